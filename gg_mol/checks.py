@@ -1,0 +1,148 @@
+"""Checks of users' arguments, each ending in a clean value or an InputError."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+import math
+import numbers
+import reprlib
+from collections.abc import Collection, Iterable, Mapping
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gg_mol.errors import InputError
+
+Array = NDArray[np.float64]
+
+_SHORT = reprlib.Repr()
+_SHORT.maxstring = _SHORT.maxother = 70
+
+
+def quoted(value: object) -> str:
+    """Show a user's value in a message, cut to a readable length."""
+    try:
+        return _SHORT.repr(value)
+    except ValueError:  # Python refuses to print very long integers
+        return "a huge number"
+
+
+def number(value: Any, what: str) -> float:
+    """Return `value` as a finite float."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{what} must be a number, not {quoted(value)}")
+    try:
+        result = float(value)
+    except OverflowError:
+        result = math.inf
+    if not math.isfinite(result):
+        raise InputError(f"{what} must be finite, not {'NaN' if result != result else result}")
+    return result
+
+
+def positive(value: Any, what: str) -> float:
+    """Return `value` as a finite float above zero."""
+    result = number(value, what)
+    if result <= 0:
+        raise InputError(f"{what} must be positive, not {result:g}")
+    return result
+
+
+def count(value: Any, what: str, least: int = 1, most: float = math.inf) -> int:
+    """Return `value` as a whole number from `least` to `most`."""
+    if number(value, what) != int(value) or value < least:
+        raise InputError(f"{what} must be a whole number of at least {least}, not {quoted(value)}")
+    if value > most:
+        raise InputError(f"{what} is {int(value):,}, over the limit of {most:,}")
+    return int(value)
+
+
+def vector(values: Any, what: str) -> Array:
+    """Return a read-only copy of `values` as a finite, non-empty, one-dimensional array."""
+    try:
+        given = np.asarray(values)
+        if given.dtype.kind not in "iufO":
+            raise TypeError
+        result = given.astype(float)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{what} must be a list of real numbers, not {quoted(values)}") from None
+    if result.ndim != 1 or not result.size:
+        raise InputError(f"{what} must be a flat, non-empty list, but has shape {result.shape}")
+    if not np.isfinite(result).all():
+        index = int(np.argmin(np.isfinite(result)))
+        raise InputError(f"{what} must be finite, but entry {index} is {non_finite(result[index])}")
+    result.flags.writeable = False
+    return result
+
+
+def increasing(values: Any, what: str) -> Array:
+    """Return `values` as a strictly increasing vector."""
+    result = vector(values, what)
+    rising = result[1:] > result[:-1]
+    if not rising.all():
+        index = int(np.argmin(rising))
+        raise InputError(
+            f"{what} must be strictly increasing, but {result[index]:g} (entry {index}) "
+            f"is followed by {result[index + 1]:g}"
+        )
+    return result
+
+
+def interval(values: Any, what: str) -> tuple[float, float]:
+    """Return `values` as a pair (start, end) with start < end."""
+    ends = increasing(values, what)
+    if len(ends) != 2:
+        raise InputError(f"{what} must be a pair (start, end), not {quoted(values)}")
+    return float(ends[0]), float(ends[1])
+
+
+def listed(values: Any, what: str) -> list[Any]:
+    """Return `values` as a non-empty list; a single item becomes a list of one."""
+    several = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
+    items = list(values) if several else [values]
+    if not items:
+        raise InputError(f"{what} is empty; give at least one")
+    return items
+
+
+def choice(name: Any, known: Collection[str], what: str) -> str:
+    """Return `name` if it is among `known`; otherwise suggest the nearest."""
+    if isinstance(name, str) and name in known:
+        return name
+    by_lower = {option.lower(): option for option in known}
+    near = difflib.get_close_matches(str(name)[:100].lower(), by_lower, n=1)
+    hint = f": did you mean {by_lower[near[0]]!r}?" if near else "."
+    raise InputError(f"unknown {what} {quoted(name)}{hint} Known: {', '.join(known) or 'none'}")
+
+
+def mapping(values: Any, what: str, keys: Collection[str] | None = None) -> dict[str, Any]:
+    """Return `values` (None is empty) as a dict whose keys are among `keys`, if those are given."""
+    if values is None:
+        return {}
+    if not isinstance(values, Mapping):
+        raise InputError(f"{what} must map names to values, not be {quoted(values)}")
+    if keys is not None:
+        for key in values:
+            choice(key, keys, f"key in {what}")
+    return dict(values)
+
+
+def non_finite(value: float) -> str:
+    """Name a non-finite value as people write it."""
+    return "NaN" if math.isnan(value) else str(value)
+
+
+def optional_module(name: str, wanted_for: str, command: str) -> ModuleType:
+    """Import a package that an extra brings, or say how to install it."""
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise InputError(
+            f"{wanted_for} needs a package that cannot be imported ({error}). "
+            f"In the gg_mol source folder, run: {command}"
+        ) from None

@@ -1,0 +1,1 @@
+"""Describe: what is to be solved, before any method is chosen."""

@@ -1,0 +1,198 @@
+"""A Problem as plain dicts and lists: the content of a case file, and of stored results."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gg_mol import checks
+from gg_mol.description import models, profiles
+from gg_mol.description.boundary import SIDES, ZERO_FLUX, Dirichlet, Neumann, Robin
+from gg_mol.description.mesh import Mesh
+from gg_mol.description.model import Model
+from gg_mol.description.problem import Problem
+from gg_mol.description.tables import from_table
+from gg_mol.errors import InputError, located
+
+CASE_FORMAT = 1
+
+_SHAPES: dict[str, type] = {
+    "step": profiles.Step,
+    "ramp": profiles.Ramp,
+    "sinusoid": profiles.Sinusoid,
+    "square-wave": profiles.SquareWave,
+    "random-layers": profiles.RandomLayers,
+    "table": profiles.Table,
+}
+_ENDS: dict[str, type] = {"dirichlet": Dirichlet, "neumann": Neumann, "robin": Robin}
+_MODELS = ("gatenby_gawlinski", "fisher_kpp", "porous_medium", "brusselator")
+_KEYS = (
+    *("format", "name", "description", "t_span", "model", "parameters", "mesh", "initial"),
+    *("mean", "boundary", "exact", "solve"),
+)
+
+
+def problem_from(data: Mapping[str, Any], folder: Path = Path(), name: str = "") -> Problem:
+    """Build a problem. Paths of tables are relative to `folder`."""
+    version = checks.count(data.get("format", CASE_FORMAT), "format")
+    if version > CASE_FORMAT:
+        raise InputError(f"format {version} is newer than {CASE_FORMAT}, which this gg_mol reads")
+    checks.mapping(data, "the case", _KEYS)
+    for key in ("model", "mesh", "initial", "t_span"):
+        if key not in data:
+            raise InputError(f"the key {key!r} is missing")
+    parameters, initial = (_profiles(data, key, folder) for key in ("parameters", "initial"))
+    model = _model(data["model"], parameters)
+    with located("mesh"):
+        mesh = _mesh(checks.mapping(data["mesh"], "mesh"), {**model.parameters, **initial})
+    boundary = {
+        field: _ends(ends, f"boundary.{field}")
+        for field, ends in checks.mapping(data.get("boundary"), "boundary").items()
+    }
+    options = checks.mapping(data.get("solve"), "solve")
+    return Problem(
+        model,
+        mesh,
+        initial,
+        data["t_span"],
+        data.get("mean", "arithmetic"),
+        boundary,
+        exact=data.get("exact"),
+        name=data.get("name", name),
+        method=options.pop("method", None),
+        options=options,
+    )
+
+
+def _call(function: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:
+    """Call with a table's keys as arguments, naming any that is unknown or missing."""
+    known = inspect.signature(function).parameters
+    for key in arguments:
+        checks.choice(key, known, "key")
+    for key, parameter in known.items():
+        if parameter.default is parameter.empty and key not in arguments:
+            raise InputError(f"the key {key!r} is missing")
+    return function(**arguments)
+
+
+def _of_kind(table: Mapping[str, Any], kinds: Mapping[str, Any]) -> Any:
+    arguments = dict(table)
+    if "kind" not in arguments:
+        raise InputError(f"the key 'kind' is missing; it is one of {', '.join(kinds)}")
+    return _call(kinds[checks.choice(arguments.pop("kind"), kinds, "kind")], arguments)
+
+
+def profile_from(value: Any, folder: Path = Path()) -> Any:
+    """Turn a table with a `kind` into its profile; other values stand for themselves."""
+    if not isinstance(value, Mapping):
+        return value
+    if "path" not in value:
+        return _of_kind(value, _SHAPES)
+    if not isinstance(value["path"], str):
+        raise InputError(f"path must be text, not {checks.quoted(value['path'])}")
+    return _of_kind({"kind": "table", **value, "path": folder / value["path"]}, {"table": from_table})
+
+
+def _profiles(data: Mapping[str, Any], key: str, folder: Path) -> dict[str, Any]:
+    result = {}
+    for name, value in checks.mapping(data.get(key), key).items():
+        with located(f"{key}.{name}"):
+            result[name] = profile_from(value, folder)
+    return result
+
+
+def _model(given: Any, parameters: dict[str, Any]) -> Model:
+    if isinstance(given, str):
+        ready = getattr(models, checks.choice(given.replace("-", "_"), _MODELS, "model"))
+        return ready().with_parameters(parameters)
+    table = checks.mapping(given, "model", ("reaction", "diffusivity", "bounds"))
+    return Model(table.get("reaction", {}), table.get("diffusivity"), parameters, table.get("bounds"))
+
+
+def _mesh(table: dict[str, Any], named: Mapping[str, Any]) -> Mesh:
+    known = ("start", "stop", "cells", "geometry", "ratio", "fit", "edges", "pinned")
+    checks.mapping(table, "mesh", known)
+    if "edges" in table:
+        return _call(Mesh, table)
+    if "fit" in table:
+        table["to"] = [
+            named[checks.choice(item, named, "name to fit")] if isinstance(item, str) else item
+            for item in checks.listed(table.pop("fit"), "fit")
+        ]
+        return _call(Mesh.fitted, table)
+    return _call(Mesh.graded if "ratio" in table else Mesh.uniform, table)
+
+
+def _ends(given: Any, what: str) -> tuple[Robin, ...]:
+    table, ends = checks.mapping(given, what, SIDES), []
+    for side in SIDES:
+        with located(f"{what}.{side}"):
+            has_side = side in table
+            ends.append(_of_kind(checks.mapping(table[side], side), _ENDS) if has_side else ZERO_FLUX)
+    return tuple(ends)
+
+
+def problem_data(problem: Problem) -> dict[str, Any]:
+    """Return what `problem_from` reads. A profile that needs Python becomes its cell averages."""
+    model, mesh = problem.model, problem.mesh
+    start, stop = mesh.span
+    layout: dict[str, Any] = {"start": start, "stop": stop, "cells": mesh.cells}
+    if mesh.pinned or not np.array_equal(mesh.edges, np.linspace(start, stop, mesh.cells + 1)):
+        layout = {"edges": mesh.edges.tolist(), "pinned": list(mesh.pinned)}
+    bounds = {
+        field: [bound if np.isfinite(bound) else None for bound in pair]
+        for field, pair in model.bounds.items()
+    }
+    return {
+        "format": CASE_FORMAT,
+        "name": problem.name,
+        "t_span": list(problem.t_span),
+        "model": {"reaction": model.reaction, "diffusivity": model.diffusivity, "bounds": bounds},
+        "parameters": {name: profile_data(p, mesh) for name, p in model.parameters.items()},
+        "mesh": layout | {"geometry": mesh.geometry},
+        "initial": {field: profile_data(p, mesh) for field, p in problem.initial.items()},
+        "mean": problem.mean,
+        "boundary": {
+            field: dict(zip(SIDES, map(_end_data, ends), strict=True))
+            for field, ends in problem.boundary.items()
+        },
+        "exact": problem.exact,
+        "solve": ({"method": problem.method} if problem.method else {}) | plain(problem.options),
+    }
+
+
+def profile_data(profile: profiles.Profile | float, mesh: Mesh) -> Any:
+    """Return a profile as `profile_from` reads it."""
+    if not isinstance(profile, profiles.Profile):
+        return profile
+    if isinstance(profile, profiles.Formula):
+        return profile.text
+    for kind, shape in _SHAPES.items():
+        if type(profile) is shape:
+            names = [f.name for f in dataclasses.fields(shape) if f.name != "source"]
+            return {"kind": kind} | {name: plain(getattr(profile, name)) for name in names}
+    return profile.averages(mesh).tolist()
+
+
+def _end_data(end: Robin) -> dict[str, Any]:
+    if isinstance(end, Dirichlet):
+        return {"kind": "dirichlet", "value": end.g}
+    if isinstance(end, Neumann):
+        return {"kind": "neumann", "gradient": end.g}
+    return {"kind": "robin", "a": end.a, "b": end.b, "g": end.g}
+
+
+def plain(value: Any) -> Any:
+    """Return `value` with NumPy's types as Python's, and what JSON cannot hold as its type's name."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    return value if isinstance(value, str | int | float | None) else type(value).__name__

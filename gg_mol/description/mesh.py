@@ -1,0 +1,146 @@
+"""Meshes of an interval, in slab, cylinder or sphere geometry."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gg_mol import checks, limits
+from gg_mol.checks import Array
+from gg_mol.errors import InputError
+
+GEOMETRIES = ("slab", "cylinder", "sphere")
+
+
+class Mesh:
+    """Cells between given edges.
+
+    Parameters
+    ----------
+    edges : array_like
+        The faces of the cells, strictly increasing.
+    geometry : {"slab", "cylinder", "sphere"}
+        In a cylinder or a sphere, x is the radius.
+    pinned : sequence of float
+        Inner edges that `resized` keeps in place.
+
+    Attributes
+    ----------
+    centres, widths, volumes : ndarray
+        One value a cell. Volumes leave out the factor 2 pi or 4 pi.
+    power : int
+        The area of a face is ``x**power``.
+    """
+
+    def __init__(
+        self, edges: ArrayLike, geometry: str = "slab", pinned: Sequence[float] = ()
+    ) -> None:
+        self.edges = checks.increasing(edges, "mesh edges")
+        self.cells = _cell_count(len(self.edges) - 1)
+        self.geometry = checks.choice(geometry, GEOMETRIES, "geometry")
+        self.power = GEOMETRIES.index(geometry)
+        if self.power and self.edges[0] < 0:
+            raise InputError(f"mesh edges are radii in a {geometry}, so they cannot be negative")
+        self.pinned = tuple(checks.increasing(pinned, "pinned").tolist()) if pinned else ()
+        if self.pinned and not np.isin(self.pinned, self.edges[1:-1]).all():
+            raise InputError("each pinned position must be an inner edge of the mesh")
+        a, b = self.edges[:-1], self.edges[1:]
+        self.centres = (a + b) / 2
+        self.widths = b - a
+        mean_area = (a * a + a * b + b * b) / 3 if self.power == 2 else self.centres**self.power
+        self.volumes = self.widths * mean_area
+        for array in (self.centres, self.widths, self.volumes):
+            array.flags.writeable = False
+
+    @classmethod
+    def uniform(cls, start: float, stop: float, cells: int, geometry: str = "slab") -> Mesh:
+        """Return `cells` equal cells from `start` to `stop`."""
+        start, stop = checks.interval((start, stop), "the mesh's (start, stop)")
+        return cls(np.linspace(start, stop, _cell_count(cells) + 1), geometry)
+
+    @classmethod
+    def graded(
+        cls, start: float, stop: float, cells: int, ratio: float, geometry: str = "slab"
+    ) -> Mesh:
+        """Return cells whose widths grow geometrically, the last `ratio` times the first."""
+        start, stop = checks.interval((start, stop), "the mesh's (start, stop)")
+        widths = np.geomspace(1, checks.positive(ratio, "ratio"), _cell_count(cells))
+        inner = start + (stop - start) * np.cumsum(widths[:-1]) / widths.sum()
+        return cls(np.concatenate([[start], inner, [stop]]), geometry)
+
+    @classmethod
+    def fitted(
+        cls, start: float, stop: float, cells: int, to: Any, geometry: str = "slab"
+    ) -> Mesh:
+        """Return a nearly uniform mesh with a face on every break of a profile.
+
+        Parameters
+        ----------
+        start, stop, cells, geometry
+            As for `uniform`.
+        to : profile, or list of profiles and positions
+            The jumps and corners to fit.
+        """
+        from gg_mol.description.profiles import Profile, as_profile
+
+        start, stop = checks.interval((start, stop), "the mesh's (start, stop)")
+        found = []
+        for item in checks.listed(to, "to"):
+            profile = as_profile(item)
+            found += profile.breaks(start, stop).tolist() if isinstance(profile, Profile) else [item]
+        knots, sliver = [start], 1e-12 * (stop - start)
+        for point in sorted(found):
+            if knots[-1] + sliver < point < stop - sliver:
+                knots.append(float(point))
+        knots.append(stop)
+        marks = _whole_marks((np.array(knots) - start) / (stop - start), cells)
+        return cls(np.interp(np.arange(marks[-1] + 1), marks, knots), geometry, knots[1:-1])
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The first and the last edge."""
+        return float(self.edges[0]), float(self.edges[-1])
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether the cells are equal, to round-off."""
+        return bool(np.ptp(self.widths) <= 8 * np.spacing(np.abs(self.edges).max()))
+
+    def resized(self, cells: int) -> Mesh:
+        """Return a mesh of `cells` cells with the same grading, geometry and pinned edges."""
+        if cells == self.cells:
+            return self
+        if self.is_uniform and not self.pinned:
+            return Mesh.uniform(*self.span, cells, self.geometry)
+        from scipy.interpolate import PchipInterpolator
+
+        old = np.searchsorted(self.edges, [self.edges[0], *self.pinned, self.edges[-1]])
+        counts = np.diff(_whole_marks(old / self.cells, cells))
+        edges = []
+        for (first, last), number in zip(itertools.pairwise(old), counts, strict=True):
+            position = PchipInterpolator(np.arange(first, last + 1), self.edges[first : last + 1])
+            edges.append(position(np.linspace(first, last, number + 1)[:-1]))
+        return Mesh(np.concatenate([*edges, self.edges[-1:]]), self.geometry, self.pinned)
+
+    def __repr__(self) -> str:
+        kind = "uniform" if self.is_uniform else "unequal"
+        start, stop = self.span
+        return f"Mesh({self.cells} {kind} cells on [{start:g}, {stop:g}], {self.geometry})"
+
+
+def _cell_count(cells: Any) -> int:
+    return checks.count(cells, "the number of cells", 1, limits.CELLS)
+
+
+def _whole_marks(fractions: Array, cells: int) -> Any:
+    """Place fractions of the mesh on distinct edges, numbered from 0 to `cells`."""
+    pieces = len(fractions) - 1
+    if _cell_count(cells) < pieces:
+        raise InputError(f"{cells} cells cannot fit {pieces - 1} breaks; use at least {pieces}")
+    order = np.arange(pieces + 1)
+    spare = np.maximum.accumulate(np.rint(fractions * cells) - order)
+    return (np.minimum(spare, cells - pieces) + order).astype(int)

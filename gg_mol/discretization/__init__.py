@@ -1,0 +1,1 @@
+"""Discretize: from a Problem to a system of ODEs, with compiled kernels."""

@@ -1,0 +1,98 @@
+"""Compiling with Numba, through a disk cache that cannot stop a run.
+
+Numba's own cache raises on a damaged file, needs each kernel's source on disk, and does not notice
+when a called function changes. This one is keyed by content, checksummed and written atomically.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import hashlib
+import math
+import os
+import pickle
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+import platformdirs
+from numba.core import serialize
+from numba.core.caching import NullCache
+from numba.core.ccallback import CFunc
+from numba.core.compiler import CompileResult
+
+from gg_mol.atomic import write_atomically
+
+# Fused multiply-add only: the other fast-math flags assume that there is no NaN.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
+_DIGEST_BYTES = 32
+
+
+def cache_folder() -> Path:
+    """Return the folder of compiled code: ``GG_MOL_CACHE``, or the user's cache folder."""
+    return Path(os.environ.get("GG_MOL_CACHE") or platformdirs.user_cache_path("gg_mol"))
+
+
+@functools.cache
+def _package_digest() -> str:
+    package = Path(__file__).parents[1]
+    sources = [p for s in ("discretization", "integration") for p in (package / s).glob("*.py")]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources))).hexdigest()
+
+
+class _DiskCache(NullCache):
+    def __init__(self, identity: str) -> None:
+        self.identity = identity
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        versions = (sys.version, numba.__version__, np.__version__, _package_digest())
+        key = repr((self.identity, str(signature), versions, codegen.magic_tuple()))
+        return cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.kernel"
+
+    def load_overload(self, signature: Any, context: Any) -> CompileResult | None:
+        context.refresh()
+        try:
+            stored = self._path(signature, context.codegen()).read_bytes()
+        except OSError:
+            return None
+        digest, payload = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+        if hashlib.sha256(payload).digest() != digest:
+            return None
+        return CompileResult._rebuild(context, *pickle.loads(payload))
+
+    def save_overload(self, signature: Any, result: CompileResult) -> None:
+        payload = serialize.dumps(result._reduce())
+        path = self._path(signature, result.codegen)
+        with contextlib.suppress(OSError):  # without a cache the next process compiles again
+            write_atomically(path, hashlib.sha256(payload).digest() + payload)
+
+
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile `function` at its first call. Its Python original stays at ``.py_func``."""
+    dispatcher = numba.njit(function, **_OPTIONS | options)
+    dispatcher._cache = _DiskCache(f"{function.__module__}.{function.__qualname__}")
+    return dispatcher
+
+
+@functools.cache
+def compile_kernel(source: str, argument_kinds: str) -> CFunc:
+    """Compile generated source that defines ``kernel``, and return it as a C function.
+
+    `argument_kinds` has a letter an argument: f for a float, i for an integer, p for a pointer.
+    The source holds numbered names only, never a user's text.
+    """
+    kinds = {"f": numba.float64, "i": numba.intp, "p": numba.types.CPointer(numba.float64)}
+    namespace: dict[str, Any] = {"math": math, "__name__": __name__}
+    exec(source, namespace)
+    function = namespace["kernel"]
+    # The name goes into the machine code, where kernels from different processes must not clash.
+    function.__qualname__ = "kernel_" + hashlib.sha256(source.encode()).hexdigest()[:32]
+    signature = (tuple(kinds[kind] for kind in argument_kinds), numba.float64)
+    kernel = CFunc(function, signature, locals={}, options=dict(_OPTIONS))
+    kernel._cache = _DiskCache(source)
+    kernel.compile()
+    return kernel

@@ -1,0 +1,181 @@
+"""A system of ODEs: all that an integrator knows."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gg_mol import checks
+from gg_mol.checks import Array
+from gg_mol.errors import InputError
+
+if TYPE_CHECKING:
+    from scipy import sparse
+
+Callback = Callable[[float, Array], Any]
+
+RHS, JACOBIANS, FACTORIZATIONS = range(3)  # positions in `System.counts`
+
+
+class System:
+    """The initial value problem ``y' = rhs(t, y)``.
+
+    Parameters
+    ----------
+    rhs : callable or None
+        ``rhs(t, y)`` returns the derivative. May be None if the two parts are given.
+    y0 : array_like
+    t_span : (float, float)
+    jacobian : callable or matrix, optional
+        ``jacobian(t, y)`` returns a dense or sparse matrix. Without it, differences are used.
+    sparsity : matrix, optional
+        Not zero wherever the Jacobian can be. It makes differences cheap, and gives the band.
+    explicit, implicit : callable, optional
+        Two parts that add up to `rhs`, for the IMEX methods.
+    implicit_jacobian : callable or matrix, optional
+        The Jacobian of the implicit part.
+
+    Attributes
+    ----------
+    fields : tuple of str
+        The names of the unknowns in each cell; empty unless the system comes from `discretize`.
+    parts : (System, System) or None
+        The explicit and the implicit part.
+    """
+
+    fields: tuple[str, ...] = ()
+    parts: tuple[System, System] | None = None
+    is_autonomous = False
+    is_linear = False
+
+    def __init__(
+        self,
+        rhs: Callback | None,
+        y0: ArrayLike,
+        t_span: tuple[float, float],
+        jacobian: Any = None,
+        sparsity: Any = None,
+        *,
+        explicit: Callback | None = None,
+        implicit: Callback | None = None,
+        implicit_jacobian: Any = None,
+    ) -> None:
+        self._begin(checks.vector(checks.listed(y0, "y0"), "y0"), checks.interval(t_span, "t_span"))
+        if any(given is not None for given in (explicit, implicit, implicit_jacobian)):
+            if not (callable(explicit) and callable(implicit)):
+                raise InputError("explicit and implicit must be given together, as callables")
+            first = System(explicit, self.y0, t_span)
+            second = System(implicit, self.y0, t_span, implicit_jacobian, sparsity)
+            self.parts = (first, second)
+            if rhs is None:
+                rhs = lambda t, y: first.rhs(t, y) + second.rhs(t, y)  # noqa: E731
+        if not callable(rhs):
+            raise InputError(f"rhs must be a callable of (t, y), not {checks.quoted(rhs)}")
+        self._rhs_callback = rhs
+        self._pattern = None if sparsity is None else self._as_pattern(sparsity)
+        if jacobian is not None and not callable(jacobian):
+            constant = self._as_matrix(jacobian, "jacobian")
+            jacobian = lambda t, y: constant  # noqa: E731
+        self._jacobian_callback = jacobian
+
+    def _begin(self, y0: Array, t_span: tuple[float, float]) -> None:
+        self.y0, self.t_span, self.size = y0, t_span, len(y0)
+        self.counts = np.zeros(3, dtype=np.int64)
+        self.window = (-math.inf, math.inf)
+
+    def rhs(self, t: float, y: ArrayLike) -> Array:
+        """Return the derivative at (t, y), as a new array."""
+        self.counts[RHS] += 1
+        return self._rhs(self.clamped(t), self._as_state(y))
+
+    def jacobian(self, t: float, y: ArrayLike) -> sparse.csc_array:
+        """Return the Jacobian at (t, y), as a new sparse array."""
+        self.counts[JACOBIANS] += 1
+        return self._jacobian(self.clamped(t), self._as_state(y))
+
+    def time_derivative(self, t: float, y: Array, dt: float) -> Array:
+        """Return df/dt at (t, y), looking no further ahead than `dt`."""
+        from gg_mol.discretization import differences
+
+        return differences.time_derivative(self.rhs, self.clamped(t), y, dt)
+
+    @property
+    def sparsity(self) -> sparse.csc_array | None:
+        """Ones wherever the Jacobian can be other than zero, if that is known."""
+        return self._pattern
+
+    @property
+    def has_given_derivatives(self) -> bool:
+        """Whether a user supplied the Jacobian or its pattern, which may then be wrong."""
+        return self._jacobian_callback is not None or self._pattern is not None
+
+    def for_run(self, counts: Any, window: tuple[float, float]) -> Self:
+        """Return a view that adds its work to `counts`, and is evaluated only within `window`."""
+        view = copy.copy(self)
+        view.counts, view.window = counts, window
+        if self.parts:
+            view.parts = (self.parts[0].for_run(counts, window), self.parts[1].for_run(counts, window))
+        return view
+
+    def clamped(self, t: float) -> float:
+        """Move `t` into the window, which a stage time can miss by round-off."""
+        return min(max(float(t), self.window[0]), self.window[1])
+
+    def label(self, index: int) -> str:
+        """Name an unknown in a message."""
+        return f"y[{index}]"
+
+    def _rhs(self, t: float, y: Array) -> Array:
+        # Copies on both sides: the callback may write into its argument, or reuse its result.
+        result = np.array(self._rhs_callback(t, y.copy()), ndmin=1)
+        if result.shape != y.shape or result.dtype.kind not in "iuf":
+            raise InputError(
+                f"rhs must return real numbers of shape {y.shape}, but returned shape "
+                f"{result.shape} of type {result.dtype}"
+            )
+        return result.astype(float, copy=False)
+
+    def _jacobian(self, t: float, y: Array) -> sparse.csc_array:
+        from gg_mol.discretization import differences
+
+        if self._jacobian_callback is not None:
+            return self._as_matrix(self._jacobian_callback(t, y.copy()), "jacobian")
+        if self._pattern is None:
+            return differences.dense_jacobian(self.rhs, t, y)
+        return self._grouped(self.rhs, t, y)
+
+    @functools.cached_property
+    def _grouped(self) -> Callable[..., sparse.csc_array]:
+        from gg_mol.discretization import differences
+
+        return differences.GroupedJacobian(self._pattern)
+
+    def _as_state(self, y: ArrayLike) -> Array:
+        state = np.ascontiguousarray(y, dtype=float)
+        if state.shape != self.y0.shape:
+            raise InputError(f"y must have shape {self.y0.shape}, not {state.shape}")
+        return state
+
+    def _as_matrix(self, given: Any, what: str) -> sparse.csc_array:
+        from scipy import sparse
+
+        try:
+            given = given if sparse.issparse(given) else np.array(given, dtype=float, ndmin=2)
+        except (TypeError, ValueError):
+            raise InputError(f"{what} must be a matrix, not {checks.quoted(given)}") from None
+        if given.shape != (self.size, self.size):
+            raise InputError(f"{what} must have shape {(self.size,) * 2}, not {given.shape}")
+        matrix = sparse.csc_array(given, dtype=float, copy=True)
+        matrix.sum_duplicates()
+        return matrix
+
+    def _as_pattern(self, given: Any) -> sparse.csc_array:
+        pattern = self._as_matrix(given, "sparsity")
+        pattern.data[:] = 1
+        return pattern

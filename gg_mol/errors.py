@@ -1,0 +1,70 @@
+"""The exceptions and the warning that gg_mol raises."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from gg_mol.integration.solution import Solution
+
+
+class InputError(ValueError):
+    """An argument or a file is wrong. The message names it and the mend."""
+
+
+class IntegrationError(RuntimeError):
+    """A run failed. The message says when, in which field, and what to try.
+
+    Attributes
+    ----------
+    solution : Solution or None
+        All that was computed, ending with the last good state.
+    """
+
+    solution: Solution | None = None
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a run.
+
+    Attributes
+    ----------
+    solution : Solution
+        All that was computed, ending with the last state.
+    """
+
+    solution: Solution
+
+
+class AccuracyWarning(UserWarning):
+    """A result was returned, but there is a sign that it cannot be trusted."""
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put `place` in front of the message of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather the messages of accuracy warnings in a list, and let other warnings through."""
+    messages: list[str] = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", AccuracyWarning)
+        show = warnings.showwarning
+
+        def collect(message: Warning | str, category: type[Warning], *where: object) -> None:
+            if issubclass(category, AccuracyWarning):
+                messages.append(str(message))
+            else:
+                show(message, category, *where)  # type: ignore[arg-type]
+
+        warnings.showwarning = collect  # type: ignore[assignment]
+        yield messages

@@ -1,0 +1,1 @@
+"""Integrate: one stepper contract, one driver, and the methods that plug into them."""

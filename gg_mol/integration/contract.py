@@ -1,0 +1,141 @@
+"""What a method must offer the driver."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from gg_mol.checks import Array
+from gg_mol.errors import InputError
+
+if TYPE_CHECKING:
+    from gg_mol.discretization.system import System
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked options of a run.
+
+    Attributes
+    ----------
+    dt : float or None
+        The size of fixed steps; None for adaptive ones.
+    rtol, atol, max_step : float, ndarray, float
+        For adaptive steps. `atol` has a value for each unknown.
+    low, high : ndarray
+        A stepper that takes several steps at a time hands back as soon as the state leaves this
+        range. They repeat along the state.
+    extra : dict
+        The options that belong to this method alone.
+    """
+
+    dt: float | None
+    rtol: float
+    atol: Array
+    max_step: float
+    low: Array
+    high: Array
+    extra: Mapping[str, Any]
+
+
+class StepFailure(Exception):
+    """A stepper cannot go on. The driver turns this into an IntegrationError."""
+
+
+class Stepper(ABC):
+    """One method on its way across one interval without discontinuities.
+
+    Attributes
+    ----------
+    t, y : float, ndarray
+        Where it stands. An array that has been `y` is never written to again.
+    steps, rejected : int
+        Accepted and rejected steps so far; `rejected` is None if that is not known.
+    unknown_counts : tuple of str
+        Which of "jacobians" and "factorizations" happen out of sight.
+    """
+
+    rejected: int | None = None
+    unknown_counts: tuple[str, ...] = ()
+
+    def __init__(
+        self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
+    ) -> None:
+        self.system, self.settings = system, settings
+        self.t, self.end = t_span
+        self.y, self.steps = y, 0
+
+    @abstractmethod
+    def advance(self, horizon: float, most_steps: int) -> None:
+        """Take a step, or up to `most_steps` if none but the last reaches `horizon`."""
+
+    @abstractmethod
+    def interpolate(self, t: float) -> Array:
+        """Return the state at a time within the last step."""
+
+
+class Integrator:
+    """A time integrator. To add your own, set `order` and write `step`.
+
+    Attributes
+    ----------
+    name : str
+        For tables and plots; by default the name of the class.
+    order : int or None
+    error_order : int or None
+        The order of the embedded method, if `step` also returns an error estimate. The method
+        can then choose its own steps.
+    needs_parts : bool
+        Whether the method treats ``system.parts`` differently.
+    options : tuple of str
+        Further options of `solve` that the method takes, in ``settings.extra``.
+    """
+
+    order: int | None = None
+    error_order: int | None = None
+    needs_parts = False
+    takes_fixed_steps = True
+    options: tuple[str, ...] = ()
+    name = "Integrator"
+    stability = ""
+    jacobian_use = ""
+
+    def __init_subclass__(cls) -> None:
+        if "name" not in vars(cls):
+            cls.name = cls.__name__
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether the method can choose its steps from tolerances."""
+        return self.error_order is not None or not self.takes_fixed_steps
+
+    def step(self, system: System, t: float, y: Array, dt: float) -> Array | tuple[Array, Array]:
+        """Return the state at ``t + dt``; with `error_order`, the pair (state, error estimate).
+
+        `system` has ``rhs(t, y)``, ``jacobian(t, y)`` and ``parts``. Their calls are counted.
+        """
+        raise InputError(f"the integrator {self.name} must define step(system, t, y, dt)")
+
+    def interpolate(
+        self, system: System, t: float, y: Array, dt: float, y_new: Array, theta: float
+    ) -> Array:
+        """Return the state at ``t + theta*dt``: a line at order 1, otherwise Hermite's cubic."""
+        change = y_new - y
+        line = y + theta * change
+        if self.order == 1:
+            return line
+        start, end = dt * system.rhs(t, y) - change, dt * system.rhs(t + dt, y_new) - change
+        return line + theta * (1 - theta) * ((1 - theta) * start - theta * end)
+
+    def stepper(
+        self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
+    ) -> Stepper:
+        """Return the stepper that crosses `t_span` from `y`. Override it to wrap a whole solver."""
+        from gg_mol.integration.one_step import CallbackStepper
+
+        return CallbackStepper(self, system, t_span, y, settings)
+
+    def __repr__(self) -> str:
+        return f"<integrator {self.name}>"

@@ -1,0 +1,119 @@
+"""The four things that an implicit method asks of a system, compiled or in Python.
+
+A method is written once, against `evaluate`, `linearize`, `factor` and `solve`. Compiled, it gets
+a `CompiledOperator` and calls the model's kernels by address. Run as plain Python, it gets a
+`PythonOperator`, so that a user's callbacks and their exceptions work as usual.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.extending import overload
+
+from gg_mol.checks import Array
+from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
+from gg_mol.discretization.kernels import call
+from gg_mol.discretization.system import FACTORIZATIONS, JACOBIANS, RHS, System
+
+NEEDS_PIVOTING = -1.0  # what a method returns in place of an error when `factor` fails
+
+
+class CompiledOperator(NamedTuple):
+    """Addresses of kernels, with the memory that they work on."""
+
+    rhs: int
+    linearize: int
+    factor: int
+    solve: int
+    cells: int
+    earliest: float
+    latest: float
+    table: Array
+    jacobian: Array
+    factors: Array
+    counts: Any
+
+
+class PythonOperator:
+    """A system, with its latest Jacobian and LU."""
+
+    jacobian: Any
+    solver: Callable[[Array], Array]
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+
+
+def compiled_operator(system: System, implicit: bool = True) -> CompiledOperator | None:
+    """Return the compiled operator of a system, if it has one. Only `implicit` ones can solve."""
+    if not isinstance(system, FiniteVolumeSystem):
+        return None
+    kernels, cells = system.kernels, system.cells
+    if implicit and not kernels.lu.is_worth_compiling:
+        return None
+    addresses = (kernels.linearize, kernels.factor, kernels.solve) if implicit else (0, 0, 0)
+    jacobian = np.empty(implicit * cells * len(system.equations.entries))
+    factors = np.empty(implicit * cells * kernels.lu.size)
+    return CompiledOperator(
+        kernels.rhs, *addresses, cells, *system.window, system.table, jacobian, factors, system.counts
+    )
+
+
+def evaluate(operator: Any, t: float, y: Array, out: Array) -> None:
+    """Put the right-hand side in `out`."""
+    out[:] = operator.system.rhs(t, y)
+
+
+def linearize(operator: Any, t: float, y: Array, dt: float, dfdt: Array) -> None:
+    """Take the Jacobian. Unless `dt` is 0 or the system autonomous, put df/dt in `dfdt`."""
+    operator.jacobian = operator.system.jacobian(t, y)
+    if dt and not operator.system.is_autonomous:
+        dfdt[:] = operator.system.time_derivative(t, y, dt)
+
+
+def factor(operator: Any, shift: float) -> bool:
+    """Factor ``shift*I - J``. False means that it needs pivoting, which only Python offers."""
+    from gg_mol.integration.linear import factorize
+
+    operator.system.counts[FACTORIZATIONS] += 1
+    operator.solver = factorize(-operator.jacobian, shift)
+    return True
+
+
+def solve(operator: Any, b: Array) -> None:
+    """Overwrite `b` with the solution of the factored system."""
+    b[:] = operator.solver(b)
+
+
+def _evaluate(operator: Any, t: float, y: Array, out: Array) -> None:
+    operator.counts[RHS] += 1
+    t = min(max(t, operator.earliest), operator.latest)
+    call(operator.rhs, (t, operator.table, operator.cells, y, out))
+
+
+def _linearize(operator: Any, t: float, y: Array, dt: float, dfdt: Array) -> None:
+    operator.counts[JACOBIANS] += 1
+    t = min(max(t, operator.earliest), operator.latest)
+    call(operator.linearize, (t, operator.table, operator.cells, y, operator.jacobian, dfdt))
+
+
+def _factor(operator: Any, shift: float) -> bool:
+    operator.counts[FACTORIZATIONS] += 1
+    return call(operator.factor, (shift, operator.cells, operator.jacobian, operator.factors)) > 0
+
+
+def _solve(operator: Any, b: Array) -> None:
+    call(operator.solve, (operator.cells, operator.factors, b))
+
+
+def _when_compiled(function: Callable[..., Any], twin: Callable[..., Any]) -> None:
+    overload(function, strict=False)(lambda *argument_types: twin)
+
+
+_when_compiled(evaluate, _evaluate)
+_when_compiled(linearize, _linearize)
+_when_compiled(factor, _factor)
+_when_compiled(solve, _solve)

@@ -1,0 +1,120 @@
+"""Checking the options of a run against the method and the system."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gg_mol import checks, limits
+from gg_mol.checks import Array
+from gg_mol.discretization.system import System
+from gg_mol.errors import InputError
+from gg_mol.integration.contract import Integrator
+
+DEFAULT_RTOL, DEFAULT_ATOL, DEFAULT_TIMES = 1e-6, 1e-9, 101
+ADAPTIVE = ("rtol", "atol", "max_step")
+COMMON = ("dt", *ADAPTIVE, "t_eval", "events", "restarts", "max_steps", "progress")
+_SMALLEST_RTOL = 100 * np.finfo(float).eps
+
+
+def merged(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Lay `given` over `defaults`. Choosing one kind of step drops the other kind's defaults."""
+    given = {name: value for name, value in given.items() if value is not None}
+    dropped = ADAPTIVE if "dt" in given else ("dt",) if given.keys() & ADAPTIVE else ()
+    return {name: value for name, value in defaults.items() if name not in dropped} | given
+
+
+def check_names(method: Integrator, options: Mapping[str, Any]) -> None:
+    """Refuse an option that the method does not know or cannot honour."""
+    for name in options:
+        checks.choice(name, (*COMMON, *method.options), f"option for {method.name}:")
+    adaptive = [name for name in ADAPTIVE if name in options]
+    if "dt" in options and not method.takes_fixed_steps:
+        raise InputError(f"{method.name} chooses its own steps and cannot honour dt; give rtol")
+    if adaptive and not method.is_adaptive:
+        raise InputError(f"{method.name} takes fixed steps and cannot honour {adaptive[0]}; give dt")
+    if adaptive and "dt" in options:
+        raise InputError(f"dt means fixed steps and {adaptive[0]} adaptive ones; give only one")
+    if not method.is_adaptive and "dt" not in options:
+        raise InputError(f"{method.name} takes fixed steps; give their size as dt")
+
+
+def tolerances(options: Mapping[str, Any], system: System) -> tuple[float, Array]:
+    """Return rtol, and atol for each unknown."""
+    rtol = checks.positive(options.get("rtol", DEFAULT_RTOL), "rtol")
+    if not _SMALLEST_RTOL <= rtol < 1:
+        raise InputError(f"rtol must be from {_SMALLEST_RTOL:.1e} to below 1, not {rtol:g}")
+    given = options.get("atol", DEFAULT_ATOL)
+    if isinstance(given, Mapping):
+        by_field = checks.mapping(given, "atol", system.fields)
+        given = [by_field.get(field, DEFAULT_ATOL) for field in system.fields]
+    atol = checks.vector(checks.listed(given, "atol"), "atol")
+    if len(atol) not in (1, len(system.fields), system.size):
+        raise InputError(
+            f"atol has {len(atol)} values; give one, one for each field, or one for each of the "
+            f"{system.size} unknowns"
+        )
+    if atol.min() < 0:
+        raise InputError(f"atol must be zero or more, not {atol.min():g}")
+    return rtol, np.tile(np.maximum(atol, 1e-140), system.size // len(atol))  # squares stay finite
+
+
+def step_budget(options: Mapping[str, Any], t_span: tuple[float, float]) -> int:
+    """Return the most steps that the run may take."""
+    if "max_steps" in options:
+        return checks.count(options["max_steps"], "max_steps")
+    if "dt" not in options:
+        return limits.ADAPTIVE_STEPS
+    steps = (t_span[1] - t_span[0]) / options["dt"]
+    if steps > limits.FIXED_STEPS:
+        raise InputError(
+            f"dt={options['dt']:g} needs {steps:.3g} steps, over the limit of "
+            f"{limits.FIXED_STEPS:,}. Use a larger dt, or allow them with max_steps"
+        )
+    return 2 * limits.FIXED_STEPS  # restarts add a few
+
+
+def times_within(given: Any, t_span: tuple[float, float], what: str) -> Array:
+    """Return increasing times within `t_span`, forgiving round-off at its ends."""
+    times = checks.increasing(np.atleast_1d(given) if np.isscalar(given) else given, what)
+    start, end = t_span
+    slack = 1e-12 * (end - start) + 4 * math.ulp(max(abs(start), abs(end)))
+    if times[0] < start - slack or times[-1] > end + slack:
+        outside = times[0] if times[0] < start - slack else times[-1]
+        raise InputError(f"{what} has the time {outside:.15g}, outside t_span = {t_span}")
+    return np.clip(times, start, end)
+
+
+def output_times(options: Mapping[str, Any], t_span: tuple[float, float], unknowns: int) -> Array:
+    """Return the times to save, if the states at them fit in memory."""
+    if "t_eval" in options:
+        times = times_within(options["t_eval"], t_span, "t_eval")
+    else:
+        times = np.linspace(*t_span, DEFAULT_TIMES)
+    if (size := 8 * len(times) * unknowns) > limits.SAVED_BYTES:
+        raise InputError(
+            f"saving {len(times):,} times of {unknowns:,} unknowns would take {size / 1e9:,.1f} GB "
+            f"of memory, over the limit of {limits.SAVED_BYTES / 1e9:g} GB. Give fewer in t_eval"
+        )
+    return times
+
+
+Span = tuple[float, float]
+
+
+def segments(options: Mapping[str, Any], t_span: Span) -> list[tuple[Span, Span]]:
+    """Cut `t_span` at the restarts. Each piece comes with the times at which it may evaluate.
+
+    Those leave out the restarts themselves, so that a piece sees its own side of a jump.
+    """
+    given = options.get("restarts", ())
+    restarts = times_within(given, t_span, "restarts").tolist() if np.size(given) else []
+    knots = sorted({*t_span, *restarts})
+
+    def inside(t: float, towards: float) -> float:
+        return math.nextafter(t, towards) if t in restarts else t
+
+    return [((a, b), (inside(a, b), inside(b, a))) for a, b in zip(knots, knots[1:], strict=False)]

@@ -1,0 +1,52 @@
+"""The built-in methods, by name."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+from gg_mol import checks
+from gg_mol.errors import InputError
+from gg_mol.integration.contract import Integrator
+
+DEFAULT_METHOD = "rodas5p"
+
+
+@functools.cache
+def _built_in() -> dict[str, Integrator]:
+    from gg_mol.integration.imex_methods import ARK324, ARK436, ARS222, ARS443
+    from gg_mol.integration.paper import PaperIMEX
+    from gg_mol.integration.rosenbrock_methods import RODAS4P, RODAS5P
+    from gg_mol.integration.scipy_methods import SciPyMethod
+    from gg_mol.integration.sundials import SundialsMethod
+
+    for tableau in (ARS222, ARS443, ARK324, ARK436):
+        tableau.stability = PaperIMEX.stability
+    preconditioner = "exact, as the preconditioner of GMRES"
+    everything = [
+        *(PaperIMEX(), ARS222, ARS443, ARK324, ARK436, RODAS4P, RODAS5P),
+        SciPyMethod("BDF", None, SundialsMethod.stability, "exact, sparse, reused"),
+        SciPyMethod("Radau", 5, "L-stable", "exact, sparse, reused"),
+        SciPyMethod("LSODA", None, "Adams, or BDF when stiff", "exact, banded, reused"),
+        SundialsMethod("ida", odes=False, jacobian_use=preconditioner),
+        SundialsMethod("cvode", odes=False, jacobian_use=preconditioner),
+        SundialsMethod("ida", odes=True, jacobian_use="its own differences, banded"),
+        SundialsMethod("cvode", odes=True, jacobian_use="exact, banded, reused"),
+    ]
+    return {method.name: method for method in everything}
+
+
+def methods() -> dict[str, Integrator]:
+    """Return the built-in integrators by name."""
+    return dict(_built_in())
+
+
+def as_integrator(method: Any) -> Integrator:
+    """Return the integrator that a name, an object or a class stands for."""
+    if isinstance(method, type) and issubclass(method, Integrator):
+        method = method()
+    if isinstance(method, Integrator):
+        return method
+    if not isinstance(method, str):
+        raise InputError(f"method must be a name or an Integrator, not {checks.quoted(method)}")
+    return _built_in()[checks.choice(method, _built_in(), "method")]

@@ -1,0 +1,152 @@
+"""Stiffly accurate Rosenbrock methods, in the transformed form of Hairer and Wanner."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gg_mol.checks import Array
+from gg_mol.discretization.jit import compiled
+from gg_mol.discretization.system import System
+from gg_mol.errors import AccuracyWarning
+from gg_mol.integration import operators
+from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
+from gg_mol.integration.one_step import OneStepStepper
+from gg_mol.integration.operators import NEEDS_PIVOTING, evaluate, factor, linearize, solve
+from gg_mol.integration.vectors import add_scaled, combine, dense_output, error_norm
+
+Rows = Sequence[Sequence[float]]
+
+
+def lower_triangle(rows: Rows) -> Array:
+    """Return the strictly lower triangular matrix whose rows, from the second on, begin so."""
+    return np.array([[*row, *[0.0] * (len(rows) + 1 - len(row))] for row in [(), *rows]])
+
+
+class Rosenbrock(Integrator):
+    """A method whose stages solve, with J and df/dt taken at the start of the step::
+
+        (I/(dt gamma) - J) k_i = f(t + c_i dt, y + sum_j a_ij k_j)
+                                 + sum_j coupling_ij k_j / dt + dt d_i df/dt
+
+    The last stage is evaluated at the embedded solution, and its k is the error estimate. With
+    ``q_m = sum_i h_mi k_i``, the interpolant is the line across the step plus
+    ``theta (1 - theta) sum_m q_m theta^m``.
+    """  # noqa: D415
+
+    stability = "L-stable"
+    jacobian_use = "exact, new at each step"
+
+    def __init__(
+        self,
+        name: str,
+        order: int,
+        gamma: float,
+        a: Rows,
+        coupling: Rows,
+        c: Sequence[float],
+        d: Sequence[float],
+        h: Rows,
+    ) -> None:
+        self.name, self.order, self.error_order, self.gamma = name, order, order - 1, gamma
+        self.a, self.coupling = lower_triangle(a), lower_triangle(coupling)
+        self.b = np.append(self.a[-1, :-1], 1)
+        self.packed = np.vstack([self.a, self.coupling, c, d])
+        self.dense = np.diff([-self.b, *h, 0 * self.b], axis=0).T.copy()  # by powers of theta
+
+    def amplification(self, z: Any) -> Any:
+        """Return the factor by which a step multiplies the solution of y' = (z/dt) y."""
+        k: list[Any] = []
+        for a, coupling in zip(self.a, self.coupling, strict=True):
+            load = z + sum((z * a[j] + coupling[j]) * k_j for j, k_j in enumerate(k))
+            k.append(load / (1 / self.gamma - z))
+        return 1 + sum(b * k_j for b, k_j in zip(self.b, k, strict=True))
+
+    def stepper(
+        self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
+    ) -> Stepper:
+        """Return the stepper that crosses `t_span` from `y`."""
+        return _RosenbrockStepper(self, system, t_span, y, settings)
+
+
+@compiled
+def _attempt(
+    operator: Any,
+    tableau: Array,
+    gamma: float,
+    timed: bool,
+    t: float,
+    dt: float,
+    y: Array,
+    y_new: Array,
+    work: Array,
+    rtol: float,
+    atol: Array,
+    retry: bool,
+) -> float:
+    stages = tableau.shape[1]
+    k, slope, dfdt = work, work[stages], work[stages + 1]
+    if not retry:
+        linearize(operator, t, y, dt, dfdt)
+    if not factor(operator, 1 / (dt * gamma)):
+        return NEEDS_PIVOTING
+    for i in range(stages):
+        a, coupling, c, d = tableau[i], tableau[stages + i], tableau[-2, i], tableau[-1, i]
+        combine(y_new, y, 1.0, a, k, i)
+        evaluate(operator, t + c * dt, y_new, slope)
+        if timed and d != 0:
+            add_scaled(slope, dt * d, dfdt)
+        combine(k[i], slope, 1 / dt, coupling, k, i)
+        solve(operator, k[i])
+    add_scaled(y_new, 1.0, k[stages - 1])
+    return error_norm(k[stages - 1], y, y_new, rtol, atol)
+
+
+class _RosenbrockStepper(OneStepStepper):
+    method: Rosenbrock
+
+    def prepare(self) -> None:
+        stages = len(self.method.b)
+        self.work, self.weights = np.empty((stages + 2, self.y.size)), np.empty(stages)
+        self.compiled = operators.compiled_operator(self.system)
+        self.python = operators.PythonOperator(self.system)
+        self.constants = (self.method.packed, self.method.gamma, not self.system.is_autonomous)
+        if self.system.has_given_derivatives:
+            _warn_of_wrong_jacobian(self.system, self.t, self.y)
+
+    def attempt(self, t: float, dt: float, y: Array, y_new: Array, retry: bool) -> float:
+        settings = self.settings
+        step = (*self.constants, t, dt, y, y_new, self.work, settings.rtol, settings.atol)
+        if not self.compiled:
+            error = _attempt.py_func(self.python, *step, retry)
+        elif (error := _attempt(self.compiled, *step, retry)) == NEEDS_PIVOTING:
+            error = _attempt.py_func(self.python, *step, False)
+        return error
+
+    def interpolate(self, t: float) -> Array:
+        out, theta = np.empty(self.y.size), (t - self.t_old) / self.dt
+        dense_output(out, self.y_old, 1.0, self.method.dense, theta, self.weights, self.work)
+        return out
+
+
+def _warn_of_wrong_jacobian(system: System, t: float, y: Array) -> None:
+    """Test a user's Jacobian along one direction: here a wrong one spoils the answer itself."""
+    from gg_mol.discretization.differences import change_along, increments
+
+    step = increments(y) * np.random.default_rng(0).uniform(0.5, 1, y.size)
+    jacobian, at_y = system.jacobian(t, y), system.rhs(t, y)
+    measured = change_along(system.rhs, t, y, at_y, step)
+    mismatch = np.abs(jacobian @ step - measured)
+    scale = abs(jacobian) @ np.abs(step) + np.abs(measured)
+    wrong = mismatch > 0.01 * scale + 1e-6 * scale.max() + 1e-12 * np.abs(at_y).max() + 1e-14
+    if wrong.any():
+        warnings.warn(
+            f"row {np.argmax(wrong)} of the jacobian, or of the sparsity pattern, disagrees with "
+            f"differences of rhs at t = {t:g}. A Rosenbrock method needs it exact: mend it, or "
+            "use 'bdf' or 'radau'",
+            AccuracyWarning,
+            stacklevel=2,
+        )

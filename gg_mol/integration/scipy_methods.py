@@ -1,0 +1,88 @@
+"""SciPy's BDF, Radau and LSODA."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+from gg_mol.checks import Array
+from gg_mol.discretization.system import FACTORIZATIONS, System
+from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
+
+
+class SciPyMethod(Integrator):
+    """One of the classes in `scipy.integrate`, named by `solver`."""
+
+    takes_fixed_steps = False
+
+    def __init__(self, solver: str, order: int | None, stability: str, jacobian_use: str) -> None:
+        self.name, self.solver, self.order = solver.lower(), solver, order
+        self.stability, self.jacobian_use = stability, jacobian_use
+
+    def stepper(
+        self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
+    ) -> Stepper:
+        """Return the stepper that crosses `t_span` from `y`."""
+        kind = _LsodaStepper if self.solver == "LSODA" else _SciPyStepper
+        return kind(self.solver, system, t_span, y, settings)
+
+
+class _SciPyStepper(Stepper):
+    def __init__(
+        self, name: str, system: System, t_span: tuple[float, float], y: Array, settings: Settings
+    ) -> None:
+        import scipy.integrate
+
+        super().__init__(system, t_span, y, settings)
+        tolerances = {"rtol": settings.rtol, "atol": settings.atol, "max_step": settings.max_step}
+        self.solver = self.start(getattr(scipy.integrate, name), tolerances)
+        self.interpolant: Any = None
+
+    def start(self, kind: Any, options: dict[str, Any]) -> Any:
+        from gg_mol.integration.linear import factorize
+
+        def factor(matrix: Any) -> Any:
+            self.system.counts[FACTORIZATIONS] += 1
+            return factorize(matrix.tocsc())
+
+        system = self.system
+        solver = kind(system.rhs, self.t, self.y.copy(), self.end, jac=system.jacobian, **options)
+        # A band LU is quicker than SciPy's SuperLU, and lets the solver shrink a step at which
+        # the matrix is singular or NaN, where SuperLU would raise.
+        solver.lu, solver.solve_lu = factor, lambda solve, b: solve(b)
+        return solver
+
+    def advance(self, horizon: float, most_steps: int) -> None:
+        message = self.solver.step()
+        if self.solver.status == "failed":
+            raise StepFailure(f"SciPy reports: {message.rstrip('.')}")
+        self.t, self.y, self.interpolant = float(self.solver.t), self.solver.y.copy(), None
+        self.steps += 1
+
+    def interpolate(self, t: float) -> Array:
+        self.interpolant = self.interpolant or self.solver.dense_output()
+        return self.interpolant(t)
+
+
+class _LsodaStepper(_SciPyStepper):
+    def start(self, kind: Any, options: dict[str, Any]) -> Any:
+        from gg_mol.integration.band import BandJacobian
+
+        band = BandJacobian(self.system, self.t, self.y)
+
+        def jacobian(t: float, y: Array) -> Array:
+            self.system.counts[FACTORIZATIONS] += 1  # LSODA factors each Jacobian once
+            return band(t, y)
+
+        options |= {"jac": jacobian, "lband": band.lower, "uband": band.upper}
+        return kind(self.system.rhs, self.t, self.y.copy(), self.end, **options)
+
+    def advance(self, horizon: float, most_steps: int) -> None:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "lsoda: ")  # its reason comes only as a warning
+            try:
+                super().advance(horizon, most_steps)
+            except UserWarning as reason:
+                if not str(reason).startswith("lsoda: "):
+                    raise
+                raise StepFailure(f"SciPy reports: {str(reason).rstrip('.')}") from None

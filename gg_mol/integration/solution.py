@@ -1,0 +1,135 @@
+"""What a run returns."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from gg_mol import checks
+from gg_mol.checks import Array
+from gg_mol.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+    from gg_mol.description.mesh import Mesh
+    from gg_mol.description.problem import Problem
+
+
+@dataclass(frozen=True)
+class Stats:
+    """The work of a run. A count that the back end does not give is None.
+
+    Attributes
+    ----------
+    steps, rejected : int
+        Accepted and rejected steps.
+    rhs : int
+        Evaluations of the right-hand side, or of one of its parts; those for differences too.
+    jacobians, factorizations : int
+    seconds : float
+        Wall time of the whole call, with any compilation.
+    """
+
+    steps: int
+    rejected: int | None
+    rhs: int
+    jacobians: int | None
+    factorizations: int | None
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The saved states of a run. ``solution["v"]`` is one field, with shape (times, cells).
+
+    Attributes
+    ----------
+    t : ndarray
+        The saved times. A run that ended early has its last state as a further row.
+    y : ndarray
+        Shape (times, unknowns), cell by cell.
+    stats : Stats
+    method : str
+    options : dict
+        The options of the run, without times and callables.
+    fields, mesh, problem : tuple of str, Mesh, Problem
+        Empty or None for a System from callables.
+    t_events, y_events : list of ndarray
+        For each event, the times and states at which it happened.
+    warnings : tuple of str
+    status : {"finished", "event", "failed", "interrupted"}
+    """
+
+    t: Array
+    y: Array
+    stats: Stats
+    method: str
+    options: dict[str, Any]
+    fields: tuple[str, ...] = ()
+    mesh: Mesh | None = None
+    problem: Problem | None = None
+    t_events: list[Array] = field(default_factory=list)
+    y_events: list[Array] = field(default_factory=list)
+    warnings: tuple[str, ...] = ()
+    status: str = "finished"
+
+    @property
+    def x(self) -> Array | None:
+        """The centres of the cells."""
+        return self.mesh.centres if self.mesh else None
+
+    def __getitem__(self, name: str) -> Array:
+        index = self.fields.index(checks.choice(name, self.fields, "field"))
+        return self.y[:, index :: len(self.fields)]
+
+    def resume(
+        self, until: float, method: Any = None, *, problem: Problem | None = None, **options: Any
+    ) -> Solution:
+        """Go on from the last saved state to the time `until`, and return that stretch.
+
+        The method and its options stay the same unless given. `problem` replaces the one that
+        was solved, which a file cannot always hold.
+        """
+        from gg_mol.integration.driver import solve
+
+        problem = problem or self.problem
+        if problem is None:
+            raise InputError(
+                "this solution does not hold its problem, which needs Python callables. Pass it "
+                "as problem=, or for a System start a new one from solution.y[-1]"
+            )
+        rest = problem.replace(
+            initial={name: self[name][-1] for name in self.fields},
+            t_span=(float(self.t[-1]), until),
+            method=self.method,
+            options=self.options,
+        )
+        return solve(rest, method, **options)
+
+    def to_xarray(self) -> xr.Dataset:
+        """Return the fields as variables over t and x."""
+        from gg_mol.presentation.netcdf import to_dataset
+
+        return to_dataset(self)
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write a NetCDF file, atomically, that `load` and plain xarray can open."""
+        from gg_mol.presentation.netcdf import save
+
+        return save(self, path)
+
+    def plot(self, t: float | None = None) -> Figure:
+        """Draw the fields at the saved time nearest to `t`, by default the last."""
+        from gg_mol.presentation.solution_plots import profiles
+
+        return profiles(self, t)
+
+    def __repr__(self) -> str:
+        return (
+            f"Solution({self.method}, {self.status} at t={self.t[-1]:g} after "
+            f"{self.stats.steps} steps, y of shape {self.y.shape})"
+        )

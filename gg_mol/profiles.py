@@ -1,0 +1,23 @@
+"""Functions of x to use as parameters and initial values. Each enters as its cell averages."""
+
+from gg_mol.description.profiles import (
+    Ramp,
+    RandomLayers,
+    Sinusoid,
+    SquareWave,
+    Step,
+    Table,
+    effective_diffusivity,
+)
+from gg_mol.description.tables import from_table
+
+__all__ = [
+    "Ramp",
+    "RandomLayers",
+    "Sinusoid",
+    "SquareWave",
+    "Step",
+    "Table",
+    "effective_diffusivity",
+    "from_table",
+]

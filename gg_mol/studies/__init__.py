@@ -1,0 +1,5 @@
+"""Study: orders of convergence, error bars, cost, stability and homogenisation."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

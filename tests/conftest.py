@@ -1,0 +1,16 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """With GG_MOL_NO_SKIPS set, as in CI, a test that lacks its back end fails."""
+    report = yield
+    if report.skipped and os.environ.get("GG_MOL_NO_SKIPS"):
+        report.outcome = "failed"
+    return report

@@ -1,0 +1,156 @@
+"""The integrators against outside values and their design orders."""
+
+import functools
+import warnings
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import gg_mol as gg
+from tests.reference_values import BRUSSELATOR, GATENBY_GAWLINSKI
+from tests.support import ADAPTIVE, FIXED, UNSPLIT, needs, run_python, slopes
+
+
+def reference_case(name):
+    base, _, variant = name.partition(", ")
+    changes = {
+        "": {},
+        "harmonic for w": {"mean": {"w": "harmonic"}},
+        "graded": {"mesh": gg.Mesh((np.arange(201) / 200) ** 1.5)},
+    }
+    return gg.load_case(base).replace(**changes[variant])
+
+
+def measures(problem, method, interval, **options):
+    end = problem.t_span[1]
+    solution = gg.solve(problem, method, t_eval=[end - interval, end], **options)
+    integrals = [solution[field][-1] @ problem.mesh.widths for field in "uvw"]
+    return [*integrals, gg.fronts.speed(solution, "v")[0]]
+
+
+@pytest.mark.parametrize("solver", ["thomas", pytest.param("cholmod", marks=needs("sksparse"))])
+@pytest.mark.parametrize("name", GATENBY_GAWLINSKI)
+def test_paper_scheme_matches_the_reference(name, solver):
+    found = measures(reference_case(name), "paper-imex", 0.01, dt=0.01, linear_solver=solver)
+    assert found == pytest.approx(GATENBY_GAWLINSKI[name][0], abs=1e-10, rel=0)
+
+
+@pytest.mark.parametrize("method", UNSPLIT)
+@pytest.mark.parametrize("name", GATENBY_GAWLINSKI)
+def test_adaptive_methods_match_the_reference(name, method):
+    found = measures(reference_case(name), method, 1e-3, rtol=1e-9, atol={"u": 1e-11, "v": 1e-16})
+    assert found == pytest.approx(GATENBY_GAWLINSKI[name][1], abs=1e-6, rel=0)
+
+
+@pytest.mark.parametrize("solver", ["thomas", pytest.param("cholmod", marks=needs("sksparse"))])
+def test_copy_ends_is_the_papers_rule(solver):
+    """Against the scheme written out with the rows v_1 = v_2 and v_N = v_(N-1) in its matrix."""
+    problem = gg.load_case("periodic").replace(mesh=gg.Mesh.uniform(0, 1, 12), t_span=(0, 1))
+    u, v, w = gg.discretize(problem).y0.reshape(-1, 3).T
+
+    def diffuse(a, load):
+        k = 0.01 * 144 * (a[1:] + a[:-1]) / 2
+        matrix = np.diag(1 + np.r_[k, 0] + np.r_[0, k]) - np.diag(k, 1) - np.diag(k, -1)
+        matrix[0, :2], matrix[-1, -2:], load[[0, -1]] = (1, -1), (-1, 1), 0
+        return np.linalg.solve(matrix, load)
+
+    acid = problem.model.parameters["A"].averages(problem.mesh)
+    for _ in range(100):
+        u = u + 0.01 * u * (1 - u - 20 * w)
+        u[[0, -1]] = u[[1, -2]]
+        v, w = diffuse(4e-5 * (1 - u), v + 0.01 * v * (1 - v)), diffuse(acid, w + 0.7 * (v - w))
+    solution = gg.solve(problem, "paper-imex", dt=0.01, copy_ends=True, linear_solver=solver)
+    assert solution.y[-1] == pytest.approx(np.c_[u, v, w].ravel(), abs=1e-13)
+
+
+def brusselator(derivatives):
+    def rhs(t, y):
+        u, v = y[::2], y[1::2]
+        bend_u, bend_v = (np.diff(np.r_[end, z, end], 2) for z, end in ((u, 1), (v, 3)))
+        reaction = np.c_[1 + u * u * v - 4 * u, 3 * u - u * u * v]
+        return (reaction + 0.02 * 501**2 * np.c_[bend_u, bend_v]).ravel()
+
+    def jacobian(t, y):
+        u, v, k, zero = y[::2], y[1::2], 0.02 * 501**2, np.zeros(500)
+        main = np.c_[2 * u * v - 4, -u * u].ravel() - 2 * k
+        above, below = np.c_[u * u, zero].ravel()[:-1], np.c_[3 - 2 * u * v, zero].ravel()[:-1]
+        return sparse.diags_array([np.full(998, k), below, main, above, np.full(998, k)], offsets=range(-2, 3))
+
+    y0 = np.c_[1 + 0.5 * np.sin(2 * np.pi * np.arange(1, 501) / 501), np.full(500, 3)].ravel()
+    given = {"jacobian": jacobian, "sparsity": jacobian(0, y0) != 0}
+    return gg.System(rhs, y0, (0, 10), **{derivatives: given[derivatives]})
+
+
+@pytest.mark.parametrize("derivatives", ["jacobian", "sparsity"])
+@pytest.mark.parametrize("method", UNSPLIT)
+def test_published_brusselator(method, derivatives):
+    solution = gg.solve(brusselator(derivatives), method, rtol=1e-9, atol=1e-10, t_eval=[10])
+    assert solution.y[0, list(BRUSSELATOR)] == pytest.approx(list(BRUSSELATOR.values()), abs=1e-6)
+
+
+@functools.cache
+def smooth_problem():
+    """Nonlinear, non-autonomous and not stiff, with its solution by an explicit SciPy method."""
+    from scipy.integrate import solve_ivp
+
+    model = gg.Model(
+        {"u": "u*(1 - v) + cos(2*t + x)", "v": "sin(u) - v^2"},
+        {"u": "0.01*(1 + u^2)*(2 + sin(t))", "v": "0.02*exp(-u*v)"},
+    )
+    ends = {"u": (gg.Dirichlet("1 + sin(t)/2"), gg.Neumann("t/4"))}
+    start = {"u": "1 + x^2/2", "v": "cos(x)"}
+    problem = gg.Problem(model, gg.Mesh.uniform(0, 1, 4), start, (0, 1), boundary=ends)
+    system = gg.discretize(problem)
+    truth = solve_ivp(system.rhs, (0, 1), system.y0, "DOP853", rtol=3e-14, atol=1e-15, dense_output=True)
+    return problem, truth.sol
+
+
+@pytest.mark.parametrize(("method", "order"), FIXED.items())
+def test_design_order(method, order):
+    problem, truth = smooth_problem()
+    dts = 0.5 ** np.arange(5, 8) if order < 5 else 0.5 ** np.arange(4, 7)
+    errors = [np.abs(gg.solve(problem, method, dt=dt).y[-1] - truth(1)).max() for dt in dts]
+    assert slopes(dts, errors) == pytest.approx(order, abs=0.2)
+    assert errors[0] < 2 * dts[0] ** order
+
+
+@pytest.mark.parametrize(("method", "order"), FIXED.items())
+def test_order_of_the_interpolant(method, order):
+    problem, truth = smooth_problem()
+    dts = [0.02, 0.01]
+    inside = [gg.solve(problem, method, dt=dt, t_eval=[0.4 * dt]).y[0] for dt in dts]
+    errors = [np.abs(y - truth(0.4 * dt)).max() for y, dt in zip(inside, dts, strict=True)]
+    assert slopes(dts, errors)[0] > order - 0.2
+    assert errors[0] < 2 * dts[0] ** order
+
+
+def test_fast_growth_is_right_by_default():
+    problem = gg.load_case("fast-growth")
+    converged = gg.solve(problem, "radau", rtol=1e-9, atol={"v": 1e-18})
+    assert np.abs(gg.solve(problem).y - converged.y).max() < 1e-4
+
+
+@pytest.mark.parametrize("method", ADAPTIVE)
+@pytest.mark.parametrize("rtol", [1e-2, 1e-3, 1e-4, 1e-5])
+def test_fast_growth_never_leaves_its_bounds_in_silence(method, rtol):
+    with warnings.catch_warnings(record=True) as heard:
+        warnings.simplefilter("always")
+        try:
+            solution = gg.solve(gg.load_case("fast-growth"), method, rtol=rtol, atol=rtol / 1000)
+        except gg.IntegrationError as error:
+            assert "field 'v'" in str(error) or "field 'w'" in str(error) or "field 'u'" in str(error)
+            solution, heard = error.solution, [error]
+    assert np.isfinite(solution.y).all()
+    assert heard or solution.y.min() > -rtol / 10
+
+
+@pytest.mark.parametrize("method", ["rodas5p", "bdf", "ida"])
+def test_memory_with_100000_cells(method):
+    done = run_python(
+        "import resource, gg_mol as gg\n"
+        "p = gg.load_case('periodic').replace(mesh=gg.Mesh.uniform(0, 1, 100_000), t_span=(0, 1e-4))\n"
+        f"gg.solve(p, {method!r})\n"
+        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    )
+    assert int(done.stdout) * 1024 < 1.5e9, done.stderr
