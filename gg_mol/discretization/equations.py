@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
+from gg_mol.checks import Array
 from gg_mol.description.parser import T, parse, symbol
 from gg_mol.description.problem import Problem
 
@@ -118,7 +119,7 @@ class Equations:
 
 
 class Layout:
-    """Positions in the table of numbers: a header, then a row for each cell.
+    """Positions in the table of numbers: a header, then columns with a number for each cell.
 
     Attributes
     ----------
@@ -128,8 +129,8 @@ class Layout:
         two centres; ``c{k}_{s}``: the coefficients at the end itself; and the terms of the
         condition ``a y + b y_x = g`` of each field: ``a{f}_{s}``, ``pull{f}_{s}`` in
         ``y(end) = y + pull (g - a y)``, and ``gate{f}_{s}`` in ``inflow = gate (g - a y)``.
-    row : dict of str to int
-        ``volume`` and ``per_volume``; ``share``: the cell's part of the two widths at its right
+    column : dict of str to int
+        ``per_volume``; ``share``: the cell's part of the two widths at its right
         face; ``conductance{f}``: the area of that face over the distance between the centres,
         0 at the last; and the coefficients ``c{k}``.
     """
@@ -141,10 +142,15 @@ class Layout:
         of_side += [f"{term}{field}" for field in fields for term in ("a", "pull", "gate")]
         header = [f"harmonic{field}" for field in fields]
         header += [f"{name}_{side}" for side in ("left", "right") for name in of_side]
-        row = ["volume", "per_volume", "share", *(f"conductance{field}" for field in fields)]
-        row += coefficients[: equations.cell_coefficients]
+        column = ["per_volume", "share", *(f"conductance{field}" for field in fields)]
+        column += coefficients[: equations.cell_coefficients]
         self.header = {name: index for index, name in enumerate(header)}
-        self.row = {name: index for index, name in enumerate(row)}
+        self.column = {name: index for index, name in enumerate(column)}
+
+    def columns_of(self, table: Array) -> dict[str, Array]:
+        """Return a view of each column of a table."""
+        columns = table[len(self.header) :].reshape(len(self.column), -1)
+        return dict(zip(self.column, columns, strict=True))
 
 
 def equations_of(problem: Problem) -> Equations:

@@ -23,12 +23,14 @@ import platformdirs
 from numba.core import serialize
 from numba.core.caching import NullCache
 from numba.core.ccallback import CFunc
-from numba.core.compiler import CompileResult
+from numba.core.compiler import Compiler, CompileResult
+from numba.extending import register_jitable
 
 from gg_mol.atomic import write_atomically
 
-# Fused multiply-add only: the other fast-math flags assume that there is no NaN.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
+# Fused multiply-add only: the other fast-math flags assume that there is no NaN. Nothing compiled
+# here allocates, so Numba's reference counting is off, which shortens compiling.
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
 _DIGEST_BYTES = 32
 
 
@@ -72,10 +74,23 @@ class _DiskCache(NullCache):
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile `function` at its first call. Its Python original stays at ``.py_func``."""
-    dispatcher = numba.njit(function, **_OPTIONS | options)
+    """Compile `function` at its first call."""
+    dispatcher = numba.njit(function, no_cfunc_wrapper=True, **OPTIONS | options)
     dispatcher._cache = _DiskCache(f"{function.__module__}.{function.__qualname__}")
     return dispatcher
+
+
+def jitable(function: Callable[..., Any]) -> Any:
+    """Leave `function` plain Python, but let compiled code call it too."""
+    return register_jitable(**OPTIONS)(function)
+
+
+class _NoAliasCompiler(Compiler):
+    """Tells LLVM that a kernel's pointers do not overlap, which lets it use SIMD."""
+
+    def define_pipelines(self) -> Any:
+        self.state.flags.noalias = True
+        return super().define_pipelines()
 
 
 @functools.cache
@@ -92,7 +107,7 @@ def compile_kernel(source: str, argument_kinds: str) -> CFunc:
     # The name goes into the machine code, where kernels from different processes must not clash.
     function.__qualname__ = "kernel_" + hashlib.sha256(source.encode()).hexdigest()[:32]
     signature = (tuple(kinds[kind] for kind in argument_kinds), numba.float64)
-    kernel = CFunc(function, signature, locals={}, options=dict(_OPTIONS))
+    kernel = CFunc(function, signature, {}, dict(OPTIONS), _NoAliasCompiler)
     kernel._cache = _DiskCache(source)
     kernel.compile()
     return kernel

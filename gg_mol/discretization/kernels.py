@@ -14,10 +14,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from gg_mol.discretization import stencil_source
 from gg_mol.discretization.block_lu_source import BlockLU
 from gg_mol.discretization.equations import Equations
 from gg_mol.discretization.jit import compile_kernel
+from gg_mol.discretization.rhs_source import jacobian_source, rhs_source
+from gg_mol.discretization.semi_implicit_source import semi_implicit_source
 
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 _FLUSH_SUBNORMALS = 0x8040  # the bits FTZ and DAZ of the MXCSR register
@@ -33,12 +34,12 @@ class Kernels:
     @functools.cached_property
     def rhs(self) -> int:
         """Called with ``t, table, cells, y, out``."""
-        return compile_kernel(stencil_source.rhs_source(self.equations), "fpipp").address
+        return compile_kernel(rhs_source(self.equations), "fpipp").address
 
     @functools.cached_property
     def linearize(self) -> int:
         """Called with ``t, table, cells, y, jacobian, dfdt``."""
-        return compile_kernel(stencil_source.jacobian_source(self.equations), "fpippp").address
+        return compile_kernel(jacobian_source(self.equations), "fpippp").address
 
     @functools.cached_property
     def factor(self) -> int:
@@ -52,7 +53,7 @@ class Kernels:
 
     @functools.cached_property
     def semi_implicit_step(self) -> int:
-        """Called with ``t_old, t, dt, table, cells, y, out, work``."""
+        """Called with ``t_old, t, dt, table, cells, low, high, y, out, work``."""
         return self._semi_implicit(solve=True)
 
     @functools.cached_property
@@ -61,8 +62,8 @@ class Kernels:
         return self._semi_implicit(solve=False)
 
     def _semi_implicit(self, solve: bool) -> int:
-        source = stencil_source.semi_implicit_source(self.equations, solve)
-        return compile_kernel(source, "fffpippp").address
+        source = semi_implicit_source(self.equations, solve)
+        return compile_kernel(source, "fffpippppp").address
 
 
 kernels_of = functools.lru_cache(maxsize=768)(Kernels)

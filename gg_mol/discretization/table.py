@@ -38,14 +38,12 @@ class _Builder:
     def __init__(self, problem: Problem, equations: Equations, values: dict[str, Array]) -> None:
         self.problem, self.mesh, self.values = problem, problem.mesh, values
         layout, mesh = equations.layout, problem.mesh
-        self.table = np.zeros(len(layout.header) + mesh.cells * len(layout.row))
-        rows = self.table[len(layout.header) :].reshape(mesh.cells, -1)
-        self.column = {name: rows[:, index] for name, index in layout.row.items()}
+        self.table = np.zeros(len(layout.header) + mesh.cells * len(layout.column))
+        self.column = layout.columns_of(self.table)
         self.header: dict[str, float] = {}
 
         self.distances = (mesh.widths[:-1] + mesh.widths[1:]) / 2
         self.share = mesh.widths[:-1] / (2 * self.distances)
-        self.column["volume"][:] = mesh.volumes
         self.column["per_volume"][:] = 1 / mesh.volumes
         self.column["share"][:] = np.append(self.share, 0.5)
         for index, expression in enumerate(equations.coefficients[: equations.cell_coefficients]):
@@ -146,7 +144,7 @@ class _Builder:
 
 
 def face_means(in_cells: Array, share: Array, harmonic: bool) -> Array:
-    """Return the width-weighted mean at each inner face. `stencil_source` has the compiled twin."""
+    """Return the width-weighted mean at each inner face. `Stencil` has the compiled twin."""
     left, right = in_cells[:-1], in_cells[1:]
     if not harmonic:
         return share * left + (1 - share) * right

@@ -12,6 +12,7 @@ from gg_mol.errors import InputError
 
 if TYPE_CHECKING:
     from gg_mol.discretization.system import System
+    from gg_mol.integration.output import Output
 
 
 @dataclass(frozen=True)
@@ -24,9 +25,6 @@ class Settings:
         The size of fixed steps; None for adaptive ones.
     rtol, atol, max_step : float, ndarray, float
         For adaptive steps. `atol` has a value for each unknown.
-    low, high : ndarray
-        A stepper that takes several steps at a time hands back as soon as the state leaves this
-        range. They repeat along the state.
     extra : dict
         The options that belong to this method alone.
     """
@@ -35,8 +33,6 @@ class Settings:
     rtol: float
     atol: Array
     max_step: float
-    low: Array
-    high: Array
     extra: Mapping[str, Any]
 
 
@@ -68,8 +64,14 @@ class Stepper(ABC):
         self.y, self.steps = y, 0
 
     @abstractmethod
-    def advance(self, horizon: float, most_steps: int) -> None:
-        """Take a step, or up to `most_steps` if none but the last reaches `horizon`."""
+    def advance(self) -> None:
+        """Take one step, or raise StepFailure."""
+
+    def sprint(self, output: Output, most_steps: int) -> None:  # noqa: B027
+        """Optionally take many steps in one compiled call, saving the output that they pass.
+
+        It stops before any step that needs the driver, such as one that leaves the allowed range.
+        """
 
     @abstractmethod
     def interpolate(self, t: float) -> Array:

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from gg_mol.checks import Array
+from gg_mol.discretization.jit import jitable
 from gg_mol.discretization.system import System
 from gg_mol.integration.contract import Settings, StepFailure
 from gg_mol.integration.vectors import error_norm
@@ -34,19 +37,45 @@ class FixedSteps:
         return True
 
 
+_SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 6.0
+# The adaptive controller keeps its state in an array, so that compiled code can run it too.
+_END, _MAX_STEP, _EXPONENT, _NEXT, _MOST_NOW, _DT_BEFORE, _ERROR_BEFORE = range(7)
+
+
+@jitable
+def end_of_step(state: Array, t: float) -> float:
+    """Return the time at which the next step ends; `t` itself if it would be only round-off."""
+    dt = min(state[_NEXT], state[_MAX_STEP])
+    if dt < 2e-15 * abs(t) or dt < 1e-250:
+        return t
+    # A hair of stretch spares a last step that is only the round-off of the others.
+    return state[_END] if t + dt * (1 + 1e-9) >= state[_END] else t + dt
+
+
+@jitable
+def judge(state: Array, dt: float, error: float) -> bool:
+    """Say whether to accept a step, by its error in units of the tolerance, and size the next."""
+    error = max(error, 1e-10) if error < math.inf else 1e100
+    factor, accepted = _SAFETY * error ** -state[_EXPONENT], error <= 1
+    if accepted and state[_DT_BEFORE] > 0:
+        trend = dt / state[_DT_BEFORE] * (state[_ERROR_BEFORE] / error) ** state[_EXPONENT]
+        factor *= min(1.0, trend)
+    state[_NEXT] = dt * min(max(factor, _LEAST_FACTOR), state[_MOST_NOW])
+    state[_MOST_NOW] = _MOST_FACTOR if accepted else 1.0
+    if accepted:
+        state[_DT_BEFORE], state[_ERROR_BEFORE] = dt, max(error, 1e-2)
+    return accepted
+
+
 class AdaptiveSteps:
     """Gustafsson's predictive controller, which suits stiff problems."""
-
-    SAFETY, LEAST_FACTOR, MOST_FACTOR = 0.9, 0.2, 6.0
 
     def __init__(
         self, system: System, t_span: tuple[float, float], y: Array, settings: Settings, order: int
     ) -> None:
-        self.end, self.max_step = t_span[1], settings.max_step
-        self.exponent = 1 / (order + 1)
-        self.previous: tuple[float, float] | None = None
-        self.most_factor = self.MOST_FACTOR
-        self.dt = self._first_step(system, t_span[0], y, settings)
+        self.end, self.exponent = t_span[1], 1 / (order + 1)
+        first = self._first_step(system, t_span[0], y, settings)
+        self.state = np.array([self.end, settings.max_step, self.exponent, first, _MOST_FACTOR, 0, 0])
 
     def _first_step(self, system: System, t: float, y: Array, settings: Settings) -> float:
         """Estimate a step from the first two derivatives, with the span as the unit of time."""
@@ -65,25 +94,11 @@ class AdaptiveSteps:
 
     def propose(self, t: float, taken: int) -> tuple[float, float]:
         """Return the size of the next step and the time at its end."""
-        dt = min(self.dt, self.max_step)
-        if dt < 8 * math.ulp(t) or dt < 1e-250:
+        t_new = float(end_of_step(self.state, t))
+        if t_new == t:
             raise StepFailure("the step size fell to the level of round-off")
-        stretch = 1e-9 * dt  # spares a last step that is only the round-off of the others
-        if t + dt + stretch >= self.end:
-            return self.end - t, self.end
-        return (t + dt) - t, t + dt
+        return t_new - t, t_new
 
     def accepts(self, dt: float, error: float) -> bool:
-        """Judge a step by its error, in units of the tolerance, and size the next."""
-        if not error <= 1:
-            factor = self.SAFETY * error**-self.exponent if error < math.inf else 0
-            self.dt, self.most_factor = dt * max(factor, self.LEAST_FACTOR), 1
-            return False
-        error = max(error, 1e-10)
-        factor = self.SAFETY * error**-self.exponent
-        if self.previous:
-            dt_before, error_before = self.previous
-            factor *= min(1, dt / dt_before * (error_before / error) ** self.exponent)
-        self.dt = dt * min(max(factor, self.LEAST_FACTOR), self.most_factor)
-        self.previous, self.most_factor = (dt, max(error, 1e-2)), self.MOST_FACTOR
-        return True
+        """Judge a step by its error, and size the next."""
+        return judge(self.state, dt, error)

@@ -21,11 +21,13 @@ from gg_mol.integration import options as rules
 from gg_mol.integration.bounds import BoundsWatch
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
 from gg_mol.integration.events import EventLog
+from gg_mol.integration.output import Output
 from gg_mol.integration.registry import DEFAULT_METHOD, as_integrator
 from gg_mol.integration.solution import Solution, Stats
 from gg_mol.progress import tracking
 
 _MOST_IDLE_STEPS = 100
+_SPRINT = 2_000_000  # unknowns times steps: under 0.1 s, so that Ctrl-C and progress stay live
 
 
 def solve(
@@ -120,7 +122,7 @@ class _Run:
             unknowns = problem.mesh.cells * len(problem.model.fields)
         else:
             unknowns = problem.size
-        self.times = rules.output_times(options, problem.t_span, unknowns)
+        times = rules.output_times(options, problem.t_span, unknowns)
         self.system = system = discretize(problem) if isinstance(problem, Problem) else problem
         if method.needs_parts and not system.parts:
             raise InputError(
@@ -132,23 +134,18 @@ class _Run:
         max_step = max_step if max_step == math.inf else checks.positive(max_step, "max_step")
         self.watch = BoundsWatch(system, rtol, atol, dt)
         extra = {name: options[name] for name in method.options if name in options}
-        self.settings = Settings(dt, rtol, atol, max_step, self.watch.low, self.watch.high, extra)
+        self.settings = Settings(dt, rtol, atol, max_step, extra)
 
         self.counts = np.zeros(3, dtype=np.int64)
         self.stepper: Stepper | None = None
         self.earlier_steps = self.earlier_rejected = 0
         self.last = (system.t_span[0], system.y0.copy())
         self.log = EventLog(options.get("events"), *self.last)
-        self.saved = 0
-        self.states = np.empty((len(self.times) + 1, system.size))  # a spare row for an early end
-        # An output time within round-off of a step's end takes that step's state.
-        slack = 8 * np.spacing(np.maximum(np.abs(self.times), abs(system.t_span[0])))
-        self.due = [*(self.times - slack).tolist(), math.inf]
-        self.passed = (self.times + slack).tolist()
+        self.output = Output(times, system.t_span[0], system.size, self.watch)
 
     def integrate(self, report: Callable[[float], object]) -> str:
         """Cross the segments, and return the status at the end."""
-        self._save_until(*self.last)
+        self.output.save_until(*self.last, None)
         if not self.watch.holds(self.last[1]):
             self.watch.inspect(*self.last)
         for t_span, window in self.segments:
@@ -167,37 +164,28 @@ class _Run:
     def _cross(self, stepper: Stepper, report: Callable[[float], object]) -> bool:
         """Step to the end of a segment. Return True if a terminal event came first."""
         start, end = self.system.t_span
-        watch, due, has_events = self.watch, self.due, bool(self.log.events)
         budget, idle = self.budget - self.earlier_steps, 0
         while (before := stepper.t) < stepper.end:
-            if stepper.steps >= budget:
+            taken, stop = stepper.steps, None
+            if taken >= budget:
                 raise _OutOfSteps(f"it has taken max_steps = {self.budget:,} steps")
-            horizon = min(due[self.saved], stepper.end)
-            stepper.advance(horizon, 1 if has_events else budget - stepper.steps)
-            t, y = stepper.t, stepper.y
-            if not watch.holds(y):
-                watch.inspect(t, y)
-            if t - before < 8 * math.ulp(t) and (idle := idle + 1) > _MOST_IDLE_STEPS:
-                raise StepFailure("the step size fell to the level of round-off")
-            stop = self.log.scan(stepper) if has_events else None
-            t, y = stop or (t, y)
-            if t >= horizon:
-                self._save_until(t, y)
-            self.last = (t, y)
-            report((t - start) / (end - start))
+            if not self.log.events:
+                stepper.sprint(self.output, min(budget - taken, _SPRINT // self.system.size + 1))
+            if stepper.steps == taken:
+                stepper.advance()
+                if not self.watch.holds(stepper.y):
+                    self.watch.inspect(stepper.t, stepper.y)
+                idle += stepper.t - before < 8 * math.ulp(before)
+                if idle > _MOST_IDLE_STEPS:
+                    raise StepFailure("the step size fell to the level of round-off")
+                stop = self.log.scan(stepper) if self.log.events else None
+            reached = stop or (stepper.t, stepper.y)
+            self.output.save_until(*reached, stepper)
+            self.last = reached
+            report((reached[0] - start) / (end - start))
             if stop:
                 return True
         return False
-
-    def _save_until(self, t: float, y: Array) -> None:
-        while self.due[self.saved] <= t:
-            state = y
-            if self.stepper and self.passed[self.saved] < t:
-                state = self.stepper.interpolate(float(self.times[self.saved]))
-                if not self.watch.holds(state) and not np.isfinite(state).all():
-                    raise StepFailure(f"the output at t = {self.times[self.saved]:g} is not finite")
-            self.states[self.saved] = state
-            self.saved += 1
 
     def error(self, failure: StepFailure) -> IntegrationError:
         """Return the error that tells of a failure, with the solution so far."""
@@ -213,13 +201,11 @@ class _Run:
 
     def solution(self, status: str) -> Solution:
         """Return what has been computed."""
-        times, (t, y) = self.times[: self.saved], self.last
-        if status != "finished" and (not self.saved or self.passed[self.saved - 1] < t):
-            times, self.states[self.saved] = np.append(times, t), y
+        times, states = self.output.result(None if status == "finished" else self.last)
         problem = self.system.problem if isinstance(self.system, FiniteVolumeSystem) else None
         return Solution(
             t=times,
-            y=self.states[: len(times)],
+            y=states,
             stats=self._stats(),
             method=self.method.name,
             options=self._recorded_options(),

@@ -6,10 +6,9 @@ import math
 from typing import Any
 
 import numpy as np
-from numba.extending import register_jitable
 
 from gg_mol.checks import Array
-from gg_mol.discretization.jit import compiled
+from gg_mol.discretization.jit import compiled, jitable
 from gg_mol.integration import operators
 from gg_mol.integration.contract import StepFailure
 from gg_mol.integration.imex import IMEXTableau
@@ -30,7 +29,7 @@ def _add_difference(out: Array, base: Array, scale: float, a: Array, b: Array) -
         out[i] = base[i] + scale * (a[i] - b[i])
 
 
-@register_jitable
+@jitable
 def _solve_stage(
     operator: Any,
     linear: bool,
@@ -78,7 +77,7 @@ def _solve_stage(
     return _NOT_CONVERGED
 
 
-@compiled
+@jitable
 def _attempt(
     explicit: Any,
     implicit: Any,
@@ -126,6 +125,9 @@ def _attempt(
     return error_norm(delta, y, y_new, rtol, atol)
 
 
+_compiled_attempt = compiled(_attempt)
+
+
 class IMEXStepper(OneStepStepper):
     """Runs an `IMEXTableau` on the two parts of a system."""
 
@@ -152,9 +154,9 @@ class IMEXStepper(OneStepStepper):
         if not adaptive and not self.linear:
             rtol, atol, iterations = _FIXED_STEP_RTOL, self._round_off(y), _FIXED_ITERATIONS
         step = (self.tableau, self.linear, iterations, t, dt, y, y_new, self.work, rtol, atol)
-        error = _attempt(*self.compiled, *step) if self.compiled else NEEDS_PIVOTING
+        error = _compiled_attempt(*self.compiled, *step) if self.compiled else NEEDS_PIVOTING
         if error == NEEDS_PIVOTING:
-            error = _attempt.py_func(*self.python, *step)
+            error = _attempt(*self.python, *step)
         if error == _NOT_CONVERGED and not adaptive:
             raise StepFailure("Newton's iteration for the implicit part did not converge")
         return math.inf if error == _NOT_CONVERGED else error

@@ -49,7 +49,7 @@ class OneStepStepper(Stepper):
         `retry` says that the attempt before this one started from the same state.
         """
 
-    def advance(self, horizon: float, most_steps: int) -> None:
+    def advance(self) -> None:
         """Attempt steps until one is accepted."""
         y_new, retry = np.empty(self.y.size), False
         while True:

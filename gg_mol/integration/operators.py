@@ -15,6 +15,7 @@ from numba.extending import overload
 
 from gg_mol.checks import Array
 from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
+from gg_mol.discretization.jit import OPTIONS
 from gg_mol.discretization.kernels import call
 from gg_mol.discretization.system import FACTORIZATIONS, JACOBIANS, RHS, System
 
@@ -110,7 +111,7 @@ def _solve(operator: Any, b: Array) -> None:
 
 
 def _when_compiled(function: Callable[..., Any], twin: Callable[..., Any]) -> None:
-    overload(function, strict=False)(lambda *argument_types: twin)
+    overload(function, OPTIONS, strict=False)(lambda *argument_types: twin)
 
 
 _when_compiled(evaluate, _evaluate)

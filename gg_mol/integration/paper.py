@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -10,17 +9,18 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
-from gg_mol.discretization.jit import compiled
+from gg_mol.discretization.jit import compiled, jitable
 from gg_mol.discretization.kernels import call
+from gg_mol.discretization.semi_implicit_source import WORK_ARRAYS
 from gg_mol.discretization.system import FACTORIZATIONS, RHS, System
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
 from gg_mol.integration.control import FixedSteps
 from gg_mol.integration.imex_methods import EULER
 from gg_mol.integration.one_step import OneStepStepper
+from gg_mol.integration.output import Output, fraction_of_step
 from gg_mol.integration.vectors import is_within
 
-_UNKNOWNS_A_CALL = 2_000_000  # some milliseconds of work, so that Ctrl-C and progress stay live
 _INSTALL_CHOLMOD = 'sudo apt-get install libsuitesparse-dev && pip install ".[cholmod]"'
 
 
@@ -53,15 +53,15 @@ class PaperIMEX(Integrator):
         return kinds[name](self, system, t_span, y, settings)
 
 
-@compiled
-def _copy_ends(y: Array, fields: int) -> None:
-    for i in range(fields):
-        y[i] = y[fields + i]
-        y[y.size - 1 - i] = y[y.size - 1 - fields - i]
+@jitable
+def _copy_ends(y: Array, fields: int, cells: int) -> None:
+    for field in range(fields):
+        first, last = field * cells, (field + 1) * cells - 1
+        y[first], y[last] = y[first + 1], y[last - 1]
 
 
 @compiled
-def _march(
+def _sprint(
     address: int,
     table: Array,
     cells: int,
@@ -71,76 +71,98 @@ def _march(
     work: Array,
     low: Array,
     high: Array,
-    t: float,
+    schedule: Array,
+    states: Array,
+    saved: int,
+    start: float,
     dt: float,
+    first: int,
     steps: int,
     y: Array,
-    odd: Array,
-    even: Array,
-) -> int:
-    """Step from `y` into `odd` and `even` in turn, and return how many steps stayed in range."""
+    y_new: Array,
+) -> tuple[int, int]:
+    """Take steps from the one numbered `first`, swapping `y` and `y_new` after each.
+
+    Both are ordered field by field. Returns `steps` and the next row of `states`; or, if a state
+    before the last left the range, the number of steps up to that one.
+    """
+    fields = y.size // cells
     for step in range(steps):
-        t_old = min(max(t + step * dt, earliest), latest)
-        t_new = min(max(t + (step + 1) * dt, earliest), latest)
-        out = even if step & 1 else odd
-        call(address, (t_old, t_new, dt, table, cells, y, out, work))
-        _copy_ends(out, copied)
-        if not is_within(out, low, high):
-            return step
-        y = out
-    return steps
+        t_old, t_new = start + (first + step) * dt, start + (first + step + 1) * dt
+        times = (min(max(t_old, earliest), latest), min(max(t_new, earliest), latest))
+        # The kernel checks the range of the state that it reads, which costs next to nothing.
+        if call(address, (*times, dt, table, cells, low, high, y, y_new, work)) and step:
+            return step - 1, saved
+        _copy_ends(y_new, copied, cells)
+        while schedule[saved, 0] <= t_new:
+            theta, state = fraction_of_step(schedule, saved, t_old, t_new), states[saved]
+            for field in range(fields):
+                old, new = y[field * cells :], y_new[field * cells :]
+                for i in range(cells):
+                    state[fields * i + field] = (1 - theta) * old[i] + theta * new[i]
+            saved += 1
+        y, y_new = y_new, y
+    return steps, saved
 
 
 class _PaperStepper(OneStepStepper):
     system: FiniteVolumeSystem
     control: FixedSteps
 
-    def bind(self, address: int, columns: int, copy_in_kernel: bool) -> None:
-        """Gather the arguments of `_march` that stay the same."""
-        system, settings = self.system, self.settings
-        copy_ends = settings.extra.get("copy_ends", False)
+    def bind(self, address: int, copy_in_kernel: bool) -> None:
+        """Gather the arguments of `_sprint` that stay the same."""
+        system = self.system
+        copy_ends = self.settings.extra.get("copy_ends", False)
         if not isinstance(copy_ends, bool | np.bool_):
             raise InputError(f"copy_ends must be True or False, not {checks.quoted(copy_ends)}")
         self.copied = len(system.fields) if copy_ends else 0
         table = _without_end_faces(system) if copy_ends else system.table
-        self.work = np.empty(system.cells * columns * len(system.equations.diffusion))
-        self.constants = (
-            *(address, table, system.cells, self.copied * copy_in_kernel, *system.window),
-            *(self.work, settings.low, settings.high),
-        )
+        self.work = np.zeros(WORK_ARRAYS * len(system.equations.diffusion) * (system.cells + 1) + 1)
+        copied = self.copied * copy_in_kernel
+        self.constants = (address, table, system.cells, copied, *system.window, self.work)
+        no_times = np.full((1, 3), np.inf)
+        self.no_output = (self.y, self.y, no_times, no_times, 0)
+
+    def by_field(self, y: Array) -> Array:
+        return y.reshape(self.system.cells, -1).T.flatten()
+
+    def by_cell(self, y: Array) -> Array:
+        return y.reshape(-1, self.system.cells).T.flatten()
+
+    def finish(self, y: Array) -> None:
+        """Do what the kernel left undone to a new state, ordered field by field."""
 
     def count(self, steps: int) -> None:
         self.system.counts[RHS] += steps
         self.system.counts[FACTORIZATIONS] += steps
 
     def attempt(self, t: float, dt: float, y: Array, y_new: Array, retry: bool) -> float:
-        _march(*self.constants, t, dt, 1, y, y_new, y_new)
+        new = np.empty(y.size)
+        _sprint(*self.constants, *self.no_output, t, dt, 0, 1, self.by_field(y), new)
+        self.finish(new)
+        y_new[:] = self.by_cell(new)
         self.count(1)
         return 0.0
 
 
 class _ThomasStepper(_PaperStepper):
     def prepare(self) -> None:
-        self.bind(self.system.kernels.semi_implicit_step, columns=1, copy_in_kernel=True)
-        self.most_at_once = _UNKNOWNS_A_CALL // self.y.size
+        self.bind(self.system.kernels.semi_implicit_step, copy_in_kernel=True)
 
-    def advance(self, horizon: float, most_steps: int) -> None:
-        """Take all the whole steps up to `horizon` in one compiled call."""
-        dt, left = self.control.dt, self.control.total - 1 - self.steps
-        wanted = min(math.ceil((horizon - self.t) / dt), left, most_steps, self.most_at_once)
-        if wanted > 1 and self.control.start + (self.steps + wanted - 1) * dt >= horizon:
-            wanted -= 1  # the division rounded up
-        taken = 0
-        if wanted > 1:
-            states = np.empty(self.y.size), np.empty(self.y.size)
-            taken = _march(*self.constants, self.t, dt, wanted, self.y, *states)
-        if not taken:  # the last step, or one that leaves the range, goes to the driver alone
-            return super().advance(horizon, most_steps)
-        self.count(taken)
-        self.steps += taken
-        self.t = self.control.start + self.steps * dt
-        self.t_old, self.dt = self.t - dt, dt
-        self.y, self.y_old = states[(taken - 1) % 2], states[taken % 2]
+    def sprint(self, output: Output, most_steps: int) -> None:
+        start, dt = self.control.start, self.control.dt
+        steps = min(most_steps, self.control.total - 1 - self.steps)  # the last may be shorter
+        saving = (output.low, output.high, output.schedule, output.states, output.saved)
+        while steps > 0:
+            states = (self.by_field(self.y), np.empty(self.y.size))
+            good, saved = _sprint(*self.constants, *saving, start, dt, self.steps, steps, *states)
+            y = self.by_cell(states[steps % 2])
+            if good == steps and is_within(y, output.low, output.high):
+                self.count(steps)
+                self.steps += steps
+                self.t, self.y, output.saved = start + self.steps * dt, y, saved
+                return
+            steps = min(good, steps - 1)  # the last good state is overwritten, so take them again
 
 
 class _CholmodStepper(_PaperStepper):
@@ -149,27 +171,24 @@ class _CholmodStepper(_PaperStepper):
 
         wanted_for = "linear_solver='cholmod'"
         self.cholmod = checks.optional_module("sksparse.cholmod", wanted_for, _INSTALL_CHOLMOD)
-        self.bind(self.system.kernels.semi_implicit_rows, columns=2, copy_in_kernel=False)
+        self.bind(self.system.kernels.semi_implicit_rows, copy_in_kernel=False)
         ones = np.ones(self.system.cells)
-        # CHOLMOD reads the lower triangle alone; the kernel's rows are symmetric, as it needs.
         self.matrix = sparse.csc_matrix(sparse.diags([ones, ones[1:]], [0, -1]))
         self.factor: Any = self.cholmod.analyze(self.matrix)
 
-    def attempt(self, t: float, dt: float, y: Array, y_new: Array, retry: bool) -> float:
-        super().attempt(t, dt, y, y_new, retry)
-        cells = self.system.cells
-        rows, state = self.work.reshape(cells, -1), y_new.reshape(cells, -1)
-        for column, diffusion in enumerate(self.system.equations.diffusion):
-            weight, coupling = rows[:, 2 * column], rows[:, 2 * column + 1]
-            self.matrix.data[0::2] = weight + coupling + np.append(0, coupling[:-1])
-            self.matrix.data[1::2] = -coupling[:-1]
+    def finish(self, y: Array) -> None:
+        volumes = self.system.problem.mesh.volumes
+        faces = self.work[:-1].reshape(-1, WORK_ARRAYS, len(volumes) + 1)[:, 0]
+        state = y.reshape(-1, len(volumes))
+        for k, diffusion in zip(faces, self.system.equations.diffusion, strict=True):
+            # CHOLMOD reads the lower triangle alone. Rows times their volumes are symmetric.
+            self.matrix.data[0::2], self.matrix.data[1::2] = volumes + k[:-1] + k[1:], -k[1:-1]
             try:
                 self.factor.cholesky_inplace(self.matrix)
             except self.cholmod.CholmodNotPositiveDefiniteError:
                 raise StepFailure("the diffusion matrix is not positive definite") from None
-            state[:, diffusion.field] = self.factor(state[:, diffusion.field])
-        _copy_ends(y_new, self.copied)
-        return 0.0
+            state[diffusion.field] = self.factor(volumes * state[diffusion.field])
+        _copy_ends(y, self.copied, len(volumes))
 
 
 def _without_end_faces(system: FiniteVolumeSystem) -> Array:
@@ -177,7 +196,7 @@ def _without_end_faces(system: FiniteVolumeSystem) -> Array:
     equations, table = system.equations, system.table.copy()
     if system.cells < 3 or any(end is not None for d in equations.diffusion for end in d.ends):
         raise InputError("copy_ends needs zero flux at both ends, and at least 3 cells")
-    rows = table[len(equations.layout.header) :].reshape(system.cells, -1)
+    columns = equations.layout.columns_of(table)
     for diffusion in equations.diffusion:
-        rows[[0, -2], equations.layout.row[f"conductance{diffusion.field}"]] = 0
+        columns[f"conductance{diffusion.field}"][[0, -2]] = 0
     return table

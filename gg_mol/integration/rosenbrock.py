@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -9,14 +10,16 @@ from typing import Any
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.discretization.jit import compiled
+from gg_mol.discretization.jit import compiled, jitable
 from gg_mol.discretization.system import System
 from gg_mol.errors import AccuracyWarning
 from gg_mol.integration import operators
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
+from gg_mol.integration.control import AdaptiveSteps, end_of_step, judge
+from gg_mol.integration.output import Output, fraction_of_step
 from gg_mol.integration.one_step import OneStepStepper
 from gg_mol.integration.operators import NEEDS_PIVOTING, evaluate, factor, linearize, solve
-from gg_mol.integration.vectors import add_scaled, combine, dense_output, error_norm
+from gg_mol.integration.vectors import add_scaled, combine, dense_output, error_norm, is_within
 
 Rows = Sequence[Sequence[float]]
 
@@ -72,7 +75,7 @@ class Rosenbrock(Integrator):
         return _RosenbrockStepper(self, system, t_span, y, settings)
 
 
-@compiled
+@jitable
 def _attempt(
     operator: Any,
     tableau: Array,
@@ -105,6 +108,54 @@ def _attempt(
     return error_norm(k[stages - 1], y, y_new, rtol, atol)
 
 
+_compiled_attempt = compiled(_attempt)
+
+
+@compiled
+def _sprint(
+    operator: Any,
+    tableau: Array,
+    gamma: float,
+    timed: bool,
+    work: Array,
+    rtol: float,
+    atol: Array,
+    dense: Array,
+    weights: Array,
+    control: Array,
+    schedule: Array,
+    states: Array,
+    low: Array,
+    high: Array,
+    saved: int,
+    most_steps: int,
+    t: float,
+    end: float,
+    y: Array,
+    y_new: Array,
+) -> tuple[float, int, int, int]:
+    """Take adaptive steps, swapping `y` and `y_new` after each."""
+    steps, rejected, retry = 0, 0, np.bool_(False)  # a literal would compile `_attempt` twice
+    while steps < most_steps and t < end:
+        t_new = end_of_step(control, t)
+        if t_new == t:
+            break
+        dt = t_new - t
+        error = _attempt(operator, tableau, gamma, timed, t, dt, y, y_new, work, rtol, atol, retry)
+        if error == NEEDS_PIVOTING or (error <= 1 and not is_within(y_new, low, high)):
+            break
+        retry = not judge(control, dt, error)
+        if retry:
+            rejected += 1
+            continue
+        while schedule[saved, 0] <= t_new:
+            theta = fraction_of_step(schedule, saved, t, t_new)
+            dense_output(states[saved], y, 1.0, dense, theta, weights, work)
+            saved += 1
+        t, y, y_new, steps = t_new, y_new, y, steps + 1
+    return t, steps, rejected, saved
+
+
 class _RosenbrockStepper(OneStepStepper):
     method: Rosenbrock
 
@@ -121,10 +172,32 @@ class _RosenbrockStepper(OneStepStepper):
         settings = self.settings
         step = (*self.constants, t, dt, y, y_new, self.work, settings.rtol, settings.atol)
         if not self.compiled:
-            error = _attempt.py_func(self.python, *step, retry)
-        elif (error := _attempt(self.compiled, *step, retry)) == NEEDS_PIVOTING:
-            error = _attempt.py_func(self.python, *step, False)
+            error = _attempt(self.python, *step, retry)
+        elif (error := _compiled_attempt(self.compiled, *step, retry)) == NEEDS_PIVOTING:
+            error = _attempt(self.python, *step, False)
+        if settings.dt and error * settings.rtol * math.sqrt(y.size) > 0.5:
+            self._refuse_blow_up(y, y_new)
         return error
+
+    def sprint(self, output: Output, most_steps: int) -> None:
+        if not self.compiled or not isinstance(self.control, AdaptiveSteps):
+            return
+        states = (self.y.copy(), np.empty(self.y.size))
+        t, steps, rejected, saved = _sprint(
+            *(self.compiled, *self.constants, self.work, self.settings.rtol, self.settings.atol),
+            *(self.method.dense, self.weights, self.control.state),
+            *(output.schedule, output.states, output.low, output.high, output.saved),
+            *(most_steps, self.t, self.end, *states),
+        )
+        self.t, self.y, output.saved = t, states[steps % 2], saved
+        self.steps += steps
+        self.rejected += rejected
+
+    def _refuse_blow_up(self, y: Array, y_new: Array) -> None:
+        """Stop fixed steps at a singularity: being implicit, they would cross it and stay finite."""
+        size, estimate = np.abs(y_new).max(), np.abs(self.work[len(self.weights) - 1]).max()
+        if 2 * estimate > size > 10 * np.abs(self.system.y0).max() and y.any():
+            raise StepFailure(f"the solution blew up to {size:.3g}, with an error as large")
 
     def interpolate(self, t: float) -> Array:
         out, theta = np.empty(self.y.size), (t - self.t_old) / self.dt

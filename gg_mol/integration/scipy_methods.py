@@ -52,7 +52,7 @@ class _SciPyStepper(Stepper):
         solver.lu, solver.solve_lu = factor, lambda solve, b: solve(b)
         return solver
 
-    def advance(self, horizon: float, most_steps: int) -> None:
+    def advance(self) -> None:
         message = self.solver.step()
         if self.solver.status == "failed":
             raise StepFailure(f"SciPy reports: {message.rstrip('.')}")
@@ -77,11 +77,11 @@ class _LsodaStepper(_SciPyStepper):
         options |= {"jac": jacobian, "lband": band.lower, "uband": band.upper}
         return kind(self.system.rhs, self.t, self.y.copy(), self.end, **options)
 
-    def advance(self, horizon: float, most_steps: int) -> None:
+    def advance(self) -> None:
         with warnings.catch_warnings():
             warnings.filterwarnings("error", "lsoda: ")  # its reason comes only as a warning
             try:
-                super().advance(horizon, most_steps)
+                super().advance()
             except UserWarning as reason:
                 if not str(reason).startswith("lsoda: "):
                     raise

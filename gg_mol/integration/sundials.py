@@ -115,7 +115,7 @@ class _SundialsStepper(Stepper):
             if self.raised:
                 raise self.raised from self.raised.__cause__
 
-    def advance(self, horizon: float, most_steps: int) -> None:
+    def advance(self) -> None:
         with self.guarded():
             s, y = self.run(1.0, one_step=True)
             if s == self.s:  # after an interpolation, the first call only returns to the step's end

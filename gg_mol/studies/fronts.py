@@ -52,8 +52,9 @@ def speed(solution: Solution, field: str = "v", states: tuple[float, float] | No
     solution : Solution
     field : str
     states : (left, right), optional
-        The far states. By default they are the end cells at the first saved time, each rounded
-        to a bound of the model if it is within 5% of the jump from one.
+        The far states. By default they are the end cell behind the front at the last saved time
+        and the one ahead at the first, each rounded to a bound of the model if it is within 1%
+        of the jump from one.
 
     Returns
     -------
@@ -71,8 +72,8 @@ def speed(solution: Solution, field: str = "v", states: tuple[float, float] | No
     left, right = _far_states(solution, field) if states is None else checks.vector(states, "states")
     if abs(left - right) <= 1e-9 * np.abs(values).max():
         raise InputError(
-            f"{field!r} is the same at both ends at the first saved time, so it has no single "
-            "front; give its far states as states=(left, right)"
+            f"{field!r} is the same at both ends, so it has no single front; "
+            "give its far states as states=(left, right)"
         )
     speeds = np.diff(values, axis=0) @ mesh.widths / (np.diff(solution.t) * (left - right))
     ahead, far = (-1, right) if speeds.sum() >= 0 else (0, left)
@@ -89,10 +90,13 @@ def speed(solution: Solution, field: str = "v", states: tuple[float, float] | No
 
 
 def _far_states(solution: Solution, field: str) -> Array:
-    ends = solution[field][0, [0, -1]]
+    values = solution[field]
+    gain = (values[-1] - values[0]) @ _mesh(solution).widths
+    rightwards = gain * (values[0, 0] - values[0, -1]) >= 0
+    ends = values[[-1, 0] if rightwards else [0, -1], [0, -1]]
     if solution.problem is None:
         return ends
-    near = 0.05 * abs(ends[0] - ends[1])
+    near = _STEADY_END * abs(ends[0] - ends[1])
     for bound in solution.problem.model.bounds.get(field, ()):
         ends[np.abs(ends - bound) <= near] = bound
     return ends

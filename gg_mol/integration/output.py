@@ -1,0 +1,59 @@
+"""The states that a run saves."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from gg_mol.checks import Array
+from gg_mol.discretization.jit import jitable
+from gg_mol.integration.bounds import BoundsWatch
+from gg_mol.integration.contract import StepFailure, Stepper
+
+
+class Output:
+    """The times to save, and the states saved so far.
+
+    Attributes
+    ----------
+    schedule : ndarray
+        A row for each time: a hair before it, the time, and a hair after. A step that ends
+        within that hair gives its own state. A last row of infinities ends the list.
+    states : ndarray
+        With a spare row, for a run that ends early.
+    saved : int
+    low, high : ndarray
+        The range that a sprint's states must keep to.
+    """
+
+    def __init__(self, times: Array, start: float, size: int, watch: BoundsWatch) -> None:
+        hair = 8 * np.spacing(np.maximum(np.abs(times), abs(start)))
+        self.times, self.saved = times, 0
+        self.schedule = np.full((len(times) + 1, 3), math.inf)
+        self.schedule[:-1].T[:] = times - hair, times, times + hair
+        self.states = np.empty((len(times) + 1, size))
+        self.low, self.high = watch.low, watch.high
+
+    def save_until(self, t: float, y: Array, stepper: Stepper | None) -> None:
+        """Save all that is due by the time `t`, at which the state is `y`."""
+        while self.schedule[self.saved, 0] <= t:
+            _, wanted, latest = self.schedule[self.saved].tolist()
+            state = stepper.interpolate(wanted) if stepper and latest < t else y
+            if not np.isfinite(state).all():
+                raise StepFailure(f"the output at t = {wanted:g} is not finite")
+            self.states[self.saved] = state
+            self.saved += 1
+
+    def result(self, last: tuple[float, Array] | None) -> tuple[Array, Array]:
+        """Return the saved times and states, followed by `last` if that is later."""
+        times = self.times[: self.saved]
+        if last and (not self.saved or self.schedule[self.saved - 1, 2] < last[0]):
+            times, self.states[self.saved] = np.append(times, last[0]), last[1]
+        return times, self.states[: len(times)]
+
+
+@jitable
+def fraction_of_step(schedule: Array, row: int, t_old: float, t_new: float) -> float:
+    """Return how far into a step an output time lies: exactly 1 at its end."""
+    return (schedule[row, 1] - t_old) / (t_new - t_old) if schedule[row, 2] < t_new else 1.0

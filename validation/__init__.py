@@ -1,0 +1,1 @@
+"""Longer runs: the paper, the figures of the docs, and benchmarks."""

@@ -1,0 +1,1 @@
+"""Speed against other solvers. Run it with ``make bench``."""

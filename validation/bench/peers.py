@@ -1,0 +1,102 @@
+"""The solvers to beat. Each maker returns a function from a tolerance to the final state.
+
+A peer's set-up (averaging the start, compiling) is not timed; gg_mol's whole call is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.integrate import odeint, solve_ivp
+from scipy.linalg import solve_banded
+from sksundae.cvode import CVODE
+
+import gg_mol as gg
+from validation.bench.problems import Array, Case, acid_conductances
+
+Run = Callable[[float], Array]
+
+ATOL_PER_RTOL = 1e-3  # as in the defaults of SciPy and of gg_mol
+
+
+def ours(case: Case, method: str | None = None) -> Run:
+    """Solve with gg_mol, saving its usual 101 times; its SciPy wrappers save one, as peers do."""
+    times = {"t_eval": case.problem.t_span[1:]} if method else {}
+    return lambda rtol: gg.solve(case.problem, method, rtol=rtol, atol=ATOL_PER_RTOL * rtol, **times).y[-1]
+
+
+def scipy_ivp(case: Case, method: str) -> Run:
+    """Call `solve_ivp` with the compiled right-hand side and the exact sparse Jacobian."""
+    system = gg.discretize(case.problem)
+
+    def rhs(t: float, y: Array) -> Array:
+        out = np.empty_like(y)
+        case.rhs(t, y, out)
+        return out
+
+    def run(rtol: float) -> Array:
+        options = {"rtol": rtol, "atol": ATOL_PER_RTOL * rtol, "t_eval": system.t_span[1:]}
+        result = solve_ivp(rhs, system.t_span, system.y0, method, jac=system.jacobian, **options)
+        if not result.success:
+            raise RuntimeError(result.message)
+        return result.y[:, -1]
+
+    return run
+
+
+def lsoda(case: Case) -> Run:
+    """Call banded LSODA through `odeint`, which has no Python between its steps."""
+    y0 = gg.discretize(case.problem).y0
+    out = np.empty_like(y0)
+
+    def rhs(y: Array, t: float) -> Array:
+        case.rhs(t, y, out)
+        return out
+
+    def run(rtol: float) -> Array:
+        options = {"rtol": rtol, "atol": ATOL_PER_RTOL * rtol, "mxstep": 20_000}
+        return odeint(rhs, y0.copy(), case.problem.t_span, ml=case.lower, mu=case.upper, **options)[-1]
+
+    return run
+
+
+def cvode(case: Case) -> Run:
+    """Call CVODE with its band solver, in one call to the end."""
+    y0 = gg.discretize(case.problem).y0
+
+    def run(rtol: float) -> Array:
+        options = {"rtol": rtol, "atol": ATOL_PER_RTOL * rtol, "max_num_steps": 20_000}
+        band = {"linsolver": "band", "lband": case.lower, "uband": case.upper}
+        solver = CVODE(case.rhs, **options, **band)
+        solver.init_step(0.0, y0.copy())
+        result = solver.step(case.problem.t_span[1])
+        if not result.success:
+            raise RuntimeError(result.message)
+        return result.y
+
+    return run
+
+
+def numpy_loop(case: Case) -> Run:
+    """Run the paper's scheme in NumPy, with the constant acid matrix built once. Takes dt."""
+    problem = case.problem
+    d, r, D, c = (problem.model.parameters[key] for key in "drDc")
+    cells, start = problem.mesh.cells, gg.discretize(problem).y0
+
+    def matrix(k: Array) -> Array:
+        band = np.zeros((3, cells))
+        band[0, 1:] = band[2, :-1] = -k
+        band[1] = 1 - band[0] - band[2]
+        return band
+
+    def run(dt: float) -> Array:
+        u, v, w = start.reshape(-1, 3).T
+        acid, half = matrix(dt * acid_conductances(problem)), dt * D * cells**2 / 2
+        for _ in range(round(problem.t_span[1] / dt)):
+            u = u + dt * u * (1 - u - d * w)
+            w = solve_banded((1, 1), acid, w + dt * c * (v - w))
+            v = solve_banded((1, 1), matrix(half * (2 - u[1:] - u[:-1])), v + dt * r * v * (1 - v))
+        return np.c_[u, v, w].ravel()
+
+    return run
