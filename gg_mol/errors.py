@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -52,19 +53,23 @@ def located(place: str) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from None
 
 
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+def warn(message: str) -> None:
+    """Issue an AccuracyWarning at the caller's caller, unless warnings are being collected."""
+    if (messages := _collected.get()) is None:
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    elif message not in messages:
+        messages.append(message)
+
+
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
-    """Gather the messages of accuracy warnings in a list, and let other warnings through."""
+    """Gather accuracy warnings in a list. Unlike `warnings.catch_warnings`, it is thread-safe."""
     messages: list[str] = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", AccuracyWarning)
-        show = warnings.showwarning
-
-        def collect(message: Warning | str, category: type[Warning], *where: object) -> None:
-            if issubclass(category, AccuracyWarning):
-                messages.append(str(message))
-            else:
-                show(message, category, *where)  # type: ignore[arg-type]
-
-        warnings.showwarning = collect  # type: ignore[assignment]
+    token = _collected.set(messages)
+    try:
         yield messages
+    finally:
+        _collected.reset(token)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +14,7 @@ from gg_mol.checks import Array
 from gg_mol.description.problem import Problem
 from gg_mol.discretization.finite_volumes import FiniteVolumeSystem, discretize
 from gg_mol.discretization.system import System
-from gg_mol.errors import AccuracyWarning, InputError, IntegrationError, Interrupted
+from gg_mol.errors import InputError, IntegrationError, Interrupted, warn
 from gg_mol.integration import diagnosis
 from gg_mol.integration import options as rules
 from gg_mol.integration.bounds import BoundsWatch
@@ -94,7 +93,7 @@ def solve(
             vars(error).setdefault("solution", run.solution("failed"))  # a callback's own error
             raise
     for message in solution.warnings:
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn(message)
     return solution
 
 

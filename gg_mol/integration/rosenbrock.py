@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.discretization.jit import compiled, jitable
 from gg_mol.discretization.system import System
-from gg_mol.errors import AccuracyWarning
+from gg_mol.errors import warn
 from gg_mol.integration import operators
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
 from gg_mol.integration.control import AdaptiveSteps, end_of_step, judge
@@ -216,10 +215,8 @@ def _warn_of_wrong_jacobian(system: System, t: float, y: Array) -> None:
     scale = abs(jacobian) @ np.abs(step) + np.abs(measured)
     wrong = mismatch > 0.01 * scale + 1e-6 * scale.max() + 1e-12 * np.abs(at_y).max() + 1e-14
     if wrong.any():
-        warnings.warn(
+        warn(
             f"row {np.argmax(wrong)} of the jacobian, or of the sparsity pattern, disagrees with "
             f"differences of rhs at t = {t:g}. A Rosenbrock method needs it exact: mend it, or "
-            "use 'bdf' or 'radau'",
-            AccuracyWarning,
-            stacklevel=2,
+            "use 'bdf' or 'radau'"
         )

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.errors import AccuracyWarning, InputError
+from gg_mol.description.models import gatenby_gawlinski
+from gg_mol.description.parser import parse
+from gg_mol.errors import InputError, warn
 
 if TYPE_CHECKING:
     from gg_mol.description.mesh import Mesh
+    from gg_mol.description.problem import Problem
     from gg_mol.integration.solution import Solution
 
 GAP_THRESHOLD = 0.05
@@ -24,6 +26,17 @@ def _mesh(solution: Solution) -> Mesh:
         raise InputError("fronts are measured on the Solution of a Problem, which has a mesh")
     assert solution.mesh
     return solution.mesh
+
+
+def is_invasion(problem: Problem | None) -> bool:
+    """Say whether a problem has the Gatenby-Gawlinski equations, however they were typed."""
+    if problem is None:
+        return False
+    found, wanted = (
+        [{field: parse(text) for field, text in terms.items()} for terms in (m.reaction, m.diffusivity)]
+        for m in (problem.model, gatenby_gawlinski())
+    )
+    return found == wanted
 
 
 def position(solution: Solution, field: str = "v", level: float = 0.5) -> Array:
@@ -79,12 +92,10 @@ def speed(solution: Solution, field: str = "v", states: tuple[float, float] | No
     ahead, far = (-1, right) if speeds.sum() >= 0 else (0, left)
     reached = np.abs(values[:, ahead] - far) > _STEADY_END * abs(left - right)
     if reached.any():
-        warnings.warn(
+        warn(
             f"the front of {field!r} nears the wall at x = {mesh.edges[ahead]:g} by "
             f"t = {solution.t[np.argmax(reached)]:g}; from then on this is not its speed. "
-            "Use a longer domain",
-            AccuracyWarning,
-            stacklevel=2,
+            "Use a longer domain"
         )
     return speeds
 

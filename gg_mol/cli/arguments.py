@@ -1,0 +1,120 @@
+"""The arguments that commands share, and reading their text."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from gg_mol.errors import InputError, located
+
+if TYPE_CHECKING:
+    from gg_mol.description.problem import Problem
+
+Case = Annotated[str, typer.Argument(help="A built-in case (see gg-mol cases) or a TOML file.")]
+Sets = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter, as in d=30 or 'A=1+x'."),
+]
+Cells = Annotated[int | None, typer.Option(help="The number of cells.")]
+Means = Annotated[
+    list[str] | None,
+    typer.Option("--mean", help="arithmetic, harmonic or integral; for one field, w=harmonic."),
+]
+Method = Annotated[str | None, typer.Option(help="The integrator (see gg-mol methods).")]
+Methods = Annotated[list[str] | None, typer.Option("--method", help="Integrators, as a,b or repeated.")]
+Dt = Annotated[float | None, typer.Option(help="Take fixed steps of this size.")]
+Rtol = Annotated[float | None, typer.Option(help="Relative tolerance of adaptive steps.")]
+Atol = Annotated[float | None, typer.Option(help="Absolute tolerance of adaptive steps.")]
+Dts = Annotated[list[str] | None, typer.Option("--dt", help="Fixed steps, as 0.01,0.005.")]
+Rtols = Annotated[list[str] | None, typer.Option("--rtol", help="Tolerances, as 1e-4,1e-6.")]
+End = Annotated[float | None, typer.Option("--t-end", help="The final time.")]
+Norm = Annotated[str | None, typer.Option(help="l1, l2 or max. Default: max in time, l1 in space.")]
+Options = Annotated[
+    list[str] | None,
+    typer.Option("--option", metavar="NAME=VALUE", help="Any option of solve, as copy_ends=true."),
+]
+Out = Annotated[Path, typer.Option(help="The folder to write to.")]
+
+DEFAULT_OUT = Path("out")
+_DEFAULT_STEPS = 2000
+
+
+def items(given: list[str] | None) -> list[str]:
+    """Split repeated options at their commas."""
+    return [item.strip() for text in given or () for item in text.split(",")]
+
+
+def numbers(given: list[str] | None, flag: str) -> list[float] | None:
+    """Read repeated options as numbers; None if there are none."""
+    try:
+        return [float(item) for item in items(given)] or None
+    except ValueError:
+        raise InputError(f"{flag} takes numbers, not {' '.join(given or ())!r}") from None
+
+
+def pair(text: str, flag: str) -> tuple[str, str]:
+    """Split NAME=VALUE."""
+    name, sign, value = text.partition("=")
+    if not (sign and name.strip() and value.strip()):
+        raise InputError(f"{flag} takes NAME=VALUE, not {text!r}")
+    return name.strip(), value.strip()
+
+
+def value_of(text: str) -> Any:
+    """Read a value as a case file would; what is not TOML stays text."""
+    from gg_mol.description.case_files import read_toml
+
+    try:
+        return read_toml(f"value = {text}")["value"]
+    except InputError:
+        if text.startswith(("{", "[")):
+            raise
+        return text
+
+
+def mean_of(text: str) -> str | dict[str, str]:
+    """Read ``harmonic`` or ``w=harmonic``."""
+    return dict([pair(text, "--mean")]) if "=" in text else text
+
+
+def load_problem(
+    case: str, sets: list[str] | None, cells: int | None, means: list[str] | None, end: float | None
+) -> Problem:
+    """Load a case and apply the changes that were asked for."""
+    from gg_mol.description.case_data import profile_from
+    from gg_mol.description.case_files import load_case
+
+    problem, parameters = load_case(case), {}
+    for name, text in (pair(item, "--set") for item in sets or ()):
+        with located(f"--set {name}"):
+            parameters[name] = profile_from(value_of(text))
+    problem = problem.replace(
+        parameters=parameters,
+        mesh=problem.mesh if cells is None else problem.mesh.resized(cells),
+        t_span=problem.t_span if end is None else (problem.t_span[0], end),
+    )
+    for text in items(means):
+        problem = problem.replace(mean=mean_of(text))
+    return problem
+
+
+def solve_options(
+    problem: Problem, method: str | None, extra: list[str] | None, **given: float | None
+) -> dict[str, Any]:
+    """Gather the options of `solve`. A method that needs a step and has none gets 2,000 steps."""
+    from gg_mol import checks
+    from gg_mol.integration.registry import DEFAULT_METHOD, as_integrator
+
+    options = {name: value for name, value in given.items() if value is not None}
+    options |= {name: value_of(text) for name, text in (pair(o, "--option") for o in extra or ())}
+    integrator = as_integrator(method or problem.method or DEFAULT_METHOD)
+    own = problem.options if integrator.name == (problem.method or DEFAULT_METHOD) else {}
+    known = ("dt", "rtol", "atol", "max_step", "max_steps", "t_eval", "restarts", *integrator.options)
+    for name in options:
+        checks.choice(name, known, f"option for {integrator.name}:")
+    if not integrator.is_adaptive and not {"dt", "rtol", "atol"} & {*options, *own}:
+        options["dt"] = (problem.t_span[1] - problem.t_span[0]) / _DEFAULT_STEPS
+        print(f"No --dt was given, so {integrator.name} takes {_DEFAULT_STEPS} steps of {options['dt']:g}.")
+    return options

@@ -1,0 +1,113 @@
+"""The commands that run studies."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from gg_mol.cli import arguments as a
+
+if TYPE_CHECKING:
+    from gg_mol.studies.study import Study
+
+
+def converge(
+    case: a.Case,
+    sets: a.Sets = None,
+    cells: Annotated[
+        list[str] | None,
+        typer.Option(help="Meshes, as 200,400,800; a single one is doubled four times."),
+    ] = None,
+    means: Annotated[
+        list[str] | None,
+        typer.Option("--mean", help="Means to compare, as arithmetic,w=harmonic."),
+    ] = None,
+    methods: a.Methods = None,
+    dts: a.Dts = None,
+    rtols: a.Rtols = None,
+    norm: a.Norm = None,
+    end: a.End = None,
+    only: Annotated[str | None, typer.Option(help="time or space.")] = None,
+    cost: Annotated[bool, typer.Option("--cost", help="Add work and precision.")] = False,
+    out: a.Out = a.DEFAULT_OUT,
+) -> None:
+    """Measure orders of convergence in time and space, and write a report.
+
+    The study in time uses the first mesh and the first mean.
+    """
+    from gg_mol import checks, studies
+    from gg_mol.studies.runs import resized
+
+    if only is not None:
+        checks.choice(only, ("time", "space"), "value of --only")
+    counts = a.numbers(cells, "--cells")
+    first = checks.count(min(counts), "--cells") if counts else None
+    problem = a.load_problem(case, sets, first, None, end)
+    compared = [a.mean_of(text) for text in a.items(means)]
+    in_time = problem.replace(mean=compared[0]) if compared else problem
+    if not counts or len(counts) == 1:
+        counts = [problem.mesh.cells * 2**k for k in range(5)]
+    if only != "time":  # refuse bad input before the study in time has been paid for
+        resized(problem, counts, least=2)
+        for mean in compared:
+            problem.replace(mean=mean)
+    common = {"progress": True} | ({"norm": norm} if norm else {})
+    stepping = _stepping(methods, dts, rtols) | common
+    out.mkdir(parents=True, exist_ok=True)
+    done = []
+    if only != "space":
+        done.append(_shown(studies.time_order(in_time, **stepping), out))
+    if only != "time":
+        own = [] if set(problem.mean.values()) in ({"arithmetic"}, {"harmonic"}) else [problem.mean]
+        compared = compared or [*own, *["arithmetic", "harmonic"] * bool(problem.mean)]
+        done.append(_shown(studies.space_order(problem, counts, compared, **common), out))  # type: ignore[arg-type]
+    if cost:
+        done.append(_shown(studies.work_precision(in_time, **stepping), out))
+    _finish(done, out)
+
+
+def compare(
+    case: a.Case,
+    sets: a.Sets = None,
+    cells: a.Cells = None,
+    means: a.Means = None,
+    methods: a.Methods = None,
+    dts: a.Dts = None,
+    rtols: a.Rtols = None,
+    norm: Annotated[str, typer.Option(help="l1, l2 or max.")] = "max",
+    end: a.End = None,
+    error: Annotated[float | None, typer.Option(help="Name the cheapest method to this error.")] = None,
+    repeats: Annotated[int, typer.Option(help="Keep the best of so many timings.")] = 3,
+    out: a.Out = a.DEFAULT_OUT,
+) -> None:
+    """Compare integrators by error against time and work, and write a report."""
+    from gg_mol import studies
+
+    problem = a.load_problem(case, sets, cells, means, end)
+    stepping = _stepping(methods, dts, rtols)
+    out.mkdir(parents=True, exist_ok=True)
+    study = studies.work_precision(problem, **stepping, norm=norm, repeats=repeats, progress=True)
+    _finish([_shown(study, out)], out)
+    if error is not None:
+        print(f"Cheapest to an error of {error:g}: {study.cheapest(error)}")
+
+
+def _stepping(methods: list[str] | None, dts: list[str] | None, rtols: list[str] | None) -> dict[str, Any]:
+    steps = {"dts": a.numbers(dts, "--dt"), "rtols": a.numbers(rtols, "--rtol")}
+    return steps | ({"methods": a.items(methods)} if methods else {})
+
+
+def _shown(study: Study, folder: Path) -> Study:
+    print(study, end="\n\n", flush=True)
+    study.save(folder)
+    return study
+
+
+def _finish(done: list[Study], folder: Path) -> None:
+    from gg_mol.presentation.report import report
+
+    print(f"Tables and plots are in {folder}. Report: {report(done, folder / 'report.html')}")
+    if all(study.table.status.str.startswith("failed").all() for study in done):
+        raise typer.Exit(1)

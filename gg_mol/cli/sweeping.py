@@ -1,0 +1,141 @@
+"""The command that runs a sweep."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from gg_mol.cli import arguments as a
+from gg_mol.errors import InputError, located
+
+if TYPE_CHECKING:
+    from gg_mol.description.problem import Problem
+    from gg_mol.integration.solution import Solution
+
+_MOST_ROWS = 40
+
+
+def sweep(
+    case: a.Case,
+    vary: Annotated[
+        list[str],
+        typer.Option(metavar="NAME=VALUES", help="As d=0.5,1.5, d=1:60:20 (20 values) or mean=..."),
+    ],
+    measures: Annotated[
+        list[str] | None,
+        typer.Option("--measure", help="speed, gap, regime, or integral, min, max, position as max:u."),
+    ] = None,
+    sets: a.Sets = None,
+    cells: a.Cells = None,
+    means: a.Means = None,
+    method: a.Method = None,
+    dt: a.Dt = None,
+    rtol: a.Rtol = None,
+    atol: a.Atol = None,
+    end: a.End = None,
+    extra: a.Options = None,
+    workers: Annotated[int, typer.Option(help="The number of local processes.")] = 1,
+    scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler.")] = None,
+    store: Annotated[Path | None, typer.Option(help="A folder that lets a rerun resume.")] = None,
+    out: a.Out = a.DEFAULT_OUT,
+) -> None:
+    """Solve a case for every combination of some values, and tabulate measures at the final time."""
+    import gg_mol as gg
+    from gg_mol import checks
+    from gg_mol.atomic import write_atomically
+    from gg_mol.presentation import netcdf, tables
+
+    problem = a.load_problem(case, sets, cells, means, end)
+    varied = {name: _values(name, text) for name, text in (a.pair(item, "--vary") for item in vary)}
+    if len(varied) < len(vary):
+        raise InputError("--vary has a name twice; list all its values in one")
+    stepping = {"dt": dt if "dt" not in varied else varied["dt"][0], "rtol": rtol, "atol": atol}
+    options = a.solve_options(problem, method, extra, **stepping)
+    if "method" in varied:  # each method gets the kind of step that it can take
+        varied["method"] = [_with_step(problem, name, options, "dt" in varied) for name in varied["method"]]
+        options = {k: v for k, v in options.items() if k not in stepping}
+    measure = {name: _measure(problem, name) for name in a.items(measures) or _usual(problem)}
+    out.mkdir(parents=True, exist_ok=True)
+    cluster: Any = contextlib.nullcontext()
+    if scheduler:
+        dask = checks.optional_module("distributed", "--scheduler", 'pip install ".[dask]"')
+        try:
+            cluster = dask.Client(scheduler)
+        except ValueError as error:
+            raise InputError(f"--scheduler: {error}") from None
+    with cluster as client:
+        places = {"workers": workers, "client": client, "store": store, "progress": True}
+        result = gg.sweep(problem, varied, measure, method=method, **places, **options)
+    table = result.to_dataframe(dim_order=list(varied)).reset_index()
+    netcdf.write_dataset(result, out / "sweep.nc")
+    write_atomically(out / "sweep.csv", tables.as_csv(table).encode())
+    print(tables.aligned(table.head(_MOST_ROWS)) + ("\n..." if len(table) > _MOST_ROWS else ""))
+    failed = int((table.status != "ok").sum())
+    print(f"{len(table)} members, {failed} failed. Wrote sweep.nc and sweep.csv in {out}")
+    if failed == len(table):
+        raise typer.Exit(1)
+
+
+def _values(name: str, text: str) -> list[Any]:
+    import numpy as np
+
+    from gg_mol import checks, limits
+    from gg_mol.description.case_data import profile_from
+
+    with located(f"--vary {name}"):
+        if re.fullmatch(r"[-+.\deE]+(:[-+.\deE]+){2}", text):
+            start, stop, count = a.numbers(text.split(":"), "a range") or ()
+            count = checks.count(count, "the number of members", 1, limits.SWEEP_MEMBERS)
+            return np.linspace(start, stop, count).tolist()
+        if text.startswith(("[", "{")):
+            values = a.value_of(text if text.startswith("[") else f"[{text}]")
+        else:
+            values = [a.value_of(item.strip()) for item in re.split(r",(?![^()]*\))", text)]
+        if name == "mean":
+            return [a.mean_of(value) if isinstance(value, str) else value for value in values]
+        return [profile_from(value) for value in values]
+
+
+def _with_step(problem: Problem, name: str, options: dict[str, Any], varies_dt: bool) -> Any:
+    from gg_mol.integration.registry import as_integrator
+
+    method = as_integrator(name)
+    tolerances = {key: options[key] for key in ("rtol", "atol") if key in options}
+    if varies_dt:
+        return name
+    if method.is_adaptive and (tolerances or "dt" not in options or not method.takes_fixed_steps):
+        return name, tolerances
+    return name, a.solve_options(problem, name, None, dt=options.get("dt"))
+
+
+def _usual(problem: Problem) -> list[str]:
+    from gg_mol.studies.fronts import is_invasion
+
+    if is_invasion(problem):
+        return ["speed", "gap"]
+    return [f"integral:{field}" for field in problem.model.fields]
+
+
+def _measure(problem: Problem, text: str) -> Callable[[Solution], Any]:
+    from gg_mol import checks, fronts
+
+    kind, _, field = text.partition(":")
+    measures: dict[str, Callable[[Any], Any]] = {
+        "speed": lambda solution: fronts.speed(solution, field)[-1],
+        "position": lambda solution: fronts.position(solution, field)[-1],
+        "gap": lambda solution: fronts.gap(solution)[-1],
+        "regime": fronts.regime,
+        "integral": lambda solution: solution[field][-1] @ solution.mesh.volumes,
+        "min": lambda solution: solution[field][-1].min(),
+        "max": lambda solution: solution[field][-1].max(),
+    }
+    fields = problem.model.fields
+    with located(f"--measure {text}"):
+        checks.choice(kind, measures, "measure")
+        field = checks.choice(field or ("v" if "v" in fields else fields[0]), fields, "field")
+    return measures[kind]

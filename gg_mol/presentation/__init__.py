@@ -1,0 +1,1 @@
+"""Present: tables, plots, reports and files."""

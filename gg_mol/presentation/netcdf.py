@@ -1,0 +1,142 @@
+"""Solutions as xarray datasets and NetCDF files.
+
+The names of the variables that are not fields have a hyphen, which no field's name can have.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import io
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gg_mol.atomic import write_atomically
+from gg_mol.description.case_data import plain, problem_data, problem_from
+from gg_mol.description.mesh import Mesh
+from gg_mol.description.problem import Problem
+from gg_mol.description.profiles import CellValues
+from gg_mol.errors import InputError, located
+from gg_mol.integration.solution import Solution, Stats
+from gg_mol.presentation.versions import versions
+
+SOLUTION_FORMAT = 1
+_KIND = "gg_mol solution"
+
+
+def to_dataset(solution: Solution) -> xr.Dataset:
+    """Return the states as variables, and all else as attributes that hold JSON."""
+    coordinates: dict[str, Any] = {"t": solution.t}
+    variables: dict[str, Any] = {name: (("t", "x"), solution[name]) for name in solution.fields}
+    attributes = {"format": _KIND, "format_version": SOLUTION_FORMAT}
+    attributes |= {"method": solution.method, "status": solution.status}
+    described = {
+        "fields": solution.fields,
+        "options": plain(solution.options),
+        "stats": dataclasses.asdict(solution.stats),
+        "warnings": solution.warnings,
+        "versions": versions(),
+    }
+    if solution.mesh:
+        coordinates |= {"x": solution.x, "x-edges": solution.mesh.edges}
+        attributes["geometry"] = solution.mesh.geometry
+    else:
+        variables["y"] = (("t", "unknown"), solution.y)
+    if solution.problem:
+        described["problem"] = data = problem_data(solution.problem)
+        attributes["problem_is_complete"] = int(_is_complete(solution.problem, data))
+    for index, (times, states) in enumerate(zip(solution.t_events, solution.y_events, strict=True)):
+        coordinates[f"event-{index}-t"] = times
+        variables[f"event-{index}-y"] = ((f"event-{index}-t", "event-unknown"), states)
+    attributes |= {key: json.dumps(value) for key, value in described.items()}
+    return xr.Dataset(variables, coordinates, attributes)
+
+
+def _is_complete(problem: Problem, data: dict[str, Any]) -> bool:
+    """Say whether cell averages can stand in for the problem's Python callables."""
+    if not any(
+        isinstance(data["parameters"][name], list) and not isinstance(profile, CellValues)
+        for name, profile in problem.model.parameters.items()
+    ):
+        return True
+    from gg_mol.discretization.finite_volumes import discretize
+
+    return np.array_equal(discretize(problem).table, discretize(problem_from(data)).table, True)
+
+
+def write_dataset(dataset: xr.Dataset, path: str | os.PathLike[str]) -> Path:
+    """Write NetCDF atomically. It is built in memory, because HDF5 can crash on a full disk."""
+    checked = [name for name, v in dataset.variables.items() if v.dtype.kind == "f" and v.size and v.ndim]
+    buffer = io.BytesIO()
+    encoding = {name: {"fletcher32": True} for name in checked}
+    dataset.to_netcdf(buffer, engine="h5netcdf", encoding=encoding)  # type: ignore[call-overload]
+    return write_atomically(path, buffer.getbuffer())
+
+
+def save(solution: Solution, path: str | os.PathLike[str]) -> Path:
+    """Write a solution, and return the path."""
+    return write_dataset(to_dataset(solution), path)
+
+
+def load(path: str | os.PathLike[str]) -> Solution:
+    """Read a solution that `Solution.save` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Solution
+        Its `problem` has cell averages in place of Python callables. Where that would change the
+        equations, as with the integral mean, `problem` is None.
+    """
+    with located(str(path)):
+        if not os.path.isfile(path):
+            raise InputError("there is no such file")
+        try:
+            return _from_dataset(xr.load_dataset(path, engine="h5netcdf", decode_cf=False))
+        except InputError:
+            raise
+        except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+            raise InputError(
+                f"the file is truncated, damaged or not a NetCDF-4 solution ({error})"
+            ) from None
+
+
+def _from_dataset(dataset: xr.Dataset) -> Solution:
+    attributes = dataset.attrs
+    if attributes.get("format") != _KIND:
+        raise InputError("this NetCDF file is not a gg_mol solution")
+    if (version := int(attributes["format_version"])) > SOLUTION_FORMAT:
+        raise InputError(
+            f"it has format version {version}, newer than {SOLUTION_FORMAT}; upgrade gg_mol"
+        )
+    t, fields = dataset["t"].values, tuple(json.loads(attributes["fields"]))
+    mesh = problem = None
+    if fields:
+        mesh = Mesh(dataset["x-edges"].values, attributes["geometry"])
+        y = np.stack([dataset[name].values for name in fields], axis=2).reshape(len(t), -1)
+    else:
+        y = dataset["y"].values
+    if attributes.get("problem_is_complete"):
+        problem = problem_from(json.loads(attributes["problem"]))
+    events = range(sum(str(name).startswith("event-") for name in dataset.data_vars))
+    return Solution(
+        t=t,
+        y=y,
+        stats=Stats(**json.loads(attributes["stats"])),
+        method=attributes["method"],
+        options=json.loads(attributes["options"]),
+        fields=fields,
+        mesh=problem.mesh if problem else mesh,
+        problem=problem,
+        t_events=[dataset[f"event-{index}-t"].values for index in events],
+        y_events=[dataset[f"event-{index}-y"].values for index in events],
+        warnings=tuple(json.loads(attributes["warnings"])),
+        status=attributes["status"],
+    )

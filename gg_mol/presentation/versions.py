@@ -1,0 +1,20 @@
+"""The versions that produced a result."""
+
+import contextlib
+import functools
+import platform
+from importlib import metadata
+
+import gg_mol
+
+_PACKAGES = "numpy scipy numba sympy scikit-sundae scikits-odes-sundials scikit-sparse"
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    """Return the version of gg_mol, of Python, and of each numerical package that is installed."""
+    found = {"gg_mol": gg_mol.__version__, "python": platform.python_version()}
+    for package in _PACKAGES.split():
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            found[package] = metadata.version(package)
+    return found

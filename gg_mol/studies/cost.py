@@ -1,0 +1,100 @@
+"""Error against work, to find the cheapest method."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from gg_mol import checks
+from gg_mol.description.problem import Problem
+from gg_mol.discretization.system import System
+from gg_mol.errors import InputError
+from gg_mol.progress import Progress
+from gg_mol.studies.slopes import add_orders
+from gg_mol.studies.study import Study
+from gg_mol.studies.time_errors import measure_time_errors
+
+_COUNTS = ("steps", "rejected", "rhs", "jacobians", "factorizations")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class WorkPrecision(Study):
+    """A study of cost.
+
+    Attributes
+    ----------
+    runs : pandas.DataFrame
+        A row for each run: that of its field with the largest error.
+    """
+
+    runs: pd.DataFrame
+    figure = "work_precision"
+
+    def cheapest(self, error: float) -> str:
+        """Name the method of the quickest run whose error was at most `error` in every field."""
+        best = _quickest(self.runs, checks.positive(error, "error"))
+        if best is None:
+            raise InputError(
+                f"no run reached an error of {error:g}; the best was {self.runs.error.min():.2g}. "
+                "Add smaller dts or rtols"
+            )
+        return str(best["method"])
+
+
+def _quickest(runs: pd.DataFrame, error: float) -> Any:
+    enough = runs[runs.error <= error]
+    return enough.loc[enough.seconds.idxmin()] if len(enough) else None
+
+
+def work_precision(
+    problem: Problem | System,
+    methods: Sequence[Any] = ("paper-imex", "rodas5p", "bdf", "radau", "ida"),
+    dts: Sequence[float] | None = None,
+    rtols: Sequence[float] | None = None,
+    *,
+    norm: str = "max",
+    exact: Any = None,
+    repeats: int = 3,
+    progress: Progress = None,
+) -> WorkPrecision:
+    """Measure the error at the final time against wall time and counts of work.
+
+    Parameters
+    ----------
+    problem, methods, dts, rtols, norm, exact, progress
+        As for `time_order`.
+    repeats : int
+        Each time is the best of so many whole `solve` calls, made after compiling.
+    """
+    repeats = checks.count(repeats, "repeats")
+    found = measure_time_errors(problem, methods, dts, rtols, norm, exact, repeats, progress)
+    worst = []
+    for series in found.series:
+        add_orders(series, [row["dt"] for row in series], None)
+    for _, fields in itertools.groupby(found.series, lambda s: (s[0]["method"], s[0]["stepping"])):
+        worst += [max(rows, key=lambda row: row["error"]) for rows in zip(*fields, strict=True)]
+    columns = ["method", "mean", "field", "stepping", "dt", "rtol", "error", "order", "seconds"]
+    table, runs = (
+        pd.DataFrame(rows)[[*columns, *_COUNTS, "status", "warning"]].astype(dict.fromkeys(_COUNTS, "Int64"))
+        for rows in (list(itertools.chain(*found.series)), worst)
+    )
+    findings = [found.reference]
+    for error in (1e-3, 1e-5, 1e-7):
+        if (best := _quickest(runs, error)) is not None:
+            findings.append(
+                f"Cheapest run with an error under {error:.0e}: {best['method']}, in "
+                f"{1e3 * best['seconds']:.3g} ms."
+            )
+    return WorkPrecision(
+        name="work_precision",
+        title="Work and precision",
+        problem=problem,
+        settings=found.settings | {"timing": f"best of {repeats}, after compiling"},
+        table=table,
+        findings=findings,
+        runs=runs,
+    )

@@ -1,0 +1,121 @@
+"""Running the members of a study, where one failure must not stop the rest."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gg_mol import checks
+from gg_mol.description.problem import Problem
+from gg_mol.discretization.system import System
+from gg_mol.errors import InputError, IntegrationError, collected_warnings
+from gg_mol.integration.contract import Integrator
+from gg_mol.integration.driver import solve
+from gg_mol.integration.registry import as_integrator
+from gg_mol.integration.solution import Solution
+
+
+@dataclass(frozen=True)
+class Entrant:
+    """A method, with its own options and its label in tables."""
+
+    label: str
+    method: Integrator
+    options: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A solution, or the reason why there is none."""
+
+    solution: Solution | None
+    status: str
+    warning: str
+
+
+def entrants(methods: Any) -> list[Entrant]:
+    """Read a list of methods, each alone or as a pair (method, options)."""
+    found: list[Entrant] = []
+    for item in checks.listed(methods, "methods"):
+        is_pair = isinstance(item, tuple | list) and len(item) == 2
+        method, given = item if is_pair else (item, None)
+        integrator, options = as_integrator(method), checks.mapping(given, "a method's options")
+        label = integrator.name + (f" ({settings_label(options)})" if options else "")
+        found.append(Entrant(unique(label, [other.label for other in found]), integrator, options))
+    return found
+
+
+def unique(label: str, taken: list[Any]) -> str:
+    """Number a label that is already taken."""
+    return f"{label} #{len(taken) + 1}" if label in taken else label
+
+
+def settings_label(settings: Mapping[str, Any]) -> str:
+    """Return ``a=1, b=2``."""
+    return ", ".join(f"{name}={value}" for name, value in settings.items())
+
+
+def mean_label(problem: Problem | System) -> str:
+    """Name the means of a problem: one name, or those that are not the default."""
+    means = problem.mean if isinstance(problem, Problem) else {}
+    if len(set(means.values())) <= 1:
+        return next(iter(means.values()), "")
+    return settings_label({field: mean for field, mean in means.items() if mean != "arithmetic"})
+
+
+def failure_status(error: BaseException) -> str:
+    """Return the status of a run that raised `error`."""
+    is_ours = isinstance(error, InputError | IntegrationError)
+    return f"failed: {error}" if is_ours else f"failed: {type(error).__name__}: {error}"
+
+
+def attempt(problem: Problem | System, method: Any, options: Mapping[str, Any]) -> Outcome:
+    """Solve, saving only the end unless the options say otherwise."""
+    with collected_warnings() as warnings:
+        try:
+            solution = solve(problem, method, **{"t_eval": problem.t_span[1:], **options})
+        except Exception as error:
+            return Outcome(None, failure_status(error), "")
+    return Outcome(solution, "ok", " ".join(warnings))
+
+
+def warm_up(problem: Problem | System, method: Any, options: Mapping[str, Any]) -> None:
+    """Take two steps, so that compiling is done and bad input is refused before any long work."""
+    start, end = problem.t_span
+    brief = {"max_steps": 2, "t_eval": [start + 1e-12 * (end - start)], "progress": None}
+    with collected_warnings():
+        try:
+            solve(problem, method, **{**options, **brief})
+        except InputError:
+            raise
+        except Exception:  # running out of steps, or a failure that the real run will report
+            pass
+
+
+def tolerances(problem: Problem | System, rtol: float) -> dict[str, float]:
+    """Return `rtol` with an atol a thousand times smaller, and smaller still for a tiny state."""
+    from gg_mol.discretization.finite_volumes import discretize
+
+    y0 = (discretize(problem) if isinstance(problem, Problem) else problem).y0
+    return {"rtol": rtol, "atol": 1e-3 * rtol * min(float(np.abs(y0).max()) or 1.0, 1.0)}
+
+
+def distinct(values: Any, what: str, descending: bool = False) -> list[Any]:
+    """Return positive numbers in order, refusing repeats."""
+    numbers = [checks.positive(value, f"each of {what}") for value in checks.listed(values, what)]
+    if len(set(numbers)) < len(numbers):
+        raise InputError(f"{what} has a value twice: {checks.quoted(values)}")
+    return sorted(numbers, reverse=descending)
+
+
+def resized(problem: Problem, cells: Any, least: int) -> list[Problem]:
+    """Return the problem on each number of cells, from coarse to fine, with the same grading."""
+    if not isinstance(problem, Problem):
+        raise InputError("refining in space needs a Problem, which has a mesh")
+    counts = [checks.count(number, "each of cells") for number in distinct(cells, "cells")]
+    if len(counts) < least:
+        raise InputError(f"cells needs at least {least} values here, not {len(counts)}")
+    return [problem.replace(mesh=problem.mesh.resized(number)) for number in counts]

@@ -1,0 +1,53 @@
+"""Orders of convergence from errors at several resolutions."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+MARGIN = 10  # an error counts only if it is so many times its own uncertainty
+
+
+def fitted_order(sizes: ArrayLike, errors: ArrayLike, next_sizes: ArrayLike | None = None) -> float:
+    """Return the least-squares p in ``error = C size^p``; NaN without two different sizes.
+
+    With `next_sizes`, each error is a difference from the next finer run, and the model is
+    ``C (size^p - next_size^p)``. For a constant refinement ratio that gives the same p.
+    """
+    from scipy.optimize import brentq
+    from scipy.special import exprel
+
+    x, y = np.log(sizes), np.log(errors)
+    if len(set(x)) < 2:
+        return math.nan
+    slope = float(np.polyfit(x, y, 1)[0])
+    if next_sizes is None:
+        return slope
+    gaps = x - np.log(next_sizes)
+
+    def misfit(p: float) -> float:
+        return float(np.polyfit(x, y - np.log(gaps * exprel(-p * gaps)), 1)[0]) - p
+
+    return float(brentq(misfit, -50, 50)) if misfit(-50) * misfit(50) < 0 else slope
+
+
+def floor_status(error: float, floors: dict[str, float]) -> str:
+    """Return "ok", or name the highest of the `floors` if the error is not clear of it."""
+    cause = max(floors, key=floors.__getitem__)
+    return "ok" if error > floors[cause] else f"floor: {cause}"
+
+
+def add_orders(series: list[dict[str, Any]], sizes: list[float], nexts: list[float] | None) -> float:
+    """Give each row the order from the row before it, and return the fit of all good rows."""
+
+    def fit(indices: list[int]) -> float:
+        good = [index for index in indices if series[index]["status"] == "ok"]
+        finer = None if nexts is None else [nexts[index] for index in good]
+        return fitted_order([sizes[i] for i in good], [series[i]["error"] for i in good], finer)
+
+    for index, row in enumerate(series):
+        row["order"] = fit([index - 1, index]) if index else math.nan
+    return fit(list(range(len(series))))

@@ -1,0 +1,64 @@
+"""What every study returns."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from gg_mol.description.problem import Problem
+    from gg_mol.discretization.system import System
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Study:
+    """A table of runs and what it shows. It prints well in a terminal and in a notebook.
+
+    Attributes
+    ----------
+    name : str
+        The stem of its files.
+    title : str
+    problem : Problem or System
+    settings : dict
+    table : pandas.DataFrame
+        Tidy, with a row for each run and field. Its `status` is "ok", or says why the row is at
+        the floor of accuracy, or why its run failed.
+    findings : list of str
+        The conclusions and caveats, in words.
+    """
+
+    name: str
+    title: str
+    problem: Problem | System
+    settings: dict[str, Any]
+    table: pd.DataFrame
+    findings: list[str] = field(default_factory=list)
+    figure: ClassVar[str]  # the function in `presentation.study_plots` that draws it
+
+    def plot(self) -> Figure:
+        """Draw the study."""
+        from gg_mol.presentation import study_plots
+
+        return getattr(study_plots, self.figure)(self)
+
+    def save(self, folder: str | os.PathLike[str], name: str | None = None) -> list[Path]:
+        """Write the CSV, LaTeX, PNG, PDF and HTML files of the study, and return their paths."""
+        from gg_mol.presentation.report import save_study
+
+        return save_study(self, Path(folder), name or self.name)
+
+    def __repr__(self) -> str:
+        from gg_mol.presentation.tables import as_text
+
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        from gg_mol.presentation.report import notebook_html
+
+        return notebook_html(self)

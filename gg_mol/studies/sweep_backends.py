@@ -1,0 +1,111 @@
+"""Running members on local processes or on Dask. Each yields (key, record) as members end."""
+
+from __future__ import annotations
+
+import os
+import threading
+import time
+from collections import deque
+from collections.abc import Generator, Mapping
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
+from typing import Any
+
+from gg_mol.errors import InputError
+from gg_mol.studies.runs import failure_status
+from gg_mol.studies.sweep_members import Job, Record
+
+Members = Mapping[Any, dict[str, Any]]
+Results = Generator[tuple[Any, Record], None, None]
+
+_ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
+_LOST = Record("failed: its worker process died, also on a second try", "", {}, is_final=False)
+
+
+def serially(job: Job, members: Members) -> Results:
+    """Run in this process."""
+    for key, changes in members.items():
+        yield key, job(changes)
+
+
+def on_processes(job: Job, members: Members, workers: int) -> Results:
+    """Run on a pool. If a worker dies, the members that were under way are tried once more, alone."""
+    _check_portable(job, members)
+    waiting, suspects = deque(members), deque[Any]()
+    while waiting:
+        yield from _until_broken(job, members, waiting, workers, 2 * workers, suspects)
+    while suspects:
+        lost = deque[Any]()
+        yield from _until_broken(job, members, suspects, 1, 1, lost)
+        yield from ((key, _LOST) for key in lost)
+
+
+def _until_broken(
+    job: Job, members: Members, waiting: deque[Any], workers: int, ahead: int, lost: deque[Any]
+) -> Results:
+    """Work through `waiting`, `ahead` at a time. If the pool breaks, move those to `lost`."""
+    import loky
+
+    pool = loky.ProcessPoolExecutor(
+        min(workers, len(waiting)), initializer=_follow, initargs=(os.getpid(),), env=_ONE_THREAD
+    )
+    running: dict[Any, Any] = {}
+    is_broken = False
+    try:
+        while running or (waiting and not is_broken):
+            try:
+                while waiting and len(running) < ahead and not is_broken:
+                    future = pool.submit(job, members[waiting[0]])
+                    running[future] = waiting.popleft()
+            except BrokenExecutor:
+                is_broken = True
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                key = running.pop(future)
+                if isinstance(future.exception(), BrokenExecutor):
+                    is_broken = True
+                    lost.append(key)
+                else:
+                    yield key, future.result()
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+def _follow(parent: int) -> None:
+    """End this worker when the process that runs the sweep is gone."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
+
+
+def on_dask(job: Job, members: Members, client: Any) -> Results:
+    """Run on a Dask cluster, which itself retries the members of a lost worker."""
+    from distributed import as_completed
+
+    _check_portable(job, members)
+
+    # Behind a closure, Dask cannot mistake a callable profile for a task of its own.
+    wrapped = [(lambda changes=changes: changes) for changes in members.values()]
+    futures = client.map(lambda member: job(member()), wrapped, pure=False)
+    keys = {future.key: key for future, key in zip(futures, members, strict=True)}
+    try:
+        for future in as_completed(futures, loop=client.loop):
+            try:
+                record = future.result()
+            except Exception as error:
+                record = Record(failure_status(error), "", {}, is_final=False)
+            yield keys[future.key], record
+    finally:
+        client.cancel(futures)
+
+
+def _check_portable(job: Job, members: Members) -> None:
+    import cloudpickle
+
+    try:
+        cloudpickle.dumps((job, members))
+    except Exception as error:
+        raise InputError(f"a measure, profile or method cannot be sent to workers: {error}") from None

@@ -1,0 +1,166 @@
+"""Solving a problem for every combination of some values."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import math
+import os
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gg_mol import checks, limits
+from gg_mol.description.problem import Problem
+from gg_mol.errors import InputError, warn
+from gg_mol.integration.solution import Solution
+from gg_mol.progress import Progress, tracking
+from gg_mol.studies import runs, sweep_backends
+from gg_mol.studies.sweep_members import Axis, Job, Record, axes_of
+from gg_mol.studies.sweep_store import Store
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_NOTES = ("status", "warning")
+
+
+def sweep(
+    problem: Problem,
+    vary: Mapping[str, Any],
+    measure: Mapping[str, Callable[[Solution], Any]] | None = None,
+    *,
+    method: Any = None,
+    workers: int = 1,
+    client: Any = None,
+    store: str | os.PathLike[str] | None = None,
+    progress: Progress = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Solve for every combination of the values in `vary`, and measure each solution.
+
+    Parameters
+    ----------
+    problem : Problem
+    vary : dict of str to list
+        Values for parameters, or for "mean", "cells", "mesh", "method", "dt", "rtol" or "atol".
+        A method may be a pair (method, options). A dict in place of a list labels the values.
+    measure : dict of str to callable, optional
+        Each takes a Solution and returns a number, an array or a string. By default the result
+        has the final state of each field.
+    method, **options
+        As for `solve`.
+    workers : int
+        How many local processes to use.
+    client : distributed.Client, optional
+        Run on this Dask cluster instead.
+    store : path, optional
+        A folder that keeps each member as it ends, so that a rerun does only what is missing. It
+        knows measures by name: rename one when you change it.
+    progress : bool or callable, optional
+
+    Returns
+    -------
+    xarray.Dataset
+        A dimension for each name in `vary`, a variable for each measure, and the variables
+        `status` ("ok", or why the member failed) and `warning`. Failed members are NaN.
+
+    Warns
+    -----
+    AccuracyWarning
+        If no member succeeded.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be a Problem, not {checks.quoted(problem)}")
+    workers = checks.count(workers, "workers")
+    if client is not None and (workers > 1 or not hasattr(client, "scheduler_info")):
+        raise InputError("client must be a distributed.Client, and cannot be given with workers")
+    _check_size(vary)
+    axes = axes_of(problem, vary)
+    job = Job(problem, method, options, _checked_measures(measure, problem, axes))
+    shape = tuple(len(axis.values) for axis in axes)
+
+    def of_member(index: tuple[int, ...], what: str) -> dict[str, Any]:
+        return {axis.name: getattr(axis, what)[k] for axis, k in zip(axes, index, strict=True)}
+
+    members = {index: of_member(index, "values") for index in np.ndindex(shape)}
+    samples = {id(changes.get("method")): changes for changes in members.values()}
+    for changes in samples.values():
+        job.method_of(changes)
+    kept = None if store is None else Store(store, job.identity())
+    records = {i: r for i in members if kept and (r := kept.get(of_member(i, "identities")))}
+    missing = {index: changes for index, changes in members.items() if index not in records}
+
+    if not missing or (client is None and workers == 1):
+        results = sweep_backends.serially(job, missing)
+    else:
+        for changes in samples.values():  # compile here, once, into the cache that workers read
+            with contextlib.suppress(InputError):
+                runs.warm_up(problem, *job.method_of(changes))
+        if client is None:
+            results = sweep_backends.on_processes(job, missing, workers)
+        else:
+            results = sweep_backends.on_dask(job, missing, client)
+    with tracking(progress, "sweep") as report, contextlib.closing(results):
+        for index, record in results:
+            records[index] = record
+            if kept:
+                kept.put(of_member(index, "identities"), record)
+            report(len(records) / len(members))
+    ordered = [records[index] for index in members]
+    if all(record.status != "ok" for record in ordered):
+        warn(f"no member of the sweep succeeded; the first {ordered[0].status}")
+    return _dataset(job, axes, ordered)
+
+
+def _check_size(vary: Any) -> None:
+    """Refuse a huge sweep before anything is listed."""
+    given = checks.mapping(vary, "vary").values()
+    sizes = [len(v) for v in given if hasattr(v, "__len__") and not isinstance(v, str)]
+    if (size := math.prod(sizes)) > limits.SWEEP_MEMBERS:
+        raise InputError(
+            f"the sweep has {size:,} members, over the limit of {limits.SWEEP_MEMBERS:,}; split it"
+        )
+
+
+def _checked_measures(measure: Any, problem: Problem, axes: list[Axis]) -> dict[str, Any] | None:
+    measures = None if measure is None else checks.mapping(measure, "measure")
+    taken = [axis.name for axis in axes]
+    for name in (*_NOTES, *(problem.model.fields if measures is None else measures)):
+        if not isinstance(name, str) or name in taken:
+            raise InputError(f"the result cannot have a variable {name!r}: the name is taken, or not text")
+        taken.append(name)
+    for name, function in (measures or {}).items():
+        if not callable(function):
+            raise InputError(f"measure.{name} must be a callable of a Solution")
+    return measures
+
+
+def _dataset(job: Job, axes: list[Axis], records: list[Record]) -> xr.Dataset:
+    import xarray as xr
+
+    dims, shape = [axis.name for axis in axes], [len(axis.values) for axis in axes]
+    variables: dict[str, Any] = {}
+    for name in job.problem.model.fields if job.measure is None else job.measure:
+        values = _stacked([record.values.get(name) for record in records])
+        inner = ["cell"] if job.measure is None else [f"{name}_{k}" for k in range(values.ndim)]
+        variables[name] = (dims + inner[: values.ndim - 1], values.reshape(*shape, *values.shape[1:]))
+    for note in _NOTES:
+        variables[note] = (dims, np.array([getattr(r, note) for r in records], object).reshape(shape))
+    attributes = {key: json.dumps(value) for key, value in job.identity().items()}
+    return xr.Dataset(variables, {axis.name: axis.labels for axis in axes}, attributes)
+
+
+def _stacked(values: list[Any]) -> Any:
+    """Stack the members' values, padding with NaN what is missing or shorter."""
+    if any(isinstance(value, str) for value in values):
+        return np.array(["" if value is None else str(value) for value in values], object)
+    arrays = {k: np.array(value, float) for k, value in enumerate(values) if value is not None}
+    rank = max((array.ndim for array in arrays.values()), default=0)
+    arrays = {k: np.array(array, ndmin=rank) for k, array in arrays.items()}
+    largest = [max(array.shape[axis] for array in arrays.values()) for axis in range(rank)]
+    stacked = np.full((len(values), *largest), np.nan)
+    for k, array in arrays.items():
+        stacked[(k, *map(slice, array.shape))] = array
+    return stacked

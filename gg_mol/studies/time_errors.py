@@ -1,0 +1,189 @@
+"""Errors in time of several methods at several steps or tolerances, against a checked reference."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from gg_mol import checks
+from gg_mol.description.problem import Problem
+from gg_mol.discretization.system import System
+from gg_mol.errors import InputError, IntegrationError
+from gg_mol.integration.options import merged
+from gg_mol.integration.solution import Stats
+from gg_mol.progress import Progress, tracking
+from gg_mol.studies import runs
+from gg_mol.studies.norms import NORMS, ROUND_OFF, Fields, exact_fields, final_fields, norm_of
+from gg_mol.studies.runs import Entrant, Outcome
+from gg_mol.studies.slopes import MARGIN, floor_status
+
+_DEFAULT_STEPS = (2000, 4000, 8000, 16000)
+_DEFAULT_RTOLS = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
+_REFERENCE_RTOLS = (1e-9, 1e-11, 1e-12, 1e-13)
+_AMPLE = 1000  # the reference is tightened until every error is so many times its uncertainty
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class TimeErrors:
+    """Rows in series, one series for each method, kind of step and field."""
+
+    series: list[list[Row]]
+    settings: dict[str, Any]
+    reference: str
+
+
+def measure_time_errors(
+    problem: Problem | System,
+    methods: Any,
+    dts: Any,
+    rtols: Any,
+    norm: str,
+    exact: Any,
+    repeats: int,
+    progress: Progress,
+) -> TimeErrors:
+    """Run every method at every setting that suits it, keeping the best of `repeats` timings."""
+    if not isinstance(problem, Problem | System):
+        raise InputError(f"problem must be a Problem or a System, not {checks.quoted(problem)}")
+    checks.choice(norm, NORMS, "norm")
+    truth = None if exact is None else exact_fields(problem, exact)
+    plan = _plan(problem, runs.entrants(methods), dts, rtols)
+    for entrant, ladder in plan:
+        runs.warm_up(problem, entrant.method, ladder[0])
+    outcomes: list[list[Outcome]] = []
+    with tracking(progress, "methods") as report:
+        total = 1 + sum(len(ladder) for _, ladder in plan)
+        for entrant, ladder in plan:
+            outcomes.append([])
+            for options in ladder:
+                outcomes[-1].append(_best_run(problem, entrant, options, repeats))
+                report(sum(map(len, outcomes)) / total)
+        finals = [final_fields(o.solution) for ladder in outcomes for o in ladder if o.solution]
+        judge = _Judge(problem, norm, truth, finals)
+        report(1.0)
+    series = [
+        [judge.row(entrant, options, o, field) for options, o in zip(ladder, found, strict=True)]
+        for (entrant, ladder), found in zip(plan, outcomes, strict=True)
+        for field in judge.fields
+    ]
+    settings = {"norm": norm, "measured at": f"t = {problem.t_span[1]:g}"}
+    if any("rtol" in ladder[0] for _, ladder in plan):
+        settings["atol"] = f"{runs.tolerances(problem, 1)['atol']:g} rtol, unless a method sets it"
+    return TimeErrors(series, settings, judge.description)
+
+
+def _plan(
+    problem: Problem | System, entrants: list[Entrant], dts: Any, rtols: Any
+) -> list[tuple[Entrant, list[dict[str, Any]]]]:
+    """Pair each method with its runs: the steps if it takes them, the tolerances if it takes those."""
+    span = problem.t_span[1] - problem.t_span[0]
+    steps = runs.distinct([span / n for n in _DEFAULT_STEPS] if dts is None else dts, "dts", True)
+    targets = runs.distinct(_DEFAULT_RTOLS if rtols is None else rtols, "rtols", True)
+    plan = []
+    for entrant in entrants:
+        method, own = entrant.method, entrant.options
+        if own.keys() & {"dt", "rtol", "t_eval", "events"}:
+            raise InputError(f"{entrant.label}: the study itself sets dt, rtol, t_eval and events")
+        fixed = method.takes_fixed_steps and (dts is not None or not method.is_adaptive)
+        if fixed:
+            plan.append((entrant, [{"dt": dt} | own for dt in steps]))
+        if method.is_adaptive and (rtols is not None or not fixed):
+            plan.append((entrant, [merged(runs.tolerances(problem, r), own) for r in targets]))
+    return plan
+
+
+def _best_run(problem: Problem | System, entrant: Entrant, options: Row, repeats: int) -> Outcome:
+    best = runs.attempt(problem, entrant.method, options)
+    for _ in range(repeats - 1 if best.solution else 0):
+        again = runs.attempt(problem, entrant.method, options)
+        if again.solution and best.solution:
+            best = again if again.solution.stats.seconds < best.solution.stats.seconds else best
+    return best
+
+
+class _Judge:
+    """Holds the reference solution, and how far it can be trusted."""
+
+    def __init__(
+        self, problem: Problem | System, norm: str, exact: Fields | None, finals: list[Fields]
+    ) -> None:
+        self.problem, self.norm = problem, norm
+        described = problem if isinstance(problem, Problem) else getattr(problem, "problem", None)
+        self.mesh = described.mesh if described else None
+        self.fields = list(exact or (described.model.fields if described else ["y"]))
+        self.truth: Fields = {}
+        self.floors: dict[str, dict[str, float]] = {}
+        self.description = "No run succeeded, so no reference was needed."
+        if exact and not self.mesh:
+            self._adopt(exact, {})
+            self.description = "Errors are against the exact solution."
+        elif finals:
+            self._find_reference("rodas5p" if self.mesh else "radau", exact, finals)
+
+    def distance(self, a: Fields, b: Fields, field: str) -> float:
+        return norm_of(a[field] - b[field], self.mesh, self.norm)
+
+    def _adopt(self, truth: Fields, uncertainties: dict[str, dict[str, float]]) -> None:
+        self.truth = truth
+        for field in self.fields:
+            self.floors[field] = {cause: MARGIN * u[field] for cause, u in uncertainties.items()}
+            self.floors[field]["round-off"] = ROUND_OFF * norm_of(truth[field], self.mesh, "max")
+
+    def _find_reference(self, method: str, exact: Fields | None, finals: list[Fields]) -> None:
+        """Tighten the tolerance; the change from one to the next bounds the error that is left."""
+        before, change, tightest = None, {}, math.nan
+        for rtol in _REFERENCE_RTOLS:
+            options = runs.tolerances(self.problem, rtol) | ({"max_steps": 100_000} if change else {})
+            outcome = runs.attempt(self.problem, method, options)
+            if not outcome.solution:
+                if change:
+                    break
+                raise IntegrationError(f"the reference solution {outcome.status}")
+            latest, tightest = final_fields(outcome.solution), rtol
+            if before:
+                change = {field: self.distance(latest, before, field) for field in self.fields}
+            before = latest
+            errors = ((self.distance(y, exact or latest, f), f) for y in finals for f in self.fields)
+            if change and all(error >= _AMPLE * change[field] for error, field in errors):
+                break
+        assert before
+        reference = f"{method} at rtol = {tightest:g}"
+        if exact:
+            spatial = {field: self.distance(before, exact, field) for field in self.fields}
+            self._adopt(exact, {"error in space": spatial})
+            self.description = (
+                f"Errors are against the exact solution's cell averages. By {reference}, up to "
+                f"{max(spatial.values()):.1e} of them is error in space."
+            )
+        else:
+            self._adopt(before, {"reference": change})
+            self.description = (
+                f"Errors are against {reference} on the same mesh, which differs from a looser "
+                f"run by at most {max(change.values()):.1e}."
+            )
+
+    def row(self, entrant: Entrant, options: Row, outcome: Outcome, field: str) -> Row:
+        dt, error, status = options.get("dt", math.nan), math.nan, outcome.status
+        counts: Row = dict.fromkeys((f.name for f in dataclasses.fields(Stats)), math.nan)
+        if outcome.solution:
+            counts = dataclasses.asdict(outcome.solution.stats)
+            taken = (self.problem.t_span[1] - self.problem.t_span[0]) / counts["steps"]
+            dt = dt if math.isclose(dt, taken) else taken
+            error = self.distance(final_fields(outcome.solution), self.truth, field)
+            status = floor_status(error, self.floors[field])
+        return {
+            "method": entrant.label,
+            "mean": runs.mean_label(self.problem),
+            "field": field,
+            "stepping": "fixed" if "dt" in options else "adaptive",
+            "dt": dt,
+            "rtol": options.get("rtol", math.nan),
+            "error": error,
+            **counts,
+            "status": status,
+            "warning": outcome.warning,
+        }
