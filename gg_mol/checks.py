@@ -114,9 +114,10 @@ def choice(name: Any, known: Collection[str], what: str) -> str:
     """Return `name` if it is among `known`; otherwise suggest the nearest."""
     if isinstance(name, str) and name in known:
         return name
-    by_lower = {option.lower(): option for option in known}
-    near = difflib.get_close_matches(str(name)[:100].lower(), by_lower, n=1)
-    hint = f": did you mean {by_lower[near[0]]!r}?" if near else "."
+    typed, by_lower = str(name)[:100], {option.lower(): option for option in known}
+    near = difflib.get_close_matches(typed, known, n=1)
+    near += [by_lower[match] for match in difflib.get_close_matches(typed.lower(), by_lower, n=1)]
+    hint = f": did you mean {near[0]!r}?" if near else "."
     raise InputError(f"unknown {what} {quoted(name)}{hint} Known: {', '.join(known) or 'none'}")
 
 

@@ -23,7 +23,9 @@ Means = Annotated[
     typer.Option("--mean", help="arithmetic, harmonic or integral; for one field, w=harmonic."),
 ]
 Method = Annotated[str | None, typer.Option(help="The integrator (see gg-mol methods).")]
-Methods = Annotated[list[str] | None, typer.Option("--method", help="Integrators, as a,b or repeated.")]
+Methods = Annotated[
+    list[str] | None, typer.Option("--method", help="Integrators, as a,b or repeated.")
+]
 Dt = Annotated[float | None, typer.Option(help="Take fixed steps of this size.")]
 Rtol = Annotated[float | None, typer.Option(help="Relative tolerance of adaptive steps.")]
 Atol = Annotated[float | None, typer.Option(help="Absolute tolerance of adaptive steps.")]
@@ -111,10 +113,21 @@ def solve_options(
     options |= {name: value_of(text) for name, text in (pair(o, "--option") for o in extra or ())}
     integrator = as_integrator(method or problem.method or DEFAULT_METHOD)
     own = problem.options if integrator.name == (problem.method or DEFAULT_METHOD) else {}
-    known = ("dt", "rtol", "atol", "max_step", "max_steps", "t_eval", "restarts", *integrator.options)
+    known = (
+        "dt",
+        "rtol",
+        "atol",
+        "max_step",
+        "max_steps",
+        "t_eval",
+        "restarts",
+        *integrator.options,
+    )
     for name in options:
         checks.choice(name, known, f"option for {integrator.name}:")
     if not integrator.is_adaptive and not {"dt", "rtol", "atol"} & {*options, *own}:
         options["dt"] = (problem.t_span[1] - problem.t_span[0]) / _DEFAULT_STEPS
-        print(f"No --dt was given, so {integrator.name} takes {_DEFAULT_STEPS} steps of {options['dt']:g}.")
+        print(
+            f"No --dt was given, so {integrator.name} takes {_DEFAULT_STEPS} steps of {options['dt']:g}."
+        )
     return options

@@ -26,7 +26,9 @@ def run(
     atol: a.Atol = None,
     end: a.End = None,
     extra: a.Options = None,
-    out: Annotated[Path, typer.Option(help="A folder, or a .nc file for the solution alone.")] = a.DEFAULT_OUT,
+    out: Annotated[
+        Path, typer.Option(help="A folder, or a .nc file for the solution alone.")
+    ] = a.DEFAULT_OUT,
     plots: Annotated[bool, typer.Option(help="Write the plots and the animation.")] = True,
 ) -> None:
     """Solve a case, and save the solution and its plots."""
@@ -67,7 +69,9 @@ def _print_measures(solution: Solution) -> bool:
         return False
     measures = {
         "speed": lambda: f"{fronts.speed(solution)[-1]:.5g}",
-        "gap": lambda: f"{fronts.gap(solution)[-1]:.4g} (u and v both under {fronts.GAP_THRESHOLD})",
+        "gap": lambda: (
+            f"{fronts.gap(solution)[-1]:.4g} (u and v both under {fronts.GAP_THRESHOLD})"
+        ),
         "regime": lambda: fronts.regime(solution),
     }
     undefined = set()

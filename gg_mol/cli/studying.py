@@ -78,7 +78,9 @@ def compare(
     rtols: a.Rtols = None,
     norm: Annotated[str, typer.Option(help="l1, l2 or max.")] = "max",
     end: a.End = None,
-    error: Annotated[float | None, typer.Option(help="Name the cheapest method to this error.")] = None,
+    error: Annotated[
+        float | None, typer.Option(help="Name the cheapest method to this error.")
+    ] = None,
     repeats: Annotated[int, typer.Option(help="Keep the best of so many timings.")] = 3,
     out: a.Out = a.DEFAULT_OUT,
 ) -> None:
@@ -94,7 +96,9 @@ def compare(
         print(f"Cheapest to an error of {error:g}: {study.cheapest(error)}")
 
 
-def _stepping(methods: list[str] | None, dts: list[str] | None, rtols: list[str] | None) -> dict[str, Any]:
+def _stepping(
+    methods: list[str] | None, dts: list[str] | None, rtols: list[str] | None
+) -> dict[str, Any]:
     steps = {"dts": a.numbers(dts, "--dt"), "rtols": a.numbers(rtols, "--rtol")}
     return steps | ({"methods": a.items(methods)} if methods else {})
 

@@ -28,7 +28,9 @@ def sweep(
     ],
     measures: Annotated[
         list[str] | None,
-        typer.Option("--measure", help="speed, gap, regime, or integral, min, max, position as max:u."),
+        typer.Option(
+            "--measure", help="speed, gap, regime, or integral, min, max, position as max:u."
+        ),
     ] = None,
     sets: a.Sets = None,
     cells: a.Cells = None,
@@ -57,7 +59,9 @@ def sweep(
     stepping = {"dt": dt if "dt" not in varied else varied["dt"][0], "rtol": rtol, "atol": atol}
     options = a.solve_options(problem, method, extra, **stepping)
     if "method" in varied:  # each method gets the kind of step that it can take
-        varied["method"] = [_with_step(problem, name, options, "dt" in varied) for name in varied["method"]]
+        varied["method"] = [
+            _with_step(problem, name, options, "dt" in varied) for name in varied["method"]
+        ]
         options = {k: v for k, v in options.items() if k not in stepping}
     measure = {name: _measure(problem, name) for name in a.items(measures) or _usual(problem)}
     out.mkdir(parents=True, exist_ok=True)

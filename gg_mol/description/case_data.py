@@ -95,7 +95,9 @@ def profile_from(value: Any, folder: Path = Path()) -> Any:
         return _of_kind(value, _SHAPES)
     if not isinstance(value["path"], str):
         raise InputError(f"path must be text, not {checks.quoted(value['path'])}")
-    return _of_kind({"kind": "table", **value, "path": folder / value["path"]}, {"table": from_table})
+    return _of_kind(
+        {"kind": "table", **value, "path": folder / value["path"]}, {"table": from_table}
+    )
 
 
 def _profiles(data: Mapping[str, Any], key: str, folder: Path) -> dict[str, Any]:
@@ -111,7 +113,9 @@ def _model(given: Any, parameters: dict[str, Any]) -> Model:
         ready = getattr(models, checks.choice(given.replace("-", "_"), _MODELS, "model"))
         return ready().with_parameters(parameters)
     table = checks.mapping(given, "model", ("reaction", "diffusivity", "bounds"))
-    return Model(table.get("reaction", {}), table.get("diffusivity"), parameters, table.get("bounds"))
+    return Model(
+        table.get("reaction", {}), table.get("diffusivity"), parameters, table.get("bounds")
+    )
 
 
 def _mesh(table: dict[str, Any], named: Mapping[str, Any]) -> Mesh:
@@ -133,7 +137,9 @@ def _ends(given: Any, what: str) -> tuple[Robin, ...]:
     for side in SIDES:
         with located(f"{what}.{side}"):
             has_side = side in table
-            ends.append(_of_kind(checks.mapping(table[side], side), _ENDS) if has_side else ZERO_FLUX)
+            ends.append(
+                _of_kind(checks.mapping(table[side], side), _ENDS) if has_side else ZERO_FLUX
+            )
     return tuple(ends)
 
 

@@ -41,7 +41,9 @@ def read_toml(text: str) -> dict[str, Any]:
         raise InputError("it is nested too deeply") from None
     except ValueError as error:
         curly = set(text) & set("\u201c\u201d\u2018\u2019\u00a0")
-        hint = ". It has curly quotes or no-break spaces; retype them as plain ones" if curly else ""
+        hint = (
+            ". It has curly quotes or no-break spaces; retype them as plain ones" if curly else ""
+        )
         raise InputError(f"not valid TOML: {error}{hint}") from None
 
 

@@ -97,7 +97,9 @@ def _knots(problem: Problem, solution: dict[str, sp.Expr]) -> list[float]:
         if knots[-1] + sliver < point < stop - sliver:
             knots.append(point)
     if len(knots) > _MOST_PIECES:
-        raise InputError(f"the problem has {len(knots)} pieces in x, over the limit of {_MOST_PIECES}")
+        raise InputError(
+            f"the problem has {len(knots)} pieces in x, over the limit of {_MOST_PIECES}"
+        )
     return [*knots, stop]
 
 
@@ -115,7 +117,8 @@ class _Piece:
                 )
         self.state = {symbol(field): value for field, value in self.solution.items()}
         self.flux = {
-            field: self._smooth(parse(text)).xreplace(self.state) * derivative(self.solution[field], X)
+            field: self._smooth(parse(text)).xreplace(self.state)
+            * derivative(self.solution[field], X)
             for field, text in problem.model.diffusivity.items()
         }
 
@@ -133,7 +136,10 @@ class _Piece:
         if node.is_Atom:
             return node
         node = node.func(*map(self._smooth, node.args))
-        if not isinstance(node, (sp.Rel, *_SWITCHES[1:])) or len(switch_points(node, self.constants)) == 0:
+        if (
+            not isinstance(node, (sp.Rel, *_SWITCHES[1:]))
+            or len(switch_points(node, self.constants)) == 0
+        ):
             return node
         if {name.name for name in node.free_symbols} - {"x", *self.constants}:
             return node

@@ -73,9 +73,7 @@ class Mesh:
         return cls(np.concatenate([[start], inner, [stop]]), geometry)
 
     @classmethod
-    def fitted(
-        cls, start: float, stop: float, cells: int, to: Any, geometry: str = "slab"
-    ) -> Mesh:
+    def fitted(cls, start: float, stop: float, cells: int, to: Any, geometry: str = "slab") -> Mesh:
         """Return a nearly uniform mesh with a face on every break of a profile.
 
         Parameters
@@ -91,7 +89,9 @@ class Mesh:
         found = []
         for item in checks.listed(to, "to"):
             profile = as_profile(item)
-            found += profile.breaks(start, stop).tolist() if isinstance(profile, Profile) else [item]
+            found += (
+                profile.breaks(start, stop).tolist() if isinstance(profile, Profile) else [item]
+            )
         knots, sliver = [start], 1e-12 * (stop - start)
         for point in sorted(found):
             if knots[-1] + sliver < point < stop - sliver:

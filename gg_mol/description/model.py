@@ -41,7 +41,9 @@ class Model:
         parameters: Mapping[str, Any] | None = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     ) -> None:
-        self.fields = tuple(checked_name(key, "field") for key in checks.mapping(reaction, "reaction"))
+        self.fields = tuple(
+            checked_name(key, "field") for key in checks.mapping(reaction, "reaction")
+        )
         if not self.fields:
             raise InputError("reaction must have an entry for each field, and at least one")
         self.parameters = self._checked_parameters(parameters)
@@ -86,7 +88,7 @@ class Model:
         """Return each equation as a line of text."""
         return [
             f"{field}_t = {self.reaction[field]}"
-            + (f" + (({self.diffusivity[field]}) {field}_x)_x" if field in self.diffusivity else "")
+            + (f" + (({self.diffusivity[field]})*{field}_x)_x" if field in self.diffusivity else "")
             for field in self.fields
         ]
 

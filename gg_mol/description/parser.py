@@ -181,11 +181,15 @@ class _Reader:
         raise InputError("a condition must compare values with <, <=, > or >=")
 
 
-def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
+def _check_power(exponent: sp.Expr) -> None:
     if exponent.is_number and abs(float(exponent)) > limits.EXPRESSION_POWER:
         raise InputError(
             f"the power {float(exponent):g} is over the limit of {limits.EXPRESSION_POWER}"
         )
+
+
+def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
+    _check_power(exponent)
     if base.is_number and exponent.is_number:
         math.pow(float(base), float(exponent))  # raises on overflow, or on a complex result
     return base**exponent
@@ -201,4 +205,6 @@ def _bounded(expression: sp.Expr) -> sp.Expr:
             rounded[value] = sp.Float(value.p / value.q)
     if expression.has(sp.zoo, sp.I):
         raise ArithmeticError
+    for power in expression.atoms(sp.Pow):  # SymPy multiplies out powers of powers
+        _check_power(power.exp)
     return expression.xreplace(rounded)

@@ -58,7 +58,11 @@ class Problem:
         method: str | None = None,
         options: Mapping[str, Any] | None = None,
     ) -> None:
-        for what, value, kind in (("model", model, Model), ("mesh", mesh, Mesh), ("name", name, str)):
+        for what, value, kind in (
+            ("model", model, Model),
+            ("mesh", mesh, Mesh),
+            ("name", name, str),
+        ):
             if not isinstance(value, kind):
                 raise InputError(f"{what} must be a {kind.__name__}, not {checks.quoted(value)}")
         if not isinstance(method, str | None):
@@ -135,7 +139,9 @@ class Problem:
         given = checks.mapping(values, what, self.model.fields)
         for field in given:
             if field not in self.model.diffusivity:
-                raise InputError(f"{what}.{field}: {field!r} does not diffuse, so it takes no {what}")
+                raise InputError(
+                    f"{what}.{field}: {field!r} does not diffuse, so it takes no {what}"
+                )
         return given
 
     def checked_exact(self, exact: Any) -> dict[str, str]:

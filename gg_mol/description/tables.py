@@ -18,8 +18,12 @@ from gg_mol.errors import InputError, located
 _SEPARATORS = (";", "\t", "|", ",", " ")
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eEdD][-+]?[0-9]+)?")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-_MISSING = re.compile(r"[-+]?(nan|inf|infinity)|#?n/?a|null|none|-+|\?|#[a-z/0]+[!?]", re.IGNORECASE)
-_PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
+_MISSING = re.compile(
+    r"[-+]?(nan|inf|infinity)|#?n/?a|null|none|-+|\?|#[a-z/0]+[!?]", re.IGNORECASE
+)
+_PLAIN = str.maketrans(
+    {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None}
+)
 
 
 class _Row(NamedTuple):
@@ -115,8 +119,10 @@ def _body(rows: list[_Row]) -> tuple[list[_Row], list[_Row]]:
         if _is_number(filled[0]) or _MISSING.fullmatch(filled[0]):
             return True
         numbers = sum(map(_is_number, filled))
-        return numbers > 0 and (len(filled) == width or len(filled) == numbers) and (
-            numbers >= 2 or bool(re.match(r"\W*\d|\w?[.,]\d|.$", filled[0]))
+        return (
+            numbers > 0
+            and (len(filled) == width or len(filled) == numbers)
+            and (numbers >= 2 or bool(re.match(r"\W*\d|\w?[.,]\d|.$", filled[0])))
         )
 
     width = sum(map(bool, rows[-1].cells))

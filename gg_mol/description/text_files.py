@@ -39,7 +39,9 @@ def read_text(path: str | os.PathLike[str], legacy: str | None = None) -> str:
     except UnicodeDecodeError as error:
         if encoding != "utf-8" or not legacy:
             line = content.count(b"\n", 0, error.start) + 1
-            raise InputError(f"line {line} is not valid {encoding}; save the file as UTF-8") from None
+            raise InputError(
+                f"line {line} is not valid {encoding}; save the file as UTF-8"
+            ) from None
         text = content.decode(legacy, errors="replace")
     if "\0" in text:
         raise InputError("this is not a text file: it holds NUL bytes")

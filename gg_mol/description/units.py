@@ -66,7 +66,9 @@ class TissueUnits:
             return profile
         known = [np.max(getattr(profile, name)) for name in _VALUES if hasattr(profile, name)]
         if not known:
-            raise InputError("the largest value of an expression or a callable D3 must be given as D3_max")
+            raise InputError(
+                "the largest value of an expression or a callable D3 must be given as D3_max"
+            )
         return float(max(known))
 
     def parameters(self) -> dict[str, Any]:

@@ -116,7 +116,9 @@ class BlockLU:
             s.add(*(f"s{f} = 0.0" for f in fields))
             with s.block("for i in range(cells)"):
                 s.add(*(f"q{f} = {' + '.join([b[f], *product('P', f)])}" for f in fields))
-                s.add(*(f"s{f} = q{f}" for f in fields), *(f"{b[f]} = q{f}" for f in self.diffusing))
+                s.add(
+                    *(f"s{f} = q{f}" for f in fields), *(f"{b[f]} = q{f}" for f in self.diffusing)
+                )
         s.add(*(f"s{f} = b[{self.fields}*(cells - 1) + {f}]" for f in fields))
         with s.block("for i in range(cells - 1, -1, -1)"):
             s.add("before = i - (i > 0)")

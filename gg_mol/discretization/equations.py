@@ -84,7 +84,9 @@ class Equations:
     @functools.cached_property
     def entries(self) -> tuple[Entry, ...]:
         """The entries of the Jacobian that a cell's rows can have, in the order of storage."""
-        found = {(0, f, g) for f, term in enumerate(self.reaction) for g in [f, *self.fields_in(term)]}
+        found = {
+            (0, f, g) for f, term in enumerate(self.reaction) for g in [f, *self.fields_in(term)]
+        }
         for diffusion in self.diffusion:
             columns = self.flux_fields(diffusion)
             found |= {(offset, diffusion.field, g) for offset in (-1, 0, 1) for g in columns}

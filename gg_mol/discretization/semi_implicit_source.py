@@ -57,7 +57,9 @@ class _SemiImplicit(Stencil):
 
     def explicit_step(self) -> None:
         fields = list(range(self.equations.fields))
-        self.add("outside = 0", *(f"{end}{f} = {end}[{f}]" for f in fields for end in ("low", "high")))
+        self.add(
+            "outside = 0", *(f"{end}{f} = {end}[{f}]" for f in fields for end in ("low", "high"))
+        )
         with self.each_cell() as (here, there):
             inside = " & ".join(f"(y{f}_i >= low{f}) & (y{f}_i <= high{f})" for f in fields)
             self.add(f"outside += not ({inside})")
@@ -136,7 +138,9 @@ class _SemiImplicit(Stencil):
                 )
                 # An `if` would compile to a masked move, which every row would wait for.
                 with self.block(f"while 1e120 < minor{f} < math.inf"):
-                    self.add(*(f"{name}{f} *= 2.0**-400" for name in ("minor", "coupled", "carried")))
+                    self.add(
+                        *(f"{name}{f} *= 2.0**-400" for name in ("minor", "coupled", "carried"))
+                    )
         self.add(*(f"carried{d.field} = 0.0" for d in diffusing))
         with self.block("for i in range(last, -1, -1)"):
             for diffusion in diffusing:

@@ -104,7 +104,9 @@ class Stencil(Source):
     def end_terms(self, diffusion: Diffusion, side: str) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
         """Return gate, g and a, where the inflow through an open end is gate (g - a y)."""
         equations = self.equations
-        at_end = {coefficient(k): symbol(f"c{k}_{side}") for k in range(len(equations.coefficients))}
+        at_end = {
+            coefficient(k): symbol(f"c{k}_{side}") for k in range(len(equations.coefficients))
+        }
 
         def terms(d: Diffusion) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
             g = d.ends[SIDES.index(side)].xreplace(at_end)  # type: ignore[union-attr]
@@ -131,5 +133,3 @@ class Stencil(Source):
         """Return what enters through an open end in unit time."""
         gate, g, a = self.end_terms(diffusion, side)
         return gate * (g - a * unknown(diffusion.field))
-
-

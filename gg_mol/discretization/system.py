@@ -120,7 +120,10 @@ class System:
         view = copy.copy(self)
         view.counts, view.window = counts, window
         if self.parts:
-            view.parts = (self.parts[0].for_run(counts, window), self.parts[1].for_run(counts, window))
+            view.parts = (
+                self.parts[0].for_run(counts, window),
+                self.parts[1].for_run(counts, window),
+            )
         return view
 
     def clamped(self, t: float) -> float:

@@ -77,7 +77,9 @@ class _Builder:
         conductance = mesh.edges[1:-1] ** mesh.power / self.distances
         in_half_cells = at_ends = np.ones(2)  # the kernels supply a diffusivity that moves
         with located(f"diffusivity.{field}"):
-            profile = Formula(self.problem.model.diffusivity[field], self.problem.parameter_profiles)
+            profile = Formula(
+                self.problem.model.diffusivity[field], self.problem.parameter_profiles
+            )
             static = diffusion.diffusivity is None
             in_cells = self._diffusivity_in_cells(profile, static)
             is_open = [end is not None for end in diffusion.ends]
@@ -87,7 +89,9 @@ class _Builder:
                 conductance *= self._harmonic_averages(profile, mesh.centres)
                 halves = ([mesh.edges[0], mesh.centres[0]], [mesh.centres[-1], mesh.edges[-1]])
                 for side in np.flatnonzero(is_open):
-                    in_half_cells[side] = self._harmonic_averages(profile, np.array(halves[side]))[0]
+                    in_half_cells[side] = self._harmonic_averages(profile, np.array(halves[side]))[
+                        0
+                    ]
             elif static:
                 conductance *= face_means(in_cells, self.share, mean == "harmonic")
         self.column[f"conductance{index}"][:-1] = conductance
@@ -149,4 +153,6 @@ def face_means(in_cells: Array, share: Array, harmonic: bool) -> Array:
     if not harmonic:
         return share * left + (1 - share) * right
     both = (left > 0) & (right > 0)
-    return left * np.divide(right, share * right + (1 - share) * left, np.zeros_like(left), where=both)
+    return left * np.divide(
+        right, share * right + (1 - share) * left, np.zeros_like(left), where=both
+    )

@@ -22,7 +22,9 @@ class BandJacobian:
         if pattern is None and system.size <= _LARGEST_FULL:
             self.lower = self.upper = system.size - 1
         else:
-            self.lower, self.upper = bandwidths(system.jacobian(t, y) if pattern is None else pattern)
+            self.lower, self.upper = bandwidths(
+                system.jacobian(t, y) if pattern is None else pattern
+            )
             if pattern is None:  # leave room for entries that happen to be zero at the start
                 self.lower = self.upper = min(2 * max(self.lower, self.upper, 1), system.size - 1)
 

@@ -75,7 +75,9 @@ class AdaptiveSteps:
     ) -> None:
         self.end, self.exponent = t_span[1], 1 / (order + 1)
         first = self._first_step(system, t_span[0], y, settings)
-        self.state = np.array([self.end, settings.max_step, self.exponent, first, _MOST_FACTOR, 0, 0])
+        self.state = np.array(
+            [self.end, settings.max_step, self.exponent, first, _MOST_FACTOR, 0, 0]
+        )
 
     def _first_step(self, system: System, t: float, y: Array, settings: Settings) -> float:
         """Estimate a step from the first two derivatives, with the span as the unit of time."""

@@ -11,15 +11,28 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
 from gg_mol.discretization.system import System
-from gg_mol.integration.contract import Integrator, Settings
+from gg_mol.errors import InputError
+from gg_mol.integration.contract import Integrator, Settings, StepFailure
 
 
-def non_finite_entry(system: System, values: Array, what: str) -> str | None:
+def _non_finite_entry(system: System, values: Array, what: str) -> str | None:
     """Describe the first entry of a vector that is not finite, if there is one."""
     if np.isfinite(values).all():
         return None
     index = int(np.argmin(np.isfinite(values)))
     return f"the {what} is {checks.non_finite(values[index])} for {system.label(index)}"
+
+
+def check_start(system: System, method: Integrator) -> None:
+    """Refuse a right-hand side that is not finite at the start, or is not the sum of its parts."""
+    start = (system.t_span[0], system.y0)
+    slope = system.rhs(*start)
+    if found := _non_finite_entry(system, slope, "right-hand side"):
+        raise StepFailure(found)
+    if method.needs_parts and system.parts and not isinstance(system, FiniteVolumeSystem):
+        first, second = (part.rhs(*start) for part in system.parts)
+        if np.abs(first + second - slope).max() > 1e-6 * np.abs([first, second]).max():
+            raise InputError("explicit and implicit do not add up to rhs at the start")
 
 
 def explain(system: System, method: Integrator, settings: Settings, t: float, y: Array) -> str:
@@ -51,9 +64,9 @@ def _undefined_nearby(system: System, t: float, y: Array, dt: float | None) -> s
         for ahead in (0, *(span * 10.0**power for power in (-12, -9, -6, -3)), dt or 0.1 * span):
             later = min(t + ahead, system.t_span[1])
             for state in (y, y + ahead * slope):
-                if found := non_finite_entry(system, system.rhs(later, state), "right-hand side"):
+                if found := _non_finite_entry(system, system.rhs(later, state), "right-hand side"):
                     return f"At t = {later:.6g}, {found}."
-        if found := non_finite_entry(system, system.jacobian(t, y) @ np.ones(y.size), "Jacobian"):
+        if found := _non_finite_entry(system, system.jacobian(t, y) @ np.ones(y.size), "Jacobian"):
             return f"At t = {t:.6g}, {found}."
     return None
 

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from gg_mol import checks
-from gg_mol.checks import Array
 from gg_mol.description.problem import Problem
 from gg_mol.discretization.finite_volumes import FiniteVolumeSystem, discretize
 from gg_mol.discretization.system import System
@@ -152,8 +151,8 @@ class _Run:
             if self.stepper:
                 self.earlier_steps += self.stepper.steps
                 self.earlier_rejected += self.stepper.rejected or 0
-            elif found := diagnosis.non_finite_entry(view, view.rhs(*self.last), "right-hand side"):
-                raise StepFailure(found)
+            else:
+                diagnosis.check_start(view, self.method)
             self.stepper = None
             self.stepper = self.method.stepper(view, t_span, self.last[1], self.settings)
             if self._cross(self.stepper, report):
@@ -224,7 +223,9 @@ class _Run:
 
     def _stats(self) -> Stats:
         stepper = self.stepper
-        counts = dict(zip(("rhs", "jacobians", "factorizations"), self.counts.tolist(), strict=True))
+        counts = dict(
+            zip(("rhs", "jacobians", "factorizations"), self.counts.tolist(), strict=True)
+        )
         counts |= dict.fromkeys(stepper.unknown_counts if stepper else ())
         rejected = stepper.rejected if stepper else None
         return Stats(

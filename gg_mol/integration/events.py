@@ -83,7 +83,9 @@ class EventLog:
         def value(t: float) -> float:
             return ends[t] if t in ends else event(t, stepper.interpolate(t))
 
-        return float(brentq(value, self.t, stepper.t, xtol=math.ulp(stepper.t - self.t), maxiter=500))
+        return float(
+            brentq(value, self.t, stepper.t, xtol=math.ulp(stepper.t - self.t), maxiter=500)
+        )
 
 
 def _as_event(event: Any) -> Event:

@@ -112,7 +112,18 @@ def _attempt(
             combine(known, y, dt, row, slopes, at)
             shift = 1 / (dt * diagonal)
             trouble = _solve_stage(
-                implicit, linear, iterations, factored, t_implicit, shift, known, stage, slopes[at + 1], delta, rtol, atol
+                implicit,
+                linear,
+                iterations,
+                factored,
+                t_implicit,
+                shift,
+                known,
+                stage,
+                slopes[at + 1],
+                delta,
+                rtol,
+                atol,
             )
             if trouble:
                 return trouble
@@ -171,7 +182,9 @@ class IMEXStepper(OneStepStepper):
         """Use the tableau's interpolant, or else take a shorter step on the side."""
         out, part = np.empty(self.y.size), t - self.t_old
         if self.dense is not None:
-            dense_output(out, self.y_old, self.dt, self.dense, part / self.dt, self.weights, self.work)
+            dense_output(
+                out, self.y_old, self.dt, self.dense, part / self.dt, self.weights, self.work
+            )
         elif part <= 0:
             return self.y_old
         elif self.attempt(self.t_old, part, self.y_old, out, False) == math.inf:

@@ -59,7 +59,14 @@ def compiled_operator(system: System, implicit: bool = True) -> CompiledOperator
     jacobian = np.empty(implicit * cells * len(system.equations.entries))
     factors = np.empty(implicit * cells * kernels.lu.size)
     return CompiledOperator(
-        kernels.rhs, *addresses, cells, *system.window, system.table, jacobian, factors, system.counts
+        kernels.rhs,
+        *addresses,
+        cells,
+        *system.window,
+        system.table,
+        jacobian,
+        factors,
+        system.counts,
     )
 
 

@@ -35,7 +35,9 @@ def check_names(method: Integrator, options: Mapping[str, Any]) -> None:
     if "dt" in options and not method.takes_fixed_steps:
         raise InputError(f"{method.name} chooses its own steps and cannot honour dt; give rtol")
     if adaptive and not method.is_adaptive:
-        raise InputError(f"{method.name} takes fixed steps and cannot honour {adaptive[0]}; give dt")
+        raise InputError(
+            f"{method.name} takes fixed steps and cannot honour {adaptive[0]}; give dt"
+        )
     if adaptive and "dt" in options:
         raise InputError(f"dt means fixed steps and {adaptive[0]} adaptive ones; give only one")
     if not method.is_adaptive and "dt" not in options:

@@ -15,9 +15,9 @@ from gg_mol.errors import warn
 from gg_mol.integration import operators
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
 from gg_mol.integration.control import AdaptiveSteps, end_of_step, judge
-from gg_mol.integration.output import Output, fraction_of_step
 from gg_mol.integration.one_step import OneStepStepper
 from gg_mol.integration.operators import NEEDS_PIVOTING, evaluate, factor, linearize, solve
+from gg_mol.integration.output import Output, fraction_of_step
 from gg_mol.integration.vectors import add_scaled, combine, dense_output, error_norm, is_within
 
 Rows = Sequence[Sequence[float]]
@@ -37,7 +37,7 @@ class Rosenbrock(Integrator):
     The last stage is evaluated at the embedded solution, and its k is the error estimate. With
     ``q_m = sum_i h_mi k_i``, the interpolant is the line across the step plus
     ``theta (1 - theta) sum_m q_m theta^m``.
-    """  # noqa: D415
+    """
 
     stability = "L-stable"
     jacobian_use = "exact, new at each step"

@@ -200,7 +200,9 @@ class _OdesStepper(_SundialsStepper):
         name = self.method.solver
         wanted_for = f"the method {self.method.name!r}"
         module = checks.optional_module(f"scikits_odes_sundials.{name}", wanted_for, _INSTALL_ODES)
-        self.unknown_counts = ("factorizations", "jacobians") if self.is_ida else ("factorizations",)
+        self.unknown_counts = (
+            ("factorizations", "jacobians") if self.is_ida else ("factorizations",)
+        )
         band = BandJacobian(self.system, self.t, self.y)
 
         def jacobian(s: float, y: Array, slope: Array, out: Array) -> int:

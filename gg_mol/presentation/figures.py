@@ -36,7 +36,9 @@ def panels(
     columns = min(count, across)
     rows = -(-count // columns)
     inches = (max(size[0] * columns, 5.5), size[1] * rows + 0.4)
-    figure, grid = plt.subplots(rows, columns, figsize=inches, squeeze=False, layout="constrained", **sharing)
+    figure, grid = plt.subplots(
+        rows, columns, figsize=inches, squeeze=False, layout="constrained", **sharing
+    )
     for axes in grid.flat[count:]:
         axes.remove()
     for axes in grid.flat[:count]:

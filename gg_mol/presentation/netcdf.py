@@ -70,7 +70,9 @@ def _is_complete(problem: Problem, data: dict[str, Any]) -> bool:
 
 def write_dataset(dataset: xr.Dataset, path: str | os.PathLike[str]) -> Path:
     """Write NetCDF atomically. It is built in memory, because HDF5 can crash on a full disk."""
-    checked = [name for name, v in dataset.variables.items() if v.dtype.kind == "f" and v.size and v.ndim]
+    checked = [
+        name for name, v in dataset.variables.items() if v.dtype.kind == "f" and v.size and v.ndim
+    ]
     buffer = io.BytesIO()
     encoding = {name: {"fletcher32": True} for name in checked}
     dataset.to_netcdf(buffer, engine="h5netcdf", encoding=encoding)  # type: ignore[call-overload]

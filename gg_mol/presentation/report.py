@@ -39,7 +39,9 @@ def _facts(problem: Problem | System) -> dict[str, list[str]]:
         return {"System": [f"{problem.size} unknowns"], **span}
 
     def lines(values: dict[str, Any]) -> list[str]:
-        return [f"{k} = {v:.12g}" if isinstance(v, float) else f"{k} = {v}" for k, v in values.items()]
+        return [
+            f"{k} = {v:.12g}" if isinstance(v, float) else f"{k} = {v}" for k, v in values.items()
+        ]
 
     facts = {
         "Equations": problem.model.equations(),
@@ -60,7 +62,8 @@ def _section(study: Study, png: bytes | None) -> dict[str, Any]:
         "title": study.title,
         "findings": study.findings,
         "settings": "; ".join(
-            f"{k}: {v:g}" if isinstance(v, float) else f"{k}: {v}" for k, v in study.settings.items()
+            f"{k}: {v:g}" if isinstance(v, float) else f"{k}: {v}"
+            for k, v in study.settings.items()
         ),
         "summary": None if summary is None else tables.readable(summary),
         "table": tables.readable(tables.main_table(study)),
@@ -81,7 +84,9 @@ def _page(studies: list[Study], pngs: list[bytes], title: str | None) -> bytes:
         sections.append(_section(study, png) | {"facts": None if facts == before else facts})
         before = facts
     title = title or ": ".join(filter(None, ("Verification report", ", ".join(names))))
-    return _template("report.html").render(title=title, studies=sections, versions=versions()).encode()
+    return (
+        _template("report.html").render(title=title, studies=sections, versions=versions()).encode()
+    )
 
 
 def report(

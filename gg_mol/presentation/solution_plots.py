@@ -41,17 +41,26 @@ def _draw_profiles(solution: Solution) -> tuple[Figure, Callable[[int], Any]]:
     """Return the figure, and a function that shows the saved time of a given index in it."""
     mesh, problem = _mesh(solution), solution.problem
     figure, (axes,) = panels(1, "", (7, 3.4))
-    lines = [axes.plot(mesh.centres, solution[f][-1], color=colour(k))[0] for k, f in enumerate(solution.fields)]
+    lines = [
+        axes.plot(mesh.centres, solution[f][-1], color=colour(k))[0]
+        for k, f in enumerate(solution.fields)
+    ]
     entries: dict[str, Any] = dict(zip(solution.fields, lines, strict=True))
     if problem:
         used = sorted(set().union(*map(names_in, problem.model.diffusivity.values())))
-        media = {n: p for n in used if not isinstance(p := problem.parameter_profiles.get(n), Constant | None)}
+        media = {
+            n: p
+            for n in used
+            if not isinstance(p := problem.parameter_profiles.get(n), Constant | None)
+        }
         if media:
             right = axes.twinx()
             right.spines["top"].set_visible(False)
             right.set_ylabel(literal(", ".join(media)), color=GREY)
             right.tick_params(colors=GREY)
-            for style, (name, profile) in zip(("-", "--", ":") * len(media), media.items(), strict=False):
+            for style, (name, profile) in zip(
+                ("-", "--", ":") * len(media), media.items(), strict=False
+            ):
                 look = {"color": "#b4b4b4", "linestyle": style, "linewidth": 1}
                 (entries[f"{name}(x)"],) = right.plot(mesh.centres, profile.averages(mesh), **look)
             right.set_ylim(np.array([-0.05, 1.05]) * right.dataLim.y1)
@@ -128,7 +137,9 @@ def space_time(solution: Solution) -> Figure:
     if len(solution.t) < 2:
         raise InputError("a space-time map needs at least two saved times")
     figure, grid = panels(len(solution.fields), _title(solution, "space and time"), sharey=True)
-    rows, cells = (slice(None, None, -(-size // _MOST_PIXELS)) for size in (len(solution.t), mesh.cells))
+    rows, cells = (
+        slice(None, None, -(-size // _MOST_PIXELS)) for size in (len(solution.t), mesh.cells)
+    )
     for axes, field in zip(grid, solution.fields, strict=True):
         axes.grid(False)
         values = solution[field][rows, cells]

@@ -34,15 +34,19 @@ def _series(axes: Any, rows: pd.DataFrame, x: str, index: int, entries: dict[str
     return line
 
 
-def _slope_guide(axes: Any, rows: pd.DataFrame, x: str, order: int) -> None:
-    """Draw a line of the given order a little below the fine end of a series."""
-    (coarse, fine), error = rows[x].to_numpy(float)[[0, -1]], rows.error.iloc[-1] / 2.5
-    coarse = np.sqrt(coarse * fine)
+def _slope_guide(axes: Any, rows: pd.DataFrame, x: str, order: int, above: bool) -> None:
+    """Draw a line of the given order beside the fine end of a series."""
+    (coarse, fine), error = rows[x].to_numpy(float)[[0, -1]], rows.error.iloc[-1]
+    coarse, error = np.sqrt(coarse * fine), error * 1.8 if above else error / 2
     rise = max(coarse / fine, fine / coarse) ** order
     axes.plot([coarse, fine], [error * rise, error], "--", color=GREY, linewidth=1)
-    middle, side = (np.sqrt(coarse * fine), error * np.sqrt(rise)), 1 if coarse > fine else -1
-    place = {"ha": "left" if side > 0 else "right", "va": "top", "textcoords": "offset points"}
-    axes.annotate(str(order), middle, (2 * side, -2), color=GREY, fontsize=9, **place)
+    middle = (np.sqrt(coarse * fine), error * np.sqrt(rise))
+    up, right = (1 if above else -1), (1 if (coarse > fine) != above else -1)
+    place = {"ha": "left" if right > 0 else "right", "va": "bottom" if above else "top"}
+    label = f"order {order}"
+    axes.annotate(
+        label, middle, (2 * right, 2 * up), textcoords="offset points", color=GREY, size=8, **place
+    )
 
 
 def orders(study: OrderStudy) -> Figure:
@@ -54,15 +58,17 @@ def orders(study: OrderStudy) -> Figure:
     entries: dict[str, Any] = {}
     hollow: dict[str, Any] = {}
     for axes, (field, of_field) in zip(grid, table.groupby("field", sort=False), strict=True):
-        guides = {}
+        guides: dict[int, pd.DataFrame] = {}
         for index, (key, rows) in enumerate(of_field.groupby(keys, sort=False)):
             is_adaptive = key[-1] == "effective" and in_time
             label = f"{key[0]} (adaptive)" if is_adaptive else str(key[0])
             entries[label] = _series(axes, rows, x, index, hollow)
-            if not is_adaptive and len(found := rows.order.dropna()) and found.iloc[-1] > 0.5:
-                guides[round(found.iloc[-1])] = rows[rows.status == "ok"]
-        for order, rows in guides.items():
-            _slope_guide(axes, rows, x, order)
+            if len(found := rows.order.dropna()):
+                order = found.median() if is_adaptive else found.iloc[-1]
+                guides.setdefault(round(order), rows[rows.status == "ok"])
+        top = max(guides, key=lambda order: guides[order].error.iloc[-1], default=None)
+        for order in filter(lambda order: order > 0, guides):
+            _slope_guide(axes, guides[order], x, order, above=len(guides) > 1 and order == top)
         axes.set(title=literal(field), xlabel="mean step" if in_time else "cells")
         if not in_time:
             axes.set_xticks(of_field.cells.unique(), map(str, of_field.cells.unique()))
@@ -128,7 +134,7 @@ def stability(study: Stability) -> Figure:
         dt = study.dt or (limit if 0 < limit < np.inf else 2 / fastest)
         parts = ("explicit", "implicit") if method.needs_parts else ("whole",)
         views += [(method, label, part, dt) for part in parts]
-    figure, grid = panels(len(views), heading(study), (2.9, 3.0), across=4)
+    figure, grid = panels(len(views), heading(study), (2.9, 3.3), across=4)
     for axes, (method, label, part, dt) in zip(grid, views, strict=True):
         reach = 5 if part == "explicit" else 16
         x, y = np.linspace(-1.4 * reach, 0.6 * reach, 300), np.linspace(-reach, reach, 300)

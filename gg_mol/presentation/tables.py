@@ -75,7 +75,10 @@ def summary_table(study: Study) -> pd.DataFrame | None:
     keys = [name for name in fits if name not in ("field", "order")]
     rows = [
         dict(zip(keys, key, strict=True))
-        | {f"order of {row.field}": _cell("order", row.order) or "none" for row in series.itertuples()}
+        | {
+            f"order of {row.field}": _cell("order", row.order) or "none"
+            for row in series.itertuples()
+        }
         for key, series in fits.groupby(keys, sort=False)
     ]
     return pd.DataFrame(rows)

@@ -79,7 +79,9 @@ def work_precision(
         worst += [max(rows, key=lambda row: row["error"]) for rows in zip(*fields, strict=True)]
     columns = ["method", "mean", "field", "stepping", "dt", "rtol", "error", "order", "seconds"]
     table, runs = (
-        pd.DataFrame(rows)[[*columns, *_COUNTS, "status", "warning"]].astype(dict.fromkeys(_COUNTS, "Int64"))
+        pd.DataFrame(rows)[[*columns, *_COUNTS, "status", "warning"]].astype(
+            dict.fromkeys(_COUNTS, "Int64")
+        )
         for rows in (list(itertools.chain(*found.series)), worst)
     )
     findings = [found.reference]

@@ -122,7 +122,9 @@ def error_estimate(
         ladder = [options | {"dt": options["dt"] / split} for split in (1, 2, 4)]
     else:
         rtol = options.get("rtol", _RTOL)
-        ladder = [merged(runs.tolerances(problem, r), options | {"rtol": r}) for r in (rtol, rtol / 100)]
+        ladder = [
+            merged(runs.tolerances(problem, r), options | {"rtol": r}) for r in (rtol, rtol / 100)
+        ]
     plan = [(p, ladder[-1]) for p in meshes] + [(meshes[-1], o) for o in ladder[:-1]]
     rows = []
     with tracking(progress, "error estimate") as report:
@@ -140,7 +142,9 @@ def error_estimate(
     noise = 0 if "dt" in options else time.gci / 10
     space = _richardson([1 / r["cells"] for r in in_space], in_space, _SPACE_ORDER, noise)
 
-    table = [{"refined": "space", **r} for r in in_space] + [{"refined": "time", **r} for r in in_time]
+    table = [{"refined": "space", **r} for r in in_space] + [
+        {"refined": "time", **r} for r in in_time
+    ]
     estimate = ErrorEstimate(
         name="error_estimate",
         title="Error estimate",
@@ -162,7 +166,9 @@ def error_estimate(
             doubts.append(f"There is no error bar in {what}, because a run failed.")
         elif not part.is_asymptotic:
             seen = "the values oscillate" if math.isnan(part.order) else seen
-            doubts.append(f"The runs are outside the asymptotic range in {what}: {seen}. Refine further.")
+            doubts.append(
+                f"The runs are outside the asymptotic range in {what}: {seen}. Refine further."
+            )
         elif not math.isnan(part.order):
             estimate.findings.append(f"In {what}, {seen}.")
     for doubt in doubts:
@@ -171,7 +177,9 @@ def error_estimate(
     return estimate
 
 
-def _measured(problem: Problem, method: Any, options: dict[str, Any], measure: Any) -> dict[str, Any]:
+def _measured(
+    problem: Problem, method: Any, options: dict[str, Any], measure: Any
+) -> dict[str, Any]:
     outcome = runs.attempt(problem, method, {"t_eval": None, **options})
     row = {"cells": problem.mesh.cells, **{k: options[k] for k in ("dt", "rtol") if k in options}}
     value = steps = math.nan

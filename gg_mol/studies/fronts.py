@@ -10,6 +10,7 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.models import gatenby_gawlinski
 from gg_mol.description.parser import parse
+from gg_mol.discretization.table import cell_values
 from gg_mol.errors import InputError, warn
 
 if TYPE_CHECKING:
@@ -33,7 +34,10 @@ def is_invasion(problem: Problem | None) -> bool:
     if problem is None:
         return False
     found, wanted = (
-        [{field: parse(text) for field, text in terms.items()} for terms in (m.reaction, m.diffusivity)]
+        [
+            {field: parse(text) for field, text in terms.items()}
+            for terms in (m.reaction, m.diffusivity)
+        ]
         for m in (problem.model, gatenby_gawlinski())
     )
     return found == wanted
@@ -82,7 +86,9 @@ def speed(solution: Solution, field: str = "v", states: tuple[float, float] | No
     mesh, values = _mesh(solution), solution[field]
     if len(values) < 2:
         raise InputError("a speed needs at least two saved times")
-    left, right = _far_states(solution, field) if states is None else checks.vector(states, "states")
+    left, right = (
+        _far_states(solution, field) if states is None else checks.vector(states, "states")
+    )
     if abs(left - right) <= 1e-9 * np.abs(values).max():
         raise InputError(
             f"{field!r} is the same at both ends, so it has no single front; "
@@ -165,15 +171,13 @@ def regime(
         "homogeneous" if there is a gap; "heterogeneous" if healthy tissue persists in the tumour;
         otherwise "hybrid", where the two overlap at the front alone. Tissue persists if it is
         above `threshold` where the tumour is fully grown, within 1% of its peak, in at least
-        half of the cells there that had any at the first saved time.
+        half of the cells there that had any at the start.
     """
     if gap(solution, threshold, fields)[-1] > 0:
         return "homogeneous"
     healthy, tumour = solution[fields[0]], solution[fields[1]][-1]
-    invaded = (tumour >= 0.99 * tumour.max()) & (healthy[0] > threshold)
+    start = cell_values(solution.problem)[fields[0]] if solution.problem else healthy[0]
+    invaded = (tumour >= 0.99 * tumour.max()) & (start > threshold)
     if tumour.max() <= threshold or not invaded.any():
-        raise InputError(
-            "no healthy tissue was overgrown between the first and the last saved time, so there "
-            "is no regime yet; run for longer, and save the start"
-        )
+        raise InputError("no healthy tissue has been overgrown, so there is no regime yet")
     return "heterogeneous" if np.median(healthy[-1][invaded]) > threshold else "hybrid"

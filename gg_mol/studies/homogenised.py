@@ -86,7 +86,10 @@ def homogenisation(
     times = times_within(np.linspace(*window, _INTERVALS + 1), problem.t_span, "window")
     media = {"periodic": problem, "uniform": problem.replace(parameters={parameter: effective})}
     speeds = pd.DataFrame(
-        {name: fronts.speed(solve(p, method, t_eval=times, **options), field) for name, p in media.items()},
+        {
+            name: fronts.speed(solve(p, method, t_eval=times, **options), field)
+            for name, p in media.items()
+        },
         index=pd.Index((times[1:] + times[:-1]) / 2, name="t"),
     )
     difference = float((speeds.periodic - speeds.uniform).abs().max() / abs(speeds.uniform.mean()))

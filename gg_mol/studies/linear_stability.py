@@ -72,7 +72,9 @@ def stability(
         When to freeze the solution; by default at the start and the end.
     """
     system = problem if isinstance(problem, System) else discretize(problem)
-    checks.count(system.size, "the number of unknowns in a stability study", 1, limits.DENSE_UNKNOWNS)
+    checks.count(
+        system.size, "the number of unknowns in a stability study", 1, limits.DENSE_UNKNOWNS
+    )
     entrants = runs.entrants(methods)
     for entrant in entrants:
         runs.warm_up(system, entrant.method, {"dt": 1e-9 * (system.t_span[1] - system.t_span[0])})
@@ -85,7 +87,9 @@ def stability(
         for state in frozen:
             limit = state.largest_step(entrant.method, limit)
         rows.append({"method": entrant.label, "largest stable dt": limit, "status": "ok"})
-    spectra = {part: np.concatenate([f.spectra[part] for f in frozen]) for part in frozen[0].spectra}
+    spectra = {
+        part: np.concatenate([f.spectra[part] for f in frozen]) for part in frozen[0].spectra
+    }
     whole = spectra["whole"].real
     return Stability(
         name="stability",
@@ -115,7 +119,9 @@ class _Frozen:
 
     def __init__(self, system: System, t: float, y: Array) -> None:
         self.size, self.span = system.size, system.t_span[1] - system.t_span[0]
-        pieces = zip(("whole", "explicit", "implicit"), (system, *(system.parts or ())), strict=False)
+        pieces = zip(
+            ("whole", "explicit", "implicit"), (system, *(system.parts or ())), strict=False
+        )
         self.matrices = {part: piece.jacobian(t, y) for part, piece in pieces}
         if not np.isfinite(self.matrices["whole"].data).all():
             raise InputError(f"the Jacobian is not finite at t = {t:g}; choose other times")
@@ -153,7 +159,9 @@ class _Frozen:
         batch = max(1, _BATCH // self.size) if amplification else 1
         units = np.eye(self.size)
         try:
-            steps = [self._step(method, dt, units[k : k + batch]) for k in range(0, self.size, batch)]
+            steps = [
+                self._step(method, dt, units[k : k + batch]) for k in range(0, self.size, batch)
+            ]
         except IntegrationError:
             return False
         factors = np.abs(np.linalg.eigvals(np.vstack(steps)))

@@ -80,7 +80,9 @@ def time_order(
         fits.append({key: series[0][key] for key in ("method", "field", "kind")} | {"order": order})
     findings = [found.reference]
     if any(fit["kind"] == "effective" for fit in fits):
-        findings.append("An effective order is the slope of error against an adaptive run's mean step.")
+        findings.append(
+            "An effective order is the slope of error against an adaptive run's mean step."
+        )
     columns = "method mean field dt rtol steps error order kind seconds status warning"
     table = pd.DataFrame([row for series in found.series for row in series])[columns.split()]
     return OrderStudy(
@@ -175,8 +177,10 @@ def _other(options: dict[str, Any]) -> dict[str, Any]:
     """Return options with another error in time, which shows how large that error is."""
     if "dt" in options:
         return options | {"dt": options["dt"] / 2}
-    return options | {"rtol": min(10 * options["rtol"], 0.5)} | (
-        {"atol": 10 * options["atol"]} if isinstance(options["atol"], float) else {}
+    return (
+        options
+        | {"rtol": min(10 * options["rtol"], 0.5)}
+        | ({"atol": 10 * options["atol"]} if isinstance(options["atol"], float) else {})
     )
 
 

@@ -40,7 +40,9 @@ def floor_status(error: float, floors: dict[str, float]) -> str:
     return "ok" if error > floors[cause] else f"floor: {cause}"
 
 
-def add_orders(series: list[dict[str, Any]], sizes: list[float], nexts: list[float] | None) -> float:
+def add_orders(
+    series: list[dict[str, Any]], sizes: list[float], nexts: list[float] | None
+) -> float:
     """Give each row the order from the row before it, and return the fit of all good rows."""
 
     def fit(indices: list[int]) -> float:

@@ -108,4 +108,6 @@ def _check_portable(job: Job, members: Members) -> None:
     try:
         cloudpickle.dumps((job, members))
     except Exception as error:
-        raise InputError(f"a measure, profile or method cannot be sent to workers: {error}") from None
+        raise InputError(
+            f"a measure, profile or method cannot be sent to workers: {error}"
+        ) from None

@@ -56,9 +56,13 @@ class Axis:
 def axes_of(problem: Problem, vary: Any) -> list[Axis]:
     """Read `vary`. A dict of values gives their labels too."""
     axes = []
-    for name, given in checks.mapping(vary, "vary", (*problem.model.parameters, *_SETTINGS)).items():
+    for name, given in checks.mapping(
+        vary, "vary", (*problem.model.parameters, *_SETTINGS)
+    ).items():
         kind = "parameter" if name in problem.model.parameters else name
-        values = checks.listed(given.values() if isinstance(given, Mapping) else given, f"vary.{name}")
+        values = checks.listed(
+            given.values() if isinstance(given, Mapping) else given, f"vary.{name}"
+        )
         if kind == "method":
             values = runs.entrants(values)
         elif kind == "mean":
@@ -106,7 +110,15 @@ def _identity(problem: Problem, kind: str, value: Any) -> Any:
 def method_identity(method: Any) -> Any:
     """Return a method's name, with its coefficients if it is a tableau."""
     if isinstance(method, IMEXTableau):
-        return plain([method.name, method.explicit_a, method.implicit_a, method.explicit_b, method.implicit_b])
+        return plain(
+            [
+                method.name,
+                method.explicit_a,
+                method.implicit_a,
+                method.explicit_b,
+                method.implicit_b,
+            ]
+        )
     return method.name
 
 
@@ -130,7 +142,9 @@ class Job:
     def problem_of(self, changes: Mapping[str, Any]) -> Problem:
         """Return a member's problem."""
         parameters = {k: v for k, v in changes.items() if k in self.problem.model.parameters}
-        others = {k: changes[k] for k in ("mean", "mesh", "cells") if k in changes.keys() - parameters}
+        others = {
+            k: changes[k] for k in ("mean", "mesh", "cells") if k in changes.keys() - parameters
+        }
         if "cells" in others:
             others["mesh"] = self.problem.mesh.resized(others.pop("cells"))
         return self.problem.replace(parameters=parameters, **others)

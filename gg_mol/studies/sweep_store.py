@@ -32,9 +32,13 @@ class Store:
         if manifest.exists():
             self._check(manifest, identity)
         elif self.folder.is_file() or any((self.folder / "members").glob("*.json")):
-            raise InputError(f"{folder} is not a sweep store: it has no sweep.json. Use a new folder")
+            raise InputError(
+                f"{folder} is not a sweep store: it has no sweep.json. Use a new folder"
+            )
         else:
-            write_atomically(manifest, json.dumps({"format_version": STORE_FORMAT, **identity}).encode())
+            write_atomically(
+                manifest, json.dumps({"format_version": STORE_FORMAT, **identity}).encode()
+            )
 
     def _check(self, manifest: Path, identity: dict[str, Any]) -> None:
         try:

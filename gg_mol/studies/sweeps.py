@@ -129,7 +129,9 @@ def _checked_measures(measure: Any, problem: Problem, axes: list[Axis]) -> dict[
     taken = [axis.name for axis in axes]
     for name in (*_NOTES, *(problem.model.fields if measures is None else measures)):
         if not isinstance(name, str) or name in taken:
-            raise InputError(f"the result cannot have a variable {name!r}: the name is taken, or not text")
+            raise InputError(
+                f"the result cannot have a variable {name!r}: the name is taken, or not text"
+            )
         taken.append(name)
     for name, function in (measures or {}).items():
         if not callable(function):
@@ -145,9 +147,15 @@ def _dataset(job: Job, axes: list[Axis], records: list[Record]) -> xr.Dataset:
     for name in job.problem.model.fields if job.measure is None else job.measure:
         values = _stacked([record.values.get(name) for record in records])
         inner = ["cell"] if job.measure is None else [f"{name}_{k}" for k in range(values.ndim)]
-        variables[name] = (dims + inner[: values.ndim - 1], values.reshape(*shape, *values.shape[1:]))
+        variables[name] = (
+            dims + inner[: values.ndim - 1],
+            values.reshape(*shape, *values.shape[1:]),
+        )
     for note in _NOTES:
-        variables[note] = (dims, np.array([getattr(r, note) for r in records], object).reshape(shape))
+        variables[note] = (
+            dims,
+            np.array([getattr(r, note) for r in records], object).reshape(shape),
+        )
     attributes = {key: json.dumps(value) for key, value in job.identity().items()}
     return xr.Dataset(variables, {axis.name: axis.labels for axis in axes}, attributes)
 

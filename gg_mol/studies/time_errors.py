@@ -137,7 +137,9 @@ class _Judge:
         """Tighten the tolerance; the change from one to the next bounds the error that is left."""
         before, change, tightest = None, {}, math.nan
         for rtol in _REFERENCE_RTOLS:
-            options = runs.tolerances(self.problem, rtol) | ({"max_steps": 100_000} if change else {})
+            options = runs.tolerances(self.problem, rtol) | (
+                {"max_steps": 100_000} if change else {}
+            )
             outcome = runs.attempt(self.problem, method, options)
             if not outcome.solution:
                 if change:
@@ -147,7 +149,9 @@ class _Judge:
             if before:
                 change = {field: self.distance(latest, before, field) for field in self.fields}
             before = latest
-            errors = ((self.distance(y, exact or latest, f), f) for y in finals for f in self.fields)
+            errors = (
+                (self.distance(y, exact or latest, f), f) for y in finals for f in self.fields
+            )
             if change and all(error >= _AMPLE * change[field] for error, field in errors):
                 break
         assert before

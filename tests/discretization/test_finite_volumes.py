@@ -36,7 +36,9 @@ def random_problem(seed):
 
 
 def central(function, y, step=1e-6):
-    return np.transpose([function(y + step * e) - function(y - step * e) for e in np.eye(len(y))]) / (2 * step)
+    return np.transpose(
+        [function(y + step * e) - function(y - step * e) for e in np.eye(len(y))]
+    ) / (2 * step)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -104,13 +106,17 @@ def test_two_layers():
 
 def test_a_degenerate_diffusivity_drains_through_a_dirichlet_end():
     ends = {"u": (gg.Dirichlet(0), gg.Neumann(0))}
-    problem = gg.Problem(gg.models.porous_medium(), gg.Mesh.uniform(0, 1, 20), {"u": 1}, (0, 1), boundary=ends)
+    problem = gg.Problem(
+        gg.models.porous_medium(), gg.Mesh.uniform(0, 1, 20), {"u": 1}, (0, 1), boundary=ends
+    )
     assert gg.solve(problem)["u"][-1].max() < 0.5
 
 
 def test_one_cell():
     ends = {"u": (gg.Dirichlet(0), gg.Neumann(0))}
-    problem = gg.Problem(gg.Model({"u": 0}, {"u": 1}), gg.Mesh([0, 1]), {"u": 1}, (0, 1), boundary=ends)
+    problem = gg.Problem(
+        gg.Model({"u": 0}, {"u": 1}), gg.Mesh([0, 1]), {"u": 1}, (0, 1), boundary=ends
+    )
     assert gg.solve(problem).y[-1] == pytest.approx(np.exp(-2), rel=1e-5)
 
 

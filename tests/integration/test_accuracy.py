@@ -75,7 +75,9 @@ def brusselator(derivatives):
         u, v, k, zero = y[::2], y[1::2], 0.02 * 501**2, np.zeros(500)
         main = np.c_[2 * u * v - 4, -u * u].ravel() - 2 * k
         above, below = np.c_[u * u, zero].ravel()[:-1], np.c_[3 - 2 * u * v, zero].ravel()[:-1]
-        return sparse.diags_array([np.full(998, k), below, main, above, np.full(998, k)], offsets=range(-2, 3))
+        return sparse.diags_array(
+            [np.full(998, k), below, main, above, np.full(998, k)], offsets=range(-2, 3)
+        )
 
     y0 = np.c_[1 + 0.5 * np.sin(2 * np.pi * np.arange(1, 501) / 501), np.full(500, 3)].ravel()
     given = {"jacobian": jacobian, "sparsity": jacobian(0, y0) != 0}
@@ -102,7 +104,9 @@ def smooth_problem():
     start = {"u": "1 + x^2/2", "v": "cos(x)"}
     problem = gg.Problem(model, gg.Mesh.uniform(0, 1, 4), start, (0, 1), boundary=ends)
     system = gg.discretize(problem)
-    truth = solve_ivp(system.rhs, (0, 1), system.y0, "DOP853", rtol=3e-14, atol=1e-15, dense_output=True)
+    truth = solve_ivp(
+        system.rhs, (0, 1), system.y0, "DOP853", rtol=3e-14, atol=1e-15, dense_output=True
+    )
     return problem, truth.sol
 
 
@@ -139,7 +143,9 @@ def test_fast_growth_never_leaves_its_bounds_in_silence(method, rtol):
         try:
             solution = gg.solve(gg.load_case("fast-growth"), method, rtol=rtol, atol=rtol / 1000)
         except gg.IntegrationError as error:
-            assert "field 'v'" in str(error) or "field 'w'" in str(error) or "field 'u'" in str(error)
+            assert (
+                "field 'v'" in str(error) or "field 'w'" in str(error) or "field 'u'" in str(error)
+            )
             solution, heard = error.solution, [error]
     assert np.isfinite(solution.y).all()
     assert heard or solution.y.min() > -rtol / 10

@@ -151,9 +151,15 @@ def test_a_moving_boundary_value_is_second_order_in_space(method):
     errors = []
     for cells in (4, 8):
         mesh = gg.Mesh.uniform(0, 1, cells)
-        problem = gg.Problem(gg.Model({"u": 0}, {"u": 0.05}), mesh, {"u": "exp(x)"}, (0, 20), boundary=ends)
+        problem = gg.Problem(
+            gg.Model({"u": 0}, {"u": 0.05}), mesh, {"u": "exp(x)"}, (0, 20), boundary=ends
+        )
         exact = math.e * np.diff(np.exp(mesh.edges)) * cells
-        errors.append(np.abs(method.solve(problem, **{"dt": 0.005} if method.order == 1 else {}).y[-1] - exact).mean())
+        errors.append(
+            np.abs(
+                method.solve(problem, **{"dt": 0.005} if method.order == 1 else {}).y[-1] - exact
+            ).mean()
+        )
     assert slopes([2, 1], errors)[0] == pytest.approx(2, abs=0.1)
     assert errors[1] < 0.02
 

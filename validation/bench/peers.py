@@ -23,7 +23,9 @@ ATOL_PER_RTOL = 1e-3  # as in the defaults of SciPy and of gg_mol
 def ours(case: Case, method: str | None = None) -> Run:
     """Solve with gg_mol, saving its usual 101 times; its SciPy wrappers save one, as peers do."""
     times = {"t_eval": case.problem.t_span[1:]} if method else {}
-    return lambda rtol: gg.solve(case.problem, method, rtol=rtol, atol=ATOL_PER_RTOL * rtol, **times).y[-1]
+    return lambda rtol: gg.solve(
+        case.problem, method, rtol=rtol, atol=ATOL_PER_RTOL * rtol, **times
+    ).y[-1]
 
 
 def scipy_ivp(case: Case, method: str) -> Run:
@@ -56,7 +58,9 @@ def lsoda(case: Case) -> Run:
 
     def run(rtol: float) -> Array:
         options = {"rtol": rtol, "atol": ATOL_PER_RTOL * rtol, "mxstep": 20_000}
-        return odeint(rhs, y0.copy(), case.problem.t_span, ml=case.lower, mu=case.upper, **options)[-1]
+        return odeint(rhs, y0.copy(), case.problem.t_span, ml=case.lower, mu=case.upper, **options)[
+            -1
+        ]
 
     return run
 

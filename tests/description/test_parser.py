@@ -1,0 +1,121 @@
+import math
+
+import pytest
+import sympy as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import gg_mol as gg
+from gg_mol.description.expressions import as_text, derivative, evaluate
+from gg_mol.description.parser import parse, symbol
+
+VALUES = {
+    "2^3^2": 512,
+    "-u^2 + 1/4": 0,
+    "2*u^-1": 4,
+    "S + N*E - I/beta + gamma^lambda": 2 + 4 - 1 + 4,
+    "where(0 < u <= 0.5 and not u > 1, 3, 4) + (u > 1)": 3,
+    "1 if u < 0 or u > 1 else 2": 2,
+    "Piecewise((1, u < 0), (2, u < 1), (3, True))": 2,
+    "max(u, 0.2, -1) + min(u, 2) + abs(-u) + sign(u) + heaviside(u - 1)": 2.5,
+    "erf(u) + erfc(u) + asin(u) + acos(u)": 1 + math.pi / 2,
+    "atan(tan(u)) + log(exp(u)) + sqrt(u)^2 + cosh(u)^2 - sinh(u)^2": 2.5,
+    "sin(pi*u)\n + cos(pi*u) + tanh(0*u) + 1.e-1 + .4": 1.5,
+}
+NAMES = dict.fromkeys(("S", "N", "E", "I", "beta", "gamma", "lambda"), 2.0)
+
+
+@pytest.mark.parametrize(("text", "value"), VALUES.items())
+def test_meaning_in_numpy_and_after_a_round_trip(text, value):
+    for expression in (parse(text), parse(as_text(parse(text)))):
+        assert evaluate(expression, NAMES | {"u": 0.5}) == pytest.approx(value)
+
+
+def test_meaning_and_slope_in_a_kernel():
+    reaction = {"u": 0} | {f"f{k}": text for k, text in enumerate(VALUES)}
+    start = dict.fromkeys(reaction, 0.5)
+    system = gg.discretize(
+        gg.Problem(gg.Model(reaction, None, NAMES), gg.Mesh([0, 1]), start, (0, 1))
+    )
+    assert system.rhs(0, system.y0)[1:] == pytest.approx(list(VALUES.values()))
+    y = system.y0 - 0.1
+    slope = (system.rhs(0, y + 1e-6) - system.rhs(0, y - 1e-6)) / 2e-6
+    assert system.jacobian(0, y).toarray()[:, 0] == pytest.approx(slope, abs=1e-7)
+
+
+def test_sympy_input_goes_by_name():
+    u, big_e = sp.symbols("u E", positive=True)
+    model = gg.Model({"u": sp.E * u + big_e * sp.Rational(1, 3)}, parameters={"E": 3})
+    assert evaluate(parse(model.reaction["u"]), {"u": 1, "E": 3}) == pytest.approx(math.e + 1)
+    with pytest.raises(gg.InputError, match="symbol"):
+        gg.Model({"u": sp.Symbol("u + 1")})
+
+
+def test_the_derivative_of_a_power_is_finite_at_zero():
+    assert evaluate(derivative(parse("u^m"), symbol("u")), {"u": 0.0, "m": 2.0}) == 0
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("__import__('os').system('true')", "not allowed"),
+        ("u.real", "only numbers|syntax"),
+        ("u[0]", "not allowed"),
+        ("sine(u)", "did you mean 'sin'"),
+        ("2u", "2\\*u"),
+        ("0x10", "not a number"),
+        ("u # note", "not allowed"),
+        ("", "empty"),
+        ("u == 1", "must compare"),
+        ("1/0", "finite"),
+        ("sqrt(-1)", "finite"),
+        ("1e999", "finite"),
+        ("9**9**9**9", "limit"),
+        ("u^1000000", "limit"),
+        ("(((2*u)^999)^999)^999", "finite"),
+        ("((u^999)^999)^999", "limit"),
+        ("exp(exp(exp(exp(9))))", "finite"),
+        ("exp(9999*9999*log(2*u))", "finite|limit"),
+        pytest.param("sin(" * 60 + "u" + ")" * 60, "nested", id="deep"),
+        pytest.param("(" * 5000 + "u" + ")" * 5000, "nested", id="brackets"),
+        pytest.param("-" * 20000 + "u", "nested", id="signs"),
+        pytest.param("u+" * 30000 + "u", "length limit", id="long"),
+    ],
+)
+def test_refusals(text, words):
+    with pytest.raises(gg.InputError, match=words):
+        parse(text)
+
+
+TREES = st.recursive(
+    st.sampled_from(["u", "x", "0", "1", "2", "9", "0.5", "1e300", "pi", "lambda"]),
+    lambda inner: st.builds(
+        str.format,
+        st.sampled_from(
+            [
+                *(f"({{}} {sign} {{}})" for sign in "+-*/^<"),
+                *(
+                    f"{name}({{}})"
+                    for name in ["-", "exp", "log", "sqrt", "abs", "tan", "asin", "sign", "heaviside", "erf"]
+                ),
+                *("max({}, {})", "min({}, {})", "where({} < {}, {}, 1)"),
+            ]
+        ),
+        inner,
+        inner,
+        inner,
+    ),
+    max_leaves=20,
+)
+
+
+@settings(max_examples=400)
+@given(TREES | st.text("u x019.e+-*/^(),<>=_") | st.text())
+def test_any_text_gives_a_usable_expression_or_an_input_error(text):
+    try:
+        expression = parse(text)
+    except gg.InputError:
+        return
+    values = {name.name: 0.7 for name in expression.free_symbols}
+    for result in (expression, derivative(expression, symbol("u"))):
+        assert isinstance(float(evaluate(result, values)), float)

@@ -1,0 +1,145 @@
+import json
+import os
+import shutil
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import gg_mol as gg
+from tests.support import needs, run_python
+
+SMALL = gg.load_case("periodic").replace(mesh=gg.Mesh.uniform(0, 1, 20), t_span=(0, 1))
+MASS = {"mass": lambda solution: solution["u"][-1].mean()}
+
+
+@needs("distributed")
+def test_serial_local_and_dask_sweeps_are_identical():
+    import distributed
+
+    vary = {
+        "d": np.linspace(1, 30, 25),
+        "A": [gg.profiles.RandomLayers(0.1, 1, 5, seed=1), lambda x: 1 + x],
+        "mean": ["arithmetic", {"w": "harmonic"}],
+        "method": ["rodas5p", ("paper-imex", {"dt": 0.01})],
+    }
+    serial = gg.sweep(SMALL, vary, MASS)
+    assert serial.mass.shape == (25, 2, 2, 2)
+    assert len(np.unique(serial.mass)) == 200
+    one = SMALL.replace(parameters={"d": 30, "A": "1 + x"}, mean={"w": "harmonic"})
+    found = serial.mass.sel({"d": 30, "mean": "w=harmonic", "method": "rodas5p"})[1]
+    assert float(found) == pytest.approx(MASS["mass"](gg.solve(one)), rel=1e-12)
+    assert gg.sweep(SMALL, vary, MASS, workers=2).identical(serial)
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "n_workers": 2,
+        "threads_per_worker": 1,
+    }
+    with distributed.LocalCluster(**local) as cluster, distributed.Client(cluster) as client:
+        assert gg.sweep(SMALL, vary, MASS, client=client).identical(serial)
+
+
+def test_workers_use_one_thread_and_compile_nothing(tmp_path):
+    done = run_python(
+        "import os, gg_mol as gg\n"
+        "def compiled_anything(solution):\n"
+        "    from gg_mol.integration import rosenbrock\n"
+        "    return bool(rosenbrock._sprint.stats.cache_misses)\n"
+        "problem = gg.Problem(gg.models.fisher_kpp(), gg.Mesh([0, 1]), {'u': 0.5}, (0, 1))\n"
+        "measure = {'new': compiled_anything, 'threads': lambda s: os.environ['OPENBLAS_NUM_THREADS']}\n"
+        "result = gg.sweep(problem, {'r': [1, 2, 3, 4]}, measure, workers=2)\n"
+        "print(float(result.new.sum()), set(result.threads.values))",
+        env=os.environ | {"GG_MOL_CACHE": str(tmp_path)},
+    )
+    assert done.stdout == "0.0 {'1'}\n", done.stderr
+
+
+def test_failures_are_recorded_and_shapes_may_differ():
+    result = gg.sweep(SMALL, {"A": {"good": 1, "bad": -1}, "cells": [4, 6]})
+    assert result.v.dims == ("A", "cells", "cell")
+    assert result.v.notnull().sum("cell").values.tolist() == [[4, 6], [0, 0]]
+    assert "negative" in result.status.sel(A="bad", cells=4).item()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"vary": {"dd": [1]}}, "did you mean 'd'"),
+        ({"vary": {"d": []}}, "empty"),
+        ({"vary": {"d": [1, 1.0]}}, "twice"),
+        ({"vary": {"d": range(10**9)}}, "limit"),
+        ({"vary": {"method": ["bdf"]}, "dt": 0.1}, "cannot honour"),
+        ({"vary": {"d": [1]}, "measure": {"d": len}}, "taken"),
+    ],
+)
+def test_bad_sweeps_are_refused(arguments, words):
+    with pytest.raises(gg.InputError, match=words):
+        gg.sweep(SMALL, **arguments)
+
+
+def counting(log):
+    def mass(solution):
+        log.append(solution.problem.model.parameters["d"])
+        return MASS["mass"](solution)
+
+    return {"mass": mass}
+
+
+def test_a_store_runs_only_what_is_missing_and_refuses_another_problem(tmp_path):
+    log = []
+    gg.sweep(SMALL, {"d": [1, 2]}, counting(log), store=tmp_path)
+    more = gg.sweep(SMALL, {"d": [3.0, 2.0, 1.0]}, counting(log), store=tmp_path)
+    assert log == [1, 2, 3]
+    next((tmp_path / "members").iterdir()).write_text('{"status": "o')
+    assert gg.sweep(SMALL, {"d": [3.0, 2.0, 1.0]}, counting(log), store=tmp_path).identical(more)
+    assert len(log) == 4
+    for problem, options in (
+        (SMALL.replace(parameters={"A": np.exp}), {}),
+        (SMALL, {"rtol": 1e-3}),
+    ):
+        with pytest.raises(gg.InputError, match="another problem"):
+            gg.sweep(problem, {"d": [1]}, MASS, store=tmp_path, **options)
+    manifest = tmp_path / "sweep.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 2}))
+    with pytest.raises(gg.InputError, match="newer"):
+        gg.sweep(SMALL, {"d": [1]}, MASS, store=tmp_path)
+
+
+def test_a_store_of_format_1_needs_no_new_run(tmp_path):
+    shutil.copytree(Path(__file__).parents[1] / "data" / "sweep-format-1", tmp_path / "store")
+    log, vary = [], {"d": [1, 20], "A": [gg.profiles.Step(0.1, 1, 0.5)], "method": ["ark436"]}
+    stored = gg.sweep(SMALL, vary, counting(log), store=tmp_path / "store")
+    assert not log
+    assert stored.mass.values == pytest.approx(gg.sweep(SMALL, vary, MASS).mass.values, abs=1e-5)
+
+
+def test_a_killed_sweep_loses_no_finished_member(tmp_path):
+    done = run_python(
+        "import os, signal, gg_mol as gg\n"
+        "from tests.studies.test_sweeps import MASS, SMALL\n"
+        "def die(fraction):\n"
+        "    if fraction == 0.5: os.kill(os.getpid(), signal.SIGKILL)\n"
+        f"gg.sweep(SMALL, {{'d': range(8)}}, MASS, store={str(tmp_path)!r}, workers=2, progress=die)",
+        cwd=Path(__file__).parents[2],
+    )
+    assert done.returncode == -signal.SIGKILL, done.stderr
+    log = []
+    assert gg.sweep(SMALL, {"d": range(8)}, counting(log), store=tmp_path).mass.notnull().all()
+    assert len(log) == 4
+
+
+def test_a_lost_worker_costs_only_its_member(tmp_path):
+    def deadly(solution):
+        if solution.problem.model.parameters["d"] == 2:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return solution["u"][-1].mean()
+
+    first = gg.sweep(SMALL, {"d": range(8)}, {"mass": deadly}, workers=2, store=tmp_path)
+    assert first.d[first.status != "ok"].values.tolist() == [2]
+    assert "worker" in first.status.sel(d=2).item()
+    log = []
+    second = gg.sweep(SMALL, {"d": range(8)}, counting(log), store=tmp_path)
+    assert log == [2]
+    assert second.identical(gg.sweep(SMALL, {"d": range(8)}, MASS))
