@@ -110,14 +110,19 @@ _NUMPY: dict[type, Callable[..., Any]] = {
 }
 
 
+_as_float = functools.lru_cache(maxsize=4096)(float)  # SymPy takes microseconds over each
+
+
 def evaluate(expression: sp.Basic, values: Mapping[str, Any]) -> Any:
     """Evaluate with NumPy. Values outside a function's domain come out as NaN, quietly."""
+    if expression.is_Symbol:
+        return values[expression.name]
 
     def visit(node: Any) -> Any:
         if node.is_Symbol:
             return values[node.name]
         if node.is_Atom:
-            return np.True_ if node is sp.true else float(node)
+            return np.True_ if node is sp.true else _as_float(node)
         if node.is_Piecewise:
             conditions = [visit(condition) for _, condition in node.args]
             return np.select(conditions, [visit(value) for value, _ in node.args], np.nan)

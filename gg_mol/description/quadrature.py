@@ -46,9 +46,11 @@ def averages(
     The intervals are first cut at `breaks`. If the function is `linear` between those, one pass
     is exact; otherwise pieces are halved until they agree with their halves to round-off.
     """
-    knots = np.union1d(edges, breaks[(breaks > edges[0]) & (breaks < edges[-1])])
+    knots = np.concatenate([edges, breaks[(breaks > edges[0]) & (breaks < edges[-1])]])
+    knots.sort(kind="stable")
     left, right = knots[:-1], knots[1:]
-    cell = np.searchsorted(edges, left, side="right") - 1
+    left, right = left[right > left], right[right > left]
+    cell = edges.searchsorted(left, side="right") - 1
     cells = len(edges) - 1
 
     def integrate(left: Array, right: Array, rule: Rule) -> tuple[Array, Array, Array]:

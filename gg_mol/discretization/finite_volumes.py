@@ -84,7 +84,7 @@ class FiniteVolumeSystem(System):
         return self._on_pattern(np.ones(self.cells * len(self.equations.entries)))
 
     def _rhs(self, t: float, y: Array) -> Array:
-        out = np.empty(self.size)
+        out = np.zeros(self.size)
         _call_rhs(self.kernels.rhs, t, self.table, self.cells, _writeable(y), out)
         return out
 

@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import gc
 import hashlib
 import math
 import os
 import pickle
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -56,7 +57,6 @@ class _DiskCache(NullCache):
         return cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.kernel"
 
     def load_overload(self, signature: Any, context: Any) -> CompileResult | None:
-        context.refresh()
         try:
             stored = self._path(signature, context.codegen()).read_bytes()
         except OSError:
@@ -73,9 +73,22 @@ class _DiskCache(NullCache):
             write_atomically(path, hashlib.sha256(payload).digest() + payload)
 
 
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Pause the garbage collector, which would otherwise take a tenth of the compiler's time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile `function` at its first call."""
     dispatcher = numba.njit(function, no_cfunc_wrapper=True, **OPTIONS | options)
+    dispatcher.compile = _without_collection()(dispatcher.compile)
     dispatcher._cache = _DiskCache(f"{function.__module__}.{function.__qualname__}")
     return dispatcher
 
@@ -94,7 +107,7 @@ class _NoAliasCompiler(Compiler):
 
 
 @functools.cache
-def compile_kernel(source: str, argument_kinds: str) -> CFunc:
+def compile_kernel(source: str, argument_kinds: str) -> Any:
     """Compile generated source that defines ``kernel``, and return it as a C function.
 
     `argument_kinds` has a letter an argument: f for a float, i for an integer, p for a pointer.
@@ -109,5 +122,6 @@ def compile_kernel(source: str, argument_kinds: str) -> CFunc:
     signature = (tuple(kinds[kind] for kind in argument_kinds), numba.float64)
     kernel = CFunc(function, signature, {}, dict(OPTIONS), _NoAliasCompiler)
     kernel._cache = _DiskCache(source)
-    kernel.compile()
+    with _without_collection():
+        kernel.compile()
     return kernel

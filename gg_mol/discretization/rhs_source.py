@@ -12,7 +12,7 @@ from gg_mol.discretization.stencil import END_CELLS, Stencil
 
 
 def rhs_source(equations: Equations) -> str:
-    """Write the kernel that puts the right-hand side in ``out``."""
+    """Write the kernel that adds the right-hand side to ``out``."""
     s = Stencil("t, table, cells, y, out", equations)
     s.add(*(f"before{d.field} = 0.0" for d in equations.diffusion))
     with s.each_cell() as (here, there):
@@ -24,7 +24,7 @@ def rhs_source(equations: Equations) -> str:
             s.conductance(diffusion)
             s.add(f"flux = k{f}*(y{f}_j - y{f}_i)")
             s.add(f"rate{f} += (flux - before{f})*{s.cell('per_volume', 'i')}", f"before{f} = flux")
-        s.add(*(f"out[{s.at(f, 'i')}] = rate{f}" for f in range(equations.fields)))
+        s.add(*(f"out[{s.at(f, 'i')}] += rate{f}" for f in range(equations.fields)))
     for side in filter(s.open_ends, SIDES):
         code = s.end_code(*s.load_end(side))
         for diffusion in s.open_ends(side):

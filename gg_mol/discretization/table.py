@@ -45,7 +45,7 @@ class _Builder:
         self.distances = (mesh.widths[:-1] + mesh.widths[1:]) / 2
         self.share = mesh.widths[:-1] / (2 * self.distances)
         self.column["per_volume"][:] = 1 / mesh.volumes
-        self.column["share"][:] = np.append(self.share, 0.5)
+        self.column["share"][:-1], self.column["share"][-1] = self.share, 0.5
         for index, expression in enumerate(equations.coefficients[: equations.cell_coefficients]):
             self.column[f"c{index}"][:] = evaluate(expression, values)
         if any(end is not None for diffusion in equations.diffusion for end in diffusion.ends):
@@ -82,13 +82,13 @@ class _Builder:
             )
             static = diffusion.diffusivity is None
             in_cells = self._diffusivity_in_cells(profile, static)
-            is_open = [end is not None for end in diffusion.ends]
-            if static and any(is_open):
+            open_sides = [side for side in (0, 1) if diffusion.ends[side] is not None]
+            if static and open_sides:
                 in_half_cells, at_ends = in_cells[[0, -1]], profile.at_points(self._just_inside())
             if static and mean == "integral":
                 conductance *= self._harmonic_averages(profile, mesh.centres)
                 halves = ([mesh.edges[0], mesh.centres[0]], [mesh.centres[-1], mesh.edges[-1]])
-                for side in np.flatnonzero(is_open):
+                for side in open_sides:
                     in_half_cells[side] = self._harmonic_averages(profile, np.array(halves[side]))[
                         0
                     ]
@@ -96,18 +96,18 @@ class _Builder:
                 conductance *= face_means(in_cells, self.share, mean == "harmonic")
         self.column[f"conductance{index}"][:-1] = conductance
         self.header[f"harmonic{index}"] = mean == "harmonic"
-        for side in np.flatnonzero(is_open):
-            self._add_end(index, int(side), at_ends[side], in_half_cells[side])
+        for side in open_sides:
+            self._add_end(index, side, at_ends[side], in_half_cells[side])
 
     def _diffusivity_in_cells(self, profile: Formula, static: bool) -> Array:
         if static and "x" in names_in(profile.text):
             values = profile.averages(self.mesh)
         else:
             values = evaluate(parse(profile.text), {**self.values, "t": self.problem.t_span[0]})
-            values = np.broadcast_to(values, self.mesh.cells)
-        worst = np.argmin(values if np.isfinite(values).all() else np.isfinite(values))
-        value = values[worst]
-        if not np.isfinite(value) or value < -1e-12 * np.abs(values).max():
+            values = values + np.zeros(self.mesh.cells)
+        if not -1e-12 * (largest := values.max()) <= values.min() <= largest < np.inf:
+            worst = np.argmin(values if np.isfinite(values).all() else np.isfinite(values))
+            value = values[worst]
             shown = f"negative ({value:g})" if np.isfinite(value) else checks.non_finite(value)
             raise InputError(
                 f"the diffusivity {checks.quoted(profile.text)} is {shown} near "

@@ -13,7 +13,7 @@ from gg_mol.integration import operators
 from gg_mol.integration.contract import StepFailure
 from gg_mol.integration.imex import IMEXTableau
 from gg_mol.integration.one_step import OneStepStepper
-from gg_mol.integration.operators import NEEDS_PIVOTING, evaluate, factor, linearize, solve
+from gg_mol.integration.operators import NEEDS_PIVOTING, add_rhs, factor, linearize, solve
 from gg_mol.integration.vectors import add_scaled, combine, dense_output, error_norm
 
 _NOT_CONVERGED = -2.0
@@ -24,9 +24,15 @@ _FIXED_ITERATIONS, _ADAPTIVE_ITERATIONS = 200, 12  # an adaptive step can shrink
 
 
 @compiled
-def _add_difference(out: Array, base: Array, scale: float, a: Array, b: Array) -> None:
+def _set_difference(out: Array, scale: float, a: Array, b: Array) -> None:
     for i in range(out.size):
-        out[i] = base[i] + scale * (a[i] - b[i])
+        out[i] = scale * (a[i] - b[i])
+
+
+@jitable
+def _evaluate(operator: Any, t: float, y: Array, out: Array) -> None:
+    out.fill(0.0)
+    add_rhs(operator, t, y, out)
 
 
 @jitable
@@ -39,7 +45,6 @@ def _solve_stage(
     shift: float,
     known: Array,
     stage: Array,
-    slope: Array,
     delta: Array,
     rtol: float,
     atol: Array,
@@ -57,8 +62,8 @@ def _solve_stage(
             if not factor(operator, shift):
                 return NEEDS_PIVOTING
             factored[0] = shift
-        evaluate(operator, t, stage, slope)
-        _add_difference(delta, slope, shift, known, stage)
+        _set_difference(delta, shift, known, stage)
+        add_rhs(operator, t, stage, delta)
         solve(operator, delta)
         add_scaled(stage, 1.0, delta)
         if linear:
@@ -107,7 +112,7 @@ def _attempt(
             combine(stage, y, dt, row, slopes, at)
         if diagonal == 0:
             if used[at + 1]:
-                evaluate(implicit, t_implicit, stage, slopes[at + 1])
+                _evaluate(implicit, t_implicit, stage, slopes[at + 1])
         else:
             combine(known, y, dt, row, slopes, at)
             shift = 1 / (dt * diagonal)
@@ -120,7 +125,6 @@ def _attempt(
                 shift,
                 known,
                 stage,
-                slopes[at + 1],
                 delta,
                 rtol,
                 atol,
@@ -128,9 +132,9 @@ def _attempt(
             if trouble:
                 return trouble
             # Taken from the equation: evaluating it would magnify the stage's error when stiff.
-            _add_difference(slopes[at + 1], zero, shift, stage, known)
+            _set_difference(slopes[at + 1], shift, stage, known)
         if used[at]:
-            evaluate(explicit, t + nodes[at] * dt, stage, slopes[at])
+            _evaluate(explicit, t + nodes[at] * dt, stage, slopes[at])
     combine(y_new, y, dt, weights, slopes, count)
     combine(delta, zero, dt, error_weights, slopes, count)
     return error_norm(delta, y, y_new, rtol, atol)

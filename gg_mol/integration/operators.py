@@ -1,6 +1,6 @@
 """The four things that an implicit method asks of a system, compiled or in Python.
 
-A method is written once, against `evaluate`, `linearize`, `factor` and `solve`. Compiled, it gets
+A method is written once, against `add_rhs`, `linearize`, `factor` and `solve`. Compiled, it gets
 a `CompiledOperator` and calls the model's kernels by address. Run as plain Python, it gets a
 `PythonOperator`, so that a user's callbacks and their exceptions work as usual.
 """
@@ -70,9 +70,9 @@ def compiled_operator(system: System, implicit: bool = True) -> CompiledOperator
     )
 
 
-def evaluate(operator: Any, t: float, y: Array, out: Array) -> None:
-    """Put the right-hand side in `out`."""
-    out[:] = operator.system.rhs(t, y)
+def add_rhs(operator: Any, t: float, y: Array, out: Array) -> None:
+    """Add the right-hand side to `out`."""
+    out += operator.system.rhs(t, y)
 
 
 def linearize(operator: Any, t: float, y: Array, dt: float, dfdt: Array) -> None:
@@ -96,7 +96,7 @@ def solve(operator: Any, b: Array) -> None:
     b[:] = operator.solver(b)
 
 
-def _evaluate(operator: Any, t: float, y: Array, out: Array) -> None:
+def _add_rhs(operator: Any, t: float, y: Array, out: Array) -> None:
     operator.counts[RHS] += 1
     t = min(max(t, operator.earliest), operator.latest)
     call(operator.rhs, (t, operator.table, operator.cells, y, out))
@@ -121,7 +121,7 @@ def _when_compiled(function: Callable[..., Any], twin: Callable[..., Any]) -> No
     overload(function, OPTIONS, strict=False)(lambda *argument_types: twin)
 
 
-_when_compiled(evaluate, _evaluate)
+_when_compiled(add_rhs, _add_rhs)
 _when_compiled(linearize, _linearize)
 _when_compiled(factor, _factor)
 _when_compiled(solve, _solve)

@@ -16,9 +16,9 @@ from gg_mol.integration import operators
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
 from gg_mol.integration.control import AdaptiveSteps, end_of_step, judge
 from gg_mol.integration.one_step import OneStepStepper
-from gg_mol.integration.operators import NEEDS_PIVOTING, evaluate, factor, linearize, solve
+from gg_mol.integration.operators import NEEDS_PIVOTING, add_rhs, factor, linearize, solve
 from gg_mol.integration.output import Output, fraction_of_step
-from gg_mol.integration.vectors import add_scaled, combine, dense_output, error_norm, is_within
+from gg_mol.integration.vectors import CHUNK, add_scaled, combine_chunk, dense_output, error_norm, is_within
 
 Rows = Sequence[Sequence[float]]
 
@@ -90,18 +90,18 @@ def _attempt(
     retry: bool,
 ) -> float:
     stages = tableau.shape[1]
-    k, slope, dfdt = work, work[stages], work[stages + 1]
+    k, dfdt = work, work[stages]
     if not retry:
         linearize(operator, t, y, dt, dfdt)
     if not factor(operator, 1 / (dt * gamma)):
         return NEEDS_PIVOTING
     for i in range(stages):
         a, coupling, c, d = tableau[i], tableau[stages + i], tableau[-2, i], tableau[-1, i]
-        combine(y_new, y, 1.0, a, k, i)
-        evaluate(operator, t + c * dt, y_new, slope)
-        if timed and d != 0:
-            add_scaled(slope, dt * d, dfdt)
-        combine(k[i], slope, 1 / dt, coupling, k, i)
+        drift, drift_scale = (dfdt, dt * d) if timed else (y, 0.0)
+        for start in range(0, y.size, CHUNK):  # both sums, while the chunk of each k is in cache
+            combine_chunk(y_new, 1.0, y, 1.0, a, k, i, start)
+            combine_chunk(k[i], drift_scale, drift, 1 / dt, coupling, k, i, start)
+        add_rhs(operator, t + c * dt, y_new, k[i])
         solve(operator, k[i])
     add_scaled(y_new, 1.0, k[stages - 1])
     return error_norm(k[stages - 1], y, y_new, rtol, atol)
@@ -160,7 +160,7 @@ class _RosenbrockStepper(OneStepStepper):
 
     def prepare(self) -> None:
         stages = len(self.method.b)
-        self.work, self.weights = np.empty((stages + 2, self.y.size)), np.empty(stages)
+        self.work, self.weights = np.empty((stages + 1, self.y.size)), np.empty(stages)
         self.compiled = operators.compiled_operator(self.system)
         self.python = operators.PythonOperator(self.system)
         self.constants = (self.method.packed, self.method.gamma, not self.system.is_autonomous)

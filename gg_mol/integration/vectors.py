@@ -5,8 +5,43 @@ from __future__ import annotations
 import functools
 import math
 
+import numpy as np
+
 from gg_mol.checks import Array
 from gg_mol.discretization.jit import compiled
+
+CHUNK = 512  # unknowns: nine vectors of it fit in the first-level cache
+
+
+@compiled
+def combine_chunk(
+    out: Array,
+    base_scale: float,
+    base: Array,
+    scale: float,
+    weights: Array,
+    vectors: Array,
+    count: int,
+    start: int,
+) -> None:
+    """Set a chunk of `out` to a multiple of `base` plus a weighted sum of `count` vectors."""
+    chunk = range(np.uintp(start), np.uintp(min(start + CHUNK, out.size)))  # unsigned, for SIMD
+    if count == 0:
+        for i in chunk:
+            out[i] = base_scale * base[i]
+    # Four vectors a pass. The last one stands in for those that are missing, with weight zero.
+    for a in range(0, count, 4):
+        b = a + (a + 1 < count)
+        c = b + (b + 1 < count)
+        d = c + (c + 1 < count)
+        wa, wb = scale * weights[a], scale * weights[b] * (b > a)
+        wc, wd = scale * weights[c] * (c > b), scale * weights[d] * (d > c)
+        for i in chunk:
+            four = wa * vectors[a, i] + wb * vectors[b, i] + wc * vectors[c, i] + wd * vectors[d, i]
+            if a == 0:
+                out[i] = base_scale * base[i] + four
+            else:
+                out[i] += four
 
 
 @compiled
@@ -14,21 +49,8 @@ def combine(
     out: Array, base: Array, scale: float, weights: Array, vectors: Array, count: int
 ) -> None:
     """Set `out` to `base` plus `scale` times a weighted sum of the first `count` vectors."""
-    # Four vectors a pass, so that memory is crossed few times. Spare ones get the weight zero.
-    for first in range(0, count, 4):
-        a, wa = vectors[first], scale * weights[first]
-        b, wb = (vectors[first + 1], scale * weights[first + 1]) if first + 1 < count else (a, 0.0)
-        c, wc = (vectors[first + 2], scale * weights[first + 2]) if first + 2 < count else (a, 0.0)
-        d, wd = (vectors[first + 3], scale * weights[first + 3]) if first + 3 < count else (a, 0.0)
-        if first == 0:
-            for i in range(out.size):
-                out[i] = base[i] + (wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i])
-        else:
-            for i in range(out.size):
-                out[i] += wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i]
-    if count == 0:
-        for i in range(out.size):
-            out[i] = base[i]
+    for start in range(0, out.size, CHUNK):
+        combine_chunk(out, 1.0, base, scale, weights, vectors, count, start)
 
 
 @compiled
@@ -47,7 +69,8 @@ def dense_output(
         weights[j] = 0.0
         for k in range(dense.shape[1] - 1, -1, -1):
             weights[j] = (weights[j] + dense[j, k]) * theta
-    combine(out, y, scale, weights, vectors, weights.size)
+    for start in range(0, out.size, CHUNK):
+        combine_chunk(out, 1.0, y, scale, weights, vectors, weights.size, start)
 
 
 @functools.partial(compiled, fastmath={"contract", "reassoc"})

@@ -1,0 +1,51 @@
+"""Time gg_mol against its peers. Takes about ten minutes, on an otherwise idle machine."""
+
+import os
+import platform
+import re
+import shutil
+from importlib.metadata import version
+from pathlib import Path
+
+from validation import pages
+from validation.bench import costs, races
+
+PARTS = {
+    "adaptive": races.adaptive,
+    "fixed": races.fixed,
+    "wrapped": races.wrapped,
+    "frameworks": races.other_frameworks,
+    "scaling": costs.scaling,
+    "subnormals": costs.subnormals,
+    "first solve": costs.first_solve,
+    "sweep": costs.sweep,
+}
+
+
+def hardware() -> str:
+    """Describe the machine and the versions."""
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    packages = ", ".join(f"{p} {version(p)}" for p in ("numpy", "scipy", "numba", "scikit-sundae"))
+    return (
+        f"Measured on {model[1] if model else platform.machine()}, {os.cpu_count()} cores, "
+        f"{platform.system()}; Python {platform.python_version()}, {packages}."
+    )
+
+
+def main() -> None:
+    """Run every part, and write the tables and the plot."""
+    options, blocks = pages.arguments(__doc__, "bench"), {"hardware": hardware()}
+    for name, part in PARTS.items():
+        print(f"Timing: {name}", flush=True)
+        blocks[name] = part()
+    plot = options.out / "benchmark.png"
+    races.draw_work_precision(plot)
+    pages.write(options.out, blocks)
+    if options.update_docs:
+        pages.fill("performance.md", blocks)
+        shutil.copy(plot, pages.DOCS / "images")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,59 @@
+"""Fair timing, and finding the loosest tolerance that is accurate enough."""
+
+from __future__ import annotations
+
+import functools
+import math
+import time
+import warnings
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from validation.bench.peers import Run
+from validation.bench.problems import Array
+
+TARGET = 1e-5
+_RUNGS_A_DECADE = 8
+_ROUNDS, _SECONDS_A_TURN, _SECONDS_EACH = 7, 0.15, 5.0
+
+
+def best_times(calls: Mapping[str, Callable[[], object]]) -> dict[str, float]:
+    """Return the best time of each call. They take turns, so that a slow spell hits them all."""
+    best, spent = dict.fromkeys(calls, math.inf), dict.fromkeys(calls, 0.0)
+    for _ in range(_ROUNDS):
+        for name, call in calls.items():
+            turn_ends = spent[name] + _SECONDS_A_TURN
+            while spent[name] < min(turn_ends, _SECONDS_EACH):
+                start = time.perf_counter()
+                call()
+                seconds = time.perf_counter() - start
+                best[name], spent[name] = min(best[name], seconds), spent[name] + seconds
+    return best
+
+
+def error_of(run: Run, rtol: float, truth: Array) -> float:
+    """Return the max-norm error of a run; inf if it fails."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            return float(np.nan_to_num(np.abs(run(rtol) - truth).max(), nan=math.inf))
+        except RuntimeError:
+            return math.inf
+
+
+def loosest(run: Run, truth: Array, guess: float = 1e-6) -> float:
+    """Return a tolerance that meets the target while the next looser rung does not."""
+
+    @functools.cache
+    def meets(rung: int) -> bool:
+        return error_of(run, 10 ** (-rung / _RUNGS_A_DECADE), truth) <= TARGET
+
+    rung = round(-math.log10(guess) * _RUNGS_A_DECADE)
+    while not meets(rung):
+        rung += 2
+        if rung > 13 * _RUNGS_A_DECADE:
+            raise RuntimeError("no tolerance meets the target")
+    while meets(rung - 1):
+        rung -= 1
+    return 10 ** (-rung / _RUNGS_A_DECADE)

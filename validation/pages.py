@@ -1,0 +1,52 @@
+"""Markdown tables, and the blocks of the docs that these scripts fill."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Return a Markdown table."""
+    lines = (header, ["---"] * len(header), *rows)
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def _pattern(name: str) -> re.Pattern[str]:
+    return re.compile(f"(?<=<!-- {name} -->\n)(.*?)(?=<!-- end -->)", re.DOTALL)
+
+
+def block(page: str, name: str) -> str:
+    """Return what a page has between ``<!-- name -->`` and ``<!-- end -->``."""
+    (text,) = _pattern(name).findall((DOCS / page).read_text(encoding="utf-8"))
+    return text
+
+
+def fill(page: str, blocks: Mapping[str, str]) -> None:
+    """Replace blocks of a page."""
+    text = (DOCS / page).read_text(encoding="utf-8")
+    for name, content in blocks.items():
+        before, _, after = _pattern(name).split(text)
+        text = f"{before}{content}\n{after}"
+    (DOCS / page).write_text(text, encoding="utf-8")
+
+
+def arguments(description: str | None, out: str) -> argparse.Namespace:
+    """Read the options that the scripts share, and make the output folder."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--out", type=Path, default=Path("out") / out)
+    parser.add_argument("--update-docs", action="store_true", help="write the results into docs/")
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    return options
+
+
+def write(folder: Path, blocks: Mapping[str, str]) -> None:
+    """Print the blocks, and write them to ``results.md``."""
+    text = "\n\n".join(f"## {name}\n\n{content}" for name, content in blocks.items()) + "\n"
+    (folder / "results.md").write_text(text, encoding="utf-8")
+    print(text)
