@@ -57,7 +57,7 @@ class BlockLU:
 
     def _jacobian(self, offset: int) -> Block:
         return {
-            (f, g): f"jacobian[{len(self.entries)}*i + {position}]"
+            (f, g): f"jacobian[{position}*cells + i]"
             for position, (at, f, g) in enumerate(self.entries)
             if at == offset
         }
@@ -103,8 +103,11 @@ class BlockLU:
         return str(s)
 
     def solve_source(self) -> str:
-        """Write the kernel that overwrites ``b`` with the solution."""
-        s = Source("cells, factors, b")
+        """Write the kernel that overwrites ``b`` with the solution.
+
+        A call sweeps forwards over the cells ``start:stop``, and the last call sweeps back too.
+        """
+        s = Source("cells, factors, b, start, stop")
         fields = range(self.fields)
         b = [f"b[{self.fields}*i + {f}]" for f in fields]
         vector = {(f, 0): f"s{f}" for f in fields}
@@ -113,12 +116,14 @@ class BlockLU:
             return self._terms(self._stored(name), vector, f, 0)
 
         if self.diffusing:
-            s.add(*(f"s{f} = 0.0" for f in fields))
-            with s.block("for i in range(cells)"):
+            s.add("i = start - (start > 0)", *(f"s{f} = {b[f]}" for f in fields))  # P_0 is zero
+            with s.block("for i in range(start, stop)"):
                 s.add(*(f"q{f} = {' + '.join([b[f], *product('P', f)])}" for f in fields))
                 s.add(
                     *(f"s{f} = q{f}" for f in fields), *(f"{b[f]} = q{f}" for f in self.diffusing)
                 )
+        with s.block("if stop < cells"):
+            s.add("return 0.0")
         s.add(*(f"s{f} = b[{self.fields}*(cells - 1) + {f}]" for f in fields))
         with s.block("for i in range(cells - 1, -1, -1)"):
             s.add("before = i - (i > 0)")

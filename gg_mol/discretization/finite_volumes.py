@@ -106,8 +106,8 @@ class FiniteVolumeSystem(System):
     @functools.cached_property
     def _compressed_columns(self) -> tuple[Any, Any, Any]:
         """Return the order that takes the kernel's entries to CSC, with CSC's index arrays."""
-        offset, row_field, column_field = np.array(self.equations.entries).T
-        first = len(self.fields) * np.arange(self.cells)[:, None]
+        offset, row_field, column_field = np.array(self.equations.entries).T[:, :, None]
+        first = len(self.fields) * np.arange(self.cells)
         rows = (first + row_field).ravel()
         columns = (first + len(self.fields) * offset + column_field).ravel()
         inside = np.flatnonzero((columns >= 0) & (columns < self.size))
@@ -131,7 +131,7 @@ def _writeable(y: Array) -> Array:
 
 @compiled
 def _call_rhs(address: int, t: float, table: Array, cells: int, y: Array, out: Array) -> None:
-    call(address, (t, table, cells, y, out))
+    call(address, (t, table, cells, y, out, 0, cells))
 
 
 @compiled

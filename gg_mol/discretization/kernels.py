@@ -33,8 +33,8 @@ class Kernels:
 
     @functools.cached_property
     def rhs(self) -> int:
-        """Called with ``t, table, cells, y, out``."""
-        return compile_kernel(rhs_source(self.equations), "fpipp").address
+        """Called with ``t, table, cells, y, out, start, stop``."""
+        return compile_kernel(rhs_source(self.equations), "fpippii").address
 
     @functools.cached_property
     def linearize(self) -> int:
@@ -48,8 +48,8 @@ class Kernels:
 
     @functools.cached_property
     def solve(self) -> int:
-        """Called with ``cells, factors, b``."""
-        return compile_kernel(self.lu.solve_source(), "ipp").address
+        """Called with ``cells, factors, b, start, stop``."""
+        return compile_kernel(self.lu.solve_source(), "ippii").address
 
     @functools.cached_property
     def semi_implicit_step(self) -> int:

@@ -12,10 +12,13 @@ from gg_mol.discretization.stencil import END_CELLS, Stencil
 
 
 def rhs_source(equations: Equations) -> str:
-    """Write the kernel that adds the right-hand side to ``out``."""
-    s = Stencil("t, table, cells, y, out", equations)
+    """Write the kernel that adds the right-hand side of the cells ``start:stop`` to ``out``.
+
+    Cell ``stop`` gets the flux through its left face too, so that ranges can follow each other.
+    """
+    s = Stencil("t, table, cells, y, out, start, stop", equations)
     s.add(*(f"before{d.field} = 0.0" for d in equations.diffusion))
-    with s.each_cell() as (here, there):
+    with s.each_cell("start", "stop") as (here, there):
         s.assign({f"rate{f}": term for f, term in enumerate(equations.reaction)}, here)
         s.diffusivities("i", here)
         s.diffusivities("j", there)
@@ -25,17 +28,21 @@ def rhs_source(equations: Equations) -> str:
             s.add(f"flux = k{f}*(y{f}_j - y{f}_i)")
             s.add(f"rate{f} += (flux - before{f})*{s.cell('per_volume', 'i')}", f"before{f} = flux")
         s.add(*(f"out[{s.at(f, 'i')}] += rate{f}" for f in range(equations.fields)))
+    s.add("i = min(stop, last)")  # after the last cell, the flux is zero
+    for f in (diffusion.field for diffusion in equations.diffusion):
+        s.add(f"out[{s.at(f, 'i')}] -= before{f}*{s.cell('per_volume', 'i')}")
     for side in filter(s.open_ends, SIDES):
-        code = s.end_code(*s.load_end(side))
-        for diffusion in s.open_ends(side):
-            s.assign({"inflow": s.inflow(diffusion, side)}, code)
-            s.add(f"out[{s.at(diffusion.field, 'e')}] += inflow*{s.cell('per_volume', 'e')}")
+        with s.block("if start == 0" if side == "left" else "if stop == cells"):
+            code = s.end_code(*s.load_end(side))
+            for diffusion in s.open_ends(side):
+                s.assign({"inflow": s.inflow(diffusion, side)}, code)
+                s.add(f"out[{s.at(diffusion.field, 'e')}] += inflow*{s.cell('per_volume', 'e')}")
     s.add("return 0.0")
     return str(s)
 
 
 def jacobian_source(equations: Equations) -> str:
-    """Write the kernel that fills ``jacobian`` with each cell's entries, and ``dfdt``."""
+    """Write the kernel that fills ``jacobian`` with a run of cells for each entry, and ``dfdt``."""
     s = Stencil("t, table, cells, y, jacobian, dfdt", equations)
     timed = not equations.is_autonomous
 
@@ -43,7 +50,7 @@ def jacobian_source(equations: Equations) -> str:
         if by == T:
             return f"dfdt[{s.at(f, index)}]"
         position = equations.entries.index((offset, f, int(by.name[1:])))
-        return f"jacobian[{len(equations.entries)}*{index} + {position}]"
+        return f"jacobian[{position}*cells + {index}]"
 
     def flux_variables(diffusion: Diffusion) -> list[sp.Symbol]:
         return [*map(unknown, equations.flux_fields(diffusion)), *[T] * timed]

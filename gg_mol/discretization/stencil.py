@@ -51,10 +51,10 @@ class Stencil(Source):
         return code
 
     @contextmanager
-    def each_cell(self) -> Iterator[tuple[dict[str, str], dict[str, str]]]:
-        """Loop over the cells, with the code of the symbols in cell i and in cell j."""
+    def each_cell(self, start: str = "0", stop: str = "cells") -> Iterator[tuple[dict[str, str], dict[str, str]]]:
+        """Loop over cells, with the code of the symbols in cell i and in cell j."""
         # The last cell has a turn of its own, so that the loop over the others can use SIMD.
-        inner = "for i in range(turn*last, last + turn)"
+        inner = f"for i in range(last if turn else {start}, {stop} if turn else min({stop}, last))"
         with self.block("for turn in range(2)"), self.block(inner):
             self.add("j = i + 1 - turn")
             yield self.load("i"), self.load("j")

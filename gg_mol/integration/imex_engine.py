@@ -13,7 +13,7 @@ from gg_mol.integration import operators
 from gg_mol.integration.contract import StepFailure
 from gg_mol.integration.imex import IMEXTableau
 from gg_mol.integration.one_step import OneStepStepper
-from gg_mol.integration.operators import NEEDS_PIVOTING, add_rhs, factor, linearize, solve
+from gg_mol.integration.operators import NEEDS_PIVOTING, add_and_solve, add_rhs, factor, linearize
 from gg_mol.integration.vectors import add_scaled, combine, dense_output, error_norm
 
 _NOT_CONVERGED = -2.0
@@ -63,8 +63,7 @@ def _solve_stage(
                 return NEEDS_PIVOTING
             factored[0] = shift
         _set_difference(delta, shift, known, stage)
-        add_rhs(operator, t, stage, delta)
-        solve(operator, delta)
+        add_and_solve(operator, t, stage, delta, 0, stage.size)
         add_scaled(stage, 1.0, delta)
         if linear:
             return 0.0

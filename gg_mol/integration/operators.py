@@ -1,6 +1,6 @@
 """The four things that an implicit method asks of a system, compiled or in Python.
 
-A method is written once, against `add_rhs`, `linearize`, `factor` and `solve`. Compiled, it gets
+A method is written once, against `add_rhs`, `linearize`, `factor` and `add_and_solve`. Compiled, it gets
 a `CompiledOperator` and calls the model's kernels by address. Run as plain Python, it gets a
 `PythonOperator`, so that a user's callbacks and their exceptions work as usual.
 """
@@ -91,15 +91,20 @@ def factor(operator: Any, shift: float) -> bool:
     return True
 
 
-def solve(operator: Any, b: Array) -> None:
-    """Overwrite `b` with the solution of the factored system."""
-    b[:] = operator.solver(b)
+def add_and_solve(operator: Any, t: float, y: Array, b: Array, start: int, stop: int) -> None:
+    """Add the right-hand side at `y` to `b`, and overwrite it with the factored system's solution.
+
+    Call it for one range of unknowns after another, as `y` and `b` become ready; the solution is
+    there after the last. Compiled code then works on each range while it is still in the cache.
+    """
+    if stop == y.size:
+        b[:] = operator.solver(b + operator.system.rhs(t, y))
 
 
 def _add_rhs(operator: Any, t: float, y: Array, out: Array) -> None:
     operator.counts[RHS] += 1
     t = min(max(t, operator.earliest), operator.latest)
-    call(operator.rhs, (t, operator.table, operator.cells, y, out))
+    call(operator.rhs, (t, operator.table, operator.cells, y, out, 0, operator.cells))
 
 
 def _linearize(operator: Any, t: float, y: Array, dt: float, dfdt: Array) -> None:
@@ -113,8 +118,15 @@ def _factor(operator: Any, shift: float) -> bool:
     return call(operator.factor, (shift, operator.cells, operator.jacobian, operator.factors)) > 0
 
 
-def _solve(operator: Any, b: Array) -> None:
-    call(operator.solve, (operator.cells, operator.factors, b))
+def _add_and_solve(operator: Any, t: float, y: Array, b: Array, start: int, stop: int) -> None:
+    cells, is_last = operator.cells, stop == y.size
+    # A cell needs its right neighbour, so the work trails one cell behind what is ready.
+    first = start * cells // y.size - (start > 0)
+    end = cells if is_last else stop * cells // y.size - 1
+    operator.counts[RHS] += is_last
+    t = min(max(t, operator.earliest), operator.latest)
+    call(operator.rhs, (t, operator.table, cells, y, b, first, end))
+    call(operator.solve, (cells, operator.factors, b, first, end))
 
 
 def _when_compiled(function: Callable[..., Any], twin: Callable[..., Any]) -> None:
@@ -124,4 +136,4 @@ def _when_compiled(function: Callable[..., Any], twin: Callable[..., Any]) -> No
 _when_compiled(add_rhs, _add_rhs)
 _when_compiled(linearize, _linearize)
 _when_compiled(factor, _factor)
-_when_compiled(solve, _solve)
+_when_compiled(add_and_solve, _add_and_solve)

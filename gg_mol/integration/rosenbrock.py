@@ -16,7 +16,7 @@ from gg_mol.integration import operators
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
 from gg_mol.integration.control import AdaptiveSteps, end_of_step, judge
 from gg_mol.integration.one_step import OneStepStepper
-from gg_mol.integration.operators import NEEDS_PIVOTING, add_rhs, factor, linearize, solve
+from gg_mol.integration.operators import NEEDS_PIVOTING, add_and_solve, factor, linearize
 from gg_mol.integration.output import Output, fraction_of_step
 from gg_mol.integration.vectors import CHUNK, add_scaled, combine_chunk, dense_output, error_norm, is_within
 
@@ -98,11 +98,10 @@ def _attempt(
     for i in range(stages):
         a, coupling, c, d = tableau[i], tableau[stages + i], tableau[-2, i], tableau[-1, i]
         drift, drift_scale = (dfdt, dt * d) if timed else (y, 0.0)
-        for start in range(0, y.size, CHUNK):  # both sums, while the chunk of each k is in cache
+        for start in range(0, y.size, CHUNK):  # all work on a chunk while it is in the cache
             combine_chunk(y_new, 1.0, y, 1.0, a, k, i, start)
             combine_chunk(k[i], drift_scale, drift, 1 / dt, coupling, k, i, start)
-        add_rhs(operator, t + c * dt, y_new, k[i])
-        solve(operator, k[i])
+            add_and_solve(operator, t + c * dt, y_new, k[i], start, min(start + CHUNK, y.size))
     add_scaled(y_new, 1.0, k[stages - 1])
     return error_norm(k[stages - 1], y, y_new, rtol, atol)
 

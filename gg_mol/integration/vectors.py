@@ -10,7 +10,7 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.discretization.jit import compiled
 
-CHUNK = 512  # unknowns: nine vectors of it fit in the first-level cache
+CHUNK = 32768  # unknowns: long enough for prefetching, short enough for the last-level cache
 
 
 @compiled

@@ -147,3 +147,15 @@ def test_bad_values_are_named(changes, words):
 def test_a_state_of_the_wrong_shape_never_reaches_a_kernel():
     with pytest.raises(gg.InputError, match="shape"):
         gg.discretize(gg.load_case("periodic")).rhs(0, np.zeros(5))
+
+
+def test_work_in_chunks_agrees_with_work_on_the_whole():
+    """So many cells that a stage is split, with a field count that does not divide the chunk."""
+    ends = {"w": (gg.Dirichlet("t"), gg.Neumann(1))}
+    problem = gg.load_case("periodic").replace(
+        mesh=gg.Mesh.uniform(0, 100, 25_000), initial={"u": 0.5, "v": "sin(x)^2"}, t_span=(0, 0.02), boundary=ends
+    )
+    system = gg.discretize(problem)
+    in_python = gg.System(system.rhs, system.y0, system.t_span, system.jacobian)
+    compiled, plain = (gg.solve(p, dt=0.01, t_eval=[0.02]).y for p in (problem, in_python))
+    assert np.abs(compiled - plain).max() < 1e-9

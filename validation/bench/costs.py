@@ -93,8 +93,8 @@ def first_solve() -> str:
 
 
 def sweep() -> str:
-    """Time a sweep of 800 members on one and on two workers."""
-    problem, vary = problems.tumour("periodic", 2000).problem, {"d": np.linspace(1, 60, 800)}
+    """Time a sweep of 1500 members on one and on two workers."""
+    problem, vary = problems.tumour("periodic", 2000).problem, {"d": np.linspace(1, 60, 1500)}
     measure = {"speed": lambda solution: gg.fronts.speed(solution)[-1]}
     call = partial(gg.sweep, problem, vary, measure, t_eval=[19.9, 20])
     one, two = best_times({n: partial(call, workers=n) for n in (1, 2)}).values()
