@@ -16,13 +16,13 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 validate: $(VENV)/.base
-	$(BIN)/python -m validation.paper
+	$(BIN)/python -m validation.paper $(ARGS)
 
 bench: $(VENV)/.bench
-	$(BIN)/python -m validation.bench
+	$(BIN)/python -m validation.bench $(ARGS)
 
 figures: $(VENV)/.base
-	$(BIN)/python -m validation.figures
+	$(BIN)/python -m validation.figures $(ARGS)
 
 $(VENV)/.base: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "gg_mol needs Python 3.11 or later; name one with PYTHON=")'

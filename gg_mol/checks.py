@@ -66,7 +66,7 @@ def vector(values: Any, what: str) -> Array:
     """Return a read-only copy of `values` as a finite, non-empty, one-dimensional array."""
     try:
         given = np.asarray(values)
-        if given.dtype.kind not in "iufO":
+        if given.dtype.kind not in "biufO":
             raise TypeError
         result = given.astype(float)
     except (TypeError, ValueError, OverflowError):

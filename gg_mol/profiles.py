@@ -1,6 +1,6 @@
 """Functions of x to use as parameters and initial values. Each enters as its cell averages."""
 
-from gg_mol.description.profiles import (
+from gg_mol.description.shapes import (
     Ramp,
     RandomLayers,
     Sinusoid,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
@@ -16,22 +15,23 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
-def _pattern(name: str) -> re.Pattern[str]:
-    return re.compile(f"(?<=<!-- {name} -->\n)(.*?)(?=<!-- end -->)", re.DOTALL)
+def _around(text: str, name: str) -> tuple[str, str, str]:
+    start = text.index(mark := f"<!-- {name} -->\n") + len(mark)
+    stop = text.index("<!-- end -->", start)
+    return text[:start], text[start:stop], text[stop:]
 
 
 def block(page: str, name: str) -> str:
     """Return what a page has between ``<!-- name -->`` and ``<!-- end -->``."""
-    (text,) = _pattern(name).findall((DOCS / page).read_text(encoding="utf-8"))
-    return text
+    return _around((DOCS / page).read_text(encoding="utf-8"), name)[1].strip()
 
 
 def fill(page: str, blocks: Mapping[str, str]) -> None:
     """Replace blocks of a page."""
     text = (DOCS / page).read_text(encoding="utf-8")
     for name, content in blocks.items():
-        before, _, after = _pattern(name).split(text)
-        text = f"{before}{content}\n{after}"
+        before, _, after = _around(text, name)
+        text = f"{before}\n{content}\n\n{after}"
     (DOCS / page).write_text(text, encoding="utf-8")
 
 

@@ -127,7 +127,5 @@ def solve_options(
         checks.choice(name, known, f"option for {integrator.name}:")
     if not integrator.is_adaptive and not {"dt", "rtol", "atol"} & {*options, *own}:
         options["dt"] = (problem.t_span[1] - problem.t_span[0]) / _DEFAULT_STEPS
-        print(
-            f"No --dt was given, so {integrator.name} takes {_DEFAULT_STEPS} steps of {options['dt']:g}."
-        )
+        print(f"No --dt was given, so {integrator.name} takes steps of {options['dt']:g}.")
     return options

@@ -92,7 +92,7 @@ def _write_plots(solution: Solution, folder: Path, has_speed: bool) -> list[Path
     moves = len(solution.t) > 1
     drawings = [plots.profiles, *[plots.space_time] * moves, *[plots.speed] * has_speed]
     paths = [
-        write_atomically(folder / f"{draw.__name__}.png", rendered(draw(solution), "png")[0])  # type: ignore[operator]
+        write_atomically(folder / f"{draw.__name__}.png", rendered(draw(solution), "png")[0])
         for draw in drawings
     ]
     if moves:

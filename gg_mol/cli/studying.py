@@ -35,25 +35,24 @@ def converge(
 ) -> None:
     """Measure orders of convergence in time and space, and write a report.
 
-    The study in time uses the first mesh and the first mean.
+    The study in time uses the coarsest mesh and the first mean.
     """
     from gg_mol import checks, studies
     from gg_mol.studies.runs import resized
 
     if only is not None:
         checks.choice(only, ("time", "space"), "value of --only")
-    counts = a.numbers(cells, "--cells")
-    first = checks.count(min(counts), "--cells") if counts else None
-    problem = a.load_problem(case, sets, first, None, end)
+    counts = [checks.count(number, "--cells") for number in a.numbers(cells, "--cells") or ()]
+    problem = a.load_problem(case, sets, min(counts, default=None), None, end)
     compared = [a.mean_of(text) for text in a.items(means)]
     in_time = problem.replace(mean=compared[0]) if compared else problem
-    if not counts or len(counts) == 1:
+    if len(counts) < 2:
         counts = [problem.mesh.cells * 2**k for k in range(5)]
     if only != "time":  # refuse bad input before the study in time has been paid for
         resized(problem, counts, least=2)
         for mean in compared:
             problem.replace(mean=mean)
-    common = {"progress": True} | ({"norm": norm} if norm else {})
+    common: dict[str, Any] = {"progress": True} | ({"norm": norm} if norm else {})
     stepping = _stepping(methods, dts, rtols) | common
     out.mkdir(parents=True, exist_ok=True)
     done = []
@@ -62,7 +61,7 @@ def converge(
     if only != "time":
         own = [] if set(problem.mean.values()) in ({"arithmetic"}, {"harmonic"}) else [problem.mean]
         compared = compared or [*own, *["arithmetic", "harmonic"] * bool(problem.mean)]
-        done.append(_shown(studies.space_order(problem, counts, compared, **common), out))  # type: ignore[arg-type]
+        done.append(_shown(studies.space_order(problem, counts, compared, **common), out))
     if cost:
         done.append(_shown(studies.work_precision(in_time, **stepping), out))
     _finish(done, out)

@@ -46,7 +46,7 @@ def sweep(
     store: Annotated[Path | None, typer.Option(help="A folder that lets a rerun resume.")] = None,
     out: a.Out = a.DEFAULT_OUT,
 ) -> None:
-    """Solve a case for every combination of some values, and tabulate measures at the final time."""
+    """Solve a case for every combination of some values, and tabulate final measures."""
     import gg_mol as gg
     from gg_mol import checks
     from gg_mol.atomic import write_atomically
@@ -93,7 +93,7 @@ def _values(name: str, text: str) -> list[Any]:
 
     with located(f"--vary {name}"):
         if re.fullmatch(r"[-+.\deE]+(:[-+.\deE]+){2}", text):
-            start, stop, count = a.numbers(text.split(":"), "a range") or ()
+            start, stop, count = a.numbers(text.split(":"), "a range") or []
             count = checks.count(count, "the number of members", 1, limits.SWEEP_MEMBERS)
             return np.linspace(start, stop, count).tolist()
         if text.startswith(("[", "{")):

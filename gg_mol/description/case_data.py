@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from gg_mol import checks
-from gg_mol.description import models, profiles
+from gg_mol.description import models, profiles, shapes
 from gg_mol.description.boundary import SIDES, ZERO_FLUX, Dirichlet, Neumann, Robin
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.model import Model
@@ -21,13 +21,13 @@ from gg_mol.errors import InputError, located
 
 CASE_FORMAT = 1
 
-_SHAPES: dict[str, type] = {
-    "step": profiles.Step,
-    "ramp": profiles.Ramp,
-    "sinusoid": profiles.Sinusoid,
-    "square-wave": profiles.SquareWave,
-    "random-layers": profiles.RandomLayers,
-    "table": profiles.Table,
+_SHAPES: dict[str, Any] = {
+    "step": shapes.Step,
+    "ramp": shapes.Ramp,
+    "sinusoid": shapes.Sinusoid,
+    "square-wave": shapes.SquareWave,
+    "random-layers": shapes.RandomLayers,
+    "table": shapes.Table,
 }
 _ENDS: dict[str, type] = {"dirichlet": Dirichlet, "neumann": Neumann, "robin": Robin}
 _MODELS = ("gatenby_gawlinski", "fisher_kpp", "porous_medium", "brusselator")
@@ -132,7 +132,7 @@ def _mesh(table: dict[str, Any], named: Mapping[str, Any]) -> Mesh:
     return _call(Mesh.graded if "ratio" in table else Mesh.uniform, table)
 
 
-def _ends(given: Any, what: str) -> tuple[Robin, ...]:
+def _ends(given: Any, what: str) -> tuple[Robin, Robin]:
     table, ends = checks.mapping(given, what, SIDES), []
     for side in SIDES:
         with located(f"{what}.{side}"):
@@ -140,7 +140,7 @@ def _ends(given: Any, what: str) -> tuple[Robin, ...]:
             ends.append(
                 _of_kind(checks.mapping(table[side], side), _ENDS) if has_side else ZERO_FLUX
             )
-    return tuple(ends)
+    return ends[0], ends[1]
 
 
 def problem_data(problem: Problem) -> dict[str, Any]:
@@ -180,7 +180,7 @@ def profile_data(profile: profiles.Profile | float, mesh: Mesh) -> Any:
         return profile.text
     for kind, shape in _SHAPES.items():
         if type(profile) is shape:
-            names = [f.name for f in dataclasses.fields(shape) if f.name != "source"]
+            names = [f.name for f in dataclasses.fields(_SHAPES[kind]) if f.name != "source"]
             return {"kind": kind} | {name: plain(getattr(profile, name)) for name in names}
     return profile.averages(mesh).tolist()
 
@@ -194,7 +194,7 @@ def _end_data(end: Robin) -> dict[str, Any]:
 
 
 def plain(value: Any) -> Any:
-    """Return `value` with NumPy's types as Python's, and what JSON cannot hold as its type's name."""
+    """Return `value` in the types of JSON; what has none becomes the name of its own type."""
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):

@@ -10,7 +10,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import sympy as sp
@@ -20,7 +20,7 @@ from gg_mol import checks
 from gg_mol.description.parser import KEYWORDS, NAME, X, parse
 from gg_mol.errors import InputError
 
-Expression = str | float | sp.Expr
+Expression: TypeAlias = str | float | sp.Expr
 
 
 class _TextPrinter(StrPrinter):

@@ -86,7 +86,7 @@ class Mesh:
         from gg_mol.description.profiles import Profile, as_profile
 
         start, stop = checks.interval((start, stop), "the mesh's (start, stop)")
-        found = []
+        found: list[Any] = []
         for item in checks.listed(to, "to"):
             profile = as_profile(item)
             found += (

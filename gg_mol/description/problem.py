@@ -173,7 +173,8 @@ class Problem:
             arguments["options"] = None
         if "exact" in changes:
             return Problem(**arguments)
-        result = Problem(**arguments | {"exact": None})
+        arguments["exact"] = None
+        result = Problem(**arguments)
         if not changes.keys() & {"model", "initial", "boundary"} and self._shares_exact(result):
             result.exact = self.exact
         return result

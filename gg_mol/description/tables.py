@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gg_mol import checks
-from gg_mol.description.profiles import Table
+from gg_mol.description.shapes import Table
 from gg_mol.description.text_files import read_text
 from gg_mol.errors import InputError, located
 
@@ -24,6 +24,10 @@ _MISSING = re.compile(
 _PLAIN = str.maketrans(
     {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None}
 )
+
+
+_LIKE_DATA = re.compile(rf"\d|^.$|^(?:{_MISSING.pattern})$", re.IGNORECASE)
+_POSITION = re.compile(r"(x|pos|position|depth|distance|radius)\s*([(\[/_].*)?", re.IGNORECASE)
 
 
 class _Row(NamedTuple):
@@ -42,6 +46,8 @@ def from_table(
 
     Cells may be separated by commas, semicolons, tabs, bars or spaces. Titles, a header, empty
     rows and lines that start with # are passed over. The rows may run in either direction.
+    The position comes first, unless the header calls the second column x, position, depth,
+    distance or radius.
 
     Parameters
     ----------
@@ -112,21 +118,15 @@ def _split(lines: list[str]) -> tuple[str, list[_Row]]:
 
 def _body(rows: list[_Row]) -> tuple[list[_Row], list[_Row]]:
     """Separate the titles and the header from the rows of data."""
-
-    def is_data(row: _Row) -> bool:
-        filled = [cell for cell in row.cells if cell] or [""]
+    width, start, has_header = sum(map(bool, rows[-1].cells)), 0, False
+    for start, row in enumerate(rows):  # noqa: B007
+        filled = [cell for cell in row.cells if cell]
+        numbers, is_full = sum(map(_is_number, filled)), len(filled) == width
         # A first row with a hole or a slip in it must be reported, not taken for a title.
-        if _is_number(filled[0]) or _MISSING.fullmatch(filled[0]):
-            return True
-        numbers = sum(map(_is_number, filled))
-        return (
-            numbers > 0
-            and (len(filled) == width or len(filled) == numbers)
-            and (numbers >= 2 or bool(re.match(r"\W*\d|\w?[.,]\d|.$", filled[0])))
-        )
-
-    width = sum(map(bool, rows[-1].cells))
-    start = next((index for index, row in enumerate(rows) if is_data(row)), len(rows))
+        has_slip = is_full and numbers > 0 and (has_header or _LIKE_DATA.search(filled[0]))
+        if filled and (_is_number(filled[0]) or has_slip or (is_full and numbers > 1)):
+            break
+        has_header |= is_full and not numbers
     if len(rows) - start < 2:
         raise InputError("a table needs at least two rows of numbers")
     return rows[:start], rows[start:]
@@ -141,6 +141,9 @@ def _picked_columns(header: list[_Row], rows: list[_Row], columns: object) -> li
                 f"row {row.line} has {len(filled)} columns, not a position and a value. Choose two "
                 "with columns=; if the commas are decimal marks, separate cells by semicolons"
             )
+        for row in (row for row in header if len(row.cells) > filled[-1]):
+            if [bool(_POSITION.fullmatch(row.cells[k])) for k in filled] == [False, True]:
+                return filled[::-1]
         return filled
     if not isinstance(columns, list | tuple) or len(columns) != 2:
         raise InputError(f"columns must be a pair (position, value), not {checks.quoted(columns)}")

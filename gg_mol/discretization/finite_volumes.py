@@ -9,6 +9,7 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
+from gg_mol.description.expressions import evaluate
 from gg_mol.description.problem import Problem
 from gg_mol.discretization.equations import Equations, equations_of
 from gg_mol.discretization.jit import compiled
@@ -66,6 +67,20 @@ class FiniteVolumeSystem(System):
         """Name an unknown by its field and position."""
         cell, field = divmod(index, len(self.fields))
         return f"field {self.fields[field]!r} near x = {self.problem.mesh.centres[cell]:g}"
+
+    def fault(self, t: float, y: Array) -> str | None:
+        """Name a diffusivity that is negative, by over 1% of its size now or at the start."""
+        states = np.array([y, self.y0]).reshape(2, self.cells, -1)
+        values = {f"y{k}": states[:, :, k] for k in range(len(self.fields))}
+        values |= self.equations.layout.columns_of(self.table)
+        values["t"] = np.array([[t], [self.t_span[0]]])
+        for diffusion in self.equations.diffusion:
+            if diffusion.diffusivity is not None:
+                both = evaluate(diffusion.diffusivity, values)
+                if (least := both[0].min()) < 0 and least < -0.01 * np.abs(both).max():
+                    where = self.label(len(self.fields) * int(both[0].argmin()) + diffusion.field)
+                    return f"at t = {t:.6g} the diffusivity of {where} is negative"
+        return None
 
     def time_derivative(self, t: float, y: Array, dt: float) -> Array:
         """Return the exact df/dt."""

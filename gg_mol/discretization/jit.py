@@ -31,7 +31,7 @@ from gg_mol.atomic import write_atomically
 
 # Fused multiply-add only: the other fast-math flags assume that there is no NaN. Nothing compiled
 # here allocates, so Numba's reference counting is off, which shortens compiling.
-OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+OPTIONS: Any = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
 _DIGEST_BYTES = 32
 
 
@@ -87,7 +87,7 @@ def _without_collection() -> Iterator[None]:
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile `function` at its first call."""
-    dispatcher = numba.njit(function, no_cfunc_wrapper=True, **OPTIONS | options)
+    dispatcher: Any = numba.njit(function, **OPTIONS | options | {"no_cfunc_wrapper": True})
     dispatcher.compile = _without_collection()(dispatcher.compile)
     dispatcher._cache = _DiskCache(f"{function.__module__}.{function.__qualname__}")
     return dispatcher
@@ -120,7 +120,7 @@ def compile_kernel(source: str, argument_kinds: str) -> Any:
     # The name goes into the machine code, where kernels from different processes must not clash.
     function.__qualname__ = "kernel_" + hashlib.sha256(source.encode()).hexdigest()[:32]
     signature = (tuple(kinds[kind] for kind in argument_kinds), numba.float64)
-    kernel = CFunc(function, signature, {}, dict(OPTIONS), _NoAliasCompiler)
+    kernel: Any = CFunc(function, signature, {}, dict(OPTIONS), _NoAliasCompiler)
     kernel._cache = _DiskCache(source)
     with _without_collection():
         kernel.compile()

@@ -69,8 +69,7 @@ class Kernels:
 kernels_of = functools.lru_cache(maxsize=768)(Kernels)
 
 
-@intrinsic
-def call(typing_context: Any, address: Any, arguments: Any) -> Any:
+def _call(typing_context: Any, address: Any, arguments: Any) -> Any:
     """Call the kernel at `address` with a tuple of numbers and arrays, from compiled code.
 
     Inside the call, numbers below 2.2e-308 count as zero. The tail of a front is full of them,
@@ -99,6 +98,9 @@ def call(typing_context: Any, address: Any, arguments: Any) -> Any:
         return result
 
     return types.float64(address, arguments), generate
+
+
+call: Any = intrinsic(_call)
 
 
 def _move_control_word(builder: Any, direction: str, slot: Any) -> None:

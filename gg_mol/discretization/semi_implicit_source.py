@@ -77,10 +77,9 @@ class _SemiImplicit(Stencil):
             for diffusion in self.open_ends(side):
                 gate, g, a = self.end_terms(diffusion, side)
                 self.assign({"weight": gate * a, "load": gate * g}, self.end_code(*lagged))
-                self.add(
-                    f"{self.work(diffusion, 0, '0' if side == 'left' else 'cells')} = dt*weight",
-                    f"out[{self.at(diffusion.field, 'e')}] += dt*load*{self.cell('per_volume', 'e')}",
-                )
+                face = self.work(diffusion, 0, "0" if side == "left" else "cells")
+                out, per_volume = self.at(diffusion.field, "e"), self.cell("per_volume", "e")
+                self.add(f"{face} = dt*weight", f"out[{out}] += dt*load*{per_volume}")
 
     def row(self, diffusion: Diffusion) -> None:
         """Set the sizes of the entries left and right of the diagonal in row i."""

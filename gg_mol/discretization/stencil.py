@@ -51,7 +51,9 @@ class Stencil(Source):
         return code
 
     @contextmanager
-    def each_cell(self, start: str = "0", stop: str = "cells") -> Iterator[tuple[dict[str, str], dict[str, str]]]:
+    def each_cell(
+        self, start: str = "0", stop: str = "cells"
+    ) -> Iterator[tuple[dict[str, str], dict[str, str]]]:
         """Loop over cells, with the code of the symbols in cell i and in cell j."""
         # The last cell has a turn of its own, so that the loop over the others can use SIMD.
         inner = f"for i in range(last if turn else {start}, {stop} if turn else min({stop}, last))"

@@ -134,6 +134,10 @@ class System:
         """Name an unknown in a message."""
         return f"y[{index}]"
 
+    def fault(self, t: float, y: Array) -> str | None:
+        """Say why the equations make no sense at a state, if that is known."""
+        return None
+
     def _rhs(self, t: float, y: Array) -> Array:
         # Copies on both sides: the callback may write into its argument, or reuse its result.
         result = np.array(self._rhs_callback(t, y.copy()), ndmin=1)

@@ -39,6 +39,8 @@ def explain(system: System, method: Integrator, settings: Settings, t: float, y:
     """Return the likely cause of a failure just after the good state (t, y), and a remedy."""
     if settings.dt and method.needs_parts and (advice := _stable_step(system, settings.dt)):
         return advice
+    if fault := system.fault(t, y):
+        return f"Also, {fault}. Unless the equations allow that, {_remedy(settings)}."
     largest = int(np.argmax(np.abs(y)))
     grown = abs(y[largest]) > 1e3 * max(float(np.abs(system.y0).max()), 1e-3)
     if not grown and (found := _undefined_nearby(system, t, y, settings.dt)):
@@ -48,12 +50,13 @@ def explain(system: System, method: Integrator, settings: Settings, t: float, y:
             rates = np.abs(system.rhs(t, y)) / (settings.atol + settings.rtol * np.abs(y))
             largest = int(np.argmax(rates))
     seen = f"The {'largest' if grown else 'fastest'} unknown was {system.label(largest)}"
-    remedy = (
-        f"try a dt smaller than {settings.dt:g}, or adaptive steps"
-        if settings.dt
-        else "try a tighter rtol and atol, or give the times of any jumps in restarts"
-    )
-    return f"{seen}, at {y[largest]:.3g}. Unless the true solution blows up here, {remedy}."
+    return f"{seen}, at {y[largest]:.3g}. Unless the true solution blows up, {_remedy(settings)}."
+
+
+def _remedy(settings: Settings) -> str:
+    if settings.dt:
+        return f"try a dt smaller than {settings.dt:g}, or adaptive steps"
+    return "try a tighter rtol and atol, or give the times of any jumps in restarts"
 
 
 def _undefined_nearby(system: System, t: float, y: Array, dt: float | None) -> str | None:

@@ -146,6 +146,7 @@ class _Run:
         self.output.save_until(*self.last, None)
         if not self.watch.holds(self.last[1]):
             self.watch.inspect(*self.last)
+        status = "finished"
         for t_span, window in self.segments:
             view = self.system.for_run(self.counts, window)
             if self.stepper:
@@ -156,8 +157,11 @@ class _Run:
             self.stepper = None
             self.stepper = self.method.stepper(view, t_span, self.last[1], self.settings)
             if self._cross(self.stepper, report):
-                return "event"
-        return "finished"
+                status = "event"
+                break
+        if fault := self.system.fault(*self.last):
+            self.watch.warnings.append(f"the result may be wrong: {fault}.")
+        return status
 
     def _cross(self, stepper: Stepper, report: Callable[[float], object]) -> bool:
         """Step to the end of a segment. Return True if a terminal event came first."""
@@ -189,7 +193,7 @@ class _Run:
         """Return the error that tells of a failure, with the solution so far."""
         solution, (t, y) = self.solution("failed"), self.last
         if isinstance(failure, _OutOfSteps):
-            advice = "Raise max_steps, or allow longer steps."
+            advice = "Raise max_steps, or allow longer steps; an atol near zero forces tiny ones."
         else:
             view = self.system.for_run(self.counts.copy(), self.system.t_span)
             advice = diagnosis.explain(view, self.method, self.settings, t, y)
@@ -223,9 +227,8 @@ class _Run:
 
     def _stats(self) -> Stats:
         stepper = self.stepper
-        counts = dict(
-            zip(("rhs", "jacobians", "factorizations"), self.counts.tolist(), strict=True)
-        )
+        names = ("rhs", "jacobians", "factorizations")
+        counts: dict[str, Any] = dict(zip(names, self.counts.tolist(), strict=True))
         counts |= dict.fromkeys(stepper.unknown_counts if stepper else ())
         rejected = stepper.rejected if stepper else None
         return Stats(

@@ -50,7 +50,7 @@ class EventLog:
     """Finds the events in each step and keeps them."""
 
     def __init__(self, given: Any, t: float, y: Array) -> None:
-        given = [] if given is None or given in ([], ()) else checks.listed(given, "events")
+        given = [] if given is None else given if isinstance(given, list | tuple) else [given]
         self.events = [_as_event(event) for event in given]
         self.t, self.values = t, [event(t, y) for event in self.events]
         self.times: list[list[float]] = [[] for _ in self.events]

@@ -1,7 +1,7 @@
 """The four things that an implicit method asks of a system, compiled or in Python.
 
-A method is written once, against `add_rhs`, `linearize`, `factor` and `add_and_solve`. Compiled, it gets
-a `CompiledOperator` and calls the model's kernels by address. Run as plain Python, it gets a
+A method is written once, against `add_rhs`, `linearize`, `factor` and `add_and_solve`. Compiled, it
+gets a `CompiledOperator` and calls the model's kernels by address. Run as plain Python, it gets a
 `PythonOperator`, so that a user's callbacks and their exceptions work as usual.
 """
 

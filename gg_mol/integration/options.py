@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -119,4 +120,4 @@ def segments(options: Mapping[str, Any], t_span: Span) -> list[tuple[Span, Span]
     def inside(t: float, towards: float) -> float:
         return math.nextafter(t, towards) if t in restarts else t
 
-    return [((a, b), (inside(a, b), inside(b, a))) for a, b in zip(knots, knots[1:], strict=False)]
+    return [((a, b), (inside(a, b), inside(b, a))) for a, b in itertools.pairwise(knots)]

@@ -18,7 +18,14 @@ from gg_mol.integration.control import AdaptiveSteps, end_of_step, judge
 from gg_mol.integration.one_step import OneStepStepper
 from gg_mol.integration.operators import NEEDS_PIVOTING, add_and_solve, factor, linearize
 from gg_mol.integration.output import Output, fraction_of_step
-from gg_mol.integration.vectors import CHUNK, add_scaled, combine_chunk, dense_output, error_norm, is_within
+from gg_mol.integration.vectors import (
+    CHUNK,
+    add_scaled,
+    combine_chunk,
+    dense_output,
+    error_norm,
+    is_within,
+)
 
 Rows = Sequence[Sequence[float]]
 
@@ -29,7 +36,9 @@ def lower_triangle(rows: Rows) -> Array:
 
 
 class Rosenbrock(Integrator):
-    """A method whose stages solve, with J and df/dt taken at the start of the step::
+    """A Rosenbrock method, given by its coefficients.
+
+    With J and df/dt taken at the start of the step, the stages solve::
 
         (I/(dt gamma) - J) k_i = f(t + c_i dt, y + sum_j a_ij k_j)
                                  + sum_j coupling_ij k_j / dt + dt d_i df/dt
@@ -133,7 +142,8 @@ def _sprint(
     y_new: Array,
 ) -> tuple[float, int, int, int]:
     """Take adaptive steps, swapping `y` and `y_new` after each."""
-    steps, rejected, retry = 0, 0, np.bool_(False)  # a literal would compile `_attempt` twice
+    steps, rejected = 0, 0
+    retry: Any = np.bool_(False)  # a literal would compile `_attempt` twice
     while steps < most_steps and t < end:
         t_new = end_of_step(control, t)
         if t_new == t:
@@ -192,7 +202,7 @@ class _RosenbrockStepper(OneStepStepper):
         self.rejected += rejected
 
     def _refuse_blow_up(self, y: Array, y_new: Array) -> None:
-        """Stop fixed steps at a singularity: being implicit, they would cross it and stay finite."""
+        """Stop fixed steps at a singularity, which they would cross and yet stay finite."""
         size, estimate = np.abs(y_new).max(), np.abs(self.work[len(self.weights) - 1]).max()
         if 2 * estimate > size > 10 * np.abs(self.system.y0).max() and y.any():
             raise StepFailure(f"the solution blew up to {size:.3g}, with an error as large")

@@ -53,7 +53,10 @@ def legend(figure: Figure, entries: dict[str, Any]) -> None:
     """Put a legend under the panels. Unlike the automatic one, it keeps names that start with _."""
     if entries:
         room = int(figure.get_figwidth() * 11 / (max(map(len, entries)) + 7))
-        place = {"loc": "outside lower center", "ncols": max(1, min(len(entries), room))}
+        place: dict[str, Any] = {
+            "loc": "outside lower center",
+            "ncols": max(1, min(len(entries), room)),
+        }
         shown = figure.legend(entries.values(), ["?"] * len(entries), frameon=False, **place)
         for text, label in zip(shown.get_texts(), entries, strict=True):
             text.set_text(literal(label))

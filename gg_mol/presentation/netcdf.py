@@ -75,7 +75,7 @@ def write_dataset(dataset: xr.Dataset, path: str | os.PathLike[str]) -> Path:
     ]
     buffer = io.BytesIO()
     encoding = {name: {"fletcher32": True} for name in checked}
-    dataset.to_netcdf(buffer, engine="h5netcdf", encoding=encoding)  # type: ignore[call-overload]
+    dataset.to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
     return write_atomically(path, buffer.getbuffer())
 
 

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from gg_mol.studies.study import Study
 
 _FORMATS = {"error": ".2e", "order": ".2f", "seconds": ".3g", "rtol": ".2g", "value": ".9g"}
+_FIELDS_ABREAST = 4
 _LATEX = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -56,15 +57,44 @@ def readable(table: pd.DataFrame) -> Readable:
 def _cell(column: str, value: Any) -> str:
     if pd.isna(value):
         return ""
-    return format(value, _FORMATS.get(column, ".4g")) if isinstance(value, float) else str(value)
+    return (
+        format(value, _FORMATS.get(column.partition(" ")[0], ".4g"))
+        if isinstance(value, float)
+        else str(value)
+    )
 
 
 def main_table(study: Study) -> pd.DataFrame:
-    """Return the table to show: a row a run where the study has that, without a constant mean."""
-    table = getattr(study, "runs", study.table).drop(columns="stepping", errors="ignore")
+    """Return the table to show, which has a row a run where `study.table` has one a field too."""
+    table = getattr(study, "runs", study.table)
+    if "dt" in table:
+        table = table.drop(columns=["mean", "stepping"], errors="ignore")
     if hasattr(study, "runs"):
-        table = table.drop(columns="order").rename(columns={"field": "worst"})
-    return table.drop(columns="mean") if "dt" in table and "mean" in table else table
+        return table.drop(columns="order").rename(
+            columns={"field": "worst", "factorizations": "LUs"}
+        )
+    if hasattr(study, "fits") and table.field.nunique() <= _FIELDS_ABREAST:
+        return _fields_abreast(table)
+    return table
+
+
+def _fields_abreast(table: pd.DataFrame) -> pd.DataFrame:
+    """Give each field its own columns of error and order."""
+    fields = {
+        name: rows.reset_index(drop=True) for name, rows in table.groupby("field", sort=False)
+    }
+    first = next(iter(fields.values()))
+    wide = first.drop(columns=["field", "error", "order", "seconds", "status", "warning"])
+    for name, rows in fields.items():
+        wide[f"error {name}"], wide[f"order {name}"] = rows.error, rows.order
+
+    def status(index: int) -> str:
+        found = {name: rows.status[index] for name, rows in fields.items()}
+        if len(set(found.values())) == 1:
+            return first.status[index]
+        return "; ".join(f"{text} in {name}" for name, text in found.items() if text != "ok")
+
+    return wide.assign(status=list(map(status, wide.index)), warning=first.warning)
 
 
 def summary_table(study: Study) -> pd.DataFrame | None:
@@ -133,10 +163,11 @@ def as_latex(study: Study) -> str:
     caption = " ".join([heading(study) + ".", *study.findings, *notes]).translate(_LATEX)
     lines = [
         r"\begin{table}",
-        r"\centering\small",
+        r"\centering\footnotesize\setlength{\tabcolsep}{3pt}",
+        r"\makebox[\linewidth]{%",  # centres a table that is wider than the text
         r"\begin{tabular}{" + "".join("r" if right else "l" for right in is_numeric) + "}",
         *(r"\hline", line(header), r"\hline", *map(line, rows), r"\hline"),
-        r"\end{tabular}",
+        r"\end{tabular}}",
         r"\caption{" + caption.replace("\u00b1", r"$\pm$") + "}",
         r"\end{table}",
     ]

@@ -84,7 +84,7 @@ def work_precision(
         )
         for rows in (list(itertools.chain(*found.series)), worst)
     )
-    findings = [found.reference]
+    findings = found.findings
     for error in (1e-3, 1e-5, 1e-7):
         if (best := _quickest(runs, error)) is not None:
             findings.append(

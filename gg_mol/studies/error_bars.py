@@ -181,7 +181,10 @@ def _measured(
     problem: Problem, method: Any, options: dict[str, Any], measure: Any
 ) -> dict[str, Any]:
     outcome = runs.attempt(problem, method, {"t_eval": None, **options})
-    row = {"cells": problem.mesh.cells, **{k: options[k] for k in ("dt", "rtol") if k in options}}
+    row: dict[str, Any] = {
+        "cells": problem.mesh.cells,
+        **{k: options[k] for k in ("dt", "rtol") if k in options},
+    }
     value = steps = math.nan
     with collected_warnings() as warnings:
         if outcome.solution:

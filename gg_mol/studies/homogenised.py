@@ -10,7 +10,8 @@ import pandas as pd
 
 from gg_mol import checks
 from gg_mol.description.problem import Problem
-from gg_mol.description.profiles import Constant, effective_diffusivity
+from gg_mol.description.profiles import Constant
+from gg_mol.description.shapes import effective_diffusivity
 from gg_mol.errors import InputError, located
 from gg_mol.integration.driver import solve
 from gg_mol.integration.options import times_within

@@ -98,7 +98,7 @@ def stability(
         settings={"frozen at": ", ".join(f"t = {t:g}" for t in times)},
         table=pd.DataFrame(rows),
         findings=[
-            f"The Jacobian's eigenvalues have real parts from {whole.min():.4g} to {whole.max():.4g}.",
+            f"The eigenvalues have real parts from {whole.min():.4g} to {whole.max():.4g}.",
             "A limit of inf means that every step up to the whole time span is stable.",
         ],
         spectra=spectra,

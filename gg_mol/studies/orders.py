@@ -78,7 +78,7 @@ def time_order(
             row["kind"] = kind
         order = add_orders(series, [row["dt"] for row in series], None)
         fits.append({key: series[0][key] for key in ("method", "field", "kind")} | {"order": order})
-    findings = [found.reference]
+    findings = found.findings
     if any(fit["kind"] == "effective" for fit in fits):
         findings.append(
             "An effective order is the slope of error against an adaptive run's mean step."
@@ -142,7 +142,8 @@ def space_order(
     runs.warm_up(meshes[0], integrator, options)
     truths = [exact_fields(p, exact) for p in meshes] if exact is not None else None
 
-    rows, fits = [], []
+    rows: list[Row] = []
+    fits: list[Row] = []
     sizes = [1 / p.mesh.cells for p in meshes]
     with tracking(progress, "meshes") as report:
         for done, family in enumerate(families):

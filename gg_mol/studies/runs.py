@@ -49,7 +49,7 @@ def entrants(methods: Any) -> list[Entrant]:
 
 
 def unique(label: str, taken: list[Any]) -> str:
-    """Number a label that is already taken."""
+    """Add a number to a label that is already taken."""
     return f"{label} #{len(taken) + 1}" if label in taken else label
 
 

@@ -28,7 +28,7 @@ def serially(job: Job, members: Members) -> Results:
 
 
 def on_processes(job: Job, members: Members, workers: int) -> Results:
-    """Run on a pool. If a worker dies, the members that were under way are tried once more, alone."""
+    """Run on a pool. If a worker dies, the members under way are tried once more, alone."""
     _check_portable(job, members)
     waiting, suspects = deque(members), deque[Any]()
     while waiting:

@@ -170,5 +170,6 @@ def _stacked(values: list[Any]) -> Any:
     largest = [max(array.shape[axis] for array in arrays.values()) for axis in range(rank)]
     stacked = np.full((len(values), *largest), np.nan)
     for k, array in arrays.items():
-        stacked[(k, *map(slice, array.shape))] = array
+        corner: Any = (k, *map(slice, array.shape))
+        stacked[corner] = array
     return stacked

@@ -33,7 +33,7 @@ class TimeErrors:
 
     series: list[list[Row]]
     settings: dict[str, Any]
-    reference: str
+    findings: list[str]
 
 
 def measure_time_errors(
@@ -73,13 +73,17 @@ def measure_time_errors(
     settings = {"norm": norm, "measured at": f"t = {problem.t_span[1]:g}"}
     if any("rtol" in ladder[0] for _, ladder in plan):
         settings["atol"] = f"{runs.tolerances(problem, 1)['atol']:g} rtol, unless a method sets it"
-    return TimeErrors(series, settings, judge.description)
+    findings = [judge.description]
+    for given, option in ((dts, "dt"), (rtols, "rtol")):
+        if given is not None and not any(option in ladder[0] for _, ladder in plan):
+            findings.append(f"None of these methods takes {option}, so {option}s was not used.")
+    return TimeErrors(series, settings, findings)
 
 
 def _plan(
     problem: Problem | System, entrants: list[Entrant], dts: Any, rtols: Any
 ) -> list[tuple[Entrant, list[dict[str, Any]]]]:
-    """Pair each method with its runs: the steps if it takes them, the tolerances if it takes those."""
+    """Pair each method with its ladder of steps, of tolerances, or one of each."""
     span = problem.t_span[1] - problem.t_span[0]
     steps = runs.distinct([span / n for n in _DEFAULT_STEPS] if dts is None else dts, "dts", True)
     targets = runs.distinct(_DEFAULT_RTOLS if rtols is None else rtols, "rtols", True)
@@ -135,7 +139,8 @@ class _Judge:
 
     def _find_reference(self, method: str, exact: Fields | None, finals: list[Fields]) -> None:
         """Tighten the tolerance; the change from one to the next bounds the error that is left."""
-        before, change, tightest = None, {}, math.nan
+        before, tightest = None, math.nan
+        change: dict[str, float] = {}
         for rtol in _REFERENCE_RTOLS:
             options = runs.tolerances(self.problem, rtol) | (
                 {"max_steps": 100_000} if change else {}

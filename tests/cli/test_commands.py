@@ -109,8 +109,8 @@ def test_converge_and_compare(command, tmp_path):
 
 
 def test_sweep(command):
-    line = "sweep periodic --vary d=10:30:3 --vary method=paper-imex,rodas4p --vary A=1,-1 --measure speed,regime"
-    assert "12 members, 6 failed" in command(line + " --store kept")[1]
+    line = "sweep periodic --vary d=10:30:3 --vary method=paper-imex,rodas4p --vary A=1,-1"
+    assert "12 members, 6 failed" in command(line + " --measure speed,regime --store kept")[1]
     result = xr.load_dataset("out/sweep.nc")
     assert result.speed.sel(d=20, A=1).values == pytest.approx(0.0124, abs=1e-4)
     assert len(pd.read_csv("out/sweep.csv")) == 12

@@ -87,6 +87,7 @@ def test_refusals(text, words):
         parse(text)
 
 
+UNARY = ("-", "exp", "log", "sqrt", "abs", "tan", "asin", "sign", "heaviside", "erf")
 TREES = st.recursive(
     st.sampled_from(["u", "x", "0", "1", "2", "9", "0.5", "1e300", "pi", "lambda"]),
     lambda inner: st.builds(
@@ -94,10 +95,7 @@ TREES = st.recursive(
         st.sampled_from(
             [
                 *(f"({{}} {sign} {{}})" for sign in "+-*/^<"),
-                *(
-                    f"{name}({{}})"
-                    for name in ["-", "exp", "log", "sqrt", "abs", "tan", "asin", "sign", "heaviside", "erf"]
-                ),
+                *(f"{name}({{}})" for name in UNARY),
                 *("max({}, {})", "min({}, {})", "where({} < {}, {}, 1)"),
             ]
         ),

@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import numpy as np
@@ -22,7 +23,7 @@ def averages(profile, mesh):
     return gg.discretize(gg.Problem(gg.Model({"u": 0}), mesh, {"u": profile}, (0, 1))).y0
 
 
-@pytest.mark.parametrize(("power", "geometry"), enumerate(["slab", "cylinder", "sphere"]))
+@pytest.mark.parametrize(("power", "geometry"), [(0, "slab"), (1, "cylinder"), (2, "sphere")])
 @pytest.mark.parametrize(
     ("profile", "function"),
     [
@@ -44,7 +45,7 @@ def test_cell_averages_are_exact(profile, function, power, geometry):
         quad(lambda x: function(x) * x**power, a, b, points=breaks, epsabs=1e-14, epsrel=1e-13)[0]
         * (power + 1)
         / (b ** (power + 1) - a ** (power + 1))
-        for a, b in zip(EDGES, EDGES[1:], strict=False)
+        for a, b in itertools.pairwise(EDGES)
     ]
     assert averages(profile or function, mesh) == pytest.approx(expected, abs=1e-12)
 

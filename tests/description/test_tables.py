@@ -29,6 +29,7 @@ def read(tmp_path):
         "0,0 1,0\n0,5 2,25\n1,0 -3,0\n",
         'sep=,\n"x","A"\n"0","1"\n"0,5","2,25"\n"1","-3"\n',
         "position, value\n1, -3\n0.5, 2.25\n0, 1\n",
+        "A,x (mm)\n-,mm\n1,0\n2.25,0.5\n-3,1\n",
         ",x,A,\n,0,1,\n,0.5,2.25,\n,1,-3,\n",
     ],
 )
@@ -46,6 +47,9 @@ def test_layouts_give_the_same_table(read, text, encoding):
         ("0 NaN\n0.5 2\n1 3\n", "row 1 has a hole"),
         ("0,1\n#N/A,2\n1,3\n", "row 2 has a hole"),
         ("x,A\nO.1,1\n0.5,2\n1,3\n", "row 2.*not a plain number"),
+        ("x,A\nabout 0,1\n0.5,2\n1,3\n", "row 2.*not a plain number"),
+        ("x,A\nwall,1\n0.5,2\n1,3\n", "row 2.*not a plain number"),
+        ("NaN,1\n0.5,2\n1,3\n", "row 1 has a hole"),
         ("x,A\n0,1 mm\n0.5,2\n1,3\n", "row 2.*not a plain number"),
         ("0,1\n0.5,2\n1,3\nmean,2\n", "row 4.*not a plain number"),
         ("0;1,250\n1;2,500\n", "row 1.*ambiguous"),

@@ -56,9 +56,9 @@ def test_derivatives_equal_differences_on_random_problems(seed):
 
 @pytest.mark.parametrize("seed", [2, 3, 6, 7])
 def test_block_solver_agrees_with_a_pivoted_one(seed):
-    problem = random_problem(seed)
+    problem = random_problem(seed).replace(t_span=(0, 0.05))
     system = gg.discretize(problem)
-    in_python = gg.System(system.rhs, system.y0, (0, 1), system.jacobian)
+    in_python = gg.System(system.rhs, system.y0, system.t_span, system.jacobian)
     compiled, plain = (gg.solve(p, dt=0.002, t_eval=[0.05]).y for p in (problem, in_python))
     assert compiled == pytest.approx(plain, abs=1e-9)
 
@@ -153,7 +153,10 @@ def test_work_in_chunks_agrees_with_work_on_the_whole():
     """So many cells that a stage is split, with a field count that does not divide the chunk."""
     ends = {"w": (gg.Dirichlet("t"), gg.Neumann(1))}
     problem = gg.load_case("periodic").replace(
-        mesh=gg.Mesh.uniform(0, 100, 25_000), initial={"u": 0.5, "v": "sin(x)^2"}, t_span=(0, 0.02), boundary=ends
+        mesh=gg.Mesh.uniform(0, 100, 25_000),
+        initial={"u": 0.5, "v": "sin(x)^2"},
+        t_span=(0, 0.02),
+        boundary=ends,
     )
     system = gg.discretize(problem)
     in_python = gg.System(system.rhs, system.y0, system.t_span, system.jacobian)

@@ -1,6 +1,7 @@
 """The integrators against outside values and their design orders."""
 
 import functools
+import sys
 import warnings
 
 import numpy as np
@@ -129,6 +130,15 @@ def test_order_of_the_interpolant(method, order):
     assert errors[0] < 2 * dts[0] ** order
 
 
+@needs("sksparse")
+def test_cholmod_agrees_with_thomas_at_open_ends():
+    problem = smooth_problem()[0]
+    one, other = (
+        gg.solve(problem, "paper-imex", dt=0.03, linear_solver=s).y for s in ("thomas", "cholmod")
+    )
+    assert one == pytest.approx(other, abs=1e-13)
+
+
 def test_fast_growth_is_right_by_default():
     problem = gg.load_case("fast-growth")
     converged = gg.solve(problem, "radau", rtol=1e-9, atol={"v": 1e-18})
@@ -143,19 +153,19 @@ def test_fast_growth_never_leaves_its_bounds_in_silence(method, rtol):
         try:
             solution = gg.solve(gg.load_case("fast-growth"), method, rtol=rtol, atol=rtol / 1000)
         except gg.IntegrationError as error:
-            assert (
-                "field 'v'" in str(error) or "field 'w'" in str(error) or "field 'u'" in str(error)
-            )
+            assert "field '" in str(error)
             solution, heard = error.solution, [error]
     assert np.isfinite(solution.y).all()
     assert heard or solution.y.min() > -rtol / 10
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.parametrize("method", ["rodas5p", "bdf", "ida"])
 def test_memory_with_100000_cells(method):
     done = run_python(
-        "import resource, gg_mol as gg\n"
-        "p = gg.load_case('periodic').replace(mesh=gg.Mesh.uniform(0, 1, 100_000), t_span=(0, 1e-4))\n"
+        "import gg_mol as gg\n"
+        "mesh = gg.Mesh.uniform(0, 1, 100_000)\n"
+        "p = gg.load_case('periodic').replace(mesh=mesh, t_span=(0, 1e-4))\n"
         f"gg.solve(p, {method!r})\n"
         "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     )

@@ -103,6 +103,14 @@ def test_max_order_is_honoured(method):
     )
 
 
+def test_a_diffusivity_that_turns_negative_is_named():
+    problem = gg.Problem(gg.Model({"u": 0}, {"u": "1 - 2*t"}), CASE.mesh, {"u": "x"}, (0, 1))
+    with pytest.raises(gg.IntegrationError, match=r"diffusivity of field 'u'.*negative"):
+        gg.solve(problem)
+    with pytest.warns(gg.AccuracyWarning, match=r"diffusivity of field 'u'.*negative"):
+        gg.solve(problem.replace(mean="harmonic"))  # which takes it for zero, and finishes
+
+
 def test_a_zero_pivot_goes_to_the_pivoted_solver():
     shift = 1 / (0.5 * gg.methods()["rodas5p"].gamma)
     model = gg.Model({"u": "a*u - 20*v", "v": "20*u - 30*v"}, parameters={"a": shift})

@@ -48,7 +48,8 @@ def test_workers_use_one_thread_and_compile_nothing(tmp_path):
         "    from gg_mol.integration import rosenbrock\n"
         "    return bool(rosenbrock._sprint.stats.cache_misses)\n"
         "problem = gg.Problem(gg.models.fisher_kpp(), gg.Mesh([0, 1]), {'u': 0.5}, (0, 1))\n"
-        "measure = {'new': compiled_anything, 'threads': lambda s: os.environ['OPENBLAS_NUM_THREADS']}\n"
+        "threads = lambda solution: os.environ['OPENBLAS_NUM_THREADS']\n"
+        "measure = {'new': compiled_anything, 'threads': threads}\n"
         "result = gg.sweep(problem, {'r': [1, 2, 3, 4]}, measure, workers=2)\n"
         "print(float(result.new.sum()), set(result.threads.values))",
         env=os.environ | {"GG_MOL_CACHE": str(tmp_path)},
@@ -121,7 +122,8 @@ def test_a_killed_sweep_loses_no_finished_member(tmp_path):
         "from tests.studies.test_sweeps import MASS, SMALL\n"
         "def die(fraction):\n"
         "    if fraction == 0.5: os.kill(os.getpid(), signal.SIGKILL)\n"
-        f"gg.sweep(SMALL, {{'d': range(8)}}, MASS, store={str(tmp_path)!r}, workers=2, progress=die)",
+        f"store = {str(tmp_path)!r}\n"
+        "gg.sweep(SMALL, {'d': range(8)}, MASS, store=store, workers=2, progress=die)",
         cwd=Path(__file__).parents[2],
     )
     assert done.returncode == -signal.SIGKILL, done.stderr

@@ -1,4 +1,4 @@
-"""The benchmark problems, each with a right-hand side written and compiled by hand for the peers."""
+"""The benchmark problems, with right-hand sides written and compiled by hand for the peers."""
 
 from __future__ import annotations
 

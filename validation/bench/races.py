@@ -92,11 +92,15 @@ def other_frameworks() -> str:
         ours = partial(gg.solve, case.problem, "paper-imex", dt=0.01)
         theirs = partial(frameworks.fipy_scheme(case.problem), 0.01)
         times = best_times({OURS: ours, "peer": lambda: _assert_same(theirs(), ours().y[-1])})
-        rows.append(["FiPy", "the paper's scheme", shown(times[OURS]), _versus(times["peer"], times[OURS])])
+        rows.append(
+            ["FiPy", "the paper's scheme", shown(times[OURS]), _versus(times["peer"], times[OURS])]
+        )
     if importlib.util.find_spec("pde"):
         runs = {OURS: peers.ours(case), "peer": frameworks.py_pde(200)}
         times = best_times({k: partial(run, loosest(run, run(1e-10))) for k, run in runs.items()})
-        rows.append(["py-pde", "an error of 1e-5", shown(times[OURS]), _versus(times["peer"], times[OURS])])
+        rows.append(
+            ["py-pde", "an error of 1e-5", shown(times[OURS]), _versus(times["peer"], times[OURS])]
+        )
     return table(["Peer", "Task", OURS, "The peer"], rows)
 
 
@@ -110,9 +114,13 @@ def draw_work_precision(path: Path) -> None:
         times = [best_times({n: partial(run, rtol) for n, run in runs.items()}) for rtol in rtols]
         for (name, run), colour, marker in zip(runs.items(), colours, "os^vD", strict=True):
             errors = [error_of(run, rtol, truth) for rtol in rtols]
-            axes.loglog([t[name] for t in times], errors, label=name, color=colour, marker=marker, ms=4)
+            axes.loglog(
+                [t[name] for t in times], errors, label=name, color=colour, marker=marker, ms=4
+            )
         axes.set(title=f"{case.name}, {case.problem.mesh.cells} cells", xlabel="wall time (s)")
         axes.grid(color="#e6e6e6")
     figure.axes[0].set_ylabel("error (max norm)")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(
+        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
+    )
     figure.savefig(path, dpi=100)

@@ -54,7 +54,9 @@ def main() -> int:
         "1600 cells, harmonic": check,
     }
     blocks = {
-        "claims": pages.table(["Claim", "Where", "The paper's scheme", "Converged", "Verdict"], rows),
+        "claims": pages.table(
+            ["Claim", "Where", "The paper's scheme", "Converged", "Verdict"], rows
+        ),
         "thresholds": questions.thresholds(fine),
         "homogenisation": questions.homogenisation(labs),
         "orders": questions.orders(),

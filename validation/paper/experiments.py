@@ -87,7 +87,9 @@ FIGURES = {
 }
 
 # The paper's table `tavola3`: whether each medium homogenises. It says no to these five alone.
-_NOT_HOMOGENISED = [square(d, *STRONG) for d in (0.5, 1.5, 30)] + [sine(d, *STRONG) for d in (0.5, 1.5)]
+_NOT_HOMOGENISED = [square(d, *STRONG) for d in (0.5, 1.5, 30)] + [
+    sine(d, *STRONG) for d in (0.5, 1.5)
+]
 HOMOGENISATION = {
     shape(d, *medium): shape(d, *medium) not in _NOT_HOMOGENISED
     for medium in (STRONG, (0.95, 1, 50), (0.4, 0.6, 50))

@@ -85,7 +85,7 @@ class Lab:
         return float(np.abs(self.solution(experiment)["w"][-1] - uniform["w"][-1]).max())
 
     def wobble(self, experiment: Experiment) -> float:
-        """Return the range of the speed about its linear trend in the second half, over its mean."""
+        """Return the late speed's range about its linear trend, relative to its mean."""
         speeds = gg.fronts.speed(self.solution(experiment))
         late = speeds[len(speeds) // 2 :]
         index = np.arange(len(late))

@@ -6,15 +6,30 @@ from collections.abc import Mapping
 
 import gg_mol as gg
 from validation.pages import table
-from validation.paper.experiments import HOMOGENISATION, STRONG, WEAK_ACID, jump, medium_name, sine, square
+from validation.paper.experiments import (
+    HOMOGENISATION,
+    STRONG,
+    WEAK_ACID,
+    jump,
+    medium_name,
+    sine,
+    square,
+)
 from validation.paper.lab import Lab, converged, papers
 
 
 def homogenisation(labs: Mapping[str, Lab]) -> str:
-    """Tabulate the 24 differences in each lab, and the thresholds that give the paper's verdicts."""
-    differences = {e: [lab.homogenisation(e).difference for lab in labs.values()] for e in HOMOGENISATION}
+    """Tabulate the 24 differences in each lab, and the thresholds that match the paper."""
+    differences = {
+        e: [lab.homogenisation(e).difference for lab in labs.values()] for e in HOMOGENISATION
+    }
     rows = [
-        [medium_name(e.A), f"{e.d:g}", "yes" if said else "no", *(f"{v:.2%}" for v in differences[e])]
+        [
+            medium_name(e.A),
+            f"{e.d:g}",
+            "yes" if said else "no",
+            *(f"{v:.2%}" for v in differences[e]),
+        ]
         for e, said in HOMOGENISATION.items()
     ]
     ranges = []
@@ -42,11 +57,15 @@ def orders() -> str:
 
     def add(what: str, study: gg.studies.Study) -> None:
         found = study.table[study.table.field == "u"]
-        rows.append([what, ", ".join(f"{p:.2f}" for p in found.order[1:]), f"{found.error.iloc[-1]:.1e}"])
+        rows.append(
+            [what, ", ".join(f"{p:.2f}" for p in found.order[1:]), f"{found.error.iloc[-1]:.1e}"]
+        )
 
     method = [("paper-imex", {"copy_ends": False})]
     dts = [0.01, 0.005, 0.0025, 0.00125]
-    add("Time; sinusoid, ramp", gg.studies.time_order(lab.problem(sine(20)), method, dts, norm="l1"))
+    add(
+        "Time; sinusoid, ramp", gg.studies.time_order(lab.problem(sine(20)), method, dts, norm="l1")
+    )
     ramp, step = jump(12.5, 0.1, 1, ramp=True), jump(12.5, 0.1, 1)
     for what, experiment, mean, copy_ends in (
         ("sinusoid, ramp, arithmetic, zero flux", sine(20), "arithmetic", False),

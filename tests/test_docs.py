@@ -1,0 +1,78 @@
+"""The examples and tables of the README and the manual."""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import gg_mol as gg
+from validation import pages
+from validation.paper.__main__ import PAGE, differences
+from validation.paper.claims import CLAIMS, verdict
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
+    )
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "example"})
+    plt.close("all")
+    assert "failed [" not in capsys.readouterr().out
+
+
+def test_the_case_file_example_runs(tmp_path):
+    (text,) = blocks(ROOT / "docs" / "files.md", "toml")
+    (tmp_path / "cord.toml").write_text(text)
+    assert gg.solve(gg.load_case(tmp_path / "cord.toml")).method == "ark436"
+
+
+@pytest.mark.parametrize("line", blocks(ROOT / "docs" / "command-line.md", "sh")[0].splitlines())
+def test_commands_run(line, tmp_path):
+    command = [sys.executable, "-m", "gg_mol", *shlex.split(line)[1:]]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text("utf-8")):
+        assert (page.parent / target).exists()
+        if anchor:
+            headings = re.findall(
+                r"^#+ (.*)", (page.parent / target).read_text("utf-8"), re.MULTILINE
+            )
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_table_of_methods_is_current():
+    text = (ROOT / "docs" / "methods.md").read_text("utf-8")
+    for name, method in gg.methods().items():
+        steps = ", ".join(["fixed"] * method.takes_fixed_steps + ["adaptive"] * method.is_adaptive)
+        cells = (
+            f"`{name}`",
+            method.order or "varies",
+            steps,
+            method.stability,
+            method.jacobian_use,
+        )
+        assert " | ".join(map(str, cells)) in text
+
+
+def test_a_changed_verdict_is_noticed():
+    documented = pages.block(PAGE, "claims")
+    assert all(claim.text in documented for claim in CLAIMS)
+    assert not differences(documented, documented)
+    changed = documented.replace("| holds |", f"| {verdict(True, False, False)} |", 1)
+    assert len(differences(changed, documented)) == 1
