@@ -41,7 +41,7 @@ class Problem:
     method : str, optional
         The method that `solve` uses when it is given none.
     options : dict, optional
-        Default options of `solve` for that method.
+        Default options of `solve` for that method; `restarts` holds for every method.
     """
 
     def __init__(

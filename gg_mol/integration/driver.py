@@ -102,7 +102,9 @@ def chosen_method(
     """Return the integrator and options of a run, with the problem's defaults filled in."""
     usual = getattr(problem, "method", None) or DEFAULT_METHOD
     integrator = as_integrator(usual if method is None else method)
-    defaults = getattr(problem, "options", {}) if integrator.name == usual else {}
+    defaults = getattr(problem, "options", {})
+    if integrator.name != usual:  # jumps belong to the equations, not to a method
+        defaults = {name: value for name, value in defaults.items() if name == "restarts"}
     options = rules.merged(defaults, options)
     rules.check_names(integrator, options)
     return integrator, options
@@ -222,7 +224,7 @@ class _Run:
 
     def _recorded_options(self) -> dict[str, Any]:
         defaults = {"rtol": rules.DEFAULT_RTOL, "atol": rules.DEFAULT_ATOL}
-        left_out = ("t_eval", "events", "restarts", "progress")
+        left_out = ("t_eval", "events", "progress")
         return {k: v for k, v in rules.merged(defaults, self.options).items() if k not in left_out}
 
     def _stats(self) -> Stats:

@@ -114,8 +114,9 @@ def segments(options: Mapping[str, Any], t_span: Span) -> list[tuple[Span, Span]
     Those leave out the restarts themselves, so that a piece sees its own side of a jump.
     """
     given = options.get("restarts", ())
-    restarts = times_within(given, t_span, "restarts").tolist() if np.size(given) else []
-    knots = sorted({*t_span, *restarts})
+    given = given if isinstance(given, list | tuple) else np.atleast_1d(given).tolist()
+    restarts = {checks.number(t, "each of restarts") for t in given}
+    knots = sorted({*t_span, *(t for t in restarts if t_span[0] < t < t_span[1])})
 
     def inside(t: float, towards: float) -> float:
         return math.nextafter(t, towards) if t in restarts else t

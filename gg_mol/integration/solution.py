@@ -55,7 +55,7 @@ class Solution:
     stats : Stats
     method : str
     options : dict
-        The options of the run, without times and callables.
+        The options of the run, without the output times and callables.
     fields, mesh, problem : tuple of str, Mesh, Problem
         Empty or None for a System from callables.
     t_events, y_events : list of ndarray

@@ -7,6 +7,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from gg_mol import checks
 from gg_mol.description.problem import Problem
 from gg_mol.discretization.system import System
@@ -63,7 +65,8 @@ def measure_time_errors(
                 outcomes[-1].append(_best_run(problem, entrant, options, repeats))
                 report(sum(map(len, outcomes)) / total)
         finals = [final_fields(o.solution) for ladder in outcomes for o in ladder if o.solution]
-        judge = _Judge(problem, norm, truth, finals)
+        restarts = [t for entrant, _ in plan for t in np.ravel(entrant.options.get("restarts", ()))]
+        judge = _Judge(problem, norm, truth, finals, {"restarts": restarts or None})
         report(1.0)
     series = [
         [judge.row(entrant, options, o, field) for options, o in zip(ladder, found, strict=True)]
@@ -113,9 +116,14 @@ class _Judge:
     """Holds the reference solution, and how far it can be trusted."""
 
     def __init__(
-        self, problem: Problem | System, norm: str, exact: Fields | None, finals: list[Fields]
+        self,
+        problem: Problem | System,
+        norm: str,
+        exact: Fields | None,
+        finals: list[Fields],
+        options: Row,
     ) -> None:
-        self.problem, self.norm = problem, norm
+        self.problem, self.norm, self.options = problem, norm, options
         described = problem if isinstance(problem, Problem) else getattr(problem, "problem", None)
         self.mesh = described.mesh if described else None
         self.fields = list(exact or (described.model.fields if described else ["y"]))
@@ -145,7 +153,7 @@ class _Judge:
             options = runs.tolerances(self.problem, rtol) | (
                 {"max_steps": 100_000} if change else {}
             )
-            outcome = runs.attempt(self.problem, method, options)
+            outcome = runs.attempt(self.problem, method, options | self.options)
             if not outcome.solution:
                 if change:
                     break

@@ -48,6 +48,18 @@ def test_a_failed_run_is_a_row_and_the_study_goes_on():
     assert "[1] paper-imex failed" in str(study)
 
 
+def test_the_reference_restarts_where_the_methods_do():
+    model = gg.Model({"u": "where(0.5001 <= t <= 0.5011, 1000, 0) - u"})
+    pulse, jumps = (
+        gg.Problem(model, gg.Mesh([0, 1]), {"u": 1}, (0, 1)),
+        {"restarts": [0.5001, 0.5011]},
+    )
+    for problem, method in ((pulse, ("bdf", jumps)), (pulse.replace(options=jumps), "bdf")):
+        assert gg.studies.time_order(problem, [method], rtols=[1e-6]).table.error[0] < 1e-4
+    later = gg.solve(pulse.replace(t_span=(0, 0.4)), **jumps).resume(1)
+    assert later.y[-1] == pytest.approx(math.exp(-1) + math.exp(-0.4994), abs=1e-5)
+
+
 def test_divergence_is_a_negative_order():
     class Drifting(gg.Integrator):
         def step(self, system, t, y, dt):
