@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from gg_mol import checks
 from gg_mol.errors import InputError
@@ -18,15 +19,21 @@ def tracking(progress: Progress, title: str) -> Iterator[Callable[[float], objec
         yield progress
     elif not isinstance(progress, bool | None):
         raise InputError(f"progress must be True or a callable, not {checks.quoted(progress)}")
-    elif not progress:
-        yield lambda fraction: None
-    else:
-        import rich.console
+    elif progress and (bar := _bar()):
         import rich.markup
-        import rich.progress
 
-        console = rich.console.Console(stderr=True)
-        hidden = not (console.is_terminal or console.is_jupyter)
-        with rich.progress.Progress(console=console, transient=True, disable=hidden) as bar:
+        with bar:
             task = bar.add_task(rich.markup.escape(title), total=1)
             yield lambda fraction: bar.update(task, completed=fraction)
+    else:
+        yield lambda fraction: None
+
+
+def _bar() -> Any:
+    """Return a bar on standard error, or None where nobody would see it."""
+    import rich.console
+    import rich.progress
+
+    console = rich.console.Console(stderr=True)
+    is_seen = console.is_terminal or console.is_jupyter
+    return rich.progress.Progress(console=console, transient=True) if is_seen else None

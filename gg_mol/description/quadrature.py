@@ -25,7 +25,7 @@ def _lobatto(points: int) -> Rule:
     # Nodes at the ends see a jump close to an edge, which Gauss nodes would miss. They sit a
     # hair inside, for functions like sin(x)/x.
     polynomial = Legendre.basis(points - 1)
-    nodes = np.concatenate([[-1], polynomial.deriv().roots(), [1]])
+    nodes = np.concatenate([[-1], polynomial.deriv().roots().real, [1]])
     weights = 1 / (points * (points - 1) * polynomial(nodes) ** 2)
     return np.clip((nodes + 1) / 2, 1e-15, 1 - 1e-15), weights
 

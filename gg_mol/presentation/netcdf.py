@@ -101,7 +101,8 @@ def load(path: str | os.PathLike[str]) -> Solution:
         if not os.path.isfile(path):
             raise InputError("there is no such file")
         try:
-            return _from_dataset(xr.load_dataset(path, engine="h5netcdf", decode_cf=False))
+            with open(path, "rb") as stream:  # given a path, HDF5 keeps a damaged file open
+                return _from_dataset(xr.load_dataset(stream, engine="h5netcdf", decode_cf=False))
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
