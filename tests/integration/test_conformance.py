@@ -216,6 +216,15 @@ def test_exceptions_from_callbacks_are_passed_on(method):
     assert 0 < caught.value.solution.t[-1] < 0.51
 
 
+@pytest.fixture
+def heeding_ctrl_c():
+    """A process that a shell starts in the background inherits an ignored SIGINT."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("heeding_ctrl_c")
 def test_ctrl_c_keeps_the_partial_solution(method):
     model = gg.Model({"u": "cos(t) - u"}, {"u": 1e-4})
     problem = gg.Problem(model, gg.Mesh.uniform(0, 1, 50), {"u": 0.5}, (0, 1e6))
