@@ -1,4 +1,4 @@
-"""Time gg_mol against its peers. Takes about ten minutes, on an otherwise idle machine."""
+"""Time gg_mol against its peers. Takes about 15 minutes, on an otherwise idle machine."""
 
 import os
 import platform
@@ -14,6 +14,7 @@ PARTS = {
     "adaptive": races.adaptive,
     "fixed": races.fixed,
     "wrapped": races.wrapped,
+    "losses": races.losses,
     "frameworks": races.other_frameworks,
     "scaling": costs.scaling,
     "subnormals": costs.subnormals,

@@ -21,21 +21,23 @@ ATOL_PER_RTOL = 1e-3  # as in the defaults of SciPy and of gg_mol
 
 
 def ours(case: Case, method: str | None = None) -> Run:
-    """Solve with gg_mol, saving its usual 101 times; its SciPy wrappers save one, as peers do."""
+    """Solve with gg_mol, saving its usual 101 times; its wrappers save one, as peers do."""
     times = {"t_eval": case.problem.t_span[1:]} if method else {}
     return lambda rtol: gg.solve(
         case.problem, method, rtol=rtol, atol=ATOL_PER_RTOL * rtol, **times
     ).y[-1]
 
 
+def ours_from_callables(case: Case) -> Run:
+    """Solve with gg_mol's default method, given only callables as a peer is."""
+    whole = gg.discretize(case.problem)
+    system = gg.System(case.derivative, whole.y0, whole.t_span, whole.jacobian)
+    return lambda rtol: gg.solve(system, rtol=rtol, atol=ATOL_PER_RTOL * rtol).y[-1]
+
+
 def scipy_ivp(case: Case, method: str) -> Run:
     """Call `solve_ivp` with the compiled right-hand side and the exact sparse Jacobian."""
-    system = gg.discretize(case.problem)
-
-    def rhs(t: float, y: Array) -> Array:
-        out = np.empty_like(y)
-        case.rhs(t, y, out)
-        return out
+    system, rhs = gg.discretize(case.problem), case.derivative
 
     def run(rtol: float) -> Array:
         options = {"rtol": rtol, "atol": ATOL_PER_RTOL * rtol, "t_eval": system.t_span[1:]}

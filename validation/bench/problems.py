@@ -24,6 +24,12 @@ class Case:
     lower: int
     upper: int
 
+    def derivative(self, t: float, y: Array) -> Array:
+        """Return the right-hand side as a new array."""
+        out = np.empty_like(y)
+        self.rhs(t, y, out)
+        return out
+
 
 @numba.njit(fastmath={"contract"})
 def _tumour(y: Array, out: Array, acid: Array, d: float, r: float, D: float, c: float) -> None:

@@ -24,7 +24,8 @@ def shown(seconds: float) -> str:
 
 
 def _versus(seconds: float, ours: float) -> str:
-    return f"{shown(seconds)} ({seconds / ours:.1f}x)"
+    ratio = seconds / ours
+    return f"{shown(seconds)} ({ratio:,.{2 if ratio < 2 else 1 if ratio < 100 else 0}f}x)"
 
 
 def _truth(case: Case) -> Array:
@@ -83,6 +84,23 @@ def wrapped() -> str:
             times = best_times({key: partial(run, 1e-6) for key, run in runs.items()})
             rows.append([name, cells, shown(times[OURS]), _versus(times["hand"], times[OURS])])
     return table(["Solver", "Cells", "Through gg_mol", "By hand"], rows)
+
+
+def losses() -> str:
+    """Time the ways of using gg_mol that leave its compiled path, against a banded solver."""
+    rows = []
+    for cells in (200, 2000):
+        case = problems.tumour("periodic", cells)
+        truth = _truth(case)
+        for what, ours, peer, theirs in (
+            ("`lsoda`", peers.ours(case, "lsoda"), "LSODA", peers.lsoda(case)),
+            ("`cvode`", peers.ours(case, "cvode"), "CVODE", peers.cvode(case)),
+            ("`rodas5p` on callables", peers.ours_from_callables(case), "CVODE", peers.cvode(case)),
+        ):
+            runs = {OURS: ours, peer: theirs}
+            times = best_times({k: partial(run, loosest(run, truth)) for k, run in runs.items()})
+            rows.append([what, cells, shown(times[OURS]), peer, _versus(times[peer], times[OURS])])
+    return table(["Method", "Cells", "Through gg_mol", "Peer", "By hand"], rows)
 
 
 def other_frameworks() -> str:
