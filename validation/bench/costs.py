@@ -121,8 +121,7 @@ def sweep() -> str:
     problem, vary = problems.tumour("periodic", 2000).problem, {"d": np.linspace(1, 60, 1500)}
     measure = {"speed": lambda solution: gg.fronts.speed(solution)[-1]}
     call = partial(gg.sweep, problem, vary, measure, t_eval=[19.9, 20])
-    rounds = [best_times({n: partial(call, workers=n) for n in (1, 2)}) for _ in range(3)]
-    one, two = (min(times[n] for times in rounds) for n in (1, 2))
+    one, two = best_times({n: partial(call, workers=n) for n in (1, 2)}, least_turns=3).values()
     return table(
         ["One process", "Two workers"], [[shown(one), f"{shown(two)} ({one / two:.2f}x as fast)"]]
     )

@@ -18,13 +18,14 @@ _RUNGS_A_DECADE = 8
 _ROUNDS, _SECONDS_A_TURN, _SECONDS_EACH = 7, 0.15, 5.0
 
 
-def best_times(calls: Mapping[str, Callable[[], object]]) -> dict[str, float]:
+def best_times(calls: Mapping[str, Callable[[], object]], least_turns: int = 1) -> dict[str, float]:
     """Return the best time of each call. They take turns, so that a slow spell hits them all."""
     best, spent = dict.fromkeys(calls, math.inf), dict.fromkeys(calls, 0.0)
-    for _ in range(_ROUNDS):
+    for turn in range(_ROUNDS):
+        budget = math.inf if turn < least_turns else _SECONDS_EACH
         for name, call in calls.items():
             turn_ends = spent[name] + _SECONDS_A_TURN
-            while spent[name] < min(turn_ends, _SECONDS_EACH):
+            while spent[name] < min(turn_ends, budget):
                 start = time.perf_counter()
                 call()
                 seconds = time.perf_counter() - start
