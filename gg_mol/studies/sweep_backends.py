@@ -20,8 +20,6 @@ Results = Generator[tuple[Any, Record], None, None]
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
 _LOST = Record("failed: its worker process died, also on a second try", "", {}, is_final=False)
 
-_worker_job: Job  # set in each worker process, so that it is sent once and not with every member
-
 
 def serially(job: Job, members: Members) -> Results:
     """Run in this process."""
@@ -47,11 +45,9 @@ def _until_broken(
     """Work through `waiting`, `ahead` at a time. If the pool breaks, move those to `lost`."""
     import loky
 
+    # The job goes with each member: loky hangs if a worker dies while reading large `initargs`.
     pool = loky.ProcessPoolExecutor(
-        min(workers, len(waiting)),
-        initializer=_start_worker,
-        initargs=(job, os.getpid()),
-        env=_ONE_THREAD,
+        min(workers, len(waiting)), initializer=_follow, initargs=(os.getpid(),), env=_ONE_THREAD
     )
     running: dict[Any, Any] = {}
     is_broken = False
@@ -59,7 +55,7 @@ def _until_broken(
         while running or (waiting and not is_broken):
             try:
                 while waiting and len(running) < ahead and not is_broken:
-                    future = pool.submit(_run_member, members[waiting[0]])
+                    future = pool.submit(job, members[waiting[0]])
                     running[future] = waiting.popleft()
             except BrokenExecutor:
                 is_broken = True
@@ -72,16 +68,6 @@ def _until_broken(
                     yield key, future.result()
     finally:
         pool.shutdown(kill_workers=True)
-
-
-def _start_worker(job: Job, parent: int) -> None:
-    global _worker_job
-    _worker_job = job
-    _follow(parent)
-
-
-def _run_member(changes: Mapping[str, Any]) -> Record:
-    return _worker_job(changes)
 
 
 def _follow(parent: int) -> None:

@@ -145,3 +145,14 @@ def test_a_lost_worker_costs_only_its_member(tmp_path):
     second = gg.sweep(SMALL, {"d": range(8)}, counting(log), store=tmp_path)
     assert log == [2]
     assert second.identical(gg.sweep(SMALL, {"d": range(8)}, MASS))
+
+
+def test_a_worker_that_dies_loading_a_large_job_does_not_hang_the_sweep():
+    class Unloadable:
+        def __reduce__(self):
+            return os._exit, (1,)
+
+    baggage = Unloadable(), np.zeros(100_000)  # more than a pipe holds
+    with pytest.warns(gg.AccuracyWarning, match="no member of the sweep succeeded"):
+        result = gg.sweep(SMALL, {"d": [1, 2]}, {"n": lambda solution: len(baggage)}, workers=2)
+    assert ["worker" in status for status in result.status.values] == [True, True]
