@@ -6,12 +6,12 @@ from . import studies as studies
 from .description.boundary import Dirichlet as Dirichlet
 from .description.boundary import Neumann as Neumann
 from .description.boundary import Robin as Robin
-from .description.case_files import case_names as case_names
-from .description.case_files import load_case as load_case
 from .description.manufactured import manufacture as manufacture
 from .description.mesh import Mesh as Mesh
 from .description.model import Model as Model
 from .description.problem import Problem as Problem
+from .description.reading.case_files import case_names as case_names
+from .description.reading.case_files import load_case as load_case
 from .discretization.finite_volumes import discretize as discretize
 from .discretization.system import System as System
 from .errors import AccuracyWarning as AccuracyWarning
@@ -21,11 +21,11 @@ from .errors import Interrupted as Interrupted
 from .integration.contract import Integrator as Integrator
 from .integration.driver import solve as solve
 from .integration.events import Event as Event
-from .integration.imex import IMEXTableau as IMEXTableau
+from .integration.methods.imex import IMEXTableau as IMEXTableau
 from .integration.registry import methods as methods
 from .integration.solution import Solution as Solution
-from .presentation.netcdf import load as load
 from .presentation.report import report as report
-from .studies.sweeps import sweep as sweep
+from .storage.netcdf import load as load
+from .sweeps.sweep import sweep as sweep
 
 __version__: str

@@ -44,6 +44,12 @@ class AccuracyWarning(UserWarning):
     """A result was returned, but there is a sign that it cannot be trusted."""
 
 
+def failure_status(error: BaseException) -> str:
+    """Return the status of a run that raised `error`."""
+    is_ours = isinstance(error, InputError | IntegrationError)
+    return f"failed: {error}" if is_ours else f"failed: {type(error).__name__}: {error}"
+
+
 @contextmanager
 def located(place: str) -> Iterator[None]:
     """Put `place` in front of the message of any InputError raised inside."""

@@ -1,5 +1,6 @@
 """Functions of x to use as parameters and initial values. Each enters as its cell averages."""
 
+from gg_mol.description.reading.tables import from_table
 from gg_mol.description.shapes import (
     Ramp,
     RandomLayers,
@@ -9,7 +10,6 @@ from gg_mol.description.shapes import (
     Table,
     effective_diffusivity,
 )
-from gg_mol.description.tables import from_table
 
 __all__ = [
     "Ramp",

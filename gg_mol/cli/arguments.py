@@ -66,7 +66,7 @@ def pair(text: str, flag: str) -> tuple[str, str]:
 
 def value_of(text: str) -> Any:
     """Read a value as a case file would; what is not TOML stays text."""
-    from gg_mol.description.case_files import read_toml
+    from gg_mol.description.reading.case_files import read_toml
 
     try:
         return read_toml(f"value = {text}")["value"]
@@ -85,8 +85,8 @@ def load_problem(
     case: str, sets: list[str] | None, cells: int | None, means: list[str] | None, end: float | None
 ) -> Problem:
     """Load a case and apply the changes that were asked for."""
-    from gg_mol.description.case_data import profile_from
-    from gg_mol.description.case_files import load_case
+    from gg_mol.description.reading.case_data import profile_from
+    from gg_mol.description.reading.case_files import load_case
 
     problem, parameters = load_case(case), {}
     for name, text in (pair(item, "--set") for item in sets or ()):

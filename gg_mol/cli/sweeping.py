@@ -50,7 +50,8 @@ def sweep(
     import gg_mol as gg
     from gg_mol import checks
     from gg_mol.atomic import write_atomically
-    from gg_mol.presentation import netcdf, tables
+    from gg_mol.presentation import tables
+    from gg_mol.storage import netcdf
 
     problem = a.load_problem(case, sets, cells, means, end)
     varied = {name: _values(name, text) for name, text in (a.pair(item, "--vary") for item in vary)}
@@ -89,7 +90,7 @@ def _values(name: str, text: str) -> list[Any]:
     import numpy as np
 
     from gg_mol import checks, limits
-    from gg_mol.description.case_data import profile_from
+    from gg_mol.description.reading.case_data import profile_from
 
     with located(f"--vary {name}"):
         if re.fullmatch(r"[-+.\deE]+(:[-+.\deE]+){2}", text):

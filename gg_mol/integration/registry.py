@@ -14,11 +14,11 @@ DEFAULT_METHOD = "rodas5p"
 
 @functools.cache
 def _built_in() -> dict[str, Integrator]:
-    from gg_mol.integration.imex_methods import ARK324, ARK436, ARS222, ARS443
-    from gg_mol.integration.paper import PaperIMEX
-    from gg_mol.integration.rosenbrock_methods import RODAS4P, RODAS5P
-    from gg_mol.integration.scipy_methods import SciPyMethod
-    from gg_mol.integration.sundials import SundialsMethod
+    from gg_mol.integration.methods.imex_coefficients import ARK324, ARK436, ARS222, ARS443
+    from gg_mol.integration.methods.paper import PaperIMEX
+    from gg_mol.integration.methods.rosenbrock_coefficients import RODAS4P, RODAS5P
+    from gg_mol.integration.wrappers.scipy_methods import SciPyMethod
+    from gg_mol.integration.wrappers.sundials import SundialsMethod
 
     for tableau in (ARS222, ARS443, ARK324, ARK436):
         tableau.stability = PaperIMEX.stability

@@ -112,13 +112,13 @@ class Solution:
 
     def to_xarray(self) -> xr.Dataset:
         """Return the fields as variables over t and x."""
-        from gg_mol.presentation.netcdf import to_dataset
+        from gg_mol.storage.netcdf import to_dataset
 
         return to_dataset(self)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write a NetCDF file, atomically, that `load` and plain xarray can open."""
-        from gg_mol.presentation.netcdf import save
+        from gg_mol.storage.netcdf import save
 
         return save(self, path)
 

@@ -1,1 +1,1 @@
-"""Present: tables, plots, reports and files."""
+"""Present: tables, plots and reports."""

@@ -14,8 +14,8 @@ from gg_mol.atomic import write_atomically
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError
 from gg_mol.presentation import tables
-from gg_mol.presentation.versions import versions
 from gg_mol.studies.study import Study
+from gg_mol.versions import versions
 
 if TYPE_CHECKING:
     import jinja2

@@ -19,6 +19,7 @@ from gg_mol.discretization.system import System
 from gg_mol.errors import InputError, IntegrationError, collected_warnings
 from gg_mol.integration.contract import Integrator
 from gg_mol.integration.driver import solve
+from gg_mol.integration.entrants import entrants
 from gg_mol.studies import runs
 from gg_mol.studies.study import Study
 
@@ -75,14 +76,14 @@ def stability(
     checks.count(
         system.size, "the number of unknowns in a stability study", 1, limits.DENSE_UNKNOWNS
     )
-    entrants = runs.entrants(methods)
-    for entrant in entrants:
+    entered = entrants(methods)
+    for entrant in entered:
         runs.warm_up(system, entrant.method, {"dt": 1e-9 * (system.t_span[1] - system.t_span[0])})
     times = checks.listed(system.t_span if times is None else times, "times")
     states = [system.y0] if times == [system.t_span[0]] else solve(system, t_eval=times).y
     frozen = [_Frozen(system, t, y) for t, y in zip(times, states, strict=True)]
     rows = []
-    for entrant in entrants:
+    for entrant in entered:
         limit = math.inf
         for state in frozen:
             limit = state.largest_step(entrant.method, limit)
@@ -102,7 +103,7 @@ def stability(
             "A limit of inf means that every step up to the whole time span is stable.",
         ],
         spectra=spectra,
-        integrators=[entrant.method for entrant in entrants],
+        integrators=[entrant.method for entrant in entered],
         dt=None if dt is None else checks.positive(dt, "dt"),
     )
 

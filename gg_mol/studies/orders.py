@@ -14,6 +14,7 @@ from gg_mol.checks import Array
 from gg_mol.description.problem import Problem
 from gg_mol.discretization.system import System
 from gg_mol.integration.driver import chosen_method
+from gg_mol.integration.entrants import unique
 from gg_mol.integration.options import merged
 from gg_mol.progress import Progress, tracking
 from gg_mol.studies import runs
@@ -151,7 +152,7 @@ def space_order(
             for p in family:
                 pairs.append([runs.attempt(p, integrator, o) for o in (options, _other(options))])
                 report((done * len(family) + len(pairs)) / (len(families) * len(family)))
-            label = runs.unique(runs.mean_label(family[0]), [fit["mean"] for fit in fits])
+            label = unique(runs.mean_label(family[0]), [fit["mean"] for fit in fits])
             for field in truths[0] if truths else problem.model.fields:
                 series = [
                     {"method": integrator.name, "mean": label, "field": field}

@@ -11,20 +11,10 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.description.problem import Problem
 from gg_mol.discretization.system import System
-from gg_mol.errors import InputError, IntegrationError, collected_warnings
-from gg_mol.integration.contract import Integrator
+from gg_mol.errors import InputError, collected_warnings, failure_status
 from gg_mol.integration.driver import solve
-from gg_mol.integration.registry import as_integrator
+from gg_mol.integration.entrants import settings_label
 from gg_mol.integration.solution import Solution
-
-
-@dataclass(frozen=True)
-class Entrant:
-    """A method, with its own options and its label in tables."""
-
-    label: str
-    method: Integrator
-    options: dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -36,40 +26,12 @@ class Outcome:
     warning: str
 
 
-def entrants(methods: Any) -> list[Entrant]:
-    """Read a list of methods, each alone or as a pair (method, options)."""
-    found: list[Entrant] = []
-    for item in checks.listed(methods, "methods"):
-        is_pair = isinstance(item, tuple | list) and len(item) == 2
-        method, given = item if is_pair else (item, None)
-        integrator, options = as_integrator(method), checks.mapping(given, "a method's options")
-        label = integrator.name + (f" ({settings_label(options)})" if options else "")
-        found.append(Entrant(unique(label, [other.label for other in found]), integrator, options))
-    return found
-
-
-def unique(label: str, taken: list[Any]) -> str:
-    """Add a number to a label that is already taken."""
-    return f"{label} #{len(taken) + 1}" if label in taken else label
-
-
-def settings_label(settings: Mapping[str, Any]) -> str:
-    """Return ``a=1, b=2``."""
-    return ", ".join(f"{name}={value}" for name, value in settings.items())
-
-
 def mean_label(problem: Problem | System) -> str:
     """Name the means of a problem: one name, or those that are not the default."""
     means = problem.mean if isinstance(problem, Problem) else {}
     if len(set(means.values())) <= 1:
         return next(iter(means.values()), "")
     return settings_label({field: mean for field, mean in means.items() if mean != "arithmetic"})
-
-
-def failure_status(error: BaseException) -> str:
-    """Return the status of a run that raised `error`."""
-    is_ours = isinstance(error, InputError | IntegrationError)
-    return f"failed: {error}" if is_ours else f"failed: {type(error).__name__}: {error}"
 
 
 def attempt(problem: Problem | System, method: Any, options: Mapping[str, Any]) -> Outcome:

@@ -13,12 +13,13 @@ from gg_mol import checks
 from gg_mol.description.problem import Problem
 from gg_mol.discretization.system import System
 from gg_mol.errors import InputError, IntegrationError
+from gg_mol.integration.entrants import Entrant, entrants
 from gg_mol.integration.options import merged
 from gg_mol.integration.solution import Stats
 from gg_mol.progress import Progress, tracking
 from gg_mol.studies import runs
 from gg_mol.studies.norms import NORMS, ROUND_OFF, Fields, exact_fields, final_fields, norm_of
-from gg_mol.studies.runs import Entrant, Outcome
+from gg_mol.studies.runs import Outcome
 from gg_mol.studies.slopes import MARGIN, floor_status
 
 _DEFAULT_STEPS = (2000, 4000, 8000, 16000)
@@ -53,7 +54,7 @@ def measure_time_errors(
         raise InputError(f"problem must be a Problem or a System, not {checks.quoted(problem)}")
     checks.choice(norm, NORMS, "norm")
     truth = None if exact is None else exact_fields(problem, exact)
-    plan = _plan(problem, runs.entrants(methods), dts, rtols)
+    plan = _plan(problem, entrants(methods), dts, rtols)
     for entrant, ladder in plan:
         runs.warm_up(problem, entrant.method, ladder[0])
     outcomes: list[list[Outcome]] = []

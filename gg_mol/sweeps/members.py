@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gg_mol import checks
-from gg_mol.description.case_data import plain, problem_data, profile_data
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.problem import Problem
 from gg_mol.description.profiles import as_profile
-from gg_mol.errors import InputError, IntegrationError, collected_warnings
+from gg_mol.description.reading.case_data import plain, problem_data, profile_data
+from gg_mol.errors import InputError, IntegrationError, collected_warnings, failure_status
 from gg_mol.integration.driver import chosen_method, solve
-from gg_mol.integration.imex import IMEXTableau
+from gg_mol.integration.entrants import Entrant, entrants, settings_label, unique
+from gg_mol.integration.methods.imex import IMEXTableau
 from gg_mol.integration.options import merged
 from gg_mol.integration.solution import Solution
-from gg_mol.studies import runs
 
 _SETTINGS = ("mean", "cells", "mesh", "method", "dt", "rtol", "atol")
 
@@ -64,7 +64,7 @@ def axes_of(problem: Problem, vary: Any) -> list[Axis]:
             given.values() if isinstance(given, Mapping) else given, f"vary.{name}"
         )
         if kind == "method":
-            values = runs.entrants(values)
+            values = entrants(values)
         elif kind == "mean":
             for value in values:
                 problem.replace(mean=value)
@@ -84,18 +84,18 @@ def _labels(values: list[Any], name: str) -> list[Any]:
         return values
     labels: list[str] = []
     for value in values:
-        if isinstance(value, runs.Entrant):
+        if isinstance(value, Entrant):
             label = value.label
         elif isinstance(value, Mapping):
-            label = runs.settings_label(value)
+            label = settings_label(value)
         else:
             label = str(as_profile(value) if callable(value) or np.ndim(value) else value)
-        labels.append(runs.unique(label, labels))
+        labels.append(unique(label, labels))
     return labels
 
 
 def _identity(problem: Problem, kind: str, value: Any) -> Any:
-    if isinstance(value, runs.Entrant):
+    if isinstance(value, Entrant):
         return [method_identity(value.method), plain(value.options)]
     if isinstance(value, Mesh):
         return [value.geometry, value.edges.tolist()]
@@ -103,7 +103,7 @@ def _identity(problem: Problem, kind: str, value: Any) -> Any:
         try:
             return profile_data(as_profile(value), problem.mesh)
         except Exception as error:  # the member will fail with the same error, and say so
-            return runs.failure_status(error)
+            return failure_status(error)
     return float(value) if isinstance(value, numbers.Real) else plain(value)
 
 
@@ -153,7 +153,7 @@ class Job:
         """Return what a store must share with this sweep. Measures are known by name alone."""
         problem = problem_data(self.problem)
         del problem["name"], problem["format"]
-        (entrant,) = runs.entrants([self.method or self.problem.method or "rodas5p"])
+        (entrant,) = entrants([self.method or self.problem.method or "rodas5p"])
         return {
             "problem": problem,
             "method": method_identity(entrant.method),
@@ -169,7 +169,7 @@ class Job:
                 values = self._measured(solve(self.problem_of(changes), method, **options))
             except Exception as error:
                 is_final = isinstance(error, InputError | IntegrationError)
-                return Record(runs.failure_status(error), " ".join(warnings), {}, is_final)
+                return Record(failure_status(error), " ".join(warnings), {}, is_final)
         return Record("ok", " ".join(warnings), values)
 
     def _measured(self, solution: Solution) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from gg_mol.description.boundary import SIDES, ZERO_FLUX, Dirichlet, Neumann, Ro
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.model import Model
 from gg_mol.description.problem import Problem
-from gg_mol.description.tables import from_table
+from gg_mol.description.reading.tables import from_table
 from gg_mol.errors import InputError, located
 
 CASE_FORMAT = 1

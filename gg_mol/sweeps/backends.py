@@ -10,9 +10,8 @@ from collections.abc import Generator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
 from typing import Any
 
-from gg_mol.errors import InputError
-from gg_mol.studies.runs import failure_status
-from gg_mol.studies.sweep_members import Job, Record
+from gg_mol.errors import InputError, failure_status
+from gg_mol.sweeps.members import Job, Record
 
 Members = Mapping[Any, dict[str, Any]]
 Results = Generator[tuple[Any, Record], None, None]

@@ -16,7 +16,7 @@ from gg_mol.discretization.system import FACTORIZATIONS, RHS, System
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
 from gg_mol.integration.control import FixedSteps
-from gg_mol.integration.imex_methods import EULER
+from gg_mol.integration.methods.imex_coefficients import EULER
 from gg_mol.integration.one_step import OneStepStepper
 from gg_mol.integration.output import Output, fraction_of_step
 from gg_mol.integration.vectors import is_within

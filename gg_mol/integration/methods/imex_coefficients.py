@@ -6,7 +6,7 @@ credit them as noted below. Rows leave out their trailing zeros.
 
 import math
 
-from gg_mol.integration.imex import IMEXTableau
+from gg_mol.integration.methods.imex import IMEXTableau
 
 # fmt: off
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gg_mol import checks
-from gg_mol.description.text_files import read_text
+from gg_mol.description.reading.text_files import read_text
 from gg_mol.errors import InputError, located
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ def load_case(case: str | os.PathLike[str]) -> Problem:
     -------
     Problem
     """
-    from gg_mol.description.case_data import problem_from
+    from gg_mol.description.reading.case_data import problem_from
 
     path = case_path(case)
     with located(os.fspath(case)):

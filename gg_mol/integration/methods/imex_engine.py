@@ -11,7 +11,7 @@ from gg_mol.checks import Array
 from gg_mol.discretization.jit import compiled, jitable
 from gg_mol.integration import operators
 from gg_mol.integration.contract import StepFailure
-from gg_mol.integration.imex import IMEXTableau
+from gg_mol.integration.methods.imex import IMEXTableau
 from gg_mol.integration.one_step import OneStepStepper
 from gg_mol.integration.operators import NEEDS_PIVOTING, add_and_solve, add_rhs, factor, linearize
 from gg_mol.integration.vectors import add_scaled, combine, dense_output, error_norm

@@ -14,7 +14,7 @@ from typing import Any
 
 from gg_mol.atomic import write_atomically
 from gg_mol.errors import InputError
-from gg_mol.studies.sweep_members import Record
+from gg_mol.sweeps.members import Record
 
 STORE_FORMAT = 1
 

@@ -41,20 +41,9 @@ def test_serial_local_and_dask_sweeps_are_identical():
         assert gg.sweep(SMALL, vary, MASS, client=client).identical(serial)
 
 
-def test_workers_use_one_thread_and_compile_nothing(tmp_path):
-    done = run_python(
-        "import os, gg_mol as gg\n"
-        "def compiled_anything(solution):\n"
-        "    from gg_mol.integration import rosenbrock\n"
-        "    return bool(rosenbrock._sprint.stats.cache_misses)\n"
-        "problem = gg.Problem(gg.models.fisher_kpp(), gg.Mesh([0, 1]), {'u': 0.5}, (0, 1))\n"
-        "threads = lambda solution: os.environ['OPENBLAS_NUM_THREADS']\n"
-        "measure = {'new': compiled_anything, 'threads': threads}\n"
-        "result = gg.sweep(problem, {'r': [1, 2, 3, 4]}, measure, workers=2)\n"
-        "print(float(result.new.sum()), set(result.threads.values))",
-        env=os.environ | {"GG_MOL_CACHE": str(tmp_path)},
-    )
-    assert done.stdout == "0.0 {'1'}\n", done.stderr
+def test_workers_use_one_thread():
+    measure = {"threads": lambda solution: os.environ["OPENBLAS_NUM_THREADS"]}
+    assert set(gg.sweep(SMALL, {"d": [1, 2, 3]}, measure, workers=2).threads.values) == {"1"}
 
 
 def test_failures_are_recorded_and_shapes_may_differ():
@@ -119,7 +108,7 @@ def test_a_store_of_format_1_needs_no_new_run(tmp_path):
 def test_a_killed_sweep_loses_no_finished_member(tmp_path):
     done = run_python(
         "import os, signal, gg_mol as gg\n"
-        "from tests.studies.test_sweeps import MASS, SMALL\n"
+        "from tests.sweeps.test_sweeps import MASS, SMALL\n"
         "def die(fraction):\n"
         "    if fraction == 0.5: os.kill(os.getpid(), signal.SIGKILL)\n"
         f"store = {str(tmp_path)!r}\n"

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gg_mol import checks
+from gg_mol.description.reading.text_files import read_text
 from gg_mol.description.shapes import Table
-from gg_mol.description.text_files import read_text
 from gg_mol.errors import InputError, located
 
 _SEPARATORS = (";", "\t", "|", ",", " ")

@@ -3,7 +3,7 @@
 The numbers are those in OrdinaryDiffEq.jl (MIT licence), which credits them as noted below.
 """
 
-from gg_mol.integration.rosenbrock import Rosenbrock
+from gg_mol.integration.methods.rosenbrock import Rosenbrock
 
 # fmt: off
 

@@ -12,7 +12,7 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator, Settings, Stepper
-from gg_mol.integration.order_conditions import broken_condition
+from gg_mol.integration.methods.order_conditions import broken_condition
 
 if TYPE_CHECKING:
     from gg_mol.discretization.system import System
@@ -125,7 +125,7 @@ class IMEXTableau(Integrator):
         self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         """Return the stepper that crosses `t_span` from `y`."""
-        from gg_mol.integration.imex_engine import IMEXStepper
+        from gg_mol.integration.methods.imex_engine import IMEXStepper
 
         return IMEXStepper(self, system, t_span, y, settings)
 

@@ -66,7 +66,7 @@ class _SciPyStepper(Stepper):
 
 class _LsodaStepper(_SciPyStepper):
     def start(self, kind: Any, options: dict[str, Any]) -> Any:
-        from gg_mol.integration.band import BandJacobian
+        from gg_mol.integration.wrappers.band import BandJacobian
 
         band = BandJacobian(self.system, self.t, self.y)
 

@@ -195,7 +195,7 @@ class _OdesStepper(_SundialsStepper):
     """Uses the band solver, to which IDA cannot be given a Jacobian."""
 
     def create(self, max_order: int, max_step: float) -> Any:
-        from gg_mol.integration.band import BandJacobian
+        from gg_mol.integration.wrappers.band import BandJacobian
 
         name = self.method.solver
         wanted_for = f"the method {self.method.name!r}"

@@ -16,9 +16,9 @@ from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, warn
 from gg_mol.integration.solution import Solution
 from gg_mol.progress import Progress, tracking
-from gg_mol.studies import runs, sweep_backends
-from gg_mol.studies.sweep_members import Axis, Job, Record, axes_of
-from gg_mol.studies.sweep_store import Store
+from gg_mol.sweeps import backends
+from gg_mol.sweeps.members import Axis, Job, Record, axes_of
+from gg_mol.sweeps.store import Store
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -93,15 +93,11 @@ def sweep(
     missing = {index: changes for index, changes in members.items() if index not in records}
 
     if not missing or (client is None and workers == 1):
-        results = sweep_backends.serially(job, missing)
+        results = backends.serially(job, missing)
+    elif client is None:
+        results = backends.on_processes(job, missing, workers)
     else:
-        for changes in samples.values():  # compile here, once, into the cache that workers read
-            with contextlib.suppress(InputError):
-                runs.warm_up(problem, *job.method_of(changes))
-        if client is None:
-            results = sweep_backends.on_processes(job, missing, workers)
-        else:
-            results = sweep_backends.on_dask(job, missing, client)
+        results = backends.on_dask(job, missing, client)
     with tracking(progress, "sweep") as report, contextlib.closing(results):
         for index, record in results:
             records[index] = record

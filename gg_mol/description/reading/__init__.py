@@ -1,0 +1,1 @@
+"""Problems and profiles from files: cases in TOML, and measured tables."""

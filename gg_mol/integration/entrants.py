@@ -1,0 +1,42 @@
+"""Several methods side by side, each with its own options and its label."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from gg_mol import checks
+from gg_mol.integration.contract import Integrator
+from gg_mol.integration.registry import as_integrator
+
+
+@dataclass(frozen=True)
+class Entrant:
+    """A method, with its own options and its label in tables."""
+
+    label: str
+    method: Integrator
+    options: dict[str, Any]
+
+
+def entrants(methods: Any) -> list[Entrant]:
+    """Read a list of methods, each alone or as a pair (method, options)."""
+    found: list[Entrant] = []
+    for item in checks.listed(methods, "methods"):
+        is_pair = isinstance(item, tuple | list) and len(item) == 2
+        method, given = item if is_pair else (item, None)
+        integrator, options = as_integrator(method), checks.mapping(given, "a method's options")
+        label = integrator.name + (f" ({settings_label(options)})" if options else "")
+        found.append(Entrant(unique(label, [other.label for other in found]), integrator, options))
+    return found
+
+
+def unique(label: str, taken: list[Any]) -> str:
+    """Add a number to a label that is already taken."""
+    return f"{label} #{len(taken) + 1}" if label in taken else label
+
+
+def settings_label(settings: Mapping[str, Any]) -> str:
+    """Return ``a=1, b=2``."""
+    return ", ".join(f"{name}={value}" for name, value in settings.items())

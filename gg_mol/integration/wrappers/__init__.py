@@ -1,0 +1,1 @@
+"""The solvers of SciPy and SUNDIALS, behind the stepper contract."""

@@ -1,0 +1,1 @@
+"""Store: solutions and datasets as NetCDF files."""
