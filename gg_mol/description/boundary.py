@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from gg_mol import checks
-from gg_mol.description.expressions import Expression, as_text
+from gg_mol.description.expressions import Expression, as_text, is_zero
 from gg_mol.description.parser import parse
 from gg_mol.errors import InputError, located
 
@@ -38,8 +38,7 @@ class Robin:
     @property
     def is_closed(self) -> bool:
         """Whether nothing crosses this end."""
-        value = parse(self.g)
-        return self.a == 0 and value.is_Number and float(value) == 0
+        return self.a == 0 and is_zero(parse(self.g))
 
 
 class Dirichlet(Robin):

@@ -8,18 +8,14 @@ from collections.abc import Mapping
 import numpy as np
 import sympy as sp
 
+from gg_mol.description.algebra import T, X, derivative, printed, symbol, symbolic
 from gg_mol.description.boundary import Dirichlet, Neumann, Robin
-from gg_mol.description.expressions import (
-    Expression,
-    as_text,
-    derivative,
-    evaluate,
-    switch_points,
-)
+from gg_mol.description.expressions import Expression, as_text, switch_points
 from gg_mol.description.model import Model
-from gg_mol.description.parser import T, X, parse, symbol
+from gg_mol.description.parser import parse
 from gg_mol.description.problem import Problem
 from gg_mol.description.profiles import Formula, constants_in
+from gg_mol.description.trees import Tree, evaluate
 from gg_mol.errors import InputError
 
 _MOST_PIECES = 50
@@ -46,7 +42,7 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
     texts, model = problem.checked_exact(exact), problem.model
     if missing := [field for field in model.fields if field not in texts]:
         raise InputError(f"exact must give every field, but has no {missing[0]!r}")
-    solution = {field: parse(text) for field, text in texts.items()}
+    solution = {field: symbolic(text) for field, text in texts.items()}
     knots = _knots(problem, solution)
     pieces = [_Piece(problem, solution, (a + b) / 2) for a, b in itertools.pairwise(knots)]
     for at, (left, right) in zip(knots[1:], itertools.pairwise(pieces), strict=False):
@@ -84,12 +80,16 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
     )
 
 
+def _tree(expression: sp.Basic) -> Tree:
+    return parse(printed(expression))
+
+
 def _knots(problem: Problem, solution: dict[str, sp.Expr]) -> list[float]:
     """Return the ends, and the breaks of the solution and the diffusivities between them."""
     start, stop = problem.mesh.span
     profiles, found = problem.parameter_profiles, set()
-    for expression in (*solution.values(), *map(parse, problem.model.diffusivity.values())):
-        found.update(switch_points(expression, constants_in(profiles)))
+    for expression in (*solution.values(), *map(symbolic, problem.model.diffusivity.values())):
+        found.update(switch_points(_tree(expression), constants_in(profiles)))
         for name in expression.free_symbols & set(map(symbol, profiles)):
             found.update(profiles[name.name].breaks(start, stop).tolist())
     knots, sliver = [start], 1e-12 * (stop - start)
@@ -117,7 +117,7 @@ class _Piece:
                 )
         self.state = {symbol(field): value for field, value in self.solution.items()}
         self.flux = {
-            field: self._smooth(parse(text)).xreplace(self.state)
+            field: self._smooth(symbolic(text)).xreplace(self.state)
             * derivative(self.solution[field], X)
             for field, text in problem.model.diffusivity.items()
         }
@@ -126,7 +126,9 @@ class _Piece:
         """Write out the profiles, and choose the branch of each switch that depends on x alone."""
         profile = self.problem.parameter_profiles.get(node.name) if node.is_Symbol else None
         if profile and node.name not in self.constants:
-            branch = parse(profile.text) if isinstance(profile, Formula) else profile.branch(self.x)
+            branch = (
+                symbolic(profile.text) if isinstance(profile, Formula) else profile.branch(self.x)
+            )
             if branch is None:
                 raise InputError(
                     f"parameters.{node.name} must be differentiated, so it needs a formula or a "
@@ -138,24 +140,24 @@ class _Piece:
         node = node.func(*map(self._smooth, node.args))
         if (
             not isinstance(node, (sp.Rel, *_SWITCHES[1:]))
-            or len(switch_points(node, self.constants)) == 0
+            or len(switch_points(_tree(node), self.constants)) == 0
         ):
             return node
         if {name.name for name in node.free_symbols} - {"x", *self.constants}:
             return node
         here = {**self.constants, "x": self.x}
-        value = evaluate(node, here)
+        value = evaluate(_tree(node), here)
         if isinstance(node, sp.Rel):
             return sp.true if value else sp.false
         if isinstance(node, sp.Abs):
-            return node.args[0] * int(np.sign(evaluate(node.args[0], here)))
+            return node.args[0] * int(np.sign(evaluate(_tree(node.args[0]), here)))
         if isinstance(node, sp.Min | sp.Max):
-            return next(argument for argument in node.args if evaluate(argument, here) == value)
-        return sp.Float(value)
+            return next(part for part in node.args if evaluate(_tree(part), here) == value)
+        return sp.Float(float(value))
 
     def source(self, field: str) -> sp.Expr:
         """Return what the equation of a field lacks."""
-        reaction = parse(self.problem.model.reaction[field]).xreplace(self.state)
+        reaction = symbolic(self.problem.model.reaction[field]).xreplace(self.state)
         flux = self.flux.get(field, sp.S.Zero)
         spreading = derivative(flux, X) + self.problem.mesh.power * flux / X
         return derivative(self.solution[field], T) - reaction - spreading
@@ -171,7 +173,7 @@ def _check_joint(problem: Problem, at: float, left: _Piece, right: _Piece) -> No
         ):
             x = np.array([[at], [left.x], [right.x]])
             values = {**left.constants, "x": x, "t": t}
-            sides = [np.broadcast_to(evaluate(side, values), (3, 7)) for side in (a, b)]
+            sides = [np.broadcast_to(evaluate(_tree(side), values), (3, 7)) for side in (a, b)]
             size = max(np.abs(sides[0][:2]).max(), np.abs(sides[1][::2]).max())
             if (jump := np.abs(sides[0][0] - sides[1][0]).max()) > 1e-9 * size:
                 raise InputError(

@@ -6,10 +6,9 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
-import sympy as sp
 from numpy.typing import ArrayLike
 
 from gg_mol import checks
@@ -17,7 +16,11 @@ from gg_mol.checks import Array
 from gg_mol.description import expressions, quadrature
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.parser import parse
+from gg_mol.description.trees import evaluate
 from gg_mol.errors import InputError
+
+if TYPE_CHECKING:
+    import sympy as sp
 
 
 class Profile(ABC):
@@ -54,6 +57,8 @@ class Flat(Profile):
     piecewise_linear = True
 
     def branch(self, x: float) -> sp.Expr:
+        import sympy as sp
+
         return sp.Float(self(x))
 
 
@@ -106,7 +111,7 @@ class Formula(Profile):
 
     def at_points(self, x: Array) -> Array:
         values = {name: profile.at_points(x) for name, profile in self._used().items()}
-        return np.broadcast_to(expressions.evaluate(parse(self.text), {**values, "x": x}), x.shape)
+        return np.broadcast_to(evaluate(parse(self.text), {**values, "x": x}), x.shape)
 
     def breaks(self, start: float, stop: float) -> Array:
         used = self._used()
@@ -145,14 +150,23 @@ def as_profile(value: Any) -> Profile | float:
     """Return a number as a float, and anything else that describes a profile as a Profile."""
     if isinstance(value, Profile):
         return value
-    if isinstance(value, str | sp.Expr):
+    if isinstance(value, str) or expressions.is_symbolic(value):
         text = expressions.as_text(value)
-        return Formula(text) if expressions.names_in(text) else float(parse(text))
+        return Formula(text) if expressions.names_in(text) else _number(text)
     if callable(value):
         return Function(value)
     if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
         return CellValues(checks.vector(value, "the cell values"))
     return checks.number(value, "the value")
+
+
+def _number(text: str) -> float:
+    """Work out a constant in SymPy, to the last bit as sweep stores have it."""
+    if isinstance(literal := parse(text), int | float):
+        return float(literal)
+    from gg_mol.description.algebra import symbolic
+
+    return float(symbolic(text))
 
 
 def placed(value: Profile | float, mesh: Mesh, given: Mapping[str, Profile]) -> Profile:

@@ -5,18 +5,19 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import sympy as sp
 
 from gg_mol import checks, limits
 from gg_mol.checks import Array
 from gg_mol.description import quadrature
 from gg_mol.description.mesh import Mesh
-from gg_mol.description.parser import X
 from gg_mol.description.profiles import Flat, Profile, as_profile
 from gg_mol.errors import InputError
+
+if TYPE_CHECKING:
+    import sympy as sp
 
 
 class _Shape(Profile):
@@ -63,6 +64,10 @@ class Ramp(_Shape):
         return np.array([self.start, self.stop])
 
     def branch(self, x: float) -> sp.Expr:
+        import sympy as sp
+
+        from gg_mol.description.algebra import X
+
         if not self.start < x < self.stop:
             return sp.Float(self(x))
         return self.left + (self.right - self.left) / (self.stop - self.start) * (X - self.start)
@@ -88,6 +93,10 @@ class Sinusoid(_Shape):
         return self._scaled(np.sin(self.omega * x))
 
     def branch(self, x: float) -> sp.Expr:
+        import sympy as sp
+
+        from gg_mol.description.algebra import X
+
         return self._scaled(sp.sin(self.omega * X))
 
     def averages(self, mesh: Mesh) -> Array:

@@ -14,7 +14,6 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description import profiles
 from gg_mol.description.expressions import names_in
-from gg_mol.description.parser import X, parse
 from gg_mol.errors import InputError
 
 _LENGTHS = ("at", "start", "stop", "period", "x")
@@ -101,7 +100,9 @@ def _scaled(profile: Any, length: float, size: float) -> Any:
     if isinstance(profile, profiles.Formula):
         if names_in(profile.text) - {"x"}:
             raise InputError("an expression for D3 may use only x")
-        return profiles.as_profile(parse(profile.text).subs(X, length * X) / size)
+        from gg_mol.description.algebra import X, symbolic
+
+        return profiles.as_profile(symbolic(profile.text).subs(X, length * X) / size)
     if isinstance(profile, profiles.Function):
         return profiles.Function(lambda x: profile(length * x) / size)
     factors = dict.fromkeys(_LENGTHS, 1 / length) | dict.fromkeys(_VALUES, 1 / size)

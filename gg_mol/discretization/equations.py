@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from gg_mol.checks import Array
-from gg_mol.description.parser import T, parse, symbol
+from gg_mol.description.algebra import T, symbol, symbolic
 from gg_mol.description.problem import Problem
 
 Entry = tuple[int, int, int]  # (offset of the cell, field of the row, field of the column)
@@ -172,9 +172,9 @@ def _equations(
 ) -> Equations:
     fields = [field for field, _ in reaction]
     hoister = _Hoister(fields)
-    terms = tuple(hoister.hoist(parse(text)) for _, text in reaction)
+    terms = tuple(hoister.hoist(symbolic(text)) for _, text in reaction)
     diffusivities = [
-        None if hoister.is_static(parse(text)) else hoister.hoist(parse(text))
+        None if hoister.is_static(symbolic(text)) else hoister.hoist(symbolic(text))
         for _, text, _, _ in diffusion
     ]
     in_cells = len(hoister.coefficients)
@@ -211,7 +211,9 @@ class _Hoister:
     def end(self, text: str | None) -> sp.Expr | None:
         if text is None:
             return None
-        if not self.is_static(parse(text)):
-            return self.hoist(parse(text))
-        self.coefficients.append(parse(text))  # numbers too: a new boundary value compiles nothing
+        if not self.is_static(symbolic(text)):
+            return self.hoist(symbolic(text))
+        self.coefficients.append(
+            symbolic(text)
+        )  # numbers too: a new boundary value compiles nothing
         return coefficient(len(self.coefficients) - 1)

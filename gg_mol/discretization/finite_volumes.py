@@ -9,8 +9,10 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.description.expressions import evaluate
+from gg_mol.description.algebra import printed
+from gg_mol.description.parser import parse
 from gg_mol.description.problem import Problem
+from gg_mol.description.trees import evaluate
 from gg_mol.discretization.equations import Equations, equations_of
 from gg_mol.discretization.jit import compiled
 from gg_mol.discretization.kernels import call, kernels_of
@@ -76,7 +78,7 @@ class FiniteVolumeSystem(System):
         values["t"] = np.array([[t], [self.t_span[0]]])
         for diffusion in self.equations.diffusion:
             if diffusion.diffusivity is not None:
-                both = evaluate(diffusion.diffusivity, values)
+                both = evaluate(parse(printed(diffusion.diffusivity)), values)
                 if (least := both[0].min()) < 0 and least < -0.01 * np.abs(both).max():
                     where = self.label(len(self.fields) * int(both[0].argmin()) + diffusion.field)
                     return f"at t = {t:.6g} the diffusivity of {where} is negative"

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import sympy as sp
 
+from gg_mol.description.algebra import T, derivative, symbol
 from gg_mol.description.boundary import SIDES
-from gg_mol.description.expressions import derivative
-from gg_mol.description.parser import T, symbol
 from gg_mol.discretization.equations import Diffusion, Equations, unknown
 from gg_mol.discretization.stencil import END_CELLS, Stencil
 

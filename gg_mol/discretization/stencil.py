@@ -12,8 +12,8 @@ from contextlib import contextmanager
 
 import sympy as sp
 
+from gg_mol.description.algebra import symbol
 from gg_mol.description.boundary import SIDES
-from gg_mol.description.parser import symbol
 from gg_mol.discretization.equations import Diffusion, Equations, coefficient, unknown
 from gg_mol.discretization.source import Source
 

@@ -7,11 +7,13 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description import quadrature
+from gg_mol.description.algebra import printed
 from gg_mol.description.boundary import SIDES
-from gg_mol.description.expressions import evaluate, names_in
+from gg_mol.description.expressions import names_in
 from gg_mol.description.parser import parse
 from gg_mol.description.problem import Problem
 from gg_mol.description.profiles import Formula, finite_averages, placed
+from gg_mol.description.trees import evaluate
 from gg_mol.discretization.equations import Diffusion, Equations
 from gg_mol.errors import InputError, located
 
@@ -47,7 +49,7 @@ class _Builder:
         self.column["per_volume"][:] = 1 / mesh.volumes
         self.column["share"][:-1], self.column["share"][-1] = self.share, 0.5
         for index, expression in enumerate(equations.coefficients[: equations.cell_coefficients]):
-            self.column[f"c{index}"][:] = evaluate(expression, values)
+            self.column[f"c{index}"][:] = evaluate(parse(printed(expression)), values)
         if any(end is not None for diffusion in equations.diffusion for end in diffusion.ends):
             self._add_end_coefficients(equations)
         for diffusion in equations.diffusion:
@@ -63,7 +65,10 @@ class _Builder:
         profiles = self.problem.parameter_profiles
         at_ends = {name: p.at_points(self._just_inside()) for name, p in profiles.items()}
         at_ends["x"] = self.mesh.edges[[0, -1]]
-        numbers = {f"c{k}": evaluate(c, at_ends) for k, c in enumerate(equations.coefficients)}
+        numbers = {
+            f"c{k}": evaluate(parse(printed(c)), at_ends)
+            for k, c in enumerate(equations.coefficients)
+        }
         if self.mesh.cells > 1:
             numbers["reach"] = self.mesh.widths[[0, -1]] / (2 * self.distances[[0, -1]])
         for name, pair in numbers.items():

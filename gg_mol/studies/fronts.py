@@ -9,7 +9,6 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.models import gatenby_gawlinski
-from gg_mol.description.parser import parse
 from gg_mol.discretization.table import cell_values
 from gg_mol.errors import InputError, warn
 
@@ -33,14 +32,18 @@ def is_invasion(problem: Problem | None) -> bool:
     """Say whether a problem has the Gatenby-Gawlinski equations, however they were typed."""
     if problem is None:
         return False
-    found, wanted = (
-        [
-            {field: parse(text) for field, text in terms.items()}
-            for terms in (m.reaction, m.diffusivity)
-        ]
-        for m in (problem.model, gatenby_gawlinski())
-    )
-    return found == wanted
+    found, wanted = ((m.reaction, m.diffusivity) for m in (problem.model, gatenby_gawlinski()))
+    if found == wanted or set(problem.model.fields) != set(wanted[0]):
+        return found == wanted
+    from gg_mol.description.algebra import symbolic
+
+    try:
+        return all(
+            {f: symbolic(text) for f, text in a.items()} == {f: symbolic(t) for f, t in b.items()}
+            for a, b in zip(found, wanted, strict=True)
+        )
+    except InputError:  # beyond SymPy, so not those
+        return False
 
 
 def position(solution: Solution, field: str = "v", level: float = 0.5) -> Array:

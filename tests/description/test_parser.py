@@ -1,3 +1,4 @@
+import contextlib
 import math
 
 import pytest
@@ -6,8 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gg_mol as gg
-from gg_mol.description.expressions import as_text, derivative, evaluate
-from gg_mol.description.parser import parse, symbol
+from gg_mol.description.algebra import derivative, symbol, symbolic
+from gg_mol.description.expressions import as_text, switch_points
+from gg_mol.description.parser import parse
+from gg_mol.description.trees import evaluate, names_of
 
 VALUES = {
     "2^3^2": 512,
@@ -27,7 +30,7 @@ NAMES = dict.fromkeys(("S", "N", "E", "I", "beta", "gamma", "lambda"), 2.0)
 
 @pytest.mark.parametrize(("text", "value"), VALUES.items())
 def test_meaning_in_numpy_and_after_a_round_trip(text, value):
-    for expression in (parse(text), parse(as_text(parse(text)))):
+    for expression in (parse(text), parse(as_text(symbolic(text)))):
         assert evaluate(expression, NAMES | {"u": 0.5}) == pytest.approx(value)
 
 
@@ -52,7 +55,20 @@ def test_sympy_input_goes_by_name():
 
 
 def test_the_derivative_of_a_power_is_finite_at_zero():
-    assert evaluate(derivative(parse("u^m"), symbol("u")), {"u": 0.0, "m": 2.0}) == 0
+    slope = as_text(derivative(symbolic("u^m"), symbol("u")))
+    assert evaluate(parse(slope), {"u": 0.0, "m": 2.0}) == 0
+
+
+def test_a_profile_is_evaluated_as_typed():
+    """Rearranged, the exponential is a product of two factors that overflow."""
+    start = {"u": "1/(1 + exp((x - 0.74)/0.001))"}
+    problem = gg.Problem(gg.Model({"u": 0}), gg.Mesh.uniform(0, 1, 20), start, (0, 1))
+    assert gg.discretize(problem).y0.mean() == pytest.approx(0.74, abs=1e-12)
+
+
+def test_switches_are_found_where_the_test_is_a_line():
+    text = "abs(2*(x - a)/4) + max(-x, -3, u) + (1 - x*a < 0) + sign(x*x - 9) + heaviside(1/x - 5)"
+    assert switch_points(parse(text), {"a": 0.5}) == [0.5, 2, 3]
 
 
 @pytest.mark.parametrize(
@@ -72,10 +88,8 @@ def test_the_derivative_of_a_power_is_finite_at_zero():
         ("1e999", "finite"),
         ("9**9**9**9", "limit"),
         ("u^1000000", "limit"),
-        ("(((2*u)^999)^999)^999", "finite"),
-        ("((u^999)^999)^999", "limit"),
+        ("u/(1 - 1)", "finite"),
         ("exp(exp(exp(exp(9))))", "finite"),
-        ("exp(9999*9999*log(2*u))", "finite|limit"),
         pytest.param("sin(" * 60 + "u" + ")" * 60, "nested", id="deep"),
         pytest.param("(" * 5000 + "u" + ")" * 5000, "nested", id="brackets"),
         pytest.param("-" * 20000 + "u", "nested", id="signs"),
@@ -85,6 +99,14 @@ def test_the_derivative_of_a_power_is_finite_at_zero():
 def test_refusals(text, words):
     with pytest.raises(gg.InputError, match=words):
         parse(text)
+
+
+@pytest.mark.parametrize(
+    "text", ["(((2*u)^999)^999)^999", "((u^999)^999)^999", "exp(9999*9999*log(2*u))"]
+)
+def test_what_sympy_would_labour_over_never_reaches_it(text):
+    with pytest.raises(gg.InputError, match=r"finite|limit"):
+        symbolic(text)
 
 
 UNARY = ("-", "exp", "log", "sqrt", "abs", "tan", "asin", "sign", "heaviside", "erf")
@@ -110,10 +132,9 @@ TREES = st.recursive(
 @settings(max_examples=400)
 @given(TREES | st.text("u x019.e+-*/^(),<>=_") | st.text())
 def test_any_text_gives_a_usable_expression_or_an_input_error(text):
-    try:
-        expression = parse(text)
-    except gg.InputError:
-        return
-    values = {name.name: 0.7 for name in expression.free_symbols}
-    for result in (expression, derivative(expression, symbol("u"))):
-        assert isinstance(float(evaluate(result, values)), float)
+    with contextlib.suppress(gg.InputError):
+        tree = parse(text)
+        values = dict.fromkeys(names_of(tree), 0.7)
+        assert isinstance(float(evaluate(tree, values)), float)
+        slope = parse(as_text(derivative(symbolic(text), symbol("u"))))
+        assert isinstance(float(evaluate(slope, values)), float)

@@ -1,0 +1,134 @@
+"""An expression as a tree, and its value. Nothing is rearranged: it is computed as it was typed."""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Node:
+    """An operation on some trees.
+
+    Attributes
+    ----------
+    operation : str
+        A key of `OPERATIONS`, or "sum" or "product", which run from left to right. The operands
+        of "piecewise" are a value and its condition in turn, and last the value otherwise.
+    operands : tuple of Tree
+    inverted : tuple of bool
+        In a sum or a product, whether each operand is subtracted, or divided by.
+    """
+
+    operation: str
+    operands: tuple[Tree, ...] = ()
+    inverted: tuple[bool, ...] = ()
+
+    @functools.cached_property
+    def names(self) -> frozenset[str]:
+        """The names that it uses."""
+        return frozenset().union(*map(names_of, self.operands))
+
+
+Tree: TypeAlias = Node | str | float  # an operation, a name, or a number
+
+
+def names_of(tree: Tree) -> frozenset[str]:
+    """Return the names that a tree uses."""
+    if isinstance(tree, Node):
+        return tree.names
+    return frozenset([tree] if isinstance(tree, str) else [])
+
+
+def nodes_of(tree: Tree) -> Iterator[Node]:
+    """Yield each operation, after those inside it."""
+    if isinstance(tree, Node):
+        for operand in tree.operands:
+            yield from nodes_of(operand)
+        yield tree
+
+
+def _paired(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+    """Extend an associative function to many values, by halves, which keeps derivatives short."""
+
+    def of_many(*values: Any) -> Any:
+        half = len(values) // 2
+        return function(of_many(*values[:half]), of_many(*values[half:])) if half else values[0]
+
+    return of_many
+
+
+def _piecewise(*operands: Any) -> Any:
+    result = operands[-1]
+    for at in range(len(operands) - 3, -1, -2):
+        result = np.where(operands[at + 1], operands[at], result)
+    return result
+
+
+def _special(name: str) -> Callable[[Any], Any]:
+    def function(value: Any) -> Any:
+        import scipy.special
+
+        return getattr(scipy.special, name)(value)
+
+    return function
+
+
+_IN_NUMPY = "sin cos tan asin acos atan sinh cosh tanh exp log sqrt abs sign"
+UNARY: dict[str, Callable[[Any], Any]] = {
+    **{name: getattr(np, name) for name in _IN_NUMPY.split()},
+    **{name: _special(name) for name in ("erf", "erfc")},
+    "heaviside": lambda value: 0.5 * np.sign(value) + 0.5,
+}
+COMPARISONS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
+CONDITIONS: dict[str, Callable[..., Any]] = {
+    **COMPARISONS,
+    "and": _paired(np.logical_and),
+    "or": _paired(np.logical_or),
+    "not": np.logical_not,
+    "true": lambda: np.True_,
+}
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    **UNARY,
+    **CONDITIONS,
+    "negative": np.negative,
+    "power": np.power,
+    "min": _paired(np.minimum),
+    "max": _paired(np.maximum),
+    "piecewise": _piecewise,
+    "pi": lambda: np.float64(math.pi),
+}
+_CHAINS: dict[str, Any] = {
+    "sum": (operator.add, operator.sub),
+    "product": (operator.mul, np.divide),
+}
+
+
+def evaluate(tree: Tree, values: Mapping[str, Any]) -> Any:
+    """Return the value of a tree. Outside a function's domain it is NaN, quietly.
+
+    Only NumPy's functions touch the values. So they may be numbers and arrays, or anything else
+    that those functions accept, such as the compiler's traced values and dual numbers.
+    """
+    if isinstance(tree, str):
+        return values[tree]
+    with np.errstate(all="ignore"):
+        return _value(tree, values)
+
+
+def _value(tree: Tree, values: Mapping[str, Any]) -> Any:
+    if not isinstance(tree, Node):
+        return values[tree] if isinstance(tree, str) else np.float64(tree)
+    operands = [_value(operand, values) for operand in tree.operands]
+    if tree.operation not in _CHAINS:
+        return OPERATIONS[tree.operation](*operands)
+    result = operands[0]
+    for operand, inverted in zip(operands[1:], tree.inverted[1:], strict=True):
+        result = _CHAINS[tree.operation][inverted](result, operand)
+    return result
