@@ -7,7 +7,7 @@ from importlib import metadata
 
 import gg_mol
 
-_PACKAGES = "numpy scipy numba sympy scikit-sundae scikits-odes-sundials scikit-sparse"
+_PACKAGES = "numpy scipy llvmlite sympy scikit-sundae scikits-odes-sundials scikit-sparse"
 
 
 @functools.cache

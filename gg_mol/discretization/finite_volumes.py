@@ -9,15 +9,15 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.description.algebra import printed
-from gg_mol.description.parser import parse
+from gg_mol.compiler.kernels import Kernel
 from gg_mol.description.problem import Problem
-from gg_mol.description.trees import evaluate
-from gg_mol.discretization.equations import Equations, equations_of
-from gg_mol.discretization.jit import compiled
-from gg_mol.discretization.kernels import call, kernels_of
+from gg_mol.discretization import assembly, terms
+from gg_mol.discretization.assembly import Grid
+from gg_mol.discretization.blocks import Pattern, Tridiagonal
+from gg_mol.discretization.equations import equations_of
+from gg_mol.discretization.segments import Segments, pack, unpack
 from gg_mol.discretization.system import System
-from gg_mol.discretization.table import build_table, cell_values
+from gg_mol.discretization.table import PackedTable, Table, build_table, cell_values
 from gg_mol.errors import InputError
 
 if TYPE_CHECKING:
@@ -42,12 +42,16 @@ def discretize(problem: Problem) -> FiniteVolumeSystem:
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a Problem, not {checks.quoted(problem)}")
-    equations, values = equations_of(problem), cell_values(problem)
-    table = build_table(problem, equations, values)
-    y0 = np.stack([values[field] for field in problem.model.fields], axis=1).ravel()
+    (equations, coefficients), values = equations_of(problem), cell_values(problem)
+    table, fields = build_table(problem, equations, coefficients, values), problem.model.fields
+    y0 = np.array([values[field] for field in fields]).T.ravel()
     y0.flags.writeable = False
-    system = FiniteVolumeSystem(problem, equations, table, y0)
-    reaction, diffusion = (FiniteVolumeSystem(problem, e, table, y0) for e in equations.parts)
+    segments = Segments.of(problem.mesh.cells, len(fields))
+    packed = PackedTable.of(table, segments)
+    system, reaction, diffusion = (
+        FiniteVolumeSystem(problem, Grid(part, segments, packed), table, y0)
+        for part in (equations, *equations.parts)
+    )
     diffusion.is_linear = equations.has_linear_diffusion
     system.parts = (reaction, diffusion)
     return system
@@ -58,12 +62,18 @@ class FiniteVolumeSystem(System):
 
     has_given_derivatives = False
 
-    def __init__(self, problem: Problem, equations: Equations, table: Array, y0: Array) -> None:
+    def __init__(self, problem: Problem, grid: Grid, table: Table, y0: Array) -> None:
         self._begin(y0, problem.t_span)
-        self.problem, self.equations, self.table = problem, equations, table
+        self.problem, self.grid, self.table = problem, grid, table
         self.fields, self.cells = problem.model.fields, problem.mesh.cells
-        self.kernels = kernels_of(equations)
-        self.is_autonomous = equations.is_autonomous
+        self.is_autonomous = grid.equations.is_autonomous
+        self._compiled_rhs = _rhs_by_cell.bound(grid)
+        self._compiled_linearize = _linearize_by_cell.bound(grid)
+
+    @property
+    def pattern(self) -> Pattern:
+        """The entries that the blocks of the Jacobian can have."""
+        return assembly.pattern_of(self.grid.equations, tuple(self.table))
 
     def label(self, index: int) -> str:
         """Name an unknown by its field and position."""
@@ -72,13 +82,11 @@ class FiniteVolumeSystem(System):
 
     def fault(self, t: float, y: Array) -> str | None:
         """Name a diffusivity that is negative, by over 1% of its size now or at the start."""
-        states = np.array([y, self.y0]).reshape(2, self.cells, -1)
-        values = {f"y{k}": states[:, :, k] for k in range(len(self.fields))}
-        values |= self.equations.layout.columns_of(self.table)
-        values["t"] = np.array([[t], [self.t_span[0]]])
-        for diffusion in self.equations.diffusion:
+        states = np.array([y, self.y0]).reshape(2, self.cells, -1).transpose(2, 0, 1)
+        numbers = self.table | {"t": np.array([[t], [self.t_span[0]]])}
+        for diffusion in self.grid.equations.diffusion:
             if diffusion.diffusivity is not None:
-                both = evaluate(parse(printed(diffusion.diffusivity)), values)
+                both = terms.diffusivity(diffusion, numbers, list(states))
                 if (least := both[0].min()) < 0 and least < -0.01 * np.abs(both).max():
                     where = self.label(len(self.fields) * int(both[0].argmin()) + diffusion.field)
                     return f"at t = {t:.6g} the diffusivity of {where} is negative"
@@ -98,35 +106,41 @@ class FiniteVolumeSystem(System):
     @property
     def sparsity(self) -> sparse.csc_array:
         """Ones on the fixed pattern of the Jacobian."""
-        return self._on_pattern(np.ones(self.cells * len(self.equations.entries)))
+        return self._on_pattern(np.ones(len(self._compressed_columns[0])))
 
     def _rhs(self, t: float, y: Array) -> Array:
-        out = np.zeros(self.size)
-        _call_rhs(self.kernels.rhs, t, self.table, self.cells, _writeable(y), out)
+        self._compiled_rhs(t, y, out := np.empty(self.size))
         return out
 
     def _jacobian(self, t: float, y: Array) -> sparse.csc_array:
-        return self._on_pattern(self._linearize(t, y)[0])
+        entries = np.concatenate([blocks.memory.ravel() for blocks in self._linearize(t, y)[0]])
+        return self._on_pattern(entries[self._compressed_columns[0]])
 
-    def _linearize(self, t: float, y: Array) -> tuple[Array, Array]:
-        entries, dfdt = np.empty(self.cells * len(self.equations.entries)), np.empty(self.size)
-        address = self.kernels.linearize
-        _call_linearize(address, t, self.table, self.cells, _writeable(y), entries, dfdt)
-        return entries, dfdt
+    def _linearize(self, t: float, y: Array) -> tuple[Tridiagonal, Any]:
+        segments = self.grid.segments
+        matrix = self.pattern.matrix(segments.rows, segments.width)
+        dfdt = None if self.is_autonomous else np.empty(self.size)
+        self._compiled_linearize(t, self._as_state(y), matrix, dfdt)
+        return matrix, dfdt
 
     def _on_pattern(self, entries: Array) -> sparse.csc_array:
         from scipy import sparse
 
-        order, rows, starts = self._compressed_columns
-        return sparse.csc_array((entries[order], rows.copy(), starts.copy()), (self.size,) * 2)
+        _, rows, starts = self._compressed_columns
+        return sparse.csc_array((entries, rows.copy(), starts.copy()), (self.size,) * 2)
 
     @functools.cached_property
     def _compressed_columns(self) -> tuple[Any, Any, Any]:
         """Return the order that takes the kernel's entries to CSC, with CSC's index arrays."""
-        offset, row_field, column_field = np.array(self.equations.entries).T[:, :, None]
-        first = len(self.fields) * np.arange(self.cells)
-        rows = (first + row_field).ravel()
-        columns = (first + len(self.fields) * offset + column_field).ravel()
+        segments, fields = self.grid.segments, len(self.fields)
+        cells = segments.cells()[:, None, :]
+        cells[0, :, segments.full :] = -2  # padding, whose entries then fall outside
+        of_rows, of_columns = [], []
+        for offset, shape in zip((-1, 0, 1), self.pattern.blocks, strict=True):
+            row_field, column_field = np.array(shape.entries, int).reshape(-1, 2).T[:, :, None]
+            of_rows.append((fields * cells + row_field).ravel())
+            of_columns.append((fields * (cells + offset) + column_field).ravel())
+        rows, columns = np.concatenate(of_rows), np.concatenate(of_columns)
         inside = np.flatnonzero((columns >= 0) & (columns < self.size))
         order = inside[np.lexsort((rows[inside], columns[inside]))]
         starts = np.searchsorted(columns[order], np.arange(self.size + 1))
@@ -141,18 +155,18 @@ class FiniteVolumeSystem(System):
         return twin
 
 
-def _writeable(y: Array) -> Array:
-    """Spare Numba a second compilation for read-only arrays."""
-    return y if y.flags.writeable else y.copy()
+@Kernel
+def _rhs_by_cell(grid: Grid, t: float, y: Array, out: Array) -> None:
+    with grid.segments.allocated() as state, grid.segments.allocated() as derivative:
+        pack(grid.segments, y, state)
+        assembly.right_hand_side(grid, t, state, derivative)
+        unpack(grid.segments, derivative, out)
 
 
-@compiled
-def _call_rhs(address: int, t: float, table: Array, cells: int, y: Array, out: Array) -> None:
-    call(address, (t, table, cells, y, out, 0, cells))
-
-
-@compiled
-def _call_linearize(
-    address: int, t: float, table: Array, cells: int, y: Array, entries: Array, dfdt: Array
-) -> None:
-    call(address, (t, table, cells, y, entries, dfdt))
+@Kernel
+def _linearize_by_cell(grid: Grid, t: float, y: Array, matrix: Tridiagonal, dfdt: Any) -> None:
+    with grid.segments.allocated() as state, grid.segments.allocated() as drift:
+        pack(grid.segments, y, state)
+        assembly.linearize(grid, t, state, matrix, None if dfdt is None else drift)
+        if dfdt is not None:
+            unpack(grid.segments, drift, dfdt)

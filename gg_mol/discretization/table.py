@@ -2,27 +2,83 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
+from gg_mol.compiler.memory import Vectors
 from gg_mol.description import quadrature
-from gg_mol.description.algebra import printed
 from gg_mol.description.boundary import SIDES
 from gg_mol.description.expressions import names_in
 from gg_mol.description.parser import parse
 from gg_mol.description.problem import Problem
-from gg_mol.description.profiles import Formula, finite_averages, placed
+from gg_mol.description.profiles import Constant, Formula, finite_averages, placed
 from gg_mol.description.trees import evaluate
-from gg_mol.discretization.equations import Diffusion, Equations
+from gg_mol.discretization.equations import Coefficients, Diffusion, Equations
+from gg_mol.discretization.segments import Segments
+from gg_mol.discretization.terms import MEANS
 from gg_mol.errors import InputError, located
 
+Table = dict[str, Any]
+"""By name, one number or an array with one for each cell.
 
-def cell_values(problem: Problem) -> dict[str, Array]:
-    """Return x, and the cell averages of each parameter and of the start of each field."""
+``per_volume``; ``share``: the cell's part of the two widths at its right face; ``conductance{f}``:
+the area of that face over the distance between the centres, 0 at the last; the coefficients
+``c{k}``. For the ends, with ``_left`` or ``_right`` added: ``c{k}`` at the end itself; ``reach``:
+the distance from the end to the first centre over that between the first two centres; and the
+terms of the condition ``a y + b y_x = g`` of each field: ``a{f}``, ``pull{f}`` in
+``y(end) = y + pull (g - a y)``, and ``gate{f}`` in ``inflow = gate (g - a y)``.
+"""
+
+
+@dataclass(frozen=True)
+class _Names:
+    constants: tuple[str, ...]
+    columns: tuple[str, ...]
+
+
+class PackedTable(NamedTuple):
+    """A Table for kernels, with its arrays in lanes."""
+
+    names: _Names
+    numbers: Any
+    columns: Any
+
+    @classmethod
+    def of(cls, table: Table, segments: Segments) -> PackedTable:
+        """Pack a table."""
+        constants = {n: v for n, v in table.items() if not getattr(v, "ndim", 0)}
+        columns = [name for name in table if name not in constants]
+        lanes, cells = Vectors.empty(segments.rows, len(columns), segments.width), segments.cells()
+        for index, name in enumerate(columns):
+            lanes[:, index] = table[name][cells]
+        numbers = np.array(list(constants.values()), float)
+        return cls(_Names(tuple(constants), tuple(columns)), numbers, lanes)
+
+    def constants(self, t: Any) -> dict[str, Any]:
+        """Read the numbers that hold for all cells, and add t."""
+        return {name: self.numbers[k] for k, name in enumerate(self.names.constants)} | {"t": t}
+
+    def columns_at(self, place: Callable[[Any], Any]) -> dict[str, Any]:
+        """Read the numbers of some cells."""
+        return dict(zip(self.names.columns, place(self.columns), strict=True))
+
+
+def cell_values(problem: Problem) -> dict[str, Any]:
+    """Return x, and the cell averages of each parameter and of the start of each field.
+
+    A parameter that is a number stays one.
+    """
     mesh, parameters = problem.mesh, problem.parameter_profiles
-    values = {"x": mesh.centres}
+    values: dict[str, Any] = {"x": mesh.centres}
     for name, profile in parameters.items():
+        if isinstance(profile, Constant):
+            values[name] = np.float64(profile.value)
+            continue
         with located(f"parameters.{name}"):
             values[name] = finite_averages(profile, mesh)
     for field, start in problem.initial.items():
@@ -31,49 +87,51 @@ def cell_values(problem: Problem) -> dict[str, Array]:
     return values
 
 
-def build_table(problem: Problem, equations: Equations, values: dict[str, Array]) -> Array:
-    """Fill the table that `equations.layout` describes, from the problem's `cell_values`."""
-    return _Builder(problem, equations, values).table
+def build_table(
+    problem: Problem, equations: Equations, coefficients: Coefficients, values: dict[str, Any]
+) -> Table:
+    """Work out the numbers of a problem from its `cell_values`."""
+    with np.errstate(all="ignore"):
+        return _Builder(problem, equations, coefficients, values).table
 
 
 class _Builder:
-    def __init__(self, problem: Problem, equations: Equations, values: dict[str, Array]) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        equations: Equations,
+        coefficients: Coefficients,
+        values: dict[str, Any],
+    ) -> None:
         self.problem, self.mesh, self.values = problem, problem.mesh, values
-        layout, mesh = equations.layout, problem.mesh
-        self.table = np.zeros(len(layout.header) + mesh.cells * len(layout.column))
-        self.column = layout.columns_of(self.table)
-        self.header: dict[str, float] = {}
-
+        mesh = problem.mesh
         self.distances = (mesh.widths[:-1] + mesh.widths[1:]) / 2
         self.share = mesh.widths[:-1] / (2 * self.distances)
-        self.column["per_volume"][:] = 1 / mesh.volumes
-        self.column["share"][:-1], self.column["share"][-1] = self.share, 0.5
-        for index, expression in enumerate(equations.coefficients[: equations.cell_coefficients]):
-            self.column[f"c{index}"][:] = evaluate(parse(printed(expression)), values)
-        if any(end is not None for diffusion in equations.diffusion for end in diffusion.ends):
-            self._add_end_coefficients(equations)
+        self.table: Table = {"per_volume": 1 / mesh.volumes}
+        if not equations.has_linear_diffusion:
+            self.table["share"] = np.concatenate([self.share, [0.5]])
+        for index, tree in enumerate(coefficients.trees[: coefficients.in_cells]):
+            self.table[f"c{index}"] = evaluate(tree, values)
+        if equations.open_ends(0) or equations.open_ends(1):
+            self._add_end_coefficients(coefficients)
         for diffusion in equations.diffusion:
             self._add_diffusion(diffusion)
-        for name, value in self.header.items():
-            self.table[layout.header[name]] = value
 
     def _just_inside(self) -> Array:
         """Return the two ends, moved in a hair so that a jump on an end is not seen."""
         return self.mesh.edges[[0, -1]] + 1e-12 * self.mesh.widths[[0, -1]] * (1, -1)
 
-    def _add_end_coefficients(self, equations: Equations) -> None:
+    def _add_end_coefficients(self, coefficients: Coefficients) -> None:
         profiles = self.problem.parameter_profiles
         at_ends = {name: p.at_points(self._just_inside()) for name, p in profiles.items()}
         at_ends["x"] = self.mesh.edges[[0, -1]]
-        numbers = {
-            f"c{k}": evaluate(parse(printed(c)), at_ends)
-            for k, c in enumerate(equations.coefficients)
-        }
+        numbers = {f"c{k}": evaluate(c, at_ends) for k, c in enumerate(coefficients.trees)}
+        numbers["reach"] = 0.0
         if self.mesh.cells > 1:
             numbers["reach"] = self.mesh.widths[[0, -1]] / (2 * self.distances[[0, -1]])
         for name, pair in numbers.items():
             for side, value in zip(SIDES, np.broadcast_to(pair, 2), strict=True):
-                self.header[f"{name}_{side}"] = value
+                self.table[f"{name}_{side}"] = value
 
     def _add_diffusion(self, diffusion: Diffusion) -> None:
         mesh, index = self.mesh, diffusion.field
@@ -98,9 +156,8 @@ class _Builder:
                         0
                     ]
             elif static:
-                conductance *= face_means(in_cells, self.share, mean == "harmonic")
-        self.column[f"conductance{index}"][:-1] = conductance
-        self.header[f"harmonic{index}"] = mean == "harmonic"
+                conductance *= MEANS[mean](in_cells[:-1], in_cells[1:], self.share)
+        self.table[f"conductance{index}"] = np.concatenate([conductance, [0.0]])
         for side in open_sides:
             self._add_end(index, side, at_ends[side], in_half_cells[side])
 
@@ -149,15 +206,4 @@ class _Builder:
                 )
             pull, gate = half_width * contrast / divisor, at_end / divisor
         for name, value in (("a", end.a), ("pull", pull), ("gate", area * gate)):
-            self.header[f"{name}{index}_{SIDES[side]}"] = value
-
-
-def face_means(in_cells: Array, share: Array, harmonic: bool) -> Array:
-    """Return the width-weighted mean at each inner face. `Stencil` has the compiled twin."""
-    left, right = in_cells[:-1], in_cells[1:]
-    if not harmonic:
-        return share * left + (1 - share) * right
-    both = (left > 0) & (right > 0)
-    return left * np.divide(
-        right, share * right + (1 - share) * left, np.zeros_like(left), where=both
-    )
+            self.table[f"{name}{index}_{SIDES[side]}"] = value

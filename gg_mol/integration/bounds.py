@@ -12,10 +12,8 @@ from gg_mol.checks import Array
 from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
 from gg_mol.discretization.system import System
 from gg_mol.integration.contract import StepFailure
-from gg_mol.integration.vectors import is_within
 
 _HUGE = sys.float_info.max
-_CELLS_A_TILE = 128
 _FIXED_STEP_SLACK = 1e-3
 _BLOW_UP = 1e6  # times the width of the bounds
 
@@ -30,7 +28,7 @@ class BoundsWatch:
     Attributes
     ----------
     low, high : ndarray
-        The range, repeated for some cells. A field's range opens once it has had its warning.
+        The range of each field. A field's range opens once it has had its warning.
     warnings : list of str
     """
 
@@ -38,7 +36,7 @@ class BoundsWatch:
         self.system, self.dt = system, dt
         self.bounds = system.problem.model.bounds if isinstance(system, FiniteVolumeSystem) else {}
         self.fields = len(system.fields) or 1
-        self.low = np.full(self.fields * _CELLS_A_TILE, -_HUGE)
+        self.low = np.full(self.fields, -_HUGE)
         self.high = -self.low
         self.warnings: list[str] = []
         self.warned: set[str] = set()
@@ -56,8 +54,7 @@ class BoundsWatch:
         return float(np.abs(self.system.y0[index :: self.fields]).max()) or 1.0
 
     def _allow(self, index: int, low: float, high: float) -> None:
-        self.low[index :: self.fields] = max(low, -_HUGE)
-        self.high[index :: self.fields] = min(high, _HUGE)
+        self.low[index], self.high[index] = max(low, -_HUGE), min(high, _HUGE)
 
     def inspect(self, t: float, y: Array) -> None:
         """Look at a state that is out of range: note a warning, or raise StepFailure."""
@@ -84,7 +81,8 @@ class BoundsWatch:
 
     def holds(self, y: Array) -> bool:
         """Say whether a state is finite and in range."""
-        return is_within(y, self.low, self.high)
+        by_field = y.reshape(-1, self.fields).T.copy()
+        return bool(((by_field >= self.low[:, None]) & (by_field <= self.high[:, None])).all())
 
     def _remedy(self, t: float, field: str) -> str:
         if t == self.system.t_span[0]:

@@ -1,16 +1,17 @@
-"""Choosing the size of steps."""
+"""Choosing the size of steps. The controllers run as plain Python, and also within kernels."""
 
 from __future__ import annotations
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.discretization.jit import jitable
+from gg_mol.compiler.flow import when
+from gg_mol.compiler.operands import where
 from gg_mol.discretization.system import System
-from gg_mol.integration.contract import Settings, StepFailure
-from gg_mol.integration.vectors import error_norm
+from gg_mol.integration.contract import Settings
 
 
 def fixed_step_count(t_span: tuple[float, float], dt: float) -> int:
@@ -19,88 +20,96 @@ def fixed_step_count(t_span: tuple[float, float], dt: float) -> int:
     return max(1, math.ceil((end - start - 8 * math.ulp(max(abs(start), abs(end)))) / dt))
 
 
-class FixedSteps:
+class FixedSteps(NamedTuple):
     """Steps of exactly `dt`; only the last is shortened."""
 
-    def __init__(self, t_span: tuple[float, float], dt: float) -> None:
-        self.start, self.end = t_span
-        self.dt, self.total = dt, fixed_step_count(t_span, dt)
+    start: float
+    end: float
+    dt: float
+    total: int
+
+    @classmethod
+    def across(cls, t_span: tuple[float, float], dt: float) -> FixedSteps:
+        """Return the steps that cross `t_span`."""
+        return cls(*t_span, dt, min(fixed_step_count(t_span, dt), 2**62))
 
     def propose(self, t: float, taken: int) -> tuple[float, float]:
         """Return the size of the next step and the time at its end."""
-        if taken + 1 == self.total:
-            return min(self.dt, self.end - t), self.end
-        return self.dt, self.start + (taken + 1) * self.dt  # a running sum would drift
+        is_last, rest = taken + 1 == self.total, self.end - t
+        t_new = self.start + (taken + 1) * self.dt  # a running sum would drift
+        return where(is_last & (rest < self.dt), rest, self.dt), where(is_last, self.end, t_new)
 
-    def accepts(self, dt: float, error: float) -> bool:
+    def accepts(self, error: float) -> Any:
         """Accept every step."""
         return True
 
+    def record(self, dt: float, error: float) -> None:
+        """Learn nothing."""
+
 
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 6.0
-# The adaptive controller keeps its state in an array, so that compiled code can run it too.
-_END, _MAX_STEP, _EXPONENT, _NEXT, _MOST_NOW, _DT_BEFORE, _ERROR_BEFORE = range(7)
+_NEXT, _MOST_NOW, _DT_BEFORE, _ERROR_BEFORE = range(4)  # positions in `AdaptiveSteps.state`
 
 
-@jitable
-def end_of_step(state: Array, t: float) -> float:
-    """Return the time at which the next step ends; `t` itself if it would be only round-off."""
-    dt = min(state[_NEXT], state[_MAX_STEP])
-    if dt < 2e-15 * abs(t) or dt < 1e-250:
-        return t
-    # A hair of stretch spares a last step that is only the round-off of the others.
-    return state[_END] if t + dt * (1 + 1e-9) >= state[_END] else t + dt
-
-
-@jitable
-def judge(state: Array, dt: float, error: float) -> bool:
-    """Say whether to accept a step, by its error in units of the tolerance, and size the next."""
-    error = max(error, 1e-10) if error < math.inf else 1e100
-    factor, accepted = _SAFETY * error ** -state[_EXPONENT], error <= 1
-    if accepted and state[_DT_BEFORE] > 0:
-        trend = dt / state[_DT_BEFORE] * (state[_ERROR_BEFORE] / error) ** state[_EXPONENT]
-        factor *= min(1.0, trend)
-    state[_NEXT] = dt * min(max(factor, _LEAST_FACTOR), state[_MOST_NOW])
-    state[_MOST_NOW] = _MOST_FACTOR if accepted else 1.0
-    if accepted:
-        state[_DT_BEFORE], state[_ERROR_BEFORE] = dt, max(error, 1e-2)
-    return accepted
-
-
-class AdaptiveSteps:
+class AdaptiveSteps(NamedTuple):
     """Gustafsson's predictive controller, which suits stiff problems."""
 
-    def __init__(
-        self, system: System, t_span: tuple[float, float], y: Array, settings: Settings, order: int
-    ) -> None:
-        self.end, self.exponent = t_span[1], 1 / (order + 1)
-        first = self._first_step(system, t_span[0], y, settings)
-        self.state = np.array(
-            [self.end, settings.max_step, self.exponent, first, _MOST_FACTOR, 0, 0]
-        )
+    end: float
+    max_step: float
+    exponent: float
+    state: Array
 
-    def _first_step(self, system: System, t: float, y: Array, settings: Settings) -> float:
-        """Estimate a step from the first two derivatives, with the span as the unit of time."""
-        span = self.end - t
-
-        def size(vector: Array) -> float:
-            return error_norm(vector, y, y, settings.rtol, settings.atol)
-
-        slope = system.rhs(t, y)
-        state, rate = size(y), span * size(slope)
-        trial = min(0.01 * state / rate, 1) if state > 1e-5 and 1e-5 < rate < math.inf else 1e-6
-        bend = span * size(system.rhs(t + trial * span, y + trial * span * slope) - slope) / trial
-        fastest = max(rate, bend, 1e-15)
-        guess = min(100 * trial, (0.01 / fastest) ** self.exponent) if fastest < math.inf else trial
-        return max(guess * span, 100 * math.ulp(t))
+    @classmethod
+    def across(
+        cls, system: System, t_span: tuple[float, float], y: Array, settings: Settings, order: int
+    ) -> AdaptiveSteps:
+        """Return the controller for an error estimate of the given order, with its first step."""
+        exponent = 1 / (order + 1)
+        first = _first_step(system, t_span, y, settings, exponent)
+        return cls(t_span[1], settings.max_step, exponent, np.array([first, _MOST_FACTOR, 0, 0]))
 
     def propose(self, t: float, taken: int) -> tuple[float, float]:
-        """Return the size of the next step and the time at its end."""
-        t_new = float(end_of_step(self.state, t))
-        if t_new == t:
-            raise StepFailure("the step size fell to the level of round-off")
+        """Return the size of the next step and the time at its end; 0 if it is only round-off."""
+        dt = np.minimum(self.state[_NEXT], self.max_step)
+        # A hair of stretch spares a last step that is only the round-off of the others.
+        t_new = where(t + dt * (1 + 1e-9) >= self.end, self.end, t + dt)
+        t_new = where((dt < 2e-15 * abs(t)) | (dt < 1e-250), t, t_new)
         return t_new - t, t_new
 
-    def accepts(self, dt: float, error: float) -> bool:
-        """Judge a step by its error, and size the next."""
-        return judge(self.state, dt, error)
+    def accepts(self, error: float) -> Any:
+        """Judge a step by its error, in units of the tolerance."""
+        return error <= 1
+
+    def record(self, dt: float, error: float) -> None:
+        """Size the next step from the last attempt."""
+        state, accepted = self.state, self.accepts(error)
+        error = where(error < math.inf, np.maximum(error, 1e-10), 1e100)
+        trend = dt / state[_DT_BEFORE] * (state[_ERROR_BEFORE] / error) ** self.exponent
+        caution = where(accepted & (state[_DT_BEFORE] > 0) & (trend < 1), trend, 1.0)
+        factor = _SAFETY * error**-self.exponent * caution
+        state[_NEXT] = dt * np.minimum(np.maximum(factor, _LEAST_FACTOR), state[_MOST_NOW])
+        state[_MOST_NOW] = where(accepted, _MOST_FACTOR, 1.0)
+
+        @when(accepted)
+        def _() -> None:
+            state[_DT_BEFORE], state[_ERROR_BEFORE] = dt, np.maximum(error, 1e-2)
+
+
+def _first_step(
+    system: System, t_span: tuple[float, float], y: Array, settings: Settings, exponent: float
+) -> float:
+    """Estimate a step from the first two derivatives, with the span as the unit of time."""
+    t, span = t_span[0], t_span[1] - t_span[0]
+    weights = 1 / (settings.atol + settings.rtol * np.abs(y))
+
+    def size(vector: Array) -> float:
+        scaled = weights * vector
+        return math.sqrt(scaled @ scaled / y.size)
+
+    slope = system.rhs(t, y)
+    state, rate = size(y), span * size(slope)
+    trial = min(0.01 * state / rate, 1) if state > 1e-5 and 1e-5 < rate < math.inf else 1e-6
+    bend = span * size(system.rhs(t + trial * span, y + trial * span * slope) - slope) / trial
+    fastest = max(rate, bend, 1e-15)
+    guess = min(100 * trial, (0.01 / fastest) ** exponent) if fastest < math.inf else trial
+    return max(guess * span, 100 * math.ulp(t))

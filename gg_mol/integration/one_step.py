@@ -11,9 +11,9 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.discretization.system import System
 from gg_mol.errors import InputError
-from gg_mol.integration.contract import Integrator, Settings, Stepper
+from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
 from gg_mol.integration.control import AdaptiveSteps, FixedSteps
-from gg_mol.integration.vectors import error_norm
+from gg_mol.integration.operators import Tolerance, Whole
 
 
 class OneStepStepper(Stepper):
@@ -33,9 +33,9 @@ class OneStepStepper(Stepper):
         self.method, self.rejected = method, 0
         self.t_old, self.y_old, self.dt = self.t, y, 0.0
         self.control = (
-            AdaptiveSteps(system, t_span, y, settings, method.error_order)
+            AdaptiveSteps.across(system, t_span, y, settings, method.error_order)
             if settings.dt is None
-            else FixedSteps(t_span, settings.dt)
+            else FixedSteps.across(t_span, settings.dt)
         )
         self.prepare()
 
@@ -53,18 +53,17 @@ class OneStepStepper(Stepper):
         """Attempt steps until one is accepted."""
         y_new, retry = np.empty(self.y.size), False
         while True:
-            dt, t_new = self.control.propose(self.t, self.steps)
-            if self.control.accepts(dt, self.attempt(self.t, dt, self.y, y_new, retry)):
+            dt, t_new = map(float, self.control.propose(self.t, self.steps))
+            if not dt:
+                raise StepFailure("the step size fell to the level of round-off")
+            self.control.record(dt, error := self.attempt(self.t, dt, self.y, y_new, retry))
+            if self.control.accepts(error):
                 break
             self.rejected += 1
             retry = True
         self.t_old, self.y_old, self.dt = self.t, self.y, dt
         self.t, self.y = t_new, y_new
         self.steps += 1
-
-    def interpolate(self, t: float) -> Array:
-        """Return the state on the straight line across the last step."""
-        return self.y_old + (t - self.t_old) / self.dt * (self.y - self.y_old)
 
 
 class CallbackStepper(OneStepStepper):
@@ -84,7 +83,8 @@ class CallbackStepper(OneStepStepper):
         y_new[:], error = self._as_state(state, wanted), self._as_state(error, wanted)
         if not np.isfinite(y_new).all():
             return math.nan
-        return error_norm(error, y, y_new, self.settings.rtol, self.settings.atol)
+        tolerance = Tolerance(Whole(1, y.size), self.settings.rtol, self.settings.atol)
+        return tolerance.norm(error, y, y_new)
 
     def interpolate(self, t: float) -> Array:
         """Call the user's interpolant, or the default one."""

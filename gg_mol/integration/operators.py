@@ -1,44 +1,74 @@
-"""The four things that an implicit method asks of a system, compiled or in Python.
+"""What a method asks of a system and of its states, compiled or in Python.
 
-A method is written once, against `add_rhs`, `linearize`, `factor` and `add_and_solve`. Compiled, it
-gets a `CompiledOperator` and calls the model's kernels by address. Run as plain Python, it gets a
-`PythonOperator`, so that a user's callbacks and their exceptions work as usual.
+A method is written once, against an operator and a space of states. In a kernel it gets a
+`CompiledOperator` and `Segments`, and a row of a state is one cell in each lane. As plain Python
+it gets a `PlainOperator` and `Whole`, whose only row is the whole NumPy array; a user's callbacks
+and their exceptions then work as usual.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import overload
 
 from gg_mol.checks import Array
+from gg_mol.discretization import assembly, block_solver
+from gg_mol.discretization.assembly import Grid
+from gg_mol.discretization.block_solver import Factors, Substitution
 from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
-from gg_mol.discretization.jit import OPTIONS
-from gg_mol.discretization.kernels import call
 from gg_mol.discretization.system import FACTORIZATIONS, JACOBIANS, RHS, System
 
-NEEDS_PIVOTING = -1.0  # what a method returns in place of an error when `factor` fails
+_ALL = slice(None)
 
 
-class CompiledOperator(NamedTuple):
-    """Addresses of kernels, with the memory that they work on."""
+class Whole(NamedTuple):
+    """The twin of `Segments` for states that are NumPy arrays."""
 
-    rhs: int
-    linearize: int
-    factor: int
-    solve: int
-    cells: int
-    earliest: float
-    latest: float
-    table: Array
-    jacobian: Array
-    factors: Array
-    counts: Any
+    fields: int
+    size: int
+
+    def new(self, count: int) -> Array:
+        """Return room for some states."""
+        return np.empty((count, self.size))
+
+    def down(self) -> list[slice]:
+        """Loop over the one row."""
+        return [_ALL]
+
+    def total(self, term: Callable[[slice], Array]) -> float:
+        """Return the sum over all unknowns of ``term(row)``."""
+        return term(_ALL).sum()
+
+    def largest(self, states: Array, out: Array) -> None:
+        """Give each unknown of `out` the largest size that its field has in `states`."""
+        for field in range(self.fields):
+            out[field :: self.fields] = np.abs(states[field :: self.fields]).max()
+
+    def sums(self, states: Array, count: int, row: slice, *sums: tuple[Any, Array]) -> list[Array]:
+        """For each (start, weights), add the first `count` states, weighted, to the start."""
+        return [start + weights[:count] @ states[:count] for start, weights in sums]
 
 
-class PythonOperator:
+class Tolerance(NamedTuple):
+    """The tolerances of a run; `atol` is a state in `space`."""
+
+    space: Any
+    rtol: float
+    atol: Any
+
+    def norm(self, error: Any, y: Any, y_new: Any) -> float:
+        """Return the root mean square of `error` in units of the tolerance; NaN if `y_new` is."""
+
+        def square(row: Any) -> Any:
+            size = np.maximum(abs(y_new[row]), abs(y[row]))
+            return np.square(error[row] / (self.atol[row] + self.rtol * size))
+
+        return np.sqrt(self.space.total(square) / self.space.size)
+
+
+class PlainOperator:
     """A system, with its latest Jacobian and LU."""
 
     jacobian: Any
@@ -47,93 +77,92 @@ class PythonOperator:
     def __init__(self, system: System) -> None:
         self.system = system
 
+    def evaluate(self, t: float, y: Array, out: Array) -> None:
+        """Put the right-hand side in `out`."""
+        out[:] = self.system.rhs(t, y)
 
-def compiled_operator(system: System, implicit: bool = True) -> CompiledOperator | None:
-    """Return the compiled operator of a system, if it has one. Only `implicit` ones can solve."""
-    if not isinstance(system, FiniteVolumeSystem):
-        return None
-    kernels, cells = system.kernels, system.cells
-    if implicit and not kernels.lu.is_worth_compiling:
-        return None
-    addresses = (kernels.linearize, kernels.factor, kernels.solve) if implicit else (0, 0, 0)
-    jacobian = np.empty(implicit * cells * len(system.equations.entries))
-    factors = np.empty(implicit * cells * kernels.lu.size)
-    return CompiledOperator(
-        kernels.rhs,
-        *addresses,
-        cells,
-        *system.window,
-        system.table,
-        jacobian,
-        factors,
-        system.counts,
-    )
+    def linearize(self, t: float, y: Array, dt: float, dfdt: Array | None) -> None:
+        """Take the Jacobian J; and unless `dfdt` is None, df/dt for a step of `dt`."""
+        self.jacobian = self.system.jacobian(t, y)
+        if dfdt is not None:
+            dfdt[:] = self.system.time_derivative(t, y, dt)
 
+    def factor(self, shift: float) -> Any:
+        """Factor ``shift*I - J``. Return whether that needs pivoting, which this operator has."""
+        from gg_mol.integration.linear import factorize
 
-def add_rhs(operator: Any, t: float, y: Array, out: Array) -> None:
-    """Add the right-hand side to `out`."""
-    out += operator.system.rhs(t, y)
+        self.system.counts[FACTORIZATIONS] += 1
+        self.solver = factorize(-self.jacobian, shift)
+        return False
 
+    def solve(self, t: float, y: Array, b: Array) -> Iterator[slice]:
+        """Overwrite `b` with the factored system's solution for `b` plus the right-hand side.
 
-def linearize(operator: Any, t: float, y: Array, dt: float, dfdt: Array) -> None:
-    """Take the Jacobian. Unless `dt` is 0 or the system autonomous, put df/dt in `dfdt`."""
-    operator.jacobian = operator.system.jacobian(t, y)
-    if dt and not operator.system.is_autonomous:
-        dfdt[:] = operator.system.time_derivative(t, y, dt)
+        This loops over the rows as they become ready, so that more can be done with each while it
+        is at hand. By then `y` is no longer needed.
+        """
+        b[:] = self.solver(b + self.system.rhs(t, y))
+        yield _ALL
 
 
-def factor(operator: Any, shift: float) -> bool:
-    """Factor ``shift*I - J``. False means that it needs pivoting, which only Python offers."""
-    from gg_mol.integration.linear import factorize
+class Meter(NamedTuple):
+    """What a kernel knows of a run: the window of its times, and the counts of its work."""
 
-    operator.system.counts[FACTORIZATIONS] += 1
-    operator.solver = factorize(-operator.jacobian, shift)
-    return True
+    earliest: float
+    latest: float
+    counts: Any
 
+    @classmethod
+    def of(cls, system: System) -> Meter:
+        """Return that of a system's view for a run."""
+        return cls(*system.window, system.counts)
 
-def add_and_solve(operator: Any, t: float, y: Array, b: Array, start: int, stop: int) -> None:
-    """Add the right-hand side at `y` to `b`, and overwrite it with the factored system's solution.
+    def clamped(self, t: float) -> Any:
+        """Move `t` into the window."""
+        return np.minimum(np.maximum(t, self.earliest), self.latest)
 
-    Call it for one range of unknowns after another, as `y` and `b` become ready; the solution is
-    there after the last. Compiled code then works on each range while it is still in the cache.
-    """
-    if stop == y.size:
-        b[:] = operator.solver(b + operator.system.rhs(t, y))
-
-
-def _add_rhs(operator: Any, t: float, y: Array, out: Array) -> None:
-    operator.counts[RHS] += 1
-    t = min(max(t, operator.earliest), operator.latest)
-    call(operator.rhs, (t, operator.table, operator.cells, y, out, 0, operator.cells))
+    def note(self, kind: int) -> None:
+        """Note one piece of work."""
+        self.counts[kind] += 1
 
 
-def _linearize(operator: Any, t: float, y: Array, dt: float, dfdt: Array) -> None:
-    operator.counts[JACOBIANS] += 1
-    t = min(max(t, operator.earliest), operator.latest)
-    call(operator.linearize, (t, operator.table, operator.cells, y, operator.jacobian, dfdt))
+class CompiledOperator(NamedTuple):
+    """The twin of `PlainOperator` for kernels. Without `factors` it can only evaluate."""
 
+    grid: Grid
+    meter: Meter
+    factors: Any
 
-def _factor(operator: Any, shift: float) -> bool:
-    operator.counts[FACTORIZATIONS] += 1
-    return call(operator.factor, (shift, operator.cells, operator.jacobian, operator.factors)) > 0
+    @classmethod
+    def of(cls, system: FiniteVolumeSystem, solves: bool) -> CompiledOperator:
+        """Return the operator of a system."""
+        factors = Factors.new(system.pattern, system.grid.segments) if solves else None
+        return cls(system.grid, Meter.of(system), factors)
 
+    def evaluate(self, t: float, y: Any, out: Any) -> None:
+        """Put the right-hand side in `out`."""
+        self.meter.note(RHS)
+        assembly.right_hand_side(self.grid, self.meter.clamped(t), y, out)
 
-def _add_and_solve(operator: Any, t: float, y: Array, b: Array, start: int, stop: int) -> None:
-    cells, is_last = operator.cells, stop == y.size
-    # A cell needs its right neighbour, so the work trails one cell behind what is ready.
-    first = start * cells // y.size - (start > 0)
-    end = cells if is_last else stop * cells // y.size - 1
-    operator.counts[RHS] += is_last
-    t = min(max(t, operator.earliest), operator.latest)
-    call(operator.rhs, (t, operator.table, cells, y, b, first, end))
-    call(operator.solve, (cells, operator.factors, b, first, end))
+    def linearize(self, t: float, y: Any, dt: float, dfdt: Any) -> None:
+        """Take the Jacobian J; and df/dt, unless `dfdt` is None."""
+        self.meter.note(JACOBIANS)
+        assembly.linearize(self.grid, self.meter.clamped(t), y, self.factors.matrix, dfdt)
 
+    def factor(self, shift: float) -> Any:
+        """Factor ``shift*I - J``. Return whether that needs pivoting, which this operator lacks."""
+        self.meter.note(FACTORIZATIONS)
+        return block_solver.factor(self.factors, shift) == 0
 
-def _when_compiled(function: Callable[..., Any], twin: Callable[..., Any]) -> None:
-    overload(function, OPTIONS, strict=False)(lambda *argument_types: twin)
-
-
-_when_compiled(add_rhs, _add_rhs)
-_when_compiled(linearize, _linearize)
-_when_compiled(factor, _factor)
-_when_compiled(add_and_solve, _add_and_solve)
+    def solve(self, t: float, y: Any, b: Any) -> Iterator[Any]:
+        """Solve as `PlainOperator` does, in one pass down the rows and one pass up."""
+        self.meter.note(RHS)
+        solver, state_at = Substitution(self.factors), assembly.reader(y)
+        for row, rates in assembly.rates(
+            self.grid, self.meter.clamped(t), state_at, *solver.carried
+        ):
+            b[row] = solver.take(row, b[row] + rates)
+        solver.finish()
+        for row in self.grid.segments.up():
+            b[row] = solver.give(row, b[row])
+            yield row

@@ -7,7 +7,6 @@ import math
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.discretization.jit import jitable
 from gg_mol.integration.bounds import BoundsWatch
 from gg_mol.integration.contract import StepFailure, Stepper
 
@@ -51,9 +50,3 @@ class Output:
         if last and (not self.saved or self.schedule[self.saved - 1, 2] < last[0]):
             times, self.states[self.saved] = np.append(times, last[0]), last[1]
         return times, self.states[: len(times)]
-
-
-@jitable
-def fraction_of_step(schedule: Array, row: int, t_old: float, t_new: float) -> float:
-    """Return how far into a step an output time lies: exactly 1 at its end."""
-    return (schedule[row, 1] - t_old) / (t_new - t_old) if schedule[row, 2] < t_new else 1.0

@@ -65,7 +65,8 @@ def _is_complete(problem: Problem, data: dict[str, Any]) -> bool:
         return True
     from gg_mol.discretization.finite_volumes import discretize
 
-    return np.array_equal(discretize(problem).table, discretize(problem_from(data)).table, True)
+    solved, stored = discretize(problem).table, discretize(problem_from(data)).table
+    return all(np.array_equal(solved[name], stored[name], equal_nan=True) for name in solved)
 
 
 def write_dataset(dataset: xr.Dataset, path: str | os.PathLike[str]) -> Path:

@@ -29,7 +29,7 @@ def test_round_trip_and_plain_xarray(tmp_path):
     assert (plain.v.sel(t=1).values == solution["v"][-1]).all()
     assert (plain.x.values == solution.x).all()
     assert plain.format_version == 1
-    assert "numba" in plain.versions
+    assert "llvmlite" in plain.versions
 
 
 def test_round_trip_of_a_system(tmp_path):

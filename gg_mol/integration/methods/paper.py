@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
+from gg_mol.compiler.duals import Dual
+from gg_mol.compiler.flow import when
+from gg_mol.compiler.memory import Row
+from gg_mol.discretization import terms
+from gg_mol.discretization.assembly import Grid, Place, Transport, in_row
+from gg_mol.discretization.block_solver import Elimination, Factors, Substitution
+from gg_mol.discretization.blocks import Pattern, Sparse
 from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
-from gg_mol.discretization.jit import compiled, jitable
-from gg_mol.discretization.kernels import call
-from gg_mol.discretization.semi_implicit_source import WORK_ARRAYS
 from gg_mol.discretization.system import FACTORIZATIONS, RHS, System
+from gg_mol.discretization.table import PackedTable
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
-from gg_mol.integration.control import FixedSteps
+from gg_mol.integration.engine import EngineStepper, Plain
 from gg_mol.integration.methods.imex_coefficients import EULER
-from gg_mol.integration.one_step import OneStepStepper
-from gg_mol.integration.output import Output, fraction_of_step
-from gg_mol.integration.vectors import is_within
+from gg_mol.integration.operators import Meter
+from gg_mol.integration.output import Output
 
+_SCALAR = Pattern.of(1, *[((0, 0),)] * 3)
 _INSTALL_CHOLMOD = 'sudo apt-get install libsuitesparse-dev && pip install ".[cholmod]"'
 
 
@@ -53,150 +58,173 @@ class PaperIMEX(Integrator):
         return kinds[name](self, system, t_span, y, settings)
 
 
-@jitable
-def _copy_ends(y: Array, fields: int, cells: int) -> None:
-    for field in range(fields):
-        first, last = field * cells, (field + 1) * cells - 1
-        y[first], y[last] = y[first + 1], y[last - 1]
+def _blocks(gain: Dual, field: int) -> list[Sparse]:
+    return [Sparse.diagonal(1, gain.slopes.get((offset, field), 0)) for offset in (-1, 0, 1)]
 
 
-@compiled
-def _sprint(
-    address: int,
-    table: Array,
-    cells: int,
-    copied: int,
-    earliest: float,
-    latest: float,
-    work: Array,
-    low: Array,
-    high: Array,
-    schedule: Array,
-    states: Array,
-    saved: int,
-    start: float,
-    dt: float,
-    first: int,
-    steps: int,
-    y: Array,
-    y_new: Array,
-) -> tuple[int, int]:
-    """Take steps from the one numbered `first`, swapping `y` and `y_new` after each.
+class _Tridiagonal:
+    """Solves for one field within a step, ``(1/dt - J) new = explicit/dt + load``.
 
-    Both are ordered field by field. Returns `steps` and the next row of `states`; or, if a state
-    before the last left the range, the number of steps up to that one.
+    The rows come from the field's gain by lagged transport: its slopes are J, its value the load.
     """
-    fields = y.size // cells
-    for step in range(steps):
-        t_old, t_new = start + (first + step) * dt, start + (first + step + 1) * dt
-        times = (min(max(t_old, earliest), latest), min(max(t_new, earliest), latest))
-        # The kernel checks the range of the state that it reads, which costs next to nothing.
-        if call(address, (*times, dt, table, cells, low, high, y, y_new, work)) and step:
-            return step - 1, saved
-        _copy_ends(y_new, copied, cells)
-        while schedule[saved, 0] <= t_new:
-            theta, state = fraction_of_step(schedule, saved, t_old, t_new), states[saved]
-            for field in range(fields):
-                old, new = y[field * cells :], y_new[field * cells :]
-                for i in range(cells):
-                    state[fields * i + field] = (1 - theta) * old[i] + theta * new[i]
-            saved += 1
-        y, y_new = y_new, y
-    return steps, saved
+
+    def __init__(
+        self, factors: Factors, field: int, shift: float, outflow: Any, refresh: Any
+    ) -> None:
+        self.factors, self.field, self.shift, self.refresh = factors, field, shift, refresh
+        self.elimination = Elimination(factors, shift, _blocks(-outflow, field)[2])
+        self.substitution = Substitution(factors)
+        self.carried = (*self.elimination.carried, *self.substitution.carried)
+
+    def take(self, row: Any, explicit: Any, gain: Dual) -> Any:
+        @when(self.refresh)
+        def _() -> None:
+            self.factors.matrix.store(row, *_blocks(gain, self.field))
+            self.elimination.take(row, *_blocks(gain, self.field))
+
+        return self.substitution.take(row, Row([self.shift * explicit + gain.value]))[0]
+
+    def finish(self) -> None:
+        diagonal = self.factors.matrix.diagonal.load(self.factors.segments.last)
+        when(self.refresh)(lambda: self.elimination.finish(diagonal))
+        self.substitution.finish()
+
+    def give(self, row: Any, value: Any) -> Any:
+        return self.substitution.give(row, Row([value]))[0]
 
 
-class _PaperStepper(OneStepStepper):
-    system: FiniteVolumeSystem
-    control: FixedSteps
+class _Step(NamedTuple):
+    grid: Grid
+    meter: Meter
+    factors: tuple[Factors, ...]  # for each field that diffuses
+    factored: Array  # the dt for which the constant matrices are factored
+    copies_ends: bool
 
-    def bind(self, address: int, copy_in_kernel: bool) -> None:
-        """Gather the arguments of `_sprint` that stay the same."""
-        system = self.system
-        copy_ends = self.settings.extra.get("copy_ends", False)
-        if not isinstance(copy_ends, bool | np.bool_):
-            raise InputError(f"copy_ends must be True or False, not {checks.quoted(copy_ends)}")
-        self.copied = len(system.fields) if copy_ends else 0
-        table = _without_end_faces(system) if copy_ends else system.table
-        self.work = np.zeros(WORK_ARRAYS * len(system.equations.diffusion) * (system.cells + 1) + 1)
-        copied = self.copied * copy_in_kernel
-        self.constants = (address, table, system.cells, copied, *system.window, self.work)
-        no_times = np.full((1, 3), np.inf)
-        self.no_output = (self.y, self.y, no_times, no_times, 0)
+    def attempt(self, t: float, dt: float, y: Any, y_new: Any, retry: int) -> float:
+        (equations, segments, _), solvers = self.grid, {}
+        transport = self.transport(t, dt, y)
+        per_volume = transport.numbers(in_row(segments.last))["per_volume"]
+        for diffusion, factors in zip(equations.diffusion, self.factors, strict=True):
+            f, refresh = (
+                diffusion.field,
+                diffusion.diffusivity is not None or self.factored[0] != dt,
+            )
+            solvers[f] = _Tridiagonal(
+                factors, f, 1 / dt, transport.rightmost[f] * per_volume, refresh
+            )
+        self.factored[0] = dt
+        for row, _, state, gains in transport.rows(
+            *(v for s in solvers.values() for v in s.carried)
+        ):
+            for f, solver in solvers.items():
+                state[f] = solver.take(row, self.reacted(t, dt, y, in_row(row), f), gains[f])
+            y_new[row] = state
+        for solver in solvers.values():
+            solver.finish()
+        for row in segments.up():
+            for f, solver in solvers.items():
+                y_new.write(at := row * segments.fields + f, solver.give(row, y_new.read(at)))
+        if self.copies_ends:
+            y_new[0] = segments.in_lane(0, y_new[1], y_new[0])
+            y_new[segments.last] = segments.in_lane(
+                -1, y_new[segments.last - 1], y_new[segments.last]
+            )
+        return 0.0
 
-    def by_field(self, y: Array) -> Array:
-        return y.reshape(self.system.cells, -1).T.flatten()
+    def reacted(self, t: float, dt: float, y: Any, place: Place, field: int) -> Any:
+        """Return a field after the explicit step."""
+        old, table = list(place(y)), self.grid.table
+        numbers = table.constants(self.meter.clamped(t)) | table.columns_at(place)
+        return old[field] + dt * terms.reaction(self.grid.equations, field, numbers, old)
 
-    def by_cell(self, y: Array) -> Array:
-        return y.reshape(-1, self.system.cells).T.flatten()
+    def transport(self, t: float, dt: float, y: Any) -> Transport:
+        """Return the transport at the end of the step, with the diffusivities lagged."""
+        self.meter.note(RHS)
+        self.meter.note(FACTORIZATIONS)
+        diffusing = {diffusion.field for diffusion in self.grid.equations.diffusion}
 
-    def finish(self, y: Array) -> None:
-        """Do what the kernel left undone to a new state, ordered field by field."""
+        def lagged(place: Place) -> list[Any]:
+            old = enumerate(place(y))
+            return [u if f in diffusing else self.reacted(t, dt, y, place, f) for f, u in old]
 
-    def count(self, steps: int) -> None:
-        self.system.counts[RHS] += steps
-        self.system.counts[FACTORIZATIONS] += steps
+        return Transport(self.grid, self.meter.clamped(t + dt), lagged, lagged=True)
 
-    def attempt(self, t: float, dt: float, y: Array, y_new: Array, retry: bool) -> float:
-        new = np.empty(y.size)
-        _sprint(*self.constants, *self.no_output, t, dt, 0, 1, self.by_field(y), new)
-        self.finish(new)
-        y_new[:] = self.by_cell(new)
-        self.count(1)
+    def interpolate(self, t: float, dt: float, y: Any, y_new: Any, part: float, out: Any) -> float:
+        for row in self.grid.segments.down():
+            out[row] = (1 - part / dt) * y[row] + part / dt * y_new[row]
         return 0.0
 
 
-class _ThomasStepper(_PaperStepper):
-    def prepare(self) -> None:
-        self.bind(self.system.kernels.semi_implicit_step, copy_in_kernel=True)
+class _UnsolvedStep(_Step):
+    """Stops short of the linear systems: leaves their matrices, and their loads in `y_new`."""
 
-    def sprint(self, output: Output, most_steps: int) -> None:
-        start, dt = self.control.start, self.control.dt
-        steps = min(most_steps, self.control.total - 1 - self.steps)  # the last may be shorter
-        saving = (output.low, output.high, output.schedule, output.states, output.saved)
-        while steps > 0:
-            states = (self.by_field(self.y), np.empty(self.y.size))
-            good, saved = _sprint(*self.constants, *saving, start, dt, self.steps, steps, *states)
-            y = self.by_cell(states[steps % 2])
-            if good == steps and is_within(y, output.low, output.high):
-                self.count(steps)
-                self.steps += steps
-                self.t, self.y, output.saved = start + self.steps * dt, y, saved
-                return
-            steps = min(good, steps - 1)  # the last good state is overwritten, so take them again
+    def attempt(self, t: float, dt: float, y: Any, y_new: Any, retry: int) -> float:
+        for row, _, state, gains in self.transport(t, dt, y).rows():
+            for (f, gain), factors in zip(gains.items(), self.factors, strict=True):
+                factors.matrix.store(row, *_blocks(gain, f))
+                state[f] = self.reacted(t, dt, y, in_row(row), f) + dt * gain.value
+            y_new[row] = state
+        return 0.0
 
 
-class _CholmodStepper(_PaperStepper):
+class _ThomasStepper(EngineStepper):
+    system: FiniteVolumeSystem
+    kind = _Step
+
+    def make_step(self, back_end: Plain) -> _Step:
+        copy_ends, grid = self.settings.extra.get("copy_ends", False), self.system.grid
+        if not isinstance(copy_ends, bool | np.bool_):
+            raise InputError(f"copy_ends must be True or False, not {checks.quoted(copy_ends)}")
+        if copy_ends:
+            grid = _without_end_faces(self.system)
+        factors = tuple(Factors.new(_SCALAR, grid.segments) for _ in grid.equations.diffusion)
+        return self.kind(grid, Meter.of(self.system), factors, np.zeros(1), bool(copy_ends))
+
+
+class _CholmodStepper(_ThomasStepper):
+    kind = _UnsolvedStep
+
     def prepare(self) -> None:
         from scipy import sparse
 
         wanted_for = "linear_solver='cholmod'"
         self.cholmod = checks.optional_module("sksparse.cholmod", wanted_for, _INSTALL_CHOLMOD)
-        self.bind(self.system.kernels.semi_implicit_rows, copy_in_kernel=False)
+        super().prepare()
         ones = np.ones(self.system.cells)
         self.matrix = sparse.csc_matrix(sparse.diags([ones, ones[1:]], [0, -1]))
         self.factor: Any = self.cholmod.analyze(self.matrix)
 
-    def finish(self, y: Array) -> None:
-        volumes = self.system.problem.mesh.volumes
-        faces = self.work[:-1].reshape(-1, WORK_ARRAYS, len(volumes) + 1)[:, 0]
-        state = y.reshape(-1, len(volumes))
-        for k, diffusion in zip(faces, self.system.equations.diffusion, strict=True):
+    def attempt(self, t: float, dt: float, y: Array, y_new: Array, retry: bool) -> float:
+        super().attempt(t, dt, y, y_new, retry)
+        step: Any = self.usual.step
+        volumes, state = self.system.problem.mesh.volumes, y_new.reshape(self.system.cells, -1)
+        for diffusion, factors in zip(step.grid.equations.diffusion, step.factors, strict=True):
+            _, diagonal, upper = (
+                step.grid.segments.by_cell(b.memory[:, 0]) for b in factors.matrix
+            )
             # CHOLMOD reads the lower triangle alone. Rows times their volumes are symmetric.
-            self.matrix.data[0::2], self.matrix.data[1::2] = volumes + k[:-1] + k[1:], -k[1:-1]
+            self.matrix.data[0::2] = volumes * (1 - dt * diagonal)
+            self.matrix.data[1::2] = -dt * (volumes * upper)[:-1]
             try:
                 self.factor.cholesky_inplace(self.matrix)
             except self.cholmod.CholmodNotPositiveDefiniteError:
                 raise StepFailure("the diffusion matrix is not positive definite") from None
-            state[diffusion.field] = self.factor(volumes * state[diffusion.field])
-        _copy_ends(y, self.copied, len(volumes))
+            state[:, diffusion.field] = self.factor(volumes * state[:, diffusion.field])
+        if step.copies_ends:
+            state[[0, -1]] = state[[1, -2]]
+        self.usual.back_end.pack(y_new, self.usual.states[1])  # for the interpolant
+        return 0.0
+
+    def sprint(self, output: Output, most_steps: int) -> None:
+        """Leave every step to Python, where CHOLMOD is."""
 
 
-def _without_end_faces(system: FiniteVolumeSystem) -> Array:
+def _without_end_faces(system: FiniteVolumeSystem) -> Grid:
     """Close the faces of the end cells: no flux crosses between a cell and its copy."""
-    equations, table = system.equations, system.table.copy()
-    if system.cells < 3 or any(end is not None for d in equations.diffusion for end in d.ends):
+    (equations, segments, _), table = system.grid, dict(system.table)
+    if system.cells < 3 or equations.open_ends(0) or equations.open_ends(1):
         raise InputError("copy_ends needs zero flux at both ends, and at least 3 cells")
-    columns = equations.layout.columns_of(table)
-    for diffusion in equations.diffusion:
-        columns[f"conductance{diffusion.field}"][[0, -2]] = 0
-    return table
+    for name in (f"conductance{diffusion.field}" for diffusion in equations.diffusion):
+        table[name] = table[name].copy()
+        table[name][[0, -2]] = 0
+    return Grid(equations, segments, PackedTable.of(table, segments))

@@ -4,28 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.discretization.jit import compiled, jitable
+from gg_mol.compiler.flow import loop, return_if, when
 from gg_mol.discretization.system import System
 from gg_mol.errors import warn
-from gg_mol.integration import operators
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
-from gg_mol.integration.control import AdaptiveSteps, end_of_step, judge
-from gg_mol.integration.one_step import OneStepStepper
-from gg_mol.integration.operators import NEEDS_PIVOTING, add_and_solve, factor, linearize
-from gg_mol.integration.output import Output, fraction_of_step
-from gg_mol.integration.vectors import (
-    CHUNK,
-    add_scaled,
-    combine_chunk,
-    dense_output,
-    error_norm,
-    is_within,
-)
+from gg_mol.integration.engine import NEEDS_PIVOTING, DenseOutput, EngineStepper, Plain
+from gg_mol.integration.operators import Tolerance
 
 Rows = Sequence[Sequence[float]]
 
@@ -65,7 +54,9 @@ class Rosenbrock(Integrator):
         self.name, self.order, self.error_order, self.gamma = name, order, order - 1, gamma
         self.a, self.coupling = lower_triangle(a), lower_triangle(coupling)
         self.b = np.append(self.a[-1, :-1], 1)
-        self.packed = np.vstack([self.a, self.coupling, c, d])
+        # A last row of each makes the new state as if it were one more stage.
+        rows = np.vstack([self.a, self.b]), np.vstack([self.coupling, 0 * self.b])
+        self.tableau = _Tableau(len(self.b), gamma, *rows, np.array(c), np.append(d, 0))
         self.dense = np.diff([-self.b, *h, 0 * self.b], axis=0).T.copy()  # by powers of theta
 
     def amplification(self, z: Any) -> Any:
@@ -83,134 +74,78 @@ class Rosenbrock(Integrator):
         return _RosenbrockStepper(self, system, t_span, y, settings)
 
 
-@jitable
-def _attempt(
-    operator: Any,
-    tableau: Array,
-    gamma: float,
-    timed: bool,
-    t: float,
-    dt: float,
-    y: Array,
-    y_new: Array,
-    work: Array,
-    rtol: float,
-    atol: Array,
-    retry: bool,
-) -> float:
-    stages = tableau.shape[1]
-    k, dfdt = work, work[stages]
-    if not retry:
-        linearize(operator, t, y, dt, dfdt)
-    if not factor(operator, 1 / (dt * gamma)):
-        return NEEDS_PIVOTING
-    for i in range(stages):
-        a, coupling, c, d = tableau[i], tableau[stages + i], tableau[-2, i], tableau[-1, i]
-        drift, drift_scale = (dfdt, dt * d) if timed else (y, 0.0)
-        for start in range(0, y.size, CHUNK):  # all work on a chunk while it is in the cache
-            combine_chunk(y_new, 1.0, y, 1.0, a, k, i, start)
-            combine_chunk(k[i], drift_scale, drift, 1 / dt, coupling, k, i, start)
-            add_and_solve(operator, t + c * dt, y_new, k[i], start, min(start + CHUNK, y.size))
-    add_scaled(y_new, 1.0, k[stages - 1])
-    return error_norm(k[stages - 1], y, y_new, rtol, atol)
+class _Tableau(NamedTuple):
+    stages: int
+    gamma: float
+    a: Array
+    coupling: Array
+    c: Array
+    d: Array
 
 
-_compiled_attempt = compiled(_attempt)
+class _Step(NamedTuple):
+    tableau: _Tableau
+    dense: DenseOutput
+    operator: Any
+    tolerance: Tolerance
+    k: Any
+    dfdt: Any  # None if the system is autonomous
+
+    def attempt(self, t: float, dt: float, y: Any, y_new: Any, retry: int) -> float:
+        (stages, gamma, a, coupling, c, d), operator, k = self.tableau, self.operator, self.k
+        space = self.tolerance.space
+
+        def drift(i: int, row: Any) -> Any:
+            return 0 if self.dfdt is None else dt * d[i] * self.dfdt[row]
+
+        when(retry == 0)(lambda: operator.linearize(t, y, dt, self.dfdt))
+        return_if(operator.factor(1 / (dt * gamma)), NEEDS_PIVOTING)
+        for row in space.down():
+            y_new[row], k[0][row] = y[row], drift(0, row)
+        for i in loop(stages):
+            for row in operator.solve(t + c[i] * dt, y_new, k[i]):
+                state, load = space.sums(k, i + 1, row, (y[row], a[i + 1]), (0, coupling[i + 1]))
+                y_new[row], k[i + 1][row] = state, load * (1 / dt) + drift(i + 1, row)
+        return self.tolerance.norm(k[stages - 1], y, y_new)
+
+    def interpolate(self, t: float, dt: float, y: Any, y_new: Any, part: float, out: Any) -> float:
+        self.dense.fill(self.tolerance.space, part / dt, y, 1, self.k, out)
+        return 0.0
 
 
-@compiled
-def _sprint(
-    operator: Any,
-    tableau: Array,
-    gamma: float,
-    timed: bool,
-    work: Array,
-    rtol: float,
-    atol: Array,
-    dense: Array,
-    weights: Array,
-    control: Array,
-    schedule: Array,
-    states: Array,
-    low: Array,
-    high: Array,
-    saved: int,
-    most_steps: int,
-    t: float,
-    end: float,
-    y: Array,
-    y_new: Array,
-) -> tuple[float, int, int, int]:
-    """Take adaptive steps, swapping `y` and `y_new` after each."""
-    steps, rejected = 0, 0
-    retry: Any = np.bool_(False)  # a literal would compile `_attempt` twice
-    while steps < most_steps and t < end:
-        t_new = end_of_step(control, t)
-        if t_new == t:
-            break
-        dt = t_new - t
-        error = _attempt(operator, tableau, gamma, timed, t, dt, y, y_new, work, rtol, atol, retry)
-        if error == NEEDS_PIVOTING or (error <= 1 and not is_within(y_new, low, high)):
-            break
-        retry = not judge(control, dt, error)
-        if retry:
-            rejected += 1
-            continue
-        while schedule[saved, 0] <= t_new:
-            theta = fraction_of_step(schedule, saved, t, t_new)
-            dense_output(states[saved], y, 1.0, dense, theta, weights, work)
-            saved += 1
-        t, y, y_new, steps = t_new, y_new, y, steps + 1
-    return t, steps, rejected, saved
-
-
-class _RosenbrockStepper(OneStepStepper):
+class _RosenbrockStepper(EngineStepper):
     method: Rosenbrock
 
     def prepare(self) -> None:
-        stages = len(self.method.b)
-        self.work, self.weights = np.empty((stages + 1, self.y.size)), np.empty(stages)
-        self.compiled = operators.compiled_operator(self.system)
-        self.python = operators.PythonOperator(self.system)
-        self.constants = (self.method.packed, self.method.gamma, not self.system.is_autonomous)
+        super().prepare()
+        if self.settings.dt:  # under this, the error is nowhere half the size of the solution
+            self.suspect_error = 0.5 / (self.settings.rtol * math.sqrt(self.y.size))
         if self.system.has_given_derivatives:
             _warn_of_wrong_jacobian(self.system, self.t, self.y)
 
+    def make_step(self, back_end: Plain) -> _Step:
+        tableau, new = self.method.tableau, back_end.space.new
+        return _Step(
+            tableau,
+            DenseOutput.of(self.method.dense),
+            back_end.operator(self.system),
+            back_end.tolerance(self.settings),
+            new(tableau.stages + 1),
+            None if self.system.is_autonomous else new(1)[0],
+        )
+
     def attempt(self, t: float, dt: float, y: Array, y_new: Array, retry: bool) -> float:
-        settings = self.settings
-        step = (*self.constants, t, dt, y, y_new, self.work, settings.rtol, settings.atol)
-        if not self.compiled:
-            error = _attempt(self.python, *step, retry)
-        elif (error := _compiled_attempt(self.compiled, *step, retry)) == NEEDS_PIVOTING:
-            error = _attempt(self.python, *step, False)
-        if settings.dt and error * settings.rtol * math.sqrt(y.size) > 0.5:
+        if (error := super().attempt(t, dt, y, y_new, retry)) > self.suspect_error:
             self._refuse_blow_up(y, y_new)
         return error
 
-    def sprint(self, output: Output, most_steps: int) -> None:
-        if not self.compiled or not isinstance(self.control, AdaptiveSteps):
-            return
-        states = (self.y.copy(), np.empty(self.y.size))
-        t, steps, rejected, saved = _sprint(
-            *(self.compiled, *self.constants, self.work, self.settings.rtol, self.settings.atol),
-            *(self.method.dense, self.weights, self.control.state),
-            *(output.schedule, output.states, output.low, output.high, output.saved),
-            *(most_steps, self.t, self.end, *states),
-        )
-        self.t, self.y, output.saved = t, states[steps % 2], saved
-        self.steps += steps
-        self.rejected += rejected
-
     def _refuse_blow_up(self, y: Array, y_new: Array) -> None:
         """Stop fixed steps at a singularity, which they would cross and yet stay finite."""
-        size, estimate = np.abs(y_new).max(), np.abs(self.work[len(self.weights) - 1]).max()
+        step: Any = self.latest.step
+        self.latest.back_end.unpack(step.k[step.tableau.stages - 1], error := np.empty(y.size))
+        size, estimate = np.abs(y_new).max(), np.abs(error).max()
         if 2 * estimate > size > 10 * np.abs(self.system.y0).max() and y.any():
             raise StepFailure(f"the solution blew up to {size:.3g}, with an error as large")
-
-    def interpolate(self, t: float) -> Array:
-        out, theta = np.empty(self.y.size), (t - self.t_old) / self.dt
-        dense_output(out, self.y_old, 1.0, self.method.dense, theta, self.weights, self.work)
-        return out
 
 
 def _warn_of_wrong_jacobian(system: System, t: float, y: Array) -> None:

@@ -1,0 +1,109 @@
+"""Dual numbers: values that carry their exact derivatives along."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gg_mol.compiler.operands import Operand, is_exactly, mapped, operation
+
+_GAUSSIAN = 2 / math.sqrt(math.pi)
+
+
+def _product(a: Any, b: Any) -> Any:
+    """Multiply so that zero wins over infinity: what does not move passes no change on."""
+    if type(a) is int or type(b) is int:
+        return a * b
+    return np.where((a == 0) | (b == 0), 0.0, a * b)
+
+
+# For each operand, the derivative of the result r by it, from r and the operands.
+_PARTIALS: dict[str, tuple[Callable[..., Any], ...]] = {
+    "multiply": (lambda r, a, b: b, lambda r, a, b: a),
+    "divide": (lambda r, a, b: np.divide(1.0, b), lambda r, a, b: -r / b),
+    "power": (
+        lambda r, a, b: _product(b, np.power(a, b - 1)),
+        lambda r, a, b: _product(r, np.log(a)),
+    ),
+    "absolute": (lambda r, a: np.sign(a),),
+    "sqrt": (lambda r, a: 0.5 / r,),
+    "exp": (lambda r, a: r,),
+    "log": (lambda r, a: np.divide(1.0, a),),
+    "sin": (lambda r, a: np.cos(a),),
+    "cos": (lambda r, a: -np.sin(a),),
+    "tan": (lambda r, a: 1 + r * r,),
+    "arcsin": (lambda r, a: 1 / np.sqrt((1 - a) * (1 + a)),),
+    "arccos": (lambda r, a: -1 / np.sqrt((1 - a) * (1 + a)),),
+    "arctan": (lambda r, a: 1 / (1 + a * a),),
+    "sinh": (lambda r, a: np.cosh(a),),
+    "cosh": (lambda r, a: np.sinh(a),),
+    "tanh": (lambda r, a: (1 - r) * (1 + r),),
+    "erf": (lambda r, a: _GAUSSIAN * np.exp(-a * a),),
+    "erfc": (lambda r, a: -_GAUSSIAN * np.exp(-a * a),),
+}
+_LINEAR = ("add", "subtract", "negative")
+_FLAT = ("sign", "less", "less_equal", "greater", "greater_equal")
+
+
+class Dual(Operand):
+    """A value, and its slope by each variable that it depends on.
+
+    The numbers may be traced values, floats or arrays. A variable with no slope has exactly no
+    effect, so the keys of `slopes` are a pattern of zeros.
+
+    Attributes
+    ----------
+    is_steep : bool
+        Whether a slope can be infinite. Only then does the chain rule need its guard.
+    """
+
+    rank = 2
+
+    def __init__(self, value: Any, slopes: dict[Any, Any], is_steep: bool = False) -> None:
+        self.value, self.slopes, self.is_steep = value, slopes, is_steep
+
+    @classmethod
+    def of(cls, operand: Any) -> Dual:
+        """Return a dual number as it is, and anything else as a constant."""
+        return operand if isinstance(operand, Dual) else cls(operand, {})
+
+    @classmethod
+    def variable(cls, value: Any, key: Hashable) -> Dual:
+        """Return a value to differentiate by."""
+        return cls(value, {key: 1})
+
+    @classmethod
+    def mapped(cls, function: Callable[..., Any], *operands: Any) -> Dual:
+        """Call a linear `function` on the values, and on each of the slopes."""
+        duals = [cls.of(operand) for operand in operands]
+        value, slopes = mapped(function, *((dual.value, dual.slopes) for dual in duals))
+        return cls(value, slopes, any(dual.is_steep for dual in duals))
+
+    @classmethod
+    def apply(cls, name: str, *operands: Any) -> Any:
+        """Do one of NumPy's functions, and the chain rule."""
+        if name in _LINEAR:
+            return cls.mapped(operation(name), *operands)
+        if name == "where":  # chooses among slopes, so a branch not taken cannot spoil them
+            return cls.mapped(partial(operation(name), operands[0]), *operands[1:])
+        duals = [cls.of(operand) for operand in operands]
+        values = [dual.value for dual in duals]
+        if name in ("maximum", "minimum"):  # a tie goes to the flatter, as in sqrt(max(u, 0))
+            a, b = sorted(duals, key=lambda dual: -len(dual.slopes))
+            wins = a.value > b.value if name == "maximum" else a.value < b.value
+            return cls.apply("where", wins | (a.value != a.value), a, b)
+        result = operation(name)(*values)
+        if name in _FLAT:
+            return result
+        is_steep = name != "multiply" or any(dual.is_steep for dual in duals)
+        slopes: dict[Any, Any] = {}
+        for dual, rule in zip(duals, _PARTIALS[name], strict=True):
+            if dual.slopes and not is_exactly(factor := rule(result, *values), 0):
+                for key, slope in dual.slopes.items():
+                    term = _product(factor, slope) if is_steep else factor * slope
+                    slopes[key] = slopes.get(key, 0) + term
+        return cls(result, slopes, is_steep)

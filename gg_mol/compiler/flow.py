@@ -1,0 +1,130 @@
+"""Loops, branches and variables that can be traced, and that also work as plain Python.
+
+So a function that uses them is written once, to be compiled or to be run on NumPy arrays.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from gg_mol.compiler.operands import is_exactly, mapped
+from gg_mol.compiler.trace import BOOLEAN, FLOAT, INTEGER, active, current
+from gg_mol.compiler.values import Value, as_value
+
+
+def loop(count: Any) -> Iterator[Any]:
+    """Count from 0 up to `count`, like `range`. Traced, it yields once, for all the turns."""
+    if not (trace := active.get()):
+        yield from range(count)
+        return
+    count, before = as_value(count, INTEGER).code, trace.builder
+    body, after = trace.block(), trace.block().block
+    first, turn = body.block, body.phi(INTEGER)
+    with trace.scope(body, is_loop=True):
+        yield Value(turn, trace.depth)
+    following = body.add(turn, INTEGER(1), flags=["nsw"])
+    turn.add_incoming(INTEGER(0), before.block)
+    turn.add_incoming(following, body.block)
+    body.cbranch(body.icmp_signed("<", following, count), first, after)
+    before.cbranch(before.icmp_signed(">", count, INTEGER(0)), first, after)
+    before.position_at_end(after)
+
+
+def repeat(condition: Callable[[], Any]) -> Iterator[None]:
+    """Loop for as long as ``condition()`` holds. Traced, it yields once, for all the turns."""
+    if not (trace := active.get()):
+        while condition():
+            yield
+        return
+    before, body, after = trace.builder, trace.block(), trace.block().block
+    start, turn = body.block, trace.block().block
+    with trace.scope(body, is_loop=True):
+        body.cbranch(as_value(condition(), BOOLEAN).code, turn, after)
+        body.position_at_end(turn)
+        yield
+    body.branch(start)
+    before.branch(start)
+    before.position_at_end(after)
+
+
+def when(condition: Any) -> Callable[[Callable[[], object]], None]:
+    """Return a decorator that runs its function at once, but only if `condition` holds."""
+
+    def run(action: Callable[[], object]) -> None:
+        if not isinstance(condition, Value):
+            if condition:
+                action()
+            return
+        trace = current()
+        before, body, after = trace.builder, trace.block(), trace.block().block
+        first = body.block
+        with trace.scope(body, is_loop=False):
+            action()
+        body.branch(after)
+        before.cbranch(condition.code, first, after)
+        before.position_at_end(after)
+
+    return run
+
+
+class Return(Exception):
+    """How `return_if` leaves a kernel that runs as plain Python."""
+
+
+def return_if(condition: Any, result: Any) -> None:
+    """Leave the kernel with `result` if `condition` holds."""
+    if not (trace := active.get()):
+        if condition:
+            raise Return(result)
+        return
+    test, onwards = as_value(condition, BOOLEAN).code, trace.block().block
+    trace.builder.store(as_value(result, FLOAT).code, trace.result)
+    trace.builder.cbranch(test, trace.exit.block, onwards)
+    trace.builder.position_at_end(onwards)
+
+
+class Variable:
+    """Floats that a loop or a branch may change: one, or nested lists, dicts and operands.
+
+    Parameters
+    ----------
+    initial
+        It sets the structure. A Python int in it is part of the structure, and cannot change.
+    width : int
+        The lanes of each float.
+    """
+
+    def __init__(self, initial: Any, width: int = 0) -> None:
+        self.initial = self._plain = initial
+        self._width, self._is_traced = width, bool(active.get())
+        if self._is_traced:
+            self._slots = mapped(self._slot, initial)
+            self.value = initial
+
+    def _slot(self, number: Any) -> Any:
+        if type(number) is int:
+            return number
+        return current().entry.alloca(as_value(0, FLOAT, self._width).code.type)
+
+    @property
+    def value(self) -> Any:
+        """What it holds now."""
+        return mapped(self._load, self._slots) if self._is_traced else self._plain
+
+    @value.setter
+    def value(self, new: Any) -> None:
+        if self._is_traced:
+            mapped(self._store, self._slots, new)
+        else:
+            self._plain = new
+
+    def _load(self, slot: Any) -> Any:
+        trace = current()
+        return slot if type(slot) is int else Value(trace.builder.load(slot), trace.depth)
+
+    def _store(self, slot: Any, number: Any) -> None:
+        if type(slot) is int:
+            assert is_exactly(number, slot), "the initial value has no room for this"
+        else:
+            current().builder.store(as_value(number, FLOAT, self._width).code, slot)

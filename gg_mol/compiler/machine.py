@@ -1,0 +1,96 @@
+"""From LLVM's IR to code that this processor runs."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import binding as llvm
+from llvmlite import ir
+
+from gg_mol.compiler.trace import FLOAT, POINTER, SIGNATURE
+
+_FLUSH_SUBNORMALS = 0x8040  # the bits FTZ and DAZ of x86's register MXCSR
+
+
+@functools.cache
+def _host() -> tuple[str, str, str]:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # not every system tells; the name of the processor then stands for them
+        features = ""
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+
+
+@functools.cache
+def host_width() -> int:
+    """Return how many floats this processor's vectors hold."""
+    features = _host()[2].split(",")
+    return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+
+
+def optimized(source: str, triple: str, cpu: str, features: str = "") -> tuple[Any, Any]:
+    """Return a module that is ready for a target to generate code from, and that target.
+
+    Tracing has already shared and hoisted what it can, so two quick passes are enough.
+    """
+    target = llvm.Target.from_triple(triple).create_target_machine(cpu, features, opt=2, jit=True)
+    module = llvm.parse_assembly(source)
+    module.triple, module.data_layout = triple, str(target.target_data)
+    module.verify()
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_aggressive_dce_pass()
+    passes.run(module, llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options()))
+    return module, target
+
+
+class MachineCode:
+    """A function at `address`, for as long as this object lives; and what it `needs` alive."""
+
+    def __init__(self, module: ir.Module, needs: object = None) -> None:
+        self._engine = llvm.create_mcjit_compiler(*optimized(str(module), *_host()))
+        self._engine.finalize_object()
+        self.address, self.needs = self._engine.get_function_address(module.name), needs
+
+
+def gateway_module(triple: str) -> ir.Module:
+    """Write the function by which Python calls a kernel, given its address and its arguments.
+
+    Inside, numbers below 2.2e-308 count as zero on x86, where they can be a hundred times slower.
+    The tail of a front is full of them, and so are the factors of the block solver.
+    """
+    module = ir.Module("gateway")
+    function = ir.Function(
+        module, ir.FunctionType(FLOAT, [SIGNATURE.as_pointer(), POINTER]), "gateway"
+    )
+    builder, word = ir.IRBuilder(function.append_basic_block()), ir.IntType(32)
+
+    def move_mode(direction: str, slot: Any) -> None:
+        name, kind = f"llvm.x86.sse.{direction}mxcsr", ir.FunctionType(ir.VoidType(), [slot.type])
+        if triple.startswith("x86_64"):
+            builder.call(module.globals.get(name) or ir.Function(module, kind, name), [slot])
+
+    usual, flushing = builder.alloca(word), builder.alloca(word)
+    move_mode("st", usual)
+    builder.store(builder.or_(builder.load(usual), word(_FLUSH_SUBNORMALS)), flushing)
+    move_mode("ld", flushing)
+    result = builder.call(function.args[0], function.args[1:])
+    move_mode("ld", usual)
+    builder.ret(result)
+    return module
+
+
+@functools.cache
+def gateway() -> Callable[[int, bytes], float]:
+    """Return the compiled `gateway_module`. Other threads run while it does."""
+    code = MachineCode(gateway_module(_host()[0]))
+    function: Any = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_char_p)(
+        code.address
+    )
+    function.code = code
+    return function

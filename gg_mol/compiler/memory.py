@@ -1,0 +1,133 @@
+"""Arrays, as a kernel sees them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+
+from gg_mol.compiler.operands import Operand, is_exactly, mapped, operation
+from gg_mol.compiler.trace import FLOAT, INTEGER, LINE, POINTER, current
+from gg_mol.compiler.values import Value, as_value, computed
+
+
+class Vectors(np.ndarray):
+    """An array of shape (..., items, lanes). A kernel reads its last two axes as one `Row`."""
+
+    @classmethod
+    def empty(cls, *shape: int) -> Any:
+        """Return an array that starts on a line of the cache."""
+        size = math.prod(shape)
+        room = np.empty(size + LINE // 8)
+        return np.ndarray.__new__(cls, shape, float, room, -room.ctypes.data % LINE)
+
+
+class Row(Operand):
+    """A few values on which arithmetic works item by item."""
+
+    rank = 3
+
+    def __init__(self, items: Iterable[Any]) -> None:
+        self.items = list(items)
+
+    @classmethod
+    def mapped(cls, function: Callable[..., Any], *rows: Any) -> Row:
+        """Call `function` on the corresponding numbers."""
+        return cls(mapped(function, *map(list, rows)))
+
+    @classmethod
+    def apply(cls, name: str, *operands: Any) -> Row:
+        """Do one of NumPy's functions for each item. What is no Row goes with every item."""
+        size = max(len(operand.items) for operand in operands if isinstance(operand, Row))
+        lists = [o.items if isinstance(o, Row) else [o] * size for o in operands]
+        return cls(map(operation(name), *lists))
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.items)
+
+    def __getitem__(self, index: int) -> Any:
+        return self.items[index]
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """An array in a kernel. Index it as in NumPy, down to a Value, or to a Row of `Vectors`.
+
+    Attributes
+    ----------
+    pointer : Value
+    kind : llvmlite.ir.Type
+    strides : tuple
+        For each axis that is indexed, in numbers.
+    items, width : int
+        The last two axes of `Vectors`; otherwise 1 and 0.
+    """
+
+    pointer: Value
+    kind: Any = FLOAT
+    strides: tuple[Any, ...] = (1,)
+    items: int = 1
+    width: int = 0
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, tuple):
+            return self[index[0]][index[1]]
+        rest = self._at(index)
+        if rest.strides:
+            return rest
+        return Row(map(rest.read, range(self.items))) if self.width else rest.read(0)
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        rest = self._at(index)
+        values = value if isinstance(value, Row | list) else [value] * self.items
+        for item, number in zip(range(self.items), values, strict=True):
+            rest.write(item, number)
+
+    def read(self, position: Any) -> Value:
+        """Return one number or vector, counting through all the axes."""
+        trace, kind = current(), ir.VectorType(FLOAT, self.width) if self.width else self.kind
+        pointer = self._after(position * (self.width or 1))
+        return Value(trace.builder.load(pointer.code, typ=kind, align=8), trace.depth)
+
+    def write(self, position: Any, value: Any) -> None:
+        """Set what `read` returns."""
+        code = as_value(value, self.kind, self.width).code
+        current().builder.store(code, self._after(position * (self.width or 1)).code, align=8)
+
+    def numbers(self, index: Any) -> Memory:
+        """Return all from `index` on, as single numbers."""
+        return Memory(self._at(index).pointer)
+
+    def _at(self, index: Any) -> Memory:
+        pointer = self._after(index * self.strides[0])
+        return Memory(pointer, self.kind, self.strides[1:], self.items, self.width)
+
+    def _after(self, offset: Any) -> Value:
+        if is_exactly(offset, 0):
+            return self.pointer
+        return computed(_element, self.pointer, as_value(offset, INTEGER))
+
+
+def _element(builder: ir.IRBuilder, pointer: Any, offset: Any) -> Any:
+    return builder.gep(pointer, [offset], source_etype=FLOAT)
+
+
+def scratch(rows: int, items: int, width: int) -> Memory:
+    """Return room for `Vectors` of this shape that lasts through the call."""
+    pointer = Value(current().reserve(8 * rows * items * width), 0)
+    return Memory(pointer, FLOAT, (items * width,), items, width)
+
+
+@contextmanager
+def allocated(rows: Any, items: int, width: int) -> Iterator[Memory]:
+    """Give room like `scratch`, for a number of rows that is known only at run time."""
+    trace = current()
+    start, aligned = trace.allocate(trace.builder, (8 * items * width * rows).code)
+    pointer = Value(trace.builder.inttoptr(aligned, POINTER), trace.depth)
+    yield Memory(pointer, FLOAT, (items * width,), items, width)
+    trace.free(trace.builder, start)

@@ -1,0 +1,185 @@
+"""Numbers that are not known yet: arithmetic on them writes instructions."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+
+from gg_mol.compiler.operands import Operand, is_exactly
+from gg_mol.compiler.trace import BOOLEAN, FLOAT, INTEGER, current
+
+_LANE = ir.IntType(32)
+_ARITHMETIC = {"add": "add", "subtract": "sub", "multiply": "mul", "divide": "div"}
+_COMPARISONS = {"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">="}
+_COMPARISONS |= {"equal": "==", "not_equal": "!="}
+_LOGIC = {"logical_and": "and_", "bitwise_and": "and_", "logical_or": "or_", "bitwise_or": "or_"}
+_LOGIC |= {"logical_not": "not_"}
+_INTRINSICS = {"sqrt": "sqrt", "absolute": "fabs"}
+_C_NAMES = {"arcsin": "asin", "arccos": "acos", "arctan": "atan", "power": "pow"}
+
+
+class Value(Operand):
+    """A float, an integer or a truth value, or a vector that has one in each lane.
+
+    Attributes
+    ----------
+    code : llvmlite.ir.Value
+    depth : int
+        How many loops and branches lie around its instruction.
+    kind, width : llvmlite.ir.Type, int
+        The type of one lane, and the number of lanes: 0 if it is no vector.
+    """
+
+    rank = 1
+    width: int
+
+    def __init__(self, code: Any, depth: int) -> None:
+        self.code, self.depth = code, depth
+        is_vector = isinstance(code.type, ir.VectorType)
+        self.kind, self.width = (
+            (code.type.element, code.type.count) if is_vector else (code.type, 0)
+        )
+
+    @classmethod
+    def apply(cls, name: str, *operands: Any) -> Any:
+        """Write the instructions for one of NumPy's functions."""
+        if (simple := _simplified(name, *operands)) is not None:
+            return simple
+        width = max(getattr(operand, "width", 0) for operand in operands)
+        if name == "where":
+            return computed("select", as_value(operands[0]), *_alike(operands[1:], width))
+        values = _alike(operands, width, FLOAT if name == "divide" else BOOLEAN)
+        is_float, flags = values[0].kind == FLOAT, current().flags
+        if name in _ARITHMETIC:
+            operation = "f" * is_float + _ARITHMETIC[name]
+            return computed(operation, *values, flags=flags if is_float else ())
+        if name in _COMPARISONS:
+            of_floats = "fcmp_unordered" if name == "not_equal" else "fcmp_ordered"
+            return computed(of_floats if is_float else "icmp_signed", _COMPARISONS[name], *values)
+        if name == "negative":
+            return computed("fneg" if is_float else "neg", *values)
+        if name in _LOGIC:
+            return computed(_LOGIC[name], *values)
+        return computed(_call, name, *_alike(values, width, FLOAT))
+
+    def lane(self, index: int) -> Value:
+        """Return what one lane holds."""
+        return computed(lambda builder, vector: builder.extract_element(vector, _LANE(index)), self)
+
+
+def computed(operation: str | Callable[..., Any], *operands: Any, **options: Any) -> Value:
+    """Return the result of a method of the IR builder, or a function of it, that has no effects."""
+    key = [id(operand.code) if isinstance(operand, Value) else operand for operand in operands]
+
+    def make(builder: ir.IRBuilder, depth: int) -> Any:
+        method = getattr(ir.IRBuilder, operation) if isinstance(operation, str) else operation
+        codes = [operand.code if isinstance(operand, Value) else operand for operand in operands]
+        return Value(method(builder, *codes, **options), depth), operands  # keeps the ids in use
+
+    depth = max(getattr(operand, "depth", 0) for operand in operands)
+    return current().once((operation, *key, *options.items()), depth, make)[0]
+
+
+def as_value(operand: Any, kind: Any = None, width: int = 0) -> Value:
+    """Return a number as a Value, converted to `kind` and copied into `width` lanes."""
+    kind = kind or _kind(operand)
+    if not isinstance(operand, Value):
+        number = float(operand) if kind == FLOAT else int(operand)
+        code = ir.VectorType(kind, width)([number] * width) if width else kind(number)
+        return current().once((repr(number), kind, width), 0, lambda *_: Value(code, 0))
+    if operand.kind != kind:
+        conversion = (
+            "zext" if kind == INTEGER else "uitofp" if operand.kind == BOOLEAN else "sitofp"
+        )
+        target = ir.VectorType(kind, operand.width) if operand.width else kind
+        operand = computed(conversion, operand, target)
+    return computed(_spread, operand, width) if width > operand.width else operand
+
+
+def rolled(operand: Any, by: int) -> Any:
+    """Give each lane what the lane `by` further on holds, going round at the ends."""
+    if not (width := getattr(operand, "width", 0)):
+        return operand
+    return computed(_shuffled, operand, *((lane + by) % width for lane in range(width)))
+
+
+def lane_numbers(width: int) -> Value:
+    """Return the vector 0, 1, 2, ..."""
+    code = ir.VectorType(INTEGER, width)(list(range(width)))
+    return current().once(("lanes", width), 0, lambda *_: Value(code, 0))
+
+
+def _kind(operand: Any) -> Any:
+    if isinstance(operand, Value):
+        return operand.kind
+    return {"b": BOOLEAN, "i": INTEGER}.get(np.asarray(operand).dtype.kind, FLOAT)
+
+
+def _alike(operands: Any, width: int, least: Any = BOOLEAN) -> list[Value]:
+    kind = max(least, *map(_kind, operands), key=(BOOLEAN, INTEGER, FLOAT).index)
+    return [as_value(operand, kind, width) for operand in operands]
+
+
+def _simplified(name: str, a: Any, b: Any = None, c: Any = None) -> Any:
+    """Return the result if it needs no instruction of its own, and otherwise None."""
+    match name:
+        case "add" if is_exactly(a, 0) or is_exactly(b, 0):
+            return a if is_exactly(b, 0) else b
+        case "subtract" if is_exactly(a, 0) or is_exactly(b, 0):
+            return a if is_exactly(b, 0) else -b
+        case "multiply" if is_exactly(a, 0) or is_exactly(b, 1):
+            return a
+        case "multiply" if is_exactly(b, 0) or is_exactly(a, 1):
+            return b
+        case "where" if not isinstance(a, Value):
+            return b if a else c
+        case "where" if b is c:
+            return b
+        case "power" if not isinstance(b, Value) and (b == 0.5 or b == int(b)):
+            return np.sqrt(a) if b == 0.5 else _whole_power(a, int(b))
+        case "square":
+            return a * a
+        case "maximum" | "minimum":  # NaN wins, as in NumPy
+            return np.where((a > b if name == "maximum" else a < b) | (a != a), a, b)
+        case "sign":
+            return np.where(a > 0, 1.0, np.where(a < 0, -1.0, a))
+    return None
+
+
+def _whole_power(base: Value, exponent: int) -> Any:
+    if exponent <= 1:
+        return 1.0 / _whole_power(base, -exponent) if exponent < 0 else base if exponent else 1.0
+    half = _whole_power(base, exponent // 2)
+    return half * half * (base if exponent % 2 else 1)
+
+
+def _shuffled(builder: ir.IRBuilder, vector: Any, *lanes: int) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_LANE, len(lanes))(list(lanes)))
+
+
+def _spread(builder: ir.IRBuilder, scalar: Any, width: int) -> Any:
+    one = builder.insert_element(ir.VectorType(scalar.type, 1)(None), scalar, _LANE(0))
+    return _shuffled(builder, one, *[0] * width)
+
+
+def _call(builder: ir.IRBuilder, name: str, *arguments: Any) -> Any:
+    kind = arguments[0].type
+    declare = functools.partial(current().declared, result=kind, arguments=[kind] * len(arguments))
+    suffix = "f64" if kind == FLOAT else f"v{kind.count}f64"
+    if name in _INTRINSICS:
+        return builder.call(declare(f"llvm.{_INTRINSICS[name]}.{suffix}"), arguments)
+    if kind == FLOAT:
+        return builder.call(declare(_C_NAMES.get(name, name)), arguments)
+    function = declare(f"{name}.{suffix}")
+    if not function.blocks:  # the C library takes one lane at a time
+        function.linkage, result = "internal", kind(None)
+        inside = ir.IRBuilder(function.append_basic_block())
+        for lane in map(_LANE, range(kind.count)):
+            of_lane = _call(inside, name, *(inside.extract_element(a, lane) for a in function.args))
+            result = inside.insert_element(result, of_lane, lane)
+        inside.ret(result)
+    return builder.call(function, arguments)

@@ -1,0 +1,291 @@
+"""Small matrices with a row and a column for each field, one matrix in each lane.
+
+A `Sparse` block lives in registers, and its algebra is unrolled over its entries. Where that would
+take too long to compile, a `Dense` block lives in memory and its algebra loops.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from gg_mol.compiler.flow import Variable, loop, when
+from gg_mol.compiler.kernels import Kernel
+from gg_mol.compiler.memory import Memory, Row, Vectors, scratch
+from gg_mol.compiler.operands import Operand, mapped, operation
+
+Entries = tuple[tuple[int, int], ...]
+
+_MOST_UNROLLED = 100  # multiplications in a product of two blocks
+
+
+class Block(Operand):
+    """A square matrix, with ``+``, ``-`` and ``@``."""
+
+    size: int
+
+    @classmethod
+    def apply(cls, name: str, *blocks: Any) -> Any:
+        """Multiply, or work entry by entry."""
+        return cls.product(*blocks) if name == "matmul" else cls.mapped(operation(name), *blocks)
+
+    @classmethod
+    def product(cls, a: Any, b: Any) -> Block:
+        """Return the matrix product."""
+        raise NotImplementedError
+
+
+class Sparse(Block):
+    """A block with the given entries, by (row, column). Sums run in the order of the entries."""
+
+    rank = 4
+
+    def __init__(self, size: int, entries: dict[tuple[int, int], Any]) -> None:
+        self.size, self.entries = size, entries
+
+    @classmethod
+    def diagonal(cls, size: int, value: Any) -> Sparse:
+        """Return a multiple of the identity."""
+        return cls(size, {(f, f): value for f in range(size)})
+
+    @classmethod
+    def mapped(cls, function: Callable[..., Any], *blocks: Any) -> Sparse:
+        """Call a linear `function` on the corresponding entries."""
+        return cls(blocks[0].size, mapped(function, *(block.entries for block in blocks)))
+
+    @classmethod
+    def product(cls, a: Sparse, b: Sparse) -> Sparse:
+        """Return the matrix product."""
+        entries: dict[tuple[int, int], Any] = {}
+        for ((f, k), x), ((j, g), y) in itertools.product(a.entries.items(), b.entries.items()):
+            if k == j:
+                entries[f, g] = entries.get((f, g), 0) + x * y
+        return cls(a.size, entries)
+
+    def times(self, vector: Row, plus: Row | None = None) -> Row:
+        """Return the product with a vector, added to another."""
+        result = [0] * self.size if plus is None else list(plus)
+        for (f, g), entry in self.entries.items():
+            result[f] += entry * vector[g]
+        return Row(result)
+
+    def inverted(self, order: Sequence[int]) -> tuple[Sparse, Row]:
+        """Return the inverse and the pivots, by Gauss-Jordan elimination in the given order."""
+        a, pivots = dict(self.entries), {}
+        for k in order:
+            pivots[k], a[k, k] = a[k, k], 1
+            columns, scale = [g for f, g in a if f == k], 1.0 / pivots[k]
+            a |= {(k, g): a[k, g] * scale for g in columns}
+            for f in [f for f, g in a if g == k != f]:
+                multiplier, a[f, k] = a[f, k], 0
+                a |= {(f, g): a.get((f, g), 0) - multiplier * a[k, g] for g in columns}
+        return Sparse(self.size, a), Row(pivots[k] for k in range(self.size))
+
+
+class Dense(Block):
+    """A block in memory, row by row."""
+
+    rank = 5
+
+    def __init__(self, memory: Memory) -> None:
+        self.memory, self.size, self.width = memory, memory.items, memory.width
+
+    def new(self) -> Dense:
+        """Return room for another."""
+        return Dense(scratch(self.size, self.size, self.width))
+
+    def assign(self, block: Any) -> Dense:
+        """Copy either kind of block into this one."""
+        for position in loop(self.size**2):
+            self.memory.write(
+                position, block.memory.read(position) if isinstance(block, Dense) else 0
+            )
+        for (f, g), entry in getattr(block, "entries", {}).items():
+            self.memory.write(f * self.size + g, entry)
+        return self
+
+    @classmethod
+    def mapped(cls, function: Callable[..., Any], *blocks: Any) -> Dense:
+        """Call `function` on the corresponding entries."""
+        result = next(block for block in blocks if isinstance(block, Dense)).new()
+        sources = [b if isinstance(b, Dense) else result.new().assign(b) for b in blocks]
+        for position in loop(result.size**2):
+            result.memory.write(position, function(*(s.memory.read(position) for s in sources)))
+        return result
+
+    @classmethod
+    def product(cls, a: Any, b: Any) -> Dense:
+        """Return the matrix product. A sparse factor stays sparse."""
+        result, size = (a if isinstance(a, Dense) else b).new(), a.size
+        if isinstance(b, Sparse):
+            transposed = Sparse(size, {(g, f): entry for (f, g), entry in b.entries.items()})
+            for f in loop(size):
+                result.memory[f] = transposed.times(a.memory[f])
+        elif isinstance(a, Sparse):
+            for g in loop(size):
+                column = Row(b.memory.read(f * size + g) for f in range(size))
+                for f, entry in enumerate(a.times(column)):
+                    result.memory.write(f * size + g, entry)
+        else:
+            _multiply(a.memory, b.memory, result.memory)
+        return result
+
+    def times(self, vector: Row, plus: Row | None = None) -> Row:
+        """Return the product with a vector, added to another."""
+        result = scratch(1, self.size, self.width)
+        for f in loop(self.size):
+            result.write(f, sum(self.memory[f] * vector))
+        return result[0] if plus is None else result[0] + plus
+
+    def inverted(self, order: Sequence[int]) -> tuple[Dense, Row]:
+        """Return the inverse and the pivots, by Gauss-Jordan elimination in the fields' order."""
+        result, pivots = self.new().assign(self), scratch(1, self.size, self.width)
+        _invert(result.memory, pivots)
+        return result, pivots[0]
+
+
+@Kernel
+def _multiply(a: Memory, b: Memory, out: Memory) -> None:
+    for f in loop(size := a.items):
+        total = Variable(Row([0.0] * size), a.width)
+        for k in loop(size):
+            total.value += a.read(f * size + k) * b[k]
+        out[f] = total.value
+
+
+@Kernel
+def _invert(a: Memory, pivots: Memory) -> None:
+    for k in loop(size := a.items):
+        pivots.write(k, pivot := a.read(k * size + k))
+        a.write(k * size + k, 1)
+        a[k] = scaled = a[k] * (1 / pivot)
+        for f in loop(size):
+
+            @when(f != k)
+            def _() -> None:
+                multiplier = a.read(f * size + k)
+                a.write(f * size + k, 0)
+                a[f] -= multiplier * scaled
+
+
+class _DenseVariable(Variable):
+    def __init__(self, initial: Any, width: int) -> None:
+        self.initial = initial
+        self._block = Dense(scratch(initial.size, initial.size, width)).assign(initial)
+
+    @property
+    def value(self) -> Any:
+        return self._block
+
+    @value.setter
+    def value(self, new: Any) -> None:
+        self._block.assign(new)
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The entries that some blocks can have; None for dense ones."""
+
+    size: int
+    entries: Entries | None
+
+    def new(self, rows: int, width: int) -> Blocks:
+        """Return room for a block in each row."""
+        shape = (self.size, self.size) if self.entries is None else (len(self.entries),)
+        return Blocks(self, Vectors.empty(rows, *shape, width))
+
+    def variable(self, initial: Any, width: int) -> Variable:
+        """Return a variable that can hold any such block."""
+        if self.entries is None:
+            return _DenseVariable(initial, width)
+        entries = {entry: 0.0 for entry in self.entries} | initial.entries
+        return Variable(Sparse(self.size, mapped(_as_float, entries)), width)
+
+
+def _as_float(entry: Any) -> Any:
+    return float(entry) if type(entry) is int else entry
+
+
+class Blocks(NamedTuple):
+    """A block for each row, in memory."""
+
+    shape: Shape
+    memory: Any
+
+    def load(self, row: Any) -> Any:
+        """Read a row's block."""
+        if self.shape.entries is None:
+            return Dense(self.memory[row])
+        return Sparse(self.shape.size, dict(zip(self.shape.entries, self.memory[row], strict=True)))
+
+    def store(self, row: Any, block: Any) -> None:
+        """Write a row's block."""
+        if self.shape.entries is None:
+            self.load(row).assign(block)
+        else:
+            assert block.entries.keys() <= set(self.shape.entries), "the pattern lacks an entry"
+            self.memory[row] = [block.entries.get(entry, 0) for entry in self.shape.entries]
+
+
+class Tridiagonal(NamedTuple):
+    """A matrix in which a cell's rows touch the cell to its left, itself, and that to its right."""
+
+    lower: Blocks
+    diagonal: Blocks
+    upper: Blocks
+
+    def load(self, row: Any) -> list[Any]:
+        """Read a row's three blocks."""
+        return [blocks.load(row) for blocks in self]
+
+    def store(self, row: Any, *three: Sparse) -> None:
+        """Write a row's three blocks."""
+        for blocks, block in zip(self, three, strict=True):
+            blocks.store(row, block)
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """The entries of a block-tridiagonal matrix, and of its factors.
+
+    Attributes
+    ----------
+    blocks : tuple of Shape
+        Lower, diagonal and upper.
+    filled, coupled : Shape
+        Of an inverse, and of its rows for the fields that reach into other cells.
+    order : tuple of int
+        The fields, those first that need not wait for another cell.
+    """
+
+    blocks: tuple[Shape, ...]
+    filled: Shape
+    coupled: Shape
+    order: tuple[int, ...]
+
+    @staticmethod
+    @functools.lru_cache(maxsize=1024)
+    def of(size: int, lower: Entries, diagonal: Entries, upper: Entries) -> Pattern:
+        """Return the one Pattern with these entries, so that models can share their solver."""
+        reaching = {f for f, _ in (*lower, *upper)}
+        order = tuple(sorted(range(size), key=reaching.__contains__))
+        filled, products = {*lower, *diagonal, *upper}, 0
+        for via in range(size):
+            into, onto = [f for f, g in filled if g == via], [g for f, g in filled if f == via]
+            filled |= set(itertools.product(into, onto))
+        for via in range(size):
+            products += sum(g == via for _, g in filled) * sum(f == via for f, _ in filled)
+        entries = tuple(sorted(filled, key=lambda entry: (entry[0], order.index(entry[1]))))
+        factors = entries, tuple(entry for entry in entries if entry[0] in reaching)
+        is_dense = products > _MOST_UNROLLED
+        inverse, coupled = (Shape(size, None if is_dense else found) for found in factors)
+        return Pattern(
+            tuple(Shape(size, e) for e in (lower, diagonal, upper)), inverse, coupled, order
+        )
+
+    def matrix(self, rows: int, width: int) -> Tridiagonal:
+        """Return room for a matrix."""
+        return Tridiagonal(*(shape.new(rows, width) for shape in self.blocks))

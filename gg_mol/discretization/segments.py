@@ -1,0 +1,167 @@
+"""The mesh cut into segments, one for each lane of a vector.
+
+A state is stored as (row, field, lane). A row holds one cell of every segment, so the cell to
+the right is in the next row, or after the last row in the first of the next lane. Where the lanes
+do not divide the cells, the later segments are short: their row 0 is padding, and what is
+computed there reaches no other row.
+"""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gg_mol import checks
+from gg_mol.compiler.flow import Variable, loop, when
+from gg_mol.compiler.kernels import Kernel, Unrolled
+from gg_mol.compiler.machine import host_width
+from gg_mol.compiler.memory import Row, Vectors, allocated
+from gg_mol.compiler.operands import mapped, where
+from gg_mol.compiler.values import lane_numbers
+
+_WIDTHS = ("1", "2", "4", "8", "16")
+
+
+class Segments(NamedTuple):
+    """The layout of states, and the loops over it.
+
+    Attributes
+    ----------
+    fields, width, rows : int
+    full : int
+        How many segments, from the left, have a cell in row 0.
+    size : int
+        The number of unknowns.
+    """
+
+    fields: Unrolled
+    width: Unrolled
+    rows: int
+    full: int
+    size: int
+
+    @classmethod
+    def of(cls, cells: int, fields: int) -> Segments:
+        """Use the host's width or ``GG_MOL_LANES``, or less, so that a segment has two cells."""
+        asked = os.environ.get("GG_MOL_LANES")
+        width = int(checks.choice(asked, _WIDTHS, "GG_MOL_LANES")) if asked else host_width()
+        while width > 1 and 2 * width > cells:
+            width //= 2
+        rows = -(-cells // width)
+        return cls(
+            Unrolled(fields), Unrolled(width), rows, cells - (rows - 1) * width, cells * fields
+        )
+
+    def new(self, count: int) -> Any:
+        """Return room for some states."""
+        rows = self.rows | 1  # an odd stride keeps the states out of each other's cache sets
+        return Vectors.empty(count, rows, self.fields, self.width)[:, : self.rows]
+
+    def cells(self) -> Any:
+        """Return the cell in each row and lane; for padding, the cell before."""
+        return np.arange(self.rows)[:, None] + self._start(np.arange(self.width))
+
+    def by_cell(self, lanes: Any) -> Any:
+        """Return the numbers of an array of shape (rows, lanes) in the order of their cells."""
+        return np.delete(np.asarray(lanes).T, self.rows * np.arange(self.full, self.width))
+
+    def _start(self, lane: Any) -> Any:
+        return lane * (self.rows - 1) + np.minimum(lane, self.full - 1)
+
+    # The rest is for kernels.
+
+    @property
+    def last(self) -> Any:
+        """The last row."""
+        return self.rows - 1
+
+    def allocated(self) -> Any:
+        """Give room for one state, within a ``with``."""
+        return allocated(self.rows, self.fields, self.width)
+
+    def first(self, states: Any) -> Row:
+        """Read the first cell of each segment."""
+        return self._if_short(states[np.minimum(1, self.last)], states[0])
+
+    def in_lane(self, lane: int, there: Any, elsewhere: Any) -> Any:
+        """Choose `there` in one lane; -1 is the last."""
+        is_there = lane_numbers(self.width) == lane % self.width
+        return mapped(functools.partial(where, is_there), there, elsewhere)
+
+    def _if_short(self, short: Any, full: Any) -> Any:
+        return mapped(functools.partial(where, lane_numbers(self.width) >= self.full), short, full)
+
+    def down(self, *carried: Variable) -> Iterator[Any]:
+        """Loop over the rows. Each segment starts with the initial values of `carried`."""
+        for row in loop(self.rows):
+            if carried and self.width > 1:
+                when(row == 1)(functools.partial(self._leave_padding, carried))
+            yield row
+
+    def up(self) -> Iterator[Any]:
+        """Loop over the rows from the last."""
+        return (self.last - turn for turn in loop(self.rows))
+
+    def _leave_padding(self, carried: tuple[Variable, ...]) -> None:
+        for variable in carried:
+            variable.value = self._if_short(variable.initial, variable.value)
+
+    def total(self, term: Callable[[Any], Any]) -> Any:
+        """Return the sum over all unknowns of ``term(row)``."""
+        running = Variable(0.0, self.width)
+        for row in self.down(running):
+            running.value += sum(term(row))
+        return self.across(np.add, running.value)
+
+    def largest(self, states: Any, out: Any) -> None:
+        """Give each unknown of `out` the largest size that its field has in `states`."""
+        running = Variable(Row([0.0] * self.fields), self.width)
+        for row in self.down(running):
+            running.value = np.maximum(running.value, abs(states[row]))
+        sizes = Row(self.across(np.maximum, size) for size in running.value)
+        for row in self.down():
+            out[row] = sizes
+
+    def across(self, function: Any, vector: Any) -> Any:
+        """Reduce the lanes of a vector to one number."""
+        return functools.reduce(function, map(vector.lane, range(self.width)))
+
+    def sums(self, states: Any, count: Any, row: Any, *sums: tuple[Any, Any]) -> list[Row]:
+        """For each (start, weights), add the first `count` states, weighted, to the start."""
+        zeros = Row([0.0] * self.fields)
+        running = Variable([s if isinstance(s, Row) else zeros for s, _ in sums], self.width)
+        for index in loop(count):
+            term, pairs = states[index][row], zip(running.value, sums, strict=True)
+            running.value = [so_far + weights[index] * term for so_far, (_, weights) in pairs]
+        return running.value
+
+    def repeated(self, by_field: Any) -> Row:
+        """Return a row in which each field has its number from an array."""
+        return Row(by_field[field] for field in range(self.fields))
+
+    def places(self, by_cell: Any, states: Any) -> Iterator[tuple[Any, int, Any, int]]:
+        """Loop over the unknowns, with an array and an index for each of the two orders."""
+        starts = [by_cell.numbers(self._start(lane) * self.fields) for lane in range(self.width)]
+        for row in loop(self.rows):
+            for lane, start in enumerate(starts):
+                for field in range(self.fields):
+                    cell = start.numbers(row * self.fields)
+                    yield states.numbers(row), field * self.width + lane, cell, field
+
+
+@Kernel
+def pack(segments: Segments, by_cell: Any, states: Any) -> None:
+    """Copy a state that is ordered cell by cell into lanes."""
+    for lanes, place, cell, field in segments.places(by_cell, states):
+        lanes[place] = cell[field]
+
+
+@Kernel
+def unpack(segments: Segments, states: Any, by_cell: Any) -> None:
+    """Undo `pack`. What padding writes is overwritten from the last row."""
+    for lanes, place, cell, field in segments.places(by_cell, states):
+        cell[field] = lanes[place]
