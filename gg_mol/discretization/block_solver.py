@@ -3,12 +3,12 @@
 The last cell of each segment is a separator. With L, D and U the blocks of a cell's rows of J, the
 cells above it are eliminated from the top, in all lanes at once:
 
-    R_i = (shift*I - D_i - L_i R_{i-1} U_{i-1})^-1,      z_i = R_i (b_i + L_i z_{i-1}),
-    x_i = z_i + R_i (U_i x_{i+1} + F_i x_left).
+    P_i = L_i R_{i-1},    R_i = (shift*I - D_i - P_i U_{i-1})^-1,    q_i = b_i + P_i q_{i-1},
+    x_i = R_i (q_i + U_i x_{i+1} + F_i L_0 x_left).
 
-The spike F ties a cell to the separator on the left, and H ties that separator to the cell:
+The spike F ties a cell to the separator on the left, which in turn collects ``G_i q_i``:
 
-    F_0 = L_0,    F_i = L_i R_{i-1} F_{i-1},    H_0 = U_left,    H_i = H_{i-1} R_{i-1} U_{i-1}.
+    F_0 = I,    F_i = P_i F_{i-1},    G_0 = U_left R_0,    G_i = G_{i-1} U_{i-1} R_i.
 
 What remains is a block-tridiagonal system of the separators, one in each lane. Parallel cyclic
 reduction solves it in log2(width) rounds.
@@ -28,7 +28,7 @@ from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Row
 from gg_mol.compiler.operands import mapped
 from gg_mol.compiler.values import rolled
-from gg_mol.discretization.blocks import Blocks, Pattern, Sparse, Tridiagonal
+from gg_mol.discretization.blocks import Blocks, Pattern, Shape, Sparse, Tridiagonal
 from gg_mol.discretization.segments import Segments
 
 # Both are ratios of rates, so that the units of the fields do not matter.
@@ -41,28 +41,30 @@ class Factors(NamedTuple):
 
     Attributes
     ----------
-    inverse, spike, tie : Blocks
-        R, F and H. In the last row, R is that of the separators after their reduction.
-    rounds : Blocks
-        The multipliers of the left and the right neighbour, for each round of the reduction.
+    onward, tie, inverse, spike : Blocks
+        P, G, R and F. In the last row, R is that of the separators after their reduction.
+    across : Blocks
+        L_0; then the multipliers of the left and the right neighbour in each round of reduction.
     """
 
     pattern: Pattern
     segments: Segments
     matrix: Tridiagonal
+    onward: Blocks
+    tie: Blocks
     inverse: Blocks
     spike: Blocks
-    tie: Blocks
-    rounds: Blocks
+    across: Blocks
 
     @classmethod
     def new(cls, pattern: Pattern, segments: Segments) -> Factors:
         """Return room for them."""
         rows, width = segments.rows, segments.width
-        shapes = pattern.filled, pattern.coupled, pattern.coupled
-        inverse, spike, tie = (shape.new(rows, width) for shape in shapes)
-        rounds = pattern.coupled.new(2 * len(_distances(width)), width)
-        return cls(pattern, segments, pattern.matrix(rows, width), inverse, spike, tie, rounds)
+        shapes = pattern.coupled, pattern.coupled, pattern.filled, pattern.reaching
+        onward, tie, inverse, spike = (shape.new(rows, width) for shape in shapes)
+        across = pattern.coupled.new(1 + 2 * len(_distances(width)), width)
+        matrix = pattern.matrix(rows, width)
+        return cls(pattern, segments, matrix, onward, tie, inverse, spike, across)
 
 
 def _distances(width: int) -> list[int]:
@@ -75,47 +77,55 @@ def _from_lane(distance: int, thing: Any) -> Any:
 
 
 class Elimination:
-    """Fills the factors row by row. `last_upper` is U in the last row."""
+    """Fills the factors row by row, given L of each segment's first cell and U of its last."""
 
-    def __init__(self, factors: Factors, shift: Any, last_upper: Sparse) -> None:
-        self._factors, self._shift, self._last = factors, shift, factors.segments.last
-        filled, coupled = factors.pattern.filled, factors.pattern.coupled
-        size, width = filled.size, factors.segments.width
-        self._onward = filled.variable(Sparse(size, {}), width)  # R U of the row before
-        self._back = filled.variable(Sparse.diagonal(size, 1), width)  # R F of the row before
-        self._tie = coupled.variable(_from_lane(-1, last_upper), width)
-        self._fill = coupled.variable(Sparse(size, {}), width)  # for the separator on the left
+    def __init__(
+        self, factors: Factors, shift: Any, first_lower: Sparse, last_upper: Sparse
+    ) -> None:
+        self._factors, self._shift, self._first_lower = factors, shift, first_lower
+        pattern, width, self._last = factors.pattern, factors.segments.width, factors.segments.last
+        zero = Sparse(pattern.filled.size, {})
+        identity = Sparse(zero.size, {(f, f): 1 for f, _ in first_lower.entries})
+        # R, U and F of the row before; F_0; G U; and the sum of G F, for the separator on the left.
+        self._inverse = pattern.filled.variable(zero, width)
+        self._upper = pattern.blocks[2].variable(zero, width)
+        self._spike = pattern.reaching.variable(zero, width)
+        self._seed = Shape(zero.size, tuple(identity.entries)).variable(identity, width)
+        self._tie = pattern.coupled.variable(_from_lane(-1, last_upper), width)
+        self._fill = pattern.reaching.variable(zero, width)
         self._doubts = Variable(0.0, width)
-        self.carried = (self._onward, self._back, self._tie, self._fill, self._doubts)
+        self.carried = [part for part in vars(self).values() if isinstance(part, Variable)]
 
     def take(self, row: Any, lower: Sparse, diagonal: Sparse, upper: Sparse) -> None:
         """Eliminate the next row."""
         factors = self._factors
-        block = Sparse.diagonal(diagonal.size, self._shift) - diagonal - lower @ self._onward.value
-        factors.spike.store(row, spike := lower @ self._back.value)
+        factors.onward.store(row, onward := lower @ self._inverse.value)
+        block = Sparse.diagonal(diagonal.size, self._shift) - diagonal - onward @ self._upper.value
+        factors.spike.store(row, spike := onward @ self._spike.value + self._seed.value)
         when(row == self._last)(lambda: factors.inverse.store(row, block))
 
         @when(row < self._last)
         def _() -> None:
             factors.inverse.store(row, inverse := self._inverted(block, diagonal))
-            factors.tie.store(row, tie := self._tie.value)
-            self._onward.value, self._back.value = inverse @ upper, inverse @ spike
-            self._fill.value += tie @ self._back.value
-            self._tie.value = tie @ self._onward.value
+            factors.tie.store(row, tie := self._tie.value @ inverse)
+            self._inverse.value, self._upper.value, self._spike.value = inverse, upper, spike
+            self._tie.value, self._seed.value = tie @ upper, Sparse(diagonal.size, {})
+            self._fill.value += tie @ spike
 
     def finish(self, diagonal: Sparse) -> Any:
         """Reduce the separators, given their D. Return whether all pivots were sound."""
-        factors = self._factors
-        block = factors.inverse.load(self._last) - _from_lane(1, self._fill.value)
-        lower, upper = factors.spike.load(self._last), _from_lane(1, self._tie.value)
+        factors, first = self._factors, self._first_lower
+        factors.across.store(0, first)
+        block = factors.inverse.load(self._last) - _from_lane(1, self._fill.value @ first)
+        lower, upper = factors.spike.load(self._last) @ first, _from_lane(1, self._tie.value)
         for index, distance in enumerate(_distances(factors.segments.width)):
             inverse = self._inverted(block, diagonal)
             left, right = (
                 lower @ _from_lane(-distance, inverse),
                 upper @ _from_lane(distance, inverse),
             )
-            factors.rounds.store(2 * index, left)
-            factors.rounds.store(2 * index + 1, right)
+            factors.across.store(2 * index + 1, left)
+            factors.across.store(2 * index + 2, right)
             block = (
                 block - left @ _from_lane(-distance, upper) - right @ _from_lane(distance, lower)
             )
@@ -140,7 +150,8 @@ class Elimination:
 def factor(factors: Factors, shift: float) -> Any:
     """Factor ``shift*I - J``. Return 1 if all pivots are sound, and otherwise 0."""
     segments, matrix = factors.segments, factors.matrix
-    elimination = Elimination(factors, shift, matrix.upper.load(segments.last))
+    first = matrix.lower.shape.block(segments.first(matrix.lower.memory))
+    elimination = Elimination(factors, shift, first, matrix.upper.load(segments.last))
     for row in segments.down(*elimination.carried):
         elimination.take(row, *matrix.load(row))
     return elimination.finish(matrix.diagonal.load(segments.last))
@@ -158,35 +169,34 @@ class Substitution:
         self.carried = (self._before, self._owed)
 
     def take(self, row: Any, load: Row) -> Row:
-        """Take the next row of b, and return the z that `give` wants back for it."""
+        """Take the next row of b, and return the q that `give` wants back for it."""
         factors = self._factors
-        self._before.value = factors.matrix.lower.load(row).times(self._before.value, load)
+        self._before.value = q = factors.onward.load(row).times(self._before.value, load)
 
         @when(row < self._last)
         def _() -> None:
-            self._before.value = z = factors.inverse.load(row).times(self._before.value)
-            self._owed.value = factors.tie.load(row).times(z, self._owed.value)
+            self._owed.value = factors.tie.load(row).times(q, self._owed.value)
 
-        return self._before.value
+        return q
 
     def finish(self) -> None:
         """Solve for the separators."""
         factors, load = self._factors, self._before.value + _from_lane(1, self._owed.value)
         for index, distance in enumerate(_distances(factors.segments.width)):
-            partly = factors.rounds.load(2 * index).times(_from_lane(-distance, load), load)
-            load = factors.rounds.load(2 * index + 1).times(_from_lane(distance, load), partly)
+            partly = factors.across.load(2 * index + 1).times(_from_lane(-distance, load), load)
+            load = factors.across.load(2 * index + 2).times(_from_lane(distance, load), partly)
         separators = factors.inverse.load(self._last).times(load)
         self._after = Variable(separators, factors.segments.width)
-        self._left = _from_lane(-1, separators)
+        self._left = factors.across.load(0).times(_from_lane(-1, separators))
 
-    def give(self, row: Any, z: Row) -> Row:
+    def give(self, row: Any, q: Row) -> Row:
         """Return the next row of the solution, from the last upwards."""
         factors = self._factors
 
         @when(row < self._last)
         def _() -> None:
-            from_left = factors.spike.load(row).times(self._left)
-            from_both = factors.matrix.upper.load(row).times(self._after.value, from_left)
-            self._after.value = factors.inverse.load(row).times(from_both, z)
+            with_left = factors.spike.load(row).times(self._left, q)
+            with_both = factors.matrix.upper.load(row).times(self._after.value, with_left)
+            self._after.value = factors.inverse.load(row).times(with_both)
 
         return self._after.value

@@ -197,6 +197,12 @@ class Shape:
         shape = (self.size, self.size) if self.entries is None else (len(self.entries),)
         return Blocks(self, Vectors.empty(rows, *shape, width))
 
+    def block(self, stored: Any) -> Any:
+        """Return the block that a row of its `Blocks` holds."""
+        if self.entries is None:
+            return Dense(stored)
+        return Sparse(self.size, dict(zip(self.entries, stored, strict=True)))
+
     def variable(self, initial: Any, width: int) -> Variable:
         """Return a variable that can hold any such block."""
         if self.entries is None:
@@ -217,9 +223,7 @@ class Blocks(NamedTuple):
 
     def load(self, row: Any) -> Any:
         """Read a row's block."""
-        if self.shape.entries is None:
-            return Dense(self.memory[row])
-        return Sparse(self.shape.size, dict(zip(self.shape.entries, self.memory[row], strict=True)))
+        return self.shape.block(self.memory[row])
 
     def store(self, row: Any, block: Any) -> None:
         """Write a row's block."""
@@ -255,8 +259,9 @@ class Pattern:
     ----------
     blocks : tuple of Shape
         Lower, diagonal and upper.
-    filled, coupled : Shape
-        Of an inverse, and of its rows for the fields that reach into other cells.
+    filled, coupled, reaching : Shape
+        Of an inverse; of its rows for the fields that reach into other cells; and of their columns
+        in those rows.
     order : tuple of int
         The fields, those first that need not wait for another cell.
     """
@@ -264,6 +269,7 @@ class Pattern:
     blocks: tuple[Shape, ...]
     filled: Shape
     coupled: Shape
+    reaching: Shape
     order: tuple[int, ...]
 
     @staticmethod
@@ -279,11 +285,12 @@ class Pattern:
         for via in range(size):
             products += sum(g == via for _, g in filled) * sum(f == via for f, _ in filled)
         entries = tuple(sorted(filled, key=lambda entry: (entry[0], order.index(entry[1]))))
-        factors = entries, tuple(entry for entry in entries if entry[0] in reaching)
+        rows = tuple(entry for entry in entries if entry[0] in reaching)
+        factors = entries, rows, tuple(entry for entry in rows if entry[1] in reaching)
         is_dense = products > _MOST_UNROLLED
-        inverse, coupled = (Shape(size, None if is_dense else found) for found in factors)
+        inverse, coupled, square = (Shape(size, None if is_dense else found) for found in factors)
         return Pattern(
-            tuple(Shape(size, e) for e in (lower, diagonal, upper)), inverse, coupled, order
+            tuple(Shape(size, e) for e in (lower, diagonal, upper)), inverse, coupled, square, order
         )
 
     def matrix(self, rows: int, width: int) -> Tridiagonal:

@@ -69,24 +69,30 @@ class _Tridiagonal:
     """
 
     def __init__(
-        self, factors: Factors, field: int, shift: float, outflow: Any, refresh: Any
+        self, factors: Factors, field: int, dt: float, transport: Transport, refresh: Any
     ) -> None:
-        self.factors, self.field, self.shift, self.refresh = factors, field, shift, refresh
-        self.elimination = Elimination(factors, shift, _blocks(-outflow, field)[2])
+        self.factors, self.field, self.shift, self.refresh = factors, field, 1 / dt, refresh
+        segments = factors.segments
+        first = transport.leftmost[field] * transport.numbers(segments.first)["per_volume"]
+        last = -transport.rightmost[field] * transport.numbers(in_row(segments.last))["per_volume"]
+        self.elimination = Elimination(
+            factors, self.shift, _blocks(first, field)[0], _blocks(last, field)[2]
+        )
         self.substitution = Substitution(factors)
         self.carried = (*self.elimination.carried, *self.substitution.carried)
 
     def take(self, row: Any, explicit: Any, gain: Dual) -> Any:
         @when(self.refresh)
         def _() -> None:
-            self.factors.matrix.store(row, *_blocks(gain, self.field))
-            self.elimination.take(row, *_blocks(gain, self.field))
+            lower, diagonal, upper = _blocks(gain, self.field)
+            self.factors.matrix.upper.store(row, upper)
+            self.elimination.take(row, lower, diagonal, upper)
 
         return self.substitution.take(row, Row([self.shift * explicit + gain.value]))[0]
 
     def finish(self) -> None:
-        diagonal = self.factors.matrix.diagonal.load(self.factors.segments.last)
-        when(self.refresh)(lambda: self.elimination.finish(diagonal))
+        # The matrix is diagonally dominant, so its pivots need no watching.
+        when(self.refresh)(lambda: self.elimination.finish(Sparse.diagonal(1, 0.0)))
         self.substitution.finish()
 
     def give(self, row: Any, value: Any) -> Any:
@@ -103,15 +109,12 @@ class _Step(NamedTuple):
     def attempt(self, t: float, dt: float, y: Any, y_new: Any, retry: int) -> float:
         (equations, segments, _), solvers = self.grid, {}
         transport = self.transport(t, dt, y)
-        per_volume = transport.numbers(in_row(segments.last))["per_volume"]
         for diffusion, factors in zip(equations.diffusion, self.factors, strict=True):
             f, refresh = (
                 diffusion.field,
                 diffusion.diffusivity is not None or self.factored[0] != dt,
             )
-            solvers[f] = _Tridiagonal(
-                factors, f, 1 / dt, transport.rightmost[f] * per_volume, refresh
-            )
+            solvers[f] = _Tridiagonal(factors, f, dt, transport, refresh)
         self.factored[0] = dt
         for row, _, state, gains in transport.rows(
             *(v for s in solvers.values() for v in s.carried)

@@ -54,9 +54,12 @@ class Rosenbrock(Integrator):
         self.name, self.order, self.error_order, self.gamma = name, order, order - 1, gamma
         self.a, self.coupling = lower_triangle(a), lower_triangle(coupling)
         self.b = np.append(self.a[-1, :-1], 1)
-        # A last row of each makes the new state as if it were one more stage.
-        rows = np.vstack([self.a, self.b]), np.vstack([self.coupling, 0 * self.b])
-        self.tableau = _Tableau(len(self.b), gamma, *rows, np.array(c), np.append(d, 0))
+        # From this stage on, the next state is the last one plus k.
+        steps = np.diff([*self.a, self.b], axis=0) == np.eye(len(self.b))
+        embedded = max(np.flatnonzero(~steps.all(axis=1)), default=-1) + 1
+        self.tableau = _Tableau(
+            len(self.b), int(embedded), gamma, self.a, self.coupling, np.array(c), np.array(d)
+        )
         self.dense = np.diff([-self.b, *h, 0 * self.b], axis=0).T.copy()  # by powers of theta
 
     def amplification(self, z: Any) -> Any:
@@ -76,6 +79,7 @@ class Rosenbrock(Integrator):
 
 class _Tableau(NamedTuple):
     stages: int
+    embedded: int
     gamma: float
     a: Array
     coupling: Array
@@ -89,10 +93,15 @@ class _Step(NamedTuple):
     operator: Any
     tolerance: Tolerance
     k: Any
+    weights: Array
     dfdt: Any  # None if the system is autonomous
 
     def attempt(self, t: float, dt: float, y: Any, y_new: Any, retry: int) -> float:
-        (stages, gamma, a, coupling, c, d), operator, k = self.tableau, self.operator, self.k
+        (stages, embedded, gamma, a, coupling, c, d), operator, k = (
+            self.tableau,
+            self.operator,
+            self.k,
+        )
         space = self.tolerance.space
 
         def drift(i: int, row: Any) -> Any:
@@ -103,9 +112,24 @@ class _Step(NamedTuple):
         for row in space.down():
             y_new[row], k[0][row] = y[row], drift(0, row)
         for i in loop(stages):
+            following = np.minimum(i + 1, stages - 1)
+            for j in loop(following):
+                self.weights[j] = coupling[following, j] / dt
             for row in operator.solve(t + c[i] * dt, y_new, k[i]):
-                state, load = space.sums(k, i + 1, row, (y[row], a[i + 1]), (0, coupling[i + 1]))
-                y_new[row], k[i + 1][row] = state, load * (1 / dt) + drift(i + 1, row)
+
+                @when(i < embedded)
+                def _() -> None:
+                    sums = (y[row], a[i + 1]), (drift(i + 1, row), self.weights)
+                    y_new[row], k[i + 1][row] = space.sums(k, i + 1, row, *sums)
+
+                @when(i >= embedded)
+                def _() -> None:
+                    y_new[row] += k[i][row]
+
+                @when((i >= embedded) & (i + 1 < stages))
+                def _() -> None:
+                    (k[i + 1][row],) = space.sums(k, i + 1, row, (drift(i + 1, row), self.weights))
+
         return self.tolerance.norm(k[stages - 1], y, y_new)
 
     def interpolate(self, t: float, dt: float, y: Any, y_new: Any, part: float, out: Any) -> float:
@@ -130,7 +154,8 @@ class _RosenbrockStepper(EngineStepper):
             DenseOutput.of(self.method.dense),
             back_end.operator(self.system),
             back_end.tolerance(self.settings),
-            new(tableau.stages + 1),
+            new(tableau.stages),
+            np.empty(tableau.stages),
             None if self.system.is_autonomous else new(1)[0],
         )
 
