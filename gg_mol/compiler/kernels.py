@@ -14,16 +14,16 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 
 from gg_mol.compiler.flow import Return
 from gg_mol.compiler.machine import MachineCode, gateway
-from gg_mol.compiler.memory import Memory, Vectors
+from gg_mol.compiler.memory import Memory, Vectors, address_of
 from gg_mol.compiler.trace import FLOAT, INTEGER, POINTER, SIGNATURE, Trace, active
 from gg_mol.compiler.values import Value, as_value
 
 _KEPT = 128  # forms of one kernel; each takes some hundred kilobytes
-_NUMBERS = {float: "d", np.float64: "d", int: "q", np.int64: "q"}
+_CODES = {float: "d", np.float64: "d", int: "q", np.int64: "q", np.longlong: "q"}  # of `struct`
+_KINDS = {"d": FLOAT, "q": INTEGER}
 
 
 class Unrolled(int):
@@ -49,8 +49,8 @@ class Kernel:
                 return self.function(*arguments)
             except Return as early:
                 return early.args[0]
-        words: list[Any] = []
-        trace.callees.append(callee := self._compiled(_form(arguments, words)))
+        form, words = _flattened(arguments)
+        trace.callees.append(callee := self._compiled(form))
         room = trace.entry.ptrtoint(trace.entry.alloca(INTEGER, len(words)), INTEGER)
         block = Value(trace.entry.inttoptr(room, POINTER), 0)
         for index, word in enumerate(map(as_value, words)):
@@ -60,76 +60,81 @@ class Kernel:
 
     def bound(self, *leading: Any) -> Callable[..., float]:
         """Return the compiled function of the other arguments. It compiles at its first call."""
-        by_form: dict[Hashable, MachineCode] = {}
-
-        @functools.cache
-        def start() -> tuple[Any, bytes]:
-            words: list[Any] = []
-            return _form(leading, words), _packed(words)
-
-        def call(*others: Any) -> float:
-            (form, packed), words = start(), list[Any]()
-            if (rest := _form(others, words)) not in by_form:
-                by_form[rest] = self._compiled(form + rest[1:])
-            return gateway()(by_form[rest].address, packed + _packed(words))
-
-        return call
+        return _Bound(self._compiled, leading)
 
     def _compile(self, form: Any) -> MachineCode:
         trace = Trace(self.function.__name__)
         token = active.set(trace)
         try:
-            block = Value(trace.function.args[0], 0)
+            block, places = Value(trace.function.args[0], 0), itertools.count()
+            arguments = _traced(iter(form), lambda kind: Memory(block, kind)[next(places)])
             with np.errstate(all="ignore"):
-                result = self.function(*_traced(form, block, itertools.count()))
+                result = self.function(*arguments)
             module = trace.finish(as_value(0 if result is None else result, FLOAT).code)
         finally:
             active.reset(token)
         return MachineCode(module, trace.callees)
 
 
-def _form(argument: Any, words: list[Any]) -> Any:
-    """Return what the code depends on, and add to `words` what it reads at run time."""
-    kind = type(argument)
-    if kind in _NUMBERS:
-        words.append(argument)
-        return Value, _NUMBERS[kind] == "d"
-    if isinstance(argument, tuple):
-        return kind, *[_form(part, words) for part in argument]
-    if kind is np.ndarray or kind is Vectors:
-        assert argument.dtype.type in _NUMBERS and (argument.size < 2 or argument.strides[-1] == 8)
-        axes, row = (
-            (argument.ndim - 2, argument.shape[-2:]) if kind is Vectors else (argument.ndim, (1, 0))
-        )
-        words += [argument.ctypes.data, *[stride // 8 for stride in argument.strides[: axes - 1]]]
-        return Memory, argument.dtype.kind == "f", axes, *row
-    if kind is Value:
-        words.append(as_value(argument, FLOAT if argument.kind == FLOAT else INTEGER))
-        return Value, argument.kind == FLOAT
-    if kind is Memory:
-        words += [argument.pointer, *argument.strides[:-1]]
-        return Memory, argument.kind == FLOAT, len(argument.strides), argument.items, argument.width
-    return None, kind, argument
+class _Bound:
+    def __init__(self, compiled: Callable[[Any], MachineCode], leading: tuple[Any, ...]) -> None:
+        self.compiled, self.leading = compiled, leading
+        self.start: tuple[Any, bytes] | None = None
+        self.by_form: dict[Hashable, MachineCode] = {}
+
+    def __call__(self, *others: Any) -> float:
+        self.start = self.start or _packed(self.leading)
+        (leading_form, leading), (form, rest) = self.start, _packed(others)
+        if form not in self.by_form:
+            self.by_form[form] = self.compiled(leading_form + form)
+        return gateway()(self.by_form[form].address, leading + rest)
 
 
-def _traced(form: Any, block: Value, places: Iterator[int]) -> Any:
-    """Rebuild an argument from its form, reading its words from `block`."""
-
-    def word(kind: ir.Type) -> Value:
-        return Memory(block, kind)[next(places)]
-
-    kind, *details = form
-    if kind is None:
-        return details[1]
-    if kind is Value:
-        return word(FLOAT if details[0] else INTEGER)
-    if kind is Memory:
-        is_float, axes, items, width = details
-        pointer, strides = word(POINTER), [word(INTEGER) for _ in range(axes - 1)]
-        element = FLOAT if is_float else INTEGER
-        return Memory(pointer, element, (*strides, items * (width or 1)), items, width)
-    return getattr(kind, "_make", tuple)(_traced(part, block, places) for part in details)
+def _packed(arguments: tuple[Any, ...]) -> tuple[tuple[Any, ...], bytes]:
+    form, words = _flattened(arguments)
+    return form, struct.pack("".join([_CODES[type(word)] for word in words]), *words)
 
 
-def _packed(words: list[Any]) -> bytes:
-    return struct.pack("".join([_NUMBERS[type(word)] for word in words]), *words)
+def _flattened(arguments: tuple[Any, ...]) -> tuple[tuple[Any, ...], list[Any]]:
+    """Return what the code depends on, item by item, and the words that it reads at run time."""
+    form: list[Any] = []
+    words: list[Any] = []
+    waiting = [*arguments[::-1]]
+    while waiting:  # a solve spends a noticeable time here, hence no recursion
+        kind = type(item := waiting.pop())
+        if kind in _CODES:
+            form.append(_CODES[kind])
+            words.append(item)
+        elif isinstance(item, tuple):
+            form.append((tuple, kind, len(item)))
+            waiting += item[::-1]
+        elif kind is Vectors or kind is np.ndarray:
+            axes, row = (item.ndim - 2, item.shape[-2:]) if kind is Vectors else (item.ndim, (1, 0))
+            form.append((Memory, _CODES[item.dtype.type], axes, row))
+            words.append(address_of(item))
+            words += [stride // 8 for stride in item.strides[: axes - 1]]
+        elif kind is Value:
+            form.append("d" if item.kind == FLOAT else "q")
+            words.append(as_value(item, _KINDS[form[-1]]))
+        elif kind is Memory:
+            code = "d" if item.kind == FLOAT else "q"
+            form.append((Memory, code, len(item.strides), (item.items, item.width)))
+            words += [item.pointer, *item.strides[:-1]]
+        else:
+            form.append((None, kind, item))
+    return tuple(form), words
+
+
+def _traced(form: Iterator[Any], word: Callable[[Any], Value]) -> Iterator[Any]:
+    """Rebuild arguments from their form. `word` reads the next word, given its type."""
+    for item in form:
+        match item:
+            case str():
+                yield word(_KINDS[item])
+            case (None, _, fixed):
+                yield fixed
+            case (_, kind, size):
+                yield getattr(kind, "_make", tuple)(itertools.islice(_traced(form, word), size))
+            case (_, code, axes, (items, width)):
+                pointer, strides = word(POINTER), [word(INTEGER) for _ in range(axes - 1)]
+                yield Memory(pointer, _KINDS[code], (*strides, items * (width or 1)), items, width)

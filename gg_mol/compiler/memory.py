@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -16,6 +17,15 @@ from gg_mol.compiler.trace import FLOAT, INTEGER, LINE, POINTER, current
 from gg_mol.compiler.values import Value, as_value, computed
 
 
+def address_of(array: Any) -> int:
+    """Return where the numbers of a NumPy array begin."""
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # a third of the other's time
+    except (TypeError, ValueError):  # it is read-only, has gaps, or is empty
+        assert array.size < 2 or array.strides[-1] == 8
+        return int(array.ctypes.data)
+
+
 class Vectors(np.ndarray):
     """An array of shape (..., items, lanes). A kernel reads its last two axes as one `Row`."""
 
@@ -24,7 +34,7 @@ class Vectors(np.ndarray):
         """Return an array that starts on a line of the cache."""
         size = math.prod(shape)
         room = np.empty(size + LINE // 8)
-        return np.ndarray.__new__(cls, shape, float, room, -room.ctypes.data % LINE)
+        return np.ndarray.__new__(cls, shape, float, room, -address_of(room) % LINE)
 
 
 class Row(Operand):

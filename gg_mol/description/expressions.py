@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+import functools
 import sys
 from collections.abc import Collection, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -42,6 +43,7 @@ def names_in(text: str) -> frozenset[str]:
     return names_of(parse(text))
 
 
+@functools.lru_cache(maxsize=4096)
 def is_zero(tree: Tree) -> bool:
     """Say whether an expression is the number 0, or a multiple of it."""
     if not names_of(tree):

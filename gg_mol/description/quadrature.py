@@ -46,12 +46,16 @@ def averages(
     The intervals are first cut at `breaks`. If the function is `linear` between those, one pass
     is exact; otherwise pieces are halved until they agree with their halves to round-off.
     """
-    knots = np.concatenate([edges, breaks[(breaks > edges[0]) & (breaks < edges[-1])]])
+    breaks = breaks[(breaks > edges[0]) & (breaks < edges[-1])]
+    cells, knots = len(edges) - 1, np.concatenate([edges, breaks])
     knots.sort(kind="stable")
     left, right = knots[:-1], knots[1:]
+    if linear and not power:  # the commonest case: the middle of a piece has its mean
+        widths, firsts = right - left, knots.searchsorted(edges[:-1])
+        whole = widths * function(left + widths / 2)
+        return np.add.reduceat(whole, firsts) / np.add.reduceat(widths, firsts)
     left, right = left[right > left], right[right > left]
     cell = edges.searchsorted(left, side="right") - 1
-    cells = len(edges) - 1
 
     def integrate(left: Array, right: Array, rule: Rule) -> tuple[Array, Array, Array]:
         width = right - left

@@ -14,7 +14,7 @@ from gg_mol.description.problem import Problem
 from gg_mol.discretization import assembly, terms
 from gg_mol.discretization.assembly import Grid
 from gg_mol.discretization.blocks import Pattern, Tridiagonal
-from gg_mol.discretization.equations import equations_of
+from gg_mol.discretization.equations import Diffusion, equations_of
 from gg_mol.discretization.segments import Segments, pack, unpack
 from gg_mol.discretization.system import System
 from gg_mol.discretization.table import PackedTable, Table, build_table, cell_values
@@ -47,20 +47,14 @@ def discretize(problem: Problem) -> FiniteVolumeSystem:
     y0 = np.array([values[field] for field in fields]).T.ravel()
     y0.flags.writeable = False
     segments = Segments.of(problem.mesh.cells, len(fields))
-    packed = PackedTable.of(table, segments)
-    system, reaction, diffusion = (
-        FiniteVolumeSystem(problem, Grid(part, segments, packed), table, y0)
-        for part in (equations, *equations.parts)
-    )
-    diffusion.is_linear = equations.has_linear_diffusion
-    system.parts = (reaction, diffusion)
-    return system
+    grid = Grid(equations, segments, PackedTable.of(table, segments))
+    return FiniteVolumeSystem(problem, grid, table, y0)
 
 
 class FiniteVolumeSystem(System):
     """A System whose right-hand side and Jacobian are compiled kernels."""
 
-    has_given_derivatives = False
+    has_given_derivatives = _is_part = False
 
     def __init__(self, problem: Problem, grid: Grid, table: Table, y0: Array) -> None:
         self._begin(y0, problem.t_span)
@@ -69,6 +63,22 @@ class FiniteVolumeSystem(System):
         self.is_autonomous = grid.equations.is_autonomous
         self._compiled_rhs = _rhs_by_cell.bound(grid)
         self._compiled_linearize = _linearize_by_cell.bound(grid)
+
+    @functools.cached_property
+    def parts(self) -> tuple[System, System] | None:  # type: ignore[override]
+        """The reactions and the diffusion."""
+        if self._is_part:
+            return None
+        reaction, diffusion = (
+            FiniteVolumeSystem(
+                self.problem, self.grid._replace(equations=part), self.table, self.y0
+            )
+            for part in self.grid.equations.parts
+        )
+        diffusion.is_linear = self.grid.equations.has_linear_diffusion
+        for part in (reaction, diffusion):
+            part.counts, part.window, part._is_part = self.counts, self.window, True
+        return reaction, diffusion
 
     @property
     def pattern(self) -> Pattern:
@@ -82,13 +92,16 @@ class FiniteVolumeSystem(System):
 
     def fault(self, t: float, y: Array) -> str | None:
         """Name a diffusivity that is negative, by over 1% of its size now or at the start."""
-        states = np.array([y, self.y0]).reshape(2, self.cells, -1).transpose(2, 0, 1)
-        numbers = self.table | {"t": np.array([[t], [self.t_span[0]]])}
+
+        def values(diffusion: Diffusion, t: float, y: Array) -> Any:
+            by_field = list(y.reshape(self.cells, -1).T)
+            return np.ravel(terms.diffusivity(diffusion, self.table | {"t": t}, by_field))
+
         for diffusion in self.grid.equations.diffusion:
-            if diffusion.diffusivity is not None:
-                both = terms.diffusivity(diffusion, numbers, list(states))
-                if (least := both[0].min()) < 0 and least < -0.01 * np.abs(both).max():
-                    where = self.label(len(self.fields) * int(both[0].argmin()) + diffusion.field)
+            if diffusion.diffusivity is not None and (now := values(diffusion, t, y)).min() < 0:
+                size = np.abs([now, values(diffusion, self.t_span[0], self.y0)]).max()
+                if now.min() < -0.01 * size:
+                    where = self.label(len(self.fields) * int(now.argmin()) + diffusion.field)
                     return f"at t = {t:.6g} the diffusivity of {where} is negative"
         return None
 

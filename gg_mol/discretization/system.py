@@ -119,11 +119,8 @@ class System:
         """Return a view that adds its work to `counts`, and is evaluated only within `window`."""
         view = copy.copy(self)
         view.counts, view.window = counts, window
-        if self.parts:
-            view.parts = (
-                self.parts[0].for_run(counts, window),
-                self.parts[1].for_run(counts, window),
-            )
+        if parts := vars(self).get("parts"):  # those that are made on demand follow by themselves
+            view.parts = (parts[0].for_run(counts, window), parts[1].for_run(counts, window))
         return view
 
     def clamped(self, t: float) -> float:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -53,9 +55,9 @@ class PackedTable(NamedTuple):
         """Pack a table."""
         constants = {n: v for n, v in table.items() if not getattr(v, "ndim", 0)}
         columns = [name for name in table if name not in constants]
-        lanes, cells = Vectors.empty(segments.rows, len(columns), segments.width), segments.cells()
-        for index, name in enumerate(columns):
-            lanes[:, index] = table[name][cells]
+        lanes = Vectors.empty(segments.rows, len(columns), segments.width)
+        by_cell = np.array([table[name] for name in columns])
+        lanes[:] = by_cell.take(segments.cells(), axis=1).swapaxes(0, 1)
         numbers = np.array(list(constants.values()), float)
         return cls(_Names(tuple(constants), tuple(columns)), numbers, lanes)
 
@@ -95,6 +97,11 @@ def build_table(
         return _Builder(problem, equations, coefficients, values).table
 
 
+def _at(side: int, values: Any) -> Any:
+    """Return the first or the last of some values, or the one number that stands for them all."""
+    return values[-side] if getattr(values, "ndim", 0) else values
+
+
 class _Builder:
     def __init__(
         self,
@@ -107,6 +114,8 @@ class _Builder:
         mesh = problem.mesh
         self.distances = (mesh.widths[:-1] + mesh.widths[1:]) / 2
         self.share = mesh.widths[:-1] / (2 * self.distances)
+        self.conductance = np.zeros(mesh.cells)
+        self.conductance[:-1] = mesh.edges[1:-1] ** mesh.power / self.distances
         self.table: Table = {"per_volume": 1 / mesh.volumes}
         if not equations.has_linear_diffusion:
             self.table["share"] = np.concatenate([self.share, [0.5]])
@@ -117,28 +126,35 @@ class _Builder:
         for diffusion in equations.diffusion:
             self._add_diffusion(diffusion)
 
+    @functools.cached_property
     def _just_inside(self) -> Array:
-        """Return the two ends, moved in a hair so that a jump on an end is not seen."""
-        return self.mesh.edges[[0, -1]] + 1e-12 * self.mesh.widths[[0, -1]] * (1, -1)
+        """The two ends, moved in a hair so that a jump on an end is not seen."""
+        edges, widths = self.mesh.edges, self.mesh.widths
+        return np.array([edges[0] + 1e-12 * widths[0], edges[-1] - 1e-12 * widths[-1]])
+
+    @functools.cached_property
+    def _at_ends(self) -> dict[str, Any]:
+        """The values of x and the parameters at the two ends, or one number for both."""
+        at_ends = {"x": np.array(self.mesh.span)}
+        for name, profile in self.problem.parameter_profiles.items():
+            is_number = isinstance(profile, Constant)
+            at_ends[name] = self.values[name] if is_number else profile.at_points(self._just_inside)
+        return at_ends
 
     def _add_end_coefficients(self, coefficients: Coefficients) -> None:
-        profiles = self.problem.parameter_profiles
-        at_ends = {name: p.at_points(self._just_inside()) for name, p in profiles.items()}
-        at_ends["x"] = self.mesh.edges[[0, -1]]
-        numbers = {f"c{k}": evaluate(c, at_ends) for k, c in enumerate(coefficients.trees)}
-        numbers["reach"] = 0.0
-        if self.mesh.cells > 1:
-            numbers["reach"] = self.mesh.widths[[0, -1]] / (2 * self.distances[[0, -1]])
-        for name, pair in numbers.items():
-            for side, value in zip(SIDES, np.broadcast_to(pair, 2), strict=True):
-                self.table[f"{name}_{side}"] = value
+        numbers = {f"c{k}": evaluate(c, self._at_ends) for k, c in enumerate(coefficients.trees)}
+        for side, suffix in enumerate(SIDES):
+            self.table |= {f"{name}_{suffix}": _at(side, pair) for name, pair in numbers.items()}
+            has_two = self.mesh.cells > 1
+            reach = self.mesh.widths[-side] / (2 * self.distances[-side]) if has_two else 0.0
+            self.table[f"reach_{suffix}"] = reach
 
     def _add_diffusion(self, diffusion: Diffusion) -> None:
         mesh, index = self.mesh, diffusion.field
         field = self.problem.model.fields[index]
         mean = self.problem.mean[field]
-        conductance = mesh.edges[1:-1] ** mesh.power / self.distances
-        in_half_cells = at_ends = np.ones(2)  # the kernels supply a diffusivity that moves
+        self.table[f"conductance{index}"] = conductance = self.conductance.copy()
+        in_half_cells, at_ends = [1.0, 1.0], 1.0  # the kernels supply a diffusivity that moves
         with located(f"diffusivity.{field}"):
             profile = Formula(
                 self.problem.model.diffusivity[field], self.problem.parameter_profiles
@@ -147,27 +163,31 @@ class _Builder:
             in_cells = self._diffusivity_in_cells(profile, static)
             open_sides = [side for side in (0, 1) if diffusion.ends[side] is not None]
             if static and open_sides:
-                in_half_cells, at_ends = in_cells[[0, -1]], profile.at_points(self._just_inside())
-            if static and mean == "integral":
-                conductance *= self._harmonic_averages(profile, mesh.centres)
-                halves = ([mesh.edges[0], mesh.centres[0]], [mesh.centres[-1], mesh.edges[-1]])
+                in_half_cells = [_at(side, in_cells) for side in (0, 1)]
+                at_ends = evaluate(parse(profile.text), self._at_ends | {"x": self._just_inside})
+            if static and not np.ndim(in_cells):  # every mean of a constant is that constant
+                conductance *= in_cells
+            elif static and mean == "integral":
+                conductance[:-1] *= self._harmonic_averages(profile, mesh.centres)
+                halves = np.array(
+                    [[mesh.edges[0], mesh.centres[0]], [mesh.centres[-1], mesh.edges[-1]]]
+                )
                 for side in open_sides:
-                    in_half_cells[side] = self._harmonic_averages(profile, np.array(halves[side]))[
-                        0
-                    ]
+                    (in_half_cells[side],) = self._harmonic_averages(profile, halves[side])
             elif static:
-                conductance *= MEANS[mean](in_cells[:-1], in_cells[1:], self.share)
-        self.table[f"conductance{index}"] = np.concatenate([conductance, [0.0]])
+                conductance[:-1] *= MEANS[mean](in_cells[:-1], in_cells[1:], self.share)
         for side in open_sides:
-            self._add_end(index, side, at_ends[side], in_half_cells[side])
+            self._add_end(index, side, _at(side, at_ends), in_half_cells[side])
 
-    def _diffusivity_in_cells(self, profile: Formula, static: bool) -> Array:
+    def _diffusivity_in_cells(self, profile: Formula, static: bool) -> Any:
         if static and "x" in names_in(profile.text):
-            values = profile.averages(self.mesh)
+            values: Any = profile.averages(self.mesh)
         else:
-            values = evaluate(parse(profile.text), {**self.values, "t": self.problem.t_span[0]})
+            start = np.float64(self.problem.t_span[0])
+            values = evaluate(parse(profile.text), {**self.values, "t": start})
+        least, largest = (values.min(), values.max()) if values.ndim else (float(values),) * 2
+        if not -1e-12 * largest <= least <= largest < math.inf:
             values = values + np.zeros(self.mesh.cells)
-        if not -1e-12 * (largest := values.max()) <= values.min() <= largest < np.inf:
             worst = np.argmin(values if np.isfinite(values).all() else np.isfinite(values))
             value = values[worst]
             shown = f"negative ({value:g})" if np.isfinite(value) else checks.non_finite(value)
@@ -175,7 +195,7 @@ class _Builder:
                 f"the diffusivity {checks.quoted(profile.text)} is {shown} near "
                 f"x = {self.mesh.centres[worst]:g} at the start; it must be zero or more"
             )
-        return np.maximum(values, 0)
+        return values if least >= 0 else np.maximum(values, 0)
 
     def _harmonic_averages(self, profile: Formula, points: Array) -> Array:
         def resistance(x: Array) -> Array:

@@ -130,6 +130,7 @@ class EngineStepper(OneStepStepper):
     """
 
     suspect_error = math.inf
+    _sprint: Callable[..., float] | None = None
 
     @abstractmethod
     def make_step(self, back_end: Any) -> Step:
@@ -174,11 +175,15 @@ class EngineStepper(OneStepStepper):
         engine, counts = self.usual, self.system.counts
         if not isinstance(engine.back_end, Compiled):
             return
+        if not self._sprint:
+            saving = _Saving(output.schedule, output.states, output.low, output.high)
+            run = _Run(
+                engine.step, engine.back_end.space, engine.states, counts, self.suspect_error
+            )
+            self._sprint = _sprint.bound(run, self.control, saving)
+        tally = np.array([self.steps, self.rejected, output.saved, *[0] * 6])
         engine.back_end.pack(self.y, engine.states[0])
-        tally = np.array([self.steps, self.rejected, output.saved, 0, 0, 0, 0, 0, 0])
-        saving = _Saving(output.schedule, output.states, output.low, output.high)
-        run = _Run(engine.step, engine.back_end.space, engine.states, counts, self.suspect_error)
-        t = _sprint.bound(run, self.control, saving, tally)(self.t, self.steps + most_steps)
+        t = self._sprint(tally, self.t, self.steps + most_steps)
         engine.back_end.unpack(engine.states[tally[_CURRENT]], y := np.empty(self.y.size))
         self.t, self.y, counts[:] = t, y, tally[_COUNTS:]
         self.steps, self.rejected, output.saved = tally[:_CURRENT].tolist()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,7 +19,8 @@ from gg_mol.integration.contract import Integrator
 DEFAULT_RTOL, DEFAULT_ATOL, DEFAULT_TIMES = 1e-6, 1e-9, 101
 ADAPTIVE = ("rtol", "atol", "max_step")
 COMMON = ("dt", *ADAPTIVE, "t_eval", "events", "restarts", "max_steps", "progress")
-_SMALLEST_RTOL = 100 * np.finfo(float).eps
+_SMALLEST_RTOL = 100 * sys.float_info.epsilon
+_SMALLEST_ATOL = 1e-140  # squares stay finite
 
 
 def merged(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
@@ -51,6 +53,8 @@ def tolerances(options: Mapping[str, Any], system: System) -> tuple[float, Array
     if not _SMALLEST_RTOL <= rtol < 1:
         raise InputError(f"rtol must be from {_SMALLEST_RTOL:.1e} to below 1, not {rtol:g}")
     given = options.get("atol", DEFAULT_ATOL)
+    if isinstance(given, float) and _SMALLEST_ATOL <= given < math.inf:
+        return rtol, np.full(system.size, given)
     if isinstance(given, Mapping):
         by_field = checks.mapping(given, "atol", system.fields)
         given = [by_field.get(field, DEFAULT_ATOL) for field in system.fields]
@@ -62,7 +66,7 @@ def tolerances(options: Mapping[str, Any], system: System) -> tuple[float, Array
         )
     if atol.min() < 0:
         raise InputError(f"atol must be zero or more, not {atol.min():g}")
-    return rtol, np.tile(np.maximum(atol, 1e-140), system.size // len(atol))  # squares stay finite
+    return rtol, np.tile(np.maximum(atol, _SMALLEST_ATOL), system.size // len(atol))
 
 
 def step_budget(options: Mapping[str, Any], t_span: tuple[float, float]) -> int:

@@ -180,7 +180,10 @@ class _ThomasStepper(EngineStepper):
             raise InputError(f"copy_ends must be True or False, not {checks.quoted(copy_ends)}")
         if copy_ends:
             grid = _without_end_faces(self.system)
-        factors = tuple(Factors.new(_SCALAR, grid.segments) for _ in grid.equations.diffusion)
+        factors = tuple(
+            Factors.new(_SCALAR, grid.segments, d.diffusivity is None)
+            for d in grid.equations.diffusion
+        )
         return self.kind(grid, Meter.of(self.system), factors, np.zeros(1), bool(copy_ends))
 
 
