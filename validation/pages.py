@@ -35,11 +35,15 @@ def fill(page: str, blocks: Mapping[str, str]) -> None:
     (DOCS / page).write_text(text, encoding="utf-8")
 
 
-def arguments(description: str | None, out: str) -> argparse.Namespace:
+def arguments(description: str | None, out: str, parts: Sequence[str] = ()) -> argparse.Namespace:
     """Read the options that the scripts share, and make the output folder."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--out", type=Path, default=Path("out") / out)
     parser.add_argument("--update-docs", action="store_true", help="write the results into docs/")
+    if parts:
+        parser.add_argument(
+            "--parts", nargs="+", choices=parts, default=parts, help="run only these"
+        )
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     return options

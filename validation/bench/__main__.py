@@ -8,11 +8,12 @@ from importlib.metadata import version
 from pathlib import Path
 
 from validation import pages
-from validation.bench import costs, races
+from validation.bench import costs, races, release
 
 PARTS = {
     "adaptive": races.adaptive,
     "fixed": races.fixed,
+    "release": release.race,
     "wrapped": races.wrapped,
     "losses": races.losses,
     "frameworks": races.other_frameworks,
@@ -27,7 +28,9 @@ def hardware() -> str:
     """Describe the machine and the versions."""
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    packages = ", ".join(f"{p} {version(p)}" for p in ("numpy", "scipy", "numba", "scikit-sundae"))
+    packages = ", ".join(
+        f"{p} {version(p)}" for p in ("numpy", "scipy", "llvmlite", "numba", "scikit-sundae")
+    )
     return (
         f"Measured on {model[1] if model else platform.machine()}, {os.cpu_count()} cores, "
         f"{platform.system()}; Python {platform.python_version()}, {packages}."
@@ -35,17 +38,20 @@ def hardware() -> str:
 
 
 def main() -> None:
-    """Run every part, and write the tables and the plot."""
-    options, blocks = pages.arguments(__doc__, "bench"), {"hardware": hardware()}
-    for name, part in PARTS.items():
+    """Run the parts, and write the tables and the plot."""
+    options = pages.arguments(__doc__, "bench", parts=[*PARTS, "plot"])
+    blocks, plot = {"hardware": hardware()}, options.out / "benchmark.png"
+    for name in options.parts:
         print(f"Timing: {name}", flush=True)
-        blocks[name] = part()
-    plot = options.out / "benchmark.png"
-    races.draw_work_precision(plot)
+        if name == "plot":
+            races.draw_work_precision(plot)
+        else:
+            blocks[name] = PARTS[name]()
     pages.write(options.out, blocks)
     if options.update_docs:
         pages.fill("performance.md", blocks)
-        shutil.copy(plot, pages.DOCS / "images")
+        if "plot" in options.parts:
+            shutil.copy(plot, pages.DOCS / "images")
 
 
 if __name__ == "__main__":

@@ -3,21 +3,15 @@
 from __future__ import annotations
 
 import importlib.util
-import os
-import subprocess
-import sys
-import tempfile
-import time
 import tracemalloc
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 import gg_mol as gg
 from validation.bench import problems
-from validation.bench.races import shown
-from validation.bench.timing import best_times
+from validation.bench.release import ROOT, process_seconds
+from validation.bench.timing import best_times, shown, versus
 from validation.pages import table
 
 _STEPS = 200
@@ -37,9 +31,7 @@ def scaling() -> str:
     rows = []
     for method in ("rodas5p", "paper-imex"):
         sizes = (2000, 20_000, 200_000)
-        calls = {
-            n: partial(_brief, problems.tumour("periodic", n).problem, method, 1e-4) for n in sizes
-        }
+        calls = {n: partial(_brief, problems.tumour("periodic", n), method, 1e-4) for n in sizes}
         times, costs = best_times(calls), []
         for cells, call in calls.items():
             tracemalloc.start()
@@ -75,50 +67,22 @@ def subnormals() -> str:
     return table(["Method", "Tail of 1e-30", "Tail that underflows"], rows)
 
 
-def _process_seconds(code: str, cache: str) -> float:
-    start, root = time.perf_counter(), Path(__file__).parents[2]
-    environment = os.environ | {"GG_MOL_CACHE": cache}
-    subprocess.run([sys.executable, "-c", code], env=environment, cwd=root, check=True)
-    return time.perf_counter() - start
-
-
 def first_solve() -> str:
     """Time whole processes, from start to the first solution of `periodic`."""
-    case = "import gg_mol as gg; gg.solve(gg.load_case('periodic'){})"
-    other_model = (
-        "import gg_mol as gg; model = gg.Model({'u': '-u'});"
-        "gg.solve(gg.Problem(model, gg.Mesh([0, 1]), {'u': 1}, (0, 1)))"
-    )
-    changed = (
-        ".replace(parameters={'d': '9 + x'}, mean='harmonic', mesh=gg.Mesh.uniform(0, 1, 300))"
-    )
-    times: dict[str, list[float]] = {}
-    for _ in range(3):
-        with tempfile.TemporaryDirectory() as empty, tempfile.TemporaryDirectory() as used:
-            _process_seconds(other_model, used)
-            for what, code, cache in (
-                (
-                    "The very first solve, which also compiles the integrator",
-                    case.format(""),
-                    empty,
-                ),
-                ("A new model", case.format(""), used),
-                ("New parameters, mean and mesh", case.format(changed), used),
-            ):
-                times.setdefault(what, []).append(_process_seconds(code, cache))
-    rows = [[what, shown(min(found)), ""] for what, found in times.items()]
+    codes = {"gg_mol": problems.FIRST_SOLVE}
     if importlib.util.find_spec("pde"):
-        code = "from validation.bench.frameworks import py_pde; py_pde(200)(1e-6)"
-        theirs = min(_process_seconds(code, "") for _ in range(2))
-        for row, found in zip(rows, times.values(), strict=True):
-            row[2] = f"{min(found) / theirs:.2f}"
-        rows.append(["py-pde", shown(theirs), "1"])
-    return table(["Process", "Time", "Share of py-pde's"], rows)
+        codes["py-pde"] = "from validation.bench.frameworks import py_pde; py_pde(200)(1e-6)"
+    times = {
+        name: min(process_seconds(code, ROOT) for _ in range(3)) for name, code in codes.items()
+    }
+    return table(
+        ["Process", "Time"], [[name, versus(t, times["gg_mol"])] for name, t in times.items()]
+    )
 
 
 def sweep() -> str:
     """Time a sweep of 1500 members on one and on two workers."""
-    problem, vary = problems.tumour("periodic", 2000).problem, {"d": np.linspace(1, 60, 1500)}
+    problem, vary = problems.tumour("periodic", 2000), {"d": np.linspace(1, 60, 1500)}
     measure = {"speed": lambda solution: gg.fronts.speed(solution)[-1]}
     call = partial(gg.sweep, problem, vary, measure, t_eval=[19.9, 20])
     one, two = best_times({n: partial(call, workers=n) for n in (1, 2)}, least_turns=3).values()

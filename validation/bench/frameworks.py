@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 import gg_mol as gg
+from validation.bench.by_hand import Array
 from validation.bench.peers import ATOL_PER_RTOL, Run
-from validation.bench.problems import Array
 
 
 def fipy_scheme(problem: gg.Problem) -> Run:

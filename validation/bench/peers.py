@@ -9,11 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.integrate import odeint, solve_ivp
-from scipy.linalg import solve_banded
+from scipy.linalg.lapack import dptsv, dpttrf, dpttrs
 from sksundae.cvode import CVODE
 
 import gg_mol as gg
-from validation.bench.problems import Array, Case, acid_conductances
+from validation.bench.by_hand import Array, Case, acid_conductances
 
 Run = Callable[[float], Array]
 
@@ -85,24 +85,25 @@ def cvode(case: Case) -> Run:
 
 
 def numpy_loop(case: Case) -> Run:
-    """Run the paper's scheme in NumPy, with the constant acid matrix built once. Takes dt."""
+    """Run the paper's scheme in NumPy and bare LAPACK, factoring the acid's matrix once. Takes dt."""
     problem = case.problem
     d, r, D, c = (problem.model.parameters[key] for key in "drDc")
     cells, start = problem.mesh.cells, gg.discretize(problem).y0
 
-    def matrix(k: Array) -> Array:
-        band = np.zeros((3, cells))
-        band[0, 1:] = band[2, :-1] = -k
-        band[1] = 1 - band[0] - band[2]
-        return band
+    def matrix(beside: Array) -> tuple[Array, Array]:
+        diagonal = np.ones(cells)
+        diagonal[1:] -= beside
+        diagonal[:-1] -= beside
+        return diagonal, beside
 
     def run(dt: float) -> Array:
-        u, v, w = start.reshape(-1, 3).T
-        acid, half = matrix(dt * acid_conductances(problem)), dt * D * cells**2 / 2
+        u, v, w = start.reshape(-1, 3).T.copy()
+        acid, half = dpttrf(*matrix(-dt * acid_conductances(problem)))[:2], dt * D * cells**2 / 2
         for _ in range(round(problem.t_span[1] / dt)):
-            u = u + dt * u * (1 - u - d * w)
-            w = solve_banded((1, 1), acid, w + dt * c * (v - w))
-            v = solve_banded((1, 1), matrix(half * (2 - u[1:] - u[:-1])), v + dt * r * v * (1 - v))
+            u *= 1 + dt - dt * (u + d * w)
+            w = dpttrs(*acid, w + dt * c * (v - w), overwrite_b=True)[0]
+            tumour = matrix(half * (u[1:] + u[:-1] - 2))
+            v = dptsv(*tumour, v * (1 + dt * r - dt * r * v), True, True, True)[2]
         return np.c_[u, v, w].ravel()
 
     return run

@@ -1,88 +1,46 @@
-"""The benchmark problems, with right-hand sides written and compiled by hand for the peers."""
+"""The benchmark problems. They use only the released interface, so that a release can run them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import itertools
 
-import numba
 import numpy as np
-from numpy.typing import NDArray
 
 import gg_mol as gg
 
-Array = NDArray[np.float64]
+FIRST_SOLVE = "import gg_mol as gg; gg.solve(gg.load_case('periodic'))"
 
 
-@dataclass(frozen=True)
-class Case:
-    """A problem, its right-hand side ``rhs(t, y, out)``, and its Jacobian's half-bandwidths."""
-
-    name: str
-    problem: gg.Problem
-    rhs: Callable[[float, Array, Array], None]
-    lower: int
-    upper: int
-
-    def derivative(self, t: float, y: Array) -> Array:
-        """Return the right-hand side as a new array."""
-        out = np.empty_like(y)
-        self.rhs(t, y, out)
-        return out
-
-
-@numba.njit(fastmath={"contract"})
-def _tumour(y: Array, out: Array, acid: Array, d: float, r: float, D: float, c: float) -> None:
-    into_v = into_w = 0.0
-    for i in range(len(acid)):
-        u, v, w = y[3 * i], y[3 * i + 1], y[3 * i + 2]
-        out_v = out_w = 0.0
-        if i + 1 < len(acid):
-            out_v = D * (1 - 0.5 * (u + y[3 * i + 3])) * (y[3 * i + 4] - v)
-            out_w = acid[i] * (y[3 * i + 5] - w)
-        out[3 * i] = u * (1 - u - d * w)
-        out[3 * i + 1] = r * v * (1 - v) + out_v - into_v
-        out[3 * i + 2] = c * (v - w) + out_w - into_w
-        into_v, into_w = out_v, out_w
-
-
-def acid_conductances(problem: gg.Problem) -> Array:
-    """Return A/h^2 at each inner face."""
-    cells = problem.model.parameters["A"].averages(problem.mesh)
-    return (cells[1:] + cells[:-1]) / 2 * problem.mesh.cells**2
-
-
-def tumour(name: str, cells: int) -> Case:
+def tumour(name: str, cells: int) -> gg.Problem:
     """Return a built-in Gatenby-Gawlinski case on [0, 1]."""
-    problem = gg.load_case(name).replace(mesh=gg.Mesh.uniform(0, 1, cells))
-    d, r, D, c = (problem.model.parameters[key] for key in "drDc")
-    acid, spread = np.append(acid_conductances(problem), 0), D * cells**2
-    return Case(name, problem, lambda t, y, out: _tumour(y, out, acid, d, r, spread, c), 4, 3)
+    return gg.load_case(name).replace(mesh=gg.Mesh.uniform(0, 1, cells))
 
 
-@numba.njit(fastmath={"contract"})
-def _brusselator(t: float, y: Array, out: Array) -> None:
-    cells = len(y) // 2
-    k = 0.02 * cells**2
-    into_u, into_v = 2 * (y[0] - 1), 2 * (y[1] - 3)
-    for i in range(cells):
-        u, v = y[2 * i], y[2 * i + 1]
-        if i + 1 < cells:
-            out_u, out_v = y[2 * i + 2] - u, y[2 * i + 3] - v
-        else:
-            out_u, out_v = 2 * (1 - u), 2 * (3 - v)
-        out[2 * i] = 1 + u * u * v - 4 * u + k * (out_u - into_u)
-        out[2 * i + 1] = 3 * u - u * u * v + k * (out_v - into_v)
-        into_u, into_v = out_u, out_v
-
-
-def brusselator(cells: int) -> Case:
+def brusselator(cells: int) -> gg.Problem:
     """Return the Brusselator of Hairer and Wanner's test set, on finite volumes."""
-    problem = gg.Problem(
+    return gg.Problem(
         gg.models.brusselator(),
         gg.Mesh.uniform(0, 1, cells),
         initial={"u": gg.profiles.Sinusoid(0.5, 1.5, 2 * np.pi), "v": 3},
         t_span=(0, 10),
         boundary={"u": (gg.Dirichlet(1),) * 2, "v": (gg.Dirichlet(3),) * 2},
     )
-    return Case("Brusselator", problem, _brusselator, 2, 2)
+
+
+def chain(cells: int, fields: int = 10) -> gg.Problem:
+    """Return diffusing species, each of which turns into the next and, more slowly, back."""
+    names = [f"c{k}" for k in range(fields)]
+    flows = ["0", *(f"({a}^2 - {b}/10)" for a, b in itertools.pairwise(names)), "0"]
+    reaction = {name: f"{flows[k]} - {flows[k + 1]}" for k, name in enumerate(names)}
+    model = gg.Model(reaction, dict.fromkeys(names, 0.01))
+    start = dict.fromkeys(names, 0) | {"c0": gg.profiles.Ramp(5, 0, 0.2, 0.6)}
+    return gg.Problem(model, gg.Mesh.uniform(0, 1, cells), start, (0, 10))
+
+
+def new_equations(variant: int) -> gg.Problem:
+    """Return the tumour model with a further term, which differs for each `variant`."""
+    problem = tumour("periodic", 200)
+    model = problem.model
+    reaction = model.reaction | {"v": f"{model.reaction['v']} - v*w^2/{variant + 50}"}
+    diffusivity = model.diffusivity | {"v": f"D*(1 - u + w/{variant + 50})"}
+    return problem.replace(model=gg.Model(reaction, diffusivity, model.parameters, model.bounds))

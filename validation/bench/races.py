@@ -10,22 +10,12 @@ import matplotlib.figure
 import numpy as np
 
 import gg_mol as gg
-from validation.bench import frameworks, peers, problems
-from validation.bench.problems import Array, Case
-from validation.bench.timing import best_times, error_of, loosest
+from validation.bench import by_hand, frameworks, peers
+from validation.bench.by_hand import Array, Case
+from validation.bench.timing import best_times, error_of, loosest, shown, versus
 from validation.pages import table
 
 OURS = "gg_mol"
-
-
-def shown(seconds: float) -> str:
-    """Write a time with three digits."""
-    return f"{1e3 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
-
-
-def _versus(seconds: float, ours: float) -> str:
-    ratio = seconds / ours
-    return f"{shown(seconds)} ({ratio:,.{2 if ratio < 2 else 1 if ratio < 100 else 0}f}x)"
 
 
 def _truth(case: Case) -> Array:
@@ -44,8 +34,8 @@ def _field(case: Case) -> dict[str, peers.Run]:
 
 def adaptive() -> str:
     """Time the default method and four peers to the same error."""
-    cases = [problems.tumour("periodic", cells) for cells in (200, 2000, 20_000)]
-    cases += [problems.tumour("fast-growth", 200), problems.brusselator(500)]
+    cases = [by_hand.tumour("periodic", cells) for cells in (200, 2000, 20_000)]
+    cases += [by_hand.tumour("fast-growth", 200), by_hand.brusselator(500)]
     rows, rtols = [], {}
     for case in cases:
         truth, runs = _truth(case), _field(case)
@@ -53,7 +43,7 @@ def adaptive() -> str:
         times = best_times({name: partial(run, rtols[name]) for name, run in runs.items()})
         ours = times.pop(OURS)
         rows.append([case.name, case.problem.mesh.cells, shown(ours)])
-        rows[-1] += [_versus(seconds, ours) for seconds in times.values()]
+        rows[-1] += [versus(seconds, ours) for seconds in times.values()]
     return table(["Problem", "Cells", *runs], rows)
 
 
@@ -65,24 +55,24 @@ def fixed() -> str:
     """Time the paper's scheme against a NumPy loop."""
     rows = []
     for cells in (200, 2000, 20_000):
-        case = problems.tumour("periodic", cells)
+        case = by_hand.tumour("periodic", cells)
         ours = partial(gg.solve, case.problem, "paper-imex", dt=0.01)
         loop = partial(peers.numpy_loop(case), 0.01)
         _assert_same(ours().y[-1], loop())
         times = best_times({OURS: ours, "loop": loop})
-        rows.append([cells, shown(times[OURS]), _versus(times["loop"], times[OURS])])
-    return table(["Cells", "`paper-imex`", "NumPy and `solve_banded`"], rows)
+        rows.append([cells, shown(times[OURS]), versus(times["loop"], times[OURS])])
+    return table(["Cells", "`paper-imex`", "NumPy and LAPACK"], rows)
 
 
 def wrapped() -> str:
     """Time SciPy's solvers through gg_mol and by hand, at the same tolerance."""
     rows = []
     for cells in (200, 2000):
-        case = problems.tumour("periodic", cells)
+        case = by_hand.tumour("periodic", cells)
         for name in ("BDF", "Radau"):
             runs = {OURS: peers.ours(case, name.lower()), "hand": peers.scipy_ivp(case, name)}
             times = best_times({key: partial(run, 1e-6) for key, run in runs.items()})
-            rows.append([name, cells, shown(times[OURS]), _versus(times["hand"], times[OURS])])
+            rows.append([name, cells, shown(times[OURS]), versus(times["hand"], times[OURS])])
     return table(["Solver", "Cells", "Through gg_mol", "By hand"], rows)
 
 
@@ -90,7 +80,7 @@ def losses() -> str:
     """Time the ways of using gg_mol that leave its compiled path, against a banded solver."""
     rows = []
     for cells in (200, 2000):
-        case = problems.tumour("periodic", cells)
+        case = by_hand.tumour("periodic", cells)
         truth = _truth(case)
         for what, ours, peer, theirs in (
             ("`lsoda`", peers.ours(case, "lsoda"), "LSODA", peers.lsoda(case)),
@@ -99,25 +89,25 @@ def losses() -> str:
         ):
             runs = {OURS: ours, peer: theirs}
             times = best_times({k: partial(run, loosest(run, truth)) for k, run in runs.items()})
-            rows.append([what, cells, shown(times[OURS]), peer, _versus(times[peer], times[OURS])])
+            rows.append([what, cells, shown(times[OURS]), peer, versus(times[peer], times[OURS])])
     return table(["Method", "Cells", "Through gg_mol", "Peer", "By hand"], rows)
 
 
 def other_frameworks() -> str:
     """Time FiPy and py-pde, if they are installed."""
-    case, rows = problems.tumour("periodic", 200), []
+    case, rows = by_hand.tumour("periodic", 200), []
     if importlib.util.find_spec("fipy"):
         ours = partial(gg.solve, case.problem, "paper-imex", dt=0.01)
         theirs = partial(frameworks.fipy_scheme(case.problem), 0.01)
         times = best_times({OURS: ours, "peer": lambda: _assert_same(theirs(), ours().y[-1])})
         rows.append(
-            ["FiPy", "the paper's scheme", shown(times[OURS]), _versus(times["peer"], times[OURS])]
+            ["FiPy", "the paper's scheme", shown(times[OURS]), versus(times["peer"], times[OURS])]
         )
     if importlib.util.find_spec("pde"):
         runs = {OURS: peers.ours(case), "peer": frameworks.py_pde(200)}
         times = best_times({k: partial(run, loosest(run, run(1e-10))) for k, run in runs.items()})
         rows.append(
-            ["py-pde", "an error of 1e-5", shown(times[OURS]), _versus(times["peer"], times[OURS])]
+            ["py-pde", "an error of 1e-5", shown(times[OURS]), versus(times["peer"], times[OURS])]
         )
     return table(["Peer", "Task", OURS, "The peer"], rows)
 
@@ -125,7 +115,7 @@ def other_frameworks() -> str:
 def draw_work_precision(path: Path) -> None:
     """Draw error against time for all, on two problems."""
     figure = matplotlib.figure.Figure((8.4, 3.7), layout="constrained")
-    cases = problems.tumour("periodic", 200), problems.brusselator(500)
+    cases = by_hand.tumour("periodic", 200), by_hand.brusselator(500)
     colours = ("#000000", "#0072B2", "#56B4E9", "#009E73", "#D55E00")
     for axes, case in zip(figure.subplots(1, 2, sharey=True), cases, strict=True):
         truth, runs, rtols = _truth(case), _field(case), 10.0 ** -np.arange(3, 9)

@@ -10,12 +10,23 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from validation.bench.by_hand import Array
 from validation.bench.peers import Run
-from validation.bench.problems import Array
 
 TARGET = 1e-5
 _RUNGS_A_DECADE = 8
 _ROUNDS, _SECONDS_A_TURN, _SECONDS_EACH = 7, 0.15, 5.0
+
+
+def shown(seconds: float) -> str:
+    """Write a time with three digits."""
+    return f"{1e3 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
+
+
+def versus(seconds: float, ours: float) -> str:
+    """Write a time, and how many times `ours` it is."""
+    ratio = seconds / ours
+    return f"{shown(seconds)} ({ratio:,.{2 if ratio < 2 else 1 if ratio < 100 else 0}f}x)"
 
 
 def best_times(calls: Mapping[str, Callable[[], object]], least_turns: int = 1) -> dict[str, float]:

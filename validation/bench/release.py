@@ -1,0 +1,133 @@
+"""This checkout against a released one, each in a process of its own, taking turns.
+
+Run as a module, this is that process: it reads a task a line, and answers with a measurement.
+"""
+
+from __future__ import annotations
+
+import io
+import itertools
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import gg_mol as gg
+from validation.bench import problems
+from validation.pages import table
+
+RELEASE = "c1e8984"
+ROOT = Path(__file__).parents[2]
+_TURNS, _SECONDS_A_TURN = 15, 0.2
+
+
+def _best_time(problem: gg.Problem, **options: Any) -> float:
+    times: list[float] = []
+    while sum(times) < _SECONDS_A_TURN:
+        start = time.perf_counter()
+        gg.solve(problem, **options)
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def _new_equations(variants: Iterator[int]) -> float:
+    problem, start = problems.new_equations(next(variants)), time.perf_counter()
+    gg.solve(problem)
+    return time.perf_counter() - start
+
+
+def _bytes_a_cell(**options: Any) -> float:
+    problem = problems.tumour("periodic", 200_000).replace(t_span=(0, 1e-4))
+    tracemalloc.start()
+    gg.solve(problem, t_eval=[1e-4], **options)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / problem.mesh.cells
+
+
+def _tasks() -> dict[str, Callable[[], float]]:
+    tumour, paper = partial(problems.tumour, "periodic"), {"method": "paper-imex", "dt": 0.01}
+    tasks = {
+        f"{name}, {cells:,} cells": partial(_best_time, make(cells), **options)
+        for name, make, options, sizes in (
+            ("The default method on `periodic`", tumour, {}, (200, 2000)),
+            ("The same on the Brusselator", problems.brusselator, {}, (500, 2000)),
+            ("The same on a chain of ten fields", problems.chain, {}, (200, 2000)),
+            ("`paper-imex` on `periodic`", tumour, paper, (200, 2000)),
+            ("`ark436` on `periodic`", tumour, {"method": "ark436"}, (200,)),
+        )
+        for cells in sizes
+    }
+    return tasks | {
+        "The first solve of new equations": partial(_new_equations, itertools.count()),
+        "Bytes a cell, default method": _bytes_a_cell,
+        "Bytes a cell, `paper-imex`": partial(_bytes_a_cell, **paper),
+    }
+
+
+@contextmanager
+def _process(arguments: list[str], package: Path) -> Iterator[subprocess.Popen[str]]:
+    """Start Python with the gg_mol in the folder `package`, and nothing compiled before."""
+    with tempfile.TemporaryDirectory() as cache:
+        paths = os.pathsep.join(map(str, (package, ROOT)))
+        environment = os.environ | {"PYTHONPATH": paths, "GG_MOL_CACHE": cache}
+        pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        with subprocess.Popen(
+            [sys.executable, *arguments], cwd=package, env=environment, **pipes
+        ) as process:
+            yield process
+        if process.returncode:
+            raise RuntimeError(f"the process for {package} failed")
+
+
+def process_seconds(code: str, package: Path) -> float:
+    """Time a whole process."""
+    start = time.perf_counter()
+    with _process(["-c", code], package) as process:
+        process.wait()
+    return time.perf_counter() - start
+
+
+def _ask(process: Any, task: str) -> float:
+    print(task, file=process.stdin, flush=True)
+    return float(process.stdout.readline())
+
+
+def race() -> str:
+    """Measure each task with this checkout and with the release, from git."""
+    from validation.bench.timing import shown
+
+    archive = subprocess.run(
+        ["git", "archive", RELEASE, "gg_mol"], cwd=ROOT, capture_output=True, check=True
+    )
+    found, worker = {}, ["-m", "validation.bench.release"]
+    with tempfile.TemporaryDirectory() as folder:
+        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder, filter="data")
+        with _process(worker, ROOT) as now, _process(worker, Path(folder)) as then:
+            for task in _tasks():
+                turns = range(2 if task.startswith("Bytes") else _TURNS)
+                found[task] = [(_ask(now, task), _ask(then, task)) for _ in turns]
+        found["The very first solve, a whole process"] = [
+            [process_seconds(problems.FIRST_SOLVE, place) for place in (ROOT, Path(folder))]
+            for _ in range(5)
+        ]
+    rows = []
+    for task, pairs in found.items():
+        ours, theirs = map(min, zip(*pairs, strict=True))
+        write = "{:.0f}".format if task.startswith("Bytes") else shown
+        rows.append([task, write(ours), f"{write(theirs)} ({theirs / ours:.2f}x)"])
+    return table(["Task", "gg_mol", f"Release {RELEASE}"], rows)
+
+
+if __name__ == "__main__":
+    known = _tasks()
+    for line in sys.stdin:
+        print(known[line.strip()](), flush=True)
