@@ -8,6 +8,7 @@ is fixed in the code. A kernel returns a float.
 from __future__ import annotations
 
 import functools
+import gc
 import itertools
 import struct
 from collections.abc import Callable, Hashable, Iterator
@@ -23,6 +24,7 @@ from gg_mol.compiler.values import Value, as_value
 
 _KEPT = 128  # forms of one kernel; each takes some hundred kilobytes
 _CODES = {float: "d", np.float64: "d", int: "q", np.int64: "q", np.longlong: "q"}  # of `struct`
+_BACKWARDS = slice(None, None, -1)
 _KINDS = {"d": FLOAT, "q": INTEGER}
 
 
@@ -41,6 +43,9 @@ class Kernel:
         functools.update_wrapper(self, function)
         self.function = function
         self._compiled = functools.lru_cache(_KEPT)(self._compile)
+
+    def __get__(self, record: Any, kind: Any = None) -> Any:
+        return self if record is None else functools.partial(self, record)  # as a method
 
     def __call__(self, *arguments: Any) -> Any:
         """Call the function in the way of its caller."""
@@ -64,16 +69,19 @@ class Kernel:
 
     def _compile(self, form: Any) -> MachineCode:
         trace = Trace(self.function.__name__)
-        token = active.set(trace)
+        block, places = Value(trace.function.args[0], 0), itertools.count()
+        token, was_collecting = active.set(trace), gc.isenabled()
+        gc.disable()  # a trace makes many objects and no garbage
         try:
-            block, places = Value(trace.function.args[0], 0), itertools.count()
             arguments = _traced(iter(form), lambda kind: Memory(block, kind)[next(places)])
             with np.errstate(all="ignore"):
                 result = self.function(*arguments)
             module = trace.finish(as_value(0 if result is None else result, FLOAT).code)
+            return MachineCode(module, trace.callees)
         finally:
             active.reset(token)
-        return MachineCode(module, trace.callees)
+            if was_collecting:
+                gc.enable()
 
 
 class _Bound:
@@ -107,7 +115,7 @@ def _flattened(arguments: tuple[Any, ...]) -> tuple[tuple[Any, ...], list[Any]]:
             words.append(item)
         elif isinstance(item, tuple):
             form.append((tuple, kind, len(item)))
-            waiting += item[::-1]
+            waiting += tuple.__getitem__(item, _BACKWARDS)
         elif kind is Vectors or kind is np.ndarray:
             axes, row = (item.ndim - 2, item.shape[-2:]) if kind is Vectors else (item.ndim, (1, 0))
             form.append((Memory, _CODES[item.dtype.type], axes, row))

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -121,6 +121,18 @@ class Memory:
         if is_exactly(offset, 0):
             return self.pointer
         return computed(_element, self.pointer, as_value(offset, INTEGER))
+
+
+class Repeated(NamedTuple):
+    """`Vectors` with a single row, which stands for every row and so stays in the cache."""
+
+    row: Any
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.row[0]
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        self.row[0] = value
 
 
 def _element(builder: ir.IRBuilder, pointer: Any, offset: Any) -> Any:

@@ -60,23 +60,11 @@ class Factors(NamedTuple):
     def new(cls, pattern: Pattern, segments: Segments, is_kept: bool = True) -> Factors:
         """Return room for them. Unless `is_kept`, they serve only a solve in the same pass."""
         rows, width = segments.rows, segments.width
-        shapes = pattern.coupled, pattern.coupled, pattern.filled, pattern.reaching
-        onward, tie, inverse, spike = (shape.new(rows, width) for shape in shapes)
-        if not is_kept:
-            onward, tie = _Latest(*onward), _Latest(*tie)
+        onward, tie = (pattern.coupled.new(rows if is_kept else None, width) for _ in range(2))
+        inverse, spike = pattern.filled.new(rows, width), pattern.reaching.new(rows, width)
         across = pattern.coupled.new(1 + 2 * len(_distances(width)), width)
         matrix = pattern.matrix(rows, width)
         return cls(pattern, segments, matrix, onward, tie, inverse, spike, across)
-
-
-class _Latest(Blocks):
-    """Holds only the row that was written last, which stays in the cache."""
-
-    def load(self, row: Any) -> Any:
-        return super().load(0)
-
-    def store(self, row: Any, block: Any) -> None:
-        super().store(0, block)
 
 
 def _distances(width: int) -> list[int]:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from gg_mol.compiler.flow import Variable, loop, when
 from gg_mol.compiler.kernels import Kernel
-from gg_mol.compiler.memory import Memory, Row, Vectors, scratch
+from gg_mol.compiler.memory import Memory, Repeated, Row, Vectors, scratch
 from gg_mol.compiler.operands import Operand, mapped, operation
 
 Entries = tuple[tuple[int, int], ...]
@@ -192,10 +192,11 @@ class Shape:
     size: int
     entries: Entries | None
 
-    def new(self, rows: int, width: int) -> Blocks:
-        """Return room for a block in each row."""
+    def new(self, rows: int | None, width: int) -> Blocks:
+        """Return room for a block in each row; with no `rows`, for the latest block alone."""
         shape = (self.size, self.size) if self.entries is None else (len(self.entries),)
-        return Blocks(self, Vectors.empty(rows, *shape, width))
+        room = Vectors.empty(1 if rows is None else rows, *shape, width)
+        return Blocks(self, Repeated(room) if rows is None else room)
 
     def block(self, stored: Any) -> Any:
         """Return the block that a row of its `Blocks` holds."""

@@ -117,14 +117,12 @@ class Segments(NamedTuple):
             running.value += sum(term(row))
         return self.across(np.add, running.value)
 
-    def largest(self, states: Any, out: Any) -> None:
-        """Give each unknown of `out` the largest size that its field has in `states`."""
+    def largest(self, states: Any) -> Row:
+        """Return a row in which each unknown has the largest size of its field."""
         running = Variable(Row([0.0] * self.fields), self.width)
         for row in self.down(running):
             running.value = np.maximum(running.value, abs(states[row]))
-        sizes = Row(self.across(np.maximum, size) for size in running.value)
-        for row in self.down():
-            out[row] = sizes
+        return Row(self.across(np.maximum, size) for size in running.value)
 
     def across(self, function: Any, vector: Any) -> Any:
         """Reduce the lanes of a vector to one number."""

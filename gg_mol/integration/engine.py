@@ -16,6 +16,7 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.compiler.flow import Variable, loop, repeat, return_if, when
 from gg_mol.compiler.kernels import Kernel
+from gg_mol.compiler.memory import Repeated, Vectors
 from gg_mol.compiler.operands import where
 from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
 from gg_mol.discretization.segments import Segments, pack, unpack
@@ -65,8 +66,7 @@ class Plain:
 
     def tolerance(self, settings: Settings) -> Tolerance:
         """Return the tolerances, in this space."""
-        self.pack(settings.atol, atol := self.space.new(1)[0])
-        return Tolerance(self.space, settings.rtol, atol)
+        return Tolerance(self.space, settings.rtol, settings.atol.copy())
 
     def bound(self, kernel: Kernel, *leading: Any) -> Callable[..., float]:
         """Return a kernel as a function of its other arguments."""
@@ -91,6 +91,16 @@ class Compiled(Plain):
     def operator(self, system: Any, solves: bool = True) -> Any:
         """Return the operator of a system or of one of its parts."""
         return CompiledOperator.of(system, solves)
+
+    def tolerance(self, settings: Settings) -> Tolerance:
+        """Return the tolerances, in this space."""
+        fields, given = self.space.fields, settings.atol
+        if (given[fields:] == given[:-fields]).all():
+            atol = Repeated(Vectors.empty(1, fields, self.space.width))
+            atol.row[0] = given[:fields, None]
+        else:
+            self.pack(given, atol := self.space.new(1)[0])
+        return Tolerance(self.space, settings.rtol, atol)
 
     def bound(self, kernel: Kernel, *leading: Any) -> Callable[..., float]:
         """Return a kernel as a function of its other arguments."""
@@ -229,7 +239,7 @@ def _sprint(run: _Run, control: Any, saving: _Saving, tally: Any, start: float, 
 
         @when(accepted)
         def _() -> None:
-            return_if(_outside(run.space, y_new, saving) > 0, t)
+            return_if(_outside(run.space, y_new, saving.low, saving.high) > 0, t)
             _save(run, saving, tally, t, dt, t_new)
             now.value, tally[_STEPS], tally[_CURRENT] = t_new, steps + 1, 1 - tally[_CURRENT]
 
@@ -238,9 +248,10 @@ def _sprint(run: _Run, control: Any, saving: _Saving, tally: Any, start: float, 
         control.record(dt, error)
 
 
-def _outside(space: Segments, y: Any, saving: _Saving) -> Any:
+@Kernel
+def _outside(space: Segments, y: Any, lows: Array, highs: Array) -> Any:
     """Count the unknowns that are out of range, or NaN."""
-    low, high = space.repeated(saving.low), space.repeated(saving.high)
+    low, high = space.repeated(lows), space.repeated(highs)
     return space.total(lambda row: np.where((y[row] >= low) & (y[row] <= high), 0.0, 1.0))
 
 
@@ -274,6 +285,7 @@ class DenseOutput(NamedTuple):
         """Return the interpolant with these coefficients."""
         return cls(by_power, len(by_power), by_power.shape[1], np.empty(len(by_power)))
 
+    @Kernel
     def fill(self, space: Any, theta: float, y: Any, scale: float, slopes: Any, out: Any) -> None:
         """Set `out` to `y` plus `scale` times the weighted slopes."""
         for j in loop(self.slopes):

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array
+from gg_mol.compiler.kernels import Kernel
 from gg_mol.discretization import assembly, block_solver
 from gg_mol.discretization.assembly import Grid
 from gg_mol.discretization.block_solver import Factors, Substitution
@@ -41,10 +42,10 @@ class Whole(NamedTuple):
         """Return the sum over all unknowns of ``term(row)``."""
         return term(_ALL).sum()
 
-    def largest(self, states: Array, out: Array) -> None:
-        """Give each unknown of `out` the largest size that its field has in `states`."""
-        for field in range(self.fields):
-            out[field :: self.fields] = np.abs(states[field :: self.fields]).max()
+    def largest(self, states: Array) -> Array:
+        """Return a row in which each unknown has the largest size of its field."""
+        sizes = [np.abs(states[field :: self.fields]).max() for field in range(self.fields)]
+        return np.tile(sizes, self.size // self.fields)
 
     def sums(self, states: Array, count: int, row: slice, *sums: tuple[Any, Array]) -> list[Array]:
         """For each (start, weights), add the first `count` states, weighted, to the start."""
@@ -58,6 +59,7 @@ class Tolerance(NamedTuple):
     rtol: float
     atol: Any
 
+    @Kernel
     def norm(self, error: Any, y: Any, y_new: Any) -> float:
         """Return the root mean square of `error` in units of the tolerance; NaN if `y_new` is."""
 

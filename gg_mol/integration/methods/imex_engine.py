@@ -48,9 +48,9 @@ class _Newton(NamedTuple):
         if not self.is_linear:
             self.factored[0] = 0.0
         if not (self.is_linear or self.is_adaptive):
-            space.largest(y, atol)
+            sizes = space.largest(y)
             for row in space.down():
-                atol[row] = 0.01 * _FIXED_STEP_RTOL * atol[row] + 1e-150
+                atol[row] = 0.01 * _FIXED_STEP_RTOL * sizes + 1e-150
 
     def correct(self, t: float, shift: float, known: Any, stage: Any) -> Any:
         """Take one Newton step. Return whether it had a fresh LU."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.compiler.duals import Dual
-from gg_mol.compiler.flow import when
+from gg_mol.compiler.flow import Variable, when
 from gg_mol.compiler.memory import Row
 from gg_mol.discretization import terms
 from gg_mol.discretization.assembly import Grid, Place, Transport, in_row
@@ -59,47 +60,33 @@ class PaperIMEX(Integrator):
 
 
 def _blocks(gain: Dual, field: int) -> list[Sparse]:
+    """Return a field's row of J, from its gain by lagged transport."""
     return [Sparse.diagonal(1, gain.slopes.get((offset, field), 0)) for offset in (-1, 0, 1)]
 
 
-class _Tridiagonal:
-    """Solves for one field within a step, ``(1/dt - J) new = explicit/dt + load``.
+class _Factoring:
+    """Factors ``1/dt - J`` for one field, row by row."""
 
-    The rows come from the field's gain by lagged transport: its slopes are J, its value the load.
-    """
-
-    def __init__(
-        self, factors: Factors, field: int, dt: float, transport: Transport, refresh: Any
-    ) -> None:
-        self.factors, self.field, self.shift, self.refresh = factors, field, 1 / dt, refresh
-        segments = factors.segments
+    def __init__(self, factors: Factors, field: int, dt: float, transport: Transport) -> None:
+        self.factors, self.field, segments = factors, field, factors.segments
         first = transport.leftmost[field] * transport.numbers(segments.first)["per_volume"]
         last = -transport.rightmost[field] * transport.numbers(in_row(segments.last))["per_volume"]
-        self.elimination = Elimination(
-            factors, self.shift, _blocks(first, field)[0], _blocks(last, field)[2]
-        )
-        self.substitution = Substitution(factors)
-        self.carried = (*self.elimination.carried, *self.substitution.carried)
+        ends = _blocks(first, field)[0], _blocks(last, field)[2]
+        self.elimination = Elimination(factors, 1 / dt, *ends)
+        self.carried = self.elimination.carried
 
-    def take(self, row: Any, explicit: Any, gain: Dual) -> Any:
-        @when(self.refresh)
-        def _() -> None:
-            lower, diagonal, upper = _blocks(gain, self.field)
-            self.factors.matrix.upper.store(row, upper)
-            self.elimination.take(row, lower, diagonal, upper)
-
-        return self.substitution.take(row, Row([self.shift * explicit + gain.value]))[0]
+    def take(self, row: Any, gains: dict[int, Dual]) -> None:
+        lower, diagonal, upper = _blocks(gains[self.field], self.field)
+        self.factors.matrix.upper.store(row, upper)
+        self.elimination.take(row, lower, diagonal, upper)
 
     def finish(self) -> None:
-        # The matrix is diagonally dominant, so its pivots need no watching.
-        when(self.refresh)(lambda: self.elimination.finish(Sparse.diagonal(1, 0.0)))
-        self.substitution.finish()
-
-    def give(self, row: Any, value: Any) -> Any:
-        return self.substitution.give(row, Row([value]))[0]
+        self.elimination.finish(Sparse.diagonal(1, 0.0))  # diagonally dominant: no pivot to watch
 
 
 class _Step(NamedTuple):
+    """The fields that diffuse solve ``(1/dt - J) new = reacted/dt + load``, side by side."""
+
     grid: Grid
     meter: Meter
     factors: tuple[Factors, ...]  # for each field that diffuses
@@ -107,50 +94,65 @@ class _Step(NamedTuple):
     copies_ends: bool
 
     def attempt(self, t: float, dt: float, y: Any, y_new: Any, retry: int) -> float:
-        (equations, segments, _), solvers = self.grid, {}
-        transport = self.transport(t, dt, y)
-        for diffusion, factors in zip(equations.diffusion, self.factors, strict=True):
-            f, refresh = (
-                diffusion.field,
-                diffusion.diffusivity is not None or self.factored[0] != dt,
-            )
-            solvers[f] = _Tridiagonal(factors, f, dt, transport, refresh)
-        self.factored[0] = dt
-        for row, _, state, gains in transport.rows(
-            *(v for s in solvers.values() for v in s.carried)
-        ):
+        equations, segments, _ = self.grid
+        react, transport = self.begin(t, dt, y)
+        pairs = list(zip(equations.diffusion, self.factors, strict=True))
+
+        def factoring(moving: bool) -> list[_Factoring]:
+            return [
+                _Factoring(f, d.field, dt, transport) for d, f in pairs if bool(d.mean) == moving
+            ]
+
+        @when(self.factored[0] != dt)
+        def factor_constant_matrices() -> None:
+            self.factored[0], constant = dt, factoring(moving=False)
+            for row, _, _, gains in transport.rows(*_carried(constant)):
+                for matrix in constant:
+                    matrix.take(row, gains)
+            for matrix in constant:
+                matrix.finish()
+
+        moving, solvers = factoring(moving=True), {d.field: Substitution(f) for d, f in pairs}
+        for row, _, state, gains in transport.rows(*_carried([*moving, *solvers.values()])):
+            for matrix in moving:
+                matrix.take(row, gains)
             for f, solver in solvers.items():
-                state[f] = solver.take(row, self.reacted(t, dt, y, in_row(row), f), gains[f])
+                (state[f],) = solver.take(
+                    row, Row([react(in_row(row), f) * (1 / dt) + gains[f].value])
+                )
             y_new[row] = state
+        for matrix in moving:
+            matrix.finish()
         for solver in solvers.values():
             solver.finish()
         for row in segments.up():
             for f, solver in solvers.items():
-                y_new.write(at := row * segments.fields + f, solver.give(row, y_new.read(at)))
+                at = row * segments.fields + f
+                y_new.write(at, solver.give(row, Row([y_new.read(at)]))[0])
         if self.copies_ends:
             y_new[0] = segments.in_lane(0, y_new[1], y_new[0])
-            y_new[segments.last] = segments.in_lane(
-                -1, y_new[segments.last - 1], y_new[segments.last]
-            )
+            last = segments.last
+            y_new[last] = segments.in_lane(-1, y_new[last - 1], y_new[last])
         return 0.0
 
-    def reacted(self, t: float, dt: float, y: Any, place: Place, field: int) -> Any:
-        """Return a field after the explicit step."""
-        old, table = list(place(y)), self.grid.table
-        numbers = table.constants(self.meter.clamped(t)) | table.columns_at(place)
-        return old[field] + dt * terms.reaction(self.grid.equations, field, numbers, old)
+    def begin(self, t: float, dt: float, y: Any) -> tuple[Callable[[Place, int], Any], Transport]:
+        """Return a field after its explicit step, and the transport with lagged diffusivities."""
+        (equations, _, table), meter = self.grid, self.meter
+        meter.note(RHS)
+        meter.note(FACTORIZATIONS)
+        constants, diffusing = (
+            table.constants(meter.clamped(t)),
+            {d.field for d in equations.diffusion},
+        )
 
-    def transport(self, t: float, dt: float, y: Any) -> Transport:
-        """Return the transport at the end of the step, with the diffusivities lagged."""
-        self.meter.note(RHS)
-        self.meter.note(FACTORIZATIONS)
-        diffusing = {diffusion.field for diffusion in self.grid.equations.diffusion}
+        def react(place: Place, field: int) -> Any:
+            old, numbers = list(place(y)), constants | table.columns_at(place)
+            return old[field] + dt * terms.reaction(equations, field, numbers, old)
 
         def lagged(place: Place) -> list[Any]:
-            old = enumerate(place(y))
-            return [u if f in diffusing else self.reacted(t, dt, y, place, f) for f, u in old]
+            return [old if f in diffusing else react(place, f) for f, old in enumerate(place(y))]
 
-        return Transport(self.grid, self.meter.clamped(t + dt), lagged, lagged=True)
+        return react, Transport(self.grid, meter.clamped(t + dt), lagged, lagged=True)
 
     def interpolate(self, t: float, dt: float, y: Any, y_new: Any, part: float, out: Any) -> float:
         for row in self.grid.segments.down():
@@ -158,14 +160,19 @@ class _Step(NamedTuple):
         return 0.0
 
 
+def _carried(parts: list[Any]) -> list[Variable]:
+    return [variable for part in parts for variable in part.carried]
+
+
 class _UnsolvedStep(_Step):
     """Stops short of the linear systems: leaves their matrices, and their loads in `y_new`."""
 
     def attempt(self, t: float, dt: float, y: Any, y_new: Any, retry: int) -> float:
-        for row, _, state, gains in self.transport(t, dt, y).rows():
+        react, transport = self.begin(t, dt, y)
+        for row, _, state, gains in transport.rows():
             for (f, gain), factors in zip(gains.items(), self.factors, strict=True):
                 factors.matrix.store(row, *_blocks(gain, f))
-                state[f] = self.reacted(t, dt, y, in_row(row), f) + dt * gain.value
+                state[f] = react(in_row(row), f) + dt * gain.value
             y_new[row] = state
         return 0.0
 
