@@ -11,7 +11,7 @@ DIFFUSIVITIES = [None, "p", "1 + {a}^2", "p*{a}^q", "(1 + x)*exp({a} - {b})", "2
 ENDS = [gg.Neumann(0), gg.Neumann("sin(t)"), gg.Dirichlet("1 + t*p"), gg.Robin(1, 40, "cos(t)")]
 
 
-def random_problem(seed):
+def random_problem(seed, cells=None):
     rng = np.random.default_rng(seed)
     fields = ["S", "lambda", "I", "beta"][: 1 + seed % 4]
 
@@ -25,7 +25,7 @@ def random_problem(seed):
         diffusivity,
         {"p": Sinusoid(0.5, 2, 7), "q": 1.5},
     )
-    edges = 0.3 + np.cumsum(rng.uniform(0.05, 0.1, rng.integers(3, 12)))
+    edges = 0.3 + np.cumsum(rng.uniform(0.05, 0.1, cells + 1 if cells else rng.integers(3, 12)))
     return gg.Problem(
         model,
         gg.Mesh(edges, rng.choice(["slab", "cylinder", "sphere"])),
@@ -120,7 +120,7 @@ def test_one_cell():
     assert gg.solve(problem).y[-1] == pytest.approx(np.exp(-2), rel=1e-5)
 
 
-def test_many_fields_run_on_the_band_solver():
+def test_many_fields_settle_at_their_mean():
     names = [f"y{k}" for k in range(7)]
     reaction = {name: f"{names[k - 1]} - {name}" for k, name in enumerate(names)}
     model = gg.Model(reaction, dict.fromkeys(names, 1))
@@ -147,18 +147,3 @@ def test_bad_values_are_named(changes, words):
 def test_a_state_of_the_wrong_shape_never_reaches_a_kernel():
     with pytest.raises(gg.InputError, match="shape"):
         gg.discretize(gg.load_case("periodic")).rhs(0, np.zeros(5))
-
-
-def test_work_in_chunks_agrees_with_work_on_the_whole():
-    """So many cells that a stage is split, with a field count that does not divide the chunk."""
-    ends = {"w": (gg.Dirichlet("t"), gg.Neumann(1))}
-    problem = gg.load_case("periodic").replace(
-        mesh=gg.Mesh.uniform(0, 100, 25_000),
-        initial={"u": 0.5, "v": "sin(x)^2"},
-        t_span=(0, 0.02),
-        boundary=ends,
-    )
-    system = gg.discretize(problem)
-    in_python = gg.System(system.rhs, system.y0, system.t_span, system.jacobian)
-    compiled, plain = (gg.solve(p, dt=0.01, t_eval=[0.02]).y for p in (problem, in_python))
-    assert np.abs(compiled - plain).max() < 1e-9

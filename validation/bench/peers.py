@@ -85,7 +85,7 @@ def cvode(case: Case) -> Run:
 
 
 def numpy_loop(case: Case) -> Run:
-    """Run the paper's scheme in NumPy and bare LAPACK, factoring the acid's matrix once. Takes dt."""
+    """Run the paper's scheme in NumPy and LAPACK, factoring the acid's matrix once. Takes dt."""
     problem = case.problem
     d, r, D, c = (problem.model.parameters[key] for key in "drDc")
     cells, start = problem.mesh.cells, gg.discretize(problem).y0

@@ -1,4 +1,4 @@
-"""This checkout against a released one, each in a process of its own, taking turns.
+"""The checkout against a release, each in a process of its own, taking turns.
 
 Run as a module, this is that process: it reads a task a line, and answers with a measurement.
 """
@@ -110,7 +110,8 @@ def race() -> str:
     )
     found, worker = {}, ["-m", "validation.bench.release"]
     with tempfile.TemporaryDirectory() as folder:
-        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
         with _process(worker, ROOT) as now, _process(worker, Path(folder)) as then:
             for task in _tasks():
                 turns = range(2 if task.startswith("Bytes") else _TURNS)
