@@ -14,11 +14,9 @@ from gg_mol.compiler.operands import Operand, is_exactly, mapped, operation
 _GAUSSIAN = 2 / math.sqrt(math.pi)
 
 
-def _product(a: Any, b: Any) -> Any:
-    """Multiply so that zero wins over infinity: what does not move passes no change on."""
-    if type(a) is int or type(b) is int:
-        return a * b
-    return np.where((a == 0) | (b == 0), 0.0, a * b)
+def _finite(slope: Any) -> Any:
+    """Count a slope that is infinite, or 0 times that, as 0: no finite step can follow it."""
+    return slope if type(slope) is int else np.where(abs(slope) < math.inf, slope, 0.0)
 
 
 # For each operand, the derivative of the result r by it, from r and the operands.
@@ -26,8 +24,8 @@ _PARTIALS: dict[str, tuple[Callable[..., Any], ...]] = {
     "multiply": (lambda r, a, b: b, lambda r, a, b: a),
     "divide": (lambda r, a, b: np.divide(1.0, b), lambda r, a, b: -r / b),
     "power": (
-        lambda r, a, b: _product(b, np.power(a, b - 1)),
-        lambda r, a, b: _product(r, np.log(a)),
+        lambda r, a, b: b * np.power(a, b - 1),
+        lambda r, a, b: r * np.log(a),
     ),
     "absolute": (lambda r, a: np.sign(a),),
     "sqrt": (lambda r, a: 0.5 / r,),
@@ -54,17 +52,12 @@ class Dual(Operand):
 
     The numbers may be traced values, floats or arrays. A variable with no slope has exactly no
     effect, so the keys of `slopes` are a pattern of zeros.
-
-    Attributes
-    ----------
-    is_steep : bool
-        Whether a slope can be infinite. Only then does the chain rule need its guard.
     """
 
     rank = 2
 
-    def __init__(self, value: Any, slopes: dict[Any, Any], is_steep: bool = False) -> None:
-        self.value, self.slopes, self.is_steep = value, slopes, is_steep
+    def __init__(self, value: Any, slopes: dict[Any, Any]) -> None:
+        self.value, self.slopes = value, slopes
 
     @classmethod
     def of(cls, operand: Any) -> Dual:
@@ -81,7 +74,7 @@ class Dual(Operand):
         """Call a linear `function` on the values, and on each of the slopes."""
         duals = [cls.of(operand) for operand in operands]
         value, slopes = mapped(function, *((dual.value, dual.slopes) for dual in duals))
-        return cls(value, slopes, any(dual.is_steep for dual in duals))
+        return cls(value, slopes)
 
     @classmethod
     def apply(cls, name: str, *operands: Any) -> Any:
@@ -99,11 +92,10 @@ class Dual(Operand):
         result = operation(name)(*values)
         if name in _FLAT:
             return result
-        is_steep = name != "multiply" or any(dual.is_steep for dual in duals)
         slopes: dict[Any, Any] = {}
         for dual, rule in zip(duals, _PARTIALS[name], strict=True):
             if dual.slopes and not is_exactly(factor := rule(result, *values), 0):
                 for key, slope in dual.slopes.items():
-                    term = _product(factor, slope) if is_steep else factor * slope
+                    term = factor * slope if name == "multiply" else _finite(factor * slope)
                     slopes[key] = slopes.get(key, 0) + term
-        return cls(result, slopes, is_steep)
+        return cls(result, slopes)

@@ -61,7 +61,7 @@ def moved(numbers: Any, by: int) -> Any:
     if not isinstance(numbers, Dual):
         return numbers
     slopes = {k if k == TIME else (k[0] + by, k[1]): slope for k, slope in numbers.slopes.items()}
-    return Dual(numbers.value, slopes, numbers.is_steep)
+    return Dual(numbers.value, slopes)
 
 
 class _Faces:
@@ -197,6 +197,18 @@ def linearize(grid: Grid, t: float, y: Any, jacobian: Tridiagonal, dfdt: Any) ->
         jacobian.store(row, *blocks_of(list(derivative)))
         if dfdt is not None:
             dfdt[row] = [Dual.of(rate).slopes.get(TIME, 0) for rate in derivative]
+
+
+@Kernel
+def multiply(segments: Segments, matrix: Tridiagonal, x: Any, out: Any) -> None:
+    """Fill `out` with the product of a matrix and a state."""
+    before = Variable(mapped(functools.partial(rolled, by=-1), x[segments.last]), segments.width)
+    beyond = mapped(functools.partial(rolled, by=1), segments.first(x))
+    for row in segments.down(before):
+        lower, diagonal, upper = matrix.load(row)
+        after = np.where(row < segments.last, x[np.minimum(row + 1, segments.last)], beyond)
+        out[row] = upper.times(after, diagonal.times(x[row], lower.times(before.value)))
+        before.value = x[row]
 
 
 def blocks_of(derivative: Sequence[Number]) -> list[Sparse]:

@@ -81,7 +81,8 @@ def test_every_slope_equals_a_difference():
         ("u^(2 + v)", 0, 0),
         ("u^v", 0, 0),
         ("1/(1 + exp(-u))", -1000, 0),
-        ("sqrt(u)", 0, math.inf),
+        ("sqrt(u)", 0, 0),  # no step could follow an infinite slope
+        ("sqrt(u)", 2.0**-100, 2.0**49),
     ],
 )
 def test_zero_times_infinity_spoils_no_slope(text, u, slope):
