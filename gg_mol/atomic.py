@@ -1,5 +1,6 @@
 """Writing a file so that a crash or a full disk leaves the earlier one intact."""
 
+import errno
 import os
 import secrets
 from pathlib import Path
@@ -21,3 +22,13 @@ def write_atomically(path: str | os.PathLike[str], content: bytes | memoryview) 
     finally:
         draft.unlink(missing_ok=True)
     return Path(path)
+
+
+def check_writable(folder: Path, *names: str) -> None:
+    """Make `folder`, and raise now what writing files of these `names` in it would raise later."""
+    try:
+        write_atomically(folder / f".{secrets.token_hex(8)}.probe", b"0").unlink()
+    except OSError as error:
+        raise OSError(error.errno, f"cannot write there ({error.strerror})", str(folder)) from None
+    for path in (folder / name for name in names if (folder / name).is_dir()):
+        raise IsADirectoryError(errno.EISDIR, "a folder is in the way", str(path))

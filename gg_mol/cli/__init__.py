@@ -1,5 +1,6 @@
 """The command ``gg-mol``: a thin shell over the library, which it imports only when needed."""
 
+import io
 import sys
 
 import typer
@@ -26,6 +27,8 @@ def main() -> None:
     import warnings
 
     os.environ["MPLBACKEND"] = "Agg"  # figures only ever go to files
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may be beyond the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     warnings.formatwarning = lambda message, *where, **more: f"Warning: {message}\n"
     try:
         app(prog_name="gg-mol")

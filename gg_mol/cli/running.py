@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from gg_mol.atomic import check_writable, write_atomically
 from gg_mol.cli import arguments as a
 from gg_mol.errors import InputError, IntegrationError, Interrupted, collected_warnings
 
@@ -37,7 +38,7 @@ def run(
     problem = a.load_problem(case, sets, cells, means, end)
     options = a.solve_options(problem, method, extra, dt=dt, rtol=rtol, atol=atol)
     file = out if out.suffix == ".nc" else out / "solution.nc"
-    file.parent.mkdir(parents=True, exist_ok=True)  # fail now rather than after the run
+    check_writable(file.parent, file.name)
     try:
         solution = gg.solve(problem, method, progress=True, **options)
     except (IntegrationError, Interrupted) as error:
@@ -86,7 +87,6 @@ def _print_measures(solution: Solution) -> bool:
 
 def _write_plots(solution: Solution, folder: Path, has_speed: bool) -> list[Path]:
     from gg_mol import plots
-    from gg_mol.atomic import write_atomically
     from gg_mol.presentation.figures import rendered
 
     moves = len(solution.t) > 1

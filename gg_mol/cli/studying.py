@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from gg_mol.atomic import check_writable
 from gg_mol.cli import arguments as a
 
 if TYPE_CHECKING:
@@ -54,7 +55,7 @@ def converge(
             problem.replace(mean=mean)
     common: dict[str, Any] = {"progress": True} | ({"norm": norm} if norm else {})
     stepping = _stepping(methods, dts, rtols) | common
-    out.mkdir(parents=True, exist_ok=True)
+    check_writable(out, "report.html")
     done = []
     if only != "space":
         done.append(_shown(studies.time_order(in_time, **stepping), out))
@@ -88,7 +89,7 @@ def compare(
 
     problem = a.load_problem(case, sets, cells, means, end)
     stepping = _stepping(methods, dts, rtols)
-    out.mkdir(parents=True, exist_ok=True)
+    check_writable(out, "report.html")
     study = studies.work_precision(problem, **stepping, norm=norm, repeats=repeats, progress=True)
     _finish([_shown(study, out)], out)
     if error is not None:
@@ -103,8 +104,10 @@ def _stepping(
 
 
 def _shown(study: Study, folder: Path) -> Study:
-    print(study, end="\n\n", flush=True)
-    study.save(folder)
+    try:
+        study.save(folder)
+    finally:  # whichever of the two fails, the other has the result
+        print(study, end="\n\n", flush=True)
     return study
 
 

@@ -49,7 +49,7 @@ def sweep(
     """Solve a case for every combination of some values, and tabulate final measures."""
     import gg_mol as gg
     from gg_mol import checks
-    from gg_mol.atomic import write_atomically
+    from gg_mol.atomic import check_writable, write_atomically
     from gg_mol.presentation import tables
     from gg_mol.storage import netcdf
 
@@ -65,7 +65,7 @@ def sweep(
         ]
         options = {k: v for k, v in options.items() if k not in stepping}
     measure = {name: _measure(problem, name) for name in a.items(measures) or _usual(problem)}
-    out.mkdir(parents=True, exist_ok=True)
+    check_writable(out, "sweep.nc", "sweep.csv")
     cluster: Any = contextlib.nullcontext()
     if scheduler:
         dask = checks.optional_module("distributed", "--scheduler", 'pip install ".[dask]"')
