@@ -82,10 +82,24 @@ def _follow(parent: int) -> None:
 
 
 def on_dask(job: Job, members: Members, client: Any) -> Results:
-    """Run on a Dask cluster, which itself retries the members of a lost worker."""
-    from distributed import as_completed
+    """Run on a Dask cluster.
 
+    When a member keeps killing workers, Dask also gives up on those that were queued with it. So
+    each of them is tried once more, alone.
+    """
     _check_portable(job, members)
+    suspects = []
+    for key, record in _submitted(job, members, client):
+        if record is _LOST:
+            suspects.append(key)
+        else:
+            yield key, record
+    for key in suspects:
+        yield from _submitted(job, {key: members[key]}, client)
+
+
+def _submitted(job: Job, members: Members, client: Any) -> Results:
+    from distributed import KilledWorker, as_completed
 
     # Behind a closure, Dask cannot mistake a callable profile for a task of its own.
     wrapped = [(lambda changes=changes: changes) for changes in members.values()]
@@ -95,6 +109,8 @@ def on_dask(job: Job, members: Members, client: Any) -> Results:
         for future in as_completed(futures, loop=client.loop):
             try:
                 record = future.result()
+            except KilledWorker:
+                record = _LOST
             except Exception as error:
                 record = Record(failure_status(error), "", {}, is_final=False)
             yield keys[future.key], record
