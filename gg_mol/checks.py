@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gg_mol.errors import InputError
+from gg_mol.errors import InputError, Unavailable
 
 Array = NDArray[np.float64]
 
@@ -143,7 +143,7 @@ def optional_module(name: str, wanted_for: str, command: str) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ImportError as error:
-        raise InputError(
+        raise Unavailable(
             f"{wanted_for} needs a package that cannot be imported ({error}). "
-            f"In the gg_mol source folder, run: {command}"
+            f"{'In the gg_mol source folder, run' if '.[' in command else 'Run'}: {command}"
         ) from None

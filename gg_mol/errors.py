@@ -16,6 +16,10 @@ class InputError(ValueError):
     """An argument or a file is wrong. The message names it and the mend."""
 
 
+class Unavailable(InputError):
+    """A package is not installed. The message says how to get it."""
+
+
 class IntegrationError(RuntimeError):
     """A run failed. The message says when, in which field, and what to try.
 
@@ -46,6 +50,8 @@ class AccuracyWarning(UserWarning):
 
 def failure_status(error: BaseException) -> str:
     """Return the status of a run that raised `error`."""
+    if isinstance(error, Unavailable):
+        return f"failed: unavailable, as {error}"
     is_ours = isinstance(error, InputError | IntegrationError)
     return f"failed: {error}" if is_ours else f"failed: {type(error).__name__}: {error}"
 

@@ -12,7 +12,7 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.description.problem import Problem
 from gg_mol.discretization.system import System
-from gg_mol.errors import InputError, IntegrationError
+from gg_mol.errors import InputError, IntegrationError, Unavailable
 from gg_mol.integration.entrants import Entrant, entrants
 from gg_mol.integration.options import merged
 from gg_mol.integration.solution import Stats
@@ -55,8 +55,7 @@ def measure_time_errors(
     checks.choice(norm, NORMS, "norm")
     truth = None if exact is None else exact_fields(problem, exact)
     plan = _plan(problem, entrants(methods), dts, rtols)
-    for entrant, ladder in plan:
-        runs.warm_up(problem, entrant.method, ladder[0])
+    unavailable = _warm_up(problem, plan)
     outcomes: list[list[Outcome]] = []
     with tracking(progress, "methods") as report:
         total = 1 + sum(len(ladder) for _, ladder in plan)
@@ -77,7 +76,7 @@ def measure_time_errors(
     settings = {"norm": norm, "measured at": f"t = {problem.t_span[1]:g}"}
     if any("rtol" in ladder[0] for _, ladder in plan):
         settings["atol"] = f"{runs.tolerances(problem, 1)['atol']:g} rtol, unless a method sets it"
-    findings = [judge.description]
+    findings = [judge.description, *unavailable]
     for given, option in ((dts, "dt"), (rtols, "rtol")):
         if given is not None and not any(option in ladder[0] for _, ladder in plan):
             findings.append(f"None of these methods takes {option}, so {option}s was not used.")
@@ -102,6 +101,19 @@ def _plan(
         if method.is_adaptive and (rtols is not None or not fixed):
             plan.append((entrant, [merged(runs.tolerances(problem, r), own) for r in targets]))
     return plan
+
+
+def _warm_up(problem: Problem | System, plan: list[tuple[Entrant, list[Row]]]) -> list[str]:
+    """Refuse bad input. A method that is not installed is only named, if there are others."""
+    missing = []
+    for entrant, ladder in plan:
+        try:
+            runs.warm_up(problem, entrant.method, ladder[0])
+        except Unavailable as reason:
+            missing.append(f"{entrant.label} is unavailable: {reason}.")
+            if len(missing) == len(plan):
+                raise
+    return list(dict.fromkeys(missing))
 
 
 def _best_run(problem: Problem | System, entrant: Entrant, options: Row, repeats: int) -> Outcome:
