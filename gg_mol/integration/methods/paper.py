@@ -20,14 +20,13 @@ from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
 from gg_mol.discretization.system import FACTORIZATIONS, RHS, System
 from gg_mol.discretization.table import PackedTable
 from gg_mol.errors import InputError
-from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
+from gg_mol.integration.contract import Integrator, Settings, Stepper
 from gg_mol.integration.engine import EngineStepper, Plain
 from gg_mol.integration.methods.imex_coefficients import EULER
 from gg_mol.integration.operators import Meter
 from gg_mol.integration.output import Output
 
 _SCALAR = Pattern.of(1, *[((0, 0),)] * 3)
-_INSTALL_CHOLMOD = 'sudo apt-get install libsuitesparse-dev && pip install ".[cholmod]"'
 
 
 class PaperIMEX(Integrator):
@@ -198,14 +197,10 @@ class _CholmodStepper(_ThomasStepper):
     kind = _UnsolvedStep
 
     def prepare(self) -> None:
-        from scipy import sparse
+        from gg_mol.integration.wrappers.cholmod import TridiagonalCholesky
 
-        wanted_for = "linear_solver='cholmod'"
-        self.cholmod = checks.optional_module("sksparse.cholmod", wanted_for, _INSTALL_CHOLMOD)
+        self.cholesky = TridiagonalCholesky(self.system.cells)
         super().prepare()
-        ones = np.ones(self.system.cells)
-        self.matrix = sparse.csc_matrix(sparse.diags([ones, ones[1:]], [0, -1]))
-        self.factor: Any = self.cholmod.analyze(self.matrix)
 
     def attempt(self, t: float, dt: float, y: Array, y_new: Array, retry: bool) -> float:
         super().attempt(t, dt, y, y_new, retry)
@@ -215,14 +210,12 @@ class _CholmodStepper(_ThomasStepper):
             _, diagonal, upper = (
                 step.grid.segments.by_cell(b.memory[:, 0]) for b in factors.matrix
             )
-            # CHOLMOD reads the lower triangle alone. Rows times their volumes are symmetric.
-            self.matrix.data[0::2] = volumes * (1 - dt * diagonal)
-            self.matrix.data[1::2] = -dt * (volumes * upper)[:-1]
-            try:
-                self.factor.cholesky_inplace(self.matrix)
-            except self.cholmod.CholmodNotPositiveDefiniteError:
-                raise StepFailure("the diffusion matrix is not positive definite") from None
-            state[:, diffusion.field] = self.factor(volumes * state[:, diffusion.field])
+            # Rows times their volumes are symmetric, as CHOLMOD silently assumes.
+            state[:, diffusion.field] = self.cholesky.solve(
+                volumes * (1 - dt * diagonal),
+                -dt * (volumes * upper)[:-1],
+                volumes * state[:, diffusion.field],
+            )
         if step.copies_ends:
             state[[0, -1]] = state[[1, -2]]
         self.usual.back_end.pack(y_new, self.usual.states[1])  # for the interpolant
