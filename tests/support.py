@@ -41,6 +41,12 @@ def split(rhs, y0, t_span):
     return gg.System(rhs, y0, t_span, explicit=half, implicit=half)
 
 
+def one_field(reaction, start, span, **parameters):
+    """A field u of diffusivity 1, on 20 cells between closed ends."""
+    model = gg.Model({"u": reaction}, {"u": 1}, parameters)
+    return gg.Problem(model, gg.Mesh.uniform(0, 1, 20), {"u": start}, (0, span))
+
+
 def slopes(sizes, errors):
     return np.diff(np.log(errors)) / np.diff(np.log(sizes))
 

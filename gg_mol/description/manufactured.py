@@ -39,6 +39,7 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
     Problem
         It carries `exact`, so studies measure against it.
     """
+    problem = problem.snapshot()
     texts, model = problem.checked_exact(exact), problem.model
     if missing := [field for field in model.fields if field not in texts]:
         raise InputError(f"exact must give every field, but has no {missing[0]!r}")

@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 
 from gg_mol import checks, limits
 from gg_mol.checks import Array
+from gg_mol.description.changes import Changeable
 from gg_mol.errors import InputError
 
 GEOMETRIES = ("slab", "cylinder", "sphere")
 
 
-class Mesh:
+class Mesh(Changeable):
     """Cells between given edges.
 
     Parameters
@@ -55,6 +56,11 @@ class Mesh:
         self.volumes = self.widths * mean_area
         for array in (self.centres, self.widths, self.volumes):
             array.flags.writeable = False
+        self._note_checked()
+
+    def _rebuilt(self) -> Mesh:
+        mesh = Mesh(self.edges, self.geometry, self.pinned)
+        return mesh if self.cells == len(self.widths) else mesh.resized(self.cells)
 
     @classmethod
     def uniform(cls, start: float, stop: float, cells: int, geometry: str = "slab") -> Mesh:

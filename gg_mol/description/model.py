@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Mapping
 from typing import Any
 
 from gg_mol import checks
+from gg_mol.description.changes import Changeable
 from gg_mol.description.expressions import Expression, checked_name, checked_text
-from gg_mol.description.profiles import Formula, Profile, as_profile
-from gg_mol.errors import InputError, located
+from gg_mol.description.profiles import NOT_OF_TIME, Formula, Profile, as_profile
+from gg_mol.errors import InputError, located, warn
 
 
-class Model:
+class Model(Changeable):
     """The system ``y_t = reaction + (diffusivity * y_x)_x``, one equation a field.
 
     Parameters
@@ -53,6 +55,10 @@ class Model:
             field: _checked_bounds(pair, f"bounds.{field}")
             for field, pair in checks.mapping(bounds, "bounds", self.fields).items()
         }
+        self._note_checked()
+
+    def _rebuilt(self) -> Model:
+        return Model(self.reaction, self.diffusivity, self.parameters, self.bounds)
 
     def _checked_parameters(self, given: Any) -> dict[str, Profile | float]:
         parameters = {}
@@ -61,6 +67,8 @@ class Model:
                 raise InputError(f"{name!r} is both a field and a parameter; rename one")
             with located(f"parameters.{name}"):
                 parameters[name] = as_profile(value)
+            if _takes_time(value):
+                warn(f"parameters.{name} is a callable of t, but {NOT_OF_TIME}")
         numbers = [name for name, value in parameters.items() if isinstance(value, float)]
         for name, value in parameters.items():
             if isinstance(value, Formula):
@@ -94,6 +102,14 @@ class Model:
 
     def __repr__(self) -> str:
         return f"Model({'; '.join(self.equations())})"
+
+
+def _takes_time(value: Any) -> bool:
+    """Say whether a value is a plain function whose argument is named for the time."""
+    return inspect.isfunction(value) and list(inspect.signature(value).parameters)[:1] in (
+        ["t"],
+        ["time"],
+    )
 
 
 def _checked_bounds(pair: Any, what: str) -> tuple[float, float]:

@@ -7,6 +7,7 @@ from typing import Any
 
 from gg_mol import checks
 from gg_mol.description.boundary import SIDES, ZERO_FLUX, Robin
+from gg_mol.description.changes import Changeable
 from gg_mol.description.expressions import Expression, checked_text, names_in
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.model import Model
@@ -20,7 +21,7 @@ _ARGUMENTS = (
 )
 
 
-class Problem:
+class Problem(Changeable):
     """All that `solve` needs, short of a method.
 
     Parameters
@@ -42,7 +43,14 @@ class Problem:
         The method that `solve` uses when it is given none.
     options : dict, optional
         Default options of `solve` for that method; `restarts` holds for every method.
+
+    Notes
+    -----
+    A change in place, to the problem or to its model or mesh, takes effect at the next use. A
+    result holds a `snapshot`, so it goes on describing what was solved.
     """
+
+    _parts = ("model", "mesh")
 
     def __init__(
         self,
@@ -67,14 +75,33 @@ class Problem:
                 raise InputError(f"{what} must be a {kind.__name__}, not {checks.quoted(value)}")
         if not isinstance(method, str | None):
             raise InputError(f"method must be the name of a method, not {checks.quoted(method)}")
-        self.model, self.mesh, self.name, self.method = model, mesh, name, method
+        self.model, self.mesh = model.snapshot(), mesh.snapshot()
+        self.name, self.method = name, method
         self.options = checks.mapping(options, "options")
         self.t_span = checks.interval(t_span, "t_span")
-        self.parameter_profiles = self._placed_parameters()
+        self._profiles = self._placed_parameters()
         self.initial = self._checked_initial(initial)
         self.mean = self._checked_means(mean)
         self.boundary = self._checked_ends(boundary)
         self.exact = self.checked_exact(exact)
+        self.model, self.mesh = model, mesh  # so that a change to the user's own objects is seen
+        self._note_checked()
+
+    def _rebuilt(self) -> Problem:
+        arguments = {name: getattr(self, name) for name in _ARGUMENTS}
+        for name in self._parts:
+            if isinstance(arguments[name], Changeable):
+                arguments[name] = arguments[name].snapshot()
+        diffusing = getattr(self.model, "diffusivity", None) or ()
+        for name, unsaid in (("mean", "arithmetic"), ("boundary", (ZERO_FLUX, ZERO_FLUX))):
+            if isinstance(given := arguments[name], Mapping):  # a field may have ceased to diffuse
+                arguments[name] = {f: v for f, v in given.items() if f in diffusing or v != unsaid}
+        return Problem(**arguments)
+
+    @property
+    def parameter_profiles(self) -> dict[str, Profile]:
+        """Each parameter as a function of x on the mesh."""
+        return (self if self._is_as_checked() else self._rebuilt())._profiles
 
     def _placed_parameters(self) -> dict[str, Profile]:
         parameters = self.model.parameters
@@ -93,7 +120,7 @@ class Problem:
                 raise InputError(f"initial has no value for the field {field!r}")
             with located(f"initial.{field}"):
                 profiles[field] = as_profile(given[field])
-                placed(profiles[field], self.mesh, self.parameter_profiles)
+                placed(profiles[field], self.mesh, self._profiles)
         return profiles
 
     def _checked_means(self, mean: Any) -> dict[str, str]:
@@ -157,7 +184,8 @@ class Problem:
 
         Besides the arguments of `Problem`, this takes `parameters`. Dicts given for `parameters`,
         `initial`, `mean` and `boundary` change only the names that they hold. The `exact`
-        solution is dropped when a change makes it the solution of another problem.
+        solution is dropped when a change makes it the solution of another problem. A new
+        `method` keeps the options that it can honour.
         """
         checks.mapping(changes, "replace", (*_ARGUMENTS, "parameters"))
         new_values = checks.mapping(changes.pop("parameters", None), "parameters")
@@ -166,18 +194,24 @@ class Problem:
             arguments["model"] = model.with_parameters(new_values) if new_values else model
             for name in ("initial", "mean", "boundary"):
                 if isinstance(arguments[name], Mapping):
-                    fields = model.fields if name == "initial" else model.diffusivity
+                    fields = model.reaction if name == "initial" else model.diffusivity
                     kept = {f: value for f, value in getattr(self, name).items() if f in fields}
                     arguments[name] = {**kept, **changes.get(name, {})}
         if "method" in changes and "options" not in changes:
-            arguments["options"] = None
+            arguments["options"] = self._options_for(changes["method"])
         if "exact" in changes:
             return Problem(**arguments)
         arguments["exact"] = None
         result = Problem(**arguments)
         if not changes.keys() & {"model", "initial", "boundary"} and self._shares_exact(result):
-            result.exact = self.exact
+            result.exact = dict(self.exact)
+            result._note_checked()
         return result
+
+    def _options_for(self, method: Any) -> dict[str, Any]:
+        from gg_mol.integration.registry import options_for
+
+        return options_for(method, self.options)
 
     def _shares_exact(self, other: Problem) -> bool:
         """Say whether a solution written in x, t and the numeric parameters carries over."""

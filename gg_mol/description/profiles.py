@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description import expressions, quadrature
+from gg_mol.description.features import features_of
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.parser import parse
 from gg_mol.description.trees import evaluate
@@ -21,6 +22,11 @@ from gg_mol.errors import InputError
 
 if TYPE_CHECKING:
     import sympy as sp
+
+NOT_OF_TIME = (
+    "a profile is a function of x, and is taken as one. Write what changes in time into the "
+    "equations, as in 'where(t < 5, 2, 0)'; if x is meant, name it so"
+)
 
 
 class Profile(ABC):
@@ -40,6 +46,10 @@ class Profile(ABC):
         """Return the positions of jumps and corners, at least those from `start` to `stop`."""
         return np.empty(0)
 
+    def knots(self, start: float, stop: float) -> Array:
+        """Return where to cut an integral: at the breaks, and around any narrow spike."""
+        return self.breaks(start, stop)
+
     def branch(self, x: float) -> sp.Expr | None:
         """Return the smooth formula that holds around `x`, or None if there is none."""
         return None
@@ -47,7 +57,7 @@ class Profile(ABC):
     def averages(self, mesh: Mesh) -> Array:
         """Return the average over each cell of `mesh`."""
         return quadrature.averages(
-            self.at_points, mesh.edges, self.breaks(*mesh.span), mesh.power, self.piecewise_linear
+            self.at_points, mesh.edges, self.knots(*mesh.span), mesh.power, self.piecewise_linear
         )
 
 
@@ -117,6 +127,14 @@ class Formula(Profile):
         used = self._used()
         own = expressions.switch_points(parse(self.text), constants_in(used))
         return np.concatenate([own, *(profile.breaks(start, stop) for profile in used.values())])
+
+    def knots(self, start: float, stop: float) -> Array:
+        used = self._used()
+        known = constants_in(used)
+        found = features_of(parse(self.text), "x", (start, stop), known, {})
+        others = (profile.knots(start, stop) for profile in used.values())
+        linear = expressions.switch_points(parse(self.text), known)
+        return np.concatenate([linear, found.switches[:, 1], found.cuts, *others])
 
     def __repr__(self) -> str:
         return self.text

@@ -238,4 +238,4 @@ def effective_diffusivity(profile: Any, period: float | None = None, start: floa
         return 1 / values
 
     edges = np.linspace(start, stop, 65)
-    return float(1 / quadrature.averages(resistance, edges, medium.breaks(start, stop)).mean())
+    return float(1 / quadrature.averages(resistance, edges, medium.knots(start, stop)).mean())

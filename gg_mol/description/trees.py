@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Set
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -52,6 +52,19 @@ def nodes_of(tree: Tree) -> Iterator[Node]:
         for operand in tree.operands:
             yield from nodes_of(operand)
         yield tree
+
+
+def is_polynomial(tree: Tree, names: Set[str]) -> bool:
+    """Say whether a tree only adds and multiplies the `names`."""
+    if not isinstance(tree, Node) or tree.names.isdisjoint(names):
+        return True
+    if tree.operation == "power":
+        return tree.operands[1] in range(10) and is_polynomial(tree.operands[0], names)
+    pairs = zip(tree.operands, tree.inverted, strict=False)
+    if tree.operation == "product" and any(over and names_of(o) & names for o, over in pairs):
+        return False
+    is_plain = tree.operation in ("sum", "product", "negative")
+    return is_plain and all(is_polynomial(operand, names) for operand in tree.operands)
 
 
 def _paired(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 from gg_mol.description.parser import parse
 from gg_mol.description.problem import Problem
-from gg_mol.description.trees import CONDITIONS, Node, Tree, evaluate, names_of
+from gg_mol.description.trees import CONDITIONS, Node, Tree, evaluate, is_polynomial, names_of
 
 
 @dataclass(frozen=True)
@@ -55,11 +55,25 @@ class Equations:
         """The number of fields."""
         return len(self.reaction)
 
+    @property
+    def expressions(self) -> list[Tree | None]:
+        """Those that hold in the cells."""
+        return [*self.reaction, *(diffusion.diffusivity for diffusion in self.diffusion)]
+
     @functools.cached_property
     def is_autonomous(self) -> bool:
         """Whether t appears nowhere."""
-        terms = [*self.reaction, *(e for d in self.diffusion for e in (d.diffusivity, *d.ends))]
+        terms = [
+            *self.expressions,
+            *(end for diffusion in self.diffusion for end in diffusion.ends),
+        ]
         return not any(term is not None and "t" in names_of(term) for term in terms)
+
+    @functools.cached_property
+    def can_be_steep(self) -> bool:
+        """Whether any expression is more than a polynomial in the fields."""
+        fields = {f"y{field}" for field in range(self.fields)}
+        return not all(tree is None or is_polynomial(tree, fields) for tree in self.expressions)
 
     @functools.cached_property
     def has_linear_diffusion(self) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.compiler.kernels import Kernel
+from gg_mol.description.features import Features, features_of
 from gg_mol.description.problem import Problem
 from gg_mol.discretization import assembly, terms
 from gg_mol.discretization.assembly import Grid
@@ -27,8 +28,8 @@ if TYPE_CHECKING:
 def discretize(problem: Problem) -> FiniteVolumeSystem:
     """Return the system of ODEs for the cell averages of a problem.
 
-    Unknowns are ordered cell by cell, so the Jacobian is block tridiagonal. It is exact, and its
-    pattern is the same at every state.
+    Unknowns are ordered cell by cell, so the Jacobian is block tridiagonal. It is exact, except
+    that an infinite slope counts as 0, and its pattern is the same at every state.
 
     Parameters
     ----------
@@ -42,6 +43,11 @@ def discretize(problem: Problem) -> FiniteVolumeSystem:
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a Problem, not {checks.quoted(problem)}")
+    return system_of(problem.snapshot())
+
+
+def system_of(problem: Problem) -> FiniteVolumeSystem:
+    """Discretize a snapshot of a problem."""
     (equations, coefficients), values = equations_of(problem), cell_values(problem)
     table, fields = build_table(problem, equations, coefficients, values), problem.model.fields
     y0 = np.array([values[field] for field in fields]).T.ravel()
@@ -61,6 +67,7 @@ class FiniteVolumeSystem(System):
         self.problem, self.grid, self.table = problem, grid, table
         self.fields, self.cells = problem.model.fields, problem.mesh.cells
         self.is_autonomous = grid.equations.is_autonomous
+        self.can_be_steep = grid.equations.can_be_steep
         self._compiled_rhs = _rhs_by_cell.bound(grid)
         self._compiled_linearize = _linearize_by_cell.bound(grid)
 
@@ -77,7 +84,8 @@ class FiniteVolumeSystem(System):
         )
         diffusion.is_linear = self.grid.equations.has_linear_diffusion
         for part in (reaction, diffusion):
-            part.counts, part.window, part._is_part = self.counts, self.window, True
+            part.counts, part.window, part.origin = self.counts, self.window, self.origin
+            part._is_part = True
         return reaction, diffusion
 
     @property
@@ -89,6 +97,23 @@ class FiniteVolumeSystem(System):
         """Name an unknown by its field and position."""
         cell, field = divmod(index, len(self.fields))
         return f"field {self.fields[field]!r} near x = {self.problem.mesh.centres[cell]:g}"
+
+    def features_in_time(self) -> Features:
+        """Search every term and end for switches and sudden rises."""
+        if self.is_autonomous:
+            return Features()
+        equations, means = self.grid.equations, self.y0.reshape(self.cells, -1).mean(axis=0)
+        places = [(equations.expressions, self.table)]
+        for side in (0, 1):
+            trees = [e for d in equations.open_ends(side) for e in (d.diffusivity, d.ends[side])]
+            places.append((trees, terms.at_end(side, self.table)))
+        typical = {f"y{field}": mean for field, mean in enumerate(means)}
+        return Features.joined(
+            features_of(tree, "t", self.t_span, known, typical)
+            for trees, known in places
+            for tree in trees
+            if tree is not None
+        )
 
     def fault(self, t: float, y: Array) -> str | None:
         """Name a diffusivity that is negative, by over 1% of its size now or at the start."""
@@ -107,7 +132,9 @@ class FiniteVolumeSystem(System):
 
     def time_derivative(self, t: float, y: Array, dt: float) -> Array:
         """Return the exact df/dt."""
-        return np.zeros(self.size) if self.is_autonomous else self._linearize(self.clamped(t), y)[1]
+        if self.is_autonomous:
+            return np.zeros(self.size)
+        return self._linearize(self.clamped(self.origin + t), y)[1]
 
     def reaction_rates(self, t: float, y: Array) -> Any:
         """Return the eigenvalues of the reactions' Jacobian, leaving out cells where it is NaN."""

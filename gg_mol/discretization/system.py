@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from gg_mol import checks
 from gg_mol.checks import Array
+from gg_mol.description.features import Features
 from gg_mol.errors import InputError
 
 if TYPE_CHECKING:
@@ -53,6 +54,8 @@ class System:
     parts: tuple[System, System] | None = None
     is_autonomous = False
     is_linear = False
+    can_be_steep = True
+    pace = math.inf  # in a view for a run: the longest first step
 
     def __init__(
         self,
@@ -87,23 +90,26 @@ class System:
     def _begin(self, y0: Array, t_span: tuple[float, float]) -> None:
         self.y0, self.t_span, self.size = y0, t_span, len(y0)
         self.counts = np.zeros(3, dtype=np.int64)
-        self.window = (-math.inf, math.inf)
+        self.window, self.origin = (-math.inf, math.inf), 0.0
 
     def rhs(self, t: float, y: ArrayLike) -> Array:
         """Return the derivative at (t, y), as a new array."""
+        return self._counted_rhs(self.origin + t, self._as_state(y))
+
+    def _counted_rhs(self, t: float, y: Array) -> Array:
         self.counts[RHS] += 1
-        return self._rhs(self.clamped(t), self._as_state(y))
+        return self._rhs(self.clamped(t), y)
 
     def jacobian(self, t: float, y: ArrayLike) -> sparse.csc_array:
         """Return the Jacobian at (t, y), as a new sparse array."""
         self.counts[JACOBIANS] += 1
-        return self._jacobian(self.clamped(t), self._as_state(y))
+        return self._jacobian(self.clamped(self.origin + t), self._as_state(y))
 
     def time_derivative(self, t: float, y: Array, dt: float) -> Array:
         """Return df/dt at (t, y), looking no further ahead than `dt`."""
         from gg_mol.discretization import differences
 
-        return differences.time_derivative(self.rhs, self.clamped(t), y, dt)
+        return differences.time_derivative(self._counted_rhs, self.clamped(self.origin + t), y, dt)
 
     @property
     def sparsity(self) -> sparse.csc_array | None:
@@ -115,17 +121,27 @@ class System:
         """Whether a user supplied the Jacobian or its pattern, which may then be wrong."""
         return self._jacobian_callback is not None or self._pattern is not None
 
-    def for_run(self, counts: Any, window: tuple[float, float]) -> Self:
-        """Return a view that adds its work to `counts`, and is evaluated only within `window`."""
+    def for_run(self, counts: Any, window: tuple[float, float], origin: float = 0.0) -> Self:
+        """Return a view that adds its work to `counts`, and is evaluated only within `window`.
+
+        The times that it is called with count from `origin`.
+        """
         view = copy.copy(self)
-        view.counts, view.window = counts, window
+        view.counts, view.window, view.origin = counts, window, origin
         if parts := vars(self).get("parts"):  # those that are made on demand follow by themselves
-            view.parts = (parts[0].for_run(counts, window), parts[1].for_run(counts, window))
+            view.parts = (
+                parts[0].for_run(counts, window, origin),
+                parts[1].for_run(counts, window, origin),
+            )
         return view
 
     def clamped(self, t: float) -> float:
         """Move `t` into the window, which a stage time can miss by round-off."""
         return min(max(float(t), self.window[0]), self.window[1])
+
+    def features_in_time(self) -> Features:
+        """Return where the equations switch or rise suddenly, as far as that can be known."""
+        return Features()
 
     def label(self, index: int) -> str:
         """Name an unknown in a message."""
@@ -151,8 +167,8 @@ class System:
         if self._jacobian_callback is not None:
             return self._as_matrix(self._jacobian_callback(t, y.copy()), "jacobian")
         if self._pattern is None:
-            return differences.dense_jacobian(self.rhs, t, y)
-        return self._grouped(self.rhs, t, y)
+            return differences.dense_jacobian(self._counted_rhs, t, y)
+        return self._grouped(self._counted_rhs, t, y)
 
     @functools.cached_property
     def _grouped(self) -> Callable[..., sparse.csc_array]:

@@ -206,7 +206,7 @@ class _Builder:
 
         if len(points) < 2:
             return np.empty(0)
-        return 1 / quadrature.averages(resistance, points, profile.breaks(*self.mesh.span))
+        return 1 / quadrature.averages(resistance, points, profile.knots(*self.mesh.span))
 
     def _add_end(self, index: int, side: int, at_end: float, in_half_cell: float) -> None:
         """Join the condition to the first centre, through half a cell's resistance."""

@@ -69,6 +69,12 @@ def diffusive_flux(diffusion: Diffusion, left: Cell, right: Cell, face: Numbers)
     return conductance * (left.value - right.value)
 
 
+def at_end(side: int, numbers: Numbers) -> dict[str, Number]:
+    """Return the table's numbers for the left (0) or the right (1) end."""
+    suffix = f"_{SIDES[side]}"
+    return {name.removesuffix(suffix): n for name, n in numbers.items() if name.endswith(suffix)}
+
+
 class End:
     """The left (0) or right (1) end, from the states of the end cell and of the one beside it.
 
@@ -83,11 +89,7 @@ class End:
         state: Sequence[Number],
         beside: Sequence[Number],
     ) -> None:
-        suffix = f"_{SIDES[side]}"
-        self.side, self.numbers = side, {"t": numbers["t"]}
-        self.numbers |= {
-            n.removesuffix(suffix): v for n, v in numbers.items() if n.endswith(suffix)
-        }
+        self.side, self.numbers = side, at_end(side, numbers) | {"t": numbers["t"]}
         # The fields at the end itself. One that has no condition is extrapolated.
         self.state = [
             y + self.numbers["reach"] * (y - z) for y, z in zip(state, beside, strict=True)
@@ -110,7 +112,7 @@ class End:
         if diffusion.mean:
             # A given gradient needs the diffusivity at the end itself. A given value takes its
             # mean over the half cell, which stays open when it vanishes at the end.
-            at_end = diffusivity(diffusion, self.numbers, self.state)
-            gate *= arithmetic_mean(cell.diffusivity, at_end, a * pull / 2)
+            outer = diffusivity(diffusion, self.numbers, self.state)
+            gate *= arithmetic_mean(cell.diffusivity, outer, a * pull / 2)
         inflow = gate * self._lack(diffusion, cell.value)
         return -inflow if self.side else inflow

@@ -12,6 +12,7 @@ from gg_mol.checks import Array
 from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
 from gg_mol.discretization.system import System
 from gg_mol.integration.contract import StepFailure
+from gg_mol.integration.sizes import largest_by_field
 
 _HUGE = sys.float_info.max
 _FIXED_STEP_SLACK = 1e-3
@@ -29,41 +30,61 @@ class BoundsWatch:
     ----------
     low, high : ndarray
         The range of each field. A field's range opens once it has had its warning.
+    peaks : ndarray
+        The largest size of each field at the start, and since then if `notes_peaks`.
     warnings : list of str
     """
 
-    def __init__(self, system: System, rtol: float, atol: Array, dt: float | None) -> None:
-        self.system, self.dt = system, dt
+    def __init__(
+        self, system: System, rtol: float, atol: Array, dt: float | None, notes_peaks: bool
+    ) -> None:
+        self.system, self.notes_peaks = system, notes_peaks
+        self.rtol, self.atol, self.dt = rtol, atol, dt
         self.bounds = system.problem.model.bounds if isinstance(system, FiniteVolumeSystem) else {}
         self.fields = len(system.fields) or 1
+        self.peaks = largest_by_field(system.y0, self.fields)
         self.low = np.full(self.fields, -_HUGE)
         self.high = -self.low
         self.warnings: list[str] = []
         self.warned: set[str] = set()
+        self.is_blown_up = False
+        slacks = 100 * largest_by_field(atol, self.fields) if self.bounds and not dt else ()
         for field, (low, high) in self.bounds.items():
             index = system.fields.index(field)
             if dt:
-                size = high - low if math.isfinite(high - low) else self._size_at_start(index)
-                below = above = _FIXED_STEP_SLACK * size
+                self._allow_for_fixed_steps(index, low, high)
             else:
-                slack = 100 * float(atol[index :: self.fields].max())
-                below, above = slack + 10 * rtol * abs(low), slack + 10 * rtol * abs(high)
-            self._allow(index, low - below, high + above)
+                below, above = (slacks[index] + 10 * rtol * abs(bound) for bound in (low, high))
+                self._allow(index, low - below, high + above)
 
-    def _size_at_start(self, index: int) -> float:
-        return float(np.abs(self.system.y0[index :: self.fields]).max()) or 1.0
+    def _allow_for_fixed_steps(self, index: int, low: float, high: float) -> None:
+        slack = _FIXED_STEP_SLACK * (high - low if math.isfinite(high - low) else self.peaks[index])
+        self._allow(index, low - slack, high + slack)
 
     def _allow(self, index: int, low: float, high: float) -> None:
         self.low[index], self.high[index] = max(low, -_HUGE), min(high, _HUGE)
 
-    def inspect(self, t: float, y: Array) -> None:
-        """Look at a state that is out of range: note a warning, or raise StepFailure."""
+    def open(self) -> None:
+        """Allow every finite state."""
+        self.bounds, self.low[:], self.high[:] = {}, -_HUGE, _HUGE
+
+    def see(self, t: float, y: Array) -> None:
+        """Note the sizes of a new state, and warn or raise StepFailure if it is out of range."""
+        if not self._holds(y):
+            self._inspect(t, y)
+        if self.notes_peaks:
+            np.maximum(self.peaks, largest_by_field(y, self.fields), out=self.peaks)
+
+    def _inspect(self, t: float, y: Array) -> None:
         if not np.isfinite(y).all():
             index = int(np.argmin(np.isfinite(y)))
             raise StepFailure(f"{self.system.label(index)} became {checks.non_finite(y[index])}")
         for field, (low, high) in self.bounds.items():
             index = self.system.fields.index(field)
             values = y[index :: self.fields]
+            if self.dt and field not in self.warned:  # it may have grown since the start
+                self.peaks[index] = max(self.peaks[index], np.abs(np.clip(values, low, high)).max())
+                self._allow_for_fixed_steps(index, low, high)
             excess = np.maximum(self.low[index] - values, values - self.high[index])
             cell = int(np.argmax(excess))
             if excess[cell] <= 0:
@@ -71,15 +92,16 @@ class BoundsWatch:
             what = f"{self.system.label(cell * self.fields + index)} is {values[cell]:.6g}"
             where = f"outside its bounds [{low:g}, {high:g}]"
             if field in self.warned:
+                self.is_blown_up = True
                 raise StepFailure(f"the solution blew up: {what}, far {where}")
             self.warned.add(field)
             self.warnings.append(f"at t = {t:.6g}, {what}, {where}. {self._remedy(t, field)}")
-            far = _BLOW_UP * max(high - low, self._size_at_start(index))
+            far = _BLOW_UP * max(high - low, self.peaks[index])
             self._allow(index, low - far, high + far)
-        if not self.holds(y):  # far outside at the first sight
-            self.inspect(t, y)
+        if not self._holds(y):  # far outside at the first sight
+            self._inspect(t, y)
 
-    def holds(self, y: Array) -> bool:
+    def _holds(self, y: Array) -> bool:
         """Say whether a state is finite and in range."""
         by_field = y.reshape(-1, self.fields).T.copy()
         return bool(((by_field >= self.low[:, None]) & (by_field <= self.high[:, None])).all())
@@ -89,7 +111,9 @@ class BoundsWatch:
             return "Check the initial values and the bounds."
         if self.dt:
             return f"The result may be wrong: use a dt smaller than {self.dt:g}, or adaptive steps."
+        atol = self.atol[self.system.fields.index(field) :: self.fields].max()
         return (
-            "The result may be wrong, since errors grow near an unstable state: tighten rtol, and "
-            f"atol for this field, as in atol={{{field!r}: 1e-14}}."
+            "The result may be wrong, since errors grow near an unstable state: tighten the "
+            f"tolerances, as with rtol={max(1e-3 * self.rtol, 1e-12):.0e}, "
+            f"atol={{{field!r}: {1e-5 * atol:.0e}}}."
         )

@@ -13,6 +13,8 @@ from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
 from gg_mol.discretization.system import System
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator, Settings, StepFailure
+from gg_mol.integration.registry import DEFAULT_METHOD
+from gg_mol.integration.sizes import largest_by_field
 
 
 def _non_finite_entry(system: System, values: Array, what: str) -> str | None:
@@ -39,24 +41,103 @@ def explain(system: System, method: Integrator, settings: Settings, t: float, y:
     """Return the likely cause of a failure just after the good state (t, y), and a remedy."""
     if settings.dt and method.needs_parts and (advice := _stable_step(system, settings.dt)):
         return advice
+    remedy = _remedy(system, method, settings)
     if fault := system.fault(t, y):
-        return f"Also, {fault}. Unless the equations allow that, {_remedy(settings)}."
-    largest = int(np.argmax(np.abs(y)))
-    grown = abs(y[largest]) > 1e3 * max(float(np.abs(system.y0).max()), 1e-3)
+        return f"Also, {fault}. Unless the equations allow that, {remedy}."
+    growth = np.abs(y) / _usual_sizes(system)
+    largest = int(np.argmax(growth))
+    grown = growth[largest] > 1e3
     if not grown and (found := _undefined_nearby(system, t, y, settings.dt)):
-        return f"{found} Check the equations there."
+        return (
+            f"{found} Check the equations there. Where a field under a root or a power reaches "
+            "zero, guard it, as in sqrt(max(u, 0))."
+        )
+    if not grown and not settings.dt and (advice := _chatter(system, settings, t, y)):
+        return advice
     if not grown:
         with contextlib.suppress(Exception):  # the failure itself matters more than its details
             rates = np.abs(system.rhs(t, y)) / (settings.atol + settings.rtol * np.abs(y))
             largest = int(np.argmax(rates))
     seen = f"The {'largest' if grown else 'fastest'} unknown was {system.label(largest)}"
-    return f"{seen}, at {y[largest]:.3g}. Unless the true solution blows up, {_remedy(settings)}."
+    return f"{seen}, at {y[largest]:.3g}. Unless the true solution blows up, {remedy}."
 
 
-def _remedy(settings: Settings) -> str:
+def _usual_sizes(system: System) -> Array:
+    """Return for each unknown its field's size at the start, or what its first rate would add."""
+    fields, (start, end) = len(system.fields) or 1, system.t_span
+    sizes = largest_by_field(system.y0, fields)
+    if not sizes.all():
+        reach = (end - start) * largest_by_field(system.rhs(start, system.y0), fields)
+        sizes = np.where(sizes > 0, sizes, np.where(reach > 0, reach, math.inf))
+    return np.tile(sizes, system.size // fields)
+
+
+def _remedy(system: System, method: Integrator, settings: Settings) -> str:
     if settings.dt:
         return f"try a dt smaller than {settings.dt:g}, or adaptive steps"
-    return "try a tighter rtol and atol, or give the times of any jumps in restarts"
+    if method.name != DEFAULT_METHOD:
+        return f"try the default method, {DEFAULT_METHOD!r}, or a max_step"
+    if isinstance(system, FiniteVolumeSystem):
+        return "try a tighter rtol and atol"
+    return "give the times of any jumps in restarts, or try a tighter rtol and atol"
+
+
+def why_so_many_steps(
+    system: System,
+    method: Integrator,
+    settings: Settings,
+    steps: int,
+    dt: float,
+    t: float,
+    y: Array,
+) -> str:
+    """Say what kept a run's `steps` short, the last of size `dt`, and what to do."""
+    start, end = system.t_span
+    is_free = not settings.dt and dt < 0.5 * settings.max_step
+    if is_free and (advice := _chatter(system, settings, t, y)):
+        return advice
+    if is_free and method.needs_parts and system.parts:
+        rate = _fastest_rate(system.parts[0], settings, t, y)
+        if dt * rate > 0.5:
+            return (
+                f"The reactions are stiff, with rates near {rate:.1g}, and {method.name} takes "
+                f"them explicitly. Use a fully implicit method, such as {DEFAULT_METHOD!r}."
+            )
+    pace = steps * (end - start) / max(t - start, 1e-15 * (end - start))
+    return (
+        f"At this pace it needs about {pace:.1g} steps: allow more, with max_steps={10 * pace:.0e}."
+    )
+
+
+def _fastest_rate(system: System, settings: Settings, t: float, y: Array) -> float:
+    """Estimate the spectral radius of the Jacobian, by powers of it."""
+    jacobian, scale = system.jacobian(t, y), settings.atol + settings.rtol * np.abs(y)
+    vector, growths = np.random.default_rng(0).uniform(0.5, 1, y.size), []
+    for _ in range(20):
+        vector = jacobian @ (scale * vector) / scale
+        growths.append(np.abs(vector).max())
+        vector /= growths[-1] or 1
+    return float(np.exp(np.log(growths[10:]).mean()))
+
+
+def _chatter(system: System, settings: Settings, t: float, y: Array) -> str | None:
+    """Describe an unknown that a switch drives back from both sides, if there is one."""
+    with contextlib.suppress(Exception):  # a probe may leave the domain of a user's callback
+        jacobian, nudge = system.jacobian(t, y), 1000 * (settings.atol + settings.rtol * np.abs(y))
+        fields, here = len(system.fields) or 1, system.rhs(t, y)
+        for field in range(fields):
+            step = np.where(np.arange(y.size) % fields == field, nudge, 0)
+            below, above = (system.rhs(t, y + s * step) - s * (jacobian @ step) for s in (-1, 1))
+            half_way = system.rhs(t, y - step / 2) - system.rhs(t, y + step / 2) + jacobian @ step
+            is_jump = (half_way > 0.9 * (below - above)) & (below - above > np.abs(here))
+            if (is_caught := is_jump & (below > 0) & (above < 0) & (step > 0)).any():
+                index = int(is_caught.argmax())
+                return (
+                    f"The rate of {system.label(index)} jumps at the value {y[index]:.4g}, "
+                    "and drives it back from both sides. Smooth the switch: for where(u < c, a, b) "
+                    "write (a + b)/2 + (b - a)/2*tanh((u - c)/w), with a small width w."
+                )
+    return None
 
 
 def _undefined_nearby(system: System, t: float, y: Array, dt: float | None) -> str | None:

@@ -66,7 +66,7 @@ class Plain:
 
     def tolerance(self, settings: Settings) -> Tolerance:
         """Return the tolerances, in this space."""
-        return Tolerance(self.space, settings.rtol, settings.atol.copy())
+        return Tolerance.of(self.space, settings, settings.atol.copy())
 
     def bound(self, kernel: Kernel, *leading: Any) -> Callable[..., float]:
         """Return a kernel as a function of its other arguments."""
@@ -100,7 +100,7 @@ class Compiled(Plain):
             atol.row[0] = given[:fields, None]
         else:
             self.pack(given, atol := self.space.new(1)[0])
-        return Tolerance(self.space, settings.rtol, atol)
+        return Tolerance.of(self.space, settings, atol)
 
     def bound(self, kernel: Kernel, *leading: Any) -> Callable[..., float]:
         """Return a kernel as a function of its other arguments."""
@@ -177,7 +177,9 @@ class EngineStepper(OneStepStepper):
             self._plain.states[:2] = self.y_old, self.y  # only a side step factors anything
             error = self._plain.interpolate(*where_to, out)
         if error < 0 or error == math.inf:
-            raise StepFailure(f"the side step to the output time {t:g} did not converge")
+            raise StepFailure(
+                f"the side step to the output time {self.system.origin + t:g} did not converge"
+            )
         return out
 
     def sprint(self, output: Output, most_steps: int) -> None:
@@ -186,7 +188,14 @@ class EngineStepper(OneStepStepper):
         if not isinstance(engine.back_end, Compiled):
             return
         if not self._sprint:
-            saving = _Saving(output.schedule, output.states, output.low, output.high)
+            saving = _Saving(
+                output.schedule,
+                output.states,
+                output.low,
+                output.high,
+                output.peaks,
+                int(output.notes_peaks),
+            )
             run = _Run(
                 engine.step, engine.back_end.space, engine.states, counts, self.suspect_error
             )
@@ -214,6 +223,8 @@ class _Saving(NamedTuple):
     states: Array
     low: Array
     high: Array
+    peaks: Array
+    notes_peaks: int
 
 
 _STEPS, _REJECTED, _SAVED, _CURRENT, _RETRY, _SAVING, _COUNTS = range(7)  # positions in a tally
@@ -241,6 +252,7 @@ def _sprint(run: _Run, control: Any, saving: _Saving, tally: Any, start: float, 
         def _() -> None:
             return_if(_outside(run.space, y_new, saving.low, saving.high) > 0, t)
             _save(run, saving, tally, t, dt, t_new)
+            when(saving.notes_peaks > 0)(lambda: _note_peaks(run.space, y_new, saving.peaks))
             now.value, tally[_STEPS], tally[_CURRENT] = t_new, steps + 1, 1 - tally[_CURRENT]
 
         tally[_RETRY] = retry = where(accepted, 0, 1)
@@ -253,6 +265,12 @@ def _outside(space: Segments, y: Any, lows: Array, highs: Array) -> Any:
     """Count the unknowns that are out of range, or NaN."""
     low, high = space.repeated(lows), space.repeated(highs)
     return space.total(lambda row: np.where((y[row] >= low) & (y[row] <= high), 0.0, 1.0))
+
+
+@Kernel
+def _note_peaks(space: Segments, y: Any, peaks: Array) -> None:
+    for field, size in enumerate(space.largest(y)):
+        peaks[field] = np.maximum(peaks[field], size)
 
 
 def _save(run: _Run, saving: _Saving, tally: Any, t: float, dt: float, t_new: float) -> None:

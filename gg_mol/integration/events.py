@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Stepper
+
+_MOST_HALVINGS = 8  # of a step in which an event is not like a polynomial
 
 
 @dataclass(frozen=True)
@@ -22,8 +27,8 @@ class Event:
     Parameters
     ----------
     function : callable
-        ``function(t, y)`` returns a number. Its sign is compared at the ends of each step, so two
-        crossings within one step are missed, and a zero at the start is no crossing.
+        ``function(t, y)`` returns a number. It is followed along the method's output between steps.
+        A zero at the start is no crossing.
     terminal : bool
         Whether the run ends there.
     direction : {0, 1, -1}
@@ -46,46 +51,103 @@ class Event:
         return checks.number(value, f"the value of an event at t = {t:g}")
 
 
+def events_in(given: Any) -> list[Event]:
+    """Return the option `events` as a list."""
+    given = [] if given is None else given if isinstance(given, list | tuple) else [given]
+    return [_as_event(event) for event in given]
+
+
 class EventLog:
     """Finds the events in each step and keeps them."""
 
-    def __init__(self, given: Any, t: float, y: Array) -> None:
-        given = [] if given is None else given if isinstance(given, list | tuple) else [given]
-        self.events = [_as_event(event) for event in given]
-        self.t, self.values = t, [event(t, y) for event in self.events]
-        self.times: list[list[float]] = [[] for _ in self.events]
-        self.states: list[list[Array]] = [[] for _ in self.events]
+    def __init__(self, events: list[Event], t: float, y: Array) -> None:
+        self.events, self.start, self.values = events, t, [event(t, y) for event in events]
+        self.times: list[list[float]] = [[] for _ in events]
+        self.states: list[list[Array]] = [[] for _ in events]
 
-    def scan(self, stepper: Stepper) -> tuple[float, Array] | None:
-        """Record the events of the last step. Return the time and state of a terminal one."""
-        values = [event(stepper.t, stepper.y) for event in self.events]
-        crossings = []
-        for index, (before, after) in enumerate(zip(self.values, values, strict=True)):
-            direction = (before < 0 <= after) - (before > 0 >= after)
-            if direction and self.events[index].direction in (0, direction):
-                crossings.append((self._locate(self.events[index], stepper, before, after), index))
-        self.t, self.values, stop = stepper.t, values, None
+    def scan(
+        self, stepper: Stepper, since: float, origin: float, degree: int
+    ) -> tuple[float, Array] | None:
+        """Record the events of the step since `since`. Return a terminal one's time and state.
+
+        Those two times are on the stepper's clock, which counts from `origin`.
+        """
+        state = functools.lru_cache(16)(
+            lambda t: stepper.y if t == stepper.t else stepper.interpolate(t)
+        )
+        crossings, stop = [], None
+        for index, event in enumerate(self.events):
+            curve = _Curve(lambda t, event=event: event(origin + t, state(t)), degree)
+            curve.known[since] = self.values[index]  # an interpolant may round to the other sign
+            for t, direction in curve.crossings(since, stepper.t):
+                is_at_start = origin - self.start + t < 16 * math.ulp(self.start)
+                if event.direction in (0, direction) and not is_at_start:
+                    crossings.append((t, index))
+            self.values[index] = curve(stepper.t)
         for t, index in sorted(crossings):
             if stop and t > stop[0]:
                 break
-            y = stepper.y if t == stepper.t else stepper.interpolate(t)
-            self.times[index].append(t)
-            self.states[index].append(y)
+            self.times[index].append(origin + t)
+            self.states[index].append(state(t))
             if self.events[index].terminal:
-                stop = t, y
+                stop = t, self.states[index][-1]
         return stop
 
-    def _locate(self, event: Event, stepper: Stepper, before: float, after: float) -> float:
+
+class _Curve:
+    """A function of time within one step, which remembers its values."""
+
+    def __init__(self, function: Callable[..., float], degree: int) -> None:
+        self.function, self.degree = function, degree
+        self.known: dict[float, float] = {}
+
+    def __call__(self, t: float) -> float:
+        if t not in self.known:
+            self.known[t] = self.function(t)
+        return self.known[t]
+
+    def crossings(self, start: float, end: float) -> list[tuple[float, int]]:
+        """Return the time and the direction of each."""
+        self._explore(start, end, _MOST_HALVINGS)
+        found = []
+        for (a, before), (b, after) in itertools.pairwise(sorted(self.known.items())):
+            if direction := (before < 0 <= after) - (before > 0 >= after):
+                found.append((self._just_past(a, b, direction), direction))
+        return found
+
+    def _explore(self, start: float, end: float, halvings: int) -> None:
+        """Take values until those on each side of every zero are known."""
+        nodes, to_series = _chebyshev(self.degree)
+        inner = (start + (end - start) * (nodes[1:-1] + 1) / 2).tolist()
+        series = to_series @ [self(t) for t in (start, *inner, end)]
+        wobble = np.abs(series[1:]).sum()
+        if abs(series[0]) >= 2 * wobble:
+            return
+        if halvings and self.degree > 2 and np.abs(series[-2:]).sum() > 1e-3 * wobble:
+            self._explore(start, (start + end) / 2, halvings - 1)
+            self._explore((start + end) / 2, end, halvings - 1)
+            return
+        slope = chebyshev.chebtrim(chebyshev.chebder(series), 1e-13 * wobble)
+        for turn in chebyshev.chebroots(slope):
+            if not turn.imag and abs(turn) < 1:
+                self(start + (end - start) * (float(turn.real) + 1) / 2)
+
+    def _just_past(self, start: float, end: float, direction: int) -> float:
+        """Return the zero, from its far side: a run that resumes there does not meet it again."""
         from scipy.optimize import brentq
 
-        ends = {self.t: before, stepper.t: after}  # an interpolant may round to the other sign
+        hair = math.ulp(end - start)
+        t = float(brentq(self, start, end, xtol=hair, maxiter=500))
+        while direction * self(t) < 0:
+            t, hair = min(t + max(hair, math.ulp(t)), end), 2 * max(hair, math.ulp(t))
+        return t
 
-        def value(t: float) -> float:
-            return ends[t] if t in ends else event(t, stepper.interpolate(t))
 
-        return float(
-            brentq(value, self.t, stepper.t, xtol=math.ulp(stepper.t - self.t), maxiter=500)
-        )
+@functools.cache
+def _chebyshev(degree: int) -> tuple[Any, Any]:
+    """Return Chebyshev's points, and the matrix from values there to the series."""
+    nodes = chebyshev.chebpts2(degree + 1)
+    return nodes, np.linalg.inv(chebyshev.chebvander(nodes, degree))
 
 
 def _as_event(event: Any) -> Event:

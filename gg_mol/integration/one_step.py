@@ -72,9 +72,13 @@ class CallbackStepper(OneStepStepper):
     method: Integrator
     unknown_counts = ("factorizations",)
 
+    def prepare(self) -> None:
+        """Make the system that the user's method sees, whose times are the problem's own."""
+        self.seen = self.system.for_run(self.system.counts, self.system.window)
+
     def attempt(self, t: float, dt: float, y: Array, y_new: Array, retry: bool) -> float:
         """Call the user's step on a copy of the state."""
-        result: Any = self.method.step(self.system, t, y.copy(), dt)
+        result: Any = self.method.step(self.seen, self.system.origin + t, y.copy(), dt)
         if self.method.error_order is None:
             y_new[:] = self._as_state(result, "step must return the new state")
             return 0.0
@@ -83,14 +87,14 @@ class CallbackStepper(OneStepStepper):
         y_new[:], error = self._as_state(state, wanted), self._as_state(error, wanted)
         if not np.isfinite(y_new).all():
             return math.nan
-        tolerance = Tolerance(Whole(1, y.size), self.settings.rtol, self.settings.atol)
+        tolerance = Tolerance.of(Whole(1, y.size), self.settings, self.settings.atol)
         return tolerance.norm(error, y, y_new)
 
     def interpolate(self, t: float) -> Array:
         """Call the user's interpolant, or the default one."""
         theta = (t - self.t_old) / self.dt
-        step = (self.t_old, self.y_old.copy(), self.dt, self.y.copy())
-        state = self.method.interpolate(self.system, *step, theta)
+        step = (self.system.origin + self.t_old, self.y_old.copy(), self.dt, self.y.copy())
+        state = self.method.interpolate(self.seen, *step, theta)
         return self._as_state(state, "interpolate must return a state")
 
     def _as_state(self, value: Any, wanted: str) -> Array:

@@ -8,6 +8,7 @@ and their exceptions then work as usual.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -20,7 +21,10 @@ from gg_mol.discretization.assembly import Grid
 from gg_mol.discretization.block_solver import Factors, Substitution
 from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
 from gg_mol.discretization.system import FACTORIZATIONS, JACOBIANS, RHS, System
+from gg_mol.integration.contract import Settings
+from gg_mol.integration.sizes import largest_by_field
 
+TRIAL = "peaks of a trial run"  # a key of `Settings.extra` that no option can have
 _ALL = slice(None)
 
 
@@ -44,8 +48,11 @@ class Whole(NamedTuple):
 
     def largest(self, states: Array) -> Array:
         """Return a row in which each unknown has the largest size of its field."""
-        sizes = [np.abs(states[field :: self.fields]).max() for field in range(self.fields)]
-        return np.tile(sizes, self.size // self.fields)
+        return self.repeated(largest_by_field(states, self.fields))
+
+    def repeated(self, by_field: Array) -> Array:
+        """Return a row in which each field has its number from an array."""
+        return by_field if self.fields == 1 else np.tile(by_field, self.size // self.fields)
 
     def sums(self, states: Array, count: int, row: slice, *sums: tuple[Any, Array]) -> list[Array]:
         """For each (start, weights), add the first `count` states, weighted, to the start."""
@@ -53,18 +60,35 @@ class Whole(NamedTuple):
 
 
 class Tolerance(NamedTuple):
-    """The tolerances of a run; `atol` is a state in `space`."""
+    """The tolerances of a run; `atol` is a state in `space`.
+
+    In the trial run that finds the fields' sizes, errors count against `peaks`, the largest size
+    that each field has had, and not at all while that is zero.
+    """
 
     space: Any
     rtol: float
     atol: Any
+    peaks: Any
+    is_trial: int
+
+    @classmethod
+    def of(cls, space: Any, settings: Settings, atol: Any) -> Tolerance:
+        """Return the tolerances of `settings`, given its atol in `space`."""
+        peaks = settings.extra.get(TRIAL)
+        is_trial = int(peaks is not None)
+        return cls(
+            space, settings.rtol, atol, peaks if is_trial else np.zeros(space.fields), is_trial
+        )
 
     @Kernel
     def norm(self, error: Any, y: Any, y_new: Any) -> float:
         """Return the root mean square of `error` in units of the tolerance; NaN if `y_new` is."""
+        peaks = self.space.repeated(self.peaks)
+        least = np.where(self.is_trial > 0, np.where(peaks > 0, peaks, math.inf), 0.0)
 
         def square(row: Any) -> Any:
-            size = np.maximum(abs(y_new[row]), abs(y[row]))
+            size = np.maximum(abs(y_new[row]), abs(y[row])) + least
             return np.square(error[row] / (self.atol[row] + self.rtol * size))
 
         return np.sqrt(self.space.total(square) / self.space.size)
@@ -86,15 +110,20 @@ class PlainOperator:
     def linearize(self, t: float, y: Array, dt: float, dfdt: Array | None) -> None:
         """Take the Jacobian J; and unless `dfdt` is None, df/dt for a step of `dt`."""
         self.jacobian = self.system.jacobian(t, y)
+        self.jacobian.data[np.isinf(self.jacobian.data)] = 0  # as dual numbers have it
         if dfdt is not None:
             dfdt[:] = self.system.time_derivative(t, y, dt)
+
+    def multiply(self, x: Array, out: Array) -> None:
+        """Put J times `x` in `out`."""
+        out[:] = self.jacobian @ x
 
     def factor(self, shift: float) -> Any:
         """Factor ``shift*I - J``. Return whether that needs pivoting, which this operator has."""
         from gg_mol.integration.linear import factorize
 
         self.system.counts[FACTORIZATIONS] += 1
-        self.solver = factorize(-self.jacobian, shift)
+        self.solver = factorize(-self.jacobian, shift, len(self.system.fields))
         return False
 
     def solve(self, t: float, y: Array, b: Array) -> Iterator[slice]:
@@ -108,8 +137,9 @@ class PlainOperator:
 
 
 class Meter(NamedTuple):
-    """What a kernel knows of a run: the window of its times, and the counts of its work."""
+    """What a kernel knows of a run: the origin and window of its times, and its counts."""
 
+    origin: float
     earliest: float
     latest: float
     counts: Any
@@ -117,11 +147,11 @@ class Meter(NamedTuple):
     @classmethod
     def of(cls, system: System) -> Meter:
         """Return that of a system's view for a run."""
-        return cls(*system.window, system.counts)
+        return cls(system.origin, *system.window, system.counts)
 
     def clamped(self, t: float) -> Any:
-        """Move `t` into the window."""
-        return np.minimum(np.maximum(t, self.earliest), self.latest)
+        """Return the time at `t` after the origin, moved into the window."""
+        return np.minimum(np.maximum(self.origin + t, self.earliest), self.latest)
 
     def note(self, kind: int) -> None:
         """Note one piece of work."""
@@ -150,6 +180,10 @@ class CompiledOperator(NamedTuple):
         """Take the Jacobian J; and df/dt, unless `dfdt` is None."""
         self.meter.note(JACOBIANS)
         assembly.linearize(self.grid, self.meter.clamped(t), y, self.factors.matrix, dfdt)
+
+    def multiply(self, x: Any, out: Any) -> None:
+        """Put J times `x` in `out`."""
+        assembly.multiply(self.grid.segments, self.factors.matrix, x, out)
 
     def factor(self, shift: float) -> Any:
         """Factor ``shift*I - J``. Return whether that needs pivoting, which this operator lacks."""

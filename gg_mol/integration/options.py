@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import sys
 from collections.abc import Mapping
@@ -48,25 +47,34 @@ def check_names(method: Integrator, options: Mapping[str, Any]) -> None:
 
 
 def tolerances(options: Mapping[str, Any], system: System) -> tuple[float, Array]:
-    """Return rtol, and atol for each unknown."""
+    """Return rtol, and the atol of each field or of each unknown: NaN for a field without one."""
     rtol = checks.positive(options.get("rtol", DEFAULT_RTOL), "rtol")
     if not _SMALLEST_RTOL <= rtol < 1:
         raise InputError(f"rtol must be from {_SMALLEST_RTOL:.1e} to below 1, not {rtol:g}")
-    given = options.get("atol", DEFAULT_ATOL)
-    if isinstance(given, float) and _SMALLEST_ATOL <= given < math.inf:
-        return rtol, np.full(system.size, given)
+    given, fields = options.get("atol", {}), len(system.fields) or 1
     if isinstance(given, Mapping):
-        by_field = checks.mapping(given, "atol", system.fields)
-        given = [by_field.get(field, DEFAULT_ATOL) for field in system.fields]
-    atol = checks.vector(checks.listed(given, "atol"), "atol")
-    if len(atol) not in (1, len(system.fields), system.size):
+        atol = np.full(fields, math.nan)
+        for field, value in checks.mapping(given, "atol", system.fields).items():
+            atol[system.fields.index(field)] = checks.number(value, f"atol for {field!r}")
+    elif isinstance(given, float):
+        atol = np.full(fields, checks.number(given, "atol"))
+    else:
+        atol = checks.vector(checks.listed(given, "atol"), "atol")
+    if len(atol) not in (1, fields, system.size):
         raise InputError(
             f"atol has {len(atol)} values; give one, one for each field, or one for each of the "
             f"{system.size} unknowns"
         )
-    if atol.min() < 0:
-        raise InputError(f"atol must be zero or more, not {atol.min():g}")
-    return rtol, np.tile(np.maximum(atol, _SMALLEST_ATOL), system.size // len(atol))
+    if (atol < 0).any():
+        raise InputError(f"atol must be zero or more, not {np.nanmin(atol):g}")
+    return rtol, atol
+
+
+def for_each_unknown(atol: Array, size: int) -> Array:
+    """Repeat an atol along a state."""
+    repeated = np.empty((size // len(atol), len(atol)))
+    repeated[:] = np.maximum(atol, _SMALLEST_ATOL)
+    return repeated.ravel()
 
 
 def step_budget(options: Mapping[str, Any], t_span: tuple[float, float]) -> int:
@@ -82,6 +90,15 @@ def step_budget(options: Mapping[str, Any], t_span: tuple[float, float]) -> int:
             f"{limits.FIXED_STEPS:,}. Use a larger dt, or allow them with max_steps"
         )
     return 2 * limits.FIXED_STEPS  # restarts add a few
+
+
+def check_reach(max_step: float, budget: int, t_span: tuple[float, float]) -> None:
+    """Refuse a `max_step` with which the allowed steps cannot reach the end."""
+    if (steps := (t_span[1] - t_span[0]) / max_step) > budget * (1 + 1e-9):
+        raise InputError(
+            f"max_step={max_step:g} needs at least {steps:.3g} steps, but max_steps is {budget:,}. "
+            f"Use a larger max_step, or max_steps={2 * steps:.0e}"
+        )
 
 
 def times_within(given: Any, t_span: tuple[float, float], what: str) -> Array:
@@ -107,22 +124,3 @@ def output_times(options: Mapping[str, Any], t_span: tuple[float, float], unknow
             f"of memory, over the limit of {limits.SAVED_BYTES / 1e9:g} GB. Give fewer in t_eval"
         )
     return times
-
-
-Span = tuple[float, float]
-
-
-def segments(options: Mapping[str, Any], t_span: Span) -> list[tuple[Span, Span]]:
-    """Cut `t_span` at the restarts. Each piece comes with the times at which it may evaluate.
-
-    Those leave out the restarts themselves, so that a piece sees its own side of a jump.
-    """
-    given = options.get("restarts", ())
-    given = given if isinstance(given, list | tuple) else np.atleast_1d(given).tolist()
-    restarts = {checks.number(t, "each of restarts") for t in given}
-    knots = sorted({*t_span, *(t for t in restarts if t_span[0] < t < t_span[1])})
-
-    def inside(t: float, towards: float) -> float:
-        return math.nextafter(t, towards) if t in restarts else t
-
-    return [((a, b), (inside(a, b), inside(b, a))) for a, b in itertools.pairwise(knots)]

@@ -17,22 +17,32 @@ class Output:
     Attributes
     ----------
     schedule : ndarray
-        A row for each time: a hair before it, the time, and a hair after. A step that ends
-        within that hair gives its own state. A last row of infinities ends the list.
+        A row for each time, on the stepper's clock: a hair before it, the time, and a hair
+        after. A step that ends within that hair gives its own state. Infinities end the list.
     states : ndarray
         With a spare row, for a run that ends early.
     saved : int
     low, high : ndarray
         The range that a sprint's states must keep to.
+    peaks : ndarray
+        The largest size of each field, which a sprint keeps up if `notes_peaks`.
     """
 
-    def __init__(self, times: Array, start: float, size: int, watch: BoundsWatch) -> None:
-        hair = 8 * np.spacing(np.maximum(np.abs(times), abs(start)))
+    def __init__(self, times: Array, size: int, watch: BoundsWatch) -> None:
         self.times, self.saved = times, 0
         self.schedule = np.full((len(times) + 1, 3), math.inf)
-        self.schedule[:-1].T[:] = times - hair, times, times + hair
         self.states = np.empty((len(times) + 1, size))
         self.low, self.high = watch.low, watch.high
+        self.peaks, self.notes_peaks = watch.peaks, watch.notes_peaks
+
+    def enter(self, span: tuple[float, float], origin: float) -> None:
+        """Schedule the times up to the end of `span`, for a stepper that counts from `origin`."""
+        rows = slice(
+            self.saved, min(self.times.searchsorted(span[1], "right") + 1, len(self.times))
+        )
+        times = self.times[rows] - origin
+        hair = 8 * np.spacing(np.maximum(np.abs(times), abs(span[0] - origin)))
+        self.schedule[rows].T[:] = times - hair, times, times + hair
 
     def save_until(self, t: float, y: Array, stepper: Stepper | None) -> None:
         """Save all that is due by the time `t`, at which the state is `y`."""
@@ -40,13 +50,13 @@ class Output:
             _, wanted, latest = self.schedule[self.saved].tolist()
             state = stepper.interpolate(wanted) if stepper and latest < t else y
             if not np.isfinite(state).all():
-                raise StepFailure(f"the output at t = {wanted:g} is not finite")
+                raise StepFailure(f"the output at t = {self.times[self.saved]:g} is not finite")
             self.states[self.saved] = state
             self.saved += 1
 
     def result(self, last: tuple[float, Array] | None) -> tuple[Array, Array]:
         """Return the saved times and states, followed by `last` if that is later."""
         times = self.times[: self.saved]
-        if last and (not self.saved or self.schedule[self.saved - 1, 2] < last[0]):
+        if last and (not self.saved or times[-1] + 8 * math.ulp(times[-1]) < last[0]):
             times, self.states[self.saved] = np.append(times, last[0]), last[1]
         return times, self.states[: len(times)]

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 from gg_mol import checks
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator
+from gg_mol.integration.options import ADAPTIVE, COMMON
 
 DEFAULT_METHOD = "rodas5p"
 
@@ -22,14 +24,13 @@ def _built_in() -> dict[str, Integrator]:
 
     for tableau in (ARS222, ARS443, ARK324, ARK436):
         tableau.stability = PaperIMEX.stability
-    preconditioner = "exact, as the preconditioner of GMRES"
     everything = [
         *(PaperIMEX(), ARS222, ARS443, ARK324, ARK436, RODAS4P, RODAS5P),
         SciPyMethod("BDF", None, SundialsMethod.stability, "exact, sparse, reused"),
         SciPyMethod("Radau", 5, "L-stable", "exact, sparse, reused"),
         SciPyMethod("LSODA", None, "Adams, or BDF when stiff", "exact, banded, reused"),
-        SundialsMethod("ida", odes=False, jacobian_use=preconditioner),
-        SundialsMethod("cvode", odes=False, jacobian_use=preconditioner),
+        SundialsMethod("ida", odes=False, jacobian_use="exact, sparse, reused"),
+        SundialsMethod("cvode", odes=False, jacobian_use="exact, sparse, reused"),
         SundialsMethod("ida", odes=True, jacobian_use="its own differences, banded"),
         SundialsMethod("cvode", odes=True, jacobian_use="exact, banded, reused"),
     ]
@@ -39,6 +40,21 @@ def _built_in() -> dict[str, Integrator]:
 def methods() -> dict[str, Integrator]:
     """Return the built-in integrators by name."""
     return dict(_built_in())
+
+
+def options_for(method: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return those of another method's options that this one can honour."""
+    integrator = (
+        _built_in().get(method or DEFAULT_METHOD) if isinstance(method, str | None) else method
+    )
+    known = set(COMMON)
+    if isinstance(integrator, Integrator):  # an unknown name is for `solve` to refuse
+        known |= set(integrator.options)
+        known -= {
+            *("dt",) * (not integrator.takes_fixed_steps),
+            *ADAPTIVE * (not integrator.is_adaptive),
+        }
+    return {name: value for name, value in options.items() if name in known}
 
 
 def as_integrator(method: Any) -> Integrator:

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -17,6 +16,7 @@ if TYPE_CHECKING:
 
     from gg_mol.description.mesh import Mesh
     from gg_mol.description.problem import Problem
+    from gg_mol.integration.contract import Integrator
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,24 @@ class Stats:
     jacobians: int | None
     factorizations: int | None
     seconds: float
+
+
+@dataclass
+class Origin:
+    """What `Solution.resume` needs beyond that which a file holds. A pickle drops it too.
+
+    Attributes
+    ----------
+    integrator : Integrator or None
+    earlier : tuple of Problem
+        The problem of the first stretch, if this one was resumed from it.
+    """
+
+    integrator: Integrator | None = None
+    earlier: tuple[Problem, ...] = ()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Origin, ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +96,11 @@ class Solution:
     status: str = "finished"
 
     @property
+    def origin(self) -> Origin:
+        """What `resume` uses of the call that made this solution."""
+        return vars(self).setdefault("_origin", Origin())
+
+    @property
     def x(self) -> Array | None:
         """The centres of the cells."""
         return self.mesh.centres if self.mesh else None
@@ -91,24 +114,13 @@ class Solution:
     ) -> Solution:
         """Go on from the last saved state to the time `until`, and return that stretch.
 
-        The method and its options stay the same unless given. `problem` replaces the one that
-        was solved, which a file cannot always hold.
+        The method and its options stay the same unless given; another method keeps the options
+        that it can honour. `problem` gives new equations or ends, or those that a file could not
+        hold. Its own start is not used.
         """
-        from gg_mol.integration.driver import solve
+        from gg_mol.integration.resuming import resume
 
-        problem = problem or self.problem
-        if problem is None:
-            raise InputError(
-                "this solution does not hold its problem, which needs Python callables. Pass it "
-                "as problem=, or for a System start a new one from solution.y[-1]"
-            )
-        rest = problem.replace(
-            initial={name: self[name][-1] for name in self.fields},
-            t_span=(float(self.t[-1]), until),
-            method=self.method,
-            options=self.options,
-        )
-        return solve(rest, method, **options)
+        return resume(self, until, method, problem, options)
 
     def to_xarray(self) -> xr.Dataset:
         """Return the fields as variables over t and x."""

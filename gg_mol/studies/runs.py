@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -47,7 +48,13 @@ def attempt(problem: Problem | System, method: Any, options: Mapping[str, Any]) 
 def warm_up(problem: Problem | System, method: Any, options: Mapping[str, Any]) -> None:
     """Take two steps, so that compiling is done and bad input is refused before any long work."""
     start, end = problem.t_span
-    brief = {"max_steps": 2, "t_eval": [start + 1e-12 * (end - start)], "progress": None}
+    brief: dict[str, Any] = {
+        "max_steps": 2,
+        "t_eval": [start + 1e-12 * (end - start)],
+        "progress": None,
+    }
+    if "max_step" in options:  # with so few steps it would be refused
+        brief["max_step"] = math.inf
     with collected_warnings():
         try:
             solve(problem, method, **{**options, **brief})

@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from gg_mol.description.problem import Problem
+
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from gg_mol.description.problem import Problem
     from gg_mol.discretization.system import System
 
 
@@ -40,6 +41,10 @@ class Study:
     table: pd.DataFrame
     findings: list[str] = field(default_factory=list)
     figure: ClassVar[str]  # the function in `presentation.study_plots` that draws it
+
+    def __post_init__(self) -> None:
+        if isinstance(self.problem, Problem):  # so that what is saved is what was studied
+            object.__setattr__(self, "problem", self.problem.snapshot())
 
     def plot(self) -> Figure:
         """Draw the study."""

@@ -74,7 +74,8 @@ def test_the_jacobian_equals_differences_with_every_kind_of_end(width, left, rig
 
 
 @pytest.mark.parametrize(
-    ("method", "options"), [("rodas5p", {"dt": 0.02}), ("ars443", {"dt": 0.02}), ("ark436", {})]
+    ("method", "options"),
+    [("rodas5p", {"dt": 0.02}), ("ars443", {"dt": 0.02}), ("ark436", {"atol": 1e-9})],
 )
 def test_a_method_gives_the_same_compiled_and_in_python(width, method, options):
     for cells in counts(width)[1::2]:

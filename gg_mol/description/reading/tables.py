@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gg_mol import checks
+from gg_mol.description.profiles import NOT_OF_TIME
 from gg_mol.description.reading.text_files import read_text
 from gg_mol.description.shapes import Table
-from gg_mol.errors import InputError, located
+from gg_mol.errors import InputError, located, warn
 
 _SEPARATORS = (";", "\t", "|", ",", " ")
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eEdD][-+]?[0-9]+)?")
@@ -28,6 +29,7 @@ _PLAIN = str.maketrans(
 
 _LIKE_DATA = re.compile(rf"\d|^.$|^(?:{_MISSING.pattern})$", re.IGNORECASE)
 _POSITION = re.compile(r"(x|pos|position|depth|distance|radius)\s*([(\[/_].*)?", re.IGNORECASE)
+_TIME = re.compile(r"(t|(?i:time|date|days?|hours?|minutes?|seconds?))(\s*[(\[/_].*|\s.*)?")
 
 
 class _Row(NamedTuple):
@@ -71,6 +73,9 @@ def from_table(
         separator, rows = _split(lines)
         header, rows = _body(rows)
         picked = _picked_columns(header, rows, columns)
+        for row in header[-2:]:  # the names, or the names and their units
+            if picked[0] < len(row.cells) and _TIME.fullmatch(name := row.cells[picked[0]]):
+                warn(f"{os.fspath(path)} has the column {checks.quoted(name)}, but {NOT_OF_TIME}")
         rows = [_Row(row.line, [_cell(row, column) for column in picked]) for row in rows]
         mark = _decimal_mark(rows, separator, decimal)
         x, values = np.array([[_value(row, cell, mark) for cell in row.cells] for row in rows]).T

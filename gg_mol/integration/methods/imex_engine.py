@@ -12,6 +12,7 @@ from gg_mol.compiler.flow import Variable, loop, return_if, when
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.integration import engine
 from gg_mol.integration.engine import NEEDS_PIVOTING, NOT_CONVERGED, DenseOutput, Plain
+from gg_mol.integration.linearization import Linearizer
 from gg_mol.integration.methods.imex import IMEXTableau
 from gg_mol.integration.operators import Tolerance
 
@@ -35,16 +36,23 @@ class _Tableau(NamedTuple):
 class _Newton(NamedTuple):
     """What the implicit stages need. ``factored[0]`` is the shift that the LU was made for."""
 
-    operator: Any
+    linearizer: Linearizer
     is_linear: bool
     is_adaptive: bool
-    tolerance: Tolerance
     factored: Array
     delta: Any
 
+    @property
+    def operator(self) -> Any:
+        return self.linearizer.operator
+
+    @property
+    def tolerance(self) -> Tolerance:
+        return self.linearizer.tolerance
+
     def begin(self, y: Any) -> None:
         """Get ready for a step from `y`."""
-        space, _, atol = self.tolerance
+        space, atol = self.tolerance.space, self.tolerance.atol
         if not self.is_linear:
             self.factored[0] = 0.0
         if not (self.is_linear or self.is_adaptive):
@@ -58,7 +66,7 @@ class _Newton(NamedTuple):
 
         @when(is_fresh)
         def _() -> None:
-            self.operator.linearize(t, stage, 0.0, None)
+            self.linearizer.take(t, stage, 0.0, None)
             self.factored[0] = 0.0
             return_if(self.operator.factor(shift), NEEDS_PIVOTING)
             self.factored[0] = shift
@@ -100,11 +108,8 @@ class _Step(NamedTuple):
     known: Any
 
     def attempt(self, t: float, dt: float, y: Any, y_new: Any, retry: int) -> float:
-        (stages, a, b, error_weights, c, used), newton, slopes = (
-            self.tableau,
-            self.newton,
-            self.slopes,
-        )
+        stages, a, b, error_weights, c, used = self.tableau
+        newton, slopes = self.newton, self.slopes
         space, stage, known = newton.tolerance.space, y_new, self.known
         newton.begin(y)
         for i in loop(stages):
@@ -161,14 +166,9 @@ class IMEXStepper(engine.EngineStepper):
         tolerance, is_adaptive = back_end.tolerance(self.settings), self.settings.dt is None
         slopes, (known, delta) = back_end.space.new(2 * method.stages), back_end.space.new(2)
         slopes.fill(0)  # those that are not used still get their weight of zero
-        newton = _Newton(
-            back_end.operator(implicit),
-            bool(implicit.is_linear),
-            is_adaptive,
-            tolerance if is_adaptive else tolerance._replace(rtol=_FIXED_STEP_RTOL),
-            np.zeros(1),
-            delta,
-        )
+        tolerance = tolerance if is_adaptive else tolerance._replace(rtol=_FIXED_STEP_RTOL)
+        linearizer = Linearizer.of(back_end.operator(implicit), tolerance, implicit.can_be_steep)
+        newton = _Newton(linearizer, bool(implicit.is_linear), is_adaptive, np.zeros(1), delta)
         dense = None if method.dense is None else DenseOutput.of(np.repeat(method.dense, 2, axis=0))
         reactions = back_end.operator(explicit, solves=False)
         return _Step(_packed(method), dense, reactions, newton, slopes, known)

@@ -10,11 +10,13 @@ import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.compiler.flow import loop, return_if, when
+from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
 from gg_mol.discretization.system import System
 from gg_mol.errors import warn
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
 from gg_mol.integration.engine import NEEDS_PIVOTING, DenseOutput, EngineStepper, Plain
-from gg_mol.integration.operators import Tolerance
+from gg_mol.integration.linearization import Linearizer
+from gg_mol.integration.sizes import largest_by_field
 
 Rows = Sequence[Sequence[float]]
 
@@ -90,24 +92,20 @@ class _Tableau(NamedTuple):
 class _Step(NamedTuple):
     tableau: _Tableau
     dense: DenseOutput
-    operator: Any
-    tolerance: Tolerance
+    linearizer: Linearizer
     k: Any
     weights: Array
     dfdt: Any  # None if the system is autonomous
 
     def attempt(self, t: float, dt: float, y: Any, y_new: Any, retry: int) -> float:
-        (stages, embedded, gamma, a, coupling, c, d), operator, k = (
-            self.tableau,
-            self.operator,
-            self.k,
-        )
-        space = self.tolerance.space
+        stages, embedded, gamma, a, coupling, c, d = self.tableau
+        operator, tolerance, _ = self.linearizer
+        space, k = tolerance.space, self.k
 
         def drift(i: int, row: Any) -> Any:
             return 0 if self.dfdt is None else dt * d[i] * self.dfdt[row]
 
-        when(retry == 0)(lambda: operator.linearize(t, y, dt, self.dfdt))
+        when(retry == 0)(lambda: self.linearizer.take(t, y, dt, self.dfdt))
         return_if(operator.factor(1 / (dt * gamma)), NEEDS_PIVOTING)
         for row in space.down():
             y_new[row], k[0][row] = y[row], drift(0, row)
@@ -130,10 +128,10 @@ class _Step(NamedTuple):
                 def _() -> None:
                     (k[i + 1][row],) = space.sums(k, i + 1, row, (drift(i + 1, row), self.weights))
 
-        return self.tolerance.norm(k[stages - 1], y, y_new)
+        return tolerance.norm(k[stages - 1], y, y_new)
 
     def interpolate(self, t: float, dt: float, y: Any, y_new: Any, part: float, out: Any) -> float:
-        self.dense.fill(self.tolerance.space, part / dt, y, 1, self.k, out)
+        self.dense.fill(self.linearizer.tolerance.space, part / dt, y, 1, self.k, out)
         return 0.0
 
 
@@ -149,11 +147,11 @@ class _RosenbrockStepper(EngineStepper):
 
     def make_step(self, back_end: Plain) -> _Step:
         tableau, new = self.method.tableau, back_end.space.new
+        operator, tolerance = back_end.operator(self.system), back_end.tolerance(self.settings)
         return _Step(
             tableau,
             DenseOutput.of(self.method.dense),
-            back_end.operator(self.system),
-            back_end.tolerance(self.settings),
+            Linearizer.of(operator, tolerance, self.system.can_be_steep and not self.settings.dt),
             new(tableau.stages),
             np.empty(tableau.stages),
             None if self.system.is_autonomous else new(1)[0],
@@ -161,16 +159,24 @@ class _RosenbrockStepper(EngineStepper):
 
     def attempt(self, t: float, dt: float, y: Array, y_new: Array, retry: bool) -> float:
         if (error := super().attempt(t, dt, y, y_new, retry)) > self.suspect_error:
-            self._refuse_blow_up(y, y_new)
+            self._refuse_blow_up(t, dt, y, y_new)
         return error
 
-    def _refuse_blow_up(self, y: Array, y_new: Array) -> None:
+    def _refuse_blow_up(self, t: float, dt: float, y: Array, y_new: Array) -> None:
         """Stop fixed steps at a singularity, which they would cross and yet stay finite."""
         step: Any = self.latest.step
         self.latest.back_end.unpack(step.k[step.tableau.stages - 1], error := np.empty(y.size))
-        size, estimate = np.abs(y_new).max(), np.abs(error).max()
-        if 2 * estimate > size > 10 * np.abs(self.system.y0).max() and y.any():
-            raise StepFailure(f"the solution blew up to {size:.3g}, with an error as large")
+        fields, states = len(self.system.fields) or 1, (y_new, error, self.system.y0, y)
+        sizes = zip(*(largest_by_field(state, fields) for state in states), strict=True)
+        for size, estimate, at_start, before in sizes:
+            if 2 * estimate > size > 10 * at_start and before and self._feeds_itself(t, dt, y):
+                raise StepFailure(f"the solution blew up to {size:.3g}, with an error as large")
+
+    def _feeds_itself(self, t: float, dt: float, y: Array) -> bool:
+        """Tell runaway growth from a field that others are just lifting off zero."""
+        if not isinstance(self.system, FiniteVolumeSystem) or len(self.system.fields) == 1:
+            return True
+        return bool(dt * self.system.reaction_rates(t, y).real.max(initial=0) > 0.1)
 
 
 def _warn_of_wrong_jacobian(system: System, t: float, y: Array) -> None:
@@ -186,6 +192,6 @@ def _warn_of_wrong_jacobian(system: System, t: float, y: Array) -> None:
     if wrong.any():
         warn(
             f"row {np.argmax(wrong)} of the jacobian, or of the sparsity pattern, disagrees with "
-            f"differences of rhs at t = {t:g}. A Rosenbrock method needs it exact: mend it, or "
-            "use 'bdf' or 'radau'"
+            f"differences of rhs at t = {system.origin + t:g}. A Rosenbrock method needs it "
+            "exact: mend it, or use 'bdf' or 'radau'"
         )

@@ -5,7 +5,9 @@ from __future__ import annotations
 from gg_mol.checks import Array
 from gg_mol.discretization.system import System
 from gg_mol.errors import InputError
+from gg_mol.integration.contract import Settings
 from gg_mol.integration.linear import bandwidths, to_band
+from gg_mol.integration.linearization import NewtonJacobian
 
 _LARGEST_FULL = 500
 
@@ -17,8 +19,9 @@ class BandJacobian:
     Jacobian at the start.
     """
 
-    def __init__(self, system: System, t: float, y: Array) -> None:
+    def __init__(self, system: System, settings: Settings, t: float, y: Array) -> None:
         self.system, pattern = system, system.sparsity
+        self.jacobian = NewtonJacobian(system, settings)
         if pattern is None and system.size <= _LARGEST_FULL:
             self.lower = self.upper = system.size - 1
         else:
@@ -30,12 +33,13 @@ class BandJacobian:
 
     def __call__(self, t: float, y: Array) -> Array:
         """Return the band of the Jacobian at (t, y)."""
-        jacobian = self.system.jacobian(t, y)
+        jacobian = self.jacobian(t, y)
         jacobian.eliminate_zeros()
         lower, upper = bandwidths(jacobian)
         if lower > self.lower or upper > self.upper:
             raise InputError(
-                f"at t = {t:g} the Jacobian has entries outside the band that was expected "
-                f"({self.lower} below, {self.upper} above); give the System its full sparsity"
+                f"at t = {self.system.origin + t:g} the Jacobian has entries outside the band "
+                f"that was expected ({self.lower} below, {self.upper} above); give the System its "
+                "full sparsity"
             )
         return to_band(jacobian, self.lower, self.upper)

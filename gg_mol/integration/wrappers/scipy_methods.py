@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from typing import Any
 
 from gg_mol.checks import Array
 from gg_mol.discretization.system import FACTORIZATIONS, System
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
+from gg_mol.integration.control import first_step
+from gg_mol.integration.linearization import NewtonJacobian
 
 
 class SciPyMethod(Integrator):
@@ -23,8 +26,11 @@ class SciPyMethod(Integrator):
         self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         """Return the stepper that crosses `t_span` from `y`."""
-        kind = _LsodaStepper if self.solver == "LSODA" else _SciPyStepper
-        return kind(self.solver, system, t_span, y, settings)
+        from gg_mol.integration.wrappers.scaling import in_like_units
+
+        if self.solver != "LSODA":
+            return _SciPyStepper(self.solver, system, t_span, y, settings)
+        return in_like_units(functools.partial(_LsodaStepper, "LSODA"), system, t_span, y, settings)
 
 
 class _SciPyStepper(Stepper):
@@ -43,10 +49,14 @@ class _SciPyStepper(Stepper):
 
         def factor(matrix: Any) -> Any:
             self.system.counts[FACTORIZATIONS] += 1
-            return factorize(matrix.tocsc())
+            return factorize(matrix.tocsc(), 0.0, len(self.system.fields))
 
-        system = self.system
-        solver = kind(system.rhs, self.t, self.y.copy(), self.end, jac=system.jacobian, **options)
+        # SciPy's own first step depends on the unit of time.
+        exponent = 1 / 2 if kind.__name__ == "BDF" else 1 / 4
+        guess = first_step(self.system, (self.t, self.end), self.y, self.settings, exponent)
+        options |= {"first_step": min(guess, self.end - self.t)}
+        jacobian = NewtonJacobian(self.system, self.settings)
+        solver = kind(self.system.rhs, self.t, self.y.copy(), self.end, jac=jacobian, **options)
         # A band LU is quicker than SciPy's SuperLU, and lets the solver shrink a step at which
         # the matrix is singular or NaN, where SuperLU would raise.
         solver.lu, solver.solve_lu = factor, lambda solve, b: solve(b)
@@ -68,7 +78,7 @@ class _LsodaStepper(_SciPyStepper):
     def start(self, kind: Any, options: dict[str, Any]) -> Any:
         from gg_mol.integration.wrappers.band import BandJacobian
 
-        band = BandJacobian(self.system, self.t, self.y)
+        band = BandJacobian(self.system, self.settings, self.t, self.y)
 
         def jacobian(t: float, y: Array) -> Array:
             self.system.counts[FACTORIZATIONS] += 1  # LSODA factors each Jacobian once

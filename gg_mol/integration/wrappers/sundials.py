@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import signal
 import threading
 from abc import abstractmethod
@@ -15,7 +16,13 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.discretization.system import FACTORIZATIONS, System
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
+from gg_mol.integration.linearization import NewtonJacobian
+from gg_mol.integration.wrappers.quiet import without_reports
 
+_INSTALL_SUNDAE = (
+    "conda install -c conda-forge scikit-sundae (or, with a C compiler and SUNDIALS 7: pip install "
+    "scikit-sundae)"
+)
 _INSTALL_ODES = (
     'sudo apt-get install --no-install-recommends libsundials-dev && pip install ".[odes]" '
     '(with SUNDIALS 7: pip install ".[odes7]")'
@@ -37,7 +44,11 @@ class SundialsMethod(Integrator):
         self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         """Return the stepper that crosses `t_span` from `y`."""
-        return (_OdesStepper if self.odes else _SundaeStepper)(self, system, t_span, y, settings)
+        from gg_mol.integration.wrappers.scaling import in_like_units
+
+        if not self.odes:
+            return _SundaeStepper(self, system, t_span, y, settings)
+        return in_like_units(functools.partial(_OdesStepper, self), system, t_span, y, settings)
 
 
 class _SundialsStepper(Stepper):
@@ -55,6 +66,7 @@ class _SundialsStepper(Stepper):
         self.method, self.is_ida = method, method.solver == "ida"
         self.origin, self.span, self.s, self.s_old = self.t, self.end - self.t, 0.0, 0.0
         self.raised: BaseException | None = None
+        self.went_back = False
         max_order = checks.count(settings.extra.get("max_order", 5), "max_order", 1, 5)
         max_step = settings.max_step / self.span if settings.max_step < self.span else 0.0
         self.solver = self.create(max_order, max_step)
@@ -118,8 +130,11 @@ class _SundialsStepper(Stepper):
     def advance(self) -> None:
         with self.guarded():
             s, y = self.run(1.0, one_step=True)
-            if s == self.s:  # after an interpolation, the first call only returns to the step's end
+            if s == self.s and self.went_back:  # that call only returned to the step's end
                 s, y = self.run(1.0, one_step=True)
+        if s == self.s and not self.is_ida:  # CVODE would go on, and print warnings from C
+            raise StepFailure("the step size fell to the level of round-off")
+        self.went_back = False
         self.s_old, self.s, self.y = self.s, s, y
         self.t = self.end if s >= 1 else min(self.time(s), self.end)
         self.steps += 1
@@ -128,64 +143,96 @@ class _SundialsStepper(Stepper):
         s = (t - self.origin) / self.span
         if s >= self.s:
             return self.y
+        self.went_back = True
         with self.guarded():
             return self.run(max(s, self.s_old), one_step=False)[1]
 
 
-class _SundaeStepper(_SundialsStepper):
-    """Uses GMRES with an exact LU as preconditioner: the only way there that takes O(N) memory."""
+class _NewtonMatrix:
+    """``shift*I - span*J``, factored for an earlier shift, and rescaled as SUNDIALS does it."""
 
-    def create(self, max_order: int, max_step: float) -> Any:
-        import sksundae
+    def __init__(self, system: System, settings: Settings, span: float) -> None:
+        self.counts, self.fields, self.span = system.counts, len(system.fields), span
+        self.jacobian = NewtonJacobian(system, settings)
 
+    def factor(self, t: float, y: Array, shift: float, is_new: bool) -> int:
         from gg_mol.integration.linear import factorize
 
-        self.jacobian: Any = None
-        scratch = np.zeros(1)
+        if is_new:
+            self.matrix = -self.span * self.jacobian(t, y)
+        self.counts[FACTORIZATIONS] += 1
+        self.factored, self.solver = shift, factorize(self.matrix, shift, self.fields)
+        return 0
 
-        def refresh(s: float, y: Array, reuse: bool, shift: float) -> int:
-            if not reuse:
-                self.jacobian = -self.span * self.system.jacobian(self.time(s), y)
-            self.system.counts[FACTORIZATIONS] += 1
-            self.shift, self.solve = shift, factorize(self.jacobian, shift)
-            return not reuse
+    def solve(self, load: Array, shift: float) -> Array:
+        self.shift, self.scale = shift, (1 + shift / self.factored) / 2
+        return self.solver(load) / self.scale
 
-        def ida_setup(s: float, y: Array, yp: Array, residual: Array, cj: float) -> None:
-            self.fill(scratch, lambda: refresh(s, y, False, cj))
+    def times(self, v: Array) -> Array:
+        """Undo the last `solve`."""
+        return self.scale * (self.factored * v + self.matrix @ v)
 
-        def cvode_setup(s: float, y: Array, yp: Array, reuse: bool, new: Any, gamma: float) -> None:
-            self.fill(scratch, lambda: refresh(s, y, reuse, 1 / gamma))
-            new[0] = int(not reuse)
 
-        if self.is_ida:
-            kind = sksundae.ida.IDA
-            preconditioner = sksundae.ida.IDAPrecond(
-                ida_setup,
-                lambda s, y, yp, residual, r, z, cj, delta: self.fill(z, lambda: self.solve(r)),
-            )
-        else:
-            kind = sksundae.cvode.CVODE
-            preconditioner = sksundae.cvode.CVODEPrecond(
-                cvode_setup,
-                lambda s, y, yp, r, z, gamma, delta, side: self.fill(
-                    z, lambda: self.shift * self.solve(r)
-                ),
-            )
-        return kind(
+class _SundaeStepper(_SundialsStepper):
+    """Solves with our own LU, in O(N) memory, by posing it as one iteration of GMRES.
+
+    The LU is the preconditioner, and its own matrix is the operator. More iterations could only
+    follow round-off, and then GMRES breaks down and passes a step with no correction at all.
+    """
+
+    def create(self, max_order: int, max_step: float) -> Any:
+        wanted_for = f"the method {self.method.name!r}"
+        sksundae = checks.optional_module("sksundae", wanted_for, _INSTALL_SUNDAE)
+        self.newton = _NewtonMatrix(self.system, self.settings, self.span)
+        return (sksundae.ida.IDA if self.is_ida else sksundae.cvode.CVODE)(
             self.equations(),
             rtol=self.settings.rtol,
             atol=self.settings.atol,
             max_order=max_order,
             max_step=max_step,
             linsolver="gmres",
-            precond=preconditioner,
+            krylov_dim=1,
+            **self.for_ida(sksundae.ida) if self.is_ida else self.for_cvode(sksundae.cvode),
         )
+
+    def for_ida(self, ida: Any) -> dict[str, Any]:
+        newton = self.newton
+
+        def setup(s: float, y: Array, yp: Array, residual: Array, cj: float) -> None:
+            self.fill(np.empty(1), lambda: newton.factor(self.time(s), y, cj, is_new=True))
+
+        def solve(s: float, y: Any, yp: Any, res: Any, r: Any, z: Any, cj: float, tol: Any) -> None:
+            self.fill(z, lambda: newton.solve(r, cj))
+
+        def times(s: float, y: Any, yp: Any, res: Any, v: Array, out: Array, cj: float) -> None:
+            self.fill(out, lambda: newton.times(v))
+
+        return {"precond": ida.IDAPrecond(setup, solve), "jactimes": ida.IDAJacTimes(None, times)}
+
+    def for_cvode(self, cvode: Any) -> dict[str, Any]:
+        newton = self.newton  # CVODE's own matrix is gamma times it
+
+        def setup(s: float, y: Array, yp: Array, reuse: bool, new: Any, gamma: float) -> None:
+            self.fill(np.empty(1), lambda: newton.factor(self.time(s), y, 1 / gamma, not reuse))
+            new[0] = int(not reuse)
+
+        def solve(
+            s: float, y: Any, yp: Any, r: Any, z: Any, gamma: float, tol: Any, _: Any
+        ) -> None:
+            self.fill(z, lambda: newton.solve(r, 1 / gamma) / gamma)
+
+        def times(s: float, y: Array, yp: Array, v: Array, out: Array) -> None:
+            self.fill(out, lambda: newton.shift * v - newton.times(v))
+
+        precond, jactimes = cvode.CVODEPrecond(setup, solve), cvode.CVODEJacTimes(None, times)
+        return {"precond": precond, "jactimes": jactimes}
 
     def abort(self) -> int:
         raise RuntimeError("a callback failed")  # scikit-sundae ignores what a callback returns
 
     def run(self, s: float, one_step: bool) -> tuple[float, Array]:
-        result = self.solver.step(s, "onestep", 1.0) if one_step else self.solver.step(s)
+        with without_reports:
+            result = self.solver.step(s, "onestep", 1.0) if one_step else self.solver.step(s)
         if not result.success:
             raise StepFailure(f"SUNDIALS reports: {result.message.rstrip('.')}")
         return float(result.t), result.y
@@ -203,7 +250,7 @@ class _OdesStepper(_SundialsStepper):
         self.unknown_counts = (
             ("factorizations", "jacobians") if self.is_ida else ("factorizations",)
         )
-        band = BandJacobian(self.system, self.t, self.y)
+        band = BandJacobian(self.system, self.settings, self.t, self.y)
 
         def jacobian(s: float, y: Array, slope: Array, out: Array) -> int:
             return self.fill(out, lambda: self.span * band(self.time(s), y))

@@ -1,0 +1,76 @@
+"""Going on from the end of a solution."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from gg_mol import checks
+from gg_mol.checks import Array
+from gg_mol.description.problem import Problem
+from gg_mol.discretization.finite_volumes import discretize
+from gg_mol.errors import InputError, warn
+from gg_mol.integration.driver import solve
+from gg_mol.integration.registry import as_integrator, options_for
+from gg_mol.integration.solution import Solution
+from gg_mol.integration.stops import restarts_in
+
+
+def resume(
+    solution: Solution, until: float, method: Any, given: Problem | None, options: dict[str, Any]
+) -> Solution:
+    """Do the work of `Solution.resume`."""
+    if not isinstance(given, Problem | None):
+        raise InputError(f"problem must be a Problem, not {checks.quoted(given)}")
+    problem = given.snapshot() if given else solution.problem
+    if problem is None:
+        raise InputError(
+            "this solution does not hold its problem, which needs Python callables. Pass it "
+            "as problem=, or for a System start a new one from solution.y[-1]"
+        )
+    integrator = as_integrator(method or solution.origin.integrator or solution.method)
+    kept = options_for(integrator, solution.options)
+    if "events" in problem.options:
+        kept["events"] = problem.options["events"]
+    if restarts := {t for o in (kept, problem.options) for t in restarts_in(o.get("restarts", ()))}:
+        kept["restarts"] = sorted(restarts)
+    last = {name: solution[name][-1] for name in solution.fields}
+    rest = problem.replace(
+        initial=last,
+        t_span=(float(solution.t[-1]), until),
+        method=integrator.name,
+        options=kept,
+        exact=problem.exact if given is None else None,
+    )
+    earlier = [*solution.origin.earlier, *([solution.problem] if solution.problem else [])]
+    if given:
+        _warn_of_what_is_ignored(problem, solution, earlier)
+    result = solve(rest, integrator, **options)
+    result.origin.earlier = tuple(earlier[:1])
+    return result
+
+
+def _warn_of_what_is_ignored(given: Problem, solution: Solution, earlier: list[Problem]) -> None:
+    """Warn of a mesh, or of a start, that this run has never had."""
+    if solution.mesh and not np.array_equal(given.mesh.edges, solution.mesh.edges):
+        warn("the problem has another mesh than the solution, whose values are kept cell by cell.")
+        return
+    began = earlier[0].t_span[0] if earlier else solution.t[0]
+    if given.t_span[0] < began:  # a file does not hold the start of an earlier stretch
+        return
+    start, fields = discretize(given).y0, len(solution.fields)
+    known: list[Array] = [solution.y[0], solution.y[-1], *(discretize(p).y0 for p in earlier)]
+    for index, field in enumerate(given.model.fields):
+        if field not in solution.fields or len(start) != solution.y.shape[1]:
+            continue  # a new field does begin from its start
+        values, column = start[index::fields], solution.fields.index(field)
+        is_known = any(p.initial.get(field) == given.initial[field] for p in earlier) or any(
+            y.size == start.size and np.allclose(y[column::fields], values, rtol=1e-12, atol=0)
+            for y in known
+        )
+        if not is_known:
+            warn(
+                f"resume goes on from the last state, so the problem's new start for {field!r} is "
+                f"not used. To use it, solve the problem from t = {solution.t[-1]:g}."
+            )

@@ -1,0 +1,272 @@
+"""Taking a method across a problem: output, events, stops, limits, progress and failure."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gg_mol import checks
+from gg_mol.checks import Array
+from gg_mol.description.features import Features
+from gg_mol.description.problem import Problem
+from gg_mol.discretization.finite_volumes import FiniteVolumeSystem, system_of
+from gg_mol.discretization.system import System
+from gg_mol.errors import InputError, IntegrationError
+from gg_mol.integration import diagnosis, stops
+from gg_mol.integration import options as rules
+from gg_mol.integration.bounds import BoundsWatch
+from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
+from gg_mol.integration.events import EventLog, events_in
+from gg_mol.integration.operators import TRIAL
+from gg_mol.integration.output import Output
+from gg_mol.integration.registry import DEFAULT_METHOD, as_integrator
+from gg_mol.integration.sizes import FieldSizes, largest_by_field
+from gg_mol.integration.solution import Solution, Stats
+
+_MOST_IDLE_STEPS = 100
+_SPRINT = 2_000_000  # unknowns times steps: under 0.1 s, so that Ctrl-C and progress stay live
+_TRIAL_RTOL, _TRIAL_STEPS = 0.01, 2000
+
+
+class Plan:
+    """The checked options of a call to `solve`, and what follows from them for its runs.
+
+    Attributes
+    ----------
+    sizes : FieldSizes or None
+        If adaptive steps need a default atol.
+    """
+
+    def __init__(
+        self, problem: Problem | System, method: Integrator, options: dict[str, Any], started: float
+    ) -> None:
+        self.method, self.options, self.started = method, options, started
+        self.dt = checks.positive(options["dt"], "dt") if "dt" in options else None
+        max_step = options.get("max_step", math.inf)
+        self.max_step = max_step if max_step == math.inf else checks.positive(max_step, "max_step")
+        self.events = events_in(options.get("events"))
+        restarts = stops.restarts_in(options.get("restarts", ()))
+        if isinstance(problem, Problem):
+            problem = problem.snapshot()
+            unknowns = problem.mesh.cells * len(problem.model.fields)
+        else:
+            unknowns = problem.size
+        self.budget = rules.step_budget(options, problem.t_span)
+        if not any(event.terminal for event in self.events):
+            rules.check_reach(self.max_step, self.budget, problem.t_span)
+        self.times = rules.output_times(options, problem.t_span, unknowns)
+        self.system = system = system_of(problem) if isinstance(problem, Problem) else problem
+        if method.needs_parts and not system.parts:
+            raise InputError(
+                f"{method.name} needs the system in two parts; give the System explicit= and "
+                "implicit=, or use a method without splitting, such as 'rodas5p'"
+            )
+        self.rtol, self.given_atol = rules.tolerances(options, system)
+        self.features = Features() if self.dt else system.features_in_time()
+        self.segments = stops.segments(system.t_span, restarts, self.features)
+        self.counts = np.zeros(3, dtype=np.int64)
+        self.is_trial, self.sizes = False, None
+        if not self.dt and (wanted := np.isnan(self.given_atol)).any():
+            view = system.for_run(self.counts, self.segments[0].window)
+            self.sizes = FieldSizes(view, wanted, self._trial)
+
+    @property
+    def atol(self) -> Array:
+        """For each field or each unknown: as given, or else by the field's size."""
+        if self.sizes:
+            return np.where(
+                np.isnan(self.given_atol), rules.DEFAULT_ATOL * self.sizes.values, self.given_atol
+            )
+        if self.dt:  # no step is judged by it, so the start will do
+            return rules.DEFAULT_ATOL * largest_by_field(self.system.y0, len(self.given_atol))
+        return self.given_atol
+
+    def _trial(self) -> tuple[Array, float, Array]:
+        """Run the default method roughly, as far as it gets, to see how large the fields become."""
+        rough = copy.copy(self)
+        rough.method, rough.is_trial, rough.events = as_integrator(DEFAULT_METHOD), True, []
+        rough.rtol, rough.given_atol, rough.max_step = _TRIAL_RTOL, np.zeros(1), math.inf
+        rough.budget, rough.times, rough.counts = _TRIAL_STEPS, self.times[:0], 0 * self.counts
+        run = Run(rough)
+        with contextlib.suppress(StepFailure):
+            run.integrate(lambda fraction: None)
+        return run.watch.peaks, *run.last
+
+    def recorded_options(self) -> dict[str, Any]:
+        """Return the options that would repeat the run, without output times and callables."""
+        left_out = ("t_eval", "events", "progress")
+        options = {name: value for name, value in self.options.items() if name not in left_out}
+        if self.sizes:
+            atol, fields = self.atol.tolist(), self.system.fields
+            is_known = ~(self.sizes.is_unknown & np.isnan(self.given_atol))
+            by_field = {f: a for f, a, known in zip(fields, atol, is_known, strict=False) if known}
+            options["atol"] = atol[0] if is_known.all() and len(set(atol)) == 1 else by_field
+        return options if self.dt else {"rtol": rules.DEFAULT_RTOL} | options
+
+
+class Run:
+    """One crossing of the time span.
+
+    Attributes
+    ----------
+    last : (float, ndarray)
+        The last good time and state.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.system, self.method = plan, plan.system, plan.method
+        system, atol = plan.system, rules.for_each_unknown(plan.atol, plan.system.size)
+        notes_peaks = plan.is_trial or bool(plan.sizes and plan.sizes.is_guessed.any())
+        self.watch = BoundsWatch(system, plan.rtol, atol, plan.dt, notes_peaks)
+        extra = {name: plan.options[name] for name in self.method.options if name in plan.options}
+        if plan.is_trial:
+            extra = {TRIAL: self.watch.peaks}
+            self.watch.open()
+        self.settings = Settings(plan.dt, plan.rtol, atol, float(plan.max_step), extra)
+        self.stepper: Stepper | None = None
+        self.earlier_steps = self.earlier_rejected = 0
+        self.recent_step = math.inf
+        self.last = (system.t_span[0], system.y0.copy())
+        self.log = EventLog(plan.events, *self.last)
+        self.output = Output(plan.times, system.size, self.watch)
+
+    def integrate(self, report: Callable[[float], object]) -> str:
+        """Cross the segments, and return the status at the end."""
+        status, counts = "finished", self.plan.counts
+        for span, window, pace in self.plan.segments:
+            # Counted from the segment's start, a step can be shorter than round-off in t. Fixed
+            # steps keep their own grid, and a user's stepper may have its own use for t.
+            is_ours = type(self.method).stepper.__module__.startswith("gg_mol.")
+            origin = span[0] if is_ours and not self.plan.dt else 0.0
+            self.output.enter(span, origin)
+            if self.stepper:
+                self.earlier_steps += self.stepper.steps
+                self.earlier_rejected += self.stepper.rejected or 0
+            else:
+                self.output.save_until(span[0] - origin, self.last[1], None)
+                self.watch.see(*self.last)
+                diagnosis.check_start(self.system.for_run(counts, window), self.method)
+            view, self.stepper = self.system.for_run(counts, window, origin), None
+            view.pace = pace
+            own_span = span[0] - origin, span[1] - origin
+            self.stepper = self.method.stepper(view, own_span, self.last[1], self.settings)
+            if self._cross(self.stepper, origin, span[1], report):
+                status = "event"
+                break
+        if not self.plan.is_trial:
+            self.watch.warnings += self._doubts()
+        return status
+
+    def _cross(
+        self, stepper: Stepper, origin: float, until: float, report: Callable[[float], object]
+    ) -> bool:
+        """Step to the end of a segment. Return True if a terminal event came first."""
+        start, end = self.system.t_span
+        budget, idle = self.plan.budget - self.earlier_steps, 0
+        while (before := stepper.t) < stepper.end:
+            taken, stop = stepper.steps, None
+            if taken >= budget:
+                raise _OutOfSteps(f"it has taken max_steps = {self.plan.budget:,} steps")
+            if not self.log.events:
+                stepper.sprint(self.output, min(budget - taken, _SPRINT // self.system.size + 1))
+            if stepper.steps == taken:
+                stepper.advance()
+                self.watch.see(origin + stepper.t, stepper.y)
+                idle += stepper.t - before < 8 * math.ulp(before)
+                if idle > _MOST_IDLE_STEPS:
+                    raise StepFailure("the step size fell to the level of round-off")
+                stop = (
+                    self.log.scan(stepper, before, origin, self._degree)
+                    if self.log.events
+                    else None
+                )
+            self.recent_step = (stepper.t - before) / max(stepper.steps - taken, 1)
+            t, y = stop or (stepper.t, stepper.y)
+            self.output.save_until(t, y, stepper)
+            self.last = (until if t == stepper.end else min(origin + t, until)), y
+            report((self.last[0] - start) / (end - start))
+            if stop:
+                return True
+        return False
+
+    @property
+    def _degree(self) -> int:
+        """Of a polynomial that follows an event through a step."""
+        return min(2 * (self.method.order or 4), 8) if self.plan.dt else 8
+
+    def _doubts(self) -> list[str]:
+        """Return the reasons, other than its bounds, to doubt a run that has ended."""
+        plan, (t, y), doubts = self.plan, self.last, []
+        if fault := self.system.fault(t, y):
+            doubts.append(f"the result may be wrong: {fault}.")
+        if not plan.features.is_complete:
+            doubts.append(
+                "the equations switch in t too often for all their switches to be found, so steps "
+                "may have passed over some. Solve a shorter span at a time, and resume."
+            )
+        if plan.dt and not self.system.is_autonomous:
+            crossed = [
+                stops.Segment((s.span[0], min(s.span[1], t)), s.window) for s in plan.segments
+            ]
+            if pulse := stops.missed_pulse(self.system, crossed, plan.dt, [self.system.y0, y]):
+                doubts.append(f"{pulse}.")
+        return doubts
+
+    def error(self, failure: StepFailure) -> IntegrationError:
+        """Return the error that tells of a failure, with the solution so far."""
+        solution, (t, y) = self.solution("failed"), self.last
+        view = self.system.for_run(self.plan.counts.copy(), self.system.t_span)
+        if isinstance(failure, _OutOfSteps):
+            pace = self.plan.budget, self.recent_step
+            advice = diagnosis.why_so_many_steps(view, self.method, self.settings, *pace, t, y)
+        elif self.watch.is_blown_up and not self.plan.dt:
+            advice = f"It began {self.watch.warnings[0]}"
+        else:
+            advice = diagnosis.explain(view, self.method, self.settings, t, y)
+        error = IntegrationError(f"{self.method.name} failed at t = {t:.6g}: {failure}. {advice}")
+        error.solution = solution
+        return error
+
+    def solution(self, status: str) -> Solution:
+        """Return what has been computed."""
+        times, states = self.output.result(None if status == "finished" else self.last)
+        problem = self.system.problem if isinstance(self.system, FiniteVolumeSystem) else None
+        solution = Solution(
+            t=times,
+            y=states,
+            stats=self._stats(),
+            method=self.method.name,
+            options=self.plan.recorded_options(),
+            fields=self.system.fields,
+            mesh=problem.mesh if problem else None,
+            problem=problem,
+            t_events=[np.array(found) for found in self.log.times],
+            y_events=[np.reshape(found, (-1, self.system.size)) for found in self.log.states],
+            warnings=tuple(self.watch.warnings),
+            status=status,
+        )
+        solution.origin.integrator = self.method
+        return solution
+
+    def _stats(self) -> Stats:
+        stepper = self.stepper
+        names = ("rhs", "jacobians", "factorizations")
+        counts: dict[str, Any] = dict(zip(names, self.plan.counts.tolist(), strict=True))
+        counts |= dict.fromkeys(stepper.unknown_counts if stepper else ())
+        rejected = stepper.rejected if stepper else None
+        return Stats(
+            steps=self.earlier_steps + (stepper.steps if stepper else 0),
+            rejected=None if rejected is None else self.earlier_rejected + rejected,
+            seconds=time.perf_counter() - self.plan.started,
+            **counts,
+        )
+
+
+class _OutOfSteps(StepFailure):
+    pass
