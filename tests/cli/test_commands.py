@@ -1,5 +1,7 @@
+import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -127,3 +129,41 @@ def test_sweep_on_a_scheduler(command):
             "2 members, 0 failed"
             in command(f"sweep periodic --vary d=1,2 --scheduler {cluster.scheduler_address}")[1]
         )
+
+
+def test_a_study_goes_on_without_sundials(command, monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "sksundae", None)
+    status, out, _ = command("converge periodic --cells 20 --t-end 1 --only time --cost")
+    assert not status
+    assert "ida is unavailable" in out
+    table = pd.read_csv(tmp_path / "out" / "time_order.csv")
+    assert table.error.isna().tolist() == table.method.isin(["ida", "cvode"]).tolist()
+    assert command("compare periodic --method ida")[0] == 2
+
+
+def test_a_name_beyond_the_encoding_of_stdout(command, tmp_path):
+    case = 'name = "Case \u03b1"\n' + command("cases periodic")[1]
+    (tmp_path / "a.toml").write_text(case, encoding="utf-8")
+    line = "converge a.toml --cells 10,20 --t-end 1 --only space"
+    done = subprocess.run(
+        [sys.executable, "-m", "gg_mol", *line.split()],
+        env=os.environ | {"PYTHONIOENCODING": "cp1252"},
+        capture_output=True,
+    )
+    assert done.returncode == 0, done.stderr
+    assert b"Case \\u03b1" in done.stdout
+    assert (tmp_path / "out" / "report.html").exists()
+
+
+@pytest.mark.parametrize("line", ["run", "converge", "compare", "sweep --vary d=1,2"])
+def test_a_folder_that_cannot_be_written_is_found_before_the_work(command, monkeypatch, line):
+    def refuse(path, *arguments, **options):  # permissions would not stop root
+        if path.suffix == ".part":
+            raise PermissionError(13, "Permission denied")
+        return opened(path, *arguments, **options)
+
+    opened = Path.open
+    monkeypatch.setattr(Path, "open", refuse)
+    monkeypatch.setattr("gg_mol.integration.driver.Plan", lambda *_: pytest.fail("work began"))
+    status, _, err = command(f"{line} periodic --out there")
+    assert (status, "cannot write there (Permission denied): 'there'" in err) == (1, True)

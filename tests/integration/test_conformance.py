@@ -258,3 +258,31 @@ def test_counts_are_the_calls_made(method):
     stats = method.solve(system).stats
     assert stats.rhs == calls["rhs"]
     assert stats.jacobians in (calls["jacobians"], None)
+
+
+def test_all_the_zeros_of_an_event_in_one_step_are_found(method):
+    system = split(lambda t, y: [3 * t**2 + 12 * t - 4], [-120], (-8, 4))
+    solution = method.solve(
+        system, events=lambda t, y: y[0], **{} if method.fixed else {"rtol": 1e-4}
+    )
+    close = 0.25 if method.order == 1 else 0.01
+    assert solution.t_events[0] == pytest.approx([-6, -2, 2], abs=close)
+
+
+def test_resuming_keeps_the_method_and_passes_the_terminal_event(method):
+    problem = gg.Problem(gg.Model({"u": "cos(t)"}), gg.Mesh([0, 1]), {"u": 0}, (0, 3))
+    event = gg.Event(lambda t, y: y[0] - 0.5, terminal=True)
+    first = method.solve(problem, events=event)
+    second = first.resume(3, events=event)
+    assert [first.t[-1], second.t[-1]] == pytest.approx([math.pi / 6, 5 * math.pi / 6], abs=0.03)
+    assert (second.method, second.options) == (first.method, first.options)
+
+
+def test_a_run_may_start_at_any_time(method):
+    model, mesh = gg.Model({"u": 0}, {"u": 1e-4}), gg.Mesh.uniform(0, 0.01, 1000)
+    if isinstance(method.method, Heun):  # explicit
+        model, mesh = gg.Model({"u": "(20 - u)/100"}, {"u": 0}), gg.Mesh([0, 1])
+    ends = {"u": (gg.Dirichlet(20), gg.Neumann(0))}
+    problem = gg.Problem(model, mesh, {"u": 0}, (1.7e9, 1.7e9 + 3600), boundary=ends)
+    solution = method.solve(problem, t_eval=[1.7e9 + 3600])
+    assert solution.y[-1] == pytest.approx(20, abs=1e-4)

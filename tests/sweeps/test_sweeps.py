@@ -145,3 +145,34 @@ def test_a_worker_that_dies_loading_a_large_job_does_not_hang_the_sweep():
     with pytest.warns(gg.AccuracyWarning, match="no member of the sweep succeeded"):
         result = gg.sweep(SMALL, {"d": [1, 2]}, {"n": lambda solution: len(baggage)}, workers=2)
     assert ["worker" in status for status in result.status.values] == [True, True]
+
+
+@needs("distributed")
+def test_a_member_that_kills_its_dask_worker_fails_no_other():
+    import dask
+    import distributed
+
+    def deadly(solution):
+        if solution.problem.model.parameters["d"] == 2:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return 1
+
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "n_workers": 1,
+        "threads_per_worker": 1,
+    }
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        distributed.LocalCluster(**local) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        result = gg.sweep(SMALL, {"d": range(6)}, {"one": deadly}, client=client)
+    assert result.d[result.status != "ok"].values.tolist() == [2]
+
+
+def test_a_sweep_ends_without_pgrep():
+    code = "import gg_mol as gg\nprint(gg.sweep(gg.load_case('periodic'), {'d': [1, 2]}, workers=2)"
+    done = run_python(code + ".status.values)", env=os.environ | {"PATH": ""})
+    assert done.stdout == "['ok' 'ok']\n"

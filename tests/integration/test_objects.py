@@ -1,0 +1,120 @@
+"""Changes in place, `replace` and `resume`: nothing is dropped without a word."""
+
+import math
+import pickle
+
+import pytest
+
+import gg_mol as gg
+from tests.support import one_field
+
+
+@pytest.fixture
+def decay():
+    problem = one_field("-k*u", 1, 1, k=1)
+    gg.solve(problem)  # whatever can be remembered now is
+    return problem
+
+
+def add_field(problem):
+    problem.model.reaction |= {"u": "-v*u", "v": 0}
+    problem.initial["v"] = 3
+
+
+def stop_diffusing(problem):
+    del problem.model.diffusivity["u"]
+    problem.initial["u"] = "2*x"
+
+
+@pytest.mark.parametrize(
+    ("change", "mean"),
+    [
+        (lambda p: p.model.parameters.update(k=2), math.exp(-2)),
+        (lambda p: p.model.parameters.update(k="2 + 0*x"), math.exp(-2)),
+        (lambda p: setattr(p.model, "parameters", {"k": 3}), math.exp(-3)),
+        (lambda p: p.model.reaction.update(u="k"), 2),
+        (lambda p: p.initial.update(u="4*k*x"), 2 / math.e),
+        (lambda p: setattr(p, "t_span", [0, 2]), math.exp(-2)),
+        (lambda p: p.options.update(dt=1) or setattr(p, "method", "paper-imex"), 0),
+        (lambda p: setattr(p, "mesh", gg.Mesh([0, 4])) or p.initial.update(u="x"), 2 / math.e),
+        (lambda p: setattr(p.mesh, "edges", [0, 4]) or p.initial.update(u="x"), 2 / math.e),
+        (add_field, math.exp(-3)),
+        (stop_diffusing, 1 / math.e),
+    ],
+)
+def test_a_change_in_place_is_solved_and_saved(decay, change, mean, tmp_path):
+    change(decay)
+    solution = gg.solve(decay)
+    assert solution["u"][-1].mean() == pytest.approx(mean, abs=1e-6)
+    stored = gg.load(solution.save(tmp_path / "run.nc"))
+    assert gg.solve(stored.problem).y == pytest.approx(solution.y, abs=1e-12)
+    swept = gg.sweep(decay, {"cells": [decay.snapshot().mesh.cells]})
+    assert swept.u.mean() == pytest.approx(mean, abs=1e-6)
+
+
+def test_a_bad_change_in_place_is_refused(decay):
+    decay.model.reaction["u"] = "-kk*u"
+    with pytest.raises(gg.InputError, match=r"reaction.u.*did you mean 'k'"):
+        gg.solve(decay)
+
+
+def test_a_result_does_not_follow_later_changes(decay, tmp_path):
+    solution, study = gg.solve(decay), gg.studies.time_order(decay, ["ars222"], [0.1, 0.05])
+    decay.model.parameters["k"], decay.initial["u"], decay.mesh.geometry = 2, 5, "sphere"
+    for problem in (gg.load(solution.save(tmp_path / "run.nc")).problem, study.problem):
+        assert (problem.model.parameters, problem.initial) == ({"k": 1}, {"u": 1})
+        assert problem.mesh.geometry == "slab"
+
+
+def test_another_method_keeps_the_options_that_it_can_honour(decay):
+    options = {"restarts": [0.5], "rtol": 1e-9, "max_order": 3}
+    problem = decay.replace(method="ida", options=options)
+    assert problem.replace(method="cvode").options == options
+    assert problem.replace(method=None).options == {"restarts": [0.5], "rtol": 1e-9}
+    assert problem.replace(method="paper-imex").options == {"restarts": [0.5]}
+
+
+def test_resume_keeps_the_options(decay):
+    first = gg.solve(decay, "ida", rtol=1e-10, atol=1e-13, max_order=4, restarts=[1.5])
+    second = pickle.loads(pickle.dumps(first)).resume(2, "radau")
+    assert second.options == {"rtol": 1e-10, "atol": 1e-13, "restarts": [1.5]}
+    assert second.y[-1] == pytest.approx(first.y[-1] / math.e, abs=1e-10)
+    assert second.resume(3, dt=0.5, method="rodas5p").stats.steps == 2
+
+
+def test_resume_keeps_the_events_of_the_problem(decay):
+    problem = decay.replace(options={"events": gg.Event(lambda t, y: y[0] - 0.25, terminal=True)})
+    assert gg.solve(problem).resume(5).t[-1] == pytest.approx(math.log(4), rel=1e-5)
+
+
+def test_resume_takes_new_equations_without_a_word(decay):
+    faster = decay.replace(parameters={"k": 2})
+    third = gg.solve(decay).resume(2, problem=faster).resume(3, problem=decay)
+    assert third.y[-1] == pytest.approx(math.exp(-4), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"initial": {"u": 7}}, "start for 'u' is not used"),
+        ({"mesh": gg.Mesh.uniform(0, 2, 20)}, "another mesh"),
+    ],
+)
+def test_resume_says_what_it_ignores(decay, changes, words):
+    for earlier in (gg.solve(decay), gg.solve(decay.replace(t_span=(0, 0.5))).resume(1)):
+        with pytest.warns(gg.AccuracyWarning, match=words):
+            later = earlier.resume(2, problem=decay.replace(**changes))
+        assert later.y[-1] == pytest.approx(math.exp(-2), rel=1e-5)
+
+
+def test_a_parameter_that_is_meant_to_vary_in_time(tmp_path):
+    with pytest.warns(gg.AccuracyWarning, match="parameters.k is a callable of t.*function of x"):
+        problem = one_field("k", 0, 1, k=lambda t: t)
+    assert not gg.solve(problem.replace(t_span=(0, 2))).warnings  # once is enough
+    for name in ("time", "Time (s)", "t", "t [h]"):
+        (tmp_path / "k.csv").write_text(f"{name},k\n0,1\n1,2")
+        with pytest.warns(gg.AccuracyWarning, match="has the column.*function of x"):
+            gg.profiles.from_table(tmp_path / "k.csv")
+    for header in ("x,T", "thickness,k", "x,time"):
+        (tmp_path / "k.csv").write_text(f"{header}\n0,1\n1,2")
+        assert gg.profiles.from_table(tmp_path / "k.csv")(0.5) == 1.5
