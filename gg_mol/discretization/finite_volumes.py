@@ -137,11 +137,21 @@ class FiniteVolumeSystem(System):
         return self._linearize(self.clamped(self.origin + t), y)[1]
 
     def reaction_rates(self, t: float, y: Array) -> Any:
-        """Return the eigenvalues of the reactions' Jacobian, leaving out cells where it is NaN."""
-        assert self.parts
+        """Return the eigenvalues of the reactions' Jacobian in every cell."""
+        return np.linalg.eigvals(self.reaction_slopes(np.array([t]), y[None], slice(None))).ravel()
+
+    def reaction_slopes(self, times: Array, states: Array, cells: Any) -> Array:
+        """Return the reactions' Jacobian, with 0 for NaN, by time, cell, field and field."""
         fields = len(self.fields)
-        blocks = self.parts[0].jacobian(t, y).tobsr((fields, fields)).data
-        return np.linalg.eigvals(blocks[np.isfinite(blocks).all(axis=(1, 2))]).ravel()
+        by_field = np.moveaxis(states.reshape(len(times), -1, fields)[:, cells], 2, 0)
+        numbers = {name: v[cells] if np.ndim(v) else v for name, v in self.table.items()}
+        numbers["t"], state = times[:, None], assembly.unknowns(list(by_field))
+        with np.errstate(all="ignore"):
+            rates = [terms.reaction(self.grid.equations, f, numbers, state) for f in range(fields)]
+        slopes = np.zeros((*by_field.shape[1:], fields, fields))
+        for (f, g), slope in assembly.blocks_of(rates)[1].entries.items():
+            slopes[..., f, g] = slope
+        return np.where(np.isfinite(slopes), slopes, 0)
 
     @property
     def sparsity(self) -> sparse.csc_array:

@@ -48,10 +48,9 @@ def explain(system: System, method: Integrator, settings: Settings, t: float, y:
     largest = int(np.argmax(growth))
     grown = growth[largest] > 1e3
     if not grown and (found := _undefined_nearby(system, t, y, settings.dt)):
-        return (
-            f"{found} Check the equations there. Where a field under a root or a power reaches "
-            "zero, guard it, as in sqrt(max(u, 0))."
-        )
+        guard = " Where a field under a root reaches zero, guard it, as in sqrt(max(u, 0))."
+        at_zero = system.can_be_steep and (growth < 1e-3).any() and t > system.t_span[0]
+        return f"{found} Check the equations there." + guard * bool(at_zero)
     if not grown and not settings.dt and (advice := _chatter(system, settings, t, y)):
         return advice
     if not grown:

@@ -62,8 +62,8 @@ class Whole(NamedTuple):
 class Tolerance(NamedTuple):
     """The tolerances of a run; `atol` is a state in `space`.
 
-    In the trial run that finds the fields' sizes, errors count against `peaks`, the largest size
-    that each field has had, and not at all while that is zero.
+    In the trial run that finds the fields' sizes, errors count against `peaks`, a size for each
+    field, and not at all while that is zero.
     """
 
     space: Any

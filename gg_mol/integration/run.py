@@ -26,12 +26,13 @@ from gg_mol.integration.events import EventLog, events_in
 from gg_mol.integration.operators import TRIAL
 from gg_mol.integration.output import Output
 from gg_mol.integration.registry import DEFAULT_METHOD, as_integrator
-from gg_mol.integration.sizes import FieldSizes, largest_by_field
+from gg_mol.integration.sizes import FieldSizes, Trial, largest_by_field
 from gg_mol.integration.solution import Solution, Stats
 
 _MOST_IDLE_STEPS = 100
 _SPRINT = 2_000_000  # unknowns times steps: under 0.1 s, so that Ctrl-C and progress stay live
 _TRIAL_RTOL, _TRIAL_STEPS = 0.01, 2000
+_SAMPLES = np.r_[0, 1e-9, 1e-6, 1e-4, 0.01, np.arange(1, 10) / 10]  # of the span, in a trial
 
 
 class Plan:
@@ -42,6 +43,8 @@ class Plan:
     sizes : FieldSizes or None
         If adaptive steps need a default atol.
     """
+
+    trial_sizes: Array | None = None
 
     def __init__(
         self, problem: Problem | System, method: Integrator, options: dict[str, Any], started: float
@@ -87,16 +90,23 @@ class Plan:
             return rules.DEFAULT_ATOL * largest_by_field(self.system.y0, len(self.given_atol))
         return self.given_atol
 
-    def _trial(self) -> tuple[Array, float, Array]:
+    def _trial(self, sizes: Array | None) -> Trial:
         """Run the default method roughly, as far as it gets, to see how large the fields become."""
-        rough = copy.copy(self)
-        rough.method, rough.is_trial, rough.events = as_integrator(DEFAULT_METHOD), True, []
-        rough.rtol, rough.given_atol, rough.max_step = _TRIAL_RTOL, np.zeros(1), math.inf
-        rough.budget, rough.times, rough.counts = _TRIAL_STEPS, self.times[:0], 0 * self.counts
+        rough, (start, end) = copy.copy(self), self.system.t_span
+        rough.method, rough.events, rough.counts = (
+            as_integrator(DEFAULT_METHOD),
+            [],
+            0 * self.counts,
+        )
+        rough.is_trial, rough.trial_sizes = True, sizes
+        rough.rtol, rough.given_atol = _TRIAL_RTOL, np.zeros(1)
+        rough.times = np.unique(np.append(start + (end - start) * _SAMPLES, end))
+        rough.max_step = (end - start) / 10
+        rough.budget = _TRIAL_STEPS + 50 * len(self.segments)
         run = Run(rough)
         with contextlib.suppress(StepFailure):
             run.integrate(lambda fraction: None)
-        return run.watch.peaks, *run.last
+        return Trial(run.watch.peaks, *run.output.result(run.last))
 
     def recorded_options(self) -> dict[str, Any]:
         """Return the options that would repeat the run, without output times and callables."""
@@ -126,7 +136,7 @@ class Run:
         self.watch = BoundsWatch(system, plan.rtol, atol, plan.dt, notes_peaks)
         extra = {name: plan.options[name] for name in self.method.options if name in plan.options}
         if plan.is_trial:
-            extra = {TRIAL: self.watch.peaks}
+            extra = {TRIAL: self.watch.peaks if plan.trial_sizes is None else plan.trial_sizes}
             self.watch.open()
         self.settings = Settings(plan.dt, plan.rtol, atol, float(plan.max_step), extra)
         self.stepper: Stepper | None = None

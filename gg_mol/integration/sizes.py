@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,11 +13,19 @@ from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
 from gg_mol.discretization.system import System
 from gg_mol.integration.options import DEFAULT_ATOL
 
-_NEGLIGIBLE = (
-    1e-12  # a start this small, against what its rate would add over the span, says nothing
-)
+_NEGLIGIBLE = 1e-12  # of what its rate would add over the span: so small a start says nothing
 _TOO_LARGE = 100  # times a field's largest value: a size beyond it is not good enough
 _ROUND_OFF = 1e-14  # of the terms that feed a field; no atol is set below it
+_UNSTABLE = 3  # e-folds by which a disturbance may grow unheeded
+_FIRST_GROWTH = 1e6  # at most, by instability, before a field's first sample
+
+
+class Trial(NamedTuple):
+    """What a rough run saw: the largest size of each field, and some samples."""
+
+    peaks: Array
+    times: Array
+    states: Array
 
 
 def largest_by_field(y: Array, fields: int) -> Array:
@@ -29,8 +37,9 @@ class FieldSizes:
     """Estimates the sizes before a run, and checks them after it.
 
     A field's size is its largest value at the start. For one that starts from nothing it is its
-    bound, or else the largest value in a rough `trial` run. The unknowns of a System from callables
-    count as one field, of size 1 at most: they may be of unlike sizes, and then the small matter.
+    bound, or else its largest value in a rough run, less what an instability added: that would
+    magnify the early errors too. The unknowns of a System from callables count as one field, of
+    size 1 at most: they may be of unlike sizes, and then the small ones matter.
 
     Parameters
     ----------
@@ -38,7 +47,7 @@ class FieldSizes:
     wanted : ndarray of bool
         The fields that have no atol of their own.
     trial : callable
-        Returns the largest size of each field in a rough run, and its last time and state.
+        Given the sizes that count errors, where 0 is none, or None for running ones; gives a Trial.
 
     Attributes
     ----------
@@ -49,48 +58,74 @@ class FieldSizes:
         Where nothing has shown a size, and 1 stands in.
     """
 
-    def __init__(
-        self, system: System, wanted: Any, trial: Callable[[], tuple[Array, float, Array]]
-    ) -> None:
-        self.system, fields = system, len(wanted)
-        self.span, self.least = system.t_span[1] - system.t_span[0], np.zeros(fields)
+    def __init__(self, system: System, wanted: Any, trial: Callable[[Array | None], Trial]) -> None:
+        (t, end), fields = system.t_span, len(wanted)
         start = self.values = largest_by_field(system.y0, fields)
+        reach = (end - t) * np.nan_to_num(largest_by_field(system.rhs(t, system.y0), fields))
+        self.rough: _Findings | None = None
         if not isinstance(system, FiniteVolumeSystem):
-            self.values = np.minimum(start if start[0] >= 1 else np.fmax(start, self._reach()), 1)
-        elif (says_nothing := wanted & (start <= _NEGLIGIBLE * self._reach())).any():
+            self.values = np.minimum(np.fmax(start, reach), 1)
+        elif (from_rest := wanted & (start <= _NEGLIGIBLE * reach)).any():
             bounds = [system.problem.model.bounds.get(name, (math.inf,)) for name in system.fields]
-            limits = np.array([max(map(abs, pair)) for pair in bounds])
-            if np.isfinite(limits[says_nothing]).all():
-                self.values = np.where(says_nothing, limits, start)
-            else:
-                peaks, t, y = trial()
-                self.least = self._round_off(peaks, t, y) * says_nothing / DEFAULT_ATOL
-                self.values = np.where(
-                    says_nothing, np.fmin(np.fmax(peaks, self.least), limits), start
+            found = np.array([max(map(abs, pair)) for pair in bounds])
+            if np.isinf(found[from_rest]).any():
+                # Ignoring these fields' errors is quick, but cannot follow an instability.
+                self.rough = rough = _Findings(
+                    system, trial(np.where(from_rest, 0, start)), from_rest
                 )
+                if rough.seen.times[-1] < end or rough.e_folds.sum() > _UNSTABLE:
+                    rough = _Findings(system, trial(None), from_rest)
+                noise = self.rough.noise(rough.seen.peaks)
+                found = np.fmin(found, np.where(rough.seen.peaks < noise, noise, rough.seeds()))
+            self.values = np.where(from_rest, found, start)
         self.is_unknown = self.values == 0
         self.values = np.where(self.is_unknown, 1.0, self.values)
         self.is_guessed = wanted & (self.values > _TOO_LARGE * start)
 
-    def _reach(self) -> Array:
-        rates = self.system.rhs(self.system.t_span[0], self.system.y0)
-        return self.span * np.nan_to_num(largest_by_field(rates, len(self.least)))
-
-    def _round_off(self, sizes: Array, t: float, y: Array) -> Array:
-        """Return how much of each field the others' round-off makes, as where terms cancel."""
-        fields, rates = len(sizes), self.system.rhs(t, y)
-        nudged = (y + np.tile(1e-6 * nudge, y.size // fields) for nudge in np.diag(sizes))
-        pulls = np.nan_to_num(
-            [1e6 * largest_by_field(self.system.rhs(t, z) - rates, fields) for z in nudged],
-            posinf=0,
-        )
-        damping = 1 / self.span + np.nan_to_num(pulls.diagonal() / sizes)
-        return _ROUND_OFF * (pulls - np.diag(pulls.diagonal())).sum(axis=0) / damping
-
     def corrected(self, peaks: Array) -> bool:
         """Learn the largest values of a run. Return whether it must be taken again."""
-        seen = np.maximum(peaks, self.least)
+        seen = np.fmax(peaks, self.rough.noise(peaks)) if self.rough else peaks
         was_wrong = self.is_guessed & (peaks > 0) & (self.values > _TOO_LARGE * seen)
         self.values = np.where(was_wrong, seen, self.values)
         self.is_unknown = self.is_unknown & (peaks == 0)
         return bool(was_wrong.any())
+
+
+class _Findings:
+    """What the reactions do along a trial, in the cells where the fields `from_rest` peak.
+
+    Attributes
+    ----------
+    e_folds : ndarray
+        By how much they can magnify those fields, from each sample to the next.
+    """
+
+    def __init__(self, system: FiniteVolumeSystem, seen: Trial, from_rest: Any) -> None:
+        self.seen, gaps, fields = seen, np.diff(seen.times), len(from_rest)
+        sizes = np.abs(seen.states).reshape(len(seen.times), -1, fields)
+        cells = np.unique(sizes.max(axis=0).argmax(axis=0)[from_rest])
+        slopes = system.reaction_slopes(seen.times, seen.states, cells)
+        rates = np.linalg.eigvals(slopes[..., from_rest, :][..., from_rest]).real.max(
+            (1, 2), initial=0
+        )
+        self.e_folds = np.maximum(rates[:-1], rates[1:]) * gaps
+        self.so_far = np.maximum.accumulate(sizes.max(axis=1))
+        # What each field has of each other one: its term, for as long as that lingers.
+        lingers = 1 / (
+            1 / np.r_[gaps, gaps.max(initial=0)][:, None, None] + np.abs(slopes.diagonal(0, 2, 3))
+        )
+        parts = np.abs(slopes) * sizes[:, cells, None, :] * lingers[..., None]
+        self.parts = parts.max(axis=(0, 1)) * (1 - np.eye(fields))
+
+    def seeds(self) -> Array:
+        """Return the peaks, without the growth that an instability explains."""
+        before, after = self.so_far[:-1], self.so_far[1:]
+        growth = np.where(before > 0, after / before, np.where(after > 0, _FIRST_GROWTH, 1))
+        return self.seen.peaks / np.minimum(growth, np.exp(self.e_folds)[:, None]).prod(axis=0)
+
+    def noise(self, peaks: Array) -> Array:
+        """Return the sizes at which atol is the round-off that comes from the other fields.
+
+        A field whose terms cancel is nothing else. Only fields whose `peaks` bear the trial out count.
+        """
+        return _ROUND_OFF / DEFAULT_ATOL * self.parts @ (_TOO_LARGE * peaks >= self.seen.peaks)

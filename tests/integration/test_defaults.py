@@ -192,3 +192,36 @@ def test_the_bounds_are_watched_in_any_units(unit):
     with pytest.warns(gg.AccuracyWarning, match="outside its bounds"):
         gg.solve(problem)
     assert not gg.solve(problem.replace(t_span=(0, 1))).warnings
+
+
+@pytest.mark.parametrize(
+    ("reaction", "span", "right"),
+    [
+        ({"u": "1 + u"}, 50, math.expm1(50)),
+        ({"u": "u + where(9 < t < 9.001, 1, 0)"}, 50, math.exp(41) * -math.expm1(-0.001)),
+        ({"u": "1 + v", "v": "u"}, 50, math.sinh(50)),
+        ({"u": "1e-30 + u*(1 - u)"}, 70, 1 / (1 + math.exp(-70) / 1e-30)),
+        ({"u": "1 + u^2"}, 1.57, math.tan(1.57)),
+    ],
+)
+def test_growth_from_rest_is_followed_from_its_seed(reaction, span, right):
+    problem = gg.Problem(gg.Model(reaction), gg.Mesh([0, 1]), dict.fromkeys(reaction, 0), (0, span))
+    solution = gg.solve(problem, rtol=1e-8)
+    assert solution["u"][-1, 0] == pytest.approx(right, rel=1e-5)
+
+
+def test_robertsons_reactions_over_eleven_decades():
+    reaction = {"a": "-0.04*a + 1e4*b*c", "b": "0.04*a - 1e4*b*c - 3e7*b^2", "c": "3e7*b^2"}
+    problem = gg.Problem(gg.Model(reaction), gg.Mesh([0, 1]), {"a": 1, "b": 0, "c": 0}, (0, 1e11))
+    solution = gg.solve(problem)
+    # Hairer and Wanner's ROBER, as in the Bari test set.
+    assert solution.y[-1] == pytest.approx([2.08334e-8, 8.33336e-14, 0.99999998], rel=1e-3, abs=0)
+    assert max(solution.options["atol"].values()) < 1e-7
+
+
+def test_a_field_whose_terms_cancel_does_not_stall_the_run():
+    model = gg.Model({"a": "-0.3*a", "b": "-0.1*b*3", "c": "a - b"}, {"a": 1, "b": 1})
+    start = {"a": "1 + x", "b": "1 + x", "c": 0}
+    solution = gg.solve(gg.Problem(model, gg.Mesh.uniform(0, 1, 20), start, (0, 100)))
+    assert solution.stats.steps < 300
+    assert solution["c"] == pytest.approx(0, abs=1e-12)
