@@ -123,9 +123,11 @@ class FiniteVolumeSystem(System):
             return np.ravel(terms.diffusivity(diffusion, self.table | {"t": t}, by_field))
 
         for diffusion in self.grid.equations.diffusion:
-            if diffusion.diffusivity is not None and (now := values(diffusion, t, y)).min() < 0:
-                size = np.abs([now, values(diffusion, self.t_span[0], self.y0)]).max()
-                if now.min() < -0.01 * size:
+            if diffusion.mean and (now := values(diffusion, t, y)).min() < -0.01 * max(
+                now.max(), 0
+            ):
+                at_start = values(diffusion, self.t_span[0], self.y0)
+                if now.min() < -0.01 * np.abs(at_start).max():
                     where = self.label(len(self.fields) * int(now.argmin()) + diffusion.field)
                     return f"at t = {t:.6g} the diffusivity of {where} is negative"
         return None

@@ -111,7 +111,7 @@ class _Builder:
         values: dict[str, Any],
     ) -> None:
         self.problem, self.mesh, self.values = problem, problem.mesh, values
-        mesh = problem.mesh
+        mesh, self.profiles = problem.mesh, problem.parameter_profiles
         self.distances = (mesh.widths[:-1] + mesh.widths[1:]) / 2
         self.share = mesh.widths[:-1] / (2 * self.distances)
         self.conductance = np.zeros(mesh.cells)
@@ -136,7 +136,7 @@ class _Builder:
     def _at_ends(self) -> dict[str, Any]:
         """The values of x and the parameters at the two ends, or one number for both."""
         at_ends = {"x": np.array(self.mesh.span)}
-        for name, profile in self.problem.parameter_profiles.items():
+        for name, profile in self.profiles.items():
             is_number = isinstance(profile, Constant)
             at_ends[name] = self.values[name] if is_number else profile.at_points(self._just_inside)
         return at_ends
@@ -156,9 +156,7 @@ class _Builder:
         self.table[f"conductance{index}"] = conductance = self.conductance.copy()
         in_half_cells, at_ends = [1.0, 1.0], 1.0  # the kernels supply a diffusivity that moves
         with located(f"diffusivity.{field}"):
-            profile = Formula(
-                self.problem.model.diffusivity[field], self.problem.parameter_profiles
-            )
+            profile = Formula(self.problem.model.diffusivity[field], self.profiles)
             static = diffusion.diffusivity is None
             in_cells = self._diffusivity_in_cells(profile, static)
             open_sides = [side for side in (0, 1) if diffusion.ends[side] is not None]

@@ -16,6 +16,8 @@ from gg_mol.integration.contract import Integrator, Settings, StepFailure
 from gg_mol.integration.registry import DEFAULT_METHOD
 from gg_mol.integration.sizes import largest_by_field
 
+_GUARD = " Where a field under a root reaches zero, guard it, as in sqrt(max(u, 0))."
+
 
 def _non_finite_entry(system: System, values: Array, what: str) -> str | None:
     """Describe the first entry of a vector that is not finite, if there is one."""
@@ -48,9 +50,7 @@ def explain(system: System, method: Integrator, settings: Settings, t: float, y:
     largest = int(np.argmax(growth))
     grown = growth[largest] > 1e3
     if not grown and (found := _undefined_nearby(system, t, y, settings.dt)):
-        guard = " Where a field under a root reaches zero, guard it, as in sqrt(max(u, 0))."
-        at_zero = system.can_be_steep and (growth < 1e-3).any() and t > system.t_span[0]
-        return f"{found} Check the equations there." + guard * bool(at_zero)
+        return found
     if not grown and not settings.dt and (advice := _chatter(system, settings, t, y)):
         return advice
     if not grown:
@@ -148,9 +148,11 @@ def _undefined_nearby(system: System, t: float, y: Array, dt: float | None) -> s
             later = min(t + ahead, system.t_span[1])
             for state in (y, y + ahead * slope):
                 if found := _non_finite_entry(system, system.rhs(later, state), "right-hand side"):
-                    return f"At t = {later:.6g}, {found}."
+                    is_of_state = np.isfinite(system.rhs(later, system.y0)).all()
+                    advice = _GUARD if is_of_state and "NaN" in found else ""
+                    return f"At t = {later:.6g}, {found}. Check the equations there.{advice}"
         if found := _non_finite_entry(system, system.jacobian(t, y) @ np.ones(y.size), "Jacobian"):
-            return f"At t = {t:.6g}, {found}."
+            return f"At t = {t:.6g}, {found}. Check it there."
     return None
 
 

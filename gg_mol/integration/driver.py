@@ -14,9 +14,11 @@ from gg_mol.discretization.system import System
 from gg_mol.errors import InputError, Interrupted, warn
 from gg_mol.integration import options as rules
 from gg_mol.integration.contract import Integrator, StepFailure
+from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import DEFAULT_METHOD, as_integrator
-from gg_mol.integration.run import Plan, Run
+from gg_mol.integration.run import Run
 from gg_mol.integration.solution import Solution
+from gg_mol.integration.trials import sizes_for
 from gg_mol.progress import tracking
 
 
@@ -75,6 +77,7 @@ def solve(
     integrator, options = chosen_method(problem, method, options)
     with tracking(options.get("progress"), integrator.name) as report, np.errstate(all="ignore"):
         plan = Plan(problem, integrator, options, started)
+        plan.sizes = sizes_for(plan)
         while True:
             run = Run(plan)
             solution = _outcome(run, report)

@@ -79,3 +79,15 @@ class NewtonJacobian:
         if self.latest is None or not np.isnan(jacobian.data).any():
             self.latest = jacobian
         return self.latest
+
+    def is_far_too_steep(self, t: float, dt: float, y: Array, y_new: Array) -> bool:
+        """Say whether the last one overstates the slope along a step enough to hide its error."""
+        system, (_, rtol, atol, _, _) = self.linearizer.operator.system, self.linearizer.tolerance
+        if self.latest is None or not system.can_be_steep:
+            return False
+        scale, step = atol + rtol * np.abs(y_new), y_new - y
+        foretold = np.linalg.norm(self.latest @ step / scale)
+        if dt * foretold <= np.linalg.norm(step / scale):
+            return False
+        change = system.rhs(t, y_new) - system.rhs(t, y)
+        return bool(foretold > 10 * np.linalg.norm(change / scale))

@@ -13,7 +13,7 @@ from gg_mol.discretization.finite_volumes import discretize
 from gg_mol.errors import InputError, warn
 from gg_mol.integration.driver import solve
 from gg_mol.integration.registry import as_integrator, options_for
-from gg_mol.integration.solution import Solution
+from gg_mol.integration.solution import Solution, origin_of
 from gg_mol.integration.stops import restarts_in
 
 
@@ -29,7 +29,7 @@ def resume(
             "this solution does not hold its problem, which needs Python callables. Pass it "
             "as problem=, or for a System start a new one from solution.y[-1]"
         )
-    integrator = as_integrator(method or solution.origin.integrator or solution.method)
+    integrator = as_integrator(method or origin_of(solution).integrator or solution.method)
     kept = options_for(integrator, solution.options)
     if "events" in problem.options:
         kept["events"] = problem.options["events"]
@@ -43,11 +43,11 @@ def resume(
         options=kept,
         exact=problem.exact if given is None else None,
     )
-    earlier = [*solution.origin.earlier, *([solution.problem] if solution.problem else [])]
+    earlier = [*origin_of(solution).earlier, *([solution.problem] if solution.problem else [])]
     if given:
         _warn_of_what_is_ignored(problem, solution, earlier)
     result = solve(rest, integrator, **options)
-    result.origin.earlier = tuple(earlier[:1])
+    origin_of(result).earlier = tuple(earlier[:1])
     return result
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import copy
 import math
 import time
 from collections.abc import Callable
@@ -11,113 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from gg_mol import checks
-from gg_mol.checks import Array
-from gg_mol.description.features import Features
-from gg_mol.description.problem import Problem
-from gg_mol.discretization.finite_volumes import FiniteVolumeSystem, system_of
-from gg_mol.discretization.system import System
-from gg_mol.errors import InputError, IntegrationError
+from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
+from gg_mol.errors import IntegrationError
 from gg_mol.integration import diagnosis, stops
 from gg_mol.integration import options as rules
 from gg_mol.integration.bounds import BoundsWatch
-from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
-from gg_mol.integration.events import EventLog, events_in
+from gg_mol.integration.contract import Settings, StepFailure, Stepper
+from gg_mol.integration.events import EventLog
 from gg_mol.integration.operators import TRIAL
 from gg_mol.integration.output import Output
-from gg_mol.integration.registry import DEFAULT_METHOD, as_integrator
-from gg_mol.integration.sizes import FieldSizes, Trial, largest_by_field
-from gg_mol.integration.solution import Solution, Stats
+from gg_mol.integration.plan import Plan
+from gg_mol.integration.solution import Solution, Stats, origin_of
 
 _MOST_IDLE_STEPS = 100
 _SPRINT = 2_000_000  # unknowns times steps: under 0.1 s, so that Ctrl-C and progress stay live
-_TRIAL_RTOL, _TRIAL_STEPS = 0.01, 2000
-_SAMPLES = np.r_[0, 1e-9, 1e-6, 1e-4, 0.01, np.arange(1, 10) / 10]  # of the span, in a trial
-
-
-class Plan:
-    """The checked options of a call to `solve`, and what follows from them for its runs.
-
-    Attributes
-    ----------
-    sizes : FieldSizes or None
-        If adaptive steps need a default atol.
-    """
-
-    trial_sizes: Array | None = None
-
-    def __init__(
-        self, problem: Problem | System, method: Integrator, options: dict[str, Any], started: float
-    ) -> None:
-        self.method, self.options, self.started = method, options, started
-        self.dt = checks.positive(options["dt"], "dt") if "dt" in options else None
-        max_step = options.get("max_step", math.inf)
-        self.max_step = max_step if max_step == math.inf else checks.positive(max_step, "max_step")
-        self.events = events_in(options.get("events"))
-        restarts = stops.restarts_in(options.get("restarts", ()))
-        if isinstance(problem, Problem):
-            problem = problem.snapshot()
-            unknowns = problem.mesh.cells * len(problem.model.fields)
-        else:
-            unknowns = problem.size
-        self.budget = rules.step_budget(options, problem.t_span)
-        if not any(event.terminal for event in self.events):
-            rules.check_reach(self.max_step, self.budget, problem.t_span)
-        self.times = rules.output_times(options, problem.t_span, unknowns)
-        self.system = system = system_of(problem) if isinstance(problem, Problem) else problem
-        if method.needs_parts and not system.parts:
-            raise InputError(
-                f"{method.name} needs the system in two parts; give the System explicit= and "
-                "implicit=, or use a method without splitting, such as 'rodas5p'"
-            )
-        self.rtol, self.given_atol = rules.tolerances(options, system)
-        self.features = Features() if self.dt else system.features_in_time()
-        self.segments = stops.segments(system.t_span, restarts, self.features)
-        self.counts = np.zeros(3, dtype=np.int64)
-        self.is_trial, self.sizes = False, None
-        if not self.dt and (wanted := np.isnan(self.given_atol)).any():
-            view = system.for_run(self.counts, self.segments[0].window)
-            self.sizes = FieldSizes(view, wanted, self._trial)
-
-    @property
-    def atol(self) -> Array:
-        """For each field or each unknown: as given, or else by the field's size."""
-        if self.sizes:
-            return np.where(
-                np.isnan(self.given_atol), rules.DEFAULT_ATOL * self.sizes.values, self.given_atol
-            )
-        if self.dt:  # no step is judged by it, so the start will do
-            return rules.DEFAULT_ATOL * largest_by_field(self.system.y0, len(self.given_atol))
-        return self.given_atol
-
-    def _trial(self, sizes: Array | None) -> Trial:
-        """Run the default method roughly, as far as it gets, to see how large the fields become."""
-        rough, (start, end) = copy.copy(self), self.system.t_span
-        rough.method, rough.events, rough.counts = (
-            as_integrator(DEFAULT_METHOD),
-            [],
-            0 * self.counts,
-        )
-        rough.is_trial, rough.trial_sizes = True, sizes
-        rough.rtol, rough.given_atol = _TRIAL_RTOL, np.zeros(1)
-        rough.times = np.unique(np.append(start + (end - start) * _SAMPLES, end))
-        rough.max_step = (end - start) / 10
-        rough.budget = _TRIAL_STEPS + 50 * len(self.segments)
-        run = Run(rough)
-        with contextlib.suppress(StepFailure):
-            run.integrate(lambda fraction: None)
-        return Trial(run.watch.peaks, *run.output.result(run.last))
-
-    def recorded_options(self) -> dict[str, Any]:
-        """Return the options that would repeat the run, without output times and callables."""
-        left_out = ("t_eval", "events", "progress")
-        options = {name: value for name, value in self.options.items() if name not in left_out}
-        if self.sizes:
-            atol, fields = self.atol.tolist(), self.system.fields
-            is_known = ~(self.sizes.is_unknown & np.isnan(self.given_atol))
-            by_field = {f: a for f, a, known in zip(fields, atol, is_known, strict=False) if known}
-            options["atol"] = atol[0] if is_known.all() and len(set(atol)) == 1 else by_field
-        return options if self.dt else {"rtol": rules.DEFAULT_RTOL} | options
 
 
 class Run:
@@ -261,7 +166,7 @@ class Run:
             warnings=tuple(self.watch.warnings),
             status=status,
         )
-        solution.origin.integrator = self.method
+        origin_of(solution).integrator = self.method
         return solution
 
     def _stats(self) -> Stats:

@@ -126,6 +126,6 @@ class _Findings:
     def noise(self, peaks: Array) -> Array:
         """Return the sizes at which atol is the round-off that comes from the other fields.
 
-        A field whose terms cancel is nothing else. Only fields whose `peaks` bear the trial out count.
+        A field whose terms cancel is nothing else. Fields count if `peaks` bear the trial out.
         """
         return _ROUND_OFF / DEFAULT_ATOL * self.parts @ (_TOO_LARGE * peaks >= self.seen.peaks)

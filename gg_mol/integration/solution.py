@@ -96,11 +96,6 @@ class Solution:
     status: str = "finished"
 
     @property
-    def origin(self) -> Origin:
-        """What `resume` uses of the call that made this solution."""
-        return vars(self).setdefault("_origin", Origin())
-
-    @property
     def x(self) -> Array | None:
         """The centres of the cells."""
         return self.mesh.centres if self.mesh else None
@@ -145,3 +140,8 @@ class Solution:
             f"Solution({self.method}, {self.status} at t={self.t[-1]:g} after "
             f"{self.stats.steps} steps, y of shape {self.y.shape})"
         )
+
+
+def origin_of(solution: Solution) -> Origin:
+    """Return the record that goes with a solution, to be read or filled."""
+    return vars(solution).setdefault("_origin", Origin())

@@ -225,3 +225,10 @@ def test_a_field_whose_terms_cancel_does_not_stall_the_run():
     solution = gg.solve(gg.Problem(model, gg.Mesh.uniform(0, 1, 20), start, (0, 100)))
     assert solution.stats.steps < 300
     assert solution["c"] == pytest.approx(0, abs=1e-12)
+
+
+@pytest.mark.parametrize("method", UNSPLIT)
+@pytest.mark.parametrize("atol", [1e-12, 1e-24, 1e-36])
+def test_a_steep_jacobian_is_not_kept_after_its_time(method, atol):
+    solution = gg.solve(one_field("1 - sqrt(u)", 1e-40, 1), method, atol=atol)
+    assert solution.y[-1] == pytest.approx(ROOT_GROWTH, rel=1e-4)

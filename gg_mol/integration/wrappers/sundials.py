@@ -10,23 +10,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
-
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.discretization.system import FACTORIZATIONS, System
+from gg_mol.discretization.system import System
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
 from gg_mol.integration.linearization import NewtonJacobian
-from gg_mol.integration.wrappers.quiet import without_reports
-
-_INSTALL_SUNDAE = (
-    "conda install -c conda-forge scikit-sundae (or, with a C compiler and SUNDIALS 7: pip install "
-    "scikit-sundae)"
-)
-_INSTALL_ODES = (
-    'sudo apt-get install --no-install-recommends libsundials-dev && pip install ".[odes]" '
-    '(with SUNDIALS 7: pip install ".[odes7]")'
-)
 
 
 class SundialsMethod(Integrator):
@@ -44,15 +32,19 @@ class SundialsMethod(Integrator):
         self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         """Return the stepper that crosses `t_span` from `y`."""
+        from gg_mol.integration.wrappers.odes import OdesStepper
         from gg_mol.integration.wrappers.scaling import in_like_units
+        from gg_mol.integration.wrappers.sundae import SundaeStepper
 
         if not self.odes:
-            return _SundaeStepper(self, system, t_span, y, settings)
-        return in_like_units(functools.partial(_OdesStepper, self), system, t_span, y, settings)
+            return SundaeStepper(self, system, t_span, y, settings)
+        return in_like_units(functools.partial(OdesStepper, self), system, t_span, y, settings)
 
 
-class _SundialsStepper(Stepper):
+class SundialsStepper(Stepper):
     """Works in the time s, from 0 to 1, because scikits.odes rounds its stop time to float32."""
+
+    jacobian: NewtonJacobian
 
     def __init__(
         self,
@@ -67,12 +59,17 @@ class _SundialsStepper(Stepper):
         self.origin, self.span, self.s, self.s_old = self.t, self.end - self.t, 0.0, 0.0
         self.raised: BaseException | None = None
         self.went_back = False
+        self.begin()
+
+    def begin(self) -> None:
+        """Start a new solver where the stepper stands."""
+        settings, y = self.settings, self.y
         max_order = checks.count(settings.extra.get("max_order", 5), "max_order", 1, 5)
         max_step = settings.max_step / self.span if settings.max_step < self.span else 0.0
         self.solver = self.create(max_order, max_step)
-        start = (y.copy(), self.slope(0.0, y)) if self.is_ida else (y.copy(),)
+        start = (y.copy(), self.slope(self.s, y)) if self.is_ida else (y.copy(),)
         with self.guarded():
-            self.solver.init_step(0.0, *start)
+            self.solver.init_step(self.s, *start)
 
     @abstractmethod
     def create(self, max_order: int, max_step: float) -> Any:
@@ -83,9 +80,11 @@ class _SundialsStepper(Stepper):
         """Go to `s`, or one step towards it, and return the time and state reached."""
 
     def time(self, s: float) -> float:
+        """Return the time at `s`."""
         return self.origin + s * self.span
 
     def slope(self, s: float, y: Array) -> Array:
+        """Return the derivative by s."""
         return self.span * self.system.rhs(self.time(s), y)
 
     def fill(self, out: Array, compute: Callable[[], Any]) -> int:
@@ -99,6 +98,7 @@ class _SundialsStepper(Stepper):
         return self.abort()
 
     def abort(self) -> int:
+        """Tell the back end that a callback failed."""
         return -1
 
     def equations(self) -> Callable[..., int]:
@@ -127,152 +127,34 @@ class _SundialsStepper(Stepper):
             if self.raised:
                 raise self.raised from self.raised.__cause__
 
-    def advance(self) -> None:
+    def next_step(self) -> tuple[float, Array]:
+        """Have the back end take a step, and return where it ends."""
         with self.guarded():
             s, y = self.run(1.0, one_step=True)
             if s == self.s and self.went_back:  # that call only returned to the step's end
                 s, y = self.run(1.0, one_step=True)
+        self.went_back = False
         if s == self.s and not self.is_ida:  # CVODE would go on, and print warnings from C
             raise StepFailure("the step size fell to the level of round-off")
-        self.went_back = False
+        return s, y
+
+    def advance(self) -> None:
+        """Take one step."""
+        s, y = self.next_step()
+        # CVODE keeps a Jacobian for 50 steps, and takes one small correction for convergence.
+        step = self.time(s), (s - self.s) * self.span, self.y, y
+        if not self.is_ida and self.jacobian.is_far_too_steep(*step):
+            self.begin()
+            s, y = self.next_step()
         self.s_old, self.s, self.y = self.s, s, y
         self.t = self.end if s >= 1 else min(self.time(s), self.end)
         self.steps += 1
 
     def interpolate(self, t: float) -> Array:
+        """Return the state at a time within the last step."""
         s = (t - self.origin) / self.span
         if s >= self.s:
             return self.y
         self.went_back = True
         with self.guarded():
             return self.run(max(s, self.s_old), one_step=False)[1]
-
-
-class _NewtonMatrix:
-    """``shift*I - span*J``, factored for an earlier shift, and rescaled as SUNDIALS does it."""
-
-    def __init__(self, system: System, settings: Settings, span: float) -> None:
-        self.counts, self.fields, self.span = system.counts, len(system.fields), span
-        self.jacobian = NewtonJacobian(system, settings)
-
-    def factor(self, t: float, y: Array, shift: float, is_new: bool) -> int:
-        from gg_mol.integration.linear import factorize
-
-        if is_new:
-            self.matrix = -self.span * self.jacobian(t, y)
-        self.counts[FACTORIZATIONS] += 1
-        self.factored, self.solver = shift, factorize(self.matrix, shift, self.fields)
-        return 0
-
-    def solve(self, load: Array, shift: float) -> Array:
-        self.shift, self.scale = shift, (1 + shift / self.factored) / 2
-        return self.solver(load) / self.scale
-
-    def times(self, v: Array) -> Array:
-        """Undo the last `solve`."""
-        return self.scale * (self.factored * v + self.matrix @ v)
-
-
-class _SundaeStepper(_SundialsStepper):
-    """Solves with our own LU, in O(N) memory, by posing it as one iteration of GMRES.
-
-    The LU is the preconditioner, and its own matrix is the operator. More iterations could only
-    follow round-off, and then GMRES breaks down and passes a step with no correction at all.
-    """
-
-    def create(self, max_order: int, max_step: float) -> Any:
-        wanted_for = f"the method {self.method.name!r}"
-        sksundae = checks.optional_module("sksundae", wanted_for, _INSTALL_SUNDAE)
-        self.newton = _NewtonMatrix(self.system, self.settings, self.span)
-        return (sksundae.ida.IDA if self.is_ida else sksundae.cvode.CVODE)(
-            self.equations(),
-            rtol=self.settings.rtol,
-            atol=self.settings.atol,
-            max_order=max_order,
-            max_step=max_step,
-            linsolver="gmres",
-            krylov_dim=1,
-            **self.for_ida(sksundae.ida) if self.is_ida else self.for_cvode(sksundae.cvode),
-        )
-
-    def for_ida(self, ida: Any) -> dict[str, Any]:
-        newton = self.newton
-
-        def setup(s: float, y: Array, yp: Array, residual: Array, cj: float) -> None:
-            self.fill(np.empty(1), lambda: newton.factor(self.time(s), y, cj, is_new=True))
-
-        def solve(s: float, y: Any, yp: Any, res: Any, r: Any, z: Any, cj: float, tol: Any) -> None:
-            self.fill(z, lambda: newton.solve(r, cj))
-
-        def times(s: float, y: Any, yp: Any, res: Any, v: Array, out: Array, cj: float) -> None:
-            self.fill(out, lambda: newton.times(v))
-
-        return {"precond": ida.IDAPrecond(setup, solve), "jactimes": ida.IDAJacTimes(None, times)}
-
-    def for_cvode(self, cvode: Any) -> dict[str, Any]:
-        newton = self.newton  # CVODE's own matrix is gamma times it
-
-        def setup(s: float, y: Array, yp: Array, reuse: bool, new: Any, gamma: float) -> None:
-            self.fill(np.empty(1), lambda: newton.factor(self.time(s), y, 1 / gamma, not reuse))
-            new[0] = int(not reuse)
-
-        def solve(
-            s: float, y: Any, yp: Any, r: Any, z: Any, gamma: float, tol: Any, _: Any
-        ) -> None:
-            self.fill(z, lambda: newton.solve(r, 1 / gamma) / gamma)
-
-        def times(s: float, y: Array, yp: Array, v: Array, out: Array) -> None:
-            self.fill(out, lambda: newton.shift * v - newton.times(v))
-
-        precond, jactimes = cvode.CVODEPrecond(setup, solve), cvode.CVODEJacTimes(None, times)
-        return {"precond": precond, "jactimes": jactimes}
-
-    def abort(self) -> int:
-        raise RuntimeError("a callback failed")  # scikit-sundae ignores what a callback returns
-
-    def run(self, s: float, one_step: bool) -> tuple[float, Array]:
-        with without_reports:
-            result = self.solver.step(s, "onestep", 1.0) if one_step else self.solver.step(s)
-        if not result.success:
-            raise StepFailure(f"SUNDIALS reports: {result.message.rstrip('.')}")
-        return float(result.t), result.y
-
-
-class _OdesStepper(_SundialsStepper):
-    """Uses the band solver, to which IDA cannot be given a Jacobian."""
-
-    def create(self, max_order: int, max_step: float) -> Any:
-        from gg_mol.integration.wrappers.band import BandJacobian
-
-        name = self.method.solver
-        wanted_for = f"the method {self.method.name!r}"
-        module = checks.optional_module(f"scikits_odes_sundials.{name}", wanted_for, _INSTALL_ODES)
-        self.unknown_counts = (
-            ("factorizations", "jacobians") if self.is_ida else ("factorizations",)
-        )
-        band = BandJacobian(self.system, self.settings, self.t, self.y)
-
-        def jacobian(s: float, y: Array, slope: Array, out: Array) -> int:
-            return self.fill(out, lambda: self.span * band(self.time(s), y))
-
-        return getattr(module, name.upper())(
-            self.equations(),
-            old_api=False,
-            rtol=self.settings.rtol,
-            atol=self.settings.atol,
-            order=max_order,
-            max_step_size=max_step,
-            linsolver="band",
-            lband=band.lower,
-            uband=band.upper,
-            tstop=1.0,
-            err_handler=lambda code, module, function, message, data: None,
-            **({} if self.is_ida else {"jacfn": jacobian}),
-        )
-
-    def run(self, s: float, one_step: bool) -> tuple[float, Array]:
-        self.solver.set_options(one_step_compute=one_step)
-        result = self.solver.step(s)
-        if result.flag < 0:
-            raise StepFailure(f"SUNDIALS reports: {result.message.rstrip('.')}")
-        return float(result.values.t), np.array(result.values.y)

@@ -1,0 +1,88 @@
+"""The checked options of a call to `solve`."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gg_mol import checks
+from gg_mol.checks import Array
+from gg_mol.description.features import Features
+from gg_mol.description.problem import Problem
+from gg_mol.discretization.finite_volumes import system_of
+from gg_mol.discretization.system import System
+from gg_mol.errors import InputError
+from gg_mol.integration import options as rules
+from gg_mol.integration import stops
+from gg_mol.integration.contract import Integrator
+from gg_mol.integration.events import events_in
+from gg_mol.integration.sizes import FieldSizes, largest_by_field
+
+
+class Plan:
+    """The checked options of a call to `solve`, and what follows from them for its runs.
+
+    Attributes
+    ----------
+    sizes : FieldSizes or None
+        If adaptive steps need a default atol; `trials` finds them.
+    is_trial, trial_sizes
+        Whether it is for a trial run, and the sizes that then count errors; None for the peaks.
+    """
+
+    sizes: FieldSizes | None = None
+    is_trial = False
+    trial_sizes: Array | None = None
+
+    def __init__(
+        self, problem: Problem | System, method: Integrator, options: dict[str, Any], started: float
+    ) -> None:
+        self.method, self.options, self.started = method, options, started
+        self.dt = checks.positive(options["dt"], "dt") if "dt" in options else None
+        max_step = options.get("max_step", math.inf)
+        self.max_step = max_step if max_step == math.inf else checks.positive(max_step, "max_step")
+        self.events = events_in(options.get("events"))
+        restarts = stops.restarts_in(options.get("restarts", ()))
+        if isinstance(problem, Problem):
+            problem = problem.snapshot()
+            unknowns = problem.mesh.cells * len(problem.model.fields)
+        else:
+            unknowns = problem.size
+        self.budget = rules.step_budget(options, problem.t_span)
+        if not any(event.terminal for event in self.events):
+            rules.check_reach(self.max_step, self.budget, problem.t_span)
+        self.times = rules.output_times(options, problem.t_span, unknowns)
+        self.system = system = system_of(problem) if isinstance(problem, Problem) else problem
+        if method.needs_parts and not system.parts:
+            raise InputError(
+                f"{method.name} needs the system in two parts; give the System explicit= and "
+                "implicit=, or use a method without splitting, such as 'rodas5p'"
+            )
+        self.rtol, self.given_atol = rules.tolerances(options, system)
+        self.features = Features() if self.dt else system.features_in_time()
+        self.segments = stops.segments(system.t_span, restarts, self.features)
+        self.counts = np.zeros(3, dtype=np.int64)
+
+    @property
+    def atol(self) -> Array:
+        """For each field or each unknown: as given, or else by the field's size."""
+        if self.sizes:
+            return np.where(
+                np.isnan(self.given_atol), rules.DEFAULT_ATOL * self.sizes.values, self.given_atol
+            )
+        if self.dt:  # no step is judged by it, so the start will do
+            return rules.DEFAULT_ATOL * largest_by_field(self.system.y0, len(self.given_atol))
+        return self.given_atol
+
+    def recorded_options(self) -> dict[str, Any]:
+        """Return the options that would repeat the run, without output times and callables."""
+        left_out = ("t_eval", "events", "progress")
+        options = {name: value for name, value in self.options.items() if name not in left_out}
+        if self.sizes:
+            atol, fields = self.atol.tolist(), self.system.fields
+            is_known = ~(self.sizes.is_unknown & np.isnan(self.given_atol))
+            by_field = {f: a for f, a, known in zip(fields, atol, is_known, strict=False) if known}
+            options["atol"] = atol[0] if is_known.all() and len(set(atol)) == 1 else by_field
+        return options if self.dt else {"rtol": rules.DEFAULT_RTOL} | options
