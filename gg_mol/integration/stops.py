@@ -46,7 +46,8 @@ def segments(t_span: Span, restarts: Iterable[float], found: Features) -> list[S
     start, end = t_span
     marks = [(t, t, 1) for t in restarts if start <= t <= end]
     marks += [(first, last, _MARGIN) for first, last in found.switches.tolist()]
-    marks += [(t, t, 0) for t in _within_rises(found, [mark[0] for mark in marks])]
+    rises = _with_feet(found.rises)
+    marks += [(t, t, 0) for t in _within(rises, [mark[0] for mark in marks]) if start < t < end]
     stops: list[list[Any]] = []  # first, last, and the ulps to keep clear of them
     for first, last, ulps in sorted([(start, start, 0), (end, end, 0), *marks]):
         if (
@@ -67,7 +68,7 @@ def segments(t_span: Span, restarts: Iterable[float], found: Features) -> list[S
         result.append(
             Segment(span, (earliest, max(after[0] - after[2] * math.ulp(after[0]), middle)))
         )
-    for first, _, last in found.rises.tolist():
+    for first, _, last in rises:
         for index in range(
             bisect.bisect_left(times, first), min(bisect.bisect(times, last), len(result))
         ):
@@ -75,10 +76,18 @@ def segments(t_span: Span, restarts: Iterable[float], found: Features) -> list[S
     return result
 
 
-def _within_rises(found: Features, taken: list[float]) -> list[float]:
+def _with_feet(rises: Array) -> list[list[float]]:
+    """Add the foot of each rise: a long step that ends high up can pass its test by chance."""
+    if not rises.size:
+        return []
+    feet = rises[:, :1] - (rises[:, 2:] - rises[:, :1]) * [3, 2, 1]
+    return sorted(np.vstack([rises, feet]).tolist(), key=lambda rise: rise[2])
+
+
+def _within(rises: list[list[float]], taken: list[float]) -> list[float]:
     """Return few times, such that each rise has one of them or of those `taken`."""
     taken, added = sorted(taken), []
-    for first, middle, last in found.rises[np.argsort(found.rises[:, 2])].tolist():
+    for first, middle, last in rises:
         if bisect.bisect_left(taken, first) == bisect.bisect_right(taken, last):
             bisect.insort(taken, middle)
             added.append(middle)

@@ -8,6 +8,7 @@ import pytest
 import gg_mol as gg
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.discretization.segments import pack, unpack
+from gg_mol.integration.engine import Compiled
 from gg_mol.integration.operators import CompiledOperator
 from tests.discretization.test_finite_volumes import ENDS, central
 from tests.support import needs
@@ -194,3 +195,21 @@ def test_a_width_that_is_none_is_named(monkeypatch):
     monkeypatch.setenv("GG_MOL_LANES", "3")
     with pytest.raises(gg.InputError, match="GG_MOL_LANES"):
         gg.discretize(mixed(5))
+
+
+def test_the_product_with_the_jacobian(width):
+    for cells in counts(width):
+        system = gg.discretize(mixed(cells))
+        back_end, x = Compiled(system), np.random.default_rng(cells).normal(size=system.size)
+        operator, (state, vector, product) = back_end.operator(system), back_end.space.new(3)
+        back_end.pack(system.y0, state)
+        back_end.pack(x, vector)
+        _times_jacobian.bound(operator)(state, vector, product)
+        back_end.unpack(product, found := np.empty(system.size))
+        assert found == pytest.approx(system.jacobian(0.1, system.y0) @ x, rel=1e-11, abs=1e-11)
+
+
+@Kernel
+def _times_jacobian(operator, state, vector, product):
+    operator.linearize(0.1, state, 0.0, None)
+    operator.multiply(vector, product)

@@ -228,7 +228,16 @@ def test_a_field_whose_terms_cancel_does_not_stall_the_run():
 
 
 @pytest.mark.parametrize("method", UNSPLIT)
-@pytest.mark.parametrize("atol", [1e-12, 1e-24, 1e-36])
+@pytest.mark.parametrize("atol", [1e-12, 1e-24, 7e-42])
 def test_a_steep_jacobian_is_not_kept_after_its_time(method, atol):
-    solution = gg.solve(one_field("1 - sqrt(u)", 1e-40, 1), method, atol=atol)
+    model = gg.Model({"u": "1 - sqrt(v)", "v": "1 - sqrt(u)"})
+    problem = gg.Problem(model, gg.Mesh([0, 1]), {"u": 1e-40, "v": 1e-40}, (0, 1))
+    solution = gg.solve(problem, method, atol=atol)
     assert solution.y[-1] == pytest.approx(ROOT_GROWTH, rel=1e-4)
+
+
+@pytest.mark.parametrize("method", ADAPTIVE)
+def test_a_dose_that_is_small_beside_the_field(method):
+    for centre in np.linspace(1, 9, 12):
+        problem = one_field("exp(-((t - c)/0.01)^2)*100/sqrt(pi)", 1000, 10, c=centre)
+        assert gg.solve(problem, method).y[-1] == pytest.approx(1001, rel=5e-5)
