@@ -161,7 +161,7 @@ class FiniteVolumeSystem(System):
         return self._on_pattern(np.ones(len(self._compressed_columns[0])))
 
     def _rhs(self, t: float, y: Array) -> Array:
-        self._compiled_rhs(t, y, out := np.empty(self.size))
+        self._compiled_rhs.on_vectors(t, y, out := np.empty(self.size))
         return out
 
     def _jacobian(self, t: float, y: Array) -> sparse.csc_array:

@@ -70,10 +70,10 @@ class BoundsWatch:
 
     def see(self, t: float, y: Array) -> None:
         """Note the sizes of a new state, and warn or raise StepFailure if it is out of range."""
-        if not self._holds(y):
+        if not self._holds(extremes := self._extremes(y)):
             self._inspect(t, y)
         if self.notes_peaks:
-            np.maximum(self.peaks, largest_by_field(y, self.fields), out=self.peaks)
+            np.maximum(self.peaks, np.maximum(-extremes[0], extremes[1]), out=self.peaks)
 
     def _inspect(self, t: float, y: Array) -> None:
         if not np.isfinite(y).all():
@@ -98,13 +98,16 @@ class BoundsWatch:
             self.warnings.append(f"at t = {t:.6g}, {what}, {where}. {self._remedy(t, field)}")
             far = _BLOW_UP * max(high - low, self.peaks[index])
             self._allow(index, low - far, high + far)
-        if not self._holds(y):  # far outside at the first sight
+        if not self._holds(self._extremes(y)):  # far outside at the first sight
             self._inspect(t, y)
 
-    def _holds(self, y: Array) -> bool:
-        """Say whether a state is finite and in range."""
+    def _extremes(self, y: Array) -> tuple[Array, Array]:
         by_field = y.reshape(-1, self.fields).T.copy()
-        return bool(((by_field >= self.low[:, None]) & (by_field <= self.high[:, None])).all())
+        return np.minimum.reduce(by_field, 1), np.maximum.reduce(by_field, 1)
+
+    def _holds(self, extremes: tuple[Array, Array]) -> bool:
+        """Say whether a state is finite and in range."""
+        return all(((extremes[0] >= self.low) & (extremes[1] <= self.high)).tolist())
 
     def _remedy(self, t: float, field: str) -> str:
         if t == self.system.t_span[0]:

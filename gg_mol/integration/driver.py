@@ -83,6 +83,7 @@ def solve(
             solution = _outcome(run, report)
             if not (plan.sizes and plan.sizes.corrected(run.watch.peaks)):
                 break
+            del run, solution  # or two runs would be in memory
     for message in solution.warnings:
         warn(message)
     return solution

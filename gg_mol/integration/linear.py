@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import functools
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -36,22 +36,21 @@ def to_band(matrix: sparse.csc_array, lower: int, upper: int) -> Array:
     return band
 
 
-def balancing_units(matrix: sparse.csc_array, shift: float, fields: int) -> Array | None:
+def balancing_units(band: Array, upper: int, shift: float, fields: int) -> Array | None:
     """Return a unit for each unknown that evens out the ties between fields, if they are uneven.
 
     The choice of pivots depends on the fields' units, and a bad choice can lose every digit.
     """
     if fields < 2:
         return None
-    pairs = matrix.indices % fields * fields + _columns(matrix) % fields
-    ties = np.bincount(pairs, np.abs(matrix.data), fields**2).reshape(fields, fields)
-    ties += np.eye(fields) * (shift * matrix.shape[0] / fields)
+    cells, columns = band.shape[1] // fields, np.arange(fields)[:, None]
+    sums = np.ones(cells) @ np.abs(band.T).reshape(cells, -1)
+    rows = (columns + np.arange(len(band)) - upper) % fields
+    ties = np.bincount((rows * fields + columns).ravel(), sums).reshape(fields, fields)
     if not np.isfinite(ties).all():
         return None
-    units = dgebal(ties, scale=True, permute=False)[3]
-    return (
-        np.tile(units, matrix.shape[0] // fields) if units.max() > _UNEVEN * units.min() else None
-    )
+    units = dgebal(ties + shift * cells * np.eye(fields), scale=True, permute=False)[3]
+    return np.tile(units, cells) if units.max() > _UNEVEN * units.min() else None
 
 
 def balanced(matrix: sparse.csc_array, units: Array) -> sparse.csc_array:
@@ -66,49 +65,59 @@ def factorize(matrix: sparse.csc_array, shift: float = 0.0, fields: int = 1) -> 
     An unknown that no part of the load reaches is exactly zero. Pivoting would leave round-off
     there, which is enough to seed an absent species.
     """
-    units = balancing_units(matrix, shift, fields)
-    solve = _pivoted(matrix if units is None else balanced(matrix, units), shift)
-    reached = functools.lru_cache(1)(functools.partial(_reached, matrix))
+    solve = _pivoted(matrix, shift, fields)
+    unreached: Any = None
 
     def solve_keeping_zeros(b: Array) -> Array:
-        x = solve(b) if units is None else units * solve(b / units)
-        if np.count_nonzero(b) < b.size and x[~(is_loaded := b != 0)].any():
-            x[~reached(is_loaded.tobytes())] = 0
+        nonlocal unreached
+        if unreached is None or (unreached.size and b[unreached].any()):
+            unreached = _unreached(matrix, b != 0)
+        x = solve(b)
+        x[unreached] = 0
         return x
 
     return solve_keeping_zeros
 
 
-def _reached(matrix: sparse.csc_array, loaded: bytes) -> Any:
-    """Say which unknowns are loaded, or are tied by a chain of entries to one that is."""
+def _unreached(matrix: sparse.csc_array, is_loaded: Any) -> Any:
+    """Return the unknowns that are not loaded, nor tied by a chain of entries to one that is."""
+    if is_loaded.all():
+        return np.empty(0, int)
+    ties = copy.copy(matrix)
+    ties.data = (matrix.data != 0).astype(float)
+    for _ in range(4):  # chains are mostly short, and a search is slow to set up
+        before, is_loaded = is_loaded, is_loaded | (ties @ is_loaded.astype(float) > 0)
+        if np.count_nonzero(is_loaded) in (np.count_nonzero(before), is_loaded.size):
+            return np.flatnonzero(~is_loaded)
     from scipy.sparse.csgraph import breadth_first_order
 
     size, is_entry = matrix.shape[0], matrix.data != 0
     # A column lists the rows that it acts on. One more vertex acts on all that are loaded.
-    targets = np.concatenate(
-        [matrix.indices[is_entry], np.flatnonzero(np.frombuffer(loaded, bool))]
-    )
+    targets = np.concatenate([matrix.indices[is_entry], np.flatnonzero(is_loaded)])
     starts = np.concatenate([[0], np.cumsum(is_entry)])[matrix.indptr]
     graph = sparse.csr_array(
         (np.ones(len(targets)), targets, np.append(starts, len(targets))), (size + 1,) * 2
     )
     is_reached = np.zeros(size + 1, bool)
     is_reached[breadth_first_order(graph, size, return_predecessors=False)] = True
-    return is_reached[:-1]
+    return np.flatnonzero(~is_reached)
 
 
-def _pivoted(matrix: sparse.csc_array, shift: float) -> Solver:
+def _pivoted(matrix: sparse.csc_array, shift: float, fields: int) -> Solver:
     size = matrix.shape[0]
     lower, upper = bandwidths(matrix)
     if (2 * lower + upper + 1) * size <= 10 * (matrix.nnz + size):
         band = to_band(matrix, lower, lower + upper)  # pivoting widens the upper band
+        if (units := balancing_units(band[lower:], upper, shift, fields)) is not None:
+            solve_balanced = _pivoted(balanced(matrix, units), shift, 1)
+            return lambda b: units * solve_balanced(b / units)
         band[lower + upper] += shift
         factor, solve = get_lapack_funcs(("gbtrf", "gbtrs"), (band,))
         factors, pivots, singular = factor(band, lower, upper, overwrite_ab=True)
         if not singular:
             return lambda b: solve(factors, lower, upper, b, pivots)[0]
     else:
-        from scipy.sparse.linalg import splu
+        from scipy.sparse.linalg import splu  # it scales rows and columns itself
 
         try:
             return splu(matrix + shift * sparse.eye_array(size, format="csc")).solve

@@ -58,8 +58,8 @@ class Linearizer(NamedTuple):
             # If the rate turns, there is a balance within reach, and the steep slope holds it.
             goes_on, change = np.sign(here[row]) * there[row] > 0, there[row] - here[row]
             ahead[row] = np.where(goes_on, ahead[row], y[row])
-            excess = abs(foretold[row]) - abs(change)
-            return np.where(goes_on & (2 * excess > abs(here[row])), 1.0, 0.0)
+            is_too_steep = abs(foretold[row]) > 4 * abs(change) + abs(here[row]) / 2
+            return np.where(goes_on & is_too_steep, 1.0, 0.0)
 
         return space.total(misleads)
 

@@ -61,7 +61,7 @@ class FieldSizes:
     def __init__(self, system: System, wanted: Any, trial: Callable[[Array | None], Trial]) -> None:
         (t, end), fields = system.t_span, len(wanted)
         start = self.values = largest_by_field(system.y0, fields)
-        reach = (end - t) * np.nan_to_num(largest_by_field(system.rhs(t, system.y0), fields))
+        reach = np.fmax((end - t) * largest_by_field(system.rhs(t, system.y0), fields), 0)
         self.rough: _Findings | None = None
         if not isinstance(system, FiniteVolumeSystem):
             self.values = np.minimum(np.fmax(start, reach), 1)

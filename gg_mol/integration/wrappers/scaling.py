@@ -9,7 +9,7 @@ from typing import Any
 from gg_mol.checks import Array
 from gg_mol.discretization.system import System
 from gg_mol.integration.contract import Settings, Stepper
-from gg_mol.integration.linear import balanced, balancing_units
+from gg_mol.integration.linear import balanced, balancing_units, bandwidths, to_band
 
 
 def in_like_units(
@@ -24,7 +24,10 @@ def in_like_units(
     if fields > 1:  # off zero, where ties between fields often vanish
         aside = system.for_run(system.counts.copy(), system.window, system.origin)
         jacobian = aside.jacobian(t_span[0], y + settings.atol / settings.rtol)
-        units = balancing_units(jacobian, 1 / (t_span[1] - t_span[0]), fields)
+        lower, upper = bandwidths(jacobian)
+        units = balancing_units(
+            to_band(jacobian, lower, upper), upper, 1 / (t_span[1] - t_span[0]), fields
+        )
     if units is None:
         return make(system, t_span, y, settings)
     scaled = dataclasses.replace(settings, atol=settings.atol / units)

@@ -26,7 +26,7 @@ class _NewtonMatrix:
 
     def __init__(self, system: System, settings: Settings, span: float) -> None:
         self.counts, self.fields, self.span = system.counts, len(system.fields), span
-        self.jacobian = NewtonJacobian(system, settings)
+        self.jacobian, self.was_multiplied = NewtonJacobian(system, settings), False
 
     def factor(self, t: float, y: Array, shift: float, is_new: bool) -> int:
         if is_new:
@@ -35,20 +35,24 @@ class _NewtonMatrix:
         self.factored, self.solver = shift, factorize(self.matrix, shift, self.fields)
         return 0
 
-    def solve(self, load: Array, shift: float) -> Array:
-        self.shift, self.scale = shift, (1 + shift / self.factored) / 2
-        return self.solver(load) / self.scale
+    def solve(self, load: Array, shift: float, factor: float = 1.0) -> Array:
+        """Return `factor` times the solution; or undo `times`, if that came just before."""
+        was_multiplied, self.was_multiplied = self.was_multiplied, False
+        if was_multiplied:
+            return load
+        return self.solver(load) * (2 * factor / (1 + shift / self.factored))
 
-    def times(self, v: Array) -> Array:
-        """Undo the last `solve`."""
-        return self.scale * (self.factored * v + self.matrix @ v)
+    def times(self, result: Any) -> Any:
+        """Stand in for a product, which GMRES only ever hands straight back to `solve`."""
+        self.was_multiplied = True
+        return result
 
 
 class SundaeStepper(SundialsStepper):
     """Solves with our own LU, in O(N) memory, by posing it as one iteration of GMRES.
 
-    The LU is the preconditioner, and its own matrix is the operator. More iterations could only
-    follow round-off, and then GMRES breaks down and passes a step with no correction at all.
+    The LU is the preconditioner, and the preconditioned operator is the identity. More iterations
+    could only follow round-off, and then GMRES breaks down and passes a step uncorrected.
     """
 
     def create(self, max_order: int, max_step: float) -> Any:
@@ -91,10 +95,10 @@ class SundaeStepper(SundialsStepper):
         def solve(
             s: float, y: Any, yp: Any, r: Any, z: Any, gamma: float, tol: Any, _: Any
         ) -> None:
-            self.fill(z, lambda: newton.solve(r, 1 / gamma) / gamma)
+            self.fill(z, lambda: newton.solve(r, 1 / gamma, 1 / gamma))
 
         def times(s: float, y: Array, yp: Array, v: Array, out: Array) -> None:
-            self.fill(out, lambda: newton.shift * v - newton.times(v))
+            self.fill(out, lambda: newton.times(0))  # CVODE takes gamma times it from v
 
         precond, jactimes = cvode.CVODEPrecond(setup, solve), cvode.CVODEJacTimes(None, times)
         return {"precond": precond, "jactimes": jactimes}
