@@ -1,4 +1,4 @@
-"""Time gg_mol against its peers. Takes about 20 minutes, on an otherwise idle machine."""
+"""Time gg_mol against its peers. Takes about 15 minutes, on an otherwise idle machine."""
 
 import os
 import platform
