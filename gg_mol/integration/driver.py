@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -77,10 +78,12 @@ def solve(
     integrator, options = chosen_method(problem, method, options)
     with tracking(options.get("progress"), integrator.name) as report, np.errstate(all="ignore"):
         plan = Plan(problem, integrator, options, started)
-        plan.sizes = sizes_for(plan)
+        with _keeping_results(lambda: Run(plan)):
+            plan.sizes = sizes_for(plan)
         while True:
             run = Run(plan)
-            solution = _outcome(run, report)
+            with _keeping_results(lambda: run):
+                solution = run.solution(run.integrate(report))
             if not (plan.sizes and plan.sizes.corrected(run.watch.peaks)):
                 break
             del run, solution  # or two runs would be in memory
@@ -103,16 +106,18 @@ def chosen_method(
     return integrator, options
 
 
-def _outcome(run: Run, report: Callable[[float], object]) -> Solution:
-    """Return the solution of a run, or raise an error that holds what there is of it."""
+@contextmanager
+def _keeping_results(current: Callable[[], Run]) -> Iterator[None]:
+    """Give any error what there is of the `current` run's solution."""
     try:
-        return run.solution(run.integrate(report))
+        yield
     except StepFailure as failure:
-        raise run.error(failure) from None
+        raise current().error(failure) from None
     except KeyboardInterrupt:
+        run = current()
         interrupt = Interrupted(f"stopped at t = {run.last[0]:g}; see .solution")
         interrupt.solution = run.solution("interrupted")
         raise interrupt from None
     except Exception as error:
-        vars(error).setdefault("solution", run.solution("failed"))  # a callback's own error
+        vars(error).setdefault("solution", current().solution("failed"))  # a callback's own error
         raise

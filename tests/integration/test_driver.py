@@ -165,3 +165,15 @@ def test_a_wrong_jacobian_is_noticed(wrong):
 def test_bad_systems_are_named(build, words):
     with pytest.raises(gg.InputError, match=words):
         build()
+
+
+@pytest.mark.parametrize(
+    ("raised", "seen"), [(KeyError, KeyError), (KeyboardInterrupt, gg.Interrupted)]
+)
+def test_an_error_while_the_fields_are_sized_still_holds_the_start(raised, seen):
+    def rhs(t, y):
+        raise raised
+
+    with pytest.raises(seen) as caught:
+        gg.solve(gg.System(rhs, [3], (0, 1)))
+    assert caught.value.solution.y.tolist() == [[3]]
