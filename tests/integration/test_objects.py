@@ -115,6 +115,6 @@ def test_a_parameter_that_is_meant_to_vary_in_time(tmp_path):
         (tmp_path / "k.csv").write_text(f"{name},k\n0,1\n1,2")
         with pytest.warns(gg.AccuracyWarning, match="has the column.*function of x"):
             gg.profiles.from_table(tmp_path / "k.csv")
-    for header in ("x,T", "thickness,k", "x,time"):
+    for header in ("x,T", "thickness,k", "x,time", "Time course\nz,A", "Date,Monday\nx,A"):
         (tmp_path / "k.csv").write_text(f"{header}\n0,1\n1,2")
         assert gg.profiles.from_table(tmp_path / "k.csv")(0.5) == 1.5

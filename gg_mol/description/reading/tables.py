@@ -73,9 +73,8 @@ def from_table(
         separator, rows = _split(lines)
         header, rows = _body(rows)
         picked = _picked_columns(header, rows, columns)
-        for row in header[-2:]:  # the names, or the names and their units
-            if picked[0] < len(row.cells) and _TIME.fullmatch(name := row.cells[picked[0]]):
-                warn(f"{os.fspath(path)} has the column {checks.quoted(name)}, but {NOT_OF_TIME}")
+        if name := _name_of_time(header, picked):
+            warn(f"{os.fspath(path)} has the column {checks.quoted(name)}, but {NOT_OF_TIME}")
         rows = [_Row(row.line, [_cell(row, column) for column in picked]) for row in rows]
         mark = _decimal_mark(rows, separator, decimal)
         x, values = np.array([[_value(row, cell, mark) for cell in row.cells] for row in rows]).T
@@ -160,6 +159,16 @@ def _picked_columns(header: list[_Row], rows: list[_Row], columns: object) -> li
         else checks.count(column, "a column number", 0, filled[-1])
         for column in columns
     ]
+
+
+def _name_of_time(header: list[_Row], picked: list[int]) -> str | None:
+    """Return the heading of the positions, if it is that of a time."""
+    # The last rows that head both columns: the names, and perhaps their units. A title does not.
+    full = [r.cells for r in header if all(k < len(r.cells) and r.cells[k] for k in picked)]
+    names = [cells[picked[0]] for cells in full[-2:]]
+    return (
+        None if any(map(_POSITION.fullmatch, names)) else next(filter(_TIME.fullmatch, names), None)
+    )
 
 
 def _cell(row: _Row, column: int) -> str:
