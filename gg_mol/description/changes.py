@@ -6,6 +6,17 @@ import operator
 from abc import ABC, abstractmethod
 from typing import Any, Self
 
+import numpy as np
+
+
+def detached(value: Any) -> Any:
+    """Copy dicts, lists and writable arrays, at any depth. All else is shared."""
+    if type(value) is dict:
+        return {key: detached(item) for key, item in value.items()}
+    if type(value) is list:
+        return [detached(item) for item in value]
+    return value.copy() if type(value) is np.ndarray and value.flags.writeable else value
+
 
 class Changeable(ABC):
     """A description whose public attributes, and the dicts among them, may be assigned to."""
@@ -23,7 +34,7 @@ class Changeable(ABC):
 
     def _copy(self) -> Self:
         twin = object.__new__(type(self))
-        vars(twin).update({n: dict(v) if type(v) is dict else v for n, v in vars(self).items()})
+        vars(twin).update({n: detached(v) for n, v in vars(self).items() if n != "_checked"})
         vars(twin).update({name: getattr(self, name)._copy() for name in self._parts})
         twin._note_checked()
         return twin

@@ -9,6 +9,7 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
+from gg_mol.description.changes import detached
 from gg_mol.description.features import Features
 from gg_mol.description.problem import Problem
 from gg_mol.discretization.finite_volumes import system_of
@@ -79,7 +80,9 @@ class Plan:
     def recorded_options(self) -> dict[str, Any]:
         """Return the options that would repeat the run, without output times and callables."""
         left_out = ("t_eval", "events", "progress")
-        options = {name: value for name, value in self.options.items() if name not in left_out}
+        options = {
+            name: detached(value) for name, value in self.options.items() if name not in left_out
+        }
         if self.sizes:
             atol, fields = self.atol.tolist(), self.system.fields
             is_known = ~(self.sizes.is_unknown & np.isnan(self.given_atol))

@@ -118,3 +118,10 @@ def test_a_parameter_that_is_meant_to_vary_in_time(tmp_path):
     for header in ("x,T", "thickness,k", "x,time", "Time course\nz,A", "Date,Monday\nx,A"):
         (tmp_path / "k.csv").write_text(f"{header}\n0,1\n1,2")
         assert gg.profiles.from_table(tmp_path / "k.csv")(0.5) == 1.5
+
+
+def test_a_result_does_not_follow_a_list_within_its_options(decay):
+    decay.options["restarts"] = restarts = [0.5]
+    solution = gg.solve(decay)
+    restarts.append(0.7)
+    assert solution.options["restarts"] == solution.problem.options["restarts"] == [0.5]
