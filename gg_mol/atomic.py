@@ -30,5 +30,6 @@ def check_writable(folder: Path, *names: str) -> None:
         write_atomically(folder / f".{secrets.token_hex(8)}.probe", b"0").unlink()
     except OSError as error:
         raise OSError(error.errno, f"cannot write there ({error.strerror})", str(folder)) from None
-    for path in (folder / name for name in names if (folder / name).is_dir()):
-        raise IsADirectoryError(errno.EISDIR, "a folder is in the way", str(path))
+    for name in names:
+        if (folder / name).is_dir():
+            raise IsADirectoryError(errno.EISDIR, "a folder is in the way", str(folder / name))

@@ -145,5 +145,5 @@ def optional_module(name: str, wanted_for: str, command: str) -> ModuleType:
     except ImportError as error:
         raise Unavailable(
             f"{wanted_for} needs a package that cannot be imported ({error}). "
-            f"{'In the gg_mol source folder, run' if '.[' in command else 'Run'}: {command}"
+            f"In the gg_mol source folder, run: {command}"
         ) from None

@@ -12,12 +12,10 @@ from gg_mol.compiler.duals import Dual
 from gg_mol.compiler.flow import Variable, when
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Row
-from gg_mol.compiler.operands import mapped
-from gg_mol.compiler.values import rolled
 from gg_mol.discretization import terms
 from gg_mol.discretization.blocks import Pattern, Sparse, Tridiagonal
 from gg_mol.discretization.equations import Equations
-from gg_mol.discretization.segments import Segments
+from gg_mol.discretization.segments import Segments, from_lane
 from gg_mol.discretization.table import PackedTable
 from gg_mol.discretization.terms import Cell, Number, Numbers
 
@@ -122,9 +120,9 @@ class Transport:
         self._faces, self._constants = _Faces(grid.equations, lagged), grid.table.constants(t)
         segments, faces = grid.segments, self._faces
         self._first, last = self._site(segments.first), self._site(in_row(segments.last))
-        following = mapped(functools.partial(rolled, by=1), self._first)
+        following = from_lane(1, self._first)
         seams = faces.between(last, following, self.numbers(in_row(segments.last)))
-        before = moved(mapped(functools.partial(rolled, by=-1), seams), -1)
+        before = moved(from_lane(-1, seams), -1)
         left = self._at_end(0, self._first, np.minimum(1, segments.last))
         right = self._at_end(1, last, np.maximum(segments.last - 1, 0))
         self.leftmost = segments.in_lane(0, left, before)
@@ -202,8 +200,8 @@ def linearize(grid: Grid, t: float, y: Any, jacobian: Tridiagonal, dfdt: Any) ->
 @Kernel
 def multiply(segments: Segments, matrix: Tridiagonal, x: Any, out: Any) -> None:
     """Fill `out` with the product of a matrix and a state."""
-    before = Variable(mapped(functools.partial(rolled, by=-1), x[segments.last]), segments.width)
-    beyond = mapped(functools.partial(rolled, by=1), segments.first(x))
+    before = Variable(from_lane(-1, x[segments.last]), segments.width)
+    beyond = from_lane(1, segments.first(x))
     for row in segments.down(before):
         lower, diagonal, upper = matrix.load(row)
         after = np.where(row < segments.last, x[np.minimum(row + 1, segments.last)], beyond)

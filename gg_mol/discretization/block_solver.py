@@ -11,14 +11,14 @@ The spike F ties a cell to the separator on the left, which in turn collects ``G
     F_0 = I,    F_i = P_i F_{i-1},    G_0 = U_left R_0,    G_i = G_{i-1} U_{i-1} R_i.
 
 What remains is a block-tridiagonal system of the separators, one in each lane. Parallel cyclic
-reduction solves it in log2(width) rounds.
+reduction solves it in log2(width) rounds. Going round the lanes does no harm: the outermost blocks
+are zero, and so is all that they multiply.
 
 Nothing is pivoted. Instead, a pivot that is small or has grown large is reported as doubtful.
 """
 
 from __future__ import annotations
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,10 +26,8 @@ import numpy as np
 from gg_mol.compiler.flow import Variable, when
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Row
-from gg_mol.compiler.operands import mapped
-from gg_mol.compiler.values import rolled
 from gg_mol.discretization.blocks import Blocks, Pattern, Shape, Sparse, Tridiagonal
-from gg_mol.discretization.segments import Segments
+from gg_mol.discretization.segments import Segments, from_lane
 
 # Both are ratios of rates, so that the units of the fields do not matter.
 _SMALLEST_PIVOT = 1e-4  # of the shift
@@ -71,11 +69,6 @@ def _distances(width: int) -> list[int]:
     return [2**power for power in range(width.bit_length() - 1)]
 
 
-def _from_lane(distance: int, thing: Any) -> Any:
-    # Going round does no harm: the outermost blocks are zero, and so is all that they multiply.
-    return mapped(functools.partial(rolled, by=distance), thing)
-
-
 class Elimination:
     """Fills the factors row by row, given L of each segment's first cell and U of its last."""
 
@@ -91,7 +84,7 @@ class Elimination:
         self._upper = pattern.blocks[2].variable(zero, width)
         self._spike = pattern.reaching.variable(zero, width)
         self._seed = Shape(zero.size, tuple(identity.entries)).variable(identity, width)
-        self._tie = pattern.coupled.variable(_from_lane(-1, last_upper), width)
+        self._tie = pattern.coupled.variable(from_lane(-1, last_upper), width)
         self._fill = pattern.reaching.variable(zero, width)
         self._doubts = Variable(0.0, width)
         self.carried = [part for part in vars(self).values() if isinstance(part, Variable)]
@@ -116,23 +109,21 @@ class Elimination:
         """Reduce the separators, given their D. Return whether all pivots were sound."""
         factors, first = self._factors, self._first_lower
         factors.across.store(0, first)
-        block = factors.inverse.load(self._last) - _from_lane(1, self._fill.value @ first)
-        lower, upper = factors.spike.load(self._last) @ first, _from_lane(1, self._tie.value)
+        block = factors.inverse.load(self._last) - from_lane(1, self._fill.value @ first)
+        lower, upper = factors.spike.load(self._last) @ first, from_lane(1, self._tie.value)
         for index, distance in enumerate(_distances(factors.segments.width)):
             inverse = self._inverted(block, diagonal)
             left, right = (
-                lower @ _from_lane(-distance, inverse),
-                upper @ _from_lane(distance, inverse),
+                lower @ from_lane(-distance, inverse),
+                upper @ from_lane(distance, inverse),
             )
             factors.across.store(2 * index + 1, left)
             factors.across.store(2 * index + 2, right)
-            block = (
-                block - left @ _from_lane(-distance, upper) - right @ _from_lane(distance, lower)
-            )
+            block = block - left @ from_lane(-distance, upper) - right @ from_lane(distance, lower)
             if 2 * distance < factors.segments.width:
                 lower, upper = (
-                    left @ _from_lane(-distance, lower),
-                    right @ _from_lane(distance, upper),
+                    left @ from_lane(-distance, lower),
+                    right @ from_lane(distance, upper),
                 )
         factors.inverse.store(self._last, self._inverted(block, diagonal))
         return factors.segments.across(np.add, self._doubts.value) == 0
@@ -181,13 +172,13 @@ class Substitution:
 
     def finish(self) -> None:
         """Solve for the separators."""
-        factors, load = self._factors, self._before.value + _from_lane(1, self._owed.value)
+        factors, load = self._factors, self._before.value + from_lane(1, self._owed.value)
         for index, distance in enumerate(_distances(factors.segments.width)):
-            partly = factors.across.load(2 * index + 1).times(_from_lane(-distance, load), load)
-            load = factors.across.load(2 * index + 2).times(_from_lane(distance, load), partly)
+            partly = factors.across.load(2 * index + 1).times(from_lane(-distance, load), load)
+            load = factors.across.load(2 * index + 2).times(from_lane(distance, load), partly)
         separators = factors.inverse.load(self._last).times(load)
         self._after = Variable(separators, factors.segments.width)
-        self._left = factors.across.load(0).times(_from_lane(-1, separators))
+        self._left = factors.across.load(0).times(from_lane(-1, separators))
 
     def give(self, row: Any, q: Row) -> Row:
         """Return the next row of the solution, from the last upwards."""

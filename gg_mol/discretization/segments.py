@@ -21,7 +21,7 @@ from gg_mol.compiler.kernels import Kernel, Unrolled
 from gg_mol.compiler.machine import host_width
 from gg_mol.compiler.memory import Row, Vectors, allocated
 from gg_mol.compiler.operands import mapped, where
-from gg_mol.compiler.values import lane_numbers
+from gg_mol.compiler.values import lane_numbers, rolled
 
 _WIDTHS = ("1", "2", "4", "8", "16")
 
@@ -149,6 +149,11 @@ class Segments(NamedTuple):
                 for field in range(self.fields):
                     cell = start.numbers(row * self.fields)
                     yield states.numbers(row), field * self.width + lane, cell, field
+
+
+def from_lane(distance: int, thing: Any) -> Any:
+    """Give each lane the numbers of the lane `distance` further on, going round at the ends."""
+    return mapped(functools.partial(rolled, by=distance), thing)
 
 
 @Kernel

@@ -14,7 +14,7 @@ from gg_mol.discretization.system import System
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator, Settings, StepFailure
 from gg_mol.integration.registry import DEFAULT_METHOD
-from gg_mol.integration.sizes import largest_by_field
+from gg_mol.integration.sizes import largest_by_field, reach_of
 
 _GUARD = " Where a field under a root reaches zero, guard it, as in sqrt(max(u, 0))."
 
@@ -63,10 +63,10 @@ def explain(system: System, method: Integrator, settings: Settings, t: float, y:
 
 def _usual_sizes(system: System) -> Array:
     """Return for each unknown its field's size at the start, or what its first rate would add."""
-    fields, (start, end) = len(system.fields) or 1, system.t_span
+    fields = len(system.fields) or 1
     sizes = largest_by_field(system.y0, fields)
     if not sizes.all():
-        reach = (end - start) * largest_by_field(system.rhs(start, system.y0), fields)
+        reach = reach_of(system)
         sizes = np.where(sizes > 0, sizes, np.where(reach > 0, reach, math.inf))
     return np.tile(sizes, system.size // fields)
 

@@ -56,8 +56,6 @@ def tolerances(options: Mapping[str, Any], system: System) -> tuple[float, Array
         atol = np.full(fields, math.nan)
         for field, value in checks.mapping(given, "atol", system.fields).items():
             atol[system.fields.index(field)] = checks.number(value, f"atol for {field!r}")
-    elif isinstance(given, float):
-        atol = np.full(fields, checks.number(given, "atol"))
     else:
         atol = checks.vector(checks.listed(given, "atol"), "atol")
     if len(atol) not in (1, fields, system.size):
@@ -72,9 +70,7 @@ def tolerances(options: Mapping[str, Any], system: System) -> tuple[float, Array
 
 def for_each_unknown(atol: Array, size: int) -> Array:
     """Repeat an atol along a state."""
-    repeated = np.empty((size // len(atol), len(atol)))
-    repeated[:] = np.maximum(atol, _SMALLEST_ATOL)
-    return repeated.ravel()
+    return np.tile(np.maximum(atol, _SMALLEST_ATOL), size // len(atol))
 
 
 def step_budget(options: Mapping[str, Any], t_span: tuple[float, float]) -> int:

@@ -54,10 +54,10 @@ class Run:
     def integrate(self, report: Callable[[float], object]) -> str:
         """Cross the segments, and return the status at the end."""
         status, counts = "finished", self.plan.counts
+        # Counted from the segment's start, a step can be shorter than round-off in t. Fixed
+        # steps keep their own grid, and a user's stepper may have its own use for t.
+        is_ours = type(self.method).stepper.__module__.startswith("gg_mol.")
         for span, window, pace in self.plan.segments:
-            # Counted from the segment's start, a step can be shorter than round-off in t. Fixed
-            # steps keep their own grid, and a user's stepper may have its own use for t.
-            is_ours = type(self.method).stepper.__module__.startswith("gg_mol.")
             origin = span[0] if is_ours and not self.plan.dt else 0.0
             self.output.enter(span, origin)
             if self.stepper:

@@ -33,6 +33,12 @@ def largest_by_field(y: Array, fields: int) -> Array:
     return np.abs(y.reshape(-1, fields).T, order="C").max(axis=1)
 
 
+def reach_of(system: System) -> Array:
+    """Return what the first rate of each field would add over the span; 0 where it is NaN."""
+    (start, end), fields = system.t_span, len(system.fields) or 1
+    return np.fmax((end - start) * largest_by_field(system.rhs(start, system.y0), fields), 0)
+
+
 class FieldSizes:
     """Estimates the sizes before a run, and checks them after it.
 
@@ -59,9 +65,8 @@ class FieldSizes:
     """
 
     def __init__(self, system: System, wanted: Any, trial: Callable[[Array | None], Trial]) -> None:
-        (t, end), fields = system.t_span, len(wanted)
-        start = self.values = largest_by_field(system.y0, fields)
-        reach = np.fmax((end - t) * largest_by_field(system.rhs(t, system.y0), fields), 0)
+        start = self.values = largest_by_field(system.y0, len(wanted))
+        reach, end = reach_of(system), system.t_span[1]
         self.rough: _Findings | None = None
         if not isinstance(system, FiniteVolumeSystem):
             self.values = np.minimum(np.fmax(start, reach), 1)
