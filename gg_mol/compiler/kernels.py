@@ -99,7 +99,7 @@ class _Bound:
         return gateway()(self.by_form[form].address, leading + rest)
 
     def on_vectors(self, number: float, source: Any, target: Any) -> float:
-        """Call it with a float and two flat arrays of floats, in a third of the time."""
+        """Call it with a float and two flat arrays of floats, without working out their form."""
         if not (self.start and (code := self.by_form.get(_ON_VECTORS))):
             return self(number, source, target)
         rest = struct.pack("dqq", number, address_of(source), address_of(target))

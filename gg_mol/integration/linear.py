@@ -117,7 +117,7 @@ def _pivoted(matrix: sparse.csc_array, shift: float, fields: int) -> Solver:
         if not singular:
             return lambda b: solve(factors, lower, upper, b, pivots)[0]
     else:
-        from scipy.sparse.linalg import splu  # it scales rows and columns itself
+        from scipy.sparse.linalg import splu
 
         try:
             return splu(matrix + shift * sparse.eye_array(size, format="csc")).solve

@@ -81,6 +81,8 @@ def test_a_file_says_what_python_says(load):
 def test_the_default_options_belong_to_the_default_method(load):
     problem = load(EVERYTHING)
     assert gg.solve(problem, dt=0.25).stats.steps == 2
+    options = gg.solve(problem, "bdf").options
+    assert (set(options), options["rtol"], options["atol"]["u"]) == ({"rtol", "atol"}, 1e-6, 4e-9)
     assert (
         gg.solve(problem, "bdf").options
         == gg.solve(problem.replace(method=None, options={})).options
