@@ -27,10 +27,12 @@ _PARTIALS: dict[str, tuple[Callable[..., Any], ...]] = {
         lambda r, a, b: b * np.power(a, b - 1),
         lambda r, a, b: r * np.log(a),
     ),
+    "remainder": (lambda r, a, b: 1, lambda r, a, b: (r - a) / b),
     "absolute": (lambda r, a: np.sign(a),),
     "sqrt": (lambda r, a: 0.5 / r,),
     "exp": (lambda r, a: r,),
     "log": (lambda r, a: np.divide(1.0, a),),
+    "log10": (lambda r, a: np.divide(1 / math.log(10), a),),
     "sin": (lambda r, a: np.cos(a),),
     "cos": (lambda r, a: -np.sin(a),),
     "tan": (lambda r, a: 1 + r * r,),
@@ -44,7 +46,7 @@ _PARTIALS: dict[str, tuple[Callable[..., Any], ...]] = {
     "erfc": (lambda r, a: -_GAUSSIAN * np.exp(-a * a),),
 }
 _LINEAR = ("add", "subtract", "negative")
-_FLAT = ("sign", "less", "less_equal", "greater", "greater_equal")
+_FLAT = ("sign", "floor", "less", "less_equal", "greater", "greater_equal")
 
 
 class Dual(Operand):

@@ -18,7 +18,7 @@ _COMPARISONS = {"less": "<", "less_equal": "<=", "greater": ">", "greater_equal"
 _COMPARISONS |= {"equal": "==", "not_equal": "!="}
 _LOGIC = {"logical_and": "and_", "bitwise_and": "and_", "logical_or": "or_", "bitwise_or": "or_"}
 _LOGIC |= {"logical_not": "not_"}
-_INTRINSICS = {"sqrt": "sqrt", "absolute": "fabs"}
+_INTRINSICS = {"sqrt": "sqrt", "absolute": "fabs", "floor": "floor"}
 _C_NAMES = {"arcsin": "asin", "arccos": "acos", "arctan": "atan", "power": "pow"}
 
 
@@ -145,6 +145,9 @@ def _simplified(name: str, a: Any, b: Any = None, c: Any = None) -> Any:
             return a * a
         case "maximum" | "minimum":  # NaN wins, as in NumPy
             return np.where((a > b if name == "maximum" else a < b) | (a != a), a, b)
+        case "remainder":  # with the sign of b, where C's has that of a
+            rest = np.fmod(a, b)
+            return np.where(rest * np.sign(b) < 0, rest + b, rest)
         case "sign":
             return np.where(a > 0, 1.0, np.where(a < 0, -1.0, a))
     return None

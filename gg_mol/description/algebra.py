@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import sympy as sp
@@ -20,8 +19,10 @@ from gg_mol.errors import InputError
 
 _LARGEST_EXACT = 10**4  # larger integers become floats, so that no power of them can grow long
 
-_OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(sp, name, None) or getattr(sp, name.title()) for name in UNARY},
+_OPERATIONS: dict[str, Any] = {
+    **{name: getattr(sp, name, None) or getattr(sp, name.title(), None) for name in UNARY},
+    "log10": lambda value: sp.log(value, 10),
+    "mod": functools.partial(sp.Mod, evaluate=False),
     **{"<": sp.Lt, "<=": sp.Le, ">": sp.Gt, ">=": sp.Ge, "and": sp.And, "or": sp.Or, "not": sp.Not},
     "true": lambda: sp.true,
     "pi": lambda: sp.pi,
@@ -121,7 +122,7 @@ def derivative(expression: sp.Expr, variable: sp.Symbol) -> sp.Expr:
     Unlike `sympy.diff`, this gives no Dirac deltas at jumps, and m*u**(m - 1) for u**m in place
     of m*u**m/u, which is NaN at u = 0.
     """
-    if not expression.has(variable) or expression.func in (sp.sign, sp.Heaviside):
+    if not expression.has(variable) or expression.func in (sp.sign, sp.Heaviside, sp.floor):
         return sp.S.Zero
     if expression == variable:
         return sp.S.One
@@ -142,6 +143,8 @@ def _partial(expression: sp.Expr, index: int) -> sp.Expr:
     if expression.is_Pow:
         base, power = operands
         return power * base ** (power - 1) if index == 0 else expression * sp.log(base)
+    if expression.func is sp.Mod:
+        return -sp.floor(operands[0] / operands[1]) if index else sp.S.One
     if expression.func is sp.Abs:
         return sp.sign(own)
     if expression.func in (sp.Min, sp.Max):

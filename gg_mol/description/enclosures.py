@@ -14,7 +14,8 @@ import numpy as np
 
 from gg_mol.description.trees import COMPARISONS, OPERATIONS, Node, Tree, evaluate, names_of
 
-_DOMAINS = {"log": (0, math.inf), "sqrt": (0, math.inf), "asin": (-1, 1), "acos": (-1, 1)}
+_DOMAINS = dict.fromkeys(("log", "log10", "sqrt"), (0, math.inf))
+_DOMAINS |= dict.fromkeys(("asin", "acos"), (-1, 1))
 _CRESTS = {"sin": 0.25, "cos": 0.0}  # in periods
 
 
@@ -36,6 +37,10 @@ class Enclosure(NamedTuple):
     def holds_zero(self) -> Any:
         """Say whether zero lies within the bounds."""
         return (self.low <= 0) & (self.high >= 0)
+
+
+def _exactly(value: Any) -> Enclosure:
+    return Enclosure(value, value, value)
 
 
 def _hull(ends: Any, *corners: Any) -> Enclosure:
@@ -69,8 +74,7 @@ class Survey:
             if isinstance(tree, Node) and self._moves(tree):
                 self._known[tree] = self._operation(tree, list(map(self._enclose, tree.operands)))
             else:
-                value = 1.0 * evaluate(tree, self._values)
-                self._known[tree] = Enclosure(value, value, value)
+                self._known[tree] = _exactly(1.0 * evaluate(tree, self._values))
         return self._known[tree]
 
     def _operation(self, node: Node, parts: list[Enclosure]) -> Enclosure:
@@ -99,12 +103,16 @@ class Survey:
             )._replace(ends=ends)
         if name in _CRESTS:  # a wave is never hidden, however fast
             return _wave(name, first, ends)
+        if name == "mod":
+            return self._remainder(first, parts[1], ends)
+        if name == "floor":
+            self._test(first.plus(_exactly(-np.floor(first.low) - 1)))
         if name in ("abs", "sign", "heaviside"):
             self._test(first)
         result = _power(first, parts[1], ends) if name == "power" else _function(name, parts, ends)
         return (
             result
-            if name in ("and", "or", "not", "abs", "sign", "heaviside")
+            if name in ("and", "or", "not", "abs", "sign", "heaviside", "floor")
             else self._curve(result)
         )
 
@@ -115,6 +123,15 @@ class Survey:
     def _test(self, quantity: Enclosure) -> None:
         if np.ndim(quantity.ends) == 2:
             self.tests.append(quantity)
+
+    def _remainder(self, value: Enclosure, period: Enclosure, ends: Any) -> Enclosure:
+        turns = _times(value, (period, True))
+        first = np.floor(turns.low)
+        self._test(turns.plus(_exactly(-first - 1)))
+        within = value.plus(_times(period, (_exactly(-first), False)))
+        wraps = turns.high >= first + 1
+        low = np.where(wraps, np.minimum(period.low, 0), within.low)
+        return Enclosure(ends, low, np.where(wraps, np.maximum(period.high, 0), within.high))
 
     def _extreme(self, name: str, parts: list[Enclosure]) -> Enclosure:
         best, pick = parts[0], np.maximum if name == "max" else np.minimum
@@ -164,7 +181,7 @@ def _function(name: str, parts: list[Enclosure], ends: Any) -> Enclosure:
     if name in _DOMAINS:
         lows, highs = ([np.clip(bounds[0], *_DOMAINS[name])] for bounds in (lows, highs))
     corners = [1.0 * function(*lows), 1.0 * function(*highs)]
-    if name in ("abs", "cosh"):
+    if name in ("abs", "cosh", "sech"):
         corners.append(function(np.clip(0, lows[0], highs[0])))
     if name == "tan":
         turns = [np.floor(bound / math.pi + 0.5) for bound in (*lows, *highs)]

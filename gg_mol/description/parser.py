@@ -13,7 +13,7 @@ from gg_mol import checks, limits
 from gg_mol.description.trees import UNARY, Node, Tree, evaluate, names_of
 from gg_mol.errors import InputError
 
-_FUNCTIONS = (*UNARY, "min", "max", "where", "piecewise")
+_FUNCTIONS = (*UNARY, "mod", "min", "max", "where", "piecewise")
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
 _TRUE = Node("true")
 
@@ -151,6 +151,8 @@ class _Reader:
             return Node("piecewise", (first, self._condition(arguments[0], depth), second))
         if name in UNARY and len(arguments) != 1:
             raise InputError(f"{name} takes one argument")
+        if name == "mod" and len(arguments) != 2:
+            raise InputError("mod takes (value, period)")
         return Node(name, tuple(self._value(argument, depth) for argument in arguments))
 
     def _piecewise(self, arguments: list[ast.expr], depth: int) -> Tree:

@@ -93,10 +93,11 @@ def _special(name: str) -> Callable[[Any], Any]:
     return function
 
 
-_IN_NUMPY = "sin cos tan asin acos atan sinh cosh tanh exp log sqrt abs sign"
+_IN_NUMPY = "sin cos tan asin acos atan sinh cosh tanh exp log log10 sqrt abs sign floor"
 UNARY: dict[str, Callable[[Any], Any]] = {
     **{name: getattr(np, name) for name in _IN_NUMPY.split()},
     **{name: _special(name) for name in ("erf", "erfc")},
+    "sech": lambda value: 1.0 / np.cosh(value),
     "heaviside": lambda value: 0.5 * np.sign(value) + 0.5,
 }
 COMPARISONS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
@@ -112,6 +113,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     **CONDITIONS,
     "negative": np.negative,
     "power": np.power,
+    "mod": np.remainder,
     "min": _paired(np.minimum),
     "max": _paired(np.maximum),
     "piecewise": _piecewise,
