@@ -4,6 +4,7 @@ from . import plots as plots
 from . import profiles as profiles
 from . import studies as studies
 from .description.boundary import Dirichlet as Dirichlet
+from .description.boundary import Flux as Flux
 from .description.boundary import Neumann as Neumann
 from .description.boundary import Robin as Robin
 from .description.manufactured import manufacture as manufacture
@@ -12,6 +13,7 @@ from .description.model import Model as Model
 from .description.problem import Problem as Problem
 from .description.reading.case_files import case_names as case_names
 from .description.reading.case_files import load_case as load_case
+from .description.series import Series as Series
 from .discretization.finite_volumes import discretize as discretize
 from .discretization.system import System as System
 from .errors import AccuracyWarning as AccuracyWarning

@@ -1,5 +1,6 @@
 """Functions of x to use as parameters and initial values. Each enters as its cell averages."""
 
+from gg_mol.description.profiles import Point
 from gg_mol.description.reading.tables import from_table
 from gg_mol.description.shapes import (
     Ramp,
@@ -12,6 +13,7 @@ from gg_mol.description.shapes import (
 )
 
 __all__ = [
+    "Point",
     "Ramp",
     "RandomLayers",
     "Sinusoid",

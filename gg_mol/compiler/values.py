@@ -18,6 +18,8 @@ _COMPARISONS = {"less": "<", "less_equal": "<=", "greater": ">", "greater_equal"
 _COMPARISONS |= {"equal": "==", "not_equal": "!="}
 _LOGIC = {"logical_and": "and_", "bitwise_and": "and_", "logical_or": "or_", "bitwise_or": "or_"}
 _LOGIC |= {"logical_not": "not_"}
+_CONVERSIONS = {(BOOLEAN, INTEGER): "zext", (BOOLEAN, FLOAT): "uitofp"}
+_CONVERSIONS |= {(INTEGER, FLOAT): "sitofp", (FLOAT, INTEGER): "fptosi"}
 _INTRINSICS = {"sqrt": "sqrt", "absolute": "fabs", "floor": "floor"}
 _C_NAMES = {"arcsin": "asin", "arccos": "acos", "arctan": "atan", "power": "pow"}
 
@@ -92,9 +94,7 @@ def as_value(operand: Any, kind: Any = None, width: int = 0) -> Value:
         code = ir.VectorType(kind, width)([number] * width) if width else kind(number)
         return current().once((repr(number), kind, width), 0, lambda *_: Value(code, 0))
     if operand.kind != kind:
-        conversion = (
-            "zext" if kind == INTEGER else "uitofp" if operand.kind == BOOLEAN else "sitofp"
-        )
+        conversion = _CONVERSIONS[operand.kind, kind]
         target = ir.VectorType(kind, operand.width) if operand.width else kind
         operand = computed(conversion, operand, target)
     return computed(_spread, operand, width) if width > operand.width else operand

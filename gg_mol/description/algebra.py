@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 import math
+import re
 from typing import Any
 
 import sympy as sp
@@ -45,7 +46,11 @@ X, T = symbol("x"), symbol("t")
 @functools.lru_cache(maxsize=4096)
 def symbolic(text: str) -> sp.Expr:
     """Return an expression in SymPy."""
-    tree = parse(text)
+    return symbolic_tree(parse(text), text)
+
+
+def symbolic_tree(tree: Tree, text: str) -> sp.Expr:
+    """Return in SymPy the tree that `text` stands for."""
     with reading(text):
         return _converted(tree)
 
@@ -94,7 +99,10 @@ class _TextPrinter(StrPrinter):
         return "exp(1)"
 
     def _print_Symbol(self, name: sp.Symbol) -> str:
-        if not NAME.fullmatch(name.name) or name.name == "pi":
+        if (
+            not re.fullmatch(rf"{NAME.pattern}|dx\({NAME.pattern}\)", name.name)
+            or name.name == "pi"
+        ):
             raise InputError(f"the symbol {checks.quoted(name.name)} is not a usable name")
         return str(name.name)
 

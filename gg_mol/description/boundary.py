@@ -1,14 +1,41 @@
-"""Conditions at the two ends of the domain."""
+"""Conditions at the two ends of the domain.
+
+A coefficient is a number, a `Series`, or an expression in `t`, `x`, the parameters and the fields.
+There, a field means its value at that end.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from gg_mol import checks
-from gg_mol.description.expressions import Expression, as_text, is_zero
+from gg_mol.description.expressions import as_text, is_zero, names_in
+from gg_mol.description.mesh import Mesh
+from gg_mol.description.model import Model, checked_term, drifts, movers_of
 from gg_mol.description.parser import parse
+from gg_mol.description.series import Series
+from gg_mol.description.trees import evaluate
 from gg_mol.errors import InputError, located
+
+SIDES = ("left", "right")
+PERIODIC = "periodic"
+
+
+def _coefficient(value: Any, what: str) -> str | Series:
+    with located(what):
+        return value if isinstance(value, Series) else as_text(value)
+
+
+def _factor(value: Any, what: str) -> float | str | Series:
+    if isinstance(value := _coefficient(value, what), Series) or names_in(value):
+        return value
+    return float(evaluate(parse(value), {}))
+
+
+def _is_zero(value: str | Series) -> bool:
+    return isinstance(value, str) and is_zero(parse(value))
 
 
 @dataclass(frozen=True)
@@ -17,34 +44,32 @@ class Robin:
 
     Parameters
     ----------
-    a, b : float
-        The derivative is along x at either end, not along the outward normal. An end that loses
-        matter has a and b of equal sign on the right, and of opposite sign on the left.
-    g : float or expression
-        May use `t`, `x` and the parameters.
+    a, b, g : expression or Series
+        They may use `t`, `x`, the parameters, and the fields' values at that end. The derivative
+        is along x at either end, not along the outward normal. An end that loses matter has a and
+        b of equal sign on the right, and of opposite sign on the left.
     """
 
-    a: float
-    b: float
+    a: Any
+    b: Any
     g: Any
 
     def __post_init__(self) -> None:
-        a, b = checks.number(self.a, "Robin's a"), checks.number(self.b, "Robin's b")
+        a, b = _factor(self.a, "Robin's a"), _factor(self.b, "Robin's b")
         if a == b == 0:
             raise InputError("Robin's a and b cannot both be zero")
-        with located(f"the value of {type(self).__name__}"):
-            vars(self).update(a=a, b=b, g=as_text(self.g))
+        vars(self).update(a=a, b=b, g=_coefficient(self.g, f"the value of {type(self).__name__}"))
 
     @property
     def is_closed(self) -> bool:
-        """Whether nothing crosses this end."""
-        return self.a == 0 and is_zero(parse(self.g))
+        """Whether nothing diffuses across this end. A velocity still carries the field through."""
+        return self.a == 0 and _is_zero(self.g)
 
 
 class Dirichlet(Robin):
-    """The condition ``y = value``, a number or an expression in `t`, `x` and the parameters."""
+    """The condition ``y = value``, an expression as for `Robin`."""
 
-    def __init__(self, value: Expression) -> None:
+    def __init__(self, value: Any) -> None:
         super().__init__(1, 0, value)
 
     def __repr__(self) -> str:
@@ -52,14 +77,111 @@ class Dirichlet(Robin):
 
 
 class Neumann(Robin):
-    """The condition ``y_x = gradient``, with the derivative along x at either end."""
+    """The condition ``y_x = gradient``, with the derivative along x at either end.
 
-    def __init__(self, gradient: Expression) -> None:
+    With a velocity, ``Neumann(0)`` is free outflow, and not a closed end.
+    """
+
+    def __init__(self, gradient: Any) -> None:
         super().__init__(0, 1, gradient)
 
     def __repr__(self) -> str:
         return f"Neumann({self.g})"
 
 
-ZERO_FLUX = Neumann(0)
-SIDES = ("left", "right")
+@dataclass(frozen=True, repr=False)
+class Flux:
+    """An end through which `value` enters, for unit area and time, by all means of transport.
+
+    Parameters
+    ----------
+    value : expression or Series
+        Positive inwards at either end. It may use `t`, `x`, the parameters, and the fields' values
+        at that end.
+    """
+
+    value: Any
+
+    def __post_init__(self) -> None:
+        vars(self).update(value=_coefficient(self.value, "the value of Flux"))
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether nothing crosses this end."""
+        return _is_zero(self.value)
+
+    def __repr__(self) -> str:
+        return f"Flux({self.value})"
+
+
+Condition = Robin | Flux
+Ends = dict[str, tuple[Condition, Condition]]
+
+# A closed end of a field that only diffuses. It is marked, to stay closed if a velocity is added.
+_LEVEL = Neumann(0)
+vars(_LEVEL)["_is_unsaid"] = True
+
+
+def is_unsaid(end: Any) -> bool:
+    """Say whether an end is closed for want of a condition."""
+    return end is None or hasattr(end, "_is_unsaid") or (isinstance(end, Flux) and end.is_closed)
+
+
+def coefficients_of(end: Condition) -> dict[str, Any]:
+    """Return the coefficients of a condition by name."""
+    return {"value": end.value} if isinstance(end, Flux) else {"a": end.a, "b": end.b, "g": end.g}
+
+
+def has_centre(mesh: Mesh) -> bool:
+    """Say whether a mesh begins at the centre of a cylinder or a sphere."""
+    return bool(mesh.power and mesh.edges[0] == 0)
+
+
+def checked_ends(boundary: Any, model: Model, mesh: Mesh) -> Ends | str:
+    """Return "periodic", or the pair of conditions of each field that moves."""
+    if isinstance(boundary, str):
+        checks.choice(boundary, [PERIODIC], "boundary")
+        if mesh.power:
+            raise InputError(f"periodic ends need a slab, not a {mesh.geometry}")
+        return PERIODIC
+    movers = movers_of(model)
+    if isinstance(boundary, Condition):
+        boundary = dict.fromkeys(movers, boundary)
+    given = checks.mapping(boundary, "boundary", model.fields)
+    for field, ends in given.items():
+        if field not in movers and ends is not None:
+            raise InputError(
+                f"boundary.{field}: {field!r} does not diffuse and has no velocity or flux, so it "
+                "takes no boundary"
+            )
+    return {field: _checked_pair(given.get(field), field, model, mesh) for field in movers}
+
+
+def _checked_pair(given: Any, field: str, model: Model, mesh: Mesh) -> tuple[Condition, Condition]:
+    if isinstance(given, Condition | None):  # a centre is no end
+        given = (None if has_centre(mesh) else given, given)
+    is_pair = isinstance(given, list | tuple) and len(given) == 2
+    if not is_pair or not all(isinstance(end, Condition | None) for end in given):
+        hint = ". Periodic ends hold for all fields: boundary='periodic'" * (PERIODIC in str(given))
+        raise InputError(
+            f"boundary.{field} must be a Dirichlet, Neumann, Robin or Flux condition, or a pair "
+            f"(left, right) of them with None for a closed end, not {checks.quoted(given)}{hint}"
+        )
+    closed = Flux(0) if drifts(model, field) else _LEVEL
+    left, right = (closed if is_unsaid(end) else end for end in given)
+    for side, end in zip(SIDES, (left, right), strict=True):
+        with located(f"boundary.{field}.{side}"):
+            for value in coefficients_of(end).values():
+                if isinstance(value, str) and end is not closed:
+                    checked_term(model, value, with_slopes=False)
+    if has_centre(mesh) and not left.is_closed:
+        raise InputError(
+            f"boundary.{field}.left: the centre of a {mesh.geometry} has no area, so it can only "
+            "be closed: give None or Neumann(0)"
+        )
+    return left, right
+
+
+def pairs_in(boundary: Ends | str) -> Mapping[str, tuple[Condition, Condition]]:
+    """Return the conditions of a Problem by field; periodic ends have none."""
+    return {} if isinstance(boundary, str) else boundary

@@ -11,6 +11,7 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from gg_mol import checks
+from gg_mol.description import hints
 from gg_mol.description.parser import KEYWORDS, NAME, parse
 from gg_mol.description.trees import COMPARISONS, Node, Tree, evaluate, names_of, nodes_of
 from gg_mol.errors import InputError
@@ -56,8 +57,9 @@ def is_zero(tree: Tree) -> bool:
 def checked_text(expression: Any, known: Collection[str]) -> str:
     """Return an expression as text that uses only the names in `known`."""
     text = as_text(expression)
-    for name in sorted(names_in(text)):
-        checks.choice(name, known, "name")
+    for name in sorted(names_in(text).difference(known)):
+        hints.refuse_name(name, known)
+        checks.choice(name, [other for other in known if "(" not in other], "name")
     return text
 
 

@@ -3,36 +3,51 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from gg_mol.description.algebra import T, X, derivative, printed, symbol, symbolic
-from gg_mol.description.boundary import Dirichlet, Neumann, Robin
-from gg_mol.description.expressions import Expression, as_text, switch_points
-from gg_mol.description.model import Model
-from gg_mol.description.parser import parse
-from gg_mol.description.problem import Problem
+from gg_mol.checks import Array
+from gg_mol.description.algebra import T, X, derivative, printed, symbol, symbolic, symbolic_tree
+from gg_mol.description.boundary import (
+    PERIODIC,
+    Condition,
+    Dirichlet,
+    Flux,
+    Neumann,
+    Robin,
+    has_centre,
+    pairs_in,
+)
+from gg_mol.description.definitions import definitions_of
+from gg_mol.description.expressions import Expression, as_text, names_in, switch_points
+from gg_mol.description.model import TERMS, TRANSPORT, Model, movers_of, unused_name
+from gg_mol.description.parser import parse, slope_of
+from gg_mol.description.problem import Problem, series_of
 from gg_mol.description.profiles import Formula, constants_in
+from gg_mol.description.series import Series
 from gg_mol.description.trees import Tree, evaluate
 from gg_mol.errors import InputError
 
 _MOST_PIECES = 50
-_SWITCHES = (sp.Piecewise, sp.Abs, sp.sign, sp.Heaviside, sp.Min, sp.Max)
+_SWITCHES = (sp.Piecewise, sp.Abs, sp.sign, sp.Heaviside, sp.Min, sp.Max, sp.floor, sp.Mod)
 
 
 def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
     """Return the problem with the sources, boundary data and start that make `exact` solve it.
 
-    Each end keeps its kind; zero flux becomes the gradient of the chosen solution.
+    Each end keeps its kind, and its dependence on the fields. A closed end gets the gradient of
+    the chosen solution; or its `Flux`, if the field has a velocity or a flux.
 
     Parameters
     ----------
     problem : Problem
     exact : dict of str to expression
         Every field, in `x`, `t` and the parameters. It may be piecewise in x, as in
-        ``"where(x < 0.5, ..., ...)"``, if the value and the flux are continuous.
+        ``"where(x < 0.5, ..., ...)"``, if the value and the flux are continuous. With periodic
+        ends, they must be so across those too.
 
     Returns
     -------
@@ -43,42 +58,58 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
     texts, model = problem.checked_exact(exact), problem.model
     if missing := [field for field in model.fields if field not in texts]:
         raise InputError(f"exact must give every field, but has no {missing[0]!r}")
-    solution = {field: symbolic(text) for field, text in texts.items()}
+    solution = {field: _written_out(model, text) for field, text in texts.items()}
+    for field, value in solution.items():
+        if used := [name for name in series_of(problem) if value.has(symbol(name))]:
+            raise InputError(
+                f"exact.{field} must be differentiated, so it cannot use the Series {used[0]!r}"
+            )
     knots = _knots(problem, solution)
     pieces = [_Piece(problem, solution, (a + b) / 2) for a, b in itertools.pairwise(knots)]
     for at, (left, right) in zip(knots[1:], itertools.pairwise(pieces), strict=False):
-        _check_joint(problem, at, left, right)
+        _check_joint(problem, (at, at), left, right)
+    if problem.boundary == PERIODIC:
+        _check_joint(problem, (knots[-1], knots[0]), pieces[-1], pieces[0])
 
     # Each piece's source is weighted by its share of a cell, which stays second order when a
     # break falls inside one.
     parameters, shares = dict(model.parameters), []
+
+    def named(wanted: str, value: Any) -> str:
+        parameters[name := unused_name(wanted, parameters, model.fields)] = value
+        return name
+
     for index, (a, b) in enumerate(itertools.pairwise(knots) if len(pieces) > 1 else ()):
-        name = f"piece{index}"
-        while name in (*parameters, *model.fields):
-            name += "_"
-        parameters[name] = Formula(f"where({a!r} <= x <= {b!r}, 1, 0)")
-        shares.append(name)
+        shares.append(named(f"piece{index}", Formula(f"where({a!r} <= x <= {b!r}, 1, 0)")))
     reaction = {}
     for field, text in model.reaction.items():
-        sources = [as_text(piece.source(field)) for piece in pieces]
+        capacity = model.capacity.get(field, "1")
+        if {"x"} <= names_in(capacity) <= {"x", *problem.parameter_profiles}:
+            capacity = named(f"capacity_{field}", Formula(capacity))  # for its cell averages
+        sources = [as_text(piece.source(field, capacity)) for piece in pieces]
         if shares:
             weighted = zip(shares, sources, strict=True)
             sources = [f"where({share} > 0, {share}*({source}), 0)" for share, source in weighted]
         reaction[field] = " + ".join(f"({term})" for term in (text, *sources))
 
-    boundary = {}
-    for field, (left_end, right_end) in problem.boundary.items():
-        at_centre = problem.mesh.power and knots[0] == 0
-        boundary[field] = (
-            left_end if at_centre else _with_data(left_end, pieces[0].solution[field]),
-            _with_data(right_end, pieces[-1].solution[field]),
+    boundary = {
+        field: (
+            left if has_centre(problem.mesh) else pieces[0].with_data(field, left, 1, named),
+            pieces[-1].with_data(field, right, -1, named),
         )
+        for field, (left, right) in pairs_in(problem.boundary).items()
+    }
+    terms = {what: getattr(model, what) for what in TERMS[1:]}
     return problem.replace(
-        model=Model(reaction, model.diffusivity, parameters),
+        model=Model(reaction, parameters=parameters, **terms),
         initial={field: value.subs(T, problem.t_span[0]) for field, value in solution.items()},
-        boundary=boundary,
+        boundary=boundary or problem.boundary,
         exact=texts,
     )
+
+
+def _written_out(model: Model, text: str) -> sp.Expr:
+    return symbolic_tree(definitions_of(model.parameters, model.fields).expanded(text), text)
 
 
 def _tree(expression: sp.Basic) -> Tree:
@@ -86,10 +117,11 @@ def _tree(expression: sp.Basic) -> Tree:
 
 
 def _knots(problem: Problem, solution: dict[str, sp.Expr]) -> list[float]:
-    """Return the ends, and the breaks of the solution and the diffusivities between them."""
+    """Return the ends, and the breaks of the solution and the transport between them."""
     start, stop = problem.mesh.span
     profiles, found = problem.parameter_profiles, set()
-    for expression in (*solution.values(), *map(symbolic, problem.model.diffusivity.values())):
+    texts = [text for what in TRANSPORT for text in getattr(problem.model, what).values()]
+    for expression in (*solution.values(), *(_written_out(problem.model, t) for t in texts)):
         found.update(switch_points(_tree(expression), constants_in(profiles)))
         for name in expression.free_symbols & set(map(symbol, profiles)):
             found.update(profiles[name.name].breaks(start, stop).tolist())
@@ -117,11 +149,21 @@ class _Piece:
                     f"exact.{field} may change formula only at fixed points, written as x < a"
                 )
         self.state = {symbol(field): value for field, value in self.solution.items()}
-        self.flux = {
-            field: self._smooth(symbolic(text)).xreplace(self.state)
-            * derivative(self.solution[field], X)
-            for field, text in problem.model.diffusivity.items()
-        }
+        self.state |= {symbol(slope_of(f)): derivative(y, X) for f, y in self.solution.items()}
+        self.flux = {field: self._flux(field) for field in movers_of(problem.model)}
+
+    def _flux(self, field: str) -> sp.Expr:
+        model, value = self.problem.model, self.solution[field]
+        diffusivity, velocity, flux = (
+            self._smooth(_written_out(model, getattr(model, what).get(field, "0"))).xreplace(
+                self.state
+            )
+            for what in TRANSPORT
+        )
+        return -diffusivity * derivative(value, X) + velocity * value + flux
+
+    def _on_solution(self, text: str) -> sp.Expr:
+        return _written_out(self.problem.model, text).xreplace(self.state)
 
     def _smooth(self, node: sp.Basic) -> sp.Expr:
         """Write out the profiles, and choose the branch of each switch that depends on x alone."""
@@ -140,7 +182,7 @@ class _Piece:
             return node
         node = node.func(*map(self._smooth, node.args))
         if (
-            not isinstance(node, (sp.Rel, *_SWITCHES[1:]))
+            not isinstance(node, (sp.Rel, *_SWITCHES[1:6]))
             or len(switch_points(_tree(node), self.constants)) == 0
         ):
             return node
@@ -156,37 +198,53 @@ class _Piece:
             return next(part for part in node.args if evaluate(_tree(part), here) == value)
         return sp.Float(float(value))
 
-    def source(self, field: str) -> sp.Expr:
+    def source(self, field: str, capacity: str) -> sp.Expr:
         """Return what the equation of a field lacks."""
-        reaction = symbolic(self.problem.model.reaction[field]).xreplace(self.state)
         flux = self.flux.get(field, sp.S.Zero)
-        spreading = derivative(flux, X) + self.problem.mesh.power * flux / X
-        return derivative(self.solution[field], T) - reaction - spreading
+        leaving = derivative(flux, X) + self.problem.mesh.power * flux / X
+        stored = self._on_solution(capacity) * derivative(self.solution[field], T)
+        return stored - self._on_solution(self.problem.model.reaction[field]) + leaving
+
+    def with_data(
+        self, field: str, end: Condition, inward: int, named: Callable[[str, Any], str]
+    ) -> Condition:
+        """Return the condition of the same kind that the solution meets."""
+        value, model = self.solution[field], self.problem.model
+
+        def datum(old: Any, wanted: sp.Expr) -> Any:
+            if isinstance(old, Series) or self._on_solution(old) == _written_out(model, old):
+                return wanted
+            return f"({old}) + ({as_text(wanted - self._on_solution(old))})"
+
+        if isinstance(end, Flux):
+            return Flux(datum(end.value, inward * self.flux[field]))
+        a, b = (named("factor", f) if isinstance(f, Series) else f for f in (end.a, end.b))
+        of_value, of_slope = (self._on_solution(f) if isinstance(f, str) else f for f in (a, b))
+        g = datum(end.g, of_value * value + of_slope * derivative(value, X))
+        return type(end)(g) if type(end) in (Dirichlet, Neumann) else Robin(a, b, g)  # type: ignore[call-arg]
 
 
-def _check_joint(problem: Problem, at: float, left: _Piece, right: _Piece) -> None:
+def _check_joint(problem: Problem, at: tuple[float, float], left: _Piece, right: _Piece) -> None:
     """Refuse a jump in value or flux: it would need a source concentrated at a point."""
     t = np.linspace(*problem.t_span, 7)
-    for field in problem.model.diffusivity:
+    known = {**left.constants, **{name: s(t) for name, s in series_of(problem).items()}, "t": t}
+
+    def samples(expression: sp.Expr, *points: float) -> Array:
+        values = known | {"x": np.array(points)[:, None]}
+        return np.broadcast_to(evaluate(_tree(expression), values), (len(points), len(t)))
+
+    for field in left.flux:
         for what, a, b in (
             ("value", left.solution[field], right.solution[field]),
-            ("flux (diffusivity times gradient)", left.flux[field], right.flux[field]),
+            ("flux", left.flux[field], right.flux[field]),
         ):
-            x = np.array([[at], [left.x], [right.x]])
-            values = {**left.constants, "x": x, "t": t}
-            sides = [np.broadcast_to(evaluate(_tree(side), values), (3, 7)) for side in (a, b)]
-            size = max(np.abs(sides[0][:2]).max(), np.abs(sides[1][::2]).max())
-            if (jump := np.abs(sides[0][0] - sides[1][0]).max()) > 1e-9 * size:
+            # A wave may vanish at the ends and in the middle.
+            before, after = (
+                samples(side, x, piece.x, x + 0.382 * (piece.x - x))
+                for side, x, piece in ((a, at[0], left), (b, at[1], right))
+            )
+            if (jump := np.abs(before[0] - after[0]).max()) > 1e-9 * np.abs([before, after]).max():
+                where = f"at x = {at[0]:g}" if at[0] == at[1] else "across the periodic ends"
                 raise InputError(
-                    f"exact.{field}: its {what} jumps by {jump:.3g} at x = {at:g}, but must be "
-                    "continuous"
+                    f"exact.{field}: its {what} jumps by {jump:.3g} {where}, but must be continuous"
                 )
-
-
-def _with_data(end: Robin, value: sp.Expr) -> Robin:
-    gradient = derivative(value, X)
-    if isinstance(end, Dirichlet):
-        return Dirichlet(value)
-    if isinstance(end, Neumann):
-        return Neumann(gradient)
-    return Robin(end.a, end.b, end.a * value + end.b * gradient)

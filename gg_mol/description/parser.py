@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from gg_mol import checks, limits
+from gg_mol.description import hints
 from gg_mol.description.trees import UNARY, Node, Tree, evaluate, names_of
 from gg_mol.errors import InputError
 
@@ -48,6 +49,11 @@ def reading(text: str) -> Iterator[None]:
     except (ArithmeticError, ValueError, TypeError, NotImplementedError):
         problem = "a part of it is not a finite real number"
     raise InputError(f"cannot read the expression {checks.quoted(text)}: {problem}")
+
+
+def slope_of(field: str) -> str:
+    """Return the name that ``dx(field)`` has in a tree, which no name of a user's can be."""
+    return f"dx({field})"
 
 
 def check_power(exponent: float) -> None:
@@ -139,8 +145,11 @@ class _Reader:
 
     def _call(self, written: str, arguments: list[ast.expr], depth: int) -> Tree:
         name = written.lower()  # SymPy users write Abs, Max and Piecewise
+        if written == "dx":
+            return self._slope(arguments)
         if name not in _FUNCTIONS:
-            checks.choice(written, _FUNCTIONS, "function")
+            hints.refuse_function(written)
+            checks.choice(written, (*_FUNCTIONS, "dx"), "function")
         checks.count(len(arguments), f"the argument count of {name}", 1, limits.FUNCTION_ARGUMENTS)
         if name == "piecewise":
             return self._piecewise(arguments, depth)
@@ -154,6 +163,14 @@ class _Reader:
         if name == "mod" and len(arguments) != 2:
             raise InputError("mod takes (value, period)")
         return Node(name, tuple(self._value(argument, depth) for argument in arguments))
+
+    def _slope(self, arguments: list[ast.expr]) -> str:
+        match arguments:
+            case [ast.Name() as field]:
+                return slope_of(self._name(field))
+            case [ast.Call(func=ast.Name() as function)] if self._name(function) == "dx":
+                raise InputError(hints.HIGHER_DERIVATIVES)
+        raise InputError(hints.ONE_FIELD)
 
     def _piecewise(self, arguments: list[ast.expr], depth: int) -> Tree:
         operands: list[Tree] = []

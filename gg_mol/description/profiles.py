@@ -17,6 +17,7 @@ from gg_mol.description import expressions, quadrature
 from gg_mol.description.features import features_of
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.parser import parse
+from gg_mol.description.series import Series
 from gg_mol.description.trees import evaluate
 from gg_mol.errors import InputError
 
@@ -24,8 +25,8 @@ if TYPE_CHECKING:
     import sympy as sp
 
 NOT_OF_TIME = (
-    "a profile is a function of x, and is taken as one. Write what changes in time into the "
-    "equations, as in 'where(t < 5, 2, 0)'; if x is meant, name it so"
+    "a profile is a function of x, and is taken as one. For what changes in time use gg.Series, "
+    "Series.from_table, or an expression such as 'where(t < 5, 2, 0)'; if x is meant, name it so"
 )
 
 
@@ -108,6 +109,39 @@ class CellValues(Profile):
         return f"{len(self.values)} cell values"
 
 
+@dataclass(frozen=True)
+class Point(Profile):
+    """An `amount` concentrated `at` one place: a source in a reaction, or a release at the start.
+
+    The two nearest cells share it, so that its centre stays in place. The amount is the integral
+    by `Mesh.volumes`, which leave out the 2 pi of a cylinder and the 4 pi of a sphere.
+    """
+
+    at: float
+    amount: float = 1.0
+
+    def __post_init__(self) -> None:
+        vars(self).update({n: checks.number(v, f"Point's {n}") for n, v in vars(self).items()})
+
+    def at_points(self, x: Array) -> Array:
+        raise InputError("a Point has only cell averages, and no values at points")
+
+    def averages(self, mesh: Mesh) -> Array:
+        return placed(self, mesh, {}).averages(mesh)
+
+    def _shares(self, mesh: Mesh, is_periodic: bool) -> Array:
+        (start, stop), centres, length = mesh.span, mesh.centres, np.ptp(mesh.edges)
+        if not start <= self.at <= stop:
+            raise InputError(
+                f"the Point at x = {self.at:g} is outside the mesh, from {start:g} to {stop:g}"
+            )
+        if is_periodic:
+            centres = np.r_[centres[-1] - length, centres, centres[0] + length]
+        left, part = divmod(np.interp(self.at, centres, np.arange(len(centres)) - is_periodic), 1)
+        cells = (int(left) + np.arange(2)) % mesh.cells
+        return self.amount * np.bincount(cells, [1 - part, part], mesh.cells).astype(float)
+
+
 @dataclass(frozen=True, repr=False)
 class Formula(Profile):
     """An expression in x, and in the other profiles that are `given` by name."""
@@ -168,6 +202,8 @@ def as_profile(value: Any) -> Profile | float:
     """Return a number as a float, and anything else that describes a profile as a Profile."""
     if isinstance(value, Profile):
         return value
+    if isinstance(value, Series):
+        raise InputError("a Series is a function of t, and this needs one of x, such as a Table")
     if isinstance(value, str) or expressions.is_symbolic(value):
         text = expressions.as_text(value)
         return Formula(text) if expressions.names_in(text) else _number(text)
@@ -176,6 +212,11 @@ def as_profile(value: Any) -> Profile | float:
     if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
         return CellValues(checks.vector(value, "the cell values"))
     return checks.number(value, "the value")
+
+
+def as_parameter(value: Any) -> Profile | Series | float:
+    """Return a Series as it is, and anything else as `as_profile` does."""
+    return value if isinstance(value, Series) else as_profile(value)
 
 
 def _number(text: str) -> float:
@@ -187,12 +228,21 @@ def _number(text: str) -> float:
     return float(symbolic(text))
 
 
-def placed(value: Profile | float, mesh: Mesh, given: Mapping[str, Profile]) -> Profile:
+def placed(
+    value: Profile | float, mesh: Mesh, given: Mapping[str, Profile], is_periodic: bool = False
+) -> Profile:
     """Tie a profile to a mesh and to the parameters that it names, ready to be evaluated."""
     if not isinstance(value, Profile):
         return Constant(value)
     if isinstance(value, Formula):
-        return Formula(expressions.checked_text(value.text, ("x", *given)), given)
+        names = expressions.names_in(expressions.checked_text(value.text, ("x", *given)))
+        if names <= (numbers := constants_in(given)).keys():
+            if not np.isfinite(number := evaluate(parse(value.text), numbers)):
+                raise InputError(f"{checks.quoted(value.text)} is {checks.non_finite(number)}")
+            return Constant(float(number))
+        return Formula(value.text, given)
+    if isinstance(value, Point):
+        return CellValues(value._shares(mesh, is_periodic) / mesh.volumes, mesh.edges)
     if isinstance(value, CellValues):
         if len(value.values) != mesh.cells:
             raise InputError(

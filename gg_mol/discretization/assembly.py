@@ -12,14 +12,19 @@ from gg_mol.compiler.duals import Dual
 from gg_mol.compiler.flow import Variable, when
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Row
+from gg_mol.compiler.operands import mapped
+from gg_mol.description.boundary import SIDES
 from gg_mol.discretization import terms
 from gg_mol.discretization.blocks import Pattern, Sparse, Tridiagonal
-from gg_mol.discretization.equations import Equations
+from gg_mol.discretization.ends import End
+from gg_mol.discretization.equations import Equations, Motion
 from gg_mol.discretization.segments import Segments, from_lane
 from gg_mol.discretization.table import PackedTable
-from gg_mol.discretization.terms import Cell, Number, Numbers
+from gg_mol.discretization.terms import Face, Number, Numbers, Site
 
 Place = Callable[[Any], Row]  # reads one cell of each segment from an array
+# What a face hands to its two cells: each field's flux, and each value that a slope needs.
+Crossing = dict[Any, Number]
 TIME = "t"  # the key of df/dt; that of a field is (offset of its cell, field)
 
 
@@ -29,13 +34,6 @@ class Grid(NamedTuple):
     equations: Equations
     segments: Segments
     table: PackedTable
-
-
-class Site(NamedTuple):
-    """What is known of a cell before its faces are: by field, its state and its diffusivity."""
-
-    state: list[Number]
-    diffusivities: dict[int, Number]
 
 
 def in_row(row: Any) -> Place:
@@ -63,34 +61,29 @@ def moved(numbers: Any, by: int) -> Any:
 
 
 class _Faces:
-    """The fluxes of all fields, by field. If `lagged`, they are linear in unknown new values."""
+    """Works out each Crossing. If `lagged`, the fluxes are linear in unknown new values."""
 
     def __init__(self, equations: Equations, lagged: bool = False) -> None:
         self.equations, self.lagged = equations, lagged
 
-    def site(self, numbers: Numbers, state: list[Number]) -> Site:
-        diffusion = self.equations.diffusion
-        return Site(state, {d.field: terms.diffusivity(d, numbers, state) for d in diffusion})
+    def _new(self, motion: Motion, offset: int) -> Dual | None:
+        return Dual.variable(0, (offset, motion.field)) if self.lagged else None
 
-    def _cell(self, site: Site, field: int, offset: int = 0) -> Cell:
-        value = Dual.variable(0, (offset, field)) if self.lagged else site.state[field]
-        return Cell(value, site.diffusivities[field])
+    def _values(self, state: list[Number]) -> Crossing:
+        return {f"g{field}": state[field] for field in self.equations.sloped_in_cells}
 
-    def between(self, left: Site, right: Site, face: Numbers) -> dict[int, Number]:
-        right = moved(right, 1)
-        return {
-            d.field: terms.diffusive_flux(
-                d, self._cell(left, d.field), self._cell(right, d.field, 1), face
-            )
-            for d in self.equations.diffusion
+    def between(self, left: Site, right: Site, numbers: Numbers) -> Crossing:
+        face = Face(self.equations, left, moved(right, 1), numbers)
+        return self._values(face.state) | {
+            m.field: face.flux(m, (self._new(m, 0), self._new(m, 1)) if self.lagged else None)
+            for m in self.equations.moving
         }
 
-    def at_end(
-        self, side: int, site: Site, beside: list[Number], numbers: Numbers
-    ) -> dict[int, Number]:
-        end = terms.End(self.equations, side, numbers, site.state, moved(beside, 1 - 2 * side))
-        return {
-            d.field: end.flux(d, self._cell(site, d.field)) for d in self.equations.open_ends(side)
+    def at_end(self, side: int, site: Site, beside: list[Number], numbers: Numbers) -> Crossing:
+        end = End(self.equations, side, numbers, site, moved(beside, 1 - 2 * side))
+        area = numbers[f"area_{SIDES[side]}"]
+        return self._values(end.state) | {
+            m.field: area * end.flux(m, self._new(m, 0)) for m in self.equations.open_ends(side)
         }
 
 
@@ -109,8 +102,8 @@ class Transport:
 
     Attributes
     ----------
-    leftmost, rightmost : dict of int to Number
-        The fluxes through the outer faces of each segment, as seen from the cell inside.
+    leftmost, rightmost : Crossing
+        At the outer faces of each segment, as seen from the cell inside.
     """
 
     def __init__(
@@ -123,22 +116,26 @@ class Transport:
         following = from_lane(1, self._first)
         seams = faces.between(last, following, self.numbers(in_row(segments.last)))
         before = moved(from_lane(-1, seams), -1)
-        left = self._at_end(0, self._first, np.minimum(1, segments.last))
-        right = self._at_end(1, last, np.maximum(segments.last - 1, 0))
-        self.leftmost = segments.in_lane(0, left, before)
-        self.rightmost = segments.in_lane(-1, right, seams)
+        self.leftmost, self.rightmost = before, seams
+        if not grid.equations.is_periodic:
+            left = self._at_end(0, self._first, np.minimum(1, segments.last))
+            right = self._at_end(1, last, np.maximum(segments.last - 1, 0))
+            self.leftmost = segments.in_lane(0, left, before)
+            self.rightmost = segments.in_lane(-1, right, seams)
 
     def numbers(self, place: Place) -> Numbers:
         """Return t and the table's numbers at a place."""
         return self._constants | self._table.columns_at(place)
 
     def _site(self, place: Place) -> Site:
-        return self._faces.site(self.numbers(place), self._state_at(place))
+        return Site.of(self._faces.equations, self.numbers(place), self._state_at(place))
 
-    def _at_end(self, side: int, site: Site, row_beside: Any) -> dict[int, Number]:
-        if not self._faces.equations.open_ends(side):
+    def _at_end(self, side: int, site: Site, row_beside: Any) -> Crossing:
+        if not self._faces.equations.needs_end(side):
             return {}
-        return self._faces.at_end(side, site, self._state_at(in_row(row_beside)), self._constants)
+        lane, cells = side * (self._segments.width - 1), (site, self._state_at(in_row(row_beside)))
+        site, beside = mapped(lambda n: n.lane(lane) if getattr(n, "width", 0) else n, cells)
+        return self._faces.at_end(side, site, beside, self._constants)
 
     def rows(
         self, *carried: Variable
@@ -160,10 +157,28 @@ class Transport:
                 right.value = inner = self._faces.between(here, there, numbers)
                 left.value = moved(inner, -1)
 
-            gains = {
-                f: (from_left[f] - out) * numbers["per_volume"] for f, out in right.value.items()
-            }
-            yield row, numbers, here.state, gains
+            with_slopes, gains = _balance(numbers, from_left, right.value)
+            yield row, with_slopes, here.state, gains
+
+
+def _balance(
+    numbers: Numbers, left: Crossing, right: Crossing
+) -> tuple[Numbers, dict[int, Number]]:
+    """Return a cell's numbers with the slopes in it, and each field's gain by transport."""
+    slopes = {n: (right[n] - left[n]) * numbers["per_width"] for n in right if isinstance(n, str)}
+    gains = {f: (left[f] - right[f]) * numbers["per_volume"] for f in right if f not in slopes}
+    return {**numbers, **slopes}, gains
+
+
+def rates_in_cell(
+    equations: Equations, numbers: Numbers, state: list[Number], gains: dict[int, Number]
+) -> Row:
+    """Return the rate of each field, given what it gains by transport."""
+    return Row(
+        (terms.reaction(equations, f, numbers, state) + gains.get(f, 0))
+        * terms.per_capacity(equations, f, numbers, state)
+        for f in range(len(state))
+    )
 
 
 def rates(
@@ -171,8 +186,7 @@ def rates(
 ) -> Iterator[tuple[Any, Row]]:
     """Loop over the rows, with the right-hand side of each."""
     for row, numbers, state, gains in Transport(grid, t, state_at).rows(*carried):
-        made = (terms.reaction(grid.equations, f, numbers, state) for f in range(len(state)))
-        yield row, Row(rate + gains.get(field, 0) for field, rate in enumerate(made))
+        yield row, rates_in_cell(grid.equations, numbers, state, gains)
 
 
 def reader(y: Any) -> Callable[[Place], list[Number]]:
@@ -222,18 +236,15 @@ def blocks_of(derivative: Sequence[Number]) -> list[Sparse]:
 @functools.lru_cache(maxsize=1024)
 def pattern_of(equations: Equations, names: tuple[str, ...]) -> Pattern:
     """Find the entries that the Jacobian can have, by differentiating one cell on plain floats."""
-    faces, numbers = _Faces(equations), dict.fromkeys(("t", *names), np.float64(1))
+    names = ("t", *(f"s{k}" for k in range(equations.series)), *names)
+    faces, numbers = _Faces(equations), dict.fromkeys(names, np.float64(1))
     state = unknowns([np.float64(1)] * equations.fields)
     with np.errstate(all="ignore"):
-        site = faces.site(numbers, state)
-        fluxes = [inner := faces.between(site, site, numbers), moved(inner, -1)]
-        fluxes += [
-            faces.at_end(side, site, state, numbers) for side in (0, 1) if equations.open_ends(side)
-        ]
-        derivative = [
-            y
-            + terms.reaction(equations, f, numbers, state)
-            + sum(flux.get(f, 0) for flux in fluxes)
-            for f, y in enumerate(state)
-        ]
-    return Pattern.of(equations.fields, *(tuple(sorted(b.entries)) for b in blocks_of(derivative)))
+        site = Site.of(equations, numbers, state)
+        inner = faces.between(site, site, numbers)
+        ends = [faces.at_end(s, site, state, numbers) for s in (0, 1) if equations.needs_end(s)]
+        others = mapped(lambda *parts: sum(parts), moved(inner, -1), *ends)
+        with_slopes, gains = _balance(numbers, others, inner)
+        derivative = Row(state) + rates_in_cell(equations, with_slopes, state, gains)
+    entries = (tuple(sorted(block.entries)) for block in blocks_of(list(derivative)))
+    return Pattern.of(equations.fields, *entries, equations.algebraic, equations.is_periodic)

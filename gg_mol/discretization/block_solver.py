@@ -11,8 +11,11 @@ The spike F ties a cell to the separator on the left, which in turn collects ``G
     F_0 = I,    F_i = P_i F_{i-1},    G_0 = U_left R_0,    G_i = G_{i-1} U_{i-1} R_i.
 
 What remains is a block-tridiagonal system of the separators, one in each lane. Parallel cyclic
-reduction solves it in log2(width) rounds. Going round the lanes does no harm: the outermost blocks
-are zero, and so is all that they multiply.
+reduction solves it in log2(width) rounds. It goes round the lanes. Between two ends that does no
+harm: the outermost blocks are zero, and so is all that they multiply. With periodic ends, each
+separator is left as its own neighbour on both sides.
+
+For an algebraic field, I has a zero.
 
 Nothing is pivoted. Instead, a pivot that is small or has grown large is reported as doubtful.
 """
@@ -29,9 +32,10 @@ from gg_mol.compiler.memory import Row
 from gg_mol.discretization.blocks import Blocks, Pattern, Shape, Sparse, Tridiagonal
 from gg_mol.discretization.segments import Segments, from_lane
 
-# Both are ratios of rates, so that the units of the fields do not matter.
+# All are ratios of rates, so that the units of the fields do not matter.
 _SMALLEST_PIVOT = 1e-4  # of the shift
 _LARGEST_PIVOT = 1e5  # of the entry of the matrix in its place; round-off grows as it does
+_SMALLEST_UNSHIFTED = 1e-10  # of that entry, for an algebraic field; one in 1/cells is usual
 
 
 class Factors(NamedTuple):
@@ -78,6 +82,8 @@ class Elimination:
         self._factors, self._shift, self._first_lower = factors, shift, first_lower
         pattern, width, self._last = factors.pattern, factors.segments.width, factors.segments.last
         zero = Sparse(pattern.filled.size, {})
+        shifted = (f for f in range(zero.size) if f not in pattern.algebraic)
+        self._shifts = Sparse(zero.size, {(f, f): shift for f in shifted})
         identity = Sparse(zero.size, {(f, f): 1 for f, _ in first_lower.entries})
         # R, U and F of the row before; F_0; G U; and the sum of G F, for the separator on the left.
         self._inverse = pattern.filled.variable(zero, width)
@@ -93,7 +99,7 @@ class Elimination:
         """Eliminate the next row."""
         factors = self._factors
         factors.onward.store(row, onward := lower @ self._inverse.value)
-        block = Sparse.diagonal(diagonal.size, self._shift) - diagonal - onward @ self._upper.value
+        block = self._shifts - diagonal - onward @ self._upper.value
         factors.spike.store(row, spike := onward @ self._spike.value + self._seed.value)
         when(row == self._last)(lambda: factors.inverse.store(row, block))
 
@@ -120,19 +126,25 @@ class Elimination:
             factors.across.store(2 * index + 1, left)
             factors.across.store(2 * index + 2, right)
             block = block - left @ from_lane(-distance, upper) - right @ from_lane(distance, lower)
-            if 2 * distance < factors.segments.width:
+            if 2 * distance < factors.segments.width or factors.pattern.is_cyclic:
                 lower, upper = (
                     left @ from_lane(-distance, lower),
                     right @ from_lane(distance, upper),
                 )
+        if factors.pattern.is_cyclic:
+            block = block - lower - upper
         factors.inverse.store(self._last, self._inverted(block, diagonal))
         return factors.segments.across(np.add, self._doubts.value) == 0
 
     def _inverted(self, block: Any, diagonal: Sparse) -> Any:
         inverse, pivots = block.inverted(self._factors.pattern.order)
         for field, pivot in enumerate(pivots):
-            largest = _LARGEST_PIVOT * (self._shift + abs(diagonal.entries[field, field]))
-            is_sound = (pivot > _SMALLEST_PIVOT * self._shift) & (pivot < largest)
+            entry = abs(diagonal.entries[field, field])
+            if field in self._factors.pattern.algebraic:  # its equation may have either sign
+                pivot, least = abs(pivot), _SMALLEST_UNSHIFTED * entry
+            else:
+                entry, least = self._shift + entry, _SMALLEST_PIVOT * self._shift
+            is_sound = (pivot > least) & (pivot < _LARGEST_PIVOT * entry)
             self._doubts.value = np.where(is_sound, self._doubts.value, 1.0)
         return inverse
 

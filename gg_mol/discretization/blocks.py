@@ -265,6 +265,10 @@ class Pattern:
         in those rows.
     order : tuple of int
         The fields, those first that need not wait for another cell.
+    algebraic : tuple of int
+        The fields whose rows get no shift.
+    is_cyclic : bool
+        Whether the first and the last cell are neighbours.
     """
 
     blocks: tuple[Shape, ...]
@@ -272,10 +276,19 @@ class Pattern:
     coupled: Shape
     reaching: Shape
     order: tuple[int, ...]
+    algebraic: tuple[int, ...]
+    is_cyclic: bool
 
     @staticmethod
     @functools.lru_cache(maxsize=1024)
-    def of(size: int, lower: Entries, diagonal: Entries, upper: Entries) -> Pattern:
+    def of(
+        size: int,
+        lower: Entries,
+        diagonal: Entries,
+        upper: Entries,
+        algebraic: tuple[int, ...],
+        is_cyclic: bool,
+    ) -> Pattern:
         """Return the one Pattern with these entries, so that models can share their solver."""
         reaching = {f for f, _ in (*lower, *upper)}
         order = tuple(sorted(range(size), key=reaching.__contains__))
@@ -290,9 +303,8 @@ class Pattern:
         factors = entries, rows, tuple(entry for entry in rows if entry[1] in reaching)
         is_dense = products > _MOST_UNROLLED
         inverse, coupled, square = (Shape(size, None if is_dense else found) for found in factors)
-        return Pattern(
-            tuple(Shape(size, e) for e in (lower, diagonal, upper)), inverse, coupled, square, order
-        )
+        blocks = tuple(Shape(size, e) for e in (lower, diagonal, upper))
+        return Pattern(blocks, inverse, coupled, square, order, algebraic, is_cyclic)
 
     def matrix(self, rows: int, width: int) -> Tridiagonal:
         """Return room for a matrix."""

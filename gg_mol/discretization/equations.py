@@ -1,54 +1,126 @@
 """A model's equations with all that may change between runs taken out.
 
-Each part of an expression that depends only on x and the parameters becomes a numbered
-coefficient, read from a table at run time. So the compiled code knows no name, parameter value
-or mesh, and is shared by all problems with the same equations.
+They are written in the fields y0, y1, ..., their slopes g0, g1, ..., the coefficients c0, c1, ...,
+the series s0, s1, ... and t. So the compiled code knows no name, parameter value or mesh, and is
+shared by all problems with the same equations. `hoisting` makes them from a Problem.
 """
 
 from __future__ import annotations
 
+import dataclasses
 import functools
-import itertools
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Literal
 
-from gg_mol.description.parser import parse
-from gg_mol.description.problem import Problem
-from gg_mol.description.trees import CONDITIONS, Node, Tree, evaluate, is_polynomial, names_of
+from gg_mol.description.trees import Tree, is_polynomial, names_of
+
+
+def fields_in(trees: Iterable[Tree | None], letters: str = "yg") -> set[int]:
+    """Return the fields whose values (y) or slopes (g) some trees use."""
+    names = (name for tree in trees if tree is not None for name in names_of(tree))
+    return {int(name[1:]) for name in names if re.fullmatch(rf"[{letters}]\d+", name)}
+
+
+def _changes(tree: Tree | None) -> bool:
+    """Say whether a tree uses more than the table's numbers."""
+    return tree is not None and any(name[0] != "c" for name in names_of(tree))
 
 
 @dataclass(frozen=True)
-class Diffusion:
-    """How one field diffuses.
+class Condition:
+    """``a y = g`` for a "value", ``a y + b y_x = g`` if "mixed", or a "flux" g that enters."""
+
+    kind: Literal["value", "mixed", "flux"]
+    g: Tree
+    a: Tree | None = None
+    b: Tree | None = None
+
+    @property
+    def trees(self) -> list[Tree | None]:
+        """Its expressions."""
+        return [self.a, self.b, self.g]
+
+    @property
+    def is_explicit(self) -> bool:
+        """Whether only g changes, and only with time."""
+        return not (_changes(self.a) or _changes(self.b) or fields_in([self.g]))
+
+
+@dataclass(frozen=True)
+class Motion:
+    """How one field moves.
 
     Attributes
     ----------
     field : int
+    diffuses : bool
     diffusivity, mean : Tree, str
         Both None if it depends on x alone: the table's conductances then include it.
-    ends : pair of (Tree or None)
-        The value g of the left and the right condition; None at a closed end.
+    velocity, advection, flux : Tree, str, Tree
+        None if there is none. Their coefficients are those of the faces.
+    ends : pair of (Condition or None)
+        None where nothing crosses, and the field is level.
     """
 
     field: int
+    diffuses: bool
     diffusivity: Tree | None
     mean: str | None
-    ends: tuple[Tree | None, Tree | None]
+    velocity: Tree | None
+    advection: str | None
+    flux: Tree | None
+    ends: tuple[Condition | None, Condition | None]
+
+    @property
+    def trees(self) -> list[Tree | None]:
+        """Its expressions, without those of the ends."""
+        return [self.diffusivity, self.velocity, self.flux]
+
+    @property
+    def drifts(self) -> bool:
+        """Whether it has a velocity or a flux."""
+        return self.velocity is not None or self.flux is not None
+
+    @property
+    def is_central(self) -> bool:
+        """Whether any of its drift is taken centrally."""
+        return self.advection == "central" or self.flux is not None
+
+    @functools.cached_property
+    def has_sloped_diffusivity(self) -> bool:
+        """Whether its diffusivity uses a slope, so that a cell alone does not know it."""
+        return bool(fields_in([self.diffusivity], "g"))
 
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """Reactions and diffusion in the fields y0, y1, ..., the coefficients c0, c1, ... and t.
+    """Reactions, motions and capacities.
 
     Equal equations are one object, which makes them a quick key for their compiled code.
 
     Attributes
     ----------
-    reaction : tuple of (Tree or None)
-    diffusion : tuple of Diffusion
+    reaction, capacity : tuple of (Tree or None)
+        One for each field.
+    motions : tuple of Motion
+    algebraic : tuple of int
+        The fields of capacity 0.
+    is_periodic : bool
+    series : int
+        How many there are.
+    is_still : bool
+        If so, nothing moves: the motions are there for the slopes at the ends.
     """
 
     reaction: tuple[Tree | None, ...]
-    diffusion: tuple[Diffusion, ...]
+    capacity: tuple[Tree | None, ...]
+    motions: tuple[Motion, ...]
+    algebraic: tuple[int, ...]
+    is_periodic: bool
+    series: int
+    is_still: bool
 
     @property
     def fields(self) -> int:
@@ -57,120 +129,84 @@ class Equations:
 
     @property
     def expressions(self) -> list[Tree | None]:
-        """Those that hold in the cells."""
-        return [*self.reaction, *(diffusion.diffusivity for diffusion in self.diffusion)]
+        """Those that hold in the cells and on the faces between them."""
+        return [*self.reaction, *self.capacity, *(t for m in self.motions for t in m.trees)]
+
+    @functools.cached_property
+    def conditions(self) -> list[Condition]:
+        """Those of all ends."""
+        return [end for motion in self.motions for end in motion.ends if end]
+
+    @property
+    def _all_trees(self) -> list[Tree]:
+        trees = [*self.expressions, *(tree for end in self.conditions for tree in end.trees)]
+        return [tree for tree in trees if tree is not None]
 
     @functools.cached_property
     def is_autonomous(self) -> bool:
-        """Whether t appears nowhere."""
-        terms = [
-            *self.expressions,
-            *(end for diffusion in self.diffusion for end in diffusion.ends),
-        ]
-        return not any(term is not None and "t" in names_of(term) for term in terms)
+        """Whether t and the series appear nowhere."""
+        return not any(name[0] in "ts" for tree in self._all_trees for name in names_of(tree))
 
     @functools.cached_property
     def can_be_steep(self) -> bool:
-        """Whether any expression is more than a polynomial in the fields."""
-        fields = {f"y{field}" for field in range(self.fields)}
-        return not all(tree is None or is_polynomial(tree, fields) for tree in self.expressions)
+        """Whether any rate is more than a polynomial in the fields."""
+        fields = {f"{letter}{field}" for letter in "yg" for field in range(self.fields)}
+        are_polynomials = all(is_polynomial(tree, fields) for tree in self._all_trees)
+        return not are_polynomials or bool(fields_in(self.capacity))
 
     @functools.cached_property
-    def has_linear_diffusion(self) -> bool:
-        """Whether every diffusivity depends on x alone."""
-        return all(diffusion.diffusivity is None for diffusion in self.diffusion)
+    def has_constant_transport(self) -> bool:
+        """Whether the Jacobian of the motions is the same at every time and state."""
+        trees = [*self.capacity, *(t for m in self.motions for t in (m.diffusivity, m.velocity))]
+        return (
+            not any(map(_changes, trees))
+            and not fields_in(motion.flux for motion in self.motions)
+            and all(end.is_explicit for end in self.conditions)
+        )
+
+    @functools.cached_property
+    def is_reaction_diffusion(self) -> bool:
+        """Whether it has no drift, slope or capacity, and no field in any end."""
+        return (
+            not self.sloped
+            and not any(motion.drifts for motion in self.motions)
+            and all(capacity is None for capacity in self.capacity)
+            and all(end.is_explicit for end in self.conditions)
+        )
+
+    @functools.cached_property
+    def sloped(self) -> list[int]:
+        """The fields whose slope is used."""
+        return sorted(fields_in(self.expressions, "g"))
+
+    @functools.cached_property
+    def sloped_in_cells(self) -> list[int]:
+        """The fields whose slope a reaction uses."""
+        return sorted(fields_in(self.reaction, "g"))
 
     @functools.cached_property
     def parts(self) -> tuple[Equations, Equations]:
-        """The reactions alone and the diffusion alone."""
-        return _unique(self.reaction, ()), _unique((None,) * self.fields, self.diffusion)
+        """The reactions alone and the motions alone."""
+        motions = self.motions if self.sloped_in_cells else ()
+        reacting = self._with(motions=motions, is_still=True)
+        return reacting, self._with(reaction=(None,) * self.fields)
 
-    def open_ends(self, side: int) -> list[Diffusion]:
+    def _with(self, **changes: object) -> Equations:
+        names = (field.name for field in dataclasses.fields(self))
+        return unique_equations(*(changes.get(name, getattr(self, name)) for name in names))
+
+    @property
+    def moving(self) -> tuple[Motion, ...]:
+        """The motions that act."""
+        return () if self.is_still else self.motions
+
+    def open_ends(self, side: int) -> list[Motion]:
         """Return the fields that can cross the left (0) or the right (1) end."""
-        return [diffusion for diffusion in self.diffusion if diffusion.ends[side] is not None]
+        return [motion for motion in self.moving if motion.ends[side]]
+
+    def needs_end(self, side: int) -> bool:
+        """Say whether the right-hand side needs any value at an end."""
+        return not self.is_periodic and bool(self.open_ends(side) or self.sloped_in_cells)
 
 
-_unique = functools.lru_cache(maxsize=1024)(Equations)
-
-
-@dataclass(frozen=True)
-class Coefficients:
-    """What c0, c1, ... stand for, in the user's names.
-
-    Attributes
-    ----------
-    trees : tuple of Tree
-    in_cells : int
-        So many of them are needed in the cells, and the rest only at the ends.
-    """
-
-    trees: tuple[Tree, ...]
-    in_cells: int
-
-
-def equations_of(problem: Problem) -> tuple[Equations, Coefficients]:
-    """Split a problem's expressions into what is compiled and what goes into the table."""
-    model = problem.model
-    diffusion = tuple(
-        (
-            name,
-            text,
-            problem.mean[name],
-            *(None if e.is_closed else e.g for e in problem.boundary[name]),
-        )
-        for name, text in model.diffusivity.items()
-    )
-    return _split(tuple(model.reaction.items()), diffusion)
-
-
-@functools.lru_cache(maxsize=256)
-def _split(
-    reaction: tuple[tuple[str, str], ...],
-    diffusion: tuple[tuple[str, str, str, str | None, str | None], ...],
-) -> tuple[Equations, Coefficients]:
-    fields = [field for field, _ in reaction]
-    hoister = _Hoister(fields)
-    terms = tuple(hoister.hoist(parse(text)) for _, text in reaction)
-    moving = [
-        (None, None) if hoister.is_static(parse(text)) else (hoister.hoist(parse(text)), mean)
-        for _, text, mean, _, _ in diffusion
-    ]
-    in_cells = len(hoister.coefficients)
-    diffusions = tuple(
-        Diffusion(fields.index(field), value, mean, (hoister.end(left), hoister.end(right)))
-        for (field, _, _, left, right), (value, mean) in zip(diffusion, moving, strict=True)
-    )
-    return _unique(terms, diffusions), Coefficients(tuple(hoister.coefficients), in_cells)
-
-
-class _Hoister:
-    def __init__(self, fields: list[str]) -> None:
-        self.moving = {name: f"y{index}" for index, name in enumerate(fields)} | {"t": "t"}
-        self.coefficients: list[Tree] = []
-
-    def is_static(self, tree: Tree) -> bool:
-        return names_of(tree).isdisjoint(self.moving)
-
-    def hoist(self, tree: Tree) -> Tree:
-        if self.is_static(tree) and getattr(tree, "operation", None) not in CONDITIONS:
-            if not names_of(tree):
-                return float(evaluate(tree, {}))
-            if tree not in self.coefficients:
-                self.coefficients.append(tree)
-            return f"c{self.coefficients.index(tree)}"
-        if not isinstance(tree, Node):
-            return self.moving[str(tree)]
-        operands, inverted = tree.operands, tree.inverted
-        # Only the start of a sum or a product can be taken out and leave its rounding as typed.
-        if inverted and (count := len(list(itertools.takewhile(self.is_static, operands)))) > 1:
-            start = Node(tree.operation, operands[:count], inverted[:count])
-            operands, inverted = (start, *operands[count:]), (False, *inverted[count:])
-        return Node(tree.operation, tuple(map(self.hoist, operands)), inverted)
-
-    def end(self, text: str | None) -> Tree | None:
-        if text is None:
-            return None
-        if not self.is_static(parse(text)):
-            return self.hoist(parse(text))
-        self.coefficients.append(parse(text))  # numbers too: a new boundary value compiles nothing
-        return f"c{len(self.coefficients) - 1}"
+unique_equations = functools.lru_cache(maxsize=1024)(Equations)

@@ -11,11 +11,14 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.description.features import Features, features_of
-from gg_mol.description.problem import Problem
-from gg_mol.discretization import assembly, terms
+from gg_mol.description.problem import Problem, series_of
+from gg_mol.description.series import Series, pieces_of
+from gg_mol.discretization import assembly, faults
 from gg_mol.discretization.assembly import Grid
 from gg_mol.discretization.blocks import Pattern, Tridiagonal
-from gg_mol.discretization.equations import Diffusion, equations_of
+from gg_mol.discretization.ends import at_end
+from gg_mol.discretization.hoisting import equations_of
+from gg_mol.discretization.sampling import Samples
 from gg_mol.discretization.segments import Segments, pack, unpack
 from gg_mol.discretization.system import System
 from gg_mol.discretization.table import PackedTable, Table, build_table, cell_values
@@ -28,8 +31,10 @@ if TYPE_CHECKING:
 def discretize(problem: Problem) -> FiniteVolumeSystem:
     """Return the system of ODEs for the cell averages of a problem.
 
-    Unknowns are ordered cell by cell, so the Jacobian is block tridiagonal. It is exact, except
-    that an infinite slope counts as 0, and its pattern is the same at every state.
+    Unknowns are ordered cell by cell, so the Jacobian is block tridiagonal, with two corner blocks
+    for periodic ends. It is exact, except that an infinite slope counts as 0, and its pattern is
+    the same at every state. Each rate is divided by its capacity; an algebraic field has instead
+    a zero on the diagonal of ``mass``, and its guess in ``y0``.
 
     Parameters
     ----------
@@ -39,22 +44,26 @@ def discretize(problem: Problem) -> FiniteVolumeSystem:
     -------
     System
         With ``y0``, ``t_span``, ``rhs(t, y)`` and ``jacobian(t, y)``. Its ``parts`` are the
-        reactions and the diffusion.
+        reactions and the transport.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a Problem, not {checks.quoted(problem)}")
     return system_of(problem.snapshot())
 
 
-def system_of(problem: Problem) -> FiniteVolumeSystem:
-    """Discretize a snapshot of a problem."""
+def system_of(problem: Problem, with_ends: bool = False) -> FiniteVolumeSystem:
+    """Discretize a snapshot of a problem; `with_ends` to sample it at ends that are shut."""
     (equations, coefficients), values = equations_of(problem), cell_values(problem)
-    table, fields = build_table(problem, equations, coefficients, values), problem.model.fields
+    table = build_table(problem, equations, coefficients, values, with_ends)
+    fields, series = (
+        problem.model.fields,
+        [series_of(problem)[name] for name in coefficients.series],
+    )
     y0 = np.array([values[field] for field in fields]).T.ravel()
     y0.flags.writeable = False
     segments = Segments.of(problem.mesh.cells, len(fields))
-    grid = Grid(equations, segments, PackedTable.of(table, segments))
-    return FiniteVolumeSystem(problem, grid, table, y0)
+    grid = Grid(equations, segments, PackedTable.of(table, series, segments))
+    return FiniteVolumeSystem(problem, grid, table, series, y0)
 
 
 class FiniteVolumeSystem(System):
@@ -62,31 +71,38 @@ class FiniteVolumeSystem(System):
 
     has_given_derivatives = _is_part = False
 
-    def __init__(self, problem: Problem, grid: Grid, table: Table, y0: Array) -> None:
+    def __init__(
+        self, problem: Problem, grid: Grid, table: Table, series: list[Series], y0: Array
+    ) -> None:
         self._begin(y0, problem.t_span)
-        self.problem, self.grid, self.table = problem, grid, table
+        self.problem, self.grid, self.table, self.series = problem, grid, table, series
         self.fields, self.cells = problem.model.fields, problem.mesh.cells
         self.is_autonomous = grid.equations.is_autonomous
         self.can_be_steep = grid.equations.can_be_steep
+        self.may_oscillate = any(motion.is_central for motion in grid.equations.motions)
         self._compiled_rhs = _rhs_by_cell.bound(grid)
         self._compiled_linearize = _linearize_by_cell.bound(grid)
+        if algebraic := grid.equations.algebraic:
+            self._adopt_mass(
+                np.tile([f not in algebraic for f in range(len(self.fields))], self.cells)
+            )
 
     @functools.cached_property
     def parts(self) -> tuple[System, System] | None:  # type: ignore[override]
-        """The reactions and the diffusion."""
+        """The reactions and the transport."""
         if self._is_part:
             return None
-        reaction, diffusion = (
+        reaction, transport = (
             FiniteVolumeSystem(
-                self.problem, self.grid._replace(equations=part), self.table, self.y0
+                self.problem, self.grid._replace(equations=part), self.table, self.series, self.y0
             )
             for part in self.grid.equations.parts
         )
-        diffusion.is_linear = self.grid.equations.has_linear_diffusion
-        for part in (reaction, diffusion):
+        transport.is_linear = self.grid.equations.has_constant_transport
+        for part in (reaction, transport):
             part.counts, part.window, part.origin = self.counts, self.window, self.origin
             part._is_part = True
-        return reaction, diffusion
+        return reaction, transport
 
     @property
     def pattern(self) -> Pattern:
@@ -105,9 +121,11 @@ class FiniteVolumeSystem(System):
         equations, means = self.grid.equations, self.y0.reshape(self.cells, -1).mean(axis=0)
         places = [(equations.expressions, self.table)]
         for side in (0, 1):
-            trees = [e for d in equations.open_ends(side) for e in (d.diffusivity, d.ends[side])]
-            places.append((trees, terms.at_end(side, self.table)))
+            trees = [t for m in equations.motions if (e := m.ends[side]) for t in m.trees + e.trees]
+            places.append((trees, at_end(side, self.table)))
         typical = {f"y{field}": mean for field, mean in enumerate(means)}
+        typical |= {f"s{k}": series.values.mean() for k, series in enumerate(self.series)}
+        typical |= {f"g{field}": 0.0 for field in equations.sloped}
         return Features.joined(
             features_of(tree, "t", self.t_span, known, typical)
             for trees, known in places
@@ -115,22 +133,24 @@ class FiniteVolumeSystem(System):
             if tree is not None
         )
 
+    def corners(self, only_jumps: bool = False) -> Array:
+        """Return the times in order at which a Series bends or jumps."""
+        found = [pieces_of(one)[0, 1:] for one in self.series if one.steps or not only_jumps]
+        return np.unique(np.concatenate(found)) if found else np.empty(0)
+
+    def samples(self, times: Array, states: Array) -> Samples:
+        """Return the discretization at some states, on NumPy arrays."""
+        mesh = self.problem.mesh
+        return Samples(self.grid.equations, mesh, self.table, self.series, times, states)
+
     def fault(self, t: float, y: Array) -> str | None:
-        """Name a diffusivity that is negative, by over 1% of its size now or at the start."""
+        """Name a diffusivity or a capacity of the wrong sign, or an end that cannot be met."""
+        finders = faults.negative_diffusivity, faults.spent_capacity, faults.unmet_condition
+        return next(filter(None, (find(self, t, y) for find in finders)), None)
 
-        def values(diffusion: Diffusion, t: float, y: Array) -> Any:
-            by_field = list(y.reshape(self.cells, -1).T)
-            return np.ravel(terms.diffusivity(diffusion, self.table | {"t": t}, by_field))
-
-        for diffusion in self.grid.equations.diffusion:
-            if diffusion.mean and (now := values(diffusion, t, y)).min() < -0.01 * max(
-                now.max(), 0
-            ):
-                at_start = values(diffusion, self.t_span[0], self.y0)
-                if now.min() < -0.01 * np.abs(at_start).max():
-                    where = self.label(len(self.fields) * int(now.argmin()) + diffusion.field)
-                    return f"at t = {t:.6g} the diffusivity of {where} is negative"
-        return None
+    def oscillation(self, times: Array, states: Array) -> str | None:
+        """Describe a drift that is too fast for central differences."""
+        return faults.unresolved_drift(self, times, states)
 
     def time_derivative(self, t: float, y: Array, dt: float) -> Array:
         """Return the exact df/dt."""
@@ -144,21 +164,28 @@ class FiniteVolumeSystem(System):
 
     def reaction_slopes(self, times: Array, states: Array, cells: Any) -> Array:
         """Return the reactions' Jacobian, with 0 for NaN, by time, cell, field and field."""
-        fields = len(self.fields)
-        by_field = np.moveaxis(states.reshape(len(times), -1, fields)[:, cells], 2, 0)
-        numbers = {name: v[cells] if np.ndim(v) else v for name, v in self.table.items()}
-        numbers["t"], state = times[:, None], assembly.unknowns(list(by_field))
+        equations, samples, fields = (
+            self.grid.equations,
+            self.samples(times, states),
+            len(self.fields),
+        )
+        shape = len(times), self.cells
+        numbers = {
+            name: np.broadcast_to(value, shape)[:, cells] if np.ndim(value) else value
+            for name, value in samples.in_cells.items()
+        }
+        by_field = [values[:, cells] for values in samples.state]
         with np.errstate(all="ignore"):
-            rates = [terms.reaction(self.grid.equations, f, numbers, state) for f in range(fields)]
-        slopes = np.zeros((*by_field.shape[1:], fields, fields))
-        for (f, g), slope in assembly.blocks_of(rates)[1].entries.items():
-            slopes[..., f, g] = slope
+            rates = assembly.rates_in_cell(equations, numbers, assembly.unknowns(by_field), {})
+        slopes = np.zeros((*by_field[0].shape, fields, fields))
+        for (f, g), slope in assembly.blocks_of(list(rates))[1].entries.items():
+            slopes[..., f, g] = 0 if f in equations.algebraic else slope
         return np.where(np.isfinite(slopes), slopes, 0)
 
     @property
     def sparsity(self) -> sparse.csc_array:
         """Ones on the fixed pattern of the Jacobian."""
-        return self._on_pattern(np.ones(len(self._compressed_columns[0])))
+        return self._on_pattern(np.ones(len(self._compressed_columns[0]))).sign()
 
     def _rhs(self, t: float, y: Array) -> Array:
         self._compiled_rhs.on_vectors(t, y, out := np.empty(self.size))
@@ -179,7 +206,10 @@ class FiniteVolumeSystem(System):
         from scipy import sparse
 
         _, rows, starts = self._compressed_columns
-        return sparse.csc_array((entries, rows.copy(), starts.copy()), (self.size,) * 2)
+        matrix = sparse.csc_array((entries, rows.copy(), starts.copy()), (self.size,) * 2)
+        if self.cells < 3:  # with periodic ends, the two neighbours are then one cell
+            matrix.sum_duplicates()
+        return matrix
 
     @functools.cached_property
     def _compressed_columns(self) -> tuple[Any, Any, Any]:
@@ -193,7 +223,9 @@ class FiniteVolumeSystem(System):
             of_rows.append((fields * cells + row_field).ravel())
             of_columns.append((fields * (cells + offset) + column_field).ravel())
         rows, columns = np.concatenate(of_rows), np.concatenate(of_columns)
-        inside = np.flatnonzero((columns >= 0) & (columns < self.size))
+        if self.grid.equations.is_periodic:
+            columns %= self.size
+        inside = np.flatnonzero((rows >= 0) & (columns >= 0) & (columns < self.size))
         order = inside[np.lexsort((rows[inside], columns[inside]))]
         starts = np.searchsorted(columns[order], np.arange(self.size + 1))
         return order, rows[order].astype(np.int32), starts.astype(np.int32)

@@ -25,7 +25,7 @@ RHS, JACOBIANS, FACTORIZATIONS = range(3)  # positions in `System.counts`
 
 
 class System:
-    """The initial value problem ``y' = rhs(t, y)``.
+    """The initial value problem ``mass y' = rhs(t, y)``.
 
     Parameters
     ----------
@@ -41,6 +41,9 @@ class System:
         Two parts that add up to `rhs`, for the IMEX methods.
     implicit_jacobian : callable or matrix, optional
         The Jacobian of the implicit part.
+    mass : matrix, or its diagonal, optional
+        Constant; the identity where unsaid. If it is singular, the constraints must be of index 1,
+        and what they determine of `y0` is a guess. It needs a method that ``takes_mass``.
 
     Attributes
     ----------
@@ -48,14 +51,19 @@ class System:
         The names of the unknowns in each cell; empty unless the system comes from `discretize`.
     parts : (System, System) or None
         The explicit and the implicit part.
+    mass : scipy.sparse.csc_array or None
+        None for the identity.
     """
 
     fields: tuple[str, ...] = ()
     parts: tuple[System, System] | None = None
+    mass: sparse.csc_array | None = None
     is_autonomous = False
     is_linear = False
     can_be_steep = True
+    may_oscillate = False
     pace = math.inf  # in a view for a run: the longest first step
+    legs: Array | None = None  # likewise: the rows (end, window) of `stops.legs`
 
     def __init__(
         self,
@@ -68,6 +76,7 @@ class System:
         explicit: Callback | None = None,
         implicit: Callback | None = None,
         implicit_jacobian: Any = None,
+        mass: Any = None,
     ) -> None:
         self._begin(checks.vector(checks.listed(y0, "y0"), "y0"), checks.interval(t_span, "t_span"))
         if any(given is not None for given in (explicit, implicit, implicit_jacobian)):
@@ -86,11 +95,31 @@ class System:
             constant = self._as_matrix(jacobian, "jacobian")
             jacobian = lambda t, y: constant  # noqa: E731
         self._jacobian_callback = jacobian
+        if mass is not None:
+            self._adopt_mass(mass)
+
+    def _adopt_mass(self, given: Any) -> None:
+        from scipy import sparse
+
+        from gg_mol.discretization.mass import constraints_of
+
+        if callable(given):
+            raise InputError("mass must be a constant matrix. A Model's capacity may vary")
+        is_flat = isinstance(given, list | tuple) and all(map(np.isscalar, given))
+        if is_flat or getattr(given, "ndim", 2) == 1:
+            given = sparse.diags_array(checks.vector(given, "the diagonal of mass"))
+        mass = self._as_matrix(given, "mass")
+        mass.eliminate_zeros()
+        if not np.isfinite(mass.data).all():
+            raise InputError("mass must be finite")
+        if (mass != sparse.eye_array(self.size)).nnz:
+            self.mass, self._constraints = mass, constraints_of(mass)
 
     def _begin(self, y0: Array, t_span: tuple[float, float]) -> None:
         self.y0, self.t_span, self.size = y0, t_span, len(y0)
         self.counts = np.zeros(3, dtype=np.int64)
-        self.window, self.origin = (-math.inf, math.inf), 0.0
+        self.window: Any = (-math.inf, math.inf)
+        self.origin = 0.0
 
     def rhs(self, t: float, y: ArrayLike) -> Array:
         """Return the derivative at (t, y), as a new array."""
@@ -121,7 +150,7 @@ class System:
         """Whether a user supplied the Jacobian or its pattern, which may then be wrong."""
         return self._jacobian_callback is not None or self._pattern is not None
 
-    def for_run(self, counts: Any, window: tuple[float, float], origin: float = 0.0) -> Self:
+    def for_run(self, counts: Any, window: Any, origin: float = 0.0) -> Self:
         """Return a view that adds its work to `counts`, and is evaluated only within `window`.
 
         The times that it is called with count from `origin`.
@@ -137,11 +166,15 @@ class System:
 
     def clamped(self, t: float) -> float:
         """Move `t` into the window, which a stage time can miss by round-off."""
-        return min(max(float(t), self.window[0]), self.window[1])
+        return float(min(max(float(t), self.window[0]), self.window[1]))
 
     def features_in_time(self) -> Features:
         """Return where the equations switch or rise suddenly, as far as that can be known."""
         return Features()
+
+    def corners(self, only_jumps: bool = False) -> Array:
+        """Return the times in order at which data in the equations bend or jump."""
+        return np.empty(0)
 
     def label(self, index: int) -> str:
         """Name an unknown in a message."""
@@ -149,6 +182,10 @@ class System:
 
     def fault(self, t: float, y: Array) -> str | None:
         """Say why the equations make no sense at a state, if that is known."""
+        return None
+
+    def oscillation(self, times: Array, states: Array) -> str | None:
+        """Say why some states may have wiggles that the equations do not, if that is known."""
         return None
 
     def _rhs(self, t: float, y: Array) -> Array:

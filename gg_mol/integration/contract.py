@@ -91,6 +91,8 @@ class Integrator:
         can then choose its own steps.
     needs_parts : bool
         Whether the method treats ``system.parts`` differently.
+    takes_mass : bool
+        Whether the method honours ``system.mass``, and so can solve algebraic equations.
     options : tuple of str
         Further options of `solve` that the method takes, in ``settings.extra``.
     """
@@ -98,6 +100,7 @@ class Integrator:
     order: int | None = None
     error_order: int | None = None
     needs_parts = False
+    takes_mass = False
     takes_fixed_steps = True
     options: tuple[str, ...] = ()
     name = "Integrator"

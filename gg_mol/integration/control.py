@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.compiler.flow import when
+from gg_mol.compiler.flow import repeat, when
 from gg_mol.compiler.operands import where
 from gg_mol.discretization.system import System
 from gg_mol.integration.contract import Settings
 from gg_mol.integration.operators import TRIAL
+from gg_mol.integration.sizes import slope_at
 
 
 def fixed_step_count(t_span: tuple[float, float], dt: float) -> int:
@@ -52,13 +53,31 @@ _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 6.0
 _NEXT, _MOST_NOW, _DT_BEFORE, _ERROR_BEFORE = range(4)  # positions in `AdaptiveSteps.state`
 
 
+class _Legs(NamedTuple):
+    """The rows of `stops.legs`, the present one, and the system's window, which follows it."""
+
+    rows: Array
+    last: int
+    present: Any
+    window: Array
+
+    def enter(self, t: float) -> float:
+        """Move on to the leg that goes on from `t`, and return its end."""
+        present = self.present
+        for _ in repeat(lambda: (self.rows[present[0], 0] <= t) & (present[0] < self.last)):
+            present[0] += 1
+        self.window[0], self.window[1] = self.rows[present[0], 1], self.rows[present[0], 2]
+        return self.rows[present[0], 0]
+
+
 class AdaptiveSteps(NamedTuple):
-    """Gustafsson's predictive controller, which suits stiff problems."""
+    """Gustafsson's predictive controller, which suits stiff problems. Steps end with each leg."""
 
     end: float
     max_step: float
     exponent: float
     state: Array
+    legs: _Legs | None
 
     @classmethod
     def across(
@@ -70,13 +89,17 @@ class AdaptiveSteps(NamedTuple):
             first = 1e-10 * (t_span[1] - t_span[0])
         else:
             first = first_step(system, t_span, y, settings, exponent)
-        return cls(t_span[1], settings.max_step, exponent, np.array([first, _MOST_FACTOR, 0, 0]))
+        state, legs = np.array([first, _MOST_FACTOR, 0, 0]), None
+        if system.legs is not None:
+            legs = _Legs(system.legs, len(system.legs) - 1, np.zeros(1, np.int64), system.window)
+        return cls(t_span[1], settings.max_step, exponent, state, legs)
 
     def propose(self, t: float, taken: int) -> tuple[float, float]:
         """Return the size of the next step and the time at its end; 0 if it is only round-off."""
         dt = np.minimum(self.state[_NEXT], self.max_step)
+        end = self.end if self.legs is None else self.legs.enter(t)
         # A hair of stretch spares a last step that is only the round-off of the others.
-        t_new = where(t + dt * (1 + 1e-9) >= self.end, self.end, t + dt)
+        t_new = where(t + dt * (1 + 1e-9) >= end, end, t + dt)
         t_new = where((dt < 2e-15 * abs(t)) | (dt < 1e-250), t, t_new)
         return t_new - t, t_new
 
@@ -91,10 +114,17 @@ class AdaptiveSteps(NamedTuple):
         trend = dt / state[_DT_BEFORE] * (state[_ERROR_BEFORE] / error) ** self.exponent
         caution = where(accepted & (state[_DT_BEFORE] > 0) & (trend < 1), trend, 1.0)
         factor = _SAFETY * error**-self.exponent * caution
-        state[_NEXT] = dt * np.minimum(np.maximum(factor, _LEAST_FACTOR), state[_MOST_NOW])
-        state[_MOST_NOW] = where(accepted, _MOST_FACTOR, 1.0)
+        size, is_telling = (
+            dt * np.minimum(np.maximum(factor, _LEAST_FACTOR), state[_MOST_NOW]),
+            accepted,
+        )
+        if self.legs is not None:  # a step that a corner cut short says little of the next
+            is_whole = (dt > 0.9 * np.minimum(state[_NEXT], self.max_step)) | (error > 0.5)
+            size = where(is_whole, size, np.maximum(size, state[_NEXT]))
+            is_telling = accepted & is_whole
+        state[_NEXT], state[_MOST_NOW] = size, where(accepted, _MOST_FACTOR, 1.0)
 
-        @when(accepted)
+        @when(is_telling)
         def _() -> None:
             state[_DT_BEFORE], state[_ERROR_BEFORE] = dt, np.maximum(error, 1e-2)
 
@@ -110,10 +140,10 @@ def first_step(
         scaled = weights * vector
         return math.sqrt(scaled @ scaled / y.size)
 
-    slope = system.rhs(t, y)
+    slope = slope_at(system, t, y)
     state, rate = size(y), span * size(slope)
     trial = min(0.01 * state / rate, 1) if state > 1e-5 and 1e-5 < rate < math.inf else 1e-6
-    bend = span * size(system.rhs(t + trial * span, y + trial * span * slope) - slope) / trial
+    bend = span * size(slope_at(system, t + trial * span, y + trial * span * slope) - slope) / trial
     fastest = max(rate, bend, 1e-15)
     guess = min(100 * trial, (0.01 / fastest) ** exponent) if fastest < math.inf else trial
     return max(min(guess * span, system.pace), 100 * math.ulp(t))

@@ -45,7 +45,11 @@ def explain(system: System, method: Integrator, settings: Settings, t: float, y:
         return advice
     remedy = _remedy(system, method, settings)
     if fault := system.fault(t, y):
+        if not np.isfinite(system.rhs(t, y)).all():
+            return f"That is because {fault}."
         return f"Also, {fault}. Unless the equations allow that, {remedy}."
+    if found := system.may_oscillate and system.oscillation(np.array([t]), y):
+        return f"Also, {found}."
     growth = np.abs(y) / _usual_sizes(system)
     largest = int(np.argmax(growth))
     grown = growth[largest] > 1e3
@@ -144,10 +148,13 @@ def _undefined_nearby(system: System, t: float, y: Array, dt: float | None) -> s
     span = system.t_span[1] - system.t_span[0]
     with contextlib.suppress(Exception):  # a probe may leave the domain of a user's callback
         slope = system.rhs(t, y)
+        slope = slope if system.mass is None else slope * (system.mass.diagonal() == 1)
         for ahead in (0, *(span * 10.0**power for power in (-12, -9, -6, -3)), dt or 0.1 * span):
             later = min(t + ahead, system.t_span[1])
             for state in (y, y + ahead * slope):
                 if found := _non_finite_entry(system, system.rhs(later, state), "right-hand side"):
+                    if fault := system.fault(later, state):
+                        return f"Just ahead, {fault}. Check the equations there."
                     is_of_state = np.isfinite(system.rhs(later, system.y0)).all()
                     advice = _GUARD if is_of_state and "NaN" in found else ""
                     return f"At t = {later:.6g}, {found}. Check the equations there.{advice}"

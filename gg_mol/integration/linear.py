@@ -12,6 +12,7 @@ from scipy.linalg import get_lapack_funcs
 from scipy.linalg.lapack import dgebal
 
 from gg_mol.checks import Array
+from gg_mol.discretization.system import System
 
 Solver = Callable[[Array], Array]
 
@@ -26,6 +27,32 @@ def bandwidths(matrix: sparse.csc_array) -> tuple[int, int]:
     """Return how far the stored entries reach below and above the diagonal."""
     offsets = matrix.indices - _columns(matrix)
     return int(offsets.max(initial=0)), int(-offsets.min(initial=0))
+
+
+def _is_narrow(matrix: sparse.csc_array, lower: int, upper: int) -> bool:
+    return (2 * lower + upper + 1) * matrix.shape[0] <= 10 * (matrix.nnz + matrix.shape[0])
+
+
+def folded_order(matrix: sparse.csc_array, fields: int, band: tuple[int, int]) -> Any:
+    """Return the order of the cells 0, N - 1, 1, N - 2, ... if only that makes the band narrow.
+
+    It does so for periodic ends.
+    """
+    if _is_narrow(matrix, *band):
+        return None
+    cells = np.arange(matrix.shape[0]).reshape(-1, fields or 1)
+    order = np.stack([cells, cells[::-1]], axis=1).ravel()[: cells.size]
+    places = np.argsort(order)
+    offsets = places[matrix.indices] - places[_columns(matrix)]
+    return order if _is_narrow(matrix, offsets.max(), -offsets.min()) else None
+
+
+def reordered(matrix: sparse.csc_array, order: Any) -> sparse.csc_array:
+    """Return a matrix for unknowns that are taken in another order."""
+    moved = sparse.csc_array(
+        (matrix.data, np.argsort(order)[matrix.indices], matrix.indptr), matrix.shape
+    )
+    return moved[:, order].sorted_indices()
 
 
 def to_band(matrix: sparse.csc_array, lower: int, upper: int) -> Array:
@@ -79,6 +106,26 @@ def factorize(matrix: sparse.csc_array, shift: float = 0.0, fields: int = 1) -> 
     return solve_keeping_zeros
 
 
+def factorize_equations(matrix: sparse.csc_array, fields: int) -> Solver:
+    """Return the solver of a matrix whose rows have units of their own, as constraints do."""
+    largest = np.zeros(matrix.shape[0])
+    np.maximum.at(largest, matrix.indices, np.abs(matrix.data))
+    own = np.abs(matrix.diagonal())
+    sizes = np.where(own > 0, own, np.where(largest > 0, largest, 1))
+    even = sparse.csc_array(
+        (matrix.data / sizes[matrix.indices], matrix.indices, matrix.indptr), matrix.shape
+    )
+    solve = factorize(even, 0.0, fields)
+    return lambda b: solve(b / sizes)
+
+
+def factorize_shifted(system: System, matrix: sparse.csc_array, shift: float) -> Solver:
+    """Return the solver of `matrix` plus `shift` times a system's mass."""
+    if system.mass is None:
+        return factorize(matrix, shift, len(system.fields))
+    return factorize_equations((matrix + shift * system.mass).tocsc(), len(system.fields))
+
+
 def _unreached(matrix: sparse.csc_array, is_loaded: Any) -> Any:
     """Return the unknowns that are not loaded, nor tied by a chain of entries to one that is."""
     if is_loaded.all():
@@ -106,7 +153,10 @@ def _unreached(matrix: sparse.csc_array, is_loaded: Any) -> Any:
 def _pivoted(matrix: sparse.csc_array, shift: float, fields: int) -> Solver:
     size = matrix.shape[0]
     lower, upper = bandwidths(matrix)
-    if (2 * lower + upper + 1) * size <= 10 * (matrix.nnz + size):
+    if (order := folded_order(matrix, fields, (lower, upper))) is not None:
+        solve_folded, back = _pivoted(reordered(matrix, order), shift, fields), np.argsort(order)
+        return lambda b: solve_folded(b[order])[back]
+    if _is_narrow(matrix, lower, upper):
         band = to_band(matrix, lower, lower + upper)  # pivoting widens the upper band
         if (units := balancing_units(band[lower:], upper, shift, fields)) is not None:
             solve_balanced = _pivoted(balanced(matrix, units), shift, 1)

@@ -16,6 +16,7 @@ import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.compiler.kernels import Kernel
+from gg_mol.compiler.memory import Row
 from gg_mol.discretization import assembly, block_solver
 from gg_mol.discretization.assembly import Grid
 from gg_mol.discretization.block_solver import Factors, Substitution
@@ -118,12 +119,16 @@ class PlainOperator:
         """Put J times `x` in `out`."""
         out[:] = self.jacobian @ x
 
+    def times_mass(self, row: Array) -> Array:
+        """Return the mass times a row of a state."""
+        return row if self.system.mass is None else self.system.mass @ row
+
     def factor(self, shift: float) -> Any:
-        """Factor ``shift*I - J``. Return whether that needs pivoting, which this operator has."""
-        from gg_mol.integration.linear import factorize
+        """Factor ``shift*mass - J``. Return whether that needs pivoting, which this one has."""
+        from gg_mol.integration.linear import factorize_shifted
 
         self.system.counts[FACTORIZATIONS] += 1
-        self.solver = factorize(-self.jacobian, shift, len(self.system.fields))
+        self.solver = factorize_shifted(self.system, -self.jacobian, shift)
         return False
 
     def solve(self, t: float, y: Array, b: Array) -> Iterator[slice]:
@@ -140,18 +145,17 @@ class Meter(NamedTuple):
     """What a kernel knows of a run: the origin and window of its times, and its counts."""
 
     origin: float
-    earliest: float
-    latest: float
+    window: Any
     counts: Any
 
     @classmethod
     def of(cls, system: System) -> Meter:
         """Return that of a system's view for a run."""
-        return cls(system.origin, *system.window, system.counts)
+        return cls(system.origin, system.window, system.counts)
 
     def clamped(self, t: float) -> Any:
         """Return the time at `t` after the origin, moved into the window."""
-        return np.minimum(np.maximum(self.origin + t, self.earliest), self.latest)
+        return np.minimum(np.maximum(self.origin + t, self.window[0]), self.window[1])
 
     def note(self, kind: int) -> None:
         """Note one piece of work."""
@@ -185,8 +189,12 @@ class CompiledOperator(NamedTuple):
         """Put J times `x` in `out`."""
         assembly.multiply(self.grid.segments, self.factors.matrix, x, out)
 
+    def times_mass(self, row: Row) -> Row:
+        """Return the mass times a row of a state."""
+        return Row(0 if f in self.grid.equations.algebraic else y for f, y in enumerate(row))
+
     def factor(self, shift: float) -> Any:
-        """Factor ``shift*I - J``. Return whether that needs pivoting, which this operator lacks."""
+        """Factor ``shift*mass - J``. Return whether that needs pivoting, which this one lacks."""
         self.meter.note(FACTORIZATIONS)
         return block_solver.factor(self.factors, shift) == 0
 

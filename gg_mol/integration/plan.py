@@ -12,14 +12,43 @@ from gg_mol.checks import Array
 from gg_mol.description.changes import detached
 from gg_mol.description.features import Features
 from gg_mol.description.problem import Problem
-from gg_mol.discretization.finite_volumes import system_of
+from gg_mol.discretization.finite_volumes import FiniteVolumeSystem, system_of
 from gg_mol.discretization.system import System
 from gg_mol.errors import InputError
 from gg_mol.integration import options as rules
 from gg_mol.integration import stops
-from gg_mol.integration.contract import Integrator
+from gg_mol.integration.contract import Integrator, StepFailure
 from gg_mol.integration.events import events_in
+from gg_mol.integration.registry import methods
 from gg_mol.integration.sizes import FieldSizes, largest_by_field
+
+_STEPS_A_CORNER = 50
+
+
+def has_our_stepper(method: Integrator) -> bool:
+    """Say whether a method leaves `stepper` as gg_mol wrote it."""
+    return type(method).stepper.__module__.startswith("gg_mol.")
+
+
+def _cannot_take_mass(method: Integrator, system: System) -> str:
+    what = "a System with a mass"
+    if isinstance(system, FiniteVolumeSystem):
+        names = ", ".join(repr(system.fields[f]) for f in system.grid.equations.algebraic)
+        what = f"algebraic fields, of capacity 0 ({names})"
+    able = ", ".join(name for name, other in methods().items() if other.takes_mass)
+    return f"{method.name} cannot solve {what}. Use one of {able}"
+
+
+def _from_consistent_start(system: System, window: Any) -> System:
+    from gg_mol.integration.consistency import consistent
+
+    view = system.for_run(system.counts.copy(), window)
+    try:
+        y0 = consistent(view, system.t_span[0], system.y0)
+    except StepFailure as failure:
+        raise InputError(f"at the start, {failure}") from None
+    view.y0, view.window = y0, system.window
+    return view
 
 
 class Plan:
@@ -29,6 +58,8 @@ class Plan:
     ----------
     sizes : FieldSizes or None
         If adaptive steps need a default atol; `trials` finds them.
+    corners : ndarray
+        Times on which adaptive steps end, besides the ends of the `segments`.
     is_trial, trial_sizes
         Whether it is for a trial run, and the sizes that then count errors; None for the peaks.
     """
@@ -56,6 +87,8 @@ class Plan:
             rules.check_reach(self.max_step, self.budget, problem.t_span)
         self.times = rules.output_times(options, problem.t_span, unknowns)
         self.system = system = system_of(problem) if isinstance(problem, Problem) else problem
+        if system.mass is not None and not method.takes_mass:
+            raise InputError(_cannot_take_mass(method, system))
         if method.needs_parts and not system.parts:
             raise InputError(
                 f"{method.name} needs the system in two parts; give the System explicit= and "
@@ -63,8 +96,17 @@ class Plan:
             )
         self.rtol, self.given_atol = rules.tolerances(options, system)
         self.features = Features() if self.dt else system.features_in_time()
+        self.corners = np.empty(0) if self.dt else system.corners()
+        if "max_steps" not in options:
+            self.budget += _STEPS_A_CORNER * len(self.corners)
+        if not (has_our_stepper(method) and method.takes_fixed_steps):  # it has its own control
+            restarts, self.corners = restarts + self.corners.tolist(), np.empty(0)
+        elif system.mass is not None and not self.dt:  # algebraic unknowns jump with the data
+            restarts += system.corners(only_jumps=True).tolist()
         self.segments = stops.segments(system.t_span, restarts, self.features)
         self.counts = np.zeros(3, dtype=np.int64)
+        if system.mass is not None:
+            self.system = _from_consistent_start(system, self.segments[0].window)
 
     @property
     def atol(self) -> Array:

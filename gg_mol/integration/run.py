@@ -18,10 +18,11 @@ from gg_mol.integration.contract import Settings, StepFailure, Stepper
 from gg_mol.integration.events import EventLog
 from gg_mol.integration.operators import TRIAL
 from gg_mol.integration.output import Output
-from gg_mol.integration.plan import Plan
+from gg_mol.integration.plan import Plan, has_our_stepper
 from gg_mol.integration.solution import Solution, Stats, origin_of
 
 _MOST_IDLE_STEPS = 100
+_PROBED_STATES = 21
 _SPRINT = 2_000_000  # unknowns times steps: under 0.1 s, so that Ctrl-C and progress stay live
 
 
@@ -56,8 +57,9 @@ class Run:
         status, counts = "finished", self.plan.counts
         # Counted from the segment's start, a step can be shorter than round-off in t. Fixed
         # steps keep their own grid, and a user's stepper may have its own use for t.
-        is_ours = type(self.method).stepper.__module__.startswith("gg_mol.")
-        for span, window, pace in self.plan.segments:
+        is_ours = has_our_stepper(self.method)
+        for segment in self.plan.segments:
+            span, window, pace = segment
             origin = span[0] if is_ours and not self.plan.dt else 0.0
             self.output.enter(span, origin)
             if self.stepper:
@@ -67,10 +69,15 @@ class Run:
                 self.output.save_until(span[0] - origin, self.last[1], None)
                 self.watch.see(*self.last)
                 diagnosis.check_start(self.system.for_run(counts, window), self.method)
-            view, self.stepper = self.system.for_run(counts, window, origin), None
-            view.pace = pace
-            own_span = span[0] - origin, span[1] - origin
-            self.stepper = self.method.stepper(view, own_span, self.last[1], self.settings)
+            legs = stops.legs(segment, self.plan.corners, origin)
+            view = self.system.for_run(counts, window if legs is None else np.array(window), origin)
+            view.pace, view.legs, self.stepper = pace, legs, None
+            own_span, y = (span[0] - origin, span[1] - origin), self.last[1]
+            if view.mass is not None and span[0] > view.t_span[0]:
+                from gg_mol.integration.consistency import consistent
+
+                y = consistent(view, own_span[0], y)
+            self.stepper = self.method.stepper(view, own_span, y, self.settings)
             if self._cross(self.stepper, origin, span[1], report):
                 status = "event"
                 break
@@ -120,6 +127,15 @@ class Run:
         plan, (t, y), doubts = self.plan, self.last, []
         if fault := self.system.fault(t, y):
             doubts.append(f"the result may be wrong: {fault}.")
+        if self.system.may_oscillate:
+            times, states = self.output.result(self.last)
+            rows = np.linspace(0, len(times) - 1, _PROBED_STATES).astype(int)
+            probed = (
+                np.r_[self.system.t_span[0], times[rows]],
+                np.vstack([self.system.y0, states[rows]]),
+            )
+            if found := self.system.oscillation(*probed):
+                doubts.append(f"{found}.")
         if not plan.features.is_complete:
             doubts.append(
                 "the equations switch in t too often for all their switches to be found, so steps "

@@ -33,10 +33,19 @@ def largest_by_field(y: Array, fields: int) -> Array:
     return np.abs(y.reshape(-1, fields).T, order="C").max(axis=1)
 
 
+def slope_at(system: System, t: float, y: Array) -> Array:
+    """Return y', which is the right-hand side unless there is a mass."""
+    if system.mass is None:
+        return system.rhs(t, y)
+    from gg_mol.integration import consistency
+
+    return consistency.slope(system, t, y)
+
+
 def reach_of(system: System) -> Array:
     """Return what the first rate of each field would add over the span; 0 where it is NaN."""
     (start, end), fields = system.t_span, len(system.fields) or 1
-    return np.fmax((end - start) * largest_by_field(system.rhs(start, system.y0), fields), 0)
+    return np.fmax((end - start) * largest_by_field(slope_at(system, start, system.y0), fields), 0)
 
 
 class FieldSizes:
@@ -68,9 +77,10 @@ class FieldSizes:
         start = self.values = largest_by_field(system.y0, len(wanted))
         reach, end = reach_of(system), system.t_span[1]
         self.rough: _Findings | None = None
+        self.least = _least_sizes(system)
         if not isinstance(system, FiniteVolumeSystem):
             self.values = np.minimum(np.fmax(start, reach), 1)
-        elif (from_rest := wanted & (start <= _NEGLIGIBLE * reach)).any():
+        elif (from_rest := wanted & (start <= np.maximum(_NEGLIGIBLE * reach, self.least))).any():
             bounds = [system.problem.model.bounds.get(name, (math.inf,)) for name in system.fields]
             found = np.array([max(map(abs, pair)) for pair in bounds])
             if np.isinf(found[from_rest]).any():
@@ -82,7 +92,7 @@ class FieldSizes:
                     rough = _Findings(system, trial(None), from_rest)
                 noise = self.rough.noise(rough.seen.peaks)
                 found = np.fmin(found, np.where(rough.seen.peaks < noise, noise, rough.seeds()))
-            self.values = np.where(from_rest, found, start)
+            self.values = np.where(from_rest, np.maximum(found, self.least), start)
         self.is_unknown = self.values == 0
         self.values = np.where(self.is_unknown, 1.0, self.values)
         self.is_guessed = wanted & (self.values > _TOO_LARGE * start)
@@ -90,10 +100,21 @@ class FieldSizes:
     def corrected(self, peaks: Array) -> bool:
         """Learn the largest values of a run. Return whether it must be taken again."""
         seen = np.fmax(peaks, self.rough.noise(peaks)) if self.rough else peaks
+        seen = np.maximum(seen, self.least)
         was_wrong = self.is_guessed & (peaks > 0) & (self.values > _TOO_LARGE * seen)
         self.values = np.where(was_wrong, seen, self.values)
         self.is_unknown = self.is_unknown & (peaks == 0)
         return bool(was_wrong.any())
+
+
+def _least_sizes(system: System) -> Any:
+    """Return the sizes at which the atol of algebraic fields is their round-off; 0 for others."""
+    if system.mass is None or not system.fields:
+        return 0.0
+    from gg_mol.integration.consistency import round_off
+
+    noise = round_off(system, system.t_span[0], system.y0)
+    return largest_by_field(noise, len(system.fields)) / DEFAULT_ATOL
 
 
 class _Findings:

@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 from gg_mol import checks
 from gg_mol.checks import Array
+from gg_mol.errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
+    from numpy.typing import ArrayLike
 
     from gg_mol.description.mesh import Mesh
     from gg_mol.description.problem import Problem
@@ -103,6 +105,27 @@ class Solution:
     def __getitem__(self, name: str) -> Array:
         index = self.fields.index(checks.choice(name, self.fields, "field"))
         return self.y[:, index :: len(self.fields)]
+
+    def at(self, field: str, x: ArrayLike) -> Array:
+        """Return a field at the points `x`, to second order, with shape (times, points).
+
+        At an end it is the value that the condition there sees. A single `x` gives shape (times,).
+        """
+        from gg_mol.integration.answers import values_at
+
+        return values_at(self, field, x)
+
+    def flux(self, field: str) -> Array:
+        """Return a field's F, for unit area and positive along x, with shape (times, faces)."""
+        from gg_mol.integration.answers import fluxes
+
+        return fluxes(self, field)
+
+    def integral(self, field: str) -> Array:
+        """Return a field's integral at each time, by `Mesh.volumes`: without 2 pi or 4 pi."""
+        if self.mesh is None:
+            raise InputError("an integral needs the Solution of a Problem, which has a mesh")
+        return self[field] @ self.mesh.volumes
 
     def resume(
         self, until: float, method: Any = None, *, problem: Problem | None = None, **options: Any

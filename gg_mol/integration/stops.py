@@ -76,6 +76,19 @@ def segments(t_span: Span, restarts: Iterable[float], found: Features) -> list[S
     return result
 
 
+def legs(segment: Segment, corners: Array, origin: float) -> Array | None:
+    """Cut a segment at `corners`, on which steps must end but need no fresh start.
+
+    Each row has the end of a leg, counted from `origin`, and then the window of that leg.
+    """
+    (start, end), window = segment.span, segment.window
+    inside = corners[corners.searchsorted(start, "right") : corners.searchsorted(end, "right")]
+    if not inside.size:
+        return None
+    firsts, lasts = np.append(start, inside), np.append(np.nextafter(inside, -math.inf), end)
+    return np.stack([np.append(inside, end) - origin, firsts.clip(*window), lasts.clip(*window)], 1)
+
+
 def _with_feet(rises: Array) -> list[list[float]]:
     """Add the foot of each rise: a long step that ends high up can pass its test by chance."""
     if not rises.size:
@@ -103,12 +116,14 @@ def missed_pulse(
     looked at. It must leave the range between the step's ends by a tenth of all its change.
     """
     found = system.features_in_time()
-    marks = np.unique(np.concatenate([found.switches.ravel(), found.rises[:, 1]]))
+    marks = np.unique(np.concatenate([found.switches.ravel(), found.rises[:, 1], system.corners()]))
     steps: list[tuple[Array, Span]] = []
     for (start, end), window, _ in crossed:
         inside = marks[(marks > start) & (marks < end)]
         numbers, firsts = np.unique((inside - start) // dt, return_index=True)
-        for number, own in zip(numbers, np.split(inside, firsts[1:]), strict=False):
+        counts = np.diff(firsts, append=inside.size)
+        for index in np.argsort(-counts, kind="stable")[:_MOST_PROBED_STEPS]:
+            number, own = numbers[index], inside[firsts[index] :][: counts[index]]
             knots = [start + number * dt, *own[:8], min(start + (number + 1) * dt, end)]
             steps.append(
                 (np.interp(np.arange(2 * len(knots) - 1) / 2, range(len(knots)), knots), window)

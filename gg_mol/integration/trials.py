@@ -34,7 +34,7 @@ def _trial(plan: Plan, sizes: Array | None) -> Trial:
     rough.method, rough.events, rough.counts = as_integrator(DEFAULT_METHOD), [], 0 * plan.counts
     rough.rtol, rough.given_atol, rough.max_step = _RTOL, np.zeros(1), (end - start) / 10
     rough.times = np.unique(np.append(start + (end - start) * _SAMPLES, end))
-    rough.budget = _STEPS + _STEPS_A_STOP * len(plan.segments)
+    rough.budget = _STEPS + _STEPS_A_STOP * (len(plan.segments) + len(plan.corners))
     run = Run(rough)
     with contextlib.suppress(StepFailure):
         run.integrate(lambda fraction: None)

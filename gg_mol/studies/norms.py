@@ -10,8 +10,8 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.mesh import Mesh
-from gg_mol.description.problem import Problem
-from gg_mol.description.profiles import Constant, Formula, finite_averages
+from gg_mol.description.problem import Problem, profiles_at
+from gg_mol.description.profiles import Formula, finite_averages
 from gg_mol.discretization.system import System
 from gg_mol.errors import InputError, located
 from gg_mol.integration.solution import Solution
@@ -45,7 +45,7 @@ def exact_fields(problem: Problem | System, exact: Any) -> Fields:
         if values is None or len(values) != problem.size or problem.fields:
             raise InputError("for a System, exact must be a callable of t that returns the state")
         return {"y": values}
-    averages, given = {}, {**problem.parameter_profiles, "t": Constant(end)}
+    averages, given = {}, profiles_at(problem.snapshot(), end)
     for field, text in problem.checked_exact(exact).items():
         with located(f"exact.{field}"):
             averages[field] = finite_averages(Formula(text, given), problem.mesh)

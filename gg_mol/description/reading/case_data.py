@@ -12,11 +12,20 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.description import models, profiles, shapes
-from gg_mol.description.boundary import SIDES, ZERO_FLUX, Dirichlet, Neumann, Robin
+from gg_mol.description.boundary import (
+    SIDES,
+    Condition,
+    Dirichlet,
+    Flux,
+    Neumann,
+    Robin,
+    coefficients_of,
+)
 from gg_mol.description.mesh import Mesh
-from gg_mol.description.model import Model
-from gg_mol.description.problem import Problem
+from gg_mol.description.model import TERMS, Model
+from gg_mol.description.problem import ADVECTIONS, Problem
 from gg_mol.description.reading.tables import from_table
+from gg_mol.description.series import Series
 from gg_mol.errors import InputError, located
 
 CASE_FORMAT = 1
@@ -28,12 +37,14 @@ _SHAPES: dict[str, Any] = {
     "square-wave": shapes.SquareWave,
     "random-layers": shapes.RandomLayers,
     "table": shapes.Table,
+    "point": profiles.Point,
+    "series": Series,
 }
-_ENDS: dict[str, type] = {"dirichlet": Dirichlet, "neumann": Neumann, "robin": Robin}
+_ENDS: dict[str, type] = {"dirichlet": Dirichlet, "neumann": Neumann, "robin": Robin, "flux": Flux}
 _MODELS = ("gatenby_gawlinski", "fisher_kpp", "porous_medium", "brusselator")
 _KEYS = (
     *("format", "name", "description", "t_span", "model", "parameters", "mesh", "initial"),
-    *("mean", "boundary", "exact", "solve"),
+    *("mean", "advection", "boundary", "exact", "solve"),
 )
 
 
@@ -50,10 +61,11 @@ def problem_from(data: Mapping[str, Any], folder: Path = Path(), name: str = "")
     model = _model(data["model"], parameters)
     with located("mesh"):
         mesh = _mesh(checks.mapping(data["mesh"], "mesh"), {**model.parameters, **initial})
-    boundary = {
-        field: _ends(ends, f"boundary.{field}")
-        for field, ends in checks.mapping(data.get("boundary"), "boundary").items()
-    }
+    if not isinstance(boundary := data.get("boundary"), str):
+        boundary = {
+            field: _ends(ends, f"boundary.{field}", folder)
+            for field, ends in checks.mapping(boundary, "boundary").items()
+        }
     options = checks.mapping(data.get("solve"), "solve")
     return Problem(
         model,
@@ -62,6 +74,7 @@ def problem_from(data: Mapping[str, Any], folder: Path = Path(), name: str = "")
         data["t_span"],
         data.get("mean", "arithmetic"),
         boundary,
+        advection=data.get("advection", ADVECTIONS[0]),
         exact=data.get("exact"),
         name=data.get("name", name),
         method=options.pop("method", None),
@@ -88,16 +101,15 @@ def _of_kind(table: Mapping[str, Any], kinds: Mapping[str, Any]) -> Any:
 
 
 def profile_from(value: Any, folder: Path = Path()) -> Any:
-    """Turn a table with a `kind` into its profile; other values stand for themselves."""
+    """Turn a table with a `kind` into its profile or series; other values stand for themselves."""
     if not isinstance(value, Mapping):
         return value
     if "path" not in value:
         return _of_kind(value, _SHAPES)
     if not isinstance(value["path"], str):
         raise InputError(f"path must be text, not {checks.quoted(value['path'])}")
-    return _of_kind(
-        {"kind": "table", **value, "path": folder / value["path"]}, {"table": from_table}
-    )
+    readers = {"table": from_table, "series": Series.from_table}
+    return _of_kind({"kind": "table", **value, "path": folder / value["path"]}, readers)
 
 
 def _profiles(data: Mapping[str, Any], key: str, folder: Path) -> dict[str, Any]:
@@ -112,10 +124,7 @@ def _model(given: Any, parameters: dict[str, Any]) -> Model:
     if isinstance(given, str):
         ready = getattr(models, checks.choice(given.replace("-", "_"), _MODELS, "model"))
         return ready().with_parameters(parameters)
-    table = checks.mapping(given, "model", ("reaction", "diffusivity", "bounds"))
-    return Model(
-        table.get("reaction", {}), table.get("diffusivity"), parameters, table.get("bounds")
-    )
+    return Model(**checks.mapping(given, "model", (*TERMS, "bounds")), parameters=parameters)
 
 
 def _mesh(table: dict[str, Any], named: Mapping[str, Any]) -> Mesh:
@@ -132,15 +141,20 @@ def _mesh(table: dict[str, Any], named: Mapping[str, Any]) -> Mesh:
     return _call(Mesh.graded if "ratio" in table else Mesh.uniform, table)
 
 
-def _ends(given: Any, what: str) -> tuple[Robin, Robin]:
-    table, ends = checks.mapping(given, what, SIDES), []
-    for side in SIDES:
-        with located(f"{what}.{side}"):
-            has_side = side in table
-            ends.append(
-                _of_kind(checks.mapping(table[side], side), _ENDS) if has_side else ZERO_FLUX
-            )
-    return ends[0], ends[1]
+def _ends(given: Any, what: str, folder: Path) -> Any:
+    """Read one condition for both ends, or one for each side that has any."""
+    if isinstance(given, str):
+        return given  # for Problem to explain
+    if "kind" in checks.mapping(given, what):
+        return _end(given, what, folder)
+    table = checks.mapping(given, what, SIDES)
+    return [_end(table[s], f"{what}.{s}", folder) if s in table else None for s in SIDES]
+
+
+def _end(given: Any, what: str, folder: Path) -> Condition:
+    with located(what):
+        table = checks.mapping(given, "an end")
+        return _of_kind({key: profile_from(value, folder) for key, value in table.items()}, _ENDS)
 
 
 def problem_data(problem: Problem) -> dict[str, Any]:
@@ -154,43 +168,51 @@ def problem_data(problem: Problem) -> dict[str, Any]:
         field: [bound if np.isfinite(bound) else None for bound in pair]
         for field, pair in model.bounds.items()
     }
+    # A sweep store is known by these data, so what a problem does not use adds no key.
+    terms = {what: getattr(model, what) for what in TERMS if getattr(model, what)}
+    boundary: Any = problem.boundary
+    if not isinstance(boundary, str):
+        boundary = {
+            field: dict(zip(SIDES, (_end_data(end, mesh) for end in ends), strict=True))
+            for field, ends in boundary.items()
+        }
     return {
         "format": CASE_FORMAT,
         "name": problem.name,
         "t_span": list(problem.t_span),
-        "model": {"reaction": model.reaction, "diffusivity": model.diffusivity, "bounds": bounds},
+        "model": {"diffusivity": {}, **terms, "bounds": bounds},
         "parameters": {name: profile_data(p, mesh) for name, p in model.parameters.items()},
         "mesh": layout | {"geometry": mesh.geometry},
         "initial": {field: profile_data(p, mesh) for field, p in problem.initial.items()},
         "mean": problem.mean,
-        "boundary": {
-            field: dict(zip(SIDES, map(_end_data, ends), strict=True))
-            for field, ends in problem.boundary.items()
-        },
+        **({} if problem.advection == ADVECTIONS[0] else {"advection": problem.advection}),
+        "boundary": boundary,
         "exact": problem.exact,
         "solve": ({"method": problem.method} if problem.method else {}) | plain(problem.options),
     }
 
 
-def profile_data(profile: profiles.Profile | float, mesh: Mesh) -> Any:
-    """Return a profile as `profile_from` reads it."""
-    if not isinstance(profile, profiles.Profile):
+def profile_data(profile: Any, mesh: Mesh) -> Any:
+    """Return a profile or a series as `profile_from` reads it."""
+    if not isinstance(profile, profiles.Profile | Series):
         return profile
     if isinstance(profile, profiles.Formula):
         return profile.text
     for kind, shape in _SHAPES.items():
-        if type(profile) is shape:
+        if type(profile) is shape or (shape is Series and isinstance(profile, Series)):
             names = [f.name for f in dataclasses.fields(_SHAPES[kind]) if f.name != "source"]
             return {"kind": kind} | {name: plain(getattr(profile, name)) for name in names}
+    assert isinstance(profile, profiles.Profile), "every Series is of a known kind"
     return profile.averages(mesh).tolist()
 
 
-def _end_data(end: Robin) -> dict[str, Any]:
+def _end_data(end: Condition, mesh: Mesh) -> dict[str, Any]:
+    data = {name: profile_data(value, mesh) for name, value in coefficients_of(end).items()}
     if isinstance(end, Dirichlet):
-        return {"kind": "dirichlet", "value": end.g}
+        return {"kind": "dirichlet", "value": data["g"]}
     if isinstance(end, Neumann):
-        return {"kind": "neumann", "gradient": end.g}
-    return {"kind": "robin", "a": end.a, "b": end.b, "g": end.g}
+        return {"kind": "neumann", "gradient": data["g"]}
+    return {"kind": "flux" if isinstance(end, Flux) else "robin", **data}
 
 
 def plain(value: Any) -> Any:

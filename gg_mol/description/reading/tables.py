@@ -1,4 +1,4 @@
-"""Profiles from files of measurements, as people and spreadsheets save them."""
+"""Profiles and series from files of measurements, as people and spreadsheets save them."""
 
 from __future__ import annotations
 
@@ -30,6 +30,17 @@ _PLAIN = str.maketrans(
 _LIKE_DATA = re.compile(rf"\d|^.$|^(?:{_MISSING.pattern})$", re.IGNORECASE)
 _POSITION = re.compile(r"(x|pos|position|depth|distance|radius)\s*([(\[/_].*)?", re.IGNORECASE)
 _TIME = re.compile(r"(t|(?i:time|date|days?|hours?|minutes?|seconds?))(\s*[(\[/_].*|\s.*)?")
+
+
+class _Axis(NamedTuple):
+    """What the first column holds, and the headings that show it."""
+
+    noun: str
+    heading: re.Pattern[str]
+
+
+POSITIONS = _Axis("position", _POSITION)
+TIMES = _Axis("time", re.compile(r"(t|(?i:time))\s*([(\[/_].*)?"))
 
 
 class _Row(NamedTuple):
@@ -65,23 +76,32 @@ def from_table(
     -------
     Table
     """
+    x, values, source = read_columns(path, POSITIONS, columns, decimal)
+    with located(os.fspath(path)):
+        return Table(x, values, steps, source)
+
+
+def read_columns(
+    path: str | os.PathLike[str], axis: _Axis, columns: object, decimal: str | None
+) -> tuple[checks.Array, checks.Array, str]:
+    """Return rising positions or times, their values, and what messages call the table."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be the path of a file, not {checks.quoted(path)}")
     with located(os.fspath(path)):
         # Numbers are the same in all legacy code pages, so only titles can come out garbled.
         lines = read_text(path, legacy="cp1252").translate(_PLAIN).split("\n")
-        separator, rows = _split(lines)
+        separator, rows = _split(lines, axis)
         header, rows = _body(rows)
-        picked = _picked_columns(header, rows, columns)
-        if name := _name_of_time(header, picked):
+        picked = _picked_columns(header, rows, columns, axis)
+        if axis is POSITIONS and (name := _name_of_time(header, picked)):
             warn(f"{os.fspath(path)} has the column {checks.quoted(name)}, but {NOT_OF_TIME}")
         rows = [_Row(row.line, [_cell(row, column) for column in picked]) for row in rows]
         mark = _decimal_mark(rows, separator, decimal)
         x, values = np.array([[_value(row, cell, mark) for cell in row.cells] for row in rows]).T
-        order = _direction(x, rows)
+        order = _direction(x, rows, axis.noun)
         first, last = rows[::order][0].line, rows[::order][-1].line
         source = f"the table in {os.fspath(path)} (row {first} to row {last})"
-        return Table(x[::order], values[::order], steps, source)
+        return x[::order], values[::order], source
 
 
 def _cells(number: int, line: str, separator: str) -> list[str]:
@@ -97,7 +117,7 @@ def _is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell))
 
 
-def _split(lines: list[str]) -> tuple[str, list[_Row]]:
+def _split(lines: list[str], axis: _Axis) -> tuple[str, list[_Row]]:
     """Cut the lines with the separator under which most of a sample have two numbers."""
     kept = [
         (number, line)
@@ -116,7 +136,7 @@ def _split(lines: list[str]) -> tuple[str, list[_Row]]:
         looks_numeric = (row for row in kept if re.match(r'\s*"?[-+.]?[0-9]', row[1]))
         first = next(looks_numeric, None)
         example = f"; row {first[0]} reads {checks.quoted(first[1])}" if first else ""
-        raise InputError(f"no row has a position and a value as two plain numbers{example}")
+        raise InputError(f"no row has a {axis.noun} and a value as two plain numbers{example}")
     return separator, [_Row(number, _cells(number, line, separator)) for number, line in kept]
 
 
@@ -136,21 +156,25 @@ def _body(rows: list[_Row]) -> tuple[list[_Row], list[_Row]]:
     return rows[:start], rows[start:]
 
 
-def _picked_columns(header: list[_Row], rows: list[_Row], columns: object) -> list[int]:
+def _picked_columns(
+    header: list[_Row], rows: list[_Row], columns: object, axis: _Axis
+) -> list[int]:
     filled = sorted({index for row in rows for index, cell in enumerate(row.cells) if cell})
     if columns is None:
         if len(filled) > 2:
             row = max(rows, key=lambda row: sum(map(bool, row.cells)))
             raise InputError(
-                f"row {row.line} has {len(filled)} columns, not a position and a value. Choose two "
-                "with columns=; if the commas are decimal marks, separate cells by semicolons"
+                f"row {row.line} has {len(filled)} columns, not a {axis.noun} and a value. Choose "
+                "two with columns=; if the commas are decimal marks, separate cells by semicolons"
             )
         for row in (row for row in header if len(row.cells) > filled[-1]):
-            if [bool(_POSITION.fullmatch(row.cells[k])) for k in filled] == [False, True]:
+            if [bool(axis.heading.fullmatch(row.cells[k])) for k in filled] == [False, True]:
                 return filled[::-1]
         return filled
     if not isinstance(columns, list | tuple) or len(columns) != 2:
-        raise InputError(f"columns must be a pair (position, value), not {checks.quoted(columns)}")
+        raise InputError(
+            f"columns must be a pair ({axis.noun}, value), not {checks.quoted(columns)}"
+        )
     names = next((row.cells for row in header[::-1] if set(row.cells) & set(map(str, columns))), [])
     names = names or (header[-1].cells if header else [])
     return [
@@ -216,8 +240,8 @@ def _value(row: _Row, cell: str, mark: str) -> float:
     return value
 
 
-def _direction(x: checks.Array, rows: list[_Row]) -> int:
-    """Return 1 if the positions rise, -1 if they fall."""
+def _direction(x: checks.Array, rows: list[_Row], noun: str) -> int:
+    """Return 1 if the positions or times rise, -1 if they fall."""
     rising = x[1:] > x[:-1]
     order = 1 if 2 * rising.sum() >= len(rising) else -1
     wrong = ~rising if order == 1 else x[1:] >= x[:-1]
@@ -225,7 +249,8 @@ def _direction(x: checks.Array, rows: list[_Row]) -> int:
         index = int(np.argmax(wrong)) + 1
         cause = "repeats that of" if x[index] == x[index - 1] else "is out of order after"
         raise InputError(
-            f"row {rows[index].line}: the position {x[index]:g} {cause} row "
-            f"{rows[index - 1].line}. Positions must all rise or all fall; for jumps use steps"
+            f"row {rows[index].line}: the {noun} {x[index]:g} {cause} row "
+            f"{rows[index - 1].line}. {noun.title()}s must all rise or all fall; for jumps "
+            "use steps"
         )
     return order

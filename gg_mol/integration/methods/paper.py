@@ -26,15 +26,16 @@ from gg_mol.integration.methods.imex_coefficients import EULER
 from gg_mol.integration.operators import Meter
 from gg_mol.integration.output import Output
 
-_SCALAR = Pattern.of(1, *[((0, 0),)] * 3)
+_SCALAR = ((0, 0),)
 
 
 class PaperIMEX(Integrator):
     """Reactions by forward Euler, then diffusion by backward Euler with lagged diffusivities.
 
     The diffusivities see the new values of the fields that do not diffuse, and the old values of
-    those that do, so each field needs one tridiagonal solve. A System from callables has no
-    diffusivities to lag: its implicit part is solved in full.
+    those that do, so each field needs one tridiagonal solve. The paper does not say what to lag
+    in a model with more than reaction and diffusion, and a System from callables has nothing to
+    lag: there, the implicit part is solved in full.
     """
 
     name = "paper-imex"
@@ -49,9 +50,19 @@ class PaperIMEX(Integrator):
         self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         """Return the stepper that crosses `t_span` from `y`."""
-        if not isinstance(system, FiniteVolumeSystem):
+        is_problem = isinstance(system, FiniteVolumeSystem)
+        if not (
+            isinstance(system, FiniteVolumeSystem) and system.grid.equations.is_reaction_diffusion
+        ):
             if settings.extra:
-                raise InputError(f"{' and '.join(settings.extra)} need a Problem, not a System")
+                raise InputError(
+                    f"{' and '.join(settings.extra)} need a Problem"
+                    + (
+                        " with no velocity, flux, dx or capacity, and no field in an end"
+                        if is_problem
+                        else ", not a System"
+                    )
+                )
             return EULER.stepper(system, t_span, y, settings)
         kinds = {"thomas": _ThomasStepper, "cholmod": _CholmodStepper}
         name = checks.choice(settings.extra.get("linear_solver", "thomas"), kinds, "linear_solver")
@@ -95,7 +106,7 @@ class _Step(NamedTuple):
     def attempt(self, t: float, dt: float, y: Any, y_new: Any, retry: int) -> float:
         equations, segments, _ = self.grid
         react, transport = self.begin(t, dt, y)
-        pairs = list(zip(equations.diffusion, self.factors, strict=True))
+        pairs = list(zip(equations.motions, self.factors, strict=True))
 
         def factoring(moving: bool) -> list[_Factoring]:
             return [
@@ -141,7 +152,7 @@ class _Step(NamedTuple):
         meter.note(FACTORIZATIONS)
         constants, diffusing = (
             table.constants(meter.clamped(t)),
-            {d.field for d in equations.diffusion},
+            {d.field for d in equations.motions},
         )
 
         def react(place: Place, field: int) -> Any:
@@ -186,9 +197,10 @@ class _ThomasStepper(EngineStepper):
             raise InputError(f"copy_ends must be True or False, not {checks.quoted(copy_ends)}")
         if copy_ends:
             grid = _without_end_faces(self.system)
+        pattern = Pattern.of(1, _SCALAR, _SCALAR, _SCALAR, (), grid.equations.is_periodic)
         factors = tuple(
-            Factors.new(_SCALAR, grid.segments, d.diffusivity is None)
-            for d in grid.equations.diffusion
+            Factors.new(pattern, grid.segments, d.diffusivity is None)
+            for d in grid.equations.motions
         )
         return self.kind(grid, Meter.of(self.system), factors, np.zeros(1), bool(copy_ends))
 
@@ -199,6 +211,8 @@ class _CholmodStepper(_ThomasStepper):
     def prepare(self) -> None:
         from gg_mol.integration.wrappers.cholmod import TridiagonalCholesky
 
+        if self.system.grid.equations.is_periodic:
+            raise InputError("linear_solver='cholmod' cannot take periodic ends; use 'thomas'")
         self.cholesky = TridiagonalCholesky(self.system.cells)
         super().prepare()
 
@@ -206,7 +220,7 @@ class _CholmodStepper(_ThomasStepper):
         super().attempt(t, dt, y, y_new, retry)
         step: Any = self.usual.step
         volumes, state = self.system.problem.mesh.volumes, y_new.reshape(self.system.cells, -1)
-        for diffusion, factors in zip(step.grid.equations.diffusion, step.factors, strict=True):
+        for diffusion, factors in zip(step.grid.equations.motions, step.factors, strict=True):
             _, diagonal, upper = (
                 step.grid.segments.by_cell(b.memory[:, 0]) for b in factors.matrix
             )
@@ -228,9 +242,11 @@ class _CholmodStepper(_ThomasStepper):
 def _without_end_faces(system: FiniteVolumeSystem) -> Grid:
     """Close the faces of the end cells: no flux crosses between a cell and its copy."""
     (equations, segments, _), table = system.grid, dict(system.table)
-    if system.cells < 3 or equations.open_ends(0) or equations.open_ends(1):
-        raise InputError("copy_ends needs zero flux at both ends, and at least 3 cells")
-    for name in (f"conductance{diffusion.field}" for diffusion in equations.diffusion):
+    if system.cells < 3 or equations.conditions or equations.is_periodic:
+        raise InputError(
+            "copy_ends needs zero flux at both ends, not periodic ones, and at least 3 cells"
+        )
+    for name in (f"conductance{diffusion.field}" for diffusion in equations.motions):
         table[name] = table[name].copy()
         table[name][[0, -2]] = 0
-    return Grid(equations, segments, PackedTable.of(table, segments))
+    return Grid(equations, segments, PackedTable.of(table, system.series, segments))

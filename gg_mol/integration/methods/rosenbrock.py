@@ -10,6 +10,8 @@ import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.compiler.flow import loop, return_if, when
+from gg_mol.compiler.kernels import Kernel
+from gg_mol.compiler.operands import where
 from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
 from gg_mol.discretization.system import System
 from gg_mol.errors import warn
@@ -17,6 +19,8 @@ from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepp
 from gg_mol.integration.engine import NEEDS_PIVOTING, DenseOutput, EngineStepper, Plain
 from gg_mol.integration.linearization import Linearizer
 from gg_mol.integration.sizes import largest_by_field
+
+_CHECKED_AT = 0.5  # of a step
 
 Rows = Sequence[Sequence[float]]
 
@@ -31,14 +35,15 @@ class Rosenbrock(Integrator):
 
     With J and df/dt taken at the start of the step, the stages solve::
 
-        (I/(dt gamma) - J) k_i = f(t + c_i dt, y + sum_j a_ij k_j)
-                                 + sum_j coupling_ij k_j / dt + dt d_i df/dt
+        (M/(dt gamma) - J) k_i = f(t + c_i dt, y + sum_j a_ij k_j)
+                                 + M sum_j coupling_ij k_j / dt + dt d_i df/dt
 
     The last stage is evaluated at the embedded solution, and its k is the error estimate. With
     ``q_m = sum_i h_mi k_i``, the interpolant is the line across the step plus
     ``theta (1 - theta) sum_m q_m theta^m``.
     """
 
+    takes_mass = True
     stability = "L-stable"
     jacobian_use = "exact, new at each step"
 
@@ -89,6 +94,28 @@ class _Tableau(NamedTuple):
     d: Array
 
 
+class _OutputCheck(NamedTuple):
+    """Measures the interpolant's error, by its defect in the middle of the step.
+
+    An unknown that follows its forcing at once, being stiff or algebraic, is right at the end of
+    any step. So the error estimate would let steps grow past all that happens within them.
+    """
+
+    slopes: Array  # the weight of each k in the interpolant's derivative by theta
+    room: Any
+
+    @Kernel
+    def error(self, step: _Step, t: float, dt: float, y: Any, y_new: Any) -> float:
+        (operator, tolerance, _), state, defect = step.linearizer, self.room[0], self.room[1]
+        step.dense.fill(tolerance.space, _CHECKED_AT, y, 1, step.k, state)
+        for row in tolerance.space.down():
+            (change,) = tolerance.space.sums(step.k, step.tableau.stages, row, (0, self.slopes))
+            defect[row] = operator.times_mass(change * (-1 / dt))
+        for _ in operator.solve(t + _CHECKED_AT * dt, state, defect):
+            pass
+        return tolerance.norm(defect, y, y_new)
+
+
 class _Step(NamedTuple):
     tableau: _Tableau
     dense: DenseOutput
@@ -96,6 +123,7 @@ class _Step(NamedTuple):
     k: Any
     weights: Array
     dfdt: Any  # None if the system is autonomous
+    check: _OutputCheck | None
 
     def attempt(self, t: float, dt: float, y: Any, y_new: Any, retry: int) -> float:
         stages, embedded, gamma, a, coupling, c, d = self.tableau
@@ -117,8 +145,9 @@ class _Step(NamedTuple):
 
                 @when(i < embedded)
                 def _() -> None:
-                    sums = (y[row], a[i + 1]), (drift(i + 1, row), self.weights)
-                    y_new[row], k[i + 1][row] = space.sums(k, i + 1, row, *sums)
+                    sums = (y[row], a[i + 1]), (0, self.weights)
+                    y_new[row], coupled = space.sums(k, i + 1, row, *sums)
+                    k[i + 1][row] = operator.times_mass(coupled) + drift(i + 1, row)
 
                 @when(i >= embedded)
                 def _() -> None:
@@ -126,9 +155,14 @@ class _Step(NamedTuple):
 
                 @when((i >= embedded) & (i + 1 < stages))
                 def _() -> None:
-                    (k[i + 1][row],) = space.sums(k, i + 1, row, (drift(i + 1, row), self.weights))
+                    (coupled,) = space.sums(k, i + 1, row, (0, self.weights))
+                    k[i + 1][row] = operator.times_mass(coupled) + drift(i + 1, row)
 
-        return tolerance.norm(k[stages - 1], y, y_new)
+        error = tolerance.norm(k[stages - 1], y, y_new)
+        if self.check is not None:
+            within = self.check.error(self._replace(check=None), t, dt, y, y_new)
+            error = where(within > error, within, error)
+        return error
 
     def interpolate(self, t: float, dt: float, y: Any, y_new: Any, part: float, out: Any) -> float:
         self.dense.fill(self.linearizer.tolerance.space, part / dt, y, 1, self.k, out)
@@ -148,6 +182,9 @@ class _RosenbrockStepper(EngineStepper):
     def make_step(self, back_end: Plain) -> _Step:
         tableau, new = self.method.tableau, back_end.space.new
         operator, tolerance = back_end.operator(self.system), back_end.tolerance(self.settings)
+        check, powers = None, np.arange(self.method.dense.shape[1])
+        if not self.settings.dt and (self.system.mass is not None or not self.system.is_autonomous):
+            check = _OutputCheck(self.method.dense @ ((powers + 1) * _CHECKED_AT**powers), new(2))
         return _Step(
             tableau,
             DenseOutput.of(self.method.dense),
@@ -155,6 +192,7 @@ class _RosenbrockStepper(EngineStepper):
             new(tableau.stages),
             np.empty(tableau.stages),
             None if self.system.is_autonomous else new(1)[0],
+            check,
         )
 
     def attempt(self, t: float, dt: float, y: Array, y_new: Array, retry: bool) -> float:

@@ -30,6 +30,8 @@ class BandJacobian:
             )
             if pattern is None:  # leave room for entries that happen to be zero at the start
                 self.lower = self.upper = min(2 * max(self.lower, self.upper, 1), system.size - 1)
+            if system.mass is not None:
+                self.lower, self.upper = map(max, (self.lower, self.upper), bandwidths(system.mass))
 
     def __call__(self, t: float, y: Array) -> Array:
         """Return the band of the Jacobian at (t, y)."""

@@ -21,7 +21,7 @@ _INSTALL_ODES = (
 class OdesStepper(SundialsStepper):
     """Uses the band solver, to which IDA cannot be given a Jacobian."""
 
-    def create(self, max_order: int, max_step: float) -> Any:
+    def create(self, max_order: int, max_step: float, first_step: float) -> Any:
         name = self.method.solver
         wanted_for = f"the method {self.method.name!r}"
         module = checks.optional_module(f"scikits_odes_sundials.{name}", wanted_for, _INSTALL_ODES)
@@ -41,6 +41,7 @@ class OdesStepper(SundialsStepper):
             atol=self.settings.atol,
             order=max_order,
             max_step_size=max_step,
+            first_step_size=first_step,
             linsolver="band",
             lband=band.lower,
             uband=band.upper,

@@ -1,4 +1,7 @@
-"""Changing the units of the fields for a solver that has its own LU, which depends on them."""
+"""Changing the units and the order of the unknowns, for a solver that has its own band LU.
+
+Its pivots depend on the units, and periodic ends would make its band as wide as the mesh.
+"""
 
 from __future__ import annotations
 
@@ -6,56 +9,83 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from gg_mol.checks import Array
 from gg_mol.discretization.system import System
+from gg_mol.integration import linear
 from gg_mol.integration.contract import Settings, Stepper
-from gg_mol.integration.linear import balanced, balancing_units, bandwidths, to_band
 
 
-def in_like_units(
+def for_band_solver(
     make: Callable[..., Stepper],
     system: System,
     t_span: tuple[float, float],
     y: Array,
     settings: Settings,
 ) -> Stepper:
-    """Return ``make(system, t_span, y, settings)``, working in other units if that matters."""
-    units, fields = None, len(system.fields)
+    """Return ``make(system, t_span, y, settings)``, working on other unknowns if that matters."""
+    units, order, fields = None, None, len(system.fields)
+    if (pattern := system.sparsity) is not None:
+        order = linear.folded_order(pattern, fields, linear.bandwidths(pattern))
     if fields > 1:  # off zero, where ties between fields often vanish
         aside = system.for_run(system.counts.copy(), system.window, system.origin)
         jacobian = aside.jacobian(t_span[0], y + settings.atol / settings.rtol)
-        lower, upper = bandwidths(jacobian)
-        units = balancing_units(
-            to_band(jacobian, lower, upper), upper, 1 / (t_span[1] - t_span[0]), fields
-        )
-    if units is None:
+        jacobian = jacobian if order is None else linear.reordered(jacobian, order)
+        lower, upper = linear.bandwidths(jacobian)
+        band, shift = linear.to_band(jacobian, lower, upper), 1 / (t_span[1] - t_span[0])
+        units = linear.balancing_units(band, upper, shift, fields)
+    if units is None and order is None:
         return make(system, t_span, y, settings)
-    scaled = dataclasses.replace(settings, atol=settings.atol / units)
-    return _ScaledStepper(make(_ScaledSystem(system, units), t_span, y / units, scaled), units)
+    inner = _Recast(system, np.ones(y.size) if units is None else units, order)
+    settings = dataclasses.replace(settings, atol=inner.inward(settings.atol))
+    return _RecastStepper(make(inner, t_span, inner.inward(y), settings), inner)
 
 
-class _ScaledSystem:
-    def __init__(self, system: System, units: Array) -> None:
-        self._system, self._units = system, units
+class _Recast:
+    """A system in `units`, and in another `order` of its cells unless that is None."""
+
+    def __init__(self, system: System, units: Array, order: Any) -> None:
+        self._system, self._units, self._order = system, units, order
+        self._forth: Any = slice(None) if order is None else order
+        self._back: Any = slice(None) if order is None else np.argsort(order)
+        self.sparsity = self._moved(system.sparsity)
+        if system.mass is not None:  # only one that is diagonal gets units, which then cancel
+            self.mass = self._moved(system.mass)
+            self._constraints = [basis[self._forth] for basis in system._constraints]
+
+    def _moved(self, matrix: Any) -> Any:
+        return matrix if self._order is None else linear.reordered(matrix, self._order)
+
+    def inward(self, vector: Array) -> Array:
+        return (vector / self._units)[self._forth]
+
+    def outward(self, vector: Array) -> Array:
+        return vector[self._back] * self._units
 
     def rhs(self, t: float, y: Array) -> Array:
-        return self._system.rhs(t, y * self._units) / self._units
+        return self.inward(self._system.rhs(t, self.outward(y)))
+
+    def time_derivative(self, t: float, y: Array, dt: float) -> Array:
+        return self.inward(self._system.time_derivative(t, self.outward(y), dt))
 
     def jacobian(self, t: float, y: Array) -> Any:
-        return balanced(self._system.jacobian(t, y * self._units), self._units)
+        return self._moved(linear.balanced(self._system.jacobian(t, self.outward(y)), self._units))
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._system, name)
 
 
-class _ScaledStepper(Stepper):
-    def __init__(self, inner: Stepper, units: Array) -> None:
-        super().__init__(inner.system, (inner.t, inner.end), inner.y * units, inner.settings)
-        self.inner, self.units, self.unknown_counts = inner, units, inner.unknown_counts
+class _RecastStepper(Stepper):
+    def __init__(self, inner: Stepper, recast: _Recast) -> None:
+        super().__init__(
+            inner.system, (inner.t, inner.end), recast.outward(inner.y), inner.settings
+        )
+        self.inner, self.outward, self.unknown_counts = inner, recast.outward, inner.unknown_counts
 
     def advance(self) -> None:
         self.inner.advance()
-        self.t, self.y, self.steps = self.inner.t, self.inner.y * self.units, self.inner.steps
+        self.t, self.y, self.steps = self.inner.t, self.outward(self.inner.y), self.inner.steps
 
     def interpolate(self, t: float) -> Array:
-        return self.inner.interpolate(t) * self.units
+        return self.outward(self.inner.interpolate(t))

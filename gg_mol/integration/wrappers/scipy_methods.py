@@ -26,11 +26,13 @@ class SciPyMethod(Integrator):
         self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         """Return the stepper that crosses `t_span` from `y`."""
-        from gg_mol.integration.wrappers.scaling import in_like_units
+        from gg_mol.integration.wrappers.scaling import for_band_solver
 
         if self.solver != "LSODA":
             return _SciPyStepper(self.solver, system, t_span, y, settings)
-        return in_like_units(functools.partial(_LsodaStepper, "LSODA"), system, t_span, y, settings)
+        return for_band_solver(
+            functools.partial(_LsodaStepper, "LSODA"), system, t_span, y, settings
+        )
 
 
 class _SciPyStepper(Stepper):

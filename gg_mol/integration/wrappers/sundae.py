@@ -10,7 +10,7 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.discretization.system import FACTORIZATIONS, System
 from gg_mol.integration.contract import Settings, StepFailure
-from gg_mol.integration.linear import factorize
+from gg_mol.integration.linear import factorize_shifted
 from gg_mol.integration.linearization import NewtonJacobian
 from gg_mol.integration.wrappers.quiet import without_reports
 from gg_mol.integration.wrappers.sundials import SundialsStepper
@@ -22,17 +22,17 @@ _INSTALL_SUNDAE = (
 
 
 class _NewtonMatrix:
-    """``shift*I - span*J``, factored for an earlier shift, and rescaled as SUNDIALS does it."""
+    """``shift*mass - span*J``, factored for an earlier shift, and rescaled as SUNDIALS does it."""
 
     def __init__(self, system: System, settings: Settings, span: float) -> None:
-        self.counts, self.fields, self.span = system.counts, len(system.fields), span
+        self.system, self.span = system, span
         self.jacobian, self.was_multiplied = NewtonJacobian(system, settings), False
 
     def factor(self, t: float, y: Array, shift: float, is_new: bool) -> int:
         if is_new:
             self.matrix = -self.span * self.jacobian(t, y)
-        self.counts[FACTORIZATIONS] += 1
-        self.factored, self.solver = shift, factorize(self.matrix, shift, self.fields)
+        self.system.counts[FACTORIZATIONS] += 1
+        self.factored, self.solver = shift, factorize_shifted(self.system, self.matrix, shift)
         return 0
 
     def solve(self, load: Array, shift: float, factor: float = 1.0) -> Array:
@@ -55,7 +55,7 @@ class SundaeStepper(SundialsStepper):
     could only follow round-off, and then GMRES breaks down and passes a step uncorrected.
     """
 
-    def create(self, max_order: int, max_step: float) -> Any:
+    def create(self, max_order: int, max_step: float, first_step: float) -> Any:
         wanted_for = f"the method {self.method.name!r}"
         sksundae = checks.optional_module("sksundae", wanted_for, _INSTALL_SUNDAE)
         self.newton = _NewtonMatrix(self.system, self.settings, self.span)
@@ -66,6 +66,7 @@ class SundaeStepper(SundialsStepper):
             atol=self.settings.atol,
             max_order=max_order,
             max_step=max_step,
+            first_step=first_step,
             linsolver="gmres",
             krylov_dim=1,
             **self.for_ida(sksundae.ida) if self.is_ida else self.for_cvode(sksundae.cvode),

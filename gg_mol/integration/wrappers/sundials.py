@@ -10,11 +10,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.discretization.system import System
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
+from gg_mol.integration.control import first_step
 from gg_mol.integration.linearization import NewtonJacobian
+from gg_mol.integration.sizes import slope_at
 
 
 class SundialsMethod(Integrator):
@@ -27,18 +31,19 @@ class SundialsMethod(Integrator):
     def __init__(self, solver: str, odes: bool, jacobian_use: str) -> None:
         self.name = solver + "-odes" * odes
         self.solver, self.odes, self.jacobian_use = solver, odes, jacobian_use
+        self.takes_mass = solver == "ida"
 
     def stepper(
         self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         """Return the stepper that crosses `t_span` from `y`."""
         from gg_mol.integration.wrappers.odes import OdesStepper
-        from gg_mol.integration.wrappers.scaling import in_like_units
+        from gg_mol.integration.wrappers.scaling import for_band_solver
         from gg_mol.integration.wrappers.sundae import SundaeStepper
 
         if not self.odes:
             return SundaeStepper(self, system, t_span, y, settings)
-        return in_like_units(functools.partial(OdesStepper, self), system, t_span, y, settings)
+        return for_band_solver(functools.partial(OdesStepper, self), system, t_span, y, settings)
 
 
 class SundialsStepper(Stepper):
@@ -66,14 +71,20 @@ class SundialsStepper(Stepper):
         settings, y = self.settings, self.y
         max_order = checks.count(settings.extra.get("max_order", 5), "max_order", 1, 5)
         max_step = settings.max_step / self.span if settings.max_step < self.span else 0.0
-        self.solver = self.create(max_order, max_step)
-        start = (y.copy(), self.slope(self.s, y)) if self.is_ida else (y.copy(),)
+        start, first = [y.copy()], 0.0
+        if self.is_ida:  # its own first step heeds only y', and it shortens that only ten times
+            start.append(slope := self.span * slope_at(self.system, self.t, y))
+            rate = np.sqrt(np.mean((slope / (settings.atol + settings.rtol * np.abs(y))) ** 2))
+            ours = first_step(self.system, (self.t, self.end), y, settings, 1 / 2)
+            if (shorter := min(ours, settings.max_step) / self.span) < 0.5 / max(rate, 500):
+                first = shorter
+        self.solver = self.create(max_order, max_step, first)
         with self.guarded():
             self.solver.init_step(self.s, *start)
 
     @abstractmethod
-    def create(self, max_order: int, max_step: float) -> Any:
-        """Return the back end's solver."""
+    def create(self, max_order: int, max_step: float, first_step: float) -> Any:
+        """Return the back end's solver. A step of 0 leaves the choice to it."""
 
     @abstractmethod
     def run(self, s: float, one_step: bool) -> tuple[float, Array]:
@@ -84,7 +95,7 @@ class SundialsStepper(Stepper):
         return self.origin + s * self.span
 
     def slope(self, s: float, y: Array) -> Array:
-        """Return the derivative by s."""
+        """Return the right-hand side in the time s."""
         return self.span * self.system.rhs(self.time(s), y)
 
     def fill(self, out: Array, compute: Callable[[], Any]) -> int:
@@ -103,6 +114,8 @@ class SundialsStepper(Stepper):
 
     def equations(self) -> Callable[..., int]:
         """Return the residual or right-hand side, as the plain function that back ends want."""
+        if (mass := self.system.mass) is not None:
+            return lambda s, y, yp, out: self.fill(out, lambda: mass @ yp - self.slope(s, y))
         if self.is_ida:
             return lambda s, y, yp, out: self.fill(out, lambda: yp - self.slope(s, y))
         return lambda s, y, out: self.fill(out, lambda: self.slope(s, y))

@@ -1,0 +1,82 @@
+"""Saying why a problem's equations make no sense at a state, or its mesh cannot follow them."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gg_mol.checks import Array
+from gg_mol.description.boundary import SIDES
+from gg_mol.description.trees import Tree
+from gg_mol.discretization.terms import expression
+
+if TYPE_CHECKING:
+    from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
+
+
+def _in_cells(system: FiniteVolumeSystem, term: Tree, t: float, y: Array) -> Any:
+    samples = system.samples(np.array([t]), y)
+    return np.ravel(expression(term, samples.in_cells, samples.state))
+
+
+def _place(system: FiniteVolumeSystem, field: int, cell: Any) -> str:
+    return system.label(len(system.fields) * int(cell) + field)
+
+
+def negative_diffusivity(system: FiniteVolumeSystem, t: float, y: Array) -> str | None:
+    """Name a diffusivity that is negative, by over 1% of its size now or at the start."""
+    for motion in system.grid.equations.motions:
+        if (term := motion.diffusivity) is None:
+            continue
+        least = (now := _in_cells(system, term, t, y)).min()
+        if least < -0.01 * max(now.max(), 0):
+            at_start = _in_cells(system, term, system.t_span[0], system.y0)
+            if least < -0.01 * np.abs(at_start).max():
+                where = _place(system, motion.field, now.argmin())
+                return f"at t = {t:.6g} the diffusivity of {where} is negative"
+    return None
+
+
+def spent_capacity(system: FiniteVolumeSystem, t: float, y: Array) -> str | None:
+    """Name a capacity that is not positive."""
+    for field, term in enumerate(system.grid.equations.capacity):
+        if term is not None and (now := _in_cells(system, term, t, y)).min() <= 0:
+            where = _place(system, field, now.argmin())
+            return f"at t = {t:.6g} the capacity of {where} is not positive"
+    return None
+
+
+def unmet_condition(system: FiniteVolumeSystem, t: float, y: Array) -> str | None:
+    """Name an end at which the search for the fields' values fails."""
+    equations = system.grid.equations
+    if equations.is_reaction_diffusion or not np.isfinite(y).all():
+        return None
+    for side in filter(equations.needs_end, (0, 1)):
+        state = system.samples(np.array([t]), y).end(side).state
+        for name, value in zip(system.fields, state, strict=True):
+            if np.isnan(value).any():
+                return (
+                    f"at t = {t:.6g} no value of {name!r} at the {SIDES[side]} end meets the "
+                    "conditions there: they are undefined or jump, or need a finer mesh"
+                )
+    return None
+
+
+def unresolved_drift(system: FiniteVolumeSystem, times: Array, states: Array) -> str | None:
+    """Describe a field that is carried centrally at a cell Peclet number over 2."""
+    samples = system.samples(times, states)
+    for motion in system.grid.equations.motions:
+        if not motion.is_central:
+            continue
+        numbers = samples.peclet_numbers(motion)
+        row, cell = np.unravel_index(numbers.argmax(), numbers.shape)
+        if (largest := numbers[row, cell]) > 2 + 1e-9:
+            mend = "Refine the mesh, or use" if largest < np.inf else "Add a diffusivity, or use"
+            mend += " a velocity with" * (motion.flux is not None)
+            return (
+                f"at t = {times[row]:.6g} {_place(system, motion.field, cell)} has a cell Peclet "
+                f"number of {largest:.3g}. Past 2, central differences can oscillate and go "
+                f"negative. {mend} advection='exponential'"
+            )
+    return None

@@ -1,0 +1,110 @@
+"""Newton's method for a few unknowns, in a kernel or on arrays, with the root's slopes."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gg_mol.compiler.duals import Dual
+from gg_mol.compiler.flow import Variable, repeat
+from gg_mol.compiler.memory import Row
+from gg_mol.discretization.blocks import Sparse
+
+Residuals = Callable[[list[Dual]], list[Any]]
+
+_NOISE = 1e-8  # of the size: a correction that is so small and does not help is round-off
+_SHORTEST = 1e-13
+_MOST_TRIALS = 400
+
+
+class Root(NamedTuple):
+    """The result of a search.
+
+    Attributes
+    ----------
+    values : list
+        With their slopes, if the residuals have any.
+    pivots : Row
+        Those of the residuals' Jacobian there.
+    is_found, is_at_jump
+        Whether the residuals vanish there; and if not, whether the first one leaps across zero.
+    """
+
+    values: list[Any]
+    pivots: Row
+    is_found: Any
+    is_at_jump: Any
+
+
+def unknown_key(index: int) -> str:
+    """Return the key of the slopes by one of the unknowns."""
+    return f"unknown {index}"
+
+
+def root_of(residuals: Residuals, guess: list[Any], sizes: list[Any]) -> Root:
+    """Search from `guess`, halving any step that does not lower the residuals.
+
+    Corrections count against the unknowns themselves plus their `sizes`.
+    """
+    count = len(guess)
+    best, step, weights = (Variable(Row([np.float64(0)] * count)) for _ in range(3))
+    best.value = Row(guess)
+    merit, size, gap, first = (Variable(math.inf) for _ in range(4))
+    damping, trials, going = Variable(1.0), Variable(0.0), Variable(1.0)
+    for _ in repeat(lambda: _any(going.value > 0)):
+        trial = best.value - damping.value * step.value
+        found, jacobian = _linearized(residuals, trial)
+        left = Row(residual.value for residual in found)
+        length = damping.value * size.value
+        gap.value = np.where(np.sign(left[0]) * np.sign(first.value) < 0, length, gap.value)
+        is_better = (sum(abs(left) * weights.value) < merit.value) & (going.value > 0)
+
+        newton = jacobian.inverted(range(count))[0].times(left)
+        scale = Row(sizes) + abs(trial) + 1e-3 * abs(newton) + 1e-300
+        diagonal = Row(jacobian.entries[k, k] for k in range(count))
+        new_weights = 1.0 / (abs(diagonal) * scale + abs(left) + 1e-300)
+        learnt: Any = (
+            (best, trial),
+            (step, newton),
+            (weights, new_weights),
+            (merit, sum(abs(left) * new_weights)),
+            (size, functools.reduce(np.maximum, abs(newton) / scale)),
+            (first, left[0]),
+        )
+        for variable, value in learnt:
+            variable.value = np.where(is_better, value, variable.value)
+        damping.value = np.where(is_better, np.minimum(2 * damping.value, 1), damping.value / 2)
+        trials.value = trials.value + 1
+        may_help = (size.value > _NOISE) & (length > _SHORTEST) & (size.value < math.inf)
+        goes_on = (is_better & (size.value > 0)) | (may_help & (going.value > 0))
+        going.value = np.where(goes_on & (trials.value < _MOST_TRIALS), 1.0, 0.0)
+
+    found, jacobian = _linearized(residuals, best.value)
+    inverse, pivots = jacobian.inverted(range(count))
+    values = list(best.value)
+    if any(residual.slopes for residual in found):  # the implicit function theorem
+        shifts = inverse.times(Row(Dual(0, residual.slopes) for residual in found))
+        values = [Dual(v, (-shift).slopes) for v, shift in zip(values, shifts, strict=True)]
+    is_found = size.value <= _NOISE
+    return Root(values, pivots, is_found, np.logical_not(is_found) & (gap.value < _NOISE))
+
+
+def _linearized(residuals: Residuals, at: Row) -> tuple[list[Dual], Sparse]:
+    """Return the residuals with their other slopes, and their Jacobian by the unknowns."""
+    keys = {unknown_key(k): k for k in range(len(at.items))}
+    found = [Dual.of(r) for r in residuals([Dual.variable(at[k], key) for key, k in keys.items()])]
+    entries: dict[tuple[int, int], Any] = {(k, k): np.float64(0) for k in keys.values()}
+    for row, residual in enumerate(found):
+        entries |= {(row, keys[k]): slope for k, slope in residual.slopes.items() if k in keys}
+    others = [{k: slope for k, slope in r.slopes.items() if k not in keys} for r in found]
+    return [Dual(r.value, s) for r, s in zip(found, others, strict=True)], Sparse(
+        len(keys), entries
+    )
+
+
+def _any(condition: Any) -> Any:
+    return condition.any() if isinstance(condition, np.ndarray) else condition
