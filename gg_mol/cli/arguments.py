@@ -22,6 +22,10 @@ Means = Annotated[
     list[str] | None,
     typer.Option("--mean", help="arithmetic, harmonic or integral; for one field, w=harmonic."),
 ]
+Advections = Annotated[
+    list[str] | None,
+    typer.Option("--advection", help="exponential, central or upwind; for one field, n=upwind."),
+]
 Method = Annotated[str | None, typer.Option(help="The integrator (see gg-mol methods).")]
 Methods = Annotated[
     list[str] | None, typer.Option("--method", help="Integrators, as a,b or repeated.")
@@ -76,13 +80,18 @@ def value_of(text: str) -> Any:
         return text
 
 
-def mean_of(text: str) -> str | dict[str, str]:
-    """Read ``harmonic`` or ``w=harmonic``."""
-    return dict([pair(text, "--mean")]) if "=" in text else text
+def choice_of(text: str, flag: str) -> str | dict[str, str]:
+    """Read a mean or a scheme, as ``harmonic`` or ``w=harmonic``."""
+    return dict([pair(text, flag)]) if "=" in text else text
 
 
 def load_problem(
-    case: str, sets: list[str] | None, cells: int | None, means: list[str] | None, end: float | None
+    case: str,
+    sets: list[str] | None,
+    cells: int | None,
+    means: list[str] | None,
+    end: float | None,
+    advections: list[str] | None = None,
 ) -> Problem:
     """Load a case and apply the changes that were asked for."""
     from gg_mol.description.reading.case_data import profile_from
@@ -98,7 +107,9 @@ def load_problem(
         t_span=problem.t_span if end is None else (problem.t_span[0], end),
     )
     for text in items(means):
-        problem = problem.replace(mean=mean_of(text))
+        problem = problem.replace(mean=choice_of(text, "--mean"))
+    for text in items(advections):
+        problem = problem.replace(advection=choice_of(text, "--advection"))
     return problem
 
 

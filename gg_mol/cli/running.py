@@ -21,6 +21,7 @@ def run(
     sets: a.Sets = None,
     cells: a.Cells = None,
     means: a.Means = None,
+    advections: a.Advections = None,
     method: a.Method = None,
     dt: a.Dt = None,
     rtol: a.Rtol = None,
@@ -35,7 +36,7 @@ def run(
     """Solve a case, and save the solution and its plots."""
     import gg_mol as gg
 
-    problem = a.load_problem(case, sets, cells, means, end)
+    problem = a.load_problem(case, sets, cells, means, end, advections)
     options = a.solve_options(problem, method, extra, dt=dt, rtol=rtol, atol=atol)
     file = out if out.suffix == ".nc" else out / "solution.nc"
     check_writable(file.parent, file.name)

@@ -25,6 +25,10 @@ def converge(
         list[str] | None,
         typer.Option("--mean", help="Means to compare, as arithmetic,w=harmonic."),
     ] = None,
+    advections: Annotated[
+        list[str] | None,
+        typer.Option("--advection", help="Schemes to compare, as exponential,upwind."),
+    ] = None,
     methods: a.Methods = None,
     dts: a.Dts = None,
     rtols: a.Rtols = None,
@@ -36,7 +40,7 @@ def converge(
 ) -> None:
     """Measure orders of convergence in time and space, and write a report.
 
-    The study in time uses the coarsest mesh and the first mean.
+    The study in time uses the coarsest mesh, and the first mean and scheme.
     """
     from gg_mol import checks, studies
     from gg_mol.studies.runs import resized
@@ -45,14 +49,18 @@ def converge(
         checks.choice(only, ("time", "space"), "value of --only")
     counts = [checks.count(number, "--cells") for number in a.numbers(cells, "--cells") or ()]
     problem = a.load_problem(case, sets, min(counts, default=None), None, end)
-    compared = [a.mean_of(text) for text in a.items(means)]
+    compared = [a.choice_of(text, "--mean") for text in a.items(means)]
+    schemes = [a.choice_of(text, "--advection") for text in a.items(advections)]
     in_time = problem.replace(mean=compared[0]) if compared else problem
+    in_time = in_time.replace(advection=schemes[0]) if schemes else in_time
     if len(counts) < 2:
         counts = [problem.mesh.cells * 2**k for k in range(5)]
     if only != "time":  # refuse bad input before the study in time has been paid for
         resized(problem, counts, least=2)
         for mean in compared:
             problem.replace(mean=mean)
+        for scheme in schemes:
+            problem.replace(advection=scheme)
     common: dict[str, Any] = {"progress": True} | ({"norm": norm} if norm else {})
     stepping = _stepping(methods, dts, rtols) | common
     check_writable(out, "report.html")
@@ -62,7 +70,10 @@ def converge(
     if only != "time":
         own = [] if set(problem.mean.values()) in ({"arithmetic"}, {"harmonic"}) else [problem.mean]
         compared = compared or [*own, *["arithmetic", "harmonic"] * bool(problem.mean)]
-        done.append(_shown(studies.space_order(problem, counts, compared, **common), out))
+        study = studies.space_order(
+            problem, counts, compared or None, advections=schemes or None, **common
+        )
+        done.append(_shown(study, out))
     if cost:
         done.append(_shown(studies.work_precision(in_time, **stepping), out))
     _finish(done, out)
@@ -73,6 +84,7 @@ def compare(
     sets: a.Sets = None,
     cells: a.Cells = None,
     means: a.Means = None,
+    advections: a.Advections = None,
     methods: a.Methods = None,
     dts: a.Dts = None,
     rtols: a.Rtols = None,
@@ -87,7 +99,7 @@ def compare(
     """Compare integrators by error against time and work, and write a report."""
     from gg_mol import studies
 
-    problem = a.load_problem(case, sets, cells, means, end)
+    problem = a.load_problem(case, sets, cells, means, end, advections)
     stepping = _stepping(methods, dts, rtols)
     check_writable(out, "report.html")
     study = studies.work_precision(problem, **stepping, norm=norm, repeats=repeats, progress=True)

@@ -35,6 +35,7 @@ def sweep(
     sets: a.Sets = None,
     cells: a.Cells = None,
     means: a.Means = None,
+    advections: a.Advections = None,
     method: a.Method = None,
     dt: a.Dt = None,
     rtol: a.Rtol = None,
@@ -53,7 +54,7 @@ def sweep(
     from gg_mol.presentation import tables
     from gg_mol.storage import netcdf
 
-    problem = a.load_problem(case, sets, cells, means, end)
+    problem = a.load_problem(case, sets, cells, means, end, advections)
     varied = {name: _values(name, text) for name, text in (a.pair(item, "--vary") for item in vary)}
     if len(varied) < len(vary):
         raise InputError("--vary has a name twice; list all its values in one")
@@ -101,8 +102,11 @@ def _values(name: str, text: str) -> list[Any]:
             values = a.value_of(text if text.startswith("[") else f"[{text}]")
         else:
             values = [a.value_of(item.strip()) for item in re.split(r",(?![^()]*\))", text)]
-        if name == "mean":
-            return [a.mean_of(value) if isinstance(value, str) else value for value in values]
+        if name in ("mean", "advection"):
+            return [
+                a.choice_of(value, "--vary") if isinstance(value, str) else value
+                for value in values
+            ]
         return [profile_from(value) for value in values]
 
 
@@ -135,7 +139,7 @@ def _measure(problem: Problem, text: str) -> Callable[[Solution], Any]:
         "position": lambda solution: fronts.position(solution, field)[-1],
         "gap": lambda solution: fronts.gap(solution)[-1],
         "regime": fronts.regime,
-        "integral": lambda solution: solution[field][-1] @ solution.mesh.volumes,
+        "integral": lambda solution: solution.integral(field)[-1],
         "min": lambda solution: solution[field][-1].min(),
         "max": lambda solution: solution[field][-1].max(),
     }

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from gg_mol import checks
 from gg_mol.atomic import write_atomically
-from gg_mol.description.problem import Problem
+from gg_mol.description.problem import Problem, advection_of
 from gg_mol.errors import InputError
 from gg_mol.presentation import tables
 from gg_mol.studies.study import Study
@@ -49,8 +49,11 @@ def _facts(problem: Problem | System) -> dict[str, list[str]]:
         "Mesh": [str(problem.mesh)],
         **span,
         "Start": lines(problem.initial),
-        "Ends": [f"{field}: {left}, {right}" for field, (left, right) in problem.boundary.items()],
+        "Ends": [problem.boundary]
+        if isinstance(problem.boundary, str)
+        else [f"{field}: {left}, {right}" for field, (left, right) in problem.boundary.items()],
         "Means": [f"{field}: {mean}" for field, mean in problem.mean.items()],
+        "Advection": [f"{field}: {scheme}" for field, scheme in advection_of(problem).items()],
         "Exact solution": lines(problem.exact),
     }
     return {name: found for name, found in facts.items() if found}

@@ -53,7 +53,10 @@ def orders(study: OrderStudy) -> Figure:
     """Draw error against step or cells, a panel a field, with guides of whole-number slope."""
     table = study.table
     in_time = "dt" in table
-    x, keys = ("dt", ["method", "kind"]) if in_time else ("cells", ["mean"])
+    x, keys = "dt", ["method", "kind"]
+    if not in_time:
+        varied = [key for key in ("mean", "advection") if key in table and table[key].nunique() > 1]
+        x, keys = "cells", varied or ["advection" if "advection" in table else "mean"]
     figure, grid = panels(table.field.nunique(), heading(study), sharey=True)
     entries: dict[str, Any] = {}
     hollow: dict[str, Any] = {}
@@ -61,7 +64,7 @@ def orders(study: OrderStudy) -> Figure:
         guides: dict[int, pd.DataFrame] = {}
         for index, (key, rows) in enumerate(of_field.groupby(keys, sort=False)):
             is_adaptive = key[-1] == "effective" and in_time
-            label = f"{key[0]} (adaptive)" if is_adaptive else str(key[0])
+            label = key[0] + " (adaptive)" * is_adaptive if in_time else ", ".join(key)
             entries[label] = _series(axes, rows, x, index, hollow)
             if len(found := rows.order.dropna()):
                 order = found.median() if is_adaptive else found.iloc[-1]

@@ -14,10 +14,12 @@ from gg_mol.description.problem import Problem
 from gg_mol.discretization.system import System
 from gg_mol.errors import InputError
 from gg_mol.progress import Progress
+from gg_mol.studies.runs import able
 from gg_mol.studies.slopes import add_orders
 from gg_mol.studies.study import Study
 from gg_mol.studies.time_errors import measure_time_errors
 
+_METHODS = ("paper-imex", "rodas5p", "bdf", "radau", "ida")
 _COUNTS = ("steps", "rejected", "rhs", "jacobians", "factorizations")
 
 
@@ -52,7 +54,7 @@ def _quickest(runs: pd.DataFrame, error: float) -> Any:
 
 def work_precision(
     problem: Problem | System,
-    methods: Sequence[Any] = ("paper-imex", "rodas5p", "bdf", "radau", "ida"),
+    methods: Sequence[Any] = _METHODS,
     dts: Sequence[float] | None = None,
     rtols: Sequence[float] | None = None,
     *,
@@ -71,7 +73,9 @@ def work_precision(
         Each time is the best of so many whole `solve` calls, made after compiling.
     """
     repeats = checks.count(repeats, "repeats")
-    found = measure_time_errors(problem, methods, dts, rtols, norm, exact, repeats, progress)
+    found = measure_time_errors(
+        problem, able(methods, _METHODS, problem), dts, rtols, norm, exact, repeats, progress
+    )
     worst = []
     for series in found.series:
         add_orders(series, [row["dt"] for row in series], None)

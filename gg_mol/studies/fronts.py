@@ -29,8 +29,8 @@ def _mesh(solution: Solution) -> Mesh:
 
 
 def is_invasion(problem: Problem | None) -> bool:
-    """Say whether a problem has the Gatenby-Gawlinski equations, however they were typed."""
-    if problem is None:
+    """Say whether a problem has the Gatenby-Gawlinski equations, with any capacities."""
+    if problem is None or problem.model.velocity or problem.model.flux:
         return False
     found, wanted = ((m.reaction, m.diffusivity) for m in (problem.model, gatenby_gawlinski()))
     if found == wanted or set(problem.model.fields) != set(wanted[0]):

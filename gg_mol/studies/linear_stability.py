@@ -17,12 +17,14 @@ from gg_mol.description.problem import Problem
 from gg_mol.discretization.finite_volumes import discretize
 from gg_mol.discretization.system import System
 from gg_mol.errors import InputError, IntegrationError, collected_warnings
+from gg_mol.integration.consistency import finite_rates
 from gg_mol.integration.contract import Integrator
 from gg_mol.integration.driver import solve
 from gg_mol.integration.entrants import entrants
 from gg_mol.studies import runs
 from gg_mol.studies.study import Study
 
+_METHODS = ("paper-imex", "ars222", "ark436", "rodas5p")
 _PRECISION = 2e-3  # relative, of the largest step
 _GROWTH = 1 + 1e-8
 _BATCH = 50_000  # unknowns in one solve that steps many unit vectors at once
@@ -50,7 +52,7 @@ class Stability(Study):
 
 def stability(
     problem: Problem | System,
-    methods: Sequence[Any] = ("paper-imex", "ars222", "ark436", "rodas5p"),
+    methods: Sequence[Any] = _METHODS,
     dt: float | None = None,
     *,
     times: Sequence[float] | None = None,
@@ -76,11 +78,12 @@ def stability(
     checks.count(
         system.size, "the number of unknowns in a stability study", 1, limits.DENSE_UNKNOWNS
     )
-    entered = entrants(methods)
+    entered = entrants(runs.able(methods, _METHODS, system))
     for entrant in entered:
         runs.warm_up(system, entrant.method, {"dt": 1e-9 * (system.t_span[1] - system.t_span[0])})
     times = checks.listed(system.t_span if times is None else times, "times")
-    states = [system.y0] if times == [system.t_span[0]] else solve(system, t_eval=times).y
+    is_at_start = times == [system.t_span[0]] and system.mass is None
+    states = [system.y0] if is_at_start else solve(system, t_eval=times).y
     frozen = [_Frozen(system, t, y) for t, y in zip(times, states, strict=True)]
     rows = []
     for entrant in entered:
@@ -126,7 +129,14 @@ class _Frozen:
         self.matrices = {part: piece.jacobian(t, y) for part, piece in pieces}
         if not np.isfinite(self.matrices["whole"].data).all():
             raise InputError(f"the Jacobian is not finite at t = {t:g}; choose other times")
-        self.spectra = {part: np.linalg.eigvals(m.toarray()) for part, m in self.matrices.items()}
+        self.mass = system.mass
+        if self.mass is None:
+            self.spectra = {
+                part: np.linalg.eigvals(m.toarray()) for part, m in self.matrices.items()
+            }
+        else:
+            self.matrices = {"whole": self.matrices["whole"]}
+            self.spectra = {"whole": finite_rates(system, self.matrices["whole"])}
         rates = self.spectra["whole"]
         self.is_growing = rates.real > 1e-13 * np.abs(rates).max()
 
@@ -175,8 +185,8 @@ class _Frozen:
         if "implicit" in matrix:
             parts = {part: lambda t, y, p=part: matrix[p] @ y for part in ("explicit", "implicit")}
             parts["implicit_jacobian"] = matrix["implicit"]
-        whole = matrix["whole"]
-        linear = System(lambda t, y: whole @ y, vectors.ravel(), (0, dt), whole, **parts)
+        whole, mass = matrix["whole"], None if self.mass is None else sparse.kron(copies, self.mass)
+        linear = System(lambda t, y: whole @ y, vectors.ravel(), (0, dt), whole, mass=mass, **parts)
         if linear.parts:
             linear.parts[1].is_linear = True
         with collected_warnings():

@@ -13,6 +13,7 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.problem import Problem
 from gg_mol.discretization.system import System
+from gg_mol.errors import InputError
 from gg_mol.integration.driver import chosen_method
 from gg_mol.integration.entrants import unique
 from gg_mol.integration.options import merged
@@ -23,6 +24,7 @@ from gg_mol.studies.slopes import MARGIN, add_orders, floor_status
 from gg_mol.studies.study import Study
 from gg_mol.studies.time_errors import Row, measure_time_errors
 
+_METHODS = ("paper-imex", "bdf", "radau", "ida")
 _SPACE_RTOL = 1e-10
 
 
@@ -42,7 +44,7 @@ class OrderStudy(Study):
 
 def time_order(
     problem: Problem | System,
-    methods: Sequence[Any] = ("paper-imex", "bdf", "radau", "ida"),
+    methods: Sequence[Any] = _METHODS,
     dts: Sequence[float] | None = None,
     rtols: Sequence[float] | None = None,
     *,
@@ -59,7 +61,8 @@ def time_order(
     ----------
     problem : Problem or System
     methods : list
-        Names or integrators, each alone or as a pair (method, options).
+        Names or integrators, each alone or as a pair (method, options). With algebraic fields or
+        a mass, the default is the Rosenbrock methods and "ida".
     dts : list of float, optional
         For the methods that can take fixed steps. Those that must get 2,000 to 16,000 steps by
         default. The table's `dt` is the mean of the steps really taken.
@@ -71,6 +74,7 @@ def time_order(
         more accurate run on the same mesh, which leaves the error in space out.
     progress : bool or callable, optional
     """
+    methods = runs.able(methods, _METHODS, problem)
     found = measure_time_errors(problem, methods, dts, rtols, norm, exact, 1, progress)
     fits = []
     for series in found.series:
@@ -102,6 +106,7 @@ def space_order(
     cells: Sequence[int] | None = None,
     means: Sequence[str | Mapping[str, str]] | None = None,
     *,
+    advections: Sequence[str | Mapping[str, str]] | None = None,
     norm: str = "l1",
     exact: Any = None,
     method: Any = None,
@@ -119,8 +124,8 @@ def space_order(
     problem : Problem
     cells : list of int, optional
         In any ratio; by default 1, 2, 4 and 8 times the problem's. The grading is kept.
-    means : list, optional
-        Each a name or a dict by field; by default the problem's own.
+    means, advections : list, optional
+        Each a name or a dict by field; by default the problem's own. Every pair is a series.
     norm : {"l1", "l2", "max"}
     exact : dict of str to expression, optional
         By default the one that the problem carries, if any.
@@ -134,9 +139,14 @@ def space_order(
         cells = [factor * problem.mesh.cells for factor in (1, 2, 4, 8)]
     meshes = runs.resized(problem, cells, least=2)
     families = [
-        [p.replace(mean=mean) for p in meshes]
+        [p.replace(mean=mean, advection=scheme) for p in meshes]
         for mean in ([problem.mean] if means is None else checks.listed(means, "means"))
+        for scheme in (
+            [problem.advection] if advections is None else checks.listed(advections, "advections")
+        )
     ]
+    if advections is not None and not problem.model.velocity:
+        raise InputError("advections need a model with a velocity")
     if "dt" not in options:
         options = merged(runs.tolerances(problem, options.get("rtol", _SPACE_RTOL)), options)
     integrator, options = chosen_method(problem, method or "rodas5p", options)
@@ -152,18 +162,22 @@ def space_order(
             for p in family:
                 pairs.append([runs.attempt(p, integrator, o) for o in (options, _other(options))])
                 report((done * len(family) + len(pairs)) / (len(families) * len(family)))
-            label = unique(runs.mean_label(family[0]), [fit["mean"] for fit in fits])
+            labels = (
+                {"advection": runs.advection_label(family[0])} if problem.model.velocity else {}
+            )
+            taken = [fit["mean"] for fit in fits if labels.items() <= fit.items()]
+            labels = {"mean": unique(runs.mean_label(family[0]), taken), **labels}
             for field in truths[0] if truths else problem.model.fields:
                 series = [
-                    {"method": integrator.name, "mean": label, "field": field}
+                    {"method": integrator.name, **labels, "field": field}
                     | _space_row(family, pairs, truths, index, field, norm)
                     for index in range(len(family) - (not truths))
                 ]
                 order = add_orders(series, sizes, None if truths else sizes[1:])
-                fits.append({"mean": label, "field": field, "order": order})
+                fits.append({**labels, "field": field, "order": order})
                 rows += series
     against = "the exact solution's cell averages" if truths else "the next finer mesh"
-    columns = "method mean field cells error order seconds status warning"
+    columns = f"method {' '.join(labels)} field cells error order seconds status warning"
     return OrderStudy(
         name="space_order",
         title="Convergence in space",

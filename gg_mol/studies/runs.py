@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from gg_mol import checks
-from gg_mol.description.problem import Problem
+from gg_mol.description.problem import ADVECTIONS, MEANS, Problem, advection_of
 from gg_mol.discretization.system import System
 from gg_mol.errors import InputError, collected_warnings, failure_status
 from gg_mol.integration.driver import solve
 from gg_mol.integration.entrants import settings_label
+from gg_mol.integration.registry import as_integrator
 from gg_mol.integration.solution import Solution
 
 
@@ -29,10 +30,29 @@ class Outcome:
 
 def mean_label(problem: Problem | System) -> str:
     """Name the means of a problem: one name, or those that are not the default."""
-    means = problem.mean if isinstance(problem, Problem) else {}
-    if len(set(means.values())) <= 1:
-        return next(iter(means.values()), "")
-    return settings_label({field: mean for field, mean in means.items() if mean != "arithmetic"})
+    return _label(problem.mean if isinstance(problem, Problem) else {}, MEANS[0])
+
+
+def advection_label(problem: Problem) -> str:
+    """Name the schemes of advection in the same way."""
+    return _label(advection_of(problem), ADVECTIONS[0])
+
+
+def _label(by_field: dict[str, str], default: str) -> str:
+    if len(set(by_field.values())) <= 1:
+        return next(iter(by_field.values()), "")
+    return settings_label({field: name for field, name in by_field.items() if name != default})
+
+
+def able(methods: Any, default: tuple[str, ...], problem: Any) -> Any:
+    """Return `methods`; but for the `default` ones, others if the problem has a mass."""
+    from gg_mol.discretization.finite_volumes import discretize
+
+    system = discretize(problem) if methods is default and isinstance(problem, Problem) else problem
+    if methods is not default or getattr(system, "mass", None) is None:
+        return methods
+    kept = [name for name in default if as_integrator(name).takes_mass]
+    return list(dict.fromkeys(["rodas4p", "rodas5p", *kept]))
 
 
 def attempt(problem: Problem | System, method: Any, options: Mapping[str, Any]) -> Outcome:

@@ -147,7 +147,8 @@ class _Judge:
             self._adopt(exact, {})
             self.description = "Errors are against the exact solution."
         elif finals:
-            self._find_reference("rodas5p" if self.mesh else "radau", exact, finals)
+            is_plain = not self.mesh and getattr(problem, "mass", None) is None
+            self._find_reference("radau" if is_plain else "rodas5p", exact, finals)
 
     def distance(self, a: Fields, b: Fields, field: str) -> float:
         return norm_of(a[field] - b[field], self.mesh, self.norm)

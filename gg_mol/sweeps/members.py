@@ -12,7 +12,7 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.problem import Problem
-from gg_mol.description.profiles import as_profile
+from gg_mol.description.profiles import as_parameter
 from gg_mol.description.reading.case_data import plain, problem_data, profile_data
 from gg_mol.errors import InputError, IntegrationError, collected_warnings, failure_status
 from gg_mol.integration.driver import chosen_method, solve
@@ -21,7 +21,7 @@ from gg_mol.integration.methods.imex import IMEXTableau
 from gg_mol.integration.options import merged
 from gg_mol.integration.solution import Solution
 
-_SETTINGS = ("mean", "cells", "mesh", "method", "dt", "rtol", "atol")
+_SETTINGS = ("mean", "advection", "cells", "mesh", "method", "dt", "rtol", "atol")
 
 
 class Record(NamedTuple):
@@ -65,9 +65,11 @@ def axes_of(problem: Problem, vary: Any) -> list[Axis]:
         )
         if kind == "method":
             values = entrants(values)
-        elif kind == "mean":
+        elif kind in ("mean", "advection"):
+            if kind == "advection" and not problem.model.velocity:
+                raise InputError("vary.advection needs a model with a velocity")
             for value in values:
-                problem.replace(mean=value)
+                problem.replace(**{kind: value})
         labels = list(given) if isinstance(given, Mapping) else _labels(values, name)
         axes.append(Axis(name, values, labels, [_identity(problem, kind, v) for v in values]))
     if not axes:
@@ -89,7 +91,7 @@ def _labels(values: list[Any], name: str) -> list[Any]:
         elif isinstance(value, Mapping):
             label = settings_label(value)
         else:
-            label = str(as_profile(value) if callable(value) or np.ndim(value) else value)
+            label = str(as_parameter(value) if callable(value) or np.ndim(value) else value)
         labels.append(unique(label, labels))
     return labels
 
@@ -101,7 +103,7 @@ def _identity(problem: Problem, kind: str, value: Any) -> Any:
         return [value.geometry, value.edges.tolist()]
     if kind == "parameter":
         try:
-            return profile_data(as_profile(value), problem.mesh)
+            return profile_data(as_parameter(value), problem.mesh)
         except Exception as error:  # the member will fail with the same error, and say so
             return failure_status(error)
     return float(value) if isinstance(value, numbers.Real) else plain(value)
@@ -143,7 +145,9 @@ class Job:
         """Return a member's problem."""
         parameters = {k: v for k, v in changes.items() if k in self.problem.model.parameters}
         others = {
-            k: changes[k] for k in ("mean", "mesh", "cells") if k in changes.keys() - parameters
+            k: changes[k]
+            for k in ("mean", "advection", "mesh", "cells")
+            if k in changes.keys() - parameters
         }
         if "cells" in others:
             others["mesh"] = self.problem.mesh.resized(others.pop("cells"))
