@@ -225,8 +225,8 @@ class End:
 
     def _search(self, group: list[int]) -> None:
         cells = [self._site.state[f] for f in group]
-        guess, sizes = [_plain(self._guesses[f]) for f in group], [abs(_plain(y)) for y in cells]
-        root = root_of(functools.partial(self._residuals, group), guess, sizes)
+        guess, origins = [_plain(self._guesses[f]) for f in group], [_plain(y) for y in cells]
+        root = root_of(functools.partial(self._residuals, group), guess, origins)
         rises, is_sound = root.values, root.is_found
         state = [
             _plain(y + rise)

@@ -45,26 +45,36 @@ def unknown_key(index: int) -> str:
     return f"unknown {index}"
 
 
-def root_of(residuals: Residuals, guess: list[Any], sizes: list[Any]) -> Root:
+def root_of(residuals: Residuals, guess: list[Any], origins: list[Any]) -> Root:
     """Search from `guess`, halving any step that does not lower the residuals.
 
-    Corrections count against the unknowns themselves plus their `sizes`.
+    The unknowns are changes of fields from their `origins`. The first step across a field's zero
+    stops on it: a law such as u/(K + u) has a pole beyond, and then a false root.
     """
     count = len(guess)
-    best, step, weights = (Variable(Row([np.float64(0)] * count)) for _ in range(3))
-    best.value = Row(guess)
+    best, step, weights, stops = (Variable(Row([np.float64(0)] * count)) for _ in range(4))
+    best.value, origin = Row(guess), Row(origins)
     merit, size, gap, first = (Variable(math.inf) for _ in range(4))
     damping, trials, going = Variable(1.0), Variable(0.0), Variable(1.0)
     for _ in repeat(lambda: _any(going.value > 0)):
         trial = best.value - damping.value * step.value
+        crosses = ((origin + best.value) * (origin + trial) < 0) & (stops.value == 0)
+        trial, stopped = np.where(crosses, -origin, trial), np.where(crosses, 1.0, 0.0)
+        stops.value = stops.value + stopped
         found, jacobian = _linearized(residuals, trial)
         left = Row(residual.value for residual in found)
         length = damping.value * size.value
         gap.value = np.where(np.sign(left[0]) * np.sign(first.value) < 0, length, gap.value)
-        is_better = (sum(abs(left) * weights.value) < merit.value) & (going.value > 0)
-
         newton = jacobian.inverted(range(count))[0].times(left)
-        scale = Row(sizes) + abs(trial) + 1e-3 * abs(newton) + 1e-300
+        misses = abs(left) * weights.value
+        if count > 1:  # a field that the others have just lifted off zero had no scale till now
+            is_lifted = (misses > 1) & (abs(trial - best.value) < 0.1 * abs(newton))
+            misses = np.where(is_lifted, 0.0, misses)
+        can_start_over = (sum(stopped) > 0) & (sum(abs(newton)) < math.inf)
+        to_beat = np.where(can_start_over, math.inf, merit.value)
+        is_better = (sum(misses) < to_beat) & (going.value > 0)
+
+        scale = abs(origin) + abs(trial) + 1e-3 * abs(newton) + 1e-300
         diagonal = Row(jacobian.entries[k, k] for k in range(count))
         new_weights = 1.0 / (abs(diagonal) * scale + abs(left) + 1e-300)
         learnt: Any = (
