@@ -33,7 +33,8 @@ class _Linearized:
     def check(self, when: str) -> None:
         """Raise StepFailure if the constraints do not determine their unknowns."""
         probe, weights = np.ones(self.matrix.shape[0]), np.random.default_rng(0)
-        for _ in range(self.fields + 2):  # a tie between fields of unlike units fades in a turn
+        # A tie between fields of unlike units fades in a turn.
+        for _ in range(self.fields + 2) if (abs(self.matrix) @ probe).all() else ():
             probe = np.abs(
                 self._solve(abs(self.matrix) @ (probe * weights.uniform(0.5, 1, probe.size)))
             )
@@ -41,7 +42,7 @@ class _Linearized:
                 return
             probe /= growth
         own = np.abs(self.matrix.diagonal())
-        worst = int(np.argmax(probe) if np.isfinite(probe).all() else np.argmin(own))
+        worst = int(np.argmax(probe) if np.isfinite(probe).all() and own.all() else np.argmin(own))
         label = self.system.label(int(abs(self.unknowns[:, [worst]]).argmax()))
         raise StepFailure(
             f"the algebraic equations are singular {when}: they do not determine {label}, so the "

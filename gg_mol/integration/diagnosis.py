@@ -14,7 +14,7 @@ from gg_mol.discretization.system import System
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator, Settings, StepFailure
 from gg_mol.integration.registry import DEFAULT_METHOD
-from gg_mol.integration.sizes import largest_by_field, reach_of
+from gg_mol.integration.sizes import largest_by_field, reach_of, slope_at
 
 _GUARD = " Where a field under a root reaches zero, guard it, as in sqrt(max(u, 0))."
 
@@ -59,10 +59,13 @@ def explain(system: System, method: Integrator, settings: Settings, t: float, y:
         return advice
     if not grown:
         with contextlib.suppress(Exception):  # the failure itself matters more than its details
-            rates = np.abs(system.rhs(t, y)) / (settings.atol + settings.rtol * np.abs(y))
+            rates = np.abs(slope_at(system, t, y)) / (settings.atol + settings.rtol * np.abs(y))
             largest = int(np.argmax(rates))
     seen = f"The {'largest' if grown else 'fastest'} unknown was {system.label(largest)}"
-    return f"{seen}, at {y[largest]:.3g}. Unless the true solution blows up, {remedy}."
+    fate = "the true solution blows up"
+    if system.mass is not None and system._constraints.unknowns[[largest]].nnz:
+        fate = "its algebraic equation turns singular there, or ceases to have a solution"
+    return f"{seen}, at {y[largest]:.3g}. Unless {fate}, {remedy}."
 
 
 def _usual_sizes(system: System) -> Array:
