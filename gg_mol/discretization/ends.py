@@ -61,6 +61,11 @@ def _groups(equations: Equations, side: int, wanted: tuple[int, ...]) -> list[li
     return [sorted(group) for group in groups]
 
 
+def needs_search(equations: Equations, side: int) -> bool:
+    """Say whether the right-hand side searches for any field's value at an end."""
+    return equations.needs_end(side) and bool(_groups(equations, side, ()))
+
+
 class End:
     """The left (0) or right (1) end, from the end cell and the state of the one beside it.
 

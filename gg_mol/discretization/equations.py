@@ -185,6 +185,11 @@ class Equations:
         return sorted(fields_in(self.reaction, "g"))
 
     @functools.cached_property
+    def sloped_in_diffusivities(self) -> list[int]:
+        """The fields whose slope a diffusivity uses."""
+        return sorted(fields_in((motion.diffusivity for motion in self.motions), "g"))
+
+    @functools.cached_property
     def parts(self) -> tuple[Equations, Equations]:
         """The reactions alone and the motions alone."""
         motions = self.motions if self.sloped_in_cells else ()

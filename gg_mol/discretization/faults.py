@@ -9,6 +9,7 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.description.boundary import SIDES
 from gg_mol.description.trees import Tree
+from gg_mol.discretization.ends import needs_search
 from gg_mol.discretization.terms import expression
 
 if TYPE_CHECKING:
@@ -49,10 +50,9 @@ def spent_capacity(system: FiniteVolumeSystem, t: float, y: Array) -> str | None
 
 def unmet_condition(system: FiniteVolumeSystem, t: float, y: Array) -> str | None:
     """Name an end at which the search for the fields' values fails."""
-    equations = system.grid.equations
-    if equations.is_reaction_diffusion or not np.isfinite(y).all():
-        return None
-    for side in filter(equations.needs_end, (0, 1)):
+    for side in (0, 1):
+        if not (needs_search(system.grid.equations, side) and np.isfinite(y).all()):
+            continue
         state = system.samples(np.array([t]), y).end(side).state
         for name, value in zip(system.fields, state, strict=True):
             if np.isnan(value).any():

@@ -45,7 +45,8 @@ class Samples:
     @functools.cached_property
     def in_cells(self) -> dict[str, Any]:
         """The numbers of the cells, with rough slopes."""
-        centres, sloped = self._mesh.centres, self._equations.sloped
+        equations, centres = self._equations, self._mesh.centres
+        sloped = {*equations.sloped_in_cells, *equations.sloped_in_diffusivities}
         return self._numbers | {f"g{f}": slopes_of(self.state[f], centres) for f in sloped}
 
     def _each(self, function: Any, numbers: Any) -> Any:

@@ -211,7 +211,7 @@ class _Builder:
         values: dict[str, Any] = self.values | {"t": start}
         if self.equations.series:
             values |= {name: series(start) for name, series in series_of(problem).items()}
-        for field in (problem.model.fields[index] for index in self.equations.sloped):
+        for field in (problem.model.fields[i] for i in self.equations.sloped_in_diffusivities):
             values[slope_of(field)] = slopes_of(values[field], self.mesh.centres)
         return values
 
