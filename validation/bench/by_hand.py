@@ -17,13 +17,16 @@ Array = NDArray[np.float64]
 
 @dataclass(frozen=True)
 class Case:
-    """A problem, its right-hand side ``rhs(t, y, out)``, and its Jacobian's half-bandwidths."""
+    """A problem, its right-hand side ``rhs(t, y, out)``, and its Jacobian's half-bandwidths.
+
+    Periodic ends have no narrow band: there they are None.
+    """
 
     name: str
     problem: gg.Problem
     rhs: Callable[[float, Array, Array], None]
-    lower: int
-    upper: int
+    lower: int | None = None
+    upper: int | None = None
 
     def derivative(self, t: float, y: Array) -> Array:
         """Return the right-hand side as a new array."""
@@ -62,14 +65,18 @@ def tumour(name: str, cells: int) -> Case:
 
 
 @numba.njit(fastmath={"contract"})
-def _brusselator(t: float, y: Array, out: Array) -> None:
+def _brusselator(y: Array, out: Array, is_ring: bool) -> None:
     cells = len(y) // 2
     k = 0.02 * cells**2
     into_u, into_v = 2 * (y[0] - 1), 2 * (y[1] - 3)
+    if is_ring:
+        into_u, into_v = y[0] - y[-2], y[1] - y[-1]
     for i in range(cells):
         u, v = y[2 * i], y[2 * i + 1]
         if i + 1 < cells:
             out_u, out_v = y[2 * i + 2] - u, y[2 * i + 3] - v
+        elif is_ring:
+            out_u, out_v = y[0] - u, y[1] - v
         else:
             out_u, out_v = 2 * (1 - u), 2 * (3 - v)
         out[2 * i] = 1 + u * u * v - 4 * u + k * (out_u - into_u)
@@ -79,4 +86,34 @@ def _brusselator(t: float, y: Array, out: Array) -> None:
 
 def brusselator(cells: int) -> Case:
     """Return the Brusselator."""
-    return Case("Brusselator", problems.brusselator(cells), _brusselator, 2, 2)
+    problem = problems.brusselator(cells)
+    return Case("Brusselator", problem, lambda t, y, out: _brusselator(y, out, False), 2, 2)
+
+
+def ring(cells: int) -> Case:
+    """Return the Brusselator with periodic ends."""
+    problem = problems.ring(cells)
+    return Case("Brusselator, periodic ends", problem, lambda t, y, out: _brusselator(y, out, True))
+
+
+@numba.njit(fastmath={"contract"})
+def _chemotaxis(y: Array, out: Array, chi: float) -> None:
+    cells = len(y) // 2
+    k, into_n, into_c = (cells / 20) ** 2, 0.0, 0.0
+    for i in range(cells):
+        n, c = y[2 * i], y[2 * i + 1]
+        out_n = out_c = 0.0
+        if i + 1 < cells:
+            out_c = c - y[2 * i + 3]
+            peclet = -chi * out_c
+            fitted = peclet / np.expm1(peclet) if peclet else 1.0
+            out_n = fitted * (n - y[2 * i + 2]) + peclet * n
+        out[2 * i] = n * (1 - n) + k * (into_n - out_n)
+        out[2 * i + 1] = n - c + k * (into_c - out_c)
+        into_n, into_c = out_n, out_c
+
+
+def chemotaxis(cells: int, chi: float) -> Case:
+    """Return the chemotaxis model, with Scharfetter and Gummel's flux."""
+    name, problem = f"Chemotaxis, chi = {chi:g}", problems.chemotaxis(cells, chi)
+    return Case(name, problem, lambda t, y, out: _chemotaxis(y, out, chi), 2, 3)

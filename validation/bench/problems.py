@@ -1,4 +1,4 @@
-"""The benchmark problems. They use only the released interface, so that a release can run them."""
+"""The benchmark problems. Those that a release is raced on use only its interface."""
 
 from __future__ import annotations
 
@@ -25,6 +25,19 @@ def brusselator(cells: int) -> gg.Problem:
         t_span=(0, 10),
         boundary={"u": (gg.Dirichlet(1),) * 2, "v": (gg.Dirichlet(3),) * 2},
     )
+
+
+def chemotaxis(cells: int, chi: float) -> gg.Problem:
+    """Return Keller and Segel's model with logistic growth. Peaks form for a `chi` over 4."""
+    reaction, diffusivity = {"n": "n*(1 - n)", "c": "n - c"}, {"n": 1, "c": 1}
+    model = gg.Model(reaction, diffusivity, {"chi": chi}, velocity={"n": "chi*dx(c)"})
+    start = {"n": "1 + exp(-x^2)/2", "c": 1}
+    return gg.Problem(model, gg.Mesh.uniform(0, 20, cells), start, (0, 20))
+
+
+def ring(cells: int) -> gg.Problem:
+    """Return the Brusselator with periodic ends."""
+    return brusselator(cells).replace(boundary="periodic")
 
 
 def chain(cells: int, fields: int = 10) -> gg.Problem:

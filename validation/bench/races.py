@@ -27,15 +27,14 @@ def _field(case: Case) -> dict[str, peers.Run]:
         OURS: peers.ours(case),
         "SciPy BDF": peers.scipy_ivp(case, "BDF"),
         "SciPy Radau": peers.scipy_ivp(case, "Radau"),
-        "LSODA": peers.lsoda(case),
-        "CVODE": peers.cvode(case),
-    }
+    } | ({"LSODA": peers.lsoda(case), "CVODE": peers.cvode(case)} if case.lower else {})
 
 
 def adaptive() -> str:
     """Time the default method and four peers to the same error."""
     cases = [by_hand.tumour("periodic", cells) for cells in (200, 2000, 20_000)]
     cases += [by_hand.tumour("fast-growth", 200), by_hand.brusselator(500)]
+    cases += [by_hand.chemotaxis(200, 5.0), by_hand.chemotaxis(200, 10.0), by_hand.ring(200)]
     rows, rtols = [], {}
     for case in cases:
         truth, runs = _truth(case), _field(case)
@@ -44,7 +43,8 @@ def adaptive() -> str:
         ours = times.pop(OURS)
         rows.append([case.name, case.problem.mesh.cells, shown(ours)])
         rows[-1] += [versus(seconds, ours) for seconds in times.values()]
-    return table(["Problem", "Cells", *runs], rows)
+        rows[-1] += ["no band"] * (len(rows[0]) - len(rows[-1]))
+    return table(["Problem", "Cells", *_field(cases[0])], rows)
 
 
 def _assert_same(a: Array, b: Array) -> None:
