@@ -190,6 +190,11 @@ class Equations:
         return sorted(fields_in((motion.diffusivity for motion in self.motions), "g"))
 
     @functools.cached_property
+    def driving(self) -> list[int]:
+        """The fields that any diffusivity, velocity, flux or capacity uses."""
+        return sorted(fields_in([*self.capacity, *(t for m in self.motions for t in m.trees)]))
+
+    @functools.cached_property
     def parts(self) -> tuple[Equations, Equations]:
         """The reactions alone and the motions alone."""
         motions = self.motions if self.sloped_in_cells else ()

@@ -84,11 +84,13 @@ class FieldSizes:
             bounds = [system.problem.model.bounds.get(name, (math.inf,)) for name in system.fields]
             found = np.array([max(map(abs, pair)) for pair in bounds])
             if np.isinf(found[from_rest]).any():
-                # Ignoring these fields' errors is quick, but cannot follow an instability.
+                # Ignoring these fields' errors is quick, but cannot follow an instability, and
+                # makes one if they drive any transport.
                 self.rough = rough = _Findings(
                     system, trial(np.where(from_rest, 0, start)), from_rest
                 )
-                if rough.seen.times[-1] < end or rough.e_folds.sum() > _UNSTABLE:
+                drive = from_rest[system.grid.equations.driving].any()
+                if drive or rough.seen.times[-1] < end or rough.e_folds.sum() > _UNSTABLE:
                     rough = _Findings(system, trial(None), from_rest)
                 noise = self.rough.noise(rough.seen.peaks)
                 found = np.fmin(found, np.where(rough.seen.peaks < noise, noise, rough.seeds()))

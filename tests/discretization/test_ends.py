@@ -55,6 +55,13 @@ def test_a_steep_law_at_a_wall(law):
         assert solution.at("u", 0)[-1] == pytest.approx(wall, rel=1e-6)
 
 
+@pytest.mark.parametrize("method", ADAPTIVE)
+def test_a_steady_inflow_wets_a_dry_medium(method):
+    solution = gg.solve(rod(gg.Flux(1), None, 100, diffusivity="u", span=1), method)
+    assert solution.integral("u") == pytest.approx(solution.t)
+    assert solution.options["atol"] == pytest.approx(1e-9 * solution.y.max(), rel=0.1)
+
+
 def test_a_thermostat_holds_its_end_at_the_set_point():
     solution = gg.solve(rod(gg.Flux("where(u < 1, 5, 0)"), gg.Dirichlet(0)))
     assert solution.at("u", [0, 0.5])[-1] == pytest.approx([1, 0.5], rel=1e-6)
