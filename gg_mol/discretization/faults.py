@@ -63,13 +63,27 @@ def unmet_condition(system: FiniteVolumeSystem, t: float, y: Array) -> str | Non
     return None
 
 
+def _is_rough(values: Array) -> Any:
+    """Say for each right face whether a third difference there is over 1% of the field's range."""
+    is_rough = np.zeros(values.shape, bool)
+    is_rough[:, 1:-2] = (
+        np.abs(np.diff(values, 3)) > 0.01 * np.ptp(values) + 1e-9 * abs(values).max()
+    )
+    return is_rough
+
+
 def unresolved_drift(system: FiniteVolumeSystem, times: Array, states: Array) -> str | None:
-    """Describe a field that is carried centrally at a cell Peclet number over 2."""
+    """Describe a field that is carried centrally at a cell Peclet number over 2.
+
+    A `flux` has no other scheme, so it counts only where the field is rough.
+    """
     samples = system.samples(times, states)
     for motion in system.grid.equations.motions:
         if not motion.is_central:
             continue
         numbers = samples.peclet_numbers(motion)
+        if motion.advection != "central":  # a smooth wave or soliton needs no diffusion
+            numbers = np.where(_is_rough(samples.state[motion.field]), numbers, 0)
         row, cell = np.unravel_index(numbers.argmax(), numbers.shape)
         if (largest := numbers[row, cell]) > 2 + 1e-9:
             mend = "Refine the mesh, or use" if largest < np.inf else "Add a diffusivity, or use"

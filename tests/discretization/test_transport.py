@@ -188,11 +188,12 @@ def test_central_differences_warn_past_a_cell_peclet_number_of_two():
         assert gg.solve(boundary_layer(0.01, advection="central")).y.min() < -0.01
 
 
-def test_a_flux_with_no_diffusion_warns():
-    model = gg.Model(flux={"u": "u^2/2"})
-    problem = gg.Problem(model, gg.Mesh.uniform(0, 1, 50), {"u": "1 + x"}, (0, 0.1))
+def test_a_flux_with_no_diffusion_warns_once_a_shock_forms():
+    mesh, start = gg.Mesh.uniform(0, 1, 200), {"u": "2 + sin(2*pi*x)"}
+    smooth = gg.Problem(gg.Model(flux={"u": "u^2/2"}), mesh, start, (0, 0.1), boundary="periodic")
+    gg.solve(smooth)
     with pytest.warns(gg.AccuracyWarning, match="Add a diffusivity"):
-        gg.solve(problem.replace(boundary="periodic"))
+        gg.solve(smooth.replace(t_span=(0, 0.2)))  # past 1/(2 pi)
 
 
 def test_a_zero_gradient_lets_a_drifting_field_out_and_a_closed_end_does_not():
