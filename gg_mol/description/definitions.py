@@ -75,6 +75,8 @@ _unique = functools.lru_cache(maxsize=256)(Definitions)
 
 def definitions_of(parameters: Mapping[str, Any], fields: tuple[str, ...]) -> Definitions:
     """Return the definitions among some parameters."""
-    formulas = tuple((name, p.text) for name, p in parameters.items() if isinstance(p, Formula))
+    formulas = tuple((name, p.text) for name, p in parameters.items() if type(p) is Formula)
+    if not formulas:
+        return _unique((), ())
     series = [name for name, value in parameters.items() if isinstance(value, Series)]
     return _unique(formulas, ("t", *series, *fields, *map(slope_of, fields)))

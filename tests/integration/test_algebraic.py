@@ -85,6 +85,14 @@ def test_ions_reach_boltzmanns_distribution_in_si_units_from_rest(method):
 
 
 @pytest.mark.parametrize("method", ABLE)
+def test_an_algebraic_field_on_a_ring(method):
+    problem = posed(algebraic_field, 200).replace(mesh=gg.Mesh.uniform(-0.3, 1.7, 200))
+    solution = gg.solve(problem.replace(boundary="periodic"), method)
+    wave = np.exp(-0.2 * (np.pi**2 + 1 / (1 + np.pi**2))) * np.cos(np.pi * problem.mesh.centres)
+    assert solution["w"][-1] == pytest.approx(np.exp(-0.2) + wave / (1 + np.pi**2), abs=1e-5)
+
+
+@pytest.mark.parametrize("method", ABLE)
 def test_a_steady_problem_is_all_constraint(method):
     model = gg.Model({"u": "-u"}, {"u": 1}, capacity={"u": 0})
     mesh = gg.Mesh.uniform(0, 1, 200, "sphere")

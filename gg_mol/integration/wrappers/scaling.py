@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from gg_mol.checks import Array
+from gg_mol.discretization.mass import Constraints
 from gg_mol.discretization.system import System
 from gg_mol.integration import linear
 from gg_mol.integration.contract import Settings, Stepper
@@ -52,7 +53,7 @@ class _Recast:
         self.sparsity = self._moved(system.sparsity)
         if system.mass is not None:  # only one that is diagonal gets units, which then cancel
             self.mass = self._moved(system.mass)
-            self._constraints = [basis[self._forth] for basis in system._constraints]
+            self._constraints = Constraints(*(basis[self._forth] for basis in system._constraints))
 
     def _moved(self, matrix: Any) -> Any:
         return matrix if self._order is None else linear.reordered(matrix, self._order)
