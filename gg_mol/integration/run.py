@@ -94,7 +94,7 @@ class Run:
         while (before := stepper.t) < stepper.end:
             taken, stop = stepper.steps, None
             if taken >= budget:
-                raise _OutOfSteps(f"it has taken max_steps = {self.plan.budget:,} steps")
+                raise OutOfSteps(f"it has taken max_steps = {self.plan.budget:,} steps")
             if not self.log.events:
                 stepper.sprint(self.output, min(budget - taken, _SPRINT // self.system.size + 1))
             if stepper.steps == taken:
@@ -153,7 +153,7 @@ class Run:
         """Return the error that tells of a failure, with the solution so far."""
         solution, (t, y) = self.solution("failed"), self.last
         view = self.system.for_run(self.plan.counts.copy(), self.system.t_span)
-        if isinstance(failure, _OutOfSteps):
+        if isinstance(failure, OutOfSteps):
             pace = self.plan.budget, self.recent_step
             advice = diagnosis.why_so_many_steps(view, self.method, self.settings, *pace, t, y)
         elif self.watch.is_blown_up and not self.plan.dt:
@@ -199,5 +199,5 @@ class Run:
         )
 
 
-class _OutOfSteps(StepFailure):
-    pass
+class OutOfSteps(StepFailure):
+    """The run has taken all the steps that it may."""

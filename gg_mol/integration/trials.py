@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
 import functools
 
@@ -12,8 +11,8 @@ from gg_mol.checks import Array
 from gg_mol.integration.contract import StepFailure
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import DEFAULT_METHOD, as_integrator
-from gg_mol.integration.run import Run
-from gg_mol.integration.sizes import FieldSizes, Trial
+from gg_mol.integration.run import OutOfSteps, Run
+from gg_mol.integration.sizes import FieldSizes, Trial, largest_by_field
 
 _RTOL, _STEPS, _STEPS_A_STOP = 0.01, 2000, 50
 _SAMPLES = np.r_[0, 1e-9, 1e-6, 1e-4, 0.01, np.arange(1, 10) / 10]  # of the span
@@ -36,6 +35,12 @@ def _trial(plan: Plan, sizes: Array | None) -> Trial:
     rough.times = np.unique(np.append(start + (end - start) * _SAMPLES, end))
     rough.budget = _STEPS + _STEPS_A_STOP * (len(plan.segments) + len(plan.corners))
     run = Run(rough)
-    with contextlib.suppress(StepFailure):
+    try:
         run.integrate(lambda fraction: None)
+    except StepFailure as failure:
+        times, states = run.output.result(run.last)
+        if len(times) > 1 and not isinstance(failure, OutOfSteps):
+            # It may have blown up by being rough. Too small a size only costs steps.
+            peaks = largest_by_field(states[:-1], len(run.watch.peaks))
+            return Trial(peaks, times[:-1], states[:-1])
     return Trial(run.watch.peaks, *run.output.result(run.last))

@@ -59,7 +59,8 @@ def test_a_steep_law_at_a_wall(law):
 def test_a_steady_inflow_wets_a_dry_medium(method):
     solution = gg.solve(rod(gg.Flux(1), None, 100, diffusivity="u", span=1), method)
     assert solution.integral("u") == pytest.approx(solution.t)
-    assert solution.options["atol"] == pytest.approx(1e-9 * solution.y.max(), rel=0.1)
+    # The rough trial takes u below zero and blows up, which must not pass for the size of u.
+    assert 1e-10 < solution.options["atol"] / solution.y.max() < 1.1e-9
 
 
 def test_a_thermostat_holds_its_end_at_the_set_point():
