@@ -11,17 +11,12 @@ import pytest
 
 import gg_mol as gg
 from validation import pages
+from validation.pages import code_blocks as blocks
 from validation.paper.__main__ import PAGE, differences
 from validation.paper.claims import CLAIMS, verdict
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(
-        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
-    )
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import shutil
 import warnings
 from pathlib import Path
@@ -64,6 +65,24 @@ def fast_growth() -> str:
     return pages.table(["Method", *settings], rows)
 
 
+def quasi_steady() -> str:
+    """Tabulate how far the tumour model is from its limit, as the acid's capacity falls."""
+    problem = gg.load_case("quasi-steady")
+    limit, rows = gg.solve(problem, rtol=1e-9), []
+    for epsilon in (1, 0.1, 0.01, 0.001):
+        full = gg.solve(problem.replace(parameters={"epsilon": epsilon}), rtol=1e-9)
+        rows.append([epsilon, *(f"{np.abs(full[f] - limit[f])[-1].max():.1e}" for f in "uvw")])
+    return pages.table(["epsilon", *"uvw"], rows)
+
+
+def draw_examples(folder: Path) -> None:
+    """Run the page of examples, which saves its own pictures."""
+    code = "\n".join(pages.code_blocks(pages.DOCS / "examples.md", "python"))
+    style = {"figure.figsize": (6.5, 2.9), "figure.constrained_layout.use": True, "savefig.dpi": 90}
+    with contextlib.chdir(folder), plt.rc_context(style):
+        exec(compile(code, "examples.md", "exec"), {})
+
+
 def draw_barenblatt(path: Path) -> None:
     """Draw the porous-medium front with each mean."""
     start = "max(0, 1 - x^2/12)"
@@ -98,13 +117,16 @@ def main() -> None:
     options = pages.arguments(__doc__, "figures")
     warnings.simplefilter("ignore", gg.AccuracyWarning)  # the tables report them
     blocks = {"order reduction": order_reduction(), "fast growth": fast_growth()}
-    pages.write(options.out, blocks)
+    limit = {"quasi-steady": quasi_steady()}
+    pages.write(options.out, blocks | limit)
+    draw_examples(options.out)
     draw_barenblatt(options.out / "barenblatt.png")
     draw_means(options.out / "means.png")
     if options.update_docs:
         pages.fill("methods.md", blocks)
-        for name in ("barenblatt.png", "means.png"):
-            shutil.copy(options.out / name, pages.DOCS / "images")
+        pages.fill("tumour-model.md", limit)
+        for picture in options.out.glob("*.png"):
+            shutil.copy(picture, pages.DOCS / "images")
 
 
 if __name__ == "__main__":

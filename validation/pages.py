@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
@@ -13,6 +14,11 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """Return a Markdown table."""
     lines = (header, ["---"] * len(header), *rows)
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def code_blocks(page: Path, language: str) -> list[str]:
+    """Return the code of a page."""
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.M)
 
 
 def _around(text: str, name: str) -> tuple[str, str, str]:
