@@ -144,3 +144,13 @@ def test_the_shapes_of_the_answers():
 def test_bad_questions_are_named(ask, words):
     with pytest.raises(gg.InputError, match=words):
         ask(gg.solve(rod(None, None)))
+
+
+def test_free_outflow_up_a_field_whose_diffusivity_varies_at_the_end():
+    model = gg.Model(diffusivity={"n": 1, "c": "exp(2*x)"}, velocity={"n": "dx(c)"})
+    ends = {"n": gg.Neumann(0), "c": gg.Dirichlet(0)}
+    blank = gg.Problem(model, gg.Mesh.uniform(0, 1, 9), {"n": 0, "c": 0}, (0, 1), boundary=ends)
+    made = gg.manufacture(blank, {"n": "2 + cos(x + t)", "c": "sin(2*x - t)"})
+    table = gg.studies.space_order(made, [160, 320], norm="max").table
+    assert table.order.dropna().tolist() == pytest.approx([2, 2], abs=0.1)
+    assert table.error.max() < 1e-3
