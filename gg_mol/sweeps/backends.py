@@ -11,19 +11,19 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
 from typing import Any
 
 from gg_mol.errors import InputError, failure_status
-from gg_mol.sweeps.members import Job, Record
+from gg_mol.sweeps.members import Job, Record, Task
 
-Members = Mapping[Any, dict[str, Any]]
+Members = Mapping[Any, Task]
 Results = Generator[tuple[Any, Record], None, None]
 
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
-_LOST = Record("failed: its worker process died, also on a second try", "", {}, is_final=False)
+_LOST = Record("failed: its worker process died, also on a second try", "", {}, {}, is_final=False)
 
 
 def serially(job: Job, members: Members) -> Results:
     """Run in this process."""
-    for key, changes in members.items():
-        yield key, job(changes)
+    for key, task in members.items():
+        yield key, job(task)
 
 
 def on_processes(job: Job, members: Members, workers: int) -> Results:
@@ -102,7 +102,7 @@ def _submitted(job: Job, members: Members, client: Any) -> Results:
     from distributed import KilledWorker, as_completed
 
     # Behind a closure, Dask cannot mistake a callable profile for a task of its own.
-    wrapped = [(lambda changes=changes: changes) for changes in members.values()]
+    wrapped = [(lambda task=task: task) for task in members.values()]
     futures = client.map(lambda member: job(member()), wrapped, pure=False)
     keys = {future.key: key for future, key in zip(futures, members, strict=True)}
     try:
@@ -112,7 +112,7 @@ def _submitted(job: Job, members: Members, client: Any) -> Results:
             except KilledWorker:
                 record = _LOST
             except Exception as error:
-                record = Record(failure_status(error), "", {}, is_final=False)
+                record = Record(failure_status(error), "", {}, {}, is_final=False)
             yield keys[future.key], record
     finally:
         client.cancel(futures)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -17,8 +18,10 @@ from gg_mol.description.reading.case_data import plain, problem_data, profile_da
 from gg_mol.errors import InputError, IntegrationError, collected_warnings, failure_status
 from gg_mol.integration.driver import chosen_method, solve
 from gg_mol.integration.entrants import Entrant, entrants, settings_label, unique
+from gg_mol.integration.events import events_in
 from gg_mol.integration.methods.imex import IMEXTableau
 from gg_mol.integration.options import merged
+from gg_mol.integration.registry import methods
 from gg_mol.integration.solution import Solution
 
 _SETTINGS = ("mean", "advection", "cells", "mesh", "method", "dt", "rtol", "atol")
@@ -27,13 +30,33 @@ _SETTINGS = ("mean", "advection", "cells", "mesh", "method", "dt", "rtol", "atol
 class Record(NamedTuple):
     """What a member came to, in types that JSON holds.
 
-    `is_final` is False for a failure that a second try might not repeat, such as a lost worker.
+    `warning` is that of the run, and `notes` has the warnings of each measure. `is_final` is False
+    for a failure that a second try might not repeat: any but that of the integration.
     """
 
     status: str
     warning: str
     values: dict[str, Any]
+    notes: dict[str, str]
     is_final: bool = True
+
+    def after(self, earlier: Record | None) -> Record:
+        """Return the record, with what was measured of the same member before."""
+        if earlier is None:
+            return self
+        notes = {name: note for name, note in earlier.notes.items() if name in earlier.values}
+        return self._replace(
+            warning=earlier.warning or self.warning,
+            values=earlier.values | self.values,
+            notes=notes | self.notes,
+        )
+
+
+class Task(NamedTuple):
+    """What a member changes, and the measures that it lacks."""
+
+    changes: dict[str, Any]
+    measures: list[str]
 
 
 @dataclass(frozen=True)
@@ -126,12 +149,27 @@ def method_identity(method: Any) -> Any:
 
 @dataclass(frozen=True)
 class Job:
-    """All that the members share. Called with one member's changes, it runs that member."""
+    """All that the members share. Called with a task, it runs that member."""
 
     problem: Problem
     method: Any
     options: dict[str, Any]
     measure: Mapping[str, Callable[[Solution], Any]] | None
+
+    @property
+    def measures(self) -> Mapping[str, Callable[[Solution], Any]]:
+        """The measures; by default, the final state of each field."""
+        if self.measure is not None:
+            return self.measure
+        return {field: functools.partial(final_state, field) for field in self.problem.model.fields}
+
+    def solver_of(self, changes: Mapping[str, Any]) -> tuple[str, Any]:
+        """Return the label of a member's method, and the Python code that goes into its run."""
+        method, options = self.method_of(changes)
+        entrant = changes.get("method")
+        label = entrant.label if isinstance(entrant, Entrant) else method.name
+        is_built_in = methods().get(method.name) is method
+        return label, (None if is_built_in else method, events_in(options.get("events")))
 
     def method_of(self, changes: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
         """Return a member's integrator and options."""
@@ -154,7 +192,7 @@ class Job:
         return self.problem.replace(parameters=parameters, **others)
 
     def identity(self) -> dict[str, Any]:
-        """Return what a store must share with this sweep. Measures are known by name alone."""
+        """Return what a store must share with this sweep."""
         problem = problem_data(self.problem)
         del problem["name"], problem["format"]
         (entrant,) = entrants([self.method or self.problem.method or "rodas5p"])
@@ -162,27 +200,35 @@ class Job:
             "problem": problem,
             "method": method_identity(entrant.method),
             "options": plain(self.options),
-            "measures": sorted(self.measure or ()),
         }
 
-    def __call__(self, changes: Mapping[str, Any]) -> Record:
+    def __call__(self, task: Task) -> Record:
         """Run a member, and turn any failure into its record."""
         with collected_warnings() as warnings:
             try:
-                method, options = self.method_of(changes)
-                values = self._measured(solve(self.problem_of(changes), method, **options))
+                method, options = self.method_of(task.changes)
+                solution = solve(self.problem_of(task.changes), method, **options)
             except Exception as error:
-                is_final = isinstance(error, InputError | IntegrationError)
-                return Record(failure_status(error), " ".join(warnings), {}, is_final)
-        return Record("ok", " ".join(warnings), values)
+                is_final = isinstance(error, IntegrationError)
+                return Record(failure_status(error), " ".join(warnings), {}, {}, is_final)
+        status, values, notes = "ok", dict[str, Any](), dict[str, str]()
+        for name in task.measures:
+            with collected_warnings() as own:
+                try:
+                    values[name] = _as_value(self.measures[name](solution), name)
+                except Exception as error:
+                    status = failure_status(error) if status == "ok" else status
+            notes |= {name: " ".join(own)} if own else {}
+        return Record(status, " ".join(warnings), values, notes, status == "ok")
 
-    def _measured(self, solution: Solution) -> dict[str, Any]:
-        if self.measure is None:
-            return {field: solution[field][-1].tolist() for field in solution.fields}
-        values = {}
-        for name, function in self.measure.items():
-            value = np.asarray(function(solution))
-            if value.dtype.kind not in "biuf" and (value.dtype.kind != "U" or value.ndim):
-                raise TypeError(f"the measure {name!r} must return a number, an array or a string")
-            values[name] = value.tolist()
-        return values
+
+def final_state(field: str, solution: Solution) -> Any:
+    """Return the default measure of a field."""
+    return solution[field][-1]
+
+
+def _as_value(result: Any, name: str) -> Any:
+    value = np.asarray(result)
+    if value.dtype.kind not in "biuf" and (value.dtype.kind != "U" or value.ndim):
+        raise TypeError(f"the measure {name!r} must return a number, an array or a string")
+    return value.tolist()

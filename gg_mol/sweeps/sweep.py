@@ -17,7 +17,7 @@ from gg_mol.errors import InputError, warn
 from gg_mol.integration.solution import Solution
 from gg_mol.progress import Progress, tracking
 from gg_mol.sweeps import backends
-from gg_mol.sweeps.members import Axis, Job, Record, axes_of
+from gg_mol.sweeps.members import Axis, Job, Record, Task, axes_of
 from gg_mol.sweeps.store import Store
 
 if TYPE_CHECKING:
@@ -57,15 +57,15 @@ def sweep(
     client : distributed.Client, optional
         Run on this Dask cluster instead.
     store : path, optional
-        A folder that keeps each member as it ends, so that a rerun does only what is missing. It
-        knows measures by name: rename one when you change it.
+        A folder that keeps each member as it ends, so that a rerun does only what is missing:
+        new members, and new or changed measures.
     progress : bool or callable, optional
 
     Returns
     -------
     xarray.Dataset
         A dimension for each name in `vary`, a variable for each measure, and the variables
-        `status` ("ok", or why the member failed) and `warning`. Failed members are NaN.
+        `status` ("ok", or why the member failed) and `warning`. What failed is NaN.
 
     Warns
     -----
@@ -87,11 +87,21 @@ def sweep(
 
     members = {index: of_member(index, "values") for index in np.ndindex(shape)}
     samples = {id(changes.get("method")): changes for changes in members.values()}
-    for changes in samples.values():
-        job.method_of(changes)
-    kept = None if store is None else Store(store, job.identity())
-    records = {i: r for i in members if kept and (r := kept.get(of_member(i, "identities")))}
-    missing = {index: changes for index, changes in members.items() if index not in records}
+    solvers = {key: job.solver_of(changes) for key, changes in samples.items()}
+    kept = None
+    if store is not None:
+        kept = Store(store, job.identity(), job.measures, dict(solvers.values()))
+
+    def entry(index: tuple[int, ...]) -> tuple[dict[str, Any], str]:
+        return of_member(index, "identities"), solvers[id(members[index].get("method"))][0]
+
+    records = {index: r for index in members if kept and (r := kept.get(*entry(index)))}
+    missing = {}
+    for index, changes in members.items():
+        found = records.get(index)
+        lacking = [name for name in job.measures if not found or name not in found.values]
+        if not found or (lacking and found.status == "ok"):
+            missing[index] = Task(changes, lacking)
 
     if not missing or (client is None and workers == 1):
         results = backends.serially(job, missing)
@@ -100,11 +110,13 @@ def sweep(
     else:
         results = backends.on_dask(job, missing, client)
     with tracking(progress, "sweep") as report, contextlib.closing(results):
-        for index, record in results:
-            records[index] = record
+        for done, (index, record) in enumerate(results, 1):
+            records[index] = record.after(records.get(index))
             if kept:
-                kept.put(of_member(index, "identities"), record)
-            report(len(records) / len(members))
+                kept.put(*entry(index), records[index])
+                if done == len(missing) or done.bit_count() == 1:  # seldom, as it can be slow
+                    kept.note_working_state()
+            report((len(members) - len(missing) + done) / len(members))
     ordered = [records[index] for index in members]
     if all(record.status != "ok" for record in ordered):
         warn(f"no member of the sweep succeeded; the first {ordered[0].status}")
@@ -141,19 +153,19 @@ def _dataset(job: Job, axes: list[Axis], records: list[Record]) -> xr.Dataset:
 
     dims, shape = [axis.name for axis in axes], [len(axis.values) for axis in axes]
     variables: dict[str, Any] = {}
-    for name in job.problem.model.fields if job.measure is None else job.measure:
+    for name in job.measures:
         values = _stacked([record.values.get(name) for record in records])
         inner = ["cell"] if job.measure is None else [f"{name}_{k}" for k in range(values.ndim)]
         variables[name] = (
             dims + inner[: values.ndim - 1],
             values.reshape(*shape, *values.shape[1:]),
         )
-    for note in _NOTES:
-        variables[note] = (
-            dims,
-            np.array([getattr(r, note) for r in records], object).reshape(shape),
-        )
-    attributes = {key: json.dumps(value) for key, value in job.identity().items()}
+    warnings = [dict.fromkeys([r.warning, *map(r.notes.get, job.measures)]) for r in records]
+    texts = [r.status for r in records], [" ".join(filter(None, found)) for found in warnings]
+    for note, text in zip(_NOTES, texts, strict=True):
+        variables[note] = dims, np.array(text, object).reshape(shape)
+    described = job.identity() | {"measures": sorted(job.measure or ())}
+    attributes = {key: json.dumps(value) for key, value in described.items()}
     return xr.Dataset(variables, {axis.name: axis.labels for axis in axes}, attributes)
 
 

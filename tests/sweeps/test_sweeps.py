@@ -92,7 +92,7 @@ def test_a_store_runs_only_what_is_missing_and_refuses_another_problem(tmp_path)
         with pytest.raises(gg.InputError, match="another problem"):
             gg.sweep(problem, {"d": [1]}, MASS, store=tmp_path, **options)
     manifest = tmp_path / "sweep.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 2}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 3}))
     with pytest.raises(gg.InputError, match="newer"):
         gg.sweep(SMALL, {"d": [1]}, MASS, store=tmp_path)
 
@@ -108,11 +108,11 @@ def test_a_store_of_format_1_needs_no_new_run(tmp_path):
 def test_a_killed_sweep_loses_no_finished_member(tmp_path):
     done = run_python(
         "import os, signal, gg_mol as gg\n"
-        "from tests.sweeps.test_sweeps import MASS, SMALL\n"
+        "from tests.sweeps.test_sweeps import SMALL, counting\n"
         "def die(fraction):\n"
         "    if fraction == 0.5: os.kill(os.getpid(), signal.SIGKILL)\n"
         f"store = {str(tmp_path)!r}\n"
-        "gg.sweep(SMALL, {'d': range(8)}, MASS, store=store, workers=2, progress=die)",
+        "gg.sweep(SMALL, {'d': range(8)}, counting([]), store=store, workers=2, progress=die)",
         cwd=Path(__file__).parents[2],
     )
     assert done.returncode == -signal.SIGKILL, done.stderr
@@ -122,16 +122,18 @@ def test_a_killed_sweep_loses_no_finished_member(tmp_path):
 
 
 def test_a_lost_worker_costs_only_its_member(tmp_path):
+    log, home = [], os.getpid()
+
     def deadly(solution):
-        if solution.problem.model.parameters["d"] == 2:
+        log.append(solution.problem.model.parameters["d"])
+        if log[-1] == 2 and os.getpid() != home:
             os.kill(os.getpid(), signal.SIGKILL)
         return solution["u"][-1].mean()
 
     first = gg.sweep(SMALL, {"d": range(8)}, {"mass": deadly}, workers=2, store=tmp_path)
     assert first.d[first.status != "ok"].values.tolist() == [2]
     assert "worker" in first.status.sel(d=2).item()
-    log = []
-    second = gg.sweep(SMALL, {"d": range(8)}, counting(log), store=tmp_path)
+    second = gg.sweep(SMALL, {"d": range(8)}, {"mass": deadly}, store=tmp_path)
     assert log == [2]
     assert second.identical(gg.sweep(SMALL, {"d": range(8)}, MASS))
 

@@ -1,0 +1,154 @@
+"""A store and the Python code that filled it."""
+
+import functools
+import json
+import operator
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import gg_mol as gg
+from gg_mol.sweeps.fingerprints import fingerprint
+from tests.support import run_python
+
+DECAY = gg.Problem(gg.Model({"u": "-k*u"}, None, {"k": 1}), gg.Mesh([0, 1]), {"u": 1}, (0, 1))
+VARY, END = {"k": [1, 2]}, np.exp([-1, -2])
+DATA = Path(__file__).parents[1] / "data"
+
+
+def last(solution):
+    return solution.y[-1, 0]
+
+
+def swept(store, measure, **options):
+    """Return the result, and how many members were solved."""
+    runs = []
+    return gg.sweep(DECAY, VARY, measure, store=store, progress=runs.append, **options), len(runs)
+
+
+def scaled(factor):
+    return lambda solution: factor[0] * last(solution)
+
+
+class Scaled:
+    def __init__(self, factor):
+        self.factor = factor
+
+    def __call__(self, solution):
+        return self.factor * last(solution)
+
+
+def through_a_global(factor):
+    scope = {"last": last, "factor": factor}
+    exec("def helper(s): return [factor * last(s) for _ in 'a'][0]", scope)
+    return eval("lambda s: helper(s)", scope)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda n: eval(f"lambda s: {n} * s.y[-1, 0]"),
+        lambda n: scaled([n]),
+        lambda n: scaled(np.full(5000, n)),
+        lambda n: lambda s, factor=n: factor * last(s),
+        lambda n: functools.partial(lambda factor, s: factor * last(s), n),
+        lambda n: Scaled(n).__call__,
+        Scaled,
+        through_a_global,
+    ],
+)
+def test_another_body_under_the_same_name_is_measured_again(make, tmp_path):
+    for factor, runs in ((1, 2), (1, 0), (3, 2), (3, 0)):
+        result, solved = swept(tmp_path, {"m": make(factor)})
+        assert (result.m.values, solved) == (pytest.approx(factor * END, rel=1e-5), runs)
+
+
+def test_objects_of_libraries_are_told_apart():
+    things = [operator.attrgetter("t"), operator.attrgetter("y"), np.max, np.min, np.sin, np.cos]
+    things += [gg.fronts.gap, gg.fronts.speed, gg.profiles.Step(0, 1, 2), gg.profiles.Step(0, 1, 3)]
+    things += [DECAY, DECAY.replace(parameters={"k": 2}), Path("a"), Path("b")]
+    assert len({json.dumps(fingerprint(thing)) for thing in things}) == len(things)
+
+
+def test_the_same_script_resumes_in_a_new_process_after_moving_down(tmp_path):
+    script = (
+        "import gg_mol as gg\n"
+        "p, names, runs = gg.load_case('periodic'), {'u', 'v', 'w'}, []\n"
+        "m = {'m': lambda s: sum(s[f][-1] @ p.mesh.volumes for f in names if f in {'u', 'v'})}\n"
+        "stop = gg.Event(lambda t, y: t - 1, terminal=True)\n"
+        "gg.sweep(p, {'d': [1, 2]}, m, store='kept', progress=runs.append, events=stop)\n"
+        "print(len(runs))"
+    )
+    printed = [run_python("\n" * k + script, cwd=tmp_path).stdout for k in range(3)]
+    assert printed == ["2\n", "0\n", "0\n"]
+
+
+def test_another_event_or_method_is_solved_again(tmp_path):
+    for level in (0.5, 0.7):
+        event = gg.Event(lambda t, y, level=level: y[0] - level, terminal=True)
+        result, _ = swept(tmp_path / "events", {"m": last}, events=event)
+        assert result.m.values == pytest.approx(level)
+    for share in (0.5, 0.25):
+
+        class Mine(gg.Integrator):
+            def step(self, system, t, y, dt, share=share):
+                return share * y
+
+        result, _ = swept(tmp_path / "methods", {"m": last}, method=Mine(), dt=1)
+        assert result.m.values == pytest.approx(share)
+
+
+def test_a_new_measure_alone_is_computed_and_a_dropped_one_is_kept(tmp_path):
+    calls = []
+
+    def counted(solution):
+        calls.append(1)
+        return last(solution)
+
+    swept(tmp_path, {"a": counted})
+    both, solved = swept(tmp_path, {"a": counted, "b": Scaled(2)})
+    assert (len(calls), solved) == (2, 2)
+    assert both.b.values == pytest.approx(2 * both.a.values)
+    assert swept(tmp_path, {"b": Scaled(2)})[1] == 0
+    assert swept(tmp_path, None)[0].u.values[:, 0] == pytest.approx(END, rel=1e-5)
+    assert swept(tmp_path, {"a": counted, "b": Scaled(2)})[0].identical(both)
+    assert len(calls) == 2
+
+
+def test_a_measure_that_raised_runs_again_and_costs_the_others_nothing(tmp_path):
+    def picky(solution):
+        return solution[(tmp_path / "field").read_text()][-1, 0]
+
+    (tmp_path / "field").write_text("w")
+    with pytest.warns(gg.AccuracyWarning, match="no member"):
+        first, _ = swept(tmp_path / "kept", {"picky": picky, "sound": last})
+    assert first.sound.values == pytest.approx(END, rel=1e-5)
+    (tmp_path / "field").write_text("u")
+    mended, _ = swept(tmp_path / "kept", {"picky": picky, "sound": last})
+    assert (mended.status == "ok").all()
+    assert (mended.picky == first.sound).all()
+
+
+def test_a_failed_integration_is_not_repeated(tmp_path):
+    for runs in (2, 0):
+        with pytest.warns(gg.AccuracyWarning, match="max_steps"):
+            assert swept(tmp_path, {"m": last}, max_steps=1)[1] == runs
+
+
+def test_a_store_of_format_1_takes_a_new_measure_and_then_notices_a_change(tmp_path):
+    shutil.copytree(DATA / "sweep-format-1", tmp_path / "kept")
+    problem = gg.load_case("periodic").replace(mesh=gg.Mesh.uniform(0, 1, 20), t_span=(0, 1))
+    vary = {"d": [1, 20], "A": [gg.profiles.Step(0.1, 1, 0.5)], "method": ["ark436"]}
+    measure = {"mass": lambda s: 7, "end": lambda s: s.t[-1]}
+    result = gg.sweep(problem, vary, measure, store=tmp_path / "kept")
+    assert (result.mass < 1).all()
+    assert (result.end == 1).all()
+    assert (gg.sweep(problem, vary, {"mass": lambda s: 8}, store=tmp_path / "kept").mass == 8).all()
+
+
+def test_a_store_of_format_2_needs_no_new_run(tmp_path):
+    shutil.copytree(DATA / "sweep-format-2", tmp_path / "kept")
+    result, solved = swept(tmp_path / "kept", None)
+    assert (result.u.values[:, 0], solved) == (pytest.approx(END, rel=1e-5), 0)
