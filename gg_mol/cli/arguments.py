@@ -128,6 +128,7 @@ def solve_options(
         "dt",
         "rtol",
         "atol",
+        "error",
         "max_step",
         "max_steps",
         "t_eval",

@@ -26,6 +26,9 @@ def run(
     dt: a.Dt = None,
     rtol: a.Rtol = None,
     atol: a.Atol = None,
+    error: Annotated[
+        float | None, typer.Option(help="A bound on the run's error in time, in place of --rtol.")
+    ] = None,
     end: a.End = None,
     extra: a.Options = None,
     out: Annotated[
@@ -37,21 +40,24 @@ def run(
     import gg_mol as gg
 
     problem = a.load_problem(case, sets, cells, means, end, advections)
-    options = a.solve_options(problem, method, extra, dt=dt, rtol=rtol, atol=atol)
+    options = a.solve_options(problem, method, extra, dt=dt, rtol=rtol, atol=atol, error=error)
     file = out if out.suffix == ".nc" else out / "solution.nc"
     check_writable(file.parent, file.name)
     try:
         solution = gg.solve(problem, method, progress=True, **options)
-    except (IntegrationError, Interrupted) as error:
-        if error.solution:
-            partial = error.solution.save(file.with_name(f"{file.stem}-partial.nc"))
-            print(f"Saved the solution up to t = {error.solution.t[-1]:g} in {partial}")
+    except (IntegrationError, Interrupted) as failure:
+        if failure.solution:
+            partial = failure.solution.save(file.with_name(f"{file.stem}-partial.nc"))
+            print(f"Saved the solution up to t = {failure.solution.t[-1]:g} in {partial}")
         raise
     written = [solution.save(file)]
     print(
         f"{problem.name}: {solution.method} reached t = {solution.t[-1]:g} on {problem.mesh.cells} "
         f"cells in {solution.stats.steps} steps ({solution.stats.seconds:.2g} s)"
     )
+    if (estimate := solution.error) is not None:
+        largest = max(estimate.values()) if isinstance(estimate, dict) else estimate
+        print(f"  estimated error in time: {largest:.1e}")
     with collected_warnings() as warnings:  # the speed is taken twice, but should warn once
         has_speed = _print_measures(solution)
         if plots and file is not out:

@@ -124,6 +124,17 @@ class Segments(NamedTuple):
             running.value = np.maximum(running.value, abs(states[row]))
         return Row(self.across(np.maximum, size) for size in running.value)
 
+    def extremes(self, states: Any) -> tuple[Row, Row]:
+        """Return the least and the greatest value of each field."""
+        low, high = (Variable(Row([s * np.inf] * self.fields), self.width) for s in (1, -1))
+        for row in self.down(low, high):
+            low.value = np.minimum(low.value, states[row])
+            high.value = np.maximum(high.value, states[row])
+        return (
+            Row(self.across(np.minimum, values) for values in low.value),
+            Row(self.across(np.maximum, values) for values in high.value),
+        )
+
     def across(self, function: Any, vector: Any) -> Any:
         """Reduce the lanes of a vector to one number."""
         return functools.reduce(function, map(vector.lane, range(self.width)))

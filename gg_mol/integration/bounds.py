@@ -30,8 +30,8 @@ class BoundsWatch:
     ----------
     low, high : ndarray
         The range of each field. A field's range opens once it has had its warning.
-    peaks : ndarray
-        The largest size of each field at the start, and since then if `notes_peaks`.
+    peaks, least : ndarray
+        The largest size and the least value of each field so far, kept up if `notes_peaks`.
     warnings : list of str
     """
 
@@ -43,6 +43,7 @@ class BoundsWatch:
         self.bounds = system.problem.model.bounds if isinstance(system, FiniteVolumeSystem) else {}
         self.fields = len(system.fields) or 1
         self.peaks = largest_by_field(system.y0, self.fields)
+        self.least = np.full(self.fields, math.inf)
         self.low = np.full(self.fields, -_HUGE)
         self.high = -self.low
         self.warnings: list[str] = []
@@ -74,6 +75,7 @@ class BoundsWatch:
             self._inspect(t, y)
         if self.notes_peaks:
             np.maximum(self.peaks, np.maximum(-extremes[0], extremes[1]), out=self.peaks)
+            np.minimum(self.least, extremes[0], out=self.least)
 
     def _inspect(self, t: float, y: Array) -> None:
         if not np.isfinite(y).all():

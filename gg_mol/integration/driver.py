@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,14 +10,13 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.description.problem import Problem
 from gg_mol.discretization.system import System
-from gg_mol.errors import InputError, Interrupted, warn
+from gg_mol.errors import InputError, warn
 from gg_mol.integration import options as rules
-from gg_mol.integration.contract import Integrator, StepFailure
+from gg_mol.integration.attempts import carry_out
+from gg_mol.integration.contract import Integrator
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import DEFAULT_METHOD, as_integrator
-from gg_mol.integration.run import Run
 from gg_mol.integration.solution import Solution
-from gg_mol.integration.trials import sizes_for
 from gg_mol.progress import tracking
 
 
@@ -38,6 +35,9 @@ def solve(
     rtol, atol : float, optional
         Take adaptive steps; by default 1e-6, and 1e-9 of each field's size. `atol` may be a dict
         by field, or an array.
+    error : float or dict of str to float, optional
+        In place of tolerances: a bound on the largest error in time of the whole run, at every
+        saved time. Tighter runs check it, and the solution's `error` has the estimate.
     max_step : float, optional
         The longest adaptive step.
     t_eval : array_like, optional
@@ -62,7 +62,7 @@ def solve(
     InputError
         For a wrong argument, or an option that the method cannot honour.
     IntegrationError
-        If the run fails. Its ``solution`` holds all that was computed.
+        If the run fails, or cannot reach `error`. Its ``solution`` holds all that was computed.
     Interrupted
         On Ctrl-C, with the same ``solution``.
 
@@ -72,24 +72,31 @@ def solve(
         If a field leaves the model's bounds by more than the tolerances explain, or a pulse falls
         between two fixed steps.
     """
+    solution = solved(problem, method, options)
+    for message in solution.warnings:
+        warn(message)
+    return solution
+
+
+def solved(
+    problem: Problem | System, method: Any, options: dict[str, Any], notes_least: bool = False
+) -> Solution:
+    """Do the work of `solve`, but leave the warnings in the solution.
+
+    With `notes_least`, the solution's `Origin` has the least value of each field at any step.
+    """
     started = time.perf_counter()
     if not isinstance(problem, Problem | System):
         raise InputError(f"problem must be a Problem or a System, not {checks.quoted(problem)}")
     integrator, options = chosen_method(problem, method, options)
     with tracking(options.get("progress"), integrator.name) as report, np.errstate(all="ignore"):
         plan = Plan(problem, integrator, options, started)
-        with _keeping_results(lambda: Run(plan)):
-            plan.sizes = sizes_for(plan)
-        while True:
-            run = Run(plan)
-            with _keeping_results(lambda: run):
-                solution = run.solution(run.integrate(report))
-            if not (plan.sizes and plan.sizes.corrected(run.watch.peaks)):
-                break
-            del run, solution  # or two runs would be in memory
-    for message in solution.warnings:
-        warn(message)
-    return solution
+        plan.notes_least = notes_least
+        if "error" not in options:
+            return carry_out(plan, report)
+        from gg_mol.integration.global_error import within_error
+
+        return within_error(plan, report)
 
 
 def chosen_method(
@@ -104,20 +111,3 @@ def chosen_method(
     options = rules.merged(defaults, options)
     rules.check_names(integrator, options)
     return integrator, options
-
-
-@contextmanager
-def _keeping_results(current: Callable[[], Run]) -> Iterator[None]:
-    """Give any error what there is of the `current` run's solution."""
-    try:
-        yield
-    except StepFailure as failure:
-        raise current().error(failure) from None
-    except KeyboardInterrupt:
-        run = current()
-        interrupt = Interrupted(f"stopped at t = {run.last[0]:g}; see .solution")
-        interrupt.solution = run.solution("interrupted")
-        raise interrupt from None
-    except Exception as error:
-        vars(error).setdefault("solution", current().solution("failed"))  # a callback's own error
-        raise

@@ -194,6 +194,7 @@ class EngineStepper(OneStepStepper):
                 output.low,
                 output.high,
                 output.peaks,
+                output.least,
                 int(output.notes_peaks),
             )
             run = _Run(
@@ -224,6 +225,7 @@ class _Saving(NamedTuple):
     low: Array
     high: Array
     peaks: Array
+    least: Array
     notes_peaks: int
 
 
@@ -252,7 +254,7 @@ def _sprint(run: _Run, control: Any, saving: _Saving, tally: Any, start: float, 
         def _() -> None:
             return_if(_outside(run.space, y_new, saving.low, saving.high) > 0, t)
             _save(run, saving, tally, t, dt, t_new)
-            when(saving.notes_peaks > 0)(lambda: _note_peaks(run.space, y_new, saving.peaks))
+            when(saving.notes_peaks > 0)(lambda: _note_peaks(run.space, y_new, saving))
             now.value, tally[_STEPS], tally[_CURRENT] = t_new, steps + 1, 1 - tally[_CURRENT]
 
         tally[_RETRY] = retry = where(accepted, 0, 1)
@@ -268,9 +270,10 @@ def _outside(space: Segments, y: Any, lows: Array, highs: Array) -> Any:
 
 
 @Kernel
-def _note_peaks(space: Segments, y: Any, peaks: Array) -> None:
-    for field, size in enumerate(space.largest(y)):
-        peaks[field] = np.maximum(peaks[field], size)
+def _note_peaks(space: Segments, y: Any, saving: _Saving) -> None:
+    for field, (low, high) in enumerate(zip(*space.extremes(y), strict=True)):
+        saving.peaks[field] = np.maximum(saving.peaks[field], np.maximum(-low, high))
+        saving.least[field] = np.minimum(saving.least[field], low)
 
 
 def _save(run: _Run, saving: _Saving, tally: Any, t: float, dt: float, t_new: float) -> None:

@@ -16,7 +16,8 @@ from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator
 
 DEFAULT_RTOL, DEFAULT_ATOL, DEFAULT_TIMES = 1e-6, 1e-9, 101
-ADAPTIVE = ("rtol", "atol", "max_step")
+TOLERANCES = ("rtol", "atol")
+ADAPTIVE = (*TOLERANCES, "error", "max_step")
 COMMON = ("dt", *ADAPTIVE, "t_eval", "events", "restarts", "max_steps", "progress")
 _SMALLEST_RTOL = 100 * sys.float_info.epsilon
 _SMALLEST_ATOL = 1e-140  # squares stay finite
@@ -25,7 +26,10 @@ _SMALLEST_ATOL = 1e-140  # squares stay finite
 def merged(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
     """Lay `given` over `defaults`. Choosing one kind of step drops the other kind's defaults."""
     given = {name: value for name, value in given.items() if value is not None}
-    dropped = ADAPTIVE if "dt" in given else ("dt",) if given.keys() & ADAPTIVE else ()
+    dropped: tuple[str, ...] = (
+        ADAPTIVE if "dt" in given else ("dt",) if given.keys() & ADAPTIVE else ()
+    )
+    dropped += TOLERANCES if "error" in given else ("error",) * bool(given.keys() & TOLERANCES)
     return {name: value for name, value in defaults.items() if name not in dropped} | given
 
 
@@ -42,6 +46,8 @@ def check_names(method: Integrator, options: Mapping[str, Any]) -> None:
         )
     if adaptive and "dt" in options:
         raise InputError(f"dt means fixed steps and {adaptive[0]} adaptive ones; give only one")
+    if "error" in options and (given := [name for name in TOLERANCES if name in options]):
+        raise InputError(f"error chooses the tolerances, so give it or {given[0]}, not both")
     if not method.is_adaptive and "dt" not in options:
         raise InputError(f"{method.name} takes fixed steps; give their size as dt")
 

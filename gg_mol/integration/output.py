@@ -24,8 +24,8 @@ class Output:
     saved : int
     low, high : ndarray
         The range that a sprint's states must keep to.
-    peaks : ndarray
-        The largest size of each field, which a sprint keeps up if `notes_peaks`.
+    peaks, least : ndarray
+        Those of `BoundsWatch`, which a sprint keeps up if `notes_peaks`.
     """
 
     def __init__(self, times: Array, size: int, watch: BoundsWatch) -> None:
@@ -33,7 +33,7 @@ class Output:
         self.schedule = np.full((len(times) + 1, 3), math.inf)
         self.states = np.empty((len(times) + 1, size))
         self.low, self.high = watch.low, watch.high
-        self.peaks, self.notes_peaks = watch.peaks, watch.notes_peaks
+        self.peaks, self.least, self.notes_peaks = watch.peaks, watch.least, watch.notes_peaks
 
     def enter(self, span: tuple[float, float], origin: float) -> None:
         """Schedule the times up to the end of `span`, for a stepper that counts from `origin`."""

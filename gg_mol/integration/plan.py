@@ -62,10 +62,12 @@ class Plan:
         Times on which adaptive steps end, besides the ends of the `segments`.
     is_trial, trial_sizes
         Whether it is for a trial run, and the sizes that then count errors; None for the peaks.
+    notes_least : bool
+        Whether a run keeps the least value of each field at any step.
     """
 
     sizes: FieldSizes | None = None
-    is_trial = False
+    is_trial = notes_least = False
     trial_sizes: Array | None = None
 
     def __init__(
@@ -130,4 +132,4 @@ class Plan:
             is_known = ~(self.sizes.is_unknown & np.isnan(self.given_atol))
             by_field = {f: a for f, a, known in zip(fields, atol, is_known, strict=False) if known}
             options["atol"] = atol[0] if is_known.all() and len(set(atol)) == 1 else by_field
-        return options if self.dt else {"rtol": rules.DEFAULT_RTOL} | options
+        return options if self.dt or "error" in options else {"rtol": rules.DEFAULT_RTOL} | options

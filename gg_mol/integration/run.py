@@ -38,7 +38,8 @@ class Run:
     def __init__(self, plan: Plan) -> None:
         self.plan, self.system, self.method = plan, plan.system, plan.method
         system, atol = plan.system, rules.for_each_unknown(plan.atol, plan.system.size)
-        notes_peaks = plan.is_trial or bool(plan.sizes and plan.sizes.is_guessed.any())
+        is_guessed = bool(plan.sizes and plan.sizes.is_guessed.any())
+        notes_peaks = plan.is_trial or plan.notes_least or is_guessed
         self.watch = BoundsWatch(system, plan.rtol, atol, plan.dt, notes_peaks)
         extra = {name: plan.options[name] for name in self.method.options if name in plan.options}
         if plan.is_trial:
@@ -183,6 +184,7 @@ class Run:
             status=status,
         )
         origin_of(solution).integrator = self.method
+        origin_of(solution).least = self.watch.least if self.plan.notes_least else None
         return solution
 
     def _stats(self) -> Stats:

@@ -46,17 +46,20 @@ class Stats:
 
 @dataclass
 class Origin:
-    """What `Solution.resume` needs beyond that which a file holds. A pickle drops it too.
+    """What `Solution.resume` and studies need beyond what a file holds. A pickle drops it too.
 
     Attributes
     ----------
     integrator : Integrator or None
     earlier : tuple of Problem
         The problem of the first stretch, if this one was resumed from it.
+    least : ndarray or None
+        Of each field at any step, if a study asked for it.
     """
 
     integrator: Integrator | None = None
     earlier: tuple[Problem, ...] = ()
+    least: Array | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Origin, ()
@@ -82,6 +85,8 @@ class Solution:
         For each event, the times and states at which it happened.
     warnings : tuple of str
     status : {"finished", "event", "failed", "interrupted"}
+    error : float, dict of str to float, or None
+        If the run was given an `error`: its estimated largest error in time, on the safe side.
     """
 
     t: Array
@@ -96,6 +101,7 @@ class Solution:
     y_events: list[Array] = field(default_factory=list)
     warnings: tuple[str, ...] = ()
     status: str = "finished"
+    error: Any = None
 
     @property
     def x(self) -> Array | None:

@@ -41,6 +41,8 @@ def to_dataset(solution: Solution) -> xr.Dataset:
         "warnings": solution.warnings,
         "versions": versions(),
     }
+    if solution.error is not None:
+        described["error"] = solution.error
     if solution.mesh:
         coordinates |= {"x": solution.x, "x-edges": solution.mesh.edges}
         attributes["geometry"] = solution.mesh.geometry
@@ -143,4 +145,5 @@ def _from_dataset(dataset: xr.Dataset) -> Solution:
         y_events=[dataset[f"event-{index}-y"].values for index in events],
         warnings=tuple(json.loads(attributes["warnings"])),
         status=attributes["status"],
+        error=json.loads(attributes.get("error", "null")),
     )

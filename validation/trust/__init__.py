@@ -1,0 +1,1 @@
+"""Whether error bars, and errors on request, hold."""
