@@ -116,7 +116,9 @@ def _in_cells(tree: Tree, variable: str, span: Span, values: dict[str, Any]) -> 
 
     sample = np.unique(np.linspace(0, len(cells) - 1, _SAMPLED_CELLS).astype(int))
     found = search(cells[sample])
-    if len(sample) == len(cells) or not (found.switches.size or found.rises.size):
+    # Any wave that turns just before the end looks like a rise, and the last step sees that one.
+    is_passed = 2 * found.rises[:, 2] - found.rises[:, 0] < span[1]
+    if len(sample) == len(cells) or not (found.switches.size or is_passed.any()):
         return found
     starts = range(0, len(cells), _CELLS_AT_ONCE)
     return Features.joined(
