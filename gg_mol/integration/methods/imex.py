@@ -108,6 +108,15 @@ class IMEXTableau(Integrator):
         if broken := broken_condition(matrices, weights, order, theta):
             raise InputError(f"the tableau {self.name} does not have order {order}: {broken}")
 
+    def _unseen_part(self) -> str | None:
+        """Name a part in which the estimate vanishes for every linear problem."""
+        for part in ("implicit", "explicit"):
+            a, gap = getattr(self, f"{part}_a"), getattr(self, f"{part}_b") - self.embedded_b
+            terms = [gap @ np.linalg.matrix_power(a, k).sum(axis=1) for k in range(self.stages)]
+            if np.allclose(terms, 0, 0, 1e-8):
+                return part
+        return None
+
     def amplification(self, explicit: Any, implicit: Any) -> Any:
         """Return the factor by which a step multiplies y in y' = (explicit + implicit) y / dt."""
         stages: list[Any] = []
@@ -127,6 +136,11 @@ class IMEXTableau(Integrator):
         """Return the stepper that crosses `t_span` from `y`."""
         from gg_mol.integration.methods.imex_engine import IMEXStepper
 
+        if not settings.dt and (part := self._unseen_part()):
+            raise InputError(
+                f"the error estimate of {self.name} is blind to the {part} part: there, embedded_b "
+                f"gives the same step as {part}_b. Choose other weights, or give dt"
+            )
         return IMEXStepper(self, system, t_span, y, settings)
 
 
