@@ -23,9 +23,10 @@ from gg_mol.description.boundary import (
 )
 from gg_mol.description.definitions import definitions_of
 from gg_mol.description.expressions import Expression, as_text, names_in, switch_points
+from gg_mol.description.features import features_of
 from gg_mol.description.model import TERMS, TRANSPORT, Model, movers_of, unused_name
 from gg_mol.description.parser import parse, slope_of
-from gg_mol.description.problem import Problem, series_of
+from gg_mol.description.problem import ForAllParameters, Problem, series_of
 from gg_mol.description.profiles import Formula, constants_in
 from gg_mol.description.series import Series
 from gg_mol.description.trees import Tree, evaluate
@@ -68,6 +69,8 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
     pieces = [_Piece(problem, solution, (a + b) / 2) for a, b in itertools.pairwise(knots)]
     for at, (left, right) in zip(knots[1:], itertools.pairwise(pieces), strict=False):
         _check_joint(problem, (at, at), left, right)
+    for piece, ends in zip(pieces, itertools.pairwise(knots), strict=True):
+        _refuse_jumps_in_time(problem, piece, ends)
     if problem.boundary == PERIODIC:
         _check_joint(problem, (knots[-1], knots[0]), pieces[-1], pieces[0])
 
@@ -104,7 +107,8 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
         model=Model(reaction, parameters=parameters, **terms),
         initial={field: value.subs(T, problem.t_span[0]) for field, value in solution.items()},
         boundary=boundary or problem.boundary,
-        exact=texts,
+        # Pieces fit together only for the present parameters.
+        exact=texts if shares else {field: ForAllParameters(text) for field, text in texts.items()},
     )
 
 
@@ -222,6 +226,28 @@ class _Piece:
         of_value, of_slope = (self._on_solution(f) if isinstance(f, str) else f for f in (a, b))
         g = datum(end.g, of_value * value + of_slope * derivative(value, X))
         return type(end)(g) if type(end) in (Dirichlet, Neumann) else Robin(a, b, g)  # type: ignore[call-arg]
+
+
+def _refuse_jumps_in_time(problem: Problem, piece: _Piece, ends: tuple[float, float]) -> None:
+    """Refuse a jump in t: it would need a source concentrated at an instant."""
+    (start, end), x = problem.t_span, np.linspace(*ends, 9)[1:-1, None] + np.ptp(ends) / 31
+
+    def samples(tree: Tree, t: Array) -> Array:
+        values = evaluate(tree, {**piece.constants, "x": x, "t": np.clip(t, start, end)})
+        return np.broadcast_to(values, (len(x), len(t)))
+
+    for field, value in piece.solution.items():
+        tree = _tree(value)
+        first, last = features_of(tree, "t", (start, end), piece.constants, {}).switches.T
+        hair = 4 * np.spacing(max(abs(start), abs(end)))
+        with np.errstate(all="ignore"):
+            jumps = np.abs(samples(tree, last + hair) - samples(tree, first - hair)).max(axis=0)
+            size = np.nanmax(np.abs(samples(tree, np.r_[np.linspace(start, end, 9), last + hair])))
+        if (found := np.flatnonzero(jumps > 1e-6 * size)).size:
+            raise InputError(
+                f"exact.{field} jumps by {jumps[found[0]]:.3g} at t = {first[found[0]]:g}, but "
+                "must be continuous"
+            )
 
 
 def _check_joint(problem: Problem, at: tuple[float, float], left: _Piece, right: _Piece) -> None:

@@ -25,6 +25,10 @@ _ARGUMENTS = (
 )
 
 
+class ForAllParameters(str):
+    """An exact solution that holds whatever the numeric parameters are, as a manufactured one."""
+
+
 class Problem(Changeable):
     """All that `solve` needs, short of a method.
 
@@ -179,7 +183,8 @@ class Problem(Changeable):
         texts = {}
         for field, value in checks.mapping(exact, "exact", self.model.fields).items():
             with located(f"exact.{field}"):
-                texts[field] = self._checked_formula(value, ("x", "t"))
+                text = self._checked_formula(value, ("x", "t"))
+                texts[field] = value if isinstance(value, ForAllParameters) else text
         return texts
 
     def _checked_formula(self, expression: Any, variables: tuple[str, ...]) -> str:
@@ -197,8 +202,8 @@ class Problem(Changeable):
 
         Besides the arguments of `Problem`, this takes `parameters`. Dicts given for `parameters`,
         `initial`, `mean`, `advection` and `boundary` change only the names that they hold. The
-        `exact` solution is dropped when a change makes it the solution of another problem. A new
-        `method` keeps the options that it can honour.
+        `exact` solution is dropped when a change makes it the solution of another problem, as that
+        of a parameter which it does not name. A new `method` keeps the options that it can honour.
         """
         checks.mapping(changes, "replace", (*_ARGUMENTS, "parameters"))
         new_values = checks.mapping(changes.pop("parameters", None), "parameters")
@@ -234,11 +239,18 @@ class Problem(Changeable):
 
     def _shares_exact(self, other: Problem) -> bool:
         """Say whether a solution written in x, t and the numeric parameters carries over."""
-        pairs = zip(self.model.parameters.values(), other.model.parameters.values(), strict=True)
+        old, new = self.model.parameters, other.model.parameters
+        changed = {name for name in old if old[name] is not new[name]}
+        if not self.exact or any(not type(old[n]) is type(new[n]) is float for n in changed):
+            return False
+        named = set().union(*map(names_in, self.exact.values()))
+        for name in reversed(definitions_of(old, self.model.fields).order):
+            named |= names_in(str(getattr(old[name], "text", 0))) if name in named else set()
+        is_general = all(isinstance(text, ForAllParameters) for text in self.exact.values())
         return (
             (self.t_span[0], self.mesh.span) == (other.t_span[0], other.mesh.span)
             and self.mesh.geometry == other.mesh.geometry
-            and all(a is b or type(a) is type(b) is float for a, b in pairs)
+            and (is_general or all(name in named or old[name] == new[name] for name in changed))
         )
 
     def __repr__(self) -> str:
