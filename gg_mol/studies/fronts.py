@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 
 GAP_THRESHOLD = 0.05
 _STEADY_END = 0.01  # of the jump across the front
+# Of the way that a front has gone, besides one cell. In a layered medium its shape changes as it
+# goes, which moves its integral. A far state that is read from a boundary layer gets no such room.
+_AGREEMENT, _CLOSE_AGREEMENT = 0.25, 0.02
 
 
 def _mesh(solution: Solution) -> Mesh:
@@ -84,7 +87,8 @@ def speed(solution: Solution, field: str = "v", states: tuple[float, float] | No
     Warns
     -----
     AccuracyWarning
-        If the front nears an end of the domain.
+        If the front nears an end of the domain, or if over the last quarter of the run its
+        `position` does not bear the speed out.
     """
     mesh, values = _mesh(solution), solution[field]
     if len(values) < 2:
@@ -106,7 +110,30 @@ def speed(solution: Solution, field: str = "v", states: tuple[float, float] | No
             f"t = {solution.t[np.argmax(reached)]:g}; from then on this is not its speed. "
             "Use a longer domain"
         )
+    else:
+        behind = values[-1, :2] if ahead else values[-1, -2:]
+        is_level = states is not None or np.ptp(behind) <= _STEADY_END * abs(left - right)
+        _check_against_position(
+            solution, field, speeds, _AGREEMENT if is_level else _CLOSE_AGREEMENT
+        )
     return speeds
+
+
+def _check_against_position(solution: Solution, field: str, speeds: Array, slack: float) -> None:
+    mesh, t, last = _mesh(solution), solution.t, solution[field][-1]
+    first = min(int(np.searchsorted(t, t[-1] - (t[-1] - t[0]) / 4)), len(t) - 2)
+    level, duration = (last.min() + last.max()) / 2, t[-1] - t[first]
+    places = position(solution, field, level)[[first, -1]]
+    moved, expected = places[1] - places[0], speeds[first:] @ np.diff(t[first:])
+    cell = np.interp(places, mesh.centres, mesh.widths).max()
+    if np.isnan(moved):
+        warn(f"{field!r} has no front at t = {t[first]:g}, so this may not be a front's speed.")
+    elif abs(moved - expected) > slack * abs(moved) + cell:
+        warn(
+            f"from t = {t[first]:g} on, the speed of {field!r} is {expected / duration:.3g} by its "
+            f"integral, but {moved / duration:.3g} by where it crosses {level:.3g}. It is not one "
+            "front between two constant states: check states=, or use fronts.position"
+        )
 
 
 def _far_states(solution: Solution, field: str) -> Array:

@@ -58,3 +58,24 @@ def test_homogenisation_agrees_with_another_program(mean, difference):
     study = gg.studies.homogenisation(problem, method="paper-imex", dt=0.01)
     assert study.difference == pytest.approx(difference, abs=5e-4)
     assert study.homogenises == (mean == "harmonic")
+
+
+@pytest.mark.parametrize(
+    ("start", "left"),
+    [("x < 10", gg.Dirichlet(0)), ("x < 10", gg.Dirichlet(0.85)), ("abs(x - 60) < 5", None)],
+)
+def test_a_speed_that_the_position_does_not_bear_out_warns(start, left):
+    ends, mesh = {"u": (left, None)}, gg.Mesh.uniform(0, 130, 600)
+    solution = gg.solve(
+        gg.Problem(gg.models.fisher_kpp(), mesh, {"u": start}, (0, 20), boundary=ends)
+    )
+    with pytest.warns(gg.AccuracyWarning, match=r"but 1\.9\d? by where it crosses"):
+        gg.fronts.speed(solution, "u")
+
+
+def test_the_speed_in_a_sphere_is_along_the_radius():
+    def wave(x, t):
+        return (1 - np.tanh(40 * (x - 0.5 - 0.1 * t))) / 2
+
+    solution = drawn([0, 1], gg.Mesh.uniform(0, 1, 300, "sphere"), wave, wave)
+    assert gg.fronts.speed(solution) == pytest.approx([0.1], rel=1e-4)
