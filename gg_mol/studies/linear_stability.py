@@ -9,25 +9,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from gg_mol import checks, limits
-from gg_mol.checks import Array
 from gg_mol.description.problem import Problem
 from gg_mol.discretization.finite_volumes import discretize
 from gg_mol.discretization.system import System
-from gg_mol.errors import InputError, IntegrationError, collected_warnings
-from gg_mol.integration.consistency import finite_rates
 from gg_mol.integration.contract import Integrator
 from gg_mol.integration.driver import solve
 from gg_mol.integration.entrants import entrants
 from gg_mol.studies import runs
+from gg_mol.studies.frozen import Frozen
 from gg_mol.studies.study import Study
 
 _METHODS = ("paper-imex", "ars222", "ark436", "rodas5p")
-_PRECISION = 2e-3  # relative, of the largest step
-_GROWTH = 1 + 1e-8
-_BATCH = 50_000  # unknowns in one solve that steps many unit vectors at once
+_STIFFER = 1.02
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -59,9 +54,10 @@ def stability(
 ) -> Stability:
     """Find each method's largest stable step; the plot shows its region under the spectrum.
 
-    A step is stable if it amplifies no more modes than grow in the linearised problem itself. The
-    test uses the whole step matrix, so it holds when reaction and diffusion do not commute. It is
-    linear: it says nothing of accuracy, nor of states that were not looked at.
+    A step is stable if no disturbance grows much faster than in the linearised problem itself, in
+    the long run or for a while. The test uses the whole step matrix, so it holds when reaction and
+    diffusion do not commute. It is linear: it says nothing of accuracy, nor of states that were not
+    looked at.
 
     Parameters
     ----------
@@ -72,7 +68,7 @@ def stability(
     dt : float, optional
         The step to draw the spectrum for; by default each method's largest stable one.
     times : list of float, optional
-        When to freeze the solution; by default at the start and the end.
+        When to freeze the solution; by default at the start, at the end, and where it is stiffest.
     """
     system = problem if isinstance(problem, System) else discretize(problem)
     checks.count(
@@ -81,10 +77,8 @@ def stability(
     entered = entrants(runs.able(methods, _METHODS, system))
     for entrant in entered:
         runs.warm_up(system, entrant.method, {"dt": 1e-9 * (system.t_span[1] - system.t_span[0])})
-    times = checks.listed(system.t_span if times is None else times, "times")
-    is_at_start = times == [system.t_span[0]] and system.mass is None
-    states = [system.y0] if is_at_start else solve(system, t_eval=times).y
-    frozen = [_Frozen(system, t, y) for t, y in zip(times, states, strict=True)]
+    times, states = _states(system, times)
+    frozen = [Frozen(system, t, y) for t, y in zip(times, states, strict=True)]
     rows = []
     for entrant in entered:
         limit = math.inf
@@ -118,76 +112,17 @@ def largest_stable_step(
     return float(stability(problem, [method], times=times).table["largest stable dt"][0])
 
 
-class _Frozen:
-    """The problem linearised at one state."""
-
-    def __init__(self, system: System, t: float, y: Array) -> None:
-        self.size, self.span = system.size, system.t_span[1] - system.t_span[0]
-        pieces = zip(
-            ("whole", "explicit", "implicit"), (system, *(system.parts or ())), strict=False
-        )
-        self.matrices = {part: piece.jacobian(t, y) for part, piece in pieces}
-        if not np.isfinite(self.matrices["whole"].data).all():
-            raise InputError(f"the Jacobian is not finite at t = {t:g}; choose other times")
-        self.mass = system.mass
-        if self.mass is None:
-            self.spectra = {
-                part: np.linalg.eigvals(m.toarray()) for part, m in self.matrices.items()
-            }
-        else:
-            self.matrices = {"whole": self.matrices["whole"]}
-            self.spectra = {"whole": finite_rates(system, self.matrices["whole"])}
-        rates = self.spectra["whole"]
-        self.is_growing = rates.real > 1e-13 * np.abs(rates).max()
-
-    def largest_step(self, method: Integrator, known: float) -> float:
-        """Return the first step at which stability is lost, if that is below `known`."""
-        if known < math.inf and (known == 0 or self._is_stable(method, known)):
-            return known
-        fastest = np.abs(self.spectra["explicit" if method.needs_parts else "whole"]).max()
-        low = high = min(1 / max(fastest, 1 / self.span), known)
-        smallest = 1e-6 * low
-        while not self._is_stable(method, low):
-            if low < smallest:
-                return 0.0
-            low, high = low / 4, low
-        while low == high:
-            if high >= self.span:
-                return known
-            high = min(1.9 * high, self.span)
-            low = high if self._is_stable(method, high) else low
-        while high > low * (1 + _PRECISION):
-            middle = math.sqrt(low * high)
-            low, high = (middle, high) if self._is_stable(method, middle) else (low, middle)
-        return float(min(low, known))
-
-    def _is_stable(self, method: Integrator, dt: float) -> bool:
-        amplification = getattr(method, "amplification", None)
-        if amplification and not method.needs_parts:
-            decaying = self.spectra["whole"][~self.is_growing]
-            return bool((np.abs(amplification(dt * decaying)) <= _GROWTH).all())
-        # A user's step may use dense matrices, so it gets one vector at a time.
-        batch = max(1, _BATCH // self.size) if amplification else 1
-        units = np.eye(self.size)
-        try:
-            steps = [
-                self._step(method, dt, units[k : k + batch]) for k in range(0, self.size, batch)
-            ]
-        except IntegrationError:
-            return False
-        factors = np.abs(np.linalg.eigvals(np.vstack(steps)))
-        return bool((factors > _GROWTH).sum() <= self.is_growing.sum())
-
-    def _step(self, method: Integrator, dt: float, vectors: Array) -> Array:
-        copies = sparse.eye_array(len(vectors))
-        matrix = {part: sparse.kron(copies, m, "csc") for part, m in self.matrices.items()}
-        parts: dict[str, Any] = {}
-        if "implicit" in matrix:
-            parts = {part: lambda t, y, p=part: matrix[p] @ y for part in ("explicit", "implicit")}
-            parts["implicit_jacobian"] = matrix["implicit"]
-        whole, mass = matrix["whole"], None if self.mass is None else sparse.kron(copies, self.mass)
-        linear = System(lambda t, y: whole @ y, vectors.ravel(), (0, dt), whole, mass=mass, **parts)
-        if linear.parts:
-            linear.parts[1].is_linear = True
-        with collected_warnings():
-            return solve(linear, method, dt=dt, t_eval=[dt]).y.reshape(vectors.shape)
+def _states(system: System, times: Sequence[float] | None) -> tuple[list[float], Any]:
+    """Return the states to freeze: as given, or the first, the last and any that are stiffer."""
+    if times is not None:
+        times = checks.listed(times, "times")
+        is_at_start = times == [system.t_span[0]] and system.mass is None
+        return times, [system.y0] if is_at_start else solve(system, t_eval=times).y
+    solution = solve(system)
+    rows = {0, len(solution.t) - 1}
+    for piece in (system, *(system.parts or ())[:1]):
+        jacobians = map(piece.jacobian, solution.t, solution.y)
+        rates = np.nan_to_num([abs(j).sum(axis=1).max() for j in jacobians], nan=0, posinf=0)
+        if rates.max() > _STIFFER * rates[[0, -1]].max():
+            rows.add(int(rates.argmax()))
+    return solution.t[sorted(rows)].tolist(), solution.y[sorted(rows)]

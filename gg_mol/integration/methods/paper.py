@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -205,9 +205,37 @@ class _ThomasStepper(EngineStepper):
         return self.kind(grid, Meter.of(self.system), factors, np.zeros(1), bool(copy_ends))
 
 
-class _CholmodStepper(_ThomasStepper):
+class _UnsolvedStepper(_ThomasStepper):
     kind = _UnsolvedStep
 
+    def diagonals(self) -> Iterator[tuple[int, list[Array]]]:
+        """Yield each field that diffuses, with the three diagonals of its last matrix."""
+        step: Any = self.usual.step
+        for motion, factors in zip(step.grid.equations.motions, step.factors, strict=True):
+            yield motion.field, [step.grid.segments.by_cell(b.memory[:, 0]) for b in factors.matrix]
+
+
+def lagged_transport(system: System, t: float, y: Array) -> tuple[Any, Array] | None:
+    """Return the matrix that the scheme takes implicitly, and which unknowns it lags.
+
+    That is the diffusion with its diffusivities held fixed. None if the scheme lags nothing.
+    """
+    from scipy import sparse
+
+    if not (isinstance(system, FiniteVolumeSystem) and system.grid.equations.is_reaction_diffusion):
+        return None
+    view, settings = system.for_run(0 * system.counts, system.t_span), Settings(1, 1, y, 1, {})
+    stepper = _UnsolvedStepper(PaperIMEX(), view, system.t_span, y, settings)
+    stepper.attempt(t, 0.0, y, np.empty(y.size), False)
+    matrix, is_lagged = sparse.csr_array((y.size, y.size)), np.zeros(y.size, bool)
+    for field, diagonals in stepper.diagonals():
+        is_lagged[rows := np.arange(field, y.size, len(system.fields))] = True
+        for shift, values in zip((1, 0, -1), diagonals, strict=True):
+            matrix += sparse.csr_array((values, (rows, np.roll(rows, shift))), matrix.shape)
+    return matrix, is_lagged
+
+
+class _CholmodStepper(_UnsolvedStepper):
     def prepare(self) -> None:
         from gg_mol.integration.wrappers.cholmod import TridiagonalCholesky
 
@@ -220,15 +248,12 @@ class _CholmodStepper(_ThomasStepper):
         super().attempt(t, dt, y, y_new, retry)
         step: Any = self.usual.step
         volumes, state = self.system.problem.mesh.volumes, y_new.reshape(self.system.cells, -1)
-        for diffusion, factors in zip(step.grid.equations.motions, step.factors, strict=True):
-            _, diagonal, upper = (
-                step.grid.segments.by_cell(b.memory[:, 0]) for b in factors.matrix
-            )
+        for field, (_, diagonal, upper) in self.diagonals():
             # Rows times their volumes are symmetric, as CHOLMOD silently assumes.
-            state[:, diffusion.field] = self.cholesky.solve(
+            state[:, field] = self.cholesky.solve(
                 volumes * (1 - dt * diagonal),
                 -dt * (volumes * upper)[:-1],
-                volumes * state[:, diffusion.field],
+                volumes * state[:, field],
             )
         if step.copies_ends:
             state[[0, -1]] = state[[1, -2]]
