@@ -37,6 +37,12 @@ Dts = Annotated[list[str] | None, typer.Option("--dt", help="Fixed steps, as 0.0
 Rtols = Annotated[list[str] | None, typer.Option("--rtol", help="Tolerances, as 1e-4,1e-6.")]
 End = Annotated[float | None, typer.Option("--t-end", help="The final time.")]
 Norm = Annotated[str | None, typer.Option(help="l1, l2 or max. Default: max in time, l1 in space.")]
+At = Annotated[
+    str,
+    typer.Option(
+        help="Take errors at the end, or the worst of all saved times.", metavar="end|all"
+    ),
+]
 Options = Annotated[
     list[str] | None,
     typer.Option("--option", metavar="NAME=VALUE", help="Any option of solve, as copy_ends=true."),

@@ -33,6 +33,7 @@ def converge(
     dts: a.Dts = None,
     rtols: a.Rtols = None,
     norm: a.Norm = None,
+    at: a.At = "end",
     end: a.End = None,
     only: Annotated[str | None, typer.Option(help="time or space.")] = None,
     cost: Annotated[bool, typer.Option("--cost", help="Add work and precision.")] = False,
@@ -61,7 +62,7 @@ def converge(
             problem.replace(mean=mean)
         for scheme in schemes:
             problem.replace(advection=scheme)
-    common: dict[str, Any] = {"progress": True} | ({"norm": norm} if norm else {})
+    common: dict[str, Any] = {"progress": True, "at": at} | ({"norm": norm} if norm else {})
     stepping = _stepping(methods, dts, rtols) | common
     check_writable(out, "report.html")
     done = []
@@ -89,6 +90,7 @@ def compare(
     dts: a.Dts = None,
     rtols: a.Rtols = None,
     norm: Annotated[str, typer.Option(help="l1, l2 or max.")] = "max",
+    at: a.At = "end",
     end: a.End = None,
     error: Annotated[
         float | None, typer.Option(help="Name the cheapest method to this error.")
@@ -102,7 +104,9 @@ def compare(
     problem = a.load_problem(case, sets, cells, means, end, advections)
     stepping = _stepping(methods, dts, rtols)
     check_writable(out, "report.html")
-    study = studies.work_precision(problem, **stepping, norm=norm, repeats=repeats, progress=True)
+    study = studies.work_precision(
+        problem, **stepping, norm=norm, at=at, repeats=repeats, progress=True
+    )
     _finish([_shown(study, out)], out)
     if error is not None:
         print(f"Cheapest to an error of {error:g}: {study.cheapest(error)}")

@@ -18,12 +18,13 @@ from gg_mol.errors import InputError, IntegrationError
 from gg_mol.integration import options as rules
 from gg_mol.integration.attempts import Report, carry_out, find_sizes
 from gg_mol.integration.contract import Integrator
+from gg_mol.integration.options import TIGHTEST_RTOL
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import DEFAULT_METHOD, as_integrator
 from gg_mol.integration.sizes import largest_by_field
 from gg_mol.integration.solution import Solution, origin_of
 
-_LOOSEST, _TIGHTEST = 1e-3, 3e-14  # of rtol
+_LOOSEST_RTOL = 1e-3
 _APART = 10  # the ratio of the tolerances of a run and of its check
 _LEAST_APART, _LONGEST_JUMP = 4, 1e6
 _NOISY, _WARY = 1e-12, 5  # an rtol under which two runs may agree by chance, and a factor for that
@@ -48,7 +49,7 @@ def within_error(plan: Plan, report: Report) -> Solution:
         # It is the quickest, and shares no fault with the method. Where it fails, this one may not.
         with contextlib.suppress(IntegrationError):
             reference = _by_pairs(runs, default, bounds / 10)
-    if reference and _excess(reference, bounds) < 0.5:
+    if reference and _excess(reference, bounds) < 0.8:
         best = _against(reference, runs, plan.method, bounds)
     else:
         best = _by_pairs(runs, plan.method, bounds)
@@ -114,7 +115,9 @@ class _Runs:
         self.failed_at: dict[str, float] = {}
 
     def first_rtol(self, bounds: Array) -> float:
-        return float(np.clip((bounds / self.sizes).min() / 4, _APART * _TIGHTEST, _LOOSEST))
+        return float(
+            np.clip((bounds / self.sizes).min() / 4, _APART * TIGHTEST_RTOL, _LOOSEST_RTOL)
+        )
 
     def at(self, method: Integrator, rtol: float, steps: int = 0) -> Solution | None:
         """Run, in at least so many `steps`. Return None if a tighter run may yet succeed."""
@@ -137,7 +140,7 @@ class _Runs:
         except IntegrationError as error:
             reached = float(error.solution.t[-1]) if error.solution else start
             before, self.failed_at[method.name] = self.failed_at.get(method.name), reached
-            if rtol < _LEAST_APART * _TIGHTEST or (
+            if rtol < _LEAST_APART * TIGHTEST_RTOL or (
                 before is not None and reached < before + 0.01 * (end - start)
             ):
                 raise
@@ -185,10 +188,10 @@ def _by_pairs(runs: _Runs, method: Integrator, bounds: Array) -> _Checked:
             excess /= _APART  # of this run, probably
         elif run and (movement := runs.movement(run)) > 0:
             excess = rtol / (_RESOLVED * movement)
-        if excess > _APART and rtol > _APART**2 * _TIGHTEST:  # too loose to check the next
-            looser, rtol = None, max(rtol / min(2 * excess, _LONGEST_JUMP), _APART * _TIGHTEST)
-        elif rtol >= _LEAST_APART * _TIGHTEST:
-            looser, rtol = run, max(rtol / _APART, _TIGHTEST)
+        if excess > _APART and rtol > _APART**2 * TIGHTEST_RTOL:  # too loose to check the next
+            looser, rtol = None, max(rtol / min(2 * excess, _LONGEST_JUMP), _APART * TIGHTEST_RTOL)
+        elif rtol >= _LEAST_APART * TIGHTEST_RTOL:
+            looser, rtol = run, max(rtol / _APART, TIGHTEST_RTOL)
         else:
             assert run
             return best or _Checked(run, np.full(len(bounds), math.inf))
@@ -205,9 +208,9 @@ def _against(reference: _Checked, runs: _Runs, method: Integrator, bounds: Array
         if run:
             found = _Checked(run, runs.difference(run, reference.solution) + reference.errors)
             best, excess = _better(best, found, bounds), _excess(found, bounds)
-        if best and (excess <= 1 or rtol <= _TIGHTEST):
+        if best and (excess <= 1 or rtol <= TIGHTEST_RTOL):
             return best
-        rtol = max(rtol / min(3 * excess, 1e3), _TIGHTEST)
+        rtol = max(rtol / min(3 * excess, 1e3), TIGHTEST_RTOL)
 
 
 def _after_failure(best: _Checked | None, runs: _Runs, error: IntegrationError) -> _Checked:

@@ -19,6 +19,7 @@ DEFAULT_RTOL, DEFAULT_ATOL, DEFAULT_TIMES = 1e-6, 1e-9, 101
 TOLERANCES = ("rtol", "atol")
 ADAPTIVE = (*TOLERANCES, "error", "max_step")
 COMMON = ("dt", *ADAPTIVE, "t_eval", "events", "restarts", "max_steps", "progress")
+TIGHTEST_RTOL = 3e-14  # that gg_mol chooses by itself
 _SMALLEST_RTOL = 100 * sys.float_info.epsilon
 _SMALLEST_ATOL = 1e-140  # squares stay finite
 

@@ -52,8 +52,9 @@ def _slope_guide(axes: Any, rows: pd.DataFrame, x: str, order: int, above: bool)
 def orders(study: OrderStudy) -> Figure:
     """Draw error against step or cells, a panel a field, with guides of whole-number slope."""
     table = study.table
-    in_time = "dt" in table
+    in_time = "cells" not in table
     x, keys = "dt", ["method", "kind"]
+    step = "mean step" if in_time and (table.kind == "effective").any() else "step"
     if not in_time:
         varied = [key for key in ("mean", "advection") if key in table and table[key].nunique() > 1]
         x, keys = "cells", varied or ["advection" if "advection" in table else "mean"]
@@ -72,7 +73,7 @@ def orders(study: OrderStudy) -> Figure:
         top = max(guides, key=lambda order: guides[order].error.iloc[-1], default=None)
         for order in filter(lambda order: order > 0, guides):
             _slope_guide(axes, guides[order], x, order, above=len(guides) > 1 and order == top)
-        axes.set(title=literal(field), xlabel="mean step" if in_time else "cells")
+        axes.set(title=literal(field), xlabel=step if in_time else "cells")
         if not in_time:
             axes.set_xticks(of_field.cells.unique(), map(str, of_field.cells.unique()))
             axes.set_xticks([], minor=True)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 if TYPE_CHECKING:
     from gg_mol.studies.study import Study
 
 _FORMATS = {"error": ".2e", "order": ".2f", "seconds": ".3g", "rtol": ".2g", "value": ".9g"}
+_FORMATS |= {"least": ".2g", "drift": ".1e"}
 _FIELDS_ABREAST = 4
 _LATEX = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
@@ -67,7 +69,7 @@ def _cell(column: str, value: Any) -> str:
 def main_table(study: Study) -> pd.DataFrame:
     """Return the table to show, which has a row a run where `study.table` has one a field too."""
     table = getattr(study, "runs", study.table)
-    if "dt" in table:
+    if "dt" in table and "cells" not in table:
         table = table.drop(columns=["mean", "stepping"], errors="ignore")
     if hasattr(study, "runs"):
         return table.drop(columns="order").rename(
@@ -87,6 +89,9 @@ def _fields_abreast(table: pd.DataFrame) -> pd.DataFrame:
     wide = first.drop(columns=["field", "error", "order", "seconds", "status", "warning"])
     for name, rows in fields.items():
         wide[f"error {name}"], wide[f"order {name}"] = rows.error, rows.order
+    for key, worst in (("least", np.fmin), ("drift", np.fmax)) if "least" in wide else ():
+        del wide[key]
+        wide[key] = worst.reduce([rows[key] for rows in fields.values()])
 
     def status(index: int) -> str:
         found = {name: rows.status[index] for name, rows in fields.items()}

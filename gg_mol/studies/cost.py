@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gg_mol import checks
@@ -30,7 +31,8 @@ class WorkPrecision(Study):
     Attributes
     ----------
     runs : pandas.DataFrame
-        A row for each run: that of its field with the largest error.
+        A row for each run: that of its field with the largest error, with the `least` value
+        and the largest `drift` of any.
     """
 
     runs: pd.DataFrame
@@ -47,6 +49,13 @@ class WorkPrecision(Study):
         return str(best["method"])
 
 
+def _worst(rows: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """Return one row for all fields of a run."""
+    least, drift = ([row[key] for row in rows] for key in ("least", "drift"))
+    structure = {"least": np.fmin.reduce(least), "drift": np.fmax.reduce(drift)}
+    return max(rows, key=lambda row: row["error"]) | structure
+
+
 def _quickest(runs: pd.DataFrame, error: float) -> Any:
     enough = runs[runs.error <= error]
     return enough.loc[enough.seconds.idxmin()] if len(enough) else None
@@ -59,31 +68,32 @@ def work_precision(
     rtols: Sequence[float] | None = None,
     *,
     norm: str = "max",
+    at: str = "end",
     exact: Any = None,
     repeats: int = 3,
     progress: Progress = None,
 ) -> WorkPrecision:
-    """Measure the error at the final time against wall time and counts of work.
+    """Measure the error against wall time and counts of work.
 
     Parameters
     ----------
-    problem, methods, dts, rtols, norm, exact, progress
+    problem, methods, dts, rtols, norm, at, exact, progress
         As for `time_order`.
     repeats : int
         Each time is the best of so many whole `solve` calls, made after compiling.
     """
     repeats = checks.count(repeats, "repeats")
     found = measure_time_errors(
-        problem, able(methods, _METHODS, problem), dts, rtols, norm, exact, repeats, progress
+        problem, able(methods, _METHODS, problem), dts, rtols, norm, at, exact, repeats, progress
     )
-    worst = []
+    worst: list[dict[str, Any]] = []
     for series in found.series:
         add_orders(series, [row["dt"] for row in series], None)
     for _, fields in itertools.groupby(found.series, lambda s: (s[0]["method"], s[0]["stepping"])):
-        worst += [max(rows, key=lambda row: row["error"]) for rows in zip(*fields, strict=True)]
+        worst += map(_worst, zip(*fields, strict=True))
     columns = ["method", "mean", "field", "stepping", "dt", "rtol", "error", "order", "seconds"]
     table, runs = (
-        pd.DataFrame(rows)[[*columns, *_COUNTS, "status", "warning"]].astype(
+        pd.DataFrame(rows)[[*columns, *_COUNTS, "least", "drift", "status", "warning"]].astype(
             dict.fromkeys(_COUNTS, "Int64")
         )
         for rows in (list(itertools.chain(*found.series)), worst)

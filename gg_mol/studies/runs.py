@@ -13,10 +13,15 @@ from gg_mol import checks
 from gg_mol.description.problem import ADVECTIONS, MEANS, Problem, advection_of
 from gg_mol.discretization.system import System
 from gg_mol.errors import InputError, collected_warnings, failure_status
-from gg_mol.integration.driver import solve
+from gg_mol.integration.driver import chosen_method, solve, solved
 from gg_mol.integration.entrants import settings_label
+from gg_mol.integration.options import TIGHTEST_RTOL, merged
+from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import as_integrator
 from gg_mol.integration.solution import Solution
+from gg_mol.integration.trials import sizes_for
+
+_ACCURACIES = ("dt", "rtol", "atol", "error")
 
 
 @dataclass(frozen=True)
@@ -55,14 +60,17 @@ def able(methods: Any, default: tuple[str, ...], problem: Any) -> Any:
     return list(dict.fromkeys(["rodas4p", "rodas5p", *kept]))
 
 
-def attempt(problem: Problem | System, method: Any, options: Mapping[str, Any]) -> Outcome:
+def attempt(
+    problem: Problem | System, method: Any, options: Mapping[str, Any], notes_least: bool = False
+) -> Outcome:
     """Solve, saving only the end unless the options say otherwise."""
     with collected_warnings() as warnings:
         try:
-            solution = solve(problem, method, **{"t_eval": problem.t_span[1:], **options})
+            saving = {"t_eval": problem.t_span[1:], **options}
+            solution = solved(problem, method, saving, notes_least)
         except Exception as error:
             return Outcome(None, failure_status(error), "")
-    return Outcome(solution, "ok", " ".join(warnings))
+    return Outcome(solution, "ok", " ".join([*warnings, *solution.warnings]))
 
 
 def warm_up(problem: Problem | System, method: Any, options: Mapping[str, Any]) -> None:
@@ -84,12 +92,45 @@ def warm_up(problem: Problem | System, method: Any, options: Mapping[str, Any]) 
             pass
 
 
-def tolerances(problem: Problem | System, rtol: float) -> dict[str, float]:
-    """Return `rtol` with an atol a thousand times smaller, and smaller still for a tiny state."""
-    from gg_mol.discretization.finite_volumes import discretize
+class Tolerances:
+    """Gives any rtol the atol that goes with it: a thousandth of it, times each field's size."""
 
-    y0 = (discretize(problem) if isinstance(problem, Problem) else problem).y0
-    return {"rtol": rtol, "atol": 1e-3 * rtol * min(float(np.abs(y0).max()) or 1.0, 1.0)}
+    def __init__(self, problem: Problem | System, options: Mapping[str, Any]) -> None:
+        method, chosen = chosen_method(problem, "rodas5p", {"restarts": options.get("restarts")})
+        with np.errstate(all="ignore"):
+            plan = Plan(problem, method, {"restarts": chosen.get("restarts", ())}, 0.0)
+            found = sizes_for(plan)
+        assert found
+        self.sizes = dict(zip(plan.system.fields or ["y"], found.values.tolist(), strict=True))
+
+    def __call__(self, rtol: float) -> dict[str, Any]:
+        """Return the two options."""
+        atol = {field: 1e-3 * rtol * size for field, size in self.sizes.items()}
+        return {"rtol": rtol, "atol": atol if len(set(atol.values())) > 1 else min(atol.values())}
+
+    def under(self, options: Mapping[str, Any], rtol: float) -> dict[str, Any]:
+        """Fill in the tolerances that `options` leave open, with `rtol` as the default."""
+        defaults = self(checks.positive(options.get("rtol") or rtol, "rtol"))
+        filled = merged(defaults, options)
+        if isinstance(given := filled.get("atol"), Mapping):
+            filled["atol"] = {f: 1e-3 * filled["rtol"] * s for f, s in self.sizes.items()} | {
+                **given
+            }
+        return filled
+
+
+def scaled(options: Mapping[str, Any], factor: float) -> dict[str, Any]:
+    """Return options with the step, or else every tolerance, times a factor."""
+
+    def times(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {field: factor * item for field, item in value.items()}
+        return np.multiply(factor, value).tolist()
+
+    changed = {name: times(options[name]) for name in _ACCURACIES if name in options}
+    if "rtol" in changed:
+        changed["rtol"] = min(max(changed["rtol"], TIGHTEST_RTOL), 0.5)
+    return {**options, **changed}
 
 
 def distinct(values: Any, what: str, descending: bool = False) -> list[Any]:

@@ -14,18 +14,32 @@ from gg_mol.description.problem import Problem
 from gg_mol.discretization.system import System
 from gg_mol.errors import InputError, IntegrationError, Unavailable
 from gg_mol.integration.entrants import Entrant, entrants
-from gg_mol.integration.options import merged
-from gg_mol.integration.solution import Stats
+from gg_mol.integration.solution import Stats, origin_of
 from gg_mol.progress import Progress, tracking
 from gg_mol.studies import runs
-from gg_mol.studies.norms import NORMS, ROUND_OFF, Fields, exact_fields, final_fields, norm_of
+from gg_mol.studies.norms import (
+    NORMS,
+    ROUND_OFF,
+    Fields,
+    exact_fields,
+    norm_of,
+    saved_fields,
+    times_at,
+    times_label,
+)
 from gg_mol.studies.runs import Outcome
 from gg_mol.studies.slopes import MARGIN, floor_status
+from gg_mol.studies.structure import Structure
 
 _DEFAULT_STEPS = (2000, 4000, 8000, 16000)
 _DEFAULT_RTOLS = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 _REFERENCE_RTOLS = (1e-9, 1e-11, 1e-12, 1e-13)
 _AMPLE = 1000  # the reference is tightened until every error is so many times its uncertainty
+
+_MEANINGS = {
+    "least": "Least is the lowest value at any step, of the fields that are bounded below.",
+    "drift": "Drift is the relative change in a mass that the equations conserve.",
+}
 
 Row = dict[str, Any]
 
@@ -45,6 +59,7 @@ def measure_time_errors(
     dts: Any,
     rtols: Any,
     norm: str,
+    at: str,
     exact: Any,
     repeats: int,
     progress: Progress,
@@ -53,8 +68,12 @@ def measure_time_errors(
     if not isinstance(problem, Problem | System):
         raise InputError(f"problem must be a Problem or a System, not {checks.quoted(problem)}")
     checks.choice(norm, NORMS, "norm")
-    truth = None if exact is None else exact_fields(problem, exact)
-    plan = _plan(problem, entrants(methods), dts, rtols)
+    times, entered = times_at(problem, at), entrants(methods)
+    truth = None if exact is None else exact_fields(problem, exact, times)
+    restarts = [t for entrant in entered for t in np.ravel(entrant.options.get("restarts", ()))]
+    shared = {"restarts": restarts or None, "t_eval": times}
+    tolerances = runs.Tolerances(problem, shared)
+    plan = _plan(problem, entered, dts, rtols, tolerances)
     unavailable = _warm_up(problem, plan)
     outcomes: list[list[Outcome]] = []
     with tracking(progress, "methods") as report:
@@ -62,21 +81,26 @@ def measure_time_errors(
         for entrant, ladder in plan:
             outcomes.append([])
             for options in ladder:
-                outcomes[-1].append(_best_run(problem, entrant, options, repeats))
+                outcomes[-1].append(
+                    _best_run(problem, entrant, options | {"t_eval": times}, repeats)
+                )
                 report(sum(map(len, outcomes)) / total)
-        finals = [final_fields(o.solution) for ladder in outcomes for o in ladder if o.solution]
-        restarts = [t for entrant, _ in plan for t in np.ravel(entrant.options.get("restarts", ()))]
-        judge = _Judge(problem, norm, truth, finals, {"restarts": restarts or None})
+        results = [saved_fields(o.solution, times) for row in outcomes for o in row if o.solution]
+        judge = _Judge(problem, norm, truth, results, shared, tolerances)
         report(1.0)
     series = [
         [judge.row(entrant, options, o, field) for options, o in zip(ladder, found, strict=True)]
         for (entrant, ladder), found in zip(plan, outcomes, strict=True)
         for field in judge.fields
     ]
-    settings = {"norm": norm, "measured at": f"t = {problem.t_span[1]:g}"}
+    settings = {"norm": norm, "measured at": times_label(times)}
     if any("rtol" in ladder[0] for _, ladder in plan):
-        settings["atol"] = f"{runs.tolerances(problem, 1)['atol']:g} rtol, unless a method sets it"
+        settings["atol"] = "0.001 rtol of each field's size, unless a method sets it"
     findings = [judge.description, *unavailable]
+    rows = [row for one in series for row in one]
+    findings += [
+        text for key, text in _MEANINGS.items() if not np.isnan([r[key] for r in rows]).all()
+    ]
     for given, option in ((dts, "dt"), (rtols, "rtol")):
         if given is not None and not any(option in ladder[0] for _, ladder in plan):
             findings.append(f"None of these methods takes {option}, so {option}s was not used.")
@@ -84,7 +108,11 @@ def measure_time_errors(
 
 
 def _plan(
-    problem: Problem | System, entrants: list[Entrant], dts: Any, rtols: Any
+    problem: Problem | System,
+    entrants: list[Entrant],
+    dts: Any,
+    rtols: Any,
+    tolerances: runs.Tolerances,
 ) -> list[tuple[Entrant, list[dict[str, Any]]]]:
     """Pair each method with its ladder of steps, of tolerances, or one of each."""
     span = problem.t_span[1] - problem.t_span[0]
@@ -93,13 +121,15 @@ def _plan(
     plan = []
     for entrant in entrants:
         method, own = entrant.method, entrant.options
-        if own.keys() & {"dt", "rtol", "t_eval", "events"}:
-            raise InputError(f"{entrant.label}: the study itself sets dt, rtol, t_eval and events")
+        if own.keys() & {"dt", "rtol", "error", "t_eval", "events"}:
+            raise InputError(
+                f"{entrant.label}: the study itself sets dt, rtol, error, t_eval and events"
+            )
         fixed = method.takes_fixed_steps and (dts is not None or not method.is_adaptive)
         if fixed:
             plan.append((entrant, [{"dt": dt} | own for dt in steps]))
         if method.is_adaptive and (rtols is not None or not fixed):
-            plan.append((entrant, [merged(runs.tolerances(problem, r), own) for r in targets]))
+            plan.append((entrant, [tolerances.under(own, r) for r in targets]))
     return plan
 
 
@@ -117,10 +147,11 @@ def _warm_up(problem: Problem | System, plan: list[tuple[Entrant, list[Row]]]) -
 
 
 def _best_run(problem: Problem | System, entrant: Entrant, options: Row, repeats: int) -> Outcome:
-    best = runs.attempt(problem, entrant.method, options)
+    best = runs.attempt(problem, entrant.method, options, notes_least=True)
     for _ in range(repeats - 1 if best.solution else 0):
         again = runs.attempt(problem, entrant.method, options)
         if again.solution and best.solution:
+            origin_of(again.solution).least = origin_of(best.solution).least
             best = again if again.solution.stats.seconds < best.solution.stats.seconds else best
     return best
 
@@ -133,10 +164,12 @@ class _Judge:
         problem: Problem | System,
         norm: str,
         exact: Fields | None,
-        finals: list[Fields],
+        results: list[Fields],
         options: Row,
+        tolerances: runs.Tolerances,
     ) -> None:
-        self.problem, self.norm, self.options = problem, norm, options
+        self.problem, self.norm, self.options, self.tolerances = problem, norm, options, tolerances
+        self.times, self.structure = options["t_eval"], None
         described = problem if isinstance(problem, Problem) else getattr(problem, "problem", None)
         self.mesh = described.mesh if described else None
         self.fields = list(exact or (described.model.fields if described else ["y"]))
@@ -145,10 +178,11 @@ class _Judge:
         self.description = "No run succeeded, so no reference was needed."
         if exact and not self.mesh:
             self._adopt(exact, {})
+            self.structure = Structure(problem, exact["y"], None)
             self.description = "Errors are against the exact solution."
-        elif finals:
+        elif results:
             is_plain = not self.mesh and getattr(problem, "mass", None) is None
-            self._find_reference("radau" if is_plain else "rodas5p", exact, finals)
+            self._find_reference("radau" if is_plain else "rodas5p", exact, results)
 
     def distance(self, a: Fields, b: Fields, field: str) -> float:
         return norm_of(a[field] - b[field], self.mesh, self.norm)
@@ -159,29 +193,29 @@ class _Judge:
             self.floors[field] = {cause: MARGIN * u[field] for cause, u in uncertainties.items()}
             self.floors[field]["round-off"] = ROUND_OFF * norm_of(truth[field], self.mesh, "max")
 
-    def _find_reference(self, method: str, exact: Fields | None, finals: list[Fields]) -> None:
+    def _find_reference(self, method: str, exact: Fields | None, results: list[Fields]) -> None:
         """Tighten the tolerance; the change from one to the next bounds the error that is left."""
         before, tightest = None, math.nan
         change: dict[str, float] = {}
         for rtol in _REFERENCE_RTOLS:
-            options = runs.tolerances(self.problem, rtol) | (
-                {"max_steps": 100_000} if change else {}
-            )
-            outcome = runs.attempt(self.problem, method, options | self.options)
+            options = self.tolerances(rtol) | ({"max_steps": 100_000} if change else {})
+            outcome = runs.attempt(self.problem, method, options | self.options, notes_least=True)
             if not outcome.solution:
                 if change:
                     break
                 raise IntegrationError(f"the reference solution {outcome.status}")
-            latest, tightest = final_fields(outcome.solution), rtol
+            latest, tightest = saved_fields(outcome.solution, self.times), rtol
+            accurate = outcome.solution
             if before:
                 change = {field: self.distance(latest, before, field) for field in self.fields}
             before = latest
             errors = (
-                (self.distance(y, exact or latest, f), f) for y in finals for f in self.fields
+                (self.distance(y, exact or latest, f), f) for y in results for f in self.fields
             )
             if change and all(error >= _AMPLE * change[field] for error, field in errors):
                 break
         assert before
+        self.structure = Structure(self.problem, accurate.y, origin_of(accurate).least)
         reference = f"{method} at rtol = {tightest:g}"
         if exact:
             spatial = {field: self.distance(before, exact, field) for field in self.fields}
@@ -200,11 +234,13 @@ class _Judge:
     def row(self, entrant: Entrant, options: Row, outcome: Outcome, field: str) -> Row:
         dt, error, status = options.get("dt", math.nan), math.nan, outcome.status
         counts: Row = dict.fromkeys((f.name for f in dataclasses.fields(Stats)), math.nan)
+        unknown = dict.fromkeys(_MEANINGS, math.nan)
         if outcome.solution:
             counts = dataclasses.asdict(outcome.solution.stats)
-            taken = (self.problem.t_span[1] - self.problem.t_span[0]) / counts["steps"]
-            dt = dt if math.isclose(dt, taken) else taken
-            error = self.distance(final_fields(outcome.solution), self.truth, field)
+            span = self.problem.t_span[1] - self.problem.t_span[0]
+            # A short last step adds next to no error, so the mean of fixed steps would mislead.
+            dt = min(dt, span) if "dt" in options else span / counts["steps"]
+            error = self.distance(saved_fields(outcome.solution, self.times), self.truth, field)
             status = floor_status(error, self.floors[field])
         return {
             "method": entrant.label,
@@ -215,6 +251,7 @@ class _Judge:
             "rtol": options.get("rtol", math.nan),
             "error": error,
             **counts,
+            **(self.structure.of(outcome.solution, field) if self.structure else unknown),
             "status": status,
             "warning": outcome.warning,
         }

@@ -96,6 +96,12 @@ def test_a_failed_run_saves_what_it_computed(command):
     assert gg.load("out/solution-partial.nc").status == "failed"
 
 
+def test_run_to_a_given_error(command):
+    status, shown, _ = command("run periodic --error 1e-5 --no-plots")
+    assert (status, "estimated error in time" in shown) == (0, True)
+    assert 0 < gg.load("out/solution.nc").error <= 1e-5
+
+
 def test_converge_and_compare(command, tmp_path):
     status, shown, _ = command(
         "converge single-jump-ramp --cells 40,80,160 --method paper-imex,ida --rtol 1e-4,1e-5"

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import gg_mol as gg
-from gg_mol.studies.norms import restrict
+from gg_mol.studies.restriction import restrict
 
 EXACT = {"u": "0.5 + 0.3*cos(2*x + t)", "v": "0.5 + 0.4*sin(3*x)*exp(-t)", "w": "cos(t)*exp(-x)"}
 ENDS = {
@@ -138,3 +138,85 @@ def test_floors_are_flagged_and_left_out():
     flat = gg.studies.space_order(heat().replace(initial={"u": 1}, boundary={"u": ENDS["neumann"]}))
     assert flat.table.status.str.startswith("floor").all()
     assert np.isnan(flat.fits.order[0])
+
+
+@pytest.mark.parametrize("geometry", ["slab", "sphere"])
+@pytest.mark.parametrize("start", ["x < 0.5", "abs(x - 0.5)", "max(x - 0.5, 0)^2", "x < 0.437"])
+def test_restriction_does_not_ring(start, geometry):
+    still = gg.Problem(
+        gg.Model({"u": "-u"}), gg.Mesh.uniform(0, 1, 40, geometry), {"u": start}, (0, 1)
+    )
+    table = gg.studies.space_order(still, [40, 60, 100], norm="max").table
+    assert table.status.str.startswith("floor").all()
+    assert "0.437" in start or table.error.max() < 1e-13
+
+
+def test_norms_are_means_by_volume():
+    mesh = gg.Mesh.uniform(0, 1, 10, "sphere")
+    still = gg.Problem(gg.Model({"u": 0}), mesh, {"u": 0}, (0, 1))
+    for norm, mean in (("l1", 1 / 8), ("l2", 1 / 8**0.5)):
+        with pytest.warns(gg.AccuracyWarning, match="not with the exact"):
+            study = gg.studies.space_order(still, [10, 20], exact={"u": "x < 0.5"}, norm=norm)
+        assert study.table.error.tolist() == pytest.approx([mean, mean])
+
+
+def test_an_exact_solution_does_not_outlive_its_parameters():
+    model = gg.Model({"u": "-k*u"}, {"u": "D"}, {"D": 1, "k": 0, "rate": "D*pi^2"})
+    problem = gg.Problem(model, gg.Mesh.uniform(0, 1, 10), {"u": "cos(pi*x)"}, (0, 0.1))
+    known = problem.replace(exact={"u": "exp(-rate*t)*cos(pi*x)"})
+    assert_second_order(gg.studies.space_order(known.replace(parameters={"D": 2})), 1e-4)
+    assert known.replace(parameters={"D": 2, "k": 0}).exact
+    assert not known.replace(parameters={"k": 1}).exact
+    made = gg.manufacture(problem, {"u": "sin(x + t)"}).replace(parameters={"k": 3, "D": 2})
+    assert made.exact
+    assert_second_order(gg.studies.space_order(made), 1e-4)
+    known.model.parameters["k"] = 1
+    with pytest.warns(gg.AccuracyWarning, match="does not solve this problem"):
+        gg.studies.space_order(known)
+
+
+@pytest.mark.parametrize(
+    "jump", ["t > 0.3", "heaviside(t - 0.3)", "floor(t/0.3)", "0.3 < t < 0.3001"]
+)
+def test_a_jump_in_time_cannot_be_manufactured(jump):
+    with pytest.raises(gg.InputError, match=r"jumps by .* at t = 0\.3"):
+        gg.manufacture(heat(), {"u": f"sin(x)*({jump})"})
+
+
+def test_a_corner_in_time_can_be_manufactured():
+    made = gg.manufacture(heat(), {"u": "sin(x)*max(t - 0.3, 0)"})
+    assert_second_order(gg.studies.space_order(made), 1e-4)
+
+
+def test_the_worst_time_in_space():
+    decaying = heat().replace(t_span=(0, 8), exact={"u": "exp(-t)*sin(pi*x)"})
+    worst, last = (gg.studies.space_order(decaying, [40, 80], at=at) for at in ("all", "end"))
+    solution = gg.solve(decaying.replace(mesh=gg.Mesh.uniform(0, 1, 80)), rtol=1e-10)
+    averages = -np.diff(np.cos(np.pi * solution.mesh.edges)) * 80 / np.pi
+    by_hand = np.abs(solution["u"] - np.outer(np.exp(-solution.t), averages)).mean(axis=1).max()
+    assert worst.table.error[1] == pytest.approx(by_hand, rel=1e-3)
+    assert worst.table.error[1] > 2 * last.table.error[1]
+
+
+@pytest.mark.parametrize("exact", [None, {"u": "exp(-t)*sin(pi*x)"}])
+@pytest.mark.parametrize(
+    ("method", "power", "order"), [("paper-imex", 1, 1), ("paper-imex", 2, 2), ("ars222", 1, 2)]
+)
+def test_the_order_with_steps_and_cells_refined_together(method, power, order, exact):
+    cells = np.array([80, 160, 320])
+    dts = 0.02 * (80 / cells) ** power
+    study = gg.studies.joint_order(heat(), cells, dts, method=method, exact=exact)
+    assert study.fits.order[0] == pytest.approx(order, abs=0.05)
+    assert study.table.dt.tolist() == dts[: len(study.table)].tolist()
+    assert study.table.error.iloc[-1] < (1e-3 if method == "paper-imex" else 2e-5)
+    assert f"h^{power}." in str(study)
+    study.plot()
+
+
+def test_joint_order_halves_the_step_with_the_cells_and_refuses_what_cannot():
+    study = gg.studies.joint_order(heat(), method="ars222", dt=0.1)
+    assert study.table.dt.tolist() == [0.1, 0.05, 0.025]
+    with pytest.raises(gg.InputError, match="cannot honour dt"):
+        gg.studies.joint_order(heat(), method="bdf")
+    with pytest.raises(gg.InputError, match="one for each"):
+        gg.studies.joint_order(heat(), [10, 20], [0.1])

@@ -1,4 +1,4 @@
-"""Orders in time, cost, error bars and stability."""
+"""Orders in time, and cost."""
 
 import math
 
@@ -30,14 +30,66 @@ def test_adaptive_orders_are_labelled_effective():
     assert fits.order.iloc[:2].tolist() == [pytest.approx(5, abs=1), pytest.approx(2, abs=0.1)]
 
 
-def test_fits_use_the_steps_really_taken():
-    table = gg.studies.time_order(
-        DECAY, ["ars222"], dts=[0.3, 0.1], exact=lambda t: math.exp(-t)
-    ).table
-    assert table.dt.tolist() == [0.25, 0.1]
-    assert table.order[1] == pytest.approx(
-        math.log(table.error[0] / table.error[1]) / math.log(2.5)
-    )
+def test_the_order_is_right_for_steps_that_do_not_divide_the_span():
+    study = gg.studies.time_order(DECAY, ["rodas4p"], [0.3, 0.15], exact=lambda t: math.exp(-t))
+    assert study.table.dt.tolist() == [0.3, 0.15]
+    assert study.table.order[1] == pytest.approx(4, abs=0.1)
+    assert study.table.error[1] < 1e-6
+
+
+def test_the_reference_sees_a_switch_in_time():
+    model = gg.Model({"u": "where(0.5 <= t <= 0.501, 1000, 0) - u"})
+    pulse = gg.Problem(model, gg.Mesh([0, 1]), {"u": 1}, (0, 1))
+    assert gg.studies.time_order(pulse, ["rodas4p", "bdf"], rtols=[1e-6]).table.error.max() < 1e-4
+
+
+def test_the_worst_saved_time_shows_the_error_between_steps():
+    errors = {
+        at: gg.studies.time_order(CASE, ["ark436"], rtols=[1e-6], at=at).table.error.max()
+        for at in ("end", "all")
+    }
+    truth = gg.solve(CASE, "radau", rtol=1e-10, atol=1e-13).y
+    by_hand = np.abs(gg.solve(CASE, "ark436", rtol=1e-6, atol=1e-9).y - truth).max()
+    assert errors["all"] == pytest.approx(by_hand, rel=0.01)
+    assert errors["all"] > 5 * errors["end"]
+
+
+def test_each_field_gets_an_atol_of_its_own_size():
+    model = gg.Model({"big": 0, "small": "-small*(1 + 50*cos(50*t))"})
+    problem = gg.Problem(model, gg.Mesh([0, 1]), {"big": 1, "small": 1e-12}, (0, 1))
+    table = gg.studies.time_order(problem, ["cvode"], rtols=[1e-7]).table
+    assert table.error[1] < 1e-16
+
+
+class Leaky(gg.Integrator):
+    """Euler's method, losing a thousandth at each step."""
+
+    order = 1
+
+    def step(self, system, t, y, dt):
+        return 0.999 * (y + dt * system.rhs(t, y))
+
+
+def test_the_least_value_and_the_drift_in_mass():
+    model = gg.Model({"a": "-15*a", "b": "15*a", "c": 0}, capacity={"b": 0.5})
+    start = {"a": 1, "b": 0, "c": "x - 0.5"}
+    swap = gg.Problem(model, gg.Mesh.uniform(0, 1, 11, "sphere"), start, (0, 1))
+    table = gg.studies.time_order(swap, ["paper-imex", Leaky()], [0.1]).table.set_index("field")
+    # The first step takes a to 1 - 1.5; later ones come back.
+    assert table.least["a"].tolist() == pytest.approx([-0.5, -0.4995])
+    assert table.drift["b"].tolist() == pytest.approx([0, 1 - 0.999**10], abs=1e-14)
+    assert table.least["c"].isna().all()
+    cost = gg.studies.work_precision(SMALL, ["rodas5p"], rtols=[1e-6], repeats=2)
+    assert cost.table.drift.isna().all()
+    assert -1e-6 < cost.runs.least[0] <= 0
+
+
+def test_an_estimate_that_is_blind_to_one_part_cannot_choose_steps():
+    a = [[0, 0], [1, 0]]
+    blind = gg.IMEXTableau(a, [0.5, 0.5], [[0, 0], [0, 1]], [0, 1], 1, [0, 1], 1)
+    with pytest.raises(gg.InputError, match="blind to the implicit part"):
+        gg.solve(SMALL, blind, rtol=1e-8)
+    assert gg.solve(SMALL, blind, dt=0.001).y == pytest.approx(gg.solve(SMALL).y, abs=0.02)
 
 
 def test_a_failed_run_is_a_row_and_the_study_goes_on():
@@ -87,46 +139,3 @@ def test_work_precision_names_the_cheapest_run_that_is_accurate_enough():
     assert study.cheapest(1) == study.runs.method[study.runs.seconds.idxmin()]
     with pytest.raises(gg.InputError, match="no run reached"):
         study.cheapest(1e-14)
-
-
-def final_speed(solution):
-    return gg.fronts.speed(solution)[-1]
-
-
-@pytest.mark.parametrize("d", [0.5, 1.5, 2.5, 12.5])
-def test_the_error_bar_holds_the_converged_speed(d):
-    problem = gg.load_case("homogeneous").replace(parameters={"d": d})
-    estimate = gg.studies.error_estimate(problem, final_speed, [400, 800, 1600])
-    converged = final_speed(gg.solve(problem.replace(mesh=problem.mesh.resized(12800))))
-    assert estimate.interval[0] < converged < estimate.interval[1]
-    assert estimate.gci < 0.01 * converged
-    assert abs(estimate.extrapolate - converged) < abs(estimate.value - converged) / 3
-
-
-def test_the_error_bar_is_split_into_time_and_space():
-    model = gg.Model({"u": 0}, {"u": "1/pi^2"})
-    problem = gg.Problem(model, gg.Mesh.uniform(0, 1, 10), {"u": "cos(pi*x)"}, (0, 1))
-
-    def half(solution):
-        return solution["u"][-1] @ (solution.mesh.widths * (solution.x < 0.5)) * math.pi * math.e
-
-    found = gg.studies.error_estimate(problem, half, [10, 16, 40], method="paper-imex", dt=0.01)
-    assert found.time.correction == pytest.approx(-0.0025 / 2, rel=0.02)
-    assert found.space.correction == pytest.approx(-((math.pi / 40) ** 2) / 12, rel=0.02)
-    assert found.extrapolate == pytest.approx(1, abs=1e-5)
-
-
-def test_a_warning_outside_the_asymptotic_range():
-    with pytest.warns(gg.AccuracyWarning, match="asymptotic range in space"):
-        gg.studies.error_estimate(gg.load_case("homogeneous"), final_speed, [20, 40, 80])
-
-
-def test_largest_stable_steps():
-    steps = gg.studies.stability(SMALL, ["paper-imex", "rodas5p"]).table["largest stable dt"]
-    assert steps.tolist() == [pytest.approx(2 / 70, rel=0.005), math.inf]
-    heat = gg.Problem(gg.Model({"u": 0}, {"u": 1}), gg.Mesh.uniform(0, 1, 10), {"u": 1}, (0, 1))
-    fastest = 400 * math.cos(math.pi / 20) ** 2
-    assert gg.studies.largest_stable_step(heat, Heun()) == pytest.approx(2 / fastest, rel=0.005)
-    assert gg.studies.largest_stable_step(heat, "ars222") == math.inf
-    with pytest.raises(gg.InputError, match="cannot honour dt"):
-        gg.studies.largest_stable_step(heat, "bdf")

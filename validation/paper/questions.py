@@ -79,6 +79,13 @@ def orders() -> str:
         options = {"method": "paper-imex", "dt": 0.0025, "copy_ends": copy_ends}
         study = gg.studies.space_order(lab.problem(experiment), cells, [{"w": mean}], **options)
         add(f"Space; {what}", study)
+    cells = [200, 400, 800, 1600, 3200]
+    for power in (1, 2):
+        dts = [0.01 * (200 / number) ** power for number in cells]
+        study = gg.studies.joint_order(
+            lab.problem(sine(20)), cells, dts, method="paper-imex", copy_ends=False
+        )
+        add(f"Both, dt as h{'^2' * (power - 1)}; sinusoid, ramp, arithmetic, zero flux", study)
     return table(["Refined; medium, start, mean for w, ends", "Orders", "Last error"], rows)
 
 
