@@ -17,6 +17,7 @@ lint: $(VENV)/.dev
 
 validate: $(VENV)/.base
 	$(BIN)/python -m validation.paper $(ARGS)
+	$(BIN)/python -m validation.trust $(ARGS)
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m validation.bench $(ARGS)

@@ -5,47 +5,22 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from gg_mol import checks
+from gg_mol import checks, limits
 from gg_mol.description.problem import Problem
-from gg_mol.errors import InputError, collected_warnings, warn
+from gg_mol.errors import InputError, warn
 from gg_mol.integration.driver import chosen_method
-from gg_mol.integration.options import merged
 from gg_mol.integration.solution import Solution
 from gg_mol.progress import Progress, tracking
 from gg_mol.studies import runs
-from gg_mol.studies.slopes import fitted_order
+from gg_mol.studies.refining import Refiner, Row
+from gg_mol.studies.richardson import Refinement
 from gg_mol.studies.study import Study
 
-_RTOL = 1e-7
-_SPACE_ORDER = 2
-_SAFETY, _WARY_SAFETY = 1.25, 3.0  # Roache's factors, inside and outside the asymptotic range
-_ORDER_SLACK = 0.25  # relative
-_LEAST_ORDER = 0.5
-
-
-class Refinement(NamedTuple):
-    """What refining in one direction shows.
-
-    Attributes
-    ----------
-    order : float
-        The observed order; NaN if there is none.
-    correction : float
-        What Richardson extrapolation adds to the finest value.
-    gci : float
-        The grid convergence index, in the units of the value.
-    is_asymptotic : bool
-    """
-
-    order: float
-    correction: float
-    gci: float
-    is_asymptotic: bool
+_FINEST, _FINEST_FOR_TARGET = 64, 100_000  # times the first mesh; and cells
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -85,14 +60,17 @@ def error_estimate(
     measure: Callable[[Solution], float],
     cells: Sequence[int] | None = None,
     *,
+    target: float | None = None,
+    max_cells: int | None = None,
     method: Any = None,
     progress: Progress = None,
     **options: Any,
 ) -> ErrorEstimate:
     """Return a scalar of the solution with an error bar, split into space and time.
 
-    The finest mesh is also solved at `dt`, dt/2 and dt/4, or at `rtol` and a hundredth of it. All
-    other meshes use the finest of those.
+    The cells are doubled, three times or more, until the values converge at a steady order. The
+    finest mesh is also solved with halved steps, or with tolerances a hundred times as tight. All
+    other meshes use the most accurate of those.
 
     Parameters
     ----------
@@ -100,48 +78,33 @@ def error_estimate(
     measure : callable
         Takes a Solution and returns a number.
     cells : list of int, optional
-        Three or more, in any ratio; by default 1, 2 and 4 times the problem's.
+        Three or more meshes, in any ratio, and then no others unless there is a `target`.
+    target : float, optional
+        Refine in space and time until the bar is this small.
+    max_cells : int, optional
+        The budget. By default 64 times the first mesh, or with a `target` at least 100,000.
     method, **options
-        As for `solve`; by default at rtol = 1e-7.
+        As for `solve`; by default from rtol = 1e-7.
     progress : bool or callable, optional
 
     Warns
     -----
     AccuracyWarning
-        If the values are not yet converging at the design order. The bar is then wider, and
-        only a guess.
+        If refining ends without evidence of convergence: the bar is then wider, and only a guess,
+        or else NaN. Also if it ends short of the `target`.
     """
     if not callable(measure):
         raise InputError(f"measure must be a callable of a Solution, not {checks.quoted(measure)}")
-    if cells is None and isinstance(problem, Problem):
-        cells = [factor * problem.mesh.cells for factor in (1, 2, 4)]
-    meshes = runs.resized(problem, cells, least=3)
+    target = None if target is None else checks.positive(target, "target")
+    counts, most = _meshes(problem, cells, target, max_cells)
     integrator, options = chosen_method(problem, method, options)
-    runs.warm_up(meshes[0], integrator, options)
-    if "dt" in options:
-        ladder = [options | {"dt": options["dt"] / split} for split in (1, 2, 4)]
-    else:
-        rtol = options.get("rtol", _RTOL)
-        ladder = [
-            merged(runs.tolerances(problem, r), options | {"rtol": r}) for r in (rtol, rtol / 100)
-        ]
-    plan = [(p, ladder[-1]) for p in meshes] + [(meshes[-1], o) for o in ladder[:-1]]
-    rows = []
+    runs.warm_up(problem.replace(mesh=problem.mesh.resized(counts[0])), integrator, options)
     with tracking(progress, "error estimate") as report:
-        for p, o in plan:
-            rows.append(_measured(p, integrator, o, measure))
-            report(len(rows) / len(plan))
-    in_space = rows[: len(meshes)]
-    in_time = [*rows[len(meshes) :], in_space[-1]]
-    value = in_space[-1]["value"]
-    if "dt" in options:
-        time = _richardson([1 / r["steps"] for r in in_time], in_time, integrator.order or 1, 0)
-    else:
-        change = abs(value - in_time[0]["value"])  # the looser run's error, so a safe bound
-        time = Refinement(math.nan, 0.0, change, not math.isnan(change))
-    noise = 0 if "dt" in options else time.gci / 10
-    space = _richardson([1 / r["cells"] for r in in_space], in_space, _SPACE_ORDER, noise)
-
+        found = Refiner(problem, measure, integrator, options, counts, report)
+        found.refine(most, target, refines_time=cells is None or target is not None)
+        report(1.0)
+    in_space, in_time = found.rows()
+    (space, time), value = found.parts(), in_space[-1]["value"]
     table = [{"refined": "space", **r} for r in in_space] + [
         {"refined": "time", **r} for r in in_time
     ]
@@ -149,67 +112,74 @@ def error_estimate(
         name="error_estimate",
         title="Error estimate",
         problem=problem,
-        settings={"method": integrator.name},
-        table=pd.DataFrame(table).drop(columns="steps"),
+        settings={"method": integrator.name} | ({"target": target} if target else {}),
+        table=pd.DataFrame(table).drop(columns="response"),
         value=value,
         space=space,
         time=time,
     )
-    estimate.findings.append(
-        f"Value {value:.6g} \u00b1 {estimate.gci:.2g} ({space.gci:.2g} from space, {time.gci:.2g} "
-        f"from time); extrapolated, {estimate.extrapolate:.6g}."
+    estimate.findings.append(_verdict(estimate))
+    doubts = sorted({row["warning"] for row in in_space[-3:] + in_time[-3:]} - {""})
+    mends = (
+        "Give finer cells" if cells and not target else f"Allow more than max_cells={most}",
+        "Start from a smaller dt",
     )
-    doubts = sorted({row["warning"] for row in rows} - {""})
-    for what, part, design in (("space", space, _SPACE_ORDER), ("time", time, integrator.order)):
-        seen = f"the observed order is {part.order:.2f}, against a design order of {design}"
-        if math.isnan(part.gci):
-            doubts.append(f"There is no error bar in {what}, because a run failed.")
-        elif not part.is_asymptotic:
-            seen = "the values oscillate" if math.isnan(part.order) else seen
-            doubts.append(
-                f"The runs are outside the asymptotic range in {what}: {seen}. Refine further."
-            )
+    for what, part, rows, mend in zip(
+        ("space", "time"), (space, time), (in_space, in_time), mends, strict=True
+    ):
+        if not part.is_asymptotic:
+            doubts.append(_doubt(what, part, rows, mend))
         elif not math.isnan(part.order):
-            estimate.findings.append(f"In {what}, {seen}.")
+            estimate.findings.append(f"In {what}, the observed order is {part.order:.2f}.")
+    if target and estimate.gci > target:
+        doubts.append(f"The target of {target:g} is not met: {found.obstacle(target, most)}.")
     for doubt in doubts:
         estimate.findings.append(doubt)
         warn(doubt)
     return estimate
 
 
-def _measured(
-    problem: Problem, method: Any, options: dict[str, Any], measure: Any
-) -> dict[str, Any]:
-    outcome = runs.attempt(problem, method, {"t_eval": None, **options})
-    row: dict[str, Any] = {
-        "cells": problem.mesh.cells,
-        **{k: options[k] for k in ("dt", "rtol") if k in options},
-    }
-    value = steps = math.nan
-    with collected_warnings() as warnings:
-        if outcome.solution:
-            value = checks.number(np.squeeze(measure(outcome.solution)), "the result of measure")
-            steps = outcome.solution.stats.steps
-    warning = " ".join(filter(None, [outcome.warning, *warnings]))
-    return row | {"value": value, "steps": steps, "status": outcome.status, "warning": warning}
+def _meshes(problem: Problem, cells: Any, target: Any, max_cells: Any) -> tuple[list[int], int]:
+    """Return the numbers of cells to begin with, and the most that refining may reach."""
+    most = (
+        limits.CELLS if max_cells is None else checks.count(max_cells, "max_cells", 1, limits.CELLS)
+    )
+    is_given = cells is not None
+    if not is_given and isinstance(problem, Problem):
+        cells = [n for factor in (1, 2, 4, 8) if (n := factor * problem.mesh.cells) <= most]
+        if len(cells) < 3:
+            raise InputError(f"max_cells must allow three meshes, {4 * problem.mesh.cells} or more")
+    counts = [p.mesh.cells for p in runs.resized(problem, cells, least=3)]
+    if is_given and target is None:
+        return counts, counts[-1]
+    if max_cells is None:
+        most = min(max(_FINEST * counts[0], _FINEST_FOR_TARGET if target else 0), most)
+    return counts, most
 
 
-def _richardson(sizes: list[float], rows: list[Any], design: float, noise: float) -> Refinement:
-    """Extrapolate from the three finest runs. Changes below `noise` show no order."""
-    h, values = sizes[-3:], [row["value"] for row in rows[-3:]]
-    coarse, fine = values[1] - values[0], values[2] - values[1]
-    if math.isnan(coarse + fine):
-        return Refinement(math.nan, math.nan, math.nan, False)
-    spread = max(abs(coarse), abs(fine))
-    if spread <= max(noise, 1e-12 * abs(values[2])):
-        return Refinement(math.nan, 0.0, _WARY_SAFETY * spread, True)
-    if coarse * fine <= 0 or len(set(h)) < 3:
-        return Refinement(math.nan, 0.0, _WARY_SAFETY * spread, False)
-    order = fitted_order(h[:2], np.abs([coarse, fine]), h[1:])
-    is_asymptotic = abs(order - design) <= _ORDER_SLACK * design
+def _verdict(estimate: ErrorEstimate) -> str:
+    value, gci = estimate.value, estimate.gci
+    if math.isnan(gci):
+        return f"Value {value:.6g}, with no error bar."
+    digits = max(6, 2 + math.ceil(math.log10(abs(value) / gci))) if value and gci else 6
+    return (
+        f"Value {value:.{digits}g} \u00b1 {gci:.2g} ({estimate.space.gci:.2g} from space, "
+        f"{estimate.time.gci:.2g} from time); extrapolated, {estimate.extrapolate:.{digits}g}."
+    )
 
-    def remainder(p: float) -> float:
-        return fine / ((h[1] / h[2]) ** max(p, _LEAST_ORDER) - 1)
 
-    gci = (_SAFETY if is_asymptotic else _WARY_SAFETY) * abs(remainder(min(order, design)))
-    return Refinement(order, remainder(order), gci, is_asymptotic)
+def _doubt(what: str, part: Refinement, rows: list[Row], mend: str) -> str:
+    if failure := next((row["status"] for row in rows[-3:] if row["status"] != "ok"), None):
+        return f"There is no error bar in {what}, because a run {failure}"
+    if math.isnan(part.gci):
+        return (
+            f"There is no error bar in {what}: the values are equal, but the measure does not "
+            f"respond to a small change of the solution, so that proves nothing. {mend}."
+        )
+    seen = (
+        "oscillate" if math.isnan(part.order) else f"show no steady order (last, {part.order:.2f})"
+    )
+    return (
+        f"The runs are outside the asymptotic range in {what}: the values {seen}. The bar is "
+        f"widened, and only a guess. {mend}."
+    )

@@ -1,0 +1,137 @@
+import math
+
+import numpy as np
+import pytest
+
+import gg_mol as gg
+from gg_mol.studies.richardson import refinement
+from validation.trust import bars
+
+HEAT = gg.Problem(
+    gg.Model({"u": 0}, {"u": "1/pi^2"}), gg.Mesh.uniform(0, 1, 10), {"u": "cos(pi*x)"}, (0, 1)
+)
+
+
+def amplitude(solution):
+    """Over its exact value."""
+    half = solution["u"][-1] @ (solution.mesh.widths * (solution.x < 0.5))
+    return half * math.pi * math.exp(solution.t[-1])
+
+
+def holds(estimate, truth):
+    return estimate.interval[0] < truth < estimate.interval[1]
+
+
+def final_speed(solution):
+    return gg.fronts.speed(solution)[-1]
+
+
+@pytest.mark.parametrize("d", [0.5, 1.5, 2.5, 12.5])
+def test_the_error_bar_holds_the_converged_speed(d):
+    problem = gg.load_case("homogeneous").replace(parameters={"d": d})
+    estimate = gg.studies.error_estimate(problem, final_speed, [400, 800, 1600])
+    converged = final_speed(gg.solve(problem.replace(mesh=problem.mesh.resized(12800))))
+    assert estimate.interval[0] < converged < estimate.interval[1]
+    assert estimate.gci < 6 * abs(estimate.value - converged)
+    assert abs(estimate.extrapolate - converged) < abs(estimate.value - converged) / 3
+
+
+def test_the_error_bar_is_split_into_time_and_space():
+    found = gg.studies.error_estimate(HEAT, amplitude, [10, 16, 40], method="paper-imex", dt=0.01)
+    assert found.table.cells.tolist() == [10, 16, 40, 40, 40, 40]
+    assert found.time.correction == pytest.approx(-0.0025 / 2, rel=0.02)
+    assert found.space.correction == pytest.approx(-((math.pi / 40) ** 2) / 12, rel=0.02)
+    assert found.extrapolate == pytest.approx(1, abs=1e-5)
+
+
+def test_the_bar_holds_where_all_the_error_is_in_time():
+    decay = gg.Problem(gg.Model({"u": "-u"}), gg.Mesh([0, 1]), {"u": 1}, (0, 1))
+    found = gg.studies.error_estimate(decay, lambda s: s.y[-1, 0], method="ars222", dt=0.1)
+    assert holds(found, math.exp(-1))
+    assert found.gci < 3 * abs(found.value - math.exp(-1))
+
+
+def test_the_bar_sees_the_error_from_a_given_atol():
+    late = HEAT.replace(mesh=gg.Mesh.uniform(0, 1, 40), t_span=(0, 10))
+    assert abs(amplitude(gg.solve(late, "bdf", atol=1e-5)) - 1) > 0.02
+    assert holds(gg.studies.error_estimate(late, amplitude, method="bdf", atol=1e-5), 1)
+    given = gg.studies.error_estimate(late, amplitude, [40, 80, 160], method="bdf", atol=1e-5)
+    assert holds(given, 1)
+
+
+def test_a_warning_outside_the_asymptotic_range():
+    with pytest.warns(gg.AccuracyWarning, match="asymptotic range in space.*Give finer cells"):
+        gg.studies.error_estimate(gg.load_case("homogeneous"), final_speed, [20, 40, 80])
+
+
+def test_it_refines_by_itself_into_the_asymptotic_range_within_a_budget():
+    problem = gg.load_case("homogeneous").replace(mesh=gg.Mesh.uniform(-1, 1, 40))
+    found = gg.studies.error_estimate(problem, final_speed)
+    assert holds(found, final_speed(gg.solve(problem.replace(mesh=problem.mesh.resized(12800)))))
+    with pytest.warns(gg.AccuracyWarning, match="max_cells=200"):
+        assert (
+            gg.studies.error_estimate(problem, final_speed, max_cells=200).table.cells.max() == 160
+        )
+
+
+def test_equal_values_are_no_proof():
+    problem = gg.load_case("homogeneous").replace(parameters={"d": 4})
+
+    def gap(solution):
+        return gg.fronts.gap(solution)[-1]
+
+    with pytest.warns(gg.AccuracyWarning, match="no error bar in space: the values are equal"):
+        assert math.isnan(gg.studies.error_estimate(problem, gap, [25, 50, 100]).gci)
+    converged = gap(gg.solve(problem.replace(mesh=problem.mesh.resized(25600))))
+    assert converged == pytest.approx(0.0056, abs=1e-4)
+    assert holds(gg.studies.error_estimate(problem, gap), converged)
+
+
+@pytest.mark.parametrize(("start", "mass"), [("cos(pi*x)", 0), ("x", 0.5)])
+def test_a_conserved_value_has_a_bar_of_round_off_and_no_warning(start, mass):
+    found = gg.studies.error_estimate(
+        HEAT.replace(initial={"u": start}), lambda s: s.integral("u")[-1]
+    )
+    assert holds(found, mass)
+    assert found.gci < 1e-10
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "ars222", "dt": 0.1}, {"error": 1e-3}])
+def test_a_target_is_met(options):
+    found = gg.studies.error_estimate(HEAT, amplitude, target=1e-6, **options)
+    assert holds(found, 1)
+    assert 1e-7 < found.gci <= 1e-6
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [({}, r"about \d.\de\+04 cells"), ({"method": "paper-imex", "dt": 0.5}, "remains from time")],
+)
+def test_a_target_out_of_reach_says_why(options, words):
+    with pytest.warns(gg.AccuracyWarning, match=f"target of 1e-08 is not met.*{words}"):
+        found = gg.studies.error_estimate(HEAT, amplitude, target=1e-8, max_cells=200, **options)
+    assert holds(found, 1)
+
+
+def test_a_coarse_mesh_that_shows_nothing_is_passed_over():
+    found = gg.studies.error_estimate(HEAT, lambda s: amplitude(s) if len(s.x) > 20 else np.nan)
+    assert holds(found, 1)
+    assert found.table.status[0] == "failed: the measure is NaN"
+
+
+def test_values_that_turn_get_three_times_their_largest_remainder():
+    found = refinement([4, 2, 1], [0, 1, 0], 2, 0)
+    assert not found.is_asymptotic
+    assert found.gci == pytest.approx(3 * 1 / (2**0.5 - 1))
+
+
+@pytest.mark.parametrize("share", [-0.02, 0, 0.005, 0.02, 1])
+def test_a_term_of_first_order_under_the_second_is_covered(share):
+    h = 0.5 ** np.arange(4)
+    errors = h**2 + share * h
+    assert abs(errors[-1]) < refinement(h, errors, 2, 0).gci
+
+
+def test_a_sample_of_the_drawn_problems():
+    table, is_good = bars.measure(range(10_000, 10_021))
+    assert is_good, table
