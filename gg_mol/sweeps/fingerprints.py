@@ -10,6 +10,7 @@ import functools
 import hashlib
 import inspect
 import os
+import re
 import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
@@ -21,7 +22,7 @@ import numpy as np
 Fingerprint = dict[str, str]
 
 _INSTALLED = tuple(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib"))
-_TOLD_BY_REPR = ("operator", "decimal", "datetime", "re")
+_LABELS = ("index", "columns", "dims", "indexes", "mask")  # of pandas', xarray's and masked arrays
 _DEEPEST = 40
 
 
@@ -74,7 +75,8 @@ def _contents(thing: Any) -> tuple[str, dict[str, Any]]:
     if hasattr(type(thing), "__array__"):
         array = np.asarray(thing)
         data = repr(array.tolist()).encode() if array.dtype.hasobject else array.tobytes()
-        return f"{array.shape} {hashlib.sha256(data).hexdigest()}", {}
+        labels = {name: getattr(thing, name) for name in _LABELS if hasattr(thing, name)}
+        return f"{array.shape} {hashlib.sha256(data).hexdigest()}", labels
     return str(getattr(thing, "__name__", "")), {"class": type(thing), **_state(thing)}
 
 
@@ -110,12 +112,28 @@ def _state(thing: Any) -> dict[str, Any]:
         return {"of": thing.fget if isinstance(thing, property) else thing.__func__}
     if hasattr(thing, "__wrapped__"):
         return {"of": thing.__wrapped__}
-    if isinstance(thing, os.PathLike) or type(thing).__module__ in _TOLD_BY_REPR:
+    if isinstance(thing, os.PathLike | re.Pattern):
         return {"text": repr(thing)}
     slots = [name for kind in type(thing).__mro__ for name in getattr(kind, "__slots__", ())]
     state = {name: getattr(thing, name, None) for name in slots} | getattr(thing, "__dict__", {})
     is_ours = type(thing).__module__.startswith("gg_mol.")
+    if not state:
+        return _pickled_state(thing)
     return {name: value for name, value in state.items() if not (is_ours and name[0] == "_")}
+
+
+def _pickled_state(thing: Any) -> dict[str, Any]:
+    """Return what a pickle would hold of an object written in C, such as a deque."""
+    try:
+        recipe = thing.__reduce_ex__(4)
+    except Exception:  # a file, a lock or the like
+        return {}
+    parts = () if isinstance(recipe, str) else recipe[1:]
+    names = ("arguments", "state", "items", "pairs")
+    return {
+        name: list(part) if isinstance(part, Iterator) else part
+        for name, part in zip(names, parts, strict=False)
+    }
 
 
 def _is_users(thing: Any) -> bool:

@@ -1,13 +1,18 @@
 """A store and the Python code that filled it."""
 
+import collections
+import datetime
 import functools
 import json
 import operator
+import re
 import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 
 import gg_mol as gg
 from gg_mol.sweeps.fingerprints import fingerprint
@@ -70,6 +75,24 @@ def test_objects_of_libraries_are_told_apart():
     things += [gg.fronts.gap, gg.fronts.speed, gg.profiles.Step(0, 1, 2), gg.profiles.Step(0, 1, 3)]
     things += [DECAY, DECAY.replace(parameters={"k": 2}), Path("a"), Path("b")]
     assert len({json.dumps(fingerprint(thing)) for thing in things}) == len(things)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda n: pd.DataFrame([[1, 2]], columns=[n, 3 - n]),
+        lambda n: pd.Series([1, 2], index=[n, 3 - n]),
+        lambda n: xr.DataArray([1, 2], {"x": [n, 3 - n]}),
+        lambda n: np.ma.array([1, 2], mask=[n == 1, n == 2]),
+        lambda n: collections.deque([n]),
+        lambda n: {"key": n}.get,
+        lambda n: datetime.timedelta(n),
+        lambda n: re.compile("a" * n),
+        np.random.default_rng,
+    ],
+)
+def test_labels_and_what_objects_in_c_hold_count_too(make):
+    assert fingerprint(make(1)) == fingerprint(make(1)) != fingerprint(make(2))
 
 
 def test_the_same_script_resumes_in_a_new_process_after_moving_down(tmp_path):
