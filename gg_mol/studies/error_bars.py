@@ -70,7 +70,8 @@ def error_estimate(
 
     The cells are doubled, three times or more, until the values converge at a steady order. The
     finest mesh is also solved with halved steps, or with tolerances a hundred times as tight. All
-    other meshes use the most accurate of those.
+    other meshes use the most accurate of those. For a measure over the saved times, such as a
+    peak or an area under a curve, the part from time includes their spacing.
 
     Parameters
     ----------
@@ -105,6 +106,7 @@ def error_estimate(
         report(1.0)
     in_space, in_time = found.rows()
     (space, time), value = found.parts(), in_space[-1]["value"]
+    time = time._replace(gci=time.gci + found.sampling())
     table = [{"refined": "space", **r} for r in in_space] + [
         {"refined": "time", **r} for r in in_time
     ]
@@ -113,12 +115,17 @@ def error_estimate(
         title="Error estimate",
         problem=problem,
         settings={"method": integrator.name} | ({"target": target} if target else {}),
-        table=pd.DataFrame(table).drop(columns="response"),
+        table=pd.DataFrame(table).drop(columns=["response", "sampling"]),
         value=value,
         space=space,
         time=time,
     )
     estimate.findings.append(_verdict(estimate))
+    if found.sampling() > estimate.gci / 10:
+        estimate.findings.append(
+            f"Of the part from time, {found.sampling():.2g} is what the measure may miss between "
+            "the saved times. A finer t_eval lessens it."
+        )
     doubts = sorted({row["warning"] for row in in_space[-3:] + in_time[-3:]} - {""})
     mends = (
         "Give finer cells" if cells and not target else f"Allow more than max_cells={most}",

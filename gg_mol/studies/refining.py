@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,8 +11,8 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.description.problem import Problem
 from gg_mol.errors import collected_warnings
-from gg_mol.integration.solution import Solution
 from gg_mol.studies import runs
+from gg_mol.studies.responses import Measure, response, sampling_error
 from gg_mol.studies.richardson import NONE, Refinement, refinement
 
 Row = dict[str, Any]
@@ -23,7 +21,6 @@ _RTOL, _TIGHTER, _MOST_TIGHTENINGS = 1e-7, 100, 3
 _MOST_HALVINGS, _MOST_HALVINGS_FOR_TARGET = 6, 10  # of dt
 _SPACE_ORDER = 2
 _ROUND_OFF = 1e-12
-_NUDGE = 1e-6
 
 
 class Refiner:
@@ -32,7 +29,7 @@ class Refiner:
     def __init__(
         self,
         problem: Problem,
-        measure: Callable[[Solution], float],
+        measure: Measure,
         method: Any,
         options: Row,
         counts: list[int],
@@ -67,22 +64,32 @@ class Refiner:
         is_stuck = finest["response"] == 0 and values[-1] == values[-2]  # as a gap that is still 0
         return NONE if is_stuck else space, time
 
-    def refine(self, most_cells: int, target: float | None, refines_time: bool) -> None:
+    def sampling(self) -> float:
+        """Return the part that comes from the spacing of the saved times, which no run refines."""
+        finest = self._row(self.counts[-1], self.level)
+        is_real = finest["sampling"] > _ROUND_OFF * np.fmax(
+            abs(finest["value"]), finest["response"]
+        )
+        return float(finest["sampling"]) if is_real else 0.0
+
+    def refine(self, most_cells: int, wanted: float | None, refines_time: bool) -> None:
         """Go on until both parts converge and meet the target, or the budgets are spent."""
-        halvings = _MOST_HALVINGS_FOR_TARGET if target else _MOST_HALVINGS
+        halvings = _MOST_HALVINGS_FOR_TARGET if wanted else _MOST_HALVINGS
         last_level = (halvings if self.is_fixed else _MOST_TIGHTENINGS) * refines_time
         self.level += self.is_fixed and refines_time  # four runs, as in space
         while True:
             space, time = self.parts()
             if math.isnan(time.gci) and self._is_hopeless():
                 return
-            is_wide = target is not None and space.gci + time.gci > target
+            target, fixed = wanted or math.inf, self.sampling()
+            target = target - fixed if fixed < target else fixed / 10
+            is_wide = space.gci + time.gci > target
             is_coarse_in_time = (
                 (self.is_fixed and not time.is_asymptotic)
-                or (is_wide and time.gci > min(space.gci, (target or 0) / 2))
+                or (is_wide and time.gci > min(space.gci, target / 2))
                 or (not self.is_fixed and time.gci > space.gci / 4 and not math.isnan(space.order))
             )
-            is_coarse = not space.is_asymptotic or (is_wide and 2 * space.gci > (target or 0))
+            is_coarse = not space.is_asymptotic or (is_wide and 2 * space.gci > target)
             if is_coarse_in_time and self.level < last_level:
                 self.level += 1
             elif is_coarse and 2 * self.counts[-1] <= most_cells:
@@ -98,6 +105,8 @@ class Refiner:
     def obstacle(self, target: float, most_cells: int) -> str:
         """Say what keeps the bar above the target."""
         space, time = self.parts()
+        if self.sampling() > min(target, space.gci + time.gci):
+            return "the saved times are too far apart; give a finer t_eval"
         if time.gci > space.gci:
             finest = self.rows()[1][-1]
             setting = ", ".join(f"{k} = {finest[k]:.2g}" for k in ("dt", "rtol") if k in finest)
@@ -117,7 +126,7 @@ class Refiner:
         return self._done[cells, level]
 
     def _measured(self, outcome: runs.Outcome) -> Row:
-        row = {"value": math.nan, "status": outcome.status, "response": math.nan}
+        row = {"value": math.nan, "status": outcome.status, "response": math.nan, "sampling": 0.0}
         with collected_warnings() as warnings:
             if solution := outcome.solution:
                 found = np.squeeze(self.measure(solution))
@@ -125,24 +134,6 @@ class Refiner:
                     row["status"] = "failed: the measure is NaN"
                 else:
                     row["value"] = value = checks.number(found, "the result of measure")
-                    row["response"] = abs(self._nudged(solution) - value) / _NUDGE
+                    row["response"] = response(self.measure, solution, value)
+                    row["sampling"] = sampling_error(self.measure, solution, value)
         return row | {"warning": " ".join(filter(None, [outcome.warning, *warnings]))}
-
-    def _nudged(self, solution: Solution) -> float:
-        """Return the measure of a slightly other solution; NaN if it refuses that."""
-        factors, (start, _) = (
-            1 + _NUDGE * np.linspace(1, 2, solution.y.shape[1]),
-            self.problem.t_span,
-        )
-        t = solution.t.copy()
-        t[-1] += _NUDGE * (t[-1] - start) * (solution.status == "event")
-        changed = dataclasses.replace(
-            solution,
-            t=t,
-            y=solution.y * factors,
-            t_events=[times + _NUDGE * (times - start) for times in solution.t_events],
-            y_events=[states * factors for states in solution.y_events],
-        )
-        with collected_warnings(), contextlib.suppress(Exception):
-            return float(np.squeeze(self.measure(changed)))
-        return math.nan

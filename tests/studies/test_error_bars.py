@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.integrate import simpson
 
 import gg_mol as gg
 from gg_mol.studies.richardson import refinement
@@ -117,6 +118,55 @@ def test_a_coarse_mesh_that_shows_nothing_is_passed_over():
     found = gg.studies.error_estimate(HEAT, lambda s: amplitude(s) if len(s.x) > 20 else np.nan)
     assert holds(found, 1)
     assert found.table.status[0] == "failed: the measure is NaN"
+
+
+WAVE = gg.Problem(gg.Model({"u": "sin(t)"}), gg.Mesh([0, 1]), {"u": 0}, (0, 4))
+
+
+@pytest.mark.parametrize("end", [4, math.pi * 100 / 78.5])  # the second has its peak between two
+@pytest.mark.parametrize(
+    ("measure", "truth"),
+    [
+        (lambda s: s["u"].max(), lambda end: 2),
+        (lambda s: np.trapezoid(s.integral("u"), s.t), lambda end: end - math.sin(end)),
+        (lambda s: np.interp(0.5, s["u"][s.t < 3, 0], s.t[s.t < 3]), lambda end: math.pi / 3),
+    ],
+)
+def test_the_bar_sees_the_spacing_of_the_saved_times(measure, truth, end):
+    problem = WAVE.replace(t_span=(0, end))
+    found = gg.studies.error_estimate(problem, measure)
+    assert holds(found, truth(end))
+    assert found.gci < 3e-3
+    assert "between the saved times" in found.findings[1]
+    with pytest.warns(gg.AccuracyWarning, match="not met.*finer t_eval"):
+        gg.studies.error_estimate(problem, measure, target=1e-6)
+    times = np.linspace(0, end, 10_001)
+    assert holds(gg.studies.error_estimate(problem, measure, target=1e-6, t_eval=times), truth(end))
+
+
+@pytest.mark.parametrize(
+    "measure",
+    [
+        lambda s: s["u"][1, 0],
+        lambda s: s["u"][20, 0],
+        lambda s: np.exp(20 * s["u"][20, 0]),
+        lambda s: s["u"][-20, 0],
+        lambda s: s["u"][:, 0].sum(),
+        lambda s: s["u"][:, 0] @ np.ones(101),
+        lambda s: (np.diff(s["u"][:, 0]) / np.diff(s.t))[-1],
+    ],
+)
+def test_a_measure_of_the_rows_themselves_has_no_such_error(measure):
+    found = gg.studies.error_estimate(WAVE, measure)
+    assert found.gci < 1e-5 * abs(found.value)
+
+
+@pytest.mark.parametrize("rule", [np.trapezoid, simpson])
+def test_what_has_entered_by_a_quadrature_of_the_flux(rule):
+    fed = HEAT.replace(boundary={"u": (gg.Flux("cos(20*t) - u/100"), None)})
+    end = gg.solve(fed.replace(mesh=fed.mesh.resized(4000)), rtol=1e-10).integral("u")[-1]
+    found = gg.studies.error_estimate(fed, lambda s: rule(s.flux("u")[:, 0], x=s.t))
+    assert holds(found, end)
 
 
 def test_values_that_turn_get_three_times_their_largest_remainder():
