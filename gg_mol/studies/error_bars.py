@@ -16,7 +16,7 @@ from gg_mol.integration.driver import chosen_method
 from gg_mol.integration.solution import Solution
 from gg_mol.progress import Progress, tracking
 from gg_mol.studies import runs
-from gg_mol.studies.refining import Refiner, Row
+from gg_mol.studies.refining import PROBES, Refiner, Row
 from gg_mol.studies.richardson import Refinement
 from gg_mol.studies.study import Study
 
@@ -115,7 +115,7 @@ def error_estimate(
         title="Error estimate",
         problem=problem,
         settings={"method": integrator.name} | ({"target": target} if target else {}),
-        table=pd.DataFrame(table).drop(columns=["response", "sampling"]),
+        table=pd.DataFrame(table).drop(columns=list(PROBES)),
         value=value,
         space=space,
         time=time,

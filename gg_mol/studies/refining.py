@@ -12,10 +12,13 @@ from gg_mol import checks
 from gg_mol.description.problem import Problem
 from gg_mol.errors import collected_warnings
 from gg_mol.studies import runs
-from gg_mol.studies.responses import Measure, response, sampling_error
+from gg_mol.studies.responses import Measure, curvature_error, response, sampling_error
 from gg_mol.studies.richardson import NONE, Refinement, refinement
 
 Row = dict[str, Any]
+
+# Asked of the finest run.
+PROBES = {"response": response, "curvature": curvature_error, "sampling": sampling_error}
 
 _RTOL, _TIGHTER, _MOST_TIGHTENINGS = 1e-7, 100, 3
 _MOST_HALVINGS, _MOST_HALVINGS_FOR_TARGET = 6, 10  # of dt
@@ -60,7 +63,10 @@ class Refiner:
             time = Refinement(math.nan, 0.0, max(change, noise), not math.isnan(change))
             noise = max(noise, change / 10)
         values = [row["value"] for row in in_space]
-        space = refinement([1 / n for n in self.counts], values, _SPACE_ORDER, noise)
+        noise = max(noise, self.sampling() / 100)
+        space = refinement(
+            [1 / n for n in self.counts], values, _SPACE_ORDER, noise, finest["curvature"]
+        )
         is_stuck = finest["response"] == 0 and values[-1] == values[-2]  # as a gap that is still 0
         return NONE if is_stuck else space, time
 
@@ -121,12 +127,17 @@ class Refiner:
             problem = self.problem.replace(mesh=self.problem.mesh.resized(cells))
             settings: Row = {k: options[k] for k in ("dt", "rtol", "error") if k in options}
             outcome = runs.attempt(problem, self.method, {"t_eval": None, **options})
-            self._done[cells, level] = {"cells": cells, **settings, **self._measured(outcome)}
+            probes = PROBES if (cells, level) == (self.counts[-1], self.level) else {}
+            self._done[cells, level] = {
+                "cells": cells,
+                **settings,
+                **self._measured(outcome, probes),
+            }
             self.report(1 - 0.8 ** len(self._done))
         return self._done[cells, level]
 
-    def _measured(self, outcome: runs.Outcome) -> Row:
-        row = {"value": math.nan, "status": outcome.status, "response": math.nan, "sampling": 0.0}
+    def _measured(self, outcome: runs.Outcome, probes: Row) -> Row:
+        row = {"value": math.nan, "status": outcome.status, **dict.fromkeys(PROBES, math.nan)}
         with collected_warnings() as warnings:
             if solution := outcome.solution:
                 found = np.squeeze(self.measure(solution))
@@ -134,6 +145,5 @@ class Refiner:
                     row["status"] = "failed: the measure is NaN"
                 else:
                     row["value"] = value = checks.number(found, "the result of measure")
-                    row["response"] = response(self.measure, solution, value)
-                    row["sampling"] = sampling_error(self.measure, solution, value)
+                    row |= {key: of(self.measure, solution, value) for key, of in probes.items()}
         return row | {"warning": " ".join(filter(None, [outcome.warning, *warnings]))}

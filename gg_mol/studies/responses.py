@@ -39,6 +39,24 @@ def response(measure: Measure, solution: Solution, value: float) -> float:
     return abs(nudged - value) / _NUDGE
 
 
+def curvature_error(measure: Measure, solution: Solution, value: float) -> float:
+    """Return how far a measure moves if each cell errs as a line between two centres can.
+
+    Close to a face, part of that error stays the same on every mesh, so refining does not show it.
+    """
+    assert solution.mesh
+    x, widths = solution.mesh.centres[:, None], solution.mesh.widths[:, None]
+    if len(x) < 5:
+        return 0.0
+    y = solution.y.reshape(len(solution.t), len(x), -1)
+    halves = np.diff(np.diff(y, axis=1) / np.diff(x, axis=0), axis=1) / (x[2:] - x[:-2])
+    left, own, right = halves[:, :-2], halves[:, 1:-1], halves[:, 2:]
+    least = np.clip(0, np.fmin(np.fmin(left, own), right), np.fmax(np.fmax(left, own), right))
+    sag = np.pad(least, ((0, 0), (2, 2), (0, 0)), "edge") * widths**2 / 4  # a kink has none
+    change = _of_changed(measure, solution, y=(y + sag).reshape(solution.y.shape)) - value
+    return 0.0 if math.isnan(change) else abs(change)
+
+
 def sampling_error(measure: Measure, solution: Solution, value: float) -> float:
     """Return a bar for what a measure, such as a peak or an area, misses between the saved times.
 

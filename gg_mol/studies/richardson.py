@@ -43,8 +43,14 @@ class Refinement(NamedTuple):
 NONE = Refinement(math.nan, math.nan, math.nan, False)
 
 
-def refinement(sizes: ArrayLike, values: ArrayLike, design: float, noise: float) -> Refinement:
-    """Judge values at falling sizes. Those before a NaN do not count, nor changes under `noise`."""
+def refinement(
+    sizes: ArrayLike, values: ArrayLike, design: float, noise: float, least: float = 0.0
+) -> Refinement:
+    """Judge values at falling sizes.
+
+    Those before a NaN do not count, nor changes under `noise`. Values that do change get a bar of
+    at `least` so much.
+    """
     first = max(np.flatnonzero(np.isnan(values)), default=-1) + 1
     h, changes = np.asarray(sizes, float)[first:], np.diff(np.asarray(values)[first:])
     if len(changes) < 2:
@@ -60,20 +66,19 @@ def refinement(sizes: ArrayLike, values: ArrayLike, design: float, noise: float)
             _remainders(h, changes, min(*orders, design))[-2:].max(), _mixed(h, changes, design)
         )
         # Three runs give one order, and nothing to show that it is no accident.
-        gci = (_SAFETY if len(orders) == 2 else _WARY_SAFETY) * float(largest)
+        gci = max((_SAFETY if len(orders) == 2 else _WARY_SAFETY) * float(largest), least)
         return Refinement(float(orders[-1]), _correction(h, changes, orders[-1]), gci, True)
     h, changes = h[-_IRREGULAR_RUNS:], changes[1 - _IRREGULAR_RUNS :]
     envelope = np.maximum.accumulate(np.abs(changes[::-1]))[::-1] + 1e-3 * spread
     trend = fitted_order(h[:-1], envelope, h[1:])
     has_evidence = len(h) == _IRREGULAR_RUNS and trend >= (1 - _NEAR_DESIGN) * design
-    largest = _remainders(
-        h, changes, float(np.clip(min(trend, design) - _DOUBT, _LEAST_ORDER, None))
-    )[-3:].max()
+    doubted = float(np.clip(min(trend, design) - _DOUBT, _LEAST_ORDER, None))
+    gci = max(_WARY_SAFETY * float(_remainders(h, changes, doubted)[-4:].max()), least)
     if has_evidence:
-        return Refinement(trend, 0.0, _WARY_SAFETY * float(largest), True)
+        return Refinement(trend, 0.0, gci, True)
     order = float(orders[-1])
     correction = 0.0 if math.isnan(order) else _correction(h, changes, order)
-    return Refinement(order, correction, _WARY_SAFETY * float(largest), False)
+    return Refinement(order, correction, gci, False)
 
 
 def _order(h: Array, changes: Array) -> float:

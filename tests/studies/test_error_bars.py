@@ -163,7 +163,7 @@ def test_a_measure_of_the_rows_themselves_has_no_such_error(measure):
 
 @pytest.mark.parametrize("rule", [np.trapezoid, simpson])
 def test_what_has_entered_by_a_quadrature_of_the_flux(rule):
-    fed = HEAT.replace(boundary={"u": (gg.Flux("cos(20*t) - u/100"), None)})
+    fed = HEAT.replace(boundary={"u": (gg.Flux("sin(20*t) + (1 - u)/100"), None)})
     end = gg.solve(fed.replace(mesh=fed.mesh.resized(4000)), rtol=1e-10).integral("u")[-1]
     found = gg.studies.error_estimate(fed, lambda s: rule(s.flux("u")[:, 0], x=s.t))
     assert holds(found, end)
@@ -180,6 +180,12 @@ def test_a_term_of_first_order_under_the_second_is_covered(share):
     h = 0.5 ** np.arange(4)
     errors = h**2 + share * h
     assert abs(errors[-1]) < refinement(h, errors, 2, 0).gci
+
+
+@pytest.mark.parametrize("seed", [10921, 50542, 50797, 50333, 50571])
+def test_a_point_or_a_jump_close_to_a_face(seed):
+    """Their error hardly changes over several doublings."""
+    assert bars.outcome(seed)["holds"]
 
 
 def test_a_sample_of_the_drawn_problems():

@@ -12,10 +12,12 @@ def main() -> int:
     """Return 1 if a promise is broken."""
     options = pages.arguments(__doc__, "trust")
     warnings.simplefilter("error", gg.AccuracyWarning)
-    # All methods take five minutes, so they run only for the docs.
+    # All methods and all seeds take ten minutes, so they run only for the docs.
     adaptive = [name for name, method in gg.methods().items() if method.is_adaptive]
     results = {
-        ("studies.md", "error bars"): bars.measure(),
+        ("studies.md", "error bars"): bars.measure(
+            bars.SEEDS[: None if options.update_docs else 525]
+        ),
         ("methods.md", "requests"): requests.measure(
             adaptive if options.update_docs else ["rodas5p"]
         ),

@@ -12,7 +12,7 @@ import gg_mol as gg
 from validation import pages
 from validation.trust.drawn import draw
 
-SEEDS = range(525)  # the rule was settled on the seeds from 10,000 to 11,049
+SEEDS = range(2100)  # the rule was settled on as many others, from 10,000 and from 50,000
 LEAST_HELD, MOST_SILENT, WIDEST = 0.97, 0.015, 4
 
 
@@ -33,7 +33,7 @@ def outcome(seed: int) -> dict[str, Any]:
     }
 
 
-def measure(seeds: Iterable[int] = SEEDS) -> tuple[str, bool]:
+def measure(seeds: Iterable[int]) -> tuple[str, bool]:
     """Tabulate the outcomes, and say whether they are as good as promised."""
     found = pd.DataFrame(map(outcome, seeds))
     groups = [*found.groupby("family", sort=False), *found.groupby("kind"), ("**All**", found)]
