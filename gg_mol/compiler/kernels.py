@@ -128,7 +128,8 @@ def _flattened(arguments: tuple[Any, ...]) -> tuple[tuple[Any, ...], list[Any]]:
             axes, row = (item.ndim - 2, item.shape[-2:]) if kind is Vectors else (item.ndim, (1, 0))
             form.append((Memory, _CODES[item.dtype.type], axes, row))
             words.append(address_of(item))
-            words += [stride // 8 for stride in item.strides[: axes - 1]]
+            if axes > 1:
+                words += [stride // 8 for stride in item.strides[: axes - 1]]
         elif kind is Value:
             form.append("d" if item.kind == FLOAT else "q")
             words.append(as_value(item, _KINDS[form[-1]]))

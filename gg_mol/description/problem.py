@@ -281,6 +281,11 @@ def place_of(field: str, side: int, coefficient: str) -> str:
     return f"boundary.{field}.{ends.SIDES[side]}.{coefficient}"
 
 
+def profiles_of(problem: Problem) -> dict[str, Profile]:
+    """Return the `parameter_profiles` of a snapshot, which needs no check for changes."""
+    return problem._profiles
+
+
 def profiles_at(problem: Problem, t: float) -> dict[str, Profile]:
     """Return t, and each parameter that uses no field, as functions of x at one time.
 

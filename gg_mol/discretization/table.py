@@ -21,7 +21,7 @@ from gg_mol.description.boundary import PERIODIC, SIDES
 from gg_mol.description.definitions import definitions_of
 from gg_mol.description.expressions import names_in
 from gg_mol.description.parser import parse, slope_of
-from gg_mol.description.problem import Problem, profiles_at, series_of
+from gg_mol.description.problem import Problem, profiles_at, profiles_of, series_of
 from gg_mol.description.profiles import Constant, Formula, finite_averages, placed
 from gg_mol.description.series import Series, pieces_of
 from gg_mol.description.trees import evaluate
@@ -107,11 +107,11 @@ class PackedTable(NamedTuple):
 
 
 def cell_values(problem: Problem) -> dict[str, Any]:
-    """Return x, and the cell averages of each parameter and of the start of each field.
+    """Return x, and the cell averages of each parameter and each field's start in a snapshot.
 
     A parameter that is a number stays one.
     """
-    mesh, parameters = problem.mesh, problem.parameter_profiles
+    mesh, parameters = problem.mesh, profiles_of(problem)
     values: dict[str, Any] = {"x": mesh.centres}
     for name, profile in parameters.items():
         if isinstance(profile, Constant):
@@ -166,7 +166,7 @@ class _Builder:
     ) -> None:
         self.problem, self.mesh, self.values = problem, problem.mesh, values
         self.equations, self.coefficients = equations, coefficients
-        mesh, self.profiles = problem.mesh, problem.parameter_profiles
+        mesh, self.profiles = problem.mesh, profiles_of(problem)
         self.distances = (mesh.widths + _following(mesh.widths)) / 2
         self.share, area = mesh.widths / (2 * self.distances), mesh.edges[1:] ** mesh.power
         self.conductance = area / self.distances

@@ -77,7 +77,7 @@ def tolerances(options: Mapping[str, Any], system: System) -> tuple[float, Array
 
 def for_each_unknown(atol: Array, size: int) -> Array:
     """Repeat an atol along a state."""
-    return np.tile(np.maximum(atol, _SMALLEST_ATOL), size // len(atol))
+    return np.maximum(atol, _SMALLEST_ATOL)[None].repeat(size // len(atol), axis=0).ravel()
 
 
 def step_budget(options: Mapping[str, Any], t_span: tuple[float, float]) -> int:
