@@ -175,6 +175,12 @@ def test_values_that_turn_get_three_times_their_largest_remainder():
     assert found.gci == pytest.approx(3 * 1 / (2**0.5 - 1))
 
 
+@pytest.mark.parametrize(("runs", "safety"), [(3, 3), (4, 2.5)])
+def test_values_in_line_get_their_error_times_the_documented_factor(runs, safety):
+    h = 0.5 ** np.arange(runs)
+    assert refinement(h, 1 + h**2, 2, 0).gci == pytest.approx(safety * h[-1] ** 2)
+
+
 @pytest.mark.parametrize("share", [-0.02, 0, 0.005, 0.02, 1])
 def test_a_term_of_first_order_under_the_second_is_covered(share):
     h = 0.5 ** np.arange(4)
