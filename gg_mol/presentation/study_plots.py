@@ -54,7 +54,8 @@ def orders(study: OrderStudy) -> Figure:
     table = study.table
     in_time = "cells" not in table
     x, keys = "dt", ["method", "kind"]
-    step = "mean step" if in_time and (table.kind == "effective").any() else "step"
+    is_adaptive = in_time and (table.kind == "effective").any()
+    step = "step (the mean, if adaptive)" if is_adaptive else "step"
     if not in_time:
         varied = [key for key in ("mean", "advection") if key in table and table[key].nunique() > 1]
         x, keys = "cells", varied or ["advection" if "advection" in table else "mean"]
