@@ -24,7 +24,8 @@ from gg_mol.integration.options import merged
 from gg_mol.integration.registry import methods
 from gg_mol.integration.solution import Solution
 
-_SETTINGS = ("mean", "advection", "cells", "mesh", "method", "dt", "rtol", "atol")
+_OPTIONS = ("dt", "rtol", "atol", "error")
+_SETTINGS = ("mean", "advection", "cells", "mesh", "method", *_OPTIONS)
 
 
 class Record(NamedTuple):
@@ -176,7 +177,7 @@ class Job:
         settings = {k: v for k, v in changes.items() if k not in self.problem.model.parameters}
         entrant = settings.get("method")
         options = merged(self.options, entrant.options) if entrant else self.options
-        options = merged(options, {k: settings[k] for k in ("dt", "rtol", "atol") if k in settings})
+        options = merged(options, {k: settings[k] for k in _OPTIONS if k in settings})
         return chosen_method(self.problem, entrant.method if entrant else self.method, options)
 
     def problem_of(self, changes: Mapping[str, Any]) -> Problem:

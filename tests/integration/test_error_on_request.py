@@ -111,3 +111,9 @@ def test_it_replaces_a_problems_tolerances_and_is_stored_and_resumed(tmp_path):
     assert loaded.error == solution.error
     assert 0 < loaded.resume(20).error <= 1e-9
     assert loaded.resume(20, rtol=1e-3).error is None
+
+
+def test_a_sweep_varies_it():
+    case, bounds = gg.load_case("periodic").replace(t_span=(0, 2)), [1e-3, 1e-8]
+    found = gg.sweep(case, {"error": bounds}, {"estimate": lambda s: s.error}).estimate.values
+    assert found[1] < bounds[1] < found[0] < bounds[0]
