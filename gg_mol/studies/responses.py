@@ -43,6 +43,7 @@ def curvature_error(measure: Measure, solution: Solution, value: float) -> float
     """Return how far a measure moves if each cell errs as a line between two centres can.
 
     Close to a face, part of that error stays the same on every mesh, so refining does not show it.
+    An integral draws no such line. It is told by errors whose sign turns every two cells.
     """
     assert solution.mesh
     x, widths = solution.mesh.centres[:, None], solution.mesh.widths[:, None]
@@ -53,8 +54,12 @@ def curvature_error(measure: Measure, solution: Solution, value: float) -> float
     left, own, right = halves[:, :-2], halves[:, 1:-1], halves[:, 2:]
     least = np.clip(0, np.fmin(np.fmin(left, own), right), np.fmax(np.fmax(left, own), right))
     sag = np.pad(least, ((0, 0), (2, 2), (0, 0)), "edge") * widths**2 / 4  # a kink has none
-    change = _of_changed(measure, solution, y=(y + sag).reshape(solution.y.shape)) - value
-    return 0.0 if math.isnan(change) else abs(change)
+    turning = [(-1) ** ((np.arange(len(x))[:, None] + shift) // 2) for shift in (0, 1)]
+    alike, *unlike = (
+        abs(_of_changed(measure, solution, y=(y + signs * sag).reshape(solution.y.shape)) - value)
+        for signs in (1, *turning)
+    )
+    return float(np.nan_to_num(np.minimum(alike, np.max(unlike))))
 
 
 def sampling_error(measure: Measure, solution: Solution, value: float) -> float:

@@ -194,6 +194,14 @@ def test_a_point_or_a_jump_close_to_a_face(seed):
     assert bars.outcome(seed)["holds"]
 
 
+def test_an_integral_gets_no_floor_for_interpolating():
+    """The mean of a parabola errs only by the scheme, far less than its values between centres."""
+    bowl = gg.Problem(gg.Model({"u": "u^2/100"}), gg.Mesh.uniform(0, 1, 10), {"u": "x^2"}, (0, 1))
+    found = gg.studies.error_estimate(bowl, lambda s: s.integral("u")[-1])
+    error = abs(found.value - 100 * (10 * math.atanh(0.1) - 1))
+    assert error < found.gci < 5 * error
+
+
 def test_a_sample_of_the_drawn_problems():
     table, is_good = bars.measure(range(10_000, 10_021))
     assert is_good, table
