@@ -54,7 +54,10 @@ def position(solution: Solution, field: str = "v", level: float = 0.5) -> Array:
 
     The crossing is interpolated linearly between cell centres.
     """
-    x, excess = _mesh(solution).centres, solution[field] - checks.number(level, "level")
+    return _last_zeros(_mesh(solution).centres, solution[field] - checks.number(level, "level"))
+
+
+def _last_zeros(x: Array, excess: Array) -> Array:
     positions = np.full(len(excess), np.nan)
     for row, values in enumerate(excess):
         for cell in np.flatnonzero((values[:-1] >= 0) != (values[1:] >= 0))[-1:]:
@@ -123,7 +126,7 @@ def _check_against_position(solution: Solution, field: str, speeds: Array, slack
     mesh, t, last = _mesh(solution), solution.t, solution[field][-1]
     first = min(int(np.searchsorted(t, t[-1] - (t[-1] - t[0]) / 4)), len(t) - 2)
     level, duration = (last.min() + last.max()) / 2, t[-1] - t[first]
-    places = position(solution, field, level)[[first, -1]]
+    places = _last_zeros(mesh.centres, solution[field][[first, -1]] - level)
     moved, expected = places[1] - places[0], speeds[first:] @ np.diff(t[first:])
     cell = np.interp(places, mesh.centres, mesh.widths).max()
     if np.isnan(moved):
