@@ -26,6 +26,10 @@ _SPACE_ORDER = 2
 _ROUND_OFF = 1e-12
 
 
+def _round_off(row: Row) -> float:
+    return _ROUND_OFF * float(np.fmax(abs(row["value"]), row["response"]))
+
+
 class Refiner:
     """The measure on meshes of `counts` cells, and at accuracies in time from 0 to `level`."""
 
@@ -55,7 +59,7 @@ class Refiner:
         """Return what they show in space and in time."""
         in_space, in_time = self.rows()
         values, finest = [row["value"] for row in in_time], in_space[-1]
-        noise = _ROUND_OFF * float(np.fmax(abs(finest["value"]), finest["response"]))
+        noise = _round_off(finest)
         if self.is_fixed:
             time = refinement([r["dt"] for r in in_time], values, self.method.order or 1, noise)
         else:  # the looser run's error, so a safe bound
@@ -73,10 +77,7 @@ class Refiner:
     def sampling(self) -> float:
         """Return the part that comes from the spacing of the saved times, which no run refines."""
         finest = self._row(self.counts[-1], self.level)
-        is_real = finest["sampling"] > _ROUND_OFF * np.fmax(
-            abs(finest["value"]), finest["response"]
-        )
-        return float(finest["sampling"]) if is_real else 0.0
+        return float(finest["sampling"]) if finest["sampling"] > _round_off(finest) else 0.0
 
     def refine(self, most_cells: int, wanted: float | None, refines_time: bool) -> None:
         """Go on until both parts converge and meet the target, or the budgets are spent."""
@@ -87,8 +88,9 @@ class Refiner:
             space, time = self.parts()
             if math.isnan(time.gci) and self._is_hopeless():
                 return
-            target, fixed = wanted or math.inf, self.sampling()
-            target = target - fixed if fixed < target else fixed / 10
+            target, sampling = wanted or math.inf, self.sampling()
+            # Where that alone misses the target, it is enough that the rest is small beside it.
+            target = target - sampling if sampling < target else sampling / 10
             is_wide = space.gci + time.gci > target
             is_coarse_in_time = (
                 (self.is_fixed and not time.is_asymptotic)
