@@ -17,6 +17,7 @@ from gg_mol.integration.contract import Integrator
 
 DEFAULT_RTOL, DEFAULT_ATOL, DEFAULT_TIMES = 1e-6, 1e-9, 101
 TOLERANCES = ("rtol", "atol")
+ACCURACIES = ("dt", *TOLERANCES, "error")
 ADAPTIVE = (*TOLERANCES, "error", "max_step")
 COMMON = ("dt", *ADAPTIVE, "t_eval", "events", "restarts", "max_steps", "progress")
 TIGHTEST_RTOL = 3e-14  # that gg_mol chooses by itself
@@ -77,7 +78,7 @@ def tolerances(options: Mapping[str, Any], system: System) -> tuple[float, Array
 
 def for_each_unknown(atol: Array, size: int) -> Array:
     """Repeat an atol along a state."""
-    return np.maximum(atol, _SMALLEST_ATOL)[None].repeat(size // len(atol), axis=0).ravel()
+    return np.tile(np.maximum(atol, _SMALLEST_ATOL), size // len(atol))
 
 
 def step_budget(options: Mapping[str, Any], t_span: tuple[float, float]) -> int:

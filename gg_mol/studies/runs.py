@@ -15,13 +15,11 @@ from gg_mol.discretization.system import System
 from gg_mol.errors import InputError, collected_warnings, failure_status
 from gg_mol.integration.driver import chosen_method, solve, solved
 from gg_mol.integration.entrants import settings_label
-from gg_mol.integration.options import TIGHTEST_RTOL, merged
+from gg_mol.integration.options import ACCURACIES, TIGHTEST_RTOL, merged
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import as_integrator
 from gg_mol.integration.solution import Solution
 from gg_mol.integration.trials import sizes_for
-
-_ACCURACIES = ("dt", "rtol", "atol", "error")
 
 
 @dataclass(frozen=True)
@@ -127,7 +125,7 @@ def scaled(options: Mapping[str, Any], factor: float) -> dict[str, Any]:
             return {field: factor * item for field, item in value.items()}
         return np.multiply(factor, value).tolist()
 
-    changed = {name: times(options[name]) for name in _ACCURACIES if name in options}
+    changed = {name: times(options[name]) for name in ACCURACIES if name in options}
     if "rtol" in changed:
         changed["rtol"] = min(max(changed["rtol"], TIGHTEST_RTOL), 0.5)
     return {**options, **changed}

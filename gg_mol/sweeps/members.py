@@ -20,12 +20,11 @@ from gg_mol.integration.driver import chosen_method, solve
 from gg_mol.integration.entrants import Entrant, entrants, settings_label, unique
 from gg_mol.integration.events import events_in
 from gg_mol.integration.methods.imex import IMEXTableau
-from gg_mol.integration.options import merged
+from gg_mol.integration.options import ACCURACIES, merged
 from gg_mol.integration.registry import methods
 from gg_mol.integration.solution import Solution
 
-_OPTIONS = ("dt", "rtol", "atol", "error")
-_SETTINGS = ("mean", "advection", "cells", "mesh", "method", *_OPTIONS)
+_SETTINGS = ("mean", "advection", "cells", "mesh", "method", *ACCURACIES)
 
 
 class Record(NamedTuple):
@@ -177,7 +176,7 @@ class Job:
         settings = {k: v for k, v in changes.items() if k not in self.problem.model.parameters}
         entrant = settings.get("method")
         options = merged(self.options, entrant.options) if entrant else self.options
-        options = merged(options, {k: settings[k] for k in _OPTIONS if k in settings})
+        options = merged(options, {k: settings[k] for k in ACCURACIES if k in settings})
         return chosen_method(self.problem, entrant.method if entrant else self.method, options)
 
     def problem_of(self, changes: Mapping[str, Any]) -> Problem:
