@@ -116,9 +116,9 @@ def _state(thing: Any) -> dict[str, Any]:
         return {"text": repr(thing)}
     slots = [name for kind in type(thing).__mro__ for name in getattr(kind, "__slots__", ())]
     state = {name: getattr(thing, name, None) for name in slots} | getattr(thing, "__dict__", {})
-    is_ours = type(thing).__module__.startswith("gg_mol.")
     if not state:
         return _pickled_state(thing)
+    is_ours = type(thing).__module__.startswith("gg_mol.")
     return {name: value for name, value in state.items() if not (is_ours and name[0] == "_")}
 
 
