@@ -1,11 +1,14 @@
 """What was released keeps working: names, arguments, flags and version-1 case files.
 
-``data/interface-<commit>.json`` is what `interface` returned at that release. The stored solution
-and the sweep store beside it are opened by the tests of storage and of sweeps.
+``data/interface-<commit>.json`` is what `interface` returned at that release. The other files that
+are named for a commit come from `tests.released`. Those that are named for a format are opened by
+the tests of storage and of sweeps.
 """
 
+import hashlib
 import inspect
 import json
+import shutil
 from pathlib import Path
 
 import pytest
@@ -14,6 +17,8 @@ import typer.main
 import gg_mol as gg
 from gg_mol import cli
 from gg_mol.integration import contract
+from gg_mol.sweeps.fingerprints import fingerprint
+from tests import released
 
 DATA = Path(__file__).parent / "data"
 
@@ -47,9 +52,9 @@ def interface():
     return found
 
 
-def breaks(released, current):
-    """Name what a program written against `released` could no longer do."""
-    for name, old in released.items():
+def breaks(before, current):
+    """Name what a program written against the interface `before` could no longer do."""
+    for name, old in before.items():
         if name not in current:
             yield f"{name} is gone"
             continue
@@ -71,23 +76,48 @@ def test_the_released_interface_is_kept(path):
 
 
 def test_a_break_is_noticed():
-    released = {"f": arguments(lambda a, b=1, *, c=2: 0)}
-    assert not list(breaks(released, {"f": arguments(lambda a=0, b=1, d=3, *, c=2: 0)}))
-    assert list(breaks(released, {}))
+    before = {"f": arguments(lambda a, b=1, *, c=2: 0)}
+    assert not list(breaks(before, {"f": arguments(lambda a=0, b=1, d=3, *, c=2: 0)}))
+    assert list(breaks(before, {}))
     for changed in (
         lambda a, d=3, b=1, *, c=2: 0,
         lambda a, b=5, *, c=2: 0,
         lambda a, b=1: 0,
         lambda a, b=1, *, c=2, d: 0,
     ):
-        assert list(breaks(released, {"f": arguments(changed)}))
+        assert list(breaks(before, {"f": arguments(changed)}))
 
 
 @pytest.mark.parametrize("method", ["rodas5p", "ark436", "paper-imex"])
 def test_a_case_file_of_format_1_gives_the_released_numbers(method):
-    released = json.loads((DATA / "case-format-1.json").read_text())[method]
+    expected = json.loads((DATA / "case-format-1.json").read_text())[method]
     solution = gg.solve(gg.load_case(DATA / "case-format-1.toml"), method, dt=0.01)
-    assert solution.y[-1] == pytest.approx(released, abs=1e-9)
+    assert solution.y[-1] == pytest.approx(expected, abs=1e-9)
+
+
+def test_a_released_solution_opens_whole_and_is_what_this_version_computes():
+    stored, fresh = gg.load(DATA / "solution-e342fec.nc"), released.solution()
+    assert stored.y == pytest.approx(fresh.y, abs=1e-9)
+    assert stored.y_events[0] == pytest.approx(fresh.y_events[0], abs=1e-9)
+    assert len(stored.history) == len(fresh.history)
+    assert stored.flux("n") == pytest.approx(fresh.flux("n"), abs=1e-8)
+    assert stored.resume(2).y == pytest.approx(fresh.resume(2).y, abs=1e-8)
+
+
+def test_a_released_sweep_store_resumes_without_a_run(tmp_path):
+    runs = []
+    store = shutil.copytree(DATA / "sweep-e342fec", tmp_path / "kept")
+    resumed = released.sweep(store, progress=runs.append)
+    assert not runs
+    assert resumed.speed.values == pytest.approx(released.sweep(None).speed.values, rel=1e-9)
+
+
+def test_a_store_still_recognises_each_of_our_objects():
+    """This fails if one is moved or gains a public attribute: see `sweeps.fingerprints`."""
+    expected = json.loads((DATA / "fingerprints-e342fec.json").read_text())
+    prints = {name: json.dumps(fingerprint((thing,))) for name, thing in released.things().items()}
+    found = {name: hashlib.sha256(prints[name].encode()).hexdigest()[:12] for name in expected}
+    assert found == expected
 
 
 def test_a_users_stepper_on_the_contract():
