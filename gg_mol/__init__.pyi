@@ -7,15 +7,12 @@ from .description.boundary import Dirichlet as Dirichlet
 from .description.boundary import Flux as Flux
 from .description.boundary import Neumann as Neumann
 from .description.boundary import Robin as Robin
+from .description.functions.series import Series as Series
 from .description.manufactured import manufacture as manufacture
 from .description.mesh import Mesh as Mesh
 from .description.model import Model as Model
 from .description.problem import Problem as Problem
-from .description.reading.case_files import case_names as case_names
-from .description.reading.case_files import load_case as load_case
-from .description.series import Series as Series
 from .discretization.finite_volumes import discretize as discretize
-from .discretization.system import System as System
 from .errors import AccuracyWarning as AccuracyWarning
 from .errors import InputError as InputError
 from .errors import IntegrationError as IntegrationError
@@ -27,9 +24,12 @@ from .integration.methods.butcher import ButcherTableau as ButcherTableau
 from .integration.methods.imex import IMEXTableau as IMEXTableau
 from .integration.methods.splitting import Splitting as Splitting
 from .integration.registry import methods as methods
-from .integration.solution import Solution as Solution
 from .presentation.report import report as report
+from .results.solution import Solution as Solution
+from .storage.case_files import case_names as case_names
+from .storage.case_files import load_case as load_case
 from .storage.netcdf import load as load
 from .sweeps.sweep import sweep as sweep
+from .systems.system import System as System
 
 __version__: str

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import xarray as xr
 
-    from gg_mol.integration.solution import Solution
+    from gg_mol.results.solution import Solution
 
 
 class InputError(ValueError):

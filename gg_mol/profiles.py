@@ -1,8 +1,7 @@
 """Functions of x to use as parameters and initial values. Each enters as its cell averages."""
 
-from gg_mol.description.profiles import Point
-from gg_mol.description.reading.tables import from_table
-from gg_mol.description.shapes import (
+from gg_mol.description.functions.profiles import Point
+from gg_mol.description.functions.shapes import (
     Ramp,
     RandomLayers,
     Sinusoid,
@@ -11,6 +10,7 @@ from gg_mol.description.shapes import (
     Table,
     effective_diffusivity,
 )
+from gg_mol.storage.tables.columns import from_table
 
 __all__ = [
     "Point",

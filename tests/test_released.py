@@ -113,7 +113,7 @@ def test_a_released_sweep_store_resumes_without_a_run(tmp_path):
 
 
 def test_a_store_still_recognises_each_of_our_objects():
-    """This fails if one is moved or gains a public attribute: see `sweeps.fingerprints`."""
+    """This fails if one is renamed or gains a public attribute: see `sweeps.fingerprints`."""
     expected = json.loads((DATA / "fingerprints-e342fec.json").read_text())
     prints = {name: json.dumps(fingerprint((thing,))) for name, thing in released.things().items()}
     found = {name: hashlib.sha256(prints[name].encode()).hexdigest()[:12] for name in expected}

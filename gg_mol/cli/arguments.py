@@ -78,7 +78,7 @@ def pair(text: str, flag: str) -> tuple[str, str]:
 
 def value_of(text: str) -> Any:
     """Read a value as a case file would; what is not TOML stays text."""
-    from gg_mol.description.reading.case_files import read_toml
+    from gg_mol.storage.case_files import read_toml
 
     try:
         return read_toml(f"value = {text}")["value"]
@@ -103,8 +103,8 @@ def load_problem(
     advections: list[str] | None = None,
 ) -> Problem:
     """Load a case and apply the changes that were asked for."""
-    from gg_mol.description.reading.case_data import profile_from
-    from gg_mol.description.reading.case_files import load_case
+    from gg_mol.storage.case_data import profile_from
+    from gg_mol.storage.case_files import load_case
 
     problem, parameters = load_case(case), {}
     for name, text in (pair(item, "--set") for item in sets or ()):

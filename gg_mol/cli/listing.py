@@ -33,7 +33,7 @@ def cases(
 ) -> None:
     """List the built-in cases, or print one."""
     from gg_mol import checks
-    from gg_mol.description.reading.case_files import case_names, case_path, read_toml
+    from gg_mol.storage.case_files import case_names, case_path, read_toml
 
     texts = {case: case_path(case).read_text(encoding="utf-8") for case in case_names()}
     if name is None:

@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from gg_mol.atomic import check_writable, write_atomically
 from gg_mol.cli import arguments as a
 from gg_mol.cli.outputs import in_words, keeping, name_leftovers
 from gg_mol.errors import InputError, IntegrationError, Interrupted, collected_warnings
+from gg_mol.storage.atomic import check_writable, write_atomically
 
 if TYPE_CHECKING:
     from gg_mol.description.problem import Problem
-    from gg_mol.integration.solution import Solution
+    from gg_mol.results.solution import Solution
 
 _SHEET_ROWS = 1_048_575  # below its header, a spreadsheet shows no more
 _PLOTS = ("profiles", "space_time", "speed", "history")
@@ -127,17 +127,16 @@ def _print_run(solution: Solution) -> None:
 
 def _print_measures(solution: Solution) -> bool:
     """Print what describes the final state, and return whether it has a speed."""
-    from gg_mol.studies import fronts
+    from gg_mol import fronts
+    from gg_mol.studies.fronts.measures import GAP_THRESHOLD, is_invasion
 
     for field in solution.fields:
         print(f"  {field}: from {solution[field][-1].min():.4g} to {solution[field][-1].max():.4g}")
-    if not fronts.is_invasion(solution.problem):
+    if not is_invasion(solution.problem):
         return False
     measures = {
         "speed": lambda: f"{fronts.speed(solution)[-1]:.5g}",
-        "gap": lambda: (
-            f"{fronts.gap(solution)[-1]:.4g} (u and v both under {fronts.GAP_THRESHOLD})"
-        ),
+        "gap": lambda: f"{fronts.gap(solution)[-1]:.4g} (u and v both under {GAP_THRESHOLD})",
         "regime": lambda: fronts.regime(solution),
     }
     undefined = set()

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from gg_mol.atomic import check_writable
 from gg_mol.cli import arguments as a
 from gg_mol.cli.outputs import keeping, name_leftovers
 from gg_mol.errors import located
+from gg_mol.storage.atomic import check_writable
 
 if TYPE_CHECKING:
     from gg_mol.studies.study import Study

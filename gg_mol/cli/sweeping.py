@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from gg_mol.description.problem import Problem
-    from gg_mol.integration.solution import Solution
+    from gg_mol.results.solution import Solution
 
 _MOST_ROWS = 40
 
@@ -58,8 +58,8 @@ def sweep(
     """Solve a case for every combination of some values, and tabulate final measures."""
     import gg_mol as gg
     from gg_mol import checks
-    from gg_mol.atomic import check_writable
     from gg_mol.presentation import tables
+    from gg_mol.storage.atomic import check_writable
 
     problem = a.load_problem(case, sets, cells, means, end, advections)
     varied = {name: _values(name, text) for name, text in (a.pair(item, "--vary") for item in vary)}
@@ -103,7 +103,7 @@ def sweep(
 
 
 def _values(name: str, text: str) -> list[Any]:
-    from gg_mol.description.reading.case_data import profile_from
+    from gg_mol.storage.case_data import profile_from
 
     with located(f"--vary {name}"):
         if re.match(r"[-+.\deE ]+:", text):
@@ -156,8 +156,8 @@ def _table(result: xr.Dataset) -> pd.DataFrame:
 
 
 def _saved(result: xr.Dataset, stem: Path) -> str:
-    from gg_mol.atomic import write_atomically
     from gg_mol.storage import frames, netcdf
+    from gg_mol.storage.atomic import write_atomically
 
     whole = netcdf.write_dataset(result, stem.with_suffix(".nc"))
     table = frames.as_csv(_table(result))
@@ -177,7 +177,7 @@ def _with_step(problem: Problem, name: str, options: dict[str, Any], varies_dt: 
 
 
 def _usual(problem: Problem) -> list[str]:
-    from gg_mol.studies.fronts import is_invasion
+    from gg_mol.studies.fronts.measures import is_invasion
 
     if is_invasion(problem):
         return ["speed", "gap"]

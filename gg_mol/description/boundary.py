@@ -12,13 +12,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from gg_mol import checks
-from gg_mol.description.expressions import as_text, is_zero, names_in
+from gg_mol.description.functions.series import Series
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.model import Model, checked_term, drifts, movers_of
-from gg_mol.description.parser import parse
-from gg_mol.description.series import Series
-from gg_mol.description.trees import evaluate
 from gg_mol.errors import InputError, located
+from gg_mol.expressions.parser import parse
+from gg_mol.expressions.text import as_text, is_zero, names_in
+from gg_mol.expressions.trees import evaluate
 
 SIDES = ("left", "right")
 PERIODIC = "periodic"

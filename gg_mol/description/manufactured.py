@@ -10,7 +10,6 @@ import numpy as np
 import sympy as sp
 
 from gg_mol.checks import Array
-from gg_mol.description.algebra import T, X, derivative, printed, symbol, symbolic, symbolic_tree
 from gg_mol.description.boundary import (
     PERIODIC,
     Condition,
@@ -21,16 +20,17 @@ from gg_mol.description.boundary import (
     has_centre,
     pairs_in,
 )
-from gg_mol.description.definitions import definitions_of
-from gg_mol.description.expressions import Expression, as_text, names_in, switch_points
-from gg_mol.description.features import features_of
+from gg_mol.description.functions.profiles import Formula, constants_in
+from gg_mol.description.functions.series import Series
 from gg_mol.description.model import TERMS, TRANSPORT, Model, movers_of, unused_name
-from gg_mol.description.parser import parse, slope_of
 from gg_mol.description.problem import ForAllParameters, Problem, series_of
-from gg_mol.description.profiles import Formula, constants_in
-from gg_mol.description.series import Series
-from gg_mol.description.trees import Tree, evaluate
 from gg_mol.errors import InputError
+from gg_mol.expressions.definitions import definitions_of
+from gg_mol.expressions.parser import parse, slope_of
+from gg_mol.expressions.switches import features_of
+from gg_mol.expressions.symbolic import T, X, derivative, printed, symbol, symbolic, symbolic_tree
+from gg_mol.expressions.text import Expression, as_text, names_in, switch_points
+from gg_mol.expressions.trees import Tree, evaluate
 
 _MOST_PIECES = 50
 _SWITCHES = (sp.Piecewise, sp.Abs, sp.sign, sp.Heaviside, sp.Min, sp.Max, sp.floor, sp.Mod)

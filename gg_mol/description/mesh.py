@@ -89,7 +89,7 @@ class Mesh(Changeable):
         to : profile, or list of profiles and positions
             The jumps and corners to fit.
         """
-        from gg_mol.description.profiles import Profile, as_profile
+        from gg_mol.description.functions.profiles import Profile, as_profile
 
         start, stop = checks.interval((start, stop), "the mesh's (start, stop)")
         found: list[Any] = []

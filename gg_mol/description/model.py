@@ -10,14 +10,14 @@ from typing import Any
 
 from gg_mol import checks
 from gg_mol.description.changes import Changeable
-from gg_mol.description.definitions import definitions_of
-from gg_mol.description.expressions import Expression, checked_name, checked_text, names_in
+from gg_mol.description.functions.profiles import NOT_OF_TIME, Formula, Profile, as_parameter
+from gg_mol.description.functions.series import Series
 from gg_mol.description.mesh import GEOMETRIES
-from gg_mol.description.parser import slope_of
-from gg_mol.description.profiles import NOT_OF_TIME, Formula, Profile, as_parameter
-from gg_mol.description.series import Series
-from gg_mol.description.trees import names_of
 from gg_mol.errors import InputError, located, warn
+from gg_mol.expressions.definitions import definitions_of
+from gg_mol.expressions.parser import slope_of
+from gg_mol.expressions.text import Expression, checked_name, checked_text, names_in
+from gg_mol.expressions.trees import names_of
 
 TRANSPORT = ("diffusivity", "velocity", "flux")
 TERMS = ("reaction", *TRANSPORT, "capacity")

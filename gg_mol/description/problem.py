@@ -8,14 +8,14 @@ from typing import Any
 from gg_mol import checks
 from gg_mol.description import boundary as ends
 from gg_mol.description.changes import Changeable
-from gg_mol.description.definitions import definitions_of
-from gg_mol.description.expressions import Expression, checked_text, names_in
+from gg_mol.description.functions.profiles import Constant, Formula, Profile, as_profile, placed
+from gg_mol.description.functions.series import Series, check_cover
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.model import Model, movers_of
-from gg_mol.description.profiles import Constant, Formula, Profile, as_profile, placed
-from gg_mol.description.series import Series, check_cover
-from gg_mol.description.trees import names_of
 from gg_mol.errors import InputError, located
+from gg_mol.expressions.definitions import definitions_of
+from gg_mol.expressions.text import Expression, checked_text, names_in
+from gg_mol.expressions.trees import names_of
 
 MEANS = ("arithmetic", "harmonic", "integral")
 ADVECTIONS = ("exponential", "central", "upwind")

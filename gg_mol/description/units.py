@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.description import profiles
-from gg_mol.description.expressions import names_in
+from gg_mol.description.functions import profiles
 from gg_mol.errors import InputError
+from gg_mol.expressions.text import names_in
 
 _LENGTHS = ("at", "start", "stop", "period", "x")
 _VALUES = ("left", "right", "low", "high", "values")
@@ -100,7 +100,7 @@ def _scaled(profile: Any, length: float, size: float) -> Any:
     if isinstance(profile, profiles.Formula):
         if names_in(profile.text) - {"x"}:
             raise InputError("an expression for D3 may use only x")
-        from gg_mol.description.algebra import X, symbolic
+        from gg_mol.expressions.symbolic import X, symbolic
 
         return profiles.as_profile(symbolic(profile.text).subs(X, length * X) / size)
     if isinstance(profile, profiles.Function):

@@ -14,13 +14,13 @@ from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Row
 from gg_mol.compiler.operands import mapped
 from gg_mol.description.boundary import SIDES
-from gg_mol.discretization import terms
-from gg_mol.discretization.blocks import Pattern, Sparse, Tridiagonal
-from gg_mol.discretization.ends import End
+from gg_mol.discretization import fluxes
+from gg_mol.discretization.boundary import End
 from gg_mol.discretization.equations import Equations, Motion
-from gg_mol.discretization.segments import Segments, from_lane
+from gg_mol.discretization.fluxes import Face, Number, Numbers, Site
 from gg_mol.discretization.table import PackedTable
-from gg_mol.discretization.terms import Face, Number, Numbers, Site
+from gg_mol.linear.blocks import Pattern, Sparse, Tridiagonal
+from gg_mol.linear.segments import Segments, from_lane
 
 Place = Callable[[Any], Row]  # reads one cell of each segment from an array
 # What a face hands to its two cells: each field's flux, and each value that a slope needs.
@@ -175,8 +175,8 @@ def rates_in_cell(
 ) -> Row:
     """Return the rate of each field, given what it gains by transport."""
     return Row(
-        (terms.reaction(equations, f, numbers, state) + gains.get(f, 0))
-        * terms.per_capacity(equations, f, numbers, state)
+        (fluxes.reaction(equations, f, numbers, state) + gains.get(f, 0))
+        * fluxes.per_capacity(equations, f, numbers, state)
         for f in range(len(state))
     )
 

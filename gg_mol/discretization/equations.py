@@ -14,7 +14,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
-from gg_mol.description.trees import Tree, is_polynomial, names_of
+from gg_mol.expressions.trees import Tree, is_polynomial, names_of
 
 
 def fields_in(trees: Iterable[Tree | None], letters: str = "yg") -> set[int]:

@@ -8,9 +8,9 @@ import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.description.boundary import SIDES
-from gg_mol.description.trees import Tree
-from gg_mol.discretization.ends import needs_search
-from gg_mol.discretization.terms import expression
+from gg_mol.discretization.boundary import needs_search
+from gg_mol.discretization.fluxes import expression
+from gg_mol.expressions.trees import Tree
 
 if TYPE_CHECKING:
     from gg_mol.discretization.finite_volumes import FiniteVolumeSystem

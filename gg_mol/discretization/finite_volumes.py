@@ -12,24 +12,24 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.compiler.kernels import Kernel
-from gg_mol.description.features import Features, features_of
+from gg_mol.description.functions.series import Series, jumps_of, pieces_of
 from gg_mol.description.problem import Problem, series_of
-from gg_mol.description.series import Series, jumps_of, pieces_of
 from gg_mol.discretization import assembly, faults
 from gg_mol.discretization.assembly import Grid
-from gg_mol.discretization.blocks import Pattern, Tridiagonal
-from gg_mol.discretization.ends import at_end
+from gg_mol.discretization.boundary import at_end
 from gg_mol.discretization.hoisting import equations_of
 from gg_mol.discretization.sampling import Samples
-from gg_mol.discretization.segments import Segments, pack, unpack
-from gg_mol.discretization.system import RHS, Meter, System
 from gg_mol.discretization.table import PackedTable, Table, build_table, cell_values
 from gg_mol.errors import InputError
+from gg_mol.expressions.switches import Features, features_of
+from gg_mol.linear.blocks import Pattern, Tridiagonal
+from gg_mol.linear.segments import Segments, pack, unpack
+from gg_mol.systems.system import RHS, Meter, System
 
 if TYPE_CHECKING:
     from scipy import sparse
 
-    from gg_mol.discretization.columns import CompressedColumns
+    from gg_mol.linear.csc import CompressedColumns
 
 
 def discretize(problem: Problem) -> FiniteVolumeSystem:
@@ -231,7 +231,7 @@ class FiniteVolumeSystem(System):
 
     @functools.cached_property
     def _columns(self) -> CompressedColumns:
-        from gg_mol.discretization.columns import compressed_columns
+        from gg_mol.linear.csc import compressed_columns
 
         return compressed_columns(self.pattern, self.grid.segments)
 

@@ -12,15 +12,15 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from gg_mol.description import boundary
-from gg_mol.description.definitions import Definitions, definitions_of
-from gg_mol.description.expressions import is_zero
+from gg_mol.description.functions.profiles import constants_in
+from gg_mol.description.functions.series import Series
 from gg_mol.description.model import drifts, movers_of
-from gg_mol.description.parser import parse, slope_of
 from gg_mol.description.problem import Problem, advection_of, place_of, series_of
-from gg_mol.description.profiles import constants_in
-from gg_mol.description.series import Series
-from gg_mol.description.trees import CONDITIONS, Node, Tree, evaluate, names_of
 from gg_mol.discretization.equations import Condition, Equations, Motion, unique_equations
+from gg_mol.expressions.definitions import Definitions, definitions_of
+from gg_mol.expressions.parser import parse, slope_of
+from gg_mol.expressions.text import is_zero
+from gg_mol.expressions.trees import CONDITIONS, Node, Tree, evaluate, names_of
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import numpy as np
 from gg_mol.compiler.duals import Dual
 from gg_mol.compiler.flow import Variable, repeat
 from gg_mol.compiler.memory import Row
-from gg_mol.discretization.blocks import Sparse
+from gg_mol.linear.blocks import Sparse
 
 Residuals = Callable[[list[Dual]], list[Any]]
 

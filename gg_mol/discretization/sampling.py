@@ -11,12 +11,12 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.compiler.duals import Dual
 from gg_mol.compiler.operands import mapped
+from gg_mol.description.functions.series import Series
 from gg_mol.description.mesh import Mesh
-from gg_mol.description.series import Series
-from gg_mol.discretization.ends import End
+from gg_mol.discretization.boundary import End
 from gg_mol.discretization.equations import Equations, Motion
+from gg_mol.discretization.fluxes import Face, Site, expression, interpolated
 from gg_mol.discretization.table import Table, slopes_of
-from gg_mol.discretization.terms import Face, Site, expression, interpolated
 
 
 class Samples:

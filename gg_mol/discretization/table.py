@@ -16,20 +16,20 @@ from gg_mol.compiler.duals import Dual
 from gg_mol.compiler.flow import Variable, repeat
 from gg_mol.compiler.memory import Vectors
 from gg_mol.compiler.trace import as_typed
-from gg_mol.description import quadrature
 from gg_mol.description.boundary import PERIODIC, SIDES
-from gg_mol.description.definitions import definitions_of
-from gg_mol.description.expressions import names_in
-from gg_mol.description.parser import parse, slope_of
+from gg_mol.description.functions import quadrature
+from gg_mol.description.functions.profiles import Constant, Formula, finite_averages, placed
+from gg_mol.description.functions.series import Series, pieces_of
 from gg_mol.description.problem import Problem, profiles_at, profiles_of, series_of
-from gg_mol.description.profiles import Constant, Formula, finite_averages, placed
-from gg_mol.description.series import Series, pieces_of
-from gg_mol.description.trees import evaluate
 from gg_mol.discretization.equations import Equations, Motion
+from gg_mol.discretization.fluxes import MEANS, harmonic_mean, interpolated
 from gg_mol.discretization.hoisting import Coefficients
-from gg_mol.discretization.segments import Segments
-from gg_mol.discretization.terms import MEANS, harmonic_mean, interpolated
 from gg_mol.errors import InputError, located
+from gg_mol.expressions.definitions import definitions_of
+from gg_mol.expressions.parser import parse, slope_of
+from gg_mol.expressions.text import names_in
+from gg_mol.expressions.trees import evaluate
+from gg_mol.linear.segments import Segments
 
 Table = dict[str, Any]
 """By name, one number or an array with one for each cell. What is not needed is left out.

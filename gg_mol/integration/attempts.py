@@ -9,8 +9,8 @@ from gg_mol.errors import Interrupted
 from gg_mol.integration.contract import StepFailure
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.run import Run
-from gg_mol.integration.solution import Solution
 from gg_mol.integration.trials import sizes_for
+from gg_mol.results.solution import Solution
 
 Report = Callable[[float], object]
 

@@ -12,8 +12,8 @@ from gg_mol.checks import Array
 from gg_mol.errors import InputError
 
 if TYPE_CHECKING:
-    from gg_mol.discretization.system import System
     from gg_mol.integration.output import Output
+    from gg_mol.systems.system import System
 
 
 @dataclass(frozen=True)
@@ -150,7 +150,7 @@ class Integrator:
         self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         """Return the stepper that crosses `t_span` from `y`. Override it to wrap a whole solver."""
-        from gg_mol.integration.one_step import CallbackStepper
+        from gg_mol.integration.stepping.one_step import CallbackStepper
 
         return CallbackStepper(self, system, t_span, y, settings)
 

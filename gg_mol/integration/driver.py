@@ -9,15 +9,15 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.description.problem import Problem
-from gg_mol.discretization.system import System
 from gg_mol.errors import InputError, warn
 from gg_mol.integration import options as rules
 from gg_mol.integration.attempts import carry_out
 from gg_mol.integration.contract import Integrator
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import DEFAULT_METHOD, as_integrator
-from gg_mol.integration.solution import Solution
 from gg_mol.progress import tracking
+from gg_mol.results.solution import Solution
+from gg_mol.systems.system import System
 
 
 def solve(

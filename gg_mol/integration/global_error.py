@@ -18,11 +18,11 @@ from gg_mol.errors import InputError, IntegrationError
 from gg_mol.integration import options as rules
 from gg_mol.integration.attempts import Report, carry_out, find_sizes
 from gg_mol.integration.contract import Integrator
+from gg_mol.integration.guards.scales import largest_by_field
 from gg_mol.integration.options import TIGHTEST_RTOL
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import DEFAULT_METHOD, as_integrator
-from gg_mol.integration.sizes import largest_by_field
-from gg_mol.integration.solution import Solution, origin_of
+from gg_mol.results.solution import Solution, origin_of
 
 _LOOSEST_RTOL = 1e-3
 _APART = 10  # the ratio of the tolerances of a run and of its check

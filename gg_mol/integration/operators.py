@@ -17,13 +17,14 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Row
-from gg_mol.discretization import assembly, block_solver
+from gg_mol.discretization import assembly
 from gg_mol.discretization.assembly import Grid
-from gg_mol.discretization.block_solver import Factors, Substitution
 from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
-from gg_mol.discretization.system import FACTORIZATIONS, JACOBIANS, RHS, Meter, System
 from gg_mol.integration.contract import Settings
-from gg_mol.integration.sizes import largest_by_field, slope_at
+from gg_mol.integration.guards.scales import largest_by_field, slope_at
+from gg_mol.linear import block_tridiagonal
+from gg_mol.linear.block_tridiagonal import Factors, Substitution
+from gg_mol.systems.system import FACTORIZATIONS, JACOBIANS, RHS, Meter, System
 
 TRIAL = "peaks of a trial run"  # a key of `Settings.extra` that no option can have
 _ALL = slice(None)
@@ -133,7 +134,7 @@ class PlainOperator:
 
     def factor(self, shift: float) -> Any:
         """Factor ``shift*mass - J``. Return whether that needs pivoting, which this one has."""
-        from gg_mol.integration.linear import factorize_shifted
+        from gg_mol.linear.lu import factorize_shifted
 
         self.system.counts[FACTORIZATIONS] += 1
         self.solver = factorize_shifted(self.system, -self.jacobian, shift)
@@ -194,7 +195,7 @@ class CompiledOperator(NamedTuple):
     def factor(self, shift: float) -> Any:
         """Factor ``shift*mass - J``. Return whether that needs pivoting, which this one lacks."""
         self.meter.note(FACTORIZATIONS)
-        return block_solver.factor(self.factors, shift) == 0
+        return block_tridiagonal.factor(self.factors, shift) == 0
 
     def divide(self, b: Any) -> Iterator[Any]:
         """Overwrite `b` with the factored system's solution, looping over the rows like `solve`."""

@@ -11,9 +11,9 @@ import numpy as np
 
 from gg_mol import checks, limits
 from gg_mol.checks import Array
-from gg_mol.discretization.system import System
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator
+from gg_mol.systems.system import System
 
 DEFAULT_RTOL, DEFAULT_ATOL, DEFAULT_TIMES = 1e-6, 1e-9, 101
 TOLERANCES = ("rtol", "atol")

@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.integration.bounds import BoundsWatch
 from gg_mol.integration.contract import StepFailure, Stepper
+from gg_mol.integration.guards.bounds import BoundsWatch
 
 
 class Output:

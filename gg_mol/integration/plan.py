@@ -10,17 +10,17 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.changes import detached
-from gg_mol.description.features import Features
 from gg_mol.description.problem import Problem
 from gg_mol.discretization.finite_volumes import FiniteVolumeSystem, system_of
-from gg_mol.discretization.system import System
 from gg_mol.errors import InputError
+from gg_mol.expressions.switches import Features
 from gg_mol.integration import options as rules
-from gg_mol.integration import stops
 from gg_mol.integration.contract import Integrator, StepFailure
 from gg_mol.integration.events import events_in
+from gg_mol.integration.guards import breakpoints
+from gg_mol.integration.guards.scales import FieldSizes, largest_by_field
 from gg_mol.integration.registry import methods
-from gg_mol.integration.sizes import FieldSizes, largest_by_field
+from gg_mol.systems.system import System
 
 _STEPS_A_CORNER = 50
 
@@ -40,7 +40,7 @@ def _cannot_take_mass(method: Integrator, system: System) -> str:
 
 
 def _from_consistent_start(system: System, window: Any) -> System:
-    from gg_mol.integration.consistency import consistent
+    from gg_mol.systems.constraints import consistent
 
     view = system.for_run(system.counts.copy(), window)
     try:
@@ -79,7 +79,7 @@ class Plan:
         self.max_step = max_step if max_step == math.inf else checks.positive(max_step, "max_step")
         self.keeps_history = checks.flag(options.get("history", False), "history")
         self.events = events_in(options.get("events"))
-        restarts = stops.restarts_in(options.get("restarts", ()))
+        restarts = breakpoints.restarts_in(options.get("restarts", ()))
         if isinstance(problem, Problem):
             problem = problem.snapshot()
             unknowns = problem.mesh.cells * len(problem.model.fields)
@@ -106,7 +106,7 @@ class Plan:
             restarts, self.corners = restarts + self.corners.tolist(), np.empty(0)
         elif system.mass is not None and not self.dt:  # algebraic unknowns jump with the data
             restarts += system.corners(only_jumps=True).tolist()
-        self.segments = stops.segments(system.t_span, restarts, self.features)
+        self.segments = breakpoints.segments(system.t_span, restarts, self.features)
         self.counts = np.zeros(3, dtype=np.int64)
         if system.mass is not None:
             self.system = _from_consistent_start(system, self.segments[0].window)

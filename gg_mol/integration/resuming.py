@@ -12,9 +12,9 @@ from gg_mol.description.problem import Problem
 from gg_mol.discretization.finite_volumes import discretize
 from gg_mol.errors import InputError, warn
 from gg_mol.integration.driver import solve
+from gg_mol.integration.guards.breakpoints import restarts_in
 from gg_mol.integration.registry import as_integrator, options_for
-from gg_mol.integration.solution import Solution, origin_of
-from gg_mol.integration.stops import restarts_in
+from gg_mol.results.solution import Solution, origin_of
 
 
 def resume(

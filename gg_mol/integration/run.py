@@ -11,18 +11,18 @@ import numpy as np
 
 from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
 from gg_mol.errors import IntegrationError
-from gg_mol.integration import diagnosis, stops
 from gg_mol.integration import options as rules
-from gg_mol.integration.bounds import BoundsWatch
 from gg_mol.integration.contract import Settings, StepFailure, Stepper
 from gg_mol.integration.events import EventLog
-from gg_mol.integration.explicit_limits import is_past_limit
-from gg_mol.integration.history import History
-from gg_mol.integration.one_step import OneStepStepper
+from gg_mol.integration.guards import breakpoints, diagnosis
+from gg_mol.integration.guards.bounds import BoundsWatch
+from gg_mol.integration.guards.explicit_limits import is_past_limit
 from gg_mol.integration.operators import TRIAL
 from gg_mol.integration.output import Output
 from gg_mol.integration.plan import Plan, has_our_stepper
-from gg_mol.integration.solution import Solution, Stats, origin_of
+from gg_mol.integration.stepping.one_step import OneStepStepper
+from gg_mol.results.history import History
+from gg_mol.results.solution import Solution, Stats, origin_of
 
 _MOST_IDLE_STEPS, _ROUND_OFF = 100, 1.5e-15  # steps, and their size as a part of the time
 _PROBED_STATES = 21
@@ -74,12 +74,12 @@ class Run:
                 self.output.save_until(span[0] - origin, self.last[1], None)
                 self.watch.see(*self.last)
                 diagnosis.check_start(self.system.for_run(counts, window), self.method)
-            legs = stops.legs(segment, self.plan.corners, origin)
+            legs = breakpoints.legs(segment, self.plan.corners, origin)
             view = self.system.for_run(counts, window if legs is None else np.array(window), origin)
             view.pace, view.legs, self.stepper = pace, legs, None
             own_span, y = (span[0] - origin, span[1] - origin), self.last[1]
             if view.mass is not None and span[0] > view.t_span[0]:
-                from gg_mol.integration.consistency import consistent
+                from gg_mol.systems.constraints import consistent
 
                 y = consistent(view, own_span[0], y)
             self.stepper = self.method.stepper(view, own_span, y, self.settings)
@@ -161,9 +161,11 @@ class Run:
             )
         if plan.dt and not self.system.is_autonomous:
             crossed = [
-                stops.Segment((s.span[0], min(s.span[1], t)), s.window) for s in plan.segments
+                breakpoints.Segment((s.span[0], min(s.span[1], t)), s.window) for s in plan.segments
             ]
-            if pulse := stops.missed_pulse(self.system, crossed, plan.dt, [self.system.y0, y]):
+            if pulse := breakpoints.missed_pulse(
+                self.system, crossed, plan.dt, [self.system.y0, y]
+            ):
                 doubts.append(f"{pulse}.")
         return doubts
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.integration.contract import StepFailure
+from gg_mol.integration.guards.scales import FieldSizes, Trial, largest_by_field
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import DEFAULT_METHOD, as_integrator
 from gg_mol.integration.run import OutOfSteps, Run
-from gg_mol.integration.sizes import FieldSizes, Trial, largest_by_field
 
 _RTOL, _STEPS, _STEPS_A_STOP = 0.01, 2000, 50
 _SAMPLES = np.r_[0, 1e-9, 1e-6, 1e-4, 0.01, np.arange(1, 10) / 10]  # of the span

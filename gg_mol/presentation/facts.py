@@ -9,13 +9,13 @@ import numpy as np
 from markupsafe import Markup
 
 from gg_mol.description.boundary import pairs_in
+from gg_mol.description.functions.profiles import Formula
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.model import Model
 from gg_mol.description.problem import Problem, advection_of
-from gg_mol.description.profiles import Formula
-from gg_mol.discretization.system import System
-from gg_mol.integration.solution import Solution
 from gg_mol.presentation import mathml
+from gg_mol.results.solution import Solution
+from gg_mol.systems.system import System
 
 Facts = dict[str, list[Any]]  # a line is text, which a page escapes, or Markup
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gg_mol.presentation import tables
-from gg_mol.studies.orders import OrderStudy
+from gg_mol.studies.convergence.orders import OrderStudy
 from gg_mol.studies.study import Study
 from gg_mol.studies.time_errors import MEANINGS
 

@@ -13,11 +13,11 @@ import numpy as np
 from markupsafe import Markup
 
 from gg_mol.description.boundary import Condition, Flux
-from gg_mol.description.expressions import is_zero
 from gg_mol.description.mesh import GEOMETRIES
 from gg_mol.description.model import Model
-from gg_mol.description.parser import parse
-from gg_mol.description.trees import COMPARISONS, Node, Tree
+from gg_mol.expressions.parser import parse
+from gg_mol.expressions.text import is_zero
+from gg_mol.expressions.trees import COMPARISONS, Node, Tree
 
 _OR, _AND, _SUM, _PRODUCT, _POWER, _ATOM = range(6)  # how tightly each binds
 _GREEK = {

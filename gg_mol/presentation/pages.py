@@ -11,8 +11,8 @@ import jinja2
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.model import Model
 from gg_mol.description.problem import Problem
-from gg_mol.integration.solution import Solution
 from gg_mol.presentation import facts
+from gg_mol.results.solution import Solution
 
 if TYPE_CHECKING:
     from gg_mol.studies.study import Study

@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gg_mol import checks
-from gg_mol.atomic import write_atomically
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, IntegrationError, collected_warnings
+from gg_mol.storage.atomic import write_atomically
 from gg_mol.studies.study import Study
 from gg_mol.versions import versions
 
 if TYPE_CHECKING:
-    from gg_mol.discretization.system import System
     from gg_mol.presentation.facts import Facts
+    from gg_mol.systems.system import System
 
 _OF_THE_SCHEME = {"Cells", "Means", "Advection"}
 _PICTURE_TIMES = 5

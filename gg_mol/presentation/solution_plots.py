@@ -10,19 +10,19 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
-from gg_mol import checks
-from gg_mol.description.expressions import names_in
-from gg_mol.description.profiles import Constant
+from gg_mol import checks, fronts
+from gg_mol.description.functions.profiles import Constant
 from gg_mol.errors import InputError
+from gg_mol.expressions.text import names_in
 from gg_mol.presentation.figures import Canvas, canvas, is_one, label_sides, literal, tidy_log_ticks
 from gg_mol.presentation.looks import GREY, colour, dashes
-from gg_mol.studies import fronts
+from gg_mol.studies.fronts.measures import is_invasion
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
 
     from gg_mol.description.mesh import Mesh
-    from gg_mol.integration.solution import Solution
+    from gg_mol.results.solution import Solution
 
 _MOST_LINES = 12
 _MOST_NAMED_TIMES = 8
@@ -141,7 +141,7 @@ def _draw_state(
         axes.set(ylabel=literal(", ".join(group)), xlim=mesh.span)
     entries = lines | _draw_media(solution, first)
     gaps = band = None
-    if fronts.is_invasion(solution.problem):
+    if is_invasion(solution.problem):
         gaps = fronts.gap_interval(solution)
         band = first.axvspan(0, 0, color="#F0E442", alpha=0.35, linewidth=0)
         entries |= {"gap": band} if np.isfinite(gaps).any() else {}

@@ -24,12 +24,12 @@ from gg_mol.presentation.figures import (
 from gg_mol.presentation.guides import draw_guide, label_guides
 from gg_mol.presentation.looks import GREY, colour, dashes, marks
 from gg_mol.presentation.tables import heading, starred
-from gg_mol.studies.cost import WorkPrecision
-from gg_mol.studies.error_bars import ErrorEstimate
-from gg_mol.studies.homogenised import Homogenisation
-from gg_mol.studies.linear_stability import Stability
-from gg_mol.studies.orders import OrderStudy
-from gg_mol.studies.ranking import PerformanceProfile
+from gg_mol.studies.convergence.error_bars import ErrorEstimate
+from gg_mol.studies.convergence.orders import OrderStudy
+from gg_mol.studies.cost.performance_profile import PerformanceProfile
+from gg_mol.studies.cost.work_precision import WorkPrecision
+from gg_mol.studies.fronts.homogenisation import Homogenisation
+from gg_mol.studies.linear_stability.limits import Stability
 from gg_mol.studies.study import Study
 
 _REGION = "#cfe3f1"

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gg_mol.studies.cost import WorkPrecision
-from gg_mol.studies.orders import OrderStudy, fits_in_words
-from gg_mol.studies.ranking import PerformanceProfile
+from gg_mol.studies.convergence.orders import OrderStudy, fits_in_words
+from gg_mol.studies.cost.performance_profile import PerformanceProfile
+from gg_mol.studies.cost.work_precision import WorkPrecision
 from gg_mol.studies.study import Study
 
 _FORMATS = {"error": ".2e", "order": ".2f", "seconds": ".3g", "rtol": ".2g", "value": ".9g"}

@@ -1,1 +1,1 @@
-"""Store: solutions and datasets as NetCDF files."""
+"""Files in and out: case files, measured tables, NetCDF and CSV."""

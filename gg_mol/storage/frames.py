@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 if TYPE_CHECKING:
-    from gg_mol.integration.solution import Solution
+    from gg_mol.results.solution import Solution
 
 
 def to_dataframe(solution: Solution, rows: slice = slice(None)) -> pd.DataFrame:

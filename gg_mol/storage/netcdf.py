@@ -17,14 +17,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gg_mol.atomic import write_atomically
+from gg_mol.description.functions.profiles import CellValues
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.problem import Problem
-from gg_mol.description.profiles import CellValues
-from gg_mol.description.reading.case_data import plain, problem_data, problem_from
 from gg_mol.errors import InputError, located
-from gg_mol.integration.history import as_frame
-from gg_mol.integration.solution import Solution, Stats
+from gg_mol.results.history import as_frame
+from gg_mol.results.solution import Solution, Stats
+from gg_mol.storage.atomic import write_atomically
+from gg_mol.storage.case_data import plain, problem_data, problem_from
 from gg_mol.versions import versions
 
 SOLUTION_FORMAT = 1

@@ -9,13 +9,13 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
+from gg_mol.description.functions.profiles import Formula, finite_averages
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.problem import Problem, profiles_at
-from gg_mol.description.profiles import Formula, finite_averages
-from gg_mol.discretization.system import System
 from gg_mol.errors import InputError, located
 from gg_mol.integration.options import DEFAULT_TIMES
-from gg_mol.integration.solution import Solution
+from gg_mol.results.solution import Solution
+from gg_mol.systems.system import System
 
 Fields = Mapping[str, Array]  # each of shape (times, cells)
 

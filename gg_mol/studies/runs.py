@@ -11,15 +11,15 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.description.problem import ADVECTIONS, MEANS, Problem, advection_of
-from gg_mol.discretization.system import System
 from gg_mol.errors import InputError, collected_warnings, failure_status
 from gg_mol.integration.driver import chosen_method, solve, solved
-from gg_mol.integration.entrants import Entrant, settings_label
 from gg_mol.integration.options import ACCURACIES, TIGHTEST_RTOL, merged
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import as_integrator
-from gg_mol.integration.solution import Solution
 from gg_mol.integration.trials import sizes_for
+from gg_mol.results.solution import Solution
+from gg_mol.studies.variants import Entrant, settings_label
+from gg_mol.systems.system import System
 
 
 @dataclass(frozen=True)

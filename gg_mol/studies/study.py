@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from gg_mol.discretization.system import System
+    from gg_mol.systems.system import System
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -11,12 +11,11 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.description.problem import Problem
-from gg_mol.discretization.system import System
 from gg_mol.errors import InputError, IntegrationError, Unavailable
-from gg_mol.integration.entrants import Entrant, entrants
-from gg_mol.integration.solution import Stats, origin_of
 from gg_mol.progress import Progress, tracking
+from gg_mol.results.solution import Stats, origin_of
 from gg_mol.studies import runs
+from gg_mol.studies.invariants import Structure
 from gg_mol.studies.norms import (
     NORMS,
     ROUND_OFF,
@@ -29,7 +28,8 @@ from gg_mol.studies.norms import (
 )
 from gg_mol.studies.runs import Outcome
 from gg_mol.studies.slopes import MARGIN, floor_status
-from gg_mol.studies.structure import Structure
+from gg_mol.studies.variants import Entrant, entrants
+from gg_mol.systems.system import System
 
 _DEFAULT_STEPS = (2000, 4000, 8000, 16000)
 _DEFAULT_RTOLS = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8)

@@ -1,6 +1,7 @@
 """Telling whether a Python callable is still the one that filled a store.
 
 Pickles will not do: they hold line numbers and paths, so moving a script would change them.
+gg_mol's own objects go by their public names and attributes, so those may not change either.
 """
 
 from __future__ import annotations
@@ -18,6 +19,8 @@ from types import CodeType, FunctionType
 from typing import Any
 
 import numpy as np
+
+from gg_mol.sweeps.labels import label_of
 
 Fingerprint = dict[str, str]
 
@@ -88,7 +91,7 @@ def _function_contents(function: FunctionType) -> tuple[str, dict[str, Any]]:
         except ValueError:  # not yet assigned
             continue
     if not _is_users(function):
-        return f"{function.__module__}.{function.__qualname__}", read
+        return label_of(function), read
     used = sorted({(step.opname, step.argval) for step in _steps(code) if "LOAD" in step.opname})
     scope = function.__globals__
     read |= {name: scope[name] for kind, name in used if kind == "LOAD_GLOBAL" and name in scope}

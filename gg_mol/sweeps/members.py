@@ -13,21 +13,21 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.description.boundary import coefficients_of, pairs_in
-from gg_mol.description.expressions import as_text, is_symbolic, names_in
+from gg_mol.description.functions.profiles import Formula, as_parameter
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.model import TERMS
 from gg_mol.description.problem import Problem
-from gg_mol.description.profiles import Formula, as_parameter
-from gg_mol.description.reading.case_data import plain, problem_data, profile_data
-from gg_mol.description.spellings import respelt
 from gg_mol.errors import InputError, IntegrationError, collected_warnings, failure_status
+from gg_mol.expressions.spellings import respelt
+from gg_mol.expressions.text import as_text, is_symbolic, names_in
 from gg_mol.integration.driver import chosen_method, solve
-from gg_mol.integration.entrants import Entrant, entrants, settings_label, unique
 from gg_mol.integration.events import events_in
 from gg_mol.integration.methods.imex import IMEXTableau
 from gg_mol.integration.options import ACCURACIES, merged
 from gg_mol.integration.registry import methods
-from gg_mol.integration.solution import Solution
+from gg_mol.results.solution import Solution
+from gg_mol.storage.case_data import plain, problem_data, profile_data
+from gg_mol.studies.variants import Entrant, entrants, settings_label, unique
 
 _SETTINGS = ("mean", "advection", "cells", "mesh", "method", *ACCURACIES)
 

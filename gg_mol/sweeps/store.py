@@ -17,8 +17,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from gg_mol.atomic import write_atomically
 from gg_mol.errors import InputError
+from gg_mol.storage.atomic import write_atomically
 from gg_mol.sweeps.fingerprints import fingerprint
 from gg_mol.sweeps.members import Record, final_state
 

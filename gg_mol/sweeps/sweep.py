@@ -16,8 +16,8 @@ from gg_mol import checks, limits
 from gg_mol.description.model import unused_name
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, Interrupted, warn
-from gg_mol.integration.solution import Solution
 from gg_mol.progress import Progress, tracking
+from gg_mol.results.solution import Solution
 from gg_mol.sweeps import backends
 from gg_mol.sweeps.members import Axis, Job, Record, Task, axes_of, idle_parameters
 from gg_mol.sweeps.store import Store

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import gg_mol as gg
-from gg_mol.description.parser import parse
-from gg_mol.description.trees import UNARY, evaluate
+from gg_mol.expressions.parser import parse
+from gg_mol.expressions.trees import UNARY, evaluate
 
 SPECIAL = [0.0, -0.0, 0.3, 1.0, -1.0, 2.5, -700.5, 1e200, -1e-200, math.inf, -math.inf, math.nan]
 FORMS = [

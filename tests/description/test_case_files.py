@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gg_mol as gg
-from gg_mol.description.reading.case_data import problem_data, problem_from
-from gg_mol.description.reading.case_files import case_path, read_toml
+from gg_mol.storage.case_data import problem_data, problem_from
+from gg_mol.storage.case_files import case_path, read_toml
 
 EVERYTHING = """
 name = "Gewebe \u00e4"

@@ -9,10 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gg_mol as gg
-from gg_mol.description.algebra import derivative, symbol, symbolic
-from gg_mol.description.expressions import as_text, switch_points
-from gg_mol.description.parser import parse
-from gg_mol.description.trees import evaluate, names_of
+from gg_mol.expressions.parser import parse
+from gg_mol.expressions.symbolic import derivative, symbol, symbolic
+from gg_mol.expressions.text import as_text, switch_points
+from gg_mol.expressions.trees import evaluate, names_of
 
 VALUES = {
     "2^3^2": 512,

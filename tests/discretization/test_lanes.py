@@ -7,9 +7,9 @@ import pytest
 
 import gg_mol as gg
 from gg_mol.compiler.kernels import Kernel
-from gg_mol.discretization.segments import pack, unpack
-from gg_mol.integration.engine import Compiled
 from gg_mol.integration.operators import CompiledOperator
+from gg_mol.integration.stepping.engine import Compiled
+from gg_mol.linear.segments import pack, unpack
 from tests.discretization.test_finite_volumes import ENDS, central
 from tests.support import needs
 
@@ -182,7 +182,7 @@ def test_stiff_skew_coupling_is_solved_all_the_same():
 
 @pytest.mark.parametrize("method", ["rodas5p", "ark436", "paper-imex"])
 def test_twelve_coupled_fields_stay_compiled(method, monkeypatch):
-    monkeypatch.delattr("gg_mol.integration.linear.factorize")
+    monkeypatch.delattr("gg_mol.linear.lu.factorize")
     names = [f"y{k}" for k in range(12)]
     reaction = {name: f"{names[k - 1]} - {name}" for k, name in enumerate(names)}
     model = gg.Model(reaction, dict.fromkeys(names, f"1 + ({' + '.join(names)})/100"))

@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import simpson
 
 import gg_mol as gg
-from gg_mol.studies.richardson import refinement
+from gg_mol.studies.convergence.richardson import refinement
 from validation.trust import bars
 
 HEAT = gg.Problem(

@@ -15,12 +15,12 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.compiler.flow import Variable, loop, return_if, when, whole
 from gg_mol.compiler.kernels import Kernel
-from gg_mol.discretization.system import System
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
-from gg_mol.integration.dense_output import along_line
-from gg_mol.integration.engine import EngineStepper, Plain
-from gg_mol.integration.methods.first_slope import FirstSlope
 from gg_mol.integration.operators import Tolerance
+from gg_mol.integration.stepping.dense_output import along_line
+from gg_mol.integration.stepping.engine import EngineStepper, Plain
+from gg_mol.integration.stepping.first_slope import FirstSlope
+from gg_mol.systems.system import System
 
 _DAMPING = 2 / 13
 _MARGIN = 1.1  # on the spectral radius, which may grow within a step

@@ -17,12 +17,12 @@ from numpy.polynomial import chebyshev
 from gg_mol.checks import Array
 from gg_mol.compiler.flow import loop, return_if, when
 from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
-from gg_mol.discretization.system import System
 from gg_mol.errors import InputError
-from gg_mol.integration import engine
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
-from gg_mol.integration.engine import NEEDS_PIVOTING, Plain
 from gg_mol.integration.output import Output
+from gg_mol.integration.stepping import engine
+from gg_mol.integration.stepping.engine import NEEDS_PIVOTING, Plain
+from gg_mol.systems.system import System
 
 _POLE, _DEGREE = 25.0, 28  # with these the series err by under 1e-11 on the negative axis
 _MOST_GROWTH = 1e5  # of Chebyshev's polynomials, off that axis; the error grows as they do
@@ -186,8 +186,8 @@ class _ExponentialStepper(engine.EngineStepper):
 
 def _series_holds(matrix: Any, dt: float, fields: int) -> bool:
     """Say whether Chebyshev's polynomials of the mapped matrix stay small in every field."""
-    from gg_mol.integration.linear import factorize
-    from gg_mol.integration.sizes import largest_by_field
+    from gg_mol.integration.guards.scales import largest_by_field
+    from gg_mol.linear.lu import factorize
 
     solve = factorize(-matrix, _POLE / dt, fields)
     last, before, sizes = np.random.default_rng(0).uniform(-1, 1, matrix.shape[0]), None, []

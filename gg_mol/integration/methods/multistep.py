@@ -11,13 +11,13 @@ from gg_mol.checks import Array
 from gg_mol.compiler.flow import return_if, when
 from gg_mol.compiler.kernels import Unrolled
 from gg_mol.compiler.operands import where
-from gg_mol.discretization.system import System
-from gg_mol.integration import engine
 from gg_mol.integration.contract import Integrator, Settings, Stepper
-from gg_mol.integration.engine import Plain
 from gg_mol.integration.methods.imex_coefficients import ARS443
-from gg_mol.integration.methods.newton import solve_stage
 from gg_mol.integration.methods.runge_kutta import RungeKuttaStep, step_of
+from gg_mol.integration.stepping import engine
+from gg_mol.integration.stepping.engine import Plain
+from gg_mol.integration.stepping.newton import solve_stage
+from gg_mol.systems.system import System
 
 
 class _Weights(NamedTuple):

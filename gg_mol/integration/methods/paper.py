@@ -12,19 +12,19 @@ from gg_mol.checks import Array
 from gg_mol.compiler.duals import Dual
 from gg_mol.compiler.flow import Variable, when
 from gg_mol.compiler.memory import Row
-from gg_mol.discretization import terms
+from gg_mol.discretization import fluxes
 from gg_mol.discretization.assembly import Grid, Place, Transport, in_row
-from gg_mol.discretization.block_solver import Elimination, Factors, Substitution
-from gg_mol.discretization.blocks import Pattern, Sparse
 from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
-from gg_mol.discretization.system import FACTORIZATIONS, RHS, Meter, System
 from gg_mol.discretization.table import PackedTable
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator, Settings, Stepper
-from gg_mol.integration.dense_output import along_line
-from gg_mol.integration.engine import EngineStepper, Plain
 from gg_mol.integration.methods.imex_coefficients import EULER
 from gg_mol.integration.output import Output
+from gg_mol.integration.stepping.dense_output import along_line
+from gg_mol.integration.stepping.engine import EngineStepper, Plain
+from gg_mol.linear.block_tridiagonal import Elimination, Factors, Substitution
+from gg_mol.linear.blocks import Pattern, Sparse
+from gg_mol.systems.system import FACTORIZATIONS, RHS, Meter, System
 
 _SCALAR = ((0, 0),)
 
@@ -158,7 +158,7 @@ class _Step(NamedTuple):
 
         def react(place: Place, field: int) -> Any:
             old, numbers = list(place(y)), constants | table.columns_at(place)
-            return old[field] + dt * terms.reaction(equations, field, numbers, old)
+            return old[field] + dt * fluxes.reaction(equations, field, numbers, old)
 
         def lagged(place: Place) -> list[Any]:
             return [old if f in diffusing else react(place, f) for f, old in enumerate(place(y))]
@@ -233,7 +233,7 @@ def lagged_transport(system: System, t: float, y: Array) -> tuple[Any, Array] | 
 
 class _CholmodStepper(_UnsolvedStepper):
     def prepare(self) -> None:
-        from gg_mol.integration.wrappers.cholmod import TridiagonalCholesky
+        from gg_mol.linear.cholmod import TridiagonalCholesky
 
         if self.system.grid.equations.is_periodic:
             raise InputError("linear_solver='cholmod' cannot take periodic ends; use 'thomas'")

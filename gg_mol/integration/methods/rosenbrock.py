@@ -11,13 +11,13 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.compiler.flow import loop, return_if, when
 from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
-from gg_mol.discretization.system import System
 from gg_mol.errors import warn
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
-from gg_mol.integration.dense_output import DenseOutput, OutputCheck
-from gg_mol.integration.engine import NEEDS_PIVOTING, EngineStepper, Plain
-from gg_mol.integration.linearization import Linearizer
-from gg_mol.integration.sizes import largest_by_field
+from gg_mol.integration.guards.scales import largest_by_field
+from gg_mol.integration.stepping.dense_output import DenseOutput, OutputCheck
+from gg_mol.integration.stepping.engine import NEEDS_PIVOTING, EngineStepper, Plain
+from gg_mol.integration.stepping.linearization import Linearizer
+from gg_mol.systems.system import System
 
 Rows = Sequence[Sequence[float]]
 
@@ -190,7 +190,7 @@ class _RosenbrockStepper(EngineStepper):
 
 def _warn_of_wrong_jacobian(system: System, t: float, y: Array) -> None:
     """Test a user's Jacobian along one direction: here a wrong one spoils the answer itself."""
-    from gg_mol.discretization.differences import change_along, increments
+    from gg_mol.systems.differences import change_along, increments
 
     step = increments(y) * np.random.default_rng(0).uniform(0.5, 1, y.size)
     jacobian, at_y = system.jacobian(t, y), system.rhs(t, y)

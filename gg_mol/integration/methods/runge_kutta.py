@@ -9,16 +9,16 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.compiler.flow import loop, return_if, when
 from gg_mol.compiler.kernels import Unrolled
-from gg_mol.discretization.system import System
-from gg_mol.integration import engine
 from gg_mol.integration.contract import Settings
-from gg_mol.integration.dense_output import DenseOutput, OutputCheck
-from gg_mol.integration.engine import Plain
 from gg_mol.integration.methods.butcher import ButcherTableau
-from gg_mol.integration.methods.first_slope import FirstSlope
-from gg_mol.integration.methods.newton import Newton, solve_stage
 from gg_mol.integration.methods.tableaux import CLOSE, Part, RungeKutta
 from gg_mol.integration.operators import Tolerance
+from gg_mol.integration.stepping import engine
+from gg_mol.integration.stepping.dense_output import DenseOutput, OutputCheck
+from gg_mol.integration.stepping.engine import Plain
+from gg_mol.integration.stepping.first_slope import FirstSlope
+from gg_mol.integration.stepping.newton import Newton, solve_stage
+from gg_mol.systems.system import System
 
 
 class _Tableau(NamedTuple):

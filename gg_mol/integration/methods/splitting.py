@@ -10,15 +10,15 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.compiler.flow import return_if
 from gg_mol.compiler.kernels import Unrolled
-from gg_mol.discretization.system import System
 from gg_mol.errors import InputError, located
-from gg_mol.integration import engine
 from gg_mol.integration.contract import Integrator, Settings, Stepper
-from gg_mol.integration.dense_output import along_line
-from gg_mol.integration.engine import NEEDS_PIVOTING, EngineStepper, Plain
 from gg_mol.integration.methods.multistep import IMEXMultistep
-from gg_mol.integration.one_step import OneStepStepper
 from gg_mol.integration.operators import Whole
+from gg_mol.integration.stepping import engine
+from gg_mol.integration.stepping.dense_output import along_line
+from gg_mol.integration.stepping.engine import NEEDS_PIVOTING, EngineStepper, Plain
+from gg_mol.integration.stepping.one_step import OneStepStepper
+from gg_mol.systems.system import System
 
 # For each order, the turns of a step: the part, and its start and length as fractions of the step.
 _TURNS = {1: ((0, 0.0, 1.0), (1, 0.0, 1.0)), 2: ((0, 0.0, 0.5), (1, 0.0, 1.0), (0, 0.5, 0.5))}

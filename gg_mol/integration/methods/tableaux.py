@@ -15,7 +15,7 @@ from gg_mol.integration.contract import Integrator, Settings, Stepper
 from gg_mol.integration.methods.order_conditions import broken_condition
 
 if TYPE_CHECKING:
-    from gg_mol.discretization.system import System
+    from gg_mol.systems.system import System
 
 Rows = Sequence[Sequence[Any]]
 CLOSE = 1e-8  # passes tableaux that were published to ten digits

@@ -9,11 +9,11 @@ import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
-from gg_mol.discretization.system import System
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Settings
-from gg_mol.integration.linear import bandwidths, to_band
-from gg_mol.integration.linearization import NewtonJacobian
+from gg_mol.integration.stepping.linearization import NewtonJacobian
+from gg_mol.linear.lu import bandwidths, to_band
+from gg_mol.systems.system import System
 
 _LARGEST_FULL = 500
 

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.discretization.mass import Constraints
-from gg_mol.discretization.system import System
-from gg_mol.integration import linear
 from gg_mol.integration.contract import Settings, Stepper
+from gg_mol.linear import lu as linear
+from gg_mol.linear.null_spaces import Constraints
+from gg_mol.systems.system import System
 
 
 def for_band_solver(

@@ -9,10 +9,10 @@ from contextlib import contextmanager
 from typing import Any
 
 from gg_mol.checks import Array
-from gg_mol.discretization.system import FACTORIZATIONS, System
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
-from gg_mol.integration.control import first_step
-from gg_mol.integration.linearization import NewtonJacobian
+from gg_mol.integration.stepping.control import first_step
+from gg_mol.integration.stepping.linearization import NewtonJacobian
+from gg_mol.systems.system import FACTORIZATIONS, System
 
 
 class SciPyMethod(Integrator):
@@ -50,7 +50,7 @@ class _SciPyStepper(Stepper):
         self.interpolant: Any = None
 
     def start(self, kind: Any, options: dict[str, Any]) -> Any:
-        from gg_mol.integration.linear import factorize
+        from gg_mol.linear.lu import factorize
 
         def factor(matrix: Any) -> Any:
             self.system.counts[FACTORIZATIONS] += 1

@@ -9,13 +9,13 @@ from typing import Any
 
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.discretization.system import FACTORIZATIONS, System
 from gg_mol.integration.contract import Settings, StepFailure
-from gg_mol.integration.linear import factorize_shifted, suits_band_solver
-from gg_mol.integration.linearization import NewtonJacobian
+from gg_mol.integration.stepping.linearization import NewtonJacobian
 from gg_mol.integration.wrappers.band import BandJacobian, ExactDifferences
 from gg_mol.integration.wrappers.quiet import without_reports
 from gg_mol.integration.wrappers.sundials import SundialsStepper
+from gg_mol.linear.lu import factorize_shifted, suits_band_solver
+from gg_mol.systems.system import FACTORIZATIONS, System
 
 _LEAST_CELLS = 16
 _INSTALL_SUNDAE = (

@@ -11,11 +11,11 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.discretization.system import System
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
-from gg_mol.integration.control import first_step
-from gg_mol.integration.linearization import NewtonJacobian
-from gg_mol.integration.sizes import slope_at
+from gg_mol.integration.guards.scales import slope_at
+from gg_mol.integration.stepping.control import first_step
+from gg_mol.integration.stepping.linearization import NewtonJacobian
+from gg_mol.systems.system import System
 
 
 class SundialsMethod(Integrator):

@@ -1,0 +1,1 @@
+"""Given functions: profiles of x with their cell averages, and series in t."""

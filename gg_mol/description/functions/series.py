@@ -1,0 +1,106 @@
+"""Measured functions of time."""
+
+from __future__ import annotations
+
+import functools
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gg_mol.checks import Array
+from gg_mol.description.functions import tabulated
+from gg_mol.errors import InputError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Series:
+    """A function of t from data, to use as a parameter, as a term or in an end.
+
+    Adaptive steps end on each of its corners.
+
+    Parameters
+    ----------
+    t, values : array_like
+        Increasing times, and a value for each. A time that stands twice is a jump.
+    steps : bool
+        Hold each value up to the next time, and the last for good, in place of joining them with
+        straight lines.
+    source : str
+        What messages call the series.
+    extend : bool
+        Hold the first value before it and the last after it. Otherwise the times must cover the
+        time span.
+    """
+
+    t: Any
+    values: Any
+    steps: bool = False
+    source: str = "the Series"
+    extend: bool = False
+
+    def __post_init__(self) -> None:
+        tabulated.check_points(self, "t", "times")
+
+    @classmethod
+    def from_table(
+        cls,
+        path: str | os.PathLike[str],
+        steps: bool = False,
+        *,
+        columns: tuple[int | str, int | str] | None = None,
+        decimal: str | None = None,
+        sheet: int | str | None = None,
+        extend: bool = False,
+    ) -> Series:
+        """Read a file of times and values, with the options of `profiles.from_table`."""
+        from gg_mol.storage.tables.columns import read_columns
+        from gg_mol.storage.tables.headings import TIMES
+
+        t, values, source = read_columns(path, TIMES, columns, decimal, sheet)
+        return cls(t, values, steps, source, extend)
+
+    def __call__(self, t: ArrayLike) -> Any:
+        """Return the values at the times `t`."""
+        starts, values, slopes = self._pieces
+        index = np.maximum(starts.searchsorted(t, side="right") - 1, 0)
+        return values[index] + slopes[index] * (t - starts[index])
+
+    @functools.cached_property
+    def _pieces(self) -> Array:
+        t, values = self.t, self.values
+        if self.extend:
+            t, values = np.r_[2 * t[0] - t[-1], t], np.r_[values[0], values]
+        slopes, lasts = np.zeros(len(t)), np.r_[t[1:] > t[:-1], True]
+        if not self.steps:
+            np.divide(np.diff(values), np.diff(t), out=slopes[:-1], where=lasts[:-1])
+        pieces = np.array([t, values, slopes])[:, lasts]
+        is_new = np.r_[True, np.diff(pieces[1 if self.steps else 2]) != 0]
+        return pieces[:, is_new | np.isin(pieces[0], t[~lasts])].copy()
+
+    def __repr__(self) -> str:
+        return tabulated.described(self, self.t)
+
+
+def jumps_of(series: Series) -> Array:
+    """Return the times at which a series jumps."""
+    return series._pieces[0, 1:] if series.steps else series.t[1:][np.diff(series.t) == 0]
+
+
+def pieces_of(series: Series) -> Array:
+    """Return the start, the first value and the slope of each straight piece, as three rows."""
+    return series._pieces
+
+
+def check_cover(series: Series, t_span: tuple[float, float]) -> None:
+    """Refuse a series that has no value for some of a span."""
+    (start, end), first, last = t_span, series.t[0], series.t[-1]
+    slack = 1e-12 * (end - start)
+    if not series.extend and (first > start + slack or (last < end - slack and not series.steps)):
+        raise InputError(
+            f"{series.source} runs from t = {first:.12g} to {last:.12g} and does not cover the "
+            f"time span, from {start:.12g} to {end:.12g}. Check the units; or to hold its first "
+            "and last value, give extend=True"
+        )

@@ -1,1 +1,0 @@
-"""Problems and profiles from files: cases in TOML, and measured tables."""

@@ -1,0 +1,183 @@
+"""The discretization, stated once: what is made in a cell, and what crosses a face.
+
+Called with traced values, these functions are the right-hand side. With dual numbers they are its
+Jacobian, df/dt and its pattern of zeros. With the diffusivities held fixed they are the matrices
+of the paper's scheme, and with arrays they are a solution's fluxes. `numbers` holds t, the series,
+and the entries of a `table.Table`, at the place. `ends` has what happens at the two ends.
+
+A flux is what crosses the whole face in unit time, positive along x.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gg_mol.compiler.trace import as_typed
+from gg_mol.discretization.equations import Equations, Motion
+from gg_mol.expressions.trees import Tree, evaluate, names_of
+
+Number = Any  # a float, an array, a traced value or a dual number
+Numbers = Mapping[str, Number]
+
+_NO_DIFFUSION = 700  # a cell Peclet number at which the fitted diffusion is 1e-180 or less
+
+
+def expression(tree: Tree, numbers: Numbers, state: Sequence[Number] = ()) -> Number:
+    """Return the value of one of the user's expressions."""
+    with as_typed():
+        return evaluate(tree, {**numbers, **{f"y{f}": value for f, value in enumerate(state)}})
+
+
+def reaction(equations: Equations, field: int, numbers: Numbers, state: Sequence[Number]) -> Number:
+    """Return what is made of a field in unit volume and time."""
+    term = equations.reaction[field]
+    return 0 if term is None else expression(term, numbers, state)
+
+
+def per_capacity(
+    equations: Equations, field: int, numbers: Numbers, state: Sequence[Number]
+) -> Number:
+    """Return what turns a field's gain into its rate; NaN if its capacity is not positive."""
+    if (term := equations.capacity[field]) is None:
+        return 1
+    capacity = expression(term, numbers, state)
+    return np.divide(1.0, np.where(capacity > 0, capacity, math.nan))
+
+
+class Site(NamedTuple):
+    """What is known of a cell before its faces are.
+
+    Attributes
+    ----------
+    state : list of Number
+    diffusivities : dict of int to Number
+        By field, those that change in a run.
+    coefficients : dict of str to Number
+        Those of the diffusivities that wait for the slopes at a face.
+    """
+
+    state: list[Number]
+    diffusivities: dict[int, Number]
+    coefficients: dict[str, Number]
+
+    @classmethod
+    def of(cls, equations: Equations, numbers: Numbers, state: list[Number]) -> Site:
+        """Return the site of a cell."""
+        site = cls(state, {}, {})
+        for motion in equations.motions:
+            if (term := motion.diffusivity) is None:
+                continue
+            if motion.has_sloped_diffusivity:
+                site.coefficients.update(
+                    {n: numbers[n] for n in sorted(names_of(term)) if n[0] == "c"}
+                )
+            else:
+                site.diffusivities[motion.field] = expression(term, numbers, state)
+        return site
+
+    def diffusivity(self, motion: Motion, face: Numbers) -> Number:
+        """Return a diffusivity that changes in a run, given the slopes at one of its faces."""
+        if motion.diffusivity is not None and motion.has_sloped_diffusivity:
+            return expression(motion.diffusivity, {**face, **self.coefficients}, self.state)
+        return self.diffusivities[motion.field]
+
+
+def interpolated(left: Number, right: Number, share: Number) -> Number:
+    """Return the value at a face, where the left cell has `share` of the two widths."""
+    return (1 - share) * left + share * right
+
+
+def arithmetic_mean(left: Number, right: Number, share: Number) -> Number:
+    """Return the mean at a face, where the left cell has `share` of the two widths."""
+    return share * left + (1 - share) * right
+
+
+def harmonic_mean(left: Number, right: Number, share: Number) -> Number:
+    """Return the diffusivity of the two half cells in series; 0 if either lets nothing through."""
+    in_series = left * (right / (share * right + (1 - share) * left))
+    return np.where((left <= 0) | (right <= 0), 0.0, in_series)
+
+
+MEANS = {"arithmetic": arithmetic_mean, "harmonic": harmonic_mean}
+
+
+# The schemes of advection give the flux by diffusion and by `flow`, the velocity times the area.
+
+
+def central(conductance: Number, flow: Number, left: Number, right: Number, share: Any) -> Number:
+    """Carry the value at the face."""
+    return conductance * (left - right) + flow * interpolated(left, right, share)
+
+
+def upwind(conductance: Number, flow: Number, left: Number, right: Number, share: Any) -> Number:
+    """Carry the value of the cell that the flow comes from."""
+    return conductance * (left - right) + flow * np.where(flow > 0, left, right)
+
+
+def exponential(conductance: Number, flow: Number, left: Number, right: Number, share: Any) -> Any:
+    """Return Scharfetter and Gummel's flux: that of the steady state between the two centres."""
+    speed = np.where(flow > 0, flow, -flow)  # unlike abs, it has upwind's slope at zero
+    fitted = np.where(
+        speed < _NO_DIFFUSION * conductance,
+        conductance / _relative_growth(np.divide(speed, conductance)),
+        np.where(conductance > 0, 0.0, conductance),
+    )
+    return upwind(fitted, flow, left, right, share)
+
+
+def _relative_growth(p: Number) -> Number:
+    """Return (exp(p) - 1)/p for p >= 0, so that its reciprocal is right to round-off.
+
+    A series and six doublings work on all lanes at once, as the C library does not, and have no
+    0/0 in the value or the slope.
+    """
+    q, growth = p * (1 / 64), 1 / math.factorial(10)
+    for k in range(9, 0, -1):
+        growth = growth * q + 1 / math.factorial(k)
+    for doubling in range(6):
+        growth = growth * (1 + 2.0 ** (doubling - 1) * q * growth)
+    return growth
+
+
+SCHEMES = {"central": central, "upwind": upwind, "exponential": exponential}
+
+
+class Face:
+    """The face between two cells, with the fields' values and slopes on it."""
+
+    def __init__(self, equations: Equations, left: Site, right: Site, numbers: Numbers) -> None:
+        self.left, self.right, self.state = left, right, []
+        pairs = list(zip(left.state, right.state, strict=True))
+        slopes = {
+            f"g{f}": (pairs[f][1] - pairs[f][0]) * numbers["per_distance"] for f in equations.sloped
+        }
+        self.numbers = {**numbers, **slopes}
+        if not equations.is_reaction_diffusion:
+            self.state = [interpolated(*pair, numbers["share"]) for pair in pairs]
+
+    def conductance(self, motion: Motion) -> Number:
+        """Return what diffuses across for a difference of 1 between the cells."""
+        if not motion.diffuses:
+            return np.float64(0)
+        conductance = self.numbers[f"conductance{motion.field}"]
+        if motion.mean:
+            sides = (site.diffusivity(motion, self.numbers) for site in (self.left, self.right))
+            return conductance * MEANS[motion.mean](*sides, self.numbers["share"])  # type: ignore[call-arg]
+        return conductance
+
+    def flux(self, motion: Motion, values: tuple[Number, Number] | None = None) -> Number:
+        """Return a field's flux. What moves is its `values` in the two cells, if given."""
+        left, right = values or (self.left.state[motion.field], self.right.state[motion.field])
+        numbers, conductance = self.numbers, self.conductance(motion)
+        if motion.velocity is None:
+            flux = conductance * (left - right)
+        else:
+            flow = numbers["area"] * expression(motion.velocity, numbers, self.state)
+            flux = SCHEMES[str(motion.advection)](conductance, flow, left, right, numbers["share"])
+        if motion.flux is not None:
+            flux = flux + numbers["area"] * expression(motion.flux, numbers, self.state)
+        return flux

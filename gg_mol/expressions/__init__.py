@@ -1,0 +1,1 @@
+"""Users' formulas: parsing them, and evaluating, bounding and searching them. It knows no PDE."""

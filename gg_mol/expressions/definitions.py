@@ -1,0 +1,82 @@
+"""Parameters that are expressions: their order, and which of them change in a run."""
+
+from __future__ import annotations
+
+import functools
+import graphlib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from gg_mol import limits
+from gg_mol.description.functions.profiles import Formula
+from gg_mol.description.functions.series import Series
+from gg_mol.errors import InputError, located
+from gg_mol.expressions.parser import parse, slope_of
+from gg_mol.expressions.text import names_in
+from gg_mol.expressions.trees import Node, Tree, names_of
+
+
+class Definitions:
+    """The expressions among a model's parameters. Equal ones are one object, and so a quick key.
+
+    Attributes
+    ----------
+    order : list of str
+        Their names, each after those that it uses.
+    moving : dict of str to Tree
+        Those that use t, a Series or a field, written out. They stand for what they say wherever
+        they are used. The others are profiles, and enter as their cell averages.
+    """
+
+    def __init__(self, formulas: Iterable[tuple[str, str]], changing: Iterable[str]) -> None:
+        texts, changing = dict(formulas), frozenset(changing)
+        uses = {name: sorted(names_in(text) & texts.keys()) for name, text in texts.items()}
+        try:
+            self.order = list(graphlib.TopologicalSorter(uses).static_order())
+        except graphlib.CycleError as error:
+            circle = " uses ".join(error.args[1][::-1])
+            raise InputError(f"parameters are defined in a circle: {circle}") from None
+        self.moving: dict[str, Tree] = {}
+        self._extents: dict[str, tuple[int, int]] = {}
+        for name in self.order:
+            with located(f"parameters.{name}"):
+                self._extents[name] = self._checked_extent(parse(texts[name]))
+                if names_of(tree := self.expanded(texts[name])) & changing:
+                    self.moving[name] = tree
+
+    def expanded(self, text: str) -> Tree:
+        """Return an expression with the moving parameters written out."""
+        if self.moving.keys().isdisjoint(names_in(text)):
+            return parse(text)
+        self._checked_extent(parse(text))
+        return self._substituted(parse(text))
+
+    def _substituted(self, tree: Tree) -> Tree:
+        if not isinstance(tree, Node):
+            return self.moving.get(tree, tree) if isinstance(tree, str) else tree
+        return Node(tree.operation, tuple(map(self._substituted, tree.operands)), tree.inverted)
+
+    def _checked_extent(self, tree: Tree) -> tuple[int, int]:
+        """Return the size and the depth that a tree has with all parameters written out."""
+        if not isinstance(tree, Node):
+            size, depth = self._extents.get(str(tree), (1, -1))
+            return size, depth + 1
+        sizes, depths = zip((1, 0), *map(self._checked_extent, tree.operands), strict=True)
+        if sum(sizes) > limits.EXPRESSION_LENGTH or max(depths) >= limits.WRITTEN_OUT_DEPTH:
+            raise InputError(
+                "with the parameters that it uses written out, the expression is over the limit of "
+                f"{limits.EXPRESSION_LENGTH:,} terms or of {limits.WRITTEN_OUT_DEPTH} levels"
+            )
+        return sum(sizes), max(depths) + 1
+
+
+_unique = functools.lru_cache(maxsize=256)(Definitions)
+
+
+def definitions_of(parameters: Mapping[str, Any], fields: tuple[str, ...]) -> Definitions:
+    """Return the definitions among some parameters."""
+    formulas = tuple((name, p.text) for name, p in parameters.items() if type(p) is Formula)
+    if not formulas:
+        return _unique((), ())
+    series = [name for name, value in parameters.items() if isinstance(value, Series)]
+    return _unique(formulas, ("t", *series, *fields, *map(slope_of, fields)))

@@ -1,0 +1,189 @@
+"""Interval arithmetic on expressions: bounds on what each operation does within short pieces.
+
+Rounding is monotonic, so the bounds hold for the computed values without being widened.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gg_mol.expressions.trees import COMPARISONS, OPERATIONS, Node, Tree, evaluate, names_of
+
+_DOMAINS = dict.fromkeys(("log", "log10", "sqrt"), (0, math.inf))
+_DOMAINS |= dict.fromkeys(("asin", "acos"), (-1, 1))
+_CRESTS = {"sin": 0.25, "cos": 0.0}  # in periods
+
+
+class Enclosure(NamedTuple):
+    """For each piece: the values at its two ends, as two rows, and bounds on all between."""
+
+    ends: Any
+    low: Any
+    high: Any
+
+    def negated(self) -> Enclosure:
+        """Return that of the negative."""
+        return Enclosure(-self.ends, -self.high, -self.low)
+
+    def plus(self, other: Enclosure) -> Enclosure:
+        """Return that of the sum."""
+        return Enclosure(self.ends + other.ends, self.low + other.low, self.high + other.high)
+
+    def holds_zero(self) -> Any:
+        """Say whether zero lies within the bounds."""
+        return (self.low <= 0) & (self.high >= 0)
+
+
+def _exactly(value: Any) -> Enclosure:
+    return Enclosure(value, value, value)
+
+
+def _hull(ends: Any, *corners: Any) -> Enclosure:
+    return Enclosure(ends, functools.reduce(np.fmin, corners), functools.reduce(np.fmax, corners))
+
+
+class Survey:
+    """Encloses an expression of one `variable` on some pieces, whose ends are the rows of `ends`.
+
+    Attributes
+    ----------
+    tests : list of Enclosure
+        Of each quantity whose sign chooses a branch.
+    curves : list of Enclosure
+        Of each operation that can turn a slow change into a sudden one.
+    """
+
+    def __init__(self, tree: Tree, variable: str, ends: Any, values: Mapping[str, Any]) -> None:
+        self._variable, self._ends, self._values = variable, ends, values
+        self.tests: list[Enclosure] = []
+        self.curves: list[Enclosure] = []
+        self._known: dict[Tree, Enclosure] = {variable: Enclosure(ends, *ends)}
+        with np.errstate(all="ignore"):
+            self._enclose(tree)
+
+    def _moves(self, tree: Tree) -> bool:
+        return self._variable in names_of(tree)
+
+    def _enclose(self, tree: Tree) -> Enclosure:
+        if tree not in self._known:
+            if isinstance(tree, Node) and self._moves(tree):
+                self._known[tree] = self._operation(tree, list(map(self._enclose, tree.operands)))
+            else:
+                self._known[tree] = _exactly(1.0 * evaluate(tree, self._values))
+        return self._known[tree]
+
+    def _operation(self, node: Node, parts: list[Enclosure]) -> Enclosure:
+        name, first = node.operation, parts[0]
+        chain = list(zip(parts, node.inverted, strict=False))
+        if name == "sum":
+            return functools.reduce(Enclosure.plus, [p.negated() if m else p for p, m in chain])
+        if name == "negative":
+            return first.negated()
+        if name == "product":
+            result = functools.reduce(_times, chain[1:], first)
+            moving = [
+                over for o, over in zip(node.operands, node.inverted, strict=True) if self._moves(o)
+            ]
+            return result if moving == [False] else self._curve(result)
+        ends = 1.0 * OPERATIONS[name](*(part.ends for part in parts))
+        if name in ("min", "max"):
+            return self._extreme(name, parts)._replace(ends=ends)
+        if name in COMPARISONS:
+            self._test(difference := first.plus(parts[1].negated()))
+            compare = COMPARISONS[name]
+            return _hull(ends, 1.0 * compare(difference.low, 0), 1.0 * compare(difference.high, 0))
+        if name == "piecewise":
+            return functools.reduce(
+                _chosen, zip(parts[-3::-2], parts[-2::-2], strict=True), parts[-1]
+            )._replace(ends=ends)
+        if name in _CRESTS:  # a wave is never hidden, however fast
+            return _wave(name, first, ends)
+        if name == "mod":
+            return self._remainder(first, parts[1], ends)
+        if name == "floor":
+            self._test(first.plus(_exactly(-np.floor(first.low) - 1)))
+        if name in ("abs", "sign", "heaviside"):
+            self._test(first)
+        result = _power(first, parts[1], ends) if name == "power" else _function(name, parts, ends)
+        return (
+            result
+            if name in ("and", "or", "not", "abs", "sign", "heaviside", "floor")
+            else self._curve(result)
+        )
+
+    def _curve(self, result: Enclosure) -> Enclosure:
+        self.curves.append(result)
+        return result
+
+    def _test(self, quantity: Enclosure) -> None:
+        if np.ndim(quantity.ends) == 2:
+            self.tests.append(quantity)
+
+    def _remainder(self, value: Enclosure, period: Enclosure, ends: Any) -> Enclosure:
+        turns = _times(value, (period, True))
+        first = np.floor(turns.low)
+        self._test(turns.plus(_exactly(-first - 1)))
+        within = value.plus(_times(period, (_exactly(-first), False)))
+        wraps = turns.high >= first + 1
+        low = np.where(wraps, np.minimum(period.low, 0), within.low)
+        return Enclosure(ends, low, np.where(wraps, np.maximum(period.high, 0), within.high))
+
+    def _extreme(self, name: str, parts: list[Enclosure]) -> Enclosure:
+        best, pick = parts[0], np.maximum if name == "max" else np.minimum
+        for part in parts[1:]:
+            self._test(best.plus(part.negated()))
+            best = Enclosure(*map(pick, best, part))
+        return best
+
+
+def _unbounded(where: Any, result: Enclosure) -> Enclosure:
+    return Enclosure(
+        result.ends, np.where(where, -np.inf, result.low), np.where(where, np.inf, result.high)
+    )
+
+
+def _times(a: Enclosure, factor: tuple[Enclosure, bool]) -> Enclosure:
+    b, divides = factor
+    operation = np.divide if divides else np.multiply
+    result = _hull(operation(a.ends, b.ends), *(operation(x, y) for x in a[1:] for y in b[1:]))
+    return _unbounded(b.holds_zero(), result) if divides else result
+
+
+def _chosen(otherwise: Enclosure, branch: tuple[Enclosure, Enclosure]) -> Enclosure:
+    value, condition = branch
+    maybe, maybe_not = condition.high > 0, condition.low < 1
+    corners = [np.where(maybe, bound, np.nan) for bound in value[1:]]
+    return _hull(None, *corners, *(np.where(maybe_not, bound, np.nan) for bound in otherwise[1:]))
+
+
+def _wave(name: str, angle: Enclosure, ends: Any) -> Enclosure:
+    def passes(phase: float) -> Any:
+        return np.floor(angle.high / math.tau - phase) >= angle.low / math.tau - phase
+
+    _, low, high = _hull(ends, OPERATIONS[name](angle.low), OPERATIONS[name](angle.high))
+    crest = _CRESTS[name]
+    return Enclosure(ends, np.where(passes(crest + 0.5), -1, low), np.where(passes(crest), 1, high))
+
+
+def _power(base: Enclosure, exponent: Enclosure, ends: Any) -> Enclosure:
+    bases = base.low, base.high, np.clip(0, base.low, base.high)  # NaN where it is out of range
+    result = _hull(ends, *(np.power(x, y) for x in bases for y in exponent[1:]))
+    return _unbounded(base.holds_zero() & (exponent.low < 0), result)
+
+
+def _function(name: str, parts: list[Enclosure], ends: Any) -> Enclosure:
+    function, lows, highs = OPERATIONS[name], [p.low for p in parts], [p.high for p in parts]
+    if name in _DOMAINS:
+        lows, highs = ([np.clip(bounds[0], *_DOMAINS[name])] for bounds in (lows, highs))
+    corners = [1.0 * function(*lows), 1.0 * function(*highs)]
+    if name in ("abs", "cosh", "sech"):
+        corners.append(function(np.clip(0, lows[0], highs[0])))
+    if name == "tan":
+        turns = [np.floor(bound / math.pi + 0.5) for bound in (*lows, *highs)]
+        return _unbounded(turns[0] != turns[1], _hull(ends, *corners))
+    return _hull(ends, *corners)

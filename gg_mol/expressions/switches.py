@@ -1,0 +1,235 @@
+"""Finding where an expression switches, and where it rises suddenly out of a quiet stretch.
+
+A span is cut into pieces, and these again, until `enclosures` shows that none hides anything. So a
+switch is found to the last bit, and a pulse of any width is seen.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gg_mol.checks import Array
+from gg_mol.expressions.intervals import Enclosure, Survey
+from gg_mol.expressions.trees import Node, Tree, names_of
+
+Span = tuple[float, float]
+
+_FIRST_PIECES = 64
+_MOST_PIECES = 1_000_000  # at one time
+_SURE_PIECES = 4096  # so many are resolved even where there is too much to resolve it all
+_SHORTEST = 1e-24  # of the span
+_SAMPLED_CELLS, _CELLS_AT_ONCE = 32, 256
+_SHARE = 1 / 8  # of its range, by which a curve may change within a piece
+_QUIET = 2.5  # times the length of a rise's middle half; before that of a sine wave, it is 1
+
+
+class Features(NamedTuple):
+    """What was found along a span.
+
+    Attributes
+    ----------
+    switches : ndarray
+        A row (first, last) for each place where a branch changes; often both are the same number.
+    rises : ndarray
+        A row (start, middle, end) for each sudden change: its middle half, and half of it.
+    cuts : ndarray
+        The ends of the pieces that had to be short.
+    is_complete : bool
+        False if there were too many switches to find.
+    """
+
+    switches: Array = np.empty((0, 2))
+    rises: Array = np.empty((0, 3))
+    cuts: Array = np.empty(0)
+    is_complete: bool = True
+
+    @classmethod
+    def joined(cls, found: Iterable[Features]) -> Features:
+        """Return those of several expressions together."""
+        switches, rises, cuts, complete = zip(cls(), *found, strict=True)
+        return cls(
+            np.concatenate(switches), np.concatenate(rises), np.concatenate(cuts), all(complete)
+        )
+
+
+def features_of(
+    tree: Tree, variable: str, span: Span, known: Mapping[str, Any], typical: Mapping[str, float]
+) -> Features:
+    """Search an expression along one variable.
+
+    Parameters
+    ----------
+    tree, variable, span
+    known : dict
+        The names that stay as they are: each a number, or an array with one for each cell.
+    typical : dict
+        A value for names that change. It is used only where one is inside a function with the
+        variable, and an expression is otherwise searched in the parts that have no such name.
+    """
+    values, found = {**typical, **known}, []
+    for part in dict.fromkeys(_parts(tree, variable, {variable, *known})):
+        if all(name in values for name in names_of(part) - {variable}):
+            used = {name: values[name] for name in sorted(names_of(part) - {variable})}
+            if any(np.ndim(value) for value in used.values()):
+                found.append(_in_cells(part, variable, span, used))
+            else:
+                found.append(_remembered(part, variable, span, tuple(used.items())))
+    return Features.joined(found)
+
+
+def _parts(tree: Tree, variable: str, known: set[str]) -> Iterator[Tree]:
+    if not isinstance(tree, Node) or variable not in tree.names:
+        return
+    if tree.names <= known:
+        yield tree
+        return
+    for operand in tree.operands:
+        yield from _parts(operand, variable, known)
+    if tree.operation == "product":
+        moving = [
+            p for p in zip(tree.operands, tree.inverted, strict=True) if variable in names_of(p[0])
+        ]
+        if len(moving) > 1 or moving[0][1]:  # more than a multiple of one factor
+            factors, inverted = zip((1, False), *moving, strict=True)
+            yield Node("product", factors, inverted)
+    elif tree.operation not in ("sum", "negative", "piecewise", "and", "or", "not"):
+        yield tree
+
+
+@functools.lru_cache(maxsize=256)
+def _remembered(tree: Tree, variable: str, span: Span, values: tuple[Any, ...]) -> Features:
+    return _Search(tree, variable, span, dict(values), 1).features()
+
+
+def _in_cells(tree: Tree, variable: str, span: Span, values: dict[str, Any]) -> Features:
+    """Search a few cells, and all that differ only if those show something."""
+    names = [name for name, value in values.items() if np.ndim(value)]
+    cells = np.unique(np.transpose([values[name] for name in names]), axis=0)
+
+    def search(some: Array) -> Features:
+        chosen = values | dict(zip(names, some.T, strict=True))
+        return _Search(tree, variable, span, chosen, len(some)).features()
+
+    sample = np.unique(np.linspace(0, len(cells) - 1, _SAMPLED_CELLS).astype(int))
+    found = search(cells[sample])
+    # Any wave that turns just before the end looks like a rise, and the last step sees that one.
+    is_passed = 2 * found.rises[:, 2] - found.rises[:, 0] < span[1]
+    if len(sample) == len(cells) or not (found.switches.size or is_passed.any()):
+        return found
+    starts = range(0, len(cells), _CELLS_AT_ONCE)
+    return Features.joined(
+        search(cells[start : start + _CELLS_AT_ONCE])._replace(cuts=found.cuts[:0])
+        for start in starts
+    )
+
+
+class _Search:
+    """Cuts the span of each cell into pieces, level by level, and keeps those that are resolved."""
+
+    def __init__(
+        self, tree: Tree, variable: str, span: Span, values: dict[str, Any], cells: int
+    ) -> None:
+        self.length, self.is_complete = span[1] - span[0], True
+        self.switches: list[Array] = []
+        self.kept: list[tuple[Any, Array, Array]] = []  # cells, ends, and the curves at the ends
+        self.extremes: Any = None
+        cell, ends = _split(
+            np.arange(cells), np.repeat([[span[0]], [span[1]]], cells, 1), _FIRST_PIECES
+        )
+        with np.errstate(all="ignore"):
+            while cell.size:
+                here = {name: v[cell] if np.ndim(v) else v for name, v in values.items()}
+                unresolved = self._judge(Survey(tree, variable, ends, here), cell, ends)
+                count = np.clip(2**12 // (unresolved.sum() or 1), 4, 64)
+                cell, ends = _split(cell[unresolved], ends[:, unresolved], count)
+
+    def _judge(self, survey: Survey, cell: Any, ends: Array) -> Any:
+        """Keep the pieces that need no more cutting, and return which do."""
+        widths = ends[1] - ends[0]
+        is_short = widths <= self.length / _SURE_PIECES
+        can_be_cut = (np.nextafter(*ends) < ends[1]) & (widths > _SHORTEST * self.length)
+        may_switch = np.zeros(cell.size, bool)
+        for test in survey.tests:
+            is_idle = is_short & (test.ends == 0).all(axis=0)  # as in max(f, f)
+            may_switch |= (test.low < 0) & (test.high > 0) & ~is_idle
+        curves = np.array([curve.ends for curve in survey.curves]).reshape(-1, *ends.shape)
+        may_rise = self._are_rough(survey.curves, curves) & can_be_cut
+        if 4 * (may_rise | may_switch).sum() > _MOST_PIECES:
+            may_rise &= ~is_short
+        unresolved = may_rise | (may_switch & can_be_cut)
+        if 4 * unresolved.sum() > _MOST_PIECES and is_short.all():
+            self.is_complete, unresolved = False, np.zeros_like(unresolved)
+        done = ~unresolved
+        self.switches.append(ends[:, may_switch & ~can_be_cut].T)
+        for test in survey.tests:
+            at_zero = (test.ends == 0) & (test.ends[::-1] != 0) & done
+            self.switches.append(np.repeat(ends[at_zero][:, None], 2, axis=1))
+        self.kept.append((cell[done], ends[:, done], curves[:, :, done]))
+        return unresolved
+
+    def _are_rough(self, enclosures: list[Enclosure], curves: Array) -> Any:
+        """Say where a curve changes by much of its range, or may do more than its ends show."""
+        finite = np.where(np.isfinite(curves), curves, np.nan).reshape(
+            len(curves), 2 * curves.shape[2]
+        )
+        if self.extremes is not None:
+            finite = np.hstack([finite, self.extremes])
+        self.extremes = np.transpose([np.fmin.reduce(finite, 1), np.fmax.reduce(finite, 1)])
+        rough = np.zeros(curves.shape[2], bool)
+        for (_, low, high), at_ends, (least, most) in zip(
+            enclosures, curves, self.extremes, strict=True
+        ):
+            size = most - least + 1e-9 * max(-least, most)
+            may_hide = high - low > 8 * np.abs(at_ends[1] - at_ends[0]) + 1e-4 * size
+            rough |= ((high - low > _SHARE * size) | may_hide) & np.isfinite(at_ends).any(axis=0)
+        return rough
+
+    def features(self) -> Features:
+        """Return what the kept pieces show."""
+        cell, ends, curves = (
+            np.concatenate(part, axis=-1) for part in zip(*self.kept, strict=True)
+        )
+        order = np.lexsort((ends[0], cell))
+        cell, ends = cell[order], ends[:, order]
+        with np.errstate(all="ignore"):
+            rises = [_rises(cell, ends, curve[:, order]) for curve in curves]
+        cuts = ends[:, ends[1] - ends[0] < 0.5 * self.length / _FIRST_PIECES]
+        switches = np.unique(np.concatenate(self.switches), axis=0)
+        return Features(
+            switches, np.concatenate([Features().rises, *rises]), np.unique(cuts), self.is_complete
+        )
+
+
+def _split(cell: Any, ends: Array, count: int) -> tuple[Any, Array]:
+    points = ends[0][:, None] + (ends[1] - ends[0])[:, None] * (np.arange(count + 1) / count)
+    points[:, -1] = ends[1]
+    pieces = np.array([points[:, :-1].ravel(), points[:, 1:].ravel()])
+    has_length = pieces[1] > pieces[0]
+    return np.repeat(cell, count)[has_length], pieces[:, has_length]
+
+
+def _rises(cell: Any, ends: Array, values: Array) -> Array:
+    """Find the stretches in which a curve moves one way, and does most of that late and quickly."""
+    change = np.nan_to_num(values[1] - values[0], posinf=0, neginf=0)
+    moves = np.flatnonzero(
+        np.abs(change) > 1e-12 * np.abs(values).max(initial=0, where=np.isfinite(values))
+    )
+    if not moves.size:
+        return Features().rises
+    is_turn = (np.diff(np.sign(change[moves])) != 0) | (np.diff(cell[moves]) != 0)
+    firsts, lasts = np.flatnonzero(np.r_[True, is_turn]), np.flatnonzero(np.r_[is_turn, True])
+    heights = np.add.reduceat(np.abs(change[moves]), firsts)
+    climbed = np.cumsum(np.abs(change[moves]) / np.repeat(heights, lasts - firsts + 1))
+    early, half, late = (
+        moves[np.searchsorted(climbed, np.arange(len(firsts)) + share)]
+        for share in (0.25, 0.5, 0.75)
+    )
+    # A stretch begins where the one before it in its cell stopped moving.
+    follows = np.r_[False, cell[moves[firsts[1:]]] == cell[moves[lasts[:-1]]]]
+    quiet_since = np.where(follows, ends[1, moves[firsts - 1]], ends[0, 0])
+    rises = np.transpose([ends[0, early], ends[1, half], ends[1, late]])
+    return rises[rises[:, 0] - quiet_since > _QUIET * (rises[:, 2] - rises[:, 0])]

@@ -1,0 +1,149 @@
+"""The times at which a run stops and starts afresh, so that no step passes over a change."""
+
+from __future__ import annotations
+
+import bisect
+import itertools
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gg_mol import checks
+from gg_mol.checks import Array
+from gg_mol.expressions.switches import Features, Span
+from gg_mol.systems.system import System
+
+_MARGIN = 16  # ulps; NumPy's functions found a switch, and the C library's may put it this far off
+_MOST_PROBED_STEPS = 100
+
+
+class Segment(NamedTuple):
+    """A stretch between stops.
+
+    Attributes
+    ----------
+    span, window : (float, float)
+        Its ends, and the times at which it may evaluate: its own side of each.
+    pace : float
+        The longest first step. One that begins within a rise must not pass over the rest of it.
+    """
+
+    span: Span
+    window: Span
+    pace: float = math.inf
+
+
+def restarts_in(given: Any) -> list[float]:
+    """Return the option `restarts` as numbers."""
+    given = given if isinstance(given, list | tuple) else np.atleast_1d(given).tolist()
+    return [checks.number(t, "each of restarts") for t in given]
+
+
+def segments(t_span: Span, restarts: Iterable[float], found: Features) -> list[Segment]:
+    """Cut `t_span` at the restarts, at each switch, and within each sudden rise."""
+    start, end = t_span
+    marks = [(t, t, 1) for t in restarts if start <= t <= end]
+    marks += [(first, last, _MARGIN) for first, last in found.switches.tolist()]
+    rises = _with_feet(found.rises)
+    marks += [(t, t, 0) for t in _within(rises, [mark[0] for mark in marks]) if start < t < end]
+    stops: list[list[Any]] = []  # first, last, and the ulps to keep clear of them
+    for first, last, ulps in sorted([(start, start, 0), (end, end, 0), *marks]):
+        if (
+            stops
+            and first <= math.nextafter(stops[-1][1], math.inf)
+            and (len(stops) > 1 or last < end)
+        ):
+            stops[-1][1:] = max(last, stops[-1][1]), max(ulps, stops[-1][2])
+        else:
+            stops.append([first, last, ulps])
+    times = [start, *((first + last) / 2 for first, last, _ in stops[1:-1]), end]
+    result = []
+    for span, (before, after) in zip(
+        itertools.pairwise(times), itertools.pairwise(stops), strict=True
+    ):
+        middle = (before[1] + after[0]) / 2
+        earliest = min(before[1] + before[2] * math.ulp(before[1]), middle)
+        result.append(
+            Segment(span, (earliest, max(after[0] - after[2] * math.ulp(after[0]), middle)))
+        )
+    for first, _, last in rises:
+        for index in range(
+            bisect.bisect_left(times, first), min(bisect.bisect(times, last), len(result))
+        ):
+            result[index] = result[index]._replace(pace=min(result[index].pace, (last - first) / 4))
+    return result
+
+
+def legs(segment: Segment, corners: Array, origin: float) -> Array | None:
+    """Cut a segment at `corners`, on which steps must end but need no fresh start.
+
+    Each row has the end of a leg, counted from `origin`, and then the window of that leg.
+    """
+    (start, end), window = segment.span, segment.window
+    inside = corners[corners.searchsorted(start, "right") : corners.searchsorted(end, "right")]
+    if not inside.size:
+        return None
+    firsts, lasts = np.append(start, inside), np.append(np.nextafter(inside, -math.inf), end)
+    return np.stack([np.append(inside, end) - origin, firsts.clip(*window), lasts.clip(*window)], 1)
+
+
+def _with_feet(rises: Array) -> list[list[float]]:
+    """Add the foot of each rise: a long step that ends high up can pass its test by chance."""
+    if not rises.size:
+        return []
+    feet = rises[:, :1] - (rises[:, 2:] - rises[:, :1]) * [3, 2, 1]
+    return sorted(np.vstack([rises, feet]).tolist(), key=lambda rise: rise[2])
+
+
+def _within(rises: list[list[float]], taken: list[float]) -> list[float]:
+    """Return few times, such that each rise has one of them or of those `taken`."""
+    taken, added = sorted(taken), []
+    for first, middle, last in rises:
+        if bisect.bisect_left(taken, first) == bisect.bisect_right(taken, last):
+            bisect.insort(taken, middle)
+            added.append(middle)
+    return added
+
+
+def missed_pulse(
+    system: System, crossed: list[Segment], dt: float, states: list[Array]
+) -> str | None:
+    """Describe a pulse that comes and goes within one fixed step, if there is one.
+
+    Where the expressions show a change within a step, the right-hand side at each of `states` is
+    looked at. It must leave the range between the step's ends by a tenth of all its change.
+    """
+    found = system.features_in_time()
+    marks = np.unique(np.concatenate([found.switches.ravel(), found.rises[:, 1], system.corners()]))
+    steps: list[tuple[Array, Span]] = []
+    for (start, end), window, _ in crossed:
+        inside = marks[(marks > start) & (marks < end)]
+        numbers, firsts = np.unique((inside - start) // dt, return_index=True)
+        counts = np.diff(firsts, append=inside.size)
+        for index in np.argsort(-counts, kind="stable")[:_MOST_PROBED_STEPS]:
+            number, own = numbers[index], inside[firsts[index] :][: counts[index]]
+            knots = [start + number * dt, *own[:8], min(start + (number + 1) * dt, end)]
+            steps.append(
+                (np.interp(np.arange(2 * len(knots) - 1) / 2, range(len(knots)), knots), window)
+            )
+    steps = sorted(steps, key=lambda step: -len(step[0]))[:_MOST_PROBED_STEPS]
+    for y in states if steps else ():
+        view, fields = system.for_run(system.counts.copy(), system.t_span), len(system.fields)
+        usual = np.array([view.rhs(t, y) for t in np.linspace(*system.t_span, 17)])
+        for times, window in steps:
+            rates = np.array([view.rhs(t, y) for t in np.clip(times, *window)])
+            change = np.ptp(np.vstack([usual, rates]), axis=0).reshape(-1, fields).max(axis=0)
+            beyond = np.maximum(
+                rates - rates[[0, -1]].max(axis=0), rates[[0, -1]].min(axis=0) - rates
+            )
+            is_missed = beyond.reshape(len(times), -1, fields) > 0.1 * change
+            if is_missed.any():
+                at, unknown = divmod(int(is_missed.argmax()), system.size)
+                return (
+                    f"a pulse near t = {times[at]:.6g}, which acts on {system.label(unknown)}, "
+                    f"falls between two steps of dt = {dt:g}, so the result may be wrong. Use "
+                    "adaptive steps, as with the default method, which stop at it"
+                )
+    return None

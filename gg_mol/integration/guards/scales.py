@@ -1,0 +1,159 @@
+"""The size of each field, from which the default `atol` comes, so that units do not matter."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gg_mol.checks import Array
+from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
+from gg_mol.integration.options import DEFAULT_ATOL
+from gg_mol.systems.system import System
+
+_NEGLIGIBLE = 1e-12  # of what its rate would add over the span: so small a start says nothing
+_TOO_LARGE = 100  # times a field's largest value: a size beyond it is not good enough
+_ROUND_OFF = 1e-14  # of the terms that feed a field; no atol is set below it
+_UNSTABLE = 3  # e-folds by which a disturbance may grow unheeded
+_FIRST_GROWTH = 1e6  # at most, by instability, before a field's first sample
+
+
+class Trial(NamedTuple):
+    """What a rough run saw: the largest size of each field, and some samples."""
+
+    peaks: Array
+    times: Array
+    states: Array
+
+
+def largest_by_field(y: Array, fields: int) -> Array:
+    """Return the largest size of each field in a state."""
+    return np.abs(y.reshape(-1, fields).T, order="C").max(axis=1)
+
+
+def slope_at(system: System, t: float, y: Array) -> Array:
+    """Return y', which is the right-hand side unless there is a mass."""
+    if system.mass is None:
+        return system.rhs(t, y)
+    from gg_mol.systems import constraints
+
+    return constraints.slope(system, t, y)
+
+
+def reach_of(system: System) -> Array:
+    """Return what the first rate of each field would add over the span; 0 where it is NaN."""
+    (start, end), fields = system.t_span, len(system.fields) or 1
+    return np.fmax((end - start) * largest_by_field(slope_at(system, start, system.y0), fields), 0)
+
+
+class FieldSizes:
+    """Estimates the sizes before a run, and checks them after it.
+
+    A field's size is its largest value at the start. For one that starts from nothing it is its
+    bound, or else its largest value in a rough run, less what an instability added: that would
+    magnify the early errors too. The unknowns of a System from callables count as one field, of
+    size 1 at most: they may be of unlike sizes, and then the small ones matter.
+
+    Parameters
+    ----------
+    system : System
+    wanted : ndarray of bool
+        The fields that have no atol of their own.
+    trial : callable
+        Given the sizes that count errors, where 0 is none, or None for running ones; gives a Trial.
+
+    Attributes
+    ----------
+    values : ndarray
+    is_guessed : ndarray of bool
+        Where the size may prove too large.
+    is_unknown : ndarray of bool
+        Where nothing has shown a size, and 1 stands in.
+    """
+
+    def __init__(self, system: System, wanted: Any, trial: Callable[[Array | None], Trial]) -> None:
+        start = self.values = largest_by_field(system.y0, len(wanted))
+        reach, end = reach_of(system), system.t_span[1]
+        self.rough: _Findings | None = None
+        self.least = _least_sizes(system)
+        if not isinstance(system, FiniteVolumeSystem):
+            self.values = np.minimum(np.fmax(start, reach), 1)
+        elif (from_rest := wanted & (start <= np.maximum(_NEGLIGIBLE * reach, self.least))).any():
+            bounds = [system.problem.model.bounds.get(name, (math.inf,)) for name in system.fields]
+            found = np.array([max(map(abs, pair)) for pair in bounds])
+            if np.isinf(found[from_rest]).any():
+                # Ignoring these fields' errors is quick, but cannot follow an instability, and
+                # makes one if they drive any transport.
+                self.rough = rough = _Findings(
+                    system, trial(np.where(from_rest, 0, start)), from_rest
+                )
+                drive = from_rest[system.grid.equations.driving].any()
+                if drive or rough.seen.times[-1] < end or rough.e_folds.sum() > _UNSTABLE:
+                    rough = _Findings(system, trial(None), from_rest)
+                noise = self.rough.noise(rough.seen.peaks)
+                found = np.fmin(found, np.where(rough.seen.peaks < noise, noise, rough.seeds()))
+            self.values = np.where(from_rest, np.maximum(found, self.least), start)
+        self.is_unknown = self.values == 0
+        self.values = np.where(self.is_unknown, 1.0, self.values)
+        self.is_guessed = wanted & (self.values > _TOO_LARGE * start)
+
+    def corrected(self, peaks: Array) -> bool:
+        """Learn the largest values of a run. Return whether it must be taken again."""
+        seen = np.fmax(peaks, self.rough.noise(peaks)) if self.rough else peaks
+        seen = np.maximum(seen, self.least)
+        was_wrong = self.is_guessed & (peaks > 0) & (self.values > _TOO_LARGE * seen)
+        self.values = np.where(was_wrong, seen, self.values)
+        self.is_unknown = self.is_unknown & (peaks == 0)
+        return bool(was_wrong.any())
+
+
+def _least_sizes(system: System) -> Any:
+    """Return the sizes at which the atol of algebraic fields is their round-off; 0 for others."""
+    if system.mass is None or not system.fields:
+        return 0.0
+    from gg_mol.systems.constraints import round_off
+
+    noise = round_off(system, system.t_span[0], system.y0)
+    return largest_by_field(noise, len(system.fields)) / DEFAULT_ATOL
+
+
+class _Findings:
+    """What the reactions do along a trial, in the cells where the fields `from_rest` peak.
+
+    Attributes
+    ----------
+    e_folds : ndarray
+        By how much they can magnify those fields, from each sample to the next.
+    """
+
+    def __init__(self, system: FiniteVolumeSystem, seen: Trial, from_rest: Any) -> None:
+        self.seen, gaps, fields = seen, np.diff(seen.times), len(from_rest)
+        sizes = np.abs(seen.states).reshape(len(seen.times), -1, fields)
+        cells = np.unique(sizes.max(axis=0).argmax(axis=0)[from_rest])
+        slopes = system.reaction_slopes(seen.times, seen.states, cells)
+        rates = np.linalg.eigvals(slopes[..., from_rest, :][..., from_rest]).real.max(
+            (1, 2), initial=0
+        )
+        self.e_folds = np.maximum(rates[:-1], rates[1:]) * gaps
+        self.so_far = np.maximum.accumulate(sizes.max(axis=1))
+        # What each field has of each other one: its term, for as long as that lingers.
+        lingers = 1 / (
+            1 / np.r_[gaps, gaps.max(initial=0)][:, None, None] + np.abs(slopes.diagonal(0, 2, 3))
+        )
+        parts = np.abs(slopes) * sizes[:, cells, None, :] * lingers[..., None]
+        self.parts = parts.max(axis=(0, 1)) * (1 - np.eye(fields))
+
+    def seeds(self) -> Array:
+        """Return the peaks, without the growth that an instability explains."""
+        before, after = self.so_far[:-1], self.so_far[1:]
+        growth = np.where(before > 0, after / before, np.where(after > 0, _FIRST_GROWTH, 1))
+        return self.seen.peaks / np.minimum(growth, np.exp(self.e_folds)[:, None]).prod(axis=0)
+
+    def noise(self, peaks: Array) -> Array:
+        """Return the sizes at which atol is the round-off that comes from the other fields.
+
+        A field whose terms cancel is nothing else. Fields count if `peaks` bear the trial out.
+        """
+        return _ROUND_OFF / DEFAULT_ATOL * self.parts @ (_TOO_LARGE * peaks >= self.seen.peaks)

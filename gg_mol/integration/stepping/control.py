@@ -1,0 +1,149 @@
+"""Choosing the size of steps. The controllers run as plain Python, and also within kernels."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gg_mol.checks import Array
+from gg_mol.compiler.flow import repeat, when
+from gg_mol.compiler.operands import where
+from gg_mol.integration.contract import Settings
+from gg_mol.integration.guards.scales import slope_at
+from gg_mol.integration.operators import TRIAL
+from gg_mol.systems.system import System
+
+
+def fixed_step_count(t_span: tuple[float, float], dt: float) -> int:
+    """Return how many steps cross `t_span`. A remainder that is only round-off makes no step."""
+    start, end = t_span
+    return max(1, math.ceil((end - start - 8 * math.ulp(max(abs(start), abs(end)))) / dt))
+
+
+class FixedSteps(NamedTuple):
+    """Steps of exactly `dt`; only the last is shortened."""
+
+    start: float
+    end: float
+    dt: float
+    total: int
+
+    @classmethod
+    def across(cls, t_span: tuple[float, float], dt: float) -> FixedSteps:
+        """Return the steps that cross `t_span`."""
+        return cls(*t_span, dt, min(fixed_step_count(t_span, dt), 2**62))
+
+    def propose(self, t: float, taken: int) -> tuple[float, float]:
+        """Return the size of the next step and the time at its end."""
+        is_last, rest = taken + 1 == self.total, self.end - t
+        t_new = self.start + (taken + 1) * self.dt  # a running sum would drift
+        return where(is_last & (rest < self.dt), rest, self.dt), where(is_last, self.end, t_new)
+
+    def accepts(self, error: float) -> Any:
+        """Accept every step."""
+        return True
+
+    def record(self, dt: float, error: float) -> None:
+        """Learn nothing."""
+
+
+_SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 6.0
+_NEXT, _MOST_NOW, _DT_BEFORE, _ERROR_BEFORE = range(4)  # positions in `AdaptiveSteps.state`
+
+
+class _Legs(NamedTuple):
+    """The rows of `stops.legs`, the present one, and the system's window, which follows it."""
+
+    rows: Array
+    last: int
+    present: Any
+    window: Array
+
+    def enter(self, t: float) -> float:
+        """Move on to the leg that goes on from `t`, and return its end."""
+        present = self.present
+        for _ in repeat(lambda: (self.rows[present[0], 0] <= t) & (present[0] < self.last)):
+            present[0] += 1
+        self.window[0], self.window[1] = self.rows[present[0], 1], self.rows[present[0], 2]
+        return self.rows[present[0], 0]
+
+
+class AdaptiveSteps(NamedTuple):
+    """Gustafsson's predictive controller, which suits stiff problems. Steps end with each leg."""
+
+    end: float
+    max_step: float
+    exponent: float
+    state: Array
+    legs: _Legs | None
+
+    @classmethod
+    def across(
+        cls, system: System, t_span: tuple[float, float], y: Array, settings: Settings, order: int
+    ) -> AdaptiveSteps:
+        """Return the controller for an error estimate of the given order, with its first step."""
+        exponent = 1 / (order + 1)
+        if TRIAL in settings.extra:  # nothing checks the step that takes a field off zero
+            first = 1e-10 * (t_span[1] - t_span[0])
+        else:
+            first = first_step(system, t_span, y, settings, exponent)
+        state, legs = np.array([first, _MOST_FACTOR, 0, 0]), None
+        if system.legs is not None:
+            legs = _Legs(system.legs, len(system.legs) - 1, np.zeros(1, np.int64), system.window)
+        return cls(t_span[1], settings.max_step, exponent, state, legs)
+
+    def propose(self, t: float, taken: int) -> tuple[float, float]:
+        """Return the size of the next step and the time at its end; 0 if it is only round-off."""
+        dt = np.minimum(self.state[_NEXT], self.max_step)
+        end = self.end if self.legs is None else self.legs.enter(t)
+        # A hair of stretch spares a last step that is only the round-off of the others.
+        t_new = where(t + dt * (1 + 1e-9) >= end, end, t + dt)
+        t_new = where((dt < 2e-15 * abs(t)) | (dt < 1e-250), t, t_new)
+        return t_new - t, t_new
+
+    def accepts(self, error: float) -> Any:
+        """Judge a step by its error, in units of the tolerance."""
+        return error <= 1
+
+    def record(self, dt: float, error: float) -> None:
+        """Size the next step from the last attempt."""
+        state, accepted = self.state, self.accepts(error)
+        error = where(error < math.inf, np.maximum(error, 1e-10), 1e100)
+        trend = dt / state[_DT_BEFORE] * (state[_ERROR_BEFORE] / error) ** self.exponent
+        caution = where(accepted & (state[_DT_BEFORE] > 0) & (trend < 1), trend, 1.0)
+        factor = _SAFETY * error**-self.exponent * caution
+        size, is_telling = (
+            dt * np.minimum(np.maximum(factor, _LEAST_FACTOR), state[_MOST_NOW]),
+            accepted,
+        )
+        if self.legs is not None:  # a step that a corner cut short says little of the next
+            is_whole = (dt > 0.9 * np.minimum(state[_NEXT], self.max_step)) | (error > 0.5)
+            size = where(is_whole, size, np.maximum(size, state[_NEXT]))
+            is_telling = accepted & is_whole
+        state[_NEXT], state[_MOST_NOW] = size, where(accepted, _MOST_FACTOR, 1.0)
+
+        @when(is_telling)
+        def _() -> None:
+            state[_DT_BEFORE], state[_ERROR_BEFORE] = dt, np.maximum(error, 1e-2)
+
+
+def first_step(
+    system: System, t_span: tuple[float, float], y: Array, settings: Settings, exponent: float
+) -> float:
+    """Estimate a step from the first two derivatives, with the span as the unit of time."""
+    t, span = t_span[0], t_span[1] - t_span[0]
+    weights = 1 / (settings.atol + settings.rtol * np.abs(y))
+
+    def size(vector: Array) -> float:
+        scaled = weights * vector
+        return math.sqrt(scaled @ scaled / y.size)
+
+    slope = slope_at(system, t, y)
+    state, rate = size(y), span * size(slope)
+    trial = min(0.01 * state / rate, 1) if state > 1e-5 and 1e-5 < rate < math.inf else 1e-6
+    bend = span * size(slope_at(system, t + trial * span, y + trial * span * slope) - slope) / trial
+    fastest = max(rate, bend, 1e-15)
+    guess = min(100 * trial, (0.01 / fastest) ** exponent) if fastest < math.inf else trial
+    return max(min(guess * span, system.pace), 100 * math.ulp(t))

@@ -1,0 +1,86 @@
+"""The states within a step."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gg_mol.checks import Array
+from gg_mol.compiler.flow import Variable, loop
+from gg_mol.compiler.kernels import Kernel
+from gg_mol.compiler.operands import where
+from gg_mol.integration.stepping.linearization import Linearizer
+from gg_mol.systems.system import System
+
+
+def along_line(space: Any, theta: float, y: Any, y_new: Any, out: Any) -> float:
+    """Interpolate linearly, which suits orders 1 and 2, and return 0."""
+    for row in space.down():
+        out[row] = (1 - theta) * y[row] + theta * y_new[row]
+    return 0.0
+
+
+class DenseOutput(NamedTuple):
+    """An interpolant in which slope j has the weight ``sum_k by_power[j, k] theta^(k + 1)``."""
+
+    by_power: Array
+    slopes: int
+    degree: int
+    weights: Array
+
+    @classmethod
+    def of(cls, by_power: Array) -> DenseOutput:
+        """Return the interpolant with these coefficients."""
+        return cls(by_power, len(by_power), by_power.shape[1], np.empty(len(by_power)))
+
+    @Kernel
+    def fill(self, space: Any, theta: float, y: Any, scale: float, slopes: Any, out: Any) -> None:
+        """Set `out` to `y` plus `scale` times the weighted slopes."""
+        for j in loop(self.slopes):
+            weight = Variable(0.0)
+            for k in loop(self.degree):
+                weight.value = (weight.value + self.by_power[j, self.degree - 1 - k]) * theta
+            self.weights[j] = scale * weight.value
+        for row in space.down():
+            (out[row],) = space.sums(slopes, self.slopes, row, (y[row], self.weights))
+
+
+class OutputCheck(NamedTuple):
+    """Measures the interpolant's error, by its defect at the fraction `at` of the step.
+
+    An unknown that follows its forcing at once, being stiff or algebraic, is right at the end of
+    any step. So the error estimate would let steps grow past all that happens within them.
+    """
+
+    dense: DenseOutput
+    linearizer: Linearizer
+    at: float
+    rates: Array  # the weight of each slope in the interpolant's derivative by theta
+    room: Any
+
+    @classmethod
+    def of(
+        cls, dense: DenseOutput, linearizer: Linearizer, system: System, at: float = 0.5
+    ) -> OutputCheck | None:
+        """Return one, unless the system has neither forcing nor a mass."""
+        if system.mass is None and system.is_autonomous:
+            return None
+        powers = np.arange(dense.degree)
+        rates = dense.by_power @ ((powers + 1) * at**powers)
+        return cls(dense, linearizer, at, rates, linearizer.tolerance.space.new(2))
+
+    @Kernel
+    def worse(
+        self, error: float, t: float, dt: float, y: Any, y_new: Any, scale: float, slopes: Any
+    ) -> float:
+        """Return the larger of `error` and the interpolant's. The step's LU must be at hand."""
+        (operator, tolerance, _), state, defect = self.linearizer, self.room[0], self.room[1]
+        self.dense.fill(space := tolerance.space, self.at, y, scale, slopes, state)
+        for row in space.down():
+            (change,) = space.sums(slopes, self.dense.slopes, row, (0, self.rates))
+            defect[row] = operator.times_mass(change * (-scale / dt))
+        for _ in operator.solve(t + self.at * dt, state, defect):
+            pass
+        within = tolerance.norm(defect, y, y_new)
+        return where(within > error, within, error)

@@ -1,0 +1,93 @@
+"""Taking a Jacobian that holds for more than a point.
+
+The slope of ``sqrt(u)`` at u = 1e-30 is huge, and true only within 1e-30. A method that trusts it
+barely moves, and its error estimate and Newton's corrections are as small: the run freezes, and
+reports success. So the slope is tried over a few tolerances in the direction of travel. Where it
+foretells a halt that does not come, the Jacobian is taken at the far end of that trial.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gg_mol.checks import Array
+from gg_mol.compiler.flow import when
+from gg_mol.compiler.kernels import Kernel
+from gg_mol.integration.contract import Settings
+from gg_mol.integration.operators import PlainOperator, Tolerance, Whole
+from gg_mol.systems.system import System
+
+_REACH = 10  # tolerances
+
+
+class Linearizer(NamedTuple):
+    """Linearizes an operator. `room` has four states, or is None if nothing can be steep."""
+
+    operator: Any
+    tolerance: Tolerance
+    room: Any
+
+    @classmethod
+    def of(cls, operator: Any, tolerance: Tolerance, can_be_steep: bool) -> Linearizer:
+        """Return one for an operator."""
+        return cls(operator, tolerance, tolerance.space.new(4) if can_be_steep else None)
+
+    def take(self, t: float, y: Any, dt: float, dfdt: Any) -> None:
+        """Give the operator its Jacobian; and unless `dfdt` is None, fill that for a step `dt`."""
+        self.operator.linearize(t, y, dt, dfdt)
+        if self.room is not None:
+            when(self._misleads(t, y) > 0)(
+                lambda: self.operator.linearize(t, self.room[0], dt, dfdt)
+            )
+
+    @Kernel
+    def _misleads(self, t: float, y: Any) -> Any:
+        """Count the unknowns whose slopes mislead, and leave a better state in ``room[0]``."""
+        operator, (space, rtol, atol, _, _) = self.operator, self.tolerance
+        ahead, here, there, foretold = (self.room[index] for index in range(4))
+        operator.evaluate(t, y, here)
+        for row in space.down():
+            there[row] = _REACH * (atol[row] + rtol * abs(y[row])) * np.sign(here[row])
+            ahead[row] = y[row] + there[row]
+        operator.multiply(there, foretold)
+        operator.evaluate(t, ahead, there)
+
+        def misleads(row: Any) -> Any:
+            # If the rate turns, there is a balance within reach, and the steep slope holds it.
+            goes_on, change = np.sign(here[row]) * there[row] > 0, there[row] - here[row]
+            ahead[row] = np.where(goes_on, ahead[row], y[row])
+            is_too_steep = abs(foretold[row]) > 4 * abs(change) + abs(here[row]) / 2
+            return np.where(goes_on & is_too_steep, 1.0, 0.0)
+
+        return space.total(misleads)
+
+
+class NewtonJacobian:
+    """The Jacobian for the Newton iteration of a wrapped solver."""
+
+    def __init__(self, system: System, settings: Settings) -> None:
+        tolerance = Tolerance.of(Whole(1, system.size), settings, settings.atol)
+        self.linearizer = Linearizer.of(PlainOperator(system), tolerance, system.can_be_steep)
+        self.latest: Any = None
+
+    def __call__(self, t: float, y: Array) -> Any:
+        """Return it at (t, y); or the one before, if y is a guess that has left the domain."""
+        self.linearizer.take(t, y, 0.0, None)
+        jacobian = self.linearizer.operator.jacobian
+        if self.latest is None or not np.isnan(jacobian.data).any():
+            self.latest = jacobian
+        return self.latest
+
+    def is_far_too_steep(self, t: float, dt: float, y: Array, y_new: Array) -> bool:
+        """Say whether the last one overstates the slope along a step enough to hide its error."""
+        system, (_, rtol, atol, _, _) = self.linearizer.operator.system, self.linearizer.tolerance
+        if self.latest is None or not system.can_be_steep:
+            return False
+        scale, step = atol + rtol * np.abs(y_new), y_new - y
+        foretold = np.linalg.norm(self.latest @ step / scale)
+        if dt * foretold <= np.linalg.norm(step / scale):
+            return False
+        change = system.rhs(t, y_new) - system.rhs(t, y)
+        return bool(foretold > 10 * np.linalg.norm(change / scale))

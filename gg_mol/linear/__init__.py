@@ -1,0 +1,1 @@
+"""Linear solvers: block tridiagonal in compiled code, and banded, sparse or Cholesky in Python."""

@@ -1,0 +1,60 @@
+"""The kernels' block-tridiagonal matrices as SciPy's sparse arrays."""
+
+from __future__ import annotations
+
+import copy
+import functools
+
+import numpy as np
+from scipy import sparse
+
+from gg_mol.checks import Array
+from gg_mol.linear.blocks import Pattern, Tridiagonal
+from gg_mol.linear.segments import Segments
+
+
+class CompressedColumns:
+    """Knows where each of a kernel's entries goes in the format CSC."""
+
+    def __init__(self, pattern: Pattern, segments: Segments) -> None:
+        fields, size = int(segments.fields), segments.size
+        cells = segments.cells()[:, None, :]
+        cells[0, :, segments.full :] = -2  # padding, whose entries then fall outside
+        of_rows, of_columns = [], []
+        for offset, shape in zip((-1, 0, 1), pattern.blocks, strict=True):
+            row_field, column_field = np.array(shape.entries, int).reshape(-1, 2).T[:, :, None]
+            of_rows.append((fields * cells + row_field).ravel())
+            of_columns.append((fields * (cells + offset) + column_field).ravel())
+        rows, columns = np.concatenate(of_rows), np.concatenate(of_columns)
+        if pattern.is_cyclic:
+            columns %= size
+        inside = np.flatnonzero((rows >= 0) & (columns >= 0) & (columns < size))
+        self._order = order = inside[np.lexsort((rows[inside], columns[inside]))]
+        starts = np.searchsorted(columns[order], np.arange(size + 1)).astype(np.int32)
+        entries = np.ones(len(order)), rows[order].astype(np.int32), starts
+        self._blank = sparse.csc_array(entries, (size, size))
+        self._has_repeats = size < 3 * fields  # with periodic ends, the two neighbours are one cell
+
+    def ones(self) -> sparse.csc_array:
+        """Return a new array of ones on the pattern."""
+        matrix = self._with(self._blank.data.copy())
+        matrix.data[:] = 1
+        return matrix
+
+    def filled(self, matrix: Tridiagonal) -> sparse.csc_array:
+        """Return a new array with the entries of a matrix."""
+        return self._with(np.concatenate([b.memory.ravel() for b in matrix]).take(self._order))
+
+    def _with(self, entries: Array) -> sparse.csc_array:
+        matrix = copy.copy(self._blank)  # the constructor's checks take longer than all else
+        matrix.data, matrix.indices, matrix.indptr = (
+            entries,
+            matrix.indices.copy(),
+            matrix.indptr.copy(),
+        )
+        if self._has_repeats:
+            matrix.sum_duplicates()
+        return matrix
+
+
+compressed_columns = functools.lru_cache(maxsize=1)(CompressedColumns)

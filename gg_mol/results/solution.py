@@ -1,0 +1,203 @@
+"""What a run returns."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from gg_mol import checks
+from gg_mol.checks import Array
+from gg_mol.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from matplotlib.figure import Figure
+    from numpy.typing import ArrayLike
+
+    from gg_mol.description.mesh import Mesh
+    from gg_mol.description.problem import Problem
+    from gg_mol.integration.contract import Integrator
+
+
+@dataclass(frozen=True)
+class Stats:
+    """The work of a run. A count that the back end does not give is None.
+
+    Attributes
+    ----------
+    steps, rejected : int
+        Accepted and rejected steps.
+    rhs : int
+        Evaluations of the right-hand side, or of one of its parts; those for differences too.
+    jacobians, factorizations : int
+    seconds : float
+        Wall time of the whole call, with any compilation.
+    """
+
+    steps: int
+    rejected: int | None
+    rhs: int
+    jacobians: int | None
+    factorizations: int | None
+    seconds: float
+
+
+@dataclass
+class Origin:
+    """What `Solution.resume` and studies need beyond what a file holds. A pickle drops it too.
+
+    Attributes
+    ----------
+    integrator : Integrator or None
+    earlier : tuple of Problem
+        The problem of the first stretch, if this one was resumed from it.
+    least : ndarray or None
+        Of each field at any step, if a study asked for it.
+    """
+
+    integrator: Integrator | None = None
+    earlier: tuple[Problem, ...] = ()
+    least: Array | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Origin, ()
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The saved states of a run. ``solution["v"]`` is one field, with shape (times, cells).
+
+    Attributes
+    ----------
+    t : ndarray
+        The saved times. A run that ended early has its last state as a further row.
+    y : ndarray
+        Shape (times, unknowns), cell by cell.
+    stats : Stats
+    method : str
+    options : dict
+        The options of the run, without the output times and callables.
+    fields, mesh, problem : tuple of str, Mesh, Problem
+        Empty or None for a System from callables.
+    t_events, y_events : list of ndarray
+        For each event, the times and states at which it happened.
+    warnings : tuple of str
+    status : {"finished", "event", "failed", "interrupted"}
+    error : float, dict of str to float, or None
+        If the run was given an `error`: its estimated largest error in time, on the safe side.
+    history : pandas.DataFrame or None
+        With ``history=True``, a row for each attempted step: its start `t`, its `dt`, and whether
+        it was `accepted`. A wrapped solver shows only its accepted steps.
+    """
+
+    t: Array
+    y: Array
+    stats: Stats
+    method: str
+    options: dict[str, Any]
+    fields: tuple[str, ...] = ()
+    mesh: Mesh | None = None
+    problem: Problem | None = None
+    t_events: list[Array] = field(default_factory=list)
+    y_events: list[Array] = field(default_factory=list)
+    warnings: tuple[str, ...] = ()
+    status: str = "finished"
+    error: Any = None
+    history: pd.DataFrame | None = None
+
+    @property
+    def x(self) -> Array | None:
+        """The centres of the cells."""
+        return self.mesh.centres if self.mesh else None
+
+    def __getitem__(self, name: str) -> Array:
+        index = self.fields.index(checks.choice(name, self.fields, "field"))
+        return self.y[:, index :: len(self.fields)]
+
+    def at(self, field: str, x: ArrayLike) -> Array:
+        """Return a field at the points `x`, to second order, with shape (times, points).
+
+        At an end it is the value that the condition there sees. A single `x` gives shape (times,).
+        """
+        from gg_mol.results.point_values import values_at
+
+        return values_at(self, field, x)
+
+    def flux(self, field: str) -> Array:
+        """Return a field's F, for unit area and positive along x, with shape (times, faces)."""
+        from gg_mol.results.point_values import fluxes
+
+        return fluxes(self, field)
+
+    def integral(self, field: str) -> Array:
+        """Return a field's integral at each time, by `Mesh.volumes`: without 2 pi or 4 pi."""
+        if self.mesh is None:
+            raise InputError("an integral needs the Solution of a Problem, which has a mesh")
+        return self[field] @ self.mesh.volumes
+
+    def resume(
+        self, until: float, method: Any = None, *, problem: Problem | None = None, **options: Any
+    ) -> Solution:
+        """Go on from the last saved state to the time `until`, and return that stretch.
+
+        The method and its options stay the same unless given; another method keeps the options
+        that it can honour. `problem` gives new equations or ends, or those that a file could not
+        hold. Its own start is not used.
+        """
+        from gg_mol.integration.resuming import resume
+
+        return resume(self, until, method, problem, options)
+
+    def to_xarray(self) -> xr.Dataset:
+        """Return the fields as variables over t and x."""
+        from gg_mol.storage.netcdf import to_dataset
+
+        return to_dataset(self)
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """Return a row for each time and cell, with the columns t, x and the fields.
+
+        A System from callables has a row for each time, and the columns t, y[0], y[1] and so on.
+        """
+        from gg_mol.storage.frames import to_dataframe
+
+        return to_dataframe(self)
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write a NetCDF file, atomically, that `load` and plain xarray can open."""
+        from gg_mol.storage.netcdf import save
+
+        return save(self, path)
+
+    def plot(
+        self,
+        t: float | Sequence[float] | None = None,
+        *,
+        fields: str | Sequence[str] | None = None,
+        ax: Any = None,
+        style: str = "screen",
+    ) -> Figure:
+        """Draw the fields at one or several times, by default the last. See `plots.profiles`."""
+        from gg_mol.presentation.solution_plots import profiles
+
+        return profiles(self, t, fields=fields, ax=ax, style=style)
+
+    def _repr_html_(self) -> str:
+        from gg_mol.presentation.pages import notebook_html
+
+        return notebook_html(self)
+
+    def __repr__(self) -> str:
+        return (
+            f"Solution({self.method}, {self.status} at t={self.t[-1]:g} after "
+            f"{self.stats.steps} steps, y of shape {self.y.shape})"
+        )
+
+
+def origin_of(solution: Solution) -> Origin:
+    """Return the record that goes with a solution, to be read or filled."""
+    return vars(solution).setdefault("_origin", Origin())

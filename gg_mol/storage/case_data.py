@@ -1,0 +1,272 @@
+"""A Problem as plain dicts and lists: the content of a case file, and of stored results."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gg_mol import checks
+from gg_mol.description import models
+from gg_mol.description.boundary import (
+    SIDES,
+    Condition,
+    Dirichlet,
+    Flux,
+    Neumann,
+    Robin,
+    coefficients_of,
+)
+from gg_mol.description.functions import profiles, shapes
+from gg_mol.description.functions.series import Series
+from gg_mol.description.mesh import Mesh
+from gg_mol.description.model import TERMS, Model
+from gg_mol.description.problem import ADVECTIONS, Problem
+from gg_mol.errors import InputError, located
+from gg_mol.expressions.text import constant
+from gg_mol.storage.tables.columns import from_table
+
+CASE_FORMAT = 1
+
+_SHAPES: dict[str, Any] = {
+    "step": shapes.Step,
+    "ramp": shapes.Ramp,
+    "sinusoid": shapes.Sinusoid,
+    "square-wave": shapes.SquareWave,
+    "random-layers": shapes.RandomLayers,
+    "table": shapes.Table,
+    "point": profiles.Point,
+    "series": Series,
+}
+_ENDS: dict[str, type] = {"dirichlet": Dirichlet, "neumann": Neumann, "robin": Robin, "flux": Flux}
+_MODELS = ("gatenby_gawlinski", "fisher_kpp", "porous_medium", "brusselator")
+_KEYS = (
+    *("format", "name", "description", "t_span", "model", "parameters", "mesh", "initial"),
+    *("mean", "advection", "boundary", "exact", "solve"),
+)
+_TEXTS = ("kind", "path", "columns", "decimal", "sheet", "source", "geometry", "fit")
+_NUMERIC_OPTIONS = {
+    *("dt", "rtol", "atol", "error", "max_step", "max_steps", "max_order", "t_eval", "restarts")
+}
+
+
+def problem_from(data: Mapping[str, Any], folder: Path = Path(), name: str = "") -> Problem:
+    """Build a problem. Paths of tables are relative to `folder`."""
+    version = checks.count(data.get("format", CASE_FORMAT), "format")
+    if version > CASE_FORMAT:
+        raise InputError(f"format {version} is newer than {CASE_FORMAT}, which this gg_mol reads")
+    checks.mapping(data, "the case", _KEYS)
+    for key in ("model", "mesh", "initial", "t_span"):
+        if key not in data:
+            _refuse_misplaced(data, key)
+            raise InputError(f"the key {key!r} is missing")
+    for key in ("mean", "advection", "boundary", "model", "name"):
+        _refuse_misplaced({k: data[k] for k in ("mesh", "solve") if k in data}, key)
+    parameters, initial = (_profiles(data, key, folder) for key in ("parameters", "initial"))
+    model = _model(data["model"], parameters)
+    with located("mesh"):
+        mesh = _mesh(
+            numbers_in(checks.mapping(data["mesh"], "mesh")), {**model.parameters, **initial}
+        )
+    if not isinstance(boundary := data.get("boundary"), str):
+        boundary = {
+            field: _ends(ends, f"boundary.{field}", folder)
+            for field, ends in checks.mapping(boundary, "boundary").items()
+        }
+    options = checks.mapping(data.get("solve"), "solve")
+    for key in options.keys() & _NUMERIC_OPTIONS:
+        with located(f"solve.{key}"):
+            options[key] = numbers_in(options[key])
+    with located("t_span"):
+        t_span = numbers_in(data["t_span"])
+    return Problem(
+        model,
+        mesh,
+        initial,
+        t_span,
+        data.get("mean", "arithmetic"),
+        boundary,
+        advection=data.get("advection", ADVECTIONS[0]),
+        exact=data.get("exact"),
+        name=data.get("name", name),
+        method=options.pop("method", None),
+        options=options,
+    )
+
+
+def _refuse_misplaced(data: Mapping[str, Any], key: str, above: str = "") -> None:
+    """Refuse a key of the top level that was typed under a table's heading."""
+    for name, table in data.items():
+        if isinstance(table, Mapping) and above.count(".") < 2:
+            if key in table:
+                raise InputError(
+                    f"{key!r} stands under [{above}{name}], so it belongs to that table. Move it "
+                    "to the top, above the first heading in square brackets"
+                )
+            _refuse_misplaced(table, key, f"{above}{name}.")
+
+
+def numbers_in(value: Any) -> Any:
+    """Work out the constant expressions in a value. Other text is left for its taker to judge."""
+    if isinstance(value, Mapping):
+        return {key: item if key in _TEXTS else numbers_in(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [item if type(item) is float else numbers_in(item) for item in value]
+    if isinstance(value, str) and (number := constant(value)) is not None:
+        return number
+    return value
+
+
+def _call(function: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:
+    """Call with a table's keys as arguments, naming any that is unknown or missing."""
+    known = inspect.signature(function).parameters
+    for key in arguments:
+        checks.choice(key, known, "key")
+    for key, parameter in known.items():
+        if parameter.default is parameter.empty and key not in arguments:
+            raise InputError(f"the key {key!r} is missing")
+    return function(**arguments)
+
+
+def _of_kind(table: Mapping[str, Any], kinds: Mapping[str, Any]) -> Any:
+    arguments = dict(table)
+    if "kind" not in arguments:
+        raise InputError(f"the key 'kind' is missing; it is one of {', '.join(kinds)}")
+    return _call(kinds[checks.word(arguments.pop("kind"), kinds, "kind")], arguments)
+
+
+def profile_from(value: Any, folder: Path = Path()) -> Any:
+    """Turn a table with a `kind` into its profile or series; other values stand for themselves."""
+    if not isinstance(value, Mapping | list):
+        return value
+    if isinstance(value := numbers_in(value), list):
+        return value
+    if "path" not in value:
+        return _of_kind(value, _SHAPES)
+    if not isinstance(value["path"], str):
+        raise InputError(f"path must be text, not {checks.quoted(value['path'])}")
+    readers = {"table": from_table, "series": Series.from_table}
+    return _of_kind({"kind": "table", **value, "path": folder / value["path"]}, readers)
+
+
+def _profiles(data: Mapping[str, Any], key: str, folder: Path) -> dict[str, Any]:
+    result = {}
+    for name, value in checks.mapping(data.get(key), key).items():
+        with located(f"{key}.{name}"):
+            result[name] = profile_from(value, folder)
+    return result
+
+
+def _model(given: Any, parameters: dict[str, Any]) -> Model:
+    if isinstance(given, str):
+        ready = getattr(models, checks.word(given, _MODELS, "model"))
+        return ready().with_parameters(parameters)
+    parts = checks.mapping(given, "model", (*TERMS, "bounds"))
+    with located("model.bounds"):
+        bounds = numbers_in(parts.pop("bounds", None))
+    return Model(**parts, parameters=parameters, bounds=bounds)
+
+
+def _mesh(table: dict[str, Any], named: Mapping[str, Any]) -> Mesh:
+    known = ("start", "stop", "cells", "geometry", "ratio", "fit", "edges", "pinned")
+    checks.mapping(table, "mesh", known)
+    if "edges" in table:
+        return _call(Mesh, table)
+    if "fit" in table:
+        items = checks.listed(table.pop("fit"), "fit")
+        table["to"] = [
+            named[checks.choice(item, named, "name to fit")] if isinstance(item, str) else item
+            for item in (one if str(one) in named else numbers_in(one) for one in items)
+        ]
+        return _call(Mesh.fitted, table)
+    return _call(Mesh.graded if "ratio" in table else Mesh.uniform, table)
+
+
+def _ends(given: Any, what: str, folder: Path) -> Any:
+    """Read one condition for both ends, or one for each side that has any."""
+    if isinstance(given, str):
+        return given  # for Problem to explain
+    if "kind" in checks.mapping(given, what):
+        return _end(given, what, folder)
+    table = checks.mapping(given, what, SIDES)
+    return [_end(table[s], f"{what}.{s}", folder) if s in table else None for s in SIDES]
+
+
+def _end(given: Any, what: str, folder: Path) -> Condition:
+    with located(what):
+        table = checks.mapping(given, "an end")
+        return _of_kind({key: profile_from(value, folder) for key, value in table.items()}, _ENDS)
+
+
+def problem_data(problem: Problem) -> dict[str, Any]:
+    """Return what `problem_from` reads. A profile that needs Python becomes its cell averages."""
+    model, mesh = problem.model, problem.mesh
+    start, stop = mesh.span
+    layout: dict[str, Any] = {"start": start, "stop": stop, "cells": mesh.cells}
+    if mesh.pinned or not np.array_equal(mesh.edges, np.linspace(start, stop, mesh.cells + 1)):
+        layout = {"edges": mesh.edges.tolist(), "pinned": list(mesh.pinned)}
+    bounds = {
+        field: [bound if np.isfinite(bound) else None for bound in pair]
+        for field, pair in model.bounds.items()
+    }
+    # A sweep store is known by these data, so what a problem does not use adds no key.
+    terms = {what: getattr(model, what) for what in TERMS if getattr(model, what)}
+    boundary: Any = problem.boundary
+    if not isinstance(boundary, str):
+        boundary = {
+            field: dict(zip(SIDES, (_end_data(end, mesh) for end in ends), strict=True))
+            for field, ends in boundary.items()
+        }
+    return {
+        "format": CASE_FORMAT,
+        "name": problem.name,
+        "t_span": list(problem.t_span),
+        "model": {"diffusivity": {}, **terms, "bounds": bounds},
+        "parameters": {name: profile_data(p, mesh) for name, p in model.parameters.items()},
+        "mesh": layout | {"geometry": mesh.geometry},
+        "initial": {field: profile_data(p, mesh) for field, p in problem.initial.items()},
+        "mean": problem.mean,
+        **({} if problem.advection == ADVECTIONS[0] else {"advection": problem.advection}),
+        "boundary": boundary,
+        "exact": problem.exact,
+        "solve": ({"method": problem.method} if problem.method else {}) | plain(problem.options),
+    }
+
+
+def profile_data(profile: Any, mesh: Mesh) -> Any:
+    """Return a profile or a series as `profile_from` reads it."""
+    if not isinstance(profile, profiles.Profile | Series):
+        return profile
+    if isinstance(profile, profiles.Formula):
+        return profile.text
+    for kind, shape in _SHAPES.items():
+        if type(profile) is shape or (shape is Series and isinstance(profile, Series)):
+            names = [f.name for f in dataclasses.fields(_SHAPES[kind]) if f.name != "source"]
+            names = [name for name in names if name != "extend" or getattr(profile, name)]
+            return {"kind": kind} | {name: plain(getattr(profile, name)) for name in names}
+    assert isinstance(profile, profiles.Profile), "every Series is of a known kind"
+    return profile.averages(mesh).tolist()
+
+
+def _end_data(end: Condition, mesh: Mesh) -> dict[str, Any]:
+    data = {name: profile_data(value, mesh) for name, value in coefficients_of(end).items()}
+    if isinstance(end, Dirichlet):
+        return {"kind": "dirichlet", "value": data["g"]}
+    if isinstance(end, Neumann):
+        return {"kind": "neumann", "gradient": data["g"]}
+    return {"kind": "flux" if isinstance(end, Flux) else "robin", **data}
+
+
+def plain(value: Any) -> Any:
+    """Return `value` in the types of JSON; what has none becomes the name of its own type."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    return value if isinstance(value, str | int | float | None) else type(value).__name__

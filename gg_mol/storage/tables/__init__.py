@@ -1,0 +1,1 @@
+"""Reading a table of measurements from a text file or a workbook."""

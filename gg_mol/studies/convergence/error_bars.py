@@ -1,0 +1,191 @@
+"""Error bars for any scalar of a solution, by Richardson extrapolation."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from gg_mol import checks, limits
+from gg_mol.description.problem import Problem
+from gg_mol.errors import InputError, warn
+from gg_mol.integration.driver import chosen_method
+from gg_mol.progress import Progress, tracking
+from gg_mol.results.solution import Solution
+from gg_mol.studies import runs
+from gg_mol.studies.convergence.refinement import PROBES, Refiner, Row
+from gg_mol.studies.convergence.richardson import Refinement
+from gg_mol.studies.study import Study
+
+_FINEST, _FINEST_FOR_TARGET = 64, 100_000  # times the first mesh; and cells
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ErrorEstimate(Study):
+    """A value with its error bar.
+
+    Attributes
+    ----------
+    value : float
+        From the finest run.
+    space, time : Refinement
+    """
+
+    value: float
+    space: Refinement
+    time: Refinement
+
+    @property
+    def extrapolate(self) -> float:
+        """The value extrapolated in space and time."""
+        return self.value + self.space.correction + self.time.correction
+
+    @property
+    def gci(self) -> float:
+        """The half-width of the error bar: the sum of the two grid convergence indices."""
+        return self.space.gci + self.time.gci
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The error bar around `value`."""
+        return self.value - self.gci, self.value + self.gci
+
+
+def error_estimate(
+    problem: Problem,
+    measure: Callable[[Solution], float],
+    cells: Sequence[int] | None = None,
+    *,
+    target: float | None = None,
+    max_cells: int | None = None,
+    method: Any = None,
+    progress: Progress = None,
+    **options: Any,
+) -> ErrorEstimate:
+    """Return a scalar of the solution with an error bar, split into space and time.
+
+    The cells are doubled, three times or more, until the values converge at a steady order. The
+    finest mesh is also solved with halved steps, or with tolerances a hundred times as tight. All
+    other meshes use the most accurate of those. For a measure over the saved times, such as a
+    peak or an area under a curve, the part from time includes their spacing.
+
+    Parameters
+    ----------
+    problem : Problem
+    measure : callable
+        Takes a Solution and returns a number.
+    cells : list of int, optional
+        Three or more meshes, in any ratio, and then no others unless there is a `target`.
+    target : float, optional
+        Refine in space and time until the bar is this small.
+    max_cells : int, optional
+        The budget. By default 64 times the first mesh, or with a `target` at least 100,000.
+    method, **options
+        As for `solve`; by default from rtol = 1e-7.
+    progress : bool or callable, optional
+
+    Warns
+    -----
+    AccuracyWarning
+        If refining ends without evidence of convergence: the bar is then wider, and only a guess,
+        or else NaN. Also if it ends short of the `target`.
+    """
+    if not callable(measure):
+        raise InputError(f"measure must be a callable of a Solution, not {checks.quoted(measure)}")
+    target = None if target is None else checks.positive(target, "target")
+    counts, most = _meshes(problem, cells, target, max_cells)
+    integrator, options = chosen_method(problem, method, options)
+    runs.warm_up(problem.replace(mesh=problem.mesh.resized(counts[0])), integrator, options)
+    with tracking(progress, "error estimate") as report:
+        found = Refiner(problem, measure, integrator, options, counts, report)
+        found.refine(most, target, refines_time=cells is None or target is not None)
+        report(1.0)
+    in_space, in_time = found.rows()
+    (space, time), value = found.parts(), in_space[-1]["value"]
+    time = time._replace(gci=time.gci + found.sampling())
+    table = [{"refined": "space", **r} for r in in_space] + [
+        {"refined": "time", **r} for r in in_time
+    ]
+    estimate = ErrorEstimate(
+        name="error_estimate",
+        title="Error estimate",
+        problem=problem,
+        settings={"method": integrator.name} | ({"target": target} if target else {}),
+        table=pd.DataFrame(table).drop(columns=list(PROBES)),
+        value=value,
+        space=space,
+        time=time,
+    )
+    estimate.findings.append(_verdict(estimate))
+    if found.sampling() > estimate.gci / 10:
+        estimate.findings.append(
+            f"Of the part from time, {found.sampling():.2g} is what the measure may miss between "
+            "the saved times. A finer t_eval lessens it."
+        )
+    doubts = sorted({row["warning"] for row in in_space[-3:] + in_time[-3:]} - {""})
+    mends = (
+        "Give finer cells" if cells and not target else f"Allow more than max_cells={most}",
+        "Start from a smaller dt",
+    )
+    for what, part, rows, mend in zip(
+        ("space", "time"), (space, time), (in_space, in_time), mends, strict=True
+    ):
+        if not part.is_asymptotic:
+            doubts.append(_doubt(what, part, rows, mend))
+        elif not math.isnan(part.order):
+            estimate.findings.append(f"In {what}, the observed order is {part.order:.2f}.")
+    if target and estimate.gci > target:
+        doubts.append(f"The target of {target:g} is not met: {found.obstacle(target, most)}.")
+    for doubt in doubts:
+        estimate.findings.append(doubt)
+        warn(doubt)
+    return estimate
+
+
+def _meshes(problem: Problem, cells: Any, target: Any, max_cells: Any) -> tuple[list[int], int]:
+    """Return the numbers of cells to begin with, and the most that refining may reach."""
+    most = (
+        limits.CELLS if max_cells is None else checks.count(max_cells, "max_cells", 1, limits.CELLS)
+    )
+    is_given = cells is not None
+    if not is_given and isinstance(problem, Problem):
+        cells = [n for factor in (1, 2, 4, 8) if (n := factor * problem.mesh.cells) <= most]
+        if len(cells) < 3:
+            raise InputError(f"max_cells must allow three meshes, {4 * problem.mesh.cells} or more")
+    counts = [p.mesh.cells for p in runs.resized(problem, cells, least=3)]
+    if is_given and target is None:
+        return counts, counts[-1]
+    if max_cells is None:
+        most = min(max(_FINEST * counts[0], _FINEST_FOR_TARGET if target else 0), most)
+    return counts, most
+
+
+def _verdict(estimate: ErrorEstimate) -> str:
+    value, gci = estimate.value, estimate.gci
+    if math.isnan(gci):
+        return f"Value {value:.6g}, with no error bar."
+    digits = max(6, 2 + math.ceil(math.log10(abs(value) / gci))) if value and gci else 6
+    return (
+        f"Value {value:.{digits}g} \u00b1 {gci:.2g} ({estimate.space.gci:.2g} from space, "
+        f"{estimate.time.gci:.2g} from time); extrapolated, {estimate.extrapolate:.{digits}g}."
+    )
+
+
+def _doubt(what: str, part: Refinement, rows: list[Row], mend: str) -> str:
+    if failure := next((row["status"] for row in rows[-3:] if row["status"] != "ok"), None):
+        return f"There is no error bar in {what}, because a run {failure}"
+    if math.isnan(part.gci):
+        return (
+            f"There is no error bar in {what}: the values are equal, but the measure does not "
+            f"respond to a small change of the solution, so that proves nothing. {mend}."
+        )
+    seen = (
+        "oscillate" if math.isnan(part.order) else f"show no steady order (last, {part.order:.2f})"
+    )
+    return (
+        f"The runs are outside the asymptotic range in {what}: the values {seen}. The bar is "
+        f"widened, and only a guess. {mend}."
+    )

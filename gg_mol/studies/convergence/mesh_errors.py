@@ -1,0 +1,108 @@
+"""Errors on a family of meshes, against an exact solution or the next finer mesh."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gg_mol.checks import Array
+from gg_mol.description.model import movers_of
+from gg_mol.description.problem import Problem
+from gg_mol.discretization.table import cell_values
+from gg_mol.studies.convergence.restriction import restrict
+from gg_mol.studies.norms import ROUND_OFF, Fields, norm_of, saved_fields
+from gg_mol.studies.runs import Outcome
+from gg_mol.studies.slopes import MARGIN, add_orders, floor_status
+
+Row = dict[str, Any]
+
+_ASTRAY = 20  # times the last change by refining: an error that even order 0.1 would not remove
+
+
+@dataclass(frozen=True)
+class Family:
+    """One problem on several meshes, from coarse to fine.
+
+    Attributes
+    ----------
+    problems : list of Problem
+    outcomes : list of list of Outcome
+        For each mesh its run; and, to show the error in time, perhaps one of another accuracy.
+    truths : list of Fields, or None
+    times : ndarray
+    norm : str
+    """
+
+    problems: list[Problem]
+    outcomes: list[list[Outcome]]
+    truths: list[Fields] | None
+    times: Array
+    norm: str
+
+    @property
+    def fields(self) -> list[str]:
+        """Those that have an error."""
+        return list(self.truths[0] if self.truths else self.problems[0].model.fields)
+
+    def series(self, field: str) -> tuple[list[Row], float]:
+        """Return a row for each mesh that has an error, and the fitted order."""
+        sizes = [1 / problem.mesh.cells for problem in self.problems]
+        rows = [self._row(index, field) for index in range(len(sizes) - (not self.truths))]
+        return rows, add_orders(rows, sizes, None if self.truths else sizes[1:])
+
+    def is_astray(self, field: str) -> bool:
+        """Say whether the finest meshes agree with each other, and not with the exact solution."""
+        last = len(self.problems) - 1
+        if not self.truths or any(self._failure(index) for index in (last - 1, last)):
+            return False
+        coarse, fine = (self.problems[index].mesh for index in (last - 1, last))
+        misses = [self._difference(index, field, 0) for index in (last - 1, last)]
+        change = norm_of(misses[0] - restrict(misses[1], fine, coarse), coarse, self.norm)
+        row = self._row(last, field)
+        doublings = min(math.log2(fine.cells / coarse.cells), 1)
+        return bool(row["status"] == "ok" and row["error"] * doublings > _ASTRAY * change)
+
+    def _failure(self, index: int) -> str | None:
+        for outcome in self.outcomes[index]:
+            if not outcome.solution:
+                reason = outcome.status.removeprefix("failed: ")
+                return f"failed: with {self.problems[index].mesh.cells} cells, {reason}"
+        return None
+
+    def _state(self, index: int, field: str, run: int) -> Array:
+        solution = self.outcomes[index][run].solution
+        assert solution
+        return saved_fields(solution, self.times)[field]
+
+    def _difference(self, index: int, field: str, run: int) -> Array:
+        if self.truths:
+            return self._state(index, field, run) - self.truths[index][field]
+        coarse, fine = (problem.mesh for problem in self.problems[index : index + 2])
+        finer = restrict(self._state(index + 1, field, run), fine, coarse)
+        return self._state(index, field, run) - finer
+
+    def _row(self, index: int, field: str) -> Row:
+        mesh, own = self.problems[index].mesh, self.outcomes[index][0]
+        row = {"cells": mesh.cells, "error": math.nan, "warning": own.warning}
+        row["seconds"] = own.solution.stats.seconds if own.solution else math.nan
+        if failure := self._failure(index) or (not self.truths and self._failure(index + 1)):
+            return row | {"status": failure}
+        main = self._difference(index, field, 0)
+        floors = {"round-off": ROUND_OFF * norm_of(self._state(index, field, 0), mesh, "max")}
+        if len(self.outcomes[index]) > 1:
+            in_time = main - self._difference(index, field, 1)
+            floors["error in time"] = MARGIN * norm_of(in_time, mesh, self.norm)
+        if not self.truths and field not in movers_of(self.problems[index].model):
+            lasting = np.minimum(np.abs(main), np.abs(self._misfit_at_start(index, field)))
+            floors["restriction"] = 2 * norm_of(lasting, mesh, self.norm)
+        error = norm_of(main, mesh, self.norm)
+        return row | {"error": error, "status": floor_status(error, floors)}
+
+    def _misfit_at_start(self, index: int, field: str) -> Array:
+        """Return the error of restriction itself, as at a break inside a fine cell."""
+        coarse, fine = self.problems[index : index + 2]
+        start = cell_values(fine)[field]
+        return cell_values(coarse)[field] - restrict(start, fine.mesh, coarse.mesh)

@@ -1,0 +1,286 @@
+"""Orders of convergence in time, in space, and in both together."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from gg_mol import checks
+from gg_mol.description.problem import Problem
+from gg_mol.errors import InputError, warn
+from gg_mol.integration.driver import chosen_method
+from gg_mol.progress import Progress, tracking
+from gg_mol.studies import runs
+from gg_mol.studies.convergence.mesh_errors import Family
+from gg_mol.studies.norms import NORMS, exact_fields, times_at, times_label
+from gg_mol.studies.slopes import add_orders, fitted_order
+from gg_mol.studies.study import Study
+from gg_mol.studies.time_errors import Row, measure_time_errors
+from gg_mol.studies.variants import unique
+from gg_mol.systems.system import System
+
+_METHODS = ("paper-imex", "bdf", "radau", "ida")
+_SPACE_RTOL = 1e-10
+_JOINT_STEPS = 2000
+_ASTRAY = "the meshes agree with each other, but not with the exact solution"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class OrderStudy(Study):
+    """A study of orders. A row's `order` is the slope from the row before it in its series.
+
+    Attributes
+    ----------
+    fits : pandas.DataFrame
+        The least-squares order of each series, from its rows with the status "ok".
+    """
+
+    fits: pd.DataFrame
+
+    @property
+    def conclusions(self) -> list[str]:
+        """The fitted orders in words, with what casts doubt on them."""
+        lines = []
+        for key, by_field in fits_in_words(self.fits):
+            kind = "effective order" if key.pop("kind", "") == "effective" else "order"
+            name = ", ".join(v if k == "method" else f"{v} {k}" for k, v in key.items() if v)
+            orders = (f"{order} in {field}" for field, order in by_field.items())
+            lines.append(f"{name}: {kind} {', '.join(orders)}.".removeprefix(": "))
+        return lines + runs.doubts(self.table) + [f for f in self.findings if _ASTRAY in f]
+
+
+def fits_in_words(fits: pd.DataFrame) -> Iterator[tuple[dict[str, Any], dict[str, str]]]:
+    """Yield what names each series, and its fitted order in each field as text."""
+    keys = [name for name in fits if name not in ("field", "order")]
+    for values, series in fits.groupby(keys, sort=False):
+        orders = ("none" if pd.isna(order) else f"{order:.2f}" for order in series.order)
+        yield dict(zip(keys, values, strict=True)), dict(zip(series.field, orders, strict=True))
+
+
+def time_order(
+    problem: Problem | System,
+    methods: Sequence[Any] = _METHODS,
+    dts: Sequence[float] | None = None,
+    rtols: Sequence[float] | None = None,
+    *,
+    norm: str = "max",
+    at: str = "end",
+    exact: Any = None,
+    progress: Progress = None,
+) -> OrderStudy:
+    """Measure how the error falls with the step.
+
+    Adaptive runs give an effective order, of error against mean step, and `kind` labels it so. It
+    describes the method with its step control, and need not equal the design order.
+
+    Parameters
+    ----------
+    problem : Problem or System
+    methods : list
+        Names or integrators, each alone or as a pair (method, options). With algebraic fields or
+        a mass, the default is the Rosenbrock methods and "ida".
+    dts : list of float, optional
+        For the methods that can take fixed steps. Those that must get 2,000 to 16,000 steps by
+        default.
+    rtols : list of float, optional
+        For the adaptive methods. Those that got no `dts` get 1e-4 to 1e-8 by default.
+    norm : {"max", "l1", "l2"}
+    at : {"end", "all"}
+        The final time, or the worst of 100 evenly spaced ones, which judges the output between
+        steps too.
+    exact : dict of str to expression, optional
+        Measure against this; for a System, a callable of t. By default the reference is a far
+        more accurate run on the same mesh, which leaves the error in space out.
+    progress : bool or callable, optional
+    """
+    methods = runs.able(methods, _METHODS, problem)
+    found = measure_time_errors(problem, methods, dts, rtols, norm, at, exact, 1, progress)
+    fits = []
+    for series in found.series:
+        kind = "classical" if series[0]["stepping"] == "fixed" else "effective"
+        for row in series:
+            row["kind"] = kind
+        order = add_orders(series, [row["dt"] for row in series], None)
+        fits.append({key: series[0][key] for key in ("method", "field", "kind")} | {"order": order})
+    findings = found.findings
+    if any(fit["kind"] == "effective" for fit in fits):
+        findings.append(
+            "An effective order is the slope of error against an adaptive run's mean step."
+        )
+    columns = "method mean field dt rtol steps error order kind seconds least drift status warning"
+    table = pd.DataFrame([row for series in found.series for row in series])[columns.split()]
+    return OrderStudy(
+        name="time_order",
+        title="Convergence in time",
+        problem=problem,
+        settings=found.settings,
+        table=table.astype({"steps": "Int64"}),
+        findings=findings,
+        fits=pd.DataFrame(fits),
+    )
+
+
+def space_order(
+    problem: Problem,
+    cells: Sequence[int] | None = None,
+    means: Sequence[str | Mapping[str, str]] | None = None,
+    *,
+    advections: Sequence[str | Mapping[str, str]] | None = None,
+    norm: str = "l1",
+    at: str = "end",
+    exact: Any = None,
+    method: Any = None,
+    progress: Progress = None,
+    **options: Any,
+) -> OrderStudy:
+    """Measure how the error falls as the mesh is refined.
+
+    Without an exact solution, a row's error is its difference from the next finer mesh,
+    restricted conservatively; so the finest mesh has no row. Each mesh is solved a second time at
+    another accuracy in time, and an error that this moves by a tenth is flagged.
+
+    Parameters
+    ----------
+    problem : Problem
+    cells : list of int, optional
+        In any ratio; by default 1, 2, 4 and 8 times the problem's. The grading is kept.
+    means, advections : list, optional
+        Each a name or a dict by field; by default the problem's own. Every pair is a series.
+    norm : {"l1", "l2", "max"}
+    at : {"end", "all"}
+        As for `time_order`.
+    exact : dict of str to expression, optional
+        By default the one that the problem carries, if any.
+    method, **options
+        As for `solve`; by default "rodas5p" at rtol = 1e-10.
+    progress : bool or callable, optional
+    """
+    meshes = _meshes(problem, cells)
+    families = [
+        [p.replace(mean=mean, advection=scheme) for p in meshes]
+        for mean in ([problem.mean] if means is None else checks.listed(means, "means"))
+        for scheme in (
+            [problem.advection] if advections is None else checks.listed(advections, "advections")
+        )
+    ]
+    if advections is not None and not problem.model.velocity:
+        raise InputError("advections need a model with a velocity")
+    if options.get("dt") is None:
+        options = runs.Tolerances(meshes[0], options).under(options, _SPACE_RTOL)
+    integrator, options = chosen_method(problem, method or "rodas5p", options)
+    other = runs.scaled(options, 0.5 if "dt" in options else 10)  # shows the error in time
+    plans = [[options, other]] * len(meshes)
+    found = _on_meshes(problem, families, integrator, plans, norm, at, exact, progress)
+    found["settings"] |= options
+    return OrderStudy(name="space_order", title="Convergence in space", **found)
+
+
+def joint_order(
+    problem: Problem,
+    cells: Sequence[int] | None = None,
+    dts: Sequence[float] | None = None,
+    *,
+    method: Any = None,
+    norm: str = "l1",
+    at: str = "end",
+    exact: Any = None,
+    progress: Progress = None,
+    **options: Any,
+) -> OrderStudy:
+    """Measure how the whole error falls as the mesh and the step are refined together.
+
+    The order is in the width h of the cells. So an error of O(dt + h^2) shows order 1 with dt in
+    proportion to h, and order 2 with dt in proportion to h^2.
+
+    Parameters
+    ----------
+    problem, cells, norm, at, exact, progress
+        As for `space_order`.
+    dts : list of float, optional
+        One for each mesh; the longest goes with the coarsest. By default they are in proportion to
+        h, from `dt` or the problem's own, or else from 2,000 steps.
+    method, **options
+        As for `solve`. The method must take fixed steps.
+    """
+    meshes, (start, end) = _meshes(problem, cells), problem.t_span
+    if dts is not None and options.get("dt") is not None:
+        raise InputError("give dts, or the first of them as dt, not both")
+    first = options.get("dt") or problem.options.get("dt", (end - start) / _JOINT_STEPS)
+    integrator, options = chosen_method(problem, method, options | {"dt": first})
+    del options["dt"]
+    if dts is None:
+        dts = [checks.positive(first, "dt") * meshes[0].mesh.cells / p.mesh.cells for p in meshes]
+    if len(steps := runs.distinct(dts, "dts", descending=True)) != len(meshes):
+        raise InputError(f"dts has {len(steps)} values for {len(meshes)} meshes; give one for each")
+    plans = [[options | {"dt": dt}] for dt in steps]
+    found = _on_meshes(problem, [meshes], integrator, plans, norm, at, exact, progress)
+    table, by_cells = found["table"], dict(zip((p.mesh.cells for p in meshes), steps, strict=True))
+    table.insert(table.columns.get_loc("cells") + 1, "dt", table.cells.map(by_cells))
+    power = fitted_order([1 / number for number in by_cells], steps)
+    found["findings"].append(f"Orders are in the width h of the cells; dt goes as h^{power:.3g}.")
+    found["settings"] |= options
+    return OrderStudy(name="joint_order", title="Convergence in space and time", **found)
+
+
+def _meshes(problem: Problem, cells: Sequence[int] | None) -> list[Problem]:
+    if cells is None and isinstance(problem, Problem):
+        cells = [factor * problem.mesh.cells for factor in (1, 2, 4, 8)]
+    return runs.resized(problem, cells, least=2)
+
+
+def _on_meshes(
+    problem: Problem,
+    variants: list[list[Problem]],
+    method: Any,
+    plans: list[list[Row]],
+    norm: str,
+    at: str,
+    exact: Any,
+    progress: Progress,
+) -> dict[str, Any]:
+    """Run each variant with each mesh's options, and return the fields of an OrderStudy."""
+    norm = checks.word(norm, NORMS, "norm")
+    meshes, times = variants[0], times_at(problem, at)
+    if len(times) > 1 and plans[0][0].keys() & {"t_eval", "events"}:
+        raise InputError("with at='all' the study itself sets t_eval, and takes no events")
+    runs.warm_up(meshes[0], method, plans[0][0])
+    exact = (problem.snapshot().exact or None) if exact is None else exact
+    truths = None if exact is None else [exact_fields(p, exact, times) for p in meshes]
+    rows: list[Row] = []
+    fits: list[Row] = []
+    families = []
+    with tracking(progress, "meshes") as report:
+        for done, problems in enumerate(variants):
+            outcomes = []
+            for p, plan in zip(problems, plans, strict=True):
+                outcomes.append([runs.attempt(p, method, {"t_eval": times} | o) for o in plan])
+                report((done * len(meshes) + len(outcomes)) / (len(variants) * len(meshes)))
+            families.append(family := Family(problems, outcomes, truths, times, norm))
+            labels = (
+                {"advection": runs.advection_label(problems[0])} if problem.model.velocity else {}
+            )
+            taken = [fit["mean"] for fit in fits if labels.items() <= fit.items()]
+            labels = {"mean": unique(runs.mean_label(problems[0]), taken), **labels}
+            for field in family.fields:
+                series, order = family.series(field)
+                rows += [{"method": method.name, **labels, "field": field} | row for row in series]
+                fits.append({**labels, "field": field, "order": order})
+    against = "the exact solution's cell averages" if truths else "the next finer mesh"
+    findings = [f"Errors are against {against}. The finest has {meshes[-1].mesh.cells} cells."]
+    if astray := [f for f in family.fields if all(one.is_astray(f) for one in families)]:
+        findings.append(
+            f"In {', '.join(astray)} {_ASTRAY}. Either it does not solve this problem, as after a "
+            "change of parameters, or the scheme does not converge to it."
+        )
+        warn(findings[-1])
+    columns = f"method {' '.join(labels)} field cells error order seconds status warning"
+    return {
+        "problem": problem,
+        "settings": {"norm": norm, "measured at": times_label(times)},
+        "table": pd.DataFrame(rows)[columns.split()],
+        "findings": findings,
+        "fits": pd.DataFrame(fits),
+    }

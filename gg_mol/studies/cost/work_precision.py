@@ -1,0 +1,128 @@
+"""Error against work, to find the cheapest method."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gg_mol import checks
+from gg_mol.description.problem import Problem
+from gg_mol.errors import InputError
+from gg_mol.progress import Progress
+from gg_mol.studies.runs import able, doubts
+from gg_mol.studies.slopes import add_orders
+from gg_mol.studies.study import Study
+from gg_mol.studies.time_errors import measure_time_errors
+from gg_mol.systems.system import System
+
+_METHODS = ("paper-imex", "rodas5p", "bdf", "radau", "ida")
+_COUNTS = ("steps", "rejected", "rhs", "jacobians", "factorizations")
+WRAPPER_NOTE = "A star marks another library's solver. Its times include the cost of our wrapper."
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class WorkPrecision(Study):
+    """A study of cost.
+
+    Attributes
+    ----------
+    runs : pandas.DataFrame
+        A row for each run: that of its field with the largest error, with the `least` value
+        and the largest `drift` of any. `wrapped` tells whether its time includes a wrapper.
+    """
+
+    runs: pd.DataFrame
+
+    @property
+    def conclusions(self) -> list[str]:
+        """The cheapest run to each of a few errors, with what casts doubt on the study."""
+        return (_cheapest_runs(self.runs) or self.findings) + doubts(self.runs)
+
+    def cheapest(self, error: float) -> str:
+        """Name the method of the quickest run whose error was at most `error` in every field."""
+        best = _quickest(self.runs, checks.positive(error, "error"))
+        if best is None:
+            raise InputError(
+                f"no run reached an error of {error:g}; the best was {self.runs.error.min():.2g}. "
+                "Add smaller dts or rtols"
+            )
+        return str(best["method"])
+
+
+def _worst(rows: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """Return one row for all fields of a run."""
+    least, drift = ([row[key] for row in rows] for key in ("least", "drift"))
+    structure = {"least": np.fmin.reduce(least), "drift": np.fmax.reduce(drift)}
+    return max(rows, key=lambda row: row["error"]) | structure
+
+
+def _quickest(runs: pd.DataFrame, error: float) -> Any:
+    enough = runs[runs.error <= error]
+    return enough.loc[enough.seconds.idxmin()] if len(enough) else None
+
+
+def _cheapest_runs(runs: pd.DataFrame) -> list[str]:
+    return [
+        f"Cheapest run with an error under {error:.0e}: {best['method']}, in "
+        f"{1e3 * best['seconds']:.3g} ms."
+        for error in (1e-3, 1e-5, 1e-7)
+        if (best := _quickest(runs, error)) is not None
+    ]
+
+
+def work_precision(
+    problem: Problem | System,
+    methods: Sequence[Any] = _METHODS,
+    dts: Sequence[float] | None = None,
+    rtols: Sequence[float] | None = None,
+    *,
+    norm: str = "max",
+    at: str = "end",
+    exact: Any = None,
+    repeats: int = 3,
+    progress: Progress = None,
+) -> WorkPrecision:
+    """Measure the error against wall time and counts of work.
+
+    Parameters
+    ----------
+    problem, methods, norm, at, exact, progress
+        As for `time_order`.
+    dts, rtols : list of float, optional
+        A method that can choose its steps gets `rtols`, and any other gets `dts`. If all can
+        choose, given `dts` make a second series for those that can take them.
+    repeats : int
+        Each time is the best of so many whole `solve` calls, made after compiling.
+    """
+    repeats = checks.count(repeats, "repeats")
+    methods = able(methods, _METHODS, problem)
+    found = measure_time_errors(
+        problem, methods, dts, rtols, norm, at, exact, repeats, progress, prefers_adaptive=True
+    )
+    worst: list[dict[str, Any]] = []
+    for series in found.series:
+        add_orders(series, [row["dt"] for row in series], None)
+    for _, fields in itertools.groupby(found.series, lambda s: (s[0]["method"], s[0]["stepping"])):
+        worst += map(_worst, zip(*fields, strict=True))
+    columns = ["method", "mean", "field", "stepping", "dt", "rtol", "error", "order", "seconds"]
+    columns += [*_COUNTS, "least", "drift", "status", "warning", "wrapped"]
+    table, runs = (
+        pd.DataFrame(rows)[columns].astype(dict.fromkeys(_COUNTS, "Int64"))
+        for rows in (list(itertools.chain(*found.series)), worst)
+    )
+    findings = found.findings + [WRAPPER_NOTE] * bool(runs.wrapped.any())
+    findings += _cheapest_runs(runs)
+    return WorkPrecision(
+        name="work_precision",
+        title="Work and precision",
+        problem=problem,
+        settings=found.settings | {"timing": f"best of {repeats}, after compiling"},
+        table=table,
+        findings=findings,
+        runs=runs,
+    )

@@ -1,0 +1,127 @@
+"""Linear stability of fixed steps, with the problem frozen at some of its states."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gg_mol import checks, limits
+from gg_mol.description.problem import Problem
+from gg_mol.discretization.finite_volumes import discretize
+from gg_mol.integration.contract import Integrator
+from gg_mol.integration.driver import solve
+from gg_mol.studies import runs
+from gg_mol.studies.linear_stability.linearized import Frozen
+from gg_mol.studies.study import Study
+from gg_mol.studies.variants import entrants
+from gg_mol.systems.system import System
+
+_METHODS = ("paper-imex", "ars222", "ark436", "rodas5p")
+_STIFFER = 1.02
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Stability(Study):
+    """Stability limits.
+
+    Attributes
+    ----------
+    spectra : dict of str to ndarray
+        Eigenvalues of the "whole" Jacobian, and of its "explicit" and "implicit" parts.
+    integrators : list of Integrator
+        One for each row of the table.
+    dt : float or None
+        The step that the plot scales the spectra by; None for each method's own limit.
+    """
+
+    spectra: dict[str, Any]
+    integrators: list[Integrator]
+    dt: float | None
+
+
+def stability(
+    problem: Problem | System,
+    methods: Sequence[Any] = _METHODS,
+    dt: float | None = None,
+    *,
+    times: Sequence[float] | None = None,
+) -> Stability:
+    """Find each method's largest stable step; the plot shows its region under the spectrum.
+
+    A step is stable if no disturbance grows much faster than in the linearised problem itself, in
+    the long run or for a while. The test uses the whole step matrix, so it holds when reaction and
+    diffusion do not commute. It is linear: it says nothing of accuracy, nor of states that were not
+    looked at.
+
+    Parameters
+    ----------
+    problem : Problem or System
+        With at most 2,500 unknowns, since eigenvalues come from dense matrices.
+    methods : list
+        Methods that take fixed steps.
+    dt : float, optional
+        The step to draw the spectrum for; by default each method's largest stable one.
+    times : list of float, optional
+        When to freeze the solution; by default at the start, at the end, and where it is stiffest.
+    """
+    system = problem if isinstance(problem, System) else discretize(problem)
+    checks.count(
+        system.size, "the number of unknowns in a stability study", 1, limits.DENSE_UNKNOWNS
+    )
+    entered = entrants(runs.able(methods, _METHODS, system))
+    for entrant in entered:
+        runs.warm_up(system, entrant.method, {"dt": 1e-9 * (system.t_span[1] - system.t_span[0])})
+    times, states = _states(system, times)
+    frozen = [Frozen(system, t, y) for t, y in zip(times, states, strict=True)]
+    rows = []
+    for entrant in entered:
+        limit = math.inf
+        for state in frozen:
+            limit = state.largest_step(entrant.method, limit)
+        rows.append({"method": entrant.label, "largest stable dt": limit, "status": "ok"})
+    spectra = {
+        part: np.concatenate([f.spectra[part] for f in frozen]) for part in frozen[0].spectra
+    }
+    whole = spectra["whole"].real
+    return Stability(
+        name="stability",
+        title="Linear stability",
+        problem=problem,
+        settings={"frozen at": ", ".join(f"t = {t:g}" for t in times)},
+        table=pd.DataFrame(rows),
+        findings=[
+            f"The eigenvalues have real parts from {whole.min():.4g} to {whole.max():.4g}.",
+            "A limit of inf means that every step up to the whole time span is stable.",
+        ],
+        spectra=spectra,
+        integrators=[entrant.method for entrant in entered],
+        dt=None if dt is None else checks.positive(dt, "dt"),
+    )
+
+
+def largest_stable_step(
+    problem: Problem | System, method: Any, *, times: Sequence[float] | None = None
+) -> float:
+    """Return the largest linearly stable fixed step, to 0.2%, or inf. See `stability`."""
+    return float(stability(problem, [method], times=times).table["largest stable dt"][0])
+
+
+def _states(system: System, times: Sequence[float] | None) -> tuple[list[float], Any]:
+    """Return the states to freeze: as given, or the first, the last and any that are stiffer."""
+    if times is not None:
+        times = checks.listed(times, "times")
+        is_at_start = times == [system.t_span[0]] and system.mass is None
+        return times, [system.y0] if is_at_start else solve(system, t_eval=times).y
+    solution = solve(system)
+    rows = {0, len(solution.t) - 1}
+    for piece in (system, *(system.parts or ())[:1]):
+        jacobians = map(piece.jacobian, solution.t, solution.y)
+        rates = np.nan_to_num([abs(j).sum(axis=1).max() for j in jacobians], nan=0, posinf=0)
+        if rates.max() > _STIFFER * rates[[0, -1]].max():
+            rows.add(int(rates.argmax()))
+    return solution.t[sorted(rows)].tolist(), solution.y[sorted(rows)]

@@ -1,0 +1,122 @@
+"""Meeting the constraints of a system with a singular mass matrix: its state, and its slope."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from gg_mol.checks import Array
+from gg_mol.integration.contract import StepFailure
+from gg_mol.linear.lu import factorize_equations
+from gg_mol.systems.system import System
+
+_ITERATIONS, _HALVINGS = 300, 60
+_CONVERGED, _NOISE = 1e-10, 1e-7  # corrections, as parts of a field's size
+_SINGULAR = 1e14  # a condition number that no unit or scale of an equation changes
+
+
+class _Linearized:
+    """The constraints at a state."""
+
+    def __init__(self, system: Any, t: float, y: Array) -> None:
+        self.system, (self.equations, self.unknowns) = system, system._constraints
+        self.jacobian = system.jacobian(t, y)
+        self.matrix = (self.equations.T @ self.jacobian @ self.unknowns).tocsc()
+        self.fields = self.matrix.shape[0] // getattr(system, "cells", self.matrix.shape[0])
+        self._solve = factorize_equations(self.matrix, self.fields)
+
+    def correction(self, rates: Array) -> Array:
+        """Return the change of the state that cancels the constraints' part of `rates`."""
+        return -(self.unknowns @ self._solve(self.equations.T @ rates))
+
+    def check(self, when: str) -> None:
+        """Raise StepFailure if the constraints do not determine their unknowns."""
+        probe, weights = np.ones(self.matrix.shape[0]), np.random.default_rng(0)
+        # A tie between fields of unlike units fades in a turn.
+        for _ in range(self.fields + 2) if (abs(self.matrix) @ probe).all() else ():
+            probe = np.abs(
+                self._solve(abs(self.matrix) @ (probe * weights.uniform(0.5, 1, probe.size)))
+            )
+            if (growth := probe.max()) < _SINGULAR:
+                return
+            probe /= growth
+        own = np.abs(self.matrix.diagonal())
+        worst = int(np.argmax(probe) if np.isfinite(probe).all() and own.all() else np.argmin(own))
+        label = self.system.label(int(abs(self.unknowns[:, [worst]]).argmax()))
+        raise StepFailure(
+            f"the algebraic equations are singular {when}: they do not determine {label}, so the "
+            "system is not of index 1 there. Each must hold an algebraic unknown; one that only "
+            "diffuses needs its level fixed, by a Dirichlet end or a reaction; and where a slope "
+            "vanishes at the guess, as that of w^2 at 0, give another guess"
+        )
+
+
+def has_constraints(system: Any) -> bool:
+    """Say whether a system's mass matrix is singular."""
+    return system.mass is not None and bool(system._constraints.unknowns.shape[1])
+
+
+def consistent(system: System, t: float, y: Array) -> Array:
+    """Return `y` with its algebraic unknowns moved to meet the constraints, by Newton's method."""
+    if not has_constraints(system) or not np.isfinite(system.rhs(t, y)).all():
+        return y
+    fields = len(system.fields) or y.size
+
+    def sizes(vector: Array) -> Array:
+        return np.abs(vector).reshape(-1, fields).max(axis=0)
+
+    for iteration in range(_ITERATIONS):
+        (here := _Linearized(system, t, y)).check(
+            "on the way from the guess" if iteration else "at the guess"
+        )
+        step = here.correction(system.rhs(t, y))
+        scale = np.maximum(sizes(y), sizes(y + step)) + 1e-300
+        if (length := (sizes(step) / scale).max()) <= _CONVERGED:
+            return y + step
+        # A field that all but vanishes may be zero, which round-off would never let it reach.
+        vanishes = np.tile(sizes(y + step) < 1e-6 * sizes(y), y.size // fields)
+        for halving in range(_HALVINGS):
+            trial = y + step / 2**halving if halving else np.where(vanishes, 0, y + step)
+            if (sizes(here.correction(system.rhs(t, trial))) / scale).max() < length:
+                break
+            if length <= _NOISE:
+                return y
+        else:
+            break
+        y = trial
+    worst = system.label(int(np.argmax(np.abs(step).reshape(-1, fields) / scale)))
+    raise StepFailure(
+        f"no value of {worst} near the guess meets the algebraic equations. Check that they have "
+        "a solution, or give a better guess"
+    )
+
+
+def slope(system: Any, t: float, y: Array) -> Array:
+    """Return y' at a state that meets the constraints."""
+    rates = system.rhs(t, y)
+    equations, unknowns = system._constraints
+    result = factorize_equations((system.mass + equations @ unknowns.T).tocsc(), 1)(rates)
+    if not has_constraints(system):
+        return result
+    here, brief = _Linearized(system, t, y), 1e-3 * (system.t_span[1] - system.t_span[0])
+    return result + here.correction(here.jacobian @ result + system.time_derivative(t, y, brief))
+
+
+def round_off(system: Any, t: float, y: Array) -> Array:
+    """Return how far the round-off of the other unknowns can move the algebraic ones."""
+    here = _Linearized(system, t, y)
+    others = np.where(abs(here.unknowns).sum(axis=1) > 0, 0, np.abs(y))
+    return np.finfo(float).eps * np.nan_to_num(np.abs(here.correction(abs(here.jacobian) @ others)))
+
+
+def finite_rates(system: Any, jacobian: Any) -> Any:
+    """Return the eigenvalues of a linearised system, on the states that meet its constraints."""
+    (equations, unknowns), dense = system._constraints, jacobian.toarray()
+    if count := unknowns.shape[1]:
+        tied = equations.T @ dense
+        dense = dense - (dense @ unknowns) @ np.linalg.solve(tied @ unknowns, tied)
+    rates = np.linalg.eigvals(
+        np.linalg.solve((system.mass + equations @ unknowns.T).toarray(), dense)
+    )
+    return rates[np.argsort(np.abs(rates))[count:]]  # each constraint has left a zero

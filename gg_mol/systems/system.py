@@ -1,0 +1,278 @@
+"""A system of ODEs: all that an integrator knows."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gg_mol import checks
+from gg_mol.checks import Array
+from gg_mol.errors import InputError
+from gg_mol.expressions.switches import Features
+
+if TYPE_CHECKING:
+    from scipy import sparse
+
+Callback = Callable[[float, Array], Any]
+
+RHS, JACOBIANS, FACTORIZATIONS = range(3)  # positions in `System.counts`
+
+
+class System:
+    """The initial value problem ``mass y' = rhs(t, y)``.
+
+    Parameters
+    ----------
+    rhs : callable or None
+        ``rhs(t, y)`` returns the derivative. May be None if the two parts are given.
+    y0 : array_like
+    t_span : (float, float)
+    jacobian : callable or matrix, optional
+        ``jacobian(t, y)`` returns a dense or sparse matrix. Without it, differences are used.
+    sparsity : matrix, optional
+        Not zero wherever the Jacobian can be. It makes differences cheap, and gives the band.
+    explicit, implicit : callable, optional
+        Two parts that add up to `rhs`, for the IMEX methods.
+    implicit_jacobian : callable or matrix, optional
+        The Jacobian of the implicit part.
+    mass : matrix, or its diagonal, optional
+        Constant; the identity where unsaid. If it is singular, the constraints must be of index 1,
+        and what they determine of `y0` is a guess. It needs a method that ``takes_mass``.
+
+    Attributes
+    ----------
+    fields : tuple of str
+        The names of the unknowns in each cell; empty unless the system comes from `discretize`.
+    parts : (System, System) or None
+        The explicit and the implicit part.
+    mass : scipy.sparse.csc_array or None
+        None for the identity.
+    """
+
+    fields: tuple[str, ...] = ()
+    parts: tuple[System, System] | None = None
+    mass: sparse.csc_array | None = None
+    is_autonomous = False
+    is_linear = False
+    can_be_steep = True
+    may_oscillate = False
+    pace = math.inf  # in a view for a run: the longest first step
+    legs: Array | None = None  # likewise: the rows (end, window) of `stops.legs`
+
+    def __init__(
+        self,
+        rhs: Callback | None,
+        y0: ArrayLike,
+        t_span: tuple[float, float],
+        jacobian: Any = None,
+        sparsity: Any = None,
+        *,
+        explicit: Callback | None = None,
+        implicit: Callback | None = None,
+        implicit_jacobian: Any = None,
+        mass: Any = None,
+    ) -> None:
+        self._begin(checks.vector(checks.listed(y0, "y0"), "y0"), checks.interval(t_span, "t_span"))
+        if any(given is not None for given in (explicit, implicit, implicit_jacobian)):
+            if not (callable(explicit) and callable(implicit)):
+                raise InputError("explicit and implicit must be given together, as callables")
+            first = System(explicit, self.y0, t_span)
+            second = System(implicit, self.y0, t_span, implicit_jacobian, sparsity)
+            self.parts = (first, second)
+            if rhs is None:
+                rhs = lambda t, y: first.rhs(t, y) + second.rhs(t, y)  # noqa: E731
+        if not callable(rhs):
+            raise InputError(f"rhs must be a callable of (t, y), not {checks.quoted(rhs)}")
+        self._rhs_callback = rhs
+        self._pattern = None if sparsity is None else self._as_pattern(sparsity)
+        if jacobian is not None and not callable(jacobian):
+            constant = self._as_matrix(jacobian, "jacobian")
+            jacobian = lambda t, y: constant  # noqa: E731
+        self._jacobian_callback = jacobian
+        if mass is not None:
+            self._adopt_mass(mass)
+
+    def _adopt_mass(self, given: Any) -> None:
+        from scipy import sparse
+
+        from gg_mol.linear.null_spaces import constraints_of
+
+        if callable(given):
+            raise InputError("mass must be a constant matrix. A Model's capacity may vary")
+        is_flat = isinstance(given, list | tuple) and all(map(np.isscalar, given))
+        if is_flat or getattr(given, "ndim", 2) == 1:
+            given = sparse.diags_array(checks.vector(given, "the diagonal of mass"))
+        mass = self._as_matrix(given, "mass")
+        mass.eliminate_zeros()
+        if not np.isfinite(mass.data).all():
+            raise InputError("mass must be finite")
+        if (mass != sparse.eye_array(self.size)).nnz:
+            self.mass, self._constraints = mass, constraints_of(mass)
+
+    def _begin(self, y0: Array, t_span: tuple[float, float]) -> None:
+        self.y0, self.t_span, self.size = y0, t_span, len(y0)
+        self.counts = np.zeros(3, dtype=np.int64)
+        self.window: Any = (-math.inf, math.inf)
+        self.origin = 0.0
+
+    def rhs(self, t: float, y: ArrayLike) -> Array:
+        """Return the derivative at (t, y), as a new array."""
+        return self._counted_rhs(self.origin + t, self._as_state(y))
+
+    def buffered(self) -> tuple[Array, Array, Callable[[float], object]]:
+        """Return a state, room for its derivative, and a function of t that works that out.
+
+        This is the quickest way to the right-hand side, for a solver that calls it from C.
+        """
+        y, rates = np.empty((2, self.size))
+        return y, rates, lambda t: np.copyto(rates, self.rhs(t, y))
+
+    def _counted_rhs(self, t: float, y: Array) -> Array:
+        self.counts[RHS] += 1
+        return self._rhs(self.clamped(t), y)
+
+    def jacobian(self, t: float, y: ArrayLike) -> sparse.csc_array:
+        """Return the Jacobian at (t, y), as a new sparse array."""
+        self.counts[JACOBIANS] += 1
+        return self._jacobian(self.clamped(self.origin + t), self._as_state(y))
+
+    def time_derivative(self, t: float, y: Array, dt: float) -> Array:
+        """Return df/dt at (t, y), looking no further ahead than `dt`."""
+        from gg_mol.systems import differences
+
+        return differences.time_derivative(self._counted_rhs, self.clamped(self.origin + t), y, dt)
+
+    @property
+    def sparsity(self) -> sparse.csc_array | None:
+        """Ones wherever the Jacobian can be other than zero, if that is known."""
+        return self._pattern
+
+    @property
+    def has_given_derivatives(self) -> bool:
+        """Whether a user supplied the Jacobian or its pattern, which may then be wrong."""
+        return self._jacobian_callback is not None or self._pattern is not None
+
+    def for_run(self, counts: Any, window: Any, origin: float = 0.0) -> Self:
+        """Return a view that adds its work to `counts`, and is evaluated only within `window`.
+
+        The times that it is called with count from `origin`.
+        """
+        view = copy.copy(self)
+        view.counts, view.window, view.origin = counts, window, origin
+        if parts := vars(self).get("parts"):  # those that are made on demand follow by themselves
+            view.parts = (
+                parts[0].for_run(counts, window, origin),
+                parts[1].for_run(counts, window, origin),
+            )
+        return view
+
+    def alone(self, part: int) -> System:
+        """Return the explicit (0) or the implicit (1) part as a system whose other part is zero."""
+        from scipy import sparse
+
+        assert self.parts
+        zero = sparse.csc_array((self.size,) * 2)
+        nothing = System(lambda t, y: np.zeros(self.size), self.y0, self.t_span, zero)
+        nothing.is_linear, twin = True, copy.copy(self.parts[part])
+        twin.parts = (nothing, self.parts[1]) if part else (self.parts[0], nothing)
+        return twin
+
+    def clamped(self, t: float) -> float:
+        """Move `t` into the window, which a stage time can miss by round-off."""
+        return float(min(max(float(t), self.window[0]), self.window[1]))
+
+    def features_in_time(self) -> Features:
+        """Return where the equations switch or rise suddenly, as far as that can be known."""
+        return Features()
+
+    def corners(self, only_jumps: bool = False) -> Array:
+        """Return the times in order at which data in the equations bend or jump."""
+        return np.empty(0)
+
+    def label(self, index: int) -> str:
+        """Name an unknown in a message."""
+        return f"y[{index}]"
+
+    def fault(self, t: float, y: Array) -> str | None:
+        """Say why the equations make no sense at a state, if that is known."""
+        return None
+
+    def oscillation(self, times: Array, states: Array) -> str | None:
+        """Say why some states may have wiggles that the equations do not, if that is known."""
+        return None
+
+    def _rhs(self, t: float, y: Array) -> Array:
+        # Copies on both sides: the callback may write into its argument, or reuse its result.
+        result = np.array(self._rhs_callback(t, y.copy()), ndmin=1)
+        if result.shape != y.shape or result.dtype.kind not in "iuf":
+            raise InputError(
+                f"rhs must return real numbers of shape {y.shape}, but returned shape "
+                f"{result.shape} of type {result.dtype}"
+            )
+        return result.astype(float, copy=False)
+
+    def _jacobian(self, t: float, y: Array) -> sparse.csc_array:
+        from gg_mol.systems import differences
+
+        if self._jacobian_callback is not None:
+            return self._as_matrix(self._jacobian_callback(t, y.copy()), "jacobian")
+        if self._pattern is None:
+            return differences.dense_jacobian(self._counted_rhs, t, y)
+        return self._grouped(self._counted_rhs, t, y)
+
+    @functools.cached_property
+    def _grouped(self) -> Callable[..., sparse.csc_array]:
+        from gg_mol.systems import differences
+
+        return differences.GroupedJacobian(self._pattern)
+
+    def _as_state(self, y: ArrayLike) -> Array:
+        state = np.ascontiguousarray(y, dtype=float)
+        if state.shape != self.y0.shape:
+            raise InputError(f"y must have shape {self.y0.shape}, not {state.shape}")
+        return state
+
+    def _as_matrix(self, given: Any, what: str) -> sparse.csc_array:
+        from scipy import sparse
+
+        try:
+            given = given if sparse.issparse(given) else np.array(given, dtype=float, ndmin=2)
+        except (TypeError, ValueError):
+            raise InputError(f"{what} must be a matrix, not {checks.quoted(given)}") from None
+        if given.shape != (self.size, self.size):
+            raise InputError(f"{what} must have shape {(self.size,) * 2}, not {given.shape}")
+        matrix = sparse.csc_array(given, dtype=float, copy=True)
+        matrix.sum_duplicates()
+        return matrix
+
+    def _as_pattern(self, given: Any) -> sparse.csc_array:
+        pattern = self._as_matrix(given, "sparsity")
+        pattern.data[:] = 1
+        return pattern
+
+
+class Meter(NamedTuple):
+    """What a kernel knows of a run: the origin and window of its times, and its counts."""
+
+    origin: float
+    window: Any
+    counts: Any
+
+    @classmethod
+    def of(cls, system: System) -> Meter:
+        """Return that of a system's view for a run."""
+        return cls(system.origin, system.window, system.counts)
+
+    def clamped(self, t: float) -> Any:
+        """Return the time at `t` after the origin, moved into the window."""
+        return np.minimum(np.maximum(self.origin + t, self.window[0]), self.window[1])
+
+    def note(self, kind: int) -> None:
+        """Note one piece of work."""
+        self.counts[kind] += 1
