@@ -5,22 +5,23 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from gg_mol.compiler.operands import Operand, is_exactly, mapped, operation
+from gg_mol.compiler.operands import Number, Operand, is_exactly, mapped, operation
+
+Slopes = dict[Hashable, Number]
 
 _GAUSSIAN = 2 / math.sqrt(math.pi)
 
 
-def _finite(slope: Any) -> Any:
+def _finite(slope: Number) -> Number:
     """Count a slope that is infinite, or 0 times that, as 0: no finite step can follow it."""
-    return slope if type(slope) is int else np.where(abs(slope) < math.inf, slope, 0.0)
+    return slope if type(slope) is int else np.where(np.abs(slope) < math.inf, slope, 0.0)
 
 
 # For each operand, the derivative of the result r by it, from r and the operands.
-_PARTIALS: dict[str, tuple[Callable[..., Any], ...]] = {
+_PARTIALS: dict[str, tuple[Callable[..., Number], ...]] = {
     "multiply": (lambda r, a, b: b, lambda r, a, b: a),
     "divide": (lambda r, a, b: np.divide(1.0, b), lambda r, a, b: -r / b),
     "power": (
@@ -58,28 +59,28 @@ class Dual(Operand):
 
     rank = 2
 
-    def __init__(self, value: Any, slopes: dict[Any, Any]) -> None:
+    def __init__(self, value: Number, slopes: Slopes) -> None:
         self.value, self.slopes = value, slopes
 
     @classmethod
-    def of(cls, operand: Any) -> Dual:
+    def of(cls, operand: Number) -> Dual:
         """Return a dual number as it is, and anything else as a constant."""
         return operand if isinstance(operand, Dual) else cls(operand, {})
 
     @classmethod
-    def variable(cls, value: Any, key: Hashable) -> Dual:
+    def variable(cls, value: Number, key: Hashable) -> Dual:
         """Return a value to differentiate by."""
         return cls(value, {key: 1})
 
     @classmethod
-    def mapped(cls, function: Callable[..., Any], *operands: Any) -> Dual:
+    def mapped(cls, function: Callable[..., Number], *operands: Number) -> Dual:
         """Call a linear `function` on the values, and on each of the slopes."""
         duals = [cls.of(operand) for operand in operands]
         value, slopes = mapped(function, *((dual.value, dual.slopes) for dual in duals))
         return cls(value, slopes)
 
     @classmethod
-    def apply(cls, name: str, *operands: Any) -> Any:
+    def apply(cls, name: str, *operands: Number) -> Number:
         """Do one of NumPy's functions, and the chain rule."""
         if name in _LINEAR:
             return cls.mapped(operation(name), *operands)
@@ -94,7 +95,7 @@ class Dual(Operand):
         result = operation(name)(*values)
         if name in _FLAT:
             return result
-        slopes: dict[Any, Any] = {}
+        slopes: Slopes = {}
         for dual, rule in zip(duals, _PARTIALS[name], strict=True):
             if dual.slopes and not is_exactly(factor := rule(result, *values), 0):
                 for key, slope in dual.slopes.items():

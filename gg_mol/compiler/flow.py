@@ -6,37 +6,42 @@ So a function that uses them is written once, to be compiled or to be run on Num
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Generic, TypeVar, cast
 
-from gg_mol.compiler.operands import is_exactly, mapped
+from llvmlite import ir
+
+from gg_mol.compiler.memory import Memory
+from gg_mol.compiler.operands import Number, Truth, is_exactly, mapped
 from gg_mol.compiler.trace import BOOLEAN, FLOAT, INTEGER, active, current
 from gg_mol.compiler.values import Value, as_value
 
+T = TypeVar("T")
 
-def loop(count: Any) -> Iterator[Any]:
+
+def loop(count: int) -> Iterator[int]:
     """Count from 0 up to `count`, like `range`. Traced, it yields once, for all the turns."""
     if not (trace := active.get()):
         yield from range(count)
         return
-    count, before = as_value(count, INTEGER).code, trace.builder
+    limit, before = as_value(count, INTEGER).code, trace.builder
     body, after = trace.block(), trace.block().block
     first, turn = body.block, body.phi(INTEGER)
     with trace.scope(body, is_loop=True):
-        yield Value(turn, trace.depth)
+        yield cast(int, Value(turn, trace.depth))
     following = body.add(turn, INTEGER(1), flags=["nsw"])
     turn.add_incoming(INTEGER(0), before.block)
     turn.add_incoming(following, body.block)
-    body.cbranch(body.icmp_signed("<", following, count), first, after)
-    before.cbranch(before.icmp_signed(">", count, INTEGER(0)), first, after)
+    body.cbranch(body.icmp_signed("<", following, limit), first, after)
+    before.cbranch(before.icmp_signed(">", limit, INTEGER(0)), first, after)
     before.position_at_end(after)
 
 
-def whole(number: Any) -> Any:
+def whole(number: float) -> int:
     """Cut a float down to an integer, like `int`."""
-    return as_value(number, INTEGER) if isinstance(number, Value) else int(number)
+    return cast(int, as_value(number, INTEGER)) if isinstance(number, Value) else int(number)
 
 
-def repeat(condition: Callable[[], Any]) -> Iterator[None]:
+def repeat(condition: Callable[[], Truth]) -> Iterator[None]:
     """Loop for as long as ``condition()`` holds. Traced, it yields once, for all the turns."""
     if not (trace := active.get()):
         while condition():
@@ -53,7 +58,7 @@ def repeat(condition: Callable[[], Any]) -> Iterator[None]:
     before.position_at_end(after)
 
 
-def when(condition: Any) -> Callable[[Callable[[], object]], None]:
+def when(condition: Truth) -> Callable[[Callable[[], object]], None]:
     """Return a decorator that runs its function at once, but only if `condition` holds."""
 
     def run(action: Callable[[], object]) -> None:
@@ -77,19 +82,30 @@ class Return(Exception):
     """How `return_if` leaves a kernel that runs as plain Python."""
 
 
-def return_if(condition: Any, result: Any) -> None:
+def return_if(condition: Truth, result: float | tuple[float, ...] | None) -> None:
     """Leave the kernel with `result` if `condition` holds."""
     if not (trace := active.get()):
         if condition:
             raise Return(result)
         return
     test, onwards = as_value(condition, BOOLEAN).code, trace.block().block
-    trace.builder.store(as_value(result, FLOAT).code, trace.result)
+    give(result)
     trace.builder.cbranch(test, trace.exit.block, onwards)
     trace.builder.position_at_end(onwards)
 
 
-class Variable:
+def give(result: float | tuple[float, ...] | None) -> None:
+    """Write what the kernel that is being compiled returns if it ends now."""
+    trace = current()
+    if isinstance(result, tuple):
+        trace.record, block = type(result), Memory(Value(trace.function.args[0], 0))  # type: ignore[assignment]
+        for place, number in enumerate(result, trace.words):
+            block[place] = number
+    number = 0 if result is None or isinstance(result, tuple) else result
+    trace.builder.store(as_value(number, FLOAT).code, trace.result)
+
+
+class Variable(Generic[T]):
     """Floats that a loop or a branch may change: one, or nested lists, dicts and operands.
 
     Parameters
@@ -100,35 +116,35 @@ class Variable:
         The lanes of each float.
     """
 
-    def __init__(self, initial: Any, width: int = 0) -> None:
+    def __init__(self, initial: T, width: int = 0) -> None:
         self.initial = self._plain = initial
         self._width, self._is_traced = width, bool(active.get())
         if self._is_traced:
             self._slots = mapped(self._slot, initial)
             self.value = initial
 
-    def _slot(self, number: Any) -> Any:
+    def _slot(self, number: Number) -> int | ir.Value:
         if type(number) is int:
             return number
         return current().entry.alloca(as_value(0, FLOAT, self._width).code.type)
 
     @property
-    def value(self) -> Any:
+    def value(self) -> T:
         """What it holds now."""
         return mapped(self._load, self._slots) if self._is_traced else self._plain
 
     @value.setter
-    def value(self, new: Any) -> None:
+    def value(self, new: T) -> None:
         if self._is_traced:
             mapped(self._store, self._slots, new)
         else:
             self._plain = new
 
-    def _load(self, slot: Any) -> Any:
+    def _load(self, slot: int | ir.Value) -> Number:
         trace = current()
         return slot if type(slot) is int else Value(trace.builder.load(slot), trace.depth)
 
-    def _store(self, slot: Any, number: Any) -> None:
+    def _store(self, slot: int | ir.Value, number: Number) -> None:
         if type(slot) is int:
             assert is_exactly(number, slot), "the initial value has no room for this"
         else:

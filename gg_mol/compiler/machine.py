@@ -5,7 +5,6 @@ from __future__ import annotations
 import ctypes
 import functools
 from collections.abc import Callable
-from typing import Any
 
 from llvmlite import binding as llvm
 from llvmlite import ir
@@ -33,13 +32,21 @@ def host_width() -> int:
     return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
 
 
-def optimized(source: str, triple: str, cpu: str, features: str = "") -> tuple[Any, Any]:
+@functools.cache
+def _generator(triple: str, cpu: str, features: str) -> llvm.TargetMachine:
+    """Return the one code generator for a processor: each takes half a megabyte once it is used."""
+    return llvm.Target.from_triple(triple).create_target_machine(cpu, features, opt=2, jit=True)
+
+
+def optimized(
+    source: str, triple: str, cpu: str, features: str = ""
+) -> tuple[llvm.ModuleRef, llvm.TargetMachine]:
     """Return a module that is ready for a target to generate code from, and that target.
 
     Tracing has already shared and hoisted what it can, so two quick passes are enough.
     """
-    target = llvm.Target.from_triple(triple).create_target_machine(cpu, features, opt=2, jit=True)
-    module = llvm.parse_assembly(source)
+    target = _generator(triple, cpu, features)
+    module = llvm.parse_assembly(source, llvm.create_context())  # a context never shrinks
     module.triple, module.data_layout = triple, str(target.target_data)
     module.verify()
     passes = llvm.create_new_module_pass_manager()
@@ -52,10 +59,15 @@ def optimized(source: str, triple: str, cpu: str, features: str = "") -> tuple[A
 class MachineCode:
     """A function at `address`, for as long as this object lives; and what it `needs` alive."""
 
-    def __init__(self, module: ir.Module, needs: object = None) -> None:
-        self._engine = llvm.create_mcjit_compiler(*optimized(str(module), *_host()))
-        self._engine.finalize_object()
-        self.address, self.needs = self._engine.get_function_address(module.name), needs
+    def __init__(self, source: ir.Module, needs: object = None) -> None:
+        module, target = optimized(str(source), *_host())
+        with module:
+            code = target.emit_object(module)
+        # An engine that only links is small. It takes a target for its own, and never uses it.
+        idle = llvm.Target.from_triple(_host()[0]).create_target_machine(jit=True)
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), idle)
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        self.address, self.needs = self._engine.get_function_address(source.name), needs
 
 
 def gateway_module(triple: str) -> ir.Module:
@@ -70,7 +82,7 @@ def gateway_module(triple: str) -> ir.Module:
     )
     builder, word = ir.IRBuilder(function.append_basic_block()), ir.IntType(32)
 
-    def move_mode(direction: str, slot: Any) -> None:
+    def move_mode(direction: str, slot: ir.Value) -> None:
         name, kind = f"llvm.x86.sse.{direction}mxcsr", ir.FunctionType(ir.VoidType(), [slot.type])
         if triple.startswith("x86_64"):
             builder.call(module.globals.get(name) or ir.Function(module, kind, name), [slot])
@@ -86,11 +98,9 @@ def gateway_module(triple: str) -> ir.Module:
 
 
 @functools.cache
-def gateway() -> Callable[[int, bytes], float]:
+def gateway() -> Callable[[int, bytes | ctypes.Array[ctypes.c_char]], float]:
     """Return the compiled `gateway_module`. Other threads run while it does."""
     code = MachineCode(gateway_module(_host()[0]))
-    function: Any = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_char_p)(
-        code.address
-    )
-    function.code = code
+    function = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_char_p)(code.address)
+    vars(function)["code"] = code
     return function

@@ -7,20 +7,20 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from llvmlite import ir
 
-from gg_mol.compiler.operands import Operand, is_exactly, mapped, operation
+from gg_mol.compiler.operands import Number, Operand, is_exactly, mapped, operation
 from gg_mol.compiler.trace import FLOAT, INTEGER, LINE, POINTER, current
 from gg_mol.compiler.values import Value, as_value, computed
 
 
-def address_of(array: Any) -> int:
+def address_of(array: np.ndarray) -> int:
     """Return where the numbers of a NumPy array begin."""
-    try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # a third of the other's time
+    try:  # this takes a third of the other's time
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
     except (TypeError, ValueError):  # it is read-only, has gaps, or is empty
         assert array.size < 2 or array.strides[-1] == 8
         return int(array.ctypes.data)
@@ -30,7 +30,7 @@ class Vectors(np.ndarray):
     """An array of shape (..., items, lanes). A kernel reads its last two axes as one `Row`."""
 
     @classmethod
-    def empty(cls, *shape: int) -> Any:
+    def empty(cls, *shape: int) -> Vectors:
         """Return an array that starts on a line of the cache."""
         size = math.prod(shape)
         room = np.empty(size + LINE // 8)
@@ -42,25 +42,25 @@ class Row(Operand):
 
     rank = 3
 
-    def __init__(self, items: Iterable[Any]) -> None:
+    def __init__(self, items: Iterable[Number]) -> None:
         self.items = list(items)
 
     @classmethod
-    def mapped(cls, function: Callable[..., Any], *rows: Any) -> Row:
+    def mapped(cls, function: Callable[..., Number], *rows: Number) -> Row:
         """Call `function` on the corresponding numbers."""
-        return cls(mapped(function, *map(list, rows)))
+        return cls(mapped(function, *(cast(Row, row).items for row in rows)))
 
     @classmethod
-    def apply(cls, name: str, *operands: Any) -> Row:
+    def apply(cls, name: str, *operands: Number) -> Row:
         """Do one of NumPy's functions for each item. What is no Row goes with every item."""
         size = max(len(operand.items) for operand in operands if isinstance(operand, Row))
         lists = [o.items if isinstance(o, Row) else [o] * size for o in operands]
         return cls(map(operation(name), *lists))
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Number]:
         return iter(self.items)
 
-    def __getitem__(self, index: int) -> Any:
+    def __getitem__(self, index: int) -> Number:
         return self.items[index]
 
 
@@ -79,12 +79,12 @@ class Memory:
     """
 
     pointer: Value
-    kind: Any = FLOAT
-    strides: tuple[Any, ...] = (1,)
+    kind: ir.Type = FLOAT
+    strides: tuple[int, ...] = (1,)
     items: int = 1
     width: int = 0
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int | tuple[int, int]) -> Any:  # as in NumPy, the axes decide
         if isinstance(index, tuple):
             return self[index[0]][index[1]]
         rest = self._at(index)
@@ -92,32 +92,42 @@ class Memory:
             return rest
         return Row(map(rest.read, range(self.items))) if self.width else rest.read(0)
 
-    def __setitem__(self, index: Any, value: Any) -> None:
+    def __setitem__(self, index: int, value: Number | list[Number]) -> None:
         rest = self._at(index)
         values = value if isinstance(value, Row | list) else [value] * self.items
         for item, number in zip(range(self.items), values, strict=True):
             rest.write(item, number)
 
-    def read(self, position: Any) -> Value:
+    def read(self, position: int) -> Value:
         """Return one number or vector, counting through all the axes."""
         trace, kind = current(), ir.VectorType(FLOAT, self.width) if self.width else self.kind
         pointer = self._after(position * (self.width or 1))
         return Value(trace.builder.load(pointer.code, typ=kind, align=8), trace.depth)
 
-    def write(self, position: Any, value: Any) -> None:
+    def write(self, position: int, value: Number) -> None:
         """Set what `read` returns."""
         code = as_value(value, self.kind, self.width).code
         current().builder.store(code, self._after(position * (self.width or 1)).code, align=8)
 
-    def numbers(self, index: Any) -> Memory:
+    def write_early(self, position: int, word: Value) -> None:
+        """Write a word that nothing else changes, before any loop that it does not depend on."""
+        place = self._after(position).code
+        current().once(object(), word.depth, lambda builder, _: builder.store(word.code, place, 8))
+
+    def numbers(self, index: int) -> Memory:
         """Return all from `index` on, as single numbers."""
         return Memory(self._at(index).pointer)
 
-    def _at(self, index: Any) -> Memory:
+    def part(self, start: int, *shape: int) -> Memory:
+        """Return the vectors from the row `start` on, as rows that each have this `shape`."""
+        strides = tuple(math.prod(shape[axis:]) * self.width for axis in range(len(shape)))
+        return Memory(self._at(start).pointer, FLOAT, strides, shape[-1], self.width)
+
+    def _at(self, index: int) -> Memory:
         pointer = self._after(index * self.strides[0])
         return Memory(pointer, self.kind, self.strides[1:], self.items, self.width)
 
-    def _after(self, offset: Any) -> Value:
+    def _after(self, offset: int) -> Value:
         if is_exactly(offset, 0):
             return self.pointer
         return computed(_element, self.pointer, as_value(offset, INTEGER))
@@ -126,16 +136,16 @@ class Memory:
 class Repeated(NamedTuple):
     """`Vectors` with a single row, which stands for every row and so stays in the cache."""
 
-    row: Any
+    row: Memory | Vectors
 
-    def __getitem__(self, index: Any) -> Any:
-        return self.row[0]
+    def __getitem__(self, index: object) -> Row:  # type: ignore[override]
+        return cast(Row, self.row[0])
 
-    def __setitem__(self, index: Any, value: Any) -> None:
+    def __setitem__(self, index: object, value: Number) -> None:
         self.row[0] = value
 
 
-def _element(builder: ir.IRBuilder, pointer: Any, offset: Any) -> Any:
+def _element(builder: ir.IRBuilder, pointer: ir.Value, offset: ir.Value) -> ir.Value:
     return builder.gep(pointer, [offset], source_etype=FLOAT)
 
 
@@ -146,10 +156,10 @@ def scratch(rows: int, items: int, width: int) -> Memory:
 
 
 @contextmanager
-def allocated(rows: Any, items: int, width: int) -> Iterator[Memory]:
+def allocated(rows: int, items: int, width: int) -> Iterator[Memory]:
     """Give room like `scratch`, for a number of rows that is known only at run time."""
     trace = current()
-    start, aligned = trace.allocate(trace.builder, (8 * items * width * rows).code)
+    start, aligned = trace.allocate(trace.builder, as_value(8 * items * width * rows).code)
     pointer = Value(trace.builder.inttoptr(aligned, POINTER), trace.depth)
     yield Memory(pointer, FLOAT, (items * width,), items, width)
     trace.free(trace.builder, start)

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
-from typing import Any, ClassVar
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
+
+T = TypeVar("T")
 
 
 class Operand(NDArrayOperatorsMixin):
@@ -22,58 +24,83 @@ class Operand(NDArrayOperatorsMixin):
     rank: ClassVar[int]
 
     @classmethod
-    def apply(cls, name: str, *operands: Any) -> Any:
+    def apply(cls, name: str, *operands: Number) -> Number:
         """Do the operation that NumPy calls `name`."""
         raise NotImplementedError
 
     @classmethod
-    def mapped(cls, function: Callable[..., Any], *operands: Any) -> Any:
+    def mapped(cls, function: Callable[..., Number], *operands: Number) -> Number:
         """Call `function` on the corresponding numbers within the operands."""
         return function(*operands)
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **_: Any) -> Any:
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *operands: Number, **_: object
+    ) -> Number:
         return _leader(operands).apply(ufunc.__name__, *operands)
 
-    def __array_function__(self, function: Any, types: Any, operands: Any, _: Any) -> Any:
+    def __array_function__(
+        self, function: Callable[..., object], types: object, operands: Sequence[Number], _: object
+    ) -> Number:
         return _leader(operands).apply(function.__name__, *operands)
 
     def __bool__(self) -> bool:
         raise TypeError("a traced value has no truth yet; use numpy.where or flow.when")
 
+    if TYPE_CHECKING:  # NumPy's stubs know nothing of the two methods above
 
-def _leader(operands: Any) -> Any:
-    return max(operands, key=lambda operand: getattr(operand, "rank", 0))
+        def __array__(self) -> np.ndarray: ...
 
 
-def mapped(function: Callable[..., Any], *trees: Any) -> Any:
+# A float, an array, a traced value or a dual number. Where a kernel's argument is annotated as a
+# float or an int, it is one number for all lanes, and a traced value stands in for it.
+Number: TypeAlias = float | np.ndarray | Operand
+Truth: TypeAlias = bool | np.bool_ | np.ndarray | Operand
+
+
+def _leader(operands: Sequence[object]) -> Any:
+    leader, highest = operands[0], 0
+    for operand in operands:
+        if isinstance(operand, Operand) and operand.rank > highest:
+            leader, highest = operand, operand.rank
+    return leader
+
+
+def mapped(function: Callable[..., object], nest: T, *others: object) -> T:
     """Call `function` on the corresponding numbers within nested lists, dicts and operands.
 
     A key that one of the dicts lacks counts as 0 there.
     """
-    first = _leader(trees)
-    if isinstance(first, Operand):
-        return first.mapped(function, *trees)
+    return _mapped(function, nest, *others)
+
+
+def _mapped(function: Callable[..., object], *nests: Any) -> Any:
+    first = _leader(nests)
     if isinstance(first, dict):
-        keys = dict.fromkeys(key for tree in trees for key in tree)
-        return {key: mapped(function, *(tree.get(key, 0) for tree in trees)) for key in keys}
+        keys = dict.fromkeys(key for nest in nests for key in nest)
+        return {key: _mapped(function, *(nest.get(key, 0) for nest in nests)) for key in keys}
     if isinstance(first, list | tuple):
-        parts = [mapped(function, *parts) for parts in zip(*trees, strict=True)]
+        parts = [_mapped(function, *parts) for parts in zip(*nests, strict=True)]
         return getattr(first, "_make", type(first))(parts)
-    return function(*trees)
+    return first.mapped(function, *nests) if hasattr(first, "rank") else function(*nests)
 
 
-def where(condition: Any, a: Any, b: Any) -> Any:
+def where(condition: Truth, a: T, b: T) -> T:
     """Choose like `numpy.where`, but leave plain numbers plain."""
     if isinstance(condition, bool | np.bool_) and not isinstance(_leader((a, b)), Operand):
         return a if condition else b
-    return a if a is b else np.where(condition, a, b)
+    return a if a is b else np.where(condition, a, b)  # type: ignore[call-overload]
 
 
-_KEEPING_INTS: dict[str, Any] = {"negative": operator.neg, "where": where}
-_KEEPING_INTS |= {"add": operator.add, "subtract": operator.sub, "multiply": operator.mul}
+_KEEPING_INTS: dict[str, Callable[..., Number]] = {
+    "negative": operator.neg,
+    "where": where,
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+}
 
 
-def operation(name: str) -> Any:
+def operation(name: str) -> Callable[..., Number]:
     """Return the ufunc of this name, or its twin that leaves a Python int a Python int."""
     if found := _KEEPING_INTS.get(name) or getattr(np, name, None):
         return found
@@ -82,7 +109,7 @@ def operation(name: str) -> Any:
     return getattr(scipy.special, name)
 
 
-def is_exactly(operand: Any, whole: int) -> bool:
+def is_exactly(operand: object, whole: int) -> bool:
     """Say whether an operand is this Python int: a 0 or 1 of structure, which costs nothing.
 
     The float 0.0 is a number like any other, so 0.0 times infinity is still NaN.

@@ -5,13 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from llvmlite import ir
 
 FLOAT, INTEGER, BOOLEAN, POINTER = ir.DoubleType(), ir.IntType(64), ir.IntType(1), ir.PointerType()
 LINE = 64  # bytes in a line of the cache, and in the widest vector
 SIGNATURE = ir.FunctionType(FLOAT, [POINTER])  # a kernel's arguments are 8-byte words in memory
+
+T = TypeVar("T")
 
 active: ContextVar[Trace | None] = ContextVar("active", default=None)
 
@@ -38,6 +40,10 @@ class Trace:
         For variables and memory that last through the whole call.
     result, exit
         To return, store into the first and branch to the second.
+    words : int
+        How many its arguments take.
+    record : type or None
+        The NamedTuple that it returns, if any.
     flags : tuple of str
         What arithmetic may do beyond IEEE's rules: only to fuse a product into a sum.
     callees : list
@@ -50,10 +56,12 @@ class Trace:
         self.entry, self._body, self.exit = self.block(), self.block(), self.block()
         self.result = self.entry.alloca(FLOAT)
         self.flags: tuple[str, ...] = ("contract",)
-        self.callees: list[Any] = []
+        self.callees: list[object] = []
+        self.words = 0
+        self.record: type[NamedTuple] | None = None
         self._scopes = [_Scope(ir.IRBuilder(self._body.block), False, [])]
         self._known: dict[Hashable, Any] = {}
-        self._heap: Any = None
+        self._heap: tuple[ir.GlobalVariable, ir.Value] | None = None
 
     @property
     def builder(self) -> ir.IRBuilder:
@@ -77,7 +85,7 @@ class Trace:
         for key in self._scopes.pop().computed:
             del self._known[key]
 
-    def once(self, key: Hashable, depth: int, make: Callable[[ir.IRBuilder, int], Any]) -> Any:
+    def once(self, key: Hashable, depth: int, make: Callable[[ir.IRBuilder, int], T]) -> T:
         """Compute something that has no effects only once, and before any loop that it can be.
 
         `depth` is that of its deepest operand.
@@ -118,9 +126,8 @@ class Trace:
         used, total.initializer = total.initializer, INTEGER(total.initializer.constant + size)
         return entry.inttoptr(entry.add(aligned, used), POINTER)
 
-    def finish(self, result: ir.Value) -> ir.Module:
+    def finish(self) -> ir.Module:
         """Close the function."""
-        self.builder.store(result, self.result)
         self.builder.branch(self.exit.block)
         self.entry.branch(self._body.block)
         self.exit.ret(self.exit.load(self.result))

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import cast
 
 import numpy as np
 from llvmlite import ir
 
-from gg_mol.compiler.operands import Operand, is_exactly
+from gg_mol.compiler.operands import Number, Operand, Truth, is_exactly
 from gg_mol.compiler.trace import BOOLEAN, FLOAT, INTEGER, current
 
 _LANE = ir.IntType(32)
@@ -39,7 +39,7 @@ class Value(Operand):
     rank = 1
     width: int
 
-    def __init__(self, code: Any, depth: int) -> None:
+    def __init__(self, code: ir.Value, depth: int) -> None:
         self.code, self.depth = code, depth
         is_vector = isinstance(code.type, ir.VectorType)
         self.kind, self.width = (
@@ -47,7 +47,7 @@ class Value(Operand):
         )
 
     @classmethod
-    def apply(cls, name: str, *operands: Any) -> Any:
+    def apply(cls, name: str, *operands: Number) -> Number:
         """Write the instructions for one of NumPy's functions."""
         if (simple := _simplified(name, *operands)) is not None:
             return simple
@@ -73,11 +73,13 @@ class Value(Operand):
         return computed(lambda builder, vector: builder.extract_element(vector, _LANE(index)), self)
 
 
-def computed(operation: str | Callable[..., Any], *operands: Any, **options: Any) -> Value:
+def computed(
+    operation: str | Callable[..., ir.Value], *operands: Hashable | Value, **options: Hashable
+) -> Value:
     """Return the result of a method of the IR builder, or a function of it, that has no effects."""
     key = [id(operand.code) if isinstance(operand, Value) else operand for operand in operands]
 
-    def make(builder: ir.IRBuilder, depth: int) -> Any:
+    def make(builder: ir.IRBuilder, depth: int) -> tuple[Value, object]:
         method = getattr(ir.IRBuilder, operation) if isinstance(operation, str) else operation
         codes = [operand.code if isinstance(operand, Value) else operand for operand in operands]
         return Value(method(builder, *codes, **options), depth), operands  # keeps the ids in use
@@ -86,13 +88,16 @@ def computed(operation: str | Callable[..., Any], *operands: Any, **options: Any
     return current().once((operation, *key, *options.items()), depth, make)[0]
 
 
-def as_value(operand: Any, kind: Any = None, width: int = 0) -> Value:
+def as_value(operand: Number | Truth, kind: ir.Type = None, width: int = 0) -> Value:
     """Return a number as a Value, converted to `kind` and copied into `width` lanes."""
     kind = kind or _kind(operand)
     if not isinstance(operand, Value):
-        number = float(operand) if kind == FLOAT else int(operand)
-        code = ir.VectorType(kind, width)([number] * width) if width else kind(number)
-        return current().once((repr(number), kind, width), 0, lambda *_: Value(code, 0))
+        number = (float if kind == FLOAT else int)(cast(float, operand))
+
+        def constant(*_: object) -> Value:
+            return Value(ir.VectorType(kind, width)([number] * width) if width else kind(number), 0)
+
+        return current().once((repr(number), id(kind), width), 0, constant)
     if operand.kind != kind:
         conversion = _CONVERSIONS[operand.kind, kind]
         target = ir.VectorType(kind, operand.width) if operand.width else kind
@@ -100,9 +105,9 @@ def as_value(operand: Any, kind: Any = None, width: int = 0) -> Value:
     return computed(_spread, operand, width) if width > operand.width else operand
 
 
-def rolled(operand: Any, by: int) -> Any:
+def rolled(operand: Number, by: int) -> Number:
     """Give each lane what the lane `by` further on holds, going round at the ends."""
-    if not (width := getattr(operand, "width", 0)):
+    if not isinstance(operand, Value) or not (width := operand.width):
         return operand
     return computed(_shuffled, operand, *((lane + by) % width for lane in range(width)))
 
@@ -113,18 +118,21 @@ def lane_numbers(width: int) -> Value:
     return current().once(("lanes", width), 0, lambda *_: Value(code, 0))
 
 
-def _kind(operand: Any) -> Any:
+def _kind(operand: Number | Truth) -> ir.Type:
     if isinstance(operand, Value):
         return operand.kind
-    return {"b": BOOLEAN, "i": INTEGER}.get(np.asarray(operand).dtype.kind, FLOAT)
+    if isinstance(operand, bool | np.bool_):
+        return BOOLEAN
+    return INTEGER if isinstance(operand, int | np.integer) else FLOAT
 
 
-def _alike(operands: Any, width: int, least: Any = BOOLEAN) -> list[Value]:
-    kind = max(least, *map(_kind, operands), key=(BOOLEAN, INTEGER, FLOAT).index)
+def _alike(operands: Sequence[Number], width: int, least: ir.Type = BOOLEAN) -> list[Value]:
+    kinds = [least, *map(_kind, operands)]
+    kind = next(kind for kind in (FLOAT, INTEGER, BOOLEAN) if kind in kinds)
     return [as_value(operand, kind, width) for operand in operands]
 
 
-def _simplified(name: str, a: Any, b: Any = None, c: Any = None) -> Any:
+def _simplified(name: str, a: Number, b: Number = 0, c: Number = 0) -> Number | None:
     """Return the result if it needs no instruction of its own, and otherwise None."""
     match name:
         case "add" if is_exactly(a, 0) or is_exactly(b, 0):
@@ -139,7 +147,7 @@ def _simplified(name: str, a: Any, b: Any = None, c: Any = None) -> Any:
             return b if a else c
         case "where" if b is c:
             return b
-        case "power" if not isinstance(b, Value) and (b == 0.5 or b == int(b)):
+        case "power" if isinstance(b, float | int) and (b == 0.5 or b == int(b)):
             return np.sqrt(a) if b == 0.5 else _whole_power(a, int(b))
         case "square":
             return a * a
@@ -153,23 +161,23 @@ def _simplified(name: str, a: Any, b: Any = None, c: Any = None) -> Any:
     return None
 
 
-def _whole_power(base: Value, exponent: int) -> Any:
+def _whole_power(base: Number, exponent: int) -> Number:
     if exponent <= 1:
         return 1.0 / _whole_power(base, -exponent) if exponent < 0 else base if exponent else 1.0
     half = _whole_power(base, exponent // 2)
     return half * half * (base if exponent % 2 else 1)
 
 
-def _shuffled(builder: ir.IRBuilder, vector: Any, *lanes: int) -> Any:
+def _shuffled(builder: ir.IRBuilder, vector: ir.Value, *lanes: int) -> ir.Value:
     return builder.shuffle_vector(vector, vector, ir.VectorType(_LANE, len(lanes))(list(lanes)))
 
 
-def _spread(builder: ir.IRBuilder, scalar: Any, width: int) -> Any:
+def _spread(builder: ir.IRBuilder, scalar: ir.Value, width: int) -> ir.Value:
     one = builder.insert_element(ir.VectorType(scalar.type, 1)(None), scalar, _LANE(0))
     return _shuffled(builder, one, *[0] * width)
 
 
-def _call(builder: ir.IRBuilder, name: str, *arguments: Any) -> Any:
+def _call(builder: ir.IRBuilder, name: str, *arguments: ir.Value) -> ir.Value:
     kind = arguments[0].type
     declare = functools.partial(current().declared, result=kind, arguments=[kind] * len(arguments))
     suffix = "f64" if kind == FLOAT else f"v{kind.count}f64"

@@ -16,8 +16,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gg_mol import checks
+from gg_mol.compiler.arguments import Unrolled
 from gg_mol.compiler.flow import Variable, loop, when
-from gg_mol.compiler.kernels import Kernel, Unrolled
+from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.machine import host_width
 from gg_mol.compiler.memory import Row, Vectors, allocated
 from gg_mol.compiler.operands import mapped, where

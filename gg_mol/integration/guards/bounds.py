@@ -12,8 +12,9 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
+from gg_mol.compiler.arguments import Unrolled
 from gg_mol.compiler.flow import Variable, loop, return_if
-from gg_mol.compiler.kernels import Kernel, Unrolled
+from gg_mol.compiler.kernels import Kernel
 from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
 from gg_mol.integration.contract import StepFailure
 from gg_mol.integration.guards.scales import largest_by_field

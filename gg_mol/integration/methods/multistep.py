@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array
+from gg_mol.compiler.arguments import Unrolled
 from gg_mol.compiler.flow import return_if, when
-from gg_mol.compiler.kernels import Unrolled
 from gg_mol.compiler.operands import where
 from gg_mol.integration.contract import Integrator, Settings, Stepper
 from gg_mol.integration.methods.imex_coefficients import ARS443

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array
+from gg_mol.compiler.arguments import Unrolled
 from gg_mol.compiler.flow import loop, return_if, when
-from gg_mol.compiler.kernels import Unrolled
 from gg_mol.integration.contract import Settings
 from gg_mol.integration.methods.butcher import ButcherTableau
 from gg_mol.integration.methods.tableaux import CLOSE, Part, RungeKutta

@@ -8,8 +8,8 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
+from gg_mol.compiler.arguments import Unrolled
 from gg_mol.compiler.flow import return_if
-from gg_mol.compiler.kernels import Unrolled
 from gg_mol.errors import InputError, located
 from gg_mol.integration.contract import Integrator, Settings, Stepper
 from gg_mol.integration.methods.multistep import IMEXMultistep
