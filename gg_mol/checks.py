@@ -17,6 +17,9 @@ from numpy.typing import NDArray
 from gg_mol.errors import InputError, Unavailable
 
 Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+Spectrum = NDArray[np.inexact]  # eigenvalues, which may be complex
 
 _SHORT = reprlib.Repr()
 _SHORT.maxstring = _SHORT.maxother = 70

@@ -49,6 +49,10 @@ class Interrupted(KeyboardInterrupt):
     result: xr.Dataset | None = None
 
 
+class StepFailure(Exception):
+    """A stepper cannot go on. The driver turns this into an IntegrationError."""
+
+
 class AccuracyWarning(UserWarning):
     """A result was returned, but there is a sign that it cannot be trusted."""
 

@@ -127,8 +127,8 @@ def solve_options(
 ) -> dict[str, Any]:
     """Gather the options of `solve`. A method that needs a step and has none gets 2,000 steps."""
     from gg_mol import checks
-    from gg_mol.integration.options import COMMON
-    from gg_mol.integration.registry import DEFAULT_METHOD, as_integrator
+    from gg_mol.integration.options import COMMON, DEFAULT_METHOD
+    from gg_mol.integration.registry import as_integrator
 
     options = {name: value for name, value in given.items() if value is not None}
     options |= {name: value_of(text) for name, text in (pair(o, "--option") for o in extra or ())}

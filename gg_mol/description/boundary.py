@@ -7,14 +7,14 @@ There, a field means its value at that end.
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from gg_mol import checks
 from gg_mol.description.functions.series import Series
 from gg_mol.description.mesh import Mesh
-from gg_mol.description.model import Model, checked_term, drifts, movers_of
+from gg_mol.description.model import Model, checked_term
+from gg_mol.description.terms import drifts, terms_of, transported
 from gg_mol.errors import InputError, located
 from gg_mol.expressions.parser import parse
 from gg_mol.expressions.text import as_text, is_zero, names_in
@@ -23,19 +23,21 @@ from gg_mol.expressions.trees import evaluate
 SIDES = ("left", "right")
 PERIODIC = "periodic"
 
+Coefficient = float | str | Series  # a SymPy expression is taken too, and kept as text
 
-def _coefficient(value: Any, what: str) -> str | Series:
+
+def _coefficient(value: object, what: str) -> str | Series:
     with located(what):
         return value if isinstance(value, Series) else as_text(value)
 
 
-def _factor(value: Any, what: str) -> float | str | Series:
-    if isinstance(value := _coefficient(value, what), Series) or names_in(value):
-        return value
-    return float(evaluate(parse(value), {}))
+def _factor(value: object, what: str) -> float | str | Series:
+    if isinstance(given := _coefficient(value, what), Series) or names_in(given):
+        return given
+    return float(evaluate(parse(given), {}))
 
 
-def _is_zero(value: str | Series) -> bool:
+def _is_zero(value: Coefficient) -> bool:
     return isinstance(value, str) and is_zero(parse(value))
 
 
@@ -51,9 +53,9 @@ class Robin:
         b of equal sign on the right, and of opposite sign on the left.
     """
 
-    a: Any
-    b: Any
-    g: Any
+    a: Coefficient
+    b: Coefficient
+    g: Coefficient
 
     def __post_init__(self) -> None:
         a, b = _factor(self.a, "Robin's a"), _factor(self.b, "Robin's b")
@@ -70,7 +72,7 @@ class Robin:
 class Dirichlet(Robin):
     """The condition ``y = value``, an expression as for `Robin`."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: Coefficient) -> None:
         super().__init__(1, 0, value)
 
     def __repr__(self) -> str:
@@ -83,7 +85,7 @@ class Neumann(Robin):
     With a velocity, ``Neumann(0)`` is free outflow, and not a closed end.
     """
 
-    def __init__(self, gradient: Any) -> None:
+    def __init__(self, gradient: Coefficient) -> None:
         super().__init__(0, 1, gradient)
 
     def __repr__(self) -> str:
@@ -101,7 +103,7 @@ class Flux:
         at that end.
     """
 
-    value: Any
+    value: Coefficient
 
     def __post_init__(self) -> None:
         vars(self).update(value=_coefficient(self.value, "the value of Flux"))
@@ -117,18 +119,19 @@ class Flux:
 
 Condition = Robin | Flux
 Ends = dict[str, tuple[Condition, Condition]]
+BoundaryLike = str | Condition | Mapping[str, Condition | Sequence[Condition | None] | None] | None
 
 # A closed end of a field that only diffuses. It is marked, to stay closed if a velocity is added.
 _LEVEL = Neumann(0)
 vars(_LEVEL)["_is_unsaid"] = True
 
 
-def is_unsaid(end: Any) -> bool:
+def is_unsaid(end: object) -> bool:
     """Say whether an end is closed for want of a condition."""
     return end is None or hasattr(end, "_is_unsaid") or (isinstance(end, Flux) and end.is_closed)
 
 
-def coefficients_of(end: Condition) -> dict[str, Any]:
+def coefficients_of(end: Condition) -> dict[str, Coefficient]:
     """Return the coefficients of a condition by name."""
     return {"value": end.value} if isinstance(end, Flux) else {"a": end.a, "b": end.b, "g": end.g}
 
@@ -138,14 +141,14 @@ def has_centre(mesh: Mesh) -> bool:
     return bool(mesh.power and mesh.edges[0] == 0)
 
 
-def checked_ends(boundary: Any, model: Model, mesh: Mesh) -> Ends | str:
+def checked_ends(boundary: object, model: Model, mesh: Mesh) -> Ends | str:
     """Return "periodic", or the pair of conditions of each field that moves."""
     if isinstance(boundary, str):
         checks.word(boundary, [PERIODIC], "boundary")
         if mesh.power:
             raise InputError(f"periodic ends need a slab, not a {mesh.geometry}")
         return PERIODIC
-    movers = movers_of(model)
+    movers = transported(terms := terms_of(model))
     if isinstance(boundary, Condition):
         boundary = dict.fromkeys(movers, boundary)
     given = checks.mapping(boundary, "boundary", model.fields)
@@ -155,23 +158,28 @@ def checked_ends(boundary: Any, model: Model, mesh: Mesh) -> Ends | str:
                 f"boundary.{field}: {field!r} does not diffuse and has no velocity or flux, so it "
                 "takes no boundary"
             )
-    return {field: _checked_pair(given.get(field), field, model, mesh) for field in movers}
+    return {
+        field: _checked_pair(given.get(field), field, drifts(terms, field), model, mesh)
+        for field in movers
+    }
 
 
-def _checked_pair(given: Any, field: str, model: Model, mesh: Mesh) -> tuple[Condition, Condition]:
+def _checked_pair(
+    given: object, field: str, has_drift: bool, model: Model, mesh: Mesh
+) -> tuple[Condition, Condition]:
     if isinstance(given, Condition | None):  # a centre is no end
         given = (None if has_centre(mesh) else given, given)
-    is_pair = isinstance(given, list | tuple) and len(given) == 2
-    if not is_pair or not all(isinstance(end, Condition | None) for end in given):
+    pair = given if isinstance(given, list | tuple) else ()
+    if len(pair) != 2 or not all(isinstance(end, Condition | None) for end in pair):
         hint = ". Periodic ends hold for all fields: boundary='periodic'" * (PERIODIC in str(given))
         raise InputError(
             f"boundary.{field} must be a Dirichlet, Neumann, Robin or Flux condition, or a pair "
             f"(left, right) of them with None for a closed end, not {checks.quoted(given)}{hint}"
         )
-    closed = Flux(0) if drifts(model, field) else _LEVEL
+    closed = Flux(0) if has_drift else _LEVEL
     left, right = (
         closed if is_unsaid(end) else _checked_end(end, model, f"boundary.{field}.{side}")
-        for side, end in zip(SIDES, given, strict=True)
+        for side, end in zip(SIDES, pair, strict=True)
     )
     if has_centre(mesh) and not left.is_closed:
         raise InputError(
@@ -191,6 +199,22 @@ def _checked_end(end: Condition, model: Model, place: str) -> Condition:
         vars(end).update(checked)
         end.__post_init__()
     return end
+
+
+def place_of(field: str, side: int, coefficient: str) -> str:
+    """Name a coefficient of a boundary condition."""
+    return f"boundary.{field}.{SIDES[side]}.{coefficient}"
+
+
+def series_in(boundary: Ends | str) -> dict[str, Series]:
+    """Return each Series that stands in a boundary condition, named for its place."""
+    return {
+        place_of(field, side, name): value
+        for field, pair in pairs_in(boundary).items()
+        for side, end in enumerate(pair)
+        for name, value in coefficients_of(end).items()
+        if isinstance(value, Series)
+    }
 
 
 def pairs_in(boundary: Ends | str) -> Mapping[str, tuple[Condition, Condition]]:

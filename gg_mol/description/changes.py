@@ -4,25 +4,27 @@ from __future__ import annotations
 
 import operator
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from typing import Self, TypeVar, cast
 
 import numpy as np
 
+T = TypeVar("T")
 
-def detached(value: Any) -> Any:
+
+def detached(value: T) -> T:
     """Copy dicts, lists and writable arrays, at any depth. All else is shared."""
     if type(value) is dict:
-        return {key: detached(item) for key, item in value.items()}
+        return cast(T, {key: detached(item) for key, item in value.items()})
     if type(value) is list:
-        return [detached(item) for item in value]
-    return value.copy() if type(value) is np.ndarray and value.flags.writeable else value
+        return cast(T, [detached(item) for item in value])
+    return cast(T, value.copy()) if type(value) is np.ndarray and value.flags.writeable else value
 
 
 class Changeable(ABC):
     """A description whose public attributes, and the dicts among them, may be assigned to."""
 
-    _parts: tuple[str, ...] = ()  # the attributes that are Changeable themselves
-    _checked: list[Any]
+    __slots__ = ("__dict__", "__weakref__", "_checked")
+    _checked: list[object]  # its `_contents` when they were last known to be sound
 
     @abstractmethod
     def _rebuilt(self) -> Self:
@@ -30,27 +32,36 @@ class Changeable(ABC):
 
     def snapshot(self) -> Self:
         """Return a checked copy of it as it stands, which later changes in place do not reach."""
-        return (self if self._is_as_checked() else self._rebuilt())._copy()
+        return self._current()._copy()
 
-    def _copy(self) -> Self:
-        twin = object.__new__(type(self))
-        vars(twin).update({n: detached(v) for n, v in vars(self).items() if n != "_checked"})
-        vars(twin).update({name: getattr(self, name)._copy() for name in self._parts})
-        twin._note_checked()
+    def _current(self) -> Self:
+        """Return it, or if it has been changed, a checked equal."""
+        return self if self._is_as_checked() else self._rebuilt()
+
+    def _copy(self, **changes: object) -> Self:
+        twin, state = object.__new__(type(self)), vars(self).copy()
+        for name, value in state.items():
+            if type(value) is dict:
+                state[name] = value.copy()
+        twin.__dict__ = state | changes
+        twin._checked = twin._contents()
         return twin
-
-    def _note_checked(self) -> None:
-        self._checked = self._contents()
 
     def _is_as_checked(self) -> bool:
         now = self._contents()
-        if len(now) != len(self._checked) or any(map(operator.is_not, now, self._checked)):
-            return False
-        return all(getattr(self, name)._is_as_checked() for name in self._parts)
+        return len(now) == len(self._checked) and all(map(operator.is_, now, self._checked))
 
-    def _contents(self) -> list[Any]:
-        contents: list[Any] = []
-        for name, value in vars(self).items():
-            if name[0] != "_":
-                contents += (*value, *value.values()) if type(value) is dict else (value,)
+    def _contents(self) -> list[object]:
+        contents = [*vars(self).values()]
+        for value in vars(self).values():
+            if type(value) is dict:
+                contents += value
+                contents += value.values()
         return contents
+
+    def __getstate__(self) -> tuple[dict[str, object], bool]:
+        return vars(self), self._is_as_checked()
+
+    def __setstate__(self, state: tuple[dict[str, object], bool]) -> None:
+        vars(self).update(state[0])
+        self._checked = self._contents() if state[1] else []

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -12,6 +11,7 @@ import sympy as sp
 from gg_mol.checks import Array
 from gg_mol.description.boundary import (
     PERIODIC,
+    Coefficient,
     Condition,
     Dirichlet,
     Flux,
@@ -20,12 +20,12 @@ from gg_mol.description.boundary import (
     has_centre,
     pairs_in,
 )
-from gg_mol.description.functions.profiles import Formula, constants_in
+from gg_mol.description.functions.profiles import Formula, Profile, constants_in
 from gg_mol.description.functions.series import Series
-from gg_mol.description.model import TERMS, TRANSPORT, Model, movers_of, unused_name
-from gg_mol.description.problem import ForAllParameters, Problem, series_of
+from gg_mol.description.model import Model, definitions_of, unused_name
+from gg_mol.description.problem import ForAllParameters, Problem, lowered
+from gg_mol.description.terms import TRANSPORT, Role, terms_by_kind, terms_of, transported
 from gg_mol.errors import InputError
-from gg_mol.expressions.definitions import definitions_of
 from gg_mol.expressions.parser import parse, slope_of
 from gg_mol.expressions.switches import features_of
 from gg_mol.expressions.symbolic import T, X, derivative, printed, symbol, symbolic, symbolic_tree
@@ -61,7 +61,7 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
         raise InputError(f"exact must give every field, but has no {missing[0]!r}")
     solution = {field: _written_out(model, text) for field, text in texts.items()}
     for field, value in solution.items():
-        if used := [name for name in series_of(problem) if value.has(symbol(name))]:
+        if used := [name for name in lowered(problem).series if value.has(symbol(name))]:
             raise InputError(
                 f"exact.{field} must be differentiated, so it cannot use the Series {used[0]!r}"
             )
@@ -78,7 +78,7 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
     # break falls inside one.
     parameters, shares = dict(model.parameters), []
 
-    def named(wanted: str, value: Any) -> str:
+    def named(wanted: str, value: Profile | Series) -> str:
         parameters[name := unused_name(wanted, parameters, model.fields)] = value
         return name
 
@@ -86,7 +86,7 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
         shares.append(named(f"piece{index}", Formula(f"where({a!r} <= x <= {b!r}, 1, 0)")))
     reaction = {}
     for field, text in model.reaction.items():
-        capacity = model.capacity.get(field, "1")
+        capacity = terms_of(model)[Role.CAPACITY].get(field, "1")
         if {"x"} <= names_in(capacity) <= {"x", *problem.parameter_profiles}:
             capacity = named(f"capacity_{field}", Formula(capacity))  # for its cell averages
         sources = [as_text(piece.source(field, capacity)) for piece in pieces]
@@ -102,9 +102,9 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
         )
         for field, (left, right) in pairs_in(problem.boundary).items()
     }
-    terms = {what: getattr(model, what) for what in TERMS[1:]}
+    terms = terms_by_kind(model) | {"reaction": reaction}
     return problem.replace(
-        model=Model(reaction, parameters=parameters, **terms),
+        model=Model(**terms, parameters=parameters, bounds=None),
         initial={field: value.subs(T, problem.t_span[0]) for field, value in solution.items()},
         boundary=boundary or problem.boundary,
         # Pieces fit together only for the present parameters.
@@ -113,7 +113,7 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
 
 
 def _written_out(model: Model, text: str) -> sp.Expr:
-    return symbolic_tree(definitions_of(model.parameters, model.fields).expanded(text), text)
+    return symbolic_tree(definitions_of(model).expanded(text), text)
 
 
 def _tree(expression: sp.Basic) -> Tree:
@@ -124,7 +124,7 @@ def _knots(problem: Problem, solution: dict[str, sp.Expr]) -> list[float]:
     """Return the ends, and the breaks of the solution and the transport between them."""
     start, stop = problem.mesh.span
     profiles, found = problem.parameter_profiles, set()
-    texts = [text for what in TRANSPORT for text in getattr(problem.model, what).values()]
+    texts = [text for role in TRANSPORT for text in terms_of(problem.model)[role].values()]
     for expression in (*solution.values(), *(_written_out(problem.model, t) for t in texts)):
         found.update(switch_points(_tree(expression), constants_in(profiles)))
         for name in expression.free_symbols & set(map(symbol, profiles)):
@@ -144,8 +144,9 @@ class _Piece:
     """The smooth formulas that hold between two breaks, around the point `x`."""
 
     def __init__(self, problem: Problem, solution: dict[str, sp.Expr], x: float) -> None:
-        self.problem, self.x = problem, x
-        self.constants = constants_in(problem.parameter_profiles)
+        self.problem, self.x, self.terms = problem, x, terms_of(problem.model)
+        self.profiles = problem.parameter_profiles
+        self.constants = constants_in(self.profiles)
         self.solution = {field: self._smooth(value) for field, value in solution.items()}
         for field, value in self.solution.items():
             if any(switch.has(X) for switch in value.atoms(*_SWITCHES)):
@@ -154,24 +155,22 @@ class _Piece:
                 )
         self.state = {symbol(field): value for field, value in self.solution.items()}
         self.state |= {symbol(slope_of(f)): derivative(y, X) for f, y in self.solution.items()}
-        self.flux = {field: self._flux(field) for field in movers_of(problem.model)}
+        self.flux = {field: self._flux(field) for field in transported(self.terms)}
 
     def _flux(self, field: str) -> sp.Expr:
-        model, value = self.problem.model, self.solution[field]
-        diffusivity, velocity, flux = (
-            self._smooth(_written_out(model, getattr(model, what).get(field, "0"))).xreplace(
-                self.state
-            )
-            for what in TRANSPORT
-        )
-        return -diffusivity * derivative(value, X) + velocity * value + flux
+        value, flux = self.solution[field], sp.S.Zero
+        factors = {"y_x": derivative(value, X), "y": value, "1": 1}
+        for role, (sign, times) in TRANSPORT.items():
+            term = self._smooth(_written_out(self.problem.model, self.terms[role].get(field, "0")))
+            flux += sign * term.xreplace(self.state) * factors[times]
+        return flux
 
     def _on_solution(self, text: str) -> sp.Expr:
         return _written_out(self.problem.model, text).xreplace(self.state)
 
     def _smooth(self, node: sp.Basic) -> sp.Expr:
         """Write out the profiles, and choose the branch of each switch that depends on x alone."""
-        profile = self.problem.parameter_profiles.get(node.name) if node.is_Symbol else None
+        profile = self.profiles.get(node.name) if node.is_Symbol else None
         if profile and node.name not in self.constants:
             branch = (
                 symbolic(profile.text) if isinstance(profile, Formula) else profile.branch(self.x)
@@ -207,16 +206,16 @@ class _Piece:
         flux = self.flux.get(field, sp.S.Zero)
         leaving = derivative(flux, X) + self.problem.mesh.power * flux / X
         stored = self._on_solution(capacity) * derivative(self.solution[field], T)
-        return stored - self._on_solution(self.problem.model.reaction[field]) + leaving
+        return stored - self._on_solution(self.terms[Role.REACTION][field]) + leaving
 
     def with_data(
-        self, field: str, end: Condition, inward: int, named: Callable[[str, Any], str]
+        self, field: str, end: Condition, inward: int, named: Callable[[str, Series], str]
     ) -> Condition:
         """Return the condition of the same kind that the solution meets."""
         value, model = self.solution[field], self.problem.model
 
-        def datum(old: Any, wanted: sp.Expr) -> Any:
-            if isinstance(old, Series) or self._on_solution(old) == _written_out(model, old):
+        def datum(old: Coefficient, wanted: sp.Expr) -> Coefficient:
+            if not isinstance(old, str) or self._on_solution(old) == _written_out(model, old):
                 return wanted
             return f"({old}) + ({as_text(wanted - self._on_solution(old))})"
 
@@ -253,7 +252,11 @@ def _refuse_jumps_in_time(problem: Problem, piece: _Piece, ends: tuple[float, fl
 def _check_joint(problem: Problem, at: tuple[float, float], left: _Piece, right: _Piece) -> None:
     """Refuse a jump in value or flux: it would need a source concentrated at a point."""
     t = np.linspace(*problem.t_span, 7)
-    known = {**left.constants, **{name: s(t) for name, s in series_of(problem).items()}, "t": t}
+    known = {
+        **left.constants,
+        **{name: s(t) for name, s in lowered(problem).series.items()},
+        "t": t,
+    }
 
     def samples(expression: sp.Expr, *points: float) -> Array:
         values = known | {"x": np.array(points)[:, None]}

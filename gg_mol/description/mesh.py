@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gg_mol import checks, limits
-from gg_mol.checks import Array
+from gg_mol.checks import Array, Indices
 from gg_mol.description.changes import Changeable
+from gg_mol.description.functions.profiles import Profile, ProfileLike, as_profile
 from gg_mol.errors import InputError
 
 GEOMETRIES = ("slab", "cylinder", "sphere")
@@ -56,7 +56,7 @@ class Mesh(Changeable):
         self.volumes = self.widths * mean_area
         for array in (self.centres, self.widths, self.volumes):
             array.flags.writeable = False
-        self._note_checked()
+        self._checked = self._contents()
 
     def _rebuilt(self) -> Mesh:
         mesh = Mesh(self.edges, self.geometry, self.pinned)
@@ -79,7 +79,9 @@ class Mesh(Changeable):
         return cls(np.concatenate([[start], inner, [stop]]), geometry)
 
     @classmethod
-    def fitted(cls, start: float, stop: float, cells: int, to: Any, geometry: str = "slab") -> Mesh:
+    def fitted(
+        cls, start: float, stop: float, cells: int, to: ProfileLike, geometry: str = "slab"
+    ) -> Mesh:
         """Return a nearly uniform mesh with a face on every break of a profile.
 
         Parameters
@@ -89,14 +91,12 @@ class Mesh(Changeable):
         to : profile, or list of profiles and positions
             The jumps and corners to fit.
         """
-        from gg_mol.description.functions.profiles import Profile, as_profile
-
         start, stop = checks.interval((start, stop), "the mesh's (start, stop)")
-        found: list[Any] = []
+        found: list[float] = []
         for item in checks.listed(to, "to"):
             profile = as_profile(item)
             found += (
-                profile.breaks(start, stop).tolist() if isinstance(profile, Profile) else [item]
+                profile.breaks(start, stop).tolist() if isinstance(profile, Profile) else [profile]
             )
         knots, sliver = [start], 1e-12 * (stop - start)
         for point in sorted(found):
@@ -143,11 +143,11 @@ class Mesh(Changeable):
         return f"Mesh({self.cells} {kind} cells on [{start:g}, {stop:g}], {self.geometry})"
 
 
-def _cell_count(cells: Any) -> int:
+def _cell_count(cells: object) -> int:
     return checks.count(cells, "the number of cells", 1, limits.CELLS)
 
 
-def _whole_marks(fractions: Array, cells: int) -> Any:
+def _whole_marks(fractions: Array, cells: int) -> Indices:
     """Place fractions of the mesh on distinct edges, numbered from 0 to `cells`."""
     pieces = len(fractions) - 1
     if _cell_count(cells) < pieces:

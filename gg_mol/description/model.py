@@ -5,22 +5,25 @@ from __future__ import annotations
 import difflib
 import inspect
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Container, Mapping
 
 from gg_mol import checks
 from gg_mol.description.changes import Changeable
-from gg_mol.description.functions.profiles import NOT_OF_TIME, Formula, Profile, as_parameter
+from gg_mol.description.functions.profiles import (
+    NOT_OF_TIME,
+    Formula,
+    ParameterLike,
+    Profile,
+    as_parameter,
+)
 from gg_mol.description.functions.series import Series
 from gg_mol.description.mesh import GEOMETRIES
+from gg_mol.description.terms import KINDS, TRANSPORT, Kind, Role, terms_by_kind, terms_of
 from gg_mol.errors import InputError, located, warn
-from gg_mol.expressions.definitions import definitions_of
+from gg_mol.expressions.definitions import Definitions
 from gg_mol.expressions.parser import slope_of
 from gg_mol.expressions.text import Expression, checked_name, checked_text, names_in
 from gg_mol.expressions.trees import names_of
-
-TRANSPORT = ("diffusivity", "velocity", "flux")
-TERMS = ("reaction", *TRANSPORT, "capacity")
 
 Terms = Mapping[str, Expression] | None
 
@@ -57,41 +60,46 @@ class Model(Changeable):
         The expressions as text. Every field has a reaction.
     """
 
+    reaction: dict[str, str]
+    diffusivity: dict[str, str]
+    velocity: dict[str, str]
+    flux: dict[str, str]
+    capacity: dict[str, str]
+
     def __init__(
         self,
         reaction: Terms = None,
         diffusivity: Terms = None,
-        parameters: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, ParameterLike] | None = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         *,
         velocity: Terms = None,
         flux: Terms = None,
         capacity: Terms = None,
     ) -> None:
-        given = zip(TERMS, (reaction, diffusivity, velocity, flux, capacity), strict=True)
-        terms = {what: checks.mapping(values, what) for what, values in given}
+        given = locals()  # there is an argument for each kind
+        terms = {kind.name: checks.mapping(given[kind.name], kind.name) for kind in KINDS}
         keys = dict.fromkeys(key for values in terms.values() for key in values)
         self.fields = tuple(checked_name(key, "field") for key in keys)
         if not self.fields:
             raise InputError("a model needs at least one field: give a reaction or a diffusivity")
         self.parameters = self._checked_parameters(parameters)
-        reacting = dict.fromkeys(self.fields, "0") | terms["reaction"]
-        self.reaction = self._checked_terms(reacting, "reaction")
-        self.diffusivity, self.velocity, self.flux, self.capacity = (
-            self._checked_terms(terms[what], what) for what in TERMS[1:]
-        )
-        self._refuse_misspelt_fields(list(terms["reaction"]))
+        reacting = list(terms["reaction"])
+        terms["reaction"] = dict.fromkeys(self.fields, "0") | terms["reaction"]
+        for kind in KINDS:
+            setattr(self, kind.name, self._checked_terms(terms[kind.name], kind))
+        self._refuse_misspelt_fields(reacting)
         self.bounds = {
             field: _checked_bounds(pair, f"bounds.{field}")
             for field, pair in checks.mapping(bounds, "bounds", self.fields).items()
         }
-        self._note_checked()
+        self._checked = self._contents()
 
     def _rebuilt(self) -> Model:
-        return self.with_parameters({})
+        return Model(**terms_by_kind(self), parameters=self.parameters, bounds=self.bounds)
 
-    def _checked_parameters(self, given: Any) -> dict[str, Profile | Series | float]:
-        parameters, given = {}, checks.mapping(given, "parameters")
+    def _checked_parameters(self, values: object) -> dict[str, Profile | Series | float]:
+        parameters, given = {}, checks.mapping(values, "parameters")
         names = (*self.fields, *(checked_name(name, "parameter") for name in given))
         for name, value in given.items():
             if name in self.fields:
@@ -105,29 +113,34 @@ class Model(Changeable):
             if isinstance(value, Formula):
                 with located(f"parameters.{name}"):
                     checked_text(value.text, known)
-        definitions_of(parameters, self.fields)
+        texts = {name: p.text for name, p in parameters.items() if isinstance(p, Formula)}
+        series = [name for name, value in parameters.items() if isinstance(value, Series)]
+        changing = {"t", *series, *self.fields, *map(slope_of, self.fields)}
+        self._definitions = Definitions(texts, changing)
         return parameters
 
-    def _checked_terms(self, terms: dict[str, Any], what: str) -> dict[str, str]:
-        texts = {}
+    def _checked_terms(self, terms: Mapping[str, object], kind: Kind) -> dict[str, str]:
+        texts, what = {}, kind.name
         for field in filter(terms.__contains__, self.fields):
             if isinstance(term := terms[field], Series):
-                term = unused_name(f"{what}_{field}", self.parameters, self.fields)
-                self.parameters[term] = terms[field]
+                name = unused_name(f"{what}_{field}", self.parameters, self.fields)
+                self.parameters[name], term = term, name
             with located(f"{what}.{field}"):
-                texts[field] = checked_term(self, term, with_slopes=what != "capacity")
+                texts[field] = checked_term(self, term, with_slopes=kind.role != Role.CAPACITY)
         return texts
 
     def _refuse_misspelt_fields(self, reacting: list[str]) -> None:
         """Refuse a field that no expression uses, and that looks like one which lacks its term."""
         if len(reacting) in (0, len(self.fields)):
             return
-        texts = [text for what in TERMS for text in getattr(self, what).values()]
-        texts += [value.text for value in self.parameters.values() if isinstance(value, Formula)]
+        typed = terms_by_kind(self)
+        texts = [
+            text for terms in (*typed.values(), self._definitions.texts) for text in terms.values()
+        ]
         used = frozenset().union(*map(names_in, texts))
-        for what in TERMS[1:]:
-            lacking = {f.lower(): f for f in reacting if f not in getattr(self, what)}
-            for field in getattr(self, what):
+        for what, terms in typed.items():
+            lacking = {f.lower(): f for f in reacting if f not in terms}
+            for field in terms:
                 is_stray = field not in reacting and used.isdisjoint((field, slope_of(field)))
                 if is_stray and (near := difflib.get_close_matches(field.lower(), lacking, 1)):
                     raise InputError(
@@ -135,29 +148,27 @@ class Model(Changeable):
                         "it is a field of its own, give it the reaction 0"
                     )
 
-    def with_parameters(self, parameters: Mapping[str, Any]) -> Model:
+    def with_parameters(self, parameters: Mapping[str, ParameterLike]) -> Model:
         """Return the same equations with new values for some parameters."""
-        parameters = {
+        new = {
             checks.choice(name, self.parameters, "parameter"): value
             for name, value in checks.mapping(parameters, "parameters").items()
         }
-        terms = {what: getattr(self, what) for what in TERMS}
-        return Model(**terms, parameters={**self.parameters, **parameters}, bounds=self.bounds)
+        return Model(**terms_by_kind(self), parameters=self.parameters | new, bounds=self.bounds)
 
     def equations(self, geometry: str = "slab") -> list[str]:
         """Return each equation as a line of text, with the divergence of a geometry."""
         area = ("", "x", "x^2")[GEOMETRIES.index(checks.word(geometry, GEOMETRIES, "geometry"))]
-        forms = [" + (({})*{}_x)_x", " - (({})*{})_x", " - ({})_x"]
-        if area:
-            inside = (("+", "({})*{}_x"), ("-", "({})*{}"), ("-", "({})"))
-            forms = [f" {sign} ({area}*{flux})_x/{area}" for sign, flux in inside]
-        lines = []
+        terms, lines = terms_of(self), []
         for field in self.fields:
-            line = f"({self.capacity[field]})*" if field in self.capacity else ""
-            line += f"{field}_t = {self.reaction[field]}"
-            for what, form in zip(TRANSPORT, forms, strict=True):
-                if field in (terms := getattr(self, what)):
-                    line += form.format(terms[field], field)
+            line = f"({terms[Role.CAPACITY][field]})*" if field in terms[Role.CAPACITY] else ""
+            line += f"{field}_t = {terms[Role.REACTION][field]}"
+            for role, (sign, times) in TRANSPORT.items():
+                if field in terms[role]:
+                    flux = f"({terms[role][field]})"
+                    flux += "" if times == "1" else f"*{times.replace('y', field)}"
+                    inside = f"({area}*{flux})" if area else flux if times == "1" else f"({flux})"
+                    line += f" {'-' if sign > 0 else '+'} {inside}_x" + f"/{area}" * bool(area)
             lines.append(line)
         return lines
 
@@ -170,36 +181,31 @@ class Model(Changeable):
         return f"Model({'; '.join(self.equations())})"
 
 
-def movers_of(model: Model) -> list[str]:
-    """Return the fields that have a diffusivity, a velocity or a flux."""
-    return [f for f in model.reaction if f in model.diffusivity or drifts(model, f)]
+def definitions_of(model: Model) -> Definitions:
+    """Return the expressions among the parameters of a model that is as it was checked."""
+    return model._definitions
 
 
-def drifts(model: Model, field: str) -> bool:
-    """Say whether a field can move where it has no gradient."""
-    return field in model.velocity or field in model.flux
-
-
-def checked_term(model: Model, expression: Any, with_slopes: bool) -> str:
+def checked_term(model: Model, expression: object, with_slopes: bool) -> str:
     """Return as text an expression in a model's fields and parameters, x and t."""
     slopes = [slope_of(field) for field in model.fields]
     known = (*model.fields, *model.parameters, "x", "t", *(slopes if with_slopes else ()))
     text = checked_text(expression, known)
-    tree = definitions_of(model.parameters, model.fields).expanded(text)
+    tree = definitions_of(model).expanded(text)
     if not with_slopes and (hidden := names_of(tree).intersection(slopes)):
         with located("through a parameter"):
             checked_text(min(hidden), known)
     return text
 
 
-def unused_name(wanted: str, *taken: Any) -> str:
+def unused_name(wanted: str, *taken: Container[str]) -> str:
     """Return a name like `wanted` that is in none of the collections."""
     while any(wanted in names for names in taken):
         wanted += "_"
     return wanted
 
 
-def _takes_time(value: Any) -> bool:
+def _takes_time(value: object) -> bool:
     """Say whether a value is a plain function whose argument is named for the time."""
     return inspect.isfunction(value) and list(inspect.signature(value).parameters)[:1] in (
         ["t"],
@@ -207,7 +213,7 @@ def _takes_time(value: Any) -> bool:
     )
 
 
-def _checked_bounds(pair: Any, what: str) -> tuple[float, float]:
+def _checked_bounds(pair: object, what: str) -> tuple[float, float]:
     if not isinstance(pair, list | tuple) or len(pair) != 2:
         raise InputError(f"{what} must be a pair (low, high), not {checks.quoted(pair)}")
     low, high = (

@@ -6,14 +6,20 @@ from collections.abc import Mapping
 from typing import Any
 
 from gg_mol import checks
-from gg_mol.description import boundary as ends
-from gg_mol.description.changes import Changeable
-from gg_mol.description.functions.profiles import Constant, Formula, Profile, as_profile, placed
-from gg_mol.description.functions.series import Series, check_cover
+from gg_mol.description.boundary import BoundaryLike, checked_ends, is_unsaid
+from gg_mol.description.changes import Changeable, detached
+from gg_mol.description.functions.profiles import (
+    Formula,
+    Profile,
+    ProfileLike,
+    as_profile,
+)
+from gg_mol.description.functions.series import Series
+from gg_mol.description.lowering.lowered import Lowered, lower
 from gg_mol.description.mesh import Mesh
-from gg_mol.description.model import Model, movers_of
+from gg_mol.description.model import Model, definitions_of
+from gg_mol.description.terms import Role, terms_of, transported
 from gg_mol.errors import InputError, located
-from gg_mol.expressions.definitions import definitions_of
 from gg_mol.expressions.text import Expression, checked_text, names_in
 from gg_mol.expressions.trees import names_of
 
@@ -62,22 +68,20 @@ class Problem(Changeable):
     result holds a `snapshot`, so it goes on describing what was solved.
     """
 
-    _parts = ("model", "mesh")
-
     def __init__(
         self,
         model: Model,
         mesh: Mesh,
-        initial: Mapping[str, Any],
+        initial: Mapping[str, ProfileLike],
         t_span: tuple[float, float],
         mean: str | Mapping[str, str] = "arithmetic",
-        boundary: Any = None,
+        boundary: BoundaryLike = None,
         *,
         advection: str | Mapping[str, str] = "exponential",
         exact: Mapping[str, Expression] | None = None,
         name: str = "",
         method: str | None = None,
-        options: Mapping[str, Any] | None = None,
+        options: Mapping[str, object] | None = None,
     ) -> None:
         for what, value, kind in (
             ("model", model, Model),
@@ -92,110 +96,106 @@ class Problem(Changeable):
         self.name, self.method = name, method
         self.options = checks.mapping(options, "options")
         self.t_span = checks.interval(t_span, "t_span")
-        self.boundary = ends.checked_ends(boundary, self.model, self.mesh)
-        self._profiles = self._placed_parameters()
-        for place, series in series_of(self).items():
-            with located(place if "." in place else f"parameters.{place}"):
-                check_cover(series, self.t_span)
+        self.boundary = checked_ends(boundary, self.model, self.mesh)
         self.initial = self._checked_initial(initial)
         self.mean = self._checked_means(mean)
         self.advection = self._checked_advection(advection)
         self.exact = self.checked_exact(exact)
+        self._lowered = lower(self)
         self.model, self.mesh = model, mesh  # so that a change to the user's own objects is seen
-        self._note_checked()
+        self._checked = self._contents()
 
     def _rebuilt(self) -> Problem:
         arguments = {name: getattr(self, name) for name in _ARGUMENTS}
-        for name in self._parts:
+        for name in ("model", "mesh"):
             if isinstance(arguments[name], Changeable):
                 arguments[name] = arguments[name].snapshot()
         if isinstance(model := arguments["model"], Model):  # a field may have ceased to move
+            diffusing = terms_of(model)[Role.DIFFUSIVITY]
             if isinstance(means := self.mean, Mapping):
-                kept = (f for f in means if f in model.diffusivity or means[f] != "arithmetic")
+                kept = (f for f in means if f in diffusing or means[f] != "arithmetic")
                 arguments["mean"] = {field: means[field] for field in kept}
             if isinstance(pairs := self.boundary, Mapping):
                 arguments["boundary"] = {
                     field: pair
                     for field, pair in pairs.items()
-                    if not (isinstance(pair, tuple) and all(map(ends.is_unsaid, pair)))
+                    if not (isinstance(pair, tuple) and all(map(is_unsaid, pair)))
                 }
         return Problem(**arguments)
+
+    def _is_as_checked(self) -> bool:
+        parts = self.model, self.mesh
+        return super()._is_as_checked() and all(part._is_as_checked() for part in parts)
+
+    def _copy(self, **changes: object) -> Problem:
+        own = changes or {"model": self.model._copy(), "mesh": self.mesh._copy()}
+        return super()._copy(options=detached(self.options), **own)
+
+    def __getstate__(self) -> tuple[dict[str, object], bool]:
+        state, is_sound = super().__getstate__()
+        return state | {"_lowered": None}, is_sound  # it holds addresses in this process
+
+    def __setstate__(self, state: tuple[dict[str, object], bool]) -> None:
+        super().__setstate__(state)
+        if state[1]:
+            self._lowered = self._rebuilt()._lowered
+            self._checked = self._contents()
 
     @property
     def parameter_profiles(self) -> dict[str, Profile]:
         """Each parameter that does not change in a run, as a function of x on the mesh."""
-        return (self if self._is_as_checked() else self._rebuilt())._profiles
+        return dict(lowered(self).profiles)
 
-    def _placed_parameters(self) -> dict[str, Profile]:
-        parameters, is_periodic = self.model.parameters, self.boundary == ends.PERIODIC
-        definitions, profiles = definitions_of(parameters, self.model.fields), dict[str, Profile]()
-        for name in (*(n for n in parameters if n not in definitions.order), *definitions.order):
-            if not (isinstance(value := parameters[name], Series) or name in definitions.moving):
-                with located(f"parameters.{name}"):
-                    profiles[name] = placed(value, self.mesh, profiles, is_periodic)
-        return profiles
-
-    def _checked_initial(self, initial: Any) -> dict[str, Profile | float]:
-        given = checks.mapping(initial, "initial", self.model.fields)
-        profiles, at_start = {}, profiles_at(self, self.t_span[0])
+    def _checked_initial(self, initial: object) -> dict[str, Profile | float]:
+        given, profiles = checks.mapping(initial, "initial", self.model.fields), {}
         for field in self.model.fields:
             if field not in given:
                 raise InputError(f"initial has no value for the field {field!r}")
             with located(f"initial.{field}"):
                 profiles[field] = start = as_profile(given[field], self.model.parameters)
                 if isinstance(start, Formula):
-                    self._checked_formula(start.text, ("x",))
-                placed(start, self.mesh, at_start)
+                    _checked_formula(self.model, start.text, ("x",))
         return profiles
 
-    def _checked_means(self, mean: Any) -> dict[str, str]:
-        diffusivity = self.model.diffusivity
+    def _checked_means(self, mean: object) -> dict[str, str]:
+        model = self.model
+        diffusivity = terms_of(model)[Role.DIFFUSIVITY]
         if isinstance(mean, str):
             mean = dict.fromkeys(diffusivity, checks.word(mean, MEANS, "mean"))
-        elif isinstance(mean, Mapping) and set(mean) == set(self.model.fields):
+        elif isinstance(mean, Mapping) and set(mean) == set(model.fields):
             mean = {field: mean[field] for field in diffusivity}  # as with one name for all
         means = dict.fromkeys(diffusivity, "arithmetic")
-        for field, name in checks.mapping(mean, "mean", self.model.fields).items():
+        static = {name for name, p in model.parameters.items() if not isinstance(p, Series)}
+        static = static.difference(definitions_of(model).moving) | {"x"}
+        for field, name in checks.mapping(mean, "mean", model.fields).items():
             if field not in diffusivity:
                 raise InputError(f"mean.{field}: {field!r} does not diffuse, so it takes no mean")
             with located(f"mean.{field}"):
                 means[field] = checks.word(name, MEANS, "mean")
-            if means[field] == "integral" and (
-                moving := names_in(diffusivity[field]) - {"x", *self._profiles}
-            ):
+            if means[field] == "integral" and (moving := names_in(diffusivity[field]) - static):
                 raise InputError(
                     f"mean.{field}: 'integral' needs a diffusivity that depends on x alone, but "
                     f"this one depends on {', '.join(sorted(moving))}. Choose the mean per field"
                 )
         return means
 
-    def _checked_advection(self, advection: Any) -> str | dict[str, str]:
+    def _checked_advection(self, advection: object) -> str | dict[str, str]:
         if isinstance(advection, str):
             return checks.word(advection, ADVECTIONS, "advection")
-        schemes = checks.mapping(advection, "advection", self.model.velocity)
+        schemes = checks.mapping(advection, "advection", terms_of(self.model)[Role.VELOCITY])
         for field, name in schemes.items():
             with located(f"advection.{field}"):
                 schemes[field] = checks.word(name, ADVECTIONS, "advection")
         return schemes
 
-    def checked_exact(self, exact: Any) -> dict[str, str]:
+    def checked_exact(self, exact: object) -> dict[str, str]:
         """Return the expressions of a known solution of this problem as text."""
         texts = {}
         for field, value in checks.mapping(exact, "exact", self.model.fields).items():
             with located(f"exact.{field}"):
-                text = self._checked_formula(value, ("x", "t"))
+                text = _checked_formula(self.model._current(), value, ("x", "t"))
                 texts[field] = value if isinstance(value, ForAllParameters) else text
         return texts
-
-    def _checked_formula(self, expression: Any, variables: tuple[str, ...]) -> str:
-        """Return as text an expression in `variables` and the parameters that use no field."""
-        model = self.model
-        text = checked_text(expression, (*variables, *model.parameters))
-        moving = definitions_of(model.parameters, model.fields).moving
-        for name in sorted(names_in(text) & moving.keys()):
-            if names_of(moving[name]) - {"x", "t", *model.parameters}:
-                raise InputError(f"the parameter {name!r} uses the fields, so it cannot stand here")
-        return text
 
     def replace(self, **changes: Any) -> Problem:
         """Return a copy with some arguments changed.
@@ -207,14 +207,17 @@ class Problem(Changeable):
         """
         checks.mapping(changes, "replace", (*_ARGUMENTS, "parameters"))
         new_values = checks.mapping(changes.pop("parameters", None), "parameters")
+        if not changes and (result := self._with_numbers(new_values)):
+            return result
         arguments = {name: getattr(self, name) for name in _ARGUMENTS} | changes
         if isinstance(model := arguments["model"], Model):
             arguments["model"] = model.with_parameters(new_values) if new_values else model
+            terms = terms_of(arguments["model"]._current())
             for name, fields in (
-                ("initial", model.reaction),
-                ("mean", model.diffusivity),
-                ("advection", model.velocity),
-                ("boundary", movers_of(model)),
+                ("initial", terms[Role.REACTION]),
+                ("mean", terms[Role.DIFFUSIVITY]),
+                ("advection", terms[Role.VELOCITY]),
+                ("boundary", transported(terms)),
             ):
                 if isinstance(arguments[name], Mapping):
                     if not isinstance(old := getattr(self, name), Mapping):
@@ -227,25 +230,41 @@ class Problem(Changeable):
             return Problem(**arguments)
         arguments["exact"] = None
         result = Problem(**arguments)
-        if not changes.keys() & {"model", "initial", "boundary"} and self._shares_exact(result):
-            result.exact = dict(self.exact)
-            result._note_checked()
-        return result
+        return result if changes.keys() & {"model", "initial", "boundary"} else self._lend(result)
 
-    def _options_for(self, method: Any) -> dict[str, Any]:
+    def _with_numbers(self, new: Mapping[str, object]) -> Problem | None:
+        """Return a copy that shares the structure, if only numbers are replaced, by numbers."""
+        old = self.model.parameters if self._is_as_checked() else {}
+        if not new or not all(type(old.get(n)) is float and _is_number(new[n]) for n in new):
+            return None
+        numbers = {name: checks.number(value, name) for name, value in new.items()}
+        if not (lowered := self._lowered.with_numbers(numbers, self.initial)):
+            return None
+        model = self.model._copy(parameters=old | numbers)
+        return self._lend(self._copy(model=model, exact={}, _lowered=lowered))
+
+    def _options_for(self, method: object) -> dict[str, object]:
         from gg_mol.integration.registry import options_for
 
         return options_for(method, self.options)
+
+    def _lend(self, other: Problem) -> Problem:
+        """Give a new problem this one's exact solution, if that holds for it too."""
+        if self.exact and self._shares_exact(other):
+            other.exact = dict(self.exact)
+            other._checked = other._contents()
+        return other
 
     def _shares_exact(self, other: Problem) -> bool:
         """Say whether a solution written in x, t and the numeric parameters carries over."""
         old, new = self.model.parameters, other.model.parameters
         changed = {name for name in old if old[name] is not new[name]}
-        if not self.exact or any(not type(old[n]) is type(new[n]) is float for n in changed):
+        if any(not type(old[n]) is type(new[n]) is float for n in changed):
             return False
         named = set().union(*map(names_in, self.exact.values()))
-        for name in reversed(definitions_of(old, self.model.fields).order):
-            named |= names_in(str(getattr(old[name], "text", 0))) if name in named else set()
+        definitions = other._lowered.structure.definitions
+        for name in reversed(definitions.order):
+            named |= names_in(definitions.texts[name]) if name in named else set()
         is_general = all(isinstance(text, ForAllParameters) for text in self.exact.values())
         return (
             (self.t_span[0], self.mesh.span) == (other.t_span[0], other.mesh.span)
@@ -263,44 +282,26 @@ class Problem(Changeable):
         return f"Problem({self.name!r}, fields {fields}, {self.mesh}, t_span={self.t_span})"
 
 
-def advection_of(problem: Problem) -> dict[str, str]:
-    """Return the scheme of each field that has a velocity."""
-    if isinstance(problem.advection, str):
-        return dict.fromkeys(problem.model.velocity, problem.advection)
-    return dict.fromkeys(problem.model.velocity, ADVECTIONS[0]) | problem.advection
+def lowered(problem: Problem) -> Lowered:
+    """Return the lowered form of a problem, made anew only if that was changed in place."""
+    return problem._current()._lowered
 
 
-def series_of(problem: Problem) -> dict[str, Series]:
-    """Return each Series by its name; one that stands in an end is named for its place."""
-    found = dict(problem.model.parameters)
-    for field, pair in ends.pairs_in(problem.boundary).items():
-        for side, end in enumerate(pair):
-            for name, value in ends.coefficients_of(end).items():
-                if isinstance(value, Series):
-                    found[place_of(field, side, name)] = value
-    return {name: value for name, value in found.items() if isinstance(value, Series)}
+def lowered_snapshot(problem: Problem) -> tuple[Lowered, Problem]:
+    """Return the lowered form and a snapshot, for the price of one check."""
+    current = problem._current()
+    return current._lowered, current._copy()
 
 
-def place_of(field: str, side: int, coefficient: str) -> str:
-    """Name a coefficient of an end."""
-    return f"boundary.{field}.{ends.SIDES[side]}.{coefficient}"
+def _is_number(value: object) -> bool:
+    return isinstance(value, float | int) and type(value) is not bool and abs(value) < 1e308
 
 
-def profiles_of(problem: Problem) -> dict[str, Profile]:
-    """Return the `parameter_profiles` of a snapshot, which needs no check for changes."""
-    return problem._profiles
-
-
-def profiles_at(problem: Problem, t: float) -> dict[str, Profile]:
-    """Return t, and each parameter that uses no field, as functions of x at one time.
-
-    The problem must be a snapshot.
-    """
-    parameters = problem.model.parameters
-    given: dict[str, Profile] = {**problem._profiles, "t": Constant(t)}
-    given |= {n: Constant(float(p(t))) for n, p in parameters.items() if isinstance(p, Series)}
-    for name in definitions_of(parameters, problem.model.fields).moving:
-        formula: Any = parameters[name]
-        if names_in(formula.text) <= {"x", *given}:
-            given[name] = Formula(formula.text, given)
-    return given
+def _checked_formula(model: Model, expression: object, variables: tuple[str, ...]) -> str:
+    """Return as text an expression in `variables` and the parameters that use no field."""
+    text = checked_text(expression, (*variables, *model.parameters))
+    moving = definitions_of(model).moving
+    for name in sorted(names_in(text) & moving.keys()):
+        if names_of(moving[name]) - {"x", "t", *model.parameters}:
+            raise InputError(f"the parameter {name!r} uses the fields, so it cannot stand here")
+    return text

@@ -4,60 +4,71 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
+from gg_mol.compiler.arguments import lasting
 from gg_mol.compiler.duals import Dual
 from gg_mol.compiler.flow import Variable, when
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Row
-from gg_mol.compiler.operands import mapped
-from gg_mol.description.boundary import SIDES
+from gg_mol.compiler.operands import Number, mapped
+from gg_mol.description.lowering.equations import TIME, Equations, Quantity, Symbol, slope
 from gg_mol.discretization import fluxes
 from gg_mol.discretization.boundary import End
-from gg_mol.discretization.equations import Equations, Motion
-from gg_mol.discretization.fluxes import Face, Number, Numbers, Site
-from gg_mol.discretization.table import PackedTable
+from gg_mol.discretization.fluxes import Face, Numbers, Site
+from gg_mol.discretization.table import Names, PackedTable
 from gg_mol.linear.blocks import Pattern, Sparse, Tridiagonal
-from gg_mol.linear.segments import Segments, from_lane
+from gg_mol.linear.segments import Segments, from_lane, row_of
+from gg_mol.systems.operators import State
 
-Place = Callable[[Any], Row]  # reads one cell of each segment from an array
-# What a face hands to its two cells: each field's flux, and each value that a slope needs.
-Crossing = dict[Any, Number]
-TIME = "t"  # the key of df/dt; that of a field is (offset of its cell, field)
+T = TypeVar("T")
+Place = Callable[[State], Row]  # reads one cell of each segment from an array
+StateAt = Callable[[Place], list[Number]]
 
 
-class Grid(NamedTuple):
+@lasting
+class Discrete(NamedTuple):
     """All that a kernel knows of a problem."""
 
     equations: Equations
     segments: Segments
     table: PackedTable
 
+    @property
+    def pattern(self) -> Pattern:
+        """The entries that the blocks of the Jacobian can have."""
+        return _pattern(self.equations, self.table.names)
 
-def in_row(row: Any) -> Place:
+
+class Crossing(NamedTuple):
+    """What a face hands to its two cells, by field: fluxes, and the values that slopes need."""
+
+    values: dict[int, Number]
+    fluxes: dict[int, Number]
+
+
+def in_row(row: int) -> Place:
     """Return the place of the cells in one row."""
-    return lambda array: array[row]
+    return lambda array: row_of(array, row)
 
 
 def unknowns(state: Sequence[Number]) -> list[Number]:
-    """Return a cell's state as variables to differentiate by."""
+    """Return a cell's state as variables. Each key is (offset of the cell, field)."""
     return [Dual.variable(value, (0, field)) for field, value in enumerate(state)]
 
 
-def moved(numbers: Any, by: int) -> Any:
+def moved(numbers: T, by: int) -> T:
     """Return numbers as they look from `by` cells further left."""
-    if isinstance(numbers, Site):
-        return Site(*moved(list(numbers), by))
     if isinstance(numbers, dict):
-        return dict(zip(numbers, moved(list(numbers.values()), by), strict=True))
-    if isinstance(numbers, list):
-        return [moved(number, by) for number in numbers]
+        return cast(T, {key: moved(number, by) for key, number in numbers.items()})
+    if isinstance(numbers, list | tuple):
+        return getattr(numbers, "_make", list)([moved(number, by) for number in numbers])
     if not isinstance(numbers, Dual):
         return numbers
-    slopes = {k if k == TIME else (k[0] + by, k[1]): slope for k, slope in numbers.slopes.items()}
-    return Dual(numbers.value, slopes)
+    keys = [(k[0] + by, k[1]) if isinstance(k, tuple) else k for k in numbers.slopes]
+    return cast(T, Dual(numbers.value, dict(zip(keys, numbers.slopes.values(), strict=True))))
 
 
 class _Faces:
@@ -66,33 +77,31 @@ class _Faces:
     def __init__(self, equations: Equations, lagged: bool = False) -> None:
         self.equations, self.lagged = equations, lagged
 
-    def _new(self, motion: Motion, offset: int) -> Dual | None:
-        return Dual.variable(0, (offset, motion.field)) if self.lagged else None
-
-    def _values(self, state: list[Number]) -> Crossing:
-        return {f"g{field}": state[field] for field in self.equations.sloped_in_cells}
+    def _values(self, state: list[Number]) -> dict[int, Number]:
+        return {field: state[field] for field in self.equations.sloped_in_cells}
 
     def between(self, left: Site, right: Site, numbers: Numbers) -> Crossing:
-        face = Face(self.equations, left, moved(right, 1), numbers)
-        return self._values(face.state) | {
-            m.field: face.flux(m, (self._new(m, 0), self._new(m, 1)) if self.lagged else None)
-            for m in self.equations.moving
-        }
+        face, fluxes = Face(self.equations, left, moved(right, 1), numbers), {}
+        for transport in self.equations.moving:
+            f = transport.field
+            new = (Dual.variable(0, (0, f)), Dual.variable(0, (1, f))) if self.lagged else None
+            fluxes[f] = face.flux(transport, new)
+        return Crossing(self._values(face.state), fluxes)
 
     def at_end(self, side: int, site: Site, beside: list[Number], numbers: Numbers) -> Crossing:
-        end = End(self.equations, side, numbers, site, moved(beside, 1 - 2 * side))
-        area = numbers[f"area_{SIDES[side]}"]
-        return self._values(end.state) | {
-            m.field: area * end.flux(m, self._new(m, 0)) for m in self.equations.open_ends(side)
-        }
+        end, fluxes = End(self.equations, side, numbers, site, moved(beside, 1 - 2 * side)), {}
+        for transport in self.equations.open_ends(side):
+            new = Dual.variable(0, (0, transport.field)) if self.lagged else None
+            fluxes[transport.field] = numbers["area"] * end.flux(transport, new)
+        return Crossing(self._values(end.state), fluxes)
 
 
-class Transport:
+class FluxSweep:
     """One pass over the rows, in which each face's flux is worked out once and handed on.
 
     Parameters
     ----------
-    grid : Grid
+    discrete : Discrete
     t : Number
     state_at : callable
         Gives the state at a `Place`.
@@ -107,17 +116,20 @@ class Transport:
     """
 
     def __init__(
-        self, grid: Grid, t: Number, state_at: Callable[[Place], list[Number]], lagged: bool = False
+        self, discrete: Discrete, t: Number, state_at: StateAt, lagged: bool = False
     ) -> None:
-        self._table, self._segments, self._state_at = grid.table, grid.segments, state_at
-        self._faces, self._constants = _Faces(grid.equations, lagged), grid.table.constants(t)
-        segments, faces = grid.segments, self._faces
+        self._table, self._segments, self._state_at = discrete.table, discrete.segments, state_at
+        self._faces, self._constants = (
+            _Faces(discrete.equations, lagged),
+            discrete.table.constants(t),
+        )
+        segments, faces = discrete.segments, self._faces
         self._first, last = self._site(segments.first), self._site(in_row(segments.last))
         following = from_lane(1, self._first)
         seams = faces.between(last, following, self.numbers(in_row(segments.last)))
         before = moved(from_lane(-1, seams), -1)
         self.leftmost, self.rightmost = before, seams
-        if not grid.equations.is_periodic:
+        if not discrete.equations.is_periodic:
             left = self._at_end(0, self._first, np.minimum(1, segments.last))
             right = self._at_end(1, last, np.maximum(segments.last - 1, 0))
             self.leftmost = segments.in_lane(0, left, before)
@@ -130,16 +142,16 @@ class Transport:
     def _site(self, place: Place) -> Site:
         return Site.of(self._faces.equations, self.numbers(place), self._state_at(place))
 
-    def _at_end(self, side: int, site: Site, row_beside: Any) -> Crossing:
+    def _at_end(self, side: int, site: Site, row_beside: int) -> Crossing:
         if not self._faces.equations.needs_end(side):
-            return {}
+            return Crossing({}, {})
         lane, cells = side * (self._segments.width - 1), (site, self._state_at(in_row(row_beside)))
         site, beside = mapped(lambda n: n.lane(lane) if getattr(n, "width", 0) else n, cells)
-        return self._faces.at_end(side, site, beside, self._constants)
+        return self._faces.at_end(side, site, beside, self._constants | self._table.at_end(side))
 
     def rows(
         self, *carried: Variable
-    ) -> Iterator[tuple[Any, Numbers, list[Number], dict[int, Number]]]:
+    ) -> Iterator[tuple[int, Numbers, list[Number], dict[int, Number]]]:
         """Loop over the rows, with their numbers, their state, and each field's gain by transport.
 
         `carried` is for the caller's own variables, as in `Segments.down`.
@@ -165,8 +177,10 @@ def _balance(
     numbers: Numbers, left: Crossing, right: Crossing
 ) -> tuple[Numbers, dict[int, Number]]:
     """Return a cell's numbers with the slopes in it, and each field's gain by transport."""
-    slopes = {n: (right[n] - left[n]) * numbers["per_width"] for n in right if isinstance(n, str)}
-    gains = {f: (left[f] - right[f]) * numbers["per_volume"] for f in right if f not in slopes}
+    slopes = {
+        slope(f): (y - left.values[f]) * numbers["per_width"] for f, y in right.values.items()
+    }
+    gains = {f: (left.fluxes[f] - out) * numbers["per_volume"] for f, out in right.fluxes.items()}
     return {**numbers, **slopes}, gains
 
 
@@ -182,62 +196,53 @@ def rates_in_cell(
 
 
 def rates(
-    grid: Grid, t: Number, state_at: Callable[[Place], list[Number]], *carried: Variable
-) -> Iterator[tuple[Any, Row]]:
+    discrete: Discrete, t: Number, state_at: StateAt, *carried: Variable
+) -> Iterator[tuple[int, Row]]:
     """Loop over the rows, with the right-hand side of each."""
-    for row, numbers, state, gains in Transport(grid, t, state_at).rows(*carried):
-        yield row, rates_in_cell(grid.equations, numbers, state, gains)
+    for row, numbers, state, gains in FluxSweep(discrete, t, state_at).rows(*carried):
+        yield row, rates_in_cell(discrete.equations, numbers, state, gains)
 
 
-def reader(y: Any) -> Callable[[Place], list[Number]]:
+def reader(y: State) -> StateAt:
     """Return the `state_at` of a state in memory."""
     return lambda place: list(place(y))
 
 
 @Kernel
-def right_hand_side(grid: Grid, t: float, y: Any, out: Any) -> None:
+def right_hand_side(discrete: Discrete, t: float, y: State, out: State) -> None:
     """Fill `out` with the derivative at (t, y)."""
-    for row, derivative in rates(grid, t, reader(y)):
+    for row, derivative in rates(discrete, t, reader(y)):
         out[row] = derivative
 
 
 @Kernel
-def linearize(grid: Grid, t: float, y: Any, jacobian: Tridiagonal, dfdt: Any) -> None:
+def linearize(
+    discrete: Discrete, t: float, y: State, jacobian: Tridiagonal, dfdt: State | None
+) -> None:
     """Fill `jacobian`, and `dfdt` unless it is None."""
     time = t if dfdt is None else Dual.variable(t, TIME)
-    for row, derivative in rates(grid, time, lambda place: unknowns(list(place(y)))):
+    for row, derivative in rates(discrete, time, lambda place: unknowns(list(place(y)))):
         jacobian.store(row, *blocks_of(list(derivative)))
         if dfdt is not None:
-            dfdt[row] = [Dual.of(rate).slopes.get(TIME, 0) for rate in derivative]
-
-
-@Kernel
-def multiply(segments: Segments, matrix: Tridiagonal, x: Any, out: Any, by_size: bool) -> None:
-    """Fill `out` with the product of a matrix, or of the sizes of its entries, and a state."""
-    before = Variable(from_lane(-1, x[segments.last]), segments.width)
-    beyond = from_lane(1, segments.first(x))
-    for row in segments.down(before):
-        lower, diagonal, upper = map(abs, matrix.load(row)) if by_size else matrix.load(row)
-        after = np.where(row < segments.last, x[np.minimum(row + 1, segments.last)], beyond)
-        out[row] = upper.times(after, diagonal.times(x[row], lower.times(before.value)))
-        before.value = x[row]
+            dfdt[row] = Row(Dual.of(rate).slopes.get(TIME, 0) for rate in derivative)
 
 
 def blocks_of(derivative: Sequence[Number]) -> list[Sparse]:
     """Return the slopes of a cell's rates by its left neighbour, itself, and its right one."""
     blocks: dict[int, dict[tuple[int, int], Number]] = {-1: {}, 0: {}, 1: {}}
     for field, rate in enumerate(derivative):
-        for key, slope in Dual.of(rate).slopes.items():
-            if key != TIME:
-                blocks[key[0]][field, key[1]] = slope
+        for key, entry in Dual.of(rate).slopes.items():
+            if isinstance(key, tuple):
+                blocks[key[0]][field, key[1]] = entry
     return [Sparse(len(derivative), entries) for entries in blocks.values()]
 
 
-@functools.lru_cache(maxsize=1024)
-def pattern_of(equations: Equations, names: tuple[str, ...]) -> Pattern:
+@functools.lru_cache(maxsize=256)
+def _pattern(equations: Equations, names: Names) -> Pattern:
     """Find the entries that the Jacobian can have, by differentiating one cell on plain floats."""
-    names = ("t", *(f"s{k}" for k in range(equations.series)), *names)
-    faces, numbers = _Faces(equations), dict.fromkeys(names, np.float64(1))
+    series = (Symbol(Quantity.SERIES, k) for k in range(equations.series))
+    every = (TIME, *series, *names.constants, *names.left, *names.right, *names.columns)
+    faces, numbers = _Faces(equations), dict[str, Number].fromkeys(every, np.float64(1))
     state = unknowns([np.float64(1)] * equations.fields)
     with np.errstate(all="ignore"):
         site = Site.of(equations, numbers, state)

@@ -10,44 +10,44 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 from gg_mol.compiler.duals import Dual
-from gg_mol.description.boundary import SIDES
-from gg_mol.discretization.equations import Condition, Equations, Motion, fields_in
-from gg_mol.discretization.fluxes import SCHEMES, Number, Numbers, Site, arithmetic_mean, expression
+from gg_mol.compiler.operands import Number, Truth
+from gg_mol.description.lowering.equations import (
+    Condition,
+    Equations,
+    Transport,
+    fields_in,
+    slope,
+    slopes_in,
+)
+from gg_mol.discretization.fluxes import SCHEMES, Numbers, Site, arithmetic_mean, expression
 from gg_mol.discretization.roots import root_of, unknown_key
 from gg_mol.expressions.trees import Tree
 
 
-def at_end(side: int, numbers: Numbers) -> dict[str, Number]:
-    """Return the table's numbers for the left (0) or the right (1) end."""
-    suffix = f"_{SIDES[side]}"
-    return {name.removesuffix(suffix): n for name, n in numbers.items() if name.endswith(suffix)}
-
-
-@functools.lru_cache(maxsize=1024)
+@functools.lru_cache(maxsize=256)
 def _groups(equations: Equations, side: int, wanted: tuple[int, ...]) -> list[list[int]]:
     """Return the fields whose rises must be searched for, in groups that do not use each other."""
-    motions = {motion.field: motion for motion in equations.motions}
-    conditions = {f: end for f, motion in motions.items() if (end := motion.ends[side])}
+    transports = {transport.field: transport for transport in equations.transports}
+    conditions = {f: end for f, transport in transports.items() if (end := transport.ends[side])}
 
     def used(trees: list[Tree | None]) -> set[int]:
-        sloped = [motions[f] for f in fields_in(trees, "g") if f in motions]
-        return fields_in([*trees, *(tree for motion in sloped for tree in motion.trees)])
+        sloped = [transports[f] for f in slopes_in(trees) if f in transports]
+        return fields_in([*trees, *(tree for transport in sloped for tree in transport.trees)])
 
     def ties(f: int) -> set[int]:
-        return used(conditions[f].trees + motions[f].trees * (conditions[f].kind == "flux"))
+        return used(conditions[f].trees + transports[f].trees * (conditions[f].kind == "flux"))
 
     needed = {*wanted, *equations.sloped_in_cells}
-    for motion in equations.open_ends(side):
-        end = conditions[motion.field]
+    for transport in equations.open_ends(side):
+        end = conditions[transport.field]
         needed |= (
             used(end.trees)
             if end.kind == "flux"
-            else used(end.trees + motion.trees) | {motion.field}
+            else used(end.trees + transport.trees) | {transport.field}
         )
     for _ in conditions:
         needed = needed.union(*map(ties, needed & conditions.keys()))
@@ -67,7 +67,7 @@ def needs_search(equations: Equations, side: int) -> bool:
 
 
 class End:
-    """The left (0) or right (1) end, from the end cell and the state of the one beside it.
+    """The left (0) or right (1) end, from its `numbers`, its cell and the state beside that.
 
     Attributes
     ----------
@@ -86,32 +86,34 @@ class End:
         wanted: Iterable[int] = (),
     ) -> None:
         self._equations, self._side, self._site, self._outward = equations, side, site, 2 * side - 1
-        self._motions = {motion.field: motion for motion in equations.motions}
-        numbers = {**numbers, **at_end(side, numbers)}
+        self._transports = {transport.field: transport for transport in equations.transports}
         self._half = numbers["half"]
         onward = [numbers["reach"] * (y - z) for y, z in zip(site.state, beside, strict=True)]
         # Slopes of first order, which are good enough for corrections of that size.
-        self._rough = numbers | {f"g{f}": self._mean_slope(onward[f]) for f in equations.sloped}
+        self._rough = {
+            **numbers,
+            **{slope(f): self._mean_slope(onward[f]) for f in equations.sloped},
+        }
         self._rises = self._guesses = [self._guess(f, rise) for f, rise in enumerate(onward)]
-        self._is_idle: dict[int, Any] = {}
+        self._is_idle: dict[int, Truth] = {}
         for group in _groups(equations, side, tuple(wanted)):
             self._search(group)
         self.state, self._numbers = self._at(self._rises)
 
-    def flux(self, motion: Motion, value: Number = None) -> Number:
+    def flux(self, transport: Transport, value: Number | None = None) -> Number:
         """Return F for a field that can cross. What diffuses is `value`, if that is given."""
-        f, end = motion.field, self._condition(motion)
+        f, end = transport.field, self._condition(transport)
         if end.kind != "flux":
-            rise = self._rises[f] if value is None else self._explicit_rise(motion, value)
-            return -self._outward * self._inflow(motion, rise, self.state, self._numbers)
+            rise = self._rises[f] if value is None else self._explicit_rise(transport, value)
+            return -self._outward * self._inflow(transport, rise, self.state, self._numbers)
         inflow = expression(end.g, self._numbers, self.state)
         if f in fields_in([end.g]):  # equal, but the half cell's is right where g is steep or jumps
-            through = self._inflow(motion, self._rises[f], self.state, self._numbers)
+            through = self._inflow(transport, self._rises[f], self.state, self._numbers)
             inflow = np.where(self._is_idle[f], inflow, through)
         return -self._outward * inflow
 
-    def _condition(self, motion: Motion) -> Condition:
-        end = motion.ends[self._side]
+    def _condition(self, transport: Transport) -> Condition:
+        end = transport.ends[self._side]
         assert end
         return end
 
@@ -120,93 +122,99 @@ class End:
 
     def _guess(self, field: int, extrapolated: Number) -> Number:
         """Return the rise if it needs no search, and otherwise where the search starts."""
-        if not (motion := self._motions.get(field)):
+        if not (transport := self._transports.get(field)):
             return extrapolated
-        end = motion.ends[self._side]
+        end = transport.ends[self._side]
         if end and (end.kind == "value" or (end.kind == "mixed" and end.is_explicit)):
-            return self._explicit_rise(motion, self._site.state[field])
-        return 0 if motion.diffuses or not end else extrapolated
+            return self._explicit_rise(transport, self._site.state[field])
+        return 0 if transport.diffuses or not end else extrapolated
 
-    def _factors(self, motion: Motion, state: list[Number]) -> list[Number]:
+    def _factors(self, transport: Transport, state: list[Number]) -> list[Number]:
         """Return a, b and g, with b as the factor of the rise and all three times its reach."""
         a, b, g = (
             0 if tree is None else expression(tree, self._rough, state)
-            for tree in self._condition(motion).trees
+            for tree in self._condition(transport).trees
         )
-        reach = 1 if self._condition(motion).kind == "value" else self._reach(motion)
+        reach = 1 if self._condition(transport).kind == "value" else self._reach(transport)
         return [a * reach, self._outward * b, g * reach]
 
-    def _explicit_rise(self, motion: Motion, value: Number) -> Number:
-        a, b, g = self._factors(motion, self._site.state)
+    def _explicit_rise(self, transport: Transport, value: Number) -> Number:
+        a, b, g = self._factors(transport, self._site.state)
         return (g - a * value) * np.divide(1.0, a + b)
 
-    def _reach(self, motion: Motion) -> Number:
+    def _reach(self, transport: Transport) -> Number:
         """Return the rise for a slope of 1 at the end: half a cell, or less in a boundary layer."""
-        if not motion.mean:
-            inner, outer = (self._rough[f"{name}{motion.field}"] for name in ("inner", "outer"))
-        elif motion.velocity is None:
+        if not transport.mean:
+            inner, outer = (self._rough[f"{name}{transport.field}"] for name in ("inner", "outer"))
+        elif transport.velocity is None:
             return self._half
         else:
-            inner = outer = self._site.diffusivity(motion, self._rough)
+            inner = outer = self._site.diffusivity(transport, self._rough)
         resisting = inner
-        if motion.velocity is not None:
-            leaving = self._outward * expression(motion.velocity, self._rough, self._site.state)
+        if transport.velocity is not None:
+            leaving = self._outward * expression(transport.velocity, self._rough, self._site.state)
             resisting = inner + np.where(leaving > 0, leaving * self._half, 0.0)
         return self._half * np.where(resisting > 0, np.divide(outer, resisting), 1.0)
 
-    def _diffusivities(self, motion: Motion, state: list[Number], numbers: Numbers) -> list[Number]:
+    def _diffusivities(
+        self, transport: Transport, state: list[Number], numbers: Numbers
+    ) -> list[Number]:
         """Return the diffusivity across the half cell, and that at the end itself."""
-        if motion.diffusivity is None:
-            return [numbers[f"{name}{motion.field}"] for name in ("inner", "outer")]
+        if transport.diffusivity is None:
+            return [numbers[f"{name}{transport.field}"] for name in ("inner", "outer")]
         # A given gradient needs the diffusivity at the end itself. A given value or flux takes
         # its mean over the half cell, which stays open when it vanishes on one side.
-        share, outer = 0.5, expression(motion.diffusivity, numbers, state)
-        if self._condition(motion).kind == "mixed":
-            a, b, _ = self._factors(motion, state)
+        share, outer = 0.5, expression(transport.diffusivity, numbers, state)
+        if self._condition(transport).kind == "mixed":
+            a, b, _ = self._factors(transport, state)
             share = np.divide(a, 2 * (a + b))
-        return [arithmetic_mean(self._site.diffusivity(motion, numbers), outer, share), outer]
+        return [arithmetic_mean(self._site.diffusivity(transport, numbers), outer, share), outer]
 
-    def _carried(self, motion: Motion, inner: Number, velocity: Number, *values: Number) -> Number:
+    def _carried(
+        self, transport: Transport, inner: Number, velocity: Number, *values: Number
+    ) -> Number:
         """Return the inflow between the values at the end and in the cell.
 
         A given value is a neighbour like any other. All else is taken upwind, which is of second
         order here and bounds the rise at any Peclet number.
         """
-        scheme = str(motion.advection) if self._condition(motion).kind == "value" else "upwind"
+        scheme = (
+            str(transport.advection) if self._condition(transport).kind == "value" else "upwind"
+        )
         return SCHEMES[scheme](inner / self._half, -self._outward * velocity, *values, 0)  # type: ignore[call-arg]
 
     def _inflow(
-        self, motion: Motion, rise: Number, state: list[Number], numbers: Numbers
+        self, transport: Transport, rise: Number, state: list[Number], numbers: Numbers
     ) -> Number:
         """Return what enters through the half cell."""
         inner, value = (
-            self._diffusivities(motion, state, numbers)[0],
-            self._site.state[motion.field],
+            self._diffusivities(transport, state, numbers)[0],
+            self._site.state[transport.field],
         )
-        if motion.velocity is None:
+        if transport.velocity is None:
             inflow = inner / self._half * rise
         else:
-            velocity = expression(motion.velocity, numbers, state)
-            inflow = self._carried(motion, inner, velocity, value + rise, value)
-        if motion.flux is not None:
-            inflow = inflow - self._outward * expression(motion.flux, numbers, state)
+            velocity = expression(transport.velocity, numbers, state)
+            inflow = self._carried(transport, inner, velocity, value + rise, value)
+        if transport.flux is not None:
+            inflow = inflow - self._outward * expression(transport.flux, numbers, state)
         return inflow
 
     def _at(self, rises: list[Number]) -> tuple[list[Number], Numbers]:
         """Return the fields at the end, and the numbers with their slopes."""
         state = [y + rise for y, rise in zip(self._site.state, rises, strict=True)]
-        slopes = {f"g{f}": self._slope(f, rises[f], state) for f in self._equations.sloped}
-        return state, self._rough | slopes
+        slopes = {slope(f): self._slope(f, rises[f], state) for f in self._equations.sloped}
+        return state, {**self._rough, **slopes}
 
     def _slope(self, field: int, rise: Number, state: list[Number]) -> Number:
         """Return the slope at the end itself that carries the half cell's flux."""
-        motion = self._motions.get(field)
-        if not (motion and motion.diffuses and motion.ends[self._side]):
+        transport = self._transports.get(field)
+        if not (transport and transport.diffuses and transport.ends[self._side]):
             return self._mean_slope(rise)
-        inner, outer = self._diffusivities(motion, state, self._rough)
-        if motion.velocity is not None:
-            velocity = expression(motion.velocity, self._rough, state)
-            inner = -self._half * self._carried(motion, inner, velocity, 0.0, 1.0)
+        inner, outer = self._diffusivities(transport, state, self._rough)
+        if transport.velocity is not None:
+            velocity = expression(transport.velocity, self._rough, state)
+            inner = -self._half * self._carried(transport, inner, velocity, 0.0, 1.0)
         # This is inner/outer to second order, and stays bounded where outer vanishes.
         ratio = np.where(inner + outer > 0, np.divide(3 * inner - outer, inner + outer), 1.0)
         return ratio * self._mean_slope(rise)
@@ -215,12 +223,12 @@ class End:
         rises = _with(self._rises, group, unknowns)
         (state, numbers), residuals = self._at(rises), []
         for index, f in enumerate(group):
-            motion = self._motions[f]
-            if (end := self._condition(motion)).kind != "flux":
-                a, b, g = self._factors(motion, state)
+            transport = self._transports[f]
+            if (end := self._condition(transport)).kind != "flux":
+                a, b, g = self._factors(transport, state)
                 residuals.append(a * state[f] + b * rises[f] - g)
                 continue
-            excess = self._inflow(motion, rises[f], state, numbers) - expression(
+            excess = self._inflow(transport, rises[f], state, numbers) - expression(
                 end.g, numbers, state
             )
             # Where nothing carries the field, any value will do.
@@ -239,12 +247,12 @@ class End:
         ]
         for f, pivot in zip(group, root.pivots, strict=True):
             # An end that feeds a field faster than half a cell can follow has a false root.
-            motion = self._motions[f]
-            if (kind := self._condition(motion).kind) == "mixed":
-                is_sound = is_sound & (pivot * _plain(self._factors(motion, state)[1]) >= 0)
-            elif kind == "flux" and motion.diffuses:
+            transport = self._transports[f]
+            if (kind := self._condition(transport).kind) == "mixed":
+                is_sound = is_sound & (pivot * _plain(self._factors(transport, state)[1]) >= 0)
+            elif kind == "flux" and transport.diffuses:
                 is_sound = is_sound & (pivot > 0)
-        others = (m.ends[self._side] for m in self._motions.values() if m.field != group[0])
+        others = (m.ends[self._side] for m in self._transports.values() if m.field != group[0])
         if len(group) == 1 and not any(end and group[0] in fields_in(end.trees) for end in others):
             # A switch, such as a thermostat's, holds the value at the end where it jumps.
             held = _plain(rises[0]) + (_plain(cells[0]) - cells[0])

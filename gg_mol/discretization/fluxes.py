@@ -3,33 +3,48 @@
 Called with traced values, these functions are the right-hand side. With dual numbers they are its
 Jacobian, df/dt and its pattern of zeros. With the diffusivities held fixed they are the matrices
 of the paper's scheme, and with arrays they are a solution's fluxes. `numbers` holds t, the series,
-and the entries of a `table.Table`, at the place. `ends` has what happens at the two ends.
+and the entries of a `table.Table`, at the place. `boundary` has what happens at the two ends.
 
 A flux is what crosses the whole face in unit time, positive along x.
 """
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from gg_mol.checks import Array
+from gg_mol.compiler.operands import Number
 from gg_mol.compiler.trace import as_typed
-from gg_mol.discretization.equations import Equations, Motion
-from gg_mol.expressions.trees import Tree, evaluate, names_of
+from gg_mol.description.lowering.equations import (
+    Equations,
+    Quantity,
+    Symbol,
+    Transport,
+    slope,
+    symbols_in,
+)
+from gg_mol.expressions.trees import Tree, evaluate
 
-Number = Any  # a float, an array, a traced value or a dual number
 Numbers = Mapping[str, Number]
+N = TypeVar("N", float, Array, Number)
 
 _NO_DIFFUSION = 700  # a cell Peclet number at which the fitted diffusion is 1e-180 or less
+
+
+@functools.cache
+def _values(fields: int) -> list[Symbol]:
+    return [Symbol(Quantity.VALUE, field) for field in range(fields)]
 
 
 def expression(tree: Tree, numbers: Numbers, state: Sequence[Number] = ()) -> Number:
     """Return the value of one of the user's expressions."""
     with as_typed():
-        return evaluate(tree, {**numbers, **{f"y{f}": value for f, value in enumerate(state)}})
+        return evaluate(tree, {**numbers, **dict(zip(_values(len(state)), state, strict=True))})
 
 
 def reaction(equations: Equations, field: int, numbers: Numbers, state: Sequence[Number]) -> Number:
@@ -68,25 +83,24 @@ class Site(NamedTuple):
     def of(cls, equations: Equations, numbers: Numbers, state: list[Number]) -> Site:
         """Return the site of a cell."""
         site = cls(state, {}, {})
-        for motion in equations.motions:
-            if (term := motion.diffusivity) is None:
+        for transport in equations.transports:
+            if (term := transport.diffusivity) is None:
                 continue
-            if motion.has_sloped_diffusivity:
-                site.coefficients.update(
-                    {n: numbers[n] for n in sorted(names_of(term)) if n[0] == "c"}
-                )
+            if transport.has_sloped_diffusivity:
+                used = sorted(symbols_in([term]))
+                site.coefficients.update({s: numbers[s] for s in used if s.is_static})
             else:
-                site.diffusivities[motion.field] = expression(term, numbers, state)
+                site.diffusivities[transport.field] = expression(term, numbers, state)
         return site
 
-    def diffusivity(self, motion: Motion, face: Numbers) -> Number:
+    def diffusivity(self, transport: Transport, face: Numbers) -> Number:
         """Return a diffusivity that changes in a run, given the slopes at one of its faces."""
-        if motion.diffusivity is not None and motion.has_sloped_diffusivity:
-            return expression(motion.diffusivity, {**face, **self.coefficients}, self.state)
-        return self.diffusivities[motion.field]
+        if transport.diffusivity is not None and transport.has_sloped_diffusivity:
+            return expression(transport.diffusivity, {**face, **self.coefficients}, self.state)
+        return self.diffusivities[transport.field]
 
 
-def interpolated(left: Number, right: Number, share: Number) -> Number:
+def interpolated(left: N, right: N, share: N) -> N:
     """Return the value at a face, where the left cell has `share` of the two widths."""
     return (1 - share) * left + share * right
 
@@ -108,17 +122,21 @@ MEANS = {"arithmetic": arithmetic_mean, "harmonic": harmonic_mean}
 # The schemes of advection give the flux by diffusion and by `flow`, the velocity times the area.
 
 
-def central(conductance: Number, flow: Number, left: Number, right: Number, share: Any) -> Number:
+def central(
+    conductance: Number, flow: Number, left: Number, right: Number, share: Number
+) -> Number:
     """Carry the value at the face."""
     return conductance * (left - right) + flow * interpolated(left, right, share)
 
 
-def upwind(conductance: Number, flow: Number, left: Number, right: Number, share: Any) -> Number:
+def upwind(conductance: Number, flow: Number, left: Number, right: Number, share: Number) -> Number:
     """Carry the value of the cell that the flow comes from."""
     return conductance * (left - right) + flow * np.where(flow > 0, left, right)
 
 
-def exponential(conductance: Number, flow: Number, left: Number, right: Number, share: Any) -> Any:
+def exponential(
+    conductance: Number, flow: Number, left: Number, right: Number, share: Number
+) -> Number:
     """Return Scharfetter and Gummel's flux: that of the steady state between the two centres."""
     speed = np.where(flow > 0, flow, -flow)  # unlike abs, it has upwind's slope at zero
     fitted = np.where(
@@ -150,34 +168,42 @@ class Face:
     """The face between two cells, with the fields' values and slopes on it."""
 
     def __init__(self, equations: Equations, left: Site, right: Site, numbers: Numbers) -> None:
-        self.left, self.right, self.state = left, right, []
+        self.left, self.right, self.state = left, right, list[Number]()
         pairs = list(zip(left.state, right.state, strict=True))
-        slopes = {
-            f"g{f}": (pairs[f][1] - pairs[f][0]) * numbers["per_distance"] for f in equations.sloped
+        slopes: Numbers = {
+            slope(f): (pairs[f][1] - pairs[f][0]) * numbers["per_distance"]
+            for f in equations.sloped
         }
-        self.numbers = {**numbers, **slopes}
+        self.numbers: dict[str, Number] = {**numbers, **slopes}
         if not equations.is_reaction_diffusion:
             self.state = [interpolated(*pair, numbers["share"]) for pair in pairs]
 
-    def conductance(self, motion: Motion) -> Number:
+    def conductance(self, transport: Transport) -> Number:
         """Return what diffuses across for a difference of 1 between the cells."""
-        if not motion.diffuses:
+        if not transport.diffuses:
             return np.float64(0)
-        conductance = self.numbers[f"conductance{motion.field}"]
-        if motion.mean:
-            sides = (site.diffusivity(motion, self.numbers) for site in (self.left, self.right))
-            return conductance * MEANS[motion.mean](*sides, self.numbers["share"])  # type: ignore[call-arg]
+        conductance = self.numbers[f"conductance{transport.field}"]
+        if transport.mean:
+            left, right = (
+                site.diffusivity(transport, self.numbers) for site in (self.left, self.right)
+            )
+            return conductance * MEANS[transport.mean](left, right, self.numbers["share"])
         return conductance
 
-    def flux(self, motion: Motion, values: tuple[Number, Number] | None = None) -> Number:
+    def flux(self, transport: Transport, values: tuple[Number, Number] | None = None) -> Number:
         """Return a field's flux. What moves is its `values` in the two cells, if given."""
-        left, right = values or (self.left.state[motion.field], self.right.state[motion.field])
-        numbers, conductance = self.numbers, self.conductance(motion)
-        if motion.velocity is None:
+        left, right = values or (
+            self.left.state[transport.field],
+            self.right.state[transport.field],
+        )
+        numbers, conductance = self.numbers, self.conductance(transport)
+        if transport.velocity is None:
             flux = conductance * (left - right)
         else:
-            flow = numbers["area"] * expression(motion.velocity, numbers, self.state)
-            flux = SCHEMES[str(motion.advection)](conductance, flow, left, right, numbers["share"])
-        if motion.flux is not None:
-            flux = flux + numbers["area"] * expression(motion.flux, numbers, self.state)
+            flow = numbers["area"] * expression(transport.velocity, numbers, self.state)
+            flux = SCHEMES[str(transport.advection)](
+                conductance, flow, left, right, numbers["share"]
+            )
+        if transport.flux is not None:
+            flux = flux + numbers["area"] * expression(transport.flux, numbers, self.state)
         return flux

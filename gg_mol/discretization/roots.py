@@ -5,16 +5,17 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gg_mol.compiler.duals import Dual
 from gg_mol.compiler.flow import Variable, repeat
 from gg_mol.compiler.memory import Row
+from gg_mol.compiler.operands import Number, Truth
 from gg_mol.linear.blocks import Sparse
 
-Residuals = Callable[[list[Dual]], list[Any]]
+Residuals = Callable[[list[Dual]], list[Number]]
 
 _NOISE = 1e-8  # of the size: a correction that is so small and does not help is round-off
 _SHORTEST = 1e-13
@@ -34,10 +35,10 @@ class Root(NamedTuple):
         Whether the residuals vanish there; and if not, whether the first one leaps across zero.
     """
 
-    values: list[Any]
+    values: list[Number]
     pivots: Row
-    is_found: Any
-    is_at_jump: Any
+    is_found: Truth
+    is_at_jump: Truth
 
 
 def unknown_key(index: int) -> str:
@@ -45,7 +46,7 @@ def unknown_key(index: int) -> str:
     return f"unknown {index}"
 
 
-def root_of(residuals: Residuals, guess: list[Any], origins: list[Any]) -> Root:
+def root_of(residuals: Residuals, guess: list[Number], origins: list[Number]) -> Root:
     """Search from `guess`, halving any step that does not lower the residuals.
 
     The unknowns are changes of fields from their `origins`. The first step across a field's zero
@@ -77,7 +78,7 @@ def root_of(residuals: Residuals, guess: list[Any], origins: list[Any]) -> Root:
         scale = abs(origin) + abs(trial) + 1e-3 * abs(newton) + 1e-300
         diagonal = Row(jacobian.entries[k, k] for k in range(count))
         new_weights = 1.0 / (abs(diagonal) * scale + abs(left) + 1e-300)
-        learnt: Any = (
+        learnt: tuple[tuple[Variable, Number], ...] = (
             (best, trial),
             (step, newton),
             (weights, new_weights),
@@ -107,7 +108,7 @@ def _linearized(residuals: Residuals, at: Row) -> tuple[list[Dual], Sparse]:
     """Return the residuals with their other slopes, and their Jacobian by the unknowns."""
     keys = {unknown_key(k): k for k in range(len(at.items))}
     found = [Dual.of(r) for r in residuals([Dual.variable(at[k], key) for key, k in keys.items()])]
-    entries: dict[tuple[int, int], Any] = {(k, k): np.float64(0) for k in keys.values()}
+    entries: dict[tuple[int, int], Number] = {(k, k): np.float64(0) for k in keys.values()}
     for row, residual in enumerate(found):
         entries |= {(row, keys[k]): slope for k, slope in residual.slopes.items() if k in keys}
     others = [{k: slope for k, slope in r.slopes.items() if k not in keys} for r in found]
@@ -116,5 +117,5 @@ def _linearized(residuals: Residuals, at: Row) -> tuple[list[Dual], Sparse]:
     )
 
 
-def _any(condition: Any) -> Any:
+def _any(condition: Truth) -> Truth:
     return condition.any() if isinstance(condition, np.ndarray) else condition

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.compiler.duals import Dual
-from gg_mol.compiler.operands import mapped
-from gg_mol.description.functions.series import Series
-from gg_mol.description.mesh import Mesh
+from gg_mol.compiler.operands import Number, mapped
+from gg_mol.description.lowering.equations import TIME, Equations, Transport, slope
+from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.discretization.boundary import End
-from gg_mol.discretization.equations import Equations, Motion
 from gg_mol.discretization.fluxes import Face, Site, expression, interpolated
-from gg_mol.discretization.table import Table, slopes_of
+from gg_mol.discretization.table import Table
+from gg_mol.discretization.tabulation import slopes_of
+from gg_mol.expressions.trees import Tree
 
 
 class Samples:
@@ -26,35 +26,35 @@ class Samples:
     ----------
     state : list of ndarray
         By field.
+    shape : (int, int)
+        Times and cells.
     """
 
     def __init__(
-        self,
-        equations: Equations,
-        mesh: Mesh,
-        table: Table,
-        series: Sequence[Series],
-        times: Array,
-        states: Array,
+        self, equations: Equations, lowered: Lowered, table: Table, times: Array, states: Array
     ) -> None:
-        self._equations, self._mesh, self._shape = equations, mesh, (len(times), mesh.cells)
-        self.state = list(states.reshape(*self._shape, -1).transpose(2, 0, 1))
-        self._numbers = table | {"t": times[:, None]}
-        self._numbers |= {f"s{k}": one(times[:, None]) for k, one in enumerate(series)}
+        self._equations, self._mesh, self._ends = equations, lowered.mesh, table.ends
+        self.shape, by_field = (len(times), lowered.layout.cells), lowered.layout.by_field(states)
+        self.state = [by_field[:, field] for field in range(lowered.layout.count)]
+        self._numbers: dict[str, Number] = {**table.inside, TIME: times[:, None]}
+        self._numbers |= {symbol: one(times[:, None]) for symbol, one in table.series.items()}
 
-    @functools.cached_property
-    def in_cells(self) -> dict[str, Any]:
-        """The numbers of the cells, with rough slopes."""
+    def in_cells(self) -> dict[str, Number]:
+        """Return the numbers of the cells, with rough slopes."""
         equations, centres = self._equations, self._mesh.centres
         sloped = {*equations.sloped_in_cells, *equations.sloped_in_diffusivities}
-        return self._numbers | {f"g{f}": slopes_of(self.state[f], centres) for f in sloped}
+        return self._numbers | {slope(f): slopes_of(self.state[f], centres) for f in sloped}
 
-    def _each(self, function: Any, numbers: Any) -> Any:
-        return mapped(lambda values: function(np.broadcast_to(values, self._shape)), numbers)
+    def of(self, term: Tree) -> Array:
+        """Return a term in the cells."""
+        return np.asarray(expression(term, self.in_cells(), self.state))
+
+    def _each(self, function: Callable[[Array], Array], site: Site) -> Site:
+        return mapped(lambda values: function(np.broadcast_to(values, self.shape)), site)
 
     @functools.cached_property
     def _site(self) -> Site:
-        return Site.of(self._equations, self._numbers, self.state)
+        return Site.of(self._equations, self._numbers, list(self.state))
 
     @functools.cached_property
     def _faces(self) -> Face:
@@ -66,28 +66,38 @@ class Samples:
         """Return the left (0) or the right (1) end."""
         beside = min(1, self._mesh.cells - 1)
         site = self._each(lambda values: values[:, [-side]], self._site)
-        next_in = [values[:, [-1 - beside if side else beside]] for values in self.state]
-        return End(self._equations, side, self._numbers, site, next_in, wanted)
+        next_in: list[Number] = [
+            values[:, [-1 - beside if side else beside]] for values in self.state
+        ]
+        return End(
+            self._equations, side, {**self._numbers, **self._ends[side]}, site, next_in, wanted
+        )
 
-    def _motion(self, field: int) -> Motion | None:
-        return next((motion for motion in self._equations.motions if motion.field == field), None)
+    def _transport(self, field: int) -> Transport | None:
+        return next(
+            (transport for transport in self._equations.transports if transport.field == field),
+            None,
+        )
 
-    def _with_ends(self, on_right_faces: Array, at_end: Any) -> Array:
-        values = np.concatenate([on_right_faces[:, -1:], on_right_faces], axis=1)
+    def _with_ends(self, on_right_faces: Number, at_end: Callable[[int], Number]) -> Array:
+        inner = np.asarray(on_right_faces)
+        values = np.concatenate([inner[:, -1:], inner], axis=1)
         for side in () if self._equations.is_periodic else (0, 1):
             values[:, [-side]] = at_end(side)
         return values
 
     def fluxes(self, field: int) -> Array:
         """Return F on every face."""
-        if not (motion := self._motion(field)):
-            return np.zeros((self._shape[0], self._mesh.cells + 1))
-        inner = self._faces.flux(motion) / self._mesh.edges[1:] ** self._mesh.power
-        return self._with_ends(inner, lambda s: self.end(s).flux(motion) if motion.ends[s] else 0)
+        if not (transport := self._transport(field)):
+            return np.zeros((self.shape[0], self._mesh.cells + 1))
+        inner = self._faces.flux(transport) / self._mesh.edges[1:] ** self._mesh.power
+        return self._with_ends(
+            inner, lambda s: self.end(s).flux(transport) if transport.ends[s] else 0
+        )
 
-    def on_faces(self, field: int, diffusivities: Any = None) -> Array:
+    def on_faces(self, field: int, diffusivities: Array | None = None) -> Array:
         """Return a field on every face. Given its `diffusivities`, its flux is continuous there."""
-        values, resistances = self.state[field], np.broadcast_to(self._mesh.widths, self._shape)
+        values, resistances = self.state[field], np.broadcast_to(self._mesh.widths, self.shape)
         share = resistances / (resistances + np.roll(resistances, -1, axis=1))
         if diffusivities is not None:
             resistances = resistances / diffusivities
@@ -96,24 +106,25 @@ class Samples:
         inner = interpolated(values, np.roll(values, -1, axis=1), share)
         return self._with_ends(inner, lambda side: self.end(side, field).state[field])
 
-    def peclet_numbers(self, motion: Motion) -> Array:
+    def peclet_numbers(self, transport: Transport) -> Array:
         """Return, for each right face, that of what carries a field centrally; 0 at an end."""
-        face, f, area = self._faces, motion.field, self._numbers["area"]
-        flow, conductance = 0.0, face.conductance(motion)
-        if motion.velocity is not None and motion.advection == "central":
-            flow = area * expression(motion.velocity, face.numbers, face.state)
-        if motion.flux is not None:  # it may hold a diffusion, which is no drift
+        face, f, area = self._faces, transport.field, self._numbers["area"]
+        flow: Number = 0.0
+        conductance = face.conductance(transport)
+        if transport.velocity is not None and transport.advection == "central":
+            flow = area * expression(transport.velocity, face.numbers, face.state)
+        if transport.flux is not None:  # it may hold a diffusion, which is no drift
             state = [Dual.variable(y, "y") if g == f else y for g, y in enumerate(face.state)]
-            level = expression(motion.flux, face.numbers | {f"g{f}": np.float64(0)}, state)
+            level = expression(transport.flux, face.numbers | {slope(f): np.float64(0)}, state)
             flow = flow + area * Dual.of(level).slopes.get("y", 0)
             if f in self._equations.sloped:
-                slope = {f"g{f}": Dual.variable(face.numbers[f"g{f}"], "g")}
-                sloping = Dual.of(expression(motion.flux, face.numbers | slope, face.state))
+                variable = {slope(f): Dual.variable(face.numbers[slope(f)], "g")}
+                sloping = Dual.of(expression(transport.flux, face.numbers | variable, face.state))
                 conductance = conductance - area * self._numbers[
                     "per_distance"
                 ] * sloping.slopes.get("g", 0)
         numbers = np.nan_to_num(np.abs(flow) / np.abs(conductance), posinf=np.inf) + np.zeros(
-            self._shape
+            self.shape
         )
         if not self._equations.is_periodic:
             numbers[:, -1] = 0

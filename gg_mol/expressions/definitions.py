@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-import functools
 import graphlib
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Set
 
 from gg_mol import limits
-from gg_mol.description.functions.profiles import Formula
-from gg_mol.description.functions.series import Series
 from gg_mol.errors import InputError, located
-from gg_mol.expressions.parser import parse, slope_of
+from gg_mol.expressions.parser import parse
 from gg_mol.expressions.text import names_in
 from gg_mol.expressions.trees import Node, Tree, names_of
 
 
 class Definitions:
-    """The expressions among a model's parameters. Equal ones are one object, and so a quick key.
+    """The expressions among a model's parameters, given the names that are `changing` in a run.
 
     Attributes
     ----------
+    texts : dict of str to str
     order : list of str
         Their names, each after those that it uses.
     moving : dict of str to Tree
@@ -28,8 +25,8 @@ class Definitions:
         they are used. The others are profiles, and enter as their cell averages.
     """
 
-    def __init__(self, formulas: Iterable[tuple[str, str]], changing: Iterable[str]) -> None:
-        texts, changing = dict(formulas), frozenset(changing)
+    def __init__(self, texts: dict[str, str], changing: Set[str]) -> None:
+        self.texts = texts
         uses = {name: sorted(names_in(text) & texts.keys()) for name, text in texts.items()}
         try:
             self.order = list(graphlib.TopologicalSorter(uses).static_order())
@@ -68,15 +65,3 @@ class Definitions:
                 f"{limits.EXPRESSION_LENGTH:,} terms or of {limits.WRITTEN_OUT_DEPTH} levels"
             )
         return sum(sizes), max(depths) + 1
-
-
-_unique = functools.lru_cache(maxsize=256)(Definitions)
-
-
-def definitions_of(parameters: Mapping[str, Any], fields: tuple[str, ...]) -> Definitions:
-    """Return the definitions among some parameters."""
-    formulas = tuple((name, p.text) for name, p in parameters.items() if type(p) is Formula)
-    if not formulas:
-        return _unique((), ())
-    series = [name for name, value in parameters.items() if isinstance(value, Series)]
-    return _unique(formulas, ("t", *series, *fields, *map(slope_of, fields)))

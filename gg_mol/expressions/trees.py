@@ -7,9 +7,13 @@ import math
 import operator
 from collections.abc import Callable, Iterator, Mapping, Set
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+T = TypeVar("T")
+Operation = Callable[..., Any]  # it returns whatever kind of number it is given
 
 
 @dataclass(frozen=True)
@@ -67,25 +71,25 @@ def is_polynomial(tree: Tree, names: Set[str]) -> bool:
     return is_plain and all(is_polynomial(operand, names) for operand in tree.operands)
 
 
-def _paired(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+def _paired(function: Callable[[T, T], T]) -> Callable[..., T]:
     """Extend an associative function to many values, by halves, which keeps derivatives short."""
 
-    def of_many(*values: Any) -> Any:
+    def of_many(*values: T) -> T:
         half = len(values) // 2
         return function(of_many(*values[:half]), of_many(*values[half:])) if half else values[0]
 
     return of_many
 
 
-def _piecewise(*operands: Any) -> Any:
+def _piecewise(*operands: ArrayLike) -> ArrayLike:
     result = operands[-1]
     for at in range(len(operands) - 3, -1, -2):
         result = np.where(operands[at + 1], operands[at], result)
     return result
 
 
-def _special(name: str) -> Callable[[Any], Any]:
-    def function(value: Any) -> Any:
+def _special(name: str) -> Callable[[np.ndarray], np.ndarray]:
+    def function(value: np.ndarray) -> np.ndarray:
         import scipy.special
 
         return getattr(scipy.special, name)(value)
@@ -94,21 +98,21 @@ def _special(name: str) -> Callable[[Any], Any]:
 
 
 _IN_NUMPY = "sin cos tan asin acos atan sinh cosh tanh exp log log10 sqrt abs sign floor"
-UNARY: dict[str, Callable[[Any], Any]] = {
+UNARY: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     **{name: getattr(np, name) for name in _IN_NUMPY.split()},
     **{name: _special(name) for name in ("erf", "erfc")},
     "sech": lambda value: 1.0 / np.cosh(value),
     "heaviside": lambda value: 0.5 * np.sign(value) + 0.5,
 }
 COMPARISONS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
-CONDITIONS: dict[str, Callable[..., Any]] = {
+CONDITIONS: dict[str, Operation] = {
     **COMPARISONS,
     "and": _paired(np.logical_and),
     "or": _paired(np.logical_or),
     "not": np.logical_not,
     "true": lambda: np.True_,
 }
-OPERATIONS: dict[str, Callable[..., Any]] = {
+OPERATIONS: dict[str, Operation] = {
     **UNARY,
     **CONDITIONS,
     "negative": np.negative,
@@ -119,13 +123,13 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "piecewise": _piecewise,
     "pi": lambda: np.float64(math.pi),
 }
-_CHAINS: dict[str, Any] = {
+_CHAINS: dict[str, tuple[Operation, Operation]] = {
     "sum": (operator.add, operator.sub),
     "product": (operator.mul, np.divide),
 }
 
 
-def evaluate(tree: Tree, values: Mapping[str, Any]) -> Any:
+def evaluate(tree: Tree, values: Mapping[str, object]) -> Any:
     """Return the value of a tree. Outside a function's domain it is NaN, quietly.
 
     Only NumPy's functions touch the values. So they may be numbers and arrays, or anything else
@@ -133,11 +137,13 @@ def evaluate(tree: Tree, values: Mapping[str, Any]) -> Any:
     """
     if isinstance(tree, str):
         return values[tree]
+    if not isinstance(tree, Node):
+        return np.float64(tree)
     with np.errstate(all="ignore"):
         return _value(tree, values)
 
 
-def _value(tree: Tree, values: Mapping[str, Any]) -> Any:
+def _value(tree: Tree, values: Mapping[str, object]) -> Any:
     if not isinstance(tree, Node):
         return values[tree] if isinstance(tree, str) else np.float64(tree)
     operands = [_value(operand, values) for operand in tree.operands]

@@ -6,10 +6,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from gg_mol.checks import Array
 from gg_mol.errors import InputError
+from gg_mol.errors import StepFailure as StepFailure
 
 if TYPE_CHECKING:
     from gg_mol.integration.output import Output
@@ -28,17 +29,16 @@ class Settings:
         For adaptive steps. `atol` has a value for each unknown.
     extra : dict
         The options that belong to this method alone.
+    scales : ndarray or None
+        Only in gg_mol's own trial run: the size of each field, against which errors then count.
     """
 
     dt: float | None
     rtol: float
     atol: Array
     max_step: float
-    extra: Mapping[str, Any]
-
-
-class StepFailure(Exception):
-    """A stepper cannot go on. The driver turns this into an IntegrationError."""
+    extra: Mapping[str, object]
+    scales: Array | None = None
 
 
 class Stepper(ABC):
@@ -156,3 +156,6 @@ class Integrator:
 
     def __repr__(self) -> str:
         return f"<integrator {self.name}>"
+
+
+MethodLike = str | Integrator | type[Integrator]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from typing import Any
 
 import numpy as np
 
@@ -11,17 +10,18 @@ from gg_mol import checks
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, warn
 from gg_mol.integration import options as rules
-from gg_mol.integration.attempts import carry_out
-from gg_mol.integration.contract import Integrator
+from gg_mol.integration.contract import Integrator, MethodLike
+from gg_mol.integration.execution import carry_out
+from gg_mol.integration.global_error import within_error
 from gg_mol.integration.plan import Plan
-from gg_mol.integration.registry import DEFAULT_METHOD, as_integrator
+from gg_mol.integration.registry import as_integrator
 from gg_mol.progress import tracking
 from gg_mol.results.solution import Solution
 from gg_mol.systems.system import System
 
 
 def solve(
-    problem: Problem | System, method: str | Integrator | None = None, **options: Any
+    problem: Problem | System, method: MethodLike | None = None, **options: object
 ) -> Solution:
     """Integrate a problem or a system across its time span.
 
@@ -81,7 +81,10 @@ def solve(
 
 
 def solved(
-    problem: Problem | System, method: Any, options: dict[str, Any], notes_least: bool = False
+    problem: Problem | System,
+    method: MethodLike | None,
+    options: rules.Options,
+    notes_least: bool = False,
 ) -> Solution:
     """Do the work of `solve`, but leave the warnings in the solution.
 
@@ -96,16 +99,14 @@ def solved(
         plan.notes_least = notes_least
         if "error" not in options:
             return carry_out(plan, report)
-        from gg_mol.integration.global_error import within_error
-
         return within_error(plan, report)
 
 
 def chosen_method(
-    problem: Problem | System, method: Any, options: dict[str, Any]
-) -> tuple[Integrator, dict[str, Any]]:
+    problem: Problem | System, method: MethodLike | None, options: rules.Options
+) -> tuple[Integrator, dict[str, object]]:
     """Return the integrator and options of a run, with the problem's defaults filled in."""
-    usual = getattr(problem, "method", None) or DEFAULT_METHOD
+    usual = getattr(problem, "method", None) or rules.DEFAULT_METHOD
     integrator = as_integrator(usual if method is None else method)
     defaults = getattr(problem, "options", {})
     if checks.folded(integrator.name) != checks.folded(usual):  # jumps hold for any method

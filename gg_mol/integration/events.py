@@ -7,7 +7,6 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -51,10 +50,10 @@ class Event:
         return checks.number(value, f"the value of an event at t = {t:g}")
 
 
-def events_in(given: Any) -> list[Event]:
+def events_in(given: object) -> list[Event]:
     """Return the option `events` as a list."""
-    given = [] if given is None else given if isinstance(given, list | tuple) else [given]
-    return [_as_event(event) for event in given]
+    listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
+    return [_as_event(event) for event in listed]
 
 
 class EventLog:
@@ -144,13 +143,13 @@ class _Curve:
 
 
 @functools.cache
-def _chebyshev(degree: int) -> tuple[Any, Any]:
+def _chebyshev(degree: int) -> tuple[Array, Array]:
     """Return Chebyshev's points, and the matrix from values there to the series."""
     nodes = chebyshev.chebpts2(degree + 1)
     return nodes, np.linalg.inv(chebyshev.chebvander(nodes, degree))
 
 
-def _as_event(event: Any) -> Event:
+def _as_event(event: Callable[[float, Array], float]) -> Event:
     if isinstance(event, Event):
         return event
     # SciPy's way: a function with attributes.

@@ -7,21 +7,19 @@ import dataclasses
 import math
 import time
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
 from gg_mol.errors import InputError, IntegrationError
 from gg_mol.integration import options as rules
-from gg_mol.integration.attempts import Report, carry_out, find_sizes
 from gg_mol.integration.contract import Integrator
-from gg_mol.integration.guards.scales import largest_by_field
-from gg_mol.integration.options import TIGHTEST_RTOL
+from gg_mol.integration.execution import Report, carry_out, find_sizes
+from gg_mol.integration.options import DEFAULT_METHOD, TIGHTEST_RTOL
 from gg_mol.integration.plan import Plan
-from gg_mol.integration.registry import DEFAULT_METHOD, as_integrator
+from gg_mol.integration.registry import as_integrator
 from gg_mol.results.solution import Solution, origin_of
 
 _LOOSEST_RTOL = 1e-3
@@ -45,7 +43,7 @@ def within_error(plan: Plan, report: Report) -> Solution:
     given, fields = plan.options["error"], plan.system.fields
     bounds, runs = _bounds(given, fields), _Runs(plan, report)
     default, reference = as_integrator(DEFAULT_METHOD), None
-    if isinstance(plan.system, FiniteVolumeSystem) and plan.method is not default:
+    if plan.system.pde and plan.method is not default:
         # It is the quickest, and shares no fault with the method. Where it fails, this one may not.
         with contextlib.suppress(IntegrationError):
             reference = _by_pairs(runs, default, bounds / 10)
@@ -75,7 +73,7 @@ def within_error(plan: Plan, report: Report) -> Solution:
     return solution
 
 
-def _bounds(given: Any, fields: tuple[str, ...]) -> Array:
+def _bounds(given: object, fields: tuple[str, ...]) -> Array:
     if not isinstance(given, Mapping):
         return np.full(len(fields) or 1, checks.positive(given, "error"))
     if not (by_field := checks.mapping(given, "error", fields)):
@@ -148,21 +146,21 @@ class _Runs:
 
     def difference(self, a: Solution, b: Solution) -> Array:
         """Return the largest difference in each field. Runs that end at an event, end alike."""
-        fields, rows = len(self.sizes), min(len(a.t), len(b.t))
+        layout, rows = self.plan.system.layout, min(len(a.t), len(b.t))
         if a.status != b.status:
-            return np.full(fields, math.inf)
-        size = largest_by_field(b.y[-1], fields)
-        found = np.maximum(_ROUND_OFF * size, largest_by_field(a.y[-1] - b.y[-1], fields))
+            return np.full(layout.count, math.inf)
+        size = layout.largest(b.y[-1])
+        found = np.maximum(_ROUND_OFF * size, layout.largest(a.y[-1] - b.y[-1]))
         if shared := rows - (a.status == "event"):
             change = a.y[:shared] - b.y[:shared]
-            found = np.maximum(found, largest_by_field(np.abs(change, out=change).max(0), fields))
+            found = np.maximum(found, layout.largest(np.abs(change, out=change).max(0)))
         return found
 
     def movement(self, solution: Solution) -> float:
         """Return the most that any field has changed, relative to its size."""
         y0, y = self.plan.system.y0, solution.y
         change = np.maximum(y.max(axis=0) - y0, y0 - y.min(axis=0))
-        return float((largest_by_field(change, len(self.sizes)) / self.sizes).max())
+        return float((self.plan.system.layout.largest(change) / self.sizes).max())
 
 
 def _by_pairs(runs: _Runs, method: Integrator, bounds: Array) -> _Checked:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,9 @@ from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator
 from gg_mol.systems.system import System
 
+Options = Mapping[str, object]  # as a user gave them
+
+DEFAULT_METHOD = "rodas5p"
 DEFAULT_RTOL, DEFAULT_ATOL, DEFAULT_TIMES = 1e-6, 1e-9, 101
 TOLERANCES = ("rtol", "atol")
 ACCURACIES = ("dt", *TOLERANCES, "error")
@@ -25,7 +27,7 @@ _SMALLEST_RTOL = 100 * sys.float_info.epsilon
 _SMALLEST_ATOL = 1e-140  # squares stay finite
 
 
-def merged(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+def merged(defaults: Options, given: Options) -> dict[str, object]:
     """Lay `given` over `defaults`. Choosing one kind of step drops the other kind's defaults."""
     given = {name: value for name, value in given.items() if value is not None}
     dropped: tuple[str, ...] = (
@@ -35,7 +37,7 @@ def merged(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, A
     return {name: value for name, value in defaults.items() if name not in dropped} | given
 
 
-def check_names(method: Integrator, options: Mapping[str, Any]) -> None:
+def check_names(method: Integrator, options: Options) -> None:
     """Refuse an option that the method does not know or cannot honour."""
     for name in options:
         checks.choice(name, (*COMMON, *method.options), f"option for {method.name}:")
@@ -54,12 +56,12 @@ def check_names(method: Integrator, options: Mapping[str, Any]) -> None:
         raise InputError(f"{method.name} takes fixed steps; give their size as dt")
 
 
-def tolerances(options: Mapping[str, Any], system: System) -> tuple[float, Array]:
+def tolerances(options: Options, system: System) -> tuple[float, Array]:
     """Return rtol, and the atol of each field or of each unknown: NaN for a field without one."""
     rtol = checks.positive(options.get("rtol", DEFAULT_RTOL), "rtol")
     if not _SMALLEST_RTOL <= rtol < 1:
         raise InputError(f"rtol must be from {_SMALLEST_RTOL:.1e} to below 1, not {rtol:g}")
-    given, fields = options.get("atol", {}), len(system.fields) or 1
+    given, fields = options.get("atol", {}), system.layout.count
     if isinstance(given, Mapping):
         atol = np.full(fields, math.nan)
         for field, value in checks.mapping(given, "atol", system.fields).items():
@@ -78,19 +80,19 @@ def tolerances(options: Mapping[str, Any], system: System) -> tuple[float, Array
 
 def for_each_unknown(atol: Array, size: int) -> Array:
     """Repeat an atol along a state."""
-    return np.tile(np.maximum(atol, _SMALLEST_ATOL), size // len(atol))
+    return np.maximum(atol, _SMALLEST_ATOL)[None].repeat(size // len(atol), 0).ravel()
 
 
-def step_budget(options: Mapping[str, Any], t_span: tuple[float, float]) -> int:
+def step_budget(options: Options, dt: float | None, t_span: tuple[float, float]) -> int:
     """Return the most steps that the run may take."""
     if "max_steps" in options:
         return checks.count(options["max_steps"], "max_steps")
-    if "dt" not in options:
+    if dt is None:
         return limits.ADAPTIVE_STEPS
-    steps = (t_span[1] - t_span[0]) / options["dt"]
+    steps = (t_span[1] - t_span[0]) / dt
     if steps > limits.FIXED_STEPS:
         raise InputError(
-            f"dt={options['dt']:g} needs {steps:.3g} steps, over the limit of "
+            f"dt={dt:g} needs {steps:.3g} steps, over the limit of "
             f"{limits.FIXED_STEPS:,}. Use a larger dt, or allow them with max_steps"
         )
     return 2 * limits.FIXED_STEPS  # restarts add a few
@@ -105,7 +107,7 @@ def check_reach(max_step: float, budget: int, t_span: tuple[float, float]) -> No
         )
 
 
-def times_within(given: Any, t_span: tuple[float, float], what: str) -> Array:
+def times_within(given: object, t_span: tuple[float, float], what: str) -> Array:
     """Return increasing times within `t_span`, forgiving round-off at its ends."""
     times = checks.increasing(np.atleast_1d(given) if np.isscalar(given) else given, what)
     start, end = t_span
@@ -116,7 +118,7 @@ def times_within(given: Any, t_span: tuple[float, float], what: str) -> Array:
     return np.clip(times, start, end)
 
 
-def output_times(options: Mapping[str, Any], t_span: tuple[float, float], unknowns: int) -> Array:
+def output_times(options: Options, t_span: tuple[float, float], unknowns: int) -> Array:
     """Return the times to save, if the states at them fit in memory."""
     if "t_eval" in options:
         times = times_within(options["t_eval"], t_span, "t_eval")

@@ -8,7 +8,7 @@ import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.integration.contract import StepFailure, Stepper
-from gg_mol.integration.guards.bounds import BoundsWatch
+from gg_mol.integration.stepping.ranges import Range
 
 
 class Output:
@@ -22,18 +22,14 @@ class Output:
     states : ndarray
         With a spare row, for a run that ends early.
     saved : int
-    low, high : ndarray
-        The range that a sprint's states must keep to.
-    peaks, least : ndarray
-        Those of `BoundsWatch`, which a sprint keeps up if `notes_peaks`.
+    allowed : Range
+        That which a sprint's states must keep to.
     """
 
-    def __init__(self, times: Array, size: int, watch: BoundsWatch) -> None:
-        self.times, self.saved = times, 0
+    def __init__(self, times: Array, size: int, allowed: Range) -> None:
+        self.times, self.saved, self.allowed = times, 0, allowed
         self.schedule = np.full((len(times) + 1, 3), math.inf)
         self.states = np.empty((len(times) + 1, size))
-        self.low, self.high = watch.low, watch.high
-        self.peaks, self.least, self.notes_peaks = watch.peaks, watch.least, watch.notes_peaks
 
     def enter(self, span: tuple[float, float], origin: float) -> None:
         """Schedule the times up to the end of `span`, for a stepper that counts from `origin`."""

@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.changes import detached
-from gg_mol.description.problem import Problem
-from gg_mol.discretization.finite_volumes import FiniteVolumeSystem, system_of
+from gg_mol.description.problem import Problem, lowered
+from gg_mol.discretization.finite_volumes import discretize
 from gg_mol.errors import InputError
 from gg_mol.expressions.switches import Features
 from gg_mol.integration import options as rules
 from gg_mol.integration.contract import Integrator, StepFailure
 from gg_mol.integration.events import events_in
 from gg_mol.integration.guards import breakpoints
-from gg_mol.integration.guards.scales import FieldSizes, largest_by_field
+from gg_mol.integration.guards.scales import FieldSizes
 from gg_mol.integration.registry import methods
+from gg_mol.systems.constraints import consistent
+from gg_mol.systems.meter import Window
 from gg_mol.systems.system import System
 
 _STEPS_A_CORNER = 50
@@ -32,16 +33,14 @@ def has_our_stepper(method: Integrator) -> bool:
 
 def _cannot_take_mass(method: Integrator, system: System) -> str:
     what = "a System with a mass"
-    if isinstance(system, FiniteVolumeSystem):
-        names = ", ".join(repr(system.fields[f]) for f in system.grid.equations.algebraic)
+    if system.pde:
+        names = ", ".join(repr(system.fields[f]) for f in system.pde.equations.algebraic)
         what = f"algebraic fields, of capacity 0 ({names})"
     able = ", ".join(name for name, other in methods().items() if other.takes_mass)
     return f"{method.name} cannot solve {what}. Use one of {able}"
 
 
-def _from_consistent_start(system: System, window: Any) -> System:
-    from gg_mol.systems.constraints import consistent
-
+def _from_consistent_start(system: System, window: Window) -> System:
     view = system.for_run(system.counts.copy(), window)
     try:
         y0 = consistent(view, system.t_span[0], system.y0)
@@ -57,7 +56,7 @@ class Plan:
     Attributes
     ----------
     sizes : FieldSizes or None
-        If adaptive steps need a default atol; `trials` finds them.
+        If adaptive steps need a default atol; `execution` finds them.
     corners : ndarray
         Times on which adaptive steps end, besides the ends of the `segments`.
     is_trial, trial_sizes
@@ -71,25 +70,25 @@ class Plan:
     trial_sizes: Array | None = None
 
     def __init__(
-        self, problem: Problem | System, method: Integrator, options: dict[str, Any], started: float
+        self,
+        problem: Problem | System,
+        method: Integrator,
+        options: dict[str, object],
+        started: float,
     ) -> None:
         self.method, self.options, self.started = method, options, started
         self.dt = checks.positive(options["dt"], "dt") if "dt" in options else None
         max_step = options.get("max_step", math.inf)
-        self.max_step = max_step if max_step == math.inf else checks.positive(max_step, "max_step")
+        self.max_step = math.inf if max_step == math.inf else checks.positive(max_step, "max_step")
         self.keeps_history = checks.flag(options.get("history", False), "history")
         self.events = events_in(options.get("events"))
         restarts = breakpoints.restarts_in(options.get("restarts", ()))
-        if isinstance(problem, Problem):
-            problem = problem.snapshot()
-            unknowns = problem.mesh.cells * len(problem.model.fields)
-        else:
-            unknowns = problem.size
-        self.budget = rules.step_budget(options, problem.t_span)
+        known = lowered(problem) if isinstance(problem, Problem) else problem
+        self.budget = rules.step_budget(options, self.dt, known.t_span)
         if not any(event.terminal for event in self.events):
-            rules.check_reach(self.max_step, self.budget, problem.t_span)
-        self.times = rules.output_times(options, problem.t_span, unknowns)
-        self.system = system = system_of(problem) if isinstance(problem, Problem) else problem
+            rules.check_reach(self.max_step, self.budget, known.t_span)
+        self.times = rules.output_times(options, known.t_span, known.layout.size)
+        self.system = system = discretize(problem) if isinstance(problem, Problem) else problem
         if system.mass is not None and not method.takes_mass:
             raise InputError(_cannot_take_mass(method, system))
         if method.needs_parts and not system.parts:
@@ -119,10 +118,10 @@ class Plan:
                 np.isnan(self.given_atol), rules.DEFAULT_ATOL * self.sizes.values, self.given_atol
             )
         if self.dt:  # no step is judged by it, so the start will do
-            return rules.DEFAULT_ATOL * largest_by_field(self.system.y0, len(self.given_atol))
+            return rules.DEFAULT_ATOL * self.system.layout.largest(self.system.y0)
         return self.given_atol
 
-    def recorded_options(self) -> dict[str, Any]:
+    def recorded_options(self) -> dict[str, object]:
         """Return the options that would repeat the run, without output times and callables."""
         left_out = ("t_eval", "events", "progress")
         options = {

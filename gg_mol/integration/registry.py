@@ -4,15 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Mapping
-from typing import Any
 
 from gg_mol import checks
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator
-from gg_mol.integration.options import ADAPTIVE, COMMON
-
-DEFAULT_METHOD = "rodas5p"
+from gg_mol.integration.options import ADAPTIVE, COMMON, DEFAULT_METHOD, Options
 
 
 @functools.cache
@@ -61,7 +57,7 @@ def methods() -> dict[str, Integrator]:
     return dict(_built_in())
 
 
-def options_for(method: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+def options_for(method: object, options: Options) -> dict[str, object]:
     """Return those of another method's options that this one can honour."""
     known = set(COMMON)
     with contextlib.suppress(InputError):  # an unknown name is for `solve` to refuse
@@ -74,7 +70,7 @@ def options_for(method: Any, options: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name in known}
 
 
-def as_integrator(method: Any) -> Integrator:
+def as_integrator(method: object) -> Integrator:
     """Return the integrator that a name, an object or a class stands for."""
     if isinstance(method, type) and issubclass(method, Integrator):
         method = method()

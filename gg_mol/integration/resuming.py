@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from gg_mol import checks
@@ -11,14 +9,20 @@ from gg_mol.checks import Array
 from gg_mol.description.problem import Problem
 from gg_mol.discretization.finite_volumes import discretize
 from gg_mol.errors import InputError, warn
+from gg_mol.integration.contract import MethodLike
 from gg_mol.integration.driver import solve
 from gg_mol.integration.guards.breakpoints import restarts_in
+from gg_mol.integration.options import Options
 from gg_mol.integration.registry import as_integrator, options_for
-from gg_mol.results.solution import Solution, origin_of
+from gg_mol.results.solution import Solution, layout_of, origin_of
 
 
 def resume(
-    solution: Solution, until: float, method: Any, given: Problem | None, options: dict[str, Any]
+    solution: Solution,
+    until: float,
+    method: MethodLike | None,
+    given: Problem | None,
+    options: Options,
 ) -> Solution:
     """Do the work of `Solution.resume`."""
     if not isinstance(given, Problem | None):
@@ -59,14 +63,17 @@ def _warn_of_what_is_ignored(given: Problem, solution: Solution, earlier: list[P
     began = earlier[0].t_span[0] if earlier else solution.t[0]
     if given.t_span[0] < began:  # a file does not hold the start of an earlier stretch
         return
-    start, fields = discretize(given).y0, len(solution.fields)
+    start, layout = discretize(given).y0, layout_of(solution)
     known: list[Array] = [solution.y[0], solution.y[-1], *(discretize(p).y0 for p in earlier)]
     for index, field in enumerate(given.model.fields):
         if field not in solution.fields or len(start) != solution.y.shape[1]:
             continue  # a new field does begin from its start
-        values, column = start[index::fields], solution.fields.index(field)
+        values, column = (
+            start[layout.unknowns(index)],
+            layout.unknowns(solution.fields.index(field)),
+        )
         is_known = any(p.initial.get(field) == given.initial[field] for p in earlier) or any(
-            y.size == start.size and np.allclose(y[column::fields], values, rtol=1e-12, atol=0)
+            y.size == start.size and np.allclose(y[column], values, rtol=1e-12, atol=0)
             for y in known
         )
         if not is_known:

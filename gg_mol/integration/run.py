@@ -5,27 +5,26 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
+from gg_mol.checks import Array
 from gg_mol.errors import IntegrationError
 from gg_mol.integration import options as rules
 from gg_mol.integration.contract import Settings, StepFailure, Stepper
 from gg_mol.integration.events import EventLog
-from gg_mol.integration.guards import breakpoints, diagnosis
+from gg_mol.integration.guards import breakpoints, diagnosis, explicit_limits, validity
 from gg_mol.integration.guards.bounds import BoundsWatch
-from gg_mol.integration.guards.explicit_limits import is_past_limit
-from gg_mol.integration.operators import TRIAL
+from gg_mol.integration.guards.common import RunRecord
 from gg_mol.integration.output import Output
 from gg_mol.integration.plan import Plan, has_our_stepper
 from gg_mol.integration.stepping.one_step import OneStepStepper
 from gg_mol.results.history import History
 from gg_mol.results.solution import Solution, Stats, origin_of
+from gg_mol.systems.constraints import consistent
+from gg_mol.systems.system import System
 
 _MOST_IDLE_STEPS, _ROUND_OFF = 100, 1.5e-15  # steps, and their size as a part of the time
-_PROBED_STATES = 21
 _SPRINT = 2_000_000  # unknowns times steps: under 0.1 s, so that Ctrl-C and progress stay live
 
 
@@ -45,17 +44,18 @@ class Run:
         notes_peaks = plan.is_trial or plan.notes_least or is_guessed
         self.watch = BoundsWatch(system, plan.rtol, atol, plan.dt, notes_peaks)
         extra = {name: plan.options[name] for name in self.method.options if name in plan.options}
+        scales = None
         if plan.is_trial:
-            extra = {TRIAL: self.watch.peaks if plan.trial_sizes is None else plan.trial_sizes}
+            extra, scales = {}, self.watch.peaks if plan.trial_sizes is None else plan.trial_sizes
             self.watch.open()
-        self.settings = Settings(plan.dt, plan.rtol, atol, float(plan.max_step), extra)
+        self.settings = Settings(plan.dt, plan.rtol, atol, plan.max_step, extra, scales)
         self.stepper: Stepper | None = None
         self.earlier_steps = self.earlier_rejected = 0
         self.recent_step = math.inf
         self.last = (system.t_span[0], system.y0.copy())
         self.log = EventLog(plan.events, *self.last)
         self.history = History() if plan.keeps_history and not plan.is_trial else None
-        self.output = Output(plan.times, system.size, self.watch)
+        self.output = Output(plan.times, system.size, self.watch.allowed)
 
     def integrate(self, report: Callable[[float], object]) -> str:
         """Cross the segments, and return the status at the end."""
@@ -72,27 +72,28 @@ class Run:
                 self.earlier_rejected += self.stepper.rejected or 0
             else:
                 self.output.save_until(span[0] - origin, self.last[1], None)
-                self.watch.see(*self.last)
+                self.watch.see_start(*self.last)
                 diagnosis.check_start(self.system.for_run(counts, window), self.method)
             legs = breakpoints.legs(segment, self.plan.corners, origin)
             view = self.system.for_run(counts, window if legs is None else np.array(window), origin)
             view.pace, view.legs, self.stepper = pace, legs, None
             own_span, y = (span[0] - origin, span[1] - origin), self.last[1]
             if view.mass is not None and span[0] > view.t_span[0]:
-                from gg_mol.systems.constraints import consistent
-
                 y = consistent(view, own_span[0], y)
             self.stepper = self.method.stepper(view, own_span, y, self.settings)
             with self.stepper.running():
                 if self._cross(self.stepper, origin, span[1], report):
                     status = "event"
                     break
-        if self.plan.dt and self.stepper:
-            steps = self.earlier_steps + self.stepper.steps
-            if is_past_limit(view, self.method, self.plan.dt, steps, *self.last):
-                raise StepFailure("its steps are unstable, and have spoilt the result")
         if not self.plan.is_trial:
-            self.watch.warnings += self._doubts()
+            explicit_limits.refuse_unstable(record := self._record(view))
+            doubts = (
+                validity.fault(record),
+                validity.oscillation(record),
+                breakpoints.too_many_switches(self.plan.features),
+                breakpoints.missed_pulse(record),
+            )
+            self.watch.warnings += filter(None, doubts)
         return status
 
     def _cross(
@@ -140,46 +141,31 @@ class Run:
         """Of a polynomial that follows an event through a step."""
         return min(2 * (self.method.order or 4), 8) if self.plan.dt else 8
 
-    def _doubts(self) -> list[str]:
-        """Return the reasons, other than its bounds, to doubt a run that has ended."""
-        plan, (t, y), doubts = self.plan, self.last, []
-        if fault := self.system.fault(t, y):
-            doubts.append(f"the result may be wrong: {fault}.")
-        if self.system.may_oscillate:
-            times, states = self.output.result(self.last)
-            rows = np.linspace(0, len(times) - 1, _PROBED_STATES).astype(int)
-            probed = (
-                np.r_[self.system.t_span[0], times[rows]],
-                np.vstack([self.system.y0, states[rows]]),
-            )
-            if found := self.system.oscillation(*probed):
-                doubts.append(f"{found}.")
-        if not plan.features.is_complete:
-            doubts.append(
-                "the equations switch in t too often for all their switches to be found, so steps "
-                "may have passed over some. Solve a shorter span at a time, and resume."
-            )
-        if plan.dt and not self.system.is_autonomous:
-            crossed = [
-                breakpoints.Segment((s.span[0], min(s.span[1], t)), s.window) for s in plan.segments
-            ]
-            if pulse := breakpoints.missed_pulse(
-                self.system, crossed, plan.dt, [self.system.y0, y]
-            ):
-                doubts.append(f"{pulse}.")
-        return doubts
+    @property
+    def _steps(self) -> int:
+        return self.earlier_steps + (self.stepper.steps if self.stepper else 0)
 
-    def error(self, failure: StepFailure) -> IntegrationError:
+    def _record(self, view: System) -> RunRecord:
+        """Return what the guards are told."""
+        course = view, self.method, self.settings, self.plan.segments, self._steps, self.recent_step
+        return RunRecord(*course, *self.last, lambda: self.output.result(self.last))
+
+    def error(
+        self, failure: StepFailure, rough_run: Callable[[System], tuple[Array, Array]]
+    ) -> IntegrationError:
         """Return the error that tells of a failure, with the solution so far."""
-        solution, (t, y) = self.solution("failed"), self.last
-        view = self.system.for_run(self.plan.counts.copy(), self.system.t_span)
+        solution, t = self.solution("failed"), self.last[0]
+        run = self._record(self.system.for_run(self.plan.counts.copy(), self.system.t_span))
         if isinstance(failure, OutOfSteps):
-            pace = self.plan.budget, self.recent_step
-            advice = diagnosis.why_so_many_steps(view, self.method, self.settings, *pace, t, y)
+            advice = (
+                diagnosis.chatter(run)
+                or explicit_limits.stiffness(run)
+                or diagnosis.steps_needed(run)
+            )
         elif self.watch.is_blown_up and not self.plan.dt:
             advice = f"It began {self.watch.warnings[0]}"
         else:
-            advice = diagnosis.explain(view, self.method, self.settings, t, y)
+            advice = explicit_limits.stable_step(run, rough_run) or diagnosis.likely_cause(run)
         error = IntegrationError(f"{self.method.name} failed at t = {t:.6g}: {failure}. {advice}")
         error.solution = solution
         return error
@@ -187,7 +173,7 @@ class Run:
     def solution(self, status: str) -> Solution:
         """Return what has been computed."""
         times, states = self.output.result(None if status == "finished" else self.last)
-        problem = self.system.problem if isinstance(self.system, FiniteVolumeSystem) else None
+        problem = self.system.pde.problem if self.system.pde else None
         solution = Solution(
             t=times,
             y=states,
@@ -204,20 +190,19 @@ class Run:
             history=self.history.frame() if self.history else None,
         )
         origin_of(solution).integrator = self.method
-        origin_of(solution).least = self.watch.least if self.plan.notes_least else None
+        origin_of(solution).least = self.watch.allowed.least if self.plan.notes_least else None
         return solution
 
     def _stats(self) -> Stats:
-        stepper = self.stepper
-        names = ("rhs", "jacobians", "factorizations")
-        counts: dict[str, Any] = dict(zip(names, self.plan.counts.tolist(), strict=True))
-        counts |= dict.fromkeys(stepper.unknown_counts if stepper else ())
-        rejected = stepper.rejected if stepper else None
+        stepper, (rhs, jacobians, factorizations) = self.stepper, self.plan.counts.tolist()
+        unknown, rejected = (stepper.unknown_counts, stepper.rejected) if stepper else ((), None)
         return Stats(
-            steps=self.earlier_steps + (stepper.steps if stepper else 0),
+            steps=self._steps,
             rejected=None if rejected is None else self.earlier_rejected + rejected,
+            rhs=rhs,
+            jacobians=None if "jacobians" in unknown else jacobians,
+            factorizations=None if "factorizations" in unknown else factorizations,
             seconds=time.perf_counter() - self.plan.started,
-            **counts,
         )
 
 

@@ -22,15 +22,29 @@ Nothing is pivoted. Instead, a pivot that is small or has grown large is reporte
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
 from gg_mol.compiler.flow import Variable, when
 from gg_mol.compiler.kernels import Kernel
-from gg_mol.compiler.memory import Row
-from gg_mol.linear.blocks import Blocks, Pattern, Shape, Sparse, Tridiagonal
-from gg_mol.linear.segments import Segments, from_lane
+from gg_mol.compiler.memory import Repeated, Row, Vectors
+from gg_mol.compiler.operands import Truth, is_exactly, where
+from gg_mol.linear.blocks import (
+    DIAGONAL,
+    LOWER,
+    UPPER,
+    Block,
+    Blocks,
+    Pattern,
+    Shape,
+    Sparse,
+    Tridiagonal,
+)
+from gg_mol.linear.segments import Segments, from_lane, row_of
+
+if TYPE_CHECKING:
+    from gg_mol.systems.operators import State
 
 # All are ratios of rates, so that the units of the fields do not matter.
 _SMALLEST_PIVOT = 1e-4  # of the shift
@@ -41,32 +55,50 @@ _SMALLEST_UNSHIFTED = 1e-10  # of that entry, for an algebraic field; one in 1/c
 class Factors(NamedTuple):
     """A matrix J, and the factors of ``shift*I - J``.
 
-    Attributes
-    ----------
-    onward, tie, inverse, spike : Blocks
-        P, G, R and F. In the last row, R is that of the separators after their reduction.
-    across : Blocks
-        L_0; then the multipliers of the left and the right neighbour in each round of reduction.
+    Unless they `are_kept`, P and G serve only a solve in the same pass, and have just one row.
     """
 
-    pattern: Pattern
     segments: Segments
     matrix: Tridiagonal
+    room: Vectors
+    are_kept: bool
+
+    @classmethod
+    def new(cls, pattern: Pattern, segments: Segments, are_kept: bool = True) -> Factors:
+        """Return room for them."""
+        vectors = sum([rows * shape.vectors for shape, rows in _parts(pattern, segments, are_kept)])
+        matrix = Tridiagonal.new(pattern, segments.rows, segments.width)
+        return cls(segments, matrix, Vectors.empty(vectors, 1, segments.width), are_kept)
+
+    def stored(self) -> _Stored:
+        """Return the blocks in its `room`. For kernels."""
+        found, start = [], 0
+        for shape, rows in _parts(self.matrix.pattern, self.segments, self.are_kept):
+            blocks = shape.within(self.room, start)
+            is_single = is_exactly(rows, 1)
+            found.append(Blocks(shape, Repeated(blocks.memory)) if is_single else blocks)
+            start = start + rows * shape.vectors
+        return _Stored(*found)
+
+
+class _Stored(NamedTuple):
+    """P, G, R and F. In the last row, R is that of the separators after their reduction.
+
+    `across` has L_0; then the multipliers of the left and the right neighbour in each round.
+    """
+
     onward: Blocks
     tie: Blocks
     inverse: Blocks
     spike: Blocks
     across: Blocks
 
-    @classmethod
-    def new(cls, pattern: Pattern, segments: Segments, is_kept: bool = True) -> Factors:
-        """Return room for them. Unless `is_kept`, they serve only a solve in the same pass."""
-        rows, width = segments.rows, segments.width
-        onward, tie = (pattern.coupled.new(rows if is_kept else None, width) for _ in range(2))
-        inverse, spike = pattern.filled.new(rows, width), pattern.reaching.new(rows, width)
-        across = pattern.coupled.new(1 + 2 * len(_distances(width)), width)
-        matrix = pattern.matrix(rows, width)
-        return cls(pattern, segments, matrix, onward, tie, inverse, spike, across)
+
+def _parts(pattern: Pattern, segments: Segments, are_kept: bool) -> list[tuple[Shape, int]]:
+    """Return the shape and the number of rows of each of `_Stored`."""
+    rows, coupled = segments.rows, (pattern.coupled, segments.rows if are_kept else 1)
+    across = pattern.coupled, 2 * segments.width.bit_length() - 1
+    return [coupled, coupled, (pattern.filled, rows), (pattern.reaching, rows), across]
 
 
 def _distances(width: int) -> list[int]:
@@ -77,10 +109,11 @@ class Elimination:
     """Fills the factors row by row, given L of each segment's first cell and U of its last."""
 
     def __init__(
-        self, factors: Factors, shift: Any, first_lower: Sparse, last_upper: Sparse
+        self, factors: Factors, shift: float, first_lower: Sparse, last_upper: Sparse
     ) -> None:
-        self._factors, self._shift, self._first_lower = factors, shift, first_lower
-        pattern, width, self._last = factors.pattern, factors.segments.width, factors.segments.last
+        self._factors, self._shift, self._first_lower = factors.stored(), shift, first_lower
+        self._segments, self._pattern = factors.segments, factors.matrix.pattern
+        pattern, width, self._last = self._pattern, factors.segments.width, factors.segments.last
         zero = Sparse(pattern.filled.size, {})
         shifted = (f for f in range(zero.size) if f not in pattern.algebraic)
         self._shifts = Sparse(zero.size, {(f, f): shift for f in shifted})
@@ -95,7 +128,7 @@ class Elimination:
         self._doubts = Variable(0.0, width)
         self.carried = [part for part in vars(self).values() if isinstance(part, Variable)]
 
-    def take(self, row: Any, lower: Sparse, diagonal: Sparse, upper: Sparse) -> None:
+    def take(self, row: int, lower: Sparse, diagonal: Sparse, upper: Sparse) -> None:
         """Eliminate the next row."""
         factors = self._factors
         factors.onward.store(row, onward := lower @ self._inverse.value)
@@ -111,13 +144,13 @@ class Elimination:
             self._tie.value, self._seed.value = tie @ upper, Sparse(diagonal.size, {})
             self._fill.value += tie @ spike
 
-    def finish(self, diagonal: Sparse) -> Any:
+    def finish(self, diagonal: Sparse) -> Truth:
         """Reduce the separators, given their D. Return whether all pivots were sound."""
         factors, first = self._factors, self._first_lower
         factors.across.store(0, first)
         block = factors.inverse.load(self._last) - from_lane(1, self._fill.value @ first)
         lower, upper = factors.spike.load(self._last) @ first, from_lane(1, self._tie.value)
-        for index, distance in enumerate(_distances(factors.segments.width)):
+        for index, distance in enumerate(_distances(self._segments.width)):
             inverse = self._inverted(block, diagonal)
             left, right = (
                 lower @ from_lane(-distance, inverse),
@@ -126,52 +159,66 @@ class Elimination:
             factors.across.store(2 * index + 1, left)
             factors.across.store(2 * index + 2, right)
             block = block - left @ from_lane(-distance, upper) - right @ from_lane(distance, lower)
-            if 2 * distance < factors.segments.width or factors.pattern.is_cyclic:
+            if 2 * distance < self._segments.width or self._pattern.is_cyclic:
                 lower, upper = (
                     left @ from_lane(-distance, lower),
                     right @ from_lane(distance, upper),
                 )
-        if factors.pattern.is_cyclic:
+        if self._pattern.is_cyclic:
             block = block - lower - upper
         factors.inverse.store(self._last, self._inverted(block, diagonal))
-        return factors.segments.across(np.add, self._doubts.value) == 0
+        return self._segments.across(np.add, self._doubts.value) == 0
 
-    def _inverted(self, block: Any, diagonal: Sparse) -> Any:
-        inverse, pivots = block.inverted(self._factors.pattern.order)
+    def _inverted(self, block: Block, diagonal: Sparse) -> Block:
+        inverse, pivots = block.inverted(self._pattern.order)
         for field, pivot in enumerate(pivots):
             entry = abs(diagonal.entries[field, field])
-            if field in self._factors.pattern.algebraic:  # its equation may have either sign
+            if field in self._pattern.algebraic:  # its equation may have either sign
                 pivot, least = abs(pivot), _SMALLEST_UNSHIFTED * entry
             else:
                 entry, least = self._shift + entry, _SMALLEST_PIVOT * self._shift
             is_sound = (pivot > least) & (pivot < _LARGEST_PIVOT * entry)
-            self._doubts.value = np.where(is_sound, self._doubts.value, 1.0)
+            self._doubts.value = where(is_sound, self._doubts.value, 1.0)
         return inverse
 
 
 @Kernel
-def factor(factors: Factors, shift: float) -> Any:
+def factor(factors: Factors, shift: float) -> Truth:
     """Factor ``shift*I - J``. Return 1 if all pivots are sound, and otherwise 0."""
     segments, matrix = factors.segments, factors.matrix
-    first = matrix.lower.shape.block(segments.first(matrix.lower.memory))
-    elimination = Elimination(factors, shift, first, matrix.upper.load(segments.last))
+    lower = matrix.blocks(LOWER)
+    first = cast(Sparse, lower.shape.block(segments.first(lower.memory)))
+    elimination = Elimination(factors, shift, first, matrix.load(segments.last)[UPPER])
     for row in segments.down(*elimination.carried):
         elimination.take(row, *matrix.load(row))
-    return elimination.finish(matrix.diagonal.load(segments.last))
+    return elimination.finish(matrix.load(segments.last)[DIAGONAL])
+
+
+@Kernel
+def multiply(segments: Segments, matrix: Tridiagonal, x: State, out: State, by_size: bool) -> None:
+    """Fill `out` with the product of a matrix, or of the sizes of its entries, and a state."""
+    before = Variable(from_lane(-1, row_of(x, segments.last)), segments.width)
+    beyond = from_lane(1, segments.first(x))
+    for row in segments.down(before):
+        lower, diagonal, upper = (abs(b) if by_size else b for b in matrix.load(row))
+        after = where(row < segments.last, row_of(x, np.minimum(row + 1, segments.last)), beyond)
+        out[row] = upper.times(after, diagonal.times(row_of(x, row), lower.times(before.value)))
+        before.value = row_of(x, row)
 
 
 class Substitution:
     """Solves with the factors: down the rows as the load becomes known, and then up."""
 
     def __init__(self, factors: Factors) -> None:
-        self._factors, self._last = factors, factors.segments.last
-        coupled, width = factors.pattern.coupled, factors.segments.width
+        self._factors, self._upper = factors.stored(), factors.matrix.blocks(UPPER)
+        self._segments, self._last = factors.segments, factors.segments.last
+        coupled, width = factors.matrix.pattern.coupled, factors.segments.width
         reaching = range(coupled.size) if coupled.entries is None else dict(coupled.entries)
         self._before = Variable(Row([0.0] * coupled.size), width)
         self._owed = Variable(Row(0.0 if f in reaching else 0 for f in range(coupled.size)), width)
         self.carried = (self._before, self._owed)
 
-    def take(self, row: Any, load: Row) -> Row:
+    def take(self, row: int, load: Row) -> Row:
         """Take the next row of b, and return the q that `give` wants back for it."""
         factors = self._factors
         self._before.value = q = factors.onward.load(row).times(self._before.value, load)
@@ -185,21 +232,21 @@ class Substitution:
     def finish(self) -> None:
         """Solve for the separators."""
         factors, load = self._factors, self._before.value + from_lane(1, self._owed.value)
-        for index, distance in enumerate(_distances(factors.segments.width)):
+        for index, distance in enumerate(_distances(self._segments.width)):
             partly = factors.across.load(2 * index + 1).times(from_lane(-distance, load), load)
             load = factors.across.load(2 * index + 2).times(from_lane(distance, load), partly)
         separators = factors.inverse.load(self._last).times(load)
-        self._after = Variable(separators, factors.segments.width)
+        self._after = Variable(separators, self._segments.width)
         self._left = factors.across.load(0).times(from_lane(-1, separators))
 
-    def give(self, row: Any, q: Row) -> Row:
+    def give(self, row: int, q: Row) -> Row:
         """Return the next row of the solution, from the last upwards."""
         factors = self._factors
 
         @when(row < self._last)
         def _() -> None:
             with_left = factors.spike.load(row).times(self._left, q)
-            with_both = factors.matrix.upper.load(row).times(self._after.value, with_left)
+            with_both = self._upper.load(row).times(self._after.value, with_left)
             self._after.value = factors.inverse.load(row).times(with_both)
 
         return self._after.value

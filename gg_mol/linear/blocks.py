@@ -10,14 +10,16 @@ import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 from gg_mol.compiler.flow import Variable, loop, when
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Memory, Repeated, Row, Vectors, scratch
-from gg_mol.compiler.operands import Operand, mapped, operation
+from gg_mol.compiler.operands import Number, Operand, mapped, operation
 
 Entries = tuple[tuple[int, int], ...]
+
+LOWER, DIAGONAL, UPPER = range(3)
 
 _MOST_UNROLLED = 100  # multiplications in a product of two blocks
 
@@ -28,13 +30,21 @@ class Block(Operand):
     size: int
 
     @classmethod
-    def apply(cls, name: str, *blocks: Any) -> Any:
+    def apply(cls, name: str, *blocks: Number) -> Number:
         """Multiply, or work entry by entry."""
         return cls.product(*blocks) if name == "matmul" else cls.mapped(operation(name), *blocks)
 
     @classmethod
-    def product(cls, a: Any, b: Any) -> Block:
+    def product(cls, a: Number, b: Number) -> Block:
         """Return the matrix product."""
+        raise NotImplementedError
+
+    def times(self, vector: Row, plus: Row | None = None) -> Row:
+        """Return the product with a vector, added to another."""
+        raise NotImplementedError
+
+    def inverted(self, order: Sequence[int]) -> tuple[Block, Row]:
+        """Return the inverse and the pivots."""
         raise NotImplementedError
 
 
@@ -43,23 +53,25 @@ class Sparse(Block):
 
     rank = 4
 
-    def __init__(self, size: int, entries: dict[tuple[int, int], Any]) -> None:
+    def __init__(self, size: int, entries: dict[tuple[int, int], Number]) -> None:
         self.size, self.entries = size, entries
 
     @classmethod
-    def diagonal(cls, size: int, value: Any) -> Sparse:
+    def diagonal(cls, size: int, value: Number) -> Sparse:
         """Return a multiple of the identity."""
         return cls(size, {(f, f): value for f in range(size)})
 
     @classmethod
-    def mapped(cls, function: Callable[..., Any], *blocks: Any) -> Sparse:
+    def mapped(cls, function: Callable[..., Number], *blocks: Number) -> Sparse:
         """Call a linear `function` on the corresponding entries."""
-        return cls(blocks[0].size, mapped(function, *(block.entries for block in blocks)))
+        every = cast(tuple[Sparse, ...], blocks)
+        return cls(every[0].size, mapped(function, *(block.entries for block in every)))
 
     @classmethod
-    def product(cls, a: Sparse, b: Sparse) -> Sparse:
+    def product(cls, a: Number, b: Number) -> Sparse:
         """Return the matrix product."""
-        entries: dict[tuple[int, int], Any] = {}
+        assert isinstance(a, Sparse) and isinstance(b, Sparse)
+        entries: dict[tuple[int, int], Number] = {}
         for ((f, k), x), ((j, g), y) in itertools.product(a.entries.items(), b.entries.items()):
             if k == j:
                 entries[f, g] = entries.get((f, g), 0) + x * y
@@ -67,7 +79,7 @@ class Sparse(Block):
 
     def times(self, vector: Row, plus: Row | None = None) -> Row:
         """Return the product with a vector, added to another."""
-        result = [0] * self.size if plus is None else list(plus)
+        result: list[Number] = [0] * self.size if plus is None else list(plus)
         for (f, g), entry in self.entries.items():
             result[f] += entry * vector[g]
         return Row(result)
@@ -97,7 +109,7 @@ class Dense(Block):
         """Return room for another."""
         return Dense(scratch(self.size, self.size, self.width))
 
-    def assign(self, block: Any) -> Dense:
+    def assign(self, block: Number) -> Dense:
         """Copy either kind of block into this one."""
         for position in loop(self.size**2):
             self.memory.write(
@@ -108,7 +120,7 @@ class Dense(Block):
         return self
 
     @classmethod
-    def mapped(cls, function: Callable[..., Any], *blocks: Any) -> Dense:
+    def mapped(cls, function: Callable[..., Number], *blocks: Number) -> Dense:
         """Call `function` on the corresponding entries."""
         result = next(block for block in blocks if isinstance(block, Dense)).new()
         sources = [b if isinstance(b, Dense) else result.new().assign(b) for b in blocks]
@@ -117,20 +129,21 @@ class Dense(Block):
         return result
 
     @classmethod
-    def product(cls, a: Any, b: Any) -> Dense:
+    def product(cls, a: Number, b: Number) -> Dense:
         """Return the matrix product. A sparse factor stays sparse."""
-        result, size = (a if isinstance(a, Dense) else b).new(), a.size
-        if isinstance(b, Sparse):
+        result = next(block for block in (a, b) if isinstance(block, Dense)).new()
+        size = result.size
+        if isinstance(a, Dense) and isinstance(b, Sparse):
             transposed = Sparse(size, {(g, f): entry for (f, g), entry in b.entries.items()})
             for f in loop(size):
                 result.memory[f] = transposed.times(a.memory[f])
-        elif isinstance(a, Sparse):
+        elif isinstance(a, Sparse) and isinstance(b, Dense):
             for g in loop(size):
                 column = Row(b.memory.read(f * size + g) for f in range(size))
                 for f, entry in enumerate(a.times(column)):
                     result.memory.write(f * size + g, entry)
         else:
-            _multiply(a.memory, b.memory, result.memory)
+            _multiply(cast(Dense, a).memory, cast(Dense, b).memory, result.memory)
         return result
 
     def times(self, vector: Row, plus: Row | None = None) -> Row:
@@ -171,17 +184,17 @@ def _invert(a: Memory, pivots: Memory) -> None:
                 a[f] -= multiplier * scaled
 
 
-class _DenseVariable(Variable):
-    def __init__(self, initial: Any, width: int) -> None:
+class _DenseVariable(Variable[Block]):
+    def __init__(self, initial: Block, width: int) -> None:
         self.initial = initial
         self._block = Dense(scratch(initial.size, initial.size, width)).assign(initial)
 
     @property
-    def value(self) -> Any:
+    def value(self) -> Block:
         return self._block
 
     @value.setter
-    def value(self, new: Any) -> None:
+    def value(self, new: Block) -> None:
         self._block.assign(new)
 
 
@@ -192,19 +205,23 @@ class Shape:
     size: int
     entries: Entries | None
 
-    def new(self, rows: int | None, width: int) -> Blocks:
-        """Return room for a block in each row; with no `rows`, for the latest block alone."""
-        shape = (self.size, self.size) if self.entries is None else (len(self.entries),)
-        room = Vectors.empty(1 if rows is None else rows, *shape, width)
-        return Blocks(self, Repeated(room) if rows is None else room)
+    @functools.cached_property
+    def vectors(self) -> int:
+        """How many a block takes in memory."""
+        return self.size**2 if self.entries is None else len(self.entries)
 
-    def block(self, stored: Any) -> Any:
+    def within(self, room: Vectors, start: int) -> Blocks:
+        """Return the blocks that lie in `room` from the vector `start` on. For kernels."""
+        shape = (self.size, self.size) if self.entries is None else (self.vectors,)
+        return Blocks(self, cast(Memory, room).part(start, *shape))
+
+    def block(self, stored: Memory | Row) -> Block:
         """Return the block that a row of its `Blocks` holds."""
-        if self.entries is None:
+        if isinstance(stored, Memory):
             return Dense(stored)
-        return Sparse(self.size, dict(zip(self.entries, stored, strict=True)))
+        return Sparse(self.size, dict(zip(self.entries or (), stored, strict=True)))
 
-    def variable(self, initial: Any, width: int) -> Variable:
+    def variable(self, initial: Sparse, width: int) -> Variable[Block]:
         """Return a variable that can hold any such block."""
         if self.entries is None:
             return _DenseVariable(initial, width)
@@ -212,7 +229,7 @@ class Shape:
         return Variable(Sparse(self.size, mapped(_as_float, entries)), width)
 
 
-def _as_float(entry: Any) -> Any:
+def _as_float(entry: Number) -> Number:
     return float(entry) if type(entry) is int else entry
 
 
@@ -220,36 +237,51 @@ class Blocks(NamedTuple):
     """A block for each row, in memory."""
 
     shape: Shape
-    memory: Any
+    memory: Memory | Repeated
 
-    def load(self, row: Any) -> Any:
+    def load(self, row: int) -> Block:
         """Read a row's block."""
         return self.shape.block(self.memory[row])
 
-    def store(self, row: Any, block: Any) -> None:
+    def store(self, row: int, block: Block) -> None:
         """Write a row's block."""
         if self.shape.entries is None:
-            self.load(row).assign(block)
+            Dense(cast(Memory, self.memory[row])).assign(block)
         else:
-            assert block.entries.keys() <= set(self.shape.entries), "the pattern lacks an entry"
-            self.memory[row] = [block.entries.get(entry, 0) for entry in self.shape.entries]
+            entries = cast(Sparse, block).entries
+            assert entries.keys() <= set(self.shape.entries), "the pattern lacks an entry"
+            self.memory[row] = Row(entries.get(entry, 0) for entry in self.shape.entries)
 
 
 class Tridiagonal(NamedTuple):
-    """A matrix in which a cell's rows touch the cell to its left, itself, and that to its right."""
+    """A matrix in which a cell's rows touch the cell to its left, itself, and that to its right.
 
-    lower: Blocks
-    diagonal: Blocks
-    upper: Blocks
+    `room` has all the lower blocks, then the diagonal ones, and then the upper ones.
+    """
 
-    def load(self, row: Any) -> list[Any]:
+    pattern: Pattern
+    rows: int
+    room: Vectors
+
+    @classmethod
+    def new(cls, pattern: Pattern, rows: int, width: int) -> Tridiagonal:
+        """Return room for a matrix."""
+        vectors = sum([shape.vectors for shape in pattern.blocks])
+        return cls(pattern, rows, Vectors.empty(rows * vectors, 1, width))
+
+    def blocks(self, which: int) -> Blocks:
+        """Return the `LOWER`, the `DIAGONAL` or the `UPPER` blocks."""
+        before = sum(shape.vectors for shape in self.pattern.blocks[:which])
+        return self.pattern.blocks[which].within(self.room, before * self.rows)
+
+    def load(self, row: int) -> list[Sparse]:
         """Read a row's three blocks."""
-        return [blocks.load(row) for blocks in self]
+        return [cast(Sparse, self.blocks(which).load(row)) for which in range(3)]
 
-    def store(self, row: Any, *three: Sparse) -> None:
+    def store(self, row: int, *three: Sparse) -> None:
         """Write a row's three blocks."""
-        for blocks, block in zip(self, three, strict=True):
-            blocks.store(row, block)
+        for which, block in enumerate(three):
+            self.blocks(which).store(row, block)
 
 
 @dataclass(frozen=True, eq=False)
@@ -305,7 +337,3 @@ class Pattern:
         inverse, coupled, square = (Shape(size, None if is_dense else found) for found in factors)
         blocks = tuple(Shape(size, e) for e in (lower, diagonal, upper))
         return Pattern(blocks, inverse, coupled, square, order, algebraic, is_cyclic)
-
-    def matrix(self, rows: int, width: int) -> Tridiagonal:
-        """Return room for a matrix."""
-        return Tridiagonal(*(shape.new(rows, width) for shape in self.blocks))

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.integration.contract import StepFailure
+from gg_mol.linear.solver import Solver, direct
 
 _INSTALL = (
     'sudo apt-get install libsuitesparse-dev && pip install ".[cholmod]" (for scikit-sparse 0.5, '
@@ -31,11 +31,14 @@ class TridiagonalCholesky:
             factor = cholmod.analyze(self._matrix)
             self._factorize, self._solve = factor.cholesky_inplace, factor
 
-    def solve(self, diagonal: Array, beside: Array, load: Array) -> Array:
-        """Return the solution for the matrix with this diagonal, and these entries beside it."""
+    def factorize(self, diagonal: Array, beside: Array) -> Solver:
+        """Return the solver of the matrix with this diagonal, and these entries beside it.
+
+        It fails if the matrix is not positive definite, and lasts until the next one is made.
+        """
         self._matrix.data[0::2], self._matrix.data[1::2] = diagonal, beside
         try:
             self._factorize(self._matrix)
         except self._refusal:
-            raise StepFailure("the diffusion matrix is not positive definite") from None
-        return self._solve(load)
+            return direct(None)
+        return direct(self._solve)

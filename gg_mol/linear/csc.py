@@ -43,7 +43,7 @@ class CompressedColumns:
 
     def filled(self, matrix: Tridiagonal) -> sparse.csc_array:
         """Return a new array with the entries of a matrix."""
-        return self._with(np.concatenate([b.memory.ravel() for b in matrix]).take(self._order))
+        return self._with(np.asarray(matrix.room).take(self._order))
 
     def _with(self, entries: Array) -> sparse.csc_array:
         matrix = copy.copy(self._blank)  # the constructor's checks take longer than all else

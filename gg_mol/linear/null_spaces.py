@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -46,7 +46,7 @@ def constraints_of(mass: sparse.csc_array) -> Constraints:
     )
 
 
-def _is_regular(matrix: Any) -> bool:
+def _is_regular(matrix: sparse.csc_array) -> bool:
     from scipy.sparse.linalg import splu
 
     if matrix.shape[0] != matrix.shape[1]:

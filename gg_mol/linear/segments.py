@@ -11,24 +11,33 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from gg_mol import checks
-from gg_mol.compiler.arguments import Unrolled
+from gg_mol.checks import Array, Indices
+from gg_mol.compiler.arguments import Unrolled, lasting
 from gg_mol.compiler.flow import Variable, loop, when
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.machine import host_width
-from gg_mol.compiler.memory import Row, Vectors, allocated
-from gg_mol.compiler.operands import mapped, where
-from gg_mol.compiler.values import lane_numbers, rolled
+from gg_mol.compiler.memory import Memory, Row, Vectors, allocated
+from gg_mol.compiler.operands import Number, mapped, where
+from gg_mol.compiler.values import as_value, lane_numbers, rolled
+
+if TYPE_CHECKING:
+    from gg_mol.systems.operators import State, States
+
+T = TypeVar("T")
+Lane = TypeVar("Lane", int, Indices)
 
 _WIDTHS = ("1", "2", "4", "8", "16")
 
 
+@lasting
 class Segments(NamedTuple):
-    """The layout of states, and the loops over it.
+    """A `Space` of states in lanes.
 
     Attributes
     ----------
@@ -52,58 +61,55 @@ class Segments(NamedTuple):
         width = int(checks.choice(asked, _WIDTHS, "GG_MOL_LANES")) if asked else host_width()
         while width > 1 and 2 * width > cells:
             width //= 2
-        rows = -(-cells // width)
-        return cls(
-            Unrolled(fields), Unrolled(width), rows, cells - (rows - 1) * width, cells * fields
-        )
+        return segments_of(cells, fields, width)
 
-    def new(self, count: int) -> Any:
+    def new(self, count: int) -> Vectors:
         """Return room for some states."""
         rows = self.rows | 1  # an odd stride keeps the states out of each other's cache sets
         return Vectors.empty(count, rows, self.fields, self.width)[:, : self.rows]
 
-    def cells(self) -> Any:
+    def cells(self) -> Indices:
         """Return the cell in each row and lane; for padding, the cell before."""
         return np.arange(self.rows)[:, None] + self._start(np.arange(self.width))
 
-    def by_cell(self, lanes: Any) -> Any:
+    def by_cell(self, lanes: Array) -> Array:
         """Return the numbers of an array of shape (rows, lanes) in the order of their cells."""
         return np.delete(np.asarray(lanes).T, self.rows * np.arange(self.full, self.width))
 
-    def _start(self, lane: Any) -> Any:
+    def _start(self, lane: Lane) -> Lane:
         return lane * (self.rows - 1) + np.minimum(lane, self.full - 1)
 
     # The rest is for kernels.
 
     @property
-    def last(self) -> Any:
+    def last(self) -> int:
         """The last row."""
         return self.rows - 1
 
-    def allocated(self) -> Any:
+    def allocated(self) -> AbstractContextManager[Memory]:
         """Give room for one state, within a ``with``."""
         return allocated(self.rows, self.fields, self.width)
 
-    def first(self, states: Any) -> Row:
+    def first(self, state: State) -> Row:
         """Read the first cell of each segment."""
-        return self._if_short(states[np.minimum(1, self.last)], states[0])
+        return self._if_short(row_of(state, np.minimum(1, self.last)), row_of(state, 0))
 
-    def in_lane(self, lane: int, there: Any, elsewhere: Any) -> Any:
+    def in_lane(self, lane: int, there: T, elsewhere: T) -> T:
         """Choose `there` in one lane; -1 is the last."""
         is_there = lane_numbers(self.width) == lane % self.width
         return mapped(functools.partial(where, is_there), there, elsewhere)
 
-    def _if_short(self, short: Any, full: Any) -> Any:
+    def _if_short(self, short: T, full: T) -> T:
         return mapped(functools.partial(where, lane_numbers(self.width) >= self.full), short, full)
 
-    def down(self, *carried: Variable) -> Iterator[Any]:
+    def down(self, *carried: Variable) -> Iterator[int]:
         """Loop over the rows. Each segment starts with the initial values of `carried`."""
         for row in loop(self.rows):
             if carried and self.width > 1:
                 when(row == 1)(functools.partial(self._leave_padding, carried))
             yield row
 
-    def up(self) -> Iterator[Any]:
+    def up(self) -> Iterator[int]:
         """Loop over the rows from the last."""
         return (self.last - turn for turn in loop(self.rows))
 
@@ -111,43 +117,41 @@ class Segments(NamedTuple):
         for variable in carried:
             variable.value = self._if_short(variable.initial, variable.value)
 
-    def total(self, term: Callable[[Any], Any]) -> Any:
+    def total(self, term: Callable[[int], Number]) -> float:
         """Return the sum over all unknowns of ``term(row)``."""
         running = Variable(0.0, self.width)
         for row in self.down(running):
-            running.value += sum(term(row))
+            running.value += sum(cast(Row, term(row)))
         return self.across(np.add, running.value)
 
-    def greatest(self, term: Callable[[Any], Any]) -> Any:
+    def greatest(self, term: Callable[[int], Number]) -> float:
         """Return the greatest ``term(row)`` of any unknown."""
         running = Variable(-np.inf, self.width)
         for row in self.down(running):
-            running.value = functools.reduce(np.maximum, term(row), running.value)
+            running.value = functools.reduce(np.maximum, cast(Row, term(row)), running.value)
         return self.across(np.maximum, running.value)
 
-    def largest(self, states: Any) -> Row:
+    def largest(self, state: State) -> Row:
         """Return a row in which each unknown has the largest size of its field."""
-        running = Variable(Row([0.0] * self.fields), self.width)
+        running: Variable = Variable(Row([0.0] * self.fields), self.width)
         for row in self.down(running):
-            running.value = np.maximum(running.value, abs(states[row]))
+            running.value = np.maximum(running.value, abs(state[row]))
         return Row(self.across(np.maximum, size) for size in running.value)
 
-    def extremes(self, states: Any) -> tuple[Row, Row]:
+    def extremes(self, state: State) -> list[tuple[float, float]]:
         """Return the least and the greatest value of each field."""
         low, high = (Variable(Row([s * np.inf] * self.fields), self.width) for s in (1, -1))
         for row in self.down(low, high):
-            low.value = np.minimum(low.value, states[row])
-            high.value = np.maximum(high.value, states[row])
-        return (
-            Row(self.across(np.minimum, values) for values in low.value),
-            Row(self.across(np.maximum, values) for values in high.value),
-        )
+            low.value = np.minimum(low.value, state[row])
+            high.value = np.maximum(high.value, state[row])
+        pairs = zip(low.value, high.value, strict=True)
+        return [(self.across(np.minimum, a), self.across(np.maximum, b)) for a, b in pairs]
 
-    def across(self, function: Any, vector: Any) -> Any:
+    def across(self, function: np.ufunc, vector: Number) -> float:
         """Reduce the lanes of a vector to one number."""
-        return functools.reduce(function, map(vector.lane, range(self.width)))
+        return functools.reduce(function, map(as_value(vector).lane, range(self.width)))
 
-    def sums(self, states: Any, count: Any, row: Any, *sums: tuple[Any, Any]) -> list[Row]:
+    def sums(self, states: States, count: int, row: int, *sums: tuple[Number, Array]) -> list[Row]:
         """For each (start, weights), add the first `count` states, weighted, to the start."""
         zeros = Row([0.0] * self.fields)
         running = Variable([s if isinstance(s, Row) else zeros for s, _ in sums], self.width)
@@ -156,34 +160,44 @@ class Segments(NamedTuple):
             running.value = [so_far + weights[index] * term for so_far, (_, weights) in pairs]
         return running.value
 
-    def repeated(self, by_field: Any) -> Row:
+    def repeated(self, by_field: Array) -> Row:
         """Return a row in which each field has its number from an array."""
         return Row(by_field[field] for field in range(self.fields))
 
-    def places(self, by_cell: Any, states: Any) -> Iterator[tuple[Any, int, Any, int]]:
-        """Loop over the unknowns, with an array and an index for each of the two orders."""
+    @Kernel
+    def pack(self, y: Array, state: State) -> None:
+        """Copy a state that is ordered cell by cell into lanes."""
+        for lanes, lane, cell in self._places(y, state):
+            lanes[lane] = cell[0]
+
+    @Kernel
+    def unpack(self, state: State, y: Array) -> None:
+        """Undo `pack`. What padding writes is overwritten from the last row."""
+        for lanes, lane, cell in self._places(y, state):
+            cell[0] = lanes[lane]
+
+    def _places(self, y: Array, state: State) -> Iterator[tuple[Memory, int, Memory]]:
+        """Loop over the unknowns, with the vector and the lane of each, and its place in `y`."""
+        by_cell, lanes = cast(Memory, y), cast(Memory, state).numbers(0)
         starts = [by_cell.numbers(self._start(lane) * self.fields) for lane in range(self.width)]
-        for row in loop(self.rows):
+        for item in loop(self.rows * self.fields):
             for lane, start in enumerate(starts):
-                for field in range(self.fields):
-                    cell = start.numbers(row * self.fields)
-                    yield states.numbers(row), field * self.width + lane, cell, field
+                yield lanes.numbers(item * self.width), lane, start.numbers(item)
 
 
-def from_lane(distance: int, thing: Any) -> Any:
+@functools.lru_cache(maxsize=64)
+def segments_of(cells: int, fields: int, width: int) -> Segments:
+    """Return the space of so many cells and fields, in vectors of this width."""
+    rows = -(-cells // width)
+    full = cells - (rows - 1) * width
+    return Segments(Unrolled(fields), Unrolled(width), rows, full, cells * fields)
+
+
+def row_of(state: State, row: int) -> Row:
+    """Read a row of a state in lanes."""
+    return cast(Row, state[row])
+
+
+def from_lane(distance: int, thing: T) -> T:
     """Give each lane the numbers of the lane `distance` further on, going round at the ends."""
     return mapped(functools.partial(rolled, by=distance), thing)
-
-
-@Kernel
-def pack(segments: Segments, by_cell: Any, states: Any) -> None:
-    """Copy a state that is ordered cell by cell into lanes."""
-    for lanes, place, cell, field in segments.places(by_cell, states):
-        lanes[place] = cell[field]
-
-
-@Kernel
-def unpack(segments: Segments, states: Any, by_cell: Any) -> None:
-    """Undo `pack`. What padding writes is overwritten from the last row."""
-    for lanes, place, cell, field in segments.places(by_cell, states):
-        cell[field] = lanes[place]

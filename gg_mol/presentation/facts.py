@@ -12,7 +12,7 @@ from gg_mol.description.boundary import pairs_in
 from gg_mol.description.functions.profiles import Formula
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.model import Model
-from gg_mol.description.problem import Problem, advection_of
+from gg_mol.description.problem import Problem, lowered
 from gg_mol.presentation import mathml
 from gg_mol.results.solution import Solution
 from gg_mol.systems.system import System
@@ -92,7 +92,7 @@ def of_problem(problem: Problem | System) -> Facts:
         "Start": _definitions(problem.initial),
         "Ends": _ends(problem),
         "Means": choices(problem.mean),
-        "Advection": choices(advection_of(problem)),
+        "Advection": choices(lowered(problem).structure.advections),
         "Exact solution": _definitions(problem.exact),
     }
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import io
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,6 +37,9 @@ PRINT: Any = _REAL_FONTS | {
 _STYLES: dict[str, Any] = {"screen": {"lines.markersize": 5}, "print": PRINT, "wide": PRINT}
 _MOST_RAISES = 6
 _WIDTHS = {"print": 3.4, "wide": 7.0}  # inches: one column of a journal, and two
+
+
+AxesLike = Axes | Sequence[Axes] | np.ndarray | None
 
 
 class _StyledFigure(Figure):

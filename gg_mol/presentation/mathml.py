@@ -15,6 +15,7 @@ from markupsafe import Markup
 from gg_mol.description.boundary import Condition, Flux
 from gg_mol.description.mesh import GEOMETRIES
 from gg_mol.description.model import Model
+from gg_mol.description.terms import TRANSPORT, Role, terms_of
 from gg_mol.expressions.parser import parse
 from gg_mol.expressions.text import is_zero
 from gg_mol.expressions.trees import COMPARISONS, Node, Tree
@@ -177,19 +178,15 @@ def equations(model: Model, geometry: str) -> list[Markup]:
         outside = f"<mfrac><mn>1</mn>{area}</mfrac>{_GAP}" * bool(power)
         return outside + _slope("") + _bracketed(inside)
 
-    def carried(text: str, code: str) -> _Set:
-        return _Set(_times(text, code), _PRODUCT)
-
-    lines = []
+    terms, lines = terms_of(model), []
     for field in model.fields:
-        y, capacity, right = _name(field), model.capacity.get(field, "1"), []
-        if field in model.diffusivity:
-            right += [_PLUS, divergence(carried(model.diffusivity[field], _slope(y)))]
-        if field in model.velocity:
-            right += [_MINUS, divergence(carried(model.velocity[field], y))]
-        if field in model.flux:
-            right += [_MINUS, divergence(_typeset(parse(model.flux[field])))]
-        if not is_zero(reaction := parse(model.reaction[field])) or not right:
+        y, capacity, right = _name(field), terms[Role.CAPACITY].get(field, "1"), []
+        for role, (sign, times) in TRANSPORT.items():
+            if text := terms[role].get(field):
+                factor = {"y_x": _slope(y), "y": y}.get(times)
+                flux = _Set(_times(text, factor), _PRODUCT) if factor else _typeset(parse(text))
+                right += [_MINUS if sign > 0 else _PLUS, divergence(flux)]
+        if not is_zero(reaction := parse(terms[Role.REACTION][field])) or not right:
             right.insert(0, _typeset(reaction).within(_SUM))
         left = "<mn>0</mn>" if is_zero(parse(capacity)) else _times(capacity, _slope(y, "t"))
         lines.append(_math(left, _EQUALS, *right[right[0] == _PLUS :]))

@@ -28,7 +28,7 @@ def _picture(problem: Problem | System) -> dict[str, Any]:
     import numpy as np
 
     from gg_mol.integration.driver import solve
-    from gg_mol.integration.registry import DEFAULT_METHOD
+    from gg_mol.integration.options import DEFAULT_METHOD
     from gg_mol.presentation.figures import rendered
 
     options: dict[str, Any] = {"max_steps": _PICTURE_STEPS}

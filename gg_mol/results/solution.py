@@ -6,10 +6,11 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from gg_mol import checks
 from gg_mol.checks import Array
+from gg_mol.description.lowering.layout import Layout
 from gg_mol.errors import InputError
 
 if TYPE_CHECKING:
@@ -20,7 +21,8 @@ if TYPE_CHECKING:
 
     from gg_mol.description.mesh import Mesh
     from gg_mol.description.problem import Problem
-    from gg_mol.integration.contract import Integrator
+    from gg_mol.integration.contract import Integrator, MethodLike
+    from gg_mol.presentation.figures import AxesLike
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ class Origin:
     earlier: tuple[Problem, ...] = ()
     least: Array | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type[Origin], tuple[()]]:
         return Origin, ()
 
 
@@ -98,7 +100,7 @@ class Solution:
     y: Array
     stats: Stats
     method: str
-    options: dict[str, Any]
+    options: dict[str, object]
     fields: tuple[str, ...] = ()
     mesh: Mesh | None = None
     problem: Problem | None = None
@@ -106,7 +108,7 @@ class Solution:
     y_events: list[Array] = field(default_factory=list)
     warnings: tuple[str, ...] = ()
     status: str = "finished"
-    error: Any = None
+    error: float | dict[str, float] | None = None
     history: pd.DataFrame | None = None
 
     @property
@@ -116,7 +118,7 @@ class Solution:
 
     def __getitem__(self, name: str) -> Array:
         index = self.fields.index(checks.choice(name, self.fields, "field"))
-        return self.y[:, index :: len(self.fields)]
+        return self.y[:, layout_of(self).unknowns(index)]
 
     def at(self, field: str, x: ArrayLike) -> Array:
         """Return a field at the points `x`, to second order, with shape (times, points).
@@ -140,7 +142,12 @@ class Solution:
         return self[field] @ self.mesh.volumes
 
     def resume(
-        self, until: float, method: Any = None, *, problem: Problem | None = None, **options: Any
+        self,
+        until: float,
+        method: MethodLike | None = None,
+        *,
+        problem: Problem | None = None,
+        **options: object,
     ) -> Solution:
         """Go on from the last saved state to the time `until`, and return that stretch.
 
@@ -178,7 +185,7 @@ class Solution:
         t: float | Sequence[float] | None = None,
         *,
         fields: str | Sequence[str] | None = None,
-        ax: Any = None,
+        ax: AxesLike = None,
         style: str = "screen",
     ) -> Figure:
         """Draw the fields at one or several times, by default the last. See `plots.profiles`."""
@@ -196,6 +203,11 @@ class Solution:
             f"Solution({self.method}, {self.status} at t={self.t[-1]:g} after "
             f"{self.stats.steps} steps, y of shape {self.y.shape})"
         )
+
+
+def layout_of(solution: Solution) -> Layout:
+    """Return where each field lies in the states of a solution."""
+    return Layout(solution.fields, solution.y.shape[1] // (len(solution.fields) or 1))
 
 
 def origin_of(solution: Solution) -> Origin:

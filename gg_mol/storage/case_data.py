@@ -24,8 +24,9 @@ from gg_mol.description.boundary import (
 from gg_mol.description.functions import profiles, shapes
 from gg_mol.description.functions.series import Series
 from gg_mol.description.mesh import Mesh
-from gg_mol.description.model import TERMS, Model
+from gg_mol.description.model import Model
 from gg_mol.description.problem import ADVECTIONS, Problem
+from gg_mol.description.terms import KINDS, terms_by_kind
 from gg_mol.errors import InputError, located
 from gg_mol.expressions.text import constant
 from gg_mol.storage.tables.columns import from_table
@@ -165,7 +166,7 @@ def _model(given: Any, parameters: dict[str, Any]) -> Model:
     if isinstance(given, str):
         ready = getattr(models, checks.word(given, _MODELS, "model"))
         return ready().with_parameters(parameters)
-    parts = checks.mapping(given, "model", (*TERMS, "bounds"))
+    parts = checks.mapping(given, "model", (*(kind.name for kind in KINDS), "bounds"))
     with located("model.bounds"):
         bounds = numbers_in(parts.pop("bounds", None))
     return Model(**parts, parameters=parameters, bounds=bounds)
@@ -214,7 +215,7 @@ def problem_data(problem: Problem) -> dict[str, Any]:
         for field, pair in model.bounds.items()
     }
     # A sweep store is known by these data, so what a problem does not use adds no key.
-    terms = {what: getattr(model, what) for what in TERMS if getattr(model, what)}
+    terms = {kind: texts for kind, texts in terms_by_kind(model).items() if texts}
     boundary: Any = problem.boundary
     if not isinstance(boundary, str):
         boundary = {

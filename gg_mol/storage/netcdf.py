@@ -18,8 +18,9 @@ import numpy as np
 import xarray as xr
 
 from gg_mol.description.functions.profiles import CellValues
+from gg_mol.description.lowering.layout import Layout
 from gg_mol.description.mesh import Mesh
-from gg_mol.description.problem import Problem
+from gg_mol.description.problem import Problem, lowered_snapshot
 from gg_mol.errors import InputError, located
 from gg_mol.results.history import as_frame
 from gg_mol.results.solution import Solution, Stats
@@ -71,10 +72,13 @@ def _is_complete(problem: Problem, data: dict[str, Any]) -> bool:
         for name, profile in problem.model.parameters.items()
     ):
         return True
-    from gg_mol.discretization.finite_volumes import discretize
+    from gg_mol.discretization.pde import DiscretePDE
 
-    solved, stored = discretize(problem).table, discretize(problem_from(data)).table
-    return all(np.array_equal(solved[name], stored[name], equal_nan=True) for name in solved)
+    solved, stored = (
+        DiscretePDE.of(*lowered_snapshot(p)).table for p in (problem, problem_from(data))
+    )
+    pairs = zip((solved.inside, *solved.ends), (stored.inside, *stored.ends), strict=True)
+    return all(np.array_equal(a[name], b[name], equal_nan=True) for a, b in pairs for name in a)
 
 
 def write_dataset(dataset: xr.Dataset, path: str | os.PathLike[str]) -> Path:
@@ -134,7 +138,7 @@ def _from_dataset(dataset: xr.Dataset) -> Solution:
     mesh = problem = None
     if fields:
         mesh = Mesh(dataset["x-edges"].values, attributes["geometry"])
-        y = np.stack([dataset[name].values for name in fields], axis=2).reshape(len(t), -1)
+        y = Layout(fields, mesh.cells).joined([dataset[name].values for name in fields])
     else:
         y = dataset["y"].values
     if attributes.get("problem_is_complete"):

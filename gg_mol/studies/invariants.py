@@ -8,7 +8,7 @@ import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.description.problem import Problem
-from gg_mol.discretization.finite_volumes import FiniteVolumeSystem, discretize
+from gg_mol.discretization.finite_volumes import discretize
 from gg_mol.results.solution import Solution, origin_of
 from gg_mol.systems.system import System
 
@@ -16,7 +16,7 @@ _CONSERVED = 1e-10  # relative; what a reference may drift
 _NEVER_NEGATIVE = 1e-9  # of a field's size; how far a reference may undershoot
 
 
-class Structure:
+class Invariants:
     """Learns from an accurate solution what is preserved, and measures that in other runs.
 
     Parameters
@@ -31,24 +31,27 @@ class Structure:
     def __init__(self, problem: Problem | System, states: Array, least: Array | None) -> None:
         system = discretize(problem) if isinstance(problem, Problem) else problem
         self.fields = fields = list(system.fields) or ["y"]
-        self.weights, self.start, bounds = _weights(system), system.y0, {}
-        if isinstance(system, FiniteVolumeSystem):
-            bounds = system.problem.model.bounds
-        values = np.vstack([system.y0, states]).reshape(-1, len(fields))
-        least = values.min(axis=0) if least is None else least
-        is_signed = least >= -_NEVER_NEGATIVE * np.abs(values).max(axis=0)
+        self.layout, self.weights, self.start = system.layout, _weights(system), system.y0
+        bounds, values = (
+            system.pde.lowered.bounds if system.pde else {},
+            np.vstack([system.y0, states]),
+        )
+        least = self.layout.by_field(values).min(axis=(0, 2)) if least is None else least
+        is_signed = least >= -_NEVER_NEGATIVE * self.layout.largest(values)
         self.signed = {f for f, holds in zip(fields, is_signed, strict=True) if holds}
         self.signed |= {f for f, (low, _) in bounds.items() if low > -math.inf}
         alone = [k for k in range(len(fields)) if self._drift(states, [k]) <= _CONSERVED]
-        rest = [k for k in range(len(fields)) if k not in alone and self.weights[:, k].any()]
+        rest = [
+            k for k in range(len(fields)) if k not in alone and self.layout.largest(self.weights)[k]
+        ]
         self.groups = {fields[k]: [k] for k in alone}
         if rest and self._drift(states, rest) <= _CONSERVED:  # they turn into each other
             self.groups |= {fields[k]: rest for k in rest}
 
     def _drift(self, states: Array, group: list[int]) -> float:
         """Return the largest change in the mass of some fields, over the mass of their size."""
-        amounts = np.vstack([self.start, states]).reshape(-1, *self.weights.shape) * self.weights
-        masses, sizes = (a[..., group].sum(axis=(1, 2)) for a in (amounts, np.abs(amounts)))
+        amounts = self.layout.by_field(np.vstack([self.start, states]) * self.weights)
+        masses, sizes = (a[:, group].sum(axis=(1, 2)) for a in (amounts, np.abs(amounts)))
         size = sizes[0] or sizes.max()
         return float(np.abs(masses - masses[0]).max() / size) if size else math.nan
 
@@ -63,9 +66,7 @@ class Structure:
 
 
 def _weights(system: System) -> Array:
-    """Return what a unit of each unknown adds to the mass, by cell and field."""
-    if not isinstance(system, FiniteVolumeSystem):
-        return np.ones((system.size, 1)) if system.mass is None else system.mass.sum(0)[:, None]
-    volumes, algebraic = system.problem.mesh.volumes, system.grid.equations.algebraic
-    capacities = (system.table.get(f"capacity{f}", 1.0) for f in range(len(system.fields)))
-    return np.column_stack([volumes * c * (f not in algebraic) for f, c in enumerate(capacities)])
+    """Return what a unit of each unknown adds to the mass of its field."""
+    if system.pde:
+        return system.pde.mass_weights()
+    return np.ones(system.size) if system.mass is None else system.mass.sum(0)

@@ -11,7 +11,7 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.functions.profiles import Formula, finite_averages
 from gg_mol.description.mesh import Mesh
-from gg_mol.description.problem import Problem, profiles_at
+from gg_mol.description.problem import Problem, lowered
 from gg_mol.errors import InputError, located
 from gg_mol.integration.options import DEFAULT_TIMES
 from gg_mol.results.solution import Solution
@@ -59,7 +59,7 @@ def exact_fields(problem: Problem | System, exact: Any, times: Array) -> Fields:
             raise InputError("for a System, exact must be a callable of t that returns the state")
         return {"y": np.array(rows)}
     problem = problem.snapshot()
-    averages, given = {}, [profiles_at(problem, t) for t in times.tolist()]
+    averages, given = {}, [lowered(problem).profiles_at(t) for t in times.tolist()]
     for field, text in problem.checked_exact(exact).items():
         with located(f"exact.{field}"):
             averages[field] = np.array(

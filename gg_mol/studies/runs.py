@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from gg_mol import checks
-from gg_mol.description.problem import ADVECTIONS, MEANS, Problem, advection_of
+from gg_mol.description.problem import ADVECTIONS, MEANS, Problem, lowered
 from gg_mol.errors import InputError, collected_warnings, failure_status
 from gg_mol.integration.driver import chosen_method, solve, solved
+from gg_mol.integration.execution import find_sizes
 from gg_mol.integration.options import ACCURACIES, TIGHTEST_RTOL, merged
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import as_integrator
-from gg_mol.integration.trials import sizes_for
 from gg_mol.results.solution import Solution
 from gg_mol.studies.variants import Entrant, settings_label
 from gg_mol.systems.system import System
@@ -38,7 +38,7 @@ def mean_label(problem: Problem | System) -> str:
 
 def advection_label(problem: Problem) -> str:
     """Name the schemes of advection in the same way."""
-    return _label(advection_of(problem), ADVECTIONS[0])
+    return _label(lowered(problem).structure.advections, ADVECTIONS[0])
 
 
 def _label(by_field: dict[str, str], default: str) -> str:
@@ -69,7 +69,7 @@ def own_options(entrant: Entrant) -> dict[str, Any]:
 
 def reference_method(problem: Problem | System) -> str:
     """Name the method of a reference. Unlike rodas5p, radau is not misled by a rough Jacobian."""
-    is_described = isinstance(problem, Problem) or hasattr(problem, "problem")
+    is_described = isinstance(problem, Problem) or problem.pde
     return "rodas5p" if is_described or getattr(problem, "mass", None) is not None else "radau"
 
 
@@ -112,9 +112,9 @@ class Tolerances:
         method, chosen = chosen_method(problem, "rodas5p", {"restarts": options.get("restarts")})
         with np.errstate(all="ignore"):
             plan = Plan(problem, method, {"restarts": chosen.get("restarts", ())}, 0.0)
-            found = sizes_for(plan)
-        assert found
-        self.sizes = dict(zip(plan.system.fields or ["y"], found.values.tolist(), strict=True))
+            find_sizes(plan)
+        assert plan.sizes
+        self.sizes = dict(zip(plan.system.fields or ["y"], plan.sizes.values.tolist(), strict=True))
 
     def __call__(self, rtol: float) -> dict[str, Any]:
         """Return the two options."""

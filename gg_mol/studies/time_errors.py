@@ -15,7 +15,7 @@ from gg_mol.errors import InputError, IntegrationError, Unavailable
 from gg_mol.progress import Progress, tracking
 from gg_mol.results.solution import Stats, origin_of
 from gg_mol.studies import runs
-from gg_mol.studies.invariants import Structure
+from gg_mol.studies.invariants import Invariants
 from gg_mol.studies.norms import (
     NORMS,
     ROUND_OFF,
@@ -173,7 +173,7 @@ class _Judge:
         tolerances: runs.Tolerances,
     ) -> None:
         self.problem, self.norm, self.options, self.tolerances = problem, norm, options, tolerances
-        self.times, self.structure = options["t_eval"], None
+        self.times, self.invariants = options["t_eval"], None
         described = problem if isinstance(problem, Problem) else getattr(problem, "problem", None)
         self.mesh = described.mesh if described else None
         self.fields = list(exact or (described.model.fields if described else ["y"]))
@@ -182,7 +182,7 @@ class _Judge:
         self.description = "No run succeeded, so no reference was needed."
         if exact and not self.mesh:
             self._adopt(exact, {})
-            self.structure = Structure(problem, exact["y"], None)
+            self.invariants = Invariants(problem, exact["y"], None)
             self.description = "Errors are against the exact solution."
         elif results:
             self._find_reference(runs.reference_method(problem), exact, results)
@@ -218,7 +218,7 @@ class _Judge:
             if change and all(error >= _AMPLE * change[field] for error, field in errors):
                 break
         assert before
-        self.structure = Structure(self.problem, accurate.y, origin_of(accurate).least)
+        self.invariants = Invariants(self.problem, accurate.y, origin_of(accurate).least)
         reference = f"{method} at rtol = {tightest:g}"
         if exact:
             spatial = {field: self.distance(before, exact, field) for field in self.fields}
@@ -255,7 +255,7 @@ class _Judge:
             "rtol": options.get("rtol", math.nan),
             "error": error,
             **counts,
-            **(self.structure.of(outcome.solution, field) if self.structure else unknown),
+            **(self.invariants.of(outcome.solution, field) if self.invariants else unknown),
             "status": status,
             "warning": outcome.warning,
         }

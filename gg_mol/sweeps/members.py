@@ -15,8 +15,8 @@ from gg_mol import checks
 from gg_mol.description.boundary import coefficients_of, pairs_in
 from gg_mol.description.functions.profiles import Formula, as_parameter
 from gg_mol.description.mesh import Mesh
-from gg_mol.description.model import TERMS
-from gg_mol.description.problem import Problem
+from gg_mol.description.problem import Problem, lowered
+from gg_mol.description.terms import terms_of
 from gg_mol.errors import InputError, IntegrationError, collected_warnings, failure_status
 from gg_mol.expressions.spellings import respelt
 from gg_mol.expressions.text import as_text, is_symbolic, names_in
@@ -94,7 +94,7 @@ def axes_of(problem: Problem, vary: Any) -> list[Axis]:
         if kind == "method":
             values = entrants(values)
         elif kind in ("mean", "advection"):
-            if kind == "advection" and not problem.model.velocity:
+            if kind == "advection" and not lowered(problem).structure.advections:
                 raise InputError("vary.advection needs a model with a velocity")
             for value in values:
                 problem.replace(**{kind: value})
@@ -114,7 +114,7 @@ def idle_parameters(problem: Problem, axes: list[Axis]) -> list[str]:
     """Return the varied parameters that no equation, start or end of any member depends on."""
     model, varied = problem.model, {axis.name: axis.values for axis in axes}
     ends = [end for pair in pairs_in(problem.boundary).values() for end in pair]
-    waiting = [text for what in TERMS for text in getattr(model, what).values()]
+    waiting = [text for terms in terms_of(model).values() for text in terms.values()]
     waiting += [value for end in ends for value in coefficients_of(end).values()]
     waiting += problem.initial.values()
     used: set[str] = set()

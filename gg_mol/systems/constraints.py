@@ -2,33 +2,43 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gg_mol.checks import Array
-from gg_mol.integration.contract import StepFailure
-from gg_mol.linear.lu import factorize_equations
-from gg_mol.systems.system import System
+from gg_mol.checks import Array, Spectrum
+from gg_mol.errors import StepFailure
+from gg_mol.linear.solver import Solver
+
+if TYPE_CHECKING:
+    from scipy import sparse
+
+    from gg_mol.systems.system import System
 
 _ITERATIONS, _HALVINGS = 300, 60
 _CONVERGED, _NOISE = 1e-10, 1e-7  # corrections, as parts of a field's size
 _SINGULAR = 1e14  # a condition number that no unit or scale of an equation changes
 
 
+def _solver(matrix: sparse.csc_array, fields: int) -> Solver:
+    from gg_mol.linear.lu import factorize_equations
+
+    return factorize_equations(matrix, fields)
+
+
 class _Linearized:
     """The constraints at a state."""
 
-    def __init__(self, system: Any, t: float, y: Array) -> None:
-        self.system, (self.equations, self.unknowns) = system, system._constraints
+    def __init__(self, system: System, t: float, y: Array) -> None:
+        self.system, (self.equations, self.unknowns) = system, system.null_spaces
         self.jacobian = system.jacobian(t, y)
         self.matrix = (self.equations.T @ self.jacobian @ self.unknowns).tocsc()
-        self.fields = self.matrix.shape[0] // getattr(system, "cells", self.matrix.shape[0])
-        self._solve = factorize_equations(self.matrix, self.fields)
+        self.fields = self.matrix.shape[0] // system.layout.cells if system.fields else 1
+        self._solve = _solver(self.matrix, self.fields)
 
     def correction(self, rates: Array) -> Array:
         """Return the change of the state that cancels the constraints' part of `rates`."""
-        return -(self.unknowns @ self._solve(self.equations.T @ rates))
+        return -(self.unknowns @ self._solve(self.equations.T @ rates).x)
 
     def check(self, when: str) -> None:
         """Raise StepFailure if the constraints do not determine their unknowns."""
@@ -36,7 +46,7 @@ class _Linearized:
         # A tie between fields of unlike units fades in a turn.
         for _ in range(self.fields + 2) if (abs(self.matrix) @ probe).all() else ():
             probe = np.abs(
-                self._solve(abs(self.matrix) @ (probe * weights.uniform(0.5, 1, probe.size)))
+                self._solve(abs(self.matrix) @ (probe * weights.uniform(0.5, 1, probe.size))).x
             )
             if (growth := probe.max()) < _SINGULAR:
                 return
@@ -52,19 +62,19 @@ class _Linearized:
         )
 
 
-def has_constraints(system: Any) -> bool:
+def has_constraints(system: System) -> bool:
     """Say whether a system's mass matrix is singular."""
-    return system.mass is not None and bool(system._constraints.unknowns.shape[1])
+    return system.mass is not None and bool(system.null_spaces.unknowns.shape[1])
 
 
 def consistent(system: System, t: float, y: Array) -> Array:
     """Return `y` with its algebraic unknowns moved to meet the constraints, by Newton's method."""
     if not has_constraints(system) or not np.isfinite(system.rhs(t, y)).all():
         return y
-    fields = len(system.fields) or y.size
 
-    def sizes(vector: Array) -> Array:
-        return np.abs(vector).reshape(-1, fields).max(axis=0)
+    def sizes(vector: Array) -> Array:  # unknowns from callables may each have their own units
+        layout = system.layout
+        return layout.repeated(layout.largest(vector)) if layout.fields else np.abs(vector)
 
     for iteration in range(_ITERATIONS):
         (here := _Linearized(system, t, y)).check(
@@ -75,7 +85,7 @@ def consistent(system: System, t: float, y: Array) -> Array:
         if (length := (sizes(step) / scale).max()) <= _CONVERGED:
             return y + step
         # A field that all but vanishes may be zero, which round-off would never let it reach.
-        vanishes = np.tile(sizes(y + step) < 1e-6 * sizes(y), y.size // fields)
+        vanishes = sizes(y + step) < 1e-6 * sizes(y)
         for halving in range(_HALVINGS):
             trial = y + step / 2**halving if halving else np.where(vanishes, 0, y + step)
             if (sizes(here.correction(system.rhs(t, trial))) / scale).max() < length:
@@ -85,34 +95,36 @@ def consistent(system: System, t: float, y: Array) -> Array:
         else:
             break
         y = trial
-    worst = system.label(int(np.argmax(np.abs(step).reshape(-1, fields) / scale)))
+    worst = system.label(int(np.argmax(np.abs(step) / scale)))
     raise StepFailure(
         f"no value of {worst} near the guess meets the algebraic equations. Check that they have "
         "a solution, or give a better guess"
     )
 
 
-def slope(system: Any, t: float, y: Array) -> Array:
-    """Return y' at a state that meets the constraints."""
+def slope(system: System, t: float, y: Array) -> Array:
+    """Return y' at a state that meets any constraints."""
     rates = system.rhs(t, y)
-    equations, unknowns = system._constraints
-    result = factorize_equations((system.mass + equations @ unknowns.T).tocsc(), 1)(rates)
+    if system.mass is None:
+        return rates
+    equations, unknowns = system.null_spaces
+    result = _solver((system.mass + equations @ unknowns.T).tocsc(), 1)(rates).x
     if not has_constraints(system):
         return result
     here, brief = _Linearized(system, t, y), 1e-3 * (system.t_span[1] - system.t_span[0])
     return result + here.correction(here.jacobian @ result + system.time_derivative(t, y, brief))
 
 
-def round_off(system: Any, t: float, y: Array) -> Array:
+def round_off(system: System, t: float, y: Array) -> Array:
     """Return how far the round-off of the other unknowns can move the algebraic ones."""
     here = _Linearized(system, t, y)
     others = np.where(abs(here.unknowns).sum(axis=1) > 0, 0, np.abs(y))
     return np.finfo(float).eps * np.nan_to_num(np.abs(here.correction(abs(here.jacobian) @ others)))
 
 
-def finite_rates(system: Any, jacobian: Any) -> Any:
+def finite_rates(system: System, jacobian: sparse.csc_array) -> Spectrum:
     """Return the eigenvalues of a linearised system, on the states that meet its constraints."""
-    (equations, unknowns), dense = system._constraints, jacobian.toarray()
+    (equations, unknowns), dense = system.null_spaces, jacobian.toarray()
     if count := unknowns.shape[1]:
         tied = equations.T @ dense
         dense = dense - (dense @ unknowns) @ np.linalg.solve(tied @ unknowns, tied)

@@ -6,22 +6,29 @@ import copy
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gg_mol import checks
-from gg_mol.checks import Array
+from gg_mol.checks import Array, Indices
+from gg_mol.description.lowering.layout import Layout
 from gg_mol.errors import InputError
 from gg_mol.expressions.switches import Features
+from gg_mol.systems.arrays import ArrayBackend
+from gg_mol.systems.meter import JACOBIANS, RHS, Window
+from gg_mol.systems.operators import Backend
+from gg_mol.systems.pde import PDE
 
 if TYPE_CHECKING:
     from scipy import sparse
 
-Callback = Callable[[float, Array], Any]
+    from gg_mol.linear.null_spaces import Constraints
 
-RHS, JACOBIANS, FACTORIZATIONS = range(3)  # positions in `System.counts`
+Callback = Callable[[float, Array], ArrayLike]
+Matrix: TypeAlias = "ArrayLike | sparse.sparray"
+Jacobian: TypeAlias = "Matrix | Callable[[float, Array], Matrix]"
 
 
 class System:
@@ -53,32 +60,40 @@ class System:
         The explicit and the implicit part.
     mass : scipy.sparse.csc_array or None
         None for the identity.
+    layout : Layout
+        Where each field lies in a state.
+    pde : PDE or None
+        What it discretizes; None for callables.
     """
 
     fields: tuple[str, ...] = ()
     parts: tuple[System, System] | None = None
     mass: sparse.csc_array | None = None
+    layout: Layout
+    pde: PDE | None
+    null_spaces: Constraints  # of the mass, if there is one
     is_autonomous = False
     is_linear = False
     can_be_steep = True
     may_oscillate = False
     pace = math.inf  # in a view for a run: the longest first step
-    legs: Array | None = None  # likewise: the rows (end, window) of `stops.legs`
+    legs: Array | None = None  # likewise: the rows (end, window) of `breakpoints.legs`
 
     def __init__(
         self,
         rhs: Callback | None,
         y0: ArrayLike,
         t_span: tuple[float, float],
-        jacobian: Any = None,
-        sparsity: Any = None,
+        jacobian: Jacobian | None = None,
+        sparsity: Matrix | None = None,
         *,
         explicit: Callback | None = None,
         implicit: Callback | None = None,
-        implicit_jacobian: Any = None,
-        mass: Any = None,
+        implicit_jacobian: Jacobian | None = None,
+        mass: Matrix | None = None,
     ) -> None:
-        self._begin(checks.vector(checks.listed(y0, "y0"), "y0"), checks.interval(t_span, "t_span"))
+        y0 = checks.vector(checks.listed(y0, "y0"), "y0")
+        self._begin(y0, checks.interval(t_span, "t_span"), Layout((), len(y0)))
         if any(given is not None for given in (explicit, implicit, implicit_jacobian)):
             if not (callable(explicit) and callable(implicit)):
                 raise InputError("explicit and implicit must be given together, as callables")
@@ -98,7 +113,7 @@ class System:
         if mass is not None:
             self._adopt_mass(mass)
 
-    def _adopt_mass(self, given: Any) -> None:
+    def _adopt_mass(self, given: Matrix) -> None:
         from scipy import sparse
 
         from gg_mol.linear.null_spaces import constraints_of
@@ -113,13 +128,17 @@ class System:
         if not np.isfinite(mass.data).all():
             raise InputError("mass must be finite")
         if (mass != sparse.eye_array(self.size)).nnz:
-            self.mass, self._constraints = mass, constraints_of(mass)
+            self.mass, self.null_spaces = mass, constraints_of(mass)
 
-    def _begin(self, y0: Array, t_span: tuple[float, float]) -> None:
+    def _begin(self, y0: Array, t_span: tuple[float, float], layout: Layout) -> None:
         self.y0, self.t_span, self.size = y0, t_span, len(y0)
         self.counts = np.zeros(3, dtype=np.int64)
-        self.window: Any = (-math.inf, math.inf)
-        self.origin = 0.0
+        self.window: Window = (-math.inf, math.inf)
+        self.origin, self.layout, self.pde = 0.0, layout, None
+
+    def backend(self) -> Backend:
+        """Return what gives gg_mol's own methods the `Operator` and the `Space` of this system."""
+        return ArrayBackend(self.layout)
 
     def rhs(self, t: float, y: ArrayLike) -> Array:
         """Return the derivative at (t, y), as a new array."""
@@ -158,12 +177,12 @@ class System:
         """Whether a user supplied the Jacobian or its pattern, which may then be wrong."""
         return self._jacobian_callback is not None or self._pattern is not None
 
-    def for_run(self, counts: Any, window: Any, origin: float = 0.0) -> Self:
+    def for_run(self, counts: Indices, window: Window, origin: float = 0.0) -> Self:
         """Return a view that adds its work to `counts`, and is evaluated only within `window`.
 
         The times that it is called with count from `origin`.
         """
-        view = copy.copy(self)
+        view = self.__copy__()
         view.counts, view.window, view.origin = counts, window, origin
         if parts := vars(self).get("parts"):  # those that are made on demand follow by themselves
             view.parts = (
@@ -207,6 +226,11 @@ class System:
         """Say why some states may have wiggles that the equations do not, if that is known."""
         return None
 
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        twin.__dict__ = vars(self).copy()
+        return twin
+
     def _rhs(self, t: float, y: Array) -> Array:
         # Copies on both sides: the callback may write into its argument, or reuse its result.
         result = np.array(self._rhs_callback(t, y.copy()), ndmin=1)
@@ -238,7 +262,7 @@ class System:
             raise InputError(f"y must have shape {self.y0.shape}, not {state.shape}")
         return state
 
-    def _as_matrix(self, given: Any, what: str) -> sparse.csc_array:
+    def _as_matrix(self, given: Matrix, what: str) -> sparse.csc_array:
         from scipy import sparse
 
         try:
@@ -251,28 +275,7 @@ class System:
         matrix.sum_duplicates()
         return matrix
 
-    def _as_pattern(self, given: Any) -> sparse.csc_array:
+    def _as_pattern(self, given: Matrix) -> sparse.csc_array:
         pattern = self._as_matrix(given, "sparsity")
         pattern.data[:] = 1
         return pattern
-
-
-class Meter(NamedTuple):
-    """What a kernel knows of a run: the origin and window of its times, and its counts."""
-
-    origin: float
-    window: Any
-    counts: Any
-
-    @classmethod
-    def of(cls, system: System) -> Meter:
-        """Return that of a system's view for a run."""
-        return cls(system.origin, system.window, system.counts)
-
-    def clamped(self, t: float) -> Any:
-        """Return the time at `t` after the origin, moved into the window."""
-        return np.minimum(np.maximum(self.origin + t, self.window[0]), self.window[1])
-
-    def note(self, kind: int) -> None:
-        """Note one piece of work."""
-        self.counts[kind] += 1

@@ -7,9 +7,6 @@ import pytest
 
 import gg_mol as gg
 from gg_mol.compiler.kernels import Kernel
-from gg_mol.integration.operators import CompiledOperator
-from gg_mol.integration.stepping.engine import Compiled
-from gg_mol.linear.segments import pack, unpack
 from tests.discretization.test_finite_volumes import ENDS, central
 from tests.support import needs
 
@@ -43,7 +40,7 @@ def test_the_right_hand_side_equals_one_written_in_numpy(width):
     for cells in counts(width):
         problem = mixed(cells, gg.Neumann(0), gg.Neumann(0))
         mesh, system = problem.mesh, gg.discretize(problem)
-        assert system.grid.segments.width == width
+        assert system.discrete.segments.width == width
         p, h = problem.parameter_profiles["p"].averages(mesh), mesh.widths
 
         def spread(a, y):
@@ -119,20 +116,20 @@ def test_padding_never_counts(width):
 
 @Kernel
 def newton_step(operator, states, shift, y, out):
-    segments = operator.grid.segments
-    pack(segments, y, states[0])
-    pack(segments, out, states[1])
+    segments = operator.discrete.segments
+    segments.pack(y, states[0])
+    segments.pack(out, states[1])
     operator.linearize(0.0, states[0], 0.0, None)
     is_doubtful = operator.factor(shift)
-    list(operator.solve(0.0, states[0], states[1]))
-    unpack(segments, states[1], out)
+    list(operator.solve_with_rhs(0.0, states[0], states[1], 0.0))
+    segments.unpack(states[1], out)
     return is_doubtful
 
 
 def block_solution(system, shift, load):
     """Return the solution of (shift I - J) x = load, or None if the solver says that it can't."""
-    out, states = load - system.rhs(0, system.y0), system.grid.segments.new(2)
-    solver = newton_step.bound(CompiledOperator.of(system, solves=True), states)
+    out, states = load - system.rhs(0, system.y0), system.discrete.segments.new(2)
+    solver = newton_step.bound(system.backend().operator(system), states)
     return None if solver(shift, system.y0, out) else out
 
 
@@ -200,16 +197,17 @@ def test_a_width_that_is_none_is_named(monkeypatch):
 def test_the_product_with_the_jacobian(width):
     for cells in counts(width):
         system = gg.discretize(mixed(cells))
-        back_end, x = Compiled(system), np.random.default_rng(cells).normal(size=system.size)
-        operator, (state, vector, product) = back_end.operator(system), back_end.space.new(3)
-        back_end.pack(system.y0, state)
-        back_end.pack(x, vector)
-        _times_jacobian.bound(operator)(state, vector, product)
-        back_end.unpack(product, found := np.empty(system.size))
+        backend, x = system.backend(), np.random.default_rng(cells).normal(size=system.size)
+        product = _times_jacobian.bound(backend.operator(system), backend.space.new(3))
+        product(system.y0, x, found := np.empty(system.size))
         assert found == pytest.approx(system.jacobian(0.1, system.y0) @ x, rel=1e-11, abs=1e-11)
 
 
 @Kernel
-def _times_jacobian(operator, state, vector, product):
-    operator.linearize(0.1, state, 0.0, None)
-    operator.multiply(vector, product)
+def _times_jacobian(operator, states, y, x, out):
+    segments = operator.discrete.segments
+    segments.pack(y, states[0])
+    segments.pack(x, states[1])
+    operator.linearize(0.1, states[0], 0.0, None)
+    operator.multiply(states[1], states[2])
+    segments.unpack(states[2], out)

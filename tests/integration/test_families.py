@@ -218,7 +218,7 @@ def test_sbdf3_keeps_its_order_when_stiff_with_moving_ends_and_a_short_last_step
 
 @pytest.mark.parametrize("method", [*MULTISTEP, "strang", "etdrk4", "sdirk4"])
 def test_steps_that_need_pivoting_are_those_of_plain_python(method, monkeypatch):
-    from gg_mol.integration.operators import CompiledOperator
+    from gg_mol.discretization.compiled import CompiledOperator
 
     problem = smooth_problem(True)[0]
     # Equations of their own, so that the kernels are traced anew.

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +16,6 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.functions import quadrature
 from gg_mol.description.functions.series import Series
-from gg_mol.description.mesh import Mesh
 from gg_mol.errors import InputError
 from gg_mol.expressions.parser import parse
 from gg_mol.expressions.spellings import respelt
@@ -25,6 +25,8 @@ from gg_mol.expressions.trees import evaluate
 
 if TYPE_CHECKING:
     import sympy as sp
+
+    from gg_mol.description.mesh import Mesh
 
 NOT_OF_TIME = (
     "a profile is a function of x, and is taken as one. For what changes in time use gg.Series, "
@@ -37,7 +39,7 @@ class Profile(ABC):
 
     piecewise_linear: ClassVar[bool] = False
 
-    def __call__(self, x: ArrayLike) -> Any:
+    def __call__(self, x: ArrayLike) -> Array:
         """Return the values at the points `x`."""
         return self.at_points(np.asarray(x, dtype=float))[()]
 
@@ -151,21 +153,22 @@ class Formula(Profile):
     text: str
     given: Mapping[str, Profile] = dataclasses.field(default_factory=dict)
 
+    @functools.cached_property
     def _used(self) -> dict[str, Profile]:
         names = sorted(names_in(self.text) - {"x"})
         return {name: self.given[checks.choice(name, self.given, "name")] for name in names}
 
     def at_points(self, x: Array) -> Array:
-        values = {name: profile.at_points(x) for name, profile in self._used().items()}
+        values = {name: profile.at_points(x) for name, profile in self._used.items()}
         return np.broadcast_to(evaluate(parse(self.text), {**values, "x": x}), x.shape)
 
     def breaks(self, start: float, stop: float) -> Array:
-        used = self._used()
+        used = self._used
         own = switch_points(parse(self.text), constants_in(used))
         return np.concatenate([own, *(profile.breaks(start, stop) for profile in used.values())])
 
     def knots(self, start: float, stop: float) -> Array:
-        used = self._used()
+        used = self._used
         known = constants_in(used)
         found = features_of(parse(self.text), "x", (start, stop), known, {})
         others = (profile.knots(start, stop) for profile in used.values())
@@ -180,7 +183,7 @@ class Formula(Profile):
 class Function(Profile):
     """A Python callable of x, which may take arrays or only single numbers."""
 
-    function: Callable[[Any], Any]
+    function: Callable[..., ArrayLike]
 
     def at_points(self, x: Array) -> Array:
         try:
@@ -200,7 +203,18 @@ class Function(Profile):
         return f"Python callable {getattr(self.function, '__name__', '')}".strip()
 
 
-def as_profile(value: Any, names: Collection[str] = ()) -> Profile | float:
+# A number, an expression in x, a callable of x, a value for each cell, or a built-in profile.
+ProfileLike: TypeAlias = "Profile | ArrayLike | Callable[..., ArrayLike] | sp.Expr"
+ParameterLike: TypeAlias = "ProfileLike | Series"
+
+
+def is_users_code(value: Profile | float) -> bool:
+    """Say whether a profile runs a user's Python, which need not give the same values twice."""
+    is_subclass = isinstance(value, Profile) and not type(value).__module__.startswith("gg_mol.")
+    return is_subclass or isinstance(value, Function)
+
+
+def as_profile(value: object, names: Collection[str] = ()) -> Profile | float:
     """Return a number as a float, and anything else as a Profile, which may use the `names`."""
     if isinstance(value, Profile):
         return value
@@ -216,7 +230,7 @@ def as_profile(value: Any, names: Collection[str] = ()) -> Profile | float:
     return checks.number(value, "the value")
 
 
-def as_parameter(value: Any, names: Collection[str] = ()) -> Profile | Series | float:
+def as_parameter(value: object, names: Collection[str] = ()) -> Profile | Series | float:
     """Return a Series as it is, and anything else as `as_profile` does."""
     return value if isinstance(value, Series) else as_profile(value, names)
 

@@ -6,18 +6,16 @@ import functools
 import math
 import sys
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.compiler.arguments import Unrolled
-from gg_mol.compiler.flow import Variable, loop, return_if
 from gg_mol.compiler.kernels import Kernel
-from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
 from gg_mol.integration.contract import StepFailure
-from gg_mol.integration.guards.scales import largest_by_field
+from gg_mol.integration.stepping.ranges import Range
+from gg_mol.systems.arrays import ArraySpace, in_order
+from gg_mol.systems.operators import Space, State
 from gg_mol.systems.system import System
 
 _HUGE = sys.float_info.max
@@ -34,35 +32,42 @@ class BoundsWatch:
 
     Attributes
     ----------
-    low, high : ndarray
-        The range of each field. A field's range opens once it has had its warning.
-    peaks, least : ndarray
-        The largest size and the least value of each field so far, kept up if `notes_peaks`.
+    allowed : Range
+        A field's range opens once it has had its warning.
     warnings : list of str
     """
 
     def __init__(
         self, system: System, rtol: float, atol: Array, dt: float | None, notes_peaks: bool
     ) -> None:
-        self.system, self.notes_peaks = system, notes_peaks
-        self.rtol, self.atol, self.dt = rtol, atol, dt
-        self.bounds = system.problem.model.bounds if isinstance(system, FiniteVolumeSystem) else {}
-        self.fields = len(system.fields) or 1
-        self.peaks = largest_by_field(system.y0, self.fields)
-        self.least = np.full(self.fields, math.inf)
-        self.low = np.full(self.fields, -_HUGE)
-        self.high = -self.low
+        self.system, self.layout, self.rtol, self.atol, self.dt = (
+            system,
+            system.layout,
+            rtol,
+            atol,
+            dt,
+        )
+        self.bounds = system.pde.lowered.bounds if system.pde else {}
+        self.low, self.high, least = np.array([[-_HUGE], [_HUGE], [math.inf]]).repeat(
+            self.layout.count, 1
+        )
+        self.peaks = self.layout.largest(system.y0)
+        self.allowed = Range(self.low, self.high, self.peaks, least, int(notes_peaks))
         self.warnings: list[str] = []
         self.warned: set[str] = set()
         self.is_blown_up = False
-        slacks = 100 * largest_by_field(atol, self.fields) if self.bounds and not dt else ()
+        slacks = (100 * self.layout.largest(atol)).tolist() if self.bounds and not dt else []
         for field, (low, high) in self.bounds.items():
             index = system.fields.index(field)
             if dt:
                 self._allow_for_fixed_steps(index, low, high)
             else:
-                below, above = (slacks[index] + 10 * rtol * abs(bound) for bound in (low, high))
-                self._allow(index, low - below, high + above)
+                slack = slacks[index]
+                self._allow(
+                    index,
+                    low - (slack + 10 * rtol * abs(low)),
+                    high + (slack + 10 * rtol * abs(high)),
+                )
 
     def _allow_for_fixed_steps(self, index: int, low: float, high: float) -> None:
         slack = _FIXED_STEP_SLACK * (high - low if math.isfinite(high - low) else self.peaks[index])
@@ -75,37 +80,31 @@ class BoundsWatch:
         """Allow every finite state."""
         self.bounds, self.low[:], self.high[:] = {}, -_HUGE, _HUGE
 
-    def see(self, t: float, y: Array) -> None:
-        """Note the sizes of a new state, and warn or raise StepFailure if it is out of range."""
-        if not self._holds(extremes := self._extremes(y)):
+    def see_start(self, t: float, y: Array) -> None:
+        """Note the sizes of a state, and warn or raise StepFailure if it is out of range."""
+        while self.allowed.count_outside(ArraySpace(self.layout), y):
             self._inspect(t, y)
-        if self.notes_peaks:
-            np.maximum(self.peaks, np.maximum(-extremes[0], extremes[1]), out=self.peaks)
-            np.minimum(self.least, extremes[0], out=self.least)
 
     def see_step(self, t: float, y: Array) -> None:
-        """Do as `see` does, but compiled where all is well: a wrapped solver's steps are quick."""
-        state, glance = self._glance
+        """Do the same in compiled code, since the steps of a wrapped solver are quick."""
+        state, count_outside = self._compiled
         state[:] = y
-        if glance(t):
-            self.see(t, y)
+        while count_outside(t):
+            self._inspect(t, y)
 
     @functools.cached_property
-    def _glance(self) -> tuple[Array, Callable[[float], float]]:
-        state, sizes = np.empty(self.system.size), (self.peaks, self.least)
-        shape = Unrolled(self.fields), len(state) // self.fields
-        bound = _glance.bound(
-            *shape, self.low, self.high, sizes if self.notes_peaks else None, state
-        )
-        return state, bound.of_number()
+    def _compiled(self) -> tuple[Array, Callable[[float], float]]:
+        space, view = in_order(state := np.empty(self.layout.size), self.layout.count)
+        return state, _count_outside.bound(self.allowed, space, view).of_number()
 
     def _inspect(self, t: float, y: Array) -> None:
+        """Raise, or warn and widen the range."""
         if not np.isfinite(y).all():
             index = int(np.argmin(np.isfinite(y)))
             raise StepFailure(f"{self.system.label(index)} became {checks.non_finite(y[index])}")
         for field, (low, high) in self.bounds.items():
             index = self.system.fields.index(field)
-            values = y[index :: self.fields]
+            values = y[self.layout.unknowns(index)]
             if self.dt and field not in self.warned:  # it may have grown since the start
                 self.peaks[index] = max(self.peaks[index], np.abs(np.clip(values, low, high)).max())
                 self._allow_for_fixed_steps(index, low, high)
@@ -113,7 +112,7 @@ class BoundsWatch:
             cell = int(np.argmax(excess))
             if excess[cell] <= 0:
                 continue
-            what = f"{self.system.label(cell * self.fields + index)} is {values[cell]:.6g}"
+            what = f"{self.system.label(self.layout.index(index, cell))} is {values[cell]:.6g}"
             where = f"outside its bounds [{low:g}, {high:g}]"
             if field in self.warned:
                 self.is_blown_up = True
@@ -122,23 +121,13 @@ class BoundsWatch:
             self.warnings.append(f"at t = {t:.6g}, {what}, {where}. {self._remedy(t, field)}")
             far = _BLOW_UP * max(high - low, self.peaks[index])
             self._allow(index, low - far, high + far)
-        if not self._holds(self._extremes(y)):  # far outside at the first sight
-            self._inspect(t, y)
-
-    def _extremes(self, y: Array) -> tuple[Array, Array]:
-        by_field = y.reshape(-1, self.fields).T.copy()
-        return np.minimum.reduce(by_field, 1), np.maximum.reduce(by_field, 1)
-
-    def _holds(self, extremes: tuple[Array, Array]) -> bool:
-        """Say whether a state is finite and in range."""
-        return all(((extremes[0] >= self.low) & (extremes[1] <= self.high)).tolist())
 
     def _remedy(self, t: float, field: str) -> str:
         if t == self.system.t_span[0]:
             return "Check the initial values and the bounds."
         if self.dt:
             return f"The result may be wrong: use a dt smaller than {self.dt:g}, or adaptive steps."
-        atol = self.atol[self.system.fields.index(field) :: self.fields].max()
+        atol = self.layout.largest(self.atol)[self.system.fields.index(field)]
         return (
             "The result may be wrong, since errors grow near an unstable state: tighten the "
             f"tolerances, as with rtol={max(1e-3 * self.rtol, 1e-12):.0e}, "
@@ -147,20 +136,5 @@ class BoundsWatch:
 
 
 @Kernel
-def _glance(
-    fields: int, cells: int, low: Array, high: Array, sizes: Any, y: Array, t: float
-) -> None:
-    """Return 1 if a state is out of range. Otherwise keep up any `sizes`: peaks and least."""
-    lowest, highest = Variable([math.inf] * fields), Variable([-math.inf] * fields)
-    limits = [(low[f], high[f]) for f in range(fields)]
-    for cell in loop(cells):
-        values = [y[cell * fields + f] for f in range(fields)]
-        for value, (least, most) in zip(values, limits, strict=True):
-            return_if(np.logical_not((value >= least) & (value <= most)), 1.0)
-        if sizes is not None:
-            lowest.value = list(map(np.minimum, lowest.value, values))
-            highest.value = list(map(np.maximum, highest.value, values))
-    for f in range(0 if sizes is None else fields):
-        peaks, least = sizes
-        peaks[f] = np.maximum(peaks[f], np.maximum(-lowest.value[f], highest.value[f]))
-        least[f] = np.minimum(least[f], lowest.value[f])
+def _count_outside(allowed: Range, space: Space, y: State, t: float) -> float:
+    return allowed.count_outside(space, y)

@@ -5,50 +5,34 @@ from __future__ import annotations
 import bisect
 import itertools
 import math
-from collections.abc import Iterable
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.expressions.switches import Features, Span
-from gg_mol.systems.system import System
+from gg_mol.expressions.switches import Features
+from gg_mol.integration.guards.common import RunRecord, Segment, Span
 
 _MARGIN = 16  # ulps; NumPy's functions found a switch, and the C library's may put it this far off
 _MOST_PROBED_STEPS = 100
 
 
-class Segment(NamedTuple):
-    """A stretch between stops.
-
-    Attributes
-    ----------
-    span, window : (float, float)
-        Its ends, and the times at which it may evaluate: its own side of each.
-    pace : float
-        The longest first step. One that begins within a rise must not pass over the rest of it.
-    """
-
-    span: Span
-    window: Span
-    pace: float = math.inf
-
-
-def restarts_in(given: Any) -> list[float]:
+def restarts_in(given: object) -> list[float]:
     """Return the option `restarts` as numbers."""
-    given = given if isinstance(given, list | tuple) else np.atleast_1d(given).tolist()
-    return [checks.number(t, "each of restarts") for t in given]
+    times = given if isinstance(given, list | tuple) else np.array(given, ndmin=1).tolist()
+    return [checks.number(t, "each of restarts") for t in times]
 
 
-def segments(t_span: Span, restarts: Iterable[float], found: Features) -> list[Segment]:
+def segments(t_span: Span, restarts: list[float], found: Features) -> list[Segment]:
     """Cut `t_span` at the restarts, at each switch, and within each sudden rise."""
     start, end = t_span
+    if not (restarts or found.switches.size or found.rises.size):
+        return [Segment(t_span, t_span)]
     marks = [(t, t, 1) for t in restarts if start <= t <= end]
     marks += [(first, last, _MARGIN) for first, last in found.switches.tolist()]
     rises = _with_feet(found.rises)
     marks += [(t, t, 0) for t in _within(rises, [mark[0] for mark in marks]) if start < t < end]
-    stops: list[list[Any]] = []  # first, last, and the ulps to keep clear of them
+    stops: list[list[float]] = []  # first, last, and the ulps to keep clear of them
     for first, last, ulps in sorted([(start, start, 0), (end, end, 0), *marks]):
         if (
             stops
@@ -74,6 +58,16 @@ def segments(t_span: Span, restarts: Iterable[float], found: Features) -> list[S
         ):
             result[index] = result[index]._replace(pace=min(result[index].pace, (last - first) / 4))
     return result
+
+
+def too_many_switches(found: Features) -> str | None:
+    """Warn if the search for switches had to give up."""
+    if found.is_complete:
+        return None
+    return (
+        "the equations switch in t too often for all their switches to be found, so steps "
+        "may have passed over some. Solve a shorter span at a time, and resume."
+    )
 
 
 def legs(segment: Segment, corners: Array, origin: float) -> Array | None:
@@ -107,18 +101,21 @@ def _within(rises: list[list[float]], taken: list[float]) -> list[float]:
     return added
 
 
-def missed_pulse(
-    system: System, crossed: list[Segment], dt: float, states: list[Array]
-) -> str | None:
-    """Describe a pulse that comes and goes within one fixed step, if there is one.
+def missed_pulse(run: RunRecord) -> str | None:
+    """Warn of a pulse that comes and goes within one fixed step, if there is one.
 
-    Where the expressions show a change within a step, the right-hand side at each of `states` is
-    looked at. It must leave the range between the step's ends by a tenth of all its change.
+    Where the expressions show a change within a step, the right-hand side at the first and
+    the last state is looked at. It must leave the range between the step's ends by a tenth of all
+    its change.
     """
+    system, layout, dt = run.system, run.system.layout, run.settings.dt
+    if not dt or system.is_autonomous:
+        return None
     found = system.features_in_time()
     marks = np.unique(np.concatenate([found.switches.ravel(), found.rises[:, 1], system.corners()]))
     steps: list[tuple[Array, Span]] = []
-    for (start, end), window, _ in crossed:
+    for (start, end), window, _ in run.segments:
+        end = min(end, run.t)
         inside = marks[(marks > start) & (marks < end)]
         numbers, firsts = np.unique((inside - start) // dt, return_index=True)
         counts = np.diff(firsts, append=inside.size)
@@ -129,21 +126,21 @@ def missed_pulse(
                 (np.interp(np.arange(2 * len(knots) - 1) / 2, range(len(knots)), knots), window)
             )
     steps = sorted(steps, key=lambda step: -len(step[0]))[:_MOST_PROBED_STEPS]
-    for y in states if steps else ():
-        view, fields = system.for_run(system.counts.copy(), system.t_span), len(system.fields)
+    for y in (system.y0, run.y) if steps else ():
+        view = system.for_run(system.counts.copy(), system.t_span)
         usual = np.array([view.rhs(t, y) for t in np.linspace(*system.t_span, 17)])
         for times, window in steps:
             rates = np.array([view.rhs(t, y) for t in np.clip(times, *window)])
-            change = np.ptp(np.vstack([usual, rates]), axis=0).reshape(-1, fields).max(axis=0)
+            change = layout.largest(np.ptp(np.vstack([usual, rates]), axis=0))
             beyond = np.maximum(
                 rates - rates[[0, -1]].max(axis=0), rates[[0, -1]].min(axis=0) - rates
             )
-            is_missed = beyond.reshape(len(times), -1, fields) > 0.1 * change
+            is_missed = beyond > 0.1 * layout.repeated(change)
             if is_missed.any():
                 at, unknown = divmod(int(is_missed.argmax()), system.size)
                 return (
                     f"a pulse near t = {times[at]:.6g}, which acts on {system.label(unknown)}, "
                     f"falls between two steps of dt = {dt:g}, so the result may be wrong. Use "
-                    "adaptive steps, as with the default method, which stop at it"
+                    "adaptive steps, as with the default method, which stop at it."
                 )
     return None

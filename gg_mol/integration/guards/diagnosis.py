@@ -9,15 +9,13 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator, Settings, StepFailure
-from gg_mol.integration.guards.explicit_limits import limits_of, stable_step
-from gg_mol.integration.guards.scales import largest_by_field, reach_of, slope_at
-from gg_mol.integration.registry import DEFAULT_METHOD
+from gg_mol.integration.guards.common import RunRecord, reach_of
+from gg_mol.integration.options import DEFAULT_METHOD
+from gg_mol.systems import constraints
 from gg_mol.systems.system import System
 
-_NEAR_LIMIT = 8  # a step within this factor of an explicit limit is held back by stiffness
 _GUARD = " Where a field under a root reaches zero, guard it, as in sqrt(max(u, 0))."
 
 
@@ -35,22 +33,21 @@ def check_start(system: System, method: Integrator) -> None:
     slope = system.rhs(*start)
     if found := _non_finite_entry(system, slope, "right-hand side"):
         raise StepFailure(found)
-    if method.needs_parts and system.parts and not isinstance(system, FiniteVolumeSystem):
+    if method.needs_parts and system.parts and not system.pde:
         first, second = (part.rhs(*start) for part in system.parts)
         if np.abs(first + second - slope).max() > 1e-6 * np.abs([first, second]).max():
             raise InputError("explicit and implicit do not add up to rhs at the start")
 
 
-def explain(system: System, method: Integrator, settings: Settings, t: float, y: Array) -> str:
-    """Return the likely cause of a failure just after the good state (t, y), and a remedy."""
-    if settings.dt and (advice := stable_step(system, method, settings.dt, t)):
-        return advice
+def likely_cause(run: RunRecord) -> str:
+    """Return the likely cause of a failure just after the last good state, and a remedy."""
+    system, method, settings, t, y = run.system, run.method, run.settings, run.t, run.y
     remedy = _remedy(system, method, settings)
     if fault := system.fault(t, y):
         if not np.isfinite(system.rhs(t, y)).all():
             return f"That is because {fault}."
         return f"Also, {fault}. Unless the equations allow that, {remedy}."
-    if found := system.may_oscillate and system.oscillation(np.array([t]), y):
+    if found := system.may_oscillate and system.oscillation(np.array([t]), y[None]):
         return f"Also, {found}."
     growth = np.abs(y) / _usual_sizes(system)
     largest = int(np.argmax(growth))
@@ -61,23 +58,24 @@ def explain(system: System, method: Integrator, settings: Settings, t: float, y:
         return advice
     if not grown:
         with contextlib.suppress(Exception):  # the failure itself matters more than its details
-            rates = np.abs(slope_at(system, t, y)) / (settings.atol + settings.rtol * np.abs(y))
+            rates = np.abs(constraints.slope(system, t, y)) / (
+                settings.atol + settings.rtol * np.abs(y)
+            )
             largest = int(np.argmax(rates))
     seen = f"The {'largest' if grown else 'fastest'} unknown was {system.label(largest)}"
     fate = "the true solution blows up"
-    if system.mass is not None and system._constraints.unknowns[[largest]].nnz:
+    if system.mass is not None and system.null_spaces.unknowns[[largest]].nnz:
         fate = "its algebraic equation turns singular there, or ceases to have a solution"
     return f"{seen}, at {y[largest]:.3g}. Unless {fate}, {remedy}."
 
 
 def _usual_sizes(system: System) -> Array:
     """Return for each unknown its field's size at the start, or what its first rate would add."""
-    fields = len(system.fields) or 1
-    sizes = largest_by_field(system.y0, fields)
+    sizes = system.layout.largest(system.y0)
     if not sizes.all():
         reach = reach_of(system)
         sizes = np.where(sizes > 0, sizes, np.where(reach > 0, reach, math.inf))
-    return np.tile(sizes, system.size // fields)
+    return system.layout.repeated(sizes)
 
 
 def _remedy(system: System, method: Integrator, settings: Settings) -> str:
@@ -85,33 +83,20 @@ def _remedy(system: System, method: Integrator, settings: Settings) -> str:
         return f"try a dt smaller than {settings.dt:g}, or adaptive steps"
     if method.name != DEFAULT_METHOD:
         return f"try the default method, {DEFAULT_METHOD!r}, or a max_step"
-    if isinstance(system, FiniteVolumeSystem):
+    if system.pde:
         return "try a tighter rtol and atol"
     return "give the times of any jumps in restarts, or try a tighter rtol and atol"
 
 
-def why_so_many_steps(
-    system: System,
-    method: Integrator,
-    settings: Settings,
-    steps: int,
-    dt: float,
-    t: float,
-    y: Array,
-) -> str:
-    """Say what kept a run's `steps` short, the last of size `dt`, and what to do."""
-    start, end = system.t_span
-    is_free = not settings.dt and dt < 0.5 * settings.max_step
-    if is_free and (advice := _chatter(system, settings, t, y)):
-        return advice
-    for limit in limits_of(system, method) if is_free else ():
-        rate = np.abs(limit.decay_rates(t, y)).max(initial=0)
-        if limit.growth(-_NEAR_LIMIT * dt * rate) > 0:
-            return (
-                f"The {limit.name} are stiff, with rates near {rate:.1g}, and {method.name} takes "
-                f"them explicitly. Use a fully implicit method, such as {DEFAULT_METHOD!r}."
-            )
-    pace = steps * (end - start) / max(t - start, 1e-15 * (end - start))
+def chatter(run: RunRecord) -> str | None:
+    """Name a switch that kept the steps short, if there is one."""
+    return _chatter(run.system, run.settings, run.t, run.y) if run.was_held_back else None
+
+
+def steps_needed(run: RunRecord) -> str:
+    """Say how many steps a run would need that has used up its own."""
+    start, end = run.system.t_span
+    pace = run.steps * (end - start) / max(run.t - start, 1e-15 * (end - start))
     return (
         f"At this pace it needs about {pace:.1g} steps: allow more, with max_steps={10 * pace:.0e}."
     )
@@ -121,9 +106,9 @@ def _chatter(system: System, settings: Settings, t: float, y: Array) -> str | No
     """Describe an unknown that a switch drives back from both sides, if there is one."""
     with contextlib.suppress(Exception):  # a probe may leave the domain of a user's callback
         jacobian, nudge = system.jacobian(t, y), 1000 * (settings.atol + settings.rtol * np.abs(y))
-        fields, here = len(system.fields) or 1, system.rhs(t, y)
-        for field in range(fields):
-            step = np.where(np.arange(y.size) % fields == field, nudge, 0)
+        here = system.rhs(t, y)
+        for is_moved in np.eye(system.layout.count):
+            step = np.where(system.layout.repeated(is_moved), nudge, 0)
             below, above = (system.rhs(t, y + s * step) - s * (jacobian @ step) for s in (-1, 1))
             half_way = system.rhs(t, y - step / 2) - system.rhs(t, y + step / 2) + jacobian @ step
             is_jump = (half_way > 0.9 * (below - above)) & (below - above > np.abs(here))

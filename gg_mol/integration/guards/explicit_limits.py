@@ -4,32 +4,38 @@ from __future__ import annotations
 
 import contextlib
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from gg_mol.checks import Array
-from gg_mol.errors import IntegrationError
-from gg_mol.integration.contract import Integrator
-from gg_mol.integration.guards.scales import largest_by_field
+from gg_mol.checks import Array, Spectrum
+from gg_mol.integration.contract import Integrator, StepFailure
+from gg_mol.integration.guards.common import RunRecord
+from gg_mol.integration.methods.imex_coefficients import EULER
+from gg_mol.integration.options import DEFAULT_METHOD
+from gg_mol.integration.stepping.stability import Rate, amplification_of, first_loss
 from gg_mol.systems.system import System
 
+if TYPE_CHECKING:
+    from scipy import sparse
+
+_NEAR_LIMIT = 8  # a step within this factor of an explicit limit is held back by stiffness
 _SAFE = 0.9  # a rate times a step that is within the limit of any usual method
 _NUDGE, _NEGLIGIBLE = 1e-7, 1e-9  # of a field's size
-_SAMPLES = np.r_[0, 1e-4, 0.01, 0.03, np.arange(1, 11) / 10]  # of the span
 _NAMES = {"whole": "equations", "explicit": "reactions", "implicit": "diffusion terms"}
 
 
 class _Modes(NamedTuple):
     """Estimates of a matrix's outermost eigenvalues, and the shares of a vector in them."""
 
-    rates: Any
+    rates: Spectrum
     residuals: Array
-    shapes: Any
+    shapes: tuple[Spectrum, Array]  # the eigenvectors in a basis, and that basis
     shares: Array
 
 
-def _modes(matrix: Any, scale: Array, vector: Array, depth: int) -> _Modes:
+def _modes(matrix: sparse.csc_array, scale: Array, vector: Array, depth: int) -> _Modes:
     """Take some steps of Arnoldi's method from `vector`, with the unknowns in units of `scale`."""
     depth, length = min(depth, vector.size), np.linalg.norm(vector)
     basis, small = np.zeros((depth + 1, vector.size)), np.zeros((depth + 1, depth))
@@ -48,10 +54,10 @@ def _modes(matrix: Any, scale: Array, vector: Array, depth: int) -> _Modes:
     return _Modes(rates, small[k + 1, k] * np.abs(vectors[-1]), (vectors, basis[: k + 1]), shares)
 
 
-class Limit:
+class _Limit:
     """One piece of a system that a method takes explicitly."""
 
-    def __init__(self, system: System, method: Any, piece: str) -> None:
+    def __init__(self, system: System, method: Integrator, piece: str) -> None:
         self.system, self.method, self.piece = system, method, piece
         self.own, self.other = system, None
         if piece != "whole" and system.parts:
@@ -62,17 +68,19 @@ class Limit:
         """What a message calls it."""
         return _NAMES[self.piece]
 
-    def growth(self, own: Any, other: Any = 0) -> Array:
+    def growth(self, own: Rate, other: Rate = 0) -> Array:
         """Return the logarithm of a step's factor, given dt times the rates of the two parts."""
         rates = {"whole": (own,), "explicit": (own, other), "implicit": (other, own)}[self.piece]
-        return np.log(np.abs(self.method.amplification(*rates)))
+        amplification = amplification_of(self.method)
+        assert amplification, "a method that names its limits must have one"
+        return np.log(np.abs(amplification(*rates)))
 
     def _scale(self, y: Array) -> Array:
-        fields = len(self.system.fields) or 1
-        sizes = np.maximum(largest_by_field(y, fields), largest_by_field(self.system.y0, fields))
-        return np.tile(np.where(sizes > 0, sizes, 1e-100), y.size // fields)
+        layout = self.system.layout
+        sizes = np.maximum(layout.largest(y), layout.largest(self.system.y0))
+        return layout.repeated(np.where(sizes > 0, sizes, 1e-100))
 
-    def decay_rates(self, t: float, y: Array) -> Any:
+    def decay_rates(self, t: float, y: Array) -> Spectrum:
         """Return the outermost eigenvalues that do not grow."""
         start = np.random.default_rng(0).uniform(-1, 1, y.size)
         jacobian = self.own.jacobian(t, y)
@@ -94,10 +102,11 @@ class Limit:
             return bool(np.abs(y).max() > 1e6 * np.abs(self.system.y0).max() > 0)
         if not self._may_be_fast(dt, t, y, scale, motion):
             return False
-        own, other = (dt * s.jacobian(t, y) if s else None for s in (self.own, self.other))
+        own = dt * self.own.jacobian(t, y)
+        other = dt * self.other.jacobian(t, y) if self.other else None
         for depth, doubt in ((10, 1.0), (60, 0.02)):  # a quick look, and then a careful one
             rates, residuals, (vectors, basis), shares = _modes(own, scale, motion, depth)
-            beside: Any = 0
+            beside: Rate = 0
             if other is not None:
                 small = basis @ (other @ (basis * scale).T / scale[:, None])
                 beside = np.einsum("ik,ij,jk->k", vectors.conj(), small, vectors)
@@ -122,33 +131,48 @@ class Limit:
         return bool(size > _SAFE)
 
 
-def limits_of(system: System, method: Integrator) -> list[Limit]:
+def _limits_of(system: System, method: Integrator) -> list[_Limit]:
     """Return what a method takes explicitly. A user's method in parts counts as Euler's."""
-    if method.needs_parts and not hasattr(method, "amplification"):
-        from gg_mol.integration.methods.imex_coefficients import EULER
-
+    if method.needs_parts and not amplification_of(method):
         method = EULER
-    return [Limit(system, method, piece) for piece in method.limited_by]
+    return [_Limit(system, method, piece) for piece in method.limited_by]
 
 
-def is_past_limit(
-    system: System, method: Integrator, dt: float, steps: int, t: float, y: Array
-) -> bool:
-    """Say whether the state at the end of some fixed steps shows them to be unstable."""
-    with contextlib.suppress(Exception):  # a probe may leave the domain of a user's callback
-        limits = limits_of(system, method) if method.limited_by and steps > 1 else []
-        return any(limit.was_passed(dt, steps, t, y) for limit in limits)
-    return False
+def refuse_unstable(run: RunRecord) -> None:
+    """Raise StepFailure if the state at the end of some fixed steps shows them to be unstable."""
+    dt, is_past = run.settings.dt, False
+    if dt and run.method.limited_by and run.steps > 1:
+        with contextlib.suppress(Exception):  # a probe may leave the domain of a user's callback
+            limits = _limits_of(run.system, run.method)
+            is_past = any(limit.was_passed(dt, run.steps, run.t, run.y) for limit in limits)
+    if is_past:
+        raise StepFailure("its steps are unstable, and have spoilt the result")
 
 
-def stable_step(system: System, method: Integrator, dt: float, failed_at: float) -> str | None:
-    """Name a step that works over the whole span, if `dt` was past a limit before it failed."""
-    if not (limits := limits_of(system, method)):
+def stiffness(run: RunRecord) -> str | None:
+    """Name the stiff terms that kept the adaptive steps of an explicit method short, if any did."""
+    for limit in _limits_of(run.system, run.method) if run.was_held_back else ():
+        rate = np.abs(limit.decay_rates(run.t, run.y)).max(initial=0)
+        if limit.growth(-_NEAR_LIMIT * run.last_dt * rate) > 0:
+            return (
+                f"The {limit.name} are stiff, with rates near {rate:.1g}, and {run.method.name} "
+                f"takes them explicitly. Use a fully implicit method, such as {DEFAULT_METHOD!r}."
+            )
+    return None
+
+
+def stable_step(run: RunRecord, rough_run: Callable[[System], tuple[Array, Array]]) -> str | None:
+    """Name a step that works over the whole span, if a fixed one was past a limit before it failed.
+
+    `rough_run` gives some times and states of the true solution.
+    """
+    system, method, dt, failed_at = run.system, run.method, run.settings.dt, run.t
+    if not dt or not (limits := _limits_of(system, method)):
         return None
-    span, (times, states) = system.t_span[1] - system.t_span[0], _rough_states(system)
+    span, (times, states) = system.t_span[1] - system.t_span[0], rough_run(system)
     found = []
     for limit in limits:
-        rates = [np.empty(0)] * len(times)
+        rates: list[Spectrum] = [np.empty(0)] * len(times)
         for row, state in enumerate(zip(times, states, strict=True)):
             with contextlib.suppress(Exception):
                 rates[row] = limit.decay_rates(*state)
@@ -167,24 +191,7 @@ def stable_step(system: System, method: Integrator, dt: float, failed_at: float)
     )
 
 
-def _rough_states(system: System) -> tuple[Array, Array]:
-    """Return some states of the true solution, as far as the default method gets."""
-    from gg_mol.integration.driver import solved
-
-    start, end = system.t_span
-    options = {"t_eval": np.unique(start + (end - start) * _SAMPLES).clip(start, end)}
-    with contextlib.suppress(Exception):
-        try:
-            rough: Any = solved(system, None, options | {"rtol": 1e-4, "max_steps": 2000})
-        except IntegrationError as error:
-            assert error.solution
-            kept = slice(max(len(error.solution.t) - 1, 1))
-            return error.solution.t[kept], error.solution.y[kept]
-        return rough.t, rough.y
-    return np.array([start]), system.y0[None]
-
-
-def _longest(limit: Limit, rates: Any, dt: float, span: float) -> float:
+def _longest(limit: _Limit, rates: Spectrum, dt: float, span: float) -> float:
     """Return the longest stable step, up to `dt`. An oscillation may double over the span."""
     rates = np.minimum(rates.real, 0) + 1j * rates.imag
     allowed = math.log(2) / span * np.abs(np.sin(np.angle(rates)))
@@ -192,10 +199,4 @@ def _longest(limit: Limit, rates: Any, dt: float, span: float) -> float:
     def is_stable(step: float) -> bool:
         return bool((limit.growth(step * rates) <= step * allowed + 1e-12).all())
 
-    low = high = dt
-    while not is_stable(low) and low > 1e-30 * dt:
-        low, high = low / 2, low
-    while high > low * (1 + 1e-4):
-        middle = (low + high) / 2
-        low, high = (middle, high) if is_stable(middle) else (low, middle)
-    return high
+    return float(np.clip(first_loss(is_stable, dt, (1e-30 * dt, dt), 1e-4), 1e-30 * dt, dt))

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from gg_mol.checks import Array
-from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
+from gg_mol.checks import Array, Mask
+from gg_mol.integration.guards.common import reach_of
 from gg_mol.integration.options import DEFAULT_ATOL
+from gg_mol.systems import constraints
+from gg_mol.systems.pde import PDE
 from gg_mol.systems.system import System
 
 _NEGLIGIBLE = 1e-12  # of what its rate would add over the span: so small a start says nothing
@@ -26,26 +28,6 @@ class Trial(NamedTuple):
     peaks: Array
     times: Array
     states: Array
-
-
-def largest_by_field(y: Array, fields: int) -> Array:
-    """Return the largest size of each field in a state."""
-    return np.abs(y.reshape(-1, fields).T, order="C").max(axis=1)
-
-
-def slope_at(system: System, t: float, y: Array) -> Array:
-    """Return y', which is the right-hand side unless there is a mass."""
-    if system.mass is None:
-        return system.rhs(t, y)
-    from gg_mol.systems import constraints
-
-    return constraints.slope(system, t, y)
-
-
-def reach_of(system: System) -> Array:
-    """Return what the first rate of each field would add over the span; 0 where it is NaN."""
-    (start, end), fields = system.t_span, len(system.fields) or 1
-    return np.fmax((end - start) * largest_by_field(slope_at(system, start, system.y0), fields), 0)
 
 
 class FieldSizes:
@@ -73,25 +55,25 @@ class FieldSizes:
         Where nothing has shown a size, and 1 stands in.
     """
 
-    def __init__(self, system: System, wanted: Any, trial: Callable[[Array | None], Trial]) -> None:
-        start = self.values = largest_by_field(system.y0, len(wanted))
+    def __init__(
+        self, system: System, wanted: Mask, trial: Callable[[Array | None], Trial]
+    ) -> None:
+        start = self.values = system.layout.largest(system.y0)
         reach, end = reach_of(system), system.t_span[1]
         self.rough: _Findings | None = None
         self.least = _least_sizes(system)
-        if not isinstance(system, FiniteVolumeSystem):
+        if not (pde := system.pde):
             self.values = np.minimum(np.fmax(start, reach), 1)
         elif (from_rest := wanted & (start <= np.maximum(_NEGLIGIBLE * reach, self.least))).any():
-            bounds = [system.problem.model.bounds.get(name, (math.inf,)) for name in system.fields]
+            bounds = [pde.lowered.bounds.get(name, (math.inf,)) for name in system.fields]
             found = np.array([max(map(abs, pair)) for pair in bounds])
             if np.isinf(found[from_rest]).any():
                 # Ignoring these fields' errors is quick, but cannot follow an instability, and
                 # makes one if they drive any transport.
-                self.rough = rough = _Findings(
-                    system, trial(np.where(from_rest, 0, start)), from_rest
-                )
-                drive = from_rest[system.grid.equations.driving].any()
+                self.rough = rough = _Findings(pde, trial(np.where(from_rest, 0, start)), from_rest)
+                drive = from_rest[pde.equations.driving].any()
                 if drive or rough.seen.times[-1] < end or rough.e_folds.sum() > _UNSTABLE:
-                    rough = _Findings(system, trial(None), from_rest)
+                    rough = _Findings(pde, trial(None), from_rest)
                 noise = self.rough.noise(rough.seen.peaks)
                 found = np.fmin(found, np.where(rough.seen.peaks < noise, noise, rough.seeds()))
             self.values = np.where(from_rest, np.maximum(found, self.least), start)
@@ -109,14 +91,12 @@ class FieldSizes:
         return bool(was_wrong.any())
 
 
-def _least_sizes(system: System) -> Any:
+def _least_sizes(system: System) -> Array | float:
     """Return the sizes at which the atol of algebraic fields is their round-off; 0 for others."""
     if system.mass is None or not system.fields:
         return 0.0
-    from gg_mol.systems.constraints import round_off
-
-    noise = round_off(system, system.t_span[0], system.y0)
-    return largest_by_field(noise, len(system.fields)) / DEFAULT_ATOL
+    noise = constraints.round_off(system, system.t_span[0], system.y0)
+    return system.layout.largest(noise) / DEFAULT_ATOL
 
 
 class _Findings:
@@ -128,11 +108,11 @@ class _Findings:
         By how much they can magnify those fields, from each sample to the next.
     """
 
-    def __init__(self, system: FiniteVolumeSystem, seen: Trial, from_rest: Any) -> None:
+    def __init__(self, pde: PDE, seen: Trial, from_rest: Mask) -> None:
         self.seen, gaps, fields = seen, np.diff(seen.times), len(from_rest)
-        sizes = np.abs(seen.states).reshape(len(seen.times), -1, fields)
+        sizes = pde.lowered.layout.by_field(np.abs(seen.states)).swapaxes(1, 2)
         cells = np.unique(sizes.max(axis=0).argmax(axis=0)[from_rest])
-        slopes = system.reaction_slopes(seen.times, seen.states, cells)
+        slopes = pde.reaction_slopes(seen.times, seen.states, cells)
         rates = np.linalg.eigvals(slopes[..., from_rest, :][..., from_rest]).real.max(
             (1, 2), initial=0
         )

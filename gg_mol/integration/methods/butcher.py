@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
 
 from gg_mol import checks
-from gg_mol.integration.methods.tableaux import CLOSE, Rows, RungeKutta
+from gg_mol.integration.methods.order_conditions import CLOSE
+from gg_mol.integration.methods.tableaux import Entries, Rows, RungeKutta
+from gg_mol.integration.stepping.stability import Rate
 
 _HIGHEST_ORDER = 10
 _STIFF = -1e6  # a rate times a step, at which round-off is still small
@@ -38,9 +37,9 @@ class ButcherTableau(RungeKutta):
     def __init__(
         self,
         a: Rows,
-        b: Sequence[Any],
+        b: Entries,
         order: int,
-        embedded_b: Sequence[Any] | None = None,
+        embedded_b: Entries | None = None,
         embedded_order: int | None = None,
         dense: Rows | None = None,
         name: str = "runge-kutta",
@@ -57,7 +56,7 @@ class ButcherTableau(RungeKutta):
         if abs(self.amplification(_STIFF)) > 1:
             self.limited_by = ("whole",)
 
-    def amplification(self, z: Any) -> Any:
+    def amplification(self, z: Rate) -> Rate:
         """Return the factor by which a step multiplies the solution of y' = (z/dt) y."""
         return self._factor(z)
 

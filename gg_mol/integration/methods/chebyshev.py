@@ -8,33 +8,36 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from gg_mol import limits
 from gg_mol.checks import Array
+from gg_mol.compiler.arguments import Registers
 from gg_mol.compiler.flow import Variable, loop, return_if, when, whole
 from gg_mol.compiler.kernels import Kernel
-from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
-from gg_mol.integration.operators import Tolerance
-from gg_mol.integration.stepping.dense_output import along_line
-from gg_mol.integration.stepping.engine import EngineStepper, Plain
+from gg_mol.integration.contract import Integrator, Settings, Stepper
+from gg_mol.integration.stepping.engine import EngineStepper
 from gg_mol.integration.stepping.first_slope import FirstSlope
+from gg_mol.integration.stepping.stability import Rate
+from gg_mol.integration.stepping.step import along_line
+from gg_mol.integration.stepping.tolerance import Tolerance
+from gg_mol.systems.operators import Backend, Operator, Outcome, Space, State, States, Trouble
 from gg_mol.systems.system import System
 
 _DAMPING = 2 / 13
 _MARGIN = 1.1  # on the spectral radius, which may grow within a step
-_MOST_STAGES = 5000  # round-off grows with their square
 _STEPS_A_RADIUS = 25  # of an adaptive run, where a rejection also renews it
 _POWERS_FOR_CALLABLES = 10
 
 
-def _stages_for(reach: Any) -> Any:
+def _stages_for(reach: float) -> float:
     """Return, as a float, the stages for a step that is `reach` over the spectral radius."""
     return np.maximum(1 + np.floor(np.sqrt(1 + 1.54 * _MARGIN * reach)), 2.0)
 
 
-def _recurrence(stages: Any) -> tuple[Any, Iterator[tuple[Any, ...]]]:
+def _recurrence(stages: float) -> tuple[float, Iterator[tuple[float, ...]]]:
     """Return the first stage's time; and loop over the others, with (c, mu, nu, gain, offset).
 
     With d the change from the step's start, ``d_j = mu d_(j-1) + nu d_(j-2) + gain dt (f - offset
@@ -46,7 +49,7 @@ def _recurrence(stages: Any) -> tuple[Any, Iterator[tuple[Any, ...]]]:
     w1 = np.sinh(angle) * root * root / (np.cosh(angle) * stages * root - w0 * np.sinh(angle))
     b_first = 0.25 / (w0 * w0)
 
-    def others() -> Iterator[tuple[Any, ...]]:
+    def others() -> Iterator[tuple[float, ...]]:
         # T_j(w0), its first two derivatives, b_j and c_j, for the last two stages.
         past = Variable([[w0, 1.0, 0.0, b_first, w1 * b_first], [1.0, 0.0, 0.0, b_first, 0.0]])
         for _ in loop(whole(stages) - 1):
@@ -70,14 +73,14 @@ class RungeKuttaChebyshev(Integrator):
     jacobian_use = "exact, for its spectral radius"
     limited_by = ("whole",)
 
-    def amplification(self, z: Any, reach: float | None = None) -> Any:
+    def amplification(self, z: Rate, reach: float | None = None) -> Rate:
         """Return the factor by which a step multiplies the solution of y' = (z/dt) y.
 
         The stages are those for dt times the spectral radius, `reach`: by default the largest z.
         """
         reach = np.abs(z).max(initial=0) if reach is None else reach
-        first, others = _recurrence(min(_stages_for(reach), _MOST_STAGES))
-        change, before = first * z, 0
+        first, others = _recurrence(min(_stages_for(reach), limits.CHEBYSHEV_STAGES))
+        change, before = first * z, 0 * z
         for _, mu, nu, gain, offset in others:
             change, before = mu * change + nu * before + gain * z * (1 + change - offset), change
         return 1 + change
@@ -89,27 +92,39 @@ class RungeKuttaChebyshev(Integrator):
         return _ChebyshevStepper(self, system, t_span, y, settings)
 
 
-class _Radius(NamedTuple):
-    """A bound on the spectral radius. `kept` holds it, and how many more steps it serves."""
+class _Kept(Registers):
+    radius: float
+    steps_left: float
 
-    operator: Any
+
+class _Radius(NamedTuple):
+    """A bound on the spectral radius, which is `kept` for a `lifetime` of steps."""
+
+    operator: Operator
     powers: int
     is_autonomous: bool
     lifetime: float
-    kept: Array
+    kept: _Kept
 
-    def for_step(self, space: Any, t: float, dt: float, y: Any, retry: Any, room: Any) -> Any:
-        @when((retry > 0) | (self.kept[1] <= 0))
+    def for_step(
+        self, space: Space, t: float, dt: float, y: State, retry: int, room: States
+    ) -> float:
+        @when((retry > 0) | (self.kept.steps_left <= 0))
         def _() -> None:
             times = [t] if self.is_autonomous else [t, t + dt]
             bounds = [self._bound(space, time, dt, y, room[0], room[1]) for time in times]
-            self.kept[0], self.kept[1] = np.maximum(bounds[0], bounds[-1]), self.lifetime
+            self.kept.radius, self.kept.steps_left = (
+                np.maximum(bounds[0], bounds[-1]),
+                self.lifetime,
+            )
 
-        self.kept[1] -= 1
-        return self.kept[0]
+        self.kept.steps_left -= 1
+        return self.kept.radius
 
     @Kernel
-    def _bound(self, space: Any, t: float, dt: float, y: Any, weights: Any, sums: Any) -> Any:
+    def _bound(
+        self, space: Space, t: float, dt: float, y: State, weights: State, sums: State
+    ) -> float:
         """Return Gershgorin's bound. Any positive weights give one, and each power improves it."""
         self.operator.linearize(t, y, dt, None)
         sizes = space.largest(y)
@@ -126,18 +141,21 @@ class _Radius(NamedTuple):
 
 
 class _Step(NamedTuple):
-    space: Any
+    space: Space
     radius: _Radius
     first: FirstSlope
     tolerance: Tolerance | None  # None for fixed steps
-    slopes: Any  # at the start, and at the latest stage
-    changes: Any  # of the last two stages
+    slopes: States  # at the start, and at the latest stage
+    changes: States  # of the last two stages
 
-    def attempt(self, t: float, dt: float, y: Any, y_new: Any, retry: int) -> float:
+    def attempt(self, t: float, dt: float, y: State, y_new: State, retry: int) -> Outcome:
         space, operator = self.space, self.first.operator
         (start, slope), (change, before) = ([a[0], a[1]] for a in (self.slopes, self.changes))
         stages = _stages_for(dt * self.radius.for_step(space, t, dt, y, retry, self.changes))
-        return_if(np.logical_not(stages <= _MOST_STAGES), math.inf)
+        return_if(
+            np.logical_not(stages <= limits.CHEBYSHEV_STAGES),
+            Outcome.failed(Trouble.TOO_MANY_STAGES),
+        )
         self.first.fill(space, t, y, start, slope)
         first, others = _recurrence(stages)
         for row in space.down():
@@ -150,42 +168,37 @@ class _Step(NamedTuple):
                 latest = mu * change[row] + nu * before[row] + push
                 before[row], change[row], y_new[row] = change[row], latest, y[row] + latest
         if self.tolerance is None:
-            return 0.0
+            return Outcome()
         operator.evaluate(t + dt, y_new, slope)
         self.first.ended(t + dt)
         for row in space.down():
             before[row] = (0.4 * dt) * (start[row] + slope[row]) - 0.8 * change[row]
-        return self.tolerance.norm(before, y, y_new)
+        return Outcome(self.tolerance.norm(before, y, y_new))
 
-    def interpolate(self, t: float, dt: float, y: Any, y_new: Any, part: float, out: Any) -> float:
+    def interpolate(
+        self, t: float, dt: float, y: State, y_new: State, part: float, out: State
+    ) -> Outcome:
         """Use Hermite's cubic if an error test has seen its slopes, which stiffness magnifies."""
         theta = part / dt
         along_line(self.space, theta, y, y_new, out)
         for row in self.space.down() if self.tolerance is not None else ():
             start, end = (dt * self.slopes[k][row] - self.changes[0][row] for k in (0, 1))
             out[row] += theta * (1 - theta) * ((1 - theta) * start - theta * end)
-        return 0.0
+        return Outcome()
 
 
-class _ChebyshevStepper(EngineStepper):
-    def make_step(self, back_end: Plain) -> _Step:
-        system, is_adaptive, space = self.system, not self.settings.dt, back_end.space
-        if not is_adaptive:
-            self.suspect_error = 0.0
-        operator = back_end.operator(system)
+class _ChebyshevStepper(EngineStepper[_Step]):
+    def make_step(self, backend: Backend) -> _Step:
+        system, is_adaptive, space = self.system, not self.settings.dt, backend.space
+        operator = backend.operator(system)
         powers = len(system.fields) + 2 if system.fields else _POWERS_FOR_CALLABLES
         lifetime = math.inf if system.is_linear else float(_STEPS_A_RADIUS if is_adaptive else 1)
         is_constant = bool(system.is_autonomous or system.is_linear)
         return _Step(
             space,
-            _Radius(operator, powers, is_constant, lifetime, np.zeros(2)),
+            _Radius(operator, powers, is_constant, lifetime, _Kept(radius=0, steps_left=0)),
             FirstSlope.of(operator, system, is_adaptive),
-            back_end.tolerance(self.settings) if is_adaptive else None,
+            Tolerance.of(backend, self.settings) if is_adaptive else None,
             space.new(2),
             space.new(2),
         )
-
-    def attempt(self, t: float, dt: float, y: Array, y_new: Array, retry: bool) -> float:
-        if (error := super().attempt(t, dt, y, y_new, retry)) > self.suspect_error:
-            raise StepFailure(f"a step would need more than {_MOST_STAGES:,} stages")
-        return error

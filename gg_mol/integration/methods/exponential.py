@@ -9,20 +9,28 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from gg_mol.checks import Array
 from gg_mol.compiler.flow import loop, return_if, when
-from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
+from gg_mol.compiler.operands import Number
+from gg_mol.description.lowering.layout import Layout
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
 from gg_mol.integration.output import Output
-from gg_mol.integration.stepping import engine
-from gg_mol.integration.stepping.engine import NEEDS_PIVOTING, Plain
+from gg_mol.integration.stepping.engine import EngineStepper
+from gg_mol.integration.stepping.newton import Factored
+from gg_mol.integration.stepping.stability import Rate
+from gg_mol.integration.stepping.step import side_step
+from gg_mol.integration.stepping.tolerance import linear_tolerance
+from gg_mol.systems.operators import Backend, Operator, Outcome, Space, State, States
 from gg_mol.systems.system import System
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 _POLE, _DEGREE = 25.0, 28  # with these the series err by under 1e-11 on the negative axis
 _MOST_GROWTH = 1e5  # of Chebyshev's polynomials, off that axis; the error grows as they do
@@ -30,7 +38,7 @@ _TIMES = np.array([0.5, 0.5, 1, 1])
 _TAYLOR_TERMS = 20
 
 
-def _phi(k: int, z: Any) -> Any:
+def _phi(k: int, z: Rate) -> np.ndarray:
     """Return the sum over j of ``z^j/(j + k)!``."""
     is_small = np.abs(z) < 1
     small, large = np.where(is_small, z, 0), np.where(is_small, 1, z)
@@ -41,7 +49,7 @@ def _phi(k: int, z: Any) -> Any:
     return np.where(is_small, np.polyval(taylor, small), closed)
 
 
-def _weights(z: Any) -> list[list[Any]]:
+def _weights(z: np.ndarray) -> list[list[np.ndarray]]:
     """Return a row for each later stage and one for the result: ``y + dt row @ slopes``.
 
     The first slope is the right-hand side at the start. The others are the changes since then in
@@ -75,7 +83,7 @@ class ETDRK4(Integrator):
     stability = "diffusion: exact; reaction: explicit"
     jacobian_use = "exact, of the diffusion, once"
 
-    def amplification(self, explicit: Any, implicit: Any) -> Any:
+    def amplification(self, explicit: Rate, implicit: Rate) -> Rate:
         """Return the factor by which a step multiplies y in y' = (explicit + implicit) y / dt."""
         slopes = [explicit + implicit]
         for row in _weights(np.asarray(implicit) * 1.0):
@@ -87,9 +95,7 @@ class ETDRK4(Integrator):
         self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         """Return the stepper that crosses `t_span` from `y`."""
-        if isinstance(system, FiniteVolumeSystem) and (
-            changing := system.grid.equations.with_changing_diffusion
-        ):
+        if system.pde and (changing := system.pde.equations.with_changing_diffusion):
             raise InputError(
                 f"{self.name} needs linear diffusion, but the diffusivity or the capacity of "
                 f"{system.fields[changing[0]]!r} depends on a field or on t. Use 'ark436' or "
@@ -99,43 +105,38 @@ class ETDRK4(Integrator):
 
 
 class _Step(NamedTuple):
-    space: Any
-    whole: Any
-    linear: Any
-    factored: Array  # the shift of the LU; NaN before L is taken
+    space: Space
+    whole: Operator
+    linear: Operator
+    tolerance: float  # of the linear solves
+    factored: Factored  # NaN before L is taken
     series: Array
     times: Array
-    slopes: Any
-    room: Any
+    slopes: States
+    room: States
 
-    def attempt(self, t: float, dt: float, y: Any, y_new: Any, retry: int) -> float:
+    def attempt(self, t: float, dt: float, y: State, y_new: State, retry: int) -> Outcome:
         space, slopes, factored, shift = self.space, self.slopes, self.factored, _POLE / dt
-        when(factored[0] != factored[0])(lambda: self.linear.linearize(t, y, dt, None))
-
-        @when(factored[0] != shift)
-        def _() -> None:
-            factored[0] = 0.0
-            return_if(self.linear.factor(shift), NEEDS_PIVOTING)
-            factored[0] = shift
-
+        when(factored.shift != factored.shift)(lambda: self.linear.linearize(t, y, dt, None))
+        when(factored.shift != shift)(lambda: factored.renew(self.linear, shift))
         self.whole.evaluate(t, y, slopes[0])
         for i in loop(len(_TIMES)):
             change, product = self._change(i, shift), self.room[0]
             for row in space.down():
                 y_new[row] = y[row] + change[row]
-            return_if(i + 1 == len(_TIMES), 0.0)
+            return_if(i + 1 == len(_TIMES), Outcome())
             self.whole.evaluate(t + self.times[i] * dt, y_new, slopes[i + 1])
             self.linear.multiply(change, product)
             for row in space.down():
                 slopes[i + 1][row] -= slopes[0][row] + product[row]
-        return 0.0
+        return Outcome()
 
-    def _change(self, stage: Any, shift: float) -> Any:
+    def _change(self, stage: int, shift: float) -> State:
         """Sum a stage's series by Clenshaw's recurrence, in ``x = 2w - 1``."""
         space, series = self.space, self.series[stage]
         last, before, solved = (self.room[index] for index in range(3))
 
-        def term(degree: Any, row: Any) -> Any:
+        def term(degree: int, row: int) -> Number:
             return space.sums(self.slopes, stage + 1, row, (0, series[degree]))[0]
 
         for row in space.down():
@@ -143,29 +144,31 @@ class _Step(NamedTuple):
             before[row] = 0.0
         for turn in loop(_DEGREE):
             twice = np.where(turn + 1 < _DEGREE, 2.0, 1.0)
-            for row in self.linear.divide(solved):
+            for row in self.linear.solve(solved, self.tolerance):
                 times_x = (2 * shift) * solved[row] - last[row]
                 following = term(_DEGREE - 1 - turn, row) + twice * times_x - before[row]
                 before[row], last[row], solved[row] = last[row], following, following
-        for row in self.linear.divide(solved):  # for the factor w, times dt
+        for row in self.linear.solve(solved, self.tolerance):  # for the factor w, times dt
             solved[row] *= _POLE
         return solved
 
-    def interpolate(self, t: float, dt: float, y: Any, y_new: Any, part: float, out: Any) -> float:
-        return engine.side_step(self, self.space, t, y, part, out)
+    def interpolate(
+        self, t: float, dt: float, y: State, y_new: State, part: float, out: State
+    ) -> Outcome:
+        return side_step(self, self.space, t, y, part, out)
 
 
-class _ExponentialStepper(engine.EngineStepper):
+class _ExponentialStepper(EngineStepper[_Step]):
     def prepare(self) -> None:
         assert self.system.parts
         super().prepare()
         system, dt = self.system, min(self.settings.dt or 0, self.end - self.t)
-        if isinstance(system, FiniteVolumeSystem):
-            equations = system.grid.equations  # a Robin end may feed a mode
+        if system.pde:
+            equations = system.pde.equations  # a Robin end may feed a mode
             if equations.is_reaction_diffusion and all(e.a is None for e in equations.conditions):
                 return
         matrix, good = self.system.parts[1].jacobian(self.t, self.y), dt
-        while not _series_holds(matrix, good, len(system.fields) or 1) and good > 1e-12 * dt:
+        while not _series_holds(matrix, good, system.layout) and good > 1e-12 * dt:
             good /= 2
         if good < dt:
             raise StepFailure(
@@ -173,26 +176,25 @@ class _ExponentialStepper(engine.EngineStepper):
                 f"accurate only up to about dt={0.9 * good:.2g}"
             )
 
-    def make_step(self, back_end: Plain) -> _Step:
+    def make_step(self, backend: Backend) -> _Step:
         assert self.system.parts
-        whole = back_end.operator(self.system, solves=False)
-        linear, new = back_end.operator(self.system.parts[1]), back_end.space.new
-        factored = np.full(1, math.nan)
-        return _Step(back_end.space, whole, linear, factored, _series(), _TIMES, new(4), new(3))
+        whole = backend.operator(self.system, solves=False)
+        linear, new = backend.operator(self.system.parts[1]), backend.space.new
+        solving = linear_tolerance(self.settings), Factored(shift=math.nan)
+        return _Step(backend.space, whole, linear, *solving, _series(), _TIMES, new(4), new(3))
 
     def sprint(self, output: Output, most_steps: int) -> None:
         super().sprint(output, most_steps // 16 + 1)  # a step costs as much as so many usual ones
 
 
-def _series_holds(matrix: Any, dt: float, fields: int) -> bool:
+def _series_holds(matrix: sparse.csc_array, dt: float, layout: Layout) -> bool:
     """Say whether Chebyshev's polynomials of the mapped matrix stay small in every field."""
-    from gg_mol.integration.guards.scales import largest_by_field
     from gg_mol.linear.lu import factorize
 
-    solve = factorize(-matrix, _POLE / dt, fields)
+    solve = factorize(-matrix, _POLE / dt, layout.count)
     last, before, sizes = np.random.default_rng(0).uniform(-1, 1, matrix.shape[0]), None, []
     for _ in range(_DEGREE):
-        times_x = 2 * _POLE / dt * solve(last) - last
+        times_x = 2 * _POLE / dt * solve(last).x - last
         last, before = times_x if before is None else 2 * times_x - before, last
-        sizes.append(largest_by_field(last, fields))
+        sizes.append(layout.largest(last))
     return bool((sizes[-1] <= _MOST_GROWTH * np.max(sizes[:2], axis=0)).all())

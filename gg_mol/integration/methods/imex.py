@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
-
 from gg_mol import checks
 from gg_mol.errors import InputError
-from gg_mol.integration.methods.tableaux import Rows, RungeKutta
+from gg_mol.integration.methods.tableaux import Entries, Rows, RungeKutta
+from gg_mol.integration.stepping.stability import Rate
 
 _HIGHEST_ORDER = 7  # the number of conditions grows tenfold every two orders
 
@@ -41,11 +39,11 @@ class IMEXTableau(RungeKutta):
     def __init__(
         self,
         explicit_a: Rows,
-        explicit_b: Sequence[Any],
+        explicit_b: Entries,
         implicit_a: Rows,
-        implicit_b: Sequence[Any],
+        implicit_b: Entries,
         order: int,
-        embedded_b: Sequence[Any] | None = None,
+        embedded_b: Entries | None = None,
         embedded_order: int | None = None,
         dense: Rows | None = None,
         name: str = "imex",
@@ -64,6 +62,6 @@ class IMEXTableau(RungeKutta):
                 )
         self._adopt(order, embedded_b, embedded_order, dense, _HIGHEST_ORDER)
 
-    def amplification(self, explicit: Any, implicit: Any) -> Any:
+    def amplification(self, explicit: Rate, implicit: Rate) -> Rate:
         """Return the factor by which a step multiplies y in y' = (explicit + implicit) y / dt."""
         return self._factor(explicit, implicit)

@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from gg_mol.checks import Array
-from gg_mol.compiler.arguments import Unrolled
+from gg_mol.checks import Array, Indices
+from gg_mol.compiler.arguments import Registers, Unrolled
 from gg_mol.compiler.flow import return_if, when
-from gg_mol.compiler.operands import where
+from gg_mol.compiler.operands import Truth, where
 from gg_mol.integration.contract import Integrator, Settings, Stepper
 from gg_mol.integration.methods.imex_coefficients import ARS443
 from gg_mol.integration.methods.runge_kutta import RungeKuttaStep, step_of
-from gg_mol.integration.stepping import engine
-from gg_mol.integration.stepping.engine import Plain
+from gg_mol.integration.stepping.control import FixedSteps
+from gg_mol.integration.stepping.engine import Engine, EngineStepper
 from gg_mol.integration.stepping.newton import solve_stage
+from gg_mol.integration.stepping.stability import Rate
+from gg_mol.integration.stepping.step import attempt
+from gg_mol.systems.operators import Backend, Outcome, State, States
 from gg_mol.systems.system import System
 
 
@@ -72,7 +75,7 @@ class IMEXMultistep(Integrator):
         rest = np.eye((self.order - 1) * size, self.order * size)
         return np.concatenate([top, np.broadcast_to(rest, (*top.shape[:-2], *rest.shape))], axis=-2)
 
-    def amplification(self, explicit: Any, implicit: Any) -> Any:
+    def amplification(self, explicit: Rate, implicit: Rate) -> Rate:
         """Return the largest factor of a step for y' = (explicit + implicit) y / dt."""
         rates = (rate[..., None, None] for rate in np.broadcast_arrays(explicit, implicit))
         roots = np.linalg.eigvals(self.step_matrix(*rates))
@@ -85,36 +88,33 @@ class IMEXMultistep(Integrator):
         return _MultistepStepper(self, system, t_span, y, settings)
 
 
-class _Past(NamedTuple):
-    """The last states and explicit slopes, in a ring.
+class _Newest(Registers):
+    time: float  # kept so that an attempt can be made again
+    number: float  # of the states so far
 
-    Attributes
-    ----------
-    time : ndarray
-        Holds that of the newest, so that an attempt can be made again.
-    places : ndarray
-        Of each in the ring, from the newest; and then how many there have been.
-    """
+
+class _Past(NamedTuple):
+    """The last states and explicit slopes, in a ring. `places` has theirs, from the newest."""
 
     depth: Unrolled
-    time: Array
-    places: Any
-    states: Any
-    slopes: Any
+    newest: _Newest
+    places: Indices
+    states: States
+    slopes: States
 
     @property
-    def is_short(self) -> Any:
-        return self.places[self.depth] < self.depth
+    def is_short(self) -> Truth:
+        return self.newest.number < self.depth
 
     def move_to(self, t: float) -> None:
-        @when(t > self.time[0])
+        @when(t > self.newest.time)
         def _() -> None:
             turned = [self.places[(age - 1) % self.depth] for age in range(self.depth)]
-            for age, place in enumerate([*turned, self.places[self.depth] + 1]):
+            for age, place in enumerate(turned):
                 self.places[age] = place
-            self.time[0] = t
+            self.newest.time, self.newest.number = t, self.newest.number + 1
 
-    def by_age(self, ring: Any) -> list[Any]:
+    def by_age(self, ring: States) -> list[State]:
         return [ring[self.places[age]] for age in range(self.depth)]
 
 
@@ -122,19 +122,21 @@ class _Step(NamedTuple):
     starter: RungeKuttaStep
     past: _Past
     dt: float
-    weights: Any  # `_Weights`, each with a row for the usual step, and one for a shorter last step
+    weights: tuple[
+        Array, ...
+    ]  # `_Weights`, each with a row for the usual step, and one for a shorter last step
     has_old: bool
 
-    def attempt(self, t: float, dt: float, y: Any, y_new: Any, retry: int) -> float:
+    def attempt(self, t: float, dt: float, y: State, y_new: State, retry: int) -> Outcome:
         starter, past = self.starter, self.past
         space, newton, known = starter.space, starter.newton, starter.known
-        assert newton is not None
+        assert newton and starter.explicit
         past.move_to(t)
         states, slopes = past.by_age(past.states), past.by_age(past.slopes)
         for row in space.down():
             states[0][row] = y_new[row] = y[row]
         starter.explicit.evaluate(t, y, slopes[0])
-        when(past.is_short)(lambda: return_if(True, engine.attempt(starter, t, dt, y, y_new, 0)))
+        when(past.is_short)(lambda: return_if(True, attempt(starter, t, dt, y, y_new, 0)))
         of_states, of_slopes, old, new = (w[where(dt < self.dt, 1, 0)] for w in self.weights)
         if self.has_old:
             newton.operator.evaluate(t, y, known)
@@ -147,7 +149,9 @@ class _Step(NamedTuple):
         newton.begin(y)
         return solve_stage(newton, t + dt, 1 / (self.dt * new), known, y_new)
 
-    def interpolate(self, t: float, dt: float, y: Any, y_new: Any, part: float, out: Any) -> float:
+    def interpolate(
+        self, t: float, dt: float, y: State, y_new: State, part: float, out: State
+    ) -> Outcome:
         """Follow the polynomial through all the states."""
         space, past = self.starter.space, self.past
         aside = self.starter.interpolate
@@ -161,32 +165,34 @@ class _Step(NamedTuple):
         for row in space.down():
             changes = (w * (state[row] - y[row]) for w, state in zip(weights, states, strict=True))
             out[row] = y[row] + sum(changes)
-        return 0.0
+        return Outcome()
 
 
-class _MultistepStepper(engine.EngineStepper):
+class _MultistepStepper(EngineStepper[_Step]):
     method: IMEXMultistep
 
-    def make_step(self, back_end: Plain) -> _Step:
-        control: Any = self.control
-        depth, new = self.method.order, back_end.space.new
+    def make_step(self, backend: Backend) -> _Step:
+        control = self.control
+        assert isinstance(control, FixedSteps)
+        depth, new = self.method.order, backend.space.new
         last = control.propose(control.start + (control.total - 1) * control.dt, control.total - 1)
         both = self.method.usual, self.method.weights(last[0] / control.dt)
-        places = np.append(np.arange(depth), 0)
+        newest = _Newest(time=-math.inf, number=0)
         return _Step(
-            step_of(ARS443, back_end, self.system, self.settings),
-            _Past(Unrolled(depth), np.full(1, -math.inf), places, new(depth), new(depth)),
+            step_of(ARS443, backend, self.system, self.settings),
+            _Past(Unrolled(depth), newest, np.arange(depth), new(depth), new(depth)),
             control.dt,
-            _Weights._make(map(np.array, zip(*both, strict=True))),
+            tuple(map(np.array, zip(*both, strict=True))),
             self.method.theta < 1,
         )
 
-    def hand_over(self, compiled: Any, plain: Any) -> None:
-        ours, theirs = compiled.past, plain.past
-        theirs.time[:], theirs.places[:] = ours.time, ours.places
+    def hand_over(self, usual: Engine[_Step], pivoting: _Step) -> None:
+        ours, theirs, space = usual.step.past, pivoting.past, pivoting.starter.space
+        theirs.newest.time, theirs.newest.number = ours.newest.time, ours.newest.number
+        theirs.places[:] = ours.places
         for place in range(ours.depth):
-            self.usual.back_end.unpack(ours.states[place], theirs.states[place])
-            self.usual.back_end.unpack(ours.slopes[place], theirs.slopes[place])
+            space.pack(usual.unpacked(ours.states[place]), theirs.states[place])
+            space.pack(usual.unpacked(ours.slopes[place]), theirs.slopes[place])
 
 
 _EXPLICIT = "; reaction: explicit"

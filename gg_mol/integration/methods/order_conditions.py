@@ -10,6 +10,8 @@ import numpy as np
 
 from gg_mol.checks import Array
 
+CLOSE = 1e-8  # passes tableaux that were published to ten digits
+
 
 class _Tree(NamedTuple):
     """A tree below its root: its size, its density, its value at each stage, and its formula."""
@@ -44,7 +46,7 @@ def _trees(a: Mapping[str, Array], order: int) -> Iterator[_Tree]:
 
 
 def broken_condition(
-    a: Mapping[str, Array], b: Mapping[str, Array], order: int, theta: float, tolerance: float
+    a: Mapping[str, Array], b: Mapping[str, Array], order: int, theta: float
 ) -> str | None:
     """Describe the first condition up to `order` that fails, or return None.
 
@@ -53,7 +55,7 @@ def broken_condition(
     """
     for tree, (name, weights) in itertools.product(_trees(a, order), b.items()):
         value, wanted = float(weights @ tree.stages), theta**tree.size / tree.density
-        if abs(value - wanted) > tolerance:
+        if abs(value - wanted) > CLOSE:
             formula = " * ".join(filter(None, (name, tree.formula)))
             kind = "coupling" if len(a) > 1 and all(part in formula for part in a) else "order"
             return (

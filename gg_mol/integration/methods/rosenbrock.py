@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gg_mol.checks import Array
+from gg_mol.compiler.arguments import lasting
 from gg_mol.compiler.flow import loop, return_if, when
-from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
+from gg_mol.compiler.operands import Number
 from gg_mol.errors import warn
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
-from gg_mol.integration.guards.scales import largest_by_field
 from gg_mol.integration.stepping.dense_output import DenseOutput, OutputCheck
-from gg_mol.integration.stepping.engine import NEEDS_PIVOTING, EngineStepper, Plain
+from gg_mol.integration.stepping.engine import EngineStepper
 from gg_mol.integration.stepping.linearization import Linearizer
+from gg_mol.integration.stepping.stability import Rate
+from gg_mol.integration.stepping.tolerance import Tolerance
+from gg_mol.systems.operators import Backend, Outcome, State, States, Trouble
 from gg_mol.systems.system import System
 
 Rows = Sequence[Sequence[float]]
@@ -66,9 +69,9 @@ class Rosenbrock(Integrator):
         )
         self.dense = np.diff([-self.b, *h, 0 * self.b], axis=0).T.copy()  # by powers of theta
 
-    def amplification(self, z: Any) -> Any:
+    def amplification(self, z: Rate) -> Rate:
         """Return the factor by which a step multiplies the solution of y' = (z/dt) y."""
-        k: list[Any] = []
+        k: list[Rate] = []
         for a, coupling in zip(self.a, self.coupling, strict=True):
             load = z + sum((z * a[j] + coupling[j]) * k_j for j, k_j in enumerate(k))
             k.append(load / (1 / self.gamma - z))
@@ -81,6 +84,7 @@ class Rosenbrock(Integrator):
         return _RosenbrockStepper(self, system, t_span, y, settings)
 
 
+@lasting
 class _Tableau(NamedTuple):
     stages: int
     embedded: int
@@ -95,28 +99,28 @@ class _Step(NamedTuple):
     tableau: _Tableau
     dense: DenseOutput
     linearizer: Linearizer
-    k: Any
+    k: States
     weights: Array
-    dfdt: Any  # None if the system is autonomous
+    dfdt: State | None  # None if the system is autonomous
     check: OutputCheck | None
 
-    def attempt(self, t: float, dt: float, y: Any, y_new: Any, retry: int) -> float:
+    def attempt(self, t: float, dt: float, y: State, y_new: State, retry: int) -> Outcome:
         stages, embedded, gamma, a, coupling, c, d = self.tableau
-        operator, tolerance, _ = self.linearizer
+        operator, tolerance = self.linearizer.operator, self.linearizer.tolerance
         space, k = tolerance.space, self.k
 
-        def drift(i: int, row: Any) -> Any:
+        def drift(i: int, row: int) -> Number:
             return 0 if self.dfdt is None else dt * d[i] * self.dfdt[row]
 
         when(retry == 0)(lambda: self.linearizer.take(t, y, dt, self.dfdt))
-        return_if(operator.factor(1 / (dt * gamma)), NEEDS_PIVOTING)
+        return_if(operator.factor(1 / (dt * gamma)), Outcome.failed(Trouble.NEEDS_PIVOTING))
         for row in space.down():
             y_new[row], k[0][row] = y[row], drift(0, row)
         for i in loop(stages):
             following = np.minimum(i + 1, stages - 1)
             for j in loop(following):
                 self.weights[j] = coupling[following, j] / dt
-            for row in operator.solve(t + c[i] * dt, y_new, k[i]):
+            for row in operator.solve_with_rhs(t + c[i] * dt, y_new, k[i], tolerance.linear):
 
                 @when(i < embedded)
                 def _() -> None:
@@ -134,14 +138,20 @@ class _Step(NamedTuple):
                     k[i + 1][row] = operator.times_mass(coupled) + drift(i + 1, row)
 
         error = tolerance.norm(k[stages - 1], y, y_new)
-        return error if self.check is None else self.check.worse(error, t, dt, y, y_new, 1.0, k)
+        return (
+            Outcome(error)
+            if self.check is None
+            else self.check.worse(error, t, dt, y, y_new, 1.0, k)
+        )
 
-    def interpolate(self, t: float, dt: float, y: Any, y_new: Any, part: float, out: Any) -> float:
+    def interpolate(
+        self, t: float, dt: float, y: State, y_new: State, part: float, out: State
+    ) -> Outcome:
         self.dense.fill(self.linearizer.tolerance.space, part / dt, y, 1, self.k, out)
-        return 0.0
+        return Outcome()
 
 
-class _RosenbrockStepper(EngineStepper):
+class _RosenbrockStepper(EngineStepper[_Step]):
     method: Rosenbrock
 
     def prepare(self) -> None:
@@ -151,9 +161,9 @@ class _RosenbrockStepper(EngineStepper):
         if self.system.has_given_derivatives:
             _warn_of_wrong_jacobian(self.system, self.t, self.y)
 
-    def make_step(self, back_end: Plain) -> _Step:
-        tableau, new = self.method.tableau, back_end.space.new
-        operator, tolerance = back_end.operator(self.system), back_end.tolerance(self.settings)
+    def make_step(self, backend: Backend) -> _Step:
+        tableau, new = self.method.tableau, backend.space.new
+        operator, tolerance = backend.operator(self.system), Tolerance.of(backend, self.settings)
         dense, is_adaptive = DenseOutput.of(self.method.dense), not self.settings.dt
         linearizer = Linearizer.of(operator, tolerance, self.system.can_be_steep and is_adaptive)
         return _Step(
@@ -173,19 +183,20 @@ class _RosenbrockStepper(EngineStepper):
 
     def _refuse_blow_up(self, t: float, dt: float, y: Array, y_new: Array) -> None:
         """Stop fixed steps at a singularity, which they would cross and yet stay finite."""
-        step: Any = self.latest.step
-        self.latest.back_end.unpack(step.k[step.tableau.stages - 1], error := np.empty(y.size))
-        fields, states = len(self.system.fields) or 1, (y_new, error, self.system.y0, y)
-        sizes = zip(*(largest_by_field(state, fields) for state in states), strict=True)
+        error = self.latest.unpacked(self.latest.step.k[self.method.tableau.stages - 1])
+        sizes = zip(
+            *map(self.system.layout.largest, (y_new, error, self.system.y0, y)), strict=True
+        )
         for size, estimate, at_start, before in sizes:
             if 2 * estimate > size > 10 * at_start and before and self._feeds_itself(t, dt, y):
                 raise StepFailure(f"the solution blew up to {size:.3g}, with an error as large")
 
     def _feeds_itself(self, t: float, dt: float, y: Array) -> bool:
         """Tell runaway growth from a field that others are just lifting off zero."""
-        if not isinstance(self.system, FiniteVolumeSystem) or len(self.system.fields) == 1:
+        if not self.system.pde or self.system.layout.count == 1:
             return True
-        return bool(dt * self.system.reaction_rates(t, y).real.max(initial=0) > 0.1)
+        slopes = self.system.pde.reaction_slopes(np.array([t]), y[None], slice(None))
+        return bool(dt * np.linalg.eigvals(slopes).real.max(initial=0) > 0.1)
 
 
 def _warn_of_wrong_jacobian(system: System, t: float, y: Array) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -10,15 +10,18 @@ from gg_mol.checks import Array
 from gg_mol.compiler.arguments import Unrolled
 from gg_mol.compiler.flow import loop, return_if, when
 from gg_mol.integration.contract import Settings
-from gg_mol.integration.methods.butcher import ButcherTableau
-from gg_mol.integration.methods.tableaux import CLOSE, Part, RungeKutta
-from gg_mol.integration.operators import Tolerance
-from gg_mol.integration.stepping import engine
+from gg_mol.integration.methods.order_conditions import CLOSE
 from gg_mol.integration.stepping.dense_output import DenseOutput, OutputCheck
-from gg_mol.integration.stepping.engine import Plain
+from gg_mol.integration.stepping.engine import EngineStepper
 from gg_mol.integration.stepping.first_slope import FirstSlope
 from gg_mol.integration.stepping.newton import Newton, solve_stage
+from gg_mol.integration.stepping.step import side_step
+from gg_mol.integration.stepping.tolerance import Tolerance
+from gg_mol.systems.operators import Backend, Operator, Outcome, Space, State, States, Trouble
 from gg_mol.systems.system import System
+
+if TYPE_CHECKING:
+    from gg_mol.integration.methods.tableaux import Part, RungeKutta
 
 
 class _Tableau(NamedTuple):
@@ -47,19 +50,19 @@ class RungeKuttaStep(NamedTuple):
         Whether the estimate goes through the Newton matrix, which damps it as the step does.
     """
 
-    space: Any
+    space: Space
     tableau: _Tableau
     dense: DenseOutput | None
     first: FirstSlope | None
-    explicit: Any
+    explicit: Operator | None
     newton: Newton | None
     tolerance: Tolerance | None
     filters: bool
     check: OutputCheck | None
-    slopes: Any
-    known: Any
+    slopes: States
+    known: State
 
-    def attempt(self, t: float, dt: float, y: Any, y_new: Any, retry: int) -> float:
+    def attempt(self, t: float, dt: float, y: State, y_new: State, retry: int) -> Outcome:
         """Take the stages, each in `y_new`, and then their sum."""
         (parts, stages, ends_on_a_stage, a, b, error, c, used), space = self.tableau, self.space
         slopes, known = self.slopes, y_new if self.newton is None else self.known
@@ -76,10 +79,8 @@ class RungeKuttaStep(NamedTuple):
                 known[row] = y[row] + dt * space.sums(slopes, at, row, (0, a[i]))[0]
             if self.newton is not None:
                 self._implicit_stage(self.newton, t, dt, i, y_new)
-            if self.explicit is not None:
-                when(used[at] > 0)(
-                    lambda: self.explicit.evaluate(t + c[at] * dt, y_new, slopes[at])
-                )
+            if explicit := self.explicit:
+                when(used[at] > 0)(lambda: explicit.evaluate(t + c[at] * dt, y_new, slopes[at]))
         weights = [b] * (not ends_on_a_stage) + [error] * (self.tolerance is not None)
         for row in space.down() if weights else ():
             sums = space.sums(slopes, parts * stages, row, *((0, w) for w in weights))
@@ -89,9 +90,9 @@ class RungeKuttaStep(NamedTuple):
                 self.known[row] = dt * sums[-1]
         if self.first is not None:
             self.first.ended(t + dt)
-        return 0.0 if self.tolerance is None else self._error(self.tolerance, t, dt, y, y_new)
+        return Outcome() if self.tolerance is None else self._error(self.tolerance, t, dt, y, y_new)
 
-    def _implicit_stage(self, newton: Newton, t: float, dt: float, i: Any, stage: Any) -> None:
+    def _implicit_stage(self, newton: Newton, t: float, dt: float, i: int, stage: State) -> None:
         parts, a, c, used = self.tableau.parts, self.tableau.a, self.tableau.c, self.tableau.used
         at, known = parts * i + (parts - 1), self.known
         diagonal, t_stage, slope = a[i, at], t + c[at] * dt, self.slopes[at]
@@ -105,73 +106,78 @@ class RungeKuttaStep(NamedTuple):
         @when(diagonal > 0)
         def _() -> None:
             shift = 1 / (dt * diagonal)
-            trouble = solve_stage(newton, t_stage, shift, known, stage)
-            return_if(trouble != 0, trouble)
+            outcome = solve_stage(newton, t_stage, shift, known, stage)
+            return_if(outcome.trouble != Trouble.NONE, outcome)
             # Taken from the equation: evaluating it would magnify the stage's error when stiff.
             for row in self.space.down():
                 slope[row] = shift * (stage[row] - known[row])
 
-    def _error(self, tolerance: Tolerance, t: float, dt: float, y: Any, y_new: Any) -> float:
+    def _error(self, tolerance: Tolerance, t: float, dt: float, y: State, y_new: State) -> Outcome:
         estimate, last = self.known, self.tableau.stages - 1
         if not self.filters:
-            return tolerance.norm(estimate, y, y_new)
+            return Outcome(tolerance.norm(estimate, y, y_new))
         assert self.newton is not None
         operator, shift = self.newton.operator, 1 / (dt * self.tableau.a[last, last])
         for row in self.space.down():
             estimate[row] = operator.times_mass(shift * estimate[row])
-        for _ in operator.divide(estimate):
+        for _ in operator.solve(estimate, tolerance.linear):
             pass
         error = tolerance.norm(estimate, y, y_new)
         if self.check is None:
-            return error
+            return Outcome(error)
         return self.check.worse(error, t, dt, y, y_new, dt, self.slopes)
 
-    def interpolate(self, t: float, dt: float, y: Any, y_new: Any, part: float, out: Any) -> float:
+    def interpolate(
+        self, t: float, dt: float, y: State, y_new: State, part: float, out: State
+    ) -> Outcome:
         """Use the tableau's interpolant, or else take a shorter step on the side."""
         if self.dense is None:
-            return engine.side_step(self, self.space, t, y, part, out)
+            return side_step(self, self.space, t, y, part, out)
         self.dense.fill(self.space, part / dt, y, dt, self.slopes, out)
-        return 0.0
+        return Outcome()
 
 
 def step_of(
-    method: RungeKutta, back_end: Plain, system: System, settings: Settings
+    method: RungeKutta, backend: Backend, system: System, settings: Settings
 ) -> RungeKuttaStep:
     """Pack a tableau, and make the operators that it needs for a system."""
-    space, is_adaptive, has_mass = back_end.space, settings.dt is None, system.mass is not None
+    space, is_adaptive, has_mass = backend.space, settings.dt is None, system.mass is not None
     is_dense = method.dense is not None and (not has_mass or _needs_only_stages(method))
     tableau = _packed(method, is_adaptive, is_dense)
     explicit = newton = first = dense = check = None
     if method.dense is not None and is_dense:
         dense = DenseOutput.of(np.repeat(method.dense, tableau.parts, axis=0))
     if method.needs_parts and system.parts:
-        explicit = back_end.operator(system.parts[0], solves=False)
-        newton = Newton.of(back_end, system.parts[1], settings)
+        explicit = backend.operator(system.parts[0], solves=False)
+        newton = Newton.of(backend, system.parts[1], settings)
     elif tableau.a.diagonal().any():
         gain = np.abs(tableau.b).sum() / tableau.a.diagonal().max()
-        newton = Newton.of(back_end, system, settings, max(float(gain), 1.0))
+        newton = Newton.of(backend, system, settings, max(float(gain), 1.0))
     else:
-        explicit = back_end.operator(system, solves=False)
+        explicit = backend.operator(system, solves=False)
     if not (method.needs_parts or tableau.a[0, 0]):
         is_last = is_adaptive and is_dense and tableau.ends_on_a_stage
-        first = FirstSlope.of(explicit if newton is None else newton.operator, system, is_last)
-    filters, tolerance = False, back_end.tolerance(settings) if is_adaptive else None
-    if newton is not None and is_adaptive and isinstance(method, ButcherTableau):
-        filters = has_mass or method.damps_stiff_modes
+        operator = newton.operator if newton else explicit
+        first = FirstSlope.of(operator, system, is_last) if operator else None
+    filters, tolerance = False, Tolerance.of(backend, settings) if is_adaptive else None
+    if newton is not None and is_adaptive and not method.needs_parts:
+        filters = has_mass or getattr(method, "damps_stiff_modes", False)
         if filters and dense is not None:
             check = OutputCheck.of(dense, newton.linearizer, system, _worst_point(method))
     slopes = space.new(len(tableau.b))
-    slopes.fill(0)  # those that are not used still get their weight of zero
+    np.asarray(slopes).fill(0)  # those that are not used still get their weight of zero
     parts = explicit, newton, tolerance, filters, check
     return RungeKuttaStep(space, tableau, dense, first, *parts, slopes, space.new(1)[0])
 
 
-class RungeKuttaStepper(engine.EngineStepper):
+class RungeKuttaStepper(EngineStepper[RungeKuttaStep]):
     """Runs a `ButcherTableau` on a system, or an `IMEXTableau` on its two parts."""
 
-    def make_step(self, back_end: Plain) -> RungeKuttaStep:
+    method: RungeKutta
+
+    def make_step(self, backend: Backend) -> RungeKuttaStep:
         """Return the method's Step."""
-        return step_of(self.method, back_end, self.system, self.settings)
+        return step_of(self.method, backend, self.system, self.settings)
 
 
 def _needs_only_stages(method: RungeKutta) -> bool:

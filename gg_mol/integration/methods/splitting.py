@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,13 +11,13 @@ from gg_mol.checks import Array
 from gg_mol.compiler.arguments import Unrolled
 from gg_mol.compiler.flow import return_if
 from gg_mol.errors import InputError, located
-from gg_mol.integration.contract import Integrator, Settings, Stepper
+from gg_mol.integration.contract import Integrator, MethodLike, Settings, Stepper
 from gg_mol.integration.methods.multistep import IMEXMultistep
-from gg_mol.integration.operators import Whole
-from gg_mol.integration.stepping import engine
-from gg_mol.integration.stepping.dense_output import along_line
-from gg_mol.integration.stepping.engine import NEEDS_PIVOTING, EngineStepper, Plain
+from gg_mol.integration.stepping.engine import EngineStepper
 from gg_mol.integration.stepping.one_step import OneStepStepper
+from gg_mol.integration.stepping.stability import Rate, amplification_of
+from gg_mol.integration.stepping.step import Step, along_line, attempt
+from gg_mol.systems.operators import Backend, Outcome, Space, State, States, Trouble
 from gg_mol.systems.system import System
 
 # For each order, the turns of a step: the part, and its start and length as fractions of the step.
@@ -43,7 +43,7 @@ class Splitting(Integrator):
     needs_parts = True
 
     def __init__(
-        self, reaction: Any, diffusion: Any, order: int = 2, name: str | None = None
+        self, reaction: MethodLike, diffusion: MethodLike, order: int = 2, name: str | None = None
     ) -> None:
         self.reaction, self.diffusion = (
             _one_step("reaction", reaction),
@@ -55,7 +55,7 @@ class Splitting(Integrator):
         kind = ("lie", "strang")[self.splitting_order - 1]
         usual = f"{kind}({self.reaction.name}, {self.diffusion.name})"
         self.name = usual if name is None else str(name)
-        if all(hasattr(method, "amplification") for method in methods):
+        if all(map(amplification_of, methods)):
             self.amplification = self._factor
             self.limited_by = tuple(
                 part
@@ -63,13 +63,15 @@ class Splitting(Integrator):
                 if {part, "whole"} & set(method.limited_by)
             )
 
-    def _factor(self, explicit: Any, implicit: Any) -> Any:
+    def _factor(self, explicit: Rate, implicit: Rate) -> Rate:
         """Return the factor by which a step multiplies y in y' = (explicit + implicit) y / dt."""
-        factor, methods = 1, (self.reaction, self.diffusion)
+        factor: Rate = 1
         for part, _, length in _TURNS[self.splitting_order]:
-            method: Any = methods[part]
+            method = (self.reaction, self.diffusion)[part]
+            of_part = amplification_of(method)
+            assert of_part
             rates = [length * explicit, 0] if part == 0 else [0, length * implicit]
-            factor = factor * method.amplification(*rates if method.needs_parts else [rates[part]])
+            factor = factor * of_part(*rates if method.needs_parts else [rates[part]])
         return factor
 
     def stepper(
@@ -79,11 +81,15 @@ class Splitting(Integrator):
         return _SplittingStepper(self, system, t_span, y, settings)
 
 
-def _one_step(what: str, given: Any) -> Integrator:
+def _named(method: MethodLike) -> Integrator:
     from gg_mol.integration.registry import as_integrator
 
+    return as_integrator(method)
+
+
+def _one_step(what: str, given: MethodLike) -> Integrator:
     with located(what):
-        method = as_integrator(given)
+        method = _named(given)
         if not method.takes_fixed_steps:
             raise InputError(
                 f"{method.name} chooses its own steps, and a splitting needs fixed ones"
@@ -96,33 +102,35 @@ def _one_step(what: str, given: Any) -> Integrator:
 class _Step(NamedTuple):
     """A whole step for a sprint, which leaves to Python any step that a part has doubts of."""
 
-    space: Any
+    space: Space
     kind: Unrolled
-    parts: tuple[Any, ...]
+    parts: tuple[Step, ...]
     suspect_errors: tuple[float, ...]
-    between: Any
+    between: States
 
-    def attempt(self, t: float, dt: float, y: Any, y_new: Any, retry: int) -> float:
+    def attempt(self, t: float, dt: float, y: State, y_new: State, retry: int) -> Outcome:
         turns = _TURNS[self.kind]
         states = [y, *(self.between[k] for k in range(len(turns) - 1)), y_new]
         for k, (part, start, length) in enumerate(turns):
-            error = engine.attempt(
-                self.parts[part], t + start * dt, length * dt, *states[k : k + 2], 0
-            )
-            return_if((error < 0) | (error > self.suspect_errors[part]), NEEDS_PIVOTING)
-        return 0.0
+            turn = t + start * dt, length * dt, states[k], states[k + 1]
+            error, trouble = attempt(self.parts[part], *turn, 0)
+            is_doubtful = (trouble != Trouble.NONE) | (error > self.suspect_errors[part])
+            return_if(is_doubtful, Outcome.failed(Trouble.NEEDS_PIVOTING))
+        return Outcome()
 
-    def interpolate(self, t: float, dt: float, y: Any, y_new: Any, part: float, out: Any) -> float:
+    def interpolate(
+        self, t: float, dt: float, y: State, y_new: State, part: float, out: State
+    ) -> Outcome:
         return along_line(self.space, part / dt, y, y_new, out)
 
 
-class _SplittingStepper(EngineStepper):
+class _SplittingStepper(EngineStepper[_Step]):
     """Has a stepper for each part. Where both are compiled, sprints join their Steps."""
 
     method: Splitting
 
     def prepare(self) -> None:
-        self.parts: list[Any] = []
+        self.parts: list[OneStepStepper] = []
         for part, method in enumerate((self.method.reaction, self.method.diffusion)):
             stepper = method.stepper(
                 self.system.alone(part), (self.t, self.end), self.y, self.settings
@@ -133,14 +141,15 @@ class _SplittingStepper(EngineStepper):
                 )
             self.parts.append(stepper)
             self.unknown_counts += stepper.unknown_counts
-        if all(getattr(part, "is_compiled", False) for part in self.parts):
+        self.compiled = [p for p in self.parts if isinstance(p, EngineStepper) and p.can_sprint]
+        if len(self.compiled) == len(self.parts):
             super().prepare()
 
-    def make_step(self, back_end: Plain) -> _Step:
-        steps = tuple(part.usual.step for part in self.parts)
-        errors = tuple(part.suspect_error for part in self.parts)
+    def make_step(self, backend: Backend) -> _Step:
+        steps = tuple(part.usual.step for part in self.compiled)
+        errors = tuple(part.suspect_error for part in self.compiled)
         kind = Unrolled(self.method.splitting_order)
-        return _Step(back_end.space, kind, steps, errors, back_end.space.new(2))
+        return _Step(backend.space, kind, steps, errors, backend.space.new(2))
 
     def attempt(self, t: float, dt: float, y: Array, y_new: Array, retry: bool) -> float:
         for part, start, length in _TURNS[self.method.splitting_order]:
@@ -150,6 +159,4 @@ class _SplittingStepper(EngineStepper):
         return 0.0
 
     def interpolate(self, t: float) -> Array:
-        theta, out = (t - self.t_old) / self.dt, np.empty(self.y.size)
-        along_line(Whole(1, self.y.size), theta, self.y_old, self.y, out)
-        return out
+        return self.on_line(t)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -12,13 +12,15 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator, Settings, Stepper
-from gg_mol.integration.methods.order_conditions import broken_condition
+from gg_mol.integration.methods.order_conditions import CLOSE, broken_condition
+from gg_mol.integration.methods.runge_kutta import RungeKuttaStepper
+from gg_mol.integration.stepping.stability import Rate
 
 if TYPE_CHECKING:
     from gg_mol.systems.system import System
 
-Rows = Sequence[Sequence[Any]]
-CLOSE = 1e-8  # passes tableaux that were published to ten digits
+Entries = Sequence[float | str]
+Rows = Sequence[Entries]
 
 
 class Part(NamedTuple):
@@ -47,19 +49,19 @@ class RungeKutta(Integrator):
     embedded_b: Array | None
     dense: Array | None
 
-    def _weights(self, given: Any, what: str) -> Array:
+    def _weights(self, given: object, what: str) -> Array:
         weights = _numbers(given, what)
         if len(weights) != self.stages:
             raise InputError(f"{what} has {len(weights)} entries for {self.stages} stages")
         return weights
 
-    def _matrix(self, given: Any, what: str, width: int) -> Array:
+    def _matrix(self, given: object, what: str, width: int) -> Array:
         rows = [_numbers(row, what) for row in checks.listed(given, what)]
         if len(rows) != self.stages or max(map(len, rows)) > width:
             raise InputError(f"{what} must have shape ({self.stages}, {width}), a row a stage")
         return np.array([np.pad(row, (0, width - len(row))) for row in rows])
 
-    def _part(self, prefix: str, a: Any, b: Any) -> Part:
+    def _part(self, prefix: str, a: object, b: object) -> Part:
         matrix = self._matrix(a, f"{prefix}a", self.stages)
         if prefix == "explicit_" and np.triu(matrix).any():
             raise InputError("explicit_a must be strictly lower triangular")
@@ -71,7 +73,12 @@ class RungeKutta(Integrator):
         return Part(prefix, matrix, self._weights(b, f"{prefix}b"))
 
     def _adopt(
-        self, order: Any, embedded_b: Any, embedded_order: Any, dense: Any, highest_order: int
+        self,
+        order: object,
+        embedded_b: object,
+        embedded_order: object,
+        dense: object,
+        highest_order: int,
     ) -> None:
         """Check the `parts` against their order, and take the optional weights."""
         self.order = checks.count(order, "order", 1, highest_order)
@@ -92,14 +99,14 @@ class RungeKutta(Integrator):
 
     def _check(self, weights: dict[str, Array], order: int, theta: float = 1.0) -> None:
         matrices = {part.prefix: part.a for part in self.parts}
-        if broken := broken_condition(matrices, weights, order, theta, CLOSE):
+        if broken := broken_condition(matrices, weights, order, theta):
             raise InputError(f"the tableau {self.name} does not have order {order}: {broken}")
 
-    def _factor(self, *rates: Any) -> Any:
+    def _factor(self, *rates: Rate) -> Rate:
         """Return the factor by which a step multiplies y, given dt times the rate of each part."""
-        stages: list[Any] = []
+        stages: list[Rate] = []
 
-        def combined(rows: list[Array]) -> Any:
+        def combined(rows: list[Array]) -> Rate:
             terms = zip(np.transpose(rows), stages, strict=False)
             return 1 + sum(sum(map(np.multiply, row, rates)) * stage for row, stage in terms)
 
@@ -111,8 +118,6 @@ class RungeKutta(Integrator):
         self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         """Return the stepper that crosses `t_span` from `y`."""
-        from gg_mol.integration.methods.runge_kutta import RungeKuttaStepper
-
         for part in reversed(self.parts):
             if (
                 not settings.dt
@@ -132,7 +137,7 @@ class RungeKutta(Integrator):
         return RungeKuttaStepper(self, system, t_span, y, settings)
 
 
-def _numbers(row: Any, what: str) -> Array:
+def _numbers(row: Entries, what: str) -> Array:
     try:
         # A decimal goes through float, because Fraction would write out 1e999999999 in full.
         values = [float(Fraction(v) if isinstance(v, str) and "/" in v else v) for v in row]

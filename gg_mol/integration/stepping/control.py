@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from gg_mol.checks import Array
+from gg_mol.checks import Array, Indices
+from gg_mol.compiler.arguments import Registers
 from gg_mol.compiler.flow import repeat, when
-from gg_mol.compiler.operands import where
+from gg_mol.compiler.operands import Truth, where
 from gg_mol.integration.contract import Settings
-from gg_mol.integration.guards.scales import slope_at
-from gg_mol.integration.operators import TRIAL
+from gg_mol.systems import constraints
 from gg_mol.systems.system import System
 
 
@@ -35,13 +35,13 @@ class FixedSteps(NamedTuple):
         """Return the steps that cross `t_span`."""
         return cls(*t_span, dt, min(fixed_step_count(t_span, dt), 2**62))
 
-    def propose(self, t: float, taken: int) -> tuple[float, float]:
+    def propose(self, t: float, taken: float) -> tuple[float, float]:
         """Return the size of the next step and the time at its end."""
         is_last, rest = taken + 1 == self.total, self.end - t
         t_new = self.start + (taken + 1) * self.dt  # a running sum would drift
         return where(is_last & (rest < self.dt), rest, self.dt), where(is_last, self.end, t_new)
 
-    def accepts(self, error: float) -> Any:
+    def accepts(self, error: float) -> Truth:
         """Accept every step."""
         return True
 
@@ -50,15 +50,21 @@ class FixedSteps(NamedTuple):
 
 
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 6.0
-_NEXT, _MOST_NOW, _DT_BEFORE, _ERROR_BEFORE = range(4)  # positions in `AdaptiveSteps.state`
+
+
+class _Memory(Registers):
+    dt_next: float
+    most_growth: float
+    dt_before: float  # of the last accepted step
+    error_before: float
 
 
 class _Legs(NamedTuple):
-    """The rows of `stops.legs`, the present one, and the system's window, which follows it."""
+    """The rows of `breakpoints.legs`, the present one, and the window that follows it."""
 
     rows: Array
     last: int
-    present: Any
+    present: Indices
     window: Array
 
     def enter(self, t: float) -> float:
@@ -76,7 +82,7 @@ class AdaptiveSteps(NamedTuple):
     end: float
     max_step: float
     exponent: float
-    state: Array
+    state: _Memory
     legs: _Legs | None
 
     @classmethod
@@ -85,25 +91,30 @@ class AdaptiveSteps(NamedTuple):
     ) -> AdaptiveSteps:
         """Return the controller for an error estimate of the given order, with its first step."""
         exponent = 1 / (order + 1)
-        if TRIAL in settings.extra:  # nothing checks the step that takes a field off zero
+        if settings.scales is not None:  # nothing checks the step that takes a field off zero
             first = 1e-10 * (t_span[1] - t_span[0])
         else:
             first = first_step(system, t_span, y, settings, exponent)
-        state, legs = np.array([first, _MOST_FACTOR, 0, 0]), None
+        state, legs = (
+            _Memory(dt_next=first, most_growth=_MOST_FACTOR, dt_before=0, error_before=0),
+            None,
+        )
         if system.legs is not None:
-            legs = _Legs(system.legs, len(system.legs) - 1, np.zeros(1, np.int64), system.window)
+            legs = _Legs(
+                system.legs, len(system.legs) - 1, np.zeros(1, np.int64), np.asarray(system.window)
+            )
         return cls(t_span[1], settings.max_step, exponent, state, legs)
 
-    def propose(self, t: float, taken: int) -> tuple[float, float]:
+    def propose(self, t: float, taken: float) -> tuple[float, float]:
         """Return the size of the next step and the time at its end; 0 if it is only round-off."""
-        dt = np.minimum(self.state[_NEXT], self.max_step)
+        dt = np.minimum(self.state.dt_next, self.max_step)
         end = self.end if self.legs is None else self.legs.enter(t)
         # A hair of stretch spares a last step that is only the round-off of the others.
         t_new = where(t + dt * (1 + 1e-9) >= end, end, t + dt)
         t_new = where((dt < 2e-15 * abs(t)) | (dt < 1e-250), t, t_new)
         return t_new - t, t_new
 
-    def accepts(self, error: float) -> Any:
+    def accepts(self, error: float) -> Truth:
         """Judge a step by its error, in units of the tolerance."""
         return error <= 1
 
@@ -111,22 +122,22 @@ class AdaptiveSteps(NamedTuple):
         """Size the next step from the last attempt."""
         state, accepted = self.state, self.accepts(error)
         error = where(error < math.inf, np.maximum(error, 1e-10), 1e100)
-        trend = dt / state[_DT_BEFORE] * (state[_ERROR_BEFORE] / error) ** self.exponent
-        caution = where(accepted & (state[_DT_BEFORE] > 0) & (trend < 1), trend, 1.0)
+        trend = dt / state.dt_before * (state.error_before / error) ** self.exponent
+        caution = where(accepted & (state.dt_before > 0) & (trend < 1), trend, 1.0)
         factor = _SAFETY * error**-self.exponent * caution
         size, is_telling = (
-            dt * np.minimum(np.maximum(factor, _LEAST_FACTOR), state[_MOST_NOW]),
+            dt * np.minimum(np.maximum(factor, _LEAST_FACTOR), state.most_growth),
             accepted,
         )
         if self.legs is not None:  # a step that a corner cut short says little of the next
-            is_whole = (dt > 0.9 * np.minimum(state[_NEXT], self.max_step)) | (error > 0.5)
-            size = where(is_whole, size, np.maximum(size, state[_NEXT]))
+            is_whole = (dt > 0.9 * np.minimum(state.dt_next, self.max_step)) | (error > 0.5)
+            size = where(is_whole, size, np.maximum(size, state.dt_next))
             is_telling = accepted & is_whole
-        state[_NEXT], state[_MOST_NOW] = size, where(accepted, _MOST_FACTOR, 1.0)
+        state.dt_next, state.most_growth = size, where(accepted, _MOST_FACTOR, 1.0)
 
         @when(is_telling)
         def _() -> None:
-            state[_DT_BEFORE], state[_ERROR_BEFORE] = dt, np.maximum(error, 1e-2)
+            state.dt_before, state.error_before = dt, np.maximum(error, 1e-2)
 
 
 def first_step(
@@ -140,10 +151,14 @@ def first_step(
         scaled = weights * vector
         return math.sqrt(scaled @ scaled / y.size)
 
-    slope = slope_at(system, t, y)
+    slope = constraints.slope(system, t, y)
     state, rate = size(y), span * size(slope)
     trial = min(0.01 * state / rate, 1) if state > 1e-5 and 1e-5 < rate < math.inf else 1e-6
-    bend = span * size(slope_at(system, t + trial * span, y + trial * span * slope) - slope) / trial
+    bend = (
+        span
+        * size(constraints.slope(system, t + trial * span, y + trial * span * slope) - slope)
+        / trial
+    )
     fastest = max(rate, bend, 1e-15)
     guess = min(100 * trial, (0.01 / fastest) ** exponent) if fastest < math.inf else trial
     return max(min(guess * span, system.pace), 100 * math.ulp(t))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,14 +11,8 @@ from gg_mol.compiler.flow import Variable, loop
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.operands import where
 from gg_mol.integration.stepping.linearization import Linearizer
+from gg_mol.systems.operators import Outcome, Space, State, States
 from gg_mol.systems.system import System
-
-
-def along_line(space: Any, theta: float, y: Any, y_new: Any, out: Any) -> float:
-    """Interpolate linearly, which suits orders 1 and 2, and return 0."""
-    for row in space.down():
-        out[row] = (1 - theta) * y[row] + theta * y_new[row]
-    return 0.0
 
 
 class DenseOutput(NamedTuple):
@@ -35,7 +29,9 @@ class DenseOutput(NamedTuple):
         return cls(by_power, len(by_power), by_power.shape[1], np.empty(len(by_power)))
 
     @Kernel
-    def fill(self, space: Any, theta: float, y: Any, scale: float, slopes: Any, out: Any) -> None:
+    def fill(
+        self, space: Space, theta: float, y: State, scale: float, slopes: States, out: State
+    ) -> None:
         """Set `out` to `y` plus `scale` times the weighted slopes."""
         for j in loop(self.slopes):
             weight = Variable(0.0)
@@ -57,7 +53,7 @@ class OutputCheck(NamedTuple):
     linearizer: Linearizer
     at: float
     rates: Array  # the weight of each slope in the interpolant's derivative by theta
-    room: Any
+    room: States
 
     @classmethod
     def of(
@@ -72,15 +68,23 @@ class OutputCheck(NamedTuple):
 
     @Kernel
     def worse(
-        self, error: float, t: float, dt: float, y: Any, y_new: Any, scale: float, slopes: Any
-    ) -> float:
+        self,
+        error: float,
+        t: float,
+        dt: float,
+        y: State,
+        y_new: State,
+        scale: float,
+        slopes: States,
+    ) -> Outcome:
         """Return the larger of `error` and the interpolant's. The step's LU must be at hand."""
-        (operator, tolerance, _), state, defect = self.linearizer, self.room[0], self.room[1]
+        operator, tolerance = self.linearizer.operator, self.linearizer.tolerance
+        state, defect = self.room[0], self.room[1]
         self.dense.fill(space := tolerance.space, self.at, y, scale, slopes, state)
         for row in space.down():
             (change,) = space.sums(slopes, self.dense.slopes, row, (0, self.rates))
             defect[row] = operator.times_mass(change * (-scale / dt))
-        for _ in operator.solve(t + self.at * dt, state, defect):
+        for _ in operator.solve_with_rhs(t + self.at * dt, state, defect, tolerance.linear):
             pass
         within = tolerance.norm(defect, y, y_new)
-        return where(within > error, within, error)
+        return Outcome(where(within > error, within, error))

@@ -8,16 +8,22 @@ foretells a halt that does not come, the Jacobian is taken at the far end of tha
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.compiler.flow import when
 from gg_mol.compiler.kernels import Kernel
+from gg_mol.compiler.operands import Number
 from gg_mol.integration.contract import Settings
-from gg_mol.integration.operators import PlainOperator, Tolerance, Whole
+from gg_mol.integration.stepping.tolerance import Tolerance
+from gg_mol.systems.arrays import ArrayBackend, ArrayOperator
+from gg_mol.systems.operators import Operator, State, States
 from gg_mol.systems.system import System
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 _REACH = 10  # tolerances
 
@@ -25,27 +31,27 @@ _REACH = 10  # tolerances
 class Linearizer(NamedTuple):
     """Linearizes an operator. `room` has four states, or is None if nothing can be steep."""
 
-    operator: Any
+    operator: Operator
     tolerance: Tolerance
-    room: Any
+    room: States | None
 
     @classmethod
-    def of(cls, operator: Any, tolerance: Tolerance, can_be_steep: bool) -> Linearizer:
+    def of(cls, operator: Operator, tolerance: Tolerance, can_be_steep: bool) -> Linearizer:
         """Return one for an operator."""
         return cls(operator, tolerance, tolerance.space.new(4) if can_be_steep else None)
 
-    def take(self, t: float, y: Any, dt: float, dfdt: Any) -> None:
+    def take(self, t: float, y: State, dt: float, dfdt: State | None) -> None:
         """Give the operator its Jacobian; and unless `dfdt` is None, fill that for a step `dt`."""
         self.operator.linearize(t, y, dt, dfdt)
-        if self.room is not None:
-            when(self._misleads(t, y) > 0)(
-                lambda: self.operator.linearize(t, self.room[0], dt, dfdt)
-            )
+        if (room := self.room) is not None:
+            when(self._misleads(t, y) > 0)(lambda: self.operator.linearize(t, room[0], dt, dfdt))
 
     @Kernel
-    def _misleads(self, t: float, y: Any) -> Any:
+    def _misleads(self, t: float, y: State) -> float:
         """Count the unknowns whose slopes mislead, and leave a better state in ``room[0]``."""
-        operator, (space, rtol, atol, _, _) = self.operator, self.tolerance
+        assert self.room is not None
+        operator, space = self.operator, self.tolerance.space
+        rtol, atol = self.tolerance.rtol, self.tolerance.atol
         ahead, here, there, foretold = (self.room[index] for index in range(4))
         operator.evaluate(t, y, here)
         for row in space.down():
@@ -54,7 +60,7 @@ class Linearizer(NamedTuple):
         operator.multiply(there, foretold)
         operator.evaluate(t, ahead, there)
 
-        def misleads(row: Any) -> Any:
+        def misleads(row: int) -> Number:
             # If the rate turns, there is a balance within reach, and the steep slope holds it.
             goes_on, change = np.sign(here[row]) * there[row] > 0, there[row] - here[row]
             ahead[row] = np.where(goes_on, ahead[row], y[row])
@@ -68,21 +74,22 @@ class NewtonJacobian:
     """The Jacobian for the Newton iteration of a wrapped solver."""
 
     def __init__(self, system: System, settings: Settings) -> None:
-        tolerance = Tolerance.of(Whole(1, system.size), settings, settings.atol)
-        self.linearizer = Linearizer.of(PlainOperator(system), tolerance, system.can_be_steep)
-        self.latest: Any = None
+        self.system, self.settings, self.operator = system, settings, ArrayOperator(system)
+        tolerance = Tolerance.of(ArrayBackend(system.layout), settings)
+        self.linearizer = Linearizer.of(self.operator, tolerance, system.can_be_steep)
+        self.latest: sparse.csc_array = None
 
-    def __call__(self, t: float, y: Array) -> Any:
+    def __call__(self, t: float, y: Array) -> sparse.csc_array:
         """Return it at (t, y); or the one before, if y is a guess that has left the domain."""
         self.linearizer.take(t, y, 0.0, None)
-        jacobian = self.linearizer.operator.jacobian
+        jacobian = self.operator.jacobian
         if self.latest is None or not np.isnan(jacobian.data).any():
             self.latest = jacobian
         return self.latest
 
     def is_far_too_steep(self, t: float, dt: float, y: Array, y_new: Array) -> bool:
         """Say whether the last one overstates the slope along a step enough to hide its error."""
-        system, (_, rtol, atol, _, _) = self.linearizer.operator.system, self.linearizer.tolerance
+        system, rtol, atol = self.system, self.settings.rtol, self.settings.atol
         if self.latest is None or not system.can_be_steep:
             return False
         scale, step = atol + rtol * np.abs(y_new), y_new - y

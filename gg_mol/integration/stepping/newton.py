@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from gg_mol.checks import Array
+from gg_mol.compiler.arguments import Registers
 from gg_mol.compiler.flow import Variable, loop, return_if, when
 from gg_mol.compiler.kernels import Kernel
+from gg_mol.compiler.operands import Number, Truth, where
 from gg_mol.integration.contract import Settings
-from gg_mol.integration.operators import Tolerance
-from gg_mol.integration.stepping.engine import NEEDS_PIVOTING, NOT_CONVERGED, Plain
 from gg_mol.integration.stepping.linearization import Linearizer
+from gg_mol.integration.stepping.tolerance import Tolerance
+from gg_mol.systems.operators import Backend, Operator, Outcome, State, States, Trouble
 from gg_mol.systems.system import System
 
 _NEWTON_SHARE = 0.01  # of the tolerance
@@ -23,32 +24,43 @@ _ROUND_OFF = 16 * float(np.finfo(float).eps)  # of a sum, relative to its terms
 _FIXED_ITERATIONS, _ADAPTIVE_ITERATIONS = 200, 12  # an adaptive step can shrink instead
 
 
+class Factored(Registers):
+    """The `shift` that an operator was last factored for; 0 if its factors are of no use."""
+
+    shift: float
+
+    def renew(self, operator: Operator, shift: float) -> None:
+        """Factor for a shift, or leave the kernel if that needs pivoting."""
+        self.shift = 0.0
+        return_if(operator.factor(shift), Outcome.failed(Trouble.NEEDS_PIVOTING))
+        self.shift = shift
+
+
 class Newton(NamedTuple):
     """What the implicit stages need.
 
-    ``factored[0]`` is the shift that the LU was made for. `room` has two states, or is None where
-    no iteration has to go on to round-off.
+    `room` has two states, or is None where no iteration has to go on to round-off.
     """
 
     linearizer: Linearizer
     is_linear: bool
     is_adaptive: bool
-    factored: Array
-    delta: Any
-    room: Any
+    factored: Factored
+    delta: State
+    room: States | None
 
     @classmethod
-    def of(cls, back_end: Plain, system: System, settings: Settings, gain: float = 1.0) -> Newton:
+    def of(cls, backend: Backend, system: System, settings: Settings, gain: float = 1.0) -> Newton:
         """Return the iteration for a step that magnifies the error of a stage by `gain`."""
-        tolerance, is_adaptive = back_end.tolerance(settings), settings.dt is None
+        tolerance, is_adaptive = Tolerance.of(backend, settings), settings.dt is None
         tolerance = tolerance if is_adaptive else tolerance._replace(rtol=_FIXED_STEP_RTOL / gain)
-        linearizer = Linearizer.of(back_end.operator(system), tolerance, system.can_be_steep)
-        delta, is_linear = back_end.space.new(1)[0], bool(system.is_linear)
-        room = None if is_linear or is_adaptive else back_end.space.new(2)
-        return cls(linearizer, is_linear, is_adaptive, np.zeros(1), delta, room)
+        linearizer = Linearizer.of(backend.operator(system), tolerance, system.can_be_steep)
+        delta, is_linear = backend.space.new(1)[0], bool(system.is_linear)
+        room = None if is_linear or is_adaptive else backend.space.new(2)
+        return cls(linearizer, is_linear, is_adaptive, Factored(shift=0), delta, room)
 
     @property
-    def operator(self) -> Any:
+    def operator(self) -> Operator:
         """That of the system."""
         return self.linearizer.operator
 
@@ -57,48 +69,48 @@ class Newton(NamedTuple):
         """That by which corrections are measured."""
         return self.linearizer.tolerance
 
-    def begin(self, y: Any) -> None:
+    def begin(self, y: State) -> None:
         """Get ready for a step from `y`."""
         space, atol = self.tolerance.space, self.tolerance.atol
         if not self.is_linear:
-            self.factored[0] = 0.0
+            self.factored.shift = 0.0
         if not (self.is_linear or self.is_adaptive):
             sizes = space.largest(y)
             for row in space.down():
                 atol[row] = 0.01 * self.tolerance.rtol * sizes + 1e-150
 
-    def correct(self, t: float, shift: float, known: Any, stage: Any) -> Any:
+    def correct(self, t: float, shift: float, known: State, stage: State) -> Truth:
         """Take one Newton step. Return whether it had a fresh LU."""
-        delta, is_fresh = self.delta, self.factored[0] != shift
+        delta, is_fresh = self.delta, self.factored.shift != shift
 
         @when(is_fresh)
         def _() -> None:
             self.linearizer.take(t, stage, 0.0, None)
-            self.factored[0] = 0.0
-            return_if(self.operator.factor(shift), NEEDS_PIVOTING)
-            self.factored[0] = shift
+            self.factored.renew(self.operator, shift)
 
         for row in self.tolerance.space.down():
             delta[row] = self.operator.times_mass(shift * (known[row] - stage[row]))
-        for row in self.operator.solve(t, stage, delta):
+        for row in self.operator.solve_with_rhs(t, stage, delta, self.tolerance.linear):
             stage[row] += delta[row]
         return is_fresh
 
     @Kernel
-    def unsettled(self, t: float, shift: float, known: Any, stage: Any) -> Any:
+    def unsettled(self, t: float, shift: float, known: State, stage: State) -> float:
         """Count the unknowns that still move, though their equations err by more than round-off.
 
         A field can be all round-off, as the difference of two equal ones is. Its corrections then
         never become small beside it.
         """
-        operator, (space, rtol, atol, _, _) = self.operator, self.tolerance
+        assert self.room is not None
+        operator, space = self.operator, self.tolerance.space
+        rtol, atol = self.tolerance.rtol, self.tolerance.atol
         rates, terms = self.room[0], self.room[1]
         for row in space.down():
             rates[row] = abs(stage[row])
         operator.multiply(rates, terms, by_size=True)
         operator.evaluate(t, stage, rates)
 
-        def is_unsettled(row: Any) -> Any:
+        def is_unsettled(row: int) -> Number:
             residual = rates[row] + operator.times_mass(shift * (known[row] - stage[row]))
             noise = _NOISE * _NEWTON_SHARE * (atol[row] / rtol + abs(stage[row]))
             is_settled = (abs(self.delta[row]) <= noise) | (
@@ -110,24 +122,28 @@ class Newton(NamedTuple):
 
 
 @Kernel
-def solve_stage(newton: Newton, t: float, shift: float, known: Any, stage: Any) -> float:
-    """Solve ``shift M (stage - known) = f(t, stage)`` from the given `stage`. Return 0 or an error.
+def solve_stage(newton: Newton, t: float, shift: float, known: State, stage: State) -> Outcome:
+    """Solve ``shift M (stage - known) = f(t, stage)`` from the given `stage`.
 
     The LU is kept while the iteration converges quickly.
     """
     if newton.is_linear:
         newton.correct(t, shift, known, stage)
-        return 0.0
-    before, failed = Variable(math.inf), math.inf if newton.is_adaptive else NOT_CONVERGED
+        return Outcome()
+    before, failed = Variable(math.inf), Outcome.failed(Trouble.NEWTON_FAILED)
     for _ in loop(_ADAPTIVE_ITERATIONS if newton.is_adaptive else _FIXED_ITERATIONS):
         is_fresh = newton.correct(t, shift, known, stage)
         size = newton.tolerance.norm(newton.delta, known, stage) / _NEWTON_SHARE
         rate, before.value = size / before.value, size
         has_stalled = is_fresh & (rate > 0.5)
         is_noise = has_stalled & (size * newton.tolerance.rtol < _NOISE)
-        return_if((size <= 1) | ((size * rate > 0) & (size * rate <= 1 - rate)) | is_noise, 0.0)
+        return_if(
+            (size <= 1) | ((size * rate > 0) & (size * rate <= 1 - rate)) | is_noise, Outcome()
+        )
         return_if(np.logical_not(size < math.inf), failed)
         if newton.room is not None:
-            when(has_stalled)(lambda: return_if(newton.unsettled(t, shift, known, stage) == 0, 0.0))
-        newton.factored[0] = np.where(rate > 0.1, 0.0, newton.factored[0])
+            when(has_stalled)(
+                lambda: return_if(newton.unsettled(t, shift, known, stage) == 0, Outcome())
+            )
+        newton.factored.shift = where(rate > 0.1, 0.0, newton.factored.shift)
     return failed

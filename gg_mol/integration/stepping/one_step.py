@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from typing import Any
 
 import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
-from gg_mol.integration.operators import Tolerance, Whole
 from gg_mol.integration.stepping.control import AdaptiveSteps, FixedSteps
+from gg_mol.integration.stepping.tolerance import Tolerance
 from gg_mol.results.history import History
+from gg_mol.systems.arrays import ArrayBackend
 from gg_mol.systems.system import System
 
 
@@ -25,7 +25,7 @@ class OneStepStepper(Stepper):
 
     def __init__(
         self,
-        method: Any,
+        method: Integrator,
         system: System,
         t_span: tuple[float, float],
         y: Array,
@@ -34,8 +34,8 @@ class OneStepStepper(Stepper):
         super().__init__(system, t_span, y, settings)
         self.method, self.rejected = method, 0
         self.t_old, self.y_old, self.dt = self.t, y, 0.0
-        self.control = (
-            AdaptiveSteps.across(system, t_span, y, settings, method.error_order)
+        self.control: AdaptiveSteps | FixedSteps = (
+            AdaptiveSteps.across(system, t_span, y, settings, method.error_order or 0)
             if settings.dt is None
             else FixedSteps.across(t_span, settings.dt)
         )
@@ -69,11 +69,15 @@ class OneStepStepper(Stepper):
         self.t, self.y = t_new, y_new
         self.steps += 1
 
+    def on_line(self, t: float) -> Array:
+        """Return the state at a time on the straight line across the last step."""
+        theta = (t - self.t_old) / self.dt
+        return (1 - theta) * self.y_old + theta * self.y
+
 
 class CallbackStepper(OneStepStepper):
     """Runs the `step` and `interpolate` of a user's Integrator."""
 
-    method: Integrator
     unknown_counts = ("factorizations",)
 
     def prepare(self) -> None:
@@ -82,7 +86,7 @@ class CallbackStepper(OneStepStepper):
 
     def attempt(self, t: float, dt: float, y: Array, y_new: Array, retry: bool) -> float:
         """Call the user's step on a copy of the state."""
-        result: Any = self.method.step(self.seen, self.system.origin + t, y.copy(), dt)
+        result = self.method.step(self.seen, self.system.origin + t, y.copy(), dt)
         if self.method.error_order is None:
             y_new[:] = self._as_state(result, "step must return the new state")
             return 0.0
@@ -91,7 +95,7 @@ class CallbackStepper(OneStepStepper):
         y_new[:], error = self._as_state(state, wanted), self._as_state(error, wanted)
         if not np.isfinite(y_new).all():
             return math.nan
-        tolerance = Tolerance.of(Whole(1, y.size), self.settings, self.settings.atol)
+        tolerance = Tolerance.of(ArrayBackend(self.system.layout), self.settings)
         return tolerance.norm(error, y, y_new)
 
     def interpolate(self, t: float) -> Array:
@@ -101,7 +105,7 @@ class CallbackStepper(OneStepStepper):
         state = self.method.interpolate(self.seen, *step, theta)
         return self._as_state(state, "interpolate must return a state")
 
-    def _as_state(self, value: Any, wanted: str) -> Array:
+    def _as_state(self, value: object, wanted: str) -> Array:
         state = np.array(value)
         if state.shape != self.y.shape or state.dtype.kind not in "iuf":
             raise InputError(

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Settings
 from gg_mol.integration.stepping.linearization import NewtonJacobian
-from gg_mol.linear.lu import bandwidths, to_band
+from gg_mol.linear.banded import bandwidths, to_band
 from gg_mol.systems.system import System
 
 _LARGEST_FULL = 500
@@ -27,7 +25,7 @@ class BandJacobian:
 
     def __init__(self, system: System, settings: Settings, t: float, y: Array) -> None:
         self.system = system
-        pattern: Any = system.sparsity
+        pattern = system.sparsity
         self.jacobian = NewtonJacobian(system, settings)
         if pattern is None and system.size <= _LARGEST_FULL:
             self.lower = self.upper = system.size - 1
@@ -40,7 +38,7 @@ class BandJacobian:
             if system.mass is not None:
                 self.lower, self.upper = map(max, (self.lower, self.upper), bandwidths(system.mass))
         self._places = None
-        if isinstance(system, FiniteVolumeSystem):  # its entries stay in their places
+        if system.pde and pattern is not None:  # its entries stay in their places
             self._band = np.zeros((self.lower + self.upper + 1, system.size), order="F")
             columns = np.repeat(np.arange(system.size), np.diff(pattern.indptr))
             self._places = self.upper + pattern.indices + (len(self._band) - 1) * columns

@@ -6,7 +6,6 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.integration.contract import StepFailure
 from gg_mol.integration.wrappers.band import BandJacobian
-from gg_mol.integration.wrappers.sundials import SundialsStepper
+from gg_mol.integration.wrappers.sundials_stepper import Solver, SundialsStepper
 
 _INSTALL_ODES = (
     'sudo apt-get install --no-install-recommends libsundials-dev && pip install ".[odes]" '
@@ -27,7 +26,7 @@ class OdesStepper(SundialsStepper):
 
     raised: BaseException | None = None
 
-    def create(self, max_order: int, max_step: float, first_step: float) -> Any:
+    def create(self, max_order: int, max_step: float, first_step: float) -> Solver:
         name = self.method.solver
         wanted_for = f"the method {self.method.name!r}"
         module = checks.optional_module(f"scikits_odes_sundials.{name}", wanted_for, _INSTALL_ODES)
@@ -72,7 +71,7 @@ class OdesStepper(SundialsStepper):
             raise StepFailure(f"SUNDIALS reports: {result.message.rstrip('.')}")
         return float(result.values.t), np.array(result.values.y)
 
-    def caught(self, callback: Callable[..., object], *arguments: Any) -> int:
+    def caught(self, callback: Callable[..., object], *arguments: object) -> int:
         """Run a callback. Its exception is kept for `guarded`, as the back end would swallow it."""
         if not self.raised:
             try:

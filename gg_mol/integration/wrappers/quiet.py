@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import sys
 import threading
-from typing import Any
+from typing import TextIO
 
 _REPORT = re.compile(r"\s*\[\w+, Error: -?\d+\]")
 
@@ -15,7 +15,7 @@ class _Filter:
 
     def __init__(self) -> None:
         self._lock, self._depth, self._was_report = threading.Lock(), 0, False
-        self._stream: Any = None
+        self._stream: TextIO = sys.stdout
 
     def __enter__(self) -> None:
         with self._lock:
@@ -33,7 +33,7 @@ class _Filter:
         ends_report, self._was_report = self._was_report and text == "\n", bool(_REPORT.match(text))
         return len(text) if ends_report or self._was_report else self._stream.write(text)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(self._stream, name)
 
 

@@ -8,13 +8,14 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
 
-from gg_mol.checks import Array
+from gg_mol.checks import Array, Indices
 from gg_mol.integration.contract import Settings, Stepper
-from gg_mol.linear import lu as linear
+from gg_mol.linear import banded
 from gg_mol.linear.null_spaces import Constraints
 from gg_mol.systems.system import System
 
@@ -27,16 +28,16 @@ def for_band_solver(
     settings: Settings,
 ) -> Stepper:
     """Return ``make(system, t_span, y, settings)``, working on other unknowns if that matters."""
-    units, order, fields = None, None, len(system.fields)
+    units, order, fields = None, None, system.layout.count
     if (pattern := system.sparsity) is not None:
-        order = linear.folded_order(pattern, fields, linear.bandwidths(pattern))
+        order = banded.folded_order(pattern, fields, banded.bandwidths(pattern))
     if fields > 1:  # off zero, where ties between fields often vanish
         aside = system.for_run(system.counts.copy(), system.window, system.origin)
         jacobian = aside.jacobian(t_span[0], y + settings.atol / settings.rtol)
-        jacobian = jacobian if order is None else linear.reordered(jacobian, order)
-        lower, upper = linear.bandwidths(jacobian)
-        band, shift = linear.to_band(jacobian, lower, upper), 1 / (t_span[1] - t_span[0])
-        units = linear.balancing_units(band, upper, shift, fields)
+        jacobian = jacobian if order is None else banded.reordered(jacobian, order)
+        lower, upper = banded.bandwidths(jacobian)
+        band, shift = banded.to_band(jacobian, lower, upper), 1 / (t_span[1] - t_span[0])
+        units = banded.balancing_units(band, upper, shift, fields)
     if units is None and order is None:
         return make(system, t_span, y, settings)
     inner = _Recast(system, np.ones(y.size) if units is None else units, order)
@@ -44,41 +45,36 @@ def for_band_solver(
     return _RecastStepper(make(inner, t_span, inner.inward(y), settings), inner)
 
 
-class _Recast:
+class _Recast(System):
     """A system in `units`, and in another `order` of its cells unless that is None."""
 
-    def __init__(self, system: System, units: Array, order: Any) -> None:
+    def __init__(self, system: System, units: Array, order: Indices | None) -> None:
+        vars(self).update(vars(system), pde=None)
         self._system, self._units, self._order = system, units, order
-        self._forth: Any = slice(None) if order is None else order
-        self._back: Any = slice(None) if order is None else np.argsort(order)
-        self.sparsity = self._moved(system.sparsity)
+        self._forth = slice(None) if order is None else order
+        self._back = slice(None) if order is None else np.argsort(order)
+        self._pattern = self._moved(system.sparsity)
         if system.mass is not None:  # only one that is diagonal gets units, which then cancel
             self.mass = self._moved(system.mass)
-            self._constraints = Constraints(*(basis[self._forth] for basis in system._constraints))
+            self.null_spaces = Constraints(*(basis[self._forth] for basis in system.null_spaces))
 
-    def _moved(self, matrix: Any) -> Any:
-        return matrix if self._order is None else linear.reordered(matrix, self._order)
+    def _moved(self, matrix: sparse.csc_array) -> sparse.csc_array:
+        return matrix if self._order is None else banded.reordered(matrix, self._order)
 
     def inward(self, vector: Array) -> Array:
         return (vector / self._units)[self._forth]
 
-    def outward(self, vector: Array) -> Array:
-        return vector[self._back] * self._units
+    def outward(self, vector: ArrayLike) -> Array:
+        return np.asarray(vector)[self._back] * self._units
 
-    def rhs(self, t: float, y: Array) -> Array:
+    def rhs(self, t: float, y: ArrayLike) -> Array:
         return self.inward(self._system.rhs(t, self.outward(y)))
-
-    def buffered(self) -> Any:
-        return System.buffered(self)  # type: ignore[arg-type]
 
     def time_derivative(self, t: float, y: Array, dt: float) -> Array:
         return self.inward(self._system.time_derivative(t, self.outward(y), dt))
 
-    def jacobian(self, t: float, y: Array) -> Any:
-        return self._moved(linear.balanced(self._system.jacobian(t, self.outward(y)), self._units))
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._system, name)
+    def jacobian(self, t: float, y: ArrayLike) -> sparse.csc_array:
+        return self._moved(banded.balanced(self._system.jacobian(t, self.outward(y)), self._units))
 
 
 class _RecastStepper(Stepper):

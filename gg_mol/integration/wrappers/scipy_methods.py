@@ -6,13 +6,21 @@ import functools
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 from gg_mol.checks import Array
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
 from gg_mol.integration.stepping.control import first_step
 from gg_mol.integration.stepping.linearization import NewtonJacobian
-from gg_mol.systems.system import FACTORIZATIONS, System
+from gg_mol.integration.stepping.tolerance import linear_tolerance
+from gg_mol.linear.solver import Solver
+from gg_mol.systems.arrays import shifted_solver
+from gg_mol.systems.meter import FACTORIZATIONS
+from gg_mol.systems.system import System
+
+if TYPE_CHECKING:
+    from scipy import sparse
+    from scipy.integrate import DenseOutput, OdeSolver
 
 
 class SciPyMethod(Integrator):
@@ -45,16 +53,17 @@ class _SciPyStepper(Stepper):
         import scipy.integrate
 
         super().__init__(system, t_span, y, settings)
-        tolerances = {"rtol": settings.rtol, "atol": settings.atol, "max_step": settings.max_step}
+        tolerances: dict[str, object] = {
+            "rtol": settings.rtol,
+            "atol": settings.atol,
+            "max_step": settings.max_step,
+        }
         self.solver = self.start(getattr(scipy.integrate, name), tolerances)
-        self.interpolant: Any = None
+        self.interpolant: DenseOutput = None
 
-    def start(self, kind: Any, options: dict[str, Any]) -> Any:
-        from gg_mol.linear.lu import factorize
-
-        def factor(matrix: Any) -> Any:
-            self.system.counts[FACTORIZATIONS] += 1
-            return factorize(matrix.tocsc(), 0.0, len(self.system.fields))
+    def start(self, kind: type[OdeSolver], options: dict[str, object]) -> OdeSolver:
+        def factor(matrix: sparse.csc_array) -> Solver:
+            return shifted_solver(self.system, matrix.tocsc(), 0.0)
 
         # SciPy's own first step depends on the unit of time.
         exponent = 1 / 2 if kind.__name__ == "BDF" else 1 / 4
@@ -64,7 +73,8 @@ class _SciPyStepper(Stepper):
         solver = kind(self.system.rhs, self.t, self.y.copy(), self.end, jac=jacobian, **options)
         # A band LU is quicker than SciPy's SuperLU, and lets the solver shrink a step at which
         # the matrix is singular or NaN, where SuperLU would raise.
-        solver.lu, solver.solve_lu = factor, lambda solve, b: solve(b)
+        tolerance = linear_tolerance(self.settings)
+        solver.lu, solver.solve_lu = factor, lambda solve, b: solve(b, tolerance).x
         return solver
 
     def advance(self) -> None:
@@ -79,7 +89,7 @@ class _SciPyStepper(Stepper):
 
 
 class _LsodaStepper(_SciPyStepper):
-    def start(self, kind: Any, options: dict[str, Any]) -> Any:
+    def start(self, kind: type[OdeSolver], options: dict[str, object]) -> OdeSolver:
         from gg_mol.integration.wrappers.band import BandJacobian
 
         band = BandJacobian(self.system, self.settings, self.t, self.y)

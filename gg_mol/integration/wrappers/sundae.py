@@ -5,17 +5,19 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
+from types import ModuleType
 
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.integration.contract import Settings, StepFailure
 from gg_mol.integration.stepping.linearization import NewtonJacobian
+from gg_mol.integration.stepping.tolerance import linear_tolerance
 from gg_mol.integration.wrappers.band import BandJacobian, ExactDifferences
 from gg_mol.integration.wrappers.quiet import without_reports
-from gg_mol.integration.wrappers.sundials import SundialsStepper
-from gg_mol.linear.lu import factorize_shifted, suits_band_solver
-from gg_mol.systems.system import FACTORIZATIONS, System
+from gg_mol.integration.wrappers.sundials_stepper import Solver, SundialsStepper
+from gg_mol.linear.banded import suits_band_solver
+from gg_mol.systems.arrays import shifted_solver
+from gg_mol.systems.system import System
 
 _LEAST_CELLS = 16
 _INSTALL_SUNDAE = (
@@ -28,23 +30,22 @@ class _NewtonMatrix:
     """``shift*mass - span*J``, factored for an earlier shift, and rescaled as SUNDIALS does it."""
 
     def __init__(self, system: System, settings: Settings, span: float) -> None:
-        self.system, self.span = system, span
+        self.system, self.span, self.tolerance = system, span, linear_tolerance(settings)
         self.jacobian, self.was_multiplied = NewtonJacobian(system, settings), False
 
     def factor(self, t: float, y: Array, shift: float, is_new: bool) -> None:
         if is_new:
             self.matrix = -self.span * self.jacobian(t, y)
-        self.system.counts[FACTORIZATIONS] += 1
-        self.factored, self.solver = shift, factorize_shifted(self.system, self.matrix, shift)
+        self.factored, self.solver = shift, shifted_solver(self.system, self.matrix, shift)
 
     def solve(self, load: Array, shift: float, factor: float = 1.0) -> Array:
         """Return `factor` times the solution; or undo `times`, if that came just before."""
         was_multiplied, self.was_multiplied = self.was_multiplied, False
         if was_multiplied:
             return load
-        return self.solver(load) * (2 * factor / (1 + shift / self.factored))
+        return self.solver(load, self.tolerance).x * (2 * factor / (1 + shift / self.factored))
 
-    def times(self, result: Any) -> Any:
+    def times(self, result: Array | float) -> Array | float:
         """Stand in for a product, which GMRES only ever hands straight back to `solve`."""
         self.was_multiplied = True
         return result
@@ -52,10 +53,12 @@ class _NewtonMatrix:
 
 class _SundaeStepper(SundialsStepper):
     @abstractmethod
-    def linear_solver(self, module: Any) -> tuple[Callable[[float, Array], Array], dict[str, Any]]:
+    def linear_solver(
+        self, module: ModuleType
+    ) -> tuple[Callable[[float, Array], Array], dict[str, object]]:
         """Return the right-hand side to use, and the options that choose the linear solver."""
 
-    def create(self, max_order: int, max_step: float, first_step: float) -> Any:
+    def create(self, max_order: int, max_step: float, first_step: float) -> Solver:
         wanted_for, name = f"the method {self.method.name!r}", self.method.solver
         module = getattr(checks.optional_module("sksundae", wanted_for, _INSTALL_SUNDAE), name)
         (rates, options), atol = self.linear_solver(module), self.settings.atol
@@ -83,8 +86,8 @@ def suits_band(system: System) -> bool:
     """Say whether a system has a known, narrow band, and is much longer than that is wide."""
     if (pattern := system.sparsity) is None or not (system.mass is None or system.fields):
         return False
-    is_long = system.size >= _LEAST_CELLS * (len(system.fields) or 1)
-    return is_long and suits_band_solver(pattern, len(system.fields))
+    is_long = system.layout.cells >= _LEAST_CELLS
+    return is_long and suits_band_solver(pattern, system.layout.count)
 
 
 class BandStepper(_SundaeStepper):
@@ -92,7 +95,9 @@ class BandStepper(_SundaeStepper):
 
     unknown_counts = ("factorizations",)
 
-    def linear_solver(self, module: Any) -> tuple[Callable[[float, Array], Array], dict[str, Any]]:
+    def linear_solver(
+        self, module: ModuleType
+    ) -> tuple[Callable[[float, Array], Array], dict[str, object]]:
         band = BandJacobian(self.system, self.settings, self.t, self.y)
         lower, upper = max(band.lower, 1), max(band.upper, 1)
         upper += lower + upper + 1 == len(self.system.fields)  # or one field would be a group
@@ -108,32 +113,38 @@ class GeneralStepper(_SundaeStepper):
     sparse solver would need the pattern in advance, and kills the process if a run ends early.
     """
 
-    def linear_solver(self, module: Any) -> tuple[Callable[[float, Array], Array], dict[str, Any]]:
+    def linear_solver(
+        self, module: ModuleType
+    ) -> tuple[Callable[[float, Array], Array], dict[str, object]]:
         newton = _NewtonMatrix(self.system, self.settings, self.span)
         self.jacobian = newton.jacobian
         callbacks = (self._for_ida if self.is_ida else self._for_cvode)(module, newton)
         return self.system.rhs, {"linsolver": "gmres", "krylov_dim": 1, **callbacks}
 
-    def _for_ida(self, ida: Any, newton: _NewtonMatrix) -> dict[str, Any]:
+    def _for_ida(self, ida: ModuleType, newton: _NewtonMatrix) -> dict[str, object]:
         def setup(s: float, y: Array, yp: Array, residual: Array, cj: float) -> None:
             newton.factor(self.time(s), y, cj, is_new=True)
 
-        def solve(s: float, y: Any, yp: Any, res: Any, r: Any, z: Any, cj: float, tol: Any) -> None:
+        def solve(
+            s: float, y: Array, yp: Array, res: Array, r: Array, z: Array, cj: float, tol: float
+        ) -> None:
             z[:] = newton.solve(r, cj)
 
-        def times(s: float, y: Any, yp: Any, res: Any, v: Array, out: Array, cj: float) -> None:
+        def times(
+            s: float, y: Array, yp: Array, res: Array, v: Array, out: Array, cj: float
+        ) -> None:
             out[:] = newton.times(v)
 
         return {"precond": ida.IDAPrecond(setup, solve), "jactimes": ida.IDAJacTimes(None, times)}
 
-    def _for_cvode(self, cvode: Any, newton: _NewtonMatrix) -> dict[str, Any]:
+    def _for_cvode(self, cvode: ModuleType, newton: _NewtonMatrix) -> dict[str, object]:
         # CVODE's own matrix is gamma times ours.
-        def setup(s: float, y: Array, yp: Array, reuse: bool, new: Any, gamma: float) -> None:
+        def setup(s: float, y: Array, yp: Array, reuse: bool, new: list[int], gamma: float) -> None:
             newton.factor(self.time(s), y, 1 / gamma, not reuse)
             new[0] = int(not reuse)
 
         def solve(
-            s: float, y: Any, yp: Any, r: Any, z: Any, gamma: float, tol: Any, _: Any
+            s: float, y: Array, yp: Array, r: Array, z: Array, gamma: float, tol: float, _: int
         ) -> None:
             z[:] = newton.solve(r, 1 / gamma, 1 / gamma)
 

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.description.model import movers_of
-from gg_mol.description.problem import Problem
-from gg_mol.discretization.table import cell_values
+from gg_mol.description.problem import Problem, lowered
+from gg_mol.description.terms import terms_of, transported
 from gg_mol.studies.convergence.restriction import restrict
 from gg_mol.studies.norms import ROUND_OFF, Fields, norm_of, saved_fields
 from gg_mol.studies.runs import Outcome
@@ -49,7 +48,7 @@ class Family:
 
     def series(self, field: str) -> tuple[list[Row], float]:
         """Return a row for each mesh that has an error, and the fitted order."""
-        sizes = [1 / problem.mesh.cells for problem in self.problems]
+        sizes = [lowered(problem).layout.spacing for problem in self.problems]
         rows = [self._row(index, field) for index in range(len(sizes) - (not self.truths))]
         return rows, add_orders(rows, sizes, None if self.truths else sizes[1:])
 
@@ -95,7 +94,7 @@ class Family:
         if len(self.outcomes[index]) > 1:
             in_time = main - self._difference(index, field, 1)
             floors["error in time"] = MARGIN * norm_of(in_time, mesh, self.norm)
-        if not self.truths and field not in movers_of(self.problems[index].model):
+        if not self.truths and field not in transported(terms_of(self.problems[index].model)):
             lasting = np.minimum(np.abs(main), np.abs(self._misfit_at_start(index, field)))
             floors["restriction"] = 2 * norm_of(lasting, mesh, self.norm)
         error = norm_of(main, mesh, self.norm)
@@ -104,5 +103,5 @@ class Family:
     def _misfit_at_start(self, index: int, field: str) -> Array:
         """Return the error of restriction itself, as at a break inside a fine cell."""
         coarse, fine = self.problems[index : index + 2]
-        start = cell_values(fine)[field]
-        return cell_values(coarse)[field] - restrict(start, fine.mesh, coarse.mesh)
+        start = lowered(fine).initial_averages()[field]
+        return lowered(coarse).initial_averages()[field] - restrict(start, fine.mesh, coarse.mesh)

@@ -9,12 +9,12 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.models import gatenby_gawlinski
-from gg_mol.discretization.table import cell_values
+from gg_mol.description.problem import Problem, lowered
+from gg_mol.description.terms import TRANSPORT, Role, terms_of
 from gg_mol.errors import InputError, warn
 
 if TYPE_CHECKING:
     from gg_mol.description.mesh import Mesh
-    from gg_mol.description.problem import Problem
     from gg_mol.results.solution import Solution
 
 GAP_THRESHOLD = 0.05
@@ -33,9 +33,10 @@ def _mesh(solution: Solution) -> Mesh:
 
 def is_invasion(problem: Problem | None) -> bool:
     """Say whether a problem has the Gatenby-Gawlinski equations, with any capacities."""
-    if problem is None or problem.model.velocity or problem.model.flux:
+    if problem is None:
         return False
-    found, wanted = ((m.reaction, m.diffusivity) for m in (problem.model, gatenby_gawlinski()))
+    both = terms_of(problem.model), terms_of(gatenby_gawlinski())
+    found, wanted = ([terms[role] for role in (Role.REACTION, *TRANSPORT)] for terms in both)
     if found == wanted or set(problem.model.fields) != set(wanted[0]):
         return found == wanted
     from gg_mol.expressions.symbolic import symbolic
@@ -209,7 +210,9 @@ def regime(
     if gap(solution, threshold, fields)[-1] > 0:
         return "homogeneous"
     healthy, tumour = solution[fields[0]], solution[fields[1]][-1]
-    start = cell_values(solution.problem)[fields[0]] if solution.problem else healthy[0]
+    start = (
+        lowered(solution.problem).initial_averages()[fields[0]] if solution.problem else healthy[0]
+    )
     invaded = (tumour >= 0.99 * tumour.max()) & (start > threshold)
     if tumour.max() <= threshold or not invaded.any():
         raise InputError("no healthy tissue has been overgrown, so there is no regime yet")

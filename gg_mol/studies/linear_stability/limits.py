@@ -16,7 +16,7 @@ from gg_mol.discretization.finite_volumes import discretize
 from gg_mol.integration.contract import Integrator
 from gg_mol.integration.driver import solve
 from gg_mol.studies import runs
-from gg_mol.studies.linear_stability.linearized import Frozen
+from gg_mol.studies.linear_stability.linearized import Linearized
 from gg_mol.studies.study import Study
 from gg_mol.studies.variants import entrants
 from gg_mol.systems.system import System
@@ -77,7 +77,7 @@ def stability(
     for entrant in entered:
         runs.warm_up(system, entrant.method, {"dt": 1e-9 * (system.t_span[1] - system.t_span[0])})
     times, states = _states(system, times)
-    frozen = [Frozen(system, t, y) for t, y in zip(times, states, strict=True)]
+    frozen = [Linearized(system, t, y) for t, y in zip(times, states, strict=True)]
     rows = []
     for entrant in entered:
         limit = math.inf

@@ -10,24 +10,24 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from gg_mol.checks import Array
+from gg_mol.checks import Array, Mask
 from gg_mol.errors import InputError, IntegrationError, collected_warnings
 from gg_mol.integration.contract import Integrator
 from gg_mol.integration.driver import solve
 from gg_mol.integration.methods.multistep import IMEXMultistep
-from gg_mol.integration.methods.paper import PaperIMEX, lagged_transport
+from gg_mol.integration.methods.paper import PaperIMEX
+from gg_mol.integration.stepping.stability import amplification_of, first_loss
 from gg_mol.systems.constraints import finite_rates
 from gg_mol.systems.system import System
 
 _PRECISION = 2e-3  # relative, of the largest step
-_SCAN = 1.5  # from one trial step to the next
 _ROUND_OFF = 1e-8  # in the growth of a mode over a step
 _FASTER = 1.1  # times its true rate, at which a mode that truly grows may do so
 _TRANSIENT = 10  # times the true growth, by which any disturbance may grow for a while
 _BATCH = 50_000  # unknowns in one solve that steps many unit vectors at once
 
 
-class Frozen:
+class Linearized:
     """The problem linearised at one state.
 
     Attributes
@@ -75,7 +75,7 @@ class Frozen:
         """Say whether no mode grows, but those that truly do; and those not much faster."""
         rates = self.spectra["whole"]
         allowed = self.is_growing * dt * (_FASTER * rates.real + math.log(2) / self.span)
-        amplification = getattr(method, "amplification", None)
+        amplification = amplification_of(method)
         with np.errstate(all="ignore"):
             if amplification and not method.needs_parts:
                 growth = np.log(np.abs(amplification(dt * rates)))
@@ -108,8 +108,11 @@ class Frozen:
         return True
 
     @functools.cached_property
-    def _lagged(self) -> Any:
-        return lagged_transport(self.system, *self.state)
+    def _lagged(self) -> tuple[sparse.csr_array, Mask] | None:
+        pde = self.system.pde
+        return (
+            pde.lagged_matrix(*self.state) if pde and pde.equations.is_reaction_diffusion else None
+        )
 
     def _step_matrix(self, method: Integrator, dt: float) -> Array:
         units = np.eye(self.size)
@@ -123,7 +126,7 @@ class Frozen:
             parts = (dt * self.matrices[part].toarray() for part in ("explicit", "implicit"))
             return method.step_matrix(*parts)
         # A user's step may use dense matrices, so it gets one vector at a time.
-        batch = max(1, _BATCH // self.size) if hasattr(method, "amplification") else 1
+        batch = max(1, _BATCH // self.size) if amplification_of(method) else 1
         try:
             steps = [
                 self._step(method, dt, units[k : k + batch]) for k in range(0, self.size, batch)
@@ -149,17 +152,4 @@ class Frozen:
 
 def _first_loss(is_stable: Callable[[float], bool], first: float, top: float) -> float:
     """Return the step at which stability is first lost, searching from `first`; inf past `top`."""
-    low = high = first
-    while not is_stable(low):
-        if low < 1e-6 * first:
-            return 0.0
-        low, high = low / 4, low
-    while low == high:
-        if high >= top:
-            return math.inf
-        high = min(_SCAN * high, top)
-        low = high if is_stable(high) else low
-    while high > low * (1 + _PRECISION):
-        middle = math.sqrt(low * high)
-        low, high = (middle, high) if is_stable(middle) else (low, middle)
-    return float(low)
+    return first_loss(is_stable, first, (1e-6 * first, top), _PRECISION)

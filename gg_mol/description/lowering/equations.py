@@ -1,31 +1,78 @@
 """A model's equations with all that may change between runs taken out.
 
-They are written in the fields y0, y1, ..., their slopes g0, g1, ..., the coefficients c0, c1, ...,
-the series s0, s1, ... and t. So the compiled code knows no name, parameter value or mesh, and is
-shared by all problems with the same equations. `hoisting` makes them from a Problem.
+They are written in `Symbol`s. So the compiled code knows no name, parameter value or mesh, and is
+shared by all problems with the same equations.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-import re
+import weakref
 from collections.abc import Iterable
 from dataclasses import dataclass
+from enum import Enum
 from typing import Literal
 
 from gg_mol.expressions.trees import Tree, is_polynomial, names_of
 
 
-def fields_in(trees: Iterable[Tree | None], letters: str = "yg") -> set[int]:
-    """Return the fields whose values (y) or slopes (g) some trees use."""
+class Quantity(Enum):
+    """What a symbol stands for."""
+
+    VALUE = "y"  # of a field
+    SLOPE = "g"  # of a field, along x
+    SERIES = "s"
+    TIME = "t"
+    COEFFICIENT = "c"
+    CAPACITY = "capacity"  # of a field: the cell averages of one that depends on x alone
+
+
+class Symbol(str):
+    """A name in a lowered tree: a `quantity`, and the `number` of its field, series or such."""
+
+    quantity: Quantity
+    number: int
+
+    @functools.lru_cache(maxsize=4096)
+    def __new__(cls, quantity: Quantity, number: int) -> Symbol:
+        """Return the symbol."""
+        symbol = super().__new__(cls, f"{quantity.value}{number}")
+        symbol.quantity, symbol.number = quantity, number
+        return symbol
+
+    @property
+    def is_static(self) -> bool:
+        """Whether it stays the same throughout a run."""
+        return self.quantity in (Quantity.COEFFICIENT, Quantity.CAPACITY)
+
+
+TIME = Symbol(Quantity.TIME, 0)
+
+
+def slope(field: int) -> Symbol:
+    """Return the symbol of a field's slope."""
+    return Symbol(Quantity.SLOPE, field)
+
+
+def symbols_in(trees: Iterable[Tree | None]) -> set[Symbol]:
+    """Return the symbols that some trees use."""
     names = (name for tree in trees if tree is not None for name in names_of(tree))
-    return {int(name[1:]) for name in names if re.fullmatch(rf"[{letters}]\d+", name)}
+    return {name for name in names if isinstance(name, Symbol)}
+
+
+def fields_in(trees: Iterable[Tree | None]) -> set[int]:
+    """Return the fields whose values or slopes some trees use."""
+    return {s.number for s in symbols_in(trees) if s.quantity in (Quantity.VALUE, Quantity.SLOPE)}
+
+
+def slopes_in(trees: Iterable[Tree | None]) -> set[int]:
+    """Return the fields whose slopes some trees use."""
+    return {symbol.number for symbol in symbols_in(trees) if symbol.quantity is Quantity.SLOPE}
 
 
 def _changes(tree: Tree | None) -> bool:
-    """Say whether a tree uses more than the table's numbers."""
-    return tree is not None and any(name[0] != "c" for name in names_of(tree))
+    return not all(symbol.is_static for symbol in symbols_in([tree]))
 
 
 @dataclass(frozen=True)
@@ -42,14 +89,14 @@ class Condition:
         """Its expressions."""
         return [self.a, self.b, self.g]
 
-    @property
+    @functools.cached_property
     def is_explicit(self) -> bool:
         """Whether only g changes, and only with time."""
         return not (_changes(self.a) or _changes(self.b) or fields_in([self.g]))
 
 
 @dataclass(frozen=True)
-class Motion:
+class Transport:
     """How one field moves.
 
     Attributes
@@ -91,36 +138,39 @@ class Motion:
     @functools.cached_property
     def has_sloped_diffusivity(self) -> bool:
         """Whether its diffusivity uses a slope, so that a cell alone does not know it."""
-        return bool(fields_in([self.diffusivity], "g"))
+        return bool(slopes_in([self.diffusivity]))
 
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """Reactions, motions and capacities.
-
-    Equal equations are one object, which makes them a quick key for their compiled code.
+    """Reactions, transports and capacities.
 
     Attributes
     ----------
     reaction, capacity : tuple of (Tree or None)
         One for each field.
-    motions : tuple of Motion
+    transports : tuple of Transport
     algebraic : tuple of int
         The fields of capacity 0.
     is_periodic : bool
     series : int
         How many there are.
     is_still : bool
-        If so, nothing moves: the motions are there for the slopes at the ends.
+        If so, nothing moves: the transports are there for the slopes at the ends.
     """
 
     reaction: tuple[Tree | None, ...]
     capacity: tuple[Tree | None, ...]
-    motions: tuple[Motion, ...]
+    transports: tuple[Transport, ...]
     algebraic: tuple[int, ...]
     is_periodic: bool
     series: int
-    is_still: bool
+    is_still: bool = False
+
+    def shared(self) -> Equations:
+        """Return the one object with these contents, which is a quick key for compiled code."""
+        contents = tuple(getattr(self, field.name) for field in dataclasses.fields(self))
+        return _SHARED.setdefault(contents, self)
 
     @property
     def fields(self) -> int:
@@ -130,12 +180,12 @@ class Equations:
     @property
     def expressions(self) -> list[Tree | None]:
         """Those that hold in the cells and on the faces between them."""
-        return [*self.reaction, *self.capacity, *(t for m in self.motions for t in m.trees)]
+        return [*self.reaction, *self.capacity, *(t for m in self.transports for t in m.trees)]
 
     @functools.cached_property
     def conditions(self) -> list[Condition]:
         """Those of all ends."""
-        return [end for motion in self.motions for end in motion.ends if end]
+        return [end for transport in self.transports for end in transport.ends if end]
 
     @property
     def _all_trees(self) -> list[Tree]:
@@ -145,29 +195,34 @@ class Equations:
     @functools.cached_property
     def is_autonomous(self) -> bool:
         """Whether t and the series appear nowhere."""
-        return not any(name[0] in "ts" for tree in self._all_trees for name in names_of(tree))
+        return not self.series and TIME not in symbols_in(self._all_trees)
 
     @functools.cached_property
     def can_be_steep(self) -> bool:
         """Whether any rate is more than a polynomial in the fields."""
-        fields = {f"{letter}{field}" for letter in "yg" for field in range(self.fields)}
+        fields = {symbol for symbol in symbols_in(self._all_trees) if fields_in([symbol])}
         are_polynomials = all(is_polynomial(tree, fields) for tree in self._all_trees)
         return not are_polynomials or bool(fields_in(self.capacity))
 
     @functools.cached_property
+    def may_oscillate(self) -> bool:
+        """Whether any field drifts by central differences."""
+        return any(transport.is_central for transport in self.transports)
+
+    @functools.cached_property
     def has_constant_transport(self) -> bool:
-        """Whether the Jacobian of the motions is the same at every time and state."""
-        trees = [*self.capacity, *(t for m in self.motions for t in (m.diffusivity, m.velocity))]
+        """Whether the Jacobian of the transports is the same at every time and state."""
+        trees = [*self.capacity, *(t for m in self.transports for t in (m.diffusivity, m.velocity))]
         return (
             not any(map(_changes, trees))
-            and not fields_in(motion.flux for motion in self.motions)
+            and not fields_in(transport.flux for transport in self.transports)
             and all(end.is_explicit for end in self.conditions)
         )
 
     @functools.cached_property
     def with_changing_diffusion(self) -> list[int]:
         """The fields that diffuse, and whose diffusivity or capacity changes."""
-        diffusing = (motion for motion in self.moving if motion.diffuses)
+        diffusing = (transport for transport in self.moving if transport.diffuses)
         return [
             m.field
             for m in diffusing
@@ -184,7 +239,7 @@ class Equations:
         """Whether it has no drift, slope or capacity, and no field in any end."""
         return (
             not self.sloped
-            and not any(motion.drifts for motion in self.motions)
+            and not any(transport.drifts for transport in self.transports)
             and all(capacity is None for capacity in self.capacity)
             and all(end.is_explicit for end in self.conditions)
         )
@@ -192,46 +247,42 @@ class Equations:
     @functools.cached_property
     def sloped(self) -> list[int]:
         """The fields whose slope is used."""
-        return sorted(fields_in(self.expressions, "g"))
+        return sorted(slopes_in(self.expressions))
 
     @functools.cached_property
     def sloped_in_cells(self) -> list[int]:
         """The fields whose slope a reaction uses."""
-        return sorted(fields_in(self.reaction, "g"))
+        return sorted(slopes_in(self.reaction))
 
     @functools.cached_property
     def sloped_in_diffusivities(self) -> list[int]:
         """The fields whose slope a diffusivity uses."""
-        return sorted(fields_in((motion.diffusivity for motion in self.motions), "g"))
+        return sorted(slopes_in(transport.diffusivity for transport in self.transports))
 
     @functools.cached_property
     def driving(self) -> list[int]:
         """The fields that any diffusivity, velocity, flux or capacity uses."""
-        return sorted(fields_in([*self.capacity, *(t for m in self.motions for t in m.trees)]))
+        return sorted(fields_in([*self.capacity, *(t for m in self.transports for t in m.trees)]))
 
     @functools.cached_property
     def parts(self) -> tuple[Equations, Equations]:
-        """The reactions alone and the motions alone."""
-        motions = self.motions if self.sloped_in_cells else ()
-        reacting = self._with(motions=motions, is_still=True)
-        return reacting, self._with(reaction=(None,) * self.fields)
-
-    def _with(self, **changes: object) -> Equations:
-        names = (field.name for field in dataclasses.fields(self))
-        return unique_equations(*(changes.get(name, getattr(self, name)) for name in names))
+        """The reactions alone and the transports alone."""
+        transports = self.transports if self.sloped_in_cells else ()
+        reacting = dataclasses.replace(self, transports=transports, is_still=True)
+        return reacting.shared(), dataclasses.replace(self, reaction=(None,) * self.fields).shared()
 
     @property
-    def moving(self) -> tuple[Motion, ...]:
-        """The motions that act."""
-        return () if self.is_still else self.motions
+    def moving(self) -> tuple[Transport, ...]:
+        """The transports that act."""
+        return () if self.is_still else self.transports
 
-    def open_ends(self, side: int) -> list[Motion]:
+    def open_ends(self, side: int) -> list[Transport]:
         """Return the fields that can cross the left (0) or the right (1) end."""
-        return [motion for motion in self.moving if motion.ends[side]]
+        return [transport for transport in self.moving if transport.ends[side]]
 
     def needs_end(self, side: int) -> bool:
         """Say whether the right-hand side needs any value at an end."""
         return not self.is_periodic and bool(self.open_ends(side) or self.sloped_in_cells)
 
 
-unique_equations = functools.lru_cache(maxsize=1024)(Equations)
+_SHARED = weakref.WeakValueDictionary[tuple[object, ...], Equations]()

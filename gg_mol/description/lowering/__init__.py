@@ -1,0 +1,1 @@
+"""Lowering: a problem, read once into the frozen form that all later stages use."""

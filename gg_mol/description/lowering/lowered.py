@@ -1,0 +1,162 @@
+"""The lowered form of a problem: what everything after the description reads in its place."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from gg_mol.checks import Array
+from gg_mol.description import boundary
+from gg_mol.description.functions import profiles as of_x
+from gg_mol.description.functions.profiles import Constant, Formula, Profile, placed
+from gg_mol.description.functions.series import Series, check_cover
+from gg_mol.description.lowering.layout import Layout
+from gg_mol.description.lowering.structure import Structure, structure_of
+from gg_mol.description.mesh import Mesh
+from gg_mol.description.model import definitions_of
+from gg_mol.errors import located
+from gg_mol.expressions.text import names_in
+
+if TYPE_CHECKING:
+    from gg_mol.description.problem import Problem
+
+T = TypeVar("T")
+
+_MOST_REUSED = 50_000  # unknowns; past that, set-up is a small part of a run, and memory counts
+
+
+class Lowered(NamedTuple):
+    """A problem as its structure and its numbers. It is made once, and nothing changes it.
+
+    Attributes
+    ----------
+    structure : Structure
+    mesh, layout, t_span, bounds
+    profiles : dict of str to Profile
+        The parameters that stay the same in a run, on the mesh.
+    series : dict of str to Series
+        By name; one that stands in a boundary condition is named for its place.
+    initial : dict of str to Profile
+        The initial condition, on the mesh.
+    memo : dict or None
+        For `reused`. It is None where nothing may be kept: a Python callable can change its mind.
+    """
+
+    structure: Structure
+    mesh: Mesh
+    layout: Layout
+    t_span: tuple[float, float]
+    bounds: dict[str, tuple[float, float]]
+    profiles: dict[str, Profile]
+    series: dict[str, Series]
+    initial: dict[str, Profile]
+    memo: dict[str, tuple[tuple[object, ...], Any]] | None
+
+    def with_numbers(
+        self, new: Mapping[str, float], initial: Mapping[str, Profile | float]
+    ) -> Lowered | None:
+        """Return it with new values for some numbers, or None if those change its structure.
+
+        `initial` is the problem's own initial condition. What does not use the numbers is shared.
+        """
+        profiles = self.profiles | {name: Constant(value) for name, value in new.items()}
+        definitions, changed = self.structure.definitions, set(new)
+        for name in definitions.order:
+            if not changed.isdisjoint(names_in(text := definitions.texts[name])):
+                changed.add(name)
+                if name in profiles:
+                    with located(f"parameters.{name}"):
+                        profiles[name] = placed(Formula(text), self.mesh, profiles)
+        if not self.structure.holds_for(profiles):
+            return None
+        stale = {
+            field: start
+            for field, start in initial.items()
+            if isinstance(start, Formula) and not changed.isdisjoint(names_in(start.text))
+        }
+        result = self._replace(profiles=profiles)
+        return result._starting_from(stale) if stale else result
+
+    def _starting_from(self, initial: Mapping[str, Profile | float]) -> Lowered:
+        given, starts = self.profiles_at(self.t_span[0]), dict(self.initial)
+        for field, start in initial.items():
+            with located(f"initial.{field}"):
+                starts[field] = placed(
+                    start, self.mesh, given, self.structure.equations.is_periodic
+                )
+        return self._replace(initial=starts)
+
+    def profiles_at(self, t: float) -> dict[str, Profile]:
+        """Return t, and each parameter that uses no field, as functions of x at one time."""
+        given: dict[str, Profile] = {**self.profiles, "t": Constant(t)}
+        given |= {name: Constant(float(series(t))) for name, series in self.series.items()}
+        for name in self.structure.definitions.moving:
+            if names_in(text := self.structure.definitions.texts[name]) <= {"x", *given}:
+                given[name] = Formula(text, given)
+        return given
+
+    def reused(self, name: str, inputs: tuple[object, ...], make: Callable[[], T]) -> T:
+        """Return ``make()``, or what that last gave under this name for the very same inputs.
+
+        Problems that differ only in their numbers share what is kept.
+        """
+        if self.memo is None:
+            return make()
+        found = self.memo.get(name)
+        if not (found and all(map(operator.is_, found[0], inputs))):
+            found = self.memo[name] = inputs, make()
+        return found[1]
+
+    def parameter_averages(self) -> dict[str, Array | np.float64]:
+        """Return the cell averages of each of the `profiles`. A number stays one."""
+        return {
+            name: np.float64(p.value)
+            if isinstance(p, Constant)
+            else self._averages(f"parameters.{name}", p)
+            for name, p in self.profiles.items()
+        }
+
+    def initial_averages(self) -> dict[str, Array]:
+        """Return the cell averages of each field's initial condition."""
+        return {field: self._averages(f"initial.{field}", p) for field, p in self.initial.items()}
+
+    def _averages(self, place: str, profile: Profile) -> Array:
+        def make() -> Array:
+            with located(place):
+                return of_x.finite_averages(profile, self.mesh)
+
+        return self.reused(place, (profile,), make)
+
+
+def lower(problem: Problem) -> Lowered:
+    """Lower a problem whose parts have each been checked, and check that they fit together."""
+    model, mesh, is_periodic = problem.model, problem.mesh, problem.boundary == boundary.PERIODIC
+    definitions, profiles = definitions_of(model), dict[str, Profile]()
+    for name in (*(n for n in model.parameters if n not in definitions.texts), *definitions.order):
+        if not (isinstance(value := model.parameters[name], Series) or name in definitions.moving):
+            with located(f"parameters.{name}"):
+                profiles[name] = placed(value, mesh, profiles, is_periodic)
+    series = {name: p for name, p in model.parameters.items() if isinstance(p, Series)}
+    series |= boundary.series_in(problem.boundary)
+    for place, one in series.items():
+        with located(place if "." in place else f"parameters.{place}"):
+            check_cover(one, problem.t_span)
+    layout, given = (
+        Layout(model.fields, mesh.cells),
+        (*profiles.values(), *problem.initial.values()),
+    )
+    may_reuse = layout.size <= _MOST_REUSED and not any(map(of_x.is_users_code, given))
+    return Lowered(
+        structure=structure_of(problem, profiles, series),
+        mesh=mesh,
+        layout=layout,
+        t_span=problem.t_span,
+        bounds=model.bounds,
+        profiles=profiles,
+        series=series,
+        initial={},
+        memo={} if may_reuse else None,
+    )._starting_from(problem.initial)

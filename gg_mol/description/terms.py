@@ -1,0 +1,95 @@
+"""The kinds of term that a model can have.
+
+Each field y has the equation::
+
+    capacity y_t = reaction - x^-m (x^m F)_x,      F = -diffusivity y_x + velocity y + flux
+
+A kind of term adds to one of these five roles. The role decides where it acts and how it is
+discretized, printed and manufactured, so all other code walks `KINDS` or reads `terms_of`.
+"""
+
+from __future__ import annotations
+
+from enum import StrEnum
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+if TYPE_CHECKING:
+    from gg_mol.description.model import Model
+
+
+class Role(StrEnum):
+    """A part of the equation. A reaction and a capacity act in cells, and the others on faces."""
+
+    REACTION = "reaction"
+    DIFFUSIVITY = "diffusivity"
+    VELOCITY = "velocity"
+    FLUX = "flux"
+    CAPACITY = "capacity"
+
+
+class FluxForm(NamedTuple):
+    """What a role adds to F: its `sign`, times its term, `times` this."""
+
+    sign: int
+    times: Literal["y_x", "y", "1"]
+
+
+TRANSPORT = {
+    Role.DIFFUSIVITY: FluxForm(-1, "y_x"),
+    Role.VELOCITY: FluxForm(1, "y"),
+    Role.FLUX: FluxForm(1, "1"),
+}
+
+
+class Kind(NamedTuple):
+    """A kind of term.
+
+    Attributes
+    ----------
+    name : str
+        Its argument and attribute in `Model`, and its key in files.
+    role : Role
+    form : str
+        What it adds to that role, as an expression in the user's {term} and the field {y}.
+    """
+
+    name: str
+    role: Role
+    form: str = "{term}"
+
+
+KINDS = (
+    Kind("reaction", Role.REACTION),
+    Kind("diffusivity", Role.DIFFUSIVITY),
+    Kind("velocity", Role.VELOCITY),
+    Kind("flux", Role.FLUX),
+    Kind("capacity", Role.CAPACITY),
+)
+
+Terms = dict[Role, dict[str, str]]  # the text of each field's term in each role
+
+
+def terms_by_kind(model: Model) -> dict[str, dict[str, str]]:
+    """Return the terms of a model as they were typed, by the name of their kind."""
+    return {kind.name: getattr(model, kind.name) for kind in KINDS}
+
+
+def terms_of(model: Model) -> Terms:
+    """Return the terms of a model, with those of one role and field added up."""
+    terms: Terms = {role: {} for role in Role}
+    for name, role, form in KINDS:
+        for field, text in getattr(model, name).items():
+            text = form.format(term=text, y=field)
+            earlier = terms[role].get(field)
+            terms[role][field] = text if earlier is None else f"{earlier} + ({text})"
+    return terms
+
+
+def drifts(terms: Terms, field: str) -> bool:
+    """Say whether a field can move where it has no gradient."""
+    return field in terms[Role.VELOCITY] or field in terms[Role.FLUX]
+
+
+def transported(terms: Terms) -> list[str]:
+    """Return the fields that have any transport."""
+    return [f for f in terms[Role.REACTION] if f in terms[Role.DIFFUSIVITY] or drifts(terms, f)]

@@ -1,0 +1,101 @@
+"""Carrying out a plan: its run, the rough runs that serve it, and keeping what there is."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import functools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from gg_mol.checks import Array
+from gg_mol.errors import IntegrationError, Interrupted
+from gg_mol.integration.contract import StepFailure
+from gg_mol.integration.guards.scales import FieldSizes, Trial
+from gg_mol.integration.options import DEFAULT_METHOD
+from gg_mol.integration.plan import Plan
+from gg_mol.integration.registry import as_integrator
+from gg_mol.integration.run import OutOfSteps, Run
+from gg_mol.results.solution import Solution
+from gg_mol.systems.system import System
+
+Report = Callable[[float], object]
+
+_TRIAL_RTOL, _TRIAL_STEPS, _STEPS_A_BREAKPOINT = 0.01, 2000, 50
+_TRIAL_TIMES = np.r_[0, 1e-9, 1e-6, 1e-4, 0.01, np.arange(1, 10) / 10]  # of the span
+_ROUGH_TIMES = np.r_[0, 1e-4, 0.01, 0.03, np.arange(1, 11) / 10]
+
+
+def carry_out(plan: Plan, report: Report) -> Solution:
+    """Run a plan; and again, if that shows its default atol to be too large."""
+    find_sizes(plan)
+    while True:
+        run = Run(plan)
+        with _keeping_results(lambda: run):
+            solution = run.solution(run.integrate(report))
+        if not (plan.sizes and plan.sizes.corrected(run.watch.peaks)):
+            return solution
+        del run, solution  # or two runs would be in memory
+
+
+def find_sizes(plan: Plan) -> None:
+    """Give a plan the sizes of its fields, if adaptive steps need them for a default atol."""
+    if not plan.dt and (wanted := np.isnan(plan.given_atol)).any():
+        with _keeping_results(lambda: Run(plan)):
+            view = plan.system.for_run(plan.counts, plan.segments[0].window)
+            plan.sizes = FieldSizes(view, wanted, functools.partial(_trial, plan))
+
+
+def _trial(plan: Plan, sizes: Array | None) -> Trial:
+    """Run the default method as far as it gets. Its work is not counted in the statistics."""
+    rough, (start, end) = copy.copy(plan), plan.system.t_span
+    rough.is_trial, rough.trial_sizes = True, sizes
+    rough.method, rough.events, rough.counts = as_integrator(DEFAULT_METHOD), [], 0 * plan.counts
+    rough.rtol, rough.given_atol, rough.max_step = _TRIAL_RTOL, np.zeros(1), (end - start) / 10
+    rough.times = np.unique(np.append(start + (end - start) * _TRIAL_TIMES, end))
+    rough.budget = _TRIAL_STEPS + _STEPS_A_BREAKPOINT * (len(plan.segments) + len(plan.corners))
+    run = Run(rough)
+    try:
+        run.integrate(lambda fraction: None)
+    except StepFailure as failure:
+        times, states = run.output.result(run.last)
+        if len(times) > 1 and not isinstance(failure, OutOfSteps):
+            # It may have blown up by being rough. Too small a size only costs steps.
+            return Trial(plan.system.layout.largest(states[:-1]), times[:-1], states[:-1])
+    return Trial(run.watch.peaks, *run.output.result(run.last))
+
+
+def _rough_run(system: System) -> tuple[Array, Array]:
+    """Return some states of the true solution, as far as the default method gets."""
+    start, end = system.t_span
+    times = np.unique(start + (end - start) * _ROUGH_TIMES).clip(start, end)
+    options = {"t_eval": times, "rtol": 1e-4, "max_steps": _TRIAL_STEPS}
+    with contextlib.suppress(Exception):
+        try:
+            rough = carry_out(
+                Plan(system, as_integrator(DEFAULT_METHOD), options, 0), lambda _: None
+            )
+        except IntegrationError as error:
+            assert error.solution
+            kept = slice(max(len(error.solution.t) - 1, 1))
+            return error.solution.t[kept], error.solution.y[kept]
+        return rough.t, rough.y
+    return np.array([start]), system.y0[None]
+
+
+@contextlib.contextmanager
+def _keeping_results(current: Callable[[], Run]) -> Iterator[None]:
+    """Give any error what there is of the `current` run's solution."""
+    try:
+        yield
+    except StepFailure as failure:
+        raise current().error(failure, _rough_run) from None
+    except KeyboardInterrupt:
+        run = current()
+        interrupt = Interrupted(f"stopped at t = {run.last[0]:g}; see .solution")
+        interrupt.solution = run.solution("interrupted")
+        raise interrupt from None
+    except Exception as error:
+        vars(error).setdefault("solution", current().solution("failed"))  # a callback's own error
+        raise

@@ -1,0 +1,68 @@
+"""What the guards are told of a run."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gg_mol.checks import Array
+from gg_mol.integration.contract import Integrator, Settings
+from gg_mol.systems import constraints
+from gg_mol.systems.system import System
+
+Span = tuple[float, float]
+
+
+class Segment(NamedTuple):
+    """A stretch between two breakpoints.
+
+    Attributes
+    ----------
+    span, window : (float, float)
+        Its ends, and the times at which it may evaluate: its own side of each.
+    pace : float
+        The longest first step. One that begins within a rise must not pass over the rest of it.
+    """
+
+    span: Span
+    window: Span
+    pace: float = float("inf")
+
+
+class RunRecord(NamedTuple):
+    """A run that has ended or failed.
+
+    Attributes
+    ----------
+    system, method, settings, segments
+    steps, last_dt : int, float
+        How many steps it took, and how long the last ones were if it ran out of steps.
+    t, y : float, ndarray
+        Its last good state.
+    saved : callable
+        Gives the saved times and states, with that one.
+    """
+
+    system: System
+    method: Integrator
+    settings: Settings
+    segments: list[Segment]
+    steps: int
+    last_dt: float
+    t: float
+    y: Array
+    saved: Callable[[], tuple[Array, Array]]
+
+    @property
+    def was_held_back(self) -> bool:
+        """Whether it chose its last steps to be shorter than it was allowed."""
+        return not self.settings.dt and self.last_dt < 0.5 * self.settings.max_step
+
+
+def reach_of(system: System) -> Array:
+    """Return what the first rate of each field would add over the span; 0 where it is NaN."""
+    start, end = system.t_span
+    rates = system.layout.largest(constraints.slope(system, start, system.y0))
+    return np.fmax((end - start) * rates, 0)

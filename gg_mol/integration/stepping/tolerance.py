@@ -1,0 +1,63 @@
+"""Measuring an error against the tolerances of a run."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gg_mol.checks import Array
+from gg_mol.compiler.kernels import Kernel
+from gg_mol.compiler.operands import Number
+from gg_mol.integration.contract import Settings
+from gg_mol.linear.solver import TO_ROUND_OFF
+from gg_mol.systems.operators import Backend, Space, State
+
+_LINEAR_SHARE = 0.01  # of rtol
+
+
+def linear_tolerance(settings: Settings) -> float:
+    """Return that of a linear solve. With fixed steps, not even an order study may see it."""
+    return TO_ROUND_OFF if settings.dt else max(_LINEAR_SHARE * settings.rtol, TO_ROUND_OFF)
+
+
+class Tolerance(NamedTuple):
+    """The tolerances of a run.
+
+    Attributes
+    ----------
+    space, rtol, atol
+    linear : float
+        That of a linear solve.
+    scales, is_trial : ndarray, int
+        In the trial run that finds the fields' sizes, errors count against these, one for each
+        field, and not at all while that is zero.
+    """
+
+    space: Space
+    rtol: float
+    atol: State
+    linear: float
+    scales: Array
+    is_trial: int
+
+    @classmethod
+    def of(cls, backend: Backend, settings: Settings) -> Tolerance:
+        """Return the tolerances of `settings`, in the space of a back end."""
+        space, is_trial = backend.space, settings.scales is not None
+        scales = np.zeros(space.fields) if settings.scales is None else settings.scales
+        atol = backend.state(settings.atol)
+        return cls(space, settings.rtol, atol, linear_tolerance(settings), scales, int(is_trial))
+
+    @Kernel
+    def norm(self, error: State, y: State, y_new: State) -> float:
+        """Return the root mean square of `error` in units of the tolerance; NaN if `y_new` is."""
+        scales = self.space.repeated(self.scales)
+        least = np.where(self.is_trial > 0, np.where(scales > 0, scales, math.inf), 0.0)
+
+        def square(row: int) -> Number:
+            size = np.maximum(abs(y_new[row]), abs(y[row])) + least
+            return np.square(error[row] / (self.atol[row] + self.rtol * size))
+
+        return np.sqrt(self.space.total(square) / self.space.size)

@@ -1,0 +1,150 @@
+"""The `operators` on NumPy arrays: the only row of a state is all of it.
+
+A user's callbacks and their exceptions work as usual here, and the linear solves pivot.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, TypeVar, cast
+
+import numpy as np
+
+from gg_mol.checks import Array
+from gg_mol.compiler.flow import return_if
+from gg_mol.compiler.memory import Vectors
+from gg_mol.compiler.operands import Number
+from gg_mol.description.lowering.layout import Layout
+from gg_mol.linear.segments import segments_of
+from gg_mol.linear.solver import Solver
+from gg_mol.systems import constraints
+from gg_mol.systems.meter import FACTORIZATIONS
+from gg_mol.systems.operators import Operator, Outcome, Space, State, States, Trouble
+
+if TYPE_CHECKING:
+    from scipy import sparse
+
+    from gg_mol.compiler.kernels import Kernel
+    from gg_mol.systems.system import System
+
+R = TypeVar("R")
+
+_ALL = cast(int, slice(None))
+
+
+class ArraySpace:
+    """A `Space` of flat arrays."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.fields, self.size = layout, layout.count, layout.size
+
+    def new(self, count: int) -> States:
+        return np.empty((count, self.size))
+
+    def down(self) -> list[int]:
+        return [_ALL]
+
+    def total(self, term: Callable[[int], Number]) -> float:
+        return np.add.reduce(term(_ALL))
+
+    def greatest(self, term: Callable[[int], Number]) -> float:
+        return np.maximum.reduce(term(_ALL))
+
+    def extremes(self, state: State) -> Iterator[tuple[float, float]]:
+        by_field = self.layout.by_field(np.asarray(state)).copy()
+        return zip(by_field.min(axis=1), by_field.max(axis=1), strict=True)
+
+    def largest(self, state: State) -> Array:
+        return self.repeated(self.layout.largest(np.asarray(state)))
+
+    def repeated(self, by_field: Array) -> Array:
+        return by_field if self.layout.count == 1 else self.layout.repeated(by_field)
+
+    def sums(
+        self, states: States, count: int, row: int, *sums: tuple[Number, Array]
+    ) -> list[Number]:
+        return [start + weights[:count] @ np.asarray(states)[:count] for start, weights in sums]
+
+    def pack(self, y: Array, state: State) -> None:
+        state[_ALL] = y
+
+    def unpack(self, state: State, y: Array) -> None:
+        y[:] = state[_ALL]
+
+
+def in_order(y: Array, fields: int) -> tuple[Space, State]:
+    """Return a space in which kernels can work on an ordinary array, and the array as its state."""
+    return segments_of(y.size // fields, fields, 1), y.reshape(-1, fields, 1).view(Vectors)
+
+
+class ArrayOperator:
+    """An `Operator` that calls the methods of a System, and solves by `linear.lu`."""
+
+    jacobian: sparse.csc_array
+    _solver: Solver
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+
+    def evaluate(self, t: float, y: State, out: State) -> None:
+        out[_ALL] = self.system.rhs(t, y[_ALL])
+
+    def slope(self, t: float, y: State, out: State) -> None:
+        out[_ALL] = constraints.slope(self.system, t, np.asarray(y))
+
+    def linearize(self, t: float, y: State, dt: float, dfdt: State | None) -> None:
+        self.jacobian = self.system.jacobian(t, y[_ALL])
+        self.jacobian.data[np.isinf(self.jacobian.data)] = 0  # as dual numbers have it
+        if dfdt is not None:
+            dfdt[_ALL] = self.system.time_derivative(t, np.asarray(y), dt)
+
+    def multiply(self, x: State, out: State, by_size: bool = False) -> None:
+        out[_ALL] = (abs(self.jacobian) if by_size else self.jacobian) @ x
+
+    def times_mass(self, row: Number) -> Number:
+        return row if self.system.mass is None else self.system.mass @ row
+
+    def factor(self, shift: float) -> bool:
+        self._solver = shifted_solver(self.system, -self.jacobian, shift)
+        return False
+
+    def solve(self, b: State, tolerance: float) -> Iterator[int]:
+        b[_ALL], has_failed = self._solver(np.asarray(b), tolerance)
+        return_if(has_failed, _UNSOLVED)
+        yield _ALL
+
+    def solve_with_rhs(self, t: float, y: State, b: State, tolerance: float) -> Iterator[int]:
+        b[_ALL] += self.system.rhs(t, y[_ALL])
+        return self.solve(b, tolerance)
+
+
+_UNSOLVED = Outcome.failed(Trouble.LINEAR_SOLVE_FAILED)
+
+
+def shifted_solver(system: System, matrix: sparse.csc_array, shift: float) -> Solver:
+    """Return the solver of `matrix` plus `shift` times a system's mass, and count that work."""
+    from gg_mol.linear import lu
+
+    system.counts[FACTORIZATIONS] += 1
+    if system.mass is None:
+        return lu.factorize(matrix, shift, system.layout.count)
+    return lu.factorize_equations((matrix + shift * system.mass).tocsc(), system.layout.count)
+
+
+class ArrayBackend:
+    """The `Backend` that runs a method as plain Python."""
+
+    is_compiled = False
+
+    def __init__(self, layout: Layout) -> None:
+        self.space = ArraySpace(layout)
+
+    def operator(self, system: System, solves: bool = True) -> Operator:
+        return ArrayOperator(system)
+
+    def state(self, y: Array) -> State:
+        return y.copy()
+
+    def bound(self, kernel: Kernel[..., R], *leading: object) -> Callable[..., R]:
+        return functools.partial(kernel, *leading)

@@ -1,0 +1,29 @@
+"""What a kernel knows of the run that it is part of."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gg_mol.checks import Array, Indices
+
+RHS, JACOBIANS, FACTORIZATIONS = range(3)  # the kinds of work that a run counts
+
+Window = tuple[float, float] | Array  # the first and the last time at which to evaluate
+
+
+class Meter(NamedTuple):
+    """The origin and the window of a run's times, and its counts of work."""
+
+    origin: float
+    window: Window
+    counts: Indices
+
+    def clamped(self, t: float) -> float:
+        """Return the time at `t` after the origin, moved into the window."""
+        return np.minimum(np.maximum(self.origin + t, self.window[0]), self.window[1])
+
+    def note(self, kind: int) -> None:
+        """Note one piece of work."""
+        self.counts[kind] += 1

@@ -1,0 +1,156 @@
+"""What a time integrator may ask of a system, and what a step reports.
+
+A method is written once, against an `Operator` and a `Space`, with the loops and branches of
+`compiler.flow`. A system supplies both through its `Backend`. One from a Problem has the method
+compiled; one from callables runs it as plain Python on NumPy arrays.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from enum import IntEnum
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
+
+from gg_mol.checks import Array
+from gg_mol.compiler.operands import Number, Truth
+
+if TYPE_CHECKING:
+    from gg_mol.compiler.kernels import Kernel
+    from gg_mol.systems.system import System
+
+R = TypeVar("R")
+
+
+class Trouble(IntEnum):
+    """Why a step could not be taken."""
+
+    NONE = 0
+    NEEDS_PIVOTING = 1
+    LINEAR_SOLVE_FAILED = 2
+    NEWTON_FAILED = 3
+    TOO_MANY_STAGES = 4
+
+
+class Outcome(NamedTuple):
+    """What a step reports: its `error` in units of the tolerance, and any `Trouble`."""
+
+    error: float = 0.0
+    trouble: float = Trouble.NONE
+
+    @classmethod
+    def failed(cls, trouble: Trouble) -> Outcome:
+        """Return that of a step which could not be taken."""
+        return cls(float("inf"), trouble)
+
+
+class State(Protocol):
+    """A value for each unknown, in rows. Arithmetic on a row works on all its unknowns at once."""
+
+    def __getitem__(self, row: int, /) -> Number: ...
+
+    def __setitem__(self, row: int, value: Number, /) -> None: ...
+
+
+class States(Protocol):
+    """Several states, such as the stages of a step."""
+
+    def __getitem__(self, index: int, /) -> State: ...
+
+
+class Space(Protocol):
+    """The states of one system, and the loops over them."""
+
+    @property
+    def fields(self) -> int:
+        """The number of fields."""
+
+    @property
+    def size(self) -> int:
+        """The number of unknowns."""
+
+    def new(self, count: int) -> States:
+        """Return room for some states. This alone is called from Python, before the steps."""
+
+    def down(self) -> Iterable[int]:
+        """Loop over the rows."""
+
+    def total(self, term: Callable[[int], Number]) -> float:
+        """Return the sum of ``term(row)`` over all unknowns."""
+
+    def greatest(self, term: Callable[[int], Number]) -> float:
+        """Return the greatest ``term(row)`` of any unknown."""
+
+    def extremes(self, state: State) -> Iterable[tuple[float, float]]:
+        """Return the least and the greatest value of each field."""
+
+    def largest(self, state: State) -> Number:
+        """Return a row in which each unknown has the largest size of its field."""
+
+    def repeated(self, by_field: Array) -> Number:
+        """Return a row in which each unknown has the number of its field."""
+
+    def sums(
+        self, states: States, count: int, row: int, *sums: tuple[Number, Array]
+    ) -> Sequence[Number]:
+        """For each (start, weights), add the first `count` states, weighted, to the start."""
+
+    def pack(self, y: Array, state: State) -> None:
+        """Copy an array in the order of the system's `Layout` into a state."""
+
+    def unpack(self, state: State, y: Array) -> None:
+        """Undo `pack`."""
+
+
+class Operator(Protocol):
+    """The system ``M y' = f(t, y)``, with its latest Jacobian J and the factors made from that.
+
+    A solve may leave a residual of `tolerance`, relative to its load. One that fails leaves the
+    kernel that it is in, with an `Outcome` that says so.
+    """
+
+    def evaluate(self, t: float, y: State, out: State) -> None:
+        """Put f in `out`."""
+
+    def slope(self, t: float, y: State, out: State) -> None:
+        """Put y' in `out`. For an algebraic unknown, 0 or any value of its own size will do."""
+
+    def linearize(self, t: float, y: State, dt: float, dfdt: State | None) -> None:
+        """Take J; and unless `dfdt` is None, df/dt for a step of `dt`."""
+
+    def multiply(self, x: State, out: State, by_size: bool = False) -> None:
+        """Put J x in `out`; or `by_size`, the sizes of J's entries times `x`."""
+
+    def times_mass(self, row: Number) -> Number:
+        """Return M times a row of a state."""
+
+    def factor(self, shift: float) -> Truth:
+        """Factor ``shift*M - J``. Return whether that needs pivoting which this operator lacks."""
+
+    def solve(self, b: State, tolerance: float) -> Iterator[int]:
+        """Overwrite `b` with the solution of the factored system.
+
+        This loops over the rows as they become ready, so that more can be done with each while it
+        is at hand.
+        """
+
+    def solve_with_rhs(self, t: float, y: State, b: State, tolerance: float) -> Iterator[int]:
+        """Do as `solve` does, for `b` plus f. By the first row, `y` is no longer needed."""
+
+
+class Backend(Protocol):
+    """Makes the parts of a method for a system, and runs what is made of them."""
+
+    is_compiled: bool
+
+    @property
+    def space(self) -> Space:
+        """That of the system's states."""
+
+    def operator(self, system: System, solves: bool = True) -> Operator:
+        """Return the operator of the system or of a part of it. It may only need to evaluate."""
+
+    def state(self, y: Array) -> State:
+        """Return a new state with these values. Rows that are equal may share their memory."""
+
+    def bound(self, kernel: Kernel[..., R], *leading: object) -> Callable[..., R]:
+        """Return a kernel as a function of its other arguments, for Python to call."""
