@@ -70,7 +70,9 @@ class Flat(NamedTuple):
 def lasting(record: type[Record]) -> type[Record]:
     """Decorate a NamedTuple that serves many calls, so that it is flattened only once."""
     names = {name: getattr(record, name) for name in ("__doc__", "__module__", "__qualname__")}
-    return cast(type[Record], type(record.__name__, (record,), names | {"_flat": None}))
+    # A copy or a pickle must not take the addresses along.
+    memo = {"_flat": None, "__getstate__": lambda _: None}
+    return cast(type[Record], type(record.__name__, (record,), names | memo))
 
 
 def flattened(arguments: tuple[object, ...]) -> Flat:
@@ -125,4 +127,10 @@ def traced(form: Iterator[Any], word: Callable[[ir.Type], Value]) -> Iterator[ob
                 yield getattr(kind, "_make", tuple)(itertools.islice(traced(form, word), size))
             case (_, code, axes, (items, width)):
                 pointer, strides = word(POINTER), [word(INTEGER) for _ in range(axes - 1)]
-                yield Memory(pointer, _KINDS[code], (*strides, items * (width or 1)), items, width)
+                yield Memory(
+                    pointer,
+                    _KINDS[code],
+                    (*cast(list[int], strides), items * (width or 1)),
+                    items,
+                    width,
+                )

@@ -1,5 +1,6 @@
 """Changes in place, `replace` and `resume`: nothing is dropped without a word."""
 
+import copy
 import math
 import pickle
 
@@ -125,3 +126,11 @@ def test_a_result_does_not_follow_a_list_within_its_options(decay):
     solution = gg.solve(decay)
     restarts.append(0.7)
     assert solution.options["restarts"] == solution.problem.options["restarts"] == [0.5]
+
+
+def test_a_copy_of_a_method_that_has_run_uses_its_own_coefficients():
+    problem = gg.Problem(gg.Model({"u": "-u"}), gg.Mesh([0, 1]), {"u": 1}, (0, 1))
+    before = gg.solve(problem, "rodas4p", dt=0.5).y[-1]
+    twin = copy.deepcopy(gg.methods()["rodas4p"])
+    twin.tableau.coupling[:] = 0
+    assert gg.solve(problem, twin, dt=0.5).y[-1] != pytest.approx(before)
