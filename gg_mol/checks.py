@@ -34,7 +34,7 @@ def quoted(value: object) -> str:
         return "a huge number"
 
 
-def number(value: Any, what: str) -> float:
+def number(value: object, what: str) -> float:
     """Return `value` as a finite float."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
@@ -49,7 +49,7 @@ def number(value: Any, what: str) -> float:
     return result
 
 
-def positive(value: Any, what: str) -> float:
+def positive(value: object, what: str) -> float:
     """Return `value` as a finite float above zero."""
     result = number(value, what)
     if result <= 0:
@@ -57,23 +57,25 @@ def positive(value: Any, what: str) -> float:
     return result
 
 
-def flag(value: Any, what: str) -> bool:
+def flag(value: object, what: str) -> bool:
     """Return True or False."""
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{what} must be True or False, not {quoted(value)}")
     return bool(value)
 
 
-def count(value: Any, what: str, least: int = 1, most: float = math.inf) -> int:
+def count(value: object, what: str, least: int = 1, most: float = math.inf) -> int:
     """Return `value` as a whole number from `least` to `most`."""
-    if number(value, what) != int(value) or value < least:
+    whole = int(value) if isinstance(value, numbers.Integral) else None
+    if (real := number(value, what)) != int(real) or real < least:
         raise InputError(f"{what} must be a whole number of at least {least}, not {quoted(value)}")
-    if value > most:
-        raise InputError(f"{what} is {int(value):,}, over the limit of {most:,}")
-    return int(value)
+    whole = int(real) if whole is None else whole  # a float would round a large seed
+    if whole > most:
+        raise InputError(f"{what} is {whole:,}, over the limit of {most:,}")
+    return whole
 
 
-def vector(values: Any, what: str) -> Array:
+def vector(values: object, what: str) -> Array:
     """Return a read-only copy of `values` as a finite, non-empty, one-dimensional array."""
     try:
         given = np.asarray(values)
@@ -91,7 +93,7 @@ def vector(values: Any, what: str) -> Array:
     return result
 
 
-def increasing(values: Any, what: str) -> Array:
+def increasing(values: object, what: str) -> Array:
     """Return `values` as a strictly increasing vector."""
     result = vector(values, what)
     rising = result[1:] > result[:-1]
@@ -104,7 +106,7 @@ def increasing(values: Any, what: str) -> Array:
     return result
 
 
-def interval(values: Any, what: str) -> tuple[float, float]:
+def interval(values: object, what: str) -> tuple[float, float]:
     """Return `values` as a pair (start, end) with start < end."""
     ends = increasing(values, what)
     if len(ends) != 2:
@@ -112,10 +114,11 @@ def interval(values: Any, what: str) -> tuple[float, float]:
     return float(ends[0]), float(ends[1])
 
 
-def listed(values: Any, what: str) -> list[Any]:
+def listed(values: object, what: str) -> list[Any]:
     """Return `values` as a non-empty list; a single item becomes a list of one."""
-    several = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
-    items = list(values) if several else [values]
+    items = [values]
+    if isinstance(values, Iterable) and not isinstance(values, str | Mapping):
+        items = list(values)
     if not items:
         raise InputError(f"{what} is empty; give at least one")
     return items
@@ -134,21 +137,21 @@ def folded(name: str) -> str:
     return name.lower().replace("_", "-")
 
 
-def word(name: Any, known: Collection[str], what: str) -> str:
+def word(name: object, known: Collection[str], what: str) -> str:
     """Return one of our own words, such as a method or a kind, however it is capitalised."""
     by_letters = {folded(one): one for one in known}
     same = by_letters.get(folded(name)) if isinstance(name, str) else None
     return same or choice(name, known, what)
 
 
-def choice(name: Any, known: Collection[str], what: str) -> str:
+def choice(name: object, known: Collection[str], what: str) -> str:
     """Return `name` if it is among `known`; otherwise suggest the nearest."""
     if isinstance(name, str) and (same := look_alike(name, known)) is not None:
         return same
     raise unknown(name, known, what)
 
 
-def unknown(name: Any, known: Collection[str], what: str) -> InputError:
+def unknown(name: object, known: Collection[str], what: str) -> InputError:
     """Return the error for a name that is not among `known`."""
     typed, by_lower = str(name)[:100], {option.lower(): option for option in known}
     near = difflib.get_close_matches(typed, known, n=1)
@@ -157,7 +160,7 @@ def unknown(name: Any, known: Collection[str], what: str) -> InputError:
     return InputError(f"unknown {what} {quoted(name)}{hint} Known: {', '.join(known) or 'none'}")
 
 
-def mapping(values: Any, what: str, keys: Collection[str] | None = None) -> dict[str, Any]:
+def mapping(values: object, what: str, keys: Collection[str] | None = None) -> dict[str, Any]:
     """Return `values` (None is empty) as a dict whose keys are among `keys`, if those are given."""
     if values is None:
         return {}

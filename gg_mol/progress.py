@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 from gg_mol import checks
 from gg_mol.errors import InputError
+
+if TYPE_CHECKING:
+    import rich.progress
 
 Progress = bool | Callable[[float], object] | None
 
 
 @contextmanager
-def tracking(progress: Progress, title: str) -> Iterator[Callable[[float], object]]:
+def tracking(progress: object, title: str) -> Iterator[Callable[[float], object]]:
     """Give a function that takes the fraction done: the user's, a bar's, or one that ignores it."""
     if callable(progress):
         yield progress
@@ -29,7 +32,7 @@ def tracking(progress: Progress, title: str) -> Iterator[Callable[[float], objec
         yield lambda fraction: None
 
 
-def _bar() -> Any:
+def _bar() -> rich.progress.Progress | None:
     """Return a bar on standard error, or None where nobody would see it."""
     import rich.console
     import rich.progress

@@ -77,7 +77,7 @@ def _partial(file: Path) -> Path:
 
 
 def _solved(
-    problem: Problem, method: str | None, options: dict[str, Any], file: Path, kept: list[str]
+    problem: Problem, method: str | None, options: dict[str, object], file: Path, kept: list[str]
 ) -> Solution:
     """Solve, and save what there is if the run ends early."""
     import gg_mol as gg

@@ -184,11 +184,11 @@ def _usual(problem: Problem) -> list[str]:
     return [f"integral:{field}" for field in problem.model.fields]
 
 
-def _measure(problem: Problem, text: str) -> Callable[[Solution], Any]:
+def _measure(problem: Problem, text: str) -> Callable[[Solution], object]:
     from gg_mol import checks, fronts
 
     kind, _, field = text.partition(":")
-    measures: dict[str, Callable[[Any], Any]] = {
+    measures: dict[str, Callable[[Solution], object]] = {
         "speed": lambda solution: fronts.speed(solution, field)[-1],
         "position": lambda solution: fronts.position(solution, field)[-1],
         "gap": lambda solution: fronts.gap(solution)[-1],

@@ -13,11 +13,13 @@ T = TypeVar("T")
 
 def detached(value: T) -> T:
     """Copy dicts, lists and writable arrays, at any depth. All else is shared."""
-    if type(value) is dict:
+    if isinstance(value, dict) and type(value) is dict:
         return cast(T, {key: detached(item) for key, item in value.items()})
-    if type(value) is list:
+    if isinstance(value, list) and type(value) is list:
         return cast(T, [detached(item) for item in value])
-    return cast(T, value.copy()) if type(value) is np.ndarray and value.flags.writeable else value
+    if isinstance(value, np.ndarray) and value.flags.writeable:
+        return cast(T, value.copy())
+    return value
 
 
 class Changeable(ABC):

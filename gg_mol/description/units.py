@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -48,7 +47,7 @@ class TissueUnits:
     delta3: float
     kappa2: float
     D2: float
-    D3: Any
+    D3: profiles.ProfileLike
     D3_max: float | None = None
 
     def __post_init__(self) -> None:
@@ -70,7 +69,7 @@ class TissueUnits:
             )
         return float(max(known))
 
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, profiles.Profile | float]:
         """Return d, r, D, c and A, as `gatenby_gawlinski` takes them."""
         return {
             "d": self.delta1 * self.rho3 * self.kappa2 / (self.delta3 * self.rho1),
@@ -93,9 +92,11 @@ class TissueUnits:
         return self.length(scaled) * self.rho1
 
 
-def _scaled(profile: Any, length: float, size: float) -> Any:
+def _scaled(
+    profile: profiles.Profile | float, length: float, size: float
+) -> profiles.Profile | float:
     """Return the profile x -> profile(length x) / size, of the same kind."""
-    if isinstance(profile, float):
+    if not isinstance(profile, profiles.Profile):
         return profile / size
     if isinstance(profile, profiles.Formula):
         if names_in(profile.text) - {"x"}:
@@ -105,6 +106,7 @@ def _scaled(profile: Any, length: float, size: float) -> Any:
         return profiles.as_profile(symbolic(profile.text).subs(X, length * X) / size)
     if isinstance(profile, profiles.Function):
         return profiles.Function(lambda x: profile(length * x) / size)
+    assert dataclasses.is_dataclass(profile), "every built-in shape is one"
     factors = dict.fromkeys(_LENGTHS, 1 / length) | dict.fromkeys(_VALUES, 1 / size)
     factors["omega"] = length
     names = [field.name for field in dataclasses.fields(profile) if field.name in factors]

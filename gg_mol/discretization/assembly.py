@@ -64,7 +64,7 @@ def moved(numbers: T, by: int) -> T:
     if isinstance(numbers, dict):
         return cast(T, {key: moved(number, by) for key, number in numbers.items()})
     if isinstance(numbers, list | tuple):
-        return getattr(numbers, "_make", list)([moved(number, by) for number in numbers])
+        return cast(T, getattr(numbers, "_make", list)([moved(number, by) for number in numbers]))
     if not isinstance(numbers, Dual):
         return numbers
     keys = [(k[0] + by, k[1]) if isinstance(k, tuple) else k for k in numbers.slopes]
@@ -181,7 +181,7 @@ def _balance(
         slope(f): (y - left.values[f]) * numbers["per_width"] for f, y in right.values.items()
     }
     gains = {f: (left.fluxes[f] - out) * numbers["per_volume"] for f, out in right.fluxes.items()}
-    return {**numbers, **slopes}, gains
+    return dict(numbers) | slopes, gains
 
 
 def rates_in_cell(

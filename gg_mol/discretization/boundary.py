@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -90,10 +90,8 @@ class End:
         self._half = numbers["half"]
         onward = [numbers["reach"] * (y - z) for y, z in zip(site.state, beside, strict=True)]
         # Slopes of first order, which are good enough for corrections of that size.
-        self._rough = {
-            **numbers,
-            **{slope(f): self._mean_slope(onward[f]) for f in equations.sloped},
-        }
+        rough = {slope(f): self._mean_slope(onward[f]) for f in equations.sloped}
+        self._rough = dict(numbers) | rough
         self._rises = self._guesses = [self._guess(f, rise) for f, rise in enumerate(onward)]
         self._is_idle: dict[int, Truth] = {}
         for group in _groups(equations, side, tuple(wanted)):
@@ -164,7 +162,8 @@ class End:
             return [numbers[f"{name}{transport.field}"] for name in ("inner", "outer")]
         # A given gradient needs the diffusivity at the end itself. A given value or flux takes
         # its mean over the half cell, which stays open when it vanishes on one side.
-        share, outer = 0.5, expression(transport.diffusivity, numbers, state)
+        share: Number = 0.5
+        outer = expression(transport.diffusivity, numbers, state)
         if self._condition(transport).kind == "mixed":
             a, b, _ = self._factors(transport, state)
             share = np.divide(a, 2 * (a + b))
@@ -204,7 +203,7 @@ class End:
         """Return the fields at the end, and the numbers with their slopes."""
         state = [y + rise for y, rise in zip(self._site.state, rises, strict=True)]
         slopes = {slope(f): self._slope(f, rises[f], state) for f in self._equations.sloped}
-        return state, {**self._rough, **slopes}
+        return state, self._rough | slopes
 
     def _slope(self, field: int, rise: Number, state: list[Number]) -> Number:
         """Return the slope at the end itself that carries the half cell's flux."""
@@ -263,7 +262,7 @@ class End:
         self._rises = _with(self._rises, group, [np.where(is_sound, r, math.nan) for r in rises])
 
 
-def _with(numbers: list[Number], places: list[int], new: list[Number]) -> list[Number]:
+def _with(numbers: list[Number], places: list[int], new: Sequence[Number]) -> list[Number]:
     changes = dict(zip(places, new, strict=True))
     return [changes.get(place, number) for place, number in enumerate(numbers)]
 

@@ -80,6 +80,11 @@ class CompiledOperator(NamedTuple):
             yield row
 
 
+@Kernel
+def _pack(segments: Segments, y: Array, state: State) -> None:
+    segments.pack(y, state)
+
+
 class CompiledBackend:
     """The `Backend` that compiles a method."""
 
@@ -101,7 +106,7 @@ class CompiledBackend:
             row = Vectors.empty(1, fields, self.space.width)
             row[0] = y[:fields, None]
             return Repeated(row)
-        Segments.pack.bound(self.space)(y, state := self.space.new(1)[0])
+        _pack.bound(self.space)(y, state := self.space.new(1)[0])
         return state
 
     def bound(self, kernel: Kernel[..., R], *leading: object) -> Callable[..., R]:

@@ -80,7 +80,9 @@ class FiniteVolumeSystem(System):
         self._compiled_rhs = _rhs_by_cell.bound(self.discrete)
         self._spare_rooms: list[_Linearization] = []
         if algebraic := equations.algebraic:
-            self._adopt_mass(layout.repeated(np.isin(range(layout.count), algebraic, invert=True)))
+            self._adopt_mass(
+                layout.repeated(np.array([f not in algebraic for f in range(layout.count)]))
+            )
 
     def backend(self) -> Backend:
         return CompiledBackend(self.discrete.segments)

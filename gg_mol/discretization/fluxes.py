@@ -153,7 +153,8 @@ def _relative_growth(p: Number) -> Number:
     A series and six doublings work on all lanes at once, as the C library does not, and have no
     0/0 in the value or the slope.
     """
-    q, growth = p * (1 / 64), 1 / math.factorial(10)
+    q = p * (1 / 64)
+    growth: Number = 1 / math.factorial(10)
     for k in range(9, 0, -1):
         growth = growth * q + 1 / math.factorial(k)
     for doubling in range(6):

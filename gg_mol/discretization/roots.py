@@ -12,7 +12,7 @@ import numpy as np
 from gg_mol.compiler.duals import Dual
 from gg_mol.compiler.flow import Variable, repeat
 from gg_mol.compiler.memory import Row
-from gg_mol.compiler.operands import Number, Truth
+from gg_mol.compiler.operands import Number, Truth, where
 from gg_mol.linear.blocks import Sparse
 
 Residuals = Callable[[list[Dual]], list[Number]]
@@ -65,7 +65,7 @@ def root_of(residuals: Residuals, guess: list[Number], origins: list[Number]) ->
         found, jacobian = _linearized(residuals, trial)
         left = Row(residual.value for residual in found)
         length = damping.value * size.value
-        gap.value = np.where(np.sign(left[0]) * np.sign(first.value) < 0, length, gap.value)
+        gap.value = where(np.sign(left[0]) * np.sign(first.value) < 0, length, gap.value)
         newton = jacobian.inverted(range(count))[0].times(left)
         misses = abs(left) * weights.value
         if count > 1:  # a field that the others have just lifted off zero had no scale till now
@@ -88,18 +88,18 @@ def root_of(residuals: Residuals, guess: list[Number], origins: list[Number]) ->
         )
         for variable, value in learnt:
             variable.value = np.where(is_better, value, variable.value)
-        damping.value = np.where(is_better, np.minimum(2 * damping.value, 1), damping.value / 2)
+        damping.value = where(is_better, np.minimum(2 * damping.value, 1), damping.value / 2)
         trials.value = trials.value + 1
         may_help = (size.value > _NOISE) & (length > _SHORTEST) & (size.value < math.inf)
         goes_on = (is_better & (size.value > 0)) | (may_help & (going.value > 0))
-        going.value = np.where(goes_on & (trials.value < _MOST_TRIALS), 1.0, 0.0)
+        going.value = where(goes_on & (trials.value < _MOST_TRIALS), 1.0, 0.0)
 
     found, jacobian = _linearized(residuals, best.value)
     inverse, pivots = jacobian.inverted(range(count))
     values = list(best.value)
     if any(residual.slopes for residual in found):  # the implicit function theorem
         shifts = inverse.times(Row(Dual(0, residual.slopes) for residual in found))
-        values = [Dual(v, (-shift).slopes) for v, shift in zip(values, shifts, strict=True)]
+        values = [Dual(v, Dual.of(-shift).slopes) for v, shift in zip(values, shifts, strict=True)]
     is_found = size.value <= _NOISE
     return Root(values, pivots, is_found, np.logical_not(is_found) & (gap.value < _NOISE))
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
+from gg_mol.compiler.operands import Number
 from gg_mol.description.boundary import SIDES
 from gg_mol.description.functions import quadrature
 from gg_mol.description.functions.profiles import Constant, Formula
@@ -135,11 +136,13 @@ class _Builder:
         self.diffusivities[field] = in_cells
         if transport.diffusivity is not None:  # the kernels supply one that moves
             return plain
-        if not isinstance(in_cells, np.ndarray):  # every mean of a constant is that constant
+        if not (
+            isinstance(in_cells, np.ndarray) and in_cells.ndim
+        ):  # every mean of a constant is that constant
             return plain * in_cells
         if (mean := self.structure.means[self.fields[field]]) != "integral":
             return plain * MEANS[mean](in_cells, _following(in_cells), share)
-        seam = 1.0
+        seam: Number = 1.0
         if self.structure.equations.is_periodic:
             halves = self._across_half_cell(field, 1), self._across_half_cell(field, 0)
             seam = harmonic_mean(*halves, share[-1])
@@ -153,7 +156,6 @@ class _Builder:
                 values = self._formula(role, field).averages(self.mesh)
             else:
                 values = evaluate(tree, self.values if is_static else self._at_start())
-            values = values if values.ndim else np.float64(values)
             least, largest = (values.min(), values.max()) if values.ndim else (float(values),) * 2
             is_allowed = least > 0 if role == Role.CAPACITY else least >= -1e-12 * largest
             if is_allowed and largest < math.inf:

@@ -8,10 +8,11 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from gg_mol.checks import Array, Mask
 from gg_mol.expressions.trees import COMPARISONS, OPERATIONS, Node, Tree, evaluate, names_of
 
 _DOMAINS = dict.fromkeys(("log", "log10", "sqrt"), (0, math.inf))
@@ -22,9 +23,9 @@ _CRESTS = {"sin": 0.25, "cos": 0.0}  # in periods
 class Enclosure(NamedTuple):
     """For each piece: the values at its two ends, as two rows, and bounds on all between."""
 
-    ends: Any
-    low: Any
-    high: Any
+    ends: Array
+    low: Array
+    high: Array
 
     def negated(self) -> Enclosure:
         """Return that of the negative."""
@@ -34,16 +35,16 @@ class Enclosure(NamedTuple):
         """Return that of the sum."""
         return Enclosure(self.ends + other.ends, self.low + other.low, self.high + other.high)
 
-    def holds_zero(self) -> Any:
+    def holds_zero(self) -> Mask:
         """Say whether zero lies within the bounds."""
         return (self.low <= 0) & (self.high >= 0)
 
 
-def _exactly(value: Any) -> Enclosure:
+def _exactly(value: Array) -> Enclosure:
     return Enclosure(value, value, value)
 
 
-def _hull(ends: Any, *corners: Any) -> Enclosure:
+def _hull(ends: Array, *corners: Array) -> Enclosure:
     return Enclosure(ends, functools.reduce(np.fmin, corners), functools.reduce(np.fmax, corners))
 
 
@@ -58,7 +59,9 @@ class Survey:
         Of each operation that can turn a slow change into a sudden one.
     """
 
-    def __init__(self, tree: Tree, variable: str, ends: Any, values: Mapping[str, Any]) -> None:
+    def __init__(
+        self, tree: Tree, variable: str, ends: Array, values: Mapping[str, Array | float]
+    ) -> None:
         self._variable, self._ends, self._values = variable, ends, values
         self.tests: list[Enclosure] = []
         self.curves: list[Enclosure] = []
@@ -124,7 +127,7 @@ class Survey:
         if np.ndim(quantity.ends) == 2:
             self.tests.append(quantity)
 
-    def _remainder(self, value: Enclosure, period: Enclosure, ends: Any) -> Enclosure:
+    def _remainder(self, value: Enclosure, period: Enclosure, ends: Array) -> Enclosure:
         turns = _times(value, (period, True))
         first = np.floor(turns.low)
         self._test(turns.plus(_exactly(-first - 1)))
@@ -141,7 +144,7 @@ class Survey:
         return best
 
 
-def _unbounded(where: Any, result: Enclosure) -> Enclosure:
+def _unbounded(where: Mask, result: Enclosure) -> Enclosure:
     return Enclosure(
         result.ends, np.where(where, -np.inf, result.low), np.where(where, np.inf, result.high)
     )
@@ -158,11 +161,13 @@ def _chosen(otherwise: Enclosure, branch: tuple[Enclosure, Enclosure]) -> Enclos
     value, condition = branch
     maybe, maybe_not = condition.high > 0, condition.low < 1
     corners = [np.where(maybe, bound, np.nan) for bound in value[1:]]
-    return _hull(None, *corners, *(np.where(maybe_not, bound, np.nan) for bound in otherwise[1:]))
+    return _hull(
+        otherwise.ends, *corners, *(np.where(maybe_not, bound, np.nan) for bound in otherwise[1:])
+    )
 
 
-def _wave(name: str, angle: Enclosure, ends: Any) -> Enclosure:
-    def passes(phase: float) -> Any:
+def _wave(name: str, angle: Enclosure, ends: Array) -> Enclosure:
+    def passes(phase: float) -> Mask:
         return np.floor(angle.high / math.tau - phase) >= angle.low / math.tau - phase
 
     _, low, high = _hull(ends, OPERATIONS[name](angle.low), OPERATIONS[name](angle.high))
@@ -170,13 +175,13 @@ def _wave(name: str, angle: Enclosure, ends: Any) -> Enclosure:
     return Enclosure(ends, np.where(passes(crest + 0.5), -1, low), np.where(passes(crest), 1, high))
 
 
-def _power(base: Enclosure, exponent: Enclosure, ends: Any) -> Enclosure:
+def _power(base: Enclosure, exponent: Enclosure, ends: Array) -> Enclosure:
     bases = base.low, base.high, np.clip(0, base.low, base.high)  # NaN where it is out of range
     result = _hull(ends, *(np.power(x, y) for x in bases for y in exponent[1:]))
     return _unbounded(base.holds_zero() & (exponent.low < 0), result)
 
 
-def _function(name: str, parts: list[Enclosure], ends: Any) -> Enclosure:
+def _function(name: str, parts: list[Enclosure], ends: Array) -> Enclosure:
     function, lows, highs = OPERATIONS[name], [p.low for p in parts], [p.high for p in parts]
     if name in _DOMAINS:
         lows, highs = ([np.clip(bounds[0], *_DOMAINS[name])] for bounds in (lows, highs))

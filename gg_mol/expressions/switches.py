@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from gg_mol.checks import Array
+from gg_mol.checks import Array, Indices, Mask
 from gg_mol.expressions.intervals import Enclosure, Survey
 from gg_mol.expressions.trees import Node, Tree, names_of
 
@@ -57,7 +57,11 @@ class Features(NamedTuple):
 
 
 def features_of(
-    tree: Tree, variable: str, span: Span, known: Mapping[str, Any], typical: Mapping[str, float]
+    tree: Tree,
+    variable: str,
+    span: Span,
+    known: Mapping[str, Array | float],
+    typical: Mapping[str, float],
 ) -> Features:
     """Search an expression along one variable.
 
@@ -77,7 +81,9 @@ def features_of(
             if any(np.ndim(value) for value in used.values()):
                 found.append(_in_cells(part, variable, span, used))
             else:
-                found.append(_remembered(part, variable, span, tuple(used.items())))
+                found.append(
+                    _remembered(part, variable, span, tuple((n, float(v)) for n, v in used.items()))
+                )
     return Features.joined(found)
 
 
@@ -101,11 +107,13 @@ def _parts(tree: Tree, variable: str, known: set[str]) -> Iterator[Tree]:
 
 
 @functools.lru_cache(maxsize=256)
-def _remembered(tree: Tree, variable: str, span: Span, values: tuple[Any, ...]) -> Features:
+def _remembered(
+    tree: Tree, variable: str, span: Span, values: tuple[tuple[str, float], ...]
+) -> Features:
     return _Search(tree, variable, span, dict(values), 1).features()
 
 
-def _in_cells(tree: Tree, variable: str, span: Span, values: dict[str, Any]) -> Features:
+def _in_cells(tree: Tree, variable: str, span: Span, values: dict[str, Array | float]) -> Features:
     """Search a few cells, and all that differ only if those show something."""
     names = [name for name, value in values.items() if np.ndim(value)]
     cells = np.unique(np.transpose([values[name] for name in names]), axis=0)
@@ -131,23 +139,27 @@ class _Search:
     """Cuts the span of each cell into pieces, level by level, and keeps those that are resolved."""
 
     def __init__(
-        self, tree: Tree, variable: str, span: Span, values: dict[str, Any], cells: int
+        self, tree: Tree, variable: str, span: Span, values: dict[str, Array | float], cells: int
     ) -> None:
         self.length, self.is_complete = span[1] - span[0], True
         self.switches: list[Array] = []
-        self.kept: list[tuple[Any, Array, Array]] = []  # cells, ends, and the curves at the ends
-        self.extremes: Any = None
+        self.kept: list[
+            tuple[Indices, Array, Array]
+        ] = []  # cells, ends, and the curves at the ends
+        self.extremes: Array | None = None
         cell, ends = _split(
             np.arange(cells), np.repeat([[span[0]], [span[1]]], cells, 1), _FIRST_PIECES
         )
         with np.errstate(all="ignore"):
             while cell.size:
-                here = {name: v[cell] if np.ndim(v) else v for name, v in values.items()}
+                here = {
+                    name: np.asarray(v)[cell] if np.ndim(v) else v for name, v in values.items()
+                }
                 unresolved = self._judge(Survey(tree, variable, ends, here), cell, ends)
                 count = np.clip(2**12 // (unresolved.sum() or 1), 4, 64)
                 cell, ends = _split(cell[unresolved], ends[:, unresolved], count)
 
-    def _judge(self, survey: Survey, cell: Any, ends: Array) -> Any:
+    def _judge(self, survey: Survey, cell: Indices, ends: Array) -> Mask:
         """Keep the pieces that need no more cutting, and return which do."""
         widths = ends[1] - ends[0]
         is_short = widths <= self.length / _SURE_PIECES
@@ -171,7 +183,7 @@ class _Search:
         self.kept.append((cell[done], ends[:, done], curves[:, :, done]))
         return unresolved
 
-    def _are_rough(self, enclosures: list[Enclosure], curves: Array) -> Any:
+    def _are_rough(self, enclosures: list[Enclosure], curves: Array) -> Mask:
         """Say where a curve changes by much of its range, or may do more than its ends show."""
         finite = np.where(np.isfinite(curves), curves, np.nan).reshape(
             len(curves), 2 * curves.shape[2]
@@ -204,7 +216,7 @@ class _Search:
         )
 
 
-def _split(cell: Any, ends: Array, count: int) -> tuple[Any, Array]:
+def _split(cell: Indices, ends: Array, count: int) -> tuple[Indices, Array]:
     points = ends[0][:, None] + (ends[1] - ends[0])[:, None] * (np.arange(count + 1) / count)
     points[:, -1] = ends[1]
     pieces = np.array([points[:, :-1].ravel(), points[:, 1:].ravel()])
@@ -212,7 +224,7 @@ def _split(cell: Any, ends: Array, count: int) -> tuple[Any, Array]:
     return np.repeat(cell, count)[has_length], pieces[:, has_length]
 
 
-def _rises(cell: Any, ends: Array, values: Array) -> Array:
+def _rises(cell: Indices, ends: Array, values: Array) -> Array:
     """Find the stretches in which a curve moves one way, and does most of that late and quickly."""
     change = np.nan_to_num(values[1] - values[0], posinf=0, neginf=0)
     moves = np.flatnonzero(

@@ -8,7 +8,6 @@ from __future__ import annotations
 import functools
 import math
 import re
-from typing import Any
 
 import sympy as sp
 from sympy.printing.str import StrPrinter
@@ -21,7 +20,7 @@ from gg_mol.expressions.trees import COMPARISONS, UNARY, Node, Tree
 
 _LARGEST_EXACT = 10**4  # larger integers become floats, so that no power of them can grow long
 
-_OPERATIONS: dict[str, Any] = {
+_OPERATIONS: dict[str, sp.Function] = {
     **{name: getattr(sp, name, None) or getattr(sp, name.title(), None) for name in UNARY},
     "log10": lambda value: sp.log(value, 10),
     "mod": functools.partial(sp.Mod, evaluate=False),

@@ -23,12 +23,12 @@ if TYPE_CHECKING:
 Expression: TypeAlias = "str | float | sp.Expr"
 
 
-def is_symbolic(value: Any) -> bool:
+def is_symbolic(value: object) -> bool:
     """Say whether a value is a SymPy expression, without importing SymPy to find out."""
     return "sympy" in sys.modules and isinstance(value, sys.modules["sympy"].Expr)
 
 
-def as_text(expression: Any) -> str:
+def as_text(expression: object) -> str:
     """Return a string, number or SymPy expression as text that is known to parse."""
     if is_symbolic(expression):
         from gg_mol.expressions.symbolic import printed
@@ -55,7 +55,7 @@ def is_zero(tree: Tree) -> bool:
     return False
 
 
-def checked_text(expression: Any, known: Collection[str]) -> str:
+def checked_text(expression: object, known: Collection[str]) -> str:
     """Return an expression as text that uses only the names in `known`."""
     text = respelt(as_text(expression), known)
     if unknown := names_in(text).difference(known):
@@ -69,7 +69,7 @@ def constant(text: str) -> float | None:
     return None if names_of(tree) else float(evaluate(tree, {}))
 
 
-def checked_name(name: Any, what: str) -> str:
+def checked_name(name: object, what: str) -> str:
     """Return `name` if it can stand for a field or a parameter."""
     if not isinstance(name, str) or not NAME.fullmatch(name):
         raise InputError(

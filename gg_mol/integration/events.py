@@ -7,6 +7,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -143,14 +144,15 @@ class _Curve:
 
 
 @functools.cache
-def _chebyshev(degree: int) -> tuple[Array, Array]:
+def _chebyshev(degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Return Chebyshev's points, and the matrix from values there to the series."""
     nodes = chebyshev.chebpts2(degree + 1)
     return nodes, np.linalg.inv(chebyshev.chebvander(nodes, degree))
 
 
-def _as_event(event: Callable[[float, Array], float]) -> Event:
+def _as_event(event: object) -> Event:
     if isinstance(event, Event):
         return event
     # SciPy's way: a function with attributes.
-    return Event(event, getattr(event, "terminal", False), getattr(event, "direction", 0))
+    function = cast("Callable[[float, Array], float]", event)  # Event refuses what is not
+    return Event(function, getattr(event, "terminal", False), getattr(event, "direction", 0))

@@ -125,7 +125,7 @@ class _Runs:
             options = {n: options[n] for n in ("t_eval", "events", "restarts") if n in options}
         options |= {
             "rtol": rtol,
-            "atol": rules.DEFAULT_ATOL / rules.DEFAULT_RTOL * rtol * self.sizes,
+            "atol": [rules.atol_for(rtol, size) for size in self.sizes],
         }
         if steps:
             options["max_step"] = min(

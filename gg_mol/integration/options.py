@@ -78,6 +78,11 @@ def tolerances(options: Options, system: System) -> tuple[float, Array]:
     return rtol, atol
 
 
+def atol_for(rtol: float, size: float) -> float:
+    """Return the atol that goes with an rtol for a field of this size, as in the defaults."""
+    return 1e-3 * rtol * size
+
+
 def for_each_unknown(atol: Array, size: int) -> Array:
     """Repeat an atol along a state."""
     return np.maximum(atol, _SMALLEST_ATOL)[None].repeat(size // len(atol), 0).ravel()

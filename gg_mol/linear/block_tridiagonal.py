@@ -28,8 +28,8 @@ import numpy as np
 
 from gg_mol.compiler.flow import Variable, when
 from gg_mol.compiler.kernels import Kernel
-from gg_mol.compiler.memory import Repeated, Row, Vectors
-from gg_mol.compiler.operands import Truth, is_exactly, where
+from gg_mol.compiler.memory import Memory, Repeated, Row, Vectors
+from gg_mol.compiler.operands import Number, Truth, is_exactly, where
 from gg_mol.linear.blocks import (
     DIAGONAL,
     LOWER,
@@ -76,7 +76,9 @@ class Factors(NamedTuple):
         for shape, rows in _parts(self.matrix.pattern, self.segments, self.are_kept):
             blocks = shape.within(self.room, start)
             is_single = is_exactly(rows, 1)
-            found.append(Blocks(shape, Repeated(blocks.memory)) if is_single else blocks)
+            found.append(
+                Blocks(shape, Repeated(cast(Memory, blocks.memory))) if is_single else blocks
+            )
             start = start + rows * shape.vectors
         return _Stored(*found)
 
@@ -172,9 +174,9 @@ class Elimination:
     def _inverted(self, block: Block, diagonal: Sparse) -> Block:
         inverse, pivots = block.inverted(self._pattern.order)
         for field, pivot in enumerate(pivots):
-            entry = abs(diagonal.entries[field, field])
+            entry: Number = np.abs(diagonal.entries[field, field])
             if field in self._pattern.algebraic:  # its equation may have either sign
-                pivot, least = abs(pivot), _SMALLEST_UNSHIFTED * entry
+                pivot, least = np.abs(pivot), _SMALLEST_UNSHIFTED * entry
             else:
                 entry, least = self._shift + entry, _SMALLEST_PIVOT * self._shift
             is_sound = (pivot > least) & (pivot < _LARGEST_PIVOT * entry)

@@ -241,7 +241,7 @@ class Blocks(NamedTuple):
 
     def load(self, row: int) -> Block:
         """Read a row's block."""
-        return self.shape.block(self.memory[row])
+        return self.shape.block(cast(Memory | Row, self.memory[row]))
 
     def store(self, row: int, block: Block) -> None:
         """Write a row's block."""

@@ -66,7 +66,7 @@ class Segments(NamedTuple):
     def new(self, count: int) -> Vectors:
         """Return room for some states."""
         rows = self.rows | 1  # an odd stride keeps the states out of each other's cache sets
-        return Vectors.empty(count, rows, self.fields, self.width)[:, : self.rows]
+        return cast(Vectors, Vectors.empty(count, rows, self.fields, self.width)[:, : self.rows])
 
     def cells(self) -> Indices:
         """Return the cell in each row and lane; for padding, the cell before."""
@@ -119,14 +119,14 @@ class Segments(NamedTuple):
 
     def total(self, term: Callable[[int], Number]) -> float:
         """Return the sum over all unknowns of ``term(row)``."""
-        running = Variable(0.0, self.width)
+        running = Variable[Number](0.0, self.width)
         for row in self.down(running):
             running.value += sum(cast(Row, term(row)))
         return self.across(np.add, running.value)
 
     def greatest(self, term: Callable[[int], Number]) -> float:
         """Return the greatest ``term(row)`` of any unknown."""
-        running = Variable(-np.inf, self.width)
+        running = Variable[Number](-np.inf, self.width)
         for row in self.down(running):
             running.value = functools.reduce(np.maximum, cast(Row, term(row)), running.value)
         return self.across(np.maximum, running.value)
@@ -135,21 +135,23 @@ class Segments(NamedTuple):
         """Return a row in which each unknown has the largest size of its field."""
         running: Variable = Variable(Row([0.0] * self.fields), self.width)
         for row in self.down(running):
-            running.value = np.maximum(running.value, abs(state[row]))
+            running.value = np.maximum(running.value, np.abs(state[row]))
         return Row(self.across(np.maximum, size) for size in running.value)
 
     def extremes(self, state: State) -> list[tuple[float, float]]:
         """Return the least and the greatest value of each field."""
-        low, high = (Variable(Row([s * np.inf] * self.fields), self.width) for s in (1, -1))
+        low, high = (Variable[Number](Row([s * np.inf] * self.fields), self.width) for s in (1, -1))
         for row in self.down(low, high):
             low.value = np.minimum(low.value, state[row])
             high.value = np.maximum(high.value, state[row])
-        pairs = zip(low.value, high.value, strict=True)
+        pairs = zip(cast(Row, low.value), cast(Row, high.value), strict=True)
         return [(self.across(np.minimum, a), self.across(np.maximum, b)) for a, b in pairs]
 
     def across(self, function: np.ufunc, vector: Number) -> float:
         """Reduce the lanes of a vector to one number."""
-        return functools.reduce(function, map(as_value(vector).lane, range(self.width)))
+        return cast(
+            float, functools.reduce(function, map(as_value(vector).lane, range(self.width)))
+        )
 
     def sums(self, states: States, count: int, row: int, *sums: tuple[Number, Array]) -> list[Row]:
         """For each (start, weights), add the first `count` states, weighted, to the start."""

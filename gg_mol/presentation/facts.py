@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from markupsafe import Markup
@@ -17,12 +16,12 @@ from gg_mol.presentation import mathml
 from gg_mol.results.solution import Solution
 from gg_mol.systems.system import System
 
-Facts = dict[str, list[Any]]  # a line is text, which a page escapes, or Markup
+Facts = dict[str, Sequence[str]]  # a line is text, which a page escapes, or Markup
 
 _MOST_FACES = 150
 
 
-def _definitions(values: Mapping[str, Any]) -> list[Any]:
+def _definitions(values: Mapping[str, object]) -> list[str]:
     """Return the numbers on one line, and a line for each of the others."""
     numbers = [mathml.definition(k, repr(v)) for k, v in values.items() if isinstance(v, float)]
     texts = {k: v.text if isinstance(v, Formula) else v for k, v in values.items()}
@@ -62,7 +61,7 @@ def of_mesh(mesh: Mesh) -> Facts:
     }
 
 
-def _ends(problem: Problem) -> list[Any]:
+def _ends(problem: Problem) -> list[str]:
     if isinstance(problem.boundary, str):
         return [problem.boundary]
     return [

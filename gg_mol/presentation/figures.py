@@ -5,9 +5,9 @@ from __future__ import annotations
 import contextlib
 import io
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -18,6 +18,11 @@ from matplotlib.figure import Figure
 
 from gg_mol import checks
 from gg_mol.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.backend_bases import RendererBase
+    from matplotlib.legend import Legend
 
 _REAL_FONTS: Any = {"pdf.fonttype": 42, "ps.fonttype": 42}  # publishers refuse the default, Type 3
 PRINT: Any = _REAL_FONTS | {
@@ -47,7 +52,7 @@ class _StyledFigure(Figure):
 
     style: Any = None  # but for the fonts of a PDF, which only `savefig` sets
 
-    def draw(self, renderer: Any) -> None:
+    def draw(self, renderer: RendererBase) -> None:
         with plt.rc_context(self.style):
             super().draw(renderer)
 
@@ -63,7 +68,7 @@ class Canvas:
     """The panels of a plot, on a figure of ours or on the user's axes."""
 
     figure: Figure
-    panels: list[Any]
+    panels: list[Axes]
     style: str
     is_ours: bool
 
@@ -77,7 +82,7 @@ class Canvas:
         if self.is_for_screen:
             self.figure.suptitle(literal(text), wrap=True)
 
-    def legend(self, entries: dict[str, Any]) -> None:
+    def legend(self, entries: Mapping[str, Artist]) -> None:
         """Add a legend. Unlike the automatic one, it keeps names that start with _."""
         if not entries:
             return
@@ -96,7 +101,7 @@ class Canvas:
             _make_room(self.panels[0], shown)
 
 
-def _make_room(axes: Any, legend: Any) -> None:
+def _make_room(axes: Axes, legend: Legend) -> None:
     """Raise the top of some axes until their legend finds a place that covers no line."""
     limits = axes.get_ylim()
     for _ in range(_MOST_RAISES if axes.get_autoscaley_on() else 0):
@@ -115,15 +120,20 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def is_one(ax: Any) -> bool:
+def listed_axes(ax: AxesLike) -> list[Axes]:
+    """Return the axes that a user gave, in any arrangement."""
+    return [] if ax is None else list(np.ravel(np.array(ax, object)))
+
+
+def is_one(ax: AxesLike) -> bool:
     """Say whether a plot was given a single pair of axes to draw on."""
-    return ax is not None and np.size(ax) == 1
+    return len(listed_axes(ax)) == 1
 
 
 @contextlib.contextmanager
 def canvas(
     count: int,
-    ax: Any,
+    ax: AxesLike,
     style: str,
     size: tuple[float, float] = (3.7, 3.5),
     across: int = 3,
@@ -132,7 +142,7 @@ def canvas(
     """Give `count` panels, in a style. On a screen each has `size` inches, `across` to a row."""
     style = checks.word(style, _STYLES, "style")
     if ax is not None:
-        panels = list(np.ravel(ax))
+        panels = listed_axes(ax)
         if not all(isinstance(axes, Axes) for axes in panels):
             raise InputError(f"ax must be Matplotlib axes, or a list, not {checks.quoted(ax)}")
         if len(panels) != count:
@@ -176,7 +186,7 @@ def _panels(
 def label_sides(drawn: Canvas, x: str | None = None, y: str | None = None) -> None:
     """Label the axes that all panels have in common, on the outer ones alone if they are ours."""
     places = [axes.get_subplotspec() for axes in drawn.panels] if drawn.is_ours else []
-    across = places[0].get_geometry()[1] if places else 1
+    across = places[0].get_geometry()[1] if places and places[0] else 1
     for index, axes in enumerate(drawn.panels):
         if x and (not places or index + across >= len(places)):
             axes.set_xlabel(literal(x))
@@ -184,7 +194,7 @@ def label_sides(drawn: Canvas, x: str | None = None, y: str | None = None) -> No
             axes.set_ylabel(literal(y))
 
 
-def tidy_log_ticks(axes: Any) -> None:
+def tidy_log_ticks(axes: Axes) -> None:
     """Give a short logarithmic axis a few plain labels. Matplotlib's own run into each other."""
     for axis in (axes.xaxis, axes.yaxis):
         if axis.get_scale() != "log":
@@ -205,7 +215,7 @@ def _tick_label(value: float, position: int | None) -> str:
     return rf"$\mathdefault{{{factor}10^{{{int(power)}}}}}$"
 
 
-def mark_counts(drawn: Canvas, axes: Any, counts: Any) -> None:
+def mark_counts(drawn: Canvas, axes: Axes, counts: Iterable[int]) -> None:
     """Put the ticks of a logarithmic x axis at some counts, as many as there is room for."""
     inches = axes.get_position().width * drawn.figure.get_figwidth()
     room = (len(str(max(counts))) + 1) * plt.rcParams["font.size"] / 110 / inches

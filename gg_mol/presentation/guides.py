@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any
+from typing import cast
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from gg_mol.checks import Array
 from gg_mol.presentation.figures import Canvas
-from gg_mol.presentation.looks import GREY
+from gg_mol.presentation.looks import GREY, Look
 
 _GAP = 0.06  # between a series and its guide, as a share of the height
 _ALONG = (0.5, 0.2, 0.8, 0.0, 1.0)
 _CORNERS = list(itertools.product((-1, 1), (-1, 1)))
 
 
-def draw_guide(axes: Any, x: Array, errors: Array, order: int) -> tuple[Any, str]:
+def draw_guide(axes: Axes, x: Array, errors: Array, order: int) -> tuple[Line2D, str]:
     """Draw a guide by the fine half of a series, and return it with its text.
 
     It goes just above the series or just below, wherever it is farther from other lines.
@@ -39,18 +41,23 @@ def draw_guide(axes: Any, x: Array, errors: Array, order: int) -> tuple[Any, str
     return line, f"order {order}"
 
 
-def label_guides(drawn: Canvas, guides: list[tuple[Any, str]]) -> None:
+def label_guides(drawn: Canvas, guides: list[tuple[Line2D, str]]) -> None:
     """Put each text beside its guide, where it covers least. The limits must be final."""
     if guides:
         drawn.figure.draw_without_rendering()
-    taken = [axes.get_legend().get_window_extent() for axes in drawn.panels if axes.get_legend()]
+    taken = [legend.get_window_extent() for axes in drawn.panels if (legend := axes.get_legend())]
     for line, text in guides:
-        axes, (start, stop) = line.axes, np.log(line.get_xydata())
-        look = {"textcoords": "offset points", "color": GREY, "size": "small", "in_layout": False}
+        axes, (start, stop) = cast(Axes, line.axes), np.log(line.get_xydata())
+        look: Look = {
+            "textcoords": "offset points",
+            "color": GREY,
+            "size": "small",
+            "in_layout": False,
+        }
         label = axes.annotate(text, np.exp(start), (0, 0), annotation_clip=False, **look)
         ink = np.vstack([_dots(axes.transData.transform(one.get_xydata())) for one in axes.lines])
 
-        def cost(place: Any) -> float:
+        def cost(place: tuple[float, tuple[int, int]]) -> float:
             along, (right, up) = place
             label.xy = np.exp(start + along * (stop - start))
             label.set(position=(3 * right, 3 * up))

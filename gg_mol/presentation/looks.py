@@ -6,6 +6,8 @@ import re
 import zlib
 from typing import Any
 
+Look = dict[str, Any]  # keyword arguments for Matplotlib
+
 GREY = "#6b6b6b"
 # Okabe and Ito's colours, which people with any common colour blindness can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -30,17 +32,22 @@ def dashes(index: int) -> Any:
     return _DASHES[index % len(_DASHES)]
 
 
-def marks(index: int) -> dict[str, Any]:
+def marks(index: int) -> Look:
     """Return the colour and marker of a series."""
     return {"color": colour(index), "marker": _MARKERS[index % len(_MARKERS)]}
 
 
-def of_methods(labels: list[str]) -> list[dict[str, Any]]:
+def without_line(look: Look) -> Look:
+    """Return the same markers, unconnected."""
+    return look | {"linestyle": ""}
+
+
+def of_methods(labels: list[str]) -> list[Look]:
     """Return each method's look. Its colour and marker go by its name alone.
 
     Dashes part those that have one marker, such as one method with different options.
     """
-    looks: list[dict[str, Any]] = []
+    looks: list[Look] = []
     for label in labels:
         name = re.split(r" [(#]|\*$", label)[0]
         if name in _METHODS:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import base64
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jinja2
 
@@ -26,18 +26,18 @@ def _environment() -> jinja2.Environment:
     return pages
 
 
-def filled(template: str, **values: Any) -> str:
+def filled(template: str, **values: object) -> str:
     """Return a template with its values, which are escaped."""
     return _environment().get_template(template).render(values)
 
 
-def _short(value: Any) -> str:
+def _short(value: object) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{_short(one)} for {name}" for name, one in value.items())
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
-def section_of(study: Study, png: bytes | None) -> dict[str, Any]:
+def section_of(study: Study, png: bytes | None) -> dict[str, object]:
     """Return what the template of a study shows."""
     from gg_mol.presentation import tables
 

@@ -23,7 +23,7 @@ _PICTURE_TIMES = 5
 _PICTURE_STEPS = 20_000
 
 
-def _picture(problem: Problem | System) -> dict[str, Any]:
+def _picture(problem: Problem | System) -> dict[str, object]:
     """Solve a problem once more, for a picture. A failure of that run is told in the caption."""
     import numpy as np
 
@@ -31,7 +31,7 @@ def _picture(problem: Problem | System) -> dict[str, Any]:
     from gg_mol.integration.options import DEFAULT_METHOD
     from gg_mol.presentation.figures import rendered
 
-    options: dict[str, Any] = {"max_steps": _PICTURE_STEPS}
+    options: dict[str, object] = {"max_steps": _PICTURE_STEPS}
     if isinstance(problem, Problem):
         restarts = {k: v for k, v in problem.options.items() if k == "restarts"}
         problem = problem.replace(method=None, options=restarts)
@@ -49,7 +49,7 @@ def _picture(problem: Problem | System) -> dict[str, Any]:
     return {"png": rendered(figure, "png", dpi=140), "caption": " ".join([caption, *notes])}
 
 
-def _shown(problem: Problem | System, facts: Facts, earlier: list[Facts]) -> dict[str, Any]:
+def _shown(problem: Problem | System, facts: Facts, earlier: list[Facts]) -> dict[str, object]:
     """Return a problem's facts and picture; if only its scheme is new, what differs."""
     for number, other in enumerate(earlier, 1):
         changed = {name: lines for name, lines in facts.items() if lines != other.get(name)}
@@ -75,7 +75,8 @@ def _page(studies: list[Study], pngs: list[bytes], title: str | None) -> bytes:
     sections = []
     for study, png, place in zip(studies, pngs, places, strict=True):
         section = pages.section_of(study, png)
-        section["title"] += f", on problem {place}" * (len(known) > len(study.problems) == 1)
+        if len(known) > len(study.problems) == 1:
+            section["title"] = f"{section['title']}, on problem {place}"
         sections.append(section)
     names = ", ".join(dict.fromkeys(name for name, _ in known if name))
     title = title or "Verification report" + f": {names}" * bool(names)

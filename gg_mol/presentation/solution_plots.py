@@ -11,15 +11,28 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gg_mol import checks, fronts
+from gg_mol.checks import Array
 from gg_mol.description.functions.profiles import Constant
 from gg_mol.errors import InputError
 from gg_mol.expressions.text import names_in
-from gg_mol.presentation.figures import Canvas, canvas, is_one, label_sides, literal, tidy_log_ticks
-from gg_mol.presentation.looks import GREY, colour, dashes
+from gg_mol.presentation.figures import (
+    AxesLike,
+    Canvas,
+    canvas,
+    is_one,
+    label_sides,
+    listed_axes,
+    literal,
+    tidy_log_ticks,
+)
+from gg_mol.presentation.looks import GREY, Look, colour, dashes
 from gg_mol.studies.fronts.measures import is_invasion
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
     from gg_mol.description.mesh import Mesh
     from gg_mol.results.solution import Solution
@@ -87,21 +100,25 @@ def _by_size(solution: Solution, fields: list[str], rows: Any) -> list[list[str]
     return groups
 
 
-def _spread(groups: list[list[str]], ax: Any) -> list[list[str]]:
+def _spread(groups: list[list[str]], ax: AxesLike) -> list[list[str]]:
     """Fit the groups of fields to the axes that the user gave: one for all, or one for each."""
     fields = [field for group in groups for field in group]
     if is_one(ax):
         return [fields]
-    return [[field] for field in fields] if np.size(ax) == len(fields) > len(groups) else groups
+    return (
+        [[field] for field in fields]
+        if len(listed_axes(ax)) == len(fields) > len(groups)
+        else groups
+    )
 
 
-def _strips(count: int) -> dict[str, Any]:
+def _strips(count: int) -> Look:
     """Return the layout of panels that share the x axis."""
     size = (7, 3.4) if count == 1 else (7, 2.1) if count < 4 else (4.2, 2.1)
     return {"size": size, "across": 1 + (count > 3) + (count > 8), "sharex": True}
 
 
-def _draw_media(solution: Solution, axes: Any) -> dict[str, Any]:
+def _draw_media(solution: Solution, axes: Axes) -> dict[str, Artist]:
     """Draw the profiles in the diffusivities behind the fields, on a scale of their own."""
     if not (problem := solution.problem):
         return {}
@@ -122,10 +139,10 @@ def _draw_media(solution: Solution, axes: Any) -> dict[str, Any]:
     axes.set_zorder(right.get_zorder() + 1)
     axes.patch.set_visible(False)
     axes.grid(False)
-    return lines
+    return {**lines}
 
 
-def _line(axes: Any, mesh: Mesh, values: Any, **look: Any) -> Any:
+def _line(axes: Axes, mesh: Mesh, values: Array, **look: Any) -> Line2D:
     return axes.plot(mesh.centres, values, marker="o" if mesh.cells == 1 else "", **look)[0]
 
 
@@ -166,7 +183,7 @@ def _draw_times(
     solution: Solution, drawn: Canvas, groups: list[list[str]], rows: list[int]
 ) -> None:
     """Draw several saved rows, the later the darker."""
-    mesh, times, entries = _mesh(solution), solution.t[rows], dict[str, Any]()
+    mesh, times, entries = _mesh(solution), solution.t[rows], dict[str, Artist]()
     shades = mpl.colors.ListedColormap(mpl.colormaps["viridis"](np.linspace(0.8, 0, 256)))
     scale = mpl.cm.ScalarMappable(mpl.colors.Normalize(times[0], times[-1]), shades)
     are_named = len(rows) <= _MOST_NAMED_TIMES
@@ -188,7 +205,7 @@ def _draw_times(
     drawn.legend(entries)
 
 
-def _unknowns(solution: Solution, ax: Any, style: str) -> Figure:
+def _unknowns(solution: Solution, ax: AxesLike, style: str) -> Figure:
     """Draw some unknowns of a System against time."""
     shown = range(0, solution.y.shape[1], math.ceil(solution.y.shape[1] / _MOST_LINES))
     with canvas(1, ax, style, (7, 3.4)) as drawn:
@@ -207,7 +224,7 @@ def profiles(
     t: float | Sequence[float] | None = None,
     *,
     fields: Names = None,
-    ax: Any = None,
+    ax: AxesLike = None,
     style: str = "screen",
 ) -> Figure:
     """Draw the fields along x. A System from callables is drawn against time instead.
@@ -244,7 +261,7 @@ def profiles(
 
 
 def animation(
-    solution: Solution, *, fields: Names = None, ax: Any = None, style: str = "screen"
+    solution: Solution, *, fields: Names = None, ax: AxesLike = None, style: str = "screen"
 ) -> FuncAnimation:
     """Animate `profiles` over at most 51 of the saved times. Write it with ``.save("run.gif")``."""
     from matplotlib.animation import FuncAnimation
@@ -264,7 +281,9 @@ def animation(
     return FuncAnimation(drawn.figure, show, rows, interval=100)
 
 
-def speed(solution: Solution, field: str = "v", *, ax: Any = None, style: str = "screen") -> Figure:
+def speed(
+    solution: Solution, field: str = "v", *, ax: AxesLike = None, style: str = "screen"
+) -> Figure:
     """Draw the LeVeque-Yee speed of a field's front against time. Options are as in `profiles`."""
     speeds = fronts.speed(solution, field)
     with canvas(1, ax, style, (7, 3.2)) as drawn:
@@ -276,14 +295,14 @@ def speed(solution: Solution, field: str = "v", *, ax: Any = None, style: str = 
     return drawn.figure
 
 
-def history(solution: Solution, *, ax: Any = None, style: str = "screen") -> Figure:
+def history(solution: Solution, *, ax: AxesLike = None, style: str = "screen") -> Figure:
     """Draw the size of each attempted step against time. The run needs ``history=True``."""
     if (attempts := solution.history) is None:
         raise InputError("this solution has no record of its steps; solve with history=True")
     series = {"accepted": (attempts[attempts.accepted], ".")}
     if solution.stats.rejected is not None:
         series["rejected"] = (attempts[~attempts.accepted], "x")
-    look: dict[str, Any] = {"ls": "", "rasterized": len(attempts) > 10 * _MOST_PIXELS}
+    look: Look = {"ls": "", "rasterized": len(attempts) > 10 * _MOST_PIXELS}
     with canvas(1, ax, style, (7, 3.2)) as drawn:
         (axes,), entries = drawn.panels, {}
         for index, (name, (rows, marker)) in enumerate(series.items()):
@@ -297,7 +316,7 @@ def history(solution: Solution, *, ax: Any = None, style: str = "screen") -> Fig
 
 
 def space_time(
-    solution: Solution, *, fields: Names = None, ax: Any = None, style: str = "screen"
+    solution: Solution, *, fields: Names = None, ax: AxesLike = None, style: str = "screen"
 ) -> Figure:
     """Draw each field as a map over x and t. A single `ax` gets the first field."""
     mesh, names = _mesh(solution), _chosen(solution, fields)[: 1 if is_one(ax) else None]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from gg_mol.integration.contract import Integrator
 from gg_mol.integration.methods.chebyshev import RungeKuttaChebyshev
 from gg_mol.presentation import looks
 from gg_mol.presentation.figures import (
+    AxesLike,
     canvas,
     is_one,
     label_sides,
@@ -22,7 +24,7 @@ from gg_mol.presentation.figures import (
     tidy_log_ticks,
 )
 from gg_mol.presentation.guides import draw_guide, label_guides
-from gg_mol.presentation.looks import GREY, colour, dashes, marks
+from gg_mol.presentation.looks import GREY, Look, colour, dashes, marks, without_line
 from gg_mol.presentation.tables import heading, starred
 from gg_mol.studies.convergence.error_bars import ErrorEstimate
 from gg_mol.studies.convergence.orders import OrderStudy
@@ -32,6 +34,10 @@ from gg_mol.studies.fronts.homogenisation import Homogenisation
 from gg_mol.studies.linear_stability.limits import Stability
 from gg_mol.studies.study import Study
 
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+
 _REGION = "#cfe3f1"
 _NAMED_PROFILES = 9
 _ALIKE = 100  # errors within this factor share an axis
@@ -39,18 +45,20 @@ _NORMS = {"max": "maximum", "l1": "L1", "l2": "L2"}
 
 
 @functools.singledispatch
-def draw(study: Study, ax: Any, style: str) -> Figure:
+def draw(study: Study, ax: AxesLike, style: str) -> Figure:
     """Draw a study as its kind is drawn."""
     raise TypeError(f"a {type(study).__name__} has no plot")
 
 
-def _series(axes: Any, rows: pd.DataFrame, x: str, look: Any, entries: dict[str, Any]) -> Any:
+def _series(
+    axes: Axes, rows: pd.DataFrame, x: str, look: Look, entries: dict[str, Artist]
+) -> Line2D:
     """Draw errors on log axes; those at the floor are hollow and not joined."""
     axes.set(xscale="log", yscale="log")
     good, floor = rows[rows.status == "ok"], rows[rows.status.str.startswith("floor")]
     (line,) = axes.plot(good[x].astype(float), good.error, **look)
     if len(floor := floor[floor.error > 0]):
-        axes.plot(floor[x].astype(float), floor.error, mfc="none", **look | {"linestyle": ""})
+        axes.plot(floor[x].astype(float), floor.error, mfc="none", **without_line(look))
         entries["at the floor, not fitted"] = Line2D([], [], ls="", marker="o", mfc="none", c=GREY)
     return line
 
@@ -68,19 +76,19 @@ def _order_labels(table: pd.DataFrame) -> pd.Series:
 
 
 @draw.register
-def _orders(study: OrderStudy, ax: Any, style: str) -> Figure:
+def _orders(study: OrderStudy, ax: AxesLike, style: str) -> Figure:
     """Draw error against step or cells, a panel a field, with guides of whole-number slope."""
     table = study.table.assign(label=_order_labels(study.table))
     x = "cells" if "cells" in table else "dt"
     labels, fields = table.label.unique(), table.field.unique()
     styles = looks.of_methods(labels) if x == "dt" else list(map(marks, range(len(labels))))
     are_merged = is_one(ax) and len(fields) > 1
-    entries: dict[str, Any] = {}
-    more: dict[str, Any] = {}
+    entries: dict[str, Artist] = {}
+    more: dict[str, Artist] = {}
     sizes = table[table.error > 0].groupby("field").error.max()
-    sharing: Any = {"sharex": True, "sharey": bool(sizes.max() < _ALIKE * sizes.min())}
+    sharing: Look = {"sharex": True, "sharey": bool(sizes.max() < _ALIKE * sizes.min())}
     with canvas(1 if are_merged else len(fields), ax, style, **sharing) as drawn:
-        slopes: dict[Any, dict[int, pd.DataFrame]] = {axes: {} for axes in drawn.panels}
+        slopes: dict[Axes, dict[int, pd.DataFrame]] = {axes: {} for axes in drawn.panels}
         for index, field in enumerate(fields):
             axes = drawn.panels[0 if are_merged else index]
             own = {"linestyle": dashes(index)} if are_merged else {}
@@ -108,7 +116,7 @@ def _orders(study: OrderStudy, ax: Any, style: str) -> Figure:
     return drawn.figure
 
 
-def _guides(axes: Any, series: dict[int, pd.DataFrame], x: str) -> list[Any]:
+def _guides(axes: Axes, series: dict[int, pd.DataFrame], x: str) -> list[tuple[Line2D, str]]:
     return [
         draw_guide(axes, rows[x].to_numpy(float), rows.error.to_numpy(), order)
         for order, rows in series.items()
@@ -117,7 +125,7 @@ def _guides(axes: Any, series: dict[int, pd.DataFrame], x: str) -> list[Any]:
 
 
 @draw.register
-def _work_precision(study: WorkPrecision, ax: Any, style: str) -> Figure:
+def _work_precision(study: WorkPrecision, ax: AxesLike, style: str) -> Figure:
     """Draw the error of the worst field against time, steps and right-hand sides."""
     costs = {"seconds": "wall time (s)", "steps": "steps", "rhs": "right-hand sides"}
     runs = starred(study.runs)
@@ -127,8 +135,8 @@ def _work_precision(study: WorkPrecision, ax: Any, style: str) -> Figure:
         for (method, stepping), rows in runs.groupby(["method", "stepping"], sort=False)
     }
     styles = looks.of_methods([rows.method.iloc[0] for rows in series.values()])
-    entries: dict[str, Any] = {}
-    hollow: dict[str, Any] = {}
+    entries: dict[str, Artist] = {}
+    hollow: dict[str, Artist] = {}
     with canvas(1 if is_one(ax) else len(costs), ax, style, sharey=True) as drawn:
         for axes, (cost, name) in zip(drawn.panels, costs.items(), strict=False):
             for (label, rows), look in zip(series.items(), styles, strict=True):
@@ -141,20 +149,20 @@ def _work_precision(study: WorkPrecision, ax: Any, style: str) -> Figure:
     return drawn.figure
 
 
-def _star_entry(table: pd.DataFrame) -> dict[str, Any]:
+def _star_entry(table: pd.DataFrame) -> dict[str, Artist]:
     return {"* wrapped": Patch(visible=False)} if table.wrapped.any() else {}
 
 
 @draw.register
-def _performance_profile(study: PerformanceProfile, ax: Any, style: str) -> Figure:
+def _performance_profile(study: PerformanceProfile, ax: AxesLike, style: str) -> Figure:
     """Draw the share of contests in which each method is within a factor of the quickest."""
     table = starred(study.table)
     last = 1.5 * np.nanmax([2, *table.ratio])
     slowness = np.log(table.ratio.fillna(last)).groupby(table.method, sort=False).mean()
     ranked = list(slowness.sort_values().index)
     styles = looks.of_methods(ranked[:_NAMED_PROFILES])
-    entries: dict[str, Any] = {}
-    others: dict[str, Any] = {}
+    entries: dict[str, Artist] = {}
+    others: dict[str, Artist] = {}
     with canvas(1, ax, style, (7.5, 4)) as drawn:
         (axes,) = drawn.panels
         for rank, method in enumerate(ranked):
@@ -179,7 +187,7 @@ def _performance_profile(study: PerformanceProfile, ax: Any, style: str) -> Figu
 
 
 @draw.register
-def _error_estimate(study: ErrorEstimate, ax: Any, style: str) -> Figure:
+def _error_estimate(study: ErrorEstimate, ax: AxesLike, style: str) -> Figure:
     """Draw the value on each mesh, its error bar, and the extrapolate."""
     rows = study.table[study.table.refined == "space"]
     with canvas(1, ax, style) as drawn:
@@ -190,12 +198,12 @@ def _error_estimate(study: ErrorEstimate, ax: Any, style: str) -> Figure:
         axes.set(xscale="log", xlabel="cells", ylabel="value")
         mark_counts(drawn, axes, rows.cells)
         drawn.title(heading(study))
-        drawn.legend({"value": values, "error bar": bar, "extrapolate": limit})
+        drawn.legend({"value": values, "error bar": cast("Artist", bar), "extrapolate": limit})
     return drawn.figure
 
 
 @draw.register
-def _homogenisation(study: Homogenisation, ax: Any, style: str) -> Figure:
+def _homogenisation(study: Homogenisation, ax: AxesLike, style: str) -> Figure:
     """Draw the two speeds against time."""
     labels = {"periodic": "periodic medium", "uniform": "its harmonic mean"}
     with canvas(1, ax, style) as drawn:
@@ -211,7 +219,7 @@ def _homogenisation(study: Homogenisation, ax: Any, style: str) -> Figure:
 
 
 @draw.register
-def _stability(study: Stability, ax: Any, style: str) -> Figure:
+def _stability(study: Stability, ax: AxesLike, style: str) -> Figure:
     """Draw each method's region, with the spectrum times the step on top.
 
     An IMEX method gets a panel for each part, with the other part set to zero.
@@ -242,7 +250,7 @@ def _stability(study: Stability, ax: Any, style: str) -> Figure:
     return drawn.figure
 
 
-def _outlines(study: Stability, views: list[Any], ax: Any, style: str) -> Figure:
+def _outlines(study: Stability, views: list[Any], ax: AxesLike, style: str) -> Figure:
     """Draw the borders of several methods' regions on one pair of axes, each with its spectrum."""
     entries = {}
     with canvas(1, ax, style) as drawn:
@@ -255,15 +263,15 @@ def _outlines(study: Stability, views: list[Any], ax: Any, style: str) -> Figure
                 axes.contour(x, y, size, [1], colors=[look["color"]], linewidths=1)
             scaled = dt * study.spectra[part]
             name = f"{label}{', explicit part' * (part != 'whole')}, dt = {dt:.3g}"
-            (entries[name],) = axes.plot(
-                scaled.real, scaled.imag, **look | {"linestyle": ""}, ms=2.5
-            )
+            (entries[name],) = axes.plot(scaled.real, scaled.imag, **without_line(look), ms=2.5)
         axes.set(xlim=x[[0, -1]], ylim=y[[0, -1]], xlabel="Re z", ylabel="Im z")
         drawn.legend(entries)
     return drawn.figure
 
 
-def _growth(study: Stability, method: Any, part: str, dt: float, reach: float) -> tuple[Any, ...]:
+def _growth(
+    study: Stability, method: Integrator, part: str, dt: float, reach: float
+) -> tuple[Any, ...]:
     """Return a grid in the complex plane, and the size of the amplification there, if known."""
     x, y = np.linspace(-1.4 * reach, 0.6 * reach, 300), np.linspace(-reach, reach, 300)
     if not hasattr(method, "amplification"):

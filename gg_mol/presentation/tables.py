@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -59,7 +59,7 @@ def readable(table: pd.DataFrame, formats: Mapping[str, str] = _FORMATS) -> Read
             return f"failed {mark(reason)}"
         return f"{status} {mark(warning)}" if warning else status
 
-    def cell(column: str, value: Any) -> str:
+    def cell(column: str, value: object) -> str:
         if isinstance(value, _Note):
             return mark(value.text)
         form = formats.get(column.partition(" ")[0], ".4g") if isinstance(value, float) else ""

@@ -33,7 +33,9 @@ from gg_mol.storage.tables.columns import from_table
 
 CASE_FORMAT = 1
 
-_SHAPES: dict[str, Any] = {
+Data = dict[str, Any]  # a table of a TOML or a JSON file, which may hold anything
+
+_SHAPES: Data = {
     "step": shapes.Step,
     "ramp": shapes.Ramp,
     "sinusoid": shapes.Sinusoid,
@@ -55,7 +57,7 @@ _NUMERIC_OPTIONS = {
 }
 
 
-def problem_from(data: Mapping[str, Any], folder: Path = Path(), name: str = "") -> Problem:
+def problem_from(data: Data, folder: Path = Path(), name: str = "") -> Problem:
     """Build a problem. Paths of tables are relative to `folder`."""
     version = checks.count(data.get("format", CASE_FORMAT), "format")
     if version > CASE_FORMAT:
@@ -99,7 +101,7 @@ def problem_from(data: Mapping[str, Any], folder: Path = Path(), name: str = "")
     )
 
 
-def _refuse_misplaced(data: Mapping[str, Any], key: str, above: str = "") -> None:
+def _refuse_misplaced(data: Mapping[str, object], key: str, above: str = "") -> None:
     """Refuse a key of the top level that was typed under a table's heading."""
     for name, table in data.items():
         if isinstance(table, Mapping) and above.count(".") < 2:
@@ -122,7 +124,7 @@ def numbers_in(value: Any) -> Any:
     return value
 
 
-def _call(function: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:
+def _call(function: Callable[..., Any], arguments: Data) -> Any:
     """Call with a table's keys as arguments, naming any that is unknown or missing."""
     known = inspect.signature(function).parameters
     for key in arguments:
@@ -133,7 +135,7 @@ def _call(function: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:
     return function(**arguments)
 
 
-def _of_kind(table: Mapping[str, Any], kinds: Mapping[str, Any]) -> Any:
+def _of_kind(table: Data, kinds: Data) -> Any:
     arguments = dict(table)
     if "kind" not in arguments:
         raise InputError(f"the key 'kind' is missing; it is one of {', '.join(kinds)}")
@@ -154,7 +156,7 @@ def profile_from(value: Any, folder: Path = Path()) -> Any:
     return _of_kind({"kind": "table", **value, "path": folder / value["path"]}, readers)
 
 
-def _profiles(data: Mapping[str, Any], key: str, folder: Path) -> dict[str, Any]:
+def _profiles(data: Data, key: str, folder: Path) -> Data:
     result = {}
     for name, value in checks.mapping(data.get(key), key).items():
         with located(f"{key}.{name}"):
@@ -162,7 +164,7 @@ def _profiles(data: Mapping[str, Any], key: str, folder: Path) -> dict[str, Any]
     return result
 
 
-def _model(given: Any, parameters: dict[str, Any]) -> Model:
+def _model(given: object, parameters: Data) -> Model:
     if isinstance(given, str):
         ready = getattr(models, checks.word(given, _MODELS, "model"))
         return ready().with_parameters(parameters)
@@ -172,7 +174,7 @@ def _model(given: Any, parameters: dict[str, Any]) -> Model:
     return Model(**parts, parameters=parameters, bounds=bounds)
 
 
-def _mesh(table: dict[str, Any], named: Mapping[str, Any]) -> Mesh:
+def _mesh(table: Data, named: Data) -> Mesh:
     known = ("start", "stop", "cells", "geometry", "ratio", "fit", "edges", "pinned")
     checks.mapping(table, "mesh", known)
     if "edges" in table:
@@ -187,7 +189,7 @@ def _mesh(table: dict[str, Any], named: Mapping[str, Any]) -> Mesh:
     return _call(Mesh.graded if "ratio" in table else Mesh.uniform, table)
 
 
-def _ends(given: Any, what: str, folder: Path) -> Any:
+def _ends(given: object, what: str, folder: Path) -> Any:
     """Read one condition for both ends, or one for each side that has any."""
     if isinstance(given, str):
         return given  # for Problem to explain
@@ -197,17 +199,17 @@ def _ends(given: Any, what: str, folder: Path) -> Any:
     return [_end(table[s], f"{what}.{s}", folder) if s in table else None for s in SIDES]
 
 
-def _end(given: Any, what: str, folder: Path) -> Condition:
+def _end(given: object, what: str, folder: Path) -> Condition:
     with located(what):
         table = checks.mapping(given, "an end")
         return _of_kind({key: profile_from(value, folder) for key, value in table.items()}, _ENDS)
 
 
-def problem_data(problem: Problem) -> dict[str, Any]:
+def problem_data(problem: Problem) -> Data:
     """Return what `problem_from` reads. A profile that needs Python becomes its cell averages."""
     model, mesh = problem.model, problem.mesh
     start, stop = mesh.span
-    layout: dict[str, Any] = {"start": start, "stop": stop, "cells": mesh.cells}
+    layout: Data = {"start": start, "stop": stop, "cells": mesh.cells}
     if mesh.pinned or not np.array_equal(mesh.edges, np.linspace(start, stop, mesh.cells + 1)):
         layout = {"edges": mesh.edges.tolist(), "pinned": list(mesh.pinned)}
     bounds = {
@@ -238,7 +240,7 @@ def problem_data(problem: Problem) -> dict[str, Any]:
     }
 
 
-def profile_data(profile: Any, mesh: Mesh) -> Any:
+def profile_data(profile: object, mesh: Mesh) -> Any:
     """Return a profile or a series as `profile_from` reads it."""
     if not isinstance(profile, profiles.Profile | Series):
         return profile
@@ -253,7 +255,7 @@ def profile_data(profile: Any, mesh: Mesh) -> Any:
     return profile.averages(mesh).tolist()
 
 
-def _end_data(end: Condition, mesh: Mesh) -> dict[str, Any]:
+def _end_data(end: Condition, mesh: Mesh) -> Data:
     data = {name: profile_data(value, mesh) for name, value in coefficients_of(end).items()}
     if isinstance(end, Dirichlet):
         return {"kind": "dirichlet", "value": data["g"]}
@@ -262,7 +264,7 @@ def _end_data(end: Condition, mesh: Mesh) -> dict[str, Any]:
     return {"kind": "flux" if isinstance(end, Flux) else "robin", **data}
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """Return `value` in the types of JSON; what has none becomes the name of its own type."""
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}

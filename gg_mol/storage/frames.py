@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ def to_dataframe(solution: Solution, rows: slice = slice(None)) -> pd.DataFrame:
 def as_csv(table: pd.DataFrame) -> bytes:
     """Return a table in full precision. Text that a spreadsheet would run gets an apostrophe."""
 
-    def inert(value: Any) -> Any:
+    def inert(value: object) -> object:
         is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
         return f"'{value}" if is_formula else value
 

@@ -12,7 +12,6 @@ import json
 import os
 import sys
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -25,7 +24,7 @@ from gg_mol.errors import InputError, located
 from gg_mol.results.history import as_frame
 from gg_mol.results.solution import Solution, Stats
 from gg_mol.storage.atomic import write_atomically
-from gg_mol.storage.case_data import plain, problem_data, problem_from
+from gg_mol.storage.case_data import Data, plain, problem_data, problem_from
 from gg_mol.versions import versions
 
 SOLUTION_FORMAT = 1
@@ -34,8 +33,8 @@ _KIND = "gg_mol solution"
 
 def to_dataset(solution: Solution) -> xr.Dataset:
     """Return the states as variables, and all else as attributes that hold JSON."""
-    coordinates: dict[str, Any] = {"t": solution.t}
-    variables: dict[str, Any] = {name: (("t", "x"), solution[name]) for name in solution.fields}
+    coordinates: dict[str, object] = {"t": solution.t}
+    variables: dict[str, object] = {name: (("t", "x"), solution[name]) for name in solution.fields}
     attributes = {"format": _KIND, "format_version": SOLUTION_FORMAT}
     attributes |= {"method": solution.method, "status": solution.status}
     described = {
@@ -65,7 +64,7 @@ def to_dataset(solution: Solution) -> xr.Dataset:
     return xr.Dataset(variables, coordinates, attributes)
 
 
-def _is_complete(problem: Problem, data: dict[str, Any]) -> bool:
+def _is_complete(problem: Problem, data: Data) -> bool:
     """Say whether cell averages can stand in for the problem's Python callables."""
     if not any(
         isinstance(data["parameters"][name], list) and not isinstance(profile, CellValues)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gg_mol import checks
 from gg_mol.checks import Array
@@ -18,6 +18,8 @@ from gg_mol.results.solution import Solution
 from gg_mol.systems.system import System
 
 Fields = Mapping[str, Array]  # each of shape (times, cells)
+
+Exact = Mapping[str, object] | Callable[[float], ArrayLike]  # expressions; for a System, its state
 
 NORMS = ("l1", "l2", "max")
 ROUND_OFF = 1e-13  # relative: what some thousand steps of double precision can be trusted to
@@ -51,7 +53,7 @@ def saved_fields(solution: Solution, times: Array) -> Fields:
     return {field: solution[field][rows] for field in solution.fields} or {"y": solution.y[rows]}
 
 
-def exact_fields(problem: Problem | System, exact: Any, times: Array) -> Fields:
+def exact_fields(problem: Problem | System, exact: Exact, times: Array) -> Fields:
     """Return the cell averages of a known solution."""
     if not isinstance(problem, Problem):
         rows = [checks.vector(np.atleast_1d(exact(t)), "exact") for t in times if callable(exact)]

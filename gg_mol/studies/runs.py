@@ -5,20 +5,22 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gg_mol import checks
 from gg_mol.description.problem import ADVECTIONS, MEANS, Problem, lowered
+from gg_mol.discretization.finite_volumes import discretize
 from gg_mol.errors import InputError, collected_warnings, failure_status
+from gg_mol.integration.contract import MethodLike
 from gg_mol.integration.driver import chosen_method, solve, solved
 from gg_mol.integration.execution import find_sizes
-from gg_mol.integration.options import ACCURACIES, TIGHTEST_RTOL, merged
+from gg_mol.integration.options import ACCURACIES, TIGHTEST_RTOL, Options, atol_for, merged
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import as_integrator
 from gg_mol.results.solution import Solution
-from gg_mol.studies.variants import Entrant, settings_label
+from gg_mol.studies.variants import Entrant, Methods, settings_label
 from gg_mol.systems.system import System
 
 
@@ -47,10 +49,8 @@ def _label(by_field: dict[str, str], default: str) -> str:
     return settings_label({field: name for field, name in by_field.items() if name != default})
 
 
-def able(methods: Any, default: tuple[str, ...], problem: Any) -> Any:
+def able(methods: Methods, default: tuple[str, ...], problem: Problem | System) -> Methods:
     """Return `methods`; but for the `default` ones, others if the problem has a mass."""
-    from gg_mol.discretization.finite_volumes import discretize
-
     system = discretize(problem) if methods is default and isinstance(problem, Problem) else problem
     if methods is not default or getattr(system, "mass", None) is None:
         return methods
@@ -58,7 +58,7 @@ def able(methods: Any, default: tuple[str, ...], problem: Any) -> Any:
     return list(dict.fromkeys(["rodas4p", "rodas5p", *kept]))
 
 
-def own_options(entrant: Entrant) -> dict[str, Any]:
+def own_options(entrant: Entrant) -> dict[str, object]:
     """Return a method's options, refusing those that a study of errors in time sets."""
     if entrant.options.keys() & {"dt", "rtol", "error", "t_eval", "events"}:
         raise InputError(
@@ -67,14 +67,11 @@ def own_options(entrant: Entrant) -> dict[str, Any]:
     return entrant.options
 
 
-def reference_method(problem: Problem | System) -> str:
-    """Name the method of a reference. Unlike rodas5p, radau is not misled by a rough Jacobian."""
-    is_described = isinstance(problem, Problem) or problem.pde
-    return "rodas5p" if is_described or getattr(problem, "mass", None) is not None else "radau"
-
-
 def attempt(
-    problem: Problem | System, method: Any, options: Mapping[str, Any], notes_least: bool = False
+    problem: Problem | System,
+    method: MethodLike | None,
+    options: Options,
+    notes_least: bool = False,
 ) -> Outcome:
     """Solve, saving only the end unless the options say otherwise."""
     with collected_warnings() as warnings:
@@ -86,10 +83,10 @@ def attempt(
     return Outcome(solution, "ok", " ".join([*warnings, *solution.warnings]))
 
 
-def warm_up(problem: Problem | System, method: Any, options: Mapping[str, Any]) -> None:
+def warm_up(problem: Problem | System, method: MethodLike | None, options: Options) -> None:
     """Take two steps, so that compiling is done and bad input is refused before any long work."""
     start, end = problem.t_span
-    brief: dict[str, Any] = {
+    brief: dict[str, object] = {
         "max_steps": 2,
         "t_eval": [start + 1e-12 * (end - start)],
         "progress": None,
@@ -108,7 +105,7 @@ def warm_up(problem: Problem | System, method: Any, options: Mapping[str, Any]) 
 class Tolerances:
     """Gives any rtol the atol that goes with it: a thousandth of it, times each field's size."""
 
-    def __init__(self, problem: Problem | System, options: Mapping[str, Any]) -> None:
+    def __init__(self, problem: Problem | System, options: Options) -> None:
         method, chosen = chosen_method(problem, "rodas5p", {"restarts": options.get("restarts")})
         with np.errstate(all="ignore"):
             plan = Plan(problem, method, {"restarts": chosen.get("restarts", ())}, 0.0)
@@ -116,37 +113,38 @@ class Tolerances:
         assert plan.sizes
         self.sizes = dict(zip(plan.system.fields or ["y"], plan.sizes.values.tolist(), strict=True))
 
-    def __call__(self, rtol: float) -> dict[str, Any]:
+    def __call__(self, rtol: float) -> dict[str, object]:
         """Return the two options."""
-        atol = {field: 1e-3 * rtol * size for field, size in self.sizes.items()}
+        atol = self._atol(rtol)
         return {"rtol": rtol, "atol": atol if len(set(atol.values())) > 1 else min(atol.values())}
 
-    def under(self, options: Mapping[str, Any], rtol: float) -> dict[str, Any]:
+    def _atol(self, rtol: float) -> dict[str, float]:
+        return {field: atol_for(rtol, size) for field, size in self.sizes.items()}
+
+    def under(self, options: Options, rtol: float) -> dict[str, object]:
         """Fill in the tolerances that `options` leave open, with `rtol` as the default."""
-        defaults = self(checks.positive(options.get("rtol") or rtol, "rtol"))
-        filled = merged(defaults, options)
+        rtol = checks.positive(options.get("rtol") or rtol, "rtol")
+        filled = merged(self(rtol), options)
         if isinstance(given := filled.get("atol"), Mapping):
-            filled["atol"] = {f: 1e-3 * filled["rtol"] * s for f, s in self.sizes.items()} | {
-                **given
-            }
+            filled["atol"] = {**self._atol(rtol), **given}
         return filled
 
 
-def scaled(options: Mapping[str, Any], factor: float) -> dict[str, Any]:
+def scaled(options: Options, factor: float) -> dict[str, object]:
     """Return options with the step, or else every tolerance, times a factor."""
 
-    def times(value: Any) -> Any:
+    def times(value: object) -> object:
         if isinstance(value, Mapping):
             return {field: factor * item for field, item in value.items()}
-        return np.multiply(factor, value).tolist()
+        return np.multiply(factor, np.asarray(value)).tolist()
 
     changed = {name: times(options[name]) for name in ACCURACIES if name in options}
     if "rtol" in changed:
-        changed["rtol"] = min(max(changed["rtol"], TIGHTEST_RTOL), 0.5)
+        changed["rtol"] = min(max(checks.number(changed["rtol"], "rtol"), TIGHTEST_RTOL), 0.5)
     return {**options, **changed}
 
 
-def distinct(values: Any, what: str, descending: bool = False) -> list[Any]:
+def distinct(values: object, what: str, descending: bool = False) -> list[float]:
     """Return positive numbers in order, refusing repeats."""
     numbers = [checks.positive(value, f"each of {what}") for value in checks.listed(values, what)]
     if len(set(numbers)) < len(numbers):
@@ -154,7 +152,7 @@ def distinct(values: Any, what: str, descending: bool = False) -> list[Any]:
     return sorted(numbers, reverse=descending)
 
 
-def resized(problem: Problem, cells: Any, least: int) -> list[Problem]:
+def resized(problem: Problem, cells: object, least: int) -> list[Problem]:
     """Return the problem on each number of cells, from coarse to fine, with the same grading."""
     if not isinstance(problem, Problem):
         raise InputError("refining in space needs a Problem, which has a mesh")
@@ -164,7 +162,7 @@ def resized(problem: Problem, cells: Any, least: int) -> list[Problem]:
     return [problem.replace(mesh=problem.mesh.resized(number)) for number in counts]
 
 
-def doubts(table: Any) -> list[str]:
+def doubts(table: pd.DataFrame) -> list[str]:
     """Say which methods of a study's table have runs that failed, or that warned."""
     rows = {"failed": table.status.str.startswith("failed"), "gave a warning": table.warning != ""}
     return [

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from gg_mol.studies.study import Row
 
 MARGIN = 10  # an error counts only if it is so many times its own uncertainty
 
@@ -40,9 +41,7 @@ def floor_status(error: float, floors: dict[str, float]) -> str:
     return "ok" if error > floors[cause] else f"floor: {cause}"
 
 
-def add_orders(
-    series: list[dict[str, Any]], sizes: list[float], nexts: list[float] | None
-) -> float:
+def add_orders(series: list[Row], sizes: list[float], nexts: list[float] | None) -> float:
     """Give each row the order from the row before it, and return the fit of all good rows."""
 
     def fit(indices: list[int]) -> float:

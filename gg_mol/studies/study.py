@@ -13,7 +13,10 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from gg_mol.presentation.figures import AxesLike
     from gg_mol.systems.system import System
+
+Row = dict[str, Any]  # of a table: a value for each column
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -37,7 +40,7 @@ class Study:
     name: str
     title: str
     problem: Problem | System
-    settings: dict[str, Any]
+    settings: Row
     table: pd.DataFrame
     findings: list[str] = field(default_factory=list)
 
@@ -55,7 +58,7 @@ class Study:
         """What it found, as a report opens with it."""
         return self.findings
 
-    def plot(self, *, ax: Any = None, style: str = "screen") -> Figure:
+    def plot(self, *, ax: AxesLike = None, style: str = "screen") -> Figure:
         """Draw the study.
 
         Parameters

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from gg_mol import checks
 from gg_mol.description.problem import Problem
-from gg_mol.errors import InputError, IntegrationError, Unavailable
+from gg_mol.errors import InputError, Unavailable
 from gg_mol.progress import Progress, tracking
 from gg_mol.results.solution import Stats, origin_of
 from gg_mol.studies import runs
@@ -19,6 +19,7 @@ from gg_mol.studies.invariants import Invariants
 from gg_mol.studies.norms import (
     NORMS,
     ROUND_OFF,
+    Exact,
     Fields,
     exact_fields,
     norm_of,
@@ -26,9 +27,11 @@ from gg_mol.studies.norms import (
     times_at,
     times_label,
 )
+from gg_mol.studies.reference import references
 from gg_mol.studies.runs import Outcome
 from gg_mol.studies.slopes import MARGIN, floor_status
-from gg_mol.studies.variants import Entrant, entrants
+from gg_mol.studies.study import Row
+from gg_mol.studies.variants import Entrant, Methods, entrants
 from gg_mol.systems.system import System
 
 _DEFAULT_STEPS = (2000, 4000, 8000, 16000)
@@ -41,26 +44,24 @@ MEANINGS = {
     "drift": "Drift is the relative change in a mass that the equations conserve.",
 }
 
-Row = dict[str, Any]
-
 
 @dataclass(frozen=True)
 class TimeErrors:
     """Rows in series, one series for each method, kind of step and field."""
 
     series: list[list[Row]]
-    settings: dict[str, Any]
+    settings: dict[str, object]
     findings: list[str]
 
 
 def measure_time_errors(
     problem: Problem | System,
-    methods: Any,
-    dts: Any,
-    rtols: Any,
+    methods: Methods,
+    dts: Sequence[float] | None,
+    rtols: Sequence[float] | None,
     norm: str,
     at: str,
-    exact: Any,
+    exact: Exact | None,
     repeats: int,
     progress: Progress,
     prefers_adaptive: bool = False,
@@ -71,7 +72,7 @@ def measure_time_errors(
     norm = checks.word(norm, NORMS, "norm")
     times, entered = times_at(problem, at), entrants(methods)
     truth = None if exact is None else exact_fields(problem, exact, times)
-    restarts = [t for entrant in entered for t in np.ravel(entrant.options.get("restarts", ()))]
+    restarts = [t for entrant in entered for t in entrant.restarts]
     shared = {"restarts": restarts or None, "t_eval": times}
     tolerances = runs.Tolerances(problem, shared)
     plan = _plan(problem, entered, dts, rtols, tolerances, prefers_adaptive)
@@ -94,7 +95,7 @@ def measure_time_errors(
         for (entrant, ladder), found in zip(plan, outcomes, strict=True)
         for field in judge.fields
     ]
-    settings = {"norm": norm, "measured at": times_label(times)}
+    settings: Row = {"norm": norm, "measured at": times_label(times)}
     if any("rtol" in ladder[0] for _, ladder in plan):
         settings["atol"] = "0.001 rtol of each field's size, unless a method sets it"
     findings = [judge.description, *unavailable]
@@ -111,11 +112,11 @@ def measure_time_errors(
 def _plan(
     problem: Problem | System,
     entrants: list[Entrant],
-    dts: Any,
-    rtols: Any,
+    dts: Sequence[float] | None,
+    rtols: Sequence[float] | None,
     tolerances: runs.Tolerances,
     prefers_adaptive: bool,
-) -> list[tuple[Entrant, list[dict[str, Any]]]]:
+) -> list[tuple[Entrant, list[Row]]]:
     """Pair each method with its ladder of steps, of tolerances, or one of each.
 
     With `prefers_adaptive`, a method that can adapt always does. It takes `dts` as well only if
@@ -174,7 +175,7 @@ class _Judge:
     ) -> None:
         self.problem, self.norm, self.options, self.tolerances = problem, norm, options, tolerances
         self.times, self.invariants = options["t_eval"], None
-        described = problem if isinstance(problem, Problem) else getattr(problem, "problem", None)
+        described = problem if isinstance(problem, Problem) else problem.pde and problem.pde.problem
         self.mesh = described.mesh if described else None
         self.fields = list(exact or (described.model.fields if described else ["y"]))
         self.truth: Fields = {}
@@ -185,7 +186,7 @@ class _Judge:
             self.invariants = Invariants(problem, exact["y"], None)
             self.description = "Errors are against the exact solution."
         elif results:
-            self._find_reference(runs.reference_method(problem), exact, results)
+            self._find_reference(exact, results)
 
     def distance(self, a: Fields, b: Fields, field: str) -> float:
         return norm_of(a[field] - b[field], self.mesh, self.norm)
@@ -196,39 +197,27 @@ class _Judge:
             self.floors[field] = {cause: MARGIN * u[field] for cause, u in uncertainties.items()}
             self.floors[field]["round-off"] = ROUND_OFF * norm_of(truth[field], self.mesh, "max")
 
-    def _find_reference(self, method: str, exact: Fields | None, results: list[Fields]) -> None:
-        """Tighten the tolerance; the change from one to the next bounds the error that is left."""
-        before, tightest = None, math.nan
-        change: dict[str, float] = {}
-        for rtol in _REFERENCE_RTOLS:
-            options = self.tolerances(rtol) | ({"max_steps": 100_000} if change else {})
-            outcome = runs.attempt(self.problem, method, options | self.options, notes_least=True)
-            if not outcome.solution:
-                if change:
-                    break
-                raise IntegrationError(f"the reference solution {outcome.status}")
-            latest, tightest = saved_fields(outcome.solution, self.times), rtol
-            accurate = outcome.solution
-            if before:
-                change = {field: self.distance(latest, before, field) for field in self.fields}
-            before = latest
-            errors = (
-                (self.distance(y, exact or latest, f), f) for y in results for f in self.fields
-            )
-            if change and all(error >= _AMPLE * change[field] for error, field in errors):
+    def _find_reference(self, exact: Fields | None, results: list[Fields]) -> None:
+        """Tighten the reference until its uncertainty is far below every error."""
+        for found in references(self.problem, self.tolerances, _REFERENCE_RTOLS, self.options):
+            best, looser = (saved_fields(s, self.times) for s in (found.solution, found.looser))
+            change = {field: self.distance(best, looser, field) for field in self.fields}
+            errors = ((self.distance(y, exact or best, f), f) for y in results for f in self.fields)
+            if all(error >= _AMPLE * change[field] for error, field in errors):
                 break
-        assert before
-        self.invariants = Invariants(self.problem, accurate.y, origin_of(accurate).least)
-        reference = f"{method} at rtol = {tightest:g}"
+        self.invariants = Invariants(
+            self.problem, found.solution.y, origin_of(found.solution).least
+        )
+        reference = f"{found.method} at rtol = {found.rtol:g}"
         if exact:
-            spatial = {field: self.distance(before, exact, field) for field in self.fields}
+            spatial = {field: self.distance(best, exact, field) for field in self.fields}
             self._adopt(exact, {"error in space": spatial})
             self.description = (
                 f"Errors are against the exact solution's cell averages. By {reference}, up to "
                 f"{max(spatial.values()):.1e} of them is error in space."
             )
         else:
-            self._adopt(before, {"reference": change})
+            self._adopt(best, {"reference": change})
             self.description = (
                 f"Errors are against {reference} on the same mesh, which differs from a looser "
                 f"run by at most {max(change.values()):.1e}."

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from gg_mol import checks
-from gg_mol.integration.contract import Integrator
+from gg_mol.integration.contract import Integrator, MethodLike
+from gg_mol.integration.guards.breakpoints import restarts_in
+from gg_mol.integration.options import Options
 from gg_mol.integration.registry import as_integrator
+
+Methods = Sequence[MethodLike | tuple[MethodLike, Options]]  # each alone or with its options
 
 
 @dataclass(frozen=True)
@@ -17,10 +20,15 @@ class Entrant:
 
     label: str
     method: Integrator
-    options: dict[str, Any]
+    options: dict[str, object]
+
+    @property
+    def restarts(self) -> list[float]:
+        """Its option of that name, which a reference solution needs too."""
+        return restarts_in(self.options.get("restarts", ()))
 
 
-def entrants(methods: Any) -> list[Entrant]:
+def entrants(methods: object) -> list[Entrant]:
     """Read a list of methods, each alone or as a pair (method, options)."""
     found: list[Entrant] = []
     for item in checks.listed(methods, "methods"):
@@ -32,11 +40,11 @@ def entrants(methods: Any) -> list[Entrant]:
     return found
 
 
-def unique(label: str, taken: list[Any]) -> str:
+def unique(label: str, taken: Sequence[str]) -> str:
     """Add a number to a label that is already taken."""
     return f"{label} #{len(taken) + 1}" if label in taken else label
 
 
-def settings_label(settings: Mapping[str, Any]) -> str:
+def settings_label(settings: Options) -> str:
     """Return ``a=1, b=2``."""
     return ", ".join(f"{name}={value}" for name, value in settings.items())

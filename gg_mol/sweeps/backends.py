@@ -7,14 +7,18 @@ import threading
 import time
 from collections import deque
 from collections.abc import Generator, Mapping
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
-from typing import Any
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from typing import TYPE_CHECKING
 
 from gg_mol.errors import InputError, failure_status
 from gg_mol.sweeps.members import Job, Record, Task
 
-Members = Mapping[Any, Task]
-Results = Generator[tuple[Any, Record], None, None]
+if TYPE_CHECKING:
+    from distributed import Client
+
+Key = tuple[int, ...]  # a member's place along each axis
+Members = Mapping[Key, Task]
+Results = Generator[tuple[Key, Record], None, None]
 
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
 _LOST = Record("failed: its worker process died, also on a second try", "", {}, {}, is_final=False)
@@ -29,17 +33,17 @@ def serially(job: Job, members: Members) -> Results:
 def on_processes(job: Job, members: Members, workers: int) -> Results:
     """Run on a pool. If a worker dies, the members under way are tried once more, alone."""
     _check_portable(job, members)
-    waiting, suspects = deque(members), deque[Any]()
+    waiting, suspects = deque(members), deque[Key]()
     while waiting:
         yield from _until_broken(job, members, waiting, workers, 2 * workers, suspects)
     while suspects:
-        lost = deque[Any]()
+        lost = deque[Key]()
         yield from _until_broken(job, members, suspects, 1, 1, lost)
         yield from ((key, _LOST) for key in lost)
 
 
 def _until_broken(
-    job: Job, members: Members, waiting: deque[Any], workers: int, ahead: int, lost: deque[Any]
+    job: Job, members: Members, waiting: deque[Key], workers: int, ahead: int, lost: deque[Key]
 ) -> Results:
     """Work through `waiting`, `ahead` at a time. If the pool breaks, move those to `lost`."""
     import loky
@@ -48,7 +52,7 @@ def _until_broken(
     pool = loky.ProcessPoolExecutor(
         min(workers, len(waiting)), initializer=_follow, initargs=(os.getpid(),), env=_ONE_THREAD
     )
-    running: dict[Any, Any] = {}
+    running: dict[Future[Record], Key] = {}
     is_broken = False
     try:
         while running or (waiting and not is_broken):
@@ -81,7 +85,7 @@ def _follow(parent: int) -> None:
         threading.Thread(target=watch, daemon=True).start()
 
 
-def on_dask(job: Job, members: Members, client: Any) -> Results:
+def on_dask(job: Job, members: Members, client: Client) -> Results:
     """Run on a Dask cluster.
 
     When a member keeps killing workers, Dask also gives up on those that were queued with it. So
@@ -98,7 +102,7 @@ def on_dask(job: Job, members: Members, client: Any) -> Results:
         yield from _submitted(job, {key: members[key]}, client)
 
 
-def _submitted(job: Job, members: Members, client: Any) -> Results:
+def _submitted(job: Job, members: Members, client: Client) -> Results:
     from distributed import KilledWorker, as_completed
 
     # Behind a closure, Dask cannot mistake a callable profile for a task of its own.

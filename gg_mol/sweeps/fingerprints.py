@@ -16,11 +16,10 @@ import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
 from types import CodeType, FunctionType
-from typing import Any
 
 import numpy as np
 
-from gg_mol.sweeps.labels import label_of
+from gg_mol.sweeps.labels import is_heeded, label_of
 
 Fingerprint = dict[str, str]
 
@@ -29,7 +28,7 @@ _LABELS = ("index", "columns", "dims", "indexes", "mask")  # of pandas', xarray'
 _DEEPEST = 40
 
 
-def fingerprint(thing: Any) -> Fingerprint:
+def fingerprint(thing: object) -> Fingerprint:
     """Return a hash for each part of a callable: its code, and each value that it can read.
 
     The user's own functions and objects are followed. Those of installed packages go by name.
@@ -38,7 +37,9 @@ def fingerprint(thing: Any) -> Fingerprint:
     return {place: hashlib.sha256(text.encode()).hexdigest()[:16] for place, text in parts}
 
 
-def _parts(thing: Any, place: str, seen: dict[int, Any], depth: int) -> Iterator[tuple[str, str]]:
+def _parts(
+    thing: object, place: str, seen: dict[int, tuple[str, object]], depth: int
+) -> Iterator[tuple[str, str]]:
     if id(thing) in seen or depth > _DEEPEST:
         yield place, f"as at {seen.get(id(thing), [None])[0]}"
         return
@@ -52,7 +53,7 @@ def _parts(thing: Any, place: str, seen: dict[int, Any], depth: int) -> Iterator
         yield from [(place, text), *found]
 
 
-def _contents(thing: Any) -> tuple[str, dict[str, Any]]:
+def _contents(thing: object) -> tuple[str, dict[str, object]]:
     """Return what a thing is, as text, and the things within it by name."""
     if isinstance(thing, str | bytes | int | float | complex | range | slice | None):
         return repr(thing), {}
@@ -83,7 +84,7 @@ def _contents(thing: Any) -> tuple[str, dict[str, Any]]:
     return str(getattr(thing, "__name__", "")), {"class": type(thing), **_state(thing)}
 
 
-def _function_contents(function: FunctionType) -> tuple[str, dict[str, Any]]:
+def _function_contents(function: FunctionType) -> tuple[str, dict[str, object]]:
     code, read = function.__code__, {}
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         try:
@@ -109,8 +110,8 @@ def _steps(code: CodeType) -> Iterator[dis.Instruction]:
             yield from _steps(constant)
 
 
-def _state(thing: Any) -> dict[str, Any]:
-    """Return an object's attributes. Private ones of gg_mol's own objects are only caches."""
+def _state(thing: object) -> dict[str, object]:
+    """Return an object's attributes."""
     if isinstance(thing, property | staticmethod | classmethod):
         return {"of": thing.fget if isinstance(thing, property) else thing.__func__}
     if hasattr(thing, "__wrapped__"):
@@ -121,11 +122,10 @@ def _state(thing: Any) -> dict[str, Any]:
     state = {name: getattr(thing, name, None) for name in slots} | getattr(thing, "__dict__", {})
     if not state:
         return _pickled_state(thing)
-    is_ours = type(thing).__module__.startswith("gg_mol.")
-    return {name: value for name, value in state.items() if not (is_ours and name[0] == "_")}
+    return {name: value for name, value in state.items() if is_heeded(thing, name, value)}
 
 
-def _pickled_state(thing: Any) -> dict[str, Any]:
+def _pickled_state(thing: object) -> dict[str, object]:
     """Return what a pickle would hold of an object written in C, such as a deque."""
     try:
         recipe = thing.__reduce_ex__(4)
@@ -139,7 +139,7 @@ def _pickled_state(thing: Any) -> dict[str, Any]:
     }
 
 
-def _is_users(thing: Any) -> bool:
+def _is_users(thing: object) -> bool:
     module = thing if inspect.ismodule(thing) else sys.modules.get(thing.__module__)
     name = getattr(module, "__name__", "__main__")
     if name == "__main__":

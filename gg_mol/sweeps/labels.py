@@ -1,11 +1,16 @@
-"""What a sweep store calls gg_mol's own functions, wherever in the package they now are."""
+"""What a sweep store calls gg_mol's own functions, and what it heeds of its objects."""
 
 from __future__ import annotations
 
 import operator
+import re
+from collections.abc import Collection
 from types import FunctionType
 
 import gg_mol
+from gg_mol.description.changes import Changeable
+from gg_mol.description.model import Model
+from gg_mol.systems.system import System
 
 # Stores of format 2 know these functions, and the methods of these classes, by a prefix that was
 # once their module. The table is part of that format, so it never changes.
@@ -46,6 +51,18 @@ _PREFIXES = {
     "sweeps.members": "final_state",
     "sweeps.sweep": "sweep",
 }
+_FIRST_OF_A_MODEL = {
+    "fields",
+    "parameters",
+    "bounds",
+    "reaction",
+    "diffusivity",
+    "velocity",
+    "flux",
+    "capacity",
+}
+_DERIVED = ("layout", "pde", "null_spaces", "discrete")  # from the rest of a System
+_ONCE_DERIVED = re.compile(r"(.*?)\.(?:grid|table|series)(?:\..*)?")  # and in stores of format 2
 
 
 def label_of(function: FunctionType) -> str:
@@ -61,3 +78,19 @@ def label_of(function: FunctionType) -> str:
             ):
                 return f"gg_mol.{prefix}.{name}"
     return f"gg_mol.{name}"
+
+
+def is_heeded(thing: object, name: str, value: object) -> bool:
+    """Say whether an attribute helps to tell an object from others of its class."""
+    if isinstance(thing, System) and name in _DERIVED:
+        return False
+    if isinstance(thing, Model) and name not in _FIRST_OF_A_MODEL and value == {}:
+        return False  # a later kind of term, which it does not use
+    is_ours = type(thing).__module__.startswith("gg_mol.") or isinstance(thing, Changeable)
+    return not (is_ours and name[0] == "_")  # only a cache
+
+
+def is_retired(place: str, present: Collection[str]) -> bool:
+    """Say whether a part of an older fingerprint was derived from the problem of a System."""
+    found = _ONCE_DERIVED.fullmatch(place)
+    return bool(found and place not in present and f"{found[1]}.problem" in present)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import numbers
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from gg_mol.description.terms import terms_of
 from gg_mol.errors import InputError, IntegrationError, collected_warnings, failure_status
 from gg_mol.expressions.spellings import respelt
 from gg_mol.expressions.text import as_text, is_symbolic, names_in
+from gg_mol.integration.contract import Integrator, MethodLike
 from gg_mol.integration.driver import chosen_method, solve
 from gg_mol.integration.events import events_in
 from gg_mol.integration.methods.imex import IMEXTableau
@@ -28,6 +29,9 @@ from gg_mol.integration.registry import methods
 from gg_mol.results.solution import Solution
 from gg_mol.storage.case_data import plain, problem_data, profile_data
 from gg_mol.studies.variants import Entrant, entrants, settings_label, unique
+
+Measure = Callable[[Solution], object]
+Changes = dict[str, Any]  # the value of each name that a sweep varies
 
 _SETTINGS = ("mean", "advection", "cells", "mesh", "method", *ACCURACIES)
 
@@ -41,7 +45,7 @@ class Record(NamedTuple):
 
     status: str
     warning: str
-    values: dict[str, Any]
+    values: dict[str, object]
     notes: dict[str, str]
     is_final: bool = True
 
@@ -60,7 +64,7 @@ class Record(NamedTuple):
 class Task(NamedTuple):
     """What a member changes, and the measures that it lacks."""
 
-    changes: dict[str, Any]
+    changes: Changes
     measures: list[str]
 
 
@@ -76,12 +80,12 @@ class Axis:
     """
 
     name: str
-    values: list[Any]
-    labels: list[Any]
-    identities: list[Any]
+    values: list[object]
+    labels: Sequence[object]
+    identities: list[object]
 
 
-def axes_of(problem: Problem, vary: Any) -> list[Axis]:
+def axes_of(problem: Problem, vary: Mapping[str, object]) -> list[Axis]:
     """Read `vary`. A dict of values gives their labels too."""
     axes = []
     for name, given in checks.mapping(
@@ -99,9 +103,7 @@ def axes_of(problem: Problem, vary: Any) -> list[Axis]:
             for value in values:
                 problem.replace(**{kind: value})
         labels = list(given) if isinstance(given, Mapping) else _labels(values, name)
-        identities = [_identity(problem, kind, value) for value in values]
-        if kind == "method":
-            identities = _told_apart(values, identities)
+        identities = [_identity(problem, kind, value, values) for value in values]
         axes.append(Axis(name, values, labels, identities))
     if not axes:
         raise InputError("vary is empty; give at least one name with its values")
@@ -114,7 +116,7 @@ def idle_parameters(problem: Problem, axes: list[Axis]) -> list[str]:
     """Return the varied parameters that no equation, start or end of any member depends on."""
     model, varied = problem.model, {axis.name: axis.values for axis in axes}
     ends = [end for pair in pairs_in(problem.boundary).values() for end in pair]
-    waiting = [text for terms in terms_of(model).values() for text in terms.values()]
+    waiting: list[object] = [text for terms in terms_of(model).values() for text in terms.values()]
     waiting += [value for end in ends for value in coefficients_of(end).values()]
     waiting += problem.initial.values()
     used: set[str] = set()
@@ -125,7 +127,7 @@ def idle_parameters(problem: Problem, axes: list[Axis]) -> list[str]:
     return [name for name in varied if name in model.parameters and name not in used]
 
 
-def _names_among(value: Any, known: Collection[str]) -> set[str]:
+def _names_among(value: object, known: Collection[str]) -> set[str]:
     value = value.text if isinstance(value, Formula) else value
     if isinstance(value, str) or is_symbolic(value):
         with contextlib.suppress(InputError):  # its members will fail, and say why
@@ -133,7 +135,7 @@ def _names_among(value: Any, known: Collection[str]) -> set[str]:
     return set()
 
 
-def _labels(values: list[Any], name: str) -> list[Any]:
+def _labels(values: list[object], name: str) -> Sequence[object]:
     if all(isinstance(value, numbers.Real) for value in values):
         if len(set(values)) < len(values):
             raise InputError(f"vary.{name} has a value twice")
@@ -145,14 +147,18 @@ def _labels(values: list[Any], name: str) -> list[Any]:
         elif isinstance(value, Mapping):
             label = settings_label(value)
         else:
-            label = str(as_parameter(value) if callable(value) or np.ndim(value) else value)
+            label = str(
+                as_parameter(value)
+                if callable(value) or np.ndim(np.asarray(value, object))
+                else value
+            )
         labels.append(unique(label, labels))
     return labels
 
 
-def _identity(problem: Problem, kind: str, value: Any) -> Any:
+def _identity(problem: Problem, kind: str, value: object, values: list[Any]) -> object:
     if isinstance(value, Entrant):
-        return [method_identity(value.method), plain(value.options)]
+        return _told_apart(value, values)
     if isinstance(value, Mesh):
         return [value.geometry, value.edges.tolist()]
     if kind == "parameter":
@@ -164,18 +170,20 @@ def _identity(problem: Problem, kind: str, value: Any) -> Any:
     return float(value) if isinstance(value, numbers.Real) else plain(value)
 
 
-def _told_apart(entered: list[Entrant], identities: list[Any]) -> list[Any]:
-    """Add its label to an identity that two methods share. A store knows their code by label."""
-    pairs = list(zip(entered, identities, strict=True))
-    return [
-        [*identity, entrant.label]
-        if any(same == identity and other.method is not entrant.method for other, same in pairs)
-        else identity
-        for entrant, identity in pairs
-    ]
+def _told_apart(entrant: Entrant, entered: list[Entrant]) -> list[object]:
+    """Return a method's identity, with its label if another method shares that."""
+
+    def identity(one: Entrant) -> list[object]:
+        return [method_identity(one.method), plain(one.options)]
+
+    own = identity(entrant)
+    is_shared = any(
+        other.method is not entrant.method and identity(other) == own for other in entered
+    )
+    return own + [entrant.label] * is_shared
 
 
-def method_identity(method: Any) -> Any:
+def method_identity(method: Integrator) -> object:
     """Return a method's name, with its coefficients if it is a tableau."""
     if isinstance(method, IMEXTableau):
         return plain(
@@ -195,18 +203,18 @@ class Job:
     """All that the members share. Called with a task, it runs that member."""
 
     problem: Problem
-    method: Any
-    options: dict[str, Any]
-    measure: Mapping[str, Callable[[Solution], Any]] | None
+    method: MethodLike | None
+    options: dict[str, object]
+    measure: Mapping[str, Measure] | None
 
     @property
-    def measures(self) -> Mapping[str, Callable[[Solution], Any]]:
+    def measures(self) -> Mapping[str, Measure]:
         """The measures; by default, the final state of each field."""
         if self.measure is not None:
             return self.measure
         return {field: functools.partial(final_state, field) for field in self.problem.model.fields}
 
-    def solver_of(self, changes: Mapping[str, Any]) -> tuple[str, Any]:
+    def solver_of(self, changes: Changes) -> tuple[str, object]:
         """Return the label of a member's method, and the Python code that goes into its run."""
         method, options = self.method_of(changes)
         entrant = changes.get("method")
@@ -214,7 +222,7 @@ class Job:
         is_built_in = methods().get(method.name) is method
         return label, (None if is_built_in else method, events_in(options.get("events")))
 
-    def method_of(self, changes: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    def method_of(self, changes: Changes) -> tuple[Integrator, dict[str, object]]:
         """Return a member's integrator and options."""
         settings = {k: v for k, v in changes.items() if k not in self.problem.model.parameters}
         entrant = settings.get("method")
@@ -222,7 +230,7 @@ class Job:
         options = merged(options, {k: settings[k] for k in ACCURACIES if k in settings})
         return chosen_method(self.problem, entrant.method if entrant else self.method, options)
 
-    def problem_of(self, changes: Mapping[str, Any]) -> Problem:
+    def problem_of(self, changes: Changes) -> Problem:
         """Return a member's problem."""
         parameters = {k: v for k, v in changes.items() if k in self.problem.model.parameters}
         others = {
@@ -234,7 +242,7 @@ class Job:
             others["mesh"] = self.problem.mesh.resized(others.pop("cells"))
         return self.problem.replace(parameters=parameters, **others)
 
-    def identity(self) -> dict[str, Any]:
+    def identity(self) -> dict[str, object]:
         """Return what a store must share with this sweep."""
         problem = problem_data(self.problem)
         del problem["name"], problem["format"]
@@ -254,7 +262,7 @@ class Job:
             except Exception as error:
                 is_final = isinstance(error, IntegrationError)
                 return Record(failure_status(error), " ".join(warnings), {}, {}, is_final)
-        status, values, notes = "ok", dict[str, Any](), dict[str, str]()
+        status, values, notes = "ok", dict[str, object](), dict[str, str]()
         for name in task.measures:
             with collected_warnings() as own:
                 try:
@@ -265,12 +273,12 @@ class Job:
         return Record(status, " ".join(warnings), values, notes, status == "ok")
 
 
-def final_state(field: str, solution: Solution) -> Any:
+def final_state(field: str, solution: Solution) -> object:
     """Return the default measure of a field."""
     return solution[field][-1]
 
 
-def _as_value(result: Any, name: str) -> Any:
+def _as_value(result: object, name: str) -> object:
     value = np.asarray(result)
     if value.dtype.kind not in "biuf" and (value.dtype.kind != "U" or value.ndim):
         raise TypeError(f"the measure {name!r} must return a number, an array or a string")

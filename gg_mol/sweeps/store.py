@@ -15,17 +15,18 @@ import json
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
 from gg_mol.errors import InputError
 from gg_mol.storage.atomic import write_atomically
+from gg_mol.storage.case_data import Data
 from gg_mol.sweeps.fingerprints import fingerprint
+from gg_mol.sweeps.labels import is_retired
 from gg_mol.sweeps.members import Record, final_state
 
 STORE_FORMAT = 2
 
 
-def _canonical(data: Any) -> str:
+def _canonical(data: object) -> str:
     return json.dumps(data, sort_keys=True)
 
 
@@ -45,9 +46,9 @@ class Store:
     def __init__(
         self,
         folder: str | os.PathLike[str],
-        identity: dict[str, Any],
-        measures: Mapping[str, Any],
-        solvers: Mapping[str, Any],
+        identity: Data,
+        measures: Mapping[str, object],
+        solvers: Mapping[str, object],
     ) -> None:
         self.folder = Path(folder)
         self._path_of_manifest = path = self.folder / "sweep.json"
@@ -68,7 +69,7 @@ class Store:
         with contextlib.suppress(*[OSError] * is_old):  # a full store may be read-only
             self._save()
 
-    def _checked(self, path: Path, identity: dict[str, Any]) -> dict[str, Any]:
+    def _checked(self, path: Path, identity: Data) -> Data:
         try:
             stored = json.loads(path.read_bytes())
             is_newer = stored["format_version"] > STORE_FORMAT
@@ -89,7 +90,7 @@ class Store:
                 )
         return dict(stored)
 
-    def _inherit(self, fields: Iterable[str], measures: Mapping[str, Any]) -> None:
+    def _inherit(self, fields: Iterable[str], measures: Mapping[str, object]) -> None:
         """Keep version 1's final states apart from measures that are named like the fields."""
         for field in fields if "measures" in self._saved else ():
             final = fingerprint(functools.partial(final_state, field))
@@ -116,11 +117,11 @@ class Store:
             write_atomically(self._path_of_manifest, (text := json.dumps(self._manifest)).encode())
             self._saved = json.loads(text)
 
-    def _path(self, member: dict[str, Any]) -> Path:
+    def _path(self, member: Data) -> Path:
         name = hashlib.sha256(_canonical(member).encode()).hexdigest()[:32]
         return self.folder / "members" / f"{name}.json"
 
-    def get(self, member: dict[str, Any], label: str) -> Record | None:
+    def get(self, member: Data, label: str) -> Record | None:
         """Return what still holds of a member's record; None if it is missing or damaged."""
         try:
             stored = json.loads(self._path(member).read_bytes())
@@ -137,7 +138,7 @@ class Store:
         except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError):
             return None
 
-    def put(self, member: dict[str, Any], label: str, record: Record) -> None:
+    def put(self, member: Data, label: str, record: Record) -> None:
         """Keep a member's record, unless a rerun should try it again."""
         if not (record.is_final or record.values):
             return
@@ -156,4 +157,6 @@ class Store:
 
 def _differing(old: dict[str, str], new: dict[str, str], unheeded: list[str]) -> list[str]:
     places = (old.keys() | new.keys()).difference(unheeded)
-    return sorted(place for place in places if old.get(place) != new.get(place))
+    return sorted(
+        place for place in places if old.get(place) != new.get(place) and not is_retired(place, new)
+    )

@@ -7,7 +7,7 @@ import itertools
 import json
 import math
 import os
-from collections.abc import Callable, Iterable, Mapping, Sized
+from collections.abc import Iterable, Mapping, Sized
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,14 +16,15 @@ from gg_mol import checks, limits
 from gg_mol.description.model import unused_name
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, Interrupted, warn
+from gg_mol.integration.contract import MethodLike
 from gg_mol.progress import Progress, tracking
-from gg_mol.results.solution import Solution
 from gg_mol.sweeps import backends
-from gg_mol.sweeps.members import Axis, Job, Record, Task, axes_of, idle_parameters
+from gg_mol.sweeps.members import Axis, Job, Measure, Record, Task, axes_of, idle_parameters
 from gg_mol.sweeps.store import Store
 
 if TYPE_CHECKING:
     import xarray as xr
+    from distributed import Client
 
 _NOTES = ("status", "warning")
 _NOT_REACHED = Record("failed: the sweep was interrupted", "", {}, {}, is_final=False)
@@ -31,15 +32,15 @@ _NOT_REACHED = Record("failed: the sweep was interrupted", "", {}, {}, is_final=
 
 def sweep(
     problem: Problem,
-    vary: Mapping[str, Any],
-    measure: Mapping[str, Callable[[Solution], Any]] | None = None,
+    vary: Mapping[str, object],
+    measure: Mapping[str, Measure] | None = None,
     *,
-    method: Any = None,
+    method: MethodLike | None = None,
     workers: int = 1,
-    client: Any = None,
+    client: Client | None = None,
     store: str | os.PathLike[str] | None = None,
     progress: Progress = None,
-    **options: Any,
+    **options: object,
 ) -> xr.Dataset:
     """Solve for every combination of the values in `vary`, and measure each solution.
 
@@ -90,7 +91,7 @@ def sweep(
     job = Job(problem, method, options, _checked_measures(measure, problem, axes))
     shape = tuple(len(axis.values) for axis in axes)
 
-    def of_member(index: tuple[int, ...], what: str) -> dict[str, Any]:
+    def of_member(index: tuple[int, ...], what: str) -> dict[str, object]:
         return {axis.name: getattr(axis, what)[k] for axis, k in zip(axes, index, strict=True)}
 
     members = {index: of_member(index, "values") for index in np.ndindex(shape)}
@@ -100,7 +101,7 @@ def sweep(
     if store is not None:
         kept = Store(store, job.identity(), job.measures, dict(solvers.values()))
 
-    def entry(index: tuple[int, ...]) -> tuple[dict[str, Any], str]:
+    def entry(index: tuple[int, ...]) -> tuple[dict[str, object], str]:
         return of_member(index, "identities"), solvers[id(members[index].get("method"))][0]
 
     records = {index: r for index in members if kept and (r := kept.get(*entry(index)))}
@@ -148,7 +149,7 @@ def _is_same_along(result: xr.Dataset, dim: str) -> bool:
     return bool(others) and all(first.equals(other) for other in others)
 
 
-def _within_limit(vary: Any) -> dict[str, Any]:
+def _within_limit(vary: object) -> dict[str, object]:
     """Return `vary` with its generators listed. Refuse a huge sweep before listing the rest."""
     given, most = checks.mapping(vary, "vary"), limits.SWEEP_MEMBERS
     for name, values in given.items():
@@ -162,7 +163,9 @@ def _within_limit(vary: Any) -> dict[str, Any]:
     return given
 
 
-def _checked_measures(measure: Any, problem: Problem, axes: list[Axis]) -> dict[str, Any] | None:
+def _checked_measures(
+    measure: object, problem: Problem, axes: list[Axis]
+) -> dict[str, Measure] | None:
     measures = None if measure is None else checks.mapping(measure, "measure")
     taken = [axis.name for axis in axes]
     for name in (*_NOTES, *(problem.model.fields if measures is None else measures)):
@@ -181,7 +184,7 @@ def _dataset(job: Job, axes: list[Axis], records: list[Record]) -> xr.Dataset:
     import xarray as xr
 
     dims, shape = [axis.name for axis in axes], [len(axis.values) for axis in axes]
-    variables: dict[str, Any] = {}
+    variables: dict[str, object] = {}
     for name in job.measures:
         values = _stacked([record.values.get(name) for record in records])
         inner = ["cell"] if job.measure is None else [f"{name}_{k}" for k in range(values.ndim)]
@@ -199,7 +202,7 @@ def _dataset(job: Job, axes: list[Axis], records: list[Record]) -> xr.Dataset:
     return xr.Dataset(variables, {axis.name: axis.labels for axis in axes}, attributes)
 
 
-def _stacked(values: list[Any]) -> Any:
+def _stacked(values: list[object]) -> np.ndarray:
     """Stack the members' values, padding with NaN what is missing or shorter."""
     if any(isinstance(value, str) for value in values):
         return np.array(["" if value is None else str(value) for value in values], object)

@@ -266,12 +266,14 @@ class System:
         from scipy import sparse
 
         try:
-            given = given if sparse.issparse(given) else np.array(given, dtype=float, ndmin=2)
+            found: sparse.sparray = (
+                given if sparse.issparse(given) else np.array(given, float, ndmin=2)
+            )
         except (TypeError, ValueError):
             raise InputError(f"{what} must be a matrix, not {checks.quoted(given)}") from None
-        if given.shape != (self.size, self.size):
-            raise InputError(f"{what} must have shape {(self.size,) * 2}, not {given.shape}")
-        matrix = sparse.csc_array(given, dtype=float, copy=True)
+        if found.shape != (self.size, self.size):
+            raise InputError(f"{what} must have shape {(self.size,) * 2}, not {found.shape}")
+        matrix = sparse.csc_array(found, dtype=float, copy=True)
         matrix.sum_duplicates()
         return matrix
 

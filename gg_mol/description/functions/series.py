@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import os
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,8 +34,8 @@ class Series:
         time span.
     """
 
-    t: Any
-    values: Any
+    t: Array
+    values: Array
     steps: bool = False
     source: str = "the Series"
     extend: bool = False
@@ -56,13 +55,11 @@ class Series:
         extend: bool = False,
     ) -> Series:
         """Read a file of times and values, with the options of `profiles.from_table`."""
-        from gg_mol.storage.tables.columns import read_columns
-        from gg_mol.storage.tables.headings import TIMES
+        from gg_mol.storage.tables.columns import read_times
 
-        t, values, source = read_columns(path, TIMES, columns, decimal, sheet)
-        return cls(t, values, steps, source, extend)
+        return cls(*read_times(path, steps, columns, decimal, sheet), extend)
 
-    def __call__(self, t: ArrayLike) -> Any:
+    def __call__(self, t: ArrayLike) -> Array:
         """Return the values at the times `t`."""
         starts, values, slopes = self._pieces
         index = np.maximum(starts.searchsorted(t, side="right") - 1, 0)

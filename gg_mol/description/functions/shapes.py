@@ -5,14 +5,14 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gg_mol import checks, limits
 from gg_mol.checks import Array
 from gg_mol.description.functions import quadrature, tabulated
-from gg_mol.description.functions.profiles import Flat, Profile, as_profile
+from gg_mol.description.functions.profiles import Flat, Profile, ProfileLike, as_profile
 from gg_mol.description.mesh import Mesh
 from gg_mol.errors import InputError
 
@@ -86,7 +86,7 @@ class Sinusoid(_Shape):
         """The length of one wave."""
         return 2 * math.pi / checks.positive(abs(self.omega), "the size of Sinusoid's omega")
 
-    def _scaled(self, sine: Any) -> Any:
+    def _scaled(self, sine: Array) -> Array:
         return (self.high + self.low) / 2 + (self.high - self.low) / 2 * sine
 
     def at_points(self, x: Array) -> Array:
@@ -213,7 +213,9 @@ class Table(Profile):
         return tabulated.described(self, self.x)
 
 
-def effective_diffusivity(profile: Any, period: float | None = None, start: float = 0.0) -> float:
+def effective_diffusivity(
+    profile: ProfileLike, period: float | None = None, start: float = 0.0
+) -> float:
     """Return the harmonic mean of a periodic profile: the constant that acts like it from afar.
 
     Parameters

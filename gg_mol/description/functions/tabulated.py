@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.errors import InputError
+
+if TYPE_CHECKING:
+    from gg_mol.description.functions.series import Series
+    from gg_mol.description.functions.shapes import Table
 
 
 def misplaced(places: Array) -> int | None:
@@ -19,7 +23,7 @@ def misplaced(places: Array) -> int | None:
     return int(np.argmax(is_wrong)) + 1 if is_wrong.any() else None
 
 
-def check_points(points: Any, along: str, nouns: str) -> None:
+def check_points(points: Table | Series, along: str, nouns: str) -> None:
     """Check the fields of a Table or a Series, and turn its lists into arrays."""
     kind = type(points).__name__
     places = checks.vector(getattr(points, along), f"the {nouns} of a {kind}")
@@ -39,7 +43,7 @@ def check_points(points: Any, along: str, nouns: str) -> None:
     vars(points).update({along: places, "values": values} | flags)
 
 
-def described(points: Any, places: Array) -> str:
+def described(points: Table | Series, places: Array) -> str:
     """Return the repr of a Table or a Series."""
     jumps = 0 if points.steps else int((places[1:] == places[:-1]).sum())
     facts = [

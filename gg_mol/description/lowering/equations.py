@@ -34,7 +34,6 @@ class Symbol(str):
     quantity: Quantity
     number: int
 
-    @functools.lru_cache(maxsize=4096)
     def __new__(cls, quantity: Quantity, number: int) -> Symbol:
         """Return the symbol."""
         symbol = super().__new__(cls, f"{quantity.value}{number}")

@@ -53,7 +53,7 @@ class ButcherTableau(RungeKutta):
         diagonal, ends_on_a_stage = self.a.diagonal(), np.allclose(self.a[-1], self.b, 0, CLOSE)
         self.takes_mass = bool(ends_on_a_stage and diagonal[1:].all() and diagonal[-1])
         self.jacobian_use = "exact, new at each step" if diagonal.any() else "none"
-        if abs(self.amplification(_STIFF)) > 1:
+        if np.abs(self.amplification(_STIFF)) > 1:
             self.limited_by = ("whole",)
 
     def amplification(self, z: Rate) -> Rate:
@@ -63,4 +63,4 @@ class ButcherTableau(RungeKutta):
     @property
     def damps_stiff_modes(self) -> bool:
         """Whether it is stiffly accurate, and a step all but removes a stiff mode."""
-        return self.takes_mass and bool(abs(self.amplification(_STIFF)) < 1e-3)
+        return self.takes_mass and bool(np.abs(self.amplification(_STIFF)) < 1e-3)

@@ -30,7 +30,7 @@ RK4 = ButcherTableau(
 )
 
 # Dormand and Prince's pair with Shampine's interpolant, as in SciPy's RK45 (BSD 3-Clause licence).
-_FIFTH = ["35/384", 0, "500/1113", "125/192", "-2187/6784", "11/84", 0]
+_FIFTH: list[float | str] = ["35/384", 0, "500/1113", "125/192", "-2187/6784", "11/84", 0]
 DOPRI5 = ButcherTableau(
     name="dopri5",
     order=5,

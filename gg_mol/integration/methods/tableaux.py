@@ -49,7 +49,7 @@ class RungeKutta(Integrator):
     embedded_b: Array | None
     dense: Array | None
 
-    def _weights(self, given: object, what: str) -> Array:
+    def _weights(self, given: Entries, what: str) -> Array:
         weights = _numbers(given, what)
         if len(weights) != self.stages:
             raise InputError(f"{what} has {len(weights)} entries for {self.stages} stages")
@@ -61,7 +61,7 @@ class RungeKutta(Integrator):
             raise InputError(f"{what} must have shape ({self.stages}, {width}), a row a stage")
         return np.array([np.pad(row, (0, width - len(row))) for row in rows])
 
-    def _part(self, prefix: str, a: object, b: object) -> Part:
+    def _part(self, prefix: str, a: Rows, b: Entries) -> Part:
         matrix = self._matrix(a, f"{prefix}a", self.stages)
         if prefix == "explicit_" and np.triu(matrix).any():
             raise InputError("explicit_a must be strictly lower triangular")
@@ -75,7 +75,7 @@ class RungeKutta(Integrator):
     def _adopt(
         self,
         order: object,
-        embedded_b: object,
+        embedded_b: Entries | None,
         embedded_order: object,
         dense: object,
         highest_order: int,
@@ -86,7 +86,7 @@ class RungeKutta(Integrator):
         self.embedded_b = self.dense = None
         if embedded_b is not None or embedded_order is not None:
             self.error_order = checks.count(embedded_order, "embedded_order", 1, highest_order)
-            self.embedded_b = self._weights(embedded_b, "embedded_b")
+            self.embedded_b = self._weights(() if embedded_b is None else embedded_b, "embedded_b")
             self._check({"embedded_b": self.embedded_b}, self.error_order)
             if np.allclose(self.embedded_b, [part.b for part in self.parts], 0, CLOSE):
                 raise InputError("embedded_b equals the weights, so it estimates no error")

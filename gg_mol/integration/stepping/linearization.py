@@ -55,7 +55,7 @@ class Linearizer(NamedTuple):
         ahead, here, there, foretold = (self.room[index] for index in range(4))
         operator.evaluate(t, y, here)
         for row in space.down():
-            there[row] = _REACH * (atol[row] + rtol * abs(y[row])) * np.sign(here[row])
+            there[row] = _REACH * (atol[row] + rtol * np.abs(y[row])) * np.sign(here[row])
             ahead[row] = y[row] + there[row]
         operator.multiply(there, foretold)
         operator.evaluate(t, ahead, there)
@@ -64,7 +64,7 @@ class Linearizer(NamedTuple):
             # If the rate turns, there is a balance within reach, and the steep slope holds it.
             goes_on, change = np.sign(here[row]) * there[row] > 0, there[row] - here[row]
             ahead[row] = np.where(goes_on, ahead[row], y[row])
-            is_too_steep = abs(foretold[row]) > 4 * abs(change) + abs(here[row]) / 2
+            is_too_steep = np.abs(foretold[row]) > 4 * np.abs(change) + np.abs(here[row]) / 2
             return np.where(goes_on & is_too_steep, 1.0, 0.0)
 
         return space.total(misleads)

@@ -106,15 +106,15 @@ class Newton(NamedTuple):
         rtol, atol = self.tolerance.rtol, self.tolerance.atol
         rates, terms = self.room[0], self.room[1]
         for row in space.down():
-            rates[row] = abs(stage[row])
+            rates[row] = np.abs(stage[row])
         operator.multiply(rates, terms, by_size=True)
         operator.evaluate(t, stage, rates)
 
         def is_unsettled(row: int) -> Number:
             residual = rates[row] + operator.times_mass(shift * (known[row] - stage[row]))
-            noise = _NOISE * _NEWTON_SHARE * (atol[row] / rtol + abs(stage[row]))
-            is_settled = (abs(self.delta[row]) <= noise) | (
-                abs(residual) <= _ROUND_OFF * terms[row]
+            noise = _NOISE * _NEWTON_SHARE * (atol[row] / rtol + np.abs(stage[row]))
+            is_settled = (np.abs(self.delta[row]) <= noise) | (
+                np.abs(residual) <= _ROUND_OFF * terms[row]
             )
             return np.where(is_settled, 0.0, 1.0)
 

@@ -60,7 +60,7 @@ class OneStepStepper(Stepper):
                 raise StepFailure("the step size fell to the level of round-off")
             self.control.record(dt, error := self.attempt(self.t, dt, self.y, y_new, retry))
             if self.history:
-                self.history.add(self.t, dt, self.control.accepts(error))
+                self.history.add(self.t, dt, bool(self.control.accepts(error)))
             if self.control.accepts(error):
                 break
             self.rejected += 1

@@ -57,7 +57,7 @@ class Tolerance(NamedTuple):
         least = np.where(self.is_trial > 0, np.where(scales > 0, scales, math.inf), 0.0)
 
         def square(row: int) -> Number:
-            size = np.maximum(abs(y_new[row]), abs(y[row])) + least
+            size = np.maximum(np.abs(y_new[row]), np.abs(y[row])) + least
             return np.square(error[row] / (self.atol[row] + self.rtol * size))
 
         return np.sqrt(self.space.total(square) / self.space.size)

@@ -51,13 +51,29 @@ def from_table(
     -------
     Table
     """
-    x, values, source = read_columns(path, POSITIONS, columns, decimal, sheet)
+    x, values, source = _read_columns(path, POSITIONS, columns, decimal, sheet)
     with located(os.fspath(path)):
         return Table(x, values, steps, source, extend)
 
 
-def read_columns(
-    path: str | os.PathLike[str], axis: Axis, columns: object, decimal: str | None, sheet: object
+def read_times(
+    path: str | os.PathLike[str],
+    steps: bool,
+    columns: tuple[int | str, int | str] | None,
+    decimal: str | None,
+    sheet: object,
+) -> tuple[checks.Array, checks.Array, bool, str]:
+    """Return the first arguments of the `Series` in a file."""
+    t, values, source = _read_columns(path, TIMES, columns, decimal, sheet)
+    return t, values, steps, source
+
+
+def _read_columns(
+    path: str | os.PathLike[str],
+    axis: Axis,
+    columns: tuple[int | str, int | str] | None,
+    decimal: str | None,
+    sheet: object,
 ) -> tuple[checks.Array, checks.Array, str]:
     """Return rising positions or times, their values, and where they were found."""
     if not isinstance(path, str | os.PathLike):

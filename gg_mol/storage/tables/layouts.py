@@ -5,7 +5,8 @@ from __future__ import annotations
 import collections
 import itertools
 import re
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from gg_mol import checks
 from gg_mol.errors import InputError
@@ -26,7 +27,7 @@ class Layout(NamedTuple):
     is_turned: bool
 
 
-def layout_of(sheet: Sheet, axis: Axis, columns: Any) -> Layout:
+def layout_of(sheet: Sheet, axis: Axis, columns: Sequence[int | str] | None) -> Layout:
     """Find the positions or times, and the values."""
     if columns is not None and not (isinstance(columns, list | tuple) and len(columns) == 2):
         raise InputError(
@@ -55,7 +56,7 @@ def _is_ordered(cells: list[str]) -> bool:
     return x in (sorted(x), sorted(x)[::-1]) and all(map(float.__ne__, spread, spread[2:]))
 
 
-def _turned(sheet: Sheet, columns: Any) -> Sheet | None:
+def _turned(sheet: Sheet, columns: Sequence[int | str] | None) -> Sheet | None:
     """Return the sheet on its side, if it is one row of positions and one of values."""
     rows = [row for row in sheet.rows if len(row.filled) > 1]
     if len(rows) != 2 or min(len(row.numeric) for row in rows) < 3:
@@ -119,7 +120,9 @@ def _is_of_units(row: Row) -> bool:
     )
 
 
-def _starts_with_numbered_names(rows: list[Row], sheet: Sheet, columns: Any) -> bool:
+def _starts_with_numbered_names(
+    rows: list[Row], sheet: Sheet, columns: Sequence[int | str] | None
+) -> bool:
     """Say whether the first row is 0, 1, ..., which pandas writes over the columns of an array."""
     if len(rows) < 3 or not _is_numbering(rows[0].cells, 0):
         return False
@@ -194,7 +197,7 @@ class _Columns:
             return Row(written[0].line, [words[0], " ".join(words[1:])])
         return Row(0, [])
 
-    def numbered(self, column: Any) -> int:
+    def numbered(self, column: object) -> int:
         """Return the number of a column that was asked for by name or by number."""
         if not isinstance(column, str):
             return checks.count(column, "a column number", 0, self.filled[-1])

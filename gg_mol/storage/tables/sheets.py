@@ -8,7 +8,7 @@ import os
 import re
 import warnings
 import zipfile
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from gg_mol import checks, limits
 from gg_mol.errors import InputError
@@ -146,6 +146,6 @@ def _all_sheets(content: bytes) -> dict[str, Sheet]:
     return sheets
 
 
-def _as_text(value: Any, typed: Any) -> str:
+def _as_text(value: object, typed: object) -> str:
     value = typed if value is None else value
     return "" if value is None else str(value).translate(_PLAIN).strip()

@@ -5,20 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
 from gg_mol import checks, limits
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, warn
+from gg_mol.integration.contract import MethodLike
 from gg_mol.integration.driver import chosen_method
 from gg_mol.progress import Progress, tracking
 from gg_mol.results.solution import Solution
 from gg_mol.studies import runs
-from gg_mol.studies.convergence.refinement import PROBES, Refiner, Row
+from gg_mol.studies.convergence.refinement import PROBES, Refiner
 from gg_mol.studies.convergence.richardson import Refinement
-from gg_mol.studies.study import Study
+from gg_mol.studies.study import Row, Study
 
 _FINEST, _FINEST_FOR_TARGET = 64, 100_000  # times the first mesh; and cells
 
@@ -61,9 +61,9 @@ def error_estimate(
     *,
     target: float | None = None,
     max_cells: int | None = None,
-    method: Any = None,
+    method: MethodLike | None = None,
     progress: Progress = None,
-    **options: Any,
+    **options: object,
 ) -> ErrorEstimate:
     """Return a scalar of the solution with an error bar, split into space and time.
 
@@ -145,7 +145,9 @@ def error_estimate(
     return estimate
 
 
-def _meshes(problem: Problem, cells: Any, target: Any, max_cells: Any) -> tuple[list[int], int]:
+def _meshes(
+    problem: Problem, cells: Sequence[int] | None, target: float | None, max_cells: int | None
+) -> tuple[list[int], int]:
     """Return the numbers of cells to begin with, and the most that refining may reach."""
     most = (
         limits.CELLS if max_cells is None else checks.count(max_cells, "max_cells", 1, limits.CELLS)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -15,8 +14,7 @@ from gg_mol.studies.convergence.restriction import restrict
 from gg_mol.studies.norms import ROUND_OFF, Fields, norm_of, saved_fields
 from gg_mol.studies.runs import Outcome
 from gg_mol.studies.slopes import MARGIN, add_orders, floor_status
-
-Row = dict[str, Any]
+from gg_mol.studies.study import Row
 
 _ASTRAY = 20  # times the last change by refining: an error that even order 0.1 would not remove
 

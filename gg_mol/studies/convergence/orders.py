@@ -9,17 +9,18 @@ from typing import Any
 import pandas as pd
 
 from gg_mol import checks
-from gg_mol.description.problem import Problem
+from gg_mol.description.problem import Problem, lowered
 from gg_mol.errors import InputError, warn
+from gg_mol.integration.contract import Integrator, MethodLike
 from gg_mol.integration.driver import chosen_method
 from gg_mol.progress import Progress, tracking
 from gg_mol.studies import runs
 from gg_mol.studies.convergence.mesh_errors import Family
-from gg_mol.studies.norms import NORMS, exact_fields, times_at, times_label
+from gg_mol.studies.norms import NORMS, Exact, exact_fields, times_at, times_label
 from gg_mol.studies.slopes import add_orders, fitted_order
-from gg_mol.studies.study import Study
-from gg_mol.studies.time_errors import Row, measure_time_errors
-from gg_mol.studies.variants import unique
+from gg_mol.studies.study import Row, Study
+from gg_mol.studies.time_errors import measure_time_errors
+from gg_mol.studies.variants import Methods, unique
 from gg_mol.systems.system import System
 
 _METHODS = ("paper-imex", "bdf", "radau", "ida")
@@ -52,7 +53,7 @@ class OrderStudy(Study):
         return lines + runs.doubts(self.table) + [f for f in self.findings if _ASTRAY in f]
 
 
-def fits_in_words(fits: pd.DataFrame) -> Iterator[tuple[dict[str, Any], dict[str, str]]]:
+def fits_in_words(fits: pd.DataFrame) -> Iterator[tuple[Row, dict[str, str]]]:
     """Yield what names each series, and its fitted order in each field as text."""
     keys = [name for name in fits if name not in ("field", "order")]
     for values, series in fits.groupby(keys, sort=False):
@@ -62,13 +63,13 @@ def fits_in_words(fits: pd.DataFrame) -> Iterator[tuple[dict[str, Any], dict[str
 
 def time_order(
     problem: Problem | System,
-    methods: Sequence[Any] = _METHODS,
+    methods: Methods = _METHODS,
     dts: Sequence[float] | None = None,
     rtols: Sequence[float] | None = None,
     *,
     norm: str = "max",
     at: str = "end",
-    exact: Any = None,
+    exact: Exact | None = None,
     progress: Progress = None,
 ) -> OrderStudy:
     """Measure how the error falls with the step.
@@ -131,10 +132,10 @@ def space_order(
     advections: Sequence[str | Mapping[str, str]] | None = None,
     norm: str = "l1",
     at: str = "end",
-    exact: Any = None,
-    method: Any = None,
+    exact: Exact | None = None,
+    method: MethodLike | None = None,
     progress: Progress = None,
-    **options: Any,
+    **options: object,
 ) -> OrderStudy:
     """Measure how the error falls as the mesh is refined.
 
@@ -183,12 +184,12 @@ def joint_order(
     cells: Sequence[int] | None = None,
     dts: Sequence[float] | None = None,
     *,
-    method: Any = None,
+    method: MethodLike | None = None,
     norm: str = "l1",
     at: str = "end",
-    exact: Any = None,
+    exact: Exact | None = None,
     progress: Progress = None,
-    **options: Any,
+    **options: object,
 ) -> OrderStudy:
     """Measure how the whole error falls as the mesh and the step are refined together.
 
@@ -219,7 +220,7 @@ def joint_order(
     found = _on_meshes(problem, [meshes], integrator, plans, norm, at, exact, progress)
     table, by_cells = found["table"], dict(zip((p.mesh.cells for p in meshes), steps, strict=True))
     table.insert(table.columns.get_loc("cells") + 1, "dt", table.cells.map(by_cells))
-    power = fitted_order([1 / number for number in by_cells], steps)
+    power = fitted_order([lowered(p).layout.spacing for p in meshes], steps)
     found["findings"].append(f"Orders are in the width h of the cells; dt goes as h^{power:.3g}.")
     found["settings"] |= options
     return OrderStudy(name="joint_order", title="Convergence in space and time", **found)
@@ -234,11 +235,11 @@ def _meshes(problem: Problem, cells: Sequence[int] | None) -> list[Problem]:
 def _on_meshes(
     problem: Problem,
     variants: list[list[Problem]],
-    method: Any,
+    method: Integrator,
     plans: list[list[Row]],
     norm: str,
     at: str,
-    exact: Any,
+    exact: Exact | None,
     progress: Progress,
 ) -> dict[str, Any]:
     """Run each variant with each mesh's options, and return the fields of an OrderStudy."""

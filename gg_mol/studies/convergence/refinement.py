@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from gg_mol import checks
-from gg_mol.description.problem import Problem
+from gg_mol.description.problem import Problem, lowered
 from gg_mol.errors import collected_warnings
+from gg_mol.integration.contract import Integrator
 from gg_mol.studies import runs
 from gg_mol.studies.convergence.richardson import NONE, Refinement, refinement
 from gg_mol.studies.convergence.sensitivity import (
@@ -19,8 +19,7 @@ from gg_mol.studies.convergence.sensitivity import (
     response,
     sampling_error,
 )
-
-Row = dict[str, Any]
+from gg_mol.studies.study import Row
 
 # Asked of the finest run.
 PROBES = {"response": response, "curvature": curvature_error, "sampling": sampling_error}
@@ -42,13 +41,14 @@ class Refiner:
         self,
         problem: Problem,
         measure: Measure,
-        method: Any,
+        method: Integrator,
         options: Row,
         counts: list[int],
         report: Callable[[float], object],
     ) -> None:
         self.problem, self.measure, self.method, self.report = problem, measure, method, report
         self.counts, self.is_fixed = counts, "dt" in options
+        self._problems: dict[int, Problem] = {}
         self.level = 2 if self.is_fixed else 1
         if not self.is_fixed:
             options = runs.Tolerances(problem, options).under(options, _RTOL)
@@ -74,7 +74,11 @@ class Refiner:
         values = [row["value"] for row in in_space]
         noise = max(noise, self.sampling() / 100)
         space = refinement(
-            [1 / n for n in self.counts], values, _SPACE_ORDER, noise, finest["curvature"]
+            [lowered(self._on(n)).layout.spacing for n in self.counts],
+            values,
+            _SPACE_ORDER,
+            noise,
+            finest["curvature"],
         )
         is_stuck = finest["response"] == 0 and values[-1] == values[-2]  # as a gap that is still 0
         return NONE if is_stuck else space, time
@@ -128,12 +132,16 @@ class Refiner:
         needed = self.counts[-1] * (space.gci / target) ** (1 / order)
         return f"it would take about {needed:.1e} cells, and max_cells is {most_cells}"
 
+    def _on(self, cells: int) -> Problem:
+        if cells not in self._problems:
+            self._problems[cells] = self.problem.replace(mesh=self.problem.mesh.resized(cells))
+        return self._problems[cells]
+
     def _row(self, cells: int, level: int) -> Row:
         if (cells, level) not in self._done:
             options = runs.scaled(self.options, (2 if self.is_fixed else _TIGHTER) ** -level)
-            problem = self.problem.replace(mesh=self.problem.mesh.resized(cells))
             settings: Row = {k: options[k] for k in ("dt", "rtol", "error") if k in options}
-            outcome = runs.attempt(problem, self.method, {"t_eval": None, **options})
+            outcome = runs.attempt(self._on(cells), self.method, {"t_eval": None, **options})
             probes = PROBES if (cells, level) == (self.counts[-1], self.level) else {}
             self._done[cells, level] = {
                 "cells": cells,

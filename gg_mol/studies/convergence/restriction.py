@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from gg_mol.checks import Array
+from gg_mol.checks import Array, Indices
 from gg_mol.description.mesh import Mesh
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)  # exact for a cubic times x^2
@@ -34,7 +32,7 @@ def restrict(values: Array, fine: Mesh, coarse: Mesh) -> Array:
     return (whole + np.diff(remainders)) / coarse.volumes
 
 
-def _moments(mesh: Mesh, cells: Any, start: Array, stop: Array) -> Array:
+def _moments(mesh: Mesh, cells: Indices, start: Array, stop: Array) -> Array:
     """Integrate by volume the powers of the distance from each cell's centre, in its widths."""
     half = (stop - start)[..., None] / 2
     x = start[..., None] + half * (1 + _NODES)
@@ -43,7 +41,7 @@ def _moments(mesh: Mesh, cells: Any, start: Array, stop: Array) -> Array:
     return ((half * _WEIGHTS * x**mesh.power)[..., None] * powers).sum(axis=-2)
 
 
-def _cubics(values: Array, mesh: Mesh, cells: Any) -> Array:
+def _cubics(values: Array, mesh: Mesh, cells: Indices) -> Array:
     """Return the coefficients of the straightest polynomial that has each cell's average."""
     count, candidates = min(4, mesh.cells), []
     for shift in range(count):

@@ -12,7 +12,7 @@ import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.errors import collected_warnings
-from gg_mol.results.solution import Solution
+from gg_mol.results.solution import Solution, layout_of
 
 Measure = Callable[[Solution], float]
 
@@ -49,14 +49,17 @@ def curvature_error(measure: Measure, solution: Solution, value: float) -> float
     x, widths = solution.mesh.centres[:, None], solution.mesh.widths[:, None]
     if len(x) < 5:
         return 0.0
-    y = solution.y.reshape(len(solution.t), len(x), -1)
+    y = (layout := layout_of(solution)).by_field(solution.y).swapaxes(1, 2)
     halves = np.diff(np.diff(y, axis=1) / np.diff(x, axis=0), axis=1) / (x[2:] - x[:-2])
     left, own, right = halves[:, :-2], halves[:, 1:-1], halves[:, 2:]
     least = np.clip(0, np.fmin(np.fmin(left, own), right), np.fmax(np.fmax(left, own), right))
     sag = np.pad(least, ((0, 0), (2, 2), (0, 0)), "edge") * widths**2 / 4  # a kink has none
     turning = [(-1) ** ((np.arange(len(x))[:, None] + shift) // 2) for shift in (0, 1)]
     alike, *unlike = (
-        abs(_of_changed(measure, solution, y=(y + signs * sag).reshape(solution.y.shape)) - value)
+        abs(
+            _of_changed(measure, solution, y=layout.joined([*(y + signs * sag).transpose(2, 0, 1)]))
+            - value
+        )
         for signs in (1, *turning)
     )
     return float(np.nan_to_num(np.minimum(alike, np.max(unlike))))

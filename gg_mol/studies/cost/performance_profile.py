@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,14 +12,15 @@ import pandas as pd
 from gg_mol import checks
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, IntegrationError
+from gg_mol.integration.guards.breakpoints import restarts_in
 from gg_mol.progress import Progress, tracking
 from gg_mol.studies import runs
-from gg_mol.studies.cost.search import Ladder, Reference, Rung
+from gg_mol.studies.cost.search import Ladder, Rung, Yardstick
 from gg_mol.studies.cost.work_precision import WRAPPER_NOTE
 from gg_mol.studies.norms import NORMS
 from gg_mol.studies.slopes import MARGIN
-from gg_mol.studies.study import Study
-from gg_mol.studies.variants import entrants, unique
+from gg_mol.studies.study import Row, Study
+from gg_mol.studies.variants import Methods, entrants, unique
 from gg_mol.systems.system import System
 
 _METHODS = ("dopri5", "rkc", "ark436", "strang", "sbdf3", "etdrk4", "sdirk4", "rodas5p", "cvode")
@@ -53,7 +53,7 @@ class PerformanceProfile(Study):
 
 def performance_profile(
     problems: Sequence[Problem | System] | Mapping[str, Problem | System],
-    methods: Sequence[Any] = _METHODS,
+    methods: Methods = _METHODS,
     errors: Sequence[float] = (1e-3, 1e-5, 1e-7),
     dts: Sequence[float] | None = None,
     rtols: Sequence[float] | None = None,
@@ -92,12 +92,12 @@ def performance_profile(
         checks.positive(max_seconds, "max_seconds"),
     )
     norm = checks.word(norm, NORMS, "norm")
-    restarts = [t for e in entered for t in np.ravel(runs.own_options(e).get("restarts", ()))]
-    rows, findings = list[dict[str, Any]](), list[str]()
+    restarts = [t for e in entered for t in restarts_in(runs.own_options(e).get("restarts", ()))]
+    rows, findings = list[Row](), list[str]()
     with tracking(progress, "cases") as report:
         for done, (name, problem) in enumerate(cases.items()):
             try:
-                reference = Reference(problem, norm, at, restarts)
+                reference = Yardstick(problem, norm, at, restarts)
             except IntegrationError as failure:
                 findings.append(f"{name} is left out: {failure}")
                 continue
@@ -129,9 +129,13 @@ def performance_profile(
     )
 
 
-def _cases(problems: Any) -> dict[str, Problem | System]:
+def _cases(
+    problems: Sequence[Problem | System] | Mapping[str, Problem | System],
+) -> dict[str, Problem | System]:
     is_named = isinstance(problems, Mapping)
-    listed = checks.listed(problems.values() if is_named else problems, "problems")
+    listed = checks.listed(
+        problems.values() if isinstance(problems, Mapping) else problems, "problems"
+    )
     cases: dict[str, Problem | System] = {}
     for index, problem in enumerate(listed):
         if not isinstance(problem, Problem | System):
@@ -146,9 +150,7 @@ def _cases(problems: Any) -> dict[str, Problem | System]:
     return cases
 
 
-def _timed(
-    case: str, ladders: list[Ladder], targets: list[float], repeats: int
-) -> list[dict[str, Any]]:
+def _timed(case: str, ladders: list[Ladder], targets: list[float], repeats: int) -> list[Row]:
     """Return the rows of one case."""
     found = {(e, ladder): ladder.contenders(e) for e in targets for ladder in ladders}
     owners = {rung: ladder for (_, ladder), rungs in found.items() for rung in rungs}
@@ -168,7 +170,7 @@ def _timed(
     return rows
 
 
-def _table(rows: list[dict[str, Any]], findings: list[str]) -> pd.DataFrame:
+def _table(rows: list[Row], findings: list[str]) -> pd.DataFrame:
     if not rows:
         raise IntegrationError(" ".join(["no case could be measured.", *findings]))
     table = pd.DataFrame(rows).astype({"steps": "Int64"})

@@ -6,18 +6,17 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from gg_mol.checks import Array
 from gg_mol.description.problem import Problem
 from gg_mol.discretization.finite_volumes import discretize
-from gg_mol.errors import InputError, IntegrationError
+from gg_mol.errors import InputError
 from gg_mol.integration.options import DEFAULT_TIMES
 from gg_mol.results.solution import Solution
 from gg_mol.studies import runs
 from gg_mol.studies.norms import norm_of, saved_fields, times_at
+from gg_mol.studies.reference import references
 from gg_mol.studies.variants import Entrant
 from gg_mol.systems.system import System
 
@@ -28,7 +27,7 @@ _BISECTIONS = 3  # leave the step within 9%, and the tolerance within a third
 _REFERENCE_RTOLS = (1e-11, 1e-12)
 
 
-class Reference:
+class Yardstick:
     """The accurate solution of a problem, and errors from it relative to each field's size.
 
     Attributes
@@ -39,27 +38,25 @@ class Reference:
         Its distance from a looser run.
     """
 
-    def __init__(self, problem: Problem | System, norm: str, at: str, restarts: list[Any]) -> None:
+    def __init__(
+        self, problem: Problem | System, norm: str, at: str, restarts: list[float]
+    ) -> None:
         self.norm, self.times = norm, times_at(problem, at)
         self.system = discretize(problem) if isinstance(problem, Problem) else problem
         restarts = [*restarts, *np.ravel(getattr(problem, "options", {}).get("restarts", ()))]
         self.shared = {"restarts": restarts or None, "t_eval": self.times}
         self.tolerances = runs.Tolerances(self.system, self.shared)
         throughout = np.linspace(*problem.t_span, DEFAULT_TIMES)
-        looser, accurate = (self._solved(rtol, throughout) for rtol in _REFERENCE_RTOLS)
+        options = self.shared | {"t_eval": throughout}
+        accurate, looser, *_ = next(
+            references(self.system, self.tolerances, _REFERENCE_RTOLS, options)
+        )
         self.truth = saved_fields(accurate, self.times)
         self.sizes = {
             field: float(np.abs(values).max()) or 1.0
             for field, values in saved_fields(accurate, throughout).items()
         }
         self.uncertainty = self.error_of(looser)
-
-    def _solved(self, rtol: float, times: Array) -> Solution:
-        options = self.tolerances(rtol) | self.shared | {"t_eval": times}
-        outcome = runs.attempt(self.system, runs.reference_method(self.system), options)
-        if not outcome.solution:
-            raise IntegrationError(f"the reference solution {outcome.status}")
-        return outcome.solution
 
     def error_of(self, solution: Solution) -> float:
         """Return the relative error of the worst field."""
@@ -73,7 +70,7 @@ class Reference:
 class Rung:
     """One run of a method. Its `error` is infinite if it failed, or was stopped as late."""
 
-    options: dict[str, Any]
+    options: dict[str, object]
     error: float = math.inf
     status: str = ""
     warning: str = ""
@@ -85,13 +82,15 @@ class Rung:
 class Ladder:
     """The runs of one method on one problem, by tolerance if it can adapt, and else by step."""
 
-    def __init__(self, reference: Reference, entrant: Entrant, max_seconds: float) -> None:
+    def __init__(self, reference: Yardstick, entrant: Entrant, max_seconds: float) -> None:
         self.reference, self.entrant, self.max_seconds = reference, entrant, max_seconds
         self.own = runs.own_options(entrant) | reference.shared
         self.rungs: dict[float, Rung] = {}
         self.refusal = ""
 
-    def explore(self, errors: Sequence[float], dts: Any, rtols: Any) -> None:
+    def explore(
+        self, errors: Sequence[float], dts: list[float] | None, rtols: list[float] | None
+    ) -> None:
         """Run the given settings; or else bracket all `errors`, and close in on each."""
         system, adapts = self.reference.system, self.entrant.method.is_adaptive
         given = rtols if adapts else dts
@@ -149,7 +148,7 @@ class Ladder:
             middle = math.sqrt(good * bad)
             good, bad = (middle, bad) if self._run(middle).error <= error else (good, middle)
 
-    def _options(self, setting: float) -> dict[str, Any]:
+    def _options(self, setting: float) -> dict[str, object]:
         if self.entrant.method.is_adaptive:
             return self.reference.tolerances.under(self.own, setting)
         return {"dt": setting} | self.own

@@ -14,10 +14,12 @@ from gg_mol import checks
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError
 from gg_mol.progress import Progress
+from gg_mol.studies.norms import Exact
 from gg_mol.studies.runs import able, doubts
 from gg_mol.studies.slopes import add_orders
-from gg_mol.studies.study import Study
+from gg_mol.studies.study import Row, Study
 from gg_mol.studies.time_errors import measure_time_errors
+from gg_mol.studies.variants import Methods
 from gg_mol.systems.system import System
 
 _METHODS = ("paper-imex", "rodas5p", "bdf", "radau", "ida")
@@ -54,14 +56,14 @@ class WorkPrecision(Study):
         return str(best["method"])
 
 
-def _worst(rows: Sequence[dict[str, Any]]) -> dict[str, Any]:
+def _worst(rows: Sequence[Row]) -> dict[str, Any]:
     """Return one row for all fields of a run."""
     least, drift = ([row[key] for row in rows] for key in ("least", "drift"))
     structure = {"least": np.fmin.reduce(least), "drift": np.fmax.reduce(drift)}
     return max(rows, key=lambda row: row["error"]) | structure
 
 
-def _quickest(runs: pd.DataFrame, error: float) -> Any:
+def _quickest(runs: pd.DataFrame, error: float) -> pd.Series | None:
     enough = runs[runs.error <= error]
     return enough.loc[enough.seconds.idxmin()] if len(enough) else None
 
@@ -77,13 +79,13 @@ def _cheapest_runs(runs: pd.DataFrame) -> list[str]:
 
 def work_precision(
     problem: Problem | System,
-    methods: Sequence[Any] = _METHODS,
+    methods: Methods = _METHODS,
     dts: Sequence[float] | None = None,
     rtols: Sequence[float] | None = None,
     *,
     norm: str = "max",
     at: str = "end",
-    exact: Any = None,
+    exact: Exact | None = None,
     repeats: int = 3,
     progress: Progress = None,
 ) -> WorkPrecision:
@@ -104,7 +106,7 @@ def work_precision(
     found = measure_time_errors(
         problem, methods, dts, rtols, norm, at, exact, repeats, progress, prefers_adaptive=True
     )
-    worst: list[dict[str, Any]] = []
+    worst: list[Row] = []
     for series in found.series:
         add_orders(series, [row["dt"] for row in series], None)
     for _, fields in itertools.groupby(found.series, lambda s: (s[0]["method"], s[0]["stepping"])):

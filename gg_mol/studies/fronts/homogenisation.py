@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gg_mol import checks, fronts
+from gg_mol import checks
 from gg_mol.description.functions.profiles import Constant
 from gg_mol.description.functions.shapes import effective_diffusivity
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, located
+from gg_mol.integration.contract import MethodLike
 from gg_mol.integration.driver import solve
 from gg_mol.integration.options import times_within
+from gg_mol.studies.fronts.measures import speed
 from gg_mol.studies.study import Study
 
 _INTERVALS = 500
@@ -50,8 +51,8 @@ def homogenisation(
     window: tuple[float, float] | None = None,
     threshold: float = 0.04,
     period: float | None = None,
-    method: Any = None,
-    **options: Any,
+    method: MethodLike | None = None,
+    **options: object,
 ) -> Homogenisation:
     """Compare the speed of a front in a periodic medium with that in its harmonic mean.
 
@@ -86,7 +87,7 @@ def homogenisation(
     media = {"periodic": problem, "uniform": problem.replace(parameters={parameter: effective})}
     speeds = pd.DataFrame(
         {
-            name: fronts.speed(solve(p, method, t_eval=times, **options), field)
+            name: speed(solve(p, method, t_eval=times, **options), field)
             for name, p in media.items()
         },
         index=pd.Index((times[1:] + times[:-1]) / 2, name="t"),

@@ -5,20 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gg_mol import checks, limits
+from gg_mol.checks import Array, Spectrum
 from gg_mol.description.problem import Problem
 from gg_mol.discretization.finite_volumes import discretize
-from gg_mol.integration.contract import Integrator
+from gg_mol.integration.contract import Integrator, MethodLike
 from gg_mol.integration.driver import solve
 from gg_mol.studies import runs
 from gg_mol.studies.linear_stability.linearized import Linearized
 from gg_mol.studies.study import Study
-from gg_mol.studies.variants import entrants
+from gg_mol.studies.variants import Methods, entrants
 from gg_mol.systems.system import System
 
 _METHODS = ("paper-imex", "ars222", "ark436", "rodas5p")
@@ -39,14 +39,14 @@ class Stability(Study):
         The step that the plot scales the spectra by; None for each method's own limit.
     """
 
-    spectra: dict[str, Any]
+    spectra: dict[str, Spectrum]
     integrators: list[Integrator]
     dt: float | None
 
 
 def stability(
     problem: Problem | System,
-    methods: Sequence[Any] = _METHODS,
+    methods: Methods = _METHODS,
     dt: float | None = None,
     *,
     times: Sequence[float] | None = None,
@@ -105,13 +105,15 @@ def stability(
 
 
 def largest_stable_step(
-    problem: Problem | System, method: Any, *, times: Sequence[float] | None = None
+    problem: Problem | System, method: MethodLike, *, times: Sequence[float] | None = None
 ) -> float:
     """Return the largest linearly stable fixed step, to 0.2%, or inf. See `stability`."""
     return float(stability(problem, [method], times=times).table["largest stable dt"][0])
 
 
-def _states(system: System, times: Sequence[float] | None) -> tuple[list[float], Any]:
+def _states(
+    system: System, times: Sequence[float] | None
+) -> tuple[list[float], Sequence[Array] | Array]:
     """Return the states to freeze: as given, or the first, the last and any that are stiffer."""
     if times is not None:
         times = checks.listed(times, "times")
