@@ -1,6 +1,7 @@
 """What is compiled and when, and for which processors."""
 
 import os
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -9,6 +10,8 @@ from llvmlite import binding as llvm
 
 import gg_mol as gg
 from gg_mol.compiler import machine
+from gg_mol.compiler.arguments import Unrolled, flattened
+from gg_mol.compiler.kernels import Kernel
 from tests.support import run_python
 
 
@@ -40,6 +43,45 @@ def test_only_new_equations_compile(compiled):
     other = problem("-k * u^1.25", k=3, end=7).replace(mesh=gg.Mesh.graded(1, 2, 77, 3, "sphere"))
     gg.solve(other, "rodas4p", rtol=1e-3)
     assert not compiled
+
+
+def test_models_that_differ_only_in_their_numbers_share_their_code(compiled):
+    form = "where(u > {}, {}*u^{}, 0.1) - u/{} - {}^v"
+    gg.solve(problem(form.format(0.5, 2, 1.3, 2, 2)))
+    compiled.clear()
+    found = gg.discretize(problem(form.format(0, 1, 0.7, 3, 5))).parts[0]
+    gg.solve(problem(form.format(0, 1, 0.7, 3, 5)))
+    assert not compiled
+    assert found.rhs(0, np.full(80, 2.0))[0] == pytest.approx(2**0.7 - 2 / 3 - 25)
+
+
+def test_a_term_that_stands_twice_is_computed_once(compiled):
+    model = gg.Model({"u": "-u*exp(-20/v)", "v": "u*exp(-20/v) + erf(3*u)"})
+    gg.discretize(gg.Problem(model, gg.Mesh([0, 1]), {"u": 1, "v": 1}, (0, 1))).rhs(0, [1, 1])
+    assert sum(source.count('call double @"exp"') for source in compiled) == 1
+
+
+def test_the_code_of_the_oldest_forms_is_freed_unless_it_is_in_use():
+    scaled = Kernel(lambda factor, x: factor * x)
+    first = weakref.ref(scaled.compiled(flattened((Unrolled(2), 1.0)).form).code)
+    held = scaled.bound(Unrolled(3))
+    assert held(2.0) == 6
+    for factor in range(4, 140):
+        scaled.bound(Unrolled(factor))(1.0)
+    assert (first(), held(5.0)) == (None, 15)
+
+
+def test_a_model_keeps_little_memory():
+    done = run_python(
+        "import psutil, gg_mol as gg\n"
+        "def solve(k):\n"
+        "    model = gg.Model({'u': f'-u^{k}'}, {'u': 1})\n"
+        "    gg.solve(gg.Problem(model, gg.Mesh.uniform(0, 1, 20), {'u': 1}, (0, 1)))\n"
+        "    return psutil.Process().memory_info().rss\n"
+        "used = [solve(k) for k in range(10, 40)]\n"
+        "print((used[-1] - used[9]) / 20e6)"
+    )
+    assert float(done.stdout) < 1.5, "megabytes a model; a code generator for each kernel takes 4"
 
 
 def test_code_is_emitted_for_arm(compiled, monkeypatch):
