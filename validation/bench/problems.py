@@ -9,6 +9,19 @@ import numpy as np
 import gg_mol as gg
 
 FIRST_SOLVE = "import gg_mol as gg; gg.solve(gg.load_case('periodic'))"
+FIRST_SOLVES = {
+    "A whole process: `periodic`": FIRST_SOLVE,
+    "A whole process: a chain of 30 fields, 200 cells": (
+        "from validation.bench.problems import chain, gg; gg.solve(chain(200, 30))"
+    ),
+}
+
+
+def heat() -> gg.Problem:
+    """Return a small problem, whose solve is nearly all set-up."""
+    model = gg.Model(diffusivity={"u": "k"}, parameters={"k": 1})
+    mesh, ends = gg.Mesh.uniform(0, 1, 50), gg.Dirichlet(0)
+    return gg.Problem(model, mesh, {"u": "sin(pi*x)"}, (0, 1), boundary=ends)
 
 
 def tumour(name: str, cells: int) -> gg.Problem:
@@ -50,10 +63,19 @@ def chain(cells: int, fields: int = 10) -> gg.Problem:
     return gg.Problem(model, gg.Mesh.uniform(0, 1, cells), start, (0, 10))
 
 
-def new_equations(variant: int) -> gg.Problem:
-    """Return the tumour model with a further term, which differs for each `variant`."""
+def _tumour_with(term: str) -> gg.Problem:
     problem = tumour("periodic", 200)
     model = problem.model
-    reaction = model.reaction | {"v": f"{model.reaction['v']} - v*w^2/{variant + 50}"}
-    diffusivity = model.diffusivity | {"v": f"D*(1 - u + w/{variant + 50})"}
+    reaction = model.reaction | {"v": f"{model.reaction['v']} - v*{term}"}
+    diffusivity = model.diffusivity | {"v": f"D*(1 - u + {term})"}
     return problem.replace(model=gg.Model(reaction, diffusivity, model.parameters, model.bounds))
+
+
+def new_numbers(variant: int) -> gg.Problem:
+    """Return the tumour model with a further term, in which a number differs for each `variant`."""
+    return _tumour_with(f"w^2/{variant + 50}")
+
+
+def new_equations(variant: int) -> gg.Problem:
+    """Return the tumour model with a further term, whose form differs for each `variant`."""
+    return _tumour_with(f"v^{variant // 4 + 1}*w^{variant % 4 + 1}/50")

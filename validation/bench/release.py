@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import io
 import itertools
+import math
 import os
 import subprocess
 import sys
@@ -24,22 +25,29 @@ import gg_mol as gg
 from validation.bench import problems
 from validation.pages import table
 
-RELEASE = "c1e8984"
+RELEASE = "e342fec"
 ROOT = Path(__file__).parents[2]
 _TURNS, _SECONDS_A_TURN = 15, 0.2
 
 
-def _best_time(problem: gg.Problem, **options: Any) -> float:
-    times: list[float] = []
-    while sum(times) < _SECONDS_A_TURN:
-        start = time.perf_counter()
-        gg.solve(problem, **options)
-        times.append(time.perf_counter() - start)
-    return min(times)
+def _best_time(call: Callable[[], object]) -> float:
+    best, end = math.inf, time.perf_counter() + _SECONDS_A_TURN
+    while (start := time.perf_counter()) < end:
+        call()
+        best = min(best, time.perf_counter() - start)
+    return best
 
 
-def _new_equations(variants: Iterator[int]) -> float:
-    problem, start = problems.new_equations(next(variants)), time.perf_counter()
+def _with_new_value(problem: gg.Problem, values: Iterator[int]) -> None:
+    gg.solve(problem.replace(parameters={"k": 1 + 1e-6 * next(values)}))
+
+
+def _built_anew(make: Callable[[], gg.Problem]) -> None:
+    gg.solve(make())
+
+
+def _first_time(make: Callable[[int], gg.Problem], variants: Iterator[int]) -> float:
+    problem, start = make(next(variants)), time.perf_counter()
     gg.solve(problem)
     return time.perf_counter() - start
 
@@ -57,18 +65,27 @@ def _bytes_a_cell(**options: Any) -> float:
 def _tasks() -> dict[str, Callable[[], float]]:
     tumour, paper = partial(problems.tumour, "periodic"), {"method": "paper-imex", "dt": 0.01}
     tasks = {
-        f"{name}, {cells:,} cells": partial(_best_time, make(cells), **options)
+        f"{name}, {cells:,} cells": partial(_best_time, partial(gg.solve, make(cells), **options))
         for name, make, options, sizes in (
             ("The default method on `periodic`", tumour, {}, (200, 2000)),
             ("The same on the Brusselator", problems.brusselator, {}, (500, 2000)),
             ("The same on a chain of ten fields", problems.chain, {}, (200, 2000)),
             ("`paper-imex` on `periodic`", tumour, paper, (200, 2000)),
             ("`ark436` on `periodic`", tumour, {"method": "ark436"}, (200,)),
+            ("`ida` on `periodic`", tumour, {"method": "ida"}, (200,)),
         )
         for cells in sizes
     }
+    replacing = partial(_with_new_value, problems.heat(), itertools.count())
     return tasks | {
-        "The first solve of new equations": partial(_new_equations, itertools.count()),
+        "`replace` and `solve` of heat, 50 cells": partial(_best_time, replacing),
+        "The same, built anew": partial(_best_time, partial(_built_anew, problems.heat)),
+        "The first solve of new numbers in the equations": partial(
+            _first_time, problems.new_numbers, itertools.count()
+        ),
+        "The first solve of new equations": partial(
+            _first_time, problems.new_equations, itertools.count()
+        ),
         "Bytes a cell, default method": _bytes_a_cell,
         "Bytes a cell, `paper-imex`": partial(_bytes_a_cell, **paper),
     }
@@ -76,17 +93,14 @@ def _tasks() -> dict[str, Callable[[], float]]:
 
 @contextmanager
 def _process(arguments: list[str], package: Path) -> Iterator[subprocess.Popen[str]]:
-    """Start Python with the gg_mol in the folder `package`, and nothing compiled before."""
-    with tempfile.TemporaryDirectory() as cache:
-        paths = os.pathsep.join(map(str, (package, ROOT)))
-        environment = os.environ | {"PYTHONPATH": paths, "GG_MOL_CACHE": cache}
-        pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        with subprocess.Popen(
-            [sys.executable, *arguments], cwd=package, env=environment, **pipes
-        ) as process:
-            yield process
-        if process.returncode:
-            raise RuntimeError(f"the process for {package} failed")
+    """Start Python with the gg_mol in the folder `package`."""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (package, ROOT)))}
+    pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    command = [sys.executable, *arguments]
+    with subprocess.Popen(command, cwd=package, env=environment, **pipes) as process:
+        yield process
+    if process.returncode:
+        raise RuntimeError(f"the process for {package} failed")
 
 
 def process_seconds(code: str, package: Path) -> float:
@@ -117,10 +131,9 @@ def race() -> str:
             for task in _tasks():
                 turns = range(2 if task.startswith("Bytes") else _TURNS)
                 found[task] = [(_ask(now, task), _ask(then, task)) for _ in turns]
-        found["The very first solve, a whole process"] = [
-            [process_seconds(problems.FIRST_SOLVE, place) for place in (ROOT, Path(folder))]
-            for _ in range(5)
-        ]
+        for task, code in problems.FIRST_SOLVES.items():
+            places = ROOT, Path(folder)
+            found[task] = [[process_seconds(code, place) for place in places] for _ in range(5)]
     rows = []
     for task, pairs in found.items():
         ours, theirs = map(min, zip(*pairs, strict=True))
