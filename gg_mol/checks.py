@@ -36,6 +36,8 @@ def quoted(value: object) -> str:
 
 def number(value: object, what: str) -> float:
     """Return `value` as a finite float."""
+    if type(value) is float and math.isfinite(value):
+        return value
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -139,6 +141,8 @@ def folded(name: str) -> str:
 
 def word(name: object, known: Collection[str], what: str) -> str:
     """Return one of our own words, such as a method or a kind, however it is capitalised."""
+    if isinstance(name, str) and name in known:
+        return str(name)
     by_letters = {folded(one): one for one in known}
     same = by_letters.get(folded(name)) if isinstance(name, str) else None
     return same or choice(name, known, what)
@@ -164,7 +168,7 @@ def mapping(values: object, what: str, keys: Collection[str] | None = None) -> d
     """Return `values` (None is empty) as a dict whose keys are among `keys`, if those are given."""
     if values is None:
         return {}
-    if not isinstance(values, Mapping):
+    if not isinstance(values, (dict, Mapping)):
         raise InputError(f"{what} must map names to values, not be {quoted(values)}")
     if keys is not None:
         return {choice(key, keys, f"key in {what}"): value for key, value in values.items()}

@@ -65,13 +65,18 @@ def failure_status(error: BaseException) -> str:
     return f"failed: {error}" if is_ours else f"failed: {type(error).__name__}: {error}"
 
 
-@contextmanager
-def located(place: str) -> Iterator[None]:
-    """Put `place` in front of the message of any InputError raised inside."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
+class located:
+    """A context that puts `place` in front of the message of any InputError raised inside."""
+
+    def __init__(self, place: str) -> None:
+        self.place = place
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, InputError):
+            raise InputError(f"{self.place}: {error}") from None
 
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)

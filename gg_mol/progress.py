@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import TYPE_CHECKING
 
 from gg_mol import checks
@@ -15,21 +15,22 @@ if TYPE_CHECKING:
 Progress = bool | Callable[[float], object] | None
 
 
-@contextmanager
-def tracking(progress: object, title: str) -> Iterator[Callable[[float], object]]:
+def tracking(progress: object, title: str) -> AbstractContextManager[Callable[[float], object]]:
     """Give a function that takes the fraction done: the user's, a bar's, or one that ignores it."""
     if callable(progress):
-        yield progress
-    elif not isinstance(progress, bool | None):
+        return nullcontext(progress)
+    if not (progress is None or isinstance(progress, bool)):
         raise InputError(f"progress must be True or a callable, not {checks.quoted(progress)}")
-    elif progress and (bar := _bar()):
-        import rich.markup
+    return _shown(bar, title) if progress and (bar := _bar()) else nullcontext(lambda _: None)
 
-        with bar:
-            task = bar.add_task(rich.markup.escape(title), total=1)
-            yield lambda fraction: bar.update(task, completed=fraction)
-    else:
-        yield lambda fraction: None
+
+@contextmanager
+def _shown(bar: rich.progress.Progress, title: str) -> Iterator[Callable[[float], object]]:
+    import rich.markup
+
+    with bar:
+        task = bar.add_task(rich.markup.escape(title), total=1)
+        yield lambda fraction: bar.update(task, completed=fraction)
 
 
 def _bar() -> rich.progress.Progress | None:

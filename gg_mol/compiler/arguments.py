@@ -23,6 +23,7 @@ Record = TypeVar("Record", bound=tuple[object, ...])
 
 _CODES = {float: "d", np.float64: "d", int: "q", np.int64: "q", np.longlong: "q"}  # of `struct`
 _KINDS = {"d": FLOAT, "q": INTEGER}
+_FLAT_ARRAYS = {np.dtype(t).char: (Memory, _CODES[t], 1, (1, 0)) for t in _CODES}
 _BACKWARDS = slice(None, None, -1)
 
 
@@ -87,12 +88,16 @@ def flattened(arguments: tuple[object, ...]) -> Flat:
             form.append(code := _CODES[kind])
             words.append(item)
             codes += code
+        elif kind is np.ndarray and item.ndim == 1:
+            form.append(_FLAT_ARRAYS[item.dtype.char])
+            words.append(address_of(item))
+            codes += "q"
         elif kind is Vectors or kind is np.ndarray:
             axes, row = (item.ndim - 2, item.shape[-2:]) if kind is Vectors else (item.ndim, (1, 0))
             form.append((Memory, _CODES[item.dtype.type], axes, row))
-            words.append(address_of(item))
-            if axes > 1:
-                words += [stride // 8 for stride in item.strides[: axes - 1]]
+            words.append((kind is Vectors and item.address) or address_of(item))
+            for stride in item.strides[: axes - 1]:
+                words.append(stride // 8)
             codes += "q" * axes
         elif isinstance(item, tuple):
             form.append((tuple, kind, len(item)))

@@ -16,25 +16,38 @@ from gg_mol.compiler.operands import Number, Operand, is_exactly, mapped, operat
 from gg_mol.compiler.trace import FLOAT, INTEGER, LINE, POINTER, current
 from gg_mol.compiler.values import Value, as_value, computed
 
+_ADDRESS = ctypes.addressof
+_FIRST_BYTE: Callable[..., ctypes.c_char] = ctypes.c_char.from_buffer
+
 
 def address_of(array: np.ndarray) -> int:
     """Return where the numbers of a NumPy array begin."""
-    try:  # this takes a third of the other's time
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
-    except (TypeError, ValueError):  # it is read-only, has gaps, or is empty
-        assert array.size < 2 or array.strides[-1] == 8
-        return int(array.ctypes.data)
+    if array.flags.carray and array.size:  # this takes a third of the other's time
+        return _ADDRESS(_FIRST_BYTE(array))
+    assert array.size < 2 or array.strides[-1] == 8
+    return int(array.__array_interface__["data"][0])
 
 
 class Vectors(np.ndarray):
     """An array of shape (..., items, lanes). A kernel reads its last two axes as one `Row`."""
 
+    address = 0  # where `empty` has made it; a view has to be asked
+
     @classmethod
-    def empty(cls, *shape: int) -> Vectors:
-        """Return an array that starts on a line of the cache."""
-        size = math.prod(shape)
-        room = np.empty(size + LINE // 8)
-        return np.ndarray.__new__(cls, shape, float, room, -address_of(room) % LINE)
+    def empty(cls, *shape: int, spare_rows: int = 0) -> Vectors:
+        """Return an array that starts on a line of the cache.
+
+        If it has four axes, `spare_rows` are left unused after the second.
+        """
+        size, strides = math.prod(shape), None
+        if spare_rows:
+            count, rows, items, width = shape
+            size, row = size + count * spare_rows * items * width, 8 * items * width
+            strides = (rows + spare_rows) * row, row, 8 * width, 8
+        start = _ADDRESS(_FIRST_BYTE(room := np.empty(size + LINE // 8)))
+        vectors = np.ndarray.__new__(cls, shape, float, room, -start % LINE, strides)
+        vectors.address = start + -start % LINE
+        return vectors
 
 
 class Row(Operand):

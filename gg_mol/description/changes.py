@@ -41,12 +41,10 @@ class Changeable(ABC):
         return self if self._is_as_checked() else self._rebuilt()
 
     def _copy(self, **changes: object) -> Self:
-        twin, state = object.__new__(type(self)), vars(self).copy()
-        for name, value in state.items():
-            if type(value) is dict:
-                state[name] = value.copy()
-        twin.__dict__ = state | changes
-        twin._checked = twin._contents()
+        """Return a copy of it, which must be as it was checked, with sound `changes`."""
+        twin, state = object.__new__(type(self)), vars(self)
+        twin.__dict__ = {n: v.copy() if type(v) is dict else v for n, v in state.items()} | changes
+        twin._checked = twin._contents() if changes else self._checked
         return twin
 
     def _is_as_checked(self) -> bool:
@@ -54,11 +52,13 @@ class Changeable(ABC):
         return len(now) == len(self._checked) and all(map(operator.is_, now, self._checked))
 
     def _contents(self) -> list[object]:
-        contents = [*vars(self).values()]
+        """Return all that it holds, with each dict spread out."""
+        contents: list[object] = []
         for value in vars(self).values():
             if type(value) is dict:
-                contents += value
-                contents += value.values()
+                contents += (dict, *value, *value.values())
+            else:
+                contents.append(value)
         return contents
 
     def __getstate__(self) -> tuple[dict[str, object], bool]:

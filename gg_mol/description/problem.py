@@ -103,7 +103,7 @@ class Problem(Changeable):
         self.exact = self.checked_exact(exact)
         self._lowered = lower(self)
         self.model, self.mesh = model, mesh  # so that a change to the user's own objects is seen
-        self._checked = self._contents()
+        self._checked = self._contents() if model._is_as_checked() and mesh._is_as_checked() else []
 
     def _rebuilt(self) -> Problem:
         arguments = {name: getattr(self, name) for name in _ARGUMENTS}
@@ -123,13 +123,19 @@ class Problem(Changeable):
                 }
         return Problem(**arguments)
 
-    def _is_as_checked(self) -> bool:
-        parts = self.model, self.mesh
-        return super()._is_as_checked() and all(part._is_as_checked() for part in parts)
+    def _contents(self) -> list[object]:
+        model, mesh, *others = super()._contents()  # those two are assigned first
+        if not (isinstance(model, Model) and isinstance(mesh, Mesh)):
+            return others
+        return others + model._contents() + mesh._contents()
 
     def _copy(self, **changes: object) -> Problem:
-        own = changes or {"model": self.model._copy(), "mesh": self.mesh._copy()}
-        return super()._copy(options=detached(self.options), **own)
+        if self.options:
+            changes["options"] = detached(self.options)
+        twin = super()._copy(**changes)
+        if "model" not in changes:
+            twin.model, twin.mesh = self.model._copy(), self.mesh._copy()
+        return twin
 
     def __getstate__(self) -> tuple[dict[str, object], bool]:
         state, is_sound = super().__getstate__()
@@ -205,10 +211,10 @@ class Problem(Changeable):
         `exact` solution is dropped when a change makes it the solution of another problem, as that
         of a parameter which it does not name. A new `method` keeps the options that it can honour.
         """
-        checks.mapping(changes, "replace", (*_ARGUMENTS, "parameters"))
         new_values = checks.mapping(changes.pop("parameters", None), "parameters")
         if not changes and (result := self._with_numbers(new_values)):
             return result
+        checks.mapping(changes, "replace", (*_ARGUMENTS, "parameters"))
         arguments = {name: getattr(self, name) for name in _ARGUMENTS} | changes
         if isinstance(model := arguments["model"], Model):
             arguments["model"] = model.with_parameters(new_values) if new_values else model

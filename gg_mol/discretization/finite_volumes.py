@@ -12,6 +12,7 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.compiler.kernels import Kernel
+from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.problem import Problem, lowered_snapshot
 from gg_mol.discretization import assembly, faults
 from gg_mol.discretization.assembly import Discrete
@@ -52,7 +53,12 @@ def discretize(problem: Problem) -> System:
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a Problem, not {checks.quoted(problem)}")
-    return FiniteVolumeSystem(DiscretePDE.of(*lowered_snapshot(problem)))
+    return system_of(*lowered_snapshot(problem))
+
+
+def system_of(lowered: Lowered, snapshot: Problem) -> System:
+    """Discretize a lowered problem. Results will hold the `snapshot` that goes with it."""
+    return FiniteVolumeSystem(DiscretePDE.of(lowered, snapshot))
 
 
 class _Linearization(NamedTuple):

@@ -218,4 +218,5 @@ def without_end_faces(discrete: Discrete, table: Table, lowered: Lowered) -> Dis
     for name in (f"conductance{transport.field}" for transport in equations.transports):
         inside[name] = closed = np.array(inside[name])
         closed[[0, -2]] = 0
-    return Discrete(equations, segments, PackedTable.of(table._replace(inside=inside), segments))
+    packed = PackedTable.of(table._replace(inside=inside), segments, segments.cells())
+    return Discrete(equations, segments, packed)

@@ -43,11 +43,10 @@ class DiscretePDE:
         segments = Segments.of(lowered.layout.cells, lowered.layout.count)
 
         def numbers() -> tuple[Table, Discrete, Array]:
-            values, initial = lowered.parameter_averages(), lowered.initial_averages()
+            values, (initial, y0) = lowered.parameter_averages(), lowered.initial_state()
             table = tabulate(lowered, {"x": lowered.mesh.centres, **values, **initial}, with_ends)
-            y0 = lowered.layout.joined([*initial.values()])
-            y0.flags.writeable = False
-            packed = PackedTable.of(table, segments)
+            cells = lowered.reused("cells", (segments,), segments.cells)
+            packed = PackedTable.of(table, segments, cells)
             return table, Discrete(lowered.structure.equations, segments, packed), y0
 
         inputs = lowered.profiles, segments, with_ends

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gg_mol.checks import Array
+from gg_mol.checks import Array, Indices
 from gg_mol.compiler.arguments import lasting
 from gg_mol.compiler.duals import Dual
 from gg_mol.compiler.flow import Variable, repeat, whole
@@ -88,13 +88,14 @@ class PackedTable(NamedTuple):
     series: tuple[_Pieces, ...]
 
     @classmethod
-    def of(cls, table: Table, segments: Segments) -> PackedTable:
-        """Pack a table."""
+    def of(cls, table: Table, segments: Segments, cells: Indices) -> PackedTable:
+        """Pack a table, given the `cells` of the segments."""
         inside, (left, right), series = table
         columns = {n: v for n, v in inside.items() if isinstance(v, np.ndarray) and v.ndim}
         constants = {n: v for n, v in inside.items() if n not in columns}
         lanes = Vectors.empty(segments.rows, len(columns), segments.width)
-        lanes[:] = np.array([*columns.values()]).take(segments.cells(), axis=1).swapaxes(0, 1)
+        for column, values in enumerate(columns.values()):
+            lanes[:, column] = values[cells]
         return cls(
             _shared_names(tuple(constants), tuple(left), tuple(right), tuple(columns)),
             np.array([*constants.values(), *left.values(), *right.values()], float),

@@ -41,7 +41,7 @@ def carry_out(plan: Plan, report: Report) -> Solution:
 
 def find_sizes(plan: Plan) -> None:
     """Give a plan the sizes of its fields, if adaptive steps need them for a default atol."""
-    if not plan.dt and (wanted := np.isnan(plan.given_atol)).any():
+    if not plan.dt and any(wanted := np.isnan(plan.given_atol)):
         with _keeping_results(lambda: Run(plan)):
             view = plan.system.for_run(plan.counts, plan.segments[0].window)
             plan.sizes = FieldSizes(view, wanted, functools.partial(_trial, plan))

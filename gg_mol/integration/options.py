@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import sys
 from collections.abc import Mapping
@@ -30,6 +31,8 @@ _SMALLEST_ATOL = 1e-140  # squares stay finite
 def merged(defaults: Options, given: Options) -> dict[str, object]:
     """Lay `given` over `defaults`. Choosing one kind of step drops the other kind's defaults."""
     given = {name: value for name, value in given.items() if value is not None}
+    if not defaults:
+        return given
     dropped: tuple[str, ...] = (
         ADAPTIVE if "dt" in given else ("dt",) if given.keys() & ADAPTIVE else ()
     )
@@ -61,9 +64,11 @@ def tolerances(options: Options, system: System) -> tuple[float, Array]:
     rtol = checks.positive(options.get("rtol", DEFAULT_RTOL), "rtol")
     if not _SMALLEST_RTOL <= rtol < 1:
         raise InputError(f"rtol must be from {_SMALLEST_RTOL:.1e} to below 1, not {rtol:g}")
-    given, fields = options.get("atol", {}), system.layout.count
+    given, fields = options.get("atol"), system.layout.count
+    atol = np.array([math.nan] * fields)
+    if given is None:
+        return rtol, atol
     if isinstance(given, Mapping):
-        atol = np.full(fields, math.nan)
         for field, value in checks.mapping(given, "atol", system.fields).items():
             atol[system.fields.index(field)] = checks.number(value, f"atol for {field!r}")
     else:
@@ -123,12 +128,17 @@ def times_within(given: object, t_span: tuple[float, float], what: str) -> Array
     return np.clip(times, start, end)
 
 
+@functools.lru_cache(maxsize=16)
+def _even_times(t_span: tuple[float, float]) -> Array:
+    return np.linspace(*t_span, DEFAULT_TIMES)
+
+
 def output_times(options: Options, t_span: tuple[float, float], unknowns: int) -> Array:
     """Return the times to save, if the states at them fit in memory."""
     if "t_eval" in options:
         times = times_within(options["t_eval"], t_span, "t_eval")
     else:
-        times = np.linspace(*t_span, DEFAULT_TIMES)
+        times = _even_times(t_span).copy()
     if (size := 8 * len(times) * unknowns) > limits.SAVED_BYTES:
         raise InputError(
             f"saving {len(times):,} times of {unknowns:,} unknowns would take {size / 1e9:,.1f} GB "

@@ -9,8 +9,8 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.changes import detached
-from gg_mol.description.problem import Problem, lowered
-from gg_mol.discretization.finite_volumes import discretize
+from gg_mol.description.problem import Problem, lowered_snapshot
+from gg_mol.discretization.finite_volumes import system_of
 from gg_mol.errors import InputError
 from gg_mol.expressions.switches import Features
 from gg_mol.integration import options as rules
@@ -83,12 +83,19 @@ class Plan:
         self.keeps_history = checks.flag(options.get("history", False), "history")
         self.events = events_in(options.get("events"))
         restarts = breakpoints.restarts_in(options.get("restarts", ()))
-        known = lowered(problem) if isinstance(problem, Problem) else problem
-        self.budget = rules.step_budget(options, self.dt, known.t_span)
+        if isinstance(problem, Problem):
+            lowered, problem = lowered_snapshot(problem)
+        t_span, layout = (
+            problem.t_span,
+            (problem if isinstance(problem, System) else lowered).layout,
+        )
+        self.budget = rules.step_budget(options, self.dt, t_span)
         if not any(event.terminal for event in self.events):
-            rules.check_reach(self.max_step, self.budget, known.t_span)
-        self.times = rules.output_times(options, known.t_span, known.layout.size)
-        self.system = system = discretize(problem) if isinstance(problem, Problem) else problem
+            rules.check_reach(self.max_step, self.budget, t_span)
+        self.times = rules.output_times(options, t_span, layout.size)
+        self.system = system = (
+            problem if isinstance(problem, System) else system_of(lowered, problem)
+        )
         if system.mass is not None and not method.takes_mass:
             raise InputError(_cannot_take_mass(method, system))
         if method.needs_parts and not system.parts:
@@ -114,9 +121,8 @@ class Plan:
     def atol(self) -> Array:
         """For each field or each unknown: as given, or else by the field's size."""
         if self.sizes:
-            return np.where(
-                np.isnan(self.given_atol), rules.DEFAULT_ATOL * self.sizes.values, self.given_atol
-            )
+            by_size, given = rules.DEFAULT_ATOL * self.sizes.values, self.given_atol
+            return np.where(np.isnan(given), by_size, given) if "atol" in self.options else by_size
         if self.dt:  # no step is judged by it, so the start will do
             return rules.DEFAULT_ATOL * self.system.layout.largest(self.system.y0)
         return self.given_atol
@@ -128,8 +134,10 @@ class Plan:
             name: detached(value) for name, value in self.options.items() if name not in left_out
         }
         if self.sizes:
-            atol, fields = self.atol.tolist(), self.system.fields
-            is_known = ~(self.sizes.is_unknown & np.isnan(self.given_atol))
-            by_field = {f: a for f, a, known in zip(fields, atol, is_known, strict=False) if known}
-            options["atol"] = atol[0] if is_known.all() and len(set(atol)) == 1 else by_field
+            atol, unknown = self.atol.tolist(), self.sizes.is_unknown
+            if any(unknown):
+                unknown = unknown & np.isnan(self.given_atol)
+            by_field = zip(self.system.fields, atol, unknown, strict=False)
+            is_one = len(set(atol)) == 1 and not any(unknown)
+            options["atol"] = atol[0] if is_one else {f: a for f, a, skip in by_field if not skip}
         return options if self.dt or "error" in options else {"rtol": rules.DEFAULT_RTOL} | options

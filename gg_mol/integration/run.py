@@ -40,7 +40,7 @@ class Run:
     def __init__(self, plan: Plan) -> None:
         self.plan, self.system, self.method = plan, plan.system, plan.method
         system, atol = plan.system, rules.for_each_unknown(plan.atol, plan.system.size)
-        is_guessed = bool(plan.sizes and plan.sizes.is_guessed.any())
+        is_guessed = bool(plan.sizes and any(plan.sizes.is_guessed))
         notes_peaks = plan.is_trial or plan.notes_least or is_guessed
         self.watch = BoundsWatch(system, plan.rtol, atol, plan.dt, notes_peaks)
         extra = {name: plan.options[name] for name in self.method.options if name in plan.options}
@@ -189,8 +189,9 @@ class Run:
             status=status,
             history=self.history.frame() if self.history else None,
         )
-        origin_of(solution).integrator = self.method
-        origin_of(solution).least = self.watch.allowed.least if self.plan.notes_least else None
+        origin = origin_of(solution)
+        origin.integrator = self.method
+        origin.least = self.watch.allowed.least if self.plan.notes_least else None
         return solution
 
     def _stats(self) -> Stats:

@@ -65,8 +65,8 @@ class Segments(NamedTuple):
 
     def new(self, count: int) -> Vectors:
         """Return room for some states."""
-        rows = self.rows | 1  # an odd stride keeps the states out of each other's cache sets
-        return cast(Vectors, Vectors.empty(count, rows, self.fields, self.width)[:, : self.rows])
+        spare = 1 - self.rows % 2  # an odd stride keeps the states out of each other's cache sets
+        return Vectors.empty(count, self.rows, self.fields, self.width, spare_rows=spare)
 
     def cells(self) -> Indices:
         """Return the cell in each row and lane; for padding, the cell before."""

@@ -119,9 +119,16 @@ class Lowered(NamedTuple):
             for name, p in self.profiles.items()
         }
 
-    def initial_averages(self) -> dict[str, Array]:
-        """Return the cell averages of each field's initial condition."""
-        return {field: self._averages(f"initial.{field}", p) for field, p in self.initial.items()}
+    def initial_state(self) -> tuple[dict[str, Array], Array]:
+        """Return the cell averages of the initial condition: by field, and as a read-only state."""
+
+        def make() -> tuple[dict[str, Array], Array]:
+            by_field = {f: self._averages(f"initial.{f}", p) for f, p in self.initial.items()}
+            y0 = self.layout.joined([*by_field.values()])
+            y0.flags.writeable = False
+            return by_field, y0
+
+        return self.reused("initial", (self.initial,), make)
 
     def _averages(self, place: str, profile: Profile) -> Array:
         def make() -> Array:

@@ -64,7 +64,7 @@ class FieldSizes:
         self.least = _least_sizes(system)
         if not (pde := system.pde):
             self.values = np.minimum(np.fmax(start, reach), 1)
-        elif (from_rest := wanted & (start <= np.maximum(_NEGLIGIBLE * reach, self.least))).any():
+        elif any(from_rest := wanted & (start <= np.maximum(_NEGLIGIBLE * reach, self.least))):
             bounds = [pde.lowered.bounds.get(name, (math.inf,)) for name in system.fields]
             found = np.array([max(map(abs, pair)) for pair in bounds])
             if np.isinf(found[from_rest]).any():
@@ -83,6 +83,8 @@ class FieldSizes:
 
     def corrected(self, peaks: Array) -> bool:
         """Learn the largest values of a run. Return whether it must be taken again."""
+        if not any(self.is_guessed):  # as is every unknown size that was wanted
+            return False
         seen = np.fmax(peaks, self.rough.noise(peaks)) if self.rough else peaks
         seen = np.maximum(seen, self.least)
         was_wrong = self.is_guessed & (peaks > 0) & (self.values > _TOO_LARGE * seen)

@@ -101,5 +101,5 @@ class Family:
     def _misfit_at_start(self, index: int, field: str) -> Array:
         """Return the error of restriction itself, as at a break inside a fine cell."""
         coarse, fine = self.problems[index : index + 2]
-        start = lowered(fine).initial_averages()[field]
-        return lowered(coarse).initial_averages()[field] - restrict(start, fine.mesh, coarse.mesh)
+        start = lowered(fine).initial_state()[0][field]
+        return lowered(coarse).initial_state()[0][field] - restrict(start, fine.mesh, coarse.mesh)

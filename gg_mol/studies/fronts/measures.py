@@ -211,7 +211,7 @@ def regime(
         return "homogeneous"
     healthy, tumour = solution[fields[0]], solution[fields[1]][-1]
     start = (
-        lowered(solution.problem).initial_averages()[fields[0]] if solution.problem else healthy[0]
+        lowered(solution.problem).initial_state()[0][fields[0]] if solution.problem else healthy[0]
     )
     invaded = (tumour >= 0.99 * tumour.max()) & (start > threshold)
     if tumour.max() <= threshold or not invaded.any():
