@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import ctypes
+import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -77,7 +77,7 @@ class Row(Operand):
         return self.items[index]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Memory:
     """An array in a kernel. Index it as in NumPy, down to a Value, or to a Row of `Vectors`.
 
@@ -130,6 +130,14 @@ class Memory:
     def numbers(self, index: int) -> Memory:
         """Return all from `index` on, as single numbers."""
         return Memory(self._at(index).pointer)
+
+    def lanes(self, position: int) -> Memory:
+        """Return the single numbers of the vector at this position of `read`."""
+        return Memory(self.shifted(position).pointer)
+
+    def shifted(self, position: int) -> Memory:
+        """Return the same array, as if it began at this position of `read`."""
+        return dataclasses.replace(self, pointer=self._after(position * (self.width or 1)))
 
     def part(self, start: int, *shape: int) -> Memory:
         """Return the vectors from the row `start` on, as rows that each have this `shape`."""

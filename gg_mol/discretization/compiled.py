@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 
@@ -12,6 +13,7 @@ from gg_mol.compiler.operands import Number, Truth
 from gg_mol.discretization import assembly
 from gg_mol.discretization.assembly import Discrete
 from gg_mol.linear import block_tridiagonal
+from gg_mol.linear.block_thomas import CellFactors
 from gg_mol.linear.block_tridiagonal import Factors, Substitution
 from gg_mol.linear.segments import Segments, row_of
 from gg_mol.systems.meter import FACTORIZATIONS, JACOBIANS, RHS, Meter
@@ -29,10 +31,10 @@ class CompiledOperator(NamedTuple):
 
     discrete: Discrete
     meter: Meter
-    room: Factors | None
+    room: Factors | CellFactors | None
 
     @property
-    def factors(self) -> Factors:
+    def factors(self) -> Factors | CellFactors:
         assert self.room
         return self.room
 
@@ -58,22 +60,32 @@ class CompiledOperator(NamedTuple):
 
     def factor(self, shift: float) -> Truth:
         self.meter.note(FACTORIZATIONS)
+        if isinstance(self.factors, CellFactors):
+            return self.factors.factor(shift) == 0
         return block_tridiagonal.factor(self.factors, shift) == 0
 
     def solve(self, b: State, tolerance: float) -> Iterator[int]:
-        solver = Substitution(self.factors)
-        for row in self.discrete.segments.down(*solver.carried):
-            b[row] = solver.take(row, row_of(b, row))
-        yield from self._back_up(solver, b)
+        down = self.discrete.segments.down
+        return self._solved(b, lambda *carried: ((row, 0) for row in down(*carried)))
 
     def solve_with_rhs(self, t: float, y: State, b: State, tolerance: float) -> Iterator[int]:
         self.meter.note(RHS)
-        solver, now = Substitution(self.factors), self.meter.clamped(t)
-        for row, rates in assembly.rates(self.discrete, now, assembly.reader(y), *solver.carried):
-            b[row] = solver.take(row, row_of(b, row) + rates)
-        yield from self._back_up(solver, b)
+        now, state_at = self.meter.clamped(t), assembly.reader(y)
+        return self._solved(b, functools.partial(assembly.rates, self.discrete, now, state_at))
 
-    def _back_up(self, solver: Substitution, b: State) -> Iterator[int]:
+    def _solved(
+        self, b: State, added: Callable[..., Iterator[tuple[int, Number]]]
+    ) -> Iterator[int]:
+        """Solve for `b` plus what the loop `added` gives each row. It takes carried variables."""
+        if isinstance(self.factors, CellFactors):
+            for row, more in added():
+                b[row] += more
+            self.factors.solve(b)
+            yield from self.discrete.segments.down()
+            return
+        solver = Substitution(self.factors)
+        for row, more in added(*solver.carried):
+            b[row] = solver.take(row, row_of(b, row) + more)
         solver.finish()
         for row in self.discrete.segments.up():
             b[row] = solver.give(row, row_of(b, row))
@@ -95,7 +107,10 @@ class CompiledBackend:
 
     def operator(self, system: System, solves: bool = True) -> Operator:
         discrete = cast("FiniteVolumeSystem", system).discrete  # its parts are of its own kind
-        factors = Factors.new(discrete.pattern, self.space) if solves else None
+        factors = None
+        if solves:
+            kind = CellFactors if CellFactors.suit(pattern := discrete.pattern) else Factors
+            factors = kind.new(pattern, self.space)
         return CompiledOperator(
             discrete, Meter(system.origin, system.window, system.counts), factors
         )

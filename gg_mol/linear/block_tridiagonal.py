@@ -52,6 +52,16 @@ _LARGEST_PIVOT = 1e5  # of the entry of the matrix in its place; round-off grows
 _SMALLEST_UNSHIFTED = 1e-10  # of that entry, for an algebraic field; one in 1/cells is usual
 
 
+def is_sound_pivot(pivot: Number, entry: Number, shift: float | None) -> Truth:
+    """Judge a pivot, given J's entry in its place, and the shift: None for an algebraic field."""
+    size: Number = np.abs(entry)
+    if shift is None:  # its equation may have either sign
+        return (np.abs(pivot) > _SMALLEST_UNSHIFTED * size) & (
+            np.abs(pivot) < _LARGEST_PIVOT * size
+        )
+    return (pivot > _SMALLEST_PIVOT * shift) & (pivot < _LARGEST_PIVOT * (shift + size))
+
+
 class Factors(NamedTuple):
     """A matrix J, and the factors of ``shift*I - J``.
 
@@ -174,12 +184,9 @@ class Elimination:
     def _inverted(self, block: Block, diagonal: Sparse) -> Block:
         inverse, pivots = block.inverted(self._pattern.order)
         for field, pivot in enumerate(pivots):
-            entry: Number = np.abs(diagonal.entries[field, field])
-            if field in self._pattern.algebraic:  # its equation may have either sign
-                pivot, least = np.abs(pivot), _SMALLEST_UNSHIFTED * entry
-            else:
-                entry, least = self._shift + entry, _SMALLEST_PIVOT * self._shift
-            is_sound = (pivot > least) & (pivot < _LARGEST_PIVOT * entry)
+            entry = diagonal.entries[field, field]
+            shift = None if field in self._pattern.algebraic else self._shift
+            is_sound = is_sound_pivot(pivot, entry, shift)
             self._doubts.value = where(is_sound, self._doubts.value, 1.0)
         return inverse
 

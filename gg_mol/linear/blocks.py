@@ -12,6 +12,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
+import numpy as np
+
 from gg_mol.compiler.flow import Variable, loop, when
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Memory, Repeated, Row, Vectors, scratch
@@ -123,9 +125,18 @@ class Dense(Block):
     def mapped(cls, function: Callable[..., Number], *blocks: Number) -> Dense:
         """Call `function` on the corresponding entries."""
         result = next(block for block in blocks if isinstance(block, Dense)).new()
-        sources = [b if isinstance(b, Dense) else result.new().assign(b) for b in blocks]
+
+        def entry(position: int, of_sparse: Callable[[Sparse], Number]) -> None:
+            every = cast(tuple[Dense | Sparse, ...], blocks)
+            parts = (
+                b.memory.read(position) if isinstance(b, Dense) else of_sparse(b) for b in every
+            )
+            result.memory.write(position, function(*parts))
+
         for position in loop(result.size**2):
-            result.memory.write(position, function(*(s.memory.read(position) for s in sources)))
+            entry(position, lambda _: 0)
+        for f, g in dict.fromkeys(key for b in blocks for key in getattr(b, "entries", ())):
+            entry(f * result.size + g, lambda block: block.entries.get((f, g), 0))
         return result
 
     @classmethod
@@ -139,9 +150,9 @@ class Dense(Block):
                 result.memory[f] = transposed.times(a.memory[f])
         elif isinstance(a, Sparse) and isinstance(b, Dense):
             for g in loop(size):
-                column = Row(b.memory.read(f * size + g) for f in range(size))
+                column = Row(b.memory.shifted(g).read(f * size) for f in range(size))
                 for f, entry in enumerate(a.times(column)):
-                    result.memory.write(f * size + g, entry)
+                    result.memory.shifted(g).write(f * size, entry)
         else:
             _multiply(cast(Dense, a).memory, cast(Dense, b).memory, result.memory)
         return result
@@ -162,11 +173,21 @@ class Dense(Block):
 
 @Kernel
 def _multiply(a: Memory, b: Memory, out: Memory) -> None:
-    for f in loop(size := a.items):
-        total = Variable(Row([0.0] * size), a.width)
-        for k in loop(size):
-            total.value += a.read(f * size + k) * b[k]
-        out[f] = total.value
+    """Multiply by square tiles that fit in the registers. The last ones overlap the others."""
+    size = a.items
+    side = min(5 if a.width >= 8 else 3, size)
+    places, tiles = list(itertools.product(range(side), repeat=2)), -(-size // side)
+    for across in loop(tiles):
+        for down in loop(tiles):
+            f, g = (np.minimum(tile * side, size - side) for tile in (down, across))
+            rows, columns, corner = a.shifted(f * size), b.shifted(g), out.shifted(f * size + g)
+            total = Variable(Row([0.0] * len(places)), a.width)
+            for k in loop(size):
+                left = [rows.shifted(k).read(i * size) for i in range(side)]
+                right = [columns.shifted(k * size).read(j) for j in range(side)]
+                total.value += Row(left[i] * right[j] for i, j in places)
+            for (i, j), entry in zip(places, total.value, strict=True):
+                corner.write(i * size + j, entry)
 
 
 @Kernel

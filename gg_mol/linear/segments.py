@@ -72,7 +72,7 @@ class Segments(NamedTuple):
         """Return the cell in each row and lane; for padding, the cell before."""
         return np.arange(self.rows)[:, None] + self._start(np.arange(self.width))
 
-    def by_cell(self, lanes: Array) -> Array:
+    def by_cell(self, lanes: np.ndarray) -> np.ndarray:
         """Return the numbers of an array of shape (rows, lanes) in the order of their cells."""
         return np.delete(np.asarray(lanes).T, self.rows * np.arange(self.full, self.width))
 
@@ -85,6 +85,11 @@ class Segments(NamedTuple):
     def last(self) -> int:
         """The last row."""
         return self.rows - 1
+
+    @property
+    def cell_count(self) -> int:
+        """The number of cells."""
+        return self.last * self.width + self.full
 
     def allocated(self) -> AbstractContextManager[Memory]:
         """Give room for one state, within a ``with``."""
@@ -138,14 +143,15 @@ class Segments(NamedTuple):
             running.value = np.maximum(running.value, np.abs(state[row]))
         return Row(self.across(np.maximum, size) for size in running.value)
 
-    def extremes(self, state: State) -> list[tuple[float, float]]:
-        """Return the least and the greatest value of each field."""
-        low, high = (Variable[Number](Row([s * np.inf] * self.fields), self.width) for s in (1, -1))
-        for row in self.down(low, high):
-            low.value = np.minimum(low.value, state[row])
-            high.value = np.maximum(high.value, state[row])
-        pairs = zip(cast(Row, low.value), cast(Row, high.value), strict=True)
-        return [(self.across(np.minimum, a), self.across(np.maximum, b)) for a, b in pairs]
+    def extremes(self, state: State) -> Iterator[tuple[int, float, float]]:
+        """Loop over the fields, with the least and the greatest value of each."""
+        numbers = cast(Memory, state)
+        for field in loop(self.fields):
+            low, high = (Variable[Number](sign * np.inf, self.width) for sign in (1, -1))
+            for row in self.down(low, high):
+                value = numbers.read(row * self.fields + field)
+                low.value, high.value = np.minimum(low.value, value), np.maximum(high.value, value)
+            yield field, self.across(np.minimum, low.value), self.across(np.maximum, high.value)
 
     def across(self, function: np.ufunc, vector: Number) -> float:
         """Reduce the lanes of a vector to one number."""

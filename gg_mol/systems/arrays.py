@@ -51,9 +51,9 @@ class ArraySpace:
     def greatest(self, term: Callable[[int], Number]) -> float:
         return np.maximum.reduce(term(_ALL))
 
-    def extremes(self, state: State) -> Iterator[tuple[float, float]]:
+    def extremes(self, state: State) -> Iterator[tuple[int, float, float]]:
         by_field = self.layout.by_field(np.asarray(state)).copy()
-        return zip(by_field.min(axis=1), by_field.max(axis=1), strict=True)
+        return zip(range(self.fields), by_field.min(axis=1), by_field.max(axis=1), strict=True)
 
     def largest(self, state: State) -> Array:
         return self.repeated(self.layout.largest(np.asarray(state)))

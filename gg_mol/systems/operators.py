@@ -80,8 +80,8 @@ class Space(Protocol):
     def greatest(self, term: Callable[[int], Number]) -> float:
         """Return the greatest ``term(row)`` of any unknown."""
 
-    def extremes(self, state: State) -> Iterable[tuple[float, float]]:
-        """Return the least and the greatest value of each field."""
+    def extremes(self, state: State) -> Iterable[tuple[int, float, float]]:
+        """Loop over the fields, with the least and the greatest value of each."""
 
     def largest(self, state: State) -> Number:
         """Return a row in which each unknown has the largest size of its field."""

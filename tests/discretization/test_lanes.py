@@ -7,6 +7,7 @@ import pytest
 
 import gg_mol as gg
 from gg_mol.compiler.kernels import Kernel
+from gg_mol.linear.block_thomas import CellFactors
 from tests.discretization.test_finite_volumes import ENDS, central
 from tests.support import needs
 
@@ -162,6 +163,26 @@ def test_the_block_solver_equals_a_pivoted_one_or_says_that_it_cannot(width, fie
         solved.append(found is not None)
     assert np.mean(solved[::2]) > 0.7
     assert 0.1 < np.mean(solved[1::2]) < 0.9
+
+
+@pytest.mark.parametrize("fields", [12, 17])
+def test_many_fields_are_solved_cell_by_cell_as_a_pivoted_solver_does(width, fields):
+    rng = np.random.default_rng(fields)
+    names = [f"y{f}" for f in range(fields)]
+    reaction = {
+        a: f"k{a}*{names[f - 1]} + j{a}*{names[f - 3]} - 2*{a}" for f, a in enumerate(names)
+    }
+    for cells in [*counts(width)[:3], *[1] * (width == 1)]:
+        numbers = {f"{k}{a}": rng.uniform(0, 1) for a in names for k in "kjd"}
+        model = gg.Model(reaction, {a: f"d{a}*(1 + {a})" for a in names[1:]}, numbers)
+        mesh, start = gg.Mesh.graded(0, 1, cells, 5), dict.fromkeys(names, "x")
+        system = gg.discretize(gg.Problem(model, mesh, start, (0, 1), boundary=gg.Dirichlet(1)))
+        assert isinstance(system.backend().operator(system).factors, CellFactors)
+        matrix = 10 * np.eye(system.size) - system.jacobian(0, system.y0).toarray()
+        load = rng.normal(size=system.size)
+        expected = np.linalg.solve(matrix, load)
+        assert block_solution(system, 10.0, load) == pytest.approx(expected, abs=1e-12)
+        assert block_solution(system, -3.0, load) is None
 
 
 def test_units_do_not_make_a_pivot_doubtful():

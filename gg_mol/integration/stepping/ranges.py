@@ -38,6 +38,6 @@ class Range(NamedTuple):
 
     @Kernel
     def _note_peaks(self, space: Space, y: State) -> None:
-        for field, (low, high) in enumerate(space.extremes(y)):
+        for field, low, high in space.extremes(y):
             self.peaks[field] = np.maximum(self.peaks[field], np.maximum(-low, high))
             self.least[field] = np.minimum(self.least[field], low)
