@@ -109,7 +109,17 @@ def rolled(operand: Number, by: int) -> Number:
     """Give each lane what the lane `by` further on holds, going round at the ends."""
     if not isinstance(operand, Value) or not (width := operand.width):
         return operand
-    return computed(_shuffled, operand, *((lane + by) % width for lane in range(width)))
+    return computed(_shuffled, operand, operand, *((lane + by) % width for lane in range(width)))
+
+
+def transposed(rows: list[Value]) -> list[Value]:
+    """Return the columns of a square of vectors, whose side is a power of two."""
+    side = len(rows)
+    halves = [[k // 2 + k % 2 * side + first for k in range(side)] for first in (0, side // 2)]
+    for _ in range(side.bit_length() - 1):  # so many perfect shuffles
+        pairs = zip(rows[: side // 2], rows[side // 2 :], strict=True)
+        rows = [computed(_shuffled, a, b, *half) for a, b in pairs for half in halves]
+    return rows
 
 
 def lane_numbers(width: int) -> Value:
@@ -168,13 +178,13 @@ def _whole_power(base: Number, exponent: int) -> Number:
     return half * half * (base if exponent % 2 else 1)
 
 
-def _shuffled(builder: ir.IRBuilder, vector: ir.Value, *lanes: int) -> ir.Value:
-    return builder.shuffle_vector(vector, vector, ir.VectorType(_LANE, len(lanes))(list(lanes)))
+def _shuffled(builder: ir.IRBuilder, first: ir.Value, second: ir.Value, *lanes: int) -> ir.Value:
+    return builder.shuffle_vector(first, second, ir.VectorType(_LANE, len(lanes))(list(lanes)))
 
 
 def _spread(builder: ir.IRBuilder, scalar: ir.Value, width: int) -> ir.Value:
     one = builder.insert_element(ir.VectorType(scalar.type, 1)(None), scalar, _LANE(0))
-    return _shuffled(builder, one, *[0] * width)
+    return _shuffled(builder, one, one, *[0] * width)
 
 
 def _call(builder: ir.IRBuilder, name: str, *arguments: ir.Value) -> ir.Value:

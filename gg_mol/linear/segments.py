@@ -19,12 +19,12 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.checks import Array, Indices
 from gg_mol.compiler.arguments import Unrolled, lasting
-from gg_mol.compiler.flow import Variable, loop, when
+from gg_mol.compiler.flow import Variable, loop, when, whole
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.machine import host_width
 from gg_mol.compiler.memory import Memory, Row, Vectors, allocated
 from gg_mol.compiler.operands import Number, mapped, where
-from gg_mol.compiler.values import as_value, lane_numbers, rolled
+from gg_mol.compiler.values import as_value, lane_numbers, rolled, transposed
 
 if TYPE_CHECKING:
     from gg_mol.systems.operators import State, States
@@ -175,22 +175,30 @@ class Segments(NamedTuple):
     @Kernel
     def pack(self, y: Array, state: State) -> None:
         """Copy a state that is ordered cell by cell into lanes."""
-        for lanes, lane, cell in self._places(y, state):
-            lanes[lane] = cell[0]
+        vectors, starts = cast(Memory, state), self._starts(y)
+        for item in loop(self.rows * self.fields):
+            for lane, start in enumerate(starts):
+                vectors.lanes(item)[lane] = start[item]
 
     @Kernel
     def unpack(self, state: State, y: Array) -> None:
         """Undo `pack`. What padding writes is overwritten from the last row."""
-        for lanes, lane, cell in self._places(y, state):
-            cell[0] = lanes[lane]
-
-    def _places(self, y: Array, state: State) -> Iterator[tuple[Memory, int, Memory]]:
-        """Loop over the unknowns, with the vector and the lane of each, and its place in `y`."""
-        by_cell, lanes = cast(Memory, y), cast(Memory, state).numbers(0)
-        starts = [by_cell.numbers(self._start(lane) * self.fields) for lane in range(self.width)]
-        for item in loop(self.rows * self.fields):
+        vectors, starts, width = cast(Memory, state), self._starts(y), self.width
+        items = self.rows * self.fields
+        squares = whole(items / width)
+        for square in loop(squares):
+            found = transposed([vectors.shifted(square * width).read(k) for k in range(width)])
+            for start, vector in [*zip(starts, found, strict=True)][::-1]:
+                Memory(start.numbers(square * width).pointer, width=width).write(0, vector)
+        for turn in loop(items - squares * width):
             for lane, start in enumerate(starts):
-                yield lanes.numbers(item * self.width), lane, start.numbers(item)
+                start[squares * width + turn] = vectors.lanes(squares * width + turn)[lane]
+
+    def _starts(self, y: Array) -> list[Memory]:
+        """Return where each segment begins in a state that is ordered cell by cell."""
+        return [
+            cast(Memory, y).numbers(self._start(lane) * self.fields) for lane in range(self.width)
+        ]
 
 
 @functools.lru_cache(maxsize=64)
