@@ -23,7 +23,6 @@ Record = TypeVar("Record", bound=tuple[object, ...])
 
 _CODES = {float: "d", np.float64: "d", int: "q", np.int64: "q", np.longlong: "q"}  # of `struct`
 _KINDS = {"d": FLOAT, "q": INTEGER}
-_FLAT_ARRAYS = {np.dtype(t).char: (Memory, _CODES[t], 1, (1, 0)) for t in _CODES}
 _BACKWARDS = slice(None, None, -1)
 
 
@@ -68,16 +67,24 @@ class Flat(NamedTuple):
     codes: str
 
 
+class _Lasting(tuple[object, ...]):
+    flat: Flat | None = None
+
+    def __getstate__(self) -> None:
+        """Keep the addresses out of a copy or a pickle."""
+
+
 def lasting(record: type[Record]) -> type[Record]:
     """Decorate a NamedTuple that serves many calls, so that it is flattened only once."""
     names = {name: getattr(record, name) for name in ("__doc__", "__module__", "__qualname__")}
-    # A copy or a pickle must not take the addresses along.
-    memo = {"_flat": None, "__getstate__": lambda _: None}
-    return cast(type[Record], type(record.__name__, (record,), names | memo))
+    return cast(type[Record], type(record.__name__, (record, _Lasting), names))
 
 
 def flattened(arguments: tuple[object, ...]) -> Flat:
-    """Return what the code depends on, item by item, and the words that it reads at run time."""
+    """Return what the code depends on, and the words that it reads at run time.
+
+    In the form, a number is its code, and anything else is a tag followed by what `traced` needs.
+    """
     form: list[object] = []
     words: list[float | Value] = []
     codes = ""
@@ -88,54 +95,50 @@ def flattened(arguments: tuple[object, ...]) -> Flat:
             form.append(code := _CODES[kind])
             words.append(item)
             codes += code
-        elif kind is np.ndarray and item.ndim == 1:
-            form.append(_FLAT_ARRAYS[item.dtype.char])
+        elif kind is np.ndarray:
+            form += "array", _CODES[item.dtype.type], (axes := item.ndim), 1, 0
             words.append(address_of(item))
-            codes += "q"
-        elif kind is Vectors or kind is np.ndarray:
-            axes, row = (item.ndim - 2, item.shape[-2:]) if kind is Vectors else (item.ndim, (1, 0))
-            form.append((Memory, _CODES[item.dtype.type], axes, row))
-            words.append((kind is Vectors and item.address) or address_of(item))
-            for stride in item.strides[: axes - 1]:
-                words.append(stride // 8)
+            if axes > 1:
+                words += [stride // 8 for stride in item.strides[:-1]]
             codes += "q" * axes
-        elif isinstance(item, tuple):
-            form.append((tuple, kind, len(item)))
-            if not hasattr(kind, "_flat"):
-                waiting += tuple.__getitem__(item, _BACKWARDS)
-                continue
-            flat = vars(item).get("_flat") or vars(item).setdefault("_flat", flattened(item[:]))
-            form += flat.form
+        elif kind is Vectors:
+            form += "array", "d", (axes := item.ndim - 2), *item.shape[-2:]
+            words.append(item.address or address_of(item))
+            if axes > 1:
+                words += [stride // 8 for stride in item.strides[: axes - 1]]
+            codes += "q" * axes
+        elif isinstance(item, _Lasting):
+            flat = item.flat = item.flat or flattened(item[:])
+            form += "tuple", kind, len(item), *flat.form
             words += flat.words
             codes += flat.codes
+        elif isinstance(item, tuple):
+            form += "tuple", kind, len(item)
+            waiting += tuple.__getitem__(item, _BACKWARDS)
         elif kind is Value:
             form.append(code := "d" if item.kind == FLOAT else "q")
             words.append(as_value(item, _KINDS[code]))
         elif kind is Memory:
             code = "d" if item.kind == FLOAT else "q"
-            form.append((Memory, code, len(item.strides), (item.items, item.width)))
+            form += "array", code, len(item.strides), item.items, item.width
             words += [item.pointer, *item.strides[:-1]]
         else:
-            form.append((None, kind, item))
+            form += "fixed", kind, item
     return Flat(tuple(form), words, codes)
 
 
 def traced(form: Iterator[Any], word: Callable[[ir.Type], Value]) -> Iterator[object]:
     """Rebuild arguments from their form. `word` reads the next word, given its type."""
-    for item in form:
-        match item:
-            case str():
-                yield word(_KINDS[item])
-            case (None, _, fixed):
-                yield fixed
-            case (_, kind, size):
-                yield getattr(kind, "_make", tuple)(itertools.islice(traced(form, word), size))
-            case (_, code, axes, (items, width)):
-                pointer, strides = word(POINTER), [word(INTEGER) for _ in range(axes - 1)]
-                yield Memory(
-                    pointer,
-                    _KINDS[code],
-                    (*cast(list[int], strides), items * (width or 1)),
-                    items,
-                    width,
-                )
+    for tag in form:
+        if tag == "fixed":
+            _, fixed = itertools.islice(form, 2)
+            yield fixed
+        elif tag == "tuple":
+            kind, size = itertools.islice(form, 2)
+            yield getattr(kind, "_make", tuple)(itertools.islice(traced(form, word), size))
+        elif tag == "array":
+            code, axes, items, width = itertools.islice(form, 4)
+            pointer, strides = word(POINTER), [cast(int, word(INTEGER)) for _ in range(axes - 1)]
+            yield Memory(pointer, _KINDS[code], (*strides, items * (width or 1)), items, width)
+        else:
+            yield word(_KINDS[tag])

@@ -113,11 +113,10 @@ class Bound(Generic[R]):
         (code, record), packed = self._for(form), self._packed + struct.pack(codes, *words)
         if not record:
             return cast(R, gateway()(code.address, packed))
-        block = ctypes.create_string_buffer(packed, len(packed) + 8 * len(record._fields))
-        gateway()(code.address, block)
-        return cast(
-            R, record._make(struct.unpack_from("d" * len(record._fields), block, len(packed)))
-        )
+        results = "d" * len(record._fields)
+        block = bytearray(packed + bytes(8 * len(results)))
+        gateway()(code.address, ctypes.addressof(ctypes.c_char.from_buffer(block)))
+        return cast(R, record._make(struct.unpack_from(results, block, len(packed))))
 
     def of_number(self) -> Callable[[float], float]:
         """Return it as a function of one float, which takes the least time to call."""

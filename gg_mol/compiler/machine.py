@@ -98,9 +98,9 @@ def gateway_module(triple: str) -> ir.Module:
 
 
 @functools.cache
-def gateway() -> Callable[[int, bytes | ctypes.Array[ctypes.c_char]], float]:
+def gateway() -> Callable[[int, bytes | int], float]:
     """Return the compiled `gateway_module`. Other threads run while it does."""
     code = MachineCode(gateway_module(_host()[0]))
-    function = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_char_p)(code.address)
+    function = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p)(code.address)
     vars(function)["code"] = code
     return function

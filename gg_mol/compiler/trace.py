@@ -134,11 +134,13 @@ class Trace:
         return self.module
 
 
-@contextmanager
-def as_typed() -> Iterator[None]:
-    """Round after every operation, as NumPy does. Fused, ``a*b - a*b`` need not be zero."""
-    if trace := active.get():
-        usual, trace.flags = trace.flags, ()
-    yield
-    if trace:
-        trace.flags = usual
+class as_typed:
+    """Rounds after every operation, as NumPy does. Fused, ``a*b - a*b`` need not be zero."""
+
+    def __enter__(self) -> None:
+        if trace := active.get():
+            self._usual, trace.flags = trace.flags, ()
+
+    def __exit__(self, *_: object) -> None:
+        if trace := active.get():
+            trace.flags = self._usual

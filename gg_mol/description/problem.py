@@ -300,7 +300,7 @@ def lowered_snapshot(problem: Problem) -> tuple[Lowered, Problem]:
 
 
 def _is_number(value: object) -> bool:
-    return isinstance(value, float | int) and type(value) is not bool and abs(value) < 1e308
+    return isinstance(value, (float, int)) and type(value) is not bool and abs(value) < 1e308
 
 
 def _checked_formula(model: Model, expression: object, variables: tuple[str, ...]) -> str:

@@ -117,7 +117,7 @@ class CompiledBackend:
 
     def state(self, y: Array) -> State:
         fields = self.space.fields
-        if (y[fields:] == y[:-fields]).all():
+        if y[fields:].tobytes() == y[:-fields].tobytes():
             row = Vectors.empty(1, fields, self.space.width)
             row[0] = y[:fields, None]
             return Repeated(row)

@@ -28,7 +28,7 @@ def negative_diffusivity(pde: DiscretePDE, t: float, y: Array) -> str | None:
         if (term := transport.diffusivity) is None:
             continue
         least = (now := _in_cells(pde, term, t, y)).min()
-        if least < -0.01 * max(now.max(), 0):
+        if least < 0 and least < -0.01 * now.max():
             at_start = _in_cells(pde, term, pde.lowered.t_span[0], pde.y0)
             if least < -0.01 * np.abs(at_start).max():
                 where = pde.label(transport.field, int(now.argmin()))

@@ -36,9 +36,7 @@ def tabulate(lowered: Lowered, values: Entries, with_ends: bool) -> Table:
     with np.errstate(all="ignore"):
         builder = _Builder(lowered, values)
         has_ends = with_ends or equations.needs_end(0) or equations.needs_end(1)
-        return Table(
-            builder.table, (builder.end(0), builder.end(1)) if has_ends else ({}, {}), series
-        )
+        return Table(builder.table, builder.ends() if has_ends else ({}, {}), series)
 
 
 def slopes_of(values: Array, centres: Array) -> Array:
@@ -57,10 +55,11 @@ def _at(side: int, values: Array | float) -> float:
 
 
 class _Geometry(NamedTuple):
-    """The part of a table that only the mesh decides, and two arrays that the rest is made from."""
+    """The part of a table that only the mesh decides, and arrays that the rest is made from."""
 
     inside: Entries
     ends: list[Entries]
+    just_inside: Array  # the two ends, moved in a hair so that a jump on an end is not seen
     share: Array
     conductance: Array
 
@@ -85,7 +84,8 @@ class _Geometry(NamedTuple):
             half = mesh.widths[-side] / 2
             reach = half / distances[-2 * side] if mesh.cells > 1 else 0.0
             ends.append({"half": half, "area": mesh.edges[-side] ** mesh.power, "reach": reach})
-        return cls(inside, ends, share, conductance)
+        just_inside = mesh.edges[[0, -1]] + mesh.widths[[0, -1]] * [1e-12, -1e-12]
+        return cls(inside, ends, just_inside, share, conductance)
 
 
 class _Builder:
@@ -93,7 +93,8 @@ class _Builder:
         self.lowered, self.mesh, self.values = lowered, lowered.mesh, values
         self.structure, self.fields = lowered.structure, lowered.layout.fields
         self.geometry = lowered.reused("geometry", (), lambda: _Geometry.of(lowered))
-        self.table, self.diffusivities = dict(self.geometry.inside), dict[int, Array | float]()
+        self.table = dict(self.geometry.inside)
+        self.diffusivities: dict[int, Array | float] = {}
         for index, (symbol, tree) in enumerate(self.structure.coefficients.items()):
             if index in self.structure.in_cells:
                 self.table[symbol] = evaluate(tree, values)
@@ -191,20 +192,17 @@ class _Builder:
         with located(f"diffusivity.{self.fields[field]}"):
             return 1 / quadrature.averages(resistance, points, profile.knots(*self.mesh.span))
 
-    @functools.cached_property
-    def _at_ends(self) -> Entries:
-        """The place and the parameters a hair inside each end, so that no jump there is seen."""
-        edges, widths = self.mesh.edges, self.mesh.widths
-        x = np.array([edges[0] + 1e-12 * widths[0], edges[-1] - 1e-12 * widths[-1]])
-        return {"x": x} | {
-            name: self.values[name] if isinstance(profile, Constant) else profile.at_points(x)
-            for name, profile in self.lowered.profiles.items()
-        }
+    def ends(self) -> tuple[Entries, Entries]:
+        """Return the numbers of the left and the right end."""
+        x = self.geometry.just_inside
+        values: Entries = {"x": x}
+        for name, profile in self.lowered.profiles.items():
+            values[name] = self.values[name] if type(profile) is Constant else profile.at_points(x)
+        return self._end(0, values), self._end(1, values)
 
-    def end(self, side: int) -> Entries:
-        """Return the numbers of the left (0) or the right (1) end."""
+    def _end(self, side: int, just_inside: Entries) -> Entries:
         values, numbers = (
-            self._at_ends | {"x": self.mesh.edges[-side]},
+            just_inside | {"x": self.mesh.edges[-side]},
             dict(self.geometry.ends[side]),
         )
         for symbol, tree in self.structure.coefficients.items():
@@ -216,7 +214,7 @@ class _Builder:
                 if transport.diffuses:
                     inner = self._across_half_cell(field, side)
                     tree = self.structure.terms[Role.DIFFUSIVITY, field].tree
-                    outer = _at(side, evaluate(tree, self._at_ends))
+                    outer = _at(side, evaluate(tree, just_inside))
                 numbers[f"inner{field}"], numbers[f"outer{field}"] = inner, outer
             self._check_robin(transport, side, numbers, outer / inner if inner else 1)
         return numbers

@@ -5,7 +5,8 @@ from __future__ import annotations
 import contextlib
 import copy
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,7 +33,7 @@ def carry_out(plan: Plan, report: Report) -> Solution:
     find_sizes(plan)
     while True:
         run = Run(plan)
-        with _keeping_results(lambda: run):
+        with _KeepingResults(lambda: run):
             solution = run.solution(run.integrate(report))
         if not (plan.sizes and plan.sizes.corrected(run.watch.peaks)):
             return solution
@@ -42,7 +43,7 @@ def carry_out(plan: Plan, report: Report) -> Solution:
 def find_sizes(plan: Plan) -> None:
     """Give a plan the sizes of its fields, if adaptive steps need them for a default atol."""
     if not plan.dt and any(wanted := np.isnan(plan.given_atol)):
-        with _keeping_results(lambda: Run(plan)):
+        with _KeepingResults(lambda: Run(plan)):
             view = plan.system.for_run(plan.counts, plan.segments[0].window)
             plan.sizes = FieldSizes(view, wanted, functools.partial(_trial, plan))
 
@@ -84,18 +85,21 @@ def _rough_run(system: System) -> tuple[Array, Array]:
     return np.array([start]), system.y0[None]
 
 
-@contextlib.contextmanager
-def _keeping_results(current: Callable[[], Run]) -> Iterator[None]:
-    """Give any error what there is of the `current` run's solution."""
-    try:
-        yield
-    except StepFailure as failure:
-        raise current().error(failure, _rough_run) from None
-    except KeyboardInterrupt:
-        run = current()
-        interrupt = Interrupted(f"stopped at t = {run.last[0]:g}; see .solution")
-        interrupt.solution = run.solution("interrupted")
-        raise interrupt from None
-    except Exception as error:
-        vars(error).setdefault("solution", current().solution("failed"))  # a callback's own error
-        raise
+class _KeepingResults(NamedTuple):
+    """A context that gives any error what there is of the `current` run's solution."""
+
+    current: Callable[[], Run]
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, StepFailure):
+            raise self.current().error(error, _rough_run) from None
+        if isinstance(error, KeyboardInterrupt):
+            run = self.current()
+            interrupt = Interrupted(f"stopped at t = {run.last[0]:g}; see .solution")
+            interrupt.solution = run.solution("interrupted")
+            raise interrupt from None
+        if isinstance(error, Exception):  # a callback's own
+            vars(error).setdefault("solution", self.current().solution("failed"))

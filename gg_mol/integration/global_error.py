@@ -108,7 +108,12 @@ class _Runs:
     def __init__(self, plan: Plan, report: Report) -> None:
         find_sizes(plan)
         assert plan.sizes
-        self.plan, self.report, self.count, self.sizes = plan, report, 0, plan.sizes.values
+        self.plan, self.report, self.count, self.sizes = (
+            plan,
+            report,
+            0,
+            np.array(plan.sizes.values),
+        )
         plan.sizes = None
         self.failed_at: dict[str, float] = {}
 

@@ -38,7 +38,8 @@ class Output:
         )
         times = self.times[rows] - origin
         hair = 8 * np.spacing(np.maximum(np.abs(times), abs(span[0] - origin)))
-        self.schedule[rows].T[:] = times - hair, times, times + hair
+        earliest, wanted, latest = self.schedule[rows].T
+        earliest[:], wanted[:], latest[:] = times - hair, times, times + hair
 
     def save_until(self, t: float, y: Array, stepper: Stepper | None) -> float:
         """Save all that is due by the time `t`, at which the state is `y`. Return the next."""

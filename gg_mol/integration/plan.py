@@ -121,8 +121,8 @@ class Plan:
     def atol(self) -> Array:
         """For each field or each unknown: as given, or else by the field's size."""
         if self.sizes:
-            by_size, given = rules.DEFAULT_ATOL * self.sizes.values, self.given_atol
-            return np.where(np.isnan(given), by_size, given) if "atol" in self.options else by_size
+            pairs = zip(self.given_atol.tolist(), self.sizes.values, strict=True)
+            return np.array([rules.DEFAULT_ATOL * s if math.isnan(a) else a for a, s in pairs])
         if self.dt:  # no step is judged by it, so the start will do
             return rules.DEFAULT_ATOL * self.system.layout.largest(self.system.y0)
         return self.given_atol
@@ -136,7 +136,7 @@ class Plan:
         if self.sizes:
             atol, unknown = self.atol.tolist(), self.sizes.is_unknown
             if any(unknown):
-                unknown = unknown & np.isnan(self.given_atol)
+                unknown = (np.isnan(self.given_atol) & unknown).tolist()
             by_field = zip(self.system.fields, atol, unknown, strict=False)
             is_one = len(set(atol)) == 1 and not any(unknown)
             options["atol"] = atol[0] if is_one else {f: a for f, a, skip in by_field if not skip}

@@ -111,7 +111,7 @@ class Tolerances:
             plan = Plan(problem, method, {"restarts": chosen.get("restarts", ())}, 0.0)
             find_sizes(plan)
         assert plan.sizes
-        self.sizes = dict(zip(plan.system.fields or ["y"], plan.sizes.values.tolist(), strict=True))
+        self.sizes = dict(zip(plan.system.fields or ["y"], plan.sizes.values, strict=True))
 
     def __call__(self, rtol: float) -> dict[str, object]:
         """Return the two options."""

@@ -277,7 +277,11 @@ class Equations:
 
     def open_ends(self, side: int) -> list[Transport]:
         """Return the fields that can cross the left (0) or the right (1) end."""
-        return [transport for transport in self.moving if transport.ends[side]]
+        return self._open_ends[side]
+
+    @functools.cached_property
+    def _open_ends(self) -> list[list[Transport]]:
+        return [[one for one in self.moving if one.ends[side]] for side in (0, 1)]
 
     def needs_end(self, side: int) -> bool:
         """Say whether the right-hand side needs any value at an end."""

@@ -48,9 +48,9 @@ class BoundsWatch:
             dt,
         )
         self.bounds = system.pde.lowered.bounds if system.pde else {}
-        self.low, self.high, least = np.array([[-_HUGE], [_HUGE], [math.inf]]).repeat(
-            self.layout.count, 1
-        )
+        self.low, self.high, least = [
+            np.array([v] * self.layout.count) for v in (-_HUGE, _HUGE, math.inf)
+        ]
         self.peaks = self.layout.largest(system.y0)
         self.allowed = Range(self.low, self.high, self.peaks, least, int(notes_peaks))
         self.warnings: list[str] = []
@@ -82,7 +82,8 @@ class BoundsWatch:
 
     def see_start(self, t: float, y: Array) -> None:
         """Note the sizes of a state, and warn or raise StepFailure if it is out of range."""
-        while self.allowed.count_outside(ArraySpace(self.layout), y):
+        is_watched = self.bounds or self.allowed.notes_peaks  # or else any start will do
+        while is_watched and self.allowed.count_outside(ArraySpace(self.layout), y):
             self._inspect(t, y)
 
     def see_step(self, t: float, y: Array) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -48,57 +49,72 @@ class FieldSizes:
 
     Attributes
     ----------
-    values : ndarray
-    is_guessed : ndarray of bool
+    values : list of float
+    is_guessed : list of bool
         Where the size may prove too large.
-    is_unknown : ndarray of bool
+    is_unknown : list of bool
         Where nothing has shown a size, and 1 stands in.
     """
 
     def __init__(
         self, system: System, wanted: Mask, trial: Callable[[Array | None], Trial]
     ) -> None:
-        start = self.values = system.layout.largest(system.y0)
-        reach, end = reach_of(system), system.t_span[1]
+        start, reach = system.layout.largest(system.y0), reach_of(system)
         self.rough: _Findings | None = None
         self.least = _least_sizes(system)
         if not (pde := system.pde):
-            self.values = np.minimum(np.fmax(start, reach), 1)
-        elif any(from_rest := wanted & (start <= np.maximum(_NEGLIGIBLE * reach, self.least))):
-            bounds = [pde.lowered.bounds.get(name, (math.inf,)) for name in system.fields]
-            found = np.array([max(map(abs, pair)) for pair in bounds])
-            if np.isinf(found[from_rest]).any():
-                # Ignoring these fields' errors is quick, but cannot follow an instability, and
-                # makes one if they drive any transport.
-                self.rough = rough = _Findings(pde, trial(np.where(from_rest, 0, start)), from_rest)
-                drive = from_rest[pde.equations.driving].any()
-                if drive or rough.seen.times[-1] < end or rough.e_folds.sum() > _UNSTABLE:
-                    rough = _Findings(pde, trial(None), from_rest)
-                noise = self.rough.noise(rough.seen.peaks)
-                found = np.fmin(found, np.where(rough.seen.peaks < noise, noise, rough.seeds()))
-            self.values = np.where(from_rest, np.maximum(found, self.least), start)
-        self.is_unknown = self.values == 0
-        self.values = np.where(self.is_unknown, 1.0, self.values)
-        self.is_guessed = wanted & (self.values > _TOO_LARGE * start)
+            sizes = np.minimum(np.fmax(start, reach), 1).tolist()
+        else:
+            sizes = start.tolist()
+            by_field = zip(wanted.tolist(), sizes, reach.tolist(), self.least, strict=True)
+            from_rest = [w and s <= max(_NEGLIGIBLE * r, least) for w, s, r, least in by_field]
+            if any(from_rest):
+                found = self._from_rest(pde, start, np.array(from_rest), trial)
+                for field in itertools.compress(range(len(sizes)), from_rest):
+                    sizes[field] = max(found[field], self.least[field])
+        self.is_unknown = [size == 0 for size in sizes]
+        self.values = [size or 1.0 for size in sizes]
+        found_and_first = zip(wanted.tolist(), self.values, start.tolist(), strict=True)
+        self.is_guessed = [w and size > _TOO_LARGE * first for w, size, first in found_and_first]
+
+    def _from_rest(
+        self, pde: PDE, start: Array, from_rest: Mask, trial: Callable[[Array | None], Trial]
+    ) -> list[float]:
+        """Return a size for each field that starts from nothing."""
+        bounds = [pde.lowered.bounds.get(name, (math.inf,)) for name in pde.lowered.layout.fields]
+        found = [max(map(abs, pair)) for pair in bounds]
+        if math.inf not in itertools.compress(found, from_rest):
+            return found
+        # Ignoring these fields' errors is quick, but cannot follow an instability, and makes one
+        # if they drive any transport.
+        self.rough = rough = _Findings(pde, trial(np.where(from_rest, 0, start)), from_rest)
+        has_ended = rough.seen.times[-1] >= pde.lowered.t_span[1]
+        if (
+            from_rest[pde.equations.driving].any()
+            or not has_ended
+            or rough.e_folds.sum() > _UNSTABLE
+        ):
+            rough = _Findings(pde, trial(None), from_rest)
+        noise = self.rough.noise(rough.seen.peaks)
+        return np.fmin(found, np.where(rough.seen.peaks < noise, noise, rough.seeds())).tolist()
 
     def corrected(self, peaks: Array) -> bool:
         """Learn the largest values of a run. Return whether it must be taken again."""
-        if not any(self.is_guessed):  # as is every unknown size that was wanted
-            return False
-        seen = np.fmax(peaks, self.rough.noise(peaks)) if self.rough else peaks
-        seen = np.maximum(seen, self.least)
-        was_wrong = self.is_guessed & (peaks > 0) & (self.values > _TOO_LARGE * seen)
-        self.values = np.where(was_wrong, seen, self.values)
-        self.is_unknown = self.is_unknown & (peaks == 0)
-        return bool(was_wrong.any())
+        seen, was_wrong = np.fmax(peaks, self.rough.noise(peaks)) if self.rough else peaks, False
+        for field in itertools.compress(range(len(peaks)), self.is_guessed):
+            if peaks[field] != 0:
+                size, self.is_unknown[field] = max(float(seen[field]), self.least[field]), False
+                if self.values[field] > _TOO_LARGE * size:
+                    self.values[field], was_wrong = size, True
+        return was_wrong
 
 
-def _least_sizes(system: System) -> Array | float:
+def _least_sizes(system: System) -> list[float]:
     """Return the sizes at which the atol of algebraic fields is their round-off; 0 for others."""
     if system.mass is None or not system.fields:
-        return 0.0
+        return [0.0] * system.layout.count
     noise = constraints.round_off(system, system.t_span[0], system.y0)
-    return system.layout.largest(noise) / DEFAULT_ATOL
+    return (system.layout.largest(noise) / DEFAULT_ATOL).tolist()
 
 
 class _Findings:
