@@ -13,13 +13,13 @@ from gg_mol.integration.options import ADAPTIVE, COMMON, DEFAULT_METHOD, Options
 
 @functools.cache
 def _built_in() -> dict[str, Integrator]:
-    from gg_mol.integration.methods import butcher_coefficients as rk
     from gg_mol.integration.methods.chebyshev import RungeKuttaChebyshev
+    from gg_mol.integration.methods.coefficients import butcher as rk
+    from gg_mol.integration.methods.coefficients.imex import ARK324, ARK436, ARS222, ARS443
+    from gg_mol.integration.methods.coefficients.rosenbrock import RODAS4P, RODAS5P
     from gg_mol.integration.methods.exponential import ETDRK4
-    from gg_mol.integration.methods.imex_coefficients import ARK324, ARK436, ARS222, ARS443
     from gg_mol.integration.methods.multistep import CNAB2, SBDF2, SBDF3
     from gg_mol.integration.methods.paper import PaperIMEX
-    from gg_mol.integration.methods.rosenbrock_coefficients import RODAS4P, RODAS5P
     from gg_mol.integration.methods.splitting import Splitting
     from gg_mol.integration.wrappers.scipy_methods import SciPyMethod
     from gg_mol.integration.wrappers.sundials import SundialsMethod

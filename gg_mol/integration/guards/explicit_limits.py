@@ -12,7 +12,7 @@ import numpy as np
 from gg_mol.checks import Array, Spectrum
 from gg_mol.integration.contract import Integrator, StepFailure
 from gg_mol.integration.guards.common import RunRecord
-from gg_mol.integration.methods.imex_coefficients import EULER
+from gg_mol.integration.methods.coefficients.imex import EULER
 from gg_mol.integration.options import DEFAULT_METHOD
 from gg_mol.integration.stepping.stability import Rate, amplification_of, first_loss
 from gg_mol.systems.system import System

@@ -1,1 +1,1 @@
-"""Our own methods, a family to a module, with their coefficients beside them."""
+"""Our own methods, a family to a module."""

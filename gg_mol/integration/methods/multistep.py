@@ -12,7 +12,7 @@ from gg_mol.compiler.arguments import Registers, Unrolled
 from gg_mol.compiler.flow import return_if, when
 from gg_mol.compiler.operands import Truth, where
 from gg_mol.integration.contract import Integrator, Settings, Stepper
-from gg_mol.integration.methods.imex_coefficients import ARS443
+from gg_mol.integration.methods.coefficients.imex import ARS443
 from gg_mol.integration.methods.runge_kutta import RungeKuttaStep, step_of
 from gg_mol.integration.stepping.control import FixedSteps
 from gg_mol.integration.stepping.engine import Engine, EngineStepper

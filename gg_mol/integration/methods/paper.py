@@ -8,7 +8,7 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
-from gg_mol.integration.methods.imex_coefficients import EULER
+from gg_mol.integration.methods.coefficients.imex import EULER
 from gg_mol.integration.stepping.engine import EngineStepper
 from gg_mol.integration.stepping.step import along_line
 from gg_mol.systems.operators import Backend, Outcome, Space, State

@@ -1,0 +1,1 @@
+"""The numbers of the built-in tableaux, with their sources."""
