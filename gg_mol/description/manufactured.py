@@ -252,11 +252,8 @@ def _refuse_jumps_in_time(problem: Problem, piece: _Piece, ends: tuple[float, fl
 def _check_joint(problem: Problem, at: tuple[float, float], left: _Piece, right: _Piece) -> None:
     """Refuse a jump in value or flux: it would need a source concentrated at a point."""
     t = np.linspace(*problem.t_span, 7)
-    known = {
-        **left.constants,
-        **{name: s(t) for name, s in lowered(problem).series.items()},
-        "t": t,
-    }
+    of_time = {name: series(t) for name, series in lowered(problem).series.items()}
+    known = {**left.constants, **of_time, "t": t}
 
     def samples(expression: sp.Expr, *points: float) -> Array:
         values = known | {"x": np.array(points)[:, None]}

@@ -258,7 +258,7 @@ class Problem(Changeable):
         """Give a new problem this one's exact solution, if that holds for it too."""
         if self.exact and self._shares_exact(other):
             other.exact = dict(self.exact)
-            other._checked = other._contents()
+            other._checked = other._checked and other._contents()
         return other
 
     def _shares_exact(self, other: Problem) -> bool:

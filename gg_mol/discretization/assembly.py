@@ -119,10 +119,8 @@ class FluxSweep:
         self, discrete: Discrete, t: Number, state_at: StateAt, lagged: bool = False
     ) -> None:
         self._table, self._segments, self._state_at = discrete.table, discrete.segments, state_at
-        self._faces, self._constants = (
-            _Faces(discrete.equations, lagged),
-            discrete.table.constants(t),
-        )
+        self._faces = _Faces(discrete.equations, lagged)
+        self._constants = discrete.table.constants(t)
         segments, faces = discrete.segments, self._faces
         self._first, last = self._site(segments.first), self._site(in_row(segments.last))
         following = from_lane(1, self._first)

@@ -186,10 +186,8 @@ class End:
         self, transport: Transport, rise: Number, state: list[Number], numbers: Numbers
     ) -> Number:
         """Return what enters through the half cell."""
-        inner, value = (
-            self._diffusivities(transport, state, numbers)[0],
-            self._site.state[transport.field],
-        )
+        inner = self._diffusivities(transport, state, numbers)[0]
+        value = self._site.state[transport.field]
         if transport.velocity is None:
             inflow = inner / self._half * rise
         else:

@@ -193,10 +193,7 @@ class Face:
 
     def flux(self, transport: Transport, values: tuple[Number, Number] | None = None) -> Number:
         """Return a field's flux. What moves is its `values` in the two cells, if given."""
-        left, right = values or (
-            self.left.state[transport.field],
-            self.right.state[transport.field],
-        )
+        left, right = values or (site.state[transport.field] for site in (self.left, self.right))
         numbers, conductance = self.numbers, self.conductance(transport)
         if transport.velocity is None:
             flux = conductance * (left - right)

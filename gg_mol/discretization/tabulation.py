@@ -201,10 +201,8 @@ class _Builder:
         return self._end(0, values), self._end(1, values)
 
     def _end(self, side: int, just_inside: Entries) -> Entries:
-        values, numbers = (
-            just_inside | {"x": self.mesh.edges[-side]},
-            dict(self.geometry.ends[side]),
-        )
+        values = just_inside | {"x": self.mesh.edges[-side]}
+        numbers = dict(self.geometry.ends[side])
         for symbol, tree in self.structure.coefficients.items():
             if not isinstance(self.table.get(symbol), float):  # or else it is the same everywhere
                 numbers[symbol] = _at(side, evaluate(tree, values))

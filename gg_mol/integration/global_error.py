@@ -108,12 +108,8 @@ class _Runs:
     def __init__(self, plan: Plan, report: Report) -> None:
         find_sizes(plan)
         assert plan.sizes
-        self.plan, self.report, self.count, self.sizes = (
-            plan,
-            report,
-            0,
-            np.array(plan.sizes.values),
-        )
+        self.plan, self.report, self.count = plan, report, 0
+        self.sizes = np.array(plan.sizes.values)
         plan.sizes = None
         self.failed_at: dict[str, float] = {}
 
@@ -128,10 +124,7 @@ class _Runs:
         options = {name: value for name, value in plan.options.items() if name != "error"}
         if method is not plan.method:
             options = {n: options[n] for n in ("t_eval", "events", "restarts") if n in options}
-        options |= {
-            "rtol": rtol,
-            "atol": [rules.atol_for(rtol, size) for size in self.sizes],
-        }
+        options |= {"rtol": rtol, "atol": [rules.atol_for(rtol, size) for size in self.sizes]}
         if steps:
             options["max_step"] = min(
                 plan.max_step, (end - start) / min(steps, plan.budget // 2 + 1)

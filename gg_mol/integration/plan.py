@@ -70,11 +70,7 @@ class Plan:
     trial_sizes: Array | None = None
 
     def __init__(
-        self,
-        problem: Problem | System,
-        method: Integrator,
-        options: dict[str, object],
-        started: float,
+        self, problem: Problem | System, method: Integrator, options: rules.Options, started: float
     ) -> None:
         self.method, self.options, self.started = method, options, started
         self.dt = checks.positive(options["dt"], "dt") if "dt" in options else None
@@ -83,19 +79,13 @@ class Plan:
         self.keeps_history = checks.flag(options.get("history", False), "history")
         self.events = events_in(options.get("events"))
         restarts = breakpoints.restarts_in(options.get("restarts", ()))
-        if isinstance(problem, Problem):
-            lowered, problem = lowered_snapshot(problem)
-        t_span, layout = (
-            problem.t_span,
-            (problem if isinstance(problem, System) else lowered).layout,
-        )
-        self.budget = rules.step_budget(options, self.dt, t_span)
-        if not any(event.terminal for event in self.events):
-            rules.check_reach(self.max_step, self.budget, t_span)
-        self.times = rules.output_times(options, t_span, layout.size)
-        self.system = system = (
-            problem if isinstance(problem, System) else system_of(lowered, problem)
-        )
+        if isinstance(problem, Problem):  # its size is checked before any memory is taken
+            lowered, snapshot = lowered_snapshot(problem)
+            self._plan_times(lowered.t_span, lowered.layout.size)
+            problem = system_of(lowered, snapshot)
+        else:
+            self._plan_times(problem.t_span, problem.size)
+        self.system = system = problem
         if system.mass is not None and not method.takes_mass:
             raise InputError(_cannot_take_mass(method, system))
         if method.needs_parts and not system.parts:
@@ -116,6 +106,12 @@ class Plan:
         self.counts = np.zeros(3, dtype=np.int64)
         if system.mass is not None:
             self.system = _from_consistent_start(system, self.segments[0].window)
+
+    def _plan_times(self, t_span: tuple[float, float], unknowns: int) -> None:
+        self.budget = rules.step_budget(self.options, self.dt, t_span)
+        if not any(event.terminal for event in self.events):
+            rules.check_reach(self.max_step, self.budget, t_span)
+        self.times = rules.output_times(self.options, t_span, unknowns)
 
     @property
     def atol(self) -> Array:

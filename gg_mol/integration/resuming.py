@@ -68,10 +68,8 @@ def _warn_of_what_is_ignored(given: Problem, solution: Solution, earlier: list[P
     for index, field in enumerate(given.model.fields):
         if field not in solution.fields or len(start) != solution.y.shape[1]:
             continue  # a new field does begin from its start
-        values, column = (
-            start[layout.unknowns(index)],
-            layout.unknowns(solution.fields.index(field)),
-        )
+        values = start[layout.unknowns(index)]
+        column = layout.unknowns(solution.fields.index(field))
         is_known = any(p.initial.get(field) == given.initial[field] for p in earlier) or any(
             y.size == start.size and np.allclose(y[column], values, rtol=1e-12, atol=0)
             for y in known

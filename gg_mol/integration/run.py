@@ -157,11 +157,8 @@ class Run:
         solution, t = self.solution("failed"), self.last[0]
         run = self._record(self.system.for_run(self.plan.counts.copy(), self.system.t_span))
         if isinstance(failure, OutOfSteps):
-            advice = (
-                diagnosis.chatter(run)
-                or explicit_limits.stiffness(run)
-                or diagnosis.steps_needed(run)
-            )
+            cause = diagnosis.chatter(run) or explicit_limits.stiffness(run)
+            advice = cause or diagnosis.steps_needed(run)
         elif self.watch.is_blown_up and not self.plan.dt:
             advice = f"It began {self.watch.warnings[0]}"
         else:

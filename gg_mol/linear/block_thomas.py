@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import numpy as np
 
 from gg_mol.checks import Indices
-from gg_mol.compiler.flow import Variable, loop, when
+from gg_mol.compiler.flow import Variable, loop
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Memory, Vectors, scratch
 from gg_mol.compiler.operands import Number, Truth, where
@@ -30,7 +30,8 @@ if TYPE_CHECKING:
     from gg_mol.systems.operators import State
 
 _FEWEST_FIELDS = 12  # with fewer, the lanes are quicker
-_LOWER, _UPPER, _WORK = range(-3, 0)  # a cell's vectors before the columns of R
+_EXTRA = 3  # vectors of a cell, before the columns of R
+_LOWER, _UPPER, _WORK = range(-_EXTRA, 0)
 
 
 class CellFactors(NamedTuple):
@@ -63,23 +64,21 @@ class CellFactors(NamedTuple):
     def new(cls, pattern: Pattern, segments: Segments) -> CellFactors:
         """Return room for them."""
         fields, rows, lanes = int(segments.fields), segments.rows, segments.width
-        width, (lower, diagonal, upper) = (
-            -(-fields // 8) * 8,
-            (s.entries or () for s in pattern.blocks),
-        )
+        width = -(-fields // 8) * 8
+        lower, diagonal, upper = (s.entries or () for s in pattern.blocks)
         columns = [(f, _LOWER) for f, _ in lower] + [*diagonal] + [(f, _UPPER) for f, _ in upper]
         origins = divmod(segments.by_cell(np.arange(rows * lanes).reshape(rows, -1)), int(lanes))
         return cls(
             segments,
             Tridiagonal.new(pattern, rows, lanes),
-            Vectors.empty(segments.size // fields, fields + 3, width),
+            Vectors.empty(segments.size // fields, _EXTRA + fields, width),
             np.column_stack(origins),
             np.array([g * width + f for f, g in columns]),
         )
 
     def _cell(self, cell: int) -> Memory:
         room = cast(Memory, self.room)
-        return room.shifted(cell * room.items + 3)
+        return room.shifted(cell * room.items + _EXTRA)
 
     @Kernel
     def factor(self, shift: float) -> Truth:
@@ -89,39 +88,30 @@ class CellFactors(NamedTuple):
             own, before = self._cell(cell), self._cell(np.maximum(cell - 1, 0))
             self._gather(cell, own)
             for g in loop(fields):
-                own.lanes(_WORK)[g] = own.lanes(g)[g]
-                fill = (
-                    own.read(_LOWER)
-                    * before.read(g)
-                    * where(cell > 0, before.lanes(_UPPER)[g], 0.0)
-                )
-                own.write(
-                    g, np.where(lane_numbers(own.width) == g, shift, 0.0) - own.read(g) - fill
-                )
+                own.lanes(_WORK)[g] = own.lanes(g)[g]  # to judge the pivots by
+                upper = where(cell > 0, before.lanes(_UPPER)[g], 0.0)
+                shifted = np.where(lane_numbers(own.width) == g, shift, 0.0) - own.read(g)
+                own.write(g, shifted - own.read(_LOWER) * before.read(g) * upper)
             for k in loop(fields):  # Gauss-Jordan elimination, by columns
                 pivot, is_k = own.lanes(k)[k], lane_numbers(own.width) == k
                 is_sound = is_sound_pivot(pivot, own.lanes(_WORK)[k], shift)
                 doubts.value = where(is_sound, doubts.value, 1.0)
-                own.write(k, scaled := np.where(is_k, 1.0, own.read(k)) * (1 / pivot))
+                scaled = np.where(is_k, 1.0, own.read(k)) * (1 / pivot)
                 for g in loop(fields):
-                    when(g != k)(
-                        lambda: own.write(
-                            g, np.where(is_k, 0.0, own.read(g)) - own.lanes(g)[k] * scaled
-                        )
-                    )
+                    own.write(g, np.where(is_k, 0.0, own.read(g)) - own.lanes(g)[k] * scaled)
+                own.write(k, scaled)
         return doubts.value == 0
 
     def _gather(self, cell: int, own: Memory) -> None:
         """Copy a cell's three blocks out of the lanes."""
         for vector in loop(own.items):
-            own.write(vector - 3, 0.0)
+            own.write(vector - _EXTRA, 0.0)
         first, (row, lane) = 0, (self.origins[cell, axis] for axis in (0, 1))
         for which, shape in enumerate(self.matrix.pattern.blocks):
             stored = cast(Memory, self.matrix.blocks(which).memory).numbers(row)
             for entry in loop(shape.vectors):
-                own.lanes(0)[self.places[first + entry]] = stored[
-                    entry * self.segments.width + lane
-                ]
+                place = self.places[first + entry]
+                own.lanes(0)[place] = stored[entry * self.segments.width + lane]
             first += shape.vectors
 
     @Kernel

@@ -82,10 +82,8 @@ def _pivoted(
     size = matrix.shape[0]
     lower, upper = banded.bandwidths(matrix)
     if (order := banded.folded_order(matrix, fields, (lower, upper))) is not None:
-        solve_folded, back = (
-            _pivoted(banded.reordered(matrix, order), shift, fields),
-            np.argsort(order),
-        )
+        solve_folded = _pivoted(banded.reordered(matrix, order), shift, fields)
+        back = np.argsort(order)
         return solve_folded and (lambda b: solve_folded(b[order])[back])
     if banded.is_narrow(matrix, lower, upper):
         band = banded.to_band(matrix, lower, lower + upper)  # pivoting widens the upper band

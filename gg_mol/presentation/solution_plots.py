@@ -105,11 +105,8 @@ def _spread(groups: list[list[str]], ax: AxesLike) -> list[list[str]]:
     fields = [field for group in groups for field in group]
     if is_one(ax):
         return [fields]
-    return (
-        [[field] for field in fields]
-        if len(listed_axes(ax)) == len(fields) > len(groups)
-        else groups
-    )
+    has_one_each = len(listed_axes(ax)) == len(fields) > len(groups)
+    return [[field] for field in fields] if has_one_each else groups
 
 
 def _strips(count: int) -> Look:

@@ -32,10 +32,8 @@ class Invariants:
         system = discretize(problem) if isinstance(problem, Problem) else problem
         self.fields = fields = list(system.fields) or ["y"]
         self.layout, self.weights, self.start = system.layout, _weights(system), system.y0
-        bounds, values = (
-            system.pde.lowered.bounds if system.pde else {},
-            np.vstack([system.y0, states]),
-        )
+        bounds = system.pde.lowered.bounds if system.pde else {}
+        values = np.vstack([system.y0, states])
         least = self.layout.by_field(values).min(axis=(0, 2)) if least is None else least
         is_signed = least >= -_NEVER_NEGATIVE * self.layout.largest(values)
         self.signed = {f for f, holds in zip(fields, is_signed, strict=True) if holds}

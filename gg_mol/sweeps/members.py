@@ -147,11 +147,8 @@ def _labels(values: list[object], name: str) -> Sequence[object]:
         elif isinstance(value, Mapping):
             label = settings_label(value)
         else:
-            label = str(
-                as_parameter(value)
-                if callable(value) or np.ndim(np.asarray(value, object))
-                else value
-            )
+            is_profile = callable(value) or np.asarray(value, object).ndim
+            label = str(as_parameter(value) if is_profile else value)
         labels.append(unique(label, labels))
     return labels
 

@@ -151,10 +151,8 @@ def lower(problem: Problem) -> Lowered:
     for place, one in series.items():
         with located(place if "." in place else f"parameters.{place}"):
             check_cover(one, problem.t_span)
-    layout, given = (
-        Layout(model.fields, mesh.cells),
-        (*profiles.values(), *problem.initial.values()),
-    )
+    layout = Layout(model.fields, mesh.cells)
+    given = (*profiles.values(), *problem.initial.values())
     may_reuse = layout.size <= _MOST_REUSED and not any(map(of_x.is_users_code, given))
     return Lowered(
         structure=structure_of(problem, profiles, series),

@@ -40,13 +40,8 @@ class BoundsWatch:
     def __init__(
         self, system: System, rtol: float, atol: Array, dt: float | None, notes_peaks: bool
     ) -> None:
-        self.system, self.layout, self.rtol, self.atol, self.dt = (
-            system,
-            system.layout,
-            rtol,
-            atol,
-            dt,
-        )
+        self.system, self.layout = system, system.layout
+        self.rtol, self.atol, self.dt = rtol, atol, dt
         self.bounds = system.pde.lowered.bounds if system.pde else {}
         self.low, self.high, least = [
             np.array([v] * self.layout.count) for v in (-_HUGE, _HUGE, math.inf)
@@ -62,12 +57,8 @@ class BoundsWatch:
             if dt:
                 self._allow_for_fixed_steps(index, low, high)
             else:
-                slack = slacks[index]
-                self._allow(
-                    index,
-                    low - (slack + 10 * rtol * abs(low)),
-                    high + (slack + 10 * rtol * abs(high)),
-                )
+                below, above = (slacks[index] + 10 * rtol * abs(bound) for bound in (low, high))
+                self._allow(index, low - below, high + above)
 
     def _allow_for_fixed_steps(self, index: int, low: float, high: float) -> None:
         slack = _FIXED_STEP_SLACK * (high - low if math.isfinite(high - low) else self.peaks[index])

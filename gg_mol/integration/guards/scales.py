@@ -88,12 +88,8 @@ class FieldSizes:
         # Ignoring these fields' errors is quick, but cannot follow an instability, and makes one
         # if they drive any transport.
         self.rough = rough = _Findings(pde, trial(np.where(from_rest, 0, start)), from_rest)
-        has_ended = rough.seen.times[-1] >= pde.lowered.t_span[1]
-        if (
-            from_rest[pde.equations.driving].any()
-            or not has_ended
-            or rough.e_folds.sum() > _UNSTABLE
-        ):
+        drive = from_rest[pde.equations.driving].any()
+        if drive or rough.seen.times[-1] < pde.lowered.t_span[1] or rough.e_folds.sum() > _UNSTABLE:
             rough = _Findings(pde, trial(None), from_rest)
         noise = self.rough.noise(rough.seen.peaks)
         return np.fmin(found, np.where(rough.seen.peaks < noise, noise, rough.seeds())).tolist()

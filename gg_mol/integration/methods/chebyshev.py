@@ -113,10 +113,8 @@ class _Radius(NamedTuple):
         def _() -> None:
             times = [t] if self.is_autonomous else [t, t + dt]
             bounds = [self._bound(space, time, dt, y, room[0], room[1]) for time in times]
-            self.kept.radius, self.kept.steps_left = (
-                np.maximum(bounds[0], bounds[-1]),
-                self.lifetime,
-            )
+            self.kept.radius = np.maximum(bounds[0], bounds[-1])
+            self.kept.steps_left = self.lifetime
 
         self.kept.steps_left -= 1
         return self.kept.radius
@@ -152,10 +150,8 @@ class _Step(NamedTuple):
         space, operator = self.space, self.first.operator
         (start, slope), (change, before) = ([a[0], a[1]] for a in (self.slopes, self.changes))
         stages = _stages_for(dt * self.radius.for_step(space, t, dt, y, retry, self.changes))
-        return_if(
-            np.logical_not(stages <= limits.CHEBYSHEV_STAGES),
-            Outcome.failed(Trouble.TOO_MANY_STAGES),
-        )
+        is_within_reach = stages <= limits.CHEBYSHEV_STAGES
+        return_if(np.logical_not(is_within_reach), Outcome.failed(Trouble.TOO_MANY_STAGES))
         self.first.fill(space, t, y, start, slope)
         first, others = _recurrence(stages)
         for row in space.down():

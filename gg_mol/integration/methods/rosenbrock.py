@@ -138,11 +138,7 @@ class _Step(NamedTuple):
                     k[i + 1][row] = operator.times_mass(coupled) + drift(i + 1, row)
 
         error = tolerance.norm(k[stages - 1], y, y_new)
-        return (
-            Outcome(error)
-            if self.check is None
-            else self.check.worse(error, t, dt, y, y_new, 1.0, k)
-        )
+        return self.check.worse(error, t, dt, y, y_new, 1.0, k) if self.check else Outcome(error)
 
     def interpolate(
         self, t: float, dt: float, y: State, y_new: State, part: float, out: State

@@ -95,10 +95,8 @@ class AdaptiveSteps(NamedTuple):
             first = 1e-10 * (t_span[1] - t_span[0])
         else:
             first = first_step(system, t_span, y, settings, exponent)
-        state, legs = (
-            _Memory(dt_next=first, most_growth=_MOST_FACTOR, dt_before=0, error_before=0),
-            None,
-        )
+        state = _Memory(dt_next=first, most_growth=_MOST_FACTOR, dt_before=0, error_before=0)
+        legs = None
         if system.legs is not None:
             legs = _Legs(
                 system.legs, len(system.legs) - 1, np.zeros(1, np.int64), np.asarray(system.window)
@@ -125,10 +123,8 @@ class AdaptiveSteps(NamedTuple):
         trend = dt / state.dt_before * (state.error_before / error) ** self.exponent
         caution = where(accepted & (state.dt_before > 0) & (trend < 1), trend, 1.0)
         factor = _SAFETY * error**-self.exponent * caution
-        size, is_telling = (
-            dt * np.minimum(np.maximum(factor, _LEAST_FACTOR), state.most_growth),
-            accepted,
-        )
+        size = dt * np.minimum(np.maximum(factor, _LEAST_FACTOR), state.most_growth)
+        is_telling = accepted
         if self.legs is not None:  # a step that a corner cut short says little of the next
             is_whole = (dt > 0.9 * np.minimum(state.dt_next, self.max_step)) | (error > 0.5)
             size = where(is_whole, size, np.maximum(size, state.dt_next))
@@ -154,11 +150,8 @@ def first_step(
     slope = constraints.slope(system, t, y)
     state, rate = size(y), span * size(slope)
     trial = min(0.01 * state / rate, 1) if state > 1e-5 and 1e-5 < rate < math.inf else 1e-6
-    bend = (
-        span
-        * size(constraints.slope(system, t + trial * span, y + trial * span * slope) - slope)
-        / trial
-    )
+    ahead = constraints.slope(system, t + trial * span, y + trial * span * slope)
+    bend = span * size(ahead - slope) / trial
     fastest = max(rate, bend, 1e-15)
     guess = min(100 * trial, (0.01 / fastest) ** exponent) if fastest < math.inf else trial
     return max(min(guess * span, system.pace), 100 * math.ulp(t))

@@ -73,13 +73,8 @@ class Refiner:
             noise = max(noise, change / 10)
         values = [row["value"] for row in in_space]
         noise = max(noise, self.sampling() / 100)
-        space = refinement(
-            [lowered(self._on(n)).layout.spacing for n in self.counts],
-            values,
-            _SPACE_ORDER,
-            noise,
-            finest["curvature"],
-        )
+        spacings = [lowered(self._on(cells)).layout.spacing for cells in self.counts]
+        space = refinement(spacings, values, _SPACE_ORDER, noise, finest["curvature"])
         is_stuck = finest["response"] == 0 and values[-1] == values[-2]  # as a gap that is still 0
         return NONE if is_stuck else space, time
 
