@@ -9,12 +9,6 @@ import numpy as np
 import gg_mol as gg
 
 FIRST_SOLVE = "import gg_mol as gg; gg.solve(gg.load_case('periodic'))"
-FIRST_SOLVES = {
-    "A whole process: `periodic`": FIRST_SOLVE,
-    "A whole process: a chain of 30 fields, 200 cells": (
-        "from validation.bench.problems import chain, gg; gg.solve(chain(200, 30))"
-    ),
-}
 
 
 def heat() -> gg.Problem:

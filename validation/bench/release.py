@@ -28,6 +28,8 @@ from validation.pages import table
 RELEASE = "e342fec"
 ROOT = Path(__file__).parents[2]
 _TURNS, _SECONDS_A_TURN = 15, 0.2
+_WORKER = ["-m", "validation.bench.release"]
+_CHAIN = "The first solve of a chain of 30 fields, 200 cells"
 
 
 def _best_time(call: Callable[[], object]) -> float:
@@ -116,6 +118,11 @@ def _ask(process: Any, task: str) -> float:
     return float(process.stdout.readline())
 
 
+def _in_new_process(task: str, package: Path) -> float:
+    with _process(_WORKER, package) as process:
+        return _ask(process, task)
+
+
 def race() -> str:
     """Measure each task with this checkout and with the release, from git."""
     from validation.bench.timing import shown
@@ -123,17 +130,19 @@ def race() -> str:
     archive = subprocess.run(
         ["git", "archive", RELEASE, "gg_mol"], cwd=ROOT, capture_output=True, check=True
     )
-    found, worker = {}, ["-m", "validation.bench.release"]
+    found = {}
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(folder, filter="data")
-        with _process(worker, ROOT) as now, _process(worker, Path(folder)) as then:
+        with _process(_WORKER, ROOT) as now, _process(_WORKER, Path(folder)) as then:
             for task in _tasks():
                 turns = range(2 if task.startswith("Bytes") else _TURNS)
                 found[task] = [(_ask(now, task), _ask(then, task)) for _ in turns]
-        for task, code in problems.FIRST_SOLVES.items():
-            places = ROOT, Path(folder)
-            found[task] = [[process_seconds(code, place) for place in places] for _ in range(5)]
+        places = ROOT, Path(folder)
+        found[_CHAIN] = [[_in_new_process(_CHAIN, place) for place in places] for _ in range(7)]
+        found["The very first solve, a whole process"] = [
+            [process_seconds(problems.FIRST_SOLVE, place) for place in places] for _ in range(7)
+        ]
     rows = []
     for task, pairs in found.items():
         ours, theirs = map(min, zip(*pairs, strict=True))
@@ -143,6 +152,7 @@ def race() -> str:
 
 
 if __name__ == "__main__":
-    known = _tasks()
+    chain = partial(_first_time, lambda _: problems.chain(200, 30), itertools.count())
+    known = _tasks() | {_CHAIN: chain}
     for line in sys.stdin:
         print(known[line.strip()](), flush=True)
