@@ -1,6 +1,6 @@
 """Finding where an expression switches, and where it rises suddenly out of a quiet stretch.
 
-A span is cut into pieces, and these again, until `enclosures` shows that none hides anything. So a
+A span is cut into pieces, and these again, until `intervals` shows that none hides anything. So a
 switch is found to the last bit, and a pulse of any width is seen.
 """
 
