@@ -8,7 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib.animation import FuncAnimation
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from gg_mol import checks, fronts
 from gg_mol.checks import Array
@@ -29,11 +33,6 @@ from gg_mol.presentation.looks import GREY, Look, colour, dashes
 from gg_mol.studies.fronts.measures import is_invasion
 
 if TYPE_CHECKING:
-    from matplotlib.animation import FuncAnimation
-    from matplotlib.artist import Artist
-    from matplotlib.axes import Axes
-    from matplotlib.lines import Line2D
-
     from gg_mol.description.mesh import Mesh
     from gg_mol.results.solution import Solution
 

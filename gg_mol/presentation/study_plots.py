@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -33,10 +35,6 @@ from gg_mol.studies.cost.work_precision import WorkPrecision
 from gg_mol.studies.fronts.homogenisation import Homogenisation
 from gg_mol.studies.linear_stability.limits import Stability
 from gg_mol.studies.study import Study
-
-if TYPE_CHECKING:
-    from matplotlib.artist import Artist
-    from matplotlib.axes import Axes
 
 _REGION = "#cfe3f1"
 _NAMED_PROFILES = 9
