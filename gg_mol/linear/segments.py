@@ -144,20 +144,19 @@ class Segments(NamedTuple):
         return Row(self.across(np.maximum, size) for size in running.value)
 
     def extremes(self, state: State) -> Iterator[tuple[int, float, float]]:
-        """Loop over the fields, with the least and the greatest value of each."""
+        """Loop over the fields, with the least and the greatest value of each. None may be NaN."""
         numbers = cast(Memory, state)
         for field in loop(self.fields):
             low, high = (Variable[Number](sign * np.inf, self.width) for sign in (1, -1))
             for row in self.down(low, high):
                 value = numbers.read(row * self.fields + field)
-                low.value, high.value = np.minimum(low.value, value), np.maximum(high.value, value)
-            yield field, self.across(np.minimum, low.value), self.across(np.maximum, high.value)
+                low.value, high.value = _lesser(low.value, value), _greater(high.value, value)
+            yield field, self.across(_lesser, low.value), self.across(_greater, high.value)
 
-    def across(self, function: np.ufunc, vector: Number) -> float:
+    def across(self, function: Callable[[Number, Number], Number], vector: Number) -> float:
         """Reduce the lanes of a vector to one number."""
-        return cast(
-            float, functools.reduce(function, map(as_value(vector).lane, range(self.width)))
-        )
+        lanes: list[Number] = [as_value(vector).lane(lane) for lane in range(self.width)]
+        return cast(float, functools.reduce(function, lanes))
 
     def sums(self, states: States, count: int, row: int, *sums: tuple[Number, Array]) -> list[Row]:
         """For each (start, weights), add the first `count` states, weighted, to the start."""
@@ -207,6 +206,14 @@ def segments_of(cells: int, fields: int, width: int) -> Segments:
     rows = -(-cells // width)
     full = cells - (rows - 1) * width
     return Segments(Unrolled(fields), Unrolled(width), rows, full, cells * fields)
+
+
+def _lesser(a: Number, b: Number) -> Number:
+    return np.where(a < b, a, b)  # one instruction, unlike NumPy's rule for NaN
+
+
+def _greater(a: Number, b: Number) -> Number:
+    return np.where(a > b, a, b)
 
 
 def row_of(state: State, row: int) -> Row:

@@ -81,7 +81,7 @@ class Space(Protocol):
         """Return the greatest ``term(row)`` of any unknown."""
 
     def extremes(self, state: State) -> Iterable[tuple[int, float, float]]:
-        """Loop over the fields, with the least and the greatest value of each."""
+        """Loop over the fields, with the least and the greatest value of each. None may be NaN."""
 
     def largest(self, state: State) -> Number:
         """Return a row in which each unknown has the largest size of its field."""
