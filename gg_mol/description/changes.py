@@ -26,6 +26,7 @@ class Changeable(ABC):
     """A description whose public attributes, and the dicts among them, may be assigned to."""
 
     __slots__ = ("__dict__", "__weakref__", "_checked")
+    _parts: tuple[str, ...] = ()  # the attributes that are Changeable themselves
     _checked: list[object]  # its `_contents` when they were last known to be sound
 
     @abstractmethod
@@ -43,7 +44,8 @@ class Changeable(ABC):
     def _copy(self, **changes: object) -> Self:
         """Return a copy of it, which must be as it was checked, with sound `changes`."""
         twin, state = object.__new__(type(self)), vars(self)
-        twin.__dict__ = {n: v.copy() if type(v) is dict else v for n, v in state.items()} | changes
+        twin.__dict__ = {n: v.copy() if type(v) in (dict, list) else v for n, v in state.items()}
+        vars(twin).update(changes)
         twin._checked = twin._contents() if changes else self._checked
         return twin
 
@@ -52,18 +54,22 @@ class Changeable(ABC):
         return len(now) == len(self._checked) and all(map(operator.is_, now, self._checked))
 
     def _contents(self) -> list[object]:
-        """Return all that it holds, with each dict spread out."""
+        """Return all that it holds, with each dict and each of its `_parts` spread out."""
         contents: list[object] = []
-        for value in vars(self).values():
+        for name, value in vars(self).items():
+            if name[0] == "_":
+                continue
             if type(value) is dict:
                 contents += (dict, *value, *value.values())
+            elif name in self._parts and isinstance(value, Changeable):
+                contents += value._contents()
             else:
                 contents.append(value)
         return contents
 
-    def __getstate__(self) -> tuple[dict[str, object], bool]:
-        return vars(self), self._is_as_checked()
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_was_as_checked": self._is_as_checked()}
 
-    def __setstate__(self, state: tuple[dict[str, object], bool]) -> None:
-        vars(self).update(state[0])
-        self._checked = self._contents() if state[1] else []
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self._checked = self._contents() if vars(self).pop("_was_as_checked", False) else []

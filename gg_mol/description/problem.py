@@ -68,6 +68,8 @@ class Problem(Changeable):
     result holds a `snapshot`, so it goes on describing what was solved.
     """
 
+    _parts = ("model", "mesh")
+
     def __init__(
         self,
         model: Model,
@@ -107,7 +109,7 @@ class Problem(Changeable):
 
     def _rebuilt(self) -> Problem:
         arguments = {name: getattr(self, name) for name in _ARGUMENTS}
-        for name in ("model", "mesh"):
+        for name in self._parts:
             if isinstance(arguments[name], Changeable):
                 arguments[name] = arguments[name].snapshot()
         if isinstance(model := arguments["model"], Model):  # a field may have ceased to move
@@ -123,12 +125,6 @@ class Problem(Changeable):
                 }
         return Problem(**arguments)
 
-    def _contents(self) -> list[object]:
-        model, mesh, *others = super()._contents()  # those two are assigned first
-        if not (isinstance(model, Model) and isinstance(mesh, Mesh)):
-            return others
-        return others + model._contents() + mesh._contents()
-
     def _copy(self, **changes: object) -> Problem:
         if self.options:
             changes["options"] = detached(self.options)
@@ -137,15 +133,13 @@ class Problem(Changeable):
             twin.model, twin.mesh = self.model._copy(), self.mesh._copy()
         return twin
 
-    def __getstate__(self) -> tuple[dict[str, object], bool]:
-        state, is_sound = super().__getstate__()
-        return state | {"_lowered": None}, is_sound  # it holds addresses in this process
+    def __getstate__(self) -> dict[str, object]:
+        return super().__getstate__() | {"_lowered": None}  # quicker to make again than to send
 
-    def __setstate__(self, state: tuple[dict[str, object], bool]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(state)
-        if state[1]:
+        if self._checked:
             self._lowered = self._rebuilt()._lowered
-            self._checked = self._contents()
 
     @property
     def parameter_profiles(self) -> dict[str, Profile]:
@@ -240,7 +234,8 @@ class Problem(Changeable):
 
     def _with_numbers(self, new: Mapping[str, object]) -> Problem | None:
         """Return a copy that shares the structure, if only numbers are replaced, by numbers."""
-        old = self.model.parameters if self._is_as_checked() else {}
+        is_plain = type(self) is Problem and type(self.model) is Model  # a subclass may hold more
+        old = self.model.parameters if is_plain and self._is_as_checked() else {}
         if not new or not all(type(old.get(n)) is float and _is_number(new[n]) for n in new):
             return None
         numbers = {name: checks.number(value, name) for name, value in new.items()}

@@ -53,7 +53,9 @@ def discretize(problem: Problem) -> System:
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a Problem, not {checks.quoted(problem)}")
-    return system_of(*lowered_snapshot(problem))
+    pde = DiscretePDE.of(*lowered_snapshot(problem))
+    pde.y0 = checks.vector(pde.y0, "y0")  # the user's own copy: the problem keeps the other
+    return FiniteVolumeSystem(pde)
 
 
 def system_of(lowered: Lowered, snapshot: Problem) -> System:

@@ -137,12 +137,10 @@ class _Builder:
         self.diffusivities[field] = in_cells
         if transport.diffusivity is not None:  # the kernels supply one that moves
             return plain
-        if not (
-            isinstance(in_cells, np.ndarray) and in_cells.ndim
-        ):  # every mean of a constant is that constant
+        if not np.ndim(in_cells):  # every mean of a constant is that constant
             return plain * in_cells
         if (mean := self.structure.means[self.fields[field]]) != "integral":
-            return plain * MEANS[mean](in_cells, _following(in_cells), share)
+            return plain * MEANS[mean](in_cells, _following(np.asarray(in_cells)), share)
         seam: Number = 1.0
         if self.structure.equations.is_periodic:
             halves = self._across_half_cell(field, 1), self._across_half_cell(field, 0)

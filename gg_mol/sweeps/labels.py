@@ -62,7 +62,9 @@ _FIRST_OF_A_MODEL = {
     "capacity",
 }
 _DERIVED = ("layout", "pde", "null_spaces", "discrete")  # from the rest of a System
-_ONCE_DERIVED = re.compile(r"(.*?)\.(?:grid|table|series)(?:\..*)?")  # and in stores of format 2
+_ONCE_DERIVED = re.compile(
+    r"(.*?)\.(?:grid|table|series|pattern)(?:\..*)?"
+)  # and in stores of format 2
 
 
 def label_of(function: FunctionType) -> str:

@@ -98,3 +98,29 @@ def test_a_kind_of_term_needs_only_its_record(monkeypatch):
     study = gg.studies.space_order(gg.manufacture(problem, {"u": "exp(x - t)"}), [20, 40])
     assert study.fits.order[0] == pytest.approx(2, abs=0.05)
     assert study.table.error.max() < 1e-3
+
+
+class Tagged(gg.Problem):
+    def __init__(self):
+        self.tag = "decay"
+        super().__init__(gg.Model({"u": "-k*u"}, None, {"k": 1}), gg.Mesh([0, 1]), {"u": 1}, (0, 1))
+        self._note = "private"
+
+    def __getstate__(self):
+        return dict(vars(self))
+
+
+def test_a_subclass_keeps_its_attributes_and_has_its_changes_noticed():
+    problem = Tagged()
+    assert gg.solve(problem).problem._note == "private"
+    assert type(problem.replace(parameters={"k": 2})) is gg.Problem
+    problem.model.parameters["k"] = 3.0
+    for one in (problem, copy.deepcopy(problem)):
+        assert gg.solve(one).y[-1] == pytest.approx(np.exp(-3), rel=1e-5)
+
+
+def test_a_system_has_a_start_of_its_own():
+    system = gg.discretize(problem := built())
+    system.y0.flags.writeable = True
+    system.y0[:] = 0
+    assert_alike(problem, built())

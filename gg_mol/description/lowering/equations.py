@@ -40,6 +40,9 @@ class Symbol(str):
         symbol.quantity, symbol.number = quantity, number
         return symbol
 
+    def __reduce__(self) -> tuple[type[Symbol], tuple[Quantity, int]]:
+        return Symbol, (self.quantity, self.number)
+
     @property
     def is_static(self) -> bool:
         """Whether it stays the same throughout a run."""

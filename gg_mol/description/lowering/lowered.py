@@ -29,7 +29,7 @@ _MOST_REUSED = 50_000  # unknowns; past that, set-up is a small part of a run, a
 
 
 class Lowered(NamedTuple):
-    """A problem as its structure and its numbers. It is made once, and nothing changes it.
+    """A problem as its structure and its numbers. It is made once; only its `memo` changes.
 
     Attributes
     ----------
