@@ -77,15 +77,21 @@ def computed(
     operation: str | Callable[..., ir.Value], *operands: Hashable | Value, **options: Hashable
 ) -> Value:
     """Return the result of a method of the IR builder, or a function of it, that has no effects."""
-    key = [id(operand.code) if isinstance(operand, Value) else operand for operand in operands]
+    key: list[Hashable] = [operation, *options.items()]
+    codes, depth = [], 0
+    for operand in operands:
+        if isinstance(operand, Value):
+            operand, depth = operand.code, max(depth, operand.depth)
+            key.append(id(operand))
+        else:
+            key.append(operand)
+        codes.append(operand)
 
     def make(builder: ir.IRBuilder, depth: int) -> tuple[Value, object]:
         method = getattr(ir.IRBuilder, operation) if isinstance(operation, str) else operation
-        codes = [operand.code if isinstance(operand, Value) else operand for operand in operands]
-        return Value(method(builder, *codes, **options), depth), operands  # keeps the ids in use
+        return Value(method(builder, *codes, **options), depth), codes  # keeps the ids in use
 
-    depth = max(getattr(operand, "depth", 0) for operand in operands)
-    return current().once((operation, *key, *options.items()), depth, make)[0]
+    return current().once(tuple(key), depth, make)[0]
 
 
 def as_value(operand: Number | Truth, kind: ir.Type = None, width: int = 0) -> Value:
@@ -98,7 +104,7 @@ def as_value(operand: Number | Truth, kind: ir.Type = None, width: int = 0) -> V
             return Value(ir.VectorType(kind, width)([number] * width) if width else kind(number), 0)
 
         return current().once((repr(number), id(kind), width), 0, constant)
-    if operand.kind != kind:
+    if operand.kind is not kind and operand.kind != kind:
         conversion = _CONVERSIONS[operand.kind, kind]
         target = ir.VectorType(kind, operand.width) if operand.width else kind
         operand = computed(conversion, operand, target)
@@ -138,7 +144,7 @@ def _kind(operand: Number | Truth) -> ir.Type:
 
 def _alike(operands: Sequence[Number], width: int, least: ir.Type = BOOLEAN) -> list[Value]:
     kinds = [least, *map(_kind, operands)]
-    kind = next(kind for kind in (FLOAT, INTEGER, BOOLEAN) if kind in kinds)
+    kind = FLOAT if FLOAT in kinds else INTEGER if INTEGER in kinds else BOOLEAN
     return [as_value(operand, kind, width) for operand in operands]
 
 
