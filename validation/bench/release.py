@@ -15,6 +15,7 @@ import tarfile
 import tempfile
 import time
 import tracemalloc
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -27,7 +28,8 @@ from validation.pages import table
 
 RELEASE = "e342fec"
 ROOT = Path(__file__).parents[2]
-_TURNS, _SECONDS_A_TURN = 15, 0.2
+_TURNS, _SECONDS_A_TURN = 5, 0.2
+_PROCESSES = 4  # of each version: two processes with the same code can differ by a tenth
 _WORKER = ["-m", "validation.bench.release"]
 _CHAIN = "The first solve of a chain of 30 fields, 200 cells"
 
@@ -130,14 +132,15 @@ def race() -> str:
     archive = subprocess.run(
         ["git", "archive", RELEASE, "gg_mol"], cwd=ROOT, capture_output=True, check=True
     )
-    found = {}
+    found = defaultdict(list)
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(folder, filter="data")
-        with _process(_WORKER, ROOT) as now, _process(_WORKER, Path(folder)) as then:
-            for task in _tasks():
-                turns = range(2 if task.startswith("Bytes") else _TURNS)
-                found[task] = [(_ask(now, task), _ask(then, task)) for _ in turns]
+        for _ in range(_PROCESSES):
+            with _process(_WORKER, ROOT) as now, _process(_WORKER, Path(folder)) as then:
+                for task in _tasks():
+                    turns = range(2 if task.startswith("Bytes") else _TURNS)
+                    found[task] += [(_ask(now, task), _ask(then, task)) for _ in turns]
         places = ROOT, Path(folder)
         found[_CHAIN] = [[_in_new_process(_CHAIN, place) for place in places] for _ in range(7)]
         found["The very first solve, a whole process"] = [
