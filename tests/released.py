@@ -49,5 +49,7 @@ def things():
             found |= {f"{name}.{n}": m for n, m in members if n[0] != "_"}
     found.pop("plots.PRINT")  # it holds Matplotlib's objects
     found |= {f"method {name}": method for name, method in gg.methods().items()}
+    for name in ("sbdf2", "sbdf3", "cnab2"):  # LAPACK rounds their weights by the processor
+        del found[f"method {name}"]
     step = gg.profiles.Step(0, 1, 2)
     return found | {"problem": TUMOUR, "pellet": pellet(), "bound": step.averages}
