@@ -72,7 +72,7 @@ def _rough_run(system: System) -> tuple[Array, Array]:
     start, end = system.t_span
     times = np.unique(start + (end - start) * _ROUGH_TIMES).clip(start, end)
     options = {"t_eval": times, "rtol": 1e-4, "max_steps": _TRIAL_STEPS}
-    with contextlib.suppress(Exception):
+    with contextlib.suppress(Exception):  # it only serves to explain another failure
         try:
             rough = carry_out(
                 Plan(system, as_integrator(DEFAULT_METHOD), options, 0), lambda _: None
