@@ -111,9 +111,7 @@ class CompiledBackend:
         if solves:
             kind = CellFactors if CellFactors.suit(pattern := discrete.pattern) else Factors
             factors = kind.new(pattern, self.space)
-        return CompiledOperator(
-            discrete, Meter(system.origin, system.window, system.counts), factors
-        )
+        return CompiledOperator(discrete, Meter.of(system), factors)
 
     def state(self, y: Array) -> State:
         fields = self.space.fields

@@ -20,7 +20,7 @@ from gg_mol.discretization.table import PackedTable, Table
 from gg_mol.discretization.tabulation import tabulate
 from gg_mol.expressions.switches import Features, features_of
 from gg_mol.linear.segments import Segments
-from gg_mol.systems.meter import Meter
+from gg_mol.systems.meter import Meter, new_counts
 from gg_mol.systems.pde import LaggedStep
 from gg_mol.systems.system import System
 
@@ -120,7 +120,7 @@ class DiscretePDE:
     ) -> tuple[LaggedStep, Callable[[float, Array], bool] | None]:
         solver = "thomas" if linear_solver is None else linear_solver
         solver = checks.word(solver, ("thomas", "cholmod"), "linear_solver")
-        discrete, meter = self.discrete, Meter(system.origin, system.window, system.counts)
+        discrete, meter = self.discrete, Meter.of(system)
         if copy_ends:
             discrete = lagged.without_end_faces(discrete, self.table, self.lowered)
         if solver == "thomas":
@@ -129,6 +129,6 @@ class DiscretePDE:
         return step, step.by_cholmod(self.lowered)
 
     def lagged_matrix(self, t: float, y: Array) -> tuple[sparse.csr_array, Mask]:
-        meter = Meter(0.0, self.lowered.t_span, np.zeros(3, np.int64))
+        meter = Meter(0.0, self.lowered.t_span, new_counts())
         step = lagged.AssemblingStep.of(self.discrete, meter, False)
         return step.matrix(self.lowered.layout, t, y)

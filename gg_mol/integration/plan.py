@@ -20,7 +20,7 @@ from gg_mol.integration.guards import breakpoints
 from gg_mol.integration.guards.scales import FieldSizes
 from gg_mol.integration.registry import methods
 from gg_mol.systems.constraints import consistent
-from gg_mol.systems.meter import Window
+from gg_mol.systems.meter import Window, new_counts
 from gg_mol.systems.system import System
 
 _STEPS_A_CORNER = 50
@@ -103,7 +103,7 @@ class Plan:
         elif system.mass is not None and not self.dt:  # algebraic unknowns jump with the data
             restarts += system.corners(only_jumps=True).tolist()
         self.segments = breakpoints.segments(system.t_span, restarts, self.features)
-        self.counts = np.zeros(3, dtype=np.int64)
+        self.counts = new_counts()
         if system.mass is not None:
             self.system = _from_consistent_start(system, self.segments[0].window)
 

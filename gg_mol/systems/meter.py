@@ -2,15 +2,23 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from gg_mol.checks import Array, Indices
 
+if TYPE_CHECKING:
+    from gg_mol.systems.system import System
+
 RHS, JACOBIANS, FACTORIZATIONS = range(3)  # the kinds of work that a run counts
 
 Window = tuple[float, float] | Array  # the first and the last time at which to evaluate
+
+
+def new_counts() -> Indices:
+    """Return a count of zero for each kind of work."""
+    return np.zeros(3, np.int64)
 
 
 class Meter(NamedTuple):
@@ -19,6 +27,11 @@ class Meter(NamedTuple):
     origin: float
     window: Window
     counts: Indices
+
+    @classmethod
+    def of(cls, system: System) -> Meter:
+        """Return the meter of the run that a system is in."""
+        return cls(system.origin, system.window, system.counts)
 
     def clamped(self, t: float) -> float:
         """Return the time at `t` after the origin, moved into the window."""

@@ -17,7 +17,7 @@ from gg_mol.description.lowering.layout import Layout
 from gg_mol.errors import InputError
 from gg_mol.expressions.switches import Features
 from gg_mol.systems.arrays import ArrayBackend
-from gg_mol.systems.meter import JACOBIANS, RHS, Window
+from gg_mol.systems.meter import JACOBIANS, RHS, Window, new_counts
 from gg_mol.systems.operators import Backend
 from gg_mol.systems.pde import PDE
 
@@ -132,7 +132,7 @@ class System:
 
     def _begin(self, y0: Array, t_span: tuple[float, float], layout: Layout) -> None:
         self.y0, self.t_span, self.size = y0, t_span, len(y0)
-        self.counts = np.zeros(3, dtype=np.int64)
+        self.counts = new_counts()
         self.window: Window = (-math.inf, math.inf)
         self.origin, self.layout, self.pde = 0.0, layout, None
 
