@@ -18,6 +18,12 @@ from gg_mol.expressions.trees import COMPARISONS, OPERATIONS, Node, Tree, evalua
 _DOMAINS = dict.fromkeys(("log", "log10", "sqrt"), (0, math.inf))
 _DOMAINS |= dict.fromkeys(("asin", "acos"), (-1, 1))
 _CRESTS = {"sin": 0.25, "cos": 0.0}  # in periods
+_LONG_SUM = 16  # operands
+
+
+def is_long_sum(tree: Node) -> bool:
+    """Say whether a sum has so many operands that a `Survey` keeps only their total."""
+    return tree.operation == "sum" and len(tree.operands) > _LONG_SUM
 
 
 class Enclosure(NamedTuple):
@@ -53,6 +59,7 @@ class Survey:
 
     Attributes
     ----------
+    whole : Enclosure
     tests : list of Enclosure
         Of each quantity whose sign chooses a branch.
     curves : list of Enclosure
@@ -67,18 +74,25 @@ class Survey:
         self.curves: list[Enclosure] = []
         self._known: dict[Tree, Enclosure] = {variable: Enclosure(ends, *ends)}
         with np.errstate(all="ignore"):
-            self._enclose(tree)
+            self.whole = self._enclose(tree)
 
     def _moves(self, tree: Tree) -> bool:
         return self._variable in names_of(tree)
 
     def _enclose(self, tree: Tree) -> Enclosure:
         if tree not in self._known:
-            if isinstance(tree, Node) and self._moves(tree):
+            if isinstance(tree, Node) and self._moves(tree) and is_long_sum(tree):
+                self._known[tree] = self._total(tree)
+            elif isinstance(tree, Node) and self._moves(tree):
                 self._known[tree] = self._operation(tree, list(map(self._enclose, tree.operands)))
             else:
                 self._known[tree] = _exactly(1.0 * evaluate(tree, self._values))
         return self._known[tree]
+
+    def _total(self, node: Node) -> Enclosure:
+        parts = (Survey(o, self._variable, self._ends, self._values).whole for o in node.operands)
+        signed = zip(parts, node.inverted, strict=True)
+        return functools.reduce(Enclosure.plus, (p.negated() if m else p for p, m in signed))
 
     def _operation(self, node: Node, parts: list[Enclosure]) -> Enclosure:
         name, first = node.operation, parts[0]

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array, Indices, Mask
-from gg_mol.expressions.intervals import Enclosure, Survey
-from gg_mol.expressions.trees import Node, Tree, names_of
+from gg_mol.expressions.intervals import Enclosure, Survey, is_long_sum
+from gg_mol.expressions.trees import Node, Tree, names_of, nodes_of
 
 Span = tuple[float, float]
 
@@ -92,6 +92,8 @@ def _parts(tree: Tree, variable: str, known: set[str]) -> Iterator[Tree]:
         return
     if tree.names <= known:
         yield tree
+        for operand in (o for node in nodes_of(tree) if is_long_sum(node) for o in node.operands):
+            yield from _parts(operand, variable, known)
         return
     for operand in tree.operands:
         yield from _parts(operand, variable, known)

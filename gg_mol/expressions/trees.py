@@ -58,6 +58,30 @@ def nodes_of(tree: Tree) -> Iterator[Node]:
         yield tree
 
 
+def rewritten(tree: Tree, change: Callable[[Node], Tree]) -> Tree:
+    """Return a tree in which `change` has replaced each operation, the innermost first."""
+    if not isinstance(tree, Node):
+        return tree
+    operands = tuple(rewritten(operand, change) for operand in tree.operands)
+    return change(Node(tree.operation, operands, tree.inverted))
+
+
+def summands(tree: Tree) -> list[Tree]:
+    """Return trees that add up to this one, with a factor in front of a sum multiplied out."""
+    if not isinstance(tree, Node) or tree.operation not in ("sum", "negative", "product"):
+        return [tree]
+    if tree.operation == "product":
+        pairs = enumerate(zip(tree.operands, tree.inverted, strict=True))
+        sums = [(k, found) for k, (o, over) in pairs if not over and (found := summands(o))[1:]]
+        if len(sums) != 1:
+            return [tree]
+        at, found = sums[0]
+        before, after = tree.operands[:at], tree.operands[at + 1 :]
+        return [Node("product", (*before, part, *after), tree.inverted) for part in found]
+    signed = zip(tree.operands, tree.inverted or [True], strict=True)
+    return [Node("negative", (s,)) if minus else s for o, minus in signed for s in summands(o)]
+
+
 def is_polynomial(tree: Tree, names: Set[str]) -> bool:
     """Say whether a tree only adds and multiplies the `names`."""
     if not isinstance(tree, Node) or tree.names.isdisjoint(names):
@@ -122,6 +146,9 @@ OPERATIONS: dict[str, Operation] = {
     "max": _paired(np.maximum),
     "piecewise": _piecewise,
     "pi": lambda: np.float64(math.pi),
+    # No user types these. `lowering.averaging` says what they mean in a cell; this is at a point.
+    "average": lambda value: value,
+    "peak": lambda value: value,
 }
 _CHAINS: dict[str, tuple[Operation, Operation]] = {
     "sum": (operator.add, operator.sub),
@@ -146,10 +173,10 @@ def evaluate(tree: Tree, values: Mapping[str, object]) -> Any:
 def _value(tree: Tree, values: Mapping[str, object]) -> Any:
     if not isinstance(tree, Node):
         return values[tree] if isinstance(tree, str) else np.float64(tree)
-    operands = [_value(operand, values) for operand in tree.operands]
+    operands = (_value(operand, values) for operand in tree.operands)  # a long sum holds only two
     if tree.operation not in _CHAINS:
         return OPERATIONS[tree.operation](*operands)
-    result = operands[0]
-    for operand, inverted in zip(operands[1:], tree.inverted[1:], strict=True):
+    result = next(operands)
+    for operand, inverted in zip(operands, tree.inverted[1:], strict=True):
         result = _CHAINS[tree.operation][inverted](result, operand)
     return result

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 from abc import ABC, abstractmethod
@@ -21,13 +22,14 @@ from gg_mol.expressions.parser import parse
 from gg_mol.expressions.spellings import respelt
 from gg_mol.expressions.switches import features_of
 from gg_mol.expressions.text import as_text, checked_text, is_symbolic, names_in, switch_points
-from gg_mol.expressions.trees import evaluate
+from gg_mol.expressions.trees import Tree, evaluate, names_of, summands
 
 if TYPE_CHECKING:
     import sympy as sp
 
     from gg_mol.description.mesh import Mesh
 
+MANY_SUMMANDS = 50  # more are averaged one by one, as each needs only its own knots
 NOT_OF_TIME = (
     "a profile is a function of x, and is taken as one. For what changes in time use gg.Series, "
     "Series.from_table, or an expression such as 'where(t < 5, 2, 0)'; if x is meant, name it so"
@@ -154,29 +156,54 @@ class Formula(Profile):
     given: Mapping[str, Profile] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
-    def _used(self) -> dict[str, Profile]:
-        names = sorted(names_in(self.text) - {"x"})
-        return {name: self.given[checks.choice(name, self.given, "name")] for name in names}
+    def _parsed(self) -> Parsed:
+        return Parsed(parse(self.text), self.given)
 
     def at_points(self, x: Array) -> Array:
-        values = {name: profile.at_points(x) for name, profile in self._used.items()}
-        return np.broadcast_to(evaluate(parse(self.text), {**values, "x": x}), x.shape)
+        return self._parsed.at_points(x)
 
     def breaks(self, start: float, stop: float) -> Array:
-        used = self._used
-        own = switch_points(parse(self.text), constants_in(used))
-        return np.concatenate([own, *(profile.breaks(start, stop) for profile in used.values())])
+        return self._parsed.breaks(start, stop)
 
     def knots(self, start: float, stop: float) -> Array:
-        used = self._used
-        known = constants_in(used)
-        found = features_of(parse(self.text), "x", (start, stop), known, {})
-        others = (profile.knots(start, stop) for profile in used.values())
-        linear = switch_points(parse(self.text), known)
-        return np.concatenate([linear, found.switches[:, 1], found.cuts, *others])
+        return self._parsed.knots(start, stop)
+
+    def averages(self, mesh: Mesh) -> Array:
+        return self._parsed.averages(mesh)
 
     def __repr__(self) -> str:
         return self.text
+
+
+class Parsed(Profile):
+    """What a `Formula` is once it has been read, and any part of an equation."""
+
+    def __init__(self, tree: Tree, given: Mapping[str, Profile]) -> None:
+        names = sorted(names_of(tree) - {"x"})
+        self.tree, self.used = tree, {n: given[checks.choice(n, given, "name")] for n in names}
+
+    def at_points(self, x: Array) -> Array:
+        values = {name: profile.at_points(x) for name, profile in self.used.items()}
+        return np.broadcast_to(evaluate(self.tree, {**values, "x": x}), x.shape)
+
+    def breaks(self, start: float, stop: float) -> Array:
+        own = switch_points(self.tree, constants_in(self.used))
+        return np.concatenate([own, *(p.breaks(start, stop) for p in self.used.values())])
+
+    def knots(self, start: float, stop: float) -> Array:
+        known = constants_in(self.used)
+        found = features_of(self.tree, "x", (start, stop), known, {})
+        others = (profile.knots(start, stop) for profile in self.used.values())
+        linear = switch_points(self.tree, known)
+        return np.concatenate([linear, found.switches[:, 1], found.cuts, *others])
+
+    def averages(self, mesh: Mesh) -> Array:
+        if len(parts := summands(self.tree)) > MANY_SUMMANDS:
+            with contextlib.suppress(InputError):  # their singularities may cancel
+                total = sum(Parsed(part, self.used).averages(mesh) for part in parts)
+                if np.isfinite(total).all():
+                    return np.asarray(total)
+        return super().averages(mesh)
 
 
 @dataclass(frozen=True, repr=False)

@@ -40,11 +40,13 @@ def averages(
     breaks: Array,
     power: int = 0,
     linear: bool = False,
+    strict: bool = True,
 ) -> Array:
     """Average `function`, with weight ``x**power``, between each two neighbouring edges.
 
     The intervals are first cut at `breaks`. If the function is `linear` between those, one pass
-    is exact; otherwise pieces are halved until they agree with their halves to round-off.
+    is exact; otherwise pieces are halved until they agree with their halves to round-off. An
+    average that does not converge is an error if `strict`, and otherwise NaN.
     """
     breaks = breaks[(breaks > edges[0]) & (breaks < edges[-1])]
     cells, knots = len(edges) - 1, np.concatenate([edges, breaks])
@@ -87,6 +89,9 @@ def averages(
                 return totals / measures
             if cell.size > 2 * cells + _MOST_EXTRA_PIECES:
                 break
+    if not strict:
+        totals[cell] = np.nan
+        return totals / np.where(measures > 0, measures, 1)
     raise InputError(
         f"its average does not converge near x = {left[0]:g}: it is singular, noisy, or varies "
         "far faster than the mesh"
