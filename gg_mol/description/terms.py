@@ -27,6 +27,9 @@ class Role(StrEnum):
     CAPACITY = "capacity"
 
 
+ON_FACES = (Role.VELOCITY, Role.FLUX)  # the others are worked out in cells
+
+
 class FluxForm(NamedTuple):
     """What a role adds to F: its `sign`, times its term, `times` this."""
 

@@ -14,6 +14,7 @@ from gg_mol.compiler.operands import Number
 from gg_mol.description.boundary import SIDES
 from gg_mol.description.functions import quadrature
 from gg_mol.description.functions.profiles import Constant, Formula
+from gg_mol.description.lowering.averaging import in_cells
 from gg_mol.description.lowering.equations import Quantity, Symbol, Transport
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.terms import Role
@@ -21,7 +22,7 @@ from gg_mol.discretization.fluxes import MEANS, harmonic_mean, interpolated
 from gg_mol.discretization.table import Entries, Table
 from gg_mol.errors import InputError, located
 from gg_mol.expressions.parser import slope_of
-from gg_mol.expressions.trees import evaluate, names_of
+from gg_mol.expressions.trees import Tree, evaluate, names_of
 
 _ALLOWED = {
     Role.DIFFUSIVITY: "zero or more",
@@ -97,7 +98,7 @@ class _Builder:
         self.diffusivities: dict[int, Array | float] = {}
         for index, (symbol, tree) in enumerate(self.structure.coefficients.items()):
             if index in self.structure.in_cells:
-                self.table[symbol] = evaluate(tree, values)
+                self.table[symbol] = self._in_cells(symbol, tree)
             elif index in self.structure.on_faces:
                 self.table[symbol] = evaluate(tree, self._on_faces)
         for field, capacity in enumerate(self.structure.equations.capacity):
@@ -108,6 +109,12 @@ class _Builder:
         for transport in self.structure.equations.transports:
             if transport.diffuses:
                 self.table[f"conductance{transport.field}"] = self._conductance(transport)
+
+    def _in_cells(self, symbol: Symbol, tree: Tree) -> Array:
+        if "x" not in (names := names_of(tree)):
+            return evaluate(tree, self.values)
+        used = tuple(self.lowered.profiles[name] for name in sorted(names - {"x"}))
+        return self.lowered.reused(symbol, used, lambda: in_cells(tree, self.values, self.mesh))
 
     @functools.cached_property
     def _on_faces(self) -> Entries:

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, NamedTuple
 from gg_mol.description import boundary
 from gg_mol.description.functions.profiles import Profile, constants_in
 from gg_mol.description.functions.series import Series
+from gg_mol.description.lowering.averaging import averaged
 from gg_mol.description.lowering.equations import Condition, Equations, Quantity, Symbol, Transport
 from gg_mol.description.lowering.hoisting import Hoister
 from gg_mol.description.model import definitions_of
-from gg_mol.description.terms import Role, drifts, terms_of, transported
+from gg_mol.description.terms import ON_FACES, Role, drifts, terms_of, transported
 from gg_mol.expressions.definitions import Definitions
 from gg_mol.expressions.parser import parse
 from gg_mol.expressions.text import is_zero
@@ -95,7 +96,10 @@ def structure_of(
         return zeros.setdefault(tree := parse(value), _is_zero(tree, profiles))
 
     def hoisted(role: Role, field: int) -> Tree | None:
-        return hoister.hoisted(terms[role, field].tree) if (role, field) in terms else None
+        if (role, field) not in terms:
+            return None
+        tree = terms[role, field].tree
+        return hoister.hoisted(tree if role in ON_FACES else averaged(tree, hoister.is_static))
 
     def is_averaged(role: Role, field: int) -> bool:  # the table then has its cell averages
         return (role, field) in terms and hoister.is_static(terms[role, field].tree)
