@@ -127,12 +127,12 @@ def solve_options(
 ) -> dict[str, Any]:
     """Gather the options of `solve`. A method that needs a step and has none gets 2,000 steps."""
     from gg_mol import checks
-    from gg_mol.integration.options import COMMON, DEFAULT_METHOD
+    from gg_mol.integration.options import COMMON, default_method
     from gg_mol.integration.registry import as_integrator
 
     options = {name: value for name, value in given.items() if value is not None}
     options |= {name: value_of(text) for name, text in (pair(o, "--option") for o in extra or ())}
-    usual = problem.method or DEFAULT_METHOD
+    usual = problem.method or default_method(problem)
     integrator = as_integrator(method or usual)
     own = problem.options if integrator.name == checks.folded(usual) else {}
     known = [name for name in COMMON if name not in ("events", "progress")]  # those take Python

@@ -29,7 +29,7 @@ from gg_mol.errors import InputError
 from gg_mol.expressions.parser import parse, slope_of
 from gg_mol.expressions.switches import features_of
 from gg_mol.expressions.symbolic import T, X, derivative, printed, symbol, symbolic, symbolic_tree
-from gg_mol.expressions.text import Expression, as_text, names_in, switch_points
+from gg_mol.expressions.text import Expression, as_text, switch_points
 from gg_mol.expressions.trees import Tree, evaluate
 
 _MOST_PIECES = 50
@@ -86,10 +86,7 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
         shares.append(named(f"piece{index}", Formula(f"where({a!r} <= x <= {b!r}, 1, 0)")))
     reaction = {}
     for field, text in model.reaction.items():
-        capacity = terms_of(model)[Role.CAPACITY].get(field, "1")
-        if {"x"} <= names_in(capacity) <= {"x", *problem.parameter_profiles}:
-            capacity = named(f"capacity_{field}", Formula(capacity))  # for its cell averages
-        sources = [as_text(piece.source(field, capacity)) for piece in pieces]
+        sources = [as_text(piece.source(field)) for piece in pieces]
         if shares:
             weighted = zip(shares, sources, strict=True)
             sources = [f"where({share} > 0, {share}*({source}), 0)" for share, source in weighted]
@@ -201,11 +198,14 @@ class _Piece:
             return next(part for part in node.args if evaluate(_tree(part), here) == value)
         return sp.Float(float(value))
 
-    def source(self, field: str, capacity: str) -> sp.Expr:
+    def source(self, field: str) -> sp.Expr:
         """Return what the equation of a field lacks."""
         flux = self.flux.get(field, sp.S.Zero)
         leaving = derivative(flux, X) + self.problem.mesh.power * flux / X
+        capacity = self.terms[Role.CAPACITY].get(field, "1")
         stored = self._on_solution(capacity) * derivative(self.solution[field], T)
+        if storage := self.terms[Role.STORAGE].get(field):
+            stored = derivative(self._on_solution(storage), T)
         return stored - self._on_solution(self.terms[Role.REACTION][field]) + leaving
 
     def with_data(

@@ -18,7 +18,7 @@ from gg_mol.description.functions.profiles import (
 )
 from gg_mol.description.functions.series import Series
 from gg_mol.description.mesh import GEOMETRIES
-from gg_mol.description.terms import KINDS, TRANSPORT, Kind, Role, terms_by_kind, terms_of
+from gg_mol.description.terms import IN_TIME, KINDS, TRANSPORT, Kind, Role, terms_by_kind, terms_of
 from gg_mol.errors import InputError, located, warn
 from gg_mol.expressions.definitions import Definitions
 from gg_mol.expressions.parser import slope_of
@@ -36,8 +36,8 @@ class Model(Changeable):
         capacity y_t = reaction - x^-m (x^m F)_x,      F = -diffusivity y_x + velocity y + flux
 
     Each part maps fields to expressions: text, numbers or SymPy expressions in the fields, the
-    parameters, `x` and `t`. All but a capacity may use ``dx(field)``. The fields are the keys, in
-    the order in which they first appear.
+    parameters, `x` and `t`. All but a capacity and a storage may use ``dx(field)``. The fields are
+    the keys, in the order in which they first appear.
 
     Parameters
     ----------
@@ -52,11 +52,14 @@ class Model(Changeable):
         Any other flux, taken centrally.
     capacity : dict of str to expression, optional
         1 where unsaid. It must be positive; or the number 0, which makes the field algebraic.
+    storage : dict of str to expression, optional
+        In place of a capacity: the left side is then ``storage_t``, and the storage is conserved.
+        It must be continuous, and must not fall as its field rises.
 
     Attributes
     ----------
     fields : tuple of str
-    reaction, diffusivity, velocity, flux, capacity : dict of str to str
+    reaction, diffusivity, velocity, flux, capacity, storage : dict of str to str
         The expressions as text. Every field has a reaction.
     """
 
@@ -65,6 +68,7 @@ class Model(Changeable):
     velocity: dict[str, str]
     flux: dict[str, str]
     capacity: dict[str, str]
+    storage: dict[str, str]
 
     def __init__(
         self,
@@ -76,6 +80,7 @@ class Model(Changeable):
         velocity: Terms = None,
         flux: Terms = None,
         capacity: Terms = None,
+        storage: Terms = None,
     ) -> None:
         given = locals()  # there is an argument for each kind
         terms = {kind.name: checks.mapping(given[kind.name], kind.name) for kind in KINDS}
@@ -89,6 +94,11 @@ class Model(Changeable):
         for kind in KINDS:
             setattr(self, kind.name, self._checked_terms(terms[kind.name], kind))
         self._refuse_misspelt_fields(reacting)
+        if both := [field for field in self.storage if field in self.capacity]:
+            raise InputError(
+                f"{both[0]!r} has a capacity and a storage; give only one. A storage is the amount "
+                "itself, and a capacity is its slope"
+            )
         self.bounds = {
             field: _checked_bounds(pair, f"bounds.{field}")
             for field, pair in checks.mapping(bounds, "bounds", self.fields).items()
@@ -126,7 +136,7 @@ class Model(Changeable):
                 name = unused_name(f"{what}_{field}", self.parameters, self.fields)
                 self.parameters[name], term = term, name
             with located(f"{what}.{field}"):
-                texts[field] = checked_term(self, term, with_slopes=kind.role != Role.CAPACITY)
+                texts[field] = checked_term(self, term, with_slopes=kind.role not in IN_TIME)
         return texts
 
     def _refuse_misspelt_fields(self, reacting: list[str]) -> None:
@@ -162,7 +172,8 @@ class Model(Changeable):
         terms, lines = terms_of(self), []
         for field in self.fields:
             line = f"({terms[Role.CAPACITY][field]})*" if field in terms[Role.CAPACITY] else ""
-            line += f"{field}_t = {terms[Role.REACTION][field]}"
+            line += f"({terms[Role.STORAGE][field]})" if field in terms[Role.STORAGE] else field
+            line += f"_t = {terms[Role.REACTION][field]}"
             for role, (sign, times) in TRANSPORT.items():
                 if field in terms[role]:
                     flux = f"({terms[role][field]})"

@@ -4,7 +4,9 @@ Each field y has the equation::
 
     capacity y_t = reaction - x^-m (x^m F)_x,      F = -diffusivity y_x + velocity y + flux
 
-A kind of term adds to one of these five roles. The role decides where it acts and how it is
+With a storage S, the left side is S_t.
+
+A kind of term adds to one of these six roles. The role decides where it acts and how it is
 discretized, printed and manufactured, so all other code walks `KINDS` or reads `terms_of`.
 """
 
@@ -18,15 +20,17 @@ if TYPE_CHECKING:
 
 
 class Role(StrEnum):
-    """A part of the equation. A reaction and a capacity act in cells, and the others on faces."""
+    """A part of the equation."""
 
     REACTION = "reaction"
     DIFFUSIVITY = "diffusivity"
     VELOCITY = "velocity"
     FLUX = "flux"
     CAPACITY = "capacity"
+    STORAGE = "storage"
 
 
+IN_TIME = (Role.CAPACITY, Role.STORAGE)  # the left side, which may use no slope
 ON_FACES = (Role.VELOCITY, Role.FLUX)  # the others are worked out in cells
 
 
@@ -67,6 +71,7 @@ KINDS = (
     Kind("velocity", Role.VELOCITY),
     Kind("flux", Role.FLUX),
     Kind("capacity", Role.CAPACITY),
+    Kind("storage", Role.STORAGE),
 )
 
 Terms = dict[Role, dict[str, str]]  # the text of each field's term in each role

@@ -21,7 +21,7 @@ from gg_mol.discretization.fluxes import Face, Numbers, Site
 from gg_mol.discretization.table import Names, PackedTable
 from gg_mol.linear.blocks import Pattern, Sparse, Tridiagonal
 from gg_mol.linear.segments import Segments, from_lane, row_of
-from gg_mol.systems.operators import State
+from gg_mol.systems.operators import Stage, State
 
 T = TypeVar("T")
 Place = Callable[[State], Row]  # reads one cell of each segment from an array
@@ -219,10 +219,47 @@ def linearize(
 ) -> None:
     """Fill `jacobian`, and `dfdt` unless it is None."""
     time = t if dfdt is None else Dual.variable(t, TIME)
-    for row, derivative in rates(discrete, time, lambda place: unknowns(list(place(y)))):
+    for row, derivative in rates(discrete, time, _as_unknowns(y)):
         jacobian.store(row, *blocks_of(list(derivative)))
         if dfdt is not None:
             dfdt[row] = Row(Dual.of(rate).slopes.get(TIME, 0) for rate in derivative)
+
+
+@Kernel
+def stored(discrete: Discrete, t: float, y: State, change: State | None, out: State) -> None:
+    """Fill `out` with the storages; given a `change` of the state, with their tangent's value."""
+    amounts, constants = discrete.equations.amounts, discrete.table.constants(t)
+    for row in discrete.segments.down():
+        numbers, state = constants | discrete.table.columns_at(in_row(row)), list(row_of(y, row))
+        if change is None:
+            out[row] = rates_in_cell(amounts, numbers, state, {})
+            continue
+        steps, found = row_of(change, row), rates_in_cell(amounts, numbers, unknowns(state), {})
+        (_, slopes, _), values = blocks_of(list(found)), Row(Dual.of(s).value for s in found)
+        out[row] = slopes.times(steps, values)
+
+
+@Kernel
+def linearize_stage(
+    discrete: Discrete, t: float, y: State, shift: float, stage: Stage, jacobian: Tridiagonal
+) -> None:
+    """Fill `jacobian` and the `stage` for the equations ``f - shift (S - known) = 0``."""
+    equations, sweep = discrete.equations, FluxSweep(discrete, t, _as_unknowns(y))
+    for row, numbers, state, gains in sweep.rows():
+        gain = rates_in_cell(equations, numbers, state, gains)
+        amount = rates_in_cell(equations.amounts, numbers, state, {})
+        residual = cast(Row, gain - shift * (amount - stage.known[row]))
+        jacobian.store(row, *blocks_of(list(residual)))
+        stage.residual[row] = Row(Dual.of(r).value for r in residual)
+        stage.capacities[row], stage.stiffnesses[row] = _own_slopes(amount), -_own_slopes(gain)
+
+
+def _as_unknowns(y: State) -> StateAt:
+    return lambda place: unknowns(list(place(y)))
+
+
+def _own_slopes(row: Row) -> Row:
+    return Row(Dual.of(number).slopes.get((0, f), 0.0) for f, number in enumerate(row))
 
 
 def blocks_of(derivative: Sequence[Number]) -> list[Sparse]:
@@ -249,5 +286,8 @@ def _pattern(equations: Equations, names: Names) -> Pattern:
         others = mapped(lambda *parts: sum(parts), moved(inner, -1), *ends)
         with_slopes, gains = _balance(numbers, others, inner)
         derivative = Row(state) + rates_in_cell(equations, with_slopes, state, gains)
+        derivative += rates_in_cell(equations.amounts, with_slopes, state, {})
     entries = (tuple(sorted(block.entries)) for block in blocks_of(list(derivative)))
-    return Pattern.of(equations.fields, *entries, equations.algebraic, equations.is_periodic)
+    # `linearize_stage` puts the shift into the matrix itself.
+    unshifted = tuple(range(equations.fields)) if equations.stored else equations.algebraic
+    return Pattern.of(equations.fields, *entries, unshifted, equations.is_periodic)

@@ -17,7 +17,7 @@ from gg_mol.linear.block_thomas import CellFactors
 from gg_mol.linear.block_tridiagonal import Factors, Substitution
 from gg_mol.linear.segments import Segments, row_of
 from gg_mol.systems.meter import FACTORIZATIONS, JACOBIANS, RHS, Meter
-from gg_mol.systems.operators import Operator, State
+from gg_mol.systems.operators import Operator, Stage, State
 
 if TYPE_CHECKING:
     from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
@@ -72,6 +72,15 @@ class CompiledOperator(NamedTuple):
         self.meter.note(RHS)
         now, state_at = self.meter.clamped(t), assembly.reader(y)
         return self._solved(b, functools.partial(assembly.rates, self.discrete, now, state_at))
+
+    def stored(self, t: float, y: State, change: State | None, out: State) -> None:
+        assembly.stored(self.discrete, self.meter.clamped(t), y, change, out)
+
+    def linearize_stage(self, t: float, y: State, shift: float, stage: Stage) -> None:
+        self.meter.note(RHS)
+        self.meter.note(JACOBIANS)
+        now = self.meter.clamped(t)
+        assembly.linearize_stage(self.discrete, now, y, shift, stage, self.factors.matrix)
 
     def _solved(
         self, b: State, added: Callable[..., Iterator[tuple[int, Number]]]

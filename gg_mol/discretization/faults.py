@@ -12,10 +12,9 @@ from gg_mol.expressions.trees import Tree
 
 
 def fault(pde: DiscretePDE, t: float, y: Array) -> str | None:
-    """Name a diffusivity or a capacity of the wrong sign, or an end that cannot be met."""
-    return (
-        negative_diffusivity(pde, t, y) or spent_capacity(pde, t, y) or unmet_condition(pde, t, y)
-    )
+    """Name a term of the wrong sign, or a boundary condition that cannot be met."""
+    tests = negative_diffusivity, spent_capacity, falling_storage, unmet_condition
+    return next(filter(None, (test(pde, t, y) for test in tests)), None)
 
 
 def _in_cells(pde: DiscretePDE, term: Tree, t: float, y: Array) -> Array:
@@ -42,6 +41,16 @@ def spent_capacity(pde: DiscretePDE, t: float, y: Array) -> str | None:
         if term is not None and (now := _in_cells(pde, term, t, y)).min() <= 0:
             where = pde.label(field, int(now.argmin()))
             return f"at t = {t:.6g} the capacity of {where} is not positive"
+    return None
+
+
+def falling_storage(pde: DiscretePDE, t: float, y: Array) -> str | None:
+    """Name a storage that falls as its field rises, which makes diffusion run backwards."""
+    for field in pde.equations.stored:
+        slopes = pde.samples(np.array([t]), y[None]).capacities(field).ravel()
+        if slopes.min() < -1e-9 * np.abs(slopes).max():
+            where = pde.label(field, int(slopes.argmin()))
+            return f"at t = {t:.6g} the storage of {where} falls as the field rises"
     return None
 
 

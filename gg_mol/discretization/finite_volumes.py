@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gg_mol import checks
 from gg_mol.checks import Array
@@ -39,7 +40,8 @@ def discretize(problem: Problem) -> System:
     Unknowns are ordered cell by cell, so the Jacobian is block tridiagonal, with two corner blocks
     for periodic ends. It is exact, except that an infinite slope counts as 0, and its pattern is
     the same at every state. Each rate is divided by its capacity; an algebraic field has instead
-    a zero on the diagonal of ``mass``, and its guess in ``y0``.
+    a zero on the diagonal of ``mass``, and its guess in ``y0``. With a storage, the
+    right-hand side is the derivative of ``stored(t, y)``, not of y.
 
     Parameters
     ----------
@@ -87,6 +89,9 @@ class FiniteVolumeSystem(System):
         self.can_be_steep, self.may_oscillate = equations.can_be_steep, equations.may_oscillate
         self._compiled_rhs = _rhs_by_cell.bound(self.discrete)
         self._spare_rooms: list[_Linearization] = []
+        if equations.stored:
+            self.has_storage = True
+            self._amounts = FiniteVolumeSystem(pde.with_equations(equations.amounts))
         if algebraic := equations.algebraic:
             self._adopt_mass(
                 layout.repeated(np.array([f not in algebraic for f in range(layout.count)]))
@@ -98,7 +103,7 @@ class FiniteVolumeSystem(System):
     @functools.cached_property
     def parts(self) -> tuple[System, System] | None:  # type: ignore[override]
         """The reactions and the transport."""
-        if self._is_part:
+        if self._is_part or self.has_storage:
             return None
         reaction, transport = (FiniteVolumeSystem(part) for part in self.pde.parts())
         for part in (reaction, transport):
@@ -112,6 +117,16 @@ class FiniteVolumeSystem(System):
         vars(twin).update(_is_part=False)
         vars(twin).pop("parts", None)
         return twin
+
+    def stored(self, t: float, y: ArrayLike) -> Array:
+        if not self.has_storage:
+            return super().stored(t, y)
+        return self._amounts._rhs(self.clamped(self.origin + t), self._as_state(y))
+
+    def storage_jacobian(self, t: float, y: ArrayLike) -> sparse.csc_array:
+        if not self.has_storage:
+            return super().storage_jacobian(t, y)
+        return self._amounts._jacobian(self.clamped(self.origin + t), self._as_state(y))
 
     def label(self, index: int) -> str:
         return self.pde.label(*self.layout.place(index))

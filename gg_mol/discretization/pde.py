@@ -10,7 +10,7 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.checks import Array, Indices, Mask
 from gg_mol.description.functions.series import jumps_of, pieces_of
-from gg_mol.description.lowering.equations import TIME, Quantity, Symbol, slope
+from gg_mol.description.lowering.equations import TIME, Equations, Quantity, Symbol, slope
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.problem import Problem
 from gg_mol.discretization import assembly, lagged
@@ -53,10 +53,13 @@ class DiscretePDE:
         return cls(lowered, problem, *lowered.reused("numbers", inputs, numbers))
 
     def parts(self) -> Iterator[DiscretePDE]:
-        """Yield the reactions alone, and the transport alone."""
-        for part in self.equations.parts:
-            discrete = Discrete(part, self.discrete.segments, self.discrete.table)
-            yield DiscretePDE(self.lowered, self.problem, self.table, discrete, self.y0)
+        """Return the reactions alone, and the transport alone."""
+        return map(self.with_equations, self.equations.parts)
+
+    def with_equations(self, equations: Equations) -> DiscretePDE:
+        """Return it with other equations in the same symbols."""
+        discrete = Discrete(equations, self.discrete.segments, self.discrete.table)
+        return DiscretePDE(self.lowered, self.problem, self.table, discrete, self.y0)
 
     def label(self, field: int, cell: int) -> str:
         """Name an unknown by its field and position."""

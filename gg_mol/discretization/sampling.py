@@ -13,7 +13,7 @@ from gg_mol.compiler.operands import Number, mapped
 from gg_mol.description.lowering.equations import TIME, Equations, Transport, slope
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.discretization.boundary import End
-from gg_mol.discretization.fluxes import Face, Site, expression, interpolated
+from gg_mol.discretization.fluxes import Face, Site, expression, interpolated, reaction
 from gg_mol.discretization.table import Table
 from gg_mol.discretization.tabulation import slopes_of
 from gg_mol.expressions.trees import Tree
@@ -48,6 +48,12 @@ class Samples:
     def of(self, term: Tree) -> Array:
         """Return a term in the cells."""
         return np.asarray(expression(term, self.in_cells(), self.state))
+
+    def capacities(self, field: int) -> Array:
+        """Return the slope of a field's storage by that field."""
+        state = [Dual.variable(y, f) if f == field else y for f, y in enumerate(self.state)]
+        amount = reaction(self._equations.amounts, field, self._numbers, state)
+        return np.zeros(self.shape) + np.asarray(Dual.of(amount).slopes.get(field, 0))
 
     def _each(self, function: Callable[[Array], Array], site: Site) -> Site:
         return mapped(lambda values: function(np.broadcast_to(values, self.shape)), site)

@@ -14,7 +14,7 @@ from gg_mol.compiler.operands import Number
 from gg_mol.description.boundary import SIDES
 from gg_mol.description.functions import quadrature
 from gg_mol.description.functions.profiles import Constant, Formula
-from gg_mol.description.lowering.averaging import in_cells
+from gg_mol.description.lowering.averaging import worked_out
 from gg_mol.description.lowering.equations import Quantity, Symbol, Transport
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.terms import Role
@@ -114,7 +114,9 @@ class _Builder:
         if "x" not in (names := names_of(tree)):
             return evaluate(tree, self.values)
         used = tuple(self.lowered.profiles[name] for name in sorted(names - {"x"}))
-        return self.lowered.reused(symbol, used, lambda: in_cells(tree, self.values, self.mesh))
+        return self.lowered.reused(
+            symbol, used, lambda: evaluate(*worked_out(tree, self.values, self.mesh))
+        )
 
     @functools.cached_property
     def _on_faces(self) -> Entries:

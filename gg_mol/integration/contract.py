@@ -128,6 +128,11 @@ class Integrator:
         """Whether the method can choose its steps from tolerances."""
         return self.error_order is not None or not self.takes_fixed_steps
 
+    @property
+    def takes_storage(self) -> bool:
+        """Whether the method can solve a model with a storage."""
+        return False
+
     def step(self, system: System, t: float, y: Array, dt: float) -> Array | tuple[Array, Array]:
         """Return the state at ``t + dt``; with `error_order`, the pair (state, error estimate).
 

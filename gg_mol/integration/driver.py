@@ -29,7 +29,8 @@ def solve(
     ----------
     problem : Problem or System
     method : str or Integrator, optional
-        By default the problem's own method, or else "rodas5p". `methods` lists the names.
+        By default the problem's own method, or else "rodas5p"; with a storage, "sdirk4".
+        `methods` lists the names.
     dt : float, optional
         Take fixed steps of exactly this size; only one that would pass the end is shortened.
     rtol, atol : float, optional
@@ -106,7 +107,7 @@ def chosen_method(
     problem: Problem | System, method: MethodLike | None, options: rules.Options
 ) -> tuple[Integrator, dict[str, object]]:
     """Return the integrator and options of a run, with the problem's defaults filled in."""
-    usual = getattr(problem, "method", None) or rules.DEFAULT_METHOD
+    usual = getattr(problem, "method", None) or rules.default_method(problem)
     integrator = as_integrator(usual if method is None else method)
     defaults = getattr(problem, "options", {})
     if checks.folded(integrator.name) != checks.folded(usual):  # jumps hold for any method

@@ -14,7 +14,7 @@ from gg_mol.checks import Array
 from gg_mol.errors import IntegrationError, Interrupted
 from gg_mol.integration.contract import StepFailure
 from gg_mol.integration.guards.scales import FieldSizes, Trial
-from gg_mol.integration.options import DEFAULT_METHOD
+from gg_mol.integration.options import default_method
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import as_integrator
 from gg_mol.integration.run import OutOfSteps, Run
@@ -52,7 +52,8 @@ def _trial(plan: Plan, sizes: Array | None) -> Trial:
     """Run the default method as far as it gets. Its work is not counted in the statistics."""
     rough, (start, end) = copy.copy(plan), plan.system.t_span
     rough.is_trial, rough.trial_sizes = True, sizes
-    rough.method, rough.events, rough.counts = as_integrator(DEFAULT_METHOD), [], 0 * plan.counts
+    rough.method = as_integrator(default_method(plan.system))
+    rough.events, rough.counts = [], 0 * plan.counts
     rough.rtol, rough.given_atol, rough.max_step = _TRIAL_RTOL, np.zeros(1), (end - start) / 10
     rough.times = np.unique(np.append(start + (end - start) * _TRIAL_TIMES, end))
     rough.budget = _TRIAL_STEPS + _STEPS_A_BREAKPOINT * (len(plan.segments) + len(plan.corners))
@@ -75,7 +76,7 @@ def _rough_run(system: System) -> tuple[Array, Array]:
     with contextlib.suppress(Exception):  # it only serves to explain another failure
         try:
             rough = carry_out(
-                Plan(system, as_integrator(DEFAULT_METHOD), options, 0), lambda _: None
+                Plan(system, as_integrator(default_method(system)), options, 0), lambda _: None
             )
         except IntegrationError as error:
             assert error.solution

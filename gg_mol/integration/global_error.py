@@ -17,7 +17,7 @@ from gg_mol.errors import InputError, IntegrationError
 from gg_mol.integration import options as rules
 from gg_mol.integration.contract import Integrator
 from gg_mol.integration.execution import Report, carry_out, find_sizes
-from gg_mol.integration.options import DEFAULT_METHOD, TIGHTEST_RTOL
+from gg_mol.integration.options import TIGHTEST_RTOL, default_method
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import as_integrator
 from gg_mol.results.solution import Solution, origin_of
@@ -42,7 +42,7 @@ def within_error(plan: Plan, report: Report) -> Solution:
     """Return a run whose estimated error in time is under the plan's `error`, or raise."""
     given, fields = plan.options["error"], plan.system.fields
     bounds, runs = _bounds(given, fields), _Runs(plan, report)
-    default, reference = as_integrator(DEFAULT_METHOD), None
+    default, reference = as_integrator(default_method(plan.system)), None
     if plan.system.pde and plan.method is not default:
         # It is the quickest, and shares no fault with the method. Where it fails, this one may not.
         with contextlib.suppress(IntegrationError):

@@ -11,6 +11,7 @@ import numpy as np
 
 from gg_mol import checks, limits
 from gg_mol.checks import Array
+from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator
 from gg_mol.systems.system import System
@@ -26,6 +27,12 @@ COMMON = ("dt", *ADAPTIVE, "t_eval", "events", "restarts", "max_steps", "progres
 TIGHTEST_RTOL = 3e-14  # that gg_mol chooses by itself
 _SMALLEST_RTOL = 100 * sys.float_info.epsilon
 _SMALLEST_ATOL = 1e-140  # squares stay finite
+
+
+def default_method(problem: Problem | System) -> str:
+    """Return the method for a problem that names none, and for the runs that serve another."""
+    has_storage = problem.has_storage if isinstance(problem, System) else problem.model.storage
+    return "sdirk4" if has_storage else DEFAULT_METHOD
 
 
 def merged(defaults: Options, given: Options) -> dict[str, object]:

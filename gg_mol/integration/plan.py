@@ -86,6 +86,9 @@ class Plan:
         else:
             self._plan_times(problem.t_span, problem.size)
         self.system = system = problem
+        if system.has_storage and not method.takes_storage:
+            able = ", ".join(name for name, other in methods().items() if other.takes_storage)
+            raise InputError(f"{method.name} cannot conserve a storage. Use one of {able}")
         if system.mass is not None and not method.takes_mass:
             raise InputError(_cannot_take_mass(method, system))
         if method.needs_parts and not system.parts:
@@ -100,7 +103,8 @@ class Plan:
             self.budget += _STEPS_A_CORNER * len(self.corners)
         if not (has_our_stepper(method) and method.takes_fixed_steps):  # it has its own control
             restarts, self.corners = restarts + self.corners.tolist(), np.empty(0)
-        elif system.mass is not None and not self.dt:  # algebraic unknowns jump with the data
+        elif (system.mass is not None or system.has_storage) and not self.dt:
+            # Unknowns may then jump with the data.
             restarts += system.corners(only_jumps=True).tolist()
         self.segments = breakpoints.segments(system.t_span, restarts, self.features)
         self.counts = new_counts()

@@ -19,6 +19,7 @@ from gg_mol.integration.guards.common import RunRecord
 from gg_mol.integration.output import Output
 from gg_mol.integration.plan import Plan, has_our_stepper
 from gg_mol.integration.stepping.one_step import OneStepStepper
+from gg_mol.integration.stepping.storage_newton import holding
 from gg_mol.results.history import History
 from gg_mol.results.solution import Solution, Stats, origin_of
 from gg_mol.systems.constraints import consistent
@@ -62,7 +63,7 @@ class Run:
         status, counts = "finished", self.plan.counts
         # Counted from the segment's start, a step can be shorter than round-off in t. Fixed
         # steps keep their own grid, and a user's stepper may have its own use for t.
-        is_ours = has_our_stepper(self.method)
+        is_ours, view = has_our_stepper(self.method), self.system
         for segment in self.plan.segments:
             span, window, pace = segment
             origin = span[0] if is_ours and not self.plan.dt else 0.0
@@ -75,9 +76,13 @@ class Run:
                 self.watch.see_start(*self.last)
                 diagnosis.check_start(self.system.for_run(counts, window), self.method)
             legs = breakpoints.legs(segment, self.plan.corners, origin)
+            before = view if self.stepper else None
             view = self.system.for_run(counts, window if legs is None else np.array(window), origin)
             view.pace, view.legs, self.stepper = pace, legs, None
             own_span, y = (span[0] - origin, span[1] - origin), self.last[1]
+            if before and view.has_storage:
+                amounts = before.stored(span[0] - before.origin, y)
+                y = holding(view, own_span[0], y, amounts, 1e-12 * (span[1] - span[0]))
             if view.mass is not None and span[0] > view.t_span[0]:
                 y = consistent(view, own_span[0], y)
             self.stepper = self.method.stepper(view, own_span, y, self.settings)

@@ -189,6 +189,8 @@ def equations(model: Model, geometry: str) -> list[Markup]:
         if not is_zero(reaction := parse(terms[Role.REACTION][field])) or not right:
             right.insert(0, _typeset(reaction).within(_SUM))
         left = "<mn>0</mn>" if is_zero(parse(capacity)) else _times(capacity, _slope(y, "t"))
+        if stored := terms[Role.STORAGE].get(field):
+            left = _slope("", "t") + _bracketed(_typeset(parse(stored)).code)
         lines.append(_math(left, _EQUALS, *right[right[0] == _PLUS :]))
     return lines
 

@@ -28,7 +28,7 @@ def _picture(problem: Problem | System) -> dict[str, object]:
     import numpy as np
 
     from gg_mol.integration.driver import solve
-    from gg_mol.integration.options import DEFAULT_METHOD
+    from gg_mol.integration.options import default_method
     from gg_mol.presentation.figures import rendered
 
     options: dict[str, object] = {"max_steps": _PICTURE_STEPS}
@@ -38,14 +38,14 @@ def _picture(problem: Problem | System) -> dict[str, object]:
         options["t_eval"] = np.linspace(*problem.t_span, _PICTURE_TIMES)
     with collected_warnings() as notes:
         try:
-            solution: Any = solve(problem, DEFAULT_METHOD, **options)
+            solution: Any = solve(problem, default_method(problem), **options)
         except (InputError, IntegrationError) as failure:
             solution = getattr(failure, "solution", None)
             notes.append(str(failure))
     if solution is None or not len(solution.t):
         return {"png": None, "caption": " ".join(["There is no picture of the solution:", *notes])}
     figure = solution.plot(solution.t, style="wide")
-    caption = f"The solution by {DEFAULT_METHOD}, at its default tolerances."
+    caption = f"The solution by {solution.method}, at its default tolerances."
     return {"png": rendered(figure, "png", dpi=140), "caption": " ".join([caption, *notes])}
 
 

@@ -1,4 +1,4 @@
-"""What a solution says between its cells: values at points, and fluxes."""
+"""What a solution says between its cells: values at points, fluxes and integrals."""
 
 from __future__ import annotations
 
@@ -11,11 +11,16 @@ from numpy.typing import ArrayLike
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.functions.profiles import Formula
-from gg_mol.description.problem import lowered_snapshot
+from gg_mol.description.lowering.averaging import averaged, worked_out
+from gg_mol.description.model import checked_term
+from gg_mol.description.problem import Problem, lowered_snapshot
 from gg_mol.description.terms import Role
 from gg_mol.discretization.pde import DiscretePDE
 from gg_mol.discretization.sampling import Samples
-from gg_mol.errors import InputError, warn
+from gg_mol.discretization.tabulation import slopes_of
+from gg_mol.errors import InputError, located, warn
+from gg_mol.expressions.parser import slope_of
+from gg_mol.expressions.trees import evaluate, names_of
 
 if TYPE_CHECKING:
     from gg_mol.results.solution import Solution
@@ -23,14 +28,19 @@ if TYPE_CHECKING:
 _AT_ONCE = 1_000_000  # unknowns times saved times
 
 
-def _discretized(solution: Solution, field: str) -> tuple[DiscretePDE, int]:
+def _problem(solution: Solution) -> Problem:
     if solution.problem is None:
         raise InputError(
             "this needs the solution's Problem, for its equations and ends. A System has none, "
             "and a file holds none if it would need Python callables"
         )
+    return solution.problem
+
+
+def _discretized(solution: Solution, field: str) -> tuple[DiscretePDE, int]:
+    problem = _problem(solution)
     index = solution.fields.index(checks.choice(field, solution.fields, "field"))
-    return DiscretePDE.of(*lowered_snapshot(solution.problem), with_ends=True), index
+    return DiscretePDE.of(*lowered_snapshot(problem), with_ends=True), index
 
 
 def _by_batch(solution: Solution, pde: DiscretePDE, answer: Callable[[Samples], Array]) -> Array:
@@ -38,6 +48,24 @@ def _by_batch(solution: Solution, pde: DiscretePDE, answer: Callable[[Samples], 
     batches = (slice(first, first + size) for first in range(0, len(solution.t), size))
     with np.errstate(all="ignore"):
         return np.concatenate([answer(pde.samples(solution.t[b], solution.y[b])) for b in batches])
+
+
+def integral(solution: Solution, expression: object) -> Array:
+    """Do the work of `Solution.integral`. The expression is taken in the cells as a term is."""
+    (lowered, problem), fields = lowered_snapshot(_problem(solution)), solution.fields
+    with located("integral"):
+        tree = lowered.structure.definitions.expanded(checked_term(problem.model, expression, True))
+    mesh, known = lowered.mesh, {"x": lowered.mesh.centres, **lowered.parameter_averages()}
+    tree, known = worked_out(averaged(tree, lambda part: names_of(part) <= {*known}), known, mesh)
+    sloped = [field for field in fields if slope_of(field) in names_of(tree)]
+    totals, size = [], _AT_ONCE // lowered.layout.size + 1
+    for rows in (slice(first, first + size) for first in range(0, len(solution.t), size)):
+        t, values = solution.t[rows, None], {field: solution[field][rows] for field in fields}
+        values |= {slope_of(field): slopes_of(values[field], mesh.centres) for field in sloped}
+        values |= {"t": t, **{name: series(t) for name, series in lowered.series.items()}}
+        found = evaluate(tree, known | values) + np.zeros((len(t), mesh.cells))
+        totals.append(found @ mesh.volumes)
+    return np.concatenate(totals)
 
 
 def fluxes(solution: Solution, field: str) -> Array:

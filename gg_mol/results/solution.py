@@ -136,10 +136,15 @@ class Solution:
         return fluxes(self, field)
 
     def integral(self, field: str) -> Array:
-        """Return a field's integral at each time, by `Mesh.volumes`: without 2 pi or 4 pi."""
+        """Return the integral of a field at each time, by `Mesh.volumes`: without 2 pi or 4 pi.
+
+        `field` may be any expression that a reaction could be, such as the model's storage.
+        """
+        from gg_mol.results.point_values import integral
+
         if self.mesh is None:
             raise InputError("an integral needs the Solution of a Problem, which has a mesh")
-        return self[field] @ self.mesh.volumes
+        return self[field] @ self.mesh.volumes if field in self.fields else integral(self, field)
 
     def resume(
         self,

@@ -22,33 +22,39 @@ class Invariants:
     Parameters
     ----------
     problem : Problem or System
-    states : ndarray
-        Of the accurate solution, at some times.
+    times, states : ndarray
+        Of the accurate solution.
     least : ndarray or None
         Its least value in each field at any step, if known.
     """
 
-    def __init__(self, problem: Problem | System, states: Array, least: Array | None) -> None:
+    def __init__(
+        self, problem: Problem | System, times: Array, states: Array, least: Array | None
+    ) -> None:
         system = discretize(problem) if isinstance(problem, Problem) else problem
         self.fields = fields = list(system.fields) or ["y"]
         self.layout, self.weights, self.start = system.layout, _weights(system), system.y0
+        self.system = system
         bounds = system.pde.lowered.bounds if system.pde else {}
         values = np.vstack([system.y0, states])
         least = self.layout.by_field(values).min(axis=(0, 2)) if least is None else least
         is_signed = least >= -_NEVER_NEGATIVE * self.layout.largest(values)
         self.signed = {f for f, holds in zip(fields, is_signed, strict=True) if holds}
         self.signed |= {f for f, (low, _) in bounds.items() if low > -math.inf}
-        alone = [k for k in range(len(fields)) if self._drift(states, [k]) <= _CONSERVED]
+        alone = [k for k in range(len(fields)) if self._drift(times, states, [k]) <= _CONSERVED]
         rest = [
             k for k in range(len(fields)) if k not in alone and self.layout.largest(self.weights)[k]
         ]
         self.groups = {fields[k]: [k] for k in alone}
-        if rest and self._drift(states, rest) <= _CONSERVED:  # they turn into each other
+        if rest and self._drift(times, states, rest) <= _CONSERVED:  # they turn into each other
             self.groups |= {fields[k]: rest for k in rest}
 
-    def _drift(self, states: Array, group: list[int]) -> float:
+    def _drift(self, times: Array, states: Array, group: list[int]) -> float:
         """Return the largest change in the mass of some fields, over the mass of their size."""
-        amounts = self.layout.by_field(np.vstack([self.start, states]) * self.weights)
+        states, system = np.vstack([self.start, states]), self.system
+        if system.has_storage:
+            states = np.array([*map(system.stored, np.r_[system.t_span[0], times], states)])
+        amounts = self.layout.by_field(states * self.weights)
         masses, sizes = (a[:, group].sum(axis=(1, 2)) for a in (amounts, np.abs(amounts)))
         size = sizes[0] or sizes.max()
         return float(np.abs(masses - masses[0]).max() / size) if size else math.nan
@@ -59,7 +65,7 @@ class Invariants:
         if solution and field in self.signed and (least := origin_of(solution).least) is not None:
             found["least"] = float(least[self.fields.index(field)])
         if solution and field in self.groups:
-            found["drift"] = self._drift(solution.y, self.groups[field])
+            found["drift"] = self._drift(solution.t, solution.y, self.groups[field])
         return found
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from gg_mol.description.problem import Problem
 from gg_mol.errors import IntegrationError
-from gg_mol.integration.options import Options
+from gg_mol.integration.options import Options, default_method
 from gg_mol.results.solution import Solution
 from gg_mol.studies import runs
 from gg_mol.systems.system import System
@@ -33,7 +33,7 @@ def references(
     """
     # Unlike rodas5p, radau is not misled by a rough Jacobian.
     is_rough = isinstance(problem, System) and not problem.pde and problem.mass is None
-    method, looser = "radau" if is_rough else "rodas5p", None
+    method, looser = "radau" if is_rough else default_method(problem), None
     for index, rtol in enumerate(rtols):
         budget = {"max_steps": _MOST_STEPS} if index > 1 else {}
         outcome = runs.attempt(problem, method, {**tolerances(rtol), **budget, **options}, True)

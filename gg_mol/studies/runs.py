@@ -16,7 +16,14 @@ from gg_mol.errors import InputError, collected_warnings, failure_status
 from gg_mol.integration.contract import MethodLike
 from gg_mol.integration.driver import chosen_method, solve, solved
 from gg_mol.integration.execution import find_sizes
-from gg_mol.integration.options import ACCURACIES, TIGHTEST_RTOL, Options, atol_for, merged
+from gg_mol.integration.options import (
+    ACCURACIES,
+    TIGHTEST_RTOL,
+    Options,
+    atol_for,
+    default_method,
+    merged,
+)
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import as_integrator
 from gg_mol.results.solution import Solution
@@ -50,8 +57,10 @@ def _label(by_field: dict[str, str], default: str) -> str:
 
 
 def able(methods: Methods, default: tuple[str, ...], problem: Problem | System) -> Methods:
-    """Return `methods`; but for the `default` ones, others if the problem has a mass."""
+    """Return `methods`; but for the `default` ones, others if there is a mass or a storage."""
     system = discretize(problem) if methods is default and isinstance(problem, Problem) else problem
+    if methods is default and getattr(system, "has_storage", False):
+        return ["tr-bdf2", "sdirk4"]
     if methods is not default or getattr(system, "mass", None) is None:
         return methods
     kept = [name for name in default if as_integrator(name).takes_mass]
@@ -106,7 +115,9 @@ class Tolerances:
     """Gives any rtol the atol that goes with it: a thousandth of it, times each field's size."""
 
     def __init__(self, problem: Problem | System, options: Options) -> None:
-        method, chosen = chosen_method(problem, "rodas5p", {"restarts": options.get("restarts")})
+        method, chosen = chosen_method(
+            problem, default_method(problem), {"restarts": options.get("restarts")}
+        )
         with np.errstate(all="ignore"):
             plan = Plan(problem, method, {"restarts": chosen.get("restarts", ())}, 0.0)
             find_sizes(plan)

@@ -183,7 +183,7 @@ class _Judge:
         self.description = "No run succeeded, so no reference was needed."
         if exact and not self.mesh:
             self._adopt(exact, {})
-            self.invariants = Invariants(problem, exact["y"], None)
+            self.invariants = Invariants(problem, self.times, exact["y"], None)
             self.description = "Errors are against the exact solution."
         elif results:
             self._find_reference(exact, results)
@@ -206,7 +206,7 @@ class _Judge:
             if all(error >= _AMPLE * change[field] for error, field in errors):
                 break
         self.invariants = Invariants(
-            self.problem, found.solution.y, origin_of(found.solution).least
+            self.problem, found.solution.t, found.solution.y, origin_of(found.solution).least
         )
         reference = f"{found.method} at rtol = {found.rtol:g}"
         if exact:

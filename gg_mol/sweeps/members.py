@@ -24,7 +24,7 @@ from gg_mol.integration.contract import Integrator, MethodLike
 from gg_mol.integration.driver import chosen_method, solve
 from gg_mol.integration.events import events_in
 from gg_mol.integration.methods.imex import IMEXTableau
-from gg_mol.integration.options import ACCURACIES, merged
+from gg_mol.integration.options import ACCURACIES, default_method, merged
 from gg_mol.integration.registry import methods
 from gg_mol.results.solution import Solution
 from gg_mol.storage.case_data import plain, problem_data, profile_data
@@ -243,7 +243,7 @@ class Job:
         """Return what a store must share with this sweep."""
         problem = problem_data(self.problem)
         del problem["name"], problem["format"]
-        (entrant,) = entrants([self.method or self.problem.method or "rodas5p"])
+        (entrant,) = entrants([self.method or self.problem.method or default_method(self.problem)])
         return {
             "problem": problem,
             "method": method_identity(entrant.method),

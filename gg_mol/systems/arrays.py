@@ -20,7 +20,7 @@ from gg_mol.linear.segments import segments_of
 from gg_mol.linear.solver import Solver
 from gg_mol.systems import constraints
 from gg_mol.systems.meter import FACTORIZATIONS
-from gg_mol.systems.operators import Operator, Outcome, Space, State, States, Trouble
+from gg_mol.systems.operators import Operator, Outcome, Space, Stage, State, States, Trouble
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -117,6 +117,22 @@ class ArrayOperator:
     def solve_with_rhs(self, t: float, y: State, b: State, tolerance: float) -> Iterator[int]:
         b[_ALL] += self.system.rhs(t, y[_ALL])
         return self.solve(b, tolerance)
+
+    def stored(self, t: float, y: State, change: State | None, out: State) -> None:
+        out[_ALL] = self.system.stored(t, y[_ALL])
+        if change is not None:
+            out[_ALL] += self.system.storage_jacobian(t, y[_ALL]) @ change
+
+    def linearize_stage(self, t: float, y: State, shift: float, stage: Stage) -> None:
+        self.linearize(t, y, 0.0, None)
+        system, slopes = self.system, self.system.storage_jacobian(t, y[_ALL])
+        stage.capacities[_ALL], stage.stiffnesses[_ALL] = (
+            slopes.diagonal(),
+            -self.jacobian.diagonal(),
+        )
+        gained = system.stored(t, y[_ALL]) - stage.known[_ALL]
+        stage.residual[_ALL] = system.rhs(t, y[_ALL]) - shift * gained
+        self.jacobian = (self.jacobian - shift * slopes).tocsc()
 
 
 _UNSOLVED = Outcome.failed(Trouble.LINEAR_SOLVE_FAILED)

@@ -105,6 +105,9 @@ def consistent(system: System, t: float, y: Array) -> Array:
 def slope(system: System, t: float, y: Array) -> Array:
     """Return y' at a state that meets any constraints."""
     rates = system.rhs(t, y)
+    if system.has_storage:  # roughly, and 0 where the storage does not tell
+        capacities = system.storage_jacobian(t, y).diagonal()
+        return rates / np.where(capacities > 0, capacities, np.inf)
     if system.mass is None:
         return rates
     equations, unknowns = system.null_spaces

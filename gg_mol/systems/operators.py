@@ -57,6 +57,22 @@ class States(Protocol):
     def __getitem__(self, index: int, /) -> State: ...
 
 
+class Stage(NamedTuple):
+    """The equations ``f - shift (S - known) = 0`` of an implicit stage, at a state.
+
+    Attributes
+    ----------
+    known, residual : State
+    capacities, stiffnesses : State
+        The diagonals of the Jacobians of S and of -f.
+    """
+
+    known: State
+    residual: State
+    capacities: State
+    stiffnesses: State
+
+
 class Space(Protocol):
     """The states of one system, and the loops over them."""
 
@@ -135,6 +151,14 @@ class Operator(Protocol):
 
     def solve_with_rhs(self, t: float, y: State, b: State, tolerance: float) -> Iterator[int]:
         """Do as `solve` does, for `b` plus f. By the first row, `y` is no longer needed."""
+
+    # The rest is for a system with a storage, ``S(t, y)' = f(t, y)``.
+
+    def stored(self, t: float, y: State, change: State | None, out: State) -> None:
+        """Put S in `out`; or given a `change` of y, what the tangent of S makes of it."""
+
+    def linearize_stage(self, t: float, y: State, shift: float, stage: Stage) -> None:
+        """Fill in a stage, and take the Jacobian of its equations as J, to factor with no shift."""
 
 
 class Backend(Protocol):

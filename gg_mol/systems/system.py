@@ -60,6 +60,8 @@ class System:
         The explicit and the implicit part.
     mass : scipy.sparse.csc_array or None
         None for the identity.
+    has_storage : bool
+        If so, it comes from a model with a storage, and means ``stored(t, y)' = rhs(t, y)``.
     layout : Layout
         Where each field lies in a state.
     pde : PDE or None
@@ -72,6 +74,7 @@ class System:
     layout: Layout
     pde: PDE | None
     null_spaces: Constraints  # of the mass, if there is one
+    has_storage = False
     is_autonomous = False
     is_linear = False
     can_be_steep = True
@@ -160,6 +163,17 @@ class System:
         """Return the Jacobian at (t, y), as a new sparse array."""
         self.counts[JACOBIANS] += 1
         return self._jacobian(self.clamped(self.origin + t), self._as_state(y))
+
+    def stored(self, t: float, y: ArrayLike) -> Array:
+        """Return the amounts whose derivative `rhs` is."""
+        state = self._as_state(y)
+        return state.copy() if self.mass is None else self.mass @ state
+
+    def storage_jacobian(self, t: float, y: ArrayLike) -> sparse.csc_array:
+        """Return the Jacobian of `stored`, as a new sparse array."""
+        from scipy import sparse
+
+        return sparse.eye_array(self.size, format="csc") if self.mass is None else self.mass.copy()
 
     def time_derivative(self, t: float, y: Array, dt: float) -> Array:
         """Return df/dt at (t, y), looking no further ahead than `dt`."""

@@ -25,7 +25,7 @@ from gg_mol.description.functions.profiles import (
     Profile,
 )
 from gg_mol.description.mesh import Mesh
-from gg_mol.expressions.trees import Node, Tree, evaluate, names_of, rewritten, summands
+from gg_mol.expressions.trees import Node, Tree, names_of, rewritten, summands
 
 Values = Mapping[str, Array | float]
 
@@ -172,23 +172,22 @@ def uses_centre(tree: Tree) -> bool:
     return tree.operation not in ("average", "peak") and any(map(uses_centre, tree.operands))
 
 
-def in_cells(tree: Tree, values: Values, mesh: Mesh) -> Array:
-    """Return a marked term, given each name's number or cell values, and the centres as x.
+def worked_out(tree: Tree, values: Values, mesh: Mesh) -> tuple[Tree, dict[str, Array | float]]:
+    """Replace the marked parts of a term by new names, and add their cell values to the `values`.
 
-    Where a fixed factor has no average, being singular, its value at the centre stands.
+    Those hold the number or the cell values of each parameter, and the centres as x. Where a fixed
+    factor has no average, being singular, its value at the centre stands.
     """
-    if "x" not in names_of(tree):
-        return evaluate(tree, values)
     known = dict(values)
 
-    def worked_out(node: Node) -> Tree:
+    def named(node: Node) -> Tree:
         if node.operation not in ("average", "peak"):
             return node
         part, name = node.operands[0], f"{node.operation} {len(known)}"
         known[name] = (_average if node.operation == "average" else _peak)(part, known, mesh)
         return name
 
-    return evaluate(rewritten(tree, worked_out), known)
+    return rewritten(tree, named), known
 
 
 def as_profiles(tree: Tree, values: Values, mesh: Mesh) -> dict[str, Profile]:

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Literal
 
-from gg_mol.expressions.trees import Tree, is_polynomial, names_of
+from gg_mol.expressions.trees import COMPARISONS, Tree, is_polynomial, names_of, nodes_of
 
 
 class Quantity(Enum):
@@ -50,6 +50,11 @@ class Symbol(str):
 
 
 TIME = Symbol(Quantity.TIME, 0)
+
+
+def value(field: int) -> Symbol:
+    """Return the symbol of a field."""
+    return Symbol(Quantity.VALUE, field)
 
 
 def slope(field: int) -> Symbol:
@@ -145,11 +150,11 @@ class Transport:
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """Reactions, transports and capacities.
+    """Reactions, transports, capacities and storages.
 
     Attributes
     ----------
-    reaction, capacity : tuple of (Tree or None)
+    reaction, capacity, storage : tuple of (Tree or None)
         One for each field.
     transports : tuple of Transport
     algebraic : tuple of int
@@ -163,6 +168,7 @@ class Equations:
 
     reaction: tuple[Tree | None, ...]
     capacity: tuple[Tree | None, ...]
+    storage: tuple[Tree | None, ...]
     transports: tuple[Transport, ...]
     algebraic: tuple[int, ...]
     is_periodic: bool
@@ -182,7 +188,32 @@ class Equations:
     @property
     def expressions(self) -> list[Tree | None]:
         """Those that hold in the cells and on the faces between them."""
-        return [*self.reaction, *self.capacity, *(t for m in self.transports for t in m.trees)]
+        in_cells = (*self.reaction, *self.capacity, *self.storage)
+        return [*in_cells, *(t for m in self.transports for t in m.trees)]
+
+    @functools.cached_property
+    def stored(self) -> list[int]:
+        """The fields that have a storage."""
+        return [field for field, term in enumerate(self.storage) if term is not None]
+
+    @property
+    def with_switching_storage(self) -> list[int]:
+        """The fields whose storage may jump as a field changes."""
+        return [
+            field
+            for field in self.stored
+            for node in nodes_of(self.storage[field] or 0)
+            if node.operation in (*COMPARISONS, "sign", "heaviside", "floor", "mod")
+            and fields_in([node])
+        ]
+
+    @functools.cached_property
+    def amounts(self) -> Equations:
+        """Equations whose reactions are the storages; the field itself where there is none."""
+        none = (None,) * self.fields
+        plain = (None if f in self.algebraic else value(f) for f in range(self.fields))
+        terms = tuple(y if s is None else s for y, s in zip(plain, self.storage, strict=True))
+        return Equations(terms, none, none, (), (), self.is_periodic, self.series).shared()
 
     @functools.cached_property
     def conditions(self) -> list[Condition]:
@@ -234,7 +265,7 @@ class Equations:
     @functools.cached_property
     def is_linear(self) -> bool:
         """Whether it has constant transport, and no reaction but a source."""
-        return self.has_constant_transport and not fields_in(self.reaction)
+        return self.has_constant_transport and not (fields_in(self.reaction) or self.stored)
 
     @functools.cached_property
     def is_reaction_diffusion(self) -> bool:
@@ -242,7 +273,7 @@ class Equations:
         return (
             not self.sloped
             and not any(transport.drifts for transport in self.transports)
-            and all(capacity is None for capacity in self.capacity)
+            and all(term is None for term in (*self.capacity, *self.storage))
             and all(end.is_explicit for end in self.conditions)
         )
 

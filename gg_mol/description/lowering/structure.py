@@ -131,6 +131,7 @@ def structure_of(
     algebraic = tuple(f for f in every if vanishes(texts[Role.CAPACITY].get(fields[f], 1)))
     reactions = tuple(hoisted(Role.REACTION, f) for f in every)
     capacities = tuple(None if f in algebraic else capacity(f) for f in every)
+    storages = tuple(hoisted(Role.STORAGE, f) for f in every)
     diffusivities = [
         None if is_averaged(Role.DIFFUSIVITY, f) else hoisted(Role.DIFFUSIVITY, f) for f in every
     ]
@@ -151,7 +152,9 @@ def structure_of(
         for field in transported(texts)
     )
     is_periodic, used = problem.boundary == boundary.PERIODIC, tuple(hoister.series)
-    equations = Equations(reactions, capacities, transports, algebraic, is_periodic, len(used))
+    equations = Equations(
+        reactions, capacities, storages, transports, algebraic, is_periodic, len(used)
+    )
     return Structure(
         terms,
         dict(problem.mean),

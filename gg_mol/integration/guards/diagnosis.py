@@ -12,7 +12,7 @@ from gg_mol.checks import Array
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator, Settings, StepFailure
 from gg_mol.integration.guards.common import RunRecord, reach_of
-from gg_mol.integration.options import DEFAULT_METHOD
+from gg_mol.integration.options import default_method
 from gg_mol.systems import constraints
 from gg_mol.systems.system import System
 
@@ -54,6 +54,11 @@ def likely_cause(run: RunRecord) -> str:
     grown = growth[largest] > 1e3
     if not grown and (found := _undefined_nearby(system, t, y, settings.dt)):
         return found
+    if system.pde and (jumping := system.pde.equations.with_switching_storage):
+        return (
+            f"If the storage of {system.fields[jumping[0]]!r} jumps, spread the jump over a range, "
+            f"however narrow: for u > a write min(max((u - a)/w, 0), 1). Otherwise {remedy}."
+        )
     if not grown and not settings.dt and (advice := _chatter(system, settings, t, y)):
         return advice
     if not grown:
@@ -81,8 +86,8 @@ def _usual_sizes(system: System) -> Array:
 def _remedy(system: System, method: Integrator, settings: Settings) -> str:
     if settings.dt:
         return f"try a dt smaller than {settings.dt:g}, or adaptive steps"
-    if method.name != DEFAULT_METHOD:
-        return f"try the default method, {DEFAULT_METHOD!r}, or a max_step"
+    if method.name != (default := default_method(system)):
+        return f"try the default method, {default!r}, or a max_step"
     if system.pde:
         return "try a tighter rtol and atol"
     return "give the times of any jumps in restarts, or try a tighter rtol and atol"
@@ -127,7 +132,7 @@ def _undefined_nearby(system: System, t: float, y: Array, dt: float | None) -> s
     span = system.t_span[1] - system.t_span[0]
     with contextlib.suppress(Exception):  # a probe may leave the domain of a user's callback
         slope = system.rhs(t, y)
-        slope = slope if system.mass is None else slope * (system.mass.diagonal() == 1)
+        slope = slope * (system.storage_jacobian(t, y).diagonal() == 1)
         for ahead in (0, *(span * 10.0**power for power in (-12, -9, -6, -3)), dt or 0.1 * span):
             later = min(t + ahead, system.t_span[1])
             for state in (y, y + ahead * slope):

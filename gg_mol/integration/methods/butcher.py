@@ -18,7 +18,7 @@ class ButcherTableau(RungeKutta):
 
     Entries are numbers, or strings such as ``"1/3"``. Rows may leave out trailing zeros. The stage
     times are the row sums. If the last row is `b`, and no stage but the first is explicit, the
-    method is stiffly accurate and takes algebraic fields.
+    method is stiffly accurate and takes algebraic fields and storages.
 
     Parameters
     ----------
@@ -59,6 +59,11 @@ class ButcherTableau(RungeKutta):
     def amplification(self, z: Rate) -> Rate:
         """Return the factor by which a step multiplies the solution of y' = (z/dt) y."""
         return self._factor(z)
+
+    @property
+    def takes_storage(self) -> bool:
+        """Whether it is stiffly accurate, and so can solve a model with a storage."""
+        return self.takes_mass
 
     @property
     def damps_stiff_modes(self) -> bool:

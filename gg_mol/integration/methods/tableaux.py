@@ -12,6 +12,7 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator, Settings, Stepper
+from gg_mol.integration.methods.conservative import ConservativeStepper
 from gg_mol.integration.methods.order_conditions import CLOSE, broken_condition
 from gg_mol.integration.methods.runge_kutta import RungeKuttaStepper
 from gg_mol.integration.stepping.stability import Rate
@@ -134,7 +135,8 @@ class RungeKutta(Integrator):
                     f"{self.name} has a stage outside its step, and a system is never evaluated "
                     "outside its time span. So it needs a Problem with no t in its equations"
                 )
-        return RungeKuttaStepper(self, system, t_span, y, settings)
+        kind = ConservativeStepper if system.has_storage else RungeKuttaStepper
+        return kind(self, system, t_span, y, settings)
 
 
 def _numbers(row: Entries, what: str) -> Array:

@@ -50,14 +50,14 @@ class Tolerance(NamedTuple):
         atol = backend.state(settings.atol)
         return cls(space, settings.rtol, atol, linear_tolerance(settings), scales, int(is_trial))
 
+    def allowed(self, row: int, y: State, y_new: State) -> Number:
+        """Return the error that is allowed in a row, in a step from `y` to `y_new`."""
+        scales = self.space.repeated(self.scales)
+        least = np.where(self.is_trial > 0, np.where(scales > 0, scales, math.inf), 0.0)
+        return self.atol[row] + self.rtol * (np.maximum(np.abs(y_new[row]), np.abs(y[row])) + least)
+
     @Kernel
     def norm(self, error: State, y: State, y_new: State) -> float:
         """Return the root mean square of `error` in units of the tolerance; NaN if `y_new` is."""
-        scales = self.space.repeated(self.scales)
-        least = np.where(self.is_trial > 0, np.where(scales > 0, scales, math.inf), 0.0)
-
-        def square(row: int) -> Number:
-            size = np.maximum(np.abs(y_new[row]), np.abs(y[row])) + least
-            return np.square(error[row] / (self.atol[row] + self.rtol * size))
-
-        return np.sqrt(self.space.total(square) / self.space.size)
+        total = self.space.total(lambda row: np.square(error[row] / self.allowed(row, y, y_new)))
+        return np.sqrt(total / self.space.size)

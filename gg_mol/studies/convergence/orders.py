@@ -13,6 +13,7 @@ from gg_mol.description.problem import Problem, lowered
 from gg_mol.errors import InputError, warn
 from gg_mol.integration.contract import Integrator, MethodLike
 from gg_mol.integration.driver import chosen_method
+from gg_mol.integration.options import default_method
 from gg_mol.progress import Progress, tracking
 from gg_mol.studies import runs
 from gg_mol.studies.convergence.mesh_errors import Family
@@ -156,7 +157,7 @@ def space_order(
     exact : dict of str to expression, optional
         By default the one that the problem carries, if any.
     method, **options
-        As for `solve`; by default "rodas5p" at rtol = 1e-10.
+        As for `solve`; by default its default method, at rtol = 1e-10.
     progress : bool or callable, optional
     """
     meshes = _meshes(problem, cells)
@@ -171,7 +172,7 @@ def space_order(
         raise InputError("advections need a model with a velocity")
     if options.get("dt") is None:
         options = runs.Tolerances(meshes[0], options).under(options, _SPACE_RTOL)
-    integrator, options = chosen_method(problem, method or "rodas5p", options)
+    integrator, options = chosen_method(problem, method or default_method(problem), options)
     other = runs.scaled(options, 0.5 if "dt" in options else 10)  # shows the error in time
     plans = [[options, other]] * len(meshes)
     found = _on_meshes(problem, families, integrator, plans, norm, at, exact, progress)
