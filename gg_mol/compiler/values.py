@@ -53,7 +53,9 @@ class Value(Operand):
             return simple
         width = max(getattr(operand, "width", 0) for operand in operands)
         if name == "where":
-            return computed("select", as_value(operands[0]), *_alike(operands[1:], width))
+            return computed("select", _truth(operands[0]), *_alike(operands[1:], width))
+        if name in _LOGIC:
+            return computed(_LOGIC[name], *_alike([*map(_truth, operands)], width))
         values = _alike(operands, width, FLOAT if name == "divide" else BOOLEAN)
         is_float, flags = values[0].kind == FLOAT, current().flags
         if name in _ARITHMETIC:
@@ -64,8 +66,6 @@ class Value(Operand):
             return computed(of_floats if is_float else "icmp_signed", _COMPARISONS[name], *values)
         if name == "negative":
             return computed("fneg" if is_float else "neg", *values)
-        if name in _LOGIC:
-            return computed(_LOGIC[name], *values)
         return computed(_call, name, *_alike(values, width, FLOAT))
 
     def lane(self, index: int) -> Value:
@@ -142,6 +142,10 @@ def _kind(operand: Number | Truth) -> ir.Type:
     return INTEGER if isinstance(operand, int | np.integer) else FLOAT
 
 
+def _truth(operand: Number) -> Value:
+    return as_value(operand if _kind(operand) == BOOLEAN else operand != 0)
+
+
 def _alike(operands: Sequence[Number], width: int, least: ir.Type = BOOLEAN) -> list[Value]:
     kinds = [least, *map(_kind, operands)]
     kind = FLOAT if FLOAT in kinds else INTEGER if INTEGER in kinds else BOOLEAN
@@ -169,6 +173,10 @@ def _simplified(name: str, a: Number, b: Number = 0, c: Number = 0) -> Number | 
             return a * a
         case "maximum" | "minimum":  # NaN wins, as in NumPy
             return np.where((a > b if name == "maximum" else a < b) | (a != a), a, b)
+        case "fmax" | "fmin":  # NaN loses
+            return np.where((a > b if name == "fmax" else a < b) | (b != b), a, b)
+        case "clip":
+            return np.minimum(np.maximum(a, b), c)
         case "remainder":  # with the sign of b, where C's has that of a
             rest = np.fmod(a, b)
             return np.where(rest * np.sign(b) < 0, rest + b, rest)

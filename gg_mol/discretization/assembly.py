@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -88,12 +88,29 @@ class _Faces:
             fluxes[f] = face.flux(transport, new)
         return Crossing(self._values(face.state), fluxes)
 
-    def at_end(self, side: int, site: Site, beside: list[Number], numbers: Numbers) -> Crossing:
-        end, fluxes = End(self.equations, side, numbers, site, moved(beside, 1 - 2 * side)), {}
+    def at_end(self, side: int, end: End) -> Crossing:
+        fluxes = {}
         for transport in self.equations.open_ends(side):
             new = Dual.variable(0, (0, transport.field)) if self.lagged else None
-            fluxes[transport.field] = numbers["area"] * end.flux(transport, new)
+            fluxes[transport.field] = end.numbers["area"] * end.flux(transport, new)
         return Crossing(self._values(end.state), fluxes)
+
+
+def end_of(
+    discrete: Discrete,
+    constants: Numbers,
+    state_at: StateAt,
+    side: int,
+    sites: Site,
+    wanted: Iterable[int] = (),
+) -> End:
+    """Return the left (0) or the right (1) end, given the segments' sites on that side."""
+    equations, segments, table = discrete
+    row = np.maximum(segments.last - 1, 0) if side else np.minimum(1, segments.last)
+    lane, cells = side * (segments.width - 1), (sites, state_at(in_row(row)))
+    site, beside = mapped(lambda n: n.lane(lane) if getattr(n, "width", 0) else n, cells)
+    numbers = {**constants, **table.at_end(side)}
+    return End(equations, side, numbers, site, moved(beside, 1 - 2 * side), wanted)
 
 
 class FluxSweep:
@@ -128,8 +145,12 @@ class FluxSweep:
         before = moved(from_lane(-1, seams), -1)
         self.leftmost, self.rightmost = before, seams
         if not discrete.equations.is_periodic:
-            left = self._at_end(0, self._first, np.minimum(1, segments.last))
-            right = self._at_end(1, last, np.maximum(segments.last - 1, 0))
+            left, right = (
+                faces.at_end(side, end_of(discrete, self._constants, state_at, side, site))
+                if discrete.equations.needs_end(side)
+                else Crossing({}, {})
+                for side, site in enumerate((self._first, last))
+            )
             self.leftmost = segments.in_lane(0, left, before)
             self.rightmost = segments.in_lane(-1, right, seams)
 
@@ -139,13 +160,6 @@ class FluxSweep:
 
     def _site(self, place: Place) -> Site:
         return Site.of(self._faces.equations, self.numbers(place), self._state_at(place))
-
-    def _at_end(self, side: int, site: Site, row_beside: int) -> Crossing:
-        if not self._faces.equations.needs_end(side):
-            return Crossing({}, {})
-        lane, cells = side * (self._segments.width - 1), (site, self._state_at(in_row(row_beside)))
-        site, beside = mapped(lambda n: n.lane(lane) if getattr(n, "width", 0) else n, cells)
-        return self._faces.at_end(side, site, beside, self._constants | self._table.at_end(side))
 
     def rows(
         self, *carried: Variable
@@ -282,7 +296,10 @@ def _pattern(equations: Equations, names: Names) -> Pattern:
     with np.errstate(all="ignore"):
         site = Site.of(equations, numbers, state)
         inner = faces.between(site, site, numbers)
-        ends = [faces.at_end(s, site, state, numbers) for s in (0, 1) if equations.needs_end(s)]
+        ends = [
+            faces.at_end(side, End(equations, side, numbers, site, moved(state, 1 - 2 * side)))
+            for side in filter(equations.needs_end, (0, 1))
+        ]
         others = mapped(lambda *parts: sum(parts), moved(inner, -1), *ends)
         with_slopes, gains = _balance(numbers, others, inner)
         derivative = Row(state) + rates_in_cell(equations, with_slopes, state, gains)

@@ -74,6 +74,8 @@ class End:
     state : list of Number
         The fields at the end itself: those that the right-hand side needs, and those `wanted`.
         One that does not move is extrapolated, and one whose condition cannot be met is NaN.
+    numbers : dict
+        Those of the end, with the slopes there.
     """
 
     def __init__(
@@ -96,17 +98,17 @@ class End:
         self._is_idle: dict[int, Truth] = {}
         for group in _groups(equations, side, tuple(wanted)):
             self._search(group)
-        self.state, self._numbers = self._at(self._rises)
+        self.state, self.numbers = self._at(self._rises)
 
     def flux(self, transport: Transport, value: Number | None = None) -> Number:
         """Return F for a field that can cross. What diffuses is `value`, if that is given."""
         f, end = transport.field, self._condition(transport)
         if end.kind != "flux":
             rise = self._rises[f] if value is None else self._explicit_rise(transport, value)
-            return -self._outward * self._inflow(transport, rise, self.state, self._numbers)
-        inflow = expression(end.g, self._numbers, self.state)
+            return -self._outward * self._inflow(transport, rise, self.state, self.numbers)
+        inflow = expression(end.g, self.numbers, self.state)
         if f in fields_in([end.g]):  # equal, but the half cell's is right where g is steep or jumps
-            through = self._inflow(transport, self._rises[f], self.state, self._numbers)
+            through = self._inflow(transport, self._rises[f], self.state, self.numbers)
             inflow = np.where(self._is_idle[f], inflow, through)
         return -self._outward * inflow
 

@@ -15,13 +15,14 @@ from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.problem import Problem
 from gg_mol.discretization import assembly, lagged
 from gg_mol.discretization.assembly import Discrete
+from gg_mol.discretization.lookout import CompiledLookout, watches_of
 from gg_mol.discretization.sampling import Samples
 from gg_mol.discretization.table import PackedTable, Table
 from gg_mol.discretization.tabulation import tabulate
 from gg_mol.expressions.switches import Features, features_of
 from gg_mol.linear.segments import Segments
 from gg_mol.systems.meter import Meter, new_counts
-from gg_mol.systems.pde import LaggedStep
+from gg_mol.systems.pde import LaggedStep, Lookout, Margins
 from gg_mol.systems.system import System
 
 if TYPE_CHECKING:
@@ -109,6 +110,13 @@ class DiscretePDE:
         for (f, g), entry in assembly.blocks_of(list(rates))[1].entries.items():
             slopes[..., f, g] = 0 if f in self.equations.algebraic else entry
         return np.where(np.isfinite(slopes), slopes, 0)
+
+    @property
+    def is_watched(self) -> bool:
+        return bool(watches_of(self.equations))
+
+    def lookout(self, system: System, margins: Margins) -> Lookout:
+        return CompiledLookout(self.discrete, Meter.of(system), margins)
 
     def mass_weights(self) -> Array:
         layout, volumes = self.lowered.layout, self.lowered.mesh.volumes

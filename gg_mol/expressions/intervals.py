@@ -22,7 +22,7 @@ _LONG_SUM = 16  # operands
 
 
 def is_long_sum(tree: Node) -> bool:
-    """Say whether a sum has so many operands that a `Survey` keeps only their total."""
+    """Say whether a sum has so many operands that `Bounds` keep only their total."""
     return tree.operation == "sum" and len(tree.operands) > _LONG_SUM
 
 
@@ -54,43 +54,32 @@ def _hull(ends: Array, *corners: Array) -> Enclosure:
     return Enclosure(ends, functools.reduce(np.fmin, corners), functools.reduce(np.fmax, corners))
 
 
-class Survey:
-    """Encloses an expression of one `variable` on some pieces, whose ends are the rows of `ends`.
+class Bounds:
+    """Encloses expressions, given the enclosures of what `moves` in them, and the other `values`.
 
-    Attributes
-    ----------
-    whole : Enclosure
-    tests : list of Enclosure
-        Of each quantity whose sign chooses a branch.
-    curves : list of Enclosure
-        Of each operation that can turn a slow change into a sudden one.
+    What moves may be names, or whole parts. The numbers may be arrays or traced values.
     """
 
-    def __init__(
-        self, tree: Tree, variable: str, ends: Array, values: Mapping[str, Array | float]
-    ) -> None:
-        self._variable, self._ends, self._values = variable, ends, values
-        self.tests: list[Enclosure] = []
-        self.curves: list[Enclosure] = []
-        self._known: dict[Tree, Enclosure] = {variable: Enclosure(ends, *ends)}
-        with np.errstate(all="ignore"):
-            self.whole = self._enclose(tree)
+    def __init__(self, moves: Mapping[Tree, Enclosure], values: Mapping[str, object]) -> None:
+        self._moving, self._known, self._values = moves, dict(moves), values
+        self._names = frozenset().union(*map(names_of, moves))
 
     def _moves(self, tree: Tree) -> bool:
-        return self._variable in names_of(tree)
+        return not self._names.isdisjoint(names_of(tree))
 
-    def _enclose(self, tree: Tree) -> Enclosure:
+    def of(self, tree: Tree) -> Enclosure:
+        """Return the enclosure of a tree."""
         if tree not in self._known:
             if isinstance(tree, Node) and self._moves(tree) and is_long_sum(tree):
                 self._known[tree] = self._total(tree)
             elif isinstance(tree, Node) and self._moves(tree):
-                self._known[tree] = self._operation(tree, list(map(self._enclose, tree.operands)))
+                self._known[tree] = self._operation(tree, list(map(self.of, tree.operands)))
             else:
                 self._known[tree] = _exactly(1.0 * evaluate(tree, self._values))
         return self._known[tree]
 
     def _total(self, node: Node) -> Enclosure:
-        parts = (Survey(o, self._variable, self._ends, self._values).whole for o in node.operands)
+        parts = (Bounds(self._moving, self._values).of(o) for o in node.operands)
         signed = zip(parts, node.inverted, strict=True)
         return functools.reduce(Enclosure.plus, (p.negated() if m else p for p, m in signed))
 
@@ -101,6 +90,8 @@ class Survey:
             return functools.reduce(Enclosure.plus, [p.negated() if m else p for p, m in chain])
         if name == "negative":
             return first.negated()
+        if name == "radicand":
+            return Enclosure(*map(OPERATIONS[name], *parts))
         if name == "product":
             result = functools.reduce(_times, chain[1:], first)
             moving = [
@@ -134,12 +125,10 @@ class Survey:
         )
 
     def _curve(self, result: Enclosure) -> Enclosure:
-        self.curves.append(result)
         return result
 
     def _test(self, quantity: Enclosure) -> None:
-        if np.ndim(quantity.ends) == 2:
-            self.tests.append(quantity)
+        pass
 
     def _remainder(self, value: Enclosure, period: Enclosure, ends: Array) -> Enclosure:
         turns = _times(value, (period, True))
@@ -156,6 +145,35 @@ class Survey:
             self._test(best.plus(part.negated()))
             best = Enclosure(*map(pick, best, part))
         return best
+
+
+class Survey(Bounds):
+    """Encloses an expression of one `variable` on some pieces, whose ends are the rows of `ends`.
+
+    Attributes
+    ----------
+    tests : list of Enclosure
+        Of each quantity whose sign chooses a branch.
+    curves : list of Enclosure
+        Of each operation that can turn a slow change into a sudden one.
+    """
+
+    def __init__(
+        self, tree: Tree, variable: str, ends: Array, values: Mapping[str, Array | float]
+    ) -> None:
+        super().__init__({variable: Enclosure(ends, *ends)}, values)
+        self.tests: list[Enclosure] = []
+        self.curves: list[Enclosure] = []
+        with np.errstate(all="ignore"):
+            self.of(tree)
+
+    def _curve(self, result: Enclosure) -> Enclosure:
+        self.curves.append(result)
+        return result
+
+    def _test(self, quantity: Enclosure) -> None:
+        if np.ndim(quantity.ends) == 2:
+            self.tests.append(quantity)
 
 
 def _unbounded(where: Mask, result: Enclosure) -> Enclosure:

@@ -129,6 +129,7 @@ UNARY: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "heaviside": lambda value: 0.5 * np.sign(value) + 0.5,
 }
 COMPARISONS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
+JUMPING = (*COMPARISONS, "sign", "heaviside", "floor", "mod")
 CONDITIONS: dict[str, Operation] = {
     **COMPARISONS,
     "and": _paired(np.logical_and),
@@ -146,9 +147,11 @@ OPERATIONS: dict[str, Operation] = {
     "max": _paired(np.maximum),
     "piecewise": _piecewise,
     "pi": lambda: np.float64(math.pi),
-    # No user types these. `lowering.averaging` says what they mean in a cell; this is at a point.
+    # No user types the rest. `lowering.averaging` says what these two mean in a cell.
     "average": lambda value: value,
     "peak": lambda value: value,
+    # What stands under a fractional power, with 0 for what is negative. See `lowering.watches`.
+    "radicand": lambda base, power: np.where((base < 0) & (np.floor(power) < power), 0.0, base),
 }
 _CHAINS: dict[str, tuple[Operation, Operation]] = {
     "sum": (operator.add, operator.sub),

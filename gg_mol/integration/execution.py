@@ -14,7 +14,7 @@ from gg_mol.checks import Array
 from gg_mol.errors import IntegrationError, Interrupted
 from gg_mol.integration.contract import StepFailure
 from gg_mol.integration.guards.scales import FieldSizes, Trial
-from gg_mol.integration.options import default_method
+from gg_mol.integration.options import TIGHTEST_RTOL, default_method
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import as_integrator
 from gg_mol.integration.run import OutOfSteps, Run
@@ -25,19 +25,61 @@ Report = Callable[[float], object]
 
 _TRIAL_RTOL, _TRIAL_STEPS, _STEPS_A_BREAKPOINT = 0.01, 2000, 50
 _TRIAL_TIMES = np.r_[0, 1e-9, 1e-6, 1e-4, 0.01, np.arange(1, 10) / 10]  # of the span
+_FEWEST_TOLERANCES = 1000  # across a narrow range, for an error of about 1%
+_CHECKING_STEPS, _NOTABLE = 200_000, 0.005
 _ROUGH_TIMES = np.r_[0, 1e-4, 0.01, 0.03, np.arange(1, 11) / 10]
 
 
 def carry_out(plan: Plan, report: Report) -> Solution:
-    """Run a plan; and again, if that shows its default atol to be too large."""
+    """Run a plan; and again, if that shows its tolerances to be too loose for the fields."""
     find_sizes(plan)
     while True:
         run = Run(plan)
         with _KeepingResults(lambda: run):
-            solution = run.solution(run.integrate(report))
-        if not (plan.sizes and plan.sizes.corrected(run.watch.peaks)):
-            return solution
-        del run, solution  # or two runs would be in memory
+            status = run.integrate(report)
+            is_resized = plan.sizes and plan.sizes.corrected(run.watch.peaks)
+            if not (is_resized or _tightened(run)):
+                if run.ranges and run.ranges.has_few_steps:
+                    run.watch.warnings += filter(None, [_missed_range(run)])
+                return run.solution(status)
+        del run  # or two runs would be in memory
+
+
+def _tightened(run: Run) -> bool:
+    """Tighten a plan's tolerances if a range is too narrow for them, and say whether it did."""
+    wanted, possible = run.ranges.tightening if run.ranges else 0, run.settings.rtol / TIGHTEST_RTOL
+    if wanted > 1 and possible > 2:
+        run.plan.tightening *= min(2 * wanted, possible)
+        return True
+    if run.ranges and wanted > 1 and run.ranges.narrowest < _FEWEST_TOLERANCES:
+        run.watch.warnings.append(
+            "a term has a peak in a range of a field that is too narrow for any tolerance to "
+            "resolve, so the result may be wrong. Widen it; for latent heat, use a storage."
+        )
+    return False
+
+
+def _missed_range(run: Run) -> str | None:
+    """Warn if fixed steps that have crossed a narrow range differ from adaptive ones."""
+    system, (times, states) = run.system, run.output.result(run.last)
+    rows = np.unique(np.linspace(0, len(times) - 1, len(_ROUGH_TIMES)).astype(int))
+    options = {"t_eval": times[rows], "max_steps": _CHECKING_STEPS}
+    options["restarts"] = run.plan.options.get("restarts", ())
+    plan = Plan(system, as_integrator(default_method(system)), options, 0)
+    said = (
+        f"steps of dt = {run.settings.dt:g} are too long for a narrow range of a field in which a "
+        "term has a peak, so the result may be wrong{}. Use adaptive steps, which stop inside it."
+    )
+    try:
+        better = carry_out(plan, lambda _: None).y
+    except IntegrationError:
+        return said.format("")
+    spreads = system.layout.largest(np.vstack([better, states[rows]]) - system.y0)
+    parts = np.nan_to_num(system.layout.largest(better - states[rows]) / spreads)
+    if parts.max() <= _NOTABLE:
+        return None
+    field = system.fields[int(parts.argmax())]
+    return said.format(f": {field!r} is off by {parts.max():.1%} of its change")
 
 
 def find_sizes(plan: Plan) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.integration.contract import StepFailure, Stepper
 from gg_mol.integration.stepping.ranges import Range
+from gg_mol.systems.pde import Lookout
 
 
 class Output:
@@ -24,7 +25,11 @@ class Output:
     saved : int
     allowed : Range
         That which a sprint's states must keep to.
+    lookout : Lookout or None
+        What else watches a sprint's steps.
     """
+
+    lookout: Lookout | None = None
 
     def __init__(self, times: Array, size: int, allowed: Range) -> None:
         self.times, self.saved, self.allowed = times, 0, allowed

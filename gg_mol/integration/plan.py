@@ -61,6 +61,8 @@ class Plan:
         Times on which adaptive steps end, besides the ends of the `segments`.
     is_trial, trial_sizes
         Whether it is for a trial run, and the sizes that then count errors; None for the peaks.
+    tightening : float
+        By which the tolerances are divided, so that they resolve a narrow range of a field.
     notes_least : bool
         Whether a run keeps the least value of each field at any step.
     """
@@ -68,6 +70,7 @@ class Plan:
     sizes: FieldSizes | None = None
     is_trial = notes_least = False
     trial_sizes: Array | None = None
+    tightening = 1.0
 
     def __init__(
         self, problem: Problem | System, method: Integrator, options: rules.Options, started: float

@@ -16,6 +16,7 @@ from gg_mol.integration.events import EventLog
 from gg_mol.integration.guards import breakpoints, diagnosis, explicit_limits, validity
 from gg_mol.integration.guards.bounds import BoundsWatch
 from gg_mol.integration.guards.common import RunRecord
+from gg_mol.integration.guards.field_ranges import STEPS_A_CHECK, RangeWatch
 from gg_mol.integration.output import Output
 from gg_mol.integration.plan import Plan, has_our_stepper
 from gg_mol.integration.stepping.one_step import OneStepStepper
@@ -40,16 +41,19 @@ class Run:
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.system, self.method = plan, plan.system, plan.method
-        system, atol = plan.system, rules.for_each_unknown(plan.atol, plan.system.size)
+        system, rtol = plan.system, plan.rtol / plan.tightening
+        atol = rules.for_each_unknown(plan.atol / plan.tightening, system.size)
         is_guessed = bool(plan.sizes and any(plan.sizes.is_guessed))
-        notes_peaks = plan.is_trial or plan.notes_least or is_guessed
-        self.watch = BoundsWatch(system, plan.rtol, atol, plan.dt, notes_peaks)
+        is_watched = bool(system.pde and system.pde.is_watched)
+        notes_peaks = plan.is_trial or plan.notes_least or is_guessed or is_watched
+        self.watch = BoundsWatch(system, plan.rtol, plan.tightening * atol, plan.dt, notes_peaks)
         extra = {name: plan.options[name] for name in self.method.options if name in plan.options}
         scales = None
         if plan.is_trial:
             extra, scales = {}, self.watch.peaks if plan.trial_sizes is None else plan.trial_sizes
             self.watch.open()
-        self.settings = Settings(plan.dt, plan.rtol, atol, plan.max_step, extra, scales)
+        self.settings = Settings(plan.dt, rtol, atol, plan.max_step, extra, scales)
+        self.ranges = RangeWatch(system, self.settings, self.watch.peaks) if is_watched else None
         self.stepper: Stepper | None = None
         self.earlier_steps = self.earlier_rejected = 0
         self.recent_step = math.inf
@@ -65,53 +69,82 @@ class Run:
         # steps keep their own grid, and a user's stepper may have its own use for t.
         is_ours, view = has_our_stepper(self.method), self.system
         for segment in self.plan.segments:
-            span, window, pace = segment
+            (span, window, pace), before, y = segment, view, self.last[1]
             origin = span[0] if is_ours and not self.plan.dt else 0.0
+            legs = breakpoints.legs(segment, self.plan.corners, origin)
+            view = self.system.for_run(counts, window if legs is None else np.array(window), origin)
+            view.pace, view.legs, start = pace, legs, span[0] - origin
             self.output.enter(span, origin)
-            if self.stepper:
-                self.earlier_steps += self.stepper.steps
-                self.earlier_rejected += self.stepper.rejected or 0
-            else:
-                self.output.save_until(span[0] - origin, self.last[1], None)
+            if self.ranges:
+                self.output.lookout = self.ranges.enter(view)
+            if before is self.system:
+                self.output.save_until(start, y, None)
                 self.watch.see_start(*self.last)
                 diagnosis.check_start(self.system.for_run(counts, window), self.method)
-            legs = breakpoints.legs(segment, self.plan.corners, origin)
-            before = view if self.stepper else None
-            view = self.system.for_run(counts, window if legs is None else np.array(window), origin)
-            view.pace, view.legs, self.stepper = pace, legs, None
-            own_span, y = (span[0] - origin, span[1] - origin), self.last[1]
-            if before and view.has_storage:
-                amounts = before.stored(span[0] - before.origin, y)
-                y = holding(view, own_span[0], y, amounts, 1e-12 * (span[1] - span[0]))
-            if view.mass is not None and span[0] > view.t_span[0]:
-                y = consistent(view, own_span[0], y)
-            self.stepper = self.method.stepper(view, own_span, y, self.settings)
-            with self.stepper.running():
-                if self._cross(self.stepper, origin, span[1], report):
-                    status = "event"
-                    break
+                if self.ranges:
+                    self.ranges.see_start(start, y)
+            else:
+                if view.has_storage:
+                    amounts = before.stored(span[0] - before.origin, y)
+                    y = holding(view, start, y, amounts, 1e-12 * (span[1] - span[0]))
+                y = y if view.mass is None else consistent(view, start, y)
+            if self._cross_segment(view, span, y, report):
+                status = "event"
+                break
         if not self.plan.is_trial:
+            if self.ranges:
+                self.ranges.see_run(*self.output.result(self.last))
             explicit_limits.refuse_unstable(record := self._record(view))
             doubts = (
                 validity.fault(record),
                 validity.oscillation(record),
+                diagnosis.lasting_chatter(record),
                 breakpoints.too_many_switches(self.plan.features),
                 breakpoints.missed_pulse(record),
             )
             self.watch.warnings += filter(None, doubts)
         return status
 
-    def _cross(
-        self, stepper: Stepper, origin: float, until: float, report: Callable[[float], object]
+    def _cross_segment(
+        self, view: System, span: tuple[float, float], y: Array, report: Callable[[float], object]
     ) -> bool:
         """Step to the end of a segment. Return True if a terminal event came first."""
+        t, end = span[0] - view.origin, span[1] - view.origin
+        until = end
+        while t < end:
+            if self.stepper:
+                self.earlier_steps += self.stepper.steps
+                self.earlier_rejected += self.stepper.rejected or 0
+                self.stepper = None
+            self.stepper = stepper = self.method.stepper(view, (t, until), y, self.settings)
+            try:
+                with stepper.running():
+                    if self._cross(stepper, view.origin, span[1], end, report):
+                        return True
+                t, y, until = until, stepper.y, end
+            except _Restart as restart:
+                t, y, until = restart.args
+        return False
+
+    def _cross(
+        self,
+        stepper: Stepper,
+        origin: float,
+        until: float,
+        own_until: float,
+        report: Callable[[float], object],
+    ) -> bool:
+        """Take a stepper to its end, in a segment that lasts `until` a time, or so on its clock."""
         (start, end), output, events = self.system.t_span, self.output, self.log.events
         budget, idle, history = self.plan.budget - self.earlier_steps, 0, self.history
         if history:
             history.origin = origin
             if isinstance(stepper, OneStepStepper):  # only it knows its rejected steps
                 stepper.history, history = history, None
-        can_sprint = not events and type(stepper).sprint is not Stepper.sprint
+        is_ours = type(stepper).sprint is not Stepper.sprint
+        can_sprint = is_ours and not events
+        catching = self.ranges if self.ranges and self.ranges.may_catch and is_ours else None
+        longest = min(_SPRINT // self.system.size + 1, STEPS_A_CHECK if catching else _SPRINT)
         due, before, taken = -math.inf, stepper.t, stepper.steps
         while stepper.t < stepper.end:  # a wrapped solver comes here at each step, so keep it lean
             if stepper.steps >= budget:
@@ -119,12 +152,16 @@ class Run:
                 raise OutOfSteps(f"it has taken max_steps = {self.plan.budget:,} steps")
             before, taken, stop = stepper.t, stepper.steps, None
             if can_sprint:
-                stepper.sprint(output, min(budget - taken, _SPRINT // self.system.size + 1))
+                stepper.sprint(output, min(budget - taken, longest))
             if stepper.steps == taken:
+                y = stepper.y
                 stepper.advance()
                 if history:
                     history.add(before, stepper.t - before, True)
                 self.watch.see_step(origin + stepper.t, stepper.y)
+                if self.ranges and (inside := self.ranges.landing(before, y, stepper)) is not None:
+                    self._take_back_step()
+                    raise _Restart(before, y, inside)
                 if stepper.t - before <= _ROUND_OFF * abs(before):
                     idle += 1
                     if idle > _MOST_IDLE_STEPS:
@@ -134,12 +171,23 @@ class Run:
             t, y = stop or (stepper.t, stepper.y)
             if t >= due:
                 due = output.save_until(t, y, stepper)
-            now = origin + t if t < stepper.end and origin + t < until else until
+            now = origin + t if t < own_until and origin + t < until else until
             self.last = now, y
             report((now - start) / (end - start))
             if stop:
                 return True
+            if (
+                catching
+                and (moved := catching.freed(stepper.system, t, y, self._steps)) is not None
+            ):
+                raise _Restart(t, moved, own_until)
         return False
+
+    def _take_back_step(self) -> None:
+        self.earlier_steps -= 1
+        self.earlier_rejected += 1
+        if self.history:
+            self.history.take_back()
 
     @property
     def _degree(self) -> int:
@@ -207,6 +255,10 @@ class Run:
             factorizations=None if "factorizations" in unknown else factorizations,
             seconds=time.perf_counter() - self.plan.started,
         )
+
+
+class _Restart(Exception):
+    """A new stepper must go on from a time and a state, up to another time."""
 
 
 class OutOfSteps(StepFailure):

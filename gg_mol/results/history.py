@@ -40,6 +40,10 @@ class History:
         """Note one attempt."""
         self._blocks.append(np.array([[self.origin + t, dt, accepted]]))
 
+    def take_back(self) -> None:
+        """Note that the last step was rejected after all."""
+        self._blocks[-1][-1, 2] = 0
+
     def collect(self, count: int) -> None:
         """Note the attempts that a sprint has left in the room."""
         self._blocks.append(self.room[:count] + np.array([self.origin, 0, 0]))

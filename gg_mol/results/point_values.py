@@ -55,8 +55,8 @@ def integral(solution: Solution, expression: object) -> Array:
     (lowered, problem), fields = lowered_snapshot(_problem(solution)), solution.fields
     with located("integral"):
         tree = lowered.structure.definitions.expanded(checked_term(problem.model, expression, True))
-    mesh, known = lowered.mesh, {"x": lowered.mesh.centres, **lowered.parameter_averages()}
-    tree, known = worked_out(averaged(tree, lambda part: names_of(part) <= {*known}), known, mesh)
+    mesh, fixed = lowered.mesh, {"x": lowered.mesh.centres, **lowered.parameter_averages()}
+    tree, known = worked_out(averaged(tree, lambda part: names_of(part) <= {*fixed}), fixed, mesh)
     sloped = [field for field in fields if slope_of(field) in names_of(tree)]
     totals, size = [], _AT_ONCE // lowered.layout.size + 1
     for rows in (slice(first, first + size) for first in range(0, len(solution.t), size)):

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from gg_mol.checks import Array, Indices, Mask
+from gg_mol.compiler.operands import Truth
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -22,6 +23,65 @@ class LaggedStep(Protocol):
 
     def advance(self, t: float, dt: float, y: State, y_new: State) -> None:
         """Take a step, in a kernel."""
+
+
+LONGEST_LEAP = 30.0
+
+
+class Sighting(NamedTuple):
+    """What lies on the straight line from one state to another. Infinity stands for nothing.
+
+    Attributes
+    ----------
+    first : float
+        The part of the way at which an unknown is first in a range that it is not in at either end.
+    narrowest, briefest : float
+        Of such ranges in which a term has a peak or a dip: the least width in tolerances, and the
+        least part of the way. There, a smooth peak counts as wider: fewer steps resolve it.
+    jump : float
+        The part of the way at which a term first jumps.
+    unreal : float
+        The number of the first term that takes a root of what is clearly negative at the far end.
+    leap : float
+        The root mean square, over the unknowns, of how far those move whose terms jump: in
+        tolerances, times the relative size of the jump. It is about the error that this can cause.
+    """
+
+    first: float
+    narrowest: float
+    briefest: float
+    jump: float
+    unreal: float
+    leap: float
+
+    @property
+    def leaps(self) -> Truth:
+        """Whether a step along the line is too long to cross its jumps accurately."""
+        return self.leap > LONGEST_LEAP
+
+
+class Margins(NamedTuple):
+    """For each field: its `atol`, and by how much it may err, which is ``slack + share*peaks``."""
+
+    rtol: float
+    atol: Array
+    slack: Array
+    share: float
+    peaks: Array
+
+
+class Lookout(Protocol):
+    """Looks for what the terms do between two states."""
+
+    @property
+    def terms(self) -> list[tuple[str, int]]:
+        """The terms that it watches: what each is, and of which field."""
+
+    def along(self, t: float, y: State, t_new: float, y_new: State) -> Sighting:
+        """Look, in a kernel."""
+
+    def on_arrays(self) -> Callable[[float, Array, float, Array], Sighting]:
+        """Return `along` for Python to call."""
 
 
 class PDE(Protocol):
@@ -42,6 +102,13 @@ class PDE(Protocol):
 
     def reaction_slopes(self, times: Array, states: Array, cells: Indices | slice) -> Array:
         """Return the reactions' Jacobian, with 0 for NaN, by time, cell, field and field."""
+
+    @property
+    def is_watched(self) -> bool:
+        """Whether any term has something for a `Lookout` to see."""
+
+    def lookout(self, system: System, margins: Margins) -> Lookout:
+        """Return the lookout for a run of a system."""
 
     def mass_weights(self) -> Array:
         """Return what a unit of each unknown adds to the mass of its field."""

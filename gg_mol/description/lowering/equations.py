@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Literal
 
-from gg_mol.expressions.trees import COMPARISONS, Tree, is_polynomial, names_of, nodes_of
+from gg_mol.expressions.trees import JUMPING, Tree, is_polynomial, names_of, nodes_of
 
 
 class Quantity(Enum):
@@ -76,6 +76,11 @@ def fields_in(trees: Iterable[Tree | None]) -> set[int]:
 def slopes_in(trees: Iterable[Tree | None]) -> set[int]:
     """Return the fields whose slopes some trees use."""
     return {symbol.number for symbol in symbols_in(trees) if symbol.quantity is Quantity.SLOPE}
+
+
+def may_jump(tree: Tree | None) -> bool:
+    """Say whether a tree has a switch in a field that is more than a corner."""
+    return any(node.operation in JUMPING and fields_in([node]) for node in nodes_of(tree or 0))
 
 
 def _changes(tree: Tree | None) -> bool:
@@ -196,16 +201,10 @@ class Equations:
         """The fields that have a storage."""
         return [field for field, term in enumerate(self.storage) if term is not None]
 
-    @property
-    def with_switching_storage(self) -> list[int]:
-        """The fields whose storage may jump as a field changes."""
-        return [
-            field
-            for field in self.stored
-            for node in nodes_of(self.storage[field] or 0)
-            if node.operation in (*COMPARISONS, "sign", "heaviside", "floor", "mod")
-            and fields_in([node])
-        ]
+    @functools.cached_property
+    def may_jump(self) -> bool:
+        """Whether any term may jump as a field changes."""
+        return any(map(may_jump, self._all_trees))
 
     @functools.cached_property
     def amounts(self) -> Equations:

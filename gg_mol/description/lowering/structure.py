@@ -12,6 +12,7 @@ from gg_mol.description.functions.series import Series
 from gg_mol.description.lowering.averaging import averaged
 from gg_mol.description.lowering.equations import Condition, Equations, Quantity, Symbol, Transport
 from gg_mol.description.lowering.hoisting import Hoister
+from gg_mol.description.lowering.watches import with_guarded_roots
 from gg_mol.description.model import definitions_of
 from gg_mol.description.terms import ON_FACES, Role, drifts, terms_of, transported
 from gg_mol.expressions.definitions import Definitions
@@ -99,7 +100,8 @@ def structure_of(
         if (role, field) not in terms:
             return None
         tree = terms[role, field].tree
-        return hoister.hoisted(tree if role in ON_FACES else averaged(tree, hoister.is_static))
+        tree = tree if role in ON_FACES else averaged(tree, hoister.is_static)
+        return with_guarded_roots(hoister.hoisted(tree))
 
     def is_averaged(role: Role, field: int) -> bool:  # the table then has its cell averages
         return (role, field) in terms and hoister.is_static(terms[role, field].tree)
@@ -119,7 +121,9 @@ def structure_of(
             if isinstance(value := getattr(end, name), Series):
                 return hoister.hoisted(boundary.place_of(field, side, name))
             tree = definitions.expanded(value) if isinstance(value, str) else value
-            return hoister.coefficient(tree) if hoister.is_static(tree) else hoister.hoisted(tree)
+            if hoister.is_static(tree):
+                return hoister.coefficient(tree)
+            return with_guarded_roots(hoister.hoisted(tree))
 
         if isinstance(end, boundary.Flux):
             return Condition("flux", symbolic("value"))

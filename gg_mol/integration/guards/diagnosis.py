@@ -9,6 +9,8 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
+from gg_mol.description.lowering.equations import may_jump
+from gg_mol.description.terms import Role
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator, Settings, StepFailure
 from gg_mol.integration.guards.common import RunRecord, reach_of
@@ -16,6 +18,7 @@ from gg_mol.integration.options import default_method
 from gg_mol.systems import constraints
 from gg_mol.systems.system import System
 
+_MANY_STEPS, _PROBED_STATES = 5000, 21
 _GUARD = " Where a field under a root reaches zero, guard it, as in sqrt(max(u, 0))."
 
 
@@ -54,7 +57,8 @@ def likely_cause(run: RunRecord) -> str:
     grown = growth[largest] > 1e3
     if not grown and (found := _undefined_nearby(system, t, y, settings.dt)):
         return found
-    if system.pde and (jumping := system.pde.equations.with_switching_storage):
+    storages = system.pde.equations.storage if system.pde else ()
+    if jumping := [field for field, term in enumerate(storages) if may_jump(term)]:
         return (
             f"If the storage of {system.fields[jumping[0]]!r} jumps, spread the jump over a range, "
             f"however narrow: for u > a write min(max((u - a)/w, 0), 1). Otherwise {remedy}."
@@ -98,6 +102,18 @@ def chatter(run: RunRecord) -> str | None:
     return _chatter(run.system, run.settings, run.t, run.y) if run.was_held_back else None
 
 
+def lasting_chatter(run: RunRecord) -> str | None:
+    """Warn of a switch that has made a run that ended take very many steps."""
+    pde = run.system.pde
+    if run.settings.dt or run.steps < _MANY_STEPS or not (pde and pde.equations.may_jump):
+        return None
+    times, states = run.saved()
+    for row in np.unique(np.linspace(0, len(times) - 1, _PROBED_STATES).astype(int))[::-1]:
+        if advice := _chatter(run.system, run.settings, times[row], states[row]):
+            return f"the run took {run.steps:,} steps, since a switch chatters. {advice}"
+    return None
+
+
 def steps_needed(run: RunRecord) -> str:
     """Say how many steps a run would need that has used up its own."""
     start, end = run.system.t_span
@@ -121,10 +137,19 @@ def _chatter(system: System, settings: Settings, t: float, y: Array) -> str | No
                 index = int(is_caught.argmax())
                 return (
                     f"The rate of {system.label(index)} jumps at the value {y[index]:.4g}, "
-                    "and drives it back from both sides. Smooth the switch: for where(u < c, a, b) "
+                    f"and drives it back from both sides. Smooth the switch{_place(system, index)}: "
+                    "for where(u < c, a, b) "
                     "write (a + b)/2 + (b - a)/2*tanh((u - c)/w), with a small width w."
                 )
     return None
+
+
+def _place(system: System, index: int) -> str:
+    """Quote the reaction of an unknown, if that has a switch."""
+    field, _ = system.layout.place(index)
+    if not (system.pde and may_jump(system.pde.equations.reaction[field])):
+        return ""
+    return f" in {checks.quoted(system.pde.lowered.structure.terms[Role.REACTION, field].text)}"
 
 
 def _undefined_nearby(system: System, t: float, y: Array, dt: float | None) -> str | None:

@@ -106,7 +106,7 @@ class AdaptiveSteps(NamedTuple):
     def propose(self, t: float, taken: float) -> tuple[float, float]:
         """Return the size of the next step and the time at its end; 0 if it is only round-off."""
         dt = np.minimum(self.state.dt_next, self.max_step)
-        end = self.end if self.legs is None else self.legs.enter(t)
+        end = self.end if self.legs is None else np.minimum(self.legs.enter(t), self.end)
         # A hair of stretch spares a last step that is only the round-off of the others.
         t_new = where(t + dt * (1 + 1e-9) >= end, end, t + dt)
         t_new = where((dt < 2e-15 * abs(t)) | (dt < 1e-250), t, t_new)

@@ -161,6 +161,7 @@ class EngineStepper(OneStepStepper, Generic[S]):
                 self.usual.states,
                 self.suspect_error,
                 output.allowed,
+                output.lookout,
                 output.schedule,
                 output.states,
                 self.history.room if self.history else None,

@@ -17,6 +17,7 @@ from gg_mol.integration.stepping.step import Step, attempt, interpolate
 from gg_mol.results import history
 from gg_mol.systems.meter import RHS
 from gg_mol.systems.operators import Space, States, Trouble
+from gg_mol.systems.pde import Lookout
 
 _RHS_A_STEP = 32  # steps that take more end a sprint early, so that Ctrl-C stays live
 
@@ -41,6 +42,8 @@ class Course(NamedTuple):
         Two that take turns as the start and the end of a step, and one for output.
     suspect_error : float
         A step with a larger error needs the driver, as does one that leaves the `allowed` range.
+    lookout : Lookout or None
+        So does a step in which this sees anything.
     schedule, saved : ndarray
         The times and the states of an `Output`.
     log : ndarray or None
@@ -54,6 +57,7 @@ class Course(NamedTuple):
     states: States
     suspect_error: float
     allowed: Range
+    lookout: Lookout | None
     schedule: Array
     saved: Array
     log: Array | None
@@ -92,6 +96,10 @@ def sprint(course: Course, start: Progress, most: int, y_start: Array, y_end: Ar
         @when(accepted)
         def _() -> None:
             leave_if(course.allowed.count_outside(space, y_new) > 0)
+            if course.lookout is not None:
+                seen = course.lookout.along(t, y, t_new, y_new)
+                leaps = seen.leaps & isinstance(control, AdaptiveSteps)
+                leave_if((seen.first < math.inf) | (seen.unreal < math.inf) | leaps)
             saved = Variable(now.saved)
             for _ in repeat(lambda: course.schedule[whole(saved.value), 0] <= t_new):
                 wanted, latest = (course.schedule[whole(saved.value), k] for k in (1, 2))

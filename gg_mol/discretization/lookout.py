@@ -1,0 +1,308 @@
+"""Looking along a step, in every cell, for what `lowering.watches` says to watch.
+
+Interval arithmetic shows whether the straight line between two states can hide anything. If so,
+the line is walked in pieces that shrink until each holds at most one flip of a branch.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterable
+from enum import Enum, auto
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from gg_mol.checks import Array
+from gg_mol.compiler.flow import Variable, repeat
+from gg_mol.compiler.kernels import Kernel
+from gg_mol.compiler.memory import Row
+from gg_mol.compiler.operands import Number, Truth, where
+from gg_mol.description.lowering.equations import Equations, fields_in, slope, slopes_in, value
+from gg_mol.description.lowering.watches import Watch, linear_parts, watch_of
+from gg_mol.discretization.assembly import Discrete, end_of, in_row, reader
+from gg_mol.discretization.fluxes import Numbers, Site, expression, interpolated
+from gg_mol.expressions.intervals import Bounds, Enclosure
+from gg_mol.expressions.trees import Tree, names_of
+from gg_mol.linear.segments import Segments, from_lane, row_of
+from gg_mol.systems.meter import Meter
+from gg_mol.systems.operators import State, States
+from gg_mol.systems.pde import Margins, Sighting
+
+_SHORTEST, _MOST_PIECES = 1e-13, 3000
+_PEAK = 0.02  # of a term's size: by so much a peak or a dip leaves the range of the two ends
+_SMOOTH = 25.0  # a smooth peak needs so many times fewer steps than a range between two jumps
+
+
+_NOTHING, _JOINS = [*[math.inf] * 5, 0.0], [*[np.minimum] * 5, np.add]  # as in a Sighting
+
+
+class _Place(Enum):
+    CELLS = auto()
+    FACES = auto()
+    LEFT = auto()
+    RIGHT = auto()
+
+
+class _Watched(NamedTuple):
+    what: str
+    field: int
+    place: _Place
+    watch: Watch
+
+
+@functools.lru_cache(maxsize=256)
+def watches_of(equations: Equations) -> list[_Watched]:
+    """Return the terms that need watching. A storage is conserved whatever a step passes over."""
+    terms = [
+        (what, field, _Place.CELLS, term)
+        for what in ("reaction", "capacity", "storage")
+        for field, term in enumerate(getattr(equations, what))
+    ]
+    for one in equations.transports:
+        place = _Place.FACES if one.has_sloped_diffusivity else _Place.CELLS
+        terms.append(("diffusivity", one.field, place, one.diffusivity))
+        terms += [(w, one.field, _Place.FACES, getattr(one, w)) for w in ("velocity", "flux")]
+        for place, end in zip((_Place.LEFT, _Place.RIGHT), one.ends, strict=True):
+            what = f"{place.name.lower()} boundary condition"
+            terms += [(what, one.field, place, term) for term in (end.trees if end else ())]
+    found = []
+    for what, field, place, term in terms:
+        if (watch := watch_of(term)) and what == "storage":
+            watch = watch._replace(switches=(), turns=(), may_jump=False)
+        if watch and any(watch[1:]):
+            found.append(_Watched(what, field, place, watch))
+    return found
+
+
+class CompiledLookout(NamedTuple):
+    """The `Lookout` of finite volumes."""
+
+    discrete: Discrete
+    meter: Meter
+    margins: Margins
+
+    @property
+    def terms(self) -> list[tuple[str, int]]:
+        """The terms that it watches: what each is, and of which field."""
+        return [(one.what, one.field) for one in watches_of(self.discrete.equations)]
+
+    def on_arrays(self) -> Callable[[float, Array, float, Array], Sighting]:
+        """Return `along` for Python to call."""
+        return _along_arrays.bound(self, self.discrete.segments.new(2))
+
+    @Kernel
+    def along(self, t: float, y: State, t_new: float, y_new: State) -> Sighting:
+        """Look, in a kernel."""
+        equations, segments, table = self.discrete
+        watched = list(enumerate(watches_of(equations)))
+        ends = [(table.constants(self.meter.clamped(s)), z) for s, z in ((t, y), (t_new, y_new))]
+        so_far = Variable(_NOTHING, segments.width)
+        before = [
+            Variable(from_lane(-1, row_of(z, segments.last)), segments.width) for _, z in ends
+        ]
+        for row in segments.down(so_far, *before):
+            for number, (_, _, place, watch) in watched:
+                if place in (_Place.CELLS, _Place.FACES):
+                    start, stop = (
+                        self._inside(place, watch.term, constants, z, row, left.value)
+                        for (constants, z), left in zip(ends, before, strict=True)
+                    )
+                    walk = _Walk(watch, start, stop, self.margins, segments)
+                    so_far.value = _joined(so_far.value, walk.sighting(number))
+            for left, (_, z) in zip(before, ends, strict=True):
+                left.value = row_of(z, row)
+        result = [
+            segments.across(how, lanes) for how, lanes in zip(_JOINS, so_far.value, strict=True)
+        ]
+        for number, (_, _, place, watch) in watched:
+            if place in (_Place.LEFT, _Place.RIGHT):
+                side = int(place is _Place.RIGHT)
+                start, stop = (
+                    self._at_end(side, watch.term, constants, z) for constants, z in ends
+                )
+                result = _joined(
+                    result, _Walk(watch, start, stop, self.margins, None).sighting(number)
+                )
+        found = Sighting(*result)
+        return found._replace(leap=np.sqrt(found.leap / segments.size))
+
+    def _inside(
+        self, place: _Place, term: Tree, constants: Numbers, y: State, row: int, before: Row
+    ) -> Numbers:
+        """Return all that a term uses in a cell or on its right face. The ends wrap round."""
+        _, segments, table = self.discrete
+        numbers, here = {**constants, **table.columns_at(in_row(row))}, row_of(y, row)
+        following = row_of(y, np.minimum(row + 1, segments.last))
+        after = cast(Row, np.where(row < segments.last, following, from_lane(1, segments.first(y))))
+        for f in slopes_in([term]):
+            if place is _Place.FACES:
+                numbers[slope(f)] = (after[f] - here[f]) * numbers["per_distance"]
+            else:
+                numbers[slope(f)] = (after[f] - before[f]) / 2 * numbers["per_width"]
+        if place is _Place.FACES:
+            here = cast(Row, interpolated(here, after, numbers["share"]))
+        return numbers | {value(f): number for f, number in enumerate(here)}
+
+    def _at_end(self, side: int, term: Tree, constants: Numbers, y: State) -> Numbers:
+        equations, segments, table = self.discrete
+        place = in_row(segments.last) if side else segments.first
+        sites = Site.of(equations, {**constants, **table.columns_at(place)}, list(place(y)))
+        end = end_of(self.discrete, constants, reader(y), side, sites, sorted(fields_in([term])))
+        return {**end.numbers, **{value(f): number for f, number in enumerate(end.state)}}
+
+
+@Kernel
+def _along_arrays(
+    lookout: CompiledLookout, room: States, t: float, y: Array, t_new: float, y_new: Array
+) -> Sighting:
+    lookout.discrete.segments.pack(y, room[0])
+    lookout.discrete.segments.pack(y_new, room[1])
+    return lookout.along(t, room[0], t_new, room[1])
+
+
+def _joined(some: list[float], others: list[float]) -> list[float]:
+    return [how(a, b) for how, a, b in zip(_JOINS, some, others, strict=True)]
+
+
+def _any(conditions: Iterable[Truth]) -> Truth:
+    return functools.reduce(operator.or_, conditions, np.False_)
+
+
+def _between(start: Number, stop: Number, part: Number) -> Number:
+    return start + part * np.subtract(stop, start)
+
+
+def _flips(branch: Enclosure) -> Number:
+    return np.abs(branch.ends[1] - branch.ends[0])
+
+
+def _may_hide(group: list[Enclosure]) -> Truth:
+    return sum(b.high - b.low for b in group) > np.minimum(sum(map(_flips, group)), 1.0)
+
+
+class _Walk:
+    """One term from `start` to `stop`, in the lanes of `segments` or else at one place."""
+
+    def __init__(
+        self,
+        watch: Watch,
+        start: Numbers,
+        stop: Numbers,
+        margins: Margins,
+        segments: Segments | None,
+    ) -> None:
+        self.watch, self.start, self.stop, self.margins = watch, start, stop, margins
+        self.segments, self.fields = segments, sorted(fields_in([watch.term]))
+        self.groups = (*watch.switches, *watch.turns)
+        parts = (p for group in self.groups for branch in group for p in linear_parts(branch))
+        self.lines = {p: (expression(p, start), expression(p, stop)) for p in dict.fromkeys(parts)}
+
+    def sighting(self, number: int) -> list[float]:
+        """Return the fields of a `Sighting`, given the term's number. The leap is squared."""
+        found = cast(list[float], self._walked()) if self.groups else _NOTHING[1:]
+        return [*found[:-1], where(self._is_unreal(), float(number), math.inf), found[-1]]
+
+    def _is_unreal(self) -> Truth:
+        _, _, slack, share, peaks = self.margins
+        box: dict[Tree, Enclosure] = {}
+        for f in self.fields:
+            y, doubt = self.stop[value(f)], slack[f] + share * peaks[f]
+            box[value(f)] = Enclosure(y, y - doubt, y + doubt)  # type: ignore[arg-type]
+        return _any(Bounds(box, self.stop).of(tree).high < 0 for tree in self.watch.radicands)
+
+    def _branches(self, first: Number, last: Number) -> list[list[Enclosure]]:
+        """Enclose the branches of each group on a piece of the line."""
+        moves = {}
+        for part, line in self.lines.items():
+            a, b = _between(*line, first), _between(*line, last)
+            moves[part] = Enclosure(Row([a, b]), np.minimum(a, b), np.maximum(a, b))  # type: ignore[arg-type]
+        bounds = Bounds(moves, self.start)
+        return [[bounds.of(branch) for branch in group] for group in self.groups]
+
+    def _length(self, at: Number) -> Number:
+        """Return the length of the whole line, in the tolerances at one of its points."""
+        rtol, atol, *_ = self.margins
+        lines = ((f, self.start[value(f)], self.stop[value(f)]) for f in self.fields)
+        lengths = (
+            np.abs(b - a) / (atol[f] + rtol * np.abs(_between(a, b, at))) for f, a, b in lines
+        )
+        return functools.reduce(np.maximum, lengths)
+
+    def _term(self, at: Number) -> Number:
+        used = sorted(names_of(self.watch.term))
+        return expression(
+            self.watch.term, {n: _between(self.start[n], self.stop[n], at) for n in used}
+        )
+
+    def _walked(self) -> list[Number]:
+        segments, whole = self.segments, self._branches(0.0, 1.0)
+        may_jump = _any(_flips(branch) > 0 for branch in whole[0]) & self.watch.may_jump
+        is_suspect = (_any(map(_may_hide, whole)) | may_jump) & (self._length(0.5) > 1)
+
+        def variable(initial: Number) -> Variable[Number]:
+            return Variable(initial, segments.width if segments else 0)
+
+        left, piece, leap = map(variable, (0.0, 0.5, 0.0))
+        allowed = variable(np.where(is_suspect, _MOST_PIECES, 0.0))
+        # Of the stretch since the last flip: a point before it, its first point, and its kind.
+        before, entry, weight, has_peak = map(variable, (0.0, 0.0, math.inf, 0.0))
+        first, narrowest, briefest, jump = (variable(math.inf) for _ in range(4))
+
+        def goes_on() -> Truth:
+            return (segments.across(np.maximum, allowed.value) if segments else allowed.value) > 0
+
+        for _ in repeat(goes_on):
+            a, b = left.value, np.minimum(left.value + piece.value, 1.0)
+            groups, length = self._branches(a, b), self._length(b)
+            flips = _any(_flips(branch) > 0 for group in groups for branch in group)
+            is_long = _any(map(_may_hide, groups)) | (flips & ((b - a) * length > 1))
+            is_taken = np.logical_not(is_long & (b - a > _SHORTEST)) & (allowed.value > 0)
+            closes, kind = is_taken & flips, self._weight(groups, whole)
+            is_range = closes & (weight.value < math.inf)
+            width = np.where(is_range & (has_peak.value > 0), b - before.value, math.inf)
+            peak, height = self._shape(a, b)
+            peak, height = np.where(is_taken, peak, 0.0), np.where(closes, height, 0.0)
+            learnt = (
+                (jump, np.fmin(jump.value, np.where(height > 0, a, math.inf))),
+                (leap, np.fmax(leap.value, height * length)),
+                (first, np.fmin(first.value, np.where(is_range, (entry.value + a) / 2, math.inf))),
+                (narrowest, np.fmin(narrowest.value, width * length)),
+                (briefest, np.fmin(briefest.value, width * weight.value)),
+                (has_peak, np.where(closes, peak, has_peak.value + peak)),
+                (before, np.where(closes, a, before.value)),
+                (entry, np.where(closes, b, entry.value)),
+                (weight, np.where(closes, kind, weight.value)),
+                (left, np.where(is_taken, b, a)),
+                (piece, (b - a) * np.where(is_taken, 2.0, 0.5)),
+                (allowed, np.where(is_taken & (b >= 1), 0.0, allowed.value - 1)),
+            )
+            for one, new in learnt:
+                one.value = new
+        return [first.value, narrowest.value, briefest.value, jump.value, leap.value * leap.value]
+
+    def _shape(self, a: Number, b: Number) -> tuple[Number, Number]:
+        """Return 1 if the term has a peak or a dip at `b`, and the relative size of any jump."""
+        first, last, here = (self._term(at) for at in (0.0, 1.0, b))
+        beyond = np.maximum(here - np.maximum(first, last), np.minimum(first, last) - here)
+        size = np.maximum(np.abs(first), np.abs(last))
+        peak = np.where(beyond > _PEAK * size, 1.0, 0.0)
+        if not self.watch.may_jump:
+            return peak, 0.0
+        change = np.abs(here - self._term(a))
+        is_jump = change > 0.5 * abs(last - first)  # or else it is only a slope
+        return peak, np.where(is_jump, np.fmin(change / size, 1.0), 0.0)
+
+    def _weight(self, groups: list[list[Enclosure]], whole: list[list[Enclosure]]) -> Number:
+        """Return 1 or `_SMOOTH` if the far end of a piece is in a range of its own, or else inf."""
+        weight: Number = math.inf
+        for index, pair in reversed(list(enumerate(zip(groups, whole, strict=True)))):
+            unlike_start, unlike_stop = (
+                _any(abs(here.ends[1] - line.ends[k]) > 0 for here, line in zip(*pair, strict=True))
+                for k in (0, 1)
+            )
+            own = 1.0 if index < len(self.watch.switches) else _SMOOTH
+            weight = np.where(unlike_start & unlike_stop, own, weight)
+        return weight
