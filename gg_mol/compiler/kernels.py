@@ -21,8 +21,9 @@ from gg_mol.compiler.arguments import Form, flattened, traced
 from gg_mol.compiler.flow import Return, give
 from gg_mol.compiler.machine import MachineCode, gateway
 from gg_mol.compiler.memory import Memory, address_of
-from gg_mol.compiler.trace import INTEGER, POINTER, SIGNATURE, Trace, active
+from gg_mol.compiler.trace import INTEGER, NO_MEMORY, POINTER, SIGNATURE, Trace, active
 from gg_mol.compiler.values import Value, as_value
+from gg_mol.interrupts import deferred_interrupts
 
 P = ParamSpec("P")
 Q = ParamSpec("Q")
@@ -36,6 +37,15 @@ _ON_VECTORS = flattened((0.0, np.empty(0), np.empty(0))).form
 class _Compiled(NamedTuple):
     code: MachineCode
     record: type[NamedTuple] | None  # that it returns
+
+
+def _run(code: MachineCode, arguments: bytes | int) -> float:
+    """Call some code, which lives at least as long as the call."""
+    result = gateway()(code.address, arguments)
+    if NO_MEMORY:
+        NO_MEMORY.value = 0
+        raise MemoryError("there is no memory left for the compiled code to work in")
+    return result
 
 
 class Kernel(Generic[P, R]):
@@ -77,6 +87,10 @@ class Kernel(Generic[P, R]):
         return Bound(self.compiled, leading)
 
     def _compile(self, form: Form) -> _Compiled:
+        with deferred_interrupts():  # LLVM's callbacks and finalizers would swallow one
+            return self._traced(form)
+
+    def _traced(self, form: Form) -> _Compiled:
         trace = Trace(self.function.__name__)
         block, places = Value(trace.function.args[0], 0), itertools.count()
         token, was_collecting = active.set(trace), gc.isenabled()
@@ -112,18 +126,18 @@ class Bound(Generic[R]):
         form, words, codes = flattened(others)
         (code, record), packed = self._for(form), self._packed + struct.pack(codes, *words)
         if not record:
-            return cast(R, gateway()(code.address, packed))
+            return cast(R, _run(code, packed))
         results = "d" * len(record._fields)
         block = bytearray(packed + bytes(8 * len(results)))
-        gateway()(code.address, ctypes.addressof(ctypes.c_char.from_buffer(block)))
+        _run(code, ctypes.addressof(ctypes.c_char.from_buffer(block)))
         return cast(R, record._make(struct.unpack_from(results, block, len(packed))))
 
     def of_number(self) -> Callable[[float], float]:
         """Return it as a function of one float, which takes the least time to call."""
-        call, address, pack = gateway(), self._for(("d",)).code.address, struct.Struct("d").pack
-        return lambda number: call(address, self._packed + pack(number))
+        code, pack = self._for(("d",)).code, struct.Struct("d").pack
+        return lambda number: _run(code, self._packed + pack(number))
 
     def on_vectors(self, number: float, source: Array, target: Array) -> float:
         """Call it with a float and two flat arrays of floats, without working out their form."""
         rest = struct.pack("dqq", number, address_of(source), address_of(target))
-        return gateway()(self._for(_ON_VECTORS).code.address, self._packed + rest)
+        return _run(self._for(_ON_VECTORS).code, self._packed + rest)

@@ -6,14 +6,13 @@ import ctypes
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 from llvmlite import ir
 
 from gg_mol.compiler.operands import Number, Operand, is_exactly, mapped, operation
-from gg_mol.compiler.trace import FLOAT, INTEGER, LINE, POINTER, current
+from gg_mol.compiler.trace import FLOAT, INTEGER, LINE, current
 from gg_mol.compiler.values import Value, as_value, computed
 
 _ADDRESS = ctypes.addressof
@@ -174,13 +173,3 @@ def scratch(rows: int, items: int, width: int) -> Memory:
     """Return room for `Vectors` of this shape that lasts through the call."""
     pointer = Value(current().reserve(8 * rows * items * width), 0)
     return Memory(pointer, FLOAT, (items * width,), items, width)
-
-
-@contextmanager
-def allocated(rows: int, items: int, width: int) -> Iterator[Memory]:
-    """Give room like `scratch`, for a number of rows that is known only at run time."""
-    trace = current()
-    start, aligned = trace.allocate(trace.builder, as_value(8 * items * width * rows).code)
-    pointer = Value(trace.builder.inttoptr(aligned, POINTER), trace.depth)
-    yield Memory(pointer, FLOAT, (items * width,), items, width)
-    trace.free(trace.builder, start)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import ctypes
+import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -13,6 +15,7 @@ FLOAT, INTEGER, BOOLEAN, POINTER = ir.DoubleType(), ir.IntType(64), ir.IntType(1
 LINE = 64  # bytes in a line of the cache, and in the widest vector
 SIGNATURE = ir.FunctionType(FLOAT, [POINTER])  # a kernel's arguments are 8-byte words in memory
 
+NO_MEMORY = ctypes.c_int64()  # set by a kernel that has been refused memory, and has done nothing
 T = TypeVar("T")
 
 active: ContextVar[Trace | None] = ContextVar("active", default=None)
@@ -102,26 +105,18 @@ class Trace:
         found = self.module.globals.get(name)
         return found or ir.Function(self.module, ir.FunctionType(result, arguments), name)
 
-    def allocate(self, builder: ir.IRBuilder, size: ir.Value) -> tuple[ir.Value, ir.Value]:
-        """Take `size` bytes from the heap. Return what to `free`, and their aligned address."""
-        malloc = self.declared("malloc", POINTER, [INTEGER])
-        start = builder.call(malloc, [builder.add(size, INTEGER(LINE))])
-        past = builder.add(builder.ptrtoint(start, INTEGER), INTEGER(LINE))
-        return start, builder.and_(past, INTEGER(-LINE))
-
-    def free(self, builder: ir.IRBuilder, start: ir.Value) -> None:
-        """Undo `allocate`."""
-        builder.call(self.declared("free", ir.VoidType(), [POINTER]), [start])
-
     def reserve(self, size: int) -> ir.Value:
         """Return a pointer to `size` bytes. They come from the heap, as a stack can be small."""
         entry = self.entry
         if not self._heap:
             total = ir.GlobalVariable(self.module, INTEGER, "reserved")
             total.linkage, total.initializer = "internal", INTEGER(0)
-            start, aligned = self.allocate(entry, entry.load(total))
-            self.free(self.exit, start)
-            self._heap = total, aligned
+            malloc = self.declared("malloc", POINTER, [INTEGER])
+            start = entry.call(malloc, [entry.add(entry.load(total), INTEGER(LINE))])
+            self.exit.call(self.declared("free", ir.VoidType(), [POINTER]), [start])
+            address = entry.ptrtoint(start, INTEGER)
+            self._is_refused = entry.icmp_signed("==", address, INTEGER(0))
+            self._heap = total, entry.and_(entry.add(address, INTEGER(LINE)), INTEGER(-LINE))
         total, aligned = self._heap
         used, total.initializer = total.initializer, INTEGER(total.initializer.constant + size)
         return entry.inttoptr(entry.add(aligned, used), POINTER)
@@ -129,7 +124,15 @@ class Trace:
     def finish(self) -> ir.Module:
         """Close the function."""
         self.builder.branch(self.exit.block)
-        self.entry.branch(self._body.block)
+        if self._heap:
+            refused = self.block()
+            refused.store(
+                INTEGER(1), refused.inttoptr(INTEGER(ctypes.addressof(NO_MEMORY)), POINTER)
+            )
+            refused.ret(FLOAT(math.nan))
+            self.entry.cbranch(self._is_refused, refused.block, self._body.block)
+        else:
+            self.entry.branch(self._body.block)
         self.exit.ret(self.exit.load(self.result))
         return self.module
 

@@ -1,24 +1,24 @@
 """Conditions at the two ends of the domain.
 
 A coefficient is a number, a `Series`, or an expression in `t`, `x`, the parameters and the fields.
-There, a field means its value at that end.
+There, a field means its value at that end, and ``dx`` of another field its slope.
 """
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from gg_mol import checks
 from gg_mol.description.functions.series import Series
 from gg_mol.description.mesh import Mesh
-from gg_mol.description.model import Model, checked_term
-from gg_mol.description.terms import drifts, terms_of, transported
+from gg_mol.description.model import Model, checked_term, definitions_of
+from gg_mol.description.terms import TRANSPORT, Role, drifts, terms_of, transported
 from gg_mol.errors import InputError, located
-from gg_mol.expressions.parser import parse
+from gg_mol.expressions.parser import parse, slope_of
 from gg_mol.expressions.text import as_text, is_zero, names_in
-from gg_mol.expressions.trees import evaluate
+from gg_mol.expressions.trees import evaluate, names_of
 
 SIDES = ("left", "right")
 PERIODIC = "periodic"
@@ -142,7 +142,7 @@ def has_centre(mesh: Mesh) -> bool:
 
 
 def checked_ends(boundary: object, model: Model, mesh: Mesh) -> Ends | str:
-    """Return "periodic", or the pair of conditions of each field that moves."""
+    """Return "periodic", or the pair of conditions of each field that moves or is given any."""
     if isinstance(boundary, str):
         checks.word(boundary, [PERIODIC], "boundary")
         if mesh.power:
@@ -152,16 +152,53 @@ def checked_ends(boundary: object, model: Model, mesh: Mesh) -> Ends | str:
     if isinstance(boundary, Condition):
         boundary = dict.fromkeys(movers, boundary)
     given = checks.mapping(boundary, "boundary", model.fields)
-    for field, ends in given.items():
-        if field not in movers and ends is not None:
-            raise InputError(
-                f"boundary.{field}: {field!r} does not diffuse and has no velocity or flux, so it "
-                "takes no boundary"
-            )
-    return {
-        field: _checked_pair(given.get(field), field, drifts(terms, field), model, mesh)
-        for field in movers
-    }
+    pairs = {}
+    for field in model.fields:
+        if field in movers or given.get(field) is not None:
+            pair = _checked_pair(given.get(field), field, drifts(terms, field), model, mesh)
+            if field not in movers:
+                _check_without_transport(field, pair, model)
+            pairs[field] = pair
+    return pairs
+
+
+def drivers_of(model: Model, field: str, roles: Iterable[Role] = TRANSPORT) -> list[str]:
+    """Return the fields whose transport uses the slope of a field."""
+    terms, expanded = terms_of(model), definitions_of(model).expanded
+    texts = (pair for role in roles for pair in terms[role].items())
+    return [other for other, text in texts if slope_of(field) in names_of(expanded(text))]
+
+
+def _check_without_transport(field: str, pair: tuple[Condition, Condition], model: Model) -> None:
+    """Refuse conditions on a field that does not move, unless another's transport sees them."""
+    said = (
+        f"boundary.{field}: {field!r} does not diffuse and has no velocity or flux, so it takes no"
+    )
+    if not drivers_of(model, field):
+        reaction = definitions_of(model).expanded(terms_of(model)[Role.REACTION][field])
+        mend = (
+            f". A reaction -c*dx({field}) is advection: write it as velocity={{{field!r}: c}}, "
+            "which takes an inflow value; or else as a flux"
+        )
+        has_slope = any(slope_of(other) in names_of(reaction) for other in model.fields)
+        raise InputError(f"{said} boundary condition{mend * has_slope}")
+    if any(isinstance(end, Flux) for end in pair):
+        raise InputError(f"{said} Flux. Give its value or its gradient")
+
+
+def is_free(model: Model, boundary: Ends, field: str, side: int) -> bool:
+    """Say whether a field that has no condition at an end is left free there, and not closed.
+
+    In a wave equation, u_t = v and v_t = u_xx, a condition on u decides what crosses for v.
+    """
+    if not is_unsaid(boundary[field][side]):
+        return False
+    movers = transported(terms := terms_of(model))
+    if field not in movers:
+        return True
+    held = (f for f, pair in boundary.items() if f not in movers and not is_unsaid(pair[side]))
+    has_only_flux = field not in terms[Role.DIFFUSIVITY] and field not in terms[Role.VELOCITY]
+    return has_only_flux and any(field in drivers_of(model, f) for f in held)
 
 
 def _checked_pair(
@@ -178,7 +215,7 @@ def _checked_pair(
         )
     closed = Flux(0) if has_drift else _LEVEL
     left, right = (
-        closed if is_unsaid(end) else _checked_end(end, model, f"boundary.{field}.{side}")
+        closed if is_unsaid(end) else _checked_end(end, model, field, side)
         for side, end in zip(SIDES, pair, strict=True)
     )
     if has_centre(mesh) and not left.is_closed:
@@ -189,11 +226,17 @@ def _checked_pair(
     return left, right
 
 
-def _checked_end(end: Condition, model: Model, place: str) -> Condition:
+def _checked_end(end: Condition, model: Model, field: str, side: str) -> Condition:
     """Return an end whose expressions spell their names as the model does."""
     texts = {name: text for name, text in coefficients_of(end).items() if isinstance(text, str)}
-    with located(place):
-        checked = {name: checked_term(model, text, False) for name, text in texts.items()}
+    with located(f"boundary.{field}.{side}"):
+        checked = {name: checked_term(model, text, True) for name, text in texts.items()}
+        trees = map(definitions_of(model).expanded, checked.values())
+        if any(slope_of(field) in names_of(tree) for tree in trees):
+            raise InputError(
+                f"a condition may use dx of the other fields, but not dx({field}). For that, use "
+                "Neumann, or the b of Robin"
+            )
     if checked != texts:
         end = copy.copy(end)
         vars(end).update(checked)

@@ -18,6 +18,7 @@ from gg_mol.description.boundary import (
     Neumann,
     Robin,
     has_centre,
+    is_free,
     pairs_in,
 )
 from gg_mol.description.functions.profiles import Formula, Profile, constants_in
@@ -92,13 +93,13 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
             sources = [f"where({share} > 0, {share}*({source}), 0)" for share, source in weighted]
         reaction[field] = " + ".join(f"({term})" for term in (text, *sources))
 
-    boundary = {
-        field: (
-            left if has_centre(problem.mesh) else pieces[0].with_data(field, left, 1, named),
-            pieces[-1].with_data(field, right, -1, named),
-        )
-        for field, (left, right) in pairs_in(problem.boundary).items()
-    }
+    def with_data(field: str, side: int) -> Condition:
+        end = (pairs := dict(pairs_in(problem.boundary)))[field][side]
+        if is_free(model, pairs, field, side) or (side == 0 and has_centre(problem.mesh)):
+            return end
+        return pieces[-side].with_data(field, end, 1 - 2 * side, named)
+
+    boundary = {f: (with_data(f, 0), with_data(f, 1)) for f in pairs_in(problem.boundary)}
     terms = terms_by_kind(model) | {"reaction": reaction}
     return problem.replace(
         model=Model(**terms, parameters=parameters, bounds=None),

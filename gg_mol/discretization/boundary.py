@@ -127,12 +127,15 @@ class End:
         end = transport.ends[self._side]
         if end and (end.kind == "value" or (end.kind == "mixed" and end.is_explicit)):
             return self._explicit_rise(transport, self._site.state[field])
-        return 0 if transport.diffuses or not end else extrapolated
+        is_level = transport.diffuses or not (end or transport.is_held)
+        return 0 if is_level else extrapolated
 
-    def _factors(self, transport: Transport, state: list[Number]) -> list[Number]:
+    def _factors(
+        self, transport: Transport, state: list[Number], numbers: Numbers | None = None
+    ) -> list[Number]:
         """Return a, b and g, with b as the factor of the rise and all three times its reach."""
         a, b, g = (
-            0 if tree is None else expression(tree, self._rough, state)
+            0 if tree is None else expression(tree, numbers or self._rough, state)
             for tree in self._condition(transport).trees
         )
         reach = 1 if self._condition(transport).kind == "value" else self._reach(transport)
@@ -144,6 +147,8 @@ class End:
 
     def _reach(self, transport: Transport) -> Number:
         """Return the rise for a slope of 1 at the end: half a cell, or less in a boundary layer."""
+        if transport.is_held:
+            return self._half
         if not transport.mean:
             inner, outer = (self._rough[f"{name}{transport.field}"] for name in ("inner", "outer"))
         elif transport.velocity is None:
@@ -224,7 +229,7 @@ class End:
         for index, f in enumerate(group):
             transport = self._transports[f]
             if (end := self._condition(transport)).kind != "flux":
-                a, b, g = self._factors(transport, state)
+                a, b, g = self._factors(transport, state, numbers)
                 residuals.append(a * state[f] + b * rises[f] - g)
                 continue
             excess = self._inflow(transport, rises[f], state, numbers) - expression(

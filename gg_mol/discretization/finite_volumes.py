@@ -12,18 +12,20 @@ from numpy.typing import ArrayLike
 
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.compiler.kernels import Kernel
+from gg_mol.compiler.kernels import Bound, Kernel
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.problem import Problem, lowered_snapshot
-from gg_mol.discretization import assembly, faults
+from gg_mol.discretization import assembly, faults, levels
 from gg_mol.discretization.assembly import Discrete
 from gg_mol.discretization.compiled import CompiledBackend
+from gg_mol.discretization.idle_conditions import idle_conditions
 from gg_mol.discretization.pde import DiscretePDE
-from gg_mol.errors import InputError
+from gg_mol.errors import InputError, warn
 from gg_mol.expressions.switches import Features
 from gg_mol.linear.blocks import Tridiagonal
 from gg_mol.systems.meter import RHS, Meter
 from gg_mol.systems.operators import Backend, States
+from gg_mol.systems.pde import Probes
 from gg_mol.systems.system import System
 
 if TYPE_CHECKING:
@@ -57,12 +59,31 @@ def discretize(problem: Problem) -> System:
         raise InputError(f"problem must be a Problem, not {checks.quoted(problem)}")
     pde = DiscretePDE.of(*lowered_snapshot(problem))
     pde.y0 = checks.vector(pde.y0, "y0")  # the user's own copy: the problem keeps the other
-    return FiniteVolumeSystem(pde)
+    start = np.array(pde.lowered.t_span[:1]), pde.y0[None]
+    for message in idle_conditions(pde.lowered, pde.table, lambda: start):
+        warn(message)
+    return _system_of(pde)
 
 
 def system_of(lowered: Lowered, snapshot: Problem) -> System:
     """Discretize a lowered problem. Results will hold the `snapshot` that goes with it."""
-    return FiniteVolumeSystem(DiscretePDE.of(lowered, snapshot))
+    return _system_of(DiscretePDE.of(lowered, snapshot))
+
+
+def _system_of(pde: DiscretePDE) -> FiniteVolumeSystem:
+    if pde.equations.without_level and (fields := levels.floating(pde)):
+        return LevelledSystem(pde, fields)
+    return FiniteVolumeSystem(pde)
+
+
+def _rebuilt(problem: Problem, path: tuple[tuple[int, bool], ...], y0: Array) -> System:
+    """Make again what was pickled or copied: a system, or a part of it that may be alone."""
+    system: System = system_of(*lowered_snapshot(problem))
+    for part, is_alone in path:
+        assert system.parts
+        system = system.alone(part) if is_alone else system.parts[part]
+    system.y0 = y0
+    return system
 
 
 class _Linearization(NamedTuple):
@@ -78,7 +99,8 @@ class FiniteVolumeSystem(System):
     """A System whose right-hand side and Jacobian are compiled kernels."""
 
     pde: DiscretePDE
-    has_given_derivatives = _is_part = False
+    has_given_derivatives = False
+    _path: tuple[tuple[int, bool], ...] = ()  # which part it is of which, and whether alone
 
     def __init__(self, pde: DiscretePDE) -> None:
         layout, equations = pde.lowered.layout, pde.equations
@@ -87,7 +109,7 @@ class FiniteVolumeSystem(System):
         self.fields, self.cells = layout.fields, layout.cells
         self.is_autonomous, self.is_linear = equations.is_autonomous, equations.is_linear
         self.can_be_steep, self.may_oscillate = equations.can_be_steep, equations.may_oscillate
-        self._compiled_rhs = _rhs_by_cell.bound(self.discrete)
+        self._spare_rhs: list[Bound[None]] = []
         self._spare_rooms: list[_Linearization] = []
         if equations.stored:
             self.has_storage = True
@@ -103,18 +125,18 @@ class FiniteVolumeSystem(System):
     @functools.cached_property
     def parts(self) -> tuple[System, System] | None:  # type: ignore[override]
         """The reactions and the transport."""
-        if self._is_part or self.has_storage:
+        if self.has_storage or (self._path and not self._path[-1][1]):
             return None
         reaction, transport = (FiniteVolumeSystem(part) for part in self.pde.parts())
-        for part in (reaction, transport):
+        for index, part in enumerate((reaction, transport)):
             part.counts, part.window, part.origin = self.counts, self.window, self.origin
-            part._is_part = True
+            part._path = (*self._path, (index, False))
         return reaction, transport
 
     def alone(self, part: int) -> System:
         assert self.parts
         twin = copy.copy(self.parts[part])
-        vars(twin).update(_is_part=False)
+        vars(twin).update(_path=(*self._path, (part, True)))
         vars(twin).pop("parts", None)
         return twin
 
@@ -158,7 +180,12 @@ class FiniteVolumeSystem(System):
         return y, rates, _metered_rhs.bound(self.discrete, meter, room, y, rates).of_number()
 
     def _rhs(self, t: float, y: Array) -> Array:
-        self._compiled_rhs.on_vectors(t, y, out := np.empty(self.size))
+        try:
+            evaluate = self._spare_rhs.pop()  # threads each get their own, with its room
+        except IndexError:
+            evaluate = _rhs_by_cell.bound(self.discrete, self.discrete.segments.new(2))
+        evaluate.on_vectors(t, y, out := np.empty(self.size))
+        self._spare_rhs.append(evaluate)
         return out
 
     def _jacobian(self, t: float, y: Array) -> sparse.csc_array:
@@ -172,7 +199,8 @@ class FiniteVolumeSystem(System):
             segments, state = self.discrete.segments, np.empty(self.size)
             matrix = Tridiagonal.new(self.discrete.pattern, segments.rows, segments.width)
             dfdt = None if self.is_autonomous else np.empty(self.size)
-            fill = _linearize_by_cell.bound(self.discrete, state, matrix, dfdt).of_number()
+            arguments = self.discrete, segments.new(2), state, matrix, dfdt
+            fill = _linearize_by_cell.bound(*arguments).of_number()
             room = _Linearization(state, matrix, dfdt, fill)
         room.state[:] = self._as_state(y)
         room.fill(t)
@@ -186,16 +214,42 @@ class FiniteVolumeSystem(System):
 
         return compressed_columns(self.discrete.pattern, self.discrete.segments)
 
-    def __reduce__(self) -> tuple[Callable[[Problem], System], tuple[Problem]]:
-        return discretize, (self.problem,)  # kernel addresses mean nothing in another process
+    def __reduce__(self) -> tuple[Callable[..., System], tuple[object, ...]]:
+        # Kernel addresses mean nothing in another process.
+        return _rebuilt, (self.problem, self._path, self.y0)
+
+
+class LevelledSystem(FiniteVolumeSystem):
+    """One with `levels.Levels`, whose full rows only the solvers on NumPy arrays can take."""
+
+    def __init__(self, pde: DiscretePDE, fields: list[int]) -> None:
+        super().__init__(pde)
+        self._plain = FiniteVolumeSystem(pde)
+        self._levels = levels.Levels(pde, fields, self._plain)
+
+    backend, buffered = System.backend, System.buffered
+
+    @property
+    def sparsity(self) -> sparse.csc_array:
+        pattern = self._levels.added_to(self._plain.sparsity)
+        pattern.data[:] = 1
+        return pattern
+
+    def _rhs(self, t: float, y: Array) -> Array:
+        return super()._rhs(t, y) + self._levels.pull(y)
+
+    def _jacobian(self, t: float, y: Array) -> sparse.csc_array:
+        return self._levels.added_to(super()._jacobian(t, y))
+
+    def check(self, probes: Probes) -> None:
+        self._levels.check(*probes())
 
 
 @Kernel
-def _rhs_by_cell(discrete: Discrete, t: float, y: Array, out: Array) -> None:
-    with discrete.segments.allocated() as state, discrete.segments.allocated() as derivative:
-        discrete.segments.pack(y, state)
-        assembly.right_hand_side(discrete, t, state, derivative)
-        discrete.segments.unpack(derivative, out)
+def _rhs_by_cell(discrete: Discrete, room: States, t: float, y: Array, out: Array) -> None:
+    discrete.segments.pack(y, room[0])
+    assembly.right_hand_side(discrete, t, room[0], room[1])
+    discrete.segments.unpack(room[1], out)
 
 
 @Kernel
@@ -203,17 +257,14 @@ def _metered_rhs(
     discrete: Discrete, meter: Meter, room: States, y: Array, out: Array, t: float
 ) -> None:
     meter.note(RHS)
-    discrete.segments.pack(y, room[0])
-    assembly.right_hand_side(discrete, meter.clamped(t), room[0], room[1])
-    discrete.segments.unpack(room[1], out)
+    _rhs_by_cell.function(discrete, room, meter.clamped(t), y, out)
 
 
 @Kernel
 def _linearize_by_cell(
-    discrete: Discrete, y: Array, matrix: Tridiagonal, dfdt: Array | None, t: float
+    discrete: Discrete, room: States, y: Array, matrix: Tridiagonal, dfdt: Array | None, t: float
 ) -> None:
-    with discrete.segments.allocated() as state, discrete.segments.allocated() as drift:
-        discrete.segments.pack(y, state)
-        assembly.linearize(discrete, t, state, matrix, None if dfdt is None else drift)
-        if dfdt is not None:
-            discrete.segments.unpack(drift, dfdt)
+    discrete.segments.pack(y, room[0])
+    assembly.linearize(discrete, t, room[0], matrix, None if dfdt is None else room[1])
+    if dfdt is not None:
+        discrete.segments.unpack(room[1], dfdt)

@@ -9,20 +9,22 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array, Indices, Mask
-from gg_mol.description.functions.series import jumps_of, pieces_of
+from gg_mol.description.functions.series import Series, jumps_of, pieces_of
 from gg_mol.description.lowering.equations import TIME, Equations, Quantity, Symbol, slope
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.problem import Problem
 from gg_mol.discretization import assembly, lagged
 from gg_mol.discretization.assembly import Discrete
+from gg_mol.discretization.idle_conditions import idle_conditions
 from gg_mol.discretization.lookout import CompiledLookout, watches_of
+from gg_mol.discretization.resolution import blocked_fronts, unresolved_terms
 from gg_mol.discretization.sampling import Samples
 from gg_mol.discretization.table import PackedTable, Table
 from gg_mol.discretization.tabulation import tabulate
 from gg_mol.expressions.switches import Features, features_of
 from gg_mol.linear.segments import Segments
 from gg_mol.systems.meter import Meter, new_counts
-from gg_mol.systems.pde import LaggedStep, Lookout, Margins
+from gg_mol.systems.pde import LaggedStep, Lookout, Margins, Probes
 from gg_mol.systems.system import System
 
 if TYPE_CHECKING:
@@ -93,7 +95,7 @@ class DiscretePDE:
 
     def corners(self, only_jumps: bool) -> Array:
         """Return the times in order at which a Series bends or jumps."""
-        every = self.table.series.values()
+        every = [one for one in self.table.series.values() if isinstance(one, Series)]
         found = [jumps_of(one) if only_jumps else pieces_of(one)[0, 1:] for one in every]
         return np.unique(np.concatenate(found)) if found else np.empty(0)
 
@@ -117,6 +119,14 @@ class DiscretePDE:
 
     def lookout(self, system: System, margins: Margins) -> Lookout:
         return CompiledLookout(self.discrete, Meter.of(system), margins)
+
+    def doubts(self, probes: Probes, moments: list[float]) -> list[str]:
+        found = (
+            *idle_conditions(self.lowered, self.table, probes),
+            *unresolved_terms(self.lowered, probes, moments),
+            *blocked_fronts(self.lowered, self.table, probes),
+        )
+        return list(found)
 
     def mass_weights(self) -> Array:
         layout, volumes = self.lowered.layout, self.lowered.mesh.volumes

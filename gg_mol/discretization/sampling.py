@@ -80,7 +80,7 @@ class Samples:
         )
 
     def _transport(self, field: int) -> Transport | None:
-        return next((one for one in self._equations.transports if one.field == field), None)
+        return next((one for one in self._equations.moving if one.field == field), None)
 
     def _with_ends(self, on_right_faces: Number, at_end: Callable[[int], Number]) -> Array:
         inner = np.asarray(on_right_faces)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array, Indices
-from gg_mol.compiler.arguments import lasting
+from gg_mol.compiler.arguments import Unrolled, lasting
 from gg_mol.compiler.duals import Dual
 from gg_mol.compiler.flow import Variable, repeat, whole
 from gg_mol.compiler.memory import Row, Vectors
@@ -22,6 +22,22 @@ from gg_mol.linear.segments import Segments
 from gg_mol.systems.operators import State
 
 Entries = dict[str, Array | float]
+
+
+class Spline(NamedTuple):
+    """A smooth function of t: each piece's start, and then its coefficients by rising power."""
+
+    rows: Array
+
+    @property
+    def values(self) -> Array:
+        """Those at the starts of the pieces."""
+        return self.rows[1]
+
+    def __call__(self, t: Array) -> Array:
+        """Return the values at some times."""
+        start, *factors = self.rows[:, np.maximum(self.rows[0].searchsorted(t, "right") - 1, 0)]
+        return functools.reduce(lambda rest, one: one + rest * (t - start), factors[::-1])
 
 
 class Table(NamedTuple):
@@ -38,12 +54,12 @@ class Table(NamedTuple):
         The coefficients and the ``area`` at the end itself; ``half`` the width of its cell;
         ``reach``, that over the distance between the first two centres; and of a diffusivity that
         depends on x alone, ``inner{f}`` across the half cell and ``outer{f}`` at the end.
-    series : dict of Symbol to Series
+    series : dict of Symbol to (Series or Spline)
     """
 
     inside: Entries
     ends: tuple[Entries, Entries]
-    series: dict[Symbol, Series]
+    series: dict[Symbol, Series | Spline]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,10 +76,16 @@ _shared_names = functools.lru_cache(maxsize=4096)(Names)  # as one object, they 
 
 
 class _Pieces(NamedTuple):
-    """A Series for kernels, whose code is the same for any number of points."""
+    """A piecewise polynomial for kernels, whose code is the same for any number of pieces."""
 
-    rows: Array
+    rows: Array  # the start of each piece, and then its coefficients from the lowest power up
     number: float
+    degree: Unrolled
+
+    @classmethod
+    def of(cls, series: Series | Spline) -> _Pieces:
+        rows = series.rows if isinstance(series, Spline) else pieces_of(series)
+        return cls(rows, float(rows.shape[1]), Unrolled(len(rows) - 2))
 
     def at(self, t: Number) -> Number:
         """Return the value at a time, by bisection."""
@@ -73,9 +95,9 @@ class _Pieces(NamedTuple):
             has_begun = self.rows[0, whole(middle)] <= Dual.of(t).value
             low.value = where(has_begun, middle, low.value)
             high.value = where(has_begun, high.value, middle)
-        start, value, slope = (self.rows[row, whole(low.value)] for row in range(3))
+        start, *factors = (self.rows[row, whole(low.value)] for row in range(self.degree + 2))
         with as_typed():
-            return value + slope * (t - start)
+            return functools.reduce(lambda rest, one: one + rest * (t - start), factors[::-1])
 
 
 @lasting
@@ -100,9 +122,7 @@ class PackedTable(NamedTuple):
             _shared_names(tuple(constants), tuple(left), tuple(right), tuple(columns)),
             np.array([*constants.values(), *left.values(), *right.values()], float),
             lanes,
-            tuple(
-                [_Pieces(rows, float(rows.shape[1])) for rows in map(pieces_of, series.values())]
-            ),
+            tuple(map(_Pieces.of, series.values())),
         )
 
     def constants(self, t: Number) -> dict[str, Number]:

@@ -14,12 +14,14 @@ from gg_mol.compiler.operands import Number
 from gg_mol.description.boundary import SIDES
 from gg_mol.description.functions import quadrature
 from gg_mol.description.functions.profiles import Constant, Formula
+from gg_mol.description.functions.series import Series
 from gg_mol.description.lowering.averaging import worked_out
 from gg_mol.description.lowering.equations import Quantity, Symbol, Transport
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.terms import Role
 from gg_mol.discretization.fluxes import MEANS, harmonic_mean, interpolated
-from gg_mol.discretization.table import Entries, Table
+from gg_mol.discretization.table import Entries, Spline, Table
+from gg_mol.discretization.tracing import with_traced_values
 from gg_mol.errors import InputError, located
 from gg_mol.expressions.parser import slope_of
 from gg_mol.expressions.trees import Tree, evaluate, names_of
@@ -33,11 +35,16 @@ _ALLOWED = {
 def tabulate(lowered: Lowered, values: Entries, with_ends: bool) -> Table:
     """Return the table, given x and the cell averages; `with_ends`, even of closed ends."""
     equations, names = lowered.structure.equations, lowered.structure.series
-    series = {Symbol(Quantity.SERIES, k): lowered.series[name] for k, name in enumerate(names)}
+    series: dict[Symbol, Series | Spline] = {
+        Symbol(Quantity.SERIES, k): lowered.series[name]
+        for k, name in enumerate(names)
+        if name in lowered.series
+    }
     with np.errstate(all="ignore"):
         builder = _Builder(lowered, values)
         has_ends = with_ends or equations.needs_end(0) or equations.needs_end(1)
-        return Table(builder.table, builder.ends() if has_ends else ({}, {}), series)
+        table = Table(builder.table, builder.ends() if has_ends else ({}, {}), series)
+        return with_traced_values(lowered, table) if lowered.structure.traced else table
 
 
 def slopes_of(values: Array, centres: Array) -> Array:
@@ -132,7 +139,7 @@ class _Builder:
         """Return all that an expression may use, in the cells at the start."""
         start = np.float64(self.lowered.t_span[0])
         values = self.values | {"t": start}
-        values |= {name: self.lowered.series[name](start) for name in self.structure.series}
+        values |= {name: series(start) for name, series in self.lowered.series.items()}
         for field in (self.fields[i] for i in self.structure.equations.sloped_in_diffusivities):
             values[slope_of(field)] = slopes_of(np.asarray(values[field]), self.mesh.centres)
         return values

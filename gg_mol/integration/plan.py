@@ -12,7 +12,6 @@ from gg_mol.description.changes import detached
 from gg_mol.description.problem import Problem, lowered_snapshot
 from gg_mol.discretization.finite_volumes import system_of
 from gg_mol.errors import InputError
-from gg_mol.expressions.switches import Features
 from gg_mol.integration import options as rules
 from gg_mol.integration.contract import Integrator, StepFailure
 from gg_mol.integration.events import events_in
@@ -44,6 +43,7 @@ def _from_consistent_start(system: System, window: Window) -> System:
     view = system.for_run(system.counts.copy(), window)
     try:
         y0 = consistent(view, system.t_span[0], system.y0)
+        view.check(lambda: (np.array(system.t_span[:1]), y0[None]))
     except StepFailure as failure:
         raise InputError(f"at the start, {failure}") from None
     view.y0, view.window = y0, system.window
@@ -100,7 +100,11 @@ class Plan:
                 "implicit=, or use a method without splitting, such as 'rodas5p'"
             )
         self.rtol, self.given_atol = rules.tolerances(options, system)
-        self.features = Features() if self.dt else system.features_in_time()
+        self.features = stops = system.features_in_time()
+        if self.dt and not system.is_autonomous:  # each side of a switch must see only its own
+            jumps = system.corners(only_jumps=True)[:, None].repeat(2, 1)
+            switches = np.vstack([stops.switches, jumps])
+            stops = breakpoints.on_edges(system.t_span, restarts, self.dt, switches)
         self.corners = np.empty(0) if self.dt else system.corners()
         if "max_steps" not in options:
             self.budget += _STEPS_A_CORNER * len(self.corners)
@@ -109,7 +113,7 @@ class Plan:
         elif (system.mass is not None or system.has_storage) and not self.dt:
             # Unknowns may then jump with the data.
             restarts += system.corners(only_jumps=True).tolist()
-        self.segments = breakpoints.segments(system.t_span, restarts, self.features)
+        self.segments = breakpoints.segments(system.t_span, restarts, stops)
         self.counts = new_counts()
         if system.mass is not None:
             self.system = _from_consistent_start(system, self.segments[0].window)

@@ -13,7 +13,7 @@ from gg_mol.errors import IntegrationError
 from gg_mol.integration import options as rules
 from gg_mol.integration.contract import Settings, StepFailure, Stepper
 from gg_mol.integration.events import EventLog
-from gg_mol.integration.guards import breakpoints, diagnosis, explicit_limits, validity
+from gg_mol.integration.guards import breakpoints, diagnosis, doses, explicit_limits, validity
 from gg_mol.integration.guards.bounds import BoundsWatch
 from gg_mol.integration.guards.common import RunRecord
 from gg_mol.integration.guards.field_ranges import STEPS_A_CHECK, RangeWatch
@@ -92,15 +92,17 @@ class Run:
                 status = "event"
                 break
         if not self.plan.is_trial:
-            if self.ranges:
-                self.ranges.see_run(*self.output.result(self.last))
             explicit_limits.refuse_unstable(record := self._record(view))
+            self.system.check(record.probes)
+            if self.ranges:
+                self.ranges.see_run(*record.probes(10))
             doubts = (
                 validity.fault(record),
                 validity.oscillation(record),
                 diagnosis.lasting_chatter(record),
                 breakpoints.too_many_switches(self.plan.features),
-                breakpoints.missed_pulse(record),
+                doses.missed_pulse(record) or doses.wrong_dose(record),
+                *validity.doubts(record),
             )
             self.watch.warnings += filter(None, doubts)
         return status
@@ -200,8 +202,14 @@ class Run:
 
     def _record(self, view: System) -> RunRecord:
         """Return what the guards are told."""
-        course = view, self.method, self.settings, self.plan.segments, self._steps, self.recent_step
-        return RunRecord(*course, *self.last, lambda: self.output.result(self.last))
+        course = view, self.method, self.settings, self.plan.features, self.plan.segments
+        return RunRecord(
+            *course,
+            self._steps,
+            self.recent_step,
+            *self.last,
+            lambda: self.output.result(self.last),
+        )
 
     def error(
         self, failure: StepFailure, rough_run: Callable[[System], tuple[Array, Array]]

@@ -11,7 +11,6 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -22,7 +21,7 @@ from gg_mol.compiler.arguments import Unrolled, lasting
 from gg_mol.compiler.flow import Variable, loop, when, whole
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.machine import host_width
-from gg_mol.compiler.memory import Memory, Row, Vectors, allocated
+from gg_mol.compiler.memory import Memory, Row, Vectors
 from gg_mol.compiler.operands import Number, mapped, where
 from gg_mol.compiler.values import as_value, lane_numbers, rolled, transposed
 
@@ -90,10 +89,6 @@ class Segments(NamedTuple):
     def cell_count(self) -> int:
         """The number of cells."""
         return self.last * self.width + self.full
-
-    def allocated(self) -> AbstractContextManager[Memory]:
-        """Give room for one state, within a ``with``."""
-        return allocated(self.rows, self.fields, self.width)
 
     def first(self, state: State) -> Row:
         """Read the first cell of each segment."""

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from markupsafe import Markup
 
-from gg_mol.description.boundary import pairs_in
+from gg_mol.description.boundary import is_free, pairs_in
 from gg_mol.description.functions.profiles import Formula
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.model import Model
@@ -67,7 +67,8 @@ def _ends(problem: Problem) -> list[str]:
     return [
         Markup(", &emsp;").join(
             mathml.condition(field, end, x) or f"{field} at x = {x:g}: {end}"
-            for end, x in zip(pair, problem.mesh.span, strict=True)
+            for side, (end, x) in enumerate(zip(pair, problem.mesh.span, strict=True))
+            if not is_free(problem.model, problem.boundary, field, side)
         )
         for field, pair in pairs_in(problem.boundary).items()
     ]

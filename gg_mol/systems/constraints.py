@@ -56,9 +56,8 @@ class _Linearized:
         label = self.system.label(int(abs(self.unknowns[:, [worst]]).argmax()))
         raise StepFailure(
             f"the algebraic equations are singular {when}: they do not determine {label}, so the "
-            "system is not of index 1 there. Each must hold an algebraic unknown; one that only "
-            "diffuses needs its level fixed, by a Dirichlet end or a reaction; and where a slope "
-            "vanishes at the guess, as that of w^2 at 0, give another guess"
+            "system is not of index 1 there. Each must hold an algebraic unknown; and where "
+            "a slope vanishes at the guess, as that of w^2 at 0, give another guess"
         )
 
 

@@ -25,6 +25,8 @@ class LaggedStep(Protocol):
         """Take a step, in a kernel."""
 
 
+Probes = Callable[[], tuple[Array, Array]]  # gives some times and states of a run, from its start
+
 LONGEST_LEAP = 30.0
 
 
@@ -109,6 +111,9 @@ class PDE(Protocol):
 
     def lookout(self, system: System, margins: Margins) -> Lookout:
         """Return the lookout for a run of a system."""
+
+    def doubts(self, probes: Probes, moments: list[float]) -> list[str]:
+        """Say what the discretization lost or ignored in a run. `moments` lie between switches."""
 
     def mass_weights(self) -> Array:
         """Return what a unit of each unknown adds to the mass of its field."""

@@ -19,7 +19,7 @@ from gg_mol.expressions.switches import Features
 from gg_mol.systems.arrays import ArrayBackend
 from gg_mol.systems.meter import JACOBIANS, RHS, Window, new_counts
 from gg_mol.systems.operators import Backend
-from gg_mol.systems.pde import PDE
+from gg_mol.systems.pde import PDE, Probes
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -235,6 +235,9 @@ class System:
     def fault(self, t: float, y: Array) -> str | None:
         """Say why the equations make no sense at a state, if that is known."""
         return None
+
+    def check(self, probes: Probes) -> None:
+        """Raise StepFailure if some states solve the system, but not the problem behind it."""
 
     def oscillation(self, times: Array, states: Array) -> str | None:
         """Say why some states may have wiggles that the equations do not, if that is known."""

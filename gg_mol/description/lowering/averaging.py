@@ -166,10 +166,14 @@ def _multiplied(sums: list[list[_Product]]) -> list[_Product] | None:
 
 
 def uses_centre(tree: Tree) -> bool:
-    """Say whether a marked term still takes x at the centre of the cell."""
+    """Say whether a marked term still takes x at the cell's centre, and not just to divide by."""
     if not isinstance(tree, Node):
         return tree == "x"
-    return tree.operation not in ("average", "peak") and any(map(uses_centre, tree.operands))
+    operands = tree.operands
+    if tree.operation == "product":
+        pairs = zip(operands, tree.inverted, strict=True)
+        operands = tuple(o for o, over in pairs if not (over and _is_power_of_x(o)))
+    return tree.operation not in ("average", "peak") and any(map(uses_centre, operands))
 
 
 def worked_out(tree: Tree, values: Values, mesh: Mesh) -> tuple[Tree, dict[str, Array | float]]:

@@ -143,6 +143,11 @@ class Transport:
         return self.velocity is not None or self.flux is not None
 
     @property
+    def is_held(self) -> bool:
+        """Whether it does not move at all, and is here only for a condition that others see."""
+        return not (self.diffuses or self.drifts)
+
+    @property
     def is_central(self) -> bool:
         """Whether any of its drift is taken centrally."""
         return self.advection == "central" or self.flux is not None
@@ -205,6 +210,22 @@ class Equations:
     def may_jump(self) -> bool:
         """Whether any term may jump as a field changes."""
         return any(map(may_jump, self._all_trees))
+
+    @functools.cached_property
+    def without_level(self) -> list[int]:
+        """The algebraic fields that diffuse, and whose value no algebraic equation uses."""
+        movers = [one for one in self.moving if one.field in self.algebraic]
+        trees = [self.reaction[field] for field in self.algebraic]
+        trees += [tree for one in movers for tree in one.trees]
+        trees += [tree for one in movers for end in one.ends if end for tree in end.trees]
+        return [
+            one.field
+            for one in movers
+            if one.diffuses
+            and one.velocity is None
+            and value(one.field) not in symbols_in(trees)
+            and not any(end and end.kind == "value" for end in one.ends)
+        ]
 
     @functools.cached_property
     def amounts(self) -> Equations:
@@ -279,7 +300,7 @@ class Equations:
     @functools.cached_property
     def sloped(self) -> list[int]:
         """The fields whose slope is used."""
-        return sorted(slopes_in(self.expressions))
+        return sorted(slopes_in(self._all_trees))
 
     @functools.cached_property
     def sloped_in_cells(self) -> list[int]:
@@ -303,10 +324,10 @@ class Equations:
         reacting = dataclasses.replace(self, transports=transports, is_still=True)
         return reacting.shared(), dataclasses.replace(self, reaction=(None,) * self.fields).shared()
 
-    @property
+    @functools.cached_property
     def moving(self) -> tuple[Transport, ...]:
         """The transports that act."""
-        return () if self.is_still else self.transports
+        return () if self.is_still else tuple(one for one in self.transports if not one.is_held)
 
     def open_ends(self, side: int) -> list[Transport]:
         """Return the fields that can cross the left (0) or the right (1) end."""

@@ -50,6 +50,12 @@ class Hoister:
         self.coefficients[symbol] = tree if names_of(tree) else float(evaluate(tree, {}))
         return symbol
 
+    def new_series(self, name: str) -> Symbol:
+        """Return the symbol of a function of time that has none yet."""
+        symbol = self._symbols[name] = Symbol(Quantity.SERIES, len(self.series))
+        self.series.append(name)
+        return symbol
+
     def hoisted(self, tree: Tree) -> Tree:
         """Return a tree in symbols. Equal parts stay equal, so that they are computed once."""
         if not names_of(tree):  # two numbers that happen to be equal are still two
@@ -62,10 +68,7 @@ class Hoister:
         if self.is_static(tree) and getattr(tree, "operation", None) not in CONDITIONS:
             return self.coefficient(tree)
         if not isinstance(tree, Node):
-            if (name := str(tree)) not in self._symbols:
-                self._symbols[name] = Symbol(Quantity.SERIES, len(self.series))
-                self.series.append(name)
-            return self._symbols[name]
+            return self._symbols.get(str(tree)) or self.new_series(str(tree))
         operands, inverted = tree.operands, tree.inverted
         if tree.operation == "power" and not names_of(operands[1]):
             exponent = float(evaluate(operands[1], {}))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -10,7 +11,15 @@ from gg_mol.description import boundary
 from gg_mol.description.functions.profiles import Profile, constants_in
 from gg_mol.description.functions.series import Series
 from gg_mol.description.lowering.averaging import averaged
-from gg_mol.description.lowering.equations import Condition, Equations, Quantity, Symbol, Transport
+from gg_mol.description.lowering.equations import (
+    Condition,
+    Equations,
+    Quantity,
+    Symbol,
+    Transport,
+    fields_in,
+    slopes_in,
+)
 from gg_mol.description.lowering.hoisting import Hoister
 from gg_mol.description.lowering.watches import with_guarded_roots
 from gg_mol.description.model import definitions_of
@@ -29,6 +38,21 @@ class Term(NamedTuple):
 
     text: str
     tree: Tree
+
+
+class Traced(NamedTuple):
+    """A field that does not move, at an end where its reaction uses only given values.
+
+    Attributes
+    ----------
+    drivers : tuple of int
+        The fields that have those values.
+    symbol : Symbol or None
+        Of the series that its value there is; None if the user has given that too.
+    """
+
+    drivers: tuple[int, ...]
+    symbol: Symbol | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +75,8 @@ class Structure:
         The coefficients that are needed there. The boundary may need any of them.
     zeros : dict of Tree to bool
         Whether each capacity and each Robin b is 0. Other values would make other equations.
+    traced : dict of (int, int) to Traced
+        By field and side.
     """
 
     terms: dict[tuple[Role, int], Term]
@@ -63,6 +89,7 @@ class Structure:
     in_cells: range
     on_faces: range
     zeros: dict[Tree, bool]
+    traced: dict[tuple[int, int], Traced]
 
     def holds_for(self, profiles: Mapping[str, Profile]) -> bool:
         """Say whether other values of the parameters would give this structure too."""
@@ -114,7 +141,14 @@ def structure_of(
     def condition(field: str, side: int) -> Condition | None:
         if isinstance(problem.boundary, str) or (side == 0 and boundary.has_centre(problem.mesh)):
             return None
-        if (end := problem.boundary[field][side]).is_closed and not drifts(texts, field):
+        if field not in problem.boundary:
+            return None
+        end = problem.boundary[field][side]
+        if boundary.is_free(problem.model, problem.boundary, field, side):
+            if field not in movers:
+                return None
+            end = boundary.Neumann(0)  # its flux is then whatever its term gives
+        if end.is_closed and field in movers and not drifts(texts, field):
             return None
 
         def symbolic(name: str) -> Tree:
@@ -142,18 +176,29 @@ def structure_of(
     in_cells = hoister.close_place()
     velocities, fluxes = ([hoisted(role, f) for f in every] for role in (Role.VELOCITY, Role.FLUX))
     on_faces = hoister.close_place()
+    movers = transported(texts)
+    ends = {f: [condition(fields[f], side) for side in (0, 1)] for f in every}
+    traced = {}
+    for f, side in itertools.product(every, (0, 1)):
+        is_plain = fields[f] not in movers and f not in algebraic and storages[f] is None
+        if is_plain and (drivers := _drivers(f, side, reactions, fluxes, ends)):
+            name = None if ends[f][side] else boundary.place_of(fields[f], side, "traced")
+            traced[f, side] = Traced(drivers, hoister.new_series(name) if name else None)
+            if symbol := traced[f, side].symbol:
+                ends[f][side] = Condition("value", symbol, hoister.coefficient(1.0))
     transports = tuple(
         Transport(
-            field=(f := fields.index(field)),
+            field=f,
             diffuses=(Role.DIFFUSIVITY, f) in terms,
             diffusivity=diffusivities[f],
             mean=None if diffusivities[f] is None else problem.mean[field],
             velocity=velocities[f],
             advection=advections.get(field),
             flux=fluxes[f],
-            ends=(condition(field, 0), condition(field, 1)),
+            ends=(ends[f][0], ends[f][1]),
         )
-        for field in transported(texts)
+        for f, field in enumerate(fields)
+        if field in movers or any(ends[f])
     )
     is_periodic, used = problem.boundary == boundary.PERIODIC, tuple(hoister.series)
     equations = Equations(
@@ -170,4 +215,26 @@ def structure_of(
         in_cells,
         on_faces,
         zeros,
+        traced,
     )
+
+
+def _drivers(
+    field: int,
+    side: int,
+    reactions: Sequence[Tree | None],
+    fluxes: Sequence[Tree | None],
+    ends: Mapping[int, list[Condition | None]],
+) -> tuple[int, ...]:
+    """Return the fields whose given values at an end decide there a field that does not move.
+
+    That matters if the flux of one of them uses its slope, as in a wave equation.
+    """
+
+    def is_given(end: Condition | None) -> bool:
+        return bool(end and end.kind == "value" and end.is_explicit)
+
+    others, own = sorted(fields_in([reactions[field]]) - {field}), ends[field][side]
+    is_decided = all(is_given(ends[f][side]) for f in others) and not slopes_in([reactions[field]])
+    matters = field in slopes_in(fluxes[f] for f in others) and (is_given(own) or not own)
+    return tuple(others) if is_decided and matters else ()

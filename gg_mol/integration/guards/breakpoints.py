@@ -11,10 +11,10 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.expressions.switches import Features
-from gg_mol.integration.guards.common import RunRecord, Segment, Span
+from gg_mol.integration.guards.common import Segment, Span
+from gg_mol.integration.stepping.control import SLIVER
 
 _MARGIN = 16  # ulps; NumPy's functions found a switch, and the C library's may put it this far off
-_MOST_PROBED_STEPS = 100
 
 
 def restarts_in(given: object) -> list[float]:
@@ -60,6 +60,15 @@ def segments(t_span: Span, restarts: list[float], found: Features) -> list[Segme
     return result
 
 
+def on_edges(t_span: Span, restarts: list[float], dt: float, switches: Array) -> Features:
+    """Return those of some rows (first, last) of switches on which fixed steps end anyway."""
+    origins = np.unique([t_span[0], *(t for t in restarts if t > t_span[0])])
+    switches = switches[(switches[:, 0] >= t_span[0]) & (switches[:, 1] <= t_span[1])]
+    since = switches[:, 1] - origins[origins.searchsorted(switches[:, 1], "right") - 1]
+    allowed = 0.4 * SLIVER * dt + 4 * np.spacing(np.abs(switches[:, 1]))
+    return Features(switches[np.abs(since - np.rint(since / dt) * dt) <= allowed])
+
+
 def too_many_switches(found: Features) -> str | None:
     """Warn if the search for switches had to give up."""
     if found.is_complete:
@@ -99,48 +108,3 @@ def _within(rises: list[list[float]], taken: list[float]) -> list[float]:
             bisect.insort(taken, middle)
             added.append(middle)
     return added
-
-
-def missed_pulse(run: RunRecord) -> str | None:
-    """Warn of a pulse that comes and goes within one fixed step, if there is one.
-
-    Where the expressions show a change within a step, the right-hand side at the first and
-    the last state is looked at. It must leave the range between the step's ends by a tenth of all
-    its change.
-    """
-    system, layout, dt = run.system, run.system.layout, run.settings.dt
-    if not dt or system.is_autonomous:
-        return None
-    found = system.features_in_time()
-    marks = np.unique(np.concatenate([found.switches.ravel(), found.rises[:, 1], system.corners()]))
-    steps: list[tuple[Array, Span]] = []
-    for (start, end), window, _ in run.segments:
-        end = min(end, run.t)
-        inside = marks[(marks > start) & (marks < end)]
-        numbers, firsts = np.unique((inside - start) // dt, return_index=True)
-        counts = np.diff(firsts, append=inside.size)
-        for index in np.argsort(-counts, kind="stable")[:_MOST_PROBED_STEPS]:
-            number, own = numbers[index], inside[firsts[index] :][: counts[index]]
-            knots = [start + number * dt, *own[:8], min(start + (number + 1) * dt, end)]
-            steps.append(
-                (np.interp(np.arange(2 * len(knots) - 1) / 2, range(len(knots)), knots), window)
-            )
-    steps = sorted(steps, key=lambda step: -len(step[0]))[:_MOST_PROBED_STEPS]
-    for y in (system.y0, run.y) if steps else ():
-        view = system.for_run(system.counts.copy(), system.t_span)
-        usual = np.array([view.rhs(t, y) for t in np.linspace(*system.t_span, 17)])
-        for times, window in steps:
-            rates = np.array([view.rhs(t, y) for t in np.clip(times, *window)])
-            change = layout.largest(np.ptp(np.vstack([usual, rates]), axis=0))
-            beyond = np.maximum(
-                rates - rates[[0, -1]].max(axis=0), rates[[0, -1]].min(axis=0) - rates
-            )
-            is_missed = beyond > 0.1 * layout.repeated(change)
-            if is_missed.any():
-                at, unknown = divmod(int(is_missed.argmax()), system.size)
-                return (
-                    f"a pulse near t = {times[at]:.6g}, which acts on {system.label(unknown)}, "
-                    f"falls between two steps of dt = {dt:g}, so the result may be wrong. Use "
-                    "adaptive steps, as with the default method, which stop at it."
-                )
-    return None

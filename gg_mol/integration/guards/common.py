@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array
+from gg_mol.expressions.switches import Features
 from gg_mol.integration.contract import Integrator, Settings
 from gg_mol.systems import constraints
 from gg_mol.systems.system import System
@@ -36,7 +37,7 @@ class RunRecord(NamedTuple):
 
     Attributes
     ----------
-    system, method, settings, segments
+    system, method, settings, features, segments
     steps, last_dt : int, float
         How many steps it took, and how long the last ones were if it ran out of steps.
     t, y : float, ndarray
@@ -48,12 +49,19 @@ class RunRecord(NamedTuple):
     system: System
     method: Integrator
     settings: Settings
+    features: Features
     segments: list[Segment]
     steps: int
     last_dt: float
     t: float
     y: Array
     saved: Callable[[], tuple[Array, Array]]
+
+    def probes(self, count: int = 21) -> tuple[Array, Array]:
+        """Return the start and some of the saved states, the last among them, with their times."""
+        (times, states), system = self.saved(), self.system
+        rows = np.unique(np.linspace(0, len(times) - 1, count).astype(int))
+        return np.append(system.t_span[0], times[rows]), np.vstack([system.y0, states[rows]])
 
     @property
     def was_held_back(self) -> bool:

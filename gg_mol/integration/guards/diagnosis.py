@@ -18,7 +18,7 @@ from gg_mol.integration.options import default_method
 from gg_mol.systems import constraints
 from gg_mol.systems.system import System
 
-_MANY_STEPS, _PROBED_STATES = 5000, 21
+_MANY_STEPS = 5000
 _GUARD = " Where a field under a root reaches zero, guard it, as in sqrt(max(u, 0))."
 
 
@@ -107,9 +107,8 @@ def lasting_chatter(run: RunRecord) -> str | None:
     pde = run.system.pde
     if run.settings.dt or run.steps < _MANY_STEPS or not (pde and pde.equations.may_jump):
         return None
-    times, states = run.saved()
-    for row in np.unique(np.linspace(0, len(times) - 1, _PROBED_STATES).astype(int))[::-1]:
-        if advice := _chatter(run.system, run.settings, times[row], states[row]):
+    for t, y in zip(*run.probes(), strict=True):
+        if advice := _chatter(run.system, run.settings, t, y):
             return f"the run took {run.steps:,} steps, since a switch chatters. {advice}"
     return None
 
@@ -137,8 +136,8 @@ def _chatter(system: System, settings: Settings, t: float, y: Array) -> str | No
                 index = int(is_caught.argmax())
                 return (
                     f"The rate of {system.label(index)} jumps at the value {y[index]:.4g}, "
-                    f"and drives it back from both sides. Smooth the switch{_place(system, index)}: "
-                    "for where(u < c, a, b) "
+                    "and drives it back from both sides. Smooth the switch"
+                    f"{_place(system, index)}: for where(u < c, a, b) "
                     "write (a + b)/2 + (b - a)/2*tanh((u - c)/w), with a small width w."
                 )
     return None

@@ -25,7 +25,6 @@ _STEPS_ACROSS = 400  # with so many, fixed steps cannot get a range's effect wro
 _FIXED_STEP_SLACK = 0.01  # of a field's largest value
 _NUDGE = 10  # tolerances
 STEPS_A_CHECK = 100  # for unknowns that are caught at a jump
-_LINES = 10  # between saved states, that are looked along after a run
 
 
 class RangeWatch:
@@ -143,11 +142,9 @@ class RangeWatch:
         return np.where(is_caught, moved, y) if is_caught.any() else None
 
     def see_run(self, times: Array, states: Array) -> None:
-        """Measure the ranges that lie between the start and the saved states."""
+        """Measure the ranges that lie between the start of a run and some later states."""
         self.enter(self.system)
-        rows = np.unique(np.linspace(0, len(times) - 1, _LINES).astype(int))
-        points = [(self.system.t_span[0], self.system.y0)]
-        points += [(times[row], states[row]) for row in rows]
+        points = list(zip(times.tolist(), states, strict=True))
         for index, point in enumerate(points[1:], 1):
             for earlier in {0, max(index - 2, 0)}:
                 self._look(*points[earlier], *point)

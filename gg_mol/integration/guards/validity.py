@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from gg_mol.integration.guards.common import RunRecord
-
-_PROBED_STATES = 21
 
 
 def fault(run: RunRecord) -> str | None:
@@ -19,8 +15,12 @@ def oscillation(run: RunRecord) -> str | None:
     """Warn of states that may have wiggles which the equations do not."""
     if not (system := run.system).may_oscillate:
         return None
-    times, states = run.saved()
-    rows = np.linspace(0, len(times) - 1, _PROBED_STATES).astype(int)
-    probed = np.r_[system.t_span[0], times[rows]], np.vstack([system.y0, states[rows]])
-    found = system.oscillation(*probed)
+    found = system.oscillation(*run.probes())
     return found and f"{found}."
+
+
+def doubts(run: RunRecord) -> list[str]:
+    """Warn of what the discretization loses or ignores."""
+    if not (pde := run.system.pde):
+        return []
+    return pde.doubts(run.probes, [sum(segment.span) / 2 for segment in run.segments])

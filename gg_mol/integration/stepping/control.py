@@ -15,11 +15,13 @@ from gg_mol.integration.contract import Settings
 from gg_mol.systems import constraints
 from gg_mol.systems.system import System
 
+SLIVER = 1e-9  # of a step: a remainder so short is only the round-off of the times
+
 
 def fixed_step_count(t_span: tuple[float, float], dt: float) -> int:
     """Return how many steps cross `t_span`. A remainder that is only round-off makes no step."""
     start, end = t_span
-    return max(1, math.ceil((end - start - 8 * math.ulp(max(abs(start), abs(end)))) / dt))
+    return max(1, math.ceil((end - start - 8 * math.ulp(max(abs(start), abs(end)))) / dt - SLIVER))
 
 
 class FixedSteps(NamedTuple):
@@ -108,7 +110,7 @@ class AdaptiveSteps(NamedTuple):
         dt = np.minimum(self.state.dt_next, self.max_step)
         end = self.end if self.legs is None else np.minimum(self.legs.enter(t), self.end)
         # A hair of stretch spares a last step that is only the round-off of the others.
-        t_new = where(t + dt * (1 + 1e-9) >= end, end, t + dt)
+        t_new = where(t + dt * (1 + SLIVER) >= end, end, t + dt)
         t_new = where((dt < 2e-15 * abs(t)) | (dt < 1e-250), t, t_new)
         return t_new - t, t_new
 

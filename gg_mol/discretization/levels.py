@@ -1,0 +1,87 @@
+"""Fixing the level of an algebraic field that only diffuses, as in Poisson's equation.
+
+Its equations then leave a constant open, and have a solution only if its sources sum to 0. The
+first cell gets one more source, in proportion to how far the field's mean is from that of the
+guess. Where the sources do sum to 0, that one must vanish too, which fixes the mean.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gg_mol.checks import Array
+from gg_mol.discretization.fluxes import reaction
+from gg_mol.discretization.pde import DiscretePDE
+from gg_mol.errors import StepFailure
+from gg_mol.systems.system import System
+
+if TYPE_CHECKING:
+    from scipy import sparse
+
+_BALANCED = 1e-5  # of the sources' sizes
+_ROUND_OFF = 1e-12
+
+
+def floating(pde: DiscretePDE) -> list[int]:
+    """Return the fields whose level neither an equation nor a boundary condition fixes."""
+    return [
+        one.field
+        for one in pde.equations.moving
+        if one.field in pde.equations.without_level
+        for sides in [zip(one.ends, pde.table.ends, strict=True)]
+        if all(
+            not end or end.a is None or (pde.table.inside | numbers).get(str(end.a)) == 0
+            for end, numbers in sides
+        )
+    ]
+
+
+class Levels:
+    """The sources that fix the levels of some `fields`, for the `plain` system without them."""
+
+    def __init__(self, pde: DiscretePDE, fields: list[int], plain: System) -> None:
+        from scipy import sparse
+
+        self.pde, self.fields, self.plain = pde, fields, plain
+        layout, volumes = plain.layout, pde.lowered.mesh.volumes
+        stiffness = np.abs(plain.jacobian(plain.t_span[0], pde.y0).diagonal())
+        columns = np.array([np.arange(layout.size)[layout.unknowns(field)] for field in fields])
+        # So weak a pull is never taken as a pivot, which would fill the factors.
+        pulls = np.where(stiffness[fields] > 0, stiffness[fields], 1) / layout.cells
+        entries = -np.outer(pulls, volumes / volumes.sum()).ravel()
+        places = np.repeat(fields, layout.cells), columns.ravel()
+        self._matrix = sparse.coo_array((entries, places), (layout.size,) * 2)
+
+    def pull(self, y: Array) -> Array:
+        """Return what they add to the right-hand side."""
+        return np.ravel(self._matrix @ (y - self.pde.y0))
+
+    def added_to(self, jacobian: sparse.csc_array) -> sparse.csc_array:
+        """Return a Jacobian with theirs added. Its zeros stay in the pattern."""
+        from scipy import sparse
+
+        both = jacobian.tocoo(), self._matrix
+        places = np.hstack([matrix.coords for matrix in both])
+        return sparse.csc_array((np.hstack([m.data for m in both]), tuple(places)), jacobian.shape)
+
+    def check(self, times: Array, states: Array) -> None:
+        """Raise StepFailure if the sources of a field do not sum to 0."""
+        layout, volumes = self.plain.layout, self.pde.lowered.mesh.volumes
+        samples = self.pde.samples(times, states)
+        gains = layout.by_field(np.array([*map(self.plain.rhs, times, states)])) @ volumes
+        terms = abs(self.plain.jacobian(times[-1], states[-1])) @ np.abs(states[-1])
+        for field in self.fields:
+            sources = reaction(self.pde.equations, field, samples.in_cells(), [*samples.state])
+            size = ((np.abs(sources) + np.zeros(samples.shape)) @ volumes).max()
+            size += np.abs(samples.fluxes(field)[:, [0, -1]]).max()
+            noise = _ROUND_OFF * terms[layout.unknowns(field)] @ volumes
+            if (is_off := np.abs(gains[:, field]) > _BALANCED * size + noise).any():
+                row = int(is_off.argmax())
+                raise StepFailure(
+                    f"the algebraic equations are singular: {layout.fields[field]!r} only "
+                    "diffuses, so its sources and inflows must sum to 0, but at "
+                    f"t = {times[row]:g} they sum to {gains[row, field]:.3g}. Balance them, or fix "
+                    "its level by a Dirichlet condition or a reaction"
+                )

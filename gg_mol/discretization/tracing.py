@@ -1,0 +1,132 @@
+"""The boundary value of a field that does not move, where the other fields' values decide it.
+
+In a wave equation, u_t = v and v_t = u_xx, a given v at the boundary acts only through u there,
+which is its integral over time. That is worked out once, and then serves as a given value of u.
+"""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from gg_mol.checks import Array
+from gg_mol.description.boundary import SIDES
+from gg_mol.description.functions.series import Series, pieces_of
+from gg_mol.description.lowering.equations import TIME, Condition, value
+from gg_mol.description.lowering.lowered import Lowered
+from gg_mol.discretization import fluxes
+from gg_mol.discretization.table import Entries, Spline, Table
+from gg_mol.errors import InputError
+from gg_mol.expressions.switches import features_of
+
+_RTOL = 1e-12
+_PIECES_A_STEP = 16  # cubics, for a step of a method of order 8
+_FEWEST_STEPS = 64
+_AGREEMENT = 1e-6
+
+
+def with_traced_values(lowered: Lowered, table: Table) -> Table:
+    """Return a table with the series of `Structure.traced`; refuse values that contradict them."""
+    series = dict(table.series)
+    for (field, side), (drivers, symbol) in lowered.structure.traced.items():
+        end = _End(lowered, table, field, side, drivers)
+        if symbol:
+            series[symbol] = end.integrated(end.extrapolated_start())
+        else:
+            end.check_given()
+    return table._replace(series=dict(sorted(series.items(), key=lambda item: item[0].number)))
+
+
+class _End:
+    def __init__(
+        self, lowered: Lowered, table: Table, field: int, side: int, drivers: tuple[int, ...]
+    ) -> None:
+        self.lowered, self.table, self.equations = lowered, table, lowered.structure.equations
+        self.field, self.side, self.drivers = field, side, drivers
+        inside = {name: np.ravel(number)[-side] for name, number in table.inside.items()}
+        self.numbers: Entries = {**inside, **table.ends[side]}
+        self.conditions: dict[int, Condition] = {
+            one.field: end for one in self.equations.transports if (end := one.ends[side])
+        }
+
+    def _at(self, t: Array) -> Entries:
+        return {**self.numbers, TIME: t, **{s: one(t) for s, one in self.table.series.items()}}
+
+    def given(self, field: int, t: Array) -> Array:
+        end, numbers = self.conditions[field], self._at(t)
+        return np.asarray(fluxes.expression(end.g, numbers)) / numbers[str(end.a)] + 0 * t
+
+    def rate(self, t: Array, y: Array) -> Array:
+        numbers = self._at(t) | {value(f): self.given(f, t) for f in self.drivers}
+        numbers[value(self.field)] = y
+        terms = (fluxes.reaction, fluxes.per_capacity)
+        gain, factor = (np.asarray(term(self.equations, self.field, numbers, ())) for term in terms)
+        return gain * factor + 0 * y
+
+    def extrapolated_start(self) -> float:
+        """Return the first value, from the cells: a resumed run has nothing else."""
+        cells = self.lowered.initial_state()[0][self.lowered.layout.fields[self.field]]
+        own, beside = (cells[::-1] if self.side else cells)[[0, min(1, len(cells) - 1)]]
+        return float(own + self.numbers["reach"] * (own - beside))
+
+    def _breakpoints(self) -> Array:
+        span = self.lowered.t_span
+        trees = [self.equations.reaction[self.field] or 0]
+        trees += [self.conditions[f].g for f in self.drivers]
+        found = [features_of(tree, TIME, span, self.numbers, {}) for tree in trees]
+        times = [np.append(one.switches[:, 1], one.rises) for one in found]
+        times += [pieces_of(s)[0] for s in self.table.series.values() if isinstance(s, Series)]
+        return np.unique(np.concatenate([span, *times]).clip(*span))
+
+    def integrated(self, start: float) -> Spline:
+        from scipy.integrate import solve_ivp
+        from scipy.interpolate import CubicHermiteSpline
+
+        span, pieces = np.ptp(self.lowered.t_span), []
+        typical = self.rate(t := np.linspace(*self.lowered.t_span, 257), np.full(len(t), start))
+        atol = _RTOL * (abs(start) + 1e-3 * span * np.nan_to_num(np.abs(typical)).max()) + 1e-300
+        for first, last in itertools.pairwise(self._breakpoints()):
+            hair = min(16 * np.spacing(max(abs(first), abs(last))), (last - first) / 2)
+
+            def rate(since: Array, y: Array) -> Array:  # on this side of each switch
+                return self.rate(np.clip(first + since, first + hair, last - hair), y)
+
+            options = {"rtol": _RTOL, "atol": atol, "max_step": span / _FEWEST_STEPS}
+            run = solve_ivp(rate, (0, last - first), [start], "DOP853", None, True, **options)
+            if not run.success:
+                raise InputError(f"{self._said}, but that fails at t = {first + run.t[-1]:g}")
+            count = len(run.t) - 1
+            t = np.interp(
+                np.arange(count * _PIECES_A_STEP + 1) / _PIECES_A_STEP, range(count + 1), run.t
+            )
+            t = np.unique(t)
+            y = run.sol(t)[0]
+            cubics = CubicHermiteSpline(t, y, rate(t, y))
+            pieces.append(np.vstack([first + t[:-1], cubics.c[::-1]]))
+            start = y[-1]
+        return Spline(np.ascontiguousarray(np.hstack(pieces)))
+
+    def check_given(self) -> None:
+        start = float(self.given(self.field, np.array(self.lowered.t_span[0])))
+        t, found = self.integrated(start).rows[:2]
+        misses = np.abs(self.given(self.field, t) - found)
+        if misses.max() > _AGREEMENT * np.abs(found).max() + 1e-14 * self._size:
+            raise InputError(
+                f"{self._said}, and at t = {t[misses.argmax()]:g} that differs by "
+                f"{misses.max():.3g} from its own condition. Give only one of the two"
+            )
+
+    @property
+    def _size(self) -> float:
+        """Of the field, against which a given value such as sin(pi) is round-off."""
+        cells = self.lowered.initial_state()[0][self.lowered.layout.fields[self.field]]
+        return float(np.abs(cells).max() * max(np.ptp(self.lowered.t_span), 1))
+
+    @property
+    def _said(self) -> str:
+        name, driver = (self.lowered.layout.fields[f] for f in (self.field, self.drivers[0]))
+        return (
+            f"boundary.{driver}.{SIDES[self.side]}: this value decides {name!r} there, through "
+            "its reaction"
+        )
