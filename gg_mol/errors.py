@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import functools
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal, cast
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -35,18 +37,19 @@ class IntegrationError(RuntimeError):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C stopped a run or a sweep.
+    """Ctrl-C stopped a run, a study or a sweep.
 
     Attributes
     ----------
     solution : Solution or None
         Of a run: all that was computed, ending with the last state.
-    result : xarray.Dataset or None
-        Of a sweep: its result, in which the members that had not ended count as failed.
+    result : xarray.Dataset, list of Solution, or None
+        Of a sweep: its result, in which the members that had not ended count as failed. Of a
+        study: the runs that had finished, which any other exception from a study has too.
     """
 
     solution: Solution | None = None
-    result: xr.Dataset | None = None
+    result: xr.Dataset | list[Solution] | None = None
 
 
 class StepFailure(Exception):
@@ -77,6 +80,30 @@ class located:
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         if isinstance(error, InputError):
             raise InputError(f"{self.place}: {error}") from None
+
+
+class WarningFilter:
+    """A context with one more of Python's warning filters, for any number of threads at once.
+
+    `warnings.catch_warnings` would put back the filters that another thread had set for a while.
+    """
+
+    def __init__(
+        self, action: Literal["error", "ignore"], message: str = "", module: str = ""
+    ) -> None:
+        self._add = functools.partial(warnings.filterwarnings, action, message, UserWarning, module)
+        self._lock, self._depth = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._add()
+            self._depth, self._filter = self._depth + 1, warnings.filters[0]
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._depth -= 1
+            if not self._depth and self._filter in warnings.filters:
+                cast("list[object]", warnings.filters).remove(self._filter)
 
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)

@@ -13,9 +13,11 @@ import typer
 from gg_mol.cli import arguments as a
 from gg_mol.cli.outputs import keeping, name_leftovers
 from gg_mol.errors import located
+from gg_mol.interrupts import deferred_interrupts
 from gg_mol.storage.atomic import check_writable
 
 if TYPE_CHECKING:
+    from gg_mol.results.solution import Solution
     from gg_mol.studies.study import Study
 
 _STUDIES = {"time_order", "space_order", "work_precision", "performance_profile"}
@@ -139,6 +141,14 @@ def _stepping(
     return steps | ({"methods": a.items(methods)} if methods else {})
 
 
+def _save_runs(solutions: list[Solution], folder: Path, kept: list[str]) -> None:
+    """Save the finished runs of a study that did not end."""
+    with deferred_interrupts():
+        for number, solution in enumerate(solutions, 1):
+            solution.save(folder / f"run-{number}.nc")
+        kept.append(f"the unfinished study's runs 1 to {len(solutions)} in {folder}")
+
+
 def _carry_out(planned: list[Callable[[], Study]], folder: Path) -> list[Any]:
     """Run, show and save each study in turn, and end with their report."""
     check_writable(folder, "report.html")
@@ -147,12 +157,21 @@ def _carry_out(planned: list[Callable[[], Study]], folder: Path) -> list[Any]:
         from gg_mol.presentation.report import report
 
         for carry_out in planned:
-            done.append(study := carry_out())
             try:
-                study.save(folder)
-                kept.append(f"{study.name}.* in {folder}")
-            finally:  # whichever of the two fails, the other has the result
-                print(study, end="\n\n", flush=True)
+                study = carry_out()
+            except (KeyboardInterrupt, Exception) as error:
+                if finished := getattr(error, "result", None):
+                    _save_runs(finished, folder / "runs", kept)
+                    if not isinstance(error, KeyboardInterrupt):
+                        print(f"Saved {kept[-1]}")
+                raise
+            with deferred_interrupts():
+                try:
+                    done.append(study)
+                    study.save(folder)
+                    kept.append(f"{study.name}.* in {folder}")
+                finally:  # whichever of the two fails, the other has the result
+                    print(study, end="\n\n", flush=True)
         print(f"Tables and plots are in {folder}. Report: {report(done, folder / 'report.html')}")
     name_leftovers(folder, _STUDIES - {study.name for study in done})
     if all(not study.table.status.str.match("ok|floor").any() for study in done):

@@ -6,7 +6,7 @@ import contextlib
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
@@ -86,9 +86,10 @@ def sweep(
         try:
             result = gg.sweep(problem, varied, measure, method=method, **places, **options)
         except Interrupted as stop:
-            if stop.result is not None and (ended := int((stop.result.status == "ok").sum())):
-                files = _saved(stop.result, out / "sweep-partial")
-                kept.append(f"{ended} of {stop.result.status.size} members as {files}")
+            part = cast("xr.Dataset | None", stop.result)
+            if part is not None and (ended := int((part.status == "ok").sum())):
+                files = _saved(part, out / "sweep-partial")
+                kept.append(f"{ended} of {part.status.size} members as {files}")
                 kept += [f"the store {store}, from which the same command goes on"] * bool(store)
             raise
         kept.append(_saved(result, out / "sweep"))
@@ -156,10 +157,10 @@ def _table(result: xr.Dataset) -> pd.DataFrame:
 
 
 def _saved(result: xr.Dataset, stem: Path) -> str:
-    from gg_mol.storage import frames, netcdf
+    from gg_mol.storage import datasets, frames
     from gg_mol.storage.atomic import write_atomically
 
-    whole = netcdf.write_dataset(result, stem.with_suffix(".nc"))
+    whole = datasets.write_dataset(result, stem.with_suffix(".nc"))
     table = frames.as_csv(_table(result))
     return in_words([whole, write_atomically(stem.with_suffix(".csv"), table)])
 

@@ -21,10 +21,11 @@ from gg_mol.description.boundary import (
     is_free,
     pairs_in,
 )
+from gg_mol.description.exact import ForAllParameters
 from gg_mol.description.functions.profiles import Formula, Profile, constants_in
 from gg_mol.description.functions.series import Series
 from gg_mol.description.model import Model, definitions_of, unused_name
-from gg_mol.description.problem import ForAllParameters, Problem, lowered
+from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.terms import TRANSPORT, Role, terms_by_kind, terms_of, transported
 from gg_mol.errors import InputError
 from gg_mol.expressions.parser import parse, slope_of

@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from gg_mol import checks
-from gg_mol.description.boundary import BoundaryLike, checked_ends, is_unsaid
+from gg_mol.description.boundary import PERIODIC, BoundaryLike, checked_ends, drivers_of, is_unsaid
 from gg_mol.description.changes import Changeable, detached
+from gg_mol.description.exact import ForAllParameters, Solved
 from gg_mol.description.functions.profiles import (
     Formula,
     Profile,
@@ -29,10 +30,6 @@ _ARGUMENTS = (
     *("model", "mesh", "initial", "t_span", "mean", "boundary"),
     *("advection", "exact", "name", "method", "options"),
 )
-
-
-class ForAllParameters(str):
-    """An exact solution that holds whatever the numeric parameters are, as a manufactured one."""
 
 
 class Problem(Changeable):
@@ -69,6 +66,7 @@ class Problem(Changeable):
     """
 
     _parts = ("model", "mesh")
+    _solved: Solved | None = None  # what `exact` was given for
 
     def __init__(
         self,
@@ -103,7 +101,7 @@ class Problem(Changeable):
         self.mean = self._checked_means(mean)
         self.advection = self._checked_advection(advection)
         self.exact = self.checked_exact(exact)
-        self._lowered = lower(self)
+        self._lowered, self._solved = lower(self), Solved.of(self) if self.exact else None
         self.model, self.mesh = model, mesh  # so that a change to the user's own objects is seen
         self._checked = self._contents() if model._is_as_checked() and mesh._is_as_checked() else []
 
@@ -123,6 +121,9 @@ class Problem(Changeable):
                     for field, pair in pairs.items()
                     if not (isinstance(pair, tuple) and all(map(is_unsaid, pair)))
                 }
+        if self._solved and self._solved.exact == self.exact:  # it may no longer hold
+            del arguments["exact"]
+            return self._lend(Problem(**arguments))
         return Problem(**arguments)
 
     def _copy(self, **changes: object) -> Problem:
@@ -213,11 +214,14 @@ class Problem(Changeable):
         if isinstance(model := arguments["model"], Model):
             arguments["model"] = model.with_parameters(new_values) if new_values else model
             terms = terms_of(arguments["model"]._current())
+            movers, current = transported(terms), arguments["model"]._current()
+            if self.boundary == PERIODIC:
+                _refuse_partly_periodic(changes.get("boundary"), movers)
             for name, fields in (
                 ("initial", terms[Role.REACTION]),
                 ("mean", terms[Role.DIFFUSIVITY]),
                 ("advection", terms[Role.VELOCITY]),
-                ("boundary", transported(terms)),
+                ("boundary", [f for f in current.fields if f in movers or drivers_of(current, f)]),
             ):
                 if isinstance(arguments[name], Mapping):
                     if not isinstance(old := getattr(self, name), Mapping):
@@ -242,7 +246,7 @@ class Problem(Changeable):
         if not (lowered := self._lowered.with_numbers(numbers, self.initial)):
             return None
         model = self.model._copy(parameters=old | numbers)
-        return self._lend(self._copy(model=model, exact={}, _lowered=lowered))
+        return self._lend(self._copy(model=model, exact={}, _solved=None, _lowered=lowered))
 
     def _options_for(self, method: object) -> dict[str, object]:
         from gg_mol.integration.registry import options_for
@@ -251,27 +255,14 @@ class Problem(Changeable):
 
     def _lend(self, other: Problem) -> Problem:
         """Give a new problem this one's exact solution, if that holds for it too."""
-        if self.exact and self._shares_exact(other):
+        if not self.exact:
+            return other
+        if not (solved := self._solved) or solved.exact != self.exact:  # given anew, in place
+            solved = Solved.of(self._current())
+        if solved.holds_for(other):
             other.exact = dict(self.exact)
-            other._checked = other._checked and other._contents()
+            other._solved, other._checked = Solved.of(other), other._checked and other._contents()
         return other
-
-    def _shares_exact(self, other: Problem) -> bool:
-        """Say whether a solution written in x, t and the numeric parameters carries over."""
-        old, new = self.model.parameters, other.model.parameters
-        changed = {name for name in old if old[name] is not new[name]}
-        if any(not type(old[n]) is type(new[n]) is float for n in changed):
-            return False
-        named = set().union(*map(names_in, self.exact.values()))
-        definitions = other._lowered.structure.definitions
-        for name in reversed(definitions.order):
-            named |= names_in(definitions.texts[name]) if name in named else set()
-        is_general = all(isinstance(text, ForAllParameters) for text in self.exact.values())
-        return (
-            (self.t_span[0], self.mesh.span) == (other.t_span[0], other.mesh.span)
-            and self.mesh.geometry == other.mesh.geometry
-            and (is_general or all(name in named or old[name] == new[name] for name in changed))
-        )
 
     def _repr_html_(self) -> str:
         from gg_mol.presentation.pages import notebook_html
@@ -292,6 +283,14 @@ def lowered_snapshot(problem: Problem) -> tuple[Lowered, Problem]:
     """Return the lowered form and a snapshot, for the price of one check."""
     current = problem._current()
     return current._lowered, current._copy()
+
+
+def _refuse_partly_periodic(new: object, movers: list[str]) -> None:
+    if isinstance(new, Mapping) and new and (others := [f for f in movers if f not in new]):
+        raise InputError(
+            f"boundary: all fields are periodic, or none. Give {others[0]!r} its conditions too, "
+            "with None for closed ends"
+        )
 
 
 def _is_number(value: object) -> bool:

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from gg_mol.linear.csc import CompressedColumns
 
 T = TypeVar("T")
+Path = tuple[tuple[int, bool], ...]  # which part a system is of which, and whether it is alone
 
 
 def discretize(problem: Problem) -> System:
@@ -62,7 +63,7 @@ def discretize(problem: Problem) -> System:
     start = np.array(pde.lowered.t_span[:1]), pde.y0[None]
     for message in idle_conditions(pde.lowered, pde.table, lambda: start):
         warn(message)
-    return _system_of(pde)
+    return _system_of(pde.with_equations(pde.equations.as_typed))
 
 
 def system_of(lowered: Lowered, snapshot: Problem) -> System:
@@ -76,9 +77,10 @@ def _system_of(pde: DiscretePDE) -> FiniteVolumeSystem:
     return FiniteVolumeSystem(pde)
 
 
-def _rebuilt(problem: Problem, path: tuple[tuple[int, bool], ...], y0: Array) -> System:
+def _rebuilt(problem: Problem, path: Path, y0: Array, is_guarded: bool) -> System:
     """Make again what was pickled or copied: a system, or a part of it that may be alone."""
-    system: System = system_of(*lowered_snapshot(problem))
+    pde = DiscretePDE.of(*lowered_snapshot(problem))
+    system: System = _system_of(pde if is_guarded else pde.with_equations(pde.equations.as_typed))
     for part, is_alone in path:
         assert system.parts
         system = system.alone(part) if is_alone else system.parts[part]
@@ -100,7 +102,7 @@ class FiniteVolumeSystem(System):
 
     pde: DiscretePDE
     has_given_derivatives = False
-    _path: tuple[tuple[int, bool], ...] = ()  # which part it is of which, and whether alone
+    _path: Path = ()
 
     def __init__(self, pde: DiscretePDE) -> None:
         layout, equations = pde.lowered.layout, pde.equations
@@ -149,6 +151,18 @@ class FiniteVolumeSystem(System):
         if not self.has_storage:
             return super().storage_jacobian(t, y)
         return self._amounts._jacobian(self.clamped(self.origin + t), self._as_state(y))
+
+    @property
+    def _is_guarded(self) -> bool:
+        return self.pde.equations.as_typed is not self.pde.equations
+
+    def guarded(self) -> System:
+        whole = self.pde.lowered.structure.equations
+        if self._is_guarded or whole.as_typed is whole:
+            return self
+        twin = _rebuilt(self.problem, self._path, self.y0, is_guarded=True)
+        twin.t_span = self.t_span
+        return twin
 
     def label(self, index: int) -> str:
         return self.pde.label(*self.layout.place(index))
@@ -216,7 +230,7 @@ class FiniteVolumeSystem(System):
 
     def __reduce__(self) -> tuple[Callable[..., System], tuple[object, ...]]:
         # Kernel addresses mean nothing in another process.
-        return _rebuilt, (self.problem, self._path, self.y0)
+        return _rebuilt, (self.problem, self._path, self.y0, self._is_guarded)
 
 
 class LevelledSystem(FiniteVolumeSystem):

@@ -17,7 +17,7 @@ from gg_mol.discretization import assembly, lagged
 from gg_mol.discretization.assembly import Discrete
 from gg_mol.discretization.idle_conditions import idle_conditions
 from gg_mol.discretization.lookout import CompiledLookout, watches_of
-from gg_mol.discretization.resolution import blocked_fronts, unresolved_terms
+from gg_mol.discretization.resolution import blocked_fronts, skipped_peaks, unresolved_terms
 from gg_mol.discretization.sampling import Samples
 from gg_mol.discretization.table import PackedTable, Table
 from gg_mol.discretization.tabulation import tabulate
@@ -124,6 +124,7 @@ class DiscretePDE:
         found = (
             *idle_conditions(self.lowered, self.table, probes),
             *unresolved_terms(self.lowered, probes, moments),
+            *skipped_peaks(self.lowered, probes),
             *blocked_fronts(self.lowered, self.table, probes),
         )
         return list(found)

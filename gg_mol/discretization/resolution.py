@@ -20,6 +20,7 @@ from gg_mol.description.lowering.averaging import (
 )
 from gg_mol.description.lowering.equations import fields_in
 from gg_mol.description.lowering.lowered import Lowered
+from gg_mol.description.lowering.watches import watch_of
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.terms import Role
 from gg_mol.discretization.sampling import Samples
@@ -27,7 +28,7 @@ from gg_mol.discretization.table import Entries, Table
 from gg_mol.discretization.tabulation import slopes_of
 from gg_mol.expressions.intervals import Bounds, Enclosure
 from gg_mol.expressions.parser import slope_of
-from gg_mol.expressions.trees import Node, Tree, evaluate, names_of, summands
+from gg_mol.expressions.trees import Node, Tree, evaluate, names_of, renamed, summands
 from gg_mol.systems.pde import Probes
 
 _NOTABLE, _GROSS = 0.01, 0.1  # of a term's integral: on average over time, and at a usual moment
@@ -156,6 +157,36 @@ def _thin_layer(lowered: Lowered, field: int, probes: Probes) -> str:
         f"which loses {share:.0%} of the resistance to diffusion. Use {mend}a mesh with faces on "
         "the layer, as from Mesh.fitted"
     )
+
+
+def skipped_peaks(lowered: Lowered, probes: Probes) -> Iterator[str]:
+    """Name each diffusivity with a peak or a dip in its field that the cells do not resolve."""
+    for one in lowered.structure.equations.moving:
+        watch, name = watch_of(one.diffusivity), lowered.layout.fields[one.field]
+        if not (watch and (watch.switches or watch.turns)):
+            continue
+        text, tree = lowered.structure.terms[Role.DIFFUSIVITY, one.field]
+        times, states = probes()
+        cells = np.unique(states[-1][lowered.layout.unknowns(one.field)])
+        if np.ptp(cells) <= 1e-3 * np.ptp(states[:, lowered.layout.unknowns(one.field)]):
+            continue  # nothing is left to diffuse
+        others = _values(lowered, tree, probes, times[-1:]) | {"x": lowered.mesh.centres}
+        typical = {n: Constant(float(np.median(v))) for n, v in others.items() if n != name}
+        along = Parsed(renamed(tree, {name: "x", "x": "place"}), typical | {"place": typical["x"]})
+        with np.errstate(all="ignore"):
+            knots = along.knots(cells[0], cells[-1])
+            true = quadrature.averages(along.at_points, cells, knots, strict=False)
+            values = along.at_points(cells)
+            lost = (true - (values[:-1] + values[1:]) / 2) * np.diff(cells)
+            share = abs(lost.sum()) / (true @ np.diff(cells))
+        low, high = np.sort(values[[0, -1]])
+        has_peak = true.max() > high * (1 + _NOTABLE) or true.min() < low * (1 - _NOTABLE)
+        if has_peak and share > _NOTABLE:
+            yield (
+                f"the diffusivity of {name!r}, {checks.quoted(text)}, changes near {name} = "
+                f"{cells[np.abs(lost).argmax()]:.4g} within a range that the cells do not resolve, "
+                f"so the flux may be off by {share:.0%}. Refine the mesh."
+            )
 
 
 def blocked_fronts(lowered: Lowered, table: Table, probes: Probes) -> Iterator[str]:

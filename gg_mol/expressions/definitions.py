@@ -9,7 +9,7 @@ from gg_mol import limits
 from gg_mol.errors import InputError, located
 from gg_mol.expressions.parser import parse
 from gg_mol.expressions.text import names_in
-from gg_mol.expressions.trees import Node, Tree, names_of
+from gg_mol.expressions.trees import Node, Tree, names_of, renamed
 
 
 class Definitions:
@@ -46,12 +46,7 @@ class Definitions:
         if self.moving.keys().isdisjoint(names_in(text)):
             return parse(text)
         self._checked_extent(parse(text))
-        return self._substituted(parse(text))
-
-    def _substituted(self, tree: Tree) -> Tree:
-        if not isinstance(tree, Node):
-            return self.moving.get(tree, tree) if isinstance(tree, str) else tree
-        return Node(tree.operation, tuple(map(self._substituted, tree.operands)), tree.inverted)
+        return renamed(parse(text), self.moving)
 
     def _checked_extent(self, tree: Tree) -> tuple[int, int]:
         """Return the size and the depth that a tree has with all parameters written out."""

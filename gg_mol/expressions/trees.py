@@ -66,6 +66,13 @@ def rewritten(tree: Tree, change: Callable[[Node], Tree]) -> Tree:
     return change(Node(tree.operation, operands, tree.inverted))
 
 
+def renamed(tree: Tree, names: Mapping[str, Tree]) -> Tree:
+    """Return a tree with some of its names replaced."""
+    if not isinstance(tree, Node):
+        return names.get(tree, tree) if isinstance(tree, str) else tree
+    return Node(tree.operation, tuple(renamed(o, names) for o in tree.operands), tree.inverted)
+
+
 def summands(tree: Tree) -> list[Tree]:
     """Return trees that add up to this one, with a factor in front of a sum multiplied out."""
     if not isinstance(tree, Node) or tree.operation not in ("sum", "negative", "product"):

@@ -18,6 +18,7 @@ from gg_mol.integration.options import TIGHTEST_RTOL, default_method
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import as_integrator
 from gg_mol.integration.run import OutOfSteps, Run
+from gg_mol.interrupts import deferred_interrupts
 from gg_mol.results.solution import Solution
 from gg_mol.systems.system import System
 
@@ -137,12 +138,24 @@ class _KeepingResults(NamedTuple):
         pass
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        if isinstance(error, StepFailure):
-            raise self.current().error(error, _rough_run) from None
+        if error is None:
+            return
+        try:
+            with deferred_interrupts():
+                if isinstance(error, StepFailure):
+                    error = self.current().error(error, _rough_run)
+                elif isinstance(error, Exception):  # a callback's own
+                    vars(error).setdefault("solution", self.current().solution("failed"))
+        except KeyboardInterrupt as interrupt:
+            error = interrupt
         if isinstance(error, KeyboardInterrupt):
+            raise self._interrupted() from None
+        if kind is not type(error):
+            raise error from None
+
+    def _interrupted(self) -> Interrupted:
+        with contextlib.suppress(KeyboardInterrupt), deferred_interrupts():  # one is enough
             run = self.current()
             interrupt = Interrupted(f"stopped at t = {run.last[0]:g}; see .solution")
             interrupt.solution = run.solution("interrupted")
-            raise interrupt from None
-        if isinstance(error, Exception):  # a callback's own
-            vars(error).setdefault("solution", self.current().solution("failed"))
+        return interrupt

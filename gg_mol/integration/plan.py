@@ -88,6 +88,7 @@ class Plan:
             problem = system_of(lowered, snapshot)
         else:
             self._plan_times(problem.t_span, problem.size)
+            problem = problem.guarded()
         self.system = system = problem
         if system.has_storage and not method.takes_storage:
             able = ", ".join(name for name, other in methods().items() if other.takes_storage)

@@ -76,7 +76,8 @@ def _order_labels(table: pd.DataFrame) -> pd.Series:
 @draw.register
 def _orders(study: OrderStudy, ax: AxesLike, style: str) -> Figure:
     """Draw error against step or cells, a panel a field, with guides of whole-number slope."""
-    table = study.table.assign(label=_order_labels(study.table))
+    table = study.table.merge(study.fits.rename(columns={"order": "fitted"}), how="left")
+    table = table.assign(label=_order_labels(table))
     x = "cells" if "cells" in table else "dt"
     labels, fields = table.label.unique(), table.field.unique()
     styles = looks.of_methods(labels) if x == "dt" else list(map(marks, range(len(labels))))
@@ -93,8 +94,8 @@ def _orders(study: OrderStudy, ax: AxesLike, style: str) -> Figure:
             for label, look in zip(labels, styles, strict=True):
                 rows = table[(table.field == field) & (table.label == label)]
                 entries.setdefault(label, _series(axes, rows, x, look | own, more))
-                if len(found := rows.order.dropna()):
-                    order = found.median() if label.endswith("(adaptive)") else found.iloc[-1]
+                if len(fitted := rows.fitted.dropna()):
+                    order = fitted.iloc[0]
                     slopes[axes].setdefault(round(order), rows[rows.status == "ok"])
             if are_merged:
                 more[f"error in {field}"] = Line2D([], [], color=GREY, **own)

@@ -12,6 +12,7 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.functions.profiles import Formula
 from gg_mol.description.lowering.averaging import averaged, worked_out
+from gg_mol.description.mesh import Mesh
 from gg_mol.description.model import checked_term
 from gg_mol.description.problem import Problem, lowered_snapshot
 from gg_mol.description.terms import Role
@@ -74,6 +75,12 @@ def fluxes(solution: Solution, field: str) -> Array:
     return _by_batch(solution, pde, lambda samples: samples.fluxes(index))
 
 
+def _at_centres(averages: Array, mesh: Mesh) -> Array:
+    """Move averages from the centroids of a cylinder's or a sphere's cells to their centres."""
+    centroids = Formula("x").averages(mesh)
+    return averages - slopes_of(averages, centroids) * (centroids - mesh.centres)
+
+
 def values_at(solution: Solution, field: str, x: ArrayLike) -> Array:
     """Do the work of `Solution.at`: join the centres to the faces by lines."""
     pde, index = _discretized(solution, field)
@@ -90,6 +97,8 @@ def values_at(solution: Solution, field: str, x: ArrayLike) -> Array:
 
     def answer(samples: Samples) -> Array:
         diffusivities = None
+        if mesh.power and not transport:  # nothing smooths it, so it may be a cone at the centre
+            samples.state[index] = _at_centres(samples.state[index], mesh)
         if is_layered and transport and transport.diffusivity is not None:
             diffusivities = samples.of(transport.diffusivity)
         elif is_layered:

@@ -20,6 +20,7 @@ from gg_mol.description.boundary import (
     Neumann,
     Robin,
     coefficients_of,
+    is_unsaid,
 )
 from gg_mol.description.functions import profiles, shapes
 from gg_mol.description.functions.series import Series
@@ -205,8 +206,12 @@ def _end(given: object, what: str, folder: Path) -> Condition:
         return _of_kind({key: profile_from(value, folder) for key, value in table.items()}, _ENDS)
 
 
-def problem_data(problem: Problem) -> Data:
-    """Return what `problem_from` reads. A profile that needs Python becomes its cell averages."""
+def problem_data(problem: Problem, spells_closed: bool = False) -> Data:
+    """Return what `problem_from` reads. A profile that needs Python becomes its cell averages.
+
+    Sweep stores know a problem by these data with its closed ends spelt out as conditions. Read
+    back, such an end would open if the field were given a velocity.
+    """
     model, mesh = problem.model, problem.mesh
     start, stop = mesh.span
     layout: Data = {"start": start, "stop": stop, "cells": mesh.cells}
@@ -221,7 +226,11 @@ def problem_data(problem: Problem) -> Data:
     boundary: Any = problem.boundary
     if not isinstance(boundary, str):
         boundary = {
-            field: dict(zip(SIDES, (_end_data(end, mesh) for end in ends), strict=True))
+            field: {
+                side: _end_data(end, mesh)
+                for side, end in zip(SIDES, ends, strict=True)
+                if spells_closed or not is_unsaid(end)
+            }
             for field, ends in boundary.items()
         }
     return {

@@ -5,17 +5,17 @@ The names of the variables that are not fields have a hyphen, which no field's n
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
-import io
+import hashlib
 import json
 import os
-import sys
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
+from gg_mol.description.exact import ForAllParameters
 from gg_mol.description.functions.profiles import CellValues
 from gg_mol.description.lowering.layout import Layout
 from gg_mol.description.mesh import Mesh
@@ -23,12 +23,16 @@ from gg_mol.description.problem import Problem, lowered_snapshot
 from gg_mol.errors import InputError, located
 from gg_mol.results.history import as_frame
 from gg_mol.results.solution import Solution, Stats
-from gg_mol.storage.atomic import write_atomically
 from gg_mol.storage.case_data import Data, plain, problem_data, problem_from
+from gg_mol.storage.datasets import write_dataset
 from gg_mol.versions import versions
 
 SOLUTION_FORMAT = 1
 _KIND = "gg_mol solution"
+_GUARDED = (
+    *("method", "status", "fields", "options", "stats", "warnings", "error", "geometry"),
+    *("problem", "problem_is_complete", "exact_is_general"),
+)
 
 
 def to_dataset(solution: Solution) -> xr.Dataset:
@@ -54,6 +58,8 @@ def to_dataset(solution: Solution) -> xr.Dataset:
     if solution.problem:
         described["problem"] = data = problem_data(solution.problem)
         attributes["problem_is_complete"] = int(_is_complete(solution.problem, data))
+        if any(isinstance(text, ForAllParameters) for text in solution.problem.exact.values()):
+            attributes["exact_is_general"] = 1
     for index, (times, states) in enumerate(zip(solution.t_events, solution.y_events, strict=True)):
         coordinates[f"event-{index}-t"] = times
         variables[f"event-{index}-y"] = ((f"event-{index}-t", "event-unknown"), states)
@@ -61,7 +67,7 @@ def to_dataset(solution: Solution) -> xr.Dataset:
         for name, column in solution.history.items():
             variables[f"history-{name}"] = ("history-attempt", column.to_numpy(float))
     attributes |= {key: json.dumps(value) for key, value in described.items()}
-    return xr.Dataset(variables, coordinates, attributes)
+    return xr.Dataset(variables, coordinates, attributes | {"checksum": _checksum(attributes)})
 
 
 def _is_complete(problem: Problem, data: Data) -> bool:
@@ -80,17 +86,10 @@ def _is_complete(problem: Problem, data: Data) -> bool:
     return all(np.array_equal(a[name], b[name], equal_nan=True) for a, b in pairs for name in a)
 
 
-def write_dataset(dataset: xr.Dataset, path: str | os.PathLike[str]) -> Path:
-    """Write NetCDF atomically. It is built in memory, because HDF5 can crash on a full disk."""
-    checked = [
-        name for name, v in dataset.variables.items() if v.dtype.kind == "f" and v.size and v.ndim
-    ]
-    buffer = io.BytesIO()
-    encoding = {name: {"fletcher32": True} for name in checked}
-    dask = sys.modules.get("dask")  # with a client open, xarray would ask its cluster for a lock
-    with dask.config.set(scheduler="synchronous") if dask else contextlib.nullcontext():
-        dataset.to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
-    return write_atomically(path, buffer.getbuffer())
+def _checksum(attributes: Mapping[str, object]) -> str:
+    """Return that of our own attributes, which HDF5 does not guard. A user may add others."""
+    texts = [str(attributes.get(name)) for name in _GUARDED]
+    return hashlib.sha256(json.dumps(texts).encode()).hexdigest()
 
 
 def save(solution: Solution, path: str | os.PathLike[str]) -> Path:
@@ -133,6 +132,8 @@ def _from_dataset(dataset: xr.Dataset) -> Solution:
         raise InputError(
             f"it has format version {version}, newer than {SOLUTION_FORMAT}; upgrade gg_mol"
         )
+    if attributes.get("checksum", found := _checksum(attributes)) != found:  # older files have none
+        raise InputError("the file is damaged: its attributes do not match their checksum")
     t, fields = dataset["t"].values, tuple(json.loads(attributes["fields"]))
     mesh = problem = None
     if fields:
@@ -141,7 +142,10 @@ def _from_dataset(dataset: xr.Dataset) -> Solution:
     else:
         y = dataset["y"].values
     if attributes.get("problem_is_complete"):
-        problem = problem_from(json.loads(attributes["problem"]))
+        data = json.loads(attributes["problem"])
+        if attributes.get("exact_is_general"):
+            data["exact"] = {field: ForAllParameters(text) for field, text in data["exact"].items()}
+        problem = problem_from(data)
     events = range(sum(str(name).startswith("event-") for name in dataset.data_vars))
     history = None
     if "history-t" in dataset:

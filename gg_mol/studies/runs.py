@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +14,7 @@ import pandas as pd
 from gg_mol import checks
 from gg_mol.description.problem import ADVECTIONS, MEANS, Problem, lowered
 from gg_mol.discretization.finite_volumes import discretize
-from gg_mol.errors import InputError, collected_warnings, failure_status
+from gg_mol.errors import InputError, Interrupted, collected_warnings, failure_status
 from gg_mol.integration.contract import MethodLike
 from gg_mol.integration.driver import chosen_method, solve, solved
 from gg_mol.integration.execution import find_sizes
@@ -26,6 +28,7 @@ from gg_mol.integration.options import (
 )
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import as_integrator
+from gg_mol.progress import Progress, tracking
 from gg_mol.results.solution import Solution
 from gg_mol.studies.variants import Entrant, Methods, settings_label
 from gg_mol.systems.system import System
@@ -76,6 +79,34 @@ def own_options(entrant: Entrant) -> dict[str, object]:
     return entrant.options
 
 
+_finished: ContextVar[list[Solution] | None] = ContextVar("finished", default=None)
+
+
+@contextmanager
+def studying(progress: Progress, title: str) -> Iterator[Callable[[float], object]]:
+    """Show a study's progress, and give any exception the finished runs as its `result`."""
+    token = _finished.set(finished := list[Solution]())
+    try:
+        with tracking(progress, title) as report:
+            yield report
+    except KeyboardInterrupt as error:
+        interrupt = Interrupted(f"stopped after {len(finished)} runs; see .result")
+        interrupt.solution, interrupt.result = getattr(error, "solution", None), finished
+        raise interrupt from None
+    except Exception as error:
+        vars(error).setdefault("result", finished)
+        raise
+    finally:
+        _finished.reset(token)
+
+
+def kept(solution: Solution) -> Solution:
+    """Count a solution among the finished runs of the present study, and return it."""
+    if (finished := _finished.get()) is not None:
+        finished.append(solution)
+    return solution
+
+
 def attempt(
     problem: Problem | System,
     method: MethodLike | None,
@@ -89,6 +120,7 @@ def attempt(
             solution = solved(problem, method, saving, notes_least)
         except Exception as error:
             return Outcome(None, failure_status(error), "")
+    kept(solution)
     return Outcome(solution, "ok", " ".join([*warnings, *solution.warnings]))
 
 

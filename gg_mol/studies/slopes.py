@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gg_mol.studies.study import Row
 
+STEADY, STEADY_IF_ADAPTIVE = 0.15, 0.4  # of an order
 MARGIN = 10  # an error counts only if it is so many times its own uncertainty
 
 
@@ -41,8 +44,21 @@ def floor_status(error: float, floors: dict[str, float]) -> str:
     return "ok" if error > floors[cause] else f"floor: {cause}"
 
 
-def add_orders(series: list[Row], sizes: list[float], nexts: list[float] | None) -> float:
-    """Give each row the order from the row before it, and return the fit of all good rows."""
+class Verdict(NamedTuple):
+    """The order that a series supports, or NaN; and what casts `doubt` on it, if anything."""
+
+    order: float
+    doubt: str = ""
+
+
+def add_orders(
+    series: list[Row], sizes: list[float], nexts: list[float] | None, steady: float = STEADY
+) -> Verdict:
+    """Give each row the order from the row before it, and judge the series by its good rows.
+
+    Slopes agree if they lie within the part `steady` of each other. Where only the finer ones
+    do, those give the order. Slopes that move one way have a rough one, and erratic ones none.
+    """
 
     def fit(indices: list[int]) -> float:
         good = [index for index in indices if series[index]["status"] == "ok"]
@@ -51,4 +67,17 @@ def add_orders(series: list[Row], sizes: list[float], nexts: list[float] | None)
 
     for index, row in enumerate(series):
         row["order"] = fit([index - 1, index]) if index else math.nan
-    return fit(list(range(len(series))))
+    good = [index for index, row in enumerate(series) if row["status"] == "ok"]
+    slopes = np.array([fit([*pair]) for pair in itertools.pairwise(good)])
+    if len(slopes) < 2 or np.isnan(order := fit(good)):
+        return Verdict(fit(good))
+    allowed, shown = steady * max(abs(order), 2), ", ".join(f"{s:.2f}" for s in slopes)
+    for first in range(min(len(slopes) - 2, len(slopes) // 2) + 1):
+        if np.ptp(slopes[first:]) <= allowed:
+            count = len(slopes) - first
+            doubt = f"the slopes drift ({shown}), so the order is that of the last {count}"
+            return Verdict(fit(good[first:]), doubt * bool(first))
+    changes = np.diff(slopes)
+    if min(changes.max(), -changes.min()) <= allowed / 2 and abs(changes[-1]) <= 2 * allowed:
+        return Verdict(order, f"the slopes drift ({shown}), so the order is only a rough one")
+    return Verdict(math.nan, f"the slopes are erratic ({shown}), so they show no order")

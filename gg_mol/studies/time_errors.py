@@ -12,7 +12,7 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, Unavailable
-from gg_mol.progress import Progress, tracking
+from gg_mol.progress import Progress
 from gg_mol.results.solution import Stats, origin_of
 from gg_mol.studies import runs
 from gg_mol.studies.invariants import Invariants
@@ -78,7 +78,7 @@ def measure_time_errors(
     plan = _plan(problem, entered, dts, rtols, tolerances, prefers_adaptive)
     unavailable = _warm_up(problem, plan)
     outcomes: list[list[Outcome]] = []
-    with tracking(progress, "methods") as report:
+    with runs.studying(progress, "methods") as report:
         total = 1 + sum(len(ladder) for _, ladder in plan)
         for entrant, ladder in plan:
             outcomes.append([])

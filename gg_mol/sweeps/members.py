@@ -241,7 +241,7 @@ class Job:
 
     def identity(self) -> dict[str, object]:
         """Return what a store must share with this sweep."""
-        problem = problem_data(self.problem)
+        problem = problem_data(self.problem, spells_closed=True)
         del problem["name"], problem["format"]
         (entrant,) = entrants([self.method or self.problem.method or default_method(self.problem)])
         return {

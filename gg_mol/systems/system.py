@@ -216,6 +216,10 @@ class System:
         twin.parts = (nothing, self.parts[1]) if part else (self.parts[0], nothing)
         return twin
 
+    def guarded(self) -> System:
+        """Return the system that a run solves: there, a root takes 0 for what is just below 0."""
+        return self
+
     def clamped(self, t: float) -> float:
         """Move `t` into the window, which a stage time can miss by round-off."""
         return float(min(max(float(t), self.window[0]), self.window[1]))

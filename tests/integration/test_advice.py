@@ -56,8 +56,8 @@ def test_a_max_step_that_cannot_arrive_is_refused_at_once():
 
 @pytest.mark.parametrize("method", ["rodas5p", "ark436", "radau", "lsoda"])
 def test_a_root_of_a_field_that_runs_out(method):
-    guarded = re.search(r"as in (.*)\.$", advice(one_field("-sqrt(u)", 1, 3), method))[1]
-    assert gg.solve(one_field(f"-{guarded}", 1, 3), method).y[-1] == pytest.approx(0, abs=1e-6)
+    assert gg.solve(one_field("-sqrt(u)", 1, 3), method).y[-1] == pytest.approx(0, abs=1e-6)
+    assert "reaction of 'u' would be NaN" in advice(one_field("-1 - sqrt(u)", 1, 3), method)
 
 
 def test_leaving_the_bounds_near_an_unstable_state():

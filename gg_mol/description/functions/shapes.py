@@ -164,7 +164,14 @@ class RandomLayers(Flat):
         return self._table.at_points(x)
 
     def breaks(self, start: float, stop: float) -> Array:
-        return self._table.breaks(start, stop)
+        slack = 1e-12 * (stop - start)
+        ends = {"start": (start, self.start - start), "stop": (stop, stop - self.stop)}
+        if mends := [f"{name}={x!r}" for name, (x, gap) in ends.items() if gap > slack]:
+            raise InputError(
+                f"RandomLayers runs from x = {self.start:.10g} to {self.stop:.10g} and does not "
+                f"cover the mesh, from {start:.10g} to {stop:.10g}. Give it {', '.join(mends)}"
+            )
+        return self._table.x
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -57,6 +57,14 @@ def _is_power_of_x(tree: Tree) -> bool:
     )
 
 
+def _has_pole(tree: Tree) -> bool:
+    """Say whether a product has a power of x as a divisor."""
+    if not (isinstance(tree, Node) and tree.operation == "product"):
+        return False
+    pairs = zip(tree.operands, tree.inverted, strict=True)
+    return any(_is_power_of_x(factor) if over else _has_pole(factor) for factor, over in pairs)
+
+
 def averaged(tree: Tree, is_fixed: Callable[[Tree], bool]) -> Tree:
     """Return a term with its fixed factors marked, given a test of what stays fixed in a run."""
     if "x" not in names_of(tree):
@@ -66,12 +74,18 @@ def averaged(tree: Tree, is_fixed: Callable[[Tree], bool]) -> Tree:
     assert isinstance(tree, Node)
     pairs = zip(tree.operands, tree.inverted, strict=False)
     is_multiple = [over for operand, over in pairs if "x" in names_of(operand)] == [False]
-    if tree.operation in ("sum", "negative") or (tree.operation == "product" and is_multiple):
+    is_multiple = tree.operation == "product" and is_multiple and not _has_pole(tree)
+    if tree.operation in ("sum", "negative") or is_multiple:
         operands = tuple(averaged(operand, is_fixed) for operand in tree.operands)
         return Node(tree.operation, operands, tree.inverted)
     products = _Separation(is_fixed).of(tree)
     if not any("x" in names_of(product.fixed) for product in products):
         return tree
+    if _has_pole(tree) and any(names_of(product.changing) - {"t"} for product in products):
+        # In dx(u)/x the field cancels the pole, which only the value at the centre respects.
+        fixed, changing, _ = products[0]
+        if products[1:] or "x" in names_of(changing) or not uses_centre(fixed):
+            return tree
     return _plus([_marked(product) for product in products])
 
 
@@ -112,9 +126,7 @@ class _Separation(NamedTuple):
         return None
 
     def _divisor(self, tree: Tree) -> list[_Product]:
-        # In dx(u)/x the singularity cancels, which only the value at the centre respects.
-        is_averaged = self.is_fixed(tree) and not _is_power_of_x(tree)
-        return [_Product(_over(tree), 1) if is_averaged else _Product(1, _over(tree))]
+        return [_Product(_over(tree), 1) if self.is_fixed(tree) else _Product(1, _over(tree))]
 
     def _branches(self, value: Tree, condition: Tree, *others: Tree) -> list[_Product]:
         tests = _conjuncts(condition)

@@ -12,9 +12,19 @@ import weakref
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum
-from typing import Literal
+from typing import Literal, TypeVar, cast
 
-from gg_mol.expressions.trees import JUMPING, Tree, is_polynomial, names_of, nodes_of
+from gg_mol.expressions.trees import (
+    JUMPING,
+    Node,
+    Tree,
+    is_polynomial,
+    names_of,
+    nodes_of,
+    rewritten,
+)
+
+T = TypeVar("T")
 
 
 class Quantity(Enum):
@@ -189,6 +199,25 @@ class Equations:
         """Return the one object with these contents, which is a quick key for compiled code."""
         contents = tuple(getattr(self, field.name) for field in dataclasses.fields(self))
         return _SHARED.setdefault(contents, self)
+
+    @functools.cached_property
+    def as_typed(self) -> Equations:
+        """The same, but with NaN for the root of what is negative: no run watches over them."""
+
+        def bare(part: T) -> T:
+            if isinstance(part, Node):
+                unguarded = rewritten(
+                    part, lambda n: n.operands[0] if n.operation == "radicand" else n
+                )
+                return cast(T, unguarded)
+            if isinstance(part, tuple):
+                return cast(T, tuple(map(bare, part)))
+            if not dataclasses.is_dataclass(part) or isinstance(part, type):
+                return part
+            names = (field.name for field in dataclasses.fields(part))
+            return dataclasses.replace(part, **{name: bare(getattr(part, name)) for name in names})
+
+        return bare(self).shared()
 
     @property
     def fields(self) -> int:

@@ -93,7 +93,7 @@ def wrong_dose(run: RunRecord) -> str | None:
                 return (
                     f"a switch at t = {switches[is_inside][0]:.6g} falls inside a step of "
                     f"dt = {dt:g}, so the dose that {system.fields[int(parts.argmax())]!r} gets "
-                    f"may be off by {parts.max():.0%}. Choose a dt whose steps end on the switches, "
-                    "give those times as restarts, or use adaptive steps."
+                    f"may be off by {parts.max():.0%}. Choose a dt whose steps end on the "
+                    "switches, give those times as restarts, or use adaptive steps."
                 )
     return None

@@ -15,7 +15,7 @@ import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.integration.contract import Settings, StepFailure, Stepper
-from gg_mol.integration.options import DEFAULT_RTOL
+from gg_mol.integration.options import DEFAULT_RTOL, TIGHTEST_RTOL
 from gg_mol.systems.pde import LONGEST_LEAP, Lookout, Margins, Sighting
 from gg_mol.systems.system import System
 
@@ -50,9 +50,10 @@ class RangeWatch:
         atol, self._is_trial = system.layout.largest(settings.atol), settings.scales is not None
         if settings.dt:
             self._margins = Margins(DEFAULT_RTOL, atol, atol, _FIXED_STEP_SLACK, peaks)
+        elif self._is_trial:  # however rough, it must find the peaks, and may take any root
+            self._margins = Margins(TIGHTEST_RTOL, atol, np.full_like(atol, 1e100), 0.0, peaks)
         else:  # roots get the slack that bounds get
-            slack = np.full_like(atol, 1e100) if self._is_trial else 100 * atol
-            self._margins = Margins(settings.rtol, atol, slack, 10 * settings.rtol, peaks)
+            self._margins = Margins(settings.rtol, atol, 100 * atol, 10 * settings.rtol, peaks)
 
     def enter(self, view: System) -> Lookout:
         """Go on with the clock of another view of the system, and return the lookout for that."""

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import signal
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -14,6 +12,7 @@ from gg_mol.checks import Array
 from gg_mol.integration.contract import StepFailure
 from gg_mol.integration.wrappers.band import BandJacobian
 from gg_mol.integration.wrappers.sundials_stepper import Solver, SundialsStepper
+from gg_mol.interrupts import deferred_interrupts
 
 _INSTALL_ODES = (
     'sudo apt-get install --no-install-recommends libsundials-dev && pip install ".[odes]" '
@@ -84,19 +83,10 @@ class OdesStepper(SundialsStepper):
     @contextmanager
     def guarded(self) -> Iterator[None]:
         """Raise afterwards what a callback raised, Ctrl-C included."""
-
-        def keep_interrupt(*_: object) -> None:
-            self.raised = KeyboardInterrupt()
-
         # Python acts on a signal as it enters the next callback, before any `try` could catch it.
-        defer = threading.current_thread() is threading.main_thread()
-        defer = defer and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        if defer:
-            signal.signal(signal.SIGINT, keep_interrupt)
-        try:
-            yield
-        finally:
-            if defer:
-                signal.signal(signal.SIGINT, signal.default_int_handler)
-            if self.raised:
-                raise self.raised from self.raised.__cause__
+        with deferred_interrupts():
+            try:
+                yield
+            finally:
+                if self.raised:
+                    raise self.raised from self.raised.__cause__

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from gg_mol.checks import Array
+from gg_mol.errors import WarningFilter
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
 from gg_mol.integration.stepping.control import first_step
 from gg_mol.integration.stepping.linearization import NewtonJacobian
@@ -21,6 +22,31 @@ from gg_mol.systems.system import System
 if TYPE_CHECKING:
     from scipy import sparse
     from scipy.integrate import DenseOutput, OdeSolver
+
+
+_LSODA_REASONS = WarningFilter("error", "lsoda: ")  # why it failed comes only as a warning
+
+
+class _Leak:
+    """The work arrays of LSODA, which SciPy never frees (seen in 1.17 and 1.18)."""
+
+    def __init__(self) -> None:
+        self.size, self._notable = 0, 100 * 10**6
+
+    def add(self, unknowns: int, lower: int, upper: int) -> None:
+        """Count those of one more solver, and warn each time that their size has doubled."""
+        self.size += 8 * unknowns * max(17, 11 + 2 * lower + upper)
+        if self.size > self._notable:
+            self._notable = 2 * self.size
+            warnings.warn(
+                f"SciPy's LSODA keeps the memory of each run: {self.size / 1e6:,.0f} MB so far in "
+                "this process. For many runs use 'cvode' or the default method.",
+                RuntimeWarning,
+                stacklevel=1,
+            )
+
+
+_LEAK = _Leak()
 
 
 class SciPyMethod(Integrator):
@@ -99,6 +125,7 @@ class _LsodaStepper(_SciPyStepper):
             return band(t, y)
 
         options |= {"jac": jacobian, "lband": band.lower, "uband": band.upper}
+        _LEAK.add(self.y.size, band.lower, band.upper)
         state, rates, evaluate = self.system.buffered()
 
         def rhs(t: float, y: Array) -> Array:
@@ -110,8 +137,7 @@ class _LsodaStepper(_SciPyStepper):
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("error", "lsoda: ")  # its reason comes only as a warning
+        with _LSODA_REASONS:
             try:
                 yield
             except UserWarning as reason:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import math
 import os
-import re
 
 import numpy as np
 
@@ -16,9 +15,14 @@ from gg_mol.description.functions.tabulated import misplaced
 from gg_mol.errors import InputError, located, warn
 from gg_mol.storage.tables.headings import POSITIONS, TIMES, Axis
 from gg_mol.storage.tables.layouts import Layout, layout_of
-from gg_mol.storage.tables.sheets import MISSING, Row, is_number, read_sheet
-
-_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+from gg_mol.storage.tables.sheets import (
+    MISSING,
+    Row,
+    decimal_mark,
+    is_number,
+    number_in,
+    read_sheet,
+)
 
 
 def from_table(
@@ -118,8 +122,8 @@ def _check_cells(row: Row, columns: list[int]) -> None:
             )
         if not is_number(cell):
             raise InputError(
-                f"row {row.line}: {checks.quoted(cell)} is not a plain number. Remove units and "
-                "thousands separators, and start a line of notes with #"
+                f"row {row.line}: {checks.quoted(cell)} is not a plain number. Remove units, and "
+                "start a line of notes with #"
             )
 
 
@@ -127,9 +131,8 @@ def _decimal_mark(rows: list[Row], separator: str | None, given: str | None) -> 
     if given is not None:
         return checks.choice(given, (".", ","), "decimal mark")
     marked = [(row, cell) for row in rows for cell in row.cells if set(cell) & {".", ","}]
-    for _, cell in marked:
-        if not _MAYBE_THOUSANDS.fullmatch(cell):
-            return "," if "," in cell else "."
+    if shown := next(filter(None, (decimal_mark(cell) for _, cell in marked)), None):
+        return shown
     for row, cell in marked:
         if "," in cell or separator == ";":  # semicolons come from places that write 1.234,5
             raise InputError(
@@ -140,13 +143,11 @@ def _decimal_mark(rows: list[Row], separator: str | None, given: str | None) -> 
 
 
 def _value(row: Row, cell: str, mark: str) -> float:
-    other = "," if mark == "." else "."
-    if other in cell:
+    if (value := number_in(cell, mark)) is None:
         raise InputError(
-            f"row {row.line}: {cell!r} has {other!r}, but the decimal mark is {mark!r}. Use one "
-            "mark throughout, and no thousands separators"
+            f"row {row.line}: {cell!r} has {decimal_mark(cell)!r} for its decimal mark, but the "
+            f"decimal mark is {mark!r}. Use one mark throughout"
         )
-    value = float(cell.replace(",", ".").lower().replace("d", "e"))
     if not math.isfinite(value):
         raise InputError(f"row {row.line}: {checks.quoted(cell)} is too large")
     return value

@@ -11,7 +11,15 @@ from typing import NamedTuple
 from gg_mol import checks
 from gg_mol.errors import InputError
 from gg_mol.storage.tables.headings import NOT, SURELY, Axis, is_unit
-from gg_mol.storage.tables.sheets import MISSING, Row, Sheet, is_number, split
+from gg_mol.storage.tables.sheets import (
+    MISSING,
+    Row,
+    Sheet,
+    decimal_mark,
+    is_number,
+    number_in,
+    split,
+)
 
 _LIKE_DATA = re.compile(rf"\d|^.$|^(?:{MISSING.pattern})$", re.IGNORECASE)
 _OF_ROW_NUMBERS = re.compile(r"|unnamed: 0|index|row|no\.?|\.\.\.1", re.IGNORECASE)
@@ -51,7 +59,8 @@ def _is_ordered(cells: list[str]) -> bool:
     """Say whether cells rise or fall as positions do: strictly, but for single jumps."""
     if not all(map(is_number, cells)) or len(cells) < 2:
         return False
-    x = [float(cell.replace(",", ".").lower().replace("d", "e")) for cell in cells]
+    usual = next(filter(None, map(decimal_mark, cells)), "," if "," in "".join(cells) else ".")
+    x = [number_in(cell, decimal_mark(cell) or usual) or 0.0 for cell in cells]
     spread = [x[0], *x, x[-1]]
     return x in (sorted(x), sorted(x)[::-1]) and all(map(float.__ne__, spread, spread[2:]))
 

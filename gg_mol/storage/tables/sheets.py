@@ -3,19 +3,27 @@
 from __future__ import annotations
 
 import csv
+import functools
 import io
 import os
 import re
-import warnings
 import zipfile
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from gg_mol import checks, limits
-from gg_mol.errors import InputError
+from gg_mol.errors import InputError, WarningFilter
 from gg_mol.storage.text_files import ZIP, decoded, read_bytes
+
+if TYPE_CHECKING:
+    from openpyxl.cell.read_only import ReadOnlyCell
 
 _SEPARATORS = (";", "\t", "|", ",", " ")
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eEdD][-+]?[0-9]+)?")
+_GROUPED = re.compile(  # its thousands are set apart
+    r"[-+]?[1-9][0-9]{0,2}(?P<apart>[., '\u2019])[0-9]{3}(?:(?P=apart)[0-9]{3})*"
+    r"(?:(?!(?P=apart))(?P<mark>[.,])[0-9]+)?"
+)
+_UNREAD_PARTS = WarningFilter("ignore", module="openpyxl")  # it warns of styles and the like
 _REMARK = re.compile(r'\s*"?(#(?![A-Z/0]+[!?]|N/A)|%|//)[#%\s]*')
 _PLAIN = str.maketrans(
     {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None}
@@ -53,8 +61,24 @@ class Sheet(NamedTuple):
 
 
 def is_number(cell: str) -> bool:
-    """Say whether a cell is a plain number, with either decimal mark."""
-    return bool(_NUMBER.fullmatch(cell))
+    """Say whether a cell is a number, with either decimal mark and any thousands separator."""
+    return bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell))
+
+
+def decimal_mark(cell: str) -> str | None:
+    """Return the decimal mark that a number shows. 1,234 and 1234 leave it open."""
+    if not (grouped := _GROUPED.fullmatch(cell)):
+        return "," if "," in cell else "." if "." in cell else None
+    is_repeated = cell.count(grouped["apart"]) > 1
+    return grouped["mark"] or ({",": ".", ".": ","}.get(grouped["apart"]) if is_repeated else None)
+
+
+def number_in(cell: str, mark: str) -> float | None:
+    """Return the value of a number, or None if it cannot have this decimal mark."""
+    if decimal_mark(cell) not in (None, mark):
+        return None
+    digits = re.sub(rf"[^-+0-9eEdD{mark}]", "", cell)
+    return float(digits.replace(",", ".").lower().replace("d", "e"))
 
 
 def read_sheet(path: str | os.PathLike[str], sheet: object) -> Sheet:
@@ -99,7 +123,7 @@ def _of_text(lines: list[str]) -> Sheet:
 
 def _of_workbook(content: bytes, wanted: object) -> Sheet:
     try:
-        with warnings.catch_warnings(action="ignore"):  # of styles and other parts left unread
+        with _UNREAD_PARTS:
             sheets = _all_sheets(content)
     except InputError:
         raise
@@ -122,8 +146,8 @@ def _of_workbook(content: bytes, wanted: object) -> Sheet:
 def _all_sheets(content: bytes) -> dict[str, Sheet]:
     import openpyxl
 
-    parts = zipfile.ZipFile(io.BytesIO(content)).infolist()
-    if sum(part.file_size for part in parts) > limits.WORKBOOK_BYTES:
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    if sum(part.file_size for part in archive.infolist()) > limits.WORKBOOK_BYTES:
         raise InputError(
             f"unpacked, it is over the size limit of {limits.WORKBOOK_BYTES // 10**6} MB"
         )
@@ -132,13 +156,16 @@ def _all_sheets(content: bytes) -> dict[str, Sheet]:
         openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=is_computed)
         for is_computed in (True, False)
     ]
+    # XlsxWriter stores 0 for each, and asks for all to be computed when the file is opened.
+    settings = b"".join(archive.read(n) for n in archive.namelist() if n.endswith("workbook.xml"))
+    as_text = functools.partial(_as_text, bool(re.search(rb"fullCalcOnLoad=.(1|true)", settings)))
     sheets = {}
     for computed, typed in zip(*(book.worksheets for book in books), strict=True):
         computed.reset_dimensions()  # some programs write wrong ones
         typed.reset_dimensions()
         sheet = sheets[computed.title] = Sheet([], {}, None)
-        for number, both in enumerate(zip(computed.values, typed.values, strict=True), 1):
-            cells = list(map(_as_text, *both))
+        for number, both in enumerate(zip(computed.rows, typed.rows, strict=True), 1):
+            cells = list(map(as_text, *both))
             if mark := _REMARK.match(line := " ".join(cells)):
                 sheet.remarks[number] = line[mark.end() :]
             elif any(cells):
@@ -146,6 +173,11 @@ def _all_sheets(content: bytes) -> dict[str, Sheet]:
     return sheets
 
 
-def _as_text(value: object, typed: object) -> str:
-    value = typed if value is None else value
+def _as_text(awaits_computing: bool, computed: ReadOnlyCell, typed: ReadOnlyCell) -> str:
+    """Return a cell's value, or its formula if that has none. An empty text is a value."""
+    value = computed.value
+    if typed.data_type == "f":
+        is_missing = value is None and (awaits_computing or computed.data_type != "str")
+        if is_missing or (awaits_computing and value == 0):
+            value = getattr(typed.value, "text", typed.value)  # that of an array has a `text`
     return "" if value is None else str(value).translate(_PLAIN).strip()

@@ -13,7 +13,7 @@ from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, warn
 from gg_mol.integration.contract import MethodLike
 from gg_mol.integration.driver import chosen_method
-from gg_mol.progress import Progress, tracking
+from gg_mol.progress import Progress
 from gg_mol.results.solution import Solution
 from gg_mol.studies import runs
 from gg_mol.studies.convergence.refinement import PROBES, Refiner
@@ -99,7 +99,7 @@ def error_estimate(
     counts, most = _meshes(problem, cells, target, max_cells)
     integrator, options = chosen_method(problem, method, options)
     runs.warm_up(problem.replace(mesh=problem.mesh.resized(counts[0])), integrator, options)
-    with tracking(progress, "error estimate") as report:
+    with runs.studying(progress, "error estimate") as report:
         found = Refiner(problem, measure, integrator, options, counts, report)
         found.refine(most, target, refines_time=cells is None or target is not None)
         report(1.0)
@@ -123,7 +123,7 @@ def error_estimate(
     if found.sampling() > estimate.gci / 10:
         estimate.findings.append(
             f"Of the part from time, {found.sampling():.2g} is what the measure may miss between "
-            "the saved times. A finer t_eval lessens it."
+            "the saved times. A finer t_eval lessens it, and for a speed so does instant=True."
         )
     doubts = sorted({row["warning"] for row in in_space[-3:] + in_time[-3:]} - {""})
     mends = (

@@ -13,7 +13,7 @@ from gg_mol.description.terms import terms_of, transported
 from gg_mol.studies.convergence.restriction import restrict
 from gg_mol.studies.norms import ROUND_OFF, Fields, norm_of, saved_fields
 from gg_mol.studies.runs import Outcome
-from gg_mol.studies.slopes import MARGIN, add_orders, floor_status
+from gg_mol.studies.slopes import MARGIN, Verdict, add_orders, floor_status
 from gg_mol.studies.study import Row
 
 _ASTRAY = 20  # times the last change by refining: an error that even order 0.1 would not remove
@@ -44,11 +44,31 @@ class Family:
         """Those that have an error."""
         return list(self.truths[0] if self.truths else self.problems[0].model.fields)
 
-    def series(self, field: str) -> tuple[list[Row], float]:
-        """Return a row for each mesh that has an error, and the fitted order."""
+    def series(self, field: str) -> tuple[list[Row], Verdict]:
+        """Return a row for each mesh that has an error, and the order that they show."""
         sizes = [lowered(problem).layout.spacing for problem in self.problems]
         rows = [self._row(index, field) for index in range(len(sizes) - (not self.truths))]
         return rows, add_orders(rows, sizes, None if self.truths else sizes[1:])
+
+    def likely_cause(self) -> str:
+        """Say why the errors may not fall in line."""
+        for problem in self.problems:
+            mesh, found = problem.mesh, lowered(problem)
+            for name, profile in (*found.profiles.items(), *found.initial.items()):
+                at = profile.breaks(*mesh.span).clip(*mesh.span)
+                cell = mesh.edges[1:-1].searchsorted(at)
+                hair = 1e-9 * mesh.widths[cell]
+                is_inside = np.abs(at - mesh.centres[cell]) < mesh.widths[cell] / 2 - hair
+                jumps, slopes = (
+                    np.abs(profile(at + d) - profile(at - d)) for d in (hair / 1e3, hair)
+                )
+                if (is_inside := is_inside & (jumps > slopes / 2)).any():
+                    return (
+                        f"The likely cause is a jump inside a cell: that of {name} at "
+                        f"x = {at[is_inside][0]:g}, with {mesh.cells} cells. Mesh.fitted puts a "
+                        "face there."
+                    )
+        return "The meshes may be too coarse for the solution."
 
     def is_astray(self, field: str) -> bool:
         """Say whether the finest meshes agree with each other, and not with the exact solution."""

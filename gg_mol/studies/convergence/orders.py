@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,11 +15,11 @@ from gg_mol.errors import InputError, warn
 from gg_mol.integration.contract import Integrator, MethodLike
 from gg_mol.integration.driver import chosen_method
 from gg_mol.integration.options import default_method
-from gg_mol.progress import Progress, tracking
+from gg_mol.progress import Progress
 from gg_mol.studies import runs
 from gg_mol.studies.convergence.mesh_errors import Family
 from gg_mol.studies.norms import NORMS, Exact, exact_fields, times_at, times_label
-from gg_mol.studies.slopes import add_orders, fitted_order
+from gg_mol.studies.slopes import STEADY, STEADY_IF_ADAPTIVE, add_orders, fitted_order
 from gg_mol.studies.study import Row, Study
 from gg_mol.studies.time_errors import measure_time_errors
 from gg_mol.studies.variants import Methods, unique
@@ -27,6 +28,11 @@ from gg_mol.systems.system import System
 _METHODS = ("paper-imex", "bdf", "radau", "ida")
 _SPACE_RTOL = 1e-10
 _JOINT_STEPS = 2000
+_SLOPES = " the slopes "  # in each finding that doubts an order
+_CAUSES = {
+    "classical": "The steps may be too long for the order to show, or the problem not smooth.",
+    "effective": "A tolerance does not shorten all steps alike.",
+}
 _ASTRAY = "the meshes agree with each other, but not with the exact solution"
 
 
@@ -37,7 +43,8 @@ class OrderStudy(Study):
     Attributes
     ----------
     fits : pandas.DataFrame
-        The least-squares order of each series, from its rows with the status "ok".
+        The least-squares order of each series, from its rows with the status "ok". If only the
+        finer slopes agree, it is theirs; if the slopes are erratic, it is NaN.
     """
 
     fits: pd.DataFrame
@@ -48,10 +55,20 @@ class OrderStudy(Study):
         lines = []
         for key, by_field in fits_in_words(self.fits):
             kind = "effective order" if key.pop("kind", "") == "effective" else "order"
-            name = ", ".join(v if k == "method" else f"{v} {k}" for k, v in key.items() if v)
+            name = _series_name(key)
             orders = (f"{order} in {field}" for field, order in by_field.items())
             lines.append(f"{name}: {kind} {', '.join(orders)}.".removeprefix(": "))
-        return lines + runs.doubts(self.table) + [f for f in self.findings if _ASTRAY in f]
+        caveats = [f for f in self.findings if _ASTRAY in f or _SLOPES in f]
+        return lines + runs.doubts(self.table) + caveats
+
+
+def _series_name(key: Mapping[str, str]) -> str:
+    return ", ".join(v if k == "method" else f"{v} {k}" for k, v in key.items() if v)
+
+
+def _doubted(name: str, doubts: list[str], cause: str) -> str:
+    said = f"with {name}, " * bool(name) + "; ".join(doubts)
+    return f"{said[0].upper()}{said[1:]}. {cause}"
 
 
 def fits_in_words(fits: pd.DataFrame) -> Iterator[tuple[Row, dict[str, str]]]:
@@ -100,14 +117,18 @@ def time_order(
     """
     methods = runs.able(methods, _METHODS, problem)
     found = measure_time_errors(problem, methods, dts, rtols, norm, at, exact, 1, progress)
-    fits = []
+    fits, doubts = [], collections.defaultdict(list)
     for series in found.series:
         kind = "classical" if series[0]["stepping"] == "fixed" else "effective"
         for row in series:
             row["kind"] = kind
-        order = add_orders(series, [row["dt"] for row in series], None)
+        steady = STEADY if kind == "classical" else STEADY_IF_ADAPTIVE
+        order, doubt = add_orders(series, [row["dt"] for row in series], None, steady)
+        if doubt:
+            doubts[series[0]["method"], kind].append(f"in {series[0]['field']} {doubt}")
         fits.append({key: series[0][key] for key in ("method", "field", "kind")} | {"order": order})
     findings = found.findings
+    findings += [_doubted(name, seen, _CAUSES[kind]) for (name, kind), seen in doubts.items()]
     if any(fit["kind"] == "effective" for fit in fits):
         findings.append(
             "An effective order is the slope of error against an adaptive run's mean step."
@@ -253,8 +274,8 @@ def _on_meshes(
     truths = None if exact is None else [exact_fields(p, exact, times) for p in meshes]
     rows: list[Row] = []
     fits: list[Row] = []
-    families = []
-    with tracking(progress, "meshes") as report:
+    families, doubts = [], []
+    with runs.studying(progress, "meshes") as report:
         for done, problems in enumerate(variants):
             outcomes = []
             for p, plan in zip(problems, plans, strict=True):
@@ -266,12 +287,17 @@ def _on_meshes(
             )
             taken = [fit["mean"] for fit in fits if labels.items() <= fit.items()]
             labels = {"mean": unique(runs.mean_label(problems[0]), taken), **labels}
+            seen = []
             for field in family.fields:
-                series, order = family.series(field)
+                series, (order, doubt) = family.series(field)
+                seen += [f"in {field} {doubt}"] * bool(doubt)
                 rows += [{"method": method.name, **labels, "field": field} | row for row in series]
                 fits.append({**labels, "field": field, "order": order})
+            if seen:
+                doubts.append(_doubted(_series_name(labels), seen, family.likely_cause()))
     against = "the exact solution's cell averages" if truths else "the next finer mesh"
     findings = [f"Errors are against {against}. The finest has {meshes[-1].mesh.cells} cells."]
+    findings += doubts
     if astray := [f for f in family.fields if all(one.is_astray(f) for one in families)]:
         findings.append(
             f"In {', '.join(astray)} {_ASTRAY}. Either it does not solve this problem, as after a "

@@ -66,7 +66,29 @@ def curvature_error(measure: Measure, solution: Solution, value: float) -> float
 
 
 def sampling_error(measure: Measure, solution: Solution, value: float) -> float:
-    """Return a bar for what a measure, such as a peak or an area, misses between the saved times.
+    """Return a bar for what a measure misses between the saved times."""
+    return _between_times(measure, solution, value) + _over_last_interval(measure, solution, value)
+
+
+def _over_last_interval(measure: Measure, solution: Solution, value: float) -> float:
+    """Return a bar for a final rate, which is really a mean since the saved time before.
+
+    It changes if that time is left out, but hardly if another is put on the line after it.
+    """
+    t, y = solution.t, solution.y
+    if len(t) < 3:
+        return 0.0
+    longer = _of_changed(measure, solution, t=np.delete(t, -2), y=np.delete(y, -2, 0))
+    if not (change := abs(longer - value)) > 0:
+        return 0.0
+    halved = {"t": np.insert(t, -1, t[-2:].mean()), "y": np.insert(y, -1, y[-2:].mean(0), 0)}
+    if not abs(_of_changed(measure, solution, **halved) - value) < 0.1 * change:
+        return 0.0
+    return float(2 * change * (t[-1] - t[-2]) / (t[-2] - t[-3]))  # twice the error, at first order
+
+
+def _between_times(measure: Measure, solution: Solution, value: float) -> float:
+    """Return a bar for a measure such as a peak or an area.
 
     Such a measure changes if times are left out, but not if some are all but repeated. One that
     goes by the rows themselves, as an index or a sum does, changes then too, and has no such error.

@@ -13,7 +13,7 @@ from gg_mol import checks
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, IntegrationError
 from gg_mol.integration.guards.breakpoints import restarts_in
-from gg_mol.progress import Progress, tracking
+from gg_mol.progress import Progress
 from gg_mol.studies import runs
 from gg_mol.studies.cost.search import Ladder, Rung, Yardstick
 from gg_mol.studies.cost.work_precision import WRAPPER_NOTE
@@ -94,7 +94,7 @@ def performance_profile(
     norm = checks.word(norm, NORMS, "norm")
     restarts = [t for e in entered for t in restarts_in(runs.own_options(e).get("restarts", ()))]
     rows, findings = list[Row](), list[str]()
-    with tracking(progress, "cases") as report:
+    with runs.studying(progress, "cases") as report:
         for done, (name, problem) in enumerate(cases.items()):
             try:
                 reference = Yardstick(problem, norm, at, restarts)

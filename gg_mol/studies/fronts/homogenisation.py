@@ -15,7 +15,8 @@ from gg_mol.errors import InputError, located
 from gg_mol.integration.contract import MethodLike
 from gg_mol.integration.driver import solve
 from gg_mol.integration.options import times_within
-from gg_mol.studies.fronts.measures import speed
+from gg_mol.studies import runs
+from gg_mol.studies.fronts.speeds import speed
 from gg_mol.studies.study import Study
 
 _INTERVALS = 500
@@ -85,11 +86,10 @@ def homogenisation(
     window = checks.interval((end - (end - start) / 4, end) if window is None else window, "window")
     times = times_within(np.linspace(*window, _INTERVALS + 1), problem.t_span, "window")
     media = {"periodic": problem, "uniform": problem.replace(parameters={parameter: effective})}
+    with runs.studying(None, "media"):
+        solved = {n: runs.kept(solve(p, method, t_eval=times, **options)) for n, p in media.items()}
     speeds = pd.DataFrame(
-        {
-            name: speed(solve(p, method, t_eval=times, **options), field)
-            for name, p in media.items()
-        },
+        {name: speed(solution, field) for name, solution in solved.items()},
         index=pd.Index((times[1:] + times[:-1]) / 2, name="t"),
     )
     difference = float((speeds.periodic - speeds.uniform).abs().max() / abs(speeds.uniform.mean()))

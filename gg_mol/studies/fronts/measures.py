@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gg_mol import checks
-from gg_mol.checks import Array
+from gg_mol.checks import Array, Mask
 from gg_mol.description.models import gatenby_gawlinski
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.terms import TRANSPORT, Role, terms_of
@@ -18,13 +18,11 @@ if TYPE_CHECKING:
     from gg_mol.results.solution import Solution
 
 GAP_THRESHOLD = 0.05
-_STEADY_END = 0.01  # of the jump across the front
-# Of the way that a front has gone, besides one cell. In a layered medium its shape changes as it
-# goes, which moves its integral. A far state that is read from a boundary layer gets no such room.
-_AGREEMENT, _CLOSE_AGREEMENT = 0.25, 0.02
+_RETREAT = 2  # cells, by which a tumour must have shrunk to count as retreating
 
 
-def _mesh(solution: Solution) -> Mesh:
+def mesh_of(solution: Solution) -> Mesh:
+    """Return the mesh of a solution, which must have one."""
     if getattr(solution, "mesh", None) is None:
         raise InputError("fronts are measured on the Solution of a Problem, which has a mesh")
     assert solution.mesh
@@ -53,12 +51,22 @@ def is_invasion(problem: Problem | None) -> bool:
 def position(solution: Solution, field: str = "v", level: float = 0.5) -> Array:
     """Return where a field last crosses `level`, at each saved time; NaN if it does not.
 
-    The crossing is interpolated linearly between cell centres.
+    The crossing is interpolated linearly between cell centres. It warns if the front has sunk
+    below the level, as under a therapy.
     """
-    return _last_zeros(_mesh(solution).centres, solution[field] - checks.number(level, "level"))
+    x, values = mesh_of(solution).centres, solution[field]
+    positions = last_zeros(x, values - checks.number(level, "level"))
+    if (values[0] >= level).any() and (last := values[-1]).max() < level:
+        mend = f" Its middle is now at level={(last.min() + last.max()) / 2:.2g}."
+        warn(
+            f"{field!r} has fallen below {level:g} everywhere, so it has no position there."
+            + mend * bool(np.ptp(last) > 1e-3 * np.ptp(values[0]))
+        )
+    return positions
 
 
-def _last_zeros(x: Array, excess: Array) -> Array:
+def last_zeros(x: Array, excess: Array) -> Array:
+    """Return where each row last changes sign, or NaN."""
     positions = np.full(len(excess), np.nan)
     for row, values in enumerate(excess):
         for cell in np.flatnonzero((values[:-1] >= 0) != (values[1:] >= 0))[-1:]:
@@ -67,101 +75,40 @@ def _last_zeros(x: Array, excess: Array) -> Array:
     return positions
 
 
-def speed(solution: Solution, field: str = "v", states: tuple[float, float] | None = None) -> Array:
-    """Return the LeVeque-Yee speed between each two successive saved times.
-
-    It is the rate of change of the integral of the field along x, over the jump across the front.
-    That is the front's speed only while both far states are constant: not while the start
-    fills in, nor once the front meets an end.
-
-    Parameters
-    ----------
-    solution : Solution
-    field : str
-    states : (left, right), optional
-        The far states. By default they are the end cell behind the front at the last saved time
-        and the one ahead at the first, each rounded to a bound of the model if it is within 1%
-        of the jump from one.
-
-    Returns
-    -------
-    ndarray
-        One value fewer than there are times; positive for a front that moves to the right.
-
-    Warns
-    -----
-    AccuracyWarning
-        If the front nears an end of the domain, or if over the last quarter of the run its
-        `position` does not bear the speed out.
-    """
-    mesh, values = _mesh(solution), solution[field]
-    if len(values) < 2:
-        raise InputError("a speed needs at least two saved times")
-    left, right = (
-        _far_states(solution, field) if states is None else checks.vector(states, "states")
-    )
-    if abs(left - right) <= 1e-9 * np.abs(values).max():
-        raise InputError(
-            f"{field!r} is the same at both ends, so it has no single front; "
-            "give its far states as states=(left, right)"
-        )
-    speeds = np.diff(values, axis=0) @ mesh.widths / (np.diff(solution.t) * (left - right))
-    ahead, far = (-1, right) if speeds.sum() >= 0 else (0, left)
-    reached = np.abs(values[:, ahead] - far) > _STEADY_END * abs(left - right)
-    if reached.any():
-        warn(
-            f"the front of {field!r} nears the wall at x = {mesh.edges[ahead]:g} by "
-            f"t = {solution.t[np.argmax(reached)]:g}; from then on this is not its speed. "
-            "Use a longer domain"
-        )
-    else:
-        behind = values[-1, :2] if ahead else values[-1, -2:]
-        is_level = states is not None or np.ptp(behind) <= _STEADY_END * abs(left - right)
-        _check_against_position(
-            solution, field, speeds, _AGREEMENT if is_level else _CLOSE_AGREEMENT
-        )
-    return speeds
-
-
-def _check_against_position(solution: Solution, field: str, speeds: Array, slack: float) -> None:
-    mesh, t, last = _mesh(solution), solution.t, solution[field][-1]
-    first = min(int(np.searchsorted(t, t[-1] - (t[-1] - t[0]) / 4)), len(t) - 2)
-    level, duration = (last.min() + last.max()) / 2, t[-1] - t[first]
-    places = _last_zeros(mesh.centres, solution[field][[first, -1]] - level)
-    moved, expected = places[1] - places[0], speeds[first:] @ np.diff(t[first:])
-    cell = np.interp(places, mesh.centres, mesh.widths).max()
-    if np.isnan(moved):
-        warn(f"{field!r} has no front at t = {t[first]:g}, so this may not be a front's speed.")
-    elif abs(moved - expected) > slack * abs(moved) + cell:
-        warn(
-            f"from t = {t[first]:g} on, the speed of {field!r} is {expected / duration:.3g} by its "
-            f"integral, but {moved / duration:.3g} by where it crosses {level:.3g}. It is not one "
-            "front between two constant states: check states=, or use fronts.position"
-        )
-
-
-def _far_states(solution: Solution, field: str) -> Array:
-    values = solution[field]
-    gain = (values[-1] - values[0]) @ _mesh(solution).widths
-    rightwards = gain * (values[0, 0] - values[0, -1]) >= 0
-    ends = values[[-1, 0] if rightwards else [0, -1], [0, -1]]
-    if solution.problem is None:
-        return ends
-    near = _STEADY_END * abs(ends[0] - ends[1])
-    for bound in solution.problem.model.bounds.get(field, ()):
-        ends[np.abs(ends - bound) <= near] = bound
-    return ends
-
-
 def gap_interval(
     solution: Solution, threshold: float = GAP_THRESHOLD, fields: tuple[str, str] = ("u", "v")
 ) -> Array:
     """Return the two ends of the interstitial gap at each saved time; NaN where there is none.
 
     The gap is the widest stretch in which both `fields` are under `threshold`, with each taken
-    as linear between cell centres.
+    as linear between cell centres. A tumour that has vanished or retreats has none.
     """
-    mesh, threshold = _mesh(solution), checks.positive(threshold, "threshold")
+    intervals = _empty_stretches(solution, threshold, fields)
+    intervals[~_invades(solution, threshold, fields[1])] = np.nan
+    return intervals
+
+
+def _invades(solution: Solution, threshold: float, field: str) -> Mask:
+    """Say for each saved time whether there is a tumour, and it does not retreat."""
+    mesh, problem = mesh_of(solution), solution.problem
+    start = lowered(problem).initial_state()[0][field] if problem else solution[field][0]
+    x = np.concatenate([mesh.edges[:1], mesh.centres, mesh.edges[-1:]])
+    above = (
+        _stretches_below(x, threshold - np.pad(v, 1, "edge")) for v in (start, *solution[field])
+    )
+    extents = np.array([np.diff(stretches).sum() for stretches in above])
+    has_shrunk = extents < np.maximum.accumulate(extents) - _RETREAT * mesh.widths.max()
+    return (extents[1:] > 0) & ~(has_shrunk[1:] & (np.diff(extents) <= 0))
+
+
+def _no_invasion(solution: Solution, threshold: float, field: str, row: int) -> str:
+    is_there = solution[field][row].max() > threshold
+    state = "retreats" if is_there else f"is under {threshold:g} everywhere"
+    return f"at t = {solution.t[row]:g} the tumour {field!r} {state}"
+
+
+def _empty_stretches(solution: Solution, threshold: float, fields: tuple[str, str]) -> Array:
+    mesh, threshold = mesh_of(solution), checks.positive(threshold, "threshold")
     x = np.concatenate([mesh.edges[:1], mesh.centres, mesh.edges[-1:]])
     intervals = np.full((len(solution.t), 2), np.nan)
     for row, pair in enumerate(zip(*(solution[field] for field in fields), strict=True)):
@@ -189,9 +136,14 @@ def gap(
     """Return the width of the interstitial gap at each saved time; 0 where there is none.
 
     The gap is the widest stretch in which both `fields`, the healthy tissue and the tumour, are
-    under `threshold`. Its ends are interpolated between cell centres.
+    under `threshold`. Its ends are interpolated between cell centres. What a tumour leaves empty
+    as it retreats or vanishes is no gap, and gets a warning.
     """
-    return np.nan_to_num(np.diff(gap_interval(solution, threshold, fields))[:, 0])
+    widths = np.nan_to_num(np.diff(_empty_stretches(solution, threshold, fields))[:, 0])
+    if (is_left := (widths > 0) & ~_invades(solution, threshold, fields[1])).any():
+        why = _no_invasion(solution, threshold, fields[1], np.flatnonzero(is_left)[-1])
+        warn(f"{why}, so the empty stretch is no gap, and counts as 0.")
+    return np.where(is_left, 0, widths)
 
 
 def regime(
@@ -207,13 +159,17 @@ def regime(
         above `threshold` where the tumour is fully grown, within 1% of its peak, in at least
         half of the cells there that had any at the start.
     """
-    if gap(solution, threshold, fields)[-1] > 0:
+    if not _invades(solution, checks.positive(threshold, "threshold"), fields[1])[-1]:
+        raise InputError(
+            f"{_no_invasion(solution, threshold, fields[1], -1)}, so there is no regime"
+        )
+    if not np.isnan(gap_interval(solution, threshold, fields)[-1, 0]):
         return "homogeneous"
     healthy, tumour = solution[fields[0]], solution[fields[1]][-1]
     start = (
         lowered(solution.problem).initial_state()[0][fields[0]] if solution.problem else healthy[0]
     )
     invaded = (tumour >= 0.99 * tumour.max()) & (start > threshold)
-    if tumour.max() <= threshold or not invaded.any():
+    if not invaded.any():
         raise InputError("no healthy tissue has been overgrown, so there is no regime yet")
     return "heterogeneous" if np.median(healthy[-1][invaded]) > threshold else "hybrid"
