@@ -10,7 +10,14 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.checks import Array, Indices, Mask
 from gg_mol.description.functions.series import Series, jumps_of, pieces_of
-from gg_mol.description.lowering.equations import TIME, Equations, Quantity, Symbol, slope
+from gg_mol.description.lowering.equations import (
+    TIME,
+    Equations,
+    Quantity,
+    Symbol,
+    fields_in,
+    slope,
+)
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.problem import Problem
 from gg_mol.discretization import assembly, lagged
@@ -114,8 +121,8 @@ class DiscretePDE:
         return np.where(np.isfinite(slopes), slopes, 0)
 
     @property
-    def is_watched(self) -> bool:
-        return bool(watches_of(self.equations))
+    def watched(self) -> list[int]:
+        return sorted(fields_in(one.watch.term for one in watches_of(self.equations)))
 
     def lookout(self, system: System, margins: Margins) -> Lookout:
         return CompiledLookout(self.discrete, Meter.of(system), margins)

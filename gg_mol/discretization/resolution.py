@@ -35,6 +35,7 @@ _NOTABLE, _GROSS = 0.01, 0.1  # of a term's integral: on average over time, and 
 _LOCAL = 0.1  # of a term's size: a smooth one that the mesh resolves errs by less in every cell
 _TIMES, _PIECES = 16, 512
 _GOLDEN = 0.6180339887498949  # its multiples never keep time with a period
+_THIN = 4  # cells
 _BLOCKED = 1e-3  # ratio of two diffusivities at a face
 
 
@@ -76,7 +77,7 @@ def _loss(lowered: Lowered, role: Role, field: int, probes: Probes, moments: lis
         else:
             as_marked = Node("sum", tuple(marked[part] for part in parts), signs)
             taken = evaluate(*worked_out(as_marked, values | {"x": mesh.centres}, mesh))
-        errors, sizes = np.nan_to_num(taken - true, posinf=0, neginf=0), np.nan_to_num(np.abs(true))
+        errors, sizes = np.nan_to_num(taken - true, posinf=0, neginf=0), _prominence(true)
         totals = np.where(np.abs(errors) > _LOCAL * sizes.max(), errors, 0) @ mesh.volumes
         size = (sizes @ mesh.volumes).mean()
     if not (abs(totals.mean()) > _NOTABLE * size or np.abs(totals).mean() > _GROSS * size):
@@ -87,6 +88,13 @@ def _loss(lowered: Lowered, role: Role, field: int, probes: Probes, moments: lis
         f"t = {times[row]:.4g}. The cells get {np.abs(totals).mean() / size:.0%} of it wrong, so "
         "the result may be wrong. Refine the mesh there"
     )
+
+
+def _prominence(values: Array) -> Array:
+    """Return how far each row stands out from its background, which may be cancelled elsewhere."""
+    values = np.nan_to_num(values, posinf=0, neginf=0)
+    background = np.median(values, axis=1, keepdims=True) if values.shape[1] > 8 else 0
+    return np.minimum(np.abs(values), np.abs(values - background) + 1e-6 * np.abs(values))
 
 
 def _values(lowered: Lowered, tree: Tree, probes: Probes, times: Array) -> Entries:
@@ -119,7 +127,7 @@ def _true_averages(tree: Tree, values: Entries, mesh: Mesh, count: int) -> Array
     totals = (middles * weights).reshape(count, mesh.cells, each).sum(axis=2)
     averages = totals / weights.reshape(mesh.cells, each).sum(axis=1)
     widths = np.nan_to_num(found.high - found.low, posinf=0) + np.zeros_like(middles)
-    for row in np.flatnonzero((widths > 2 * _LOCAL * np.nanmax(np.abs(middles))).any(axis=1)):
+    for row in np.flatnonzero((widths > 2 * _LOCAL * _prominence(middles).max()).any(axis=1)):
         now = _row(values, int(row))
         at_points = Parsed(tree, as_profiles(tree, now, mesh)).at_points
         knots = np.append(edges, knots_of(tree, now, mesh))
@@ -128,7 +136,7 @@ def _true_averages(tree: Tree, values: Entries, mesh: Mesh, count: int) -> Array
 
 
 def _thin_layer(lowered: Lowered, field: int, probes: Probes) -> str:
-    """Describe a layer of about a cell or less, whose resistance the cell averages get wrong."""
+    """Describe a layer of a few cells or less, whose resistance the cell averages get wrong."""
     mesh, tree = lowered.mesh, lowered.structure.terms[Role.DIFFUSIVITY, field].tree
     if lowered.structure.means[lowered.layout.fields[field]] == "integral":
         return ""
@@ -144,8 +152,9 @@ def _thin_layer(lowered: Lowered, field: int, probes: Probes) -> str:
     values = np.maximum(values, 1e-12 * values.max())
     averages = np.add.reduceat(lengths * values, firsts) / mesh.widths
     resistances = np.add.reduceat(lengths / values, firsts)
-    around = np.pad(averages, 2, "wrap" if lowered.structure.equations.is_periodic else "edge")
-    sides = np.array([[around[:-4], around[1:-3]], [around[3:-1], around[4:]]])
+    around = np.pad(averages, _THIN, "wrap" if lowered.structure.equations.is_periodic else "edge")
+    windows = np.lib.stride_tricks.sliding_window_view(around, mesh.cells)
+    sides = np.array([windows[:_THIN], windows[_THIN + 1 :]])
     is_barrier = mesh.widths / resistances < 0.9 * sides.max(axis=1).min(axis=0)
     is_channel = 0.9 * averages > sides.min(axis=1).max(axis=0)
     lost = np.where(is_barrier | is_channel, resistances - mesh.widths / averages, 0)

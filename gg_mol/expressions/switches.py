@@ -171,7 +171,7 @@ class _Search:
             is_idle = is_short & (test.ends == 0).all(axis=0)  # as in max(f, f)
             may_switch |= (test.low < 0) & (test.high > 0) & ~is_idle
         curves = np.array([curve.ends for curve in survey.curves]).reshape(-1, *ends.shape)
-        may_rise = self._are_rough(survey.curves, curves) & can_be_cut
+        may_rise = self._are_rough(survey.curves, curves, is_short) & can_be_cut
         if 4 * (may_rise | may_switch).sum() > _MOST_PIECES:
             may_rise &= ~is_short
         unresolved = may_rise | (may_switch & can_be_cut)
@@ -185,7 +185,7 @@ class _Search:
         self.kept.append((cell[done], ends[:, done], curves[:, :, done]))
         return unresolved
 
-    def _are_rough(self, enclosures: list[Enclosure], curves: Array) -> Mask:
+    def _are_rough(self, enclosures: list[Enclosure], curves: Array, is_short: Mask) -> Mask:
         """Say where a curve changes by much of its range, or may do more than its ends show."""
         finite = np.where(np.isfinite(curves), curves, np.nan).reshape(
             len(curves), 2 * curves.shape[2]
@@ -199,7 +199,14 @@ class _Search:
         ):
             size = most - least + 1e-9 * max(-least, most)
             may_hide = high - low > 8 * np.abs(at_ends[1] - at_ends[0]) + 1e-4 * size
-            rough |= ((high - low > _SHARE * size) | may_hide) & np.isfinite(at_ends).any(axis=0)
+            # Where x occurs twice, as in sin(x)/x, bounds are too wide by alike amounts on pieces
+            # side by side. A feature that hides stands out from its neighbours.
+            beside = np.fmin(np.roll(high - low, 1), np.roll(high - low, -1))
+            may_hide &= ~(is_short & (high - low < 2 * beside))
+            found = ((high - low > _SHARE * size) | may_hide) & np.isfinite(at_ends).any(axis=0)
+            # Nor can they see that x/x is constant.
+            if not (most - least < 1e-9 * max(-least, most) and found.mean() > 0.5):
+                rough |= found
         return rough
 
     def features(self) -> Features:

@@ -1,22 +1,23 @@
-"""Check that error bars, and errors on request, hold."""
+"""Check that error bars, errors on request, and the answers to narrow features hold."""
 
 import sys
 import warnings
 
 import gg_mol as gg
 from validation import pages
-from validation.trust import bars, requests
+from validation.trust import bars, features, requests
 
 
 def main() -> int:
     """Return 1 if a promise is broken."""
-    options = pages.arguments(__doc__, "trust", parts=["error bars", "requests"])
+    options = pages.arguments(__doc__, "trust", parts=["error bars", "requests", "narrow features"])
     warnings.simplefilter("error", gg.AccuracyWarning)
     # All methods and all seeds take long, so they run only for the docs.
     seeds = bars.SEEDS[: None if options.update_docs else 525]
     stiff = [n for n, m in gg.methods().items() if m.is_adaptive and m.stability != "explicit"]
     parts = {
         ("studies.md", "error bars"): lambda: bars.measure(seeds),
+        ("defaults.md", "narrow features"): lambda: features.measure(features.SEEDS),
         ("methods.md", "requests"): lambda: requests.measure(
             stiff if options.update_docs else ["rodas5p"]
         ),

@@ -46,7 +46,7 @@ class RangeWatch:
         self.narrowest = self.fewest_steps = math.inf
         assert system.pde
         self.may_catch = system.pde.equations.may_jump and not (settings.dt or system.has_storage)
-        self._checked = -math.inf, system.y0, 0
+        self._checked, self._last_try = (-math.inf, system.y0, 0), (math.inf, 1.0)
         atol, self._is_trial = system.layout.largest(settings.atol), settings.scales is not None
         if settings.dt:
             self._margins = Margins(DEFAULT_RTOL, atol, atol, _FIXED_STEP_SLACK, peaks)
@@ -93,13 +93,21 @@ class RangeWatch:
         if not self.settings.dt and (found.briefest if self._is_trial else found.first) < math.inf:
             end = self._inside(t, y, stepper, found.first)
         elif not (self.settings.dt or self._is_trial) and found.leaps:
-            # One step goes up to the jump, and a short one across it.
-            near = LONGEST_LEAP / found.leap / 4
-            end = t + (found.jump + (near if found.jump < 2 * near else -near)) * (stepper.t - t)
+            end = self._beside_jump(t, stepper.t - t, found)
         if t + hair < end < stepper.t - hair:
             return end
         self._refuse_unreal(found)
         return None
+
+    def _beside_jump(self, t: float, dt: float, found: Sighting) -> float:
+        """Return a time just before a jump; or from close by, just after it."""
+        near = LONGEST_LEAP / found.leap / 4
+        part = found.jump + (near if found.jump < 2 * near else -near)
+        # Where the jump speeds the field up, the straight line puts it far too early.
+        reached, stretch = self._last_try
+        stretch = min(2 * stretch, 1e15) if t == reached else 1.0
+        self._last_try = t + dt * min(stretch * part, max(part, 0.5)), stretch
+        return self._last_try[0]
 
     def _inside(self, t: float, y: Array, stepper: Stepper, part: float) -> float:
         """Return a time in a range, given the `part` of the straight line at which that lies."""
