@@ -80,3 +80,21 @@ def pellet():
     ends = {"θ": gg.Dirichlet("300 + 20*sin(t/10)^2"), "c": gg.Flux("1e-5*(2e-3 - c)")}
     start = {"θ": 300, "c": 1e-3}
     return gg.Problem(model, mesh, start, (0, 20), boundary=ends, name="Kügelchen β")
+
+
+def rod(start=0, span=1, cells=50, boundary=None, mean="arithmetic", **terms):
+    """A field u on [0, 1], of diffusivity 1 unless `terms` say otherwise. Each is u's own."""
+    parameters, geometry = terms.pop("parameters", None), terms.pop("geometry", "slab")
+    terms = {kind: {"u": term} for kind, term in ({"diffusivity": 1} | terms).items()}
+    model, mesh = gg.Model(parameters=parameters, **terms), gg.Mesh.uniform(0, 1, cells, geometry)
+    return gg.Problem(model, mesh, {"u": start}, (0, span), mean, boundary and {"u": boundary})
+
+
+def final_mean(problem, method=None, field="u", **options):
+    solution = gg.solve(problem, method, **options)
+    return solution.integral(field)[-1] / solution.mesh.volumes.sum()
+
+
+# One of each family.
+FAMILIES = ["rodas5p", "sdirk4", "ark436", "rkc", "bdf", "radau", "lsoda", "ida", "cvode", *ODES]
+FIXED_FAMILIES = ["paper-imex", "ars222", "rodas5p", "tr-bdf2", "sbdf3", "strang", "etdrk4"]

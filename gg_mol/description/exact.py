@@ -27,7 +27,7 @@ class Solved(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> Solved:
         """Return that of a problem as it stands."""
-        mesh, model = problem.mesh, problem.model
+        mesh, model = problem.mesh.snapshot(), problem.model.snapshot()
         equations = [terms_by_kind(model), problem.initial, problem.boundary]
         setting = detached([*equations, problem.t_span[0], mesh.span, mesh.geometry])
         return cls(dict(problem.exact), setting, dict(model.parameters))

@@ -34,7 +34,7 @@ def idle_conditions(lowered: Lowered, table: Table, probes: Probes) -> Iterator[
 
 def _may_be_idle(lowered: Lowered, table: Table, transport: Transport, side: int) -> bool:
     end, field, numbers = transport.ends[side], transport.field, table.ends[side]
-    if not end or end.kind == "flux":
+    if not end or end.kind in ("flux", "free"):
         return False
     if numbers.get(f"inner{field}") and numbers.get(f"outer{field}"):
         return False  # a fixed diffusivity carries it in
@@ -66,7 +66,7 @@ def _is_idle(
         found += [there.state[field] for field in new.sloped_in_cells]
         return np.array(np.broadcast_arrays(*found))
 
-    if not np.array_equal(seen(0.0), seen(float(sizes[transport.field])), equal_nan=True):
+    if not np.array_equal(seen(0.0), seen(float(sizes[transport.field]))):
         return False
     if transport.velocity is None:
         return True

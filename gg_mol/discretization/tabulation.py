@@ -237,7 +237,7 @@ class _Builder:
         `ratio` is that of the diffusivity at the end to that across the half cell.
         """
         end, place = transport.ends[side], f"boundary.{self.fields[transport.field]}.{SIDES[side]}"
-        if not end or end.kind == "flux" or not end.is_explicit:
+        if not end or end.a is None or not end.is_explicit:
             return
         a, b = numbers[str(end.a)], (2 * side - 1) * numbers.get(str(end.b), 0)
         if a == b == 0:

@@ -9,9 +9,11 @@ from __future__ import annotations
 import itertools
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
 from gg_mol.checks import Array
 from gg_mol.description.boundary import SIDES
+from gg_mol.description.functions.profiles import CellValues
 from gg_mol.description.functions.series import Series, pieces_of
 from gg_mol.description.lowering.equations import TIME, Condition, value
 from gg_mol.description.lowering.lowered import Lowered
@@ -32,7 +34,7 @@ def with_traced_values(lowered: Lowered, table: Table) -> Table:
     for (field, side), (drivers, symbol) in lowered.structure.traced.items():
         end = _End(lowered, table, field, side, drivers)
         if symbol:
-            series[symbol] = end.integrated(end.extrapolated_start())
+            series[symbol] = end.integrated(end.first_value())
         else:
             end.check_given()
     return table._replace(series=dict(sorted(series.items(), key=lambda item: item[0].number)))
@@ -64,11 +66,15 @@ class _End:
         gain, factor = (np.asarray(term(self.equations, self.field, numbers, ())) for term in terms)
         return gain * factor + 0 * y
 
-    def extrapolated_start(self) -> float:
-        """Return the first value, from the cells: a resumed run has nothing else."""
-        cells = self.lowered.initial_state()[0][self.lowered.layout.fields[self.field]]
-        own, beside = (cells[::-1] if self.side else cells)[[0, min(1, len(cells) - 1)]]
-        return float(own + self.numbers["reach"] * (own - beside))
+    def first_value(self) -> float:
+        """Return that of the initial condition; cell values, as on resuming, are extrapolated."""
+        mesh, name = self.lowered.mesh, self.lowered.layout.fields[self.field]
+        profile, inward = self.lowered.initial[name], 1 - 2 * self.side
+        widths = mesh.widths[::inward][:3]
+        if not isinstance(profile, CellValues):
+            return float(profile(mesh.edges[-self.side] + inward * 1e-12 * widths[0]))
+        reaches, totals = (np.cumsum([0, *widths * y]) for y in (1, profile.values[::inward][:3]))
+        return float(Polynomial.fit(reaches, totals, len(widths)).deriv()(0))
 
     def _breakpoints(self) -> Array:
         span = self.lowered.t_span

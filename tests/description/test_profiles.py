@@ -101,3 +101,14 @@ def test_the_scaled_model_is_the_dimensional_one(D3):
     scaled = gg.Problem(scaled, gg.Mesh.uniform(0, 3, 12), {"u": 1 - v, "v": v, "w": 0}, (0, 2))
     assert gg.solve(raw)["U"] == pytest.approx(6 * gg.solve(scaled)["u"], abs=1e-5)
     assert units.speed(1.5) == pytest.approx(length / end)
+
+
+def test_random_layers_that_end_too_soon_give_advice_that_works():
+    def problem(**options):
+        layers = gg.profiles.RandomLayers(0.1, 1, 25, 0, **options)
+        model = gg.Model(diffusivity={"u": "A"}, parameters={"A": layers})
+        return gg.Problem(model, gg.Mesh.uniform(0, 2, 50), {"u": 1}, (0, 1))
+
+    with pytest.raises(gg.InputError, match=r"Give it stop=2\.0$"):
+        problem()
+    assert gg.solve(problem(stop=2.0)).y == pytest.approx(1)

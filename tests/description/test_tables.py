@@ -243,3 +243,54 @@ def test_workbooks(tmp_path):
     path.write_bytes(path.read_bytes()[:900])
     with pytest.raises(gg.InputError, match="no xlsx workbook"):
         gg.profiles.from_table(path)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'x,A\n0,"1,200.5"\n1,"2,000"\n',
+        "x;A\n0;1.200,5\n1;2.000\n",
+        "x;A\n0;1 200,5\n1;2\u00a0000\n",
+        "x\tA\n0\t1'200.5\n1\t2'000\n",
+    ],
+)
+def test_thousands_separators(text, tmp_path):
+    (tmp_path / "a.csv").write_text(text, encoding="utf-8")
+    assert gg.profiles.from_table(tmp_path / "a.csv").values.tolist() == [1200.5, 2000]
+
+
+def test_a_comma_that_the_file_leaves_open_is_asked_about(tmp_path):
+    (path := tmp_path / "a.csv").write_text('x,A\n0,"1,200"\n1,7\n')
+    with pytest.raises(gg.InputError, match="ambiguous"):
+        gg.profiles.from_table(path)
+    assert [gg.profiles.from_table(path, decimal=mark).values[0] for mark in ".,"] == [1200, 1.2]
+
+
+def test_formulas_that_xlsxwriter_left_as_zeros(tmp_path):
+    import pandas as pd
+
+    frame = pd.DataFrame({"x": [0, 1], "A": ["=A2+1", "=A3+1"]})
+    frame.to_excel(tmp_path / "a.xlsx", index=False, engine="xlsxwriter")
+    with pytest.raises(gg.InputError, match="has no stored value"):
+        gg.profiles.from_table(tmp_path / "a.xlsx")
+
+
+def test_formulas_that_computed_to_zero_or_to_nothing(tmp_path):
+    import zipfile
+
+    import xlsxwriter
+
+    with xlsxwriter.Workbook(tmp_path / "raw.xlsx") as book:
+        sheet = book.add_worksheet()
+        for row, (x, value) in enumerate([(0, 5), (1, 0), ("gone", "gone")]):
+            sheet.write_formula(row, 0, "=1", None, x)
+            sheet.write_formula(row, 1, "=2", None, value)
+    with (
+        zipfile.ZipFile(tmp_path / "raw.xlsx") as raw,
+        zipfile.ZipFile(tmp_path / "a.xlsx", "w") as a,
+    ):
+        for name in raw.namelist():  # as a spreadsheet saves it
+            a.writestr(
+                name, raw.read(name).replace(b' fullCalcOnLoad="1"', b"").replace(b"gone", b"")
+            )
+    assert gg.profiles.from_table(tmp_path / "a.xlsx").values.tolist() == [5, 0]

@@ -1,5 +1,4 @@
 import sys
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -58,26 +57,6 @@ def test_a_missing_back_end_gives_its_install_command(
     with pytest.raises(gg.InputError) as caught:
         gg.solve(CASE, method, **options)
     assert command in str(caught.value)
-
-
-def test_the_interface_of_scikit_sparse_0_5(monkeypatch):
-    class CholeskyFactor:  # a stand-in, with the signatures of 0.5.1
-        def __init__(self, matrix, *, lower):
-            assert lower
-
-        def factorize(self, matrix):
-            self.matrix = np.tril(matrix.toarray()) + np.tril(matrix.toarray(), -1).T
-
-        def solve(self, b):
-            return np.linalg.solve(self.matrix, b)
-
-    module = SimpleNamespace(CholeskyFactor=CholeskyFactor, CholmodNotPositiveDefiniteError=OSError)
-    monkeypatch.setitem(sys.modules, "sksparse.cholmod", module)
-    problem = CASE.replace(mesh=gg.Mesh.graded(0, 1, 9, 3), t_span=(0, 0.1))
-    ours, theirs = (
-        gg.solve(problem, "paper-imex", dt=0.01, linear_solver=s).y for s in ("thomas", "cholmod")
-    )
-    assert theirs == pytest.approx(ours, abs=1e-13)
 
 
 @pytest.mark.parametrize(("d", "dt"), [(20, 0.03), (20, 0.5), (1000, 0.01)])

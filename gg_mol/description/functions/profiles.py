@@ -187,8 +187,11 @@ class Parsed(Profile):
         return np.broadcast_to(evaluate(self.tree, {**values, "x": x}), x.shape)
 
     def breaks(self, start: float, stop: float) -> Array:
-        own = switch_points(self.tree, constants_in(self.used))
-        return np.concatenate([own, *(p.breaks(start, stop) for p in self.used.values())])
+        linear = switch_points(self.tree, known := constants_in(self.used))  # these are exact
+        found = features_of(self.tree, "x", (start, stop), known, {}).switches[:, 1]
+        is_new = (np.abs(found[:, None] - linear) > 1e-12 * (stop - start)).all(axis=1)
+        others = (profile.breaks(start, stop) for profile in self.used.values())
+        return np.concatenate([linear, found[is_new], *others])
 
     def knots(self, start: float, stop: float) -> Array:
         known = constants_in(self.used)

@@ -99,9 +99,12 @@ def _changes(tree: Tree | None) -> bool:
 
 @dataclass(frozen=True)
 class Condition:
-    """``a y = g`` for a "value", ``a y + b y_x = g`` if "mixed", or a "flux" g that enters."""
+    """``a y = g`` for a "value", ``a y + b y_x = g`` if "mixed", or a "flux" g that enters.
 
-    kind: Literal["value", "mixed", "flux"]
+    At a "free" end the field is extrapolated, and what crosses is whatever its flux then gives.
+    """
+
+    kind: Literal["value", "mixed", "flux", "free"]
     g: Tree
     a: Tree | None = None
     b: Tree | None = None

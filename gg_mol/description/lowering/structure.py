@@ -145,9 +145,7 @@ def structure_of(
             return None
         end = problem.boundary[field][side]
         if boundary.is_free(problem.model, problem.boundary, field, side):
-            if field not in movers:
-                return None
-            end = boundary.Neumann(0)  # its flux is then whatever its term gives
+            return Condition("free", 0.0) if field in movers else None
         if end.is_closed and field in movers and not drifts(texts, field):
             return None
 

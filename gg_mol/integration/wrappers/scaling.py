@@ -42,7 +42,8 @@ def for_band_solver(
         return make(system, t_span, y, settings)
     inner = _Recast(system, np.ones(y.size) if units is None else units, order)
     settings = dataclasses.replace(settings, atol=inner.inward(settings.atol))
-    return _RecastStepper(make(inner, t_span, inner.inward(y), settings), inner)
+    stepper = make(inner, t_span, inner.inward(y), settings)
+    return RecastStepper(stepper, lambda t, y: inner.outward(y))
 
 
 class _Recast(System):
@@ -77,19 +78,24 @@ class _Recast(System):
         return self._moved(banded.balanced(self._system.jacobian(t, self.outward(y)), self._units))
 
 
-class _RecastStepper(Stepper):
-    def __init__(self, inner: Stepper, recast: _Recast) -> None:
+class RecastStepper(Stepper):
+    """Shows a stepper that works on other unknowns. `outward` turns those back, given the time."""
+
+    def __init__(self, inner: Stepper, outward: Callable[[float, Array], Array]) -> None:
         super().__init__(
-            inner.system, (inner.t, inner.end), recast.outward(inner.y), inner.settings
+            inner.system, (inner.t, inner.end), outward(inner.t, inner.y), inner.settings
         )
-        self.inner, self.outward, self.unknown_counts = inner, recast.outward, inner.unknown_counts
+        self.inner, self.outward, self.unknown_counts = inner, outward, inner.unknown_counts
 
     def running(self) -> AbstractContextManager[object]:
+        """Give the context of the inner stepper."""
         return self.inner.running()
 
     def advance(self) -> None:
-        self.inner.advance()
-        self.t, self.y, self.steps = self.inner.t, self.outward(self.inner.y), self.inner.steps
+        """Take one step."""
+        (inner := self.inner).advance()
+        self.t, self.y, self.steps = inner.t, self.outward(inner.t, inner.y), inner.steps
 
     def interpolate(self, t: float) -> Array:
-        return self.outward(self.inner.interpolate(t))
+        """Return the state at a time within the last step."""
+        return self.outward(t, self.inner.interpolate(t))

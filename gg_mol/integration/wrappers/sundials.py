@@ -22,14 +22,22 @@ class SundialsMethod(Integrator):
         self.solver, self.odes, self.jacobian_use = solver, odes, jacobian_use
         self.takes_mass = solver == "ida"
 
+    @property
+    def takes_storage(self) -> bool:
+        """Whether it is IDA, which takes a storage as a constraint."""
+        return self.takes_mass
+
     def stepper(
         self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         """Return the stepper that crosses `t_span` from `y`."""
+        from gg_mol.integration.wrappers.amounts import with_amounts
         from gg_mol.integration.wrappers.odes import OdesStepper
         from gg_mol.integration.wrappers.scaling import for_band_solver
         from gg_mol.integration.wrappers.sundae import BandStepper, GeneralStepper, suits_band
 
+        if system.has_storage:
+            return with_amounts(self.stepper, system, t_span, y, settings)
         if not (self.odes or suits_band(system)):
             return GeneralStepper(self, system, t_span, y, settings)
         make = functools.partial(OdesStepper if self.odes else BandStepper, self)

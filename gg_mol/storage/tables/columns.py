@@ -22,6 +22,7 @@ from gg_mol.storage.tables.sheets import (
     is_number,
     number_in,
     read_sheet,
+    refuse_formulas,
 )
 
 
@@ -108,17 +109,13 @@ def _place(layout: Layout, axis: Axis) -> str:
 
 
 def _check_cells(row: Row, columns: list[int]) -> None:
+    refuse_formulas(row)
     for cell, column in zip(row.cells, columns, strict=True):
         if not cell or MISSING.fullmatch(cell):
             shown = f" ({cell})" if cell else ""
             raise InputError(
                 f"row {row.line} has a hole: the value in column {column + 1} is missing{shown}. "
                 "Fill it in or remove the row"
-            )
-        if cell.startswith("="):
-            raise InputError(
-                f"row {row.line}: the formula {checks.quoted(cell)} has no stored value. Open the "
-                "file in a spreadsheet and save it"
             )
         if not is_number(cell):
             raise InputError(

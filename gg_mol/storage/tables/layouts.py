@@ -18,6 +18,7 @@ from gg_mol.storage.tables.sheets import (
     decimal_mark,
     is_number,
     number_in,
+    refuse_formulas,
     split,
 )
 
@@ -92,6 +93,8 @@ def _cut(sheet: Sheet, axis: Axis) -> tuple[list[Row], list[Row]]:
     sample = rows[:: len(rows) // 200 + 1][::-1]  # backwards, as a tie goes to the first
     shapes = [(row.numeric, len(row.filled)) for row in sample if len(row.numeric) > 1]
     if not shapes:
+        for row in rows:
+            refuse_formulas(row)
         numeric = (r for r in rows if re.match(r"[-+.]?[0-9]", "".join(r.cells)))
         examples = (f"; row {r.line} reads {checks.quoted(' '.join(r.cells))}" for r in numeric)
         raise InputError(

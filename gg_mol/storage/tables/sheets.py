@@ -81,6 +81,15 @@ def number_in(cell: str, mark: str) -> float | None:
     return float(digits.replace(",", ".").lower().replace("d", "e"))
 
 
+def refuse_formulas(row: Row) -> None:
+    """Refuse a row with a formula that was never computed."""
+    if formulas := [cell for cell in row.cells if re.match("=[^=]", cell)]:
+        raise InputError(
+            f"row {row.line}: the formula {checks.quoted(formulas[0])} has no stored value. Open "
+            "the file in a spreadsheet and save it"
+        )
+
+
 def read_sheet(path: str | os.PathLike[str], sheet: object) -> Sheet:
     """Read a text file, or the sheet of a workbook that has a given name or number."""
     content = read_bytes(path)

@@ -1,0 +1,73 @@
+"""A storage as a constraint, for a solver that takes a constant mass: s' = f(y), 0 = s - S(y).
+
+Such a solver keeps its Jacobian for many steps, so it cannot follow a narrow step in S. It then
+fails, or is stopped when the constraint is not met.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from gg_mol.checks import Array
+from gg_mol.integration.contract import Settings, StepFailure, Stepper
+from gg_mol.integration.wrappers.scaling import RecastStepper
+from gg_mol.systems.system import System
+
+_MISMATCH = 100  # tolerances
+
+
+def with_amounts(
+    make: Callable[..., Stepper],
+    system: System,
+    t_span: tuple[float, float],
+    y: Array,
+    settings: Settings,
+) -> Stepper:
+    """Return ``make(system, t_span, y, settings)``, with the amounts as further unknowns."""
+    assert system.pde
+    size, stored = system.size, system.pde.equations.stored
+    has_amount = system.layout.repeated(np.isin(range(system.layout.count), stored))
+    places = np.append(np.arange(size), np.flatnonzero(has_amount))
+    order = np.argsort(places, kind="stable")  # each amount follows its field, to keep the band
+    of_fields, of_amounts = np.split(np.argsort(order), [size])
+    pick, keep = (sparse.diags_array(1.0 * m).tocsr() for m in (has_amount, ~has_amount))
+
+    def joined(fields: Array, amounts: Array) -> Array:
+        return np.append(fields, amounts[has_amount])[order]
+
+    def rhs(t: float, z: Array) -> Array:
+        rates, excess = system.rhs(t, z[of_fields]), -system.stored(t, z[of_fields])
+        excess[has_amount] += z[of_amounts]
+        return joined(np.where(has_amount, excess, rates), rates)
+
+    def matrix(rates: sparse.csc_array, amounts: sparse.csc_array) -> sparse.csc_array:
+        blocks = [[keep @ rates - pick @ amounts, pick[has_amount].T], [rates[has_amount], None]]
+        return sparse.block_array(blocks, format="csr")[order][:, order]
+
+    def jacobian(t: float, z: Array) -> sparse.csc_array:
+        return matrix(system.jacobian(t, z[of_fields]), system.storage_jacobian(t, z[of_fields]))
+
+    start, small = system.stored(t_span[0], y), settings.atol / settings.rtol
+    spread = system.stored(t_span[0], y + small) - system.stored(t_span[0], y - small)
+    sizes = system.layout.largest(np.nan_to_num(spread)) + 1e-3 * system.layout.largest(start)
+    atol = joined(settings.atol, settings.rtol * system.layout.repeated(sizes) + 1e-140)
+    mass = np.ones(size) if system.mass is None else system.mass.diagonal()
+    pattern = matrix(system.sparsity, system.sparsity)
+    z, masses = joined(y, start), joined(mass * ~has_amount, np.ones(size))
+    inner = System(rhs, z, t_span, jacobian, pattern, mass=masses)
+    inner.pace, settings = system.pace, dataclasses.replace(settings, atol=atol)
+
+    def outward(t: float, z: Array) -> Array:
+        amounts = z[of_amounts]
+        allowed = _MISMATCH * (atol[of_amounts] + settings.rtol * np.abs(amounts))
+        if (np.abs(system.stored(t, z[of_fields])[has_amount] - amounts) > allowed).any():
+            raise StepFailure("it cannot follow so narrow a step in the storage")
+        return z[of_fields]
+
+    stepper = RecastStepper(make(inner, t_span, z, settings), outward)
+    stepper.unknown_counts = ("factorizations",)
+    return stepper

@@ -1,0 +1,117 @@
+"""No term is lost between the centres of the cells."""
+
+import numpy as np
+import pytest
+
+import gg_mol as gg
+from tests.support import final_mean, rod, run_python
+
+SLIT, DECAYED = "where(abs(x - 0.5) < 0.001, 500, 0)", 1 - np.exp(-1)
+ENDS = (gg.Dirichlet(1), gg.Dirichlet(0))
+
+
+@pytest.mark.parametrize(
+    ("reaction", "total"),
+    [
+        (SLIT, 1),
+        (f"{SLIT}*exp(-t)", DECAYED),
+        ("1e4*exp(-1e4*x - t)", DECAYED),
+        ("1e4*exp(-(1e4*x + t))", DECAYED),
+        ("t*(x > 0.5001)*(x < 0.5021)*1000", 1),
+        ("where(abs(x - 0.503) < 0.001 and t < 0.5, 500*exp(-t), 0)", 1 - np.exp(-0.5)),
+        ("where(abs(x - 0.503) > 0.001, 0, 1000*t)", 1),
+        ("exp(-((x - 1/3)/1e-4)^2 - t)/1e-4/sqrt(pi)", DECAYED),
+        ("1e6*exp(1000*(t - 1 - x))", 1),  # neither factor can be formed alone
+        ("1/sqrt(x)", 2),
+    ],
+)
+@pytest.mark.parametrize("method", ["rodas5p", "ida"])
+def test_a_narrow_source_is_kept(reaction, total, method):
+    assert final_mean(rod(reaction=reaction), method) == pytest.approx(total, rel=1e-4)
+
+
+def test_a_narrow_source_times_a_field_under_the_papers_scheme():
+    problem = rod(reaction=f"{SLIT}*(1 - u)", diffusivity=1000)
+    assert final_mean(problem) == pytest.approx(0.632, abs=2e-4)
+    assert final_mean(problem, "paper-imex", dt=1e-4) == pytest.approx(0.632, abs=2e-4)
+
+
+@pytest.mark.parametrize("geometry", ["slab", "sphere"])
+@pytest.mark.parametrize("role", ["reaction", "capacity", "storage", "diffusivity"])
+def test_a_factor_in_x_enters_as_a_parameter_does(role, geometry):
+    factor = "(1 + exp(-((x - 0.31)/0.003)^2))"
+    typed, named = (
+        gg.discretize(
+            rod("1 + x", geometry=geometry, parameters={"f": factor}, **{role: f"{text}*u"})
+        )
+        for text in (factor, "f")
+    )
+    assert typed.rhs(0, typed.y0) == pytest.approx(named.rhs(0, named.y0), rel=1e-9, abs=1e-9)
+    assert typed.stored(0, typed.y0) == pytest.approx(named.stored(0, named.y0), rel=1e-12)
+
+
+def test_a_pole_that_the_field_cancels_is_taken_at_the_centre():
+    by_hand = gg.solve(rod("cos(pi*x)", 0.05, 200, reaction="2/x*dx(u)"))
+    sphere = gg.solve(rod("cos(pi*x)", 0.05, 200, geometry="sphere"))
+    assert by_hand.y[-1] == pytest.approx(sphere.y[-1], abs=1e-4)
+
+
+def test_a_branch_that_is_not_taken_may_be_undefined():
+    assert final_mean(rod("x - 0.5", reaction="where(x > 0.6, 0*log(u), 0)", diffusivity=0)) == (
+        pytest.approx(0, abs=1e-12)
+    )
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {"reaction": "where(abs(x - t) < 0.001, 500, 0)"},
+        {"reaction": "(1 - tanh((x - t)/0.002)^2)*(1 - u) - u"},
+        {"reaction": "exp(-((x - 0.503)/(0.001 + t/1000))^2)"},
+        {"velocity": "where(abs(x - 0.51) < 0.001, 500, 0)"},
+    ],
+)
+def test_a_narrow_feature_that_cannot_be_averaged_warns(terms):
+    with pytest.warns(gg.AccuracyWarning, match="too narrow for the mesh"):
+        gg.solve(rod(**terms))
+
+
+@pytest.mark.parametrize("reaction", ["exp(-((x - t)/0.05)^2)", "x < t", "sin(9*(x - t))"])
+def test_a_moving_source_that_the_mesh_resolves_does_not_warn(reaction):
+    assert not gg.solve(rod(reaction=reaction)).warnings
+
+
+@pytest.mark.parametrize("mean", ["harmonic", "arithmetic"])
+def test_a_thin_barrier_names_the_mean_that_keeps_it(mean):
+    problem = rod(0, 5, 50, ENDS, mean, diffusivity="where(abs(x - 0.503) < 0.001, 1e-3, 1)")
+    with pytest.warns(gg.AccuracyWarning, match='too thin.*mean="integral"'):
+        gg.solve(problem)
+    fitted = gg.Mesh.fitted(0, 1, 50, problem.model.diffusivity["u"])
+    for mended in (problem.replace(mean="integral"), problem.replace(mesh=fitted, mean="harmonic")):
+        assert gg.solve(mended).flux("u")[-1] == pytest.approx(0.3336, abs=1e-4)
+
+
+def test_a_peak_of_a_diffusivity_between_two_cells_warns():
+    problem = rod("1 - x", 1, 50, ENDS, diffusivity="1 + 500*exp(-((u - 0.5)/0.001)^2)")
+    with pytest.warns(gg.AccuracyWarning, match="cells do not resolve"):
+        gg.solve(problem)
+
+
+def test_the_harmonic_mean_warns_of_a_front_that_cannot_move():
+    problem = rod(0, 0.1, 100, (gg.Dirichlet(1), None), "harmonic", diffusivity="u^2")
+    with pytest.warns(gg.AccuracyWarning, match='cannot move. Use mean="arithmetic"'):
+        gg.solve(problem)
+    assert final_mean(problem.replace(mean="arithmetic")) == pytest.approx(0.2386, abs=1e-4)
+
+
+def test_a_thousand_narrow_peaks_take_little_memory():
+    code = """
+import resource, numpy as np, gg_mol as gg
+start = "+".join(f"exp(-((x - {c:.4f})/0.001)^2)" for c in np.linspace(0.01, 0.99, 1000))
+problem = gg.Problem(gg.Model({"u": 0}), gg.Mesh.uniform(0, 1, 50), {"u": start}, (0, 1))
+discretize, before = gg.discretize, resource.getrusage(0).ru_maxrss
+print(discretize(problem).y0.mean(), resource.getrusage(0).ru_maxrss / before)
+"""
+    mean, peak = map(float, run_python(code).stdout.split())
+    assert mean == pytest.approx(np.sqrt(np.pi), rel=1e-10)
+    assert peak < 1.5  # times what it was before
