@@ -28,6 +28,7 @@ from gg_mol.discretization.table import Entries, Table
 from gg_mol.discretization.tabulation import slopes_of
 from gg_mol.expressions.intervals import Bounds, Enclosure
 from gg_mol.expressions.parser import slope_of
+from gg_mol.expressions.switches import features_of
 from gg_mol.expressions.trees import Node, Tree, evaluate, names_of, renamed, summands
 from gg_mol.systems.pde import Probes
 
@@ -35,6 +36,7 @@ _NOTABLE, _GROSS = 0.01, 0.1  # of a term's integral: on average over time, and 
 _LOCAL = 0.1  # of a term's size: a smooth one that the mesh resolves errs by less in every cell
 _TIMES, _PIECES = 16, 512
 _GOLDEN = 0.6180339887498949  # its multiples never keep time with a period
+_MOST_SWEPT = 400  # cells; the cost of following a source through them grows as their square
 _THIN = 4  # cells
 _BLOCKED = 1e-3  # ratio of two diffusivities at a face
 
@@ -82,12 +84,44 @@ def _loss(lowered: Lowered, role: Role, field: int, probes: Probes, moments: lis
         size = (sizes @ mesh.volumes).mean()
     if not (abs(totals.mean()) > _NOTABLE * size or np.abs(totals).mean() > _GROSS * size):
         return ""
+    with np.errstate(all="ignore"):
+        if role is Role.REACTION and _sweeps_evenly(lowered, whole, _row(values, 0), size):
+            return ""
     row, cell = np.unravel_index(np.abs(errors).argmax(), errors.shape)
     return (
         f"has a feature that is too narrow for the mesh, near x = {mesh.centres[cell]:.4g} at "
         f"t = {times[row]:.4g}. The cells get {np.abs(totals).mean() / size:.0%} of it wrong, so "
         "the result may be wrong. Refine the mesh there"
     )
+
+
+def _sweeps_evenly(lowered: Lowered, tree: Tree, values: Entries, size: float) -> bool:
+    """Say whether a narrow source moves on so that, over the run, each cell gets its due.
+
+    `size` is roughly the source's integral along x.
+    """
+    mesh, span = lowered.mesh, lowered.t_span
+    if "t" not in values or mesh.cells > _MOST_SWEPT or values.keys() & lowered.series.keys():
+        return False
+    fixed = {name: value for name, value in values.items() if name != "t"}
+
+    def doses(offset: float) -> Array:
+        known = fixed | {"x": mesh.centres + offset * mesh.widths}
+        switches, rises, *_ = features_of(tree, "t", span, known, {})
+        around = rises[:, 1:2] + (rises[:, 2:] - rises[:, :1]) * np.linspace(-8, 8, 17)
+        cuts = np.unique(np.r_[np.linspace(*span, 65), switches[:, 1], around.ravel()].clip(*span))
+        nodes, weights = np.polynomial.legendre.leggauss(3)
+        found = np.zeros(mesh.cells)
+        for node, weight in zip(nodes, weights, strict=True):
+            t = cuts[:-1] + np.diff(cuts) * (node + 1) / 2
+            rates = evaluate(tree, known | {"t": t[:, None]}) + np.zeros((len(t), mesh.cells))
+            found += weight / 2 * np.diff(cuts) @ rates
+        return found
+
+    due = np.mean([doses(offset) for offset in np.arange(-0.45, 0.5, 0.1)], axis=0)
+    total = min(np.abs(due) @ mesh.volumes, size * np.ptp(span))
+    is_found = total > 0.1 * size * np.ptp(span)
+    return bool(is_found and np.abs(doses(0.0) - due) @ mesh.volumes < _NOTABLE / 2 * total)
 
 
 def _prominence(values: Array) -> Array:

@@ -65,8 +65,8 @@ def test_a_branch_that_is_not_taken_may_be_undefined():
 @pytest.mark.parametrize(
     "terms",
     [
-        {"reaction": "where(abs(x - t) < 0.001, 500, 0)"},
-        {"reaction": "(1 - tanh((x - t)/0.002)^2)*(1 - u) - u"},
+        {"reaction": "where(abs(x - 0.3 - t/7) < 0.001, 500, 0)"},
+        {"reaction": "(1 - tanh((x - t/9)/0.002)^2)*(1 - u) - u"},
         {"reaction": "exp(-((x - 0.503)/(0.001 + t/1000))^2)"},
         {"velocity": "where(abs(x - 0.51) < 0.001, 500, 0)"},
     ],
@@ -76,8 +76,10 @@ def test_a_narrow_feature_that_cannot_be_averaged_warns(terms):
         gg.solve(rod(**terms))
 
 
-@pytest.mark.parametrize("reaction", ["exp(-((x - t)/0.05)^2)", "x < t", "sin(9*(x - t))"])
-def test_a_moving_source_that_the_mesh_resolves_does_not_warn(reaction):
+@pytest.mark.parametrize(
+    "reaction", ["exp(-((x - t)/0.05)^2)", "x < t", "sin(9*(x - t))", "abs(x - t) < 1e-4"]
+)
+def test_a_moving_source_of_which_each_cell_gets_its_due_does_not_warn(reaction):
     assert not gg.solve(rod(reaction=reaction)).warnings
 
 

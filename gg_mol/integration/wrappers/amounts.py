@@ -30,7 +30,7 @@ def with_amounts(
     """Return ``make(system, t_span, y, settings)``, with the amounts as further unknowns."""
     assert system.pde
     size, stored = system.size, system.pde.equations.stored
-    has_amount = system.layout.repeated(np.isin(range(system.layout.count), stored))
+    has_amount = np.isin([system.layout.place(k)[0] for k in range(size)], stored)
     places = np.append(np.arange(size), np.flatnonzero(has_amount))
     order = np.argsort(places, kind="stable")  # each amount follows its field, to keep the band
     of_fields, of_amounts = np.split(np.argsort(order), [size])

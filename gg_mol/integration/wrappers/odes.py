@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -20,10 +22,24 @@ _INSTALL_ODES = (
 )
 
 
+_LOG, _LOG_LOCK = "SUNLOGGER_WARNING_FILENAME", threading.RLock()
+
+
 class OdesStepper(SundialsStepper):
     """Uses the band solver, to which IDA cannot be given a Jacobian."""
 
     raised: BaseException | None = None
+
+    def begin(self) -> None:
+        # SUNDIALS 7 prints warnings from C, unless this names a file while a solver is being made.
+        with _LOG_LOCK:
+            is_ours = _LOG not in os.environ
+            os.environ.setdefault(_LOG, os.devnull)
+            try:
+                super().begin()
+            finally:
+                if is_ours:
+                    del os.environ[_LOG]
 
     def create(self, max_order: int, max_step: float, first_step: float) -> Solver:
         name = self.method.solver
