@@ -11,7 +11,7 @@ import gg_mol
 
 ROOT = Path(gg_mol.__file__).parent
 ORDER = [
-    *("errors", "limits", "checks", "progress", "versions"),
+    *("errors", "interrupts", "limits", "checks", "progress", "versions"),
     *("expressions", "description", "compiler", "linear", "systems", "discretization", "results"),
     *("storage", "integration", "studies", "sweeps", "fronts", "models", "profiles"),
     *("presentation", "plots", "cli", "__main__"),

@@ -18,7 +18,7 @@ from gg_mol.description.problem import Problem, lowered_snapshot
 from gg_mol.discretization import assembly, faults, levels
 from gg_mol.discretization.assembly import Discrete
 from gg_mol.discretization.compiled import CompiledBackend
-from gg_mol.discretization.idle_conditions import idle_conditions
+from gg_mol.discretization.doubts.idle_conditions import idle_conditions
 from gg_mol.discretization.pde import DiscretePDE
 from gg_mol.errors import InputError, warn
 from gg_mol.expressions.switches import Features

@@ -14,7 +14,7 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.discretization.fluxes import reaction
 from gg_mol.discretization.pde import DiscretePDE
-from gg_mol.errors import StepFailure
+from gg_mol.errors import InputError
 from gg_mol.systems.system import System
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ class Levels:
         return sparse.csc_array((np.hstack([m.data for m in both]), tuple(places)), jacobian.shape)
 
     def check(self, times: Array, states: Array) -> None:
-        """Raise StepFailure if the sources of a field do not sum to 0."""
+        """Raise InputError if the sources of a field do not sum to 0."""
         layout, volumes = self.plain.layout, self.pde.lowered.mesh.volumes
         samples = self.pde.samples(times, states)
         gains = layout.by_field(np.array([*map(self.plain.rhs, times, states)])) @ volumes
@@ -79,9 +79,9 @@ class Levels:
             noise = _ROUND_OFF * terms[layout.unknowns(field)] @ volumes
             if (is_off := np.abs(gains[:, field]) > _BALANCED * size + noise).any():
                 row = int(is_off.argmax())
-                raise StepFailure(
-                    f"the algebraic equations are singular: {layout.fields[field]!r} only "
-                    "diffuses, so its sources and inflows must sum to 0, but at "
+                raise InputError(
+                    f"the algebraic equations are singular: field {layout.fields[field]!r} "
+                    "only diffuses, so its sources and inflows must sum to 0, but at "
                     f"t = {times[row]:g} they sum to {gains[row, field]:.3g}. Balance them, or fix "
                     "its level by a Dirichlet condition or a reaction"
                 )

@@ -21,7 +21,7 @@ from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Row
 from gg_mol.compiler.operands import Number, Truth, where
 from gg_mol.description.lowering.equations import Equations, fields_in, slope, slopes_in, value
-from gg_mol.description.lowering.watches import Watch, linear_parts, watch_of
+from gg_mol.description.lowering.watches import Watch, linear_parts, uses_series, watch_of
 from gg_mol.discretization.assembly import Discrete, end_of, in_row, reader
 from gg_mol.discretization.fluxes import Numbers, Site, expression, interpolated
 from gg_mol.expressions.intervals import Bounds, Enclosure
@@ -229,7 +229,7 @@ class _Walk:
         lengths = (
             np.abs(b - a) / (atol[f] + rtol * np.abs(_between(a, b, at))) for f, a, b in lines
         )
-        return functools.reduce(np.maximum, lengths)
+        return functools.reduce(np.maximum, lengths, np.float64(0))
 
     def _term(self, at: Number) -> Number:
         used = sorted(names_of(self.watch.term))
@@ -240,7 +240,8 @@ class _Walk:
     def _walked(self) -> list[Number]:
         segments, whole = self.segments, self._branches(0.0, 1.0)
         may_jump = _any(_flips(branch) > 0 for branch in whole[0]) & self.watch.may_jump
-        is_suspect = (_any(map(_may_hide, whole)) | may_jump) & (self._length(0.5) > 1)
+        moves = (self._length(0.5) > 1) | uses_series(self.watch.term)
+        is_suspect = (_any(map(_may_hide, whole)) | may_jump) & moves
 
         def variable(initial: Number) -> Variable[Number]:
             return Variable(initial, segments.width if segments else 0)
@@ -258,7 +259,9 @@ class _Walk:
             a, b = left.value, np.minimum(left.value + piece.value, 1.0)
             groups, length = self._branches(a, b), self._length(b)
             flips = _any(_flips(branch) > 0 for group in groups for branch in group)
-            is_long = _any(map(_may_hide, groups)) | (flips & ((b - a) * length > 1))
+            is_long = _any(map(_may_hide, groups)) | (
+                flips & ((b - a) * np.maximum(length, 1e3) > 1)
+            )
             is_taken = np.logical_not(is_long & (b - a > _SHORTEST)) & (allowed.value > 0)
             closes, kind = is_taken & flips, self._weight(groups, whole)
             is_range = closes & (weight.value < math.inf)
@@ -269,7 +272,10 @@ class _Walk:
                 (jump, np.fmin(jump.value, np.where(height > 0, a, math.inf))),
                 (leap, np.fmax(leap.value, height * length)),
                 (first, np.fmin(first.value, np.where(is_range, (entry.value + a) / 2, math.inf))),
-                (narrowest, np.fmin(narrowest.value, width * length)),
+                (
+                    narrowest,
+                    np.fmin(narrowest.value, np.where(length > 1, width * length, math.inf)),
+                ),
                 (briefest, np.fmin(briefest.value, width * weight.value)),
                 (has_peak, np.where(closes, peak, has_peak.value + peak)),
                 (before, np.where(closes, a, before.value)),

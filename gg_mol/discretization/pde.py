@@ -22,9 +22,10 @@ from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.problem import Problem
 from gg_mol.discretization import assembly, lagged
 from gg_mol.discretization.assembly import Discrete
-from gg_mol.discretization.idle_conditions import idle_conditions
+from gg_mol.discretization.doubts.diffusivities import blocked_fronts, skipped_peaks
+from gg_mol.discretization.doubts.idle_conditions import idle_conditions
+from gg_mol.discretization.doubts.narrow_terms import lost_in_parameters, unresolved_terms
 from gg_mol.discretization.lookout import CompiledLookout, watches_of
-from gg_mol.discretization.resolution import blocked_fronts, skipped_peaks, unresolved_terms
 from gg_mol.discretization.sampling import Samples
 from gg_mol.discretization.table import PackedTable, Table
 from gg_mol.discretization.tabulation import tabulate
@@ -121,6 +122,10 @@ class DiscretePDE:
         return np.where(np.isfinite(slopes), slopes, 0)
 
     @property
+    def is_watched(self) -> bool:
+        return bool(watches_of(self.equations))
+
+    @property
     def watched(self) -> list[int]:
         return sorted(fields_in(one.watch.term for one in watches_of(self.equations)))
 
@@ -131,6 +136,7 @@ class DiscretePDE:
         found = (
             *idle_conditions(self.lowered, self.table, probes),
             *unresolved_terms(self.lowered, probes, moments),
+            *lost_in_parameters(self.lowered),
             *skipped_peaks(self.lowered, probes),
             *blocked_fronts(self.lowered, self.table, probes),
         )

@@ -72,8 +72,8 @@ def solve(
     Warns
     -----
     AccuracyWarning
-        If a field leaves the model's bounds by more than the tolerances explain, if the steps or the
-        mesh lose a real part of a term, or if a boundary condition has no effect.
+        If a field leaves the model's bounds by more than the tolerances explain, if the steps or
+        the mesh lose a real part of a term, or if a boundary condition has no effect.
     """
     solution = solved(problem, method, options)
     for message in solution.warnings:

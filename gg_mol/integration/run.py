@@ -44,19 +44,19 @@ class Run:
         system, rtol = plan.system, plan.rtol / plan.tightening
         atol = rules.for_each_unknown(plan.atol, system.size)
         is_guessed = bool(plan.sizes and any(plan.sizes.is_guessed))
-        watched = system.pde.watched if system.pde else []
-        notes_peaks = plan.is_trial or plan.notes_least or is_guessed or bool(watched)
+        is_watched = bool(system.pde and system.pde.is_watched)
+        notes_peaks = plan.is_trial or plan.notes_least or is_guessed or is_watched
         self.watch = BoundsWatch(system, plan.rtol, atol, plan.dt, notes_peaks)
-        if plan.tightening > 1:
+        if system.pde and plan.tightening > 1:
             atol = atol.copy()
-            system.layout.by_field(atol)[watched] /= plan.tightening
+            system.layout.by_field(atol)[system.pde.watched] /= plan.tightening
         extra = {name: plan.options[name] for name in self.method.options if name in plan.options}
         scales = None
         if plan.is_trial:
             extra, scales = {}, self.watch.peaks if plan.trial_sizes is None else plan.trial_sizes
             self.watch.open()
         self.settings = Settings(plan.dt, rtol, atol, plan.max_step, extra, scales)
-        self.ranges = RangeWatch(system, self.settings, self.watch.peaks) if watched else None
+        self.ranges = RangeWatch(system, self.settings, self.watch.peaks) if is_watched else None
         self.stepper: Stepper | None = None
         self.earlier_steps = self.earlier_rejected = 0
         self.recent_step = math.inf

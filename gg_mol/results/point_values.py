@@ -26,6 +26,7 @@ from gg_mol.expressions.trees import evaluate, names_of
 if TYPE_CHECKING:
     from gg_mol.results.solution import Solution
 
+_JUST_BELOW = 1e-3  # of a field's largest value
 _AT_ONCE = 1_000_000  # unknowns times saved times
 
 
@@ -65,8 +66,18 @@ def integral(solution: Solution, expression: object) -> Array:
         values |= {slope_of(field): slopes_of(values[field], mesh.centres) for field in sloped}
         values |= {"t": t, **{name: series(t) for name, series in lowered.series.items()}}
         found = evaluate(tree, known | values) + np.zeros((len(t), mesh.cells))
+        if np.isnan(found).any():  # as in the run, a root takes 0 for a field just below 0
+            for field in fields:
+                y, slack = values[field], _JUST_BELOW * np.abs(solution[field]).max()
+                values[field] = np.where((y < 0) & (y > -slack), 0, y)
+            found = np.where(np.isnan(found), evaluate(tree, known | values), found)
         totals.append(found @ mesh.volumes)
-    return np.concatenate(totals)
+    if np.isnan(result := np.concatenate(totals)).any():
+        first = solution.t[np.isnan(result).argmax()]
+        warn(
+            f"{checks.quoted(expression)} is NaN in a cell at t = {first:g}, so it has no integral."
+        )
+    return result
 
 
 def fluxes(solution: Solution, field: str) -> Array:

@@ -12,7 +12,6 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.lowering.layout import Layout
 from gg_mol.errors import InputError
-from gg_mol.interrupts import deferred_interrupts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -182,10 +181,9 @@ class Solution:
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write a NetCDF file, atomically, that `load` and plain xarray can open."""
-        with deferred_interrupts():  # the first import takes a while, and could swallow one
-            from gg_mol.storage.netcdf import save
+        from gg_mol.storage.netcdf import save
 
-            return save(self, path)
+        return save(self, path)
 
     def plot(
         self,

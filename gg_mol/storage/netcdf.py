@@ -21,6 +21,7 @@ from gg_mol.description.lowering.layout import Layout
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.problem import Problem, lowered_snapshot
 from gg_mol.errors import InputError, located
+from gg_mol.interrupts import deferred_interrupts
 from gg_mol.results.history import as_frame
 from gg_mol.results.solution import Solution, Stats
 from gg_mol.storage.case_data import Data, plain, problem_data, problem_from
@@ -94,7 +95,8 @@ def _checksum(attributes: Mapping[str, object]) -> str:
 
 def save(solution: Solution, path: str | os.PathLike[str]) -> Path:
     """Write a solution, and return the path."""
-    return write_dataset(to_dataset(solution), path)
+    with deferred_interrupts():
+        return write_dataset(to_dataset(solution), path)
 
 
 def load(path: str | os.PathLike[str]) -> Solution:

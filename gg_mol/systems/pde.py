@@ -106,8 +106,12 @@ class PDE(Protocol):
         """Return the reactions' Jacobian, with 0 for NaN, by time, cell, field and field."""
 
     @property
+    def is_watched(self) -> bool:
+        """Whether any term has something for a `Lookout` to see."""
+
+    @property
     def watched(self) -> list[int]:
-        """The fields of the terms that have something for a `Lookout` to see."""
+        """The fields that such terms use."""
 
     def lookout(self, system: System, margins: Margins) -> Lookout:
         """Return the lookout for a run of a system."""

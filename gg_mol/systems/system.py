@@ -241,7 +241,7 @@ class System:
         return None
 
     def check(self, probes: Probes) -> None:
-        """Raise StepFailure if some states solve the system, but not the problem behind it."""
+        """Raise InputError if some states solve the system, but not the problem behind it."""
 
     def oscillation(self, times: Array, states: Array) -> str | None:
         """Say why some states may have wiggles that the equations do not, if that is known."""

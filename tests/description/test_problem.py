@@ -36,7 +36,7 @@ CASE = gg.load_case("periodic")
         (lambda: CASE.replace(mean="integral"), "mean.v.*depends on u"),
         (lambda: CASE.replace(boundary={"u": (gg.Dirichlet(0),) * 2}), "does not diffuse"),
         (lambda: CASE.replace(boundary={"w": (gg.Dirichlet(0),)}), "pair"),
-        (lambda: CASE.replace(boundary={"w": (gg.Dirichlet("dx(v)"),) * 2}), "boundary.w.left"),
+        (lambda: CASE.replace(boundary={"w": (gg.Dirichlet("dx(w)"),) * 2}), "boundary.w.left"),
         (lambda: CASE.replace(t_span=(1, 0)), "t_span"),
         (lambda: CASE.replace(cells=3), "'cells'"),
         (

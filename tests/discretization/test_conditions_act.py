@@ -141,8 +141,9 @@ def test_poissons_equation_keeps_the_mean_of_its_guess(boundary, method):
 def test_poissons_equation_with_sources_that_do_not_sum_to_0():
     with pytest.raises(gg.InputError, match=r"singular.*must sum to 0"):
         gg.solve(poisson(None, 1))
-    with pytest.raises(gg.IntegrationError, match="must sum to 0"):
+    with pytest.raises(gg.InputError, match="must sum to 0") as caught:
         gg.solve(poisson(None, reaction="p - 3"))
+    assert caught.value.solution.t[-1] == 1
     balanced = gg.solve(poisson({"p": (None, gg.Neumann(-0.5))}, 1))
     assert balanced["p"][-1] == pytest.approx(3.5 + 1 / 12 - balanced.x**2 / 4, abs=1e-4)
 

@@ -117,3 +117,18 @@ print(discretize(problem).y0.mean(), resource.getrusage(0).ru_maxrss / before)
     mean, peak = map(float, run_python(code).stdout.split())
     assert mean == pytest.approx(np.sqrt(np.pi), rel=1e-10)
     assert peak < 1.5  # times what it was before
+
+
+@pytest.mark.parametrize(
+    ("reaction", "parameters"),
+    [
+        ("1e4*exp(-1e4*depth)", {"depth": "1 - x"}),
+        ("500*(abs(z) < 0.001)", {"z": "x - 0.5"}),
+        ("a*b", {"a": "abs(x - 0.5) < 0.001", "b": SLIT}),
+    ],
+)
+def test_a_feature_that_the_averages_of_parameters_lose_warns(reaction, parameters):
+    with pytest.warns(gg.AccuracyWarning, match="make all of it one parameter"):
+        gg.solve(rod(reaction=reaction, parameters=parameters))
+    mended = rod(reaction="whole", parameters=parameters | {"whole": reaction})
+    assert final_mean(mended) == pytest.approx(1, rel=1e-6)

@@ -285,9 +285,9 @@ def test_resuming_keeps_the_method_and_passes_the_terminal_event(method):
 
 def test_a_run_may_start_at_any_time(method):
     model, mesh = gg.Model({"u": 0}, {"u": 1e-4}), gg.Mesh.uniform(0, 0.01, 1000)
-    if not method.damps_stiff_modes:
-        model, mesh = gg.Model({"u": "(20 - u)/100"}, {"u": 0}), gg.Mesh([0, 1])
     ends = {"u": (gg.Dirichlet(20), gg.Neumann(0))}
+    if not method.damps_stiff_modes:
+        model, mesh, ends = gg.Model({"u": "(20 - u)/100"}, {"u": 0}), gg.Mesh([0, 1]), None
     problem = gg.Problem(model, mesh, {"u": 0}, (1.7e9, 1.7e9 + 3600), boundary=ends)
     solution = method.solve(problem, t_eval=[1.7e9 + 3600])
     assert solution.y[-1] == pytest.approx(20, abs=1e-4)

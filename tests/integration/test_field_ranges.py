@@ -95,14 +95,14 @@ def test_fixed_steps_that_resolve_a_range_do_not_warn():
 
 @pytest.mark.parametrize("reaction", ["u*(1 - u)", "exp(-3/(1 + u)) - u/(2 + u)", "max(1 - u, 0)"])
 def test_terms_that_can_hide_nothing_are_not_watched(reaction):
-    assert not gg.discretize(rod(reaction=reaction)).pde.watched
+    assert not gg.discretize(rod(reaction=reaction)).pde.is_watched
 
 
 @pytest.mark.parametrize("reaction", ["tanh(3 - u)", "1 + u^2/(1 + u^2)", "2 + sin(u)"])
 def test_watching_a_smooth_term_changes_no_step(reaction, monkeypatch):
     problem = rod("x", span=3, reaction=reaction)
     watched = gg.solve(problem)
-    monkeypatch.setattr(type(gg.discretize(problem).pde), "watched", [])
+    monkeypatch.setattr(type(gg.discretize(problem).pde), "is_watched", False)
     assert np.array_equal(watched.y, gg.solve(problem).y)
 
 
@@ -159,3 +159,22 @@ def test_a_switch_inside_a_step_warns_if_it_changes_the_dose():
     shifted = rod(span=20, reaction="0.503 < mod(t, 1) < 0.523")
     assert final_mean(shifted, "paper-imex", dt=0.01) == pytest.approx(0.4)
     assert final_mean(rod(span=20, reaction="t > 0.013"), "paper-imex", dt=0.01) > 19.97
+
+
+@pytest.mark.parametrize("method", ["rodas5p", "ida"])
+@pytest.mark.parametrize("middle", ["2", "u + 2"])
+def test_a_range_of_a_series(middle, method):
+    model = gg.Model(
+        {"q": f"abs(s - ({middle})) < 0.2", "u": 0}, None, {"s": gg.Series([0, 5], [0, 5])}
+    )
+    problem = gg.Problem(model, gg.Mesh.uniform(0, 1, 4), {"q": 0, "u": 0}, (0, 5))
+    assert final_mean(problem, method, "q") == pytest.approx(0.4, abs=1e-3)
+
+
+@pytest.mark.parametrize("storage", [None, {"u": "u"}])
+@pytest.mark.parametrize(
+    ("rate", "total"), [("max(0, 1.5 - u)", 1.125), ("7.5*max(0, 1 - ((u - 3.7)/0.1)^2)", 1)]
+)
+def test_a_corner_before_the_first_stage(rate, total, storage):
+    problem = counter(rate, storage=storage)
+    assert final_mean(problem, "sdirk4", "q") == pytest.approx(total, abs=1e-4)

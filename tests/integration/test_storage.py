@@ -159,3 +159,18 @@ def test_the_integral_of_an_expression():
     assert solution.integral("u^2 + dx(u)")[-1] == pytest.approx(1 / 5 + 1 / 3, rel=1e-4)
     with pytest.raises(gg.InputError, match=r"integral.*'w'"):
         solution.integral("w")
+
+
+@pytest.mark.parametrize("cells", [30, 50])
+def test_a_soil_that_fills_up_has_no_solution(cells):
+    soil = rod(-1, 1, cells, (None, gg.Flux(1)), storage="0.1 + 0.3/(1 + max(-u, 0)^2)^0.5")
+    with pytest.raises(gg.IntegrationError, match="flat almost everywhere") as caught:
+        gg.solve(soil)
+    assert caught.value.solution.t[-1] == pytest.approx(0.3 * (1 - 0.5**0.5), rel=1e-3)
+
+
+def test_freundlichs_isotherm_from_zero():
+    solution = gg.solve(rod(0, 1, 30, (None, gg.Flux(1)), storage="u + u^0.5", diffusivity=1e-3))
+    assert solution.integral("u + u^0.5") == pytest.approx(solution.t, abs=1e-7)
+    with pytest.warns(gg.AccuracyWarning, match="is NaN in a cell"):
+        solution.integral("sqrt(u - 1)")

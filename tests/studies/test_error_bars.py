@@ -153,7 +153,7 @@ def test_the_bar_sees_the_spacing_of_the_saved_times(measure, truth, end):
         lambda s: s["u"][-20, 0],
         lambda s: s["u"][:, 0].sum(),
         lambda s: s["u"][:, 0] @ np.ones(101),
-        lambda s: (np.diff(s["u"][:, 0]) / np.diff(s.t))[-1],
+        lambda s: s["u"][-2, 0],
     ],
 )
 def test_a_measure_of_the_rows_themselves_has_no_such_error(measure):

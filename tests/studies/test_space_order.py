@@ -171,8 +171,9 @@ def test_an_exact_solution_does_not_outlive_its_parameters():
     assert made.exact
     assert_second_order(gg.studies.space_order(made), 1e-4)
     known.model.parameters["k"] = 1
+    assert "next finer mesh" in gg.studies.space_order(known).findings[0]
     with pytest.warns(gg.AccuracyWarning, match="does not solve this problem"):
-        gg.studies.space_order(known)
+        gg.studies.space_order(known, exact=known.exact)
 
 
 @pytest.mark.parametrize(

@@ -100,3 +100,10 @@ def test_the_bar_of_a_final_speed_counts_the_interval_that_it_is_a_mean_over():
     assert mean.time.gci > abs(mean.value - instant.value) > 10 * instant.time.gci
     assert abs(mean.value - at_the_end) < mean.gci
     assert abs(instant.value - at_the_end) < instant.gci < 1e-5
+
+
+def test_a_therapy_behind_the_front_alone_casts_doubt_on_the_speed():
+    model = gg.Model({"v": "v*(1 - v) - 0.15*(t > 5)*(x < 0.2)*v"}, {"v": 1e-4})
+    solution = gg.solve(gg.Problem(model, gg.Mesh.uniform(0, 1, 400), {"v": "x < 0.3"}, (0, 20)))
+    with pytest.warns(gg.AccuracyWarning, match=r"use fronts\.position"):
+        gg.fronts.speed(solution)

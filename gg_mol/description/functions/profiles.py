@@ -22,7 +22,7 @@ from gg_mol.expressions.parser import parse
 from gg_mol.expressions.spellings import respelt
 from gg_mol.expressions.switches import features_of
 from gg_mol.expressions.text import as_text, checked_text, is_symbolic, names_in, switch_points
-from gg_mol.expressions.trees import Tree, evaluate, names_of, summands
+from gg_mol.expressions.trees import Tree, evaluate, names_of, renamed, summands
 
 if TYPE_CHECKING:
     import sympy as sp
@@ -182,6 +182,20 @@ class Parsed(Profile):
         names = sorted(names_of(tree) - {"x"})
         self.tree, self.used = tree, {n: given[checks.choice(n, given, "name")] for n in names}
 
+    @functools.cached_property
+    def _inner(self) -> dict[str, Parsed]:
+        return {name: p._parsed for name, p in self.used.items() if isinstance(p, Formula)}
+
+    @property
+    def _written_out(self) -> Tree:
+        """The tree with formulas in place of their names, so that a search sees through them."""
+        return renamed(self.tree, {name: one._written_out for name, one in self._inner.items()})
+
+    @property
+    def _constants(self) -> dict[str, float]:
+        inner = (item for one in self._inner.values() for item in one._constants.items())
+        return dict(inner) | constants_in(self.used)
+
     def at_points(self, x: Array) -> Array:
         values = {name: profile.at_points(x) for name, profile in self.used.items()}
         return np.broadcast_to(evaluate(self.tree, {**values, "x": x}), x.shape)
@@ -195,7 +209,7 @@ class Parsed(Profile):
 
     def knots(self, start: float, stop: float) -> Array:
         known = constants_in(self.used)
-        found = features_of(self.tree, "x", (start, stop), known, {})
+        found = features_of(self._written_out, "x", (start, stop), self._constants, {})
         others = (profile.knots(start, stop) for profile in self.used.values())
         linear = switch_points(self.tree, known)
         return np.concatenate([linear, found.switches[:, 1], found.cuts, *others])

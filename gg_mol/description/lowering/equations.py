@@ -239,6 +239,13 @@ class Equations:
         return [field for field, term in enumerate(self.storage) if term is not None]
 
     @functools.cached_property
+    def has_corners(self) -> bool:
+        """Whether any term but a storage has a corner in a field."""
+        trees = (tree for tree in self._all_trees if tree not in self.storage)
+        nodes = (node for tree in trees for node in nodes_of(tree) if fields_in([node]))
+        return any(node.operation in ("abs", "min", "max", *JUMPING) for node in nodes)
+
+    @functools.cached_property
     def may_jump(self) -> bool:
         """Whether any term may jump as a field changes."""
         return any(map(may_jump, self._all_trees))

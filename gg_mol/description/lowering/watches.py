@@ -12,7 +12,13 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from gg_mol.description.lowering.equations import fields_in, may_jump, slopes_in, symbols_in
+from gg_mol.description.lowering.equations import (
+    Quantity,
+    fields_in,
+    may_jump,
+    slopes_in,
+    symbols_in,
+)
 from gg_mol.expressions.trees import COMPARISONS, Node, Tree, nodes_of, rewritten
 
 Group = tuple[Tree, ...]
@@ -47,7 +53,7 @@ class Watch(NamedTuple):
 
 def watch_of(term: Tree | None) -> Watch | None:
     """Return what to watch in a term in symbols, or None if there is nothing."""
-    if term is None or not fields_in([term]):
+    if term is None or not _moves(term):
         return None
     nodes = list(dict.fromkeys(node for node in nodes_of(term) if _moves(node)))
     switches = tuple(dict.fromkeys(branch for node in nodes for branch in _switches(node)))
@@ -60,7 +66,13 @@ def watch_of(term: Tree | None) -> Watch | None:
 
 
 def _moves(tree: Tree) -> bool:
-    return bool(fields_in([tree]))
+    """Say whether a tree uses a field, or a series, which no search along t looks into."""
+    return bool(fields_in([tree])) or uses_series(tree)
+
+
+def uses_series(tree: Tree) -> bool:
+    """Say whether a tree uses a series."""
+    return any(symbol.quantity is Quantity.SERIES for symbol in symbols_in([tree]))
 
 
 def _node(operation: str, *operands: Tree) -> Node:
@@ -167,7 +179,7 @@ def with_guarded_roots(term: Tree) -> Tree:
             return node
         base, power = (*node.operands, 0.5)[:2]
         is_whole = isinstance(power, float) and power % 1 == 0
-        if is_whole or not _moves(base) or slopes_in([base]) or _is_never_negative(base):
+        if is_whole or not fields_in([base]) or slopes_in([base]) or _is_never_negative(base):
             return node
         return Node(node.operation, (_node("radicand", base, power), *node.operands[1:]))
 

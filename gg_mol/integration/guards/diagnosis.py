@@ -57,6 +57,8 @@ def likely_cause(run: RunRecord) -> str:
     grown = growth[largest] > 1e3
     if not grown and (found := _undefined_nearby(system, t, y, settings.dt)):
         return found
+    if flat := _flat_storage(system, t, y):
+        return flat
     storages = system.pde.equations.storage if system.pde else ()
     if jumping := [field for field, term in enumerate(storages) if may_jump(term)]:
         return (
@@ -76,6 +78,19 @@ def likely_cause(run: RunRecord) -> str:
     if system.mass is not None and system.null_spaces.unknowns[[largest]].nnz:
         fate = "its algebraic equation turns singular there, or ceases to have a solution"
     return f"{seen}, at {y[largest]:.3g}. Unless {fate}, {remedy}."
+
+
+def _flat_storage(system: System, t: float, y: Array) -> str | None:
+    """Describe a storage that has no slope left in almost any cell."""
+    for field in system.pde.equations.stored if system.pde else ():
+        slopes = system.storage_jacobian(t, y).diagonal()[system.layout.unknowns(field)]
+        if (slopes == 0).mean() > 0.9:
+            return (
+                f"The storage of {system.fields[field]!r} is flat almost everywhere, so only a "
+                "given boundary value could determine that field. If it is full or empty, there is "
+                "no solution; otherwise start just inside the range in which it has a slope."
+            )
+    return None
 
 
 def _usual_sizes(system: System) -> Array:
@@ -124,6 +139,8 @@ def steps_needed(run: RunRecord) -> str:
 
 def _chatter(system: System, settings: Settings, t: float, y: Array) -> str | None:
     """Describe an unknown that a switch drives back from both sides, if there is one."""
+    if system.pde and not system.pde.equations.may_jump:
+        return None
     with contextlib.suppress(Exception):  # a probe may leave the domain of a user's callback
         jacobian, nudge = system.jacobian(t, y), 1000 * (settings.atol + settings.rtol * np.abs(y))
         here = system.rhs(t, y)

@@ -82,13 +82,18 @@ def wrong_dose(run: RunRecord) -> str | None:
     pieces = [
         slice(*cuts.searchsorted([a, min(b, end)])) for a, b in zip(firsts, lasts, strict=True)
     ]
+    weights = system.pde.mass_weights() if system.pde else 1.0
+
+    def totals(amounts: Array) -> Array:  # what only moves a field about is no dose
+        return system.layout.by_field(weights * amounts).sum(axis=1)
+
     for y in (system.y0, run.y):
         rates = np.array([view.rhs(t, y) for t in cuts[:-1] + lengths / 2])
         quietest = np.take_along_axis(rates, np.abs(rates).argmin(axis=0)[None], 0)
-        dose = system.layout.largest(lengths @ np.abs(rates - quietest))
+        dose = totals(lengths @ np.abs(rates - quietest))
         for side in (0, -1):
             error = sum(lengths[piece] @ (rates[piece] - rates[piece][side]) for piece in pieces)
-            parts = np.nan_to_num(system.layout.largest(np.asarray(error)) / dose)
+            parts = np.nan_to_num(np.abs(totals(np.asarray(error))) / dose)
             if parts.max() > _NOTABLE:
                 return (
                     f"a switch at t = {switches[is_inside][0]:.6g} falls inside a step of "

@@ -9,6 +9,7 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.compiler.flow import loop, return_if, when
 from gg_mol.compiler.operands import Number, where
+from gg_mol.integration.stepping.early_corners import EarlyCorners
 from gg_mol.integration.stepping.engine import EngineStepper
 from gg_mol.integration.stepping.step import side_step
 from gg_mol.integration.stepping.storage_newton import StorageNewton
@@ -28,6 +29,7 @@ class _Step(NamedTuple):
     a: Array
     c: Array
     error: Array | None  # the weights of the estimate; None for fixed steps
+    corners: EarlyCorners | None
     newton: StorageNewton
     slopes: States
 
@@ -50,7 +52,11 @@ class _Step(NamedTuple):
                 for row in space.down():
                     slopes[i][row] = shift * (newton.amounts[row] - known[row])
 
-        return Outcome() if self.error is None else self._error(self.error, y, y_new)
+        if self.error is None:
+            return Outcome()
+        if self.corners is not None:
+            self.corners.begin(operator, t, y)
+        return self._error(self.error, y, y_new)
 
     def _error(self, weights: Array, y: State, y_new: State) -> Outcome:
         """Turn the estimate, which is in amounts, into one in the fields by the Newton matrix."""
@@ -58,6 +64,8 @@ class _Step(NamedTuple):
         space, estimate, amounts = newton.of_fields.space, newton.stage.residual, newton.amounts
         for row in space.down():
             (total,) = space.sums(self.slopes, self.stages, row, (0, weights))
+            if self.corners is not None:
+                total = total + self.corners.error(space, self.slopes, self.stages, row)
             estimate[row] = total / self.a[last, last]
         for _ in newton.operator.solve(estimate, newton.of_fields.linear):
             pass
@@ -87,4 +95,5 @@ class ConservativeStepper(EngineStepper[_Step]):
         (_, a, b), embedded = self.method.parts[0], self.method.embedded_b
         error = None if self.settings.dt or embedded is None else b - embedded
         newton = StorageNewton.of(backend, self.system, self.t, self.y, self.settings)
-        return _Step(len(b), a, a.sum(axis=1), error, newton, backend.space.new(len(b)))
+        corners = EarlyCorners.of(a, self.method.dense, space := backend.space, self.system)
+        return _Step(len(b), a, a.sum(axis=1), error, corners, newton, space.new(len(b)))

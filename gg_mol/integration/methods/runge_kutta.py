@@ -12,6 +12,7 @@ from gg_mol.compiler.flow import loop, return_if, when
 from gg_mol.integration.contract import Settings
 from gg_mol.integration.methods.order_conditions import CLOSE
 from gg_mol.integration.stepping.dense_output import DenseOutput, OutputCheck
+from gg_mol.integration.stepping.early_corners import EarlyCorners
 from gg_mol.integration.stepping.engine import EngineStepper
 from gg_mol.integration.stepping.first_slope import FirstSlope
 from gg_mol.integration.stepping.newton import Newton, solve_stage
@@ -59,6 +60,7 @@ class RungeKuttaStep(NamedTuple):
     tolerance: Tolerance | None
     filters: bool
     check: OutputCheck | None
+    corners: EarlyCorners | None
     slopes: States
     known: State
 
@@ -114,6 +116,10 @@ class RungeKuttaStep(NamedTuple):
 
     def _error(self, tolerance: Tolerance, t: float, dt: float, y: State, y_new: State) -> Outcome:
         estimate, last = self.known, self.tableau.stages - 1
+        if self.corners is not None and self.newton is not None:
+            self.corners.begin(self.newton.operator, t, y)
+            for row in self.space.down():
+                estimate[row] += dt * self.corners.error(self.space, self.slopes, last + 1, row)
         if not self.filters:
             return Outcome(tolerance.norm(estimate, y, y_new))
         assert self.newton is not None
@@ -144,7 +150,7 @@ def step_of(
     space, is_adaptive, has_mass = backend.space, settings.dt is None, system.mass is not None
     is_dense = method.dense is not None and (not has_mass or _needs_only_stages(method))
     tableau = _packed(method, is_adaptive, is_dense)
-    explicit = newton = first = dense = check = None
+    explicit = newton = first = dense = check = corners = None
     if method.dense is not None and is_dense:
         dense = DenseOutput.of(np.repeat(method.dense, tableau.parts, axis=0))
     if method.needs_parts and system.parts:
@@ -162,11 +168,12 @@ def step_of(
     filters, tolerance = False, Tolerance.of(backend, settings) if is_adaptive else None
     if newton is not None and is_adaptive and not method.needs_parts:
         filters = has_mass or getattr(method, "damps_stiff_modes", False)
+        corners = EarlyCorners.of(tableau.a, method.dense, space, system)
         if filters and dense is not None:
             check = OutputCheck.of(dense, newton.linearizer, system, _worst_point(method))
     slopes = space.new(len(tableau.b))
     np.asarray(slopes).fill(0)  # those that are not used still get their weight of zero
-    parts = explicit, newton, tolerance, filters, check
+    parts = explicit, newton, tolerance, filters, check, corners
     return RungeKuttaStep(space, tableau, dense, first, *parts, slopes, space.new(1)[0])
 
 

@@ -83,8 +83,12 @@ class StorageNewton(NamedTuple):
         for _ in loop(_ADAPTIVE_ITERATIONS if self.is_adaptive else _FIXED_ITERATIONS):
             operator.linearize_stage(t, y, shift, self.stage)
             return_if(operator.factor(0.0), Outcome.failed(Trouble.NEEDS_PIVOTING))
+            load = space.total(lambda row: np.abs(change[row]))
             for row in operator.solve(change, self.of_fields.linear):
                 start[row], moved[row] = y[row], y[row] + change[row]
+            # With a flat storage and no given value, the matrix is singular but for round-off.
+            terms = space.total(lambda row: np.abs(self.stage.stiffnesses[row] * change[row]))
+            return_if(_ROUND_OFF * terms > 0.01 * load, failed)
             operator.stored(t, y, change, self.amounts)
             self._rescale(moved)
             size = self.of_fields.norm(change, start, moved)

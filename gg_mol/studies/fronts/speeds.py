@@ -90,7 +90,8 @@ def speed(
         )
     else:
         behind = values[-1, :2] if side else values[-1, -2:]
-        is_flat = states is not None or np.ptp(behind) <= _STEADY_END * abs(jumps[-1])
+        is_flat = np.ptp(behind) <= _STEADY_END * abs(jumps[-1]) and is_level[-1, 1 - side]
+        is_flat = is_flat or states is not None
         _check_against_position(
             solution, field, speeds, _AGREEMENT if is_flat else _CLOSE_AGREEMENT
         )

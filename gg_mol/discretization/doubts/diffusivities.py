@@ -1,0 +1,125 @@
+"""Noticing that a mean loses a layer or a peak of a diffusivity, or stops a front."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gg_mol import checks
+from gg_mol.description.functions import quadrature
+from gg_mol.description.functions.profiles import Constant, Parsed
+from gg_mol.description.lowering.averaging import (
+    as_profiles,
+)
+from gg_mol.description.lowering.equations import fields_in
+from gg_mol.description.lowering.lowered import Lowered
+from gg_mol.description.lowering.watches import watch_of
+from gg_mol.description.terms import Role
+from gg_mol.discretization.doubts.values import at_one_time, values_at
+from gg_mol.discretization.sampling import Samples
+from gg_mol.discretization.table import Table
+from gg_mol.expressions.trees import Node, names_of, renamed
+from gg_mol.systems.pde import Probes
+
+_NOTABLE = 0.01  # of a resistance or a flux
+_THIN = 4  # cells
+_BLOCKED = 1e-3  # ratio of two diffusivities at a face
+
+
+def thin_layer(lowered: Lowered, field: int, probes: Probes) -> str:
+    """Describe a layer of a few cells or less, whose resistance the cell averages get wrong."""
+    mesh, tree = lowered.mesh, lowered.structure.terms[Role.DIFFUSIVITY, field].tree
+    if lowered.structure.means[lowered.layout.fields[field]] == "integral":
+        return ""
+    changing = names_of(tree) - {"x", *lowered.profiles}
+    now = (
+        at_one_time(values_at(lowered, tree, probes, np.array(lowered.t_span[1:])), 0)
+        if changing
+        else {}
+    )
+    given = as_profiles(Node("sum", tuple(changing)), now, mesh) | lowered.profiles
+    profile = Parsed(tree, given)
+    cuts = np.union1d(mesh.edges, profile.knots(*mesh.span).clip(*mesh.span))
+    if len(cuts) == len(mesh.edges):
+        return ""
+    lengths, firsts = np.diff(cuts), cuts.searchsorted(mesh.edges[:-1])
+    values = profile.at_points(cuts[:-1] + lengths / 2)
+    values = np.maximum(values, 1e-12 * values.max())
+    averages = np.add.reduceat(lengths * values, firsts) / mesh.widths
+    resistances = np.add.reduceat(lengths / values, firsts)
+    around = np.pad(averages, _THIN, "wrap" if lowered.structure.equations.is_periodic else "edge")
+    windows = np.lib.stride_tricks.sliding_window_view(around, mesh.cells)
+    sides = np.array([windows[:_THIN], windows[_THIN + 1 :]])
+    is_barrier = mesh.widths / resistances < 0.9 * sides.max(axis=1).min(axis=0)
+    is_channel = 0.9 * averages > sides.min(axis=1).max(axis=0)
+    lost = np.where(is_barrier | is_channel, resistances - mesh.widths / averages, 0)
+    if not (share := lost.sum() / resistances.sum()) > _NOTABLE:
+        return ""
+    mend = "" if changing else 'mean="integral", or '
+    return (
+        f"has a layer near x = {mesh.centres[lost.argmax()]:.4g} that is too thin for the mesh, "
+        f"which loses {share:.0%} of the resistance to diffusion. Use {mend}a mesh with faces on "
+        "the layer, as from Mesh.fitted"
+    )
+
+
+def skipped_peaks(lowered: Lowered, probes: Probes) -> Iterator[str]:
+    """Name each diffusivity with a peak or a dip in its field that the cells do not resolve."""
+    for one in lowered.structure.equations.moving:
+        watch, name = watch_of(one.diffusivity), lowered.layout.fields[one.field]
+        if not (watch and (watch.switches or watch.turns)):
+            continue
+        text, tree = lowered.structure.terms[Role.DIFFUSIVITY, one.field]
+        times, states = probes()
+        cells = np.unique(states[-1][lowered.layout.unknowns(one.field)])
+        if np.ptp(cells) <= 1e-3 * np.ptp(states[:, lowered.layout.unknowns(one.field)]):
+            continue  # nothing is left to diffuse
+        others = values_at(lowered, tree, probes, times[-1:]) | {"x": lowered.mesh.centres}
+        typical = {n: Constant(float(np.median(v))) for n, v in others.items() if n != name}
+        along = Parsed(renamed(tree, {name: "x", "x": "place"}), typical | {"place": typical["x"]})
+        with np.errstate(all="ignore"):
+            knots = along.knots(cells[0], cells[-1])
+            true = quadrature.averages(along.at_points, cells, knots, strict=False)
+            values = along.at_points(cells)
+            lost = (true - (values[:-1] + values[1:]) / 2) * np.diff(cells)
+            share = abs(lost.sum()) / (true @ np.diff(cells))
+        low, high = np.sort(values[[0, -1]])
+        has_peak = true.max() > high * (1 + _NOTABLE) or true.min() < low * (1 - _NOTABLE)
+        if has_peak and share > _NOTABLE:
+            yield (
+                f"the diffusivity of {name!r}, {checks.quoted(text)}, changes near {name} = "
+                f"{cells[np.abs(lost).argmax()]:.4g} within a range that the cells do not resolve, "
+                f"so the flux may be off by {share:.0%}. Refine the mesh."
+            )
+
+
+def blocked_fronts(lowered: Lowered, table: Table, probes: Probes) -> Iterator[str]:
+    """Name each field whose own low values all but close a face, under the harmonic mean."""
+    equations, layout, (start, end) = lowered.structure.equations, lowered.layout, lowered.t_span
+    for one in equations.moving:
+        term = one.diffusivity
+        if one.mean != "harmonic" or term is None or one.field not in fields_in([term]):
+            continue
+        times, states = probes()
+        is_late = times >= min(start + (end - start) / 10, times[-1])  # a rough start may recover
+        times, states, own = times[is_late], states[is_late], layout.unknowns(one.field)
+        for shift in (1, -1):
+            beside = states.copy()
+            beside[:, own] = np.roll(states[:, own], shift, axis=1)
+            if not equations.is_periodic:
+                beside[:, own][:, min(shift, 0)] = states[:, own][:, min(shift, 0)]
+            with np.errstate(all="ignore"):
+                here, there = (
+                    Samples(equations, lowered, table, times, y).of(term) for y in (states, beside)
+                )
+            is_blocked = (here < _BLOCKED * there) & (there > _BLOCKED * there.max())
+            if is_blocked.any():
+                row, cell = np.argwhere(is_blocked)[-1]
+                yield (
+                    f"at t = {times[row]:.6g} the diffusivity of {layout.fields[one.field]!r} all "
+                    f"but vanishes with the field near x = {lowered.mesh.centres[cell]:g}. The "
+                    "harmonic mean then closes the face, and the front cannot move. Use "
+                    'mean="arithmetic".'
+                )
+                break

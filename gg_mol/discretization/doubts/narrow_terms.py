@@ -1,0 +1,185 @@
+"""Noticing that the mesh loses a real part of a term."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from gg_mol import checks
+from gg_mol.checks import Array
+from gg_mol.description.functions import quadrature
+from gg_mol.description.functions.profiles import Constant, Formula, Parsed
+from gg_mol.description.lowering.averaging import (
+    as_profiles,
+    averaged,
+    knots_of,
+    uses_centre,
+    worked_out,
+)
+from gg_mol.description.lowering.lowered import Lowered
+from gg_mol.description.mesh import Mesh
+from gg_mol.description.terms import Role
+from gg_mol.discretization.doubts.diffusivities import thin_layer
+from gg_mol.discretization.doubts.values import at_one_time, values_at
+from gg_mol.discretization.table import Entries
+from gg_mol.expressions.intervals import Bounds, Enclosure
+from gg_mol.expressions.switches import features_of
+from gg_mol.expressions.trees import Node, Tree, evaluate, names_of, nodes_of, summands
+from gg_mol.systems.pde import Probes
+
+_NOTABLE, _GROSS = 0.01, 0.1  # of a term's integral: on average over time, and at a usual moment
+_LOCAL = 0.1  # of a term's size: a smooth one that the mesh resolves errs by less in every cell
+_TIMES, _PIECES = 16, 512
+_GOLDEN = 0.6180339887498949  # its multiples never keep time with a period
+_MOST_SWEPT = 400  # cells; the cost of following a source through them grows as their square
+
+
+def unresolved_terms(lowered: Lowered, probes: Probes, moments: list[float]) -> Iterator[str]:
+    """Name each term of which the mesh loses a real part."""
+    profiles, fields = lowered.profiles, lowered.layout.fields
+    for (role, field), (text, tree) in lowered.structure.terms.items():
+        names = names_of(tree)
+        given = tuple(profiles[name] for name in sorted(names & profiles.keys()))
+        is_layered = role is Role.DIFFUSIVITY and any(type(p) is not Constant for p in given)
+        if role is Role.FLUX or not ("x" in names or is_layered):
+            continue
+        find = functools.partial(_loss, lowered, role, field, probes, moments)
+        is_fixed = names <= {"x", "t", *profiles, *lowered.series}
+        if loss := lowered.reused(f"loss {role} {field}", given, find) if is_fixed else find():
+            yield f"the {role} of {fields[field]!r}, {checks.quoted(text)}, {loss}."
+
+
+def lost_in_parameters(lowered: Lowered) -> Iterator[str]:
+    """Name parameters in x whose cell averages lose a real part of what a term makes of them."""
+    structure, profiles, mesh = lowered.structure, lowered.profiles, lowered.mesh
+
+    def share(tree: Tree) -> float:
+        along = Parsed(tree, profiles)
+        known = {"x": mesh.centres, **lowered.parameter_averages()}
+        with np.errstate(all="ignore"):
+            knots = along.knots(*mesh.span)
+            true = quadrature.averages(along.at_points, mesh.edges, knots, mesh.power, strict=False)
+            errors = np.nan_to_num(evaluate(*worked_out(tree, known, mesh)) - true)
+            sizes = np.nan_to_num(np.abs(true))
+            lost = np.where(np.abs(errors) > _LOCAL * sizes.max(), errors, 0) @ mesh.volumes
+            return float(abs(lost) / (sizes @ mesh.volumes))
+
+    for symbol, tree in structure.coefficients.items():
+        if not (isinstance(tree, Node) and symbol.number in structure.in_cells):
+            continue
+        used = {name: profiles[name] for name in sorted(tree.names - {"x"})}
+        if names := [name for name, profile in used.items() if type(profile) is Formula]:
+            find = functools.partial(share, tree)
+            if (lost := lowered.reused(f"loss {symbol}", (*used.values(),), find)) > _GROSS / 2:
+                yield (
+                    "a term has a feature that is narrower than a cell, through "
+                    f"{', '.join(names)}. A parameter enters as its cell average, which gets "
+                    f"{lost:.0%} of that feature wrong. Write the whole factor in x, or make all "
+                    "of it one parameter."
+                )
+
+
+def _follows_a_field(part: Tree, fields: set[str]) -> bool:
+    """Say whether x stands beside a field under a root, where a cell's one value says little."""
+    nodes = (n for n in nodes_of(part) if n.operation in ("sqrt", "log", "log10"))
+    return any("x" in node.names and node.names & fields for node in nodes)
+
+
+def _loss(lowered: Lowered, role: Role, field: int, probes: Probes, moments: list[float]) -> str:
+    tree, (start, end) = lowered.structure.terms[role, field].tree, lowered.t_span
+    with np.errstate(all="ignore"):
+        if role is Role.DIFFUSIVITY:
+            return thin_layer(lowered, field, probes)
+        fixed = {"x", *lowered.profiles}
+        marked = {part: averaged(part, lambda t: names_of(t) <= fixed) for part in summands(tree)}
+        parts = tuple(p for p in marked if role is Role.VELOCITY or uses_centre(marked[p]))
+        parts = tuple(p for p in parts if not _follows_a_field(p, {*lowered.layout.fields}))
+        if not parts:
+            return ""
+        times = start + (end - start) * (np.arange(1, _TIMES + 1) * _GOLDEN % 1)
+        times = np.append(times, moments[:: len(moments) // _TIMES + 1])
+        whole, signs = Node("sum", parts, (False,) * len(parts)), (False,) * len(parts)
+        if names_of(whole) <= fixed:
+            times = times[:1]
+        values, mesh = values_at(lowered, whole, probes, times), lowered.mesh
+        true = _true_averages(whole, values, mesh, len(times))
+        if role is Role.VELOCITY:
+            faces = [evaluate(whole, values | {"x": x}) for x in (mesh.edges[:-1], mesh.edges[1:])]
+            taken = np.clip(true, np.minimum(*faces), np.maximum(*faces))
+        else:
+            as_marked = Node("sum", tuple(marked[part] for part in parts), signs)
+            taken = evaluate(*worked_out(as_marked, values | {"x": mesh.centres}, mesh))
+        errors, sizes = np.nan_to_num(taken - true, posinf=0, neginf=0), _prominence(true)
+        totals = np.where(np.abs(errors) > _LOCAL * sizes.max(), errors, 0) @ mesh.volumes
+        size = (sizes @ mesh.volumes).mean()
+    if not (abs(totals.mean()) > _NOTABLE * size or np.abs(totals).mean() > _GROSS * size):
+        return ""
+    with np.errstate(all="ignore"):
+        if role is Role.REACTION and _sweeps_evenly(lowered, whole, at_one_time(values, 0), size):
+            return ""
+    row, cell = np.unravel_index(np.abs(errors).argmax(), errors.shape)
+    return (
+        f"has a feature that is too narrow for the mesh, near x = {mesh.centres[cell]:.4g} at "
+        f"t = {times[row]:.4g}. The cells get {np.abs(totals).mean() / size:.0%} of it wrong, so "
+        "the result may be wrong. Refine the mesh there"
+    )
+
+
+def _sweeps_evenly(lowered: Lowered, tree: Tree, values: Entries, size: float) -> bool:
+    """Say whether a narrow source moves on so that, over the run, each cell gets its due.
+
+    `size` is roughly the source's integral along x.
+    """
+    mesh, span = lowered.mesh, lowered.t_span
+    if "t" not in values or mesh.cells > _MOST_SWEPT or values.keys() & lowered.series.keys():
+        return False
+    fixed = {name: value for name, value in values.items() if name != "t"}
+
+    def doses(offset: float) -> Array:
+        known = fixed | {"x": mesh.centres + offset * mesh.widths}
+        switches, rises, *_ = features_of(tree, "t", span, known, {})
+        around = rises[:, 1:2] + (rises[:, 2:] - rises[:, :1]) * np.linspace(-8, 8, 17)
+        cuts = np.unique(np.r_[np.linspace(*span, 65), switches[:, 1], around.ravel()].clip(*span))
+        nodes, weights = np.polynomial.legendre.leggauss(3)
+        found = np.zeros(mesh.cells)
+        for node, weight in zip(nodes, weights, strict=True):
+            t = cuts[:-1] + np.diff(cuts) * (node + 1) / 2
+            rates = evaluate(tree, known | {"t": t[:, None]}) + np.zeros((len(t), mesh.cells))
+            found += weight / 2 * np.diff(cuts) @ rates
+        return found
+
+    due = np.mean([doses(offset) for offset in np.arange(-0.45, 0.5, 0.1)], axis=0)
+    total = min(np.abs(due) @ mesh.volumes, size * np.ptp(span))
+    is_found = total > 0.1 * size * np.ptp(span)
+    return bool(is_found and np.abs(doses(0.0) - due) @ mesh.volumes < _NOTABLE / 2 * total)
+
+
+def _prominence(values: Array) -> Array:
+    """Return how far each row stands out from its background, which may be cancelled elsewhere."""
+    values = np.nan_to_num(values, posinf=0, neginf=0)
+    background = np.median(values, axis=1, keepdims=True) if values.shape[1] > 8 else 0
+    return np.minimum(np.abs(values), np.abs(values - background) + 1e-6 * np.abs(values))
+
+
+def _true_averages(tree: Tree, values: Entries, mesh: Mesh, count: int) -> Array:
+    """Return the cell averages of a tree at each of `count` times, to a percent or so."""
+    each = -(-_PIECES // mesh.cells)
+    edges = np.interp(np.arange(each * mesh.cells + 1) / each, range(mesh.cells + 1), mesh.edges)
+    x = (edges[:-1] + edges[1:]) / 2
+    spread = {
+        name: np.repeat(v, each, -1) if np.shape(v)[-1:] == (mesh.cells,) else v
+        for name, v in values.items()
+    }
+    found = Bounds({"x": Enclosure(x, edges[:-1], edges[1:])}, spread).of(tree)
+    middles, weights = found.ends + np.zeros((count, len(x))), x**mesh.power
+    totals = (middles * weights).reshape(count, mesh.cells, each).sum(axis=2)
+    averages = totals / weights.reshape(mesh.cells, each).sum(axis=1)
+    widths = np.nan_to_num(found.high - found.low, posinf=0) + np.zeros_like(middles)
+    for row in np.flatnonzero((widths > 2 * _LOCAL * _prominence(middles).max()).any(axis=1)):
+        now = at_one_time(values, int(row))
+        at_points = Parsed(tree, as_profiles(tree, now, mesh)).at_points
+        knots = np.append(edges, knots_of(tree, now, mesh))
+        averages[row] = quadrature.averages(at_points, mesh.edges, knots, mesh.power, strict=False)
+    return averages
