@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from gg_mol.linear.csc import CompressedColumns
 
 T = TypeVar("T")
+_MOST_KEPT = 50_000  # unknowns; past that, new room for a call costs little, and memory counts
 Path = tuple[tuple[int, bool], ...]  # which part a system is of which, and whether it is alone
 
 
@@ -199,7 +200,8 @@ class FiniteVolumeSystem(System):
         except IndexError:
             evaluate = _rhs_by_cell.bound(self.discrete, self.discrete.segments.new(2))
         evaluate.on_vectors(t, y, out := np.empty(self.size))
-        self._spare_rhs.append(evaluate)
+        if self.size < _MOST_KEPT:
+            self._spare_rhs.append(evaluate)
         return out
 
     def _jacobian(self, t: float, y: Array) -> sparse.csc_array:
