@@ -240,10 +240,11 @@ class Equations:
 
     @functools.cached_property
     def has_corners(self) -> bool:
-        """Whether any term but a storage has a corner in a field."""
-        trees = (tree for tree in self._all_trees if tree not in self.storage)
+        """Whether the terms but the storages have a corner in a field, and no jump."""
+        trees = [tree for tree in self._all_trees if tree not in self.storage]
         nodes = (node for tree in trees for node in nodes_of(tree) if fields_in([node]))
-        return any(node.operation in ("abs", "min", "max", *JUMPING) for node in nodes)
+        bends = any(node.operation in ("abs", "min", "max") for node in nodes)
+        return bends and not any(map(may_jump, trees))
 
     @functools.cached_property
     def may_jump(self) -> bool:

@@ -2,6 +2,7 @@
 
 A method such as sdirk4 evaluates nothing in the first quarter of a step, so its estimate is blind
 there. The slope at the start shows the corner, as it differs from what the stages extrapolate.
+Jumps are left to the watch on ranges: a step that starts on one has no one slope to compare.
 """
 
 from __future__ import annotations
