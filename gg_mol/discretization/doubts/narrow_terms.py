@@ -100,7 +100,8 @@ def _loss(lowered: Lowered, role: Role, field: int, probes: Probes, moments: lis
             return ""
         times = start + (end - start) * (np.arange(1, _TIMES + 1) * _GOLDEN % 1)
         times = np.append(times, moments[:: len(moments) // _TIMES + 1])
-        whole, signs = Node("sum", parts, (False,) * len(parts)), (False,) * len(parts)
+        signs = (False,) * len(parts)
+        whole = Node("sum", parts, signs)
         if names_of(whole) <= fixed:
             times = times[:1]
         values, mesh = values_at(lowered, whole, probes, times), lowered.mesh
