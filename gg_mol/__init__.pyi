@@ -8,6 +8,7 @@ from .description.boundary import Flux as Flux
 from .description.boundary import Neumann as Neumann
 from .description.boundary import Robin as Robin
 from .description.functions.series import Series as Series
+from .description.grid import Grid as Grid
 from .description.manufactured import manufacture as manufacture
 from .description.mesh import Mesh as Mesh
 from .description.model import Model as Model

@@ -95,6 +95,14 @@ def vector(values: object, what: str) -> Array:
     return result
 
 
+def matrix(values: object, what: str) -> Array:
+    """Return a read-only copy of `values` as a finite, non-empty, two-dimensional array."""
+    given = values if isinstance(values, np.ndarray) else np.array(values, object)
+    if given.ndim != 2 or not given.size:
+        raise InputError(f"{what} must be rows of equal length, not {quoted(values)}")
+    return vector(given.ravel(), what).reshape(given.shape)
+
+
 def increasing(values: object, what: str) -> Array:
     """Return `values` as a strictly increasing vector."""
     result = vector(values, what)

@@ -1,7 +1,10 @@
 """Sizes past which a request is refused at once. All lie well above real use."""
 
-CELLS = 5_000_000
+CELLS = 5_000_000  # along one axis
+RANDOM_POINTS = 50_000_000  # of the lattice behind a RandomField
+PIXELS = 50_000_000
 SAVED_BYTES = 8 * 10**9
+BAND_BYTES = 4 * 10**8  # of a matrix on a grid
 FIXED_STEPS = 100_000_000
 ADAPTIVE_STEPS = 1_000_000
 CHEBYSHEV_STAGES = 5000  # round-off grows with their square

@@ -1,5 +1,6 @@
-"""Functions of x to use as parameters and initial values. Each enters as its cell averages."""
+"""Functions of position, for parameters and initial values. Each enters as its cell averages."""
 
+from gg_mol.description.functions.media import RandomField, Raster
 from gg_mol.description.functions.profiles import Point
 from gg_mol.description.functions.shapes import (
     Ramp,
@@ -15,7 +16,9 @@ from gg_mol.storage.tables.columns import from_table
 __all__ = [
     "Point",
     "Ramp",
+    "RandomField",
     "RandomLayers",
+    "Raster",
     "Sinusoid",
     "SquareWave",
     "Step",

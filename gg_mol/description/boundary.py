@@ -1,26 +1,27 @@
-"""Conditions at the two ends of the domain.
+"""Boundary conditions: at the two ends of a mesh, or on the four sides of a grid.
 
-A coefficient is a number, a `Series`, or an expression in `t`, `x`, the parameters and the fields.
-There, a field means its value at that end, and ``dx`` of another field its slope.
+A coefficient is a number, a `Series`, or an expression in `t`, the coordinates, the parameters and
+the fields. There, a field means its value at the boundary, and ``dx`` of another field its slope.
 """
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from gg_mol import checks
 from gg_mol.description.functions.series import Series
+from gg_mol.description.grid import Domain, Grid
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.model import Model, checked_term, definitions_of
-from gg_mol.description.terms import TRANSPORT, Role, drifts, terms_of, transported
+from gg_mol.description.terms import TRANSPORT, Role, drifts, terms_of, texts_of, transported
 from gg_mol.errors import InputError, located
-from gg_mol.expressions.parser import parse, slope_of
+from gg_mol.expressions.parser import COORDINATES, parse, slope_names, slope_of
 from gg_mol.expressions.text import as_text, is_zero, names_in
 from gg_mol.expressions.trees import evaluate, names_of
 
-SIDES = ("left", "right")
+SIDES = (("left", "right"), ("bottom", "top"))  # along each axis
 PERIODIC = "periodic"
 
 Coefficient = float | str | Series  # a SymPy expression is taken too, and kept as text
@@ -50,7 +51,8 @@ class Robin:
     a, b, g : expression or Series
         They may use `t`, `x`, the parameters, and the fields' values at that end. The derivative
         is along x at either end, not along the outward normal. An end that loses matter has a and
-        b of equal sign on the right, and of opposite sign on the left.
+        b of equal sign on the right, and of opposite sign on the left. At the bottom and the top
+        of a `Grid`, the derivative is along y.
     """
 
     a: Coefficient
@@ -80,7 +82,7 @@ class Dirichlet(Robin):
 
 
 class Neumann(Robin):
-    """The condition ``y_x = gradient``, with the derivative along x at either end.
+    """The condition ``y_x = gradient``, with the derivative along the axis at either end.
 
     With a velocity, ``Neumann(0)`` is free outflow, and not a closed end.
     """
@@ -118,8 +120,11 @@ class Flux:
 
 
 Condition = Robin | Flux
-Ends = dict[str, tuple[Condition, Condition]]
-BoundaryLike = str | Condition | Mapping[str, Condition | Sequence[Condition | None] | None] | None
+Pair = tuple[Condition, Condition]
+Ends = dict[str, Pair]  # along one axis, by field
+Boundary = Ends | dict[str, dict[str, Pair]] | str  # on a Grid, by field and then by coordinate
+PairLike = Condition | Sequence[Condition | None] | None
+BoundaryLike = str | Condition | Mapping[str, PairLike | Mapping[str, PairLike]] | None
 
 # A closed end of a field that only diffuses. It is marked, to stay closed if a velocity is added.
 _LEVEL = Neumann(0)
@@ -141,35 +146,83 @@ def has_centre(mesh: Mesh) -> bool:
     return bool(mesh.power and mesh.edges[0] == 0)
 
 
-def checked_ends(boundary: object, model: Model, mesh: Mesh) -> Ends | str:
-    """Return "periodic", or the pair of conditions of each field that moves or is given any."""
+def checked_boundary(boundary: object, model: Model, mesh: Domain) -> Boundary:
+    """Return "periodic", or the conditions of each field that moves or is given any."""
     if isinstance(boundary, str):
         checks.word(boundary, [PERIODIC], "boundary")
-        if mesh.power:
+        if mesh.axes[0].power:
             raise InputError(f"periodic ends need a slab, not a {mesh.geometry}")
         return PERIODIC
-    movers = transported(terms := terms_of(model))
+    movers = transported(terms_of(model))
     if isinstance(boundary, Condition):
         boundary = dict.fromkeys(movers, boundary)
     given = checks.mapping(boundary, "boundary", model.fields)
-    pairs = {}
-    for field in model.fields:
-        if field in movers or given.get(field) is not None:
-            pair = _checked_pair(given.get(field), field, drifts(terms, field), model, mesh)
-            if field not in movers:
-                _check_without_transport(field, pair, model)
-            pairs[field] = pair
+    fields = [field for field in model.fields if field in movers or given.get(field) is not None]
+    if isinstance(mesh, Mesh):
+        return {field: _checked_pair(given.get(field), field, model, mesh, 0) for field in fields}
+    return {field: _checked_sides(given.get(field), field, model, mesh) for field in fields}
+
+
+def _checked_sides(given: object, field: str, model: Model, grid: Grid) -> dict[str, Pair]:
+    """Read one condition for all sides, or a dict by the names of axes or of sides."""
+    what, bounded = f"boundary.{field}", [x for x in COORDINATES if x not in grid.periodic]
+    if isinstance(given, Condition):
+        given = dict.fromkeys(bounded or COORDINATES, given)
+    if not isinstance(given, Mapping | None):
+        raise InputError(
+            f"{what}: on a Grid, give one condition for all sides, or a dict such as "
+            f"{{'x': (left, right), 'y': (bottom, top)}}, not {checks.quoted(given)}"
+        )
+    table, pairs = checks.mapping(given, what, (*COORDINATES, *SIDES[0], *SIDES[1])), {}
+    for axis, (name, mesh) in enumerate(zip(COORDINATES, grid.axes, strict=True)):
+        pair = table.get(name)
+        if table.keys() & SIDES[axis]:
+            if pair is not None:
+                raise InputError(f"{what} has both {name!r} and one of its sides; give only one")
+            pair = [table.get(side) for side in SIDES[axis]]
+        if name in bounded:
+            pairs[name] = _checked_pair(pair, field, model, mesh, axis)
+        elif not is_all_unsaid(pair):
+            raise InputError(f"{what}: the Grid is periodic in {name}, so it has no sides there")
     return pairs
 
 
-def drivers_of(model: Model, field: str, roles: Iterable[Role] = TRANSPORT) -> list[str]:
-    """Return the fields whose transport uses the slope of a field."""
-    terms, expanded = terms_of(model), definitions_of(model).expanded
-    texts = (pair for role in roles for pair in terms[role].items())
-    return [other for other, text in texts if slope_of(field) in names_of(expanded(text))]
+def is_all_unsaid(given: object) -> bool:
+    """Say whether a condition, a pair of them or a dict of pairs closes every side by default."""
+    if isinstance(given, Mapping | list | tuple):
+        return all(map(is_all_unsaid, given.values() if isinstance(given, Mapping) else given))
+    return is_unsaid(given)
 
 
-def _check_without_transport(field: str, pair: tuple[Condition, Condition], model: Model) -> None:
+def periodic_axes(boundary: Boundary, mesh: Domain) -> tuple[bool, ...]:
+    """Say for each axis whether its two sides are joined."""
+    joined = COORDINATES if boundary == PERIODIC else getattr(mesh, "periodic", ())
+    return tuple(name in joined for name in COORDINATES[: len(mesh.axes)])
+
+
+def ends_along(boundary: Boundary, axis: int = 0) -> Ends:
+    """Return the conditions of a Problem along one axis, by field. A periodic axis has none."""
+    ends = {}
+    for field, given in () if isinstance(boundary, str) else boundary.items():
+        if pair := (given if isinstance(given, dict) else {"x": given}).get(COORDINATES[axis]):
+            ends[field] = pair
+    return ends
+
+
+def conditions_in(boundary: Boundary) -> Iterator[tuple[str, str, Condition]]:
+    """Yield the field, the side and the condition of each of a Problem's."""
+    for axis, sides in enumerate(SIDES):
+        for field, pair in ends_along(boundary, axis).items():
+            yield from ((field, side, end) for side, end in zip(sides, pair, strict=True))
+
+
+def drivers_of(model: Model, field: str) -> list[str]:
+    """Return the fields whose transport uses a slope of a field."""
+    expanded, slopes = definitions_of(model).expanded, set(slope_names([field]))
+    return [f for f, text in texts_of(model, TRANSPORT) if slopes & names_of(expanded(text))]
+
+
+def _check_without_transport(field: str, pair: Pair, model: Model) -> None:
     """Refuse conditions on a field that does not move, unless another's transport sees them."""
     said = (
         f"boundary.{field}: {field!r} does not diffuse and has no velocity or flux, so it takes no"
@@ -180,7 +233,7 @@ def _check_without_transport(field: str, pair: tuple[Condition, Condition], mode
             f". A reaction -c*dx({field}) is advection: write it as velocity={{{field!r}: c}}, "
             "which takes an inflow value; or else as a flux"
         )
-        has_slope = any(slope_of(other) in names_of(reaction) for other in model.fields)
+        has_slope = not names_of(reaction).isdisjoint(slope_names(model.fields))
         raise InputError(f"{said} boundary condition{mend * has_slope}")
     if any(isinstance(end, Flux) for end in pair):
         raise InputError(f"{said} Flux. Give its value or its gradient")
@@ -201,9 +254,7 @@ def is_free(model: Model, boundary: Ends, field: str, side: int) -> bool:
     return has_only_flux and any(field in drivers_of(model, f) for f in held)
 
 
-def _checked_pair(
-    given: object, field: str, has_drift: bool, model: Model, mesh: Mesh
-) -> tuple[Condition, Condition]:
+def _checked_pair(given: object, field: str, model: Model, mesh: Mesh, axis: int) -> Pair:
     if isinstance(given, Condition | None):  # a centre is no end
         given = (None if has_centre(mesh) else given, given)
     pair = given if isinstance(given, list | tuple) else ()
@@ -211,31 +262,34 @@ def _checked_pair(
         hint = ". Periodic ends hold for all fields: boundary='periodic'" * (PERIODIC in str(given))
         raise InputError(
             f"boundary.{field} must be a Dirichlet, Neumann, Robin or Flux condition, or a pair "
-            f"(left, right) of them with None for a closed end, not {checks.quoted(given)}{hint}"
+            f"({', '.join(SIDES[axis])}) of them with None for a closed end, not "
+            f"{checks.quoted(given)}{hint}"
         )
-    closed = Flux(0) if has_drift else _LEVEL
+    closed = Flux(0) if drifts(terms := terms_of(model), field) else _LEVEL
     left, right = (
-        closed if is_unsaid(end) else _checked_end(end, model, field, side)
-        for side, end in zip(SIDES, pair, strict=True)
+        closed if is_unsaid(end) else _checked_end(end, model, field, side, axis)
+        for side, end in zip(SIDES[axis], pair, strict=True)
     )
     if has_centre(mesh) and not left.is_closed:
         raise InputError(
             f"boundary.{field}.left: the centre of a {mesh.geometry} has no area, so it can only "
             "be closed: give None or Neumann(0)"
         )
+    if field not in transported(terms):
+        _check_without_transport(field, (left, right), model)
     return left, right
 
 
-def _checked_end(end: Condition, model: Model, field: str, side: str) -> Condition:
+def _checked_end(end: Condition, model: Model, field: str, side: str, axis: int) -> Condition:
     """Return an end whose expressions spell their names as the model does."""
     texts = {name: text for name, text in coefficients_of(end).items() if isinstance(text, str)}
     with located(f"boundary.{field}.{side}"):
         checked = {name: checked_term(model, text, True) for name, text in texts.items()}
         trees = map(definitions_of(model).expanded, checked.values())
-        if any(slope_of(field) in names_of(tree) for tree in trees):
+        if any(slope_of(field, axis) in names_of(tree) for tree in trees):
             raise InputError(
-                f"a condition may use dx of the other fields, but not dx({field}). For that, use "
-                "Neumann, or the b of Robin"
+                f"a condition may use d{COORDINATES[axis]} of the other fields, but not "
+                f"{slope_of(field, axis)}. For that, use Neumann, or the b of Robin"
             )
     if checked != texts:
         end = copy.copy(end)
@@ -244,22 +298,16 @@ def _checked_end(end: Condition, model: Model, field: str, side: str) -> Conditi
     return end
 
 
-def place_of(field: str, side: int, coefficient: str) -> str:
+def place_of(field: str, side: str, coefficient: str) -> str:
     """Name a coefficient of a boundary condition."""
-    return f"boundary.{field}.{SIDES[side]}.{coefficient}"
+    return f"boundary.{field}.{side}.{coefficient}"
 
 
-def series_in(boundary: Ends | str) -> dict[str, Series]:
+def series_in(boundary: Boundary) -> dict[str, Series]:
     """Return each Series that stands in a boundary condition, named for its place."""
     return {
         place_of(field, side, name): value
-        for field, pair in pairs_in(boundary).items()
-        for side, end in enumerate(pair)
+        for field, side, end in conditions_in(boundary)
         for name, value in coefficients_of(end).items()
         if isinstance(value, Series)
     }
-
-
-def pairs_in(boundary: Ends | str) -> Mapping[str, tuple[Condition, Condition]]:
-    """Return the conditions of a Problem by field; periodic ends have none."""
-    return {} if isinstance(boundary, str) else boundary

@@ -29,7 +29,8 @@ class Solved(NamedTuple):
         """Return that of a problem as it stands."""
         mesh, model = problem.mesh.snapshot(), problem.model.snapshot()
         equations = [terms_by_kind(model), problem.initial, problem.boundary]
-        setting = detached([*equations, problem.t_span[0], mesh.span, mesh.geometry])
+        domain = [along.span for along in mesh.axes], mesh.geometry, getattr(mesh, "periodic", ())
+        setting = detached([*equations, problem.t_span[0], domain])
         return cls(dict(problem.exact), setting, dict(model.parameters))
 
     def holds_for(self, other: Problem) -> bool:

@@ -2,39 +2,52 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from gg_mol.checks import Array
 from gg_mol.description.boundary import (
-    PERIODIC,
     Coefficient,
     Condition,
     Dirichlet,
     Flux,
     Neumann,
     Robin,
+    ends_along,
     has_centre,
     is_free,
-    pairs_in,
+    periodic_axes,
 )
 from gg_mol.description.exact import ForAllParameters
 from gg_mol.description.functions.profiles import Formula, Profile, constants_in
 from gg_mol.description.functions.series import Series
 from gg_mol.description.model import Model, definitions_of, unused_name
 from gg_mol.description.problem import Problem, lowered
-from gg_mol.description.terms import TRANSPORT, Role, terms_by_kind, terms_of, transported
+from gg_mol.description.terms import TRANSPORT, Role, terms_by_kind, terms_of, texts_of, transported
 from gg_mol.errors import InputError
-from gg_mol.expressions.parser import parse, slope_of
+from gg_mol.expressions.parser import COORDINATES, parse, slope_of
 from gg_mol.expressions.switches import features_of
-from gg_mol.expressions.symbolic import T, X, derivative, printed, symbol, symbolic, symbolic_tree
+from gg_mol.expressions.symbolic import (
+    T,
+    X,
+    Y,
+    derivative,
+    printed,
+    symbol,
+    symbolic,
+    symbolic_tree,
+)
 from gg_mol.expressions.text import Expression, as_text, switch_points
-from gg_mol.expressions.trees import Tree, evaluate
+from gg_mol.expressions.trees import Tree, evaluate, renamed
 
 _MOST_PIECES = 50
+_AXES = (X, Y)
+_ACROSS = np.array([0.1372, 0.4609, 0.8147])  # where to look along a face, as parts of it
 _SWITCHES = (sp.Piecewise, sp.Abs, sp.sign, sp.Heaviside, sp.Min, sp.Max, sp.floor, sp.Mod)
 
 
@@ -48,7 +61,7 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
     ----------
     problem : Problem
     exact : dict of str to expression
-        Every field, in `x`, `t` and the parameters. It may be piecewise in x, as in
+        Every field, in the coordinates, `t` and the parameters. It may be piecewise, as in
         ``"where(x < 0.5, ..., ...)"``, if the value and the flux are continuous. With periodic
         ends, they must be so across those too.
 
@@ -67,14 +80,20 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
             raise InputError(
                 f"exact.{field} must be differentiated, so it cannot use the Series {used[0]!r}"
             )
-    knots = _knots(problem, solution)
-    pieces = [_Piece(problem, solution, (a + b) / 2) for a, b in itertools.pairwise(knots)]
-    for at, (left, right) in zip(knots[1:], itertools.pairwise(pieces), strict=False):
-        _check_joint(problem, (at, at), left, right)
-    for piece, ends in zip(pieces, itertools.pairwise(knots), strict=True):
-        _refuse_jumps_in_time(problem, piece, ends)
-    if problem.boundary == PERIODIC:
-        _check_joint(problem, (knots[-1], knots[0]), pieces[-1], pieces[0])
+    axes = range(len(problem.mesh.axes))
+    spans = [[*itertools.pairwise(_knots(problem, solution, axis))] for axis in axes]
+    if (count := np.prod([*map(len, spans)])) > _MOST_PIECES:
+        raise InputError(f"the problem has {count} pieces, over the limit of {_MOST_PIECES}")
+    pieces = np.array([_Piece(problem, solution, box) for box in itertools.product(*spans)])
+    pieces = pieces.reshape([*map(len, spans)])
+    periodic = periodic_axes(problem.boundary, problem.mesh)
+    for axis in axes:
+        lines = np.moveaxis(pieces, axis, -1).reshape(-1, len(spans[axis]))
+        for line in lines:
+            for left, right in itertools.pairwise([*line, *line[: periodic[axis]]]):
+                _check_joint(problem, axis, left, right)
+    for piece in pieces.flat:
+        _refuse_jumps_in_time(problem, piece)
 
     # Each piece's source is weighted by its share of a cell, which stays second order when a
     # break falls inside one.
@@ -84,23 +103,33 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
         parameters[name := unused_name(wanted, parameters, model.fields)] = value
         return name
 
-    for index, (a, b) in enumerate(itertools.pairwise(knots) if len(pieces) > 1 else ()):
-        shares.append(named(f"piece{index}", Formula(f"where({a!r} <= x <= {b!r}, 1, 0)")))
+    for index, piece in enumerate(pieces.flat if pieces.size > 1 else ()):
+        sides = (
+            f"{a!r} <= {x} <= {b!r}" for x, (a, b) in zip(COORDINATES, piece.box, strict=False)
+        )
+        shares.append(named(f"piece{index}", Formula(f"where({' and '.join(sides)}, 1, 0)")))
     reaction = {}
     for field, text in model.reaction.items():
-        sources = [as_text(piece.source(field)) for piece in pieces]
+        sources = [as_text(piece.source(field)) for piece in pieces.flat]
         if shares:
             weighted = zip(shares, sources, strict=True)
             sources = [f"where({share} > 0, {share}*({source}), 0)" for share, source in weighted]
         reaction[field] = " + ".join(f"({term})" for term in (text, *sources))
 
-    def with_data(field: str, side: int) -> Condition:
-        end = (pairs := dict(pairs_in(problem.boundary)))[field][side]
-        if is_free(model, pairs, field, side) or (side == 0 and has_centre(problem.mesh)):
+    def with_data(field: str, axis: int, side: int) -> Condition:
+        end = (ends := ends_along(problem.boundary, axis))[field][side]
+        if is_free(model, ends, field, side) or (side == 0 and has_centre(problem.mesh.axes[axis])):
             return end
-        return pieces[-side].with_data(field, end, 1 - 2 * side, named)
+        along = _joined([*np.take(pieces, [-side], axis).flat], 1 - axis)
+        return along.with_data(field, end, axis, 1 - 2 * side, named)
 
-    boundary = {f: (with_data(f, 0), with_data(f, 1)) for f in pairs_in(problem.boundary)}
+    boundary: dict[str, Any] = {}
+    for axis in axes:
+        for field in ends_along(problem.boundary, axis):
+            pair = with_data(field, axis, 0), with_data(field, axis, 1)
+            boundary[field] = (
+                boundary.get(field, {}) | {COORDINATES[axis]: pair} if axes[1:] else pair
+            )
     terms = terms_by_kind(model) | {"reaction": reaction}
     return problem.replace(
         model=Model(**terms, parameters=parameters, bounds=None),
@@ -119,48 +148,60 @@ def _tree(expression: sp.Basic) -> Tree:
     return parse(printed(expression))
 
 
-def _knots(problem: Problem, solution: dict[str, sp.Expr]) -> list[float]:
-    """Return the ends, and the breaks of the solution and the transport between them."""
-    start, stop = problem.mesh.span
+def _switch_points(expression: sp.Basic, constants: Mapping[str, float], axis: int) -> list[float]:
+    tree = _tree(expression)
+    return switch_points(renamed(tree, {"x": "y", "y": "x"}) if axis else tree, constants)
+
+
+def _knots(problem: Problem, solution: dict[str, sp.Expr], axis: int) -> list[float]:
+    """Return the ends of an axis, and the breaks of the solution and the transport between them."""
+    start, stop = problem.mesh.axes[axis].span
     profiles, found = problem.parameter_profiles, set()
-    texts = [text for role in TRANSPORT for text in terms_of(problem.model)[role].values()]
+    texts = [text for _, text in texts_of(problem.model, TRANSPORT)]
     for expression in (*solution.values(), *(_written_out(problem.model, t) for t in texts)):
-        found.update(switch_points(_tree(expression), constants_in(profiles)))
+        found.update(_switch_points(expression, constants_in(profiles), axis))
         for name in expression.free_symbols & set(map(symbol, profiles)):
-            found.update(profiles[name.name].breaks(start, stop).tolist())
+            profile = profiles[name.name].transposed() if axis else profiles[name.name]
+            found.update(profile.breaks(start, stop).tolist())
     knots, sliver = [start], 1e-12 * (stop - start)
     for point in sorted(found):
         if knots[-1] + sliver < point < stop - sliver:
             knots.append(point)
-    if len(knots) > _MOST_PIECES:
-        raise InputError(
-            f"the problem has {len(knots)} pieces in x, over the limit of {_MOST_PIECES}"
-        )
     return [*knots, stop]
 
 
 class _Piece:
-    """The smooth formulas that hold between two breaks, around the point `x`."""
+    """The smooth formulas that hold in a `box`: between two breaks along each axis."""
 
-    def __init__(self, problem: Problem, solution: dict[str, sp.Expr], x: float) -> None:
-        self.problem, self.x, self.terms = problem, x, terms_of(problem.model)
-        self.profiles = problem.parameter_profiles
+    def __init__(
+        self, problem: Problem, solution: dict[str, sp.Expr], box: tuple[tuple[float, float], ...]
+    ) -> None:
+        self.problem, self.box, self.terms = problem, box, terms_of(problem.model)
+        self.profiles, self.axes = problem.parameter_profiles, _AXES[: len(box)]
         self.constants = constants_in(self.profiles)
+        self.middle = {x.name: (a + b) / 2 for x, (a, b) in zip(self.axes, box, strict=True)}
         self.solution = {field: self._smooth(value) for field, value in solution.items()}
         for field, value in self.solution.items():
-            if any(switch.has(X) for switch in value.atoms(*_SWITCHES)):
+            if any(switch.has(*self.axes) for switch in value.atoms(*_SWITCHES)):
                 raise InputError(
                     f"exact.{field} may change formula only at fixed points, written as x < a"
                 )
         self.state = {symbol(field): value for field, value in self.solution.items()}
-        self.state |= {symbol(slope_of(f)): derivative(y, X) for f, y in self.solution.items()}
-        self.flux = {field: self._flux(field) for field in transported(self.terms)}
+        for (axis, x), (f, value) in itertools.product(enumerate(self.axes), self.solution.items()):
+            self.state[symbol(slope_of(f, axis))] = derivative(value, x)
+        places = itertools.product(transported(self.terms), range(len(box)))
+        self.flux = {place: self._flux(*place) for place in places}
 
-    def _flux(self, field: str) -> sp.Expr:
-        value, flux = self.solution[field], sp.S.Zero
-        factors = {"y_x": derivative(value, X), "y": value, "1": 1}
+    def _flux(self, field: str, axis: int) -> sp.Expr:
+        value, flux, model = self.solution[field], sp.S.Zero, self.problem.model
+        factors = {"y_x": derivative(value, self.axes[axis]), "y": value, "1": 1}
         for role, (sign, times) in TRANSPORT.items():
-            term = self._smooth(_written_out(self.problem.model, self.terms[role].get(field, "0")))
+            term = self._smooth(_written_out(model, terms_of(model, axis)[role].get(field, "0")))
+            for jump in (
+                term.atoms(sp.Rel, sp.sign, sp.Heaviside, sp.floor) if self.axes[1:] else ()
+            ):
+                if {name.name for name in jump.free_symbols} - {*self.constants} == {*COORDINATES}:
+                    raise InputError(f"{role}.{field} may jump only along lines of constant x or y")
             flux += sign * term.xreplace(self.state) * factors[times]
         return flux
 
@@ -168,11 +209,13 @@ class _Piece:
         return _written_out(self.problem.model, text).xreplace(self.state)
 
     def _smooth(self, node: sp.Basic) -> sp.Expr:
-        """Write out the profiles, and choose the branch of each switch that depends on x alone."""
+        """Write out the profiles, and choose the branch of each switch in one coordinate."""
         profile = self.profiles.get(node.name) if node.is_Symbol else None
         if profile and node.name not in self.constants:
             branch = (
-                symbolic(profile.text) if isinstance(profile, Formula) else profile.branch(self.x)
+                symbolic(profile.text)
+                if isinstance(profile, Formula)
+                else profile.branch(self.middle["x"])
             )
             if branch is None:
                 raise InputError(
@@ -183,14 +226,13 @@ class _Piece:
         if node.is_Atom:
             return node
         node = node.func(*map(self._smooth, node.args))
-        if (
-            not isinstance(node, (sp.Rel, *_SWITCHES[1:6]))
-            or len(switch_points(_tree(node), self.constants)) == 0
-        ):
+        if not isinstance(node, (sp.Rel, *_SWITCHES[1:6])):
             return node
-        if {name.name for name in node.free_symbols} - {"x", *self.constants}:
+        if not any(_switch_points(node, self.constants, axis) for axis in range(len(self.box))):
             return node
-        here = {**self.constants, "x": self.x}
+        if len({name.name for name in node.free_symbols} - {*self.constants}) > 1:
+            return node
+        here = {**self.constants, **self.middle}
         value = evaluate(_tree(node), here)
         if isinstance(node, sp.Rel):
             return sp.true if value else sp.false
@@ -202,8 +244,10 @@ class _Piece:
 
     def source(self, field: str) -> sp.Expr:
         """Return what the equation of a field lacks."""
-        flux = self.flux.get(field, sp.S.Zero)
-        leaving = derivative(flux, X) + self.problem.mesh.power * flux / X
+        leaving = sp.S.Zero
+        for axis, (x, mesh) in enumerate(zip(self.axes, self.problem.mesh.axes, strict=True)):
+            flux = self.flux.get((field, axis), sp.S.Zero)
+            leaving += derivative(flux, x) + mesh.power * flux / x
         capacity = self.terms[Role.CAPACITY].get(field, "1")
         stored = self._on_solution(capacity) * derivative(self.solution[field], T)
         if storage := self.terms[Role.STORAGE].get(field):
@@ -211,7 +255,12 @@ class _Piece:
         return stored - self._on_solution(self.terms[Role.REACTION][field]) + leaving
 
     def with_data(
-        self, field: str, end: Condition, inward: int, named: Callable[[str, Series], str]
+        self,
+        field: str,
+        end: Condition,
+        axis: int,
+        inward: int,
+        named: Callable[[str, Series], str],
     ) -> Condition:
         """Return the condition of the same kind that the solution meets."""
         value, model = self.solution[field], self.problem.model
@@ -222,20 +271,36 @@ class _Piece:
             return f"({old}) + ({as_text(wanted - self._on_solution(old))})"
 
         if isinstance(end, Flux):
-            return Flux(datum(end.value, inward * self.flux[field]))
+            return Flux(datum(end.value, inward * self.flux[field, axis]))
         a, b = (named("factor", f) if isinstance(f, Series) else f for f in (end.a, end.b))
         of_value, of_slope = (self._on_solution(f) if isinstance(f, str) else f for f in (a, b))
-        g = datum(end.g, of_value * value + of_slope * derivative(value, X))
+        g = datum(end.g, of_value * value + of_slope * derivative(value, self.axes[axis]))
         return type(end)(g) if type(end) in (Dirichlet, Neumann) else Robin(a, b, g)  # type: ignore[call-arg]
 
 
-def _refuse_jumps_in_time(problem: Problem, piece: _Piece, ends: tuple[float, float]) -> None:
+def _joined(pieces: list[_Piece], axis: int) -> _Piece:
+    """Return the formulas along a side, which some pieces share out along an axis."""
+    if not pieces[1:]:
+        return pieces[0]
+    whole, tests = copy.copy(pieces[0]), [_AXES[axis] < p.box[axis][1] for p in pieces[:-1]]
+    for name in ("solution", "state", "flux"):
+        parts = {key: [getattr(p, name)[key] for p in pieces] for key in getattr(whole, name)}
+        chosen = {k: sp.Piecewise(*zip(v, [*tests, True], strict=True)) for k, v in parts.items()}
+        setattr(whole, name, chosen)
+    return whole
+
+
+def _refuse_jumps_in_time(problem: Problem, piece: _Piece) -> None:
     """Refuse a jump in t: it would need a source concentrated at an instant."""
-    (start, end), x = problem.t_span, np.linspace(*ends, 9)[1:-1, None] + np.ptp(ends) / 31
+    (start, end), parts = problem.t_span, np.linspace(0, 1, 9)[1:-1, None] + 1 / 31
+    points = {
+        x.name: a + (b - a) * np.roll(parts, 2 * k)
+        for k, (x, (a, b)) in enumerate(zip(piece.axes, piece.box, strict=True))
+    }
 
     def samples(tree: Tree, t: Array) -> Array:
-        values = evaluate(tree, {**piece.constants, "x": x, "t": np.clip(t, start, end)})
-        return np.broadcast_to(values, (len(x), len(t)))
+        values = evaluate(tree, {**piece.constants, **points, "t": np.clip(t, start, end)})
+        return np.broadcast_to(values, (len(parts), len(t)))
 
     for field, value in piece.solution.items():
         tree = _tree(value)
@@ -251,28 +316,30 @@ def _refuse_jumps_in_time(problem: Problem, piece: _Piece, ends: tuple[float, fl
             )
 
 
-def _check_joint(problem: Problem, at: tuple[float, float], left: _Piece, right: _Piece) -> None:
+def _check_joint(problem: Problem, axis: int, left: _Piece, right: _Piece) -> None:
     """Refuse a jump in value or flux: it would need a source concentrated at a point."""
     t = np.linspace(*problem.t_span, 7)
     of_time = {name: series(t) for name, series in lowered(problem).series.items()}
     known = {**left.constants, **of_time, "t": t}
 
-    def samples(expression: sp.Expr, *points: float) -> Array:
-        values = known | {"x": np.array(points)[:, None]}
-        return np.broadcast_to(evaluate(_tree(expression), values), (len(points), len(t)))
+    name, at = COORDINATES[axis], (left.box[axis][1], right.box[axis][0])
+    if left.box[1:]:
+        known[COORDINATES[1 - axis]] = np.interp(_ACROSS, (0, 1), left.box[1 - axis])[:, None]
 
-    for field in left.flux:
+    def samples(expression: sp.Expr, x: float, piece: _Piece) -> Array:
+        # A wave may vanish at the ends and in the middle.
+        points = np.interp([0, 1, 0.382], (0, 1), (x, piece.middle[name]))
+        values = evaluate(_tree(expression), known | {name: points[:, None, None]})
+        return np.broadcast_to(values, (len(points), len(_ACROSS), len(t)))
+
+    for field in transported(left.terms):
         for what, a, b in (
             ("value", left.solution[field], right.solution[field]),
-            ("flux", left.flux[field], right.flux[field]),
+            ("flux", left.flux[field, axis], right.flux[field, axis]),
         ):
-            # A wave may vanish at the ends and in the middle.
-            before, after = (
-                samples(side, x, piece.x, x + 0.382 * (piece.x - x))
-                for side, x, piece in ((a, at[0], left), (b, at[1], right))
-            )
+            before, after = samples(a, at[0], left), samples(b, at[1], right)
             if (jump := np.abs(before[0] - after[0]).max()) > 1e-9 * np.abs([before, after]).max():
-                where = f"at x = {at[0]:g}" if at[0] == at[1] else "across the periodic ends"
+                where = f"at {name} = {at[0]:g}" if at[0] == at[1] else "across the periodic ends"
                 raise InputError(
                     f"exact.{field}: its {what} jumps by {jump:.3g} {where}, but must be continuous"
                 )

@@ -107,6 +107,16 @@ class Mesh(Changeable):
         return cls(np.interp(np.arange(marks[-1] + 1), marks, knots), geometry, knots[1:-1])
 
     @property
+    def axes(self) -> tuple[Mesh]:
+        """The mesh alone, where a `Grid` has two."""
+        return (self,)
+
+    @property
+    def shape(self) -> tuple[int]:
+        """That of an array with a value for each cell."""
+        return (self.cells,)
+
+    @property
     def span(self) -> tuple[float, float]:
         """The first and the last edge."""
         return float(self.edges[0]), float(self.edges[-1])
@@ -141,6 +151,11 @@ class Mesh(Changeable):
         kind = "uniform" if self.is_uniform else "unequal"
         start, stop = self.span
         return f"Mesh({self.cells} {kind} cells on [{start:g}, {stop:g}], {self.geometry})"
+
+
+def pieces(mesh: Mesh, count: int) -> Array:
+    """Return the places at which each cell is cut into so many equal pieces."""
+    return (mesh.edges[:-1] + np.outer(range(1, count), mesh.widths / count)).ravel()
 
 
 def _cell_count(cells: object) -> int:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import inspect
 import math
-from collections.abc import Container, Mapping
+from collections.abc import Container, Mapping, Sequence
 
 from gg_mol import checks
 from gg_mol.description.changes import Changeable
@@ -18,14 +18,25 @@ from gg_mol.description.functions.profiles import (
 )
 from gg_mol.description.functions.series import Series
 from gg_mol.description.mesh import GEOMETRIES
-from gg_mol.description.terms import IN_TIME, KINDS, TRANSPORT, Kind, Role, terms_by_kind, terms_of
+from gg_mol.description.terms import (
+    IN_TIME,
+    KINDS,
+    TRANSPORT,
+    ByAxis,
+    Kind,
+    Role,
+    terms_by_kind,
+    terms_of,
+    texts_of,
+)
 from gg_mol.errors import InputError, located, warn
 from gg_mol.expressions.definitions import Definitions
-from gg_mol.expressions.parser import slope_of
+from gg_mol.expressions.parser import COORDINATES, slope_names, slope_of
 from gg_mol.expressions.text import Expression, checked_name, checked_text, names_in
 from gg_mol.expressions.trees import names_of
 
 Terms = Mapping[str, Expression] | None
+TransportTerms = Mapping[str, "Expression | Sequence[Expression]"] | None
 
 
 class Model(Changeable):
@@ -33,17 +44,20 @@ class Model(Changeable):
 
     ::
 
-        capacity y_t = reaction - x^-m (x^m F)_x,      F = -diffusivity y_x + velocity y + flux
+        capacity y_t = reaction - div F,      F = -diffusivity grad y + velocity y + flux
 
     Each part maps fields to expressions: text, numbers or SymPy expressions in the fields, the
     parameters, `x` and `t`. All but a capacity and a storage may use ``dx(field)``. The fields are
     the keys, in the order in which they first appear.
 
+    On a `Grid`, expressions may also use `y` and ``dy(field)``. A velocity and a flux are then
+    pairs, with one expression for each axis, and a diffusivity may be one.
+
     Parameters
     ----------
     reaction, diffusivity : dict of str to expression, optional
     parameters : dict, optional
-        Numbers, functions of x, `Series`, or expressions that get a name.
+        Numbers, functions of position, `Series`, or expressions that get a name.
     bounds : dict of str to (low, high), optional
         Where the true solution lives; None leaves a side open. A run that leaves them warns.
     velocity : dict of str to expression, optional
@@ -60,25 +74,25 @@ class Model(Changeable):
     ----------
     fields : tuple of str
     reaction, diffusivity, velocity, flux, capacity, storage : dict of str to str
-        The expressions as text. Every field has a reaction.
+        The expressions as text, or as pairs of texts. Every field has a reaction.
     """
 
     reaction: dict[str, str]
-    diffusivity: dict[str, str]
-    velocity: dict[str, str]
-    flux: dict[str, str]
+    diffusivity: dict[str, ByAxis]
+    velocity: dict[str, ByAxis]
+    flux: dict[str, ByAxis]
     capacity: dict[str, str]
     storage: dict[str, str]
 
     def __init__(
         self,
         reaction: Terms = None,
-        diffusivity: Terms = None,
+        diffusivity: TransportTerms = None,
         parameters: Mapping[str, ParameterLike] | None = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         *,
-        velocity: Terms = None,
-        flux: Terms = None,
+        velocity: TransportTerms = None,
+        flux: TransportTerms = None,
         capacity: Terms = None,
         storage: Terms = None,
     ) -> None:
@@ -118,25 +132,32 @@ class Model(Changeable):
                 parameters[name] = as_parameter(value, names)
             if _takes_time(value):
                 warn(f"parameters.{name} is a callable of t, but {NOT_OF_TIME}")
-        known = (*self.fields, *parameters, "x", "t", *map(slope_of, self.fields))
+        known = (*self.fields, *parameters, *COORDINATES, "t", *slope_names(self.fields))
         for name, value in parameters.items():
             if isinstance(value, Formula):
                 with located(f"parameters.{name}"):
                     checked_text(value.text, known)
         texts = {name: p.text for name, p in parameters.items() if isinstance(p, Formula)}
         series = [name for name, value in parameters.items() if isinstance(value, Series)]
-        changing = {"t", *series, *self.fields, *map(slope_of, self.fields)}
+        changing = {"t", *series, *self.fields, *slope_names(self.fields)}
         self._definitions = Definitions(texts, changing)
         return parameters
 
-    def _checked_terms(self, terms: Mapping[str, object], kind: Kind) -> dict[str, str]:
-        texts, what = {}, kind.name
-        for field in filter(terms.__contains__, self.fields):
-            if isinstance(term := terms[field], Series):
-                name = unused_name(f"{what}_{field}", self.parameters, self.fields)
+    def _checked_terms(self, terms: Mapping[str, object], kind: Kind) -> dict[str, ByAxis]:
+        def checked(term: object, field: str) -> str:
+            if isinstance(term, Series):
+                name = unused_name(f"{kind.name}_{field}", self.parameters, self.fields)
                 self.parameters[name], term = term, name
-            with located(f"{what}.{field}"):
-                texts[field] = checked_term(self, term, with_slopes=kind.role not in IN_TIME)
+            return checked_term(self, term, with_slopes=kind.role not in IN_TIME)
+
+        texts: dict[str, ByAxis] = {}
+        for field in filter(terms.__contains__, self.fields):
+            with located(f"{kind.name}.{field}"):
+                match terms[field]:
+                    case [along_x, along_y] if kind.role in TRANSPORT:
+                        texts[field] = checked(along_x, field), checked(along_y, field)
+                    case term:
+                        texts[field] = checked(term, field)
         return texts
 
     def _refuse_misspelt_fields(self, reacting: list[str]) -> None:
@@ -144,14 +165,12 @@ class Model(Changeable):
         if len(reacting) in (0, len(self.fields)):
             return
         typed = terms_by_kind(self)
-        texts = [
-            text for terms in (*typed.values(), self._definitions.texts) for text in terms.values()
-        ]
+        texts = [*(text for _, text in texts_of(self)), *self._definitions.texts.values()]
         used = frozenset().union(*map(names_in, texts))
         for what, terms in typed.items():
             lacking = {f.lower(): f for f in reacting if f not in terms}
             for field in terms:
-                is_stray = field not in reacting and used.isdisjoint((field, slope_of(field)))
+                is_stray = field not in reacting and used.isdisjoint((field, *slope_names([field])))
                 if is_stray and (near := difflib.get_close_matches(field.lower(), lacking, 1)):
                     raise InputError(
                         f"unknown key in {what} {field!r}: did you mean {lacking[near[0]]!r}? If "
@@ -167,19 +186,23 @@ class Model(Changeable):
         return Model(**terms_by_kind(self), parameters=self.parameters | new, bounds=self.bounds)
 
     def equations(self, geometry: str = "slab") -> list[str]:
-        """Return each equation as a line of text, with the divergence of a geometry."""
-        area = ("", "x", "x^2")[GEOMETRIES.index(checks.word(geometry, GEOMETRIES, "geometry"))]
-        terms, lines = terms_of(self), []
+        """Return each equation as a line of text, with the divergence of a geometry.
+
+        It has the terms along y if the model is written for a `Grid`.
+        """
+        radial = ("", "x", "x^2")[GEOMETRIES.index(checks.word(geometry, GEOMETRIES, "geometry"))]
+        axes = [(terms_of(self), "x", radial)] + [(terms_of(self, 1), "y", "")] * is_planar(self)
+        terms, lines = axes[0][0], []
         for field in self.fields:
             line = f"({terms[Role.CAPACITY][field]})*" if field in terms[Role.CAPACITY] else ""
             line += f"({terms[Role.STORAGE][field]})" if field in terms[Role.STORAGE] else field
             line += f"_t = {terms[Role.REACTION][field]}"
             for role, (sign, times) in TRANSPORT.items():
-                if field in terms[role]:
-                    flux = f"({terms[role][field]})"
-                    flux += "" if times == "1" else f"*{times.replace('y', field)}"
+                for along, x, area in axes if field in terms[role] else ():
+                    flux = f"({along[role][field]})"
+                    flux += {"y_x": f"*{field}_{x}", "y": f"*{field}", "1": ""}[times]
                     inside = f"({area}*{flux})" if area else flux if times == "1" else f"({flux})"
-                    line += f" {'-' if sign > 0 else '+'} {inside}_x" + f"/{area}" * bool(area)
+                    line += f" {'-' if sign > 0 else '+'} {inside}_{x}" + f"/{area}" * bool(area)
             lines.append(line)
         return lines
 
@@ -197,11 +220,27 @@ def definitions_of(model: Model) -> Definitions:
     return model._definitions
 
 
+def names_of_the_plane(model: Model) -> set[str]:
+    """Return the names that mean something only on a Grid: y, unless it is the model's own."""
+    names = {slope_of(field, 1) for field in model.fields}
+    return names | {"y"}.difference(model.fields, model.parameters)
+
+
+def is_planar(model: Model) -> bool:
+    """Say whether a model has a pair of terms, or uses y or dy."""
+    typed = [text for terms in terms_by_kind(model).values() for text in terms.values()]
+    names = names_of_the_plane(model)
+    return any(
+        not isinstance(text, str) or not names.isdisjoint(names_in(text))
+        for text in (*typed, *definitions_of(model).texts.values())
+    )
+
+
 def checked_term(model: Model, expression: object, with_slopes: bool) -> str:
-    """Return as text an expression in a model's fields and parameters, x and t."""
-    slopes = [slope_of(field) for field in model.fields]
-    known = (*model.fields, *model.parameters, "x", "t", *(slopes if with_slopes else ()))
-    text = checked_text(expression, known)
+    """Return as text an expression in a model's fields and parameters, the coordinates and t."""
+    slopes = slope_names(model.fields)
+    known = (*model.fields, *model.parameters, *COORDINATES, "t", *(slopes if with_slopes else ()))
+    text = checked_text(expression, dict.fromkeys(known))
     tree = definitions_of(model).expanded(text)
     if not with_slopes and (hidden := names_of(tree).intersection(slopes)):
         with located("through a parameter"):

@@ -6,7 +6,15 @@ from collections.abc import Mapping
 from typing import Any
 
 from gg_mol import checks
-from gg_mol.description.boundary import PERIODIC, BoundaryLike, checked_ends, drivers_of, is_unsaid
+from gg_mol.description.boundary import (
+    PERIODIC,
+    BoundaryLike,
+    checked_boundary,
+    coefficients_of,
+    conditions_in,
+    drivers_of,
+    is_all_unsaid,
+)
 from gg_mol.description.changes import Changeable, detached
 from gg_mol.description.exact import ForAllParameters, Solved
 from gg_mol.description.functions.profiles import (
@@ -16,15 +24,17 @@ from gg_mol.description.functions.profiles import (
     as_profile,
 )
 from gg_mol.description.functions.series import Series
+from gg_mol.description.grid import Domain, Grid
 from gg_mol.description.lowering.lowered import Lowered, lower
 from gg_mol.description.mesh import Mesh
-from gg_mol.description.model import Model, definitions_of
-from gg_mol.description.terms import Role, terms_of, transported
+from gg_mol.description.model import Model, definitions_of, names_of_the_plane
+from gg_mol.description.terms import KINDS, ON_FACES, Role, terms_of, texts_of, transported
 from gg_mol.errors import InputError, located
+from gg_mol.expressions.parser import COORDINATES
 from gg_mol.expressions.text import Expression, checked_text, names_in
 from gg_mol.expressions.trees import names_of
 
-MEANS = ("arithmetic", "harmonic", "integral")
+MEANS = ("arithmetic", "harmonic", "geometric", "integral")
 ADVECTIONS = ("exponential", "central", "upwind")
 _ARGUMENTS = (
     *("model", "mesh", "initial", "t_span", "mean", "boundary"),
@@ -38,20 +48,22 @@ class Problem(Changeable):
     Parameters
     ----------
     model : Model
-    mesh : Mesh
+    mesh : Mesh or Grid
     initial : dict of str to profile
-        The start of every field; for an algebraic one, a guess. Expressions may use `x` and the
-        parameters.
+        The start of every field; for an algebraic one, a guess. Expressions may use the
+        coordinates and the parameters.
     t_span : (float, float)
     mean : str or dict of str to str
-        How a face gets its diffusivity: "arithmetic" (where unsaid), "harmonic" or "integral".
+        How a face gets its diffusivity: "arithmetic" (where unsaid), "harmonic", "geometric" or
+        "integral".
     boundary : dict of str to (condition, condition), or "periodic", optional
         The left and right end of each field that moves, or one condition for both. An end that
-        is None or left out is closed.
+        is None or left out is closed. On a Grid, a field has one condition for all sides, or a
+        dict such as ``{"x": (left, right), "y": (bottom, top)}``.
     advection : str or dict of str to str
         How a velocity carries a field: "exponential" (where unsaid), "central" or "upwind".
     exact : dict of str to expression, optional
-        A known solution in `x`, `t` and the parameters, which studies then measure against.
+        A known solution in the coordinates, `t` and the parameters. Studies measure against it.
     name : str
         A title for tables and plots.
     method : str, optional
@@ -71,7 +83,7 @@ class Problem(Changeable):
     def __init__(
         self,
         model: Model,
-        mesh: Mesh,
+        mesh: Domain,
         initial: Mapping[str, ProfileLike],
         t_span: tuple[float, float],
         mean: str | Mapping[str, str] = "arithmetic",
@@ -83,20 +95,22 @@ class Problem(Changeable):
         method: str | None = None,
         options: Mapping[str, object] | None = None,
     ) -> None:
-        for what, value, kind in (
-            ("model", model, Model),
-            ("mesh", mesh, Mesh),
-            ("name", name, str),
+        for what, value, kinds in (
+            ("model", model, (Model,)),
+            ("mesh", mesh, (Mesh, Grid)),
+            ("name", name, (str,)),
         ):
-            if not isinstance(value, kind):
-                raise InputError(f"{what} must be a {kind.__name__}, not {checks.quoted(value)}")
+            if not isinstance(value, kinds):
+                kind = " or a ".join(kind.__name__ for kind in kinds)
+                raise InputError(f"{what} must be a {kind}, not {checks.quoted(value)}")
         if not isinstance(method, str | None):
             raise InputError(f"method must be the name of a method, not {checks.quoted(method)}")
         self.model, self.mesh = model.snapshot(), mesh.snapshot()
         self.name, self.method = name, method
         self.options = checks.mapping(options, "options")
         self.t_span = checks.interval(t_span, "t_span")
-        self.boundary = checked_ends(boundary, self.model, self.mesh)
+        self.boundary = checked_boundary(boundary, self.model, self.mesh)
+        self._check_dimensions()
         self.initial = self._checked_initial(initial)
         self.mean = self._checked_means(mean)
         self.advection = self._checked_advection(advection)
@@ -119,7 +133,7 @@ class Problem(Changeable):
                 arguments["boundary"] = {
                     field: pair
                     for field, pair in pairs.items()
-                    if not (isinstance(pair, tuple) and all(map(is_unsaid, pair)))
+                    if not (isinstance(pair, tuple | dict) and is_all_unsaid(pair))
                 }
         if self._solved and self._solved.exact == self.exact:  # it may no longer hold
             del arguments["exact"]
@@ -144,8 +158,35 @@ class Problem(Changeable):
 
     @property
     def parameter_profiles(self) -> dict[str, Profile]:
-        """Each parameter that does not change in a run, as a function of x on the mesh."""
+        """Each parameter that does not change in a run, as a function of position on the mesh."""
         return dict(lowered(self).profiles)
+
+    @property
+    def _coordinates(self) -> tuple[str, ...]:
+        return COORDINATES[: len(self.mesh.axes)]
+
+    def _check_dimensions(self) -> None:
+        """Refuse a model or a condition that is written for another number of coordinates."""
+        model, on_grid = self.model, isinstance(self.mesh, Grid)
+        if on_grid and "y" in (*model.fields, *model.parameters):
+            raise InputError("on a Grid, 'y' is a coordinate; give the model's y another name")
+        texts = [(f"parameters.{n}", text) for n, text in definitions_of(model).texts.items()]
+        for kind in KINDS:
+            for field, text in getattr(model, kind.name).items():
+                texts.append((place := f"{kind.name}.{field}", text))
+                if isinstance(text, str) and on_grid and kind.role in ON_FACES:
+                    raise InputError(f"{place}: on a Grid, give a pair (along x, along y)")
+                if not (isinstance(text, str) or on_grid):
+                    raise InputError(f"{place} is a pair (along x, along y), so it needs a Grid")
+        for field, side, end in conditions_in(self.boundary):
+            given = (text for text in coefficients_of(end).values() if isinstance(text, str))
+            texts += [(f"boundary.{field}.{side}", text) for text in given]
+        foreign = set() if on_grid else names_of_the_plane(model)
+        for place, text in texts if foreign else ():
+            if found := foreign & names_in(text):
+                raise InputError(
+                    f"{place} uses {min(found)}, so it needs a Grid in place of a Mesh"
+                )
 
     def _checked_initial(self, initial: object) -> dict[str, Profile | float]:
         given, profiles = checks.mapping(initial, "initial", self.model.fields), {}
@@ -155,7 +196,7 @@ class Problem(Changeable):
             with located(f"initial.{field}"):
                 profiles[field] = start = as_profile(given[field], self.model.parameters)
                 if isinstance(start, Formula):
-                    _checked_formula(self.model, start.text, ("x",))
+                    _checked_formula(self.model, start.text, self._coordinates)
         return profiles
 
     def _checked_means(self, mean: object) -> dict[str, str]:
@@ -167,15 +208,19 @@ class Problem(Changeable):
             mean = {field: mean[field] for field in diffusivity}  # as with one name for all
         means = dict.fromkeys(diffusivity, "arithmetic")
         static = {name for name, p in model.parameters.items() if not isinstance(p, Series)}
-        static = static.difference(definitions_of(model).moving) | {"x"}
+        static = static.difference(definitions_of(model).moving) | {*self._coordinates}
         for field, name in checks.mapping(mean, "mean", model.fields).items():
             if field not in diffusivity:
                 raise InputError(f"mean.{field}: {field!r} does not diffuse, so it takes no mean")
             with located(f"mean.{field}"):
                 means[field] = checks.word(name, MEANS, "mean")
-            if means[field] == "integral" and (moving := names_in(diffusivity[field]) - static):
+            if means[field] != "integral":
+                continue
+            texts = (text for f, text in texts_of(model, [Role.DIFFUSIVITY]) if f == field)
+            if moving := set().union(*map(names_in, texts)) - static:
                 raise InputError(
-                    f"mean.{field}: 'integral' needs a diffusivity that depends on x alone, but "
+                    f"mean.{field}: 'integral' needs a diffusivity that depends on "
+                    f"{' and '.join(self._coordinates)} alone, but "
                     f"this one depends on {', '.join(sorted(moving))}. Choose the mean per field"
                 )
         return means
@@ -194,7 +239,7 @@ class Problem(Changeable):
         texts = {}
         for field, value in checks.mapping(exact, "exact", self.model.fields).items():
             with located(f"exact.{field}"):
-                text = _checked_formula(self.model._current(), value, ("x", "t"))
+                text = _checked_formula(self.model._current(), value, (*self._coordinates, "t"))
                 texts[field] = value if isinstance(value, ForAllParameters) else text
         return texts
 
@@ -227,6 +272,8 @@ class Problem(Changeable):
                     if not isinstance(old := getattr(self, name), Mapping):
                         old = dict.fromkeys(fields, old) if name == "advection" else {}
                     kept = {f: value for f, value in old.items() if f in fields}
+                    if name == "boundary" and isinstance(arguments["mesh"], Grid):
+                        kept = {f: {"x": v} if type(v) is tuple else v for f, v in kept.items()}
                     arguments[name] = {**kept, **changes.get(name, {})}
         if "method" in changes and "options" not in changes:
             arguments["options"] = self._options_for(changes["method"])
@@ -251,7 +298,7 @@ class Problem(Changeable):
     def _options_for(self, method: object) -> dict[str, object]:
         from gg_mol.integration.registry import options_for
 
-        return options_for(method, self.options)
+        return options_for(method, self.options, isinstance(self.mesh, Grid))
 
     def _lend(self, other: Problem) -> Problem:
         """Give a new problem this one's exact solution, if that holds for it too."""
@@ -302,6 +349,6 @@ def _checked_formula(model: Model, expression: object, variables: tuple[str, ...
     text = checked_text(expression, (*variables, *model.parameters))
     moving = definitions_of(model).moving
     for name in sorted(names_in(text) & moving.keys()):
-        if names_of(moving[name]) - {"x", "t", *model.parameters}:
+        if names_of(moving[name]) - {*variables, "t", *model.parameters}:
             raise InputError(f"the parameter {name!r} uses the fields, so it cannot stand here")
     return text

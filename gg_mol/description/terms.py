@@ -2,9 +2,9 @@
 
 Each field y has the equation::
 
-    capacity y_t = reaction - x^-m (x^m F)_x,      F = -diffusivity y_x + velocity y + flux
+    capacity y_t = reaction - div F,      F = -diffusivity grad y + velocity y + flux
 
-With a storage S, the left side is S_t.
+With a storage S, the left side is S_t. A term of F may be a pair, of one expression for each axis.
 
 A kind of term adds to one of these six roles. The role decides where it acts and how it is
 discretized, printed and manufactured, so all other code walks `KINDS` or reads `terms_of`.
@@ -12,8 +12,9 @@ discretized, printed and manufactured, so all other code walks `KINDS` or reads 
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from enum import StrEnum
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 if TYPE_CHECKING:
     from gg_mol.description.model import Model
@@ -75,22 +76,29 @@ KINDS = (
 )
 
 Terms = dict[Role, dict[str, str]]  # the text of each field's term in each role
+ByAxis = str | tuple[str, str]  # one text, or one for each axis
 
 
-def terms_by_kind(model: Model) -> dict[str, dict[str, str]]:
+def terms_by_kind(model: Model) -> dict[str, dict[str, Any]]:
     """Return the terms of a model as they were typed, by the name of their kind."""
     return {kind.name: getattr(model, kind.name) for kind in KINDS}
 
 
-def terms_of(model: Model) -> Terms:
-    """Return the terms of a model, with those of one role and field added up."""
+def terms_of(model: Model, axis: int = 0) -> Terms:
+    """Return the terms of a model along an axis, with those of one role and field added up."""
     terms: Terms = {role: {} for role in Role}
     for name, role, form in KINDS:
         for field, text in getattr(model, name).items():
-            text = form.format(term=text, y=field)
+            text = form.format(term=text if isinstance(text, str) else text[axis], y=field)
             earlier = terms[role].get(field)
             terms[role][field] = text if earlier is None else f"{earlier} + ({text})"
     return terms
+
+
+def texts_of(model: Model, roles: Iterable[Role] = Role) -> list[tuple[str, str]]:
+    """Return each field with the text of each of its terms in some roles, along either axis."""
+    both = terms_of(model, 0), terms_of(model, 1)
+    return list(dict.fromkeys(p for role in roles for terms in both for p in terms[role].items()))
 
 
 def drifts(terms: Terms, field: str) -> bool:

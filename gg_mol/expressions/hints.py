@@ -27,16 +27,22 @@ BRACKET_AFTER_VALUE = (
 )
 _FIRST = "the derivative along x is written dx(u)"
 _IN_TIME = "time derivatives are out of reach in an expression; a field's own has a capacity"
-_SECOND_DIMENSION = "a second dimension is out of reach: the only coordinate is x, also as a radius"
-_NOISE = "noise is out of reach. For a fixed random medium use RandomLayers, or in time a Series"
+_ALONG_Y = "the derivative along y is written dy(u), and needs a Grid"
+_COORDINATES = "a Mesh has the one coordinate x, also as a radius, and a Grid has x and y"
+_NOISE = (
+    "noise is out of reach. For a fixed random medium use RandomLayers or RandomField, or in time "
+    "a Series"
+)
 _RANDOM = r"noise|rand|randn|random|normal|wiener|dw"
 
 _FUNCTIONS = {
-    r"d_?xx+|d[2-4]_?(dx?|x)[2-4]?|lap(lace|lacian)?|del2|nabla2|biharmonic": HIGHER_DERIVATIVES,
+    r"d_?[xy][xy]+|d[2-4]_?(dx?|x)[2-4]?": HIGHER_DERIVATIVES,
+    r"lap(lace|lacian)?|del2|nabla2|biharmonic": HIGHER_DERIVATIVES,
     r"dx|d_?dx|d_x|diff|deriv|derivative|grad|gradient|nabla": _FIRST,
     r"div|divergence": "a divergence comes from giving a velocity or a flux",
     r"dt+|d_?dt|d_t": _IN_TIME,
-    r"d_?[yz]+|d_?d[yz]|curl": _SECOND_DIMENSION,
+    r"d_?y|d_?dy|curl": _ALONG_Y,
+    r"d_?z+|d_?dz": _COORDINATES,
     r"int|integral|integrate|quad|trapz|sum|cumsum|mean|average|conv|convolve|amax|amin": (
         "integrals and other non-local terms are out of reach: a term may use only its own place"
     ),
@@ -61,10 +67,11 @@ _CHARACTERS = {
     "\u221a": "write sqrt(u)",
 }
 _OF_A_FIELD = {
-    r"{}_?xx+|d2{}_?dx2": HIGHER_DERIVATIVES,
+    r"{}_?[xy][xy]+|d2{}_?d[xy]2": HIGHER_DERIVATIVES,
     r"{}_x|d{}_?dx": _FIRST,
     r"{}_t+|d{}_?dt": _IN_TIME,
-    r"{}_x*[yz]+|d{}_?d[yz]": _SECOND_DIMENSION,
+    r"{}_y|d{}_?dy": _ALONG_Y,
+    r"{}_x*z+|d{}_?dz": _COORDINATES,
 }
 
 
@@ -102,13 +109,13 @@ def refuse_function(name: str, known: Collection[str], has_only_names: bool) -> 
 
 def refuse_name(name: str, known: Collection[str]) -> NoReturn:
     """Raise an InputError for an unknown name: perhaps a derivative, a product or a slip."""
-    if name.startswith("dx("):
+    if name.startswith(("dx(", "dy(")):
         raise InputError(
-            f"{name} cannot stand here: dx takes a field, and only in a reaction, a diffusivity, "
-            "a velocity or a flux"
+            f"{name} cannot stand here: {name[:2]} takes a field, and only in a reaction, a "
+            "diffusivity, a velocity or a flux"
         )
     names = [other for other in known if "(" not in other]
-    hints = {"[yz]": _SECOND_DIMENSION, f"(?i:{_RANDOM})": _NOISE}
+    hints = {"[yz]": _COORDINATES, f"(?i:{_RANDOM})": _NOISE}
     hints |= {"e": "Euler's number is exp(1), and e^u is exp(u)", "P[Ii]": "write pi"}
     inside = [other for other in names if other in name]
     for other in map(re.escape, inside):

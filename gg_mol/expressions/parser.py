@@ -6,7 +6,7 @@ import ast
 import functools
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from gg_mol import checks, limits
@@ -20,6 +20,8 @@ _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
 _TRUE = Node("true")
 
 KEYWORDS = ("and", "or", "not", "if", "else", "True")
+COORDINATES = ("x", "y")
+_SLOPES = ("dx", "dy")
 
 
 @functools.lru_cache(maxsize=4096)
@@ -52,9 +54,14 @@ def reading(text: str) -> Iterator[None]:
     raise InputError(f"cannot read the expression {checks.quoted(text)}: {problem}")
 
 
-def slope_of(field: str) -> str:
-    """Return the name that ``dx(field)`` has in a tree, which no name of a user's can be."""
-    return f"dx({field})"
+def slope_of(field: str, axis: int = 0) -> str:
+    """Return the name that ``dx(field)`` or ``dy(field)`` has in a tree. No user's is like it."""
+    return f"{_SLOPES[axis]}({field})"
+
+
+def slope_names(fields: Iterable[str]) -> list[str]:
+    """Return the names of the slopes of some fields, along either axis."""
+    return [slope_of(field, axis) for field in fields for axis in range(len(COORDINATES))]
 
 
 def check_power(exponent: float) -> None:
@@ -151,13 +158,13 @@ class _Reader:
     def _call(self, written: str, arguments: list[ast.expr], depth: int) -> Tree:
         name = written.lower()  # SymPy users write Abs, Max and Piecewise
         name = spellings.SYNONYMS.get(name, name)
-        if written == "dx":
-            return self._slope(arguments)
+        if written in _SLOPES:
+            return self._slope(arguments, _SLOPES.index(written))
         if name in ("pow", "power") and len(arguments) == 2:
             return self._build(ast.BinOp(arguments[0], ast.Pow(), arguments[1]), depth)
         if name not in _FUNCTIONS:
             has_only_names = all(isinstance(argument, ast.Name) for argument in arguments)
-            hints.refuse_function(written, (*_FUNCTIONS, "dx"), has_only_names)
+            hints.refuse_function(written, (*_FUNCTIONS, *_SLOPES), has_only_names)
         checks.count(len(arguments), f"the argument count of {name}", 1, limits.FUNCTION_ARGUMENTS)
         if name == "piecewise":
             return self._piecewise(arguments, depth)
@@ -172,11 +179,11 @@ class _Reader:
             raise InputError("mod takes (value, period)")
         return Node(name, tuple(self._value(argument, depth) for argument in arguments))
 
-    def _slope(self, arguments: list[ast.expr]) -> str:
+    def _slope(self, arguments: list[ast.expr], axis: int) -> str:
         match arguments:
             case [ast.Name() as field]:
-                return slope_of(self._name(field))
-            case [ast.Call(func=ast.Name() as function)] if self._name(function) == "dx":
+                return slope_of(self._name(field), axis)
+            case [ast.Call(func=ast.Name() as function)] if self._name(function) in _SLOPES:
                 raise InputError(hints.HIGHER_DERIVATIVES)
         raise InputError(hints.ONE_FIELD)
 

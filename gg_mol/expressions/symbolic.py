@@ -40,7 +40,7 @@ def symbol(name: str) -> sp.Symbol:
     return sp.Symbol(name, real=True)
 
 
-X, T = symbol("x"), symbol("t")
+X, Y, T = symbol("x"), symbol("y"), symbol("t")
 
 
 @functools.lru_cache(maxsize=4096)
@@ -100,7 +100,7 @@ class _TextPrinter(StrPrinter):
 
     def _print_Symbol(self, name: sp.Symbol) -> str:
         if (
-            not re.fullmatch(rf"{NAME.pattern}|dx\({NAME.pattern}\)", name.name)
+            not re.fullmatch(rf"{NAME.pattern}|d[xy]\({NAME.pattern}\)", name.name)
             or name.name == "pi"
         ):
             raise InputError(f"the symbol {checks.quoted(name.name)} is not a usable name")

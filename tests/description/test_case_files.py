@@ -121,7 +121,7 @@ def test_a_legacy_code_page_is_not_guessed(load):
         ("cells = 200", 'cells = "2pi"', "mesh.*need a \\*"),
         ("cells = 200", 'cells = 200\nmean = "harmonic"', r"'mean' stands under \[mesh\]"),
         ("d*w", "dd*w", "reaction.u.*did you mean 'd'"),
-        ("format = 1", "format = 2", "newer"),
+        ("format = 1", "format = 3", "newer"),
         ("[mesh]", "[solve]\nmethod = 3\n[mesh]", "method"),
         pytest.param("d = 20", "d = " + "[" * 5000, "nested", id="deep"),
         pytest.param("d = 20", "d = 20\n#" + " " * 21_000_000, "size limit", id="large"),

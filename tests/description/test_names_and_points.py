@@ -60,8 +60,8 @@ def test_names_that_cannot_be_written_out_are_refused(parameters, words):
         ("integral(u)", "non-local"),
         ("u*noise", "noise is out of reach"),
         ("randn()", "noise is out of reach"),
-        ("sin(y)", "second dimension"),
-        ("dy(u)", "second dimension"),
+        ("sin(z)", "a Grid has x and y"),
+        ("dz(u)", "a Grid has x and y"),
         ("delta(x - 1)", "Point"),
     ],
 )

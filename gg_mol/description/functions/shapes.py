@@ -13,6 +13,7 @@ from gg_mol import checks, limits
 from gg_mol.checks import Array
 from gg_mol.description.functions import quadrature, tabulated
 from gg_mol.description.functions.profiles import Flat, Profile, ProfileLike, as_profile
+from gg_mol.description.grid import Domain
 from gg_mol.description.mesh import Mesh
 from gg_mol.errors import InputError
 
@@ -99,8 +100,8 @@ class Sinusoid(_Shape):
 
         return self._scaled(sp.sin(self.omega * X))
 
-    def averages(self, mesh: Mesh) -> Array:
-        if mesh.power:
+    def averages(self, mesh: Domain) -> Array:
+        if not isinstance(mesh, Mesh) or mesh.power:
             return super().averages(mesh)
         damping = np.sinc(self.omega * mesh.widths / (2 * math.pi))
         return self._scaled(np.sin(self.omega * mesh.centres) * damping)

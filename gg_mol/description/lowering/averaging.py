@@ -1,34 +1,35 @@
-"""Averaging over each cell what a term takes from x alone, so that no narrow feature is lost.
+"""Averaging over each cell what a term takes from position alone, so that no feature is lost.
 
-A term is written as a sum of products, each of a *fixed* factor, which depends on x and the
+A term is written as a sum of products, each of a *fixed* factor, which depends on position and
 parameters, and a *changing* one. The fixed factor is marked "average". What cannot be separated,
 such as ``exp(-(x - t)^2)``, is left to be taken at the cell's centre.
 """
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.description.functions import quadrature
+from gg_mol.description.axes import Axis, axes_of, centres_of
 from gg_mol.description.functions.profiles import (
     MANY_SUMMANDS,
-    CellValues,
     Constant,
     Parsed,
     Profile,
+    averages_of,
+    of_cells,
 )
-from gg_mol.description.mesh import Mesh
+from gg_mol.description.grid import Domain
 from gg_mol.expressions.trees import Node, Tree, names_of, rewritten, summands
 
 Values = Mapping[str, Array | float]
 
+MARKS = ("average", "peak")
 _MOST_PRODUCTS = 32  # from multiplying out one term
 
 
@@ -65,33 +66,37 @@ def _has_pole(tree: Tree) -> bool:
     return any(_is_power_of_x(factor) if over else _has_pole(factor) for factor, over in pairs)
 
 
-def averaged(tree: Tree, is_fixed: Callable[[Tree], bool]) -> Tree:
+def averaged(tree: Tree, is_fixed: Callable[[Tree], bool], coordinates: Collection[str]) -> Tree:
     """Return a term with its fixed factors marked, given a test of what stays fixed in a run."""
-    if "x" not in names_of(tree):
+
+    def varies(part: Tree) -> bool:
+        return not names_of(part).isdisjoint(coordinates)
+
+    if not varies(tree):
         return tree
     if is_fixed(tree):
         return Node("average", (tree,))
     assert isinstance(tree, Node)
     pairs = zip(tree.operands, tree.inverted, strict=False)
-    is_multiple = [over for operand, over in pairs if "x" in names_of(operand)] == [False]
+    is_multiple = [over for operand, over in pairs if varies(operand)] == [False]
     is_multiple = tree.operation == "product" and is_multiple and not _has_pole(tree)
     if tree.operation in ("sum", "negative") or is_multiple:
-        operands = tuple(averaged(operand, is_fixed) for operand in tree.operands)
+        operands = tuple(averaged(operand, is_fixed, coordinates) for operand in tree.operands)
         return Node(tree.operation, operands, tree.inverted)
-    products = _Separation(is_fixed).of(tree)
-    if not any("x" in names_of(product.fixed) for product in products):
+    products = _Separation(is_fixed, varies).of(tree)
+    if not any(varies(product.fixed) for product in products):
         return tree
     if _has_pole(tree) and any(names_of(product.changing) - {"t"} for product in products):
         # In dx(u)/x the field cancels the pole, which only the value at the centre respects.
         fixed, changing, _ = products[0]
-        if products[1:] or "x" in names_of(changing) or not uses_centre(fixed):
+        if products[1:] or varies(changing) or not uses_centre(fixed, coordinates):
             return tree
-    return _plus([_marked(product) for product in products])
+    return _plus([_marked(product, varies(product.fixed)) for product in products])
 
 
-def _marked(product: _Product) -> Tree:
+def _marked(product: _Product, varies: bool) -> Tree:
     fixed, changing, has_gaps = product
-    weight = Node("average", (fixed,)) if "x" in names_of(fixed) else fixed
+    weight = Node("average", (fixed,)) if varies else fixed
     if not (has_gaps and names_of(changing)):
         return _times(weight, changing)
     is_there = Node(">", (Node("abs", (weight,)), 0))
@@ -100,12 +105,13 @@ def _marked(product: _Product) -> Tree:
 
 class _Separation(NamedTuple):
     is_fixed: Callable[[Tree], bool]
+    varies: Callable[[Tree], bool]  # with position
 
     def of(self, tree: Tree) -> list[_Product]:
         """Return products that add up to a tree."""
         if self.is_fixed(tree):
             return [] if tree == 0 else [_Product(tree, 1)]
-        found = self._split(tree) if isinstance(tree, Node) and "x" in tree.names else None
+        found = self._split(tree) if isinstance(tree, Node) and self.varies(tree) else None
         return [_Product(1, tree)] if found is None or len(found) > _MOST_PRODUCTS else found
 
     def _split(self, node: Node) -> list[_Product] | None:
@@ -155,7 +161,7 @@ class _Separation(NamedTuple):
     def _exponential(self, exponent: list[_Product]) -> list[_Product] | None:
         fixed = _plus([p.fixed for p in exponent if p.changing == 1])
         rest = [_times(p.fixed, p.changing) for p in exponent if p.changing != 1]
-        if "x" not in names_of(fixed) or "x" in names_of(_plus(rest)):
+        if not self.varies(fixed) or self.varies(_plus(rest)):
             return None
         peak = Node("peak", (fixed,))  # its greatest in the cell: neither factor then overflows
         below_peak = Node("sum", (fixed, peak), (False, True))
@@ -177,27 +183,28 @@ def _multiplied(sums: list[list[_Product]]) -> list[_Product] | None:
     ]
 
 
-def uses_centre(tree: Tree) -> bool:
-    """Say whether a marked term still takes x at the cell's centre, and not just to divide by."""
+def uses_centre(tree: Tree, coordinates: Collection[str]) -> bool:
+    """Say whether a marked term still uses the cell's centre, and not just to divide by x."""
     if not isinstance(tree, Node):
-        return tree == "x"
+        return tree in coordinates
     operands = tree.operands
     if tree.operation == "product":
         pairs = zip(operands, tree.inverted, strict=True)
         operands = tuple(o for o, over in pairs if not (over and _is_power_of_x(o)))
-    return tree.operation not in ("average", "peak") and any(map(uses_centre, operands))
+    is_marked = tree.operation in MARKS
+    return not is_marked and any(uses_centre(operand, coordinates) for operand in operands)
 
 
-def worked_out(tree: Tree, values: Values, mesh: Mesh) -> tuple[Tree, dict[str, Array | float]]:
+def worked_out(tree: Tree, values: Values, mesh: Domain) -> tuple[Tree, dict[str, Array | float]]:
     """Replace the marked parts of a term by new names, and add their cell values to the `values`.
 
-    Those hold the number or the cell values of each parameter, and the centres as x. Where a fixed
+    Those hold the number or the cell values of each parameter, and the centres. Where a fixed
     factor has no average, being singular, its value at the centre stands.
     """
     known = dict(values)
 
     def named(node: Node) -> Tree:
-        if node.operation not in ("average", "peak"):
+        if node.operation not in MARKS:
             return node
         part, name = node.operands[0], f"{node.operation} {len(known)}"
         known[name] = (_average if node.operation == "average" else _peak)(part, known, mesh)
@@ -206,34 +213,46 @@ def worked_out(tree: Tree, values: Values, mesh: Mesh) -> tuple[Tree, dict[str, 
     return rewritten(tree, named), known
 
 
-def as_profiles(tree: Tree, values: Values, mesh: Mesh) -> dict[str, Profile]:
-    """Return the number or the cell values of each name in a tree, as a function of x."""
+def as_profiles(tree: Tree, values: Values, mesh: Domain) -> dict[str, Profile]:
+    """Return the number or the cell values of each name in a tree, as a function of position."""
     return {
-        name: CellValues(np.asarray(v), mesh.edges) if np.ndim(v) else Constant(float(v))
-        for name in names_of(tree) - {"x"}
+        name: of_cells(np.asarray(v), mesh) if np.ndim(v) else Constant(float(v))
+        for name in names_of(tree).difference(centres_of(mesh))
         for v in [values[name]]
     }
 
 
-def knots_of(tree: Tree, values: Values, mesh: Mesh) -> Array:
-    """Return where to cut the cells, so that an integral of a tree misses nothing."""
-    numbers = {n: 0.0 if n.startswith("peak ") else values[n] for n in names_of(tree) - {"x"}}
-    return Parsed(tree, as_profiles(tree, numbers, mesh)).knots(*mesh.span)
+class _Marked(Parsed):
+    """A marked part of a term. The peaks in it are constant in a cell, and so hide no feature."""
+
+    def knots(self, start: float, stop: float) -> Array:
+        level = {name: Constant(0.0) for name in self.used if name.startswith("peak ")}
+        return Parsed(self.tree, self.used | level).knots(start, stop)
 
 
-def _average(tree: Tree, values: Values, mesh: Mesh) -> Array:
+def profile_of(tree: Tree, values: Values, mesh: Domain) -> Parsed:
+    """Return a part of a term as a function of position, given what else it uses in the cells."""
+    return _Marked(tree, as_profiles(tree, values, mesh))
+
+
+def _average(tree: Tree, values: Values, mesh: Domain) -> Array:
     if len(parts := summands(tree)) > MANY_SUMMANDS:
         return np.sum([_average(part, values, mesh) for part in parts], axis=0)
-    at_points = Parsed(tree, as_profiles(tree, values, mesh)).at_points
-    knots = knots_of(tree, values, mesh)
-    found = quadrature.averages(at_points, mesh.edges, knots, mesh.power, strict=False)
-    return np.where(np.isfinite(found), found, at_points(mesh.centres))
+    profile = profile_of(tree, values, mesh)
+    found = averages_of(profile, mesh, strict=False)
+    return np.where(np.isfinite(found), found, profile(*centres_of(mesh).values()))
 
 
-def _peak(tree: Tree, values: Values, mesh: Mesh) -> Array:
-    at_points = Parsed(tree, as_profiles(tree, values, mesh)).at_points
-    insides = [mesh.centres + side * mesh.widths for side in (-0.499999, 0, 0.499999)]
-    found = functools.reduce(np.fmax, map(at_points, insides))
-    knots = knots_of(Node("exp", (tree,)), values, mesh)
-    np.fmax.at(found, mesh.edges[1:-1].searchsorted(knots, "right"), at_points(knots))
+def _peak(tree: Tree, values: Values, mesh: Domain) -> Array:
+    growth, axes = profile_of(Node("exp", (tree,)), values, mesh), axes_of(mesh)
+    points, firsts = [], []
+    for axis in axes:
+        along = axis.mesh
+        insides = [along.centres + side * along.widths for side in (-0.499999, 0, 0.499999)]
+        knots = (growth.transposed() if axis.number else growth).knots(*along.span)
+        points.append(np.sort(np.concatenate([*insides, knots.clip(*along.span)])))
+        firsts.append(points[-1].searchsorted(along.edges[:-1]))
+    found = profile_of(tree, values, mesh)(*map(Axis.spread, axes, points))
+    for number, first in enumerate(firsts):
+        found = np.fmax.reduceat(found, first, number)
     return np.where(np.isfinite(found), found, 0)

@@ -31,11 +31,15 @@ class Quantity(Enum):
     """What a symbol stands for."""
 
     VALUE = "y"  # of a field
-    SLOPE = "g"  # of a field, along x
+    X_SLOPE = "g"  # of a field
+    Y_SLOPE = "h"
     SERIES = "s"
     TIME = "t"
     COEFFICIENT = "c"
     CAPACITY = "capacity"  # of a field: the cell averages of one that depends on x alone
+
+
+_SLOPES = (Quantity.X_SLOPE, Quantity.Y_SLOPE)
 
 
 class Symbol(str):
@@ -67,9 +71,9 @@ def value(field: int) -> Symbol:
     return Symbol(Quantity.VALUE, field)
 
 
-def slope(field: int) -> Symbol:
-    """Return the symbol of a field's slope."""
-    return Symbol(Quantity.SLOPE, field)
+def slope(field: int, axis: int = 0) -> Symbol:
+    """Return the symbol of a field's slope along an axis."""
+    return Symbol(_SLOPES[axis], field)
 
 
 def symbols_in(trees: Iterable[Tree | None]) -> set[Symbol]:
@@ -80,12 +84,13 @@ def symbols_in(trees: Iterable[Tree | None]) -> set[Symbol]:
 
 def fields_in(trees: Iterable[Tree | None]) -> set[int]:
     """Return the fields whose values or slopes some trees use."""
-    return {s.number for s in symbols_in(trees) if s.quantity in (Quantity.VALUE, Quantity.SLOPE)}
+    return {s.number for s in symbols_in(trees) if s.quantity in (Quantity.VALUE, *_SLOPES)}
 
 
-def slopes_in(trees: Iterable[Tree | None]) -> set[int]:
-    """Return the fields whose slopes some trees use."""
-    return {symbol.number for symbol in symbols_in(trees) if symbol.quantity is Quantity.SLOPE}
+def slopes_in(trees: Iterable[Tree | None], axis: int | None = None) -> set[int]:
+    """Return the fields whose slopes some trees use, along one axis or along any."""
+    wanted = _SLOPES if axis is None else _SLOPES[axis : axis + 1]
+    return {symbol.number for symbol in symbols_in(trees) if symbol.quantity in wanted}
 
 
 def may_jump(tree: Tree | None) -> bool:
@@ -122,11 +127,11 @@ class Condition:
 
 @dataclass(frozen=True)
 class Transport:
-    """How one field moves.
+    """How one field moves along one axis.
 
     Attributes
     ----------
-    field : int
+    field, axis : int
     diffuses : bool
     diffusivity, mean : Tree, str
         Both None if it depends on x alone: the table's conductances then include it.
@@ -137,6 +142,7 @@ class Transport:
     """
 
     field: int
+    axis: int
     diffuses: bool
     diffusivity: Tree | None
     mean: str | None
@@ -175,6 +181,9 @@ class Transport:
 class Equations:
     """Reactions, transports, capacities and storages.
 
+    What concerns faces and ends is asked of the equations `along` one axis. On a mesh, those are
+    the equations themselves.
+
     Attributes
     ----------
     reaction, capacity, storage : tuple of (Tree or None)
@@ -182,11 +191,13 @@ class Equations:
     transports : tuple of Transport
     algebraic : tuple of int
         The fields of capacity 0.
-    is_periodic : bool
+    periodic : tuple of bool
+        One for each axis.
     series : int
         How many there are.
     is_still : bool
         If so, nothing moves: the transports are there for the slopes at the ends.
+    axis : int
     """
 
     reaction: tuple[Tree | None, ...]
@@ -194,9 +205,28 @@ class Equations:
     storage: tuple[Tree | None, ...]
     transports: tuple[Transport, ...]
     algebraic: tuple[int, ...]
-    is_periodic: bool
+    periodic: tuple[bool, ...]
     series: int
     is_still: bool = False
+    axis: int = 0
+
+    @functools.cached_property
+    def _on_grid(self) -> list[Equations]:
+        return [
+            dataclasses.replace(self, transports=own, axis=axis).shared()
+            for axis in range(len(self.periodic))
+            for own in [tuple(one for one in self.transports if one.axis == axis)]
+        ]
+
+    @property
+    def along(self) -> list[Equations]:
+        """For each axis, the same with only the transports along it."""
+        return self._on_grid if len(self.periodic) > 1 else [self]
+
+    @property
+    def is_periodic(self) -> bool:
+        """Whether the two ends of its axis are joined."""
+        return self.periodic[self.axis]
 
     def shared(self) -> Equations:
         """Return the one object with these contents, which is a quick key for compiled code."""
@@ -238,6 +268,11 @@ class Equations:
         """The fields that have a storage."""
         return [field for field, term in enumerate(self.storage) if term is not None]
 
+    @property
+    def unshifted(self) -> tuple[int, ...]:
+        """The fields to whose rows a solver adds no shift. With a storage, it is in the matrix."""
+        return tuple(range(self.fields)) if self.stored else self.algebraic
+
     @functools.cached_property
     def has_corners(self) -> bool:
         """Whether the terms but the storages have a corner in a field, and no jump."""
@@ -258,14 +293,10 @@ class Equations:
         trees = [self.reaction[field] for field in self.algebraic]
         trees += [tree for one in movers for tree in one.trees]
         trees += [tree for one in movers for end in one.ends if end for tree in end.trees]
-        return [
-            one.field
-            for one in movers
-            if one.diffuses
-            and one.velocity is None
-            and value(one.field) not in symbols_in(trees)
-            and not any(end and end.kind == "value" for end in one.ends)
-        ]
+        fixed = [one for one in movers if one.velocity is not None or not one.diffuses]
+        fixed += [one for one in movers if any(end and end.kind == "value" for end in one.ends)]
+        free = {one.field for one in movers} - {one.field for one in fixed}
+        return [field for field in sorted(free) if value(field) not in symbols_in(trees)]
 
     @functools.cached_property
     def amounts(self) -> Equations:
@@ -273,7 +304,7 @@ class Equations:
         none = (None,) * self.fields
         plain = (None if f in self.algebraic else value(f) for f in range(self.fields))
         terms = tuple(y if s is None else s for y, s in zip(plain, self.storage, strict=True))
-        return Equations(terms, none, none, (), (), self.is_periodic, self.series).shared()
+        return Equations(terms, none, none, (), (), self.periodic, self.series).shared()
 
     @functools.cached_property
     def conditions(self) -> list[Condition]:
@@ -295,7 +326,8 @@ class Equations:
         """Whether any rate is more than a polynomial in the fields."""
         fields = {symbol for symbol in symbols_in(self._all_trees) if fields_in([symbol])}
         are_polynomials = all(is_polynomial(tree, fields) for tree in self._all_trees)
-        return not are_polynomials or bool(fields_in(self.capacity))
+        has_roots = any(transport.mean == "geometric" for transport in self.transports)
+        return not are_polynomials or has_roots or bool(fields_in(self.capacity))
 
     @functools.cached_property
     def may_oscillate(self) -> bool:
@@ -331,7 +363,7 @@ class Equations:
     def is_reaction_diffusion(self) -> bool:
         """Whether it has no drift, slope or capacity, and no field in any end."""
         return (
-            not self.sloped
+            not slopes_in(self._all_trees)
             and not any(transport.drifts for transport in self.transports)
             and all(term is None for term in (*self.capacity, *self.storage))
             and all(end.is_explicit for end in self.conditions)
@@ -339,18 +371,20 @@ class Equations:
 
     @functools.cached_property
     def sloped(self) -> list[int]:
-        """The fields whose slope is used."""
-        return sorted(slopes_in(self._all_trees))
+        """The fields whose slope along its axis is used."""
+        return sorted(slopes_in(self._all_trees, self.axis))
+
+    @functools.cached_property
+    def sloped_across(self) -> list[int]:
+        """The fields whose slope along the other axis is used on a face or in a condition."""
+        trees = [tree for one in self.transports for tree in one.trees]
+        trees += [tree for end in self.conditions for tree in end.trees]
+        return sorted(slopes_in(trees, 1 - self.axis))
 
     @functools.cached_property
     def sloped_in_cells(self) -> list[int]:
-        """The fields whose slope a reaction uses."""
-        return sorted(slopes_in(self.reaction))
-
-    @functools.cached_property
-    def sloped_in_diffusivities(self) -> list[int]:
-        """The fields whose slope a diffusivity uses."""
-        return sorted(slopes_in(transport.diffusivity for transport in self.transports))
+        """The fields whose slope along its axis a reaction uses."""
+        return sorted(slopes_in(self.reaction, self.axis))
 
     @functools.cached_property
     def driving(self) -> list[int]:
@@ -360,7 +394,7 @@ class Equations:
     @functools.cached_property
     def parts(self) -> tuple[Equations, Equations]:
         """The reactions alone and the transports alone."""
-        transports = self.transports if self.sloped_in_cells else ()
+        transports = self.transports if slopes_in(self.reaction) else ()
         reacting = dataclasses.replace(self, transports=transports, is_still=True)
         return reacting.shared(), dataclasses.replace(self, reaction=(None,) * self.fields).shared()
 

@@ -1,6 +1,6 @@
 """Splitting expressions into what is compiled and what is read at run time.
 
-Each part that depends only on x and the parameters becomes a numbered coefficient, and so does
+Each part that depends only on position and parameters becomes a numbered coefficient, and so does
 each number. Models that differ only in those therefore share their code.
 """
 
@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterable, Sequence
 
-from gg_mol.description.lowering.equations import TIME, Quantity, Symbol
+from gg_mol.description.lowering.equations import TIME, Quantity, Symbol, slope
 from gg_mol.expressions.parser import slope_of
 from gg_mol.expressions.trees import CONDITIONS, Node, Tree, evaluate, names_of
 
@@ -27,7 +27,7 @@ class Hoister:
         self._symbols = {"t": TIME}
         for index, name in enumerate(fields):
             self._symbols[name] = Symbol(Quantity.VALUE, index)
-            self._symbols[slope_of(name)] = Symbol(Quantity.SLOPE, index)
+            self._symbols |= {slope_of(name, axis): slope(index, axis) for axis in (0, 1)}
         self._changing = {*self._symbols, *series}
         self.coefficients: dict[Symbol, Tree] = {}
         self.series: list[str] = []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,23 +13,27 @@ from gg_mol.checks import Array
 class Layout:
     """The unknowns go cell by cell, and within a cell field by field.
 
-    The unknowns of a system from callables count as the cells of one nameless field.
+    The cells of a grid go along y first, as in an array of shape (nx, ny). The unknowns of a system
+    from callables count as the cells of one nameless field.
 
     Attributes
     ----------
     fields : tuple of str
     count, cells, size : int
         The numbers of fields, of cells and of unknowns.
+    shape : tuple of int
+        The numbers of cells along each axis.
     """
 
-    def __init__(self, fields: tuple[str, ...], cells: int) -> None:
-        self.fields, self.count, self.cells = fields, len(fields) or 1, cells
-        self.size = self.count * cells
+    def __init__(self, fields: tuple[str, ...], *shape: int) -> None:
+        self.fields, self.count, self.shape = fields, len(fields) or 1, shape
+        self.cells = math.prod(shape)
+        self.size = self.count * self.cells
 
     @property
     def spacing(self) -> float:
         """The mean width of a cell, as a part of the domain: the h of an order of convergence."""
-        return 1 / self.cells
+        return 1 / self.cells ** (1 / len(self.shape))
 
     def unknowns(self, field: int) -> slice:
         """Return where a field lies."""
@@ -46,12 +51,15 @@ class Layout:
         """Return a view of states in which their last axis has become the two (field, cell)."""
         return states.reshape(*states.shape[:-1], self.cells, self.count).swapaxes(-1, -2)
 
+    def values(self, states: Array, field: int) -> Array:
+        """Return a view of one field of some states, which ends in the shape of the cells."""
+        return states[..., self.unknowns(field)].reshape(*states.shape[:-1], *self.shape)
+
     def joined(self, fields: Sequence[Array]) -> Array:
-        """Return the states that have these values of each field."""
-        states = np.empty((*fields[0].shape[:-1], self.size))
-        for field, values in enumerate(fields):
-            states[..., self.unknowns(field)] = values
-        return states
+        """Return the states that have these `values` of each field."""
+        return np.stack(fields, -1, dtype=float).reshape(
+            *fields[0].shape[: -len(self.shape)], self.size
+        )
 
     def repeated(self, by_field: Array) -> Array:
         """Return the state in which each field has one number everywhere."""

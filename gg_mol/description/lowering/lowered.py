@@ -8,16 +8,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description import boundary
+from gg_mol.description.axes import centres_of
 from gg_mol.description.functions import profiles as of_x
 from gg_mol.description.functions.profiles import Constant, Formula, Profile, placed
 from gg_mol.description.functions.series import Series, check_cover
+from gg_mol.description.grid import Domain, place_of_cell
 from gg_mol.description.lowering.layout import Layout
 from gg_mol.description.lowering.structure import Structure, structure_of
-from gg_mol.description.mesh import Mesh
 from gg_mol.description.model import definitions_of
-from gg_mol.errors import located
+from gg_mol.errors import InputError, located
 from gg_mol.expressions.text import names_in
 
 if TYPE_CHECKING:
@@ -46,7 +48,7 @@ class Lowered(NamedTuple):
     """
 
     structure: Structure
-    mesh: Mesh
+    mesh: Domain
     layout: Layout
     t_span: tuple[float, float]
     bounds: dict[str, tuple[float, float]]
@@ -84,17 +86,20 @@ class Lowered(NamedTuple):
         given, starts = self.profiles_at(self.t_span[0]), dict(self.initial)
         for field, start in initial.items():
             with located(f"initial.{field}"):
-                starts[field] = placed(
-                    start, self.mesh, given, self.structure.equations.is_periodic
-                )
+                starts[field] = placed(start, self.mesh, given, self.structure.equations.periodic)
         return self._replace(initial=starts)
 
+    @property
+    def centres(self) -> dict[str, Array]:
+        """Each coordinate of the cells' centres, by its name."""
+        return centres_of(self.mesh)
+
     def profiles_at(self, t: float) -> dict[str, Profile]:
-        """Return t, and each parameter that uses no field, as functions of x at one time."""
+        """Return t, and each parameter that uses no field, as functions of position at one time."""
         given: dict[str, Profile] = {**self.profiles, "t": Constant(t)}
         given |= {name: Constant(float(series(t))) for name, series in self.series.items()}
         for name in self.structure.definitions.moving:
-            if names_in(text := self.structure.definitions.texts[name]) <= {"x", *given}:
+            if names_in(text := self.structure.definitions.texts[name]) <= {*self.centres, *given}:
                 given[name] = Formula(text, given)
         return given
 
@@ -133,25 +138,36 @@ class Lowered(NamedTuple):
     def _averages(self, place: str, profile: Profile) -> Array:
         def make() -> Array:
             with located(place):
-                return of_x.finite_averages(profile, self.mesh)
+                return finite_averages(profile, self.mesh)
 
         return self.reused(place, (profile,), make)
 
 
+def finite_averages(profile: Profile, mesh: Domain) -> Array:
+    """Return the cell averages, or say where they are not finite."""
+    values = profile.averages(mesh)
+    if not np.isfinite(values).all():
+        cell = int(np.argmin(np.isfinite(values)))
+        shown = checks.non_finite(values.flat[cell])
+        raise InputError(f"it is {shown} near {place_of_cell(mesh, cell)}")
+    return values
+
+
 def lower(problem: Problem) -> Lowered:
     """Lower a problem whose parts have each been checked, and check that they fit together."""
-    model, mesh, is_periodic = problem.model, problem.mesh, problem.boundary == boundary.PERIODIC
+    model, mesh = problem.model, problem.mesh
+    periodic = boundary.periodic_axes(problem.boundary, mesh)
     definitions, profiles = definitions_of(model), dict[str, Profile]()
     for name in (*(n for n in model.parameters if n not in definitions.texts), *definitions.order):
         if not (isinstance(value := model.parameters[name], Series) or name in definitions.moving):
             with located(f"parameters.{name}"):
-                profiles[name] = placed(value, mesh, profiles, is_periodic)
+                profiles[name] = placed(value, mesh, profiles, periodic)
     series = {name: p for name, p in model.parameters.items() if isinstance(p, Series)}
     series |= boundary.series_in(problem.boundary)
     for place, one in series.items():
         with located(place if "." in place else f"parameters.{place}"):
             check_cover(one, problem.t_span)
-    layout = Layout(model.fields, mesh.cells)
+    layout = Layout(model.fields, *mesh.shape)
     given = (*profiles.values(), *problem.initial.values())
     may_reuse = layout.size <= _MOST_REUSED and not any(map(of_x.is_users_code, given))
     return Lowered(

@@ -23,9 +23,9 @@ from gg_mol.description.lowering.equations import (
 from gg_mol.description.lowering.hoisting import Hoister
 from gg_mol.description.lowering.watches import with_guarded_roots
 from gg_mol.description.model import definitions_of
-from gg_mol.description.terms import ON_FACES, Role, drifts, terms_of, transported
+from gg_mol.description.terms import ON_FACES, TRANSPORT, Role, drifts, terms_of, transported
 from gg_mol.expressions.definitions import Definitions
-from gg_mol.expressions.parser import parse
+from gg_mol.expressions.parser import COORDINATES, parse
 from gg_mol.expressions.text import is_zero
 from gg_mol.expressions.trees import Tree, evaluate, names_of
 
@@ -61,8 +61,8 @@ class Structure:
 
     Attributes
     ----------
-    terms : dict of (Role, int) to Term
-        By role and field, in the user's names.
+    terms : dict of (Role, int, int) to Term
+        By role, field and axis, in the user's names. What is no transport has the axis 0.
     means, advections : dict of str to str
         For each field with a diffusivity, and for each with a velocity.
     definitions : Definitions
@@ -71,15 +71,15 @@ class Structure:
     coefficients : dict of Symbol to Tree
     series : tuple of str
         What those symbols stand for, in the user's names.
-    in_cells, on_faces : range
-        The coefficients that are needed there. The boundary may need any of them.
+    in_cells, on_faces : range, tuple of range
+        The coefficients that are needed there, on faces by axis. The boundary may need any.
     zeros : dict of Tree to bool
         Whether each capacity and each Robin b is 0. Other values would make other equations.
-    traced : dict of (int, int) to Traced
-        By field and side.
+    traced : dict of (int, int, int) to Traced
+        By field, axis and side.
     """
 
-    terms: dict[tuple[Role, int], Term]
+    terms: dict[tuple[Role, int, int], Term]
     means: dict[str, str]
     advections: dict[str, str]
     definitions: Definitions
@@ -87,9 +87,9 @@ class Structure:
     coefficients: dict[Symbol, Tree]
     series: tuple[str, ...]
     in_cells: range
-    on_faces: range
+    on_faces: tuple[range, ...]
     zeros: dict[Tree, bool]
-    traced: dict[tuple[int, int], Traced]
+    traced: dict[tuple[int, int, int], Traced]
 
     def holds_for(self, profiles: Mapping[str, Profile]) -> bool:
         """Say whether other values of the parameters would give this structure too."""
@@ -107,10 +107,13 @@ def structure_of(
     """Read the equations of a checked problem, given its parameters."""
     fields, texts = problem.model.fields, terms_of(problem.model)
     definitions, hoister = definitions_of(problem.model), Hoister(fields, series)
+    periodic = boundary.periodic_axes(problem.boundary, problem.mesh)
+    axes, coordinates = range(len(periodic)), frozenset(COORDINATES[: len(periodic)])
     terms = {
-        (role, fields.index(field)): Term(text, definitions.expanded(text))
+        (role, fields.index(field), axis): Term(text, definitions.expanded(text))
         for role in Role
-        for field, text in texts[role].items()
+        for axis in (axes if role in TRANSPORT else [0])
+        for field, text in (terms_of(problem.model, axis) if axis else texts)[role].items()
     }
     advections = problem.advection
     if isinstance(advections, str):
@@ -123,36 +126,36 @@ def structure_of(
             return value == 0
         return zeros.setdefault(tree := parse(value), _is_zero(tree, profiles))
 
-    def hoisted(role: Role, field: int) -> Tree | None:
-        if (role, field) not in terms:
+    def hoisted(role: Role, field: int, axis: int = 0) -> Tree | None:
+        if (role, field, axis) not in terms:
             return None
-        tree = terms[role, field].tree
-        tree = tree if role in ON_FACES else averaged(tree, hoister.is_static)
+        tree = terms[role, field, axis].tree
+        over = coordinates - {COORDINATES[axis]} if role in ON_FACES else coordinates
+        tree = averaged(tree, hoister.is_static, over)
         return with_guarded_roots(hoister.hoisted(tree))
 
-    def is_averaged(role: Role, field: int) -> bool:  # the table then has its cell averages
-        return (role, field) in terms and hoister.is_static(terms[role, field].tree)
+    def is_averaged(role: Role, field: int, axis: int = 0) -> bool:  # it is then in the table
+        return (role, field, axis) in terms and hoister.is_static(terms[role, field, axis].tree)
 
     def capacity(field: int) -> Tree | None:
         if is_averaged(Role.CAPACITY, field):
             return Symbol(Quantity.CAPACITY, field)
         return hoisted(Role.CAPACITY, field)
 
-    def condition(field: str, side: int) -> Condition | None:
-        if isinstance(problem.boundary, str) or (side == 0 and boundary.has_centre(problem.mesh)):
+    def condition(field: str, axis: int, side: int) -> Condition | None:
+        if field not in given[axis] or (side == 0 and boundary.has_centre(problem.mesh.axes[axis])):
             return None
-        if field not in problem.boundary:
-            return None
-        end = problem.boundary[field][side]
-        if boundary.is_free(problem.model, problem.boundary, field, side):
+        end = given[axis][field][side]
+        if boundary.is_free(problem.model, given[axis], field, side):
             return Condition("free", 0.0) if field in movers else None
         if end.is_closed and field in movers and not drifts(texts, field):
             return None
 
         def symbolic(name: str) -> Tree:
             if isinstance(value := getattr(end, name), Series):
-                return hoister.hoisted(boundary.place_of(field, side, name))
+                return hoister.hoisted(boundary.place_of(field, boundary.SIDES[axis][side], name))
             tree = definitions.expanded(value) if isinstance(value, str) else value
+            tree = averaged(tree, hoister.is_static, coordinates - {COORDINATES[axis]})
             if hoister.is_static(tree):
                 return hoister.coefficient(tree)
             return with_guarded_roots(hoister.hoisted(tree))
@@ -168,39 +171,48 @@ def structure_of(
     reactions = tuple(hoisted(Role.REACTION, f) for f in every)
     capacities = tuple(None if f in algebraic else capacity(f) for f in every)
     storages = tuple(hoisted(Role.STORAGE, f) for f in every)
-    diffusivities = [
-        None if is_averaged(Role.DIFFUSIVITY, f) else hoisted(Role.DIFFUSIVITY, f) for f in every
-    ]
-    in_cells = hoister.close_place()
-    velocities, fluxes = ([hoisted(role, f) for f in every] for role in (Role.VELOCITY, Role.FLUX))
-    on_faces = hoister.close_place()
-    movers = transported(texts)
-    ends = {f: [condition(fields[f], side) for side in (0, 1)] for f in every}
+    places = list(itertools.product(axes, every))
+    diffusivities = {
+        (axis, f): hoisted(Role.DIFFUSIVITY, f, axis)
+        for axis, f in places
+        if not is_averaged(Role.DIFFUSIVITY, f, axis)
+    }
+    in_cells, on_faces, velocities, fluxes = hoister.close_place(), [], [], []
+    for axis in axes:
+        velocities.append([hoisted(Role.VELOCITY, f, axis) for f in every])
+        fluxes.append([hoisted(Role.FLUX, f, axis) for f in every])
+        on_faces.append(hoister.close_place())
+
+    movers, given = transported(texts), [boundary.ends_along(problem.boundary, a) for a in axes]
+    ends = [{f: [condition(fields[f], a, side) for side in (0, 1)] for f in every} for a in axes]
     traced = {}
-    for f, side in itertools.product(every, (0, 1)):
+    for (axis, f), side in itertools.product(places, (0, 1)):
         is_plain = fields[f] not in movers and f not in algebraic and storages[f] is None
-        if is_plain and (drivers := _drivers(f, side, reactions, fluxes, ends)):
-            name = None if ends[f][side] else boundary.place_of(fields[f], side, "traced")
-            traced[f, side] = Traced(drivers, hoister.new_series(name) if name else None)
-            if symbol := traced[f, side].symbol:
-                ends[f][side] = Condition("value", symbol, hoister.coefficient(1.0))
+        if is_plain and (drivers := _drivers(f, side, reactions, fluxes[axis], ends[axis])):
+            symbol = None
+            if not ends[axis][f][side]:
+                place = boundary.place_of(fields[f], boundary.SIDES[axis][side], "traced")
+                symbol = hoister.new_series(place)
+                ends[axis][f][side] = Condition("value", symbol, hoister.coefficient(1.0))
+            traced[f, axis, side] = Traced(drivers, symbol)
     transports = tuple(
         Transport(
             field=f,
-            diffuses=(Role.DIFFUSIVITY, f) in terms,
-            diffusivity=diffusivities[f],
-            mean=None if diffusivities[f] is None else problem.mean[field],
-            velocity=velocities[f],
-            advection=advections.get(field),
-            flux=fluxes[f],
-            ends=(ends[f][0], ends[f][1]),
+            axis=axis,
+            diffuses=(Role.DIFFUSIVITY, f, axis) in terms,
+            diffusivity=diffusivities.get((axis, f)),
+            mean=None if diffusivities.get((axis, f)) is None else problem.mean[fields[f]],
+            velocity=velocities[axis][f],
+            advection=advections.get(fields[f]),
+            flux=fluxes[axis][f],
+            ends=(ends[axis][f][0], ends[axis][f][1]),
         )
-        for f, field in enumerate(fields)
-        if field in movers or any(ends[f])
+        for axis, f in places
+        if fields[f] in movers or any(ends[axis][f])
     )
-    is_periodic, used = problem.boundary == boundary.PERIODIC, tuple(hoister.series)
+    used = tuple(hoister.series)
     equations = Equations(
-        reactions, capacities, storages, transports, algebraic, is_periodic, len(used)
+        reactions, capacities, storages, transports, algebraic, periodic, len(used)
     )
     return Structure(
         terms,
@@ -211,7 +223,7 @@ def structure_of(
         hoister.coefficients,
         used,
         in_cells,
-        on_faces,
+        tuple(on_faces),
         zeros,
         traced,
     )
