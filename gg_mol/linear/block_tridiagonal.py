@@ -30,6 +30,7 @@ from gg_mol.compiler.flow import Variable, when
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Memory, Repeated, Row, Vectors
 from gg_mol.compiler.operands import Number, Truth, is_exactly, where
+from gg_mol.compiler.values import across
 from gg_mol.linear.blocks import (
     DIAGONAL,
     LOWER,
@@ -179,7 +180,7 @@ class Elimination:
         if self._pattern.is_cyclic:
             block = block - lower - upper
         factors.inverse.store(self._last, self._inverted(block, diagonal))
-        return self._segments.across(np.add, self._doubts.value) == 0
+        return across(np.add, self._doubts.value) == 0
 
     def _inverted(self, block: Block, diagonal: Sparse) -> Block:
         inverse, pivots = block.inverted(self._pattern.order)

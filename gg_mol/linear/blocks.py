@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
@@ -49,6 +49,10 @@ class Block(Operand):
         """Return the inverse and the pivots."""
         raise NotImplementedError
 
+    def entry(self, f: int, g: int) -> Number:
+        """Return that in a row and a column."""
+        raise NotImplementedError
+
 
 class Sparse(Block):
     """A block with the given entries, by (row, column). Sums run in the order of the entries."""
@@ -86,6 +90,10 @@ class Sparse(Block):
             result[f] += entry * vector[g]
         return Row(result)
 
+    def entry(self, f: int, g: int) -> Number:
+        """Return that in a row and a column."""
+        return self.entries.get((f, g), 0.0)
+
     def inverted(self, order: Sequence[int]) -> tuple[Sparse, Row]:
         """Return the inverse and the pivots, by Gauss-Jordan elimination in the given order."""
         a, pivots = dict(self.entries), {}
@@ -97,6 +105,11 @@ class Sparse(Block):
                 multiplier, a[f, k] = a[f, k], 0
                 a |= {(f, g): a.get((f, g), 0) - multiplier * a[k, g] for g in columns}
         return Sparse(self.size, a), Row(pivots[k] for k in range(self.size))
+
+
+def sum_of(blocks: Iterable[Sparse]) -> Sparse:
+    """Return the sum of one or more blocks."""
+    return Sparse.mapped(lambda *entries: sum(entries), *blocks)
 
 
 class Dense(Block):
@@ -163,6 +176,10 @@ class Dense(Block):
         for f in loop(self.size):
             result.write(f, sum(self.memory[f] * vector))
         return result[0] if plus is None else result[0] + plus
+
+    def entry(self, f: int, g: int) -> Number:
+        """Return that in a row and a column."""
+        return self.memory.read(f * self.size + g)
 
     def inverted(self, order: Sequence[int]) -> tuple[Dense, Row]:
         """Return the inverse and the pivots, by Gauss-Jordan elimination in the fields' order."""

@@ -1,44 +1,64 @@
-"""CHOLMOD for symmetric tridiagonal matrices, through scikit-sparse 0.4 or 0.5."""
+"""CHOLMOD for symmetric matrices, through scikit-sparse 0.4 or 0.5."""
 
 from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from gg_mol import checks
 from gg_mol.checks import Array
+from gg_mol.errors import InputError
 from gg_mol.linear.solver import Solver, direct
 
 _INSTALL = (
     'sudo apt-get install libsuitesparse-dev && pip install ".[cholmod]" (for scikit-sparse 0.5, '
     'with SuiteSparse 7.4 or later: pip install ".[cholmod7]")'
 )
+_SYMMETRIC = 1e-12  # relative
 
 
-class TridiagonalCholesky:
-    """Analyses the pattern of a `size` by `size` matrix once, and then solves with any values."""
+class Cholesky:
+    """Factors one matrix after another, and analyses a pattern only when it is new."""
 
-    def __init__(self, size: int) -> None:
-        cholmod = checks.optional_module("sksparse.cholmod", "linear_solver='cholmod'", _INSTALL)
-        self._refusal = cholmod.CholmodNotPositiveDefiniteError
-        lower = sparse.diags_array([np.ones(size), np.ones(size - 1)], offsets=[0, -1])
-        if hasattr(cholmod, "CholeskyFactor"):
-            self._matrix = sparse.csc_array(lower)
-            factor = cholmod.CholeskyFactor(self._matrix, lower=True)
-            self._factorize, self._solve = factor.factorize, factor.solve
-        else:
-            self._matrix = sparse.csc_matrix(lower)
-            factor = cholmod.analyze(self._matrix)
-            self._factorize, self._solve = factor.cholesky_inplace, factor
+    def __init__(self) -> None:
+        self._cholmod = checks.optional_module(
+            "sksparse.cholmod", "linear_solver='cholmod'", _INSTALL
+        )
+        self._pattern: tuple[bytes, bytes] | None = None
+        self._analysed: Any = None  # of a package that has no types
 
-    def factorize(self, diagonal: Array, beside: Array) -> Solver:
-        """Return the solver of the matrix with this diagonal, and these entries beside it.
+    def factorize(self, matrix: sparse.csc_array, weights: Array) -> Solver:
+        """Return the solver of a matrix that is symmetric once its rows are times the `weights`.
 
-        It fails if the matrix is not positive definite, and lasts until the next one is made.
+        It fails if that is not positive definite.
         """
-        self._matrix.data[0::2], self._matrix.data[1::2] = diagonal, beside
-        try:
-            self._factorize(self._matrix)
-        except self._refusal:
+        entries = matrix.data * weights[matrix.indices]
+        even = sparse.csc_array((entries, matrix.indices, matrix.indptr), matrix.shape)
+        if not np.isfinite(entries).all():
             return direct(None)
-        return direct(self._solve)
+        excess = abs(even - even.T) - _SYMMETRIC * abs(even + even.T)
+        if entries.dtype.kind == "c" or (excess.data > 0).any():  # CHOLMOD would read only half
+            raise InputError(
+                "linear_solver='cholmod' needs real, symmetric systems, as 'paper-imex' has them, "
+                "or an IMEX method with linear diffusion. These are not symmetric; use "
+                "'multigrid' or 'superlu'"
+            )
+        try:
+            solve = self._factored(even)
+        except self._cholmod.CholmodNotPositiveDefiniteError:
+            return direct(None)
+        return direct(lambda b: solve(weights * b))
+
+    def _factored(self, matrix: sparse.csc_array) -> Callable[[Array], Array]:
+        cholmod, pattern = self._cholmod, (matrix.indptr.tobytes(), matrix.indices.tobytes())
+        is_new, self._pattern = pattern != self._pattern, pattern
+        if not hasattr(cholmod, "CholeskyFactor"):
+            matrix = sparse.csc_matrix(matrix)
+            self._analysed = cholmod.analyze(matrix) if is_new else self._analysed
+            return self._analysed.cholesky(matrix)
+        self._analysed = cholmod.CholeskyFactor(matrix, lower=True) if is_new else self._analysed
+        (factor := self._analysed.copy()).factorize(matrix)
+        return factor.solve

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -23,7 +23,7 @@ from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.machine import host_width
 from gg_mol.compiler.memory import Memory, Row, Vectors
 from gg_mol.compiler.operands import Number, mapped, where
-from gg_mol.compiler.values import as_value, lane_numbers, rolled, transposed
+from gg_mol.compiler.values import across, lane_numbers, rolled, transposed
 
 if TYPE_CHECKING:
     from gg_mol.systems.operators import State, States
@@ -55,9 +55,8 @@ class Segments(NamedTuple):
 
     @classmethod
     def of(cls, cells: int, fields: int) -> Segments:
-        """Use the host's width or ``GG_MOL_LANES``, or less, so that a segment has two cells."""
-        asked = os.environ.get("GG_MOL_LANES")
-        width = int(checks.choice(asked, _WIDTHS, "GG_MOL_LANES")) if asked else host_width()
+        """Use the `widest` vectors, or narrower ones, so that a segment has two cells."""
+        width = widest()
         while width > 1 and 2 * width > cells:
             width //= 2
         return segments_of(cells, fields, width)
@@ -122,21 +121,21 @@ class Segments(NamedTuple):
         running = Variable[Number](0.0, self.width)
         for row in self.down(running):
             running.value += sum(cast(Row, term(row)))
-        return self.across(np.add, running.value)
+        return across(np.add, running.value)
 
     def greatest(self, term: Callable[[int], Number]) -> float:
         """Return the greatest ``term(row)`` of any unknown."""
         running = Variable[Number](-np.inf, self.width)
         for row in self.down(running):
             running.value = functools.reduce(np.maximum, cast(Row, term(row)), running.value)
-        return self.across(np.maximum, running.value)
+        return across(np.maximum, running.value)
 
     def largest(self, state: State) -> Row:
         """Return a row in which each unknown has the largest size of its field."""
         running: Variable = Variable(Row([0.0] * self.fields), self.width)
         for row in self.down(running):
             running.value = np.maximum(running.value, np.abs(state[row]))
-        return Row(self.across(np.maximum, size) for size in running.value)
+        return Row(across(np.maximum, size) for size in running.value)
 
     def extremes(self, state: State) -> Iterator[tuple[int, float, float]]:
         """Loop over the fields, with the least and the greatest value of each. None may be NaN."""
@@ -146,21 +145,11 @@ class Segments(NamedTuple):
             for row in self.down(low, high):
                 value = numbers.read(row * self.fields + field)
                 low.value, high.value = _lesser(low.value, value), _greater(high.value, value)
-            yield field, self.across(_lesser, low.value), self.across(_greater, high.value)
-
-    def across(self, function: Callable[[Number, Number], Number], vector: Number) -> float:
-        """Reduce the lanes of a vector to one number."""
-        lanes: list[Number] = [as_value(vector).lane(lane) for lane in range(self.width)]
-        return cast(float, functools.reduce(function, lanes))
+            yield field, across(_lesser, low.value), across(_greater, high.value)
 
     def sums(self, states: States, count: int, row: int, *sums: tuple[Number, Array]) -> list[Row]:
         """For each (start, weights), add the first `count` states, weighted, to the start."""
-        zeros = Row([0.0] * self.fields)
-        running = Variable([s if isinstance(s, Row) else zeros for s, _ in sums], self.width)
-        for index in loop(count):
-            term, pairs = states[index][row], zip(running.value, sums, strict=True)
-            running.value = [so_far + weights[index] * term for so_far, (_, weights) in pairs]
-        return running.value
+        return weighted_sums(self.fields, self.width, states, count, row, sums)
 
     def repeated(self, by_field: Array) -> Row:
         """Return a row in which each field has its number from an array."""
@@ -195,12 +184,35 @@ class Segments(NamedTuple):
         ]
 
 
+def widest() -> int:
+    """Return the most lanes to use: those of the host's vectors, or ``GG_MOL_LANES``."""
+    asked = os.environ.get("GG_MOL_LANES")
+    return int(checks.choice(asked, _WIDTHS, "GG_MOL_LANES")) if asked else host_width()
+
+
 @functools.lru_cache(maxsize=64)
 def segments_of(cells: int, fields: int, width: int) -> Segments:
     """Return the space of so many cells and fields, in vectors of this width."""
     rows = -(-cells // width)
     full = cells - (rows - 1) * width
     return Segments(Unrolled(fields), Unrolled(width), rows, full, cells * fields)
+
+
+def weighted_sums(
+    fields: int,
+    width: int,
+    states: States,
+    count: int,
+    row: int,
+    sums: Sequence[tuple[Number, Array]],
+) -> list[Row]:
+    """Do `Space.sums` for states in lanes."""
+    zeros = Row([0.0] * fields)
+    running = Variable([s if isinstance(s, Row) else zeros for s, _ in sums], width)
+    for index in loop(count):
+        term, pairs = states[index][row], zip(running.value, sums, strict=True)
+        running.value = [so_far + weights[index] * term for so_far, (_, weights) in pairs]
+    return running.value
 
 
 def _lesser(a: Number, b: Number) -> Number:

@@ -3,13 +3,42 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
 from gg_mol.checks import Array
 
+if TYPE_CHECKING:
+    from gg_mol.compiler.operands import Number
+    from gg_mol.systems.operators import State
+
 TO_ROUND_OFF = 1e-13  # the tolerance of a solve whose error must not show
+_OF_A_STEP = 0.01  # the part of a step's tolerance that a solve may use
+
+
+class Accuracy(NamedTuple):
+    """How far an iterative solve may err.
+
+    Attributes
+    ----------
+    relative : float
+        As a part of its solution, or of its load.
+    rtol, atol : float, State or None
+        Those of an adaptive step. A solve for a change of the state goes by these instead, plus
+        the `least` part of that change.
+    """
+
+    relative: float
+    rtol: float = 0.0
+    atol: State | None = None
+    least: float = TO_ROUND_OFF
+
+    def allowed(self, row: int, y: State | None, sizes: Number) -> Number:
+        """Return the error that a row may have, given the size of the solution in each field."""
+        if y is None or self.atol is None:
+            return self.relative * sizes
+        return _OF_A_STEP * (self.atol[row] + self.rtol * np.abs(y[row])) + self.least * sizes
 
 
 class Solved(NamedTuple):

@@ -1,0 +1,181 @@
+"""Matrices on `Strips`, in which a cell's rows touch itself and the eight cells around it."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple, cast
+
+import numpy as np
+
+from gg_mol.compiler.kernels import Kernel
+from gg_mol.compiler.memory import Row, Vectors
+from gg_mol.compiler.operands import mapped
+from gg_mol.linear.blocks import Entries, Pattern, Shape, Sparse
+from gg_mol.linear.segments import row_of
+from gg_mol.linear.strips import Strips
+
+if TYPE_CHECKING:
+    from scipy import sparse
+
+    from gg_mol.systems.operators import State
+
+Offset = tuple[int, int]  # of a cell from another, along x and along y
+OWN: Offset = (0, 0)
+SIDES: tuple[Offset, ...] = ((-1, 0), (1, 0), (0, -1), (0, 1))
+CORNERS: tuple[Offset, ...] = ((-1, -1), (-1, 1), (1, -1), (1, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class StencilPattern:
+    """The entries that a cell's `own` block can have, those at its sides, and at its corners.
+
+    Attributes
+    ----------
+    inverse : Shape
+        That of the own block.
+    algebraic : tuple of int
+        The fields whose rows get no shift.
+    """
+
+    own: Shape
+    side: Shape
+    corner: Shape
+    inverse: Shape
+    algebraic: tuple[int, ...]
+
+    @staticmethod
+    def of(
+        size: int, blocks: Mapping[Offset, Sparse], algebraic: tuple[int, ...]
+    ) -> StencilPattern:
+        """Return the one pattern with room for such blocks, so that models can share a solver."""
+        side, corner = (
+            {entry for offset in offsets if offset in blocks for entry in blocks[offset].entries}
+            for offsets in (SIDES, CORNERS)
+        )
+        own = {*blocks[OWN].entries, *side, *((f, f) for f in range(size))}
+        return _shared(size, *(tuple(sorted(one)) for one in (own, side, corner)), algebraic)
+
+
+@functools.lru_cache(maxsize=1024)
+def _shared(
+    size: int, own: Entries, side: Entries, corner: Entries, algebraic: tuple[int, ...]
+) -> StencilPattern:
+    inverse = Pattern.of(size, (), own, (), algebraic, False).filled
+    return StencilPattern(
+        Shape(size, own), Shape(size, side), Shape(size, corner), inverse, algebraic
+    )
+
+
+class Stencil(NamedTuple):
+    """The blocks of each row. Those that reach beyond a wall, and those of padding, are zero."""
+
+    pattern: StencilPattern
+    own: Vectors
+    sides: Vectors
+    corners: Vectors
+
+    @classmethod
+    def new(cls, pattern: StencilPattern, rows: int, width: int, is_rough: bool = False) -> Stencil:
+        """Return room for a matrix; in single precision, if it `is_rough`."""
+        items = pattern.own.vectors, 4 * pattern.side.vectors, 4 * pattern.corner.vectors
+        new = Vectors.of_singles if is_rough else functools.partial(Vectors.empty, zeroed=True)
+        return cls(pattern, *(new(rows, count, width) for count in items))
+
+    def parts(self) -> Iterator[tuple[tuple[Offset, ...], Entries, Vectors]]:
+        """Yield the offsets and the entries of the blocks in each of its three arrays."""
+        shapes = self.pattern.own, self.pattern.side, self.pattern.corner
+        for offsets, shape, room in zip(((OWN,), SIDES, CORNERS), shapes, self[1:], strict=True):
+            yield offsets, shape.entries or (), cast(Vectors, room)
+
+    # The rest is for kernels.
+
+    def load(self, row: int) -> dict[Offset, Sparse]:
+        """Read the blocks of a row. What is not used costs nothing."""
+        blocks = {}
+        for offsets, entries, room in self.parts():
+            numbers = iter(room[row])
+            for offset in offsets:
+                blocks[offset] = Sparse(self.pattern.own.size, {e: next(numbers) for e in entries})
+        return blocks
+
+    def store(self, row: int, blocks: Mapping[Offset, Sparse]) -> None:
+        """Write the blocks of a row; zeros for any that are missing."""
+        for offsets, entries, room in self.parts():
+            found = [blocks[offset].entries if offset in blocks else {} for offset in offsets]
+            assert all(one.keys() <= set(entries) for one in found), "the pattern lacks an entry"
+            room[row] = Row(one.get(entry, 0) for one in found for entry in entries)
+
+    def times(
+        self,
+        strips: Strips,
+        x: State,
+        row: int,
+        offsets: tuple[Offset, ...] = (OWN, *SIDES, *CORNERS),
+        plus: Row | None = None,
+        by_size: bool = False,
+    ) -> Row:
+        """Return a row of the product with a state that has its rim, from some of the blocks."""
+        blocks, total = self.load(row), plus
+        for along_x, along_y in offsets:
+            block = (
+                mapped(np.abs, blocks[along_x, along_y]) if by_size else blocks[along_x, along_y]
+            )
+            total = block.times(row_of(x, row + along_x * strips.stride + along_y), total)
+        return cast(Row, total)
+
+    def shifted(self, shift: float, x: Row) -> Row:
+        """Return ``shift M x``."""
+        return Row(0 if f in self.pattern.algebraic else shift * y for f, y in enumerate(x))
+
+
+@Kernel
+def multiply(strips: Strips, matrix: Stencil, x: State, out: State, by_size: bool) -> None:
+    """Put the product with `x` in `out`; or `by_size`, that of the sizes of the entries."""
+    strips.wrap(x)
+    for row in strips.down():
+        out[row] = matrix.times(strips, x, row, by_size=by_size)
+
+
+class StencilColumns:
+    """Knows where each entry of a stencil goes in the format CSC."""
+
+    def __init__(self, pattern: StencilPattern, strips: Strips, periodic: tuple[bool, ...]) -> None:
+        self._strips, shape = strips, (strips.lines, strips.length)
+        x, y, rows, columns = *np.indices(shape, sparse=True), [], []
+        for offsets, entries, _ in Stencil.new(pattern, 0, 1).parts():
+            for along_x, along_y in offsets:
+                there, is_there = (x + along_x, y + along_y), np.ones(shape, bool)
+                for place, count, wraps in zip(there, shape, periodic, strict=True):
+                    is_there &= wraps | ((place >= 0) & (place < count))
+                cells = np.ravel_multi_index(there, shape, "wrap") * strips.fields
+                rows += [(x * shape[1] + y) * strips.fields + f for f, _ in entries]
+                columns += [np.where(is_there, cells + g, -1) for _, g in entries]
+        keys = (np.stack(columns, -1) * strips.size + np.stack(rows, -1)).ravel()
+        inside = np.flatnonzero(keys >= 0)
+        self._order = inside[np.argsort(keys[inside], kind="stable")]
+        columns, self._rows = np.divmod(keys[self._order], strips.size)
+        self._starts = np.searchsorted(columns, np.arange(strips.size + 1))
+
+    def ones(self) -> sparse.csc_array:
+        """Return a new array of ones on the pattern."""
+        matrix = self._with(np.ones(len(self._order)))
+        matrix.data[:] = 1
+        return matrix
+
+    def filled(self, matrix: Stencil) -> sparse.csc_array:
+        """Return a new array with the entries of a matrix."""
+        by_cell = np.concatenate([self._strips.by_cell(room) for *_, room in matrix.parts()], -1)
+        return self._with(by_cell.take(self._order))
+
+    def _with(self, entries: np.ndarray) -> sparse.csc_array:
+        from scipy import sparse
+
+        places = self._rows.astype(np.int32), self._starts.astype(np.int32)
+        matrix = sparse.csc_array((entries, *places), (self._strips.size,) * 2)
+        matrix.sum_duplicates()  # along a short periodic axis, two neighbours are one cell
+        return matrix
+
+
+stencil_columns = functools.lru_cache(maxsize=2)(StencilColumns)
