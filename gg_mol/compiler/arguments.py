@@ -15,14 +15,14 @@ import numpy as np
 from llvmlite import ir
 
 from gg_mol.compiler.memory import Memory, Vectors, address_of
-from gg_mol.compiler.trace import FLOAT, INTEGER, POINTER
+from gg_mol.compiler.trace import FLOAT, INTEGER, POINTER, SINGLE
 from gg_mol.compiler.values import Value, as_value
 
 Form = tuple[object, ...]
 Record = TypeVar("Record", bound=tuple[object, ...])
 
 _CODES = {float: "d", np.float64: "d", int: "q", np.int64: "q", np.longlong: "q"}  # of `struct`
-_KINDS = {"d": FLOAT, "q": INTEGER}
+_KINDS = {"d": FLOAT, "q": INTEGER, "f": SINGLE}
 _BACKWARDS = slice(None, None, -1)
 
 
@@ -102,7 +102,7 @@ def flattened(arguments: tuple[object, ...]) -> Flat:
                 words += [stride // 8 for stride in item.strides[:-1]]
             codes += "q" * axes
         elif kind is Vectors:
-            form += "array", "d", (axes := item.ndim - 2), *item.shape[-2:]
+            form += "array", item.dtype.char, (axes := item.ndim - 2), *item.shape[-2:]
             words.append(item.address or address_of(item))
             if axes > 1:
                 words += [stride // 8 for stride in item.strides[: axes - 1]]
@@ -119,7 +119,7 @@ def flattened(arguments: tuple[object, ...]) -> Flat:
             form.append(code := "d" if item.kind == FLOAT else "q")
             words.append(as_value(item, _KINDS[code]))
         elif kind is Memory:
-            code = "d" if item.kind == FLOAT else "q"
+            code = "d" if item.kind == FLOAT else "f" if item.kind is SINGLE else "q"
             form += "array", code, len(item.strides), item.items, item.width
             words += [item.pointer, *item.strides[:-1]]
         else:

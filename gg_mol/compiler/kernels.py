@@ -12,7 +12,7 @@ import gc
 import itertools
 import struct
 from collections.abc import Callable
-from typing import Concatenate, Generic, NamedTuple, ParamSpec, TypeVar, cast
+from typing import Concatenate, Generic, NamedTuple, ParamSpec, Self, TypeVar, cast, overload
 
 import numpy as np
 
@@ -60,8 +60,12 @@ class Kernel(Generic[P, R]):
         self.function = function
         self.compiled = functools.lru_cache(_KEPT)(self._compile)
 
-    def __get__(self: Kernel[Concatenate[S, Q], R], record: S, kind: object) -> Callable[Q, R]:
-        return cast("Callable[Q, R]", self if record is None else functools.partial(self, record))
+    @overload
+    def __get__(self, record: None, kind: object) -> Self: ...
+    @overload
+    def __get__(self: Kernel[Concatenate[S, Q], R], record: S, kind: object) -> Callable[Q, R]: ...
+    def __get__(self, record: object, kind: object) -> object:
+        return self if record is None else functools.partial(cast("Callable[..., R]", self), record)
 
     def __call__(self, *arguments: P.args, **none: P.kwargs) -> R:
         """Call the function in the way of its caller."""

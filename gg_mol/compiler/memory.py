@@ -12,7 +12,7 @@ import numpy as np
 from llvmlite import ir
 
 from gg_mol.compiler.operands import Number, Operand, is_exactly, mapped, operation
-from gg_mol.compiler.trace import FLOAT, INTEGER, LINE, current
+from gg_mol.compiler.trace import FLOAT, INTEGER, LINE, SINGLE, current
 from gg_mol.compiler.values import Value, as_value, computed
 
 _ADDRESS = ctypes.addressof
@@ -33,7 +33,7 @@ class Vectors(np.ndarray):
     address = 0  # where `empty` has made it; a view has to be asked
 
     @classmethod
-    def empty(cls, *shape: int, spare_rows: int = 0) -> Vectors:
+    def empty(cls, *shape: int, spare_rows: int = 0, zeroed: bool = False) -> Vectors:
         """Return an array that starts on a line of the cache.
 
         If it has four axes, `spare_rows` are left unused after the second.
@@ -43,10 +43,18 @@ class Vectors(np.ndarray):
             count, rows, items, width = shape
             size, row = size + count * spare_rows * items * width, 8 * items * width
             strides = (rows + spare_rows) * row, row, 8 * width, 8
-        start = _ADDRESS(_FIRST_BYTE(room := np.empty(size + LINE // 8)))
+        start = _ADDRESS(_FIRST_BYTE(room := (np.zeros if zeroed else np.empty)(size + LINE // 8)))
         vectors = np.ndarray.__new__(cls, shape, float, room, -start % LINE, strides)
         vectors.address = start + -start % LINE
         return vectors
+
+    @classmethod
+    def of_singles(cls, rows: int, items: int, width: int) -> Vectors:
+        """Return zeros in single precision, for numbers that are read often and may be rough."""
+        room = cls.empty(-(-rows // 2), items, width, zeroed=True)
+        singles = np.ndarray.__new__(cls, (rows, items, width), np.float32, room)
+        singles.address = room.address
+        return singles
 
 
 class Row(Operand):
@@ -112,14 +120,20 @@ class Memory:
 
     def read(self, position: int) -> Value:
         """Return one number or vector, counting through all the axes."""
-        trace, kind = current(), ir.VectorType(FLOAT, self.width) if self.width else self.kind
+        trace, kind = current(), ir.VectorType(self.kind, self.width) if self.width else self.kind
         pointer = self._after(position * (self.width or 1))
-        return Value(trace.builder.load(pointer.code, typ=kind, align=8), trace.depth)
+        found = Value(trace.builder.load(pointer.code, typ=kind, align=self._bytes), trace.depth)
+        return as_value(found, FLOAT) if self.kind is SINGLE else found
 
     def write(self, position: int, value: Number) -> None:
         """Set what `read` returns."""
-        code = as_value(value, self.kind, self.width).code
-        current().builder.store(code, self._after(position * (self.width or 1)).code, align=8)
+        number = as_value(value, FLOAT) if self.kind is SINGLE else value
+        code, place = as_value(number, self.kind, self.width).code, position * (self.width or 1)
+        current().builder.store(code, self._after(place).code, align=self._bytes)
+
+    @property
+    def _bytes(self) -> int:
+        return 4 if self.kind is SINGLE else 8
 
     def write_early(self, position: int, word: Value) -> None:
         """Write a word that nothing else changes, before any loop that it does not depend on."""
@@ -150,7 +164,7 @@ class Memory:
     def _after(self, offset: int) -> Value:
         if is_exactly(offset, 0):
             return self.pointer
-        return computed(_element, self.pointer, as_value(offset, INTEGER))
+        return computed(_element, self.pointer, as_value(offset, INTEGER), self._bytes)
 
 
 class Repeated(NamedTuple):
@@ -165,8 +179,8 @@ class Repeated(NamedTuple):
         self.row[0] = value
 
 
-def _element(builder: ir.IRBuilder, pointer: ir.Value, offset: ir.Value) -> ir.Value:
-    return builder.gep(pointer, [offset], source_etype=FLOAT)
+def _element(builder: ir.IRBuilder, pointer: ir.Value, offset: ir.Value, size: int) -> ir.Value:
+    return builder.gep(pointer, [offset], source_etype=FLOAT if size == 8 else SINGLE)
 
 
 def scratch(rows: int, items: int, width: int) -> Memory:

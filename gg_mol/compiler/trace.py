@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 from llvmlite import ir
 
 FLOAT, INTEGER, BOOLEAN, POINTER = ir.DoubleType(), ir.IntType(64), ir.IntType(1), ir.PointerType()
+SINGLE = ir.FloatType()  # only in memory: it is computed with as a FLOAT
 LINE = 64  # bytes in a line of the cache, and in the widest vector
 SIGNATURE = ir.FunctionType(FLOAT, [POINTER])  # a kernel's arguments are 8-byte words in memory
 

@@ -10,7 +10,7 @@ import numpy as np
 from llvmlite import ir
 
 from gg_mol.compiler.operands import Number, Operand, Truth, is_exactly
-from gg_mol.compiler.trace import BOOLEAN, FLOAT, INTEGER, current
+from gg_mol.compiler.trace import BOOLEAN, FLOAT, INTEGER, SINGLE, current
 
 _LANE = ir.IntType(32)
 _ARITHMETIC = {"add": "add", "subtract": "sub", "multiply": "mul", "divide": "div"}
@@ -20,6 +20,7 @@ _LOGIC = {"logical_and": "and_", "bitwise_and": "and_", "logical_or": "or_", "bi
 _LOGIC |= {"logical_not": "not_"}
 _CONVERSIONS = {(BOOLEAN, INTEGER): "zext", (BOOLEAN, FLOAT): "uitofp"}
 _CONVERSIONS |= {(INTEGER, FLOAT): "sitofp", (FLOAT, INTEGER): "fptosi"}
+_CONVERSIONS |= {(SINGLE, FLOAT): "fpext", (FLOAT, SINGLE): "fptrunc"}
 _INTRINSICS = {"sqrt": "sqrt", "absolute": "fabs", "floor": "floor"}
 _C_NAMES = {"arcsin": "asin", "arccos": "acos", "arctan": "atan", "power": "pow"}
 
@@ -64,13 +65,15 @@ class Value(Operand):
         if name in _COMPARISONS:
             of_floats = "fcmp_unordered" if name == "not_equal" else "fcmp_ordered"
             return computed(of_floats if is_float else "icmp_signed", _COMPARISONS[name], *values)
+        if name == "right_shift":
+            return computed("ashr", *values)
         if name == "negative":
             return computed("fneg" if is_float else "neg", *values)
         return computed(_call, name, *_alike(values, width, FLOAT))
 
     def lane(self, index: int) -> Value:
         """Return what one lane holds."""
-        return computed(lambda builder, vector: builder.extract_element(vector, _LANE(index)), self)
+        return computed("extract_element", self, as_value(index, INTEGER))
 
 
 def computed(
@@ -116,6 +119,12 @@ def rolled(operand: Number, by: int) -> Number:
     if not isinstance(operand, Value) or not (width := operand.width):
         return operand
     return computed(_shuffled, operand, operand, *((lane + by) % width for lane in range(width)))
+
+
+def across(function: Callable[[Number, Number], Number], vector: Number) -> float:
+    """Reduce the lanes of a vector to one number."""
+    lanes: list[Number] = [as_value(vector).lane(k) for k in range(as_value(vector).width)]
+    return cast(float, functools.reduce(function, lanes))
 
 
 def transposed(rows: list[Value]) -> list[Value]:

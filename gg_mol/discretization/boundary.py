@@ -92,7 +92,7 @@ class End:
         self._half = numbers["half"]
         onward = [numbers["reach"] * (y - z) for y, z in zip(site.state, beside, strict=True)]
         # Slopes of first order, which are good enough for corrections of that size.
-        rough = {slope(f): self._mean_slope(onward[f]) for f in equations.sloped}
+        rough = {slope(f, equations.axis): self._mean_slope(onward[f]) for f in equations.sloped}
         self._rough = dict(numbers) | rough
         self._rises = self._guesses = [self._guess(f, rise) for f, rise in enumerate(onward)]
         self._is_idle: dict[int, Truth] = {}
@@ -207,7 +207,8 @@ class End:
     def _at(self, rises: list[Number]) -> tuple[list[Number], Numbers]:
         """Return the fields at the end, and the numbers with their slopes."""
         state = [y + rise for y, rise in zip(self._site.state, rises, strict=True)]
-        slopes = {slope(f): self._slope(f, rises[f], state) for f in self._equations.sloped}
+        axis, sloped = self._equations.axis, self._equations.sloped
+        slopes = {slope(f, axis): self._slope(f, rises[f], state) for f in sloped}
         return state, self._rough | slopes
 
     def _slope(self, field: int, rise: Number, state: list[Number]) -> Number:

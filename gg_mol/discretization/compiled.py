@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar, cast
 
 from gg_mol.checks import Array
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Repeated, Row, Vectors
 from gg_mol.compiler.operands import Number, Truth
 from gg_mol.discretization import assembly
-from gg_mol.discretization.assembly import Discrete
-from gg_mol.linear import block_tridiagonal
-from gg_mol.linear.block_thomas import CellFactors
-from gg_mol.linear.block_tridiagonal import Factors, Substitution
-from gg_mol.linear.segments import Segments, row_of
+from gg_mol.discretization.assembly import Matrix, Rates
+from gg_mol.discretization.line.solving import LineSolver
+from gg_mol.discretization.line.sweep import Line
+from gg_mol.discretization.plane.solving import PlaneSolver
+from gg_mol.discretization.plane.sweep import Plane
+from gg_mol.linear.segments import Segments
+from gg_mol.linear.solver import Accuracy
+from gg_mol.linear.strips import Strips
 from gg_mol.systems.meter import FACTORIZATIONS, JACOBIANS, RHS, Meter
-from gg_mol.systems.operators import Operator, Stage, State
+from gg_mol.systems.operators import Earlier, Operator, Space, Stage, State
 
 if TYPE_CHECKING:
     from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
@@ -26,15 +28,34 @@ if TYPE_CHECKING:
 R = TypeVar("R")
 
 
-class CompiledOperator(NamedTuple):
-    """An `Operator` whose solves are direct, and do not pivot. Without `room` it only evaluates."""
-
-    discrete: Discrete
-    meter: Meter
-    room: Factors | CellFactors | None
+class BlockSolver(Protocol):
+    """A Jacobian, and room to solve with it, in kernels."""
 
     @property
-    def factors(self) -> Factors | CellFactors:
+    def matrix(self) -> Matrix:
+        """The Jacobian."""
+
+    def multiply(self, x: State, out: State, by_size: bool) -> None:
+        """Do `Operator.multiply`."""
+
+    def factor(self, shift: float) -> Truth:
+        """Do `Operator.factor`."""
+
+    def solve(
+        self, b: State, plus: Rates | None, accuracy: Accuracy, earlier: Earlier | None
+    ) -> Iterator[int]:
+        """Do `Operator.solve`, for `b` plus any rates."""
+
+
+class CompiledOperator(NamedTuple):
+    """An `Operator` for kernels. Without `room` it only evaluates."""
+
+    discrete: Line | Plane
+    meter: Meter
+    room: BlockSolver | None
+
+    @property
+    def solver(self) -> BlockSolver:
         assert self.room
         return self.room
 
@@ -44,15 +65,15 @@ class CompiledOperator(NamedTuple):
 
     def slope(self, t: float, y: State, out: State) -> None:
         self.evaluate(t, y, out)
-        for row in self.discrete.segments.down() if self.discrete.equations.algebraic else ():
+        for row in self.discrete.space.down() if self.discrete.equations.algebraic else ():
             out[row] = self.times_mass(out[row])
 
     def linearize(self, t: float, y: State, dt: float, dfdt: State | None) -> None:
         self.meter.note(JACOBIANS)
-        assembly.linearize(self.discrete, self.meter.clamped(t), y, self.factors.matrix, dfdt)
+        assembly.linearize(self.discrete, self.meter.clamped(t), y, self.solver.matrix, dfdt)
 
     def multiply(self, x: State, out: State, by_size: bool = False) -> None:
-        block_tridiagonal.multiply(self.discrete.segments, self.factors.matrix, x, out, by_size)
+        self.solver.multiply(x, out, by_size)
 
     def times_mass(self, row: Number) -> Row:
         algebraic = self.discrete.equations.algebraic
@@ -60,18 +81,18 @@ class CompiledOperator(NamedTuple):
 
     def factor(self, shift: float) -> Truth:
         self.meter.note(FACTORIZATIONS)
-        if isinstance(self.factors, CellFactors):
-            return self.factors.factor(shift) == 0
-        return block_tridiagonal.factor(self.factors, shift) == 0
+        return self.solver.factor(shift)
 
-    def solve(self, b: State, tolerance: float) -> Iterator[int]:
-        down = self.discrete.segments.down
-        return self._solved(b, lambda *carried: ((row, 0) for row in down(*carried)))
+    def solve(self, b: State, accuracy: Accuracy) -> Iterator[int]:
+        return self.solver.solve(b, None, accuracy, None)
 
-    def solve_with_rhs(self, t: float, y: State, b: State, tolerance: float) -> Iterator[int]:
+    def solve_with_rhs(
+        self, t: float, y: State, b: State, accuracy: Accuracy, earlier: Earlier | None = None
+    ) -> Iterator[int]:
         self.meter.note(RHS)
-        now, state_at = self.meter.clamped(t), assembly.reader(y)
-        return self._solved(b, functools.partial(assembly.rates, self.discrete, now, state_at))
+        return self.solver.solve(
+            b, Rates(self.discrete, self.meter.clamped(t), y), accuracy, earlier
+        )
 
     def stored(self, t: float, y: State, change: State | None, out: State) -> None:
         assembly.stored(self.discrete, self.meter.clamped(t), y, change, out)
@@ -80,30 +101,12 @@ class CompiledOperator(NamedTuple):
         self.meter.note(RHS)
         self.meter.note(JACOBIANS)
         now = self.meter.clamped(t)
-        assembly.linearize_stage(self.discrete, now, y, shift, stage, self.factors.matrix)
-
-    def _solved(
-        self, b: State, added: Callable[..., Iterator[tuple[int, Number]]]
-    ) -> Iterator[int]:
-        """Solve for `b` plus what the loop `added` gives each row. It takes carried variables."""
-        if isinstance(self.factors, CellFactors):
-            for row, more in added():
-                b[row] += more
-            self.factors.solve(b)
-            yield from self.discrete.segments.down()
-            return
-        solver = Substitution(self.factors)
-        for row, more in added(*solver.carried):
-            b[row] = solver.take(row, row_of(b, row) + more)
-        solver.finish()
-        for row in self.discrete.segments.up():
-            b[row] = solver.give(row, row_of(b, row))
-            yield row
+        assembly.linearize_stage(self.discrete, now, y, shift, stage, self.solver.matrix)
 
 
 @Kernel
-def _pack(segments: Segments, y: Array, state: State) -> None:
-    segments.pack(y, state)
+def _pack(space: Space, y: Array, state: State) -> None:
+    space.pack(y, state)
 
 
 class CompiledBackend:
@@ -111,16 +114,17 @@ class CompiledBackend:
 
     is_compiled = True
 
-    def __init__(self, segments: Segments) -> None:
-        self.space = segments
+    def __init__(self, space: Segments | Strips) -> None:
+        self.space = space
 
     def operator(self, system: System, solves: bool = True) -> Operator:
         discrete = cast("FiniteVolumeSystem", system).discrete  # its parts are of its own kind
-        factors = None
-        if solves:
-            kind = CellFactors if CellFactors.suit(pattern := discrete.pattern) else Factors
-            factors = kind.new(pattern, self.space)
-        return CompiledOperator(discrete, Meter.of(system), factors)
+        room: BlockSolver | None = None
+        if solves and isinstance(discrete, Line):
+            room = LineSolver.new(discrete.pattern, discrete.space)
+        elif solves and isinstance(discrete, Plane):
+            room = PlaneSolver.new(discrete.pattern, discrete.space, system)
+        return CompiledOperator(discrete, Meter.of(system), room)
 
     def state(self, y: Array) -> State:
         fields = self.space.fields

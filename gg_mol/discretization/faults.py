@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from gg_mol.checks import Array, Mask
+from gg_mol.description.axes import Axis, axes_of
 from gg_mol.description.boundary import SIDES
 from gg_mol.discretization.boundary import needs_search
 from gg_mol.discretization.pde import DiscretePDE
@@ -17,8 +20,8 @@ def fault(pde: DiscretePDE, t: float, y: Array) -> str | None:
     return next(filter(None, (test(pde, t, y) for test in tests)), None)
 
 
-def _in_cells(pde: DiscretePDE, term: Tree, t: float, y: Array) -> Array:
-    return pde.samples(np.array([t]), y[None]).of(term).ravel()
+def _in_cells(pde: DiscretePDE, term: Tree, t: float, y: Array, axis: int = 0) -> Array:
+    return pde.samples(np.array([t]), y[None], axis).of(term).ravel()
 
 
 def negative_diffusivity(pde: DiscretePDE, t: float, y: Array) -> str | None:
@@ -26,9 +29,9 @@ def negative_diffusivity(pde: DiscretePDE, t: float, y: Array) -> str | None:
     for transport in pde.equations.transports:
         if (term := transport.diffusivity) is None:
             continue
-        least = (now := _in_cells(pde, term, t, y)).min()
+        least = (now := _in_cells(pde, term, t, y, transport.axis)).min()
         if least < 0 and least < -0.01 * now.max():
-            at_start = _in_cells(pde, term, pde.lowered.t_span[0], pde.y0)
+            at_start = _in_cells(pde, term, pde.lowered.t_span[0], pde.y0, transport.axis)
             if least < -0.01 * np.abs(at_start).max():
                 where = pde.label(transport.field, int(now.argmin()))
                 return f"at t = {t:.6g} the diffusivity of {where} is negative"
@@ -56,25 +59,23 @@ def falling_storage(pde: DiscretePDE, t: float, y: Array) -> str | None:
 
 def unmet_condition(pde: DiscretePDE, t: float, y: Array) -> str | None:
     """Name an end at which the search for the fields' values fails."""
-    for side in (0, 1):
-        if not (needs_search(pde.equations, side) and np.isfinite(y).all()):
+    for along, side in itertools.product(pde.equations.along, (0, 1)):
+        if not (needs_search(along, side) and np.isfinite(y).all()):
             continue
-        state = pde.samples(np.array([t]), y[None]).end(side).state
+        state = pde.samples(np.array([t]), y[None], along.axis).end(side).state
         for name, value in zip(pde.lowered.layout.fields, state, strict=True):
             if np.isnan(value).any():
                 return (
-                    f"at t = {t:.6g} no value of {name!r} at the {SIDES[side]} end meets the "
-                    "conditions there: they are undefined or jump, or need a finer mesh"
+                    f"at t = {t:.6g} no value of {name!r} at the {SIDES[along.axis][side]} end "
+                    "meets the conditions there: they are undefined or jump, or need a finer mesh"
                 )
     return None
 
 
-def _is_rough(values: Array) -> Mask:
-    """Say for each right face whether a third difference there is over 1% of the field's range."""
-    is_rough = np.zeros(values.shape, bool)
-    is_rough[:, 1:-2] = (
-        np.abs(np.diff(values, 3)) > 0.01 * np.ptp(values) + 1e-9 * abs(values).max()
-    )
+def _is_rough(values: Array, axis: Axis) -> Mask:
+    """Say for each face whether a third difference there is over 1% of the field's range."""
+    is_rough, least = np.zeros(values.shape, bool), 0.01 * np.ptp(values) + 1e-9 * abs(values).max()
+    is_rough[axis.part(slice(1, -2))] = np.abs(np.diff(values, 3, axis.position)) > least
     return is_rough
 
 
@@ -83,13 +84,14 @@ def unresolved_drift(pde: DiscretePDE, times: Array, states: Array) -> str | Non
 
     A `flux` has no other scheme, so it counts only where the field is rough.
     """
-    samples = pde.samples(times, states)
     for transport in pde.equations.transports:
         if not transport.is_central:
             continue
-        numbers = samples.peclet_numbers(transport)
+        samples = pde.samples(times, states, transport.axis)
+        numbers, axis = samples.peclet_numbers(transport), axes_of(pde.lowered.mesh)[transport.axis]
         if transport.advection != "central":  # a smooth wave or soliton needs no diffusion
-            numbers = np.where(_is_rough(samples.state[transport.field]), numbers, 0)
+            numbers = np.where(_is_rough(samples.state[transport.field], axis), numbers, 0)
+        numbers = numbers.reshape(len(times), -1)
         row, cell = np.unravel_index(numbers.argmax(), numbers.shape)
         if (largest := numbers[row, cell]) > 2 + 1e-9:
             mend = "Refine the mesh, or use" if largest < np.inf else "Add a diffusivity, or use"

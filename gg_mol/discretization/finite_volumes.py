@@ -16,22 +16,23 @@ from gg_mol.compiler.kernels import Bound, Kernel
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.problem import Problem, lowered_snapshot
 from gg_mol.discretization import assembly, faults, levels
-from gg_mol.discretization.assembly import Discrete
+from gg_mol.discretization.assembly import Discrete, Matrix
 from gg_mol.discretization.compiled import CompiledBackend
 from gg_mol.discretization.doubts.idle_conditions import idle_conditions
 from gg_mol.discretization.pde import DiscretePDE
 from gg_mol.errors import InputError, warn
 from gg_mol.expressions.switches import Features
-from gg_mol.linear.blocks import Tridiagonal
 from gg_mol.systems.meter import RHS, Meter
 from gg_mol.systems.operators import Backend, States
 from gg_mol.systems.pde import Probes
+from gg_mol.systems.solvers import GridSolver
 from gg_mol.systems.system import System
 
 if TYPE_CHECKING:
     from scipy import sparse
 
     from gg_mol.linear.csc import CompressedColumns
+    from gg_mol.linear.stencils import StencilColumns
 
 T = TypeVar("T")
 _MOST_KEPT = 50_000  # unknowns; past that, new room for a call costs little, and memory counts
@@ -41,11 +42,11 @@ Path = tuple[tuple[int, bool], ...]  # which part a system is of which, and whet
 def discretize(problem: Problem) -> System:
     """Return the system of ODEs for the cell averages of a problem.
 
-    Unknowns are ordered cell by cell, so the Jacobian is block tridiagonal, with two corner blocks
-    for periodic ends. It is exact, except that an infinite slope counts as 0, and its pattern is
-    the same at every state. Each rate is divided by its capacity; an algebraic field has instead
-    a zero on the diagonal of ``mass``, and its guess in ``y0``. With a storage, the
-    right-hand side is the derivative of ``stored(t, y)``, not of y.
+    Unknowns are ordered cell by cell, and on a grid along y first. So on a mesh the Jacobian is
+    block tridiagonal, with two corner blocks for periodic ends. It is exact, except that an
+    infinite slope counts as 0, and its pattern is the same at every state. Each rate is divided by
+    its capacity; an algebraic field has instead a zero on the diagonal of ``mass``, and its guess
+    in ``y0``. With a storage, the right-hand side is the derivative of ``stored(t, y)``, not of y.
 
     Parameters
     ----------
@@ -62,7 +63,7 @@ def discretize(problem: Problem) -> System:
     pde = DiscretePDE.of(*lowered_snapshot(problem))
     pde.y0 = checks.vector(pde.y0, "y0")  # the user's own copy: the problem keeps the other
     start = np.array(pde.lowered.t_span[:1]), pde.y0[None]
-    for message in idle_conditions(pde.lowered, pde.table, lambda: start):
+    for message in idle_conditions(pde.lowered, pde.tables, lambda: start):
         warn(message)
     return _system_of(pde.with_equations(pde.equations.as_typed))
 
@@ -93,7 +94,7 @@ class _Linearization(NamedTuple):
     """Room for a state and its derivatives, and the function of t that fills them in."""
 
     state: Array
-    matrix: Tridiagonal
+    matrix: Matrix
     dfdt: Array | None
     fill: Callable[[float], object]
 
@@ -114,6 +115,8 @@ class FiniteVolumeSystem(System):
         self.can_be_steep, self.may_oscillate = equations.can_be_steep, equations.may_oscillate
         self._spare_rhs: list[Bound[None]] = []
         self._spare_rooms: list[_Linearization] = []
+        if layout.shape[1:]:
+            self.solver = GridSolver("multigrid", pde)
         if equations.stored:
             self.has_storage = True
             self._amounts = FiniteVolumeSystem(pde.with_equations(equations.amounts))
@@ -123,7 +126,9 @@ class FiniteVolumeSystem(System):
             )
 
     def backend(self) -> Backend:
-        return CompiledBackend(self.discrete.segments)
+        if self.solver and self.solver.name != "multigrid":  # kernels cannot call the others
+            return super().backend()
+        return CompiledBackend(self.discrete.space)
 
     @functools.cached_property
     def parts(self) -> tuple[System, System] | None:  # type: ignore[override]
@@ -134,6 +139,8 @@ class FiniteVolumeSystem(System):
         for index, part in enumerate((reaction, transport)):
             part.counts, part.window, part.origin = self.counts, self.window, self.origin
             part._path = (*self._path, (index, False))
+            if self.solver:
+                part.solver = self.solver
         return reaction, transport
 
     def alone(self, part: int) -> System:
@@ -191,14 +198,14 @@ class FiniteVolumeSystem(System):
 
     def buffered(self) -> tuple[Array, Array, Callable[[float], object]]:
         (y, rates), window = np.empty((2, self.size)), np.asarray(self.window, float)
-        meter, room = Meter(self.origin, window, self.counts), self.discrete.segments.new(2)
+        meter, room = Meter(self.origin, window, self.counts), self.discrete.space.new(2)
         return y, rates, _metered_rhs.bound(self.discrete, meter, room, y, rates).of_number()
 
     def _rhs(self, t: float, y: Array) -> Array:
         try:
             evaluate = self._spare_rhs.pop()  # threads each get their own, with its room
         except IndexError:
-            evaluate = _rhs_by_cell.bound(self.discrete, self.discrete.segments.new(2))
+            evaluate = _rhs_by_cell.bound(self.discrete, self.discrete.space.new(2))
         evaluate.on_vectors(t, y, out := np.empty(self.size))
         if self.size < _MOST_KEPT:
             self._spare_rhs.append(evaluate)
@@ -212,10 +219,9 @@ class FiniteVolumeSystem(System):
         try:
             room = self._spare_rooms.pop()  # threads each get their own
         except IndexError:
-            segments, state = self.discrete.segments, np.empty(self.size)
-            matrix = Tridiagonal.new(self.discrete.pattern, segments.rows, segments.width)
+            state, matrix = np.empty(self.size), self.discrete.new_matrix()
             dfdt = None if self.is_autonomous else np.empty(self.size)
-            arguments = self.discrete, segments.new(2), state, matrix, dfdt
+            arguments = self.discrete, self.discrete.space.new(2), state, matrix, dfdt
             fill = _linearize_by_cell.bound(*arguments).of_number()
             room = _Linearization(state, matrix, dfdt, fill)
         room.state[:] = self._as_state(y)
@@ -225,10 +231,8 @@ class FiniteVolumeSystem(System):
         return result
 
     @functools.cached_property
-    def _columns(self) -> CompressedColumns:
-        from gg_mol.linear.csc import compressed_columns
-
-        return compressed_columns(self.discrete.pattern, self.discrete.segments)
+    def _columns(self) -> CompressedColumns | StencilColumns:
+        return self.discrete.columns()
 
     def __reduce__(self) -> tuple[Callable[..., System], tuple[object, ...]]:
         # Kernel addresses mean nothing in another process.
@@ -263,9 +267,9 @@ class LevelledSystem(FiniteVolumeSystem):
 
 @Kernel
 def _rhs_by_cell(discrete: Discrete, room: States, t: float, y: Array, out: Array) -> None:
-    discrete.segments.pack(y, room[0])
+    discrete.space.pack(y, room[0])
     assembly.right_hand_side(discrete, t, room[0], room[1])
-    discrete.segments.unpack(room[1], out)
+    discrete.space.unpack(room[1], out)
 
 
 @Kernel
@@ -278,9 +282,9 @@ def _metered_rhs(
 
 @Kernel
 def _linearize_by_cell(
-    discrete: Discrete, room: States, y: Array, matrix: Tridiagonal, dfdt: Array | None, t: float
+    discrete: Discrete, room: States, y: Array, matrix: Matrix, dfdt: Array | None, t: float
 ) -> None:
-    discrete.segments.pack(y, room[0])
+    discrete.space.pack(y, room[0])
     assembly.linearize(discrete, t, room[0], matrix, None if dfdt is None else room[1])
     if dfdt is not None:
-        discrete.segments.unpack(room[1], dfdt)
+        discrete.space.unpack(room[1], dfdt)

@@ -5,14 +5,15 @@ Jacobian, df/dt and its pattern of zeros. With the diffusivities held fixed they
 of the paper's scheme, and with arrays they are a solution's fluxes. `numbers` holds t, the series,
 and the entries of a `table.Table`, at the place. `boundary` has what happens at the two ends.
 
-A flux is what crosses the whole face in unit time, positive along x.
+All of it is along one axis, with the equations and the table of that axis; a grid does it twice. A
+flux is what crosses the whole face in unit time, positive along the axis.
 """
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -116,7 +117,29 @@ def harmonic_mean(left: Number, right: Number, share: Number) -> Number:
     return np.where((left <= 0) | (right <= 0), 0.0, in_series)
 
 
-MEANS = {"arithmetic": arithmetic_mean, "harmonic": harmonic_mean}
+def geometric_mean(left: Number, right: Number, share: Number) -> Number:
+    """Return the mean of the logarithms, turned back; 0 if either lets nothing through."""
+    return np.where((left <= 0) | (right <= 0), 0.0, left**share * right ** (1 - share))
+
+
+MEANS = {"arithmetic": arithmetic_mean, "harmonic": harmonic_mean, "geometric": geometric_mean}
+
+
+def slopes_across(
+    equations: Equations, numbers: Numbers, beside: Callable[[int, int], Number]
+) -> Numbers:
+    """Return the slopes in a cell along the other axis. `beside` gives a field at an offset."""
+    slopes: dict[str, Number] = {}
+    for f in equations.sloped_across:
+        behind = np.where(numbers["behind"] > 0, beside(f, 0) - beside(f, -1), 0.0)
+        ahead = np.where(numbers["ahead"] > 0, beside(f, 1) - beside(f, 0), 0.0)
+        slopes[slope(f, 1 - equations.axis)] = numbers["behind"] * behind + numbers["ahead"] * ahead
+    return slopes
+
+
+def slopes_between(left: Numbers, right: Numbers, share: Number) -> Numbers:
+    """Return the `slopes_across` of two cells at their face; with a negative share, beyond it."""
+    return {name: interpolated(left[name], right[name], share) for name in left}
 
 
 # The schemes of advection give the flux by diffusion and by `flow`, the velocity times the area.
@@ -172,7 +195,7 @@ class Face:
         self.left, self.right, self.state = left, right, list[Number]()
         pairs = list(zip(left.state, right.state, strict=True))
         slopes: Numbers = {
-            slope(f): (pairs[f][1] - pairs[f][0]) * numbers["per_distance"]
+            slope(f, equations.axis): (pairs[f][1] - pairs[f][0]) * numbers["per_distance"]
             for f in equations.sloped
         }
         self.numbers: dict[str, Number] = {**numbers, **slopes}

@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gg_mol.checks import Array
+from gg_mol.description.axes import axes_of
+from gg_mol.description.lowering.equations import Transport
 from gg_mol.discretization.fluxes import reaction
 from gg_mol.discretization.pde import DiscretePDE
 from gg_mol.errors import InputError
@@ -26,16 +28,17 @@ _ROUND_OFF = 1e-12
 
 def floating(pde: DiscretePDE) -> list[int]:
     """Return the fields whose level neither an equation nor a boundary condition fixes."""
-    return [
-        one.field
-        for one in pde.equations.moving
-        if one.field in pde.equations.without_level
-        for sides in [zip(one.ends, pde.table.ends, strict=True)]
-        if all(
-            not end or end.a is None or (pde.table.inside | numbers).get(str(end.a)) == 0
-            for end, numbers in sides
-        )
-    ]
+
+    def fixes(one: Transport) -> bool:
+        inside, ends, _ = pde.tables[one.axis]
+        pairs = zip(one.ends, ends, strict=True)
+        factors = [
+            (inside | at).get(str(end.a), 1) for end, at in pairs if end and end.a is not None
+        ]
+        return any(map(np.any, factors))
+
+    fixed = {one.field for one in pde.equations.moving if fixes(one)}
+    return [field for field in pde.equations.without_level if field not in fixed]
 
 
 class Levels:
@@ -45,7 +48,7 @@ class Levels:
         from scipy import sparse
 
         self.pde, self.fields, self.plain = pde, fields, plain
-        layout, volumes = plain.layout, pde.lowered.mesh.volumes
+        layout, volumes = plain.layout, pde.lowered.mesh.volumes.ravel()
         stiffness = np.abs(plain.jacobian(plain.t_span[0], pde.y0).diagonal())
         columns = np.array([np.arange(layout.size)[layout.unknowns(field)] for field in fields])
         # So weak a pull is never taken as a pivot, which would fill the factors.
@@ -68,14 +71,19 @@ class Levels:
 
     def check(self, times: Array, states: Array) -> None:
         """Raise InputError if the sources of a field do not sum to 0."""
-        layout, volumes = self.plain.layout, self.pde.lowered.mesh.volumes
+        mesh = self.pde.lowered.mesh
+        layout, volumes = self.plain.layout, mesh.volumes.ravel()
         samples = self.pde.samples(times, states)
         gains = layout.by_field(np.array([*map(self.plain.rhs, times, states)])) @ volumes
         terms = abs(self.plain.jacobian(times[-1], states[-1])) @ np.abs(states[-1])
         for field in self.fields:
             sources = reaction(self.pde.equations, field, samples.in_cells(), [*samples.state])
-            size = ((np.abs(sources) + np.zeros(samples.shape)) @ volumes).max()
-            size += np.abs(samples.fluxes(field)[:, [0, -1]]).max()
+            sizes = (np.abs(sources) + np.zeros(samples.shape)).reshape(len(times), -1)
+            size = (sizes @ volumes).max()
+            for axis in axes_of(mesh):
+                fluxes = self.pde.samples(times, states, axis.number).fluxes(field)
+                breadth = volumes.sum() / axis.mesh.volumes.sum()
+                size += breadth * max(np.abs(axis.at(side, fluxes)).max() for side in (0, 1))
             noise = _ROUND_OFF * terms[layout.unknowns(field)] @ volumes
             if (is_off := np.abs(gains[:, field]) > _BALANCED * size + noise).any():
                 row = int(is_off.argmax())

@@ -1,4 +1,4 @@
-"""Looking along a step, in every cell, for what `lowering.watches` says to watch.
+"""Looking along a step, at one place, for what `lowering.watches` says to watch.
 
 Interval arithmetic shows whether the straight line between two states can hide anything. If so,
 the line is walked in pieces that shrink until each holds at most one flip of a branch.
@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from enum import Enum, auto
 from typing import NamedTuple, cast
 
@@ -20,150 +20,91 @@ from gg_mol.compiler.flow import Variable, repeat
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Row
 from gg_mol.compiler.operands import Number, Truth, where
-from gg_mol.description.lowering.equations import Equations, fields_in, slope, slopes_in, value
+from gg_mol.compiler.values import across
+from gg_mol.description.boundary import SIDES
+from gg_mol.description.lowering.equations import Equations, fields_in, value
 from gg_mol.description.lowering.watches import Watch, linear_parts, uses_series, watch_of
-from gg_mol.discretization.assembly import Discrete, end_of, in_row, reader
-from gg_mol.discretization.fluxes import Numbers, Site, expression, interpolated
+from gg_mol.discretization.fluxes import Numbers, expression
 from gg_mol.expressions.intervals import Bounds, Enclosure
 from gg_mol.expressions.trees import Tree, names_of
-from gg_mol.linear.segments import Segments, from_lane, row_of
-from gg_mol.systems.meter import Meter
-from gg_mol.systems.operators import State, States
-from gg_mol.systems.pde import Margins, Sighting
+from gg_mol.linear.segments import Segments
+from gg_mol.linear.strips import Strips
+from gg_mol.systems.operators import Space, States
+from gg_mol.systems.pde import Lookout, Margins, Sighting
 
 _SHORTEST, _MOST_PIECES = 1e-13, 3000
 _PEAK = 0.02  # of a term's size: by so much a peak or a dip leaves the range of the two ends
 _SMOOTH = 25.0  # a smooth peak needs so many times fewer steps than a range between two jumps
 
 
-_NOTHING, _JOINS = [*[math.inf] * 5, 0.0], [*[np.minimum] * 5, np.add]  # as in a Sighting
+NOTHING, _JOINS = [*[math.inf] * 5, 0.0], [*[np.minimum] * 5, np.add]  # as in a Sighting
 
 
-class _Place(Enum):
+class Place(Enum):
+    """Where a term is taken."""
+
     CELLS = auto()
     FACES = auto()
-    LEFT = auto()
-    RIGHT = auto()
+    FIRST_END = auto()
+    LAST_END = auto()
 
 
-class _Watched(NamedTuple):
+class Watched(NamedTuple):
+    """A term: `what` it is, of which `field`, and its `place` along an `axis`."""
+
     what: str
     field: int
-    place: _Place
+    place: Place
+    axis: int
     watch: Watch
 
 
 @functools.lru_cache(maxsize=256)
-def watches_of(equations: Equations) -> list[_Watched]:
+def watches_of(equations: Equations) -> list[Watched]:
     """Return the terms that need watching. A storage is conserved whatever a step passes over."""
     terms = [
-        (what, field, _Place.CELLS, term)
+        (what, field, Place.CELLS, 0, term)
         for what in ("reaction", "capacity", "storage")
         for field, term in enumerate(getattr(equations, what))
     ]
     for one in equations.transports:
-        place = _Place.FACES if one.has_sloped_diffusivity else _Place.CELLS
-        terms.append(("diffusivity", one.field, place, one.diffusivity))
-        terms += [(w, one.field, _Place.FACES, getattr(one, w)) for w in ("velocity", "flux")]
-        for place, end in zip((_Place.LEFT, _Place.RIGHT), one.ends, strict=True):
-            what = f"{place.name.lower()} boundary condition"
-            terms += [(what, one.field, place, term) for term in (end.trees if end else ())]
+        field, axis = one.field, one.axis
+        place = Place.FACES if one.has_sloped_diffusivity else Place.CELLS
+        terms.append(
+            ("diffusivity", field, place, axis * one.has_sloped_diffusivity, one.diffusivity)
+        )
+        terms += [(w, field, Place.FACES, axis, getattr(one, w)) for w in ("velocity", "flux")]
+        for side, place, end in zip(
+            SIDES[axis], (Place.FIRST_END, Place.LAST_END), one.ends, strict=True
+        ):
+            what = f"{side} boundary condition"
+            terms += [(what, field, place, axis, term) for term in (end.trees if end else ())]
     found = []
-    for what, field, place, term in terms:
+    for what, field, place, axis, term in dict.fromkeys(terms):
         if (watch := watch_of(term)) and what == "storage":
             watch = watch._replace(switches=(), turns=(), may_jump=False)
         if watch and any(watch[1:]):
-            found.append(_Watched(what, field, place, watch))
+            found.append(Watched(what, field, place, axis, watch))
     return found
 
 
-class CompiledLookout(NamedTuple):
-    """The `Lookout` of finite volumes."""
-
-    discrete: Discrete
-    meter: Meter
-    margins: Margins
-
-    @property
-    def terms(self) -> list[tuple[str, int]]:
-        """The terms that it watches: what each is, and of which field."""
-        return [(one.what, one.field) for one in watches_of(self.discrete.equations)]
-
-    def on_arrays(self) -> Callable[[float, Array, float, Array], Sighting]:
-        """Return `along` for Python to call."""
-        return _along_arrays.bound(self, self.discrete.segments.new(2))
-
-    @Kernel
-    def along(self, t: float, y: State, t_new: float, y_new: State) -> Sighting:
-        """Look, in a kernel."""
-        equations, segments, table = self.discrete
-        watched = list(enumerate(watches_of(equations)))
-        ends = [(table.constants(self.meter.clamped(s)), z) for s, z in ((t, y), (t_new, y_new))]
-        so_far = Variable(_NOTHING, segments.width)
-        before = [
-            Variable(from_lane(-1, row_of(z, segments.last)), segments.width) for _, z in ends
-        ]
-        for row in segments.down(so_far, *before):
-            for number, (_, _, place, watch) in watched:
-                if place in (_Place.CELLS, _Place.FACES):
-                    start, stop = (
-                        self._inside(place, watch.term, constants, z, row, left.value)
-                        for (constants, z), left in zip(ends, before, strict=True)
-                    )
-                    walk = _Walk(watch, start, stop, self.margins, segments)
-                    so_far.value = _joined(so_far.value, walk.sighting(number))
-            for left, (_, z) in zip(before, ends, strict=True):
-                left.value = row_of(z, row)
-        result = [
-            segments.across(how, lanes) for how, lanes in zip(_JOINS, so_far.value, strict=True)
-        ]
-        for number, (_, _, place, watch) in watched:
-            if place in (_Place.LEFT, _Place.RIGHT):
-                side = int(place is _Place.RIGHT)
-                start, stop = (
-                    self._at_end(side, watch.term, constants, z) for constants, z in ends
-                )
-                result = _joined(
-                    result, _Walk(watch, start, stop, self.margins, None).sighting(number)
-                )
-        found = Sighting(*result)
-        return found._replace(leap=np.sqrt(found.leap / segments.size))
-
-    def _inside(
-        self, place: _Place, term: Tree, constants: Numbers, y: State, row: int, before: Row
-    ) -> Numbers:
-        """Return all that a term uses in a cell or on its right face. The ends wrap round."""
-        _, segments, table = self.discrete
-        numbers, here = {**constants, **table.columns_at(in_row(row))}, row_of(y, row)
-        following = row_of(y, np.minimum(row + 1, segments.last))
-        after = cast(Row, np.where(row < segments.last, following, from_lane(1, segments.first(y))))
-        for f in slopes_in([term]):
-            if place is _Place.FACES:
-                numbers[slope(f)] = (after[f] - here[f]) * numbers["per_distance"]
-            else:
-                numbers[slope(f)] = (after[f] - before[f]) / 2 * numbers["per_width"]
-        if place is _Place.FACES:
-            here = cast(Row, interpolated(here, after, numbers["share"]))
-        return numbers | {value(f): number for f, number in enumerate(here)}
-
-    def _at_end(self, side: int, term: Tree, constants: Numbers, y: State) -> Numbers:
-        equations, segments, table = self.discrete
-        place = in_row(segments.last) if side else segments.first
-        sites = Site.of(equations, {**constants, **table.columns_at(place)}, list(place(y)))
-        end = end_of(self.discrete, constants, reader(y), side, sites, sorted(fields_in([term])))
-        return {**end.numbers, **{value(f): number for f, number in enumerate(end.state)}}
-
-
 @Kernel
-def _along_arrays(
-    lookout: CompiledLookout, room: States, t: float, y: Array, t_new: float, y_new: Array
+def along_arrays(
+    lookout: Lookout, space: Space, room: States, t: float, y: Array, t_new: float, y_new: Array
 ) -> Sighting:
-    lookout.discrete.segments.pack(y, room[0])
-    lookout.discrete.segments.pack(y_new, room[1])
+    """Look between two ordinary arrays."""
+    space.pack(y, room[0])
+    space.pack(y_new, room[1])
     return lookout.along(t, room[0], t_new, room[1])
 
 
-def _joined(some: list[float], others: list[float]) -> list[float]:
+def of_all_lanes(found: list[float]) -> list[float]:
+    """Join what the lanes of a vector have found."""
+    return [across(how, vector) for how, vector in zip(_JOINS, found, strict=True)]
+
+
+def joined(some: list[float], others: list[float]) -> list[float]:
+    """Join what two places have found."""
     return [how(a, b) for how, a, b in zip(_JOINS, some, others, strict=True)]
 
 
@@ -183,7 +124,7 @@ def _may_hide(group: list[Enclosure]) -> Truth:
     return sum(b.high - b.low for b in group) > np.minimum(sum(map(_flips, group)), 1.0)
 
 
-class _Walk:
+class Walk:
     """One term from `start` to `stop`, in the lanes of `segments` or else at one place."""
 
     def __init__(
@@ -192,7 +133,7 @@ class _Walk:
         start: Numbers,
         stop: Numbers,
         margins: Margins,
-        segments: Segments | None,
+        segments: Segments | Strips | None,
     ) -> None:
         self.watch, self.start, self.stop, self.margins = watch, start, stop, margins
         self.segments, self.fields = segments, sorted(fields_in([watch.term]))
@@ -202,7 +143,7 @@ class _Walk:
 
     def sighting(self, number: int) -> list[float]:
         """Return the fields of a `Sighting`, given the term's number. The leap is squared."""
-        found = cast(list[float], self._walked()) if self.groups else _NOTHING[1:]
+        found = cast(list[float], self._walked()) if self.groups else NOTHING[1:]
         return [*found[:-1], where(self._is_unreal(), float(number), math.inf), found[-1]]
 
     def _is_unreal(self) -> Truth:
@@ -253,7 +194,7 @@ class _Walk:
         first, narrowest, briefest, jump = (variable(math.inf) for _ in range(4))
 
         def goes_on() -> Truth:
-            return (segments.across(np.maximum, allowed.value) if segments else allowed.value) > 0
+            return (across(np.maximum, allowed.value) if segments else allowed.value) > 0
 
         for _ in repeat(goes_on):
             a, b = left.value, np.minimum(left.value + piece.value, 1.0)

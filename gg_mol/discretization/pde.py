@@ -9,7 +9,9 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array, Indices, Mask
+from gg_mol.compiler.operands import Number
 from gg_mol.description.functions.series import Series, jumps_of, pieces_of
+from gg_mol.description.grid import place_of_cell
 from gg_mol.description.lowering.equations import (
     TIME,
     Equations,
@@ -17,20 +19,31 @@ from gg_mol.description.lowering.equations import (
     Symbol,
     fields_in,
     slope,
+    slopes_in,
 )
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.problem import Problem
-from gg_mol.discretization import assembly, lagged
-from gg_mol.discretization.assembly import Discrete
+from gg_mol.discretization import assembly
 from gg_mol.discretization.doubts.diffusivities import blocked_fronts, skipped_peaks
 from gg_mol.discretization.doubts.idle_conditions import idle_conditions
 from gg_mol.discretization.doubts.narrow_terms import lost_in_parameters, unresolved_terms
-from gg_mol.discretization.lookout import CompiledLookout, watches_of
+from gg_mol.discretization.line import lagged
+from gg_mol.discretization.line.lookout import LineLookout
+from gg_mol.discretization.line.sweep import Line
+from gg_mol.discretization.lookout import watches_of
+from gg_mol.discretization.plane import lagged as lagged_on_grid
+from gg_mol.discretization.plane.lookout import PlaneLookout
+from gg_mol.discretization.plane.memory import check_memory
+from gg_mol.discretization.plane.sweep import Plane
+from gg_mol.discretization.plane.table import packed
 from gg_mol.discretization.sampling import Samples
-from gg_mol.discretization.table import PackedTable, Table
+from gg_mol.discretization.table import Entries, PackedTable, Pieces, Table
 from gg_mol.discretization.tabulation import tabulate
+from gg_mol.errors import InputError
 from gg_mol.expressions.switches import Features, features_of
-from gg_mol.linear.segments import Segments
+from gg_mol.expressions.trees import Tree, names_of
+from gg_mol.linear.segments import Segments, widest
+from gg_mol.linear.strips import Strips
 from gg_mol.systems.meter import Meter, new_counts
 from gg_mol.systems.pde import LaggedStep, Lookout, Margins, Probes
 from gg_mol.systems.system import System
@@ -40,27 +53,38 @@ if TYPE_CHECKING:
 
 
 class DiscretePDE:
-    """The `systems.pde.PDE` of finite volumes on an interval."""
+    """The `systems.pde.PDE` of finite volumes. It has a table for each axis."""
 
     def __init__(
-        self, lowered: Lowered, problem: Problem, table: Table, discrete: Discrete, y0: Array
+        self,
+        lowered: Lowered,
+        problem: Problem,
+        tables: tuple[Table, ...],
+        discrete: Line | Plane,
+        y0: Array,
     ) -> None:
-        self.lowered, self.problem, self.table, self.y0 = lowered, problem, table, y0
+        self.lowered, self.problem, self.tables, self.y0 = lowered, problem, tables, y0
         self.discrete, self.equations = discrete, discrete.equations
 
     @classmethod
     def of(cls, lowered: Lowered, problem: Problem, with_ends: bool = False) -> DiscretePDE:
         """Work out the numbers of a problem; `with_ends` to sample it at ends that are closed."""
-        segments = Segments.of(lowered.layout.cells, lowered.layout.count)
+        layout, equations = lowered.layout, lowered.structure.equations
+        if layout.shape[1:]:
+            check_memory(layout)
 
-        def numbers() -> tuple[Table, Discrete, Array]:
+        def numbers() -> tuple[tuple[Table, ...], Line | Plane, Array]:
             values, (initial, y0) = lowered.parameter_averages(), lowered.initial_state()
-            table = tabulate(lowered, {"x": lowered.mesh.centres, **values, **initial}, with_ends)
+            tables = tabulate(lowered, {**lowered.centres, **values, **initial}, with_ends)
+            if layout.shape[1:]:
+                strips = Strips.of(layout.shape, layout.count, equations.periodic[1])
+                series = tuple(map(Pieces.of, tables[0].series.values()))
+                return tables, Plane(equations, strips, packed(tables, strips), series), y0
+            segments = Segments.of(layout.cells, layout.count)
             cells = lowered.reused("cells", (segments,), segments.cells)
-            packed = PackedTable.of(table, segments, cells)
-            return table, Discrete(lowered.structure.equations, segments, packed), y0
+            return tables, Line(equations, segments, PackedTable.of(tables[0], segments, cells)), y0
 
-        inputs = lowered.profiles, segments, with_ends
+        inputs = lowered.profiles, widest(), with_ends
         return cls(lowered, problem, *lowered.reused("numbers", inputs, numbers))
 
     def parts(self) -> Iterator[DiscretePDE]:
@@ -69,31 +93,38 @@ class DiscretePDE:
 
     def with_equations(self, equations: Equations) -> DiscretePDE:
         """Return it with other equations in the same symbols."""
-        discrete = Discrete(equations, self.discrete.segments, self.discrete.table)
-        return DiscretePDE(self.lowered, self.problem, self.table, discrete, self.y0)
+        discrete = self.discrete.with_equations(equations)
+        return DiscretePDE(self.lowered, self.problem, self.tables, discrete, self.y0)
 
     def label(self, field: int, cell: int) -> str:
         """Name an unknown by its field and position."""
-        name, x = self.lowered.layout.fields[field], self.lowered.mesh.centres[cell]
-        return f"field {name!r} near x = {x:g}"
+        name = self.lowered.layout.fields[field]
+        return f"field {name!r} near {place_of_cell(self.lowered.mesh, cell)}"
 
-    def samples(self, times: Array, states: Array) -> Samples:
-        """Return the discretization at some states, on NumPy arrays."""
-        return Samples(self.equations, self.lowered, self.table, times, states)
+    def samples(self, times: Array, states: Array, axis: int = 0) -> Samples:
+        """Return the discretization along an axis at some states, on NumPy arrays."""
+        return Samples(self.equations.along[axis], self.lowered, self.tables[axis], times, states)
 
     def features_in_time(self) -> Features:
         """Search every term and boundary condition for switches and sudden rises."""
         if (equations := self.equations).is_autonomous:
             return Features()
-        places = [(equations.expressions, self.table.inside)]
-        for side, numbers in enumerate(self.table.ends):
-            ends = ((one, one.ends[side]) for one in equations.transports)
-            trees = [tree for one, end in ends if end for tree in one.trees + end.trees]
-            places.append((trees, self.table.inside | numbers))
-        typical: dict[str, float] = {slope(field): 0.0 for field in equations.sloped}
+        places, shape = [], self.lowered.layout.shape
+        for along, (inside, at_ends, _) in zip(equations.along, self.tables, strict=True):
+            places.append((along.expressions, inside))
+            for side, numbers in enumerate(at_ends):
+                ends = ((one, one.ends[side]) for one in along.transports)
+                trees = [tree for one, end in ends if end for tree in one.trees + end.trees]
+                places.append((trees, inside | numbers))
+        if shape[1:]:  # the search takes one value for each cell, or face
+            places = [([t], _flat(t, known)) for trees, known in places for t in trees if t]
+        sloped = slopes_in(tree for trees, _ in places for tree in trees)
+        typical: dict[str, float] = {slope(f, axis): 0.0 for f in sloped for axis in (0, 1)}
         for field, mean in enumerate(self.lowered.layout.by_field(self.y0).mean(axis=1)):
             typical[Symbol(Quantity.VALUE, field)] = mean
-        typical |= {symbol: series.values.mean() for symbol, series in self.table.series.items()}
+        typical |= {
+            symbol: series.values.mean() for symbol, series in self.tables[0].series.items()
+        }
         return Features.joined(
             features_of(tree, TIME, self.lowered.t_span, known, typical)
             for trees, known in places
@@ -103,21 +134,22 @@ class DiscretePDE:
 
     def corners(self, only_jumps: bool) -> Array:
         """Return the times in order at which a Series bends or jumps."""
-        every = [one for one in self.table.series.values() if isinstance(one, Series)]
+        every = [one for one in self.tables[0].series.values() if isinstance(one, Series)]
         found = [jumps_of(one) if only_jumps else pieces_of(one)[0, 1:] for one in every]
         return np.unique(np.concatenate(found)) if found else np.empty(0)
 
     def reaction_slopes(self, times: Array, states: Array, cells: Indices | slice) -> Array:
         samples, layout = self.samples(times, states), self.lowered.layout
-        numbers = {
-            name: np.broadcast_to(value, samples.shape)[:, cells] if np.ndim(value) else value
-            for name, value in samples.in_cells().items()
-        }
-        by_field = [values[:, cells] for values in samples.state]
+
+        def chosen(values: Number) -> Array:
+            return np.broadcast_to(values, samples.shape).reshape(len(times), -1)[:, cells]
+
+        numbers = {name: chosen(v) if np.ndim(v) else v for name, v in samples.in_cells().items()}
+        by_field = [*map(chosen, samples.state)]
         with np.errstate(all="ignore"):
             rates = assembly.rates_in_cell(self.equations, numbers, assembly.unknowns(by_field), {})
         slopes = np.zeros((*by_field[0].shape, layout.count, layout.count))
-        for (f, g), entry in assembly.blocks_of(list(rates))[1].entries.items():
+        for (f, g), entry in assembly.blocks_of(list(rates))[0].entries.items():
             slopes[..., f, g] = 0 if f in self.equations.algebraic else entry
         return np.where(np.isfinite(slopes), slopes, 0)
 
@@ -130,34 +162,46 @@ class DiscretePDE:
         return sorted(fields_in(one.watch.term for one in watches_of(self.equations)))
 
     def lookout(self, system: System, margins: Margins) -> Lookout:
-        return CompiledLookout(self.discrete, Meter.of(system), margins)
+        if isinstance(self.discrete, Plane):
+            return PlaneLookout(self.discrete, Meter.of(system), margins)
+        return LineLookout(self.discrete, Meter.of(system), margins)
 
     def doubts(self, probes: Probes, moments: list[float]) -> list[str]:
         found = (
-            *idle_conditions(self.lowered, self.table, probes),
+            *idle_conditions(self.lowered, self.tables, probes),
             *unresolved_terms(self.lowered, probes, moments),
             *lost_in_parameters(self.lowered),
             *skipped_peaks(self.lowered, probes),
-            *blocked_fronts(self.lowered, self.table, probes),
+            *blocked_fronts(self.lowered, self.tables, probes),
         )
         return list(found)
 
-    def mass_weights(self) -> Array:
+    def row_weights(self) -> Array:
+
         layout, volumes = self.lowered.layout, self.lowered.mesh.volumes
-        capacities = [
-            self.table.inside.get(Symbol(Quantity.CAPACITY, f), 1.0) for f in range(layout.count)
-        ]
-        is_stored = [f not in self.equations.algebraic for f in range(layout.count)]
-        return layout.joined([volumes * c * s for c, s in zip(capacities, is_stored, strict=True)])
+        capacities = (Symbol(Quantity.CAPACITY, f) for f in range(layout.count))
+        weights = layout.joined([volumes * self.tables[0].inside.get(c, 1.0) for c in capacities])
+        return weights.reshape(layout.cells, layout.count)
+
+    def mass_weights(self) -> Array:
+        is_stored = [f not in self.equations.algebraic for f in range(self.equations.fields)]
+        return (self.row_weights() * is_stored).ravel()
 
     def lagged_step(
         self, system: System, copy_ends: bool, linear_solver: object
     ) -> tuple[LaggedStep, Callable[[float, Array], bool] | None]:
+        if isinstance(self.discrete, Plane):
+            if copy_ends:
+                raise InputError(
+                    "copy_ends is the paper's treatment of two ends, so it needs a Mesh"
+                )
+            finish = lagged_on_grid.Finish(self.discrete, system)
+            return finish.step, finish
         solver = "thomas" if linear_solver is None else linear_solver
         solver = checks.word(solver, ("thomas", "cholmod"), "linear_solver")
         discrete, meter = self.discrete, Meter.of(system)
         if copy_ends:
-            discrete = lagged.without_end_faces(discrete, self.table, self.lowered)
+            discrete = lagged.without_end_faces(discrete, self.tables[0], self.lowered)
         if solver == "thomas":
             return lagged.SolvingStep.of(discrete, meter, copy_ends), None
         step = lagged.AssemblingStep.of(discrete, meter, copy_ends)
@@ -165,5 +209,18 @@ class DiscretePDE:
 
     def lagged_matrix(self, t: float, y: Array) -> tuple[sparse.csr_array, Mask]:
         meter = Meter(0.0, self.lowered.t_span, new_counts())
-        step = lagged.AssemblingStep.of(self.discrete, meter, False)
-        return step.matrix(self.lowered.layout, t, y)
+        layout, diffusing = self.lowered.layout, [one.field for one in self.equations.transports]
+        if isinstance(self.discrete, Plane):
+            matrix = lagged_on_grid.matrix_at(self.discrete, meter, t, y).tocsr()
+        else:
+            matrix = lagged.AssemblingStep.of(self.discrete, meter, False).matrix(layout, t, y)
+        return matrix, np.tile(np.isin(range(layout.count), diffusing), layout.cells)
+
+
+def _flat(tree: Tree, known: Entries) -> Entries:
+    """Return the numbers that a tree uses, with all arrays flat and of one length."""
+    used = {name: known[name] for name in names_of(tree) & known.keys()}
+    shape = np.broadcast_shapes(*map(np.shape, used.values()))
+    return {
+        name: np.broadcast_to(v, shape).ravel() if np.ndim(v) else v for name, v in used.items()
+    }

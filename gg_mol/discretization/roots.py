@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from gg_mol.compiler.duals import Dual
 from gg_mol.compiler.flow import Variable, repeat
 from gg_mol.compiler.memory import Row
 from gg_mol.compiler.operands import Number, Truth, where
+from gg_mol.compiler.values import Value, across
 from gg_mol.linear.blocks import Sparse
 
 Residuals = Callable[[list[Dual]], list[Number]]
@@ -52,11 +53,12 @@ def root_of(residuals: Residuals, guess: list[Number], origins: list[Number]) ->
     The unknowns are changes of fields from their `origins`. The first step across a field's zero
     stops on it: a law such as u/(K + u) has a pole beyond, and then a false root.
     """
-    count = len(guess)
-    best, step, weights, stops = (Variable(Row([np.float64(0)] * count)) for _ in range(4))
+    count, width = len(guess), getattr(origins[0], "width", 0)
+    zeros = Row([np.float64(0)] * count)
+    best, step, weights, stops = (Variable(zeros, width) for _ in range(4))
     best.value, origin = Row(guess), Row(origins)
-    merit, size, gap, first = (Variable(math.inf) for _ in range(4))
-    damping, trials, going = Variable(1.0), Variable(0.0), Variable(1.0)
+    merit, size, gap, first = (Variable(math.inf, width) for _ in range(4))
+    damping, trials, going = (Variable(first, width) for first in (1.0, 0.0, 1.0))
     for _ in repeat(lambda: _any(going.value > 0)):
         trial = best.value - damping.value * step.value
         crosses = ((origin + best.value) * (origin + trial) < 0) & (stops.value == 0)
@@ -118,4 +120,6 @@ def _linearized(residuals: Residuals, at: Row) -> tuple[list[Dual], Sparse]:
 
 
 def _any(condition: Truth) -> Truth:
+    if isinstance(condition, Value) and condition.width:
+        return cast(Truth, across(np.logical_or, condition))
     return condition.any() if isinstance(condition, np.ndarray) else condition

@@ -41,7 +41,7 @@ class Spline(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Numbers by name. What is not needed is left out.
+    """The numbers along one axis, by name. What is not needed is left out.
 
     Attributes
     ----------
@@ -49,7 +49,9 @@ class Table(NamedTuple):
         One number, or an array with one for each cell. Of a cell: ``per_volume``, ``per_width``,
         and a capacity that depends on x alone. Of its right face: ``area``; ``per_distance``
         between the centres; ``share``, the cell's part of the two widths; and ``conductance{f}``,
-        the area over the distance, 0 at an end. Of either: the coefficients.
+        the area over the distance, 0 at an end. Of either: the coefficients. On a grid, arrays
+        broadcast to its shape; and ``behind`` and ``ahead`` weigh the differences along the other
+        axis into a slope.
     ends : pair of dict
         The coefficients and the ``area`` at the end itself; ``half`` the width of its cell;
         ``reach``, that over the distance between the first two centres; and of a diffusivity that
@@ -75,7 +77,7 @@ class Names:
 _shared_names = functools.lru_cache(maxsize=4096)(Names)  # as one object, they are a quick key
 
 
-class _Pieces(NamedTuple):
+class Pieces(NamedTuple):
     """A piecewise polynomial for kernels, whose code is the same for any number of pieces."""
 
     rows: Array  # the start of each piece, and then its coefficients from the lowest power up
@@ -83,7 +85,8 @@ class _Pieces(NamedTuple):
     degree: Unrolled
 
     @classmethod
-    def of(cls, series: Series | Spline) -> _Pieces:
+    def of(cls, series: Series | Spline) -> Pieces:
+        """Return those of a series."""
         rows = series.rows if isinstance(series, Spline) else pieces_of(series)
         return cls(rows, float(rows.shape[1]), Unrolled(len(rows) - 2))
 
@@ -100,6 +103,11 @@ class _Pieces(NamedTuple):
             return functools.reduce(lambda rest, one: one + rest * (t - start), factors[::-1])
 
 
+def in_time(series: tuple[Pieces, ...], t: Number) -> dict[str, Number]:
+    """Return t and each series by its symbol, in a kernel."""
+    return {TIME: t} | {Symbol(Quantity.SERIES, k): one.at(t) for k, one in enumerate(series)}
+
+
 @lasting
 class PackedTable(NamedTuple):
     """A Table for kernels, with its arrays in lanes."""
@@ -107,7 +115,7 @@ class PackedTable(NamedTuple):
     names: Names
     numbers: Array
     columns: Vectors
-    series: tuple[_Pieces, ...]
+    series: tuple[Pieces, ...]
 
     @classmethod
     def of(cls, table: Table, segments: Segments, cells: Indices) -> PackedTable:
@@ -122,15 +130,12 @@ class PackedTable(NamedTuple):
             _shared_names(tuple(constants), tuple(left), tuple(right), tuple(columns)),
             np.array([*constants.values(), *left.values(), *right.values()], float),
             lanes,
-            tuple(map(_Pieces.of, series.values())),
+            tuple(map(Pieces.of, series.values())),
         )
 
     def constants(self, t: Number) -> dict[str, Number]:
         """Read the numbers that hold for all cells, and add t and the series."""
-        numbers = self._read(self.names.constants, 0) | {TIME: t}
-        return numbers | {
-            Symbol(Quantity.SERIES, k): one.at(t) for k, one in enumerate(self.series)
-        }
+        return self._read(self.names.constants, 0) | in_time(self.series, t)
 
     def at_end(self, side: int) -> dict[str, Number]:
         """Read the numbers of the left (0) or the right (1) end."""

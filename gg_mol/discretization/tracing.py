@@ -6,12 +6,15 @@ which is its integral over time. That is worked out once, and then serves as a g
 
 from __future__ import annotations
 
+import functools
 import itertools
+import math
 
 import numpy as np
 from numpy.polynomial import Polynomial
 
 from gg_mol.checks import Array
+from gg_mol.description.axes import axes_of
 from gg_mol.description.boundary import SIDES
 from gg_mol.description.functions.profiles import CellValues
 from gg_mol.description.functions.series import Series, pieces_of
@@ -26,28 +29,45 @@ _RTOL = 1e-12
 _PIECES_A_STEP = 16  # cubics, for a step of a method of order 8
 _FEWEST_STEPS = 64
 _AGREEMENT = 1e-6
+_CHECKED_FACES = 4  # of a side
 
 
-def with_traced_values(lowered: Lowered, table: Table) -> Table:
-    """Return a table with the series of `Structure.traced`; refuse values that contradict them."""
-    series = dict(table.series)
-    for (field, side), (drivers, symbol) in lowered.structure.traced.items():
-        end = _End(lowered, table, field, side, drivers)
-        if symbol:
-            series[symbol] = end.integrated(end.first_value())
+def with_traced_values(lowered: Lowered, tables: tuple[Table, ...]) -> tuple[Table, ...]:
+    """Return tables with the series of `Structure.traced`; refuse values that contradict them."""
+    series, shape = dict(tables[0].series), lowered.layout.shape
+    for (field, axis, side), (drivers, symbol) in lowered.structure.traced.items():
+        end = functools.partial(_End, lowered, tables[axis], field, axis, side, drivers)
+        if not symbol:
+            faces = math.prod(shape) // shape[axis]
+            for face in np.unique(np.linspace(0, faces - 1, _CHECKED_FACES).astype(int)):
+                end(face).check_given()
+        elif len(shape) == 1:
+            series[symbol] = end().integrated(end().first_value())
         else:
-            end.check_given()
-    return table._replace(series=dict(sorted(series.items(), key=lambda item: item[0].number)))
+            raise InputError(f"{end().said}. On a Grid, give the value of that field there instead")
+    series = dict(sorted(series.items(), key=lambda item: item[0].number))
+    return tuple(table._replace(series=series) for table in tables)
 
 
 class _End:
     def __init__(
-        self, lowered: Lowered, table: Table, field: int, side: int, drivers: tuple[int, ...]
+        self,
+        lowered: Lowered,
+        table: Table,
+        field: int,
+        axis: int,
+        side: int,
+        drivers: tuple[int, ...],
+        face: int = 0,
     ) -> None:
-        self.lowered, self.table, self.equations = lowered, table, lowered.structure.equations
+        self.lowered, self.table, self.axis = lowered, table, axes_of(lowered.mesh)[axis]
+        self.equations = lowered.structure.equations.along[axis]
         self.field, self.side, self.drivers = field, side, drivers
-        inside = {name: np.ravel(number)[-side] for name, number in table.inside.items()}
-        self.numbers: Entries = {**inside, **table.ends[side]}
+        on_side = {name: self.axis.at(side, v) for name, v in table.inside.items()}
+        self.numbers: Entries = {
+            name: np.ravel(v)[min(face, np.size(v) - 1)]
+            for name, v in (on_side | table.ends[side]).items()
+        }
         self.conditions: dict[int, Condition] = {
             one.field: end for one in self.equations.transports if (end := one.ends[side])
         }
@@ -68,7 +88,7 @@ class _End:
 
     def first_value(self) -> float:
         """Return that of the initial condition; cell values, as on resuming, are extrapolated."""
-        mesh, name = self.lowered.mesh, self.lowered.layout.fields[self.field]
+        mesh, name = self.axis.mesh, self.lowered.layout.fields[self.field]
         profile, inward = self.lowered.initial[name], 1 - 2 * self.side
         widths = mesh.widths[::inward][:3]
         if not isinstance(profile, CellValues):
@@ -101,7 +121,7 @@ class _End:
             options = {"rtol": _RTOL, "atol": atol, "max_step": span / _FEWEST_STEPS}
             run = solve_ivp(rate, (0, last - first), [start], "DOP853", None, True, **options)
             if not run.success:
-                raise InputError(f"{self._said}, but that fails at t = {first + run.t[-1]:g}")
+                raise InputError(f"{self.said}, but that fails at t = {first + run.t[-1]:g}")
             count = len(run.t) - 1
             t = np.interp(
                 np.arange(count * _PIECES_A_STEP + 1) / _PIECES_A_STEP, range(count + 1), run.t
@@ -119,7 +139,7 @@ class _End:
         misses = np.abs(self.given(self.field, t) - found)
         if misses.max() > _AGREEMENT * np.abs(found).max() + 1e-14 * self._size:
             raise InputError(
-                f"{self._said}, and at t = {t[misses.argmax()]:g} that differs by "
+                f"{self.said}, and at t = {t[misses.argmax()]:g} that differs by "
                 f"{misses.max():.3g} from its own condition. Give only one of the two"
             )
 
@@ -130,9 +150,9 @@ class _End:
         return float(np.abs(cells).max() * max(np.ptp(self.lowered.t_span), 1))
 
     @property
-    def _said(self) -> str:
+    def said(self) -> str:
         name, driver = (self.lowered.layout.fields[f] for f in (self.field, self.drivers[0]))
         return (
-            f"boundary.{driver}.{SIDES[self.side]}: this value decides {name!r} there, through "
-            "its reaction"
+            f"boundary.{driver}.{SIDES[self.axis.number][self.side]}: this value decides {name!r} "
+            "there, through its reaction"
         )

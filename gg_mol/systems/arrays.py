@@ -17,10 +17,19 @@ from gg_mol.compiler.memory import Vectors
 from gg_mol.compiler.operands import Number
 from gg_mol.description.lowering.layout import Layout
 from gg_mol.linear.segments import segments_of
-from gg_mol.linear.solver import Solver
+from gg_mol.linear.solver import Accuracy, Solver
 from gg_mol.systems import constraints
 from gg_mol.systems.meter import FACTORIZATIONS
-from gg_mol.systems.operators import Operator, Outcome, Space, Stage, State, States, Trouble
+from gg_mol.systems.operators import (
+    Earlier,
+    Operator,
+    Outcome,
+    Space,
+    Stage,
+    State,
+    States,
+    Trouble,
+)
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -79,7 +88,7 @@ def in_order(y: Array, fields: int) -> tuple[Space, State]:
 
 
 class ArrayOperator:
-    """An `Operator` that calls the methods of a System, and solves by `linear.lu`."""
+    """An `Operator` that calls the methods of a System, and solves by `shifted_solver`."""
 
     jacobian: sparse.csc_array
     _solver: Solver
@@ -109,14 +118,16 @@ class ArrayOperator:
         self._solver = shifted_solver(self.system, -self.jacobian, shift)
         return False
 
-    def solve(self, b: State, tolerance: float) -> Iterator[int]:
-        b[_ALL], has_failed = self._solver(np.asarray(b), tolerance)
+    def solve(self, b: State, accuracy: Accuracy) -> Iterator[int]:
+        b[_ALL], has_failed = self._solver(np.asarray(b), accuracy.relative)
         return_if(has_failed, _UNSOLVED)
         yield _ALL
 
-    def solve_with_rhs(self, t: float, y: State, b: State, tolerance: float) -> Iterator[int]:
+    def solve_with_rhs(
+        self, t: float, y: State, b: State, accuracy: Accuracy, earlier: Earlier | None = None
+    ) -> Iterator[int]:
         b[_ALL] += self.system.rhs(t, y[_ALL])
-        return self.solve(b, tolerance)
+        return self.solve(b, accuracy)
 
     def stored(self, t: float, y: State, change: State | None, out: State) -> None:
         out[_ALL] = self.system.stored(t, y[_ALL])
@@ -140,9 +151,14 @@ _UNSOLVED = Outcome.failed(Trouble.LINEAR_SOLVE_FAILED)
 
 def shifted_solver(system: System, matrix: sparse.csc_array, shift: float) -> Solver:
     """Return the solver of `matrix` plus `shift` times a system's mass, and count that work."""
+    from scipy import sparse
+
     from gg_mol.linear import lu
 
     system.counts[FACTORIZATIONS] += 1
+    if system.solver:
+        mass = sparse.eye_array(system.size, format="csc") if system.mass is None else system.mass
+        return system.solver.factorize((matrix + shift * mass).tocsc(), system.counts)
     if system.mass is None:
         return lu.factorize(matrix, shift, system.layout.count)
     return lu.factorize_equations((matrix + shift * system.mass).tocsc(), system.layout.count)

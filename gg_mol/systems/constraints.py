@@ -34,7 +34,10 @@ class _Linearized:
         self.jacobian = system.jacobian(t, y)
         self.matrix = (self.equations.T @ self.jacobian @ self.unknowns).tocsc()
         self.fields = self.matrix.shape[0] // system.layout.cells if system.fields else 1
-        self._solve = _solver(self.matrix, self.fields)
+        if system.solver:
+            self._solve = system.solver.general.factorize(self.matrix, system.counts)
+        else:
+            self._solve = _solver(self.matrix, self.fields)
 
     def correction(self, rates: Array) -> Array:
         """Return the change of the state that cancels the constraints' part of `rates`."""

@@ -11,14 +11,14 @@ from gg_mol.checks import Array, Indices
 if TYPE_CHECKING:
     from gg_mol.systems.system import System
 
-RHS, JACOBIANS, FACTORIZATIONS = range(3)  # the kinds of work that a run counts
+RHS, JACOBIANS, FACTORIZATIONS, ITERATIONS = KINDS_OF_WORK = range(4)  # that a run counts
 
 Window = tuple[float, float] | Array  # the first and the last time at which to evaluate
 
 
 def new_counts() -> Indices:
     """Return a count of zero for each kind of work."""
-    return np.zeros(3, np.int64)
+    return np.zeros(len(KINDS_OF_WORK), np.int64)
 
 
 class Meter(NamedTuple):
@@ -37,6 +37,6 @@ class Meter(NamedTuple):
         """Return the time at `t` after the origin, moved into the window."""
         return np.minimum(np.maximum(self.origin + t, self.window[0]), self.window[1])
 
-    def note(self, kind: int) -> None:
-        """Note one piece of work."""
-        self.counts[kind] += 1
+    def note(self, kind: int, count: int = 1) -> None:
+        """Note some work."""
+        self.counts[kind] += count

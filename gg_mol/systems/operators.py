@@ -12,10 +12,12 @@ from enum import IntEnum
 from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
 
 from gg_mol.checks import Array
+from gg_mol.compiler.arguments import Unrolled
 from gg_mol.compiler.operands import Number, Truth
 
 if TYPE_CHECKING:
     from gg_mol.compiler.kernels import Kernel
+    from gg_mol.linear.solver import Accuracy
     from gg_mol.systems.system import System
 
 R = TypeVar("R")
@@ -25,7 +27,7 @@ class Trouble(IntEnum):
     """Why a step could not be taken."""
 
     NONE = 0
-    NEEDS_PIVOTING = 1
+    NEEDS_ARRAYS = 1  # for their sturdier solvers: an LU that pivots, or algebraic multigrid
     LINEAR_SOLVE_FAILED = 2
     NEWTON_FAILED = 3
     TOO_MANY_STAGES = 4
@@ -71,6 +73,24 @@ class Stage(NamedTuple):
     residual: State
     capacities: State
     stiffnesses: State
+
+
+class Earlier(NamedTuple):
+    """The solutions of a step's solves so far, from which an iterative one can guess the next.
+
+    Attributes
+    ----------
+    states : States
+        The first `solved` are solved, and the next is this one's. There will be `total` in all.
+    solved, total : int
+    blends : ndarray
+        Square, and zero at first: room for what the solver learns from step to step.
+    """
+
+    states: States
+    solved: int
+    total: Unrolled
+    blends: Array
 
 
 class Space(Protocol):
@@ -120,8 +140,8 @@ class Space(Protocol):
 class Operator(Protocol):
     """The system ``M y' = f(t, y)``, with its latest Jacobian J and the factors made from that.
 
-    A solve may leave a residual of `tolerance`, relative to its load. One that fails leaves the
-    kernel that it is in, with an `Outcome` that says so.
+    A solve may err as far as its `accuracy` allows. One that fails leaves the kernel that it is in,
+    with an `Outcome` that says so.
     """
 
     def evaluate(self, t: float, y: State, out: State) -> None:
@@ -140,16 +160,18 @@ class Operator(Protocol):
         """Return M times a row of a state."""
 
     def factor(self, shift: float) -> Truth:
-        """Factor ``shift*M - J``. Return whether that needs pivoting which this operator lacks."""
+        """Factor ``shift*M - J``. Return whether that is beyond this operator's solver."""
 
-    def solve(self, b: State, tolerance: float) -> Iterator[int]:
+    def solve(self, b: State, accuracy: Accuracy) -> Iterator[int]:
         """Overwrite `b` with the solution of the factored system.
 
         This loops over the rows as they become ready, so that more can be done with each while it
         is at hand.
         """
 
-    def solve_with_rhs(self, t: float, y: State, b: State, tolerance: float) -> Iterator[int]:
+    def solve_with_rhs(
+        self, t: float, y: State, b: State, accuracy: Accuracy, earlier: Earlier | None = None
+    ) -> Iterator[int]:
         """Do as `solve` does, for `b` plus f. By the first row, `y` is no longer needed."""
 
     # The rest is for a system with a storage, ``S(t, y)' = f(t, y)``.

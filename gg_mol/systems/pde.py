@@ -119,6 +119,9 @@ class PDE(Protocol):
     def doubts(self, probes: Probes, moments: list[float]) -> list[str]:
         """Say what the discretization lost or ignored in a run. `moments` lie between switches."""
 
+    def row_weights(self) -> Array:
+        """Return for each cell and field its volume, times any capacity that stays the same."""
+
     def mass_weights(self) -> Array:
         """Return what a unit of each unknown adds to the mass of its field."""
 

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from scipy import sparse
 
     from gg_mol.linear.null_spaces import Constraints
+    from gg_mol.systems.solvers import GridSolver
 
 Callback = Callable[[float, Array], ArrayLike]
 Matrix: TypeAlias = "ArrayLike | sparse.sparray"
@@ -74,6 +75,7 @@ class System:
     layout: Layout
     pde: PDE | None
     null_spaces: Constraints  # of the mass, if there is one
+    solver: GridSolver | None = None  # of its linear systems, if it lives on a grid
     has_storage = False
     is_autonomous = False
     is_linear = False
@@ -203,6 +205,13 @@ class System:
                 parts[0].for_run(counts, window, origin),
                 parts[1].for_run(counts, window, origin),
             )
+        return view
+
+    def solved_by(self, solver: GridSolver) -> Self:
+        """Return a view with another solver of its linear systems."""
+        view = self.__copy__()
+        view.solver = solver
+        vars(view).pop("parts", None)  # on a grid they are made on demand
         return view
 
     def alone(self, part: int) -> System:

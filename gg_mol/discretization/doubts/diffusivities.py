@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Literal
 
 import numpy as np
 
 from gg_mol import checks
+from gg_mol.description.axes import Axis, axes_of
 from gg_mol.description.functions import quadrature
 from gg_mol.description.functions.profiles import Constant, Parsed
+from gg_mol.description.grid import place_of_cell
 from gg_mol.description.lowering.averaging import (
     as_profiles,
 )
 from gg_mol.description.lowering.equations import fields_in
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.lowering.watches import watch_of
+from gg_mol.description.mesh import pieces
 from gg_mol.description.terms import Role
 from gg_mol.discretization.doubts.values import at_one_time, values_at
 from gg_mol.discretization.sampling import Samples
@@ -27,38 +31,49 @@ _THIN = 4  # cells
 _BLOCKED = 1e-3  # ratio of two diffusivities at a face
 
 
-def thin_layer(lowered: Lowered, field: int, probes: Probes) -> str:
+_LINES, _PIECES = 64, 32  # that are looked along on a grid; and of a cell, where layers may be bent
+_MOST_LINES = 0.8  # a layer that the other fifth all cross counts; one line may only graze a jump
+
+
+def thin_layer(lowered: Lowered, field: int, axis: Axis, probes: Probes) -> str:
     """Describe a layer of a few cells or less, whose resistance the cell averages get wrong."""
-    mesh, tree = lowered.mesh, lowered.structure.terms[Role.DIFFUSIVITY, field].tree
     if lowered.structure.means[lowered.layout.fields[field]] == "integral":
         return ""
-    changing = names_of(tree) - {"x", *lowered.profiles}
-    now = (
-        at_one_time(values_at(lowered, tree, probes, np.array(lowered.t_span[1:])), 0)
-        if changing
-        else {}
-    )
-    given = as_profiles(Node("sum", tuple(changing)), now, mesh) | lowered.profiles
-    profile = Parsed(tree, given)
-    cuts = np.union1d(mesh.edges, profile.knots(*mesh.span).clip(*mesh.span))
+    mesh, tree = axis.mesh, lowered.structure.terms[Role.DIFFUSIVITY, field, axis.number].tree
+    changing, given = names_of(tree) - {*lowered.centres, *lowered.profiles}, lowered.profiles
+    if changing:
+        last = values_at(lowered, tree, probes, np.array(lowered.t_span[1:]))
+        last = at_one_time(last, 0, len(lowered.mesh.axes))
+        given = as_profiles(Node("sum", tuple(changing)), last, lowered.mesh) | given
+    profile = Parsed(tree, given).transposed() if axis.number else Parsed(tree, given)
+    knots, lines = profile.knots(*mesh.span), np.zeros(1)
+    if len(lowered.mesh.axes) > 1 and "y" in profile.coordinates:
+        lines = lowered.mesh.axes[1 - axis.number].centres
+        lines = lines[:: -(-len(lines) // _LINES)]
+        if profile.has_bent_jumps:
+            knots = np.append(knots, pieces(mesh, _PIECES))
+    cuts = np.union1d(mesh.edges, knots.clip(*mesh.span))
     if len(cuts) == len(mesh.edges):
         return ""
     lengths, firsts = np.diff(cuts), cuts.searchsorted(mesh.edges[:-1])
-    values = profile.at_points(cuts[:-1] + lengths / 2)
+    middles = cuts[:-1] + lengths / 2
+    values = profile(middles, lines[:, None]) if lowered.mesh.axes[1:] else profile(middles)[None]
     values = np.maximum(values, 1e-12 * values.max())
-    averages = np.add.reduceat(lengths * values, firsts) / mesh.widths
-    resistances = np.add.reduceat(lengths / values, firsts)
-    around = np.pad(averages, _THIN, "wrap" if lowered.structure.equations.is_periodic else "edge")
-    windows = np.lib.stride_tricks.sliding_window_view(around, mesh.cells)
-    sides = np.array([windows[:_THIN], windows[_THIN + 1 :]])
-    is_barrier = mesh.widths / resistances < 0.9 * sides.max(axis=1).min(axis=0)
-    is_channel = 0.9 * averages > sides.min(axis=1).max(axis=0)
+    averages = np.add.reduceat(lengths * values, firsts, 1) / mesh.widths
+    resistances = np.add.reduceat(lengths / values, firsts, 1)
+    is_periodic = lowered.structure.equations.periodic[axis.number]
+    around = np.pad(averages, ((0, 0), (_THIN, _THIN)), "wrap" if is_periodic else "edge")
+    windows = np.lib.stride_tricks.sliding_window_view(around, mesh.cells, 1)
+    sides = np.array([windows[:, :_THIN], windows[:, _THIN + 1 :]])
+    is_barrier = mesh.widths / resistances < 0.9 * sides.max(axis=2).min(axis=0)
+    is_channel = 0.9 * averages > sides.min(axis=2).max(axis=0)
     lost = np.where(is_barrier | is_channel, resistances - mesh.widths / averages, 0)
-    if not (share := lost.sum() / resistances.sum()) > _NOTABLE:
+    if not (share := np.quantile(lost.sum(1) / resistances.sum(1), _MOST_LINES)) > _NOTABLE:
         return ""
+    place = f"{axis.name} = {mesh.centres[lost.sum(0).argmax()]:.4g}"
     mend = "" if changing else 'mean="integral", or '
     return (
-        f"has a layer near x = {mesh.centres[lost.argmax()]:.4g} that is too thin for the mesh, "
+        f"has a layer near {place} that is too thin for the mesh, "
         f"which loses {share:.0%} of the resistance to diffusion. Use {mend}a mesh with faces on "
         "the layer, as from Mesh.fitted"
     )
@@ -70,12 +85,14 @@ def skipped_peaks(lowered: Lowered, probes: Probes) -> Iterator[str]:
         watch, name = watch_of(one.diffusivity), lowered.layout.fields[one.field]
         if not (watch and (watch.switches or watch.turns)):
             continue
-        text, tree = lowered.structure.terms[Role.DIFFUSIVITY, one.field]
+        text, tree = lowered.structure.terms[Role.DIFFUSIVITY, one.field, one.axis]
         times, states = probes()
-        cells = np.unique(states[-1][lowered.layout.unknowns(one.field)])
+        last = np.moveaxis(lowered.layout.values(states[-1], one.field), one.axis, -1)
+        lines = last.reshape(-1, last.shape[-1])
+        cells = np.unique(lines[np.ptp(lines, axis=1).argmax()])
         if np.ptp(cells) <= 1e-3 * np.ptp(states[:, lowered.layout.unknowns(one.field)]):
             continue  # nothing is left to diffuse
-        others = values_at(lowered, tree, probes, times[-1:]) | {"x": lowered.mesh.centres}
+        others = values_at(lowered, tree, probes, times[-1:]) | lowered.centres
         typical = {n: Constant(float(np.median(v))) for n, v in others.items() if n != name}
         along = Parsed(renamed(tree, {name: "x", "x": "place"}), typical | {"place": typical["x"]})
         with np.errstate(all="ignore"):
@@ -94,32 +111,33 @@ def skipped_peaks(lowered: Lowered, probes: Probes) -> Iterator[str]:
             )
 
 
-def blocked_fronts(lowered: Lowered, table: Table, probes: Probes) -> Iterator[str]:
-    """Name each field whose own low values all but close a face, under the harmonic mean."""
-    equations, layout, (start, end) = lowered.structure.equations, lowered.layout, lowered.t_span
-    for one in equations.moving:
+def blocked_fronts(lowered: Lowered, tables: tuple[Table, ...], probes: Probes) -> Iterator[str]:
+    """Name each field whose own low values all but close a face, as some means let them."""
+    layout, (start, end) = lowered.layout, lowered.t_span
+    for one in lowered.structure.equations.moving:
         term = one.diffusivity
-        if one.mean != "harmonic" or term is None or one.field not in fields_in([term]):
+        if one.mean == "arithmetic" or term is None or one.field not in fields_in([term]):
             continue
         times, states = probes()
         is_late = times >= min(start + (end - start) / 10, times[-1])  # a rough start may recover
-        times, states, own = times[is_late], states[is_late], layout.unknowns(one.field)
+        times, states, axis = times[is_late], states[is_late], axes_of(lowered.mesh)[one.axis]
+        equations, table = lowered.structure.equations.along[one.axis], tables[one.axis]
         for shift in (1, -1):
-            beside = states.copy()
-            beside[:, own] = np.roll(states[:, own], shift, axis=1)
-            if not equations.is_periodic:
-                beside[:, own][:, min(shift, 0)] = states[:, own][:, min(shift, 0)]
+            beside, others = states.copy(), np.arange(axis.mesh.cells) - shift
+            mode: Literal["wrap", "clip"] = "wrap" if equations.is_periodic else "clip"
+            own = layout.values(beside, one.field)
+            own[:] = own.take(others, axis.position, mode=mode)
             with np.errstate(all="ignore"):
                 here, there = (
                     Samples(equations, lowered, table, times, y).of(term) for y in (states, beside)
                 )
             is_blocked = (here < _BLOCKED * there) & (there > _BLOCKED * there.max())
             if is_blocked.any():
-                row, cell = np.argwhere(is_blocked)[-1]
+                row, cell = np.argwhere(is_blocked.reshape(len(times), -1))[-1]
                 yield (
                     f"at t = {times[row]:.6g} the diffusivity of {layout.fields[one.field]!r} all "
-                    f"but vanishes with the field near x = {lowered.mesh.centres[cell]:g}. The "
-                    "harmonic mean then closes the face, and the front cannot move. Use "
+                    f"but vanishes with the field near {place_of_cell(lowered.mesh, cell)}. The "
+                    f"{one.mean} mean then closes the face, and the front cannot move. Use "
                     'mean="arithmetic".'
                 )
                 break

@@ -21,9 +21,10 @@ from gg_mol.systems.pde import Probes
 _TIMES = 16
 
 
-def idle_conditions(lowered: Lowered, table: Table, probes: Probes) -> Iterator[str]:
+def idle_conditions(lowered: Lowered, tables: tuple[Table, ...], probes: Probes) -> Iterator[str]:
     """Name each condition that changes nothing if its value is changed, unless at an outflow."""
     for transport in lowered.structure.equations.transports:
+        table = tables[transport.axis]
         for side in (0, 1):
             if _may_be_idle(lowered, table, transport, side):
                 with np.errstate(all="ignore"):
@@ -36,10 +37,12 @@ def _may_be_idle(lowered: Lowered, table: Table, transport: Transport, side: int
     end, field, numbers = transport.ends[side], transport.field, table.ends[side]
     if not end or end.kind in ("flux", "free"):
         return False
-    if numbers.get(f"inner{field}") and numbers.get(f"outer{field}"):
+    if np.any(numbers.get(f"inner{field}", 0) * numbers.get(f"outer{field}", 0)):
         return False  # a fixed diffusivity carries it in
     a, g = (lowered.structure.coefficients.get(cast(Symbol, tree)) for tree in (end.a, end.g))
-    traced = (one for (_, at), one in lowered.structure.traced.items() if at == side)
+    traced = (
+        one for at, one in lowered.structure.traced.items() if at[1:] == (transport.axis, side)
+    )
     # Neumann(0) is the way to leave an end open.
     return not (a == g == 0 or any(field in one.drivers or end.g == one.symbol for one in traced))
 
@@ -48,7 +51,8 @@ def _is_idle(
     lowered: Lowered, table: Table, transport: Transport, side: int, times: Array, states: Array
 ) -> bool:
     """Try the states of the run, and others off them, as a diffusivity may vanish at rest."""
-    layout, equations, end = lowered.layout, lowered.structure.equations, transport.ends[side]
+    layout, end = lowered.layout, transport.ends[side]
+    equations = lowered.structure.equations.along[transport.axis]
     assert end
     sizes = np.where((largest := layout.largest(states)) > 0, largest, 1)
     others = layout.repeated(sizes) * np.random.default_rng(0).uniform(0, 1, (_TIMES, layout.size))
@@ -80,6 +84,6 @@ def _described(name: str, transport: Transport, side: int) -> str:
     if transport.is_held:
         cause = f"what crosses that boundary is given by the other conditions, whatever {name!r} is"
     return (
-        f"boundary.{name}.{SIDES[side]} has no effect, since {cause}. Remove it, or put the "
-        "condition on a field that the flux uses, or give the Flux itself."
+        f"boundary.{name}.{SIDES[transport.axis][side]} has no effect, since {cause}. Remove it, "
+        "or put the condition on a field that the flux uses, or give the Flux itself."
     )

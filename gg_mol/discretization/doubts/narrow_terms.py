@@ -9,15 +9,12 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
+from gg_mol.description.axes import Axis, axes_of
 from gg_mol.description.functions import quadrature
-from gg_mol.description.functions.profiles import Constant, Formula, Parsed
-from gg_mol.description.lowering.averaging import (
-    as_profiles,
-    averaged,
-    knots_of,
-    uses_centre,
-    worked_out,
-)
+from gg_mol.description.functions.profiles import Constant, Formula, Parsed, averages_of
+from gg_mol.description.grid import Grid, place_of_cell
+from gg_mol.description.lowering.averaging import averaged, profile_of, uses_centre, worked_out
+from gg_mol.description.lowering.faces import on_faces
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.terms import Role
@@ -39,15 +36,16 @@ _MOST_SWEPT = 400  # cells; the cost of following a source through them grows as
 def unresolved_terms(lowered: Lowered, probes: Probes, moments: list[float]) -> Iterator[str]:
     """Name each term of which the mesh loses a real part."""
     profiles, fields = lowered.profiles, lowered.layout.fields
-    for (role, field), (text, tree) in lowered.structure.terms.items():
+    axes, coordinates = axes_of(lowered.mesh), lowered.centres.keys()
+    for (role, field, axis), (text, tree) in lowered.structure.terms.items():
         names = names_of(tree)
         given = tuple(profiles[name] for name in sorted(names & profiles.keys()))
         is_layered = role is Role.DIFFUSIVITY and any(type(p) is not Constant for p in given)
-        if role is Role.FLUX or not ("x" in names or is_layered):
+        if role is Role.FLUX or not (names & coordinates or is_layered):
             continue
-        find = functools.partial(_loss, lowered, role, field, probes, moments)
-        is_fixed = names <= {"x", "t", *profiles, *lowered.series}
-        if loss := lowered.reused(f"loss {role} {field}", given, find) if is_fixed else find():
+        find = functools.partial(_loss, lowered, role, field, axes[axis], probes, moments)
+        is_fixed = names <= {*coordinates, "t", *profiles, *lowered.series}
+        if loss := lowered.reused(f"loss {role, field, axis}", given, find) if is_fixed else find():
             yield f"the {role} of {fields[field]!r}, {checks.quoted(text)}, {loss}."
 
 
@@ -56,20 +54,18 @@ def lost_in_parameters(lowered: Lowered) -> Iterator[str]:
     structure, profiles, mesh = lowered.structure, lowered.profiles, lowered.mesh
 
     def share(tree: Tree) -> float:
-        along = Parsed(tree, profiles)
-        known = {"x": mesh.centres, **lowered.parameter_averages()}
+        known = {**lowered.centres, **lowered.parameter_averages()}
         with np.errstate(all="ignore"):
-            knots = along.knots(*mesh.span)
-            true = quadrature.averages(along.at_points, mesh.edges, knots, mesh.power, strict=False)
+            true = averages_of(Parsed(tree, profiles), mesh, strict=False)
             errors = np.nan_to_num(evaluate(*worked_out(tree, known, mesh)) - true)
             sizes = np.nan_to_num(np.abs(true))
-            lost = np.where(np.abs(errors) > _LOCAL * sizes.max(), errors, 0) @ mesh.volumes
-            return float(abs(lost) / (sizes @ mesh.volumes))
+            lost = np.where(np.abs(errors) > _LOCAL * sizes.max(), errors, 0)
+            return float(abs(np.vdot(lost, mesh.volumes)) / np.vdot(sizes, mesh.volumes))
 
     for symbol, tree in structure.coefficients.items():
         if not (isinstance(tree, Node) and symbol.number in structure.in_cells):
             continue
-        used = {name: profiles[name] for name in sorted(tree.names - {"x"})}
+        used = {name: profiles[name] for name in sorted(tree.names.difference(lowered.centres))}
         if names := [name for name, profile in used.items() if type(profile) is Formula]:
             find = functools.partial(share, tree)
             if (lost := lowered.reused(f"loss {symbol}", (*used.values(),), find)) > _GROSS / 2:
@@ -81,51 +77,75 @@ def lost_in_parameters(lowered: Lowered) -> Iterator[str]:
                 )
 
 
-def _follows_a_field(part: Tree, fields: set[str]) -> bool:
+def _follows_a_field(part: Tree, lowered: Lowered) -> bool:
     """Say whether x stands beside a field under a root, where a cell's one value says little."""
-    nodes = (n for n in nodes_of(part) if n.operation in ("sqrt", "log", "log10"))
-    return any("x" in node.names and node.names & fields for node in nodes)
+    names = (n.names for n in nodes_of(part) if n.operation in ("sqrt", "log", "log10"))
+    return any(one & lowered.centres.keys() and one & {*lowered.layout.fields} for one in names)
 
 
-def _loss(lowered: Lowered, role: Role, field: int, probes: Probes, moments: list[float]) -> str:
-    tree, (start, end) = lowered.structure.terms[role, field].tree, lowered.t_span
+def _loss(
+    lowered: Lowered, role: Role, field: int, axis: Axis, probes: Probes, moments: list[float]
+) -> str:
+    tree, (start, end) = lowered.structure.terms[role, field, axis.number].tree, lowered.t_span
+    mesh, centres = lowered.mesh, lowered.centres
+    fixed = {*centres, *lowered.profiles}
+
+    def marked(part: Tree) -> Tree:
+        over = centres.keys() - {axis.name} if role is Role.VELOCITY else centres
+        return averaged(part, lambda one: names_of(one) <= fixed, over)
+
     with np.errstate(all="ignore"):
         if role is Role.DIFFUSIVITY:
-            return thin_layer(lowered, field, probes)
-        fixed = {"x", *lowered.profiles}
-        marked = {part: averaged(part, lambda t: names_of(t) <= fixed) for part in summands(tree)}
-        parts = tuple(p for p in marked if role is Role.VELOCITY or uses_centre(marked[p]))
-        parts = tuple(p for p in parts if not _follows_a_field(p, {*lowered.layout.fields}))
+            return thin_layer(lowered, field, axis, probes)
+        parts = tuple(
+            part
+            for part in dict.fromkeys(summands(tree))
+            if role is Role.VELOCITY or uses_centre(marked(part), centres)
+            if not _follows_a_field(part, lowered)
+        )
         if not parts:
             return ""
         times = start + (end - start) * (np.arange(1, _TIMES + 1) * _GOLDEN % 1)
         times = np.append(times, moments[:: len(moments) // _TIMES + 1])
         signs = (False,) * len(parts)
-        whole = Node("sum", parts, signs)
+        whole, as_marked = Node("sum", parts, signs), Node("sum", (*map(marked, parts),), signs)
         if names_of(whole) <= fixed:
             times = times[:1]
-        values, mesh = values_at(lowered, whole, probes, times), lowered.mesh
-        true = _true_averages(whole, values, mesh, len(times))
-        if role is Role.VELOCITY:
-            faces = [evaluate(whole, values | {"x": x}) for x in (mesh.edges[:-1], mesh.edges[1:])]
-            taken = np.clip(true, np.minimum(*faces), np.maximum(*faces))
+        values = values_at(lowered, whole, probes, times)
+        if isinstance(mesh, Grid):
+            true = _true_averages_on_grid(whole, values, mesh, len(times))
         else:
-            as_marked = Node("sum", tuple(marked[part] for part in parts), signs)
-            taken = evaluate(*worked_out(as_marked, values | {"x": mesh.centres}, mesh))
-        errors, sizes = np.nan_to_num(taken - true, posinf=0, neginf=0), _prominence(true)
-        totals = np.where(np.abs(errors) > _LOCAL * sizes.max(), errors, 0) @ mesh.volumes
-        size = (sizes @ mesh.volumes).mean()
+            true = _true_averages(whole, values, mesh, len(times))
+        if role is Role.VELOCITY:
+            taken = np.clip(true, *_range_on_faces(as_marked, values | centres, lowered, axis))
+        else:
+            taken = evaluate(*worked_out(as_marked, values | centres, mesh))
+        errors = np.nan_to_num(taken - true, posinf=0, neginf=0).reshape(len(times), -1)
+        sizes, volumes = _prominence(true.reshape(errors.shape)), mesh.volumes.ravel()
+        totals = np.where(np.abs(errors) > _LOCAL * sizes.max(), errors, 0) @ volumes
+        size = (sizes @ volumes).mean()
     if not (abs(totals.mean()) > _NOTABLE * size or np.abs(totals).mean() > _GROSS * size):
         return ""
     with np.errstate(all="ignore"):
-        if role is Role.REACTION and _sweeps_evenly(lowered, whole, at_one_time(values, 0), size):
+        if role is Role.REACTION and _sweeps_evenly(lowered, whole, values, size):
             return ""
     row, cell = np.unravel_index(np.abs(errors).argmax(), errors.shape)
     return (
-        f"has a feature that is too narrow for the mesh, near x = {mesh.centres[cell]:.4g} at "
-        f"t = {times[row]:.4g}. The cells get {np.abs(totals).mean() / size:.0%} of it wrong, so "
-        "the result may be wrong. Refine the mesh there"
+        f"has a feature that is too narrow for the mesh, near {place_of_cell(mesh, int(cell), 4)} "
+        f"at t = {times[row]:.4g}. The cells get {np.abs(totals).mean() / size:.0%} of it wrong, "
+        "so the result may be wrong. Refine the mesh there"
     )
+
+
+def _range_on_faces(tree: Tree, values: Entries, lowered: Lowered, axis: Axis) -> list[Array]:
+    """Return the lesser and the greater of a marked term on the two faces of each cell."""
+    mesh = axis.mesh
+    earlier = axis._replace(mesh=Mesh(np.append(mesh.edges[0] - mesh.widths[0], mesh.edges[:-1])))
+    faces = [
+        on_faces(tree, values | {axis.name: axis.spread(one.mesh.edges[1:])}, lowered.mesh, one)
+        for one in (earlier, axis)
+    ]
+    return [np.minimum(*faces), np.maximum(*faces)]
 
 
 def _sweeps_evenly(lowered: Lowered, tree: Tree, values: Entries, size: float) -> bool:
@@ -134,9 +154,11 @@ def _sweeps_evenly(lowered: Lowered, tree: Tree, values: Entries, size: float) -
     `size` is roughly the source's integral along x.
     """
     mesh, span = lowered.mesh, lowered.t_span
-    if "t" not in values or mesh.cells > _MOST_SWEPT or values.keys() & lowered.series.keys():
+    is_cheap = isinstance(mesh, Mesh) and mesh.cells <= _MOST_SWEPT
+    if "t" not in values or not is_cheap or values.keys() & lowered.series.keys():
         return False
-    fixed = {name: value for name, value in values.items() if name != "t"}
+    mesh = mesh.axes[0]
+    fixed = {name: value for name, value in at_one_time(values, 0, 1).items() if name != "t"}
 
     def doses(offset: float) -> Array:
         known = fixed | {"x": mesh.centres + offset * mesh.widths}
@@ -179,8 +201,26 @@ def _true_averages(tree: Tree, values: Entries, mesh: Mesh, count: int) -> Array
     averages = totals / weights.reshape(mesh.cells, each).sum(axis=1)
     widths = np.nan_to_num(found.high - found.low, posinf=0) + np.zeros_like(middles)
     for row in np.flatnonzero((widths > 2 * _LOCAL * _prominence(middles).max()).any(axis=1)):
-        now = at_one_time(values, int(row))
-        at_points = Parsed(tree, as_profiles(tree, now, mesh)).at_points
-        knots = np.append(edges, knots_of(tree, now, mesh))
-        averages[row] = quadrature.averages(at_points, mesh.edges, knots, mesh.power, strict=False)
+        profile = profile_of(tree, at_one_time(values, int(row), 1), mesh)
+        knots = np.append(edges, profile.knots(*mesh.span))
+        averages[row] = quadrature.averages(
+            profile.at_points, mesh.edges, knots, mesh.power, strict=False
+        )
+    return averages
+
+
+def _true_averages_on_grid(tree: Tree, values: Entries, grid: Grid, count: int) -> Array:
+    """Do the same in the plane, where the centres do if no cell can hide much."""
+    cells: dict[Tree, Enclosure] = {
+        axis.name: Enclosure(*map(axis.spread, (x.centres, x.edges[:-1], x.edges[1:])))
+        for axis, x in zip(axes_of(grid), grid.axes, strict=True)
+    }
+    averages, widths = np.empty((count, *grid.shape)), np.empty(count)
+    for row in range(count):
+        averages[row], low, high = Bounds(cells, at_one_time(values, row, 2)).of(tree)
+        widths[row] = np.nan_to_num(high - low, posinf=0).max()
+    is_wide = widths > 2 * _LOCAL * _prominence(averages.reshape(count, -1)).max()
+    for row in np.flatnonzero(is_wide).tolist():
+        profile = profile_of(tree, at_one_time(values, row, 2), grid)
+        averages[row] = averages_of(profile, grid, strict=False, tolerance=_NOTABLE)
     return averages

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple, Self, cast
 
 import numpy as np
 
-from gg_mol.checks import Array, Mask
+from gg_mol.checks import Array
 from gg_mol.compiler.arguments import Registers
 from gg_mol.compiler.duals import Dual
 from gg_mol.compiler.flow import Variable, when
@@ -21,7 +21,7 @@ from gg_mol.compiler.operands import Number
 from gg_mol.description.lowering.layout import Layout
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.discretization import fluxes
-from gg_mol.discretization.assembly import Discrete, FluxSweep, Place, in_row
+from gg_mol.discretization.line.sweep import FluxSweep, Line, Place, in_row
 from gg_mol.discretization.table import PackedTable, Table
 from gg_mol.errors import InputError
 from gg_mol.linear.block_tridiagonal import Elimination, Factors, Substitution
@@ -72,14 +72,14 @@ class _Factored(Registers):
 class SolvingStep(NamedTuple):
     """The fields that diffuse solve ``(1/dt - J) new = reacted/dt + load``, side by side."""
 
-    discrete: Discrete
+    discrete: Line
     meter: Meter
     factors: tuple[Factors, ...]  # for each field that diffuses
     factored: _Factored
     copies_ends: bool
 
     @classmethod
-    def of(cls, discrete: Discrete, meter: Meter, copies_ends: bool) -> Self:
+    def of(cls, discrete: Line, meter: Meter, copies_ends: bool) -> Self:
         """Return the step, with room for its factors."""
         equations, segments, _ = discrete
         pattern = Pattern.of(1, _SCALAR, _SCALAR, _SCALAR, (), equations.is_periodic)
@@ -165,34 +165,34 @@ class AssemblingStep(SolvingStep):
             lanes = np.asarray(factors.matrix.room).reshape(3, segments.rows, -1)
             yield transport.field, [segments.by_cell(diagonal) for diagonal in lanes]
 
-    def matrix(self, layout: Layout, t: float, y: Array) -> tuple[sparse.csr_array, Mask]:
-        """Return J of all fields together at a state, and the unknowns that diffuse."""
+    def matrix(self, layout: Layout, t: float, y: Array) -> sparse.csr_array:
+        """Return J of all fields together at a state."""
         from scipy import sparse
 
         _assemble.bound(self, self.discrete.segments.new(2))(t, np.ascontiguousarray(y))
-        matrix, is_lagged = sparse.csr_array((y.size, y.size)), np.zeros(y.size, bool)
+        matrix = sparse.csr_array((y.size, y.size))
         for field, diagonals in self._diagonals():
-            is_lagged[rows := np.arange(y.size)[layout.unknowns(field)]] = True
+            rows = np.arange(y.size)[layout.unknowns(field)]
             for shift, values in zip((1, 0, -1), diagonals, strict=True):
                 matrix += sparse.csr_array((values, (rows, np.roll(rows, shift))), matrix.shape)
-        return matrix, is_lagged
+        return matrix
 
     def by_cholmod(self, lowered: Lowered) -> Callable[[float, Array], bool]:
         """Return the function of (dt, y_new) that finishes a step, and says if it failed."""
-        from gg_mol.linear.cholmod import TridiagonalCholesky
+        from scipy import sparse
+
+        from gg_mol.linear.cholmod import Cholesky
 
         if self.discrete.equations.is_periodic:
             raise InputError("linear_solver='cholmod' cannot take periodic ends; use 'thomas'")
-        cholesky, volumes = TridiagonalCholesky(lowered.layout.cells), lowered.mesh.volumes
+        cholesky, volumes = Cholesky(), lowered.mesh.volumes
 
         def finish(dt: float, y_new: Array) -> bool:
             state = lowered.layout.by_field(y_new)
-            for field, (_, diagonal, upper) in self._diagonals():
-                # Rows times their volumes are symmetric, as CHOLMOD silently assumes.
-                solve = cholesky.factorize(
-                    volumes * (1 - dt * diagonal), -dt * (volumes * upper)[:-1]
-                )
-                state[field], has_failed = solve(volumes * state[field])
+            for field, (lower, diagonal, upper) in self._diagonals():
+                bands = [-dt * lower[1:], 1 - dt * diagonal, -dt * upper[:-1]]
+                matrix = sparse.diags_array(bands, offsets=[-1, 0, 1], format="csc")
+                state[field], has_failed = cholesky.factorize(matrix, volumes)(state[field])
                 if has_failed:
                     return True
             if self.copies_ends:
@@ -208,7 +208,7 @@ def _assemble(step: AssemblingStep, room: Memory, t: float, y: Array) -> None:
     step.advance(t, 0.0, room[0], room[1])
 
 
-def without_end_faces(discrete: Discrete, table: Table, lowered: Lowered) -> Discrete:
+def without_end_faces(discrete: Line, table: Table, lowered: Lowered) -> Line:
     """Close the faces of the end cells: no flux crosses between a cell and its copy."""
     (equations, segments, _), inside = discrete, dict(table.inside)
     if lowered.layout.cells < 3 or equations.conditions or equations.is_periodic:
@@ -219,4 +219,4 @@ def without_end_faces(discrete: Discrete, table: Table, lowered: Lowered) -> Dis
         inside[name] = closed = np.array(inside[name])
         closed[[0, -2]] = 0
     packed = PackedTable.of(table._replace(inside=inside), segments, segments.cells())
-    return Discrete(equations, segments, packed)
+    return Line(equations, segments, packed)

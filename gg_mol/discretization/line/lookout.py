@@ -1,0 +1,105 @@
+"""Looking along a step in every cell of a mesh, on every face, and at its ends."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from gg_mol.checks import Array
+from gg_mol.compiler.flow import Variable
+from gg_mol.compiler.kernels import Kernel
+from gg_mol.compiler.memory import Row
+from gg_mol.description.lowering.equations import fields_in, slope, slopes_in, value
+from gg_mol.discretization.fluxes import Numbers, Site, interpolated
+from gg_mol.discretization.line.sweep import Line, end_of, in_row, reader
+from gg_mol.discretization.lookout import (
+    NOTHING,
+    Place,
+    Walk,
+    along_arrays,
+    joined,
+    of_all_lanes,
+    watches_of,
+)
+from gg_mol.expressions.trees import Tree
+from gg_mol.linear.segments import from_lane, row_of
+from gg_mol.systems.meter import Meter
+from gg_mol.systems.operators import State
+from gg_mol.systems.pde import Margins, Sighting
+
+
+class LineLookout(NamedTuple):
+    """The `Lookout` of a mesh."""
+
+    discrete: Line
+    meter: Meter
+    margins: Margins
+
+    @property
+    def terms(self) -> list[tuple[str, int]]:
+        """The terms that it watches: what each is, and of which field."""
+        return [(one.what, one.field) for one in watches_of(self.discrete.equations)]
+
+    def on_arrays(self) -> Callable[[float, Array, float, Array], Sighting]:
+        """Return `along` for Python to call."""
+        return along_arrays.bound(self, self.discrete.segments, self.discrete.segments.new(2))
+
+    @Kernel
+    def along(self, t: float, y: State, t_new: float, y_new: State) -> Sighting:
+        """Look, in a kernel."""
+        equations, segments, table = self.discrete
+        watched = list(enumerate(watches_of(equations)))
+        ends = [(table.constants(self.meter.clamped(s)), z) for s, z in ((t, y), (t_new, y_new))]
+        so_far = Variable(NOTHING, segments.width)
+        before = [
+            Variable(from_lane(-1, row_of(z, segments.last)), segments.width) for _, z in ends
+        ]
+        for row in segments.down(so_far, *before):
+            for number, (_, _, place, _, watch) in watched:
+                if place in (Place.CELLS, Place.FACES):
+                    start, stop = (
+                        self._inside(place, watch.term, constants, z, row, left.value)
+                        for (constants, z), left in zip(ends, before, strict=True)
+                    )
+                    walk = Walk(watch, start, stop, self.margins, segments)
+                    so_far.value = joined(so_far.value, walk.sighting(number))
+            for left, (_, z) in zip(before, ends, strict=True):
+                left.value = row_of(z, row)
+        result = of_all_lanes(so_far.value)
+        for number, (_, _, place, _, watch) in watched:
+            if place in (Place.FIRST_END, Place.LAST_END):
+                side = int(place is Place.LAST_END)
+                start, stop = (
+                    self._at_end(side, watch.term, constants, z) for constants, z in ends
+                )
+                result = joined(
+                    result, Walk(watch, start, stop, self.margins, None).sighting(number)
+                )
+        found = Sighting(*result)
+        return found._replace(leap=np.sqrt(found.leap / segments.size))
+
+    def _inside(
+        self, place: Place, term: Tree, constants: Numbers, y: State, row: int, before: Row
+    ) -> Numbers:
+        """Return all that a term uses in a cell or on its right face. The ends wrap round."""
+        _, segments, table = self.discrete
+        numbers, here = {**constants, **table.columns_at(in_row(row))}, row_of(y, row)
+        following = row_of(y, np.minimum(row + 1, segments.last))
+        after = cast(Row, np.where(row < segments.last, following, from_lane(1, segments.first(y))))
+        for f in slopes_in([term]):
+            if place is Place.FACES:
+                numbers[slope(f)] = (after[f] - here[f]) * numbers["per_distance"]
+            else:
+                numbers[slope(f)] = (after[f] - before[f]) / 2 * numbers["per_width"]
+        if place is Place.FACES:
+            here = cast(Row, interpolated(here, after, numbers["share"]))
+        return numbers | {value(f): number for f, number in enumerate(here)}
+
+    def _at_end(self, side: int, term: Tree, constants: Numbers, y: State) -> Numbers:
+        equations, segments, table = self.discrete
+        place = in_row(segments.last) if side else segments.first
+        sites = Site.of(equations, {**constants, **table.columns_at(place)}, list(place(y)))
+        end = end_of(self.discrete, constants, reader(y), side, sites, sorted(fields_in([term])))
+        return {**end.numbers, **{value(f): number for f, number in enumerate(end.state)}}

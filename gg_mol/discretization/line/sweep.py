@@ -1,0 +1,216 @@
+"""One pass over a mesh, in which each face's flux is worked out once and handed on."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
+
+import numpy as np
+
+from gg_mol.compiler.arguments import lasting
+from gg_mol.compiler.duals import Dual
+from gg_mol.compiler.flow import Variable, when
+from gg_mol.compiler.memory import Row
+from gg_mol.compiler.operands import Number, mapped
+from gg_mol.description.lowering.equations import TIME, Equations, Quantity, Symbol
+from gg_mol.discretization.assembly import (
+    Cells,
+    Crossing,
+    Faces,
+    balance,
+    blocks_of,
+    every_slope,
+    unknowns,
+)
+from gg_mol.discretization.boundary import End
+from gg_mol.discretization.fluxes import Numbers, Site
+from gg_mol.discretization.table import Names, PackedTable
+from gg_mol.linear.blocks import Pattern, Tridiagonal
+from gg_mol.linear.segments import Segments, from_lane, row_of
+from gg_mol.systems.operators import State
+
+if TYPE_CHECKING:
+    from gg_mol.linear.csc import CompressedColumns
+
+T = TypeVar("T")
+Place = Callable[[State], Row]  # reads one cell of each segment from an array
+StateAt = Callable[[Place], list[Number]]
+
+
+@lasting
+class Line(NamedTuple):
+    """The `assembly.Discrete` of a mesh."""
+
+    equations: Equations
+    segments: Segments
+    table: PackedTable
+
+    @property
+    def pattern(self) -> Pattern:
+        """The entries that the blocks of the Jacobian can have."""
+        return _pattern(self.equations, self.table.names)
+
+    @property
+    def space(self) -> Segments:
+        return self.segments
+
+    def with_equations(self, equations: Equations) -> Line:
+        return Line(equations, self.segments, self.table)
+
+    def new_matrix(self) -> Tridiagonal:
+        return Tridiagonal.new(self.pattern, self.segments.rows, self.segments.width)
+
+    def columns(self) -> CompressedColumns:
+        from gg_mol.linear.csc import compressed_columns
+
+        return compressed_columns(self.pattern, self.segments)
+
+    # The rest is for kernels.
+
+    def cells(self, t: Number, y: State, varied: bool = False) -> Cells:
+        state_at = (lambda place: unknowns(list(place(y)))) if varied else reader(y)
+        return FluxSweep(self, t, state_at).rows()
+
+    def numbers(self, t: Number) -> Iterator[tuple[int, Numbers]]:
+        constants = self.table.constants(t)
+        for row in self.segments.down():
+            yield row, constants | self.table.columns_at(in_row(row))
+
+    def store(self, matrix: Tridiagonal, row: int, rates: Sequence[Number]) -> None:
+        blocks = blocks_of(rates)
+        matrix.store(row, blocks[-1], blocks[0], blocks[1])
+
+    def finish(self, matrix: Tridiagonal) -> None:
+        pass
+
+
+def in_row(row: int) -> Place:
+    """Return the place of the cells in one row."""
+    return lambda array: row_of(array, row)
+
+
+def reader(y: State) -> StateAt:
+    """Return the `state_at` of a state in memory."""
+    return lambda place: list(place(y))
+
+
+def moved(numbers: T, by: int) -> T:
+    """Return numbers as they look from `by` cells further left."""
+    if isinstance(numbers, dict):
+        return cast(T, {key: moved(number, by) for key, number in numbers.items()})
+    if isinstance(numbers, list | tuple):
+        return cast(T, getattr(numbers, "_make", list)([moved(number, by) for number in numbers]))
+    if not isinstance(numbers, Dual):
+        return numbers
+    keys = [(k[0] + by, k[1]) if isinstance(k, tuple) else k for k in numbers.slopes]
+    return cast(T, Dual(numbers.value, dict(zip(keys, numbers.slopes.values(), strict=True))))
+
+
+def _between(faces: Faces, left: Site, right: Site, numbers: Numbers) -> Crossing:
+    return faces.between(left, moved(right, 1), numbers, (0, 1))
+
+
+def end_of(
+    discrete: Line,
+    constants: Numbers,
+    state_at: StateAt,
+    side: int,
+    sites: Site,
+    wanted: Iterable[int] = (),
+) -> End:
+    """Return the left (0) or the right (1) end, given the segments' sites on that side."""
+    equations, segments, table = discrete
+    row = np.maximum(segments.last - 1, 0) if side else np.minimum(1, segments.last)
+    lane, cells = side * (segments.width - 1), (sites, state_at(in_row(row)))
+    site, beside = mapped(lambda n: n.lane(lane) if getattr(n, "width", 0) else n, cells)
+    numbers = {**constants, **table.at_end(side)}
+    return End(equations, side, numbers, site, moved(beside, 1 - 2 * side), wanted)
+
+
+class FluxSweep:
+    """The pass over the rows.
+
+    Parameters
+    ----------
+    discrete : Line
+    t : Number
+    state_at : callable
+        Gives the state at a `Place`.
+    lagged : bool
+        As for `Faces`.
+
+    Attributes
+    ----------
+    leftmost, rightmost : Crossing
+        At the outer faces of each segment, as seen from the cell inside.
+    """
+
+    def __init__(self, discrete: Line, t: Number, state_at: StateAt, lagged: bool = False) -> None:
+        self._table, self._segments, self._state_at = discrete.table, discrete.segments, state_at
+        self._faces = Faces(discrete.equations, lagged)
+        self._constants = discrete.table.constants(t)
+        segments, faces = discrete.segments, self._faces
+        self._first, last = self._site(segments.first), self._site(in_row(segments.last))
+        following = from_lane(1, self._first)
+        seams = _between(faces, last, following, self.numbers(in_row(segments.last)))
+        before = moved(from_lane(-1, seams), -1)
+        self.leftmost, self.rightmost = before, seams
+        if not discrete.equations.is_periodic:
+            left, right = (
+                faces.at_end(side, end_of(discrete, self._constants, state_at, side, site), 0)
+                if discrete.equations.needs_end(side)
+                else Crossing({}, {})
+                for side, site in enumerate((self._first, last))
+            )
+            self.leftmost = segments.in_lane(0, left, before)
+            self.rightmost = segments.in_lane(-1, right, seams)
+
+    def numbers(self, place: Place) -> Numbers:
+        """Return t and the table's numbers at a place."""
+        return self._constants | self._table.columns_at(place)
+
+    def _site(self, place: Place) -> Site:
+        return Site.of(self._faces.equations, self.numbers(place), self._state_at(place))
+
+    def rows(self, *carried: Variable) -> Cells:
+        """Loop over the rows, with their numbers, their state, and each field's gain by transport.
+
+        `carried` is for the caller's own variables, as in `Segments.down`.
+        """
+        segments = self._segments
+        left, ahead = Variable(self.leftmost, segments.width), Variable(self._first, segments.width)
+        for row in segments.down(left, *carried):
+            here, numbers = ahead.value, self.numbers(in_row(row))
+            right = Variable(self.rightmost, segments.width)
+            from_left = left.value
+
+            @when(row < segments.last)
+            def _() -> None:
+                ahead.value = there = self._site(in_row(row + 1))
+                right.value = inner = _between(self._faces, here, there, numbers)
+                left.value = moved(inner, -1)
+
+            slopes, gains = balance(numbers, from_left, right.value)
+            yield row, {**numbers, **slopes}, here.state, gains
+
+
+@functools.lru_cache(maxsize=256)
+def _pattern(equations: Equations, names: Names) -> Pattern:
+    """Find the entries that the Jacobian can have, by differentiating one cell on plain floats."""
+    series = (Symbol(Quantity.SERIES, k) for k in range(equations.series))
+    every = (TIME, *series, *names.constants, *names.left, *names.right, *names.columns)
+    faces, numbers = Faces(equations), dict[str, Number].fromkeys(every, np.float64(1))
+    state = unknowns([np.float64(1)] * equations.fields)
+    with np.errstate(all="ignore"):
+        site = Site.of(equations, numbers, state)
+        inner = _between(faces, site, site, numbers)
+        ends = [
+            faces.at_end(side, End(equations, side, numbers, site, moved(state, 1 - 2 * side)), 0)
+            for side in filter(equations.needs_end, (0, 1))
+        ]
+        others = mapped(lambda *parts: sum(parts), moved(inner, -1), *ends)
+        slopes, gains = balance(numbers, others, inner)
+        blocks = blocks_of(every_slope(equations, numbers | slopes, state, gains))
+    entries = (tuple(sorted(blocks[offset].entries)) for offset in (-1, 0, 1))
+    return Pattern.of(equations.fields, *entries, equations.unshifted, equations.is_periodic)

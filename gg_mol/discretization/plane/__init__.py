@@ -1,0 +1,1 @@
+"""The kernels of two dimensions, on `linear.strips`."""

@@ -1,0 +1,96 @@
+"""Looking along a step in every cell of a grid, on every face, and along every wall."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gg_mol.checks import Array
+from gg_mol.compiler.flow import Variable
+from gg_mol.compiler.kernels import Kernel
+from gg_mol.compiler.operands import mapped, where
+from gg_mol.description.lowering.equations import Equations, fields_in, slope, slopes_in, value
+from gg_mol.discretization.fluxes import Face, Numbers
+from gg_mol.discretization.lookout import (
+    NOTHING,
+    Place,
+    Walk,
+    Watched,
+    along_arrays,
+    joined,
+    of_all_lanes,
+    watches_of,
+)
+from gg_mol.discretization.plane.sweep import InKernel, Plane, Surroundings, offset
+from gg_mol.linear.stencils import OWN
+from gg_mol.systems.meter import Meter
+from gg_mol.systems.operators import State
+from gg_mol.systems.pde import Margins, Sighting
+
+
+class PlaneLookout(NamedTuple):
+    """The `Lookout` of a grid."""
+
+    discrete: Plane
+    meter: Meter
+    margins: Margins
+
+    @property
+    def terms(self) -> list[tuple[str, int]]:
+        """The terms that it watches: what each is, and of which field."""
+        return [(one.what, one.field) for one in watches_of(self.discrete.equations)]
+
+    def on_arrays(self) -> Callable[[float, Array, float, Array], Sighting]:
+        """Return `along` for Python to call."""
+        return along_arrays.bound(self, self.discrete.space, self.discrete.space.new(2))
+
+    @Kernel
+    def along(self, t: float, y: State, t_new: float, y_new: State) -> Sighting:
+        """Look, in a kernel."""
+        plane, strips = self.discrete, self.discrete.space
+        ends = [(plane.constants(self.meter.clamped(s)), z) for s, z in ((t, y), (t_new, y_new))]
+        strips.wrap(y), strips.wrap(y_new)
+        so_far = Variable(NOTHING, strips.width)
+        for line, place in strips.places():
+            for number, watched in enumerate(watches_of(plane.equations)):
+                cells = [InKernel(plane, *end, line, place, varied=False) for end in ends]
+
+                def look() -> list[float]:
+                    start, stop = (_used(plane.equations, watched, cell) for cell in cells)
+                    return Walk(watched.watch, start, stop, self.margins, strips).sighting(number)
+
+                axis, side = watched.axis, int(watched.place is not Place.FIRST_END)
+                if watched.place in (Place.FIRST_END, Place.LAST_END):
+                    found = cells[0].at_wall(axis, side, look, NOTHING)
+                elif watched.place is Place.FACES and not plane.equations.periodic[axis]:
+                    found = cells[0].at_wall(axis, side, lambda: NOTHING, look())
+                else:
+                    found = look()
+                found = mapped(functools.partial(where, strips.has_cell(place)), found, NOTHING)
+                so_far.value = joined(so_far.value, found)
+        seen = Sighting(*of_all_lanes(so_far.value))
+        return seen._replace(leap=np.sqrt(seen.leap / strips.size))
+
+
+def _used(whole: Equations, watched: Watched, cell: Surroundings) -> Numbers:
+    """Return all that a term uses: in a cell, on the face after it, or on its wall."""
+    equations, term = whole.along[watched.axis], watched.watch.term
+    if watched.place is Place.CELLS:
+        numbers, state = dict(cell.numbers(0, OWN)), cell.state(OWN)
+        for axis in (0, 1):
+            for f in slopes_in([term], axis):
+                before, after = (cell.state(offset(axis, by))[f] for by in (-1, 1))
+                numbers[slope(f, axis)] = (
+                    (after - before) / 2 * cell.numbers(axis, OWN)["per_width"]
+                )
+    elif watched.place is Place.FACES:
+        sites = cell.site(equations, 0), cell.site(equations, 1)
+        face = Face(equations, *sites, cell.face(equations, 1))
+        numbers, state = face.numbers, face.state
+    else:
+        end = cell.end(equations, int(watched.place is Place.LAST_END), sorted(fields_in([term])))
+        numbers, state = dict(end.numbers), end.state
+    return numbers | {value(f): number for f, number in enumerate(state)}
