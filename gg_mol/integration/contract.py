@@ -133,6 +133,11 @@ class Integrator:
         """Whether the method can solve a model with a storage."""
         return False
 
+    @property
+    def takes_linear_solver(self) -> bool:
+        """Whether gg_mol solves the method's linear systems, so that a grid gives it a choice."""
+        return type(self).stepper is not Integrator.stepper and "whole" not in self.limited_by
+
     def step(self, system: System, t: float, y: Array, dt: float) -> Array | tuple[Array, Array]:
         """Return the state at ``t + dt``; with `error_order`, the pair (state, error estimate).
 

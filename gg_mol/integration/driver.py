@@ -42,7 +42,8 @@ def solve(
     max_step : float, optional
         The longest adaptive step.
     t_eval : array_like, optional
-        The times to save; by default 101, evenly spaced. They never change the steps.
+        The times to save; by default 101, evenly spaced, or on a large grid as many as fit in
+        160 MB. They never change the steps.
     events : Event or list of Event, optional
     restarts : array_like, optional
         Times at which the method stops and starts afresh. Adaptive steps do so by themselves where
@@ -53,7 +54,10 @@ def solve(
         True shows a bar. A callable is given the fraction done.
     history : bool, optional
         Record every attempted step in the solution's `history`.
-    copy_ends, linear_solver, max_order
+    linear_solver : str, optional
+        On a Grid: "multigrid", the default; "cholmod", for symmetric systems; or "superlu". On a
+        Mesh only "paper-imex" has a choice, of "thomas" or "cholmod".
+    copy_ends, max_order
         Options of single methods.
 
     Returns
@@ -113,5 +117,5 @@ def chosen_method(
     if checks.folded(integrator.name) != checks.folded(usual):  # jumps hold for any method
         defaults = {name: value for name, value in defaults.items() if name == "restarts"}
     options = rules.merged(defaults, options)
-    rules.check_names(integrator, options)
+    rules.check_names(integrator, options, problem)
     return integrator, options

@@ -95,6 +95,8 @@ def _trial(plan: Plan, sizes: Array | None) -> Trial:
     """Run the default method as far as it gets. Its work is not counted in the statistics."""
     rough, (start, end) = copy.copy(plan), plan.system.t_span
     rough.is_trial, rough.trial_sizes = True, sizes
+    if plan.system.solver:
+        rough.system = plan.system.solved_by(plan.system.solver.general)
     rough.method = as_integrator(default_method(plan.system))
     rough.events, rough.counts = [], 0 * plan.counts
     rough.rtol, rough.given_atol, rough.max_step = _TRIAL_RTOL, np.zeros(1), (end - start) / 10

@@ -11,6 +11,8 @@ import numpy as np
 
 from gg_mol import checks, limits
 from gg_mol.checks import Array
+from gg_mol.description.grid import Grid
+from gg_mol.description.lowering.layout import Layout
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator
@@ -25,6 +27,7 @@ ACCURACIES = ("dt", *TOLERANCES, "error")
 ADAPTIVE = (*TOLERANCES, "error", "max_step")
 COMMON = ("dt", *ADAPTIVE, "t_eval", "events", "restarts", "max_steps", "progress", "history")
 TIGHTEST_RTOL = 3e-14  # that gg_mol chooses by itself
+_USUAL_BYTES, _STEPS_OF_TIMES = 160 * 10**6, (1, 2, 5, 10, 20, 25, 50)  # of the saved states
 _SMALLEST_RTOL = 100 * sys.float_info.epsilon
 _SMALLEST_ATOL = 1e-140  # squares stay finite
 
@@ -47,10 +50,18 @@ def merged(defaults: Options, given: Options) -> dict[str, object]:
     return {name: value for name, value in defaults.items() if name not in dropped} | given
 
 
-def check_names(method: Integrator, options: Options) -> None:
+def names_for(method: Integrator, problem: Problem | System) -> tuple[str, ...]:
+    """Return the options that a method takes for a problem."""
+    on_grid = problem.solver if isinstance(problem, System) else isinstance(problem.mesh, Grid)
+    of_grid = ["linear_solver"] * bool(on_grid and method.takes_linear_solver)
+    return tuple(dict.fromkeys([*COMMON, *method.options, *of_grid]))
+
+
+def check_names(method: Integrator, options: Options, problem: Problem | System) -> None:
     """Refuse an option that the method does not know or cannot honour."""
     for name in options:
-        checks.choice(name, (*COMMON, *method.options), f"option for {method.name}:")
+        if name not in COMMON:
+            checks.choice(name, names_for(method, problem), f"option for {method.name}:")
     adaptive = [name for name in ADAPTIVE if name in options]
     if "dt" in options and not method.takes_fixed_steps:
         raise InputError(f"{method.name} chooses its own steps and cannot honour dt; give rtol")
@@ -140,12 +151,20 @@ def _even_times(t_span: tuple[float, float]) -> Array:
     return np.linspace(*t_span, DEFAULT_TIMES)
 
 
-def output_times(options: Options, t_span: tuple[float, float], unknowns: int) -> Array:
+def default_times(t_span: tuple[float, float], layout: Layout) -> Array:
+    """Return evenly spaced times: 101 of them, or fewer on a large grid."""
+    room = _USUAL_BYTES // (8 * layout.size) if layout.shape[1:] else DEFAULT_TIMES
+    step = next((step for step in _STEPS_OF_TIMES if 100 // step < room), 100)
+    return _even_times(t_span)[::step].copy()
+
+
+def output_times(options: Options, t_span: tuple[float, float], layout: Layout) -> Array:
     """Return the times to save, if the states at them fit in memory."""
+    unknowns = layout.size
     if "t_eval" in options:
         times = times_within(options["t_eval"], t_span, "t_eval")
     else:
-        times = _even_times(t_span).copy()
+        times = default_times(t_span, layout)
     if (size := 8 * len(times) * unknowns) > limits.SAVED_BYTES:
         raise InputError(
             f"saving {len(times):,} times of {unknowns:,} unknowns would take {size / 1e9:,.1f} GB "

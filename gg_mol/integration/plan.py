@@ -9,6 +9,7 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.changes import detached
+from gg_mol.description.lowering.layout import Layout
 from gg_mol.description.problem import Problem, lowered_snapshot
 from gg_mol.discretization.finite_volumes import system_of
 from gg_mol.errors import InputError
@@ -20,6 +21,7 @@ from gg_mol.integration.guards.scales import FieldSizes
 from gg_mol.integration.registry import methods
 from gg_mol.systems.constraints import consistent
 from gg_mol.systems.meter import Window, new_counts
+from gg_mol.systems.solvers import GRID_SOLVERS
 from gg_mol.systems.system import System
 
 _STEPS_A_CORNER = 50
@@ -84,11 +86,16 @@ class Plan:
         restarts = breakpoints.restarts_in(options.get("restarts", ()))
         if isinstance(problem, Problem):  # its size is checked before any memory is taken
             lowered, snapshot = lowered_snapshot(problem)
-            self._plan_times(lowered.t_span, lowered.layout.size)
+            self._plan_times(lowered.t_span, lowered.layout)
             problem = system_of(lowered, snapshot)
         else:
-            self._plan_times(problem.t_span, problem.size)
+            self._plan_times(problem.t_span, problem.layout)
             problem = problem.guarded()
+        if solver := problem.solver:
+            name = options.get("linear_solver", solver.general.name)
+            problem = problem.solved_by(
+                solver.named(checks.word(name, GRID_SOLVERS, "linear_solver"))
+            )
         self.system = system = problem
         if system.has_storage and not method.takes_storage:
             able = ", ".join(name for name, other in methods().items() if other.takes_storage)
@@ -119,11 +126,11 @@ class Plan:
         if system.mass is not None:
             self.system = _from_consistent_start(system, self.segments[0].window)
 
-    def _plan_times(self, t_span: tuple[float, float], unknowns: int) -> None:
+    def _plan_times(self, t_span: tuple[float, float], layout: Layout) -> None:
         self.budget = rules.step_budget(self.options, self.dt, t_span)
         if not any(event.terminal for event in self.events):
             rules.check_reach(self.max_step, self.budget, t_span)
-        self.times = rules.output_times(self.options, t_span, unknowns)
+        self.times = rules.output_times(self.options, t_span, layout)
 
     @property
     def atol(self) -> Array:

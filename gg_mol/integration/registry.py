@@ -57,12 +57,15 @@ def methods() -> dict[str, Integrator]:
     return dict(_built_in())
 
 
-def options_for(method: object, options: Options) -> dict[str, object]:
+def options_for(method: object, options: Options, on_grid: bool) -> dict[str, object]:
     """Return those of another method's options that this one can honour."""
     known = set(COMMON)
     with contextlib.suppress(InputError):  # an unknown name is for `solve` to refuse
         integrator = as_integrator(method or DEFAULT_METHOD)
-        known |= set(integrator.options)
+        known |= {
+            *integrator.options,
+            *["linear_solver"] * (on_grid and integrator.takes_linear_solver),
+        }
         known -= {
             *("dt",) * (not integrator.takes_fixed_steps),
             *ADAPTIVE * (not integrator.is_adaptive),

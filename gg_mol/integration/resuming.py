@@ -6,6 +6,7 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
+from gg_mol.description.grid import Grid, is_same
 from gg_mol.description.problem import Problem
 from gg_mol.discretization.finite_volumes import discretize
 from gg_mol.errors import InputError, warn
@@ -34,7 +35,7 @@ def resume(
             "as problem=, or for a System start a new one from solution.y[-1]"
         )
     integrator = as_integrator(method or origin_of(solution).integrator or solution.method)
-    kept = options_for(integrator, solution.options)
+    kept = options_for(integrator, solution.options, isinstance(problem.mesh, Grid))
     if "events" in problem.options:
         kept["events"] = problem.options["events"]
     if restarts := {t for o in (kept, problem.options) for t in restarts_in(o.get("restarts", ()))}:
@@ -57,7 +58,7 @@ def resume(
 
 def _warn_of_what_is_ignored(given: Problem, solution: Solution, earlier: list[Problem]) -> None:
     """Warn of a mesh, or of a start, that this run has never had."""
-    if solution.mesh and not np.array_equal(given.mesh.edges, solution.mesh.edges):
+    if solution.mesh and not is_same(given.mesh, solution.mesh):
         warn("the problem has another mesh than the solution, whose values are kept cell by cell.")
         return
     began = earlier[0].t_span[0] if earlier else solution.t[0]

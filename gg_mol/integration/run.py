@@ -256,7 +256,10 @@ class Run:
         return solution
 
     def _stats(self) -> Stats:
-        stepper, (rhs, jacobians, factorizations) = self.stepper, self.plan.counts.tolist()
+        stepper, (rhs, jacobians, factorizations, iterations) = (
+            self.stepper,
+            self.plan.counts.tolist(),
+        )
         unknown, rejected = (stepper.unknown_counts, stepper.rejected) if stepper else ((), None)
         return Stats(
             steps=self._steps,
@@ -265,6 +268,7 @@ class Run:
             jacobians=None if "jacobians" in unknown else jacobians,
             factorizations=None if "factorizations" in unknown else factorizations,
             seconds=time.perf_counter() - self.plan.started,
+            iterations=iterations,
         )
 
 

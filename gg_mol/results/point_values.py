@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -9,16 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gg_mol import checks
-from gg_mol.checks import Array
+from gg_mol.checks import Array, Indices
+from gg_mol.description.axes import Axis, axes_of
 from gg_mol.description.functions.profiles import Formula
 from gg_mol.description.lowering.averaging import averaged, worked_out
-from gg_mol.description.mesh import Mesh
-from gg_mol.description.model import checked_term
+from gg_mol.description.model import checked_term, names_of_the_plane
 from gg_mol.description.problem import Problem, lowered_snapshot
 from gg_mol.description.terms import Role
 from gg_mol.discretization.pde import DiscretePDE
 from gg_mol.discretization.sampling import Samples
-from gg_mol.discretization.tabulation import slopes_of
 from gg_mol.errors import InputError, located, warn
 from gg_mol.expressions.parser import slope_of
 from gg_mol.expressions.trees import evaluate, names_of
@@ -45,11 +45,12 @@ def _discretized(solution: Solution, field: str) -> tuple[DiscretePDE, int]:
     return DiscretePDE.of(*lowered_snapshot(problem), with_ends=True), index
 
 
-def _by_batch(solution: Solution, pde: DiscretePDE, answer: Callable[[Samples], Array]) -> Array:
-    size = _AT_ONCE // pde.y0.size + 1
+def _by_batch(solution: Solution, answer: Callable[[Array, Array], Array]) -> Array:
+    """Join the answers for some saved times and their states at a time."""
+    size = _AT_ONCE // solution.y.shape[1] + 1
     batches = (slice(first, first + size) for first in range(0, len(solution.t), size))
     with np.errstate(all="ignore"):
-        return np.concatenate([answer(pde.samples(solution.t[b], solution.y[b])) for b in batches])
+        return np.concatenate([answer(solution.t[rows], solution.y[rows]) for rows in batches])
 
 
 def integral(solution: Solution, expression: object) -> Array:
@@ -57,22 +58,29 @@ def integral(solution: Solution, expression: object) -> Array:
     (lowered, problem), fields = lowered_snapshot(_problem(solution)), solution.fields
     with located("integral"):
         tree = lowered.structure.definitions.expanded(checked_term(problem.model, expression, True))
-    mesh, fixed = lowered.mesh, {"x": lowered.mesh.centres, **lowered.parameter_averages()}
-    tree, known = worked_out(averaged(tree, lambda part: names_of(part) <= {*fixed}), fixed, mesh)
-    sloped = [field for field in fields if slope_of(field) in names_of(tree)]
-    totals, size = [], _AT_ONCE // lowered.layout.size + 1
-    for rows in (slice(first, first + size) for first in range(0, len(solution.t), size)):
-        t, values = solution.t[rows, None], {field: solution[field][rows] for field in fields}
-        values |= {slope_of(field): slopes_of(values[field], mesh.centres) for field in sloped}
+        if not lowered.layout.shape[1:] and (
+            found := names_of(tree) & names_of_the_plane(problem.model)
+        ):
+            raise InputError(f"it uses {min(found)}, so it needs a Grid")
+    mesh, fixed = lowered.mesh, {**lowered.centres, **lowered.parameter_averages()}
+    tree = averaged(tree, lambda part: names_of(part) <= {*fixed}, lowered.centres)
+    (tree, known), sizes = worked_out(tree, fixed, mesh), lowered.layout.largest(solution.y)
+
+    def totals(times: Array, states: Array) -> Array:
+        t = times.reshape(-1, *[1] * len(mesh.shape))
+        values = {field: lowered.layout.values(states, f) for f, field in enumerate(fields)}
+        for axis, field in itertools.product(axes_of(mesh), fields):
+            if (name := slope_of(field, axis.number)) in names_of(tree):
+                values[name] = axis.slopes(values[field])
         values |= {"t": t, **{name: series(t) for name, series in lowered.series.items()}}
-        found = evaluate(tree, known | values) + np.zeros((len(t), mesh.cells))
+        found = evaluate(tree, known | values) + np.zeros((len(t), *mesh.shape))
         if np.isnan(found).any():  # as in the run, a root takes 0 for a field just below 0
-            for field in fields:
-                y, slack = values[field], _JUST_BELOW * np.abs(solution[field]).max()
-                values[field] = np.where((y < 0) & (y > -slack), 0, y)
+            for field, slack in zip(fields, _JUST_BELOW * sizes, strict=True):
+                values[field] = np.where(((y := values[field]) < 0) & (y > -slack), 0, y)
             found = np.where(np.isnan(found), evaluate(tree, known | values), found)
-        totals.append(found @ mesh.volumes)
-    if np.isnan(result := np.concatenate(totals)).any():
+        return found.reshape(len(t), -1) @ mesh.volumes.ravel()
+
+    if np.isnan(result := _by_batch(solution, totals)).any():
         first = solution.t[np.isnan(result).argmax()]
         warn(
             f"{checks.quoted(expression)} is NaN in a cell at t = {first:g}, so it has no integral."
@@ -80,48 +88,85 @@ def integral(solution: Solution, expression: object) -> Array:
     return result
 
 
-def fluxes(solution: Solution, field: str) -> Array:
+def fluxes(solution: Solution, field: str) -> Array | tuple[Array, ...]:
     """Do the work of `Solution.flux`."""
     pde, index = _discretized(solution, field)
-    return _by_batch(solution, pde, lambda samples: samples.fluxes(index))
+    found = tuple(
+        _by_batch(solution, lambda t, y: pde.samples(t, y, axis).fluxes(index))
+        for axis in range(len(pde.tables))
+    )
+    return found if found[1:] else found[0]
 
 
-def _at_centres(averages: Array, mesh: Mesh) -> Array:
+def _at_centres(averages: Array, axis: Axis) -> Array:
     """Move averages from the centroids of a cylinder's or a sphere's cells to their centres."""
-    centroids = Formula("x").averages(mesh)
-    return averages - slopes_of(averages, centroids) * (centroids - mesh.centres)
+    if axis.mesh.cells == 1:
+        return averages
+    centroids = Formula("x").averages(axis.mesh)
+    slopes = np.gradient(averages, centroids, axis=axis.position)
+    return averages - slopes * axis.spread(centroids - axis.mesh.centres)
+
+
+def _located(points: Array, axis: Axis) -> tuple[Indices, Indices, Array]:
+    """Return the cell of each point, the nearer face, and its part of the way to that."""
+    mesh = axis.mesh
+    (start, stop), slack = mesh.span, 1e-12 * np.ptp(mesh.edges)
+    if (outside := points[(points < start - slack) | (points > stop + slack)]).size:
+        raise InputError(
+            f"{axis.name} = {outside[0]:.12g} is outside the mesh, from {start:g} to {stop:g}"
+        )
+    cell = mesh.edges[1:-1].searchsorted(points, "right")
+    part = np.minimum(2 * np.abs(points - mesh.centres[cell]) / mesh.widths[cell], 1)
+    return cell, cell + (points > mesh.centres[cell]), part
+
+
+def _coordinates(x: ArrayLike, dimensions: int) -> Array:
+    """Return some points as a row for each coordinate."""
+    if dimensions == 1:
+        return checks.vector(checks.listed(np.asarray(x).tolist(), "x"), "x")[None]
+    points = checks.matrix(np.atleast_2d(np.array(x, object)), "the points")
+    if points.shape[1] != 2:
+        raise InputError(f"on a Grid each point is a pair (x, y), not {checks.quoted(x)}")
+    return points.T
+
+
+def _on_faces(pde: DiscretePDE, samples: Samples, index: int, axis: int) -> Array:
+    """Return a field on the faces along an axis, as its mean has it."""
+    structure, diffusivities = pde.lowered.structure, None
+    if structure.means.get(pde.lowered.layout.fields[index], "arithmetic") != "arithmetic":
+        (transport,) = (one for one in pde.equations.along[axis].transports if one.field == index)
+        if transport.diffusivity is not None:
+            diffusivities = samples.of(transport.diffusivity)
+        else:
+            text = structure.terms[Role.DIFFUSIVITY, index, axis].text
+            diffusivities = Formula(text, pde.lowered.profiles).averages(pde.lowered.mesh)
+    return samples.on_faces(index, diffusivities)
 
 
 def values_at(solution: Solution, field: str, x: ArrayLike) -> Array:
-    """Do the work of `Solution.at`: join the centres to the faces by lines."""
+    """Do the work of `Solution.at`: join the centres to the faces by lines, along each axis."""
     pde, index = _discretized(solution, field)
-    structure, mesh = pde.lowered.structure, pde.lowered.mesh
-    points = checks.vector(checks.listed(np.asarray(x).tolist(), "x"), "x")
-    (start, stop), slack = mesh.span, 1e-12 * np.ptp(mesh.edges)
-    if (outside := points[(points < start - slack) | (points > stop + slack)]).size:
-        raise InputError(f"x = {outside[0]:.12g} is outside the mesh, from {start:g} to {stop:g}")
-    cell = mesh.edges[1:-1].searchsorted(points, "right")
-    face = cell + (points > mesh.centres[cell])
-    part = np.minimum(2 * np.abs(points - mesh.centres[cell]) / mesh.widths[cell], 1)
-    transport = next((one for one in pde.equations.transports if one.field == index), None)
-    is_layered = structure.means.get(field, "arithmetic") != "arithmetic"
+    axes = axes_of(pde.lowered.mesh)
+    cells, faces, parts = zip(*map(_located, _coordinates(x, len(axes)), axes), strict=True)
+    moves = any(one.field == index for one in pde.equations.transports)
 
-    def answer(samples: Samples) -> Array:
-        diffusivities = None
-        if mesh.power and not transport:  # nothing smooths it, so it may be a cone at the centre
-            samples.state[index] = _at_centres(samples.state[index], mesh)
-        if is_layered and transport and transport.diffusivity is not None:
-            diffusivities = samples.of(transport.diffusivity)
-        elif is_layered:
-            text = structure.terms[Role.DIFFUSIVITY, index].text
-            diffusivities = Formula(text, pde.lowered.profiles).averages(mesh)
-        on_faces = samples.on_faces(index, diffusivities)[:, face]
-        return (1 - part) * samples.state[index][:, cell] + np.where(part > 0, part * on_faces, 0)
+    def answer(times: Array, states: Array) -> Array:
+        if (
+            axes[0].mesh.power and not moves
+        ):  # nothing smooths it, so it may be a cone at the centre
+            own = pde.lowered.layout.values(states := states.copy(), index)
+            own[:] = _at_centres(own, axes[0])
+        values = (1 - sum(parts)) * pde.lowered.layout.values(states, index)[:, *cells]
+        for axis, part in enumerate(parts):
+            on_faces = _on_faces(pde, pde.samples(times, states, axis), index, axis)
+            there = on_faces[:, *cells[:axis], faces[axis], *cells[axis + 1 :]]
+            values += np.where(part > 0, part * there, 0)
+        return values
 
-    values = _by_batch(solution, pde, answer)
+    values = _by_batch(solution, answer)
     if np.isnan(values).any():
         warn(
             f"at t = {solution.t[np.isnan(values).any(axis=1)][0]:g} no value of {field!r} at an "
             "end meets the conditions there, so it is NaN. Refine the mesh at that end."
         )
-    return values if np.ndim(x) else values[:, 0]
+    return values if np.ndim(x) == len(axes) or np.ndim(x) > 1 else values[:, 0]

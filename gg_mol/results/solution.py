@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from numpy.typing import ArrayLike
 
-    from gg_mol.description.mesh import Mesh
+    from gg_mol.description.grid import Domain
     from gg_mol.description.problem import Problem
     from gg_mol.integration.contract import Integrator, MethodLike
     from gg_mol.presentation.figures import AxesLike
@@ -38,6 +38,8 @@ class Stats:
     jacobians, factorizations : int
     seconds : float
         Wall time of the whole call, with any compilation.
+    iterations : int
+        Of the iterative linear solver on a grid, each with one cycle of multigrid.
     """
 
     steps: int
@@ -46,6 +48,7 @@ class Stats:
     jacobians: int | None
     factorizations: int | None
     seconds: float
+    iterations: int = 0
 
 
 @dataclass
@@ -71,7 +74,9 @@ class Origin:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The saved states of a run. ``solution["v"]`` is one field, with shape (times, cells).
+    """The saved states of a run. ``solution["v"]`` is one field.
+
+    A field has the shape (times, cells), or on a Grid (times, nx, ny).
 
     Attributes
     ----------
@@ -83,7 +88,7 @@ class Solution:
     method : str
     options : dict
         The options of the run, without the output times and callables.
-    fields, mesh, problem : tuple of str, Mesh, Problem
+    fields, mesh, problem : tuple of str, Mesh or Grid, Problem
         Empty or None for a System from callables.
     t_events, y_events : list of ndarray
         For each event, the times and states at which it happened.
@@ -102,7 +107,7 @@ class Solution:
     method: str
     options: dict[str, object]
     fields: tuple[str, ...] = ()
-    mesh: Mesh | None = None
+    mesh: Domain | None = None
     problem: Problem | None = None
     t_events: list[Array] = field(default_factory=list)
     y_events: list[Array] = field(default_factory=list)
@@ -113,24 +118,34 @@ class Solution:
 
     @property
     def x(self) -> Array | None:
-        """The centres of the cells."""
+        """The centres of the cells along x."""
+        return self.mesh.axes[0].centres if self.mesh else None
+
+    @property
+    def centres(self) -> Array | tuple[Array, Array] | None:
+        """The centres of the cells; on a Grid, the pair of those along x and along y."""
         return self.mesh.centres if self.mesh else None
 
     def __getitem__(self, name: str) -> Array:
         index = self.fields.index(checks.choice(name, self.fields, "field"))
-        return self.y[:, layout_of(self).unknowns(index)]
+        return layout_of(self).values(self.y, index)
 
     def at(self, field: str, x: ArrayLike) -> Array:
         """Return a field at the points `x`, to second order, with shape (times, points).
 
         At an end it is the value that the condition there sees. A single `x` gives shape (times,).
+        On a Grid, each point is a pair (x, y).
         """
         from gg_mol.results.point_values import values_at
 
         return values_at(self, field, x)
 
-    def flux(self, field: str) -> Array:
-        """Return a field's F, for unit area and positive along x, with shape (times, faces)."""
+    def flux(self, field: str) -> Array | tuple[Array, ...]:
+        """Return a field's F, for unit area and positive along x, with shape (times, faces).
+
+        On a Grid it is a pair: along x with shape (times, nx + 1, ny), and along y with shape
+        (times, nx, ny + 1).
+        """
         from gg_mol.results.point_values import fluxes
 
         return fluxes(self, field)
@@ -144,7 +159,9 @@ class Solution:
 
         if self.mesh is None:
             raise InputError("an integral needs the Solution of a Problem, which has a mesh")
-        return self[field] @ self.mesh.volumes if field in self.fields else integral(self, field)
+        if field not in self.fields:
+            return integral(self, field)
+        return self[field].reshape(len(self.t), -1) @ self.mesh.volumes.ravel()
 
     def resume(
         self,
@@ -165,13 +182,13 @@ class Solution:
         return resume(self, until, method, problem, options)
 
     def to_xarray(self) -> xr.Dataset:
-        """Return the fields as variables over t and x."""
+        """Return the fields as variables over t and x, and on a Grid y."""
         from gg_mol.storage.netcdf import to_dataset
 
         return to_dataset(self)
 
     def to_dataframe(self) -> pd.DataFrame:
-        """Return a row for each time and cell, with the columns t, x and the fields.
+        """Return a row for each time and cell, with the columns t, x, on a Grid y, and the fields.
 
         A System from callables has a row for each time, and the columns t, y[0], y[1] and so on.
         """
@@ -212,7 +229,8 @@ class Solution:
 
 def layout_of(solution: Solution) -> Layout:
     """Return where each field lies in the states of a solution."""
-    return Layout(solution.fields, solution.y.shape[1] // (len(solution.fields) or 1))
+    cells = solution.y.shape[1] // (len(solution.fields) or 1)
+    return Layout(solution.fields, *(solution.mesh.shape if solution.mesh else [cells]))
 
 
 def origin_of(solution: Solution) -> Origin:

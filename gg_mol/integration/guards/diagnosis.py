@@ -165,7 +165,7 @@ def _place(system: System, index: int) -> str:
     field, _ = system.layout.place(index)
     if not (system.pde and may_jump(system.pde.equations.reaction[field])):
         return ""
-    return f" in {checks.quoted(system.pde.lowered.structure.terms[Role.REACTION, field].text)}"
+    return f" in {checks.quoted(system.pde.lowered.structure.terms[Role.REACTION, field, 0].text)}"
 
 
 def _undefined_nearby(system: System, t: float, y: Array, dt: float | None) -> str | None:

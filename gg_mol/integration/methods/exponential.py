@@ -17,7 +17,6 @@ from numpy.polynomial import chebyshev
 from gg_mol.checks import Array
 from gg_mol.compiler.flow import loop, return_if, when
 from gg_mol.compiler.operands import Number
-from gg_mol.description.lowering.layout import Layout
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
 from gg_mol.integration.output import Output
@@ -26,6 +25,8 @@ from gg_mol.integration.stepping.newton import Factored
 from gg_mol.integration.stepping.stability import Rate
 from gg_mol.integration.stepping.step import side_step
 from gg_mol.integration.stepping.tolerance import linear_tolerance
+from gg_mol.linear.solver import Accuracy
+from gg_mol.systems.arrays import shifted_solver
 from gg_mol.systems.operators import Backend, Operator, Outcome, Space, State, States
 from gg_mol.systems.system import System
 
@@ -108,7 +109,7 @@ class _Step(NamedTuple):
     space: Space
     whole: Operator
     linear: Operator
-    tolerance: float  # of the linear solves
+    accuracy: Accuracy
     factored: Factored  # NaN before L is taken
     series: Array
     times: Array
@@ -144,11 +145,11 @@ class _Step(NamedTuple):
             before[row] = 0.0
         for turn in loop(_DEGREE):
             twice = np.where(turn + 1 < _DEGREE, 2.0, 1.0)
-            for row in self.linear.solve(solved, self.tolerance):
+            for row in self.linear.solve(solved, self.accuracy):
                 times_x = (2 * shift) * solved[row] - last[row]
                 following = term(_DEGREE - 1 - turn, row) + twice * times_x - before[row]
                 before[row], last[row], solved[row] = last[row], following, following
-        for row in self.linear.solve(solved, self.tolerance):  # for the factor w, times dt
+        for row in self.linear.solve(solved, self.accuracy):  # for the factor w, times dt
             solved[row] *= _POLE
         return solved
 
@@ -168,7 +169,7 @@ class _ExponentialStepper(EngineStepper[_Step]):
             if equations.is_reaction_diffusion and all(e.a is None for e in equations.conditions):
                 return
         matrix, good = self.system.parts[1].jacobian(self.t, self.y), dt
-        while not _series_holds(matrix, good, system.layout) and good > 1e-12 * dt:
+        while not _series_holds(matrix, good, system) and good > 1e-12 * dt:
             good /= 2
         if good < dt:
             raise StepFailure(
@@ -180,18 +181,17 @@ class _ExponentialStepper(EngineStepper[_Step]):
         assert self.system.parts
         whole = backend.operator(self.system, solves=False)
         linear, new = backend.operator(self.system.parts[1]), backend.space.new
-        solving = linear_tolerance(self.settings), Factored(shift=math.nan)
+        solving = Accuracy(linear_tolerance(self.settings)), Factored(shift=math.nan)
         return _Step(backend.space, whole, linear, *solving, _series(), _TIMES, new(4), new(3))
 
     def sprint(self, output: Output, most_steps: int) -> None:
         super().sprint(output, most_steps // 16 + 1)  # a step costs as much as so many usual ones
 
 
-def _series_holds(matrix: sparse.csc_array, dt: float, layout: Layout) -> bool:
+def _series_holds(matrix: sparse.csc_array, dt: float, system: System) -> bool:
     """Say whether Chebyshev's polynomials of the mapped matrix stay small in every field."""
-    from gg_mol.linear.lu import factorize
-
-    solve = factorize(-matrix, _POLE / dt, layout.count)
+    aside, layout = system.for_run(system.counts.copy(), system.window), system.layout
+    solve = shifted_solver(aside, -matrix, _POLE / dt)
     last, before, sizes = np.random.default_rng(0).uniform(-1, 1, matrix.shape[0]), None, []
     for _ in range(_DEGREE):
         times_x = 2 * _POLE / dt * solve(last).x - last

@@ -40,9 +40,9 @@ class PaperIMEX(Integrator):
         """Return the stepper that crosses `t_span` from `y`."""
         if system.pde and system.pde.equations.is_reaction_diffusion:
             return _LaggedStepper(self, system, t_span, y, settings)
-        if settings.extra:
+        if refused := [n for n in settings.extra if not (system.solver and n == "linear_solver")]:
             plain = " with no velocity, flux, dx or capacity, and no field in an end"
-            names = " and ".join(settings.extra)
+            names = " and ".join(refused)
             raise InputError(f"{names} need a Problem{plain if system.pde else ', not a System'}")
         return EULER.stepper(system, t_span, y, settings)
 
@@ -73,10 +73,15 @@ class _LaggedStepper(EngineStepper[_Step]):
         lagged, self.finish = pde.lagged_step(self.system, copy_ends, options.get("linear_solver"))
         return _Step(backend.space, lagged)
 
+    def backend(self) -> Backend:
+        # The step is compiled whichever solver finishes it.
+        system, solver = self.system, self.system.solver
+        return (system.solved_by(solver.named("multigrid")) if solver else system).backend()
+
     def attempt(self, t: float, dt: float, y: Array, y_new: Array, retry: bool) -> float:
         error = super().attempt(t, dt, y, y_new, retry)
         if self.finish and self.finish(dt, y_new):
-            raise StepFailure("the diffusion matrix is not positive definite")
+            raise StepFailure("the diffusion matrix is not positive definite, or its solve failed")
         return error
 
     def interpolate(self, t: float) -> Array:

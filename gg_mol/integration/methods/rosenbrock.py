@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.compiler.arguments import lasting
+from gg_mol.compiler.arguments import Unrolled, lasting
 from gg_mol.compiler.flow import loop, return_if, when
 from gg_mol.compiler.operands import Number
 from gg_mol.errors import warn
@@ -19,7 +19,7 @@ from gg_mol.integration.stepping.engine import EngineStepper
 from gg_mol.integration.stepping.linearization import Linearizer
 from gg_mol.integration.stepping.stability import Rate
 from gg_mol.integration.stepping.tolerance import Tolerance
-from gg_mol.systems.operators import Backend, Outcome, State, States, Trouble
+from gg_mol.systems.operators import Backend, Earlier, Outcome, State, States, Trouble
 from gg_mol.systems.system import System
 
 Rows = Sequence[Sequence[float]]
@@ -103,6 +103,7 @@ class _Step(NamedTuple):
     weights: Array
     dfdt: State | None  # None if the system is autonomous
     check: OutputCheck | None
+    earlier: Earlier | None  # None where the solves are direct
 
     def attempt(self, t: float, dt: float, y: State, y_new: State, retry: int) -> Outcome:
         stages, embedded, gamma, a, coupling, c, d = self.tableau
@@ -113,14 +114,17 @@ class _Step(NamedTuple):
             return 0 if self.dfdt is None else dt * d[i] * self.dfdt[row]
 
         when(retry == 0)(lambda: self.linearizer.take(t, y, dt, self.dfdt))
-        return_if(operator.factor(1 / (dt * gamma)), Outcome.failed(Trouble.NEEDS_PIVOTING))
+        return_if(operator.factor(1 / (dt * gamma)), Outcome.failed(Trouble.NEEDS_ARRAYS))
         for row in space.down():
             y_new[row], k[0][row] = y[row], drift(0, row)
         for i in loop(stages):
             following = np.minimum(i + 1, stages - 1)
             for j in loop(following):
                 self.weights[j] = coupling[following, j] / dt
-            for row in operator.solve_with_rhs(t + c[i] * dt, y_new, k[i], tolerance.linear):
+            earlier = None if self.earlier is None else self.earlier._replace(solved=i)
+            for row in operator.solve_with_rhs(
+                t + c[i] * dt, y_new, k[i], tolerance.linear, earlier
+            ):
 
                 @when(i < embedded)
                 def _() -> None:
@@ -162,14 +166,16 @@ class _RosenbrockStepper(EngineStepper[_Step]):
         operator, tolerance = backend.operator(self.system), Tolerance.of(backend, self.settings)
         dense, is_adaptive = DenseOutput.of(self.method.dense), not self.settings.dt
         linearizer = Linearizer.of(operator, tolerance, self.system.can_be_steep and is_adaptive)
+        k, total = new(tableau.stages), Unrolled(tableau.stages)
         return _Step(
             tableau,
             dense,
             linearizer,
-            new(tableau.stages),
+            k,
             np.empty(tableau.stages),
             None if self.system.is_autonomous else new(1)[0],
             OutputCheck.of(dense, linearizer, self.system) if is_adaptive else None,
+            Earlier(k, 0, total, np.zeros((total, total))) if self.system.solver else None,
         )
 
     def attempt(self, t: float, dt: float, y: Array, y_new: Array, retry: bool) -> float:

@@ -115,7 +115,7 @@ class _Step(NamedTuple):
             turn = t + start * dt, length * dt, states[k], states[k + 1]
             error, trouble = attempt(self.parts[part], *turn, 0)
             is_doubtful = (trouble != Trouble.NONE) | (error > self.suspect_errors[part])
-            return_if(is_doubtful, Outcome.failed(Trouble.NEEDS_PIVOTING))
+            return_if(is_doubtful, Outcome.failed(Trouble.NEEDS_ARRAYS))
         return Outcome()
 
     def interpolate(

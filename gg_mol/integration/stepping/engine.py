@@ -87,7 +87,7 @@ class Engine(Generic[S]):
 
 
 class EngineStepper(OneStepStepper, Generic[S]):
-    """Runs a Step. One whose solver needs pivoting is taken again on NumPy arrays, which have it.
+    """Runs a Step. One that is beyond the compiled solver is taken again on NumPy arrays.
 
     Attributes
     ----------
@@ -104,21 +104,25 @@ class EngineStepper(OneStepStepper, Generic[S]):
     def make_step(self, backend: Backend) -> S:
         """Return the method's Step, made of the parts that `backend` gives."""
 
+    def backend(self) -> Backend:
+        """Return the back end of the usual steps."""
+        return self.system.backend()
+
     def prepare(self) -> None:
         """Make the engine that suits the system."""
-        backend = self.system.backend()
+        backend = self.backend()
         self.usual = self.latest = Engine(backend, self.make_step(backend))
         self.can_sprint = backend.is_compiled
 
     def hand_over(self, usual: Engine[S], pivoting: S) -> None:
-        """Give the Step that pivots what the usual one has kept from earlier steps."""
+        """Give the Step on arrays what the usual one has kept from earlier steps."""
 
     @functools.cached_property
     def _on_arrays(self) -> Engine[S]:
         backend = ArrayBackend(self.system.layout)
         return Engine(backend, self.make_step(backend))
 
-    def _pivoting(self) -> Engine[S]:
+    def _sturdier(self) -> Engine[S]:
         self.hand_over(self.usual, self._on_arrays.step)
         return self._on_arrays
 
@@ -126,19 +130,22 @@ class EngineStepper(OneStepStepper, Generic[S]):
         """Fill `y_new`, and return the error in units of the tolerance."""
         self.latest = self.usual
         outcome = self.usual.attempt(t, dt, y, y_new, int(retry))
-        if outcome.trouble == Trouble.NEEDS_PIVOTING:
-            self.latest = self._pivoting()
+        if outcome.trouble == Trouble.NEEDS_ARRAYS:
+            self.latest = self._sturdier()
             outcome = self.latest.attempt(t, dt, y, y_new, 0)
         if outcome.trouble and self.settings.dt:  # an adaptive step can shrink instead
-            raise StepFailure(FAILURES[Trouble(int(outcome.trouble))])
+            is_iterative = self.system.solver and self.system.solver.name == "multigrid"
+            may_help = is_iterative and outcome.trouble == Trouble.LINEAR_SOLVE_FAILED
+            advice = " (a shorter step or linear_solver='superlu' may help)" if may_help else ""
+            raise StepFailure(FAILURES[Trouble(int(outcome.trouble))] + advice)
         return outcome.error
 
     def interpolate(self, t: float) -> Array:
         """Return the state at a time within the last step."""
         out, where_to = np.empty(self.y.size), (self.t_old, self.dt, float(t) - self.t_old)
         outcome = self.latest.interpolate(*where_to, out)
-        if outcome.trouble == Trouble.NEEDS_PIVOTING:  # only a side step factors anything
-            engine = self._pivoting()
+        if outcome.trouble == Trouble.NEEDS_ARRAYS:  # only a side step factors anything
+            engine = self._sturdier()
             for index, y in enumerate((self.y_old, self.y)):
                 engine.backend.space.pack(y, engine.states[index])
             outcome = engine.interpolate(*where_to, out)

@@ -30,9 +30,9 @@ class Factored(Registers):
     shift: float
 
     def renew(self, operator: Operator, shift: float) -> None:
-        """Factor for a shift, or leave the kernel if that needs pivoting."""
+        """Factor for a shift, or leave the kernel if that is beyond its solver."""
         self.shift = 0.0
-        return_if(operator.factor(shift), Outcome.failed(Trouble.NEEDS_PIVOTING))
+        return_if(operator.factor(shift), Outcome.failed(Trouble.NEEDS_ARRAYS))
         self.shift = shift
 
 

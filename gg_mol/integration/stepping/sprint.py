@@ -15,7 +15,7 @@ from gg_mol.integration.stepping.control import AdaptiveSteps, FixedSteps
 from gg_mol.integration.stepping.ranges import Range
 from gg_mol.integration.stepping.step import Step, attempt, interpolate
 from gg_mol.results import history
-from gg_mol.systems.meter import RHS
+from gg_mol.systems.meter import KINDS_OF_WORK, RHS
 from gg_mol.systems.operators import Space, States, Trouble
 from gg_mol.systems.pde import Lookout
 
@@ -74,7 +74,7 @@ def sprint(course: Course, start: Progress, most: int, y_start: Array, y_end: Ar
     most_rhs = counts[RHS] + _RHS_A_STEP * (most - start.steps)
     space.pack(y_start, states[0])
     for _ in repeat(lambda: True):
-        now, old, counted = progress.value, whole(current.value), [counts[k] for k in range(3)]
+        now, old, counted = progress.value, whole(current.value), [counts[k] for k in KINDS_OF_WORK]
         t, y, y_new = now.t, states[old], states[1 - old]
 
         def leave_if(condition: Truth) -> None:
@@ -91,7 +91,7 @@ def sprint(course: Course, start: Progress, most: int, y_start: Array, y_end: Ar
         error, trouble = attempt(step, t, dt, y, y_new, whole(retry.value))
         accepted = control.accepts(error)
         is_suspect = (trouble != Trouble.NONE) | (error > course.suspect_error)
-        leave_if((trouble == Trouble.NEEDS_PIVOTING) | (is_suspect & accepted))
+        leave_if((trouble == Trouble.NEEDS_ARRAYS) | (is_suspect & accepted))
 
         @when(accepted)
         def _() -> None:

@@ -82,7 +82,7 @@ class StorageNewton(NamedTuple):
         operator.stored(t, y, None, reached)
         for _ in loop(_ADAPTIVE_ITERATIONS if self.is_adaptive else _FIXED_ITERATIONS):
             operator.linearize_stage(t, y, shift, self.stage)
-            return_if(operator.factor(0.0), Outcome.failed(Trouble.NEEDS_PIVOTING))
+            return_if(operator.factor(0.0), Outcome.failed(Trouble.NEEDS_ARRAYS))
             load = space.total(lambda row: np.abs(change[row]))
             for row in operator.solve(change, self.of_fields.linear):
                 start[row], moved[row] = y[row], y[row] + change[row]

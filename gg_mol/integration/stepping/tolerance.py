@@ -11,7 +11,7 @@ from gg_mol.checks import Array
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.operands import Number
 from gg_mol.integration.contract import Settings
-from gg_mol.linear.solver import TO_ROUND_OFF
+from gg_mol.linear.solver import TO_ROUND_OFF, Accuracy
 from gg_mol.systems.operators import Backend, Space, State
 
 _LINEAR_SHARE = 0.01  # of rtol
@@ -28,7 +28,7 @@ class Tolerance(NamedTuple):
     Attributes
     ----------
     space, rtol, atol
-    linear : float
+    linear : Accuracy
         That of a linear solve.
     scales, is_trial : ndarray, int
         In the trial run that finds the fields' sizes, errors count against these, one for each
@@ -38,7 +38,7 @@ class Tolerance(NamedTuple):
     space: Space
     rtol: float
     atol: State
-    linear: float
+    linear: Accuracy
     scales: Array
     is_trial: int
 
@@ -48,7 +48,10 @@ class Tolerance(NamedTuple):
         space, is_trial = backend.space, settings.scales is not None
         scales = np.zeros(space.fields) if settings.scales is None else settings.scales
         atol = backend.state(settings.atol)
-        return cls(space, settings.rtol, atol, linear_tolerance(settings), scales, int(is_trial))
+        linear = Accuracy(relative := linear_tolerance(settings))
+        if not settings.dt:
+            linear = Accuracy(relative, settings.rtol, atol, relative if is_trial else TO_ROUND_OFF)
+        return cls(space, settings.rtol, atol, linear, scales, int(is_trial))
 
     def allowed(self, row: int, y: State, y_new: State) -> Number:
         """Return the error that is allowed in a row, in a step from `y` to `y_new`."""

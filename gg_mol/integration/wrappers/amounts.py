@@ -30,7 +30,7 @@ def with_amounts(
     """Return ``make(system, t_span, y, settings)``, with the amounts as further unknowns."""
     assert system.pde
     size, stored = system.size, system.pde.equations.stored
-    has_amount = np.isin([system.layout.place(k)[0] for k in range(size)], stored)
+    has_amount = np.tile(np.isin(range(system.layout.count), stored), system.layout.cells)
     places = np.append(np.arange(size), np.flatnonzero(has_amount))
     order = np.argsort(places, kind="stable")  # each amount follows its field, to keep the band
     of_fields, of_amounts = np.split(np.argsort(order), [size])
@@ -59,7 +59,11 @@ def with_amounts(
     pattern = matrix(system.sparsity, system.sparsity)
     z, masses = joined(y, start), joined(mass * ~has_amount, np.ones(size))
     inner = System(rhs, z, t_span, jacobian, pattern, mass=masses)
-    inner.pace, settings = system.pace, dataclasses.replace(settings, atol=atol)
+    inner.solver, inner.pace, settings = (
+        system.solver,
+        system.pace,
+        dataclasses.replace(settings, atol=atol),
+    )
 
     def outward(t: float, z: Array) -> Array:
         amounts = z[of_amounts]

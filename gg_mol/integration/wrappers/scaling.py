@@ -13,7 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from gg_mol import limits
 from gg_mol.checks import Array, Indices
+from gg_mol.errors import InputError
 from gg_mol.integration.contract import Settings, Stepper
 from gg_mol.linear import banded
 from gg_mol.linear.null_spaces import Constraints
@@ -21,6 +23,7 @@ from gg_mol.systems.system import System
 
 
 def for_band_solver(
+    name: str,
     make: Callable[..., Stepper],
     system: System,
     t_span: tuple[float, float],
@@ -29,6 +32,8 @@ def for_band_solver(
 ) -> Stepper:
     """Return ``make(system, t_span, y, settings)``, working on other unknowns if that matters."""
     units, order, fields = None, None, system.layout.count
+    if system.solver:
+        _check_band(name, system)
     if (pattern := system.sparsity) is not None:
         order = banded.folded_order(pattern, fields, banded.bandwidths(pattern))
     if fields > 1:  # off zero, where ties between fields often vanish
@@ -44,6 +49,16 @@ def for_band_solver(
     settings = dataclasses.replace(settings, atol=inner.inward(settings.atol))
     stepper = make(inner, t_span, inner.inward(y), settings)
     return RecastStepper(stepper, lambda t, y: inner.outward(y))
+
+
+def _check_band(name: str, system: System) -> None:
+    """Refuse a grid whose band is too wide."""
+    lower, upper = banded.bandwidths(system.sparsity)
+    if (size := 8 * system.size * (2 * lower + upper + 1)) > limits.BAND_BYTES:
+        raise InputError(
+            f"{name} has only a band solver, which would take {size / 1e9:,.2g} GB on this grid, "
+            f"over the limit of {limits.BAND_BYTES / 1e9:g} GB. Use 'ida', 'cvode' or the default"
+        )
 
 
 class _Recast(System):

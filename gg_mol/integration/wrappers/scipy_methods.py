@@ -59,6 +59,11 @@ class SciPyMethod(Integrator):
         self.name, self.solver, self.order = solver.lower(), solver, order
         self.stability, self.jacobian_use = stability, jacobian_use
 
+    @property
+    def takes_linear_solver(self) -> bool:
+        """Whether it is not LSODA, which has its own band solver."""
+        return self.solver != "LSODA"
+
     def stepper(
         self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
@@ -67,9 +72,8 @@ class SciPyMethod(Integrator):
 
         if self.solver != "LSODA":
             return _SciPyStepper(self.solver, system, t_span, y, settings)
-        return for_band_solver(
-            functools.partial(_LsodaStepper, "LSODA"), system, t_span, y, settings
-        )
+        make = functools.partial(_LsodaStepper, "LSODA")
+        return for_band_solver(self.name, make, system, t_span, y, settings)
 
 
 class _SciPyStepper(Stepper):

@@ -27,6 +27,11 @@ class SundialsMethod(Integrator):
         """Whether it is IDA, which takes a storage as a constraint."""
         return self.takes_mass
 
+    @property
+    def takes_linear_solver(self) -> bool:
+        """Whether it is from scikit-sundae. scikits.odes has only its own band solver."""
+        return not self.odes
+
     def stepper(
         self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
@@ -38,7 +43,7 @@ class SundialsMethod(Integrator):
 
         if system.has_storage:
             return with_amounts(self.stepper, system, t_span, y, settings)
-        if not (self.odes or suits_band(system)):
+        if not self.odes and (system.solver or not suits_band(system)):
             return GeneralStepper(self, system, t_span, y, settings)
         make = functools.partial(OdesStepper if self.odes else BandStepper, self)
-        return for_band_solver(make, system, t_span, y, settings)
+        return for_band_solver(self.name, make, system, t_span, y, settings)
