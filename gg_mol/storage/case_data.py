@@ -20,19 +20,22 @@ from gg_mol.description.boundary import (
     Neumann,
     Robin,
     coefficients_of,
+    conditions_in,
     is_unsaid,
 )
-from gg_mol.description.functions import profiles, shapes
+from gg_mol.description.functions import media, profiles, shapes
 from gg_mol.description.functions.series import Series
+from gg_mol.description.grid import Domain, Grid
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.model import Model
 from gg_mol.description.problem import ADVECTIONS, Problem
 from gg_mol.description.terms import KINDS, terms_by_kind
 from gg_mol.errors import InputError, located
+from gg_mol.expressions.parser import COORDINATES
 from gg_mol.expressions.text import constant
 from gg_mol.storage.tables.columns import from_table
 
-CASE_FORMAT = 1
+CASE_FORMAT = 2  # that of a Grid. A problem on a Mesh is still written in format 1
 
 Data = dict[str, Any]  # a table of a TOML or a JSON file, which may hold anything
 
@@ -42,6 +45,8 @@ _SHAPES: Data = {
     "sinusoid": shapes.Sinusoid,
     "square-wave": shapes.SquareWave,
     "random-layers": shapes.RandomLayers,
+    "random-field": media.RandomField,
+    "raster": media.Raster,
     "table": shapes.Table,
     "point": profiles.Point,
     "series": Series,
@@ -52,7 +57,7 @@ _KEYS = (
     *("format", "name", "description", "t_span", "model", "parameters", "mesh", "initial"),
     *("mean", "advection", "boundary", "exact", "solve"),
 )
-_TEXTS = ("kind", "path", "columns", "decimal", "sheet", "source", "geometry", "fit")
+_TEXTS = ("kind", "path", "columns", "decimal", "sheet", "source", "geometry", "fit", "periodic")
 _NUMERIC_OPTIONS = {
     *("dt", "rtol", "atol", "error", "max_step", "max_steps", "max_order", "t_eval", "restarts")
 }
@@ -73,12 +78,12 @@ def problem_from(data: Data, folder: Path = Path(), name: str = "") -> Problem:
     parameters, initial = (_profiles(data, key, folder) for key in ("parameters", "initial"))
     model = _model(data["model"], parameters)
     with located("mesh"):
-        mesh = _mesh(
+        mesh = _domain(
             numbers_in(checks.mapping(data["mesh"], "mesh")), {**model.parameters, **initial}
         )
     if not isinstance(boundary := data.get("boundary"), str):
         boundary = {
-            field: _ends(ends, f"boundary.{field}", folder)
+            field: _ends(ends, f"boundary.{field}", folder, mesh)
             for field, ends in checks.mapping(boundary, "boundary").items()
         }
     options = checks.mapping(data.get("solve"), "solve")
@@ -153,7 +158,7 @@ def profile_from(value: Any, folder: Path = Path()) -> Any:
         return _of_kind(value, _SHAPES)
     if not isinstance(value["path"], str):
         raise InputError(f"path must be text, not {checks.quoted(value['path'])}")
-    readers = {"table": from_table, "series": Series.from_table}
+    readers = {"table": from_table, "series": Series.from_table, "raster": media.Raster.from_file}
     return _of_kind({"kind": "table", **value, "path": folder / value["path"]}, readers)
 
 
@@ -175,7 +180,17 @@ def _model(given: object, parameters: Data) -> Model:
     return Model(**parts, parameters=parameters, bounds=bounds)
 
 
-def _mesh(table: Data, named: Data) -> Mesh:
+def _domain(table: Data, named: Data) -> Domain:
+    if table.keys().isdisjoint(COORDINATES):
+        return _mesh(table, named)
+    checks.mapping(table, "the mesh of a grid", (*COORDINATES, "periodic"))
+    for name in table.keys() & COORDINATES:
+        with located(name):
+            table[name] = _mesh(checks.mapping(table[name], "an axis"), named, name)
+    return _call(Grid, table)
+
+
+def _mesh(table: Data, named: Data, along: str = "x") -> Mesh:
     known = ("start", "stop", "cells", "geometry", "ratio", "fit", "edges", "pinned")
     checks.mapping(table, "mesh", known)
     if "edges" in table:
@@ -186,18 +201,23 @@ def _mesh(table: Data, named: Data) -> Mesh:
             named[checks.choice(item, named, "name to fit")] if isinstance(item, str) else item
             for item in (one if str(one) in named else numbers_in(one) for one in items)
         ]
+        for index, item in enumerate(table["to"] if along == "y" else ()):
+            if isinstance(profile := profiles.as_profile(item), profiles.Profile):
+                table["to"][index] = profile.transposed()
         return _call(Mesh.fitted, table)
     return _call(Mesh.graded if "ratio" in table else Mesh.uniform, table)
 
 
-def _ends(given: object, what: str, folder: Path) -> Any:
-    """Read one condition for both ends, or one for each side that has any."""
+def _ends(given: object, what: str, folder: Path, mesh: Domain) -> Any:
+    """Read one condition for the whole boundary, or one for each side or axis that has any."""
     if isinstance(given, str):
         return given  # for Problem to explain
     if "kind" in checks.mapping(given, what):
         return _end(given, what, folder)
-    table = checks.mapping(given, what, SIDES)
-    return [_end(table[s], f"{what}.{s}", folder) if s in table else None for s in SIDES]
+    known = (*SIDES[0], *SIDES[1], *COORDINATES) if isinstance(mesh, Grid) else SIDES[0]
+    table = checks.mapping(given, what, known)
+    ends = {side: _end(end, f"{what}.{side}", folder) for side, end in table.items()}
+    return ends if isinstance(mesh, Grid) else [ends.get(side) for side in SIDES[0]]
 
 
 def _end(given: object, what: str, folder: Path) -> Condition:
@@ -213,10 +233,7 @@ def problem_data(problem: Problem, spells_closed: bool = False) -> Data:
     back, such an end would open if the field were given a velocity.
     """
     model, mesh = problem.model, problem.mesh
-    start, stop = mesh.span
-    layout: Data = {"start": start, "stop": stop, "cells": mesh.cells}
-    if mesh.pinned or not np.array_equal(mesh.edges, np.linspace(start, stop, mesh.cells + 1)):
-        layout = {"edges": mesh.edges.tolist(), "pinned": list(mesh.pinned)}
+
     bounds = {
         field: [bound if np.isfinite(bound) else None for bound in pair]
         for field, pair in model.bounds.items()
@@ -225,21 +242,17 @@ def problem_data(problem: Problem, spells_closed: bool = False) -> Data:
     terms = {kind: texts for kind, texts in terms_by_kind(model).items() if texts}
     boundary: Any = problem.boundary
     if not isinstance(boundary, str):
-        boundary = {
-            field: {
-                side: _end_data(end, mesh)
-                for side, end in zip(SIDES, ends, strict=True)
-                if spells_closed or not is_unsaid(end)
-            }
-            for field, ends in boundary.items()
-        }
+        boundary = {field: {} for field in boundary}
+        for field, side, end in conditions_in(problem.boundary):
+            if spells_closed or not is_unsaid(end):
+                boundary[field][side] = _end_data(end, mesh)
     return {
-        "format": CASE_FORMAT,
+        "format": CASE_FORMAT if isinstance(mesh, Grid) else 1,
         "name": problem.name,
         "t_span": list(problem.t_span),
-        "model": {"diffusivity": {}, **terms, "bounds": bounds},
+        "model": {"diffusivity": {}, **plain(terms), "bounds": bounds},
         "parameters": {name: profile_data(p, mesh) for name, p in model.parameters.items()},
-        "mesh": layout | {"geometry": mesh.geometry},
+        "mesh": mesh_data(mesh),
         "initial": {field: profile_data(p, mesh) for field, p in problem.initial.items()},
         "mean": problem.mean,
         **({} if problem.advection == ADVECTIONS[0] else {"advection": problem.advection}),
@@ -249,7 +262,18 @@ def problem_data(problem: Problem, spells_closed: bool = False) -> Data:
     }
 
 
-def profile_data(profile: object, mesh: Mesh) -> Any:
+def mesh_data(mesh: Domain) -> Data:
+    """Return a mesh or a grid as a case file has it."""
+    if isinstance(mesh, Grid):
+        return {"x": mesh_data(mesh.x), "y": mesh_data(mesh.y), "periodic": list(mesh.periodic)}
+    start, stop = mesh.span
+    layout: Data = {"start": start, "stop": stop, "cells": mesh.cells}
+    if mesh.pinned or not np.array_equal(mesh.edges, np.linspace(start, stop, mesh.cells + 1)):
+        layout = {"edges": mesh.edges.tolist(), "pinned": list(mesh.pinned)}
+    return layout | {"geometry": mesh.geometry}
+
+
+def profile_data(profile: object, mesh: Domain) -> Any:
     """Return a profile or a series as `profile_from` reads it."""
     if not isinstance(profile, profiles.Profile | Series):
         return profile
@@ -264,7 +288,7 @@ def profile_data(profile: object, mesh: Mesh) -> Any:
     return profile.averages(mesh).tolist()
 
 
-def _end_data(end: Condition, mesh: Mesh) -> Data:
+def _end_data(end: Condition, mesh: Domain) -> Data:
     data = {name: profile_data(value, mesh) for name, value in coefficients_of(end).items()}
     if isinstance(end, Dirichlet):
         return {"kind": "dirichlet", "value": data["g"]}

@@ -16,7 +16,8 @@ def to_dataframe(solution: Solution, rows: slice = slice(None)) -> pd.DataFrame:
     t, y = solution.t[rows], solution.y[rows]
     if solution.mesh is None:
         return pd.DataFrame({"t": t} | {f"y[{k}]": column for k, column in enumerate(y.T)})
-    places = {"t": np.repeat(t, solution.mesh.cells), "x": np.tile(solution.mesh.centres, len(t))}
+    along = np.meshgrid(t, *(mesh.centres for mesh in solution.mesh.axes), indexing="ij")
+    places = dict(zip("txy", map(np.ravel, along), strict=False))
     return pd.DataFrame(places | {f: solution[f][rows].ravel() for f in solution.fields})
 
 

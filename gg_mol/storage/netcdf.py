@@ -17,10 +17,12 @@ import xarray as xr
 
 from gg_mol.description.exact import ForAllParameters
 from gg_mol.description.functions.profiles import CellValues
+from gg_mol.description.grid import Domain, Grid
 from gg_mol.description.lowering.layout import Layout
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.problem import Problem, lowered_snapshot
 from gg_mol.errors import InputError, located
+from gg_mol.expressions.parser import COORDINATES
 from gg_mol.interrupts import deferred_interrupts
 from gg_mol.results.history import as_frame
 from gg_mol.results.solution import Solution, Stats
@@ -28,7 +30,7 @@ from gg_mol.storage.case_data import Data, plain, problem_data, problem_from
 from gg_mol.storage.datasets import write_dataset
 from gg_mol.versions import versions
 
-SOLUTION_FORMAT = 1
+SOLUTION_FORMAT = 2  # that of a Grid. Any other solution is still written in format 1
 _KIND = "gg_mol solution"
 _GUARDED = (
     *("method", "status", "fields", "options", "stats", "warnings", "error", "geometry"),
@@ -39,20 +41,29 @@ _GUARDED = (
 def to_dataset(solution: Solution) -> xr.Dataset:
     """Return the states as variables, and all else as attributes that hold JSON."""
     coordinates: dict[str, object] = {"t": solution.t}
-    variables: dict[str, object] = {name: (("t", "x"), solution[name]) for name in solution.fields}
-    attributes = {"format": _KIND, "format_version": SOLUTION_FORMAT}
+    axes = dict(zip(COORDINATES, solution.mesh.axes if solution.mesh else (), strict=False))
+    variables: dict[str, object] = {
+        name: (("t", *axes), solution[name]) for name in solution.fields
+    }
+    attributes = {"format": _KIND, "format_version": SOLUTION_FORMAT if "y" in axes else 1}
+    stats = dataclasses.asdict(solution.stats)
+    if isinstance(solution.mesh, Grid):
+        attributes["periodic"] = " ".join(solution.mesh.periodic)
+    else:
+        del stats["iterations"]  # there are none, and a reader of format 1 knows no such count
     attributes |= {"method": solution.method, "status": solution.status}
     described = {
         "fields": solution.fields,
         "options": plain(solution.options),
-        "stats": dataclasses.asdict(solution.stats),
+        "stats": stats,
         "warnings": solution.warnings,
         "versions": versions(),
     }
     if solution.error is not None:
         described["error"] = solution.error
     if solution.mesh:
-        coordinates |= {"x": solution.x, "x-edges": solution.mesh.edges}
+        for name, mesh in axes.items():
+            coordinates |= {name: mesh.centres, f"{name}-edges": mesh.edges}
         attributes["geometry"] = solution.mesh.geometry
     else:
         variables["y"] = (("t", "unknown"), solution.y)
@@ -81,15 +92,18 @@ def _is_complete(problem: Problem, data: Data) -> bool:
     from gg_mol.discretization.pde import DiscretePDE
 
     solved, stored = (
-        DiscretePDE.of(*lowered_snapshot(p)).table for p in (problem, problem_from(data))
+        DiscretePDE.of(*lowered_snapshot(p)).tables for p in (problem, problem_from(data))
     )
-    pairs = zip((solved.inside, *solved.ends), (stored.inside, *stored.ends), strict=True)
+    parts = ([part for t in tables for part in (t.inside, *t.ends)] for tables in (solved, stored))
+    pairs = zip(*parts, strict=True)
     return all(np.array_equal(a[name], b[name], equal_nan=True) for a, b in pairs for name in a)
 
 
 def _checksum(attributes: Mapping[str, object]) -> str:
     """Return that of our own attributes, which HDF5 does not guard. A user may add others."""
     texts = [str(attributes.get(name)) for name in _GUARDED]
+    if attributes["format_version"] != 1:
+        texts.append(str(attributes.get("periodic")))
     return hashlib.sha256(json.dumps(texts).encode()).hexdigest()
 
 
@@ -137,10 +151,13 @@ def _from_dataset(dataset: xr.Dataset) -> Solution:
     if attributes.get("checksum", found := _checksum(attributes)) != found:  # older files have none
         raise InputError("the file is damaged: its attributes do not match their checksum")
     t, fields = dataset["t"].values, tuple(json.loads(attributes["fields"]))
-    mesh = problem = None
+    mesh: Domain | None = None
+    problem = None
     if fields:
         mesh = Mesh(dataset["x-edges"].values, attributes["geometry"])
-        y = Layout(fields, mesh.cells).joined([dataset[name].values for name in fields])
+        if "y-edges" in dataset.coords:
+            mesh = Grid(mesh, Mesh(dataset["y-edges"].values), attributes["periodic"].split())
+        y = Layout(fields, *mesh.shape).joined([dataset[name].values for name in fields])
     else:
         y = dataset["y"].values
     if attributes.get("problem_is_complete"):

@@ -75,7 +75,7 @@ def test_damaged_and_newer_files(tmp_path):
         path.write_bytes(damaged)
         with pytest.raises(gg.InputError, match=r"bad\.nc.*truncated"):
             gg.load(path)
-    xr.load_dataset(FIXTURE).assign_attrs(format_version=2).to_netcdf(path, engine="h5netcdf")
+    xr.load_dataset(FIXTURE).assign_attrs(format_version=3).to_netcdf(path, engine="h5netcdf")
     with pytest.raises(gg.InputError, match="newer"):
         gg.load(path)
 
