@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.description.functions.profiles import Formula, finite_averages
-from gg_mol.description.mesh import Mesh
+from gg_mol.description.functions.profiles import Formula
+from gg_mol.description.grid import Domain
+from gg_mol.description.lowering.lowered import finite_averages
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.errors import InputError, located
 from gg_mol.integration.options import DEFAULT_TIMES
@@ -25,13 +26,14 @@ NORMS = ("l1", "l2", "max")
 ROUND_OFF = 1e-13  # relative: what some thousand steps of double precision can be trusted to
 
 
-def norm_of(values: Array, mesh: Mesh | None, norm: str) -> float:
+def norm_of(values: Array, mesh: Domain | None, norm: str) -> float:
     """Return a norm at the worst time. l1 and l2 are means by volume, so all are on one scale."""
     if norm == "max":
         return float(np.abs(values).max())
     power = 1 if norm == "l1" else 2
     with np.errstate(over="ignore"):
-        means = np.average(np.abs(values) ** power, -1, weights=mesh.volumes if mesh else None)
+        sizes = np.abs(values.reshape(-1, mesh.cells) if mesh else values) ** power
+        means = np.average(sizes, -1, weights=mesh.volumes.ravel() if mesh else None)
     return float(means.max() ** (1 / power))
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from gg_mol import checks
+from gg_mol.description.grid import Grid
 from gg_mol.description.problem import ADVECTIONS, MEANS, Problem, lowered
 from gg_mol.discretization.finite_volumes import discretize
 from gg_mol.errors import InputError, Interrupted, collected_warnings, failure_status
@@ -32,6 +33,8 @@ from gg_mol.progress import Progress, tracking
 from gg_mol.results.solution import Solution
 from gg_mol.studies.variants import Entrant, Methods, settings_label
 from gg_mol.systems.system import System
+
+_USUAL_GRID = 256  # cells along x, beyond which a study goes only if it is asked to
 
 
 @dataclass(frozen=True)
@@ -193,6 +196,18 @@ def distinct(values: object, what: str, descending: bool = False) -> list[float]
     if len(set(numbers)) < len(numbers):
         raise InputError(f"{what} has a value twice: {checks.quoted(values)}")
     return sorted(numbers, reverse=descending)
+
+
+def doubled_cells(problem: Problem, count: int = 4) -> list[int]:
+    """Return the default meshes of a study, by their cells along x: each twice the one before.
+
+    They begin with the problem's own. On a grid they end with it, unless it is small.
+    """
+    own, times = problem.mesh.shape[0], 2 ** (count - 1)
+    if isinstance(problem.mesh, Grid) and own * times > _USUAL_GRID:
+        finest = own * 2 ** max(int(math.log2(_USUAL_GRID / own)), 0)
+        return [max(round(finest / times), 1) * 2**k for k in range(count)]
+    return [own * 2**k for k in range(count)]
 
 
 def resized(problem: Problem, cells: object, least: int) -> list[Problem]:

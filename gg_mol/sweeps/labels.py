@@ -61,7 +61,7 @@ _FIRST_OF_A_MODEL = {
     "flux",
     "capacity",
 }
-_DERIVED = ("layout", "pde", "null_spaces", "discrete")  # from the rest of a System
+_DERIVED = ("layout", "pde", "null_spaces", "discrete", "solver")  # from the rest of a System
 _ONCE_DERIVED = re.compile(
     r"(.*?)\.(?:grid|table|series|pattern)(?:\..*)?"
 )  # and in stores of format 2

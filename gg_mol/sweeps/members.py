@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gg_mol import checks
-from gg_mol.description.boundary import coefficients_of, pairs_in
+from gg_mol.description.boundary import coefficients_of, conditions_in
 from gg_mol.description.functions.profiles import Formula, as_parameter
+from gg_mol.description.grid import Grid
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.problem import Problem, lowered
-from gg_mol.description.terms import terms_of
+from gg_mol.description.terms import texts_of
 from gg_mol.errors import InputError, IntegrationError, collected_warnings, failure_status
 from gg_mol.expressions.spellings import respelt
 from gg_mol.expressions.text import as_text, is_symbolic, names_in
@@ -27,7 +28,7 @@ from gg_mol.integration.methods.imex import IMEXTableau
 from gg_mol.integration.options import ACCURACIES, default_method, merged
 from gg_mol.integration.registry import methods
 from gg_mol.results.solution import Solution
-from gg_mol.storage.case_data import plain, problem_data, profile_data
+from gg_mol.storage.case_data import mesh_data, plain, problem_data, profile_data
 from gg_mol.studies.variants import Entrant, entrants, settings_label, unique
 
 Measure = Callable[[Solution], object]
@@ -115,8 +116,8 @@ def axes_of(problem: Problem, vary: Mapping[str, object]) -> list[Axis]:
 def idle_parameters(problem: Problem, axes: list[Axis]) -> list[str]:
     """Return the varied parameters that no equation, start or end of any member depends on."""
     model, varied = problem.model, {axis.name: axis.values for axis in axes}
-    ends = [end for pair in pairs_in(problem.boundary).values() for end in pair]
-    waiting: list[object] = [text for terms in terms_of(model).values() for text in terms.values()]
+    ends = [end for *_, end in conditions_in(problem.boundary)]
+    waiting: list[object] = [text for _, text in texts_of(model)]
     waiting += [value for end in ends for value in coefficients_of(end).values()]
     waiting += problem.initial.values()
     used: set[str] = set()
@@ -147,7 +148,7 @@ def _labels(values: list[object], name: str) -> Sequence[object]:
         elif isinstance(value, Mapping):
             label = settings_label(value)
         else:
-            is_profile = callable(value) or np.asarray(value, object).ndim
+            is_profile = callable(value) or (name != "cells" and np.asarray(value, object).ndim)
             label = str(as_parameter(value) if is_profile else value)
         labels.append(unique(label, labels))
     return labels
@@ -158,6 +159,8 @@ def _identity(problem: Problem, kind: str, value: object, values: list[Any]) -> 
         return _told_apart(value, values)
     if isinstance(value, Mesh):
         return [value.geometry, value.edges.tolist()]
+    if isinstance(value, Grid):
+        return mesh_data(value)
     if kind == "parameter":
         names = (*problem.model.fields, *problem.model.parameters)
         try:

@@ -187,7 +187,9 @@ def _dataset(job: Job, axes: list[Axis], records: list[Record]) -> xr.Dataset:
     variables: dict[str, object] = {}
     for name in job.measures:
         values = _stacked([record.values.get(name) for record in records])
-        inner = ["cell"] if job.measure is None else [f"{name}_{k}" for k in range(values.ndim)]
+        inner = [f"{name}_{k}" for k in range(values.ndim)]
+        if job.measure is None:
+            inner = ["cell_x", "cell_y"] if values.ndim > 2 else ["cell"]
         inner = [unused_name(dim, dims, tuple(job.measures)) for dim in inner]
         variables[name] = (
             dims + inner[: values.ndim - 1],

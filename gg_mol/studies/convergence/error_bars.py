@@ -21,6 +21,7 @@ from gg_mol.studies.convergence.richardson import Refinement
 from gg_mol.studies.study import Row, Study
 
 _FINEST, _FINEST_FOR_TARGET = 64, 100_000  # times the first mesh; and cells
+_FINEST_GRID = 512  # cells along x
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -82,7 +83,8 @@ def error_estimate(
     target : float, optional
         Refine in space and time until the bar is this small.
     max_cells : int, optional
-        The budget. By default 64 times the first mesh, or with a `target` at least 100,000.
+        The budget. By default 64 times the first mesh, or with a `target` at least 100,000. On a
+        Grid, cells are counted along x, and the default is 512.
     method, **options
         As for `solve`; by default from rtol = 1e-7.
     progress : bool or callable, optional
@@ -154,14 +156,15 @@ def _meshes(
     )
     is_given = cells is not None
     if not is_given and isinstance(problem, Problem):
-        cells = [n for factor in (1, 2, 4, 8) if (n := factor * problem.mesh.cells) <= most]
-        if len(cells) < 3:
-            raise InputError(f"max_cells must allow three meshes, {4 * problem.mesh.cells} or more")
-    counts = [p.mesh.cells for p in runs.resized(problem, cells, least=3)]
+        usual = runs.doubled_cells(problem)
+        if len(cells := [count for count in usual if count <= most]) < 3:
+            raise InputError(f"max_cells must allow three meshes, {usual[2]} or more")
+    counts = [p.mesh.shape[0] for p in runs.resized(problem, cells, least=3)]
     if is_given and target is None:
         return counts, counts[-1]
     if max_cells is None:
         most = min(max(_FINEST * counts[0], _FINEST_FOR_TARGET if target else 0), most)
+        most = max(_FINEST_GRID, counts[-1]) if problem.mesh.shape[1:] else most
     return counts, most
 
 

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from gg_mol.checks import Array
+from gg_mol.description.axes import axes_of
+from gg_mol.description.grid import size_of
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.terms import terms_of, transported
 from gg_mol.studies.convergence.restriction import restrict
@@ -53,20 +56,24 @@ class Family:
     def likely_cause(self) -> str:
         """Say why the errors may not fall in line."""
         for problem in self.problems:
-            mesh, found = problem.mesh, lowered(problem)
-            for name, profile in (*found.profiles.items(), *found.initial.items()):
+            found, axes = lowered(problem), axes_of(problem.mesh)
+            named = (*found.profiles.items(), *found.initial.items())
+            for (name, given), axis in itertools.product(named, axes):
+                mesh, profile = axis.mesh, given.transposed() if axis.number else given
+                across = [axes[1 - axis.number].mesh.centres[:, None]] if axes[1:] else []
                 at = profile.breaks(*mesh.span).clip(*mesh.span)
                 cell = mesh.edges[1:-1].searchsorted(at)
                 hair = 1e-9 * mesh.widths[cell]
                 is_inside = np.abs(at - mesh.centres[cell]) < mesh.widths[cell] / 2 - hair
                 jumps, slopes = (
-                    np.abs(profile(at + d) - profile(at - d)) for d in (hair / 1e3, hair)
+                    np.abs(profile(at + d, *across) - profile(at - d, *across))
+                    for d in (hair / 1e3, hair)
                 )
-                if (is_inside := is_inside & (jumps > slopes / 2)).any():
+                if (is_inside := is_inside & np.atleast_2d(jumps > slopes / 2).any(0)).any():
                     return (
                         f"The likely cause is a jump inside a cell: that of {name} at "
-                        f"x = {at[is_inside][0]:g}, with {mesh.cells} cells. Mesh.fitted puts a "
-                        "face there."
+                        f"{axis.name} = {at[is_inside][0]:g}, with {mesh.cells} cells. Mesh.fitted "
+                        "puts a face there."
                     )
         return "The meshes may be too coarse for the solution."
 
@@ -79,14 +86,14 @@ class Family:
         misses = [self._difference(index, field, 0) for index in (last - 1, last)]
         change = norm_of(misses[0] - restrict(misses[1], fine, coarse), coarse, self.norm)
         row = self._row(last, field)
-        doublings = min(math.log2(fine.cells / coarse.cells), 1)
+        doublings = min(math.log2(fine.shape[0] / coarse.shape[0]), 1)
         return bool(row["status"] == "ok" and row["error"] * doublings > _ASTRAY * change)
 
     def _failure(self, index: int) -> str | None:
         for outcome in self.outcomes[index]:
             if not outcome.solution:
                 reason = outcome.status.removeprefix("failed: ")
-                return f"failed: with {self.problems[index].mesh.cells} cells, {reason}"
+                return f"failed: with {size_of(self.problems[index].mesh)} cells, {reason}"
         return None
 
     def _state(self, index: int, field: str, run: int) -> Array:
@@ -103,7 +110,7 @@ class Family:
 
     def _row(self, index: int, field: str) -> Row:
         mesh, own = self.problems[index].mesh, self.outcomes[index][0]
-        row = {"cells": mesh.cells, "error": math.nan, "warning": own.warning}
+        row = {"cells": mesh.shape[0], "error": math.nan, "warning": own.warning}
         row["seconds"] = own.solution.stats.seconds if own.solution else math.nan
         if failure := self._failure(index) or (not self.truths and self._failure(index + 1)):
             return row | {"status": failure}

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from gg_mol import checks
+from gg_mol.description.grid import Grid, size_of
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.errors import InputError, warn
 from gg_mol.integration.contract import Integrator, MethodLike
@@ -26,7 +27,7 @@ from gg_mol.studies.variants import Methods, unique
 from gg_mol.systems.system import System
 
 _METHODS = ("paper-imex", "bdf", "radau", "ida")
-_SPACE_RTOL = 1e-10
+_SPACE_RTOL, _GRID_RTOL = 1e-10, 1e-8  # a grid has far larger errors in space
 _JOINT_STEPS = 2000
 _SLOPES = " the slopes "  # in each finding that doubts an order
 _CAUSES = {
@@ -169,7 +170,9 @@ def space_order(
     ----------
     problem : Problem
     cells : list of int, optional
-        In any ratio; by default 1, 2, 4 and 8 times the problem's. The grading is kept.
+        In any ratio; by default 1, 2, 4 and 8 times the problem's. The grading is kept. On a
+        Grid these are the cells along x, and y keeps its ratio; the default then ends at 256 or
+        fewer, or with the problem's own if that is finer.
     means, advections : list, optional
         Each a name or a dict by field; by default the problem's own. Every pair is a series.
     norm : {"l1", "l2", "max"}
@@ -178,7 +181,7 @@ def space_order(
     exact : dict of str to expression, optional
         By default the one that the problem carries, if any.
     method, **options
-        As for `solve`; by default its default method, at rtol = 1e-10.
+        As for `solve`; by default its default method, at rtol = 1e-10, or on a Grid 1e-8.
     progress : bool or callable, optional
     """
     meshes = _meshes(problem, cells)
@@ -192,7 +195,8 @@ def space_order(
     if advections is not None and not problem.model.velocity:
         raise InputError("advections need a model with a velocity")
     if options.get("dt") is None:
-        options = runs.Tolerances(meshes[0], options).under(options, _SPACE_RTOL)
+        rtol = _GRID_RTOL if isinstance(problem.mesh, Grid) else _SPACE_RTOL
+        options = runs.Tolerances(meshes[0], options).under(options, rtol)
     integrator, options = chosen_method(problem, method or default_method(problem), options)
     other = runs.scaled(options, 0.5 if "dt" in options else 10)  # shows the error in time
     plans = [[options, other]] * len(meshes)
@@ -234,13 +238,14 @@ def joint_order(
     first = options.get("dt") or problem.options.get("dt", (end - start) / _JOINT_STEPS)
     integrator, options = chosen_method(problem, method, options | {"dt": first})
     del options["dt"]
+    counts = [p.mesh.shape[0] for p in meshes]
     if dts is None:
-        dts = [checks.positive(first, "dt") * meshes[0].mesh.cells / p.mesh.cells for p in meshes]
+        dts = [checks.positive(first, "dt") * counts[0] / count for count in counts]
     if len(steps := runs.distinct(dts, "dts", descending=True)) != len(meshes):
         raise InputError(f"dts has {len(steps)} values for {len(meshes)} meshes; give one for each")
     plans = [[options | {"dt": dt}] for dt in steps]
     found = _on_meshes(problem, [meshes], integrator, plans, norm, at, exact, progress)
-    table, by_cells = found["table"], dict(zip((p.mesh.cells for p in meshes), steps, strict=True))
+    table, by_cells = found["table"], dict(zip(counts, steps, strict=True))
     table.insert(table.columns.get_loc("cells") + 1, "dt", table.cells.map(by_cells))
     power = fitted_order([lowered(p).layout.spacing for p in meshes], steps)
     found["findings"].append(f"Orders are in the width h of the cells; dt goes as h^{power:.3g}.")
@@ -250,7 +255,7 @@ def joint_order(
 
 def _meshes(problem: Problem, cells: Sequence[int] | None) -> list[Problem]:
     if cells is None and isinstance(problem, Problem):
-        cells = [factor * problem.mesh.cells for factor in (1, 2, 4, 8)]
+        cells = runs.doubled_cells(problem)
     return runs.resized(problem, cells, least=2)
 
 
@@ -296,7 +301,7 @@ def _on_meshes(
             if seen:
                 doubts.append(_doubted(_series_name(labels), seen, family.likely_cause()))
     against = "the exact solution's cell averages" if truths else "the next finer mesh"
-    findings = [f"Errors are against {against}. The finest has {meshes[-1].mesh.cells} cells."]
+    findings = [f"Errors are against {against}. The finest has {size_of(meshes[-1].mesh)} cells."]
     findings += doubts
     if astray := [f for f in family.fields if all(one.is_astray(f) for one in families)]:
         findings.append(

@@ -5,14 +5,24 @@ from __future__ import annotations
 import numpy as np
 
 from gg_mol.checks import Array, Indices
+from gg_mol.description.axes import axes_of
+from gg_mol.description.grid import Domain
 from gg_mol.description.mesh import Mesh
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)  # exact for a cubic times x^2
 _ROUGHNESS = np.array([0, 1e-3, 1, 1])  # of each power; a slope only settles ties
 
 
-def restrict(values: Array, fine: Mesh, coarse: Mesh) -> Array:
-    """Return averages over a coarser mesh, with the same integral. Cells are the last axis.
+def restrict(values: Array, fine: Domain, coarse: Domain) -> Array:
+    """Return averages over a coarser mesh or grid, with the same integral. Cells come last."""
+    for axis, mesh in zip(axes_of(fine), coarse.axes, strict=True):
+        lines = _along_lines(values.swapaxes(axis.position, -1), axis.mesh, mesh)
+        values = lines.swapaxes(axis.position, -1)
+    return values
+
+
+def _along_lines(values: Array, fine: Mesh, coarse: Mesh) -> Array:
+    """Restrict along the last axis.
 
     A fine cell that an edge cuts is split by a cubic: constant values would add an error of first
     order. Of the cubics through four cells, the straightest is taken, so that none rings beside a

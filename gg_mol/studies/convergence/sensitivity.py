@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from gg_mol.checks import Array
+from gg_mol.description.axes import Axis, axes_of
 from gg_mol.errors import collected_warnings
 from gg_mol.results.solution import Solution, layout_of
 
@@ -46,20 +47,24 @@ def curvature_error(measure: Measure, solution: Solution, value: float) -> float
     An integral draws no such line. It is told by errors whose sign turns every two cells.
     """
     assert solution.mesh
-    x, widths = solution.mesh.centres[:, None], solution.mesh.widths[:, None]
-    if len(x) < 5:
+    return sum(_along(axis, measure, solution, value) for axis in axes_of(solution.mesh))
+
+
+def _along(axis: Axis, measure: Measure, solution: Solution, value: float) -> float:
+    if axis.mesh.cells < 5:
         return 0.0
-    y = (layout := layout_of(solution)).by_field(solution.y).swapaxes(1, 2)
+    x, widths = axis.mesh.centres[:, None], axis.mesh.widths[:, None]
+    layout = layout_of(solution)
+    y = solution.y.reshape(
+        -1, axis.mesh.cells, layout.size // math.prod(layout.shape[: axis.number + 1])
+    )
     halves = np.diff(np.diff(y, axis=1) / np.diff(x, axis=0), axis=1) / (x[2:] - x[:-2])
     left, own, right = halves[:, :-2], halves[:, 1:-1], halves[:, 2:]
     least = np.clip(0, np.fmin(np.fmin(left, own), right), np.fmax(np.fmax(left, own), right))
     sag = np.pad(least, ((0, 0), (2, 2), (0, 0)), "edge") * widths**2 / 4  # a kink has none
     turning = [(-1) ** ((np.arange(len(x))[:, None] + shift) // 2) for shift in (0, 1)]
     alike, *unlike = (
-        abs(
-            _of_changed(measure, solution, y=layout.joined([*(y + signs * sag).transpose(2, 0, 1)]))
-            - value
-        )
+        abs(_of_changed(measure, solution, y=(y + signs * sag).reshape(solution.y.shape)) - value)
         for signs in (1, *turning)
     )
     return float(np.nan_to_num(np.minimum(alike, np.max(unlike))))

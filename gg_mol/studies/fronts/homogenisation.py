@@ -10,6 +10,7 @@ import pandas as pd
 from gg_mol import checks
 from gg_mol.description.functions.profiles import Constant
 from gg_mol.description.functions.shapes import effective_diffusivity
+from gg_mol.description.mesh import Mesh
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, located
 from gg_mol.integration.contract import MethodLike
@@ -75,6 +76,10 @@ def homogenisation(
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a Problem, not {checks.quoted(problem)}")
+    if not isinstance(problem.mesh, Mesh):
+        raise InputError(
+            "the harmonic mean is the effective diffusivity only on a Mesh, not a Grid"
+        )
     profiles, threshold = problem.parameter_profiles, checks.positive(threshold, "threshold")
     medium = profiles[checks.choice(parameter, profiles, "parameter")]
     (left, right), (start, end) = problem.mesh.span, problem.t_span

@@ -1,7 +1,8 @@
-"""Measures of an invasion front."""
+"""Measures of an invasion front. On a grid, each is a mean over `rays` that cross it."""
 
 from __future__ import annotations
 
+import statistics
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +13,7 @@ from gg_mol.description.models import gatenby_gawlinski
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.terms import TRANSPORT, Role, terms_of
 from gg_mol.errors import InputError, warn
+from gg_mol.studies.fronts.rays import is_planar, on_each, rays
 
 if TYPE_CHECKING:
     from gg_mol.description.mesh import Mesh
@@ -26,7 +28,7 @@ def mesh_of(solution: Solution) -> Mesh:
     if getattr(solution, "mesh", None) is None:
         raise InputError("fronts are measured on the Solution of a Problem, which has a mesh")
     assert solution.mesh
-    return solution.mesh
+    return solution.mesh.axes[0]
 
 
 def is_invasion(problem: Problem | None) -> bool:
@@ -53,7 +55,12 @@ def position(solution: Solution, field: str = "v", level: float = 0.5) -> Array:
 
     The crossing is interpolated linearly between cell centres. It warns if the front has sunk
     below the level, as under a therapy.
+
+    On a Grid it is the front's mean radius, over rays from the centre of the field's initial patch.
+    A wall that this touches counts as a mirror. A straight front gives its mean position.
     """
+    if is_planar(solution):
+        return np.mean(on_each(lambda ray: position(ray, field, level), rays(solution, field)), 0)
     x, values = mesh_of(solution).centres, solution[field]
     positions = last_zeros(x, values - checks.number(level, "level"))
     if (values[0] >= level).any() and (last := values[-1]).max() < level:
@@ -81,8 +88,13 @@ def gap_interval(
     """Return the two ends of the interstitial gap at each saved time; NaN where there is none.
 
     The gap is the widest stretch in which both `fields` are under `threshold`, with each taken
-    as linear between cell centres. A tumour that has vanished or retreats has none.
+    as linear between cell centres. A tumour that has vanished or retreats has none. On a Grid,
+    the ends are means over the rays of `position` that have a gap.
     """
+    if is_planar(solution):
+        every = rays(solution, fields[1], fields[:1])
+        found = np.ma.masked_invalid([gap_interval(ray, threshold, fields) for ray in every])
+        return np.ma.filled(found.mean(axis=0), np.nan)
     intervals = _empty_stretches(solution, threshold, fields)
     intervals[~_invades(solution, threshold, fields[1])] = np.nan
     return intervals
@@ -137,8 +149,12 @@ def gap(
 
     The gap is the widest stretch in which both `fields`, the healthy tissue and the tumour, are
     under `threshold`. Its ends are interpolated between cell centres. What a tumour leaves empty
-    as it retreats or vanishes is no gap, and gets a warning.
+    as it retreats or vanishes is no gap, and gets a warning. On a Grid it is the mean over the
+    rays of `position`.
     """
+    if is_planar(solution):
+        every = rays(solution, fields[1], fields[:1])
+        return np.mean(on_each(lambda ray: gap(ray, threshold, fields), every), axis=0)
     widths = np.nan_to_num(np.diff(_empty_stretches(solution, threshold, fields))[:, 0])
     if (is_left := (widths > 0) & ~_invades(solution, threshold, fields[1])).any():
         why = _no_invasion(solution, threshold, fields[1], np.flatnonzero(is_left)[-1])
@@ -157,8 +173,11 @@ def regime(
         "homogeneous" if there is a gap; "heterogeneous" if healthy tissue persists in the tumour;
         otherwise "hybrid", where the two overlap at the front alone. Tissue persists if it is
         above `threshold` where the tumour is fully grown, within 1% of its peak, in at least
-        half of the cells there that had any at the start.
+        half of the cells there that had any at the start. On a Grid it is that of most rays.
     """
+    if is_planar(solution):
+        every = rays(solution, fields[1], fields[:1])
+        return statistics.mode(on_each(lambda ray: regime(ray, threshold, fields), every))
     if not _invades(solution, checks.positive(threshold, "threshold"), fields[1])[-1]:
         raise InputError(
             f"{_no_invasion(solution, threshold, fields[1], -1)}, so there is no regime"

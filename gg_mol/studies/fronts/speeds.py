@@ -10,6 +10,7 @@ from gg_mol import checks
 from gg_mol.checks import Array, Mask
 from gg_mol.errors import InputError, warn
 from gg_mol.studies.fronts.measures import last_zeros, mesh_of
+from gg_mol.studies.fronts.rays import is_planar, mean_ray
 
 if TYPE_CHECKING:
     from gg_mol.results.solution import Solution
@@ -32,7 +33,8 @@ def speed(
 
     It is the rate of change of the integral of the field along x, over the jump across the front.
     That is the front's speed only while the field is level on both sides: not while the start
-    fills in, nor once the front meets an end.
+    fills in, nor once the front meets an end. On a Grid it is the mean speed along the rays of
+    `position`.
 
     Parameters
     ----------
@@ -57,6 +59,10 @@ def speed(
         If the front vanishes or nears an end of the domain, or if over the last quarter of the run
         its `position` does not bear the speed out.
     """
+    if is_planar(solution):
+        if instant:
+            raise InputError("instant=True needs a Mesh; on a Grid, save times that are close")
+        solution = mean_ray(solution, field)
     mesh, values = mesh_of(solution), solution[field]
     if len(values) < 2:
         raise InputError("a speed needs at least two saved times")
