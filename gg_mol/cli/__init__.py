@@ -44,7 +44,7 @@ def _root(
         typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True),
     ] = False,
 ) -> None:
-    """Solve 1D reaction-diffusion systems, measure orders of convergence, compare integrators."""
+    """Solve reaction-diffusion systems in 1D or 2D, measure orders, compare integrators."""
 
 
 def main() -> None:

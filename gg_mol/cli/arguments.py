@@ -11,6 +11,7 @@ import typer
 from gg_mol.errors import InputError, located
 
 if TYPE_CHECKING:
+    from gg_mol.description.grid import Domain
     from gg_mol.description.problem import Problem
 
 Case = Annotated[str, typer.Argument(help="A built-in case (see gg-mol cases) or a TOML file.")]
@@ -18,10 +19,12 @@ Sets = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter, as in d=30 or 'A=1+x'."),
 ]
-Cells = Annotated[int | None, typer.Option(help="The number of cells.")]
+Cells = Annotated[
+    str | None, typer.Option(help="The number of cells; on a grid, along x, or as 256x128.")
+]
 Means = Annotated[
     list[str] | None,
-    typer.Option("--mean", help="arithmetic, harmonic or integral; for one field, w=harmonic."),
+    typer.Option("--mean", help="arithmetic, harmonic, geometric or integral; or as w=harmonic."),
 ]
 Advections = Annotated[
     list[str] | None,
@@ -94,10 +97,22 @@ def choice_of(text: str, flag: str) -> str | dict[str, str]:
     return dict([pair(text, flag)]) if "=" in text else text
 
 
+def _resized(mesh: Domain, cells: str) -> Domain:
+    try:
+        counts: list[Any] = [int(count) for count in cells.lower().split("x")]
+    except ValueError:
+        counts = []
+    if not 0 < len(counts) <= len(mesh.axes):
+        raise InputError(
+            f"--cells takes a whole number, or on a grid two as 256x128, not {cells!r}"
+        )
+    return mesh.resized(counts[0] if len(counts) == 1 else counts)  # type: ignore[arg-type]
+
+
 def load_problem(
     case: str,
     sets: list[str] | None,
-    cells: int | None,
+    cells: str | int | None,
     means: list[str] | None,
     end: float | None,
     advections: list[str] | None = None,
@@ -112,7 +127,7 @@ def load_problem(
             parameters[name] = profile_from(value_of(text))
     problem = problem.replace(
         parameters=parameters,
-        mesh=problem.mesh if cells is None else problem.mesh.resized(cells),
+        mesh=problem.mesh if cells is None else _resized(problem.mesh, str(cells)),
         t_span=problem.t_span if end is None else (problem.t_span[0], end),
     )
     for text in items(means):
@@ -127,7 +142,7 @@ def solve_options(
 ) -> dict[str, Any]:
     """Gather the options of `solve`. A method that needs a step and has none gets 2,000 steps."""
     from gg_mol import checks
-    from gg_mol.integration.options import COMMON, default_method
+    from gg_mol.integration.options import default_method, names_for
     from gg_mol.integration.registry import as_integrator
 
     options = {name: value for name, value in given.items() if value is not None}
@@ -135,9 +150,10 @@ def solve_options(
     usual = problem.method or default_method(problem)
     integrator = as_integrator(method or usual)
     own = problem.options if integrator.name == checks.folded(usual) else {}
-    known = [name for name in COMMON if name not in ("events", "progress")]  # those take Python
+    takes_python = ("events", "progress")
+    known = [name for name in names_for(integrator, problem) if name not in takes_python]
     for name in options:
-        checks.choice(name, (*known, *integrator.options), f"option for {integrator.name}:")
+        checks.choice(name, known, f"option for {integrator.name}:")
     if not integrator.is_adaptive and not {"dt", "rtol", "atol"} & {*options, *own}:
         options["dt"] = (problem.t_span[1] - problem.t_span[0]) / _DEFAULT_STEPS
         print(f"No --dt was given, so {integrator.name} takes steps of {options['dt']:g}.")

@@ -47,7 +47,7 @@ def run(
     plots: Annotated[bool, typer.Option(help="Write the plots and the animation.")] = True,
     pdf: Annotated[bool, typer.Option("--pdf", help="Write the plots for print too.")] = False,
 ) -> None:
-    """Solve a case, and save the solution and its plots."""
+    """Solve a case, and save the solution and its plots; on a grid, with a report."""
     with keeping() as kept:
         problem = a.load_problem(case, sets, cells, means, end, advections)
         options = a.solve_options(problem, method, extra, dt=dt, rtol=rtol, atol=atol, error=error)
@@ -99,9 +99,40 @@ def _results(
     for file in files:
         yield solution.save(file) if file.suffix == ".nc" else _csv(solution, file, len(files) == 1)
     _print_run(solution)
-    has_speed = _print_measures(solution)
+    measures = _measures(solution)
+    for name, value in measures.items():
+        print(f"  {name}: {value}")
+    has_speed = not measures.get("speed", "undefined").startswith("undefined")
     if folder:
         yield from _plots(solution, folder, has_speed, pdf)
+    if folder and _is_on_grid(solution):
+        yield write_atomically(folder / "report.html", _report(solution, measures, has_speed))
+
+
+def _is_on_grid(solution: Solution) -> bool:
+    return isinstance(solution.centres, tuple)
+
+
+def _report(solution: Solution, measures: dict[str, str], has_speed: bool) -> bytes:
+    import numpy as np
+
+    from gg_mol import plots
+    from gg_mol.presentation import maps
+    from gg_mol.presentation.figures import rendered
+    from gg_mol.presentation.report import report_of_run
+    from gg_mol.presentation.solution_plots import media_of
+
+    grid: Any = solution.mesh
+    pngs = {
+        "The solution": rendered(
+            solution.plot(np.linspace(solution.t[0], solution.t[-1], 3).tolist()), "png"
+        )
+    }
+    if media := media_of(solution):
+        pngs["The medium"] = rendered(maps.media(grid, media), "png")
+    if has_speed:
+        pngs["The speed of the front"] = rendered(plots.speed(solution), "png")
+    return report_of_run(solution, [f"{name}: {text}" for name, text in measures.items()], pngs)
 
 
 def _csv(solution: Solution, file: Path, is_only_copy: bool) -> Path:
@@ -115,38 +146,42 @@ def _csv(solution: Solution, file: Path, is_only_copy: bool) -> Path:
 
 
 def _print_run(solution: Solution) -> None:
+    from gg_mol.description.grid import size_of
+
     problem: Any = solution.problem
     print(
-        f"{problem.name}: {solution.method} reached t = {solution.t[-1]:g} on {problem.mesh.cells} "
-        f"cells in {solution.stats.steps} steps ({solution.stats.seconds:.2g} s)"
+        f"{problem.name}: {solution.method} reached t = {solution.t[-1]:g} on "
+        f"{size_of(problem.mesh)} cells in {solution.stats.steps} steps "
+        f"({solution.stats.seconds:.2g} s)"
     )
     if (estimate := solution.error) is not None:
         largest = max(estimate.values()) if isinstance(estimate, dict) else estimate
         print(f"  estimated error in time: {largest:.1e}")
 
+    for field in solution.fields:
+        print(f"  {field}: from {solution[field][-1].min():.4g} to {solution[field][-1].max():.4g}")
 
-def _print_measures(solution: Solution) -> bool:
-    """Print what describes the final state, and return whether it has a speed."""
+
+def _measures(solution: Solution) -> dict[str, str]:
+    """Return what describes the front of a tumour at the end, if there is one."""
     from gg_mol import fronts
     from gg_mol.studies.fronts.measures import GAP_THRESHOLD, is_invasion
 
-    for field in solution.fields:
-        print(f"  {field}: from {solution[field][-1].min():.4g} to {solution[field][-1].max():.4g}")
     if not is_invasion(solution.problem):
-        return False
-    measures = {
+        return {}
+    radius = {"mean radius": lambda: f"{fronts.position(solution)[-1]:.5g}"}
+    measures = (radius if _is_on_grid(solution) else {}) | {
         "speed": lambda: f"{fronts.speed(solution)[-1]:.5g}",
         "gap": lambda: f"{fronts.gap(solution)[-1]:.4g} (u and v both under {GAP_THRESHOLD})",
         "regime": lambda: fronts.regime(solution),
     }
-    undefined = set()
+    found = {}
     for name, measure in measures.items():
         try:
-            print(f"  {name}: {measure()}")
+            found[name] = measure()
         except InputError as reason:
-            print(f"  {name}: undefined ({reason})")
-            undefined.add(name)
-    return "speed" not in undefined
+            found[name] = f"undefined ({reason})"
+    return found
 
 
 def _plots(solution: Solution, folder: Path, has_speed: bool, pdf: bool) -> Iterator[Path]:
@@ -154,7 +189,7 @@ def _plots(solution: Solution, folder: Path, has_speed: bool, pdf: bool) -> Iter
     from gg_mol.presentation.figures import rendered
 
     moves = len(solution.t) > 1
-    are_due = (True, moves, has_speed, solution.history is not None)
+    are_due = (True, moves and not _is_on_grid(solution), has_speed, solution.history is not None)
     for name in itertools.compress(_PLOTS, are_due):
         for kind, style in [("png", "screen"), ("pdf", "print")][: 1 + pdf]:
             figure = getattr(plots, name)(solution, style=style)

@@ -28,7 +28,7 @@ def converge(
     sets: a.Sets = None,
     cells: Annotated[
         list[str] | None,
-        typer.Option(help="Meshes, as 200,400,800; a single one is doubled four times."),
+        typer.Option(help="Meshes, as 200,400,800; one is doubled four times, a grid up to 256."),
     ] = None,
     means: Annotated[
         list[str] | None,
@@ -53,18 +53,21 @@ def converge(
     The study in time uses the coarsest mesh, and the first mean and scheme.
     """
     from gg_mol import checks, studies
-    from gg_mol.studies.runs import resized
+    from gg_mol.studies.runs import doubled_cells, resized
 
     if only is not None:
         only = checks.word(only, ("time", "space"), "value of --only")
     counts = [checks.count(number, "--cells") for number in a.numbers(cells, "--cells") or ()]
     problem = a.load_problem(case, sets, min(counts, default=None), None, end)
+    on_grid = len(problem.mesh.axes) > 1
+    if len(counts) < 2:
+        counts = doubled_cells(problem, 4 if on_grid else 5)
+        problem = problem.replace(mesh=problem.mesh.resized(counts[0]))
     compared = [a.choice_of(text, "--mean") for text in a.items(means)]
     schemes = [a.choice_of(text, "--advection") for text in a.items(advections)]
     in_time = problem.replace(mean=compared[0]) if compared else problem
     in_time = in_time.replace(advection=schemes[0]) if schemes else in_time
-    if len(counts) < 2:
-        counts = [problem.mesh.cells * 2**k for k in range(5)]
+
     if only != "time":  # refuse bad input before the study in time has been paid for
         resized(problem, counts, least=2)
         for mean in compared:

@@ -7,10 +7,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from markupsafe import Markup
 
-from gg_mol.description.boundary import is_free, pairs_in
+from gg_mol.description.axes import axes_of
+from gg_mol.description.boundary import ends_along, is_free
 from gg_mol.description.functions.profiles import Formula
+from gg_mol.description.grid import Domain, Grid, size_of
 from gg_mol.description.mesh import Mesh
-from gg_mol.description.model import Model
+from gg_mol.description.model import Model, is_planar
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.presentation import mathml
 from gg_mol.results.solution import Solution
@@ -32,18 +34,33 @@ def _definitions(values: Mapping[str, object]) -> list[str]:
     ]
 
 
-def of_model(model: Model, geometry: str = "slab") -> Facts:
-    """Return the equations in a geometry, and the parameters."""
+def of_model(model: Model, mesh: Domain | None = None) -> Facts:
+    """Return the equations, on a mesh or else in a slab, and the parameters."""
+    setting = (mesh.geometry, len(mesh.axes)) if mesh else ("slab", 1 + is_planar(model))
     return {
-        "Equations": mathml.equations(model, geometry),
+        "Equations": mathml.equations(model, *setting),
         "Parameters": _definitions(model.parameters),
     }
 
 
-def of_mesh(mesh: Mesh) -> Facts:
-    """Return the extent of a mesh and the widths of its cells, with a sketch of its faces."""
-    start, stop = mesh.span
-    widths = f"{mesh.widths.min():.4g}" + f" to {mesh.widths.max():.4g}" * (not mesh.is_uniform)
+def _widths(mesh: Mesh) -> str:
+    return f"{mesh.widths.min():.4g}" + f" to {mesh.widths.max():.4g}" * (not mesh.is_uniform)
+
+
+def _of_grid(grid: Grid) -> Facts:
+    kind = "a rectangle, with x" if grid.geometry == "slab" else "a cylinder, with the radius x"
+    spans = "{} from {:g} to {:g}, and y from {:g} to {:g}".format(kind, *grid.x.span, *grid.y.span)
+    return {
+        "Domain": [spans + f"; periodic in {' and '.join(grid.periodic)}" * bool(grid.periodic)],
+        "Cells": [f"{size_of(grid)}, of width {_widths(grid.x)} and height {_widths(grid.y)}"],
+    }
+
+
+def of_mesh(mesh: Domain) -> Facts:
+    """Return the extent of a mesh or a grid and the widths of its cells; of a mesh, a sketch."""
+    if isinstance(mesh, Grid):
+        return _of_grid(mesh)
+    (start, stop), widths = mesh.span, _widths(mesh)
     along = "x" if mesh.geometry == "slab" else "the radius x"
     cells = f"{mesh.cells:,} of width {widths}"
     if mesh.pinned:
@@ -66,11 +83,13 @@ def _ends(problem: Problem) -> list[str]:
         return [problem.boundary]
     return [
         Markup(", &emsp;").join(
-            mathml.condition(field, end, x) or f"{field} at x = {x:g}: {end}"
-            for side, (end, x) in enumerate(zip(pair, problem.mesh.span, strict=True))
-            if not is_free(problem.model, problem.boundary, field, side)
+            mathml.condition(field, end, axis.name, x) or f"{field} at {axis.name} = {x:g}: {end}"
+            for side, (end, x) in enumerate(zip(pair, axis.mesh.span, strict=True))
+            if not is_free(problem.model, ends, field, side)
         )
-        for field, pair in pairs_in(problem.boundary).items()
+        for axis in axes_of(problem.mesh)
+        for ends in [ends_along(problem.boundary, axis.number)]
+        for field, pair in ends.items()
     ]
 
 
@@ -86,7 +105,7 @@ def of_problem(problem: Problem | System) -> Facts:
         return [", ".join(each)] if each else []
 
     return {
-        **of_model(problem.model, problem.mesh.geometry),
+        **of_model(problem.model, problem.mesh),
         **of_mesh(problem.mesh),
         **span,
         "Start": _definitions(problem.initial),
@@ -101,9 +120,11 @@ def of_solution(solution: Solution) -> Facts:
     """Return how a run went, and the range of each field at its end."""
     stats, end = solution.stats, solution.t[-1]
     last = {field: solution[field][-1] for field in solution.fields} or {"y": solution.y[-1]}
+    work = f"{stats.steps:,} steps, {stats.rhs:,} right-hand sides, "
+    work += f"{stats.iterations:,} iterations of the linear solver, " * bool(stats.iterations)
     return {
         "Run": [f"{solution.method}, {solution.status} at t = {end:g}"],
-        "Work": [f"{stats.steps:,} steps, {stats.rhs:,} right-hand sides, {stats.seconds:.2g} s"],
+        "Work": [f"{work}{stats.seconds:.2g} s"],
         "Saved": [f"{len(solution.t):,} times from t = {solution.t[0]:g}"],
         "At the end": [f"{f} from {y.min():.4g} to {y.max():.4g}" for f, y in last.items()],
         "Warnings": list(solution.warnings),

@@ -135,9 +135,13 @@ def canvas(
     style: str,
     size: tuple[float, float] = (3.7, 3.5),
     across: int = 3,
+    keeps_shape: bool = False,
     **sharing: Any,
 ) -> Iterator[Canvas]:
-    """Give `count` panels, in a style. On a screen each has `size` inches, `across` to a row."""
+    """Give `count` panels, in a style. On a screen each has `size` inches, `across` to a row.
+
+    If it `keeps_shape`, as maps must, print has the same layout at another scale.
+    """
     style = checks.word(style, _STYLES, "style")
     if ax is not None:
         panels = listed_axes(ax)
@@ -153,19 +157,30 @@ def canvas(
     figure.style = {k: v for k, v in _STYLES[style].items() if k not in _REAL_FONTS}
     with plt.rc_context(_STYLES[style]):
         try:
-            yield Canvas(figure, _panels(figure, count, style, size, across, sharing), style, True)
+            panels = _panels(figure, count, style, size, across, keeps_shape, sharing)
+            yield Canvas(figure, panels, style, True)
         except BaseException:
             plt.close(figure)
             raise
 
 
 def _panels(
-    figure: Figure, count: int, style: str, size: tuple[float, float], across: int, sharing: Any
+    figure: Figure,
+    count: int,
+    style: str,
+    size: tuple[float, float],
+    across: int,
+    keeps_shape: bool,
+    sharing: Any,
 ) -> list[Any]:
     columns = min(count, (1 + (count > 3 or across > 3)) if style == "print" else across)
+    columns = min(count, across) if keeps_shape else columns
     rows = math.ceil(count / columns)
     if style == "screen":
         inches = (max(size[0] * columns, 5.5), size[1] * rows + 0.4)
+    elif keeps_shape:
+        scale = _WIDTHS[style] / (size[0] * columns)
+        inches = (_WIDTHS[style], min(scale * size[1] * rows + 0.3, 8.2))
     else:
         height = min(2.2 if rows == 1 else 1.75, 7.8 / rows, 0.7 * size[1])
         inches = (_WIDTHS[style], max(height, 1) * rows + 0.4)

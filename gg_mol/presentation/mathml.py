@@ -6,6 +6,7 @@ An expression keeps the order in which it was typed.
 from __future__ import annotations
 
 import html
+import itertools
 import unicodedata
 from typing import NamedTuple
 
@@ -61,8 +62,8 @@ def _word(text: str) -> str:
 
 
 def _name(name: str) -> str:
-    if name.startswith("dx("):
-        return _slope(_name(name[3:-1]))
+    if name.startswith(("dx(", "dy(")):
+        return _slope(_name(name[3:-1]), name[1])
     stem, _, index = name.partition("_")
     if stem and index:
         return f"<msub>{_name(stem)}{_name(index)}</msub>"
@@ -168,24 +169,24 @@ def definition(name: str, text: str) -> Markup:
     return _math(_name(name), _EQUALS, _typeset(parse(text)).code)
 
 
-def equations(model: Model, geometry: str) -> list[Markup]:
+def equations(model: Model, geometry: str, dimensions: int) -> list[Markup]:
     """Return the equation of each field, with the divergence of a geometry."""
-    power = GEOMETRIES.index(geometry)
-    area = ("", "<mi>x</mi>", "<msup><mi>x</mi><mn>2</mn></msup>")[power]
+    radial = ("", "<mi>x</mi>", "<msup><mi>x</mi><mn>2</mn></msup>")[GEOMETRIES.index(geometry)]
+    axes = [(terms_of(model), "x", radial), (terms_of(model, 1), "y", "")][:dimensions]
 
-    def divergence(flux: _Set) -> str:
-        inside = _product([_Set(area), flux]).code if power else flux.code
-        outside = f"<mfrac><mn>1</mn>{area}</mfrac>{_GAP}" * bool(power)
-        return outside + _slope("") + _bracketed(inside)
+    def divergence(flux: _Set, x: str, area: str) -> str:
+        inside = _product([_Set(area), flux]).code if area else flux.code
+        outside = f"<mfrac><mn>1</mn>{area}</mfrac>{_GAP}" * bool(area)
+        return outside + _slope("", x) + _bracketed(inside)
 
     terms, lines = terms_of(model), []
     for field in model.fields:
         y, capacity, right = _name(field), terms[Role.CAPACITY].get(field, "1"), []
-        for role, (sign, times) in TRANSPORT.items():
-            if text := terms[role].get(field):
-                factor = {"y_x": _slope(y), "y": y}.get(times)
+        for (role, (sign, times)), (along, x, area) in itertools.product(TRANSPORT.items(), axes):
+            if text := along[role].get(field):
+                factor = {"y_x": _slope(y, x), "y": y}.get(times)
                 flux = _Set(_times(text, factor), _PRODUCT) if factor else _typeset(parse(text))
-                right += [_MINUS if sign > 0 else _PLUS, divergence(flux)]
+                right += [_MINUS if sign > 0 else _PLUS, divergence(flux, x, area)]
         if not is_zero(reaction := parse(terms[Role.REACTION][field])) or not right:
             right.insert(0, _typeset(reaction).within(_SUM))
         left = "<mn>0</mn>" if is_zero(parse(capacity)) else _times(capacity, _slope(y, "t"))
@@ -195,7 +196,7 @@ def equations(model: Model, geometry: str) -> list[Markup]:
     return lines
 
 
-def condition(field: str, end: Condition, x: float) -> Markup | None:
+def condition(field: str, end: Condition, along: str, x: float) -> Markup | None:
     """Return the condition at one end, or None if it has data that no formula shows."""
     values = [end.value] if isinstance(end, Flux) else [end.a, end.b, end.g]
     if not all(isinstance(value, str | float) for value in values):
@@ -204,9 +205,9 @@ def condition(field: str, end: Condition, x: float) -> Markup | None:
     y, place = _name(field), _typeset(parse(repr(x))).code
     terms = [
         _times(f, of)
-        for f, of in zip(factors, (y, _slope(y)), strict=False)
+        for f, of in zip(factors, (y, _slope(y, along)), strict=False)
         if not is_zero(parse(f))
     ]
     left = _PLUS.join(terms) if factors else f"<mtext>inflow of&nbsp;</mtext>{y}"
-    at = '<mspace width="0.6em"/>' + _word("at") + _row("<mi>x</mi>", _EQUALS, place)
+    at = '<mspace width="0.6em"/>' + _word("at") + _row(f"<mi>{along}</mi>", _EQUALS, place)
     return _math(left, _EQUALS, _typeset(parse(given)).code, at)

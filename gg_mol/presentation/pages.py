@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import jinja2
 
+from gg_mol.description.grid import Grid
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.model import Model
 from gg_mol.description.problem import Problem
@@ -53,13 +54,13 @@ def section_of(study: Study, png: bytes | None) -> dict[str, object]:
     }
 
 
-def notebook_html(thing: Model | Mesh | Problem | Solution | Study) -> str:
+def notebook_html(thing: Model | Mesh | Grid | Problem | Solution | Study) -> str:
     """Return a fragment of HTML for a notebook to show."""
     png = None
     match thing:
         case Model():
             title, found = "Model, as on a slab", facts.of_model(thing.snapshot())
-        case Mesh():
+        case Mesh() | Grid():
             title, found = "", facts.of_mesh(thing.snapshot())
         case Problem():
             title, found = _titled("Problem", thing), facts.of_problem(thing)

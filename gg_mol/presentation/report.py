@@ -16,6 +16,7 @@ from gg_mol.versions import versions
 
 if TYPE_CHECKING:
     from gg_mol.presentation.facts import Facts
+    from gg_mol.results.solution import Solution
     from gg_mol.systems.system import System
 
 _OF_THE_SCHEME = {"Cells", "Means", "Advection"}
@@ -109,6 +110,22 @@ def report(
         raise InputError("studies must be the results of functions in gg_mol.studies")
     pngs = [rendered(study.plot(), "png") for study in found]
     return write_atomically(path, _page(found, pngs, title))
+
+
+def report_of_run(solution: Solution, measures: list[str], pngs: dict[str, bytes]) -> bytes:
+    """Return the page of one run: what was measured, some pictures by caption, and its problem."""
+    from gg_mol.presentation import facts, pages
+
+    problem = solution.problem
+    assert problem
+    found = {"Front": measures, **facts.of_solution(solution)}
+    shown: list[dict[str, object]] = [{"title": "Run", "facts": found}]
+    shown += [{"title": caption, "png": png, "facts": {}} for caption, png in pngs.items()]
+    shown += [{"title": "Problem", "facts": facts.of_problem(problem)}]
+    title = "Report" + f": {problem.name}" * bool(problem.name)
+    return pages.filled(
+        "report.html", title=title, studies=[], problems=shown, versions=versions()
+    ).encode()
 
 
 def save_study(study: Study, folder: Path, name: str) -> list[Path]:

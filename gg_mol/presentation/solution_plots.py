@@ -17,8 +17,11 @@ from matplotlib.lines import Line2D
 from gg_mol import checks, fronts
 from gg_mol.checks import Array
 from gg_mol.description.functions.profiles import Constant
+from gg_mol.description.grid import Grid
+from gg_mol.description.terms import Role, texts_of
 from gg_mol.errors import InputError
 from gg_mol.expressions.text import names_in
+from gg_mol.presentation import maps
 from gg_mol.presentation.figures import (
     AxesLike,
     Canvas,
@@ -49,6 +52,8 @@ Names = str | Sequence[str] | None
 def _mesh(solution: Solution) -> Mesh:
     if not solution.mesh:
         raise InputError("this plot needs the solution of a Problem, which has a mesh")
+    if isinstance(solution.mesh, Grid):
+        raise InputError("this plot needs a Mesh. On a Grid, draw several times, or an animation")
     return solution.mesh
 
 
@@ -114,22 +119,30 @@ def _strips(count: int) -> Look:
     return {"size": size, "across": 1 + (count > 3) + (count > 8), "sharex": True}
 
 
-def _draw_media(solution: Solution, axes: Axes) -> dict[str, Artist]:
-    """Draw the profiles in the diffusivities behind the fields, on a scale of their own."""
+def media_of(solution: Solution) -> dict[str, Array]:
+    """Return the cell averages of the parameters in the diffusivities that vary in space."""
     if not (problem := solution.problem):
         return {}
-    used = sorted(set().union(*map(names_in, problem.model.diffusivity.values())))
-    found = {name: problem.parameter_profiles.get(name) for name in used}
-    media = {name: p for name, p in found.items() if not isinstance(p, Constant | None)}
-    if not media:
+    texts = (text for _, text in texts_of(problem.model, [Role.DIFFUSIVITY]))
+    found = {
+        n: problem.parameter_profiles.get(n) for n in sorted(set().union(*map(names_in, texts)))
+    }
+    return {
+        n: p.averages(problem.mesh) for n, p in found.items() if not isinstance(p, Constant | None)
+    }
+
+
+def _draw_media(solution: Solution, axes: Axes) -> dict[str, Artist]:
+    """Draw the profiles in the diffusivities behind the fields, on a scale of their own."""
+    if not (media := media_of(solution)):
         return {}
-    right, mesh, lines = axes.twinx(), problem.mesh, {}
+    right, mesh, lines = axes.twinx(), _mesh(solution), {}
     right.spines["top"].set_visible(False)
     right.set_ylabel(literal(", ".join(media)), color=GREY)
     right.tick_params(colors=GREY)
-    for index, (name, profile) in enumerate(media.items()):
+    for index, (name, averages) in enumerate(media.items()):
         look = {"color": "#c0c0c0", "linestyle": dashes(index), "linewidth": 0.8}
-        (lines[f"{name}(x)"],) = right.plot(mesh.centres, profile.averages(mesh), **look)
+        (lines[f"{name}(x)"],) = right.plot(mesh.centres, averages, **look)
     low, high = min(right.dataLim.y0, 0), max(right.dataLim.y1, 0) or 1
     right.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
     axes.set_zorder(right.get_zorder() + 1)
@@ -173,6 +186,37 @@ def _draw_state(
 
     show(first_row)
     return show
+
+
+def _draw_maps(
+    solution: Solution, grid: Grid, drawn: Canvas, names: list[str], rows: slice | list[int]
+) -> Callable[[int], None]:
+    """Do the same on a grid, with scales that suit some `rows`."""
+    show_fields = maps.draw_state(drawn, grid, {name: solution[name] for name in names}, rows)
+
+    def show(row: int) -> None:
+        show_fields(row)
+        drawn.title(_title(solution, time := f"t = {solution.t[row]:.4g}"))
+        if not drawn.is_for_screen:
+            drawn.panels[0].set_title(literal(f"{names[0]}, {time}"))
+
+    show(rows[0] if isinstance(rows, list) else 0)
+    return show
+
+
+def _maps(
+    solution: Solution, grid: Grid, rows: list[int], names: list[str], ax: AxesLike, style: str
+) -> Figure:
+    names = names[: 1 if is_one(ax) else None]
+    if len(rows) > _MOST_NAMED_TIMES:
+        raise InputError(f"on a Grid, give at most {_MOST_NAMED_TIMES} times, or draw an animation")
+    with maps.panels(grid, len(names), len(rows), ax, style) as drawn:
+        if rows[1:]:
+            maps.draw_times(drawn, grid, {n: solution[n][rows] for n in names}, solution.t[rows])
+            drawn.title(_title(solution, f"{len(rows)} times"))
+        else:
+            _draw_maps(solution, grid, drawn, names, rows)
+    return drawn.figure
 
 
 def _draw_times(
@@ -228,6 +272,9 @@ def profiles(
     At one time, fields of like size share a panel, a diffusivity's profile is drawn behind them,
     and the interstitial gap is marked. At several times, each field has its own panel.
 
+    On a Grid, each field at each time is a map in true aspect, with a colour bar. A single `ax`
+    gets the first field.
+
     Parameters
     ----------
     solution : Solution
@@ -246,6 +293,8 @@ def profiles(
     if not solution.mesh:
         return _unknowns(solution, ax, style)
     rows, names = _rows(solution, t), _chosen(solution, fields)
+    if isinstance(solution.mesh, Grid):
+        return _maps(solution, solution.mesh, rows, names, ax, style)
     is_overlay = len(rows) > 1
     groups = _spread([[n] for n in names] if is_overlay else _by_size(solution, names, rows), ax)
     with canvas(len(groups), ax, style, **_strips(len(groups))) as drawn:
@@ -262,14 +311,23 @@ def animation(
     """Animate `profiles` over at most 51 of the saved times. Write it with ``.save("run.gif")``."""
     from matplotlib.animation import FuncAnimation
 
-    _mesh(solution)
-    groups = _spread(_by_size(solution, _chosen(solution, fields), slice(None)), ax)
-    with canvas(len(groups), ax, style, **_strips(len(groups))) as drawn:
-        show: Any = _draw_state(solution, drawn, groups, 0)
-        for axes, group in zip(drawn.panels, groups, strict=True):
-            low, high = min(solution[f].min() for f in group), max(solution[f].max() for f in group)
-            margin = 0.05 * (high - low or abs(high)) or 0.5
-            axes.set_ylim(low - margin, high + margin)
+    show: Any
+    if isinstance(grid := solution.mesh, Grid):
+        names = _chosen(solution, fields)[: 1 if is_one(ax) else None]
+        with maps.panels(grid, len(names), 1, ax, style) as drawn:
+            show = _draw_maps(solution, grid, drawn, names, slice(None))
+    else:
+        _mesh(solution)
+        groups = _spread(_by_size(solution, _chosen(solution, fields), slice(None)), ax)
+        with canvas(len(groups), ax, style, **_strips(len(groups))) as drawn:
+            show = _draw_state(solution, drawn, groups, 0)
+            for axes, group in zip(drawn.panels, groups, strict=True):
+                low, high = (
+                    min(solution[f].min() for f in group),
+                    max(solution[f].max() for f in group),
+                )
+                margin = 0.05 * (high - low or abs(high)) or 0.5
+                axes.set_ylim(low - margin, high + margin)
     if drawn.is_ours:  # laying out each frame is slow, and makes the axes shake
         drawn.figure.draw_without_rendering()
         drawn.figure.set_layout_engine("none")

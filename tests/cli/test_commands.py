@@ -82,7 +82,7 @@ def test_methods_lists_all(command):
         ("run periodic --method bdf --dt 0.1", "cannot honour dt"),
         ("run periodic --option method=bdf", "unknown option"),
         ("run periodic --out /dev/null/out", "/dev/null"),
-        ("converge periodic --mean geometric", "unknown mean"),
+        ("converge periodic --mean logarithmic", "unknown mean"),
         ("converge periodic --cells a,b", "--cells"),
         ("sweep periodic --vary d=1:2:1e9", "limit"),
         ("sweep periodic --vary d=0:0.1:0.5", "write 0:0.5:6"),
