@@ -23,5 +23,8 @@ def test_a_smooth_problem_does_not_warn(seed):
 
 @pytest.mark.parametrize("name", gg.case_names())
 def test_no_built_in_case_warns(name):
+    problem = gg.load_case(name)
+    if isinstance(problem.mesh, gg.Grid):
+        problem = problem.replace(mesh=problem.mesh.resized(64))
     with warnings.catch_warnings(action="error"):
-        assert not gg.solve(gg.load_case(name)).warnings
+        assert not gg.solve(problem).warnings

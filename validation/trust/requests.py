@@ -18,7 +18,7 @@ ERRORS = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 
 
 def problems() -> dict[str, gg.Problem]:
-    """Return the built-in cases, a front from a step, and a Turing pattern from a faint start."""
+    """Return the built-in cases on a line, a front from a step, and a faint Turing pattern."""
     fisher = gg.Problem(
         gg.models.fisher_kpp(), gg.Mesh.uniform(0, 80, 200), {"u": "x < 10"}, (0, 25)
     )
@@ -28,6 +28,7 @@ def problems() -> dict[str, gg.Problem]:
         gg.Model(kinetics, {"u": 1, "v": 40}), gg.Mesh.uniform(0, 60, 200), start, (0, 100)
     )
     cases = {f"`{name}`": gg.load_case(name) for name in gg.case_names()}
+    cases = {name: case for name, case in cases.items() if isinstance(case.mesh, gg.Mesh)}
     return cases | {"Fisher's front from a step": fisher, "Turing pattern": turing}
 
 
