@@ -19,8 +19,8 @@ validate: $(VENV)/.base
 	$(BIN)/python -m validation.paper $(ARGS)
 	$(BIN)/python -m validation.trust $(ARGS)
 
-bench: $(VENV)/.bench
-	$(BIN)/python -m validation.bench $(ARGS)
+bench: $(VENV)/.bench $(if $(shell command -v micromamba),$(VENV)/petsc)
+	PETSC_PYTHON=$$(command -v $(VENV)/petsc/bin/python) $(BIN)/python -m validation.bench $(ARGS)
 
 compare: $(VENV)/.base
 	$(BIN)/python -m validation.compare $(ARGS)
@@ -37,3 +37,6 @@ $(VENV)/.base: pyproject.toml
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.base
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[$*]"
 	touch $@
+
+$(VENV)/petsc: | $(VENV)/.base
+	micromamba create --yes --quiet --prefix $(abspath $@) --channel conda-forge petsc4py numba scipy

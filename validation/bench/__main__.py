@@ -1,9 +1,10 @@
-"""Time gg_mol against its peers. Takes about 15 minutes, on an otherwise idle machine."""
+"""Time gg_mol against its peers. Takes about 40 minutes, on an otherwise idle machine."""
 
 import shutil
 
 from validation import pages
 from validation.bench import costs, races, release
+from validation.bench.plane import races as plane
 
 PARTS = {
     "adaptive": races.adaptive,
@@ -16,6 +17,9 @@ PARTS = {
     "subnormals": costs.subnormals,
     "first solve": costs.first_solve,
     "sweep": costs.sweep,
+    "plane": plane.adaptive,
+    "plane frameworks": plane.other_frameworks,
+    "plane scaling": plane.scaling,
 }
 
 

@@ -54,12 +54,12 @@ def error_of(run: Run, rtol: float, truth: Array) -> float:
             return math.inf
 
 
-def loosest(run: Run, truth: Array, guess: float = 1e-6) -> float:
+def loosest(run: Run, truth: Array, guess: float = 1e-6, target: float = TARGET) -> float:
     """Return a tolerance that meets the target while the next looser rung does not."""
 
     @functools.cache
     def meets(rung: int) -> bool:
-        return error_of(run, 10 ** (-rung / _RUNGS_A_DECADE), truth) <= TARGET
+        return error_of(run, 10 ** (-rung / _RUNGS_A_DECADE), truth) <= target
 
     rung = round(-math.log10(guess) * _RUNGS_A_DECADE)
     while not meets(rung):

@@ -1,0 +1,1 @@
+"""The tumour model on a grid, against peers."""
