@@ -45,10 +45,11 @@ def test_the_notebook_runs_and_its_objects_show_themselves(tmp_path, monkeypatch
     assert (tmp_path / "figure.pdf").read_bytes().startswith(b"%PDF")
 
 
-def test_the_case_file_example_runs(tmp_path):
-    (text,) = blocks(ROOT / "docs" / "files.md", "toml")
-    (tmp_path / "cord.toml").write_text(text)
-    assert gg.solve(gg.load_case(tmp_path / "cord.toml")).method == "ark436"
+@pytest.mark.parametrize(("page", "method"), [("files.md", "ark436"), ("plane.md", "rodas5p")])
+def test_the_case_file_examples_run(page, method, tmp_path):
+    (text,) = blocks(ROOT / "docs" / page, "toml")
+    (tmp_path / "case.toml").write_text(text)
+    assert gg.solve(gg.load_case(tmp_path / "case.toml")).method == method
 
 
 @pytest.mark.parametrize("line", blocks(ROOT / "docs" / "command-line.md", "sh")[0].splitlines())

@@ -12,7 +12,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import gg_mol as gg
-from validation import pages
+from validation import media, pages
 
 _FIXED = (
     *("paper-imex", "ars222", "ars443", "ark324", "ark436", "strang", "sbdf2", "sbdf3"),
@@ -143,13 +143,18 @@ def main() -> None:
     warnings.simplefilter("ignore", gg.AccuracyWarning)  # the tables report them
     blocks = {"order reduction": order_reduction(), "fast growth": fast_growth()}
     limit = {"quasi-steady": quasi_steady()}
-    pages.write(options.out, blocks | limit)
+    plane = {
+        "means": media.means(options.out / "plane-means.png"),
+        "speeds": media.speeds(options.out / "plane-speeds.png"),
+    }
+    pages.write(options.out, blocks | limit | plane)
     draw_gallery(draw_examples(options.out), options.out / "gallery.png")
     draw_barenblatt(options.out / "barenblatt.png")
     draw_means(options.out / "means.png")
     if options.update_docs:
         pages.fill("methods.md", blocks)
         pages.fill("tumour-model.md", limit)
+        pages.fill("media.md", plane)
         for picture in options.out.glob("*.png"):
             shutil.copy(picture, pages.DOCS / "images")
 
