@@ -145,10 +145,11 @@ def main() -> None:
     limit = {"quasi-steady": quasi_steady()}
     plane = {
         "means": media.means(options.out / "plane-means.png"),
-        "speeds": media.speeds(options.out / "plane-speeds.png"),
+        "speeds": media.speeds(),
     }
     pages.write(options.out, blocks | limit | plane)
     draw_gallery(draw_examples(options.out), options.out / "gallery.png")
+    media.draw_front(options.out / "plane-front.png")
     draw_barenblatt(options.out / "barenblatt.png")
     draw_means(options.out / "means.png")
     if options.update_docs:

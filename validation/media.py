@@ -46,18 +46,19 @@ def _cell_values(problem: gg.Problem) -> np.ndarray:
     return problem.parameter_profiles["A"].averages(problem.mesh)
 
 
-def _draw_medium(figure: Figure, axes: plt.Axes, problem: gg.Problem, **limits: float) -> None:
+def _draw_medium(figure: Figure, axes: plt.Axes, problem: gg.Problem, width: float) -> None:
     extent = [edge for mesh in problem.mesh.axes for edge in mesh.span]
     image = axes.imshow(
-        _cell_values(problem).T, origin="lower", extent=extent, norm=LogNorm(**limits)
+        _cell_values(problem).T, origin="lower", extent=extent, norm=LogNorm()
     )
     axes.set(xlabel="x", ylabel="y")
-    figure.colorbar(image, ax=axes, label="A")
+    bar = figure.colorbar(image, cax=axes.inset_axes((1.03, 0, width, 1)), label="A")
+    bar.minorticks_off()
 
 
 def means(path: Path) -> str:
     """Tabulate and draw the error of the total flux, for each medium and mean."""
-    figure, panels = plt.subplots(2, 3, figsize=(10, 5.4), layout="constrained")
+    figure, panels = plt.subplots(2, 3, figsize=(10.5, 5.6), layout="constrained")
     rows = []
     for (name, medium), (above, below) in zip(_SQUARES.items(), panels.T, strict=True):
         exact = 1.0  # by Keller and Dykhne's duality
@@ -69,12 +70,13 @@ def means(path: Path) -> str:
             errors = [_total_flux(_across(medium, cells, mean)) / exact - 1 for cells in _CELLS]
             rows[-1].append(f"{errors[-1]:+.1e} ({np.log2(abs(errors[-2] / errors[-1])):.1f})")
             below.loglog(_CELLS, np.abs(errors), color=colour, marker=marker, label=mean)
-        _draw_medium(figure, above, _across(medium, 128))
+        _draw_medium(figure, above, _across(medium, 128), 0.05)
         above.set_title(name)
         below.set_xticks(_CELLS, map(str, _CELLS))
         below.set_xticks([], minor=True)
         below.set(xlabel="cells a side", ylabel="relative error of the flux")
-    panels[1, 0].legend(frameon=False)
+    entries = panels[1, 0].get_legend_handles_labels()
+    figure.legend(*entries, loc="outside lower center", ncols=3, frameon=False)
     figure.savefig(path, dpi=90)
     return pages.table(["Medium", *map(str.capitalize, _MEANS)], rows)
 
@@ -91,7 +93,7 @@ def _speed(problem: gg.Problem) -> float:
     return float(last - first) / 10
 
 
-def speeds(path: Path) -> str:
+def speeds() -> str:
     """Tabulate the speed of a straight front, and how far off each uniform medium is."""
     rows = []
     for name, medium, d in [(*tissue, d) for d in (1.5, 20) for tissue in _TISSUES.items()]:
@@ -100,9 +102,14 @@ def speeds(path: Path) -> str:
         uniform = values.mean(), 1 / (1 / values).mean(), np.exp(np.log(values).mean())
         misses = [_speed(_invasion(_STRIP.x, float(A), d)) / speed - 1 for A in uniform]
         rows.append([name, d, f"{speed:.5f}", *(f"{miss:+.1%}" for miss in misses)])
+    return pages.table(["Medium", "d", "Speed", *map(str.capitalize, _MEANS)], rows)
+
+
+def draw_front(path: Path) -> None:
+    """Draw the front in the random tissue."""
     problem = _invasion(_STRIP, _TISSUES["Random"], 1.5)
     figure, (above, *others) = plt.subplots(3, 1, figsize=(7.5, 4.8), layout="constrained")
-    _draw_medium(figure, above, problem)
+    _draw_medium(figure, above, problem, 0.02)
+    above.set_title("The acid's diffusivity")
     gg.solve(problem, rtol=1e-5, t_eval=[20]).plot(fields=["v", "w"], ax=others)
     figure.savefig(path, dpi=90)
-    return pages.table(["Medium", "d", "Speed", *map(str.capitalize, _MEANS)], rows)
