@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -47,7 +48,7 @@ _PARTIALS: dict[str, tuple[Callable[..., Number], ...]] = {
     "erfc": (lambda r, a: -_GAUSSIAN * np.exp(-a * a),),
 }
 _LINEAR = ("add", "subtract", "negative")
-_FLAT = ("sign", "floor", "less", "less_equal", "greater", "greater_equal")
+_FLAT = ("sign", "floor", "less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
 
 
 class Dual(Operand):
@@ -57,7 +58,7 @@ class Dual(Operand):
     effect, so the keys of `slopes` are a pattern of zeros.
     """
 
-    rank = 2
+    rank: ClassVar[float] = 2
 
     def __init__(self, value: Number, slopes: Slopes) -> None:
         self.value, self.slopes = value, slopes
@@ -65,7 +66,7 @@ class Dual(Operand):
     @classmethod
     def of(cls, operand: Number) -> Dual:
         """Return a dual number as it is, and anything else as a constant."""
-        return operand if isinstance(operand, Dual) else cls(operand, {})
+        return operand if isinstance(operand, cls) else cls(operand, {})
 
     @classmethod
     def variable(cls, value: Number, key: Hashable) -> Dual:
@@ -102,3 +103,9 @@ class Dual(Operand):
                     term = factor * slope if name == "multiply" else _finite(factor * slope)
                     slopes[key] = slopes.get(key, 0) + term
         return cls(result, slopes)
+
+
+class OuterDual(Dual):
+    """One whose value and slopes may be dual numbers themselves, which gives second derivatives."""
+
+    rank = 2.5

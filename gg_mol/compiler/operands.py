@@ -17,11 +17,11 @@ class Operand(NDArrayOperatorsMixin):
 
     Attributes
     ----------
-    rank : int
+    rank : float
         Of the operands of one operation, the class of highest rank does it.
     """
 
-    rank: ClassVar[int]
+    rank: ClassVar[float]
 
     @classmethod
     def apply(cls, name: str, *operands: Number) -> Number:
@@ -58,7 +58,7 @@ Truth: TypeAlias = bool | np.bool_ | np.ndarray | Operand
 
 
 def _leader(operands: Sequence[object]) -> Any:
-    leader, highest = operands[0], 0
+    leader, highest = operands[0], 0.0
     for operand in operands:
         if isinstance(operand, Operand) and operand.rank > highest:
             leader, highest = operand, operand.rank

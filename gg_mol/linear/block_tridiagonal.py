@@ -26,6 +26,7 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
+from gg_mol.checks import Indices
 from gg_mol.compiler.flow import Variable, when
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Memory, Repeated, Row, Vectors
@@ -214,6 +215,21 @@ def multiply(segments: Segments, matrix: Tridiagonal, x: State, out: State, by_s
         after = where(row < segments.last, row_of(x, np.minimum(row + 1, segments.last)), beyond)
         out[row] = upper.times(after, diagonal.times(row_of(x, row), lower.times(before.value)))
         before.value = row_of(x, row)
+
+
+def places_of(pattern: Pattern, segments: Segments) -> tuple[Indices, Indices]:
+    """Return the row and the column of each number in a matrix's room.
+
+    The rows of padding are negative. Columns go on beyond the ends.
+    """
+    fields, cells = int(segments.fields), segments.cells()[:, None, :]
+    cells[0, :, segments.full :] = -2
+    rows, columns = [], []
+    for offset, shape in zip(pattern.offsets, pattern.blocks, strict=True):
+        row_field, column_field = np.array(shape.entries, int).reshape(-1, 2).T[:, :, None]
+        rows.append((fields * cells + row_field).ravel())
+        columns.append((fields * (cells + offset) + column_field).ravel())
+    return np.concatenate(rows), np.concatenate(columns)
 
 
 class Substitution:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -294,7 +294,8 @@ class Blocks(NamedTuple):
 class Tridiagonal(NamedTuple):
     """A matrix in which a cell's rows touch the cell to its left, itself, and that to its right.
 
-    `room` has all the lower blocks, then the diagonal ones, and then the upper ones.
+    `room` has all the lower blocks, then the diagonal ones, and then the upper ones. With a pattern
+    that is `widened` it has one more kind a side, and is solved by way of `paired`.
     """
 
     pattern: Pattern
@@ -316,9 +317,9 @@ class Tridiagonal(NamedTuple):
         """Read a row's three blocks."""
         return [cast(Sparse, self.blocks(which).load(row)) for which in range(3)]
 
-    def store(self, row: int, *three: Sparse) -> None:
-        """Write a row's three blocks."""
-        for which, block in enumerate(three):
+    def store(self, row: int, *blocks: Sparse) -> None:
+        """Write a row's blocks."""
+        for which, block in enumerate(blocks):
             self.blocks(which).store(row, block)
 
 
@@ -348,6 +349,16 @@ class Pattern:
     order: tuple[int, ...]
     algebraic: tuple[int, ...]
     is_cyclic: bool
+
+    @property
+    def offsets(self) -> range:
+        """How far the cell of each of the `blocks` lies from that of the row."""
+        return range(-(len(self.blocks) // 2), len(self.blocks) // 2 + 1)
+
+    def widened(self, before: Entries, after: Entries) -> Pattern:
+        """Return it with blocks for the second cell on each side."""
+        first, last = (Shape(self.filled.size, entries) for entries in (before, after))
+        return replace(self, blocks=(first, *self.blocks, last))
 
     @staticmethod
     @functools.lru_cache(maxsize=1024)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from gg_mol.checks import Array
+from gg_mol.linear.block_tridiagonal import places_of
 from gg_mol.linear.blocks import Pattern, Tridiagonal
 from gg_mol.linear.segments import Segments
 
@@ -18,14 +19,7 @@ class CompressedColumns:
 
     def __init__(self, pattern: Pattern, segments: Segments) -> None:
         fields, size = int(segments.fields), segments.size
-        cells = segments.cells()[:, None, :]
-        cells[0, :, segments.full :] = -2  # padding, whose entries then fall outside
-        of_rows, of_columns = [], []
-        for offset, shape in zip((-1, 0, 1), pattern.blocks, strict=True):
-            row_field, column_field = np.array(shape.entries, int).reshape(-1, 2).T[:, :, None]
-            of_rows.append((fields * cells + row_field).ravel())
-            of_columns.append((fields * (cells + offset) + column_field).ravel())
-        rows, columns = np.concatenate(of_rows), np.concatenate(of_columns)
+        rows, columns = places_of(pattern, segments)
         if pattern.is_cyclic:
             columns %= size
         inside = np.flatnonzero((rows >= 0) & (columns >= 0) & (columns < size))
@@ -33,7 +27,8 @@ class CompressedColumns:
         starts = np.searchsorted(columns[order], np.arange(size + 1)).astype(np.int32)
         entries = np.ones(len(order)), rows[order].astype(np.int32), starts
         self._blank = sparse.csc_array(entries, (size, size))
-        self._has_repeats = size < 3 * fields  # with periodic ends, the two neighbours are one cell
+        # In a short ring, two neighbours are one cell.
+        self._has_repeats = size < len(pattern.blocks) * fields
 
     def ones(self) -> sparse.csc_array:
         """Return a new array of ones on the pattern."""

@@ -183,12 +183,13 @@ class Multigrid(NamedTuple):
     @Kernel
     def take_off(self, x: State, start: State | None) -> None:
         """Set `load` to `start`, or else to zero, less the matrix times `x`."""
-        self.strips.wrap(x)
-        for row in self.strips.down():
-            rest = (0 if start is None else start[row]) - self.matrix.shifted(
-                self.prepared.shift, row_of(x, row)
-            )
-            self.load[row] = self.matrix.times(self.strips, x, row, plus=cast(Row, rest))
+
+        def rest(row: int) -> Row:
+            shifted = self.matrix.shifted(self.prepared.shift, row_of(x, row))
+            return cast(Row, (0 if start is None else start[row]) - shifted)
+
+        for row, total in self.matrix.product(self.strips, x, rest):
+            self.load[row] = total
 
     @Kernel
     def cycle(self) -> None:

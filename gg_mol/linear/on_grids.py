@@ -101,7 +101,7 @@ class Multigrids:
         )
         lanes, places = np.divmod(here[1], strips.rows)
         rows = np.asarray(strips.row(here[0], places))
-        for offsets, entries, room in multigrid.matrix.parts():
+        for offsets, entries, room in list(multigrid.matrix.parts())[:-1]:  # none is far
             items = np.full(seen.shape, -1)
             for item, (at, entry) in enumerate((a, e) for a in offsets for e in entries):
                 items[at[0] + 1, at[1] + 1, *entry] = item

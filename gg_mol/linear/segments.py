@@ -89,9 +89,23 @@ class Segments(NamedTuple):
         """The number of cells."""
         return self.last * self.width + self.full
 
-    def first(self, state: State) -> Row:
-        """Read the first cell of each segment."""
-        return self._if_short(row_of(state, np.minimum(1, self.last)), row_of(state, 0))
+    def first(self, state: State, by: int = 0) -> Row:
+        """Read the first cell of each segment, or one `beside` that."""
+        return self._if_short(
+            *(self.beside(state, row, by) for row in (np.minimum(1, self.last), 0))
+        )
+
+    def beside(self, state: State, row: int, by: int) -> Row:
+        """Read the cells before (-1) or after (1) those of a row, going round; or its own (0)."""
+        if by == 0:
+            return row_of(state, row)
+        inner = row_of(state, np.minimum(np.maximum(row + by, 0), self.last))
+        if by > 0:
+            return where(row < self.last, inner, from_lane(1, self.first(state)))
+        is_first = lane_numbers(self.width) >= where(
+            row > 0, where(row > 1, self.width, self.full), 0
+        )
+        return where(is_first, from_lane(-1, row_of(state, self.last)), inner)
 
     def in_lane(self, lane: int, there: T, elsewhere: T) -> T:
         """Choose `there` in one lane; -1 is the last."""

@@ -1,9 +1,12 @@
-"""Matrices on `Strips`, in which a cell's rows touch itself and the eight cells around it."""
+"""Matrices on `Strips`, in which a cell's rows touch itself and the eight cells around it.
+
+With a limiter they also touch the second cell along each axis, which is *far*.
+"""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, cast
 
@@ -25,11 +28,13 @@ Offset = tuple[int, int]  # of a cell from another, along x and along y
 OWN: Offset = (0, 0)
 SIDES: tuple[Offset, ...] = ((-1, 0), (1, 0), (0, -1), (0, 1))
 CORNERS: tuple[Offset, ...] = ((-1, -1), (-1, 1), (1, -1), (1, 1))
+FAR: tuple[Offset, ...] = ((-2, 0), (2, 0), (0, -2), (0, 2))
+_KINDS = (OWN,), SIDES, CORNERS, FAR
 
 
 @dataclass(frozen=True, eq=False)
 class StencilPattern:
-    """The entries that a cell's `own` block can have, those at its sides, and at its corners.
+    """The entries that a cell's `own` block can have, and those of the cells around it.
 
     Attributes
     ----------
@@ -42,6 +47,7 @@ class StencilPattern:
     own: Shape
     side: Shape
     corner: Shape
+    far: Shape
     inverse: Shape
     algebraic: tuple[int, ...]
 
@@ -50,22 +56,24 @@ class StencilPattern:
         size: int, blocks: Mapping[Offset, Sparse], algebraic: tuple[int, ...]
     ) -> StencilPattern:
         """Return the one pattern with room for such blocks, so that models can share a solver."""
-        side, corner = (
+        side, corner, far = (
             {entry for offset in offsets if offset in blocks for entry in blocks[offset].entries}
-            for offsets in (SIDES, CORNERS)
+            for offsets in (SIDES, CORNERS, FAR)
         )
         own = {*blocks[OWN].entries, *side, *((f, f) for f in range(size))}
-        return _shared(size, *(tuple(sorted(one)) for one in (own, side, corner)), algebraic)
+        return _shared(size, algebraic, *(tuple(sorted(one)) for one in (own, side, corner, far)))
+
+    @property
+    def shapes(self) -> tuple[Shape, ...]:
+        """Those of the four kinds of block."""
+        return self.own, self.side, self.corner, self.far
 
 
 @functools.lru_cache(maxsize=1024)
-def _shared(
-    size: int, own: Entries, side: Entries, corner: Entries, algebraic: tuple[int, ...]
-) -> StencilPattern:
-    inverse = Pattern.of(size, (), own, (), algebraic, False).filled
-    return StencilPattern(
-        Shape(size, own), Shape(size, side), Shape(size, corner), inverse, algebraic
-    )
+def _shared(size: int, algebraic: tuple[int, ...], *entries: Entries) -> StencilPattern:
+    inverse = Pattern.of(size, (), entries[0], (), algebraic, False).filled
+    own, side, corner, far = (Shape(size, one) for one in entries)
+    return StencilPattern(own, side, corner, far, inverse, algebraic)
 
 
 class Stencil(NamedTuple):
@@ -75,18 +83,18 @@ class Stencil(NamedTuple):
     own: Vectors
     sides: Vectors
     corners: Vectors
+    far: Vectors
 
     @classmethod
     def new(cls, pattern: StencilPattern, rows: int, width: int, is_rough: bool = False) -> Stencil:
         """Return room for a matrix; in single precision, if it `is_rough`."""
-        items = pattern.own.vectors, 4 * pattern.side.vectors, 4 * pattern.corner.vectors
+        items = (len(at) * shape.vectors for at, shape in zip(_KINDS, pattern.shapes, strict=True))
         new = Vectors.of_singles if is_rough else functools.partial(Vectors.empty, zeroed=True)
         return cls(pattern, *(new(rows, count, width) for count in items))
 
     def parts(self) -> Iterator[tuple[tuple[Offset, ...], Entries, Vectors]]:
-        """Yield the offsets and the entries of the blocks in each of its three arrays."""
-        shapes = self.pattern.own, self.pattern.side, self.pattern.corner
-        for offsets, shape, room in zip(((OWN,), SIDES, CORNERS), shapes, self[1:], strict=True):
+        """Yield the offsets and the entries of the blocks in each of its arrays."""
+        for offsets, shape, room in zip(_KINDS, self.pattern.shapes, self[1:], strict=True):
             yield offsets, shape.entries or (), cast(Vectors, room)
 
     # The rest is for kernels.
@@ -112,18 +120,27 @@ class Stencil(NamedTuple):
         strips: Strips,
         x: State,
         row: int,
-        offsets: tuple[Offset, ...] = (OWN, *SIDES, *CORNERS),
+        offsets: tuple[Offset, ...],
         plus: Row | None = None,
-        by_size: bool = False,
     ) -> Row:
-        """Return a row of the product with a state that has its rim, from some of the blocks."""
+        """Return a row of the product with a state that has its rim, from some blocks nearby."""
         blocks, total = self.load(row), plus
-        for along_x, along_y in offsets:
-            block = (
-                mapped(np.abs, blocks[along_x, along_y]) if by_size else blocks[along_x, along_y]
-            )
-            total = block.times(row_of(x, row + along_x * strips.stride + along_y), total)
+        for at in offsets:
+            total = blocks[at].times(row_of(x, row + at[0] * strips.stride + at[1]), total)
         return cast(Row, total)
+
+    def product(
+        self, strips: Strips, x: State, plus: Callable[[int], Row | None], by_size: bool = False
+    ) -> Iterator[tuple[int, Row]]:
+        """Loop over the rows of the whole product with a state, each added to ``plus(row)``."""
+        strips.wrap(x)
+        for line, place in strips.places():
+            total = plus(row := strips.row(line, place))
+            for at, block in self.load(row).items():
+                if block.entries:
+                    block = mapped(np.abs, block) if by_size else block
+                    total = block.times(strips.read(x, line, place, at), total)
+            yield row, cast(Row, total)
 
     def shifted(self, shift: float, x: Row) -> Row:
         """Return ``shift M x``."""
@@ -133,9 +150,8 @@ class Stencil(NamedTuple):
 @Kernel
 def multiply(strips: Strips, matrix: Stencil, x: State, out: State, by_size: bool) -> None:
     """Put the product with `x` in `out`; or `by_size`, that of the sizes of the entries."""
-    strips.wrap(x)
-    for row in strips.down():
-        out[row] = matrix.times(strips, x, row, by_size=by_size)
+    for row, total in matrix.product(strips, x, lambda row: None, by_size):
+        out[row] = total
 
 
 class StencilColumns:

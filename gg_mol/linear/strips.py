@@ -19,9 +19,9 @@ from gg_mol.compiler.arguments import Unrolled, lasting
 from gg_mol.compiler.flow import Variable, loop
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Memory, Row, Vectors
-from gg_mol.compiler.operands import Number, Truth
+from gg_mol.compiler.operands import Number, Truth, where
 from gg_mol.compiler.values import across, lane_numbers
-from gg_mol.linear.segments import from_lane, weighted_sums, widest
+from gg_mol.linear.segments import from_lane, row_of, weighted_sums, widest
 
 if TYPE_CHECKING:
     from gg_mol.systems.operators import State, States
@@ -105,6 +105,17 @@ class Strips(NamedTuple):
     def row(self, line: int, place: int) -> int:
         """Return the row at a place in a line. Either may be -1 or one too many, for the rim."""
         return self.start + (line + 1) * self.stride + 1 + place
+
+    def read(self, state: State, line: int, place: int, at: tuple[int, int]) -> Row:
+        """Read the cells at an offset from those of a row. It may go one beyond the rim."""
+        line, place = line + at[0], place + at[1]
+        if abs(at[0]) > 1:
+            line = line + self.lines * where(line < -1, 1, where(line > self.lines, -1, 0))
+        if abs(at[1]) < 2:
+            return row_of(state, self.row(line, place))
+        is_beyond, by = (place < -1) | (place > self.rows), at[1] // 2
+        found = row_of(state, self.row(line, place - self.rows * where(is_beyond, by, 0)))
+        return where(is_beyond, from_lane(by, found), found)
 
     def places(self) -> Iterator[tuple[int, int]]:
         """Loop over the lines, and the places in each."""
