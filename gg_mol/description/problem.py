@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from gg_mol import checks
@@ -28,17 +28,31 @@ from gg_mol.description.grid import Domain, Grid
 from gg_mol.description.lowering.lowered import Lowered, lower
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.model import Model, definitions_of, names_of_the_plane
-from gg_mol.description.terms import KINDS, ON_FACES, Role, terms_of, texts_of, transported
+from gg_mol.description.schemes import (
+    UNLIMITED,
+    USUAL_IMPLICIT,
+    checked_advection,
+    checked_implicit,
+    checked_mean,
+)
+from gg_mol.description.terms import (
+    KINDS,
+    ON_FACES,
+    Role,
+    Terms,
+    drifts,
+    terms_of,
+    texts_of,
+    transported,
+)
 from gg_mol.errors import InputError, located
 from gg_mol.expressions.parser import COORDINATES
-from gg_mol.expressions.text import Expression, checked_text, names_in
+from gg_mol.expressions.text import Expression, checked_text, is_symbolic, names_in
 from gg_mol.expressions.trees import names_of
 
-MEANS = ("arithmetic", "harmonic", "geometric", "integral")
-ADVECTIONS = ("exponential", "central", "upwind")
 _ARGUMENTS = (
     *("model", "mesh", "initial", "t_span", "mean", "boundary"),
-    *("advection", "exact", "name", "method", "options"),
+    *("advection", "implicit", "exact", "name", "method", "options"),
 )
 
 
@@ -55,13 +69,17 @@ class Problem(Changeable):
     t_span : (float, float)
     mean : str or dict of str to str
         How a face gets its diffusivity: "arithmetic" (where unsaid), "harmonic", "geometric" or
-        "integral".
+        "integral"; or an expression in the two cells' diffusivities a1, a2 and widths h1, h2.
     boundary : dict of str to (condition, condition), or "periodic", optional
         The left and right end of each field that moves, or one condition for both. An end that
         is None or left out is closed. On a Grid, a field has one condition for all sides, or a
         dict such as ``{"x": (left, right), "y": (bottom, top)}``.
     advection : str or dict of str to str
-        How a velocity carries a field: "exponential" (where unsaid), "central" or "upwind".
+        How a velocity carries a field: "exponential" (where unsaid), "central" or "upwind". Or a
+        limiter, which holds for a flux too: "minmod", "van-leer", "mc", "koren", "superbee", or an
+        expression in r, the slope upwind of a cell over that downwind.
+    implicit : tuple of str
+        What the IMEX and splitting methods solve for, of "reaction", "diffusion" and "advection".
     exact : dict of str to expression, optional
         A known solution in the coordinates, `t` and the parameters. Studies measure against it.
     name : str
@@ -90,6 +108,7 @@ class Problem(Changeable):
         boundary: BoundaryLike = None,
         *,
         advection: str | Mapping[str, str] = "exponential",
+        implicit: str | Sequence[str] = USUAL_IMPLICIT,
         exact: Mapping[str, Expression] | None = None,
         name: str = "",
         method: str | None = None,
@@ -114,6 +133,7 @@ class Problem(Changeable):
         self.initial = self._checked_initial(initial)
         self.mean = self._checked_means(mean)
         self.advection = self._checked_advection(advection)
+        self.implicit = checked_implicit(implicit)
         self.exact = self.checked_exact(exact)
         self._lowered, self._solved = lower(self), Solved.of(self) if self.exact else None
         self.model, self.mesh = model, mesh  # so that a change to the user's own objects is seen
@@ -202,8 +222,8 @@ class Problem(Changeable):
     def _checked_means(self, mean: object) -> dict[str, str]:
         model = self.model
         diffusivity = terms_of(model)[Role.DIFFUSIVITY]
-        if isinstance(mean, str):
-            mean = dict.fromkeys(diffusivity, checks.word(mean, MEANS, "mean"))
+        if isinstance(mean, str) or is_symbolic(mean):
+            mean = dict.fromkeys(diffusivity, checked_mean(mean))
         elif isinstance(mean, Mapping) and set(mean) == set(model.fields):
             mean = {field: mean[field] for field in diffusivity}  # as with one name for all
         means = dict.fromkeys(diffusivity, "arithmetic")
@@ -213,7 +233,7 @@ class Problem(Changeable):
             if field not in diffusivity:
                 raise InputError(f"mean.{field}: {field!r} does not diffuse, so it takes no mean")
             with located(f"mean.{field}"):
-                means[field] = checks.word(name, MEANS, "mean")
+                means[field] = checked_mean(name)
             if means[field] != "integral":
                 continue
             texts = (text for f, text in texts_of(model, [Role.DIFFUSIVITY]) if f == field)
@@ -226,12 +246,20 @@ class Problem(Changeable):
         return means
 
     def _checked_advection(self, advection: object) -> str | dict[str, str]:
-        if isinstance(advection, str):
-            return checks.word(advection, ADVECTIONS, "advection")
-        schemes = checks.mapping(advection, "advection", terms_of(self.model)[Role.VELOCITY])
+        if isinstance(advection, str) or is_symbolic(advection):
+            return checked_advection(advection)
+        terms = terms_of(self.model)
+        schemes = checks.mapping(advection, "advection", _drifting(terms))
         for field, name in schemes.items():
             with located(f"advection.{field}"):
-                schemes[field] = checks.word(name, ADVECTIONS, "advection")
+                schemes[field] = checked_advection(name)
+                if field not in terms[Role.VELOCITY] and schemes[field] in (
+                    "exponential",
+                    "upwind",
+                ):
+                    raise InputError(
+                        f"{name!r} is for a velocity. A flux takes 'central' or a limiter"
+                    )
         return schemes
 
     def checked_exact(self, exact: object) -> dict[str, str]:
@@ -265,12 +293,12 @@ class Problem(Changeable):
             for name, fields in (
                 ("initial", terms[Role.REACTION]),
                 ("mean", terms[Role.DIFFUSIVITY]),
-                ("advection", terms[Role.VELOCITY]),
+                ("advection", _drifting(terms)),
                 ("boundary", [f for f in current.fields if f in movers or drivers_of(current, f)]),
             ):
                 if isinstance(arguments[name], Mapping):
                     if not isinstance(old := getattr(self, name), Mapping):
-                        old = dict.fromkeys(fields, old) if name == "advection" else {}
+                        old = _by_field(old, terms) if name == "advection" else {}
                     kept = {f: value for f, value in old.items() if f in fields}
                     if name == "boundary" and isinstance(arguments["mesh"], Grid):
                         kept = {f: {"x": v} if type(v) is tuple else v for f, v in kept.items()}
@@ -338,6 +366,15 @@ def _refuse_partly_periodic(new: object, movers: list[str]) -> None:
             f"boundary: all fields are periodic, or none. Give {others[0]!r} its conditions too, "
             "with None for closed ends"
         )
+
+
+def _drifting(terms: Terms) -> list[str]:
+    return [field for field in transported(terms) if drifts(terms, field)]
+
+
+def _by_field(scheme: str, terms: Terms) -> dict[str, str]:
+    """Give one scheme of advection to each field that it holds for."""
+    return dict.fromkeys(terms[Role.VELOCITY] if scheme in UNLIMITED else _drifting(terms), scheme)
 
 
 def _is_number(value: object) -> bool:

@@ -23,7 +23,15 @@ from gg_mol.description.lowering.equations import (
     slope,
     slopes_in,
 )
-from gg_mol.discretization.fluxes import SCHEMES, Numbers, Site, arithmetic_mean, expression
+from gg_mol.discretization.fluxes import (
+    SCHEMES,
+    Numbers,
+    Site,
+    acting_part,
+    arithmetic_mean,
+    expression,
+    limited_flux,
+)
 from gg_mol.discretization.roots import root_of, unknown_key
 from gg_mol.expressions.trees import Tree
 
@@ -105,12 +113,16 @@ class End:
         f, end = transport.field, self._condition(transport)
         if end.kind != "flux":
             rise = self._rises[f] if value is None else self._explicit_rise(transport, value)
-            return -self._outward * self._inflow(transport, rise, self.state, self.numbers)
+            half_cell = transport, rise, self.state, self.numbers
+            parts = (functools.partial(part, *half_cell) for part in (self._diffused, self._inflow))
+            return -self._outward * acting_part(self._equations, *parts)
         inflow = expression(end.g, self.numbers, self.state)
         if f in fields_in([end.g]):  # equal, but the half cell's is right where g is steep or jumps
             through = self._inflow(transport, self._rises[f], self.state, self.numbers)
             inflow = np.where(self._is_idle[f], inflow, through)
-        return -self._outward * inflow
+        # What is given cannot be told apart, so it goes with the diffusion if there is any.
+        is_acting = ("diffusion" if transport.spreads else "advection") in self._equations.acting
+        return -self._outward * inflow if is_acting else np.float64(0)
 
     def _condition(self, transport: Transport) -> Condition:
         end = transport.ends[self._side]
@@ -189,12 +201,26 @@ class End:
         )
         return SCHEMES[scheme](inner / self._half, -self._outward * velocity, *values, 0)  # type: ignore[call-arg]
 
+    def _diffused(
+        self, transport: Transport, rise: Number, state: list[Number], numbers: Numbers
+    ) -> Number:
+        """Return the part of the `_inflow` that is diffusion."""
+        inflow = self._diffusivities(transport, state, numbers)[0] / self._half * rise
+        if transport.has_sloped_flux:
+            inflow = inflow - self._outward * expression(transport.flux or 0, numbers, state)
+        return inflow
+
     def _inflow(
         self, transport: Transport, rise: Number, state: list[Number], numbers: Numbers
     ) -> Number:
         """Return what enters through the half cell."""
         inner = self._diffusivities(transport, state, numbers)[0]
         value = self._site.state[transport.field]
+        if self._takes_waves(transport):  # a given value then acts only where a wave enters
+            sides = (self._site.state, state) if self._side else (state, self._site.state)
+            arguments = self._equations, transport.field, numbers, state
+            carried = limited_flux(*arguments, lambda f, side: sides[side][f])
+            return inner / self._half * rise - self._outward * carried
         if transport.velocity is None:
             inflow = inner / self._half * rise
         else:
@@ -203,6 +229,12 @@ class End:
         if transport.flux is not None:
             inflow = inflow - self._outward * expression(transport.flux, numbers, state)
         return inflow
+
+    def _takes_waves(self, transport: Transport) -> bool:
+        if transport.limiter is None or self._condition(transport).kind != "value":
+            return False
+        group = self._equations.waves[transport.field]
+        return len(group) == 1 and (transport.flux is not None or not transport.drifts_linearly)
 
     def _at(self, rises: list[Number]) -> tuple[list[Number], Numbers]:
         """Return the fields at the end, and the numbers with their slopes."""

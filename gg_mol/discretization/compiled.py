@@ -11,7 +11,7 @@ from gg_mol.compiler.memory import Repeated, Row, Vectors
 from gg_mol.compiler.operands import Number, Truth
 from gg_mol.discretization import assembly
 from gg_mol.discretization.assembly import Matrix, Rates
-from gg_mol.discretization.line.solving import LineSolver
+from gg_mol.discretization.line.solving import LineSolver, PairedSolver
 from gg_mol.discretization.line.sweep import Line
 from gg_mol.discretization.plane.solving import PlaneSolver
 from gg_mol.discretization.plane.sweep import Plane
@@ -121,7 +121,8 @@ class CompiledBackend:
         discrete = cast("FiniteVolumeSystem", system).discrete  # its parts are of its own kind
         room: BlockSolver | None = None
         if solves and isinstance(discrete, Line):
-            room = LineSolver.new(discrete.pattern, discrete.space)
+            kind = PairedSolver if 2 in discrete.pattern.offsets else LineSolver
+            room = kind.new(discrete.pattern, discrete.space)
         elif solves and isinstance(discrete, Plane):
             room = PlaneSolver.new(discrete.pattern, discrete.space, system)
         return CompiledOperator(discrete, Meter.of(system), room)

@@ -82,7 +82,7 @@ def _is_rough(values: Array, axis: Axis) -> Mask:
 def unresolved_drift(pde: DiscretePDE, times: Array, states: Array) -> str | None:
     """Describe a field that is carried centrally at a cell Peclet number over 2.
 
-    A `flux` has no other scheme, so it counts only where the field is rough.
+    A `flux` is central unless it is limited, so it counts only where the field is rough.
     """
     for transport in pde.equations.transports:
         if not transport.is_central:
@@ -95,10 +95,10 @@ def unresolved_drift(pde: DiscretePDE, times: Array, states: Array) -> str | Non
         row, cell = np.unravel_index(numbers.argmax(), numbers.shape)
         if (largest := numbers[row, cell]) > 2 + 1e-9:
             mend = "Refine the mesh, or use" if largest < np.inf else "Add a diffusivity, or use"
-            mend += " a velocity with" * (transport.flux is not None)
+            scheme = "exponential" if transport.flux is None else "koren"
             return (
                 f"at t = {times[row]:.6g} {pde.label(transport.field, int(cell))} has a cell "
                 f"Peclet number of {largest:.3g}. Past 2, central differences can oscillate and go "
-                f"negative. {mend} advection='exponential'"
+                f"negative. {mend} advection={scheme!r}"
             )
     return None

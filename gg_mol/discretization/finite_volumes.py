@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 import functools
-from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from collections.abc import Callable, Collection
+from typing import TYPE_CHECKING, NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +14,7 @@ from gg_mol.checks import Array
 from gg_mol.compiler.kernels import Bound, Kernel
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.problem import Problem, lowered_snapshot
+from gg_mol.description.schemes import TERMS
 from gg_mol.discretization import assembly, faults, levels
 from gg_mol.discretization.assembly import Discrete, Matrix
 from gg_mol.discretization.compiled import CompiledBackend
@@ -36,17 +36,24 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 _MOST_KEPT = 50_000  # unknowns; past that, new room for a call costs little, and memory counts
-Path = tuple[tuple[int, bool], ...]  # which part a system is of which, and whether it is alone
+
+
+class _Share(NamedTuple):
+    """The `terms` of its problem that a system has, and the `implicit` ones; None in a part."""
+
+    terms: tuple[str, ...]
+    implicit: tuple[str, ...] | None
 
 
 def discretize(problem: Problem) -> System:
     """Return the system of ODEs for the cell averages of a problem.
 
     Unknowns are ordered cell by cell, and on a grid along y first. So on a mesh the Jacobian is
-    block tridiagonal, with two corner blocks for periodic ends. It is exact, except that an
-    infinite slope counts as 0, and its pattern is the same at every state. Each rate is divided by
-    its capacity; an algebraic field has instead a zero on the diagonal of ``mass``, and its guess
-    in ``y0``. With a storage, the right-hand side is the derivative of ``stored(t, y)``, not of y.
+    block tridiagonal, with corner blocks for periodic ends and two more diagonals for a limiter.
+    It is exact, except that an infinite slope counts as 0, and its pattern is the same at every
+    state. Each rate is divided by its capacity; an algebraic field has instead a zero on the
+    diagonal of ``mass``, and its guess in ``y0``. With a storage, the right-hand side is the
+    derivative of ``stored(t, y)``, not of y.
 
     Parameters
     ----------
@@ -56,7 +63,7 @@ def discretize(problem: Problem) -> System:
     -------
     System
         With ``y0``, ``t_span``, ``rhs(t, y)`` and ``jacobian(t, y)``. Its ``parts`` are the
-        reactions and the transport.
+        explicit and the implicit terms: by default, the reactions and the transport.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a Problem, not {checks.quoted(problem)}")
@@ -79,14 +86,14 @@ def _system_of(pde: DiscretePDE) -> FiniteVolumeSystem:
     return FiniteVolumeSystem(pde)
 
 
-def _rebuilt(problem: Problem, path: Path, y0: Array, is_guarded: bool) -> System:
-    """Make again what was pickled or copied: a system, or a part of it that may be alone."""
+def _rebuilt(problem: Problem, share: _Share, y0: Array, is_guarded: bool) -> System:
+    """Make again what was pickled or copied: a system, or a part of it."""
     pde = DiscretePDE.of(*lowered_snapshot(problem))
-    system: System = _system_of(pde if is_guarded else pde.with_equations(pde.equations.as_typed))
-    for part, is_alone in path:
-        assert system.parts
-        system = system.alone(part) if is_alone else system.parts[part]
-    system.y0 = y0
+    system = _system_of(pde if is_guarded else pde.with_equations(pde.equations.as_typed))
+    system = (
+        system if share.terms == TERMS and share.implicit is not None else system.only(share.terms)
+    )
+    system.y0, system._share = y0, share
     return system
 
 
@@ -104,7 +111,6 @@ class FiniteVolumeSystem(System):
 
     pde: DiscretePDE
     has_given_derivatives = False
-    _path: Path = ()
 
     def __init__(self, pde: DiscretePDE) -> None:
         layout, equations = pde.lowered.layout, pde.equations
@@ -113,6 +119,7 @@ class FiniteVolumeSystem(System):
         self.fields, self.cells = layout.fields, layout.cells
         self.is_autonomous, self.is_linear = equations.is_autonomous, equations.is_linear
         self.can_be_steep, self.may_oscillate = equations.can_be_steep, equations.may_oscillate
+        self._share = _Share(TERMS, pde.lowered.structure.implicit)
         self._spare_rhs: list[Bound[None]] = []
         self._spare_rooms: list[_Linearization] = []
         if layout.shape[1:]:
@@ -130,25 +137,35 @@ class FiniteVolumeSystem(System):
             return super().backend()
         return CompiledBackend(self.discrete.space)
 
+    def only(self, terms: Collection[str]) -> FiniteVolumeSystem:
+        """Return the part that has some terms. Its work is counted with this system's."""
+        part = FiniteVolumeSystem(self.pde.with_equations(self.pde.equations.only(terms)))
+        part.counts, part.window, part.origin = self.counts, self.window, self.origin
+        part._share = _Share(tuple(term for term in self._share.terms if term in terms), None)
+        if self.solver:
+            part.solver = self.solver
+        return part
+
+    @property
+    def implicit(self) -> tuple[str, ...]:
+        return self._share.implicit or ()
+
     @functools.cached_property
     def parts(self) -> tuple[System, System] | None:  # type: ignore[override]
-        """The reactions and the transport."""
-        if self.has_storage or (self._path and not self._path[-1][1]):
+        """The explicit and the implicit terms."""
+        if self.has_storage or self._share.implicit is None:
             return None
-        reaction, transport = (FiniteVolumeSystem(part) for part in self.pde.parts())
-        for index, part in enumerate((reaction, transport)):
-            part.counts, part.window, part.origin = self.counts, self.window, self.origin
-            part._path = (*self._path, (index, False))
-            if self.solver:
-                part.solver = self.solver
-        return reaction, transport
+        return self.only({*TERMS} - {*self.implicit}), self.only(self.implicit)
+
+    def split_by(self, implicit: tuple[str, ...]) -> Self:
+        view = self.__copy__()
+        view._share = self._share._replace(implicit=implicit)
+        vars(view).pop("parts", None)
+        return view
 
     def alone(self, part: int) -> System:
         assert self.parts
-        twin = copy.copy(self.parts[part])
-        vars(twin).update(_path=(*self._path, (part, True)))
-        vars(twin).pop("parts", None)
-        return twin
+        return self.parts[part].split_by(self.pde.lowered.structure.implicit)
 
     def stored(self, t: float, y: ArrayLike) -> Array:
         if not self.has_storage:
@@ -168,7 +185,7 @@ class FiniteVolumeSystem(System):
         whole = self.pde.lowered.structure.equations
         if self._is_guarded or whole.as_typed is whole:
             return self
-        twin = _rebuilt(self.problem, self._path, self.y0, is_guarded=True)
+        twin = _rebuilt(self.problem, self._share, self.y0, is_guarded=True)
         twin.t_span = self.t_span
         return twin
 
@@ -187,7 +204,7 @@ class FiniteVolumeSystem(System):
     def oscillation(self, times: Array, states: Array) -> str | None:
         return faults.unresolved_drift(self.pde, times, states)
 
-    def time_derivative(self, t: float, y: Array, dt: float) -> Array:
+    def time_derivative(self, t: float, y: ArrayLike, dt: float | None = None) -> Array:
         if self.is_autonomous:
             return np.zeros(self.size)
         return self._linearized(self.clamped(self.origin + t), y, lambda room: np.array(room.dfdt))
@@ -214,7 +231,7 @@ class FiniteVolumeSystem(System):
     def _jacobian(self, t: float, y: Array) -> sparse.csc_array:
         return self._linearized(t, y, lambda room: self._columns.filled(room.matrix))
 
-    def _linearized(self, t: float, y: Array, read: Callable[[_Linearization], T]) -> T:
+    def _linearized(self, t: float, y: ArrayLike, read: Callable[[_Linearization], T]) -> T:
         """Return what `read` makes of the Jacobian and df/dt, whose room is then used again."""
         try:
             room = self._spare_rooms.pop()  # threads each get their own
@@ -236,7 +253,7 @@ class FiniteVolumeSystem(System):
 
     def __reduce__(self) -> tuple[Callable[..., System], tuple[object, ...]]:
         # Kernel addresses mean nothing in another process.
-        return _rebuilt, (self.problem, self._path, self.y0, self._is_guarded)
+        return _rebuilt, (self.problem, self._share, self.y0, self._is_guarded)
 
 
 class LevelledSystem(FiniteVolumeSystem):

@@ -12,6 +12,7 @@ flux is what crosses the whole face in unit time, positive along the axis.
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
@@ -29,6 +30,8 @@ from gg_mol.description.lowering.equations import (
     slope,
     symbols_in,
 )
+from gg_mol.description.schemes import own_mean
+from gg_mol.discretization.limiters import lax_friedrichs, limited_rise
 from gg_mol.expressions.trees import Tree, evaluate
 
 Numbers = Mapping[str, Number]
@@ -74,16 +77,27 @@ class Site(NamedTuple):
         By field, those that change in a run.
     coefficients : dict of str to Number
         Those of the diffusivities that wait for the slopes at a face.
+    edges : dict of (int, int) to Number
+        Each limited field at the cell's first (0) and last (1) face.
     """
 
     state: list[Number]
     diffusivities: dict[int, Number]
     coefficients: dict[str, Number]
 
+    edges: dict[tuple[int, int], Number]
+
     @classmethod
-    def of(cls, equations: Equations, numbers: Numbers, state: list[Number]) -> Site:
-        """Return the site of a cell."""
-        site = cls(state, {}, {})
+    def of(
+        cls, equations: Equations, numbers: Numbers, state_at: Callable[[int], list[Number]]
+    ) -> Site:
+        """Return the site of a cell, given the state at an offset from it."""
+        site = cls(state := state_at(0), {}, {}, {})
+        beside = [state_at(-1), state_at(1)] if equations.limiters else []
+        for (f, limiter), side in itertools.product(equations.limiters.items(), (0, 1)):
+            differences = state[f] - beside[1 - side][f], beside[side][f] - state[f]
+            reaches = numbers[f"reach{1 - side}"], numbers[f"reach{side}"]
+            site.edges[f, side] = state[f] + limited_rise(limiter, *differences, *reaches)
         for transport in equations.transports:
             if (term := transport.diffusivity) is None:
                 continue
@@ -123,6 +137,25 @@ def geometric_mean(left: Number, right: Number, share: Number) -> Number:
 
 
 MEANS = {"arithmetic": arithmetic_mean, "harmonic": harmonic_mean, "geometric": geometric_mean}
+
+
+def mean_of(mean: str, left: Number, right: Number, face: Numbers) -> Number:
+    """Return a mean by its name or its expression, given the numbers of the face."""
+    share = face["share"]
+    if mean in MEANS:
+        return MEANS[mean](left, right, share)
+    own, widths = own_mean(mean), face["widths"]
+    if own.needs_positive:  # round-off can leave a diffusivity just below zero
+        left, right = np.maximum(left, 0.0), np.maximum(right, 0.0)
+    given = {"a1": left, "a2": right, "h1": share * widths, "h2": (1 - share) * widths}
+    found = expression(own.tree, given)
+    if own.is_singular:  # so close, the expression has lost more digits than two means differ by
+        is_close = np.abs(left - right) <= 1e-5 * np.abs(left)
+        found = np.where(is_close, 0.5 * (left + right), found)
+    if own.needs_positive:
+        is_shut = (left <= 0) | (right <= 0) if own.closes else (left <= 0) & (right <= 0)
+        found = np.where(is_shut, 0.0, found)
+    return found
 
 
 def slopes_across(
@@ -188,11 +221,44 @@ def _relative_growth(p: Number) -> Number:
 SCHEMES = {"central": central, "upwind": upwind, "exponential": exponential}
 
 
+def acting_part(
+    equations: Equations, diffusive: Callable[[], Number], whole: Callable[[], Number]
+) -> Number:
+    """Return as much of a flux as acts. Its advection is whatever its diffusion leaves."""
+    if "advection" not in equations.acting:
+        return diffusive()
+    return whole() if "diffusion" in equations.acting else whole() - diffusive()
+
+
+def limited_flux(
+    equations: Equations,
+    field: int,
+    numbers: Numbers,
+    state: Sequence[Number],
+    edge: Callable[[int, int], Number],
+) -> Number:
+    """Return F by velocity and flux, given each field's `edge` on the two sides of a face.
+
+    The fields that do not make waves together with this one are taken from the `state` there.
+    """
+    group = equations.waves[field]
+    fields = [transport.field for transport in group]
+
+    def carried(values: Sequence[Number]) -> list[Number]:
+        own = dict(zip(fields, values, strict=True))
+        both = [own.get(f, y) for f, y in enumerate(state)]
+        return [expression(transport.drift, numbers, both) for transport in group]
+
+    left, right = ([edge(f, side) for f in fields] for side in (0, 1))
+    is_linear = len(group) == 1 and group[0].drifts_linearly
+    return lax_friedrichs(carried, left, right, fields.index(field), is_linear)
+
+
 class Face:
     """The face between two cells, with the fields' values and slopes on it."""
 
     def __init__(self, equations: Equations, left: Site, right: Site, numbers: Numbers) -> None:
-        self.left, self.right, self.state = left, right, list[Number]()
+        self._equations, self.left, self.right, self.state = equations, left, right, list[Number]()
         pairs = list(zip(left.state, right.state, strict=True))
         slopes: Numbers = {
             slope(f, equations.axis): (pairs[f][1] - pairs[f][0]) * numbers["per_distance"]
@@ -211,20 +277,32 @@ class Face:
             left, right = (
                 site.diffusivity(transport, self.numbers) for site in (self.left, self.right)
             )
-            return conductance * MEANS[transport.mean](left, right, self.numbers["share"])
+            return conductance * mean_of(transport.mean, left, right, self.numbers)
         return conductance
 
     def flux(self, transport: Transport, values: tuple[Number, Number] | None = None) -> Number:
         """Return a field's flux. What moves is its `values` in the two cells, if given."""
         left, right = values or (site.state[transport.field] for site in (self.left, self.right))
         numbers, conductance = self.numbers, self.conductance(transport)
-        if transport.velocity is None:
+
+        def across(term: Tree) -> Number:
+            return numbers["area"] * expression(term, numbers, self.state)
+
+        def diffusive() -> Number:
+            by_flux = across(transport.flux or 0) if transport.has_sloped_flux else 0
+            return conductance * (left - right) + by_flux
+
+        def whole() -> Number:
             flux = conductance * (left - right)
-        else:
-            flow = numbers["area"] * expression(transport.velocity, numbers, self.state)
-            flux = SCHEMES[str(transport.advection)](
-                conductance, flow, left, right, numbers["share"]
-            )
-        if transport.flux is not None:
-            flux = flux + numbers["area"] * expression(transport.flux, numbers, self.state)
-        return flux
+            if transport.limiter is not None:
+                sites = self.left, self.right
+                arguments = self._equations, transport.field, numbers, self.state
+                carried = limited_flux(*arguments, lambda f, side: sites[side].edges[f, 1 - side])
+                return flux + numbers["area"] * carried
+            if transport.velocity is not None:
+                flow = across(transport.velocity)
+                scheme = SCHEMES[str(transport.advection)]
+                flux = scheme(conductance, flow, left, right, numbers["share"])
+            return flux if transport.flux is None else flux + across(transport.flux)
+
+        return acting_part(self._equations, diffusive, whole)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -86,10 +86,6 @@ class DiscretePDE:
 
         inputs = lowered.profiles, widest(), with_ends
         return cls(lowered, problem, *lowered.reused("numbers", inputs, numbers))
-
-    def parts(self) -> Iterator[DiscretePDE]:
-        """Return the reactions alone, and the transport alone."""
-        return map(self.with_equations, self.equations.parts)
 
     def with_equations(self, equations: Equations) -> DiscretePDE:
         """Return it with other equations in the same symbols."""

@@ -21,6 +21,7 @@ from gg_mol.discretization.fluxes import (
     Site,
     expression,
     interpolated,
+    mean_of,
     reaction,
     slopes_across,
     slopes_between,
@@ -79,7 +80,10 @@ class Samples:
 
     @functools.cached_property
     def _site(self) -> Site:
-        return Site.of(self._equations, self._numbers, list(self.state))
+        def beside(by: int) -> list[Number]:
+            return [np.roll(y, -by, self._axis.position) if by else y for y in self.state]
+
+        return Site.of(self._equations, self._numbers, beside)
 
     @functools.cached_property
     def _across(self) -> Numbers:
@@ -127,15 +131,26 @@ class Samples:
             inner, lambda s: self.end(s).flux(transport) if transport.ends[s] else 0
         )
 
-    def on_faces(self, field: int, diffusivities: Array | None = None) -> Array:
-        """Return a field on every face. Given its `diffusivities`, its flux is continuous there."""
+    def on_faces(self, field: int, diffusivities: Array | None = None, mean: str = "") -> Array:
+        """Return a field on every face, as a `mean` of its `diffusivities` has it.
+
+        The arithmetic mean joins the two cells by a line, and the harmonic one keeps the flux
+        continuous. Any other lies between those two as its own value does.
+        """
         values, following = self.state[field], self._axis.following
-        resistances = self._axis.spread(self._axis.mesh.widths)
-        share = resistances / (resistances + following(resistances))
+        widths = self._axis.spread(self._axis.mesh.widths)
+        share = widths / (both := widths + following(widths))
         if diffusivities is not None:
-            resistances = resistances / diffusivities
+            pair, resistances = (diffusivities, following(diffusivities)), widths / diffusivities
             by_flux = 1 / (1 + following(resistances) / resistances)
-            share = np.where((by_flux >= 0) & (by_flux <= 1), by_flux, share)
+            plain, series, own = (
+                mean_of(name, *pair, {"share": share, "widths": both})
+                for name in ("arithmetic", "harmonic", "harmonic" if mean == "integral" else mean)
+            )
+            by_mean = share + np.clip(np.divide(plain - own, plain - series), 0, 1) * (
+                by_flux - share
+            )
+            share = np.where((by_mean >= 0) & (by_mean <= 1), by_mean, share)
         inner = interpolated(values, following(values), share)
         return self._with_ends(inner, lambda side: self.end(side, field).state[field])
 

@@ -51,7 +51,8 @@ class Table(NamedTuple):
         between the centres; ``share``, the cell's part of the two widths; and ``conductance{f}``,
         the area over the distance, 0 at an end. Of either: the coefficients. On a grid, arrays
         broadcast to its shape; and ``behind`` and ``ahead`` weigh the differences along the other
-        axis into a slope.
+        axis into a slope. A mean of one's own has the sum of the two ``widths``. A limiter has
+        ``reach0`` and ``reach1``: half the cell's width, over the distance to each neighbour.
     ends : pair of dict
         The coefficients and the ``area`` at the end itself; ``half`` the width of its cell;
         ``reach``, that over the distance between the first two centres; and of a diffusivity that

@@ -20,8 +20,9 @@ from gg_mol.description.lowering.averaging import worked_out
 from gg_mol.description.lowering.equations import Quantity, Symbol, Transport, symbols_in
 from gg_mol.description.lowering.faces import harmonic_averages, on_faces, on_side
 from gg_mol.description.lowering.lowered import Lowered
+from gg_mol.description.schemes import MEANS
 from gg_mol.description.terms import Role
-from gg_mol.discretization.fluxes import MEANS, harmonic_mean, interpolated
+from gg_mol.discretization.fluxes import harmonic_mean, interpolated, mean_of
 from gg_mol.discretization.table import Entries, Spline, Table
 from gg_mol.discretization.tracing import with_traced_values
 from gg_mol.errors import InputError, located
@@ -84,6 +85,13 @@ class _Geometry(NamedTuple):
             inside["share"] = share
         if any(transport.drifts for transport in equations.transports):
             inside["area"] = area if mesh.power else 1.0
+        if any(mean not in MEANS for mean in lowered.structure.means.values()):
+            inside["widths"] = 2 * distances
+        if equations.limiters:
+            ahead, behind = share.copy(), np.roll(1 - share, 1, axis.position)
+            for part in () if equations.is_periodic else (ahead, behind):
+                part[[0, -1]] = 0  # a cell at a wall has no slope
+            inside |= {"reach0": behind, "reach1": ahead}
         if equations.sloped:
             inside["per_distance"] = 1 / distances
         if equations.sloped_in_cells:
@@ -206,7 +214,14 @@ class _Builder:
         if not np.ndim(in_cells):  # every mean of a constant is that constant
             return plain * in_cells
         if (mean := self.structure.means[self.fields[field]]) != "integral":
-            return plain * MEANS[mean](in_cells, axis.following(in_cells), share)
+            face = self.geometry.inside | {"share": share}
+            found = np.where(plain > 0, mean_of(mean, in_cells, axis.following(in_cells), face), 0)
+            if not ((found >= 0) & (found < math.inf)).all():
+                raise InputError(
+                    f"mean.{self.fields[field]}: {checks.quoted(mean)} is negative or not finite "
+                    "for the diffusivities of two cells"
+                )
+            return plain * found
         seam: Number = 1.0
         if self.equations.is_periodic:
             halves = self._across_half_cell(field, 1), self._across_half_cell(field, 0)

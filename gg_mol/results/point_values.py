@@ -133,14 +133,15 @@ def _coordinates(x: ArrayLike, dimensions: int) -> Array:
 def _on_faces(pde: DiscretePDE, samples: Samples, index: int, axis: int) -> Array:
     """Return a field on the faces along an axis, as its mean has it."""
     structure, diffusivities = pde.lowered.structure, None
-    if structure.means.get(pde.lowered.layout.fields[index], "arithmetic") != "arithmetic":
+    mean = structure.means.get(pde.lowered.layout.fields[index], "arithmetic")
+    if mean != "arithmetic":
         (transport,) = (one for one in pde.equations.along[axis].transports if one.field == index)
         if transport.diffusivity is not None:
             diffusivities = samples.of(transport.diffusivity)
         else:
             text = structure.terms[Role.DIFFUSIVITY, index, axis].text
             diffusivities = Formula(text, pde.lowered.profiles).averages(pde.lowered.mesh)
-    return samples.on_faces(index, diffusivities)
+    return samples.on_faces(index, diffusivities, mean)
 
 
 def values_at(solution: Solution, field: str, x: ArrayLike) -> Array:

@@ -177,11 +177,19 @@ class System:
 
         return sparse.eye_array(self.size, format="csc") if self.mass is None else self.mass.copy()
 
-    def time_derivative(self, t: float, y: Array, dt: float) -> Array:
-        """Return df/dt at (t, y), looking no further ahead than `dt`."""
+    def time_derivative(self, t: float, y: ArrayLike, dt: float | None = None) -> Array:
+        """Return df/dt at (t, y), which is exact for a system from a Problem.
+
+        For callables it comes from differences within the coming step `dt`, which is by default a
+        hundredth of the time span.
+        """
         from gg_mol.systems import differences
 
-        return differences.time_derivative(self._counted_rhs, self.clamped(self.origin + t), y, dt)
+        now = self.clamped(self.origin + t)
+        if dt is None:
+            dt, end = (self.t_span[1] - self.t_span[0]) / 100, min(self.t_span[1], self.window[1])
+            dt = dt if now + dt / 100 < end else -dt
+        return differences.time_derivative(self._counted_rhs, now, self._as_state(y), dt)
 
     @property
     def sparsity(self) -> sparse.csc_array | None:
@@ -213,6 +221,15 @@ class System:
         view.solver = solver
         vars(view).pop("parts", None)  # on a grid they are made on demand
         return view
+
+    @property
+    def implicit(self) -> tuple[str, ...]:
+        """The terms of a Problem that make up the second of the `parts`; none for callables."""
+        return ()
+
+    def split_by(self, implicit: tuple[str, ...]) -> Self:
+        """Return a view whose implicit part has some of reaction, diffusion and advection."""
+        raise InputError("implicit names the terms of a Problem. A System has its own two parts")
 
     def alone(self, part: int) -> System:
         """Return the explicit (0) or the implicit (1) part as a system whose other part is zero."""

@@ -155,6 +155,7 @@ ANYTHING = st.recursive(
 )
 
 
+@pytest.mark.filterwarnings("ignore::gg_mol.AccuracyWarning")  # odd values may well deserve one
 @settings(max_examples=600)
 @given(st.sampled_from(list(paths(read_toml(INLINE)))), ANYTHING)
 def test_any_value_at_any_key_gives_a_system_or_an_input_error(path, value):

@@ -9,11 +9,12 @@ from __future__ import annotations
 import dataclasses
 import functools
 import weakref
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from enum import Enum
 from typing import Literal, TypeVar, cast
 
+from gg_mol.description.schemes import USUAL_IMPLICIT, may_be_steep
 from gg_mol.expressions.trees import (
     JUMPING,
     Node,
@@ -137,6 +138,8 @@ class Transport:
         Both None if it depends on x alone: the table's conductances then include it.
     velocity, advection, flux : Tree, str, Tree
         None if there is none. Their coefficients are those of the faces.
+    limiter : Tree or None
+        An expression in r. With one, `advection` is the scheme of the half cells at the ends.
     ends : pair of (Condition or None)
         None where nothing crosses, and the field is level.
     """
@@ -149,6 +152,7 @@ class Transport:
     velocity: Tree | None
     advection: str | None
     flux: Tree | None
+    limiter: Tree | None
     ends: tuple[Condition | None, Condition | None]
 
     @property
@@ -169,7 +173,36 @@ class Transport:
     @property
     def is_central(self) -> bool:
         """Whether any of its drift is taken centrally."""
-        return self.advection == "central" or self.flux is not None
+        return self.limiter is None and (self.advection == "central" or self.flux is not None)
+
+    @functools.cached_property
+    def has_sloped_flux(self) -> bool:
+        """Whether its flux uses a slope, and so counts as diffusion."""
+        return bool(slopes_in([self.flux]))
+
+    @property
+    def spreads(self) -> bool:
+        """Whether any of it counts as diffusion."""
+        return self.diffuses or self.has_sloped_flux
+
+    @property
+    def advects(self) -> bool:
+        """Whether any of it counts as advection."""
+        has_plain_flux = self.flux is not None and not self.has_sloped_flux
+        return has_plain_flux or self.velocity is not None or self.limiter is not None
+
+    @functools.cached_property
+    def drift(self) -> Tree:
+        """What its velocity and its flux add to F."""
+        parts = [] if self.flux is None else [self.flux]
+        if self.velocity is not None:
+            parts.append(Node("product", (self.velocity, value(self.field)), (False, False)))
+        return Node("sum", tuple(parts), (False,) * len(parts))
+
+    @property
+    def drifts_linearly(self) -> bool:
+        """Whether neither its velocity nor its flux uses the field itself."""
+        return value(self.field) not in symbols_in([self.velocity, self.flux])
 
     @functools.cached_property
     def has_sloped_diffusivity(self) -> bool:
@@ -195,8 +228,8 @@ class Equations:
         One for each axis.
     series : int
         How many there are.
-    is_still : bool
-        If so, nothing moves: the transports are there for the slopes at the ends.
+    acting : frozenset of str
+        Which of "diffusion" and "advection" do. The rest is there for the values at the ends.
     axis : int
     """
 
@@ -207,7 +240,7 @@ class Equations:
     algebraic: tuple[int, ...]
     periodic: tuple[bool, ...]
     series: int
-    is_still: bool = False
+    acting: frozenset[str] = frozenset(USUAL_IMPLICIT)
     axis: int = 0
 
     @functools.cached_property
@@ -326,7 +359,7 @@ class Equations:
         """Whether any rate is more than a polynomial in the fields."""
         fields = {symbol for symbol in symbols_in(self._all_trees) if fields_in([symbol])}
         are_polynomials = all(is_polynomial(tree, fields) for tree in self._all_trees)
-        has_roots = any(transport.mean == "geometric" for transport in self.transports)
+        has_roots = any(may_be_steep(transport.mean) for transport in self.transports)
         return not are_polynomials or has_roots or bool(fields_in(self.capacity))
 
     @functools.cached_property
@@ -337,10 +370,14 @@ class Equations:
     @functools.cached_property
     def has_constant_transport(self) -> bool:
         """Whether the Jacobian of the transports is the same at every time and state."""
-        trees = [*self.capacity, *(t for m in self.transports for t in (m.diffusivity, m.velocity))]
+        # A velocity that does not act still shapes a gradient at an end.
+        has_gradients = any(end.kind == "mixed" for end in self.conditions)
+        moving, advects = self.moving, "advection" in self.acting
+        trees = [*self.capacity, *(one.diffusivity for one in moving)]
+        trees += [one.velocity for one in moving if advects or has_gradients]
         return (
-            not any(map(_changes, trees))
-            and not fields_in(transport.flux for transport in self.transports)
+            not (any(map(_changes, trees)) or self.limiters)
+            and not fields_in(one.flux for one in moving if advects or one.has_sloped_flux)
             and all(end.is_explicit for end in self.conditions)
         )
 
@@ -391,17 +428,49 @@ class Equations:
         """The fields that any diffusivity, velocity, flux or capacity uses."""
         return sorted(fields_in([*self.capacity, *(t for m in self.transports for t in m.trees)]))
 
+    def only(self, terms: Collection[str]) -> Equations:
+        """Return the part that has some of "reaction", "diffusion" and "advection"."""
+        reaction = self.reaction if "reaction" in terms else (None,) * self.fields
+        acting = self.acting.intersection(terms)
+        transports = self.transports if acting or slopes_in(reaction) else ()
+        part = dataclasses.replace(self, reaction=reaction, transports=transports, acting=acting)
+        return part.shared()
+
     @functools.cached_property
-    def parts(self) -> tuple[Equations, Equations]:
-        """The reactions alone and the transports alone."""
-        transports = self.transports if slopes_in(self.reaction) else ()
-        reacting = dataclasses.replace(self, transports=transports, is_still=True)
-        return reacting.shared(), dataclasses.replace(self, reaction=(None,) * self.fields).shared()
+    def terms(self) -> list[str]:
+        """Which of "reaction", "diffusion" and "advection" it has."""
+        has = {
+            "reaction": any(term is not None for term in self.reaction),
+            "diffusion": any(one.spreads for one in self.transports),
+            "advection": any(one.advects for one in self.transports),
+        }
+        return [term for term in has if has[term] and term in {"reaction", *self.acting}]
 
     @functools.cached_property
     def moving(self) -> tuple[Transport, ...]:
         """The transports that act."""
-        return () if self.is_still else tuple(one for one in self.transports if not one.is_held)
+        spreads, advects = (term in self.acting for term in ("diffusion", "advection"))
+        return tuple(
+            m for m in self.transports if (spreads and m.spreads) or (advects and m.advects)
+        )
+
+    @functools.cached_property
+    def limiters(self) -> dict[int, Tree]:
+        """Those that act, by field."""
+        advecting = self.moving if "advection" in self.acting else ()
+        return {one.field: one.limiter for one in advecting if one.limiter is not None}
+
+    @functools.cached_property
+    def waves(self) -> dict[int, list[Transport]]:
+        """For each limited field, those whose drifts depend on it, and its own on them."""
+        limited = {one.field: one for one in self.transports if one.limiter is not None}
+        uses = {
+            f: {g for g in limited if g == f or value(g) in symbols_in([one.drift])}
+            for f, one in limited.items()
+        }
+        for _ in limited:
+            uses = {f: set().union(*(uses[g] for g in uses[f])) for f in uses}
+        return {f: [limited[g] for g in sorted(uses[f]) if f in uses[g]] for f in uses}
 
     def open_ends(self, side: int) -> list[Transport]:
         """Return the fields that can cross the left (0) or the right (1) end."""

@@ -23,6 +23,7 @@ from gg_mol.description.lowering.equations import (
 from gg_mol.description.lowering.hoisting import Hoister
 from gg_mol.description.lowering.watches import with_guarded_roots
 from gg_mol.description.model import definitions_of
+from gg_mol.description.schemes import limiter_of
 from gg_mol.description.terms import ON_FACES, TRANSPORT, Role, drifts, terms_of, transported
 from gg_mol.expressions.definitions import Definitions
 from gg_mol.expressions.parser import COORDINATES, parse
@@ -64,7 +65,9 @@ class Structure:
     terms : dict of (Role, int, int) to Term
         By role, field and axis, in the user's names. What is no transport has the axis 0.
     means, advections : dict of str to str
-        For each field with a diffusivity, and for each with a velocity.
+        For each field with a diffusivity, and for each with a velocity or a limited flux.
+    implicit : tuple of str
+        The terms that a method in two parts solves for.
     definitions : Definitions
     equations : Equations
         The same terms and the boundary conditions in symbols: the key of the compiled code.
@@ -82,6 +85,7 @@ class Structure:
     terms: dict[tuple[Role, int, int], Term]
     means: dict[str, str]
     advections: dict[str, str]
+    implicit: tuple[str, ...]
     definitions: Definitions
     equations: Equations
     coefficients: dict[Symbol, Tree]
@@ -117,8 +121,9 @@ def structure_of(
     }
     advections = problem.advection
     if isinstance(advections, str):
-        advections = dict.fromkeys(texts[Role.VELOCITY], advections)
-    advections = dict.fromkeys(texts[Role.VELOCITY], "exponential") | advections
+        advections = dict.fromkeys((f for f in fields if drifts(texts, f)), advections)
+    limiters = {f: tree for f in advections if (tree := limiter_of(advections[f])) is not None}
+    advections = {f: advections.get(f, "exponential") for f in (*texts[Role.VELOCITY], *limiters)}
     zeros: dict[Tree, bool] = {}
 
     def vanishes(value: float | str | Series) -> bool:
@@ -203,8 +208,9 @@ def structure_of(
             diffusivity=diffusivities.get((axis, f)),
             mean=None if diffusivities.get((axis, f)) is None else problem.mean[fields[f]],
             velocity=velocities[axis][f],
-            advection=advections.get(fields[f]),
+            advection="exponential" if fields[f] in limiters else advections.get(fields[f]),
             flux=fluxes[axis][f],
+            limiter=limiters.get(fields[f]),
             ends=(ends[axis][f][0], ends[axis][f][1]),
         )
         for axis, f in places
@@ -218,6 +224,7 @@ def structure_of(
         terms,
         dict(problem.mean),
         advections,
+        problem.implicit,
         definitions,
         equations.shared(),
         hoister.coefficients,

@@ -19,6 +19,7 @@ from gg_mol.description.lowering.equations import fields_in
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.lowering.watches import watch_of
 from gg_mol.description.mesh import pieces
+from gg_mol.description.schemes import may_close
 from gg_mol.description.terms import Role
 from gg_mol.discretization.doubts.values import at_one_time, values_at
 from gg_mol.discretization.sampling import Samples
@@ -116,7 +117,7 @@ def blocked_fronts(lowered: Lowered, tables: tuple[Table, ...], probes: Probes) 
     layout, (start, end) = lowered.layout, lowered.t_span
     for one in lowered.structure.equations.moving:
         term = one.diffusivity
-        if one.mean == "arithmetic" or term is None or one.field not in fields_in([term]):
+        if not may_close(one.mean) or term is None or one.field not in fields_in([term]):
             continue
         times, states = probes()
         is_late = times >= min(start + (end - start) / 10, times[-1])  # a rough start may recover

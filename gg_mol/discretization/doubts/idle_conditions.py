@@ -72,6 +72,8 @@ def _is_idle(
 
     if not np.array_equal(seen(0.0), seen(float(sizes[transport.field]))):
         return False
+    if transport.limiter is not None:  # it heeds a value wherever a wave enters
+        return False
     if transport.velocity is None:
         return True
     there = Samples(equations, lowered, table, times, states).end(side, *range(layout.count))

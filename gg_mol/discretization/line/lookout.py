@@ -12,8 +12,8 @@ from gg_mol.compiler.flow import Variable
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Row
 from gg_mol.description.lowering.equations import fields_in, slope, slopes_in, value
-from gg_mol.discretization.fluxes import Numbers, Site, interpolated
-from gg_mol.discretization.line.sweep import Line, end_of, in_row, reader
+from gg_mol.discretization.fluxes import Numbers, interpolated
+from gg_mol.discretization.line.sweep import Line, end_of, in_row, reader, site_of
 from gg_mol.discretization.lookout import (
     NOTHING,
     Place,
@@ -86,8 +86,7 @@ class LineLookout(NamedTuple):
         """Return all that a term uses in a cell or on its right face. The ends wrap round."""
         _, segments, table = self.discrete
         numbers, here = {**constants, **table.columns_at(in_row(row))}, row_of(y, row)
-        following = row_of(y, np.minimum(row + 1, segments.last))
-        after = cast(Row, np.where(row < segments.last, following, from_lane(1, segments.first(y))))
+        after = segments.beside(y, row, 1)
         for f in slopes_in([term]):
             if place is Place.FACES:
                 numbers[slope(f)] = (after[f] - here[f]) * numbers["per_distance"]
@@ -98,8 +97,7 @@ class LineLookout(NamedTuple):
         return numbers | {value(f): number for f, number in enumerate(here)}
 
     def _at_end(self, side: int, term: Tree, constants: Numbers, y: State) -> Numbers:
-        equations, segments, table = self.discrete
-        place = in_row(segments.last) if side else segments.first
-        sites = Site.of(equations, {**constants, **table.columns_at(place)}, list(place(y)))
+        row = self.discrete.segments.last if side else None
+        sites = site_of(self.discrete, constants, reader(y), row)
         end = end_of(self.discrete, constants, reader(y), side, sites, sorted(fields_in([term])))
         return {**end.numbers, **{value(f): number for f, number in enumerate(end.state)}}

@@ -13,9 +13,10 @@ from gg_mol.linear import block_tridiagonal
 from gg_mol.linear.block_thomas import CellFactors
 from gg_mol.linear.block_tridiagonal import Factors, Substitution
 from gg_mol.linear.blocks import Pattern, Tridiagonal
+from gg_mol.linear.paired import Pairing, paired
 from gg_mol.linear.segments import Segments, row_of
 from gg_mol.linear.solver import Accuracy
-from gg_mol.systems.operators import Earlier, State
+from gg_mol.systems.operators import Earlier, State, States
 
 
 class LineSolver(NamedTuple):
@@ -26,7 +27,7 @@ class LineSolver(NamedTuple):
 
     @classmethod
     def new(cls, pattern: Pattern, segments: Segments) -> LineSolver:
-        """Return room for the solves of a matrix."""
+        """Return room for the solves of a tridiagonal matrix."""
         kind = CellFactors if CellFactors.suit(pattern) else Factors
         return cls(segments, kind.new(pattern, segments))
 
@@ -64,3 +65,42 @@ class LineSolver(NamedTuple):
         for row in self.segments.up():
             b[row] = solver.give(row, row_of(b, row))
             yield row
+
+
+class PairedSolver(NamedTuple):
+    """The `compiled.BlockSolver` of a mesh with a limiter: a `LineSolver` for pairs of cells."""
+
+    segments: Segments
+    matrix: Tridiagonal
+    pairing: Pairing
+    inner: LineSolver
+    room: States
+
+    @classmethod
+    def new(cls, pattern: Pattern, segments: Segments) -> PairedSolver:
+        """Return room for the solves of a matrix with a widened pattern."""
+        by_pair, space, pairing = paired(pattern, segments)
+        matrix = Tridiagonal.new(pattern, segments.rows, segments.width)
+        return cls(segments, matrix, pairing, LineSolver.new(by_pair, space), space.new(2))
+
+    def multiply(self, x: State, out: State, by_size: bool) -> None:
+        self.pairing.fill(self.matrix, self.inner.matrix)
+        self.pairing.unknowns.gather(x, self.room[0])
+        self.inner.multiply(self.room[0], self.room[1], by_size)
+        self.pairing.unknowns.scatter(self.room[1], out)
+
+    def factor(self, shift: float) -> Truth:
+        self.pairing.fill(self.matrix, self.inner.matrix)
+        return self.inner.factor(shift)
+
+    def solve(
+        self, b: State, plus: Rates | None, accuracy: Accuracy, earlier: Earlier | None
+    ) -> Iterator[int]:
+        if plus:
+            for row, more in rates(plus.discrete.equations, plus.discrete.cells(plus.t, plus.y)):
+                b[row] += more
+        self.pairing.unknowns.gather(b, self.room[0])
+        for _ in self.inner.solve(self.room[0], None, accuracy, None):
+            pass
+        self.pairing.unknowns.scatter(self.room[0], b)
+        return self.segments.down()

@@ -79,7 +79,7 @@ class Line(NamedTuple):
 
     def store(self, matrix: Tridiagonal, row: int, rates: Sequence[Number]) -> None:
         blocks = blocks_of(rates)
-        matrix.store(row, blocks[-1], blocks[0], blocks[1])
+        matrix.store(row, *(blocks[offset] for offset in matrix.pattern.offsets))
 
     def finish(self, matrix: Tridiagonal) -> None:
         pass
@@ -109,6 +109,17 @@ def moved(numbers: T, by: int) -> T:
 
 def _between(faces: Faces, left: Site, right: Site, numbers: Numbers) -> Crossing:
     return faces.between(left, moved(right, 1), numbers, (0, 1))
+
+
+def site_of(discrete: Line, constants: Numbers, state_at: StateAt, row: int | None) -> Site:
+    """Return the sites of a row; for None, those of the first cell of each segment."""
+    equations, segments, table = discrete
+
+    def place(by: int) -> Place:
+        return lambda y: segments.first(y, by) if row is None else segments.beside(y, row, by)
+
+    numbers = {**constants, **table.columns_at(place(0))}
+    return Site.of(equations, numbers, lambda by: moved(state_at(place(by)), by))
 
 
 def end_of(
@@ -148,10 +159,10 @@ class FluxSweep:
 
     def __init__(self, discrete: Line, t: Number, state_at: StateAt, lagged: bool = False) -> None:
         self._table, self._segments, self._state_at = discrete.table, discrete.segments, state_at
-        self._faces = Faces(discrete.equations, lagged)
+        self._discrete, self._faces = discrete, Faces(discrete.equations, lagged)
         self._constants = discrete.table.constants(t)
         segments, faces = discrete.segments, self._faces
-        self._first, last = self._site(segments.first), self._site(in_row(segments.last))
+        self._first, last = self._site(None), self._site(segments.last)
         following = from_lane(1, self._first)
         seams = _between(faces, last, following, self.numbers(in_row(segments.last)))
         before = moved(from_lane(-1, seams), -1)
@@ -170,8 +181,8 @@ class FluxSweep:
         """Return t and the table's numbers at a place."""
         return self._constants | self._table.columns_at(place)
 
-    def _site(self, place: Place) -> Site:
-        return Site.of(self._faces.equations, self.numbers(place), self._state_at(place))
+    def _site(self, row: int | None) -> Site:
+        return site_of(self._discrete, self._constants, self._state_at, row)
 
     def rows(self, *carried: Variable) -> Cells:
         """Loop over the rows, with their numbers, their state, and each field's gain by transport.
@@ -187,7 +198,7 @@ class FluxSweep:
 
             @when(row < segments.last)
             def _() -> None:
-                ahead.value = there = self._site(in_row(row + 1))
+                ahead.value = there = self._site(row + 1)
                 right.value = inner = _between(self._faces, here, there, numbers)
                 left.value = moved(inner, -1)
 
@@ -203,7 +214,7 @@ def _pattern(equations: Equations, names: Names) -> Pattern:
     faces, numbers = Faces(equations), dict[str, Number].fromkeys(every, np.float64(1))
     state = unknowns([np.float64(1)] * equations.fields)
     with np.errstate(all="ignore"):
-        site = Site.of(equations, numbers, state)
+        site = Site.of(equations, numbers, functools.partial(moved, state))
         inner = _between(faces, site, site, numbers)
         ends = [
             faces.at_end(side, End(equations, side, numbers, site, moved(state, 1 - 2 * side)), 0)
@@ -212,5 +223,6 @@ def _pattern(equations: Equations, names: Names) -> Pattern:
         others = mapped(lambda *parts: sum(parts), moved(inner, -1), *ends)
         slopes, gains = balance(numbers, others, inner)
         blocks = blocks_of(every_slope(equations, numbers | slopes, state, gains))
-    entries = (tuple(sorted(blocks[offset].entries)) for offset in (-1, 0, 1))
-    return Pattern.of(equations.fields, *entries, equations.unshifted, equations.is_periodic)
+    before, *near, after = (tuple(sorted(blocks[offset].entries)) for offset in range(-2, 3))
+    pattern = Pattern.of(equations.fields, *near, equations.unshifted, equations.is_periodic)
+    return pattern.widened(before, after) if before or after else pattern

@@ -27,7 +27,6 @@ from gg_mol.discretization.boundary import End
 from gg_mol.discretization.fluxes import Numbers, Site, slopes_across, slopes_between
 from gg_mol.discretization.plane.table import AxisTable
 from gg_mol.discretization.table import Pieces, in_time
-from gg_mol.linear.segments import row_of
 from gg_mol.linear.stencils import OWN, Offset, Stencil, StencilPattern, stencil_columns
 from gg_mol.linear.strips import Strips
 from gg_mol.systems.operators import State
@@ -72,8 +71,9 @@ class Surroundings(ABC):
 
     def site(self, equations: Equations, along: int) -> Site:
         """Return that of a cell along the axis of some equations."""
-        at = offset(equations.axis, along)
-        return Site.of(equations, self.numbers(equations.axis, at), self.state(at))
+        axis = equations.axis
+        numbers = self.numbers(axis, offset(axis, along))
+        return Site.of(equations, numbers, lambda by: self.state(offset(axis, along + by)))
 
     def face(self, equations: Equations, side: int) -> Numbers:
         """Return the numbers of the face before (0) or after (1) the cell."""
@@ -134,8 +134,8 @@ class InKernel(Surroundings):
         return self._read[key]  # type: ignore[return-value]
 
     def state(self, at: Offset) -> list[Number]:
-        row = self._plane.space.row(self._line + at[0], self._place + at[1])
-        values = self._once(at, lambda: list(row_of(self._y, row)))
+        read = self._plane.space.read
+        values = self._once(at, lambda: list(read(self._y, self._line, self._place, at)))
         return unknowns(values, at) if self._varied else values
 
     def numbers(self, axis: int, at: Offset) -> Numbers:

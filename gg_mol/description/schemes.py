@@ -1,0 +1,144 @@
+"""The choices of a discretization: means, schemes of advection, and what is implicit."""
+
+from __future__ import annotations
+
+import functools
+import re
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from gg_mol import checks
+from gg_mol.checks import Array
+from gg_mol.errors import InputError
+from gg_mol.expressions.parser import parse
+from gg_mol.expressions.text import checked_text
+from gg_mol.expressions.trees import Tree, evaluate, nodes_of
+
+MEANS = ("arithmetic", "harmonic", "geometric", "integral")
+UNLIMITED = ("exponential", "central", "upwind")
+# In Sweby's form: r is a cell's upwind slope over its downwind one, which the limiter scales.
+LIMITERS = {
+    "minmod": "max(0, min(1, r))",
+    "van-leer": "(r + abs(r))/(1 + abs(r))",
+    "mc": "max(0, min(2*r, (1 + r)/2, 2))",
+    "koren": "max(0, min(2*r, (2 + r)/3, 2))",
+    "superbee": "max(0, min(2*r, 1), min(r, 2))",
+}
+ADVECTIONS = (*UNLIMITED, *LIMITERS)
+TERMS = ("reaction", "diffusion", "advection")
+USUAL_IMPLICIT = TERMS[1:]
+
+_OF_A_MEAN = ("a1", "a2", "h1", "h2")
+_WORDS = re.compile(r"[A-Za-z][A-Za-z_ -]*|\s*")
+_SAMPLE_WIDTHS = np.array([[1, 0.3, 0.02], [1, 0.5, 0.007]])[..., None]
+_SAMPLE_VALUES = np.array([1e-3, 0.7, 13, 1e4])
+_SAMPLE_RATIOS = np.array([0, 1, -1, 0.5, -0.5, 2, -2, 3, -3, 1e12, -1e12])
+
+
+def _name_or_text(
+    given: object, names: Collection[str], variables: Collection[str], what: str
+) -> str:
+    if isinstance(given, str) and _WORDS.fullmatch(given) and given not in variables:
+        return checks.word(given, names, what)
+    if isinstance(given, bool | list | tuple | dict | None):
+        raise checks.unknown(given, names, what)
+    return checked_text(given, variables)
+
+
+def checked_mean(given: object) -> str:
+    """Return the name of a mean, or the text of one that is consistent."""
+    if (text := _name_or_text(given, MEANS, _OF_A_MEAN, "mean")) not in MEANS:
+        own_mean(text)
+    return text
+
+
+def checked_advection(given: object) -> str:
+    """Return the name of a scheme, or the text of a limiter."""
+    if (text := _name_or_text(given, ADVECTIONS, ("r",), "advection")) not in ADVECTIONS:
+        values = evaluate(parse(text), {"r": _SAMPLE_RATIOS}) + 0 * _SAMPLE_RATIOS
+        if not np.isfinite(values).all():
+            raise InputError(
+                f"the limiter {checks.quoted(text)} has no finite value at r = "
+                f"{_SAMPLE_RATIOS[np.argmin(np.isfinite(values))]:g}; r can be any number"
+            )
+    return text
+
+
+def limiter_of(advection: str | None) -> Tree | None:
+    """Return the expression in r of a checked scheme; None if it has no limiter."""
+    return (
+        None if advection in (None, *UNLIMITED) else parse(LIMITERS.get(advection or "", advection))
+    )
+
+
+def checked_implicit(given: object) -> tuple[str, ...]:
+    """Return some of the `TERMS`, in their order. Text may join several by +."""
+    items = given.split("+") if isinstance(given, str) else given
+    if items in (["none"], [], ()):
+        return ()
+    words = (
+        item.strip() if isinstance(item, str) else item for item in checks.listed(items, "implicit")
+    )
+    chosen = {checks.word(word, TERMS, "term for implicit:") for word in words}
+    return tuple(term for term in TERMS if term in chosen)
+
+
+class OwnMean(NamedTuple):
+    """A mean as an expression, and where that cannot stand as it is.
+
+    Attributes
+    ----------
+    tree : Tree
+    is_singular : bool
+        Whether it is 0/0 for equal values, as the logarithmic mean is.
+    needs_positive : bool
+        Whether it fails for values that are zero or negative.
+    closes : bool
+        Whether it has no positive value beside a diffusivity of zero.
+    """
+
+    tree: Tree
+    is_singular: bool
+    needs_positive: bool
+    closes: bool
+
+
+@functools.lru_cache(maxsize=256)
+def own_mean(text: str) -> OwnMean:
+    """Read the text of a mean, and refuse one that does not give equal values back."""
+    tree = parse(text)
+
+    def at(a1: Array | float, a2: Array | float) -> Array:
+        values = map(np.asarray, (a1, a2, *_SAMPLE_WIDTHS))
+        found = evaluate(tree, dict(zip(_OF_A_MEAN, values, strict=True)))
+        return found + np.zeros((_SAMPLE_WIDTHS.shape[1], np.size(a1)))
+
+    is_singular = bool(np.isnan(at(_SAMPLE_VALUES, _SAMPLE_VALUES)).any())
+    nudge = 1e-7 * is_singular
+    found = at(_SAMPLE_VALUES * (1 - nudge), _SAMPLE_VALUES * (1 + nudge))
+    for row, column in np.argwhere(~(np.abs(found / _SAMPLE_VALUES - 1) < 1e-6))[:1]:
+        h1, h2 = _SAMPLE_WIDTHS[:, row, 0]
+        raise InputError(
+            f"the mean {checks.quoted(text)} is not consistent: for a1 = a2 = "
+            f"{_SAMPLE_VALUES[column]:g}, h1 = {h1:g} and h2 = {h2:g} it gives "
+            f"{found[row, column]:.8g}. Equal values must give that value"
+        )
+    signed = at(np.array([0.0, -1, 1, -1]), np.array([0.0, -1, -1, 1]))
+    closes = not ((at(0.0, 1.0) > 0).any() or (at(1.0, 0.0) > 0).any())
+    return OwnMean(tree, is_singular, not np.isfinite(signed).all(), closes)
+
+
+def may_close(mean: str | None) -> bool:
+    """Say whether a mean lets nothing into a cell whose diffusivity is zero."""
+    return mean not in (None, "arithmetic") and (mean in MEANS or own_mean(str(mean)).closes)
+
+
+def may_be_steep(mean: str | None) -> bool:
+    """Say whether a mean can have an infinite slope."""
+    if mean is None or mean in MEANS:
+        return mean == "geometric"
+    return any(
+        node.operation in ("sqrt", "power", "log", "log10") for node in nodes_of(parse(mean))
+    )
