@@ -23,6 +23,8 @@ from .integration.driver import solve as solve
 from .integration.events import Event as Event
 from .integration.methods.butcher import ButcherTableau as ButcherTableau
 from .integration.methods.imex import IMEXTableau as IMEXTableau
+from .integration.methods.multistep import Multistep as Multistep
+from .integration.methods.rosenbrock_tableau import RosenbrockTableau as RosenbrockTableau
 from .integration.methods.splitting import Splitting as Splitting
 from .integration.registry import methods as methods
 from .presentation.report import report as report

@@ -27,7 +27,7 @@ EXPLICIT = {"euler": 1, "ssprk3": 3, "rk4": 4, "dopri5": 5}
 FIXED = EXPLICIT | {"rkc": 2, "paper-imex": 1, "ars222": 2, "ars443": 3, "ark324": 3, "ark436": 4}
 FIXED |= {"lie": 1, "strang": 2, "sbdf2": 2, "sbdf3": 3, "cnab2": 2, "etdrk4": 4}
 FIXED |= {"backward-euler": 1, "crank-nicolson": 2, "tr-bdf2": 2, "sdirk4": 4}
-FIXED |= {"rodas4p": 4, "rodas5p": 5}
+FIXED |= {"bdf2": 2, "ros2": 2, "ros34pw2": 3, "rodas4p": 4, "rodas5p": 5}
 
 
 class Heun(gg.Integrator):

@@ -138,10 +138,16 @@ class Integrator:
         """Whether gg_mol solves the method's linear systems, so that a grid gives it a choice."""
         return type(self).stepper is not Integrator.stepper and "whole" not in self.limited_by
 
+    @property
+    def follows_split(self) -> bool:
+        """Whether the option `implicit`, or else the problem's, decides the method's two parts."""
+        return self.needs_parts
+
     def step(self, system: System, t: float, y: Array, dt: float) -> Array | tuple[Array, Array]:
         """Return the state at ``t + dt``; with `error_order`, the pair (state, error estimate).
 
-        `system` has ``rhs(t, y)``, ``jacobian(t, y)`` and ``parts``. Their calls are counted.
+        `system` has ``rhs(t, y)``, ``jacobian(t, y)``, ``time_derivative(t, y)`` and ``parts``.
+        Their calls are counted.
         """
         raise InputError(f"the integrator {self.name} must define step(system, t, y, dt)")
 

@@ -14,6 +14,7 @@ from gg_mol.checks import Array
 from gg_mol.description.grid import Grid
 from gg_mol.description.lowering.layout import Layout
 from gg_mol.description.problem import Problem
+from gg_mol.description.schemes import USUAL_IMPLICIT, checked_implicit
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator
 from gg_mol.systems.system import System
@@ -24,8 +25,17 @@ DEFAULT_METHOD = "rodas5p"
 DEFAULT_RTOL, DEFAULT_ATOL, DEFAULT_TIMES = 1e-6, 1e-9, 101
 TOLERANCES = ("rtol", "atol")
 ACCURACIES = ("dt", *TOLERANCES, "error")
-ADAPTIVE = (*TOLERANCES, "error", "max_step")
-COMMON = ("dt", *ADAPTIVE, "t_eval", "events", "restarts", "max_steps", "progress", "history")
+ADAPTIVE = (*TOLERANCES, "error", "max_step", "controller")
+COMMON = (
+    *ACCURACIES,
+    "max_step",
+    "t_eval",
+    "events",
+    "restarts",
+    "max_steps",
+    "progress",
+    "history",
+)
 TIGHTEST_RTOL = 3e-14  # that gg_mol chooses by itself
 _USUAL_BYTES, _STEPS_OF_TIMES = 160 * 10**6, (1, 2, 5, 10, 20, 25, 50)  # of the saved states
 _SMALLEST_RTOL = 100 * sys.float_info.epsilon
@@ -50,11 +60,38 @@ def merged(defaults: Options, given: Options) -> dict[str, object]:
     return {name: value for name, value in defaults.items() if name not in dropped} | given
 
 
+def has_our_stepper(method: Integrator) -> bool:
+    """Say whether a method leaves `stepper` as gg_mol wrote it."""
+    return type(method).stepper.__module__.startswith("gg_mol.")
+
+
+def has_our_control(method: Integrator) -> bool:
+    """Say whether gg_mol chooses a method's steps."""
+    return has_our_stepper(method) and method.takes_fixed_steps
+
+
+def own_names(method: Integrator, on_grid: bool) -> list[str]:
+    """Return the options that a method takes besides the `COMMON` ones."""
+    takes = {
+        "controller": method.is_adaptive and has_our_control(method),
+        "implicit": method.follows_split,
+        "linear_solver": on_grid and method.takes_linear_solver,
+    }
+    return [*method.options, *(name for name in takes if takes[name])]
+
+
 def names_for(method: Integrator, problem: Problem | System) -> tuple[str, ...]:
     """Return the options that a method takes for a problem."""
     on_grid = problem.solver if isinstance(problem, System) else isinstance(problem.mesh, Grid)
-    of_grid = ["linear_solver"] * bool(on_grid and method.takes_linear_solver)
-    return tuple(dict.fromkeys([*COMMON, *method.options, *of_grid]))
+    return tuple(dict.fromkeys([*COMMON, *own_names(method, bool(on_grid))]))
+
+
+def as_taken_by(method: Integrator, system: System, options: Options) -> System:
+    """Return a system with the two parts that a method takes it in."""
+    if method.follows_split and "implicit" in options:
+        return system.split_by(checked_implicit(options["implicit"]))
+    is_by_term = method.needs_parts and not method.follows_split
+    return system.split_by(USUAL_IMPLICIT) if is_by_term and system.pde else system
 
 
 def check_names(method: Integrator, options: Options, problem: Problem | System) -> None:

@@ -27,11 +27,6 @@ from gg_mol.systems.system import System
 _STEPS_A_CORNER = 50
 
 
-def has_our_stepper(method: Integrator) -> bool:
-    """Say whether a method leaves `stepper` as gg_mol wrote it."""
-    return type(method).stepper.__module__.startswith("gg_mol.")
-
-
 def _cannot_take_mass(method: Integrator, system: System) -> str:
     what = "a System with a mass"
     if system.pde:
@@ -96,7 +91,7 @@ class Plan:
             problem = problem.solved_by(
                 solver.named(checks.word(name, GRID_SOLVERS, "linear_solver"))
             )
-        self.system = system = problem
+        self.system = system = rules.as_taken_by(method, problem, options)
         if system.has_storage and not method.takes_storage:
             able = ", ".join(name for name, other in methods().items() if other.takes_storage)
             raise InputError(f"{method.name} cannot conserve a storage. Use one of {able}")
@@ -116,7 +111,7 @@ class Plan:
         self.corners = np.empty(0) if self.dt else system.corners()
         if "max_steps" not in options:
             self.budget += _STEPS_A_CORNER * len(self.corners)
-        if not (has_our_stepper(method) and method.takes_fixed_steps):  # it has its own control
+        if not rules.has_our_control(method):
             restarts, self.corners = restarts + self.corners.tolist(), np.empty(0)
         elif (system.mass is not None or system.has_storage) and not self.dt:
             # Unknowns may then jump with the data.

@@ -8,7 +8,7 @@ import functools
 from gg_mol import checks
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator
-from gg_mol.integration.options import ADAPTIVE, COMMON, DEFAULT_METHOD, Options
+from gg_mol.integration.options import ADAPTIVE, COMMON, DEFAULT_METHOD, Options, own_names
 
 
 @functools.cache
@@ -16,11 +16,11 @@ def _built_in() -> dict[str, Integrator]:
     from gg_mol.integration.methods.chebyshev import RungeKuttaChebyshev
     from gg_mol.integration.methods.coefficients import butcher as rk
     from gg_mol.integration.methods.coefficients.imex import ARK324, ARK436, ARS222, ARS443
-    from gg_mol.integration.methods.coefficients.rosenbrock import RODAS4P, RODAS5P
+    from gg_mol.integration.methods.coefficients.multistep import BDF2, CNAB2, SBDF2, SBDF3
+    from gg_mol.integration.methods.coefficients.rosenbrock import RODAS4P, RODAS5P, ROS2, ROS34PW2
     from gg_mol.integration.methods.exponential import ETDRK4
-    from gg_mol.integration.methods.multistep import CNAB2, SBDF2, SBDF3
     from gg_mol.integration.methods.paper import PaperIMEX
-    from gg_mol.integration.methods.splitting import Splitting
+    from gg_mol.integration.methods.splitting import by_stiffness
     from gg_mol.integration.wrappers.scipy_methods import SciPyMethod
     from gg_mol.integration.wrappers.sundials import SundialsMethod
 
@@ -30,7 +30,7 @@ def _built_in() -> dict[str, Integrator]:
         return tableaux
 
     lie, strang = (
-        Splitting(rk.RK4, rk.TR_BDF2, order, name)
+        by_stiffness(rk.RK4, rk.TR_BDF2, order, name)
         for order, name in enumerate(("lie", "strang"), 1)
     )
     lie.jacobian_use = strang.jacobian_use = ARS222.jacobian_use
@@ -40,7 +40,8 @@ def _built_in() -> dict[str, Integrator]:
         *described(PaperIMEX.stability, PaperIMEX(), ARS222, ARS443, ARK324, ARK436, lie, strang),
         *(SBDF2, SBDF3, CNAB2, ETDRK4()),
         *described("A-stable", rk.CRANK_NICOLSON),
-        *described("L-stable", rk.BACKWARD_EULER, rk.TR_BDF2, rk.SDIRK4, RODAS4P, RODAS5P),
+        *described("L-stable", rk.BACKWARD_EULER, rk.TR_BDF2, rk.SDIRK4, BDF2),
+        *described("L-stable", ROS2, ROS34PW2, RODAS4P, RODAS5P),
         SciPyMethod("BDF", None, SundialsMethod.stability, "exact, sparse, reused"),
         SciPyMethod("Radau", 5, "L-stable", "exact, sparse, reused"),
         SciPyMethod("LSODA", None, "Adams, or BDF when stiff", "exact, banded, reused"),
@@ -62,10 +63,7 @@ def options_for(method: object, options: Options, on_grid: bool) -> dict[str, ob
     known = set(COMMON)
     with contextlib.suppress(InputError):  # an unknown name is for `solve` to refuse
         integrator = as_integrator(method or DEFAULT_METHOD)
-        known |= {
-            *integrator.options,
-            *["linear_solver"] * (on_grid and integrator.takes_linear_solver),
-        }
+        known |= {*own_names(integrator, on_grid)}
         known -= {
             *("dt",) * (not integrator.takes_fixed_steps),
             *ADAPTIVE * (not integrator.is_adaptive),

@@ -17,8 +17,9 @@ from gg_mol.integration.guards import breakpoints, diagnosis, doses, explicit_li
 from gg_mol.integration.guards.bounds import BoundsWatch
 from gg_mol.integration.guards.common import RunRecord
 from gg_mol.integration.guards.field_ranges import STEPS_A_CHECK, RangeWatch
+from gg_mol.integration.options import has_our_stepper
 from gg_mol.integration.output import Output
-from gg_mol.integration.plan import Plan, has_our_stepper
+from gg_mol.integration.plan import Plan
 from gg_mol.integration.stepping.one_step import OneStepStepper
 from gg_mol.integration.stepping.storage_newton import holding
 from gg_mol.results.history import History
@@ -50,7 +51,8 @@ class Run:
         if system.pde and plan.tightening > 1:
             atol = atol.copy()
             system.layout.by_field(atol)[system.pde.watched] /= plan.tightening
-        extra = {name: plan.options[name] for name in self.method.options if name in plan.options}
+        own = (*self.method.options, "controller")
+        extra = {name: plan.options[name] for name in own if name in plan.options}
         scales = None
         if plan.is_trial:
             extra, scales = {}, self.watch.peaks if plan.trial_sizes is None else plan.trial_sizes

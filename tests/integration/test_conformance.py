@@ -184,7 +184,8 @@ def test_events(method):
         gg.Event(lambda t, y: y[0], direction=1),
         gg.Event(lambda t, y: y[1] + 0.5, terminal=True, direction=1),
     ]
-    finer = {"dt": 7 / 2000} if method.method in ("euler", "backward-euler", "sbdf3") else {}
+    is_coarse = method.fixed and method.method in ("euler", "backward-euler", "sbdf3", "ros2")
+    finer = {"dt": 7 / 2000} if is_coarse else {}
     solution = method.solve(system, events=events, **finer)
     close = {"abs": 50 * method.tolerance if method.order > 1 else 0.01}
     assert solution.t_events[0] == pytest.approx([math.pi / 2, 3 * math.pi / 2], **close)

@@ -31,11 +31,11 @@ def test_amplification_is_what_steps_do(name):
     factor = method.amplification(*(rate / 2, rate / 2) if method.needs_parts else (rate,))
     assert factor == pytest.approx(y[1, 0] / y[0, 0], abs=1e-9)
     if "L-stable" in method.stability:
-        z = -1e13 if name == "sbdf2" else -1e9  # its two roots fall only as 1/sqrt(z)
+        z = -1e13 if name.endswith("bdf2") else -1e9  # its two roots fall only as 1/sqrt(z)
         assert abs(method.amplification(*(0, z) if method.needs_parts else (z,))) < 1e-6
 
 
-@pytest.mark.parametrize("name", [name for name in FIXED if name not in MULTISTEP])
+@pytest.mark.parametrize("name", [name for name in FIXED if name not in (*MULTISTEP, "bdf2")])
 def test_amplification_is_what_one_long_step_does(name):
     method = gg.methods()[name]
     step = gg.solve(split(lambda t, y: -1.5 * y, [1], (0, 1)), name, dt=1).y[-1, 0]

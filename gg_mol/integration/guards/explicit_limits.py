@@ -15,6 +15,7 @@ from gg_mol.integration.guards.common import RunRecord
 from gg_mol.integration.methods.coefficients.imex import EULER
 from gg_mol.integration.options import DEFAULT_METHOD
 from gg_mol.integration.stepping.stability import Rate, amplification_of, first_loss
+from gg_mol.systems.arrays import shifted_solver
 from gg_mol.systems.system import System
 
 if TYPE_CHECKING:
@@ -22,8 +23,11 @@ if TYPE_CHECKING:
 
 _NEAR_LIMIT = 8  # a step within this factor of an explicit limit is held back by stiffness
 _SAFE = 0.9  # a rate times a step that is within the limit of any usual method
+_WILD = 1.2  # of a field's size
+_LOOKS = (10, 1.0), (60, 0.02)  # a quick and a careful one: the depth, and the residual allowed
 _NUDGE, _NEGLIGIBLE = 1e-7, 1e-9  # of a field's size
 _NAMES = {"whole": "equations", "explicit": "reactions", "implicit": "diffusion terms"}
+_NAMES |= {"reaction": "reactions", "diffusion": "diffusion terms", "advection": "advection terms"}
 
 
 class _Modes(NamedTuple):
@@ -66,7 +70,28 @@ class _Limit:
     @property
     def name(self) -> str:
         """What a message calls it."""
-        return _NAMES[self.piece]
+        terms = self.own.pde.equations.terms if self.own.pde and self.piece != "whole" else None
+        return " and the ".join(_NAMES[name] for name in terms or [self.piece])
+
+    @property
+    def advects(self) -> bool:
+        """Whether it has advection."""
+        return bool(self.own.pde and "advection" in self.own.pde.equations.terms)
+
+    def other_split(self, t: float, y: Array) -> str:
+        """Suggest a split in which the stiffest of the explicit terms is implicit."""
+        system = self.system
+        if not (self.own.pde and self.piece == "explicit" and self.method.follows_split):
+            return ""
+
+        def stiffness(term: str) -> float:
+            alone = _Limit(system.split_by((term,)), self.method, "implicit")
+            return float(np.abs(alone.decay_rates(t, y)).max(initial=0))
+
+        stiffest = max(self.own.pde.equations.terms, key=stiffness)
+        present = system.pde.equations.terms if system.pde else ()
+        better = tuple(term for term in present if term in (stiffest, *system.implicit))
+        return f"With implicit={better} it would solve for the {_NAMES[stiffest]}. "
 
     def growth(self, own: Rate, other: Rate = 0) -> Array:
         """Return the logarithm of a step's factor, given dt times the rates of the two parts."""
@@ -104,7 +129,39 @@ class _Limit:
             return False
         own = dt * self.own.jacobian(t, y)
         other = dt * self.other.jacobian(t, y) if self.other else None
-        for depth, doubt in ((10, 1.0), (60, 0.02)):  # a quick look, and then a careful one
+        looks: tuple[tuple[int, float], ...] = _LOOKS
+        if self._is_wild(dt, t, y, scale):
+            motion, looks = np.random.default_rng(0).uniform(-1, 1, y.size), _LOOKS[:1]
+        if self._grows(own, other, scale, motion, math.log(2) / steps, looks):
+            return True
+        if other is None or self.piece != "explicit" or "reaction" not in self.system.implicit:
+            return False
+        # Stiff reactions damp each field alone, but not the blends that keep them in balance.
+        from scipy.sparse.linalg import LinearOperator
+
+        aside = self.system.for_run(self.system.counts.copy(), self.system.window)
+        solve = shifted_solver(aside, -other, 1.0)
+        balanced = LinearOperator(own.shape, lambda vector: solve(own @ vector).x, dtype=float)
+        return self._grows(balanced, None, scale, motion, max(math.log(2) / steps, 0.1), looks)
+
+    def _is_wild(self, dt: float, t: float, y: Array, scale: Array) -> bool:
+        """Say whether advection changes a field by more than a stable step can.
+
+        Its modes are too ill-conditioned to be found in a state, so any unstable one then counts.
+        """
+        return bool(self.advects and np.abs(dt * self.own.rhs(t, y) / scale).max() > _WILD)
+
+    def _grows(
+        self,
+        own: sparse.csc_array,
+        other: sparse.csc_array | None,
+        scale: Array,
+        motion: Array,
+        slack: float,
+        looks: tuple[tuple[int, float], ...],
+    ) -> bool:
+        """Do `was_passed` for dt times the matrices. A mode may grow by `slack` a step."""
+        for depth, doubt in looks:
             rates, residuals, (vectors, basis), shares = _modes(own, scale, motion, depth)
             beside: Rate = 0
             if other is not None:
@@ -112,9 +169,7 @@ class _Limit:
                 beside = np.einsum("ik,ij,jk->k", vectors.conj(), small, vectors)
             sizes, true = np.abs(rates), rates + beside
             least = rates * np.maximum(1 - (doubt < 1) * residuals / (sizes + 1e-300), 0)
-            grows = (
-                self.growth(least, beside) > 1.1 * np.maximum(true.real, 0) + math.log(2) / steps
-            )
+            grows = self.growth(least, beside) > 1.1 * np.maximum(true.real, 0) + slack
             is_there = (shares > _NEGLIGIBLE * np.abs(true)) & (residuals <= doubt * sizes)
             if not (grows & is_there & (sizes > _SAFE)).any():
                 return False
@@ -144,7 +199,12 @@ def refuse_unstable(run: RunRecord) -> None:
     if dt and run.method.limited_by and run.steps > 1:
         with contextlib.suppress(Exception):  # a probe may leave the domain of a user's callback
             limits = _limits_of(run.system, run.method)
-            is_past = any(limit.was_passed(dt, run.steps, run.t, run.y) for limit in limits)
+            moments = [(run.t, run.y)]
+            if any(limit.advects for limit in limits):  # it may have carried the damage away
+                times, states = run.probes()
+                largest = int(np.abs(states).max(axis=1).argmax())
+                moments += [(times[largest], states[largest])] * (0 < largest < len(times) - 1)
+            is_past = any(one.was_passed(dt, run.steps, *at) for one in limits for at in moments)
     if is_past:
         raise StepFailure("its steps are unstable, and have spoilt the result")
 
@@ -156,7 +216,8 @@ def stiffness(run: RunRecord) -> str | None:
         if limit.growth(-_NEAR_LIMIT * run.last_dt * rate) > 0:
             return (
                 f"The {limit.name} are stiff, with rates near {rate:.1g}, and {run.method.name} "
-                f"takes them explicitly. Use a fully implicit method, such as {DEFAULT_METHOD!r}."
+                f"takes them explicitly. {limit.other_split(run.t, run.y)}"
+                f"Use a fully implicit method, such as {DEFAULT_METHOD!r}."
             )
     return None
 
@@ -179,15 +240,18 @@ def stable_step(run: RunRecord, rough_run: Callable[[System], tuple[Array, Array
         so_far = np.concatenate(rates[: times.searchsorted(failed_at, "right") + 1])
         if _longest(limit, so_far, dt, span) < dt:
             every = np.concatenate(rates)
-            found.append((_longest(limit, every, dt, span), np.abs(every).max(), limit.name))
+            row = int(np.argmax([np.abs(one).max(initial=0) for one in rates]))
+            words = limit.name, limit.other_split(times[row], states[row])
+            found.append((_longest(limit, every, dt, span), np.abs(every).max(), *words))
     if not found:
         return None
-    longest, fastest, name = min(found)
+    longest, fastest, name, other_split = min(found)
     decade = 10.0 ** math.floor(math.log10(safe := 0.5001 * longest))
     safe = max(step for step in (decade, 2 * decade, 5 * decade) if step <= safe)
     return (
         f"The step is too long for the explicit {name}, with rates up to {fastest:.3g}: the "
-        f"stability limit of {method.name} is about dt = {longest:.3g}. Try dt={safe:g}"
+        f"stability limit of {method.name} is about dt = {longest:.3g}. "
+        f"{other_split}Try dt={safe:g}"
     )
 
 

@@ -7,10 +7,9 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.integration.methods.order_conditions import CLOSE
 from gg_mol.integration.methods.tableaux import Entries, Rows, RungeKutta
-from gg_mol.integration.stepping.stability import Rate
+from gg_mol.integration.stepping.stability import STIFF, Rate
 
 _HIGHEST_ORDER = 10
-_STIFF = -1e6  # a rate times a step, at which round-off is still small
 
 
 class ButcherTableau(RungeKutta):
@@ -48,12 +47,10 @@ class ButcherTableau(RungeKutta):
         self.parts = [self._part("", a, b)]
         _, self.a, self.b = self.parts[0]
         self._adopt(order, embedded_b, embedded_order, dense, _HIGHEST_ORDER)
-        if self.error_order and self.order:  # the difference has the lower of the two orders
-            self.error_order = min(self.error_order, self.order)
         diagonal, ends_on_a_stage = self.a.diagonal(), np.allclose(self.a[-1], self.b, 0, CLOSE)
         self.takes_mass = bool(ends_on_a_stage and diagonal[1:].all() and diagonal[-1])
         self.jacobian_use = "exact, new at each step" if diagonal.any() else "none"
-        if np.abs(self.amplification(_STIFF)) > 1:
+        if np.abs(self.amplification(STIFF)) > 1:
             self.limited_by = ("whole",)
 
     def amplification(self, z: Rate) -> Rate:
@@ -68,4 +65,4 @@ class ButcherTableau(RungeKutta):
     @property
     def damps_stiff_modes(self) -> bool:
         """Whether it is stiffly accurate, and a step all but removes a stiff mode."""
-        return self.takes_mass and bool(np.abs(self.amplification(_STIFF)) < 1e-3)
+        return self.takes_mass and bool(np.abs(self.amplification(STIFF)) < 1e-3)

@@ -96,7 +96,8 @@ class ETDRK4(Integrator):
         self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         """Return the stepper that crosses `t_span` from `y`."""
-        if system.pde and (changing := system.pde.equations.with_changing_diffusion):
+        pde = system.pde if "diffusion" in system.implicit else None
+        if pde and (changing := pde.equations.with_changing_diffusion):
             raise InputError(
                 f"{self.name} needs linear diffusion, but the diffusivity or the capacity of "
                 f"{system.fields[changing[0]]!r} depends on a field or on t. Use 'ark436' or "
@@ -164,7 +165,7 @@ class _ExponentialStepper(EngineStepper[_Step]):
         assert self.system.parts
         super().prepare()
         system, dt = self.system, min(self.settings.dt or 0, self.end - self.t)
-        if system.pde:
+        if system.pde and "reaction" not in system.implicit:
             equations = system.pde.equations  # a Robin end may feed a mode
             if equations.is_reaction_diffusion and all(e.a is None for e in equations.conditions):
                 return

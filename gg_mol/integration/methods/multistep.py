@@ -1,201 +1,177 @@
-"""IMEX multistep methods with fixed steps, from the family of Ascher, Ruuth and Wetton."""
+"""Linear multistep methods with fixed steps, plain or IMEX."""
 
 from __future__ import annotations
 
-import math
-from typing import NamedTuple
+import itertools
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gg_mol.checks import Array, Indices
-from gg_mol.compiler.arguments import Registers, Unrolled
-from gg_mol.compiler.flow import return_if, when
-from gg_mol.compiler.operands import Truth, where
+from gg_mol import checks
+from gg_mol.checks import Array
+from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator, Settings, Stepper
-from gg_mol.integration.methods.coefficients.imex import ARS443
-from gg_mol.integration.methods.runge_kutta import RungeKuttaStep, step_of
-from gg_mol.integration.stepping.control import FixedSteps
-from gg_mol.integration.stepping.engine import Engine, EngineStepper
-from gg_mol.integration.stepping.newton import solve_stage
-from gg_mol.integration.stepping.stability import Rate
-from gg_mol.integration.stepping.step import attempt
-from gg_mol.systems.operators import Backend, Outcome, State, States
-from gg_mol.systems.system import System
+from gg_mol.integration.methods.coefficients import butcher, imex, rosenbrock
+from gg_mol.integration.methods.multistep_steps import MultistepStepper, Weights
+from gg_mol.integration.methods.order_conditions import CLOSE
+from gg_mol.integration.methods.tableaux import Entries, numbers_in
+from gg_mol.integration.stepping.stability import STIFF, Rate
+
+if TYPE_CHECKING:
+    from gg_mol.systems.system import System
+
+_SAME_ROOT = 1e-4  # coefficients that err by CLOSE split a double root by about so much
 
 
-class _Weights(NamedTuple):
-    """``y_new = states @ past + dt (slopes @ explicit + old implicit + new implicit_new)``.
+class LinearMultistep(Integrator):
+    """A method with the `usual` weights, whose first steps are those of its `starter`."""
 
-    The past begins with the newest, and dt is the usual step.
-    """
-
-    states: Array
-    slopes: Array
-    old: float
-    new: float
-
-
-class IMEXMultistep(Integrator):
-    """Meets the equations at the fraction `theta` of a step, from the last `order` states.
-
-    There, y' is that of the polynomial through all the states, the explicit part is extrapolated,
-    and the implicit part is interpolated between the two ends. So a shorter last step has weights
-    of its own, and loses no order. The first steps after a start or a restart are those of ars443.
-    """
-
-    needs_parts = True
-    limited_by = ("explicit",)
-    jacobian_use = ARS443.jacobian_use
     order: int
+    usual: Weights
+    starter: Integrator
 
-    def __init__(self, name: str, order: int, theta: float, stability: str) -> None:
-        self.name, self.order, self.theta, self.stability = name, order, theta, stability
-        self.usual = self.weights(1.0)
+    def weights(self, length: float) -> Weights | None:
+        """Return those of a step that is `length` times as long as the ones before, or None."""
+        return self.usual if length > 1 - 1e-7 else None  # the rest is the round-off of the times
 
-    def weights(self, length: float) -> _Weights:
-        """Return those of a step that is `length` times as long as the ones before it."""
-        times = np.append(length, -np.arange(self.order)) - self.theta * length
-        units = np.eye(self.order + 1)
-        derivative = np.linalg.solve(np.vander(times, increasing=True).T, units[1])
-        value = np.linalg.solve(np.vander(times[1:], increasing=True).T, units[0, :-1])
-        lead = float(derivative[0])
-        return _Weights(
-            -derivative[1:] / lead, value / lead, (1 - self.theta) / lead, self.theta / lead
-        )
-
-    def step_matrix(self, explicit: Array, implicit: Array) -> Array:
-        """Return what a step does to the last states, for dt times the matrices of the parts."""
-        (states, slopes, old, new), size = self.usual, explicit.shape[-1]
-        unit = np.eye(size)
-        loads = [
-            state * unit + slope * explicit for state, slope in zip(states, slopes, strict=True)
-        ]
-        loads[0] = loads[0] + old * implicit
+    def step_matrix(self, *parts: Array) -> Array:
+        """Return what a step does to the last states, for dt times the matrix of each part."""
+        (states, of_explicit, of_implicit, new), size = self.usual, parts[0].shape[-1]
+        explicit, implicit, unit, depth = parts[0], parts[-1], np.eye(size), len(states)
+        by_age = zip(states, of_explicit, of_implicit, strict=True)
+        loads = [a * unit + b * explicit + c * implicit for a, b, c in by_age]
         top = np.linalg.solve(unit - new * implicit, np.concatenate(loads, axis=-1))
-        rest = np.eye((self.order - 1) * size, self.order * size)
+        rest = np.eye((depth - 1) * size, depth * size)
         return np.concatenate([top, np.broadcast_to(rest, (*top.shape[:-2], *rest.shape))], axis=-2)
 
-    def amplification(self, explicit: Rate, implicit: Rate) -> Rate:
-        """Return the largest factor of a step for y' = (explicit + implicit) y / dt."""
-        rates = (rate[..., None, None] for rate in np.broadcast_arrays(explicit, implicit))
-        roots = np.linalg.eigvals(self.step_matrix(*rates))
+    def amplification(self, *rates: Rate) -> Rate:
+        """Return the largest factor of a step, given dt times the rate of each part."""
+        matrices = (rate[..., None, None] for rate in np.broadcast_arrays(*rates))
+        roots = np.linalg.eigvals(self.step_matrix(*matrices))
         return np.take_along_axis(roots, np.abs(roots).argmax(axis=-1)[..., None], -1)[..., 0][()]
 
     def stepper(
         self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         """Return the stepper that crosses `t_span` from `y`."""
-        return _MultistepStepper(self, system, t_span, y, settings)
+        return MultistepStepper(self, system, t_span, y, settings)
 
 
-class _Newest(Registers):
-    time: float  # kept so that an attempt can be made again
-    number: float  # of the states so far
+class IMEXMultistep(LinearMultistep):
+    """The family of Ascher, Ruuth and Wetton, which meets the equations at `theta` of a step.
+
+    There, y' is that of the polynomial through the last `order` states and the new one, the
+    explicit part is extrapolated, and the implicit part is interpolated between the two ends. So a
+    shorter last step has weights of its own.
+    """
+
+    needs_parts = True
+    limited_by = ("explicit",)
+    starter = imex.ARS443
+    jacobian_use = starter.jacobian_use
+
+    def __init__(self, name: str, order: int, theta: float, stability: str) -> None:
+        self.name, self.order, self.theta, self.stability = name, order, theta, stability
+        self.usual = self.weights(1.0)
+
+    def weights(self, length: float) -> Weights:
+        """Return those of a step that is `length` times as long as the ones before it."""
+        times = np.append(length, -np.arange(self.order)) - self.theta * length
+        units = np.eye(self.order + 1)
+        derivative = np.linalg.solve(np.vander(times, increasing=True).T, units[1])
+        value = np.linalg.solve(np.vander(times[1:], increasing=True).T, units[0, :-1])
+        lead, old = float(derivative[0]), (1 - self.theta) * units[0, :-1]
+        return Weights(-derivative[1:] / lead, value / lead, old / lead, self.theta / lead)
 
 
-class _Past(NamedTuple):
-    """The last states and explicit slopes, in a ring. `places` has theirs, from the newest."""
+class Multistep(LinearMultistep):
+    """A linear multistep method, checked for the order that it claims and for zero-stability.
 
-    depth: Unrolled
-    newest: _Newest
-    places: Indices
-    states: States
-    slopes: States
+    With j from 0, it solves::
+
+        sum_j alpha_j y_(n+1-j) = dt sum_j beta_j f_(n+1-j) + dt sum_j explicit_beta_j g_(n+1-j)
+
+    Without `explicit_beta`, f is the whole right-hand side. With it, f is the implicit part and g
+    the explicit one. Entries are numbers, or strings such as ``"1/3"``, and trailing zeros may be
+    left out. A one-step method takes the first steps, and a last one that is shorter than `dt`.
+
+    Parameters
+    ----------
+    alpha, beta : vector
+    order : int
+        At most 6, or with `explicit_beta` 5.
+    explicit_beta : vector, optional
+        Its first entry, that of the new state, is 0.
+    name : str
+    """
+
+    def __init__(
+        self,
+        alpha: Entries,
+        beta: Entries,
+        order: int,
+        explicit_beta: Entries | None = None,
+        name: str = "multistep",
+    ) -> None:
+        self.name, self.needs_parts = str(name), explicit_beta is not None
+        self.order = checks.count(order, "order", 1, 5 if self.needs_parts else 6)
+        given = {"alpha": alpha, "beta": beta, "explicit_beta": explicit_beta}
+        rows = {k: numbers_in(checks.listed(v, k), k) for k, v in given.items() if v is not None}
+        if not (lead := rows["alpha"][0]) or rows["beta"][0] / lead < 0:
+            raise InputError("alpha must not begin with 0, nor beta with the opposite sign")
+        if self.needs_parts and rows["explicit_beta"][0]:
+            raise InputError("explicit_beta must begin with 0, the weight of the new state")
+        length = max(2, self.order, *map(len, rows.values()))  # the output needs so many states
+        rows = {what: np.pad(row, (0, length - len(row))) for what, row in rows.items()}
+        self.alpha, self.beta, self.explicit_beta = (
+            rows["alpha"],
+            rows["beta"],
+            rows.get("explicit_beta"),
+        )
+        self._check_order(rows)
+        self._check_roots()
+        past, new, none = self.beta[1:] / lead, float(self.beta[0] / lead), np.zeros(length - 1)
+        starters: tuple[Integrator, ...]
+        if self.explicit_beta is not None:
+            slopes, starters = (self.explicit_beta[1:] / lead, past), (imex.ARS443, imex.ARK436)
+        elif new:
+            slopes, starters = (none, past), (butcher.SDIRK4, rosenbrock.RODAS5P)
+        else:
+            slopes, starters = (past, none), (butcher.SSPRK3, butcher.DOPRI5)
+        self.usual = Weights(-self.alpha[1:] / lead, *slopes, new)
+        self._starter = next(one for one in starters if (one.order or 0) + 1 >= self.order)
+        self.takes_mass = bool(new and not (self.needs_parts or past.any()))
+        self.jacobian_use = "exact, new at each step" if new else "none"
+        is_stable = np.abs(self.amplification(*[0] * self.needs_parts, STIFF)) <= 1
+        stiff = () if is_stable else ("implicit" if self.needs_parts else "whole",)
+        self.limited_by = ("explicit",) * self.needs_parts + stiff
 
     @property
-    def is_short(self) -> Truth:
-        return self.newest.number < self.depth
+    def starter(self) -> Integrator:  # type: ignore[override]
+        """The one-step method. A few steps of one order less do not show."""
+        return self._starter
 
-    def move_to(self, t: float) -> None:
-        @when(t > self.newest.time)
-        def _() -> None:
-            turned = [self.places[(age - 1) % self.depth] for age in range(self.depth)]
-            for age, place in enumerate(turned):
-                self.places[age] = place
-            self.newest.time, self.newest.number = t, self.newest.number + 1
+    def _check_order(self, rows: dict[str, Array]) -> None:
+        j = np.arange(len(self.alpha), dtype=float)
+        for q, name in itertools.product(range(self.order + 1), [*rows][1:]):
+            terms = self.alpha * (-j) ** q, q * rows[name] * (-j) ** max(q - 1, 0)
+            left, right = np.sum(terms, axis=1)
+            if abs(left - right) > CLOSE * np.abs(terms).sum():
+                written = (
+                    f"sum(alpha*(-j)^{q}) = {q}*sum({name}*(-j)^{q - 1})" if q else "sum(alpha) = 0"
+                )
+                raise InputError(
+                    f"the method {self.name} does not have order {self.order}: the condition of "
+                    f"order {q}, {written}, fails with {left:.10g} and {right:.10g} "
+                    "(j counts from 0)"
+                )
 
-    def by_age(self, ring: States) -> list[State]:
-        return [ring[self.places[age]] for age in range(self.depth)]
-
-
-class _Step(NamedTuple):
-    starter: RungeKuttaStep
-    past: _Past
-    dt: float
-    weights: tuple[
-        Array, ...
-    ]  # `_Weights`, each with a row for the usual step, and one for a shorter last step
-    has_old: bool
-
-    def attempt(self, t: float, dt: float, y: State, y_new: State, retry: int) -> Outcome:
-        starter, past = self.starter, self.past
-        space, newton, known = starter.space, starter.newton, starter.known
-        assert newton and starter.explicit
-        past.move_to(t)
-        states, slopes = past.by_age(past.states), past.by_age(past.slopes)
-        for row in space.down():
-            states[0][row] = y_new[row] = y[row]
-        starter.explicit.evaluate(t, y, slopes[0])
-        when(past.is_short)(lambda: return_if(True, attempt(starter, t, dt, y, y_new, 0)))
-        of_states, of_slopes, old, new = (w[where(dt < self.dt, 1, 0)] for w in self.weights)
-        if self.has_old:
-            newton.operator.evaluate(t, y, known)
-        for row in space.down():
-            slope = sum(of_slopes[age] * slopes[age][row] for age in range(past.depth))
-            change = self.dt * (slope + old * known[row] if self.has_old else slope)
-            for age in range(1, past.depth):  # as differences, which leave a state at rest exact
-                change = change + of_states[age] * (states[age][row] - y[row])
-            known[row] = y[row] + change
-        newton.begin(y)
-        return solve_stage(newton, t + dt, 1 / (self.dt * new), known, y_new)
-
-    def interpolate(
-        self, t: float, dt: float, y: State, y_new: State, part: float, out: State
-    ) -> Outcome:
-        """Follow the polynomial through all the states."""
-        space, past = self.starter.space, self.past
-        aside = self.starter.interpolate
-        when(past.is_short)(lambda: return_if(True, aside(t, dt, y, y_new, part, out)))
-        times = [dt, *(-age * self.dt for age in range(past.depth))]
-        states = [y_new, *past.by_age(past.states)]
-        weights = [
-            math.prod((part - other) / (time - other) for other in times[:k] + times[k + 1 :])
-            for k, time in enumerate(times)
-        ]
-        for row in space.down():
-            changes = (w * (state[row] - y[row]) for w, state in zip(weights, states, strict=True))
-            out[row] = y[row] + sum(changes)
-        return Outcome()
-
-
-class _MultistepStepper(EngineStepper[_Step]):
-    method: IMEXMultistep
-
-    def make_step(self, backend: Backend) -> _Step:
-        control = self.control
-        assert isinstance(control, FixedSteps)
-        depth, new = self.method.order, backend.space.new
-        last = control.propose(control.start + (control.total - 1) * control.dt, control.total - 1)
-        both = self.method.usual, self.method.weights(last[0] / control.dt)
-        newest = _Newest(time=-math.inf, number=0)
-        return _Step(
-            step_of(ARS443, backend, self.system, self.settings),
-            _Past(Unrolled(depth), newest, np.arange(depth), new(depth), new(depth)),
-            control.dt,
-            tuple(map(np.array, zip(*both, strict=True))),
-            self.method.theta < 1,
-        )
-
-    def hand_over(self, usual: Engine[_Step], pivoting: _Step) -> None:
-        ours, theirs, space = usual.step.past, pivoting.past, pivoting.starter.space
-        theirs.newest.time, theirs.newest.number = ours.newest.time, ours.newest.number
-        theirs.places[:] = ours.places
-        for place in range(ours.depth):
-            space.pack(usual.unpacked(ours.states[place]), theirs.states[place])
-            space.pack(usual.unpacked(ours.slopes[place]), theirs.slopes[place])
-
-
-_EXPLICIT = "; reaction: explicit"
-SBDF2 = IMEXMultistep("sbdf2", 2, 1.0, "diffusion: L-stable" + _EXPLICIT)
-SBDF3 = IMEXMultistep("sbdf3", 3, 1.0, "diffusion: A(alpha)-stable" + _EXPLICIT)
-CNAB2 = IMEXMultistep("cnab2", 2, 0.5, "diffusion: A-stable" + _EXPLICIT)
+    def _check_roots(self) -> None:
+        for root in (roots := np.roots(self.alpha)):
+            is_multiple = (np.abs(roots - root) < 4 * _SAME_ROOT).sum() > 1
+            if abs(root) > (1 - _SAME_ROOT if is_multiple else 1 + 100 * CLOSE):
+                raise InputError(
+                    f"the method {self.name} is not zero-stable, so it does not converge: the "
+                    f"polynomial of alpha has a {'multiple ' * bool(is_multiple)}root of size "
+                    f"{abs(root):.4g}"
+                )

@@ -34,14 +34,23 @@ class PaperIMEX(Integrator):
     jacobian_use = "none"
     amplification = EULER.amplification
 
+    @staticmethod
+    def lags(system: System) -> bool:
+        """Say whether a system is one that the paper describes."""
+        is_plain = bool(system.pde and system.pde.equations.is_reaction_diffusion)
+        return is_plain and "diffusion" in system.implicit and "reaction" not in system.implicit
+
     def stepper(
         self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         """Return the stepper that crosses `t_span` from `y`."""
-        if system.pde and system.pde.equations.is_reaction_diffusion:
+        if self.lags(system):
             return _LaggedStepper(self, system, t_span, y, settings)
         if refused := [n for n in settings.extra if not (system.solver and n == "linear_solver")]:
-            plain = " with no velocity, flux, dx or capacity, and no field in an end"
+            plain = (
+                " with no velocity, flux, dx or capacity, no field in an end, and only its "
+                "diffusion implicit"
+            )
             names = " and ".join(refused)
             raise InputError(f"{names} need a Problem{plain if system.pde else ', not a System'}")
         return EULER.stepper(system, t_span, y, settings)

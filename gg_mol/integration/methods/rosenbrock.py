@@ -1,10 +1,10 @@
-"""Stiffly accurate Rosenbrock methods, in the transformed form of Hairer and Wanner."""
+"""Rosenbrock methods in the transformed form of Hairer and Wanner, in which all of them run."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -18,11 +18,15 @@ from gg_mol.integration.stepping.dense_output import DenseOutput, OutputCheck
 from gg_mol.integration.stepping.engine import EngineStepper
 from gg_mol.integration.stepping.linearization import Linearizer
 from gg_mol.integration.stepping.stability import Rate
+from gg_mol.integration.stepping.step import side_step
 from gg_mol.integration.stepping.tolerance import Tolerance
 from gg_mol.systems.operators import Backend, Earlier, Outcome, State, States, Trouble
 from gg_mol.systems.system import System
 
 Rows = Sequence[Sequence[float]]
+
+_STALLED = 0.02  # of a field's size: an error that matters, in a step that changes it by less
+_ROUND_OFF = 1e-11  # that transforming leaves in a coefficient
 
 
 def lower_triangle(rows: Rows) -> Array:
@@ -31,7 +35,7 @@ def lower_triangle(rows: Rows) -> Array:
 
 
 class Rosenbrock(Integrator):
-    """A Rosenbrock method, given by its coefficients.
+    """A stiffly accurate Rosenbrock method, given by its transformed coefficients.
 
     With J and df/dt taken at the start of the step, the stages solve::
 
@@ -61,12 +65,7 @@ class Rosenbrock(Integrator):
         self.name, self.order, self.error_order, self.gamma = name, order, order - 1, gamma
         self.a, self.coupling = lower_triangle(a), lower_triangle(coupling)
         self.b = np.append(self.a[-1, :-1], 1)
-        # From this stage on, the next state is the last one plus k.
-        steps = np.diff([*self.a, self.b], axis=0) == np.eye(len(self.b))
-        embedded = max(np.flatnonzero(~steps.all(axis=1)), default=-1) + 1
-        self.tableau = _Tableau(
-            len(self.b), int(embedded), gamma, self.a, self.coupling, np.array(c), np.array(d)
-        )
+        self.tableau = _Tableau.of(gamma, self.a, self.coupling, np.array(c), np.array(d))
         self.dense = np.diff([-self.b, *h, 0 * self.b], axis=0).T.copy()  # by powers of theta
 
     def amplification(self, z: Rate) -> Rate:
@@ -81,7 +80,11 @@ class Rosenbrock(Integrator):
         self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         """Return the stepper that crosses `t_span` from `y`."""
-        return _RosenbrockStepper(self, system, t_span, y, settings)
+        return RosenbrockStepper(self, system, t_span, y, settings)
+
+    def transformed(self) -> Transformed:
+        """Return the coefficients that a step reads."""
+        return Transformed(self.tableau, None, self.dense)
 
 
 @lasting
@@ -94,10 +97,53 @@ class _Tableau(NamedTuple):
     c: Array
     d: Array
 
+    @classmethod
+    def of(cls, gamma: float, a: Array, coupling: Array, c: Array, d: Array) -> _Tableau:
+        # From the stage `embedded` on, the next state is the last one plus k.
+        steps = np.abs(np.diff(a, axis=0) - np.eye(len(a))[:-1]) < _ROUND_OFF
+        embedded = max(np.flatnonzero(~steps.all(axis=1)), default=-1) + 1
+        return cls(len(a), int(embedded), gamma, a, coupling, c, d)
+
+
+class Transformed(NamedTuple):
+    """The coefficients that a step reads.
+
+    Attributes
+    ----------
+    tableau
+    ending : ndarray or None
+        The weights of the k in the new state, and in the error estimate. None if the last k is that
+        estimate, and what the new state adds to the last stage.
+    dense : ndarray or None
+        As for `DenseOutput`.
+    """
+
+    tableau: _Tableau
+    ending: Array | None
+    dense: Array | None
+
+    @classmethod
+    def of(cls, alpha: Array, gamma: Array, b: Array, other: Array, dense: Array | None) -> Self:
+        """Transform a method as papers print it. `other` are the weights of its estimate."""
+        inverse = np.tril(np.linalg.inv(gamma))
+        a, coupling, ending = alpha @ inverse, -np.tril(inverse, -1), [b, b - other] @ inverse
+        last = np.eye(len(b))[-1]
+        is_plain = np.abs(ending - [a[-1] + last, last]).max() < _ROUND_OFF
+        tableau = _Tableau.of(float(gamma[0, 0]), a, coupling, alpha.sum(1), gamma.sum(1))
+        return cls(
+            tableau, None if is_plain else ending, None if dense is None else inverse.T @ dense
+        )
+
+    @property
+    def estimate(self) -> int:
+        """Which of the k holds the error estimate; the last."""
+        return self.tableau.stages - (1 if self.ending is None else 0)
+
 
 class _Step(NamedTuple):
     tableau: _Tableau
-    dense: DenseOutput
+    ending: Array | None
+    dense: DenseOutput | None
     linearizer: Linearizer
     k: States
     weights: Array
@@ -141,57 +187,83 @@ class _Step(NamedTuple):
                     (coupled,) = space.sums(k, i + 1, row, (0, self.weights))
                     k[i + 1][row] = operator.times_mass(coupled) + drift(i + 1, row)
 
-        error = tolerance.norm(k[stages - 1], y, y_new)
+        if (ending := self.ending) is not None:
+            for row in space.down():
+                sums = (y[row], ending[0]), (0, ending[1])
+                y_new[row], k[stages][row] = space.sums(k, stages, row, *sums)
+        error = tolerance.norm(k[stages - 1 if ending is None else stages], y, y_new)
         return self.check.worse(error, t, dt, y, y_new, 1.0, k) if self.check else Outcome(error)
 
     def interpolate(
         self, t: float, dt: float, y: State, y_new: State, part: float, out: State
     ) -> Outcome:
-        self.dense.fill(self.linearizer.tolerance.space, part / dt, y, 1, self.k, out)
+        space = self.linearizer.tolerance.space
+        if self.dense is None:
+            return side_step(self, space, t, y, part, out)
+        self.dense.fill(space, part / dt, y, 1, self.k, out)
         return Outcome()
 
 
-class _RosenbrockStepper(EngineStepper[_Step]):
+def rosenbrock_step(
+    form: Transformed, backend: Backend, system: System, settings: Settings
+) -> _Step:
+    """Return the Step of a method for a system."""
+    tableau, new, is_adaptive = form.tableau, backend.space.new, not settings.dt
+    operator, tolerance = backend.operator(system), Tolerance.of(backend, settings)
+    dense = None if form.dense is None else DenseOutput.of(form.dense)
+    linearizer = Linearizer.of(operator, tolerance, system.can_be_steep and is_adaptive)
+    k, total = new(form.estimate + 1), Unrolled(tableau.stages)
+    return _Step(
+        tableau,
+        form.ending,
+        dense,
+        linearizer,
+        k,
+        np.empty(tableau.stages),
+        None if system.is_autonomous else new(1)[0],
+        OutputCheck.of(dense, linearizer, system) if dense and is_adaptive else None,
+        Earlier(k, 0, total, np.zeros((total, total))) if system.solver else None,
+    )
+
+
+class RosenbrockStepper(EngineStepper[_Step]):
+    """Runs a method that has `transformed` coefficients."""
+
     method: Rosenbrock
 
     def prepare(self) -> None:
+        """Make the engine, and test a Jacobian that a user gave."""
         super().prepare()
-        if self.settings.dt:  # under this, the error is nowhere half the size of the solution
-            self.suspect_error = 0.5 / (self.settings.rtol * math.sqrt(self.y.size))
+        if self.settings.dt:  # under this, the error is nowhere such a share of the solution
+            share = 0.5 if self.method.transformed().ending is None else _STALLED
+            self.suspect_error = share / (self.settings.rtol * math.sqrt(self.y.size))
         if self.system.has_given_derivatives:
             _warn_of_wrong_jacobian(self.system, self.t, self.y)
 
     def make_step(self, backend: Backend) -> _Step:
-        tableau, new = self.method.tableau, backend.space.new
-        operator, tolerance = backend.operator(self.system), Tolerance.of(backend, self.settings)
-        dense, is_adaptive = DenseOutput.of(self.method.dense), not self.settings.dt
-        linearizer = Linearizer.of(operator, tolerance, self.system.can_be_steep and is_adaptive)
-        k, total = new(tableau.stages), Unrolled(tableau.stages)
-        return _Step(
-            tableau,
-            dense,
-            linearizer,
-            k,
-            np.empty(tableau.stages),
-            None if self.system.is_autonomous else new(1)[0],
-            OutputCheck.of(dense, linearizer, self.system) if is_adaptive else None,
-            Earlier(k, 0, total, np.zeros((total, total))) if self.system.solver else None,
-        )
+        """Return the method's Step."""
+        return rosenbrock_step(self.method.transformed(), backend, self.system, self.settings)
 
     def attempt(self, t: float, dt: float, y: Array, y_new: Array, retry: bool) -> float:
+        """Fill `y_new`, and return the error in units of the tolerance."""
         if (error := super().attempt(t, dt, y, y_new, retry)) > self.suspect_error:
             self._refuse_blow_up(t, dt, y, y_new)
         return error
 
     def _refuse_blow_up(self, t: float, dt: float, y: Array, y_new: Array) -> None:
-        """Stop fixed steps at a singularity, which they would cross and yet stay finite."""
-        error = self.latest.unpacked(self.latest.step.k[self.method.tableau.stages - 1])
-        sizes = zip(
-            *map(self.system.layout.largest, (y_new, error, self.system.y0, y)), strict=True
-        )
-        for size, estimate, at_start, before in sizes:
+        """Stop fixed steps at a singularity, which they would cross or stall at, and stay finite."""
+        error = self.latest.unpacked(self.latest.step.k[self.method.transformed().estimate])
+        states = y_new, error, self.system.y0, y, y_new - y
+        for size, estimate, at_start, before, change in zip(*map(self.system.layout.largest, states), strict=True):
             if 2 * estimate > size > 10 * at_start and before and self._feeds_itself(t, dt, y):
                 raise StepFailure(f"the solution blew up to {size:.3g}, with an error as large")
+            has_stalled = estimate > max(_STALLED * size, 2 * change)
+            if has_stalled and size > 10 * at_start and self._speeds_up(t, dt, y):
+                raise StepFailure(f"the steps stall at {size:.3g}, while the solution blows up")
+
+    def _speeds_up(self, t: float, dt: float, y: Array) -> bool:
+        slope = self.system.rhs(t, y)
+        return bool(dt * slope @ (self.system.jacobian(t, y) @ slope) > 0.05 * slope @ slope)
 
     def _feeds_itself(self, t: float, dt: float, y: Array) -> bool:
         """Tell runaway growth from a field that others are just lifting off zero."""

@@ -12,7 +12,7 @@ from gg_mol.compiler.arguments import Unrolled
 from gg_mol.compiler.flow import return_if
 from gg_mol.errors import InputError, located
 from gg_mol.integration.contract import Integrator, MethodLike, Settings, Stepper
-from gg_mol.integration.methods.multistep import IMEXMultistep
+from gg_mol.integration.methods.multistep import LinearMultistep
 from gg_mol.integration.stepping.engine import EngineStepper
 from gg_mol.integration.stepping.one_step import OneStepStepper
 from gg_mol.integration.stepping.stability import Rate, amplification_of
@@ -32,7 +32,8 @@ class Splitting(Integrator):
     ----------
     reaction, diffusion : str or Integrator
         Any one-step methods that take fixed steps, your own too. For a `System`, they get its
-        explicit and its implicit part.
+        explicit and its implicit part. Advection goes with the diffusion, whatever the problem's
+        `implicit` is.
     order : int
         1 is Lie's splitting: reactions, then diffusion. 2 is Strang's: half a step of the
         reactions, the diffusion, and the other half. The attribute `order` is no higher than that
@@ -41,6 +42,7 @@ class Splitting(Integrator):
     """
 
     needs_parts = True
+    _follows_split = False
 
     def __init__(
         self, reaction: MethodLike, diffusion: MethodLike, order: int = 2, name: str | None = None
@@ -63,6 +65,11 @@ class Splitting(Integrator):
                 if {part, "whole"} & set(method.limited_by)
             )
 
+    @property
+    def follows_split(self) -> bool:
+        """Only `lie` and `strang` do. Other methods are for the terms that their names say."""
+        return self._follows_split
+
     def _factor(self, explicit: Rate, implicit: Rate) -> Rate:
         """Return the factor by which a step multiplies y in y' = (explicit + implicit) y / dt."""
         factor: Rate = 1
@@ -81,6 +88,15 @@ class Splitting(Integrator):
         return _SplittingStepper(self, system, t_span, y, settings)
 
 
+def by_stiffness(explicit: Integrator, implicit: Integrator, order: int, name: str) -> Splitting:
+    """Return a splitting whose two methods take whatever is explicit, and whatever is implicit."""
+    splitting = Splitting(explicit, implicit, order, name)
+    splitting._follows_split = True
+    return splitting
+
+
+
+
 def _named(method: MethodLike) -> Integrator:
     from gg_mol.integration.registry import as_integrator
 
@@ -94,7 +110,7 @@ def _one_step(what: str, given: MethodLike) -> Integrator:
             raise InputError(
                 f"{method.name} chooses its own steps, and a splitting needs fixed ones"
             )
-        if isinstance(method, IMEXMultistep):
+        if isinstance(method, LinearMultistep):
             raise InputError(f"{method.name} needs its earlier steps; use a one-step method")
     return method
 

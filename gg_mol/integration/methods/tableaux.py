@@ -51,13 +51,13 @@ class RungeKutta(Integrator):
     dense: Array | None
 
     def _weights(self, given: Entries, what: str) -> Array:
-        weights = _numbers(given, what)
+        weights = numbers_in(given, what)
         if len(weights) != self.stages:
             raise InputError(f"{what} has {len(weights)} entries for {self.stages} stages")
         return weights
 
     def _matrix(self, given: object, what: str, width: int) -> Array:
-        rows = [_numbers(row, what) for row in checks.listed(given, what)]
+        rows = [numbers_in(row, what) for row in checks.listed(given, what)]
         if len(rows) != self.stages or max(map(len, rows)) > width:
             raise InputError(f"{what} must have shape ({self.stages}, {width}), a row a stage")
         return np.array([np.pad(row, (0, width - len(row))) for row in rows])
@@ -89,6 +89,7 @@ class RungeKutta(Integrator):
             self.error_order = checks.count(embedded_order, "embedded_order", 1, highest_order)
             self.embedded_b = self._weights(() if embedded_b is None else embedded_b, "embedded_b")
             self._check({"embedded_b": self.embedded_b}, self.error_order)
+            self.error_order = min(self.error_order, self.order)  # that of their difference
             if np.allclose(self.embedded_b, [part.b for part in self.parts], 0, CLOSE):
                 raise InputError("embedded_b equals the weights, so it estimates no error")
         if dense is not None:
@@ -98,9 +99,11 @@ class RungeKutta(Integrator):
                 weights = self.dense @ theta ** np.arange(1, degree + 1)
                 self._check({"dense weights": weights}, max(1, self.order - 1), theta)
 
+    def _broken(self, weights: dict[str, Array], order: int, theta: float) -> str | None:
+        return broken_condition({p.prefix: p.a for p in self.parts}, weights, order, theta)
+
     def _check(self, weights: dict[str, Array], order: int, theta: float = 1.0) -> None:
-        matrices = {part.prefix: part.a for part in self.parts}
-        if broken := broken_condition(matrices, weights, order, theta):
+        if broken := self._broken(weights, order, theta):
             raise InputError(f"the tableau {self.name} does not have order {order}: {broken}")
 
     def _factor(self, *rates: Rate) -> Rate:
@@ -119,6 +122,11 @@ class RungeKutta(Integrator):
         self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         """Return the stepper that crosses `t_span` from `y`."""
+        self._check_run(system, settings, any(part.leaves_the_step for part in self.parts))
+        kind = ConservativeStepper if system.has_storage else RungeKuttaStepper
+        return kind(self, system, t_span, y, settings)
+
+    def _check_run(self, system: System, settings: Settings, leaves_the_step: bool) -> None:
         for part in reversed(self.parts):
             if (
                 not settings.dt
@@ -130,16 +138,15 @@ class RungeKutta(Integrator):
                     f"the error estimate of {self.name} is blind to {what}: there, embedded_b "
                     f"gives the same step as {part.prefix}b. Choose other weights, or give dt"
                 )
-            if not system.is_autonomous and part.leaves_the_step:
-                raise InputError(
-                    f"{self.name} has a stage outside its step, and a system is never evaluated "
-                    "outside its time span. So it needs a Problem with no t in its equations"
-                )
-        kind = ConservativeStepper if system.has_storage else RungeKuttaStepper
-        return kind(self, system, t_span, y, settings)
+        if leaves_the_step and not system.is_autonomous:
+            raise InputError(
+                f"{self.name} has a stage outside its step, and a system is never evaluated "
+                "outside its time span. So it needs a Problem with no t in its equations"
+            )
 
 
-def _numbers(row: Entries, what: str) -> Array:
+def numbers_in(row: Entries, what: str) -> Array:
+    """Return the entries of a row, which may be strings such as ``"1/3"``."""
     try:
         # A decimal goes through float, because Fraction would write out 1e999999999 in full.
         values = [float(Fraction(v) if isinstance(v, str) and "/" in v else v) for v in row]

@@ -7,10 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gg_mol import checks
 from gg_mol.checks import Array, Indices
 from gg_mol.compiler.arguments import Registers
 from gg_mol.compiler.flow import repeat, when
 from gg_mol.compiler.operands import Truth, where
+from gg_mol.errors import InputError
+from gg_mol.expressions.text import constant
 from gg_mol.integration.contract import Settings
 from gg_mol.systems import constraints
 from gg_mol.systems.system import System
@@ -51,6 +54,7 @@ class FixedSteps(NamedTuple):
         """Learn nothing."""
 
 
+PREDICTIVE = "predictive"
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 6.0
 
 
@@ -59,6 +63,50 @@ class _Memory(Registers):
     most_growth: float
     dt_before: float  # of the last accepted step
     error_before: float
+
+
+class _Errors(Registers):
+    last: float  # of the accepted steps, over the error that is aimed at
+    before: float
+
+
+class _Filter(NamedTuple):
+    """Soderlind's controller: the powers of the last three errors by which a step is divided."""
+
+    powers: Array
+    errors: _Errors
+
+    def factor(self, error: float, is_telling: Truth) -> float:
+        """Return that of the next step, given an error over the one that is aimed at."""
+        errors, powers = self.errors, self.powers
+        factor = error ** -powers[0] * errors.last ** -powers[1] * errors.before ** -powers[2]
+
+        @when(is_telling)
+        def _() -> None:
+            errors.before, errors.last = errors.last, np.maximum(error, 1e-4)
+
+        return factor
+
+
+def checked_controller(given: object) -> Array | None:
+    """Return the three exponents of the option `controller`; None for the default one."""
+    if isinstance(given, str) and checks.folded(given) == PREDICTIVE:
+        return None
+    items = checks.listed(given, "controller")
+    if isinstance(given, str):  # as from a command line
+        items = [constant(item) for item in given.strip("()[], ").split(",")]
+    if len(items) > 3 or None in items:
+        raise InputError(
+            f"controller must be {PREDICTIVE!r} or up to three exponents, such as (0.6, -0.2, 0), "
+            f"not {checks.quoted(given)}"
+        )
+    exponents = np.pad(checks.vector(items, "controller"), (0, 3 - len(items)))
+    if (root := np.abs(np.roots([1, exponents[0] - 1, *exponents[1:]])).max()) > 1 - 1e-9:
+        raise InputError(
+            f"the controller {checks.quoted(given)} is unstable, so its steps would never settle: "
+            f"q^3 + (b1 - 1) q^2 + b2 q + b3 has a root of size {root:.3g}"
+        )
+    return exponents
 
 
 class _Legs(NamedTuple):
@@ -79,13 +127,17 @@ class _Legs(NamedTuple):
 
 
 class AdaptiveSteps(NamedTuple):
-    """Gustafsson's predictive controller, which suits stiff problems. Steps end with each leg."""
+    """Gustafsson's predictive controller, which suits stiff problems; or else a `filter`.
+
+    Steps end with each leg.
+    """
 
     end: float
     max_step: float
     exponent: float
     state: _Memory
     legs: _Legs | None
+    filter: _Filter | None
 
     @classmethod
     def across(
@@ -103,7 +155,9 @@ class AdaptiveSteps(NamedTuple):
             legs = _Legs(
                 system.legs, len(system.legs) - 1, np.zeros(1, np.int64), np.asarray(system.window)
             )
-        return cls(t_span[1], settings.max_step, exponent, state, legs)
+        given = checked_controller(settings.extra.get("controller", PREDICTIVE))
+        own = None if given is None else _Filter(exponent * given, _Errors(last=1, before=1))
+        return cls(t_span[1], settings.max_step, exponent, state, legs, own)
 
     def propose(self, t: float, taken: float) -> tuple[float, float]:
         """Return the size of the next step and the time at its end; 0 if it is only round-off."""
@@ -122,15 +176,18 @@ class AdaptiveSteps(NamedTuple):
         """Size the next step from the last attempt."""
         state, accepted = self.state, self.accepts(error)
         error = where(error < math.inf, np.maximum(error, 1e-10), 1e100)
-        trend = dt / state.dt_before * (state.error_before / error) ** self.exponent
-        caution = where(accepted & (state.dt_before > 0) & (trend < 1), trend, 1.0)
-        factor = _SAFETY * error**-self.exponent * caution
-        size = dt * np.minimum(np.maximum(factor, _LEAST_FACTOR), state.most_growth)
-        is_telling = accepted
+        is_whole: Truth = True
         if self.legs is not None:  # a step that a corner cut short says little of the next
             is_whole = (dt > 0.9 * np.minimum(state.dt_next, self.max_step)) | (error > 0.5)
-            size = where(is_whole, size, np.maximum(size, state.dt_next))
-            is_telling = accepted & is_whole
+        is_telling, factor = accepted & is_whole, _SAFETY * error**-self.exponent
+        if self.filter is None:
+            trend = dt / state.dt_before * (state.error_before / error) ** self.exponent
+            factor = factor * where(accepted & (state.dt_before > 0) & (trend < 1), trend, 1.0)
+        else:
+            filtered = self.filter.factor(factor ** (-1 / self.exponent), is_telling)
+            factor = where(accepted, filtered, factor)
+        size = dt * np.minimum(np.maximum(factor, _LEAST_FACTOR), state.most_growth)
+        size = where(is_whole, size, np.maximum(size, state.dt_next))
         state.dt_next, state.most_growth = size, where(accepted, _MOST_FACTOR, 1.0)
 
         @when(is_telling)

@@ -11,6 +11,7 @@ from gg_mol.integration.contract import Integrator
 
 Rate = complex | np.ndarray  # a step times an eigenvalue, or an array of those
 
+STIFF = -1e6  # a rate times a step, at which round-off is still small
 _SCAN = 1.5  # from one trial step to the next
 
 

@@ -86,7 +86,7 @@ class _Recast(System):
     def rhs(self, t: float, y: ArrayLike) -> Array:
         return self.inward(self._system.rhs(t, self.outward(y)))
 
-    def time_derivative(self, t: float, y: Array, dt: float) -> Array:
+    def time_derivative(self, t: float, y: ArrayLike, dt: float | None = None) -> Array:
         return self.inward(self._system.time_derivative(t, self.outward(y), dt))
 
     def jacobian(self, t: float, y: ArrayLike) -> sparse.csc_array:

@@ -1,11 +1,41 @@
-"""The coefficients of the Rosenbrock methods, which their sources give as decimals only.
+"""The coefficients of the Rosenbrock methods, which most sources give as decimals only.
 
-The numbers are those in OrdinaryDiffEq.jl (MIT licence), which credits them as noted below.
+The numbers of the two Rodas methods are those in OrdinaryDiffEq.jl (MIT licence), which credits
+them as noted below.
 """
 
 from gg_mol.integration.methods.rosenbrock import Rosenbrock
+from gg_mol.integration.methods.rosenbrock_tableau import RosenbrockTableau
+
+# Verwer, Spee, Blom and Hundsdorfer, SIAM J. Sci. Comput. 20 (1999) 1456.
+_GAMMA = 1 + 0.5**0.5
+ROS2 = RosenbrockTableau(
+    alpha=[[0], [1]],
+    gamma=[[_GAMMA], [-2 * _GAMMA, _GAMMA]],
+    b=["1/2", "1/2"],
+    order=2,
+    embedded_b=[1, 0],
+    embedded_order=1,
+    name="ros2",
+)
 
 # fmt: off
+
+# Rang and Angermann, BIT 45 (2005) 761.
+ROS34PW2 = RosenbrockTableau(
+    alpha=[[0], [0.87173304301691801], [0.84457060015369423, -0.11299064236484185], [0, 0, 1]],
+    gamma=[
+        [0.435866521508459],
+        [-0.87173304301691801, 0.435866521508459],
+        [-0.90338057013044082, 0.054180672388095326, 0.435866521508459],
+        [0.24212380706095346, -1.2232505839045147, 0.54526025533510214, 0.435866521508459],
+    ],
+    b=[0.24212380706095346, -1.2232505839045147, 1.5452602553351020, 0.435866521508459],
+    order=3,
+    embedded_b=[0.37810903145369372, -0.096042292212423178, 0.5, 0.2179332607542295],
+    embedded_order=2,
+    name="ros34pw2",
+)
 
 # Steinebach, Preprint 1741, TH Darmstadt (1995).
 RODAS4P = Rosenbrock(
