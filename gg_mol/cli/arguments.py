@@ -24,11 +24,25 @@ Cells = Annotated[
 ]
 Means = Annotated[
     list[str] | None,
-    typer.Option("--mean", help="arithmetic, harmonic, geometric or integral; or as w=harmonic."),
+    typer.Option(
+        "--mean",
+        help="arithmetic, harmonic, geometric, integral or '(a1 + a2)/2'; or as w=harmonic.",
+    ),
 ]
 Advections = Annotated[
     list[str] | None,
-    typer.Option("--advection", help="exponential, central or upwind; for one field, n=upwind."),
+    typer.Option(
+        "--advection",
+        help="exponential, central, upwind, or a limiter such as koren; for one field, n=upwind.",
+    ),
+]
+Implicits = Annotated[
+    list[str] | None,
+    typer.Option("--implicit", help="Splits to compare, as diffusion,reaction+diffusion."),
+]
+Controllers = Annotated[
+    list[str] | None,
+    typer.Option("--controller", help="Controllers to compare, as 'predictive,(0.6,-0.2)'."),
 ]
 Method = Annotated[str | None, typer.Option(help="The integrator (see gg-mol methods).")]
 Methods = Annotated[
@@ -59,8 +73,14 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.I | re.A)  # TOML
 
 
 def items(given: list[str] | None) -> list[str]:
-    """Split repeated options at their commas."""
-    return [item.strip() for text in given or () for item in text.split(",")]
+    """Split repeated options at those of their commas that are in no brackets."""
+    found: list[str] = []
+    for text in given or ():
+        depth = 0
+        for piece in text.split(","):
+            found.append(f"{found.pop()},{piece}" if depth > 0 else piece)
+            depth += piece.count("(") - piece.count(")")
+    return [item.strip() for item in found]
 
 
 def numbers(given: list[str] | None, flag: str) -> list[float] | None:
@@ -94,7 +114,7 @@ def value_of(text: str) -> Any:
 
 def choice_of(text: str, flag: str) -> str | dict[str, str]:
     """Read a mean or a scheme, as ``harmonic`` or ``w=harmonic``."""
-    return dict([pair(text, flag)]) if "=" in text else text
+    return dict([pair(text, flag)]) if re.match(r"[^()<>]*=", text) else text
 
 
 def _resized(mesh: Domain, cells: str) -> Domain:

@@ -12,7 +12,7 @@ import typer
 
 from gg_mol.cli import arguments as a
 from gg_mol.cli.outputs import keeping, name_leftovers
-from gg_mol.errors import located
+from gg_mol.errors import InputError, located
 from gg_mol.interrupts import deferred_interrupts
 from gg_mol.storage.atomic import check_writable
 
@@ -47,6 +47,8 @@ def converge(
     only: Annotated[str | None, typer.Option(help="time or space.")] = None,
     cost: Annotated[bool, typer.Option("--cost", help="Add work and precision.")] = False,
     out: a.Out = a.DEFAULT_OUT,
+    implicits: a.Implicits = None,
+    controllers: a.Controllers = None,
 ) -> None:
     """Measure orders of convergence in time and space, and write a report.
 
@@ -75,7 +77,7 @@ def converge(
         for scheme in schemes:
             problem.replace(advection=scheme)
     common: dict[str, Any] = {"progress": True, "at": at} | ({"norm": norm} if norm else {})
-    stepping = _stepping(methods, dts, rtols) | common
+    stepping = _stepping(methods, dts, rtols, implicit=implicits, controller=controllers) | common
     planned: list[Callable[[], Study]] = []
     if only != "space":
         planned.append(partial(studies.time_order, in_time, **stepping))
@@ -112,6 +114,8 @@ def compare(
     repeats: Annotated[int, typer.Option(help="Keep the best of so many timings.")] = 3,
     max_seconds: Annotated[float, typer.Option(help="In a profile, the longest run.")] = 1.0,
     out: a.Out = a.DEFAULT_OUT,
+    implicits: a.Implicits = None,
+    controllers: a.Controllers = None,
 ) -> None:
     """Compare integrators by error against time and work, and write a report.
 
@@ -126,7 +130,8 @@ def compare(
             problems.append(a.load_problem(name, sets, cells, means, end, advections))
     targets = [checks.positive(error, "--error") for error in a.numbers(errors, "--error") or ()]
     is_all = a.items(methods) == ["all"]
-    options = _stepping(list(registry.methods()) if is_all else methods, dts, rtols)
+    methods = list(registry.methods()) if is_all else methods
+    options = _stepping(methods, dts, rtols, implicit=implicits, controller=controllers)
     options |= {"norm": norm, "at": at, "repeats": repeats, "progress": True}
     if len(problems) > 1 or is_all:
         options |= {"max_seconds": max_seconds} | ({"errors": targets} if targets else {})
@@ -138,10 +143,28 @@ def compare(
 
 
 def _stepping(
-    methods: list[str] | None, dts: list[str] | None, rtols: list[str] | None
+    methods: list[str] | None,
+    dts: list[str] | None,
+    rtols: list[str] | None,
+    **compared: list[str] | None,
 ) -> dict[str, Any]:
+    """Return the arguments of a study. A method gets each value of the options that it takes."""
+    from gg_mol.integration.options import own_names
+    from gg_mol.integration.registry import as_integrator
+
+    entered: list[tuple[str, dict[str, str]]] = [(name, {}) for name in a.items(methods)]
+    for option, given in compared.items():
+        takers = [name for name, _ in entered if option in own_names(as_integrator(name), False)]
+        if given and not takers:
+            raise InputError(f"--{option} needs a --method that takes it, such as ark436")
+        variants = [{option: value} for value in a.items(given)] or [{}]
+        entered = [
+            (name, options | variant)
+            for name, options in entered
+            for variant in (variants if name in takers else [{}])
+        ]
     steps = {"dts": a.numbers(dts, "--dt"), "rtols": a.numbers(rtols, "--rtol")}
-    return steps | ({"methods": a.items(methods)} if methods else {})
+    return steps | ({"methods": entered} if entered else {})
 
 
 def _save_runs(solutions: list[Solution], folder: Path, kept: list[str]) -> None:

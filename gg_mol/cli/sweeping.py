@@ -112,7 +112,9 @@ def _values(name: str, text: str) -> list[Any]:
         if text.startswith(("[", "{")):
             values = a.value_of(text if text.startswith("[") else f"[{text}]")
         else:
-            values = [a.value_of(item.strip()) for item in re.split(r",(?![^()]*\))", text)]
+            values = [a.value_of(item) for item in a.items([text])]
+        if name in ("implicit", "controller"):
+            return list(values)
         if name in ("mean", "advection"):
             return [
                 a.choice_of(value, "--vary") if isinstance(value, str) else value

@@ -14,6 +14,7 @@ from gg_mol.description.grid import Domain, Grid, size_of
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.model import Model, is_planar
 from gg_mol.description.problem import Problem, lowered
+from gg_mol.description.schemes import USUAL_IMPLICIT
 from gg_mol.presentation import mathml
 from gg_mol.results.solution import Solution
 from gg_mol.systems.system import System
@@ -112,6 +113,7 @@ def of_problem(problem: Problem | System) -> Facts:
         "Ends": _ends(problem),
         "Means": choices(problem.mean),
         "Advection": choices(lowered(problem).structure.advections),
+        "Implicit": [", ".join(problem.implicit) or "none"] * (problem.implicit != USUAL_IMPLICIT),
         "Exact solution": _definitions(problem.exact),
     }
 

@@ -18,7 +18,7 @@ _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.2, 1, 1.2)), (0, (3, 1, 1,
 _METHODS = """
     paper-imex rodas5p bdf radau ida cvode ars222 ark436 rodas4p lsoda rkc sbdf3 ars443 ark324
     sbdf2 cnab2 strang lie etdrk4 rk4 dopri5 euler ssprk3 crank-nicolson backward-euler tr-bdf2
-    sdirk4 ida-odes cvode-odes
+    sdirk4 ida-odes cvode-odes bdf2 ros2 ros34pw2
 """.split()  # noqa: SIM905
 
 

@@ -309,8 +309,6 @@ def animation(
     solution: Solution, *, fields: Names = None, ax: AxesLike = None, style: str = "screen"
 ) -> FuncAnimation:
     """Animate `profiles` over at most 51 of the saved times. Write it with ``.save("run.gif")``."""
-    from matplotlib.animation import FuncAnimation
-
     show: Any
     if isinstance(grid := solution.mesh, Grid):
         names = _chosen(solution, fields)[: 1 if is_one(ax) else None]

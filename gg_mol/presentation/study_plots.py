@@ -224,20 +224,21 @@ def _stability(study: Stability, ax: AxesLike, style: str) -> Figure:
     An IMEX method gets a panel for each part, with the other part set to zero.
     """
     views = []
-    for method, (label, limit, _) in zip(study.integrators, study.table.to_numpy(), strict=True):
-        fastest = np.abs(study.spectra.get("explicit", study.spectra["whole"])).max() or 1
+    rows = zip(study.integrators, study.spectra_by_row, study.table.to_numpy(), strict=True)
+    for method, spectra, (label, limit, _) in rows:
+        fastest = np.abs(spectra.get("explicit", spectra["whole"])).max() or 1
         dt = study.dt or (limit if 0 < limit < np.inf else 2 / fastest)
         parts = ("explicit", "implicit") if method.needs_parts else ("whole",)
-        views += [(method, label, part, dt) for part in parts]
+        views += [(method, label, part, dt, dt * spectra[part]) for part in parts]
     if is_one(ax) and len(views) > 1:
-        return _outlines(study, [view for view in views if view[2] != "implicit"], ax, style)
+        return _outlines([view for view in views if view[2] != "implicit"], ax, style)
     with canvas(len(views), ax, style, (2.9, 3.3), across=4) as drawn:
-        for axes, (method, label, part, dt) in zip(drawn.panels, views, strict=True):
-            x, y, size = _growth(study, method, part, dt, 5 if part == "explicit" else 16)
+        for axes, (method, label, part, dt, scaled) in zip(drawn.panels, views, strict=True):
+            x, y, size = _growth(method, part, scaled, 5 if part == "explicit" else 16)
             if size is not None:
                 axes.contourf(x, y, size, [0, 1], colors=[_REGION])
                 axes.contour(x, y, size, [1], colors=[colour(0)], linewidths=1)
-            scaled = dt * study.spectra[part]
+
             (points,) = axes.plot(scaled.real, scaled.imag, ".", color="black", markersize=3)
             hidden = int((scaled.real < x[0]).sum())
             name = label if part == "whole" else f"{label}, {part} part"
@@ -249,18 +250,18 @@ def _stability(study: Stability, ax: AxesLike, style: str) -> Figure:
     return drawn.figure
 
 
-def _outlines(study: Stability, views: list[Any], ax: AxesLike, style: str) -> Figure:
+def _outlines(views: list[Any], ax: AxesLike, style: str) -> Figure:
     """Draw the borders of several methods' regions on one pair of axes, each with its spectrum."""
     entries = {}
     with canvas(1, ax, style) as drawn:
         (axes,) = drawn.panels
-        for (method, label, part, dt), look in zip(
+        for (method, label, part, dt, scaled), look in zip(
             views, looks.of_methods([view[1] for view in views]), strict=True
         ):
-            x, y, size = _growth(study, method, part, dt, 8)
+            x, y, size = _growth(method, part, scaled, 8)
             if size is not None:
                 axes.contour(x, y, size, [1], colors=[look["color"]], linewidths=1)
-            scaled = dt * study.spectra[part]
+
             name = f"{label}{', explicit part' * (part != 'whole')}, dt = {dt:.3g}"
             (entries[name],) = axes.plot(scaled.real, scaled.imag, **without_line(look), ms=2.5)
         axes.set(xlim=x[[0, -1]], ylim=y[[0, -1]], xlabel="Re z", ylabel="Im z")
@@ -268,9 +269,7 @@ def _outlines(study: Stability, views: list[Any], ax: AxesLike, style: str) -> F
     return drawn.figure
 
 
-def _growth(
-    study: Stability, method: Integrator, part: str, dt: float, reach: float
-) -> tuple[Any, ...]:
+def _growth(method: Integrator, part: str, scaled: np.ndarray, reach: float) -> tuple[Any, ...]:
     """Return a grid in the complex plane, and the size of the amplification there, if known."""
     x, y = np.linspace(-1.4 * reach, 0.6 * reach, 300), np.linspace(-reach, reach, 300)
     if not hasattr(method, "amplification"):
@@ -278,5 +277,5 @@ def _growth(
     z = x + 1j * y[:, None]
     arguments = {"whole": (z,), "explicit": (z, 0), "implicit": (0, z)}[part]
     if isinstance(method, RungeKuttaChebyshev):  # its region follows the spectrum
-        arguments = (z, dt * np.abs(study.spectra[part]).max())
+        arguments = (z, np.abs(scaled).max())
     return x, y, np.abs(method.amplification(*arguments))

@@ -28,14 +28,16 @@ from gg_mol.description.functions.series import Series
 from gg_mol.description.grid import Domain, Grid
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.model import Model
-from gg_mol.description.problem import ADVECTIONS, Problem
+from gg_mol.description.problem import Problem
+from gg_mol.description.schemes import ADVECTIONS, UNLIMITED, USUAL_IMPLICIT
 from gg_mol.description.terms import KINDS, terms_by_kind
 from gg_mol.errors import InputError, located
 from gg_mol.expressions.parser import COORDINATES
 from gg_mol.expressions.text import constant
 from gg_mol.storage.tables.columns import from_table
 
-CASE_FORMAT = 2  # that of a Grid. A problem on a Mesh is still written in format 1
+CASE_FORMAT = 2  # a problem that needs nothing new is still written in format 1
+_FIRST_CHOICES = {"arithmetic", "harmonic", "integral", *UNLIMITED}
 
 Data = dict[str, Any]  # a table of a TOML or a JSON file, which may hold anything
 
@@ -55,7 +57,7 @@ _ENDS: dict[str, type] = {"dirichlet": Dirichlet, "neumann": Neumann, "robin": R
 _MODELS = ("gatenby_gawlinski", "fisher_kpp", "porous_medium", "brusselator")
 _KEYS = (
     *("format", "name", "description", "t_span", "model", "parameters", "mesh", "initial"),
-    *("mean", "advection", "boundary", "exact", "solve"),
+    *("mean", "advection", "implicit", "boundary", "exact", "solve"),
 )
 _TEXTS = ("kind", "path", "columns", "decimal", "sheet", "source", "geometry", "fit", "periodic")
 _NUMERIC_OPTIONS = {
@@ -75,6 +77,7 @@ def problem_from(data: Data, folder: Path = Path(), name: str = "") -> Problem:
             raise InputError(f"the key {key!r} is missing")
     for key in ("mean", "advection", "boundary", "model", "name"):
         _refuse_misplaced({k: data[k] for k in ("mesh", "solve") if k in data}, key)
+    _refuse_misplaced({"mesh": data["mesh"]}, "implicit")
     parameters, initial = (_profiles(data, key, folder) for key in ("parameters", "initial"))
     model = _model(data["model"], parameters)
     with located("mesh"):
@@ -100,6 +103,7 @@ def problem_from(data: Data, folder: Path = Path(), name: str = "") -> Problem:
         data.get("mean", "arithmetic"),
         boundary,
         advection=data.get("advection", ADVECTIONS[0]),
+        implicit=data.get("implicit", USUAL_IMPLICIT),
         exact=data.get("exact"),
         name=data.get("name", name),
         method=options.pop("method", None),
@@ -247,7 +251,7 @@ def problem_data(problem: Problem, spells_closed: bool = False) -> Data:
             if spells_closed or not is_unsaid(end):
                 boundary[field][side] = _end_data(end, mesh)
     return {
-        "format": CASE_FORMAT if isinstance(mesh, Grid) else 1,
+        "format": format_of(problem),
         "name": problem.name,
         "t_span": list(problem.t_span),
         "model": {"diffusivity": {}, **plain(terms), "bounds": bounds},
@@ -256,10 +260,22 @@ def problem_data(problem: Problem, spells_closed: bool = False) -> Data:
         "initial": {field: profile_data(p, mesh) for field, p in problem.initial.items()},
         "mean": problem.mean,
         **({} if problem.advection == ADVECTIONS[0] else {"advection": problem.advection}),
+        **({} if problem.implicit == USUAL_IMPLICIT else {"implicit": list(problem.implicit)}),
         "boundary": boundary,
         "exact": problem.exact,
         "solve": ({"method": problem.method} if problem.method else {}) | plain(problem.options),
     }
+
+
+def format_of(problem: Problem) -> int:
+    """Return the oldest format that can hold a problem."""
+    advection = problem.advection
+    choices = {
+        *problem.mean.values(),
+        *([advection] if isinstance(advection, str) else advection.values()),
+    }
+    is_old = choices <= _FIRST_CHOICES and problem.implicit == USUAL_IMPLICIT
+    return 1 if is_old and isinstance(problem.mesh, Mesh) else CASE_FORMAT
 
 
 def mesh_data(mesh: Domain) -> Data:

@@ -26,11 +26,11 @@ from gg_mol.expressions.parser import COORDINATES
 from gg_mol.interrupts import deferred_interrupts
 from gg_mol.results.history import as_frame
 from gg_mol.results.solution import Solution, Stats
-from gg_mol.storage.case_data import Data, plain, problem_data, problem_from
+from gg_mol.storage.case_data import Data, format_of, plain, problem_data, problem_from
 from gg_mol.storage.datasets import write_dataset
 from gg_mol.versions import versions
 
-SOLUTION_FORMAT = 2  # that of a Grid. Any other solution is still written in format 1
+SOLUTION_FORMAT = 2  # a solution that needs nothing new is still written in format 1
 _KIND = "gg_mol solution"
 _GUARDED = (
     *("method", "status", "fields", "options", "stats", "warnings", "error", "geometry"),
@@ -45,7 +45,9 @@ def to_dataset(solution: Solution) -> xr.Dataset:
     variables: dict[str, object] = {
         name: (("t", *axes), solution[name]) for name in solution.fields
     }
-    attributes = {"format": _KIND, "format_version": SOLUTION_FORMAT if "y" in axes else 1}
+    is_new = "y" in axes or (solution.problem and format_of(solution.problem) > 1)
+    is_new = is_new or "implicit" in solution.options or "controller" in solution.options
+    attributes = {"format": _KIND, "format_version": SOLUTION_FORMAT if is_new else 1}
     stats = dataclasses.asdict(solution.stats)
     if isinstance(solution.mesh, Grid):
         attributes["periodic"] = " ".join(solution.mesh.periodic)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -13,7 +13,8 @@ import pandas as pd
 
 from gg_mol import checks
 from gg_mol.description.grid import Grid
-from gg_mol.description.problem import ADVECTIONS, MEANS, Problem, lowered
+from gg_mol.description.problem import Problem, lowered
+from gg_mol.description.schemes import ADVECTIONS, MEANS
 from gg_mol.discretization.finite_volumes import discretize
 from gg_mol.errors import InputError, Interrupted, collected_warnings, failure_status
 from gg_mol.integration.contract import MethodLike
@@ -53,7 +54,15 @@ def mean_label(problem: Problem | System) -> str:
 
 def advection_label(problem: Problem) -> str:
     """Name the schemes of advection in the same way."""
-    return _label(lowered(problem).structure.advections, ADVECTIONS[0])
+    return _label(lowered(problem).structure.advections, ADVECTIONS[0]) or "central"
+
+
+def check_advections(problem: Problem, schemes: Iterable[object], what: str) -> None:
+    """Refuse to compare schemes that would make no difference to a model."""
+    for scheme in schemes:
+        is_plain = bool(problem.model.flux) and checks.folded(str(scheme)) == "central"
+        if not (lowered(problem.replace(advection=scheme)).structure.advections or is_plain):
+            raise InputError(f"{what} a model with a velocity, or else limiters for its flux")
 
 
 def _label(by_field: dict[str, str], default: str) -> str:

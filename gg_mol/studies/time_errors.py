@@ -131,6 +131,7 @@ def _plan(
     for entrant in entrants:
         method, own = entrant.method, runs.own_options(entrant)
         fixed = method.takes_fixed_steps and (all_get_dts or not method.is_adaptive)
+        fixed = fixed and not (method.is_adaptive and "controller" in own)
         if fixed:
             plan.append((entrant, [{"dt": dt} | own for dt in steps]))
         if method.is_adaptive and (prefers_adaptive or rtols is not None or not fixed):

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from gg_mol import checks
+from gg_mol.description.schemes import checked_implicit
+from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator, MethodLike
 from gg_mol.integration.guards.breakpoints import restarts_in
 from gg_mol.integration.options import Options
@@ -47,4 +50,14 @@ def unique(label: str, taken: Sequence[str]) -> str:
 
 def settings_label(settings: Options) -> str:
     """Return ``a=1, b=2``."""
-    return ", ".join(f"{name}={value}" for name, value in settings.items())
+    return ", ".join(f"{name}={value_label(name, value)}" for name, value in settings.items())
+
+
+def value_label(name: str, value: object) -> str:
+    """Return the value of a setting as text."""
+    if name == "implicit":
+        with contextlib.suppress(InputError):  # it may be a field's name, or be refused later
+            return "+".join(checked_implicit(value)) or "none"
+    if name == "controller" and isinstance(value, list | tuple):
+        return f"({', '.join(f'{v:.3g}' if isinstance(v, float) else str(v) for v in value)})"
+    return str(value)

@@ -10,6 +10,8 @@ from types import FunctionType
 import gg_mol
 from gg_mol.description.changes import Changeable
 from gg_mol.description.model import Model
+from gg_mol.description.problem import Problem
+from gg_mol.description.schemes import USUAL_IMPLICIT
 from gg_mol.systems.system import System
 
 # Stores of format 2 know these functions, and the methods of these classes, by a prefix that was
@@ -88,6 +90,8 @@ def is_heeded(thing: object, name: str, value: object) -> bool:
         return False
     if isinstance(thing, Model) and name not in _FIRST_OF_A_MODEL and value == {}:
         return False  # a later kind of term, which it does not use
+    if isinstance(thing, Problem) and name == "implicit" and value == USUAL_IMPLICIT:
+        return False  # as it was before there was a choice
     is_ours = type(thing).__module__.startswith("gg_mol.") or isinstance(thing, Changeable)
     return not (is_ours and name[0] == "_")  # only a cache
 

@@ -16,7 +16,8 @@ from gg_mol.description.boundary import coefficients_of, conditions_in
 from gg_mol.description.functions.profiles import Formula, as_parameter
 from gg_mol.description.grid import Grid
 from gg_mol.description.mesh import Mesh
-from gg_mol.description.problem import Problem, lowered
+from gg_mol.description.problem import Problem
+from gg_mol.description.schemes import checked_implicit
 from gg_mol.description.terms import texts_of
 from gg_mol.errors import InputError, IntegrationError, collected_warnings, failure_status
 from gg_mol.expressions.spellings import respelt
@@ -27,14 +28,20 @@ from gg_mol.integration.events import events_in
 from gg_mol.integration.methods.imex import IMEXTableau
 from gg_mol.integration.options import ACCURACIES, default_method, merged
 from gg_mol.integration.registry import methods
+from gg_mol.integration.stepping.control import checked_controller
 from gg_mol.results.solution import Solution
 from gg_mol.storage.case_data import mesh_data, plain, problem_data, profile_data
-from gg_mol.studies.variants import Entrant, entrants, settings_label, unique
+from gg_mol.studies.runs import check_advections
+from gg_mol.studies.variants import Entrant, entrants, settings_label, unique, value_label
 
 Measure = Callable[[Solution], object]
 Changes = dict[str, Any]  # the value of each name that a sweep varies
 
-_SETTINGS = ("mean", "advection", "cells", "mesh", "method", *ACCURACIES)
+_OF_PROBLEM, _OF_RUN = (
+    ("mean", "advection", "cells", "mesh"),
+    (*ACCURACIES, "implicit", "controller"),
+)
+_SETTINGS = (*_OF_PROBLEM, "method", *_OF_RUN)
 
 
 class Record(NamedTuple):
@@ -98,11 +105,14 @@ def axes_of(problem: Problem, vary: Mapping[str, object]) -> list[Axis]:
         )
         if kind == "method":
             values = entrants(values)
-        elif kind in ("mean", "advection"):
-            if kind == "advection" and not lowered(problem).structure.advections:
-                raise InputError("vary.advection needs a model with a velocity")
+        elif kind == "advection":
+            check_advections(problem, values, "vary.advection needs")
+        elif kind == "mean":
             for value in values:
-                problem.replace(**{kind: value})
+                problem.replace(mean=value)
+        elif kind in ("implicit", "controller"):
+            for value in values:
+                (checked_implicit if kind == "implicit" else checked_controller)(value)
         labels = list(given) if isinstance(given, Mapping) else _labels(values, name)
         identities = [_identity(problem, kind, value, values) for value in values]
         axes.append(Axis(name, values, labels, identities))
@@ -147,6 +157,8 @@ def _labels(values: list[object], name: str) -> Sequence[object]:
             label = value.label
         elif isinstance(value, Mapping):
             label = settings_label(value)
+        elif name in ("implicit", "controller") and isinstance(value, list | tuple | str):
+            label = value_label(name, value)
         else:
             is_profile = callable(value) or (name != "cells" and np.asarray(value, object).ndim)
             label = str(as_parameter(value) if is_profile else value)
@@ -227,17 +239,13 @@ class Job:
         settings = {k: v for k, v in changes.items() if k not in self.problem.model.parameters}
         entrant = settings.get("method")
         options = merged(self.options, entrant.options) if entrant else self.options
-        options = merged(options, {k: settings[k] for k in ACCURACIES if k in settings})
+        options = merged(options, {k: settings[k] for k in _OF_RUN if k in settings})
         return chosen_method(self.problem, entrant.method if entrant else self.method, options)
 
     def problem_of(self, changes: Changes) -> Problem:
         """Return a member's problem."""
         parameters = {k: v for k, v in changes.items() if k in self.problem.model.parameters}
-        others = {
-            k: changes[k]
-            for k in ("mean", "advection", "mesh", "cells")
-            if k in changes.keys() - parameters
-        }
+        others = {k: changes[k] for k in _OF_PROBLEM if k in changes.keys() - parameters}
         if "cells" in others:
             others["mesh"] = self.problem.mesh.resized(others.pop("cells"))
         return self.problem.replace(parameters=parameters, **others)

@@ -48,9 +48,9 @@ def sweep(
     ----------
     problem : Problem
     vary : dict of str to list
-        Values for parameters, or for "mean", "advection", "cells", "mesh", "method", "dt", "rtol",
-        "atol" or "error". A method may be a pair (method, options). A dict for a list labels the
-        values.
+        Values for parameters, or for "mean", "advection", "cells", "mesh", "method", "implicit",
+        "controller", "dt", "rtol", "atol" or "error". A method may be a pair (method, options). A
+        dict for a list labels the values.
     measure : dict of str to callable, optional
         Each takes a Solution and returns a number, an array or a string. By default the result
         has the final state of each field.

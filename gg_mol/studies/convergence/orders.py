@@ -174,7 +174,8 @@ def space_order(
         Grid these are the cells along x, and y keeps its ratio; the default then ends at 256 or
         fewer, or with the problem's own if that is finer.
     means, advections : list, optional
-        Each a name or a dict by field; by default the problem's own. Every pair is a series.
+        Each a name, an expression or a dict by field; by default the problem's own. Every pair is a
+        series.
     norm : {"l1", "l2", "max"}
     at : {"end", "all"}
         As for `time_order`.
@@ -192,8 +193,8 @@ def space_order(
             [problem.advection] if advections is None else checks.listed(advections, "advections")
         )
     ]
-    if advections is not None and not problem.model.velocity:
-        raise InputError("advections need a model with a velocity")
+    if advections is not None:
+        runs.check_advections(problem, checks.listed(advections, "advections"), "advections need")
     if options.get("dt") is None:
         rtol = _GRID_RTOL if isinstance(problem.mesh, Grid) else _SPACE_RTOL
         options = runs.Tolerances(meshes[0], options).under(options, rtol)
@@ -280,6 +281,7 @@ def _on_meshes(
     rows: list[Row] = []
     fits: list[Row] = []
     families, doubts = [], []
+    has_schemes = any(lowered(first).structure.advections for first, *_ in variants)
     with runs.studying(progress, "meshes") as report:
         for done, problems in enumerate(variants):
             outcomes = []
@@ -287,9 +289,7 @@ def _on_meshes(
                 outcomes.append([runs.attempt(p, method, {"t_eval": times} | o) for o in plan])
                 report((done * len(meshes) + len(outcomes)) / (len(variants) * len(meshes)))
             families.append(family := Family(problems, outcomes, truths, times, norm))
-            labels = (
-                {"advection": runs.advection_label(problems[0])} if problem.model.velocity else {}
-            )
+            labels = {"advection": runs.advection_label(problems[0])} if has_schemes else {}
             taken = [fit["mean"] for fit in fits if labels.items() <= fit.items()]
             labels = {"mean": unique(runs.mean_label(problems[0]), taken), **labels}
             seen = []

@@ -15,6 +15,7 @@ from gg_mol.description.problem import Problem
 from gg_mol.discretization.finite_volumes import discretize
 from gg_mol.integration.contract import Integrator, MethodLike
 from gg_mol.integration.driver import solve
+from gg_mol.integration.options import as_taken_by
 from gg_mol.studies import runs
 from gg_mol.studies.linear_stability.linearized import Linearized
 from gg_mol.studies.study import Study
@@ -33,13 +34,14 @@ class Stability(Study):
     ----------
     spectra : dict of str to ndarray
         Eigenvalues of the "whole" Jacobian, and of its "explicit" and "implicit" parts.
-    integrators : list of Integrator
-        One for each row of the table.
+    spectra_by_row, integrators : list
+        One for each row of the table, since methods may split differently. `spectra` is the first.
     dt : float or None
         The step that the plot scales the spectra by; None for each method's own limit.
     """
 
     spectra: dict[str, Spectrum]
+    spectra_by_row: list[dict[str, Spectrum]]
     integrators: list[Integrator]
     dt: float | None
 
@@ -63,7 +65,7 @@ def stability(
     problem : Problem or System
         With at most 2,500 unknowns, since eigenvalues come from dense matrices.
     methods : list
-        Methods that take fixed steps.
+        Methods that take fixed steps, each alone or as ``(method, {"implicit": ...})``.
     dt : float, optional
         The step to draw the spectrum for; by default each method's largest stable one.
     times : list of float, optional
@@ -75,18 +77,28 @@ def stability(
     )
     entered = entrants(runs.able(methods, _METHODS, system))
     for entrant in entered:
-        runs.warm_up(system, entrant.method, {"dt": 1e-9 * (system.t_span[1] - system.t_span[0])})
+        brief = {"dt": 1e-9 * (system.t_span[1] - system.t_span[0])}
+        runs.warm_up(
+            system,
+            entrant.method,
+            brief | {k: v for k, v in entrant.options.items() if k == "implicit"},
+        )
     times, states = _states(system, times)
-    frozen = [Linearized(system, t, y) for t, y in zip(times, states, strict=True)]
-    rows = []
-    for entrant in entered:
-        limit = math.inf
-        for state in frozen:
+    views = [as_taken_by(entrant.method, system, entrant.options) for entrant in entered]
+    frozen = {
+        split: [Linearized(view, t, y) for t, y in zip(times, states, strict=True)]
+        for split, view in {one.implicit: one for one in views}.items()
+    }
+    rows, by_row = [], []
+    for entrant, view in zip(entered, views, strict=True):
+        limit, own = math.inf, frozen[view.implicit]
+        for state in own:
             limit = state.largest_step(entrant.method, limit)
         rows.append({"method": entrant.label, "largest stable dt": limit, "status": "ok"})
-    spectra = {
-        part: np.concatenate([f.spectra[part] for f in frozen]) for part in frozen[0].spectra
-    }
+        by_row.append(
+            {part: np.concatenate([f.spectra[part] for f in own]) for part in own[0].spectra}
+        )
+    spectra = by_row[0]
     whole = spectra["whole"].real
     return Stability(
         name="stability",
@@ -99,6 +111,7 @@ def stability(
             "A limit of inf means that every step up to the whole time span is stable.",
         ],
         spectra=spectra,
+        spectra_by_row=by_row,
         integrators=[entrant.method for entrant in entered],
         dt=None if dt is None else checks.positive(dt, "dt"),
     )

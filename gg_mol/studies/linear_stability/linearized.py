@@ -14,7 +14,7 @@ from gg_mol.checks import Array, Mask
 from gg_mol.errors import InputError, IntegrationError, collected_warnings
 from gg_mol.integration.contract import Integrator
 from gg_mol.integration.driver import solve
-from gg_mol.integration.methods.multistep import IMEXMultistep
+from gg_mol.integration.methods.multistep import LinearMultistep
 from gg_mol.integration.methods.paper import PaperIMEX
 from gg_mol.integration.stepping.stability import amplification_of, first_loss
 from gg_mol.systems.constraints import finite_rates
@@ -64,6 +64,7 @@ class Linearized:
         """Return the first step at which stability is lost, if that is below `known`."""
         if known == 0:
             return known
+
         spectrum = self.spectra["explicit" if method.needs_parts else "whole"]
         safe = 1 / max(np.abs(spectrum).max(initial=0), 1 / self.span)
         top = min(known, self.span)
@@ -114,9 +115,7 @@ class Linearized:
     @functools.cached_property
     def _lagged(self) -> tuple[sparse.csr_array, Mask] | None:
         pde = self.system.pde
-        return (
-            pde.lagged_matrix(*self.state) if pde and pde.equations.is_reaction_diffusion else None
-        )
+        return pde.lagged_matrix(*self.state) if pde and PaperIMEX.lags(self.system) else None
 
     def _step_matrix(self, method: Integrator, dt: float) -> Array:
         units = np.eye(self.size)
@@ -126,9 +125,9 @@ class Linearized:
             seen = np.where(is_old[:, None], units, reacted)  # by the diffusivities
             load = reacted + dt * ((self.matrices["implicit"] - implicit) @ seen)
             return np.linalg.solve(units - dt * implicit.toarray(), load)
-        if isinstance(method, IMEXMultistep):
-            parts = (dt * self.matrices[part].toarray() for part in ("explicit", "implicit"))
-            return method.step_matrix(*parts)
+        if isinstance(method, LinearMultistep):
+            parts = ("explicit", "implicit") if method.needs_parts else ("whole",)
+            return method.step_matrix(*(dt * self.matrices[part].toarray() for part in parts))
         # A user's step may use dense matrices, so it gets one vector at a time.
         batch = max(1, _BATCH // self.size) if amplification_of(method) else 1
         try:
