@@ -48,9 +48,7 @@ def _cell_values(problem: gg.Problem) -> np.ndarray:
 
 def _draw_medium(figure: Figure, axes: plt.Axes, problem: gg.Problem, width: float) -> None:
     extent = [edge for mesh in problem.mesh.axes for edge in mesh.span]
-    image = axes.imshow(
-        _cell_values(problem).T, origin="lower", extent=extent, norm=LogNorm()
-    )
+    image = axes.imshow(_cell_values(problem).T, origin="lower", extent=extent, norm=LogNorm())
     axes.set(xlabel="x", ylabel="y")
     bar = figure.colorbar(image, cax=axes.inset_axes((1.03, 0, width, 1)), label="A")
     bar.minorticks_off()

@@ -6,6 +6,7 @@ import pytest
 import gg_mol as gg
 from tests.plane.support import plate
 from tests.support import Heun, rod, slopes
+from validation.tableaux import as_printed
 
 ROS3P = {  # Lang and Verwer, BIT 41 (2001) 731: not stiffly accurate
     "alpha": [[0], [1], [1, 0]],
@@ -44,24 +45,11 @@ def errors_of(method, dts):
     return [abs(run["u"].T - 2 - np.sin(3 * run.t)).max() for run in runs]
 
 
-def as_printed(method):
-    """Undo the transformation of Hairer and Wanner."""
-    gamma = np.linalg.inv(np.eye(len(method.b)) / method.gamma - method.coupling)
-    return {
-        "alpha": np.tril(method.a @ gamma, -1),
-        "gamma": np.tril(gamma),
-        "b": method.b @ gamma,
-        "order": method.order,
-        "embedded_b": method.a[-1] @ gamma,
-        "embedded_order": method.order - 1,
-    }
-
-
 @pytest.mark.parametrize("name", ["rodas4p", "rodas5p"])
 @pytest.mark.parametrize("steps", [{"dt": 0.025}, {"rtol": 1e-5}], ids=str)
 def test_a_typed_rosenbrock_method_gives_the_numbers_of_the_built_in_one(name, steps):
     typed, problem = (
-        gg.RosenbrockTableau(**as_printed(gg.methods()[name])),
+        gg.RosenbrockTableau(**as_printed(name)),
         gg.load_case("periodic"),
     )
     ours, found = (gg.solve(problem, method, t_eval=[20], **steps) for method in (name, typed))
@@ -97,7 +85,7 @@ def test_steinebachs_parabolic_problem_has_order_four(name):
     model, ends = gg.Model({"u": "u^2"}, {"u": 1}), gg.Dirichlet(0)
     blank = gg.Problem(model, gg.Mesh.uniform(-1, 1, 500), {"u": 0}, (0, 1), boundary=ends)
     made = gg.manufacture(blank, {"u": "x^3*exp(t)"})
-    typed = gg.RosenbrockTableau(**as_printed(gg.methods()[name]))
+    typed = gg.RosenbrockTableau(**as_printed(name))
     runs = [gg.solve(made, typed, dt=2.0**-k, t_eval=[1]).y for k in (3, 4, 5, 9)]
     errors = [abs(run - runs[-1]).max() for run in runs[:-1]]
     assert slopes([4, 2, 1], errors)[-1] > 3
@@ -106,7 +94,7 @@ def test_steinebachs_parabolic_problem_has_order_four(name):
 
 @pytest.mark.parametrize("what", ["alpha", "gamma", "b", "embedded_b"])
 def test_a_wrong_digit_is_refused_with_the_condition_that_fails(what):
-    given = as_printed(gg.methods()["rodas5p"])
+    given = as_printed("rodas5p")
     given[what][(4, 2) if given[what].ndim == 2 else 2] += 1e-5
     with pytest.raises(gg.InputError, match=r"condition of order \d, sum\(.*\) = .* fails with"):
         gg.RosenbrockTableau(**given)

@@ -3,7 +3,7 @@
 import shutil
 
 from validation import pages
-from validation.bench import costs, races, release
+from validation.bench import costs, races, release, schemes
 from validation.bench.plane import races as plane
 
 PARTS = {
@@ -17,6 +17,8 @@ PARTS = {
     "subnormals": costs.subnormals,
     "first solve": costs.first_solve,
     "sweep": costs.sweep,
+    "typed": schemes.typed,
+    "limited": schemes.limited,
     "plane": plane.adaptive,
     "plane frameworks": plane.other_frameworks,
     "plane scaling": plane.scaling,
