@@ -5,16 +5,17 @@ from __future__ import annotations
 import contextlib
 import io
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib import ticker
+from matplotlib.animation import FuncAnimation
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.backend_bases import RendererBase
+from matplotlib.backend_bases import FigureCanvasBase, RendererBase
 from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
@@ -59,6 +60,23 @@ class _StyledFigure(Figure):
         own = {} if isinstance(fname, PdfPages) else _REAL_FONTS
         with plt.rc_context((self.style or {}) | own):
             super().savefig(fname, *arguments, **options)
+
+
+class Film(FuncAnimation):
+    """An animation that is saved without also drawing each frame for the screen."""
+
+    def __init__(self, figure: Figure, show: Callable[[int], None], rows: Iterable[int]) -> None:
+        self.figure = figure
+        super().__init__(figure, show, list(rows), interval=100)
+
+    def save(self, *arguments: Any, **options: Any) -> None:
+        """Write the frames to a file."""
+        screen = self.figure.canvas
+        FigureCanvasBase(self.figure)  # which draws nothing
+        try:
+            super().save(*arguments, **options)
+        finally:
+            self.figure.set_canvas(screen)
 
 
 @dataclass

@@ -25,6 +25,7 @@ from gg_mol.presentation import maps
 from gg_mol.presentation.figures import (
     AxesLike,
     Canvas,
+    Film,
     canvas,
     is_one,
     label_sides,
@@ -328,9 +329,10 @@ def animation(
                 axes.set_ylim(low - margin, high + margin)
     if drawn.is_ours:  # laying out each frame is slow, and makes the axes shake
         drawn.figure.draw_without_rendering()
-        drawn.figure.set_layout_engine("none")
+        with mpl.rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
+            drawn.figure.set_layout_engine(None)  # with "none", each frame is still drawn twice
     rows = np.unique(np.linspace(0, len(solution.t) - 1, _MOST_FRAMES).round().astype(int))
-    return FuncAnimation(drawn.figure, show, rows, interval=100)
+    return Film(drawn.figure, show, rows)
 
 
 def speed(

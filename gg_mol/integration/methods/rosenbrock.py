@@ -251,10 +251,12 @@ class RosenbrockStepper(EngineStepper[_Step]):
         return error
 
     def _refuse_blow_up(self, t: float, dt: float, y: Array, y_new: Array) -> None:
-        """Stop fixed steps at a singularity, which they would cross or stall at, and stay finite."""
+        """Stop fixed steps at a singularity, which they would cross or stall at unnoticed."""
         error = self.latest.unpacked(self.latest.step.k[self.method.transformed().estimate])
         states = y_new, error, self.system.y0, y, y_new - y
-        for size, estimate, at_start, before, change in zip(*map(self.system.layout.largest, states), strict=True):
+        for size, estimate, at_start, before, change in zip(
+            *map(self.system.layout.largest, states), strict=True
+        ):
             if 2 * estimate > size > 10 * at_start and before and self._feeds_itself(t, dt, y):
                 raise StepFailure(f"the solution blew up to {size:.3g}, with an error as large")
             has_stalled = estimate > max(_STALLED * size, 2 * change)

@@ -95,8 +95,6 @@ def by_stiffness(explicit: Integrator, implicit: Integrator, order: int, name: s
     return splitting
 
 
-
-
 def _named(method: MethodLike) -> Integrator:
     from gg_mol.integration.registry import as_integrator
 
