@@ -17,6 +17,7 @@ from gg_mol.storage.text_files import decoded, read_bytes
 
 _IMAGES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".pgm", ".webp")
 _WHITES = {"1": 1, "I;16": 65535, "I;16L": 65535, "I;16B": 65535}  # by Pillow's mode
+_REMARK = re.compile(r"#(?![A-Z/0]+[!?]|N/A|#+[,;\t]).*")  # but not a spreadsheet's #DIV/0!
 
 
 def read_raster(path: str | os.PathLike[str], low: float | None, high: float | None) -> Array:
@@ -67,9 +68,11 @@ def _rows(file: Path) -> list[list[float]]:
     """Read numbers between commas or blanks; or between semicolons or tabs, with either mark."""
     rows: list[list[float]] = []
     for number, line in enumerate(io.StringIO(decoded(read_bytes(file)), newline=None), 1):
-        if not (line := line.partition("#")[0].strip()):
+        line = _REMARK.sub("", line).strip()
+        if not line.strip(",; \t"):
             continue
         has_marks = ";" in line or re.search(r"\d,\d+\s+[-+\d]", line)
+        line = re.sub(r'"[^"]*"', lambda quoted: quoted[0].replace(",", "."), line)
         cells = re.split(r"\s*;\s*|\s+" if has_marks else r"\s*,\s*|\s+", line.rstrip(",;"))
         try:
             rows.append([float(cell.strip('"').replace(",", ".")) for cell in cells])
