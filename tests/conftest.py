@@ -4,6 +4,9 @@ import sys
 import pytest
 from hypothesis import settings
 
+# The workers of `pytest -n` already fill the cores, and BLAS threads that share one spin in vain.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

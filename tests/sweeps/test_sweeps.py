@@ -42,7 +42,8 @@ def test_serial_local_and_dask_sweeps_are_identical():
         assert gg.sweep(SMALL, vary, MASS, client=client).identical(serial)
 
 
-def test_workers_use_one_thread():
+def test_workers_use_one_thread(monkeypatch):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
     measure = {"threads": lambda solution: os.environ["OPENBLAS_NUM_THREADS"]}
     assert set(gg.sweep(SMALL, {"d": [1, 2, 3]}, measure, workers=2).threads.values) == {"1"}
 
