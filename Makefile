@@ -8,7 +8,8 @@ run: $(VENV)/.base
 	$(BIN)/gg-mol converge single-jump-ramp --cost --out out
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto
+	$(BIN)/python -m compileall -q gg_mol  # once, for the many processes that the tests start
+	$(BIN)/pytest -q -n auto --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

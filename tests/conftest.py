@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 
@@ -18,6 +19,25 @@ def pytest_runtest_makereport():
     if report.skipped and os.environ.get("GG_MOL_NO_SKIPS"):
         report.outcome = "failed"
     return report
+
+
+@pytest.fixture
+def command(monkeypatch, capsys, tmp_path):
+    """Run a command line in an empty folder, for its status, its output and its messages."""
+    from gg_mol.cli import main
+
+    def run(line):
+        monkeypatch.setattr(sys, "argv", ["gg-mol", *line.split()])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    monkeypatch.chdir(tmp_path)
+    return run
+
+
+def pytest_collection_finish():
+    gc.freeze()  # so that the collector does not walk all tests again and again
 
 
 @pytest.fixture(autouse=True)

@@ -2,8 +2,6 @@
 
 import re
 import shlex
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -53,10 +51,9 @@ def test_the_case_file_examples_run(page, method, tmp_path):
 
 
 @pytest.mark.parametrize("line", blocks(ROOT / "docs" / "command-line.md", "sh")[0].splitlines())
-def test_commands_run(line, tmp_path):
-    command = [sys.executable, "-m", "gg_mol", *shlex.split(line)[1:]]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (0, "")
+def test_commands_run(line, command):
+    status, _, message = command(" ".join(shlex.split(line)[1:]))
+    assert (status, message) == (0, "")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

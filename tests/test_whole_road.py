@@ -1,8 +1,5 @@
 """A case with every kind of term and end, through files, studies, sweeps and the command."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 
@@ -100,12 +97,11 @@ def test_a_sweep_varies_schemes_and_series_and_resumes(path):
         ("sweep --vary advection=central,upwind --vary D=0.1,0.2 --measure integral:n", "central"),
     ],
 )
-def test_commands(path, words, shown):
-    name, *flags = words.split()
-    command = [sys.executable, "-m", "gg_mol", name, path.name, *flags]
-    done = subprocess.run(command, cwd=path.parent, capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (0, "")
-    assert shown in done.stdout
-    assert "failed" not in done.stdout.replace(", 0 failed", "")
+def test_commands(path, words, shown, command):
+    name, flags = words.split(" ", 1)
+    status, said, message = command(f"{name} {path.name} {flags}")
+    assert (status, message) == (0, "")
+    assert shown in said
+    assert "failed" not in said.replace(", 0 failed", "")
     if name == "converge":
         assert "<mi>χ</mi>" in (path.parent / "out" / "report.html").read_text()

@@ -13,20 +13,8 @@ import pytest
 import xarray as xr
 
 import gg_mol as gg
-from gg_mol.cli import EXAMPLES, main
+from gg_mol.cli import EXAMPLES
 from tests.support import needs
-
-
-@pytest.fixture
-def command(monkeypatch, capsys, tmp_path):
-    def run(line):
-        monkeypatch.setattr(sys, "argv", ["gg-mol", *line.split()])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    monkeypatch.chdir(tmp_path)
-    return run
 
 
 def test_run_as_a_module(tmp_path):

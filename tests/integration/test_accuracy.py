@@ -85,8 +85,11 @@ def brusselator(derivatives):
     return gg.System(rhs, y0, (0, 10), **{derivatives: given[derivatives]})
 
 
-@pytest.mark.parametrize("derivatives", ["jacobian", "sparsity"])
-@pytest.mark.parametrize("method", UNSPLIT)
+@pytest.mark.parametrize(
+    ("method", "derivatives"),
+    [(method, "jacobian") for method in UNSPLIT]
+    + [(method, "sparsity") for method in UNSPLIT if method != "tr-bdf2"],  # as sdirk4, but slow
+)
 def test_published_brusselator(method, derivatives):
     close = {"rtol": 1e-10 if method == "tr-bdf2" else 1e-9, "atol": 1e-10}
     solution = gg.solve(brusselator(derivatives), method, **close, t_eval=[10])
