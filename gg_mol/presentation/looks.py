@@ -45,7 +45,7 @@ def without_line(look: Look) -> Look:
 def of_methods(labels: list[str]) -> list[Look]:
     """Return each method's look. Its colour and marker go by its name alone.
 
-    Dashes part those that have one marker, such as one method with different options.
+    Dashes part those that share either, such as one method with different options.
     """
     looks: list[Look] = []
     for label in labels:
@@ -55,6 +55,6 @@ def of_methods(labels: list[str]) -> list[Look]:
         else:
             code = zlib.crc32(name.encode(errors="replace"))
             look = {"color": colour(code), "marker": _OTHER_MARKERS[code % len(_OTHER_MARKERS)]}
-        alike = sum(other["marker"] == look["marker"] for other in looks)
+        alike = sum(any(other[key] == look[key] for key in look) for other in looks)
         looks.append(look | {"linestyle": dashes(alike)})
     return looks
