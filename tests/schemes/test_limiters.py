@@ -62,6 +62,14 @@ def test_koren_has_second_order_on_a_smooth_wave(ratio):
     assert table.error.iloc[-1] < 3e-4
 
 
+@pytest.mark.parametrize("speed", [1, -1])
+def test_a_straight_line_is_carried_exactly_on_a_rough_mesh(speed):
+    mesh = gg.Mesh(np.cumsum(np.random.default_rng(0).uniform(1, 3, 20)))
+    problem = law("x", 1, mesh=mesh, boundary=gg.Neumann(1), velocity=speed)
+    system = gg.discretize(problem)
+    assert system.rhs(0, system.y0)[2:-2] == pytest.approx(-speed, rel=1e-12)
+
+
 def test_a_typed_limiter_gives_the_numbers_of_the_built_in_one():
     ours, typed = (
         gg.solve(law(ROUGH, 0.2, advection=scheme, velocity="1 + sin(2*pi*x)/2"), "rk4", dt=0.002).y
