@@ -24,9 +24,17 @@ from gg_mol.description.lowering.equations import (
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.problem import Problem
 from gg_mol.discretization import assembly
-from gg_mol.discretization.doubts.diffusivities import blocked_fronts, skipped_peaks
+from gg_mol.discretization.doubts.diffusivities import (
+    blocked_fronts,
+    mismatched_drifts,
+    skipped_peaks,
+)
 from gg_mol.discretization.doubts.idle_conditions import idle_conditions
-from gg_mol.discretization.doubts.narrow_terms import lost_in_parameters, unresolved_terms
+from gg_mol.discretization.doubts.narrow_terms import (
+    lost_in_parameters,
+    unresolved_conditions,
+    unresolved_terms,
+)
 from gg_mol.discretization.line import lagged
 from gg_mol.discretization.line.lookout import LineLookout
 from gg_mol.discretization.line.sweep import Line
@@ -166,7 +174,9 @@ class DiscretePDE:
         found = (
             *idle_conditions(self.lowered, self.tables, probes),
             *unresolved_terms(self.lowered, probes, moments),
+            *unresolved_conditions(self.lowered, probes, moments),
             *lost_in_parameters(self.lowered),
+            *mismatched_drifts(self.lowered),
             *skipped_peaks(self.lowered, probes),
             *blocked_fronts(self.lowered, self.tables, probes),
         )

@@ -27,7 +27,7 @@ def _with_mesh(domain: Domain, axis: Axis, mesh: Mesh) -> Grid:
     return Grid(domain.axes[0], mesh) if axis.number else Grid(mesh, domain.axes[-1])
 
 
-def _strips(domain: Domain, axis: Axis, side: int | None) -> Grid:
+def strips_of(domain: Domain, axis: Axis, side: int | None) -> Grid:
     """Return a grid whose even cells lie just inside a side, or else just before each face."""
     edges, widths = axis.mesh.edges, axis.mesh.widths
     hairs = np.maximum(1e-9 * widths, 64 * np.spacing(np.abs(edges).max()))
@@ -44,7 +44,7 @@ def _across(domain: Domain, axis: Axis) -> set[str]:
 def on_side(profile: Profile, domain: Domain, axis: Axis, side: int) -> Array:
     """Return a profile on the faces of one side, a hair inside so that a jump there is not seen."""
     if not profile.coordinates.isdisjoint(across := _across(domain, axis)):
-        return averages_of(profile, _strips(domain, axis, side), strict=False)
+        return averages_of(profile, strips_of(domain, axis, side), strict=False)
     along = profile.transposed() if across and axis.number else profile
     return along.at_points(np.array([axis.just_inside(side)]))[0]
 
@@ -66,7 +66,7 @@ def on_faces(
             return one
         return np.repeat(one, 2, axis.position)[axis.part(slice(-1))]
 
-    strips = _strips(domain, axis, side)
+    strips = strips_of(domain, axis, side)
     found = evaluate(*worked_out(tree, {n: doubled(values[n]) for n in names_of(tree)}, strips))
     return found[axis.part(slice(None, None, 2))]
 

@@ -64,6 +64,8 @@ class Structure:
     ----------
     terms : dict of (Role, int, int) to Term
         By role, field and axis, in the user's names. What is no transport has the axis 0.
+    conditions : dict of (int, int, int, str) to Term
+        The expressions in the boundary conditions, by field, axis, side and coefficient.
     means, advections : dict of str to str
         For each field with a diffusivity, and for each with a velocity or a limited flux.
     implicit : tuple of str
@@ -83,6 +85,7 @@ class Structure:
     """
 
     terms: dict[tuple[Role, int, int], Term]
+    conditions: dict[tuple[int, int, int, str], Term]
     means: dict[str, str]
     advections: dict[str, str]
     implicit: tuple[str, ...]
@@ -125,6 +128,7 @@ def structure_of(
     limiters = {f: tree for f in advections if (tree := limiter_of(advections[f])) is not None}
     advections = {f: advections.get(f, "exponential") for f in (*texts[Role.VELOCITY], *limiters)}
     zeros: dict[Tree, bool] = {}
+    conditions: dict[tuple[int, int, int, str], Term] = {}
 
     def vanishes(value: float | str | Series) -> bool:
         if not isinstance(value, str):
@@ -160,6 +164,7 @@ def structure_of(
             if isinstance(value := getattr(end, name), Series):
                 return hoister.hoisted(boundary.place_of(field, boundary.SIDES[axis][side], name))
             tree = definitions.expanded(value) if isinstance(value, str) else value
+            conditions[fields.index(field), axis, side, name] = Term(str(value), tree)
             tree = averaged(tree, hoister.is_static, coordinates - {COORDINATES[axis]})
             if hoister.is_static(tree):
                 return hoister.coefficient(tree)
@@ -222,6 +227,7 @@ def structure_of(
     )
     return Structure(
         terms,
+        conditions,
         dict(problem.mean),
         advections,
         problem.implicit,

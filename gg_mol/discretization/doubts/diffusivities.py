@@ -22,13 +22,16 @@ from gg_mol.description.mesh import pieces
 from gg_mol.description.schemes import may_close
 from gg_mol.description.terms import Role
 from gg_mol.discretization.doubts.values import at_one_time, values_at
+from gg_mol.discretization.fluxes import interpolated, mean_of
 from gg_mol.discretization.sampling import Samples
 from gg_mol.discretization.table import Table
+from gg_mol.expressions.parser import slope_of
 from gg_mol.expressions.trees import Node, names_of, renamed
 from gg_mol.systems.pde import Probes
 
 _NOTABLE = 0.01  # of a resistance or a flux
 _THIN = 4  # cells
+_MISMATCHED, _INTERPOLATED = 1.1, "(h2*a1 + h1*a2)/(h1 + h2)"
 _BLOCKED = 1e-3  # ratio of two diffusivities at a face
 
 
@@ -36,6 +39,7 @@ _LINES, _PIECES = 64, 32  # that are looked along on a grid; and of a cell, wher
 _MOST_LINES = 0.8  # a layer that the other fifth all cross counts; one line may only graze a jump
 
 
+@np.errstate(all="ignore")
 def thin_layer(lowered: Lowered, field: int, axis: Axis, probes: Probes) -> str:
     """Describe a layer of a few cells or less, whose resistance the cell averages get wrong."""
     if lowered.structure.means[lowered.layout.fields[field]] == "integral":
@@ -78,6 +82,44 @@ def thin_layer(lowered: Lowered, field: int, axis: Axis, probes: Probes) -> str:
         f"which loses {share:.0%} of the resistance to diffusion. Use {mend}a mesh with faces on "
         "the layer, as from Mesh.fitted"
     )
+
+
+def mismatched_drifts(lowered: Lowered) -> Iterator[str]:
+    """Name each drift such as Darcy's ``-K*dx(p)``, if its K at a face is not that of p's flux."""
+    terms, fields, axes = lowered.structure.terms, lowered.layout.fields, axes_of(lowered.mesh)
+    varying = {name for name, p in lowered.profiles.items() if type(p) is not Constant}
+    told = set()
+    for (role, field, number), (text, drift) in terms.items():
+        for source, name in enumerate(fields) if role in (Role.VELOCITY, Role.FLUX) else ():
+            own, axis = terms.get((Role.DIFFUSIVITY, source, number)), axes[number]
+            if not own or slope_of(name, number) not in names_of(drift) or (field, source) in told:
+                continue
+            shared = sorted(names_of(own.tree) & names_of(drift) & varying)
+            mean = lowered.structure.means[name]
+            ratios = [_against_interpolation(lowered, one, mean, axis) for one in shared]
+            if (ratio := max(ratios, default=1)) > _MISMATCHED:
+                told.add((field, source))
+                yield (
+                    f"the {role} of {fields[field]!r}, {checks.quoted(text)}, interpolates "
+                    f"{' and '.join(shared)} to the faces, while the flux of {name!r} takes the "
+                    f"{mean} mean. They differ by a factor of up to {ratio:.2g}, so what should "
+                    "follow that flux piles up at a jump, however fine the mesh. Give "
+                    f'{name!r} the mean "{_INTERPOLATED}", which interpolates too.'
+                )
+
+
+@np.errstate(all="ignore")
+def _against_interpolation(lowered: Lowered, medium: str, mean: str, axis: Axis) -> float:
+    """Return the largest factor between a mean of a medium at a face and its interpolated value."""
+    values = lowered.parameter_averages()[medium] + np.zeros(lowered.mesh.shape)
+    widths = axis.spread(axis.mesh.widths)
+    both, pair = widths + axis.following(widths), (values, axis.following(values))
+    face = {"share": widths / both, "widths": both}
+    own = mean_of("harmonic" if mean == "integral" else mean, *pair, face)
+    ratios = np.asarray(own) / interpolated(*pair, widths / both)
+    if not lowered.structure.equations.periodic[axis.number]:
+        ratios = ratios[axis.part(slice(-1))]
+    return float(np.fmax(ratios, 1 / ratios).max(initial=1, where=ratios > 0))
 
 
 def skipped_peaks(lowered: Lowered, probes: Probes) -> Iterator[str]:

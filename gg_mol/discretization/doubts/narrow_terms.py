@@ -9,12 +9,13 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.description.axes import Axis, axes_of
+from gg_mol.description.axes import Axis, axes_of, centres_of
+from gg_mol.description.boundary import SIDES
 from gg_mol.description.functions import quadrature
 from gg_mol.description.functions.profiles import Constant, Formula, Parsed, averages_of
 from gg_mol.description.grid import Grid, place_of_cell
 from gg_mol.description.lowering.averaging import averaged, profile_of, uses_centre, worked_out
-from gg_mol.description.lowering.faces import on_faces
+from gg_mol.description.lowering.faces import on_faces, strips_of
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.terms import Role
@@ -43,10 +44,41 @@ def unresolved_terms(lowered: Lowered, probes: Probes, moments: list[float]) -> 
         is_layered = role is Role.DIFFUSIVITY and any(type(p) is not Constant for p in given)
         if role is Role.FLUX or not (names & coordinates or is_layered):
             continue
-        find = functools.partial(_loss, lowered, role, field, axes[axis], probes, moments)
+        find = functools.partial(_loss, lowered, tree, role, axes[axis], probes, moments)
+        if role is Role.DIFFUSIVITY:
+            find = functools.partial(thin_layer, lowered, field, axes[axis], probes)
         is_fixed = names <= {*coordinates, "t", *profiles, *lowered.series}
         if loss := lowered.reused(f"loss {role, field, axis}", given, find) if is_fixed else find():
             yield f"the {role} of {fields[field]!r}, {checks.quoted(text)}, {loss}."
+
+
+def unresolved_conditions(lowered: Lowered, probes: Probes, moments: list[float]) -> Iterator[str]:
+    """Name each boundary condition that varies along a side by more than the faces can show."""
+    axes = axes_of(lowered.mesh)
+    for (field, axis, side, name), term in lowered.structure.conditions.items() if axes[1:] else ():
+        loss = _loss(lowered, term.tree, None, axes[axis], probes, moments, side)
+        if name == "b":
+            loss = _lost_patch(lowered, term.tree, axes[axis], side) or loss
+        if loss:
+            place = f"boundary.{lowered.layout.fields[field]}.{SIDES[axis][side]}"
+            yield f"{checks.quoted(term.text)} in {place} {loss}."
+
+
+def _lost_patch(lowered: Lowered, b: Tree, axis: Axis, side: int) -> str:
+    """Describe where Robin's b is 0 on just a part of a face, which its average hides."""
+    if not (names := names_of(b)) or not names <= {*lowered.centres, *lowered.profiles}:
+        return ""
+    faces, is_mixed = strips_of(lowered.mesh, axis, side), Node(">", (Node("abs", (b,)), 0))
+    shares = 1 - averages_of(Parsed(is_mixed, lowered.profiles), faces, strict=False)
+    lengths = shares * faces.volumes
+    lost = np.where((shares > 1e-9) & (shares < 1 - _NOTABLE), lengths, 0)
+    if not lost.sum() > _GROSS * lengths.sum():
+        return ""
+    return (
+        f"is 0 on only a part of a face, near {place_of_cell(faces, int(lost.argmax()), 4)}. That "
+        f"loses {lost.sum() / lengths.sum():.0%} of the patch on which the value is given. Put "
+        "faces on the ends of the patch, as Mesh.fitted does"
+    )
 
 
 def lost_in_parameters(lowered: Lowered) -> Iterator[str]:
@@ -84,23 +116,28 @@ def _follows_a_field(part: Tree, lowered: Lowered) -> bool:
 
 
 def _loss(
-    lowered: Lowered, role: Role, field: int, axis: Axis, probes: Probes, moments: list[float]
+    lowered: Lowered,
+    tree: Tree,
+    role: Role | None,
+    axis: Axis,
+    probes: Probes,
+    moments: list[float],
+    side: int | None = None,
 ) -> str:
-    tree, (start, end) = lowered.structure.terms[role, field, axis.number].tree, lowered.t_span
-    mesh, centres = lowered.mesh, lowered.centres
-    fixed = {*centres, *lowered.profiles}
+    """Describe what the cells lose of a term, or the faces of a `side` of a condition."""
+    mesh = lowered.mesh if side is None else strips_of(lowered.mesh, axis, side)
+    centres, (start, end) = centres_of(mesh), lowered.t_span
+    fixed, is_on_faces = {*centres, *lowered.profiles}, role in (Role.VELOCITY, None)
+    over = centres.keys() - {axis.name} if is_on_faces else centres.keys()
 
     def marked(part: Tree) -> Tree:
-        over = centres.keys() - {axis.name} if role is Role.VELOCITY else centres
         return averaged(part, lambda one: names_of(one) <= fixed, over)
 
     with np.errstate(all="ignore"):
-        if role is Role.DIFFUSIVITY:
-            return thin_layer(lowered, field, axis, probes)
         parts = tuple(
             part
             for part in dict.fromkeys(summands(tree))
-            if role is Role.VELOCITY or uses_centre(marked(part), centres)
+            if role is Role.VELOCITY or uses_centre(marked(part), over)
             if not _follows_a_field(part, lowered)
         )
         if not parts:
@@ -112,6 +149,8 @@ def _loss(
         if names_of(whole) <= fixed:
             times = times[:1]
         values = values_at(lowered, whole, probes, times)
+        if side is not None:
+            values = {name: axis.at(side, value) for name, value in values.items()}
         if isinstance(mesh, Grid):
             true = _true_averages_on_grid(whole, values, mesh, len(times))
         else:
