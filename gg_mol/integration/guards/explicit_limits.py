@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 _NEAR_LIMIT = 8  # a step within this factor of an explicit limit is held back by stiffness
 _SAFE = 0.9  # a rate times a step that is within the limit of any usual method
+_VISIBLE = 0.01  # of a mode's size
 _WILD = 1.2  # of a field's size
 _LOOKS = (10, 1.0), (60, 0.02)  # a quick and a careful one: the depth, and the residual allowed
 _NUDGE, _NEGLIGIBLE = 1e-7, 1e-9  # of a field's size
@@ -100,6 +102,12 @@ class _Limit:
         assert amplification, "a method that names its limits must have one"
         return np.log(np.abs(amplification(*rates)))
 
+    @functools.cached_property
+    def safe(self) -> float:
+        """A rate of decay times a step that is within the limit; 0 for a weakly stable method."""
+        stable = lambda z: bool(self.growth(-z) <= 1e-12)  # noqa: E731
+        return min(first_loss(stable, _SAFE, (1e-4, _SAFE), 0.01), _SAFE)
+
     def _scale(self, y: Array) -> Array:
         layout = self.system.layout
         sizes = np.maximum(layout.largest(y), layout.largest(self.system.y0))
@@ -132,7 +140,7 @@ class _Limit:
         looks: tuple[tuple[int, float], ...] = _LOOKS
         if self._is_wild(dt, t, y, scale):
             motion, looks = np.random.default_rng(0).uniform(-1, 1, y.size), _LOOKS[:1]
-        if self._grows(own, other, scale, motion, math.log(2) / steps, looks):
+        if self._grows(own, other, scale, motion, steps, looks):
             return True
         if other is None or self.piece != "explicit" or "reaction" not in self.system.implicit:
             return False
@@ -142,7 +150,7 @@ class _Limit:
         aside = self.system.for_run(self.system.counts.copy(), self.system.window)
         solve = shifted_solver(aside, -other, 1.0)
         balanced = LinearOperator(own.shape, lambda vector: solve(own @ vector).x, dtype=float)
-        return self._grows(balanced, None, scale, motion, max(math.log(2) / steps, 0.1), looks)
+        return self._grows(balanced, None, scale, motion, min(steps, 7), looks)
 
     def _is_wild(self, dt: float, t: float, y: Array, scale: Array) -> bool:
         """Say whether advection changes a field by more than a stable step can.
@@ -157,10 +165,10 @@ class _Limit:
         other: sparse.csc_array | None,
         scale: Array,
         motion: Array,
-        slack: float,
+        steps: int,
         looks: tuple[tuple[int, float], ...],
     ) -> bool:
-        """Do `was_passed` for dt times the matrices. A mode may grow by `slack` a step."""
+        """Do `was_passed` for dt times the matrices. A mode may double in some `steps`."""
         for depth, doubt in looks:
             rates, residuals, (vectors, basis), shares = _modes(own, scale, motion, depth)
             beside: Rate = 0
@@ -169,9 +177,12 @@ class _Limit:
                 beside = np.einsum("ik,ij,jk->k", vectors.conj(), small, vectors)
             sizes, true = np.abs(rates), rates + beside
             least = rates * np.maximum(1 - (doubt < 1) * residuals / (sizes + 1e-300), 0)
+            # What grows beside a slow mode starts from no more than the error of a step.
+            seeds = np.minimum(sizes + 1e-30, 1) ** ((self.method.order or 1) + 1)
+            slack = np.log(np.maximum(2, _VISIBLE / seeds)) / steps
             grows = self.growth(least, beside) > 1.1 * np.maximum(true.real, 0) + slack
             is_there = (shares > _NEGLIGIBLE * np.abs(true)) & (residuals <= doubt * sizes)
-            if not (grows & is_there & (sizes > _SAFE)).any():
+            if not (grows & is_there & (sizes > self.safe)).any():
                 return False
         return True
 
@@ -183,7 +194,7 @@ class _Limit:
                 return False
             moved = self.own.rhs(t, y + (_NUDGE / size) * scale * motion)
             size = np.abs(motion := (dt / _NUDGE) * (moved - here) / scale).max()
-        return bool(size > _SAFE)
+        return bool(size > self.safe)
 
 
 def _limits_of(system: System, method: Integrator) -> list[_Limit]:
@@ -239,6 +250,11 @@ def stable_step(run: RunRecord, rough_run: Callable[[System], tuple[Array, Array
                 rates[row] = limit.decay_rates(*state)
         so_far = np.concatenate(rates[: times.searchsorted(failed_at, "right") + 1])
         if _longest(limit, so_far, dt, span) < dt:
+            if not limit.safe:
+                return (
+                    f"{method.name} is only weakly stable: whatever the step, its error grows "
+                    "where the true solution decays. Use another method"
+                )
             every = np.concatenate(rates)
             row = int(np.argmax([np.abs(one).max(initial=0) for one in rates]))
             words = limit.name, limit.other_split(times[row], states[row])
