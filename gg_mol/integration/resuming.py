@@ -14,7 +14,7 @@ from gg_mol.integration.contract import MethodLike
 from gg_mol.integration.driver import solve
 from gg_mol.integration.guards.breakpoints import restarts_in
 from gg_mol.integration.options import Options
-from gg_mol.integration.registry import as_integrator, options_for
+from gg_mol.integration.registry import as_integrator, methods, options_for
 from gg_mol.results.solution import Solution, layout_of, origin_of
 
 
@@ -34,7 +34,13 @@ def resume(
             "this solution does not hold its problem, which needs Python callables. Pass it "
             "as problem=, or for a System start a new one from solution.y[-1]"
         )
-    integrator = as_integrator(method or origin_of(solution).integrator or solution.method)
+    method = method or origin_of(solution).integrator
+    if not method and (origin_of(solution).is_users_method or solution.method not in methods()):
+        raise InputError(
+            f"this run used a method of your own, {solution.method!r}, of which only the name was "
+            "stored. Pass it as method="
+        )
+    integrator = as_integrator(method or solution.method)
     kept = options_for(integrator, solution.options, isinstance(problem.mesh, Grid))
     if "events" in problem.options:
         kept["events"] = problem.options["events"]

@@ -58,6 +58,8 @@ class Origin:
     Attributes
     ----------
     integrator : Integrator or None
+    is_users_method : bool
+        Whether that is not built in. A file keeps this, since it has only the method's name.
     earlier : tuple of Problem
         The problem of the first stretch, if this one was resumed from it.
     least : ndarray or None
@@ -65,6 +67,7 @@ class Origin:
     """
 
     integrator: Integrator | None = None
+    is_users_method: bool = False
     earlier: tuple[Problem, ...] = ()
     least: Array | None = None
 

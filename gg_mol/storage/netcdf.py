@@ -25,7 +25,7 @@ from gg_mol.errors import InputError, located
 from gg_mol.expressions.parser import COORDINATES
 from gg_mol.interrupts import deferred_interrupts
 from gg_mol.results.history import as_frame
-from gg_mol.results.solution import Solution, Stats
+from gg_mol.results.solution import Solution, Stats, origin_of
 from gg_mol.storage.case_data import Data, format_of, plain, problem_data, problem_from
 from gg_mol.storage.datasets import write_dataset
 from gg_mol.versions import versions
@@ -54,6 +54,8 @@ def to_dataset(solution: Solution) -> xr.Dataset:
     else:
         del stats["iterations"]  # there are none, and a reader of format 1 knows no such count
     attributes |= {"method": solution.method, "status": solution.status}
+    if origin_of(solution).is_users_method:
+        attributes["is_users_method"] = 1
     described = {
         "fields": solution.fields,
         "options": plain(solution.options),
@@ -171,7 +173,7 @@ def _from_dataset(dataset: xr.Dataset) -> Solution:
     history = None
     if "history-t" in dataset:
         history = as_frame(*(dataset[f"history-{name}"].values for name in ("t", "dt", "accepted")))
-    return Solution(
+    solution = Solution(
         t=t,
         y=y,
         stats=Stats(**json.loads(attributes["stats"])),
@@ -187,3 +189,5 @@ def _from_dataset(dataset: xr.Dataset) -> Solution:
         error=json.loads(attributes.get("error", "null")),
         history=history,
     )
+    origin_of(solution).is_users_method = "is_users_method" in attributes
+    return solution
