@@ -16,7 +16,7 @@ _MEANS = {"arithmetic": ("#0072B2", "o"), "harmonic": ("#D55E00", "s"), "geometr
 _CELLS = (16, 32, 64, 128, 256)
 _SQUARES = {
     "Smooth": "exp(2*cos(pi*x)*cos(pi*y))",
-    "Checkerboard": gg.profiles.Raster([[10, 0.1], [0.1, 10]]),
+    "Checkerboard": gg.profiles.Raster([[10, 0.1], [0.1, 10]], (0, 1), (0, 1)),
     "Random": gg.profiles.RandomField(median=1, sigma=1.5, length=0.05, seed=0),
 }
 _STRIP = gg.Grid(gg.Mesh.uniform(0, 0.5, 800), gg.Mesh.uniform(0, 0.1, 160))

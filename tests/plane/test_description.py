@@ -13,6 +13,7 @@ from gg_mol.studies.convergence.restriction import restrict
 from tests.plane.support import grid, plate
 
 LINE = gg.Mesh.uniform(0, 1, 4)
+SQUARE = (0, 1), (0, 1)
 
 
 def total(start, mesh=None, **parameters):
@@ -32,7 +33,7 @@ def total(start, mesh=None, **parameters):
         (lambda x: x**2, 1 / 3, 1e-12),
         (gg.profiles.Step(1, 0, 0.37), 0.37, 1e-12),
         (Point((0.31, 0.99), 2), 2, 1e-12),
-        (Raster([[1, 2, 3], [4, 5, 6]]), 3.5, 1e-12),
+        (Raster([[1, 2, 3], [4, 5, 6]], *SQUARE), 3.5, 1e-12),
     ],
 )
 def test_a_profile_enters_as_its_cell_averages(start, integral, slack):
@@ -42,10 +43,12 @@ def test_a_profile_enters_as_its_cell_averages(start, integral, slack):
 def test_averages_in_a_cylinder_are_by_volume():
     mesh = grid(3, 2, geometry="cylinder")
     assert total("x*y", mesh) == pytest.approx(1 / 6)
-    assert total("y*A", mesh, A=Raster([[1], [0]])) == pytest.approx(1 / 16)
+    assert total("y*A", mesh, A=Raster([[1], [0]], *SQUARE)) == pytest.approx(1 / 16)
 
 
-@pytest.mark.parametrize("medium", [RandomField(seed=3), Raster(np.arange(35).reshape(7, 5))])
+@pytest.mark.parametrize(
+    "medium", [RandomField(seed=3), Raster(np.arange(35).reshape(7, 5), *SQUARE)]
+)
 def test_every_grid_sees_one_medium(medium):
     coarse, fine = grid(6, 4), grid(48, 20)
     expected = restrict(medium.averages(fine), fine, coarse)
@@ -72,10 +75,10 @@ def test_rasters_are_read_from_matrices_and_images(tmp_path):
     Image.fromarray((255 * values.T[::-1]).astype(np.uint8)).save(tmp_path / "a.png")
     Image.fromarray((65535 * values.T[::-1]).astype(np.uint16)).save(tmp_path / "a.tif")
     for path in tmp_path.iterdir():
-        assert Raster.from_file(path).values == pytest.approx(values)
-    assert Raster.from_file(tmp_path / "a.png", y=(0, 3), low=1, high=11)(0.9, 0.5) == 7
+        assert Raster.from_file(path, *SQUARE).values == pytest.approx(values)
+    assert Raster.from_file(tmp_path / "a.png", (0, 1), (0, 3), low=1, high=11)(0.9, 0.5) == 7
     (tmp_path / "b.csv").write_text('"0,5",2 # a remark\n,\n3,"4,25"\n')
-    assert Raster.from_file(tmp_path / "b.csv").values.tolist() == [[0.5, 2], [3, 4.25]]
+    assert Raster.from_file(tmp_path / "b.csv", *SQUARE).values.tolist() == [[0.5, 2], [3, 4.25]]
     for name, content, said in [
         ("b.csv", "1,2\n3\n", "line 2 has 1 numbers"),
         ("b.csv", "x,y\n1,2\n", "line 1 is not all numbers"),
@@ -86,7 +89,7 @@ def test_rasters_are_read_from_matrices_and_images(tmp_path):
     ]:
         (tmp_path / name).write_text(content)
         with pytest.raises(gg.InputError, match=said):
-            Raster.from_file(tmp_path / name)
+            Raster.from_file(tmp_path / name, *SQUARE)
 
 
 @pytest.mark.parametrize(
@@ -99,15 +102,18 @@ def test_rasters_are_read_from_matrices_and_images(tmp_path):
         (lambda: plate(0, mesh=LINE, flux="dy(u)"), r"uses dy\(u\), so it needs a Grid"),
         (lambda: plate(0, mesh=LINE, boundary=gg.Flux("y")), "boundary.u.left uses y"),
         (lambda: plate(0, mesh=LINE, diffusivity=(1, 2)), "needs a Grid"),
-        (lambda: plate(Raster([[1]]), mesh=LINE), "needs a Grid"),
+        (lambda: plate(Raster([[1]], *SQUARE), mesh=LINE), "needs a Grid"),
         (lambda: plate(lambda x, y: x, mesh=LINE), "needs a Grid"),
+        (lambda: plate(lambda y: y), "argument 'y' would be given x"),
+        (lambda: plate(lambda x, t: t), "argument 't' would be given y"),
+        (lambda: plate(boundary={"y": "periodic"}), r"Grid\(..., periodic='y'\)"),
         (lambda: plate(velocity=1), "give a pair"),
         (lambda: plate(parameters={"y": 1}), "'y' is a coordinate"),
         (lambda: plate(boundary=(gg.Dirichlet(0), None)), "a dict such as"),
         (lambda: plate(boundary={"x": gg.Flux(1), "left": gg.Flux(1)}), "give only one"),
         (lambda: plate(mesh=grid(periodic="y"), boundary={"top": gg.Flux(1)}), "periodic in y"),
         (lambda: plate(np.ones((16, 15))), r"shape \(16, 15\)"),
-        (lambda: plate(Raster([[1]], y=(0, 0.5))), "does not cover"),
+        (lambda: plate(Raster([[1]], (0, 1), (0, 0.5))), "does not cover"),
         (lambda: plate(Point(0.5)), "a pair"),
         (lambda: gg.discretize(plate(diffusivity=(1, "y - 0.5"))), "negative .* y = 0.03125"),
         (lambda: gg.discretize(plate(mesh=grid(10**5, 10**5))), "GB of memory"),

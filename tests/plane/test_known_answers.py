@@ -67,7 +67,7 @@ def test_the_duality_of_keller_and_dykhne(mean, smooth, checkerboard):
     assert conductivity(np.exp(2 * np.outer(wave, wave)), 32, mean) == pytest.approx(
         smooth, abs=1e-6
     )
-    squares = gg.profiles.Raster([[10, 0.1], [0.1, 10]])
+    squares = gg.profiles.Raster([[10, 0.1], [0.1, 10]], (0, 1), (0, 1))
     assert conductivity(squares, 128, mean) == pytest.approx(checkerboard, abs=1e-3)
 
 

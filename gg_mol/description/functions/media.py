@@ -36,8 +36,8 @@ class Raster(Profile):
     """
 
     values: Array
-    x: tuple[float, float] = (0.0, 1.0)
-    y: tuple[float, float] = (0.0, 1.0)
+    x: tuple[float, float]
+    y: tuple[float, float]
 
     coordinates = IN_PLANE
 
@@ -49,8 +49,8 @@ class Raster(Profile):
     def from_file(
         cls,
         path: str | os.PathLike[str],
-        x: tuple[float, float] = (0.0, 1.0),
-        y: tuple[float, float] = (0.0, 1.0),
+        x: tuple[float, float],
+        y: tuple[float, float],
         *,
         low: float | None = None,
         high: float | None = None,

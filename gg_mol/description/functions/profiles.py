@@ -424,6 +424,17 @@ class Function(Profile):
         x, y = np.broadcast_arrays(x, y)
         return self._called(x.ravel(), y.ravel()).reshape(x.shape)
 
+    def check_cover(self, mesh: Domain) -> None:
+        """On a grid, refuse an argument that is named for something other than it gets."""
+        if mesh.axes[1:] and inspect.isfunction(self.function):
+            names = list(inspect.signature(self.function).parameters)[: len(self.coordinates)]
+            for name, given in zip(names, COORDINATES, strict=False):
+                if name != given and name in (*COORDINATES, "t", "time"):
+                    raise InputError(
+                        f"the callable's argument {name!r} would be given {given}. On a Grid, "
+                        "write it as a function of (x, y)"
+                    )
+
     def _called(self, x: Array, *y: Array) -> Array:
         try:
             values = np.asarray(self.function(*map(np.copy, (x, *y))))
