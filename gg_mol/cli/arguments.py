@@ -11,7 +11,6 @@ import typer
 from gg_mol.errors import InputError, located
 
 if TYPE_CHECKING:
-    from gg_mol.description.grid import Domain
     from gg_mol.description.problem import Problem
 
 Case = Annotated[str, typer.Argument(help="A built-in case (see gg-mol cases) or a TOML file.")]
@@ -117,16 +116,15 @@ def choice_of(text: str, flag: str) -> str | dict[str, str]:
     return dict([pair(text, flag)]) if re.match(r"[^()<>]*=", text) else text
 
 
-def _resized(mesh: Domain, cells: str) -> Domain:
+def cell_counts(text: str, axes: int = 2) -> Any:
+    """Read a number of cells, or one for each axis."""
     try:
-        counts: list[Any] = [int(count) for count in cells.lower().split("x")]
+        counts = tuple(int(count) for count in text.lower().split("x"))
     except ValueError:
-        counts = []
-    if not 0 < len(counts) <= len(mesh.axes):
-        raise InputError(
-            f"--cells takes a whole number, or on a grid two as 256x128, not {cells!r}"
-        )
-    return mesh.resized(counts[0] if len(counts) == 1 else counts)  # type: ignore[arg-type]
+        counts = ()
+    if not 0 < len(counts) <= axes:
+        raise InputError(f"--cells takes a whole number, or on a grid two as 256x128, not {text!r}")
+    return counts if counts[1:] else counts[0]
 
 
 def load_problem(
@@ -145,9 +143,10 @@ def load_problem(
     for name, text in (pair(item, "--set") for item in sets or ()):
         with located(f"--set {name}"):
             parameters[name] = profile_from(value_of(text))
+    mesh = problem.mesh
     problem = problem.replace(
         parameters=parameters,
-        mesh=problem.mesh if cells is None else _resized(problem.mesh, str(cells)),
+        mesh=mesh if cells is None else mesh.resized(cell_counts(str(cells), len(mesh.axes))),
         t_span=problem.t_span if end is None else (problem.t_span[0], end),
     )
     for text in items(means):

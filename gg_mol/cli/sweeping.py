@@ -113,6 +113,8 @@ def _values(name: str, text: str) -> list[Any]:
             values = a.value_of(text if text.startswith("[") else f"[{text}]")
         else:
             values = [a.value_of(item) for item in a.items([text])]
+        if name == "cells":
+            return [a.cell_counts(value) if isinstance(value, str) else value for value in values]
         if name in ("implicit", "controller"):
             return list(values)
         if name in ("mean", "advection"):

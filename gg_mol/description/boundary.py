@@ -259,7 +259,10 @@ def _checked_pair(given: object, field: str, model: Model, mesh: Mesh, axis: int
         given = (None if has_centre(mesh) else given, given)
     pair = given if isinstance(given, list | tuple) else ()
     if len(pair) != 2 or not all(isinstance(end, Condition | None) for end in pair):
-        hint = ". Periodic ends hold for all fields: boundary='periodic'" * (PERIODIC in str(given))
+        hint = (
+            ". Periodic ends hold for all fields: boundary='periodic', or for one axis of a grid "
+            f"Grid(..., periodic={COORDINATES[axis]!r})"
+        ) * (PERIODIC in str(given))
         raise InputError(
             f"boundary.{field} must be a Dirichlet, Neumann, Robin or Flux condition, or a pair "
             f"({', '.join(SIDES[axis])}) of them with None for a closed end, not "

@@ -42,6 +42,7 @@ class Grid(Changeable):
                 "a Grid's x must be a slab or a cylinder, and its y a slab, but they are a "
                 f"{self.x.geometry} and a {self.y.geometry}"
             )
+        periodic = COORDINATES if periodic == "xy" else periodic
         given = checks.listed(periodic, "periodic") if periodic else []
         joined = {checks.word(name, COORDINATES, "periodic axis") for name in given}
         if "x" in joined and self.x.power:

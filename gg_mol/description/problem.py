@@ -222,7 +222,7 @@ class Problem(Changeable):
     def _checked_means(self, mean: object) -> dict[str, str]:
         model = self.model
         diffusivity = terms_of(model)[Role.DIFFUSIVITY]
-        if isinstance(mean, str) or is_symbolic(mean):
+        if isinstance(mean, str) or is_symbolic(mean) or callable(mean):
             mean = dict.fromkeys(diffusivity, checked_mean(mean))
         elif isinstance(mean, Mapping) and set(mean) == set(model.fields):
             mean = {field: mean[field] for field in diffusivity}  # as with one name for all
@@ -246,7 +246,7 @@ class Problem(Changeable):
         return means
 
     def _checked_advection(self, advection: object) -> str | dict[str, str]:
-        if isinstance(advection, str) or is_symbolic(advection):
+        if isinstance(advection, str) or is_symbolic(advection) or callable(advection):
             return checked_advection(advection)
         terms = terms_of(self.model)
         schemes = checks.mapping(advection, "advection", _drifting(terms))

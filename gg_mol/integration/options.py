@@ -36,6 +36,11 @@ COMMON = (
     "progress",
     "history",
 )
+_TAKEN_BY = {
+    "controller": "the adaptive methods that are not wrapped",
+    "implicit": "the methods that take some terms explicitly and some implicitly",
+    "linear_solver": "problems on a Grid, with a method that can change its solver",
+}
 TIGHTEST_RTOL = 3e-14  # that gg_mol chooses by itself
 _USUAL_BYTES, _STEPS_OF_TIMES = 160 * 10**6, (1, 2, 5, 10, 20, 25, 50)  # of the saved states
 _SMALLEST_RTOL = 100 * sys.float_info.epsilon
@@ -97,8 +102,11 @@ def as_taken_by(method: Integrator, system: System, options: Options) -> System:
 def check_names(method: Integrator, options: Options, problem: Problem | System) -> None:
     """Refuse an option that the method does not know or cannot honour."""
     for name in options:
-        if name not in COMMON:
-            checks.choice(name, names_for(method, problem), f"option for {method.name}:")
+        if name in COMMON or name in (known := names_for(method, problem)):
+            continue
+        if name in _TAKEN_BY:
+            raise InputError(f"{name} is no option for {method.name}: it is for {_TAKEN_BY[name]}")
+        checks.choice(name, known, f"option for {method.name}:")
     adaptive = [name for name in ADAPTIVE if name in options]
     if "dt" in options and not method.takes_fixed_steps:
         raise InputError(f"{method.name} chooses its own steps and cannot honour dt; give rtol")

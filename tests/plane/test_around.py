@@ -120,3 +120,8 @@ def test_the_commands_end_in_reports(tmp_path):
     assert page.count("<img") == 3
     said, page = command("converge round-periodic --cells 8,16,32 --t-end 0.1 --only space")
     assert "32 x 32 cells" in page
+
+
+def test_a_sweep_varies_both_numbers_of_cells(command):
+    status, said, _ = command("sweep round-periodic --t-end 0.1 --vary cells=8x12,16")
+    assert (status, "2 members, 0 failed" in said) == (0, True)

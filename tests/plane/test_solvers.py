@@ -172,7 +172,7 @@ def test_cholmod_factors_a_constant_matrix_once_and_refuses_an_unsymmetric_one(m
 
 def test_a_choice_of_solver_is_refused_where_it_means_nothing():
     for method in ("rk4", "lsoda", Heun):
-        with pytest.raises(gg.InputError, match="unknown option"):
+        with pytest.raises(gg.InputError, match="linear_solver is no option"):
             gg.solve(plate(), method, linear_solver="superlu")
     with pytest.raises(gg.InputError, match="did you mean 'multigrid'"):
         gg.solve(plate(), linear_solver="multi-grid")

@@ -213,3 +213,40 @@ def test_users_get_df_dt():
     called = gg.System(lambda t, y: y * np.sin(3 * t) / (t <= 1), [2.0], (0, 1))
     for t in (0, 1):
         assert called.time_derivative(t, [2]) == pytest.approx(6 * np.cos(3 * t), rel=1e-8)
+
+
+LEAPFROG = {"alpha": [1, 0, -1], "beta": [0, 2], "order": 2}
+
+
+@pytest.mark.parametrize(
+    ("given", "dt", "words"),
+    [
+        (LEAPFROG, 1e-4, "only weakly stable"),
+        (MULTISTEP["Milne"], 2e-4, "only weakly stable"),
+        (MULTISTEP["Adams-Bashforth"], 3.8e-4, r"limit of multistep is about dt = 0.00034"),
+    ],
+)
+def test_a_method_with_a_short_stability_interval_is_not_wrong_silently(given, dt, words):
+    with pytest.raises(gg.IntegrationError, match=words):
+        gg.solve(rod("x < 0.5", 0.03, cells=20), gg.Multistep(**given), dt=dt)
+
+
+def test_a_weakly_stable_method_runs_until_its_spurious_solution_shows():
+    leapfrog, decay = gg.Multistep(**LEAPFROG), rod(1, 3, cells=1, reaction="-u")
+    assert gg.solve(decay, leapfrog, dt=0.01).y[-1] == pytest.approx(np.exp(-3), rel=1e-3)
+    with pytest.raises(gg.IntegrationError, match="only weakly stable"):
+        gg.solve(decay.replace(t_span=(0, 12)), leapfrog, dt=0.1)
+
+
+@pytest.mark.parametrize("name", ["mine", "bdf2"])
+def test_a_stored_run_asks_for_its_method_again(name, tmp_path):
+    method = gg.Multistep(**MULTISTEP["Adams-Bashforth"], name=name)
+    solution = gg.solve(forced(), method, dt=0.01)
+    solution.save(tmp_path / "a.nc")
+    with pytest.raises(gg.InputError, match="Pass it as method="):
+        gg.load(tmp_path / "a.nc").resume(2)
+    assert (gg.load(tmp_path / "a.nc").resume(2, method).y == solution.resume(2).y).all()
+
+
+def test_a_coefficient_may_be_an_expression():
+    assert gg.Multistep([1, -1], ["sqrt(1/4)", "1 - 1/2"], 2).beta.tolist() == [0.5, 0.5]

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.errors import InputError
+from gg_mol.expressions.text import constant
 from gg_mol.integration.contract import Integrator, Settings, Stepper
 from gg_mol.integration.methods.conservative import ConservativeStepper
 from gg_mol.integration.methods.order_conditions import CLOSE, broken_condition
@@ -146,10 +147,18 @@ class RungeKutta(Integrator):
 
 
 def numbers_in(row: Entries, what: str) -> Array:
-    """Return the entries of a row, which may be strings such as ``"1/3"``."""
+    """Return the entries of a row, which may be strings such as ``"1 - 1/sqrt(2)"``."""
+
+    def number(entry: Any) -> float:
+        if not isinstance(entry, str):
+            return float(entry)
+        try:  # a fraction is rounded once, however long its integers
+            return float(Fraction(entry) if "/" in entry else entry)
+        except ValueError:
+            return float(constant(entry))  # type: ignore[arg-type]
+
     try:
-        # A decimal goes through float, because Fraction would write out 1e999999999 in full.
-        values = [float(Fraction(v) if isinstance(v, str) and "/" in v else v) for v in row]
+        values = [*map(number, row)]
     except (TypeError, ValueError, ArithmeticError):
         raise InputError(f"{what} must hold rows of numbers, not {checks.quoted(row)}") from None
     return np.array([checks.number(value, what) for value in values])

@@ -94,7 +94,8 @@ def checked_controller(given: object) -> Array | None:
         return None
     items = checks.listed(given, "controller")
     if isinstance(given, str):  # as from a command line
-        items = [constant(item) for item in given.strip("()[], ").split(",")]
+        items = given.strip("()[], ").split(",")
+    items = [constant(item) if isinstance(item, str) else item for item in items]
     if len(items) > 3 or None in items:
         raise InputError(
             f"controller must be {PREDICTIVE!r} or up to three exponents, such as (0.6, -0.2, 0), "

@@ -55,6 +55,10 @@ class Family:
 
     def likely_cause(self) -> str:
         """Say why the errors may not fall in line."""
+        aspects = [problem.mesh.shape[-1] / problem.mesh.shape[0] for problem in self.problems]
+        if max(aspects) > 1.05 * min(aspects):
+            counts = ", ".join(str(problem.mesh.shape[-1]) for problem in self.problems)
+            return f"The cells along y are rounded to {counts}, so the axes are not refined alike."
         for problem in self.problems:
             found, axes = lowered(problem), axes_of(problem.mesh)
             named = (*found.profiles.items(), *found.initial.items())
