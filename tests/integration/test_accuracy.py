@@ -85,12 +85,17 @@ def brusselator(derivatives):
     return gg.System(rhs, y0, (0, 10), **{derivatives: given[derivatives]})
 
 
-@pytest.mark.parametrize(
-    ("method", "derivatives"),
-    [(method, "jacobian") for method in UNSPLIT]
-    + [(method, "sparsity") for method in UNSPLIT if method != "tr-bdf2"],  # as sdirk4, but slow
-)
-def test_published_brusselator(method, derivatives):
+@pytest.mark.parametrize("method", UNSPLIT)
+def test_published_brusselator(method):
+    assert_published(method, "jacobian")
+
+
+@pytest.mark.parametrize("method", [m for m in UNSPLIT if m != "tr-bdf2"])  # as sdirk4, but slow
+def test_published_brusselator_from_its_sparsity(method):
+    assert_published(method, "sparsity")
+
+
+def assert_published(method, derivatives):
     close = {"rtol": 1e-10 if method == "tr-bdf2" else 1e-9, "atol": 1e-10}
     solution = gg.solve(brusselator(derivatives), method, **close, t_eval=[10])
     assert solution.y[0, list(BRUSSELATOR)] == pytest.approx(list(BRUSSELATOR.values()), abs=1e-6)
