@@ -2,14 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint validate bench compare figures
+.PHONY: run test test-slow lint validate bench compare figures
 
 run: $(VENV)/.base
 	$(BIN)/gg-mol converge single-jump-ramp --cost --out out
 
-test: $(VENV)/.dev
+test: MARKS = not slow
+test-slow: MARKS = slow
+test test-slow: $(VENV)/.dev
 	$(BIN)/python -m compileall -q gg_mol  # once, for the many processes that the tests start
-	$(BIN)/pytest -q -n auto --dist worksteal
+	$(BIN)/pytest -q -n auto --dist worksteal -m "$(MARKS)"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -51,6 +51,7 @@ def test_the_case_file_examples_run(page, method, tmp_path):
 
 
 @pytest.mark.parametrize("line", blocks(ROOT / "docs" / "command-line.md", "sh")[0].splitlines())
+@pytest.mark.slow
 def test_commands_run(line, command):
     status, _, message = command(" ".join(shlex.split(line)[1:]))
     assert (status, message) == (0, "")

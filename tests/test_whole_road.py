@@ -97,6 +97,7 @@ def test_a_sweep_varies_schemes_and_series_and_resumes(path):
         ("sweep --vary advection=central,upwind --vary D=0.1,0.2 --measure integral:n", "central"),
     ],
 )
+@pytest.mark.slow
 def test_commands(path, words, shown, command):
     name, flags = words.split(" ", 1)
     status, said, message = command(f"{name} {path.name} {flags}")

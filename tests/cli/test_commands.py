@@ -100,6 +100,7 @@ def test_run_to_a_given_error(command):
     assert 0 < gg.load("out/solution.nc").error <= 1e-5
 
 
+@pytest.mark.slow
 def test_converge_and_compare(command, tmp_path):
     status, shown, _ = command(
         "converge single-jump-ramp --cells 40,80,160 --method paper-imex,ida --rtol 1e-4,1e-5"
@@ -152,6 +153,7 @@ def test_sweep_on_a_scheduler(command):
         )
 
 
+@pytest.mark.slow
 def test_a_study_goes_on_without_sundials(command, monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "sksundae", None)
     status, out, _ = command("converge periodic --cells 20 --t-end 1 --only time --cost")
@@ -191,6 +193,7 @@ def test_a_folder_that_cannot_be_written_is_found_before_the_work(command, monke
 
 
 @pytest.mark.parametrize("example", EXAMPLES.values())
+@pytest.mark.slow
 def test_each_help_page_has_an_example_that_runs(command, example):
     status, page, _ = command(f"{example.split()[0]} -h")
     assert (status, f"gg-mol {example}" in " ".join(page.split())) == (0, True)
@@ -217,6 +220,7 @@ def test_run_writes_csv(command, monkeypatch):
     assert holds("all.csv", whole)
 
 
+@pytest.mark.slow
 def test_an_earlier_result_cannot_pass_for_a_new_one(command, tmp_path):
     (out := tmp_path / "out").mkdir()
     (out / "speed.png").write_text("a user's own")

@@ -71,6 +71,7 @@ def test_the_code_of_the_oldest_forms_is_freed_unless_it_is_in_use():
     assert (first(), held(5.0)) == (None, 15)
 
 
+@pytest.mark.slow
 def test_a_model_keeps_little_memory():
     done = run_python(
         "import psutil, gg_mol as gg\n"

@@ -61,6 +61,7 @@ def random_problem(seed, cells=20, **options):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_manufactured_solutions_of_random_models_have_second_order(seed):
     options = {"advection": ["exponential", "central"][seed // 6]}
     options["mean"] = ["arithmetic", "harmonic"][seed % 5 % 2]

@@ -86,6 +86,7 @@ def brusselator(derivatives):
 
 
 @pytest.mark.parametrize("method", UNSPLIT)
+@pytest.mark.slow
 def test_published_brusselator(method):
     assert_published(method, "jacobian")
 
@@ -178,6 +179,7 @@ def test_fast_growth_never_leaves_its_bounds_in_silence(method, rtol):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.parametrize("method", ["rodas5p", "bdf", "ida", "cvode", "lsoda"])
+@pytest.mark.slow
 def test_memory_with_100000_cells(method):
     done = run_python(
         "import gg_mol as gg\n"

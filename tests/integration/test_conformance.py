@@ -92,6 +92,7 @@ def test_a_non_finite_field_is_named(method):
 
 
 @pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.slow
 def test_blow_up_is_an_error_near_its_time(method, compiled):
     problem = gg.Problem(gg.Model({"u": "u^2"}), gg.Mesh([0, 1, 2]), {"u": 1}, (0, 2))
     with pytest.raises(gg.IntegrationError) as caught:
@@ -177,6 +178,7 @@ def test_output_is_accurate_between_steps_and_never_changes_them(method):
     assert dense.y[-1] == pytest.approx(bare.y[0], abs=1e-14)
 
 
+@pytest.mark.slow
 def test_events(method):
     system = split(lambda t, y: [-y[1], y[0]], [1, 0], (0, 7))
     events = [
@@ -295,6 +297,7 @@ def test_a_run_may_start_at_any_time(method):
 
 
 @pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.slow
 def test_the_history_is_that_of_the_steps_and_never_changes_them(method, compiled):
     model = gg.Model({"u": "where(t < 3.5, 1, 30)*(1 - u)"})
     problem = gg.Problem(model, gg.Mesh([0, 1]), {"u": 0.5}, (3, 4))

@@ -44,6 +44,7 @@ def in_own_units(solution, sizes):
 
 @pytest.mark.parametrize("method", ADAPTIVE)
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
 def test_units_do_not_matter(method, seed):
     plain = gg.solve(random_problem(seed), method)
     truth = in_own_units(
@@ -89,6 +90,7 @@ DOSES = {
 
 @pytest.mark.parametrize("method", ADAPTIVE)
 @pytest.mark.parametrize("shape", DOSES)
+@pytest.mark.slow
 def test_a_dose_of_any_width_anywhere_is_given_in_full(method, shape):
     rng = np.random.default_rng([len(shape), len(method)])
     for width in 10 ** np.r_[-3, -8, rng.uniform(-8, -1.5, 4)]:

@@ -209,6 +209,7 @@ def drawn(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_manufactured_solutions_of_random_models_have_second_order(seed):
     study = gg.studies.space_order(drawn(seed), [12, 24, 48], norm="l2")
     assert study.fits.order.to_numpy() == pytest.approx(2, abs=0.15)

@@ -28,6 +28,7 @@ def space():
 @needs_program("pdffonts")
 @pytest.mark.filterwarnings("ignore:Glyph", "ignore::gg_mol.errors.AccuracyWarning")
 @pytest.mark.parametrize("packages", ["booktabs,graphicx", "graphicx"])
+@pytest.mark.slow
 def test_tables_and_figures_compile_as_they_are(space, packages, tmp_path):
     (method := Heun()).name = NASTY
     steps = [5, *(0.2 / 1.2**k for k in range(15))]  # a failure, and more rows than a page has

@@ -34,6 +34,7 @@ def test_names_stay_text_everywhere(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::gg_mol.errors.AccuracyWarning")
+@pytest.mark.slow
 def test_a_report_of_every_study_needs_no_other_file(tmp_path):
     studies = [
         gg.studies.time_order(

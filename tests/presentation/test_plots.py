@@ -59,6 +59,7 @@ def labels_of(figure):
 
 
 @pytest.mark.parametrize("style", ["screen", "print", "wide"])
+@pytest.mark.slow
 def test_no_labels_collide_or_leave_the_page(style):
     for name, draw in drawings().items():
         labels = labels_of(figure := draw(style=style))

@@ -156,6 +156,7 @@ MESHES = {
         *((s, None) for s in ("3 cells", "37 cells", "3 x 29")),
     ],
 )
+@pytest.mark.slow
 def test_the_jacobian_is_exact_and_the_compiled_solver_agrees_with_lapack(size, boundary):
     system, random = gg.discretize(coupled(MESHES[size], boundary)), np.random.default_rng(1)
     y, step = random.uniform(0.5, 1.5, system.size), 1e-7 * random.normal(size=system.size)

@@ -36,6 +36,7 @@ def test_manufactured_tumour(geometry, ends):
 
 
 @pytest.mark.parametrize("geometry", ["cylinder", "sphere"])
+@pytest.mark.slow
 def test_manufactured_tumour_through_the_centre(geometry):
     even = {"u": "0.5 + 0.3*cos(2*x)*cos(t)", "v": "exp(-x^2 - t)", "w": "cos(x*(1 + t))"}
     made = gg.manufacture(tumour(gg.Mesh.uniform(0, 1, 20, geometry)), even)

@@ -95,6 +95,7 @@ def test_labels_and_what_objects_in_c_hold_count_too(make):
     assert fingerprint(make(1)) == fingerprint(make(1)) != fingerprint(make(2))
 
 
+@pytest.mark.slow
 def test_the_same_script_resumes_in_a_new_process_after_moving_down(tmp_path):
     script = (
         "import gg_mol as gg\n"

@@ -16,6 +16,7 @@ MASS = {"mass": lambda solution: solution["u"][-1].mean()}
 
 
 @needs("distributed")
+@pytest.mark.slow
 def test_serial_local_and_dask_sweeps_are_identical():
     import distributed
 
