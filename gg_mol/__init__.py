@@ -1,4 +1,4 @@
-"""Method of lines for one-dimensional reaction-diffusion systems.
+"""Method of lines for reaction-diffusion systems in one or two dimensions.
 
 The packages follow the road that a problem travels: `description`, `discretization`,
 `integration`, `studies`, `presentation`. The public names are listed in ``__init__.pyi`` and load
