@@ -58,6 +58,11 @@ def methods() -> dict[str, Integrator]:
     return dict(_built_in())
 
 
+def is_built_in(method: Integrator) -> bool:
+    """Return whether a method is ours, and not a user's that may bear the same name."""
+    return _built_in().get(method.name) is method
+
+
 def options_for(method: object, options: Options, on_grid: bool) -> dict[str, object]:
     """Return those of another method's options that this one can honour."""
     known = set(COMMON)

@@ -20,7 +20,7 @@ from gg_mol.integration.guards.field_ranges import STEPS_A_CHECK, RangeWatch
 from gg_mol.integration.options import has_our_stepper
 from gg_mol.integration.output import Output
 from gg_mol.integration.plan import Plan
-from gg_mol.integration.registry import methods
+from gg_mol.integration.registry import is_built_in
 from gg_mol.integration.stepping.one_step import OneStepStepper
 from gg_mol.integration.stepping.storage_newton import holding
 from gg_mol.results.history import History
@@ -255,7 +255,7 @@ class Run:
         )
         origin = origin_of(solution)
         origin.integrator = self.method
-        origin.is_users_method = methods().get(self.method.name) is not self.method
+        origin.is_users_method = not is_built_in(self.method)
         origin.least = self.watch.allowed.least if self.plan.notes_least else None
         return solution
 

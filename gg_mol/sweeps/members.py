@@ -27,7 +27,7 @@ from gg_mol.integration.driver import chosen_method, solve
 from gg_mol.integration.events import events_in
 from gg_mol.integration.methods.imex import IMEXTableau
 from gg_mol.integration.options import ACCURACIES, default_method, merged
-from gg_mol.integration.registry import methods
+from gg_mol.integration.registry import is_built_in
 from gg_mol.integration.stepping.control import checked_controller
 from gg_mol.results.solution import Solution
 from gg_mol.storage.case_data import mesh_data, plain, problem_data, profile_data
@@ -231,8 +231,7 @@ class Job:
         method, options = self.method_of(changes)
         entrant = changes.get("method")
         label = entrant.label if isinstance(entrant, Entrant) else method.name
-        is_built_in = methods().get(method.name) is method
-        return label, (None if is_built_in else method, events_in(options.get("events")))
+        return label, (None if is_built_in(method) else method, events_in(options.get("events")))
 
     def method_of(self, changes: Changes) -> tuple[Integrator, dict[str, object]]:
         """Return a member's integrator and options."""
