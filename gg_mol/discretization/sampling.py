@@ -11,7 +11,7 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.compiler.duals import Dual
 from gg_mol.compiler.operands import Number, mapped
-from gg_mol.description.axes import axes_of
+from gg_mol.description.axes import Axis, axes_of
 from gg_mol.description.lowering.equations import TIME, Equations, Transport, slope, slopes_in
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.discretization.boundary import End
@@ -30,6 +30,15 @@ from gg_mol.discretization.table import Table
 from gg_mol.expressions.trees import Tree
 
 T = TypeVar("T")
+
+
+def mean_on_faces(mean: str, values: Array, axis: Axis) -> Array:
+    """Return a mean of cell values after each cell. Of those, "integral" is the harmonic one."""
+    widths = axis.spread(axis.mesh.widths)
+    both = widths + axis.following(widths)
+    face = {"share": widths / both, "widths": both}
+    name = "harmonic" if mean == "integral" else mean
+    return np.asarray(mean_of(name, values, axis.following(values), face))
 
 
 class Samples:
@@ -139,13 +148,13 @@ class Samples:
         """
         values, following = self.state[field], self._axis.following
         widths = self._axis.spread(self._axis.mesh.widths)
-        share = widths / (both := widths + following(widths))
+        share = widths / (widths + following(widths))
         if diffusivities is not None:
-            pair, resistances = (diffusivities, following(diffusivities)), widths / diffusivities
+            resistances = widths / diffusivities
             by_flux = 1 / (1 + following(resistances) / resistances)
             plain, series, own = (
-                mean_of(name, *pair, {"share": share, "widths": both})
-                for name in ("arithmetic", "harmonic", "harmonic" if mean == "integral" else mean)
+                mean_on_faces(name, diffusivities, self._axis)
+                for name in ("arithmetic", "harmonic", mean)
             )
             by_mean = share + np.clip(np.divide(plain - own, plain - series), 0, 1) * (
                 by_flux - share

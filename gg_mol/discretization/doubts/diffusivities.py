@@ -22,8 +22,7 @@ from gg_mol.description.mesh import pieces
 from gg_mol.description.schemes import may_close
 from gg_mol.description.terms import Role
 from gg_mol.discretization.doubts.values import at_one_time, values_at
-from gg_mol.discretization.fluxes import interpolated, mean_of
-from gg_mol.discretization.sampling import Samples
+from gg_mol.discretization.sampling import Samples, mean_on_faces
 from gg_mol.discretization.table import Table
 from gg_mol.expressions.parser import slope_of
 from gg_mol.expressions.trees import Node, names_of, renamed
@@ -112,11 +111,7 @@ def mismatched_drifts(lowered: Lowered) -> Iterator[str]:
 def _against_interpolation(lowered: Lowered, medium: str, mean: str, axis: Axis) -> float:
     """Return the largest factor between a mean of a medium at a face and its interpolated value."""
     values = lowered.parameter_averages()[medium] + np.zeros(lowered.mesh.shape)
-    widths = axis.spread(axis.mesh.widths)
-    both, pair = widths + axis.following(widths), (values, axis.following(values))
-    face = {"share": widths / both, "widths": both}
-    own = mean_of("harmonic" if mean == "integral" else mean, *pair, face)
-    ratios = np.asarray(own) / interpolated(*pair, widths / both)
+    ratios = mean_on_faces(mean, values, axis) / mean_on_faces(_INTERPOLATED, values, axis)
     if not lowered.structure.equations.periodic[axis.number]:
         ratios = ratios[axis.part(slice(-1))]
     return float(np.fmax(ratios, 1 / ratios).max(initial=1, where=ratios > 0))
