@@ -161,7 +161,7 @@ def solve_options(
 ) -> dict[str, Any]:
     """Gather the options of `solve`. A method that needs a step and has none gets 2,000 steps."""
     from gg_mol import checks
-    from gg_mol.integration.options import default_method, names_for
+    from gg_mol.integration.options import check_name, default_method, names_for
     from gg_mol.integration.registry import as_integrator
 
     options = {name: value for name, value in given.items() if value is not None}
@@ -172,7 +172,7 @@ def solve_options(
     takes_python = ("events", "progress")
     known = [name for name in names_for(integrator, problem) if name not in takes_python]
     for name in options:
-        checks.choice(name, known, f"option for {integrator.name}:")
+        check_name(integrator, name, known)
     if not integrator.is_adaptive and not {"dt", "rtol", "atol"} & {*options, *own}:
         options["dt"] = (problem.t_span[1] - problem.t_span[0]) / _DEFAULT_STEPS
         print(f"No --dt was given, so {integrator.name} takes steps of {options['dt']:g}.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -99,14 +99,18 @@ def as_taken_by(method: Integrator, system: System, options: Options) -> System:
     return system.split_by(USUAL_IMPLICIT) if is_by_term and system.pde else system
 
 
+def check_name(method: Integrator, name: str, known: Sequence[str]) -> None:
+    """Refuse an option that is not among the `known`, and say what takes it, if anything does."""
+    if name in _TAKEN_BY and name not in known:
+        raise InputError(f"{name} is no option for {method.name}: it is for {_TAKEN_BY[name]}")
+    checks.choice(name, known, f"option for {method.name}:")
+
+
 def check_names(method: Integrator, options: Options, problem: Problem | System) -> None:
     """Refuse an option that the method does not know or cannot honour."""
     for name in options:
-        if name in COMMON or name in (known := names_for(method, problem)):
-            continue
-        if name in _TAKEN_BY:
-            raise InputError(f"{name} is no option for {method.name}: it is for {_TAKEN_BY[name]}")
-        checks.choice(name, known, f"option for {method.name}:")
+        if name not in COMMON:
+            check_name(method, name, names_for(method, problem))
     adaptive = [name for name in ADAPTIVE if name in options]
     if "dt" in options and not method.takes_fixed_steps:
         raise InputError(f"{method.name} chooses its own steps and cannot honour dt; give rtol")

@@ -69,6 +69,7 @@ def test_methods_lists_all(command):
         ("run periodic --cells 0", "cells"),
         ("run periodic --method bdf --dt 0.1", "cannot honour dt"),
         ("run periodic --option method=bdf", "unknown option"),
+        ("run periodic --option implicit=reaction", "some terms explicitly"),
         ("run periodic --out /dev/null/out", "/dev/null"),
         ("converge periodic --mean logarithmic", "unknown mean"),
         ("converge periodic --cells a,b", "--cells"),
