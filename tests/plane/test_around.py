@@ -7,10 +7,8 @@ import numpy as np
 import pytest
 import xarray as xr
 from PIL import Image
-from typer.testing import CliRunner
 
 import gg_mol as gg
-from gg_mol import cli
 from gg_mol.description.lowering.layout import Layout
 from gg_mol.integration.options import default_times
 from tests.plane.support import grid, plate, tumour
@@ -108,17 +106,17 @@ def test_maps_are_in_true_aspect_with_colour_bars(invasion, tmp_path):
         gg.plots.space_time(invasion)
 
 
-def test_the_commands_end_in_reports(tmp_path):
-    def command(line):
-        result = CliRunner().invoke(cli.app, [*line.split(), "--out", str(tmp_path)])
-        assert result.exit_code == 0, result.exception
-        return result.output, (tmp_path / "report.html").read_text()
+def test_the_commands_end_in_reports(command, tmp_path):
+    def reported(line):
+        status, said, messages = command(f"{line} --out .")
+        assert status == 0, messages
+        return said, (tmp_path / "report.html").read_text()
 
-    said, page = command("run round-random --cells 40x30 --rtol 1e-3 --option t_eval=[0,10,20]")
+    said, page = reported("run round-random --cells 40x30 --rtol 1e-3 --option t_eval=[0,10,20]")
     assert "40 x 30 cells" in said
     assert all(word in said and word in page for word in ("mean radius", "speed", "gap"))
     assert page.count("<img") == 3
-    said, page = command("converge round-periodic --cells 8,16,32 --t-end 0.1 --only space")
+    said, page = reported("converge round-periodic --cells 8,16,32 --t-end 0.1 --only space")
     assert "32 x 32 cells" in page
 
 

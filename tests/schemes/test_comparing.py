@@ -5,7 +5,6 @@ import pytest
 import xarray as xr
 
 import gg_mol as gg
-from gg_mol.cli import main
 from tests.schemes.test_limiters import law
 from tests.schemes.test_methods import ROS3P
 
@@ -85,24 +84,19 @@ def test_a_store_notices_other_coefficients(tmp_path):
     assert gg.RosenbrockTableau(**ROS3P).name == "rosenbrock"
 
 
-def test_the_commands_compare_them(case, tmp_path, monkeypatch):
-    def command(name, *words):
-        monkeypatch.setattr("sys.argv", ["gg-mol", name, str(case), *words, "--out", str(tmp_path)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        assert stop.value.code == 0
-
-    command(
-        *("converge", "--method", "ars222,rodas4p", "--cells", "20,40", "--rtol", "1e-3,1e-4"),
-        *("--dt", "0.01,0.005", "--implicit", "diffusion,reaction+diffusion"),
-        *("--controller", "(0.6,-0.2)", "--mean", "u=min(a1,max(a1,a2))"),
-        *("--advection", "koren,where(r>=0,1,0)"),
+def test_the_commands_compare_them(case, tmp_path, command):
+    status, _, messages = command(
+        f"converge {case.name} --out . --method ars222,rodas4p --cells 20,40 --rtol 1e-3,1e-4 "
+        "--dt 0.01,0.005 --implicit diffusion,reaction+diffusion --controller (0.6,-0.2) "
+        "--mean u=min(a1,max(a1,a2)) --advection koren,where(r>=0,1,0)"
     )
+    assert status == 0, messages
     assert list(pd.read_csv(tmp_path / "time_order.csv").method.unique()) == [
         "ars222 (implicit=diffusion)",
         "ars222 (implicit=reaction+diffusion)",
         "rodas4p (controller=(0.6,-0.2))",
     ]
     assert "where(r&gt;=0,1,0)" in (tmp_path / "report.html").read_text()
-    command("sweep", "--vary", "controller=predictive,(1)", "--vary", "implicit=none,diffusion")
+    varied = "--vary controller=predictive,(1) --vary implicit=none,diffusion"
+    assert command(f"sweep {case.name} --out . {varied}")[0] == 0
     assert (pd.read_csv(tmp_path / "sweep.csv").status == "ok").sum() == 4
