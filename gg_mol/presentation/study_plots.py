@@ -238,7 +238,6 @@ def _stability(study: Stability, ax: AxesLike, style: str) -> Figure:
             if size is not None:
                 axes.contourf(x, y, size, [0, 1], colors=[_REGION])
                 axes.contour(x, y, size, [1], colors=[colour(0)], linewidths=1)
-
             (points,) = axes.plot(scaled.real, scaled.imag, ".", color="black", markersize=3)
             hidden = int((scaled.real < x[0]).sum())
             name = label if part == "whole" else f"{label}, {part} part"
@@ -261,7 +260,6 @@ def _outlines(views: list[Any], ax: AxesLike, style: str) -> Figure:
             x, y, size = _growth(method, part, scaled, 8)
             if size is not None:
                 axes.contour(x, y, size, [1], colors=[look["color"]], linewidths=1)
-
             name = f"{label}{', explicit part' * (part != 'whole')}, dt = {dt:.3g}"
             (entries[name],) = axes.plot(scaled.real, scaled.imag, **without_line(look), ms=2.5)
         axes.set(xlim=x[[0, -1]], ylim=y[[0, -1]], xlabel="Re z", ylabel="Im z")

@@ -152,9 +152,7 @@ def values_at(solution: Solution, field: str, x: ArrayLike) -> Array:
     moves = any(one.field == index for one in pde.equations.transports)
 
     def answer(times: Array, states: Array) -> Array:
-        if (
-            axes[0].mesh.power and not moves
-        ):  # nothing smooths it, so it may be a cone at the centre
+        if axes[0].mesh.power and not moves:  # unsmoothed, it may be a cone at the centre
             own = pde.lowered.layout.values(states := states.copy(), index)
             own[:] = _at_centres(own, axes[0])
         values = (1 - sum(parts)) * pde.lowered.layout.values(states, index)[:, *cells]

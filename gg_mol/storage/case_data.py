@@ -237,7 +237,6 @@ def problem_data(problem: Problem, spells_closed: bool = False) -> Data:
     back, such an end would open if the field were given a velocity.
     """
     model, mesh = problem.model, problem.mesh
-
     bounds = {
         field: [bound if np.isfinite(bound) else None for bound in pair]
         for field, pair in model.bounds.items()

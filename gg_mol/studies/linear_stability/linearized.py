@@ -64,7 +64,6 @@ class Linearized:
         """Return the first step at which stability is lost, if that is below `known`."""
         if known == 0:
             return known
-
         spectrum = self.spectra["explicit" if method.needs_parts else "whole"]
         safe = 1 / max(np.abs(spectrum).max(initial=0), 1 / self.span)
         top = min(known, self.span)
