@@ -13,7 +13,7 @@ from gg_mol.description.models import gatenby_gawlinski
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.terms import TRANSPORT, Role, terms_of
 from gg_mol.errors import InputError, warn
-from gg_mol.studies.fronts.rays import is_planar, on_each, rays
+from gg_mol.studies.fronts.rays import is_on_grid, on_each, rays
 
 if TYPE_CHECKING:
     from gg_mol.description.mesh import Mesh
@@ -59,7 +59,7 @@ def position(solution: Solution, field: str = "v", level: float = 0.5) -> Array:
     On a Grid it is the front's mean radius, over rays from the centre of the field's initial patch.
     A wall that this touches counts as a mirror. A straight front gives its mean position.
     """
-    if is_planar(solution):
+    if is_on_grid(solution):
         return np.mean(on_each(lambda ray: position(ray, field, level), rays(solution, field)), 0)
     x, values = mesh_of(solution).centres, solution[field]
     positions = last_zeros(x, values - checks.number(level, "level"))
@@ -91,7 +91,7 @@ def gap_interval(
     as linear between cell centres. A tumour that has vanished or retreats has none. On a Grid,
     the ends are means over the rays of `position` that have a gap.
     """
-    if is_planar(solution):
+    if is_on_grid(solution):
         every = rays(solution, fields[1], fields[:1])
         found = np.ma.masked_invalid([gap_interval(ray, threshold, fields) for ray in every])
         return np.ma.filled(found.mean(axis=0), np.nan)
@@ -152,7 +152,7 @@ def gap(
     as it retreats or vanishes is no gap, and gets a warning. On a Grid it is the mean over the
     rays of `position`.
     """
-    if is_planar(solution):
+    if is_on_grid(solution):
         every = rays(solution, fields[1], fields[:1])
         return np.mean(on_each(lambda ray: gap(ray, threshold, fields), every), axis=0)
     widths = np.nan_to_num(np.diff(_empty_stretches(solution, threshold, fields))[:, 0])
@@ -175,7 +175,7 @@ def regime(
         above `threshold` where the tumour is fully grown, within 1% of its peak, in at least
         half of the cells there that had any at the start. On a Grid it is that of most rays.
     """
-    if is_planar(solution):
+    if is_on_grid(solution):
         every = rays(solution, fields[1], fields[:1])
         return statistics.mode(on_each(lambda ray: regime(ray, threshold, fields), every))
     if not _invades(solution, checks.positive(threshold, "threshold"), fields[1])[-1]:

@@ -23,7 +23,7 @@ _RAYS = 96
 _MOST_POINTS = 4000  # on a ray
 
 
-def is_planar(solution: Solution) -> bool:
+def is_on_grid(solution: Solution) -> bool:
     """Say whether a solution lives on a Grid."""
     return isinstance(getattr(solution, "mesh", None), Grid)
 

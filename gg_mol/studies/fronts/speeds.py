@@ -10,7 +10,7 @@ from gg_mol import checks
 from gg_mol.checks import Array, Mask
 from gg_mol.errors import InputError, warn
 from gg_mol.studies.fronts.measures import last_zeros, mesh_of
-from gg_mol.studies.fronts.rays import is_planar, mean_ray
+from gg_mol.studies.fronts.rays import is_on_grid, mean_ray
 
 if TYPE_CHECKING:
     from gg_mol.results.solution import Solution
@@ -59,7 +59,7 @@ def speed(
         If the front vanishes or nears an end of the domain, or if over the last quarter of the run
         its `position` does not bear the speed out.
     """
-    if is_planar(solution):
+    if is_on_grid(solution):
         if instant:
             raise InputError("instant=True needs a Mesh; on a Grid, save times that are close")
         solution = mean_ray(solution, field)
