@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, StrMethodFormatter
 
 import gg_mol as gg
 from validation import pages
@@ -51,6 +52,9 @@ def _draw_medium(figure: Figure, axes: plt.Axes, problem: gg.Problem, width: flo
     image = axes.imshow(_cell_values(problem).T, origin="lower", extent=extent, norm=LogNorm())
     axes.set(xlabel="x", ylabel="y")
     bar = figure.colorbar(image, cax=axes.inset_axes((1.03, 0, width, 1)), label="A")
+    if image.norm.vmax < 100 * image.norm.vmin:  # powers of ten alone could leave a single tick
+        bar.set_ticks(LogLocator(subs=(1, 2, 5)))
+        bar.formatter = StrMethodFormatter("{x:g}")
     bar.minorticks_off()
 
 
