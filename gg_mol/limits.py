@@ -5,6 +5,7 @@ RANDOM_POINTS = 50_000_000  # of the lattice behind a RandomField
 PIXELS = 50_000_000
 SAVED_BYTES = 8 * 10**9
 BAND_BYTES = 4 * 10**8  # of a matrix on a grid
+JACOBIAN_ENTRIES = 10**8  # of one that an integral makes dense, if it is written out
 FIXED_STEPS = 100_000_000
 ADAPTIVE_STEPS = 1_000_000
 CHEBYSHEV_STAGES = 5000  # round-off grows with their square

@@ -170,7 +170,7 @@ class Memory:
 class Repeated(NamedTuple):
     """`Vectors` with a single row, which stands for every row and so stays in the cache."""
 
-    row: Memory | Vectors
+    row: Memory | Vectors | list[Number]
 
     def __getitem__(self, index: object) -> Row:  # type: ignore[override]
         return cast(Row, self.row[0])

@@ -17,11 +17,10 @@ from gg_mol.description.mesh import Mesh
 from gg_mol.description.model import Model, checked_term, definitions_of
 from gg_mol.description.terms import TRANSPORT, Role, drifts, terms_of, texts_of, transported
 from gg_mol.errors import InputError, located
-from gg_mol.expressions.parser import COORDINATES, parse, slope_names, slope_of
+from gg_mol.expressions.parser import COORDINATES, SIDES, parse, slope_names, slope_of
 from gg_mol.expressions.text import as_text, is_zero, names_in
 from gg_mol.expressions.trees import evaluate, names_of
 
-SIDES = (("left", "right"), ("bottom", "top"))  # along each axis
 PERIODIC = "periodic"
 
 Coefficient = float | str | Series  # a SymPy expression is taken too, and kept as text
@@ -287,7 +286,7 @@ def _checked_end(end: Condition, model: Model, field: str, side: str, axis: int)
     """Return an end whose expressions spell their names as the model does."""
     texts = {name: text for name, text in coefficients_of(end).items() if isinstance(text, str)}
     with located(f"boundary.{field}.{side}"):
-        checked = {name: checked_term(model, text, True) for name, text in texts.items()}
+        checked = {name: checked_term(model, text) for name, text in texts.items()}
         trees = map(definitions_of(model).expanded, checked.values())
         if any(slope_of(field, axis) in names_of(tree) for tree in trees):
             raise InputError(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -26,17 +27,19 @@ from gg_mol.description.boundary import (
 from gg_mol.description.exact import ForAllParameters
 from gg_mol.description.functions.profiles import Formula, Profile, constants_in
 from gg_mol.description.functions.series import Series
-from gg_mol.description.model import Model, definitions_of, unused_name
+from gg_mol.description.lowering.reductions import PLACES
+from gg_mol.description.model import Model, definitions_of, unknowns_of, unused_name
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.terms import TRANSPORT, Role, terms_by_kind, terms_of, texts_of, transported
-from gg_mol.errors import InputError
-from gg_mol.expressions.parser import COORDINATES, parse, slope_of
+from gg_mol.errors import InputError, located
+from gg_mol.expressions.parser import COORDINATES, flux_of, parse, reduction_in, slope_of
 from gg_mol.expressions.switches import features_of
 from gg_mol.expressions.symbolic import (
     T,
     X,
     Y,
     derivative,
+    integral,
     printed,
     symbol,
     symbolic,
@@ -61,7 +64,8 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
     ----------
     problem : Problem
     exact : dict of str to expression
-        Every field, in the coordinates, `t` and the parameters. It may be piecewise, as in
+        Every field and lumped unknown, in the coordinates, `t` and the parameters. SymPy must be
+        able to do the model's integrals of it. It may be piecewise, as in
         ``"where(x < 0.5, ..., ...)"``, if the value and the flux are continuous. With periodic
         ends, they must be so across those too.
 
@@ -72,7 +76,7 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
     """
     problem = problem.snapshot()
     texts, model = problem.checked_exact(exact), problem.model
-    if missing := [field for field in model.fields if field not in texts]:
+    if missing := [field for field in unknowns_of(model) if field not in texts]:
         raise InputError(f"exact must give every field, but has no {missing[0]!r}")
     solution = {field: _written_out(model, text) for field, text in texts.items()}
     for field, value in solution.items():
@@ -86,6 +90,7 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
         raise InputError(f"the problem has {count} pieces, over the limit of {_MOST_PIECES}")
     pieces = np.array([_Piece(problem, solution, box) for box in itertools.product(*spans)])
     pieces = pieces.reshape([*map(len, spans)])
+    _reduce(problem, pieces)
     periodic = periodic_axes(problem.boundary, problem.mesh)
     for axis in axes:
         lines = np.moveaxis(pieces, axis, -1).reshape(-1, len(spans[axis]))
@@ -100,7 +105,7 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
     parameters, shares = dict(model.parameters), []
 
     def named(wanted: str, value: Profile | Series) -> str:
-        parameters[name := unused_name(wanted, parameters, model.fields)] = value
+        parameters[name := unused_name(wanted, parameters, unknowns_of(model))] = value
         return name
 
     for index, piece in enumerate(pieces.flat if pieces.size > 1 else ()):
@@ -130,7 +135,9 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
             boundary[field] = (
                 boundary.get(field, {}) | {COORDINATES[axis]: pair} if axes[1:] else pair
             )
-    terms = terms_by_kind(model) | {"reaction": reaction}
+    lacking = {name: as_text(pieces.flat[0].source(name)) for name in model.lumped}
+    lumped = {name: f"({text}) + ({lacking[name]})" for name, text in model.lumped.items()}
+    terms = terms_by_kind(model) | {"reaction": reaction, "lumped": lumped}
     return problem.replace(
         model=Model(**terms, parameters=parameters, bounds=None),
         initial={field: value.subs(T, problem.t_span[0]) for field, value in solution.items()},
@@ -191,6 +198,12 @@ class _Piece:
             self.state[symbol(slope_of(f, axis))] = derivative(value, x)
         places = itertools.product(transported(self.terms), range(len(box)))
         self.flux = {place: self._flux(*place) for place in places}
+        for _ in self.solution:  # one flux may use another
+            self.flux = {(f, a): F.xreplace(self.fluxes(a)) for (f, a), F in self.flux.items()}
+
+    def fluxes(self, axis: int) -> dict[sp.Symbol, sp.Expr]:
+        """Return what ``flux(field)`` stands for along an axis."""
+        return {symbol(flux_of(f)): flux for (f, a), flux in self.flux.items() if a == axis}
 
     def _flux(self, field: str, axis: int) -> sp.Expr:
         value, flux, model = self.solution[field], sp.S.Zero, self.problem.model
@@ -205,8 +218,20 @@ class _Piece:
             flux += sign * term.xreplace(self.state) * factors[times]
         return flux
 
-    def _on_solution(self, text: str) -> sp.Expr:
-        return _written_out(self.problem.model, text).xreplace(self.state)
+    def _on_solution(self, text: str, axis: int = 0) -> sp.Expr:
+        return _written_out(self.problem.model, text).xreplace(self.state | self.fluxes(axis))
+
+    def share(self, function: str, text: str) -> sp.Expr:
+        """Return what the piece adds to a reduction. For a side, it must lie on that."""
+        (axis, side), meshes = PLACES[function], self.problem.mesh.axes
+        found = self._smooth(self._on_solution(text, axis))
+        for number, (x, mesh, span) in enumerate(zip(self.axes, meshes, self.box, strict=True)):
+            if side is not None and number == axis:
+                found = found.subs(x, _exactly(span[side]))
+                continue
+            found = integral(found * x**mesh.power, x, *map(_exactly, span))
+            found /= 1 if side is None else _exactly(mesh.volumes.sum())
+        return found
 
     def _smooth(self, node: sp.Basic) -> sp.Expr:
         """Write out the profiles, and choose the branch of each switch in one coordinate."""
@@ -252,7 +277,8 @@ class _Piece:
         stored = self._on_solution(capacity) * derivative(self.solution[field], T)
         if storage := self.terms[Role.STORAGE].get(field):
             stored = derivative(self._on_solution(storage), T)
-        return stored - self._on_solution(self.terms[Role.REACTION][field]) + leaving
+        rates = self.terms[Role.REACTION] | self.terms[Role.LUMPED]
+        return stored - self._on_solution(rates[field]) + leaving
 
     def with_data(
         self,
@@ -264,18 +290,44 @@ class _Piece:
     ) -> Condition:
         """Return the condition of the same kind that the solution meets."""
         value, model = self.solution[field], self.problem.model
+        there = functools.partial(self._on_solution, axis=axis)
 
         def datum(old: Coefficient, wanted: sp.Expr) -> Coefficient:
-            if not isinstance(old, str) or self._on_solution(old) == _written_out(model, old):
+            if not isinstance(old, str) or there(old) == _written_out(model, old):
                 return wanted
-            return f"({old}) + ({as_text(wanted - self._on_solution(old))})"
+            return f"({old}) + ({as_text(wanted - there(old))})"
 
         if isinstance(end, Flux):
             return Flux(datum(end.value, inward * self.flux[field, axis]))
         a, b = (named("factor", f) if isinstance(f, Series) else f for f in (end.a, end.b))
-        of_value, of_slope = (self._on_solution(f) if isinstance(f, str) else f for f in (a, b))
+        of_value, of_slope = (there(f) if isinstance(f, str) else f for f in (a, b))
         g = datum(end.g, of_value * value + of_slope * derivative(value, self.axes[axis]))
         return type(end)(g) if type(end) in (Dirichlet, Neumann) else Robin(a, b, g)  # type: ignore[call-arg]
+
+
+def _exactly(number: float) -> sp.Expr:
+    """Return a number as a fraction if it is a simple one, so that sin(pi x) vanishes at 1."""
+    fraction = sp.Rational(number).limit_denominator(1000)
+    return fraction if float(fraction) == number else sp.Float(number)
+
+
+def _reduce(problem: Problem, pieces: np.ndarray) -> None:
+    """Work out the integrals and boundary values of the solution, and put them into the pieces."""
+    found = {}
+    for name in lowered(problem).structure.scalars:
+        if parts := reduction_in(name):
+            axis, side = PLACES[parts[0]]
+            own = pieces if side is None else np.take(pieces, [-side], axis)
+            with located(name):
+                found[symbol(name)] = sp.Add(*(piece.share(*parts) for piece in own.flat))
+    if any(value.has(*found) for value in found.values()):  # through a flux, or one in another
+        solved = sp.solve([name - value for name, value in found.items()], [*found], dict=True)
+        if len(solved) != 1 or solved[0].keys() != found.keys():
+            raise InputError(f"{', '.join(map(str, found))} use each other, and have no one value")
+        found = solved[0]
+    for piece in pieces.flat:
+        piece.state |= found
+        piece.flux = {place: flux.xreplace(found) for place, flux in piece.flux.items()}
 
 
 def _joined(pieces: list[_Piece], axis: int) -> _Piece:

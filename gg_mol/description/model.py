@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import inspect
+import itertools
 import math
 from collections.abc import Container, Mapping, Sequence
 
@@ -30,13 +32,25 @@ from gg_mol.description.terms import (
     texts_of,
 )
 from gg_mol.errors import InputError, located, warn
+from gg_mol.expressions import hints
 from gg_mol.expressions.definitions import Definitions
-from gg_mol.expressions.parser import COORDINATES, slope_names, slope_of
+from gg_mol.expressions.parser import (
+    COORDINATES,
+    REDUCTIONS,
+    SIDES,
+    derived_names,
+    flux_of,
+    reduction_in,
+    reduction_mark,
+    slope_of,
+)
 from gg_mol.expressions.text import Expression, checked_name, checked_text, names_in
 from gg_mol.expressions.trees import names_of
 
 Terms = Mapping[str, Expression] | None
 TransportTerms = Mapping[str, "Expression | Sequence[Expression]"] | None
+
+_MARKS = tuple(map(reduction_mark, REDUCTIONS))
 
 
 class Model(Changeable):
@@ -50,8 +64,12 @@ class Model(Changeable):
     parameters, `x` and `t`. All but a capacity and a storage may use ``dx(field)``. The fields are
     the keys, in the order in which they first appear.
 
+    ``flux(field)`` is that field's F. ``integral(...)`` is the integral of any expression over the
+    domain, and ``left(...)`` and ``right(...)`` are its values on the boundary.
+
     On a `Grid`, expressions may also use `y` and ``dy(field)``. A velocity and a flux are then
-    pairs, with one expression for each axis, and a diffusivity may be one.
+    pairs, with one expression for each axis, and a diffusivity may be one. There ``left``,
+    ``right``, ``bottom`` and ``top`` are means over a side.
 
     Parameters
     ----------
@@ -69,11 +87,14 @@ class Model(Changeable):
     storage : dict of str to expression, optional
         In place of a capacity: the left side is then ``storage_t``, and the storage is conserved.
         It must be continuous, and must not fall as its field rises.
+    lumped : dict of str to expression, optional
+        The rate of each unknown that does not vary in space, such as the level of a stirred bath.
+        Any expression may use such an unknown. It may have a `capacity`; with 0, it is algebraic.
 
     Attributes
     ----------
     fields : tuple of str
-    reaction, diffusivity, velocity, flux, capacity, storage : dict of str to str
+    reaction, diffusivity, velocity, flux, capacity, storage, lumped : dict of str to str
         The expressions as text, or as pairs of texts. Every field has a reaction.
     """
 
@@ -83,6 +104,7 @@ class Model(Changeable):
     flux: dict[str, ByAxis]
     capacity: dict[str, str]
     storage: dict[str, str]
+    lumped: dict[str, str]
 
     def __init__(
         self,
@@ -95,18 +117,23 @@ class Model(Changeable):
         flux: TransportTerms = None,
         capacity: Terms = None,
         storage: Terms = None,
+        lumped: Terms = None,
     ) -> None:
         given = locals()  # there is an argument for each kind
         terms = {kind.name: checks.mapping(given[kind.name], kind.name) for kind in KINDS}
         keys = dict.fromkeys(key for values in terms.values() for key in values)
-        self.fields = tuple(checked_name(key, "field") for key in keys)
+        lumps = [checked_name(key, "lumped unknown") for key in terms["lumped"]]
+        self.fields = tuple(checked_name(key, "field") for key in keys if key not in lumps)
+        for what, name in itertools.product(terms, lumps):
+            if name in terms[what] and what not in ("lumped", "capacity"):
+                raise InputError(f"{name!r} is lumped, so it takes no {what}; only a capacity")
         if not self.fields:
             raise InputError("a model needs at least one field: give a reaction or a diffusivity")
-        self.parameters = self._checked_parameters(parameters)
+        self.parameters = self._checked_parameters(parameters, lumps)
         reacting = list(terms["reaction"])
         terms["reaction"] = dict.fromkeys(self.fields, "0") | terms["reaction"]
         for kind in KINDS:
-            setattr(self, kind.name, self._checked_terms(terms[kind.name], kind))
+            setattr(self, kind.name, self._checked_terms(terms[kind.name], kind, lumps))
         self._refuse_misspelt_fields(reacting)
         if both := [field for field in self.storage if field in self.capacity]:
             raise InputError(
@@ -115,43 +142,50 @@ class Model(Changeable):
             )
         self.bounds = {
             field: _checked_bounds(pair, f"bounds.{field}")
-            for field, pair in checks.mapping(bounds, "bounds", self.fields).items()
+            for field, pair in checks.mapping(bounds, "bounds", unknowns_of(self)).items()
         }
         self._checked = self._contents()
 
     def _rebuilt(self) -> Model:
         return Model(**terms_by_kind(self), parameters=self.parameters, bounds=self.bounds)
 
-    def _checked_parameters(self, values: object) -> dict[str, Profile | Series | float]:
+    def _checked_parameters(
+        self, values: object, lumped: list[str]
+    ) -> dict[str, Profile | Series | float]:
         parameters, given = {}, checks.mapping(values, "parameters")
-        names = (*self.fields, *(checked_name(name, "parameter") for name in given))
+        names = (*self.fields, *lumped, *(checked_name(name, "parameter") for name in given))
         for name, value in given.items():
-            if name in self.fields:
-                raise InputError(f"{name!r} is both a field and a parameter; rename one")
+            if name in (*self.fields, *lumped):
+                what = "lumped" if name in lumped else "a field"
+                raise InputError(f"{name!r} is both {what} and a parameter; rename one")
             with located(f"parameters.{name}"):
                 parameters[name] = as_parameter(value, names)
             if _takes_time(value):
                 warn(f"parameters.{name} is a callable of t, but {NOT_OF_TIME}")
-        known = (*self.fields, *parameters, *COORDINATES, "t", *slope_names(self.fields))
+        of_state = (*self.fields, *lumped, *derived_names(self.fields), *_MARKS)
+        known = (*self.fields, *parameters, *COORDINATES, "t", *of_state)
         for name, value in parameters.items():
             if isinstance(value, Formula):
                 with located(f"parameters.{name}"):
-                    checked_text(value.text, known)
+                    checked_text(value.text, dict.fromkeys(known))
         texts = {name: p.text for name, p in parameters.items() if isinstance(p, Formula)}
         series = [name for name, value in parameters.items() if isinstance(value, Series)]
-        changing = {"t", *series, *self.fields, *slope_names(self.fields)}
-        self._definitions = Definitions(texts, changing)
+        self._definitions, self._of_state = Definitions(texts, {"t", *series, *of_state}), of_state
         return parameters
 
-    def _checked_terms(self, terms: Mapping[str, object], kind: Kind) -> dict[str, ByAxis]:
+    def _checked_terms(
+        self, terms: Mapping[str, object], kind: Kind, lumped: list[str]
+    ) -> dict[str, ByAxis]:
         def checked(term: object, field: str) -> str:
             if isinstance(term, Series):
-                name = unused_name(f"{kind.name}_{field}", self.parameters, self.fields)
+                name = unused_name(f"{kind.name}_{field}", self.parameters, self._of_state)
                 self.parameters[name], term = term, name
-            return checked_term(self, term, with_slopes=kind.role not in IN_TIME)
+            text = checked_term(self, term)
+            _check_place(self, text, Role.LUMPED if field in lumped else kind.role)
+            return text
 
         texts: dict[str, ByAxis] = {}
-        for field in filter(terms.__contains__, self.fields):
+        for field in filter(terms.__contains__, (*self.fields, *lumped)):
             with located(f"{kind.name}.{field}"):
                 match terms[field]:
                     case [along_x, along_y] if kind.role in TRANSPORT:
@@ -170,7 +204,8 @@ class Model(Changeable):
         for what, terms in typed.items():
             lacking = {f.lower(): f for f in reacting if f not in terms}
             for field in terms:
-                is_stray = field not in reacting and used.isdisjoint((field, *slope_names([field])))
+                is_used = not used.isdisjoint((field, *derived_names([field])))
+                is_stray = not (field in reacting or field in self.lumped or is_used)
                 if is_stray and (near := difflib.get_close_matches(field.lower(), lacking, 1)):
                     raise InputError(
                         f"unknown key in {what} {field!r}: did you mean {lacking[near[0]]!r}? If "
@@ -193,10 +228,11 @@ class Model(Changeable):
         radial = ("", "x", "x^2")[GEOMETRIES.index(checks.word(geometry, GEOMETRIES, "geometry"))]
         axes = [(terms_of(self), "x", radial)] + [(terms_of(self, 1), "y", "")] * is_planar(self)
         terms, lines = axes[0][0], []
-        for field in self.fields:
+        rates = terms[Role.REACTION] | terms[Role.LUMPED]
+        for field in rates:
             line = f"({terms[Role.CAPACITY][field]})*" if field in terms[Role.CAPACITY] else ""
             line += f"({terms[Role.STORAGE][field]})" if field in terms[Role.STORAGE] else field
-            line += f"_t = {terms[Role.REACTION][field]}"
+            line += f"_t = {rates[field]}"
             for role, (sign, times) in TRANSPORT.items():
                 for along, x, area in axes if field in terms[role] else ():
                     flux = f"({along[role][field]})"
@@ -220,10 +256,16 @@ def definitions_of(model: Model) -> Definitions:
     return model._definitions
 
 
+def unknowns_of(model: Model) -> tuple[str, ...]:
+    """Return the names of the fields, and then of the lumped unknowns."""
+    return (*model.fields, *model.lumped)
+
+
 def names_of_the_plane(model: Model) -> set[str]:
     """Return the names that mean something only on a Grid: y, unless it is the model's own."""
     names = {slope_of(field, 1) for field in model.fields}
-    return names | {"y"}.difference(model.fields, model.parameters)
+    names.update(map(reduction_mark, SIDES[1]))
+    return names | {"y"}.difference(unknowns_of(model), model.parameters)
 
 
 def is_planar(model: Model) -> bool:
@@ -236,16 +278,32 @@ def is_planar(model: Model) -> bool:
     )
 
 
-def checked_term(model: Model, expression: object, with_slopes: bool) -> str:
-    """Return as text an expression in a model's fields and parameters, the coordinates and t."""
-    slopes = slope_names(model.fields)
-    known = (*model.fields, *model.parameters, *COORDINATES, "t", *(slopes if with_slopes else ()))
+def checked_term(model: Model, expression: object) -> str:
+    """Return as text an expression in a model's unknowns and parameters, the coordinates and t."""
+    known = (*model.fields, *model.parameters, *COORDINATES, "t", *model._of_state)
     text = checked_text(expression, dict.fromkeys(known))
-    tree = definitions_of(model).expanded(text)
-    if not with_slopes and (hidden := names_of(tree).intersection(slopes)):
-        with located("through a parameter"):
-            checked_text(min(hidden), known)
+    definitions_of(model).expanded(text)  # which may be too long
     return text
+
+
+def _check_place(model: Model, text: str, role: Role) -> None:
+    """Refuse what a term of some role cannot use, unless inside a reduction."""
+    used, derived = names_of(definitions_of(model).expanded(text)), derived_names(model.fields)
+    if role is Role.LUMPED:
+        coordinates = set(COORDINATES).difference(model._of_state, model.parameters)
+        if local := used & {*model.fields, *derived, *coordinates}:
+            raise InputError(hints.varies_in_space(min(local)))
+    if role is Role.STORAGE and (found := min(filter(reduction_in, used), default=None)):
+        raise InputError(
+            f"{found} cannot stand in a storage. Give it to a lumped unknown of capacity 0, and "
+            "use that"
+        )
+    barred = derived if role in IN_TIME else [*map(flux_of, model.fields)]
+    if role in (*IN_TIME, Role.DIFFUSIVITY) and (found := min(used & {*barred}, default=None)):
+        with (
+            contextlib.nullcontext() if found in names_in(text) else located("through a parameter")
+        ):
+            hints.refuse_name(found, ())
 
 
 def unused_name(wanted: str, *taken: Container[str]) -> str:

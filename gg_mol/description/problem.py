@@ -27,7 +27,7 @@ from gg_mol.description.functions.series import Series
 from gg_mol.description.grid import Domain, Grid
 from gg_mol.description.lowering.lowered import Lowered, lower
 from gg_mol.description.mesh import Mesh
-from gg_mol.description.model import Model, definitions_of, names_of_the_plane
+from gg_mol.description.model import Model, definitions_of, names_of_the_plane, unknowns_of
 from gg_mol.description.schemes import (
     UNLIMITED,
     USUAL_IMPLICIT,
@@ -64,8 +64,8 @@ class Problem(Changeable):
     model : Model
     mesh : Mesh or Grid
     initial : dict of str to profile
-        The start of every field; for an algebraic one, a guess. Expressions may use the
-        coordinates and the parameters.
+        The initial condition of every field and lumped unknown; for an algebraic one, a guess.
+        Expressions may use the coordinates and the parameters.
     t_span : (float, float)
     mean : str or dict of str to str
         How a face gets its diffusivity: "arithmetic" (where unsaid), "harmonic", "geometric" or
@@ -188,7 +188,7 @@ class Problem(Changeable):
     def _check_dimensions(self) -> None:
         """Refuse a model or a condition that is written for another number of coordinates."""
         model, on_grid = self.model, isinstance(self.mesh, Grid)
-        if on_grid and "y" in (*model.fields, *model.parameters):
+        if on_grid and "y" in (*unknowns_of(model), *model.parameters):
             raise InputError("on a Grid, 'y' is a coordinate; give the model's y another name")
         texts = [(f"parameters.{n}", text) for n, text in definitions_of(model).texts.items()]
         for kind in KINDS:
@@ -209,10 +209,11 @@ class Problem(Changeable):
                 )
 
     def _checked_initial(self, initial: object) -> dict[str, Profile | float]:
-        given, profiles = checks.mapping(initial, "initial", self.model.fields), {}
-        for field in self.model.fields:
+        given, profiles = checks.mapping(initial, "initial", unknowns_of(self.model)), {}
+        for field in unknowns_of(self.model):
             if field not in given:
-                raise InputError(f"initial has no value for the field {field!r}")
+                what = "lumped unknown" if field in self.model.lumped else "field"
+                raise InputError(f"initial has no value for the {what} {field!r}")
             with located(f"initial.{field}"):
                 profiles[field] = start = as_profile(given[field], self.model.parameters)
                 if isinstance(start, Formula):
@@ -265,9 +266,10 @@ class Problem(Changeable):
     def checked_exact(self, exact: object) -> dict[str, str]:
         """Return the expressions of a known solution of this problem as text."""
         texts = {}
-        for field, value in checks.mapping(exact, "exact", self.model.fields).items():
+        for field, value in checks.mapping(exact, "exact", unknowns_of(self.model)).items():
             with located(f"exact.{field}"):
-                text = _checked_formula(self.model._current(), value, (*self._coordinates, "t"))
+                variables = ("t",) if field in self.model.lumped else (*self._coordinates, "t")
+                text = _checked_formula(self.model._current(), value, variables)
                 texts[field] = value if isinstance(value, ForAllParameters) else text
         return texts
 
@@ -291,7 +293,7 @@ class Problem(Changeable):
             if self.boundary == PERIODIC:
                 _refuse_partly_periodic(changes.get("boundary"), movers)
             for name, fields in (
-                ("initial", terms[Role.REACTION]),
+                ("initial", unknowns_of(current)),
                 ("mean", terms[Role.DIFFUSIVITY]),
                 ("advection", _drifting(terms)),
                 ("boundary", [f for f in current.fields if f in movers or drivers_of(current, f)]),

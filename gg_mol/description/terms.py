@@ -5,8 +5,9 @@ Each field y has the equation::
     capacity y_t = reaction - div F,      F = -diffusivity grad y + velocity y + flux
 
 With a storage S, the left side is S_t. A term of F may be a pair, of one expression for each axis.
+A lumped unknown z has no place, and the equation ``capacity z_t = lumped``.
 
-A kind of term adds to one of these six roles. The role decides where it acts and how it is
+A kind of term adds to one of these roles. The role decides where it acts and how it is
 discretized, printed and manufactured, so all other code walks `KINDS` or reads `terms_of`.
 """
 
@@ -29,6 +30,7 @@ class Role(StrEnum):
     FLUX = "flux"
     CAPACITY = "capacity"
     STORAGE = "storage"
+    LUMPED = "lumped"
 
 
 IN_TIME = (Role.CAPACITY, Role.STORAGE)  # the left side, which may use no slope
@@ -73,6 +75,7 @@ KINDS = (
     Kind("flux", Role.FLUX),
     Kind("capacity", Role.CAPACITY),
     Kind("storage", Role.STORAGE),
+    Kind("lumped", Role.LUMPED),
 )
 
 Terms = dict[Role, dict[str, str]]  # the text of each field's term in each role

@@ -9,20 +9,14 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from gg_mol.compiler.duals import Dual
 from gg_mol.compiler.operands import Number, Truth
-from gg_mol.description.lowering.equations import (
-    Condition,
-    Equations,
-    Transport,
-    fields_in,
-    slope,
-    slopes_in,
-)
+from gg_mol.description.lowering.equations import Condition, Equations, Transport
+from gg_mol.description.lowering.symbols import fields_in, flux, fluxes_in, slope, slopes_in
 from gg_mol.discretization.fluxes import (
     SCHEMES,
     Numbers,
@@ -43,6 +37,9 @@ def _groups(equations: Equations, side: int, wanted: tuple[int, ...]) -> list[li
     conditions = {f: end for f, transport in transports.items() if (end := transport.ends[side])}
 
     def used(trees: list[Tree | None]) -> set[int]:
+        for one in equations.fluxed[::-1]:
+            if one.field in fluxes_in(trees) & conditions.keys():
+                trees = [*trees, *one.trees, *conditions[one.field].trees]
         sloped = [transports[f] for f in slopes_in(trees) if f in transports]
         return fields_in([*trees, *(tree for transport in sloped for tree in transport.trees)])
 
@@ -50,6 +47,7 @@ def _groups(equations: Equations, side: int, wanted: tuple[int, ...]) -> list[li
         return used(conditions[f].trees + transports[f].trees * (conditions[f].kind == "flux"))
 
     needed = {*wanted, *equations.sloped_in_cells}
+    needed |= used([equations.on_boundary, *map(flux, equations.fluxed_in_cells)])
     for transport in equations.open_ends(side):
         end = conditions[transport.field]
         needed |= (
@@ -83,7 +81,7 @@ class End:
         The fields at the end itself: those that the right-hand side needs, and those `wanted`.
         One that does not move is extrapolated, and one whose condition cannot be met is NaN.
     numbers : dict
-        Those of the end, with the slopes there.
+        Those of the end, with the slopes and the fluxes there.
     """
 
     def __init__(
@@ -102,11 +100,14 @@ class End:
         # Slopes of first order, which are good enough for corrections of that size.
         rough = {slope(f, equations.axis): self._mean_slope(onward[f]) for f in equations.sloped}
         self._rough = dict(numbers) | rough
+        for one in equations.fluxed:
+            rise = self._guess(one.field, onward[one.field])
+            self._rough[flux(one.field)] = self._whole_flux(one, rise, site.state, self._rough, {})
         self._rises = self._guesses = [self._guess(f, rise) for f, rise in enumerate(onward)]
         self._is_idle: dict[int, Truth] = {}
         for group in _groups(equations, side, tuple(wanted)):
             self._search(group)
-        self.state, self.numbers = self._at(self._rises)
+        self.state, self.numbers = self._at(self._rises, self._is_idle)
 
     def flux(self, transport: Transport, value: Number | None = None) -> Number:
         """Return F for a field that can cross. What diffuses is `value`, if that is given."""
@@ -116,13 +117,31 @@ class End:
             half_cell = transport, rise, self.state, self.numbers
             parts = (functools.partial(part, *half_cell) for part in (self._diffused, self._inflow))
             return -self._outward * acting_part(self._equations, *parts)
-        inflow = expression(end.g, self.numbers, self.state)
-        if f in fields_in([end.g]):  # equal, but the half cell's is right where g is steep or jumps
-            through = self._inflow(transport, self._rises[f], self.state, self.numbers)
-            inflow = np.where(self._is_idle[f], inflow, through)
         # What is given cannot be told apart, so it goes with the diffusion if there is any.
         is_acting = ("diffusion" if transport.spreads else "advection") in self._equations.acting
-        return -self._outward * inflow if is_acting else np.float64(0)
+        if not is_acting:
+            return np.float64(0)
+        return self._whole_flux(transport, self._rises[f], self.state, self.numbers, self._is_idle)
+
+    def _whole_flux(
+        self,
+        transport: Transport,
+        rise: Number,
+        state: list[Number],
+        numbers: Numbers,
+        is_idle: Mapping[int, Truth],
+    ) -> Number:
+        """Return F with all its parts. `is_idle` has the fields whose search is over."""
+        if not (end := transport.ends[self._side]):
+            return np.float64(0)
+        if end.kind != "flux":
+            return -self._outward * self._inflow(transport, rise, state, numbers)
+        inflow = expression(end.g, numbers, state)
+        if transport.field in fields_in([end.g]) & is_idle.keys():
+            # They are equal, but the half cell's is right where g is steep or jumps.
+            through = self._inflow(transport, rise, state, numbers)
+            inflow = np.where(is_idle[transport.field], inflow, through)
+        return -self._outward * inflow
 
     def _condition(self, transport: Transport) -> Condition:
         end = transport.ends[self._side]
@@ -236,12 +255,18 @@ class End:
         group = self._equations.waves[transport.field]
         return len(group) == 1 and (transport.flux is not None or not transport.drifts_linearly)
 
-    def _at(self, rises: list[Number]) -> tuple[list[Number], Numbers]:
-        """Return the fields at the end, and the numbers with their slopes."""
+    def _at(
+        self, rises: list[Number], is_idle: Mapping[int, Truth]
+    ) -> tuple[list[Number], Numbers]:
+        """Return the fields at the end, and the numbers with their slopes and fluxes."""
         state = [y + rise for y, rise in zip(self._site.state, rises, strict=True)]
         axis, sloped = self._equations.axis, self._equations.sloped
         slopes = {slope(f, axis): self._slope(f, rises[f], state) for f in sloped}
-        return state, self._rough | slopes
+        numbers = self._rough | slopes
+        for one in self._equations.fluxed:
+            rise = rises[one.field]
+            numbers[flux(one.field)] = self._whole_flux(one, rise, state, numbers, is_idle)
+        return state, numbers
 
     def _slope(self, field: int, rise: Number, state: list[Number]) -> Number:
         """Return the slope at the end itself that carries the half cell's flux."""
@@ -258,7 +283,7 @@ class End:
 
     def _residuals(self, group: list[int], unknowns: list[Dual]) -> list[Number]:
         rises = _with(self._rises, group, unknowns)
-        (state, numbers), residuals = self._at(rises), []
+        (state, numbers), residuals = self._at(rises, {}), []
         for index, f in enumerate(group):
             transport = self._transports[f]
             if (end := self._condition(transport)).kind != "flux":

@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar, cast
+from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
+
+import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Repeated, Row, Vectors
 from gg_mol.compiler.operands import Number, Truth
 from gg_mol.discretization import assembly
-from gg_mol.discretization.assembly import Matrix, Rates
+from gg_mol.discretization.assembly import BlockSolver, Discrete, Rates
+from gg_mol.discretization.coupled.solving import BorderedSolver
+from gg_mol.discretization.coupled.sweep import Coupled
 from gg_mol.discretization.line.solving import LineSolver, PairedSolver
 from gg_mol.discretization.line.sweep import Line
 from gg_mol.discretization.plane.solving import PlaneSolver
 from gg_mol.discretization.plane.sweep import Plane
+from gg_mol.linear.joined import Joined, JoinedState
 from gg_mol.linear.segments import Segments
 from gg_mol.linear.solver import Accuracy
 from gg_mol.linear.strips import Strips
@@ -28,29 +33,10 @@ if TYPE_CHECKING:
 R = TypeVar("R")
 
 
-class BlockSolver(Protocol):
-    """A Jacobian, and room to solve with it, in kernels."""
-
-    @property
-    def matrix(self) -> Matrix:
-        """The Jacobian."""
-
-    def multiply(self, x: State, out: State, by_size: bool) -> None:
-        """Do `Operator.multiply`."""
-
-    def factor(self, shift: float) -> Truth:
-        """Do `Operator.factor`."""
-
-    def solve(
-        self, b: State, plus: Rates | None, accuracy: Accuracy, earlier: Earlier | None
-    ) -> Iterator[int]:
-        """Do `Operator.solve`, for `b` plus any rates."""
-
-
 class CompiledOperator(NamedTuple):
     """An `Operator` for kernels. Without `room` it only evaluates."""
 
-    discrete: Line | Plane
+    discrete: Discrete
     meter: Meter
     room: BlockSolver | None
 
@@ -65,8 +51,8 @@ class CompiledOperator(NamedTuple):
 
     def slope(self, t: float, y: State, out: State) -> None:
         self.evaluate(t, y, out)
-        for row in self.discrete.space.down() if self.discrete.equations.algebraic else ():
-            out[row] = self.times_mass(out[row])
+        for row in self.discrete.space.down() if self.discrete.equations.all_algebraic else ():
+            out[row] = self.times_mass(row, out[row])
 
     def linearize(self, t: float, y: State, dt: float, dfdt: State | None) -> None:
         self.meter.note(JACOBIANS)
@@ -75,9 +61,9 @@ class CompiledOperator(NamedTuple):
     def multiply(self, x: State, out: State, by_size: bool = False) -> None:
         self.solver.multiply(x, out, by_size)
 
-    def times_mass(self, row: Number) -> Row:
-        algebraic = self.discrete.equations.algebraic
-        return Row(0 if f in algebraic else y for f, y in enumerate(cast(Row, row)))
+    def times_mass(self, row: int, values: Number) -> Row:
+        algebraic = assembly.of_row(self.discrete.equations, row).algebraic
+        return Row(0 if f in algebraic else y for f, y in enumerate(cast(Row, values)))
 
     def factor(self, shift: float) -> Truth:
         self.meter.note(FACTORIZATIONS)
@@ -114,27 +100,38 @@ class CompiledBackend:
 
     is_compiled = True
 
-    def __init__(self, space: Segments | Strips) -> None:
+    def __init__(self, space: Space) -> None:
         self.space = space
 
     def operator(self, system: System, solves: bool = True) -> Operator:
         discrete = cast("FiniteVolumeSystem", system).discrete  # its parts are of its own kind
-        room: BlockSolver | None = None
-        if solves and isinstance(discrete, Line):
-            kind = PairedSolver if 2 in discrete.pattern.offsets else LineSolver
-            room = kind.new(discrete.pattern, discrete.space)
-        elif solves and isinstance(discrete, Plane):
-            room = PlaneSolver.new(discrete.pattern, discrete.space, system)
+        room = _solver(discrete, system) if solves else None
         return CompiledOperator(discrete, Meter.of(system), room)
 
     def state(self, y: Array) -> State:
-        fields = self.space.fields
-        if y[fields:].tobytes() == y[:-fields].tobytes():
-            row = Vectors.empty(1, fields, self.space.width)
-            row[0] = y[:fields, None]
-            return Repeated(row)
-        _pack.bound(self.space)(y, state := self.space.new(1)[0])
-        return state
+        if isinstance(space := self.space, Joined):
+            return JoinedState(*map(_state, space, np.split(y, [space.cells.size])))
+        return _state(cast(Segments | Strips, space), y)
 
     def bound(self, kernel: Kernel[..., R], *leading: object) -> Callable[..., R]:
         return kernel.bound(*leading)
+
+
+def _solver(discrete: Discrete, system: System) -> BlockSolver:
+    if isinstance(discrete, Coupled):
+        return BorderedSolver.new(discrete, _solver(discrete.local, system))
+    if isinstance(discrete, Plane):
+        return PlaneSolver.new(discrete.pattern, discrete.space, system)
+    assert isinstance(discrete, Line)
+    kind = PairedSolver if 2 in discrete.pattern.offsets else LineSolver
+    return kind.new(discrete.pattern, discrete.space)
+
+
+def _state(space: Segments | Strips, y: Array) -> State:
+    fields = space.fields
+    if y[fields:].tobytes() == y[:-fields].tobytes():
+        row = Vectors.empty(1, fields, space.width)
+        row[0] = y[:fields, None]
+        return Repeated(row)
+    _pack.bound(space)(y, state := space.new(1)[0])
+    return state

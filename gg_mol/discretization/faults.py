@@ -8,9 +8,9 @@ import numpy as np
 
 from gg_mol.checks import Array, Mask
 from gg_mol.description.axes import Axis, axes_of
-from gg_mol.description.boundary import SIDES
 from gg_mol.discretization.boundary import needs_search
 from gg_mol.discretization.pde import DiscretePDE
+from gg_mol.expressions.parser import SIDES
 from gg_mol.expressions.trees import Tree
 
 
@@ -40,7 +40,8 @@ def negative_diffusivity(pde: DiscretePDE, t: float, y: Array) -> str | None:
 
 def spent_capacity(pde: DiscretePDE, t: float, y: Array) -> str | None:
     """Name a capacity that is not positive."""
-    for field, term in enumerate(pde.equations.capacity):
+    lumped = pde.equations.lumped.capacity if pde.equations.lumped else ()
+    for field, term in enumerate((*pde.equations.capacity, *lumped)):
         if term is not None and (now := _in_cells(pde, term, t, y)).min() <= 0:
             where = pde.label(field, int(now.argmin()))
             return f"at t = {t:.6g} the capacity of {where} is not positive"

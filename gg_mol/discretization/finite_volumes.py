@@ -16,7 +16,7 @@ from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.problem import Problem, lowered_snapshot
 from gg_mol.description.schemes import TERMS
 from gg_mol.discretization import assembly, faults, levels
-from gg_mol.discretization.assembly import Discrete, Matrix
+from gg_mol.discretization.assembly import Columns, Discrete, Matrix
 from gg_mol.discretization.compiled import CompiledBackend
 from gg_mol.discretization.doubts.idle_conditions import idle_conditions
 from gg_mol.discretization.pde import DiscretePDE
@@ -31,8 +31,7 @@ from gg_mol.systems.system import System
 if TYPE_CHECKING:
     from scipy import sparse
 
-    from gg_mol.linear.csc import CompressedColumns
-    from gg_mol.linear.stencils import StencilColumns
+    from gg_mol.linear import bordered
 
 T = TypeVar("T")
 _MOST_KEPT = 50_000  # unknowns; past that, new room for a call costs little, and memory counts
@@ -55,6 +54,9 @@ def discretize(problem: Problem) -> System:
     diagonal of ``mass``, and its guess in ``y0``. With a storage, the right-hand side is the
     derivative of ``stored(t, y)``, not of y.
 
+    Lumped unknowns come after the cells. They and the integrals add rows and columns to the
+    Jacobian, whose pattern may then vary; an integral in a field's own term makes it dense.
+
     Parameters
     ----------
     problem : Problem
@@ -69,8 +71,10 @@ def discretize(problem: Problem) -> System:
         raise InputError(f"problem must be a Problem, not {checks.quoted(problem)}")
     pde = DiscretePDE.of(*lowered_snapshot(problem))
     pde.y0 = checks.vector(pde.y0, "y0")  # the user's own copy: the problem keeps the other
-    start = np.array(pde.lowered.t_span[:1]), pde.y0[None]
-    for message in idle_conditions(pde.lowered, pde.tables, lambda: start):
+    t = np.array(pde.lowered.t_span[:1])
+    for message in idle_conditions(
+        pde.lowered, pde.tables, lambda: (t, pde.completed(t, pde.y0[None]))
+    ):
         warn(message)
     return _system_of(pde.with_equations(pde.equations.as_typed))
 
@@ -127,10 +131,8 @@ class FiniteVolumeSystem(System):
         if equations.stored:
             self.has_storage = True
             self._amounts = FiniteVolumeSystem(pde.with_equations(equations.amounts))
-        if algebraic := equations.algebraic:
-            self._adopt_mass(
-                layout.repeated(np.array([f not in algebraic for f in range(layout.count)]))
-            )
+        if algebraic := equations.all_algebraic:
+            self._adopt_mass(layout.repeated(np.isin(range(layout.groups), algebraic, invert=True)))
 
     def backend(self) -> Backend:
         if self.solver and self.solver.name != "multigrid":  # kernels cannot call the others
@@ -172,10 +174,14 @@ class FiniteVolumeSystem(System):
             return super().stored(t, y)
         return self._amounts._rhs(self.clamped(self.origin + t), self._as_state(y))
 
-    def storage_jacobian(self, t: float, y: ArrayLike) -> sparse.csc_array:
+    def storage_derivative(self, t: float, y: ArrayLike) -> bordered.Matrix:
         if not self.has_storage:
-            return super().storage_jacobian(t, y)
+            return super().storage_derivative(t, y)
         return self._amounts._jacobian(self.clamped(self.origin + t), self._as_state(y))
+
+    @property
+    def is_bordered(self) -> bool:
+        return bool(self.pde.equations.scalars)
 
     @property
     def _is_guarded(self) -> bool:
@@ -228,7 +234,7 @@ class FiniteVolumeSystem(System):
             self._spare_rhs.append(evaluate)
         return out
 
-    def _jacobian(self, t: float, y: Array) -> sparse.csc_array:
+    def _jacobian(self, t: float, y: Array) -> bordered.Matrix:
         return self._linearized(t, y, lambda room: self._columns.filled(room.matrix))
 
     def _linearized(self, t: float, y: ArrayLike, read: Callable[[_Linearization], T]) -> T:
@@ -248,7 +254,7 @@ class FiniteVolumeSystem(System):
         return result
 
     @functools.cached_property
-    def _columns(self) -> CompressedColumns | StencilColumns:
+    def _columns(self) -> Columns:
         return self.discrete.columns()
 
     def __reduce__(self) -> tuple[Callable[..., System], tuple[object, ...]]:
@@ -275,7 +281,7 @@ class LevelledSystem(FiniteVolumeSystem):
     def _rhs(self, t: float, y: Array) -> Array:
         return super()._rhs(t, y) + self._levels.pull(y)
 
-    def _jacobian(self, t: float, y: Array) -> sparse.csc_array:
+    def _jacobian(self, t: float, y: Array) -> bordered.Matrix:
         return self._levels.added_to(super()._jacobian(t, y))
 
     def check(self, probes: Probes) -> None:

@@ -22,14 +22,8 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.compiler.operands import Number
 from gg_mol.compiler.trace import as_typed
-from gg_mol.description.lowering.equations import (
-    Equations,
-    Quantity,
-    Symbol,
-    Transport,
-    slope,
-    symbols_in,
-)
+from gg_mol.description.lowering.equations import Equations, Transport
+from gg_mol.description.lowering.symbols import Quantity, Symbol, flux, slope, symbols_in
 from gg_mol.description.schemes import own_mean
 from gg_mol.discretization.limiters import lax_friedrichs, limited_rise
 from gg_mol.expressions.trees import Tree, evaluate
@@ -255,7 +249,7 @@ def limited_flux(
 
 
 class Face:
-    """The face between two cells, with the fields' values and slopes on it."""
+    """The face between two cells, with the fields' values, slopes and fluxes on it."""
 
     def __init__(self, equations: Equations, left: Site, right: Site, numbers: Numbers) -> None:
         self._equations, self.left, self.right, self.state = equations, left, right, list[Number]()
@@ -267,6 +261,8 @@ class Face:
         self.numbers: dict[str, Number] = {**numbers, **slopes}
         if not equations.is_reaction_diffusion:
             self.state = [interpolated(*pair, numbers["share"]) for pair in pairs]
+        for one in equations.fluxed:
+            self.numbers[flux(one.field)] = self._whole(one, *pairs[one.field]) / numbers["area"]
 
     def conductance(self, transport: Transport) -> Number:
         """Return what diffuses across for a difference of 1 between the cells."""
@@ -283,26 +279,27 @@ class Face:
     def flux(self, transport: Transport, values: tuple[Number, Number] | None = None) -> Number:
         """Return a field's flux. What moves is its `values` in the two cells, if given."""
         left, right = values or (site.state[transport.field] for site in (self.left, self.right))
+        parts = (
+            functools.partial(f, transport, left, right) for f in (self._diffusive, self._whole)
+        )
+        return acting_part(self._equations, *parts)
+
+    def _across(self, term: Tree) -> Number:
+        return self.numbers["area"] * expression(term, self.numbers, self.state)
+
+    def _diffusive(self, transport: Transport, left: Number, right: Number) -> Number:
+        by_flux = self._across(transport.flux or 0) if transport.has_sloped_flux else 0
+        return self.conductance(transport) * (left - right) + by_flux
+
+    def _whole(self, transport: Transport, left: Number, right: Number) -> Number:
         numbers, conductance = self.numbers, self.conductance(transport)
-
-        def across(term: Tree) -> Number:
-            return numbers["area"] * expression(term, numbers, self.state)
-
-        def diffusive() -> Number:
-            by_flux = across(transport.flux or 0) if transport.has_sloped_flux else 0
-            return conductance * (left - right) + by_flux
-
-        def whole() -> Number:
-            flux = conductance * (left - right)
-            if transport.limiter is not None:
-                sites = self.left, self.right
-                arguments = self._equations, transport.field, numbers, self.state
-                carried = limited_flux(*arguments, lambda f, side: sites[side].edges[f, 1 - side])
-                return flux + numbers["area"] * carried
-            if transport.velocity is not None:
-                flow = across(transport.velocity)
-                scheme = SCHEMES[str(transport.advection)]
-                flux = scheme(conductance, flow, left, right, numbers["share"])
-            return flux if transport.flux is None else flux + across(transport.flux)
-
-        return acting_part(self._equations, diffusive, whole)
+        crossing = conductance * (left - right)
+        if transport.limiter is not None:
+            sites = self.left, self.right
+            arguments = self._equations, transport.field, numbers, self.state
+            carried = limited_flux(*arguments, lambda f, side: sites[side].edges[f, 1 - side])
+            return crossing + numbers["area"] * carried
+        if transport.velocity is not None:
+            scheme, flow = SCHEMES[str(transport.advection)], self._across(transport.velocity)
+            crossing = scheme(conductance, flow, left, right, numbers["share"])
+        return crossing if transport.flux is None else crossing + self._across(transport.flux)

@@ -20,7 +20,7 @@ from gg_mol.errors import InputError
 from gg_mol.systems.system import System
 
 if TYPE_CHECKING:
-    from scipy import sparse
+    from gg_mol.linear.bordered import Matrix
 
 _BALANCED = 1e-5  # of the sources' sizes
 _ROUND_OFF = 1e-12
@@ -49,7 +49,7 @@ class Levels:
 
         self.pde, self.fields, self.plain = pde, fields, plain
         layout, volumes = plain.layout, pde.lowered.mesh.volumes.ravel()
-        stiffness = np.abs(plain.jacobian(plain.t_span[0], pde.y0).diagonal())
+        stiffness = np.abs(plain.derivative(plain.t_span[0], pde.y0).diagonal())
         columns = np.array([np.arange(layout.size)[layout.unknowns(field)] for field in fields])
         # So weak a pull is never taken as a pivot, which would fill the factors.
         pulls = np.where(stiffness[fields] > 0, stiffness[fields], 1) / layout.cells
@@ -61,10 +61,14 @@ class Levels:
         """Return what they add to the right-hand side."""
         return np.ravel(self._matrix @ (y - self.pde.y0))
 
-    def added_to(self, jacobian: sparse.csc_array) -> sparse.csc_array:
+    def added_to(self, jacobian: Matrix) -> Matrix:
         """Return a Jacobian with theirs added. Its zeros stay in the pattern."""
         from scipy import sparse
 
+        from gg_mol.linear.bordered import Bordered
+
+        if isinstance(jacobian, Bordered):
+            return jacobian + self._matrix
         both = jacobian.tocoo(), self._matrix
         places = np.hstack([matrix.coords for matrix in both])
         return sparse.csc_array((np.hstack([m.data for m in both]), tuple(places)), jacobian.shape)
@@ -75,7 +79,7 @@ class Levels:
         layout, volumes = self.plain.layout, mesh.volumes.ravel()
         samples = self.pde.samples(times, states)
         gains = layout.by_field(np.array([*map(self.plain.rhs, times, states)])) @ volumes
-        terms = abs(self.plain.jacobian(times[-1], states[-1])) @ np.abs(states[-1])
+        terms = abs(self.plain.derivative(times[-1], states[-1])) @ np.abs(states[-1])
         for field in self.fields:
             sources = reaction(self.pde.equations, field, samples.in_cells(), [*samples.state])
             sizes = (np.abs(sources) + np.zeros(samples.shape)).reshape(len(times), -1)

@@ -21,11 +21,12 @@ from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Row
 from gg_mol.compiler.operands import Number, Truth, where
 from gg_mol.compiler.values import across
-from gg_mol.description.boundary import SIDES
-from gg_mol.description.lowering.equations import Equations, fields_in, value
+from gg_mol.description.lowering.equations import Equations
+from gg_mol.description.lowering.symbols import flux, fluxes_in, unknowns_in
 from gg_mol.description.lowering.watches import Watch, linear_parts, uses_series, watch_of
 from gg_mol.discretization.fluxes import Numbers, expression
 from gg_mol.expressions.intervals import Bounds, Enclosure
+from gg_mol.expressions.parser import SIDES
 from gg_mol.expressions.trees import Tree, names_of
 from gg_mol.linear.segments import Segments
 from gg_mol.linear.strips import Strips
@@ -47,6 +48,7 @@ class Place(Enum):
     FACES = auto()
     FIRST_END = auto()
     LAST_END = auto()
+    LUMPED = auto()
 
 
 class Watched(NamedTuple):
@@ -67,6 +69,9 @@ def watches_of(equations: Equations) -> list[Watched]:
         for what in ("reaction", "capacity", "storage")
         for field, term in enumerate(getattr(equations, what))
     ]
+    for what, part in (("rate", "reaction"), ("capacity", "capacity")) if equations.lumped else ():
+        own = enumerate(getattr(equations.lumped, part), equations.fields)
+        terms += [(what, index, Place.LUMPED, 0, term) for index, term in own]
     for one in equations.transports:
         field, axis = one.field, one.axis
         place = Place.FACES if one.has_sloped_diffusivity else Place.CELLS
@@ -135,8 +140,11 @@ class Walk:
         margins: Margins,
         segments: Segments | Strips | None,
     ) -> None:
+        # A flux takes two cells to work out, so the ranges that it passes go unseen.
+        unseen: Numbers = {flux(field): np.float64(0) for field in fluxes_in([watch.term])}
+        start, stop = {**start, **unseen}, {**stop, **unseen}
         self.watch, self.start, self.stop, self.margins = watch, start, stop, margins
-        self.segments, self.fields = segments, sorted(fields_in([watch.term]))
+        self.segments, self.unknowns = segments, unknowns_in([watch.term])
         self.groups = (*watch.switches, *watch.turns)
         parts = (p for group in self.groups for branch in group for p in linear_parts(branch))
         self.lines = {p: (expression(p, start), expression(p, stop)) for p in dict.fromkeys(parts)}
@@ -149,9 +157,9 @@ class Walk:
     def _is_unreal(self) -> Truth:
         _, _, slack, share, peaks = self.margins
         box: dict[Tree, Enclosure] = {}
-        for f in self.fields:
-            y, doubt = self.stop[value(f)], slack[f] + share * peaks[f]
-            box[value(f)] = Enclosure(y, y - doubt, y + doubt)  # type: ignore[arg-type]
+        for symbol in self.unknowns:
+            y, doubt = self.stop[symbol], slack[symbol.number] + share * peaks[symbol.number]
+            box[symbol] = Enclosure(y, y - doubt, y + doubt)  # type: ignore[arg-type]
         return _any(Bounds(box, self.stop).of(tree).high < 0 for tree in self.watch.radicands)
 
     def _branches(self, first: Number, last: Number) -> list[list[Enclosure]]:
@@ -166,7 +174,7 @@ class Walk:
     def _length(self, at: Number) -> Number:
         """Return the length of the whole line, in the tolerances at one of its points."""
         rtol, atol, *_ = self.margins
-        lines = ((f, self.start[value(f)], self.stop[value(f)]) for f in self.fields)
+        lines = ((s.number, self.start[s], self.stop[s]) for s in self.unknowns)
         lengths = (
             np.abs(b - a) / (atol[f] + rtol * np.abs(_between(a, b, at))) for f, a, b in lines
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -12,18 +12,22 @@ from gg_mol.checks import Array, Indices, Mask
 from gg_mol.compiler.operands import Number
 from gg_mol.description.functions.series import Series, jumps_of, pieces_of
 from gg_mol.description.grid import place_of_cell
-from gg_mol.description.lowering.equations import (
+from gg_mol.description.lowering.equations import Equations
+from gg_mol.description.lowering.lowered import Lowered
+from gg_mol.description.lowering.symbols import (
     TIME,
-    Equations,
     Quantity,
     Symbol,
-    fields_in,
+    flux,
     slope,
     slopes_in,
+    unknowns_in,
+    value,
 )
-from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.problem import Problem
 from gg_mol.discretization import assembly
+from gg_mol.discretization.coupled.lookout import CoupledLookout
+from gg_mol.discretization.coupled.sweep import Coupled, scalars_at
 from gg_mol.discretization.doubts.diffusivities import (
     blocked_fronts,
     mismatched_drifts,
@@ -68,7 +72,7 @@ class DiscretePDE:
         lowered: Lowered,
         problem: Problem,
         tables: tuple[Table, ...],
-        discrete: Line | Plane,
+        discrete: Line | Plane | Coupled,
         y0: Array,
     ) -> None:
         self.lowered, self.problem, self.tables, self.y0 = lowered, problem, tables, y0
@@ -93,7 +97,8 @@ class DiscretePDE:
             return tables, Line(equations, segments, PackedTable.of(tables[0], segments, cells)), y0
 
         inputs = lowered.profiles, widest(), with_ends
-        return cls(lowered, problem, *lowered.reused("numbers", inputs, numbers))
+        tables, local, y0 = lowered.reused("numbers", inputs, numbers)
+        return cls(lowered, problem, tables, Coupled.of(local) if equations.scalars else local, y0)
 
     def with_equations(self, equations: Equations) -> DiscretePDE:
         """Return it with other equations in the same symbols."""
@@ -102,30 +107,49 @@ class DiscretePDE:
 
     def label(self, field: int, cell: int) -> str:
         """Name an unknown by its field and position."""
-        name = self.lowered.layout.fields[field]
+        if (name := self.lowered.layout.names[field]) in self.lowered.layout.lumped:
+            return f"lumped unknown {name!r}"
         return f"field {name!r} near {place_of_cell(self.lowered.mesh, cell)}"
+
+    def completed(self, times: Array, states: Array) -> Array:
+        """Return some states, each followed by its reductions, as `Samples` needs them."""
+        layout, whole = self.lowered.layout, self.lowered.structure.equations
+        if not (whole.reductions and isinstance(self.discrete, Coupled)):
+            return states
+        discrete, scalars = (
+            self.discrete.with_equations(whole),
+            np.empty((len(times), len(whole.scalars))),
+        )
+        fill = scalars_at.bound(discrete, discrete.space.new(1))
+        for t, y, out in zip(times, np.ascontiguousarray(states, float), scalars, strict=True):
+            fill.on_vectors(t, y, out)
+        return np.hstack([states[:, : layout.in_cells], scalars])
 
     def samples(self, times: Array, states: Array, axis: int = 0) -> Samples:
         """Return the discretization along an axis at some states, on NumPy arrays."""
+        states = self.completed(times, states)
         return Samples(self.equations.along[axis], self.lowered, self.tables[axis], times, states)
 
     def features_in_time(self) -> Features:
         """Search every term and boundary condition for switches and sudden rises."""
         if (equations := self.equations).is_autonomous:
             return Features()
-        places, shape = [], self.lowered.layout.shape
+        places, layout, shape = [], self.lowered.layout, self.lowered.layout.shape
         for along, (inside, at_ends, _) in zip(equations.along, self.tables, strict=True):
-            places.append((along.expressions, inside))
+            lumped = equations.lumped.expressions if equations.lumped else []
+            places.append(([*along.expressions, *lumped, *equations.reduced_at(0, None)], inside))
             for side, numbers in enumerate(at_ends):
                 ends = ((one, one.ends[side]) for one in along.transports)
                 trees = [tree for one, end in ends if end for tree in one.trees + end.trees]
-                places.append((trees, inside | numbers))
+                places.append(([*trees, *equations.reduced_at(along.axis, side)], inside | numbers))
         if shape[1:]:  # the search takes one value for each cell, or face
             places = [([t], _flat(t, known)) for trees, known in places for t in trees if t]
         sloped = slopes_in(tree for trees, _ in places for tree in trees)
         typical: dict[str, float] = {slope(f, axis): 0.0 for f in sloped for axis in (0, 1)}
-        for field, mean in enumerate(self.lowered.layout.by_field(self.y0).mean(axis=1)):
-            typical[Symbol(Quantity.VALUE, field)] = mean
+        for field, mean in enumerate(layout.by_field(self.y0).mean(axis=1)):
+            typical |= {value(field): mean, flux(field): 0.0}
+        start = self.completed(np.array(self.lowered.t_span[:1]), self.y0[None])
+        typical |= zip(equations.scalars, start[0, layout.in_cells :], strict=False)
         typical |= {
             symbol: series.values.mean() for symbol, series in self.tables[0].series.items()
         }
@@ -152,7 +176,7 @@ class DiscretePDE:
         by_field = [*map(chosen, samples.state)]
         with np.errstate(all="ignore"):
             rates = assembly.rates_in_cell(self.equations, numbers, assembly.unknowns(by_field), {})
-        slopes = np.zeros((*by_field[0].shape, layout.count, layout.count))
+        slopes = np.zeros((*by_field[0].shape, layout.groups, layout.groups))
         for (f, g), entry in assembly.blocks_of(list(rates))[0].entries.items():
             slopes[..., f, g] = 0 if f in self.equations.algebraic else entry
         return np.where(np.isfinite(slopes), slopes, 0)
@@ -163,14 +187,24 @@ class DiscretePDE:
 
     @property
     def watched(self) -> list[int]:
-        return sorted(fields_in(one.watch.term for one in watches_of(self.equations)))
+        terms = [one.watch.term for one in watches_of(self.equations)]
+        return [symbol.number for symbol in unknowns_in(terms)]
 
     def lookout(self, system: System, margins: Margins) -> Lookout:
-        if isinstance(self.discrete, Plane):
-            return PlaneLookout(self.discrete, Meter.of(system), margins)
-        return LineLookout(self.discrete, Meter.of(system), margins)
+        def of_cells(local: Line | Plane) -> LineLookout | PlaneLookout:
+            if isinstance(local, Plane):
+                return PlaneLookout(local, Meter.of(system), margins)
+            return LineLookout(local, Meter.of(system), margins)
 
-    def doubts(self, probes: Probes, moments: list[float]) -> list[str]:
+        if isinstance(self.discrete, Coupled):
+            return CoupledLookout(self.discrete, of_cells(self.discrete.local))
+        return of_cells(self.discrete)
+
+    def doubts(self, of_run: Probes, moments: list[float]) -> list[str]:
+        def probes() -> tuple[Array, Array]:
+            times, states = of_run()
+            return times, self.completed(times, states)
+
         found = (
             *idle_conditions(self.lowered, self.tables, probes),
             *unresolved_terms(self.lowered, probes, moments),
@@ -183,15 +217,15 @@ class DiscretePDE:
         return list(found)
 
     def row_weights(self) -> Array:
-
         layout, volumes = self.lowered.layout, self.lowered.mesh.volumes
         capacities = (Symbol(Quantity.CAPACITY, f) for f in range(layout.count))
         weights = layout.joined([volumes * self.tables[0].inside.get(c, 1.0) for c in capacities])
         return weights.reshape(layout.cells, layout.count)
 
     def mass_weights(self) -> Array:
-        is_stored = [f not in self.equations.algebraic for f in range(self.equations.fields)]
-        return (self.row_weights() * is_stored).ravel()
+        layout = self.lowered.layout
+        is_stored = np.isin(range(layout.groups), self.equations.all_algebraic, invert=True)
+        return np.append(self.row_weights(), [1] * len(layout.lumped)) * layout.repeated(is_stored)
 
     def lagged_step(
         self, system: System, copy_ends: bool, linear_solver: object
@@ -205,7 +239,7 @@ class DiscretePDE:
             return finish.step, finish
         solver = "thomas" if linear_solver is None else linear_solver
         solver = checks.word(solver, ("thomas", "cholmod"), "linear_solver")
-        discrete, meter = self.discrete, Meter.of(system)
+        discrete, meter = cast(Line, self.discrete), Meter.of(system)
         if copy_ends:
             discrete = lagged.without_end_faces(discrete, self.tables[0], self.lowered)
         if solver == "thomas":
@@ -219,7 +253,9 @@ class DiscretePDE:
         if isinstance(self.discrete, Plane):
             matrix = lagged_on_grid.matrix_at(self.discrete, meter, t, y).tocsr()
         else:
-            matrix = lagged.AssemblingStep.of(self.discrete, meter, False).matrix(layout, t, y)
+            matrix = lagged.AssemblingStep.of(cast(Line, self.discrete), meter, False).matrix(
+                layout, t, y
+            )
         return matrix, np.tile(np.isin(range(layout.count), diffusing), layout.cells)
 
 

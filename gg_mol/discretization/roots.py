@@ -42,12 +42,14 @@ class Root(NamedTuple):
     is_at_jump: Truth
 
 
-def unknown_key(index: int) -> str:
-    """Return the key of the slopes by one of the unknowns."""
-    return f"unknown {index}"
+def unknown_key(index: int, name: str = "rise") -> str:
+    """Return the key of the slopes by an unknown. A search within another has its own `name`."""
+    return f"{name} {index}"
 
 
-def root_of(residuals: Residuals, guess: list[Number], origins: list[Number]) -> Root:
+def root_of(
+    residuals: Residuals, guess: list[Number], origins: list[Number], name: str = "rise"
+) -> Root:
     """Search from `guess`, halving any step that does not lower the residuals.
 
     The unknowns are changes of fields from their `origins`. The first step across a field's zero
@@ -64,7 +66,7 @@ def root_of(residuals: Residuals, guess: list[Number], origins: list[Number]) ->
         crosses = ((origin + best.value) * (origin + trial) < 0) & (stops.value == 0)
         trial, stopped = np.where(crosses, -origin, trial), np.where(crosses, 1.0, 0.0)
         stops.value = stops.value + stopped
-        found, jacobian = _linearized(residuals, trial)
+        found, jacobian = _linearized(residuals, trial, name)
         left = Row(residual.value for residual in found)
         length = damping.value * size.value
         gap.value = where(np.sign(left[0]) * np.sign(first.value) < 0, length, gap.value)
@@ -96,7 +98,7 @@ def root_of(residuals: Residuals, guess: list[Number], origins: list[Number]) ->
         goes_on = (is_better & (size.value > 0)) | (may_help & (going.value > 0))
         going.value = where(goes_on & (trials.value < _MOST_TRIALS), 1.0, 0.0)
 
-    found, jacobian = _linearized(residuals, best.value)
+    found, jacobian = _linearized(residuals, best.value, name)
     inverse, pivots = jacobian.inverted(range(count))
     values = list(best.value)
     if any(residual.slopes for residual in found):  # the implicit function theorem
@@ -106,9 +108,9 @@ def root_of(residuals: Residuals, guess: list[Number], origins: list[Number]) ->
     return Root(values, pivots, is_found, np.logical_not(is_found) & (gap.value < _NOISE))
 
 
-def _linearized(residuals: Residuals, at: Row) -> tuple[list[Dual], Sparse]:
+def _linearized(residuals: Residuals, at: Row, name: str) -> tuple[list[Dual], Sparse]:
     """Return the residuals with their other slopes, and their Jacobian by the unknowns."""
-    keys = {unknown_key(k): k for k in range(len(at.items))}
+    keys = {unknown_key(k, name): k for k in range(len(at.items))}
     found = [Dual.of(r) for r in residuals([Dual.variable(at[k], key) for key, k in keys.items()])]
     entries: dict[tuple[int, int], Number] = {(k, k): np.float64(0) for k in keys.values()}
     for row, residual in enumerate(found):

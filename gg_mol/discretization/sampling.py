@@ -12,8 +12,9 @@ from gg_mol.checks import Array
 from gg_mol.compiler.duals import Dual
 from gg_mol.compiler.operands import Number, mapped
 from gg_mol.description.axes import Axis, axes_of
-from gg_mol.description.lowering.equations import TIME, Equations, Transport, slope, slopes_in
+from gg_mol.description.lowering.equations import Equations, Transport
 from gg_mol.description.lowering.lowered import Lowered
+from gg_mol.description.lowering.symbols import TIME, flux, slope, slopes_in
 from gg_mol.discretization.boundary import End
 from gg_mol.discretization.fluxes import (
     Face,
@@ -45,6 +46,7 @@ class Samples:
     """Some states of a problem, with the equations and the table along one of its axes.
 
     Arrays have a row for each time, in the shape of the cells. Use it with NumPy's warnings off.
+    The states must be `completed` by their reductions.
 
     Attributes
     ----------
@@ -64,15 +66,23 @@ class Samples:
         times = times.reshape(-1, *[1] * len(layout.shape))
         self._numbers: dict[str, Number] = {**table.inside, TIME: times}
         self._numbers |= {symbol: one(times) for symbol, one in table.series.items()}
+        for symbol, values in zip(equations.scalars, states.T[layout.in_cells :], strict=False):
+            self._numbers[symbol] = values.reshape(times.shape)
 
     def in_cells(self) -> dict[str, Number]:
-        """Return the numbers of the cells, with rough slopes."""
+        """Return the numbers of the cells, with rough slopes, and fluxes."""
         trees = [*self._equations.reaction, *(m.diffusivity for m in self._equations.transports)]
-        return self._numbers | {
-            slope(field, axis.number): axis.slopes(self.state[field])
-            for axis in self._axes
-            for field in slopes_in(trees, axis.number)
-        }
+        on_faces = {flux(f): self.fluxes(f) for f in self._equations.fluxed_in_cells}
+        fluxes = {name: (values[:, 1:] + values[:, :-1]) / 2 for name, values in on_faces.items()}
+        return (
+            self._numbers
+            | fluxes
+            | {
+                slope(field, axis.number): axis.slopes(self.state[field])
+                for axis in self._axes
+                for field in slopes_in(trees, axis.number)
+            }
+        )
 
     def of(self, term: Tree) -> Array:
         """Return a term in the cells."""

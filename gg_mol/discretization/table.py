@@ -17,11 +17,12 @@ from gg_mol.compiler.memory import Row, Vectors
 from gg_mol.compiler.operands import Number, where
 from gg_mol.compiler.trace import as_typed
 from gg_mol.description.functions.series import Series, pieces_of
-from gg_mol.description.lowering.equations import TIME, Quantity, Symbol
+from gg_mol.description.lowering.symbols import TIME, Quantity, Symbol
 from gg_mol.linear.segments import Segments
 from gg_mol.systems.operators import State
 
 Entries = dict[str, Array | float]
+Given = tuple[tuple[Symbol, Number], ...]  # the value of each scalar, in a kernel
 
 
 class Spline(NamedTuple):
@@ -53,6 +54,7 @@ class Table(NamedTuple):
         broadcast to its shape; and ``behind`` and ``ahead`` weigh the differences along the other
         axis into a slope. A mean of one's own has the sum of the two ``widths``. A limiter has
         ``reach0`` and ``reach1``: half the cell's width, over the distance to each neighbour.
+        Reductions have each cell's ``volume`` along the axis, and the sum of those, ``extent``.
     ends : pair of dict
         The coefficients and the ``area`` at the end itself; ``half`` the width of its cell;
         ``reach``, that over the distance between the first two centres; and of a diffusivity that
@@ -117,6 +119,7 @@ class PackedTable(NamedTuple):
     numbers: Array
     columns: Vectors
     series: tuple[Pieces, ...]
+    scalars: Given = ()
 
     @classmethod
     def of(cls, table: Table, segments: Segments, cells: Indices) -> PackedTable:
@@ -135,8 +138,8 @@ class PackedTable(NamedTuple):
         )
 
     def constants(self, t: Number) -> dict[str, Number]:
-        """Read the numbers that hold for all cells, and add t and the series."""
-        return self._read(self.names.constants, 0) | in_time(self.series, t)
+        """Read the numbers that hold for all cells, and add t, the series and the scalars."""
+        return self._read(self.names.constants, 0) | in_time(self.series, t) | dict(self.scalars)
 
     def at_end(self, side: int) -> dict[str, Number]:
         """Read the numbers of the left (0) or the right (1) end."""

@@ -12,21 +12,21 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.compiler.operands import Number
 from gg_mol.description.axes import Axis, axes_of
-from gg_mol.description.boundary import SIDES
 from gg_mol.description.functions.profiles import Constant, Formula
 from gg_mol.description.functions.series import Series
 from gg_mol.description.grid import place_of_cell
 from gg_mol.description.lowering.averaging import worked_out
-from gg_mol.description.lowering.equations import Quantity, Symbol, Transport, symbols_in
+from gg_mol.description.lowering.equations import Equations, Transport
 from gg_mol.description.lowering.faces import harmonic_averages, on_faces, on_side
 from gg_mol.description.lowering.lowered import Lowered
+from gg_mol.description.lowering.symbols import Quantity, Symbol, symbols_in
 from gg_mol.description.schemes import MEANS
 from gg_mol.description.terms import Role
 from gg_mol.discretization.fluxes import harmonic_mean, interpolated, mean_of
 from gg_mol.discretization.table import Entries, Spline, Table
 from gg_mol.discretization.tracing import with_traced_values
 from gg_mol.errors import InputError, located
-from gg_mol.expressions.parser import slope_of
+from gg_mol.expressions.parser import SIDES, reduction_in, slope_of
 from gg_mol.expressions.trees import Node, Tree, evaluate, names_of
 
 _ALLOWED = {
@@ -65,6 +65,12 @@ def _slope_weights(axis: Axis, is_periodic: bool) -> Entries:
     return {"behind": axis.spread(behind), "ahead": axis.spread(ahead)}
 
 
+def _parts(lowered: Lowered, axis: Axis) -> list[Equations]:
+    """Return all the equations that read the table of an axis."""
+    whole = lowered.structure.equations
+    return [equations.along[axis.number] for equations in (whole, *whole.of_reductions)]
+
+
 class _Geometry(NamedTuple):
     """The part of a table that only the mesh decides, and arrays that the rest is made from."""
 
@@ -76,6 +82,7 @@ class _Geometry(NamedTuple):
     @classmethod
     def of(cls, lowered: Lowered, axis: Axis) -> _Geometry:
         mesh, equations = axis.mesh, lowered.structure.equations.along[axis.number]
+        parts = _parts(lowered, axis)
         widths, distances = axis.spread(mesh.widths), _distances(axis)
         share, area = widths / (2 * distances), axis.spread(mesh.edges[1:] ** mesh.power)
         conductance = area / distances
@@ -83,7 +90,9 @@ class _Geometry(NamedTuple):
         inside: Entries = {"per_volume": axis.spread(1 / mesh.volumes)}
         if not (equations.is_reaction_diffusion and equations.has_constant_transport):
             inside["share"] = share
-        if any(transport.drifts for transport in equations.transports):
+        if equations.reductions:
+            inside |= {"volume": axis.spread(mesh.volumes), "extent": mesh.volumes.sum()}
+        if any(one.drifts for one in equations.transports) or any(one.fluxed for one in parts):
             inside["area"] = area if mesh.power else 1.0
         if any(mean not in MEANS for mean in lowered.structure.means.values()):
             inside["widths"] = 2 * distances
@@ -92,11 +101,11 @@ class _Geometry(NamedTuple):
             for part in () if equations.is_periodic else (ahead, behind):
                 part[[0, -1]] = 0  # a cell at a wall has no slope
             inside |= {"reach0": behind, "reach1": ahead}
-        if equations.sloped:
+        if any(one.sloped for one in parts):
             inside["per_distance"] = 1 / distances
-        if equations.sloped_in_cells:
+        if any(one.sloped_in_cells for one in parts):
             inside["per_width"] = 1 / widths
-        if equations.sloped_across:
+        if any(one.sloped_across for one in parts):
             across = axes_of(lowered.mesh)[1 - axis.number]
             inside |= _slope_weights(across, equations.periodic[across.number])
         ends: list[Entries] = []
@@ -146,6 +155,8 @@ class _Cells:
     def checked(self, role: Role, field: int, axis: int, is_static: bool) -> Array | float:
         """Return a diffusivity or a capacity in the cells at the start, if its sign is right."""
         text, tree = self.structure.terms[role, field, axis]
+        if any(map(reduction_in, names_of(tree))):
+            return 1.0  # it uses a reduction, so only the run can check it
         if (role, text) not in self._checked:
             with located(f"{role}.{self.lowered.layout.fields[field]}"):
                 if is_static and not names_of(tree).isdisjoint(self.coordinates):
@@ -248,7 +259,8 @@ class _Builder:
 
     def ends(self, even_if_closed: bool) -> tuple[Entries, Entries]:
         """Return the numbers of the two ends, if any are needed."""
-        if even_if_closed or self.equations.needs_end(0) or self.equations.needs_end(1):
+        is_used = even_if_closed or self.equations.reductions
+        if is_used or self.equations.needs_end(0) or self.equations.needs_end(1):
             return self._end(0), self._end(1)
         return {}, {}
 
@@ -265,7 +277,8 @@ class _Builder:
             return self._at(side, on_faces(tree, values, mesh, axis, side))
 
         conditions = (end for one in self.equations.transports if (end := one.ends[side]))
-        used = symbols_in([*self.equations.expressions, *(t for c in conditions for t in c.trees)])
+        trees = [*self.equations.expressions, *(t for c in conditions for t in c.trees)]
+        used = symbols_in([*trees, *self.equations.reduced_at(axis.number, side)])
         values = just_inside | {axis.name: axis.mesh.edges[-side]}
         for symbol, tree in self.structure.coefficients.items():
             if symbol in used and not isinstance(self.table.get(symbol), float):  # if it varies

@@ -15,14 +15,15 @@ from numpy.polynomial import Polynomial
 
 from gg_mol.checks import Array
 from gg_mol.description.axes import axes_of
-from gg_mol.description.boundary import SIDES
 from gg_mol.description.functions.profiles import CellValues
 from gg_mol.description.functions.series import Series, pieces_of
-from gg_mol.description.lowering.equations import TIME, Condition, value
+from gg_mol.description.lowering.equations import Condition
 from gg_mol.description.lowering.lowered import Lowered
+from gg_mol.description.lowering.symbols import TIME, value
 from gg_mol.discretization import fluxes
 from gg_mol.discretization.table import Entries, Spline, Table
 from gg_mol.errors import InputError
+from gg_mol.expressions.parser import SIDES
 from gg_mol.expressions.switches import features_of
 
 _RTOL = 1e-12

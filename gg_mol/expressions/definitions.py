@@ -9,7 +9,7 @@ from gg_mol import limits
 from gg_mol.errors import InputError, located
 from gg_mol.expressions.parser import parse
 from gg_mol.expressions.text import names_in
-from gg_mol.expressions.trees import Node, Tree, names_of, renamed
+from gg_mol.expressions.trees import Node, Tree, renamed
 
 
 class Definitions:
@@ -21,8 +21,8 @@ class Definitions:
     order : list of str
         Their names, each after those that it uses.
     moving : dict of str to Tree
-        Those that use t, a Series or a field, written out. They stand for what they say wherever
-        they are used. The others are profiles, and enter as their cell averages.
+        Those that use t, a Series or an unknown, written out. They stand for what they say
+        wherever they are used. The others are profiles, and enter as their cell averages.
     """
 
     def __init__(self, texts: dict[str, str], changing: Set[str]) -> None:
@@ -38,8 +38,8 @@ class Definitions:
         for name in self.order:
             with located(f"parameters.{name}"):
                 self._extents[name] = self._checked_extent(parse(texts[name]))
-                if names_of(tree := self.expanded(texts[name])) & changing:
-                    self.moving[name] = tree
+                if not names_in(texts[name]).isdisjoint({*changing, *self.moving}):
+                    self.moving[name] = self.expanded(texts[name])
 
     def expanded(self, text: str) -> Tree:
         """Return an expression with the moving parameters written out."""

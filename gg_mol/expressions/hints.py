@@ -20,6 +20,9 @@ ONE_FIELD = (
     "dx takes the name of one field, as in dx(u). Write the chain rule out, as 2*u*dx(u); the "
     "derivative of a whole flux comes from giving that flux as flux="
 )
+ONE_EXPRESSION = (
+    "{0} takes one expression, as in {0}(u). For a part of the domain, write integral(u*(x < 1))"
+)
 PRODUCTS = "products need a *, as in 2*u"
 BRACKET_AFTER_VALUE = (
     "a bracket follows a value. Products need a *, as in 2*(1 - u); the power of a function is "
@@ -43,8 +46,10 @@ _FUNCTIONS = {
     r"dt+|d_?dt|d_t": _IN_TIME,
     r"d_?y|d_?dy|curl": _ALONG_Y,
     r"d_?z+|d_?dz": _COORDINATES,
-    r"int|integral|integrate|quad|trapz|sum|cumsum|mean|average|conv|convolve|amax|amin": (
-        "integrals and other non-local terms are out of reach: a term may use only its own place"
+    r"int|integral|integrate|quad|trapz|sum": "the integral over the domain is integral(u)",
+    r"mean|average": "the mean over the domain is integral(u)/integral(1)",
+    r"cumsum|conv|convolve|amax|amin": (
+        "the only non-local terms are integral(u), and boundary values such as left(u)"
     ),
     _RANDOM: _NOISE,
     r"delta|dirac|dirac_?delta": "a point source is a parameter, gg.profiles.Point(at, amount)",
@@ -73,6 +78,14 @@ _OF_A_FIELD = {
     r"{}_y|d{}_?dy": _ALONG_Y,
     r"{}_x*z+|d{}_?dz": _COORDINATES,
 }
+
+
+def varies_in_space(name: str) -> str:
+    """Say that a name cannot stand in the equation of a lumped unknown."""
+    return (
+        f"{name} varies in space, and a lumped unknown does not. Use integral({name}), "
+        f"left({name}) or right({name})"
+    )
 
 
 def refuse_character(character: str) -> NoReturn:
@@ -114,6 +127,13 @@ def refuse_name(name: str, known: Collection[str]) -> NoReturn:
             f"{name} cannot stand here: {name[:2]} takes a field, and only in a reaction, a "
             "diffusivity, a velocity or a flux"
         )
+    if name.startswith("flux("):
+        raise InputError(
+            f"{name} cannot stand here: flux takes a field, and not in a diffusivity, a capacity "
+            "or a storage"
+        )
+    if name.endswith("(...)"):
+        raise InputError(f"{name} can stand only in a model's terms and in boundary conditions")
     names = [other for other in known if "(" not in other]
     hints = {"[yz]": _COORDINATES, f"(?i:{_RANDOM})": _NOISE}
     hints |= {"e": "Euler's number is exp(1), and e^u is exp(u)", "P[Ii]": "write pi"}

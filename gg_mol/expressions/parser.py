@@ -6,7 +6,7 @@ import ast
 import functools
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 from gg_mol import checks, limits
@@ -21,7 +21,10 @@ _TRUE = Node("true")
 
 KEYWORDS = ("and", "or", "not", "if", "else", "True")
 COORDINATES = ("x", "y")
+SIDES = (("left", "right"), ("bottom", "top"))  # along each axis
+REDUCTIONS = ("integral", *SIDES[0], *SIDES[1])  # each makes one number of an expression
 _SLOPES = ("dx", "dy")
+_OF_A_FIELD = (*_SLOPES, "flux")
 
 
 @functools.lru_cache(maxsize=4096)
@@ -62,6 +65,30 @@ def slope_of(field: str, axis: int = 0) -> str:
 def slope_names(fields: Iterable[str]) -> list[str]:
     """Return the names of the slopes of some fields, along either axis."""
     return [slope_of(field, axis) for field in fields for axis in range(len(COORDINATES))]
+
+
+def flux_of(field: str) -> str:
+    """Return the name that ``flux(field)`` has in a tree."""
+    return f"flux({field})"
+
+
+def derived_names(fields: Sequence[str]) -> list[str]:
+    """Return the names of the slopes and the fluxes of some fields."""
+    return [*slope_names(fields), *map(flux_of, fields)]
+
+
+def reduction_in(name: str) -> tuple[str, str] | None:
+    """Split a name such as ``integral(x*u)`` into its function and the text inside.
+
+    In a tree it is one name, since what stands inside is not taken at the place of the rest.
+    """
+    function, bracket, inside = name.partition("(")
+    return (function, inside[:-1]) if bracket and function in REDUCTIONS else None
+
+
+def reduction_mark(function: str) -> str:
+    """Return what stands for any use of one of the `REDUCTIONS` among the names of a text."""
+    return f"{function}(...)"
 
 
 def check_power(exponent: float) -> None:
@@ -158,13 +185,15 @@ class _Reader:
     def _call(self, written: str, arguments: list[ast.expr], depth: int) -> Tree:
         name = written.lower()  # SymPy users write Abs, Max and Piecewise
         name = spellings.SYNONYMS.get(name, name)
-        if written in _SLOPES:
-            return self._slope(arguments, _SLOPES.index(written))
+        if written in _OF_A_FIELD:
+            return self._of_a_field(written, arguments)
+        if written in REDUCTIONS:
+            return self._reduction(written, arguments, depth)
         if name in ("pow", "power") and len(arguments) == 2:
             return self._build(ast.BinOp(arguments[0], ast.Pow(), arguments[1]), depth)
         if name not in _FUNCTIONS:
             has_only_names = all(isinstance(argument, ast.Name) for argument in arguments)
-            hints.refuse_function(written, (*_FUNCTIONS, *_SLOPES), has_only_names)
+            hints.refuse_function(written, (*_FUNCTIONS, *_OF_A_FIELD, *REDUCTIONS), has_only_names)
         checks.count(len(arguments), f"the argument count of {name}", 1, limits.FUNCTION_ARGUMENTS)
         if name == "piecewise":
             return self._piecewise(arguments, depth)
@@ -179,10 +208,20 @@ class _Reader:
             raise InputError("mod takes (value, period)")
         return Node(name, tuple(self._value(argument, depth) for argument in arguments))
 
-    def _slope(self, arguments: list[ast.expr], axis: int) -> str:
+    def _reduction(self, function: str, arguments: list[ast.expr], depth: int) -> str:
+        if len(arguments) != 1:
+            raise InputError(hints.ONE_EXPRESSION.format(function))
+        self._value(arguments[0], depth)
+        hidden = ast.unparse(arguments[0]).replace(" ** ", "^").replace(" * ", "*")
+        inside = re.sub(r"\b_(\d+)", lambda match: self.names[int(match[1])], hidden)
+        return f"{function}({inside})"
+
+    def _of_a_field(self, written: str, arguments: list[ast.expr]) -> str:
         match arguments:
             case [ast.Name() as field]:
-                return slope_of(self._name(field), axis)
+                return f"{written}({self._name(field)})"
+            case _ if written == "flux":
+                raise InputError("flux takes the name of one field, as in flux(u)")
             case [ast.Call(func=ast.Name() as function)] if self._name(function) in _SLOPES:
                 raise InputError(hints.HIGHER_DERIVATIVES)
         raise InputError(hints.ONE_FIELD)

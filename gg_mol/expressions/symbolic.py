@@ -14,7 +14,7 @@ from sympy.printing.str import StrPrinter
 
 from gg_mol import checks
 from gg_mol.errors import InputError
-from gg_mol.expressions.parser import check_power, parse, reading
+from gg_mol.expressions.parser import check_power, parse, reading, reduction_in
 from gg_mol.expressions.spellings import NAME
 from gg_mol.expressions.trees import COMPARISONS, UNARY, Node, Tree
 
@@ -99,10 +99,9 @@ class _TextPrinter(StrPrinter):
         return "exp(1)"
 
     def _print_Symbol(self, name: sp.Symbol) -> str:
-        if (
-            not re.fullmatch(rf"{NAME.pattern}|d[xy]\({NAME.pattern}\)", name.name)
-            or name.name == "pi"
-        ):
+        is_plain = re.fullmatch(rf"{NAME.pattern}|(d[xy]|flux)\({NAME.pattern}\)", name.name)
+        is_reduction = reduction_in(name.name) and parse(name.name) == name.name
+        if not (is_plain or is_reduction) or name.name == "pi":
             raise InputError(f"the symbol {checks.quoted(name.name)} is not a usable name")
         return str(name.name)
 
@@ -138,6 +137,19 @@ def derivative(expression: sp.Expr, variable: sp.Symbol) -> sp.Expr:
         return sp.Piecewise(*((derivative(e, variable), c) for e, c in expression.args))
     inner = [derivative(argument, variable) for argument in expression.args]
     return sp.Add(*(_partial(expression, k) * d for k, d in enumerate(inner) if d != 0))
+
+
+def integral(expression: sp.Expr, variable: sp.Symbol, start: sp.Expr, stop: sp.Expr) -> sp.Expr:
+    """Return a definite integral that `parse` can read, or raise InputError."""
+    found = sp.integrate(sp.expand(expression), (variable, start, stop), risch=False, conds="none")
+    try:
+        parse(printed(found))
+    except InputError:
+        raise InputError(
+            f"SymPy finds no formula for the integral of {checks.quoted(printed(expression))}. "
+            "Choose a simpler solution, such as a polynomial"
+        ) from None
+    return found
 
 
 def _partial(expression: sp.Expr, index: int) -> sp.Expr:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from gg_mol import checks
 from gg_mol.errors import InputError
 from gg_mol.expressions import hints
-from gg_mol.expressions.parser import KEYWORDS, parse
+from gg_mol.expressions.parser import KEYWORDS, parse, reduction_in, reduction_mark
 from gg_mol.expressions.spellings import NAME, respelt
 from gg_mol.expressions.trees import COMPARISONS, Node, Tree, evaluate, names_of, nodes_of
 
@@ -40,9 +40,14 @@ def as_text(expression: object) -> str:
     return str(expression)
 
 
+@functools.lru_cache(maxsize=4096)
 def names_in(text: str) -> frozenset[str]:
-    """Return the names that an expression uses."""
-    return names_of(parse(text))
+    """Return the names that an expression uses; of a reduction, its mark and those inside it."""
+    names: set[str] = set()
+    for name in names_of(parse(text)):
+        found = reduction_in(name)
+        names |= {reduction_mark(found[0]), *names_in(found[1])} if found else {name}
+    return frozenset(names)
 
 
 @functools.lru_cache(maxsize=4096)

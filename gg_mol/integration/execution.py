@@ -79,7 +79,7 @@ def _missed_range(run: Run) -> str | None:
     parts = np.nan_to_num(system.layout.largest(better - states[rows]) / spreads)
     if parts.max() <= _NOTABLE:
         return None
-    field = system.fields[int(parts.argmax())]
+    field = system.layout.names[int(parts.argmax())]
     return said.format(f": {field!r} is off by {parts.max():.1%} of its change")
 
 

@@ -40,7 +40,7 @@ class _Checked(NamedTuple):
 
 def within_error(plan: Plan, report: Report) -> Solution:
     """Return a run whose estimated error in time is under the plan's `error`, or raise."""
-    given, fields = plan.options["error"], plan.system.fields
+    given, fields = plan.options["error"], plan.system.layout.names
     bounds, runs = _bounds(given, fields), _Runs(plan, report)
     default, reference = as_integrator(default_method(plan.system)), None
     if plan.system.pde and plan.method is not default:
@@ -146,7 +146,7 @@ class _Runs:
         """Return the largest difference in each field. Runs that end at an event, end alike."""
         layout, rows = self.plan.system.layout, min(len(a.t), len(b.t))
         if a.status != b.status:
-            return np.full(layout.count, math.inf)
+            return np.full(layout.groups, math.inf)
         size = layout.largest(b.y[-1])
         found = np.maximum(_ROUND_OFF * size, layout.largest(a.y[-1] - b.y[-1]))
         if shared := rows - (a.status == "event"):

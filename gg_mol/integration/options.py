@@ -45,6 +45,18 @@ TIGHTEST_RTOL = 3e-14  # that gg_mol chooses by itself
 _USUAL_BYTES, _STEPS_OF_TIMES = 160 * 10**6, (1, 2, 5, 10, 20, 25, 50)  # of the saved states
 _SMALLEST_RTOL = 100 * sys.float_info.epsilon
 _SMALLEST_ATOL = 1e-140  # squares stay finite
+OF_A_COURSE = ("dt", "error", "max_step", "t_eval", "events", "history")  # "steady" has none
+
+
+class _Steady(Integrator):
+    """Stands for the search in `integration.steady` wherever a method is named."""
+
+    name = "steady"
+    takes_mass = takes_storage = takes_linear_solver = True
+    takes_fixed_steps = False
+
+
+STEADY = _Steady()
 
 
 def default_method(problem: Problem | System) -> str:
@@ -111,6 +123,8 @@ def check_names(method: Integrator, options: Options, problem: Problem | System)
     for name in options:
         if name not in COMMON:
             check_name(method, name, names_for(method, problem))
+    if method is STEADY:
+        _check_steady(options, problem.t_span[1])
     adaptive = [name for name in ADAPTIVE if name in options]
     if "dt" in options and not method.takes_fixed_steps:
         raise InputError(f"{method.name} chooses its own steps and cannot honour dt; give rtol")
@@ -126,18 +140,29 @@ def check_names(method: Integrator, options: Options, problem: Problem | System)
         raise InputError(f"{method.name} takes fixed steps; give their size as dt")
 
 
+def _check_steady(options: Options, end: float) -> None:
+    for name in filter(options.__contains__, OF_A_COURSE):
+        is_harmless = options[name] is False or (
+            name == "t_eval" and np.all(options[name] == np.array(end))
+        )
+        if not is_harmless:
+            raise InputError(
+                f"steady gives one state and no course in time, so it cannot honour {name}"
+            )
+
+
 def tolerances(options: Options, system: System) -> tuple[float, Array]:
     """Return rtol, and the atol of each field or of each unknown: NaN for a field without one."""
     rtol = checks.positive(options.get("rtol", DEFAULT_RTOL), "rtol")
     if not _SMALLEST_RTOL <= rtol < 1:
         raise InputError(f"rtol must be from {_SMALLEST_RTOL:.1e} to below 1, not {rtol:g}")
-    given, fields = options.get("atol"), system.layout.count
+    given, fields = options.get("atol"), system.layout.groups
     atol = np.array([math.nan] * fields)
     if given is None:
         return rtol, atol
     if isinstance(given, Mapping):
-        for field, value in checks.mapping(given, "atol", system.fields).items():
-            atol[system.fields.index(field)] = checks.number(value, f"atol for {field!r}")
+        for field, value in checks.mapping(given, "atol", system.layout.names).items():
+            atol[system.layout.names.index(field)] = checks.number(value, f"atol for {field!r}")
     else:
         atol = checks.vector(checks.listed(given, "atol"), "atol")
     if len(atol) not in (1, fields, system.size):
@@ -155,9 +180,12 @@ def atol_for(rtol: float, size: float) -> float:
     return 1e-3 * rtol * size
 
 
-def for_each_unknown(atol: Array, size: int) -> Array:
+def for_each_unknown(atol: Array, layout: Layout) -> Array:
     """Repeat an atol along a state."""
-    return np.maximum(atol, _SMALLEST_ATOL)[None].repeat(size // len(atol), 0).ravel()
+    atol = np.maximum(atol, _SMALLEST_ATOL)
+    if len(atol) == layout.size:
+        return atol
+    return layout.repeated(atol) if len(atol) > 1 else atol.repeat(layout.size)
 
 
 def step_budget(options: Options, dt: float | None, t_span: tuple[float, float]) -> int:

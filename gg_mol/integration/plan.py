@@ -13,10 +13,12 @@ from gg_mol.description.lowering.layout import Layout
 from gg_mol.description.problem import Problem, lowered_snapshot
 from gg_mol.discretization.finite_volumes import system_of
 from gg_mol.errors import InputError
+from gg_mol.expressions.switches import Features
 from gg_mol.integration import options as rules
 from gg_mol.integration.contract import Integrator, StepFailure
 from gg_mol.integration.events import events_in
 from gg_mol.integration.guards import breakpoints
+from gg_mol.integration.guards.common import Segment
 from gg_mol.integration.guards.scales import FieldSizes
 from gg_mol.integration.registry import methods
 from gg_mol.systems.constraints import consistent
@@ -30,7 +32,7 @@ _STEPS_A_CORNER = 50
 def _cannot_take_mass(method: Integrator, system: System) -> str:
     what = "a System with a mass"
     if system.pde:
-        names = ", ".join(repr(system.fields[f]) for f in system.pde.equations.algebraic)
+        names = ", ".join(repr(system.layout.names[f]) for f in system.pde.equations.all_algebraic)
         what = f"algebraic fields, of capacity 0 ({names})"
     able = ", ".join(name for name, other in methods().items() if other.takes_mass)
     return f"{method.name} cannot solve {what}. Use one of {able}"
@@ -43,12 +45,14 @@ def _from_consistent_start(system: System, window: Window) -> System:
         view.check(lambda: (np.array(system.t_span[:1]), y0[None]))
     except StepFailure as failure:
         raise InputError(f"at the start, {failure}") from None
-    view.y0, view.window = y0, system.window
+    view.y0, view.window, view.counts = y0, system.window, system.counts
     return view
 
 
 class Plan:
     """The checked options of a call to `solve`, and what follows from them for its runs.
+
+    For a steady state, t in the equations is `held_at` one time.
 
     Attributes
     ----------
@@ -70,7 +74,12 @@ class Plan:
     tightening = 1.0
 
     def __init__(
-        self, problem: Problem | System, method: Integrator, options: rules.Options, started: float
+        self,
+        problem: Problem | System,
+        method: Integrator,
+        options: rules.Options,
+        started: float,
+        held_at: float | None = None,
     ) -> None:
         self.method, self.options, self.started = method, options, started
         self.dt = checks.positive(options["dt"], "dt") if "dt" in options else None
@@ -103,6 +112,18 @@ class Plan:
                 "implicit=, or use a method without splitting, such as 'rodas5p'"
             )
         self.rtol, self.given_atol = rules.tolerances(options, system)
+        self.counts = new_counts()
+        if held_at is None:
+            self._plan_segments(restarts)
+        else:
+            self.system = system.for_run(self.counts, window := (held_at, held_at))
+            self.system.is_autonomous, self.features, self.corners = True, Features(), np.empty(0)
+            self.segments = [Segment(system.t_span, window)]
+        if system.mass is not None:
+            self.system = _from_consistent_start(self.system, self.segments[0].window)
+
+    def _plan_segments(self, restarts: list[float]) -> None:
+        system, method, options = self.system, self.method, self.options
         self.features = stops = system.features_in_time()
         if self.dt and not system.is_autonomous:  # each side of a switch must see only its own
             jumps = system.corners(only_jumps=True)[:, None].repeat(2, 1)
@@ -117,9 +138,6 @@ class Plan:
             # Unknowns may then jump with the data.
             restarts += system.corners(only_jumps=True).tolist()
         self.segments = breakpoints.segments(system.t_span, restarts, stops)
-        self.counts = new_counts()
-        if system.mass is not None:
-            self.system = _from_consistent_start(system, self.segments[0].window)
 
     def _plan_times(self, t_span: tuple[float, float], layout: Layout) -> None:
         self.budget = rules.step_budget(self.options, self.dt, t_span)
@@ -147,7 +165,7 @@ class Plan:
             atol, unknown = self.atol.tolist(), self.sizes.is_unknown
             if any(unknown):
                 unknown = (np.isnan(self.given_atol) & unknown).tolist()
-            by_field = zip(self.system.fields, atol, unknown, strict=False)
+            by_field = zip(self.system.layout.names, atol, unknown, strict=False)
             is_one = len(set(atol)) == 1 and not any(unknown)
             options["atol"] = atol[0] if is_one else {f: a for f, a, skip in by_field if not skip}
         return options if self.dt or "error" in options else {"rtol": rules.DEFAULT_RTOL} | options

@@ -8,7 +8,15 @@ import functools
 from gg_mol import checks
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator
-from gg_mol.integration.options import ADAPTIVE, COMMON, DEFAULT_METHOD, Options, own_names
+from gg_mol.integration.options import (
+    ADAPTIVE,
+    COMMON,
+    DEFAULT_METHOD,
+    OF_A_COURSE,
+    STEADY,
+    Options,
+    own_names,
+)
 
 
 @functools.cache
@@ -54,13 +62,13 @@ def _built_in() -> dict[str, Integrator]:
 
 
 def methods() -> dict[str, Integrator]:
-    """Return the built-in integrators by name."""
+    """Return the built-in integrators by name. `solve` also takes "steady", which is none."""
     return dict(_built_in())
 
 
 def is_built_in(method: Integrator) -> bool:
     """Return whether a method is ours, and not a user's that may bear the same name."""
-    return _built_in().get(method.name) is method
+    return method is STEADY or _built_in().get(method.name) is method
 
 
 def options_for(method: object, options: Options, on_grid: bool) -> dict[str, object]:
@@ -72,6 +80,7 @@ def options_for(method: object, options: Options, on_grid: bool) -> dict[str, ob
         known -= {
             *("dt",) * (not integrator.takes_fixed_steps),
             *ADAPTIVE * (not integrator.is_adaptive),
+            *OF_A_COURSE * (integrator is STEADY),
         }
     return {name: value for name, value in options.items() if name in known}
 
@@ -86,4 +95,5 @@ def as_integrator(method: object) -> Integrator:
         raise InputError(f"method must be a name or an Integrator, not {checks.quoted(method)}")
     if method.lower() in ("rk45", "ode45"):  # the nearest name, rk4, is another method
         raise InputError(f"unknown method {method!r}: here it is called 'dopri5'")
-    return _built_in()[checks.word(method, _built_in(), "method")]
+    named = {**_built_in(), STEADY.name: STEADY}
+    return named[checks.word(method, named, "method")]

@@ -7,13 +7,14 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.grid import Grid, is_same
+from gg_mol.description.model import unknowns_of
 from gg_mol.description.problem import Problem
 from gg_mol.discretization.finite_volumes import discretize
 from gg_mol.errors import InputError, warn
 from gg_mol.integration.contract import MethodLike
 from gg_mol.integration.driver import solve
 from gg_mol.integration.guards.breakpoints import restarts_in
-from gg_mol.integration.options import Options
+from gg_mol.integration.options import STEADY, Options
 from gg_mol.integration.registry import as_integrator, methods, options_for
 from gg_mol.results.solution import Solution, layout_of, origin_of
 
@@ -35,7 +36,8 @@ def resume(
             "as problem=, or for a System start a new one from solution.y[-1]"
         )
     method = method or origin_of(solution).integrator
-    if not method and (origin_of(solution).is_users_method or solution.method not in methods()):
+    is_ours = solution.method in (*methods(), STEADY.name)
+    if not method and (origin_of(solution).is_users_method or not is_ours):
         raise InputError(
             f"this run used a method of your own, {solution.method!r}, of which only the name was "
             "stored. Pass it as method="
@@ -46,7 +48,7 @@ def resume(
         kept["events"] = problem.options["events"]
     if restarts := {t for o in (kept, problem.options) for t in restarts_in(o.get("restarts", ()))}:
         kept["restarts"] = sorted(restarts)
-    last = {name: solution[name][-1] for name in solution.fields}
+    last = {name: solution[name][-1] for name in layout_of(solution).names}
     rest = problem.replace(
         initial=last,
         t_span=(float(solution.t[-1]), until),
@@ -72,11 +74,11 @@ def _warn_of_what_is_ignored(given: Problem, solution: Solution, earlier: list[P
         return
     start, layout = discretize(given).y0, layout_of(solution)
     known: list[Array] = [solution.y[0], solution.y[-1], *(discretize(p).y0 for p in earlier)]
-    for index, field in enumerate(given.model.fields):
-        if field not in solution.fields or len(start) != solution.y.shape[1]:
+    for index, field in enumerate(unknowns_of(given.model)):
+        if field not in layout.names or len(start) != solution.y.shape[1]:
             continue  # a new field does begin from its start
         values = start[layout.unknowns(index)]
-        column = layout.unknowns(solution.fields.index(field))
+        column = layout.unknowns(layout.names.index(field))
         is_known = any(p.initial.get(field) == given.initial[field] for p in earlier) or any(
             y.size == start.size and np.allclose(y[column], values, rtol=1e-12, atol=0)
             for y in known

@@ -39,19 +39,23 @@ class Run:
     ----------
     last : (float, ndarray)
         The last good time and state.
+    is_over : callable or None
+        Is shown each step, by its length, its start and its end, and may end the run there.
     """
+
+    is_over: Callable[[float, Array, Array], bool] | None = None
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.system, self.method = plan, plan.system, plan.method
         system, rtol = plan.system, plan.rtol / plan.tightening
-        atol = rules.for_each_unknown(plan.atol, system.size)
+        atol = rules.for_each_unknown(plan.atol, system.layout)
         is_guessed = bool(plan.sizes and any(plan.sizes.is_guessed))
         is_watched = bool(system.pde and system.pde.is_watched)
         notes_peaks = plan.is_trial or plan.notes_least or is_guessed or is_watched
         self.watch = BoundsWatch(system, plan.rtol, atol, plan.dt, notes_peaks)
         if system.pde and plan.tightening > 1:
-            atol = atol.copy()
-            system.layout.by_field(atol)[system.pde.watched] /= plan.tightening
+            is_tighter = np.isin(range(system.layout.groups), system.pde.watched)
+            atol = np.where(system.layout.repeated(is_tighter), atol / plan.tightening, atol)
         own = (*self.method.options, "controller")
         extra = {name: plan.options[name] for name in own if name in plan.options}
         scales = None
@@ -98,7 +102,7 @@ class Run:
                 status = "event"
                 break
         if not self.plan.is_trial:
-            explicit_limits.refuse_unstable(record := self._record(view))
+            explicit_limits.refuse_unstable(record := self.record(view))
             self.system.check(record.probes)
             if self.ranges:
                 self.ranges.see_run(*record.probes(10))
@@ -150,7 +154,7 @@ class Run:
             if isinstance(stepper, OneStepStepper):  # only it knows its rejected steps
                 stepper.history, history = history, None
         is_ours = type(stepper).sprint is not Stepper.sprint
-        can_sprint = is_ours and not events
+        can_sprint = is_ours and not (events or self.is_over)
         catching = self.ranges if self.ranges and self.ranges.may_catch and is_ours else None
         longest = min(_SPRINT // self.system.size + 1, STEPS_A_CHECK if catching else _SPRINT)
         due, before, taken = -math.inf, stepper.t, stepper.steps
@@ -176,6 +180,8 @@ class Run:
                         raise StepFailure("the step size fell to the level of round-off")
                 if events:
                     stop = self.log.scan(stepper, before, origin, self._degree)
+                elif self.is_over and self.is_over(stepper.t - before, y, stepper.y):
+                    stop = stepper.t, stepper.y
             t, y = stop or (stepper.t, stepper.y)
             if t >= due:
                 due = output.save_until(t, y, stepper)
@@ -206,7 +212,7 @@ class Run:
     def _steps(self) -> int:
         return self.earlier_steps + (self.stepper.steps if self.stepper else 0)
 
-    def _record(self, view: System) -> RunRecord:
+    def record(self, view: System) -> RunRecord:
         """Return what the guards are told."""
         course = view, self.method, self.settings, self.plan.features, self.plan.segments
         return RunRecord(
@@ -222,7 +228,7 @@ class Run:
     ) -> IntegrationError:
         """Return the error that tells of a failure, with the solution so far."""
         solution, t = self.solution("failed"), self.last[0]
-        run = self._record(self.system.for_run(self.plan.counts.copy(), self.system.t_span))
+        run = self.record(self.system.for_run(self.plan.counts.copy(), self.system.t_span))
         if isinstance(failure, OutOfSteps):
             cause = diagnosis.chatter(run) or explicit_limits.stiffness(run)
             advice = cause or diagnosis.steps_needed(run)
@@ -245,6 +251,7 @@ class Run:
             method=self.method.name,
             options=self.plan.recorded_options(),
             fields=self.system.fields,
+            lumped=self.system.layout.lumped,
             mesh=problem.mesh if problem else None,
             problem=problem,
             t_events=[np.array(found) for found in self.log.times],

@@ -62,7 +62,7 @@ def to_band(matrix: sparse.csc_array, lower: int, upper: int) -> Array:
     return band
 
 
-def balancing_units(band: Array, upper: int, shift: float, fields: int) -> Array | None:
+def balancing_units(band: Array, upper: int, shift: complex, fields: int) -> Array | None:
     """Return a unit for each unknown that evens out the ties between fields, if they are uneven.
 
     The choice of pivots depends on the fields' units, and a bad choice can lose every digit.
@@ -75,7 +75,7 @@ def balancing_units(band: Array, upper: int, shift: float, fields: int) -> Array
     ties = np.bincount((rows * fields + columns).ravel(), sums).reshape(fields, fields)
     if not np.isfinite(ties).all():
         return None
-    units = dgebal(ties + shift * cells * np.eye(fields), scale=True, permute=False)[3]
+    units = dgebal(ties + abs(shift) * cells * np.eye(fields), scale=True, permute=False)[3]
     return np.tile(units, cells) if units.max() > _UNEVEN * units.min() else None
 
 

@@ -66,7 +66,7 @@ class Gmres(NamedTuple):
         multigrid, basis, strips = self.multigrid, self.basis, self.multigrid.strips
         strips.wrap(multigrid.load)
         multigrid.cycle()
-        sizes = np.maximum(strips.largest(multigrid.answer), strips.largest(x))
+        sizes = np.maximum(strips.largest(multigrid.answer)[0], strips.largest(x)[0])
 
         def begun(row: int) -> Number:
             allowed = accuracy.allowed(row, y, sizes)

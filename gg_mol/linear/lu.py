@@ -14,7 +14,7 @@ from gg_mol.linear import banded
 from gg_mol.linear.solver import TO_ROUND_OFF, Solved, Solver, direct
 
 
-def factorize(matrix: sparse.csc_array, shift: float = 0.0, fields: int = 1) -> Solver:
+def factorize(matrix: sparse.csc_array, shift: complex = 0.0, fields: int = 1) -> Solver:
     """Return the solver of ``matrix + shift*I``. It fails if that is singular.
 
     An unknown that no part of the load reaches is exactly zero. Pivoting would leave round-off
@@ -77,7 +77,7 @@ def _unreached(matrix: sparse.csc_array, is_loaded: Mask) -> Indices:
 
 
 def _pivoted(
-    matrix: sparse.csc_array, shift: float, fields: int
+    matrix: sparse.csc_array, shift: complex, fields: int
 ) -> Callable[[Array], Array] | None:
     size = matrix.shape[0]
     lower, upper = banded.bandwidths(matrix)

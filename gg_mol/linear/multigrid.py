@@ -257,7 +257,7 @@ class Multigrid(NamedTuple):
     @Kernel
     def _prolong(self, level: Level, heeded: Array) -> None:
         """Add the answer of the next grid."""
-        fine, x, wanted = level.fine, self.answer, level.fine.repeated(heeded)
+        fine, x, wanted = level.fine, self.answer, level.fine.repeated(heeded)[0]
         for line, place in fine.places():
             x[fine.row(line, place)] += wanted * x[level.parent(line, place)]
         fine.wrap(x)

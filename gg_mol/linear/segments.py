@@ -21,8 +21,8 @@ from gg_mol.compiler.arguments import Unrolled, lasting
 from gg_mol.compiler.flow import Variable, loop, when, whole
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.machine import host_width
-from gg_mol.compiler.memory import Memory, Row, Vectors
-from gg_mol.compiler.operands import Number, mapped, where
+from gg_mol.compiler.memory import Memory, Repeated, Row, Vectors
+from gg_mol.compiler.operands import Number, Truth, mapped, where
 from gg_mol.compiler.values import across, lane_numbers, rolled, transposed
 
 if TYPE_CHECKING:
@@ -107,6 +107,14 @@ class Segments(NamedTuple):
         )
         return where(is_first, from_lane(-1, row_of(state, self.last)), inner)
 
+    def has_cell(self, row: int) -> Truth:
+        """Say which lanes of a row are no padding."""
+        return lane_numbers(self.width) < where(row > 0, self.width, self.full)
+
+    def cell_at(self, row: int, by: int) -> Number:
+        """Return the numbers of the cells that lie so far after those of a row, going round."""
+        return wrapped(self._start(cast(int, lane_numbers(self.width))) + row + by, self.cell_count)
+
     def in_lane(self, lane: int, there: T, elsewhere: T) -> T:
         """Choose `there` in one lane; -1 is the last."""
         is_there = lane_numbers(self.width) == lane % self.width
@@ -144,12 +152,12 @@ class Segments(NamedTuple):
             running.value = functools.reduce(np.maximum, cast(Row, term(row)), running.value)
         return across(np.maximum, running.value)
 
-    def largest(self, state: State) -> Row:
-        """Return a row in which each unknown has the largest size of its field."""
+    def largest(self, state: State) -> State:
+        """Return a state in which each unknown has the largest size of its field."""
         running: Variable = Variable(Row([0.0] * self.fields), self.width)
         for row in self.down(running):
             running.value = np.maximum(running.value, np.abs(state[row]))
-        return Row(across(np.maximum, size) for size in running.value)
+        return Repeated([Row(across(np.maximum, size) for size in running.value)])
 
     def extremes(self, state: State) -> Iterator[tuple[int, float, float]]:
         """Loop over the fields, with the least and the greatest value of each. None may be NaN."""
@@ -165,9 +173,9 @@ class Segments(NamedTuple):
         """For each (start, weights), add the first `count` states, weighted, to the start."""
         return weighted_sums(self.fields, self.width, states, count, row, sums)
 
-    def repeated(self, by_field: Array) -> Row:
-        """Return a row in which each field has its number from an array."""
-        return Row(by_field[field] for field in range(self.fields))
+    def repeated(self, by_field: Array) -> State:
+        """Return a state in which each field has its number from an array."""
+        return Repeated([Row(by_field[field] for field in range(self.fields))])
 
     @Kernel
     def pack(self, y: Array, state: State) -> None:
@@ -227,6 +235,12 @@ def weighted_sums(
         term, pairs = states[index][row], zip(running.value, sums, strict=True)
         running.value = [so_far + weights[index] * term for so_far, (_, weights) in pairs]
     return running.value
+
+
+def wrapped(place: Number, count: int) -> Number:
+    """Bring a place that is a little outside 0 to `count` back in, going round."""
+    place = place + count * np.where(place < 0, 1, np.where(place >= count, -1, 0))
+    return np.clip(place, 0, count - 1)
 
 
 def _lesser(a: Number, b: Number) -> Number:

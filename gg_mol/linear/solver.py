@@ -27,18 +27,22 @@ class Accuracy(NamedTuple):
     rtol, atol : float, State or None
         Those of an adaptive step. A solve for a change of the state goes by these instead, plus
         the `least` part of that change.
+    strictness : float
+        By which all of that is divided, for a solve whose error will be magnified.
     """
 
     relative: float
     rtol: float = 0.0
     atol: State | None = None
     least: float = TO_ROUND_OFF
+    strictness: float = 1.0
 
     def allowed(self, row: int, y: State | None, sizes: Number) -> Number:
         """Return the error that a row may have, given the size of the solution in each field."""
         if y is None or self.atol is None:
-            return self.relative * sizes
-        return _OF_A_STEP * (self.atol[row] + self.rtol * np.abs(y[row])) + self.least * sizes
+            return np.maximum(self.relative / self.strictness, TO_ROUND_OFF) * sizes
+        of_step = _OF_A_STEP / self.strictness * (self.atol[row] + self.rtol * np.abs(y[row]))
+        return of_step + np.maximum(self.least / self.strictness, TO_ROUND_OFF) * sizes
 
 
 class Solved(NamedTuple):

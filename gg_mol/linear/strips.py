@@ -18,10 +18,10 @@ from gg_mol.checks import Array, Indices
 from gg_mol.compiler.arguments import Unrolled, lasting
 from gg_mol.compiler.flow import Variable, loop
 from gg_mol.compiler.kernels import Kernel
-from gg_mol.compiler.memory import Memory, Row, Vectors
+from gg_mol.compiler.memory import Memory, Repeated, Row, Vectors
 from gg_mol.compiler.operands import Number, Truth, where
 from gg_mol.compiler.values import across, lane_numbers
-from gg_mol.linear.segments import from_lane, row_of, weighted_sums, widest
+from gg_mol.linear.segments import from_lane, row_of, weighted_sums, widest, wrapped
 
 if TYPE_CHECKING:
     from gg_mol.systems.operators import State, States
@@ -98,9 +98,9 @@ class Strips(NamedTuple):
         """For each (start, weights), add the first `count` states, weighted, to the start."""
         return weighted_sums(self.fields, self.width, states, count, row, sums)
 
-    def repeated(self, by_field: Array) -> Row:
-        """Return a row in which each field has its number from an array."""
-        return Row(by_field[field] for field in range(self.fields))
+    def repeated(self, by_field: Array) -> State:
+        """Return a state in which each field has its number from an array."""
+        return Repeated([Row(by_field[field] for field in range(self.fields))])
 
     def row(self, line: int, place: int) -> int:
         """Return the row at a place in a line. Either may be -1 or one too many, for the rim."""
@@ -130,6 +130,25 @@ class Strips(NamedTuple):
     def has_cell(self, place: int) -> Truth:
         """Say which lanes are no padding at a place in a line."""
         return lane_numbers(self.width) * self.rows < self.length - place
+
+    def along(self, axis: int, side: int | None) -> Iterator[tuple[int, int, Truth]]:
+        """Loop over the lines and places of a side, or of all cells, with the lanes that count."""
+        if side is None:
+            return ((line, place, self.has_cell(place)) for line, place in self.places())
+        if axis == 0:
+            return ((side * (self.lines - 1), p, self.has_cell(p)) for p in loop(self.rows))
+        place, is_there = self.wall(side)
+        return ((line, place, is_there) for line in loop(self.lines))
+
+    def wall(self, side: int) -> tuple[int, Truth]:
+        """Return the place of the first (0) or the last (1) cell of a line, and its lane."""
+        place = side * (self.length - 1 - (self.width - 1) * self.rows)
+        return place, lane_numbers(self.width) == side * (self.width - 1)
+
+    def cell_at(self, line: int, place: int, at: tuple[int, int]) -> Number:
+        """Return the numbers of the cells at an offset from those of a row, going round."""
+        along_y = wrapped(lane_numbers(self.width) * self.rows + place + at[1], self.length)
+        return wrapped(line + at[0], self.lines) * self.length + along_y
 
     def wrap_line(self, state: State, line: int) -> None:
         """Fill the rim at the two ends of a line."""
@@ -177,9 +196,9 @@ class Strips(NamedTuple):
         """Return the greatest ``term(row)`` of any unknown."""
         return cast(float, functools.reduce(np.maximum, self._reduced(np.maximum, -np.inf, term)))
 
-    def largest(self, state: State) -> Row:
-        """Return a row in which each unknown has the largest size of its field."""
-        return self._reduced(np.maximum, 0.0, lambda row: np.abs(state[row]))
+    def largest(self, state: State) -> State:
+        """Return a state in which each unknown has the largest size of its field."""
+        return Repeated([self._reduced(np.maximum, 0.0, lambda row: np.abs(state[row]))])
 
     def extremes(self, state: State) -> Iterator[tuple[int, float, float]]:
         """Loop over the fields, with the least and the greatest value of each."""

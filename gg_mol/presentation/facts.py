@@ -128,6 +128,7 @@ def of_solution(solution: Solution) -> Facts:
         "Run": [f"{solution.method}, {solution.status} at t = {end:g}"],
         "Work": [f"{work}{stats.seconds:.2g} s"],
         "Saved": [f"{len(solution.t):,} times from t = {solution.t[0]:g}"],
-        "At the end": [f"{f} from {y.min():.4g} to {y.max():.4g}" for f, y in last.items()],
+        "At the end": [f"{f} from {y.min():.4g} to {y.max():.4g}" for f, y in last.items()]
+        + [f"{name} = {solution[name][-1]:.6g}" for name in solution.lumped],
         "Warnings": list(solution.warnings),
     }

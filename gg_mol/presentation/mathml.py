@@ -17,7 +17,7 @@ from gg_mol.description.boundary import Condition, Flux
 from gg_mol.description.mesh import GEOMETRIES
 from gg_mol.description.model import Model
 from gg_mol.description.terms import TRANSPORT, Role, terms_of
-from gg_mol.expressions.parser import parse
+from gg_mol.expressions.parser import parse, reduction_in
 from gg_mol.expressions.text import is_zero
 from gg_mol.expressions.trees import COMPARISONS, Node, Tree
 
@@ -64,6 +64,14 @@ def _word(text: str) -> str:
 def _name(name: str) -> str:
     if name.startswith(("dx(", "dy(")):
         return _slope(_name(name[3:-1]), name[1])
+    if name.startswith("flux("):
+        return f"<msub><mi>F</mi>{_name(name[5:-1])}</msub>"
+    if found := reduction_in(name):
+        function, inside = found[0], _typeset(parse(found[1]))
+        if function == "integral":
+            measure = '<mi mathvariant="normal">d</mi><mi>V</mi>'
+            return _row("<mo>&int;</mo>", inside.within(_PRODUCT), _GAP, measure)
+        return f"<msub>{_bracketed(inside.code, '[', ']')}<mtext>{function}</mtext></msub>"
     stem, _, index = name.partition("_")
     if stem and index:
         return f"<msub>{_name(stem)}{_name(index)}</msub>"
@@ -180,16 +188,17 @@ def equations(model: Model, geometry: str, dimensions: int) -> list[Markup]:
         return outside + _slope("", x) + _bracketed(inside)
 
     terms, lines = terms_of(model), []
-    for field in model.fields:
+    for field, rate in (terms[Role.REACTION] | terms[Role.LUMPED]).items():
         y, capacity, right = _name(field), terms[Role.CAPACITY].get(field, "1"), []
         for (role, (sign, times)), (along, x, area) in itertools.product(TRANSPORT.items(), axes):
             if text := along[role].get(field):
                 factor = {"y_x": _slope(y, x), "y": y}.get(times)
                 flux = _Set(_times(text, factor), _PRODUCT) if factor else _typeset(parse(text))
                 right += [_MINUS if sign > 0 else _PLUS, divergence(flux, x, area)]
-        if not is_zero(reaction := parse(terms[Role.REACTION][field])) or not right:
+        if not is_zero(reaction := parse(rate)) or not right:
             right.insert(0, _typeset(reaction).within(_SUM))
-        left = "<mn>0</mn>" if is_zero(parse(capacity)) else _times(capacity, _slope(y, "t"))
+        change = _slope(y, "t").replace("&part;", "d" if field in model.lumped else "&part;")
+        left = "<mn>0</mn>" if is_zero(parse(capacity)) else _times(capacity, change)
         if stored := terms[Role.STORAGE].get(field):
             left = _slope("", "t") + _bracketed(_typeset(parse(stored)).code)
         lines.append(_math(left, _EQUALS, *right[right[0] == _PLUS :]))

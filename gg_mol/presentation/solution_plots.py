@@ -45,6 +45,7 @@ _MOST_NAMED_TIMES = 8
 _MOST_FRAMES = 51
 _MOST_PIXELS = 1000
 _MOST_TO_A_PANEL = 5
+_MOST_IN_TITLE = 3
 _LEAST_SHARE = 0.1  # of a panel's height, for the range of each field on it
 
 Names = str | Sequence[str] | None
@@ -69,7 +70,19 @@ def _title(solution: Solution, what: str) -> str:
 
 def _chosen(solution: Solution, fields: Names) -> list[str]:
     names = solution.fields if fields is None else checks.listed(fields, "fields")
+    if lumped := [name for name in names if name in solution.lumped]:
+        raise InputError(
+            f"{lumped[0]!r} is lumped, so it does not vary in space. Draw it against time, with "
+            f"plot(fields={lumped[0]!r}) and no field beside it"
+        )
     return list(dict.fromkeys(checks.choice(name, solution.fields, "field") for name in names))
+
+
+def _moment(solution: Solution, row: int) -> str:
+    """Describe a saved row by its time, and by the first few lumped unknowns."""
+    time = "steady state" if solution.method == "steady" else f"t = {solution.t[row]:.4g}"
+    values = (f"{name} = {solution[name][row]:.4g}" for name in solution.lumped[:_MOST_IN_TITLE])
+    return ", ".join([time, *values])
 
 
 def _rows(solution: Solution, t: Any) -> list[int]:
@@ -181,9 +194,9 @@ def _draw_state(
         if gaps is not None and band:
             start, stop = np.nan_to_num(gaps[row])
             band.set_bounds(start, 0, stop - start, 1)
-        drawn.title(_title(solution, time := f"t = {solution.t[row]:.4g}"))
+        drawn.title(_title(solution, time := _moment(solution, row)))
         if not drawn.is_for_screen:
-            first.set_title(time)
+            first.set_title(literal(time))
 
     show(first_row)
     return show
@@ -197,7 +210,7 @@ def _draw_maps(
 
     def show(row: int) -> None:
         show_fields(row)
-        drawn.title(_title(solution, time := f"t = {solution.t[row]:.4g}"))
+        drawn.title(_title(solution, time := _moment(solution, row)))
         if not drawn.is_for_screen:
             drawn.panels[0].set_title(literal(f"{names[0]}, {time}"))
 
@@ -260,6 +273,23 @@ def _unknowns(solution: Solution, ax: AxesLike, style: str) -> Figure:
     return drawn.figure
 
 
+def _lumped(solution: Solution, names: list[str], ax: AxesLike, style: str) -> Figure:
+    """Draw some lumped unknowns against time."""
+    groups = _spread(_by_size(solution, names, slice(None)), ax)
+    with canvas(len(groups), ax, style, **_strips(len(groups))) as drawn:
+        lines, marker = dict[str, Artist](), "o" * (len(solution.t) == 1)
+        for axes, group in zip(drawn.panels, groups, strict=True):
+            for index, name in enumerate(group):
+                place = len(solution.fields) + solution.lumped.index(name)
+                look: Look = {"color": colour(place), "linestyle": dashes(index), "marker": marker}
+                (lines[name],) = axes.plot(solution.t, solution[name], **look)
+            axes.set_ylabel(literal(", ".join(group)))
+        label_sides(drawn, "t")
+        drawn.title(_title(solution, "lumped unknowns"))
+        drawn.legend(lines if len(lines) > len(groups) or not drawn.is_ours else {})
+    return drawn.figure
+
+
 def profiles(
     solution: Solution,
     t: float | Sequence[float] | None = None,
@@ -282,6 +312,7 @@ def profiles(
     t : float or list of float, optional
         The nearest saved times are drawn; by default the last.
     fields : str or list of str, optional
+        If these are lumped unknowns, they are drawn against time.
     ax : Axes or list of Axes, optional
         Where to draw: one for all fields, or one for each panel.
     style : {"screen", "print", "wide"}
@@ -293,6 +324,8 @@ def profiles(
     """
     if not solution.mesh:
         return _unknowns(solution, ax, style)
+    if fields is not None and all(n in solution.lumped for n in checks.listed(fields, "fields")):
+        return _lumped(solution, list(dict.fromkeys(checks.listed(fields, "fields"))), ax, style)
     rows, names = _rows(solution, t), _chosen(solution, fields)
     if isinstance(solution.mesh, Grid):
         return _maps(solution, solution.mesh, rows, names, ax, style)

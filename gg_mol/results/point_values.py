@@ -14,13 +14,19 @@ from gg_mol.checks import Array, Indices
 from gg_mol.description.axes import Axis, axes_of
 from gg_mol.description.functions.profiles import Formula
 from gg_mol.description.lowering.averaging import averaged, worked_out
-from gg_mol.description.model import checked_term, names_of_the_plane
+from gg_mol.description.model import (
+    Model,
+    checked_term,
+    names_of_the_plane,
+    unknowns_of,
+    unused_name,
+)
 from gg_mol.description.problem import Problem, lowered_snapshot
-from gg_mol.description.terms import Role
+from gg_mol.description.terms import Role, terms_by_kind
 from gg_mol.discretization.pde import DiscretePDE
 from gg_mol.discretization.sampling import Samples
 from gg_mol.errors import InputError, located, warn
-from gg_mol.expressions.parser import slope_of
+from gg_mol.expressions.parser import flux_of, parse, reduction_in, slope_of
 from gg_mol.expressions.trees import evaluate, names_of
 
 if TYPE_CHECKING:
@@ -57,11 +63,15 @@ def integral(solution: Solution, expression: object) -> Array:
     """Do the work of `Solution.integral`. The expression is taken in the cells as a term is."""
     (lowered, problem), fields = lowered_snapshot(_problem(solution)), solution.fields
     with located("integral"):
-        tree = lowered.structure.definitions.expanded(checked_term(problem.model, expression, True))
+        tree = lowered.structure.definitions.expanded(
+            text := checked_term(problem.model, expression)
+        )
         if not lowered.layout.shape[1:] and (
             found := names_of(tree) & names_of_the_plane(problem.model)
         ):
             raise InputError(f"it uses {min(found)}, so it needs a Grid")
+    if any(reduction_in(name) or name in map(flux_of, fields) for name in names_of(tree)):
+        return _as_in_a_term(solution, problem, f"integral({text})")
     mesh, fixed = lowered.mesh, {**lowered.centres, **lowered.parameter_averages()}
     tree = averaged(tree, lambda part: names_of(part) <= {*fixed}, lowered.centres)
     (tree, known), sizes = worked_out(tree, fixed, mesh), lowered.layout.largest(solution.y)
@@ -72,10 +82,12 @@ def integral(solution: Solution, expression: object) -> Array:
         for axis, field in itertools.product(axes_of(mesh), fields):
             if (name := slope_of(field, axis.number)) in names_of(tree):
                 values[name] = axis.slopes(values[field])
+        for index, name in enumerate(solution.lumped, len(fields)):
+            values[name] = lowered.layout.values(states, index).reshape(t.shape)
         values |= {"t": t, **{name: series(t) for name, series in lowered.series.items()}}
         found = evaluate(tree, known | values) + np.zeros((len(t), *mesh.shape))
         if np.isnan(found).any():  # as in the run, a root takes 0 for a field just below 0
-            for field, slack in zip(fields, _JUST_BELOW * sizes, strict=True):
+            for field, slack in zip(fields, _JUST_BELOW * sizes, strict=False):
                 values[field] = np.where(((y := values[field]) < 0) & (y > -slack), 0, y)
             found = np.where(np.isnan(found), evaluate(tree, known | values), found)
         return found.reshape(len(t), -1) @ mesh.volumes.ravel()
@@ -86,6 +98,20 @@ def integral(solution: Solution, expression: object) -> Array:
             f"{checks.quoted(expression)} is NaN in a cell at t = {first:g}, so it has no integral."
         )
     return result
+
+
+def _as_in_a_term(solution: Solution, problem: Problem, reduction: str) -> Array:
+    """Return a reduction at each saved time, as the rate of one more lumped unknown."""
+    model = problem.model
+    name = unused_name("total", unknowns_of(model), model.parameters)
+    terms = terms_by_kind(model) | {"lumped": model.lumped | {name: reduction}}
+    watched = problem.replace(
+        model=Model(**terms, parameters=model.parameters, bounds=None), initial={name: 0}
+    )
+    pde = DiscretePDE.of(*lowered_snapshot(watched))
+    scalars = pde.completed(solution.t, np.pad(solution.y, ((0, 0), (0, 1))))
+    place = [*pde.lowered.structure.scalars].index(str(parse(reduction)))
+    return scalars[:, pde.lowered.layout.in_cells + place]
 
 
 def fluxes(solution: Solution, field: str) -> Array | tuple[Array, ...]:

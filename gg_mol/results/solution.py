@@ -77,16 +77,17 @@ class Origin:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The saved states of a run. ``solution["v"]`` is one field.
+    """The saved states of a run. ``solution["v"]`` is one field or lumped unknown.
 
-    A field has the shape (times, cells), or on a Grid (times, nx, ny).
+    A field has the shape (times, cells), or on a Grid (times, nx, ny). A lumped unknown has the
+    shape (times,).
 
     Attributes
     ----------
     t : ndarray
         The saved times. A run that ended early has its last state as a further row.
     y : ndarray
-        Shape (times, unknowns), cell by cell.
+        Shape (times, unknowns), cell by cell, and then the lumped unknowns.
     stats : Stats
     method : str
     options : dict
@@ -102,6 +103,8 @@ class Solution:
     history : pandas.DataFrame or None
         With ``history=True``, a row for each attempted step: its start `t`, its `dt`, and whether
         it was `accepted`. A wrapped solver shows only its accepted steps.
+    lumped : tuple of str
+        The names of the lumped unknowns.
     """
 
     t: Array
@@ -118,6 +121,7 @@ class Solution:
     status: str = "finished"
     error: float | dict[str, float] | None = None
     history: pd.DataFrame | None = None
+    lumped: tuple[str, ...] = ()
 
     @property
     def x(self) -> Array | None:
@@ -130,8 +134,8 @@ class Solution:
         return self.mesh.centres if self.mesh else None
 
     def __getitem__(self, name: str) -> Array:
-        index = self.fields.index(checks.choice(name, self.fields, "field"))
-        return layout_of(self).values(self.y, index)
+        names = (layout := layout_of(self)).names
+        return layout.values(self.y, names.index(checks.choice(name, names, "field")))
 
     def at(self, field: str, x: ArrayLike) -> Array:
         """Return a field at the points `x`, to second order, with shape (times, points).
@@ -193,7 +197,8 @@ class Solution:
     def to_dataframe(self) -> pd.DataFrame:
         """Return a row for each time and cell, with the columns t, x, on a Grid y, and the fields.
 
-        A System from callables has a row for each time, and the columns t, y[0], y[1] and so on.
+        A lumped unknown has a column too, in which it is the same for all cells. A System from
+        callables has a row for each time, and the columns t, y[0], y[1] and so on.
         """
         from gg_mol.storage.frames import to_dataframe
 
@@ -233,7 +238,8 @@ class Solution:
 def layout_of(solution: Solution) -> Layout:
     """Return where each field lies in the states of a solution."""
     cells = solution.y.shape[1] // (len(solution.fields) or 1)
-    return Layout(solution.fields, *(solution.mesh.shape if solution.mesh else [cells]))
+    shape = solution.mesh.shape if solution.mesh else [cells]
+    return Layout(solution.fields, *shape, lumped=solution.lumped)
 
 
 def origin_of(solution: Solution) -> Origin:

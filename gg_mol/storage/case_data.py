@@ -13,7 +13,6 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.description import models
 from gg_mol.description.boundary import (
-    SIDES,
     Condition,
     Dirichlet,
     Flux,
@@ -26,13 +25,14 @@ from gg_mol.description.boundary import (
 from gg_mol.description.functions import media, profiles, shapes
 from gg_mol.description.functions.series import Series
 from gg_mol.description.grid import Domain, Grid
+from gg_mol.description.lowering.symbols import fluxes_in
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.model import Model
-from gg_mol.description.problem import Problem
+from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.schemes import ADVECTIONS, UNLIMITED, USUAL_IMPLICIT
 from gg_mol.description.terms import KINDS, terms_by_kind
 from gg_mol.errors import InputError, located
-from gg_mol.expressions.parser import COORDINATES
+from gg_mol.expressions.parser import COORDINATES, SIDES
 from gg_mol.expressions.text import constant
 from gg_mol.storage.tables.columns import from_table
 
@@ -274,6 +274,8 @@ def format_of(problem: Problem) -> int:
         *([advection] if isinstance(advection, str) else advection.values()),
     }
     is_old = choices <= _FIRST_CHOICES and problem.implicit == USUAL_IMPLICIT
+    structure = lowered(problem).structure
+    is_old = is_old and not (structure.scalars or fluxes_in(structure.equations.local_trees))
     return 1 if is_old and isinstance(problem.mesh, Mesh) else CASE_FORMAT
 
 

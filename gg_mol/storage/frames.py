@@ -18,7 +18,9 @@ def to_dataframe(solution: Solution, rows: slice = slice(None)) -> pd.DataFrame:
         return pd.DataFrame({"t": t} | {f"y[{k}]": column for k, column in enumerate(y.T)})
     along = np.meshgrid(t, *(mesh.centres for mesh in solution.mesh.axes), indexing="ij")
     places = dict(zip("txy", map(np.ravel, along), strict=False))
-    return pd.DataFrame(places | {f: solution[f][rows].ravel() for f in solution.fields})
+    columns = {name: solution[name][rows].ravel() for name in solution.fields}
+    columns |= {name: solution[name][rows].repeat(solution.mesh.cells) for name in solution.lumped}
+    return pd.DataFrame(places | columns)
 
 
 def as_csv(table: pd.DataFrame) -> bytes:

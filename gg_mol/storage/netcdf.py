@@ -45,7 +45,10 @@ def to_dataset(solution: Solution) -> xr.Dataset:
     variables: dict[str, object] = {
         name: (("t", *axes), solution[name]) for name in solution.fields
     }
-    is_new = "y" in axes or (solution.problem and format_of(solution.problem) > 1)
+    variables |= {name: ("t", solution[name]) for name in solution.lumped}
+    is_new = (
+        "y" in axes or solution.lumped or (solution.problem and format_of(solution.problem) > 1)
+    )
     is_new = is_new or "implicit" in solution.options or "controller" in solution.options
     attributes = {"format": _KIND, "format_version": SOLUTION_FORMAT if is_new else 1}
     stats = dataclasses.asdict(solution.stats)
@@ -63,6 +66,8 @@ def to_dataset(solution: Solution) -> xr.Dataset:
         "warnings": solution.warnings,
         "versions": versions(),
     }
+    if solution.lumped:
+        described["lumped"] = solution.lumped
     if solution.error is not None:
         described["error"] = solution.error
     if solution.mesh:
@@ -108,6 +113,7 @@ def _checksum(attributes: Mapping[str, object]) -> str:
     texts = [str(attributes.get(name)) for name in _GUARDED]
     if attributes["format_version"] != 1:
         texts.append(str(attributes.get("periodic")))
+    texts += [str(attributes["lumped"])] if "lumped" in attributes else []
     return hashlib.sha256(json.dumps(texts).encode()).hexdigest()
 
 
@@ -155,13 +161,15 @@ def _from_dataset(dataset: xr.Dataset) -> Solution:
     if attributes.get("checksum", found := _checksum(attributes)) != found:  # older files have none
         raise InputError("the file is damaged: its attributes do not match their checksum")
     t, fields = dataset["t"].values, tuple(json.loads(attributes["fields"]))
+    lumped = tuple(json.loads(attributes.get("lumped", "[]")))
     mesh: Domain | None = None
     problem = None
     if fields:
         mesh = Mesh(dataset["x-edges"].values, attributes["geometry"])
         if "y-edges" in dataset.coords:
             mesh = Grid(mesh, Mesh(dataset["y-edges"].values), attributes["periodic"].split())
-        y = Layout(fields, *mesh.shape).joined([dataset[name].values for name in fields])
+        layout = Layout(fields, *mesh.shape, lumped=lumped)
+        y = layout.joined([dataset[name].values for name in layout.names])
     else:
         y = dataset["y"].values
     if attributes.get("problem_is_complete"):
@@ -188,6 +196,7 @@ def _from_dataset(dataset: xr.Dataset) -> Solution:
         status=attributes["status"],
         error=json.loads(attributes.get("error", "null")),
         history=history,
+        lumped=lumped,
     )
     origin_of(solution).is_users_method = "is_users_method" in attributes
     return solution

@@ -32,12 +32,12 @@ class Invariants:
         self, problem: Problem | System, times: Array, states: Array, least: Array | None
     ) -> None:
         system = discretize(problem) if isinstance(problem, Problem) else problem
-        self.fields = fields = list(system.fields) or ["y"]
+        self.fields = fields = list(system.layout.names) or ["y"]
         self.layout, self.weights, self.start = system.layout, _weights(system), system.y0
         self.system = system
         bounds = system.pde.lowered.bounds if system.pde else {}
         values = np.vstack([system.y0, states])
-        least = self.layout.by_field(values).min(axis=(0, 2)) if least is None else least
+        least = self.layout.each(np.minimum, values).min(axis=0) if least is None else least
         is_signed = least >= -_NEVER_NEGATIVE * self.layout.largest(values)
         self.signed = {f for f, holds in zip(fields, is_signed, strict=True) if holds}
         self.signed |= {f for f, (low, _) in bounds.items() if low > -math.inf}
@@ -54,8 +54,10 @@ class Invariants:
         states, system = np.vstack([self.start, states]), self.system
         if system.has_storage:
             states = np.array([*map(system.stored, np.r_[system.t_span[0], times], states)])
-        amounts = self.layout.by_field(states * self.weights)
-        masses, sizes = (a[:, group].sum(axis=(1, 2)) for a in (amounts, np.abs(amounts)))
+        amounts = states * self.weights
+        masses, sizes = (
+            self.layout.each(np.add, a)[:, group].sum(axis=1) for a in (amounts, np.abs(amounts))
+        )
         size = sizes[0] or sizes.max()
         return float(np.abs(masses - masses[0]).max() / size) if size else math.nan
 

@@ -50,9 +50,16 @@ def times_label(times: Array) -> str:
 
 
 def saved_fields(solution: Solution, times: Array) -> Fields:
-    """Return each field at the last saved times; a System of callables has the one field "y"."""
+    """Return each field at the last saved times; a System of callables has the one field "y".
+
+    A lumped unknown counts as a field that is the same everywhere.
+    """
     rows = slice(-len(times), None)
-    return {field: solution[field][rows] for field in solution.fields} or {"y": solution.y[rows]}
+    if not solution.mesh:
+        return {"y": solution.y[rows]}
+    ones = np.ones(solution.mesh.shape)
+    fields = {field: solution[field][rows] for field in solution.fields}
+    return fields | {z: np.multiply.outer(solution[z][rows], ones) for z in solution.lumped}
 
 
 def exact_fields(problem: Problem | System, exact: Exact, times: Array) -> Fields:

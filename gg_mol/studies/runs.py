@@ -22,6 +22,7 @@ from gg_mol.integration.driver import chosen_method, solve, solved
 from gg_mol.integration.execution import find_sizes
 from gg_mol.integration.options import (
     ACCURACIES,
+    STEADY,
     TIGHTEST_RTOL,
     Options,
     atol_for,
@@ -84,6 +85,8 @@ def able(methods: Methods, default: tuple[str, ...], problem: Problem | System) 
 
 def own_options(entrant: Entrant) -> dict[str, object]:
     """Return a method's options, refusing those that a study of errors in time sets."""
+    if entrant.method is STEADY:
+        raise InputError("steady gives no course in time, so it has no error in time to study")
     if entrant.options.keys() & {"dt", "rtol", "error", "t_eval", "events"}:
         raise InputError(
             f"{entrant.label}: the study itself sets dt, rtol, error, t_eval and events"
@@ -144,6 +147,8 @@ def warm_up(problem: Problem | System, method: MethodLike | None, options: Optio
         "t_eval": [start + 1e-12 * (end - start)],
         "progress": None,
     }
+    if method is STEADY:
+        del brief["t_eval"]
     if "max_step" in options:  # with so few steps it would be refused
         brief["max_step"] = math.inf
     with collected_warnings():
@@ -166,7 +171,7 @@ class Tolerances:
             plan = Plan(problem, method, {"restarts": chosen.get("restarts", ())}, 0.0)
             find_sizes(plan)
         assert plan.sizes
-        self.sizes = dict(zip(plan.system.fields or ["y"], plan.sizes.values, strict=True))
+        self.sizes = dict(zip(plan.system.layout.names or ["y"], plan.sizes.values, strict=True))
 
     def __call__(self, rtol: float) -> dict[str, object]:
         """Return the two options."""

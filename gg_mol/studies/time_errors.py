@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gg_mol import checks
+from gg_mol.description.model import unknowns_of
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, Unavailable
 from gg_mol.progress import Progress
@@ -178,7 +179,7 @@ class _Judge:
         self.times, self.invariants = options["t_eval"], None
         described = problem if isinstance(problem, Problem) else problem.pde and problem.pde.problem
         self.mesh = described.mesh if described else None
-        self.fields = list(exact or (described.model.fields if described else ["y"]))
+        self.fields = list(exact or (unknowns_of(described.model) if described else ["y"]))
         self.truth: Fields = {}
         self.floors: dict[str, dict[str, float]] = {}
         self.description = "No run succeeded, so no reference was needed."

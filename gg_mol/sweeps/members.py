@@ -16,6 +16,7 @@ from gg_mol.description.boundary import coefficients_of, conditions_in
 from gg_mol.description.functions.profiles import Formula, as_parameter
 from gg_mol.description.grid import Grid
 from gg_mol.description.mesh import Mesh
+from gg_mol.description.model import unknowns_of
 from gg_mol.description.problem import Problem
 from gg_mol.description.schemes import checked_implicit
 from gg_mol.description.terms import texts_of
@@ -174,7 +175,7 @@ def _identity(problem: Problem, kind: str, value: object, values: list[Any]) -> 
     if isinstance(value, Grid):
         return mesh_data(value)
     if kind == "parameter":
-        names = (*problem.model.fields, *problem.model.parameters)
+        names = (*unknowns_of(problem.model), *problem.model.parameters)
         try:
             return profile_data(as_parameter(value, names), problem.mesh)
         except Exception as error:  # the member will fail with the same error, and say so
@@ -224,7 +225,7 @@ class Job:
         """The measures; by default, the final state of each field."""
         if self.measure is not None:
             return self.measure
-        return {field: functools.partial(final_state, field) for field in self.problem.model.fields}
+        return {n: functools.partial(final_state, n) for n in unknowns_of(self.problem.model)}
 
     def solver_of(self, changes: Changes) -> tuple[str, object]:
         """Return the label of a member's method, and the Python code that goes into its run."""

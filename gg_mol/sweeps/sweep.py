@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gg_mol import checks, limits
-from gg_mol.description.model import unused_name
+from gg_mol.description.model import unknowns_of, unused_name
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, Interrupted, warn
 from gg_mol.integration.contract import MethodLike
@@ -168,7 +168,7 @@ def _checked_measures(
 ) -> dict[str, Measure] | None:
     measures = None if measure is None else checks.mapping(measure, "measure")
     taken = [axis.name for axis in axes]
-    for name in (*_NOTES, *(problem.model.fields if measures is None else measures)):
+    for name in (*_NOTES, *(unknowns_of(problem.model) if measures is None else measures)):
         if not isinstance(name, str) or name in taken:
             raise InputError(
                 f"the result cannot have a variable {name!r}: the name is taken, or not text"

@@ -16,6 +16,7 @@ from gg_mol.compiler.flow import return_if
 from gg_mol.compiler.memory import Vectors
 from gg_mol.compiler.operands import Number
 from gg_mol.description.lowering.layout import Layout
+from gg_mol.linear.joined import JoinedState, joined
 from gg_mol.linear.segments import segments_of
 from gg_mol.linear.solver import Accuracy, Solver
 from gg_mol.systems import constraints
@@ -32,9 +33,8 @@ from gg_mol.systems.operators import (
 )
 
 if TYPE_CHECKING:
-    from scipy import sparse
-
     from gg_mol.compiler.kernels import Kernel
+    from gg_mol.linear.bordered import Matrix
     from gg_mol.systems.system import System
 
 R = TypeVar("R")
@@ -46,7 +46,7 @@ class ArraySpace:
     """A `Space` of flat arrays."""
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, self.fields, self.size = layout, layout.count, layout.size
+        self.layout, self.fields, self.size = layout, layout.groups, layout.size
 
     def new(self, count: int) -> States:
         return np.empty((count, self.size))
@@ -55,20 +55,22 @@ class ArraySpace:
         return [_ALL]
 
     def total(self, term: Callable[[int], Number]) -> float:
-        return np.add.reduce(term(_ALL))
+        terms, layout = np.asarray(term(_ALL)), self.layout
+        more = (layout.cells - 1) * terms[layout.in_cells :].sum() if layout.lumped else 0
+        return np.add.reduce(terms) + more
 
     def greatest(self, term: Callable[[int], Number]) -> float:
         return np.maximum.reduce(term(_ALL))
 
     def extremes(self, state: State) -> Iterator[tuple[int, float, float]]:
-        by_field = self.layout.by_field(np.asarray(state)).copy()
-        return zip(range(self.fields), by_field.min(axis=1), by_field.max(axis=1), strict=True)
+        low, high = (self.layout.each(how, np.asarray(state)) for how in (np.minimum, np.maximum))
+        return zip(range(self.fields), low, high, strict=True)
 
     def largest(self, state: State) -> Array:
         return self.repeated(self.layout.largest(np.asarray(state)))
 
     def repeated(self, by_field: Array) -> Array:
-        return by_field if self.layout.count == 1 else self.layout.repeated(by_field)
+        return by_field if self.fields == 1 else self.layout.repeated(by_field)
 
     def sums(
         self, states: States, count: int, row: int, *sums: tuple[Number, Array]
@@ -82,15 +84,19 @@ class ArraySpace:
         y[:] = state[_ALL]
 
 
-def in_order(y: Array, fields: int) -> tuple[Space, State]:
+def in_order(y: Array, layout: Layout) -> tuple[Space, State]:
     """Return a space in which kernels can work on an ordinary array, and the array as its state."""
-    return segments_of(y.size // fields, fields, 1), y.reshape(-1, fields, 1).view(Vectors)
+    space = joined(segments_of(layout.cells, layout.count, 1), len(layout.lumped))
+    cells = y[: layout.in_cells].reshape(-1, layout.count, 1).view(Vectors)
+    if not layout.lumped:
+        return space, cells
+    return space, JoinedState(cells, y[layout.in_cells :].reshape(1, -1, 1).view(Vectors))
 
 
 class ArrayOperator:
     """An `Operator` that calls the methods of a System, and solves by `shifted_solver`."""
 
-    jacobian: sparse.csc_array
+    jacobian: Matrix
     _solver: Solver
 
     def __init__(self, system: System) -> None:
@@ -103,16 +109,16 @@ class ArrayOperator:
         out[_ALL] = constraints.slope(self.system, t, np.asarray(y))
 
     def linearize(self, t: float, y: State, dt: float, dfdt: State | None) -> None:
-        self.jacobian = self.system.jacobian(t, y[_ALL])
+        self.jacobian = self.system.derivative(t, y[_ALL])
         self.jacobian.data[np.isinf(self.jacobian.data)] = 0  # as dual numbers have it
         if dfdt is not None:
             dfdt[_ALL] = self.system.time_derivative(t, np.asarray(y), dt)
 
     def multiply(self, x: State, out: State, by_size: bool = False) -> None:
-        out[_ALL] = (abs(self.jacobian) if by_size else self.jacobian) @ x
+        out[_ALL] = (abs(self.jacobian) if by_size else self.jacobian) @ np.asarray(x)
 
-    def times_mass(self, row: Number) -> Number:
-        return row if self.system.mass is None else self.system.mass @ row
+    def times_mass(self, row: int, values: Number) -> Number:
+        return values if self.system.mass is None else self.system.mass @ values
 
     def factor(self, shift: float) -> bool:
         self._solver = shifted_solver(self.system, -self.jacobian, shift)
@@ -132,36 +138,34 @@ class ArrayOperator:
     def stored(self, t: float, y: State, change: State | None, out: State) -> None:
         out[_ALL] = self.system.stored(t, y[_ALL])
         if change is not None:
-            out[_ALL] += self.system.storage_jacobian(t, y[_ALL]) @ change
+            out[_ALL] += self.system.storage_derivative(t, y[_ALL]) @ np.asarray(change)
 
     def linearize_stage(self, t: float, y: State, shift: float, stage: Stage) -> None:
         self.linearize(t, y, 0.0, None)
-        system, slopes = self.system, self.system.storage_jacobian(t, y[_ALL])
+        system, slopes = self.system, self.system.storage_derivative(t, y[_ALL])
         stage.capacities[_ALL], stage.stiffnesses[_ALL] = (
             slopes.diagonal(),
             -self.jacobian.diagonal(),
         )
         gained = system.stored(t, y[_ALL]) - stage.known[_ALL]
         stage.residual[_ALL] = system.rhs(t, y[_ALL]) - shift * gained
-        self.jacobian = (self.jacobian - shift * slopes).tocsc()
+        self.jacobian = self.jacobian - shift * slopes
 
 
 _UNSOLVED = Outcome.failed(Trouble.LINEAR_SOLVE_FAILED)
 
 
-def shifted_solver(system: System, matrix: sparse.csc_array, shift: float) -> Solver:
+def shifted_solver(system: System, matrix: Matrix, shift: complex) -> Solver:
     """Return the solver of `matrix` plus `shift` times a system's mass, and count that work."""
     from scipy import sparse
 
     from gg_mol.linear import lu
 
     system.counts[FACTORIZATIONS] += 1
-    if system.solver:
-        mass = sparse.eye_array(system.size, format="csc") if system.mass is None else system.mass
-        return system.solver.factorize((matrix + shift * mass).tocsc(), system.counts)
-    if system.mass is None:
+    if system.mass is None and not (system.solver or system.is_bordered):
         return lu.factorize(matrix, shift, system.layout.count)
-    return lu.factorize_equations((matrix + shift * system.mass).tocsc(), system.layout.count)
+    mass = sparse.eye_array(system.size, format="csc") if system.mass is None else system.mass
+    return constraints.solver_of(system, matrix + shift * mass, system.solver)
 
 
 class ArrayBackend:

@@ -13,6 +13,8 @@ from gg_mol.linear.solver import Solver
 if TYPE_CHECKING:
     from scipy import sparse
 
+    from gg_mol.linear.bordered import Matrix
+    from gg_mol.systems.solvers import GridSolver
     from gg_mol.systems.system import System
 
 _ITERATIONS, _HALVINGS = 300, 60
@@ -20,24 +22,30 @@ _CONVERGED, _NOISE = 1e-10, 1e-7  # corrections, as parts of a field's size
 _SINGULAR = 1e14  # a condition number that no unit or scale of an equation changes
 
 
-def _solver(matrix: sparse.csc_array, fields: int) -> Solver:
-    from gg_mol.linear.lu import factorize_equations
+def solver_of(system: System, matrix: Matrix, on_grid: GridSolver | None) -> Solver:
+    """Return the solver of a matrix that has some of a system's unknowns, the same in each cell."""
+    from gg_mol.linear import bordered, lu
 
-    return factorize_equations(matrix, fields)
+    def of_cells(own: sparse.csc_array) -> Solver:
+        if on_grid:
+            return on_grid.factorize(own.tocsc(), system.counts)
+        fields = own.shape[0] // system.layout.cells if system.fields else 1
+        return lu.factorize_equations(own.tocsc(), fields)
+
+    return bordered.factorize(matrix, of_cells)
 
 
 class _Linearized:
     """The constraints at a state."""
 
     def __init__(self, system: System, t: float, y: Array) -> None:
+        from gg_mol.linear.bordered import between
+
         self.system, (self.equations, self.unknowns) = system, system.null_spaces
-        self.jacobian = system.jacobian(t, y)
-        self.matrix = (self.equations.T @ self.jacobian @ self.unknowns).tocsc()
-        self.fields = self.matrix.shape[0] // system.layout.cells if system.fields else 1
-        if system.solver:
-            self._solve = system.solver.general.factorize(self.matrix, system.counts)
-        else:
-            self._solve = _solver(self.matrix, self.fields)
+        self.jacobian = system.derivative(t, y)
+        self.matrix = between(self.equations, self.jacobian, self.unknowns)
+        self.fields = len(system.pde.equations.all_algebraic) if system.pde else 1
+        self._solve = solver_of(system, self.matrix, system.solver and system.solver.general)
 
     def correction(self, rates: Array) -> Array:
         """Return the change of the state that cancels the constraints' part of `rates`."""
@@ -108,12 +116,14 @@ def slope(system: System, t: float, y: Array) -> Array:
     """Return y' at a state that meets any constraints."""
     rates = system.rhs(t, y)
     if system.has_storage:  # roughly, and 0 where the storage does not tell
-        capacities = system.storage_jacobian(t, y).diagonal()
+        capacities = system.storage_derivative(t, y).diagonal()
         return rates / np.where(capacities > 0, capacities, np.inf)
     if system.mass is None:
         return rates
+    from gg_mol.linear.lu import factorize_equations
+
     equations, unknowns = system.null_spaces
-    result = _solver((system.mass + equations @ unknowns.T).tocsc(), 1)(rates).x
+    result = factorize_equations((system.mass + equations @ unknowns.T).tocsc(), 1)(rates).x
     if not has_constraints(system):
         return result
     here, brief = _Linearized(system, t, y), 1e-3 * (system.t_span[1] - system.t_span[0])

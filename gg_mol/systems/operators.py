@@ -98,7 +98,7 @@ class Space(Protocol):
 
     @property
     def fields(self) -> int:
-        """The number of fields."""
+        """The number of fields, with the lumped unknowns."""
 
     @property
     def size(self) -> int:
@@ -111,7 +111,7 @@ class Space(Protocol):
         """Loop over the rows."""
 
     def total(self, term: Callable[[int], Number]) -> float:
-        """Return the sum of ``term(row)`` over all unknowns."""
+        """Return the sum of ``term(row)``. A lumped unknown counts once for each cell."""
 
     def greatest(self, term: Callable[[int], Number]) -> float:
         """Return the greatest ``term(row)`` of any unknown."""
@@ -119,11 +119,11 @@ class Space(Protocol):
     def extremes(self, state: State) -> Iterable[tuple[int, float, float]]:
         """Loop over the fields, with the least and the greatest value of each. None may be NaN."""
 
-    def largest(self, state: State) -> Number:
-        """Return a row in which each unknown has the largest size of its field."""
+    def largest(self, state: State) -> State:
+        """Return a state in which each unknown has the largest size of its field."""
 
-    def repeated(self, by_field: Array) -> Number:
-        """Return a row in which each unknown has the number of its field."""
+    def repeated(self, by_field: Array) -> State:
+        """Return a state in which each unknown has the number of its field."""
 
     def sums(
         self, states: States, count: int, row: int, *sums: tuple[Number, Array]
@@ -156,8 +156,8 @@ class Operator(Protocol):
     def multiply(self, x: State, out: State, by_size: bool = False) -> None:
         """Put J x in `out`; or `by_size`, the sizes of J's entries times `x`."""
 
-    def times_mass(self, row: Number) -> Number:
-        """Return M times a row of a state."""
+    def times_mass(self, row: int, values: Number) -> Number:
+        """Return M times the values of a row."""
 
     def factor(self, shift: float) -> Truth:
         """Factor ``shift*M - J``. Return whether that is beyond this operator's solver."""

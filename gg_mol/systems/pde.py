@@ -116,7 +116,7 @@ class PDE(Protocol):
     def lookout(self, system: System, margins: Margins) -> Lookout:
         """Return the lookout for a run of a system."""
 
-    def doubts(self, probes: Probes, moments: list[float]) -> list[str]:
+    def doubts(self, probes: Probes, moments: list[float], /) -> list[str]:
         """Say what the discretization lost or ignored in a run. `moments` lie between switches."""
 
     def row_weights(self) -> Array:

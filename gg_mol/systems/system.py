@@ -24,6 +24,7 @@ from gg_mol.systems.pde import PDE, Probes
 if TYPE_CHECKING:
     from scipy import sparse
 
+    from gg_mol.linear import bordered
     from gg_mol.linear.null_spaces import Constraints
     from gg_mol.systems.solvers import GridSolver
 
@@ -163,6 +164,13 @@ class System:
 
     def jacobian(self, t: float, y: ArrayLike) -> sparse.csc_array:
         """Return the Jacobian at (t, y), as a new sparse array."""
+        return _written_out(self._counted_jacobian(t, y))
+
+    def derivative(self, t: float, y: ArrayLike) -> bordered.Matrix:
+        """Return the Jacobian; if the system `is_bordered`, in a form that is never dense."""
+        return self._counted_jacobian(t, y) if self.is_bordered else self.jacobian(t, y)
+
+    def _counted_jacobian(self, t: float, y: ArrayLike) -> bordered.Matrix:
         self.counts[JACOBIANS] += 1
         return self._jacobian(self.clamped(self.origin + t), self._as_state(y))
 
@@ -173,6 +181,10 @@ class System:
 
     def storage_jacobian(self, t: float, y: ArrayLike) -> sparse.csc_array:
         """Return the Jacobian of `stored`, as a new sparse array."""
+        return _written_out(self.storage_derivative(t, y))
+
+    def storage_derivative(self, t: float, y: ArrayLike) -> bordered.Matrix:
+        """Return that in the form of `derivative`."""
         from scipy import sparse
 
         return sparse.eye_array(self.size, format="csc") if self.mass is None else self.mass.copy()
@@ -195,6 +207,11 @@ class System:
     def sparsity(self) -> sparse.csc_array | None:
         """Ones wherever the Jacobian can be other than zero, if that is known."""
         return self._pattern
+
+    @property
+    def is_bordered(self) -> bool:
+        """Whether it comes from a model with lumped unknowns, integrals or boundary values."""
+        return False
 
     @property
     def has_given_derivatives(self) -> bool:
@@ -288,7 +305,7 @@ class System:
             )
         return result.astype(float, copy=False)
 
-    def _jacobian(self, t: float, y: Array) -> sparse.csc_array:
+    def _jacobian(self, t: float, y: Array) -> bordered.Matrix:
         from gg_mol.systems import differences
 
         if self._jacobian_callback is not None:
@@ -328,3 +345,7 @@ class System:
         pattern = self._as_matrix(given, "sparsity")
         pattern.data[:] = 1
         return pattern
+
+
+def _written_out(matrix: bordered.Matrix) -> sparse.csc_array:
+    return matrix.written_out() if hasattr(matrix, "written_out") else matrix

@@ -57,7 +57,7 @@ def test_names_that_cannot_be_written_out_are_refused(parameters, words):
         ("dx(k)", "takes a field"),
         ("u_x", r"dx\(u\)"),
         ("u_t", "time derivatives"),
-        ("integral(u)", "non-local"),
+        ("conv(u)", "non-local"),
         ("u*noise", "noise is out of reach"),
         ("randn()", "noise is out of reach"),
         ("sin(z)", "a Grid has x and y"),

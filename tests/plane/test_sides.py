@@ -44,5 +44,6 @@ def test_darcys_velocity_keeps_a_tracer_level_or_says_why_not(mesh):
     flow = gg.Problem(model, mesh, {"p": 0, "c": 1}, (0, 0.1), "harmonic", ends)
     with pytest.warns(gg.AccuracyWarning, match="interpolates K to the faces") as caught:
         assert gg.solve(flow)["c"].min() < 0.9
-    advised = str(caught[0].message).split('the mean "')[1].split('"')[0]
-    assert gg.solve(flow.replace(mean=advised))["c"] == pytest.approx(1, abs=1e-6)
+    assert "Write flux(p)" in str(caught[0].message)
+    flow.model.velocity["c"] = ("flux(p)", "flux(p)") if is_grid else "flux(p)"
+    assert gg.solve(flow)["c"] == pytest.approx(1, abs=1e-6)

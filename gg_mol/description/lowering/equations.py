@@ -8,95 +8,46 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import graphlib
 import weakref
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass
-from enum import Enum
 from typing import Literal, TypeVar, cast
 
+from gg_mol.description.lowering.symbols import (
+    TIME,
+    Quantity,
+    Symbol,
+    fields_in,
+    flux,
+    fluxes_in,
+    scalars_in,
+    slopes_in,
+    symbols_in,
+    uses_state,
+    value,
+)
 from gg_mol.description.schemes import USUAL_IMPLICIT, may_be_steep
 from gg_mol.expressions.trees import (
     JUMPING,
     Node,
     Tree,
     is_polynomial,
-    names_of,
     nodes_of,
+    renamed,
     rewritten,
 )
 
 T = TypeVar("T")
 
 
-class Quantity(Enum):
-    """What a symbol stands for."""
-
-    VALUE = "y"  # of a field
-    X_SLOPE = "g"  # of a field
-    Y_SLOPE = "h"
-    SERIES = "s"
-    TIME = "t"
-    COEFFICIENT = "c"
-    CAPACITY = "capacity"  # of a field: the cell averages of one that depends on x alone
-
-
-_SLOPES = (Quantity.X_SLOPE, Quantity.Y_SLOPE)
-
-
-class Symbol(str):
-    """A name in a lowered tree: a `quantity`, and the `number` of its field, series or such."""
-
-    quantity: Quantity
-    number: int
-
-    def __new__(cls, quantity: Quantity, number: int) -> Symbol:
-        """Return the symbol."""
-        symbol = super().__new__(cls, f"{quantity.value}{number}")
-        symbol.quantity, symbol.number = quantity, number
-        return symbol
-
-    def __reduce__(self) -> tuple[type[Symbol], tuple[Quantity, int]]:
-        return Symbol, (self.quantity, self.number)
-
-    @property
-    def is_static(self) -> bool:
-        """Whether it stays the same throughout a run."""
-        return self.quantity in (Quantity.COEFFICIENT, Quantity.CAPACITY)
-
-
-TIME = Symbol(Quantity.TIME, 0)
-
-
-def value(field: int) -> Symbol:
-    """Return the symbol of a field."""
-    return Symbol(Quantity.VALUE, field)
-
-
-def slope(field: int, axis: int = 0) -> Symbol:
-    """Return the symbol of a field's slope along an axis."""
-    return Symbol(_SLOPES[axis], field)
-
-
-def symbols_in(trees: Iterable[Tree | None]) -> set[Symbol]:
-    """Return the symbols that some trees use."""
-    names = (name for tree in trees if tree is not None for name in names_of(tree))
-    return {name for name in names if isinstance(name, Symbol)}
-
-
-def fields_in(trees: Iterable[Tree | None]) -> set[int]:
-    """Return the fields whose values or slopes some trees use."""
-    return {s.number for s in symbols_in(trees) if s.quantity in (Quantity.VALUE, *_SLOPES)}
-
-
-def slopes_in(trees: Iterable[Tree | None], axis: int | None = None) -> set[int]:
-    """Return the fields whose slopes some trees use, along one axis or along any."""
-    wanted = _SLOPES if axis is None else _SLOPES[axis : axis + 1]
-    return {symbol.number for symbol in symbols_in(trees) if symbol.quantity in wanted}
-
-
 def may_jump(tree: Tree | None) -> bool:
-    """Say whether a tree has a switch in a field that is more than a corner."""
-    return any(node.operation in JUMPING and fields_in([node]) for node in nodes_of(tree or 0))
+    """Say whether a tree has a switch in an unknown that is more than a corner."""
+    return any(node.operation in JUMPING and uses_state(node) for node in nodes_of(tree or 0))
+
+
+def _is_pointwise(tree: Tree | None) -> bool:
+    return not (slopes_in([tree]) or fluxes_in([tree]))
 
 
 def _changes(tree: Tree | None) -> bool:
@@ -122,7 +73,7 @@ class Condition:
 
     @functools.cached_property
     def is_explicit(self) -> bool:
-        """Whether only g changes, and only with time."""
+        """Whether only g changes, and not with the fields at the boundary."""
         return not (_changes(self.a) or _changes(self.b) or fields_in([self.g]))
 
 
@@ -159,6 +110,11 @@ class Transport:
     def trees(self) -> list[Tree | None]:
         """Its expressions, without those of the ends."""
         return [self.diffusivity, self.velocity, self.flux]
+
+    @property
+    def all_trees(self) -> list[Tree | None]:
+        """Its expressions, with those of the ends."""
+        return [*self.trees, *(tree for end in self.ends if end for tree in end.trees)]
 
     @property
     def drifts(self) -> bool:
@@ -210,6 +166,16 @@ class Transport:
         return bool(slopes_in([self.diffusivity]))
 
 
+@dataclass(frozen=True)
+class Reduction:
+    """The integral of a `tree`; or given a `side` of an `axis`, its mean over that side."""
+
+    symbol: Symbol
+    tree: Tree
+    axis: int = 0
+    side: int | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Equations:
     """Reactions, transports, capacities and storages.
@@ -231,6 +197,12 @@ class Equations:
     acting : frozenset of str
         Which of "diffusion" and "advection" do. The rest is there for the values at the ends.
     axis : int
+    lumped : Equations or None
+        Those of the lumped unknowns, as the fields of one more cell that has no transport.
+    reductions : tuple of Reduction
+        Each comes after those inside it.
+    on_boundary : Tree or None
+        A further expression, which is wanted at the ends.
     """
 
     reaction: tuple[Tree | None, ...]
@@ -242,6 +214,9 @@ class Equations:
     series: int
     acting: frozenset[str] = frozenset(USUAL_IMPLICIT)
     axis: int = 0
+    lumped: Equations | None = None
+    reductions: tuple[Reduction, ...] = ()
+    on_boundary: Tree | None = None
 
     @functools.cached_property
     def _on_grid(self) -> list[Equations]:
@@ -281,9 +256,10 @@ class Equations:
             if not dataclasses.is_dataclass(part) or isinstance(part, type):
                 return part
             names = (field.name for field in dataclasses.fields(part))
-            return dataclasses.replace(part, **{name: bare(getattr(part, name)) for name in names})
+            new = dataclasses.replace(part, **{name: bare(getattr(part, name)) for name in names})
+            return cast(T, new.shared() if isinstance(new, Equations) else new)
 
-        return bare(self).shared()
+        return bare(self)
 
     @property
     def fields(self) -> int:
@@ -295,6 +271,48 @@ class Equations:
         """Those that hold in the cells and on the faces between them."""
         in_cells = (*self.reaction, *self.capacity, *self.storage)
         return [*in_cells, *(t for m in self.transports for t in m.trees)]
+
+    @functools.cached_property
+    def scalars(self) -> list[Symbol]:
+        """The symbols of the lumped unknowns, and then of the reductions."""
+        numbers = range(self.fields, self.fields + (self.lumped.fields if self.lumped else 0))
+        return [
+            *(Symbol(Quantity.LUMPED, k) for k in numbers),
+            *(r.symbol for r in self.reductions),
+        ]
+
+    def reduced_at(self, axis: int, side: int | None) -> list[Tree]:
+        """Return the trees of the reductions over a side; for (0, None), of the integrals."""
+        return [one.tree for one in self.reductions if (one.axis, one.side) == (axis, side)]
+
+    @functools.cached_property
+    def of_reductions(self) -> list[Equations]:
+        """For each reduction, equations with its tree as their one reaction, or `on_boundary`."""
+        none = (None,) * self.fields
+        plain = Equations(none, none, none, (), (), self.periodic, self.series, frozenset())
+        return [
+            dataclasses.replace(
+                plain,
+                reaction=(one.tree, *none[1:]) if one.side is None else none,
+                on_boundary=None if one.side is None else one.tree,
+                transports=() if one.side is None and _is_pointwise(one.tree) else self.transports,
+            ).shared()
+            for one in self.reductions
+        ]
+
+    @functools.cached_property
+    def at_rest(self) -> Equations:
+        """The same with no transport and no boundary conditions, and so with every flux 0."""
+        zeros: dict[str, Tree] = {flux(field): 0.0 for field in range(self.fields)}
+        *reaction, last = (t and renamed(t, zeros) for t in (*self.reaction, self.on_boundary))
+        still = dataclasses.replace(self, reaction=tuple(reaction), transports=(), on_boundary=last)
+        return still.shared()
+
+    @functools.cached_property
+    def all_algebraic(self) -> tuple[int, ...]:
+        """The fields and the lumped unknowns of capacity 0."""
+        lumped = self.lumped.algebraic if self.lumped else ()
+        return (*self.algebraic, *(self.fields + k for k in lumped))
 
     @functools.cached_property
     def stored(self) -> list[int]:
@@ -310,7 +328,7 @@ class Equations:
     def has_corners(self) -> bool:
         """Whether the terms but the storages have a corner in a field, and no jump."""
         trees = [tree for tree in self._all_trees if tree not in self.storage]
-        nodes = (node for tree in trees for node in nodes_of(tree) if fields_in([node]))
+        nodes = (node for tree in trees for node in nodes_of(tree) if uses_state(node))
         bends = any(node.operation in ("abs", "min", "max") for node in nodes)
         return bends and not any(map(may_jump, trees))
 
@@ -324,8 +342,10 @@ class Equations:
         """The algebraic fields that diffuse, and whose value no algebraic equation uses."""
         movers = [one for one in self.moving if one.field in self.algebraic]
         trees = [self.reaction[field] for field in self.algebraic]
-        trees += [tree for one in movers for tree in one.trees]
-        trees += [tree for one in movers for end in one.ends if end for tree in end.trees]
+        trees += [tree for one in movers for tree in one.all_trees]
+        trees += [self.lumped.reaction[k] for k in self.lumped.algebraic] if self.lumped else []
+        for reduction in self.reductions[::-1]:
+            trees += [reduction.tree] * (reduction.symbol in symbols_in(trees))
         fixed = [one for one in movers if one.velocity is not None or not one.diffuses]
         fixed += [one for one in movers if any(end and end.kind == "value" for end in one.ends)]
         free = {one.field for one in movers} - {one.field for one in fixed}
@@ -337,7 +357,10 @@ class Equations:
         none = (None,) * self.fields
         plain = (None if f in self.algebraic else value(f) for f in range(self.fields))
         terms = tuple(y if s is None else s for y, s in zip(plain, self.storage, strict=True))
-        return Equations(terms, none, none, (), (), self.periodic, self.series).shared()
+        lumped = self.lumped and self.lumped.amounts
+        return Equations(
+            terms, none, none, (), (), self.periodic, self.series, lumped=lumped
+        ).shared()
 
     @functools.cached_property
     def conditions(self) -> list[Condition]:
@@ -345,9 +368,15 @@ class Equations:
         return [end for transport in self.transports for end in transport.ends if end]
 
     @property
-    def _all_trees(self) -> list[Tree]:
+    def local_trees(self) -> list[Tree]:
+        """The expressions in the equations of the fields, and in their boundary conditions."""
         trees = [*self.expressions, *(tree for end in self.conditions for tree in end.trees)]
-        return [tree for tree in trees if tree is not None]
+        return [tree for tree in (*trees, self.on_boundary) if tree is not None]
+
+    @property
+    def _all_trees(self) -> list[Tree]:
+        lumped = self.lumped.local_trees if self.lumped else []
+        return [*self.local_trees, *lumped, *(one.tree for one in self.reductions)]
 
     @functools.cached_property
     def is_autonomous(self) -> bool:
@@ -356,11 +385,12 @@ class Equations:
 
     @functools.cached_property
     def can_be_steep(self) -> bool:
-        """Whether any rate is more than a polynomial in the fields."""
-        fields = {symbol for symbol in symbols_in(self._all_trees) if fields_in([symbol])}
-        are_polynomials = all(is_polynomial(tree, fields) for tree in self._all_trees)
+        """Whether any rate is more than a polynomial in the unknowns."""
+        unknowns = set(filter(uses_state, symbols_in(self._all_trees)))
+        are_polynomials = all(is_polynomial(tree, unknowns) for tree in self._all_trees)
         has_roots = any(may_be_steep(transport.mean) for transport in self.transports)
-        return not are_polynomials or has_roots or bool(fields_in(self.capacity))
+        capacities = (*self.capacity, *(self.lumped.capacity if self.lumped else ()))
+        return not are_polynomials or has_roots or any(map(uses_state, capacities))
 
     @functools.cached_property
     def may_oscillate(self) -> bool:
@@ -394,13 +424,17 @@ class Equations:
     @functools.cached_property
     def is_linear(self) -> bool:
         """Whether it has constant transport, and no reaction but a source."""
-        return self.has_constant_transport and not (fields_in(self.reaction) or self.stored)
+        rates = [*self.local_trees, *(self.lumped.reaction if self.lumped else ())]
+        rates += self.lumped.capacity if self.lumped else ()
+        is_coupled = fields_in(self.reaction) or scalars_in(rates)
+        return self.has_constant_transport and not (is_coupled or self.stored)
 
     @functools.cached_property
     def is_reaction_diffusion(self) -> bool:
-        """Whether it has no drift, slope or capacity, and no field in any end."""
+        """Whether it has no drift, slope, capacity or scalar, and no field in any end."""
         return (
-            not slopes_in(self._all_trees)
+            all(map(_is_pointwise, self.local_trees))
+            and not self.scalars
             and not any(transport.drifts for transport in self.transports)
             and all(term is None for term in (*self.capacity, *self.storage))
             and all(end.is_explicit for end in self.conditions)
@@ -409,14 +443,32 @@ class Equations:
     @functools.cached_property
     def sloped(self) -> list[int]:
         """The fields whose slope along its axis is used."""
-        return sorted(slopes_in(self._all_trees, self.axis))
+        return sorted(slopes_in(self.local_trees, self.axis))
+
+    @functools.cached_property
+    def fluxed(self) -> list[Transport]:
+        """Those whose flux is used, each after the ones that it uses; CycleError if none can be."""
+        own = {one.field: one for one in self.transports}
+        uses = {
+            f: fluxes_in(own[f].all_trees) for f in sorted(fluxes_in(self.local_trees) & {*own})
+        }
+        return [own[f] for f in graphlib.TopologicalSorter(uses).static_order()]
+
+    @functools.cached_property
+    def fluxed_in_cells(self) -> list[int]:
+        """The fields whose flux a reaction uses."""
+        return sorted(fluxes_in(self.reaction))
+
+    @property
+    def needs_faces(self) -> bool:
+        """Whether a reaction uses a slope along its axis, or a flux."""
+        return bool(self.sloped_in_cells or self.fluxed_in_cells)
 
     @functools.cached_property
     def sloped_across(self) -> list[int]:
         """The fields whose slope along the other axis is used on a face or in a condition."""
-        trees = [tree for one in self.transports for tree in one.trees]
-        trees += [tree for end in self.conditions for tree in end.trees]
-        return sorted(slopes_in(trees, 1 - self.axis))
+        trees = [tree for one in self.transports for tree in one.all_trees]
+        return sorted(slopes_in([*trees, self.on_boundary], 1 - self.axis))
 
     @functools.cached_property
     def sloped_in_cells(self) -> list[int]:
@@ -429,12 +481,20 @@ class Equations:
         return sorted(fields_in([*self.capacity, *(t for m in self.transports for t in m.trees)]))
 
     def only(self, terms: Collection[str]) -> Equations:
-        """Return the part that has some of "reaction", "diffusion" and "advection"."""
+        """Return the part that has some of "reaction", "diffusion" and "advection".
+
+        The rates of the lumped unknowns count as reactions.
+        """
         reaction = self.reaction if "reaction" in terms else (None,) * self.fields
         acting = self.acting.intersection(terms)
-        transports = self.transports if acting or slopes_in(reaction) else ()
-        part = dataclasses.replace(self, reaction=reaction, transports=transports, acting=acting)
-        return part.shared()
+        needs_faces = acting or self.reductions or not all(map(_is_pointwise, reaction))
+        return dataclasses.replace(
+            self,
+            reaction=reaction,
+            transports=self.transports if needs_faces else (),
+            acting=acting,
+            lumped=self.lumped and self.lumped.only(terms),
+        ).shared()
 
     @functools.cached_property
     def terms(self) -> list[str]:
@@ -456,8 +516,8 @@ class Equations:
 
     @functools.cached_property
     def limiters(self) -> dict[int, Tree]:
-        """Those that act, by field."""
-        advecting = self.moving if "advection" in self.acting else ()
+        """Those that act or whose flux is used, by field."""
+        advecting = (*(self.moving if "advection" in self.acting else ()), *self.fluxed)
         return {one.field: one.limiter for one in advecting if one.limiter is not None}
 
     @functools.cached_property
@@ -482,7 +542,7 @@ class Equations:
 
     def needs_end(self, side: int) -> bool:
         """Say whether the right-hand side needs any value at an end."""
-        return not self.is_periodic and bool(self.open_ends(side) or self.sloped_in_cells)
+        return not self.is_periodic and bool(self.open_ends(side) or self.needs_faces)
 
 
 _SHARED = weakref.WeakValueDictionary[tuple[object, ...], Equations]()

@@ -7,10 +7,10 @@ each number. Models that differ only in those therefore share their code.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
-from gg_mol.description.lowering.equations import TIME, Quantity, Symbol, slope
-from gg_mol.expressions.parser import slope_of
+from gg_mol.description.lowering.symbols import TIME, Quantity, Symbol, flux, slope
+from gg_mol.expressions.parser import flux_of, slope_of
 from gg_mol.expressions.trees import CONDITIONS, Node, Tree, evaluate, names_of
 
 
@@ -23,10 +23,12 @@ class Hoister:
         What each coefficient and each series stands for, in the user's names.
     """
 
-    def __init__(self, fields: Sequence[str], series: Iterable[str]) -> None:
-        self._symbols = {"t": TIME}
+    def __init__(
+        self, fields: Sequence[str], series: Iterable[str], scalars: Mapping[str, Symbol]
+    ) -> None:
+        self._symbols = {"t": TIME, **scalars}
         for index, name in enumerate(fields):
-            self._symbols[name] = Symbol(Quantity.VALUE, index)
+            self._symbols |= {name: Symbol(Quantity.VALUE, index), flux_of(name): flux(index)}
             self._symbols |= {slope_of(name, axis): slope(index, axis) for axis in (0, 1)}
         self._changing = {*self._symbols, *series}
         self.coefficients: dict[Symbol, Tree] = {}

@@ -87,6 +87,8 @@ class Lowered(NamedTuple):
         for field, start in initial.items():
             with located(f"initial.{field}"):
                 starts[field] = placed(start, self.mesh, given, self.structure.equations.periodic)
+                if field in self.layout.lumped and type(starts[field]) is not Constant:
+                    raise InputError("a lumped unknown does not vary in space, so give a number")
         return self._replace(initial=starts)
 
     @property
@@ -129,7 +131,8 @@ class Lowered(NamedTuple):
 
         def make() -> tuple[dict[str, Array], Array]:
             by_field = {f: self._averages(f"initial.{f}", p) for f, p in self.initial.items()}
-            y0 = self.layout.joined([*by_field.values()])
+            lumped = {name: np.asarray(by_field[name].flat[0]) for name in self.layout.lumped}
+            y0 = self.layout.joined([*(by_field | lumped).values()])
             y0.flags.writeable = False
             return by_field, y0
 
@@ -167,7 +170,7 @@ def lower(problem: Problem) -> Lowered:
     for place, one in series.items():
         with located(place if "." in place else f"parameters.{place}"):
             check_cover(one, problem.t_span)
-    layout = Layout(model.fields, *mesh.shape)
+    layout = Layout(model.fields, *mesh.shape, lumped=tuple(model.lumped))
     given = (*profiles.values(), *problem.initial.values())
     may_reuse = layout.size <= _MOST_REUSED and not any(map(of_x.is_users_code, given))
     return Lowered(

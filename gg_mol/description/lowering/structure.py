@@ -2,29 +2,33 @@
 
 from __future__ import annotations
 
+import graphlib
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 from gg_mol.description import boundary
-from gg_mol.description.functions.profiles import Profile, constants_in
+from gg_mol.description.functions.profiles import Constant, Profile, constants_in
 from gg_mol.description.functions.series import Series
 from gg_mol.description.lowering.averaging import averaged
-from gg_mol.description.lowering.equations import (
-    Condition,
-    Equations,
+from gg_mol.description.lowering.equations import Condition, Equations, Reduction, Transport
+from gg_mol.description.lowering.hoisting import Hoister
+from gg_mol.description.lowering.reductions import PLACES, reductions_in
+from gg_mol.description.lowering.symbols import (
     Quantity,
     Symbol,
-    Transport,
     fields_in,
+    fluxes_in,
+    scalars_in,
     slopes_in,
 )
-from gg_mol.description.lowering.hoisting import Hoister
 from gg_mol.description.lowering.watches import with_guarded_roots
-from gg_mol.description.model import definitions_of
+from gg_mol.description.model import definitions_of, unknowns_of
 from gg_mol.description.schemes import limiter_of
 from gg_mol.description.terms import ON_FACES, TRANSPORT, Role, drifts, terms_of, transported
+from gg_mol.errors import InputError
+from gg_mol.expressions import hints
 from gg_mol.expressions.definitions import Definitions
 from gg_mol.expressions.parser import COORDINATES, parse
 from gg_mol.expressions.text import is_zero
@@ -82,6 +86,8 @@ class Structure:
         Whether each capacity and each Robin b is 0. Other values would make other equations.
     traced : dict of (int, int, int) to Traced
         By field, axis and side.
+    scalars : dict of str to Symbol
+        The lumped unknowns and the reductions, by the names that they have in the `terms`.
     """
 
     terms: dict[tuple[Role, int, int], Term]
@@ -97,6 +103,7 @@ class Structure:
     on_faces: tuple[range, ...]
     zeros: dict[Tree, bool]
     traced: dict[tuple[int, int, int], Traced]
+    scalars: dict[str, Symbol]
 
     def holds_for(self, profiles: Mapping[str, Profile]) -> bool:
         """Say whether other values of the parameters would give this structure too."""
@@ -113,15 +120,22 @@ def structure_of(
 ) -> Structure:
     """Read the equations of a checked problem, given its parameters."""
     fields, texts = problem.model.fields, terms_of(problem.model)
-    definitions, hoister = definitions_of(problem.model), Hoister(fields, series)
+    definitions, names = definitions_of(problem.model), unknowns_of(problem.model)
     periodic = boundary.periodic_axes(problem.boundary, problem.mesh)
     axes, coordinates = range(len(periodic)), frozenset(COORDINATES[: len(periodic)])
     terms = {
-        (role, fields.index(field), axis): Term(text, definitions.expanded(text))
+        (role, names.index(field), axis): Term(text, definitions.expanded(text))
         for role in Role
         for axis in (axes if role in TRANSPORT else [0])
         for field, text in (terms_of(problem.model, axis) if axis else texts)[role].items()
     }
+    every, lumps = range(len(fields)), range(len(fields), len(names))
+    _check_lumped(terms, names, lumps, profiles)
+    trees = (*(term.tree for term in terms.values()), *_condition_trees(problem))
+    reduced = reductions_in(trees, definitions)
+    scalars = {names[k]: Symbol(Quantity.LUMPED, k) for k in lumps}
+    scalars |= {name: Symbol(Quantity.REDUCED, k) for k, name in enumerate(reduced)}
+    hoister = Hoister(fields, series, scalars)
     advections = problem.advection
     if isinstance(advections, str):
         advections = dict.fromkeys((f for f in fields if drifts(texts, f)), advections)
@@ -176,8 +190,26 @@ def structure_of(
             return Condition("value", symbolic("g"), symbolic("a"))
         return Condition("mixed", symbolic("g"), symbolic("a"), symbolic("b"))
 
-    every = range(len(fields))
-    algebraic = tuple(f for f in every if vanishes(texts[Role.CAPACITY].get(fields[f], 1)))
+    def reduction(name: str) -> Reduction:
+        (function, tree), (axis, side) = reduced[name], PLACES[reduced[name][0]]
+        if side is not None and periodic[axis]:
+            raise InputError(f"{name}: the domain is periodic, so it has no {function} boundary")
+        over = coordinates if side is None else coordinates - {COORDINATES[axis]}
+        tree = hoister.hoisted(averaged(tree, hoister.is_static, over))
+        return Reduction(scalars[name], with_guarded_roots(tree), axis, side)
+
+    is_algebraic = [vanishes(texts[Role.CAPACITY].get(name, 1)) for name in names]
+    algebraic = tuple(f for f in every if is_algebraic[f])
+    integrals = {name: reduction(name) for name in reduced if reduced[name][0] == "integral"}
+    lumped = Equations(
+        tuple(hoisted(Role.LUMPED, k) for k in lumps),
+        tuple(None if is_algebraic[k] else hoisted(Role.CAPACITY, k) for k in lumps),
+        (None,) * len(lumps),
+        (),
+        tuple(k - len(fields) for k in lumps if is_algebraic[k]),
+        (True,),
+        0,
+    )
     reactions = tuple(hoisted(Role.REACTION, f) for f in every)
     capacities = tuple(None if f in algebraic else capacity(f) for f in every)
     storages = tuple(hoisted(Role.STORAGE, f) for f in every)
@@ -221,10 +253,14 @@ def structure_of(
         for axis, f in places
         if fields[f] in movers or any(ends[axis][f])
     )
+    reductions = tuple(integrals.get(name) or reduction(name) for name in reduced)
     used = tuple(hoister.series)
     equations = Equations(
-        reactions, capacities, storages, transports, algebraic, periodic, len(used)
-    )
+        *(reactions, capacities, storages, transports, algebraic, periodic, len(used)),
+        lumped=lumped.shared() if lumps else None,
+        reductions=reductions,
+    ).shared()
+    _check_fluxes(equations, fields)
     return Structure(
         terms,
         conditions,
@@ -232,14 +268,54 @@ def structure_of(
         advections,
         problem.implicit,
         definitions,
-        equations.shared(),
+        equations,
         hoister.coefficients,
         used,
         in_cells,
         tuple(on_faces),
         zeros,
         traced,
+        scalars,
     )
+
+
+def _condition_trees(problem: Problem) -> list[Tree]:
+    ends = (end for *_, end in boundary.conditions_in(problem.boundary))
+    given = (value for end in ends for value in boundary.coefficients_of(end).values())
+    return [definitions_of(problem.model).expanded(v) for v in given if isinstance(v, str)]
+
+
+def _check_lumped(
+    terms: Mapping[tuple[Role, int, int], Term],
+    names: Sequence[str],
+    lumped: range,
+    profiles: Mapping[str, Profile],
+) -> None:
+    """Refuse a parameter that varies in space in the equation of a lumped unknown."""
+    for (role, index, _), (_, tree) in terms.items():
+        for name in sorted(names_of(tree) & profiles.keys()) if index in lumped else ():
+            if type(profiles[name]) is not Constant:
+                raise InputError(f"{role}.{names[index]}: {hints.varies_in_space(name)}")
+
+
+def _check_fluxes(equations: Equations, fields: Sequence[str]) -> None:
+    """Refuse a use of flux(field) that has no value."""
+    every = [equations, *equations.of_reductions]
+    used = fluxes_in(tree for one in every for tree in one.local_trees)
+    if still := used - {one.field for one in equations.moving}:
+        name = fields[min(still)]
+        raise InputError(f"flux({name}) is used, but {name} has no diffusivity, velocity or flux")
+    if equations.along[1:] and (in_cells := fluxes_in(t for one in every for t in one.reaction)):
+        raise InputError(
+            f"on a Grid, flux({fields[min(in_cells)]}) is what crosses a face, so it cannot "
+            "stand in a reaction or an integral. Write it with dx and dy there"
+        )
+    try:
+        for along in equations.along if used else ():
+            _ = along.fluxed
+    except graphlib.CycleError as error:
+        circle = " uses ".join(f"flux({fields[f]})" for f in error.args[1][::-1])
+        raise InputError(f"a flux cannot depend on itself, but {circle}") from None
 
 
 def _drivers(
@@ -259,5 +335,7 @@ def _drivers(
 
     others, own = sorted(fields_in([reactions[field]]) - {field}), ends[field][side]
     is_decided = all(is_given(ends[f][side]) for f in others) and not slopes_in([reactions[field]])
+    trees = [reactions[field], *(end.g for f in (field, *others) if (end := ends[f][side]))]
+    is_decided = is_decided and not (scalars_in(trees) or fluxes_in(trees))
     matters = field in slopes_in(fluxes[f] for f in others) and (is_given(own) or not own)
     return tuple(others) if is_decided and matters else ()

@@ -12,13 +12,8 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from gg_mol.description.lowering.equations import (
-    Quantity,
-    fields_in,
-    may_jump,
-    slopes_in,
-    symbols_in,
-)
+from gg_mol.description.lowering.equations import may_jump
+from gg_mol.description.lowering.symbols import Quantity, symbols_in, uses_state
 from gg_mol.expressions.trees import COMPARISONS, Node, Tree, nodes_of, rewritten
 
 Group = tuple[Tree, ...]
@@ -66,13 +61,13 @@ def watch_of(term: Tree | None) -> Watch | None:
 
 
 def _moves(tree: Tree) -> bool:
-    """Say whether a tree uses a field, or a series, which no search along t looks into."""
-    return bool(fields_in([tree])) or uses_series(tree)
+    """Say whether a tree uses an unknown, or a series, which no search along t looks into."""
+    return uses_state(tree) or uses_series(tree)
 
 
 def uses_series(tree: Tree) -> bool:
-    """Say whether a tree uses a series."""
-    return any(symbol.quantity is Quantity.SERIES for symbol in symbols_in([tree]))
+    """Say whether a tree uses a series or a reduction, neither of which has a tolerance."""
+    return any(s.quantity in (Quantity.SERIES, Quantity.REDUCED) for s in symbols_in([tree]))
 
 
 def _node(operation: str, *operands: Tree) -> Node:
@@ -179,11 +174,17 @@ def with_guarded_roots(term: Tree) -> Tree:
             return node
         base, power = (*node.operands, 0.5)[:2]
         is_whole = isinstance(power, float) and power % 1 == 0
-        if is_whole or not fields_in([base]) or slopes_in([base]) or _is_never_negative(base):
+        if is_whole or not _has_only_unknowns(base) or _is_never_negative(base):
             return node
         return Node(node.operation, (_node("radicand", base, power), *node.operands[1:]))
 
     return rewritten(term, guarded)
+
+
+def _has_only_unknowns(tree: Tree) -> bool:
+    """Say whether a tree uses unknowns, whose errors are known, and nothing derived from them."""
+    used = {symbol.quantity for symbol in symbols_in([tree]) if uses_state(symbol)}
+    return bool(used) and used <= {Quantity.VALUE, Quantity.LUMPED}
 
 
 def _is_never_negative(tree: Tree) -> bool:

@@ -15,8 +15,8 @@ from gg_mol.description.grid import place_of_cell
 from gg_mol.description.lowering.averaging import (
     as_profiles,
 )
-from gg_mol.description.lowering.equations import fields_in
 from gg_mol.description.lowering.lowered import Lowered
+from gg_mol.description.lowering.symbols import fields_in
 from gg_mol.description.lowering.watches import watch_of
 from gg_mol.description.mesh import pieces
 from gg_mol.description.schemes import may_close
@@ -102,8 +102,8 @@ def mismatched_drifts(lowered: Lowered) -> Iterator[str]:
                     f"the {role} of {fields[field]!r}, {checks.quoted(text)}, interpolates "
                     f"{' and '.join(shared)} to the faces, while the flux of {name!r} takes the "
                     f"{mean} mean. They differ by a factor of up to {ratio:.2g}, so what should "
-                    "follow that flux piles up at a jump, however fine the mesh. Give "
-                    f'{name!r} the mean "{_INTERPOLATED}", which interpolates too.'
+                    f"follow that flux piles up at a jump, however fine the mesh. Write "
+                    f"flux({name}) in its place."
                 )
 
 

@@ -9,12 +9,13 @@ from typing import cast
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.description.boundary import SIDES
-from gg_mol.description.lowering.equations import Symbol, Transport
+from gg_mol.description.lowering.equations import Transport
 from gg_mol.description.lowering.lowered import Lowered
+from gg_mol.description.lowering.symbols import Symbol
 from gg_mol.discretization.fluxes import expression
 from gg_mol.discretization.sampling import Samples
 from gg_mol.discretization.table import Table
+from gg_mol.expressions.parser import SIDES
 from gg_mol.expressions.trees import Node
 from gg_mol.systems.pde import Probes
 
@@ -57,6 +58,7 @@ def _is_idle(
     sizes = np.where((largest := layout.largest(states)) > 0, largest, 1)
     others = layout.repeated(sizes) * np.random.default_rng(0).uniform(0, 1, (_TIMES, layout.size))
     times = np.append(times, np.linspace(*lowered.t_span, _TIMES))
+    others = np.pad(others, ((0, 0), (0, states.shape[1] - layout.size)))
     states = np.vstack([states, states[0] + others])
 
     def seen(change: float) -> Array:

@@ -10,7 +10,6 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.axes import Axis, axes_of, centres_of
-from gg_mol.description.boundary import SIDES
 from gg_mol.description.functions import quadrature
 from gg_mol.description.functions.profiles import Constant, Formula, Parsed, averages_of
 from gg_mol.description.grid import Grid, place_of_cell
@@ -23,6 +22,7 @@ from gg_mol.discretization.doubts.diffusivities import thin_layer
 from gg_mol.discretization.doubts.values import at_one_time, values_at
 from gg_mol.discretization.table import Entries
 from gg_mol.expressions.intervals import Bounds, Enclosure
+from gg_mol.expressions.parser import SIDES
 from gg_mol.expressions.switches import features_of
 from gg_mol.expressions.trees import Node, Tree, evaluate, names_of, nodes_of, summands
 from gg_mol.systems.pde import Probes

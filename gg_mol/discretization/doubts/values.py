@@ -8,7 +8,7 @@ from gg_mol.checks import Array
 from gg_mol.description.axes import axes_of
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.discretization.table import Entries
-from gg_mol.expressions.parser import slope_of
+from gg_mol.expressions.parser import flux_of, slope_of
 from gg_mol.expressions.trees import Tree, names_of
 from gg_mol.systems.pde import Probes
 
@@ -21,7 +21,10 @@ def values_at(lowered: Lowered, tree: Tree, probes: Probes, times: Array) -> Ent
     if not wanted <= {*lowered.centres, *values}:
         known, states = probes()
         nearest = states[np.abs(times[:, None] - known).argmin(axis=1)]
+        for place, name in enumerate(lowered.structure.scalars, lowered.layout.in_cells):
+            values[name] = nearest[:, place].reshape(column.shape)
         for field, name in enumerate(lowered.layout.fields):
+            values[flux_of(name)] = 1.0  # any factor shows what the cells lose of the rest
             values[name] = rows = lowered.layout.values(nearest, field)
             for axis in axes_of(lowered.mesh):
                 if (slope := slope_of(name, axis.number)) in wanted:

@@ -11,7 +11,7 @@ from gg_mol.checks import Array
 from gg_mol.compiler.flow import Variable
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Row
-from gg_mol.description.lowering.equations import fields_in, slope, slopes_in, value
+from gg_mol.description.lowering.symbols import fields_in, slope, slopes_in, value
 from gg_mol.discretization.fluxes import Numbers, interpolated
 from gg_mol.discretization.line.sweep import Line, end_of, in_row, reader, site_of
 from gg_mol.discretization.lookout import (
@@ -23,6 +23,7 @@ from gg_mol.discretization.lookout import (
     of_all_lanes,
     watches_of,
 )
+from gg_mol.discretization.table import Given
 from gg_mol.expressions.trees import Tree
 from gg_mol.linear.segments import from_lane, row_of
 from gg_mol.systems.meter import Meter
@@ -36,6 +37,7 @@ class LineLookout(NamedTuple):
     discrete: Line
     meter: Meter
     margins: Margins
+    scalars: tuple[Given, ...] = ((), ())  # at the two ends of the step
 
     @property
     def terms(self) -> list[tuple[str, int]]:
@@ -49,9 +51,12 @@ class LineLookout(NamedTuple):
     @Kernel
     def along(self, t: float, y: State, t_new: float, y_new: State) -> Sighting:
         """Look, in a kernel."""
-        equations, segments, table = self.discrete
+        equations, segments, _ = self.discrete
         watched = list(enumerate(watches_of(equations)))
-        ends = [(table.constants(self.meter.clamped(s)), z) for s, z in ((t, y), (t_new, y_new))]
+        ends = [
+            (self.discrete.given(dict(scalars)).everywhere(self.meter.clamped(s)), z)
+            for s, z, scalars in zip((t, t_new), (y, y_new), self.scalars, strict=True)
+        ]
         so_far = Variable(NOTHING, segments.width)
         before = [
             Variable(from_lane(-1, row_of(z, segments.last)), segments.width) for _, z in ends

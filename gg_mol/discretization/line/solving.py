@@ -20,7 +20,7 @@ from gg_mol.systems.operators import Earlier, State, States
 
 
 class LineSolver(NamedTuple):
-    """The `compiled.BlockSolver` of a mesh."""
+    """The `assembly.BlockSolver` of a mesh."""
 
     segments: Segments
     factors: Factors | CellFactors
@@ -68,7 +68,7 @@ class LineSolver(NamedTuple):
 
 
 class PairedSolver(NamedTuple):
-    """The `compiled.BlockSolver` of a mesh with a limiter: a `LineSolver` for pairs of cells."""
+    """The `assembly.BlockSolver` of a mesh with a limiter: a `LineSolver` for pairs of cells."""
 
     segments: Segments
     matrix: Tridiagonal

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -13,18 +13,20 @@ from gg_mol.compiler.duals import Dual
 from gg_mol.compiler.flow import Variable, when
 from gg_mol.compiler.memory import Row
 from gg_mol.compiler.operands import Number, mapped
-from gg_mol.description.lowering.equations import TIME, Equations, Quantity, Symbol
+from gg_mol.description.lowering.equations import Equations, Reduction
+from gg_mol.description.lowering.symbols import TIME, Quantity, Symbol
 from gg_mol.discretization.assembly import (
     Cells,
     Crossing,
     Faces,
+    Shares,
     balance,
     blocks_of,
     every_slope,
     unknowns,
 )
 from gg_mol.discretization.boundary import End
-from gg_mol.discretization.fluxes import Numbers, Site
+from gg_mol.discretization.fluxes import Numbers, Site, expression, reaction
 from gg_mol.discretization.table import Names, PackedTable
 from gg_mol.linear.blocks import Pattern, Tridiagonal
 from gg_mol.linear.segments import Segments, from_lane, row_of
@@ -68,11 +70,33 @@ class Line(NamedTuple):
 
     # The rest is for kernels.
 
-    def cells(self, t: Number, y: State, varied: bool = False) -> Cells:
-        state_at = (lambda place: unknowns(list(place(y)))) if varied else reader(y)
-        return FluxSweep(self, t, state_at).rows()
+    def given(self, scalars: Mapping[Symbol, Number]) -> Line:
+        """Return it with the values of the scalars."""
+        return self._replace(table=self.table._replace(scalars=tuple(scalars.items())))
 
-    def numbers(self, t: Number) -> Iterator[tuple[int, Numbers]]:
+    def everywhere(self, t: Number) -> Numbers:
+        """Return the numbers that hold for all cells."""
+        return self.table.constants(t)
+
+    def cells(self, t: Number, y: State, matrix: Tridiagonal | None = None) -> Cells:
+        return FluxSweep(self, t, reader(y, matrix is not None)).rows()
+
+    def shares(self, reduction: Reduction, t: Number, y: State, varied: bool) -> Shares:
+        """Loop over what the rows add to a reduction. It must have that one's own equations."""
+        equations, segments, state_at = self.equations, self.segments, reader(y, varied)
+        if (side := reduction.side) is not None:
+            constants, row = self.everywhere(t), segments.last if side else None
+            end = end_of(self, constants, state_at, side, site_of(self, constants, state_at, row))
+            share = expression(equations.on_boundary or 0, end.numbers, end.state)
+            cell_at = functools.partial(segments.cell_at, side * segments.last)
+            yield segments.in_lane(-side, share, 0.0), cell_at
+            return
+        for place, numbers, state, _ in FluxSweep(self, t, state_at).rows():
+            share = numbers["volume"] * reaction(equations, 0, numbers, state)
+            cell_at = functools.partial(segments.cell_at, place)
+            yield np.where(segments.has_cell(place), share, 0.0), cell_at
+
+    def numbers(self, t: Number, lumped: Sequence[Number] = ()) -> Iterator[tuple[int, Numbers]]:
         constants = self.table.constants(t)
         for row in self.segments.down():
             yield row, constants | self.table.columns_at(in_row(row))
@@ -90,9 +114,9 @@ def in_row(row: int) -> Place:
     return lambda array: row_of(array, row)
 
 
-def reader(y: State) -> StateAt:
-    """Return the `state_at` of a state in memory."""
-    return lambda place: list(place(y))
+def reader(y: State, varied: bool = False) -> StateAt:
+    """Return the `state_at` of a state in memory. If it is `varied`, that gives `unknowns`."""
+    return lambda place: unknowns(list(place(y))) if varied else list(place(y))
 
 
 def moved(numbers: T, by: int) -> T:
@@ -210,7 +234,8 @@ class FluxSweep:
 def _pattern(equations: Equations, names: Names) -> Pattern:
     """Find the entries that the Jacobian can have, by differentiating one cell on plain floats."""
     series = (Symbol(Quantity.SERIES, k) for k in range(equations.series))
-    every = (TIME, *series, *names.constants, *names.left, *names.right, *names.columns)
+    every = (TIME, *series, *equations.scalars, *names.constants, *names.left, *names.right)
+    every += names.columns
     faces, numbers = Faces(equations), dict[str, Number].fromkeys(every, np.float64(1))
     state = unknowns([np.float64(1)] * equations.fields)
     with np.errstate(all="ignore"):

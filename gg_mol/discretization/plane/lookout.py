@@ -12,7 +12,8 @@ from gg_mol.checks import Array
 from gg_mol.compiler.flow import Variable
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.operands import mapped, where
-from gg_mol.description.lowering.equations import Equations, fields_in, slope, slopes_in, value
+from gg_mol.description.lowering.equations import Equations
+from gg_mol.description.lowering.symbols import fields_in, slope, slopes_in, value
 from gg_mol.discretization.fluxes import Face, Numbers
 from gg_mol.discretization.lookout import (
     NOTHING,
@@ -25,6 +26,7 @@ from gg_mol.discretization.lookout import (
     watches_of,
 )
 from gg_mol.discretization.plane.sweep import InKernel, Plane, Surroundings, offset
+from gg_mol.discretization.table import Given
 from gg_mol.linear.stencils import OWN
 from gg_mol.systems.meter import Meter
 from gg_mol.systems.operators import State
@@ -37,6 +39,7 @@ class PlaneLookout(NamedTuple):
     discrete: Plane
     meter: Meter
     margins: Margins
+    scalars: tuple[Given, ...] = ((), ())  # at the two ends of the step
 
     @property
     def terms(self) -> list[tuple[str, int]]:
@@ -51,11 +54,16 @@ class PlaneLookout(NamedTuple):
     def along(self, t: float, y: State, t_new: float, y_new: State) -> Sighting:
         """Look, in a kernel."""
         plane, strips = self.discrete, self.discrete.space
-        ends = [(plane.constants(self.meter.clamped(s)), z) for s, z in ((t, y), (t_new, y_new))]
+        ends = [
+            (plane.given(dict(scalars)).constants(self.meter.clamped(s)), z)
+            for s, z, scalars in zip((t, t_new), (y, y_new), self.scalars, strict=True)
+        ]
         strips.wrap(y), strips.wrap(y_new)
         so_far = Variable(NOTHING, strips.width)
         for line, place in strips.places():
             for number, watched in enumerate(watches_of(plane.equations)):
+                if watched.place is Place.LUMPED:
+                    continue
                 cells = [InKernel(plane, *end, line, place, varied=False) for end in ends]
 
                 def look() -> list[float]:

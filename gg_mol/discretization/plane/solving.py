@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 
 class PlaneSolver(NamedTuple):
-    """The `compiled.BlockSolver` of a grid."""
+    """The `assembly.BlockSolver` of a grid."""
 
     gmres: Gmres
     meter: Meter

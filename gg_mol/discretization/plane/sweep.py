@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
@@ -12,21 +12,29 @@ import numpy as np
 from gg_mol.compiler.arguments import lasting
 from gg_mol.compiler.flow import Variable, when
 from gg_mol.compiler.operands import Number, Truth, mapped, where
-from gg_mol.compiler.values import lane_numbers
-from gg_mol.description.lowering.equations import TIME, Equations, Quantity, Symbol
+from gg_mol.description.lowering.equations import Equations, Reduction
+from gg_mol.description.lowering.symbols import TIME, Quantity, Symbol
 from gg_mol.discretization.assembly import (
     Cells,
     Crossing,
     Faces,
+    Shares,
     balance,
     blocks_of,
     every_slope,
     unknowns,
 )
 from gg_mol.discretization.boundary import End
-from gg_mol.discretization.fluxes import Numbers, Site, slopes_across, slopes_between
+from gg_mol.discretization.fluxes import (
+    Numbers,
+    Site,
+    expression,
+    reaction,
+    slopes_across,
+    slopes_between,
+)
 from gg_mol.discretization.plane.table import AxisTable
-from gg_mol.discretization.table import Pieces, in_time
+from gg_mol.discretization.table import Given, Pieces, in_time
 from gg_mol.linear.stencils import OWN, Offset, Stencil, StencilPattern, stencil_columns
 from gg_mol.linear.strips import Strips
 from gg_mol.systems.operators import State
@@ -111,7 +119,7 @@ class Surroundings(ABC):
         """Return the cell's numbers with the slopes in it, and each field's gain by transport."""
         numbers, gains = dict(self.numbers(0, OWN)), dict[int, Number]()
         for along in equations.along:
-            if along.moving or along.sloped_in_cells:
+            if along.moving or along.needs_faces:
                 before, after = (self._crossing(Faces(along, lagged), side) for side in (0, 1))
                 slopes, own = balance(self.numbers(along.axis, OWN), before, after, along.axis)
                 numbers, gains = numbers | slopes, mapped(lambda a, b: a + b, gains, own)
@@ -149,8 +157,8 @@ class InKernel(Surroundings):
     def at_wall(self, axis: int, side: int, there: Callable[[], T], elsewhere: T) -> T:
         strips, found, outside = self._plane.space, list[Variable[T]](), dict(self._read)
         if axis:
-            has_wall = self._place == side * (strips.length - 1 - (strips.width - 1) * strips.rows)
-            is_wall: Truth = has_wall & (lane_numbers(strips.width) == side * (strips.width - 1))
+            place, has_lane = strips.wall(side)
+            is_wall: Truth = (has_wall := self._place == place) & has_lane
         else:
             is_wall = has_wall = self._line == side * (strips.lines - 1)
         when(has_wall)(lambda: found.append(Variable(there(), strips.width)))
@@ -180,7 +188,7 @@ class _Anywhere(Surroundings):
 @functools.lru_cache(maxsize=256)
 def _pattern(equations: Equations, names: frozenset[str]) -> StencilPattern:
     series = (Symbol(Quantity.SERIES, k) for k in range(equations.series))
-    cell = _Anywhere(equations.fields, [TIME, *series, *names])
+    cell = _Anywhere(equations.fields, [TIME, *series, *equations.scalars, *names])
     with np.errstate(all="ignore"):
         numbers, gains = cell.balance(equations)
         blocks = blocks_of(every_slope(equations, numbers, cell.state(OWN), gains))
@@ -195,6 +203,7 @@ class Plane(NamedTuple):
     space: Strips
     tables: tuple[AxisTable, ...]
     series: tuple[Pieces, ...]
+    scalars: Given = ()
 
     @property
     def pattern(self) -> StencilPattern:
@@ -214,26 +223,51 @@ class Plane(NamedTuple):
     # The rest is for kernels.
 
     def constants(self, t: Number) -> list[Numbers]:
-        """Read for each axis the numbers that hold for all cells, with t and the series."""
-        now = in_time(self.series, t)
+        """Read for each axis the numbers that hold for all cells, with t, series and scalars."""
+        now = in_time(self.series, t) | dict(self.scalars)
         return [table.inside.constants() | now for table in self.tables]
 
+    def given(self, scalars: Mapping[Symbol, Number]) -> Plane:
+        """Return it with the values of the scalars."""
+        return self._replace(scalars=tuple(scalars.items()))
+
+    def everywhere(self, t: Number) -> Numbers:
+        """Return the numbers that hold for all cells."""
+        return self.constants(t)[0]
+
+    def shares(self, reduction: Reduction, t: Number, y: State, varied: bool) -> Shares:
+        """Loop over what the rows add to a reduction. It must have that one's own equations."""
+        constants, strips, axis, side = (
+            self.constants(t),
+            self.space,
+            reduction.axis,
+            reduction.side,
+        )
+        strips.wrap(y)
+        for line, place, is_there in strips.along(axis, side):
+            cell = InKernel(self, constants, y, line, place, varied)
+            across = cell.numbers(1 - axis, OWN)
+            if side is None:
+                term = reaction(self.equations, 0, cell.balance(self.equations)[0], cell.state(OWN))
+                share = cell.numbers(axis, OWN)["volume"] * across["volume"] * term
+            else:
+                end = cell.end(self.equations.along[axis], side)
+                term = expression(self.equations.on_boundary or 0, end.numbers, end.state)
+                share = across["volume"] / across["extent"] * term
+            yield np.where(is_there, share, 0.0), functools.partial(strips.cell_at, line, place)
+
     def cells(
-        self,
-        t: Number,
-        y: State,
-        varied: bool = False,
-        lagged: bool = False,
+        self, t: Number, y: State, matrix: Stencil | None = None, lagged: bool = False
     ) -> Cells:
-        constants = self.constants(t)
+        constants, varied = self.constants(t), matrix is not None
         self.space.wrap(y)
         for line, place in self.space.places():
             cell = InKernel(self, constants, y, line, place, varied)
             numbers, gains = cell.balance(self.equations, lagged)
             yield self.space.row(line, place), numbers, cell.state(OWN), gains
 
-    def numbers(self, t: Number) -> Iterator[tuple[int, Numbers]]:
-        constants = self.constants(t)[0]
+    def numbers(self, t: Number, lumped: Sequence[Number] = ()) -> Iterator[tuple[int, Numbers]]:
+        constants = self.everywhere(t)
         for line, place in self.space.places():
             yield (
                 self.space.row(line, place),

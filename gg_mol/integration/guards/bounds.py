@@ -44,7 +44,7 @@ class BoundsWatch:
         self.rtol, self.atol, self.dt = rtol, atol, dt
         self.bounds = system.pde.lowered.bounds if system.pde else {}
         self.low, self.high, least = [
-            np.array([v] * self.layout.count) for v in (-_HUGE, _HUGE, math.inf)
+            np.array([v] * self.layout.groups) for v in (-_HUGE, _HUGE, math.inf)
         ]
         self.peaks = self.layout.largest(system.y0)
         self.allowed = Range(self.low, self.high, self.peaks, least, int(notes_peaks))
@@ -53,7 +53,7 @@ class BoundsWatch:
         self.is_blown_up = False
         slacks = (100 * self.layout.largest(atol)).tolist() if self.bounds and not dt else []
         for field, (low, high) in self.bounds.items():
-            index = system.fields.index(field)
+            index = self.layout.names.index(field)
             if dt:
                 self._allow_for_fixed_steps(index, low, high)
             else:
@@ -86,7 +86,7 @@ class BoundsWatch:
 
     @functools.cached_property
     def _compiled(self) -> tuple[Array, Callable[[float], float]]:
-        space, view = in_order(state := np.empty(self.layout.size), self.layout.count)
+        space, view = in_order(state := np.empty(self.layout.size), self.layout)
         return state, _count_outside.bound(self.allowed, space, view).of_number()
 
     def _inspect(self, t: float, y: Array) -> None:
@@ -95,7 +95,7 @@ class BoundsWatch:
             index = int(np.argmin(np.isfinite(y)))
             raise StepFailure(f"{self.system.label(index)} became {checks.non_finite(y[index])}")
         for field, (low, high) in self.bounds.items():
-            index = self.system.fields.index(field)
+            index = self.layout.names.index(field)
             values = y[self.layout.unknowns(index)]
             if self.dt and field not in self.warned:  # it may have grown since the start
                 self.peaks[index] = max(self.peaks[index], np.abs(np.clip(values, low, high)).max())
@@ -119,7 +119,7 @@ class BoundsWatch:
             return "Check the initial values and the bounds."
         if self.dt:
             return f"The result may be wrong: use a dt smaller than {self.dt:g}, or adaptive steps."
-        atol = self.layout.largest(self.atol)[self.system.fields.index(field)]
+        atol = self.layout.largest(self.atol)[self.layout.names.index(field)]
         return (
             "The result may be wrong, since errors grow near an unstable state: tighten the "
             f"tolerances, as with rtol={max(1e-3 * self.rtol, 1e-12):.0e}, "

@@ -83,7 +83,7 @@ def likely_cause(run: RunRecord) -> str:
 def _flat_storage(system: System, t: float, y: Array) -> str | None:
     """Describe a storage that has no slope left in almost any cell."""
     for field in system.pde.equations.stored if system.pde else ():
-        slopes = system.storage_jacobian(t, y).diagonal()[system.layout.unknowns(field)]
+        slopes = system.storage_derivative(t, y).diagonal()[system.layout.unknowns(field)]
         if (slopes == 0).mean() > 0.9:
             return (
                 f"The storage of {system.fields[field]!r} is flat almost everywhere, so only a "
@@ -142,9 +142,12 @@ def _chatter(system: System, settings: Settings, t: float, y: Array) -> str | No
     if system.pde and not system.pde.equations.may_jump:
         return None
     with contextlib.suppress(Exception):  # a probe may leave the domain of a user's callback
-        jacobian, nudge = system.jacobian(t, y), 1000 * (settings.atol + settings.rtol * np.abs(y))
+        jacobian, nudge = (
+            system.derivative(t, y),
+            1000 * (settings.atol + settings.rtol * np.abs(y)),
+        )
         here = system.rhs(t, y)
-        for is_moved in np.eye(system.layout.count):
+        for is_moved in np.eye(system.layout.groups):
             step = np.where(system.layout.repeated(is_moved), nudge, 0)
             below, above = (system.rhs(t, y + s * step) - s * (jacobian @ step) for s in (-1, 1))
             half_way = system.rhs(t, y - step / 2) - system.rhs(t, y + step / 2) + jacobian @ step
@@ -163,9 +166,12 @@ def _chatter(system: System, settings: Settings, t: float, y: Array) -> str | No
 def _place(system: System, index: int) -> str:
     """Quote the reaction of an unknown, if that has a switch."""
     field, _ = system.layout.place(index)
-    if not (system.pde and may_jump(system.pde.equations.reaction[field])):
+    if not system.pde:
         return ""
-    return f" in {checks.quoted(system.pde.lowered.structure.terms[Role.REACTION, field, 0].text)}"
+    equations, terms = system.pde.equations, system.pde.lowered.structure.terms
+    rates = (*equations.reaction, *(equations.lumped.reaction if equations.lumped else ()))
+    term = terms[Role.REACTION if field < equations.fields else Role.LUMPED, field, 0]
+    return f" in {checks.quoted(term.text)}" if may_jump(rates[field]) else ""
 
 
 def _undefined_nearby(system: System, t: float, y: Array, dt: float | None) -> str | None:
@@ -173,7 +179,7 @@ def _undefined_nearby(system: System, t: float, y: Array, dt: float | None) -> s
     span = system.t_span[1] - system.t_span[0]
     with contextlib.suppress(Exception):  # a probe may leave the domain of a user's callback
         slope = system.rhs(t, y)
-        slope = slope * (system.storage_jacobian(t, y).diagonal() == 1)
+        slope = slope * (system.storage_derivative(t, y).diagonal() == 1)
         for ahead in (0, *(span * 10.0**power for power in (-12, -9, -6, -3)), dt or 0.1 * span):
             later = min(t + ahead, system.t_span[1])
             for state in (y, y + ahead * slope):
@@ -183,6 +189,8 @@ def _undefined_nearby(system: System, t: float, y: Array, dt: float | None) -> s
                     is_of_state = np.isfinite(system.rhs(later, system.y0)).all()
                     advice = _GUARD if is_of_state and "NaN" in found else ""
                     return f"At t = {later:.6g}, {found}. Check the equations there.{advice}"
-        if found := _non_finite_entry(system, system.jacobian(t, y) @ np.ones(y.size), "Jacobian"):
+        if found := _non_finite_entry(
+            system, system.derivative(t, y) @ np.ones(y.size), "Jacobian"
+        ):
             return f"At t = {t:.6g}, {found}. Check it there."
     return None

@@ -85,7 +85,7 @@ def wrong_dose(run: RunRecord) -> str | None:
     weights = system.pde.mass_weights() if system.pde else 1.0
 
     def totals(amounts: Array) -> Array:  # what only moves a field about is no dose
-        return system.layout.by_field(weights * amounts).sum(axis=1)
+        return system.layout.each(np.add, weights * amounts)
 
     for y in (system.y0, run.y):
         rates = np.array([view.rhs(t, y) for t in cuts[:-1] + lengths / 2])
@@ -95,9 +95,10 @@ def wrong_dose(run: RunRecord) -> str | None:
             error = sum(lengths[piece] @ (rates[piece] - rates[piece][side]) for piece in pieces)
             parts = np.nan_to_num(np.abs(totals(np.asarray(error))) / dose)
             if parts.max() > _NOTABLE:
+                name = system.layout.names[int(parts.argmax())]
                 return (
                     f"a switch at t = {switches[is_inside][0]:.6g} falls inside a step of "
-                    f"dt = {dt:g}, so the dose that {system.fields[int(parts.argmax())]!r} gets "
+                    f"dt = {dt:g}, so the dose that {name!r} gets "
                     f"may be off by {parts.max():.0%}. Choose a dt whose steps end on the "
                     "switches, give those times as restarts, or use adaptive steps."
                 )

@@ -6,7 +6,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from gg_mol.integration.guards.common import RunRecord
 from gg_mol.integration.methods.coefficients.imex import EULER
 from gg_mol.integration.options import DEFAULT_METHOD
 from gg_mol.integration.stepping.stability import Rate, amplification_of, first_loss
+from gg_mol.linear.arnoldi import modes_of
 from gg_mol.systems.arrays import shifted_solver
 from gg_mol.systems.system import System
 
@@ -30,34 +31,6 @@ _LOOKS = (10, 1.0), (60, 0.02)  # a quick and a careful one: the depth, and the 
 _NUDGE, _NEGLIGIBLE = 1e-7, 1e-9  # of a field's size
 _NAMES = {"whole": "equations", "explicit": "reactions", "implicit": "diffusion terms"}
 _NAMES |= {"reaction": "reactions", "diffusion": "diffusion terms", "advection": "advection terms"}
-
-
-class _Modes(NamedTuple):
-    """Estimates of a matrix's outermost eigenvalues, and the shares of a vector in them."""
-
-    rates: Spectrum
-    residuals: Array
-    shapes: tuple[Spectrum, Array]  # the eigenvectors in a basis, and that basis
-    shares: Array
-
-
-def _modes(matrix: sparse.csc_array, scale: Array, vector: Array, depth: int) -> _Modes:
-    """Take some steps of Arnoldi's method from `vector`, with the unknowns in units of `scale`."""
-    depth, length = min(depth, vector.size), np.linalg.norm(vector)
-    basis, small = np.zeros((depth + 1, vector.size)), np.zeros((depth + 1, depth))
-    basis[0] = vector / length
-    for k in range(depth):
-        new = matrix @ (scale * basis[k]) / scale
-        for _ in range(2):  # once more, against round-off
-            small[: k + 1, k] += (parts := basis[: k + 1] @ new)
-            new -= parts @ basis[: k + 1]
-        small[k + 1, k] = np.linalg.norm(new)
-        if not small[k + 1, k] > 1e-10 * np.abs(small).max():
-            break
-        basis[k + 1] = new / small[k + 1, k]
-    rates, vectors = np.linalg.eig(small[: k + 1, : k + 1])
-    shares = length * np.abs(np.linalg.pinv(vectors)[:, 0])
-    return _Modes(rates, small[k + 1, k] * np.abs(vectors[-1]), (vectors, basis[: k + 1]), shares)
 
 
 class _Limit:
@@ -116,11 +89,11 @@ class _Limit:
     def decay_rates(self, t: float, y: Array) -> Spectrum:
         """Return the outermost eigenvalues that do not grow."""
         start = np.random.default_rng(0).uniform(-1, 1, y.size)
-        jacobian = self.own.jacobian(t, y)
+        jacobian = self.own.derivative(t, y)
         jacobian.data[~np.isfinite(jacobian.data)] = 0
         scale = self._scale(y)
         scale[scale == 1e-100] = scale.max()
-        rates, residuals, *_ = _modes(jacobian, scale, start, 30)
+        rates, residuals, *_ = modes_of(jacobian, scale, start, 30)
         sizes = np.abs(rates)
         return rates[(residuals < 0.2 * sizes) & (rates.real <= residuals + 1e-9 * sizes)]
 
@@ -135,8 +108,8 @@ class _Limit:
             return bool(np.abs(y).max() > 1e6 * np.abs(self.system.y0).max() > 0)
         if not self._may_be_fast(dt, t, y, scale, motion):
             return False
-        own = dt * self.own.jacobian(t, y)
-        other = dt * self.other.jacobian(t, y) if self.other else None
+        own = dt * self.own.derivative(t, y)
+        other = dt * self.other.derivative(t, y) if self.other else None
         looks: tuple[tuple[int, float], ...] = _LOOKS
         if self._is_wild(dt, t, y, scale):
             motion, looks = np.random.default_rng(0).uniform(-1, 1, y.size), _LOOKS[:1]
@@ -170,7 +143,7 @@ class _Limit:
     ) -> bool:
         """Do `was_passed` for dt times the matrices. A mode may double in some `steps`."""
         for depth, doubt in looks:
-            rates, residuals, (vectors, basis), shares = _modes(own, scale, motion, depth)
+            rates, residuals, (vectors, basis), shares = modes_of(own, scale, motion, depth)
             beside: Rate = 0
             if other is not None:
                 small = basis @ (other @ (basis * scale).T / scale[:, None])

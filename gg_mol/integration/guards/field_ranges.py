@@ -74,8 +74,8 @@ class RangeWatch:
         if found.unreal < math.inf:
             what, field = self._lookout.terms[int(found.unreal)]
             raise StepFailure(
-                f"the {what} of {self.system.fields[field]!r} would be NaN, as it takes a root of "
-                "what is negative by more than the errors of the steps explain"
+                f"the {what} of {self.system.layout.names[field]!r} would be NaN, as it takes a "
+                "root of what is negative by more than the errors of the steps explain"
             )
 
     def see_start(self, t: float, y: Array) -> None:

@@ -81,14 +81,14 @@ class FieldSizes:
         self, pde: PDE, start: Array, from_rest: Mask, trial: Callable[[Array | None], Trial]
     ) -> list[float]:
         """Return a size for each field that starts from nothing."""
-        bounds = [pde.lowered.bounds.get(name, (math.inf,)) for name in pde.lowered.layout.fields]
+        bounds = [pde.lowered.bounds.get(name, (math.inf,)) for name in pde.lowered.layout.names]
         found = [max(map(abs, pair)) for pair in bounds]
         if math.inf not in itertools.compress(found, from_rest):
             return found
         # Ignoring these fields' errors is quick, but cannot follow an instability, and makes one
         # if they drive any transport.
         self.rough = rough = _Findings(pde, trial(np.where(from_rest, 0, start)), from_rest)
-        drive = from_rest[pde.equations.driving].any()
+        drive = from_rest[pde.equations.driving].any() or from_rest[pde.equations.fields :].any()
         if drive or rough.seen.times[-1] < pde.lowered.t_span[1] or rough.e_folds.sum() > _UNSTABLE:
             rough = _Findings(pde, trial(None), from_rest)
         noise = self.rough.noise(rough.seen.peaks)
@@ -108,7 +108,7 @@ class FieldSizes:
 def _least_sizes(system: System) -> list[float]:
     """Return the sizes at which the atol of algebraic fields is their round-off; 0 for others."""
     if system.mass is None or not system.fields:
-        return [0.0] * system.layout.count
+        return [0.0] * system.layout.groups
     noise = constraints.round_off(system, system.t_span[0], system.y0)
     return (system.layout.largest(noise) / DEFAULT_ATOL).tolist()
 
@@ -124,7 +124,10 @@ class _Findings:
 
     def __init__(self, pde: PDE, seen: Trial, from_rest: Mask) -> None:
         self.seen, gaps, fields = seen, np.diff(seen.times), len(from_rest)
-        sizes = pde.lowered.layout.by_field(np.abs(seen.states)).swapaxes(1, 2)
+        layout, states = pde.lowered.layout, np.abs(seen.states)
+        sizes = layout.by_field(states).swapaxes(1, 2)
+        if layout.lumped:  # each counts as a field that is the same in all cells
+            sizes = np.dstack([sizes, states[:, None, layout.in_cells :].repeat(layout.cells, 1)])
         cells = np.unique(sizes.max(axis=0).argmax(axis=0)[from_rest])
         slopes = pde.reaction_slopes(seen.times, seen.states, cells)
         rates = np.linalg.eigvals(slopes[..., from_rest, :][..., from_rest]).real.max(

@@ -127,7 +127,7 @@ class _Radius(NamedTuple):
         self.operator.linearize(t, y, dt, None)
         sizes = space.largest(y)
         for row in space.down():
-            weights[row] = np.where(sizes > 0, sizes, 1.0)
+            weights[row] = np.where(sizes[row] > 0, sizes[row], 1.0)
         least = Variable(math.inf)
         for _ in loop(self.powers):
             self.operator.multiply(weights, sums, by_size=True)
@@ -187,7 +187,7 @@ class _ChebyshevStepper(EngineStepper[_Step]):
     def make_step(self, backend: Backend) -> _Step:
         system, is_adaptive, space = self.system, not self.settings.dt, backend.space
         operator = backend.operator(system)
-        powers = len(system.fields) + 2 if system.fields else _POWERS_FOR_CALLABLES
+        powers = system.layout.groups + 2 if system.fields else _POWERS_FOR_CALLABLES
         lifetime = math.inf if system.is_linear else float(_STEPS_A_RADIUS if is_adaptive else 1)
         is_constant = bool(system.is_autonomous or system.is_linear)
         return _Step(

@@ -169,7 +169,7 @@ class _ExponentialStepper(EngineStepper[_Step]):
             equations = system.pde.equations  # a Robin end may feed a mode
             if equations.is_reaction_diffusion and all(e.a is None for e in equations.conditions):
                 return
-        matrix, good = self.system.parts[1].jacobian(self.t, self.y), dt
+        matrix, good = self.system.parts[1].derivative(self.t, self.y), dt
         while not _series_holds(matrix, good, system) and good > 1e-12 * dt:
             good /= 2
         if good < dt:

@@ -176,7 +176,7 @@ class _Step(NamedTuple):
                 def _() -> None:
                     sums = (y[row], a[i + 1]), (0, self.weights)
                     y_new[row], coupled = space.sums(k, i + 1, row, *sums)
-                    k[i + 1][row] = operator.times_mass(coupled) + drift(i + 1, row)
+                    k[i + 1][row] = operator.times_mass(row, coupled) + drift(i + 1, row)
 
                 @when(i >= embedded)
                 def _() -> None:
@@ -185,7 +185,7 @@ class _Step(NamedTuple):
                 @when((i >= embedded) & (i + 1 < stages))
                 def _() -> None:
                     (coupled,) = space.sums(k, i + 1, row, (0, self.weights))
-                    k[i + 1][row] = operator.times_mass(coupled) + drift(i + 1, row)
+                    k[i + 1][row] = operator.times_mass(row, coupled) + drift(i + 1, row)
 
         if (ending := self.ending) is not None:
             for row in space.down():
@@ -265,7 +265,7 @@ class RosenbrockStepper(EngineStepper[_Step]):
 
     def _speeds_up(self, t: float, dt: float, y: Array) -> bool:
         slope = self.system.rhs(t, y)
-        return bool(dt * slope @ (self.system.jacobian(t, y) @ slope) > 0.05 * slope @ slope)
+        return bool(dt * slope @ (self.system.derivative(t, y) @ slope) > 0.05 * slope @ slope)
 
     def _feeds_itself(self, t: float, dt: float, y: Array) -> bool:
         """Tell runaway growth from a field that others are just lifting off zero."""

@@ -18,6 +18,7 @@ from gg_mol.integration.stepping.first_slope import FirstSlope
 from gg_mol.integration.stepping.newton import Newton, solve_stage
 from gg_mol.integration.stepping.step import side_step
 from gg_mol.integration.stepping.tolerance import Tolerance
+from gg_mol.linear.joined import clear
 from gg_mol.systems.operators import Backend, Operator, Outcome, Space, State, States, Trouble
 from gg_mol.systems.system import System
 
@@ -125,7 +126,7 @@ class RungeKuttaStep(NamedTuple):
         assert self.newton is not None
         operator, shift = self.newton.operator, 1 / (dt * self.tableau.a[last, last])
         for row in self.space.down():
-            estimate[row] = operator.times_mass(shift * estimate[row])
+            estimate[row] = operator.times_mass(row, shift * estimate[row])
         for _ in operator.solve(estimate, tolerance.linear):
             pass
         error = tolerance.norm(estimate, y, y_new)
@@ -172,7 +173,7 @@ def step_of(
         if filters and dense is not None:
             check = OutputCheck.of(dense, newton.linearizer, system, _worst_point(method))
     slopes = space.new(len(tableau.b))
-    np.asarray(slopes).fill(0)  # those that are not used still get their weight of zero
+    clear(slopes)  # those that are not used still get their weight of zero
     parts = explicit, newton, tolerance, filters, check, corners
     return RungeKuttaStep(space, tableau, dense, first, *parts, slopes, space.new(1)[0])
 

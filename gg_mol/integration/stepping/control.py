@@ -147,7 +147,7 @@ class AdaptiveSteps(NamedTuple):
         """Return the controller for an error estimate of the given order, with its first step."""
         exponent = 1 / (order + 1)
         if settings.scales is not None:  # nothing checks the step that takes a field off zero
-            first = 1e-10 * (t_span[1] - t_span[0])
+            first = min(1e-10 * (t_span[1] - t_span[0]), system.pace)
         else:
             first = first_step(system, t_span, y, settings, exponent)
         state = _Memory(dt_next=first, most_growth=_MOST_FACTOR, dt_before=0, error_before=0)

@@ -83,7 +83,7 @@ class OutputCheck(NamedTuple):
         self.dense.fill(space := tolerance.space, self.at, y, scale, slopes, state)
         for row in space.down():
             (change,) = space.sums(slopes, self.dense.slopes, row, (0, self.rates))
-            defect[row] = operator.times_mass(change * (-scale / dt))
+            defect[row] = operator.times_mass(row, change * (-scale / dt))
         for _ in operator.solve_with_rhs(t + self.at * dt, state, defect, tolerance.linear):
             pass
         within = tolerance.norm(defect, y, y_new)

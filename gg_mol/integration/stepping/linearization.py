@@ -23,7 +23,7 @@ from gg_mol.systems.operators import Operator, State, States
 from gg_mol.systems.system import System
 
 if TYPE_CHECKING:
-    from scipy import sparse
+    from gg_mol.linear.bordered import Matrix
 
 _REACH = 10  # tolerances
 
@@ -77,9 +77,9 @@ class NewtonJacobian:
         self.system, self.settings, self.operator = system, settings, ArrayOperator(system)
         tolerance = Tolerance.of(ArrayBackend(system.layout), settings)
         self.linearizer = Linearizer.of(self.operator, tolerance, system.can_be_steep)
-        self.latest: sparse.csc_array = None
+        self.latest: Matrix = None
 
-    def __call__(self, t: float, y: Array) -> sparse.csc_array:
+    def __call__(self, t: float, y: Array) -> Matrix:
         """Return it at (t, y); or the one before, if y is a guess that has left the domain."""
         self.linearizer.take(t, y, 0.0, None)
         jacobian = self.operator.jacobian

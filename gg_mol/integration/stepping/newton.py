@@ -77,7 +77,7 @@ class Newton(NamedTuple):
         if not (self.is_linear or self.is_adaptive):
             sizes = space.largest(y)
             for row in space.down():
-                atol[row] = 0.01 * self.tolerance.rtol * sizes + 1e-150
+                atol[row] = 0.01 * self.tolerance.rtol * sizes[row] + 1e-150
 
     def correct(self, t: float, shift: float, known: State, stage: State) -> Truth:
         """Take one Newton step. Return whether it had a fresh LU."""
@@ -89,7 +89,7 @@ class Newton(NamedTuple):
             self.factored.renew(self.operator, shift)
 
         for row in self.tolerance.space.down():
-            delta[row] = self.operator.times_mass(shift * (known[row] - stage[row]))
+            delta[row] = self.operator.times_mass(row, shift * (known[row] - stage[row]))
         for row in self.operator.solve_with_rhs(t, stage, delta, self.tolerance.linear):
             stage[row] += delta[row]
         return is_fresh
@@ -111,7 +111,7 @@ class Newton(NamedTuple):
         operator.evaluate(t, stage, rates)
 
         def is_unsettled(row: int) -> Number:
-            residual = rates[row] + operator.times_mass(shift * (known[row] - stage[row]))
+            residual = rates[row] + operator.times_mass(row, shift * (known[row] - stage[row]))
             noise = _NOISE * _NEWTON_SHARE * (atol[row] / rtol + np.abs(stage[row]))
             is_settled = (np.abs(self.delta[row]) <= noise) | (
                 np.abs(residual) <= _ROUND_OFF * terms[row]

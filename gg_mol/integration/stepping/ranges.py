@@ -32,7 +32,9 @@ class Range(NamedTuple):
     def count_outside(self, space: Space, y: State) -> float:
         """Count the unknowns that are out of range, or NaN. If there is none, note the peaks."""
         low, high = space.repeated(self.low), space.repeated(self.high)
-        count = space.total(lambda row: np.where((y[row] >= low) & (y[row] <= high), 0.0, 1.0))
+        count = space.total(
+            lambda row: np.where((y[row] >= low[row]) & (y[row] <= high[row]), 0.0, 1.0)
+        )
         when((count == 0) & (self.notes_peaks > 0))(lambda: self._note_peaks(space, y))
         return count
 

@@ -107,14 +107,17 @@ class StorageNewton(NamedTuple):
 
     def _rescale(self, y: State) -> None:
         space, rtol = self.of_fields.space, self.of_fields.rtol
-        amounts = np.maximum(space.largest(self.amounts), space.largest(self.before))
+        now, before = space.largest(self.amounts), space.largest(self.before)
+        least = space.repeated(self.least)
         for row in space.down():
             grain = 10 * _ROUND_OFF * np.abs(self.stage.capacities[row] * y[row])
-            self.of_amounts.atol[row] = rtol * amounts + space.repeated(self.least) + grain
+            self.of_amounts.atol[row] = (
+                rtol * np.maximum(now[row], before[row]) + least[row] + grain
+            )
         if not self.is_adaptive:
             fields = space.largest(y)
             for row in space.down():
-                self.of_fields.atol[row] = rtol * fields + 1e-150
+                self.of_fields.atol[row] = rtol * fields[row] + 1e-150
 
     @Kernel
     def _move(self, t: float, shift: float, damping: float, y: State) -> None:
@@ -149,12 +152,12 @@ class StorageNewton(NamedTuple):
         space, reached, moved = self.of_fields.space, self.room[1], self.room[2]
         for row in space.down():
             moved[row] = self.amounts[row] - self.before[row]
-        strict = _IMBALANCE * self.of_fields.rtol * space.largest(moved)
+        share, sizes = _IMBALANCE * self.of_fields.rtol, space.largest(moved)
         is_strict = (is_last > 0) & (rate < 0.9)  # or else round-off has stopped the iteration
 
         def is_unbalanced(row: int) -> Number:
             grain = np.abs(self.amounts[row]) + np.abs(self.stage.capacities[row] * y[row])
-            allowed = np.where(is_strict, strict, 0.01 * self.of_amounts.atol[row])
+            allowed = np.where(is_strict, share * sizes[row], 0.01 * self.of_amounts.atol[row])
             is_within = np.abs(reached[row] - self.amounts[row]) <= allowed + _ROUND_OFF * grain
             return np.where(is_within, 0.0, 1.0)
 

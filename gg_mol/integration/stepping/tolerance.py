@@ -55,7 +55,7 @@ class Tolerance(NamedTuple):
 
     def allowed(self, row: int, y: State, y_new: State) -> Number:
         """Return the error that is allowed in a row, in a step from `y` to `y_new`."""
-        scales = self.space.repeated(self.scales)
+        scales = self.space.repeated(self.scales)[row]
         least = np.where(self.is_trial > 0, np.where(scales > 0, scales, math.inf), 0.0)
         return self.atol[row] + self.rtol * (np.maximum(np.abs(y_new[row]), np.abs(y[row])) + least)
 

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from gg_mol.checks import Array
+from gg_mol.errors import InputError
 from gg_mol.integration.contract import Settings, StepFailure, Stepper
 from gg_mol.integration.wrappers.scaling import RecastStepper
 from gg_mol.systems.system import System
@@ -29,6 +30,11 @@ def with_amounts(
 ) -> Stepper:
     """Return ``make(system, t_span, y, settings)``, with the amounts as further unknowns."""
     assert system.pde
+    if system.is_bordered:
+        raise InputError(
+            "IDA cannot take a storage together with lumped unknowns, integrals or boundary values "
+            "such as right(u). Use 'sdirk4', the default"
+        )
     size, stored = system.size, system.pde.equations.stored
     has_amount = np.tile(np.isin(range(system.layout.count), stored), system.layout.cells)
     places = np.append(np.arange(size), np.flatnonzero(has_amount))

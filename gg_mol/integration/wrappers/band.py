@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy import sparse
 
 from gg_mol.checks import Array
 from gg_mol.errors import InputError
@@ -45,7 +46,7 @@ class BandJacobian:
 
     def __call__(self, t: float, y: Array) -> Array:
         """Return the band of the Jacobian at (t, y). The next call may overwrite it."""
-        jacobian = self.jacobian(t, y)
+        jacobian: sparse.csc_array = self.jacobian(t, y)
         if self._places is not None:
             self._band.T.ravel()[self._places] = jacobian.data
             return self._band

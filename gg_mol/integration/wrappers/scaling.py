@@ -32,6 +32,11 @@ def for_band_solver(
 ) -> Stepper:
     """Return ``make(system, t_span, y, settings)``, working on other unknowns if that matters."""
     units, order, fields = None, None, system.layout.count
+    if system.is_bordered:
+        raise InputError(
+            f"{name} has only a band solver, so it cannot take lumped unknowns, integrals or "
+            "boundary values such as right(u). Use 'ida', 'cvode', 'bdf', 'radau' or the default"
+        )
     if system.solver:
         _check_band(name, system)
     if (pattern := system.sparsity) is not None:

@@ -20,8 +20,9 @@ from gg_mol.systems.meter import FACTORIZATIONS
 from gg_mol.systems.system import System
 
 if TYPE_CHECKING:
-    from scipy import sparse
     from scipy.integrate import DenseOutput, OdeSolver
+
+    from gg_mol.linear.bordered import Matrix
 
 
 _LSODA_REASONS = WarningFilter("error", "lsoda: ")  # why it failed comes only as a warning
@@ -92,15 +93,19 @@ class _SciPyStepper(Stepper):
         self.interpolant: DenseOutput = None
 
     def start(self, kind: type[OdeSolver], options: dict[str, object]) -> OdeSolver:
-        def factor(matrix: sparse.csc_array) -> Solver:
+        def factor(matrix: Matrix) -> Solver:
             return shifted_solver(self.system, matrix.tocsc(), 0.0)
 
+        is_bordered = self.system.is_bordered
         # SciPy's own first step depends on the unit of time.
         exponent = 1 / 2 if kind.__name__ == "BDF" else 1 / 4
         guess = first_step(self.system, (self.t, self.end), self.y, self.settings, exponent)
         options |= {"first_step": min(guess, self.end - self.t)}
         jacobian = NewtonJacobian(self.system, self.settings)
-        solver = kind(self.system.rhs, self.t, self.y.copy(), self.end, jac=jacobian, **options)
+        options["jac"] = (lambda t, y: jacobian(t, y).local) if is_bordered else jacobian
+        solver = kind(self.system.rhs, self.t, self.y.copy(), self.end, **options)
+        if is_bordered:  # SciPy only scales and shifts it, and hands it back
+            solver.jac, solver.J = (lambda t, y, _=None: jacobian(t, y)), jacobian.latest
         # A band LU is quicker than SciPy's SuperLU, and lets the solver shrink a step at which
         # the matrix is singular or NaN, where SuperLU would raise.
         tolerance = linear_tolerance(self.settings)

@@ -84,6 +84,8 @@ class _SundaeStepper(SundialsStepper):
 
 def suits_band(system: System) -> bool:
     """Say whether a system has a known, narrow band, and is much longer than that is wide."""
+    if system.is_bordered:
+        return False
     if (pattern := system.sparsity) is None or not (system.mass is None or system.fields):
         return False
     is_long = system.layout.cells >= _LEAST_CELLS

@@ -11,6 +11,7 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.description.axes import axes_of
 from gg_mol.description.grid import size_of
+from gg_mol.description.model import unknowns_of
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.terms import terms_of, transported
 from gg_mol.studies.convergence.restriction import restrict
@@ -45,7 +46,7 @@ class Family:
     @property
     def fields(self) -> list[str]:
         """Those that have an error."""
-        return list(self.truths[0] if self.truths else self.problems[0].model.fields)
+        return list(self.truths[0] if self.truths else unknowns_of(self.problems[0].model))
 
     def series(self, field: str) -> tuple[list[Row], Verdict]:
         """Return a row for each mesh that has an error, and the order that they show."""

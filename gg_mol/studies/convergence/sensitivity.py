@@ -55,18 +55,16 @@ def _along(axis: Axis, measure: Measure, solution: Solution, value: float) -> fl
         return 0.0
     x, widths = axis.mesh.centres[:, None], axis.mesh.widths[:, None]
     layout = layout_of(solution)
-    y = solution.y.reshape(
-        -1, axis.mesh.cells, layout.size // math.prod(layout.shape[: axis.number + 1])
-    )
+    fields, lumped = np.hsplit(solution.y, [layout.in_cells])
+    across = layout.in_cells // math.prod(layout.shape[: axis.number + 1])
+    y = fields.reshape(-1, axis.mesh.cells, across)
     halves = np.diff(np.diff(y, axis=1) / np.diff(x, axis=0), axis=1) / (x[2:] - x[:-2])
     left, own, right = halves[:, :-2], halves[:, 1:-1], halves[:, 2:]
     least = np.clip(0, np.fmin(np.fmin(left, own), right), np.fmax(np.fmax(left, own), right))
     sag = np.pad(least, ((0, 0), (2, 2), (0, 0)), "edge") * widths**2 / 4  # a kink has none
     turning = [(-1) ** ((np.arange(len(x))[:, None] + shift) // 2) for shift in (0, 1)]
-    alike, *unlike = (
-        abs(_of_changed(measure, solution, y=(y + signs * sag).reshape(solution.y.shape)) - value)
-        for signs in (1, *turning)
-    )
+    changed = (np.c_[(y + signs * sag).reshape(fields.shape), lumped] for signs in (1, *turning))
+    alike, *unlike = (abs(_of_changed(measure, solution, y=states) - value) for states in changed)
     return float(np.nan_to_num(np.minimum(alike, np.max(unlike))))
 
 

@@ -1,0 +1,1 @@
+"""Lumped unknowns, integrals and boundary values, which tie all the cells together."""

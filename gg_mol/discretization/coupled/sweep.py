@@ -1,0 +1,251 @@
+"""The pass over a problem with *scalars*: lumped unknowns, and reductions such as integrals.
+
+The scalars are worked out first, and the cells then see them as given numbers. The Jacobian is
+that of the cells, with a `Border`: the slopes of the rates by each scalar, and the gradient of each
+reduction. By the chain rule, those of a reduction that uses other scalars go to their columns.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple, cast
+
+import numpy as np
+
+from gg_mol.checks import Array
+from gg_mol.compiler.arguments import lasting
+from gg_mol.compiler.duals import Dual
+from gg_mol.compiler.flow import Variable, loop
+from gg_mol.compiler.kernels import Kernel
+from gg_mol.compiler.memory import Row
+from gg_mol.compiler.operands import Number
+from gg_mol.compiler.values import across, as_value
+from gg_mol.description.lowering.equations import Equations
+from gg_mol.description.lowering.reductions import dependencies, felt_by_fields, in_order
+from gg_mol.description.lowering.symbols import Symbol
+from gg_mol.discretization.assembly import Cells, Matrix
+from gg_mol.discretization.fluxes import Numbers
+from gg_mol.discretization.line.sweep import Line
+from gg_mol.discretization.plane.sweep import Plane
+from gg_mol.discretization.roots import root_of
+from gg_mol.linear.joined import LUMPED, in_cells, joined, lumped_in
+from gg_mol.systems.operators import Space, State, States
+
+if TYPE_CHECKING:
+    from scipy import sparse
+
+    from gg_mol.linear.bordered import Bordered
+
+Scalars = dict[Symbol, Number]
+
+
+class Border(NamedTuple):
+    """Room for a Jacobian.
+
+    Attributes
+    ----------
+    local : Matrix
+        That of the cells, with the scalars held fixed.
+    columns, corner : States, ndarray
+        The slopes of the cells' rates by each scalar that they feel; and of the lumped rates.
+    gradients, flat : States, ndarray
+        That of each reduction by the cells; and room to add one up, in the order of the cells.
+    """
+
+    local: Matrix
+    columns: States
+    corner: Array
+    gradients: States
+    flat: Array
+
+
+@lasting
+class Coupled(NamedTuple):
+    """The `assembly.Discrete` of a problem with scalars, around that of its cells."""
+
+    local: Line | Plane
+    space: Space
+
+    @classmethod
+    def of(cls, local: Line | Plane) -> Coupled:
+        """Return it for the equations that `local` has."""
+        lumped = local.equations.lumped
+        return cls(local, joined(local.space, lumped.fields if lumped else 0))
+
+    @property
+    def equations(self) -> Equations:
+        return self.local.equations
+
+    @property
+    def lumped(self) -> int:
+        """The number of lumped unknowns."""
+        return len(self.equations.scalars) - len(self.equations.reductions)
+
+    def with_equations(self, equations: Equations) -> Coupled:
+        return Coupled(self.local.with_equations(equations), self.space)
+
+    def new_matrix(self) -> Border:
+        return self.new_border(self.local.new_matrix())
+
+    def new_border(self, local: Matrix) -> Border:
+        """Return room for the border around some matrix of the cells."""
+        equations, space = self.equations, self.local.space
+        columns, corner = len(felt_by_fields(equations)), (self.lumped, len(equations.scalars))
+        gradients = space.new(len(equations.reductions)), np.empty(space.size)
+        return Border(local, space.new(columns), np.zeros(corner), *gradients)
+
+    def columns(self) -> BorderedColumns:
+        return BorderedColumns(self)
+
+    # The rest is for kernels.
+
+    def cells(self, t: Number, y: State, matrix: Border | None = None) -> Cells:
+        scalars = self.scalars(t, y, matrix)
+        local = self.local.given(scalars)
+        yield from local.cells(t, in_cells(y), None if matrix is None else matrix.local)
+        if self.lumped:
+            yield LUMPED, local.everywhere(t), [*scalars.values()][: self.lumped], {}
+
+    def numbers(self, t: Number, lumped: Sequence[Number]) -> Iterator[tuple[int, Numbers]]:
+        local = self.local.given(dict(zip(self.equations.scalars, lumped, strict=False)))
+        yield from local.numbers(t)
+        if self.lumped:
+            yield LUMPED, local.everywhere(t)
+
+    def store(self, matrix: Border, row: int, rates: Sequence[Number]) -> None:
+        symbols, slopes = self.equations.scalars, [Dual.of(rate).slopes for rate in rates]
+        if row is LUMPED:
+            for k, own in enumerate(slopes):
+                for place, symbol in enumerate(symbols):
+                    matrix.corner[k][place] = own.get(symbol, 0.0)
+            return
+        self.local.store(matrix.local, row, rates)
+        for k, place in enumerate(felt_by_fields(self.equations)):
+            matrix.columns[k][row] = Row(own.get(symbols[place], 0.0) for own in slopes)
+
+    def finish(self, matrix: Border) -> None:
+        self.local.finish(matrix.local)
+
+    def scalars(self, t: Number, y: State, matrix: Border | None = None) -> Scalars:
+        """Return the scalars in their order; given a `matrix`, as variables, and fill its rows."""
+        equations = self.equations
+        known: Scalars = dict(zip(equations.scalars, lumped_in(y), strict=False))
+        if matrix is not None:
+            known = {symbol: Dual.variable(z, symbol) for symbol, z in known.items()}
+        reduced = functools.partial(self._reduced, t, in_cells(y), matrix)
+        for group in in_order(equations):
+            if group[0] in dependencies(equations)[group[0]]:
+                known |= self._solved(group, known, reduced, t, in_cells(y))
+            else:
+                known[group[0]] = reduced(group[0], known)
+        return {symbol: known[symbol] for symbol in equations.scalars}
+
+    def _solved(
+        self,
+        group: list[Symbol],
+        known: Scalars,
+        reduced: Callable[[Symbol, Scalars], Number],
+        t: Number,
+        y: State,
+    ) -> Scalars:
+        """Search for reductions that depend on themselves, as a front's speed does in its frame."""
+        guesses = {symbol: Dual.of(number).value for symbol, number in known.items()}
+        for symbol in group:
+            guesses[symbol] = self._reduced(Dual.of(t).value, y, None, symbol, guesses, True)
+        origins = [guesses[symbol] for symbol in group]
+
+        def values(changes: Sequence[Number]) -> Scalars:
+            return {s: a + b for s, a, b in zip(group, origins, changes, strict=True)}
+
+        def residuals(changes: list[Dual]) -> list[Number]:
+            return [values(changes)[s] - reduced(s, known | values(changes)) for s in group]
+
+        root = root_of(residuals, [np.float64(0)] * len(group), origins, "reduction")
+        return values([np.where(root.is_found, change, np.nan) for change in root.values])
+
+    def _reduced(
+        self,
+        t: Number,
+        y: State,
+        matrix: Border | None,
+        symbol: Symbol,
+        known: Scalars,
+        is_rough: bool = False,
+    ) -> Number:
+        """Return a reduction. If it `is_rough`, it ignores transport and boundary conditions."""
+        equations, space = self.equations.of_reductions[symbol.number], self.local.space
+        local = self.local.with_equations(equations.at_rest if is_rough else equations)
+        local = local.given(dict.fromkeys(self.equations.scalars, np.float64(0)) | known)
+        keys = dict.fromkeys(key for n in (t, *known.values()) for key in Dual.of(n).slopes)
+        sums = {key: Variable[Number](0.0, space.width) for key in (None, *keys)}
+        for index in loop(space.size) if matrix else ():
+            matrix.flat[index] = 0.0  # type: ignore[union-attr]
+        found: dict[Hashable, Number] = {}
+        for share, cell_at in local.shares(
+            self.equations.reductions[symbol.number], t, y, bool(matrix)
+        ):
+            found = {None: Dual.of(share).value, **Dual.of(share).slopes}
+            for key, number in found.items():
+                if matrix and isinstance(key, tuple):
+                    _add_at(matrix.flat, cell_at(key[0]) * space.fields + key[1], number)
+                else:
+                    sums[key].value += number
+        slopes = {key: across(np.add, sums[key].value) for key in sums if key in found}
+        value = slopes.pop(None)
+        if matrix:
+            space.pack(matrix.flat, matrix.gradients[symbol.number])
+            slopes[symbol] = 1
+        return Dual(value, dict(slopes)) if slopes else value
+
+
+def _add_at(flat: Array, places: Number, numbers: Number) -> None:
+    width = as_value(places).width
+    for lane in range(width):
+        place = cast(int, as_value(places).lane(lane))
+        flat[place] += as_value(numbers, None, width).lane(lane)
+
+
+@Kernel
+def scalars_at(discrete: Coupled, room: States, t: float, y: Array, out: Array) -> None:
+    """Put the scalars of a state that is ordered cell by cell in `out`."""
+    discrete.space.pack(y, room[0])
+    for place, number in enumerate(discrete.scalars(t, room[0]).values()):
+        out[place] = number
+
+
+class BorderedColumns:
+    """Turns a `Border` into a matrix for Python."""
+
+    def __init__(self, discrete: Coupled) -> None:
+        self._discrete, self._local = discrete, discrete.local.columns()
+        self._unpack = type(space := discrete.local.space).unpack.bound(space)
+
+    def filled(self, border: Border) -> Bordered:
+        """Return the Jacobian."""
+        return self._joined(self._local.filled(border.local), border)
+
+    def ones(self) -> sparse.csc_array:
+        """Return ones wherever the Jacobian may be other than zero, whole rows and columns too."""
+        pattern = self._joined(self._local.ones(), None).written_out()
+        pattern.data[:] = 1
+        return pattern
+
+    def _joined(self, local: sparse.csc_array, border: Border | None) -> Bordered:
+        from gg_mol.linear.bordered import Bordered
+
+        equations, lumped, size = self._discrete.equations, self._discrete.lumped, local.shape[0]
+        columns, rows = np.zeros((2, len(equations.scalars), size + lumped))
+        columns[:, size:] = border.corner.T if border else 1
+        rows[:lumped, size:] = np.eye(lumped)
+        felt, reduced = felt_by_fields(equations), range(lumped, len(rows))
+        if border:
+            for k, place in enumerate(felt):
+                self._unpack(border.columns[k], columns[place])
+            for k, place in enumerate(reduced):
+                self._unpack(border.gradients[k], rows[place])
+        else:
+            columns[felt, :size] = rows[reduced, :size] = 1
+        starts = np.append(local.indptr, [local.nnz] * lumped).astype(local.indptr.dtype)
+        padded = type(local)((local.data, local.indices, starts), (size + lumped,) * 2)
+        return Bordered(padded, columns.T, rows, lumped)
