@@ -15,6 +15,7 @@ from gg_mol.integration.execution import carry_out
 from gg_mol.integration.global_error import within_error
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import as_integrator
+from gg_mol.integration.steady.search import steady_state
 from gg_mol.progress import tracking
 from gg_mol.results.solution import Solution
 from gg_mol.systems.system import System
@@ -30,7 +31,8 @@ def solve(
     problem : Problem or System
     method : str or Integrator, optional
         By default the problem's own method, or else "rodas5p"; with a storage, "sdirk4".
-        `methods` lists the names.
+        `methods` lists the names. "steady" gives just the state on which the run would settle, with
+        t held at the end of the time span. There `rtol` is by default 1e-9, and bounds its error.
     dt : float, optional
         Take fixed steps of exactly this size; only one that would pass the end is shortened.
     rtol, atol : float, optional
@@ -69,7 +71,8 @@ def solve(
     InputError
         For a wrong argument, or an option that the method cannot honour.
     IntegrationError
-        If the run fails, or cannot reach `error`. Its ``solution`` holds all that was computed.
+        If the run fails, cannot reach `error`, or finds no steady state. Its ``solution`` holds all
+        that was computed.
     Interrupted
         On Ctrl-C, with the same ``solution``.
 
@@ -77,7 +80,8 @@ def solve(
     -----
     AccuracyWarning
         If a field leaves the model's bounds by more than the tolerances explain, if the steps or
-        the mesh lose a real part of a term, or if a boundary condition has no effect.
+        the mesh lose a real part of a term, if a boundary condition has no effect, or if a steady
+        state is unstable.
     """
     solution = solved(problem, method, options)
     for message in solution.warnings:
@@ -100,6 +104,8 @@ def solved(
         raise InputError(f"problem must be a Problem or a System, not {checks.quoted(problem)}")
     integrator, options = chosen_method(problem, method, options)
     with tracking(options.get("progress"), integrator.name) as report, np.errstate(all="ignore"):
+        if integrator is rules.STEADY:
+            return steady_state(problem, options, started, report)
         plan = Plan(problem, integrator, options, started)
         plan.notes_least = notes_least
         if "error" not in options:

@@ -1,0 +1,1 @@
+"""The state on which a run would settle."""

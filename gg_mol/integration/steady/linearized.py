@@ -1,0 +1,87 @@
+"""What the Jacobian at a state says: how far off a steady state is, and along which family."""
+
+from __future__ import annotations
+
+import functools
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gg_mol.checks import Array
+from gg_mol.linear.solver import Solver
+from gg_mol.systems.arrays import shifted_solver
+from gg_mol.systems.system import System
+
+if TYPE_CHECKING:
+    from gg_mol.linear.bordered import Matrix
+
+CLOSELY = 1e-9  # the tolerance of an iterative solve
+_FADING = 0.9
+_NEUTRAL = 1e-12  # of the fastest rate: round-off would spoil a solve with a smaller shift
+
+
+class Linearized:
+    """A system that does not depend on t, at a state `y`.
+
+    Attributes
+    ----------
+    fastest, neutral : float
+        The largest rate on the diagonal, or else `least`; and a rate that is as good as 0.
+    """
+
+    def __init__(self, system: System, y: Array, least: float) -> None:
+        self.system = system.solved_by(system.solver.general) if system.solver else system
+        self.y, self.layout, self.jacobian = y, system.layout, system.derivative(0, y)
+        self._mass = system.storage_derivative(0, y) if system.has_storage else system.mass
+        self.diagonal = self.jacobian.diagonal()
+        self.capacities = np.ones(y.size) if self._mass is None else self._mass.diagonal()
+        stiffness, capacity = map(self.layout.largest, (self.diagonal, self.capacities))
+        self.fastest = float(np.fmax.reduce((stiffness / capacity)[capacity > 0], initial=least))
+        self.neutral = _NEUTRAL * self.fastest
+
+    def times_mass(self, x: Array) -> Array:
+        """Return the change of the stored amounts that goes with a change of the state."""
+        return x if self._mass is None else self._mass @ x
+
+    def shifted(self, matrix: Matrix, shift: complex) -> Solver:
+        """Return the solver of `shift` times the mass, less a matrix."""
+        system = self.system
+        if shift.imag:  # multigrid is for real numbers
+            matrix = (1 + 0j) * matrix
+            system = system.solved_by(system.solver.named("superlu")) if system.solver else system
+        if self._mass is not None and system.has_storage:
+            return shifted_solver(system, shift * self._mass - matrix, 0.0)
+        return shifted_solver(system, -matrix, shift)
+
+    @functools.cached_property
+    def solve(self) -> Solver:
+        """The solver of an implicit step that is as long as can be."""
+        return self.shifted(self.jacobian, self.neutral)
+
+    @functools.cached_property
+    def correction(self) -> Array:
+        """Newton's."""
+        return self.solve(self.system.rhs(0, self.y), CLOSELY).x
+
+    def is_within(self, allowed: Array) -> bool:
+        """Say whether the correction to each field is as small as allowed, or is round-off."""
+        if ((sizes := self.layout.largest(self.correction)) <= allowed).all():
+            return True
+        last_digits = 4 * np.spacing(self.y) * np.random.default_rng(0).uniform(-1, 1, self.y.size)
+        other = self.solve(self.system.rhs(0, self.y + last_digits), CLOSELY).x
+        return bool((sizes <= allowed + 10 * self.layout.largest(other - self.correction)).all())
+
+    def drift(self, start: Array, y: Array, negligible: Array) -> Array:
+        """Return the part of the way from `start` to `y` that is along a family of steady states.
+
+        It is 0 if conserved totals decide which of them `y` is. It is not if the whole course does,
+        as in an epidemic that burns out.
+        """
+        amounts = self.system.stored(0, y) - self.system.stored(0, start)
+        before = np.full_like(negligible, np.inf)
+        while True:  # each solve leaves less of the modes that decay
+            way = self.solve(self.neutral * amounts, CLOSELY).x
+            sizes = self.layout.largest(way)
+            if not ((negligible < sizes) & (sizes < _FADING * before)).any():
+                return way
+            amounts, before = self.times_mass(way), np.minimum(before, sizes)

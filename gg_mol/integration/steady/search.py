@@ -1,0 +1,165 @@
+"""Finding a steady state by following the run, roughly and with ever longer steps.
+
+Such steps keep the conserved totals, and turn into Newton's method as they grow. A rough run can be
+trusted if it only slows down, to a stable state that does not depend on the way there. Otherwise
+it is repeated more accurately, until two runs agree.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from gg_mol.description.problem import Problem
+from gg_mol.errors import IntegrationError, Interrupted
+from gg_mol.integration import options as rules
+from gg_mol.integration.contract import StepFailure
+from gg_mol.integration.guards import diagnosis, validity
+from gg_mol.integration.guards.bounds import BoundsWatch
+from gg_mol.integration.guards.common import RunRecord, Segment
+from gg_mol.integration.plan import Plan
+from gg_mol.integration.registry import as_integrator
+from gg_mol.integration.run import OutOfSteps
+from gg_mol.integration.steady.approach import AGREEMENT, Approach
+from gg_mol.integration.steady.linearized import Linearized
+from gg_mol.integration.steady.stability import growing_rate
+from gg_mol.results.solution import Solution, origin_of
+from gg_mol.systems.system import System
+
+_RTOL, _MOST_STEPS = 1e-9, 10_000
+_RUNS = (1e-2, 1e-4, 1e-6, 1e-8)  # their tolerances
+_TRUSTED = 1e-6  # a run at this tolerance that fails shows that there is no steady state
+_FOREVER = 1e150
+
+
+def steady_state(
+    problem: Problem | System,
+    options: rules.Options,
+    started: float,
+    report: Callable[[float], object],
+) -> Solution:
+    """Do the work of ``solve(problem, "steady")``."""
+    plan, done = _plan(problem, options, started), list[Approach]()
+
+    def solution(status: str, warnings: list[str]) -> Solution:
+        return _solution(done, problem.t_span[1], status, warnings, options)
+
+    found: Approach | None = None
+    try:
+        for number, rtol in enumerate(_RUNS):
+            done.append(latest := Approach(plan, rtol))
+            try:
+                latest.run.integrate(
+                    lambda _: report(1 - 0.5**number * 0.99 ** len(latest.lengths))
+                )
+                if latest.run.last[0] >= _FOREVER:
+                    raise OutOfSteps
+            except StepFailure as failure:
+                if rtol > _TRUSTED and latest.lengths and not isinstance(failure, OutOfSteps):
+                    continue
+                error = IntegrationError(f"steady found no steady state: {_why(latest, failure)}")
+                error.solution = solution("failed", [])
+                raise error from None
+            is_plain, growth = latest.finish(), growing_rate(latest.at_end, latest.peaks)
+            distance, found = latest.distance(found) if found else math.inf, latest
+            if growth is None and (distance <= AGREEMENT or is_plain):
+                return solution("finished", _doubts(latest, problem.t_span[1]))
+    except KeyboardInterrupt:
+        interrupt = Interrupted("stopped on the way to the steady state; see .solution")
+        interrupt.solution = solution("interrupted", []) if done else None
+        raise interrupt from None
+    doubt = _unstable(growth) if growth else _sensitive(distance)
+    return solution("finished", [doubt, *_doubts(latest, problem.t_span[1])])
+
+
+def _plan(problem: Problem | System, options: rules.Options, started: float) -> Plan:
+    """Return that of the runs, on a clock of their own."""
+    own = {"rtol": _RTOL, "max_steps": _MOST_STEPS, **options, "t_eval": problem.t_span[1:]}
+    method, span = as_integrator(rules.default_method(problem)), np.ptp(problem.t_span)
+    plan = Plan(problem, method, own, started, held_at=problem.t_span[1])
+    first = 1 / Linearized(plan.system, plan.system.y0, 1e6 / span).fastest
+    plan.segments = [Segment((0.0, _FOREVER), plan.system.window, first)]  # type: ignore[arg-type]
+    plan.system.t_span, plan.times = (0.0, _FOREVER), np.empty(0)
+    return plan
+
+
+def _record(approach: Approach, t: float) -> RunRecord:
+    """Return what the guards are told: that the run was at its last state all along."""
+    system, y = copy.copy(approach.plan.system), approach.y
+    system.t_span, system.y0 = (t, t), y
+    segments = [Segment(system.t_span, system.t_span)]
+    record = approach.run.record(system)
+    return record._replace(t=t, segments=segments, saved=lambda: (np.array([t]), y[None]))
+
+
+def _doubts(approach: Approach, t: float) -> list[str]:
+    record, plan = _record(approach, t), approach.plan
+    record.system.check(record.probes)
+    atol = approach.layout.repeated(AGREEMENT * approach.peaks / 100)
+    watch = BoundsWatch(plan.system, plan.rtol, atol, None, False)
+    with contextlib.suppress(StepFailure):
+        watch.see_start(t, approach.y)
+    doubts = validity.fault(record), validity.oscillation(record), *validity.doubts(record)
+    return [*watch.warnings, *filter(None, doubts)]
+
+
+def _why(approach: Approach, failure: StepFailure) -> str:
+    system, layout, time = approach.plan.system, approach.layout, approach.elapsed
+    record = approach.run.record(system)._replace(t=float(system.window[0]))
+    if not approach.lengths:
+        return f"at the start, {failure}. {system.fault(record.t, approach.y) or ''}".rstrip()
+    field = int(np.nan_to_num(approach.changes[-1] / approach.peaks).argmax())
+    values = approach.y[layout.unknowns(field)]
+    cell = int(np.abs(values).argmax())
+    seen = f"{system.label(layout.index(field, cell))} is {values[cell]:.3g}"
+    if not isinstance(failure, OutOfSteps):
+        fault = system.fault(record.t, approach.y)
+        cause = f"Also, {fault}." if fault else "The solution may blow up."
+        return f"after a time of {time:.4g} {failure}, where {seen}. {cause}"
+    if advice := diagnosis.chatter(record):
+        return advice
+    return (
+        f"after {len(approach.lengths):,} steps and a time of {time:.4g}, {seen} and still "
+        "changes. It may oscillate or grow for ever; if it is only slow to settle, raise max_steps."
+    )
+
+
+def _unstable(rate: complex) -> str:
+    period = f", with a period of {2 * math.pi / abs(rate.imag):.3g}" if rate.imag else ""
+    return (
+        f"this steady state is unstable: a disturbance grows at a rate of about {rate.real:.3g}"
+        f"{period}. Disturb the initial condition to see where a run would go."
+    )
+
+
+def _sensitive(distance: float) -> str:
+    return (
+        "which steady state the run reaches is sensitive to small errors: the two most accurate "
+        f"runs ended {distance:.1g} of a field's size apart."
+    )
+
+
+def _solution(
+    done: list[Approach], t: float, status: str, warnings: list[str], options: rules.Options
+) -> Solution:
+    *earlier, last = (approach.run.solution(status) for approach in done)
+    steps, rejected = (
+        sum(getattr(one.stats, name) or 0 for one in (*earlier, last))
+        for name in ("steps", "rejected")
+    )
+    solution = dataclasses.replace(
+        last,
+        t=np.array([t]),
+        y=done[-1].y[None].copy(),
+        stats=dataclasses.replace(last.stats, steps=steps, rejected=rejected),
+        method=rules.STEADY.name,
+        options={name: value for name, value in last.options.items() if name in options},
+        warnings=tuple(warnings),
+    )
+    origin_of(solution).integrator = rules.STEADY
+    return solution
