@@ -26,6 +26,7 @@ def methods() -> None:
         order = str(method.order or "varies")
         rows.append([name, order, ", ".join(kinds), method.stability, method.jacobian_use])
     _show(["method", "order", "steps", "stability", "Jacobian"], rows)
+    print("\nThe method 'steady' finds only the state on which a run would settle.")
 
 
 def cases(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import sys
 import tempfile
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from gg_mol.results.solution import Solution
 
 _SHEET_ROWS = 1_048_575  # below its header, a spreadsheet shows no more
-_PLOTS = ("profiles", "space_time", "speed", "history")
+_PLOTS = ("profiles", "space_time", "speed", "history", "lumped")
 _PICTURES = (*(f"{name}.{kind}" for name in _PLOTS for kind in ("png", "pdf")), "animation.gif")
 
 
@@ -128,6 +129,8 @@ def _report(solution: Solution, measures: dict[str, str], has_speed: bool) -> by
             solution.plot(np.linspace(solution.t[0], solution.t[-1], 3).tolist()), "png"
         )
     }
+    if solution.lumped and len(solution.t) > 1:
+        pngs["The lumped unknowns"] = rendered(solution.plot(fields=solution.lumped), "png")
     if media := media_of(solution):
         pngs["The medium"] = rendered(maps.media(grid, media), "png")
     if has_speed:
@@ -149,8 +152,9 @@ def _print_run(solution: Solution) -> None:
     from gg_mol.description.grid import size_of
 
     problem: Any = solution.problem
+    reached = f"{solution.method} reached t = {solution.t[-1]:g}"
     print(
-        f"{problem.name}: {solution.method} reached t = {solution.t[-1]:g} on "
+        f"{problem.name}: {'found a steady state' if solution.method == 'steady' else reached} on "
         f"{size_of(problem.mesh)} cells in {solution.stats.steps} steps "
         f"({solution.stats.seconds:.2g} s)"
     )
@@ -160,6 +164,8 @@ def _print_run(solution: Solution) -> None:
 
     for field in solution.fields:
         print(f"  {field}: from {solution[field][-1].min():.4g} to {solution[field][-1].max():.4g}")
+    for name in solution.lumped:
+        print(f"  {name}: {solution[name][-1]:.6g}")
 
 
 def _measures(solution: Solution) -> dict[str, str]:
@@ -190,9 +196,10 @@ def _plots(solution: Solution, folder: Path, has_speed: bool, pdf: bool) -> Iter
 
     moves = len(solution.t) > 1
     are_due = (True, moves and not _is_on_grid(solution), has_speed, solution.history is not None)
-    for name in itertools.compress(_PLOTS, are_due):
+    lumped = functools.partial(plots.profiles, fields=solution.lumped)
+    for name in itertools.compress(_PLOTS, (*are_due, moves and solution.lumped)):
         for kind, style in [("png", "screen"), ("pdf", "print")][: 1 + pdf]:
-            figure = getattr(plots, name)(solution, style=style)
+            figure = getattr(plots, name, lumped)(solution, style=style)
             yield write_atomically(folder / f"{name}.{kind}", rendered(figure, kind))
     if moves:
         with tempfile.TemporaryDirectory() as scratch:  # Matplotlib ends a film even on Ctrl-C

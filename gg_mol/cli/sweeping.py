@@ -37,7 +37,9 @@ def sweep(
     measures: Annotated[
         list[str] | None,
         typer.Option(
-            "--measure", help="speed, gap, regime, or integral, min, max, position as max:u."
+            "--measure",
+            help="speed, gap, regime; integral, min, max, position as max:u; "
+            "or value:B for a lumped unknown.",
         ),
     ] = None,
     sets: a.Sets = None,
@@ -186,7 +188,8 @@ def _usual(problem: Problem) -> list[str]:
 
     if is_invasion(problem):
         return ["speed", "gap"]
-    return [f"integral:{field}" for field in problem.model.fields]
+    integrals = [f"integral:{field}" for field in problem.model.fields]
+    return integrals + [f"value:{name}" for name in problem.model.lumped]
 
 
 def _measure(problem: Problem, text: str) -> Callable[[Solution], object]:
@@ -201,9 +204,13 @@ def _measure(problem: Problem, text: str) -> Callable[[Solution], object]:
         "integral": lambda solution: solution.integral(field)[-1],
         "min": lambda solution: solution[field][-1].min(),
         "max": lambda solution: solution[field][-1].max(),
+        "value": lambda solution: solution[field][-1],
     }
     fields = problem.model.fields
     with located(f"--measure {text}"):
         kind = checks.word(kind, measures, "measure")
-        field = checks.choice(field or ("v" if "v" in fields else fields[0]), fields, "field")
+        if kind == "value":
+            field = checks.choice(field, problem.model.lumped, "lumped unknown")
+        else:
+            field = checks.choice(field or ("v" if "v" in fields else fields[0]), fields, "field")
     return measures[kind]
