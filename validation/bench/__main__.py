@@ -3,7 +3,7 @@
 import shutil
 
 from validation import pages
-from validation.bench import costs, races, release, schemes
+from validation.bench import costs, coupled, races, release, schemes
 from validation.bench.plane import races as plane
 
 PARTS = {
@@ -19,6 +19,8 @@ PARTS = {
     "sweep": costs.sweep,
     "typed": schemes.typed,
     "limited": schemes.limited,
+    "lumped": coupled.lumped,
+    "steady": coupled.steady,
     "plane": plane.adaptive,
     "plane frameworks": plane.other_frameworks,
     "plane scaling": plane.scaling,
