@@ -136,6 +136,7 @@ def load_problem(
     advections: list[str] | None = None,
 ) -> Problem:
     """Load a case and apply the changes that were asked for."""
+    from gg_mol.description.jumps import with_cells
     from gg_mol.storage.case_data import profile_from
     from gg_mol.storage.case_files import load_case
 
@@ -143,12 +144,12 @@ def load_problem(
     for name, text in (pair(item, "--set") for item in sets or ()):
         with located(f"--set {name}"):
             parameters[name] = profile_from(value_of(text))
-    mesh = problem.mesh
     problem = problem.replace(
         parameters=parameters,
-        mesh=mesh if cells is None else mesh.resized(cell_counts(str(cells), len(mesh.axes))),
         t_span=problem.t_span if end is None else (problem.t_span[0], end),
     )
+    if cells is not None:
+        problem = with_cells(problem, cell_counts(str(cells), len(problem.mesh.axes)))
     for text in items(means):
         problem = problem.replace(mean=choice_of(text, "--mean"))
     for text in items(advections):

@@ -55,6 +55,7 @@ def converge(
     The study in time uses the coarsest mesh, and the first mean and scheme.
     """
     from gg_mol import checks, studies
+    from gg_mol.description.jumps import with_cells
     from gg_mol.studies.runs import doubled_cells, resized
 
     if only is not None:
@@ -64,7 +65,7 @@ def converge(
     on_grid = len(problem.mesh.axes) > 1
     if len(counts) < 2:
         counts = doubled_cells(problem, 4 if on_grid else 5)
-        problem = problem.replace(mesh=problem.mesh.resized(counts[0]))
+        problem = with_cells(problem, counts[0])
     compared = [a.choice_of(text, "--mean") for text in a.items(means)]
     schemes = [a.choice_of(text, "--advection") for text in a.items(advections)]
     in_time = problem.replace(mean=compared[0]) if compared else problem

@@ -80,9 +80,15 @@ class Mesh(Changeable):
 
     @classmethod
     def fitted(
-        cls, start: float, stop: float, cells: int, to: ProfileLike, geometry: str = "slab"
+        cls,
+        start: float,
+        stop: float,
+        cells: int,
+        to: ProfileLike,
+        geometry: str = "slab",
+        ratio: float = 1,
     ) -> Mesh:
-        """Return a nearly uniform mesh with a face on every break of a profile.
+        """Return a nearly uniform or graded mesh with a face on every break of a profile.
 
         Parameters
         ----------
@@ -90,6 +96,8 @@ class Mesh(Changeable):
             As for `uniform`.
         to : profile, or list of profiles and positions
             The jumps and corners to fit.
+        ratio : float
+            As for `graded`. Its cells are stretched a little to meet the breaks.
         """
         start, stop = checks.interval((start, stop), "the mesh's (start, stop)")
         found: list[float] = []
@@ -103,8 +111,15 @@ class Mesh(Changeable):
             if knots[-1] + sliver < point < stop - sliver:
                 knots.append(float(point))
         knots.append(stop)
-        marks = _whole_marks((np.array(knots) - start) / (stop - start), cells)
-        return cls(np.interp(np.arange(marks[-1] + 1), marks, knots), geometry, knots[1:-1])
+        rate = np.log(checks.positive(ratio, "ratio")) * _cell_count(cells) / max(cells - 1, 1)
+        parts = (np.array(knots) - start) / (stop - start)
+        shares = np.log1p(parts * np.expm1(rate)) / rate if rate else parts  # of the cells
+        marks = _whole_marks(shares, cells)
+        edges = np.interp(np.arange(marks[-1] + 1), marks, shares if rate else knots)
+        if rate:
+            edges = start + (stop - start) * np.expm1(rate * edges) / np.expm1(rate)
+            edges[marks] = knots
+        return cls(edges, geometry, knots[1:-1])
 
     @property
     def axes(self) -> tuple[Mesh]:

@@ -13,6 +13,7 @@ import pandas as pd
 
 from gg_mol import checks
 from gg_mol.description.grid import Grid
+from gg_mol.description.jumps import with_cells
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.schemes import ADVECTIONS, MEANS
 from gg_mol.discretization.finite_volumes import discretize
@@ -231,7 +232,7 @@ def resized(problem: Problem, cells: object, least: int) -> list[Problem]:
     counts = [checks.count(number, "each of cells") for number in distinct(cells, "cells")]
     if len(counts) < least:
         raise InputError(f"cells needs at least {least} values here, not {len(counts)}")
-    return [problem.replace(mesh=problem.mesh.resized(number)) for number in counts]
+    return [with_cells(problem, number) for number in counts]
 
 
 def doubts(table: pd.DataFrame) -> list[str]:

@@ -15,6 +15,7 @@ from gg_mol import checks
 from gg_mol.description.boundary import coefficients_of, conditions_in
 from gg_mol.description.functions.profiles import Formula, as_parameter
 from gg_mol.description.grid import Grid
+from gg_mol.description.jumps import with_cells
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.model import unknowns_of
 from gg_mol.description.problem import Problem
@@ -246,9 +247,9 @@ class Job:
         """Return a member's problem."""
         parameters = {k: v for k, v in changes.items() if k in self.problem.model.parameters}
         others = {k: changes[k] for k in _OF_PROBLEM if k in changes.keys() - parameters}
-        if "cells" in others:
-            others["mesh"] = self.problem.mesh.resized(others.pop("cells"))
-        return self.problem.replace(parameters=parameters, **others)
+        cells = others.pop("cells", None)
+        problem = self.problem.replace(parameters=parameters, **others)
+        return problem if cells is None else with_cells(problem, cells)
 
     def identity(self) -> dict[str, object]:
         """Return what a store must share with this sweep."""

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.description.axes import axes_of
 from gg_mol.description.grid import size_of
+from gg_mol.description.jumps import jumps_of
 from gg_mol.description.model import unknowns_of
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.terms import terms_of, transported
@@ -61,24 +60,12 @@ class Family:
             counts = ", ".join(str(problem.mesh.shape[-1]) for problem in self.problems)
             return f"The cells along y are rounded to {counts}, so the axes are not refined alike."
         for problem in self.problems:
-            found, axes = lowered(problem), axes_of(problem.mesh)
-            named = (*found.profiles.items(), *found.initial.items())
-            for (name, given), axis in itertools.product(named, axes):
-                mesh, profile = axis.mesh, given.transposed() if axis.number else given
-                across = [axes[1 - axis.number].mesh.centres[:, None]] if axes[1:] else []
-                at = profile.breaks(*mesh.span).clip(*mesh.span)
-                cell = mesh.edges[1:-1].searchsorted(at)
-                hair = 1e-9 * mesh.widths[cell]
-                is_inside = np.abs(at - mesh.centres[cell]) < mesh.widths[cell] / 2 - hair
-                jumps, slopes = (
-                    np.abs(profile(at + d, *across) - profile(at - d, *across))
-                    for d in (hair / 1e3, hair)
-                )
-                if (is_inside := is_inside & np.atleast_2d(jumps > slopes / 2).any(0)).any():
+            for jumps in jumps_of(problem):
+                for at in jumps.positions[~jumps.are_on_faces(problem.mesh)][:1]:
                     return (
-                        f"The likely cause is a jump inside a cell: that of {name} at "
-                        f"{axis.name} = {at[is_inside][0]:g}, with {mesh.cells} cells. Mesh.fitted "
-                        "puts a face there."
+                        f"The likely cause is a jump inside a cell: that of {jumps.name} at "
+                        f"{jumps.axis.name} = {at:g}, with {jumps.axis.mesh.cells} cells. "
+                        "Mesh.fitted puts a face there."
                     )
         return "The meshes may be too coarse for the solution."
 

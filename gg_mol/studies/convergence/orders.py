@@ -11,6 +11,7 @@ import pandas as pd
 
 from gg_mol import checks
 from gg_mol.description.grid import Grid, size_of
+from gg_mol.description.jumps import lost_faces
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.errors import InputError, warn
 from gg_mol.integration.contract import Integrator, MethodLike
@@ -30,6 +31,7 @@ _METHODS = ("paper-imex", "bdf", "radau", "ida")
 _SPACE_RTOL, _GRID_RTOL = 1e-10, 1e-8  # a grid has far larger errors in space
 _JOINT_STEPS = 2000
 _SLOPES = " the slopes "  # in each finding that doubts an order
+_MOVED = " has moved off "
 _CAUSES = {
     "classical": "The steps may be too long for the order to show, or the problem not smooth.",
     "effective": "A tolerance does not shorten all steps alike.",
@@ -59,7 +61,9 @@ class OrderStudy(Study):
             name = _series_name(key)
             orders = (f"{order} in {field}" for field, order in by_field.items())
             lines.append(f"{name}: {kind} {', '.join(orders)}.".removeprefix(": "))
-        caveats = [f for f in self.findings if _ASTRAY in f or _SLOPES in f]
+        caveats = [
+            f for f in self.findings if any(sign in f for sign in (_ASTRAY, _SLOPES, _MOVED))
+        ]
         return lines + runs.doubts(self.table) + caveats
 
 
@@ -302,7 +306,7 @@ def _on_meshes(
                 doubts.append(_doubted(_series_name(labels), seen, family.likely_cause()))
     against = "the exact solution's cell averages" if truths else "the next finer mesh"
     findings = [f"Errors are against {against}. The finest has {size_of(meshes[-1].mesh)} cells."]
-    findings += doubts
+    findings += [*lost_faces(problem, [p.mesh for p in meshes]), *doubts]
     if astray := [f for f in family.fields if all(one.is_astray(f) for one in families)]:
         findings.append(
             f"In {', '.join(astray)} {_ASTRAY}. Either it does not solve this problem, as after a "

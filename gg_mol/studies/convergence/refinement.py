@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gg_mol import checks
+from gg_mol.description.jumps import with_cells
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.errors import collected_warnings
 from gg_mol.integration.contract import Integrator
@@ -129,7 +130,7 @@ class Refiner:
 
     def _on(self, cells: int) -> Problem:
         if cells not in self._problems:
-            self._problems[cells] = self.problem.replace(mesh=self.problem.mesh.resized(cells))
+            self._problems[cells] = with_cells(self.problem, cells)
         return self._problems[cells]
 
     def _row(self, cells: int, level: int) -> Row:

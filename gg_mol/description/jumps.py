@@ -1,0 +1,110 @@
+"""Where the data of a problem jump, and keeping the faces there when its mesh is resized."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gg_mol.checks import Array, Indices, Mask
+from gg_mol.description.axes import Axis, axes_of
+from gg_mol.description.functions.profiles import Parsed, Profile
+from gg_mol.description.grid import Domain, Grid
+from gg_mol.description.mesh import Mesh
+from gg_mol.description.problem import Problem, lowered
+from gg_mol.description.terms import Role, texts_of
+from gg_mol.expressions.trees import JUMPING, nodes_of
+
+_HAIR = 1e-9  # of a cell
+
+
+class Jumps(NamedTuple):
+    """The positions along an `axis` at which a parameter, an initial condition or a term jumps."""
+
+    name: str
+    axis: Axis
+    positions: Array
+
+    def are_on_faces(self, domain: Domain) -> Mask:
+        """Say for each whether a mesh or a grid has a face there."""
+        return _faces_at(domain.axes[self.axis.number], self.positions) > 0
+
+
+def jumps_of(problem: Problem) -> list[Jumps]:
+    """Return the jumps inside the domain. Each position is told once, by the first to have it."""
+    axes, found = axes_of(problem.mesh), list[Jumps]()
+    for name, profile in _profiles(problem):
+        for axis in axes:
+            across = [axes[1 - axis.number].mesh.centres[:, None]] if axes[1:] else []
+            at = _positions(profile.transposed() if axis.number else profile, axis.mesh, across)
+            for earlier in found:
+                at = np.setdiff1d(at, earlier.positions) if earlier.axis is axis else at
+            found += [Jumps(name, axis, at)] * bool(at.size)
+    return found
+
+
+def _profiles(problem: Problem) -> Iterator[tuple[str, Profile]]:
+    found = lowered(problem)
+    yield from found.profiles.items()
+    for role in Role:
+        for field, text in texts_of(problem.model, [role]):
+            for node in nodes_of(found.structure.definitions.expanded(text)):
+                if node.operation in JUMPING and node.names <= {*found.centres, *found.profiles}:
+                    yield f"the {role.name.lower()} of {field}", Parsed(node, found.profiles)
+    yield from ((f"the initial {field}", profile) for field, profile in found.initial.items())
+
+
+def _positions(profile: Profile, mesh: Mesh, across: list[Array]) -> Array:
+    """Return the breaks that are jumps: there a smaller step does not give a smaller change."""
+    (start, stop), at = mesh.span, np.unique(profile.breaks(*mesh.span))
+    hair = _HAIR * mesh.widths[mesh.edges[1:-1].searchsorted(at)] + 1e4 * np.spacing(np.abs(at))
+    at, hair = np.array([at, hair])[:, (start + hair < at) & (at < stop - hair)]
+    if not at.size:
+        return at
+    small, large = (
+        np.abs(1.0 * profile(at + step, *across) - profile(at - step, *across))
+        for step in (hair / 1e3, hair)
+    )
+    return at[np.atleast_2d(small > large / 2).any(0)]
+
+
+def _faces_at(mesh: Mesh, positions: Array) -> Indices:
+    """Return the number of the inner face at each position, or 0."""
+    cells = mesh.edges[1:-1].searchsorted(positions)
+    faces = cells + (positions > mesh.centres[cells])
+    is_there = np.abs(mesh.edges[faces] - positions) <= _HAIR * mesh.widths[cells]
+    return np.where(is_there & (faces < mesh.cells), faces, 0)
+
+
+def with_cells(problem: Problem, cells: Any) -> Problem:
+    """Return a problem on a resized mesh. Unless that is uniform, it keeps its faces on jumps."""
+    domain = problem.mesh.resized(cells)
+    if domain.shape == problem.mesh.shape or all(mesh.is_uniform for mesh in problem.mesh.axes):
+        return problem.replace(mesh=domain)
+    meshes, jumps = list(domain.axes), jumps_of(problem)
+    for number, old in enumerate(problem.mesh.axes):
+        faces = {f for j in jumps if j.axis.number == number for f in _faces_at(old, j.positions)}
+        pinned = sorted({*old.pinned, *old.edges[sorted(faces - {0})]})
+        if not old.is_uniform and len(pinned) < (count := meshes[number].cells):
+            meshes[number] = Mesh(old.edges, old.geometry, pinned).resized(count)
+    periodic = domain.periodic if isinstance(domain, Grid) else ()
+    return problem.replace(mesh=Grid(meshes[0], meshes[1], periodic) if meshes[1:] else meshes[0])
+
+
+def lost_faces(problem: Problem, domains: Sequence[Domain]) -> list[str]:
+    """Tell of each jump that is on a face of a problem's mesh, but not of all these."""
+    notes = []
+    for jumps in jumps_of(problem):
+        lost = jumps.are_on_faces(problem.mesh) & ~np.array([*map(jumps.are_on_faces, domains)])
+        if lost.any():
+            first = lost.any(0).argmax()
+            counts = [
+                str(d.shape[0]) for d, moved in zip(domains, lost[:, first], strict=True) if moved
+            ]
+            notes.append(
+                f"With {', '.join(counts)} cells the face on the jump of {jumps.name} at "
+                f"{jumps.axis.name} = {jumps.positions[first]:g} has moved off it. Mesh.fitted "
+                "keeps it there."
+            )
+    return notes
