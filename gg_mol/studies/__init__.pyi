@@ -2,6 +2,7 @@ from .convergence.error_bars import error_estimate as error_estimate
 from .convergence.orders import joint_order as joint_order
 from .convergence.orders import space_order as space_order
 from .convergence.orders import time_order as time_order
+from .convergence.thresholds import threshold as threshold
 from .cost.performance_profile import performance_profile as performance_profile
 from .cost.work_precision import work_precision as work_precision
 from .fronts.homogenisation import homogenisation as homogenisation

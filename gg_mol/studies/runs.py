@@ -128,6 +128,7 @@ def attempt(
     method: MethodLike | None,
     options: Options,
     notes_least: bool = False,
+    is_kept: bool = True,
 ) -> Outcome:
     """Solve, saving only the end unless the options say otherwise."""
     with collected_warnings() as warnings:
@@ -136,7 +137,8 @@ def attempt(
             solution = solved(problem, method, saving, notes_least)
         except Exception as error:
             return Outcome(None, failure_status(error), "")
-    kept(solution)
+    if is_kept:
+        kept(solution)
     return Outcome(solution, "ok", " ".join([*warnings, *solution.warnings]))
 
 

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
 from gg_mol import checks, limits
+from gg_mol.description.jumps import lost_faces
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, warn
 from gg_mol.integration.contract import MethodLike
 from gg_mol.integration.driver import chosen_method
 from gg_mol.progress import Progress
-from gg_mol.results.solution import Solution
 from gg_mol.studies import runs
-from gg_mol.studies.convergence.refinement import PROBES, Refiner
+from gg_mol.studies.convergence.measuring import PROBES, Measure, MeasureLike
+from gg_mol.studies.convergence.refinement import Refiner, RowOf
 from gg_mol.studies.convergence.richardson import Refinement
 from gg_mol.studies.study import Row, Study
 
@@ -33,11 +34,15 @@ class ErrorEstimate(Study):
     value : float
         From the finest run.
     space, time : Refinement
+        The `order`, the `correction` and the `gci` that refining each of the two shows.
+    quantity : str
+        The name under which the value is shown.
     """
 
     value: float
     space: Refinement
     time: Refinement
+    quantity: str = "measure"
 
     @property
     def extrapolate(self) -> float:
@@ -57,7 +62,7 @@ class ErrorEstimate(Study):
 
 def error_estimate(
     problem: Problem,
-    measure: Callable[[Solution], float],
+    measure: MeasureLike,
     cells: Sequence[int] | None = None,
     *,
     target: float | None = None,
@@ -76,8 +81,8 @@ def error_estimate(
     Parameters
     ----------
     problem : Problem
-    measure : callable
-        Takes a Solution and returns a number.
+    measure : callable, or dict of one name to a callable
+        Takes a Solution and returns a number. It is shown by that name, or by its own.
     cells : list of int, optional
         Three or more meshes, in any ratio, and then no others unless there is a `target`.
     target : float, optional
@@ -95,14 +100,31 @@ def error_estimate(
         If refining ends without evidence of convergence: the bar is then wider, and only a guess,
         or else NaN. Also if it ends short of the `target`.
     """
-    if not callable(measure):
-        raise InputError(f"measure must be a callable of a Solution, not {checks.quoted(measure)}")
+    read, refining = Measure.read(measure), (cells, target, max_cells, method, progress, options)
+    title = "Error estimate" + f" for {read.name}" * read.is_named
+    return estimated(problem, read.row, "error_estimate", title, read.name, *refining)
+
+
+def estimated(
+    problem: Problem,
+    row_of: RowOf,
+    name: str,
+    title: str,
+    quantity: str,
+    cells: Sequence[int] | None,
+    target: float | None,
+    max_cells: int | None,
+    method: MethodLike | None,
+    progress: Progress,
+    options: Row,
+) -> ErrorEstimate:
+    """Refine any value that can be had for a mesh and an accuracy, and return its study."""
     target = None if target is None else checks.positive(target, "target")
     counts, most = _meshes(problem, cells, target, max_cells)
     integrator, options = chosen_method(problem, method, options)
     runs.warm_up(problem.replace(mesh=problem.mesh.resized(counts[0])), integrator, options)
-    with runs.studying(progress, "error estimate") as report:
-        found = Refiner(problem, measure, integrator, options, counts, report)
+    with runs.studying(progress, name.replace("_", " ")) as report:
+        found = Refiner(problem, row_of, integrator, options, counts, report)
         found.refine(most, target, refines_time=cells is None or target is not None)
         report(1.0)
     in_space, in_time = found.rows()
@@ -112,16 +134,18 @@ def error_estimate(
         {"refined": "time", **r} for r in in_time
     ]
     estimate = ErrorEstimate(
-        name="error_estimate",
-        title="Error estimate",
+        name=name,
+        title=title,
+        quantity=quantity,
         problem=problem,
         settings={"method": integrator.name} | ({"target": target} if target else {}),
-        table=pd.DataFrame(table).drop(columns=list(PROBES)),
+        table=pd.DataFrame(table).drop(columns=["noise", *PROBES]),
         value=value,
         space=space,
         time=time,
     )
     estimate.findings.append(_verdict(estimate))
+    estimate.findings.extend(lost_faces(problem, [found.on(n).mesh for n in found.counts]))
     if found.sampling() > estimate.gci / 10:
         estimate.findings.append(
             f"Of the part from time, {found.sampling():.2g} is what the measure may miss between "
@@ -171,11 +195,12 @@ def _meshes(
 def _verdict(estimate: ErrorEstimate) -> str:
     value, gci = estimate.value, estimate.gci
     if math.isnan(gci):
-        return f"Value {value:.6g}, with no error bar."
+        return f"{estimate.quantity} = {value:.6g}, with no error bar."
     digits = max(6, 2 + math.ceil(math.log10(abs(value) / gci))) if value and gci else 6
     return (
-        f"Value {value:.{digits}g} \u00b1 {gci:.2g} ({estimate.space.gci:.2g} from space, "
-        f"{estimate.time.gci:.2g} from time); extrapolated, {estimate.extrapolate:.{digits}g}."
+        f"{estimate.quantity} = {value:.{digits}g} \u00b1 {gci:.2g} ({estimate.space.gci:.2g} from "
+        f"space, {estimate.time.gci:.2g} from time); extrapolated, "
+        f"{estimate.extrapolate:.{digits}g}."
     )
 
 

@@ -5,49 +5,33 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-import numpy as np
-
-from gg_mol import checks
 from gg_mol.description.jumps import with_cells
 from gg_mol.description.problem import Problem, lowered
-from gg_mol.errors import collected_warnings
 from gg_mol.integration.contract import Integrator
 from gg_mol.studies import runs
 from gg_mol.studies.convergence.richardson import NONE, Refinement, refinement
-from gg_mol.studies.convergence.sensitivity import (
-    Measure,
-    curvature_error,
-    response,
-    sampling_error,
-)
 from gg_mol.studies.study import Row
 
-# Asked of the finest run.
-PROBES = {"response": response, "curvature": curvature_error, "sampling": sampling_error}
+RowOf = Callable[[Problem, Integrator, Row, bool], Row]  # as `Measure.row`
 
 _RTOL, _TIGHTER, _MOST_TIGHTENINGS = 1e-7, 100, 3
 _MOST_HALVINGS, _MOST_HALVINGS_FOR_TARGET = 6, 10  # of dt
 _SPACE_ORDER = 2
-_ROUND_OFF = 1e-12
-
-
-def _round_off(row: Row) -> float:
-    return _ROUND_OFF * float(np.fmax(abs(row["value"]), row["response"]))
 
 
 class Refiner:
-    """The measure on meshes of `counts` cells, and at accuracies in time from 0 to `level`."""
+    """A value on meshes of `counts` cells, and at accuracies in time from 0 to `level`."""
 
     def __init__(
         self,
         problem: Problem,
-        measure: Measure,
+        row_of: RowOf,
         method: Integrator,
         options: Row,
         counts: list[int],
         report: Callable[[float], object],
     ) -> None:
-        self.problem, self.measure, self.method, self.report = problem, measure, method, report
+        self.problem, self.row_of, self.method, self.report = problem, row_of, method, report
         self.counts, self.is_fixed = counts, "dt" in options
         self._problems: dict[int, Problem] = {}
         self.level = 2 if self.is_fixed else 1
@@ -65,7 +49,7 @@ class Refiner:
         """Return what they show in space and in time."""
         in_space, in_time = self.rows()
         values, finest = [row["value"] for row in in_time], in_space[-1]
-        noise = _round_off(finest)
+        noise = finest["noise"]
         if self.is_fixed:
             time = refinement([r["dt"] for r in in_time], values, self.method.order or 1, noise)
         else:  # the looser run's error, so a safe bound
@@ -74,7 +58,7 @@ class Refiner:
             noise = max(noise, change / 10)
         values = [row["value"] for row in in_space]
         noise = max(noise, self.sampling() / 100)
-        spacings = [lowered(self._on(cells)).layout.spacing for cells in self.counts]
+        spacings = [lowered(self.on(cells)).layout.spacing for cells in self.counts]
         space = refinement(spacings, values, _SPACE_ORDER, noise, finest["curvature"])
         is_stuck = finest["response"] == 0 and values[-1] == values[-2]  # as a gap that is still 0
         return NONE if is_stuck else space, time
@@ -82,7 +66,7 @@ class Refiner:
     def sampling(self) -> float:
         """Return the part that comes from the spacing of the saved times, which no run refines."""
         finest = self._row(self.counts[-1], self.level)
-        return float(finest["sampling"]) if finest["sampling"] > _round_off(finest) else 0.0
+        return float(finest["sampling"]) if finest["sampling"] > finest["noise"] else 0.0
 
     def refine(self, most_cells: int, wanted: float | None, refines_time: bool) -> None:
         """Go on until both parts converge and meet the target, or the budgets are spent."""
@@ -128,7 +112,8 @@ class Refiner:
         needed = self.counts[-1] * (space.gci / target) ** (1 / order)
         return f"it would take about {needed:.1e} cells, and max_cells is {most_cells}"
 
-    def _on(self, cells: int) -> Problem:
+    def on(self, cells: int) -> Problem:
+        """Return the problem on one of the meshes."""
         if cells not in self._problems:
             self._problems[cells] = with_cells(self.problem, cells)
         return self._problems[cells]
@@ -137,24 +122,8 @@ class Refiner:
         if (cells, level) not in self._done:
             options = runs.scaled(self.options, (2 if self.is_fixed else _TIGHTER) ** -level)
             settings: Row = {k: options[k] for k in ("dt", "rtol", "error") if k in options}
-            outcome = runs.attempt(self._on(cells), self.method, {"t_eval": None, **options})
-            probes = PROBES if (cells, level) == (self.counts[-1], self.level) else {}
-            self._done[cells, level] = {
-                "cells": cells,
-                **settings,
-                **self._measured(outcome, probes),
-            }
+            is_finest = (cells, level) == (self.counts[-1], self.level)
+            row = self.row_of(self.on(cells), self.method, {"t_eval": None, **options}, is_finest)
+            self._done[cells, level] = {"cells": cells, **settings, **row}
             self.report(1 - 0.8 ** len(self._done))
         return self._done[cells, level]
-
-    def _measured(self, outcome: runs.Outcome, probes: Row) -> Row:
-        row = {"value": math.nan, "status": outcome.status, **dict.fromkeys(PROBES, math.nan)}
-        with collected_warnings() as warnings:
-            if solution := outcome.solution:
-                found = np.squeeze(self.measure(solution))
-                if found.dtype.kind == "f" and not found.ndim and np.isnan(found):
-                    row["status"] = "failed: the measure is NaN"
-                else:
-                    row["value"] = value = checks.number(found, "the result of measure")
-                    row |= {key: of(self.measure, solution, value) for key, of in probes.items()}
-        return row | {"warning": " ".join(filter(None, [outcome.warning, *warnings]))}
