@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
+from gg_mol import checks
 from gg_mol.description.problem import Problem
+from gg_mol.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,6 +21,12 @@ if TYPE_CHECKING:
     from gg_mol.systems.system import System
 
 Row = dict[str, Any]  # of a table: a value for each column
+Fields = str | Sequence[str] | None
+
+
+def rows_of(table: pd.DataFrame, fields: list[str]) -> pd.DataFrame:
+    """Return the rows of a table that belong to some fields."""
+    return table[table.field.isin(fields)].reset_index(drop=True)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -58,11 +68,27 @@ class Study:
         """What it found, as a report opens with it."""
         return self.findings
 
-    def plot(self, *, ax: AxesLike = None, style: str = "screen") -> Figure:
+    def only(self, fields: Fields) -> Self:
+        """Return the same study with just some of its fields, as for a report. None keeps all."""
+        if fields is None:
+            return self
+        if "field" not in self.table:
+            raise InputError(f"a study of {self.title.lower()} has no results by field to choose")
+        known = self.table.field.unique().tolist()
+        return self._only(
+            [checks.choice(f, known, "field") for f in checks.listed(fields, "fields")]
+        )
+
+    def _only(self, fields: list[str]) -> Self:
+        return dataclasses.replace(self, table=rows_of(self.table, fields))
+
+    def plot(self, *, fields: Fields = None, ax: AxesLike = None, style: str = "screen") -> Figure:
         """Draw the study.
 
         Parameters
         ----------
+        fields : str or list of str, optional
+            By default all.
         ax : Axes or list of Axes, optional
             Where to draw: one for each panel, or a single one for the gist of them all.
         style : {"screen", "print", "wide"}
@@ -70,13 +96,28 @@ class Study:
         """
         from gg_mol.presentation.study_plots import draw
 
-        return draw(self, ax, style)
+        return draw(self.only(fields), ax, style)
 
-    def save(self, folder: str | os.PathLike[str], name: str | None = None) -> list[Path]:
-        """Write the study as CSV, PNG and HTML, and for print as LaTeX and PDF; return these."""
+    def save(
+        self, folder: str | os.PathLike[str], name: str | None = None, *, fields: Fields = None
+    ) -> list[Path]:
+        """Write the study as CSV, PNG and HTML, and for print as LaTeX and PDF.
+
+        Parameters
+        ----------
+        folder : str or path
+        name : str, optional
+            The stem of the files; by default the study's `name`.
+        fields : str or list of str, optional
+            By default all.
+
+        Returns
+        -------
+        list of Path
+        """
         from gg_mol.presentation.report import save_study
 
-        return save_study(self, Path(folder), name or self.name)
+        return save_study(self.only(fields), Path(folder), name or self.name)
 
     def __repr__(self) -> str:
         from gg_mol.presentation.tables import as_text

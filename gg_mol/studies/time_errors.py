@@ -37,6 +37,8 @@ from gg_mol.systems.system import System
 
 _DEFAULT_STEPS = (2000, 4000, 8000, 16000)
 _DEFAULT_RTOLS = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
+_LOOSER_RTOLS, _MOST_SHORTENINGS = (1e-3, 1e-2, 1e-1), 3
+_OVERLAP, _AFFORDABLE = 2, 3e8  # a ratio of errors; steps times unknowns
 _REFERENCE_RTOLS = (1e-9, 1e-11, 1e-12, 1e-13)
 _AMPLE = 1000  # the reference is tightened until every error is so many times its uncertainty
 
@@ -65,7 +67,7 @@ def measure_time_errors(
     exact: Exact | None,
     repeats: int,
     progress: Progress,
-    prefers_adaptive: bool = False,
+    compares_cost: bool = False,
 ) -> TimeErrors:
     """Run every method at every setting that suits it, keeping the best of `repeats` timings."""
     if not isinstance(problem, Problem | System):
@@ -76,7 +78,7 @@ def measure_time_errors(
     restarts = [t for entrant in entered for t in entrant.restarts]
     shared = {"restarts": restarts or None, "t_eval": times}
     tolerances = runs.Tolerances(problem, shared)
-    plan = _plan(problem, entered, dts, rtols, tolerances, prefers_adaptive)
+    plan = _plan(problem, entered, dts, rtols, tolerances, compares_cost)
     unavailable = _warm_up(problem, plan)
     outcomes: list[list[Outcome]] = []
     with runs.studying(progress, "methods") as report:
@@ -90,6 +92,9 @@ def measure_time_errors(
                 report(sum(map(len, outcomes)) / total)
         results = [saved_fields(o.solution, times) for row in outcomes for o in row if o.solution]
         judge = _Judge(problem, norm, truth, results, shared, tolerances)
+        if compares_cost:
+            is_open = [(dts if "dt" in ladder[0] else rtols) is None for _, ladder in plan]
+            _extend_until_overlap(plan, outcomes, is_open, judge, repeats)
         report(1.0)
     series = [
         [judge.row(entrant, options, o, field) for options, o in zip(ladder, found, strict=True)]
@@ -116,18 +121,18 @@ def _plan(
     dts: Sequence[float] | None,
     rtols: Sequence[float] | None,
     tolerances: runs.Tolerances,
-    prefers_adaptive: bool,
+    compares_cost: bool,
 ) -> list[tuple[Entrant, list[Row]]]:
     """Pair each method with its ladder of steps, of tolerances, or one of each.
 
-    With `prefers_adaptive`, a method that can adapt always does. It takes `dts` as well only if
+    With `compares_cost`, a method that can adapt always does. It takes `dts` as well only if
     they would otherwise go unused.
     """
     span = problem.t_span[1] - problem.t_span[0]
     steps = runs.distinct([span / n for n in _DEFAULT_STEPS] if dts is None else dts, "dts", True)
     targets = runs.distinct(_DEFAULT_RTOLS if rtols is None else rtols, "rtols", True)
     all_adapt = all(entrant.method.is_adaptive for entrant in entrants)
-    all_get_dts = dts is not None and (all_adapt or not prefers_adaptive)
+    all_get_dts = dts is not None and (all_adapt or not compares_cost)
     plan = []
     for entrant in entrants:
         method, own = entrant.method, runs.own_options(entrant)
@@ -135,9 +140,47 @@ def _plan(
         fixed = fixed and not (method.is_adaptive and "controller" in own)
         if fixed:
             plan.append((entrant, [{"dt": dt} | own for dt in steps]))
-        if method.is_adaptive and (prefers_adaptive or rtols is not None or not fixed):
+        if method.is_adaptive and (compares_cost or rtols is not None or not fixed):
             plan.append((entrant, [tolerances.under(own, r) for r in targets]))
     return plan
+
+
+def _extend_until_overlap(
+    plan: list[tuple[Entrant, list[Row]]],
+    outcomes: list[list[Outcome]],
+    is_open: list[bool],
+    judge: _Judge,
+    repeats: int,
+) -> None:
+    """Add looser tolerances and then shorter steps, until all series share a range of errors."""
+
+    def errors(series: int) -> list[float]:
+        found = (o.solution for o in outcomes[series] if o.solution)
+        return [judge.worst(saved_fields(solution, judge.times)) for solution in found]
+
+    def add(series: int, place: int, options: Row) -> bool:
+        entrant, ladder = plan[series]
+        run = _best_run(judge.problem, entrant, options | {"t_eval": judge.times}, repeats)
+        if is_sound := bool(run.solution and not run.warning):
+            ladder.insert(place, options)
+            outcomes[series].insert(place, run)
+        return is_sound
+
+    solved = [series for series in range(len(plan)) if errors(series)]
+    for series in solved:
+        (entrant, ladder), least = plan[series], max(min(errors(other)) for other in solved)
+        for rtol in _LOOSER_RTOLS if is_open[series] and "rtol" in ladder[0] else ():
+            options = judge.tolerances.under(entrant.options, rtol)
+            if max(errors(series)) > _OVERLAP * least or not add(series, 0, options):
+                break
+    for series in solved:
+        ladder, most = plan[series][1], min(max(errors(other)) for other in solved)
+        for _ in range(_MOST_SHORTENINGS if is_open[series] and "dt" in ladder[0] else 0):
+            last, options = outcomes[series][-1].solution, runs.scaled(ladder[-1], 1 / 4)
+            is_affordable = last and last.stats.steps * last.y.shape[1] < _AFFORDABLE
+            is_needed = _OVERLAP * min(errors(series)) > most
+            if not (is_needed and is_affordable and add(series, len(ladder), options)):
+                break
 
 
 def _warm_up(problem: Problem | System, plan: list[tuple[Entrant, list[Row]]]) -> list[str]:
@@ -192,6 +235,9 @@ class _Judge:
 
     def distance(self, a: Fields, b: Fields, field: str) -> float:
         return norm_of(a[field] - b[field], self.mesh, self.norm)
+
+    def worst(self, result: Fields) -> float:
+        return max(self.distance(result, self.truth, field) for field in self.fields)
 
     def _adopt(self, truth: Fields, uncertainties: dict[str, dict[str, float]]) -> None:
         self.truth = truth

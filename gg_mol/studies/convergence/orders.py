@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import collections
+import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 
@@ -22,7 +23,7 @@ from gg_mol.studies import runs
 from gg_mol.studies.convergence.mesh_errors import Family
 from gg_mol.studies.norms import NORMS, Exact, exact_fields, times_at, times_label
 from gg_mol.studies.slopes import STEADY, STEADY_IF_ADAPTIVE, add_orders, fitted_order
-from gg_mol.studies.study import Row, Study
+from gg_mol.studies.study import Row, Study, rows_of
 from gg_mol.studies.time_errors import measure_time_errors
 from gg_mol.studies.variants import Methods, unique
 from gg_mol.systems.system import System
@@ -65,6 +66,13 @@ class OrderStudy(Study):
             f for f in self.findings if any(sign in f for sign in (_ASTRAY, _SLOPES, _MOVED))
         ]
         return lines + runs.doubts(self.table) + caveats
+
+    def _only(self, fields: list[str]) -> Self:
+        def is_relevant(finding: str) -> bool:
+            return _SLOPES not in finding or any(f"n {f}{_SLOPES}" in finding for f in fields)
+
+        kept = {"fits": rows_of(self.fits, fields), "table": rows_of(self.table, fields)}
+        return dataclasses.replace(self, findings=[*filter(is_relevant, self.findings)], **kept)
 
 
 def _series_name(key: Mapping[str, str]) -> str:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Self
 
-import numpy as np
 import pandas as pd
 
 from gg_mol import checks
@@ -17,7 +17,7 @@ from gg_mol.progress import Progress
 from gg_mol.studies.norms import Exact
 from gg_mol.studies.runs import able, doubts
 from gg_mol.studies.slopes import add_orders
-from gg_mol.studies.study import Row, Study
+from gg_mol.studies.study import Study, rows_of
 from gg_mol.studies.time_errors import measure_time_errors
 from gg_mol.studies.variants import Methods
 from gg_mol.systems.system import System
@@ -55,12 +55,22 @@ class WorkPrecision(Study):
             )
         return str(best["method"])
 
+    def _only(self, fields: list[str]) -> Self:
+        runs = _worst_rows(table := rows_of(self.table, fields))
+        others = [finding for finding in self.findings if finding not in _cheapest_runs(self.runs)]
+        return dataclasses.replace(
+            self, table=table, runs=runs, findings=others + _cheapest_runs(runs)
+        )
 
-def _worst(rows: Sequence[Row]) -> dict[str, Any]:
-    """Return one row for all fields of a run."""
-    least, drift = ([row[key] for row in rows] for key in ("least", "drift"))
-    structure = {"least": np.fmin.reduce(least), "drift": np.fmax.reduce(drift)}
-    return max(rows, key=lambda row: row["error"]) | structure
+
+def _worst_rows(table: pd.DataFrame) -> pd.DataFrame:
+    """Return one row for all fields of each run."""
+    places = table.groupby(["method", "stepping", "field"]).cumcount()
+    runs = table.assign(error=table.error.fillna(0)).groupby(
+        ["method", "stepping", places], sort=False
+    )
+    worst = table.loc[runs.error.idxmax()].reset_index(drop=True)
+    return worst.assign(least=runs.least.min().to_numpy(), drift=runs.drift.max().to_numpy())
 
 
 def _quickest(runs: pd.DataFrame, error: float) -> pd.Series | None:
@@ -97,27 +107,29 @@ def work_precision(
         As for `time_order`.
     dts, rtols : list of float, optional
         A method that can choose its steps gets `rtols`, and any other gets `dts`. If all can
-        choose, given `dts` make a second series for those that can take them.
+        choose, given `dts` make a second series for those that can take them. The default
+        lists are extended until the methods have a range of errors in common.
     repeats : int
         Each time is the best of so many whole `solve` calls, made after compiling.
     """
     repeats = checks.count(repeats, "repeats")
     methods = able(methods, _METHODS, problem)
     found = measure_time_errors(
-        problem, methods, dts, rtols, norm, at, exact, repeats, progress, prefers_adaptive=True
+        problem, methods, dts, rtols, norm, at, exact, repeats, progress, compares_cost=True
     )
-    worst: list[Row] = []
     for series in found.series:
         add_orders(series, [row["dt"] for row in series], None)
-    for _, fields in itertools.groupby(found.series, lambda s: (s[0]["method"], s[0]["stepping"])):
-        worst += map(_worst, zip(*fields, strict=True))
     columns = ["method", "mean", "field", "stepping", "dt", "rtol", "error", "order", "seconds"]
     columns += [*_COUNTS, "least", "drift", "status", "warning", "wrapped"]
-    table, runs = (
-        pd.DataFrame(rows)[columns].astype(dict.fromkeys(_COUNTS, "Int64"))
-        for rows in (list(itertools.chain(*found.series)), worst)
-    )
+    table = pd.DataFrame(itertools.chain(*found.series))[columns]
+    runs = _worst_rows(table := table.astype(dict.fromkeys(_COUNTS, "Int64")))
     findings = found.findings + [WRAPPER_NOTE] * bool(runs.wrapped.any())
+    reached = runs.dropna(subset="error").groupby("method").error
+    if reached.min().max() > reached.max().min():
+        findings.append(
+            f"{reached.min().idxmax()} is never as accurate as {reached.max().idxmin()} here, so "
+            "their costs cannot be compared. Other dts or rtols may give them an error in common."
+        )
     findings += _cheapest_runs(runs)
     return WorkPrecision(
         name="work_precision",
