@@ -107,35 +107,17 @@ def _results(
     if folder:
         yield from _plots(solution, folder, has_speed, pdf)
     if folder and _is_on_grid(solution):
-        yield write_atomically(folder / "report.html", _report(solution, measures, has_speed))
+        yield write_atomically(folder / "report.html", _report(solution, measures))
 
 
 def _is_on_grid(solution: Solution) -> bool:
     return isinstance(solution.centres, tuple)
 
 
-def _report(solution: Solution, measures: dict[str, str], has_speed: bool) -> bytes:
-    import numpy as np
+def _report(solution: Solution, measures: dict[str, str]) -> bytes:
+    from gg_mol.presentation.report_pages import page
 
-    from gg_mol import plots
-    from gg_mol.presentation import maps
-    from gg_mol.presentation.figures import rendered
-    from gg_mol.presentation.report import report_of_run
-    from gg_mol.presentation.solution_plots import media_of
-
-    grid: Any = solution.mesh
-    pngs = {
-        "The solution": rendered(
-            solution.plot(np.linspace(solution.t[0], solution.t[-1], 3).tolist()), "png"
-        )
-    }
-    if solution.lumped and len(solution.t) > 1:
-        pngs["The lumped unknowns"] = rendered(solution.plot(fields=solution.lumped), "png")
-    if media := media_of(solution):
-        pngs["The medium"] = rendered(maps.media(grid, media), "png")
-    if has_speed:
-        pngs["The speed of the front"] = rendered(plots.speed(solution), "png")
-    return report_of_run(solution, [f"{name}: {text}" for name, text in measures.items()], pngs)
+    return page([solution], None, measured={"Front": [f"{k}: {v}" for k, v in measures.items()]})
 
 
 def _csv(solution: Solution, file: Path, is_only_copy: bool) -> Path:

@@ -56,8 +56,11 @@ def sweep(
     scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler.")] = None,
     store: Annotated[Path | None, typer.Option(help="A folder that lets a rerun resume.")] = None,
     out: a.Out = a.DEFAULT_OUT,
+    over: Annotated[
+        str | None, typer.Option(help="A varied name whose values the report takes as an ensemble.")
+    ] = None,
 ) -> None:
-    """Solve a case for every combination of some values, and tabulate final measures."""
+    """Solve a case for every combination of some values, and report the final measures."""
     import gg_mol as gg
     from gg_mol import checks
     from gg_mol.presentation import tables
@@ -75,7 +78,8 @@ def sweep(
         ]
         options = {k: v for k, v in options.items() if k not in stepping}
     measure = {name: _measure(problem, name) for name in a.items(measures) or _usual(problem)}
-    check_writable(out, "sweep.nc", "sweep.csv")
+    over = over and checks.choice(over, varied, "varied name for --over")
+    check_writable(out, "sweep.nc", "sweep.csv", "report.html")
     cluster: Any = contextlib.nullcontext()
     if scheduler:
         dask = checks.optional_module("distributed", "--scheduler", 'pip install ".[dask]"')
@@ -100,6 +104,10 @@ def sweep(
     print(shown + ("\n..." if len(table) > _MOST_ROWS else ""))
     failed = int((table.status != "ok").sum())
     print(f"{len(table)} members, {failed} failed. Wrote {kept[0]}")
+    with keeping() as later:
+        later += kept
+        latex, page = (gg.report(result, out / n, over=over) for n in ("sweep.tex", "report.html"))
+    print(f"For a paper: {latex}. Report: {page}")
     name_leftovers(out, ["sweep-partial"])
     if failed == len(table):
         raise typer.Exit(1)

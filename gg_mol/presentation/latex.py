@@ -1,21 +1,32 @@
-"""A study's table for pdflatex. Users' names stay text."""
+"""Tables and figures for pdflatex. Users' names stay text."""
 
 from __future__ import annotations
 
 import itertools
 import re
 import unicodedata
+import zlib
 
 import numpy as np
 import pandas as pd
 
-from gg_mol.presentation import tables
+from gg_mol.description.problem import Problem
+from gg_mol.presentation import setups, tables
+from gg_mol.presentation.sweep_tables import Label, SweepStudy
+from gg_mol.results.solution import Solution
+from gg_mol.studies.convergence.error_bars import ErrorEstimate
 from gg_mol.studies.convergence.orders import OrderStudy
 from gg_mol.studies.study import Study
 from gg_mol.studies.time_errors import MEANINGS
 
 _MOST_ROWS = 42  # to a float, which cannot break across pages
-_MOST_TO_A_COLUMN = 8  # a table of more columns spans a page of two
+_MOST_TO_A_COLUMN, _MOST_LETTERS = 8, 64  # a table of more spans a page of two columns
+_CHOICES = ("method", "mean", "advection", "field", "cells")
+_SHRUNK_TO_FIT = r"\ifdim\wd0>\linewidth\resizebox{\linewidth}{!}{\usebox0}\else\usebox0\fi"
+_LABEL_ONCE = (
+    r"\providecommand{\labelonce}[1]"
+    r"{\ifcsname once #1\endcsname\else\expandafter\gdef\csname once #1\endcsname{}\label{#1}\fi}"
+)
 _SIGNS = (
     {character: "\\" + character for character in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -102,7 +113,7 @@ def _with_fits(study: OrderStudy, table: pd.DataFrame) -> pd.DataFrame:
             for fit in fits.itertuples()
         }
         first = table.columns.drop("kind", errors="ignore")[0]
-        last = {first: tables.Label("fitted"), "status": "ok", "warning": "", "is_fit": True}
+        last = {first: Label("fitted"), "status": "ok", "warning": "", "is_fit": True}
         last |= orders
         parts += [*rows.astype(object).to_dict("records"), last]
     return pd.DataFrame(parts, dtype=object).drop(columns="kind", errors="ignore")
@@ -125,8 +136,15 @@ def _shared(table: pd.DataFrame) -> dict[str, str]:
     return {name: table[name].iloc[0] for name in choices if table[name].nunique() == 1}
 
 
+def _setup(result: Study | Solution) -> list[str]:
+    if isinstance(result, Study):
+        return setups.of_study(result)
+    solved = setups.of_problem(result.problem, result.method == "steady") if result.problem else []
+    return [*solved, f"Method: {result.method}.", *result.warnings]
+
+
 def _caption(study: Study, shared: dict[str, str]) -> str:
-    sentences = [escaped(tables.heading(study)) + "."]
+    sentences = [escaped(tables.heading(study)) + ".", *map(_prose, _setup(study))]
     sentences += [escaped(f"{name.title()}: {value}.") for name, value in shared.items() if value]
     if "norm" in study.settings:
         norm, when = _NORMS[study.settings["norm"]], _prose(study.settings["measured at"])
@@ -134,15 +152,48 @@ def _caption(study: Study, shared: dict[str, str]) -> str:
     return " ".join(sentences + [_prose(f) for f in study.findings if f not in MEANINGS.values()])
 
 
-def as_latex(study: Study, name: str) -> str:
-    """Return a table environment with the label ``tab:name``; several, if one would be too long."""
-    table = _short_status(tables.main_table(study).drop(columns=list(MEANINGS), errors="ignore"))
-    shared = _shared(table) if len(table) > 1 else {}
-    table = table.drop(columns=list(shared))
+def _labels(name: str, result: Study | Solution) -> str:
+    """Return a label that tells what was solved from all else, and `name` alone if that is free."""
+    choices: list[object] = [*_setup(result)]
+    if isinstance(result, Study):
+        choices += [*result.table, result.settings.get("norm"), result.settings.get("measured at")]
+        choices += [
+            sorted({*map(str, result.table[key])}) for key in _CHOICES if key in result.table
+        ]
+    if isinstance(problem := result.problem, Problem):
+        choices += [problem.model.equations(), problem.boundary, problem.initial, problem.mean]
+    code = zlib.crc32(repr(choices).encode(errors="replace"))
+    return rf"\label{{{name}-{code:08x}}}{_LABEL_ONCE}\labelonce{{{name}}}"
+
+
+def figure(result: Study | Solution, name: str, caption: str, is_wide: bool) -> str:
+    """Return the float of the figure ``name.pdf``, which lies beside the file that it is put in."""
+    kind, said = "figure*" if is_wide else "figure", [caption, *_setup(result)]
+    said += result.findings if isinstance(result, SweepStudy | ErrorEstimate) else []
+    labels = _labels(f"fig:{name}", result)
+    lines = [
+        rf"\begin{{{kind}}}\centering",
+        r"\providecommand{\CurrentFilePath}{.}\graphicspath{{\CurrentFilePath/}}",
+        rf"\sbox0{{\includegraphics{{{name}.pdf}}}}",
+        _SHRUNK_TO_FIT,
+        rf"\caption[{escaped(caption)}]{{{_prose(' '.join(said))}}}{labels}",
+        rf"\end{{{kind}}}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def as_latex(study: Study, name: str, case: str) -> str:
+    """Return a table environment with the label ``tab:name-case``; several, if it is long."""
+    table, shared = tables.main_table(study).copy(), {}
+    if not isinstance(study, SweepStudy):
+        table = _short_status(table.drop(columns=list(MEANINGS), errors="ignore"))
+        shared = _shared(table) if len(table) > 1 else {}
+        table = table.drop(columns=list(shared))
+    shared |= {"method": study.settings["method"]} if "method" in study.settings else {}
     if isinstance(study, OrderStudy):
         table = _with_fits(study, table)
     ends = table.pop("is_fit").notna().tolist() if "is_fit" in table else [False] * len(table)
-    header, is_numeric, rows, notes = tables.readable(table)
+    header, is_numeric, rows, notes = tables.shown(study, table)
     for row in rows if header[-1] == "status" else ():
         row[-1] = row[-1].removeprefix("ok")
     lines = [" & ".join(map(_cell, row, is_numeric)) + r" \\" for row in rows]
@@ -151,14 +202,14 @@ def as_latex(study: Study, name: str) -> str:
         r"\toprule",
     ]
     head += [" & ".join(map(escaped, header)) + r" \\", r"\midrule"]
-    case = getattr(study.problem, "name", "") if len(study.problems) == 1 else ""
     label = re.sub(r"[^A-Za-z0-9]+", "-", f"{name} {case}").strip("-")
     title = escaped(tables.heading(study))
     captions = itertools.chain(
-        [rf"\caption[{title}]{{{_caption(study, shared)}}}\label{{tab:{label}}}"],
+        [rf"\caption[{title}]{{{_caption(study, shared)}}}{_labels(f'tab:{label}', study)}"],
         itertools.repeat(rf"\caption[]{{{title}, continued.}}"),
     )
-    kind = "table" if len(header) <= _MOST_TO_A_COLUMN else "table*"
+    letters = sum(max(map(len, column)) for column in zip(header, *rows, strict=True))
+    kind = "table" if len(header) <= _MOST_TO_A_COLUMN and letters <= _MOST_LETTERS else "table*"
     floats = ["% Best with \\usepackage{booktabs,graphicx}, for its rules and to fit the column."]
     for start, caption in zip(range(0, len(lines), _MOST_ROWS), captions, strict=False):
         stop = min(start + _MOST_ROWS, len(lines))
@@ -181,7 +232,7 @@ def _float(kind: str, caption: str, tabular: list[str], notes: list[str]) -> lis
         *tabular,
         r"\bottomrule",
         r"\end{tabular}}",
-        r"\ifdim\wd0>\linewidth\resizebox{\linewidth}{!}{\usebox0}\else\usebox0\fi",
+        _SHRUNK_TO_FIT,
         *(rf"\par\smallskip\raggedright {_prose(note)}" for note in notes),
         rf"\end{{{kind}}}",
     ]

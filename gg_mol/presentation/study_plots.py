@@ -15,7 +15,7 @@ from matplotlib.patches import Patch
 
 from gg_mol.integration.contract import Integrator
 from gg_mol.integration.methods.chebyshev import RungeKuttaChebyshev
-from gg_mol.presentation import looks
+from gg_mol.presentation import looks, sweep_plots
 from gg_mol.presentation.figures import (
     AxesLike,
     canvas,
@@ -27,6 +27,7 @@ from gg_mol.presentation.figures import (
 )
 from gg_mol.presentation.guides import draw_guide, label_guides
 from gg_mol.presentation.looks import GREY, Look, colour, dashes, marks, without_line
+from gg_mol.presentation.sweep_tables import SweepStudy
 from gg_mol.presentation.tables import heading, starred
 from gg_mol.studies.convergence.error_bars import ErrorEstimate
 from gg_mol.studies.convergence.orders import OrderStudy
@@ -194,11 +195,19 @@ def _error_estimate(study: ErrorEstimate, ax: AxesLike, style: str) -> Figure:
         (values,) = axes.plot(rows.cells, rows.value, **marks(0))
         bar = axes.errorbar(rows.cells.iloc[-1], study.value, study.gci, color=colour(1), capsize=5)
         limit = axes.axhline(study.extrapolate, color=GREY, linestyle="--")
-        axes.set(xscale="log", xlabel="cells", ylabel="value")
+        axes.set(xscale="log", xlabel="cells", ylabel=literal(study.quantity))
+        axes.ticklabel_format(axis="y", useOffset=False)
         mark_counts(drawn, axes, rows.cells)
         drawn.title(heading(study))
-        drawn.legend({"value": values, "error bar": cast("Artist", bar), "extrapolate": limit})
+        drawn.legend(
+            {study.quantity: values, "error bar": cast("Artist", bar), "extrapolated": limit}
+        )
     return drawn.figure
+
+
+@draw.register
+def _sweep(study: SweepStudy, ax: AxesLike, style: str) -> Figure:
+    return sweep_plots.sweep(study.result, over=study.over or None, ax=ax, style=style)
 
 
 @draw.register

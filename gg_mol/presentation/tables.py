@@ -9,12 +9,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from gg_mol.description.model import unused_name
+from gg_mol.presentation.sweep_tables import Label, SweepStudy
+from gg_mol.studies.convergence.error_bars import ErrorEstimate
 from gg_mol.studies.convergence.orders import OrderStudy, fits_in_words
 from gg_mol.studies.cost.performance_profile import PerformanceProfile
 from gg_mol.studies.cost.work_precision import WorkPrecision
 from gg_mol.studies.study import Study
 
-_FORMATS = {"error": ".2e", "order": ".2f", "seconds": ".3g", "rtol": ".2g", "value": ".9g"}
+_FORMATS = {"error": ".2e", "order": ".2f", "seconds": ".3g", "rtol": ".2g"}
 _FORMATS |= {"least": ".2g", "drift": ".1e", "to": "g", "on": ",.1f"}
 _FIELDS_ABREAST = 4
 
@@ -24,16 +27,6 @@ class _Note:
     """Stands in a column of numbers, and says why there is none."""
 
     text: str
-
-
-@dataclass(frozen=True)
-class Label:
-    """A word that may stand in a column of numbers."""
-
-    text: str
-
-    def __str__(self) -> str:
-        return self.text
 
 
 class Readable(NamedTuple):
@@ -82,6 +75,12 @@ def readable(table: pd.DataFrame, formats: Mapping[str, str] = _FORMATS) -> Read
 
 def main_table(study: Study) -> pd.DataFrame:
     """Return the table to show, which has a row a run where `study.table` has one a field too."""
+    if isinstance(study, SweepStudy):
+        return study.table
+    if isinstance(study, ErrorEstimate):
+        values = [None if np.isnan(v) else Label(f"{v:.9g}") for v in study.table.value]
+        name = unused_name(study.quantity, study.table.columns.drop("value"))
+        return study.table.assign(value=values).rename(columns={"value": name})
     table = starred(study.runs if isinstance(study, WorkPrecision) else study.table)
     if isinstance(study, PerformanceProfile):
         return _cases_abreast(table)
@@ -94,6 +93,11 @@ def main_table(study: Study) -> pd.DataFrame:
     if isinstance(study, OrderStudy) and table.field.nunique() <= _FIELDS_ABREAST:
         return _fields_abreast(table)
     return table
+
+
+def shown(study: Study, table: pd.DataFrame) -> Readable:
+    """Format a table of a study. The columns of a sweep have users' names, so no format of ours."""
+    return readable(table, {} if isinstance(study, SweepStudy) else _FORMATS)
 
 
 def starred(table: pd.DataFrame) -> pd.DataFrame:

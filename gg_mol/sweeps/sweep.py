@@ -19,6 +19,7 @@ from gg_mol.errors import InputError, Interrupted, warn
 from gg_mol.integration.contract import MethodLike
 from gg_mol.progress import Progress, tracking
 from gg_mol.sweeps import backends
+from gg_mol.sweeps.ensembles import NOTES, OF_A_VERDICT
 from gg_mol.sweeps.members import Axis, Job, Measure, Record, Task, axes_of, idle_parameters
 from gg_mol.sweeps.store import Store
 
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
-_NOTES = ("status", "warning")
 _NOT_REACHED = Record("failed: the sweep was interrupted", "", {}, {}, is_final=False)
 
 
@@ -168,7 +168,7 @@ def _checked_measures(
 ) -> dict[str, Measure] | None:
     measures = None if measure is None else checks.mapping(measure, "measure")
     taken = [axis.name for axis in axes]
-    for name in (*_NOTES, *(unknowns_of(problem.model) if measures is None else measures)):
+    for name in (*NOTES, *(unknowns_of(problem.model) if measures is None else measures)):
         if not isinstance(name, str) or name in taken:
             raise InputError(
                 f"the result cannot have a variable {name!r}: the name is taken, or not text"
@@ -186,7 +186,7 @@ def _dataset(job: Job, axes: list[Axis], records: list[Record]) -> xr.Dataset:
     dims, shape = [axis.name for axis in axes], [len(axis.values) for axis in axes]
     variables: dict[str, object] = {}
     for name in job.measures:
-        values = _stacked([record.values.get(name) for record in records])
+        values = _stacked(found := [record.values.get(name) for record in records])
         inner = [f"{name}_{k}" for k in range(values.ndim)]
         if job.measure is None:
             inner = ["cell_x", "cell_y"] if values.ndim > 2 else ["cell"]
@@ -194,13 +194,15 @@ def _dataset(job: Job, axes: list[Axis], records: list[Record]) -> xr.Dataset:
         variables[name] = (
             dims + inner[: values.ndim - 1],
             values.reshape(*shape, *values.shape[1:]),
+            OF_A_VERDICT if {type(one) for one in found} - {type(None)} == {bool} else {},
         )
     warnings = [dict.fromkeys([r.warning, *map(r.notes.get, job.measures)]) for r in records]
     texts = [r.status for r in records], [" ".join(filter(None, found)) for found in warnings]
-    for note, text in zip(_NOTES, texts, strict=True):
+    for note, text in zip(NOTES, texts, strict=True):
         variables[note] = dims, np.array(text, object).reshape(shape)
     described = job.identity() | {"measures": sorted(job.measure or ())}
     attributes = {key: json.dumps(value) for key, value in described.items()}
+    attributes["name"] = job.problem.name
     return xr.Dataset(variables, {axis.name: axis.labels for axis in axes}, attributes)
 
 

@@ -1,0 +1,102 @@
+"""What was solved, in the sentences of a caption."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from gg_mol.description.axes import axes_of
+from gg_mol.description.grid import Domain, size_of
+from gg_mol.description.jumps import Jumps, jumps_of, with_cells
+from gg_mol.description.mesh import Mesh
+from gg_mol.description.problem import Problem
+from gg_mol.presentation.sweep_tables import SweepStudy
+from gg_mol.studies.study import Study
+
+_MOST_JUMPS, _MOST_PARAMETERS, _LONGEST_VALUE = 3, 12, 100
+_GEOMETRIC = 0.2  # by which the logarithm of a width may be off its line, in a graded mesh
+
+
+def of_study(study: Study) -> list[str]:
+    """Say on which meshes, up to when and with which parameters a study ran."""
+    if len(study.problems) != 1 or not isinstance(problem := study.problem, Problem):
+        return []
+    varied = str(study.settings.get("varied", "")).split(", ")
+    counts = [] if isinstance(study, SweepStudy) else sorted({*study.table.get("cells", ())})
+    meshes = [with_cells(problem, int(count)).mesh for count in counts]
+    if isinstance(study, SweepStudy) and {"cells", "mesh"} & {*varied}:
+        return [f"Solved {_until(problem, is_steady(study))}.", *_parameters(problem, varied)]
+    return of_problem(problem, is_steady(study), meshes, varied)
+
+
+def is_steady(study: Study) -> bool:
+    """Say whether a study is of steady states."""
+    return {*study.table.get("method", [study.settings.get("method")])} == {"steady"}
+
+
+def of_problem(
+    problem: Problem, is_steady: bool, meshes: Sequence[Domain] = (), varied: Collection[str] = ()
+) -> list[str]:
+    """Do the same for a problem, on its own mesh or on some `meshes`."""
+    domain, axes = problem.mesh, axes_of(problem.mesh)
+    spans = " and ".join("{} from {:g} to {:g}".format(a.name, *a.mesh.span) for a in axes)
+    shape = "rectangle" if axes[1:] and domain.geometry == "slab" else domain.geometry
+    gradings = [
+        f"{grading}{f' along {axis.name}' * bool(axes[1:])}"
+        for axis in axes
+        if (grading := _grading(axis.mesh))
+    ]
+    cells = "cells" if meshes else f"{size_of(domain)} cells"
+    cells = f"{cells} that are {' and '.join(gradings)}" if gradings else f"{cells} of equal size"
+    jumps = [
+        _jumps(one, meshes or [domain])
+        for one in jumps_of(problem)
+        if one.name not in varied and not (varied and _may_move(problem, one, varied))
+    ]
+    first = f"Solved {_until(problem, is_steady)} in a {shape} with {spans}, on {cells}."
+    return [first, *_parameters(problem, varied), *jumps]
+
+
+def _may_move(problem: Problem, jumps: Jumps, varied: Collection[str]) -> bool:
+    """Say whether what jumps is typed in terms of something that is varied."""
+    name = jumps.name.removeprefix("the initial ")
+    given = {**problem.model.parameters, **problem.initial}.get(name)
+    return given is None or not {*re.findall(r"\w+", getattr(given, "text", ""))}.isdisjoint(varied)
+
+
+def _until(problem: Problem, is_steady: bool) -> str:
+    return "for the steady state" if is_steady else f"up to t = {problem.t_span[1]:g}"
+
+
+def _grading(mesh: Mesh) -> str:
+    if mesh.is_uniform:
+        return ""
+    logs, cells = np.log(mesh.widths), np.arange(mesh.cells)
+    line = np.polynomial.Polynomial.fit(cells, logs, 1)(cells)
+    if np.abs(logs - line).max() > _GEOMETRIC:
+        return f"unequal (the widest {np.exp(np.ptp(logs)):.2g} times the narrowest)"
+    if np.ptp(logs) < _GEOMETRIC:
+        return "nearly equal"
+    return f"graded (the last {np.exp(line[-1] - line[0]):.2g} times the first)"
+
+
+def _parameters(problem: Problem, varied: Collection[str]) -> list[str]:
+    def shown(value: object) -> str:
+        text = f"{value:g}" if isinstance(value, float) else re.sub(r"\.0\b", "", str(value))
+        return text if len(text) <= _LONGEST_VALUE else f"{type(value).__name__}(...)"
+
+    each = [f"{k} = {shown(v)}" for k, v in problem.model.parameters.items() if k not in varied]
+    return [f"Parameters: {', '.join(each)}."] * (0 < len(each) <= _MOST_PARAMETERS)
+
+
+def _jumps(jumps: Jumps, meshes: Sequence[Domain]) -> str:
+    on_faces = np.array([jumps.are_on_faces(mesh) for mesh in meshes])
+    at = f"at {jumps.axis.name} = {', '.join(f'{x:g}' for x in jumps.positions)}"
+    at = at if len(jumps.positions) <= _MOST_JUMPS else f"at {len(jumps.positions)} places"
+    face, cell = ("a face", "a cell") if len(jumps.positions) == 1 else ("faces", "cells")
+    where = f"on {face}" if on_faces.all() else f"inside {cell}"
+    if on_faces.any() != on_faces.all():
+        where = f"not always on {face}"
+    return f"{re.sub('^the ', 'The ', jumps.name)} jumps {at}, {where}."

@@ -1,0 +1,175 @@
+"""A sweep as a study, so that it is tabulated and reported like one."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import re
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from gg_mol.description.problem import Problem
+from gg_mol.errors import InputError, collected_warnings
+from gg_mol.storage.case_data import problem_from
+from gg_mol.studies.study import Study
+from gg_mol.sweeps.ensembles import (
+    BAND,
+    INTERVAL,
+    Kind,
+    Outcomes,
+    checked_over,
+    outcomes_of,
+    spreads,
+)
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MOST_ROWS = 500
+
+
+@dataclass(frozen=True)
+class Label:
+    """Text that may stand in a column of numbers."""
+
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SweepStudy(Study):
+    """The `result` of a sweep, perhaps summed up `over` some axes. Its table is ready to show."""
+
+    result: xr.Dataset
+    over: list[str]
+
+    @property
+    def problems(self) -> list[Problem]:  # type: ignore[override]
+        """Its problem, if the dataset still tells it."""
+        return [self.problem] if isinstance(self.problem, Problem) else []
+
+
+def problem_of(result: xr.Dataset) -> Problem | None:
+    """Return the problem that a sweep changed, unless the dataset has lost its attributes."""
+    with contextlib.suppress(KeyError, ValueError, InputError), collected_warnings():
+        return problem_from(json.loads(result.attrs["problem"]), name=result.attrs.get("name", ""))
+    return None
+
+
+def as_study(result: xr.Dataset, over: object) -> SweepStudy:
+    """Return the study of a sweep's result."""
+    over, measures = checked_over(result, over), outcomes_of(result)
+    if not measures:
+        raise InputError("this dataset has no measures to report")
+    axes = [str(axis) for axis in result.get("status", result).sizes]
+    kept = [axis for axis in axes if axis not in over]
+    columns = {name: c for one in measures for name, c in _columns(one, axes, over).items()}
+    findings = _findings(result, measures, over)
+    if "status" in result and over and (is_ok := result["status"] == "ok").any() != is_ok.all():
+        columns["members"] = is_ok.sum(over)
+    elif not over:
+        columns |= {note: result[note] for note in ("status", "warning") if note in result}
+    table = _flat(result, kept, columns)
+    if len(table) > _MOST_ROWS:
+        findings.append(f"The table has the first {_MOST_ROWS} of {len(table):,} rows.")
+    fixed = {str(name): one.item() for name, one in result.coords.items() if not one.ndim}
+    settings = {"varied": ", ".join([*axes, *fixed]), **fixed}
+    with contextlib.suppress(KeyError, ValueError):
+        method, options = (json.loads(result.attrs[key]) for key in ("method", "options"))
+        settings |= (
+            {"method": np.ravel(np.array(method, object))[0]} if "method" not in axes else {}
+        )
+        settings |= {name: one for name, one in options.items() if not isinstance(one, list)}
+    by = "at each" if over else "over"
+    return SweepStudy(
+        name="ensemble" if over else "sweep",
+        title=("Ensemble" if over else "Sweep") + f" {by} {' and '.join(kept)}" * bool(kept),
+        problem=problem_of(result),  # type: ignore[arg-type]
+        settings=settings,
+        table=table.head(_MOST_ROWS),
+        findings=[f"Here {name} is {in_brief([value])[0]}." for name, value in fixed.items()]
+        + findings,
+        result=result,
+        over=over,
+    )
+
+
+def _columns(found: Outcomes, axes: list[str], over: list[str]) -> dict[str, xr.DataArray]:
+    """Return what the table has of a measure. Of an array, that is its range."""
+    values = found.values
+    if inner := [dim for dim in values.dims if dim not in axes]:
+        ends = {"min": np.fmin.reduce, "max": np.fmax.reduce}
+        parts = [
+            Outcomes(f"{end} {found.name}", Kind.NUMBER, values.reduce(of, inner), [])
+            for end, of in ends.items()
+        ]
+        return {name: one for part in parts for name, one in _columns(part, axes, over).items()}
+    if over:
+        form = (
+            "{:.3g} ({:.3g} to {:.3g})"
+            if found.kind is Kind.NUMBER
+            else "{:.2f} ({:.2f} to {:.2f})"
+        )
+        cell = np.frompyfunc(lambda *v: None if np.isnan(v[0]) else Label(form.format(*v)), 3, 1)
+        prefix = f"{found.name}: " * (found.kind is Kind.CATEGORY)
+        return {
+            prefix + name: middle.copy(data=np.array(cell(middle.values, low.values, high.values)))
+            for name, middle, low, high in spreads(found, over)
+        }
+    if found.kind is Kind.NUMBER:
+        return {found.name: values}
+    words = np.array([*found.categories, None], object)
+    return {found.name: values.copy(data=words[values.fillna(-1).values.astype(int), ...])}
+
+
+def _flat(result: xr.Dataset, axes: list[str], columns: dict[str, xr.DataArray]) -> pd.DataFrame:
+    import xarray as xr
+
+    whole = {name: column.reset_coords(drop=True) for name, column in columns.items()}
+    if not axes:
+        return pd.DataFrame([{name: column.item() for name, column in whole.items()}])
+    table = xr.Dataset(whole, {axis: result[axis].values for axis in axes}).to_dataframe(axes)
+    table = table.reset_index()
+    for axis in axes:
+        texts = in_brief(table[axis].tolist())
+        table[axis] = [*map(Label, texts)] if table[axis].dtype.kind in "iuf" else texts
+    return table
+
+
+def in_brief(labels: list[object]) -> list[str]:
+    """Return the labels of an axis as text. Profiles of one kind are told by what differs."""
+    if all(isinstance(label, float) for label in labels):
+        texts = ([f"{label:.{digits}g}" for label in labels] for digits in range(4, 18))
+        return next(one for one in texts if len({*one}) >= len({*map(repr, labels)}))
+    calls = [re.fullmatch(r"(\w+)\((\w+=[^()]*)\)", str(label)) for label in labels]
+    arguments = [
+        call[2].split(", ") for call in calls if call and calls[0] and call[1] == calls[0][1]
+    ]
+    if len(arguments) < len(labels) or len({*labels}) < 2:
+        return [*map(str, labels)]
+    shared = set.intersection(*map(set, arguments))
+    return [", ".join(one for one in own if one not in shared) for own in arguments]
+
+
+def _findings(result: xr.Dataset, measures: list[Outcomes], over: list[str]) -> list[str]:
+    findings = []
+    if over:
+        size = np.prod([result.sizes[axis] for axis in over])
+        findings.append(f"Each ensemble has {size} members, which differ in {' and '.join(over)}.")
+        if any(one.kind is Kind.NUMBER for one in measures):
+            findings.append(f"A number is their median, with a {BAND}.")
+        if any(one.kind is not Kind.NUMBER for one in measures):
+            findings.append(f"A fraction of them comes with its {INTERVAL}.")
+    for note, sound, what in (("status", "ok", "failed"), ("warning", "", "gave a warning")):
+        texts = result[note].values.ravel() if note in result else np.empty(0)
+        if (bad := texts[texts != sound]).size:
+            said = f"Of {texts.size:,} members, {bad.size:,} {what}."
+            first = str(bad[0]).removeprefix("failed: ").rstrip(".")
+            findings.append(said + f" The first said: {first}." * bool(over))
+            findings += ["What failed is left out, which may bias the rest."] * bool(over and sound)
+    return findings
