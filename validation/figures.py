@@ -80,10 +80,11 @@ def quasi_steady() -> str:
 
 
 def draw_examples(folder: Path) -> dict[str, Any]:
-    """Run the page of examples, which saves its own pictures, and return what it defines."""
+    """Run the pages of examples, which save their own pictures. Return what the last defines."""
     code = "\n".join(pages.code_blocks(pages.DOCS / "examples.md", "python"))
     style = {"figure.figsize": (6.5, 2.9), "figure.constrained_layout.use": True, "savefig.dpi": 90}
     with contextlib.chdir(folder), plt.rc_context(style):
+        exec("\n".join(pages.code_blocks(pages.DOCS / "into-a-paper.md", "python")), {})
         exec(compile(code, "examples.md", "exec"), names := {})
     return names
 

@@ -9,6 +9,7 @@ import pytest
 
 import gg_mol as gg
 from tests.support import Heun, needs, needs_program, pellet
+from validation.pages import DOCS, code_blocks
 
 NASTY = r"<script>document.title=1</script> 50% $\x_1$ & #{~^ 北 Å"
 
@@ -63,6 +64,26 @@ def test_tables_and_figures_compile_as_they_are(space, packages, tmp_path):
     assert re.search(r"\d\.\d\d\s?\u00d7\s?10\s?\u2212\d", text)
     fonts = output_of("pdffonts space_order.pdf", tmp_path)
     assert ("TrueType" in fonts, "Type 3" in fonts) == (True, False)
+
+
+@needs_program("pdflatex")
+@needs_program("pdftotext")
+@pytest.mark.slow
+def test_the_two_worked_jobs_compile_as_one_document(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    jobs, (paper,) = (code_blocks(DOCS / "into-a-paper.md", kind) for kind in ("python", "latex"))
+    assert max(len(job.splitlines()) for job in jobs) < 40
+    exec("\n".join(jobs), names := {})
+    for folder, study in zip("ab", names["orders"], strict=True):  # saved under the same name
+        study.save(folder)
+    more = r"\input{a/space_order}\input{b/space_order}\ref{tab:space-order-single-jump-ramp}"
+    (tmp_path / "paper.tex").write_text(paper.replace(r"\end{document}", more + r"\end{document}"))
+    for _ in range(2):
+        log = output_of("pdflatex -interaction=nonstopmode -halt-on-error paper.tex", tmp_path)
+    assert re.findall("Overfull.*|.*undefined.*|.*multiply.*|Float too large.*", log) == []
+    text = " ".join(output_of("pdftotext -raw paper.pdf -", tmp_path).split())
+    for words in ("graded (the last 3 times the first)", "jumps at x = 0.625, on a face", "Wilson"):
+        assert words in text
 
 
 @pytest.fixture
