@@ -31,8 +31,8 @@ def solve(
     problem : Problem or System
     method : str or Integrator, optional
         By default the problem's own method, or else "rodas5p"; with a storage, "sdirk4".
-        `methods` lists the names. "steady" gives just the state on which the run would settle, with
-        t held at the end of the time span. There `rtol` is by default 1e-9, and bounds its error.
+        `methods` lists the names. "steady" gives just the state on which the run would settle, if t
+        stood still from the end of the time span on. Its `rtol` is by default 1e-9.
     dt : float, optional
         Take fixed steps of exactly this size; only one that would pass the end is shortened.
     rtol, atol : float, optional

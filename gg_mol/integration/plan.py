@@ -52,7 +52,7 @@ def _from_consistent_start(system: System, window: Window) -> System:
 class Plan:
     """The checked options of a call to `solve`, and what follows from them for its runs.
 
-    For a steady state, t in the equations is `held_at` one time.
+    For a steady state, t in the equations is `held_at` one time; `holds_time` if they use it.
 
     Attributes
     ----------
@@ -69,7 +69,7 @@ class Plan:
     """
 
     sizes: FieldSizes | None = None
-    is_trial = notes_least = False
+    is_trial = notes_least = holds_time = False
     trial_sizes: Array | None = None
     tightening = 1.0
 
@@ -116,6 +116,7 @@ class Plan:
         if held_at is None:
             self._plan_segments(restarts)
         else:
+            self.holds_time = not system.is_autonomous
             self.system = system.for_run(self.counts, window := (held_at, held_at))
             self.system.is_autonomous, self.features, self.corners = True, Features(), np.empty(0)
             self.segments = [Segment(system.t_span, window)]

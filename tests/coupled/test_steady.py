@@ -118,13 +118,34 @@ def test_a_slow_mode_on_a_fine_mesh_is_not_taken_for_a_conserved_one():
     assert steady(problem).y == pytest.approx(1, abs=1e-9)
 
 
+@pytest.mark.parametrize("start", [1, "1 + 1e6*x"])
+def test_a_reaction_far_slower_than_diffusion_is_followed_or_refused(start):
+    def film(rate):  # diffusion crosses a cell at a rate of 4e11
+        model = gg.Model({"u": "k*(2.1 - u)"}, {"u": 1e-5}, {"k": rate})
+        return gg.Problem(model, gg.Mesh.uniform(0, 1e-6, 200), {"u": start}, (0, 1))
+
+    assert steady(film(1e-4)).y == pytest.approx(2.1, abs=2e-9)
+    for rate in (1e-9, 1e-12):
+        with pytest.raises(gg.IntegrationError, match="use fewer cells"):
+            steady(film(rate))
+
+
+def test_a_decay_as_a_power_of_time_ends():
+    assert steady(one_field("-u^3", 1, 1)).y == pytest.approx(0, abs=2e-7)
+
+
+def test_a_dose_within_the_span_counts():
+    assert steady(rod(span=50, reaction="t < 1")).y == pytest.approx(1, abs=1e-9)
+
+
 def test_a_system_from_callables():
     system = gg.System(lambda t, y: [y[1] - y[0], 2 * (y[0] - y[1])], [3, 0], (0, 1))
     assert steady(system).y[0] == pytest.approx([2, 2])
 
 
 def test_studies_and_sweeps_take_it(tmp_path):
-    study = gg.studies.space_order(bratu(1), [20, 40, 80, 160], method="steady")
+    study = gg.studies.space_order(bratu(1).replace(method="steady"), [20, 40, 80, 160])
+    assert set(study.table.method) == {"steady"}
     assert study.fits.order.item() == pytest.approx(2, abs=0.05)
     study.save(tmp_path)
     found = gg.studies.error_estimate(bratu(1), lambda s: s.at("u", 0.5).item(), method="steady")

@@ -52,7 +52,8 @@ class Approach:
         is_fading = len(self.changes) > 1 and (change <= np.fmax(self.changes[-2], allowed)).all()
         if is_fading and (change <= _NEAR * allowed).all():
             self.at_end = Linearized(self.plan.system, y_new, 1 / self.elapsed)
-            if self.at_end.is_within(allowed):
+            is_at_rest = bool(((change <= allowed) | (2 * change > self.changes[-2])).all())
+            if self.at_end.is_within(allowed, self.peaks, is_at_rest):
                 return True
         steps = len(self.lengths)
         return steps >= _FIRST_LEAP and steps.bit_count() == 1 and self._has_leapt(allowed)
@@ -62,7 +63,7 @@ class Approach:
         y, reach = self.y, 10 * self.run.settings.rtol * self.peaks
         for _ in range(_MOST_CORRECTIONS):
             here = Linearized(self.plan.system, y, 1 / self.elapsed)
-            if (self.layout.largest(here.correction) <= allowed).all():
+            if here.is_within(allowed, self.peaks, False):
                 if growing_rate(here, self.peaks) is not None:
                     break
                 self.at_end, self.y = here, y

@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from gg_mol.linear.bordered import Matrix
 
 CLOSELY = 1e-9  # the tolerance of an iterative solve
-_FADING = 0.9
+_FADING, _EPSILON = 0.9, float(np.finfo(float).eps)
+_DEAD = 1e-6  # of its peak: a field that is so small has died out
 _NEUTRAL = 1e-12  # of the fastest rate: round-off would spoil a solve with a smaller shift
 
 
@@ -63,13 +64,37 @@ class Linearized:
         """Newton's."""
         return self.solve(self.system.rhs(0, self.y), CLOSELY).x
 
-    def is_within(self, allowed: Array) -> bool:
-        """Say whether the correction to each field is as small as allowed, or is round-off."""
-        if ((sizes := self.layout.largest(self.correction)) <= allowed).all():
+    def is_within(self, allowed: Array, peaks: Array, is_at_rest: bool) -> bool:
+        """Say whether each field is as near to a steady state as allowed.
+
+        If the run `is_at_rest`, a correction that is mere round-off will do too.
+        """
+        sizes, has_died = (
+            self.layout.largest(self.correction),
+            self.layout.largest(self.y) < _DEAD * peaks,
+        )
+        noise = (
+            np.where(has_died, _NEUTRAL, _EPSILON) * peaks
+        )  # as a power of t, it would never end
+        if not (is_at_rest or (sizes <= allowed).all()):
+            return False
+        # Along a mode that is slower than `neutral`, the correction says nothing of the distance.
+        slow = self.layout.largest(self._lasting(self.times_mass(self.correction), noise))
+        if ((sizes <= allowed) & (slow <= noise)).all():
             return True
-        last_digits = 4 * np.spacing(self.y) * np.random.default_rng(0).uniform(-1, 1, self.y.size)
-        other = self.solve(self.system.rhs(0, self.y + last_digits), CLOSELY).x
-        return bool((sizes <= allowed + 10 * self.layout.largest(other - self.correction)).all())
+        noise = noise + 10 * self._round_off()
+        return bool(((sizes <= allowed + noise) & (slow <= noise)).all())
+
+    def _round_off(self) -> Array:
+        """Return how large a correction can be that stems from the last digits of y and of f."""
+        y, layout = self.y, self.layout
+        last_digits = 4 * np.spacing(y) * np.random.default_rng(0).uniform(-1, 1, y.size)
+        other = self.solve(self.system.rhs(0, y + last_digits), CLOSELY).x
+        terms = sum(
+            abs(self.jacobian @ (y * layout.repeated(one))) for one in np.eye(layout.groups)
+        )
+        biased = self.solve(_EPSILON * np.asarray(terms), CLOSELY).x
+        return layout.largest(other - self.correction) + layout.largest(biased)
 
     def drift(self, start: Array, y: Array, negligible: Array) -> Array:
         """Return the part of the way from `start` to `y` that is along a family of steady states.
@@ -77,7 +102,10 @@ class Linearized:
         It is 0 if conserved totals decide which of them `y` is. It is not if the whole course does,
         as in an epidemic that burns out.
         """
-        amounts = self.system.stored(0, y) - self.system.stored(0, start)
+        return self._lasting(self.system.stored(0, y) - self.system.stored(0, start), negligible)
+
+    def _lasting(self, amounts: Array, negligible: Array) -> Array:
+        """Return what is left of a disturbance of the amounts when its modes have decayed."""
         before = np.full_like(negligible, np.inf)
         while True:  # each solve leaves less of the modes that decay
             way = self.solve(self.neutral * amounts, CLOSELY).x

@@ -19,6 +19,7 @@ from gg_mol.description.problem import Problem
 from gg_mol.errors import IntegrationError, Interrupted
 from gg_mol.integration import options as rules
 from gg_mol.integration.contract import StepFailure
+from gg_mol.integration.execution import carry_out
 from gg_mol.integration.guards import diagnosis, validity
 from gg_mol.integration.guards.bounds import BoundsWatch
 from gg_mol.integration.guards.common import RunRecord, Segment
@@ -44,10 +45,10 @@ def steady_state(
     report: Callable[[float], object],
 ) -> Solution:
     """Do the work of ``solve(problem, "steady")``."""
-    plan, done = _plan(problem, options, started), list[Approach]()
+    (plan, earlier), done = _plan(problem, options, started), list[Approach]()
 
     def solution(status: str, warnings: list[str]) -> Solution:
-        return _solution(done, problem.t_span[1], status, warnings, options)
+        return _solution(done, problem.t_span[1], status, [*earlier, *warnings], options)
 
     found: Approach | None = None
     try:
@@ -77,15 +78,22 @@ def steady_state(
     return solution("finished", [doubt, *_doubts(latest, problem.t_span[1])])
 
 
-def _plan(problem: Problem | System, options: rules.Options, started: float) -> Plan:
-    """Return that of the runs, on a clock of their own."""
+def _plan(
+    problem: Problem | System, options: rules.Options, started: float
+) -> tuple[Plan, tuple[str, ...]]:
+    """Return that of the runs, on a clock of their own; and the warnings of the time before."""
     own = {"rtol": _RTOL, "max_steps": _MOST_STEPS, **options, "t_eval": problem.t_span[1:]}
     method, span = as_integrator(rules.default_method(problem)), np.ptp(problem.t_span)
     plan = Plan(problem, method, own, started, held_at=problem.t_span[1])
+    warnings: tuple[str, ...] = ()
+    if plan.holds_time:  # a dose within the span may decide where the run settles
+        accuracy = {"rtol": _RTOL, **options, "t_eval": own["t_eval"]}
+        forced = carry_out(Plan(problem, method, accuracy, started), lambda _: None)
+        plan.system.y0, warnings = forced.y[-1], forced.warnings
     first = 1 / Linearized(plan.system, plan.system.y0, 1e6 / span).fastest
     plan.segments = [Segment((0.0, _FOREVER), plan.system.window, first)]  # type: ignore[arg-type]
     plan.system.t_span, plan.times = (0.0, _FOREVER), np.empty(0)
-    return plan
+    return plan, warnings
 
 
 def _record(approach: Approach, t: float) -> RunRecord:
@@ -125,7 +133,9 @@ def _why(approach: Approach, failure: StepFailure) -> str:
         return advice
     return (
         f"after {len(approach.lengths):,} steps and a time of {time:.4g}, {seen} and still "
-        "changes. It may oscillate or grow for ever; if it is only slow to settle, raise max_steps."
+        "changes. It may oscillate or grow for ever. If it is only slow to settle, raise "
+        "max_steps; and if it is over 1e17 times as slow as diffusion across a cell, use fewer "
+        "cells."
     )
 
 
@@ -139,7 +149,7 @@ def _unstable(rate: complex) -> str:
 
 def _sensitive(distance: float) -> str:
     return (
-        "which steady state the run reaches is sensitive to small errors: the two most accurate "
+        "the state on which the run settles is sensitive to small errors: the two most accurate "
         f"runs ended {distance:.1g} of a field's size apart."
     )
 

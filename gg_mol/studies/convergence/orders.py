@@ -194,7 +194,8 @@ def space_order(
     exact : dict of str to expression, optional
         By default the one that the problem carries, if any.
     method, **options
-        As for `solve`; by default its default method, at rtol = 1e-10, or on a Grid 1e-8.
+        As for `solve`; by default its default method, at rtol = 1e-10, or on a Grid 1e-8. Of a
+        problem's own method, only "steady" is kept.
     progress : bool or callable, optional
     """
     meshes = _meshes(problem, cells)
@@ -210,7 +211,8 @@ def space_order(
     if options.get("dt") is None:
         rtol = _GRID_RTOL if isinstance(problem.mesh, Grid) else _SPACE_RTOL
         options = runs.Tolerances(meshes[0], options).under(options, rtol)
-    integrator, options = chosen_method(problem, method or default_method(problem), options)
+    usual = "steady" if checks.folded(problem.method or "") == "steady" else default_method(problem)
+    integrator, options = chosen_method(problem, method or usual, options)
     other = runs.scaled(options, 0.5 if "dt" in options else 10)  # shows the error in time
     plans = [[options, other]] * len(meshes)
     found = _on_meshes(problem, families, integrator, plans, norm, at, exact, progress)
