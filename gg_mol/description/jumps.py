@@ -9,7 +9,7 @@ import numpy as np
 
 from gg_mol.checks import Array, Indices, Mask
 from gg_mol.description.axes import Axis, axes_of
-from gg_mol.description.functions.profiles import Parsed, Profile
+from gg_mol.description.functions.profiles import CellValues, Parsed, Pixels, Profile
 from gg_mol.description.grid import Domain, Grid
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.problem import Problem, lowered
@@ -46,13 +46,15 @@ def jumps_of(problem: Problem) -> list[Jumps]:
 
 def _profiles(problem: Problem) -> Iterator[tuple[str, Profile]]:
     found = lowered(problem)
-    yield from found.profiles.items()
+    yield from ((n, p) for n, p in found.profiles.items() if not isinstance(p, CellValues))
     for role in Role:
         for field, text in texts_of(problem.model, [role]):
             for node in nodes_of(found.structure.definitions.expanded(text)):
                 if node.operation in JUMPING and node.names <= {*found.centres, *found.profiles}:
                     yield f"the {role.name.lower()} of {field}", Parsed(node, found.profiles)
-    yield from ((f"the initial {field}", profile) for field, profile in found.initial.items())
+    for field, profile in found.initial.items():
+        if not isinstance(profile, CellValues | Pixels):  # the state of an earlier run
+            yield f"the initial {field}", profile
 
 
 def _positions(profile: Profile, mesh: Mesh, across: list[Array]) -> Array:

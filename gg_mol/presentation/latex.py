@@ -139,8 +139,7 @@ def _shared(table: pd.DataFrame) -> dict[str, str]:
 def _setup(result: Study | Solution) -> list[str]:
     if isinstance(result, Study):
         return setups.of_study(result)
-    solved = setups.of_problem(result.problem, result.method == "steady") if result.problem else []
-    return [*solved, f"Method: {result.method}.", *result.warnings]
+    return [*setups.of_solution(result), f"Method: {result.method}.", *result.warnings]
 
 
 def _caption(study: Study, shared: dict[str, str]) -> str:
@@ -193,7 +192,7 @@ def as_latex(study: Study, name: str, case: str) -> str:
     if isinstance(study, OrderStudy):
         table = _with_fits(study, table)
     ends = table.pop("is_fit").notna().tolist() if "is_fit" in table else [False] * len(table)
-    header, is_numeric, rows, notes = tables.shown(study, table)
+    header, is_numeric, rows, notes = tables.readable(table)
     for row in rows if header[-1] == "status" else ():
         row[-1] = row[-1].removeprefix("ok")
     lines = [" & ".join(map(_cell, row, is_numeric)) + r" \\" for row in rows]

@@ -49,7 +49,7 @@ def section_of(study: Study, png: bytes | None) -> dict[str, object]:
         "findings": study.findings,
         "settings": "; ".join(f"{name}: {_short(v)}" for name, v in study.settings.items()),
         "summary": None if summary is None else tables.readable(summary),
-        "table": tables.shown(study, tables.main_table(study)),
+        "table": tables.readable(tables.main_table(study)),
         "png": png,
     }
 

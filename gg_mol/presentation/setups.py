@@ -11,8 +11,9 @@ from gg_mol.description.axes import axes_of
 from gg_mol.description.grid import Domain, size_of
 from gg_mol.description.jumps import Jumps, jumps_of, with_cells
 from gg_mol.description.mesh import Mesh
-from gg_mol.description.problem import Problem
+from gg_mol.description.problem import Problem, lowered
 from gg_mol.presentation.sweep_tables import SweepStudy
+from gg_mol.results.solution import Solution
 from gg_mol.studies.study import Study
 
 _MOST_JUMPS, _MOST_PARAMETERS, _LONGEST_VALUE = 3, 12, 100
@@ -26,9 +27,18 @@ def of_study(study: Study) -> list[str]:
     varied = str(study.settings.get("varied", "")).split(", ")
     counts = [] if isinstance(study, SweepStudy) else sorted({*study.table.get("cells", ())})
     meshes = [with_cells(problem, int(count)).mesh for count in counts]
-    if isinstance(study, SweepStudy) and {"cells", "mesh"} & {*varied}:
-        return [f"Solved {_until(problem, is_steady(study))}.", *_parameters(problem, varied)]
-    return of_problem(problem, is_steady(study), meshes, varied)
+    end = study.settings.get("last saved time", problem.t_span[1])
+    when = _when(problem, is_steady(study), end) + ", or to an event," * (
+        "events" in study.settings
+    )
+    return _sentences(problem, when, meshes, varied)
+
+
+def of_solution(solution: Solution) -> list[str]:
+    """Say the same of one run."""
+    if not (problem := solution.problem):
+        return []
+    return _sentences(problem, _when(problem, solution.method == "steady", solution.t[-1]), [], [])
 
 
 def is_steady(study: Study) -> bool:
@@ -36,10 +46,13 @@ def is_steady(study: Study) -> bool:
     return {*study.table.get("method", [study.settings.get("method")])} == {"steady"}
 
 
-def of_problem(
-    problem: Problem, is_steady: bool, meshes: Sequence[Domain] = (), varied: Collection[str] = ()
+def _sentences(
+    problem: Problem, when: str, meshes: Sequence[Domain], varied: Collection[str]
 ) -> list[str]:
-    """Do the same for a problem, on its own mesh or on some `meshes`."""
+    """Describe a problem on its own mesh, or on some `meshes`."""
+    changed = {"cells", "mesh"}.intersection(varied).difference(problem.model.parameters)
+    if "mesh" in changed:
+        return [f"Solved {when.rstrip(',')}.", *_parameters(problem, varied)]
     domain, axes = problem.mesh, axes_of(problem.mesh)
     spans = " and ".join("{} from {:g} to {:g}".format(a.name, *a.mesh.span) for a in axes)
     shape = "rectangle" if axes[1:] and domain.geometry == "slab" else domain.geometry
@@ -48,14 +61,17 @@ def of_problem(
         for axis in axes
         if (grading := _grading(axis.mesh))
     ]
-    cells = "cells" if meshes else f"{size_of(domain)} cells"
+    cells = "cells" if meshes or changed else f"{size_of(domain)} cells"
     cells = f"{cells} that are {' and '.join(gradings)}" if gradings else f"{cells} of equal size"
+    cells = "one cell" if domain.cells == 1 and not (meshes or changed) else cells
     jumps = [
         _jumps(one, meshes or [domain])
         for one in jumps_of(problem)
-        if one.name not in varied and not (varied and _may_move(problem, one, varied))
+        if not changed
+        and one.name not in varied
+        and not (varied and _may_move(problem, one, varied))
     ]
-    first = f"Solved {_until(problem, is_steady)} in a {shape} with {spans}, on {cells}."
+    first = f"Solved {when} in a {shape} with {spans}, on {cells}."
     return [first, *_parameters(problem, varied), *jumps]
 
 
@@ -66,8 +82,13 @@ def _may_move(problem: Problem, jumps: Jumps, varied: Collection[str]) -> bool:
     return given is None or not {*re.findall(r"\w+", getattr(given, "text", ""))}.isdisjoint(varied)
 
 
-def _until(problem: Problem, is_steady: bool) -> str:
-    return "for the steady state" if is_steady else f"up to t = {problem.t_span[1]:g}"
+def _when(problem: Problem, is_steady: bool, end: float) -> str:
+    if is_steady:
+        is_held = not lowered(problem).structure.equations.is_autonomous
+        return "for the steady state" + f", with t held at {problem.t_span[1]:g}," * is_held
+    return (
+        f"from t = {problem.t_span[0]:g} to {end:g}" if problem.t_span[0] else f"up to t = {end:g}"
+    )
 
 
 def _grading(mesh: Mesh) -> str:

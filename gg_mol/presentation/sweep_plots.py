@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.collections import QuadMesh
 from matplotlib.colors import ListedColormap, to_rgba
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -97,9 +98,21 @@ def sweep(
         numbers: Numbers = collections.defaultdict(itertools.count().__next__)
         for axes, panel in zip(drawn.panels, panels, strict=True):
             entries |= _draw(drawn, axes, panel, over, numbers)
+        _share_ranges(drawn.panels, panels)
         drawn.title(result.attrs.get("name", ""))
         drawn.legend(dict(sorted(entries.items(), key=lambda one: isinstance(one[1], Patch))))
     return drawn.figure
+
+
+def _share_ranges(all_axes: list[Axes], panels: list[_Panel]) -> None:
+    """Give the panels of each measure the same scale, so that they can be compared."""
+    for name in {panel.found.name for panel in panels}:
+        alike = [axes for axes, one in zip(all_axes, panels, strict=True) if one.found.name == name]
+        maps = [m for axes in alike for m in axes.collections if isinstance(m, QuadMesh)]
+        limits = [m.get_clim() for m in maps] or [axes.get_ylim() for axes in alike]
+        low, high = np.min(limits), np.max(limits)
+        for artist in maps or alike:
+            artist.set(**{"clim" if maps else "ylim": (low, high)})
 
 
 def _with_positions(result: xr.Dataset) -> xr.Dataset:
@@ -139,12 +152,16 @@ def _panels(found: Outcomes, over: list[str]) -> list[_Panel]:
     return panels
 
 
-def _short(text: str) -> str:
-    return text if len(text) <= _LONGEST_LABEL else f"{text[:10]}...{text[-11:]}"
+def _short(values: xr.DataArray, dim: str) -> list[str]:
+    """Return the labels of an axis. Long ones are cut, and numbered to keep them apart."""
+    return [
+        text if len(text) <= _LONGEST_LABEL else f"#{k} {text[: _LONGEST_LABEL - 6]}..."
+        for k, text in enumerate(in_brief(values[dim].values.tolist()), 1)
+    ]
 
 
 def _named(values: xr.DataArray, dim: str, index: int) -> str:
-    return f"{dim} = {_short(in_brief(values[dim].values.tolist())[index])}"
+    return f"{dim} = {_short(values, dim)[index]}"
 
 
 def _draw(drawn: Canvas, axes: Axes, panel: _Panel, over: list[str], numbers: Numbers) -> Entries:
@@ -199,7 +216,7 @@ def _places(axis: Axis, values: xr.DataArray, dim: str | None, named: int) -> tu
         is_log = _spans_decades(places) and np.median(places) < np.mean(places) / 1.3
     else:
         every = slice(None, None, math.ceil(len(labels) / _MOST_TICKS))
-        texts = [literal(_short(label)) for label in in_brief(labels.tolist())][every]
+        texts = [*map(literal, _short(values, dim) if dim else [""])][every]
         is_crowded = is_x and sum(map(len, texts)) > _LONGEST_LABEL
         slant: Look = (
             {"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
@@ -228,6 +245,12 @@ def _curves(
         at = x if is_joined else x + 0.4 * (index - (len(series) - 1) / 2) / len(series)
         (line,) = axes.plot(at, middle, **look)
         entries |= {} if looks[index] is None else {name: line}
+        if (is_lost := np.isnan(middle)).any():
+            cross: Look = {"color": GREY, "marker": "x", "linestyle": "", "clip_on": False}
+            bottom = np.zeros(is_lost.sum())
+            (entries["no result"],) = axes.plot(
+                at[is_lost], bottom, transform=axes.get_xaxis_transform(), **cross
+            )
         if has_bands and is_joined:
             axes.fill_between(at, low, high, color=colour(number), alpha=0.2, linewidth=0)
         elif has_bands:

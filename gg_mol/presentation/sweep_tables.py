@@ -69,26 +69,32 @@ def as_study(result: xr.Dataset, over: object) -> SweepStudy:
     axes = [str(axis) for axis in result.get("status", result).sizes]
     kept = [axis for axis in axes if axis not in over]
     columns = {name: c for one in measures for name, c in _columns(one, axes, over).items()}
-    findings = _findings(result, measures, over)
-    if "status" in result and over and (is_ok := result["status"] == "ok").any() != is_ok.all():
-        columns["members"] = is_ok.sum(over)
-    elif not over:
+    findings = _findings(result, measures, axes, over)
+    for one in measures if over else ():
+        if (is_there := _is_there(one, axes)).any() != is_there.all():
+            columns[f"members with {one.name}"] = is_there.sum(over)
+    if not over:
         columns |= {note: result[note] for note in ("status", "warning") if note in result}
     table = _flat(result, kept, columns)
     if len(table) > _MOST_ROWS:
         findings.append(f"The table has the first {_MOST_ROWS} of {len(table):,} rows.")
     fixed = {str(name): one.item() for name, one in result.coords.items() if not one.ndim}
-    settings = {"varied": ", ".join([*axes, *fixed]), **fixed}
-    with contextlib.suppress(KeyError, ValueError):
+    varied = json.loads(result.attrs.get("varied", "[]"))  # which renaming an axis leaves as it was
+    settings = {"varied": ", ".join(dict.fromkeys([*varied, *axes, *fixed])), **fixed}
+    with contextlib.suppress(KeyError, ValueError, TypeError):
         method, options = (json.loads(result.attrs[key]) for key in ("method", "options"))
         settings |= (
             {"method": np.ravel(np.array(method, object))[0]} if "method" not in axes else {}
         )
         settings |= {name: one for name, one in options.items() if not isinstance(one, list)}
+        settings |= (
+            {"last saved time": float(np.max(options["t_eval"]))} if options.get("t_eval") else {}
+        )
+        settings |= {"events": "given"} if options.get("events") else {}
     by = "at each" if over else "over"
     return SweepStudy(
         name="ensemble" if over else "sweep",
-        title=("Ensemble" if over else "Sweep") + f" {by} {' and '.join(kept)}" * bool(kept),
+        title=("Ensemble" if over else "Sweep") + f" {by} {listed(kept)}" * bool(kept),
         problem=problem_of(result),  # type: ignore[arg-type]
         settings=settings,
         table=table.head(_MOST_ROWS),
@@ -97,6 +103,23 @@ def as_study(result: xr.Dataset, over: object) -> SweepStudy:
         result=result,
         over=over,
     )
+
+
+def listed(names: list[str]) -> str:
+    """Return ``a, b and c``."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def _is_there(found: Outcomes, axes: list[str]) -> xr.DataArray:
+    return found.values.notnull().any([dim for dim in found.values.dims if dim not in axes])
+
+
+def _digits(values: xr.DataArray, least: int) -> int:
+    """Return how many show what differs between some numbers, unless that is round-off."""
+    known = values.values[np.isfinite(values.values)]
+    if not known.size or (spread := np.ptp(known)) <= 1e-9 * (size := np.abs(known).max()):
+        return least
+    return max(least, int(np.log10(size / spread)) + 3)
 
 
 def _columns(found: Outcomes, axes: list[str], over: list[str]) -> dict[str, xr.DataArray]:
@@ -110,21 +133,24 @@ def _columns(found: Outcomes, axes: list[str], over: list[str]) -> dict[str, xr.
         ]
         return {name: one for part in parts for name, one in _columns(part, axes, over).items()}
     if over:
-        form = (
-            "{:.3g} ({:.3g} to {:.3g})"
-            if found.kind is Kind.NUMBER
-            else "{:.2f} ({:.2f} to {:.2f})"
-        )
-        cell = np.frompyfunc(lambda *v: None if np.isnan(v[0]) else Label(form.format(*v)), 3, 1)
+        form = "{:" + (f".{_digits(values, 3)}g" if found.kind is Kind.NUMBER else ".2f") + "}"
         prefix = f"{found.name}: " * (found.kind is Kind.CATEGORY)
         return {
-            prefix + name: middle.copy(data=np.array(cell(middle.values, low.values, high.values)))
-            for name, middle, low, high in spreads(found, over)
+            prefix + one.name: _cells(f"{form} ({form} to {form})", one.middle, one.low, one.high)
+            for one in spreads(found, over)
         }
     if found.kind is Kind.NUMBER:
-        return {found.name: values}
+        return {found.name: _cells("{:" + f".{_digits(values, 4)}g" + "}", values)}
     words = np.array([*found.categories, None], object)
     return {found.name: values.copy(data=words[values.fillna(-1).values.astype(int), ...])}
+
+
+def _cells(form: str, *numbers: xr.DataArray) -> xr.DataArray:
+    """Return the text of each cell of a column; None where its first number is NaN."""
+    cell = np.frompyfunc(
+        lambda *v: None if np.isnan(v[0]) else Label(form.format(*v)), len(numbers), 1
+    )
+    return numbers[0].copy(data=np.array(cell(*(one.values for one in numbers)), object))
 
 
 def _flat(result: xr.Dataset, axes: list[str], columns: dict[str, xr.DataArray]) -> pd.DataFrame:
@@ -156,11 +182,13 @@ def in_brief(labels: list[object]) -> list[str]:
     return [", ".join(one for one in own if one not in shared) for own in arguments]
 
 
-def _findings(result: xr.Dataset, measures: list[Outcomes], over: list[str]) -> list[str]:
+def _findings(
+    result: xr.Dataset, measures: list[Outcomes], axes: list[str], over: list[str]
+) -> list[str]:
     findings = []
     if over:
         size = np.prod([result.sizes[axis] for axis in over])
-        findings.append(f"Each ensemble has {size} members, which differ in {' and '.join(over)}.")
+        findings.append(f"Each ensemble varies {listed(over)}, and its size is {size}.")
         if any(one.kind is Kind.NUMBER for one in measures):
             findings.append(f"A number is their median, with a {BAND}.")
         if any(one.kind is not Kind.NUMBER for one in measures):
@@ -171,5 +199,8 @@ def _findings(result: xr.Dataset, measures: list[Outcomes], over: list[str]) -> 
             said = f"Of {texts.size:,} members, {bad.size:,} {what}."
             first = str(bad[0]).removeprefix("failed: ").rstrip(".")
             findings.append(said + f" The first said: {first}." * bool(over))
-            findings += ["What failed is left out, which may bias the rest."] * bool(over and sound)
+    if over and (holed := [one.name for one in measures if not _is_there(one, axes).all()]):
+        findings.append(
+            f"Members with no value of {listed(holed)} are left out, which may bias it."
+        )
     return findings

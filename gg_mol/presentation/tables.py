@@ -95,11 +95,6 @@ def main_table(study: Study) -> pd.DataFrame:
     return table
 
 
-def shown(study: Study, table: pd.DataFrame) -> Readable:
-    """Format a table of a study. The columns of a sweep have users' names, so no format of ours."""
-    return readable(table, {} if isinstance(study, SweepStudy) else _FORMATS)
-
-
 def starred(table: pd.DataFrame) -> pd.DataFrame:
     """Put a star on each method whose times include a wrapper, in place of the column."""
     if "wrapped" not in table:

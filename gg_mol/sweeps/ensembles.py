@@ -17,6 +17,7 @@ NOTES = ("status", "warning")
 OF_A_VERDICT = {"flag_meanings": "no yes"}  # the attributes of its variable, as CF has them
 BAND = "band from the 10th to the 90th percentile"
 INTERVAL = "95% confidence interval, after Wilson"
+_HUGE = 1e300  # stands for infinity
 _QUANTILES, _Z = (0.5, 0.1, 0.9), 1.959964
 
 
@@ -79,9 +80,11 @@ def spreads(found: Outcomes, over: list[str]) -> list[Spread]:
         raise InputError(f"{found.name!r} does not vary along {missing[0]!r}")
     values, count = found.values, found.values.count(over)
     if found.kind is Kind.NUMBER:
-        filled = values.where(count > 0, 0)  # or NumPy would warn
+        filled = values.where(count > 0, 0).clip(-_HUGE, _HUGE)  # or NumPy would warn
+        ranked = (filled.quantile(q, over).drop_vars("quantile") for q in _QUANTILES)
         middle, low, high = (
-            filled.quantile(q, over).drop_vars("quantile").where(count > 0) for q in _QUANTILES
+            one.where(abs(one) < _HUGE / 1e10, np.copysign(np.inf, one)).where(count > 0)
+            for one in ranked
         )
         return [Spread(found.name, middle, low, high)]
     named = {found.name: 1} if found.kind is Kind.VERDICT else None

@@ -202,7 +202,7 @@ def _dataset(job: Job, axes: list[Axis], records: list[Record]) -> xr.Dataset:
         variables[note] = dims, np.array(text, object).reshape(shape)
     described = job.identity() | {"measures": sorted(job.measure or ())}
     attributes = {key: json.dumps(value) for key, value in described.items()}
-    attributes["name"] = job.problem.name
+    attributes |= {"name": job.problem.name, "varied": json.dumps(dims)}
     return xr.Dataset(variables, {axis.name: axis.labels for axis in axes}, attributes)
 
 

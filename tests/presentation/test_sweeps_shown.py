@@ -67,6 +67,32 @@ def test_what_failed_is_left_out_and_told(tmp_path):
     assert "Of 3 members, 1 failed" in gg.report(result, tmp_path / "a.tex", over="D").read_text()
 
 
+def test_members_without_a_value_are_counted(decay, tmp_path):
+    holed = decay[["left", "status"]].assign(left=decay.left.where(decay.a < 2.5))
+    holed.left[0, :2] = np.inf
+    text = gg.report(holed, tmp_path / "a.tex", over="a").read_text()
+    assert re.search(r"members with left.* to inf\) & 8 ", text, re.DOTALL)
+    assert "no value of left are left out" in text
+    legend = gg.plots.sweep(holed.sel(k=1)).legends[0]
+    assert [text.get_text() for text in legend.texts] == ["no result"]
+
+
+def test_a_table_has_the_digits_that_differ(decay, tmp_path):
+    text = gg.report(293 + decay[["left"]].sel(k=1) / 100, tmp_path / "a.tex").read_text()
+    assert f"{293 + EXACT[1, 0] / 100:.4f}" in text
+
+
+def test_captions_stay_true(decay, tmp_path):
+    def caption(result):
+        return gg.report(result, tmp_path / "a.tex").read_text()
+
+    assert "Parameters" not in caption(decay.rename(k="rate").sel(a=1, drop=True))
+    stop = gg.Event(lambda t, y: y[0] - 0.25, terminal=True)
+    stopped = gg.solve(rod("x", cells=2, reaction=1).replace(initial={"u": 0}), events=stop)
+    assert "Solved up to t = 0.25 in" in caption(stopped)
+    assert "jumps" not in caption(gg.solve(rod("x")).resume(2))
+
+
 def test_final_states_are_drawn_along_x():
     problem = rod("x", cells=40, reaction="-k*u", parameters={"k": 1})
     result = gg.sweep(problem, {"k": [1, 2]})

@@ -68,7 +68,6 @@ def threshold(
         If the measure is alike at both ends of the bracket, on the first mesh.
     IntegrationError
         If a run fails on the first mesh.
-
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a Problem, not {checks.quoted(problem)}")
@@ -192,7 +191,8 @@ class _Family:
                     InputError(
                         f"{self.search.measure.name} is {seen} both at "
                         f"{self.search.parameter} = {low:g} and at {self._place(high)}, so the "
-                        "bracket shows no change. Widen it, or sweep to see where the change is"
+                        "bracket shows no change. Widen it, or sweep to see where the change is. "
+                        "If a tiny number stands for 0, compare it with a cut-off in the measure"
                     )
                 )
             reach *= _WIDENING
