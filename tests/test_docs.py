@@ -17,12 +17,15 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-RUN_WITH_LATEX = ROOT / "docs" / "into-a-paper.md"
+SLOW = ("studies.md", "schemes.md", "sweeps.md")
+WITH_CODE = [
+    pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW))
+    for page in PAGES
+    if blocks(page, "python") and page.name != "into-a-paper.md"  # test_in_print.py runs that
+]
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks(p, "python") and p != RUN_WITH_LATEX], ids=lambda p: p.name
-)
+@pytest.mark.parametrize("page", WITH_CODE)
 def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "example"})
@@ -30,6 +33,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
 
 
 @needs("nbclient")
+@pytest.mark.slow
 def test_the_notebook_runs_and_its_objects_show_themselves(tmp_path, monkeypatch):
     import nbclient
     import nbformat

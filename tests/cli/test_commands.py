@@ -17,6 +17,7 @@ from gg_mol.cli import EXAMPLES
 from tests.support import needs
 
 
+@pytest.mark.slow
 def test_run_as_a_module(tmp_path):
     line = "run periodic --set d=30 --cells 100 --method paper-imex --mean w=harmonic --out here"
     done = subprocess.run(
@@ -165,6 +166,7 @@ def test_a_study_goes_on_without_sundials(command, monkeypatch, tmp_path):
     assert command("compare periodic --method ida")[0] == 2
 
 
+@pytest.mark.slow
 def test_a_name_beyond_the_encoding_of_stdout(command, tmp_path):
     case = 'name = "Case \u03b1"\n' + command("cases periodic")[1]
     (tmp_path / "a.toml").write_text(case, encoding="utf-8")

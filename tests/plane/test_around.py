@@ -106,6 +106,7 @@ def test_maps_are_in_true_aspect_with_colour_bars(invasion, tmp_path):
         gg.plots.space_time(invasion)
 
 
+@pytest.mark.slow
 def test_the_commands_end_in_reports(command, tmp_path):
     def reported(line):
         status, said, messages = command(f"{line} --out .")
@@ -120,6 +121,7 @@ def test_the_commands_end_in_reports(command, tmp_path):
     assert "32 x 32 cells" in page
 
 
+@pytest.mark.slow
 def test_a_sweep_varies_both_numbers_of_cells(command):
     status, said, _ = command("sweep round-periodic --t-end 0.1 --vary cells=8x12,16")
     assert (status, "2 members, 0 failed" in said) == (0, True)

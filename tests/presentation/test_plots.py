@@ -74,6 +74,7 @@ def test_no_labels_collide_or_leave_the_page(style):
         plt.close(figure)
 
 
+@pytest.mark.slow
 def test_every_plot_draws_on_the_axes_that_it_is_given():
     plots, settings = drawings(), dict(plt.rcParams)
     for name, draw in plots.items():

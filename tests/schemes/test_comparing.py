@@ -84,6 +84,7 @@ def test_a_store_notices_other_coefficients(tmp_path):
     assert gg.RosenbrockTableau(**ROS3P).name == "rosenbrock"
 
 
+@pytest.mark.slow
 def test_the_commands_compare_them(case, tmp_path, command):
     status, _, messages = command(
         f"converge {case.name} --out . --method ars222,rodas4p --cells 20,40 --rtol 1e-3,1e-4 "
