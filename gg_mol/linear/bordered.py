@@ -43,11 +43,6 @@ class Bordered:
         """As for an array."""
         return self.local.shape
 
-    @property
-    def data(self) -> Array:
-        """A copy of all its numbers."""
-        return np.concatenate([self.local.data, self.columns.ravel(), self.rows.ravel()])
-
     def __matmul__(self, x: Array) -> Array:
         return self.local @ x + self.columns @ (self.rows @ x)
 
@@ -93,6 +88,13 @@ class Bordered:
         return sparse.csc_array(
             self.local + sparse.csc_array(self.columns) @ sparse.csr_array(self.rows)
         )
+
+
+def numbers_of(matrix: Matrix) -> list[Array]:
+    """Return the arrays that hold the numbers of a matrix. Changing them changes it."""
+    if isinstance(matrix, Bordered):
+        return [matrix.local.data, matrix.columns, matrix.rows]
+    return [matrix.data]
 
 
 def between(rows: sparse.csc_array, matrix: Matrix, columns: sparse.csc_array) -> Matrix:

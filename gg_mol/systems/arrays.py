@@ -109,8 +109,11 @@ class ArrayOperator:
         out[_ALL] = constraints.slope(self.system, t, np.asarray(y))
 
     def linearize(self, t: float, y: State, dt: float, dfdt: State | None) -> None:
+        from gg_mol.linear.bordered import numbers_of
+
         self.jacobian = self.system.derivative(t, y[_ALL])
-        self.jacobian.data[np.isinf(self.jacobian.data)] = 0  # as dual numbers have it
+        for numbers in numbers_of(self.jacobian):
+            numbers[np.isinf(numbers)] = 0  # as dual numbers have it
         if dfdt is not None:
             dfdt[_ALL] = self.system.time_derivative(t, np.asarray(y), dt)
 

@@ -114,6 +114,14 @@ def test_the_compiled_bordered_solve_agrees_with_ida(name):
     assert ours["b"] == pytest.approx(ours["a"] ** 2 + ours.integral("v^2"), abs=1e-6)
 
 
+def test_a_bordered_jacobian_can_be_changed_in_place():
+    system = gg.discretize(competition(4))
+    jacobian = system.derivative(0, system.y0)
+    for numbers in bordered.numbers_of(jacobian):
+        numbers[:] = 0
+    assert not (jacobian @ system.y0).any()
+
+
 def dosed(mesh):
     """The field stays uniform, so that this is a pair of ODEs."""
     model = gg.Model({"u": "u*(1 - integral(u)) - p*u"}, {"u": 0.01}, lumped={"p": "cos(t) - p"})

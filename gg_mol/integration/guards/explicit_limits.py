@@ -88,9 +88,12 @@ class _Limit:
 
     def decay_rates(self, t: float, y: Array) -> Spectrum:
         """Return the outermost eigenvalues that do not grow."""
+        from gg_mol.linear.bordered import numbers_of
+
         start = np.random.default_rng(0).uniform(-1, 1, y.size)
         jacobian = self.own.derivative(t, y)
-        jacobian.data[~np.isfinite(jacobian.data)] = 0
+        for numbers in numbers_of(jacobian):
+            numbers[~np.isfinite(numbers)] = 0
         scale = self._scale(y)
         scale[scale == 1e-100] = scale.max()
         rates, residuals, *_ = modes_of(jacobian, scale, start, 30)

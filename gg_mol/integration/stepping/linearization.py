@@ -81,9 +81,11 @@ class NewtonJacobian:
 
     def __call__(self, t: float, y: Array) -> Matrix:
         """Return it at (t, y); or the one before, if y is a guess that has left the domain."""
+        from gg_mol.linear.bordered import numbers_of
+
         self.linearizer.take(t, y, 0.0, None)
         jacobian = self.operator.jacobian
-        if self.latest is None or not np.isnan(jacobian.data).any():
+        if self.latest is None or not any(np.isnan(part).any() for part in numbers_of(jacobian)):
             self.latest = jacobian
         return self.latest
 
