@@ -161,6 +161,7 @@ def _labels(name: str, result: Study | Solution) -> str:
         ]
     if isinstance(problem := result.problem, Problem):
         choices += [problem.model.equations(), problem.boundary, problem.initial, problem.mean]
+        choices += [mesh.edges.astype(np.float32).tobytes() for mesh in problem.mesh.axes]
     code = zlib.crc32(repr(choices).encode(errors="replace"))
     return rf"\label{{{name}-{code:08x}}}{_LABEL_ONCE}\labelonce{{{name}}}"
 

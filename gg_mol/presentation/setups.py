@@ -8,10 +8,12 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from gg_mol.description.axes import axes_of
+from gg_mol.description.functions.profiles import Formula
 from gg_mol.description.grid import Domain, size_of
 from gg_mol.description.jumps import Jumps, jumps_of, with_cells
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.problem import Problem, lowered
+from gg_mol.expressions.text import names_in
 from gg_mol.presentation.sweep_tables import SweepStudy
 from gg_mol.results.solution import Solution
 from gg_mol.studies.study import Study
@@ -24,7 +26,7 @@ def of_study(study: Study) -> list[str]:
     """Say on which meshes, up to when and with which parameters a study ran."""
     if len(study.problems) != 1 or not isinstance(problem := study.problem, Problem):
         return []
-    varied = str(study.settings.get("varied", "")).split(", ")
+    varied = [*filter(None, str(study.settings.get("varied", "")).split(", "))]
     counts = [] if isinstance(study, SweepStudy) else sorted({*study.table.get("cells", ())})
     meshes = [with_cells(problem, int(count)).mesh for count in counts]
     end = study.settings.get("last saved time", problem.t_span[1])
@@ -79,7 +81,9 @@ def _may_move(problem: Problem, jumps: Jumps, varied: Collection[str]) -> bool:
     """Say whether what jumps is typed in terms of something that is varied."""
     name = jumps.name.removeprefix("the initial ")
     given = {**problem.model.parameters, **problem.initial}.get(name)
-    return given is None or not {*re.findall(r"\w+", getattr(given, "text", ""))}.isdisjoint(varied)
+    return given is None or (
+        isinstance(given, Formula) and not names_in(given.text).isdisjoint(varied)
+    )
 
 
 def _when(problem: Problem, is_steady: bool, end: float) -> str:

@@ -154,6 +154,15 @@ def test_labels_and_captions_tell_meshes_apart(tmp_path):
     assert len(set(labels)) == len(labels) == 3
 
 
+def test_a_jump_in_a_term_is_told_and_mirrored_meshes_differ(tmp_path):
+    problem, texts = rod("x", 0.1, diffusivity="where(x < 0.37, 1, 2)"), []
+    for edges in ([0, 0.1, 0.6, 0.8, 1], [0, 0.2, 0.4, 0.9, 1]):
+        study = gg.studies.time_order(problem.replace(mesh=gg.Mesh(edges)), "ars222", [0.02, 0.01])
+        texts.append(study.save(tmp_path)[1].read_text())
+        assert "The diffusivity of u jumps at x = 0.37, inside a cell" in texts[-1]
+    assert len({re.search(r"\\label\{(tab:.*?)\}", text)[1] for text in texts}) == 2
+
+
 def test_the_command_ends_in_a_report(command, tmp_path):
     status, said, _ = command("sweep periodic --cells 60 --vary d=2,20 --vary r=1,2 --over r")
     assert status == 0
