@@ -12,7 +12,8 @@ import pandas as pd
 
 from gg_mol.description.problem import Problem
 from gg_mol.presentation import setups, tables
-from gg_mol.presentation.sweep_tables import Label, SweepStudy
+from gg_mol.presentation.labels import Label
+from gg_mol.presentation.sweep_tables import SweepStudy
 from gg_mol.results.solution import Solution
 from gg_mol.studies.convergence.error_bars import ErrorEstimate
 from gg_mol.studies.convergence.orders import OrderStudy

@@ -33,6 +33,7 @@ from gg_mol.presentation.figures import (
     literal,
     tidy_log_ticks,
 )
+from gg_mol.presentation.labels import in_brief
 from gg_mol.presentation.looks import GREY, Look, colour, dashes
 from gg_mol.studies.fronts.measures import is_invasion
 
@@ -241,7 +242,7 @@ def _draw_times(
     shades = mpl.colors.ListedColormap(mpl.colormaps["viridis"](np.linspace(0.8, 0, 256)))
     scale = mpl.cm.ScalarMappable(mpl.colors.Normalize(times[0], times[-1]), shades)
     are_named = len(rows) <= _MOST_NAMED_TIMES
-    digits = next(d for d in range(4, 18) if len({f"{t:.{d}g}" for t in times}) == len(set(times)))
+    texts = dict(zip(times, in_brief(times.tolist()), strict=True))
     for axes, group in zip(drawn.panels, groups, strict=True):
         for index, field in enumerate(group):
             for order, (row, time) in enumerate(zip(rows, times, strict=True)):
@@ -249,7 +250,7 @@ def _draw_times(
                 dash = index if len(group) > 1 or not are_named else len(rows) - 1 - order
                 line = _line(axes, mesh, solution[field][row], color=shade, linestyle=dashes(dash))
                 if are_named:
-                    entries.setdefault(f"t = {time:.{digits}g}", line)
+                    entries.setdefault(f"t = {texts[time]}", line)
             entries |= {field: line} if len(group) > 1 else {}
         axes.set(ylabel=literal(", ".join(group)), xlim=mesh.span)
     label_sides(drawn, _along(mesh))

@@ -22,8 +22,9 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.errors import InputError
 from gg_mol.presentation.figures import AxesLike, Canvas, canvas, literal, tidy_log_ticks
+from gg_mol.presentation.labels import in_brief
 from gg_mol.presentation.looks import GREY, Look, colour, dashes, marks
-from gg_mol.presentation.sweep_tables import in_brief, problem_of
+from gg_mol.presentation.sweep_tables import problem_of
 from gg_mol.sweeps.ensembles import Kind, Outcomes, Spread, checked_over, outcomes_of, spreads
 
 if TYPE_CHECKING:

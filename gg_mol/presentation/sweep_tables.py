@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import json
-import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -13,32 +12,25 @@ import pandas as pd
 
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, collected_warnings
+from gg_mol.presentation.labels import Label, enumerated, in_brief
 from gg_mol.storage.case_data import problem_from
 from gg_mol.studies.study import Study
 from gg_mol.sweeps.ensembles import (
     BAND,
     INTERVAL,
+    NOTES,
     Kind,
     Outcomes,
     checked_over,
     outcomes_of,
     spreads,
+    varied_axes,
 )
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_ROWS = 500
-
-
-@dataclass(frozen=True)
-class Label:
-    """Text that may stand in a column of numbers."""
-
-    text: str
-
-    def __str__(self) -> str:
-        return self.text
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -66,7 +58,7 @@ def as_study(result: xr.Dataset, over: object) -> SweepStudy:
     over, measures = checked_over(result, over), outcomes_of(result)
     if not measures:
         raise InputError("this dataset has no measures to report")
-    axes = [str(axis) for axis in result.get("status", result).sizes]
+    axes = varied_axes(result)
     kept = [axis for axis in axes if axis not in over]
     columns = {name: c for one in measures for name, c in _columns(one, axes, over).items()}
     findings = _findings(result, measures, axes, over)
@@ -74,7 +66,7 @@ def as_study(result: xr.Dataset, over: object) -> SweepStudy:
         if (is_there := _is_there(one, axes)).any() != is_there.all():
             columns[f"members with {one.name}"] = is_there.sum(over)
     if not over:
-        columns |= {note: result[note] for note in ("status", "warning") if note in result}
+        columns |= {note: result[note] for note in NOTES if note in result}
     table = _flat(result, kept, columns)
     if len(table) > _MOST_ROWS:
         findings.append(f"The table has the first {_MOST_ROWS} of {len(table):,} rows.")
@@ -94,7 +86,7 @@ def as_study(result: xr.Dataset, over: object) -> SweepStudy:
     by = "at each" if over else "over"
     return SweepStudy(
         name="ensemble" if over else "sweep",
-        title=("Ensemble" if over else "Sweep") + f" {by} {listed(kept)}" * bool(kept),
+        title=("Ensemble" if over else "Sweep") + f" {by} {enumerated(kept)}" * bool(kept),
         problem=problem_of(result),  # type: ignore[arg-type]
         settings=settings,
         table=table.head(_MOST_ROWS),
@@ -103,11 +95,6 @@ def as_study(result: xr.Dataset, over: object) -> SweepStudy:
         result=result,
         over=over,
     )
-
-
-def listed(names: list[str]) -> str:
-    """Return ``a, b and c``."""
-    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def _is_there(found: Outcomes, axes: list[str]) -> xr.DataArray:
@@ -167,28 +154,13 @@ def _flat(result: xr.Dataset, axes: list[str], columns: dict[str, xr.DataArray])
     return table
 
 
-def in_brief(labels: list[object]) -> list[str]:
-    """Return the labels of an axis as text. Profiles of one kind are told by what differs."""
-    if all(isinstance(label, float) for label in labels):
-        texts = ([f"{label:.{digits}g}" for label in labels] for digits in range(4, 18))
-        return next(one for one in texts if len({*one}) >= len({*map(repr, labels)}))
-    calls = [re.fullmatch(r"(\w+)\((\w+=[^()]*)\)", str(label)) for label in labels]
-    arguments = [
-        call[2].split(", ") for call in calls if call and calls[0] and call[1] == calls[0][1]
-    ]
-    if len(arguments) < len(labels) or len({*labels}) < 2:
-        return [*map(str, labels)]
-    shared = set.intersection(*map(set, arguments))
-    return [", ".join(one for one in own if one not in shared) for own in arguments]
-
-
 def _findings(
     result: xr.Dataset, measures: list[Outcomes], axes: list[str], over: list[str]
 ) -> list[str]:
     findings = []
     if over:
         size = np.prod([result.sizes[axis] for axis in over])
-        findings.append(f"Each ensemble varies {listed(over)}, and its size is {size}.")
+        findings.append(f"Each ensemble varies {enumerated(over)}, and its size is {size}.")
         if any(one.kind is Kind.NUMBER for one in measures):
             findings.append(f"A number is their median, with a {BAND}.")
         if any(one.kind is not Kind.NUMBER for one in measures):
@@ -201,6 +173,6 @@ def _findings(
             findings.append(said + f" The first said: {first}." * bool(over))
     if over and (holed := [one.name for one in measures if not _is_there(one, axes).all()]):
         findings.append(
-            f"Members with no value of {listed(holed)} are left out, which may bias it."
+            f"Members with no value of {enumerated(holed)} are left out, which may bias it."
         )
     return findings

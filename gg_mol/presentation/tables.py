@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from gg_mol.description.model import unused_name
-from gg_mol.presentation.sweep_tables import Label, SweepStudy
+from gg_mol.presentation.labels import Label
+from gg_mol.presentation.sweep_tables import SweepStudy
 from gg_mol.studies.convergence.error_bars import ErrorEstimate
 from gg_mol.studies.convergence.orders import OrderStudy, fits_in_words
 from gg_mol.studies.cost.performance_profile import PerformanceProfile

@@ -67,11 +67,15 @@ def _outcomes(result: xr.Dataset, name: str) -> Outcomes:
     return Outcomes(name, Kind.NUMBER, values.astype(float), [])
 
 
+def varied_axes(result: xr.Dataset) -> list[str]:
+    """Return the dimensions of a sweep, without those inside a measure that is an array."""
+    return [str(name) for name in result.get("status", result).sizes]
+
+
 def checked_over(result: xr.Dataset, over: object) -> list[str]:
     """Return the axes along which the members of an ensemble lie."""
-    axes = [str(name) for name in result.get("status", result).sizes]
     names = [] if over is None else checks.listed(over, "over")
-    return [checks.choice(name, axes, "axis of the sweep") for name in names]
+    return [checks.choice(name, varied_axes(result), "axis of the sweep") for name in names]
 
 
 def spreads(found: Outcomes, over: list[str]) -> list[Spread]:

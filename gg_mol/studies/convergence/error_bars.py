@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from gg_mol import checks, limits
-from gg_mol.description.jumps import lost_faces
+from gg_mol.description.jumps import lost_faces, with_cells
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, warn
 from gg_mol.integration.contract import MethodLike
@@ -122,7 +122,7 @@ def estimated(
     target = None if target is None else checks.positive(target, "target")
     counts, most = _meshes(problem, cells, target, max_cells)
     integrator, options = chosen_method(problem, method, options)
-    runs.warm_up(problem.replace(mesh=problem.mesh.resized(counts[0])), integrator, options)
+    runs.warm_up(with_cells(problem, counts[0]), integrator, options)
     with runs.studying(progress, name.replace("_", " ")) as report:
         found = Refiner(problem, row_of, integrator, options, counts, report)
         found.refine(most, target, refines_time=cells is None or target is not None)
