@@ -178,10 +178,12 @@ def _plots(solution: Solution, folder: Path, has_speed: bool, pdf: bool) -> Iter
 
     moves = len(solution.t) > 1
     are_due = (True, moves and not _is_on_grid(solution), has_speed, solution.history is not None)
-    lumped = functools.partial(plots.profiles, fields=solution.lumped)
-    for name in itertools.compress(_PLOTS, (*are_due, moves and solution.lumped)):
+    drawings = {name: getattr(plots, name) for name in itertools.compress(_PLOTS, are_due)}
+    if moves and solution.lumped:
+        drawings["lumped"] = functools.partial(plots.profiles, fields=solution.lumped)
+    for name, draw in drawings.items():
         for kind, style in [("png", "screen"), ("pdf", "print")][: 1 + pdf]:
-            figure = getattr(plots, name, lumped)(solution, style=style)
+            figure = draw(solution, style=style)
             yield write_atomically(folder / f"{name}.{kind}", rendered(figure, kind))
     if moves:
         with tempfile.TemporaryDirectory() as scratch:  # Matplotlib ends a film even on Ctrl-C

@@ -23,7 +23,7 @@ from gg_mol.compiler.operands import Number, Truth, where
 from gg_mol.compiler.values import across
 from gg_mol.description.lowering.equations import Equations
 from gg_mol.description.lowering.symbols import flux, fluxes_in, unknowns_in
-from gg_mol.description.lowering.watches import Watch, linear_parts, uses_series, watch_of
+from gg_mol.description.lowering.watches import Watch, lacks_tolerance, linear_parts, watch_of
 from gg_mol.discretization.fluxes import Numbers, expression
 from gg_mol.expressions.intervals import Bounds, Enclosure
 from gg_mol.expressions.parser import SIDES
@@ -189,7 +189,7 @@ class Walk:
     def _walked(self) -> list[Number]:
         segments, whole = self.segments, self._branches(0.0, 1.0)
         may_jump = _any(_flips(branch) > 0 for branch in whole[0]) & self.watch.may_jump
-        moves = (self._length(0.5) > 1) | uses_series(self.watch.term)
+        moves = (self._length(0.5) > 1) | lacks_tolerance(self.watch.term)
         is_suspect = (_any(map(_may_hide, whole)) | may_jump) & moves
 
         def variable(initial: Number) -> Variable[Number]:

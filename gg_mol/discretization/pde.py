@@ -116,10 +116,8 @@ class DiscretePDE:
         layout, whole = self.lowered.layout, self.lowered.structure.equations
         if not (whole.reductions and isinstance(self.discrete, Coupled)):
             return states
-        discrete, scalars = (
-            self.discrete.with_equations(whole),
-            np.empty((len(times), len(whole.scalars))),
-        )
+        discrete = self.discrete.with_equations(whole)
+        scalars = np.empty((len(times), len(whole.scalars)))
         fill = scalars_at.bound(discrete, discrete.space.new(1))
         for t, y, out in zip(times, np.ascontiguousarray(states, float), scalars, strict=True):
             fill.on_vectors(t, y, out)

@@ -76,7 +76,5 @@ def _of_solution(solution: Solution) -> Iterator[tuple[str, str, Callable[..., F
 
 
 def _speed(solution: Solution, style: str) -> Figure:
-    with (
-        collected_warnings()
-    ):  # they are about the last speed, which the figure shows in its course
+    with collected_warnings():  # they doubt only the last speed, and the figure shows all
         return solution_plots.speed(solution, style=style)

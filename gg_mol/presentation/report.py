@@ -50,10 +50,8 @@ def report(
     """
     from gg_mol.presentation.report_pages import page
 
-    results, path = (
-        _results(studies, [] if over is None else checks.listed(over, "over")),
-        Path(path),
-    )
+    results = _results(studies, [] if over is None else checks.listed(over, "over"))
+    path = Path(path)
     content = _floats(results, path) if path.suffix.lower() == ".tex" else page(results, title)
     return write_atomically(path, content)
 
@@ -86,9 +84,8 @@ def _floats(results: list[Study | Solution], path: Path) -> bytes:
     stem, floats, names = re.sub(r"[^A-Za-z0-9]+", "-", path.stem), list[str](), list[str]()
     for result in results:
         names.append(kind := result.name if isinstance(result, Study) else "solution")
-        name = f"{stem}-{kind}".replace("_", "-") + f"-{names.count(kind)}" * (
-            names.count(kind) > 1
-        )
+        number = names.count(kind)
+        name = f"{stem}-{kind}".replace("_", "-") + f"-{number}" * (number > 1)
         for part, caption, figure in pictures.of(result, for_print=True):
             is_wide = bool(figure and figure.get_figwidth() > 4)
             if figure:

@@ -13,6 +13,7 @@ from gg_mol.integration.options import default_method
 from gg_mol.presentation import facts, pages, pictures, setups
 from gg_mol.presentation.facts import Facts
 from gg_mol.presentation.figures import rendered
+from gg_mol.presentation.sweep_tables import SweepStudy
 from gg_mol.results.solution import Solution
 from gg_mol.studies.study import Study
 from gg_mol.systems.system import System
@@ -99,14 +100,14 @@ def page(
         is_needed = len(problems.known) > len(places[result]) == 1
         return f", on problem {places[result][0]}" if is_needed else ""
 
-    runs, sections = list[Section](), list[Section]()
+    runs, sections = list[Mapping[str, object]](), list[Section]()
     for solution in solutions:
-        for index, (_, caption, figure) in enumerate(pictures.of(solution, for_print=False)):
-            section: Section = {"caption": caption, "png": figure and rendered(figure, "png")}
-            about = {**(measured or {}), **facts.of_solution(solution)}
-            runs.append(
-                section | ({} if index else {"title": f"Run{on(solution)}", "facts": about})
-            )
+        first, *others = (
+            {"caption": caption, "png": figure and rendered(figure, "png")}
+            for _, caption, figure in pictures.of(solution, for_print=False)
+        )
+        about = {**(measured or {}), **facts.of_solution(solution)}
+        runs += [{**first, "title": f"Run{on(solution)}", "facts": about}, *others]
     for study in studies:
         png, notes = (pngs or {}).get(study), []
         for _, caption, figure in () if png else pictures.of(study, for_print=False):
@@ -114,7 +115,7 @@ def page(
         own = {"title": study.title + on(study), "findings": [*study.findings, *notes]}
         sections.append(pages.section_of(study, png) | own)
     names = ", ".join(dict.fromkeys(name for name, _ in problems.known if name))
-    is_plain = solutions or all(study.name in ("sweep", "ensemble") for study in studies)
+    is_plain = solutions or all(isinstance(study, SweepStudy) for study in studies)
     title = title or ("Report" if is_plain else "Verification report") + f": {names}" * bool(names)
-    values = {"studies": sections, "problems": runs + problems.titled(), "versions": versions()}
+    values = {"studies": sections, "problems": [*runs, *problems.titled()], "versions": versions()}
     return pages.filled("report.html", title=title, **values).encode()

@@ -62,10 +62,10 @@ def watch_of(term: Tree | None) -> Watch | None:
 
 def _moves(tree: Tree) -> bool:
     """Say whether a tree uses an unknown, or a series, which no search along t looks into."""
-    return uses_state(tree) or uses_series(tree)
+    return uses_state(tree) or lacks_tolerance(tree)
 
 
-def uses_series(tree: Tree) -> bool:
+def lacks_tolerance(tree: Tree) -> bool:
     """Say whether a tree uses a series or a reduction, neither of which has a tolerance."""
     return any(s.quantity in (Quantity.SERIES, Quantity.REDUCED) for s in symbols_in([tree]))
 

@@ -237,12 +237,8 @@ class Plane(NamedTuple):
 
     def shares(self, reduction: Reduction, t: Number, y: State, varied: bool) -> Shares:
         """Loop over what the rows add to a reduction. It must have that one's own equations."""
-        constants, strips, axis, side = (
-            self.constants(t),
-            self.space,
-            reduction.axis,
-            reduction.side,
-        )
+        constants, strips = self.constants(t), self.space
+        axis, side = reduction.axis, reduction.side
         strips.wrap(y)
         for line, place, is_there in strips.along(axis, side):
             cell = InKernel(self, constants, y, line, place, varied)

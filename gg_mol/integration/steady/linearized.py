@@ -69,13 +69,10 @@ class Linearized:
 
         If the run `is_at_rest`, a correction that is mere round-off will do too.
         """
-        sizes, has_died = (
-            self.layout.largest(self.correction),
-            self.layout.largest(self.y) < _DEAD * peaks,
-        )
-        noise = (
-            np.where(has_died, _NEUTRAL, _EPSILON) * peaks
-        )  # as a power of t, it would never end
+        sizes = self.layout.largest(self.correction)
+        # A field that dies out as a power of t would never get down to round-off.
+        has_died = self.layout.largest(self.y) < _DEAD * peaks
+        noise = np.where(has_died, _NEUTRAL, _EPSILON) * peaks
         if not (is_at_rest or (sizes <= allowed).all()):
             return False
         # Along a mode that is slower than `neutral`, the correction says nothing of the distance.
