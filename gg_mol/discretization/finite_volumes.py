@@ -274,7 +274,7 @@ class LevelledSystem(FiniteVolumeSystem):
 
     @property
     def sparsity(self) -> sparse.csc_array:
-        pattern = self._levels.added_to(self._plain.sparsity)
+        pattern: sparse.csc_array = self._levels.added_to(self._plain.sparsity)
         pattern.data[:] = 1
         return pattern
 
