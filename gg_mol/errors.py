@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 class InputError(ValueError):
-    """An argument or a file is wrong. The message names it and the mend."""
+    """An argument or a file is wrong. The message says what is wrong, and how to correct it."""
 
 
 class Unavailable(InputError):
@@ -42,10 +42,10 @@ class Interrupted(KeyboardInterrupt):
     Attributes
     ----------
     solution : Solution or None
-        Of a run: all that was computed, ending with the last state.
+        For a run, all that was computed, ending with the last state.
     result : xarray.Dataset, list of Solution, or None
-        Of a sweep: its result, in which the members that had not ended count as failed. Of a
-        study: the runs that had finished, which any other exception from a study has too.
+        For a sweep, its result, in which unfinished members count as failed. For a study, the runs
+        that had finished. Any other exception from a study has this attribute too.
     """
 
     solution: Solution | None = None

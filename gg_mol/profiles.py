@@ -1,4 +1,4 @@
-"""Functions of position, for parameters and initial values. Each enters as its cell averages."""
+"""Functions of position, for parameters and initial conditions. Each is averaged over cells."""
 
 from gg_mol.description.functions.media import RandomField, Raster
 from gg_mol.description.functions.profiles import Point

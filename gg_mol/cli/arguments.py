@@ -57,7 +57,7 @@ Norm = Annotated[str | None, typer.Option(help="l1, l2 or max. Default: max in t
 At = Annotated[
     str,
     typer.Option(
-        help="Take errors at the end, or the worst of all saved times.", metavar="end|all"
+        help="Take errors at the final time, or the worst of all saved times.", metavar="end|all"
     ),
 ]
 Options = Annotated[

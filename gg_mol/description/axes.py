@@ -64,7 +64,7 @@ class Axis(NamedTuple):
         return np.take(values, [-1 - depth if side else depth], self.position)
 
     def just_inside(self, side: int) -> float:
-        """Return the place of an end, moved in a hair so that a jump on it is not seen."""
+        """Return the place of a boundary, moved in a hair so that a jump on it is not seen."""
         return self.mesh.edges[-side] + self.mesh.widths[-side] * (1 - 2 * side) * 1e-12
 
     def slopes(self, values: Array) -> Array:

@@ -1,7 +1,7 @@
-"""Boundary conditions: at the two ends of a mesh, or on the four sides of a grid.
+"""Boundary conditions: on the two boundaries of a mesh, or on the four sides of a grid.
 
 A coefficient is a number, a `Series`, or an expression in `t`, the coordinates, the parameters and
-the fields. There, a field means its value at the boundary, and ``dx`` of another field its slope.
+the fields. There, a field means its boundary value, and ``dx`` of another field its gradient.
 """
 
 from __future__ import annotations
@@ -43,15 +43,27 @@ def _is_zero(value: Coefficient) -> bool:
 
 @dataclass(frozen=True)
 class Robin:
-    """The condition ``a*y + b*y_x = g``.
+    """The boundary condition ``a*u + b*u_x = g`` for a field u.
+
+    The derivative is along x on both boundaries, not along the outward normal. So a boundary that
+    loses heat or matter has `a` and `b` of equal sign on the right, and of opposite sign on the
+    left. At the bottom and the top of a `Grid`, the derivative is along y.
 
     Parameters
     ----------
-    a, b, g : expression or Series
-        They may use `t`, `x`, the parameters, and the fields' values at that end. The derivative
-        is along x at either end, not along the outward normal. An end that loses matter has a and
-        b of equal sign on the right, and of opposite sign on the left. At the bottom and the top
-        of a `Grid`, the derivative is along y.
+    a, b, g : float, str or Series
+        An expression may use ``t``, the coordinates, the parameters, and the fields, which here
+        mean their values on that boundary.
+
+    Examples
+    --------
+    Both faces of a slab cool, with a Biot number of 2, while a source heats it.
+
+    >>> cooled = {"T": (gg.Robin(2, -1, 0), gg.Robin(2, 1, 0))}
+    >>> model, mesh = gg.Model({"T": 1}, {"T": 1}), gg.Mesh.uniform(0, 1, 20)
+    >>> slab = gg.Problem(model, mesh, {"T": 0}, (0, 1), boundary=cooled)
+    >>> gg.solve(slab, "steady").at("T", [0, 1]).round(6)
+    array([[0.25, 0.25]])
     """
 
     a: Coefficient
@@ -66,12 +78,29 @@ class Robin:
 
     @property
     def is_closed(self) -> bool:
-        """Whether nothing diffuses across this end. A velocity still carries the field through."""
+        """Whether nothing diffuses across the boundary. A velocity still carries the field out."""
         return self.a == 0 and _is_zero(self.g)
 
 
 class Dirichlet(Robin):
-    """The condition ``y = value``, an expression as for `Robin`."""
+    """The boundary condition ``u = value`` for a field u.
+
+    Parameters
+    ----------
+    value : float, str or Series
+        An expression may use ``t``, the coordinates, the parameters, and the fields, which here
+        mean their values on that boundary.
+
+    Examples
+    --------
+    The left boundary warms up to 1, and the right one is held at 0.
+
+    >>> boundary = {"T": (gg.Dirichlet("1 - exp(-t)"), gg.Dirichlet(0))}
+    >>> model, mesh = gg.Model(diffusivity={"T": 1}), gg.Mesh.uniform(0, 1, 20)
+    >>> rod = gg.Problem(model, mesh, {"T": 0}, (0, 20), boundary=boundary)
+    >>> print(gg.solve(rod).at("T", 0.25)[-1].round(4))
+    0.75
+    """
 
     def __init__(self, value: Coefficient) -> None:
         super().__init__(1, 0, value)
@@ -81,9 +110,23 @@ class Dirichlet(Robin):
 
 
 class Neumann(Robin):
-    """The condition ``y_x = gradient``, with the derivative along the axis at either end.
+    """The boundary condition ``u_x = gradient`` for a field u.
 
-    With a velocity, ``Neumann(0)`` is free outflow, and not a closed end.
+    The derivative is along the axis on both boundaries, not along the outward normal. If the field
+    has a velocity, ``Neumann(0)`` lets it flow out freely; ``Flux(0)`` lets nothing through.
+
+    Parameters
+    ----------
+    gradient : float, str or Series
+        An expression may use the same names as in `Dirichlet`.
+
+    Examples
+    --------
+    >>> boundary = {"u": (gg.Dirichlet(0), gg.Neumann(2))}
+    >>> model, mesh = gg.Model(diffusivity={"u": 1}), gg.Mesh.uniform(0, 1, 20)
+    >>> problem = gg.Problem(model, mesh, {"u": 0}, (0, 1), boundary=boundary)
+    >>> gg.solve(problem, "steady").at("u", [0.5, 1]).round(6)
+    array([[1., 2.]])
     """
 
     def __init__(self, gradient: Coefficient) -> None:
@@ -95,13 +138,22 @@ class Neumann(Robin):
 
 @dataclass(frozen=True, repr=False)
 class Flux:
-    """An end through which `value` enters, for unit area and time, by all means of transport.
+    """The boundary condition that gives the total inflow of a field, per unit area and time.
 
     Parameters
     ----------
-    value : expression or Series
-        Positive inwards at either end. It may use `t`, `x`, the parameters, and the fields' values
-        at that end.
+    value : float, str or Series
+        It is positive into the domain on every boundary, and includes both diffusion and
+        advection. An expression may use the same names as in `Dirichlet`.
+
+    Examples
+    --------
+    An inflow of 3 on the left lasts for a time of 2, and nothing leaves on the right.
+
+    >>> model, mesh = gg.Model(diffusivity={"u": 1}), gg.Mesh.uniform(0, 1, 20)
+    >>> problem = gg.Problem(model, mesh, {"u": 0}, (0, 2), boundary={"u": (gg.Flux(3), None)})
+    >>> print(gg.solve(problem).integral("u")[-1].round(6))
+    6.0
     """
 
     value: Coefficient
@@ -111,7 +163,7 @@ class Flux:
 
     @property
     def is_closed(self) -> bool:
-        """Whether nothing crosses this end."""
+        """Whether nothing crosses the boundary."""
         return _is_zero(self.value)
 
     def __repr__(self) -> str:
@@ -125,13 +177,13 @@ Boundary = Ends | dict[str, dict[str, Pair]] | str  # on a Grid, by field and th
 PairLike = Condition | Sequence[Condition | None] | None
 BoundaryLike = str | Condition | Mapping[str, PairLike | Mapping[str, PairLike]] | None
 
-# A closed end of a field that only diffuses. It is marked, to stay closed if a velocity is added.
+# No flux, for a field that only diffuses. It is marked, to stay so if a velocity is added.
 _LEVEL = Neumann(0)
 vars(_LEVEL)["_is_unsaid"] = True
 
 
 def is_unsaid(end: object) -> bool:
-    """Say whether an end is closed for want of a condition."""
+    """Say whether a boundary is closed for want of a condition."""
     return end is None or hasattr(end, "_is_unsaid") or (isinstance(end, Flux) and end.is_closed)
 
 
@@ -146,11 +198,11 @@ def has_centre(mesh: Mesh) -> bool:
 
 
 def checked_boundary(boundary: object, model: Model, mesh: Domain) -> Boundary:
-    """Return "periodic", or the conditions of each field that moves or is given any."""
+    """Return "periodic", or the conditions of each field with transport or is given any."""
     if isinstance(boundary, str):
         checks.word(boundary, [PERIODIC], "boundary")
         if mesh.axes[0].power:
-            raise InputError(f"periodic ends need a slab, not a {mesh.geometry}")
+            raise InputError(f"periodic boundaries need a slab, not a {mesh.geometry}")
         return PERIODIC
     movers = transported(terms_of(model))
     if isinstance(boundary, Condition):
@@ -222,7 +274,7 @@ def drivers_of(model: Model, field: str) -> list[str]:
 
 
 def _check_without_transport(field: str, pair: Pair, model: Model) -> None:
-    """Refuse conditions on a field that does not move, unless another's transport sees them."""
+    """Refuse conditions on a field without transport, unless another's transport sees them."""
     said = (
         f"boundary.{field}: {field!r} does not diffuse and has no velocity or flux, so it takes no"
     )
@@ -239,7 +291,7 @@ def _check_without_transport(field: str, pair: Pair, model: Model) -> None:
 
 
 def is_free(model: Model, boundary: Ends, field: str, side: int) -> bool:
-    """Say whether a field that has no condition at an end is left free there, and not closed.
+    """Say whether a field that has no condition on a boundary is left free there, and not closed.
 
     In a wave equation, u_t = v and v_t = u_xx, a condition on u decides what crosses for v.
     """
@@ -259,12 +311,12 @@ def _checked_pair(given: object, field: str, model: Model, mesh: Mesh, axis: int
     pair = given if isinstance(given, list | tuple) else ()
     if len(pair) != 2 or not all(isinstance(end, Condition | None) for end in pair):
         hint = (
-            ". Periodic ends hold for all fields: boundary='periodic', or for one axis of a grid "
-            f"Grid(..., periodic={COORDINATES[axis]!r})"
+            ". Periodic boundaries apply to all fields: write boundary='periodic', or for one axis "
+            f"of a grid Grid(..., periodic={COORDINATES[axis]!r})"
         ) * (PERIODIC in str(given))
         raise InputError(
             f"boundary.{field} must be a Dirichlet, Neumann, Robin or Flux condition, or a pair "
-            f"({', '.join(SIDES[axis])}) of them with None for a closed end, not "
+            f"({', '.join(SIDES[axis])}) of them with None for no flux, not "
             f"{checks.quoted(given)}{hint}"
         )
     closed = Flux(0) if drifts(terms := terms_of(model), field) else _LEVEL
@@ -274,8 +326,8 @@ def _checked_pair(given: object, field: str, model: Model, mesh: Mesh, axis: int
     )
     if has_centre(mesh) and not left.is_closed:
         raise InputError(
-            f"boundary.{field}.left: the centre of a {mesh.geometry} has no area, so it can only "
-            "be closed: give None or Neumann(0)"
+            f"boundary.{field}.left: the centre of a {mesh.geometry} has no area, so no flux can "
+            "cross it: give None or Neumann(0)"
         )
     if field not in transported(terms):
         _check_without_transport(field, (left, right), model)
@@ -283,14 +335,14 @@ def _checked_pair(given: object, field: str, model: Model, mesh: Mesh, axis: int
 
 
 def _checked_end(end: Condition, model: Model, field: str, side: str, axis: int) -> Condition:
-    """Return an end whose expressions spell their names as the model does."""
+    """Return a boundary whose expressions spell their names as the model does."""
     texts = {name: text for name, text in coefficients_of(end).items() if isinstance(text, str)}
     with located(f"boundary.{field}.{side}"):
         checked = {name: checked_term(model, text) for name, text in texts.items()}
         trees = map(definitions_of(model).expanded, checked.values())
         if any(slope_of(field, axis) in names_of(tree) for tree in trees):
             raise InputError(
-                f"a condition may use d{COORDINATES[axis]} of the other fields, but not "
+                f"a boundary condition may use d{COORDINATES[axis]} of the other fields, but not "
                 f"{slope_of(field, axis)}. For that, use Neumann, or the b of Robin"
             )
     if checked != texts:

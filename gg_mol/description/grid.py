@@ -16,18 +16,21 @@ from gg_mol.expressions.parser import COORDINATES
 
 
 class Grid(Changeable):
-    """The cells of a rectangle, between the edges of two meshes.
+    """A rectangular grid of cells in two dimensions, the product of two meshes.
 
     Parameters
     ----------
     x, y : Mesh
-        If `x` is a cylinder, x is the radius and y runs along the axis. `y` must be a slab.
-    periodic : {"x", "y"} or both in a list, optional
-        The axes whose two sides are joined.
+        The mesh along each axis. If `x` is a cylinder, the domain is axisymmetric: x is the radius
+        and y runs along the axis. `y` must be a slab.
+    periodic : {"x", "y"} or a list of both, optional
+        The axes that have periodic boundary conditions.
 
-    Attributes
-    ----------
-    periodic : tuple of str
+    Examples
+    --------
+    >>> grid = gg.Grid(gg.Mesh.uniform(0, 2, 40), gg.Mesh.uniform(0, 1, 20), periodic="y")
+    >>> grid.shape, grid.resized(80).shape
+    ((40, 20), (80, 40))
     """
 
     _parts = ("x", "y")
@@ -75,23 +78,23 @@ class Grid(Changeable):
 
     @property
     def geometry(self) -> str:
-        """That of the mesh along x."""
+        """The geometry of the mesh along x."""
         return self.x.geometry
 
     @property
     def centres(self) -> tuple[Array, Array]:
-        """Those of the two meshes."""
+        """The cell centres along x and along y, as a pair of arrays."""
         return self.x.centres, self.y.centres
 
     @property
     def volumes(self) -> Array:
-        """Those of the cells, with shape (nx, ny). In a cylinder they leave out the factor 2 pi."""
+        """The cell volumes, with shape (nx, ny). In a cylinder they leave out the factor 2 pi."""
         return np.outer(self.x.volumes, self.y.volumes)
 
     def resized(self, cells: int | Sequence[int]) -> Grid:
-        """Return a grid with the same gradings, and a pair of numbers of cells.
+        """Return a grid with the same gradings and other numbers of cells.
 
-        A single number is that along x, and y keeps its ratio to it.
+        `cells` is a pair (nx, ny). A single number is nx, and ny then keeps its ratio to it.
         """
         counts = [checks.count(n, "the number of cells") for n in checks.listed(cells, "cells")]
         if len(counts) > 2:

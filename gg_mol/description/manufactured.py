@@ -55,24 +55,25 @@ _SWITCHES = (sp.Piecewise, sp.Abs, sp.sign, sp.Heaviside, sp.Min, sp.Max, sp.flo
 
 
 def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
-    """Return the problem with the sources, boundary data and start that make `exact` solve it.
+    """Make a chosen solution exact, by the method of manufactured solutions.
 
-    Each end keeps its kind, and its dependence on the fields. A closed end gets the gradient of
-    the chosen solution; or its `Flux`, if the field has a velocity or a flux.
+    This adds sources to the equations, and sets the initial condition and the boundary data. Each
+    boundary condition keeps its kind, and its dependence on the fields. A boundary with no flux
+    gets the gradient of the chosen solution, or its `Flux` if the field has a velocity or a flux.
 
     Parameters
     ----------
     problem : Problem
     exact : dict of str to expression
-        Every field and lumped unknown, in the coordinates, `t` and the parameters. SymPy must be
-        able to do the model's integrals of it. It may be piecewise, as in
-        ``"where(x < 0.5, ..., ...)"``, if the value and the flux are continuous. With periodic
-        ends, they must be so across those too.
+        The solution for every field and lumped unknown, in the coordinates, ``t`` and the
+        parameters. If the model has integrals, SymPy must be able to do them. It may be piecewise,
+        as in ``"where(x < 0.5, ..., ...)"``, if its value and its flux are continuous, across a
+        periodic boundary too.
 
     Returns
     -------
     Problem
-        It carries `exact`, so studies measure against it.
+        It holds `exact`, so studies measure errors against that.
     """
     problem = problem.snapshot()
     texts, model = problem.checked_exact(exact), problem.model
@@ -391,7 +392,9 @@ def _check_joint(problem: Problem, axis: int, left: _Piece, right: _Piece) -> No
         ):
             before, after = samples(a, at[0], left), samples(b, at[1], right)
             if (jump := np.abs(before[0] - after[0]).max()) > 1e-9 * np.abs([before, after]).max():
-                where = f"at {name} = {at[0]:g}" if at[0] == at[1] else "across the periodic ends"
+                where = (
+                    f"at {name} = {at[0]:g}" if at[0] == at[1] else "across the periodic boundary"
+                )
                 raise InputError(
                     f"exact.{field}: its {what} jumps by {jump:.3g} {where}, but must be continuous"
                 )

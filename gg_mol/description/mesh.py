@@ -18,23 +18,36 @@ GEOMETRIES = ("slab", "cylinder", "sphere")
 
 
 class Mesh(Changeable):
-    """Cells between given edges.
+    """A one-dimensional mesh of finite volumes.
+
+    Most meshes are made by `uniform`, `graded` or `fitted`.
 
     Parameters
     ----------
     edges : array_like
-        The faces of the cells, strictly increasing.
+        The positions of the cell faces, strictly increasing.
     geometry : {"slab", "cylinder", "sphere"}
         In a cylinder or a sphere, x is the radius.
     pinned : sequence of float
-        Inner edges that `resized` keeps in place.
+        Inner faces that `resized` keeps in place.
 
     Attributes
     ----------
+    cells : int
+        The number of cells.
     centres, widths, volumes : ndarray
-        One value a cell. Volumes leave out the factor 2 pi or 4 pi.
+        One value for each cell. The volumes leave out the factor 2 pi or 4 pi.
     power : int
         The area of a face is ``x**power``.
+
+    Examples
+    --------
+    >>> gg.Mesh.uniform(0, 1, 4).centres
+    array([0.125, 0.375, 0.625, 0.875])
+    >>> gg.Mesh.graded(0, 7, 3, ratio=4).widths
+    array([1., 2., 4.])
+    >>> gg.Mesh.fitted(0, 1, 4, to=[0.3]).edges.round(2)
+    array([0.  , 0.3 , 0.53, 0.77, 1.  ])
     """
 
     def __init__(
@@ -72,7 +85,7 @@ class Mesh(Changeable):
     def graded(
         cls, start: float, stop: float, cells: int, ratio: float, geometry: str = "slab"
     ) -> Mesh:
-        """Return cells whose widths grow geometrically, the last `ratio` times the first."""
+        """Return cells whose widths change geometrically; the last is `ratio` times the first."""
         start, stop = checks.interval((start, stop), "the mesh's (start, stop)")
         widths = np.geomspace(1, checks.positive(ratio, "ratio"), _cell_count(cells))
         inner = start + (stop - start) * np.cumsum(widths[:-1]) / widths.sum()
@@ -88,16 +101,16 @@ class Mesh(Changeable):
         geometry: str = "slab",
         ratio: float = 1,
     ) -> Mesh:
-        """Return a nearly uniform or graded mesh with a face on every break of a profile.
+        """Return a nearly uniform or graded mesh with a face on each jump and corner of a profile.
 
         Parameters
         ----------
         start, stop, cells, geometry
             As for `uniform`.
         to : profile, or list of profiles and positions
-            The jumps and corners to fit.
+            The faces are put on the jumps and corners of these profiles, and on these positions.
         ratio : float
-            As for `graded`. Its cells are stretched a little to meet the breaks.
+            As for `graded`. The cells are then stretched a little to meet those positions.
         """
         start, stop = checks.interval((start, stop), "the mesh's (start, stop)")
         found: list[float] = []
@@ -123,17 +136,17 @@ class Mesh(Changeable):
 
     @property
     def axes(self) -> tuple[Mesh]:
-        """The mesh alone, where a `Grid` has two."""
+        """A tuple of this mesh alone, to match `Grid.axes`."""
         return (self,)
 
     @property
     def shape(self) -> tuple[int]:
-        """That of an array with a value for each cell."""
+        """The shape of an array with a value for each cell."""
         return (self.cells,)
 
     @property
     def span(self) -> tuple[float, float]:
-        """The first and the last edge."""
+        """The positions of the left and the right boundary."""
         return float(self.edges[0]), float(self.edges[-1])
 
     @property
@@ -181,7 +194,9 @@ def _whole_marks(fractions: Array, cells: int) -> Indices:
     """Place fractions of the mesh on distinct edges, numbered from 0 to `cells`."""
     pieces = len(fractions) - 1
     if _cell_count(cells) < pieces:
-        raise InputError(f"{cells} cells cannot fit {pieces - 1} breaks; use at least {pieces}")
+        raise InputError(
+            f"{cells} cells cannot fit {pieces - 1} jumps and corners; use at least {pieces}"
+        )
     order = np.arange(pieces + 1)
     spare = np.maximum.accumulate(np.rint(fractions * cells) - order)
     return (np.minimum(spare, cells - pieces) + order).astype(int)

@@ -54,48 +54,66 @@ _MARKS = tuple(map(reduction_mark, REDUCTIONS))
 
 
 class Model(Changeable):
-    """A system with one equation for each field y, in which every part is optional.
+    """A system of partial differential equations, with one equation for each field.
 
-    ::
+    The equation of a field u has this form, and every term is optional::
 
-        capacity y_t = reaction - div F,      F = -diffusivity grad y + velocity y + flux
+        capacity u_t = reaction - div F,      F = -diffusivity grad u + velocity u + flux
 
-    Each part maps fields to expressions: text, numbers or SymPy expressions in the fields, the
-    parameters, `x` and `t`. All but a capacity and a storage may use ``dx(field)``. The fields are
-    the keys, in the order in which they first appear.
-
-    ``flux(field)`` is that field's F. ``integral(...)`` is the integral of any expression over the
-    domain, and ``left(...)`` and ``right(...)`` are its values on the boundary.
-
-    On a `Grid`, expressions may also use `y` and ``dy(field)``. A velocity and a flux are then
-    pairs, with one expression for each axis, and a diffusivity may be one. There ``left``,
-    ``right``, ``bottom`` and ``top`` are means over a side.
+    Each term is a dict from the names of fields to expressions. An expression is text, a number or
+    a SymPy expression, in the fields, the parameters, ``x`` and ``t``. The fields are the keys of
+    these dicts, in the order in which they first appear.
 
     Parameters
     ----------
-    reaction, diffusivity : dict of str to expression, optional
+    reaction : dict of str to expression, optional
+        The source of each field, per unit volume and time.
+    diffusivity : dict of str to expression, optional
+        On a `Grid`, it is one expression for both axes or a pair (along x, along y).
     parameters : dict, optional
-        Numbers, functions of position, `Series`, or expressions that get a name.
+        The value of each other name in the expressions: a number, a function of position (see
+        `profiles`), a `Series` in time, or another expression.
     bounds : dict of str to (low, high), optional
-        Where the true solution lives; None leaves a side open. A run that leaves them warns.
+        The range of the true solution, with None for no limit. A run that leaves it warns.
     velocity : dict of str to expression, optional
-        Taken by the Problem's scheme of `advection`.
+        The velocity that carries each field. On a `Grid` it is a pair (along x, along y).
     flux : dict of str to expression, optional
-        Any other flux, taken centrally.
+        Any other flux, such as cross-diffusion. On a `Grid` it is a pair.
     capacity : dict of str to expression, optional
-        1 where unsaid. It must be positive; or the number 0, which makes the field algebraic.
+        The factor of the time derivative, by default 1. It must be positive, or else the number 0,
+        which makes the equation algebraic.
     storage : dict of str to expression, optional
-        In place of a capacity: the left side is then ``storage_t``, and the storage is conserved.
-        It must be continuous, and must not fall as its field rises.
+        A conserved amount, in place of a capacity: the left side is then ``storage_t``. It must be
+        continuous, and must not fall as its field rises.
     lumped : dict of str to expression, optional
-        The rate of each unknown that does not vary in space, such as the level of a stirred bath.
-        Any expression may use such an unknown. It may have a `capacity`; with 0, it is algebraic.
+        The time derivative of each unknown that does not vary in space, such as the concentration
+        in a stirred bath. Any expression may use such an unknown, and it may have a `capacity`.
 
     Attributes
     ----------
     fields : tuple of str
-    reaction, diffusivity, velocity, flux, capacity, storage, lumped : dict of str to str
-        The expressions as text, or as pairs of texts. Every field has a reaction.
+        The names of the fields.
+
+    Notes
+    -----
+    All terms but a capacity and a storage may use ``dx(field)``, the derivative along x. On a
+    `Grid`, they may also use ``y`` and ``dy(field)``.
+
+    ``flux(field)`` is that field's F, and ``integral(...)`` is the integral of any expression over
+    the domain. ``left(...)`` and ``right(...)`` are its values on the boundary. On a `Grid`, these
+    two, ``bottom(...)`` and ``top(...)`` are means over a side.
+
+    Each term is also an attribute, which holds the expressions as text. Every field has a reaction.
+
+    Examples
+    --------
+    >>> model = gg.Model(
+    ...     reaction={"prey": "prey*(1 - predator)", "predator": "a*predator*(prey - 1)"},
+    ...     diffusivity={"prey": "D", "predator": "2*D"},
+    ...     parameters={"a": 0.5, "D": 0.01},
+    ... )
+    >>> model.fields
+    ('prey', 'predator')
     """
 
     reaction: dict[str, str]
@@ -138,7 +156,7 @@ class Model(Changeable):
         if both := [field for field in self.storage if field in self.capacity]:
             raise InputError(
                 f"{both[0]!r} has a capacity and a storage; give only one. A storage is the amount "
-                "itself, and a capacity is its slope"
+                "itself, and a capacity is its derivative"
             )
         self.bounds = {
             field: _checked_bounds(pair, f"bounds.{field}")
@@ -295,8 +313,8 @@ def _check_place(model: Model, text: str, role: Role) -> None:
             raise InputError(hints.varies_in_space(min(local)))
     if role is Role.STORAGE and (found := min(filter(reduction_in, used), default=None)):
         raise InputError(
-            f"{found} cannot stand in a storage. Give it to a lumped unknown of capacity 0, and "
-            "use that"
+            f"{found} cannot be used in a storage. Define a lumped unknown of capacity 0 that "
+            "equals it, and use that"
         )
     barred = derived if role in IN_TIME else [*map(flux_of, model.fields)]
     if role in (*IN_TIME, Role.DIFFUSIVITY) and (found := min(used & {*barred}, default=None)):

@@ -1,4 +1,4 @@
-"""A model with its mesh, start, ends and time span."""
+"""A model with its mesh, its initial and boundary conditions, and its time span."""
 
 from __future__ import annotations
 
@@ -57,42 +57,63 @@ _ARGUMENTS = (
 
 
 class Problem(Changeable):
-    """All that `solve` needs, short of a method.
+    """A model with its mesh, its initial and boundary conditions, and its time span.
 
     Parameters
     ----------
     model : Model
+        The equations.
     mesh : Mesh or Grid
+        The domain and its cells.
     initial : dict of str to profile
-        The initial condition of every field and lumped unknown; for an algebraic one, a guess.
-        Expressions may use the coordinates and the parameters.
+        The initial condition of every field and lumped unknown: a number, an expression in the
+        coordinates and the parameters, a Python function, an array of cell values, or one of the
+        `profiles`. For an algebraic unknown it is only a first guess.
     t_span : (float, float)
+        The initial and the final time.
     mean : str or dict of str to str
-        How a face gets its diffusivity: "arithmetic" (where unsaid), "harmonic", "geometric" or
-        "integral"; or an expression in the two cells' diffusivities a1, a2 and widths h1, h2.
-    boundary : dict of str to (condition, condition), or "periodic", optional
-        The left and right end of each field that moves, or one condition for both. An end that
-        is None or left out is closed. On a Grid, a field has one condition for all sides, or a
-        dict such as ``{"x": (left, right), "y": (bottom, top)}``.
+        How the diffusivities of two cells are averaged at the face between them: "arithmetic",
+        "harmonic", "geometric" or "integral". It may also be an expression in their diffusivities
+        ``a1``, ``a2`` and widths ``h1``, ``h2``. A dict chooses by field.
+    boundary : dict, condition or "periodic", optional
+        The boundary conditions, by field: a pair (left, right) of `Dirichlet`, `Neumann`, `Robin`
+        or `Flux`, or one of these for the whole boundary. None, or a field left out, means no flux.
+        On a `Grid`, give a dict such as ``{"x": (left, right), "top": top}`` in place of a pair. A
+        single condition in place of the whole dict applies to every field with transport.
     advection : str or dict of str to str
-        How a velocity carries a field: "exponential" (where unsaid), "central" or "upwind". Or a
-        limiter, which holds for a flux too: "minmod", "van-leer", "mc", "koren", "superbee", or an
-        expression in r, the slope upwind of a cell over that downwind.
+        The scheme for a velocity: "exponential", "central" or "upwind". It may also be a limiter,
+        which applies to the model's ``flux`` too: "minmod", "van-leer", "mc", "koren", "superbee",
+        or an expression in ``r``, the ratio of the upwind slope to the downwind one.
     implicit : tuple of str
-        What the IMEX and splitting methods solve for, of "reaction", "diffusion" and "advection".
+        Which of "reaction", "diffusion" and "advection" the IMEX and splitting methods treat
+        implicitly.
     exact : dict of str to expression, optional
-        A known solution in the coordinates, `t` and the parameters. Studies measure against it.
+        A known solution in the coordinates, ``t`` and the parameters. Studies measure errors
+        against it.
     name : str
         A title for tables and plots.
     method : str, optional
         The method that `solve` uses when it is given none.
     options : dict, optional
-        Default options of `solve` for that method; `restarts` holds for every method.
+        Default options of `solve` for that method. ``restarts`` applies to every method.
 
     Notes
     -----
     A change in place, to the problem or to its model or mesh, takes effect at the next use. A
-    result holds a `snapshot`, so it goes on describing what was solved.
+    result holds its own copy of the problem, so it goes on describing what was solved.
+
+    Examples
+    --------
+    >>> model = gg.Model({"u": "-k*u"}, {"u": 1}, {"k": 2})
+    >>> problem = gg.Problem(
+    ...     model,
+    ...     gg.Mesh.uniform(0, 1, 50),
+    ...     initial={"u": "sin(pi*x)"},
+    ...     t_span=(0, 0.1),
+    ...     boundary={"u": (gg.Dirichlet(0), gg.Dirichlet(0))},
+    ... )
+    >>> problem.replace(parameters={"k": 5}).model.parameters
+    {'k': 5.0}
     """
 
     _parts = ("model", "mesh")
@@ -213,7 +234,7 @@ class Problem(Changeable):
         for field in unknowns_of(self.model):
             if field not in given:
                 what = "lumped unknown" if field in self.model.lumped else "field"
-                raise InputError(f"initial has no value for the {what} {field!r}")
+                raise InputError(f"no initial condition is given for the {what} {field!r}")
             with located(f"initial.{field}"):
                 profiles[field] = start = as_profile(given[field], self.model.parameters)
                 if isinstance(start, Formula):
@@ -276,10 +297,12 @@ class Problem(Changeable):
     def replace(self, **changes: Any) -> Problem:
         """Return a copy with some arguments changed.
 
-        Besides the arguments of `Problem`, this takes `parameters`. Dicts given for `parameters`,
-        `initial`, `mean`, `advection` and `boundary` change only the names that they hold. The
-        `exact` solution is dropped when a change makes it the solution of another problem, as that
-        of a parameter which it does not name. A new `method` keeps the options that it can honour.
+        It takes the arguments of `Problem`, and also ``parameters``. A dict given for
+        ``parameters``, ``initial``, ``mean``, ``advection`` or ``boundary`` changes only the names
+        that it holds. A new ``method`` keeps the options that it supports.
+
+        The ``exact`` solution is dropped if it may no longer hold, as after a change of a parameter
+        that it does not use.
         """
         new_values = checks.mapping(changes.pop("parameters", None), "parameters")
         if not changes and (result := self._with_numbers(new_values)):
@@ -365,8 +388,8 @@ def lowered_snapshot(problem: Problem) -> tuple[Lowered, Problem]:
 def _refuse_partly_periodic(new: object, movers: list[str]) -> None:
     if isinstance(new, Mapping) and new and (others := [f for f in movers if f not in new]):
         raise InputError(
-            f"boundary: all fields are periodic, or none. Give {others[0]!r} its conditions too, "
-            "with None for closed ends"
+            f"boundary: all fields are periodic, or none. Give {others[0]!r} boundary conditions "
+            "too, with None for no flux"
         )
 
 
@@ -389,5 +412,5 @@ def _checked_formula(model: Model, expression: object, variables: tuple[str, ...
     moving = definitions_of(model).moving
     for name in sorted(names_in(text) & moving.keys()):
         if names_of(moving[name]) - {*variables, "t", *model.parameters}:
-            raise InputError(f"the parameter {name!r} uses the fields, so it cannot stand here")
+            raise InputError(f"the parameter {name!r} uses the fields, so it cannot be used here")
     return text

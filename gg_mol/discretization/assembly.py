@@ -144,7 +144,7 @@ class Faces(NamedTuple):
         return Crossing(self._values(face), fluxes)
 
     def at_end(self, side: int, end: End, offset: Hashable) -> Crossing:
-        """Return that at an end."""
+        """Return that on a boundary."""
         fluxes = {}
         for transport in self.equations.open_ends(side):
             new = Dual.variable(0, (offset, transport.field)) if self.lagged else None

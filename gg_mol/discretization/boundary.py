@@ -1,8 +1,8 @@
-"""The fields at an end of the domain, and what crosses it.
+"""The fields on a boundary, and what crosses it.
 
-The unknown of a field is its *rise*, from the centre of the end cell to the end. Half a cell
-carries the same flux as the end does, which ties the rise to the condition. Where the conditions
-use the fields, Newton's method finds the rises.
+The unknown of a field is its *rise*, from the centre of the boundary cell to the boundary. Half a
+cell carries the same flux as the boundary does, which ties the rise to the condition. Where the
+conditions use the fields, Newton's method finds the rises.
 """
 
 from __future__ import annotations
@@ -68,7 +68,7 @@ def _groups(equations: Equations, side: int, wanted: tuple[int, ...]) -> list[li
 
 
 def needs_search(equations: Equations, side: int) -> bool:
-    """Say whether the right-hand side searches for any field's value at an end."""
+    """Say whether the right-hand side searches for any field's value on a boundary."""
     return equations.needs_end(side) and bool(_groups(equations, side, ()))
 
 
@@ -78,10 +78,10 @@ class End:
     Attributes
     ----------
     state : list of Number
-        The fields at the end itself: those that the right-hand side needs, and those `wanted`.
-        One that does not move is extrapolated, and one whose condition cannot be met is NaN.
+        The fields on the boundary itself: those that the right-hand side needs, and those `wanted`.
+        One without transport is extrapolated, and one whose condition cannot be met is NaN.
     numbers : dict
-        Those of the end, with the slopes and the fluxes there.
+        Those of the boundary, with the slopes and the fluxes there.
     """
 
     def __init__(
@@ -177,7 +177,7 @@ class End:
         return (g - a * value) * np.divide(1.0, a + b)
 
     def _reach(self, transport: Transport) -> Number:
-        """Return the rise for a slope of 1 at the end: half a cell, or less in a boundary layer."""
+        """Return the rise for a boundary gradient of 1: half a cell, or less in a thin layer."""
         if transport.is_held:
             return self._half
         if not transport.mean:
@@ -195,10 +195,10 @@ class End:
     def _diffusivities(
         self, transport: Transport, state: list[Number], numbers: Numbers
     ) -> list[Number]:
-        """Return the diffusivity across the half cell, and that at the end itself."""
+        """Return the diffusivity across the half cell, and that on the boundary itself."""
         if transport.diffusivity is None:
             return [numbers[f"{name}{transport.field}"] for name in ("inner", "outer")]
-        # A given gradient needs the diffusivity at the end itself. A given value or flux takes
+        # A given gradient needs the diffusivity on the boundary itself. A given value or flux takes
         # its mean over the half cell, which stays open when it vanishes on one side.
         share: Number = 0.5
         outer = expression(transport.diffusivity, numbers, state)
@@ -210,7 +210,7 @@ class End:
     def _carried(
         self, transport: Transport, inner: Number, velocity: Number, *values: Number
     ) -> Number:
-        """Return the inflow between the values at the end and in the cell.
+        """Return the inflow between the values on the boundary and in the cell.
 
         A given value is a neighbour like any other. All else is taken upwind, which is of second
         order here and bounds the rise at any Peclet number.
@@ -258,7 +258,7 @@ class End:
     def _at(
         self, rises: list[Number], is_idle: Mapping[int, Truth]
     ) -> tuple[list[Number], Numbers]:
-        """Return the fields at the end, and the numbers with their slopes and fluxes."""
+        """Return the fields on the boundary, and the numbers with their slopes and fluxes."""
         state = [y + rise for y, rise in zip(self._site.state, rises, strict=True)]
         axis, sloped = self._equations.axis, self._equations.sloped
         slopes = {slope(f, axis): self._slope(f, rises[f], state) for f in sloped}
@@ -269,7 +269,7 @@ class End:
         return state, numbers
 
     def _slope(self, field: int, rise: Number, state: list[Number]) -> Number:
-        """Return the slope at the end itself that carries the half cell's flux."""
+        """Return the slope on the boundary itself that carries the half cell's flux."""
         transport = self._transports.get(field)
         if not (transport and transport.diffuses and transport.ends[self._side]):
             return self._mean_slope(rise)
@@ -308,7 +308,7 @@ class End:
             for y, rise in zip(self._site.state, _with(self._rises, group, rises), strict=True)
         ]
         for f, pivot in zip(group, root.pivots, strict=True):
-            # An end that feeds a field faster than half a cell can follow has a false root.
+            # A boundary that feeds a field faster than half a cell can follow has a false root.
             transport = self._transports[f]
             if (kind := self._condition(transport).kind) == "mixed":
                 is_sound = is_sound & (pivot * _plain(self._factors(transport, state)[1]) >= 0)
@@ -316,7 +316,7 @@ class End:
                 is_sound = is_sound & (pivot > 0)
         others = (m.ends[self._side] for m in self._transports.values() if m.field != group[0])
         if len(group) == 1 and not any(end and group[0] in fields_in(end.trees) for end in others):
-            # A switch, such as a thermostat's, holds the value at the end where it jumps.
+            # A switch, such as a thermostat's, holds the value on the boundary where it jumps.
             held = _plain(rises[0]) + (_plain(cells[0]) - cells[0])
             rises, is_sound = (
                 [np.where(root.is_at_jump, held, rises[0])],

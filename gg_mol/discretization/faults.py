@@ -59,7 +59,7 @@ def falling_storage(pde: DiscretePDE, t: float, y: Array) -> str | None:
 
 
 def unmet_condition(pde: DiscretePDE, t: float, y: Array) -> str | None:
-    """Name an end at which the search for the fields' values fails."""
+    """Name a boundary at which the search for the fields' values fails."""
     for along, side in itertools.product(pde.equations.along, (0, 1)):
         if not (needs_search(along, side) and np.isfinite(y).all()):
             continue
@@ -67,8 +67,8 @@ def unmet_condition(pde: DiscretePDE, t: float, y: Array) -> str | None:
         for name, value in zip(pde.lowered.layout.fields, state, strict=True):
             if np.isnan(value).any():
                 return (
-                    f"at t = {t:.6g} no value of {name!r} at the {SIDES[along.axis][side]} end "
-                    "meets the conditions there: they are undefined or jump, or need a finer mesh"
+                    f"at t = {t:.6g} no value of {name!r} meets the {SIDES[along.axis][side]} "
+                    "boundary conditions: they are undefined or jump, or need a finer mesh"
                 )
     return None
 

@@ -47,15 +47,7 @@ class _Share(NamedTuple):
 def discretize(problem: Problem) -> System:
     """Return the system of ODEs for the cell averages of a problem.
 
-    Unknowns are ordered cell by cell, and on a grid along y first. So on a mesh the Jacobian is
-    block tridiagonal, with corner blocks for periodic ends and two more diagonals for a limiter.
-    It is exact, except that an infinite slope counts as 0, and its pattern is the same at every
-    state. Each rate is divided by its capacity; an algebraic field has instead a zero on the
-    diagonal of ``mass``, and its guess in ``y0``. With a storage, the right-hand side is the
-    derivative of ``stored(t, y)``, not of y.
-
-    Lumped unknowns come after the cells. They and the integrals add rows and columns to the
-    Jacobian, whose pattern may then vary; an integral in a field's own term makes it dense.
+    Use it to get the right-hand side and the Jacobian for a solver or an analysis of your own.
 
     Parameters
     ----------
@@ -64,8 +56,31 @@ def discretize(problem: Problem) -> System:
     Returns
     -------
     System
-        With ``y0``, ``t_span``, ``rhs(t, y)`` and ``jacobian(t, y)``. Its ``parts`` are the
-        explicit and the implicit terms: by default, the reactions and the transport.
+        It has ``y0``, ``t_span``, ``rhs(t, y)`` and ``jacobian(t, y)``. Its ``parts`` are the
+        explicit and the implicit terms, by default the reactions and the transport.
+
+    Notes
+    -----
+    The unknowns are ordered cell by cell, and on a grid along y first. So on a mesh the Jacobian is
+    block tridiagonal, with corner blocks for periodic boundaries and two more diagonals for a
+    limiter. It is exact, except that an infinite derivative counts as 0, and its sparsity pattern
+    is the same at every state.
+
+    Each right-hand side is divided by its capacity. An algebraic field has a zero on the diagonal
+    of ``mass`` instead, and its first guess in ``y0``. With a storage, the right-hand side is the
+    time derivative of ``stored(t, y)``, not of y.
+
+    Lumped unknowns come after the cells. They and the integrals add rows and columns to the
+    Jacobian, whose pattern may then vary. An integral in a field's own term makes it dense.
+
+    Examples
+    --------
+    >>> model, mesh = gg.Model(diffusivity={"u": 1}), gg.Mesh.uniform(0, 3, 3)
+    >>> system = gg.discretize(gg.Problem(model, mesh, {"u": 1}, (0, 1)))
+    >>> system.jacobian(0, system.y0).toarray()
+    array([[-1.,  1.,  0.],
+           [ 1., -2.,  1.],
+           [ 0.,  1., -1.]])
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a Problem, not {checks.quoted(problem)}")

@@ -3,7 +3,7 @@
 Called with traced values, these functions are the right-hand side. With dual numbers they are its
 Jacobian, df/dt and its pattern of zeros. With the diffusivities held fixed they are the matrices
 of the paper's scheme, and with arrays they are a solution's fluxes. `numbers` holds t, the series,
-and the entries of a `table.Table`, at the place. `boundary` has what happens at the two ends.
+and the entries of a `table.Table`, at the place. `boundary` has what happens on the two boundaries.
 
 All of it is along one axis, with the equations and the table of that axis; a grid does it twice. A
 flux is what crosses the whole face in unit time, positive along the axis.

@@ -80,7 +80,7 @@ class DiscretePDE:
 
     @classmethod
     def of(cls, lowered: Lowered, problem: Problem, with_ends: bool = False) -> DiscretePDE:
-        """Work out the numbers of a problem; `with_ends` to sample it at ends that are closed."""
+        """Work out the numbers of a problem; `with_ends` to sample it on no-flux boundaries."""
         layout, equations = lowered.layout, lowered.structure.equations
         if layout.shape[1:]:
             check_memory(layout)
@@ -231,7 +231,7 @@ class DiscretePDE:
         if isinstance(self.discrete, Plane):
             if copy_ends:
                 raise InputError(
-                    "copy_ends is the paper's treatment of two ends, so it needs a Mesh"
+                    "copy_ends is the paper's boundary condition in 1-D, so it needs a Mesh"
                 )
             finish = lagged_on_grid.Finish(self.discrete, system)
             return finish.step, finish

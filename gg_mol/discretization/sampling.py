@@ -174,7 +174,7 @@ class Samples:
         return self._with_ends(inner, lambda side: self.end(side, field).state[field])
 
     def peclet_numbers(self, transport: Transport) -> Array:
-        """Return, for the face after each cell, that of what is carried centrally; 0 at an end."""
+        """Return that of central advection on the face after each cell; 0 on a boundary."""
         face, f, area = self._faces, transport.field, self._numbers["area"]
         flow: Number = 0.0
         conductance, own = face.conductance(transport), slope(f, transport.axis)

@@ -1,4 +1,4 @@
-"""The table of numbers that the kernels read: geometry, coefficients, conductances and ends."""
+"""The numbers that the kernels read: geometry, coefficients, conductances and boundaries."""
 
 from __future__ import annotations
 
@@ -50,15 +50,15 @@ class Table(NamedTuple):
         One number, or an array with one for each cell. Of a cell: ``per_volume``, ``per_width``,
         and a capacity that depends on x alone. Of its right face: ``area``; ``per_distance``
         between the centres; ``share``, the cell's part of the two widths; and ``conductance{f}``,
-        the area over the distance, 0 at an end. Of either: the coefficients. On a grid, arrays
+        the area over the distance, 0 on a boundary. Of either: the coefficients. On a grid, arrays
         broadcast to its shape; and ``behind`` and ``ahead`` weigh the differences along the other
         axis into a slope. A mean of one's own has the sum of the two ``widths``. A limiter has
         ``reach0`` and ``reach1``: half the cell's width, over the distance to each neighbour.
         Reductions have each cell's ``volume`` along the axis, and the sum of those, ``extent``.
     ends : pair of dict
-        The coefficients and the ``area`` at the end itself; ``half`` the width of its cell;
+        The coefficients and the ``area`` on the boundary itself; ``half`` the width of its cell;
         ``reach``, that over the distance between the first two centres; and of a diffusivity that
-        depends on x alone, ``inner{f}`` across the half cell and ``outer{f}`` at the end.
+        depends on x alone, ``inner{f}`` across the half cell and ``outer{f}`` on the boundary.
     series : dict of Symbol to (Series or Spline)
     """
 
@@ -69,7 +69,7 @@ class Table(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Names:
-    """Those of a packed table's numbers, in order: for all cells, at each end, and by cell."""
+    """Those of a packed table's numbers, in order: for all cells, on each boundary, and by cell."""
 
     constants: tuple[str, ...]
     left: tuple[str, ...]

@@ -56,7 +56,7 @@ def _distances(axis: Axis) -> Array:
 
 
 def _slope_weights(axis: Axis, is_periodic: bool) -> Entries:
-    """Return those of the differences behind and ahead of a cell. At a wall, one takes all."""
+    """Return those of the differences behind and ahead of a cell. On a boundary, one takes all."""
     ahead = 0.5 / _distances(axis).ravel()
     ahead[-1] *= is_periodic
     behind = np.roll(ahead, 1)
@@ -99,7 +99,7 @@ class _Geometry(NamedTuple):
         if equations.limiters:
             ahead, behind = share.copy(), np.roll(1 - share, 1, axis.position)
             for part in () if equations.is_periodic else (ahead, behind):
-                part[[0, -1]] = 0  # a cell at a wall has no slope
+                part[[0, -1]] = 0  # a cell on a boundary has no slope
             inside |= {"reach0": behind, "reach1": ahead}
         if any(one.sloped for one in parts):
             inside["per_distance"] = 1 / distances
@@ -177,7 +177,8 @@ class _Cells:
         shown = f"negative ({value:g})" if -math.inf < value < 0 else checks.non_finite(value)
         raise InputError(
             f"the {role} {checks.quoted(text)} is {shown} near "
-            f"{place_of_cell(self.lowered.mesh, worst)} at the start; it must be {_ALLOWED[role]}"
+            f"{place_of_cell(self.lowered.mesh, worst)} at the initial time; it must be "
+            f"{_ALLOWED[role]}"
         )
 
 
@@ -220,7 +221,7 @@ class _Builder:
         is_static = transport.diffusivity is None
         in_cells = self.cells.checked(Role.DIFFUSIVITY, field, axis.number, is_static)
         self.diffusivities[field] = in_cells
-        if not is_static:  # the kernels supply one that moves
+        if not is_static:  # the kernels supply one that changes
             return plain
         if not np.ndim(in_cells):  # every mean of a constant is that constant
             return plain * in_cells
@@ -244,7 +245,7 @@ class _Builder:
         return plain * means
 
     def _across_half_cell(self, field: int, side: int) -> Array | float:
-        """Return a diffusivity that stays the same, between an end and the nearest centre."""
+        """Return a diffusivity that stays the same, between a boundary and the nearest centre."""
         in_cells, mesh = self.diffusivities[field], self.axis.mesh
         if self.structure.means[self.fields[field]] == "integral" and np.ndim(in_cells):
             points = np.sort([mesh.edges[-side], mesh.centres[-side]])
@@ -258,7 +259,7 @@ class _Builder:
             return harmonic_averages(tree, given, self.lowered.mesh, self.axis, points)
 
     def ends(self, even_if_closed: bool) -> tuple[Entries, Entries]:
-        """Return the numbers of the two ends, if any are needed."""
+        """Return the numbers of the two boundaries, if any are needed."""
         is_used = even_if_closed or self.equations.reductions
         if is_used or self.equations.needs_end(0) or self.equations.needs_end(1):
             return self._end(0), self._end(1)
@@ -295,9 +296,9 @@ class _Builder:
         return numbers
 
     def _check_robin(self, transport: Transport, side: int, numbers: Entries, ratio: Array) -> None:
-        """Refuse constant coefficients with which the value at the end has no sound solution.
+        """Refuse constant coefficients with which the value on the boundary has no sound solution.
 
-        `ratio` is that of the diffusivity at the end to that across the half cell.
+        `ratio` is that of the diffusivity on the boundary to that across the half cell.
         """
         if not (end := transport.ends[side]) or end.a is None or not end.is_explicit:
             return
@@ -307,6 +308,6 @@ class _Builder:
             raise InputError(f"{place}: Robin's a and b cannot both be zero")
         if np.any((b != 0) & ((b + a * numbers["half"] * ratio) * b <= 0)):
             raise InputError(
-                f"{place}: this Robin condition feeds the field faster than the end cell can "
+                f"{place}: this Robin condition feeds the field faster than the boundary cell can "
                 "resolve. Check the sign of b, or refine the mesh"
             )

@@ -1,4 +1,4 @@
-"""The boundary value of a field that does not move, where the other fields' values decide it.
+"""The boundary value of a field without transport, where the other fields' values decide it.
 
 In a wave equation, u_t = v and v_t = u_xx, a given v at the boundary acts only through u there,
 which is its integral over time. That is worked out once, and then serves as a given value of u.

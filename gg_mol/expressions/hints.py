@@ -13,7 +13,7 @@ from gg_mol import checks
 from gg_mol.errors import InputError
 
 HIGHER_DERIVATIVES = (
-    "higher derivatives are out of reach. Write (D u_x)_x as a diffusivity or a flux, and reach a "
+    "higher derivatives are not supported. Write (D u_x)_x as a diffusivity or a flux, and a "
     "fourth derivative through a second field of capacity 0"
 )
 ONE_FIELD = (
@@ -29,11 +29,11 @@ BRACKET_AFTER_VALUE = (
     "written sin(x)^2"
 )
 _FIRST = "the derivative along x is written dx(u)"
-_IN_TIME = "time derivatives are out of reach in an expression; a field's own has a capacity"
+_IN_TIME = "time derivatives are not supported in an expression; for c*u_t, give u the capacity c"
 _ALONG_Y = "the derivative along y is written dy(u), and needs a Grid"
 _COORDINATES = "a Mesh has the one coordinate x, also as a radius, and a Grid has x and y"
 _NOISE = (
-    "noise is out of reach. For a fixed random medium use RandomLayers or RandomField, or in time "
+    "noise is not supported. For a fixed random medium use RandomLayers or RandomField, or in time "
     "a Series"
 )
 _RANDOM = r"noise|rand|randn|random|normal|wiener|dw"
@@ -113,7 +113,7 @@ def refuse_function(name: str, known: Collection[str], has_only_names: bool) -> 
     if meant := _IN_FULL.get(name.lower()) or next(jumbled, None):
         raise InputError(f"unknown function {name!r}: did you mean {meant!r}?")
     shown = name[:40]
-    bare = f" A field or a parameter stands without arguments, as {shown}." * has_only_names
+    bare = f" A field or a parameter is written without arguments, as {shown}." * has_only_names
     raise InputError(
         f"unknown function {checks.quoted(name)}.{bare} A product needs a *, as in {shown}*(...). "
         f"The functions are {', '.join(known)}"
@@ -124,16 +124,16 @@ def refuse_name(name: str, known: Collection[str]) -> NoReturn:
     """Raise an InputError for an unknown name: perhaps a derivative, a product or a slip."""
     if name.startswith(("dx(", "dy(")):
         raise InputError(
-            f"{name} cannot stand here: {name[:2]} takes a field, and only in a reaction, a "
+            f"{name} cannot be used here: {name[:2]} takes a field, and only in a reaction, a "
             "diffusivity, a velocity or a flux"
         )
     if name.startswith("flux("):
         raise InputError(
-            f"{name} cannot stand here: flux takes a field, and not in a diffusivity, a capacity "
-            "or a storage"
+            f"{name} cannot be used here: flux takes a field, and not in a diffusivity, a "
+            "capacity or a storage"
         )
     if name.endswith("(...)"):
-        raise InputError(f"{name} can stand only in a model's terms and in boundary conditions")
+        raise InputError(f"{name} can be used only in a model's terms and in boundary conditions")
     names = [other for other in known if "(" not in other]
     hints = {"[yz]": _COORDINATES, f"(?i:{_RANDOM})": _NOISE}
     hints |= {"e": "Euler's number is exp(1), and e^u is exp(u)", "P[Ii]": "write pi"}

@@ -1,4 +1,4 @@
-"""What a method must offer the driver."""
+"""The interface that a time integrator offers to `solve`."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ class Settings:
     extra : dict
         The options that belong to this method alone.
     scales : ndarray or None
-        Only in gg_mol's own trial run: the size of each field, against which errors then count.
+        Only in gg_mol's own trial run: the scale of each field, against which errors then count.
     """
 
     dt: float | None
@@ -42,16 +42,16 @@ class Settings:
 
 
 class Stepper(ABC):
-    """One method on its way across one interval without discontinuities.
+    """The state of one method as it steps across one interval between breakpoints.
 
     Attributes
     ----------
     t, y : float, ndarray
-        Where it stands. An array that has been `y` is never written to again.
+        The present time and state. An array that has been `y` is never written to again.
     steps, rejected : int
         Accepted and rejected steps so far; `rejected` is None if that is not known.
     unknown_counts : tuple of str
-        Which of "jacobians" and "factorizations" happen out of sight.
+        Which of "jacobians" and "factorizations" the solver does not report.
     """
 
     rejected: int | None = None
@@ -101,7 +101,7 @@ class Integrator:
     is_wrapped : bool
         Whether another library takes the steps. Studies of cost mark the times of such a method.
     limited_by : tuple of str
-        What it takes explicitly, of "whole", "explicit" and "implicit": the system or its parts.
+        What it treats explicitly, of "whole", "explicit" and "implicit": the system or its parts.
         Its ``amplification`` then tells where a fixed step is past its limit.
     options : tuple of str
         Further options of `solve` that the method takes, in ``settings.extra``.
@@ -165,7 +165,7 @@ class Integrator:
     def stepper(
         self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
-        """Return the stepper that crosses `t_span` from `y`. Override it to wrap a whole solver."""
+        """Return a `Stepper` that starts from `y`. Override this to wrap a whole solver."""
         from gg_mol.integration.stepping.one_step import CallbackStepper
 
         return CallbackStepper(self, system, t_span, y, settings)

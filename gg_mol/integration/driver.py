@@ -24,43 +24,50 @@ from gg_mol.systems.system import System
 def solve(
     problem: Problem | System, method: MethodLike | None = None, **options: object
 ) -> Solution:
-    """Integrate a problem or a system across its time span.
+    """Integrate a problem or a system of ODEs over its time span.
 
     Parameters
     ----------
     problem : Problem or System
     method : str or Integrator, optional
-        By default the problem's own method, or else "rodas5p"; with a storage, "sdirk4".
-        `methods` lists the names. "steady" gives just the state on which the run would settle, if t
-        stood still from the end of the time span on. Its `rtol` is by default 1e-9.
+        The time integrator; `methods` lists the names. The default is the problem's own method, or
+        else "rodas5p", or "sdirk4" for a model with a storage. "steady" returns only the steady
+        state that the run would reach if t were held at the final time from then on.
     dt : float, optional
-        Take fixed steps of exactly this size; only one that would pass the end is shortened.
+        Take fixed steps of exactly this size. Only one that would pass the final time is shortened.
     rtol, atol : float, optional
-        Take adaptive steps; by default 1e-6, and 1e-9 of each field's size. `atol` may be a dict
-        by field, or an array.
+        The tolerances of adaptive steps. By default `rtol` is 1e-6, or 1e-9 for "steady", and
+        `atol` is 1e-9 of each field's scale. `atol` may be a dict by field, or an array.
     error : float or dict of str to float, optional
-        In place of tolerances: a bound on the largest error in time of the whole run, at every
-        saved time. Tighter runs check it, and the solution's `error` has the estimate.
+        In place of tolerances, a bound on the global error in time, in every cell at every saved
+        time. Tighter runs check it, and `Solution.error` has the estimate.
     max_step : float, optional
         The longest adaptive step.
     t_eval : array_like, optional
-        The times to save; by default 101, evenly spaced, or on a large grid as many as fit in
-        160 MB. They never change the steps.
+        The times to save. By default there are 101, evenly spaced, or on a large grid as many as
+        fit in 160 MB. They never change the steps.
     events : Event or list of Event, optional
+        Functions whose zeros are recorded, or end the run.
     restarts : array_like, optional
-        Times at which the method stops and starts afresh. Adaptive steps do so by themselves where
-        the expressions of a Problem switch in t or have a pulse; a System's callables need these.
+        Breakpoints: times at which the method stops and starts afresh. Adaptive methods find the
+        jumps and pulses in a Problem's expressions by themselves, but not those in a System.
     max_steps : int, optional
-        Fail after so many steps.
+        Fail after this many steps.
     progress : bool or callable, optional
-        True shows a bar. A callable is given the fraction done.
+        True shows a progress bar. A callable is called with the fraction done.
     history : bool, optional
-        Record every attempted step in the solution's `history`.
+        Record every attempted step in `Solution.history`.
     linear_solver : str, optional
-        On a Grid: "multigrid", the default; "cholmod", for symmetric systems; or "superlu". On a
-        Mesh only "paper-imex" has a choice, of "thomas" or "cholmod".
-    copy_ends, max_order
-        Options of single methods.
+        On a Grid, "multigrid" (the default), "superlu", or "cholmod" for symmetric systems. On a
+        Mesh only "paper-imex" has a choice, between "thomas" and "cholmod".
+    implicit : tuple of str, optional
+        For an IMEX or splitting method, the terms to treat implicitly, as in `Problem`.
+    controller : "predictive" or tuple of float, optional
+        The step-size controller: Gustafsson's, or up to three exponents of one of Soderlind's.
+    max_order : int, optional
+        The highest order that "ida" and "cvode" may use, from 1 to 5.
+    copy_ends : bool, optional
+        For "paper-imex", set each boundary cell equal to its neighbour, as the paper does.
 
     Returns
     -------
@@ -69,7 +76,7 @@ def solve(
     Raises
     ------
     InputError
-        For a wrong argument, or an option that the method cannot honour.
+        For a wrong argument, or an option that the method does not support.
     IntegrationError
         If the run fails, cannot reach `error`, or finds no steady state. Its ``solution`` holds all
         that was computed.
@@ -80,8 +87,17 @@ def solve(
     -----
     AccuracyWarning
         If a field leaves the model's bounds by more than the tolerances explain, if the steps or
-        the mesh lose a real part of a term, if a boundary condition has no effect, or if a steady
-        state is unstable.
+        the mesh miss a significant part of a term, if a boundary condition has no effect, or if a
+        steady state is unstable.
+
+    Examples
+    --------
+    >>> model = gg.Model({"u": "-u"}, {"u": 1})
+    >>> problem = gg.Problem(model, gg.Mesh.uniform(0, 1, 20), {"u": 1}, (0, 1))
+    >>> print(gg.solve(problem)["u"][-1, 0].round(4))  # exp(-1)
+    0.3679
+    >>> gg.solve(problem, "backward-euler", dt=0.1).stats.steps
+    10
     """
     solution = solved(problem, method, options)
     for message in solution.warnings:

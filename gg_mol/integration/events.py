@@ -22,17 +22,17 @@ _MOST_HALVINGS = 8  # of a step in which an event is not like a polynomial
 
 @dataclass(frozen=True)
 class Event:
-    """A zero crossing to record, or to stop at.
+    """A function of the state whose zeros `solve` records, or stops at.
 
     Parameters
     ----------
     function : callable
-        ``function(t, y)`` returns a number. It is followed along the method's output between steps.
-        A zero at the start is no crossing.
+        ``function(t, y)`` returns a number. ``y`` holds all unknowns, cell by cell, like a row of
+        `Solution.y`. Zeros between two steps are found too; one at the initial time does not count.
     terminal : bool
-        Whether the run ends there.
+        Whether the run ends at the first zero.
     direction : {0, 1, -1}
-        Count all crossings, only rising ones, or only falling ones.
+        Count all zeros, only those where the function rises, or only those where it falls.
     """
 
     function: Callable[[float, Array], float]

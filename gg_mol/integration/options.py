@@ -37,7 +37,7 @@ COMMON = (
     "history",
 )
 _TAKEN_BY = {
-    "controller": "the adaptive methods that are not wrapped",
+    "controller": "the adaptive methods that do not come from SciPy or SUNDIALS",
     "implicit": "the methods that take some terms explicitly and some implicitly",
     "linear_solver": "problems on a Grid, with a method that can change its solver",
 }
@@ -147,7 +147,7 @@ def _check_steady(options: Options, end: float) -> None:
         )
         if not is_harmless:
             raise InputError(
-                f"steady gives one state and no course in time, so it cannot honour {name}"
+                f"steady gives one state and no time series, so it cannot honour {name}"
             )
 
 

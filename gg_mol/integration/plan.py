@@ -44,7 +44,7 @@ def _from_consistent_start(system: System, window: Window) -> System:
         y0 = consistent(view, system.t_span[0], system.y0)
         view.check(lambda: (np.array(system.t_span[:1]), y0[None]))
     except StepFailure as failure:
-        raise InputError(f"at the start, {failure}") from None
+        raise InputError(f"at the initial state, {failure}") from None
     view.y0, view.window, view.counts = y0, system.window, system.counts
     return view
 
@@ -148,7 +148,7 @@ class Plan:
 
     @property
     def atol(self) -> Array:
-        """For each field or each unknown: as given, or else by the field's size."""
+        """For each field or each unknown: as given, or else by the field's scale."""
         if self.sizes:
             pairs = zip(self.given_atol.tolist(), self.sizes.values, strict=True)
             return np.array([rules.DEFAULT_ATOL * s if math.isnan(a) else a for a, s in pairs])

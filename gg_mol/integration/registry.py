@@ -62,7 +62,7 @@ def _built_in() -> dict[str, Integrator]:
 
 
 def methods() -> dict[str, Integrator]:
-    """Return the built-in integrators by name. `solve` also takes "steady", which is none."""
+    """Return a dict of the built-in time integrators by name. It does not list "steady"."""
     return dict(_built_in())
 
 

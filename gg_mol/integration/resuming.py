@@ -65,7 +65,7 @@ def resume(
 
 
 def _warn_of_what_is_ignored(given: Problem, solution: Solution, earlier: list[Problem]) -> None:
-    """Warn of a mesh, or of a start, that this run has never had."""
+    """Warn of a mesh or an initial condition that this run has never had."""
     if solution.mesh and not is_same(given.mesh, solution.mesh):
         warn("the problem has another mesh than the solution, whose values are kept cell by cell.")
         return
@@ -76,7 +76,7 @@ def _warn_of_what_is_ignored(given: Problem, solution: Solution, earlier: list[P
     known: list[Array] = [solution.y[0], solution.y[-1], *(discretize(p).y0 for p in earlier)]
     for index, field in enumerate(unknowns_of(given.model)):
         if field not in layout.names or len(start) != solution.y.shape[1]:
-            continue  # a new field does begin from its start
+            continue  # a new field does begin from its initial condition
         values = start[layout.unknowns(index)]
         column = layout.unknowns(layout.names.index(field))
         is_known = any(p.initial.get(field) == given.initial[field] for p in earlier) or any(
@@ -85,6 +85,6 @@ def _warn_of_what_is_ignored(given: Problem, solution: Solution, earlier: list[P
         )
         if not is_known:
             warn(
-                f"resume goes on from the last state, so the problem's new start for {field!r} is "
-                f"not used. To use it, solve the problem from t = {solution.t[-1]:g}."
+                f"resume continues from the last state, so the new initial condition of {field!r} "
+                f"is not used. To use it, solve the problem from t = {solution.t[-1]:g}."
             )

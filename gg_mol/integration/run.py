@@ -1,4 +1,4 @@
-"""Taking a method across a problem: output, events, stops, limits, progress and failure."""
+"""Taking a method across a problem: output, events, breakpoints, limits, progress and failure."""
 
 from __future__ import annotations
 

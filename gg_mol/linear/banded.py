@@ -35,7 +35,7 @@ def suits_band_solver(matrix: sparse.csc_array, fields: int) -> bool:
 def folded_order(matrix: sparse.csc_array, fields: int, band: tuple[int, int]) -> Indices | None:
     """Return the order of the cells 0, N - 1, 1, N - 2, ... if only that makes the band narrow.
 
-    It does so for periodic ends.
+    It does so for periodic boundaries.
     """
     if is_narrow(matrix, *band):
         return None

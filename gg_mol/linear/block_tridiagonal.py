@@ -12,7 +12,7 @@ The spike F ties a cell to the separator on the left, which in turn collects ``G
 
 What remains is a block-tridiagonal system of the separators, one in each lane. Parallel cyclic
 reduction solves it in log2(width) rounds. It goes round the lanes. Between two ends that does no
-harm: the outermost blocks are zero, and so is all that they multiply. With periodic ends, each
+harm: the outermost blocks are zero, and so is all that they multiply. If periodic, each
 separator is left as its own neighbour on both sides.
 
 For an algebraic field, I has a zero.

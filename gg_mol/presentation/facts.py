@@ -79,7 +79,7 @@ def of_mesh(mesh: Domain) -> Facts:
     }
 
 
-def _ends(problem: Problem) -> list[str]:
+def _boundary_conditions(problem: Problem) -> list[str]:
     if isinstance(problem.boundary, str):
         return [problem.boundary]
     return [
@@ -110,7 +110,7 @@ def of_problem(problem: Problem | System) -> Facts:
         **of_mesh(problem.mesh),
         **span,
         "Initial conditions": _definitions(problem.initial),
-        "Boundary conditions": _ends(problem),
+        "Boundary conditions": _boundary_conditions(problem),
         "Means": choices(problem.mean),
         "Advection": choices(lowered(problem).structure.advections),
         "Implicit": [", ".join(problem.implicit) or "none"] * (problem.implicit != USUAL_IMPLICIT),
@@ -128,7 +128,7 @@ def of_solution(solution: Solution) -> Facts:
         "Run": [f"{solution.method}, {solution.status} at t = {end:g}"],
         "Work": [f"{work}{stats.seconds:.2g} s"],
         "Saved": [f"{len(solution.t):,} times from t = {solution.t[0]:g}"],
-        "At the end": [f"{f} from {y.min():.4g} to {y.max():.4g}" for f, y in last.items()]
+        "Final state": [f"{f} from {y.min():.4g} to {y.max():.4g}" for f, y in last.items()]
         + [f"{name} = {solution[name][-1]:.6g}" for name in solution.lumped],
         "Warnings": list(solution.warnings),
     }

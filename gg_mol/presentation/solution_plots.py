@@ -228,7 +228,7 @@ def _maps(
     with maps.panels(grid, len(names), len(rows), ax, style) as drawn:
         if rows[1:]:
             maps.draw_times(drawn, grid, {n: solution[n][rows] for n in names}, solution.t[rows])
-            drawn.title(_title(solution, f"{len(rows)} times"))
+            drawn.title(_title(solution, f"the solution at {len(rows)} times"))
         else:
             _draw_maps(solution, grid, drawn, names, rows)
     return drawn.figure
@@ -256,7 +256,7 @@ def _draw_times(
     label_sides(drawn, _along(mesh))
     if not are_named:
         drawn.figure.colorbar(scale, ax=drawn.panels, label="t")
-    drawn.title(_title(solution, f"{len(rows)} times"))
+    drawn.title(_title(solution, f"the solution at {len(rows)} times"))
     drawn.legend(entries)
 
 

@@ -58,7 +58,9 @@ def _series(
     (line,) = axes.plot(good[x].astype(float), good.error, **look)
     if len(floor := floor[floor.error > 0]):
         axes.plot(floor[x].astype(float), floor.error, mfc="none", **without_line(look))
-        entries["at the floor, not fitted"] = Line2D([], [], ls="", marker="o", mfc="none", c=GREY)
+        entries["too small to measure, not fitted"] = Line2D(
+            [], [], ls="", marker="o", mfc="none", c=GREY
+        )
     return line
 
 
@@ -180,7 +182,7 @@ def _performance_profile(study: PerformanceProfile, ax: AxesLike, style: str) ->
                 others = {f"{rank + 1 - _NAMED_PROFILES} more": line}
         axes.set(xscale="log", xlim=(1, last), ylim=(-0.02, 1.02))
         tidy_log_ticks(axes)
-        label_sides(drawn, "time over that of the quickest", "share of the cases and errors")
+        label_sides(drawn, "time relative to the quickest method", "share of the cases and errors")
         drawn.title(heading(study))
         drawn.legend(entries | others | _star_entry(study.table[table.method.isin(entries)]))
     return drawn.figure

@@ -39,8 +39,8 @@ _AT_ONCE = 1_000_000  # unknowns times saved times
 def _problem(solution: Solution) -> Problem:
     if solution.problem is None:
         raise InputError(
-            "this needs the solution's Problem, for its equations and ends. A System has none, "
-            "and a file holds none if it would need Python callables"
+            "this needs the solution's Problem, for its equations and boundary conditions. A "
+            "System has none, and a file holds none if it would need Python callables"
         )
     return solution.problem
 
@@ -191,7 +191,7 @@ def values_at(solution: Solution, field: str, x: ArrayLike) -> Array:
     values = _by_batch(solution, answer)
     if np.isnan(values).any():
         warn(
-            f"at t = {solution.t[np.isnan(values).any(axis=1)][0]:g} no value of {field!r} at an "
-            "end meets the conditions there, so it is NaN. Refine the mesh at that end."
+            f"at t = {solution.t[np.isnan(values).any(axis=1)][0]:g} no value of {field!r} meets "
+            "the boundary conditions, so it is NaN there. Refine the mesh at that boundary."
         )
     return values if np.ndim(x) == len(axes) or np.ndim(x) > 1 else values[:, 0]

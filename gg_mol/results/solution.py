@@ -27,19 +27,20 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Stats:
-    """The work of a run. A count that the back end does not give is None.
+    """The work that a run took. A count that the solver does not report is None.
 
     Attributes
     ----------
     steps, rejected : int
-        Accepted and rejected steps.
+        The accepted and the rejected steps.
     rhs : int
-        Evaluations of the right-hand side, or of one of its parts; those for differences too.
+        Evaluations of the right-hand side or one of its parts, finite differences included.
     jacobians, factorizations : int
+        Evaluations of the Jacobian, and factorizations of a matrix.
     seconds : float
-        Wall time of the whole call, with any compilation.
+        The wall time of the whole call, with any compilation.
     iterations : int
-        Of the iterative linear solver on a grid, each with one cycle of multigrid.
+        Iterations of the linear solver on a grid, each with one cycle of multigrid.
     """
 
     steps: int
@@ -77,34 +78,49 @@ class Origin:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The saved states of a run. ``solution["v"]`` is one field or lumped unknown.
+    """The result of `solve`: the state at each saved time.
 
-    A field has the shape (times, cells), or on a Grid (times, nx, ny). A lumped unknown has the
-    shape (times,).
+    ``solution["u"]`` gives the cell averages of the field u, with shape (times, cells), or on a
+    `Grid` (times, nx, ny). A lumped unknown has the shape (times,).
 
     Attributes
     ----------
     t : ndarray
         The saved times. A run that ended early has its last state as a further row.
     y : ndarray
-        Shape (times, unknowns), cell by cell, and then the lumped unknowns.
+        All unknowns, with shape (times, unknowns): cell by cell, and then the lumped ones.
     stats : Stats
+        The counts of steps and other work.
     method : str
+        The name of the method.
     options : dict
         The options of the run, without the output times and callables.
-    fields, mesh, problem : tuple of str, Mesh or Grid, Problem
-        Empty or None for a System from callables.
+    fields, lumped : tuple of str
+        The names of the fields, and of the lumped unknowns.
+    mesh : Mesh, Grid or None
+        None for a `System` of callables.
+    problem : Problem or None
+        A copy of what was solved. None for a `System` of callables.
     t_events, y_events : list of ndarray
         For each event, the times and states at which it happened.
     warnings : tuple of str
-    status : {"finished", "event", "failed", "interrupted"}
+        The text of each `AccuracyWarning` of the run.
+    status : str
+        "finished", "event", "failed" or "interrupted".
     error : float, dict of str to float, or None
-        If the run was given an `error`: its estimated largest error in time, on the safe side.
+        If `solve` was given an ``error``, a safe estimate of the largest error in time.
     history : pandas.DataFrame or None
-        With ``history=True``, a row for each attempted step: its start `t`, its `dt`, and whether
-        it was `accepted`. A wrapped solver shows only its accepted steps.
-    lumped : tuple of str
-        The names of the lumped unknowns.
+        With ``history=True``, a row for each attempted step: its ``t``, its ``dt``, and whether it
+        was ``accepted``. A solver of SciPy or SUNDIALS shows only its accepted steps.
+
+    Examples
+    --------
+    >>> model, mesh = gg.Model(diffusivity={"u": 1}), gg.Mesh.uniform(0, 1, 20)
+    >>> solution = gg.solve(gg.Problem(model, mesh, {"u": "x"}, (0, 1)), t_eval=[0, 0.5, 1])
+    >>> solution["u"].shape, solution.at("u", [0, 1]).shape, solution.flux("u").shape
+    ((3, 20), (3, 2), (3, 21))
+    >>> solution.integral("u").round(9)
+    array([0.5, 0.5, 0.5])
     """
 
     t: Array
@@ -140,16 +156,17 @@ class Solution:
     def at(self, field: str, x: ArrayLike) -> Array:
         """Return a field at the points `x`, to second order, with shape (times, points).
 
-        At an end it is the value that the condition there sees. A single `x` gives shape (times,).
-        On a Grid, each point is a pair (x, y).
+        A single point gives the shape (times,). On a Grid, each point is a pair (x, y). On the
+        boundary, the value is the one that the boundary condition uses.
         """
         from gg_mol.results.point_values import values_at
 
         return values_at(self, field, x)
 
     def flux(self, field: str) -> Array | tuple[Array, ...]:
-        """Return a field's F, for unit area and positive along x, with shape (times, faces).
+        """Return the flux F of a field through each face, with shape (times, faces).
 
+        It is per unit area, and positive along x. The first and the last face are the boundaries.
         On a Grid it is a pair: along x with shape (times, nx + 1, ny), and along y with shape
         (times, nx, ny + 1).
         """
@@ -158,9 +175,10 @@ class Solution:
         return fluxes(self, field)
 
     def integral(self, field: str) -> Array:
-        """Return the integral of a field at each time, by `Mesh.volumes`: without 2 pi or 4 pi.
+        """Return the integral of a field over the domain, with shape (times,).
 
-        `field` may be any expression that a reaction could be, such as the model's storage.
+        `field` may also be an expression in the fields, such as the model's storage. The integral
+        leaves out the factor 2 pi of a cylinder and 4 pi of a sphere.
         """
         from gg_mol.results.point_values import integral
 
@@ -178,11 +196,11 @@ class Solution:
         problem: Problem | None = None,
         **options: object,
     ) -> Solution:
-        """Go on from the last saved state to the time `until`, and return that stretch.
+        """Continue from the last saved state to the time `until`, and return the new part.
 
-        The method and its options stay the same unless given; another method keeps the options
-        that it can honour. `problem` gives new equations or ends, or those that a file could not
-        hold. Its own start is not used.
+        The method and its options stay the same unless you give others. Another method keeps the
+        options that it supports. `problem` gives new equations or boundary conditions, or those
+        that a file could not hold. Its initial condition is not used.
         """
         from gg_mol.integration.resuming import resume
 

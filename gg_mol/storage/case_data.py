@@ -117,7 +117,7 @@ def _refuse_misplaced(data: Mapping[str, object], key: str, above: str = "") -> 
         if isinstance(table, Mapping) and above.count(".") < 2:
             if key in table:
                 raise InputError(
-                    f"{key!r} stands under [{above}{name}], so it belongs to that table. Move it "
+                    f"{key!r} appears under [{above}{name}], so it belongs to that table. Move it "
                     "to the top, above the first heading in square brackets"
                 )
             _refuse_misplaced(table, key, f"{above}{name}.")
@@ -233,8 +233,8 @@ def _end(given: object, what: str, folder: Path) -> Condition:
 def problem_data(problem: Problem, spells_closed: bool = False) -> Data:
     """Return what `problem_from` reads. A profile that needs Python becomes its cell averages.
 
-    Sweep stores know a problem by these data with its closed ends spelt out as conditions. Read
-    back, such an end would open if the field were given a velocity.
+    Sweep stores know a problem by these data with its no-flux boundaries spelt out as conditions.
+    Read back, such a boundary would open if the field were given a velocity.
     """
     model, mesh = problem.model, problem.mesh
     bounds = {

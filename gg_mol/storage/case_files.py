@@ -22,7 +22,7 @@ _MENDS = {  # by what the line looks like; the first that fits
     "[\u201c\u201d\u2018\u2019\u00a0]": "retype curly quotes and no-break spaces as plain ones",
     r'"[^"]*\\': "write a path with / or in single quotes",
     r'^[^"]*"[^"]*("[^"]*"[^"]*)*$': "a quote is not closed",
-    r"^\s*(%|//|;)": "a remark starts with #",
+    r"^\s*(%|//|;)": "a comment starts with #",
     r'^\s*"?\w+"?\s*:|\{\s*"?\w+"?\s*:': "write = in place of :",
     r"(^|[{,])\s*\w*[^\W\x00-\x7f]\w*\s*=": "put a name with such letters in quotes",
     r"=\s*[-+]?\d+,\d+\s*(#|$)": "the decimal mark is a point",
@@ -63,12 +63,12 @@ def read_toml(text: str) -> dict[str, Any]:
 
 
 def _shown(text: str, error: str) -> str:
-    """Return the line of an error, and the likely mend."""
+    """Return the line of an error, and the likely fix."""
     lines, place = text.rstrip().split("\n"), re.search(r"at line (\d+)", error)
     number = min(int(place[1]), len(lines)) if place else len(lines)
     line = lines[number - 1].strip()[:200]
     if re.search("overwrite|twice", error):
-        mend = "a key or a heading may stand only once"
+        mend = "a key or a heading may appear only once"
     elif "Unclosed array" in error and not re.search(r"=\s*\[.*\]", line):
         mend = "a list here or above lacks its ] or a comma"
     else:
@@ -78,7 +78,7 @@ def _shown(text: str, error: str) -> str:
 
 
 def load_case(case: str | os.PathLike[str]) -> Problem:
-    """Read a problem from a case file.
+    """Return a built-in problem, or read one from a case file.
 
     Parameters
     ----------
@@ -88,6 +88,12 @@ def load_case(case: str | os.PathLike[str]) -> Problem:
     Returns
     -------
     Problem
+
+    Examples
+    --------
+    >>> problem = gg.load_case("brusselator")
+    >>> problem.model.fields, problem.mesh.cells
+    (('u', 'v'), 500)
     """
     from gg_mol.storage.case_data import problem_from
 

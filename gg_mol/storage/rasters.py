@@ -79,7 +79,7 @@ def _rows(file: Path) -> list[list[float]]:
         except ValueError:
             raise InputError(
                 f"line {number} is not all numbers: {checks.quoted(line)}. A matrix has no "
-                "heading and no empty cell; a remark starts with #"
+                "heading and no empty cell; a comment starts with #"
             ) from None
         if len(rows[-1]) != len(rows[0]):
             raise InputError(

@@ -1,4 +1,4 @@
-"""Study: orders of convergence, error bars, cost, stability and homogenisation."""
+"""Studies of convergence, error bars, thresholds, cost, stability and homogenisation."""
 
 import lazy_loader
 

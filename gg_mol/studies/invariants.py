@@ -13,7 +13,7 @@ from gg_mol.results.solution import Solution, origin_of
 from gg_mol.systems.system import System
 
 _CONSERVED = 1e-10  # relative; what a reference may drift
-_NEVER_NEGATIVE = 1e-9  # of a field's size; how far a reference may undershoot
+_NEVER_NEGATIVE = 1e-9  # of a field's scale; how far a reference may undershoot
 
 
 class Invariants:

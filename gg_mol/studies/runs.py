@@ -87,7 +87,7 @@ def able(methods: Methods, default: tuple[str, ...], problem: Problem | System) 
 def own_options(entrant: Entrant) -> dict[str, object]:
     """Return a method's options, refusing those that a study of errors in time sets."""
     if entrant.method is STEADY:
-        raise InputError("steady gives no course in time, so it has no error in time to study")
+        raise InputError("steady gives no time series, so it has no error in time to study")
     if entrant.options.keys() & {"dt", "rtol", "error", "t_eval", "events"}:
         raise InputError(
             f"{entrant.label}: the study itself sets dt, rtol, error, t_eval and events"
@@ -164,7 +164,7 @@ def warm_up(problem: Problem | System, method: MethodLike | None, options: Optio
 
 
 class Tolerances:
-    """Gives any rtol the atol that goes with it: a thousandth of it, times each field's size."""
+    """Gives any rtol the atol that goes with it: a thousandth of it, times each field's scale."""
 
     def __init__(self, problem: Problem | System, options: Options) -> None:
         method, chosen = chosen_method(

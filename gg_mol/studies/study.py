@@ -31,18 +31,23 @@ def rows_of(table: pd.DataFrame, fields: list[str]) -> pd.DataFrame:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Study:
-    """A table of runs and what it shows. It prints well in a terminal and in a notebook.
+    """The result of a study: a table of runs, and what they show.
+
+    It prints as a table, in a terminal and in a notebook.
 
     Attributes
     ----------
     name : str
-        The stem of its files.
+        The default name of its files, without a suffix.
     title : str
+        Its heading in a report.
     problem : Problem or System
+        A copy of what was studied.
     settings : dict
+        How it was studied, such as the norm.
     table : pandas.DataFrame
-        Tidy, with a row for each run and field. Its `status` is "ok", or says why the row is at
-        the floor of accuracy, or why its run failed.
+        A row for each run and field. The ``status`` is "ok", "floor: cause" for an error that is
+        too small to be measured, or "failed: reason".
     findings : list of str
         The conclusions and caveats, in words.
     """
@@ -60,12 +65,12 @@ class Study:
 
     @property
     def problems(self) -> list[Problem | System]:
-        """All that was studied; `problem` is the first."""
+        """All the problems that were studied, of which `problem` is the first."""
         return [self.problem]
 
     @property
     def conclusions(self) -> list[str]:
-        """What it found, as a report opens with it."""
+        """The main results in words, with which a report opens."""
         return self.findings
 
     def only(self, fields: Fields) -> Self:
@@ -90,7 +95,7 @@ class Study:
         fields : str or list of str, optional
             By default all.
         ax : Axes or list of Axes, optional
-            Where to draw: one for each panel, or a single one for the gist of them all.
+            Where to draw: one for each panel, or a single one for a summary.
         style : {"screen", "print", "wide"}
             The last two are for one and for two columns of a journal.
         """

@@ -103,7 +103,7 @@ def measure_time_errors(
     ]
     settings: Row = {"norm": norm, "measured at": times_label(times)}
     if any("rtol" in ladder[0] for _, ladder in plan):
-        settings["atol"] = "0.001 rtol of each field's size, unless a method sets it"
+        settings["atol"] = "0.001 rtol of each field's scale, unless a method sets it"
     findings = [judge.description, *unavailable]
     rows = [row for one in series for row in one]
     findings += [

@@ -42,45 +42,57 @@ def sweep(
     progress: Progress = None,
     **options: object,
 ) -> xr.Dataset:
-    """Solve for every combination of the values in `vary`, and measure each solution.
+    """Solve a problem for every combination of some values, and measure each solution.
+
+    Each combination is called a *member* of the sweep.
 
     Parameters
     ----------
     problem : Problem
     vary : dict of str to list
-        Values for parameters, or for "mean", "advection", "cells", "mesh", "method", "implicit",
-        "controller", "dt", "rtol", "atol" or "error". A method may be a pair (method, options). A
-        dict for a list labels the values.
+        The values to try, for parameters or for "mean", "advection", "cells", "mesh", "method",
+        "implicit", "controller", "dt", "rtol", "atol" or "error". A method may be a pair
+        (method, options). A dict in place of a list gives each value a label.
     measure : dict of str to callable, optional
-        Each takes a Solution and returns a number, an array or a string. By default the result
-        has the final state of each field.
+        Each takes a `Solution` and returns a number, a truth value, an array or a string. By
+        default the result has the final state of each field.
     method, **options
         As for `solve`.
     workers : int
-        How many local processes to use.
+        The number of local processes to use.
     client : distributed.Client, optional
-        Run on this Dask cluster instead.
+        A Dask cluster to run on instead.
     store : path, optional
-        A folder that keeps each member as it ends, so that a rerun does only what is missing:
-        new members, and new or changed measures.
+        A folder in which each member is saved as it finishes. Calling `sweep` again with the same
+        store resumes the sweep: it computes only new members, and new or changed measures.
     progress : bool or callable, optional
+        As for `solve`.
 
     Returns
     -------
     xarray.Dataset
-        A dimension for each name in `vary`, a variable for each measure, and the variables
-        `status` ("ok", or why the member failed) and `warning`. What failed is NaN.
+        It has a dimension for each name in `vary` and a variable for each measure, which is NaN
+        where it failed. The variable ``status`` is "ok" or the reason for a failure, and
+        ``warning`` holds any warnings.
 
     Raises
     ------
     Interrupted
-        On Ctrl-C. Its `result` has the members that had ended.
+        On Ctrl-C. Its ``result`` has the members that had finished.
 
     Warns
     -----
     AccuracyWarning
         If no member succeeded, or a varied parameter is in none of the problem's expressions and
         changes no measure.
+
+    Examples
+    --------
+    >>> model = gg.Model({"u": "-k*u"}, {"u": 1}, {"k": 1})
+    >>> problem = gg.Problem(model, gg.Mesh.uniform(0, 1, 20), {"u": 1}, (0, 1))
+    >>> result = gg.sweep(problem, {"k": [1, 2]}, {"left": lambda s: s.integral("u")[-1]})
+    >>> result["left"].values.round(4)
+    array([0.3679, 0.1353])
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a Problem, not {checks.quoted(problem)}")

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from gg_mol.systems.system import System
 
 _ITERATIONS, _HALVINGS = 300, 60
-_CONVERGED, _NOISE = 1e-10, 1e-7  # corrections, as parts of a field's size
+_CONVERGED, _NOISE = 1e-10, 1e-7  # corrections, as parts of a field's scale
 _SINGULAR = 1e14  # a condition number that no unit or scale of an equation changes
 
 
@@ -68,7 +68,7 @@ class _Linearized:
         raise StepFailure(
             f"the algebraic equations are singular {when}: they do not determine {label}, so the "
             "system is not of index 1 there. Each must hold an algebraic unknown; and where "
-            "a slope vanishes at the guess, as that of w^2 at 0, give another guess"
+            "a derivative vanishes at the guess, as that of w^2 at 0, give another guess"
         )
 
 

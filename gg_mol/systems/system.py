@@ -51,8 +51,8 @@ class System:
     implicit_jacobian : callable or matrix, optional
         The Jacobian of the implicit part.
     mass : matrix, or its diagonal, optional
-        Constant; the identity where unsaid. If it is singular, the constraints must be of index 1,
-        and what they determine of `y0` is a guess. It needs a method that ``takes_mass``.
+        Constant; by default the identity. If it is singular, the constraints must be of index 1,
+        and the unknowns that they determine are only a guess in `y0`. The method must support it.
 
     Attributes
     ----------

@@ -208,7 +208,7 @@ def test_a_solution_can_be_manufactured():
         ({"lumped": {"B": "u"}}, "integral"),
         ({"lumped": {"B": "x"}}, "integral"),
         ({"lumped": {"u": "1"}}, "lumped"),
-        ({"storage": {"u": "u + integral(u)"}}, "cannot stand in a storage"),
+        ({"storage": {"u": "u + integral(u)"}}, "cannot be used in a storage"),
         ({"velocity": {"u": "flux(u)"}}, "cannot depend on itself"),
         ({"reaction": {"u": "top(u)"}}, "Grid"),
         ({"reaction": {"u": "integral(q)"}}, "'q'"),

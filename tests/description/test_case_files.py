@@ -119,7 +119,7 @@ def test_a_legacy_code_page_is_not_guessed(load):
         ("d = 20", "\u03bc = 20", r"\n.*\n.*name with such letters in quotes"),
         ("d = 20", 'd = { path = "C:\\data" }', r"\n.*\n.*single quotes"),
         ("cells = 200", 'cells = "2pi"', "mesh.*need a \\*"),
-        ("cells = 200", 'cells = 200\nmean = "harmonic"', r"'mean' stands under \[mesh\]"),
+        ("cells = 200", 'cells = 200\nmean = "harmonic"', r"'mean' appears under \[mesh\]"),
         ("d*w", "dd*w", "reaction.u.*did you mean 'd'"),
         ("format = 1", "format = 3", "newer"),
         ("[mesh]", "[solve]\nmethod = 3\n[mesh]", "method"),
@@ -181,7 +181,7 @@ def test_any_damage_gives_a_problem_or_an_input_error(tmp_path_factory, at, cut,
 
 def test_a_span_typed_under_a_table_is_found(load):
     span = next(line for line in PERIODIC.splitlines() if line.startswith("t_span"))
-    with pytest.raises(gg.InputError, match=r"'t_span' stands under \[initial\].*Move it"):
+    with pytest.raises(gg.InputError, match=r"'t_span' appears under \[initial\].*Move it"):
         load(PERIODIC.replace(span, "").replace("[initial]", f"[initial]\n{span}"))
 
 

@@ -45,7 +45,10 @@ CASE = gg.load_case("periodic")
             ),
             "centre",
         ),
-        (lambda: gg.Problem(CASE.model, CASE.mesh, {"u": 1}, (0, 1)), "no value for the field 'v'"),
+        (
+            lambda: gg.Problem(CASE.model, CASE.mesh, {"u": 1}, (0, 1)),
+            "no initial condition is given for the field 'v'",
+        ),
     ],
 )
 def test_bad_input_is_named(build, words):

@@ -89,7 +89,7 @@ def test_ten_fields_in_a_chain_at_a_wall():
 
 
 def test_an_end_that_no_value_meets_is_named():
-    with pytest.raises(gg.IntegrationError, match="no value of 'u' at the left end"):
+    with pytest.raises(gg.IntegrationError, match="no value of 'u' meets the left boundary"):
         gg.solve(rod(gg.Flux("exp(u)"), None))
 
 

@@ -97,7 +97,7 @@ def test_resume_takes_new_equations_without_a_word(decay):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"initial": {"u": 7}}, "start for 'u' is not used"),
+        ({"initial": {"u": 7}}, "initial condition of 'u' is not used"),
         ({"mesh": gg.Mesh.uniform(0, 2, 20)}, "another mesh"),
     ],
 )

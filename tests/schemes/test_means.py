@@ -15,7 +15,7 @@ TYPED = {
 LOGARITHMIC = "(a1 - a2)/(log(a1) - log(a2))"
 
 
-@pytest.mark.filterwarnings("ignore:.*closes the face")
+@pytest.mark.filterwarnings("ignore:.*lets nothing through")
 @pytest.mark.parametrize("name", TYPED)
 def test_a_typed_mean_gives_the_numbers_of_the_built_in_one(name):
     """The tumour's diffusivity is exactly zero ahead of its front."""
@@ -93,4 +93,4 @@ def test_a_mean_that_turns_negative_is_refused():
 @pytest.mark.parametrize(("mean", "warns"), [("2*a1*a2/(a1 + a2)", True), ("max(a1, a2)", False)])
 def test_only_a_mean_that_closes_a_face_warns_of_a_blocked_front(mean, warns, recwarn):
     solution = gg.solve(rod("x < 0.3", 0.1, diffusivity="u", mean=mean))
-    assert any("closes the face" in text for text in solution.warnings) == warns
+    assert any("lets nothing through" in text for text in solution.warnings) == warns

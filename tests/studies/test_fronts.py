@@ -37,7 +37,7 @@ def test_the_gap_is_finer_than_a_cell():
 
 def test_a_front_at_the_wall_warns():
     solution = gg.solve(gg.load_case("fast-growth").replace(t_span=(0, 20)))
-    with pytest.warns(gg.AccuracyWarning, match="wall at x = 1"):
+    with pytest.warns(gg.AccuracyWarning, match="boundary at x = 1"):
         gg.fronts.speed(solution)
 
 

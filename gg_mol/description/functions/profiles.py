@@ -33,8 +33,8 @@ if TYPE_CHECKING:
 
 MANY_SUMMANDS = 50  # more are averaged one by one, as each needs only its own knots
 NOT_OF_TIME = (
-    "a profile is a function of x, and is taken as one. For what changes in time use gg.Series, "
-    "Series.from_table, or an expression such as 'where(t < 5, 2, 0)'; if x is meant, name it so"
+    "a profile is a function of x, not of time. For a function of time use gg.Series, "
+    "Series.from_table, or an expression such as 'where(t < 5, 2, 0)'; if you mean x, call it x"
 )
 
 
@@ -231,11 +231,16 @@ class Pixels(Profile):
 
 @dataclass(frozen=True)
 class Point(Profile):
-    """An `amount` concentrated `at` one place: a source in a reaction, or a release at the start.
+    """A point source in a reaction, or a point release in an initial condition.
 
-    The two nearest cells share it, so that its centre stays in place. The amount is the integral
-    by `Mesh.volumes`, which leave out the 2 pi of a cylinder and the 4 pi of a sphere. On a `Grid`,
-    `at` is a pair (x, y), and four cells share it.
+    The two nearest cells share it, or four on a `Grid`, so that its centre of mass stays in place.
+
+    Parameters
+    ----------
+    at : float or (float, float)
+        Its position; on a `Grid`, a pair (x, y).
+    amount : float
+        Its integral, without the factor 2 pi of a cylinder or 4 pi of a sphere.
     """
 
     at: float | tuple[float, float]

@@ -16,22 +16,20 @@ from gg_mol.errors import InputError
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Series:
-    """A function of t from data, to use as a parameter, as a term or in an end.
-
-    Adaptive steps end on each of its corners.
+    """A function of time from data, for a parameter, a term or a boundary condition.
 
     Parameters
     ----------
     t, values : array_like
-        Increasing times, and a value for each. A time that stands twice is a jump.
+        Increasing times, and a value for each. They are joined by straight lines, and a time that
+        appears twice marks a jump. Adaptive steps end on each corner.
     steps : bool
-        Hold each value up to the next time, and the last for good, in place of joining them with
-        straight lines.
+        Hold each value until the next time instead, and the last one for ever.
     source : str
-        What messages call the series.
+        The name of the series in messages.
     extend : bool
-        Hold the first value before it and the last after it. Otherwise the times must cover the
-        time span.
+        Use the first value before the first time, and the last value after the last. Otherwise the
+        times must cover the time span.
     """
 
     t: Array

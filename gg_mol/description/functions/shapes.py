@@ -182,13 +182,13 @@ class Table(Profile):
     Parameters
     ----------
     x, values : array_like
-        Increasing positions, and a value for each. A position that stands twice is a jump.
+        Increasing positions, and a value for each. A position that appears twice marks a jump.
     steps : bool
         Hold each value from its position up to the next.
     source : str
-        What messages call the table.
+        The name of the table in messages.
     extend : bool
-        Hold the first and the last value out to the ends of the mesh. Otherwise the positions
+        Hold the first and the last value out to the boundaries. Otherwise the positions
         must cover it.
     """
 
@@ -213,7 +213,7 @@ class Table(Profile):
             raise InputError(
                 f"{self.source} runs from x = {self.x[0]:.10g} to {self.x[-1]:.10g} and does not "
                 f"cover the mesh, from {start:.10g} to {stop:.10g}. Check the units; or to hold "
-                "its first and last value out to the ends, give extend=True"
+                "its first and last value out to the boundaries, give extend=True"
             )
         return self.x
 
@@ -224,7 +224,7 @@ class Table(Profile):
 def effective_diffusivity(
     profile: ProfileLike, period: float | None = None, start: float = 0.0
 ) -> float:
-    """Return the harmonic mean of a periodic profile: the constant that acts like it from afar.
+    """Return the harmonic mean of a periodic profile, which is its homogenised diffusivity.
 
     Parameters
     ----------

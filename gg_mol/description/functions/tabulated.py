@@ -36,8 +36,8 @@ def check_points(points: Table | Series, along: str, nouns: str) -> None:
     if (index := misplaced(places)) is not None:
         raise InputError(
             f"the {nouns} of a {kind} must be increasing, but {places[index - 1]:g} (entry "
-            f"{index - 1}) is followed by {places[index]:g}. Only an inner one may stand twice, "
-            "which makes a jump"
+            f"{index - 1}) is followed by {places[index]:g}. Only an inner one may appear twice, "
+            "which marks a jump"
         )
     flags = {name: checks.flag(getattr(points, name), name) for name in ("steps", "extend")}
     vars(points).update({along: places, "values": values} | flags)

@@ -90,7 +90,7 @@ class Transport:
     velocity, advection, flux : Tree, str, Tree
         None if there is none. Their coefficients are those of the faces.
     limiter : Tree or None
-        An expression in r. With one, `advection` is the scheme of the half cells at the ends.
+        An expression in r. With one, `advection` is the scheme of the half cells on the boundaries.
     ends : pair of (Condition or None)
         None where nothing crosses, and the field is level.
     """
@@ -108,12 +108,12 @@ class Transport:
 
     @property
     def trees(self) -> list[Tree | None]:
-        """Its expressions, without those of the ends."""
+        """Its expressions, without those of the boundaries."""
         return [self.diffusivity, self.velocity, self.flux]
 
     @property
     def all_trees(self) -> list[Tree | None]:
-        """Its expressions, with those of the ends."""
+        """Its expressions, with those of the boundaries."""
         return [*self.trees, *(tree for end in self.ends if end for tree in end.trees)]
 
     @property
@@ -123,7 +123,7 @@ class Transport:
 
     @property
     def is_held(self) -> bool:
-        """Whether it does not move at all, and is here only for a condition that others see."""
+        """Whether it has no transport, and is here only for a condition that others see."""
         return not (self.diffuses or self.drifts)
 
     @property
@@ -180,8 +180,8 @@ class Reduction:
 class Equations:
     """Reactions, transports, capacities and storages.
 
-    What concerns faces and ends is asked of the equations `along` one axis. On a mesh, those are
-    the equations themselves.
+    What concerns faces and boundaries is asked of the equations `along` one axis. On a mesh, those
+    are the equations themselves.
 
     Attributes
     ----------
@@ -195,14 +195,14 @@ class Equations:
     series : int
         How many there are.
     acting : frozenset of str
-        Which of "diffusion" and "advection" do. The rest is there for the values at the ends.
+        Which of "diffusion" and "advection" do. The rest is there for the values on the boundaries.
     axis : int
     lumped : Equations or None
         Those of the lumped unknowns, as the fields of one more cell that has no transport.
     reductions : tuple of Reduction
         Each comes after those inside it.
     on_boundary : Tree or None
-        A further expression, which is wanted at the ends.
+        A further expression, which is wanted on the boundaries.
     """
 
     reaction: tuple[Tree | None, ...]
@@ -233,7 +233,7 @@ class Equations:
 
     @property
     def is_periodic(self) -> bool:
-        """Whether the two ends of its axis are joined."""
+        """Whether the two boundaries of its axis are joined."""
         return self.periodic[self.axis]
 
     def shared(self) -> Equations:
@@ -364,7 +364,7 @@ class Equations:
 
     @functools.cached_property
     def conditions(self) -> list[Condition]:
-        """Those of all ends."""
+        """Those of all boundaries."""
         return [end for transport in self.transports for end in transport.ends if end]
 
     @property
@@ -400,7 +400,7 @@ class Equations:
     @functools.cached_property
     def has_constant_transport(self) -> bool:
         """Whether the Jacobian of the transports is the same at every time and state."""
-        # A velocity that does not act still shapes a gradient at an end.
+        # A velocity that does not act still shapes a gradient on a boundary.
         has_gradients = any(end.kind == "mixed" for end in self.conditions)
         moving, advects = self.moving, "advection" in self.acting
         trees = [*self.capacity, *(one.diffusivity for one in moving)]
@@ -431,7 +431,7 @@ class Equations:
 
     @functools.cached_property
     def is_reaction_diffusion(self) -> bool:
-        """Whether it has no drift, slope, capacity or scalar, and no field in any end."""
+        """Whether it has no drift, slope, capacity or scalar, and no field in any condition."""
         return (
             all(map(_is_pointwise, self.local_trees))
             and not self.scalars
@@ -541,7 +541,7 @@ class Equations:
         return [[one for one in self.moving if one.ends[side]] for side in (0, 1)]
 
     def needs_end(self, side: int) -> bool:
-        """Say whether the right-hand side needs any value at an end."""
+        """Say whether the right-hand side needs any value on a boundary."""
         return not self.is_periodic and bool(self.open_ends(side) or self.needs_faces)
 
 

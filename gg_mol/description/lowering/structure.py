@@ -46,7 +46,7 @@ class Term(NamedTuple):
 
 
 class Traced(NamedTuple):
-    """A field that does not move, at an end where its reaction uses only given values.
+    """A field without transport, on a boundary where its reaction uses only given values.
 
     Attributes
     ----------
@@ -308,7 +308,7 @@ def _check_fluxes(equations: Equations, fields: Sequence[str]) -> None:
     if equations.along[1:] and (in_cells := fluxes_in(t for one in every for t in one.reaction)):
         raise InputError(
             f"on a Grid, flux({fields[min(in_cells)]}) is what crosses a face, so it cannot "
-            "stand in a reaction or an integral. Write it with dx and dy there"
+            "be used in a reaction or an integral. Write it with dx and dy there"
         )
     try:
         for along in equations.along if used else ():
@@ -325,7 +325,7 @@ def _drivers(
     fluxes: Sequence[Tree | None],
     ends: Mapping[int, list[Condition | None]],
 ) -> tuple[int, ...]:
-    """Return the fields whose given values at an end decide there a field that does not move.
+    """Return the fields whose given values on a boundary decide there a field without transport.
 
     That matters if the flux of one of them uses its slope, as in a wave equation.
     """

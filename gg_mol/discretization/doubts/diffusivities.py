@@ -175,7 +175,7 @@ def blocked_fronts(lowered: Lowered, tables: tuple[Table, ...], probes: Probes) 
                 yield (
                     f"at t = {times[row]:.6g} the diffusivity of {layout.fields[one.field]!r} all "
                     f"but vanishes with the field near {place_of_cell(lowered.mesh, cell)}. The "
-                    f"{one.mean} mean then closes the face, and the front cannot move. Use "
+                    f"{one.mean} mean then lets nothing through, so the front cannot move. Use "
                     'mean="arithmetic".'
                 )
                 break

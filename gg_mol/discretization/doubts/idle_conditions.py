@@ -44,7 +44,7 @@ def _may_be_idle(lowered: Lowered, table: Table, transport: Transport, side: int
     traced = (
         one for at, one in lowered.structure.traced.items() if at[1:] == (transport.axis, side)
     )
-    # Neumann(0) is the way to leave an end open.
+    # Neumann(0) is the way to leave a boundary open.
     return not (a == g == 0 or any(field in one.drivers or end.g == one.symbol for one in traced))
 
 

@@ -184,7 +184,9 @@ class AssemblingStep(SolvingStep):
         from gg_mol.linear.cholmod import Cholesky
 
         if self.discrete.equations.is_periodic:
-            raise InputError("linear_solver='cholmod' cannot take periodic ends; use 'thomas'")
+            raise InputError(
+                "linear_solver='cholmod' cannot take periodic boundaries; use 'thomas'"
+            )
         cholesky, volumes = Cholesky(), lowered.mesh.volumes
 
         def finish(dt: float, y_new: Array) -> bool:
@@ -209,11 +211,11 @@ def _assemble(step: AssemblingStep, room: Memory, t: float, y: Array) -> None:
 
 
 def without_end_faces(discrete: Line, table: Table, lowered: Lowered) -> Line:
-    """Close the faces of the end cells: no flux crosses between a cell and its copy."""
+    """Close the faces of the boundary cells: no flux crosses between a cell and its copy."""
     (equations, segments, _), inside = discrete, dict(table.inside)
     if lowered.layout.cells < 3 or equations.conditions or equations.is_periodic:
         raise InputError(
-            "copy_ends needs zero flux at both ends, not periodic ones, and at least 3 cells"
+            "copy_ends needs zero flux at both boundaries, not periodic ones, and at least 3 cells"
         )
     for name in (f"conductance{transport.field}" for transport in equations.transports):
         inside[name] = closed = np.array(inside[name])

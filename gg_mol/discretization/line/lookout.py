@@ -1,4 +1,4 @@
-"""Looking along a step in every cell of a mesh, on every face, and at its ends."""
+"""Looking along a step in every cell of a mesh, on every face, and on its boundaries."""
 
 from __future__ import annotations
 
@@ -88,7 +88,7 @@ class LineLookout(NamedTuple):
     def _inside(
         self, place: Place, term: Tree, constants: Numbers, y: State, row: int, before: Row
     ) -> Numbers:
-        """Return all that a term uses in a cell or on its right face. The ends wrap round."""
+        """Return all that a term uses in a cell or on its right face. The boundaries wrap round."""
         _, segments, table = self.discrete
         numbers, here = {**constants, **table.columns_at(in_row(row))}, row_of(y, row)
         after = segments.beside(y, row, 1)

@@ -67,7 +67,7 @@ class Surroundings(ABC):
 
     @abstractmethod
     def at_wall(self, axis: int, side: int, there: Callable[[], T], elsewhere: T) -> T:
-        """Choose ``there()`` if the cell lies at a wall."""
+        """Choose ``there()`` if the cell lies on a boundary."""
 
     def across(self, equations: Equations, along: int) -> Numbers:
         """Return the `slopes_across` of a cell along the axis of some equations."""

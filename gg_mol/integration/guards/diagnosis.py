@@ -39,7 +39,7 @@ def check_start(system: System, method: Integrator) -> None:
     if method.needs_parts and system.parts and not system.pde:
         first, second = (part.rhs(*start) for part in system.parts)
         if np.abs(first + second - slope).max() > 1e-6 * np.abs([first, second]).max():
-            raise InputError("explicit and implicit do not add up to rhs at the start")
+            raise InputError("explicit and implicit do not add up to rhs at the initial state")
 
 
 def likely_cause(run: RunRecord) -> str:
@@ -87,14 +87,15 @@ def _flat_storage(system: System, t: float, y: Array) -> str | None:
         if (slopes == 0).mean() > 0.9:
             return (
                 f"The storage of {system.fields[field]!r} is flat almost everywhere, so only a "
-                "given boundary value could determine that field. If it is full or empty, there is "
-                "no solution; otherwise start just inside the range in which it has a slope."
+                "Dirichlet condition could determine that field. If it is full or empty, there is "
+                "no solution; otherwise choose an initial condition just inside the range in which "
+                "the storage rises."
             )
     return None
 
 
 def _usual_sizes(system: System) -> Array:
-    """Return for each unknown its field's size at the start, or what its first rate would add."""
+    """Return for each unknown its field's scale at the start, or what its first rate would add."""
     sizes = system.layout.largest(system.y0)
     if not sizes.all():
         reach = reach_of(system)

@@ -52,7 +52,7 @@ def missed_pulse(run: RunRecord) -> str | None:
                 return (
                     f"a pulse near t = {times[at]:.6g}, which acts on {system.label(unknown)}, "
                     f"falls between two steps of dt = {dt:g}, so the result may be wrong. Use "
-                    "adaptive steps, as with the default method, which stop at it."
+                    "adaptive steps, as with the default method, which put a breakpoint there."
                 )
     return None
 

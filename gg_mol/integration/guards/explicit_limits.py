@@ -26,9 +26,9 @@ if TYPE_CHECKING:
 _NEAR_LIMIT = 8  # a step within this factor of an explicit limit is held back by stiffness
 _SAFE = 0.9  # a rate times a step that is within the limit of any usual method
 _VISIBLE = 0.01  # of a mode's size
-_WILD = 1.2  # of a field's size
+_WILD = 1.2  # of a field's scale
 _LOOKS = (10, 1.0), (60, 0.02)  # a quick and a careful one: the depth, and the residual allowed
-_NUDGE, _NEGLIGIBLE = 1e-7, 1e-9  # of a field's size
+_NUDGE, _NEGLIGIBLE = 1e-7, 1e-9  # of a field's scale
 _NAMES = {"whole": "equations", "explicit": "reactions", "implicit": "diffusion terms"}
 _NAMES |= {"reaction": "reactions", "diffusion": "diffusion terms", "advection": "advection terms"}
 

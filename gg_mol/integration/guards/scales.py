@@ -34,7 +34,7 @@ class Trial(NamedTuple):
 class FieldSizes:
     """Estimates the sizes before a run, and checks them after it.
 
-    A field's size is its largest value at the start. For one that starts from nothing it is its
+    A field's scale is its largest initial value. For one that starts from nothing it is its
     bound, or else its largest value in a rough run, less what an instability added: that would
     magnify the early errors too. The unknowns of a System from callables count as one field, of
     size 1 at most: they may be of unlike sizes, and then the small ones matter.

@@ -13,24 +13,36 @@ _HIGHEST_ORDER = 10
 
 
 class ButcherTableau(RungeKutta):
-    """An explicit or diagonally implicit method, checked against the order that it claims.
+    """An explicit or diagonally implicit Runge-Kutta method, given by its coefficients.
 
-    Entries are numbers, or strings such as ``"1/3"``. Rows may leave out trailing zeros. The stage
-    times are the row sums. If the last row is `b`, and no stage but the first is explicit, the
-    method is stiffly accurate and takes algebraic fields and storages.
+    Entries are numbers, or strings such as ``"1/3"``, and rows may leave out trailing zeros. The
+    stage times c are the row sums of `a`.
+
+    If the last row of `a` equals `b`, and no stage but the first is explicit, the method is stiffly
+    accurate. It can then solve models with algebraic fields or a storage.
 
     Parameters
     ----------
-    a, b : matrix, vector
-        `a` is lower triangular.
+    a : matrix
+        The Runge-Kutta matrix, which must be lower triangular.
+    b : vector
+        The weights.
     order : int
-        Checked against all conditions up to it.
-    embedded_b, embedded_order : vector, int, optional
-        Weights of another order, which make adaptive steps possible.
+        The order of the method. All order conditions up to it are checked.
+    embedded_b, embedded_order : optional
+        The weights and the order of an embedded method, which make adaptive steps possible.
     dense : matrix, optional
-        An interpolant, with the weights ``sum_k dense[j][k] theta^(k + 1)``. Without it, output
-        inside a step comes from a shorter step of the method itself, taken on the side.
+        A continuous extension, with the weights ``sum_k dense[j][k] theta^(k + 1)``. Without it,
+        output inside a step comes from an extra, shorter step of the method.
     name : str
+        The name in tables and plots.
+
+    Examples
+    --------
+    >>> heun = gg.ButcherTableau(a=[[0], [1]], b=["1/2", "1/2"], order=2, name="heun")
+    >>> decay = gg.System(lambda t, y: -y, [1.0], (0, 1))
+    >>> gg.solve(decay, heun, dt=0.5).y[-1]
+    array([0.390625])
     """
 
     def __init__(

@@ -11,25 +11,26 @@ _HIGHEST_ORDER = 7  # the number of conditions grows tenfold every two orders
 
 
 class IMEXTableau(RungeKutta):
-    """A pair of Butcher tableaux, checked against the order that it claims.
+    """An implicit-explicit Runge-Kutta method, given by a pair of Butcher tableaux.
 
-    Entries are numbers, or strings such as ``"1/3"``. Rows may leave out trailing zeros. Each
+    Entries are numbers, or strings such as ``"1/3"``, and rows may leave out trailing zeros. Each
     part is evaluated at the times given by the row sums of its own matrix.
 
     Parameters
     ----------
     explicit_a, explicit_b : matrix, vector
-        The method for the reactions; strictly lower triangular.
+        The explicit method, by default for the reactions. Its matrix is strictly lower triangular.
     implicit_a, implicit_b : matrix, vector
-        The method for the diffusion; lower triangular.
+        The implicit method, by default for the transport. Its matrix is lower triangular.
     order : int
-        Checked against all conditions up to it, those that couple the two parts included.
-    embedded_b, embedded_order : vector, int, optional
-        Weights of lower order, for both parts, which make adaptive steps possible.
+        The order of the method. All order conditions up to it are checked, coupling ones included.
+    embedded_b, embedded_order : optional
+        The weights, for both parts, and the lower order of an embedded method, which make adaptive
+        steps possible.
     dense : matrix, optional
-        An interpolant, with the weights ``sum_k dense[j][k] theta^(k + 1)``. Without it, output
-        inside a step comes from a shorter step of the method itself, taken on the side.
+        A continuous extension, as for `ButcherTableau`.
     name : str
+        The name in tables and plots.
     """
 
     needs_parts = True

@@ -48,8 +48,8 @@ class PaperIMEX(Integrator):
             return _LaggedStepper(self, system, t_span, y, settings)
         if refused := [n for n in settings.extra if not (system.solver and n == "linear_solver")]:
             plain = (
-                " with no velocity, flux, dx or capacity, no field in an end, and only its "
-                "diffusion implicit"
+                " with no velocity, flux, dx or capacity, no field in a boundary condition, and "
+                "only its diffusion implicit"
             )
             names = " and ".join(refused)
             raise InputError(f"{names} need a Problem{plain if system.pde else ', not a System'}")

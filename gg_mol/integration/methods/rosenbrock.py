@@ -25,7 +25,7 @@ from gg_mol.systems.system import System
 
 Rows = Sequence[Sequence[float]]
 
-_STALLED = 0.02  # of a field's size: an error that matters, in a step that changes it by less
+_STALLED = 0.02  # of a field's scale: an error that matters, in a step that changes it by less
 _ROUND_OFF = 1e-11  # that transforming leaves in a coefficient
 
 
@@ -289,5 +289,5 @@ def _warn_of_wrong_jacobian(system: System, t: float, y: Array) -> None:
         warn(
             f"row {np.argmax(wrong)} of the jacobian, or of the sparsity pattern, disagrees with "
             f"differences of rhs at t = {system.origin + t:g}. A Rosenbrock method needs it "
-            "exact: mend it, or use 'bdf' or 'radau'"
+            "exact: correct it, or use 'bdf' or 'radau'"
         )

@@ -22,15 +22,15 @@ _HIGHEST_ORDER = 10
 
 
 class RosenbrockTableau(RungeKutta):
-    """A Rosenbrock method, checked against the order that it claims.
+    """A Rosenbrock method, given by its coefficients.
 
-    With J and df/dt taken at the start of the step, the new state is ``y + sum_i b_i k_i``, where::
+    With the Jacobian J and df/dt at the old state, the new one is ``y + sum_i b_i k_i``, where::
 
         k_i = dt f(t + alpha_i dt, y + sum_j alpha_ij k_j)
               + dt J sum_j gamma_ij k_j + gamma_i dt^2 df/dt
 
-    Here alpha_i and gamma_i are the row sums. Entries are numbers, or strings such as ``"1/3"``.
-    Rows may leave out trailing zeros. A stiffly accurate method takes algebraic fields.
+    Here alpha_i and gamma_i are the row sums. Entries are numbers, or strings such as ``"1/3"``,
+    and rows may leave out trailing zeros. A stiffly accurate method can solve for algebraic fields.
 
     Parameters
     ----------
@@ -39,14 +39,11 @@ class RosenbrockTableau(RungeKutta):
     gamma : matrix
         Lower triangular, with one positive number all along its diagonal.
     b : vector
+        The weights.
     order : int
-        Checked against all conditions up to it.
-    embedded_b, embedded_order : vector, int, optional
-        Weights of another order, which make adaptive steps possible.
-    dense : matrix, optional
-        An interpolant, with the weights ``sum_k dense[j][k] theta^(k + 1)``. Without it, output
-        inside a step comes from a shorter step of the method itself, taken on the side.
-    name : str
+        The order of the method. All order conditions up to it are checked.
+    embedded_b, embedded_order, dense, name : optional
+        As for `ButcherTableau`.
     """
 
     jacobian_use = Rosenbrock.jacobian_use

@@ -26,7 +26,7 @@ _PARTS = ("explicit", "implicit")
 
 
 class Splitting(Integrator):
-    """Takes the reactions and the diffusion in turn, with one fixed step of a method for each.
+    """Operator splitting, which advances the reactions and the diffusion in turn.
 
     Parameters
     ----------

@@ -13,7 +13,7 @@ from gg_mol.integration.run import Run
 from gg_mol.integration.steady.linearized import Linearized
 from gg_mol.integration.steady.stability import growing_rate
 
-AGREEMENT = 1e-6  # of a field's size: states that are so close are the same one
+AGREEMENT = 1e-6  # of a field's scale: states that are so close are the same one
 _SPEEDING_UP, _ROUND_OFF = 1.2, 1e-13
 _NEAR = 1e4  # tolerances: once the steps change so little, and ever less, the Jacobian is asked
 _FIRST_LEAP, _MOST_CORRECTIONS = 256, 30
@@ -88,5 +88,5 @@ class Approach:
         return not (speeds_up & (parts > AGREEMENT)).any()
 
     def distance(self, other: Approach) -> float:
-        """Return how far apart the two ended, as a part of a field's size."""
+        """Return how far apart the two ended, as a part of a field's scale."""
         return float(np.nan_to_num(self.layout.largest(self.y - other.y) / self.peaks).max())

@@ -120,7 +120,8 @@ def _why(approach: Approach, failure: StepFailure) -> str:
     system, layout, time = approach.plan.system, approach.layout, approach.elapsed
     record = approach.run.record(system)._replace(t=float(system.window[0]))
     if not approach.lengths:
-        return f"at the start, {failure}. {system.fault(record.t, approach.y) or ''}".rstrip()
+        cause = system.fault(record.t, approach.y) or ""
+        return f"at the initial state, {failure}. {cause}".rstrip()
     field = int(np.nan_to_num(approach.changes[-1] / approach.peaks).argmax())
     values = approach.y[layout.unknowns(field)]
     cell = int(np.abs(values).argmax())
@@ -150,7 +151,7 @@ def _unstable(rate: complex) -> str:
 def _sensitive(distance: float) -> str:
     return (
         "the state on which the run settles is sensitive to small errors: the two most accurate "
-        f"runs ended {distance:.1g} of a field's size apart."
+        f"runs ended {distance:.1g} of a field's scale apart."
     )
 
 

@@ -31,7 +31,7 @@ class Tolerance(NamedTuple):
     linear : Accuracy
         That of a linear solve.
     scales, is_trial : ndarray, int
-        In the trial run that finds the fields' sizes, errors count against these, one for each
+        In the trial run that finds the fields' scales, errors count against these, one for each
         field, and not at all while that is zero.
     """
 

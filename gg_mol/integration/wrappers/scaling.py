@@ -1,6 +1,6 @@
 """Changing the units and the order of the unknowns, for a solver that has its own band LU.
 
-Its pivots depend on the units, and periodic ends would make its band as wide as the mesh.
+Its pivots depend on the units, and periodic boundaries would make its band as wide as the mesh.
 """
 
 from __future__ import annotations

@@ -37,7 +37,7 @@ def from_table(
 ) -> Table:
     """Read a profile from a text file or an xlsx workbook of positions and values.
 
-    Titles, remarks, units and row numbers are passed over. The position comes first, unless the
+    Titles, comments, units and row numbers are skipped. The position comes first, unless the
     header says otherwise. A file that can be read in two ways is refused.
 
     Parameters
@@ -158,6 +158,6 @@ def _direction(x: checks.Array, rows: list[Row], noun: str) -> int:
         raise InputError(
             f"row {rows[index].line}: the {noun} {x[index]:g} {cause} row "
             f"{rows[index - 1].line}. {noun.title()}s must all rise or all fall. Only an inner "
-            "one may stand twice, which makes a jump; average repeated measurements"
+            "one may appear twice, which marks a jump; average repeated measurements"
         )
     return order

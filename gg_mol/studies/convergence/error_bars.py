@@ -32,9 +32,10 @@ class ErrorEstimate(Study):
     Attributes
     ----------
     value : float
-        From the finest run.
+        The value from the finest run.
     space, time : Refinement
-        The `order`, the `correction` and the `gci` that refining each of the two shows.
+        What refining each of the two shows: the observed ``order``, Richardson's ``correction``,
+        and the ``gci``, which is its share of the error bar.
     quantity : str
         The name under which the value is shown.
     """
@@ -71,12 +72,12 @@ def error_estimate(
     progress: Progress = None,
     **options: object,
 ) -> ErrorEstimate:
-    """Return a scalar of the solution with an error bar, split into space and time.
+    """Compute a number from the solution, with an error bar for the errors in space and time.
 
     The cells are doubled, three times or more, until the values converge at a steady order. The
     finest mesh is also solved with halved steps, or with tolerances a hundred times as tight. All
     other meshes use the most accurate of those. For a measure over the saved times, such as a
-    peak or an area under a curve, the part from time includes their spacing.
+    peak or an area under a curve, the error in time includes that of their spacing.
 
     Parameters
     ----------
@@ -88,7 +89,7 @@ def error_estimate(
     target : float, optional
         Refine in space and time until the bar is this small.
     max_cells : int, optional
-        The budget. By default 64 times the first mesh, or with a `target` at least 100,000. On a
+        The limit. By default 64 times the first mesh, or with a `target` at least 100,000. On a
         Grid, cells are counted along x, and the default is 512.
     method, **options
         As for `solve`; by default from rtol = 1e-7.
@@ -148,8 +149,8 @@ def estimated(
     estimate.findings.extend(lost_faces(problem, [found.on(n).mesh for n in found.counts]))
     if found.sampling() > estimate.gci / 10:
         estimate.findings.append(
-            f"Of the part from time, {found.sampling():.2g} is what the measure may miss between "
-            "the saved times. A finer t_eval lessens it, and for a speed so does instant=True."
+            f"Of the error in time, {found.sampling():.2g} is what the measure may miss between "
+            "the saved times. A finer t_eval reduces it, and for a speed so does instant=True."
         )
     doubts = sorted({row["warning"] for row in in_space[-3:] + in_time[-3:]} - {""})
     mends = (

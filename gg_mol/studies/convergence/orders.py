@@ -42,13 +42,14 @@ _ASTRAY = "the meshes agree with each other, but not with the exact solution"
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class OrderStudy(Study):
-    """A study of orders. A row's `order` is the slope from the row before it in its series.
+    """A study of convergence. In its table, ``order`` is the slope from the row before.
 
     Attributes
     ----------
     fits : pandas.DataFrame
-        The least-squares order of each series, from its rows with the status "ok". If only the
-        finer slopes agree, it is theirs; if the slopes are erratic, it is NaN.
+        A row for each field and each method or scheme. Its ``order`` is the least-squares fit to
+        the rows with the status "ok". If only the finer slopes agree, it is fitted to those. If the
+        slopes are erratic, it is NaN.
     """
 
     fits: pd.DataFrame
@@ -103,30 +104,47 @@ def time_order(
     exact: Exact | None = None,
     progress: Progress = None,
 ) -> OrderStudy:
-    """Measure how the error falls with the step.
-
-    Adaptive runs give an effective order, of error against mean step, and `kind` labels it so. It
-    describes the method with its step control, and need not equal the design order.
+    """Measure the order of convergence in time of some methods.
 
     Parameters
     ----------
     problem : Problem or System
     methods : list
         Names or integrators, each alone or as a pair (method, options). With algebraic fields or
-        a mass, the default is the Rosenbrock methods and "ida".
+        a mass matrix, the default is the Rosenbrock methods and "ida".
     dts : list of float, optional
-        For the methods that can take fixed steps. Those that must get 2,000 to 16,000 steps by
-        default.
+        The step sizes, for the methods that can take fixed steps. By default, a method that cannot
+        adapt its steps takes 2,000 to 16,000 of them.
     rtols : list of float, optional
-        For the adaptive methods. Those that got no `dts` get 1e-4 to 1e-8 by default.
+        The tolerances, for the adaptive methods. Those that got no `dts` get 1e-4 to 1e-8 by
+        default.
     norm : {"max", "l1", "l2"}
+        The norm of the error. The last two are means, weighted by the cell volumes.
     at : {"end", "all"}
-        The final time, or the worst of 100 evenly spaced ones, which judges the output between
-        steps too.
+        Take the error at the final time, or at the worst of 100 evenly spaced times. The latter
+        also tests the output between steps.
     exact : dict of str to expression, optional
-        Measure against this; for a System, a callable of t. By default the reference is a far
-        more accurate run on the same mesh, which leaves the error in space out.
+        A solution to measure errors against; for a System, a callable of t. By default it is a far
+        more accurate run on the same mesh, which leaves out the error in space.
     progress : bool or callable, optional
+        As for `solve`.
+
+    Returns
+    -------
+    OrderStudy
+
+    Notes
+    -----
+    Adaptive runs give an effective order, of error against mean step, and the column ``kind`` says
+    so. It describes the method with its step control, and need not equal the design order.
+
+    Examples
+    --------
+    >>> model = gg.Model({"u": "u*(1 - u)"}, {"u": 0.1})
+    >>> problem = gg.Problem(model, gg.Mesh.uniform(0, 1, 20), {"u": "cos(pi*x/2)^2"}, (0, 1))
+    >>> study = gg.studies.time_order(problem, ["backward-euler", "ars222"], [0.02, 0.01, 0.005])
+    >>> study.fits.order.round(1).tolist()
+    [1.0, 2.0]
     """
     methods = runs.able(methods, _METHODS, problem)
     found = measure_time_errors(problem, methods, dts, rtols, norm, at, exact, 1, progress)
@@ -172,31 +190,42 @@ def space_order(
     progress: Progress = None,
     **options: object,
 ) -> OrderStudy:
-    """Measure how the error falls as the mesh is refined.
+    """Measure the order of convergence in space.
 
-    Without an exact solution, a row's error is its difference from the next finer mesh,
-    restricted conservatively; so the finest mesh has no row. Each mesh is solved a second time at
-    another accuracy in time, and an error that this moves by a tenth is flagged.
+    Without an exact solution, the error on each mesh is its difference from the next finer one, so
+    the finest mesh has no row. Each mesh is solved a second time at another accuracy in time, and
+    an error that this changes by a tenth is flagged.
 
     Parameters
     ----------
     problem : Problem
     cells : list of int, optional
-        In any ratio; by default 1, 2, 4 and 8 times the problem's. The grading is kept. On a
-        Grid these are the cells along x, and y keeps its ratio; the default then ends at 256 or
-        fewer, or with the problem's own if that is finer.
+        The numbers of cells, in any ratio; by default 1, 2, 4 and 8 times the problem's. Each mesh
+        keeps the grading. On a Grid these are the cells along x, and y keeps its ratio; the default
+        then ends at 256 or fewer, or with the problem's own if that is finer.
     means, advections : list, optional
-        Each a name, an expression or a dict by field; by default the problem's own. Every pair is a
-        series.
+        The interface means and the advection schemes to compare, each as in `Problem`. Every
+        combination is studied. The default is the problem's own.
     norm : {"l1", "l2", "max"}
+        The norm of the error. The first two are means, weighted by the cell volumes.
     at : {"end", "all"}
         As for `time_order`.
     exact : dict of str to expression, optional
-        By default the one that the problem carries, if any.
-    method, **options
-        As for `solve`; by default its default method, at rtol = 1e-10, or on a Grid 1e-8. Of a
-        problem's own method, only "steady" is kept.
-    progress : bool or callable, optional
+        A solution to measure errors against; by default the problem's own, if it has one.
+    method, progress, **options
+        As for `solve`; by default its default method, at rtol = 1e-10, or on a Grid 1e-8. A
+        problem's own method is used only if it is "steady".
+
+    Returns
+    -------
+    OrderStudy
+
+    Examples
+    --------
+    >>> model = gg.Model({"u": "u*(1 - u)"}, {"u": 0.1})
+    >>> problem = gg.Problem(model, gg.Mesh.uniform(0, 1, 20), {"u": "cos(pi*x/2)^2"}, (0, 1))
+    >>> gg.studies.space_order(problem, [20, 40, 80, 160]).fits.order.round(1).tolist()
+    [2.0]
     """
     meshes = _meshes(problem, cells)
     families = [

@@ -194,5 +194,5 @@ def _findings(table: pd.DataFrame) -> list[str]:
             f"{r.method} to {r.target:g} in {1e3 * r.seconds:.3g} ms" for r in rows.itertuples()
         )
         findings.append(f"{case}: {', '.join(each)}.")
-    findings.append("The table has each method's time over that of the quickest.")
+    findings.append("The table has each method's time divided by that of the quickest.")
     return findings + [WRAPPER_NOTE] * bool(table.wrapped.any())

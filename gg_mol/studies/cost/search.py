@@ -28,7 +28,7 @@ _REFERENCE_RTOLS = (1e-11, 1e-12)
 
 
 class Yardstick:
-    """The accurate solution of a problem, and errors from it relative to each field's size.
+    """The accurate solution of a problem, and errors from it relative to each field's scale.
 
     Attributes
     ----------

@@ -29,13 +29,14 @@ WRAPPER_NOTE = "A star marks another library's solver. Its times include the cos
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class WorkPrecision(Study):
-    """A study of cost.
+    """A study of error against cost.
 
     Attributes
     ----------
     runs : pandas.DataFrame
-        A row for each run: that of its field with the largest error, with the `least` value
-        and the largest `drift` of any. `wrapped` tells whether its time includes a wrapper.
+        A row for each run, with the error of its worst field. ``least`` is the lowest value and
+        ``drift`` the largest change in mass of any field. ``wrapped`` marks the solvers of other
+        libraries, whose times include the cost of calling them.
     """
 
     runs: pd.DataFrame

@@ -57,7 +57,7 @@ def position(solution: Solution, field: str = "v", level: float = 0.5) -> Array:
     below the level, as under a therapy.
 
     On a Grid it is the front's mean radius, over rays from the centre of the field's initial patch.
-    A wall that this touches counts as a mirror. A straight front gives its mean position.
+    A side that this touches counts as a mirror. A straight front gives its mean position.
     """
     if is_on_grid(solution):
         return np.mean(on_each(lambda ray: position(ray, field, level), rays(solution, field)), 0)

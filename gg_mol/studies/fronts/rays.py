@@ -42,7 +42,7 @@ def _fan(grid: Grid, start: Array, field: str) -> tuple[Array, Array, Mesh]:
     touches = np.array([[inside.take(-side, axis).any() for side in (0, 1)] for axis in (0, 1)])
     spans, parts = np.array([mesh.span for mesh in grid.axes]), (np.arange(_RAYS) + 0.5) / _RAYS
     if touches.all():
-        raise InputError(f"{field!r} starts at all four walls, so it has no single front")
+        raise InputError(f"{field!r} touches all four sides at first, so it has no single front")
     if touches.all(axis=1).any():
         along = int(touches[0].all())
         origins, directions = np.zeros((2, 2, _RAYS))

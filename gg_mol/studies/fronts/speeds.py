@@ -32,8 +32,8 @@ def speed(
     """Return the LeVeque-Yee speed between each two successive saved times.
 
     It is the rate of change of the integral of the field along x, over the jump across the front.
-    That is the front's speed only while the field is level on both sides: not while the start
-    fills in, nor once the front meets an end. On a Grid it is the mean speed along the rays of
+    That is the front's speed only while the field is level on both sides: not while the front
+    is still forming, nor once it meets a boundary. On a Grid it is the mean speed along the rays of
     `position`.
 
     Parameters
@@ -41,7 +41,7 @@ def speed(
     solution : Solution
     field : str
     states : (left, right), optional
-        The far states. By default they are the end cell behind the front at the last saved time
+        The far states. By default they are the boundary cell behind the front at the last time
         and the one ahead at the first, each rounded to a bound of the model if it is within 1%
         of the jump from one. A plateau that rises or falls, as under a therapy, is followed.
     instant : bool
@@ -56,7 +56,7 @@ def speed(
     Warns
     -----
     AccuracyWarning
-        If the front vanishes or nears an end of the domain, or if over the last quarter of the run
+        If the front vanishes or nears a boundary, or if over the last quarter of the run
         its `position` does not bear the speed out.
     """
     if is_on_grid(solution):
@@ -73,11 +73,11 @@ def speed(
         far = np.where(shifts, values[:, [0, -1]], np.median(steady, axis=0))
     if (highest := np.abs(jumps := far[:, 0] - far[:, 1]).max()) <= 1e-9 * np.abs(values).max():
         raise InputError(
-            f"{field!r} is the same at both ends, so it has no single front; "
+            f"{field!r} is the same at both boundaries, so it has no single front; "
             "give its far states as states=(left, right)"
         )
     jumps = np.where(np.abs(jumps) > _GONE * highest, jumps, np.nan)
-    places = (values - far[:, 1:]) @ mesh.widths / jumps  # from the left end
+    places = (values - far[:, 1:]) @ mesh.widths / jumps  # from the left boundary
     speeds = np.diff(places) / np.diff(solution.t)
     side = int(np.nansum(speeds) >= 0)  # that the front heads for
     is_reached = np.abs(values[:, -side] - far[:, side]) > _STEADY_END * highest
@@ -90,7 +90,7 @@ def speed(
         )
     elif is_reached.any():
         warn(
-            f"the front of {field!r} nears the wall at x = {mesh.edges[-side]:g} by "
+            f"the front of {field!r} nears the boundary at x = {mesh.edges[-side]:g} by "
             f"t = {solution.t[np.argmax(is_reached)]:g}; from then on this is not its speed. "
             "Use a longer domain"
         )
@@ -120,7 +120,7 @@ def _are_level(solution: Solution, field: str) -> Mask:
 
 
 def _shifting_ends(values: Array, is_level: Mask) -> Mask:
-    """Say for each end whether its plateau changes, while the field is level on both sides."""
+    """Say for each boundary whether its plateau changes, while the field is level on both sides."""
     if len(ends := values[is_level.all(axis=1)][:, [0, -1]]) < 2:
         return np.zeros(2, bool)
     return np.ptp(ends, axis=0) > _STEADY_END * np.abs(np.diff(ends)).max()

@@ -69,7 +69,7 @@ def stability(
     dt : float, optional
         The step to draw the spectrum for; by default each method's largest stable one.
     times : list of float, optional
-        When to freeze the solution; by default at the start, at the end, and where it is stiffest.
+        When to linearise; by default at the initial time, the final time, and the stiffest state.
     """
     system = problem if isinstance(problem, System) else discretize(problem)
     checks.count(
@@ -120,7 +120,10 @@ def stability(
 def largest_stable_step(
     problem: Problem | System, method: MethodLike, *, times: Sequence[float] | None = None
 ) -> float:
-    """Return the largest linearly stable fixed step, to 0.2%, or inf. See `stability`."""
+    """Return the largest fixed step at which a method is linearly stable, to 0.2%.
+
+    It is infinite if every step is stable. `stability` describes the test and the arguments.
+    """
     return float(stability(problem, [method], times=times).table["largest stable dt"][0])
 
 

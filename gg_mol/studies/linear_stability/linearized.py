@@ -39,7 +39,7 @@ class Linearized:
     def __init__(self, system: System, t: float, y: Array) -> None:
         if system.has_storage:
             raise InputError(
-                "a study of stability cannot take a storage. Give its slope as a capacity instead"
+                "a study of stability cannot take a storage. Give its derivative as a capacity"
             )
         self.system, self.state = system, (t, y)
         self.size, self.span = system.size, system.t_span[1] - system.t_span[0]
