@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import gg_mol as gg
+from gg_mol.integration import contract
 
 
 def needs(module):
@@ -98,3 +99,13 @@ def final_mean(problem, method=None, field="u", **options):
 # One of each family.
 FAMILIES = ["rodas5p", "sdirk4", "ark436", "rkc", "bdf", "radau", "lsoda", "ida", "cvode", *ODES]
 FIXED_FAMILIES = ["paper-imex", "ars222", "rodas5p", "tr-bdf2", "sbdf3", "strang", "etdrk4"]
+
+
+def public_names():
+    """Return each public module, class and function by its name."""
+    things = {name: getattr(gg, name) for name in gg.__all__}
+    for space in ("fronts", "models", "plots", "profiles", "studies"):
+        things |= {f"{space}.{n}": getattr(things[space], n) for n in things[space].__all__}
+    for name in ("Integrator", "Settings", "StepFailure", "Stepper"):
+        things[f"contract.{name}"] = getattr(contract, name)
+    return things

@@ -1,28 +1,30 @@
 """The examples and tables of the README and the manual."""
 
+import doctest
 import re
 import shlex
-from pathlib import Path
 
 import pytest
 
 import gg_mol as gg
-from tests.support import needs
+from tests.support import needs, public_names
 from validation import pages
+from validation.pages import DOCS
 from validation.pages import code_blocks as blocks
 from validation.paper.__main__ import PAGE, differences
 from validation.paper.claims import CLAIMS, verdict
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ROOT = DOCS.parent
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 
-
-SLOW = ("studies.md", "schemes.md", "sweeps.md")
+SLOW = ("studies.md", "own-methods.md", "own-schemes.md", "sweeps.md")
 WITH_CODE = [
     pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW))
     for page in PAGES
     if blocks(page, "python") and page.name != "into-a-paper.md"  # test_in_print.py runs that
 ]
+MOST_USED = ("solve", "Mesh", "Problem", "Model", "Dirichlet")
+MOST_USED += ("load_case", "discretize", "Flux", "Neumann", "sweep")
 
 
 @pytest.mark.parametrize("page", WITH_CODE)
@@ -32,6 +34,15 @@ def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
     assert "failed [" not in capsys.readouterr().out
 
 
+@pytest.mark.parametrize(
+    "name", sorted({*MOST_USED, *(n for n, x in public_names().items() if ">>>" in x.__doc__)})
+)
+def test_the_examples_of_the_reference_run(name):
+    (examples,) = doctest.DocTestFinder(recurse=False).find(public_names()[name], globs={"gg": gg})
+    failed, attempted = doctest.DocTestRunner(verbose=False).run(examples)
+    assert attempted > failed == 0
+
+
 @needs("nbclient")
 @pytest.mark.slow
 def test_the_notebook_runs_and_its_objects_show_themselves(tmp_path, monkeypatch):
@@ -39,7 +50,7 @@ def test_the_notebook_runs_and_its_objects_show_themselves(tmp_path, monkeypatch
     import nbformat
 
     monkeypatch.delenv("MPLBACKEND", raising=False)
-    notebook = nbformat.read(ROOT / "docs" / "notebook.ipynb", 4)
+    notebook = nbformat.read(DOCS / "how-to" / "notebook.ipynb", 4)
     nbclient.execute(notebook, cwd=tmp_path, timeout=300)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert [output.text for output in outputs if output.get("name") == "stderr"] == []
@@ -52,14 +63,13 @@ def test_the_notebook_runs_and_its_objects_show_themselves(tmp_path, monkeypatch
     assert (tmp_path / "figure.pdf").read_bytes().startswith(b"%PDF")
 
 
-@pytest.mark.parametrize(("page", "method"), [("files.md", "ark436"), ("plane.md", "rodas5p")])
-def test_the_case_file_examples_run(page, method, tmp_path):
-    (text,) = blocks(ROOT / "docs" / page, "toml")
-    (tmp_path / "case.toml").write_text(text)
+@pytest.mark.parametrize(("number", "method"), [(0, "ark436"), (1, "rodas5p")])
+def test_the_case_file_examples_run(number, method, tmp_path):
+    (tmp_path / "case.toml").write_text(blocks(DOCS / "reference" / "files.md", "toml")[number])
     assert gg.solve(gg.load_case(tmp_path / "case.toml")).method == method
 
 
-@pytest.mark.parametrize("line", blocks(ROOT / "docs" / "command-line.md", "sh")[0].splitlines())
+@pytest.mark.parametrize("line", blocks(DOCS / "how-to/command-line.md", "sh")[0].splitlines())
 @pytest.mark.slow
 def test_commands_run(line, command):
     status, _, message = command(" ".join(shlex.split(line)[1:]))
@@ -74,11 +84,37 @@ def test_links_lead_somewhere(page):
             headings = re.findall(
                 r"^#+ (.*)", (page.parent / target).read_text("utf-8"), re.MULTILINE
             )
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings]
+
+
+def test_the_pages_are_plain_markdown_and_the_readme_links_to_each():
+    for page in set(PAGES) - {DOCS / "index.md", ROOT / "README.md"}:
+        assert not re.search(r"```\{|\{\w+\}`|^:::", page.read_text("utf-8"), re.MULTILINE), page
+        assert f"]({page.relative_to(ROOT).as_posix()})" in (ROOT / "README.md").read_text("utf-8")
+
+
+def test_the_readme_repeats_the_measured_figures():
+    def ratios(name, row):
+        lines = pages.block("numerics/performance.md", name).splitlines()
+        (line,) = (line for line in lines if line.startswith(f"| {row}"))
+        return [float(ratio) for ratio in re.findall(r"\(([\d.]+)x\)", line)]
+
+    readme = " ".join((ROOT / "README.md").read_text("utf-8").split())
+    adaptive = [ratios("adaptive", f"periodic | {cells} |") for cells in (200, 2000)]
+    rows = [[min(peers[first : first + 2]) for peers in adaptive] for first in (0, 2)]
+    for row in (*rows, [ratios("fixed", f"{cells} |")[0] for cells in (200, 2000)]):
+        assert "| {:.0f} | {:.0f} |".format(*row) in readme
+    assert f"{ratios('plane', 'SciPy BDF')[0]:.0f} times as fast as SciPy" in readme
+    assert f"{ratios('plane', 'PETSc, BDF5')[0]:.0f} times as fast as PETSc" in readme
+    assert f"{ratios('plane', 'CVODE')[0]:.1f} times as fast as CVODE" in readme
+    total = pages.block("numerics/errors.md", "error bars").splitlines()[-1]
+    _, count, share, *_ = total.split(" | ")
+    assert re.search(rf"On {int(count):,} seeded problems.* hold in {share}", readme)
+    assert f"{len(gg.methods())} time integrators" in readme
 
 
 def test_the_table_of_methods_is_current():
-    text = (ROOT / "docs" / "methods.md").read_text("utf-8")
+    text = (DOCS / "numerics" / "methods.md").read_text("utf-8")
     for name, method in gg.methods().items():
         steps = ", ".join(["fixed"] * method.takes_fixed_steps + ["adaptive"] * method.is_adaptive)
         cells = (

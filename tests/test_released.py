@@ -19,6 +19,7 @@ from gg_mol import cli
 from gg_mol.integration import contract
 from gg_mol.sweeps.fingerprints import fingerprint
 from tests import released
+from tests.support import public_names
 
 DATA = Path(__file__).parent / "data"
 
@@ -35,11 +36,7 @@ def arguments(thing):
 
 
 def interface():
-    things = {name: getattr(gg, name) for name in gg.__all__}
-    for space in ("fronts", "models", "plots", "profiles", "studies"):
-        things |= {f"{space}.{n}": getattr(things[space], n) for n in things[space].__all__}
-    for name in ("Integrator", "Settings", "StepFailure", "Stepper"):
-        things[f"contract.{name}"] = getattr(contract, name)
+    things = public_names()
     for name, thing in list(things.items()):
         if inspect.isclass(thing) and not issubclass(thing, BaseException):
             public = [member for member in dir(thing) if not member.startswith("_")]

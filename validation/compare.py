@@ -88,7 +88,7 @@ def main() -> None:
     }
     pages.write(options.out, blocks)
     if options.update_docs:
-        pages.fill("comparison.md", blocks)
+        pages.fill("numerics/comparison.md", blocks)
         shutil.copy(options.out / "performance_profile.png", pages.DOCS / "images")
 
 

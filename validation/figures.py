@@ -80,17 +80,17 @@ def quasi_steady() -> str:
 
 
 def draw_examples(folder: Path) -> dict[str, Any]:
-    """Run the pages of examples, which save their own pictures. Return what the last defines."""
-    code = "\n".join(pages.code_blocks(pages.DOCS / "examples.md", "python"))
+    """Run the pages whose examples save their own pictures. Return what the last defines."""
     style = {"figure.figsize": (6.5, 2.9), "figure.constrained_layout.use": True, "savefig.dpi": 90}
     with contextlib.chdir(folder), plt.rc_context(style):
-        exec("\n".join(pages.code_blocks(pages.DOCS / "into-a-paper.md", "python")), {})
-        exec(compile(code, "examples.md", "exec"), names := {})
+        for page in ("../README.md", "tutorial.md", "how-to/into-a-paper.md", "how-to/examples.md"):
+            code = "\n".join(pages.code_blocks(pages.DOCS / page, "python"))
+            exec(compile(code, page, "exec"), names := {})
     return names
 
 
 def draw_gallery(examples: dict[str, Any], path: Path) -> None:
-    """Draw the README's picture: three of the worked examples, and the tumour model."""
+    """Draw an overview: three of the worked examples, and the tumour model."""
     with plt.rc_context({"font.size": 9}):
         figure, axes = plt.subplots(1, 4, figsize=(11.5, 2.7), layout="constrained")
         ring, wall, particle, tumour = axes
@@ -117,7 +117,7 @@ def draw_barenblatt(path: Path) -> None:
     )
     x = problem.mesh.centres
     figure, axes = plt.subplots(figsize=(6.5, 2.9), layout="constrained")
-    axes.plot(x, np.maximum(0, 1 - x**2 / 12), color="#b4b4b4", label="start, t = 1")
+    axes.plot(x, np.maximum(0, 1 - x**2 / 12), color="#b4b4b4", label="initial, t = 1")
     for mean, colour in (("arithmetic", "#0072B2"), ("harmonic", "#D55E00")):
         solution = gg.solve(problem.replace(mean=mean))
         axes.plot(x, solution["u"][-1], color=colour, linewidth=2.5, label=f"{mean}, t = 3")
@@ -154,9 +154,9 @@ def main() -> None:
     draw_barenblatt(options.out / "barenblatt.png")
     draw_means(options.out / "means.png")
     if options.update_docs:
-        pages.fill("methods.md", blocks)
-        pages.fill("tumour-model.md", limit)
-        pages.fill("media.md", plane)
+        pages.fill("numerics/methods.md", blocks)
+        pages.fill("tumour/model.md", limit)
+        pages.fill("numerics/media.md", plane)
         for picture in options.out.glob("*.png"):
             shutil.copy(picture, pages.DOCS / "images")
 

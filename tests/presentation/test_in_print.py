@@ -1,8 +1,6 @@
 """Tables, figures and reports, in the programs that their readers use."""
 
-import os
 import re
-import shutil
 import subprocess
 
 import pytest
@@ -71,7 +69,8 @@ def test_tables_and_figures_compile_as_they_are(space, packages, tmp_path):
 @pytest.mark.slow
 def test_the_two_worked_jobs_compile_as_one_document(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    jobs, (paper,) = (code_blocks(DOCS / "into-a-paper.md", kind) for kind in ("python", "latex"))
+    page = DOCS / "how-to" / "into-a-paper.md"
+    jobs, (paper,) = (code_blocks(page, kind) for kind in ("python", "latex"))
     assert max(len(job.splitlines()) for job in jobs) < 40
     exec("\n".join(jobs), names := {})
     for folder, study in zip("ab", names["orders"], strict=True):  # saved under the same name
@@ -84,22 +83,6 @@ def test_the_two_worked_jobs_compile_as_one_document(tmp_path, monkeypatch):
     text = " ".join(output_of("pdftotext -raw paper.pdf -", tmp_path).split())
     for words in ("graded (the last 3 times the first)", "jumps at x = 0.625, on a face", "Wilson"):
         assert words in text
-
-
-@pytest.fixture
-def browser():
-    from selenium import webdriver
-
-    options = webdriver.ChromeOptions()
-    options.binary_location = shutil.which("chromium")
-    for flag in ("headless", "disable-dev-shm-usage", "window-size=1000,900"):
-        options.add_argument(f"--{flag}")
-    if hasattr(os, "geteuid") and os.geteuid() == 0:  # as root, it starts in no other way
-        options.add_argument("--no-sandbox")
-    options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND")
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as opened:
-        yield opened
 
 
 @needs("selenium")

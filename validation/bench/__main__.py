@@ -39,7 +39,8 @@ def main() -> None:
             blocks[name] = PARTS[name]()
     pages.write(options.out, blocks)
     if options.update_docs:
-        pages.fill("performance.md", blocks)
+        blocks.pop("release", None)  # the manual describes the present version alone
+        pages.fill("numerics/performance.md", blocks)
         if "plot" in options.parts:
             shutil.copy(plot, pages.DOCS / "images")
 

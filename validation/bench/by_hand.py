@@ -91,9 +91,9 @@ def brusselator(cells: int) -> Case:
 
 
 def ring(cells: int) -> Case:
-    """Return the Brusselator with periodic ends."""
+    """Return the Brusselator with periodic boundaries."""
     problem = problems.ring(cells)
-    return Case("Brusselator, periodic ends", problem, lambda t, y, out: _brusselator(y, out, True))
+    return Case("Brusselator, periodic", problem, lambda t, y, out: _brusselator(y, out, True))
 
 
 @numba.njit(fastmath={"contract"})

@@ -43,7 +43,7 @@ def chemotaxis(cells: int, chi: float) -> gg.Problem:
 
 
 def ring(cells: int) -> gg.Problem:
-    """Return the Brusselator with periodic ends."""
+    """Return the Brusselator with periodic boundaries."""
     return brusselator(cells).replace(boundary="periodic")
 
 

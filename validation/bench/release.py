@@ -1,5 +1,10 @@
 """The checkout against a release, each in a process of its own, taking turns.
 
+Options are the defaults, and dt = 0.01 for `paper-imex`. New equations are the tumour model with
+one more term. All but one field of a chain start from rest, so its time includes a trial run. The
+heat problem takes so few steps that its time is nearly all set-up in Python. Memory is the peak up
+to t = 0.1 at 200,000 cells, with one saved time.
+
 Run as a module, this is that process: it reads a task a line, and answers with a measurement.
 """
 

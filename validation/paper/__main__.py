@@ -11,7 +11,7 @@ from validation.paper.claims import CLAIMS, verdict
 from validation.paper.experiments import FIGURES
 from validation.paper.lab import converged, papers
 
-PAGE = "paper-claims.md"
+PAGE = "tumour/paper-claims.md"
 _IN_DOCS = ("finalconfig1", "perconfig3", "hom01")
 
 

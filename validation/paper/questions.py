@@ -69,7 +69,7 @@ def orders() -> str:
     ramp, step = jump(12.5, 0.1, 1, ramp=True), jump(12.5, 0.1, 1)
     for what, experiment, mean, copy_ends in (
         ("sinusoid, ramp, arithmetic, zero flux", sine(20), "arithmetic", False),
-        ("sinusoid, ramp, arithmetic, copied ends", sine(20), "arithmetic", True),
+        ("sinusoid, ramp, arithmetic, copied cells", sine(20), "arithmetic", True),
         ("jump, ramp, arithmetic, zero flux", ramp, "arithmetic", False),
         ("jump, ramp, harmonic, zero flux", ramp, "harmonic", False),
         ("jump, step, arithmetic, zero flux", step, "arithmetic", False),
@@ -86,7 +86,10 @@ def orders() -> str:
             lab.problem(sine(20)), cells, dts, method="paper-imex", copy_ends=False
         )
         add(f"Both, dt as h{'^2' * (power - 1)}; sinusoid, ramp, arithmetic, zero flux", study)
-    return table(["Refined; medium, start, mean for w, ends", "Orders", "Last error"], rows)
+    return table(
+        ["Refined in; medium, initial condition, mean for w, boundary", "Orders", "Last error"],
+        rows,
+    )
 
 
 def harmonic_tumour() -> str:

@@ -16,9 +16,9 @@ def main() -> int:
     seeds = bars.SEEDS[: None if options.update_docs else 525]
     stiff = [n for n, m in gg.methods().items() if m.is_adaptive and m.stability != "explicit"]
     parts = {
-        ("studies.md", "error bars"): lambda: bars.measure(seeds),
-        ("defaults.md", "narrow features"): lambda: features.measure(features.SEEDS),
-        ("methods.md", "requests"): lambda: requests.measure(
+        ("numerics/errors.md", "error bars"): lambda: bars.measure(seeds),
+        ("numerics/automatic.md", "narrow features"): lambda: features.measure(features.SEEDS),
+        ("numerics/errors.md", "requests"): lambda: requests.measure(
             stiff if options.update_docs else ["rodas5p"]
         ),
     }
