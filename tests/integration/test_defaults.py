@@ -199,6 +199,20 @@ def test_the_bounds_are_watched_in_any_units(unit):
     assert not gg.solve(problem.replace(t_span=(0, 1))).warnings
 
 
+def test_leaving_the_bounds_is_blamed_on_the_mesh_or_on_the_steps_as_is_due():
+    terms = {"velocity": {"n": "60*(1 - n)*dx(c)"}, "capacity": {"c": 0}}
+    model = gg.Model({"c": "n - c"}, {"n": 1, "c": 1}, bounds={"n": (0, 1)}, **terms)
+    initial = {"n": "0.5 + 0.01*cos(pi*x/4)", "c": 0.5}
+    crowded = gg.Problem(model, gg.Mesh.uniform(0, 20, 64), initial, (0, 1))
+    with pytest.warns(gg.AccuracyWarning, match="discretized equations lead there.*a limiter"):
+        gg.solve(crowded, rtol=1e-9)
+    assert gg.solve(crowded.replace(advection="koren"))["n"].max() < 1
+
+    rough = gg.Problem(gg.models.fisher_kpp(), crowded.mesh, {"u": "x < 1"}, (0, 1))
+    with pytest.warns(gg.AccuracyWarning, match="outside its bounds.*use a dt smaller"):
+        gg.solve(rough.replace(boundary=gg.Dirichlet(0)), "crank-nicolson", dt=1)
+
+
 @pytest.mark.parametrize(
     ("reaction", "span", "right"),
     [

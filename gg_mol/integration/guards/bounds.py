@@ -110,16 +110,34 @@ class BoundsWatch:
                 self.is_blown_up = True
                 raise StepFailure(f"the solution blew up: {what}, far {where}")
             self.warned.add(field)
-            self.warnings.append(f"at t = {t:.6g}, {what}, {where}. {self._remedy(t, field)}")
+            remedy = self._remedy(t, y, index, cell)
+            self.warnings.append(f"at t = {t:.6g}, {what}, {where}. {remedy}")
             far = _BLOW_UP * max(high - low, self.peaks[index])
             self._allow(index, low - far, high + far)
 
-    def _remedy(self, t: float, field: str) -> str:
+    def _is_driven_out(self, t: float, y: Array, index: int, cell: int) -> bool:
+        """Say whether the rate of an unknown, at its bound, explains how far it is outside."""
+        assert self.system.pde
+        if index in self.system.pde.equations.all_algebraic or self.system.has_storage:
+            return False  # the right-hand side is then not the rate of the unknown
+        inside, unknown = y.copy(), self.layout.index(index, cell)
+        for field, bounds in self.bounds.items():
+            own = self.layout.unknowns(self.layout.names.index(field))
+            inside[own] = np.clip(y[own], *bounds)
+        reach = self.system.rhs(t, inside)[unknown] * (t - self.system.t_span[0])
+        return bool(reach / (y[unknown] - inside[unknown]) > 0.5)
+
+    def _remedy(self, t: float, y: Array, index: int, cell: int) -> str:
         if t == self.system.t_span[0]:
             return "Check the initial values and the bounds."
+        if self._is_driven_out(t, y, index, cell):
+            return (
+                "The discretized equations lead there, so shorter steps are unlikely to help. "
+                "Check the equations and the bounds; with advection, use a finer mesh or a limiter."
+            )
         if self.dt:
             return f"The result may be wrong: use a dt smaller than {self.dt:g}, or adaptive steps."
-        atol = self.layout.largest(self.atol)[self.layout.names.index(field)]
+        field, atol = self.layout.names[index], self.layout.largest(self.atol)[index]
         return (
             "The result may be wrong, since errors grow near an unstable state: tighten the "
             f"tolerances, as with rtol={max(1e-3 * self.rtol, 1e-12):.0e}, "
