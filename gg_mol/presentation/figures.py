@@ -177,6 +177,8 @@ def canvas(
         try:
             panels = _panels(figure, count, style, size, across, keeps_shape, sharing)
             yield Canvas(figure, panels, style, True)
+            if keeps_shape:  # the first layout of panels with a fixed aspect can clip their labels
+                figure.draw_without_rendering()
         except BaseException:
             plt.close(figure)
             raise

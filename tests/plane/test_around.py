@@ -125,3 +125,12 @@ def test_the_commands_end_in_reports(command, tmp_path):
 def test_a_sweep_varies_both_numbers_of_cells(command):
     status, said, _ = command("sweep round-periodic --t-end 0.1 --vary cells=8x12,16")
     assert (status, "2 members, 0 failed" in said) == (0, True)
+
+
+@pytest.mark.parametrize("fields", ["ab", "abc"])
+def test_the_labels_of_maps_are_not_clipped(fields, tmp_path):
+    wide = gg.Grid(gg.Mesh.uniform(0, 20, 8), gg.Mesh.uniform(0, 10, 8))
+    model = gg.Model(diffusivity=dict.fromkeys(fields, 1))
+    figure = gg.solve(gg.Problem(model, wide, dict.fromkeys(fields, "x/20"), (0, 1))).plot()
+    figure.savefig(tmp_path / "maps.png")
+    assert figure.get_tightbbox().y0 >= 0
