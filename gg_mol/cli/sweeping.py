@@ -96,14 +96,15 @@ def sweep(
             if part is not None and (ended := int((part.status == "ok").sum())):
                 files = _saved(part, out / "sweep-partial")
                 kept.append(f"{ended} of {part.status.size} members as {files}")
-                kept += [f"the store {store}, from which the same command goes on"] * bool(store)
+                kept += [f"the store {store} (repeat this command to resume)"] * bool(store)
             raise
         kept.append(_saved(result, out / "sweep"))
     table = _table(result)
     shown = tables.aligned(table.head(_MOST_ROWS), formats=dict.fromkeys(varied, ".10g"))
     print(shown + ("\n..." if len(table) > _MOST_ROWS else ""))
     failed = int((table.status != "ok").sum())
-    print(f"{len(table)} members, {failed} failed. Wrote {kept[0]}")
+    reused = f", {result.encoding['reused']} taken from the store" * bool(store)
+    print(f"{len(table)} member{'s' * (len(table) > 1)}, {failed} failed{reused}. Wrote {kept[0]}")
     with keeping() as later:
         later += kept
         latex, page = (gg.report(result, out / n, over=over) for n in ("sweep.tex", "report.html"))

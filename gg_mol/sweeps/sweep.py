@@ -73,7 +73,7 @@ def sweep(
     xarray.Dataset
         It has a dimension for each name in `vary` and a variable for each measure, which is NaN
         where it failed. The variable ``status`` is "ok" or the reason for a failure, and
-        ``warning`` holds any warnings.
+        ``warning`` holds any warnings. ``encoding["reused"]`` counts the members from the store.
 
     Raises
     ------
@@ -124,6 +124,7 @@ def sweep(
         if not found or (lacking and found.status == "ok"):
             missing[index] = Task(changes, lacking)
 
+    reused = len(members) - len(missing)
     if not missing or (client is None and workers == 1):
         results = backends.serially(job, dict(missing))
     elif client is None:
@@ -142,11 +143,12 @@ def sweep(
                 report(1 - len(missing) / len(members))
     except KeyboardInterrupt:
         records |= {index: _NOT_REACHED.after(records.get(index)) for index in missing}
-        stop = Interrupted(f"{len(members) - len(missing)} of {len(members)} members had ended")
+        stop = Interrupted(f"{len(members) - len(missing)} of {len(members)} members had finished")
         stop.result = _dataset(job, axes, [records[index] for index in members])
         raise stop from None
     ordered = [records[index] for index in members]
     result = _dataset(job, axes, ordered)
+    result.encoding["reused"] = reused  # not in attrs: a resumed result equals an unbroken one
     if all(record.status != "ok" for record in ordered):
         warn(f"no member of the sweep succeeded; the first {ordered[0].status}")
         return result

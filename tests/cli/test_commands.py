@@ -142,6 +142,12 @@ def test_sweep(command):
     assert len(pd.read_csv("out/sweep.csv")) == 12
 
 
+def test_a_sweep_says_how_much_it_took_from_its_store(command):
+    line = "sweep burgers --cells 20 --t-end 0.01 --store kept --vary rtol=1e-3"
+    assert "1 member, 0 failed, 0 taken from the store." in command(line)[1]
+    assert "2 members, 0 failed, 1 taken from the store." in command(line + ",1e-4")[1]
+
+
 @needs("distributed")
 def test_sweep_on_a_scheduler(command):
     import distributed
