@@ -35,7 +35,7 @@ def _cannot_take_mass(method: Integrator, system: System) -> str:
         names = ", ".join(repr(system.layout.names[f]) for f in system.pde.equations.all_algebraic)
         what = f"algebraic fields, of capacity 0 ({names})"
     able = ", ".join(name for name, other in methods().items() if other.takes_mass)
-    return f"{method.name} cannot solve {what}. Use one of {able}"
+    return f"{method.name} cannot solve {what}. Use one of {able}, or a stiffly accurate tableau"
 
 
 def _from_consistent_start(system: System, window: Window) -> System:

@@ -250,3 +250,12 @@ def test_a_stored_run_asks_for_its_method_again(name, tmp_path):
 
 def test_a_coefficient_may_be_an_expression():
     assert gg.Multistep([1, -1], ["sqrt(1/4)", "1 - 1/2"], 2).beta.tolist() == [0.5, 0.5]
+
+
+def test_rounded_entries_are_refused_with_a_hint():
+    def crouzeix(gamma):
+        return gg.ButcherTableau([[gamma], [f"1 - 2*{gamma}", gamma]], [0.5, 0.5], order=3)
+
+    with pytest.raises(gg.InputError, match="give ten digits"):
+        crouzeix("0.788675")
+    assert crouzeix("0.7886751346").order == crouzeix("(3 + sqrt(3))/6").order == 3

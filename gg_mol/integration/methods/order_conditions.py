@@ -15,6 +15,7 @@ import numpy as np
 from gg_mol.checks import Array
 
 CLOSE = 1e-8  # passes tableaux that were published to ten digits
+_ROUNDED = "; if the entries are rounded, give ten digits, or formulas such as 'sqrt(3)/6'"
 
 
 class _Tree(NamedTuple):
@@ -59,7 +60,7 @@ def _first_broken(
             formula = " * ".join(filter(None, (name, tree.formula)))
             return formula, (
                 f"condition of order {tree.size}, sum({formula}) = {wanted:.10g}, "
-                f"fails with {value:.10g}"
+                f"fails with {value:.10g}{_ROUNDED * (abs(value - wanted) < 1e-4)}"
             )
     return None
 
