@@ -73,7 +73,7 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
     Returns
     -------
     Problem
-        It holds `exact`, so studies measure errors against that.
+        It holds `exact`, so `studies.space_order` measures errors against that.
     """
     problem = problem.snapshot()
     texts, model = problem.checked_exact(exact), problem.model

@@ -88,8 +88,8 @@ class Problem(Changeable):
         Which of "reaction", "diffusion" and "advection" the IMEX and splitting methods treat
         implicitly.
     exact : dict of str to expression, optional
-        A known solution in the coordinates, ``t`` and the parameters. Studies measure errors
-        against it.
+        A known solution in the coordinates, ``t`` and the parameters. Studies of the order in
+        space measure errors against it.
     name : str
         A title for tables and plots.
     method : str, optional
@@ -301,8 +301,8 @@ class Problem(Changeable):
         ``parameters``, ``initial``, ``mean``, ``advection`` or ``boundary`` changes only the names
         that it holds. A new ``method`` keeps the options that it supports.
 
-        The ``exact`` solution is dropped if it may no longer hold, as after a change of a parameter
-        that it does not use.
+        The ``exact`` solution is dropped if it may no longer hold. It survives a new value of a
+        parameter only if it is written in terms of that parameter, or comes from `manufacture`.
         """
         new_values = checks.mapping(changes.pop("parameters", None), "parameters")
         if not changes and (result := self._with_numbers(new_values)):

@@ -34,7 +34,8 @@ def solve(
         else "rodas5p", or "sdirk4" for a model with a storage. "steady" returns only the steady
         state that the run would reach if t were held at the final time from then on.
     dt : float, optional
-        Take fixed steps of exactly this size. Only one that would pass the final time is shortened.
+        Take fixed steps of exactly this size. Only one that would pass the final time or a
+        breakpoint is shortened.
     rtol, atol : float, optional
         The tolerances of adaptive steps. By default `rtol` is 1e-6, or 1e-9 for "steady", and
         `atol` is 1e-9 of each field's scale. `atol` may be a dict by field, or an array.

@@ -43,7 +43,8 @@ _REFERENCE_RTOLS = (1e-9, 1e-11, 1e-12, 1e-13)
 _AMPLE = 1000  # the reference is tightened until every error is so many times its uncertainty
 
 MEANINGS = {
-    "least": "Least is the lowest value at any step, of the fields that are bounded below.",
+    "least": "Least is the lowest value at any step, of the fields that should not go below zero"
+    " or a bound.",
     "drift": "Drift is the relative change in a mass that the equations conserve.",
 }
 

@@ -35,7 +35,8 @@ class ErrorEstimate(Study):
         The value from the finest run.
     space, time : Refinement
         What refining each of the two shows: the observed ``order``, Richardson's ``correction``,
-        and the ``gci``, which is its share of the error bar.
+        the ``gci``, which is its share of the error bar, and ``is_asymptotic``, which says whether
+        the runs gave evidence of convergence.
     quantity : str
         The name under which the value is shown.
     """
@@ -83,7 +84,8 @@ def error_estimate(
     ----------
     problem : Problem
     measure : callable, or dict of one name to a callable
-        Takes a Solution and returns a number. It is shown by that name, or by its own.
+        Takes a Solution and returns a number. It is shown by that name, or by its own. It is also
+        tried on copies with other saved times, so it should read them from ``solution.t``.
     cells : list of int, optional
         Three or more meshes, in any ratio, and then no others unless there is a `target`.
     target : float, optional
@@ -150,7 +152,8 @@ def estimated(
     if found.sampling() > estimate.gci / 10:
         estimate.findings.append(
             f"Of the error in time, {found.sampling():.2g} is what the measure may miss between "
-            "the saved times. A finer t_eval reduces it, and for a speed so does instant=True."
+            "the saved times. A finer t_eval reduces it. A mean over time should integrate over "
+            "solution.t, and fronts.speed can take instant=True."
         )
     doubts = sorted({row["warning"] for row in in_space[-3:] + in_time[-3:]} - {""})
     mends = (

@@ -47,9 +47,10 @@ class OrderStudy(Study):
     Attributes
     ----------
     fits : pandas.DataFrame
-        A row for each field and each method or scheme. Its ``order`` is the least-squares fit to
-        the rows with the status "ok". If only the finer slopes agree, it is fitted to those. If the
-        slopes are erratic, it is NaN.
+        A row for each ``field`` and each ``method`` or scheme. Its ``order`` is the least-squares
+        fit to the rows with the status "ok". If only the finer slopes agree, it is fitted to those.
+        If the slopes are erratic, it is NaN. In time, ``kind`` is "classical" for fixed steps and
+        "effective" for adaptive ones.
     """
 
     fits: pd.DataFrame
