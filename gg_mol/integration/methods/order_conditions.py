@@ -60,7 +60,7 @@ def _first_broken(
             formula = " * ".join(filter(None, (name, tree.formula)))
             return formula, (
                 f"condition of order {tree.size}, sum({formula}) = {wanted:.10g}, "
-                f"fails with {value:.10g}{_ROUNDED * (abs(value - wanted) < 1e-4)}"
+                f"fails with {value:.10g}{_ROUNDED * bool(abs(value - wanted) < 1e-4)}"
             )
     return None
 
