@@ -17,7 +17,7 @@ from validation.paper.claims import CLAIMS, verdict
 ROOT = DOCS.parent
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 
-SLOW = ("studies.md", "own-methods.md", "own-schemes.md", "sweeps.md")
+SLOW = ("examples.md", "solving.md", "studies.md", "own-methods.md", "own-schemes.md", "sweeps.md")
 WITH_CODE = [
     pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW))
     for page in PAGES

@@ -119,6 +119,7 @@ def test_a_slow_mode_on_a_fine_mesh_is_not_taken_for_a_conserved_one():
 
 
 @pytest.mark.parametrize("start", [1, "1 + 1e6*x"])
+@pytest.mark.slow
 def test_a_reaction_far_slower_than_diffusion_is_followed_or_refused(start):
     def film(rate):  # diffusion crosses a cell at a rate of 4e11
         model = gg.Model({"u": "k*(2.1 - u)"}, {"u": 1e-5}, {"k": rate})

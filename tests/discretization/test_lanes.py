@@ -166,6 +166,7 @@ def test_the_block_solver_equals_a_pivoted_one_or_says_that_it_cannot(width, fie
 
 
 @pytest.mark.parametrize("fields", [12, 17])
+@pytest.mark.slow
 def test_many_fields_are_solved_cell_by_cell_as_a_pivoted_solver_does(width, fields):
     rng = np.random.default_rng(fields)
     names = [f"y{f}" for f in range(fields)]

@@ -99,6 +99,7 @@ def taxis(mesh, boundary, capacity=1, reaction=0, **options):
 @pytest.mark.filterwarnings("ignore:.*Peclet")
 @pytest.mark.parametrize("capacity", [1, 0])
 @pytest.mark.parametrize("boundary", ["periodic", {"n": gg.Flux("c - n^2")}], ids=["ring", "open"])
+@pytest.mark.slow
 def test_the_block_solver_agrees_with_lapack(width, boundary, capacity):  # noqa: F811
     for cells in [*counts(width), *[1] * (width == 1)]:
         problem = taxis(gg.Mesh.uniform(0, 1, cells), boundary, capacity)

@@ -32,6 +32,7 @@ def measures(problem, method, interval, **options):
 
 @pytest.mark.parametrize("solver", ["thomas", pytest.param("cholmod", marks=needs("sksparse"))])
 @pytest.mark.parametrize("name", GATENBY_GAWLINSKI)
+@pytest.mark.slow
 def test_paper_scheme_matches_the_reference(name, solver):
     found = measures(reference_case(name), "paper-imex", 0.01, dt=0.01, linear_solver=solver)
     assert found == pytest.approx(GATENBY_GAWLINSKI[name][0], abs=1e-10, rel=0)
@@ -39,6 +40,7 @@ def test_paper_scheme_matches_the_reference(name, solver):
 
 @pytest.mark.parametrize("method", UNSPLIT)
 @pytest.mark.parametrize("name", GATENBY_GAWLINSKI)
+@pytest.mark.slow
 def test_adaptive_methods_match_the_reference(name, method):
     found = measures(reference_case(name), method, 1e-3, rtol=1e-9, atol={"u": 1e-11, "v": 1e-16})
     assert found == pytest.approx(GATENBY_GAWLINSKI[name][1], abs=1e-6, rel=0)
@@ -92,6 +94,7 @@ def test_published_brusselator(method):
 
 
 @pytest.mark.parametrize("method", [m for m in UNSPLIT if m != "tr-bdf2"])  # as sdirk4, but slow
+@pytest.mark.slow
 def test_published_brusselator_from_its_sparsity(method):
     assert_published(method, "sparsity")
 
@@ -165,6 +168,7 @@ def test_fast_growth_is_right_by_default():
 
 @pytest.mark.parametrize("method", ADAPTIVE)
 @pytest.mark.parametrize("rtol", [1e-2, 1e-3, 1e-4, 1e-5])
+@pytest.mark.slow
 def test_fast_growth_never_leaves_its_bounds_in_silence(method, rtol):
     with warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("always")

@@ -169,6 +169,7 @@ def test_studies_choose_methods_that_can():
 
 
 @pytest.mark.parametrize("method", ABLE)
+@pytest.mark.slow
 def test_robertsons_reactions_with_their_conservation_law(method):
     """The values at t = 40 are those of Hairer and Wanner's ROBER."""
 

@@ -74,6 +74,7 @@ def test_a_run_that_ends_at_an_event():
 
 
 @pytest.mark.parametrize("method", ["rodas5p", "radau"])
+@pytest.mark.slow
 def test_an_unreachable_bound_says_what_was_reached(method):
     with pytest.raises(gg.IntegrationError, match=r"cannot reach error=1e-18.*estimated") as caught:
         gg.solve(SEED, method, error=1e-18)

@@ -18,6 +18,7 @@ def counter(rate, boundary=None, **terms):
 
 @pytest.mark.parametrize("method", FAMILIES)
 @pytest.mark.parametrize("capacity", LATENT)
+@pytest.mark.slow
 def test_latent_heat_in_a_capacity(capacity, method):
     problem = rod(span=5, reaction=1, capacity=capacity)
     assert final_mean(problem, method) == pytest.approx(3, abs=1e-3)

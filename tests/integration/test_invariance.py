@@ -70,6 +70,7 @@ def test_the_default_method_takes_the_same_steps_in_any_units(seed):
 
 @pytest.mark.parametrize("method", ADAPTIVE)
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
 def test_the_origin_of_time_does_not_matter(method, seed):
     origin = (-1) ** seed * float(np.round(10 ** np.random.default_rng(seed).uniform(2, 9)))
     plain, moved = (
@@ -103,6 +104,7 @@ def test_a_dose_of_any_width_anywhere_is_given_in_full(method, shape):
 
 
 @pytest.mark.parametrize("method", ADAPTIVE)
+@pytest.mark.slow
 def test_every_dose_of_a_long_course_is_given(method):
     sharp = "where(sin(2*pi*t) > cos(pi/1000), 1000, 0)"
     smooth = "exp(-(sin(pi*t)/0.003)^2)*sqrt(pi)/0.003"  # 1 + 0.003^2/4 each

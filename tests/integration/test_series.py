@@ -21,6 +21,7 @@ def fed(place, series, span=(0, 10)):
 @pytest.mark.parametrize("method", ADAPTIVE)
 @pytest.mark.parametrize("place", ["term", "parameter", "flux", "gradient"])
 @pytest.mark.parametrize(("steps", "total"), [(False, 1.5), (True, 2)])
+@pytest.mark.slow
 def test_a_spike_in_the_data_is_not_stepped_over(method, place, steps, total):
     spike = gg.Series([0, 6, 6.001, 6.003, 10], [0, 0, 1000, 0, 0], steps)
     assert gg.solve(fed(place, spike), method).integral("u")[-1] == pytest.approx(total, rel=2e-5)

@@ -130,6 +130,7 @@ def invasion():
 
 
 @pytest.mark.parametrize("method", ["bdf", "radau", "ida", "cvode", "lsoda", *ODES, Heun])
+@pytest.mark.slow
 def test_wrapped_methods_and_a_users_own(method, invasion):
     assert gg.solve(invasion[0], method, rtol=1e-6).y == pytest.approx(invasion[1], abs=5e-5)
 

@@ -26,6 +26,7 @@ def assert_second_order(study, error):
 
 @pytest.mark.parametrize("geometry", ["slab", "cylinder", "sphere"])
 @pytest.mark.parametrize("ends", ENDS)
+@pytest.mark.slow
 def test_manufactured_tumour(geometry, ends):
     for ratio in (1, 4):
         made = gg.manufacture(

@@ -38,6 +38,7 @@ def test_a_mode_that_barely_grows_is_no_licence_to_blow_up(method):
     assert np.abs(unstable.y).max() > 5
 
 
+@pytest.mark.slow
 def test_upwind_advection_has_the_limit_of_courant_and_not_that_of_its_eigenvalues():
     ends = {"u": (gg.Dirichlet(0), gg.Neumann(0))}
     model, mesh = gg.Model(velocity={"u": 1}), gg.Mesh.uniform(0, 1, 100)

@@ -129,6 +129,7 @@ def test_errors_at_the_floor_are_left_out_of_the_fit():
     assert study.fits.order[0] == pytest.approx(5, abs=0.2)
 
 
+@pytest.mark.slow
 def test_work_precision_names_the_cheapest_run_that_is_accurate_enough():
     methods = ["paper-imex", ("ida", {"max_order": 3}), Heun()]
     study = gg.studies.work_precision(SMALL, methods, dts=[5e-4], rtols=[1e-3, 1e-7], repeats=2)

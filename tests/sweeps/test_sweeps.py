@@ -124,6 +124,7 @@ def test_a_killed_sweep_loses_no_finished_member(tmp_path):
     assert len(log) == 4
 
 
+@pytest.mark.slow
 def test_a_lost_worker_costs_only_its_member(tmp_path):
     log, home = [], os.getpid()
 
@@ -153,6 +154,7 @@ def test_a_worker_that_dies_loading_a_large_job_does_not_hang_the_sweep():
 
 
 @needs("distributed")
+@pytest.mark.slow
 def test_a_member_that_kills_its_dask_worker_fails_no_other():
     import dask
     import distributed
