@@ -32,6 +32,4 @@ def keeping() -> Iterator[list[str]]:
 def name_leftovers(folder: Path, stems: Collection[str]) -> None:
     """Point out results that this command did not write, lest they be taken for its own."""
     if found := sorted({f"{path.stem}.*" for path in folder.iterdir() if path.stem in stems}):
-        print(
-            f"Left in {folder} by an earlier command: {', '.join(found)}"
-        )
+        print(f"Left in {folder} by an earlier command: {', '.join(found)}")
