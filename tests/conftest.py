@@ -56,6 +56,7 @@ def browser():
 
 def pytest_collection_finish():
     gc.freeze()  # so that the collector does not walk all tests again and again
+    gc.set_threshold(20_000)  # and seldom walks the caches that they fill
 
 
 @pytest.fixture(autouse=True)
