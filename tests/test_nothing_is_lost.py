@@ -107,6 +107,7 @@ def test_an_interrupt_in_a_compile_or_a_diagnosis(owner, name, reaction, monkeyp
 
 
 @on_linux
+@pytest.mark.slow
 def test_a_large_solution_is_saved_with_no_second_copy(tmp_path):
     code = """
 small = gg.solve(problem(10))

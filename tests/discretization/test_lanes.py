@@ -149,6 +149,7 @@ def coupled(rates, diffusivities, cells):
 
 
 @pytest.mark.parametrize("fields", [2, 3, 6])
+@pytest.mark.slow
 def test_the_block_solver_equals_a_pivoted_one_or_says_that_it_cannot(width, fields):
     rng, solved = np.random.default_rng(fields), []
     for trial in range(120):
@@ -200,6 +201,7 @@ def test_stiff_skew_coupling_is_solved_all_the_same():
 
 
 @pytest.mark.parametrize("method", ["rodas5p", "ark436", "paper-imex"])
+@pytest.mark.slow
 def test_twelve_coupled_fields_stay_compiled(method, monkeypatch):
     monkeypatch.delattr("gg_mol.linear.lu.factorize")
     names = [f"y{k}" for k in range(12)]

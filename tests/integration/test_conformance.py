@@ -151,6 +151,7 @@ def test_callbacks_may_overwrite_their_argument_and_reuse_their_result(method):
     assert y0.tolist() == [1, 2]
 
 
+@pytest.mark.slow
 def test_a_moving_boundary_value_is_second_order_in_space(method):
     ends = {"u": (gg.Dirichlet("exp(t/20)"), gg.Dirichlet("exp(1 + t/20)"))}
     errors = []
@@ -268,6 +269,7 @@ def test_counts_are_the_calls_made(method):
     assert stats.jacobians in (calls["jacobians"], None)
 
 
+@pytest.mark.slow
 def test_all_the_zeros_of_an_event_in_one_step_are_found(method):
     system = split(lambda t, y: [3 * t**2 + 12 * t - 4], [-120], (-8, 4))
     solution = method.solve(
@@ -277,6 +279,7 @@ def test_all_the_zeros_of_an_event_in_one_step_are_found(method):
     assert solution.t_events[0] == pytest.approx([-6, -2, 2], abs=close)
 
 
+@pytest.mark.slow
 def test_resuming_keeps_the_method_and_passes_the_terminal_event(method):
     problem = gg.Problem(gg.Model({"u": "cos(t)"}), gg.Mesh([0, 1]), {"u": 0}, (0, 3))
     event = gg.Event(lambda t, y: y[0] - 0.5, terminal=True)
@@ -286,6 +289,7 @@ def test_resuming_keeps_the_method_and_passes_the_terminal_event(method):
     assert (second.method, second.options) == (first.method, first.options)
 
 
+@pytest.mark.slow
 def test_a_run_may_start_at_any_time(method):
     model, mesh = gg.Model({"u": 0}, {"u": 1e-4}), gg.Mesh.uniform(0, 0.01, 1000)
     ends = {"u": (gg.Dirichlet(20), gg.Neumann(0))}

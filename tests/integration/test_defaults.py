@@ -48,6 +48,7 @@ def mean_at_end(problem, method=None):
         ("1/(1 + exp(2.5*(u - 310)))", 300, 5, 304.9999985),
     ],
 )
+@pytest.mark.slow
 def test_the_right_value(method, reaction, start, span, right):
     found = mean_at_end(one_field(reaction, start, span), method)
     assert found == pytest.approx(right, rel=1e-4, abs=0)
@@ -113,6 +114,7 @@ def test_a_diffusivity_that_is_on_for_a_moment(method):
         ("100*exp(-((t - 1 - 8*x)/0.01)^2)", math.sqrt(math.pi)),
     ],
 )
+@pytest.mark.slow
 def test_a_source_that_reaches_each_cell_at_its_own_time(method, reaction, amount):
     problem = gg.Problem(gg.Model({"u": reaction}), gg.Mesh.uniform(0, 1, 5), {"u": 0}, (0, 10))
     assert gg.solve(problem, method).y[-1] == pytest.approx(amount, rel=1e-4)

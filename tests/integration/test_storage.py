@@ -63,6 +63,7 @@ def test_energy_is_conserved_however_narrow_the_step(width, melts, method, dt):
     assert solution.integral("min(max((u - melts)/w, 0), 1)")[-1] == pytest.approx(NEUMANN, 0.02)
 
 
+@pytest.mark.slow
 def test_ponded_infiltration_converges_and_conserves_water():
     gains = []
     for cells in (50, 100, 200):

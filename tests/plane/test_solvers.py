@@ -40,6 +40,7 @@ HARD = {
 
 
 @pytest.mark.parametrize("name", HARD)
+@pytest.mark.slow
 def test_the_default_solver_agrees_with_a_direct_one(name, monkeypatch):
     problem = HARD[name]()
     options = {"dt": problem.t_span[1], "t_eval": problem.t_span[1:]}

@@ -202,6 +202,7 @@ def test_an_integral_gets_no_floor_for_interpolating():
     assert error < found.gci < 5 * error
 
 
+@pytest.mark.slow
 def test_a_sample_of_the_drawn_problems():
     table, is_good = bars.measure(range(10_000, 10_021))
     assert is_good, table
