@@ -63,10 +63,11 @@ def test_the_notebook_runs_and_its_objects_show_themselves(tmp_path, monkeypatch
     assert (tmp_path / "figure.pdf").read_bytes().startswith(b"%PDF")
 
 
-@pytest.mark.parametrize(("number", "method"), [(0, "ark436"), (1, "rodas5p")])
-def test_the_case_file_examples_run(number, method, tmp_path):
-    (tmp_path / "case.toml").write_text(blocks(DOCS / "reference" / "files.md", "toml")[number])
-    assert gg.solve(gg.load_case(tmp_path / "case.toml")).method == method
+def test_the_case_file_examples_run(tmp_path):
+    texts = blocks(DOCS / "reference" / "files.md", "toml")
+    for text, method in zip(texts, ("ark436", "rodas5p"), strict=True):
+        (tmp_path / "case.toml").write_text(text)
+        assert gg.solve(gg.load_case(tmp_path / "case.toml")).method == method
 
 
 @pytest.mark.parametrize("line", blocks(DOCS / "how-to/command-line.md", "sh")[0].splitlines())

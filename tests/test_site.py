@@ -21,13 +21,13 @@ def test_the_site_is_complete_searchable_and_fits_a_phone(browser, tmp_path):
     phone = {"width": 375, "height": 700, "deviceScaleFactor": 1, "mobile": False}
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
     anchors, formulas = set(), 0
-    for page in tmp_path.glob("[!_]*/*.html"):
+    for page in tmp_path.rglob("*.html"):
         browser.get(page.as_uri())
         assert browser.get_log("browser") == [], page  # as for what is missing, or on the web
         assert browser.execute_script("return document.documentElement.scrollWidth <= 375"), page
         anchors.update(browser.execute_script("return [...document.all].map(each => each.id)"))
         formulas += len(browser.find_elements("css selector", "math[display=block]"))
-    assert formulas == sum(page.read_text("utf-8").count("$$") for page in DOCS.glob("*/*.md")) / 2
+    assert formulas == sum(page.read_text("utf-8").count("$$") for page in DOCS.rglob("*.md")) / 2
 
     names = {
         f"gg_mol.{name.replace('contract', 'integration.contract')}" for name in public_names()
