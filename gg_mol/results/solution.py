@@ -207,7 +207,7 @@ class Solution:
         return resume(self, until, method, problem, options)
 
     def to_xarray(self) -> xr.Dataset:
-        """Return the fields as variables over t and x, and on a Grid y."""
+        """Return the fields as variables over (t, x), or on a Grid over (t, y, x)."""
         from gg_mol.storage.netcdf import to_dataset
 
         return to_dataset(self)

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+from gg_mol.errors import InputError
 from gg_mol.interrupts import deferred_interrupts
 
 
@@ -19,6 +20,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 
     Missing folders are made. The file keeps its permissions, and Ctrl-C waits for the end.
     """
+    _check_replaceable(path)
     target = Path(os.path.realpath(path))
     target.parent.mkdir(parents=True, exist_ok=True)
     try:
@@ -33,6 +35,14 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             os.replace(draft, target)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from error
+
+
+def _check_replaceable(path: str | os.PathLike[str]) -> None:
+    """Refuse what is no regular file, since renaming a draft over it would destroy it."""
+    if os.path.isdir(path):
+        raise IsADirectoryError(errno.EISDIR, "a folder is in the way", os.fspath(path))
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise InputError(f"{path} is a pipe, a socket or a device; give the path of a regular file")
 
 
 @contextlib.contextmanager
@@ -100,5 +110,4 @@ def check_writable(folder: Path, *names: str) -> None:
     except OSError as error:
         raise OSError(error.errno, f"cannot write there ({error.strerror})", str(folder)) from None
     for name in names:
-        if (folder / name).is_dir():
-            raise IsADirectoryError(errno.EISDIR, "a folder is in the way", str(folder / name))
+        _check_replaceable(folder / name)

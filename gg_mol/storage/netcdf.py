@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from gg_mol.checks import Array
 from gg_mol.description.exact import ForAllParameters
 from gg_mol.description.functions.profiles import CellValues
 from gg_mol.description.grid import Domain, Grid
@@ -26,12 +27,13 @@ from gg_mol.expressions.parser import COORDINATES
 from gg_mol.interrupts import deferred_interrupts
 from gg_mol.results.history import as_frame
 from gg_mol.results.solution import Solution, Stats, origin_of
-from gg_mol.storage.case_data import Data, format_of, plain, problem_data, problem_from
+from gg_mol.storage.case_data import Data, plain, problem_data, problem_from
 from gg_mol.storage.datasets import write_dataset
 from gg_mol.versions import versions
 
-SOLUTION_FORMAT = 2  # a solution that needs nothing new is still written in format 1
+SOLUTION_FORMAT = 3
 _KIND = "gg_mol solution"
+_NUMBERED = ("unknown", "event-unknown", "history-attempt")  # so that a change of order shows
 _GUARDED = (
     *("method", "status", "fields", "options", "stats", "warnings", "error", "geometry"),
     *("problem", "problem_is_complete", "exact_is_general"),
@@ -42,27 +44,20 @@ def to_dataset(solution: Solution) -> xr.Dataset:
     """Return the states as variables, and all else as attributes that hold JSON."""
     coordinates: dict[str, object] = {"t": solution.t}
     axes = dict(zip(COORDINATES, solution.mesh.axes if solution.mesh else (), strict=False))
-    variables: dict[str, object] = {
-        name: (("t", *axes), solution[name]) for name in solution.fields
+    variables: dict[str, object] = {  # x comes last, as CF recommends and plots expect
+        name: (("t", *reversed(axes)), solution[name].swapaxes(1, -1)) for name in solution.fields
     }
     variables |= {name: ("t", solution[name]) for name in solution.lumped}
-    is_new = (
-        "y" in axes or solution.lumped or (solution.problem and format_of(solution.problem) > 1)
-    )
-    is_new = is_new or "implicit" in solution.options or "controller" in solution.options
-    attributes = {"format": _KIND, "format_version": SOLUTION_FORMAT if is_new else 1}
-    stats = dataclasses.asdict(solution.stats)
+    attributes = {"format": _KIND, "format_version": SOLUTION_FORMAT}
     if isinstance(solution.mesh, Grid):
         attributes["periodic"] = " ".join(solution.mesh.periodic)
-    else:
-        del stats["iterations"]  # there are none, and a reader of format 1 knows no such count
     attributes |= {"method": solution.method, "status": solution.status}
     if origin_of(solution).is_users_method:
         attributes["is_users_method"] = 1
     described = {
         "fields": solution.fields,
         "options": plain(solution.options),
-        "stats": stats,
+        "stats": dataclasses.asdict(solution.stats),
         "warnings": solution.warnings,
         "versions": versions(),
     }
@@ -88,7 +83,8 @@ def to_dataset(solution: Solution) -> xr.Dataset:
         for name, column in solution.history.items():
             variables[f"history-{name}"] = ("history-attempt", column.to_numpy(float))
     attributes |= {key: json.dumps(value) for key, value in described.items()}
-    return xr.Dataset(variables, coordinates, attributes | {"checksum": _checksum(attributes)})
+    dataset = xr.Dataset(variables, coordinates, attributes | {"checksum": _checksum(attributes)})
+    return dataset.assign_coords({n: dataset[n].values for n in _NUMBERED if n in dataset.dims})
 
 
 def _is_complete(problem: Problem, data: Data) -> bool:
@@ -126,6 +122,8 @@ def save(solution: Solution, path: str | os.PathLike[str]) -> Path:
 def load(path: str | os.PathLike[str]) -> Solution:
     """Read a solution that `Solution.save` wrote.
 
+    xarray may have transposed, sorted or packed it since, or kept only some of its times.
+
     Parameters
     ----------
     path : str or path
@@ -141,7 +139,8 @@ def load(path: str | os.PathLike[str]) -> Solution:
             raise InputError("there is no such file")
         try:
             with open(path, "rb") as stream:  # given a path, HDF5 keeps a damaged file open
-                return _from_dataset(xr.load_dataset(stream, engine="h5netcdf", decode_cf=False))
+                as_numbers: Data = {"decode_times": False, "decode_timedelta": False}
+                return _from_dataset(xr.load_dataset(stream, engine="h5netcdf", **as_numbers))
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
@@ -150,48 +149,96 @@ def load(path: str | os.PathLike[str]) -> Solution:
             ) from None
 
 
-def _from_dataset(dataset: xr.Dataset) -> Solution:
-    attributes = dataset.attrs
+def _check_attributes(attributes: Data) -> None:
     if attributes.get("format") != _KIND:
-        raise InputError("this NetCDF file is not a gg_mol solution")
+        raise InputError("this NetCDF file is not a gg_mol solution, or has lost its attributes")
     if (version := int(attributes["format_version"])) > SOLUTION_FORMAT:
         raise InputError(
             f"it has format version {version}, newer than {SOLUTION_FORMAT}; upgrade gg_mol"
         )
     if attributes.get("checksum", found := _checksum(attributes)) != found:  # older files have none
         raise InputError("the file is damaged: its attributes do not match their checksum")
-    t, fields = dataset["t"].values, tuple(json.loads(attributes["fields"]))
+
+
+def _values(dataset: xr.Dataset, name: str, *dimensions: str) -> Array:
+    """Return a variable over these dimensions, each in the rising order of its coordinate."""
+    if name not in dataset.variables:
+        raise InputError(f"the variable {name!r} has been dropped or renamed")
+    variable = dataset[name]
+    if "t" in dimensions and not dataset["t"].ndim:  # one time was selected
+        variable = variable.expand_dims("t")
+    if set(variable.dims) != set(dimensions):
+        raise InputError(f"{name!r} has the dimensions {variable.dims}, and needs {dimensions}")
+    for dimension in dimensions:
+        if (
+            dimension in variable.indexes
+            and not variable.indexes[dimension].is_monotonic_increasing
+        ):
+            variable = variable.sortby(dimension)
+    return np.asarray(variable.transpose(*dimensions), float)
+
+
+def _domain(dataset: xr.Dataset, problem: Problem | None) -> Domain:
+    """Return the mesh, if the file still has each of its cells."""
+    axes = []
+    for k, name in enumerate(COORDINATES[: 1 + ("periodic" in dataset.attrs)]):
+        if problem:
+            mesh = problem.mesh.axes[k]
+        else:
+            geometry = dataset.attrs["geometry"] if name == "x" else "slab"
+            mesh = Mesh(_values(dataset, f"{name}-edges", f"{name}-edges"), geometry)
+        centres = _values(dataset, name, name)
+        if len(centres) != mesh.cells or not all(
+            (mesh.edges[:-1] <= centres) & (centres <= mesh.edges[1:])
+        ):
+            raise InputError(
+                f"its {len(centres):,} values of {name} do not lie one in each of the "
+                f"{mesh.cells:,} cells of its mesh. It has been sliced, resampled or rescaled "
+                f"along {name}, so only xarray can open it"
+            )
+        axes.append(mesh)
+    if problem:
+        return problem.mesh
+    return Grid(axes[0], axes[1], dataset.attrs["periodic"].split()) if axes[1:] else axes[0]
+
+
+def _from_dataset(dataset: xr.Dataset) -> Solution:
+    _check_attributes(attributes := dataset.attrs)
+    fields = tuple(json.loads(attributes["fields"]))
     lumped = tuple(json.loads(attributes.get("lumped", "[]")))
-    mesh: Domain | None = None
-    problem = None
-    if fields:
-        mesh = Mesh(dataset["x-edges"].values, attributes["geometry"])
-        if "y-edges" in dataset.coords:
-            mesh = Grid(mesh, Mesh(dataset["y-edges"].values), attributes["periodic"].split())
-        layout = Layout(fields, *mesh.shape, lumped=lumped)
-        y = layout.joined([dataset[name].values for name in layout.names])
-    else:
-        y = dataset["y"].values
+    t, problem, mesh, history = _values(dataset, "t", "t"), None, None, None
     if attributes.get("problem_is_complete"):
         data = json.loads(attributes["problem"])
         if attributes.get("exact_is_general"):
             data["exact"] = {field: ForAllParameters(text) for field, text in data["exact"].items()}
         problem = problem_from(data)
-    events = range(sum(str(name).startswith("event-") for name in dataset.data_vars))
-    history = None
+    if fields:
+        mesh = _domain(dataset, problem)
+        values = [_values(dataset, name, "t", *COORDINATES[: len(mesh.axes)]) for name in fields]
+        values += [_values(dataset, name, "t") for name in lumped]
+        y = Layout(fields, *mesh.shape, lumped=lumped).joined(values)
+    else:
+        y = _values(dataset, "y", "t", "unknown")
+    if not len(t):
+        raise InputError("none of its saved times is left")
+    for name in {"unknown", "event-unknown"} & {*dataset.variables, *dataset.dims}:
+        if not np.array_equal(np.sort(dataset[name], None), np.arange(y.shape[1])):
+            raise InputError(f"it has been sliced along {name!r}, so only xarray can open it")
+    events = [f"event-{k}" for k in range(sum(str(n).startswith("event-") for n in dataset))]
     if "history-t" in dataset:
-        history = as_frame(*(dataset[f"history-{name}"].values for name in ("t", "dt", "accepted")))
+        columns = (f"history-{name}" for name in ("t", "dt", "accepted"))
+        history = as_frame(*(_values(dataset, name, "history-attempt") for name in columns))
     solution = Solution(
         t=t,
-        y=y,
+        y=np.ascontiguousarray(y),
         stats=Stats(**json.loads(attributes["stats"])),
         method=attributes["method"],
         options=json.loads(attributes["options"]),
         fields=fields,
-        mesh=problem.mesh if problem else mesh,
+        mesh=mesh,
         problem=problem,
-        t_events=[dataset[f"event-{index}-t"].values for index in events],
-        y_events=[dataset[f"event-{index}-y"].values for index in events],
+        t_events=[_values(dataset, f"{event}-t", f"{event}-t") for event in events],
+        y_events=[_values(dataset, f"{e}-y", f"{e}-t", "event-unknown") for e in events],
         warnings=tuple(json.loads(attributes["warnings"])),
         status=attributes["status"],
         error=json.loads(attributes.get("error", "null")),

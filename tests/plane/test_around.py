@@ -1,6 +1,5 @@
 """Files, studies, sweeps, fronts, plots and commands on a grid."""
 
-import json
 from pathlib import Path
 
 import numpy as np
@@ -34,18 +33,12 @@ def test_a_case_file_of_format_2_gives_the_solution_that_was_stored():
 
 def test_a_solution_has_both_coordinates_in_files_and_tables(invasion, tmp_path):
     with xr.open_dataset(path := invasion.save(tmp_path / "a.nc")) as plain:
-        assert plain.v.dims == ("t", "x", "y")
-        assert plain.attrs["format_version"] == 2
+        assert plain.v.dims == ("t", "y", "x")
+        assert plain.attrs["format_version"] == 3
         assert np.array_equal(plain.y, invasion.centres[1])
     assert np.array_equal(gg.load(path).flux("w")[1], invasion.flux("w")[1])
     row = invasion.to_dataframe().iloc[2 * 48 * 48 + 5 * 48 + 7]
     assert [*row[["t", "x", "y", "w"]]] == [4, invasion.x[5], invasion.x[7], invasion["w"][2, 5, 7]]
-
-
-def test_a_solution_on_a_mesh_is_still_for_the_readers_of_format_1():
-    attributes = gg.solve(plate(1, mesh=gg.Mesh([0, 1]))).to_xarray().attrs
-    assert attributes["format_version"] == json.loads(attributes["problem"])["format"] == 1
-    assert "iterations" not in attributes["stats"]
 
 
 def test_fewer_times_are_saved_on_a_large_grid():

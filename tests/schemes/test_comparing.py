@@ -41,7 +41,7 @@ def test_a_stored_solution_keeps_its_schemes(case, tmp_path):
         [0.6, -0.2],
     )
     assert (loaded.resume(until=1).y == solution.resume(until=1).y).all()
-    assert xr.load_dataset(tmp_path / "run.nc").format_version == 2
+    assert xr.load_dataset(tmp_path / "run.nc").format_version == 3
 
 
 def test_studies_label_what_they_vary(case):

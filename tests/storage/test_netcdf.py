@@ -28,7 +28,7 @@ def test_round_trip_and_plain_xarray(tmp_path):
     plain = xr.load_dataset(tmp_path / "new" / "run.nc")
     assert (plain.v.sel(t=1).values == solution["v"][-1]).all()
     assert (plain.x.values == solution.x).all()
-    assert plain.format_version == 1
+    assert plain.format_version == 3
     assert "llvmlite" in plain.versions
 
 
@@ -75,7 +75,7 @@ def test_damaged_and_newer_files(tmp_path):
         path.write_bytes(damaged)
         with pytest.raises(gg.InputError, match=r"bad\.nc.*truncated"):
             gg.load(path)
-    xr.load_dataset(FIXTURE).assign_attrs(format_version=3).to_netcdf(path, engine="h5netcdf")
+    xr.load_dataset(FIXTURE).assign_attrs(format_version=4).to_netcdf(path, engine="h5netcdf")
     with pytest.raises(gg.InputError, match="newer"):
         gg.load(path)
 
