@@ -18,7 +18,7 @@ from gg_mol.systems.operators import Backend, Operator, Outcome, State, States, 
 from gg_mol.systems.system import System
 
 _NEWTON_SHARE = 0.01  # of the tolerance
-_FIXED_STEP_RTOL = 1e-10  # fixed steps have no tolerance, so stages are solved to near round-off
+_FIXED_STEP_RTOL = 1e-13  # round-off: what stages leave adds up, and would show in an order study
 _NOISE = 1e-9 / _NEWTON_SHARE  # a relative correction this small that has stopped shrinking
 _ROUND_OFF = 16 * float(np.finfo(float).eps)  # of a sum, relative to its terms
 _FIXED_ITERATIONS, _ADAPTIVE_ITERATIONS = 200, 12  # an adaptive step can shrink instead
