@@ -1,88 +1,100 @@
-"""Reading the pixels of a `Raster`: from an image, from NumPy's format, or from text."""
+"""Reading the pixels of a `Raster`: from an image, from NumPy's format, or from a sheet."""
 
 from __future__ import annotations
 
-import io
 import os
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
 
-from gg_mol import checks, limits
+from gg_mol import checks
 from gg_mol.checks import Array
+from gg_mol.description.functions.media import check_pixel_count
 from gg_mol.errors import InputError, located
-from gg_mol.storage.text_files import decoded, read_bytes
-
-_IMAGES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".pgm", ".webp")
-_WHITES = {"1": 1, "I;16": 65535, "I;16L": 65535, "I;16B": 65535}  # by Pillow's mode
-_REMARK = re.compile(r"#(?![A-Z/0]+[!?]|N/A|#+[,;\t]).*")  # but not a spreadsheet's #DIV/0!
+from gg_mol.storage import images
+from gg_mol.storage.tables.sheets import MISSING, Row, Sheet, is_numbering, numbers_of, read_sheet
 
 
-def read_raster(path: str | os.PathLike[str], low: float | None, high: float | None) -> Array:
+def read_raster(
+    path: str | os.PathLike[str],
+    low: float | None,
+    high: float | None,
+    decimal: str | None,
+    sheet: object,
+) -> Array:
     """Return the values in a file, with a row for each x. See `Raster.from_file`."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be text or a path, not {checks.quoted(path)}")
     with located(os.fspath(path)):
         if not (file := Path(path)).is_file():
             raise InputError("there is no such file")
-        if (suffix := file.suffix.lower()) in _IMAGES:
+        suffix, is_brightness = file.suffix.lower(), False
+        if suffix not in (".npy", *images.SUFFIXES):
+            values = _matrix(read_sheet(file, sheet, decimal), decimal)
+        elif decimal is not None or sheet is not None:
+            raise InputError("decimal and sheet are for text and workbooks")
+        elif suffix == ".npy":
+            values = _array(file)
+        else:
+            values, is_brightness = images.read_image(file)
+        if is_brightness:
             black = 0.0 if low is None else checks.number(low, "low")
             white = 1.0 if high is None else checks.number(high, "high")
-            return black + (white - black) * _brightness(file)
+            return black * (1 - values) + white * values
         if low is not None or high is not None:
-            raise InputError("low and high are for an image; a matrix holds its own values")
-        return checks.matrix(_array(file) if suffix == ".npy" else _rows(file), "the values")
-
-
-def _brightness(file: Path) -> Array:
-    from PIL import Image, ImageOps
-
-    try:
-        with warnings.catch_warnings(action="ignore"), Image.open(file) as stored:
-            if stored.width * stored.height > limits.PIXELS:
-                raise InputError(f"it has more pixels than the limit of {limits.PIXELS:,}")
-            image = ImageOps.exif_transpose(stored)
-            if image.mode in _WHITES or image.mode in ("I", "F"):  # the last two hold values
-                grey = np.asarray(image, float) / _WHITES.get(image.mode, 1)
-            elif np.asarray(image.convert("RGBA"))[..., 3].min() < 255:
-                raise InputError("it has transparent pixels, which have no value; flatten it")
-            else:
-                grey = np.asarray(image.convert("L"), float) / 255
-    except InputError:
-        raise
-    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
-        raise InputError(f"it is damaged, or no image ({error})") from None
-    return checks.matrix(grey[::-1].T, "the pixels")
+            raise InputError(
+                "low and high are for an image from black to white; a matrix, or a signed or "
+                "float TIFF, holds its own values"
+            )
+        return checks.matrix(values, "the values")
 
 
 def _array(file: Path) -> np.ndarray:
     try:
-        return np.asarray(np.load(file, mmap_mode="r", allow_pickle=False))
+        array = np.asarray(np.load(file, mmap_mode="r", allow_pickle=False))
     except (OSError, ValueError, EOFError) as error:
         raise InputError(f"it is damaged, or no array of numbers ({error})") from None
+    check_pixel_count(array.size)
+    return array
 
 
-def _rows(file: Path) -> list[list[float]]:
-    """Read numbers between commas or blanks; or between semicolons or tabs, with either mark."""
-    rows: list[list[float]] = []
-    for number, line in enumerate(io.StringIO(decoded(read_bytes(file)), newline=None), 1):
-        line = _REMARK.sub("", line).strip()
-        if not line.strip(",; \t"):
-            continue
-        has_marks = ";" in line or re.search(r"\d,\d+\s+[-+\d]", line)
-        line = re.sub(r'"[^"]*"', lambda quoted: quoted[0].replace(",", "."), line)
-        cells = re.split(r"\s*;\s*|\s+" if has_marks else r"\s*,\s*|\s+", line.rstrip(",;"))
-        try:
-            rows.append([float(cell.strip('"').replace(",", ".")) for cell in cells])
-        except ValueError:
+def _matrix(sheet: Sheet, decimal: str | None) -> Array:
+    """Return the block of numbers in a sheet, without its titles, margins and numbering."""
+    if not sheet.rows:
+        raise InputError("it holds no numbers")
+    width = len(sheet.rows[-1].filled)
+
+    def is_title(row: Row) -> bool:  # names of columns are none: x, y, value is no matrix
+        is_data = any(re.match(r"[-+.]?\d", cell) or MISSING.fullmatch(cell) for cell in row.cells)
+        return len(row.filled) < max(width - 1, 2) and not is_data
+
+    rows = sheet.rows[next((k for k, row in enumerate(sheet.rows) if not is_title(row)), 0) :]
+    if holes := [line for line in sheet.empty if rows[0].line < line < rows[-1].line]:
+        raise InputError(f"row {holes[0]} has only empty cells. Fill it in or remove it")
+    start, stop = min(row.filled[0] for row in rows), max(row.filled[-1] for row in rows) + 1
+    top = [rows[0].cell(column) for column in range(start, stop)]
+    side = [row.cell(start) for row in rows]
+    names = [name.removeprefix("V") for name in top[1:]]  # as pandas, R and ImageJ number both
+    if rows[1:] and not top[0] and is_numbering(names, 0, 1) and is_numbering(side[1:], 0, 1):
+        return numbers_of(rows[1:], range(start + 1, stop), sheet.separator, decimal)
+    for what, labels, others in (
+        (f"row {rows[0].line}", top, [row.cells for row in rows[1:]]),
+        (f"column {start + 1}", side, [row.cells[start + 1 :] for row in rows if side[1:]]),
+    ):
+        if _could_be_labels(labels, others):
             raise InputError(
-                f"line {number} is not all numbers: {checks.quoted(line)}. A matrix has no "
-                "heading and no empty cell; a comment starts with #"
-            ) from None
-        if len(rows[-1]) != len(rows[0]):
-            raise InputError(
-                f"line {number} has {len(rows[-1])} numbers, and the first {len(rows[0])}"
+                f"{what} counts up from {labels[0]}, so it may be a header or an index, as pandas "
+                "writes them. Save the matrix with header=False and index=False; or if these are "
+                f"pixels, write the first as {labels[0]}.0 in a text file"
             )
-    return rows
+    return numbers_of(rows, range(start, stop), sheet.separator, decimal)
+
+
+def _could_be_labels(cells: list[str], others: list[list[str]]) -> bool:
+    """Say whether cells count up from 0; or from elsewhere, as the only whole numbers."""
+    if not any(others) or not re.fullmatch("[0-9]{1,9}", cells[0]):
+        return False
+    if cells[0] != "0" and (len(cells) < 3 or any(c.isdigit() for row in others for c in row)):
+        return False
+    return is_numbering(cells, int(cells[0]))

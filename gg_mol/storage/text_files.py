@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import os
 import re
 
@@ -10,13 +9,10 @@ from gg_mol import limits
 from gg_mol.errors import InputError
 
 ZIP = b"PK\x03\x04"
-_MARKS = (  # UTF-32 first, as its little-endian mark begins with that of UTF-16
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+_END_OF_FILE = "\x1a"  # as DOS marks it
+# Given all that it knows, chardet takes a short table with one µ for Chinese or Arabic. Numbers are
+# the same in all legacy code pages, so in another one only words can come out garbled.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 
 
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
@@ -31,35 +27,14 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
     return content
 
 
-def decoded(content: bytes, legacy: str | None = None) -> str:
-    """Return the text of a file, with plain line ends.
+def decoded(content: bytes) -> str:
+    """Return the text of a file, with plain line ends."""
+    import chardet
 
-    A file that is neither UTF-8 nor recognisably UTF-16 or UTF-32 is read in the code page
-    `legacy`, or refused without one.
-    """
     if content.startswith((ZIP, b"\xd0\xcf\x11\xe0")):
         raise InputError("this is a workbook or an archive, not text; save it as CSV or plain text")
-    encoding = _encoding(content)
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        if encoding != "utf-8" or not legacy:
-            line = content.count(b"\n", 0, error.start) + 1
-            raise InputError(
-                f"line {line} is not valid {encoding}; save the file as UTF-8"
-            ) from None
-        text = content.decode(legacy, errors="replace")
-    if "\0" in text:
-        raise InputError("this is not a text file: it holds NUL bytes")
-    return re.sub("\r+\n?", "\n", text.lstrip("\ufeff").removesuffix("\x1a"))
-
-
-def _encoding(content: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows by the zero byte in each ASCII character.
-    for encoding, high_bytes in (("utf-16-le", content[1:200:2]), ("utf-16-be", content[:200:2])):
-        if high_bytes.count(0) > len(high_bytes) / 2:
-            return encoding
-    return "utf-8"
+    sample = content.removesuffix(_END_OF_FILE.encode())
+    found = chardet.detect(sample, max_bytes=len(sample) + 1, include_encodings=_ENCODINGS)
+    if not found["encoding"] or "\0" in (text := content.decode(found["encoding"], "replace")):
+        raise InputError("this is a binary file, not text")
+    return re.sub("\r+\n?", "\n", text.lstrip("\ufeff").removesuffix(_END_OF_FILE))

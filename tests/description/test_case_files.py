@@ -97,9 +97,8 @@ def test_encodings_and_line_ends(load, encoding, newline):
     )
 
 
-def test_a_legacy_code_page_is_not_guessed(load):
-    with pytest.raises(gg.InputError, match=r"line 2.*UTF-8"):
-        load(EVERYTHING, "cp1252")
+def test_a_file_in_the_code_page_of_windows(load):
+    assert problem_data(load(EVERYTHING, "cp1252")) == problem_data(load(EVERYTHING))
 
 
 @pytest.mark.parametrize(

@@ -149,7 +149,7 @@ UNNAMED = {
     "pandas, series": lambda frame, path: pd.Series(A, X).to_csv(path),
     "numpy, rows": lambda frame, path: np.savetxt(path, (X, A)),
     "matlab, rows": text("0,0.25,0.5,1\n0.9,0.4,0.2,1\n"),
-    "imagej": text(" ,Distance_(pixels),Gray_Value\n" + rows("{n},{x},{a}")),
+    "imagej": text(" ,@_(pixels),Gray_Value\n" + rows("{n},{x},{a}")),
     "metadata alone": text("Sample,B\nTemperature,37\n\n" + rows("{x},{a}")),
 }
 

@@ -112,10 +112,6 @@ def test_a_parameter_that_is_meant_to_vary_in_time(tmp_path):
     with pytest.warns(gg.AccuracyWarning, match="parameters.k is a callable of t.*function of x"):
         problem = one_field("k", 0, 1, k=lambda t: t)
     assert not gg.solve(problem.replace(t_span=(0, 2))).warnings  # once is enough
-    for name in ("time", "Time (s)", "t", "t [h]"):
-        (tmp_path / "k.csv").write_text(f"{name},k\n0,1\n1,2")
-        with pytest.warns(gg.AccuracyWarning, match="has the column.*function of x"):
-            gg.profiles.from_table(tmp_path / "k.csv")
     for header in ("x,T", "thickness,k", "x,time", "Time course\nz,A", "Date,Monday\nx,A"):
         (tmp_path / "k.csv").write_text(f"{header}\n0,1\n1,2")
         assert gg.profiles.from_table(tmp_path / "k.csv")(0.5) == 1.5

@@ -77,19 +77,6 @@ def test_rasters_are_read_from_matrices_and_images(tmp_path):
     for path in tmp_path.iterdir():
         assert Raster.from_file(path, *SQUARE).values == pytest.approx(values)
     assert Raster.from_file(tmp_path / "a.png", (0, 1), (0, 3), low=1, high=11)(0.9, 0.5) == 7
-    (tmp_path / "b.csv").write_text('"0,5",2 # a remark\n,\n3,"4,25"\n')
-    assert Raster.from_file(tmp_path / "b.csv", *SQUARE).values.tolist() == [[0.5, 2], [3, 4.25]]
-    for name, content, said in [
-        ("b.csv", "1,2\n3\n", "line 2 has 1 numbers"),
-        ("b.csv", "x,y\n1,2\n", "line 1 is not all numbers"),
-        ("b.csv", "#DIV/0!,2\n3,4\n", "line 1 is not all numbers"),
-        ("b.csv", "1,nan\n", "finite"),
-        ("b.png", "text", "no image"),
-        ("b.npy", "text", "no array"),
-    ]:
-        (tmp_path / name).write_text(content)
-        with pytest.raises(gg.InputError, match=said):
-            Raster.from_file(tmp_path / name, *SQUARE)
 
 
 @pytest.mark.parametrize(

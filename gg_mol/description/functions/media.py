@@ -23,6 +23,12 @@ _POINTS_A_LENGTH = 3  # of the lattice on which a random field is drawn
 _REACH = 9  # lattice points, beyond which its filter is under 1e-4
 
 
+def check_pixel_count(count: int) -> None:
+    """Refuse a raster that is past the limit, before its pixels are read or copied."""
+    if count > limits.PIXELS:
+        raise InputError(f"it has {count:,} pixels, more than the limit of {limits.PIXELS:,}")
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Raster(Profile):
     """Equal pixels that cover a rectangle, each with one value.
@@ -43,6 +49,7 @@ class Raster(Profile):
 
     def __post_init__(self) -> None:
         spans = {name: checks.interval(getattr(self, name), f"Raster's {name}") for name in "xy"}
+        check_pixel_count(getattr(self.values, "size", 0))
         vars(self).update(spans, values=checks.matrix(self.values, "the values of a Raster"))
 
     @classmethod
@@ -54,21 +61,26 @@ class Raster(Profile):
         *,
         low: float | None = None,
         high: float | None = None,
+        decimal: str | None = None,
+        sheet: int | str | None = None,
     ) -> Raster:
-        """Read a matrix or an image.
+        """Read a matrix or a grey image. A file that can be read in two ways is refused.
 
         Parameters
         ----------
         path : str or path
-            A ``.npy`` file, or numbers as text, holds `values`: a row for each x. An image is
+            A ``.npy`` file, text or an xlsx workbook holds `values`: a row for each x. An image is
             taken as it looks, with x to the right and y upwards.
         x, y : (float, float)
         low, high : float, optional
-            The values of black and of white in an image; by default 0 and 1.
+            The values of black and of white in an image; by default 0 and 1. A signed or float
+            TIFF holds its own values, as a matrix does.
+        decimal, sheet : optional
+            As for `from_table`.
         """
         from gg_mol.storage.rasters import read_raster
 
-        return cls(read_raster(path, low, high), x, y)
+        return cls(read_raster(path, low, high, decimal, sheet), x, y)
 
     @functools.cached_property
     def _pixels(self) -> Pixels:

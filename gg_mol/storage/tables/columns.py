@@ -3,27 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-import math
 import os
 
-import numpy as np
-
 from gg_mol import checks
-from gg_mol.description.functions.profiles import NOT_OF_TIME
 from gg_mol.description.functions.shapes import Table
 from gg_mol.description.functions.tabulated import misplaced
-from gg_mol.errors import InputError, located, warn
+from gg_mol.errors import InputError, located
 from gg_mol.storage.tables.headings import POSITIONS, TIMES, Axis
 from gg_mol.storage.tables.layouts import Layout, layout_of
-from gg_mol.storage.tables.sheets import (
-    MISSING,
-    Row,
-    decimal_mark,
-    is_number,
-    number_in,
-    read_sheet,
-    refuse_formulas,
-)
+from gg_mol.storage.tables.sheets import Row, numbers_of, read_sheet
 
 
 def from_table(
@@ -84,18 +72,28 @@ def _read_columns(
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be the path of a file, not {checks.quoted(path)}")
     with located(name := os.fspath(path)):
-        cells = read_sheet(path, sheet)
+        cells = read_sheet(path, sheet, decimal)
         rows, picked, (heading, _), is_turned = layout = layout_of(cells, axis, columns)
-        if axis is POSITIONS and TIMES.fit(heading) > POSITIONS.fit(heading):
-            warn(f"{name} has the column {checks.quoted(heading)}, but {NOT_OF_TIME}")
+        if columns is None or isinstance(columns[0], str):
+            _check_heading(heading, axis, picked)
         with located("with its columns as rows") if is_turned else contextlib.nullcontext():
-            for row in rows:
-                _check_cells(row, picked)
-            mark = _decimal_mark(rows, cells.separator, decimal)
-            x, values = np.array([[_value(row, c, mark) for c in row.cells] for row in rows]).T
+            x, values = numbers_of(rows, picked, cells.separator, decimal).T
             order = _direction(x, rows, axis.noun)
     name += "" if sheet is None else f", sheet {checks.quoted(sheet)}"
     return x[::order], values[::order], f"the table in {name} ({_place(layout, axis)})"
+
+
+def _check_heading(heading: str, axis: Axis, picked: list[int]) -> None:
+    """Refuse times in place of positions, and the reverse. A bare x may stand for either."""
+    other = TIMES if axis is POSITIONS else POSITIONS
+    if other.fit(heading) > axis.fit(heading) and heading.lower() != "x":
+        reader, kind = ("Series", "series") if other is TIMES else ("profiles", "table")
+        raise InputError(
+            f"the column {checks.quoted(heading)} holds {other.noun}s, but this reads a function "
+            f"of {axis.symbol}. For one of {other.symbol} use gg.{reader}.from_table, or in a case "
+            f'file kind = "{kind}". If these are {axis.noun}s after all, give '
+            f"columns={tuple(picked)}"
+        )
 
 
 def _place(layout: Layout, axis: Axis) -> str:
@@ -106,48 +104,6 @@ def _place(layout: Layout, axis: Axis) -> str:
     )
     first, last = layout.rows[0].line, layout.rows[-1].line
     return f"{axis.symbol} from {x}, values from {values}, {along} {first} to {along} {last}"
-
-
-def _check_cells(row: Row, columns: list[int]) -> None:
-    refuse_formulas(row)
-    for cell, column in zip(row.cells, columns, strict=True):
-        if not cell or MISSING.fullmatch(cell):
-            shown = f" ({cell})" if cell else ""
-            raise InputError(
-                f"row {row.line} has a hole: the value in column {column + 1} is missing{shown}. "
-                "Fill it in or remove the row"
-            )
-        if not is_number(cell):
-            raise InputError(
-                f"row {row.line}: {checks.quoted(cell)} is not a plain number. Remove units, and "
-                "start a line of notes with #"
-            )
-
-
-def _decimal_mark(rows: list[Row], separator: str | None, given: str | None) -> str:
-    if given is not None:
-        return checks.choice(given, (".", ","), "decimal mark")
-    marked = [(row, cell) for row in rows for cell in row.cells if set(cell) & {".", ","}]
-    if shown := next(filter(None, (decimal_mark(cell) for _, cell in marked)), None):
-        return shown
-    for row, cell in marked:
-        if "," in cell or separator == ";":  # semicolons come from places that write 1.234,5
-            raise InputError(
-                f"row {row.line}: {cell!r} is ambiguous, with a decimal mark or a thousands "
-                "separator. Say which mark is decimal, with decimal=',' or decimal='.'"
-            )
-    return "."
-
-
-def _value(row: Row, cell: str, mark: str) -> float:
-    if (value := number_in(cell, mark)) is None:
-        raise InputError(
-            f"row {row.line}: {cell!r} has {decimal_mark(cell)!r} for its decimal mark, but the "
-            f"decimal mark is {mark!r}. Use one mark throughout"
-        )
-    if not math.isfinite(value):
-        raise InputError(f"row {row.line}: {checks.quoted(cell)} is too large")
-    return value
 
 
 def _direction(x: checks.Array, rows: list[Row], noun: str) -> int:

@@ -17,6 +17,7 @@ from gg_mol.storage.tables.sheets import (
     Sheet,
     decimal_mark,
     is_number,
+    is_numbering,
     number_in,
     refuse_formulas,
     split,
@@ -28,7 +29,7 @@ _WORD_WITH_UNIT = re.compile(r"\S+(?: [(\[][^)\]]*[)\]])?")
 
 
 class Layout(NamedTuple):
-    """The rows of data, cut down to the two columns; and the numbers and headings of those."""
+    """The rows of data; and the numbers and the headings of the two columns to take."""
 
     rows: list[Row]
     columns: list[int]
@@ -52,7 +53,6 @@ def layout_of(sheet: Sheet, axis: Axis, columns: Sequence[int | str] | None) -> 
     picked = table.evident(axis) if columns is None else list(map(table.numbered, columns))
     if picked[0] == picked[1]:
         raise InputError(f"columns has the same column for the {axis.noun} and the value")
-    rows = [Row(row.line, [row.cell(column) for column in picked]) for row in rows]
     return Layout(rows, picked, [table.headings.cell(k) for k in picked], turned is not None)
 
 
@@ -80,11 +80,7 @@ def _turned(sheet: Sheet, columns: Sequence[int | str] | None) -> Sheet | None:
     if len(labels) < 2 and (could_be_decimal_commas or not _is_ordered(cells)):
         return None
     pairs = enumerate(itertools.zip_longest(*(row.cells for row in rows), fillvalue=""), 1)
-    return Sheet([Row(k, list(pair)) for k, pair in pairs if any(pair)], {}, sheet.separator)
-
-
-def _is_numbering(cells: list[str], *starts: int) -> bool:
-    return any(cells == [str(start + k) for k in range(len(cells))] for start in starts)
+    return Sheet([Row(k, list(pair)) for k, pair in pairs if any(pair)], {}, sheet.separator, [])
 
 
 def _cut(sheet: Sheet, axis: Axis) -> tuple[list[Row], list[Row]]:
@@ -105,7 +101,7 @@ def _cut(sheet: Sheet, axis: Axis) -> tuple[list[Row], list[Row]]:
 
     def is_header(row: Row) -> bool:
         cells = [row.cells[k] for k in row.filled]
-        if len(cells) == width - 1 and _is_numbering(cells, 0):  # as pandas names its columns
+        if len(cells) == width - 1 and is_numbering(cells, 0):  # as pandas names its columns
             return row is rows[0]
         is_data = [re.match(r"[-+.]?\d|(?i:nan?|#n/a)$", cell) for cell in cells]
         return len(cells) >= max(2, width - 1) and not row.numeric and not all(is_data)
@@ -136,7 +132,7 @@ def _starts_with_numbered_names(
     rows: list[Row], sheet: Sheet, columns: Sequence[int | str] | None
 ) -> bool:
     """Say whether the first row is 0, 1, ..., which pandas writes over the columns of an array."""
-    if len(rows) < 3 or not _is_numbering(rows[0].cells, 0):
+    if len(rows) < 3 or not is_numbering(rows[0].cells, 0):
         return False
     if any(column in rows[0].cells for column in columns or ()):
         return True
@@ -187,7 +183,7 @@ class _Columns:
         if len(row.cells) == self.filled[-1] and all(map(is_number, last)):
             # R and pandas put no name over the labels of the rows.
             is_one_word = len(self.filled) > 2 or len(row.cells[0].split()) == 1
-            if is_one_word and (_is_numbering(first, 0, 1) or not any(map(is_number, first))):
+            if is_one_word and (is_numbering(first, 0, 1) or not any(map(is_number, first))):
                 return Row(row.line, ["", *row.cells])
             if all(cell.isdigit() for cell in first):
                 return None
@@ -230,7 +226,7 @@ class _Columns:
         labels, heading = self._cells(first), self.headings.cell
         fits = {column: axis.fit(heading(column)) for column in self.filled}
         is_unnamed = bool(self.headings.cells and _OF_ROW_NUMBERS.fullmatch(heading(first)))
-        is_count = _is_numbering(labels, 0, 1)
+        is_count = is_numbering(labels, 0, 1)
         if is_unnamed and is_count and len(others) == 1:
             raise InputError(
                 f"the first column looks like row numbers, which leaves no {axis.noun}s. Add "

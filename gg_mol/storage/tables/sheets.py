@@ -1,14 +1,18 @@
-"""A file of measurements cut into rows of cells, be it text or a workbook."""
+"""A table or a matrix cut into rows of cells, be it text or a workbook; and their numbers."""
 
 from __future__ import annotations
 
 import csv
 import functools
 import io
+import math
 import os
 import re
 import zipfile
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
 
 from gg_mol import checks, limits
 from gg_mol.errors import InputError, WarningFilter
@@ -24,10 +28,14 @@ _GROUPED = re.compile(  # its thousands are set apart
     r"(?:(?!(?P=apart))(?P<mark>[.,])[0-9]+)?"
 )
 _UNREAD_PARTS = WarningFilter("ignore", module="openpyxl")  # it warns of styles and the like
-_REMARK = re.compile(r'\s*"?(#(?![A-Z/0]+[!?]|N/A)|%|//)[#%\s]*')
+_HASH = r"#(?![A-Z/0]+[!?]|N/[AD]|NV\b|#+[,;\t]+[-+\d#])"  # but no spreadsheet's #DIV/0! or ###
+_REMARK = re.compile(rf'\s*"?({_HASH}|%|//)[#%\s]*')
+_BEFORE_REMARK = re.compile(rf'[-+.,;|"\s\deE]*+(?<=[\s\d])(?={_HASH})')
+_SIMPLE = {mark: re.compile(rf"-?[0-9]+(?:[{mark}][0-9]*)?(?:e[-+]?[0-9]+)?") for mark in ".,"}
 _PLAIN = str.maketrans(
     {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None}
 )
+_SAY_WHICH = "Say which mark is decimal, with decimal=',' or decimal='.'"
 MISSING = re.compile(r"[-+]?(nan|inf|infinity)|#?n/?a|null|none|-+|\?|#[a-z/0]+[!?]", re.IGNORECASE)
 
 
@@ -53,16 +61,25 @@ class Row(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    """The rows that are not empty; the remarks by their line; and, for text, the separator."""
+    """The rows that hold something, and the remarks by their line.
+
+    Only text has a `separator`. The `empty` rows have cells, unlike a blank line of text.
+    """
 
     rows: list[Row]
     remarks: dict[int, str]
     separator: str | None
+    empty: list[int]
 
 
 def is_number(cell: str) -> bool:
     """Say whether a cell is a number, with either decimal mark and any thousands separator."""
     return bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell))
+
+
+def is_numbering(cells: list[str], *starts: int) -> bool:
+    """Say whether cells count up from one of the `starts`."""
+    return any(cells == [str(start + k) for k in range(len(cells))] for start in starts)
 
 
 def decimal_mark(cell: str) -> str | None:
@@ -90,15 +107,68 @@ def refuse_formulas(row: Row) -> None:
         )
 
 
-def read_sheet(path: str | os.PathLike[str], sheet: object) -> Sheet:
+def numbers_of(
+    rows: list[Row], columns: Sequence[int], separator: str | None, decimal: str | None
+) -> checks.Array:
+    """Return the numbers in some columns, which must be whole and share a decimal mark."""
+    mark = decimal or _shared_mark(rows, columns, separator)
+    values = np.empty((len(rows), len(columns)))
+    for k, row in enumerate(rows):
+        values[k] = [_value(row, column, mark) for column in columns]
+    return values
+
+
+def _shared_mark(rows: list[Row], columns: Sequence[int], separator: str | None) -> str:
+    doubt = None
+    for row in rows:
+        for cell in map(row.cell, columns):
+            if ("." in cell or "," in cell) and is_number(cell):
+                if shown := decimal_mark(cell):
+                    return shown
+                if "," in cell or separator == ";":  # semicolons come from where 1.234,5 is usual
+                    doubt = doubt or f"row {row.line}: {cell!r}"
+    if doubt:
+        raise InputError(
+            f"{doubt} is ambiguous, with a decimal mark or a thousands separator. {_SAY_WHICH}"
+        )
+    return "."
+
+
+def _value(row: Row, column: int, mark: str) -> float:
+    value: float | None
+    if _SIMPLE[mark].fullmatch(cell := row.cell(column)):  # a matrix may have millions
+        value = float(cell.replace(",", "."))
+    elif not cell or MISSING.fullmatch(cell):
+        raise InputError(
+            f"row {row.line} has a hole: the value in column {column + 1} is missing"
+            f"{f' ({cell})' if cell else ''}. Fill it in or remove the row"
+        )
+    elif not is_number(cell):
+        refuse_formulas(Row(row.line, [cell]))
+        raise InputError(
+            f"row {row.line}: {checks.quoted(cell)} is not a plain number. Remove units, and "
+            "start a line of words with #"
+        )
+    elif (value := number_in(cell, mark)) is None:
+        raise InputError(
+            f"row {row.line}: {cell!r} has {decimal_mark(cell)!r} for its decimal mark, but the "
+            f"decimal mark is {mark!r}. Use one mark throughout"
+        )
+    if not math.isfinite(value):
+        raise InputError(f"row {row.line}: {checks.quoted(cell)} is too large")
+    return value
+
+
+def read_sheet(path: str | os.PathLike[str], sheet: object, decimal: str | None) -> Sheet:
     """Read a text file, or the sheet of a workbook that has a given name or number."""
+    if decimal is not None:
+        checks.choice(decimal, (".", ","), "decimal mark")
     content = read_bytes(path)
     if content.startswith(ZIP):
         return _of_workbook(content, sheet)
     if sheet is not None:
         raise InputError("sheet= is for an xlsx workbook, and this file is none")
-    # Numbers are the same in all legacy code pages, so only titles can come out garbled.
-    return _of_text(decoded(content, legacy="cp1252").translate(_PLAIN).split("\n"))
+    return _of_text(decoded(content).translate(_PLAIN).split("\n"), decimal)
 
 
 def split(number: int, line: str, separator: str) -> Row:
@@ -111,23 +181,38 @@ def split(number: int, line: str, separator: str) -> Row:
     return Row(number, [cell.strip() for cell in cells])
 
 
-def _of_text(lines: list[str]) -> Sheet:
-    """Cut the lines with the separator under which most of a sample have two numbers."""
-    kept, remarks = [], {}
+def _of_text(lines: list[str], decimal: str | None) -> Sheet:
+    kept, remarks, bare = [], {}, []
     for number, line in enumerate(lines, 1):
         if mark := _REMARK.match(line):
             remarks[number] = line[mark.end() :]
-        elif line.strip(' \t,;|"'):
-            kept.append((number, line))
-    sample = kept[:: len(kept) // 200 + 1]
+        elif re.search(r'[^\s,;|"]', line):
+            kept.append((number, data[0] if (data := _BEFORE_REMARK.match(line)) else line))
+        elif line.strip(" "):
+            bare.append((number, line))
+    separator = _separator(kept[:: len(kept) // 200 + 1], decimal)
+    rows = [row for number, line in kept if any((row := split(number, line, separator)).cells)]
+    empty = [number for number, line in bare if separator in line.strip(" ")]
+    return Sheet(rows, remarks, separator, empty)
 
-    def score(separator: str) -> tuple[int, int]:
-        rows = [split(*row, separator) for row in sample]
-        with_two = [row for row in rows if len(row.numeric) >= 2]
-        return len(with_two), sum(len(row.numeric) == len(row.filled) for row in with_two)
 
-    separator = max(_SEPARATORS, key=score)
-    return Sheet([split(number, line, separator) for number, line in kept], remarks, separator)
+def _separator(sample: list[tuple[int, str]], decimal: str | None) -> str:
+    """Return the separator under which most lines have two numbers, and then only numbers."""
+    cut, scores = {}, {}
+    for separator in _SEPARATORS:
+        cut[separator] = rows = [split(number, line[:2000], separator) for number, line in sample]
+        counts = [(len(row.numeric), len(row.filled)) for row in rows]
+        are_pure = [numbers == filled for numbers, filled in counts if numbers >= 2]
+        scores[separator] = len(are_pure), sum(are_pure), not are_pure and sum(n for n, _ in counts)
+    best = max(scores, key=scores.__getitem__)
+    if best == "," and scores[","][0] and scores[" "] == scores[","]:  # as in 100,5 200,5
+        for row in (row for row in cut[","] if any(" " in row.cells[k] for k in row.numeric)):
+            if decimal is None:
+                raise InputError(
+                    f"row {row.line} is ambiguous: commas or spaces may separate it. {_SAY_WHICH}"
+                )
+            return " " if decimal == "," else ","
+    return best
 
 
 def _of_workbook(content: bytes, wanted: object) -> Sheet:
@@ -146,7 +231,7 @@ def _of_workbook(content: bytes, wanted: object) -> Sheet:
         if len(used) > 1:
             names = ", ".join(map(checks.quoted, used))
             raise InputError(f"the sheets {names} all hold numbers; choose one with sheet=")
-        return sheets[used[0]] if used else Sheet([], {}, None)
+        return sheets[used[0]] if used else Sheet([], {}, None, [])
     if isinstance(wanted, str):
         return sheets[checks.choice(wanted, sheets, "sheet")]
     return list(sheets.values())[checks.count(wanted, "the sheet's number", 0, len(sheets) - 1)]
@@ -172,13 +257,15 @@ def _all_sheets(content: bytes) -> dict[str, Sheet]:
     for computed, typed in zip(*(book.worksheets for book in books), strict=True):
         computed.reset_dimensions()  # some programs write wrong ones
         typed.reset_dimensions()
-        sheet = sheets[computed.title] = Sheet([], {}, None)
+        sheet = sheets[computed.title] = Sheet([], {}, None, [])
         for number, both in enumerate(zip(computed.rows, typed.rows, strict=True), 1):
             cells = list(map(as_text, *both))
             if mark := _REMARK.match(line := " ".join(cells)):
                 sheet.remarks[number] = line[mark.end() :]
             elif any(cells):
                 sheet.rows.append(Row(number, cells))
+            else:
+                sheet.empty.append(number)
     return sheets
 
 
