@@ -1,23 +1,21 @@
-"""Sparse matrices as bands: their width, a better order and better units, and their storage."""
+"""Sparse matrices as bands: their width, a better order, and their storage."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.lapack import dgebal
 
 from gg_mol.checks import Array, Indices
 
-_UNEVEN = 1000
 
-
-def _columns(matrix: sparse.csc_array) -> Indices:
+def columns_of(matrix: sparse.csc_array) -> Indices:
+    """Return the column of each stored entry."""
     return np.repeat(np.arange(matrix.shape[1]), np.diff(matrix.indptr))
 
 
 def bandwidths(matrix: sparse.csc_array) -> tuple[int, int]:
     """Return how far the stored entries reach below and above the diagonal."""
-    offsets = matrix.indices - _columns(matrix)
+    offsets = matrix.indices - columns_of(matrix)
     return int(offsets.max(initial=0)), int(-offsets.min(initial=0))
 
 
@@ -42,7 +40,7 @@ def folded_order(matrix: sparse.csc_array, fields: int, band: tuple[int, int]) -
     cells = np.arange(matrix.shape[0]).reshape(-1, fields)
     order = np.stack([cells, cells[::-1]], axis=1).ravel()[: cells.size]
     places = np.argsort(order)
-    offsets = places[matrix.indices] - places[_columns(matrix)]
+    offsets = places[matrix.indices] - places[columns_of(matrix)]
     return order if is_narrow(matrix, offsets.max(), -offsets.min()) else None
 
 
@@ -56,30 +54,7 @@ def reordered(matrix: sparse.csc_array, order: Indices) -> sparse.csc_array:
 
 def to_band(matrix: sparse.csc_array, lower: int, upper: int) -> Array:
     """Return the matrix with entry (i, j) at ``[upper + i - j, j]``."""
-    columns = _columns(matrix)
+    columns = columns_of(matrix)
     band = np.zeros((lower + upper + 1, matrix.shape[1]), matrix.dtype, order="F")
     band[upper + matrix.indices - columns, columns] = matrix.data
     return band
-
-
-def balancing_units(band: Array, upper: int, shift: complex, fields: int) -> Array | None:
-    """Return a unit for each unknown that evens out the ties between fields, if they are uneven.
-
-    The choice of pivots depends on the fields' units, and a bad choice can lose every digit.
-    """
-    if fields < 2:
-        return None
-    cells, columns = band.shape[1] // fields, np.arange(fields)[:, None]
-    sums = np.ones(cells) @ np.abs(band.T).reshape(cells, -1)
-    rows = (columns + np.arange(len(band)) - upper) % fields
-    ties = np.bincount((rows * fields + columns).ravel(), sums).reshape(fields, fields)
-    if not np.isfinite(ties).all():
-        return None
-    units = dgebal(ties + abs(shift) * cells * np.eye(fields), scale=True, permute=False)[3]
-    return np.tile(units, cells) if units.max() > _UNEVEN * units.min() else None
-
-
-def balanced(matrix: sparse.csc_array, units: Array) -> sparse.csc_array:
-    """Return a Jacobian for unknowns that are measured in `units`."""
-    entries = matrix.data * (units[_columns(matrix)] / units[matrix.indices])
-    return sparse.csc_array((entries, matrix.indices, matrix.indptr), matrix.shape)

@@ -144,7 +144,7 @@ def _eliminated(matrix: Bordered, in_cells: Solver) -> Solver | None:
     )
     if not np.isfinite(small).all():
         return None
-    in_border = lu.factorize_equations(sparse.csc_array(small), 1)
+    in_border = lu.factorize_equations(sparse.csc_array(small), len(small))
 
     def solve(b: Array, tolerance: float = TO_ROUND_OFF) -> Solved:
         x = in_cells(b[:size], tolerance).x

@@ -11,6 +11,7 @@ from scipy.linalg import get_lapack_funcs
 
 from gg_mol.checks import Array, Indices, Mask
 from gg_mol.linear import banded
+from gg_mol.linear.equilibration import balanced
 from gg_mol.linear.solver import TO_ROUND_OFF, Solved, Solver, direct
 
 
@@ -20,6 +21,10 @@ def factorize(matrix: sparse.csc_array, shift: complex = 0.0, fields: int = 1) -
     An unknown that no part of the load reaches is exactly zero. Pivoting would leave round-off
     there, which is enough to seed an absent species.
     """
+    return balanced(lambda even: _keeping_zeros(even, shift, fields), matrix, fields, shift)
+
+
+def _keeping_zeros(matrix: sparse.csc_array, shift: complex, fields: int) -> Solver:
     if not (solve := _pivoted(matrix, shift, fields)):
         return direct(None)
     unreached: Indices | None = None
@@ -87,9 +92,6 @@ def _pivoted(
         return solve_folded and (lambda b: solve_folded(b[order])[back])
     if banded.is_narrow(matrix, lower, upper):
         band = banded.to_band(matrix, lower, lower + upper)  # pivoting widens the upper band
-        if (units := banded.balancing_units(band[lower:], upper, shift, fields)) is not None:
-            solve_balanced = _pivoted(banded.balanced(matrix, units), shift, 1)
-            return solve_balanced and (lambda b: units * solve_balanced(b / units))
         band[lower + upper] += shift
         factor, solve = get_lapack_funcs(("gbtrf", "gbtrs"), (band,))
         factors, pivots, singular = factor(band, lower, upper, overwrite_ab=True)

@@ -29,7 +29,7 @@ def solver_of(system: System, matrix: Matrix, on_grid: GridSolver | None) -> Sol
     def of_cells(own: sparse.csc_array) -> Solver:
         if on_grid:
             return on_grid.factorize(own.tocsc(), system.counts)
-        fields = own.shape[0] // system.layout.cells if system.fields else 1
+        fields = own.shape[0] // system.layout.cells if system.layout.fields else 1
         return lu.factorize_equations(own.tocsc(), fields)
 
     return bordered.factorize(matrix, of_cells)

@@ -57,7 +57,7 @@ class GridSolver:
 
     def factorize(self, matrix: sparse.csc_array, counts: Indices) -> Solver:
         """Return the solver of a matrix with any number of unknowns in each cell."""
-        from gg_mol.linear import lu
+        from gg_mol.linear import equilibration, lu
 
         weights, volumes = self.pde.row_weights(), self.pde.lowered.mesh.volumes.reshape(-1, 1)
         if (fields := matrix.shape[0] // len(volumes)) != weights.shape[1]:
@@ -67,4 +67,5 @@ class GridSolver:
         if self.name == "cholmod":
             return self._cholesky.factorize(matrix, weights.ravel())
         note = functools.partial(np.add.at, counts, ITERATIONS)
-        return self._multigrids.factorize(matrix, weights, note)
+        iterative = functools.partial(self._multigrids.factorize, weights=weights, note=note)
+        return equilibration.balanced(iterative, matrix, fields)

@@ -10,11 +10,11 @@ NEUMANN = 0.3834098627  # the front is at 2 k sqrt(t)
 ENTHALPY = "u + 2*min(max((u - melts)/w, 0), 1)"
 
 
-def melting(cells, width=1e-9, melts=0.0):
+def melting(cells, width=1e-9, melts=0.0, enthalpy=ENTHALPY):
     """`heat` counts what enters, by the flux across the first half cell."""
     entering = "(x < h)*2*(melts + 1 - u)/h^2"
     parameters = {"w": width, "melts": melts, "h": 4 / cells}
-    model = gg.Model({"heat": entering}, {"u": 1}, parameters, storage={"u": ENTHALPY})
+    model = gg.Model({"heat": entering}, {"u": 1}, parameters, storage={"u": enthalpy})
     ends = {"u": (gg.Dirichlet("melts + 1"), None)}
     start = {"u": melts - 0.5, "heat": 0}
     return gg.Problem(model, gg.Mesh.uniform(0, 4, cells), start, (0, 0.25), boundary=ends)
@@ -107,8 +107,9 @@ def test_a_porosity_that_jumps_keeps_what_it_holds(porosity, options):
 
 @pytest.mark.parametrize("method", ["ida", ODES[0]])
 def test_ida_takes_a_smooth_storage_and_fails_plainly_on_a_narrow_step(method):
-    solution = gg.solve(problem := melting(50, 0.01), method)
-    assert imbalance(solution, ENTHALPY, "heat") < 1e-6
+    smooth = "u + 1 + tanh(u/w)"  # at a corner, round-off decides whether it gets by
+    solution = gg.solve(problem := melting(50, 0.01, enthalpy=smooth), method)
+    assert imbalance(solution, smooth, "heat") < 1e-6
     assert solution.y == pytest.approx(gg.solve(problem).y, abs=1e-4)
     with pytest.raises(gg.IntegrationError, match="default method, 'sdirk4'"):
         gg.solve(melting(50), method)

@@ -20,6 +20,7 @@ _NEGLIGIBLE = 1e-12  # of what its rate would add over the span: so small a star
 _TOO_LARGE = 100  # times a field's largest value: a size beyond it is not good enough
 _ROUND_OFF = 1e-14  # of the terms that feed a field; no atol is set below it
 _UNSTABLE = 3  # e-folds by which a disturbance may grow unheeded
+_EARLY = 0.01  # of the span: a trial that stops before it has not seen the fields' sizes
 _FIRST_GROWTH = 1e6  # at most, by instability, before a field's first sample
 
 
@@ -90,7 +91,12 @@ class FieldSizes:
         self.rough = rough = _Findings(pde, trial(np.where(from_rest, 0, start)), from_rest)
         drive = from_rest[pde.equations.driving].any() or from_rest[pde.equations.fields :].any()
         if drive or rough.seen.times[-1] < pde.lowered.t_span[1] or rough.e_folds.sum() > _UNSTABLE:
-            rough = _Findings(pde, trial(None), from_rest)
+            seen, (first, last) = trial(None), pde.lowered.t_span
+            if seen.times[-1] - first < _EARLY * (last - first):
+                # The root of a field that has barely left zero can be too steep for any step.
+                again = trial(np.where(from_rest, rough.seen.peaks, start))
+                seen = again if again.times[-1] > seen.times[-1] else seen
+            rough = _Findings(pde, seen, from_rest)
         noise = self.rough.noise(rough.seen.peaks)
         return np.fmin(found, np.where(rough.seen.peaks < noise, noise, rough.seeds())).tolist()
 

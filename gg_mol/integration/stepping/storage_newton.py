@@ -16,7 +16,7 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.compiler.flow import Variable, loop, return_if
 from gg_mol.compiler.kernels import Kernel
-from gg_mol.compiler.operands import Number, where
+from gg_mol.compiler.operands import Number, Truth, where
 from gg_mol.integration.contract import Settings, StepFailure
 from gg_mol.integration.stepping.tolerance import Tolerance
 from gg_mol.systems.arrays import ArrayBackend
@@ -78,19 +78,18 @@ class StorageNewton(NamedTuple):
         operator, space, change = self.operator, self.of_fields.space, self.stage.residual
         earlier, damping = Variable(math.inf), Variable(1.0)
         failed = Outcome.failed(Trouble.NEWTON_FAILED)
-        start, reached, moved = (self.room[k] for k in range(3))
+        start, reached, moved, load = (self.room[k] for k in range(4))
         operator.stored(t, y, None, reached)
         for _ in loop(_ADAPTIVE_ITERATIONS if self.is_adaptive else _FIXED_ITERATIONS):
             operator.linearize_stage(t, y, shift, self.stage)
             return_if(operator.factor(0.0), Outcome.failed(Trouble.NEEDS_ARRAYS))
-            load = space.total(lambda row: np.abs(change[row]))
+            for row in space.down():
+                load[row] = change[row]
             for row in operator.solve(change, self.of_fields.linear):
                 start[row], moved[row] = y[row], y[row] + change[row]
-            # With a flat storage and no given value, the matrix is singular but for round-off.
-            terms = space.total(lambda row: np.abs(self.stage.stiffnesses[row] * change[row]))
-            return_if(_ROUND_OFF * terms > 0.01 * load, failed)
             operator.stored(t, y, change, self.amounts)
             self._rescale(moved)
+            return_if(self._is_singular(shift, start, moved, load), failed)
             size = self.of_fields.norm(change, start, moved)
             for row in space.down():
                 moved[row] = self.amounts[row] - reached[row]
@@ -104,6 +103,17 @@ class StorageNewton(NamedTuple):
             self._move(t, shift, where(is_small, 1.0, damping.value), y)
             return_if(is_small & (self._unbalanced(y, is_last, rate) == 0), Outcome())
         return failed
+
+    def _is_singular(self, shift: float, y: State, y_new: State, load: State) -> Truth:
+        """Say whether the correction is round-off, as with a flat storage and no given value."""
+        _, change, capacities, stiffnesses = self.stage
+
+        def excess(row: int) -> Number:  # in tolerances, so that fields of unlike units add up
+            own = np.abs(stiffnesses[row]) + shift * np.abs(capacities[row])
+            noise = _ROUND_OFF * np.abs(stiffnesses[row] * change[row]) - 0.01 * np.abs(load[row])
+            return np.where(own > 0, noise / own / self.of_fields.allowed(row, y, y_new), 0.0)
+
+        return self.of_fields.space.total(excess) > 0
 
     def _rescale(self, y: State) -> None:
         space, rtol = self.of_fields.space, self.of_fields.rtol

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from gg_mol.checks import Array
+from gg_mol.description.lowering.layout import Layout
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Settings, StepFailure, Stepper
 from gg_mol.integration.wrappers.scaling import RecastStepper
@@ -65,11 +66,10 @@ def with_amounts(
     pattern = matrix(system.sparsity, system.sparsity)
     z, masses = joined(y, start), joined(mass * ~has_amount, np.ones(size))
     inner = System(rhs, z, t_span, jacobian, pattern, mass=masses)
-    inner.solver, inner.pace, settings = (
-        system.solver,
-        system.pace,
-        dataclasses.replace(settings, atol=atol),
-    )
+    names = system.fields + tuple(f"amount of {system.fields[field]}" for field in stored)
+    inner.layout = Layout(names, *system.layout.shape)  # for the solver to balance their units
+    inner.solver, inner.pace = system.solver, system.pace
+    settings = dataclasses.replace(settings, atol=atol)
 
     def outward(t: float, z: Array) -> Array:
         amounts = z[of_amounts]

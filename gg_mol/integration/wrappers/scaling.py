@@ -17,9 +17,11 @@ from gg_mol import limits
 from gg_mol.checks import Array, Indices
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Settings, Stepper
-from gg_mol.linear import banded
+from gg_mol.linear import banded, equilibration
 from gg_mol.linear.null_spaces import Constraints
 from gg_mol.systems.system import System
+
+_UNEVEN = 1e4  # units that differ by less are not worth a change at each evaluation
 
 
 def for_band_solver(
@@ -44,10 +46,8 @@ def for_band_solver(
     if fields > 1:  # off zero, where ties between fields often vanish
         aside = system.for_run(system.counts.copy(), system.window, system.origin)
         jacobian = aside.jacobian(t_span[0], y + settings.atol / settings.rtol)
-        jacobian = jacobian if order is None else banded.reordered(jacobian, order)
-        lower, upper = banded.bandwidths(jacobian)
-        band, shift = banded.to_band(jacobian, lower, upper), 1 / (t_span[1] - t_span[0])
-        units = banded.balancing_units(band, upper, shift, fields)
+        units = equilibration.balancing_units(jacobian, 1 / (t_span[1] - t_span[0]), fields)
+        units = units if units.max() > _UNEVEN * units.min() else None
     if units is None and order is None:
         return make(system, t_span, y, settings)
     inner = _Recast(system, np.ones(y.size) if units is None else units, order)
@@ -95,7 +95,8 @@ class _Recast(System):
         return self.inward(self._system.time_derivative(t, self.outward(y), dt))
 
     def jacobian(self, t: float, y: ArrayLike) -> sparse.csc_array:
-        return self._moved(banded.balanced(self._system.jacobian(t, self.outward(y)), self._units))
+        jacobian = self._system.jacobian(t, self.outward(y))
+        return self._moved(equilibration.scaled(jacobian, self._units))
 
 
 class RecastStepper(Stepper):
