@@ -10,7 +10,9 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.operands import Number
+from gg_mol.description.lowering.layout import Layout
 from gg_mol.integration.contract import Settings
+from gg_mol.integration.options import TIGHTEST_RTOL
 from gg_mol.linear.solver import TO_ROUND_OFF, Accuracy
 from gg_mol.systems.operators import Backend, Space, State
 
@@ -20,6 +22,16 @@ _LINEAR_SHARE = 0.01  # of rtol
 def linear_tolerance(settings: Settings) -> float:
     """Return that of a linear solve. With fixed steps, not even an order study may see it."""
     return TO_ROUND_OFF if settings.dt else max(_LINEAR_SHARE * settings.rtol, TO_ROUND_OFF)
+
+
+def lumped_shares(layout: Layout, rtol: float) -> Array:
+    """Return the share of the tolerances that each unknown gets in a plain root mean square.
+
+    A lumped unknown then weighs as much as a whole field, as in `Tolerance.norm`.
+    """
+    shares = np.ones(layout.size)
+    shares[layout.in_cells :] = min(max(layout.cells**-0.5, TIGHTEST_RTOL / rtol), 1)
+    return shares
 
 
 class Tolerance(NamedTuple):

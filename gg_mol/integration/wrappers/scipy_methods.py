@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import functools
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.errors import WarningFilter
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
 from gg_mol.integration.stepping.control import first_step
 from gg_mol.integration.stepping.linearization import NewtonJacobian
-from gg_mol.integration.stepping.tolerance import linear_tolerance
+from gg_mol.integration.stepping.tolerance import Tolerance, linear_tolerance, lumped_shares
 from gg_mol.linear.solver import Solver
-from gg_mol.systems.arrays import shifted_solver
+from gg_mol.systems.arrays import ArrayBackend, shifted_solver
 from gg_mol.systems.meter import FACTORIZATIONS
 from gg_mol.systems.system import System
 
@@ -26,6 +29,7 @@ if TYPE_CHECKING:
 
 
 _LSODA_REASONS = WarningFilter("error", "lsoda: ")  # why it failed comes only as a warning
+_WORST_PART = 0.86  # of a step of Radau's: here its interpolant errs most
 
 
 class _Leak:
@@ -72,7 +76,8 @@ class SciPyMethod(Integrator):
         from gg_mol.integration.wrappers.scaling import for_band_solver
 
         if self.solver != "LSODA":
-            return _SciPyStepper(self.solver, system, t_span, y, settings)
+            kind = _RadauStepper if self.solver == "Radau" else _SciPyStepper
+            return kind(self.solver, system, t_span, y, settings)
         make = functools.partial(_LsodaStepper, "LSODA")
         return for_band_solver(self.name, make, system, t_span, y, settings)
 
@@ -92,10 +97,10 @@ class _SciPyStepper(Stepper):
         self.solver = self.start(getattr(scipy.integrate, name), tolerances)
         self.interpolant: DenseOutput = None
 
-    def start(self, kind: type[OdeSolver], options: dict[str, object]) -> OdeSolver:
-        def factor(matrix: Matrix) -> Solver:
-            return shifted_solver(self.system, matrix.tocsc(), 0.0)
+    def factor(self, matrix: Matrix) -> Solver:
+        return shifted_solver(self.system, matrix.tocsc(), 0.0)
 
+    def start(self, kind: type[OdeSolver], options: dict[str, object]) -> OdeSolver:
         is_bordered = self.system.is_bordered
         # SciPy's own first step depends on the unit of time.
         exponent = 1 / 2 if kind.__name__ == "BDF" else 1 / 4
@@ -106,10 +111,12 @@ class _SciPyStepper(Stepper):
         solver = kind(self.system.rhs, self.t, self.y.copy(), self.end, **options)
         if is_bordered:  # SciPy only scales and shifts it, and hands it back
             solver.jac, solver.J = (lambda t, y, _=None: jacobian(t, y)), jacobian.latest
+            shares = lumped_shares(self.system.layout, self.settings.rtol)
+            solver.rtol, solver.atol = shares * solver.rtol, shares * solver.atol
         # A band LU is quicker than SciPy's SuperLU, and lets the solver shrink a step at which
         # the matrix is singular or NaN, where SuperLU would raise.
         tolerance = linear_tolerance(self.settings)
-        solver.lu, solver.solve_lu = factor, lambda solve, b: solve(b, tolerance).x
+        solver.lu, solver.solve_lu = self.factor, lambda solve, b: solve(b, tolerance).x
         return solver
 
     def advance(self) -> None:
@@ -121,6 +128,48 @@ class _SciPyStepper(Stepper):
     def interpolate(self, t: float) -> Array:
         self.interpolant = self.interpolant or self.solver.dense_output()
         return self.interpolant(t)
+
+
+class _RadauStepper(_SciPyStepper):
+    """Also controls the error within a step, for the reason that `OutputCheck` gives."""
+
+    _solve_real: Solver
+
+    def factor(self, matrix: Matrix) -> Solver:
+        solve = super().factor(matrix)
+        if matrix.diagonal().dtype.kind != "c":
+            self._solve_real = solve
+        return solve
+
+    def advance(self) -> None:
+        solver, (t, y, steps) = self.solver, (self.t, self.y, self.steps)
+        before = vars(solver).copy()
+        while True:
+            super().advance()
+            error, dt = self._error_within(t, y), self.t - t
+            if is_rejected := error > 1:
+                vars(solver).update(before)
+                self.t, self.y, self.steps = t, y, steps
+            longest = dt * max(0.9 * (error + 1e-10) ** -0.25, 0.2)
+            if is_rejected or longest < 0.9 * solver.h_abs:
+                solver.h_abs, solver.LU_real, solver.LU_complex = longest, None, None
+            if not is_rejected:
+                return
+            if dt < 100 * math.ulp(t):
+                raise StepFailure("the step size fell to the level of round-off")
+
+    def _error_within(self, t: float, y: Array) -> float:
+        """Return the interpolant's error in tolerances, from its defect since (t, y)."""
+        dt, powers, by_power = self.t - t, np.arange(1, 4), self.solver.sol.Q
+        state = y + by_power @ _WORST_PART**powers
+        slope = by_power @ (powers * _WORST_PART ** (powers - 1)) / dt
+        defect = self.system.rhs(t + _WORST_PART * dt, state) - slope
+        error = self.solver.solve_lu(self._solve_real, defect)
+        return self._tolerance.norm(error, y, self.y)
+
+    @functools.cached_property
+    def _tolerance(self) -> Tolerance:
+        return Tolerance.of(ArrayBackend(self.system.layout), self.settings)
 
 
 class _LsodaStepper(_SciPyStepper):

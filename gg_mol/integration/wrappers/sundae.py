@@ -11,7 +11,7 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.integration.contract import Settings, StepFailure
 from gg_mol.integration.stepping.linearization import NewtonJacobian
-from gg_mol.integration.stepping.tolerance import linear_tolerance
+from gg_mol.integration.stepping.tolerance import linear_tolerance, lumped_shares
 from gg_mol.integration.wrappers.band import BandJacobian, ExactDifferences
 from gg_mol.integration.wrappers.quiet import without_reports
 from gg_mol.integration.wrappers.sundials_stepper import Solver, SundialsStepper
@@ -61,10 +61,12 @@ class _SundaeStepper(SundialsStepper):
     def create(self, max_order: int, max_step: float, first_step: float) -> Solver:
         wanted_for, name = f"the method {self.method.name!r}", self.method.solver
         module = getattr(checks.optional_module("sksundae", wanted_for, _INSTALL_SUNDAE), name)
-        (rates, options), atol = self.linear_solver(module), self.settings.atol
+        rates, options = self.linear_solver(module)
+        shares = lumped_shares(self.system.layout, self.settings.rtol)
+        atol = shares * self.settings.atol
         return getattr(module, name.upper())(
             self.equations(rates),
-            rtol=self.settings.rtol,
+            rtol=shares.min() * self.settings.rtol,  # it takes only one
             atol=float(atol[0]) if (atol == atol[0]).all() else atol,  # it checks each in Python
             max_order=max_order,
             max_step=max_step,
