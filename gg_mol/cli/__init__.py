@@ -3,13 +3,15 @@
 import io
 import sys
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+import typer.core
 
 from gg_mol import __version__
 from gg_mol.cli import listing, running, studying, sweeping
 from gg_mol.errors import InputError, IntegrationError
+from gg_mol.interrupts import termination_as_interrupt
 
 EXAMPLES: dict[Callable[..., None], str] = {
     running.run: "run periodic --set d=30 --cells 400 --pdf",
@@ -20,6 +22,18 @@ EXAMPLES: dict[Callable[..., None], str] = {
     listing.cases: "cases periodic > mine.toml",
 }
 
+
+class _Command(typer.core.TyperCommand):
+    """A command that refuses a second value of an option, where Typer would keep the last."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        *_, given = self.make_parser(ctx).parse_args(list(args))
+        for option in given:
+            if given.count(option) > 1 and not option.multiple:
+                raise InputError(f"{option.opts[0]} is given twice, and takes one value")
+        return super().parse_args(ctx, args)
+
+
 app = typer.Typer(
     epilog="Example: gg-mol run fisher-wave",
     no_args_is_help=True,
@@ -28,7 +42,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command, example in EXAMPLES.items():
-    app.command(epilog=f"Example: gg-mol {example}")(command)
+    app.command(cls=_Command, epilog=f"Example: gg-mol {example}")(command)
 
 
 def _show_version(is_asked: bool) -> None:
@@ -57,7 +71,8 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     warnings.formatwarning = lambda message, *where, **more: f"Warning: {message}\n"
     try:
-        app(prog_name="gg-mol")
+        with termination_as_interrupt():
+            app(prog_name="gg-mol")
     except (InputError, IntegrationError, OSError, MemoryError) as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(f"Error: {str(error) or 'out of memory'}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -98,6 +98,16 @@ def pair(text: str, flag: str) -> tuple[str, str]:
     return name.strip(), value.strip()
 
 
+def pairs(given: list[str] | None, flag: str) -> dict[str, str]:
+    """Split repeated options NAME=VALUE, each of which must have a name of its own."""
+    found: dict[str, str] = {}
+    for name, value in (pair(text, flag) for text in given or ()):
+        if name in found:
+            raise InputError(f"{flag} has a name twice: {name}. Give it once")
+        found[name] = value
+    return found
+
+
 def value_of(text: str) -> Any:
     """Read a value as a case file would; what is not TOML stays text."""
     from gg_mol.storage.case_files import read_toml
@@ -114,6 +124,11 @@ def value_of(text: str) -> Any:
 def choice_of(text: str, flag: str) -> str | dict[str, str]:
     """Read a mean or a scheme, as ``harmonic`` or ``w=harmonic``."""
     return dict([pair(text, flag)]) if re.match(r"[^()<>]*=", text) else text
+
+
+def overrides(later: object, earlier: object) -> bool:
+    """Say whether a mean or a scheme leaves nothing of an earlier one."""
+    return not isinstance(later, dict) or (isinstance(earlier, dict) and {*earlier} <= {*later})
 
 
 def cell_counts(text: str, axes: int = 2) -> Any:
@@ -141,7 +156,7 @@ def load_problem(
     from gg_mol.storage.case_files import load_case
 
     problem, parameters = load_case(case), {}
-    for name, text in (pair(item, "--set") for item in sets or ()):
+    for name, text in pairs(sets, "--set").items():
         with located(f"--set {name}"):
             parameters[name] = profile_from(value_of(text))
     problem = problem.replace(
@@ -150,10 +165,15 @@ def load_problem(
     )
     if cells is not None:
         problem = with_cells(problem, cell_counts(str(cells), len(problem.mesh.axes)))
-    for text in items(means):
-        problem = problem.replace(mean=choice_of(text, "--mean"))
-    for text in items(advections):
-        problem = problem.replace(advection=choice_of(text, "--advection"))
+    for name, given in (("mean", means), ("advection", advections)):
+        choices = [choice_of(text, f"--{name}") for text in items(given)]
+        for k, choice in enumerate(choices):
+            if any(overrides(choice, earlier) for earlier in choices[:k]):
+                raise InputError(
+                    f"--{name} {items(given)[k]} would override an earlier --{name}. Give one for "
+                    "all fields first, and then at most one for each field"
+                )
+            problem = problem.replace(**{name: choice})
     return problem
 
 
@@ -165,8 +185,11 @@ def solve_options(
     from gg_mol.integration.options import check_name, default_method, names_for
     from gg_mol.integration.registry import as_integrator
 
-    options = {name: value for name, value in given.items() if value is not None}
-    options |= {name: value_of(text) for name, text in (pair(o, "--option") for o in extra or ())}
+    options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    for name, text in pairs(extra, "--option").items():
+        if name in options:
+            raise InputError(f"--option {name} sets what another option sets; give one of them")
+        options[name] = value_of(text)
     usual = problem.method or default_method(problem)
     integrator = as_integrator(method or usual)
     own = problem.options if integrator.name == checks.folded(usual) else {}

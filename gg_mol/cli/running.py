@@ -15,6 +15,7 @@ import typer
 from gg_mol.cli import arguments as a
 from gg_mol.cli.outputs import in_words, keeping, name_leftovers
 from gg_mol.errors import InputError, IntegrationError, Interrupted, collected_warnings
+from gg_mol.interrupts import deferred_interrupts
 from gg_mol.storage.atomic import check_writable, write_atomically
 
 if TYPE_CHECKING:
@@ -51,20 +52,22 @@ def run(
     """Solve a case, and save the solution and its plots; on a grid, with a report."""
     with keeping() as kept:
         problem = a.load_problem(case, sets, cells, means, end, advections)
-        options = a.solve_options(problem, method, extra, dt=dt, rtol=rtol, atol=atol, error=error)
-        options |= {"history": True} if history else {}
+        flags = {"dt": dt, "rtol": rtol, "atol": atol, "error": error, "history": history or None}
+        options = a.solve_options(problem, method, extra, **flags)
         is_folder = out.suffix not in (".nc", ".csv") or out.is_dir()
         if pdf and not (plots and is_folder):
             raise InputError("--pdf needs plots, and so a folder for --out and no --no-plots")
         files = [out / "solution.nc", out / "solution.csv"] if is_folder else [out]
         check_writable(files[0].parent, *(file.name for file in files))
         solution = _solved(problem, method, options, files[0], kept)
-        if is_folder and files[0].exists():  # these show the solution that is being replaced
-            for name in _PICTURES:
-                (out / name).unlink(missing_ok=True)
-        written = []
+        with deferred_interrupts():  # or a finished run could be lost
+            if is_folder and files[0].exists():  # these show the solution that is being replaced
+                for name in _PICTURES:
+                    (out / name).unlink(missing_ok=True)
+            written = [solution.save(files[0]) if files[0].suffix == ".nc" else _csv(solution, out)]
+            kept.append(in_words(written))
         with collected_warnings() as warnings:  # the speed is taken twice, but should warn once
-            for path in _results(solution, files, out if plots and is_folder else None, pdf):
+            for path in _results(solution, out if is_folder else None, plots, pdf):
                 written.append(path)
                 kept[:] = [in_words(written)]
         for warning in warnings:
@@ -87,27 +90,27 @@ def _solved(
         return gg.solve(problem, method, progress=True, **options)
     except (IntegrationError, Interrupted) as failure:
         if part := failure.solution:
-            kept.append(f"the solution up to t = {part.t[-1]:g} in {part.save(_partial(file))}")
+            with deferred_interrupts():
+                path = part.save(_partial(file))
+                kept.append(f"the solution up to t = {part.t[-1]:g} in {path}")
             if isinstance(failure, IntegrationError):
                 print(f"Saved {kept[0]}")
         raise
 
 
-def _results(
-    solution: Solution, files: list[Path], folder: Path | None, pdf: bool
-) -> Iterator[Path]:
-    """Write and print the results, the numbers first. Yield each file when it is whole."""
-    for file in files:
-        yield solution.save(file) if file.suffix == ".nc" else _csv(solution, file, len(files) == 1)
+def _results(solution: Solution, folder: Path | None, plots: bool, pdf: bool) -> Iterator[Path]:
+    """Write and print the other results, the numbers first. Yield each file when it is whole."""
+    if folder:
+        yield _csv(solution, folder / "solution.csv", is_only_copy=False)
     _print_run(solution)
     measures = _measures(solution)
     for name, value in measures.items():
         print(f"  {name}: {value}")
     has_speed = not measures.get("speed", "undefined").startswith("undefined")
-    if folder:
+    if folder and plots:
         yield from _plots(solution, folder, has_speed, pdf)
-    if folder and _is_on_grid(solution):
-        yield write_atomically(folder / "report.html", _report(solution, measures))
+        if _is_on_grid(solution):
+            yield write_atomically(folder / "report.html", _report(solution, measures))
 
 
 def _is_on_grid(solution: Solution) -> bool:
@@ -120,7 +123,7 @@ def _report(solution: Solution, measures: dict[str, str]) -> bytes:
     return page([solution], None, measured={"Front": [f"{k}: {v}" for k, v in measures.items()]})
 
 
-def _csv(solution: Solution, file: Path, is_only_copy: bool) -> Path:
+def _csv(solution: Solution, file: Path, is_only_copy: bool = True) -> Path:
     from gg_mol.storage import frames
 
     rows, count = slice(None), solution.y.size // len(solution.fields)

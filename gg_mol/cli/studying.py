@@ -60,6 +60,8 @@ def converge(
 
     if only is not None:
         only = checks.word(only, ("time", "space"), "value of --only")
+    if only == "space" and not cost and any((methods, dts, rtols, implicits, controllers)):
+        raise InputError("--only space chooses its own steps; leave out --method and its options")
     counts = [checks.count(number, "--cells") for number in a.numbers(cells, "--cells") or ()]
     problem = a.load_problem(case, sets, min(counts, default=None), None, end)
     on_grid = len(problem.mesh.axes) > 1

@@ -13,6 +13,7 @@ import typer
 from gg_mol.cli import arguments as a
 from gg_mol.cli.outputs import in_words, keeping, name_leftovers
 from gg_mol.errors import InputError, Interrupted, located
+from gg_mol.interrupts import deferred_interrupts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -67,9 +68,17 @@ def sweep(
     from gg_mol.storage.atomic import check_writable
 
     problem = a.load_problem(case, sets, cells, means, end, advections)
-    varied = {name: _values(name, text) for name, text in (a.pair(item, "--vary") for item in vary)}
-    if len(varied) < len(vary):
-        raise InputError("--vary has a name twice; list all its values in one")
+    varied = {name: _values(name, text) for name, text in a.pairs(vary, "--vary").items()}
+    flags = {"cells": cells, "method": method, "dt": dt, "rtol": rtol, "atol": atol}
+    settings = {name: f"--{name}" for name, value in flags.items() if value is not None}
+    settings |= {name: f"--option {name}" for name in a.pairs(extra, "--option")}
+    for name, values in varied.items():
+        if name in problem.model.parameters:
+            lost = [f"--set {name}"] * (name in a.pairs(sets, "--set"))
+        else:
+            lost = _overridden(name, values, settings, {"mean": means, "advection": advections})
+        if lost:
+            raise InputError(f"--vary {name} would override {lost[0]}; give one of them")
     stepping = {"dt": dt if "dt" not in varied else varied["dt"][0], "rtol": rtol, "atol": atol}
     options = a.solve_options(problem, method, extra, **stepping)
     if "method" in varied:  # each method gets the kind of step that it can take
@@ -98,7 +107,8 @@ def sweep(
                 kept.append(f"{ended} of {part.status.size} members as {files}")
                 kept += [f"the store {store} (repeat this command to resume)"] * bool(store)
             raise
-        kept.append(_saved(result, out / "sweep"))
+        with deferred_interrupts():
+            kept.append(_saved(result, out / "sweep"))
     table = _table(result)
     shown = tables.aligned(table.head(_MOST_ROWS), formats=dict.fromkeys(varied, ".10g"))
     print(shown + ("\n..." if len(table) > _MOST_ROWS else ""))
@@ -112,6 +122,19 @@ def sweep(
     name_leftovers(out, ["sweep-partial"])
     if failed == len(table):
         raise typer.Exit(1)
+
+
+def _overridden(
+    name: str, values: list[Any], settings: dict[str, str], choices: dict[str, list[str] | None]
+) -> list[str]:
+    """Return the options that members would ignore if the setting `name` took these values."""
+    from gg_mol.integration.options import merged
+
+    if name in choices:
+        given = {text: a.choice_of(text, f"--{name}") for text in a.items(choices[name])}
+        return [f"--{name} {t}" for t in given if any(a.overrides(v, given[t]) for v in values)]
+    heeded = merged(settings, {name: values})
+    return [flag for setting, flag in settings.items() if heeded.get(setting) != flag]
 
 
 def _values(name: str, text: str) -> list[Any]:

@@ -45,7 +45,6 @@ from gg_mol.discretization.line.sweep import Line
 from gg_mol.discretization.lookout import watches_of
 from gg_mol.discretization.plane import lagged as lagged_on_grid
 from gg_mol.discretization.plane.lookout import PlaneLookout
-from gg_mol.discretization.plane.memory import check_memory
 from gg_mol.discretization.plane.sweep import Plane
 from gg_mol.discretization.plane.table import packed
 from gg_mol.discretization.sampling import Samples
@@ -56,6 +55,7 @@ from gg_mol.expressions.switches import Features, features_of
 from gg_mol.expressions.trees import Tree, names_of
 from gg_mol.linear.segments import Segments, widest
 from gg_mol.linear.strips import Strips
+from gg_mol.systems.memory import check_memory
 from gg_mol.systems.meter import Meter, new_counts
 from gg_mol.systems.pde import LaggedStep, Lookout, Margins, Probes
 from gg_mol.systems.system import System

@@ -22,6 +22,7 @@ from gg_mol.integration.guards.common import Segment
 from gg_mol.integration.guards.scales import FieldSizes
 from gg_mol.integration.registry import methods
 from gg_mol.systems.constraints import consistent
+from gg_mol.systems.memory import check_memory
 from gg_mol.systems.meter import Window, new_counts
 from gg_mol.systems.solvers import GRID_SOLVERS
 from gg_mol.systems.system import System
@@ -145,6 +146,7 @@ class Plan:
         if not any(event.terminal for event in self.events):
             rules.check_reach(self.max_step, self.budget, t_span)
         self.times = rules.output_times(self.options, t_span, layout)
+        check_memory(layout, len(self.times))
 
     @property
     def atol(self) -> Array:

@@ -203,7 +203,8 @@ def _separator(sample: list[tuple[int, str]], decimal: str | None) -> str:
         cut[separator] = rows = [split(number, line[:2000], separator) for number, line in sample]
         counts = [(len(row.numeric), len(row.filled)) for row in rows]
         are_pure = [numbers == filled for numbers, filled in counts if numbers >= 2]
-        scores[separator] = len(are_pure), sum(are_pure), not are_pure and sum(n for n, _ in counts)
+        lone = [numbers for numbers, _ in counts if not are_pure]  # which place the fault in 1,nan
+        scores[separator] = len(are_pure), sum(are_pure), sum(lone)
     best = max(scores, key=scores.__getitem__)
     if best == "," and scores[","][0] and scores[" "] == scores[","]:  # as in 100,5 200,5
         for row in (row for row in cut[","] if any(" " in row.cells[k] for k in row.numeric)):
