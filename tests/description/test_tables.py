@@ -76,11 +76,27 @@ def test_layouts_give_the_same_table(read, text, encoding):
         ("0,1\n1,1e999\n", "row 2.*too large"),
         ("x,A\n0,1\n", "two rows"),
         ("", "no row"),
+        ("x,A\n0,1,5\n1,2,5\n2,7,5\n", "3 columns.*decimal marks"),
+        ("t,x\n0,1\n1,2\n", "'t' holds times"),
+        ("A,time (s)\n1,0\n2,1\n", "holds times"),
     ],
 )
 def test_doubtful_tables_are_refused(read, text, words):
     with pytest.raises(gg.InputError, match=r"tissue\.csv: .*" + words):
         read(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("x A B\n0 1 2\n1   3\n2 5 6\n", "row 2 has 3 cells and row 3 has 2"),
+        ("x,A\n0,950.5\n1,1,200\n2,7\n", "row 3 has 3 cells and row 2 has 2"),
+        ("x,A\n0,5,1,5\n1,5,2,5\n", "no row has a name for each of the 4 columns"),
+    ],
+)
+def test_shifted_columns_are_refused_even_if_chosen(read, text, words):
+    with pytest.raises(gg.InputError, match=words):
+        read(text, columns=("x", "A"))
 
 
 def test_options(read):

@@ -123,3 +123,12 @@ def test_a_named_pipe_is_refused_and_stays_one(tmp_path, command):
     status, printed, said = command("run burgers --out pipe.nc")
     assert (status, printed) == (2, "") and "is a pipe" in said
     assert stat.S_ISFIFO(pipe.stat().st_mode)
+
+
+def test_a_rewritten_sweep_is_reported_by_the_names_of_its_dimensions(tmp_path):
+    model = gg.Model({"u": "k + 10*m"}, parameters={"k": 1, "m": 0})
+    problem = gg.Problem(model, gg.Mesh([0, 1]), {"u": 0}, (0, 1))
+    result = gg.sweep(problem, {"k": [1, 2], "m": [3, 4]}, {"a": lambda s: s.y[-1, 0]})
+    changed = result.assign(a=result.a.T).sortby("k", ascending=False)
+    table = gg.report(changed, tmp_path / "a.tex").read_text()
+    assert all(f"{k} & {m} & {m}{k}" in table for k in (1, 2) for m in (3, 4))

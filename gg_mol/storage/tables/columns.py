@@ -9,7 +9,7 @@ from gg_mol import checks
 from gg_mol.description.functions.shapes import Table
 from gg_mol.description.functions.tabulated import misplaced
 from gg_mol.errors import InputError, located
-from gg_mol.storage.tables.headings import POSITIONS, TIMES, Axis
+from gg_mol.storage.tables.headings import POSITIONS, SURELY, TIMES, Axis
 from gg_mol.storage.tables.layouts import Layout, layout_of
 from gg_mol.storage.tables.sheets import Row, numbers_of, read_sheet
 
@@ -73,9 +73,9 @@ def _read_columns(
         raise InputError(f"path must be the path of a file, not {checks.quoted(path)}")
     with located(name := os.fspath(path)):
         cells = read_sheet(path, sheet, decimal)
-        rows, picked, (heading, _), is_turned = layout = layout_of(cells, axis, columns)
+        rows, picked, _, is_turned = layout = layout_of(cells, axis, columns)
         if columns is None or isinstance(columns[0], str):
-            _check_heading(heading, axis, picked)
+            _check_headings(layout, axis, is_chosen=columns is not None)
         with located("with its columns as rows") if is_turned else contextlib.nullcontext():
             x, values = numbers_of(rows, picked, cells.separator, decimal).T
             order = _direction(x, rows, axis.noun)
@@ -83,16 +83,19 @@ def _read_columns(
     return x[::order], values[::order], f"the table in {name} ({_place(layout, axis)})"
 
 
-def _check_heading(heading: str, axis: Axis, picked: list[int]) -> None:
+def _check_headings(layout: Layout, axis: Axis, is_chosen: bool) -> None:
     """Refuse times in place of positions, and the reverse. A bare x may stand for either."""
+    (heading, of_values), picked = layout.headings, tuple(layout.columns)
     other = TIMES if axis is POSITIONS else POSITIONS
+    is_plain = is_chosen or (axis.fit(heading) and picked[0] < picked[1])
+    if other is TIMES and TIMES.fit(of_values) == SURELY and not is_plain:  # as "t,x" or "A,t"
+        heading = of_values
     if other.fit(heading) > axis.fit(heading) and heading.lower() != "x":
         reader, kind = ("Series", "series") if other is TIMES else ("profiles", "table")
         raise InputError(
             f"the column {checks.quoted(heading)} holds {other.noun}s, but this reads a function "
             f"of {axis.symbol}. For one of {other.symbol} use gg.{reader}.from_table, or in a case "
-            f'file kind = "{kind}". If these are {axis.noun}s after all, give '
-            f"columns={tuple(picked)}"
+            f'file kind = "{kind}". If it is one of {axis.symbol} after all, give columns={picked}'
         )
 
 

@@ -53,7 +53,21 @@ def layout_of(sheet: Sheet, axis: Axis, columns: Sequence[int | str] | None) -> 
     picked = table.evident(axis) if columns is None else list(map(table.numbered, columns))
     if picked[0] == picked[1]:
         raise InputError(f"columns has the same column for the {axis.noun} and the value")
+    if sheet.separator in (",", " ") and not turned:
+        _check_widths(rows, max(picked))
     return Layout(rows, picked, [table.headings.cell(k) for k in picked], turned is not None)
+
+
+def _check_widths(rows: list[Row], last_picked: int) -> None:
+    """Refuse rows whose columns a hole, or a comma or space within a number, may have shifted."""
+    short = min(rows, key=lambda row: len(row.cells))
+    for row in rows if len(short.cells) > last_picked else ():  # or its hole will be reported
+        if any(map(is_number, row.cells[len(short.cells) :])):
+            raise InputError(
+                f"row {row.line} has {len(row.cells)} cells and row {short.line} has "
+                f"{len(short.cells)}, so their columns may be shifted. Fill in what is missing, "
+                "and take the commas and spaces out of numbers"
+            )
 
 
 def _is_ordered(cells: list[str]) -> bool:
@@ -180,6 +194,9 @@ class _Columns:
         if self.separator == " " and len(row.cells) > len(self.filled):
             return None
         first, last = self._cells(self.filled[0]), self._cells(self.filled[-1])
+        is_short = len(row.cells) <= self.filled[-1]
+        if is_short and self.separator == "," and all(cell.isdigit() for cell in last):
+            return None  # the last comma may be within a number
         if len(row.cells) == self.filled[-1] and all(map(is_number, last)):
             # R and pandas put no name over the labels of the rows.
             is_one_word = len(self.filled) > 2 or len(row.cells[0].split()) == 1
