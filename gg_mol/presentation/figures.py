@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import io
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -176,9 +177,9 @@ def canvas(
     with plt.rc_context(_STYLES[style]):
         try:
             panels = _panels(figure, count, style, size, across, keeps_shape, sharing)
-            yield Canvas(figure, panels, style, True)
+            yield (drawn := Canvas(figure, panels, style, True))
             if keeps_shape:  # the first layout of panels with a fixed aspect can clip their labels
-                figure.draw_without_rendering()
+                slant_crowded_ticks(drawn)
         except BaseException:
             plt.close(figure)
             raise
@@ -225,6 +226,16 @@ def label_sides(drawn: Canvas, x: str | None = None, y: str | None = None) -> No
             axes.set_xlabel(literal(x))
         if y and index % across == 0:
             axes.set_ylabel(literal(y))
+
+
+def slant_crowded_ticks(drawn: Canvas) -> None:
+    """Lay the figure out, and slant the labels of each x axis on which they touch."""
+    drawn.figure.draw_without_rendering()
+    for axes in drawn.panels:
+        labels = axes.get_xticklabels()
+        boxes = (label.get_window_extent().padded(1) for label in labels if label.get_text())
+        if any(left.overlaps(right) for left, right in itertools.pairwise(boxes)):
+            plt.setp(labels, rotation=45, ha="right", rotation_mode="anchor")
 
 
 def tidy_log_ticks(axes: Axes) -> None:

@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.colors import LogNorm, Normalize
-from matplotlib.image import PcolorImage
 
 from gg_mol.checks import Array
 from gg_mol.description.grid import Grid
+from gg_mol.presentation.cell_images import CellImage
 from gg_mol.presentation.figures import AxesLike, Canvas, canvas, label_sides, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_PIXELS = 600  # along an axis
 _MOST_STRETCH = 30  # a domain that is longer than so many widths would be a line in true aspect
 _LOGARITHMIC = 20  # the contrast from which a medium gets such a scale
 
@@ -46,28 +44,23 @@ def panels(
     )
 
 
-def _map(axes: Axes, grid: Grid, values: Array, scale: Normalize) -> Callable[[Array], PcolorImage]:
-    """Draw cell values. Return a function that shows others in their place, and gives the image."""
-    kept = [slice(None, None, math.ceil(mesh.cells / _MOST_PIXELS)) for mesh in grid.axes]
-    x, y = (np.append(m.edges[:-1][k], m.edges[-1]) for m, k in zip(grid.axes, kept, strict=True))
-    image = PcolorImage(
-        axes, x, y, values[*kept].T, norm=scale, extent=(*grid.x.span, *grid.y.span)
-    )
-    axes.add_image(image)
-    axes.set(xlim=grid.x.span, ylim=grid.y.span)
+def _map(axes: Axes, grid: Grid, values: Array, scale: Normalize) -> CellImage:
+    image = CellImage(axes, grid.x.edges, grid.y.edges, values.T, norm=scale)
     axes.locator_params(nbins=5)
-    axes.grid(False)
     if 1 / _MOST_STRETCH <= _height(grid) <= _MOST_STRETCH:
         axes.set_aspect("equal")
-
-    def show(others: Array) -> PcolorImage:
-        image.set_data(x, y, others[*kept].T)
-        return image
-
-    return show
+        axes.callbacks.connect("xlim_changed", _free_aspect)
+        axes.callbacks.connect("ylim_changed", _free_aspect)
+    return image
 
 
-def _colour_bar(drawn: Canvas, axes: Axes, grid: Grid, image: PcolorImage, label: str = "") -> None:
+def _free_aspect(axes: Axes) -> None:
+    """Give up the true aspect once an axis is not linear: a decade is no length."""
+    if {axes.get_xscale(), axes.get_yscale()} != {"linear"}:
+        axes.set_aspect("auto")
+
+
+def _colour_bar(drawn: Canvas, axes: Axes, grid: Grid, image: CellImage, label: str = "") -> None:
     """Put a bar beside a map, as high as that is."""
     height = _height(grid) if axes.get_aspect() == 1 else 1
     width = 0.045 * max(height, 0.4)
@@ -84,17 +77,17 @@ def draw_state(
     drawn: Canvas, grid: Grid, fields: dict[str, Array], rows: slice | list[int]
 ) -> Callable[[int], None]:
     """Draw each field, on a scale that suits some `rows`. Return a function that shows a row."""
-    maps = []
+    images = []
     for axes, (name, values) in zip(drawn.panels, fields.items(), strict=True):
         scale = Normalize(values[rows].min(), values[rows].max())
-        maps.append(show := _map(axes, grid, values[0], scale))
-        _colour_bar(drawn, axes, grid, show(values[0]))
+        images.append(_map(axes, grid, values[0], scale))
+        _colour_bar(drawn, axes, grid, images[-1])
         axes.set_title(literal(name))
     _label(drawn, grid)
 
     def show_row(row: int) -> None:
-        for show, values in zip(maps, fields.values(), strict=True):
-            show(values[row])
+        for image, values in zip(images, fields.values(), strict=True):
+            image.set_data(*image.edges, values[row].T)
 
     return show_row
 
@@ -104,7 +97,7 @@ def draw_times(drawn: Canvas, grid: Grid, fields: dict[str, Array], times: Array
     for index, (name, values) in enumerate(fields.items()):
         scale = Normalize(values.min(), values.max())
         for axes, t, now in zip(drawn.panels[index * len(times) :], times, values, strict=False):
-            image = _map(axes, grid, now, scale)(now)
+            image = _map(axes, grid, now, scale)
             axes.set_title(f"t = {t:.4g}" if index == 0 else "")
         _colour_bar(drawn, axes, grid, image, name)
     _label(drawn, grid)
@@ -115,7 +108,7 @@ def media(grid: Grid, averages: dict[str, Array], style: str = "screen") -> Figu
     with panels(grid, len(averages), 1, None, style) as drawn:
         for axes, (name, values) in zip(drawn.panels, averages.items(), strict=True):
             is_wide = 0 < _LOGARITHMIC * values.min() < values.max()
-            image = _map(axes, grid, values, (LogNorm if is_wide else Normalize)())(values)
+            image = _map(axes, grid, values, (LogNorm if is_wide else Normalize)())
             image.set_cmap("cividis")
             _colour_bar(drawn, axes, grid, image)
             axes.set_title(literal(name))

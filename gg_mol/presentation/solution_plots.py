@@ -22,6 +22,7 @@ from gg_mol.description.terms import Role, texts_of
 from gg_mol.errors import InputError
 from gg_mol.expressions.text import names_in
 from gg_mol.presentation import maps
+from gg_mol.presentation.cell_images import CellImage
 from gg_mol.presentation.figures import (
     AxesLike,
     Canvas,
@@ -31,6 +32,7 @@ from gg_mol.presentation.figures import (
     label_sides,
     listed_axes,
     literal,
+    slant_crowded_ticks,
     tidy_log_ticks,
 )
 from gg_mol.presentation.labels import in_brief
@@ -44,7 +46,7 @@ if TYPE_CHECKING:
 _MOST_LINES = 12
 _MOST_NAMED_TIMES = 8
 _MOST_FRAMES = 51
-_MOST_PIXELS = 1000
+_MOST_DOTS = 10_000  # that a PDF has one by one
 _MOST_TO_A_PANEL = 5
 _MOST_IN_TITLE = 3
 _LEAST_SHARE = 0.1  # of a panel's height, for the range of each field on it
@@ -261,16 +263,20 @@ def _draw_times(
 
 
 def _unknowns(solution: Solution, ax: AxesLike, style: str) -> Figure:
-    """Draw some unknowns of a System against time."""
+    """Draw a System against time: a few unknowns as lines, and the range of all as a band."""
     shown = range(0, solution.y.shape[1], math.ceil(solution.y.shape[1] / _MOST_LINES))
     with canvas(1, ax, style, (7, 3.4)) as drawn:
         (axes,) = drawn.panels
         lines = axes.plot(solution.t, solution.y[:, shown])
         for index, line in enumerate(lines):
             line.set(color=colour(index), linestyle=dashes(index))
+        entries: dict[str, Artist] = {f"y[{k}]": one for k, one in zip(shown, lines, strict=True)}
+        if len(shown) < (count := solution.y.shape[1]):
+            low, high = solution.y.min(axis=1), solution.y.max(axis=1)
+            entries[f"all {count:,}"] = axes.fill_between(solution.t, low, high, color="#dcdcdc")
         axes.set_xlabel("t")
         drawn.title(solution.method)
-        drawn.legend({f"y[{k}]": line for k, line in zip(shown, lines, strict=True)})
+        drawn.legend(entries)
     return drawn.figure
 
 
@@ -343,15 +349,19 @@ def profiles(
 def animation(
     solution: Solution, *, fields: Names = None, ax: AxesLike = None, style: str = "screen"
 ) -> FuncAnimation:
-    """Animate `profiles` over at most 51 of the saved times. Write it with ``.save("run.gif")``."""
+    """Animate `profiles`. Write it with ``.save("run.gif")``.
+
+    The frames are up to 51 of the saved times, and those at which a field is highest and lowest.
+    """
     show: Any
+    names = _chosen(solution, fields)
     if isinstance(grid := solution.mesh, Grid):
-        names = _chosen(solution, fields)[: 1 if is_one(ax) else None]
+        names = names[: 1 if is_one(ax) else None]
         with maps.panels(grid, len(names), 1, ax, style) as drawn:
             show = _draw_maps(solution, grid, drawn, names, slice(None))
     else:
         _mesh(solution)
-        groups = _spread(_by_size(solution, _chosen(solution, fields), slice(None)), ax)
+        groups = _spread(_by_size(solution, names, slice(None)), ax)
         with canvas(len(groups), ax, style, **_strips(len(groups))) as drawn:
             show = _draw_state(solution, drawn, groups, 0)
             for axes, group in zip(drawn.panels, groups, strict=True):
@@ -365,8 +375,9 @@ def animation(
         drawn.figure.draw_without_rendering()
         with mpl.rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
             drawn.figure.set_layout_engine(None)  # with "none", each frame is still drawn twice
-    rows = np.unique(np.linspace(0, len(solution.t) - 1, _MOST_FRAMES).round().astype(int))
-    return Film(drawn.figure, show, rows)
+    rows = np.linspace(0, len(solution.t) - 1, _MOST_FRAMES).round().astype(int)
+    peaks = [of(solution[f]) // solution[f][0].size for f in names for of in (np.argmin, np.argmax)]
+    return Film(drawn.figure, show, np.union1d(rows, peaks))
 
 
 def speed(
@@ -390,7 +401,7 @@ def history(solution: Solution, *, ax: AxesLike = None, style: str = "screen") -
     series = {"accepted": (attempts[attempts.accepted], ".")}
     if solution.stats.rejected is not None:
         series["rejected"] = (attempts[~attempts.accepted], "x")
-    look: Look = {"ls": "", "rasterized": len(attempts) > 10 * _MOST_PIXELS}
+    look: Look = {"ls": "", "rasterized": len(attempts) > _MOST_DOTS}
     with canvas(1, ax, style, (7, 3.2)) as drawn:
         (axes,), entries = drawn.panels, {}
         for index, (name, (rows, marker)) in enumerate(series.items()):
@@ -410,20 +421,13 @@ def space_time(
     mesh, names = _mesh(solution), _chosen(solution, fields)[: 1 if is_one(ax) else None]
     if len(solution.t) < 2:
         raise InputError("a space-time map needs at least two saved times")
-    rows, cells = (
-        slice(None, None, math.ceil(size / _MOST_PIXELS)) for size in (len(solution.t), mesh.cells)
-    )
-    times = solution.t[rows]
-    sides = (
-        np.r_[mesh.edges[:-1][cells], mesh.edges[-1]],
-        np.r_[times[0], (times[1:] + times[:-1]) / 2, solution.t[-1]],
-    )
+    times = np.r_[solution.t[0], (solution.t[1:] + solution.t[:-1]) / 2, solution.t[-1]]
     with canvas(len(names), ax, style, sharex=True, sharey=True) as drawn:
         for axes, field in zip(drawn.panels, names, strict=True):
-            axes.grid(False)
-            image = axes.pcolormesh(*sides, solution[field][rows, cells], rasterized=True)
+            image = CellImage(axes, mesh.edges, times, solution[field])
             axes.set_title(literal(field))
             drawn.figure.colorbar(image, ax=axes)
         label_sides(drawn, _along(mesh), "t")
         drawn.title(_title(solution, "space and time"))
+        slant_crowded_ticks(drawn)
     return drawn.figure

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import copy
 import itertools
 import math
 from collections.abc import Sequence
@@ -12,8 +13,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.collections import QuadMesh
-from matplotlib.colors import ListedColormap, to_rgba
+from matplotlib.colors import ListedColormap, LogNorm, Normalize, SymLogNorm, to_rgba
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -21,18 +21,36 @@ from matplotlib.patches import Patch
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.errors import InputError
-from gg_mol.presentation.figures import AxesLike, Canvas, canvas, literal, tidy_log_ticks
+from gg_mol.presentation.cell_images import CellImage
+from gg_mol.presentation.figures import (
+    AxesLike,
+    Canvas,
+    canvas,
+    literal,
+    slant_crowded_ticks,
+    tidy_log_ticks,
+)
 from gg_mol.presentation.labels import in_brief
 from gg_mol.presentation.looks import GREY, Look, colour, dashes, marks
 from gg_mol.presentation.sweep_tables import problem_of
-from gg_mol.sweeps.ensembles import Kind, Outcomes, Spread, checked_over, outcomes_of, spreads
+from gg_mol.sweeps.ensembles import (
+    Kind,
+    Outcomes,
+    Spread,
+    checked_over,
+    outcomes_of,
+    spreads,
+    varied_axes,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_PANELS, _MOST_CURVES, _MOST_BANDS, _MOST_MARKERS, _MOST_TICKS = 12, 7, 4, 30, 12
-_WIDE_RANGE = 30  # a ratio of values, from which a logarithmic axis may suit them
+# Ratios from which a logarithmic scale may suit an axis, may suit a measure, and does suit it.
+_WIDE_AXIS, _WIDE, _VERY_WIDE = 8, 30, 1000
 _LONGEST_LABEL = 24
+_CELLS = {"cell", "cell_x", "cell_y"}  # the dimensions of a final state
 
 Entries = dict[str, Artist]
 Numbers = dict[str, int]  # of the look of each entry in the legend, which all panels share
@@ -44,6 +62,7 @@ class _Panel(NamedTuple):
     found: Outcomes
     title: str
     dims: list[str]  # along x, and then across the curves or along y
+    scale: Normalize  # of the measure, along y or in colours
 
 
 def sweep(
@@ -58,7 +77,8 @@ def sweep(
 
     Over one axis a measure is a curve. Over two axes of numbers it is a map, and if the second has
     a few names, such as means, there is a curve for each. Further axes get further panels. Verdicts
-    and categories, such as regimes, are shown in colours.
+    and categories, such as regimes, are shown in colours. A number that spans decades and is never
+    negative, such as an error, gets a logarithmic scale.
 
     Parameters
     ----------
@@ -87,7 +107,9 @@ def sweep(
         raise InputError(f"result must be the Dataset of a sweep, not {checks.quoted(result)}")
     over = checked_over(result, over)
     panels = [
-        p for one in outcomes_of(_with_positions(result), measure) for p in _panels(one, over)
+        panel
+        for found in outcomes_of(_with_positions(result), measure)
+        for panel in _panels(found, over, _scale(found, varied_axes(result)))
     ]
     if not 0 < len(panels) <= _MOST_PANELS:
         raise InputError(
@@ -102,6 +124,7 @@ def sweep(
         _share_ranges(drawn.panels, panels)
         drawn.title(result.attrs.get("name", ""))
         drawn.legend(dict(sorted(entries.items(), key=lambda one: isinstance(one[1], Patch))))
+        slant_crowded_ticks(drawn)
     return drawn.figure
 
 
@@ -109,7 +132,7 @@ def _share_ranges(all_axes: list[Axes], panels: list[_Panel]) -> None:
     """Give the panels of each measure the same scale, so that they can be compared."""
     for name in {panel.found.name for panel in panels}:
         alike = [axes for axes, one in zip(all_axes, panels, strict=True) if one.found.name == name]
-        maps = [m for axes in alike for m in axes.collections if isinstance(m, QuadMesh)]
+        maps = [image for axes in alike for image in axes.images]
         limits = [m.get_clim() for m in maps] or [axes.get_ylim() for axes in alike]
         low, high = np.min(limits), np.max(limits)
         for artist in maps or alike:
@@ -132,7 +155,29 @@ def _is_numeric(values: xr.DataArray, dim: str) -> bool:
     return values[dim].dtype.kind in "iuf"
 
 
-def _panels(found: Outcomes, over: list[str]) -> list[_Panel]:
+def _is_geometric(values: Array, ratio: float) -> bool:
+    """Say whether positive values span a ratio, and are spread more evenly in their logarithm."""
+    low, high = values.min(), values.max()
+    if not 0 < ratio * low <= high:
+        return False
+    return bool(np.median(values) < (np.sqrt(low * high) + (low + high) / 2) / 2)
+
+
+def _scale(found: Outcomes, varied: list[str]) -> Normalize:
+    """Choose that of a measure. An array's is linear, or the tail of a front would fill it."""
+    known = found.values.values[np.isfinite(found.values.values)]
+    is_scalar = found.kind is Kind.NUMBER and {*found.values.dims} <= {*varied} - _CELLS
+    if not (is_scalar and known.any() and known.min() >= 0):
+        return Normalize()
+    least, most = known[known > 0].min(), known.max()
+    if most < _VERY_WIDE * least and not _is_geometric(known, _WIDE):
+        return Normalize()
+    if known.all():
+        return LogNorm(least, most)
+    return SymLogNorm(10 ** np.floor(np.log10(least)), vmin=0, vmax=most)  # which has room for 0
+
+
+def _panels(found: Outcomes, over: list[str], scale: Normalize) -> list[_Panel]:
     values = found.values
     dims = [str(dim) for dim in values.dims if dim not in over]
     dims.sort(key=lambda dim: (not _is_numeric(values, dim), -values.sizes[dim]))
@@ -141,7 +186,7 @@ def _panels(found: Outcomes, over: list[str]) -> list[_Panel]:
     if len(shown) > 1 and values.sizes[shown[1]] == 1:
         others.insert(0, shown.pop())
     if math.prod(values.sizes[dim] for dim in others) > _MOST_PANELS:
-        return [_Panel(found, "", shown)] * math.prod(values.sizes[dim] for dim in others)
+        return [_Panel(found, "", shown, scale)] * math.prod(values.sizes[dim] for dim in others)
     values = values.sortby(
         [dim for dim in shown if dim in values.coords and _is_numeric(values, dim)]
     )
@@ -149,7 +194,7 @@ def _panels(found: Outcomes, over: list[str]) -> list[_Panel]:
     for index in itertools.product(*(range(values.sizes[dim]) for dim in others)):
         place = dict(zip(others, index, strict=True))
         title = ", ".join(_named(values, dim, k) for dim, k in place.items())
-        panels.append(_Panel(found._replace(values=values.isel(place)), title, shown))
+        panels.append(_Panel(found._replace(values=values.isel(place)), title, shown, scale))
     return panels
 
 
@@ -166,7 +211,7 @@ def _named(values: xr.DataArray, dim: str, index: int) -> str:
 
 
 def _draw(drawn: Canvas, axes: Axes, panel: _Panel, over: list[str], numbers: Numbers) -> Entries:
-    (found, title, dims), values = panel, panel.found.values
+    (found, title, dims, scale), values = panel, panel.found.values
     is_number = found.kind is Kind.NUMBER
     if not (over or is_number):
         axes.set_title(literal(", ".join(filter(None, [found.name, title]))))
@@ -180,7 +225,7 @@ def _draw(drawn: Canvas, axes: Axes, panel: _Panel, over: list[str], numbers: Nu
         is_profile = values.sizes[dims[0]] > _MOST_MARKERS
         if not (is_few and (over or is_profile or not _is_numeric(values, dims[1]))):
             label = f"median {label}" if over and is_number else label
-            return _map(drawn, axes, series[0].middle.transpose(*dims), label)
+            return _map(drawn, axes, series[0].middle.transpose(*dims), label, scale)
         series = [
             Spread(_named(values, dims[1], k), *(one.isel({dims[1]: k}) for one in series[0][1:]))
             for k in range(values.sizes[dims[1]])
@@ -191,16 +236,14 @@ def _draw(drawn: Canvas, axes: Axes, panel: _Panel, over: list[str], numbers: Nu
     axes.set_ylabel(literal(label))
     if not is_number:
         axes.set_ylim(-0.04, 1.04)
-    elif axes.get_xscale() == "log" and _spans_decades(np.array([one[2:] for one in series])):
+    elif isinstance(scale, SymLogNorm):
+        axes.set_yscale("symlog", linthresh=scale.linthresh)
+        axes.autoscale_view(scalex=False)
+    elif isinstance(scale, LogNorm):
         axes.set_yscale("log")
     tidy_log_ticks(axes)
     key = "median and 10th to 90th percentile" if is_number else "fraction and 95% interval"
     return entries | ({key: Patch(color=GREY, alpha=0.3, linewidth=0)} if over else {})
-
-
-def _spans_decades(values: Array) -> bool:
-    known = values[np.isfinite(values)]
-    return bool(known.size and known.min() > 0 and known.max() >= _WIDE_RANGE * known.min())
 
 
 def _places(axis: Axis, values: xr.DataArray, dim: str | None, named: int) -> tuple[Array, Array]:
@@ -214,15 +257,11 @@ def _places(axis: Axis, values: xr.DataArray, dim: str | None, named: int) -> tu
     places = np.arange(len(labels), dtype=float)
     if dim and _is_numeric(values, dim) and np.isfinite(labels).all() and len(labels) > named:
         places = labels.astype(float)
-        is_log = _spans_decades(places) and np.median(places) < np.mean(places) / 1.3
+        is_log = _is_geometric(places, _WIDE_AXIS)
     else:
         every = slice(None, None, math.ceil(len(labels) / _MOST_TICKS))
         texts = [*map(literal, _short(values, dim) if dim else [""])][every]
-        is_crowded = is_x and sum(map(len, texts)) > _LONGEST_LABEL
-        slant: Look = (
-            {"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
-        )
-        axis.set_ticks(places[every], texts, **slant)
+        axis.set_ticks(places[every], texts)
     if is_log:
         (axis.axes.set_xscale if is_x else axis.axes.set_yscale)("log")
     even = np.log(places) if is_log else places
@@ -268,7 +307,6 @@ def _cells(axes: Axes, values: xr.DataArray) -> tuple[tuple[Array, Array], tuple
         _places(axis, values, dim, _MOST_CURVES)
         for axis, dim in ((axes.xaxis, along_x), (axes.yaxis, along_y))
     )
-    axes.grid(False)
     axes.set(xlim=x[1][[0, -1]], ylim=y[1][[0, -1]])
     axes.tick_params(left=along_y is not None)
     tidy_log_ticks(axes)
@@ -283,9 +321,9 @@ def _holes(axes: Axes, values: Array) -> Entries:
     return {"no result": Patch(hatch="////", edgecolor="#b4b4b4", fill=False)}
 
 
-def _map(drawn: Canvas, axes: Axes, values: xr.DataArray, label: str) -> Entries:
+def _map(drawn: Canvas, axes: Axes, values: xr.DataArray, label: str, scale: Normalize) -> Entries:
     (_, x), (_, y) = _cells(axes, values)
-    image = axes.pcolormesh(x, y, values.values.T, rasterized=True)
+    image = CellImage(axes, x, y, values.values.T, norm=copy.deepcopy(scale))
     drawn.figure.colorbar(image, ax=axes, label=literal(label))
     return _holes(axes, values.values)
 
@@ -297,8 +335,8 @@ def _categories(axes: Axes, found: Outcomes, dims: list[str], numbers: Numbers) 
     (x, x_edges), (y, y_edges) = _cells(axes, values)
     codes, entries = values.values.reshape(len(x), len(y)), Entries()
     tints = [1 - 0.45 * (1 - np.array(to_rgba(colour(numbers[name])))) for name in names or [""]]
-    scale: Look = {"cmap": ListedColormap(tints), "vmin": -0.5, "vmax": len(tints) - 0.5}
-    axes.pcolormesh(x_edges, y_edges, codes.T, rasterized=True, **scale)
+    scale: Look = {"cmap": ListedColormap(tints), "norm": Normalize(-0.5, len(tints) - 0.5)}
+    CellImage(axes, x_edges, y_edges, codes.T, **scale)
     for index, name in enumerate(names):
         entries[name] = Line2D([], [], linestyle="", **marks(numbers[name]))
         every = [math.ceil(len(places) / _MOST_MARKERS) for places in (x, y)]

@@ -152,7 +152,7 @@ def test_solution_plots(tmp_path):
     assert (
         gg.plots.speed(solution).axes[0].lines[0].get_ydata() == gg.fronts.speed(solution)
     ).all()
-    assert (gg.plots.space_time(solution).axes[2].collections[0].get_array() == solution["w"]).all()
+    assert (gg.plots.space_time(solution).axes[2].images[0].get_array() == solution["w"]).all()
     gg.plots.animation(solution).save(tmp_path / "run.gif", writer="pillow")
     with Image.open(tmp_path / "run.gif") as film:
         assert film.n_frames == 3
