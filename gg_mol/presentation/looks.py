@@ -11,8 +11,8 @@ Look = dict[str, Any]  # keyword arguments for Matplotlib
 GREY = "#6b6b6b"
 # Okabe and Ito's colours, which people with any common colour blindness can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-_MARKERS = "os^vDPX*<>p"
-_OTHER_MARKERS = ("d", "h", "H", (4, 1, 0), (6, 1, 0))
+_SPARE_COLOURS = ("#882255", "#999933", "#332288", "#8C564B")
+_MARKERS = "os^vDPXd<>p"  # no star, which in a legend means "wrapped"
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.2, 1, 1.2)), (0, (3, 1, 1, 1, 1, 1)))
 # A new method goes last, so that the others stay as they are in people's papers.
 _METHODS = """
@@ -43,18 +43,21 @@ def without_line(look: Look) -> Look:
 
 
 def of_methods(labels: list[str]) -> list[Look]:
-    """Return each method's look. Its colour and marker go by its name alone.
+    """Return each method's look, which goes by its name.
 
-    Dashes part those that share either, such as one method with different options.
+    Of two that have the same colour, the later in `_METHODS` gets a free one. Dashes part those
+    that still share a colour or a marker, such as one method with different options.
     """
+    names = [re.sub(r" \(.*\)|\*", "", label) for label in labels]
+    usual = {name: marks(index) for index, name in enumerate(_METHODS) if name in names}
+    usual |= {n: marks(zlib.crc32(n.encode(errors="replace"))) for n in names if n not in usual}
+    colours = [look["color"] for look in usual.values()]
+    free = (one for one in _COLOURS + _SPARE_COLOURS if one not in colours)
+    for index, look in enumerate(usual.values()):
+        if look["color"] in colours[:index]:
+            look["color"] = next(free, look["color"])
     looks: list[Look] = []
-    for label in labels:
-        name = re.split(r" [(#]|\*$", label)[0]
-        if name in _METHODS:
-            look = marks(_METHODS.index(name))
-        else:
-            code = zlib.crc32(name.encode(errors="replace"))
-            look = {"color": colour(code), "marker": _OTHER_MARKERS[code % len(_OTHER_MARKERS)]}
+    for look in (usual[name] for name in names):
         alike = sum(any(other[key] == look[key] for key in look) for other in looks)
         looks.append(look | {"linestyle": dashes(alike)})
     return looks

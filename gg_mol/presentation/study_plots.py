@@ -97,9 +97,7 @@ def _orders(study: OrderStudy, ax: AxesLike, style: str) -> Figure:
             for label, look in zip(labels, styles, strict=True):
                 rows = table[(table.field == field) & (table.label == label)]
                 entries.setdefault(label, _series(axes, rows, x, look | own, more))
-                if len(fitted := rows.fitted.dropna()):
-                    order = fitted.iloc[0]
-                    slopes[axes].setdefault(round(order), rows[rows.status == "ok"])
+                slopes[axes] = _slopes(rows[rows.status == "ok"]) | slopes[axes]
             if are_merged:
                 more[f"error in {field}"] = Line2D([], [], color=GREY, **own)
             else:
@@ -116,6 +114,15 @@ def _orders(study: OrderStudy, ax: AxesLike, style: str) -> Figure:
         drawn.legend(entries | more)
         label_guides(drawn, guides)
     return drawn.figure
+
+
+def _slopes(rows: pd.DataFrame) -> dict[int, pd.DataFrame]:
+    """Return the whole orders of a series, up to its design order, with the rows that show each."""
+    if rows.fitted.isna().all():
+        return {}
+    fine, coarse, design = rows[["fitted", "coarse", "design"]].iloc[0]
+    parts = {coarse: rows[:2], fine: rows[-2:]} if coarse > fine else {fine: rows}
+    return {round(np.fmin(order, design)): part for order, part in parts.items()}
 
 
 def _guides(axes: Axes, series: dict[int, pd.DataFrame], x: str) -> list[tuple[Line2D, str]]:

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gg_mol.checks import Array
 from gg_mol.studies.study import Row
 
 STEADY, STEADY_IF_ADAPTIVE = 0.15, 0.4  # of an order
+_NEARLY_WHOLE = 0.25
 MARGIN = 10  # an error counts only if it is so many times its own uncertainty
 
 
@@ -45,10 +48,23 @@ def floor_status(error: float, floors: dict[str, float]) -> str:
 
 
 class Verdict(NamedTuple):
-    """The order that a series supports, or NaN; and what casts `doubt` on it, if anything."""
+    """The order that a series supports, or NaN; and what casts `doubt` on it, if anything.
+
+    If the series passes from one order to another, `coarse` is the first and `order` the second.
+    """
 
     order: float
     doubt: str = ""
+    coarse: float = math.nan
+
+
+def rough_order(order: float) -> str:
+    """Return an order as one would say it: a whole number, if it is near one."""
+    return str(round(order)) if _is_whole(order) else f"{order:.1f}"
+
+
+def _is_whole(order: float) -> bool:
+    return abs(order - round(order)) <= _NEARLY_WHOLE
 
 
 def add_orders(
@@ -57,27 +73,54 @@ def add_orders(
     """Give each row the order from the row before it, and judge the series by its good rows.
 
     Slopes agree if they lie within the part `steady` of each other. Where only the finer ones
-    do, those give the order. Slopes that move one way have a rough one, and erratic ones none.
+    do, those give the order. Slopes that move one way pass from one order to another, or have
+    a rough one. Erratic ones have none.
+
+    A row may have a bound on its ``round-off``, which is too wary to serve as a floor by itself.
+    The floor begins where an error under that bound leaves the slope of those before it.
     """
 
-    def fit(indices: list[int]) -> float:
+    def fit(indices: Sequence[int]) -> float:
         good = [index for index in indices if series[index]["status"] == "ok"]
         finer = None if nexts is None else [nexts[index] for index in good]
         return fitted_order([sizes[i] for i in good], [series[i]["error"] for i in good], finer)
 
+    before, is_at_floor = math.nan, False
     for index, row in enumerate(series):
-        row["order"] = fit([index - 1, index]) if index else math.nan
+        slope = fit([index - 1, index]) if index else math.nan
+        is_at_floor |= abs(slope - before) > steady * max(before, 2) and _is_tiny(row)
+        if is_at_floor and row["status"] == "ok" and _is_tiny(row):
+            row["status"], slope = "floor: round-off", math.nan
+        row["order"] = before = slope
     good = [index for index, row in enumerate(series) if row["status"] == "ok"]
-    slopes = np.array([fit([*pair]) for pair in itertools.pairwise(good)])
+    slopes = np.array([fit(pair) for pair in itertools.pairwise(good)])
     if len(slopes) < 2 or np.isnan(order := fit(good)):
         return Verdict(fit(good))
     allowed, shown = steady * max(abs(order), 2), ", ".join(f"{s:.2f}" for s in slopes)
-    for first in range(min(len(slopes) - 2, len(slopes) // 2) + 1):
-        if np.ptp(slopes[first:]) <= allowed:
-            count = len(slopes) - first
-            doubt = f"the slopes drift ({shown}), so the order is that of the last {count}"
-            return Verdict(fit(good[first:]), doubt * bool(first))
-    changes = np.diff(slopes)
-    if min(changes.max(), -changes.min()) <= allowed / 2 and abs(changes[-1]) <= 2 * allowed:
+    first, last = _agreeing(slopes, allowed), _agreeing(slopes[::-1], allowed)
+    if last == len(slopes):
+        return Verdict(order)
+    coarse, fine = fit(good[: first + 1]), fit(good[-last - 1 :])
+    changes, is_settled = np.diff(slopes), last >= max(2, len(slopes) / 2)
+    is_one_way = min(changes.max(), -changes.min()) <= allowed / 2
+    # Two slopes always move one way, so they must also be orders that a method can have.
+    is_credible = len(slopes) > 2 or all(_is_whole(s) and s > 0.5 for s in slopes)
+    is_far = abs(coarse - fine) > 2 * allowed and min(coarse, fine) > -allowed
+    if is_one_way and is_credible and is_far and (first > 1 or not is_settled):
+        way = "fall" if fine < coarse else "rise"
+        change = f"from order {rough_order(coarse)} to order {rough_order(fine)}"
+        return Verdict(fine, f"the slopes {way} {change} ({shown})", coarse)
+    if is_settled:
+        return Verdict(fine, f"the slopes drift ({shown}), so the order is that of the last {last}")
+    if is_one_way and abs(changes[-1]) <= 2 * allowed:
         return Verdict(order, f"the slopes drift ({shown}), so the order is only a rough one")
     return Verdict(math.nan, f"the slopes are erratic ({shown}), so they show no order")
+
+
+def _is_tiny(row: Row) -> bool:
+    return bool(row["error"] < row.get("round-off", 0))
+
+
+def _agreeing(slopes: Array, allowed: float) -> int:
+    """Return how many of the first slopes agree."""
+    return int((np.maximum.accumulate(slopes) - np.minimum.accumulate(slopes) <= allowed).sum())

@@ -275,7 +275,7 @@ class _Judge:
     def row(self, entrant: Entrant, options: Row, outcome: Outcome, field: str) -> Row:
         dt, error, status = options.get("dt", math.nan), math.nan, outcome.status
         counts: Row = dict.fromkeys((f.name for f in dataclasses.fields(Stats)), math.nan)
-        unknown = dict.fromkeys(MEANINGS, math.nan)
+        unknown, size = dict.fromkeys(MEANINGS, math.nan), math.nan
         if outcome.solution:
             counts = dataclasses.asdict(outcome.solution.stats)
             span = self.problem.t_span[1] - self.problem.t_span[0]
@@ -283,15 +283,18 @@ class _Judge:
             dt = min(dt, span) if "dt" in options else span / counts["steps"]
             error = self.distance(saved_fields(outcome.solution, self.times), self.truth, field)
             status = floor_status(error, self.floors[field])
+            size = norm_of(self.truth[field], self.mesh, "max")
         return {
             "method": entrant.label,
             "mean": runs.mean_label(self.problem),
             "field": field,
             "stepping": "fixed" if "dt" in options else "adaptive",
+            "design": entrant.method.order or math.nan,
             "wrapped": entrant.method.is_wrapped,
             "dt": dt,
             "rtol": options.get("rtol", math.nan),
             "error": error,
+            "round-off": MARGIN * math.ulp(size) * counts["steps"],  # if that of all steps adds up
             **counts,
             **(self.invariants.of(outcome.solution, field) if self.invariants else unknown),
             "status": status,

@@ -1,12 +1,16 @@
 """A verdict says no more than its data."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import gg_mol as gg
+from gg_mol.studies.convergence.error_bars import _verdict
+from gg_mol.studies.convergence.richardson import Refinement
 from gg_mol.studies.slopes import add_orders
+from tests.support import rod, slopes
 
 CASE = gg.load_case("single-jump-ramp")
 
@@ -18,7 +22,14 @@ CASE = gg.load_case("single-jump-ramp")
         ([2.44, 0.23, 3.81], math.nan, "erratic"),
         ([2.4, 0.3], math.nan, "erratic"),
         ([0.4, 3.0, 2.0, 2.0], 2, "drift"),
-        ([2.0, 1.6, 1.2], 1.6, "drift"),
+        ([2.0, 1.85, 1.5], 1.79, "rough"),
+        ([3.5, 2.4, 2.0, 2.0], 2, "drift"),
+        ([1.95, 2.05, 1.77, 0.91], 0.91, "fall from order 2 to order 1 "),
+        ([2.0, 2.0, 1.0, 1.0], 1, "fall from order 2 to order 1 "),
+        ([1.9, 1.1], 1.1, "fall from order 2 to order 1 "),
+        ([4.0, 4.0, 2.5], 2.5, "fall from order 4 to order 2.5 "),
+        ([1.0, 1.0, 1.2, 2.0], 2, "rise from order 1 to order 2 "),
+        ([2.0, 2.0, -1.5], math.nan, "erratic"),
     ],
 )
 def test_an_order_needs_slopes_that_support_it(slopes, order, word):
@@ -30,6 +41,72 @@ def test_an_order_needs_slopes_that_support_it(slopes, order, word):
 
 def guides(figure, panel=0):
     return [text.get_text() for text in figure.axes[panel].texts]
+
+
+class Skewed(gg.Integrator):
+    """For y' = -y: an error of order 2, and one of order 1 that hides it once dt is under 0.01."""
+
+    order = 2
+
+    def step(self, system, t, y, dt):
+        return y * math.exp(-dt) + max(dt**3, 0.01 * dt**2)
+
+
+def test_a_fall_of_the_order_is_told_in_words_and_by_two_guides():
+    decay = gg.System(lambda t, y: -y, [1], (0, 1))
+    study = gg.studies.time_order(decay, [Skewed()], [0.04, 0.02, 0.01, 0.005])
+    assert study.fits[["coarse", "order"]].iloc[0].tolist() == pytest.approx([2, 1], abs=0.02)
+    assert study.conclusions[0].endswith("order 2 falling to 1 in y.")
+    assert "the slopes fall from order 2 to order 1" in study.conclusions[-1]
+    assert guides(study.plot()) == ["order 2", "order 1"]
+
+
+def test_no_guide_is_steeper_than_the_design_order():
+    (modest := Skewed()).order = 1
+    study = gg.studies.time_order(gg.System(lambda t, y: -y, [1], (0, 1)), [modest], [0.04, 0.02])
+    assert (round(study.fits.order[0]), guides(study.plot())) == (2, ["order 1"])
+
+
+BDF4 = gg.Multistep(alpha=[25, -48, 36, -16, 3], beta=[12, 0, 0, 0, 0], order=4)
+
+
+@pytest.mark.parametrize(("method", "runs"), [(BDF4, 5), ("sdirk4", 4)])
+def test_newtons_method_leaves_no_error_that_bends_the_slopes(method, runs):
+    """Stages solved to 1e-12 give BDF4 a last slope of 3.2, and sdirk4 one of 0."""
+    problem = rod("cos(pi*x/2)^2", cells=20, reaction="3*u*(1 - u)", diffusivity=0.01)
+    table = gg.studies.time_order(problem, [method], 0.025 / 2 ** np.arange(runs)).table
+    assert slopes(table.dt, table.error) == pytest.approx(4, abs=0.1)
+
+
+def test_round_off_that_adds_up_over_the_steps_is_a_floor():
+    class Biased(gg.Integrator):
+        def step(self, system, t, y, dt):
+            return y + 0.02 * dt**5 + 1e-15
+
+    still = gg.System(lambda t, y: 0 * y, [1], (0, 1))
+    steps = 1 / np.array([40, 80, 160, 320, 640])
+    study = gg.studies.time_order(still, [Biased()], steps, exact=lambda t: 1)
+    assert study.table.error.iloc[-1] > 5e-13
+    assert study.table.status.tolist() == ["ok"] * 4 + ["floor: round-off"]
+    assert study.fits.order[0] == pytest.approx(4, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("value", "bar", "text"),
+    [
+        (5330.86, 476, "5330 \u00b1 480 (480 from space, 0 from time); extrapolated, 5330."),
+        (-3.14159, 0.0996, "-3.14 \u00b1 0.10 "),
+        (999.96, 4, "1000.0 \u00b1 4.0 "),
+        (1.23456e-9, 5.6e-11, "1.235e-09 \u00b1 5.6e-11 "),
+        (6.02214e23, 3e21, "6.022e+23 \u00b1 3.0e+21 "),
+        (-1e-19, 1e-3, "0 \u00b1 0.0010 "),
+    ],
+)
+def test_an_estimate_is_rounded_to_its_bar(value, bar, text):
+    parts = {"space": Refinement(2, 0, bar, True), "time": Refinement(2, 0, 0, True)}
+    assert _verdict(
+        SimpleNamespace(quantity="q", value=value, extrapolate=value, gci=bar, **parts)
+    ).startswith(f"q = {text}")
 
 
 def test_a_jump_inside_a_cell_gives_no_order_and_is_named():

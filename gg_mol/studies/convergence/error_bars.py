@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 
 import pandas as pd
 
@@ -151,9 +152,9 @@ def estimated(
     estimate.findings.extend(lost_faces(problem, [found.on(n).mesh for n in found.counts]))
     if found.sampling() > estimate.gci / 10:
         estimate.findings.append(
-            f"Of the error in time, {found.sampling():.2g} is what the measure may miss between "
-            "the saved times. A finer t_eval reduces it. A mean over time should integrate over "
-            "solution.t, and fronts.speed can take instant=True."
+            f"Of the error in time, {_brief(found.sampling())} is what the measure may miss "
+            "between the saved times. A finer t_eval reduces it. A mean over time should integrate "
+            "over solution.t, and fronts.speed can take instant=True."
         )
     doubts = sorted({row["warning"] for row in in_space[-3:] + in_time[-3:]} - {""})
     mends = (
@@ -200,12 +201,27 @@ def _verdict(estimate: ErrorEstimate) -> str:
     value, gci = estimate.value, estimate.gci
     if math.isnan(gci):
         return f"{estimate.quantity} = {value:.6g}, with no error bar."
-    digits = max(6, 2 + math.ceil(math.log10(abs(value) / gci))) if value and gci else 6
+    shares = f"{_brief(estimate.space.gci)} from space, {_brief(estimate.time.gci)} from time"
     return (
-        f"{estimate.quantity} = {value:.{digits}g} \u00b1 {gci:.2g} ({estimate.space.gci:.2g} from "
-        f"space, {estimate.time.gci:.2g} from time); extrapolated, "
-        f"{estimate.extrapolate:.{digits}g}."
+        f"{estimate.quantity} = {_rounded(value, gci)} \u00b1 {_brief(gci)} ({shares}); "
+        f"extrapolated, {_rounded(estimate.extrapolate, gci)}."
     )
+
+
+def _rounded(value: float, bar: float) -> str:
+    """Return a value down to the second digit of its error bar."""
+    if not (0 < bar < math.inf and math.isfinite(value)):
+        return f"{value:.6g}"
+    last = Decimal(f"{bar:.1e}").adjusted() - 1  # the power of ten of that digit
+    if not (kept := Decimal(round(Decimal(value).scaleb(-last))).scaleb(last)):
+        return "0"
+    if -4 <= (power := kept.adjusted()) < 6:
+        return f"{kept:f}"
+    return f"{kept.scaleb(-power):f}e{power:+03d}"
+
+
+def _brief(bar: float) -> str:
+    return _rounded(bar, bar)
 
 
 def _doubt(what: str, part: Refinement, rows: list[Row], mend: str) -> str:

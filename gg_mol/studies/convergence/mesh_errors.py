@@ -67,7 +67,7 @@ class Family:
                         f"{jumps.axis.name} = {at:g}, with {jumps.axis.mesh.cells} cells. "
                         "Mesh.fitted puts a face there."
                     )
-        return "The meshes may be too coarse for the solution."
+        return "The meshes may be too coarse, or a jump or a corner may lower the order."
 
     def is_astray(self, field: str) -> bool:
         """Say whether the finest meshes agree with each other, and not with the exact solution."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import dataclasses
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -14,6 +15,7 @@ from gg_mol import checks
 from gg_mol.description.grid import Grid, size_of
 from gg_mol.description.jumps import lost_faces
 from gg_mol.description.problem import Problem, lowered
+from gg_mol.description.schemes import ADVECTIONS
 from gg_mol.errors import InputError, warn
 from gg_mol.integration.contract import Integrator, MethodLike
 from gg_mol.integration.driver import chosen_method
@@ -22,7 +24,7 @@ from gg_mol.progress import Progress
 from gg_mol.studies import runs
 from gg_mol.studies.convergence.mesh_errors import Family
 from gg_mol.studies.norms import NORMS, Exact, exact_fields, times_at, times_label
-from gg_mol.studies.slopes import STEADY, STEADY_IF_ADAPTIVE, add_orders, fitted_order
+from gg_mol.studies.slopes import STEADY, STEADY_IF_ADAPTIVE, add_orders, fitted_order, rough_order
 from gg_mol.studies.study import Row, Study, rows_of
 from gg_mol.studies.time_errors import measure_time_errors
 from gg_mol.studies.variants import Methods, unique
@@ -34,7 +36,8 @@ _JOINT_STEPS = 2000
 _SLOPES = " the slopes "  # in each finding that doubts an order
 _MOVED = " has moved off "
 _CAUSES = {
-    "classical": "The steps may be too long for the order to show, or the problem not smooth.",
+    "classical": "The steps may be too long for the order to show, or the problem stiff or not "
+    "smooth.",
     "effective": "A tolerance does not shorten all steps alike.",
 }
 _ASTRAY = "the meshes agree with each other, but not with the exact solution"
@@ -49,8 +52,9 @@ class OrderStudy(Study):
     fits : pandas.DataFrame
         A row for each ``field`` and each ``method`` or scheme. Its ``order`` is the least-squares
         fit to the rows with the status "ok". If only the finer slopes agree, it is fitted to those.
-        If the slopes are erratic, it is NaN. In time, ``kind`` is "classical" for fixed steps and
-        "effective" for adaptive ones.
+        If the slopes are erratic, it is NaN. If they pass from one order to another, it is the
+        second, and ``coarse`` is the first. ``design`` is the most that theory promises. In time,
+        ``kind`` is "classical" for fixed steps and "effective" for adaptive ones.
     """
 
     fits: pd.DataFrame
@@ -88,10 +92,17 @@ def _doubted(name: str, doubts: list[str], cause: str) -> str:
 
 def fits_in_words(fits: pd.DataFrame) -> Iterator[tuple[Row, dict[str, str]]]:
     """Yield what names each series, and its fitted order in each field as text."""
-    keys = [name for name in fits if name not in ("field", "order")]
+    keys = [name for name in fits if name not in ("field", "order", "coarse", "design")]
     for values, series in fits.groupby(keys, sort=False):
-        orders = ("none" if pd.isna(order) else f"{order:.2f}" for order in series.order)
+        orders = map(_order_in_words, series.order, series.coarse)
         yield dict(zip(keys, values, strict=True)), dict(zip(series.field, orders, strict=True))
+
+
+def _order_in_words(order: float, coarse: float) -> str:
+    if math.isnan(coarse):
+        return "none" if math.isnan(order) else f"{order:.2f}"
+    way = "falling" if order < coarse else "rising"
+    return f"{rough_order(coarse)} {way} to {rough_order(order)}"
 
 
 def time_order(
@@ -155,10 +166,11 @@ def time_order(
         for row in series:
             row["kind"] = kind
         steady = STEADY if kind == "classical" else STEADY_IF_ADAPTIVE
-        order, doubt = add_orders(series, [row["dt"] for row in series], None, steady)
+        order, doubt, coarse = add_orders(series, [row["dt"] for row in series], None, steady)
         if doubt:
             doubts[series[0]["method"], kind].append(f"in {series[0]['field']} {doubt}")
-        fits.append({key: series[0][key] for key in ("method", "field", "kind")} | {"order": order})
+        names = {key: series[0][key] for key in ("method", "field", "kind")}
+        fits.append(names | {"order": order, "coarse": coarse, "design": series[0]["design"]})
     findings = found.findings
     findings += [_doubted(name, seen, _CAUSES[kind]) for (name, kind), seen in doubts.items()]
     if any(fit["kind"] == "effective" for fit in fits):
@@ -298,6 +310,12 @@ def joint_order(
     return OrderStudy(name="joint_order", title="Convergence in space and time", **found)
 
 
+def _design_order(problem: Problem) -> int:
+    """Return that in space. Koren's limiter has order 3, as one of a user's own may."""
+    schemes = lowered(problem).structure.advections.values()
+    return 3 if any(name == "koren" or name not in ADVECTIONS for name in schemes) else 2
+
+
 def _meshes(problem: Problem, cells: Sequence[int] | None) -> list[Problem]:
     if cells is None and isinstance(problem, Problem):
         cells = runs.doubled_cells(problem)
@@ -338,10 +356,11 @@ def _on_meshes(
             labels = {"mean": unique(runs.mean_label(problems[0]), taken), **labels}
             seen = []
             for field in family.fields:
-                series, (order, doubt) = family.series(field)
+                series, (order, doubt, coarse) = family.series(field)
                 seen += [f"in {field} {doubt}"] * bool(doubt)
                 rows += [{"method": method.name, **labels, "field": field} | row for row in series]
-                fits.append({**labels, "field": field, "order": order})
+                orders = {"order": order, "coarse": coarse, "design": _design_order(problems[0])}
+                fits.append({**labels, "field": field, **orders})
             if seen:
                 doubts.append(_doubted(_series_name(labels), seen, family.likely_cause()))
     against = "the exact solution's cell averages" if truths else "the next finer mesh"
