@@ -54,6 +54,9 @@ _AS_LATIN = dict(
     )
 )
 _POWER = re.compile(r"(?<![\w.])(-?\d+(?:\.\d+)?)e([-+]\d+)(?!\w)")
+_RAISED = re.compile(  # in escaped text: an exponent in brackets, or one whole number or name
+    r"\\textasciicircum\{\}(?:\(([^()]*)\)|((?:\$-\$|-)?\w+(?:\.\d+)?))(?![\w(]|[-.]\d|\\[_t])"
+)
 _NORMS = {"max": "maximum", "l1": "$L^1$", "l2": "$L^2$"}
 
 
@@ -84,8 +87,8 @@ def _glyph(character: str) -> str:
 
 
 def _prose(text: str) -> str:
-    """Escape a sentence, and write its numbers with powers of ten."""
-    return _POWER.sub(_power, escaped(text))
+    """Escape a sentence, raise its exponents, and write its numbers with powers of ten."""
+    return _POWER.sub(_power, _RAISED.sub(r"\\textsuperscript{\1\2}", escaped(text)))
 
 
 def _power(match: re.Match[str]) -> str:
@@ -144,12 +147,17 @@ def _setup(result: Study | Solution) -> list[str]:
 
 
 def _caption(study: Study, shared: dict[str, str]) -> str:
-    sentences = [escaped(tables.heading(study)) + ".", *map(_prose, _setup(study))]
+    """Say what a table shows. The details go below it, in smaller type."""
+    sentences = [escaped(tables.heading(study)) + ".", *map(_prose, _setup(study)[:1])]
     sentences += [escaped(f"{name.title()}: {value}.") for name, value in shared.items() if value]
     if "norm" in study.settings:
         norm, when = _NORMS[study.settings["norm"]], _prose(study.settings["measured at"])
         sentences.append(f"Errors in the {norm} norm, at {when}.")
-    return " ".join(sentences + [_prose(f) for f in study.findings if f not in MEANINGS.values()])
+    return " ".join(sentences)
+
+
+def _notes(notes: list[str]) -> list[str]:
+    return [rf"\par\smallskip\footnotesize\raggedright {_prose(note)}" for note in notes if note]
 
 
 def _labels(name: str, result: Study | Solution) -> str:
@@ -162,6 +170,7 @@ def _labels(name: str, result: Study | Solution) -> str:
         ]
     if isinstance(problem := result.problem, Problem):
         choices += [problem.model.equations(), problem.boundary, problem.initial, problem.mean]
+        choices += [one for one in problem.model.parameters.values() if not isinstance(one, float)]
         choices += [mesh.edges.astype(np.float32).tobytes() for mesh in problem.mesh.axes]
     code = zlib.crc32(repr(choices).encode(errors="replace"))
     return rf"\label{{{name}-{code:08x}}}{_LABEL_ONCE}\labelonce{{{name}}}"
@@ -169,15 +178,16 @@ def _labels(name: str, result: Study | Solution) -> str:
 
 def figure(result: Study | Solution, name: str, caption: str, is_wide: bool) -> str:
     """Return the float of the figure ``name.pdf``, which lies beside the file that it is put in."""
-    kind, said = "figure*" if is_wide else "figure", [caption, *_setup(result)]
-    said += result.findings if isinstance(result, SweepStudy | ErrorEstimate) else []
+    kind, setup = "figure*" if is_wide else "figure", _setup(result)
+    findings = result.findings if isinstance(result, SweepStudy | ErrorEstimate) else []
     labels = _labels(f"fig:{name}", result)
     lines = [
         rf"\begin{{{kind}}}\centering",
         r"\providecommand{\CurrentFilePath}{.}\graphicspath{{\CurrentFilePath/}}",
         rf"\sbox0{{\includegraphics{{{name}.pdf}}}}",
         _SHRUNK_TO_FIT,
-        rf"\caption[{escaped(caption)}]{{{_prose(' '.join(said))}}}{labels}",
+        rf"\caption[{escaped(caption)}]{{{_prose(' '.join([caption, *setup[:1]]))}}}{labels}",
+        *_notes([" ".join(findings), " ".join(setup[1:])]),
         rf"\end{{{kind}}}",
     ]
     return "\n".join(lines) + "\n"
@@ -212,13 +222,15 @@ def as_latex(study: Study, name: str, case: str) -> str:
     letters = sum(max(map(len, column)) for column in zip(header, *rows, strict=True))
     kind = "table" if len(header) <= _MOST_TO_A_COLUMN and letters <= _MOST_LETTERS else "table*"
     floats = ["% Best with \\usepackage{booktabs,graphicx}, for its rules and to fit the column."]
+    findings = [finding for finding in study.findings if finding not in MEANINGS.values()]
+    details = [" ".join(findings), " ".join(_setup(study)[1:])]
     for start, caption in zip(range(0, len(lines), _MOST_ROWS), captions, strict=False):
         stop = min(start + _MOST_ROWS, len(lines))
         body = [lines[k] + r" \midrule" * (ends[k] and k + 1 < stop) for k in range(start, stop)]
         cited = [
             n for n in notes if any(n.partition(" ")[0] in c for r in rows[start:stop] for c in r)
         ]
-        floats += _float(kind, caption, [*head, *body], cited)
+        floats += _float(kind, caption, [*head, *body], cited + details * (start == 0))
     return "\n".join(floats) + "\n"
 
 
@@ -234,6 +246,6 @@ def _float(kind: str, caption: str, tabular: list[str], notes: list[str]) -> lis
         r"\bottomrule",
         r"\end{tabular}}",
         _SHRUNK_TO_FIT,
-        *(rf"\par\smallskip\raggedright {_prose(note)}" for note in notes),
+        *_notes(notes),
         rf"\end{{{kind}}}",
     ]

@@ -20,6 +20,20 @@ from gg_mol.studies.study import Study
 
 _MOST_JUMPS, _MOST_PARAMETERS, _LONGEST_VALUE = 3, 12, 100
 _GEOMETRIC = 0.2  # by which the logarithm of a width may be off its line, in a graded mesh
+_WORDS = {
+    "Step": "{left} up to x = {at} and {right} beyond",
+    "Ramp": "a ramp from {left} at x = {start} to {right} at x = {stop}",
+    "Sinusoid": "a sine between {low} and {high}, of wavenumber {omega}",
+    "SquareWave": "{high} for the first {duty} of each period of {period}, and {low} for the rest",
+    "RandomLayers": "random from {low} to {high}, in {layers} layers (seed {seed})",
+    "RandomField": "log-normal with median {median}, \u03c3 = {sigma} and correlation length "
+    "{length} (seed {seed})",
+    "Point": "a point source of {amount} at {at}",
+    "Table": "taken from {source}",
+    "Series": "a series in time",
+    "Raster": "taken from a raster",
+    "CellValues": "given cell by cell",
+}
 
 
 def of_study(study: Study) -> list[str]:
@@ -108,12 +122,29 @@ def _grading(mesh: Mesh) -> str:
 
 
 def _parameters(problem: Problem, varied: Collection[str]) -> list[str]:
-    def shown(value: object) -> str:
-        text = f"{value:g}" if isinstance(value, float) else re.sub(r"\.0\b", "", str(value))
-        return text if len(text) <= _LONGEST_VALUE else f"{type(value).__name__}(...)"
+    given = {name: one for name, one in problem.model.parameters.items() if name not in varied}
+    if len(given) > _MOST_PARAMETERS:
+        return []
+    texts = {name: _formula(value) for name, value in given.items()}
+    each = [f"{name} = {text}" for name, text in texts.items() if text]
+    profiles = [f"{name} is {_in_words(given[name])}." for name, text in texts.items() if not text]
+    return [f"Parameters: {', '.join(each)}."] * bool(each) + profiles
 
-    each = [f"{k} = {shown(v)}" for k, v in problem.model.parameters.items() if k not in varied]
-    return [f"Parameters: {', '.join(each)}."] * (0 < len(each) <= _MOST_PARAMETERS)
+
+def _formula(value: object) -> str:
+    """Return a number or a short expression with the signs of print, and nothing for all else."""
+    if isinstance(value, float):
+        return f"{value:g}"
+    if not isinstance(value, str | Formula) or len(text := str(value)) > _LONGEST_VALUE:
+        return ""
+    text = re.sub(r"(?<![\d.][eE])-", "\u2212", text.replace("**", "^"))
+    return text.replace("*", "\u00b7").replace("<=", "\u2264").replace(">=", "\u2265")
+
+
+def _in_words(value: object) -> str:
+    form = _WORDS.get(type(value).__name__, "a given function")
+    numbers = getattr(value, "__dict__", {}).items()
+    return form.format_map({k: f"{v:g}" if isinstance(v, float) else v for k, v in numbers})
 
 
 def _jumps(jumps: Jumps, meshes: Sequence[Domain]) -> str:

@@ -40,7 +40,8 @@ def test_tables_and_figures_compile_as_they_are(space, packages, tmp_path):
     body = r"Table~\ref{tab:space-order-K-gelchen}"
     for study in studies:
         study.save(tmp_path)
-        body += rf"\input{{{study.name}}}\par\noindent\includegraphics{{{study.name}.pdf}}\par"
+        picture = rf"\begin{{figure}}\includegraphics{{{study.name}.pdf}}\end{{figure}}"
+        body += rf"\input{{{study.name}}}{picture}"
     (tmp_path / "paper.tex").write_text(
         r"\documentclass[twocolumn]{article}\setlength{\textwidth}{7.1in}"
         rf"\setlength{{\textheight}}{{9in}}\usepackage{{{packages}}}"

@@ -35,14 +35,14 @@ def test_one_axis_gives_a_curve_and_two_a_map(decay):
     (axes,) = gg.plots.sweep(decay.sel(a=1), "left").axes
     assert axes.lines[0].get_xydata() == pytest.approx(np.c_[RATES, EXACT[:, 0]], rel=1e-5)
     axes, bar = gg.plots.sweep(decay, "left").axes
-    assert axes.collections[0].get_array().data == pytest.approx(EXACT, rel=1e-5)
+    assert axes.images[0].get_array().data == pytest.approx(EXACT, rel=1e-5)
     assert (axes.get_xlabel(), axes.get_ylabel(), bar.get_ylabel()) == ("a", "k", "left")
 
 
 def test_categories_have_colours_and_a_legend(decay):
     figure = gg.plots.sweep(decay, "size")
     assert [text.get_text() for text in figure.legends[0].texts] == ["small", "<large>"]
-    assert np.array_equal(figure.axes[0].collections[0].get_array(), EXACT > 1)
+    assert np.array_equal(figure.axes[0].images[0].get_array(), EXACT > 1)
 
 
 def test_an_ensemble_has_a_median_and_a_band(decay):
@@ -149,7 +149,7 @@ def test_labels_and_captions_tell_meshes_apart(tmp_path):
     for caption, mesh in meshes.items():
         study = gg.studies.time_order(problem.replace(mesh=mesh), "ars222", [0.02, 0.01])
         text = study.save(tmp_path)[1].read_text()
-        assert re.search(caption, text)
+        assert re.search(caption, text, re.DOTALL)
         labels += re.findall(r"\\label\{(tab:.*?)\}", text)
     assert len(set(labels)) == len(labels) == 3
 
