@@ -72,9 +72,11 @@ def with_amounts(
     settings = dataclasses.replace(settings, atol=atol)
 
     def outward(t: float, z: Array) -> Array:
-        amounts = z[of_amounts]
-        allowed = _MISMATCH * (atol[of_amounts] + settings.rtol * np.abs(amounts))
-        if (np.abs(system.stored(t, z[of_fields])[has_amount] - amounts) > allowed).any():
+        held = system.stored(t, z[of_fields])
+        # A storage may pass through 0 where its field does not, so its largest size counts.
+        largest = system.layout.repeated(system.layout.largest(held))[has_amount]
+        allowed = _MISMATCH * (atol[of_amounts] + settings.rtol * largest)
+        if (np.abs(held[has_amount] - z[of_amounts]) > allowed).any():
             raise StepFailure("it cannot follow so narrow a step in the storage")
         return z[of_fields]
 
