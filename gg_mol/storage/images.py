@@ -45,7 +45,8 @@ def read_image(file: Path) -> tuple[Array, bool]:
         if (samples[..., -1] != (white or 1)).any():
             raise InputError("it has transparent pixels, which have no value; flatten it")
         samples = samples[..., :-1]
-    if (samples[..., 1:] != samples[..., :1]).any():
+    rounding = white == 255  # of one level, by which a lossy format turns luma into RGB
+    if samples.shape[2] > 1 and (np.ptp(samples, axis=2) > rounding).any():
         raise InputError(
             "it is not grey, and a colour does not say which value it stands for. Save the values "
             "as a matrix or a grey image; if brightness is what you mean, convert it to grey"

@@ -9,8 +9,9 @@ from pathlib import Path, PurePosixPath
 from gg_mol.description.lowering.layout import Layout
 from gg_mol.errors import InputError
 
-# The states that a run of the default method holds, with its matrices but their inverses.
-_STATES_ON_A_MESH, _STATES_ON_A_GRID = 24, 42
+# The states that a run of the default method holds, with its matrices but their inverses. Measured
+# on a million cells, with a coefficient that varies.
+_STATES_ON_A_MESH, _STATES_ON_A_GRID = 28, 46
 _SMALL = 20 * 10**6  # bytes; asking the system would take a notable part of such a run's time
 _OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 

@@ -182,6 +182,12 @@ def test_black_is_low_and_white_is_high(tmp_path, name):
     assert found == pytest.approx(0.1 + 0.9 * np.array(brightness), abs=1e-14)
 
 
+def test_a_lossy_format_keeps_a_picture_grey(tmp_path):
+    ramp = 3 * np.add.outer(np.arange(32), np.arange(48)).astype(np.uint8)
+    pillow(ramp, quality=100)(tmp_path / "a.webp")
+    assert as_seen(tmp_path / "a.webp") == pytest.approx(ramp / 255, abs=0.01)
+
+
 @pytest.mark.parametrize("dtype", ["i1", "i2", ">i4", "f2", "f4", ">f8"])
 def test_a_signed_or_float_tiff_holds_values(tmp_path, dtype):
     tiff((LEVELS - 4).astype(dtype), compression="lzw")(tmp_path / "a.tif")
