@@ -37,7 +37,7 @@ class Features(NamedTuple):
     rises : ndarray
         A row (start, middle, end) for each sudden change: its middle half, and half of it.
     cuts : ndarray
-        The ends of the pieces that had to be short.
+        The ends of the pieces that had to be short to resolve a curve.
     is_complete : bool
         False if there were too many switches to find.
     """
@@ -145,6 +145,7 @@ class _Search:
     ) -> None:
         self.length, self.is_complete = span[1] - span[0], True
         self.switches: list[Array] = []
+        self.cuts: list[Array] = []
         self.kept: list[
             tuple[Indices, Array, Array]
         ] = []  # cells, ends, and the curves at the ends
@@ -157,12 +158,13 @@ class _Search:
                 here = {
                     name: np.asarray(v)[cell] if np.ndim(v) else v for name, v in values.items()
                 }
-                unresolved = self._judge(Survey(tree, variable, ends, here), cell, ends)
+                unresolved, is_rough = self._judge(Survey(tree, variable, ends, here), cell, ends)
                 count = np.clip(2**12 // (unresolved.sum() or 1), 4, 64)
+                self.cuts.append(_split(cell[is_rough], ends[:, is_rough], count)[1])
                 cell, ends = _split(cell[unresolved], ends[:, unresolved], count)
 
-    def _judge(self, survey: Survey, cell: Indices, ends: Array) -> Mask:
-        """Keep the pieces that need no more cutting, and return which do."""
+    def _judge(self, survey: Survey, cell: Indices, ends: Array) -> tuple[Mask, Mask]:
+        """Keep the pieces that need no more cutting. Return which do, and which for a curve."""
         widths = ends[1] - ends[0]
         is_short = widths <= self.length / _SURE_PIECES
         can_be_cut = (np.nextafter(*ends) < ends[1]) & (widths > _SHORTEST * self.length)
@@ -183,7 +185,7 @@ class _Search:
             at_zero = (test.ends == 0) & (test.ends[::-1] != 0) & done
             self.switches.append(np.repeat(ends[at_zero][:, None], 2, axis=1))
         self.kept.append((cell[done], ends[:, done], curves[:, :, done]))
-        return unresolved
+        return unresolved, unresolved & may_rise
 
     def _are_rough(self, enclosures: list[Enclosure], curves: Array, is_short: Mask) -> Mask:
         """Say where a curve changes by much of its range, or may do more than its ends show."""
@@ -218,7 +220,7 @@ class _Search:
         cell, ends = cell[order], ends[:, order]
         with np.errstate(all="ignore"):
             rises = [_rises(cell, ends, curve[:, order]) for curve in curves]
-        cuts = ends[:, ends[1] - ends[0] < 0.5 * self.length / _FIRST_PIECES]
+        cuts = np.hstack(self.cuts)
         switches = np.unique(np.concatenate(self.switches), axis=0)
         return Features(
             switches, np.concatenate([Features().rises, *rises]), np.unique(cuts), self.is_complete

@@ -17,8 +17,8 @@ Function = Callable[[Array, Array], Array]
 # Given the two ends of some boxes along x and along y, bounds on the function in each.
 Enclosing = Callable[[Array, Array], tuple[Array, Array]]
 
-_NODES = (1 + np.array([-1 + 2e-13, -((3 / 7) ** 0.5), 0, (3 / 7) ** 0.5, 1 - 2e-13])) / 2
-_LOBATTO, _SIMPSON = np.array([9, 49, 64, 49, 9]) / 180, np.array([1, 0, 4, 0, 1]) / 6
+_NODES = (1 + np.array([-1, -((3 / 7) ** 0.5), 0, (3 / 7) ** 0.5, 1])) / 2
+LOBATTO, SIMPSON = np.array([9, 49, 64, 49, 9]) / 180, np.array([1, 0, 4, 0, 1]) / 6
 TOLERANCE = (
     1e-5  # of a cell's integral, for Simpson's rule; where all is smooth, Lobatto's errs far less
 )
@@ -45,6 +45,13 @@ class _Boxes(NamedTuple):
         )
         x, y = np.hstack([left, left, right, right]), np.hstack([lower, upper, lower, upper])
         return _Boxes(np.tile(self.cell, 4), x, y)
+
+
+def nodes_in(start: Array, stop: Array) -> Array:
+    """Return the points of both rules, as rows. They are a hair inside, clear of a jump there."""
+    hair = np.maximum(1e-13 * (stop - start), 8 * np.spacing(np.maximum(-start, stop)))
+    hair = np.minimum(hair, (stop - start) / 2)
+    return (start + (stop - start) * _NODES[:, None]).clip(start + hair, stop - hair)
 
 
 def averages(
@@ -109,11 +116,11 @@ def _integrated(
     """
     for first in range(0, len(boxes.cell), _AT_ONCE):
         _, *ends = boxes.chosen(slice(first, first + _AT_ONCE))
-        x, y = (start + (stop - start) * _NODES[:, None] for start, stop in ends)
-        values = np.broadcast_to(function(x[:, None], y[None]), (len(_NODES), *y.shape))
+        x, y = (nodes_in(*one) for one in ends)
+        values = np.broadcast_to(function(x[:, None], y[None]), (len(x), *y.shape))
         area, density = np.ptp(ends[0], 0) * np.ptp(ends[1], 0), x**power
-        fine, coarse = (rule @ (density * (rule @ values)) for rule in (_LOBATTO, _SIMPSON))
-        low, high = enclosing(*ends) if enclosing else (0 * area, 0 * area)
+        fine, coarse = (rule @ (density * (rule @ values)) for rule in (LOBATTO, SIMPSON))
+        low, high = enclosing(x[[0, -1]], y[[0, -1]]) if enclosing else (0 * area, 0 * area)
         width = np.nan_to_num(high - low, posinf=0) + 0 * area
-        amounts = area * np.stack([fine, _LOBATTO @ density, np.abs(fine - coarse)])
+        amounts = area * np.stack([fine, LOBATTO @ density, np.abs(fine - coarse)])
         yield np.vstack([amounts, width, np.ptp(values, (0, 1))])
