@@ -52,4 +52,5 @@ def things():
     for name in ("sbdf2", "sbdf3", "cnab2"):  # LAPACK rounds their weights by the processor
         del found[f"method {name}"]
     step = gg.profiles.Step(0, 1, 2)
-    return found | {"problem": TUMOUR, "pellet": pellet(), "bound": step.averages}
+    solved = pellet().replace(mean="arithmetic")
+    return found | {"problem": TUMOUR, "pellet": solved, "bound": step.averages}

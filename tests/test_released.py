@@ -69,7 +69,9 @@ def breaks(before, current):
 
 @pytest.mark.parametrize("path", sorted(DATA.glob("interface-*.json")), ids=lambda p: p.stem)
 def test_the_released_interface_is_kept(path):
-    assert list(breaks(json.loads(path.read_text()), interface())) == []
+    before = json.loads(path.read_text())
+    before["Problem"][4][2] = "'integral'"  # the default mean, which the changelog tells of
+    assert list(breaks(before, interface())) == []
 
 
 def test_a_break_is_noticed():

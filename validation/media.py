@@ -87,7 +87,7 @@ def _invasion(mesh: gg.Mesh | gg.Grid, medium: object, d: float) -> gg.Problem:
     tumour = "min(max((0.1 - x)/0.05, 0), 1)"
     start = {"u": f"1 - {tumour}", "v": tumour, "w": 0}
     model = gg.models.gatenby_gawlinski(d=d, A=medium)
-    return gg.Problem(model, mesh, start, (0, 20), {"w": "geometric"})
+    return gg.Problem(model, mesh, start, (0, 20), {"v": "arithmetic", "w": "geometric"})
 
 
 def _speed(problem: gg.Problem) -> float:

@@ -23,12 +23,12 @@ from gg_mol.description.functions.profiles import (
     ProfileLike,
     as_profile,
 )
-from gg_mol.description.functions.series import Series
 from gg_mol.description.grid import Domain, Grid
 from gg_mol.description.lowering.lowered import Lowered, lower
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.model import Model, definitions_of, names_of_the_plane, unknowns_of
 from gg_mol.description.schemes import (
+    DEFAULT_MEAN,
     UNLIMITED,
     USUAL_IMPLICIT,
     checked_advection,
@@ -42,7 +42,6 @@ from gg_mol.description.terms import (
     Terms,
     drifts,
     terms_of,
-    texts_of,
     transported,
 )
 from gg_mol.errors import InputError, located
@@ -72,9 +71,11 @@ class Problem(Changeable):
     t_span : (float, float)
         The initial and the final time.
     mean : str or dict of str to str
-        How the diffusivities of two cells are averaged at the face between them: "arithmetic",
-        "harmonic", "geometric" or "integral". It may also be an expression in their diffusivities
-        ``a1``, ``a2`` and widths ``h1``, ``h2``. A dict chooses by field.
+        How a face gets its diffusivity. The default, "integral", is exact for layers: it puts what
+        depends on position in series, and takes the arithmetic mean of what depends on the fields.
+        "arithmetic", "harmonic" and "geometric" are means of the two cells' diffusivities, as is
+        an expression in those, ``a1`` and ``a2``, and in their widths ``h1`` and ``h2``. A dict
+        chooses by field.
     boundary : dict, condition or "periodic", optional
         The boundary conditions, by field: a pair (left, right) of `Dirichlet`, `Neumann`, `Robin`
         or `Flux`, or one of these for the whole boundary. None, or a field left out, means no flux.
@@ -125,7 +126,7 @@ class Problem(Changeable):
         mesh: Domain,
         initial: Mapping[str, ProfileLike],
         t_span: tuple[float, float],
-        mean: str | Mapping[str, str] = "arithmetic",
+        mean: str | Mapping[str, str] = DEFAULT_MEAN,
         boundary: BoundaryLike = None,
         *,
         advection: str | Mapping[str, str] = "exponential",
@@ -168,7 +169,8 @@ class Problem(Changeable):
         if isinstance(model := arguments["model"], Model):  # a field may have ceased to move
             diffusing = terms_of(model)[Role.DIFFUSIVITY]
             if isinstance(means := self.mean, Mapping):
-                kept = (f for f in means if f in diffusing or means[f] != "arithmetic")
+                usual = "arithmetic", DEFAULT_MEAN
+                kept = (f for f in means if f in diffusing or means[f] not in usual)
                 arguments["mean"] = {field: means[field] for field in kept}
             if isinstance(pairs := self.boundary, Mapping):
                 arguments["boundary"] = {
@@ -248,23 +250,12 @@ class Problem(Changeable):
             mean = dict.fromkeys(diffusivity, checked_mean(mean))
         elif isinstance(mean, Mapping) and set(mean) == set(model.fields):
             mean = {field: mean[field] for field in diffusivity}  # as with one name for all
-        means = dict.fromkeys(diffusivity, "arithmetic")
-        static = {name for name, p in model.parameters.items() if not isinstance(p, Series)}
-        static = static.difference(definitions_of(model).moving) | {*self._coordinates}
+        means: dict[str, str] = dict.fromkeys(diffusivity, DEFAULT_MEAN)
         for field, name in checks.mapping(mean, "mean", model.fields).items():
             if field not in diffusivity:
                 raise InputError(f"mean.{field}: {field!r} does not diffuse, so it takes no mean")
             with located(f"mean.{field}"):
                 means[field] = checked_mean(name)
-            if means[field] != "integral":
-                continue
-            texts = (text for f, text in texts_of(model, [Role.DIFFUSIVITY]) if f == field)
-            if moving := set().union(*map(names_in, texts)) - static:
-                raise InputError(
-                    f"mean.{field}: 'integral' needs a diffusivity that depends on "
-                    f"{' and '.join(self._coordinates)} alone, but "
-                    f"this one depends on {', '.join(sorted(moving))}. Choose the mean per field"
-                )
         return means
 
     def _checked_advection(self, advection: object) -> str | dict[str, str]:

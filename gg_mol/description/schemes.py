@@ -17,6 +17,9 @@ from gg_mol.expressions.text import checked_text
 from gg_mol.expressions.trees import Tree, evaluate, nodes_of
 
 MEANS = ("arithmetic", "harmonic", "geometric", "integral")
+# What "integral" means in files before format 3: it leaves out that a face's area grows with x.
+SLAB_INTEGRAL = "slab-integral"
+IN_SERIES = ("integral", SLAB_INTEGRAL)
 UNLIMITED = ("exponential", "central", "upwind")
 # In Sweby's form: r is a cell's upwind slope over its downwind one, which the limiter scales.
 LIMITERS = {
@@ -37,6 +40,13 @@ _SAMPLE_VALUES = np.array([1e-3, 0.7, 13, 1e4])
 _SAMPLE_RATIOS = np.array([0, 1, -1, 0.5, -0.5, 2, -2, 3, -3, 1e12, -1e12])
 
 
+class Default(str):
+    """A choice that the user has left to gg_mol."""
+
+
+DEFAULT_MEAN = Default("integral")
+
+
 def _name_or_text(
     given: object, names: Collection[str], variables: Collection[str], what: str
 ) -> str:
@@ -49,6 +59,8 @@ def _name_or_text(
 
 def checked_mean(given: object) -> str:
     """Return the name of a mean, or the text of one that is consistent."""
+    if isinstance(given, str) and given in IN_SERIES:
+        return given
     if (text := _name_or_text(given, MEANS, _OF_A_MEAN, "mean")) not in MEANS:
         own_mean(text)
     return text

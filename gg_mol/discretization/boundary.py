@@ -24,6 +24,7 @@ from gg_mol.discretization.fluxes import (
     acting_part,
     arithmetic_mean,
     expression,
+    in_series,
     limited_flux,
 )
 from gg_mol.discretization.roots import root_of, unknown_key
@@ -182,6 +183,9 @@ class End:
             return self._half
         if not transport.mean:
             inner, outer = (self._rough[f"{name}{transport.field}"] for name in ("inner", "outer"))
+        elif transport.layered is not None:
+            inner = in_series(transport, self._rough, [self._site.state] * 2)
+            outer = expression(transport.diffusivity or 0, self._rough, self._site.state)
         elif transport.velocity is None:
             return self._half
         else:
@@ -205,6 +209,8 @@ class End:
         if self._condition(transport).kind == "mixed":
             a, b, _ = self._factors(transport, state)
             share = np.divide(a, 2 * (a + b))
+        if transport.layered is not None:
+            return [in_series(transport, numbers, (self._site.state, state), share), outer]
         return [arithmetic_mean(self._site.diffusivity(transport, numbers), outer, share), outer]
 
     def _carried(

@@ -32,6 +32,7 @@ Numbers = Mapping[str, Number]
 N = TypeVar("N", float, Array, Number)
 
 _NO_DIFFUSION = 700  # a cell Peclet number at which the fitted diffusion is 1e-180 or less
+_SHUT = 1e-150  # a diffusivity below which the slope of its resistance could overflow
 
 
 @functools.cache
@@ -93,7 +94,7 @@ class Site(NamedTuple):
             reaches = numbers[f"reach{1 - side}"], numbers[f"reach{side}"]
             site.edges[f, side] = state[f] + limited_rise(limiter, *differences, *reaches)
         for transport in equations.transports:
-            if (term := transport.diffusivity) is None:
+            if (term := transport.diffusivity) is None or transport.layered is not None:
                 continue
             if transport.has_sloped_diffusivity:
                 used = sorted(symbols_in([term]))
@@ -150,6 +151,37 @@ def mean_of(mean: str, left: Number, right: Number, face: Numbers) -> Number:
         is_shut = (left <= 0) | (right <= 0) if own.closes else (left <= 0) & (right <= 0)
         found = np.where(is_shut, 0.0, found)
     return found
+
+
+def layer_name(field: int, *place: int) -> str:
+    """Name a lane's share of a face; or a layer's length in it; or a part's value in that."""
+    return "layer" + ".".join(map(str, (field, *place)))
+
+
+def in_series(
+    transport: Transport, numbers: Numbers, states: Sequence[Sequence[Number]], share: Number = 0.5
+) -> Number:
+    """Return a layered diffusivity. Each layer has its arithmetic mean at the two `states`."""
+    tree, name = transport.layered or 0, functools.partial(layer_name, transport.field)
+    parts = sorted(symbol for symbol in symbols_in([tree]) if symbol.quantity is Quantity.PART)
+
+    def numbered(*place: int) -> list[int]:
+        return list(itertools.takewhile(lambda k: name(*place, k) in numbers, itertools.count()))
+
+    def of_layer(*place: int) -> Number:
+        own = dict(numbers) | {part: numbers[name(*place, part.number)] for part in parts}
+        left, right = (expression(tree, own, state) for state in states)
+        return arithmetic_mean(left, right, share)
+
+    def of_lane(lane: int) -> Number:
+        layers = [(numbers[name(lane, k)], of_layer(lane, k)) for k in numbered(lane)]
+        if not layers[1:]:
+            return np.divide(layers[0][1], layers[0][0])
+        least = functools.reduce(np.minimum, (value for _, value in layers))
+        resistance = sum(length * np.divide(least, value) for length, value in layers)
+        return np.where(least <= _SHUT, 0.0, np.divide(least, resistance))
+
+    return sum(numbers[name(lane)] * of_lane(lane) for lane in numbered())
 
 
 def slopes_across(
@@ -269,6 +301,9 @@ class Face:
         if not transport.diffuses:
             return np.float64(0)
         conductance = self.numbers[f"conductance{transport.field}"]
+        if transport.layered is not None:
+            states = self.left.state, self.right.state
+            return conductance * in_series(transport, self.numbers, states)
         if transport.mean:
             left, right = (
                 site.diffusivity(transport, self.numbers) for site in (self.left, self.right)

@@ -34,12 +34,11 @@ T = TypeVar("T")
 
 
 def mean_on_faces(mean: str, values: Array, axis: Axis) -> Array:
-    """Return a mean of cell values after each cell. Of those, "integral" is the harmonic one."""
+    """Return a mean of cell values after each cell."""
     widths = axis.spread(axis.mesh.widths)
     both = widths + axis.following(widths)
     face = {"share": widths / both, "widths": both}
-    name = "harmonic" if mean == "integral" else mean
-    return np.asarray(mean_of(name, values, axis.following(values), face))
+    return np.asarray(mean_of(mean, values, axis.following(values), face))
 
 
 class Samples:
@@ -150,27 +149,9 @@ class Samples:
             inner, lambda s: self.end(s).flux(transport) if transport.ends[s] else 0
         )
 
-    def on_faces(self, field: int, diffusivities: Array | None = None, mean: str = "") -> Array:
-        """Return a field on every face, as a `mean` of its `diffusivities` has it.
-
-        The arithmetic mean joins the two cells by a line, and the harmonic one keeps the flux
-        continuous. Any other lies between those two as its own value does.
-        """
-        values, following = self.state[field], self._axis.following
-        widths = self._axis.spread(self._axis.mesh.widths)
-        share = widths / (widths + following(widths))
-        if diffusivities is not None:
-            resistances = widths / diffusivities
-            by_flux = 1 / (1 + following(resistances) / resistances)
-            plain, series, own = (
-                mean_on_faces(name, diffusivities, self._axis)
-                for name in ("arithmetic", "harmonic", mean)
-            )
-            by_mean = share + np.clip(np.divide(plain - own, plain - series), 0, 1) * (
-                by_flux - share
-            )
-            share = np.where((by_mean >= 0) & (by_mean <= 1), by_mean, share)
-        inner = interpolated(values, following(values), share)
+    def on_faces(self, field: int, share: Array) -> Array:
+        """Return a field on every face, where it has made a `share` of its step between cells."""
+        inner = interpolated(self.state[field], self._axis.following(self.state[field]), share)
         return self._with_ends(inner, lambda side: self.end(side, field).state[field])
 
     def peclet_numbers(self, transport: Transport) -> Array:

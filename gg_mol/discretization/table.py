@@ -55,6 +55,8 @@ class Table(NamedTuple):
         axis into a slope. A mean of one's own has the sum of the two ``widths``. A limiter has
         ``reach0`` and ``reach1``: half the cell's width, over the distance to each neighbour.
         Reductions have each cell's ``volume`` along the axis, and the sum of those, ``extent``.
+        A layered diffusivity that changes has the numbers of `fluxes.layer_name`, here and on the
+        boundaries.
     ends : pair of dict
         The coefficients and the ``area`` on the boundary itself; ``half`` the width of its cell;
         ``reach``, that over the distance between the first two centres; and of a diffusivity that

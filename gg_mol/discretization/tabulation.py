@@ -10,19 +10,20 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.compiler.operands import Number
 from gg_mol.description.axes import Axis, axes_of
 from gg_mol.description.functions.profiles import Constant, Formula
 from gg_mol.description.functions.series import Series
 from gg_mol.description.grid import place_of_cell
 from gg_mol.description.lowering.averaging import worked_out
 from gg_mol.description.lowering.equations import Equations, Transport
-from gg_mol.description.lowering.faces import harmonic_averages, on_faces, on_side
+from gg_mol.description.lowering.faces import on_faces, on_side
 from gg_mol.description.lowering.lowered import Lowered
+from gg_mol.description.lowering.media import part_name
 from gg_mol.description.lowering.symbols import Quantity, Symbol, symbols_in
-from gg_mol.description.schemes import MEANS
+from gg_mol.description.schemes import IN_SERIES, MEANS
 from gg_mol.description.terms import Role
-from gg_mol.discretization.fluxes import harmonic_mean, interpolated, mean_of
+from gg_mol.discretization.fluxes import interpolated, layer_name, mean_of
+from gg_mol.discretization.layers import Spans
 from gg_mol.discretization.table import Entries, Spline, Table
 from gg_mol.discretization.tracing import with_traced_values
 from gg_mol.errors import InputError, located
@@ -94,7 +95,7 @@ class _Geometry(NamedTuple):
             inside |= {"volume": axis.spread(mesh.volumes), "extent": mesh.volumes.sum()}
         if any(one.drifts for one in equations.transports) or any(one.fluxed for one in parts):
             inside["area"] = area if mesh.power else 1.0
-        if any(mean not in MEANS for mean in lowered.structure.means.values()):
+        if any(mean not in (*MEANS, *IN_SERIES) for mean in lowered.structure.means.values()):
             inside["widths"] = 2 * distances
         if equations.limiters:
             ahead, behind = share.copy(), np.roll(1 - share, 1, axis.position)
@@ -192,13 +193,15 @@ class _Builder:
         geometry = functools.partial(_Geometry.of, self.lowered, axis)
         self.geometry = self.lowered.reused(f"geometry {axis.number}", (), geometry)
         self.table = self.geometry.inside | cells.numbers
-        self.diffusivities: dict[int, Array | float] = {}
+        self.diffusivities: dict[int, Array | float] = {}  # in the cells, or on the spans
+        self.layers: Entries = {}
         for index, (symbol, tree) in enumerate(self.structure.coefficients.items()):
             if index in self.structure.on_faces[axis.number]:
                 self.table[symbol] = on_faces(tree, self._on_faces, self.lowered.mesh, axis)
         for transport in self.equations.transports:
             if transport.diffuses:
                 self.table[f"conductance{transport.field}"] = self._conductance(transport)
+        self.table |= {name: self._after_cells(spans) for name, spans in self.layers.items()}
 
     @functools.cached_property
     def _on_faces(self) -> Entries:
@@ -218,45 +221,54 @@ class _Builder:
 
     def _conductance(self, transport: Transport) -> Array:
         field, axis, (*_, share, plain) = transport.field, self.axis, self.geometry
-        is_static = transport.diffusivity is None
+        is_static, mean = transport.diffusivity is None, self.structure.means[self.fields[field]]
         in_cells = self.cells.checked(Role.DIFFUSIVITY, field, axis.number, is_static)
         self.diffusivities[field] = in_cells
+        if mean in IN_SERIES and (field, axis.number) in self.structure.splits:
+            with located(f"diffusivity.{self.fields[field]}"):
+                spans = self._in_series(transport)
+            if is_static:
+                self.diffusivities[field] = spans
+                return plain * self._after_cells(spans)
         if not is_static:  # the kernels supply one that changes
             return plain
         if not np.ndim(in_cells):  # every mean of a constant is that constant
             return plain * in_cells
-        if (mean := self.structure.means[self.fields[field]]) != "integral":
-            face = self.geometry.inside | {"share": share}
-            found = np.where(plain > 0, mean_of(mean, in_cells, axis.following(in_cells), face), 0)
-            if not ((found >= 0) & (found < math.inf)).all():
-                raise InputError(
-                    f"mean.{self.fields[field]}: {checks.quoted(mean)} is negative or not finite "
-                    "for the diffusivities of two cells"
-                )
-            return plain * found
-        seam: Number = 1.0
-        if self.equations.is_periodic:
-            halves = self._across_half_cell(field, 1), self._across_half_cell(field, 0)
-            seam = harmonic_mean(*halves, share[-1])
-        means = np.empty(self.lowered.mesh.shape)
-        means[axis.part(slice(-1, None))] = seam
-        if axis.mesh.cells > 1:
-            means[axis.part(slice(-1))] = self._harmonic_averages(field, axis.mesh.centres)
-        return plain * means
+        face = self.geometry.inside | {"share": share}
+        found = np.where(plain > 0, mean_of(mean, in_cells, axis.following(in_cells), face), 0)
+        if not ((found >= 0) & (found < math.inf)).all():
+            raise InputError(
+                f"mean.{self.fields[field]}: {checks.quoted(mean)} is negative or not finite "
+                "for the diffusivities of two cells"
+            )
+        return plain * found
 
-    def _across_half_cell(self, field: int, side: int) -> Array | float:
-        """Return a diffusivity that stays the same, between a boundary and the nearest centre."""
-        in_cells, mesh = self.diffusivities[field], self.axis.mesh
-        if self.structure.means[self.fields[field]] == "integral" and np.ndim(in_cells):
-            points = np.sort([mesh.edges[-side], mesh.centres[-side]])
-            in_cells = self._harmonic_averages(field, points)
-        return self._at(side, in_cells)
+    def _after_cells(self, spans: Array | float) -> Array | float:
+        return np.asarray(spans)[self.axis.part(slice(1, None))] if np.ndim(spans) else spans
 
-    def _harmonic_averages(self, field: int, points: Array) -> Array:
-        tree = self.structure.terms[Role.DIFFUSIVITY, field, self.axis.number].tree
-        with located(f"diffusivity.{self.fields[field]}"):
-            given = self.lowered.profiles
-            return harmonic_averages(tree, given, self.lowered.mesh, self.axis, points)
+    def _in_series(self, transport: Transport) -> Array | float:
+        """Return a fixed diffusivity on each span. Of one that changes, note the layers."""
+        field, lowered, values = transport.field, self.lowered, self.cells.values
+        split = self.structure.splits[field, self.axis.number]
+
+        def spans(near: Entries) -> Spans:
+            medium = lowered.medium(field, self.axis, near)
+            return Spans(medium, lowered.mesh, self.equations.is_periodic)
+
+        if not split.is_product:
+            near: Entries = {
+                name: np.abs(values[name]).max() or 1.0 for name in lowered.layout.names
+            }
+            self.layers |= spans(near).layers(field, split.parts)
+            return 1.0
+        names = sorted(names_of(split.parts[0]) & lowered.profiles.keys())
+        key, used = f"spans {field, self.axis.number}", tuple(map(lowered.profiles.get, names))
+        found = lowered.reused(key, used, lambda: spans({}).diffusivities())
+        if transport.diffusivity is None:
+            return np.maximum(evaluate(split.tree, values | {part_name(0): found}), 0)
+        self.layers |= {layer_name(field, 0): 1.0, layer_name(field, 0, 0): 1.0}
+        self.layers[layer_name(field, 0, 0, 0)] = found
+        return found
 
     def ends(self, even_if_closed: bool) -> tuple[Entries, Entries]:
         """Return the numbers of the two boundaries, if any are needed."""
@@ -267,6 +279,7 @@ class _Builder:
 
     def _end(self, side: int) -> Entries:
         mesh, axis, numbers = self.lowered.mesh, self.axis, dict(self.geometry.ends[side])
+        numbers |= {name: self._at(side, v) for name, v in self.layers.items() if np.ndim(v)}
         just_inside: Entries = {**self.lowered.centres, axis.name: axis.just_inside(side)}
         for name, profile in self.lowered.profiles.items():
             is_number = type(profile) is Constant
@@ -289,7 +302,7 @@ class _Builder:
             if transport.diffusivity is None:
                 if transport.diffuses:
                     tree = self.structure.terms[Role.DIFFUSIVITY, field, axis.number].tree
-                    inner = np.asarray(self._across_half_cell(field, side))
+                    inner = np.asarray(self._at(side, self.diffusivities[field]))
                     outer = np.asarray(there(Node("average", (tree,)), just_inside))
                 numbers[f"inner{field}"], numbers[f"outer{field}"] = inner[()], outer[()]
             self._check_robin(transport, side, numbers, np.where(inner > 0, outer / inner, 1))

@@ -14,6 +14,7 @@ from gg_mol.checks import Array, Indices
 from gg_mol.description.axes import Axis, axes_of
 from gg_mol.description.functions.profiles import Formula
 from gg_mol.description.lowering.averaging import averaged, worked_out
+from gg_mol.description.lowering.media import Medium, fraction_of
 from gg_mol.description.model import (
     Model,
     checked_term,
@@ -22,9 +23,10 @@ from gg_mol.description.model import (
     unused_name,
 )
 from gg_mol.description.problem import Problem, lowered_snapshot
+from gg_mol.description.schemes import IN_SERIES
 from gg_mol.description.terms import Role, terms_by_kind
 from gg_mol.discretization.pde import DiscretePDE
-from gg_mol.discretization.sampling import Samples
+from gg_mol.discretization.sampling import Samples, mean_on_faces
 from gg_mol.errors import InputError, located, warn
 from gg_mol.expressions.parser import flux_of, parse, reduction_in, slope_of
 from gg_mol.expressions.trees import evaluate, names_of
@@ -156,25 +158,66 @@ def _coordinates(x: ArrayLike, dimensions: int) -> Array:
     return points.T
 
 
-def _on_faces(pde: DiscretePDE, samples: Samples, index: int, axis: int) -> Array:
-    """Return a field on the faces along an axis, as its mean has it."""
-    structure, diffusivities = pde.lowered.structure, None
+def _by_mean(pde: DiscretePDE, samples: Samples, index: int, axis: Axis) -> Array:
+    """Return the share of the step from each cell to the next that a field has made at the face.
+
+    The arithmetic mean joins the two cells by a line, and the harmonic one keeps the flux
+    continuous. Any other lies between those two as its own value does.
+    """
+    structure, widths = pde.lowered.structure, axis.spread(axis.mesh.widths)
+    share = widths / (widths + axis.following(widths))
     mean = structure.means.get(pde.lowered.layout.fields[index], "arithmetic")
-    if mean != "arithmetic":
-        (transport,) = (one for one in pde.equations.along[axis].transports if one.field == index)
-        if transport.diffusivity is not None:
-            diffusivities = samples.of(transport.diffusivity)
-        else:
-            text = structure.terms[Role.DIFFUSIVITY, index, axis].text
-            diffusivities = Formula(text, pde.lowered.profiles).averages(pde.lowered.mesh)
-    return samples.on_faces(index, diffusivities, mean)
+    if mean in ("arithmetic", *IN_SERIES):
+        return share
+    (transport,) = (m for m in pde.equations.along[axis.number].transports if m.field == index)
+    if transport.diffusivity is not None:
+        diffusivities = samples.of(transport.diffusivity)
+    else:
+        text = structure.terms[Role.DIFFUSIVITY, index, axis.number].text
+        diffusivities = Formula(text, pde.lowered.profiles).averages(pde.lowered.mesh)
+    by_flux = fraction_of(widths / diffusivities, axis.following(widths / diffusivities), share)
+    plain, series, own = (
+        mean_on_faces(name, diffusivities, axis) for name in ("arithmetic", "harmonic", mean)
+    )
+    by_mean = share + np.clip(np.divide(plain - own, plain - series), 0, 1) * (by_flux - share)
+    return np.where((by_mean >= 0) & (by_mean <= 1), by_mean, share)
+
+
+def _by_resistance(medium: Medium, lines: Array, cells: Indices, points: Array) -> Array:
+    """Return each point's part of the resistance from the centre of its cell to the nearer face."""
+    centres = (mesh := medium.axis.mesh).centres[cells]
+    faces = mesh.edges[cells + (points > centres)]
+    before, after = (medium.resistances(points, end, lines) for end in (centres, faces))
+    return fraction_of(before, after, np.abs((points - centres) / (faces - centres)))
+
+
+def _shares_by_resistance(medium: Medium, lines: Array) -> Array:
+    """Return what `_by_mean` does, for the layers of the "integral" mean."""
+    axis, mesh = medium.axis, medium.axis.mesh
+    centres, widths = axis.spread(mesh.centres), axis.spread(mesh.widths)
+    before, after = (
+        medium.resistances(centres, axis.spread(faces), lines)
+        for faces in (mesh.edges[:-1], mesh.edges[1:])
+    )
+    return fraction_of(after, axis.following(before), widths / (widths + axis.following(widths)))
 
 
 def values_at(solution: Solution, field: str, x: ArrayLike) -> Array:
-    """Do the work of `Solution.at`: join the centres to the faces by lines, along each axis."""
+    """Do the work of `Solution.at`: join the centres to the faces by lines, along each axis.
+
+    In layers those are straight in the resistance, as a steady state is.
+    """
     pde, index = _discretized(solution, field)
-    axes = axes_of(pde.lowered.mesh)
-    cells, faces, parts = zip(*map(_located, _coordinates(x, len(axes)), axes), strict=True)
+    lowered, axes = pde.lowered, axes_of(pde.lowered.mesh)
+    points, shares = _coordinates(x, len(axes)), {}
+    cells, faces, parts = map(list, zip(*map(_located, points, axes), strict=True))
+    for k, axis in enumerate(axes):
+        if (index, k) in lowered.structure.splits and lowered.structure.means[field] in IN_SERIES:
+            usual = {name: solution[name].mean(axis=0) for name in lowered.layout.names}
+            medium, other = lowered.medium(index, axis, usual), axes[-1 - k]  # on a mesh, unused
+            lines = other.mesh.centres
+            shares[k] = _shares_by_resistance(medium, other.spread(lines))
+            parts[k] = _by_resistance(medium, lines[cells[other.number]], cells[k], points[k])
     moves = any(one.field == index for one in pde.equations.transports)
 
     def answer(times: Array, states: Array) -> Array:
@@ -183,7 +226,9 @@ def values_at(solution: Solution, field: str, x: ArrayLike) -> Array:
             own[:] = _at_centres(own, axes[0])
         values = (1 - sum(parts)) * pde.lowered.layout.values(states, index)[:, *cells]
         for axis, part in enumerate(parts):
-            on_faces = _on_faces(pde, pde.samples(times, states, axis), index, axis)
+            samples = pde.samples(times, states, axis)
+            share = shares[axis] if axis in shares else _by_mean(pde, samples, index, axes[axis])
+            on_faces = samples.on_faces(index, share)
             there = on_faces[:, *cells[:axis], faces[axis], *cells[axis + 1 :]]
             values += np.where(part > 0, part * there, 0)
         return values

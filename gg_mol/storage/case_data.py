@@ -25,19 +25,18 @@ from gg_mol.description.boundary import (
 from gg_mol.description.functions import media, profiles, shapes
 from gg_mol.description.functions.series import Series
 from gg_mol.description.grid import Domain, Grid
-from gg_mol.description.lowering.symbols import fluxes_in
+from gg_mol.description.lowering.media import is_hollow
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.model import Model
-from gg_mol.description.problem import Problem, lowered
-from gg_mol.description.schemes import ADVECTIONS, UNLIMITED, USUAL_IMPLICIT
+from gg_mol.description.problem import Problem
+from gg_mol.description.schemes import ADVECTIONS, DEFAULT_MEAN, SLAB_INTEGRAL, USUAL_IMPLICIT
 from gg_mol.description.terms import KINDS, terms_by_kind
 from gg_mol.errors import InputError, located
 from gg_mol.expressions.parser import COORDINATES, SIDES
 from gg_mol.expressions.text import constant
 from gg_mol.storage.tables.columns import from_table
 
-CASE_FORMAT = 2  # a problem that needs nothing new is still written in format 1
-_FIRST_CHOICES = {"arithmetic", "harmonic", "integral", *UNLIMITED}
+CASE_FORMAT = 3
 
 Data = dict[str, Any]  # a table of a TOML or a JSON file, which may hold anything
 
@@ -49,6 +48,7 @@ _SHAPES: Data = {
     "random-layers": shapes.RandomLayers,
     "random-field": media.RandomField,
     "raster": media.Raster,
+    "pixels": profiles.Pixels,
     "table": shapes.Table,
     "point": profiles.Point,
     "series": Series,
@@ -95,12 +95,15 @@ def problem_from(data: Data, folder: Path = Path(), name: str = "") -> Problem:
             options[key] = numbers_in(options[key])
     with located("t_span"):
         t_span = numbers_in(data["t_span"])
+    mean = data.get("mean", DEFAULT_MEAN)
+    if "mean" in data and version < 3:
+        mean = former_means(mean, mesh)
     return Problem(
         model,
         mesh,
         initial,
         t_span,
-        data.get("mean", "arithmetic"),
+        mean,
         boundary,
         advection=data.get("advection", ADVECTIONS[0]),
         implicit=data.get("implicit", USUAL_IMPLICIT),
@@ -250,7 +253,7 @@ def problem_data(problem: Problem, spells_closed: bool = False) -> Data:
             if spells_closed or not is_unsaid(end):
                 boundary[field][side] = _end_data(end, mesh)
     return {
-        "format": format_of(problem),
+        "format": CASE_FORMAT,
         "name": problem.name,
         "t_span": list(problem.t_span),
         "model": {"diffusivity": {}, **plain(terms), "bounds": bounds},
@@ -266,17 +269,11 @@ def problem_data(problem: Problem, spells_closed: bool = False) -> Data:
     }
 
 
-def format_of(problem: Problem) -> int:
-    """Return the oldest format that can hold a problem."""
-    advection = problem.advection
-    choices = {
-        *problem.mean.values(),
-        *([advection] if isinstance(advection, str) else advection.values()),
-    }
-    is_old = choices <= _FIRST_CHOICES and problem.implicit == USUAL_IMPLICIT
-    structure = lowered(problem).structure
-    is_old = is_old and not (structure.scalars or fluxes_in(structure.equations.local_trees))
-    return 1 if is_old and isinstance(problem.mesh, Mesh) else CASE_FORMAT
+def former_means(means: Any, mesh: Domain) -> Any:
+    """Return the means that some names stood for before format 3."""
+    if isinstance(means, Mapping):
+        return {field: former_means(mean, mesh) for field, mean in means.items()}
+    return SLAB_INTEGRAL if means == "integral" and is_hollow(mesh.axes[0]) else means
 
 
 def mesh_data(mesh: Domain) -> Data:

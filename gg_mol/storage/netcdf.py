@@ -17,11 +17,13 @@ import xarray as xr
 
 from gg_mol.checks import Array
 from gg_mol.description.exact import ForAllParameters
-from gg_mol.description.functions.profiles import CellValues
+from gg_mol.description.functions.profiles import Profile, is_users_code
+from gg_mol.description.functions.sampled import sampled
 from gg_mol.description.grid import Domain, Grid
 from gg_mol.description.lowering.layout import Layout
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.problem import Problem, lowered_snapshot
+from gg_mol.discretization.table import Entries
 from gg_mol.errors import InputError, located
 from gg_mol.expressions.parser import COORDINATES
 from gg_mol.interrupts import deferred_interrupts
@@ -72,8 +74,8 @@ def to_dataset(solution: Solution) -> xr.Dataset:
     else:
         variables["y"] = (("t", "unknown"), solution.y)
     if solution.problem:
-        described["problem"] = data = problem_data(solution.problem)
-        attributes["problem_is_complete"] = int(_is_complete(solution.problem, data))
+        described["problem"] = problem_data(_without_callables(solution.problem))
+        attributes["problem_is_complete"] = 1
         if any(isinstance(text, ForAllParameters) for text in solution.problem.exact.values()):
             attributes["exact_is_general"] = 1
     for index, (times, states) in enumerate(zip(solution.t_events, solution.y_events, strict=True)):
@@ -87,21 +89,21 @@ def to_dataset(solution: Solution) -> xr.Dataset:
     return dataset.assign_coords({n: dataset[n].values for n in _NUMBERED if n in dataset.dims})
 
 
-def _is_complete(problem: Problem, data: Data) -> bool:
-    """Say whether cell averages can stand in for the problem's Python callables."""
-    if not any(
-        isinstance(data["parameters"][name], list) and not isinstance(profile, CellValues)
-        for name, profile in problem.model.parameters.items()
-    ):
-        return True
+def _without_callables(problem: Problem) -> Problem:
+    """Return it with fine steps for each callable whose cell averages would change its numbers."""
     from gg_mol.discretization.pde import DiscretePDE
 
-    solved, stored = (
-        DiscretePDE.of(*lowered_snapshot(p)).tables for p in (problem, problem_from(data))
-    )
-    parts = ([part for t in tables for part in (t.inside, *t.ends)] for tables in (solved, stored))
-    pairs = zip(*parts, strict=True)
-    return all(np.array_equal(a[name], b[name], equal_nan=True) for a, b in pairs for name in a)
+    def numbers(parameters: Mapping[str, object]) -> list[Entries]:
+        tables = DiscretePDE.of(*lowered_snapshot(problem.replace(parameters=parameters))).tables
+        return [part for table in tables for part in (table.inside, *table.ends)]
+
+    steps = {}
+    for name, profile in problem.model.parameters.items():
+        if isinstance(profile, Profile) and is_users_code(profile):
+            pairs = zip(numbers({}), numbers({name: profile.averages(problem.mesh)}), strict=True)
+            if not all(np.array_equal(a[key], b.get(key, ())) for a, b in pairs for key in a):
+                steps[name] = sampled(profile, problem.mesh)
+    return problem.replace(parameters=steps, exact=problem.exact) if steps else problem
 
 
 def _checksum(attributes: Mapping[str, object]) -> str:
@@ -131,8 +133,8 @@ def load(path: str | os.PathLike[str]) -> Solution:
     Returns
     -------
     Solution
-        Its `problem` has cell averages in place of Python callables. Where that would change the
-        equations, as with the integral mean, `problem` is None.
+        Its `problem` has cell averages in place of Python callables. Where those would change
+        the equations, as in a diffusivity, it has their values on much finer steps.
     """
     with located(str(path)):
         if not os.path.isfile(path):

@@ -33,7 +33,6 @@ CASE = gg.load_case("periodic")
         (lambda: CASE.replace(parameters={"A": "1 + tau"}), "parameters.A"),
         (lambda: CASE.replace(initial={"u": [1, 2]}), r"initial.u.*shape \(2,\)"),
         (lambda: CASE.replace(mean="harmonik"), "did you mean 'harmonic'"),
-        (lambda: CASE.replace(mean="integral"), "mean.v.*depends on u"),
         (lambda: CASE.replace(boundary={"u": (gg.Dirichlet(0),) * 2}), "does not diffuse"),
         (lambda: CASE.replace(boundary={"w": (gg.Dirichlet(0),)}), "pair"),
         (lambda: CASE.replace(boundary={"w": (gg.Dirichlet("dx(w)"),) * 2}), "boundary.w.left"),

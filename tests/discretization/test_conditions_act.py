@@ -108,7 +108,8 @@ def test_changing_a_boundary_value_changes_the_equations_or_is_explained(seed):
             rates.append(gg.discretize(problem).rhs(0.5, state))
     velocity = terms["velocity"].get(field)
     may_flow_out = velocity in (("-1", "dx(v)"), ("1", "x", "dx(v)"))[side]
-    assert not np.array_equal(*rates) or told or may_flow_out
+    is_walled = terms["diffusivity"].get(field) in ("0", "x")
+    assert not np.array_equal(*rates) or told or may_flow_out or is_walled
     assert not told or np.array_equal(*rates), (model, ends)
 
 

@@ -39,7 +39,7 @@ def mixed(cells, left=ENDS[2], right=ENDS[3]):
 
 def test_the_right_hand_side_equals_one_written_in_numpy(width):
     for cells in counts(width):
-        problem = mixed(cells, gg.Neumann(0), gg.Neumann(0))
+        problem = mixed(cells, gg.Neumann(0), gg.Neumann(0)).replace(mean="arithmetic")
         mesh, system = problem.mesh, gg.discretize(problem)
         assert system.discrete.segments.width == width
         p, h = problem.parameter_profiles["p"].averages(mesh), mesh.widths

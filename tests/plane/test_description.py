@@ -158,7 +158,6 @@ def test_a_jet_narrower_than_a_face_carries_its_due():
         ({"diffusivity": "where(abs(y - 0.4) < 0.002, 1e-3, 1)"}, r"layer near y = 0\.4"),
         ({"diffusivity": "where(abs(x^2 + y^2 - 0.5) < 0.005, 1e-3, 1)"}, "layer near"),
         ({"diffusivity": "u^2", "start": "y < 0.5", "mean": "geometric"}, "front cannot move"),
-        ({"diffusivity": (1, 0), "boundary": {"top": gg.Dirichlet(1)}}, "u.top has no effect"),
         ({"diffusivity": 1e-4, "flux": (0, "u"), "start": "y < 0.5"}, "Peclet"),
     ],
 )

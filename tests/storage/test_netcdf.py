@@ -52,12 +52,19 @@ def test_a_loaded_run_goes_on(tmp_path, A):
     assert rest.y[-1] == pytest.approx(whole.y[-1], abs=1e-13)
 
 
-def test_a_callable_that_averages_cannot_replace_is_asked_for(tmp_path):
-    problem = SMALL.replace(parameters={"A": np.exp}, mean={"w": "integral"})
-    loaded = gg.load(gg.solve(problem).save(tmp_path / "run.nc"))
-    with pytest.raises(gg.InputError, match="problem="):
-        loaded.resume(2)
-    assert loaded.resume(2, problem=problem).t[-1] == 2
+@pytest.mark.parametrize("cells", [(20,), (6, 5)])
+def test_a_callable_diffusivity_is_stored_with_its_layers(tmp_path, cells):
+    def medium(x, y=0):
+        return np.where(np.abs(x - 0.3 - 0.2 * y) < 0.01, 1e-3, np.exp(x))
+
+    axes = [gg.Mesh.uniform(0, 1, count) for count in cells]
+    mesh, given = (gg.Grid(*axes), lambda x, y: medium(x, y)) if axes[1:] else (axes[0], medium)
+    model = gg.Model(diffusivity={"u": "K*(1 + u)"}, parameters={"K": given})
+    solution = gg.solve(gg.Problem(model, mesh, {"u": "x"}, (0, 0.1), boundary=gg.Dirichlet(1)))
+    loaded = gg.load(solution.save(tmp_path / "run.nc"))
+    assert loaded.problem.mean == {"u": "integral"}
+    assert loaded.flux("u")[0] == pytest.approx(solution.flux("u")[0], rel=1e-8)
+    assert loaded.resume(0.2).y == pytest.approx(solution.resume(0.2).y, abs=1e-7)
 
 
 def test_format_1_opens_whole():

@@ -36,7 +36,7 @@ class Lab:
             gg.Mesh.uniform(left, right, round(self.cells_per_unit * (right - left))),
             {"u": replace(experiment.start, left=0, right=1), "v": experiment.start, "w": 0},
             (0, experiment.end),
-            mean={"w": self.mean},
+            mean={"v": "arithmetic", "w": self.mean},
         )
 
     def _solve(self, experiment: Experiment) -> gg.Solution:

@@ -46,6 +46,7 @@ class Raster(Profile):
     y: tuple[float, float]
 
     coordinates = IN_PLANE
+    is_flat = True
 
     def __post_init__(self) -> None:
         spans = {name: checks.interval(getattr(self, name), f"Raster's {name}") for name in "xy"}

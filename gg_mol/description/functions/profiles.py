@@ -55,6 +55,11 @@ class Profile:
         """Those that it depends on."""
         return ALONG_X
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether it is known to be constant between its breaks."""
+        return isinstance(self, Flat | CellValues | Pixels)
+
     def __call__(self, x: ArrayLike, y: ArrayLike | None = None) -> Array:
         """Return the values at the points `x`, or at the points (x, y)."""
         if y is None:
@@ -131,6 +136,10 @@ class _Transposed(Profile):
     def coordinates(self) -> frozenset[str]:
         return frozenset(_SWAPPED[name] for name in self.original.coordinates)
 
+    @property
+    def is_flat(self) -> bool:
+        return self.original.is_flat
+
     def at_points(self, x: Array) -> Array:
         return self.in_plane(x, np.zeros_like(x))
 
@@ -202,6 +211,11 @@ class Pixels(Profile):
     y: Array
 
     coordinates = IN_PLANE
+
+    def __post_init__(self) -> None:
+        vars(self).update({name: np.asarray(one, float) for name, one in vars(self).items()})
+        if self.values.shape != (self.x.size - 1, self.y.size - 1):
+            raise InputError("pixels need one value for each rectangle between their edges")
 
     def in_plane(self, x: Array, y: Array) -> Array:
         along_x = self.x[1:-1].searchsorted(x, "right")
@@ -297,6 +311,10 @@ class Formula(Profile):
     def coordinates(self) -> frozenset[str]:
         return self._parsed.coordinates
 
+    @property
+    def is_flat(self) -> bool:
+        return self._parsed.is_flat
+
     def at_points(self, x: Array) -> Array:
         return self._parsed.at_points(x)
 
@@ -333,6 +351,10 @@ class Parsed(Profile):
     @property
     def coordinates(self) -> frozenset[str]:
         return self._own.union(*(profile.coordinates for profile in self.used.values()))
+
+    @property
+    def is_flat(self) -> bool:
+        return not self._own and all(profile.is_flat for profile in self.used.values())
 
     @functools.cached_property
     def _inner(self) -> dict[str, Parsed]:

@@ -31,7 +31,7 @@ def _lobatto(points: int) -> Rule:
 
 
 _LOBATTO = _lobatto(7)
-_GAUSS = (0.5 + np.array([-1, 1]) / np.sqrt(12), np.array([0.5, 0.5]))
+GAUSS = (0.5 + np.array([-1, 1]) / np.sqrt(12), np.array([0.5, 0.5]))
 
 
 def averages(
@@ -67,7 +67,7 @@ def averages(
         return (weights * values).sum(axis=0), weights.sum(axis=0), values
 
     with np.errstate(all="ignore"):
-        whole, measure, values = integrate(left, right, _GAUSS if linear else _LOBATTO)
+        whole, measure, values = integrate(left, right, GAUSS if linear else _LOBATTO)
         volumes = np.bincount(cell, measure, cells)
         if linear:
             return np.bincount(cell, whole, cells) / volumes

@@ -202,6 +202,10 @@ class Table(Profile):
     def __post_init__(self) -> None:
         tabulated.check_points(self, "x", "positions")
 
+    @property
+    def is_flat(self) -> bool:
+        return self.steps
+
     def at_points(self, x: Array) -> Array:
         if self.steps:
             return self.values[np.maximum(np.searchsorted(self.x, x, side="right") - 1, 0)]

@@ -87,6 +87,8 @@ class Transport:
     diffuses : bool
     diffusivity, mean : Tree, str
         Both None if it depends on x alone: the table's conductances then include it.
+    layered : Tree or None
+        What the faces take in place of the `diffusivity`, if they put its layers in series.
     velocity, advection, flux : Tree, str, Tree
         None if there is none. Their coefficients are those of the faces.
     limiter : Tree or None
@@ -100,6 +102,7 @@ class Transport:
     diffuses: bool
     diffusivity: Tree | None
     mean: str | None
+    layered: Tree | None
     velocity: Tree | None
     advection: str | None
     flux: Tree | None

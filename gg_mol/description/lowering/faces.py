@@ -6,21 +6,15 @@ are a hair wide.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.description.axes import Axis, centres_of
-from gg_mol.description.functions import quadrature
-from gg_mol.description.functions.profiles import Parsed, Pixels, Profile, averages_of
+from gg_mol.description.functions.profiles import Profile, averages_of
 from gg_mol.description.grid import Domain, Grid
 from gg_mol.description.lowering.averaging import MARKS, Values, worked_out
-from gg_mol.description.mesh import Mesh, pieces
-from gg_mol.errors import InputError
-from gg_mol.expressions.trees import Node, Tree, evaluate, names_of, nodes_of
-
-_LANES = 8  # of a face, each of which conducts by itself
+from gg_mol.description.mesh import Mesh
+from gg_mol.expressions.trees import Tree, evaluate, names_of, nodes_of
 
 
 def _with_mesh(domain: Domain, axis: Axis, mesh: Mesh) -> Grid:
@@ -69,30 +63,3 @@ def on_faces(
     strips = strips_of(domain, axis, side)
     found = evaluate(*worked_out(tree, {n: doubled(values[n]) for n in names_of(tree)}, strips))
     return found[axis.part(slice(None, None, 2))]
-
-
-def harmonic_averages(
-    tree: Tree, given: Mapping[str, Profile], domain: Domain, axis: Axis, points: Array
-) -> Array:
-    """Return a diffusivity between some points of an axis: in series along it, parallel across."""
-    profile = Parsed(tree, given)
-    along = profile.transposed() if axis.number else profile
-    if not profile.coordinates.isdisjoint(_across(domain, axis)):
-        across = domain.axes[1 - axis.number]
-        knots = (profile if axis.number else profile.transposed()).knots(*across.span)
-        if profile.has_bent_jumps:
-            knots = np.append(knots, pieces(across, _LANES))
-        lanes = Mesh(np.union1d(across.edges, knots.clip(*across.span)), across.geometry)
-        cut = Grid(lanes, Mesh(points)) if axis.number else Grid(Mesh(points), lanes)
-        in_series = 1 / Parsed(Node("product", (1, tree), (False, True)), given).averages(cut)
-        pixels = Pixels(in_series, cut.x.edges, cut.y.edges)
-        return pixels.averages(_with_mesh(domain, axis, Mesh(points)))
-
-    def resistance(x: Array) -> Array:
-        values = along.at_points(x)
-        if not (values >= 0).all():
-            where = x[np.argmin(values >= 0)]
-            raise InputError(f"it is negative or NaN near {axis.name} = {where:g}")
-        return 1 / values
-
-    return axis.spread(1 / quadrature.averages(resistance, points, along.knots(*axis.mesh.span)))

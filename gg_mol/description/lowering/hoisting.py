@@ -9,6 +9,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 
+from gg_mol.description.lowering.media import Split, part_name
 from gg_mol.description.lowering.symbols import TIME, Quantity, Symbol, flux, slope
 from gg_mol.expressions.parser import flux_of, slope_of
 from gg_mol.expressions.trees import CONDITIONS, Node, Tree, evaluate, names_of
@@ -57,6 +58,13 @@ class Hoister:
         symbol = self._symbols[name] = Symbol(Quantity.SERIES, len(self.series))
         self.series.append(name)
         return symbol
+
+    def layered(self, split: Split) -> Tree:
+        """Return a diffusivity in symbols, with one for each of its parts."""
+        parts = {part_name(k): Symbol(Quantity.PART, k) for k in range(len(split.parts))}
+        self._symbols |= parts
+        self._changing |= parts.keys()
+        return self.hoisted(split.tree)
 
     def hoisted(self, tree: Tree) -> Tree:
         """Return a tree in symbols. Equal parts stay equal, so that they are computed once."""

@@ -11,16 +11,21 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description import boundary
-from gg_mol.description.axes import centres_of
+from gg_mol.description.axes import Axis, centres_of
 from gg_mol.description.functions import profiles as of_x
 from gg_mol.description.functions.profiles import Constant, Formula, Profile, placed
+from gg_mol.description.functions.sampled import with_sampled_callables
 from gg_mol.description.functions.series import Series, check_cover
 from gg_mol.description.grid import Domain, place_of_cell
+from gg_mol.description.lowering.averaging import Values, as_profiles
 from gg_mol.description.lowering.layout import Layout
+from gg_mol.description.lowering.media import Medium
 from gg_mol.description.lowering.structure import Structure, structure_of
 from gg_mol.description.model import definitions_of
+from gg_mol.description.terms import Role
 from gg_mol.errors import InputError, located
 from gg_mol.expressions.text import names_in
+from gg_mol.expressions.trees import names_of
 
 if TYPE_CHECKING:
     from gg_mol.description.problem import Problem
@@ -104,6 +109,20 @@ class Lowered(NamedTuple):
             if names_in(text := self.structure.definitions.texts[name]) <= {*self.centres, *given}:
                 given[name] = Formula(text, given)
         return given
+
+    def medium(self, field: int, axis: Axis, near: Values) -> Medium:
+        """Return what the diffusivity of a field takes from position.
+
+        If that is no factor, it is the whole at the initial time, with the unknowns `near` some
+        values, or else at 1.
+        """
+        split, given = self.structure.splits[field, axis.number], self.profiles_at(self.t_span[0])
+        whole = self.structure.terms[Role.DIFFUSIVITY, field, axis.number].tree
+        tree = split.parts[0] if split.is_product else whole
+        for name in names_of(tree) - {*given, *self.centres}:
+            given |= as_profiles(name, {name: 1.0, **near}, self.mesh)
+        mean = self.structure.means[self.layout.fields[field]]
+        return Medium(tree, with_sampled_callables(tree, given, self.mesh), self.mesh, axis, mean)
 
     def reused(self, name: str, inputs: tuple[object, ...], make: Callable[[], T]) -> T:
         """Return ``make()``, or what that last gave under this name for the very same inputs.

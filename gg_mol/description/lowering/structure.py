@@ -14,6 +14,7 @@ from gg_mol.description.functions.series import Series
 from gg_mol.description.lowering.averaging import averaged
 from gg_mol.description.lowering.equations import Condition, Equations, Reduction, Transport
 from gg_mol.description.lowering.hoisting import Hoister
+from gg_mol.description.lowering.media import Split, is_hollow
 from gg_mol.description.lowering.reductions import PLACES, reductions_in
 from gg_mol.description.lowering.symbols import (
     Quantity,
@@ -25,7 +26,7 @@ from gg_mol.description.lowering.symbols import (
 )
 from gg_mol.description.lowering.watches import with_guarded_roots
 from gg_mol.description.model import definitions_of, unknowns_of
-from gg_mol.description.schemes import limiter_of
+from gg_mol.description.schemes import IN_SERIES, limiter_of
 from gg_mol.description.terms import ON_FACES, TRANSPORT, Role, drifts, terms_of, transported
 from gg_mol.errors import InputError
 from gg_mol.expressions import hints
@@ -72,6 +73,8 @@ class Structure:
         The expressions in the boundary conditions, by field, axis, side and coefficient.
     means, advections : dict of str to str
         For each field with a diffusivity, and for each with a velocity or a limited flux.
+    splits : dict of (int, int) to Split
+        By field and axis, the diffusivities whose resistance varies with position.
     implicit : tuple of str
         The terms that a method in two parts solves for.
     definitions : Definitions
@@ -94,6 +97,7 @@ class Structure:
     conditions: dict[tuple[int, int, int, str], Term]
     means: dict[str, str]
     advections: dict[str, str]
+    splits: dict[tuple[int, int], Split]
     implicit: tuple[str, ...]
     definitions: Definitions
     equations: Equations
@@ -219,6 +223,20 @@ def structure_of(
         for axis, f in places
         if not is_averaged(Role.DIFFUSIVITY, f, axis)
     }
+    varying = coordinates | {name for name, p in profiles.items() if type(p) is not Constant}
+    splits = {
+        (f, axis): Split.of(tree, hoister.is_static, varying)
+        for (role, f, axis), (_, tree) in terms.items()
+        if role is Role.DIFFUSIVITY
+        if names_of(tree) & varying
+        or (problem.mean[fields[f]] == "integral" and is_hollow(problem.mesh.axes[axis]))
+    }
+    layered = {
+        (axis, f): with_guarded_roots(hoister.layered(split))
+        for (f, axis), split in splits.items()
+        if (axis, f) in diffusivities and problem.mean[fields[f]] in IN_SERIES
+    }
+    in_fields = {f: "arithmetic" if m in IN_SERIES else m for f, m in problem.mean.items()}
     in_cells, on_faces, velocities, fluxes = hoister.close_place(), [], [], []
     for axis in axes:
         velocities.append([hoisted(Role.VELOCITY, f, axis) for f in every])
@@ -243,7 +261,8 @@ def structure_of(
             axis=axis,
             diffuses=(Role.DIFFUSIVITY, f, axis) in terms,
             diffusivity=diffusivities.get((axis, f)),
-            mean=None if diffusivities.get((axis, f)) is None else problem.mean[fields[f]],
+            mean=None if diffusivities.get((axis, f)) is None else in_fields[fields[f]],
+            layered=layered.get((axis, f)),
             velocity=velocities[axis][f],
             advection="exponential" if fields[f] in limiters else advections.get(fields[f]),
             flux=fluxes[axis][f],
@@ -266,6 +285,7 @@ def structure_of(
         conditions,
         dict(problem.mean),
         advections,
+        splits,
         problem.implicit,
         definitions,
         equations,

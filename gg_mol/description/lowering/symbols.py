@@ -20,6 +20,7 @@ class Quantity(Enum):
     SERIES = "s"
     TIME = "t"
     COEFFICIENT = "c"
+    PART = "p"  # of a diffusivity, in one layer
     CAPACITY = "capacity"  # of a field: the cell averages of one that depends on x alone
 
 
@@ -46,7 +47,7 @@ class Symbol(str):
     @property
     def is_static(self) -> bool:
         """Whether it stays the same throughout a run."""
-        return self.quantity in (Quantity.COEFFICIENT, Quantity.CAPACITY)
+        return self.quantity in (Quantity.COEFFICIENT, Quantity.PART, Quantity.CAPACITY)
 
 
 TIME = Symbol(Quantity.TIME, 0)

@@ -19,7 +19,7 @@ from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.lowering.symbols import fields_in
 from gg_mol.description.lowering.watches import watch_of
 from gg_mol.description.mesh import pieces
-from gg_mol.description.schemes import may_close
+from gg_mol.description.schemes import IN_SERIES, may_close
 from gg_mol.description.terms import Role
 from gg_mol.discretization.doubts.values import at_one_time, values_at
 from gg_mol.discretization.sampling import Samples, mean_on_faces
@@ -41,7 +41,7 @@ _MOST_LINES = 0.8  # a layer that the other fifth all cross counts; one line may
 @np.errstate(all="ignore")
 def thin_layer(lowered: Lowered, field: int, axis: Axis, probes: Probes) -> str:
     """Describe a layer of a few cells or less, whose resistance the cell averages get wrong."""
-    if lowered.structure.means[lowered.layout.fields[field]] == "integral":
+    if lowered.structure.means[lowered.layout.fields[field]] in IN_SERIES:
         return ""
     mesh, tree = axis.mesh, lowered.structure.terms[Role.DIFFUSIVITY, field, axis.number].tree
     changing, given = names_of(tree) - {*lowered.centres, *lowered.profiles}, lowered.profiles
@@ -94,7 +94,7 @@ def mismatched_drifts(lowered: Lowered) -> Iterator[str]:
             if not own or slope_of(name, number) not in names_of(drift) or (field, source) in told:
                 continue
             shared = sorted(names_of(own.tree) & names_of(drift) & varying)
-            mean = lowered.structure.means[name]
+            mean = lowered.structure.means[name].replace("integral", "harmonic")
             ratios = [_against_interpolation(lowered, one, mean, axis) for one in shared]
             if (ratio := max(ratios, default=1)) > _MISMATCHED:
                 told.add((field, source))

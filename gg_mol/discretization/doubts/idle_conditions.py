@@ -27,19 +27,19 @@ def idle_conditions(lowered: Lowered, tables: tuple[Table, ...], probes: Probes)
     for transport in lowered.structure.equations.transports:
         table = tables[transport.axis]
         for side in (0, 1):
-            if _may_be_idle(lowered, table, transport, side):
+            if _may_be_idle(lowered, transport, side):
                 with np.errstate(all="ignore"):
                     is_idle = _is_idle(lowered, table, transport, side, *probes())
                 if is_idle:
                     yield _described(lowered.layout.fields[transport.field], transport, side)
 
 
-def _may_be_idle(lowered: Lowered, table: Table, transport: Transport, side: int) -> bool:
-    end, field, numbers = transport.ends[side], transport.field, table.ends[side]
+def _may_be_idle(lowered: Lowered, transport: Transport, side: int) -> bool:
+    end, field = transport.ends[side], transport.field
     if not end or end.kind in ("flux", "free"):
         return False
-    if np.any(numbers.get(f"inner{field}", 0) * numbers.get(f"outer{field}", 0)):
-        return False  # a fixed diffusivity carries it in
+    if transport.diffuses:
+        return False  # that carries it in, unless a wall is meant to keep it out
     a, g = (lowered.structure.coefficients.get(cast(Symbol, tree)) for tree in (end.a, end.g))
     traced = (
         one for at, one in lowered.structure.traced.items() if at[1:] == (transport.axis, side)

@@ -1,0 +1,160 @@
+"""The numbers of the "integral" mean, on the *spans* of an axis.
+
+A span runs from one centre to the next, and the first and the last are the half cells on the
+boundaries. Arrays have a row for each span, and a column for each cell across the axis. On a grid
+a face is cut into *lanes*, which conduct in parallel.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gg_mol.checks import Array, Indices
+from gg_mol.description.functions.quadrature import GAUSS
+from gg_mol.description.grid import Domain
+from gg_mol.description.lowering.media import Medium
+from gg_mol.discretization.fluxes import layer_name
+from gg_mol.errors import InputError
+from gg_mol.expressions.trees import Tree
+
+_MIDPOINT = np.array([0.5]), np.array([1.0])
+_MOST_LAYERS, _MOST_LANES = 16, 4  # of one face; each is compiled, and evaluated on every face
+_BYPASSED = 0.9  # of the lanes' conductance: a bound below it shows that they pass by a barrier
+
+
+class Spans:
+    """Those of the axis of a medium."""
+
+    def __init__(self, medium: Medium, domain: Domain, is_periodic: bool) -> None:
+        self._medium, self._is_periodic, axis = medium, is_periodic, medium.axis
+        mesh, self._is_planar = axis.mesh, len(domain.axes) > 1
+        varies_across = self._is_planar and "y" in medium.profile.coordinates
+        self._across = domain.axes[1 - axis.number] if varies_across else None
+        points = np.concatenate([mesh.edges[:1], mesh.centres, mesh.edges[-1:]])[:, None]
+        self._ends = points[:-1], points[1:]
+        area = mesh.edges[:, None] ** medium.power
+        self._distances = self._joined(np.diff(points, axis=0)) / area
+
+    def _joined(self, values: Array) -> Array:
+        """Add up the first and the last span, if they are one."""
+        if self._is_periodic:
+            values[[0, -1]] = values[0] + values[-1]
+        return values
+
+    def _shaped(self, values: Array) -> Array:
+        """Return values with the axes in the order of the domain's."""
+        if not self._is_planar:
+            return values[:, 0]
+        return values.T if self._medium.axis.number else values
+
+    def _lanes(self, rule: tuple[Array, Array]) -> tuple[Array, Array, Indices]:
+        """Return the place of each lane, its share of its face, and its cell across the axis."""
+        if not (mesh := self._across):
+            return np.zeros(1), np.ones(1), np.zeros(1, int)
+        knots = self._medium.profile.transposed().knots(*mesh.span)
+        cuts = np.union1d(mesh.edges, knots.clip(*mesh.span))
+        is_real = np.diff(cuts) > 16 * np.spacing(np.abs(cuts).max())
+        starts, widths = cuts[:-1][is_real, None], np.diff(cuts)[is_real, None]
+        places = starts + widths * rule[0]
+        shares = (widths * rule[1] * places**mesh.power).ravel()
+        cells = mesh.edges[1:-1].searchsorted(places.ravel())
+        return places.ravel(), shares / np.bincount(cells, shares)[cells], cells
+
+    def _conductances(self) -> tuple[Array, Array, Array]:
+        """Return that of the lanes in parallel, a bound on it, and the medium's integral.
+
+        Where a thin barrier is bent, some lanes miss it although it parts the two centres. The
+        bound is what the line between those allows. It changes nothing in straight layers.
+        """
+        places, shares, cells = self._lanes(_MIDPOINT if self._medium.profile.is_flat else GAUSS)
+        resistances, amounts = map(self._joined, self._medium.integrals(*self._ends, places))
+        firsts = np.flatnonzero(np.diff(cells, prepend=-1))
+        parallel = np.add.reduceat(shares / resistances, firsts, 1)
+        amount = np.add.reduceat(shares * amounts, firsts, 1)
+        if not self._across or np.array_equal(places, self._across.centres):
+            return parallel, parallel, amount
+        on_line = map(self._joined, self._medium.integrals(*self._ends, self._across.centres))
+        return parallel, np.abs(amount / np.multiply(*on_line)), amount
+
+    def diffusivities(self) -> Array:
+        """Return for each span the even diffusivity that lets as much through its face."""
+        parallel, bound, amount = self._conductances()
+        if np.isnan(parallel).any():
+            axis = self._medium.axis
+            place = axis.mesh.edges[np.isnan(parallel).any(axis=1).argmax()]
+            raise InputError(f"it is NaN near {axis.name} = {place:g}")
+        return self._shaped(np.sign(amount) * np.fmin(parallel, bound) * self._distances)
+
+    def layers(self, field: int, parts: tuple[Tree, ...]) -> dict[str, Array]:
+        """Return the numbers that `fluxes.in_series` reads, given a diffusivity's `Split.parts`."""
+        places, shares, cells = self._lanes(_MIDPOINT)
+        shape = len(self._distances), cells[-1] + 1
+        weights = np.tile(shares, (shape[0], 1))
+        if self._across:  # the line between the centres is one more lane, for where it is needed
+            parallel, bound, _ = self._conductances()
+            is_bypassed = bound < _BYPASSED * parallel
+            weights = np.hstack([weights * ~is_bypassed[:, cells], is_bypassed])
+            places, cells = np.r_[places, self._across.centres], np.r_[cells, range(shape[1])]
+        span, lane = np.nonzero(weights)
+        lines = self._ends[0][span, 0], self._ends[1][span, 0], places[lane]
+        line, middle, length, *_ = map(np.hstack, zip(*self._medium.pieces(*lines), strict=True))
+        values = 1.0 * np.array([self._medium.values(middle, places[lane[line]], p) for p in parts])
+        weight, span, lane = weights[span, lane][line], span[line], lane[line]
+        length = length / self._distances[span, 0]
+        if self._is_periodic:
+            span = np.where(span > 0, span, shape[0] - 1)
+        _, first, line = np.unique(span * len(places) + lane, True, True)
+        faces = (span * shape[1] + cells[lane])[first]
+        found = _by_face(field, faces, weight[first], line, length, values, shape[0] * shape[1])
+        return {name: self._shaped(column.reshape(shape)) for name, column in found.items()}
+
+
+def _by_face(
+    field: int, face: Indices, share: Array, line: Indices, length: Array, values: Array, faces: int
+) -> dict[str, Array]:
+    """Give all faces equally many lanes and layers, by pooling those that are alike.
+
+    Each line has a `face` and its `share` of that. Each piece has a `line`, a `length`, and a
+    column of `values`.
+    """
+    sizes = [np.bincount(line, length * v) for v in (*np.abs(values), *1 / np.abs(values))]
+    lane = _pooled(face, np.array(sizes), _MOST_LANES)
+    lanes = lane.max() + 1
+    shares = np.bincount(lane := lane + face * lanes, share, faces * lanes)
+    length = length * (share / shares[lane])[line]
+    layer = _pooled(lane[line], values, _MOST_LAYERS // lanes)
+    shape = faces, lanes, layer.max() + 1
+
+    def totals(weights: Array) -> Array:
+        return np.bincount(layer + lane[line] * shape[2], weights, np.prod(shape)).reshape(shape)
+
+    # A face with fewer repeats its first layer with no length, and its first lane with no share.
+    lengths, is_used = totals(length), shares.reshape(faces, lanes, 1) > 0
+    means = (lengths / totals(length / one) for one in values)
+    columns = [lengths, *(np.where(lengths > 0, one, one[..., :1]) for one in means)]
+    lengths, *columns = (np.where(is_used, one, one[:, :1]) for one in columns)
+    found = {layer_name(field, k): shares[k::lanes].astype(float) for k in range(lanes)}
+    for place in np.ndindex(shape[1:]):
+        found[layer_name(field, *place)] = lengths[:, *place]
+        for part, column in enumerate(columns):
+            found[layer_name(field, *place, part)] = column[:, *place]
+    return found
+
+
+def _pooled(group: Indices, values: Array, most: int) -> Indices:
+    """Return the number of each member's kind within its group, given a column of values each.
+
+    Equal columns are of one kind. If that leaves over `most` in a group, so are those within a
+    ratio, which grows until it does not. Zeros and signs are always told apart.
+    """
+    logarithms, steps = np.log(np.abs(values)), np.full(group.max() + 1, 1e-12)
+    while True:
+        keys = np.vstack([np.sign(values), np.round(logarithms / steps[group]), group])
+        order = np.lexsort(keys)
+        is_new = np.r_[True, (keys[:, order[1:]] != keys[:, order[:-1]]).any(axis=0)]
+        kinds, ranks = np.cumsum(is_new), np.empty(len(group), int)
+        ranks[order] = kinds - kinds[group[order].searchsorted(group[order])]
+        crowded = np.unique(group[(ranks >= most) & (steps[group] < 1e4)])
+        if not crowded.size:
+            return ranks
+        steps[crowded] = np.maximum(1.5 * steps[crowded], 0.05)
