@@ -184,3 +184,21 @@ def test_a_therapy_behind_the_front_alone_casts_doubt_on_the_speed():
     solution = gg.solve(gg.Problem(model, gg.Mesh.uniform(0, 1, 400), {"v": "x < 0.3"}, (0, 20)))
     with pytest.warns(gg.AccuracyWarning, match=r"use fronts\.position"):
         gg.fronts.speed(solution)
+
+
+def test_a_front_at_a_boundary_has_no_speed():
+    """The exact front of this bistable equation moves at 0.25 sqrt(2 D), and arrives at t = 198."""
+    given = {"A": gg.profiles.Sinusoid(0.999e-4, 1.001e-4, 200)}
+    start, reaction = "1/(1 + exp((x - 0.3)/sqrt(2e-4)))", "u*(1 - u)*(u - 0.25)"
+    problem = rod(start, 240, 200, reaction=reaction, diffusivity="A", parameters=given)
+    solution = gg.solve(problem)
+    for instant in (False, True):
+        with pytest.warns(gg.AccuracyWarning, match="nears the boundary at x = 1 by t = 1[78]"):
+            speeds = gg.fronts.speed(solution, "u", instant=instant)
+        assert np.isnan(speeds[78:]).all()
+        assert speeds[:72] == pytest.approx(0.25 * np.sqrt(2e-4), rel=0.01)
+    with (
+        pytest.warns(gg.AccuracyWarning, match="nears the boundary"),
+        pytest.raises(gg.InputError, match="Give an earlier window"),
+    ):
+        gg.studies.homogenisation(problem, field="u", window=(100, 240))

@@ -97,6 +97,11 @@ def homogenisation(
         {name: speed(solution, field) for name, solution in solved.items()},
         index=pd.Index((times[1:] + times[:-1]) / 2, name="t"),
     )
+    if speeds.isna().any(axis=None):
+        raise InputError(
+            f"{field!r} has no speed at t = {speeds.index[speeds.isna().any(axis=1)][0]:g}, as its "
+            "front has vanished or reached a boundary. Give an earlier window, or a longer domain"
+        )
     difference = float((speeds.periodic - speeds.uniform).abs().max() / abs(speeds.uniform.mean()))
     verdict = "homogenises" if difference < threshold else "does not homogenise"
     table = speeds.agg(["mean", "min", "max"]).T.add_suffix(" speed").rename_axis("medium")

@@ -33,8 +33,7 @@ def speed(
 
     It is the rate of change of the integral of the field along x, over the jump across the front.
     That is the front's speed only while the field is level on both sides: not while the front
-    is still forming, nor once it meets a boundary. On a Grid it is the mean speed along the rays of
-    `position`.
+    is still forming. On a Grid it is the mean speed along the rays of `position`.
 
     Parameters
     ----------
@@ -51,7 +50,7 @@ def speed(
     -------
     ndarray
         One value fewer than there are times, unless `instant`. It is positive for a front that
-        moves to the right, and NaN once the front has vanished.
+        moves to the right, and NaN where the front has vanished or has reached a boundary.
 
     Warns
     -----
@@ -91,7 +90,7 @@ def speed(
     elif is_reached.any():
         warn(
             f"the front of {field!r} nears the boundary at x = {mesh.edges[-side]:g} by "
-            f"t = {solution.t[np.argmax(is_reached)]:g}; from then on this is not its speed. "
+            f"t = {solution.t[np.argmax(is_reached)]:g}, and the speed is NaN while it is there. "
             "Use a longer domain"
         )
     else:
@@ -102,7 +101,8 @@ def speed(
             solution, field, speeds, _AGREEMENT if is_flat else _CLOSE_AGREEMENT
         )
     if not checks.flag(instant, "instant"):
-        return speeds
+        return np.where(is_reached[1:], np.nan, speeds)
+    jumps = np.where(is_reached, np.nan, jumps)
     rates = _rates(solution, field)
     left, right = (rates[:, [0, -1]] * shifts).T
     return (rates @ mesh.widths - left * places - right * (np.ptp(mesh.edges) - places)) / jumps
