@@ -1,6 +1,7 @@
 """What is compiled and when, and for which processors."""
 
 import os
+import platform
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
@@ -112,7 +113,9 @@ def test_threads_compile_and_solve_side_by_side():
 
 
 def test_subnormal_numbers_are_flushed_within_kernels_only():
-    gg.solve(problem("-u"))
+    product = Kernel(lambda a, b: a * b).bound()
+    assert product(1e-300, 1e-5) == 1e-300 * 1e-5
+    assert (product(1e-300, 1e-10) == 0) == (platform.machine() in ("x86_64", "AMD64"))
     assert np.float64(1e-300) * 1e-10 > 0
 
 

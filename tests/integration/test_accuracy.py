@@ -1,6 +1,7 @@
 """The integrators against outside values and their design orders."""
 
 import functools
+import re
 import sys
 import warnings
 
@@ -160,25 +161,36 @@ def test_cholmod_agrees_with_thomas_at_open_ends():
     assert one == pytest.approx(other, abs=1e-13)
 
 
-def test_fast_growth_is_right_by_default():
+@functools.cache
+def fast_growth():
     problem = gg.load_case("fast-growth")
-    converged = gg.solve(problem, "radau", rtol=1e-9, atol={"v": 1e-18})
-    assert np.abs(gg.solve(problem).y - converged.y).max() < 1e-4
+    return problem, gg.solve(problem, "radau", rtol=1e-9, atol={"v": 1e-18}).y
+
+
+def test_fast_growth_is_right_by_default():
+    problem, truth = fast_growth()
+    assert np.abs(gg.solve(problem).y - truth).max() < 1e-4
 
 
 @pytest.mark.parametrize("method", ADAPTIVE)
 @pytest.mark.parametrize("rtol", [1e-2, 1e-3, 1e-4, 1e-5])
 @pytest.mark.slow
-def test_fast_growth_never_leaves_its_bounds_in_silence(method, rtol):
-    with warnings.catch_warnings(record=True) as heard:
-        warnings.simplefilter("always")
+def test_with_loose_tolerances_each_field_that_leaves_its_bounds_is_named(method, rtol):
+    problem, truth = fast_growth()
+    with warnings.catch_warnings(action="ignore", category=gg.AccuracyWarning):
         try:
-            solution = gg.solve(gg.load_case("fast-growth"), method, rtol=rtol, atol=rtol / 1000)
+            solution = gg.solve(problem, method, rtol=rtol, atol=rtol / 1000)
         except gg.IntegrationError as error:
-            assert "field '" in str(error)
-            solution, heard = error.solution, [error]
-    assert np.isfinite(solution.y).all()
-    assert heard or solution.y.min() > -rtol / 10
+            assert re.search(r"blew up: field 'v'.*It began at .* outside its bounds", str(error))
+            assert rtol > 1e-5
+            assert np.isfinite(error.solution.y).all()
+            return
+    told = [re.match(r"at t = \S+, field '(.)' .*outside its bounds", w) for w in solution.warnings]
+    assert all(told), solution.warnings
+    for field in {*"uvw"} - {match[1] for match in told}:
+        assert -rtol / 10 < solution[field].min() <= solution[field].max() < 1 + 10.1 * rtol
+    if told:  # and it is no false alarm
+        assert np.abs(solution.y - truth).max() > 10 * rtol
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

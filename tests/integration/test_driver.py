@@ -73,7 +73,7 @@ def test_leaving_the_bounds_between_saved_times_warns_and_is_not_clipped():
     problem = CASE.replace(parameters={"d": 200})
     with pytest.warns(gg.AccuracyWarning, match=r"t = 0\.02, field 'u'.*smaller"):
         gg.solve(problem, "paper-imex", dt=0.01, t_eval=[20])
-    with pytest.warns(gg.AccuracyWarning):
+    with pytest.warns(gg.AccuracyWarning, match=r"t = 0\.02, field 'u'.*smaller"):
         assert gg.solve(problem, "paper-imex", dt=0.01, t_eval=[0.02]).y.min() < -0.01
 
 

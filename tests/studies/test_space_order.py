@@ -150,7 +150,7 @@ def test_restriction_does_not_ring(start, geometry):
     )
     table = gg.studies.space_order(still, [40, 60, 100], norm="max").table
     assert table.status.str.startswith("floor").all()
-    assert "0.437" in start or table.error.max() < 1e-13
+    assert (table.error.max() < 1e-13) == (start != "x < 0.437")  # which jumps inside a cell
 
 
 def test_norms_are_means_by_volume():

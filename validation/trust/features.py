@@ -1,11 +1,13 @@
 """Seeded random problems with a narrow feature and an exact balance; and smooth ones.
 
-A narrow one must be right to 1%, or warn, or fail with an error. A smooth one must not warn.
+Each must be right to 1% with no warning, unless the steps or the cells that it was given are too
+coarse. A narrow one must then say just that. A smooth one must be right on twice the cells.
 """
 
 from __future__ import annotations
 
 import collections
+import re
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,11 +17,19 @@ from scipy import special
 
 import gg_mol as gg
 from validation import pages
+from validation.trust.smooth import Smooth
 
 SEEDS = range(5000, 5200)  # the guards were developed on seeds below 1,000
 ALLOWED = 0.01
 ADAPTIVE = ("rodas5p", "rodas5p", "rodas4p", "sdirk4", "ark436", "bdf", "radau", "ida", "cvode")
 FIXED = ("paper-imex", "ars222", "tr-bdf2", "rodas5p")
+COLUMNS = ("Right to 1%", "Right, but warns", "Off, silently", "Off, and warns", "Fails")
+RIGHT, _, SILENTLY_OFF, _, FAILS = COLUMNS
+LONG_STEPS = "steps of dt = .* are too long for a narrow range|falls between two steps of dt"
+WIDE_CELLS = {
+    "moving source": "has a feature that is too narrow for the mesh",
+    "diffusivity": "within a range that the cells do not resolve",
+}
 
 # Peaks of area 1 in Z, each with its integral.
 SHAPES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -151,7 +161,6 @@ def _wall(draw: _Draw) -> Drawn:
     def error(solution: gg.Solution) -> float:
         return solution.flux("u")[-1, 0] / unit * (factor if is_in_x else 1 / factor) - 1
 
-    problem = problem.replace(mean="harmonic") if is_in_x else problem
     return Drawn("barrier" if is_in_x else "diffusivity", problem, {}, error)
 
 
@@ -174,39 +183,80 @@ def smooth(seed: int) -> Drawn:
         *("exp(-(U - 0.5)^2)", "1 - sqrt(U)", "U*(1 - U)*exp(U/(1 + U))", "1/(1 + exp(4*U - 2))"),
     )
     source = pick(
-        *("0", "sin(3*x/L)^2*exp(-t/T)", "exp(-((x/L - t/T)/0.2)^2)", "exp(-x/L - t/T)"),
-        *("x/L*U", "1 + cos(6*(x/L - t/T))", "(t > T/2)*x/L"),
+        *("0", "sin(3*X)^2*exp(-Z)", "exp(-((X - Z)/0.2)^2)", "exp(-X - Z)"),
+        *("X*U", "1 + cos(6*(X - Z))", "(Z > 1/2)*X"),
     )
-    diffusivity = pick("1", "1 + U^2", "exp(U)", "2 + sin(7*x/L)", "1 + tanh(4*U - 2)/2", "1 + x/L")
-    ends = [None, gg.Dirichlet("S*(1 + sin(3*t/T))/2"), gg.Flux("S*L/T*(1 - U^2)"), gg.Neumann(0)]
-    terms = {"reaction": {"u": f"S/T*({kinetics} + {source})"}}
-    terms["diffusivity"] = {"u": f"D/10*({diffusivity})"}
-    terms["capacity"] = {"u": pick("1", "1", "1 + U^2", "1 + x/L")}
-    start = pick("0", "S*(1 + cos(pi*x/L))/2", "S*exp(-(3*x/L)^2)")
-    problem = draw.problem({"u": start}, {"u": (None, ends[draw.random.integers(4)])}, **terms)
+    diffusivity = pick("1", "1 + U^2", "exp(U)", "2 + sin(7*X)", "1 + tanh(4*U - 2)/2", "1 + X")
+    capacity = pick("1", "1", "1 + U^2", "1 + X")
+    start = pick("0", "(1 + cos(pi*X))/2", "exp(-(3*X)^2)")
+    held, inflow = "(1 + sin(3*Z))/2", "1 - U^2"
+    end, *at_end = [
+        (None, "0", None),
+        (gg.Dirichlet(_in_units(f"S*{held}")), "0", held),
+        (gg.Flux(f"S*L/T*({inflow})"), inflow, None),
+        (gg.Neumann(0), "0", None),
+    ][draw.random.integers(4)]
+    plain = Smooth(f"{kinetics} + {source}", f"({diffusivity})/10", capacity, start, *at_end)
+    terms = {
+        "reaction": {"u": _in_units(f"S/T*({plain.reaction})")},
+        "diffusivity": {"u": _in_units(f"D*{plain.diffusivity}")},
+        "capacity": {"u": _in_units(capacity)},
+    }
+    problem = draw.problem({"u": _in_units(f"S*{start}")}, {"u": (None, end)}, **terms)
     options = draw.options | {"dt": draw.time / 200} if "dt" in draw.options else draw.options
-    return Drawn("smooth", problem.replace(mean=pick("arithmetic", "harmonic")), options, np.size)
+
+    def error(solution: gg.Solution) -> float:
+        truth = plain.final_averages(solution.mesh.cells, draw.mesh.power)
+        return np.abs(solution["u"][-1] / draw.size - truth).max() / (np.abs(truth).max() or 1)
+
+    return Drawn("smooth", problem, options, error)
 
 
-def outcome(drawn: Drawn) -> str:
-    """Solve, and say what came of it: "failed", "warned", "right" or "wrong"."""
+def _in_units(text: str) -> str:
+    return text.replace("X", "(x/L)").replace("Z", "(t/T)")
+
+
+class Outcome(NamedTuple):
+    """The size of the relative `error`, NaN if the run failed; and its warnings or its failure."""
+
+    error: float
+    messages: list[str]
+
+    @property
+    def column(self) -> str:
+        """The one of `COLUMNS` that it counts in."""
+        if np.isnan(self.error):
+            return FAILS
+        return COLUMNS[2 * (self.error > ALLOWED) + bool(self.messages)]
+
+
+def outcome(drawn: Drawn) -> Outcome:
+    """Solve, and measure the error."""
     with warnings.catch_warnings(action="ignore", category=gg.AccuracyWarning):
         try:
             solution = gg.solve(drawn.problem, **drawn.options)
-        except gg.IntegrationError:
-            return "failed"
-    if solution.warnings:
-        return "warned"
-    return "right" if drawn.kind == "smooth" or abs(drawn.error(solution)) <= ALLOWED else "wrong"
+        except gg.IntegrationError as failure:
+            return Outcome(np.nan, [str(failure)])
+    return Outcome(abs(float(drawn.error(solution))), list(solution.warnings))
+
+
+def is_as_promised(drawn: Drawn, found: Outcome) -> bool:
+    """Say whether a result is right, or has no warning but the one that its steps or cells earn."""
+    if drawn.kind == "smooth":
+        if found.column == SILENTLY_OFF:
+            finer = drawn.problem.mesh.resized(2 * drawn.problem.mesh.cells)
+            found = outcome(drawn._replace(problem=drawn.problem.replace(mesh=finer)))
+        return found.column == RIGHT
+    earned = [*filter(None, [WIDE_CELLS.get(drawn.kind), LONG_STEPS * ("dt" in drawn.options)])]
+    are_earned = all(any(re.search(one, said) for one in earned) for said in found.messages)
+    return are_earned and found.column not in (SILENTLY_OFF, FAILS)
 
 
 def measure(seeds: range) -> tuple[str, bool]:
-    """Tabulate the outcomes, and say whether none is silently wrong and no smooth one warns."""
-    found = collections.defaultdict(collections.Counter)
+    """Tabulate the outcomes, and say whether each is as this module's docstring promises."""
+    counts, holds = collections.defaultdict(collections.Counter), True
     for drawn in (draw(seed) for draw in (narrow, smooth) for seed in seeds):
-        found[drawn.kind][outcome(drawn)] += 1
-    words = ("right", "warned", "failed", "wrong")
-    rows = [[kind.capitalize(), *(seen[word] for word in words)] for kind, seen in found.items()]
-    header = ["Feature", "Right to 1%", "Warns", "Fails with an error", "Silently wrong"]
-    holds = set(found["smooth"]) == {"right"} and not any(s["wrong"] for s in found.values())
-    return pages.table(header, rows), holds
+        counts[drawn.kind][(found := outcome(drawn)).column] += 1
+        holds &= is_as_promised(drawn, found)
+    rows = [[kind.capitalize(), *(seen[c] for c in COLUMNS)] for kind, seen in counts.items()]
+    return pages.table(["Feature", *COLUMNS], rows), holds
