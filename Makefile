@@ -24,6 +24,7 @@ docs: $(VENV)/.docs
 validate: $(VENV)/.base
 	$(BIN)/python -m validation.paper $(ARGS)
 	$(BIN)/python -m validation.trust $(ARGS)
+	$(BIN)/python -m validation.settling $(ARGS)
 
 bench: $(VENV)/.bench $(if $(shell command -v micromamba),$(VENV)/petsc)
 	PETSC_PYTHON=$$(command -v $(VENV)/petsc/bin/python) $(BIN)/python -m validation.bench $(ARGS)

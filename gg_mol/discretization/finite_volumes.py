@@ -214,7 +214,7 @@ class FiniteVolumeSystem(System):
         return self.pde.label(*self.layout.place(index))
 
     def features_in_time(self) -> Features:
-        return self.pde.features_in_time()
+        return self.pde.features_in_time(self.t_span)
 
     def corners(self, only_jumps: bool = False) -> Array:
         return self.pde.corners(only_jumps)

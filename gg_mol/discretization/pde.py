@@ -48,7 +48,7 @@ from gg_mol.discretization.plane.lookout import PlaneLookout
 from gg_mol.discretization.plane.sweep import Plane
 from gg_mol.discretization.plane.table import packed
 from gg_mol.discretization.sampling import Samples
-from gg_mol.discretization.table import Entries, PackedTable, Pieces, Table
+from gg_mol.discretization.table import Entries, PackedTable, Pieces, Spline, Table
 from gg_mol.discretization.tabulation import tabulate
 from gg_mol.errors import InputError
 from gg_mol.expressions.switches import Features, features_of
@@ -128,11 +128,12 @@ class DiscretePDE:
         states = self.completed(times, states)
         return Samples(self.equations.along[axis], self.lowered, self.tables[axis], times, states)
 
-    def features_in_time(self) -> Features:
-        """Search every term and boundary condition for switches and sudden rises."""
-        if (equations := self.equations).is_autonomous:
-            return Features()
-        places, layout, shape = [], self.lowered.layout, self.lowered.layout.shape
+    @property
+    def series(self) -> dict[Symbol, Series | Spline]:
+        return self.tables[0].series
+
+    def terms(self) -> list[tuple[Tree, Entries]]:
+        places, equations = [], self.equations
         for along, (inside, at_ends, _) in zip(equations.along, self.tables, strict=True):
             lumped = equations.lumped.expressions if equations.lumped else []
             places.append(([*along.expressions, *lumped, *equations.reduced_at(0, None)], inside))
@@ -140,22 +141,22 @@ class DiscretePDE:
                 ends = ((one, one.ends[side]) for one in along.transports)
                 trees = [tree for one, end in ends if end for tree in one.trees + end.trees]
                 places.append(([*trees, *equations.reduced_at(along.axis, side)], inside | numbers))
-        if shape[1:]:  # the search takes one value for each cell, or face
-            places = [([t], _flat(t, known)) for trees, known in places for t in trees if t]
-        sloped = slopes_in(tree for trees, _ in places for tree in trees)
+        return [(t, _flat(t, known)) for trees, known in places for t in trees if t]
+
+    def features_in_time(self, t_span: tuple[float, float]) -> Features:
+        """Search every term and boundary condition for switches and sudden rises."""
+        if (equations := self.equations).is_autonomous:
+            return Features()
+        terms, layout = self.terms(), self.lowered.layout
+        sloped = slopes_in(tree for tree, _ in terms)
         typical: dict[str, float] = {slope(f, axis): 0.0 for f in sloped for axis in (0, 1)}
         for field, mean in enumerate(layout.by_field(self.y0).mean(axis=1)):
             typical |= {value(field): mean, flux(field): 0.0}
         start = self.completed(np.array(self.lowered.t_span[:1]), self.y0[None])
         typical |= zip(equations.scalars, start[0, layout.in_cells :], strict=False)
-        typical |= {
-            symbol: series.values.mean() for symbol, series in self.tables[0].series.items()
-        }
+        typical |= {symbol: series.values.mean() for symbol, series in self.series.items()}
         return Features.joined(
-            features_of(tree, TIME, self.lowered.t_span, known, typical)
-            for trees, known in places
-            for tree in trees
-            if tree is not None
+            features_of(tree, TIME, t_span, known, typical) for tree, known in terms
         )
 
     def corners(self, only_jumps: bool) -> Array:

@@ -31,6 +31,8 @@ class Settings:
         The options that belong to this method alone.
     scales : ndarray or None
         Only in gg_mol's own trial run: the scale of each field, against which errors then count.
+    linear_rtol : float or None
+        Stands for `rtol` in iterative solves, where rough steps must yet converge on a state.
     """
 
     dt: float | None
@@ -39,6 +41,7 @@ class Settings:
     max_step: float
     extra: Mapping[str, object]
     scales: Array | None = None
+    linear_rtol: float | None = None
 
 
 class Stepper(ABC):

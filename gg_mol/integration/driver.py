@@ -32,7 +32,7 @@ def solve(
     method : str or Integrator, optional
         The time integrator; `methods` lists the names. The default is the problem's own method, or
         else "rodas5p", or "sdirk4" for a model with a storage. "steady" returns only the steady
-        state that the run would reach if t were held at the final time from then on.
+        state that the run would reach if it went on for ever.
     dt : float, optional
         Take fixed steps of exactly this size. Only one that would pass the final time or a
         breakpoint is shortened.

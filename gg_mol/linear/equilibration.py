@@ -22,7 +22,8 @@ def field_ties(matrix: sparse.csc_array, fields: int) -> Array:
     """Return the sums of the sizes of the entries, by the fields of row and column."""
     field_of = np.tile(np.arange(fields), matrix.shape[0] // fields)
     pairs = fields * field_of[matrix.indices] + field_of.repeat(np.diff(matrix.indptr))
-    return np.bincount(pairs, np.abs(matrix.data), fields**2).reshape(fields, fields)
+    sums = np.bincount(pairs, np.abs(matrix.data), fields**2)
+    return sums.astype(float).reshape(fields, fields)
 
 
 def balancing_units(matrix: sparse.csc_array, shift: complex, fields: int) -> Array:

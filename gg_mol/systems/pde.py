@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from gg_mol.checks import Array, Indices, Mask
@@ -13,9 +13,22 @@ if TYPE_CHECKING:
 
     from gg_mol.description.lowering.equations import Equations
     from gg_mol.description.lowering.lowered import Lowered
+    from gg_mol.description.lowering.symbols import Symbol
     from gg_mol.description.problem import Problem
+    from gg_mol.expressions.trees import Tree
     from gg_mol.systems.operators import State
     from gg_mol.systems.system import System
+
+
+class Data(Protocol):
+    """A function of t, made of pieces."""
+
+    @property
+    def values(self) -> Array:
+        """Those at the starts of the pieces."""
+
+    def __call__(self, t: Array, /) -> Array:
+        """Return the values at some times."""
 
 
 class LaggedStep(Protocol):
@@ -101,6 +114,13 @@ class PDE(Protocol):
     problem: Problem
     lowered: Lowered
     equations: Equations
+
+    @property
+    def series(self) -> Mapping[Symbol, Data]:
+        """The functions of t that the equations take from data."""
+
+    def terms(self) -> list[tuple[Tree, dict[str, Array | float]]]:
+        """Return every term and boundary condition, with the numbers that it uses, all flat."""
 
     def reaction_slopes(self, times: Array, states: Array, cells: Indices | slice) -> Array:
         """Return the reactions' Jacobian, with 0 for NaN, by time, cell, field and field."""

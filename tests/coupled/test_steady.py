@@ -73,10 +73,6 @@ def test_an_epidemic_ends_at_its_final_size():
     assert left == pytest.approx(brentq(lambda s: s - 0.99 * math.exp(2 * s - 2), 0, 0.5), abs=1e-6)
 
 
-def test_t_is_the_end_of_the_span():
-    assert steady(rod(span=3, boundary=gg.Dirichlet("t^2")))["u"] == pytest.approx(9)
-
-
 def test_an_unstable_state_comes_with_a_warning():
     with pytest.warns(gg.AccuracyWarning, match=r"unstable.*rate of about 1\b"):
         assert not steady(one_field("u*(1 - u)", 0, 1)).y.any()
@@ -135,8 +131,34 @@ def test_a_decay_as_a_power_of_time_ends():
     assert steady(one_field("-u^3", 1, 1)).y == pytest.approx(0, abs=2e-7)
 
 
-def test_a_dose_within_the_span_counts():
-    assert steady(rod(span=50, reaction="t < 1")).y == pytest.approx(1, abs=1e-9)
+@pytest.mark.parametrize(
+    ("reaction", "cells", "start", "sides"),
+    [
+        ("1 - u", 12, "x*y", None),
+        (0, 64, 0, {"left": gg.Dirichlet(1), "top": gg.Dirichlet(0)}),
+    ],
+    ids=["reaction", "Laplace"],
+)
+def test_the_plane_with_the_default_solver(reaction, cells, start, sides):
+    model, grid = gg.Model({"u": reaction}, {"u": 1}), gg.Grid(line(cells), line(cells))
+    state = steady(gg.Problem(model, grid, {"u": start}, (0, 1), boundary=sides and {"u": sides}))
+    assert state.y.mean() == pytest.approx(0.5 if sides else 1, abs=1e-9)
+    assert state.stats.steps < 30
+
+
+@pytest.mark.parametrize(
+    ("geometry", "periodic", "mean"), [("slab", "y", 1 / 4), ("cylinder", None, 1 / 3)]
+)
+def test_a_closed_grid_keeps_its_total(geometry, periodic, mean):
+    grid = gg.Grid(gg.Mesh.uniform(0, 1, 64, geometry), line(64), periodic=periodic)
+    state = steady(gg.Problem(gg.Model({"u": 0}, {"u": 1}), grid, {"u": "x*y"}, (0, 1)))
+    assert state.y == pytest.approx(mean, abs=1e-10)
+
+
+def test_a_wall_seals_off_a_total():
+    ends, wall = (gg.Dirichlet(1), None), "not (0.5 < x < 0.6)"
+    problem = rod("x", boundary=ends, mean="integral", diffusivity=wall)
+    assert steady(problem)["u"][0, [0, 24, 25, 30, 49]] == pytest.approx([1, 1, 0.51, 0.8, 0.8])
 
 
 def test_a_system_from_callables():

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array, Mask
-from gg_mol.integration.guards.common import reach_of
+from gg_mol.integration.guards.common import Span, reach_of
 from gg_mol.integration.options import DEFAULT_ATOL
 from gg_mol.systems import constraints
 from gg_mol.systems.pde import PDE
@@ -70,7 +70,7 @@ class FieldSizes:
             by_field = zip(wanted.tolist(), sizes, reach.tolist(), self.least, strict=True)
             from_rest = [w and s <= max(_NEGLIGIBLE * r, least) for w, s, r, least in by_field]
             if any(from_rest):
-                found = self._from_rest(pde, start, np.array(from_rest), trial)
+                found = self._from_rest(pde, system.t_span, start, np.array(from_rest), trial)
                 for field in itertools.compress(range(len(sizes)), from_rest):
                     sizes[field] = max(found[field], self.least[field])
         self.is_unknown = [size == 0 for size in sizes]
@@ -79,7 +79,12 @@ class FieldSizes:
         self.is_guessed = [w and size > _TOO_LARGE * first for w, size, first in found_and_first]
 
     def _from_rest(
-        self, pde: PDE, start: Array, from_rest: Mask, trial: Callable[[Array | None], Trial]
+        self,
+        pde: PDE,
+        span: Span,
+        start: Array,
+        from_rest: Mask,
+        trial: Callable[[Array | None], Trial],
     ) -> list[float]:
         """Return a size for each field that starts from nothing."""
         bounds = [pde.lowered.bounds.get(name, (math.inf,)) for name in pde.lowered.layout.names]
@@ -90,9 +95,8 @@ class FieldSizes:
         # if they drive any transport.
         self.rough = rough = _Findings(pde, trial(np.where(from_rest, 0, start)), from_rest)
         drive = from_rest[pde.equations.driving].any() or from_rest[pde.equations.fields :].any()
-        if drive or rough.seen.times[-1] < pde.lowered.t_span[1] or rough.e_folds.sum() > _UNSTABLE:
-            seen, (first, last) = trial(None), pde.lowered.t_span
-            if seen.times[-1] - first < _EARLY * (last - first):
+        if drive or rough.seen.times[-1] < span[1] or rough.e_folds.sum() > _UNSTABLE:
+            if (seen := trial(None)).times[-1] - span[0] < _EARLY * (span[1] - span[0]):
                 # The root of a field that has barely left zero can be too steep for any step.
                 again = trial(np.where(from_rest, rough.seen.peaks, start))
                 seen = again if again.times[-1] > seen.times[-1] else seen

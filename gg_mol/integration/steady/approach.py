@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 
 import numpy as np
 
@@ -38,6 +39,8 @@ class Approach:
         rough = copy.copy(plan)
         rough.is_trial, rough.rtol, rough.given_atol = True, rtol, np.zeros(1)
         self.run = Run(rough)
+        # The errors of iterative solves would hold the steps off the state, and shift its totals.
+        self.run.settings = dataclasses.replace(self.run.settings, linear_rtol=min(rtol, AGREEMENT))
         self.run.is_over, self.peaks, self.y = self._is_over, self.run.watch.peaks, plan.system.y0
         self._atol = plan.given_atol
         if len(self._atol) == self.layout.size:

@@ -27,6 +27,7 @@ from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import as_integrator
 from gg_mol.integration.run import OutOfSteps
 from gg_mol.integration.steady.approach import AGREEMENT, Approach
+from gg_mol.integration.steady.forcing import settling_of
 from gg_mol.integration.steady.linearized import Linearized
 from gg_mol.integration.steady.stability import growing_rate
 from gg_mol.results.solution import Solution, origin_of
@@ -36,6 +37,7 @@ _RTOL, _MOST_STEPS = 1e-9, 10_000
 _RUNS = (1e-2, 1e-4, 1e-6, 1e-8)  # their tolerances
 _TRUSTED = 1e-6  # a run at this tolerance that fails shows that there is no steady state
 _FOREVER = 1e150
+_LONGER = (1, 1e1, 1e2, 1e3, 1e4, 1e5)  # times as long as a forcing takes to fade, it is followed
 
 
 def steady_state(
@@ -45,10 +47,58 @@ def steady_state(
     report: Callable[[float], object],
 ) -> Solution:
     """Do the work of ``solve(problem, "steady")``."""
-    (plan, earlier), done = _plan(problem, options, started), list[Approach]()
+    method = as_integrator(rules.default_method(problem))
+    own = {"rtol": _RTOL, "max_steps": _MOST_STEPS, **options, "t_eval": problem.t_span[1:]}
+    plan = Plan(problem, method, own, started, held_at=problem.t_span[0])
+    if not plan.holds_time:
+        return _search(plan, problem.t_span[1], (), options, report)[0]
+    system = plan.system.for_run(plan.counts, (-math.inf, math.inf))
+    system.is_autonomous = False
+    try:
+        faded, gone, last = settling_of(system)
+    except StepFailure as failure:
+        error = IntegrationError(f"steady found no steady state: {failure}.")
+        error.solution = _solution([Approach(plan, _RUNS[0])], system.t_span[0], "failed", [], {})
+        raise error from None
+    # The course of the forcing may decide where the run settles, so it is followed accurately.
+    (start, end), warnings, earlier = system.t_span, tuple[str, ...](), None
+    reached = start
+    for factor in _LONGER:
+        if (until := min(start + factor * (faded - start), gone)) > reached:
+            forced = copy.copy(system)
+            forced.t_span, accuracy = (
+                (reached, until),
+                {"rtol": _RTOL, **options, "t_eval": [until]},
+            )
+            run = carry_out(Plan(forced, method, accuracy, started), lambda _: None)
+            system.y0, warnings, reached = run.y[-1], (*warnings, *run.warnings), until
+        held = Plan(system, method, own, started, held_at=last)
+        solution, found = _search(held, max(end, gone), warnings, options, report)
+        if until == gone or (earlier and found.distance(earlier) <= AGREEMENT):
+            return solution
+        earlier = found
+    error = IntegrationError(
+        f"steady found no steady state: the forcing fades so slowly that it still moves the state "
+        f"at t = {reached:.3g}. It may do so for ever, as an inflow of 1/t does."
+    )
+    error.solution = dataclasses.replace(solution, status="failed")
+    raise error
+
+
+def _search(
+    plan: Plan,
+    t: float,
+    earlier: tuple[str, ...],
+    options: rules.Options,
+    report: Callable[[float], object],
+) -> tuple[Solution, Approach]:
+    """Return the solution for a plan that holds t, with the `earlier` warnings; and its run."""
+    first = 1 / Linearized(plan.system, plan.system.y0, 1e6 / np.ptp(plan.system.t_span)).fastest
+    plan.segments = [Segment((0.0, _FOREVER), plan.system.window, first)]  # type: ignore[arg-type]
+    plan.system.t_span, plan.times, done = (0.0, _FOREVER), np.empty(0), list[Approach]()
 
     def solution(status: str, warnings: list[str]) -> Solution:
-        return _solution(done, problem.t_span[1], status, [*earlier, *warnings], options)
+        return _solution(done, t, status, [*earlier, *warnings], options)
 
     found: Approach | None = None
     try:
@@ -69,31 +119,13 @@ def steady_state(
             is_plain, growth = latest.finish(), growing_rate(latest.at_end, latest.peaks)
             distance, found = latest.distance(found) if found else math.inf, latest
             if growth is None and (distance <= AGREEMENT or is_plain):
-                return solution("finished", _doubts(latest, problem.t_span[1]))
+                return solution("finished", _doubts(latest, t)), latest
     except KeyboardInterrupt:
         interrupt = Interrupted("stopped on the way to the steady state; see .solution")
         interrupt.solution = solution("interrupted", []) if done else None
         raise interrupt from None
     doubt = _unstable(growth) if growth else _sensitive(distance)
-    return solution("finished", [doubt, *_doubts(latest, problem.t_span[1])])
-
-
-def _plan(
-    problem: Problem | System, options: rules.Options, started: float
-) -> tuple[Plan, tuple[str, ...]]:
-    """Return that of the runs, on a clock of their own; and the warnings of the time before."""
-    own = {"rtol": _RTOL, "max_steps": _MOST_STEPS, **options, "t_eval": problem.t_span[1:]}
-    method, span = as_integrator(rules.default_method(problem)), np.ptp(problem.t_span)
-    plan = Plan(problem, method, own, started, held_at=problem.t_span[1])
-    warnings: tuple[str, ...] = ()
-    if plan.holds_time:  # a dose within the span may decide where the run settles
-        accuracy = {"rtol": _RTOL, **options, "t_eval": own["t_eval"]}
-        forced = carry_out(Plan(problem, method, accuracy, started), lambda _: None)
-        plan.system.y0, warnings = forced.y[-1], forced.warnings
-    first = 1 / Linearized(plan.system, plan.system.y0, 1e6 / span).fastest
-    plan.segments = [Segment((0.0, _FOREVER), plan.system.window, first)]  # type: ignore[arg-type]
-    plan.system.t_span, plan.times = (0.0, _FOREVER), np.empty(0)
-    return plan, warnings
+    return solution("finished", [doubt, *_doubts(latest, t)]), latest
 
 
 def _record(approach: Approach, t: float) -> RunRecord:
@@ -170,7 +202,7 @@ def _solution(
         stats=dataclasses.replace(last.stats, steps=steps, rejected=rejected),
         method=rules.STEADY.name,
         options={name: value for name, value in last.options.items() if name in options},
-        warnings=tuple(warnings),
+        warnings=tuple(dict.fromkeys(warnings)),
     )
     origin_of(solution).integrator = rules.STEADY
     return solution

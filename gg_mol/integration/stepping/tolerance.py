@@ -21,7 +21,8 @@ _LINEAR_SHARE = 0.01  # of rtol
 
 def linear_tolerance(settings: Settings) -> float:
     """Return that of a linear solve. With fixed steps, not even an order study may see it."""
-    return TO_ROUND_OFF if settings.dt else max(_LINEAR_SHARE * settings.rtol, TO_ROUND_OFF)
+    rtol = 0.0 if settings.dt else settings.linear_rtol or settings.rtol
+    return max(_LINEAR_SHARE * rtol, TO_ROUND_OFF)
 
 
 def lumped_shares(layout: Layout, rtol: float) -> Array:
@@ -61,7 +62,9 @@ class Tolerance(NamedTuple):
         scales = np.zeros(space.fields) if settings.scales is None else settings.scales
         atol = backend.state(settings.atol)
         linear = Accuracy(relative := linear_tolerance(settings))
-        if not settings.dt:
+        if settings.linear_rtol:
+            linear = Accuracy(relative, _LINEAR_SHARE * settings.linear_rtol, atol, relative)
+        elif not settings.dt:
             linear = Accuracy(relative, settings.rtol, atol, relative if is_trial else TO_ROUND_OFF)
         return cls(space, settings.rtol, atol, linear, scales, int(is_trial))
 
