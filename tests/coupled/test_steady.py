@@ -122,7 +122,7 @@ def test_a_reaction_far_slower_than_diffusion_is_followed_or_refused(start):
         return gg.Problem(model, gg.Mesh.uniform(0, 1e-6, 200), {"u": start}, (0, 1))
 
     assert steady(film(1e-4)).y == pytest.approx(2.1, abs=2e-9)
-    for rate in (1e-9, 1e-12):
+    for rate in (1e-9, 1e-15, 1e-40):
         with pytest.raises(gg.IntegrationError, match="use fewer cells"):
             steady(film(rate))
 

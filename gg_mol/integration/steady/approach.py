@@ -8,6 +8,7 @@ import dataclasses
 import numpy as np
 
 from gg_mol.checks import Array
+from gg_mol.errors import StepFailure
 from gg_mol.integration.options import DEFAULT_ATOL
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.run import Run
@@ -18,6 +19,10 @@ AGREEMENT = 1e-6  # of a field's scale: states that are so close are the same on
 _SPEEDING_UP, _ROUND_OFF = 1.2, 1e-13
 _NEAR = 1e4  # tolerances: once the steps change so little, and ever less, the Jacobian is asked
 _FIRST_LEAP, _MOST_CORRECTIONS = 256, 30
+
+
+class HiddenReaction(StepFailure):
+    """A reaction is too slow for any step to see."""
 
 
 class Approach:
@@ -77,8 +82,16 @@ class Approach:
         return False
 
     def finish(self) -> bool:
-        """Make the last correction. Return whether errors cannot have changed the outcome."""
+        """Make the last correction. Return whether errors cannot have changed the outcome.
+
+        Raise HiddenReaction if the run only seems to have settled.
+        """
         at_end, start, close = self.at_end, self.plan.system.y0, AGREEMENT * self.peaks
+        if (field := at_end.hidden_reaction(close)) is not None:
+            raise HiddenReaction(
+                f"the reaction of {self.layout.names[field]!r} still changes its total, but so "
+                "much more slowly than its transport that round-off hides it; use fewer cells."
+            )
         if (self.layout.largest(at_end.correction) <= close).all():  # or else it is round-off
             self.y = self.y + at_end.correction
         drift = at_end.drift(start, self.y, _ROUND_OFF * self.peaks)

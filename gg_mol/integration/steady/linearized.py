@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gg_mol.checks import Array
+from gg_mol.description.schemes import USUAL_IMPLICIT
 from gg_mol.linear.solver import Solver
 from gg_mol.systems.arrays import shifted_solver
 from gg_mol.systems.system import System
@@ -92,6 +93,27 @@ class Linearized:
         )
         biased = self.solve(_EPSILON * np.asarray(terms), CLOSELY).x
         return layout.largest(other - self.correction) + layout.largest(biased)
+
+    def hidden_reaction(self, allowed: Array) -> int | None:
+        """Return a closed field whose reaction still changes its total, too slowly to be seen.
+
+        Its transport adds nothing to that total, so leaving it out leaves out its round-off too.
+        """
+        if not (pde := self.system.pde) or self.system.has_storage:
+            return None
+        equations, layout, y = pde.equations, self.layout, self.y
+        slopes = np.abs(pde.reaction_slopes(np.zeros(1), y[None], slice(None))[0]).max(axis=0)
+        is_open = {one.field for one in equations.transports if any(one.ends)}
+        for field in sorted({one.field for one in equations.transports} - is_open):
+            is_slow = equations.reaction[field] is not None and slopes[field, field] < self.neutral
+            if is_slow and equations.capacity[field] is None:
+                reactions = self.system.split_by(USUAL_IMPLICIT).alone(0)
+                rates, own = reactions.rhs(0, y), layout.unknowns(field)
+                slack = abs(reactions.derivative(0, y)) @ layout.repeated(allowed)
+                weights = pde.row_weights()[:, field]
+                if abs(weights @ rates[own]) > weights @ (slack + _DEAD * np.abs(rates))[own]:
+                    return field
+        return None
 
     def drift(self, start: Array, y: Array, negligible: Array) -> Array:
         """Return the part of the way from `start` to `y` that is along a family of steady states.

@@ -26,7 +26,7 @@ from gg_mol.integration.guards.common import RunRecord, Segment
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import as_integrator
 from gg_mol.integration.run import OutOfSteps
-from gg_mol.integration.steady.approach import AGREEMENT, Approach
+from gg_mol.integration.steady.approach import AGREEMENT, Approach, HiddenReaction
 from gg_mol.integration.steady.forcing import settling_of
 from gg_mol.integration.steady.linearized import Linearized
 from gg_mol.integration.steady.stability import growing_rate
@@ -110,13 +110,14 @@ def _search(
                 )
                 if latest.run.last[0] >= _FOREVER:
                     raise OutOfSteps
+                is_plain = latest.finish()
             except StepFailure as failure:
                 if rtol > _TRUSTED and latest.lengths and not isinstance(failure, OutOfSteps):
                     continue
                 error = IntegrationError(f"steady found no steady state: {_why(latest, failure)}")
                 error.solution = solution("failed", [])
                 raise error from None
-            is_plain, growth = latest.finish(), growing_rate(latest.at_end, latest.peaks)
+            growth = growing_rate(latest.at_end, latest.peaks)
             distance, found = latest.distance(found) if found else math.inf, latest
             if growth is None and (distance <= AGREEMENT or is_plain):
                 return solution("finished", _doubts(latest, t)), latest
@@ -151,6 +152,8 @@ def _doubts(approach: Approach, t: float) -> list[str]:
 def _why(approach: Approach, failure: StepFailure) -> str:
     system, layout, time = approach.plan.system, approach.layout, approach.elapsed
     record = approach.run.record(system)._replace(t=float(system.window[0]))
+    if isinstance(failure, HiddenReaction):
+        return str(failure)
     if not approach.lengths:
         cause = system.fault(record.t, approach.y) or ""
         return f"at the initial state, {failure}. {cause}".rstrip()
