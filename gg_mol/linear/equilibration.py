@@ -36,9 +36,22 @@ def balancing_units(matrix: sparse.csc_array, shift: complex, fields: int) -> Ar
     return np.tile(dgebal(ties, scale=True, permute=False)[3], cells)
 
 
-def scaled(matrix: sparse.csc_array, units: Array) -> sparse.csc_array:
-    """Return a Jacobian for unknowns that are measured in `units`."""
-    entries = matrix.data * (units[columns_of(matrix)] / units[matrix.indices])
+def symmetrizing_weights(matrix: sparse.csc_array, weights: Array) -> Array:
+    """Scale the weights of the rows, by cell and field, so that the fields' ties are mutual."""
+    if (fields := weights.shape[1]) < 2:
+        return weights
+    ties = field_ties(scaled(matrix, 1 / weights.ravel(), np.ones(weights.size)), fields)
+    if not np.isfinite(ties).all():
+        return weights
+    is_mutual = (ties > 0) & (ties.T > 0)
+    logs = np.log(np.where(is_mutual, ties, 1))
+    laplacian = np.diag(is_mutual.sum(axis=1)) - 1.0 * is_mutual
+    return weights * np.exp(np.linalg.lstsq(laplacian, (logs.T - logs).sum(axis=1))[0])
+
+
+def scaled(matrix: sparse.csc_array, rows: Array, units: Array) -> sparse.csc_array:
+    """Return the matrix for equations that are measured in `rows`, and unknowns in `units`."""
+    entries = matrix.data * (units[columns_of(matrix)] / rows[matrix.indices])
     return sparse.csc_array((entries, matrix.indices, matrix.indptr), matrix.shape)
 
 
@@ -52,7 +65,7 @@ def balanced(
     if fields < 2:
         return factorize(matrix)
     units = balancing_units(matrix, shift, fields)
-    solve = factorize(scaled(matrix, units))
+    solve = factorize(scaled(matrix, units, units))
 
     def solve_in_units(b: Array, tolerance: float = TO_ROUND_OFF) -> Solved:
         x, has_failed = solve(b / units, tolerance)

@@ -123,6 +123,7 @@ def slope(system: System, t: float, y: Array) -> Array:
     from gg_mol.linear.lu import factorize_equations
 
     equations, unknowns = system.null_spaces
+    rates[abs(system.mass).sum(axis=1) == 0] = 0  # what a constraint misses is in other units
     result = factorize_equations((system.mass + equations @ unknowns.T).tocsc(), 1)(rates).x
     if not has_constraints(system):
         return result

@@ -65,6 +65,7 @@ class GridSolver:
         if self.name == "superlu":
             return lu.factorize_equations(matrix, fields)
         if self.name == "cholmod":
+            weights = equilibration.symmetrizing_weights(matrix, weights)
             return self._cholesky.factorize(matrix, weights.ravel())
         note = functools.partial(np.add.at, counts, ITERATIONS)
         iterative = functools.partial(self._multigrids.factorize, weights=weights, note=note)

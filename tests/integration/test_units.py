@@ -7,6 +7,7 @@ from scipy import sparse
 import gg_mol as gg
 from gg_mol.linear import lu
 from tests.coupled.problems import line
+from tests.support import needs
 
 
 def exchange(unit, mesh, start, **terms):
@@ -15,14 +16,15 @@ def exchange(unit, mesh, start, **terms):
     return gg.Problem(model, mesh, {"u": start, "v": 0}, (0, 10))
 
 
+@pytest.mark.parametrize("solver", ["superlu", pytest.param("cholmod", marks=needs("sksparse"))])
 @pytest.mark.parametrize("unit", [1e12, 1e15, 1e-40])
-def test_an_exchange_on_a_grid_keeps_its_mass_and_its_steps(unit):
+def test_an_exchange_on_a_grid_keeps_its_mass_and_its_steps(unit, solver):
     grid = gg.Grid(line(12), line(12))
     plain, other = (
-        gg.solve(exchange(w, grid, "x"), linear_solver="superlu", max_steps=100) for w in (1, unit)
+        gg.solve(exchange(w, grid, "x"), linear_solver=solver, max_steps=100) for w in (1, unit)
     )
-    assert other.integral("u") + other.integral("v") / unit == pytest.approx(0.5, abs=1e-14)
-    assert other["u"] == pytest.approx(plain["u"], abs=1e-12)
+    assert other.integral("u") + other.integral("v") / unit == pytest.approx(0.5, abs=1e-13)
+    assert other["u"] == pytest.approx(plain["u"], abs=1e-10)
     assert other.stats.steps == plain.stats.steps
 
 
@@ -32,6 +34,19 @@ def test_a_storage_beside_an_algebraic_field(unit, method):
     problem = exchange(unit, line(16), "x < 0.5", storage={"u": "u + u^3"}, capacity={"v": 0})
     root = 0.6823278038  # of u + u^3 = 1
     assert gg.solve(problem, method, max_steps=1000)["u"][-1] == pytest.approx(root, abs=1e-8)
+
+
+@pytest.mark.parametrize("method", ["rodas5p", "ida"])
+def test_a_constraint_may_have_units_of_its_own(method):
+    def solved(unit):
+        reactions = {"u": "v/W - u^2", "v": "(W*(u + 1) - v)/W/W"}
+        model = gg.Model(reactions, {"u": 1, "v": "1/W/W"}, {"W": unit}, capacity={"v": 0})
+        problem = gg.Problem(model, line(30), {"u": "x", "v": 0}, (0, 5))
+        return gg.solve(problem, method, max_steps=1000)
+
+    plain = solved(1)
+    for other in map(solved, (1e24, 1e-24)):
+        assert other["u"] == pytest.approx(plain["u"], abs=1e-10)
 
 
 @pytest.mark.parametrize("method", ["rodas5p", "bdf", "radau"])

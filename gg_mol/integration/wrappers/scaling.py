@@ -33,7 +33,8 @@ def for_band_solver(
     settings: Settings,
 ) -> Stepper:
     """Return ``make(system, t_span, y, settings)``, working on other unknowns if that matters."""
-    units, order, fields = None, None, system.layout.count
+    order, fields = None, system.layout.count
+    rows = units = np.ones(y.size)
     if system.is_bordered:
         raise InputError(
             f"{name} has only a band solver, so it cannot take lumped unknowns, integrals or "
@@ -46,14 +47,25 @@ def for_band_solver(
     if fields > 1:  # off zero, where ties between fields often vanish
         aside = system.for_run(system.counts.copy(), system.window, system.origin)
         jacobian = aside.jacobian(t_span[0], y + settings.atol / settings.rtol)
-        units = equilibration.balancing_units(jacobian, 1 / (t_span[1] - t_span[0]), fields)
-        units = units if units.max() > _UNEVEN * units.min() else None
-    if units is None and order is None:
+        rows, units = _even_units(system, jacobian, 1 / (t_span[1] - t_span[0]))
+    if order is None and all(one.max() <= _UNEVEN * one.min() for one in (rows, units)):
         return make(system, t_span, y, settings)
-    inner = _Recast(system, np.ones(y.size) if units is None else units, order)
+    inner = _Recast(system, rows, units, order)
     settings = dataclasses.replace(settings, atol=inner.inward(settings.atol))
     stepper = make(inner, t_span, inner.inward(y), settings)
     return RecastStepper(stepper, lambda t, y: inner.outward(y))
+
+
+def _even_units(system: System, jacobian: sparse.csc_array, shift: float) -> tuple[Array, Array]:
+    """Return units of the equations and of the unknowns. They differ only for constraints."""
+    layout, rows = system.layout, np.ones(system.size)
+    if system.mass is not None:  # a constraint is made as stiff as the stiffest other equation
+        own, is_rate = layout.largest(jacobian.diagonal()), layout.largest(system.mass.diagonal())
+        sizes = own / own.max(initial=shift, where=is_rate > 0)
+        rows = layout.repeated(np.where((is_rate == 0) & (sizes > 0), sizes, 1))
+        jacobian = equilibration.scaled(jacobian, rows, np.ones(system.size))
+    units = equilibration.balancing_units(jacobian, shift, layout.count)
+    return rows * units, units
 
 
 def _check_band(name: str, system: System) -> None:
@@ -67,11 +79,11 @@ def _check_band(name: str, system: System) -> None:
 
 
 class _Recast(System):
-    """A system in `units`, and in another `order` of its cells unless that is None."""
+    """A system in the units of `_even_units`, and in another `order` unless that is None."""
 
-    def __init__(self, system: System, units: Array, order: Indices | None) -> None:
+    def __init__(self, system: System, rows: Array, units: Array, order: Indices | None) -> None:
         vars(self).update(vars(system), pde=None)
-        self._system, self._units, self._order = system, units, order
+        self._system, self._rows, self._units, self._order = system, rows, units, order
         self._forth = slice(None) if order is None else order
         self._back = slice(None) if order is None else np.argsort(order)
         self._pattern = self._moved(system.sparsity)
@@ -89,14 +101,14 @@ class _Recast(System):
         return np.asarray(vector)[self._back] * self._units
 
     def rhs(self, t: float, y: ArrayLike) -> Array:
-        return self.inward(self._system.rhs(t, self.outward(y)))
+        return (self._system.rhs(t, self.outward(y)) / self._rows)[self._forth]
 
     def time_derivative(self, t: float, y: ArrayLike, dt: float | None = None) -> Array:
-        return self.inward(self._system.time_derivative(t, self.outward(y), dt))
+        return (self._system.time_derivative(t, self.outward(y), dt) / self._rows)[self._forth]
 
     def jacobian(self, t: float, y: ArrayLike) -> sparse.csc_array:
         jacobian = self._system.jacobian(t, self.outward(y))
-        return self._moved(equilibration.scaled(jacobian, self._units))
+        return self._moved(equilibration.scaled(jacobian, self._rows, self._units))
 
 
 class RecastStepper(Stepper):
