@@ -12,7 +12,7 @@ import gg_mol as gg
 from validation.trust import features
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 6, 7, 8, 9, 10])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 6, 7, 8, 9, 10, 17, 23])
 def test_a_narrow_feature_is_right(seed):
     assert features.outcome(features.narrow(seed)) == (pytest.approx(0, abs=1e-3), [])
 

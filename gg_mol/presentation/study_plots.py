@@ -122,7 +122,7 @@ def _slopes(rows: pd.DataFrame) -> dict[int, pd.DataFrame]:
         return {}
     fine, coarse, design = rows[["fitted", "coarse", "design"]].iloc[0]
     parts = {coarse: rows[:2], fine: rows[-2:]} if coarse > fine else {fine: rows}
-    return {round(np.fmin(order, design)): part for order, part in parts.items()}
+    return {round(min(order, design)): part for order, part in parts.items()}
 
 
 def _guides(axes: Axes, series: dict[int, pd.DataFrame], x: str) -> list[tuple[Line2D, str]]:

@@ -77,7 +77,8 @@ def add_orders(
     a rough one. Erratic ones have none.
 
     A row may have a bound on its ``round-off``, which is too wary to serve as a floor by itself.
-    The floor begins where an error under that bound leaves the slope of those before it.
+    The floor begins where an error under that bound falls short of the slope before it, and of
+    the ``design`` order.
     """
 
     def fit(indices: Sequence[int]) -> float:
@@ -85,10 +86,11 @@ def add_orders(
         finer = None if nexts is None else [nexts[index] for index in good]
         return fitted_order([sizes[i] for i in good], [series[i]["error"] for i in good], finer)
 
-    before, is_at_floor = math.nan, False
+    before, is_at_floor, design = math.nan, False, series[0].get("design", math.inf)
     for index, row in enumerate(series):
         slope = fit([index - 1, index]) if index else math.nan
-        is_at_floor |= abs(slope - before) > steady * max(before, 2) and _is_tiny(row)
+        expected = min(before, design)  # NaN for the first slope
+        is_at_floor |= expected - slope > steady * max(expected, 2) and _is_tiny(row)
         if is_at_floor and row["status"] == "ok" and _is_tiny(row):
             row["status"], slope = "floor: round-off", math.nan
         row["order"] = before = slope
@@ -104,7 +106,7 @@ def add_orders(
     changes, is_settled = np.diff(slopes), last >= max(2, len(slopes) / 2)
     is_one_way = min(changes.max(), -changes.min()) <= allowed / 2
     # Two slopes always move one way, so they must also be orders that a method can have.
-    is_credible = len(slopes) > 2 or all(_is_whole(s) and s > 0.5 for s in slopes)
+    is_credible = len(slopes) > 2 or all(_is_whole(s) and 0 < round(s) <= design for s in slopes)
     is_far = abs(coarse - fine) > 2 * allowed and min(coarse, fine) > -allowed
     if is_one_way and is_credible and is_far and (first > 1 or not is_settled):
         way = "fall" if fine < coarse else "rise"

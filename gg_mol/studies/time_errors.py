@@ -289,7 +289,7 @@ class _Judge:
             "mean": runs.mean_label(self.problem),
             "field": field,
             "stepping": "fixed" if "dt" in options else "adaptive",
-            "design": entrant.method.order or math.nan,
+            "design": entrant.method.order or math.inf,
             "wrapped": entrant.method.is_wrapped,
             "dt": dt,
             "rtol": options.get("rtol", math.nan),

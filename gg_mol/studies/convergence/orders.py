@@ -53,8 +53,9 @@ class OrderStudy(Study):
         A row for each ``field`` and each ``method`` or scheme. Its ``order`` is the least-squares
         fit to the rows with the status "ok". If only the finer slopes agree, it is fitted to those.
         If the slopes are erratic, it is NaN. If they pass from one order to another, it is the
-        second, and ``coarse`` is the first. ``design`` is the most that theory promises. In time,
-        ``kind`` is "classical" for fixed steps and "effective" for adaptive ones.
+        second, and ``coarse`` is the first. ``design`` is the most that theory promises, or inf
+        if that is unknown. In time, ``kind`` is "classical" for fixed steps and "effective" for
+        adaptive ones.
     """
 
     fits: pd.DataFrame
