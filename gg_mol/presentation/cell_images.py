@@ -23,7 +23,7 @@ class CellImage(PcolorImage):
     """
 
     def __init__(self, axes: Axes, x: Array, y: Array, values: Array, **look: Any) -> None:
-        super().__init__(axes, x, y, values, extent=(x[0], x[-1], y[0], y[-1]), **look)
+        super().__init__(axes, x, y, values, **look)
         self.edges = x, y
         self.autoscale_None()
         self.set_in_layout(False)
@@ -34,6 +34,11 @@ class CellImage(PcolorImage):
         axes.autoscale_view()
         axes.grid(False)
         axes.spines[:].set_visible(False)  # they would cover the outermost pixels
+
+    def get_extent(self) -> tuple[float, float, float, float]:
+        """Return the outer edges: left, right, bottom and top."""
+        x, y = self.edges
+        return x[0], x[-1], y[0], y[-1]
 
     def make_image(
         self, renderer: RendererBase, magnification: float = 1.0, unsampled: bool = False

@@ -46,6 +46,8 @@ def panels(
 
 def _map(axes: Axes, grid: Grid, values: Array, scale: Normalize) -> CellImage:
     image = CellImage(axes, grid.x.edges, grid.y.edges, values.T, norm=scale)
+    if not _is_linear(axes):
+        return image
     axes.locator_params(nbins=5)
     if 1 / _MOST_STRETCH <= _height(grid) <= _MOST_STRETCH:
         axes.set_aspect("equal")
@@ -54,9 +56,13 @@ def _map(axes: Axes, grid: Grid, values: Array, scale: Normalize) -> CellImage:
     return image
 
 
+def _is_linear(axes: Axes) -> bool:
+    return axes.get_xscale() == axes.get_yscale() == "linear"
+
+
 def _free_aspect(axes: Axes) -> None:
     """Give up the true aspect once an axis is not linear: a decade is no length."""
-    if {axes.get_xscale(), axes.get_yscale()} != {"linear"}:
+    if not _is_linear(axes):
         axes.set_aspect("auto")
 
 

@@ -68,11 +68,13 @@ def test_a_membrane_and_a_single_cell_are_in_the_map_of_a_grid():
     assert pytest.approx(np.array([[0.701, 0.501]]), abs=0.005) == places_of(2.0, axes).T
 
 
-@pytest.mark.parametrize("along", [0, 1])
-def test_a_step_stays_in_place_on_a_logarithmic_axis(along):
-    side = gg.Mesh.uniform(0, 1e-3, 100)
-    axes = still(gg.Grid(side, side), f"{'xy'[along]} < 1e-4").plot().axes[0]
-    axes.set(**{f"{'xy'[along]}scale": "log"})
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("along", "is_set_first"), [(0, False), (1, False), (0, True)])
+def test_a_step_stays_in_place_on_a_logarithmic_axis(along, is_set_first):
+    side, scale = gg.Mesh.uniform(0, 1e-3, 100), {f"{'xy'[along]}scale": "log"}
+    given = plt.subplot(**scale) if is_set_first else None
+    axes = still(gg.Grid(side, side), f"{'xy'[along]} < 1e-4").plot(ax=given).axes[0]
+    axes.set(**({} if is_set_first else scale))
     places = places_of(1.0, axes)[along]
     assert (places.min() < 1e-5, places.max()) == (True, pytest.approx(1e-4, rel=0.02))
     assert min(axes.bbox.size) > 100
