@@ -183,7 +183,7 @@ def test_a_therapy_behind_the_front_alone_casts_doubt_on_the_speed():
     model = gg.Model({"v": "v*(1 - v) - 0.15*(t > 5)*(x < 0.2)*v"}, {"v": 1e-4})
     solution = gg.solve(gg.Problem(model, gg.Mesh.uniform(0, 1, 400), {"v": "x < 0.3"}, (0, 20)))
     with pytest.warns(gg.AccuracyWarning, match=r"use fronts\.position"):
-        gg.fronts.speed(solution)
+        assert np.isnan(gg.fronts.speed(solution)).tolist() == [False] * 75 + [True] * 25
 
 
 def test_a_front_at_a_boundary_has_no_speed():

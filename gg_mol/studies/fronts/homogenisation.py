@@ -99,8 +99,8 @@ def homogenisation(
     )
     if speeds.isna().any(axis=None):
         raise InputError(
-            f"{field!r} has no speed at t = {speeds.index[speeds.isna().any(axis=1)][0]:g}, as its "
-            "front has vanished or reached a boundary. Give an earlier window, or a longer domain"
+            f"{field!r} has no speed at t = {speeds.index[speeds.isna().any(axis=1)][0]:g}, as it "
+            "is no single front inside the domain then. Give an earlier window, or a longer domain"
         )
     difference = float((speeds.periodic - speeds.uniform).abs().max() / abs(speeds.uniform.mean()))
     verdict = "homogenises" if difference < threshold else "does not homogenise"

@@ -50,7 +50,7 @@ def speed(
     -------
     ndarray
         One value fewer than there are times, unless `instant`. It is positive for a front that
-        moves to the right, and NaN where the front has vanished or has reached a boundary.
+        moves to the right, and NaN at the times that a warning is about.
 
     Warns
     -----
@@ -79,30 +79,29 @@ def speed(
     places = (values - far[:, 1:]) @ mesh.widths / jumps  # from the left boundary
     speeds = np.diff(places) / np.diff(solution.t)
     side = int(np.nansum(speeds) >= 0)  # that the front heads for
-    is_reached = np.abs(values[:, -side] - far[:, side]) > _STEADY_END * highest
+    is_void = np.abs(values[:, -side] - far[:, side]) > _STEADY_END * highest
     if shifts[side]:
-        is_reached = ~is_level[:, side] & ~np.isnan(jumps)
+        is_void = ~is_level[:, side] & ~np.isnan(jumps)
     if np.isnan(jumps).any():
         warn(
             f"{field!r} has no front at t = {solution.t[np.isnan(jumps).argmax()]:g}, as the jump "
             "across it has vanished. The speed is NaN then."
         )
-    elif is_reached.any():
+    elif is_void.any():
         warn(
             f"the front of {field!r} nears the boundary at x = {mesh.edges[-side]:g} by "
-            f"t = {solution.t[np.argmax(is_reached)]:g}, and the speed is NaN while it is there. "
+            f"t = {solution.t[np.argmax(is_void)]:g}, and the speed is NaN while it is there. "
             "Use a longer domain"
         )
     else:
         behind = values[-1, :2] if side else values[-1, -2:]
         is_flat = np.ptp(behind) <= _STEADY_END * abs(jumps[-1]) and is_level[-1, 1 - side]
         is_flat = is_flat or states is not None
-        _check_against_position(
-            solution, field, speeds, _AGREEMENT if is_flat else _CLOSE_AGREEMENT
-        )
+        slack = _AGREEMENT if is_flat else _CLOSE_AGREEMENT
+        is_void = _not_borne_out(solution, field, speeds, slack)
     if not checks.flag(instant, "instant"):
-        return np.where(is_reached[1:], np.nan, speeds)
-    jumps = np.where(is_reached, np.nan, jumps)
+        return np.where(is_void[1:], np.nan, speeds)
+    jumps = np.where(is_void, np.nan, jumps)
     rates = _rates(solution, field)
     left, right = (rates[:, [0, -1]] * shifts).T
     return (rates @ mesh.widths - left * places - right * (np.ptp(mesh.edges) - places)) / jumps
@@ -137,7 +136,8 @@ def _rates(solution: Solution, field: str) -> Array:
     return rates[:, system.layout.unknowns(solution.fields.index(field))]
 
 
-def _check_against_position(solution: Solution, field: str, speeds: Array, slack: float) -> None:
+def _not_borne_out(solution: Solution, field: str, speeds: Array, slack: float) -> Mask:
+    """Mark the last quarter of the saved times, if the front's position moves otherwise then."""
     mesh, t, last = mesh_of(solution), solution.t, solution[field][-1]
     first = min(int(np.searchsorted(t, t[-1] - (t[-1] - t[0]) / 4)), len(t) - 2)
     level, duration = (last.min() + last.max()) / 2, t[-1] - t[first]
@@ -145,13 +145,17 @@ def _check_against_position(solution: Solution, field: str, speeds: Array, slack
     moved, expected = places[1] - places[0], speeds[first:] @ np.diff(t[first:])
     cell = np.interp(places, mesh.centres, mesh.widths).max()
     if np.isnan(moved):
-        warn(f"{field!r} has no front at t = {t[first]:g}, so this may not be a front's speed.")
+        warn(f"{field!r} has no front at t = {t[first]:g}, so its speed is NaN from then on.")
     elif abs(moved - expected) > slack * abs(moved) + cell:
         warn(
             f"from t = {t[first]:g} on, the speed of {field!r} is {expected / duration:.3g} by its "
             f"integral, but {moved / duration:.3g} by where it crosses {level:.3g}. It is not one "
-            "front between two constant states: check states=, or use fronts.position"
+            "front between two constant states, so the speed is NaN there. Check states=, or use "
+            "fronts.position"
         )
+    else:
+        return np.zeros(len(t), bool)
+    return t > t[first]
 
 
 def _far_states(solution: Solution, field: str) -> Array:
