@@ -31,7 +31,7 @@ from gg_mol.description.terms import (
     terms_of,
     texts_of,
 )
-from gg_mol.errors import InputError, located, warn
+from gg_mol.errors import InputError, located
 from gg_mol.expressions import hints
 from gg_mol.expressions.definitions import Definitions
 from gg_mol.expressions.parser import (
@@ -179,7 +179,7 @@ class Model(Changeable):
             with located(f"parameters.{name}"):
                 parameters[name] = as_parameter(value, names)
             if _takes_time(value):
-                warn(f"parameters.{name} is a callable of t, but {NOT_OF_TIME}")
+                raise InputError(f"parameters.{name} is a callable of t, but {NOT_OF_TIME}")
         of_state = (*self.fields, *lumped, *derived_names(self.fields), *_MARKS)
         known = (*self.fields, *parameters, *COORDINATES, "t", *of_state)
         for name, value in parameters.items():

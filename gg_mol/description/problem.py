@@ -28,9 +28,11 @@ from gg_mol.description.lowering.lowered import Lowered, lower
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.model import Model, definitions_of, names_of_the_plane, unknowns_of
 from gg_mol.description.schemes import (
+    DEFAULT_ADVECTION,
     DEFAULT_MEAN,
     UNLIMITED,
     USUAL_IMPLICIT,
+    Default,
     checked_advection,
     checked_implicit,
     checked_mean,
@@ -84,7 +86,8 @@ class Problem(Changeable):
     advection : str or dict of str to str
         The scheme for a velocity: "exponential", "central" or "upwind". It may also be a limiter,
         which applies to the model's ``flux`` too: "minmod", "van-leer", "mc", "koren", "superbee",
-        or an expression in ``r``, the ratio of the upwind slope to the downwind one.
+        or an expression in ``r``, the ratio of the upwind slope to the downwind one. A ``flux``
+        is otherwise central. A conservation law without diffusion gets "van-leer" by default.
     implicit : tuple of str
         Which of "reaction", "diffusion" and "advection" the IMEX and splitting methods treat
         implicitly.
@@ -129,7 +132,7 @@ class Problem(Changeable):
         mean: str | Mapping[str, str] = DEFAULT_MEAN,
         boundary: BoundaryLike = None,
         *,
-        advection: str | Mapping[str, str] = "exponential",
+        advection: str | Mapping[str, str] = DEFAULT_ADVECTION,
         implicit: str | Sequence[str] = USUAL_IMPLICIT,
         exact: Mapping[str, Expression] | None = None,
         name: str = "",
@@ -202,7 +205,7 @@ class Problem(Changeable):
     @property
     def parameter_profiles(self) -> dict[str, Profile]:
         """Each parameter that does not change in a run, as a function of position on the mesh."""
-        return dict(lowered(self).profiles)
+        return {n: p for n, p in lowered(self).profiles.items() if n in self.model.parameters}
 
     @property
     def _coordinates(self) -> tuple[str, ...]:
@@ -390,7 +393,12 @@ def _drifting(terms: Terms) -> list[str]:
 
 def _by_field(scheme: str, terms: Terms) -> dict[str, str]:
     """Give one scheme of advection to each field that it holds for."""
-    return dict.fromkeys(terms[Role.VELOCITY] if scheme in UNLIMITED else _drifting(terms), scheme)
+    if isinstance(scheme, Default):
+        return {}
+    central = dict.fromkeys(terms[Role.FLUX], "central")
+    return central | dict.fromkeys(
+        terms[Role.VELOCITY] if scheme in UNLIMITED else _drifting(terms), scheme
+    )
 
 
 def _is_number(value: object) -> bool:

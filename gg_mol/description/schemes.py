@@ -20,6 +20,7 @@ MEANS = ("arithmetic", "harmonic", "geometric", "integral")
 # What "integral" means in files before format 3: it leaves out that a face's area grows with x.
 SLAB_INTEGRAL = "slab-integral"
 IN_SERIES = ("integral", SLAB_INTEGRAL)
+BY_RESISTANCE = (*IN_SERIES, "harmonic")
 UNLIMITED = ("exponential", "central", "upwind")
 # In Sweby's form: r is a cell's upwind slope over its downwind one, which the limiter scales.
 LIMITERS = {
@@ -44,7 +45,8 @@ class Default(str):
     """A choice that the user has left to gg_mol."""
 
 
-DEFAULT_MEAN = Default("integral")
+DEFAULT_MEAN, DEFAULT_ADVECTION = Default("integral"), Default("exponential")
+DEFAULT_LIMITER = "van-leer"  # a steeper one can find the wrong shock of a flux that is not convex
 
 
 def _name_or_text(
@@ -68,6 +70,8 @@ def checked_mean(given: object) -> str:
 
 def checked_advection(given: object) -> str:
     """Return the name of a scheme, or the text of a limiter."""
+    if isinstance(given, Default):
+        return given
     if (text := _name_or_text(given, ADVECTIONS, ("r",), "advection")) not in ADVECTIONS:
         values = evaluate(parse(text), {"r": _SAMPLE_RATIOS}) + 0 * _SAMPLE_RATIOS
         if not np.isfinite(values).all():

@@ -226,13 +226,22 @@ class End:
         )
         return SCHEMES[scheme](inner / self._half, -self._outward * velocity, *values, 0)  # type: ignore[call-arg]
 
+    def _by_flux(self, transport: Transport, state: list[Number], numbers: Numbers) -> Number:
+        """Return its flux term. As with a diffusivity, a given value takes the half cell's mean."""
+        found = expression(transport.flux or 0, numbers, state)
+        if self._condition(transport).kind == "value":
+            for part in transport.nonlinear_diffusion:
+                in_cell = expression(part, numbers, self._site.state)
+                found = found + 0.5 * (in_cell - expression(part, numbers, state))
+        return found
+
     def _diffused(
         self, transport: Transport, rise: Number, state: list[Number], numbers: Numbers
     ) -> Number:
         """Return the part of the `_inflow` that is diffusion."""
         inflow = self._diffusivities(transport, state, numbers)[0] / self._half * rise
         if transport.has_sloped_flux:
-            inflow = inflow - self._outward * expression(transport.flux or 0, numbers, state)
+            inflow = inflow - self._outward * self._by_flux(transport, state, numbers)
         return inflow
 
     def _inflow(
@@ -252,7 +261,7 @@ class End:
             velocity = expression(transport.velocity, numbers, state)
             inflow = self._carried(transport, inner, velocity, value + rise, value)
         if transport.flux is not None:
-            inflow = inflow - self._outward * expression(transport.flux, numbers, state)
+            inflow = inflow - self._outward * self._by_flux(transport, state, numbers)
         return inflow
 
     def _takes_waves(self, transport: Transport) -> bool:

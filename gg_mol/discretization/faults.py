@@ -10,13 +10,20 @@ from gg_mol.checks import Array, Mask
 from gg_mol.description.axes import Axis, axes_of
 from gg_mol.discretization.boundary import needs_search
 from gg_mol.discretization.pde import DiscretePDE
+from gg_mol.discretization.posedness import backward_diffusion
 from gg_mol.expressions.parser import SIDES
 from gg_mol.expressions.trees import Tree
 
 
 def fault(pde: DiscretePDE, t: float, y: Array) -> str | None:
     """Name a term of the wrong sign, or a boundary condition that cannot be met."""
-    tests = negative_diffusivity, spent_capacity, falling_storage, unmet_condition
+    tests = (
+        negative_diffusivity,
+        spent_capacity,
+        falling_storage,
+        backward_diffusion,
+        unmet_condition,
+    )
     return next(filter(None, (test(pde, t, y) for test in tests)), None)
 
 

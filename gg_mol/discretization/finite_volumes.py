@@ -18,9 +18,10 @@ from gg_mol.description.schemes import TERMS
 from gg_mol.discretization import assembly, faults, levels
 from gg_mol.discretization.assembly import Columns, Discrete, Matrix
 from gg_mol.discretization.compiled import CompiledBackend
-from gg_mol.discretization.doubts.idle_conditions import idle_conditions
+from gg_mol.discretization.idle_conditions import refuse_idle_conditions
 from gg_mol.discretization.pde import DiscretePDE
-from gg_mol.errors import InputError, warn
+from gg_mol.discretization.posedness import backward_diffusion
+from gg_mol.errors import InputError
 from gg_mol.expressions.switches import Features
 from gg_mol.systems.meter import RHS, Meter
 from gg_mol.systems.operators import Backend, States
@@ -86,17 +87,21 @@ def discretize(problem: Problem) -> System:
         raise InputError(f"problem must be a Problem, not {checks.quoted(problem)}")
     pde = DiscretePDE.of(*lowered_snapshot(problem))
     pde.y0 = checks.vector(pde.y0, "y0")  # the user's own copy: the problem keeps the other
-    t = np.array(pde.lowered.t_span[:1])
-    for message in idle_conditions(
-        pde.lowered, pde.tables, lambda: (t, pde.completed(t, pde.y0[None]))
-    ):
-        warn(message)
+    refuse_idle_conditions(pde)
     return _system_of(pde.with_equations(pde.equations.as_typed))
 
 
 def system_of(lowered: Lowered, snapshot: Problem) -> System:
     """Discretize a lowered problem. Results will hold the `snapshot` that goes with it."""
-    return _system_of(DiscretePDE.of(lowered, snapshot))
+    refuse_idle_conditions(pde := DiscretePDE.of(lowered, snapshot))
+    if not pde.equations.all_algebraic:  # those are checked once they are consistent
+        _refuse_ill_posed(pde, lowered.t_span[0], pde.y0)
+    return _system_of(pde)
+
+
+def _refuse_ill_posed(pde: DiscretePDE, t: float, y: Array) -> None:
+    if cause := backward_diffusion(pde, t, y):
+        raise InputError(cause)
 
 
 def _system_of(pde: DiscretePDE) -> FiniteVolumeSystem:
@@ -222,6 +227,12 @@ class FiniteVolumeSystem(System):
     def fault(self, t: float, y: Array) -> str | None:
         return faults.fault(self.pde, t, y)
 
+    def check(self, probes: Probes) -> None:
+        if any(one.has_sloped_flux for one in self.pde.equations.transports):
+            times, states = probes()
+            for t, y in zip(times[::-5][::-1], states[::-5][::-1], strict=True):
+                _refuse_ill_posed(self.pde, t, y)
+
     def oscillation(self, times: Array, states: Array) -> str | None:
         return faults.unresolved_drift(self.pde, times, states)
 
@@ -300,6 +311,7 @@ class LevelledSystem(FiniteVolumeSystem):
         return self._levels.added_to(super()._jacobian(t, y))
 
     def check(self, probes: Probes) -> None:
+        super().check(probes)
         self._levels.check(*probes())
 
 

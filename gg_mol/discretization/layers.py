@@ -60,29 +60,34 @@ class Spans:
         cells = mesh.edges[1:-1].searchsorted(places.ravel())
         return places.ravel(), shares / np.bincount(cells, shares)[cells], cells
 
-    def _conductances(self) -> tuple[Array, Array, Array]:
+    def _conductances(self, is_signed: bool) -> tuple[Array, Array, Array]:
         """Return that of the lanes in parallel, a bound on it, and the medium's integral.
 
         Where a thin barrier is bent, some lanes miss it although it parts the two centres. The
         bound is what the line between those allows. It changes nothing in straight layers.
         """
         places, shares, cells = self._lanes(_MIDPOINT if self._medium.profile.is_flat else GAUSS)
-        resistances, amounts = map(self._joined, self._medium.integrals(*self._ends, places))
+        resistances, amounts, negative = map(
+            self._joined, self._medium.integrals(*self._ends, places)
+        )
+        if not is_signed and (is_wrong := ~(negative >= -1e-12 * np.fmax(amounts, 0).max())).any():
+            axis = self._medium.axis
+            place = axis.mesh.edges[is_wrong.any(axis=1).argmax()]
+            raise InputError(f"it is negative or NaN near {axis.name} = {place:g}")
         firsts = np.flatnonzero(np.diff(cells, prepend=-1))
         parallel = np.add.reduceat(shares / resistances, firsts, 1)
         amount = np.add.reduceat(shares * amounts, firsts, 1)
         if not self._across or np.array_equal(places, self._across.centres):
             return parallel, parallel, amount
-        on_line = map(self._joined, self._medium.integrals(*self._ends, self._across.centres))
+        on_line = map(self._joined, self._medium.integrals(*self._ends, self._across.centres)[:2])
         return parallel, np.abs(amount / np.multiply(*on_line)), amount
 
-    def diffusivities(self) -> Array:
-        """Return for each span the even diffusivity that lets as much through its face."""
-        parallel, bound, amount = self._conductances()
-        if np.isnan(parallel).any():
-            axis = self._medium.axis
-            place = axis.mesh.edges[np.isnan(parallel).any(axis=1).argmax()]
-            raise InputError(f"it is NaN near {axis.name} = {place:g}")
+    def diffusivities(self, is_signed: bool) -> Array:
+        """Return for each span the even diffusivity that lets as much through its face.
+
+        A medium that `is_signed` is only a factor, and so may be negative.
+        """
+        parallel, bound, amount = self._conductances(is_signed)
         return self._shaped(np.sign(amount) * np.fmin(parallel, bound) * self._distances)
 
     def layers(self, field: int, parts: tuple[Tree, ...]) -> dict[str, Array]:
@@ -91,7 +96,7 @@ class Spans:
         shape = len(self._distances), cells[-1] + 1
         weights = np.tile(shares, (shape[0], 1))
         if self._across:  # the line between the centres is one more lane, for where it is needed
-            parallel, bound, _ = self._conductances()
+            parallel, bound, _ = self._conductances(is_signed=True)
             is_bypassed = bound < _BYPASSED * parallel
             weights = np.hstack([weights * ~is_bypassed[:, cells], is_bypassed])
             places, cells = np.r_[places, self._across.centres], np.r_[cells, range(shape[1])]
@@ -157,4 +162,4 @@ def _pooled(group: Indices, values: Array, most: int) -> Indices:
         crowded = np.unique(group[(ranks >= most) & (steps[group] < 1e4)])
         if not crowded.size:
             return ranks
-        steps[crowded] = np.maximum(1.5 * steps[crowded], 0.05)
+        steps[crowded] = np.maximum(2 * steps[crowded], 0.1)

@@ -30,12 +30,9 @@ from gg_mol.discretization.coupled.lookout import CoupledLookout
 from gg_mol.discretization.coupled.sweep import Coupled, scalars_at
 from gg_mol.discretization.doubts.diffusivities import (
     blocked_fronts,
-    mismatched_drifts,
     skipped_peaks,
 )
-from gg_mol.discretization.doubts.idle_conditions import idle_conditions
 from gg_mol.discretization.doubts.narrow_terms import (
-    lost_in_parameters,
     unresolved_conditions,
     unresolved_terms,
 )
@@ -205,11 +202,8 @@ class DiscretePDE:
             return times, self.completed(times, states)
 
         found = (
-            *idle_conditions(self.lowered, self.tables, probes),
             *unresolved_terms(self.lowered, probes, moments),
             *unresolved_conditions(self.lowered, probes, moments),
-            *lost_in_parameters(self.lowered),
-            *mismatched_drifts(self.lowered),
             *skipped_peaks(self.lowered, probes),
             *blocked_fronts(self.lowered, self.tables, probes),
         )

@@ -11,14 +11,13 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.axes import Axis, axes_of
-from gg_mol.description.functions.profiles import Constant, Formula
+from gg_mol.description.functions.profiles import Constant, Formula, Parsed, Profile
 from gg_mol.description.functions.series import Series
 from gg_mol.description.grid import place_of_cell
-from gg_mol.description.lowering.averaging import worked_out
+from gg_mol.description.lowering.averaging import MARKS, is_linear, varying_in_cells, worked_out
 from gg_mol.description.lowering.equations import Equations, Transport
 from gg_mol.description.lowering.faces import on_faces, on_side
 from gg_mol.description.lowering.lowered import Lowered
-from gg_mol.description.lowering.media import part_name
 from gg_mol.description.lowering.symbols import Quantity, Symbol, symbols_in
 from gg_mol.description.schemes import IN_SERIES, MEANS
 from gg_mol.description.terms import Role
@@ -28,7 +27,7 @@ from gg_mol.discretization.table import Entries, Spline, Table
 from gg_mol.discretization.tracing import with_traced_values
 from gg_mol.errors import InputError, located
 from gg_mol.expressions.parser import SIDES, reduction_in, slope_of
-from gg_mol.expressions.trees import Node, Tree, evaluate, names_of
+from gg_mol.expressions.trees import Node, Tree, evaluate, names_of, nodes_of
 
 _ALLOWED = {
     Role.DIFFUSIVITY: "zero or more",
@@ -135,12 +134,15 @@ class _Cells:
                 self.numbers |= {str(capacity): in_cells} if is_static else {}
 
     def _coefficient(self, symbol: Symbol, tree: Tree) -> Array:
-        if (names := names_of(tree)).isdisjoint(self.coordinates):
+        if not any(node.operation in MARKS for node in nodes_of(tree)):
             return evaluate(tree, self.values)
-        used = tuple(self.lowered.profiles[name] for name in sorted(names - self.coordinates))
-        return self.lowered.reused(
-            symbol, used, lambda: evaluate(*worked_out(tree, self.values, self.lowered.mesh))
-        )
+        used = tuple(self.lowered.profiles[n] for n in sorted(names_of(tree) - self.coordinates))
+        arguments = tree, self.values, self.lowered.mesh, self._varying
+        return self.lowered.reused(symbol, used, lambda: evaluate(*worked_out(*arguments)))
+
+    @functools.cached_property
+    def _varying(self) -> dict[str, Profile]:
+        return varying_in_cells(self.lowered.profiles, self.lowered.mesh, self.coordinates)
 
     def _at_start(self, tree: Tree) -> Entries:
         """Return all that an expression uses, in the cells at the start."""
@@ -160,7 +162,8 @@ class _Cells:
             return 1.0  # it uses a reduction, so only the run can check it
         if (role, text) not in self._checked:
             with located(f"{role}.{self.lowered.layout.fields[field]}"):
-                if is_static and not names_of(tree).isdisjoint(self.coordinates):
+                is_curved = role is Role.CAPACITY and not is_linear(tree, self._varying.keys())
+                if is_static and (is_curved or not names_of(tree).isdisjoint(self.coordinates)):
                     values = Formula(text, self.lowered.profiles).averages(self.lowered.mesh)
                 else:
                     values = evaluate(tree, self.values if is_static else self._at_start(tree))
@@ -195,13 +198,20 @@ class _Builder:
         self.table = self.geometry.inside | cells.numbers
         self.diffusivities: dict[int, Array | float] = {}  # in the cells, or on the spans
         self.layers: Entries = {}
+        media = (
+            (name, one) for name, one in self.structure.media.items() if one.axis == axis.number
+        )
+        self.media = {name: self._on_spans(one.tree, one.field) for name, one in media}
         for index, (symbol, tree) in enumerate(self.structure.coefficients.items()):
             if index in self.structure.on_faces[axis.number]:
-                self.table[symbol] = on_faces(tree, self._on_faces, self.lowered.mesh, axis)
+                self.table[symbol] = self._averaged(tree, self._on_faces)
         for transport in self.equations.transports:
             if transport.diffuses:
                 self.table[f"conductance{transport.field}"] = self._conductance(transport)
         self.table |= {name: self._after_cells(spans) for name, spans in self.layers.items()}
+
+    def _averaged(self, tree: Tree, values: Entries, side: int | None = None) -> Array:
+        return on_faces(tree, values, self.lowered.mesh, self.axis, side, self.lowered.profiles)
 
     @functools.cached_property
     def _on_faces(self) -> Entries:
@@ -212,7 +222,7 @@ class _Builder:
             if isinstance(value := self.cells.values[name], np.ndarray):
                 value = interpolated(value, axis.following(value), self.geometry.share)
             values[name] = value
-        return values
+        return values | {name: self._after_cells(spans) for name, spans in self.media.items()}
 
     def _at(self, side: int, values: Array | float) -> Array | float:
         """Return the values in the cells along a side; on a mesh, one number."""
@@ -226,10 +236,12 @@ class _Builder:
         self.diffusivities[field] = in_cells
         if mean in IN_SERIES and (field, axis.number) in self.structure.splits:
             with located(f"diffusivity.{self.fields[field]}"):
-                spans = self._in_series(transport)
-            if is_static:
-                self.diffusivities[field] = spans
-                return plain * self._after_cells(spans)
+                if is_static:
+                    tree = self.structure.terms[Role.DIFFUSIVITY, field, axis.number].tree
+                    spans = np.maximum(self._on_spans(tree, field, is_signed=False), 0)
+                    self.diffusivities[field] = spans
+                    return plain * self._after_cells(spans)
+                self._note_layers(field)
         if not is_static:  # the kernels supply one that changes
             return plain
         if not np.ndim(in_cells):  # every mean of a constant is that constant
@@ -246,29 +258,29 @@ class _Builder:
     def _after_cells(self, spans: Array | float) -> Array | float:
         return np.asarray(spans)[self.axis.part(slice(1, None))] if np.ndim(spans) else spans
 
-    def _in_series(self, transport: Transport) -> Array | float:
-        """Return a fixed diffusivity on each span. Of one that changes, note the layers."""
-        field, lowered, values = transport.field, self.lowered, self.cells.values
+    def _on_spans(self, tree: Tree, field: int, is_signed: bool = True) -> Array:
+        """Return a function of position in series on each span, for the transport of a field."""
+        lowered, is_periodic = self.lowered, self.equations.is_periodic
+        used = tuple(lowered.profiles[n] for n in sorted(names_of(tree) & lowered.profiles.keys()))
+
+        def make() -> Array:
+            medium = lowered.medium(field, self.axis, {}, tree)
+            return Spans(medium, lowered.mesh, is_periodic).diffusivities(is_signed)
+
+        return lowered.reused(f"spans {field, self.axis.number, tree}", used, make)
+
+    def _note_layers(self, field: int) -> None:
+        """Work out the numbers of a layered diffusivity that changes."""
+        lowered, values = self.lowered, self.cells.values
         split = self.structure.splits[field, self.axis.number]
-
-        def spans(near: Entries) -> Spans:
-            medium = lowered.medium(field, self.axis, near)
-            return Spans(medium, lowered.mesh, self.equations.is_periodic)
-
         if not split.is_product:
-            near: Entries = {
-                name: np.abs(values[name]).max() or 1.0 for name in lowered.layout.names
-            }
-            self.layers |= spans(near).layers(field, split.parts)
-            return 1.0
-        names = sorted(names_of(split.parts[0]) & lowered.profiles.keys())
-        key, used = f"spans {field, self.axis.number}", tuple(map(lowered.profiles.get, names))
-        found = lowered.reused(key, used, lambda: spans({}).diffusivities())
-        if transport.diffusivity is None:
-            return np.maximum(evaluate(split.tree, values | {part_name(0): found}), 0)
+            near = {name: np.abs(values[name]).max() or 1.0 for name in lowered.layout.names}
+            medium = lowered.medium(field, self.axis, near)
+            spans = Spans(medium, lowered.mesh, self.equations.is_periodic)
+            self.layers |= spans.layers(field, split.parts)
+            return
         self.layers |= {layer_name(field, 0): 1.0, layer_name(field, 0, 0): 1.0}
-        self.layers[layer_name(field, 0, 0, 0)] = found
-        return found
+        self.layers[layer_name(field, 0, 0, 0)] = self._on_spans(split.parts[0], field)
 
     def ends(self, even_if_closed: bool) -> tuple[Entries, Entries]:
         """Return the numbers of the two boundaries, if any are needed."""
@@ -286,9 +298,16 @@ class _Builder:
             just_inside[name] = (
                 self.cells.values[name] if is_number else on_side(profile, mesh, axis, side)
             )
+        for name, spans in self.media.items():
+            tree, field, _, is_own = self.structure.media[name]
+            end = next(one.ends[side] for one in self.equations.transports if one.field == field)
+            if is_own and end and end.kind in ("value", "flux"):  # these act across the half cell
+                just_inside[name] = self._at(side, spans)
+            else:
+                just_inside[name] = on_side(Parsed(tree, self.lowered.profiles), mesh, axis, side)
 
         def there(tree: Tree, values: Entries) -> Array | float:
-            return self._at(side, on_faces(tree, values, mesh, axis, side))
+            return self._at(side, self._averaged(tree, values, side))
 
         conditions = (end for one in self.equations.transports if (end := one.ends[side]))
         trees = [*self.equations.expressions, *(t for c in conditions for t in c.trees)]

@@ -13,7 +13,7 @@ from gg_mol import checks
 from gg_mol.checks import Array, Indices
 from gg_mol.description.axes import Axis, axes_of
 from gg_mol.description.functions.profiles import Formula
-from gg_mol.description.lowering.averaging import averaged, worked_out
+from gg_mol.description.lowering.averaging import averaged, varying_in_cells, worked_out
 from gg_mol.description.lowering.media import Medium, fraction_of
 from gg_mol.description.model import (
     Model,
@@ -42,7 +42,7 @@ def _problem(solution: Solution) -> Problem:
     if solution.problem is None:
         raise InputError(
             "this needs the solution's Problem, for its equations and boundary conditions. A "
-            "System has none, and a file holds none if it would need Python callables"
+            "System has none, nor has an older file that would need Python callables"
         )
     return solution.problem
 
@@ -75,8 +75,10 @@ def integral(solution: Solution, expression: object) -> Array:
     if any(reduction_in(name) or name in map(flux_of, fields) for name in names_of(tree)):
         return _as_in_a_term(solution, problem, f"integral({text})")
     mesh, fixed = lowered.mesh, {**lowered.centres, **lowered.parameter_averages()}
-    tree = averaged(tree, lambda part: names_of(part) <= {*fixed}, lowered.centres)
-    (tree, known), sizes = worked_out(tree, fixed, mesh), lowered.layout.largest(solution.y)
+    profiles = varying_in_cells(lowered.profiles, mesh, lowered.centres)
+    tree = averaged(tree, lambda part: names_of(part) <= {*fixed}, lowered.centres, profiles)
+    tree, known = worked_out(tree, fixed, mesh, profiles)
+    sizes = lowered.layout.largest(solution.y)
 
     def totals(times: Array, states: Array) -> Array:
         t = times.reshape(-1, *[1] * len(mesh.shape))

@@ -28,8 +28,14 @@ from gg_mol.description.grid import Domain, Grid
 from gg_mol.description.lowering.media import is_hollow
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.model import Model
-from gg_mol.description.problem import Problem
-from gg_mol.description.schemes import ADVECTIONS, DEFAULT_MEAN, SLAB_INTEGRAL, USUAL_IMPLICIT
+from gg_mol.description.problem import Problem, lowered
+from gg_mol.description.schemes import (
+    DEFAULT_ADVECTION,
+    DEFAULT_MEAN,
+    SLAB_INTEGRAL,
+    UNLIMITED,
+    USUAL_IMPLICIT,
+)
 from gg_mol.description.terms import KINDS, terms_by_kind
 from gg_mol.errors import InputError, located
 from gg_mol.expressions.parser import COORDINATES, SIDES
@@ -97,7 +103,7 @@ def problem_from(data: Data, folder: Path = Path(), name: str = "") -> Problem:
         t_span = numbers_in(data["t_span"])
     mean = data.get("mean", DEFAULT_MEAN)
     if "mean" in data and version < 3:
-        mean = former_means(mean, mesh)
+        mean = _former_means(mean, mesh)
     return Problem(
         model,
         mesh,
@@ -105,7 +111,7 @@ def problem_from(data: Data, folder: Path = Path(), name: str = "") -> Problem:
         t_span,
         mean,
         boundary,
-        advection=data.get("advection", ADVECTIONS[0]),
+        advection=data.get("advection", DEFAULT_ADVECTION),
         implicit=data.get("implicit", USUAL_IMPLICIT),
         exact=data.get("exact"),
         name=data.get("name", name),
@@ -252,6 +258,12 @@ def problem_data(problem: Problem, spells_closed: bool = False) -> Data:
         for field, side, end in conditions_in(problem.boundary):
             if spells_closed or not is_unsaid(end):
                 boundary[field][side] = _end_data(end, mesh)
+    advection, chosen = problem.advection, lowered(problem).structure.advections
+    limited = {field: scheme for field, scheme in chosen.items() if scheme not in UNLIMITED}
+    if isinstance(advection, dict):  # a limiter that is there by default is written out
+        advection = limited | advection
+    elif advection == DEFAULT_ADVECTION:
+        advection = limited or advection
     return {
         "format": CASE_FORMAT,
         "name": problem.name,
@@ -261,7 +273,7 @@ def problem_data(problem: Problem, spells_closed: bool = False) -> Data:
         "mesh": mesh_data(mesh),
         "initial": {field: profile_data(p, mesh) for field, p in problem.initial.items()},
         "mean": problem.mean,
-        **({} if problem.advection == ADVECTIONS[0] else {"advection": problem.advection}),
+        **({} if advection == DEFAULT_ADVECTION else {"advection": advection}),
         **({} if problem.implicit == USUAL_IMPLICIT else {"implicit": list(problem.implicit)}),
         "boundary": boundary,
         "exact": problem.exact,
@@ -269,10 +281,25 @@ def problem_data(problem: Problem, spells_closed: bool = False) -> Data:
     }
 
 
-def former_means(means: Any, mesh: Domain) -> Any:
+def stored_choices(data: Data, version: int) -> Data:
+    """Return the means and the advection that `problem_data` was written with, leaving none open.
+
+    The data are of a case's or a store's `version`.
+    """
+    advection, terms = data.get("advection", str(DEFAULT_ADVECTION)), data["model"]
+    if isinstance(advection, dict):
+        usual = dict.fromkeys(terms.get("velocity", ()), str(DEFAULT_ADVECTION))
+        advection = dict.fromkeys(terms.get("flux", ()), "central") | usual | advection
+    mean = data["mean"]
+    if version < 3:
+        mean = _former_means(mean, _domain(dict(data["mesh"]), {}))
+    return {"mean": mean, "advection": advection}
+
+
+def _former_means(means: Any, mesh: Domain) -> Any:
     """Return the means that some names stood for before format 3."""
     if isinstance(means, Mapping):
-        return {field: former_means(mean, mesh) for field, mean in means.items()}
+        return {field: _former_means(mean, mesh) for field, mean in means.items()}
     return SLAB_INTEGRAL if means == "integral" and is_hollow(mesh.axes[0]) else means
 
 

@@ -29,7 +29,7 @@ from gg_mol.expressions.parser import COORDINATES
 from gg_mol.interrupts import deferred_interrupts
 from gg_mol.results.history import as_frame
 from gg_mol.results.solution import Solution, Stats, origin_of
-from gg_mol.storage.case_data import Data, plain, problem_data, problem_from
+from gg_mol.storage.case_data import Data, plain, problem_data, problem_from, stored_choices
 from gg_mol.storage.datasets import write_dataset
 from gg_mol.versions import versions
 
@@ -213,7 +213,7 @@ def _from_dataset(dataset: xr.Dataset) -> Solution:
         data = json.loads(attributes["problem"])
         if attributes.get("exact_is_general"):
             data["exact"] = {field: ForAllParameters(text) for field, text in data["exact"].items()}
-        problem = problem_from(data)
+        problem = problem_from(data | stored_choices(data, data["format"]))
     if fields:
         mesh = _domain(dataset, problem)
         values = [_values(dataset, name, "t", *COORDINATES[: len(mesh.axes)]) for name in fields]

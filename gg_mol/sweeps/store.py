@@ -4,6 +4,7 @@
 event and method. When one of those changes, its *edition* goes up. ``members/`` has a JSON file for
 each member, named by a hash of the values that it varies, with the editions that it was made with.
 Version 1 has neither fingerprints nor editions: its members count as made with the first seen.
+Before version 3 the mean "integral" was what `schemes.SLAB_INTEGRAL` is.
 """
 
 from __future__ import annotations
@@ -16,18 +17,64 @@ import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+from gg_mol.description.problem import Problem, lowered
+from gg_mol.description.schemes import DEFAULT_ADVECTION, SLAB_INTEGRAL, Default
 from gg_mol.errors import InputError
 from gg_mol.storage.atomic import write_atomically
-from gg_mol.storage.case_data import Data
+from gg_mol.storage.case_data import Data, stored_choices
 from gg_mol.sweeps.fingerprints import fingerprint
 from gg_mol.sweeps.labels import is_retired
 from gg_mol.sweeps.members import Record, final_state
 
-STORE_FORMAT = 2
+STORE_FORMAT = 3
 
 
 def _canonical(data: object) -> str:
     return json.dumps(data, sort_keys=True)
+
+
+def _read(path: Path) -> Data:
+    """Return a manifest, with its problem's `stored_choices` written out."""
+    try:
+        stored = json.loads(path.read_bytes())
+        if (version := stored["format_version"]) <= STORE_FORMAT:
+            stored["problem"] |= stored_choices(stored["problem"], version)
+            for known in stored.get("code", {}).values():
+                _ = known["edition"] + 1, dict(known["parts"]), list(known["working"])
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise InputError(f"{path} is damaged; restore it, or use a new folder") from None
+    if version > STORE_FORMAT:
+        raise InputError(
+            f"{path} has format version {version}, newer than {STORE_FORMAT}; upgrade gg_mol"
+        )
+    return dict(stored)
+
+
+def as_in_store(problem: Problem, folder: str | os.PathLike[str]) -> Problem:
+    """Return a problem with a store's mean and advection, where it leaves those to the defaults.
+
+    The defaults may have been others when the store was made, and it must never mix two.
+    """
+    if not (path := Path(folder) / "sweep.json").is_file():
+        return problem
+    stored, changes = _read(path)["problem"], dict[str, object]()
+    if means := {
+        field: kept
+        for field, mean in problem.mean.items()
+        for kept in [stored["mean"].get(field)]
+        if (kept == "arithmetic" and isinstance(mean, Default))
+        or (kept == SLAB_INTEGRAL and mean == "integral")
+    }:
+        changes["mean"] = means
+    given, kept = problem.advection, stored["advection"]
+    if isinstance(given, dict) and isinstance(kept, dict):
+        others = {kept[field] for field in kept.keys() - given.keys()}
+        is_left_open = given.items() < kept.items() and others <= {"central", DEFAULT_ADVECTION}
+    else:
+        is_left_open = isinstance(given, Default) and kept == given
+    if is_left_open and lowered(problem).structure.equations.limiters:
+        changes["advection"] = kept
+    return problem.replace(**changes) if changes else problem
 
 
 class Store:
@@ -60,6 +107,8 @@ class Store:
             raise InputError(
                 f"{folder} is not a sweep store: it has no sweep.json. Use a new folder"
             )
+        choices = stored_choices(identity["problem"], STORE_FORMAT)
+        identity = identity | {"problem": identity["problem"] | choices}
         self._saved = self._checked(path, identity) if is_old else {}
         self._known = json.loads(json.dumps(self._saved.get("code", {})))
         self._inherit(identity["problem"]["initial"], measures)
@@ -70,25 +119,14 @@ class Store:
             self._save()
 
     def _checked(self, path: Path, identity: Data) -> Data:
-        try:
-            stored = json.loads(path.read_bytes())
-            is_newer = stored["format_version"] > STORE_FORMAT
-            for known in () if is_newer else stored.get("code", {}).values():
-                _ = known["edition"] + 1, dict(known["parts"]), list(known["working"])
-        except (ValueError, KeyError, TypeError, AttributeError):
-            raise InputError(f"{path} is damaged; restore it, or use a new folder") from None
-        if is_newer:
-            raise InputError(
-                f"{path} has format version {stored['format_version']}, newer than "
-                f"{STORE_FORMAT}; upgrade gg_mol"
-            )
+        stored = _read(path)
         for key, value in identity.items():
             if _canonical(stored.get(key)) != _canonical(value):
                 raise InputError(
                     f"the store {self.folder} belongs to another problem or sweep: it differs in "
                     f"the {key}. Use a new folder"
                 )
-        return dict(stored)
+        return stored
 
     def _inherit(self, fields: Iterable[str], measures: Mapping[str, object]) -> None:
         """Keep version 1's final states apart from measures that are named like the fields."""

@@ -8,20 +8,21 @@ import json
 import math
 import os
 from collections.abc import Iterable, Mapping, Sized
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gg_mol import checks, limits
 from gg_mol.description.model import unknowns_of, unused_name
-from gg_mol.description.problem import Problem
+from gg_mol.description.problem import Problem, lowered
 from gg_mol.errors import InputError, Interrupted, warn
 from gg_mol.integration.contract import MethodLike
 from gg_mol.progress import Progress, tracking
 from gg_mol.sweeps import backends
 from gg_mol.sweeps.ensembles import NOTES, OF_A_VERDICT
 from gg_mol.sweeps.members import Axis, Job, Measure, Record, Task, axes_of, idle_parameters
-from gg_mol.sweeps.store import Store
+from gg_mol.sweeps.store import Store, as_in_store
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -100,6 +101,7 @@ def sweep(
     if client is not None and (workers > 1 or not hasattr(client, "scheduler_info")):
         raise InputError("client must be a distributed.Client, and cannot be given with workers")
     axes = axes_of(problem, _within_limit(vary))
+    asked, problem = problem, problem if store is None else as_in_store(problem, store)
     job = Job(problem, method, options, _checked_measures(measure, problem, axes))
     shape = tuple(len(axis.values) for axis in axes)
 
@@ -112,6 +114,11 @@ def sweep(
     kept = None
     if store is not None:
         kept = Store(store, job.identity(), job.measures, dict(solvers.values()))
+        if problem is not asked and (choice := _outdated_choice(asked, problem, axes)):
+            warn(
+                f"the store {store} was made with {choice}, so all its members keep that. For the "
+                "default, which is right at jumps, use a new folder"
+            )
 
     def entry(index: tuple[int, ...]) -> tuple[dict[str, object], str]:
         return of_member(index, "identities"), solvers[id(members[index].get("method"))][0]
@@ -156,6 +163,17 @@ def sweep(
         if _is_same_along(result, name):  # a measure may read what the problem does not
             warn(f"the problem makes no use of the parameter {name!r}; its values gave one result")
     return result
+
+
+def _outdated_choice(asked: Problem, kept: Problem, axes: list[Axis]) -> str:
+    """Name a store's mean or advection, if the one asked for could give other results."""
+    new, old = lowered(asked).structure, lowered(kept).structure
+    varied = (
+        value for axis in axes if axis.name in asked.model.parameters for value in axis.values
+    )
+    if new.means != old.means and (new.splits or not all(isinstance(v, Real) for v in varied)):
+        return f"mean={kept.mean}"
+    return "central differences for the flux" * (new.advections != old.advections)
 
 
 def _is_same_along(result: xr.Dataset, dim: str) -> bool:

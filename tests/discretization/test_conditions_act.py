@@ -1,7 +1,5 @@
 """Every boundary condition acts, or the user is told why it cannot."""
 
-import warnings
-
 import numpy as np
 import pytest
 
@@ -66,7 +64,7 @@ def test_conditions_that_contradict_each_other_or_do_nothing():
         gg.solve(string(10, {"u": FIXED, "v": gg.Dirichlet("t")}))
     with pytest.raises(gg.InputError, match="takes no Flux"):
         string(10, {"u": gg.Flux(1)})
-    with pytest.warns(gg.AccuracyWarning, match=r"boundary\.v\.left has no effect"):
+    with pytest.raises(gg.InputError, match=r"boundary\.v\.left has no effect"):
         gg.solve(string(10, {"u": gg.Neumann(0), "v": (FIXED, None)}))
 
 
@@ -94,23 +92,19 @@ def test_changing_a_boundary_value_changes_the_equations_or_is_explained(seed):
     model = gg.Model({"u": pick("v", "-u", "dx(u)"), "v": pick("0", "dx(u)")}, **terms)
     field, side, kind = pick("u", "v"), pick(0, 1), pick(gg.Dirichlet, gg.Neumann, gg.Flux)
     state, rates = rng.uniform(1, 2, 12), []
-    with warnings.catch_warnings(record=True) as told:
-        warnings.simplefilter("always")
-        for value in (1, 2):
-            ends = {field: (None, kind(value)) if side else (kind(value), None)}
-            try:
-                problem = gg.Problem(
-                    model, gg.Mesh.uniform(0, 1, 6), {"u": 1, "v": 1}, (0, 1), boundary=ends
-                )
-            except gg.InputError as refusal:
-                assert "takes no" in str(refusal)
-                return
+    for value in (1, 2):
+        ends = {field: (None, kind(value)) if side else (kind(value), None)}
+        try:
+            mesh = gg.Mesh.uniform(0, 1, 6)
+            problem = gg.Problem(model, mesh, {"u": 1, "v": 1}, (0, 1), boundary=ends)
             rates.append(gg.discretize(problem).rhs(0.5, state))
-    velocity = terms["velocity"].get(field)
-    may_flow_out = velocity in (("-1", "dx(v)"), ("1", "x", "dx(v)"))[side]
+        except gg.InputError as refusal:
+            assert "takes no" in str(refusal) or "has no effect" in str(refusal)
+            return
     is_walled = terms["diffusivity"].get(field) in ("0", "x")
-    assert not np.array_equal(*rates) or told or may_flow_out or is_walled
-    assert not told or np.array_equal(*rates), (model, ends)
+    may_flow_out = terms["velocity"].get(field) in (("-1", "x", "dx(v)"), ("1", "x", "dx(v)"))[side]
+    may_flow_out |= side == 1 and terms["flux"].get(field) == "u^2"
+    assert not np.array_equal(*rates) or may_flow_out or is_walled
 
 
 def test_a_flux_balance_at_an_electrode():

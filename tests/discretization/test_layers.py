@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import quad
+from scipy.optimize import brentq
 
 import gg_mol as gg
-from gg_mol.profiles import Raster, SquareWave, Table
+from gg_mol.profiles import Point, Raster, SquareWave, Step, Table
 
 ACROSS = gg.Dirichlet(1), gg.Dirichlet(0)
 LINE = gg.Mesh.uniform(0, 1, 50)
@@ -158,3 +160,140 @@ def test_layers_in_the_plane_are_in_series_along_the_flux_and_in_parallel_across
     problem = across(form, grid, axis=s, K=medium)
     exact = gain * beside.mean() / np.mean(1 / along)
     assert outflow(problem, axis) == pytest.approx(exact, rel=1e-8)
+
+
+def test_a_periodic_medium_conducts_in_series_across_the_seam():
+    medium = "where(x < 0.003 or x > 0.999, 1e-3, 1)"
+    for form in ("K", "K + 0*u"):
+        model = gg.Model(diffusivity={"u": form}, parameters={"K": medium})
+        problem = gg.Problem(model, LINE, {"u": "x < 0.5"}, (0, 1), boundary="periodic")
+        system = gg.discretize(problem)
+        assert system.rhs(0, system.y0)[-1] * 0.02 == pytest.approx(1 / (0.016 + 4), rel=1e-12)
+
+
+def shot(diffusivity, jump):
+    """Return the flux that takes u from 1 to 0, by the Kirchhoff integral of each of two layers."""
+    left, right = diffusivity
+
+    def excess(middle):
+        return quad(left, middle, 1)[0] / jump - quad(right, 0, middle)[0] / (1 - jump)
+
+    return quad(right, 0, brentq(excess, 0, 1, xtol=1e-15))[0] / (1 - jump)
+
+
+@pytest.mark.parametrize(
+    ("text", "layers", "slack"),
+    [
+        ("where(x < 0.503, 1 + u, 1e-3*u^2)", (lambda u: 1 + u, lambda u: 1e-3 * u**2), 1e-2),
+        ("where(x < 0.503, 10, 1e-3) + u", (lambda u: 10 + u, lambda u: 1e-3 + u), 1e-5),
+        ("where(x < 0.503, 1e3, 1)^(1 + u)", (lambda u: 1e3 ** (1 + u), lambda u: 1), 1e-8),
+    ],
+)
+def test_layers_that_do_not_factor_out(text, layers, slack):
+    solution = gg.solve(across(text).replace(t_span=(0, 1e5)))  # the first is a front at first
+    assert solution.flux("u")[-1, -1] == pytest.approx(shot(layers, 0.503), rel=slack)
+
+
+def test_many_layers_in_a_cell_that_do_not_factor_out():
+    layers = gg.profiles.RandomLayers(1e-3, 1, 2000, seed=1)
+    exact = 1 / np.mean(1 / (layers((np.arange(2000) + 0.5) / 2000) + 0.1))
+    problem = across("K + 0.1*t", gg.Mesh.uniform(0, 1, 10), K=layers).replace(t_span=(0, 1))
+    slow = problem.replace(model=gg.Model({}, {"u": "K + 0.1*t"}, {"K": layers}, capacity={"u": 0}))
+    assert gg.solve(slow).flux("u")[-1, -1] == pytest.approx(exact, rel=2e-3)
+
+
+def test_a_gate_that_closes_in_time_is_a_wall_from_then_on():
+    solution = gg.solve(across("where(abs(x - 0.503) < 1e-4 and t > 0.5, 0, 1)"), t_eval=[0.5, 1])
+    behind = solution.flux("u")[:, 25]
+    assert behind[0] > 0.9
+    assert behind[1] == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("geometry", ["slab", "sphere"])
+@pytest.mark.parametrize("text", ["exp(x)*(1 + u^2)", "1 + x + u^2*cos(x - t)", "2 + sin(3*x)"])
+def test_smooth_media_have_order_2(text, geometry):
+    mesh, ends = gg.Mesh.graded(0.2, 1, 10, 2, geometry), (gg.Robin(2, -1, 0), gg.Neumann(0))
+    made = gg.manufacture(across(text, mesh, ends), {"u": "cos(2*x + t)/3"})
+    study = gg.studies.space_order(made, [20, 40, 80], norm="max")
+    assert study.table.order.iloc[-1] == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("text", ["exp(x*y)", "1 + x*y + u^2"])
+def test_smooth_media_in_the_plane_have_order_2(text):
+    grid = gg.Grid(gg.Mesh.graded(0.5, 1, 8, 2, "cylinder"), gg.Mesh.uniform(0, 1, 8))
+    made = gg.manufacture(across(text, grid), {"u": "cos(2*x + y + t)"})
+    study = gg.studies.space_order(made, [8, 16, 32])
+    assert study.table.order.iloc[-1] == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.parametrize("mean", ["integral", "harmonic"])
+def test_a_point_source_is_shared_by_conductances(mean):
+    parameters = {"K": Step(1000, 1, 0.5), "L": Step(1, 1000, 0.5), "P": Point(0.5, 1), "q": "2*P"}
+    model = gg.Model({"u": "P", "v": "q"}, {"u": "K", "v": "L"}, parameters)
+    solution = steady(gg.Problem(model, LINE, {"u": 0, "v": 0}, (0, 1), mean, gg.Dirichlet(0)))
+    assert solution.at("u", 0.75)[-1] == pytest.approx(0.25 / 1001, rel=1e-9)
+    assert solution.at("v", 0.25)[-1] == pytest.approx(0.5 / 1001, rel=1e-9)
+
+
+@pytest.mark.parametrize("mesh", [LINE, SQUARE], ids=["line", "plane"])
+def test_a_point_beside_a_wall_stays_on_its_side(mesh):
+    point = Point(0.502 if mesh is LINE else (0.502, 0.3))
+    model = gg.Model({"u": "P"}, {"u": "abs(x - w) > 1e-4"}, {"P": point, "w": 0.501})
+    problem = gg.Problem(model, mesh, {"u": point}, (0, 1))
+    for wall, side in ((0.501, 1), (0.503, 0)):
+        system = gg.discretize(problem.replace(parameters={"w": wall}))
+        for densities in (system.y0, system.rhs(0, 0 * system.y0)):
+            amounts = (densities * mesh.volumes.ravel()).reshape(2, -1).sum(axis=1)
+            assert amounts[side] == pytest.approx(1, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("diffusivity", "velocity", "mean"),
+    [
+        ("K", "-K*dx(p)", "integral"),
+        ("K", "-K*dx(p)", "harmonic"),
+        ("K/mu", "-dx(p)*k", "integral"),
+        ("K + p^2", "-(K + p^2)*dx(p)", "integral"),
+    ],
+)
+def test_darcys_velocity_is_the_flux_of_the_pressure(diffusivity, velocity, mean):
+    def carried(velocity):
+        parameters = {"K": "where(0.005 < x < 0.503, 1e-2, 1)", "mu": 2, "k": "K/mu"}
+        model = gg.Model({}, {"p": diffusivity}, parameters, velocity={"c": velocity})
+        ends = {"p": ACROSS, "c": (gg.Dirichlet(1), gg.Neumann(0))}
+        problem = gg.Problem(model, LINE, {"p": "1 - x^2", "c": "x"}, (0, 1), mean, ends)
+        return (system := gg.discretize(problem)).rhs(0, system.y0)
+
+    assert carried(velocity) == pytest.approx(carried("flux(p)"), rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {"diffusivity": {"u": "K"}, "flux": {"u": "3*K"}},
+        {"flux": {"u": "-K*(dx(u) - 3)"}},
+    ],
+)
+def test_gravity_acts_through_the_same_layers(terms):
+    model = gg.Model(**terms, parameters={"K": "where(0.005 < x < 0.503, 1e-4, 1)"})
+    problem = gg.Problem(model, LINE, {"u": 0}, (0, 1), boundary={"u": ACROSS})
+    assert outflow(problem) == pytest.approx(4 / (0.498e4 + 0.502), rel=1e-8)
+
+
+def test_a_thin_layer_of_negative_diffusivity_is_refused():
+    with pytest.raises(gg.InputError, match=r"diffusivity\.u: it is negative or NaN near x = 0\.5"):
+        gg.solve(across("where(abs(x - 0.503) < 1e-4, -1, 1)"))
+
+
+@pytest.mark.parametrize(
+    ("text", "mesh", "said"),
+    [
+        ("where(abs(y - 0.3 - 0.37*x) < 1e-3, 1e3, 1)", SQUARE, "has channels near"),
+        ("where(abs(x - 0.3 - 0.1*t) < 1e-3, 1e-3, 1)", LINE, r"layer near x = 0\.[34]"),
+    ],
+)
+def test_what_only_a_finer_mesh_can_follow_is_said(text, mesh, said):
+    with pytest.warns(gg.AccuracyWarning, match=said):
+        gg.solve(across(text, mesh), rtol=1e-3)

@@ -127,8 +127,7 @@ print(discretize(problem).y0.mean(), resource.getrusage(0).ru_maxrss / before)
         ("a*b", {"a": "abs(x - 0.5) < 0.001", "b": SLIT}),
     ],
 )
-def test_a_feature_that_the_averages_of_parameters_lose_warns(reaction, parameters):
-    with pytest.warns(gg.AccuracyWarning, match="make all of it one parameter"):
-        gg.solve(rod(reaction=reaction, parameters=parameters))
+def test_a_feature_that_a_term_makes_of_parameters_is_kept(reaction, parameters):
+    assert final_mean(rod(reaction=reaction, parameters=parameters)) == pytest.approx(1, rel=1e-6)
     mended = rod(reaction="whole", parameters=parameters | {"whole": reaction})
     assert final_mean(mended) == pytest.approx(1, rel=1e-6)

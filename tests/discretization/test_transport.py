@@ -190,10 +190,10 @@ def test_central_differences_warn_past_a_cell_peclet_number_of_two():
         assert gg.solve(boundary_layer(0.01, advection="central")).y.min() < -0.01
 
 
-def test_a_flux_with_no_diffusion_warns_once_a_shock_forms():
+def test_a_central_flux_with_no_diffusion_warns_once_a_shock_forms():
     mesh, start = gg.Mesh.uniform(0, 1, 200), {"u": "2 + sin(2*pi*x)"}
     smooth = gg.Problem(gg.Model(flux={"u": "u^2/2"}), mesh, start, (0, 0.1), boundary="periodic")
-    gg.solve(smooth)
+    gg.solve(smooth := smooth.replace(advection="central"))
     with pytest.warns(gg.AccuracyWarning, match="Add a diffusivity"):
         gg.solve(smooth.replace(t_span=(0, 0.2)))  # past 1/(2 pi)
 

@@ -34,7 +34,7 @@ def test_a_patch_with_a_given_value_needs_faces_on_its_ends():
 
 
 @pytest.mark.parametrize("mesh", [gg.Mesh([0, 0.2, 0.5, 0.6, 1]), grid(8, 3)], ids=["mesh", "grid"])
-def test_darcys_velocity_keeps_a_tracer_level_or_says_why_not(mesh):
+def test_darcys_velocity_keeps_a_tracer_level(mesh):
     is_grid = isinstance(mesh, gg.Grid)
     velocity = ("-K*dx(p)", "-K*dy(p)") if is_grid else "-K*dx(p)"
     medium = {"K": gg.profiles.Step(1, 10, 0.5)}
@@ -42,8 +42,6 @@ def test_darcys_velocity_keeps_a_tracer_level_or_says_why_not(mesh):
     ends = {"p": (gg.Dirichlet(1), gg.Dirichlet(0)), "c": (gg.Dirichlet(1), gg.Neumann(0))}
     ends = {field: {"x": pair} if is_grid else pair for field, pair in ends.items()}
     flow = gg.Problem(model, mesh, {"p": 0, "c": 1}, (0, 0.1), "harmonic", ends)
-    with pytest.warns(gg.AccuracyWarning, match="interpolates K to the faces") as caught:
-        assert gg.solve(flow)["c"].min() < 0.9
-    assert "Write flux(p)" in str(caught[0].message)
+    assert gg.solve(flow)["c"] == pytest.approx(1, abs=1e-6)
     flow.model.velocity["c"] = ("flux(p)", "flux(p)") if is_grid else "flux(p)"
     assert gg.solve(flow)["c"] == pytest.approx(1, abs=1e-6)

@@ -172,8 +172,9 @@ def test_a_store_of_format_1_takes_a_new_measure_and_then_notices_a_change(tmp_p
     assert (gg.sweep(problem, vary, {"mass": lambda s: 8}, store=tmp_path / "kept").mass == 8).all()
 
 
-def test_a_store_of_format_2_needs_no_new_run(tmp_path):
-    shutil.copytree(DATA / "sweep-format-2", tmp_path / "kept")
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_store_of_a_later_format_needs_no_new_run(tmp_path, version):
+    shutil.copytree(DATA / f"sweep-format-{version}", tmp_path / "kept")
     result, solved = swept(tmp_path / "kept", None)
     assert (result.u.values[:, 0], solved) == (pytest.approx(END, rel=1e-5), 0)
 

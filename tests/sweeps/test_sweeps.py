@@ -95,7 +95,7 @@ def test_a_store_runs_only_what_is_missing_and_refuses_another_problem(tmp_path)
         with pytest.raises(gg.InputError, match="another problem"):
             gg.sweep(problem, {"d": [1]}, MASS, store=tmp_path, **options)
     manifest = tmp_path / "sweep.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 3}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 4}))
     with pytest.raises(gg.InputError, match="newer"):
         gg.sweep(SMALL, {"d": [1]}, MASS, store=tmp_path)
 

@@ -248,6 +248,7 @@ class Point(Profile):
     """A point source in a reaction, or a point release in an initial condition.
 
     The two nearest cells share it, or four on a `Grid`, so that its centre of mass stays in place.
+    Where the diffusivity varies, they share it by their conductances to it instead.
 
     Parameters
     ----------
@@ -278,11 +279,11 @@ class Point(Profile):
         if np.size(self.at) != len(domain.axes):
             raise InputError("a Point is at one number on a Mesh, and at a pair (x, y) on a Grid")
         along = zip(COORDINATES, np.ravel(self.at), domain.axes, periodic, strict=False)
-        shares = functools.reduce(np.multiply.outer, (_shares(*one) for one in along))
+        shares = functools.reduce(np.multiply.outer, (shares_of(*one) for one in along))
         return self.amount * shares / domain.volumes
 
 
-def _shares(name: str, at: float, mesh: Mesh, is_periodic: bool) -> Array:
+def shares_of(name: str, at: float, mesh: Mesh, is_periodic: bool) -> Array:
     """Return the part of a point that each cell along an axis gets."""
     (start, stop), centres, length = mesh.span, mesh.centres, np.ptp(mesh.edges)
     if not start <= at <= stop:

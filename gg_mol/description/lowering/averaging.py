@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence, Set
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +18,10 @@ from gg_mol.checks import Array
 from gg_mol.description.axes import Axis, axes_of, centres_of
 from gg_mol.description.functions.profiles import (
     MANY_SUMMANDS,
+    CellValues,
     Constant,
     Parsed,
+    Pixels,
     Profile,
     averages_of,
     of_cells,
@@ -52,6 +54,19 @@ def _over(divisor: Tree) -> Tree:
     return Node("product", (1, divisor), (False, True))
 
 
+def is_linear(tree: Tree, names: Set[str]) -> bool:
+    """Say whether a tree is a sum of multiples of some names, and of what does not use them."""
+    if not isinstance(tree, Node) or tree.names.isdisjoint(names):
+        return True
+    pairs = zip(tree.operands, tree.inverted, strict=False)
+    if tree.operation == "product" and [over for o, over in pairs if names_of(o) & names] != [
+        False
+    ]:
+        return False
+    is_plain = tree.operation in ("sum", "negative", "product")
+    return is_plain and all(is_linear(operand, names) for operand in tree.operands)
+
+
 def _is_power_of_x(tree: Tree) -> bool:
     return tree == "x" or (
         isinstance(tree, Node) and tree.operation == "power" and tree.operands[0] == "x"
@@ -66,22 +81,46 @@ def _has_pole(tree: Tree) -> bool:
     return any(_is_power_of_x(factor) if over else _has_pole(factor) for factor, over in pairs)
 
 
-def averaged(tree: Tree, is_fixed: Callable[[Tree], bool], coordinates: Collection[str]) -> Tree:
-    """Return a term with its fixed factors marked, given a test of what stays fixed in a run."""
+def varying_in_cells(
+    profiles: Mapping[str, Profile], mesh: Domain, coordinates: Collection[str]
+) -> dict[str, Profile]:
+    """Pick out the profiles that can vary within a cell, along some coordinates."""
+    return {
+        name: one
+        for name, one in profiles.items()
+        if not one.coordinates.isdisjoint(coordinates)
+        if not (isinstance(one, CellValues | Pixels) and one.values.shape == mesh.shape)
+    }
+
+
+def averaged(
+    tree: Tree,
+    is_fixed: Callable[[Tree], bool],
+    coordinates: Collection[str],
+    profiles: Collection[str] = (),
+) -> Tree:
+    """Return a term with its fixed factors marked, given a test of what stays fixed in a run.
+
+    `profiles` has the names of the parameters that are `varying_in_cells`.
+    """
 
     def varies(part: Tree) -> bool:
-        return not names_of(part).isdisjoint(coordinates)
+        return not names_of(part).isdisjoint((*coordinates, *profiles))
+
+    def mean(fixed: Tree) -> Tree:  # that of a parameter is known, and so is that of a multiple
+        is_known = names_of(fixed).isdisjoint(coordinates) and is_linear(fixed, {*profiles})
+        return fixed if is_known else Node("average", (fixed,))
 
     if not varies(tree):
         return tree
     if is_fixed(tree):
-        return Node("average", (tree,))
+        return mean(tree)
     assert isinstance(tree, Node)
     pairs = zip(tree.operands, tree.inverted, strict=False)
     is_multiple = [over for operand, over in pairs if varies(operand)] == [False]
     is_multiple = tree.operation == "product" and is_multiple and not _has_pole(tree)
     if tree.operation in ("sum", "negative") or is_multiple:
-        operands = tuple(averaged(operand, is_fixed, coordinates) for operand in tree.operands)
+        operands = tuple(averaged(o, is_fixed, coordinates, profiles) for o in tree.operands)
         return Node(tree.operation, operands, tree.inverted)
     products = _Separation(is_fixed, varies).of(tree)
     if not any(varies(product.fixed) for product in products):
@@ -91,12 +130,11 @@ def averaged(tree: Tree, is_fixed: Callable[[Tree], bool], coordinates: Collecti
         fixed, changing, _ = products[0]
         if products[1:] or varies(changing) or not uses_centre(fixed, coordinates):
             return tree
-    return _plus([_marked(product, varies(product.fixed)) for product in products])
+    return _plus([_marked(product, mean(product.fixed)) for product in products])
 
 
-def _marked(product: _Product, varies: bool) -> Tree:
-    fixed, changing, has_gaps = product
-    weight = Node("average", (fixed,)) if varies else fixed
+def _marked(product: _Product, weight: Tree) -> Tree:
+    _, changing, has_gaps = product
     if not (has_gaps and names_of(changing)):
         return _times(weight, changing)
     is_there = Node(">", (Node("abs", (weight,)), 0))
@@ -195,11 +233,14 @@ def uses_centre(tree: Tree, coordinates: Collection[str]) -> bool:
     return not is_marked and any(uses_centre(operand, coordinates) for operand in operands)
 
 
-def worked_out(tree: Tree, values: Values, mesh: Domain) -> tuple[Tree, dict[str, Array | float]]:
+def worked_out(
+    tree: Tree, values: Values, mesh: Domain, profiles: Mapping[str, Profile] | None = None
+) -> tuple[Tree, dict[str, Array | float]]:
     """Replace the marked parts of a term by new names, and add their cell values to the `values`.
 
-    Those hold the number or the cell values of each parameter, and the centres. Where a fixed
-    factor has no average, being singular, its value at the centre stands.
+    Those hold the number or the cell values of each parameter, and the centres. The marked
+    parts take the `profiles` in their place. Where a fixed factor has no average, being singular,
+    its value at the centre stands.
     """
     known = dict(values)
 
@@ -207,7 +248,8 @@ def worked_out(tree: Tree, values: Values, mesh: Domain) -> tuple[Tree, dict[str
         if node.operation not in MARKS:
             return node
         part, name = node.operands[0], f"{node.operation} {len(known)}"
-        known[name] = (_average if node.operation == "average" else _peak)(part, known, mesh)
+        given = as_profiles(part, known, mesh) | dict(profiles or {})
+        known[name] = (_average if node.operation == "average" else _peak)(part, given, mesh)
         return name
 
     return rewritten(tree, named), known
@@ -235,16 +277,16 @@ def profile_of(tree: Tree, values: Values, mesh: Domain) -> Parsed:
     return _Marked(tree, as_profiles(tree, values, mesh))
 
 
-def _average(tree: Tree, values: Values, mesh: Domain) -> Array:
+def _average(tree: Tree, given: Mapping[str, Profile], mesh: Domain) -> Array:
     if len(parts := summands(tree)) > MANY_SUMMANDS:
-        return np.sum([_average(part, values, mesh) for part in parts], axis=0)
-    profile = profile_of(tree, values, mesh)
+        return np.sum([_average(part, given, mesh) for part in parts], axis=0)
+    profile = _Marked(tree, given)
     found = averages_of(profile, mesh, strict=False)
     return np.where(np.isfinite(found), found, profile(*centres_of(mesh).values()))
 
 
-def _peak(tree: Tree, values: Values, mesh: Domain) -> Array:
-    growth, axes = profile_of(Node("exp", (tree,)), values, mesh), axes_of(mesh)
+def _peak(tree: Tree, given: Mapping[str, Profile], mesh: Domain) -> Array:
+    growth, axes = _Marked(Node("exp", (tree,)), given), axes_of(mesh)
     points, firsts = [], []
     for axis in axes:
         along = axis.mesh
@@ -252,7 +294,7 @@ def _peak(tree: Tree, values: Values, mesh: Domain) -> Array:
         knots = (growth.transposed() if axis.number else growth).knots(*along.span)
         points.append(np.sort(np.concatenate([*insides, knots.clip(*along.span)])))
         firsts.append(points[-1].searchsorted(along.edges[:-1]))
-    found = profile_of(tree, values, mesh)(*map(Axis.spread, axes, points))
+    found = _Marked(tree, given)(*map(Axis.spread, axes, points))
     for number, first in enumerate(firsts):
         found = np.fmax.reduceat(found, first, number)
     return np.where(np.isfinite(found), found, 0)

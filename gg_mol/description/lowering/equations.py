@@ -22,6 +22,7 @@ from gg_mol.description.lowering.symbols import (
     flux,
     fluxes_in,
     scalars_in,
+    slope,
     slopes_in,
     symbols_in,
     uses_state,
@@ -36,6 +37,7 @@ from gg_mol.expressions.trees import (
     nodes_of,
     renamed,
     rewritten,
+    summands,
 )
 
 T = TypeVar("T")
@@ -138,6 +140,17 @@ class Transport:
     def has_sloped_flux(self) -> bool:
         """Whether its flux uses a slope, and so counts as diffusion."""
         return bool(slopes_in([self.flux]))
+
+    @functools.cached_property
+    def nonlinear_diffusion(self) -> list[Tree]:
+        """The terms of its flux that use both its own slope and the value of a field."""
+        parts = ((part, symbols_in([part])) for part in summands(self.flux or 0))
+        return [
+            part
+            for part, used in parts
+            if slope(self.field, self.axis) in used
+            if any(symbol.quantity is Quantity.VALUE for symbol in used)
+        ]
 
     @property
     def spreads(self) -> bool:

@@ -6,13 +6,15 @@ are a hair wide.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.description.axes import Axis, centres_of
 from gg_mol.description.functions.profiles import Profile, averages_of
 from gg_mol.description.grid import Domain, Grid
-from gg_mol.description.lowering.averaging import MARKS, Values, worked_out
+from gg_mol.description.lowering.averaging import MARKS, Values, varying_in_cells, worked_out
 from gg_mol.description.mesh import Mesh
 from gg_mol.expressions.trees import Tree, evaluate, names_of, nodes_of
 
@@ -44,15 +46,21 @@ def on_side(profile: Profile, domain: Domain, axis: Axis, side: int) -> Array:
 
 
 def on_faces(
-    tree: Tree, values: Values, domain: Domain, axis: Axis, side: int | None = None
+    tree: Tree,
+    values: Values,
+    domain: Domain,
+    axis: Axis,
+    side: int | None = None,
+    profiles: Mapping[str, Profile] | None = None,
 ) -> Array:
     """Return a marked term on the faces of one side, or else on the face after each cell.
 
-    `values` has what it uses on those faces.
+    `values` has what it uses on those faces, and `profiles` the parameters as functions.
     """
     across = _across(domain, axis)
+    profiles = varying_in_cells(profiles or {}, domain, across)
     marked = [node for node in nodes_of(tree) if node.operation in MARKS] if across else []
-    if all(across.isdisjoint(node.names) for node in marked):
+    if all(node.names.isdisjoint((*across, *profiles)) for node in marked):
         return evaluate(tree, values)
 
     def doubled(one: Array | float) -> Array | float:  # for the cells between the strips
@@ -61,5 +69,6 @@ def on_faces(
         return np.repeat(one, 2, axis.position)[axis.part(slice(-1))]
 
     strips = strips_of(domain, axis, side)
-    found = evaluate(*worked_out(tree, {n: doubled(values[n]) for n in names_of(tree)}, strips))
+    known = {name: doubled(values[name]) for name in names_of(tree)}
+    found = evaluate(*worked_out(tree, known, strips, profiles))
     return found[axis.part(slice(None, None, 2))]

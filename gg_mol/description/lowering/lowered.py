@@ -4,28 +4,30 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description import boundary
-from gg_mol.description.axes import Axis, centres_of
+from gg_mol.description.axes import Axis, axes_of, centres_of
 from gg_mol.description.functions import profiles as of_x
-from gg_mol.description.functions.profiles import Constant, Formula, Profile, placed
+from gg_mol.description.functions.profiles import Constant, Formula, Point, Profile, placed
 from gg_mol.description.functions.sampled import with_sampled_callables
 from gg_mol.description.functions.series import Series, check_cover
 from gg_mol.description.grid import Domain, place_of_cell
 from gg_mol.description.lowering.averaging import Values, as_profiles
 from gg_mol.description.lowering.layout import Layout
 from gg_mol.description.lowering.media import Medium
+from gg_mol.description.lowering.points import shared_by_conductance
 from gg_mol.description.lowering.structure import Structure, structure_of
 from gg_mol.description.model import definitions_of
+from gg_mol.description.schemes import BY_RESISTANCE, DEFAULT_MEAN
 from gg_mol.description.terms import Role
 from gg_mol.errors import InputError, located
 from gg_mol.expressions.text import names_in
-from gg_mol.expressions.trees import names_of
+from gg_mol.expressions.trees import Tree, names_of
 
 if TYPE_CHECKING:
     from gg_mol.description.problem import Problem
@@ -77,12 +79,13 @@ class Lowered(NamedTuple):
                 if name in profiles:
                     with located(f"parameters.{name}"):
                         profiles[name] = placed(Formula(text), self.mesh, profiles)
-        if not self.structure.holds_for(profiles):
+        if self.structure.points or not self.structure.holds_for(profiles):
             return None
         stale = {
             field: start
             for field, start in initial.items()
-            if isinstance(start, Formula) and not changed.isdisjoint(names_in(start.text))
+            if isinstance(start, Point)
+            or (isinstance(start, Formula) and not changed.isdisjoint(names_in(start.text)))
         }
         result = self._replace(profiles=profiles)
         return result._starting_from(stale) if stale else result
@@ -94,6 +97,8 @@ class Lowered(NamedTuple):
                 starts[field] = placed(start, self.mesh, given, self.structure.equations.periodic)
                 if field in self.layout.lumped and type(starts[field]) is not Constant:
                     raise InputError("a lumped unknown does not vary in space, so give a number")
+                if isinstance(start, Point):
+                    starts[field] = self._shared(start, self.layout.names.index(field))
         return self._replace(initial=starts)
 
     @property
@@ -110,19 +115,39 @@ class Lowered(NamedTuple):
                 given[name] = Formula(text, given)
         return given
 
-    def medium(self, field: int, axis: Axis, near: Values) -> Medium:
-        """Return what the diffusivity of a field takes from position.
+    def medium(self, field: int, axis: Axis, near: Values, tree: Tree | None = None) -> Medium:
+        """Return what the diffusivity of a field takes from position, or else another `tree`.
 
         If that is no factor, it is the whole at the initial time, with the unknowns `near` some
         values, or else at 1.
         """
-        split, given = self.structure.splits[field, axis.number], self.profiles_at(self.t_span[0])
-        whole = self.structure.terms[Role.DIFFUSIVITY, field, axis.number].tree
-        tree = split.parts[0] if split.is_product else whole
+        if tree is None:
+            split = self.structure.splits[field, axis.number]
+            whole = self.structure.terms[Role.DIFFUSIVITY, field, axis.number].tree
+            tree = split.parts[0] if split.is_product else whole
+        given = self.profiles_at(self.t_span[0])
         for name in names_of(tree) - {*given, *self.centres}:
             given |= as_profiles(name, {name: 1.0, **near}, self.mesh)
-        mean = self.structure.means[self.layout.fields[field]]
+        mean = self.structure.means.get(self.layout.fields[field], DEFAULT_MEAN)
         return Medium(tree, with_sampled_callables(tree, given, self.mesh), self.mesh, axis, mean)
+
+    def _shared(self, point: Point, field: int) -> Profile:
+        """Return a Point as the cells of a field share it."""
+        media = {
+            axis.number: self.medium(field, axis, {})
+            for axis in axes_of(self.mesh)
+            if (field, axis.number) in self.structure.splits
+            if self.structure.means[self.layout.fields[field]] in BY_RESISTANCE
+        }
+        return shared_by_conductance(point, self.mesh, self.structure.equations.periodic, media)
+
+    def _with_shared_points(self, parameters: Mapping[str, object]) -> Lowered:
+        profiles, definitions = dict(self.profiles), self.structure.definitions
+        for alias, (name, field) in self.structure.points.items():
+            profiles[alias] = self._shared(cast(Point, parameters[name]), field)
+        for name in filter(profiles.__contains__, definitions.order):
+            profiles[name] = placed(Formula(definitions.texts[name]), self.mesh, profiles)
+        return self._replace(profiles=profiles)
 
     def reused(self, name: str, inputs: tuple[object, ...], make: Callable[[], T]) -> T:
         """Return ``make()``, or what that last gave under this name for the very same inputs.
@@ -192,7 +217,7 @@ def lower(problem: Problem) -> Lowered:
     layout = Layout(model.fields, *mesh.shape, lumped=tuple(model.lumped))
     given = (*profiles.values(), *problem.initial.values())
     may_reuse = layout.size <= _MOST_REUSED and not any(map(of_x.is_users_code, given))
-    return Lowered(
+    found = Lowered(
         structure=structure_of(problem, profiles, series),
         mesh=mesh,
         layout=layout,
@@ -202,4 +227,6 @@ def lower(problem: Problem) -> Lowered:
         series=series,
         initial={},
         memo={} if may_reuse else None,
-    )._starting_from(problem.initial)
+    )
+    found = found._with_shared_points(model.parameters) if found.structure.points else found
+    return found._starting_from(problem.initial)

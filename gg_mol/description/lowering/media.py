@@ -152,14 +152,15 @@ class Medium:
         """Return those of some lines, each between two points in either order."""
         return self.integrals(np.minimum(start, stop), np.maximum(start, stop), across)[0]
 
-    def integrals(self, start: Array, stop: Array, across: Array) -> tuple[Array, Array]:
-        """Return the resistance and the amount on some lines. The three arrays broadcast."""
+    def integrals(self, start: Array, stop: Array, across: Array) -> Array:
+        """Return the resistance, the amount and its negative part on lines, which broadcast."""
         lines = np.broadcast_arrays(start, stop, across)
-        totals = np.zeros((2, lines[0].size))
-        for line, _, _, *parts in self.pieces(*map(np.ravel, lines)):
+        totals = np.zeros((3, lines[0].size))
+        for line, _, _, resistance, amount in self.pieces(*map(np.ravel, lines)):
+            parts = resistance, amount, np.minimum(amount, 0)
             for total, part in zip(totals, parts, strict=True):
                 np.add.at(total, line, part)
-        return totals[0].reshape(lines[0].shape), totals[1].reshape(lines[0].shape)
+        return totals.reshape(3, *lines[0].shape)
 
     def pieces(self, start: Array, stop: Array, across: Array) -> Iterator[Pieces]:
         """Cut some lines at the knots, and yield the pieces of a few lines at a time."""

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import graphlib
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 from gg_mol.description import boundary
-from gg_mol.description.functions.profiles import Constant, Profile, constants_in
+from gg_mol.description.functions.profiles import Constant, Point, Profile, constants_in
 from gg_mol.description.functions.series import Series
-from gg_mol.description.lowering.averaging import averaged
+from gg_mol.description.lowering.averaging import averaged, varying_in_cells
+from gg_mol.description.lowering.drifts import DriftRewriter, SharedMedium, with_shocks
 from gg_mol.description.lowering.equations import Condition, Equations, Reduction, Transport
 from gg_mol.description.lowering.hoisting import Hoister
 from gg_mol.description.lowering.media import Split, is_hollow
+from gg_mol.description.lowering.points import with_own_points
 from gg_mol.description.lowering.reductions import PLACES, reductions_in
 from gg_mol.description.lowering.symbols import (
     Quantity,
@@ -26,12 +28,19 @@ from gg_mol.description.lowering.symbols import (
 )
 from gg_mol.description.lowering.watches import with_guarded_roots
 from gg_mol.description.model import definitions_of, unknowns_of
-from gg_mol.description.schemes import IN_SERIES, limiter_of
+from gg_mol.description.schemes import (
+    BY_RESISTANCE,
+    DEFAULT_LIMITER,
+    DEFAULT_MEAN,
+    IN_SERIES,
+    Default,
+    limiter_of,
+)
 from gg_mol.description.terms import ON_FACES, TRANSPORT, Role, drifts, terms_of, transported
 from gg_mol.errors import InputError
 from gg_mol.expressions import hints
 from gg_mol.expressions.definitions import Definitions
-from gg_mol.expressions.parser import COORDINATES, parse
+from gg_mol.expressions.parser import COORDINATES, flux_of, parse
 from gg_mol.expressions.text import is_zero
 from gg_mol.expressions.trees import Tree, evaluate, names_of
 
@@ -75,6 +84,10 @@ class Structure:
         For each field with a diffusivity, and for each with a velocity or a limited flux.
     splits : dict of (int, int) to Split
         By field and axis, the diffusivities whose resistance varies with position.
+    media : dict of str to SharedMedium
+        What the coefficients of the velocities and the fluxes take in series, by its name in those.
+    points : dict of str to (str, int)
+        By its name in the coefficients, each Point that the medium of a field shares out.
     implicit : tuple of str
         The terms that a method in two parts solves for.
     definitions : Definitions
@@ -98,6 +111,8 @@ class Structure:
     means: dict[str, str]
     advections: dict[str, str]
     splits: dict[tuple[int, int], Split]
+    media: dict[str, SharedMedium]
+    points: dict[str, tuple[str, int]]
     implicit: tuple[str, ...]
     definitions: Definitions
     equations: Equations
@@ -140,11 +155,27 @@ def structure_of(
     scalars = {names[k]: Symbol(Quantity.LUMPED, k) for k in lumps}
     scalars |= {name: Symbol(Quantity.REDUCED, k) for k, name in enumerate(reduced)}
     hoister = Hoister(fields, series, scalars)
-    advections = problem.advection
-    if isinstance(advections, str):
-        advections = dict.fromkeys((f for f in fields if drifts(texts, f)), advections)
-    limiters = {f: tree for f in advections if (tree := limiter_of(advections[f])) is not None}
-    advections = {f: advections.get(f, "exponential") for f in (*texts[Role.VELOCITY], *limiters)}
+    varying = coordinates | {name for name, p in profiles.items() if type(p) is not Constant}
+    splits = {
+        (f, axis): Split.of(tree, hoister.is_static, varying)
+        for (role, f, axis), (_, tree) in terms.items()
+        if role is Role.DIFFUSIVITY
+        if names_of(tree) & varying
+        or (problem.mean[fields[f]] == "integral" and is_hollow(problem.mesh.axes[axis]))
+    }
+    by_role = {place: term.tree for place, term in terms.items()}
+    media = _rewrite_drifts(
+        problem,
+        by_role,
+        profiles,
+        splits,
+        lambda t: hoister.is_static(t) and bool(names_of(t) & varying),
+    )
+    sharing = {f for f, _ in splits if problem.mean[fields[f]] in BY_RESISTANCE}
+    named = [name for name, p in problem.model.parameters.items() if isinstance(p, Point)]
+    sources = {f: by_role[Role.REACTION, f, 0] for f in every}
+    sources, points = with_own_points(sources, named, profiles, fields, sharing)
+    by_role |= {(Role.REACTION, f, 0): tree for f, tree in sources.items()}
     zeros: dict[Tree, bool] = {}
     conditions: dict[tuple[int, int, int, str], Term] = {}
 
@@ -153,12 +184,21 @@ def structure_of(
             return value == 0
         return zeros.setdefault(tree := parse(value), _is_zero(tree, profiles))
 
+    def marked(tree: Tree, over: frozenset[str]) -> Tree:
+        return averaged(
+            tree, hoister.is_static, over, varying_in_cells(profiles, problem.mesh, over)
+        )
+
     def hoisted(role: Role, field: int, axis: int = 0) -> Tree | None:
         if (role, field, axis) not in terms:
             return None
-        tree = terms[role, field, axis].tree
-        over = coordinates - {COORDINATES[axis]} if role in ON_FACES else coordinates
-        tree = averaged(tree, hoister.is_static, over)
+        tree = by_role[role, field, axis]
+        if role is Role.DIFFUSIVITY:  # a mean of two cells takes each parameter's average
+            tree = averaged(tree, hoister.is_static, coordinates)
+        else:
+            tree = marked(
+                tree, coordinates - {COORDINATES[axis]} if role in ON_FACES else coordinates
+            )
         return with_guarded_roots(hoister.hoisted(tree))
 
     def is_averaged(role: Role, field: int, axis: int = 0) -> bool:  # it is then in the table
@@ -183,7 +223,7 @@ def structure_of(
                 return hoister.hoisted(boundary.place_of(field, boundary.SIDES[axis][side], name))
             tree = definitions.expanded(value) if isinstance(value, str) else value
             conditions[fields.index(field), axis, side, name] = Term(str(value), tree)
-            tree = averaged(tree, hoister.is_static, coordinates - {COORDINATES[axis]})
+            tree = marked(tree, coordinates - {COORDINATES[axis]})
             if hoister.is_static(tree):
                 return hoister.coefficient(tree)
             return with_guarded_roots(hoister.hoisted(tree))
@@ -199,11 +239,24 @@ def structure_of(
         if side is not None and periodic[axis]:
             raise InputError(f"{name}: the domain is periodic, so it has no {function} boundary")
         over = coordinates if side is None else coordinates - {COORDINATES[axis]}
-        tree = hoister.hoisted(averaged(tree, hoister.is_static, over))
+        tree = hoister.hoisted(marked(tree, over))
         return Reduction(scalars[name], with_guarded_roots(tree), axis, side)
 
     is_algebraic = [vanishes(texts[Role.CAPACITY].get(name, 1)) for name in names]
     algebraic = tuple(f for f in every if is_algebraic[f])
+    advections, shocked = problem.advection, []
+    if any(texts[role] for role in ON_FACES) and isinstance(advections, Default | Mapping):
+        diffusing = (
+            f
+            for (role, f, _), t in terms.items()
+            if role is Role.DIFFUSIVITY and not vanishes(t.text)
+        )
+        shocked = with_shocks(by_role, fields, {*algebraic, *diffusing})
+    if isinstance(advections, str):
+        advections = {f: advections for f in fields if drifts(texts, f) and f not in shocked}
+    advections = dict.fromkeys(shocked, DEFAULT_LIMITER) | advections
+    limiters = {f: tree for f in advections if (tree := limiter_of(advections[f])) is not None}
+    advections = {f: advections.get(f, "exponential") for f in (*texts[Role.VELOCITY], *limiters)}
     integrals = {name: reduction(name) for name in reduced if reduced[name][0] == "integral"}
     lumped = Equations(
         tuple(hoisted(Role.LUMPED, k) for k in lumps),
@@ -222,14 +275,6 @@ def structure_of(
         (axis, f): hoisted(Role.DIFFUSIVITY, f, axis)
         for axis, f in places
         if not is_averaged(Role.DIFFUSIVITY, f, axis)
-    }
-    varying = coordinates | {name for name, p in profiles.items() if type(p) is not Constant}
-    splits = {
-        (f, axis): Split.of(tree, hoister.is_static, varying)
-        for (role, f, axis), (_, tree) in terms.items()
-        if role is Role.DIFFUSIVITY
-        if names_of(tree) & varying
-        or (problem.mean[fields[f]] == "integral" and is_hollow(problem.mesh.axes[axis]))
     }
     layered = {
         (axis, f): with_guarded_roots(hoister.layered(split))
@@ -286,6 +331,8 @@ def structure_of(
         dict(problem.mean),
         advections,
         splits,
+        media,
+        points,
         problem.implicit,
         definitions,
         equations,
@@ -297,6 +344,30 @@ def structure_of(
         traced,
         scalars,
     )
+
+
+def _rewrite_drifts(
+    problem: Problem,
+    trees: dict[tuple[Role, int, int], Tree],
+    profiles: Mapping[str, Profile],
+    splits: Mapping[tuple[int, int], Split],
+    is_medium: Callable[[Tree], bool],
+) -> dict[str, SharedMedium]:
+    """Replace the velocities and the fluxes among the `trees`, as a `DriftRewriter` says."""
+    fields, places = problem.model.fields, [place for place in trees if place[0] in ON_FACES]
+    if not places:
+        return {}
+    rewriter = DriftRewriter(dict(trees), fields, profiles, is_medium)
+    in_series = {
+        f for f, name in enumerate(fields) if problem.mean.get(name, DEFAULT_MEAN) in IN_SERIES
+    }
+    in_conditions = frozenset().union(*map(names_of, _condition_trees(problem)))
+    for role, field, axis in places:
+        followed = {f for f, along in splits if along == axis} - {f for _, f, _ in places}
+        if flux_of(fields[field]) in in_conditions:  # the two fluxes could depend on each other
+            followed = set()
+        trees[role, field, axis] = rewriter.of((role, field, axis), followed, in_series)
+    return rewriter.media
 
 
 def _condition_trees(problem: Problem) -> list[Tree]:

@@ -10,10 +10,18 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.description.axes import Axis, axes_of
 from gg_mol.description.functions import quadrature
-from gg_mol.description.functions.profiles import Constant, Parsed
+from gg_mol.description.functions.profiles import (
+    Constant,
+    Parsed,
+    averages_of,
+    constants_in,
+    is_users_code,
+)
 from gg_mol.description.grid import place_of_cell
 from gg_mol.description.lowering.averaging import (
     as_profiles,
+    is_linear,
+    varying_in_cells,
 )
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.lowering.symbols import fields_in
@@ -22,15 +30,14 @@ from gg_mol.description.mesh import pieces
 from gg_mol.description.schemes import IN_SERIES, may_close
 from gg_mol.description.terms import Role
 from gg_mol.discretization.doubts.values import at_one_time, values_at
-from gg_mol.discretization.sampling import Samples, mean_on_faces
+from gg_mol.discretization.layers import Spans
+from gg_mol.discretization.sampling import Samples
 from gg_mol.discretization.table import Table
-from gg_mol.expressions.parser import slope_of
-from gg_mol.expressions.trees import Node, names_of, renamed
+from gg_mol.expressions.trees import Node, Tree, names_of, renamed
 from gg_mol.systems.pde import Probes
 
 _NOTABLE = 0.01  # of a resistance or a flux
 _THIN = 4  # cells
-_MISMATCHED, _INTERPOLATED = 1.1, "(h2*a1 + h1*a2)/(h1 + h2)"
 _BLOCKED = 1e-3  # ratio of two diffusivities at a face
 
 
@@ -41,8 +48,16 @@ _MOST_LINES = 0.8  # a layer that the other fifth all cross counts; one line may
 @np.errstate(all="ignore")
 def thin_layer(lowered: Lowered, field: int, axis: Axis, probes: Probes) -> str:
     """Describe a layer of a few cells or less, whose resistance the cell averages get wrong."""
-    if lowered.structure.means[lowered.layout.fields[field]] in IN_SERIES:
-        return ""
+    if is_in_series := lowered.structure.means[lowered.layout.fields[field]] in IN_SERIES:
+        split, numbers = (
+            lowered.structure.splits[field, axis.number],
+            constants_in(lowered.profiles),
+        )
+        if axis.after and split.is_product and _may_hide_channels(lowered, split.parts[0]):
+            return _lost_channels(lowered, field, split.parts[0])
+        places = (part for part in split.parts if names_of(part) <= {*lowered.centres, *numbers})
+        if split.is_product or not any(is_linear(part, lowered.centres.keys()) for part in places):
+            return ""  # only a layer that moves can leave the places where the faces look for it
     mesh, tree = axis.mesh, lowered.structure.terms[Role.DIFFUSIVITY, field, axis.number].tree
     changing, given = names_of(tree) - {*lowered.centres, *lowered.profiles}, lowered.profiles
     if changing:
@@ -75,7 +90,7 @@ def thin_layer(lowered: Lowered, field: int, axis: Axis, probes: Probes) -> str:
     if not (share := np.quantile(lost.sum(1) / resistances.sum(1), _MOST_LINES)) > _NOTABLE:
         return ""
     place = f"{axis.name} = {mesh.centres[lost.sum(0).argmax()]:.4g}"
-    mend = "" if changing else 'mean="integral", or '
+    mend = "" if is_in_series else 'mean="integral", or '
     return (
         f"has a layer near {place} that is too thin for the mesh, "
         f"which loses {share:.0%} of the resistance to diffusion. Use {mend}a mesh with faces on "
@@ -83,38 +98,31 @@ def thin_layer(lowered: Lowered, field: int, axis: Axis, probes: Probes) -> str:
     )
 
 
-def mismatched_drifts(lowered: Lowered) -> Iterator[str]:
-    """Name each drift such as Darcy's ``-K*dx(p)``, if its K at a face is not that of p's flux."""
-    terms, fields, axes = lowered.structure.terms, lowered.layout.fields, axes_of(lowered.mesh)
-    varying = {name for name, p in lowered.profiles.items() if type(p) is not Constant}
-    told = set()
-    for (role, field, number), (text, drift) in terms.items():
-        for source, name in enumerate(fields) if role in (Role.VELOCITY, Role.FLUX) else ():
-            own, axis = terms.get((Role.DIFFUSIVITY, source, number)), axes[number]
-            if not own or slope_of(name, number) not in names_of(drift) or (field, source) in told:
-                continue
-            shared = sorted(names_of(own.tree) & names_of(drift) & varying)
-            mean = lowered.structure.means[name].replace("integral", "harmonic")
-            ratios = [_against_interpolation(lowered, one, mean, axis) for one in shared]
-            if (ratio := max(ratios, default=1)) > _MISMATCHED:
-                told.add((field, source))
-                yield (
-                    f"the {role} of {fields[field]!r}, {checks.quoted(text)}, interpolates "
-                    f"{' and '.join(shared)} to the faces, while the flux of {name!r} takes the "
-                    f"{mean} mean. They differ by a factor of up to {ratio:.2g}, so what should "
-                    f"follow that flux piles up at a jump, however fine the mesh. Write "
-                    f"flux({name}) in its place."
-                )
+def _may_hide_channels(lowered: Lowered, tree: Tree) -> bool:
+    """Say whether a medium on a grid has bent jumps, or pixels or a callable that may be finer."""
+    medium = Parsed(tree, lowered.profiles)
+    finer = varying_in_cells(medium.used, lowered.mesh, "y").values()
+    return medium.has_bent_jumps or any(p.is_flat or is_users_code(p) for p in finer)
 
 
 @np.errstate(all="ignore")
-def _against_interpolation(lowered: Lowered, medium: str, mean: str, axis: Axis) -> float:
-    """Return the largest factor between a mean of a medium at a face and its interpolated value."""
-    values = lowered.parameter_averages()[medium] + np.zeros(lowered.mesh.shape)
-    ratios = mean_on_faces(mean, values, axis) / mean_on_faces(_INTERPOLATED, values, axis)
-    if not lowered.structure.equations.periodic[axis.number]:
-        ratios = ratios[axis.part(slice(-1))]
-    return float(np.fmax(ratios, 1 / ratios).max(initial=1, where=ratios > 0))
+def _lost_channels(lowered: Lowered, field: int, tree: Tree) -> str:
+    """Describe thin channels at an angle to a grid, which resistances in series do not carry."""
+    from scipy.ndimage import maximum_filter
+
+    mesh, carried = lowered.mesh, []
+    for axis in axes_of(mesh):
+        spans = Spans(lowered.medium(field, axis, {}, tree), mesh, is_periodic=False)
+        carried.append(np.abs(spans.diffusivities(is_signed=True))[axis.part(slice(1, None))])
+    averages = averages_of(Parsed(tree, lowered.profiles), mesh, strict=False, tolerance=_NOTABLE)
+    is_lost = averages > 2 * maximum_filter(np.maximum(*carried), 3)
+    if is_lost.sum() <= min(mesh.shape) / 2:
+        return ""
+    return (
+        f"has channels near {place_of_cell(mesh, int(is_lost.argmax()))} that are thinner than a "
+        "cell and at an angle to the grid, so the flux along them is lost. Refine the grid, or use "
+        'mean="arithmetic"'
+    )
 
 
 def skipped_peaks(lowered: Lowered, probes: Probes) -> Iterator[str]:

@@ -11,7 +11,7 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.axes import Axis, axes_of, centres_of
 from gg_mol.description.functions import quadrature
-from gg_mol.description.functions.profiles import Constant, Formula, Parsed, averages_of
+from gg_mol.description.functions.profiles import Constant, Parsed, averages_of
 from gg_mol.description.grid import Grid, place_of_cell
 from gg_mol.description.lowering.averaging import averaged, profile_of, uses_centre, worked_out
 from gg_mol.description.lowering.faces import on_faces, strips_of
@@ -79,34 +79,6 @@ def _lost_patch(lowered: Lowered, b: Tree, axis: Axis, side: int) -> str:
         f"loses {lost.sum() / lengths.sum():.0%} of the patch on which the value is given. Put "
         "faces on the ends of the patch, as Mesh.fitted does"
     )
-
-
-def lost_in_parameters(lowered: Lowered) -> Iterator[str]:
-    """Name parameters in x whose cell averages lose a real part of what a term makes of them."""
-    structure, profiles, mesh = lowered.structure, lowered.profiles, lowered.mesh
-
-    def share(tree: Tree) -> float:
-        known = {**lowered.centres, **lowered.parameter_averages()}
-        with np.errstate(all="ignore"):
-            true = averages_of(Parsed(tree, profiles), mesh, strict=False)
-            errors = np.nan_to_num(evaluate(*worked_out(tree, known, mesh)) - true)
-            sizes = np.nan_to_num(np.abs(true))
-            lost = np.where(np.abs(errors) > _LOCAL * sizes.max(), errors, 0)
-            return float(abs(np.vdot(lost, mesh.volumes)) / np.vdot(sizes, mesh.volumes))
-
-    for symbol, tree in structure.coefficients.items():
-        if not (isinstance(tree, Node) and symbol.number in structure.in_cells):
-            continue
-        used = {name: profiles[name] for name in sorted(tree.names.difference(lowered.centres))}
-        if names := [name for name, profile in used.items() if type(profile) is Formula]:
-            find = functools.partial(share, tree)
-            if (lost := lowered.reused(f"loss {symbol}", (*used.values(),), find)) > _GROSS / 2:
-                yield (
-                    "a term has a feature that is narrower than a cell, through "
-                    f"{', '.join(names)}. A parameter enters as its cell average, which gets "
-                    f"{lost:.0%} of that feature wrong. Write the whole factor in x, or make all "
-                    "of it one parameter."
-                )
 
 
 def _follows_a_field(part: Tree, lowered: Lowered) -> bool:

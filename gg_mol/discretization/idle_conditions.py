@@ -1,9 +1,9 @@
-"""Finding boundary conditions whose value has no effect on the equations."""
+"""Refusing boundary conditions whose value has no effect on the equations."""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+import itertools
 from typing import cast
 
 import numpy as np
@@ -12,34 +12,32 @@ from gg_mol.checks import Array
 from gg_mol.description.lowering.equations import Transport
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.lowering.symbols import Symbol
-from gg_mol.discretization.fluxes import expression
+from gg_mol.discretization.pde import DiscretePDE
 from gg_mol.discretization.sampling import Samples
-from gg_mol.discretization.table import Table
+from gg_mol.errors import InputError
 from gg_mol.expressions.parser import SIDES
 from gg_mol.expressions.trees import Node
-from gg_mol.systems.pde import Probes
 
 _TIMES = 16
 
 
-def idle_conditions(lowered: Lowered, tables: tuple[Table, ...], probes: Probes) -> Iterator[str]:
-    """Name each condition that changes nothing if its value is changed, unless at an outflow."""
-    for transport in lowered.structure.equations.transports:
-        table = tables[transport.axis]
-        for side in (0, 1):
-            if _may_be_idle(lowered, transport, side):
-                with np.errstate(all="ignore"):
-                    is_idle = _is_idle(lowered, table, transport, side, *probes())
-                if is_idle:
-                    yield _described(lowered.layout.fields[transport.field], transport, side)
+def refuse_idle_conditions(pde: DiscretePDE) -> None:
+    """Raise InputError for a condition that changes nothing if its value is changed."""
+    for transport, side in itertools.product(pde.equations.transports, (0, 1)):
+        if _may_be_idle(pde.lowered, transport, side) and _is_idle(pde, transport, side):
+            raise InputError(
+                _described(pde.lowered.layout.fields[transport.field], transport, side)
+            )
 
 
 def _may_be_idle(lowered: Lowered, transport: Transport, side: int) -> bool:
-    end, field = transport.ends[side], transport.field
+    end, field, equations = transport.ends[side], transport.field, lowered.structure.equations
     if not end or end.kind in ("flux", "free"):
         return False
-    if transport.diffuses:
-        return False  # that carries it in, unless a wall is meant to keep it out
+    if transport.diffuses or transport.velocity is not None or transport.limiter is not None:
+        return False  # those heed it, unless a wall or an outflow rightly keeps it out
+    if equations.may_jump or equations.has_corners:
+        return False  # it may act in a range that no trial finds
     a, g = (lowered.structure.coefficients.get(cast(Symbol, tree)) for tree in (end.a, end.g))
     traced = (
         one for at, one in lowered.structure.traced.items() if at[1:] == (transport.axis, side)
@@ -48,12 +46,12 @@ def _may_be_idle(lowered: Lowered, transport: Transport, side: int) -> bool:
     return not (a == g == 0 or any(field in one.drivers or end.g == one.symbol for one in traced))
 
 
-def _is_idle(
-    lowered: Lowered, table: Table, transport: Transport, side: int, times: Array, states: Array
-) -> bool:
-    """Try the states of the run, and others off them, as a diffusivity may vanish at rest."""
-    layout, end = lowered.layout, transport.ends[side]
-    equations = lowered.structure.equations.along[transport.axis]
+@np.errstate(all="ignore")
+def _is_idle(pde: DiscretePDE, transport: Transport, side: int) -> bool:
+    """Try the initial state, and others off it, as a flux may vanish at rest."""
+    lowered, table, end = pde.lowered, pde.tables[transport.axis], transport.ends[side]
+    layout, equations = lowered.layout, pde.equations.along[transport.axis]
+    states = pde.completed(times := np.array(lowered.t_span[:1]), pde.y0[None])
     assert end
     sizes = np.where((largest := layout.largest(states)) > 0, largest, 1)
     others = layout.repeated(sizes) * np.random.default_rng(0).uniform(0, 1, (_TIMES, layout.size))
@@ -72,15 +70,7 @@ def _is_idle(
         found += [there.state[field] for field in new.sloped_in_cells]
         return np.array(np.broadcast_arrays(*found))
 
-    if not np.array_equal(seen(0.0), seen(float(sizes[transport.field]))):
-        return False
-    if transport.limiter is not None:  # it heeds a value wherever a wave enters
-        return False
-    if transport.velocity is None:
-        return True
-    there = Samples(equations, lowered, table, times, states).end(side, *range(layout.count))
-    velocity = np.asarray(expression(transport.velocity, there.numbers, there.state))
-    return not ((2 * side - 1) * velocity > 0).any()
+    return np.array_equal(seen(0.0), seen(float(sizes[transport.field])))
 
 
 def _described(name: str, transport: Transport, side: int) -> str:
@@ -89,5 +79,5 @@ def _described(name: str, transport: Transport, side: int) -> str:
         cause = f"what crosses that boundary is given by the other conditions, whatever {name!r} is"
     return (
         f"boundary.{name}.{SIDES[transport.axis][side]} has no effect, since {cause}. Remove it, "
-        "or put the condition on a field that the flux uses, or give the Flux itself."
+        "or put the condition on a field that the flux uses, or give the Flux itself"
     )

@@ -1,0 +1,117 @@
+"""Refusing fluxes that make diffusion run backwards, so that no mesh gives a solution.
+
+With the coefficients frozen at one place, a wave of number k grows at the largest real part of the
+eigenvalues of a small matrix. The equations are ill-posed if that grows without bound with k.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gg_mol.checks import Array
+from gg_mol.compiler.duals import Dual
+from gg_mol.description.lowering.lowered import Lowered
+from gg_mol.description.terms import Role
+from gg_mol.discretization.doubts.values import values_at
+from gg_mol.discretization.pde import DiscretePDE
+from gg_mol.expressions.parser import flux_of, slope_of
+from gg_mol.expressions.trees import Node, evaluate
+
+_PLACES, _DIRECTIONS = 400, 24
+_WAVES = np.array([1, 1e4, 4e4])  # times the shortest on the mesh
+_ROUND_OFF = 1e-6  # of the largest eigenvalue
+_CLEAR = 0.01  # of the rate elsewhere: errors take a diffusivity that vanishes a little below 0
+
+
+def backward_diffusion(pde: DiscretePDE, t: float, y: Array) -> str | None:
+    """Name a field whose short waves grow the faster the shorter they are."""
+    lowered, equations = pde.lowered, pde.lowered.structure.equations
+    if not any(one.has_sloped_flux for one in equations.transports):
+        return None
+    with np.errstate(all="ignore"):
+        cells, slopes = _coefficients(lowered, t, pde.completed(np.array([t]), y[None]))
+        if not cells.size:
+            return None
+        try:
+            matrices, moving = _symbols(lowered, slopes)
+            rates = np.linalg.eigvals(matrices)
+        except np.linalg.LinAlgError:  # the algebraic equations do not decide their own fields
+            return None
+    on_mesh, far, further = rates.real.max(axis=-1, initial=-np.inf)
+    least = np.maximum(
+        _CLEAR * np.abs(further).max(axis=1, keepdims=True),
+        _ROUND_OFF * np.abs(rates[-1]).max(axis=(0, 2), initial=0),
+    )
+    is_ill = (further > least) & (further > 3 * far) & (on_mesh * np.ptp(lowered.t_span) > 1)
+    if not is_ill.any():
+        return None
+    direction, place = np.unravel_index(np.where(is_ill, further, 0).argmax(), is_ill.shape)
+    values, vectors = np.linalg.eig(matrices[-1, direction, place])
+    field = moving[np.abs(vectors[:, values.real.argmax()]).argmax()]
+    return (
+        f"at t = {t:.6g} the fluxes make diffusion run backwards for "
+        f"{pde.label(field, cells[place])}. The equations are ill-posed: the shorter a wave is, "
+        "the faster it grows. Check the signs of the terms with dx or dy, and that cross terms "
+        "are weaker than the diffusivities"
+    )
+
+
+def _coefficients(lowered: Lowered, t: float, state: Array) -> tuple[Array, Array]:
+    """Return some cells, and there the derivatives of each field's terms over its capacity.
+
+    Those are by cell, by what the term is, by what varies, by field, and by the field that varies.
+    The term is the reaction or the flux along an axis, and what varies is a value or a slope.
+    """
+    fields, count = lowered.layout.fields, len(lowered.mesh.axes) + 1
+    terms = lowered.structure.terms.items()
+    trees = {place: term.tree for place, term in terms if place[1] < len(fields)}
+    every = Node("sum", (*trees.values(), *fields))
+    if not every.names.isdisjoint(map(flux_of, fields)):
+        return np.empty(0), np.empty(0)  # the derivatives of flux(field) are not known here
+    values = {**values_at(lowered, every, lambda: (np.array([t]), state), np.array([t]))}
+    cells = np.unique(np.linspace(0, lowered.layout.cells - 1, _PLACES).astype(int))
+    known = {
+        name: np.broadcast_to(value, (1, *lowered.mesh.shape)).ravel()[cells]
+        for name, value in (values | lowered.centres).items()
+    }
+    for f, field in enumerate(fields):
+        for k, name in enumerate([field, *(slope_of(field, axis) for axis in range(count - 1))]):
+            known[name] = Dual.variable(known.get(name, 0.0), (k, f))
+    slopes, masses = np.zeros((count, count, len(fields), len(fields), len(cells))), {}
+    for (role, f, axis), tree in trees.items():
+        term = Dual.of(evaluate(tree, known))
+        if role in (Role.CAPACITY, Role.STORAGE):
+            masses[f] = term.value if role is Role.CAPACITY else term.slopes.get((0, f), 0.0)
+            continue
+        if role is Role.DIFFUSIVITY:
+            term = -term.value * known[slope_of(fields[f], axis)]
+        elif role is Role.VELOCITY:
+            term = term * known[fields[f]]
+        row, found = 0 if role is Role.REACTION else 1 + axis, Dual.of(term).slopes
+        for k, g in np.ndindex(count, len(fields)):
+            slopes[row, k, f, g] += found.get((k, g), 0.0)
+    for f in masses.keys() - {*lowered.structure.equations.algebraic}:
+        slopes[:, :, f] /= masses[f]
+    slopes = np.moveaxis(slopes, -1, 0)
+    _, firsts = np.unique(slopes.reshape(len(cells), -1), True, axis=0)
+    firsts = firsts[np.isfinite(slopes[firsts]).all(axis=(1, 2, 3, 4))]
+    return cells[firsts], slopes[firsts]
+
+
+def _symbols(lowered: Lowered, slopes: Array) -> tuple[Array, list[int]]:
+    """Return the matrices by wave, direction and cell, and the fields that are not algebraic."""
+    meshes, fixed = lowered.mesh.axes, list(lowered.structure.equations.algebraic)
+    angles = np.pi * np.arange(_DIRECTIONS if meshes[1:] else 1) / _DIRECTIONS
+    shortest = [
+        2 * f(angles) / m.widths.min() for f, m in zip((np.cos, np.sin), meshes, strict=False)
+    ]
+    waves = 1j * _WAVES[:, None, None] * np.transpose(shortest)
+    of_terms, of_fields = (np.insert(sign * waves, 0, 1, axis=-1) for sign in (-1, 1))
+    matrices = np.einsum("wda,wdb,cabfg->wdcfg", of_terms, of_fields, slopes)
+    moving = [f for f in range(lowered.layout.count) if f not in fixed]
+
+    def block(rows: list[int], columns: list[int]) -> Array:
+        return matrices[..., rows, :][..., columns]
+
+    through = block(moving, fixed) @ np.linalg.solve(block(fixed, fixed), block(fixed, moving))
+    return block(moving, moving) - through, moving
