@@ -99,7 +99,7 @@ class Problem(Changeable):
     method : str, optional
         The method that `solve` uses when it is given none.
     options : dict, optional
-        Default options of `solve` for that method. ``restarts`` applies to every method.
+        Default options of `solve`. Another method keeps those that it supports.
 
     Notes
     -----

@@ -7,6 +7,7 @@ import time
 import numpy as np
 
 from gg_mol import checks
+from gg_mol.description.grid import Grid
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, warn
 from gg_mol.integration import options as rules
@@ -14,7 +15,7 @@ from gg_mol.integration.contract import Integrator, MethodLike
 from gg_mol.integration.execution import carry_out
 from gg_mol.integration.global_error import within_error
 from gg_mol.integration.plan import Plan
-from gg_mol.integration.registry import as_integrator
+from gg_mol.integration.registry import as_integrator, options_for
 from gg_mol.integration.steady.search import steady_state
 from gg_mol.progress import tracking
 from gg_mol.results.solution import Solution
@@ -46,7 +47,8 @@ def solve(
         The longest adaptive step.
     t_eval : array_like, optional
         The times to save. By default there are 101, evenly spaced, or on a large grid as many as
-        fit in 160 MB. They never change the steps.
+        fit in 160 MB. If breakpoints lie close together, they are saved too, and more times
+        between them. Saved times never change the steps.
     events : Event or list of Event, optional
         Functions whose zeros are recorded, or end the run.
     restarts : array_like, optional
@@ -137,8 +139,8 @@ def chosen_method(
     usual = getattr(problem, "method", None) or rules.default_method(problem)
     integrator = as_integrator(usual if method is None else method)
     defaults = getattr(problem, "options", {})
-    if checks.folded(integrator.name) != checks.folded(usual):  # jumps hold for any method
-        defaults = {name: value for name, value in defaults.items() if name == "restarts"}
+    if isinstance(problem, Problem) and checks.folded(integrator.name) != checks.folded(usual):
+        defaults = options_for(integrator, defaults, isinstance(problem.mesh, Grid))
     options = rules.merged(defaults, options)
     rules.check_names(integrator, options, problem)
     return integrator, options

@@ -10,7 +10,7 @@ from gg_mol.description.grid import Grid, is_same
 from gg_mol.description.model import unknowns_of
 from gg_mol.description.problem import Problem
 from gg_mol.discretization.finite_volumes import discretize
-from gg_mol.errors import InputError, warn
+from gg_mol.errors import InputError
 from gg_mol.integration.contract import MethodLike
 from gg_mol.integration.driver import solve
 from gg_mol.integration.guards.breakpoints import restarts_in
@@ -48,6 +48,9 @@ def resume(
         kept["events"] = problem.options["events"]
     if restarts := {t for o in (kept, problem.options) for t in restarts_in(o.get("restarts", ()))}:
         kept["restarts"] = sorted(restarts)
+    earlier = [*origin_of(solution).earlier, *([solution.problem] if solution.problem else [])]
+    if given:
+        _refuse_what_would_be_ignored(problem, solution, earlier)
     last = {name: solution[name][-1] for name in layout_of(solution).names}
     rest = problem.replace(
         initial=last,
@@ -56,19 +59,20 @@ def resume(
         options=kept,
         exact=problem.exact if given is None else None,
     )
-    earlier = [*origin_of(solution).earlier, *([solution.problem] if solution.problem else [])]
-    if given:
-        _warn_of_what_is_ignored(problem, solution, earlier)
     result = solve(rest, integrator, **options)
     origin_of(result).earlier = tuple(earlier[:1])
     return result
 
 
-def _warn_of_what_is_ignored(given: Problem, solution: Solution, earlier: list[Problem]) -> None:
-    """Warn of a mesh or an initial condition that this run has never had."""
+def _refuse_what_would_be_ignored(
+    given: Problem, solution: Solution, earlier: list[Problem]
+) -> None:
+    """Refuse a mesh or an initial condition that this run has never had."""
     if solution.mesh and not is_same(given.mesh, solution.mesh):
-        warn("the problem has another mesh than the solution, whose values are kept cell by cell.")
-        return
+        raise InputError(
+            "the problem has another mesh than the solution, so resume cannot continue from its "
+            "cells. Give the problem mesh=solution.mesh, or solve it from an initial condition"
+        )
     began = earlier[0].t_span[0] if earlier else solution.t[0]
     if given.t_span[0] < began:  # a file does not hold the start of an earlier stretch
         return
@@ -84,7 +88,7 @@ def _warn_of_what_is_ignored(given: Problem, solution: Solution, earlier: list[P
             for y in known
         )
         if not is_known:
-            warn(
+            raise InputError(
                 f"resume continues from the last state, so the new initial condition of {field!r} "
-                f"is not used. To use it, solve the problem from t = {solution.t[-1]:g}."
+                f"would not be used. Keep the old one, or solve from t = {solution.t[-1]:g}"
             )

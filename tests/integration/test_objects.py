@@ -97,15 +97,14 @@ def test_resume_takes_new_equations_without_a_word(decay):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"initial": {"u": 7}}, "initial condition of 'u' is not used"),
+        ({"initial": {"u": 7}}, "initial condition of 'u' would not be used"),
         ({"mesh": gg.Mesh.uniform(0, 2, 20)}, "another mesh"),
     ],
 )
-def test_resume_says_what_it_ignores(decay, changes, words):
+def test_resume_refuses_what_it_would_ignore(decay, changes, words):
     for earlier in (gg.solve(decay), gg.solve(decay.replace(t_span=(0, 0.5))).resume(1)):
-        with pytest.warns(gg.AccuracyWarning, match=words):
-            later = earlier.resume(2, problem=decay.replace(**changes))
-        assert later.y[-1] == pytest.approx(math.exp(-2), rel=1e-5)
+        with pytest.raises(gg.InputError, match=words):
+            earlier.resume(2, problem=decay.replace(**changes))
 
 
 def test_a_parameter_that_is_meant_to_vary_in_time(tmp_path):
