@@ -1,7 +1,7 @@
-"""Looking along a step, at one place, for what `lowering.watches` says to watch.
+"""Locating switches, narrow ranges and poles within a step, at one place of the mesh.
 
-Interval arithmetic shows whether the straight line between two states can hide anything. If so,
-the line is walked in pieces that shrink until each holds at most one flip of a branch.
+`lowering.watches` says what to look for. Each part of a term that is linear in the fields follows
+the step's interpolant, and bisection by interval arithmetic finds where a branch changes.
 """
 
 from __future__ import annotations
@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from enum import Enum, auto
 from typing import NamedTuple, cast
 
@@ -21,24 +21,33 @@ from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Row
 from gg_mol.compiler.operands import Number, Truth, where
 from gg_mol.compiler.values import across
-from gg_mol.description.lowering.equations import Equations
-from gg_mol.description.lowering.symbols import flux, fluxes_in, unknowns_in
-from gg_mol.description.lowering.watches import Watch, lacks_tolerance, linear_parts, watch_of
+from gg_mol.description.lowering.equations import Equations, may_jump
+from gg_mol.description.lowering.symbols import (
+    Quantity,
+    Symbol,
+    fields_in,
+    flux,
+    fluxes_in,
+    symbols_in,
+    unknowns_in,
+)
+from gg_mol.description.lowering.watches import Watch, watch_of, with_named_parts
 from gg_mol.discretization.fluxes import Numbers, expression
 from gg_mol.expressions.intervals import Bounds, Enclosure
 from gg_mol.expressions.parser import SIDES
-from gg_mol.expressions.trees import Tree, names_of
-from gg_mol.linear.segments import Segments
-from gg_mol.linear.strips import Strips
+from gg_mol.expressions.trees import Tree
 from gg_mol.systems.operators import Space, States
-from gg_mol.systems.pde import Lookout, Margins, Sighting
+from gg_mol.systems.pde import LONGEST_LEAP, Lookout, Margins, Sighting
 
 _SHORTEST, _MOST_PIECES = 1e-13, 3000
 _PEAK = 0.02  # of a term's size: by so much a peak or a dip leaves the range of the two ends
+_POLE = 8.0  # times a term's size, which it exceeds beside a pole
 _SMOOTH = 25.0  # a smooth peak needs so many times fewer steps than a range between two jumps
+_DERIVED = (Quantity.SERIES, Quantity.REDUCED)  # these have no atol
 
+Bracket = tuple[Number, Number]  # two places with a switch between them
 
-NOTHING, _JOINS = [*[math.inf] * 5, 0.0], [*[np.minimum] * 5, np.add]  # as in a Sighting
+NOTHING, _JOINS = list(Sighting()), [*[np.fmin] * 7, np.add]
 
 
 class Place(Enum):
@@ -72,6 +81,11 @@ def watches_of(equations: Equations) -> list[Watched]:
     for what, part in (("rate", "reaction"), ("capacity", "capacity")) if equations.lumped else ():
         own = enumerate(getattr(equations.lumped, part), equations.fields)
         terms += [(what, index, Place.LUMPED, 0, term) for index, term in own]
+    for whole in equations.reductions:
+        place = Place.CELLS if whole.side is None else (Place.FIRST_END, Place.LAST_END)[whole.side]
+        what = "integral" if whole.side is None else f"{SIDES[whole.axis][whole.side]} value"
+        field = min(fields_in([whole.tree]), default=0)
+        terms.append((what, field, place, whole.axis, whole.tree))
     for one in equations.transports:
         field, axis = one.field, one.axis
         place = Place.FACES if one.has_sloped_diffusivity else Place.CELLS
@@ -87,7 +101,7 @@ def watches_of(equations: Equations) -> list[Watched]:
     found = []
     for what, field, place, axis, term in dict.fromkeys(terms):
         if (watch := watch_of(term)) and what == "storage":
-            watch = watch._replace(switches=(), turns=(), may_jump=False)
+            watch = watch._replace(switches=(), turns=())
         if watch and any(watch[1:]):
             found.append(Watched(what, field, place, axis, watch))
     return found
@@ -95,12 +109,17 @@ def watches_of(equations: Equations) -> list[Watched]:
 
 @Kernel
 def along_arrays(
-    lookout: Lookout, space: Space, room: States, t: float, y: Array, t_new: float, y_new: Array
+    lookout: Lookout, space: Space, room: States, t: float, t_new: float, states: tuple[Array, ...]
 ) -> Sighting:
-    """Look between two ordinary arrays."""
-    space.pack(y, room[0])
-    space.pack(y_new, room[1])
-    return lookout.along(t, room[0], t_new, room[1])
+    """Look along some ordinary arrays."""
+    for index, y in enumerate(states):
+        space.pack(y, room[index])
+    return lookout.along(t, t_new, tuple(room[index] for index in range(len(states))))
+
+
+def evenly_spaced(t: float, t_new: float, count: int) -> list[float]:
+    """Return the times of a step's states."""
+    return [t, *(t + (t_new - t) * (k / (count - 1)) for k in range(1, count - 1)), t_new]
 
 
 def of_all_lanes(found: list[float]) -> list[float]:
@@ -117,8 +136,8 @@ def _any(conditions: Iterable[Truth]) -> Truth:
     return functools.reduce(operator.or_, conditions, np.False_)
 
 
-def _between(start: Number, stop: Number, part: Number) -> Number:
-    return start + part * np.subtract(stop, start)
+def _largest(numbers: Iterable[Number]) -> Number:
+    return functools.reduce(np.fmax, numbers, cast(Number, np.float64(0)))
 
 
 def _flips(branch: Enclosure) -> Number:
@@ -129,135 +148,225 @@ def _may_hide(group: list[Enclosure]) -> Truth:
     return sum(b.high - b.low for b in group) > np.minimum(sum(map(_flips, group)), 1.0)
 
 
-class Walk:
-    """One term from `start` to `stop`, in the lanes of `segments` or else at one place."""
+class _Curve:
+    """The polynomial through values that are evenly spaced from 0 to 1.
 
-    def __init__(
-        self,
-        watch: Watch,
-        start: Numbers,
-        stop: Numbers,
-        margins: Margins,
-        segments: Segments | Strips | None,
-    ) -> None:
+    Attributes
+    ----------
+    travel, bend : Number
+        How far it moves from its start, and a bound on its second derivative.
+    unheeded : Number
+        So much is taken off a value that lies beyond both ends.
+    """
+
+    def __init__(self, values: Sequence[Number]) -> None:
+        self.start, self.stop = values[0], values[-1]
+        changes = [np.subtract(value, self.start) for value in values[1:]]
+        powers = np.vander(np.linspace(0, 1, len(values))[1:], len(values), increasing=True)
+        self.coefficients = [  # of theta, theta^2, ...
+            sum(weight * change for weight, change in zip(row, changes, strict=True))
+            for row in np.linalg.inv(powers[:, 1:]).tolist()
+        ]
+        self.travel = _largest(map(np.abs, changes))
+        self.bend = sum(k * (k + 1) * np.abs(c) for k, c in enumerate(self.coefficients))
+        self.unheeded: Number = 0
+
+    def _plain(self, theta: Number) -> Number:
+        change: Number = 0
+        for coefficient in reversed(self.coefficients):
+            change = (change + coefficient) * theta
+        return np.where(theta < 1, self.start + change, self.stop)
+
+    def _damped(self, value: Number) -> Number:
+        if not self.coefficients[1:]:
+            return value
+        low, high = np.minimum(self.start, self.stop), np.maximum(self.start, self.stop)
+        return np.clip(np.clip(value, low, high), value - self.unheeded, value + self.unheeded)
+
+    def at(self, theta: Number) -> Number:
+        """Return the value at a place."""
+        return self._damped(self._plain(theta))
+
+    def on(self, first: Number, last: Number) -> Enclosure:
+        """Enclose it between two places."""
+        a, b = self._plain(first), self._plain(last)
+        sag = self.bend * ((last - first) * (last - first) / 8)
+        low, high = np.minimum(a, b) - sag, np.maximum(a, b) + sag
+        return Enclosure(Row(map(self._damped, (a, b))), *map(self._damped, (low, high)))  # type: ignore[arg-type]
+
+
+class Search:
+    """Searches one term within a step, given its numbers at evenly spaced times.
+
+    It works in so many `lanes`, or at one place if that is 0.
+    """
+
+    def __init__(self, watch: Watch, samples: list[Numbers], margins: Margins, lanes: int) -> None:
         # A flux takes two cells to work out, so the ranges that it passes go unseen.
         unseen: Numbers = {flux(field): np.float64(0) for field in fluxes_in([watch.term])}
-        start, stop = {**start, **unseen}, {**stop, **unseen}
-        self.watch, self.start, self.stop, self.margins = watch, start, stop, margins
-        self.segments, self.unknowns = segments, unknowns_in([watch.term])
-        self.groups = (*watch.switches, *watch.turns)
-        parts = (p for group in self.groups for branch in group for p in linear_parts(branch))
-        self.lines = {p: (expression(p, start), expression(p, stop)) for p in dict.fromkeys(parts)}
+        samples = [{**numbers, **unseen} for numbers in samples]
+        if not (watch.switches or watch.turns):  # every way across a pole meets it
+            samples = [samples[0], samples[-1]]
+        self.watch, self.stop, self.margins, self.lanes = watch, samples[-1], margins, lanes
+        self.unknowns = {s: _Curve([n[s] for n in samples]) for s in unknowns_in([watch.term])}
+        derived = (s for s in sorted(symbols_in([watch.term])) if s.quantity in _DERIVED)
+        self.derived = [_Curve([n[s] for n in samples]) for s in derived]
+
+        parts: dict[Tree, str] = {}
+        groups = (watch.switches, *(turn.group for turn in watch.turns), watch.poles)
+        self.groups = [[with_named_parts(branch, parts) for branch in group] for group in groups]
+        self.arguments = [with_named_parts(turn.argument, parts) for turn in watch.turns]
+        self.term = with_named_parts(watch.term, parts)
+        self.curves = {
+            name: _Curve([expression(p, n) for n in samples]) for p, name in parts.items()
+        }
+        # Within a short step, all that the interpolant does may be error.
+        self.length = self._in_tolerances(0.5)
+        share = margins.overshoot * np.where(self.length > LONGEST_LEAP, 1 / self.length, 1.0)
+        for curve in self.curves.values():
+            curve.unheeded = share * curve.travel
 
     def sighting(self, number: int) -> list[float]:
         """Return the fields of a `Sighting`, given the term's number. The leap is squared."""
-        found = cast(list[float], self._walked()) if self.groups else NOTHING[1:]
-        return [*found[:-1], where(self._is_unreal(), float(number), math.inf), found[-1]]
+        found = Sighting(*self._located()) if any(self.groups) else Sighting()
+        is_undefined = self._has_negative_radicand() | (found.pole < math.inf)
+        return list(found._replace(undefined=where(is_undefined, float(number), math.inf)))
 
-    def _is_unreal(self) -> Truth:
-        _, _, slack, share, peaks = self.margins
+    def _has_negative_radicand(self) -> Truth:
+        _, _, slack, share, peaks, *_ = self.margins
         box: dict[Tree, Enclosure] = {}
         for symbol in self.unknowns:
             y, doubt = self.stop[symbol], slack[symbol.number] + share * peaks[symbol.number]
             box[symbol] = Enclosure(y, y - doubt, y + doubt)  # type: ignore[arg-type]
         return _any(Bounds(box, self.stop).of(tree).high < 0 for tree in self.watch.radicands)
 
-    def _branches(self, first: Number, last: Number) -> list[list[Enclosure]]:
-        """Enclose the branches of each group on a piece of the line."""
-        moves = {}
-        for part, line in self.lines.items():
-            a, b = _between(*line, first), _between(*line, last)
-            moves[part] = Enclosure(Row([a, b]), np.minimum(a, b), np.maximum(a, b))  # type: ignore[arg-type]
-        bounds = Bounds(moves, self.start)
-        return [[bounds.of(branch) for branch in group] for group in self.groups]
+    def _travel(self, floor: Callable[[Symbol], Number], share: float, theta: Number) -> Number:
+        """Return how far the unknowns move, in units of a floor plus a share of their size."""
+        floors = [*map(floor, self.unknowns), *[0] * len(self.derived)]
+        curves = zip([*self.unknowns.values(), *self.derived], floors, strict=True)
+        return _largest(c.travel / (least + share * np.abs(c.at(theta))) for c, least in curves)
 
-    def _length(self, at: Number) -> Number:
-        """Return the length of the whole line, in the tolerances at one of its points."""
-        rtol, atol, *_ = self.margins
-        lines = ((s.number, self.start[s], self.stop[s]) for s in self.unknowns)
-        lengths = (
-            np.abs(b - a) / (atol[f] + rtol * np.abs(_between(a, b, at))) for f, a, b in lines
-        )
-        return functools.reduce(np.maximum, lengths, np.float64(0))
+    def _in_tolerances(self, theta: Number) -> Number:
+        return self._travel(lambda s: self.margins.atol[s.number], self.margins.rtol, theta)
 
-    def _term(self, at: Number) -> Number:
-        used = sorted(names_of(self.watch.term))
-        return expression(
-            self.watch.term, {n: _between(self.start[n], self.stop[n], at) for n in used}
-        )
+    def _in_scales(self) -> Number:
+        return self._travel(lambda s: self.margins.peaks[s.number], 1.0, 0.5)
 
-    def _walked(self) -> list[Number]:
-        segments, whole = self.segments, self._branches(0.0, 1.0)
-        may_jump = _any(_flips(branch) > 0 for branch in whole[0]) & self.watch.may_jump
-        moves = (self._length(0.5) > 1) | lacks_tolerance(self.watch.term)
-        is_suspect = (_any(map(_may_hide, whole)) | may_jump) & moves
+    def _bounds(self, first: Number, last: Number) -> Bounds:
+        return Bounds({name: c.on(first, last) for name, c in self.curves.items()}, self.stop)
 
-        def variable(initial: Number) -> Variable[Number]:
-            return Variable(initial, segments.width if segments else 0)
+    def _value(self, tree: Tree, theta: Number) -> Number:
+        return expression(tree, {**self.stop, **{n: c.at(theta) for n, c in self.curves.items()}})
 
-        left, piece, leap = map(variable, (0.0, 0.5, 0.0))
-        allowed = variable(np.where(is_suspect, _MOST_PIECES, 0.0))
-        # Of the stretch since the last flip: a point before it, its first point, and its kind.
-        before, entry, weight, has_peak = map(variable, (0.0, 0.0, math.inf, 0.0))
-        first, narrowest, briefest, jump = (variable(math.inf) for _ in range(4))
+    def _variable(self, initial: Number) -> Variable[Number]:
+        return Variable(initial, self.lanes)
 
-        def goes_on() -> Truth:
-            return (across(np.maximum, allowed.value) if segments else allowed.value) > 0
+    def _in_any_lane(self, flag: Number) -> Truth:
+        return (across(np.maximum, flag) if self.lanes else flag) > 0
 
-        for _ in repeat(goes_on):
+    def _next_switch(
+        self, start: Number, resolution: Number, heeded: list[Truth], pieces: Variable[Number]
+    ) -> Bracket:
+        """Bracket the first place after `start` at which a branch changes; NaN if there is none.
+
+        Only the `heeded` groups count, and so many `pieces` may still be tried.
+        """
+        left, right = self._variable(start), self._variable(math.nan)
+        piece = self._variable(np.where(pieces.value > 0, 1.0, 0.0))
+        for _ in repeat(lambda: self._in_any_lane(piece.value)):
             a, b = left.value, np.minimum(left.value + piece.value, 1.0)
-            groups, length = self._branches(a, b), self._length(b)
-            flips = _any(_flips(branch) > 0 for group in groups for branch in group)
-            is_long = _any(map(_may_hide, groups)) | (
-                flips & ((b - a) * np.maximum(length, 1e3) > 1)
-            )
-            is_taken = np.logical_not(is_long & (b - a > _SHORTEST)) & (allowed.value > 0)
-            closes, kind = is_taken & flips, self._weight(groups, whole)
-            is_range = closes & (weight.value < math.inf)
-            width = np.where(is_range & (has_peak.value > 0), b - before.value, math.inf)
-            peak, height = self._shape(a, b)
-            peak, height = np.where(is_taken, peak, 0.0), np.where(closes, height, 0.0)
-            learnt = (
-                (jump, np.fmin(jump.value, np.where(height > 0, a, math.inf))),
-                (leap, np.fmax(leap.value, height * length)),
-                (first, np.fmin(first.value, np.where(is_range, (entry.value + a) / 2, math.inf))),
-                (
-                    narrowest,
-                    np.fmin(narrowest.value, np.where(length > 1, width * length, math.inf)),
-                ),
-                (briefest, np.fmin(briefest.value, width * weight.value)),
-                (has_peak, np.where(closes, peak, has_peak.value + peak)),
-                (before, np.where(closes, a, before.value)),
-                (entry, np.where(closes, b, entry.value)),
-                (weight, np.where(closes, kind, weight.value)),
-                (left, np.where(is_taken, b, a)),
-                (piece, (b - a) * np.where(is_taken, 2.0, 0.5)),
-                (allowed, np.where(is_taken & (b >= 1), 0.0, allowed.value - 1)),
-            )
-            for one, new in learnt:
-                one.value = new
-        return [first.value, narrowest.value, briefest.value, jump.value, leap.value * leap.value]
+            bounds = self._bounds(a, b)
+            groups = [
+                (list(map(bounds.of, g)), h) for g, h in zip(self.groups, heeded, strict=True)
+            ]
+            flips = _any((sum(map(_flips, group)) > 0) & h for group, h in groups)
+            may_hide = _any(_may_hide(group) & h for group, h in groups)
+            is_long = (may_hide | (flips & (b - a > resolution))) & (b - a > _SHORTEST)
+            goes_on = (piece.value > 0) & (pieces.value > 0)
+            is_found = goes_on & flips & np.logical_not(is_long)
+            goes_on = goes_on & (is_long | (np.logical_not(flips) & (b < 1)))
+            right.value = np.where(is_found, b, right.value)
+            left.value = np.where(goes_on & np.logical_not(is_long), b, a)
+            piece.value = np.where(goes_on, (b - a) * np.where(is_long, 0.5, 2.0), 0.0)
+            pieces.value = pieces.value - np.where(goes_on, 1.0, 0.0)
+        return left.value, right.value
 
-    def _shape(self, a: Number, b: Number) -> tuple[Number, Number]:
-        """Return 1 if the term has a peak or a dip at `b`, and the relative size of any jump."""
-        first, last, here = (self._term(at) for at in (0.0, 1.0, b))
-        beyond = np.maximum(here - np.maximum(first, last), np.minimum(first, last) - here)
-        size = np.maximum(np.abs(first), np.abs(last))
-        peak = np.where(beyond > _PEAK * size, 1.0, 0.0)
-        if not self.watch.may_jump:
-            return peak, 0.0
-        change = np.abs(here - self._term(a))
-        is_jump = change > 0.5 * abs(last - first)  # or else it is only a slope
-        return peak, np.where(is_jump, np.fmin(change / size, 1.0), 0.0)
+    def _located(self) -> list[float]:
+        """Go from switch to switch, and look at each one and at the stretch before it."""
+        whole, margins = self._bounds(0.0, 1.0), self.margins
+        moves = self.length > np.minimum(margins.overshoot, 1.0)
+        # A function whose argument changes by less than 1 is resolved by the step itself.
+        are_steep = [np.logical_not(e.high - e.low <= 1) for e in map(whole.of, self.arguments)]
+        heeded = [moves, *(moves & is_steep for is_steep in are_steep), self.length > 0]
+        groups = [list(map(whole.of, group)) for group in self.groups]
+        is_suspect = _any(_may_hide(group) & h for group, h in zip(groups, heeded, strict=True))
+        is_suspect |= _any(_flips(b) > 0 for b in groups[0]) & moves & may_jump(self.watch.term)
+        is_suspect |= _any(_flips(b) > 0 for b in groups[-1])
 
-    def _weight(self, groups: list[list[Enclosure]], whole: list[list[Enclosure]]) -> Number:
-        """Return 1 or `_SMOOTH` if the far end of a piece is in a range of its own, or else inf."""
-        weight: Number = math.inf
-        for index, pair in reversed(list(enumerate(zip(groups, whole, strict=True)))):
+        pieces = self._variable(np.where(is_suspect, _MOST_PIECES, 0.0))
+        previous, found = Variable[Bracket]((0.0, 0.0), self.lanes), Variable(NOTHING, self.lanes)
+        for _ in repeat(lambda: self._in_any_lane(pieces.value)):
+            resolution = np.fmax(margins.resolution / self._in_scales(), _SHORTEST)
+            a, b = self._next_switch(previous.value[1], resolution, heeded, pieces)
+            at_switch = self._at_switch(
+                np.maximum(a - resolution, 0), np.minimum(b + resolution, 1)
+            )
+            seen = joined(
+                list(at_switch), list(self._in_stretch(previous.value, (a, b), groups, heeded))
+            )
+            found.value = [
+                where(b <= 1, how(old, new), old)
+                for how, old, new in zip([*_JOINS[:-1], np.fmax], found.value, seen, strict=True)
+            ]
+            previous.value, pieces.value = (a, b), np.where(b < 1, pieces.value - 1, 0.0)
+        return found.value
+
+    @property
+    def _ends(self) -> tuple[Number, Number, Number]:
+        """The term at the two ends of the step, and the larger of their sizes."""
+        first, last = (self._value(self.term, np.float64(theta)) for theta in (0, 1))
+        return first, last, np.maximum(np.abs(first), np.abs(last))
+
+    def _at_switch(self, a: Number, b: Number) -> Sighting:
+        """Say whether the term jumps or is unbounded between two places that are close."""
+        first, last, size = self._ends
+        before, after, found = self._value(self.term, a), self._value(self.term, b), {}
+        if may_jump(self.watch.term):
+            change = np.abs(after - before)
+            is_jump = change > 0.5 * np.abs(last - first)  # or else it is only a slope
+            leap = np.where(is_jump, np.fmin(change / size, 1.0) * self._in_tolerances(b), 0.0)
+            found = {"jump": np.where(is_jump, a, math.inf), "leap": leap * leap}
+        if self.watch.poles:
+            flips = _any(
+                abs(1.0 * self._value(p, a) - self._value(p, b)) > 0 for p in self.groups[-1]
+            )
+            is_pole = flips & (np.maximum(np.abs(before), np.abs(after)) > _POLE * size)
+            found["pole"] = np.where(is_pole, a, math.inf)
+            found["clearance"] = np.where(is_pole, b * self._in_scales(), math.inf)
+        return Sighting(**found)  # type: ignore[arg-type]
+
+    def _in_stretch(
+        self, entry: Bracket, exit: Bracket, whole: list[list[Enclosure]], heeded: list[Truth]
+    ) -> Sighting:
+        """Say whether the stretch between two switches is a range that neither end is in."""
+        a, middle, b = entry[0], (entry[1] + exit[0]) / 2, exit[1]
+        weight = cast(Number, math.inf)
+        for index in reversed(range(len(self.groups) - 1)):
+            pairs = [*zip(self.groups[index], whole[index], strict=True)]
             unlike_start, unlike_stop = (
-                _any(abs(here.ends[1] - line.ends[k]) > 0 for here, line in zip(*pair, strict=True))
+                _any(abs(1.0 * self._value(tree, middle) - e.ends[k]) > 0 for tree, e in pairs)
                 for k in (0, 1)
             )
-            own = 1.0 if index < len(self.watch.switches) else _SMOOTH
-            weight = np.where(unlike_start & unlike_stop, own, weight)
-        return weight
+            is_range = unlike_start & unlike_stop & heeded[index]
+            weight = np.where(is_range, _SMOOTH if index else 1.0, weight)
+        first, last, size = self._ends
+        here, length = self._value(self.term, middle), self._in_tolerances(middle)
+        beyond = np.maximum(here - np.maximum(first, last), np.minimum(first, last) - here)
+        width = np.where((weight < math.inf) & (beyond > _PEAK * size), b - a, math.inf)
+        curves = self.curves.values()
+        turns_back = _any((c.at(middle) - c.at(a)) * (c.at(b) - c.at(middle)) < 0 for c in curves)
+        return Sighting(
+            np.where(weight < math.inf, middle, math.inf),  # type: ignore[arg-type]
+            np.where((length > 1) & np.logical_not(turns_back), width * length, math.inf),  # type: ignore[arg-type]
+            width * weight,  # type: ignore[arg-type]
+        )

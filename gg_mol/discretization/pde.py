@@ -182,6 +182,10 @@ class DiscretePDE:
         return bool(watches_of(self.equations))
 
     @property
+    def has_ranges(self) -> bool:
+        return any(one.watch.switches or one.watch.turns for one in watches_of(self.equations))
+
+    @property
     def watched(self) -> list[int]:
         terms = [one.watch.term for one in watches_of(self.equations)]
         return [symbol.number for symbol in unknowns_in(terms)]

@@ -29,8 +29,9 @@ class Settings:
         For adaptive steps. `atol` has a value for each unknown.
     extra : dict
         The options that belong to this method alone.
-    scales : ndarray or None
+    scales, shares : ndarray or None
         Only in gg_mol's own trial run: the scale of each field, against which errors then count.
+        And only in a run that has been tightened: the share of that, or of atol, that is left.
     linear_rtol : float or None
         Stands for `rtol` in iterative solves, where rough steps must yet converge on a state.
     """
@@ -41,6 +42,7 @@ class Settings:
     max_step: float
     extra: Mapping[str, object]
     scales: Array | None = None
+    shares: Array | None = None
     linear_rtol: float | None = None
 
 

@@ -47,7 +47,12 @@ class Event:
 
     def __call__(self, t: float, y: Array) -> float:
         """Return the value of the function, checked."""
-        value = np.squeeze(self.function(t, y.copy()))
+        value = np.squeeze(self.function(t, seen := y.copy()))
+        if seen.tobytes() != y.tobytes():
+            raise InputError(
+                "an event changed its argument y, but it can only watch the state. To change that, "
+                "stop at a terminal event, and solve again from a new initial condition"
+            )
         return checks.number(value, f"the value of an event at t = {t:g}")
 
 
@@ -66,24 +71,23 @@ class EventLog:
         self.states: list[list[Array]] = [[] for _ in events]
 
     def scan(
-        self, stepper: Stepper, since: float, origin: float, degree: int
+        self, stepper: Stepper, since: float, end: tuple[float, Array], origin: float, degree: int
     ) -> tuple[float, Array] | None:
-        """Record the events of the step since `since`. Return a terminal one's time and state.
+        """Record the events in a step, up to a time and state. Return those of a terminal one.
 
-        Those two times are on the stepper's clock, which counts from `origin`.
+        The times are on the stepper's clock, which counts from `origin`.
         """
-        state = functools.lru_cache(16)(
-            lambda t: stepper.y if t == stepper.t else stepper.interpolate(t)
-        )
+        until, y = end
+        state = functools.lru_cache(16)(lambda t: y if t == until else stepper.interpolate(t))
         crossings, stop = [], None
         for index, event in enumerate(self.events):
             curve = _Curve(lambda t, event=event: event(origin + t, state(t)), degree)
             curve.known[since] = self.values[index]  # an interpolant may round to the other sign
-            for t, direction in curve.crossings(since, stepper.t):
+            for t, direction in curve.crossings(since, until):
                 is_at_start = origin - self.start + t < 16 * math.ulp(self.start)
                 if event.direction in (0, direction) and not is_at_start:
                     crossings.append((t, index))
-            self.values[index] = curve(stepper.t)
+            self.values[index] = curve(until)
         for t, index in sorted(crossings):
             if stop and t > stop[0]:
                 break

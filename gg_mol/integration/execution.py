@@ -14,7 +14,8 @@ from gg_mol.checks import Array
 from gg_mol.errors import IntegrationError, Interrupted
 from gg_mol.integration.contract import StepFailure
 from gg_mol.integration.guards.scales import FieldSizes, Trial
-from gg_mol.integration.options import TIGHTEST_RTOL, default_method
+from gg_mol.integration.guards.tightening import TooLoose
+from gg_mol.integration.options import default_method
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import as_integrator
 from gg_mol.integration.run import OutOfSteps, Run
@@ -26,7 +27,6 @@ Report = Callable[[float], object]
 
 _TRIAL_RTOL, _TRIAL_STEPS, _STEPS_A_BREAKPOINT = 0.01, 2000, 50
 _TRIAL_TIMES = np.r_[0, 1e-9, 1e-6, 1e-4, 0.01, np.arange(1, 10) / 10]  # of the span
-_FEWEST_TOLERANCES = 1000  # across a narrow range, for an error of about 1%
 _CHECKING_STEPS, _NOTABLE = 200_000, 0.005
 _ROUGH_TIMES = np.r_[0, 1e-4, 0.01, 0.03, np.arange(1, 11) / 10]
 
@@ -36,28 +36,13 @@ def carry_out(plan: Plan, report: Report) -> Solution:
     find_sizes(plan)
     while True:
         run = Run(plan)
-        with _KeepingResults(lambda: run):
+        with _KeepingResults(lambda: run), contextlib.suppress(TooLoose):
             status = run.integrate(report)
-            is_resized = plan.sizes and plan.sizes.corrected(run.watch.peaks)
-            if not (is_resized or _tightened(run)):
+            if not (plan.sizes and plan.sizes.corrected(run.watch.peaks)):
                 if run.ranges and run.ranges.has_few_steps:
                     run.watch.warnings += filter(None, [_missed_range(run)])
                 return run.solution(status)
         del run  # or two runs would be in memory
-
-
-def _tightened(run: Run) -> bool:
-    """Tighten a plan's tolerances if a range is too narrow for them, and say whether it did."""
-    wanted, possible = run.ranges.tightening if run.ranges else 0, run.settings.rtol / TIGHTEST_RTOL
-    if wanted > 1 and possible > 2:
-        run.plan.tightening *= min(2 * wanted, possible)
-        return True
-    if run.ranges and wanted > 1 and run.ranges.narrowest < _FEWEST_TOLERANCES:
-        run.watch.warnings.append(
-            "a term has a peak in a range of a field that is too narrow for any tolerance to "
-            "resolve, so the result may be wrong. Widen it; for latent heat, use a storage."
-        )
-    return False
 
 
 def _missed_range(run: Run) -> str | None:
@@ -94,7 +79,7 @@ def find_sizes(plan: Plan) -> None:
 def _trial(plan: Plan, sizes: Array | None) -> Trial:
     """Run the default method as far as it gets. Its work is not counted in the statistics."""
     rough, (start, end) = copy.copy(plan), plan.system.t_span
-    rough.is_trial, rough.trial_sizes = True, sizes
+    rough.is_trial, rough.trial_sizes, rough.tightening = True, sizes, None
     if plan.system.solver:
         rough.system = plan.system.solved_by(plan.system.solver.general)
     rough.method = as_integrator(default_method(plan.system))
@@ -103,6 +88,7 @@ def _trial(plan: Plan, sizes: Array | None) -> Trial:
     rough.times = np.unique(np.append(start + (end - start) * _TRIAL_TIMES, end))
     rough.budget = _TRIAL_STEPS + _STEPS_A_BREAKPOINT * (len(plan.segments) + len(plan.corners))
     run = Run(rough)
+    run.watch.floors[:] = -np.inf  # the errors that it ignores may well be negative
     try:
         run.integrate(lambda fraction: None)
     except StepFailure as failure:

@@ -43,6 +43,8 @@ _TAKEN_BY = {
 }
 TIGHTEST_RTOL = 3e-14  # that gg_mol chooses by itself
 _USUAL_BYTES, _STEPS_OF_TIMES = 160 * 10**6, (1, 2, 5, 10, 20, 25, 50)  # of the saved states
+_BRIEF = 0.05  # of the span: a stretch between breakpoints that the even times do not show
+_TIMES_A_BREAKPOINT, _MOST_PARTS = 10, 50
 _SMALLEST_RTOL = 100 * sys.float_info.epsilon
 _SMALLEST_ATOL = 1e-140  # squares stay finite
 OF_A_COURSE = ("dt", "error", "max_step", "t_eval", "events", "history")  # "steady" has none
@@ -233,6 +235,29 @@ def default_times(t_span: tuple[float, float], layout: Layout) -> Array:
     room = _USUAL_BYTES // (8 * layout.size) if layout.shape[1:] else DEFAULT_TIMES
     step = next((step for step in _STEPS_OF_TIMES if 100 // step < room), 100)
     return _even_times(t_span)[::step].copy()
+
+
+def with_breakpoints(times: Array, breakpoints: Array, layout: Layout) -> Array:
+    """Add to the default times, if those could miss what happens between some breakpoints.
+
+    The breakpoints are saved, and the even times are subdivided, as far as the memory allows.
+    """
+    if not breakpoints.size:
+        return times
+    start, end = times[0], times[-1]
+    hair = 16 * math.ulp(max(abs(start), abs(end)))
+    inside = np.sort(breakpoints[(breakpoints > start + hair) & (breakpoints < end - hair)])
+    inside = inside[np.diff(inside, prepend=start) > hair]
+    room = _USUAL_BYTES // (8 * layout.size) - len(inside)
+    if np.diff([start, *inside, end]).min() >= _BRIEF * (end - start) or room < len(times):
+        return times
+    steps = len(times) - 1
+    parts = min(
+        math.ceil(_TIMES_A_BREAKPOINT * len(inside) / steps), _MOST_PARTS, room // len(times)
+    )
+    even = np.linspace(start, end, parts * steps + 1)
+    nearest = even[np.rint((inside - start) / (even[1] - start)).astype(int).clip(0, len(even) - 1)]
+    return np.union1d(even, inside[np.abs(inside - nearest) > hair])
 
 
 def output_times(options: Options, t_span: tuple[float, float], layout: Layout) -> Array:

@@ -25,11 +25,12 @@ class Output:
     saved : int
     allowed : Range
         That which a sprint's states must keep to.
-    lookout : Lookout or None
-        What else watches a sprint's steps.
+    lookout, samples : Lookout or None, int
+        What else watches a sprint's steps, and how many states of each it is shown.
     """
 
     lookout: Lookout | None = None
+    samples = 2
 
     def __init__(self, times: Array, size: int, allowed: Range) -> None:
         self.times, self.saved, self.allowed = times, 0, allowed

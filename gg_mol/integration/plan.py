@@ -20,6 +20,7 @@ from gg_mol.integration.events import events_in
 from gg_mol.integration.guards import breakpoints
 from gg_mol.integration.guards.common import Segment
 from gg_mol.integration.guards.scales import FieldSizes
+from gg_mol.integration.guards.tightening import Tightening
 from gg_mol.integration.registry import methods
 from gg_mol.systems.constraints import consistent
 from gg_mol.systems.memory import check_memory
@@ -63,16 +64,16 @@ class Plan:
         Times on which adaptive steps end, besides the ends of the `segments`.
     is_trial, trial_sizes
         Whether it is for a trial run, and the sizes that then count errors; None for the peaks.
-    tightening : float
-        By which the tolerances are divided, so that they resolve a narrow range of a field.
+    tightening : Tightening or None
+        Of the tolerances, as earlier runs have shown to be needed. Copies of a plan share it.
     notes_least : bool
         Whether a run keeps the least value of each field at any step.
     """
 
+    times: Array
     sizes: FieldSizes | None = None
     is_trial = notes_least = holds_time = False
     trial_sizes: Array | None = None
-    tightening = 1.0
 
     def __init__(
         self,
@@ -113,7 +114,7 @@ class Plan:
                 "implicit=, or use a method without splitting, such as 'rodas5p'"
             )
         self.rtol, self.given_atol = rules.tolerances(options, system)
-        self.counts = new_counts()
+        self.counts, self.tightening = new_counts(), None if self.dt else Tightening(system)
         if held_at is None:
             self._plan_segments(restarts)
         else:
@@ -127,6 +128,10 @@ class Plan:
     def _plan_segments(self, restarts: list[float]) -> None:
         system, method, options = self.system, self.method, self.options
         self.features = stops = system.features_in_time()
+        if "t_eval" not in options and (restarts or not system.is_autonomous):
+            spacing = self.times[1] - self.times[0]
+            marks = np.append(restarts, breakpoints.sudden_changes(system, stops, spacing))
+            self.times = rules.with_breakpoints(self.times, marks, system.layout)
         if self.dt and not system.is_autonomous:  # each side of a switch must see only its own
             jumps = system.corners(only_jumps=True)[:, None].repeat(2, 1)
             switches = np.vstack([stops.switches, jumps])

@@ -16,7 +16,9 @@ from gg_mol.integration.events import EventLog
 from gg_mol.integration.guards import breakpoints, diagnosis, doses, explicit_limits, validity
 from gg_mol.integration.guards.bounds import BoundsWatch
 from gg_mol.integration.guards.common import RunRecord
-from gg_mol.integration.guards.field_ranges import STEPS_A_CHECK, RangeWatch
+from gg_mol.integration.guards.field_ranges import RangeWatch
+from gg_mol.integration.guards.positivity import regrown, runaway
+from gg_mol.integration.guards.tightening import FEWEST_TOLERANCES, Tightening, TooLoose
 from gg_mol.integration.options import has_our_stepper
 from gg_mol.integration.output import Output
 from gg_mol.integration.plan import Plan
@@ -29,6 +31,9 @@ from gg_mol.systems.constraints import consistent
 from gg_mol.systems.system import System
 
 _MOST_IDLE_STEPS, _ROUND_OFF = 100, 1.5e-15  # steps, and their size as a part of the time
+_STEPS_A_CHECK = 100  # for unknowns that are caught at a jump
+_A_RETAKE = 10  # steps of a trial's budget, since a fresh start takes as long
+_FIRST_PACE_CHECK = 20_000  # steps
 _SPRINT = 2_000_000  # unknowns times steps: under 0.1 s, so that Ctrl-C and progress stay live
 
 
@@ -47,27 +52,28 @@ class Run:
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.system, self.method = plan, plan.system, plan.method
-        system, rtol = plan.system, plan.rtol / plan.tightening
+        system, tightening = plan.system, plan.tightening or Tightening(plan.system)
+        rtol = plan.rtol / tightening.factor
         atol = rules.for_each_unknown(plan.atol, system.layout)
         is_guessed = bool(plan.sizes and any(plan.sizes.is_guessed))
         is_watched = bool(system.pde and system.pde.is_watched)
         notes_peaks = plan.is_trial or plan.notes_least or is_guessed or is_watched
         self.watch = BoundsWatch(system, plan.rtol, atol, plan.dt, notes_peaks)
-        if system.pde and plan.tightening > 1:
-            is_tighter = np.isin(range(system.layout.groups), system.pde.watched)
-            atol = np.where(system.layout.repeated(is_tighter), atol / plan.tightening, atol)
+        if (shares := tightening.shares) is not None:
+            atol = atol * system.layout.repeated(shares)
         own = (*self.method.options, "controller")
         extra = {name: plan.options[name] for name in own if name in plan.options}
         scales = None
         if plan.is_trial:
             extra, scales = {}, self.watch.peaks if plan.trial_sizes is None else plan.trial_sizes
             self.watch.open()
-        self.settings = Settings(plan.dt, rtol, atol, plan.max_step, extra, scales)
+        self.settings = Settings(plan.dt, rtol, atol, plan.max_step, extra, scales, shares)
         self.ranges = RangeWatch(system, self.settings, self.watch.peaks) if is_watched else None
         self.stepper: Stepper | None = None
-        self.earlier_steps = self.earlier_rejected = 0
+        self.earlier_steps = self.earlier_rejected = self.checked = 0
         self.recent_step = math.inf
         self.last = (system.t_span[0], system.y0.copy())
+        self.paced = (system.t_span[0], _FIRST_PACE_CHECK // 2)  # a time, and the steps by then
         self.log = EventLog(plan.events, *self.last)
         self.history = History() if plan.keeps_history and not plan.is_trial else None
         self.output = Output(plan.times, system.size, self.watch.allowed)
@@ -87,6 +93,7 @@ class Run:
             self.output.enter(span, origin)
             if self.ranges:
                 self.output.lookout = self.ranges.enter(view)
+                self.output.samples = self.ranges.samples
             if before is self.system:
                 self.output.save_until(start, y, None)
                 self.watch.see_start(*self.last)
@@ -102,20 +109,33 @@ class Run:
                 status = "event"
                 break
         if not self.plan.is_trial:
-            explicit_limits.refuse_unstable(record := self.record(view))
-            self.system.check(record.probes)
-            if self.ranges:
-                self.ranges.see_run(*record.probes(10))
-            doubts = (
-                validity.fault(record),
-                validity.oscillation(record),
-                diagnosis.lasting_chatter(record),
-                breakpoints.too_many_switches(self.plan.features),
-                doses.missed_pulse(record) or doses.wrong_dose(record),
-                *validity.doubts(record),
-            )
-            self.watch.warnings += filter(None, doubts)
+            self._review(self.record(view))
         return status
+
+    def _review(self, record: RunRecord) -> None:
+        """Check a run that has ended: raise, or add to its warnings."""
+        explicit_limits.refuse_unstable(record)
+        self.system.check(record.probes)
+        tightening = self.plan.tightening
+        if self.ranges:
+            self.ranges.see_run(*record.probes(10))
+        if self.ranges and tightening:
+            tightening.across_range(self.settings.rtol, self.ranges.narrowest)
+        if tightening and self.plan.sizes and self.system.pde and (fields := regrown(record)).any():
+            tightening.near_zero(fields)
+            raise StepFailure(
+                f"{self.system.layout.names[fields.argmax()]!r} all but died out and then grew "
+                "again, from a level that no atol resolves. Solve for its logarithm instead"
+            )
+        doubts = (
+            validity.fault(record),
+            validity.oscillation(record),
+            diagnosis.lasting_chatter(record),
+            breakpoints.too_many_switches(self.plan.features),
+            doses.missed_pulse(record) or doses.wrong_dose(record),
+            *validity.doubts(record),
+        )
+        self.watch.warnings += filter(None, doubts)
 
     def _cross_segment(
         self, view: System, span: tuple[float, float], y: Array, report: Callable[[float], object]
@@ -131,23 +151,29 @@ class Run:
             self.stepper = stepper = self.method.stepper(view, (t, until), y, self.settings)
             try:
                 with stepper.running():
-                    if self._cross(stepper, view.origin, span[1], end, report):
+                    if self._cross(stepper, view, span[1], end, report):
                         return True
                 t, y, until = until, stepper.y, end
             except _Restart as restart:
                 t, y, until = restart.args
+            except (OutOfSteps, TooLoose):
+                raise
+            except StepFailure:
+                self._retry_if_negative(view, stepper)
+                raise
         return False
 
     def _cross(
         self,
         stepper: Stepper,
-        origin: float,
+        view: System,
         until: float,
         own_until: float,
         report: Callable[[float], object],
     ) -> bool:
         """Take a stepper to its end, in a segment that lasts `until` a time, or so on its clock."""
         (start, end), output, events = self.system.t_span, self.output, self.log.events
+        origin = view.origin
         budget, idle, history = self.plan.budget - self.earlier_steps, 0, self.history
         if history:
             history.origin = origin
@@ -155,34 +181,37 @@ class Run:
                 stepper.history, history = history, None
         is_ours = type(stepper).sprint is not Stepper.sprint
         can_sprint = is_ours and not (events or self.is_over)
-        catching = self.ranges if self.ranges and self.ranges.may_catch and is_ours else None
-        longest = min(_SPRINT // self.system.size + 1, STEPS_A_CHECK if catching else _SPRINT)
+        may_jump = bool(self.system.pde and self.system.pde.equations.may_jump) and not self.plan.dt
+        may_stall = may_jump and is_ours
+        longest = _SPRINT // self.system.size + 1
         due, before, taken = -math.inf, stepper.t, stepper.steps
         while stepper.t < stepper.end:  # a wrapped solver comes here at each step, so keep it lean
             if stepper.steps >= budget:
                 self.recent_step = (stepper.t - before) / (stepper.steps - taken or 1) or math.inf
                 raise OutOfSteps(f"it has taken max_steps = {self.plan.budget:,} steps")
-            before, taken, stop = stepper.t, stepper.steps, None
-            if can_sprint:
-                stepper.sprint(output, min(budget - taken, longest))
+            if may_jump and self._steps >= 2 * self.paced[1]:
+                self._refuse_chatter(view)
+            before, taken, cut, stop = stepper.t, stepper.steps, None, None
+            to_check = self.checked + _STEPS_A_CHECK - self._steps if may_stall else longest
+            if can_sprint and to_check > 0:
+                stepper.sprint(output, min(budget - taken, longest, to_check))
             if stepper.steps == taken:
                 y = stepper.y
                 stepper.advance()
                 if history:
                     history.add(before, stepper.t - before, True)
-                self.watch.see_step(origin + stepper.t, stepper.y)
-                if self.ranges and (inside := self.ranges.landing(before, y, stepper)) is not None:
-                    self._take_back_step()
-                    raise _Restart(before, y, inside)
+                self._judge(view, before, y, stepper)
+                cut = self._past_jump(before, y, stepper) if to_check <= 0 else None
                 if stepper.t - before <= _ROUND_OFF * abs(before):
                     idle += 1
                     if idle > _MOST_IDLE_STEPS:
                         raise StepFailure("the step size fell to the level of round-off")
+                t, y_new = cut or (stepper.t, stepper.y)
                 if events:
-                    stop = self.log.scan(stepper, before, origin, self._degree)
-                elif self.is_over and self.is_over(stepper.t - before, y, stepper.y):
-                    stop = stepper.t, stepper.y
-            t, y = stop or (stepper.t, stepper.y)
+                    stop = self.log.scan(stepper, before, (t, y_new), origin, self._degree)
+                elif self.is_over and t > before and self.is_over(t - before, y, y_new):
+                    stop = t, y_new
+            t, y = stop or cut or (stepper.t, stepper.y)
             if t >= due:
                 due = output.save_until(t, y, stepper)
             now = origin + t if t < own_until and origin + t < until else until
@@ -190,15 +219,70 @@ class Run:
             report((now - start) / (end - start))
             if stop:
                 return True
-            if (
-                catching
-                and (moved := catching.freed(stepper.system, t, y, self._steps)) is not None
-            ):
-                raise _Restart(t, moved, own_until)
+            if cut:
+                raise _Restart(t, y, own_until)
         return False
 
+    def _refuse_chatter(self, view: System) -> None:
+        """Raise OutOfSteps at once if a switch chatters so that the steps cannot last."""
+        (since, steps), self.paced = self.paced, (self.last[0], self._steps)
+        self.recent_step = (self.last[0] - since) / (self._steps - steps)
+        left = self.system.t_span[1] - self.last[0]
+        if self.plan.budget * self.recent_step < left and diagnosis.chatter(self.record(view)):
+            raise OutOfSteps(f"its steps have shrunk to {self.recent_step:.1e}")
+
+    def _judge(self, view: System, t: float, y: Array, stepper: Stepper) -> None:
+        """Raise if the step since (t, y) must be taken again, or the whole run, or if it failed."""
+        watch, layout, tightening = self.watch, self.system.layout, self.plan.tightening
+        is_outside = watch.is_outside(stepper.y)
+        if ranges := self.ranges:
+            found = ranges.see_step(t, y, stepper)
+            if found.pole < math.inf and tightening:
+                overshot = (layout.each(np.minimum, stepper.y) < 0) & (watch.floors > -math.inf)
+                if not tightening.near_pole(self.settings, found.clearance, watch.peaks, overshot):
+                    ranges.refuse_undefined(found)
+            if (landing := ranges.landing(t, stepper.t, found)) is not None:
+                if ranges.narrowest < FEWEST_TOLERANCES and tightening and not self.plan.is_trial:
+                    tightening.across_range(
+                        self.settings.rtol, ranges.narrowest
+                    )  # before it crawls
+                self._take_back_step()
+                raise _Restart(t, y, landing)
+        while is_outside and (unknown := runaway(view, t, stepper, watch.floors)) is not None:
+            if tightening:
+                tightening.near_zero(np.arange(layout.groups) == layout.place(unknown)[0])
+            if not watch.loosen_floors():
+                label = self.system.label(unknown)
+                raise StepFailure(f"{label} ran away below zero, which its equation cannot cross")
+        if is_outside:
+            watch.accept(view.origin + stepper.t, stepper.y)
+
+    def _retry_if_negative(self, view: System, stepper: Stepper) -> None:
+        """Raise TooLoose if a method failed as a field ran away, while still above its floor."""
+        layout = self.system.layout
+        least = layout.each(np.minimum, stepper.y)
+        floors = np.where((least < 0) & (self.watch.floors > -math.inf), least / 1.5, -math.inf)
+        if (
+            self.plan.tightening
+            and (unknown := runaway(view, stepper.t, stepper, floors)) is not None
+        ):
+            self.plan.tightening.near_zero(np.arange(layout.groups) == layout.place(unknown)[0])
+
+    def _past_jump(self, t: float, y: Array, stepper: Stepper) -> tuple[float, Array] | None:
+        """Return a time and a state to go on from, if a jump holds the step since (t, y) back."""
+        self.checked = self._steps
+        if not self.ranges or (crossing := self.ranges.crossing(t, y, stepper)) is None:
+            return None
+        if self.history:
+            self.history.shorten(crossing - t)
+        state = stepper.interpolate(crossing)
+        if self.system.mass is not None:
+            state = consistent(stepper.system, crossing, state)
+        return crossing, state
+
     def _take_back_step(self) -> None:
-        self.earlier_steps -= 1
+        is_for_sizes = self.plan.is_trial and not self.plan.tightening
+        self.earlier_steps += _A_RETAKE if is_for_sizes else -1
         self.earlier_rejected += 1
         if self.history:
             self.history.take_back()
@@ -232,11 +316,14 @@ class Run:
         if isinstance(failure, OutOfSteps):
             cause = diagnosis.chatter(run) or explicit_limits.stiffness(run)
             advice = cause or diagnosis.steps_needed(run)
+        elif self.last[0] == self.system.t_span[1] and not self.plan.dt:
+            advice = ""  # the review of the whole run has said why
         elif self.watch.is_blown_up and not self.plan.dt:
             advice = f"It began {self.watch.warnings[0]}"
         else:
             advice = explicit_limits.stable_step(run, rough_run) or diagnosis.likely_cause(run)
-        error = IntegrationError(f"{self.method.name} failed at t = {t:.6g}: {failure}. {advice}")
+        text = f"{self.method.name} failed at t = {t:.6g}: {failure}. {advice}"
+        error = IntegrationError(text.rstrip())
         error.solution = solution
         return error
 

@@ -44,6 +44,10 @@ class History:
         """Note that the last step was rejected after all."""
         self._blocks[-1][-1, 2] = 0
 
+    def shorten(self, dt: float) -> None:
+        """Note that only so much of the last step was used."""
+        self._blocks[-1][-1, 1] = dt
+
     def collect(self, count: int) -> None:
         """Note the attempts that a sprint has left in the room."""
         self._blocks.append(self.room[:count] + np.array([self.origin, 0, 0]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
@@ -44,59 +45,76 @@ LONGEST_LEAP = 30.0
 
 
 class Sighting(NamedTuple):
-    """What lies on the straight line from one state to another. Infinity stands for nothing.
+    """What lies within a step. A place is a fraction of the step, and infinity stands for nothing.
 
     Attributes
     ----------
-    first : float
-        The part of the way at which an unknown is first in a range that it is not in at either end.
+    inside : float
+        The first place at which an unknown is in a range that it is not in at either end.
     narrowest, briefest : float
         Of such ranges in which a term has a peak or a dip: the least width in tolerances, and the
-        least part of the way. There, a smooth peak counts as wider: fewer steps resolve it.
-    jump : float
-        The part of the way at which a term first jumps.
-    unreal : float
-        The number of the first term that takes a root of what is clearly negative at the far end.
+        least fraction of the step. There, a smooth peak counts as wider: fewer steps resolve it.
+    jump, pole : float
+        The first place at which a term jumps, and the first at which one is unbounded.
+    clearance : float
+        How far the start is from a pole that the step crosses, as a part of the fields' scales.
+    undefined : float
+        The number of the first term that has a pole, or ends on the root of what is negative.
     leap : float
         The root mean square, over the unknowns, of how far those move whose terms jump: in
         tolerances, times the relative size of the jump. It is about the error that this can cause.
     """
 
-    first: float
-    narrowest: float
-    briefest: float
-    jump: float
-    unreal: float
-    leap: float
+    inside: float = math.inf
+    narrowest: float = math.inf
+    briefest: float = math.inf
+    jump: float = math.inf
+    pole: float = math.inf
+    clearance: float = math.inf
+    undefined: float = math.inf
+    leap: float = 0.0
 
     @property
     def leaps(self) -> Truth:
-        """Whether a step along the line is too long to cross its jumps accurately."""
+        """Whether the step is too long to cross its jumps accurately."""
         return self.leap > LONGEST_LEAP
 
 
 class Margins(NamedTuple):
-    """For each field: its `atol`, and by how much it may err, which is ``slack + share*peaks``."""
+    """What counts as an error of the steps. Each array has a number for each field.
+
+    Attributes
+    ----------
+    rtol, atol : float, ndarray
+    slack, share, peaks : ndarray, float, ndarray
+        A field under a root may be off by ``slack + share*peaks``.
+    overshoot : float
+        The tolerances by which an interpolant may stray past both ends of its step, unheeded.
+    resolution : float
+        The part of a field's scale to within which a switch or a pole is located.
+    """
 
     rtol: float
     atol: Array
     slack: Array
     share: float
     peaks: Array
+    overshoot: float
+    resolution: float
 
 
 class Lookout(Protocol):
-    """Looks for what the terms do between two states."""
+    """Looks for what the terms do within a step."""
 
     @property
     def terms(self) -> list[tuple[str, int]]:
         """The terms that it watches: what each is, and of which field."""
 
-    def along(self, t: float, y: State, t_new: float, y_new: State) -> Sighting:
-        """Look, in a kernel."""
+    def along(self, t: float, t_new: float, states: tuple[State, ...]) -> Sighting:
+        """Look, in a kernel, along the polynomial through some evenly spaced states."""
 
-    def on_arrays(self) -> Callable[[float, Array, float, Array], Sighting]:
-        """Return `along` for Python to call."""
+    def on_arrays(self, count: int) -> Callable[[float, float, tuple[Array, ...]], Sighting]:
+        """Return `along` for Python to call, with so many states."""
 
 
 class PDE(Protocol):
@@ -128,6 +146,10 @@ class PDE(Protocol):
     @property
     def is_watched(self) -> bool:
         """Whether any term has something for a `Lookout` to see."""
+
+    @property
+    def has_ranges(self) -> bool:
+        """Whether any has switches or turns, which a field may reach and leave within a step."""
 
     @property
     def watched(self) -> list[int]:

@@ -94,12 +94,14 @@ def test_fixed_steps_that_resolve_a_range_do_not_warn():
     assert final_mean(counter(WINDOW), "ars222", "q", dt=1e-4) == pytest.approx(1, abs=2e-3)
 
 
-@pytest.mark.parametrize("reaction", ["u*(1 - u)", "exp(-3/(1 + u)) - u/(2 + u)", "max(1 - u, 0)"])
+@pytest.mark.parametrize("reaction", ["u*(1 - u)", "exp(-3*u) - u^3/2"])
 def test_terms_that_can_hide_nothing_are_not_watched(reaction):
     assert not gg.discretize(rod(reaction=reaction)).pde.is_watched
 
 
-@pytest.mark.parametrize("reaction", ["tanh(3 - u)", "1 + u^2/(1 + u^2)", "2 + sin(u)"])
+@pytest.mark.parametrize(
+    "reaction", ["tanh(3 - u)", "1 + u^2/(1 + u^2)", "2 + sin(u)", "1 - u/(2 + u)", "max(2 - u, 0)"]
+)
 def test_watching_a_smooth_term_changes_no_step(reaction, monkeypatch):
     problem = rod("x", span=3, reaction=reaction)
     watched = gg.solve(problem)
@@ -179,3 +181,53 @@ def test_a_range_of_a_series(middle, method):
 def test_a_corner_before_the_first_stage(rate, total, storage):
     problem = counter(rate, storage=storage)
     assert final_mean(problem, "sdirk4", "q") == pytest.approx(total, abs=1e-4)
+
+
+def grazing(rate, mesh=None, **terms):
+    """The field u rises to 1/4 and falls again, which one step can follow exactly."""
+    model = gg.Model({"u": "1 - 2*t", "q": rate}, {"u": 1}, **terms)
+    return gg.Problem(model, mesh or gg.Mesh.uniform(0, 1, 10), {"u": 0, "q": 0}, (0, 1))
+
+
+@pytest.mark.parametrize("method", ["rodas5p", "sdirk4", "dopri5", "bdf", "radau", "ida", Heun])
+def test_a_threshold_that_a_field_only_grazes(method):
+    """Where it crosses, an error of one tolerance in u is 0.06% of the time above."""
+    assert final_mean(grazing("u > 0.2499"), method, "q") == pytest.approx(0.02, rel=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("rate", "total"),
+    [
+        ("u > 0.24999", 2 * 1e-5**0.5),
+        ("max(u - 0.2499, 0)", 4e-6 / 3),
+        ("(1 + tanh((u - 0.2499)/1e-6))/2", 0.02),
+        ("u^2 > 0.2499^2", 0.02),
+        ("u - t/10 > 0.2024", 0.02),
+        ("integral(u) > 0.2499", 0.02),
+        ("integral(u > 0.2499)", 0.02),
+        ("right(u > 0.2499)", 0.02),
+    ],
+)
+def test_other_shapes_of_a_grazed_threshold(rate, total):
+    assert final_mean(grazing(rate), field="q") == pytest.approx(total, rel=1e-3)
+
+
+def test_a_graze_with_a_storage_and_in_one_cell_of_a_grid():
+    stored = grazing("u > 0.2499", storage={"u": "u"})
+    assert final_mean(stored, field="q") == pytest.approx(0.02, rel=5e-3)
+    grid = gg.Grid(*[gg.Mesh.uniform(0, 1, 10)] * 2)
+    problem = grazing(
+        "u > level",
+        grid,
+        parameters={"level": "where(x + y < 0.25 and x < 0.1 and y < 0.1, 0.2499, 1)"},
+    )
+    assert gg.solve(problem)["q"][-1].max() == pytest.approx(0.02, rel=5e-3)
+
+
+def test_a_switch_that_chatters_without_end_fails_early():
+    problem = rod(1, 20, boundary=(gg.Dirichlet(1), None), reaction="-8*(u > 0)")
+    with pytest.raises(
+        gg.IntegrationError, match=r"Smooth the switch in '-8\*\(u > 0\)'"
+    ) as caught:
+        gg.solve(problem)
+    assert caught.value.solution.stats.steps < 50_000

@@ -1,21 +1,22 @@
-"""What a run must watch in the terms as the fields change: narrow ranges, and roots.
+"""What a run must watch as the fields change: switches, narrow ranges, poles and roots.
 
 A *branch* is a tree whose whole-number value tells which formula holds. A step has passed over a
-range if, somewhere between its two states, a group of branches has values that it has at neither.
-The switches of a term make one group. A smooth function that turns within a known range of its
+range if, somewhere within it, a group of branches has values that it has at neither end. The
+switches of a term make one group. A smooth function that turns within a known range of its
 argument, as tanh does from -2 to 2, makes a group of two made-up switches.
 """
 
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-from gg_mol.description.lowering.equations import may_jump
 from gg_mol.description.lowering.symbols import Quantity, symbols_in, uses_state
 from gg_mol.expressions.trees import COMPARISONS, Node, Tree, nodes_of, rewritten
 
+T = TypeVar("T")
 Group = tuple[Tree, ...]
 
 _TURNING = ("exp", "tanh", "erf", "erfc", "atan", "sech", "cosh", "sinh")
@@ -25,24 +26,31 @@ _RATIO = 4.0  # within which two terms of a divisor count as alike
 _STEEP_POWER = 10
 
 
+class Turn(NamedTuple):
+    """The made-up switches of a smooth function, and the argument that they test."""
+
+    argument: Tree
+    group: Group
+
+
 class Watch(NamedTuple):
     """What to watch in one term.
 
     Attributes
     ----------
     term : Tree
-    switches, turns : tuple of Group
-        Its own switches, if they can hide a range; and the made-up ones.
-    may_jump : bool
-        Whether any of its switches is more than a corner.
+    switches : Group
+    turns : tuple of Turn
+    poles : Group
+        The branches that change where a divisor is zero.
     radicands : tuple of Tree
         What stands under its roots, and so must not be clearly negative.
     """
 
     term: Tree
-    switches: tuple[Group, ...]
-    turns: tuple[Group, ...]
-    may_jump: bool
+    switches: Group
+    turns: tuple[Turn, ...]
+    poles: Group
     radicands: tuple[Tree, ...]
 
 
@@ -51,27 +59,22 @@ def watch_of(term: Tree | None) -> Watch | None:
     if term is None or not _moves(term):
         return None
     nodes = list(dict.fromkeys(node for node in nodes_of(term) if _moves(node)))
-    switches = tuple(dict.fromkeys(branch for node in nodes for branch in _switches(node)))
-    jumps = may_jump(term)
-    is_harmless = not jumps and len(switches) <= 1 and all(map(_flips_once, switches))
-    turns = tuple(dict.fromkeys(group for node in nodes for group in _turns(node)))
+
+    def found_by(search: Callable[[Node], Iterator[T]]) -> tuple[T, ...]:
+        return tuple(dict.fromkeys(found for node in nodes for found in search(node)))
+
     radicands = tuple(dict.fromkeys(_radicands(term)))
-    watch = Watch(term, () if is_harmless else (switches,), turns, jumps, radicands)
+    watch = Watch(term, found_by(_switches), found_by(_turns), found_by(_poles), radicands)
     return watch if any(watch[1:]) else None
 
 
 def _moves(tree: Tree) -> bool:
     """Say whether a tree uses an unknown, or a series, which no search along t looks into."""
-    return uses_state(tree) or lacks_tolerance(tree)
-
-
-def lacks_tolerance(tree: Tree) -> bool:
-    """Say whether a tree uses a series or a reduction, neither of which has a tolerance."""
-    return any(s.quantity in (Quantity.SERIES, Quantity.REDUCED) for s in symbols_in([tree]))
+    return uses_state(tree) or any(s.quantity is Quantity.SERIES for s in symbols_in([tree]))
 
 
 def _node(operation: str, *operands: Tree) -> Node:
-    return Node(operation, operands, (False,) * len(operands) * (operation == "product"))
+    return Node(operation, operands, (False,) * len(operands) * (operation in ("sum", "product")))
 
 
 def _switches(node: Node) -> Iterator[Tree]:
@@ -89,40 +92,55 @@ def _switches(node: Node) -> Iterator[Tree]:
         yield _node("floor", Node("product", operands, (False, True)))
 
 
-def _flips_once(branch: Tree) -> bool:
-    assert isinstance(branch, Node)
-    return _is_monotone(Node("sum", branch.operands, (False, True)))
+def _divisors(node: Node) -> list[Tree]:
+    if node.operation == "power":
+        base, exponent = node.operands
+        return [] if isinstance(exponent, float) and exponent > 0 else [base]
+    pairs = zip(node.operands, node.inverted, strict=False)
+    return [operand for operand, over in pairs if over and node.operation == "product"]
 
 
-def _turns(node: Node) -> Iterator[Group]:
+def _poles(node: Node) -> Iterator[Tree]:
+    if node.operation == "tan":
+        yield _node("floor", _node("sum", _node("product", 1 / math.pi, node.operands[0]), 0.5))
+    for divisor in _divisors(node):
+        yield from (_node(">", factor, 0.0) for factor in _signed_factors(divisor))
+
+
+def _signed_factors(tree: Tree) -> Iterator[Tree]:
+    """Yield the factors that may change sign in a run. A square's zero shows only in its base."""
+    if isinstance(tree, Node) and tree.operation in ("product", "negative", "power"):
+        factors = tree.operands[:1] if tree.operation == "power" else tree.operands
+        yield from (found for factor in factors for found in _signed_factors(factor))
+    elif uses_state(tree) and not _is_never_negative(tree):
+        yield tree
+
+
+def _turns(node: Node) -> Iterator[Turn]:
     name, (first, *others) = node.operation, node.operands
 
-    def within(argument: Tree) -> Group:
-        return _node(">", argument, -_REACH), _node("<", argument, _REACH)
+    def within(argument: Tree) -> Turn:
+        return Turn(argument, (_node(">", argument, -_REACH), _node("<", argument, _REACH)))
 
     # By itself, exp of what only rises or only falls hides nothing. In a divisor it does.
     if name in _TURNING and not (name == "exp" and _is_monotone(first)):
         yield within(first)
     elif name in ("sin", "cos"):
-        yield (_node("floor", _node("product", 1 / _REACH, first)),)
+        yield Turn(first, (_node("floor", _node("product", 1 / _REACH, first)),))
     elif name == "power" and (
         not _is_monotone(others[0]) if _moves(others[0]) else _is_steep(others[0])
     ):
         yield within(_node("product", others[0], _node("log", _node("abs", first))))
-    divisors = [o for o, over in zip(node.operands, node.inverted, strict=False) if over]
-    if name == "power" and not (isinstance(others[0], float) and others[0] > 0):
-        divisors = [first]
-    for divisor in divisors if name != "sum" else ():
-        for inner in nodes_of(divisor):
-            if inner.operation == "sum" and not is_linear(inner):
-                yield from _saturation(inner)
+    for inner in (inner for divisor in _divisors(node) for inner in nodes_of(divisor)):
+        if inner.operation == "sum" and not is_linear(inner):
+            yield from _saturation(inner)
 
 
 def _is_steep(exponent: Tree) -> bool:
     return isinstance(exponent, float) and abs(exponent) >= _STEEP_POWER
 
 
-def _saturation(total: Node) -> Iterator[Group]:
+def _saturation(total: Node) -> Iterator[Turn]:
     """Yield the range in which the moving terms of a sum are like the others, as in Hill's law."""
     sizes = []
     for wanted in (True, False):
@@ -130,7 +148,8 @@ def _saturation(total: Node) -> Iterator[Group]:
         if not (found := [pair for pair in pairs if _moves(pair[0]) == wanted]):
             return
         sizes.append(_node("abs", Node("sum", *zip((0.0, False), *found, strict=True))))
-    yield tuple(_node(">", sizes[0], _node("product", r, sizes[1])) for r in (1 / _RATIO, _RATIO))
+    group = (_node(">", sizes[0], _node("product", r, sizes[1])) for r in (1 / _RATIO, _RATIO))
+    yield Turn(Node("product", tuple(sizes), (False, True)), tuple(group))
 
 
 def is_linear(tree: Tree) -> bool:
@@ -154,13 +173,15 @@ def _is_monotone(tree: Tree) -> bool:
     return is_kept and len(moving) == 1 and _is_monotone(moving[0])
 
 
-def linear_parts(tree: Tree) -> Iterator[Tree]:
-    """Yield the largest parts that change in a run and are linear in the fields."""
+def with_named_parts(tree: Tree, parts: dict[Tree, str]) -> Tree:
+    """Replace the largest parts that are linear in the fields by names, which `parts` collects."""
     if not is_linear(tree):
         assert isinstance(tree, Node)
-        yield from (part for operand in tree.operands for part in linear_parts(operand))
-    elif not all(symbol.is_static for symbol in symbols_in([tree])):
-        yield tree
+        operands = tuple(with_named_parts(operand, parts) for operand in tree.operands)
+        return Node(tree.operation, operands, tree.inverted)
+    if all(symbol.is_static for symbol in symbols_in([tree])):
+        return tree
+    return parts.setdefault(tree, f"part {len(parts)}")
 
 
 def with_guarded_roots(term: Tree) -> Tree:

@@ -11,7 +11,14 @@ from gg_mol.checks import Array
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.discretization.coupled.sweep import Coupled
 from gg_mol.discretization.line.lookout import LineLookout
-from gg_mol.discretization.lookout import Place, Walk, along_arrays, joined, watches_of
+from gg_mol.discretization.lookout import (
+    Place,
+    Search,
+    along_arrays,
+    evenly_spaced,
+    joined,
+    watches_of,
+)
 from gg_mol.discretization.plane.lookout import PlaneLookout
 from gg_mol.linear.joined import in_cells
 from gg_mol.systems.operators import State
@@ -29,26 +36,24 @@ class CoupledLookout(NamedTuple):
         """The terms that it watches: what each is, and of which field."""
         return self.local.terms
 
-    def on_arrays(self) -> Callable[[float, Array, float, Array], Sighting]:
-        """Return `along` for Python to call."""
-        return along_arrays.bound(self, self.discrete.space, self.discrete.space.new(2))
+    def on_arrays(self, count: int) -> Callable[[float, float, tuple[Array, ...]], Sighting]:
+        """Return `along` for Python to call, with so many states."""
+        return along_arrays.bound(self, self.discrete.space, self.discrete.space.new(count))
 
     @Kernel
-    def along(self, t: float, y: State, t_new: float, y_new: State) -> Sighting:
+    def along(self, t: float, t_new: float, states: tuple[State, ...]) -> Sighting:
         """Look, in a kernel."""
         discrete, clamped = self.discrete, self.local.meter.clamped
-        ends = (clamped(t), y), (clamped(t_new), y_new)
-        scalars = [discrete.scalars(*end) for end in ends]
+        times = [*map(clamped, evenly_spaced(t, t_new, len(states)))]
+        scalars = [*map(discrete.scalars, times, states)]
         local = self.local._replace(scalars=tuple(tuple(one.items()) for one in scalars))
-        seen = local.along(t, in_cells(y), t_new, in_cells(y_new))
+        seen = local.along(t, t_new, tuple(map(in_cells, states)))
         found = [*seen._replace(leap=seen.leap * seen.leap)]
-        start, stop = (
+        numbers = [
             discrete.local.given(one).everywhere(time)
-            for one, (time, _) in zip(scalars, ends, strict=True)
-        )
+            for one, time in zip(scalars, times, strict=True)
+        ]
         for number, (_, _, place, _, watch) in enumerate(watches_of(discrete.equations)):
             if place is Place.LUMPED:
-                found = joined(
-                    found, Walk(watch, start, stop, local.margins, None).sighting(number)
-                )
+                found = joined(found, Search(watch, numbers, local.margins, 0).sighting(number))
         return Sighting(*found)._replace(leap=np.sqrt(found[-1]))

@@ -17,8 +17,9 @@ from gg_mol.discretization.line.sweep import Line, end_of, in_row, reader, site_
 from gg_mol.discretization.lookout import (
     NOTHING,
     Place,
-    Walk,
+    Search,
     along_arrays,
+    evenly_spaced,
     joined,
     of_all_lanes,
     watches_of,
@@ -37,51 +38,46 @@ class LineLookout(NamedTuple):
     discrete: Line
     meter: Meter
     margins: Margins
-    scalars: tuple[Given, ...] = ((), ())  # at the two ends of the step
+    scalars: tuple[Given, ...] = ()  # for each state, if there are any
 
     @property
     def terms(self) -> list[tuple[str, int]]:
         """The terms that it watches: what each is, and of which field."""
         return [(one.what, one.field) for one in watches_of(self.discrete.equations)]
 
-    def on_arrays(self) -> Callable[[float, Array, float, Array], Sighting]:
-        """Return `along` for Python to call."""
-        return along_arrays.bound(self, self.discrete.segments, self.discrete.segments.new(2))
+    def on_arrays(self, count: int) -> Callable[[float, float, tuple[Array, ...]], Sighting]:
+        """Return `along` for Python to call, with so many states."""
+        return along_arrays.bound(self, self.discrete.space, self.discrete.space.new(count))
 
     @Kernel
-    def along(self, t: float, y: State, t_new: float, y_new: State) -> Sighting:
+    def along(self, t: float, t_new: float, states: tuple[State, ...]) -> Sighting:
         """Look, in a kernel."""
         equations, segments, _ = self.discrete
         watched = list(enumerate(watches_of(equations)))
-        ends = [
+        times = evenly_spaced(t, t_new, len(states))
+        samples = [
             (self.discrete.given(dict(scalars)).everywhere(self.meter.clamped(s)), z)
-            for s, z, scalars in zip((t, t_new), (y, y_new), self.scalars, strict=True)
+            for s, z, scalars in zip(times, states, self.scalars or [()] * len(states), strict=True)
         ]
         so_far = Variable(NOTHING, segments.width)
-        before = [
-            Variable(from_lane(-1, row_of(z, segments.last)), segments.width) for _, z in ends
-        ]
+        before = [Variable(from_lane(-1, row_of(z, segments.last)), segments.width) for z in states]
         for row in segments.down(so_far, *before):
             for number, (_, _, place, _, watch) in watched:
                 if place in (Place.CELLS, Place.FACES):
-                    start, stop = (
+                    numbers = [
                         self._inside(place, watch.term, constants, z, row, left.value)
-                        for (constants, z), left in zip(ends, before, strict=True)
-                    )
-                    walk = Walk(watch, start, stop, self.margins, segments)
-                    so_far.value = joined(so_far.value, walk.sighting(number))
-            for left, (_, z) in zip(before, ends, strict=True):
+                        for (constants, z), left in zip(samples, before, strict=True)
+                    ]
+                    search = Search(watch, numbers, self.margins, segments.width)
+                    so_far.value = joined(so_far.value, search.sighting(number))
+            for left, z in zip(before, states, strict=True):
                 left.value = row_of(z, row)
         result = of_all_lanes(so_far.value)
         for number, (_, _, place, _, watch) in watched:
             if place in (Place.FIRST_END, Place.LAST_END):
                 side = int(place is Place.LAST_END)
-                start, stop = (
-                    self._at_end(side, watch.term, constants, z) for constants, z in ends
-                )
-                result = joined(
-                    result, Walk(watch, start, stop, self.margins, None).sighting(number)
-                )
+                numbers = [self._at_end(side, watch.term, *sample) for sample in samples]
+                result = joined(result, Search(watch, numbers, self.margins, 0).sighting(number))
         found = Sighting(*result)
         return found._replace(leap=np.sqrt(found.leap / segments.size))
 

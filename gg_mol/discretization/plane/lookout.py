@@ -18,9 +18,10 @@ from gg_mol.discretization.fluxes import Face, Numbers
 from gg_mol.discretization.lookout import (
     NOTHING,
     Place,
-    Walk,
+    Search,
     Watched,
     along_arrays,
+    evenly_spaced,
     joined,
     of_all_lanes,
     watches_of,
@@ -39,36 +40,39 @@ class PlaneLookout(NamedTuple):
     discrete: Plane
     meter: Meter
     margins: Margins
-    scalars: tuple[Given, ...] = ((), ())  # at the two ends of the step
+    scalars: tuple[Given, ...] = ()  # for each state, if there are any
 
     @property
     def terms(self) -> list[tuple[str, int]]:
         """The terms that it watches: what each is, and of which field."""
         return [(one.what, one.field) for one in watches_of(self.discrete.equations)]
 
-    def on_arrays(self) -> Callable[[float, Array, float, Array], Sighting]:
-        """Return `along` for Python to call."""
-        return along_arrays.bound(self, self.discrete.space, self.discrete.space.new(2))
+    def on_arrays(self, count: int) -> Callable[[float, float, tuple[Array, ...]], Sighting]:
+        """Return `along` for Python to call, with so many states."""
+        return along_arrays.bound(self, self.discrete.space, self.discrete.space.new(count))
 
     @Kernel
-    def along(self, t: float, y: State, t_new: float, y_new: State) -> Sighting:
+    def along(self, t: float, t_new: float, states: tuple[State, ...]) -> Sighting:
         """Look, in a kernel."""
         plane, strips = self.discrete, self.discrete.space
-        ends = [
+        times = evenly_spaced(t, t_new, len(states))
+        samples = [
             (plane.given(dict(scalars)).constants(self.meter.clamped(s)), z)
-            for s, z, scalars in zip((t, t_new), (y, y_new), self.scalars, strict=True)
+            for s, z, scalars in zip(times, states, self.scalars or [()] * len(states), strict=True)
         ]
-        strips.wrap(y), strips.wrap(y_new)
+        for y in states:
+            strips.wrap(y)
         so_far = Variable(NOTHING, strips.width)
         for line, place in strips.places():
             for number, watched in enumerate(watches_of(plane.equations)):
                 if watched.place is Place.LUMPED:
                     continue
-                cells = [InKernel(plane, *end, line, place, varied=False) for end in ends]
+                cells = [InKernel(plane, *sample, line, place, varied=False) for sample in samples]
 
                 def look() -> list[float]:
-                    start, stop = (_used(plane.equations, watched, cell) for cell in cells)
-                    return Walk(watched.watch, start, stop, self.margins, strips).sighting(number)
+                    numbers = [_used(plane.equations, watched, cell) for cell in cells]
+                    search = Search(watched.watch, numbers, self.margins, strips.width)
+                    return search.sighting(number)
 
                 axis, side = watched.axis, int(watched.place is not Place.FIRST_END)
                 if watched.place in (Place.FIRST_END, Place.LAST_END):

@@ -13,13 +13,15 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.integration.contract import StepFailure
+from gg_mol.integration.guards.common import may_stay_positive
+from gg_mol.integration.options import DEFAULT_ATOL
 from gg_mol.integration.stepping.ranges import Range
 from gg_mol.systems.arrays import ArraySpace, in_order
 from gg_mol.systems.operators import Space, State
 from gg_mol.systems.system import System
 
 _HUGE = sys.float_info.max
-_FIXED_STEP_SLACK = 1e-3
+_FIXED_STEP_SLACK, _ROUND_OFF = 1e-3, 1e-14
 _BLOW_UP = 1e6  # times the width of the bounds
 
 
@@ -34,31 +36,48 @@ class BoundsWatch:
     ----------
     allowed : Range
         A field's range opens once it has had its warning.
+    floors : ndarray
+        For each field, the value under which `positivity` must judge a step.
     warnings : list of str
     """
 
     def __init__(
         self, system: System, rtol: float, atol: Array, dt: float | None, notes_peaks: bool
     ) -> None:
-        self.system, self.layout = system, system.layout
+        self.system = system
+        self.layout = layout = system.layout
         self.rtol, self.atol, self.dt = rtol, atol, dt
         self.bounds = system.pde.lowered.bounds if system.pde else {}
         self.low, self.high, least = [
             np.array([v] * self.layout.groups) for v in (-_HUGE, _HUGE, math.inf)
         ]
         self.peaks = self.layout.largest(system.y0)
-        self.allowed = Range(self.low, self.high, self.peaks, least, int(notes_peaks))
+        slacks = 100 * layout.largest(atol)
+        self.floors = np.where(may_stay_positive(system), -slacks, -math.inf)
+        self._floor_share = _FIXED_STEP_SLACK if dt else _ROUND_OFF
+        self.allowed = Range(self.low.copy(), self.high, self.peaks, least, int(notes_peaks))
         self.warnings: list[str] = []
         self.warned: set[str] = set()
         self.is_blown_up = False
-        slacks = (100 * self.layout.largest(atol)).tolist() if self.bounds and not dt else []
         for field, (low, high) in self.bounds.items():
             index = self.layout.names.index(field)
             if dt:
                 self._allow_for_fixed_steps(index, low, high)
+                self.floors[index] = self.floors[index] if low < 0 else -math.inf
             else:
                 below, above = (slacks[index] + 10 * rtol * abs(bound) for bound in (low, high))
                 self._allow(index, low - below, high + above)
+        self._lower_floors()
+
+    def loosen_floors(self) -> bool:
+        """Give the floors the slack of fixed steps. Return False if they have it already."""
+        was_tight, self._floor_share = self._floor_share < _FIXED_STEP_SLACK, _FIXED_STEP_SLACK
+        self._lower_floors()
+        return was_tight
+
+    def _lower_floors(self) -> None:
+        np.minimum(self.floors, -self._floor_share * self.peaks, out=self.floors)
+        np.maximum(self.low, self.floors, out=self.allowed.low)
 
     def _allow_for_fixed_steps(self, index: int, low: float, high: float) -> None:
         slack = _FIXED_STEP_SLACK * (high - low if math.isfinite(high - low) else self.peaks[index])
@@ -68,21 +87,38 @@ class BoundsWatch:
         self.low[index], self.high[index] = max(low, -_HUGE), min(high, _HUGE)
 
     def open(self) -> None:
-        """Allow every finite state."""
+        """Drop the bounds, for a rough run. Its tolerances go by the fields' peaks."""
         self.bounds, self.low[:], self.high[:] = {}, -_HUGE, _HUGE
+        self._floor_share = 100 * DEFAULT_ATOL
+        self._lower_floors()
 
     def see_start(self, t: float, y: Array) -> None:
         """Note the sizes of a state, and warn or raise StepFailure if it is out of range."""
         is_watched = self.bounds or self.allowed.notes_peaks  # or else any start will do
-        while is_watched and self.allowed.count_outside(ArraySpace(self.layout), y):
-            self._inspect(t, y)
+        if is_watched and self.allowed.count_outside(ArraySpace(self.layout), y):
+            self.floors[self.layout.each(np.minimum, y) < self.floors] = -math.inf
+            self.accept(t, y)
 
-    def see_step(self, t: float, y: Array) -> None:
-        """Do the same in compiled code, since the steps of a wrapped solver are quick."""
-        state, count_outside = self._compiled
+    def is_outside(self, y: Array) -> bool:
+        """Note the sizes of a step's state, and raise StepFailure if it is not finite."""
+        state, count_outside = self._compiled  # since the steps of a wrapped solver are quick
         state[:] = y
-        while count_outside(t):
+        if not count_outside(0.0):
+            return False
+        if not np.isfinite(y).all():
+            index = int(np.argmin(np.isfinite(y)))
+            raise StepFailure(f"{self.system.label(index)} became {checks.non_finite(y[index])}")
+        if self.allowed.notes_peaks or not self.bounds:
+            np.maximum(self.peaks, self.layout.largest(y), out=self.peaks)
+        self._lower_floors()
+        return True
+
+    def accept(self, t: float, y: Array) -> None:
+        """Take in a state that `is_outside`, but not under the floors: warn, or raise."""
+        self._lower_floors()
+        while self.allowed.count_outside(ArraySpace(self.layout), y):
             self._inspect(t, y)
+            self._lower_floors()
 
     @functools.cached_property
     def _compiled(self) -> tuple[Array, Callable[[float], float]]:
@@ -91,9 +127,6 @@ class BoundsWatch:
 
     def _inspect(self, t: float, y: Array) -> None:
         """Raise, or warn and widen the range."""
-        if not np.isfinite(y).all():
-            index = int(np.argmin(np.isfinite(y)))
-            raise StepFailure(f"{self.system.label(index)} became {checks.non_finite(y[index])}")
         for field, (low, high) in self.bounds.items():
             index = self.layout.names.index(field)
             values = y[self.layout.unknowns(index)]

@@ -13,6 +13,7 @@ from gg_mol.checks import Array
 from gg_mol.expressions.switches import Features
 from gg_mol.integration.guards.common import Segment, Span
 from gg_mol.integration.stepping.control import SLIVER
+from gg_mol.systems.system import System
 
 _MARGIN = 16  # ulps; NumPy's functions found a switch, and the C library's may put it this far off
 
@@ -67,6 +68,16 @@ def on_edges(t_span: Span, restarts: list[float], dt: float, switches: Array) ->
     since = switches[:, 1] - origins[origins.searchsorted(switches[:, 1], "right") - 1]
     allowed = 0.4 * SLIVER * dt + 4 * np.spacing(np.abs(switches[:, 1]))
     return Features(switches[np.abs(since - np.rint(since / dt) * dt) <= allowed])
+
+
+def sudden_changes(system: System, found: Features, spacing: float) -> Array:
+    """Return the times at which the equations switch, or change within less than `spacing`."""
+    rises = found.rises[found.rises[:, 2] - found.rises[:, 0] < spacing]
+    tails = rises[:, 2:] + (rises[:, 2:] - rises[:, :1]) * [2, 6]  # by then a pulse has acted
+    gaps = np.diff(corners := system.corners())
+    spikes = np.flatnonzero(gaps < min(spacing, gaps.max(initial=0) / 100))  # in a Series
+    in_series = system.corners(only_jumps=True), corners[spikes], corners[spikes + 1]
+    return np.concatenate([found.switches[:, 1], rises.ravel(), tails.ravel(), *in_series])
 
 
 def too_many_switches(found: Features) -> str | None:

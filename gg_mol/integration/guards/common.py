@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gg_mol.checks import Array
+from gg_mol.checks import Array, Mask
+from gg_mol.description.lowering.symbols import symbols_in, value
 from gg_mol.expressions.switches import Features
 from gg_mol.integration.contract import Integrator, Settings
 from gg_mol.systems import constraints
@@ -74,3 +75,15 @@ def reach_of(system: System) -> Array:
     start, end = system.t_span
     rates = system.layout.largest(constraints.slope(system, start, system.y0))
     return np.fmax((end - start) * rates, 0)
+
+
+def may_stay_positive(system: System) -> Mask:
+    """Say which fields start non-negative, and have the right-hand side's sign as their rate's."""
+    found = system.layout.each(np.minimum, system.y0) >= 0
+    if not system.pde:
+        return found & (system.mass is None)
+    found[list(system.pde.equations.all_algebraic)] = False
+    for field in system.pde.equations.stored:
+        used = symbols_in([system.pde.equations.storage[field]])
+        found[field] &= all(symbol.is_static or symbol == value(field) for symbol in used)
+    return found

@@ -9,6 +9,7 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.compiler.flow import loop, return_if, when
 from gg_mol.compiler.operands import Number, where
+from gg_mol.integration.stepping.dense_output import DenseOutput
 from gg_mol.integration.stepping.early_corners import EarlyCorners
 from gg_mol.integration.stepping.engine import EngineStepper
 from gg_mol.integration.stepping.step import side_step
@@ -32,6 +33,8 @@ class _Step(NamedTuple):
     corners: EarlyCorners | None
     newton: StorageNewton
     slopes: States
+    changes: States  # of the fields, up to each stage
+    dense: DenseOutput
 
     def attempt(self, t: float, dt: float, y: State, y_new: State, retry: int) -> Outcome:
         newton, slopes, a = self.newton, self.slopes, self.a
@@ -51,6 +54,9 @@ class _Step(NamedTuple):
                 return_if(outcome.trouble != Trouble.NONE, outcome)
                 for row in space.down():
                     slopes[i][row] = shift * (newton.amounts[row] - known[row])
+
+            for row in space.down():
+                self.changes[i][row] = y_new[row] - y[row]
 
         if self.error is None:
             return Outcome()
@@ -84,6 +90,13 @@ class _Step(NamedTuple):
         """Take a shorter step, since no polynomial in the fields would conserve the storage."""
         return side_step(self, self.newton.of_fields.space, t, y, part, out)
 
+    def sketch(
+        self, t: float, dt: float, y: State, y_new: State, part: float, out: State
+    ) -> Outcome:
+        """Combine the stages, which is enough to see where the fields go."""
+        self.dense.fill(self.newton.of_fields.space, part / dt, y, 1.0, self.changes, out)
+        return Outcome()
+
 
 class ConservativeStepper(EngineStepper[_Step]):
     """Runs a `ButcherTableau` that takes a mass on a system with a storage."""
@@ -96,4 +109,7 @@ class ConservativeStepper(EngineStepper[_Step]):
         error = None if self.settings.dt or embedded is None else b - embedded
         newton = StorageNewton.of(backend, self.system, self.t, self.y, self.settings)
         corners = EarlyCorners.of(a, self.method.dense, space := backend.space, self.system)
-        return _Step(len(b), a, a.sum(axis=1), error, corners, newton, space.new(len(b)))
+        of_slopes = b[:, None] if self.method.dense is None else self.method.dense
+        dense = DenseOutput.of(np.ascontiguousarray(np.linalg.lstsq(a.T, of_slopes)[0]))
+        rooms = space.new(len(b)), space.new(len(b))
+        return _Step(len(b), a, a.sum(axis=1), error, corners, newton, *rooms, dense)

@@ -23,6 +23,7 @@ from gg_mol.integration.execution import carry_out
 from gg_mol.integration.guards import diagnosis, validity
 from gg_mol.integration.guards.bounds import BoundsWatch
 from gg_mol.integration.guards.common import RunRecord, Segment
+from gg_mol.integration.guards.tightening import TooLoose
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import as_integrator
 from gg_mol.integration.run import OutOfSteps
@@ -103,11 +104,14 @@ def _search(
     found: Approach | None = None
     try:
         for number, rtol in enumerate(_RUNS):
-            done.append(latest := Approach(plan, rtol))
             try:
-                latest.run.integrate(
-                    lambda _: report(1 - 0.5**number * 0.99 ** len(latest.lengths))
-                )
+                while True:  # until the tolerances resolve what happens near zero, or a pole
+                    done.append(latest := Approach(plan, rtol))
+                    with contextlib.suppress(TooLoose):
+                        latest.run.integrate(
+                            lambda _: report(1 - 0.5**number * 0.99 ** len(latest.lengths))
+                        )
+                        break
                 if latest.run.last[0] >= _FOREVER:
                     raise OutOfSteps
                 is_plain = latest.finish()

@@ -148,6 +148,8 @@ class AdaptiveSteps(NamedTuple):
         exponent = 1 / (order + 1)
         if settings.scales is not None:  # nothing checks the step that takes a field off zero
             first = min(1e-10 * (t_span[1] - t_span[0]), system.pace)
+            first *= 1.0 if settings.shares is None else settings.shares.min()
+            first = max(first, 1e-6 * t_span[0])  # after a step that was taken back
         else:
             first = first_step(system, t_span, y, settings, exponent)
         state = _Memory(dt_next=first, most_growth=_MOST_FACTOR, dt_before=0, error_before=0)

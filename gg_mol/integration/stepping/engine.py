@@ -12,6 +12,7 @@ import numpy as np
 
 from gg_mol import limits
 from gg_mol.checks import Array
+from gg_mol.compiler.arguments import Unrolled
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.integration.contract import StepFailure
 from gg_mol.integration.output import Output
@@ -160,15 +161,18 @@ class EngineStepper(OneStepStepper, Generic[S]):
         if not self.can_sprint:
             return
         if not self._sprint:
+            space = self.usual.backend.space
             course = Course(
                 self.usual.step,
                 self.control,
-                self.usual.backend.space,
+                space,
                 self.system.counts,
                 self.usual.states,
                 self.suspect_error,
                 output.allowed,
                 output.lookout,
+                Unrolled(output.samples),
+                space.new(output.samples - 2) if output.samples > 2 else None,
                 output.schedule,
                 output.states,
                 self.history.room if self.history else None,

@@ -92,7 +92,7 @@ class NewtonJacobian:
     def is_far_too_steep(self, t: float, dt: float, y: Array, y_new: Array) -> bool:
         """Say whether the last one overstates the slope along a step enough to hide its error."""
         system, rtol, atol = self.system, self.settings.rtol, self.settings.atol
-        if self.latest is None or not system.can_be_steep:
+        if self.latest is None:
             return False
         scale, step = atol + rtol * np.abs(y_new), y_new - y
         foretold = np.linalg.norm(self.latest @ step / scale)

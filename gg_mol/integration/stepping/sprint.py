@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array, Indices
+from gg_mol.compiler.arguments import Unrolled
 from gg_mol.compiler.flow import Variable, repeat, return_if, when, whole
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.operands import Truth, where
 from gg_mol.integration.stepping.control import AdaptiveSteps, FixedSteps
 from gg_mol.integration.stepping.ranges import Range
-from gg_mol.integration.stepping.step import Step, attempt, interpolate
+from gg_mol.integration.stepping.step import Step, attempt, interpolate, sketch
 from gg_mol.results import history
 from gg_mol.systems.meter import KINDS_OF_WORK, RHS
 from gg_mol.systems.operators import Space, States, Trouble
@@ -44,6 +45,8 @@ class Course(NamedTuple):
         A step with a larger error needs the driver, as does one that leaves the `allowed` range.
     lookout : Lookout or None
         So does a step in which this sees anything.
+    samples, between : int, States or None
+        How many states of a step it is shown, and room for those between the two ends.
     schedule, saved : ndarray
         The times and the states of an `Output`.
     log : ndarray or None
@@ -58,6 +61,8 @@ class Course(NamedTuple):
     suspect_error: float
     allowed: Range
     lookout: Lookout | None
+    samples: Unrolled
+    between: States | None
     schedule: Array
     saved: Array
     log: Array | None
@@ -97,9 +102,14 @@ def sprint(course: Course, start: Progress, most: int, y_start: Array, y_end: Ar
         def _() -> None:
             leave_if(course.allowed.count_outside(space, y_new) > 0)
             if course.lookout is not None:
-                seen = course.lookout.along(t, y, t_new, y_new)
+                room = course.between
+                between = [] if room is None else [room[k] for k in range(course.samples - 2)]
+                for k, state in enumerate(between, 1):
+                    found = sketch(step, t, dt, y, y_new, dt * (k / (course.samples - 1)), state)
+                    leave_if(np.logical_not(found.error < math.inf))
+                seen = course.lookout.along(t, t_new, (y, *between, y_new))
                 leaps = seen.leaps & isinstance(control, AdaptiveSteps)
-                leave_if((seen.first < math.inf) | (seen.unreal < math.inf) | leaps)
+                leave_if((seen.inside < math.inf) | (seen.undefined < math.inf) | leaps)
             saved = Variable(now.saved)
             for _ in repeat(lambda: course.schedule[whole(saved.value), 0] <= t_new):
                 wanted, latest = (course.schedule[whole(saved.value), k] for k in (1, 2))

@@ -35,6 +35,15 @@ def interpolate(
     return step.interpolate(t, dt, y, y_new, part, out)
 
 
+def sketch(
+    step: Step, t: float, dt: float, y: State, y_new: State, part: float, out: State
+) -> Outcome:
+    """Interpolate; or if a Step has a cheaper `sketch` that is not fit for output, use that."""
+    if hasattr(step, "sketch"):
+        return step.sketch(t, dt, y, y_new, part, out)
+    return interpolate(step, t, dt, y, y_new, part, out)
+
+
 def side_step(step: Step, space: Space, t: float, y: State, part: float, out: State) -> Outcome:
     """Interpolate by a shorter step from the same start."""
     for row in space.down():

@@ -43,9 +43,9 @@ class Tolerance(NamedTuple):
     space, rtol, atol
     linear : Accuracy
         That of a linear solve.
-    scales, is_trial : ndarray, int
-        In the trial run that finds the fields' scales, errors count against these, one for each
-        field, and not at all while that is zero.
+    scales, shares, is_trial : ndarray, ndarray, int
+        In the trial run that finds the fields' scales, errors count against a share of each
+        field's scale, and not at all while that is zero.
     """
 
     space: Space
@@ -53,6 +53,7 @@ class Tolerance(NamedTuple):
     atol: State
     linear: Accuracy
     scales: Array
+    shares: Array
     is_trial: int
 
     @classmethod
@@ -66,11 +67,12 @@ class Tolerance(NamedTuple):
             linear = Accuracy(relative, _LINEAR_SHARE * settings.linear_rtol, atol, relative)
         elif not settings.dt:
             linear = Accuracy(relative, settings.rtol, atol, relative if is_trial else TO_ROUND_OFF)
-        return cls(space, settings.rtol, atol, linear, scales, int(is_trial))
+        shares = np.ones(space.fields) if settings.shares is None else settings.shares
+        return cls(space, settings.rtol, atol, linear, scales, shares, int(is_trial))
 
     def allowed(self, row: int, y: State, y_new: State) -> Number:
         """Return the error that is allowed in a row, in a step from `y` to `y_new`."""
-        scales = self.space.repeated(self.scales)[row]
+        scales = self.space.repeated(self.scales)[row] * self.space.repeated(self.shares)[row]
         least = np.where(self.is_trial > 0, np.where(scales > 0, scales, math.inf), 0.0)
         return self.atol[row] + self.rtol * (np.maximum(np.abs(y_new[row]), np.abs(y[row])) + least)
 

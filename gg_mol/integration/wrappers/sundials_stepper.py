@@ -38,7 +38,9 @@ class SundialsStepper(Stepper):
         super().__init__(system, t_span, y, settings)
         self.method, self.is_ida = method, method.solver == "ida"
         self.origin, self.span, self.s, self.s_old = self.t, self.end - self.t, 0.0, 0.0
-        self.went_back, self.may_freeze = False, system.can_be_steep and not self.is_ida
+        # Close to zero, slopes change by orders of magnitude, and an old Jacobian misleads both.
+        self.may_freeze = (system.can_be_steep and not self.is_ida) or settings.shares is not None
+        self.went_back = False
         self.begin()
 
     def begin(self) -> None:
