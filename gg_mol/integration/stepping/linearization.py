@@ -63,6 +63,9 @@ class Linearizer(NamedTuple):
         def misleads(row: int) -> Number:
             # If the rate turns, there is a balance within reach, and the steep slope holds it.
             goes_on, change = np.sign(here[row]) * there[row] > 0, there[row] - here[row]
+            # So it does if it foretells a halt by zero, beyond which there may be a pole.
+            to_halt = np.abs(here[row] * (ahead[row] - y[row]) / foretold[row])
+            goes_on &= np.logical_not((ahead[row] * y[row] < 0) & (to_halt < 1.5 * np.abs(y[row])))
             ahead[row] = np.where(goes_on, ahead[row], y[row])
             is_too_steep = np.abs(foretold[row]) > 4 * np.abs(change) + np.abs(here[row]) / 2
             return np.where(goes_on & is_too_steep, 1.0, 0.0)
@@ -98,5 +101,11 @@ class NewtonJacobian:
         foretold = np.linalg.norm(self.latest @ step / scale)
         if dt * foretold <= np.linalg.norm(step / scale):
             return False
-        change = system.rhs(t, y_new) - system.rhs(t, y)
-        return bool(foretold > 10 * np.linalg.norm(change / scale))
+        if foretold <= 10 * np.linalg.norm((system.rhs(t, y_new) - system.rhs(t, y)) / scale):
+            return False
+        # In a stiff unknown the terms of both cancel along the step, but not across it.
+        across = step * np.random.default_rng(0).choice([-1, 1], step.size)
+        old, new = (
+            matrix @ across / scale for matrix in (self.latest, system.derivative(t, y_new))
+        )
+        return bool(np.linalg.norm(old) > 10 * np.linalg.norm(new))
