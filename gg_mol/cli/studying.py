@@ -56,6 +56,7 @@ def converge(
     """
     from gg_mol import checks, studies
     from gg_mol.description.jumps import with_cells
+    from gg_mol.description.problem import lowered
     from gg_mol.studies.runs import doubled_cells, resized
 
     if only is not None:
@@ -85,7 +86,10 @@ def converge(
     if only != "space":
         planned.append(partial(studies.time_order, in_time, **stepping))
     if only != "time":
-        own = [] if set(problem.mean.values()) in ({"arithmetic"}, {"harmonic"}) else [problem.mean]
+        usual = [{"arithmetic"}, {"harmonic"}]
+        if not lowered(problem).structure.splits:  # the default is then the arithmetic mean
+            usual.append({"integral"})
+        own = [] if set(problem.mean.values()) in usual else [problem.mean]
         compared = compared or [*own, *["arithmetic", "harmonic"] * bool(problem.mean)]
         variants: dict[str, Any] = {"means": compared or None, "advections": schemes or None}
         planned.append(partial(studies.space_order, problem, counts, **variants, **common))

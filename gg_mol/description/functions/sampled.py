@@ -55,7 +55,7 @@ def _edges(mesh: Mesh, least: int, jumps: Array) -> Array:
 
 
 def _jumps(function: Callable[[Array, Array], Array], mesh: Mesh, lines: Array) -> Array:
-    """Find by bisection those that show between points along some lines."""
+    """Find by bisection those that show between points along a line, or along two of several."""
     points = _edges(mesh, _STEPS // min(len(lines), 4), np.empty(0))[1:-1]
     values = function(*np.broadcast_arrays(points, lines[:, None]))
     changes = np.abs(np.diff(values))
@@ -72,4 +72,5 @@ def _jumps(function: Callable[[Array, Array], Array], mesh: Mesh, lines: Array) 
         value = function(middle := ends.mean(axis=0), lines[line])
         nearer = np.abs(value - at_ends).argmin(axis=0), np.arange(len(line))
         ends[nearer], at_ends[nearer] = middle, value
-    return ends[1]
+    places, counts = np.unique(ends[1], return_counts=True)
+    return places[counts >= min(len(lines), 2)]
