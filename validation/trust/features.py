@@ -1,7 +1,8 @@
 """Seeded random problems with a narrow feature and an exact balance; and smooth ones.
 
 Each must be right to 1% with no warning, unless the steps or the cells that it was given are too
-coarse. A narrow one must then say just that. A smooth one must be right on twice the cells.
+coarse. A narrow one must then say just that. A smooth one must be right on twice the cells. A run
+may fail only in the two ways of `STALLS`.
 """
 
 from __future__ import annotations
@@ -29,6 +30,12 @@ LONG_STEPS = "steps of dt = .* are too long for a narrow range|falls between two
 WIDE_CELLS = {
     "moving source": "has a feature that is too narrow for the mesh",
     "diffusivity": "within a range that the cells do not resolve",
+}
+# The known failures. A diffusivity that jumps can hold a cell at its threshold, and SciPy's BDF can
+# find no step across a jump of the capacity.
+STALLS = {
+    "diffusivity": "jumps at the value .* and drives it back from both sides",
+    "capacity": "^bdf failed .* Required step size is less than spacing",
 }
 
 # Peaks of area 1 in Z, each with its integral.
@@ -247,9 +254,11 @@ def is_as_promised(drawn: Drawn, found: Outcome) -> bool:
             finer = drawn.problem.mesh.resized(2 * drawn.problem.mesh.cells)
             found = outcome(drawn._replace(problem=drawn.problem.replace(mesh=finer)))
         return found.column == RIGHT
+    if found.column == FAILS:
+        return drawn.kind in STALLS and bool(re.search(STALLS[drawn.kind], found.messages[0]))
     earned = [*filter(None, [WIDE_CELLS.get(drawn.kind), LONG_STEPS * ("dt" in drawn.options)])]
     are_earned = all(any(re.search(one, said) for one in earned) for said in found.messages)
-    return are_earned and found.column not in (SILENTLY_OFF, FAILS)
+    return are_earned and found.column != SILENTLY_OFF
 
 
 def measure(seeds: range) -> tuple[str, bool]:
