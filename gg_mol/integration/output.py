@@ -32,7 +32,10 @@ class Output:
     lookout: Lookout | None = None
     samples = 2
 
-    def __init__(self, times: Array, size: int, allowed: Range) -> None:
+    def __init__(self, times: Array, size: int, allowed: Range, probes: Array | None) -> None:
+        """Save the `probes` too, though only for the checks of the run."""
+        self.wanted = None if probes is None else times
+        times = times if probes is None else np.union1d(times, probes)
         self.times, self.saved, self.allowed = times, 0, allowed
         self.schedule = np.full((len(times) + 1, 3), math.inf)
         self.states = np.empty((len(times) + 1, size))
@@ -58,9 +61,14 @@ class Output:
             self.saved += 1
         return float(self.schedule[self.saved, 0])
 
-    def result(self, last: tuple[float, Array] | None) -> tuple[Array, Array]:
+    def result(
+        self, last: tuple[float, Array] | None, with_probes: bool = False
+    ) -> tuple[Array, Array]:
         """Return the saved times and states, followed by `last` if that is later."""
-        times = self.times[: self.saved]
-        if last and (not self.saved or times[-1] + 8 * math.ulp(times[-1]) < last[0]):
-            times, self.states[self.saved] = np.append(times, last[0]), last[1]
-        return times, self.states[: len(times)]
+        times, states = self.times[: self.saved], self.states
+        if self.wanted is not None and not with_probes:
+            rows = np.flatnonzero(np.isin(times, self.wanted))
+            times, states = times[rows], states[np.append(rows, -1)]
+        if last and (not len(times) or times[-1] + 8 * math.ulp(times[-1]) < last[0]):
+            states[len(times)], times = last[1], np.append(times, last[0])
+        return times, states[: len(times)]

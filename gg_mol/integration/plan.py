@@ -29,6 +29,7 @@ from gg_mol.systems.solvers import GRID_SOLVERS
 from gg_mol.systems.system import System
 
 _STEPS_A_CORNER = 50
+_PROBES, _MOST_PROBED = 21, 100_000  # times, and unknowns
 
 
 def _cannot_take_mass(method: Integrator, system: System) -> str:
@@ -128,6 +129,11 @@ class Plan:
     def _plan_segments(self, restarts: list[float]) -> None:
         system, method, options = self.system, self.method, self.options
         self.features = stops = system.features_in_time()
+        if not stops.is_complete:
+            raise InputError(
+                "the equations switch in t too often for all their switches to be found, which "
+                "can be about 250,000. Solve a shorter span at a time, and resume"
+            )
         if "t_eval" not in options and (restarts or not system.is_autonomous):
             spacing = self.times[1] - self.times[0]
             marks = np.append(restarts, breakpoints.sudden_changes(system, stops, spacing))
@@ -152,6 +158,14 @@ class Plan:
             rules.check_reach(self.max_step, self.budget, t_span)
         self.times = rules.output_times(self.options, t_span, layout)
         check_memory(layout, len(self.times))
+
+    @property
+    def probes(self) -> Array | None:
+        """Further times at which to see whether a field has sunk to its default atol."""
+        is_small = self.system.size <= _MOST_PROBED and self.system.pde
+        if self.sizes and is_small and len(self.times) < _PROBES and not self.is_trial:
+            return np.linspace(*self.system.t_span, _PROBES)
+        return None
 
     @property
     def atol(self) -> Array:

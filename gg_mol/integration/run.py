@@ -33,7 +33,8 @@ from gg_mol.systems.system import System
 _MOST_IDLE_STEPS, _ROUND_OFF = 100, 1.5e-15  # steps, and their size as a part of the time
 _STEPS_A_CHECK = 100  # for unknowns that are caught at a jump
 _A_RETAKE = 10  # steps of a trial's budget, since a fresh start takes as long
-_FIRST_PACE_CHECK = 20_000  # steps
+_HEADWAY = 1e-6  # of the time: a library that gets no further from a fresh start gets no other
+_FIRST_PACE_CHECK = 5000  # steps
 _SPRINT = 2_000_000  # unknowns times steps: under 0.1 s, so that Ctrl-C and progress stay live
 
 
@@ -73,10 +74,10 @@ class Run:
         self.earlier_steps = self.earlier_rejected = self.checked = 0
         self.recent_step = math.inf
         self.last = (system.t_span[0], system.y0.copy())
-        self.paced = (system.t_span[0], _FIRST_PACE_CHECK // 2)  # a time, and the steps by then
+        self.paced = (system.t_span[0], 0)  # a time, and the steps by then
         self.log = EventLog(plan.events, *self.last)
         self.history = History() if plan.keeps_history and not plan.is_trial else None
-        self.output = Output(plan.times, system.size, self.watch.allowed)
+        self.output = Output(plan.times, system.size, self.watch.allowed, plan.probes)
 
     def integrate(self, report: Callable[[float], object]) -> str:
         """Cross the segments, and return the status at the end."""
@@ -116,8 +117,10 @@ class Run:
         """Check a run that has ended: raise, or add to its warnings."""
         explicit_limits.refuse_unstable(record)
         self.system.check(record.probes)
+        if not self.plan.dt and (fault := self.system.fault(record.t, record.y)):
+            raise StepFailure(fault)
         tightening = self.plan.tightening
-        if self.ranges:
+        if self.ranges and self.system.pde and self.system.pde.has_ranges:
             self.ranges.see_run(*record.probes(10))
         if self.ranges and tightening:
             tightening.across_range(self.settings.rtol, self.ranges.narrowest)
@@ -128,10 +131,9 @@ class Run:
                 "again, from a level that no atol resolves. Solve for its logarithm instead"
             )
         doubts = (
-            validity.fault(record),
+            validity.fault(record) if self.plan.dt else None,  # the steps may be to blame
             validity.oscillation(record),
             diagnosis.lasting_chatter(record),
-            breakpoints.too_many_switches(self.plan.features),
             doses.missed_pulse(record) or doses.wrong_dose(record),
             *validity.doubts(record),
         )
@@ -160,7 +162,13 @@ class Run:
                 raise
             except StepFailure:
                 self._retry_if_negative(view, stepper)
-                raise
+                # Where a slope changes abruptly, a library may give up on shortening its step.
+                is_abrupt = self.ranges or self.settings.shares is not None
+                if not (
+                    is_abrupt and self.method.is_wrapped and stepper.t - t > _HEADWAY * stepper.t
+                ):
+                    raise
+                t, y = stepper.t, stepper.y
         return False
 
     def _cross(
@@ -189,7 +197,7 @@ class Run:
             if stepper.steps >= budget:
                 self.recent_step = (stepper.t - before) / (stepper.steps - taken or 1) or math.inf
                 raise OutOfSteps(f"it has taken max_steps = {self.plan.budget:,} steps")
-            if may_jump and self._steps >= 2 * self.paced[1]:
+            if may_jump and self._steps >= max(2 * self.paced[1], _FIRST_PACE_CHECK):
                 self._refuse_chatter(view)
             before, taken, cut, stop = stepper.t, stepper.steps, None, None
             to_check = self.checked + _STEPS_A_CHECK - self._steps if may_stall else longest
@@ -228,7 +236,11 @@ class Run:
         (since, steps), self.paced = self.paced, (self.last[0], self._steps)
         self.recent_step = (self.last[0] - since) / (self._steps - steps)
         left = self.system.t_span[1] - self.last[0]
-        if self.plan.budget * self.recent_step < left and diagnosis.chatter(self.record(view)):
+        if (
+            steps
+            and self.plan.budget * self.recent_step < left
+            and diagnosis.chatter(self.record(view))
+        ):
             raise OutOfSteps(f"its steps have shrunk to {self.recent_step:.1e}")
 
     def _judge(self, view: System, t: float, y: Array, stepper: Stepper) -> None:
@@ -304,7 +316,7 @@ class Run:
             self._steps,
             self.recent_step,
             *self.last,
-            lambda: self.output.result(self.last),
+            lambda: self.output.result(self.last, with_probes=True),
         )
 
     def error(

@@ -123,8 +123,16 @@ def test_a_zero_pivot_goes_to_the_pivoted_solver():
 
 @pytest.mark.parametrize("wrong", [{"jacobian": [[-1, 0], [0, 0]]}, {"sparsity": np.eye(2)[::-1]}])
 def test_a_wrong_jacobian_is_noticed(wrong):
+    system = gg.System(lambda t, y: -y * [1, 3], [1, 2], (0, 1), **wrong)
+    with pytest.raises(gg.InputError, match="disagrees"):
+        gg.solve(system)
     with pytest.warns(gg.AccuracyWarning, match="disagrees"):
-        gg.solve(gg.System(lambda t, y: -y * [1, 3], [1, 2], (0, 1), **wrong), rtol=1e-3)
+        gg.solve(system, dt=0.1)
+
+
+def test_a_jacobian_at_a_corner_may_have_any_slope_between_its_sides():
+    system = gg.System(lambda t, y: 1 - abs(y), [0], (0, 1), lambda t, y: [-np.sign(y)])
+    assert gg.solve(system).y[-1] == pytest.approx(1 - np.exp(-1), rel=1e-5)
 
 
 @pytest.mark.parametrize(

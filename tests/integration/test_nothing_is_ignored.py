@@ -70,3 +70,22 @@ def test_an_event_may_not_write_to_the_state():
 
     with pytest.raises(gg.InputError, match="an event changed its argument y"):
         gg.solve(rod(1), events=reset)
+
+
+def test_more_switches_than_can_be_found_are_refused():
+    with pytest.raises(gg.InputError, match="switch in t too often"):
+        gg.solve(rod(reaction="sin(1e8*t) > 0"))
+
+
+@pytest.mark.parametrize(
+    ("terms", "words"),
+    [
+        ({"diffusivity": "1e-4*(1 - u)"}, "diffusivity of field 'u' .* is negative"),
+        ({"capacity": "where(t < 1, 1, -1)", "diffusivity": 1e-4}, "capacity .* is not positive"),
+    ],
+)
+def test_equations_that_cease_to_make_sense_fail_with_all_that_was_computed(terms, words):
+    problem = rod("x/10", 2, 10, reaction=1, **terms)
+    with pytest.raises(gg.IntegrationError, match=words) as caught:
+        gg.solve(problem)
+    assert len(caught.value.solution.t) > 50

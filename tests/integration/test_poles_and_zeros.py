@@ -125,6 +125,15 @@ def test_lotka_and_volterra_keep_their_orbit_through_deep_troughs(method):
     assert (y - np.log(y)).sum(axis=1) == pytest.approx(41 - np.log(40), rel=1e-3)
 
 
+@pytest.mark.parametrize("method", ["rodas5p", "sdirk4", "radau"])
+def test_a_relapse_is_right_whichever_times_are_saved(method):
+    """Therapy divides the odds by e^30 and ends at t = 1. They are back by t = 31."""
+    problem = rod(0.5, 31, 5, reaction="u*(1 - u)*where(t < 1, -30, 1)")
+    solution = gg.solve(problem, method, t_eval=[31])
+    assert solution.y == pytest.approx(np.full((1, 5), 0.5), abs=1e-4)
+    assert np.array_equal(solution.y[-1], gg.solve(problem, method).y[-1])
+
+
 def test_a_field_that_only_decays_is_solved_once():
     solution = gg.solve(rod(1, 100, reaction="-u"))
     assert solution.stats.jacobians == solution.stats.steps

@@ -11,15 +11,9 @@ from gg_mol.checks import Array
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.discretization.coupled.sweep import Coupled
 from gg_mol.discretization.line.lookout import LineLookout
-from gg_mol.discretization.lookout import (
-    Place,
-    Search,
-    along_arrays,
-    evenly_spaced,
-    joined,
-    watches_of,
-)
+from gg_mol.discretization.lookout import Place, along_arrays, evenly_spaced, watches_of
 from gg_mol.discretization.plane.lookout import PlaneLookout
+from gg_mol.discretization.switch_search import Search, joined
 from gg_mol.linear.joined import in_cells
 from gg_mol.systems.operators import State
 from gg_mol.systems.pde import Sighting

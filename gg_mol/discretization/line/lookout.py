@@ -14,16 +14,8 @@ from gg_mol.compiler.memory import Row
 from gg_mol.description.lowering.symbols import fields_in, slope, slopes_in, value
 from gg_mol.discretization.fluxes import Numbers, interpolated
 from gg_mol.discretization.line.sweep import Line, end_of, in_row, reader, site_of
-from gg_mol.discretization.lookout import (
-    NOTHING,
-    Place,
-    Search,
-    along_arrays,
-    evenly_spaced,
-    joined,
-    of_all_lanes,
-    watches_of,
-)
+from gg_mol.discretization.lookout import Place, along_arrays, evenly_spaced, watches_of
+from gg_mol.discretization.switch_search import NOTHING, Search, joined, of_all_lanes
 from gg_mol.discretization.table import Given
 from gg_mol.expressions.trees import Tree
 from gg_mol.linear.segments import from_lane, row_of

@@ -15,18 +15,9 @@ from gg_mol.compiler.operands import mapped, where
 from gg_mol.description.lowering.equations import Equations
 from gg_mol.description.lowering.symbols import fields_in, slope, slopes_in, value
 from gg_mol.discretization.fluxes import Face, Numbers
-from gg_mol.discretization.lookout import (
-    NOTHING,
-    Place,
-    Search,
-    Watched,
-    along_arrays,
-    evenly_spaced,
-    joined,
-    of_all_lanes,
-    watches_of,
-)
+from gg_mol.discretization.lookout import Place, Watched, along_arrays, evenly_spaced, watches_of
 from gg_mol.discretization.plane.sweep import InKernel, Plane, Surroundings, offset
+from gg_mol.discretization.switch_search import NOTHING, Search, joined, of_all_lanes
 from gg_mol.discretization.table import Given
 from gg_mol.linear.stencils import OWN
 from gg_mol.systems.meter import Meter

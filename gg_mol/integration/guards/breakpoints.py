@@ -80,16 +80,6 @@ def sudden_changes(system: System, found: Features, spacing: float) -> Array:
     return np.concatenate([found.switches[:, 1], rises.ravel(), tails.ravel(), *in_series])
 
 
-def too_many_switches(found: Features) -> str | None:
-    """Warn if the search for switches had to give up."""
-    if found.is_complete:
-        return None
-    return (
-        "the equations switch in t too often for all their switches to be found, so steps "
-        "may have passed over some. Solve a shorter span at a time, and resume."
-    )
-
-
 def legs(segment: Segment, corners: Array, origin: float) -> Array | None:
     """Cut a segment at `corners`, on which steps must end but need no fresh start.
 

@@ -12,7 +12,7 @@ from gg_mol.checks import Array
 from gg_mol.compiler.arguments import Unrolled, lasting
 from gg_mol.compiler.flow import loop, return_if, when
 from gg_mol.compiler.operands import Number
-from gg_mol.errors import warn
+from gg_mol.errors import InputError, warn
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
 from gg_mol.integration.stepping.dense_output import DenseOutput, OutputCheck
 from gg_mol.integration.stepping.engine import EngineStepper
@@ -237,8 +237,10 @@ class RosenbrockStepper(EngineStepper[_Step]):
         if self.settings.dt:  # under this, the error is nowhere such a share of the solution
             share = 0.5 if self.method.transformed().ending is None else _STALLED
             self.suspect_error = share / (self.settings.rtol * math.sqrt(self.y.size))
-        if self.system.has_given_derivatives:
-            _warn_of_wrong_jacobian(self.system, self.t, self.y)
+        if self.system.has_given_derivatives and (fault := _wrong_row(self.system, self.t, self.y)):
+            if not self.settings.dt:  # the error estimate would be wrong too
+                raise InputError(fault)
+            warn(fault)
 
     def make_step(self, backend: Backend) -> _Step:
         """Return the method's Step."""
@@ -275,19 +277,27 @@ class RosenbrockStepper(EngineStepper[_Step]):
         return bool(dt * np.linalg.eigvals(slopes).real.max(initial=0) > 0.1)
 
 
-def _warn_of_wrong_jacobian(system: System, t: float, y: Array) -> None:
+def _wrong_row(system: System, t: float, y: Array) -> str | None:
     """Test a user's Jacobian along one direction: here a wrong one spoils the answer itself."""
     from gg_mol.systems.differences import change_along, increments
 
     step = increments(y) * np.random.default_rng(0).uniform(0.5, 1, y.size)
     jacobian, at_y = system.jacobian(t, y), system.rhs(t, y)
-    measured = change_along(system.rhs, t, y, at_y, step)
-    mismatch = np.abs(jacobian @ step - measured)
-    scale = abs(jacobian) @ np.abs(step) + np.abs(measured)
-    wrong = mismatch > 0.01 * scale + 1e-6 * scale.max() + 1e-12 * np.abs(at_y).max() + 1e-14
-    if wrong.any():
-        warn(
-            f"row {np.argmax(wrong)} of the jacobian, or of the sparsity pattern, disagrees with "
-            f"differences of rhs at t = {system.origin + t:g}. A Rosenbrock method needs it "
-            "exact: correct it, or use 'bdf' or 'radau'"
-        )
+    foretold, terms = jacobian @ step, abs(jacobian) @ np.abs(step)
+
+    def mismatch(sign: int) -> Array:
+        measured = sign * change_along(system.rhs, t, y, at_y, sign * step)
+        scale = terms + np.abs(measured)
+        allowed = 0.01 * scale + 1e-6 * scale.max() + 1e-12 * np.abs(at_y).max() + 1e-14
+        return np.where(np.abs(foretold - measured) > allowed, foretold - measured, 0)
+
+    if not (ahead := mismatch(1)).any():
+        return None
+    # At a corner, any slope between those of its two sides will do.
+    if not (is_wrong := (ahead != 0) & ~(ahead * mismatch(-1) <= 0)).any():
+        return None
+    return (
+        f"row {np.argmax(is_wrong)} of the jacobian, or of the sparsity pattern, disagrees with "
+        f"differences of rhs at t = {system.origin + t:g}. A Rosenbrock method needs it exact: "
+        "correct it, or use 'bdf' or 'radau'"
+    )

@@ -1,0 +1,298 @@
+"""Locating switches, narrow ranges and poles within a step, at one place of the mesh.
+
+`lowering.watches` says what to look for. Each part of a term that is linear in the fields follows
+the step's interpolant, and bisection by interval arithmetic finds where a branch changes.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from typing import cast
+
+import numpy as np
+
+from gg_mol.compiler.flow import Variable, repeat
+from gg_mol.compiler.memory import Row
+from gg_mol.compiler.operands import Number, Truth, where
+from gg_mol.compiler.values import across
+from gg_mol.description.lowering.equations import may_jump
+from gg_mol.description.lowering.symbols import (
+    Quantity,
+    Symbol,
+    flux,
+    fluxes_in,
+    symbols_in,
+    unknowns_in,
+)
+from gg_mol.description.lowering.watches import Watch, with_named_parts
+from gg_mol.discretization.fluxes import Numbers, expression
+from gg_mol.expressions.intervals import Bounds, Enclosure
+from gg_mol.expressions.trees import Tree
+from gg_mol.systems.pde import LONGEST_LEAP, Margins, Sighting
+
+_SHORTEST, _MOST_PIECES = 1e-13, 3000
+_PEAK = 0.02  # of a term's size: by so much a peak or a dip leaves the range of the two ends
+_POLE = 8.0  # times a term's size, which it exceeds beside a pole
+_SMOOTH = 25.0  # a smooth peak needs so many times fewer steps than a range between two jumps
+_DERIVED = (Quantity.SERIES, Quantity.REDUCED)  # these have no atol
+
+Bracket = tuple[Number, Number]  # two places with a switch between them
+
+NOTHING, _JOINS = list(Sighting()), [*[np.fmin] * 7, np.add]
+
+
+def of_all_lanes(found: list[float]) -> list[float]:
+    """Join what the lanes of a vector have found."""
+    return [across(how, vector) for how, vector in zip(_JOINS, found, strict=True)]
+
+
+def joined(some: list[float], others: list[float]) -> list[float]:
+    """Join what two places have found."""
+    return [how(a, b) for how, a, b in zip(_JOINS, some, others, strict=True)]
+
+
+def _any(conditions: Iterable[Truth]) -> Truth:
+    return functools.reduce(operator.or_, conditions, np.False_)
+
+
+def _largest(numbers: Iterable[Number]) -> Number:
+    return functools.reduce(np.fmax, numbers, cast(Number, np.float64(0)))
+
+
+def _flips(branch: Enclosure) -> Number:
+    return np.abs(branch.ends[1] - branch.ends[0])
+
+
+def _may_hide(group: list[Enclosure]) -> Truth:
+    return sum(b.high - b.low for b in group) > np.minimum(sum(map(_flips, group)), 1.0)
+
+
+class _Curve:
+    """The polynomial through values that are evenly spaced from 0 to 1.
+
+    Attributes
+    ----------
+    travel, bend : Number
+        How far it moves from its start, and a bound on its second derivative.
+    unheeded : Number
+        So much is taken off a value that lies beyond both ends.
+    """
+
+    def __init__(self, values: Sequence[Number]) -> None:
+        self.start, self.stop = values[0], values[-1]
+        changes = [np.subtract(value, self.start) for value in values[1:]]
+        powers = np.vander(np.linspace(0, 1, len(values))[1:], len(values), increasing=True)
+        self.coefficients = [  # of theta, theta^2, ...
+            sum(weight * change for weight, change in zip(row, changes, strict=True))
+            for row in np.linalg.inv(powers[:, 1:]).tolist()
+        ]
+        self.travel = _largest(map(np.abs, changes))
+        self.bend = sum(k * (k + 1) * np.abs(c) for k, c in enumerate(self.coefficients))
+        self.unheeded: Number = 0
+
+    def _plain(self, theta: Number) -> Number:
+        change: Number = 0
+        for coefficient in reversed(self.coefficients):
+            change = (change + coefficient) * theta
+        return np.where(theta < 1, self.start + change, self.stop)
+
+    def _damped(self, value: Number) -> Number:
+        if not self.coefficients[1:]:
+            return value
+        low, high = np.minimum(self.start, self.stop), np.maximum(self.start, self.stop)
+        return np.clip(np.clip(value, low, high), value - self.unheeded, value + self.unheeded)
+
+    def at(self, theta: Number) -> Number:
+        """Return the value at a place."""
+        return self._damped(self._plain(theta))
+
+    def on(self, first: Number, last: Number) -> Enclosure:
+        """Enclose it between two places."""
+        a, b = self._plain(first), self._plain(last)
+        sag = self.bend * ((last - first) * (last - first) / 8)
+        low, high = np.minimum(a, b) - sag, np.maximum(a, b) + sag
+        return Enclosure(Row(map(self._damped, (a, b))), *map(self._damped, (low, high)))  # type: ignore[arg-type]
+
+
+class Search:
+    """Searches one term within a step, given its numbers at evenly spaced times.
+
+    It works in so many `lanes`, or at one place if that is 0.
+
+    Attributes
+    ----------
+    groups : list of list of Tree
+        The switches, the made-up ones of each turn, and last the poles, in the names of `curves`.
+    length : Number
+        How far the unknowns move in the step, in tolerances.
+    """
+
+    def __init__(self, watch: Watch, samples: list[Numbers], margins: Margins, lanes: int) -> None:
+        # A flux takes two cells to work out, so the ranges that it passes go unseen.
+        unseen: Numbers = {flux(field): np.float64(0) for field in fluxes_in([watch.term])}
+        samples = [{**numbers, **unseen} for numbers in samples]
+        if not (watch.switches or watch.turns):  # every way across a pole meets it
+            samples = [samples[0], samples[-1]]
+        self.watch, self.stop, self.margins, self.lanes = watch, samples[-1], margins, lanes
+        self.unknowns = {s: _Curve([n[s] for n in samples]) for s in unknowns_in([watch.term])}
+        derived = (s for s in sorted(symbols_in([watch.term])) if s.quantity in _DERIVED)
+        self.derived = [_Curve([n[s] for n in samples]) for s in derived]
+
+        parts: dict[Tree, str] = {}
+        groups = (watch.switches, *(turn.group for turn in watch.turns), watch.poles)
+        self.groups = [[with_named_parts(branch, parts) for branch in group] for group in groups]
+        self.arguments = [with_named_parts(turn.argument, parts) for turn in watch.turns]
+        self.term = with_named_parts(watch.term, parts)
+        self.curves = {
+            name: _Curve([expression(p, n) for n in samples]) for p, name in parts.items()
+        }
+        # Within a short step, all that the interpolant does may be error.
+        self.length = self._in_tolerances(0.5)
+        share = margins.overshoot * np.where(self.length > LONGEST_LEAP, 1 / self.length, 1.0)
+        for curve in self.curves.values():
+            curve.unheeded = share * curve.travel
+
+    def sighting(self, number: int) -> list[float]:
+        """Return the fields of a `Sighting`, given the term's number. The leap is squared."""
+        found = Sighting(*self._located()) if any(self.groups) else Sighting()
+        is_undefined = self._has_negative_radicand() | (found.pole < math.inf)
+        return list(found._replace(undefined=where(is_undefined, float(number), math.inf)))
+
+    def _has_negative_radicand(self) -> Truth:
+        _, _, slack, share, peaks, *_ = self.margins
+        box: dict[Tree, Enclosure] = {}
+        for symbol in self.unknowns:
+            y, doubt = self.stop[symbol], slack[symbol.number] + share * peaks[symbol.number]
+            box[symbol] = Enclosure(y, y - doubt, y + doubt)  # type: ignore[arg-type]
+        return _any(Bounds(box, self.stop).of(tree).high < 0 for tree in self.watch.radicands)
+
+    def _travel(self, floor: Callable[[Symbol], Number], share: float, theta: Number) -> Number:
+        """Return how far the unknowns move, in units of a floor plus a share of their size."""
+        floors = [*map(floor, self.unknowns), *[0] * len(self.derived)]
+        curves = zip([*self.unknowns.values(), *self.derived], floors, strict=True)
+        return _largest(c.travel / (least + share * np.abs(c.at(theta))) for c, least in curves)
+
+    def _in_tolerances(self, theta: Number) -> Number:
+        return self._travel(lambda s: self.margins.atol[s.number], self.margins.rtol, theta)
+
+    def _in_scales(self) -> Number:
+        return self._travel(lambda s: self.margins.peaks[s.number], 1.0, 0.5)
+
+    def _bounds(self, first: Number, last: Number) -> Bounds:
+        return Bounds({name: c.on(first, last) for name, c in self.curves.items()}, self.stop)
+
+    def _enclosed(self, bounds: Bounds) -> list[list[Enclosure]]:
+        return [list(map(bounds.of, group)) for group in self.groups]
+
+    def _value(self, tree: Tree, theta: Number) -> Number:
+        return expression(tree, {**self.stop, **{n: c.at(theta) for n, c in self.curves.items()}})
+
+    def _variable(self, initial: Number) -> Variable[Number]:
+        return Variable(initial, self.lanes)
+
+    def _in_any_lane(self, flag: Number) -> Truth:
+        return (across(np.maximum, flag) if self.lanes else flag) > 0
+
+    def _next_switch(
+        self, start: Number, resolution: Number, heeded: list[Truth], pieces: Variable[Number]
+    ) -> Bracket:
+        """Bracket the first place after `start` at which a branch changes; NaN if there is none.
+
+        Only the `heeded` groups count, and so many `pieces` may still be tried.
+        """
+        left, right = self._variable(start), self._variable(math.nan)
+        piece = self._variable(np.where(pieces.value > 0, 1.0, 0.0))
+        for _ in repeat(lambda: self._in_any_lane(piece.value)):
+            a, b = left.value, np.minimum(left.value + piece.value, 1.0)
+            groups = [*zip(self._enclosed(self._bounds(a, b)), heeded, strict=True)]
+            flips = _any((sum(map(_flips, group)) > 0) & h for group, h in groups)
+            may_hide = _any(_may_hide(group) & h for group, h in groups)
+            is_long = (may_hide | (flips & (b - a > resolution))) & (b - a > _SHORTEST)
+            goes_on = (piece.value > 0) & (pieces.value > 0)
+            is_found = goes_on & flips & np.logical_not(is_long)
+            goes_on = goes_on & (is_long | (np.logical_not(flips) & (b < 1)))
+            right.value = np.where(is_found, b, right.value)
+            left.value = np.where(goes_on & np.logical_not(is_long), b, a)
+            piece.value = np.where(goes_on, (b - a) * np.where(is_long, 0.5, 2.0), 0.0)
+            pieces.value = pieces.value - np.where(goes_on, 1.0, 0.0)
+        return left.value, right.value
+
+    def _located(self) -> list[float]:
+        """Go from switch to switch, and look at each one and at the stretch before it."""
+        whole, margins = self._bounds(0.0, 1.0), self.margins
+        moves = self.length > np.minimum(margins.overshoot, 1.0)
+        # A function whose argument changes by less than 1 is resolved by the step itself.
+        are_steep = [np.logical_not(e.high - e.low <= 1) for e in map(whole.of, self.arguments)]
+        heeded = [moves, *(moves & is_steep for is_steep in are_steep), self.length > 0]
+        groups = self._enclosed(whole)
+        is_suspect = _any(_may_hide(group) & h for group, h in zip(groups, heeded, strict=True))
+        is_suspect |= _any(_flips(b) > 0 for b in groups[0]) & moves & may_jump(self.watch.term)
+        is_suspect |= _any(_flips(b) > 0 for b in groups[-1])
+
+        pieces = self._variable(np.where(is_suspect, _MOST_PIECES, 0.0))
+        previous, found = Variable[Bracket]((0.0, 0.0), self.lanes), Variable(NOTHING, self.lanes)
+        for _ in repeat(lambda: self._in_any_lane(pieces.value)):
+            resolution = np.fmax(margins.resolution / self._in_scales(), _SHORTEST)
+            a, b = self._next_switch(previous.value[1], resolution, heeded, pieces)
+            around = np.maximum(a - resolution, 0), np.minimum(b + resolution, 1)
+            stretch = self._in_stretch(previous.value, (a, b), groups, heeded)
+            seen = joined(list(self._at_switch(*around)), list(stretch))
+            found.value = [
+                where(b <= 1, how(old, new), old)
+                for how, old, new in zip([*_JOINS[:-1], np.fmax], found.value, seen, strict=True)
+            ]
+            previous.value, pieces.value = (a, b), np.where(b < 1, pieces.value - 1, 0.0)
+        return found.value
+
+    @property
+    def _ends(self) -> tuple[Number, Number, Number]:
+        """The term at the two ends of the step, and the larger of their sizes."""
+        first, last = (self._value(self.term, np.float64(theta)) for theta in (0, 1))
+        return first, last, np.maximum(np.abs(first), np.abs(last))
+
+    def _at_switch(self, a: Number, b: Number) -> Sighting:
+        """Say whether the term jumps or is unbounded between two places that are close."""
+        first, last, size = self._ends
+        before, after, found = self._value(self.term, a), self._value(self.term, b), {}
+        if may_jump(self.watch.term):
+            change = np.abs(after - before)
+            is_jump = change > 0.5 * np.abs(last - first)  # or else it is only a slope
+            leap = np.where(is_jump, np.fmin(change / size, 1.0) * self._in_tolerances(b), 0.0)
+            found = {"jump": np.where(is_jump, a, math.inf), "leap": leap * leap}
+        if self.watch.poles:
+            flips = _any(
+                abs(1.0 * self._value(p, a) - self._value(p, b)) > 0 for p in self.groups[-1]
+            )
+            is_pole = flips & (np.maximum(np.abs(before), np.abs(after)) > _POLE * size)
+            found["pole"] = np.where(is_pole, a, math.inf)
+            found["clearance"] = np.where(is_pole, b * self._in_scales(), math.inf)
+        return Sighting(**found)  # type: ignore[arg-type]
+
+    def _in_stretch(
+        self, entry: Bracket, exit: Bracket, whole: list[list[Enclosure]], heeded: list[Truth]
+    ) -> Sighting:
+        """Say whether the stretch between two switches is a range that neither end is in."""
+        a, middle, b = entry[0], (entry[1] + exit[0]) / 2, exit[1]
+        weight = cast(Number, math.inf)
+        for index in reversed(range(len(self.groups) - 1)):
+            pairs = [*zip(self.groups[index], whole[index], strict=True)]
+            unlike_start, unlike_stop = (
+                _any(abs(1.0 * self._value(tree, middle) - e.ends[k]) > 0 for tree, e in pairs)
+                for k in (0, 1)
+            )
+            is_range = unlike_start & unlike_stop & heeded[index]
+            weight = np.where(is_range, _SMOOTH if index else 1.0, weight)
+        first, last, size = self._ends
+        here, length = self._value(self.term, middle), self._in_tolerances(middle)
+        beyond = np.maximum(here - np.maximum(first, last), np.minimum(first, last) - here)
+        width = np.where((weight < math.inf) & (beyond > _PEAK * size), b - a, math.inf)
+        curves = self.curves.values()  # where they only graze a range, its width does not show
+        turns_back = _any((c.at(middle) - c.at(a)) * (c.at(b) - c.at(middle)) < 0 for c in curves)
+        return Sighting(
+            np.where(weight < math.inf, middle, math.inf),  # type: ignore[arg-type]
+            np.where((length > 1) & np.logical_not(turns_back), width * length, math.inf),  # type: ignore[arg-type]
+            width * weight,  # type: ignore[arg-type]
+        )
