@@ -181,8 +181,8 @@ def test_with_loose_tolerances_each_field_that_leaves_its_bounds_is_named(method
         try:
             solution = gg.solve(problem, method, rtol=rtol, atol=rtol / 1000)
         except gg.IntegrationError as error:
-            assert re.search(r"blew up: field 'v'.*It began at .* outside its bounds", str(error))
-            assert rtol > 1e-5
+            assert re.search(r"field 'v' near x = \S+ ran away below zero", str(error))
+            assert rtol == 1e-2
             assert np.isfinite(error.solution.y).all()
             return
     told = [re.match(r"at t = \S+, field '(.)' .*outside its bounds", w) for w in solution.warnings]
