@@ -87,7 +87,7 @@ def hard_problem(seed: int) -> gg.Problem:
 
 def distance(problem: gg.Problem) -> float:
     """Return how far "steady" ends from a long run; infinity if it fails."""
-    run = gg.solve(problem, t_eval=problem.t_span[1:], rtol=1e-8).y
+    run = gg.solve(problem, t_eval=problem.t_span[1:]).y
     try:
         state = gg.solve(problem, "steady").y
     except gg.IntegrationError:

@@ -269,7 +269,7 @@ class FiniteVolumeSystem(System):
             room = self._spare_rooms.pop()  # threads each get their own
         except IndexError:
             state, matrix = np.empty(self.size), self.discrete.new_matrix()
-            dfdt = None if self.is_autonomous else np.empty(self.size)
+            dfdt = None if self.pde.equations.is_autonomous else np.empty(self.size)
             arguments = self.discrete, self.discrete.space.new(2), state, matrix, dfdt
             fill = _linearize_by_cell.bound(*arguments).of_number()
             room = _Linearization(state, matrix, dfdt, fill)

@@ -56,7 +56,7 @@ def test_an_inflow_that_fades_fills_a_closed_domain_only_if_it_adds_up():
     with pytest.raises(gg.IntegrationError, match="no steady state"):
         filled("1/(1 + t)")
     with pytest.raises(gg.IntegrationError, match="fades so slowly"):
-        gg.solve(one_field("(1 + t)^-1.1", 0, 1e6), "steady")
+        gg.solve(one_field("(1 + t)^-1.4", 0, 1e6), "steady")
 
 
 def test_the_state_is_saved_at_a_time_when_its_boundary_values_hold():
@@ -77,3 +77,16 @@ def test_a_series_must_come_to_rest_or_say_how_it_goes_on():
 def test_a_callable_that_overflows_after_it_has_settled():
     system = gg.System(lambda t, y: [1 / (1 + math.exp(t))], [0], (0, 1))
     assert gg.solve(system, "steady").y == pytest.approx(math.log(2), abs=1e-8)
+
+
+def test_an_algebraic_field_passes_a_forcing_on():
+    model = gg.Model({"u": "w", "w": "exp(-t) - w"}, {"u": 1}, capacity={"w": 0})
+    problem = gg.Problem(model, gg.Mesh.uniform(0, 1, 10), {"u": 0, "w": 0}, (-1, 0))
+    assert gg.solve(problem, "steady")["u"] == pytest.approx(math.e)
+
+
+def test_a_field_that_the_forcing_has_left_as_round_off_counts_as_settled():
+    model = gg.Model({"u": "v", "v": "-3*v"}, flux={"v": "-dx(u)"})
+    mesh, ends = gg.Mesh.uniform(0, 1, 20), (gg.Dirichlet("1 - exp(-t)"), gg.Dirichlet(0))
+    problem = gg.Problem(model, mesh, {"u": 0, "v": 0}, (0, 1), boundary={"u": ends})
+    assert gg.solve(problem, "steady").at("u", 0.25) == pytest.approx(0.75)

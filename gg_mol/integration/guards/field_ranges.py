@@ -127,6 +127,10 @@ class RangeWatch:
         found = self._closely(float(t), float(stepper.t), self._sampled(t, y, stepper))
         return t + found.inside * (stepper.t - t) if found.inside < math.inf else None
 
+    def has_pole_between(self, y: Array, y_new: Array) -> bool:
+        """Say whether the straight line between two states crosses one."""
+        return self._along(0.0, 0.0, tuple(np.linspace(y, y_new, self.samples))).pole < math.inf
+
     def see_run(self, times: Array, states: Array) -> None:
         """Measure the ranges that lie between the start of a run and some later states."""
         self.enter(self.system)

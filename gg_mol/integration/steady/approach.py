@@ -4,25 +4,35 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.errors import StepFailure
-from gg_mol.integration.options import DEFAULT_ATOL
+from gg_mol.integration.guards import diagnosis
+from gg_mol.integration.guards.tightening import TooLoose
+from gg_mol.integration.options import DEFAULT_ATOL, DEFAULT_RTOL
 from gg_mol.integration.plan import Plan
-from gg_mol.integration.run import Run
+from gg_mol.integration.run import OutOfSteps, Run
 from gg_mol.integration.steady.linearized import Linearized
-from gg_mol.integration.steady.stability import growing_rate
+from gg_mol.integration.steady.stability import growing_rate, is_contracting
 
 AGREEMENT = 1e-6  # of a field's scale: states that are so close are the same one
 _SPEEDING_UP, _ROUND_OFF = 1.2, 1e-13
 _NEAR = 1e4  # tolerances: once the steps change so little, and ever less, the Jacobian is asked
-_FIRST_LEAP, _MOST_CORRECTIONS = 256, 30
+_STEPS_A_CELL = 100  # more, in a run that must resolve how each cell runs dry
+_FIRST_LEAP, _HALVINGS = 256, 50
+_PATIENCE, _PROGRESS = 30, 1e-6  # corrections, of which one must lessen the rates by this part
+_WAY = np.r_[np.arange(1, 16) / 16, 1 - np.logspace(-2, -9, 8)]  # most happens near a dead core
 
 
 class HiddenReaction(StepFailure):
     """A reaction is too slow for any step to see."""
+
+
+class Stalled(StepFailure):
+    """Errors hold the steps in place, as at a corner that their tolerance does not resolve."""
 
 
 class Approach:
@@ -38,48 +48,130 @@ class Approach:
 
     at_end: Linearized
 
-    def __init__(self, plan: Plan, rtol: float) -> None:
+    def __init__(self, plan: Plan, rtol: float, may_give_up: bool = False) -> None:
         self.plan, self.layout, self.elapsed = plan, plan.system.layout, 0.0
         self.lengths, self.changes = list[float](), list[Array]()
         rough = copy.copy(plan)
         rough.is_trial, rough.rtol, rough.given_atol = True, rtol, np.zeros(1)
+        if plan.tightening.shares is not None and "max_steps" not in plan.options:
+            rough.budget += _STEPS_A_CELL * self.layout.cells
+        rough.trial_sizes = None  # those of the plan are only where the peaks begin
         self.run = Run(rough)
+        if plan.trial_sizes is not None:
+            np.maximum(self.run.watch.peaks, plan.trial_sizes, out=self.run.watch.peaks)
         # The errors of iterative solves would hold the steps off the state, and shift its totals.
         self.run.settings = dataclasses.replace(self.run.settings, linear_rtol=min(rtol, AGREEMENT))
         self.run.is_over, self.peaks, self.y = self._is_over, self.run.watch.peaks, plan.system.y0
-        self._atol = plan.given_atol
+        self._atol, self._may_give_up, self._halfway = plan.given_atol, may_give_up, self.y
         if len(self._atol) == self.layout.size:
             self._atol = self.layout.each(np.minimum, self._atol)
+
+    def follow(self, report: Callable[[float], object]) -> None:
+        """Go to the steady state, or raise StepFailure."""
+        try:
+            self.run.integrate(report)
+            if self.run.last[0] >= self.plan.system.t_span[1]:
+                raise OutOfSteps
+        except (TooLoose, Stalled):
+            raise
+        except StepFailure:
+            if not (self.lengths and self._has_leapt()):
+                raise
+
+    @property
+    def _allowed(self) -> Array:
+        """How far each field may be from the steady state."""
+        atol = np.where(np.isnan(self._atol), DEFAULT_ATOL * self.peaks, self._atol)
+        return atol + self.plan.rtol * self.layout.largest(self.y)
 
     def _is_over(self, dt: float, y: Array, y_new: Array) -> bool:
         self.elapsed, self.y = self.elapsed + dt, y_new
         self.lengths.append(dt)
         self.changes.append(change := self.layout.largest(y_new - y))
-        atol = np.where(np.isnan(self._atol), DEFAULT_ATOL * self.peaks, self._atol)
-        allowed = atol + self.plan.rtol * self.layout.largest(y_new)
+        allowed = self._allowed
         is_fading = len(self.changes) > 1 and (change <= np.fmax(self.changes[-2], allowed)).all()
         if is_fading and (change <= _NEAR * allowed).all():
-            self.at_end = Linearized(self.plan.system, y_new, 1 / self.elapsed)
+            self.at_end = self._linearized(y_new)
             is_at_rest = bool(((change <= allowed) | (2 * change > self.changes[-2])).all())
-            if self.at_end.is_within(allowed, self.peaks, is_at_rest):
+            if self._has_arrived(self.at_end, is_at_rest):
                 return True
-        steps = len(self.lengths)
-        return steps >= _FIRST_LEAP and steps.bit_count() == 1 and self._has_leapt(allowed)
-
-    def _has_leapt(self, allowed: Array) -> bool:
-        """Try Newton's method, in case a root or a corner keeps the steps from a stable state."""
-        y, reach = self.y, 10 * self.run.settings.rtol * self.peaks
-        for _ in range(_MOST_CORRECTIONS):
-            here = Linearized(self.plan.system, y, 1 / self.elapsed)
-            if here.is_within(allowed, self.peaks, False):
-                if growing_rate(here, self.peaks) is not None:
-                    break
-                self.at_end, self.y = here, y
+        if (steps := len(self.lengths)).bit_count() > 1:
+            return False
+        if steps >= _FIRST_LEAP:
+            if self._has_leapt():
                 return True
-            y = np.where((y > 0) & (y + here.correction <= 0), y / 100, y + here.correction)
-            if not (self.layout.largest(y - self.y) <= reach).all():
-                break
+            if self._is_within_reach(self._halfway) and (self._may_give_up or self.chatter()):
+                raise Stalled("the steps got no further")
+        self._halfway = y_new
         return False
+
+    def _is_within_reach(self, y: Array) -> bool:
+        """Say whether the errors of the run could explain its distance from a state."""
+        reach = 10 * self.run.settings.rtol * self.peaks
+        return bool((self.layout.largest(y - self.y) <= reach).all())
+
+    def chatter(self) -> str | None:
+        """Name a switch that drives an unknown back from both sides, if there is one."""
+        system, atol = self.plan.system, self.layout.repeated(DEFAULT_ATOL * self.peaks)
+        usual = dataclasses.replace(self.run.settings, rtol=DEFAULT_RTOL, atol=atol)
+        held = {"t": float(system.window[0]), "settings": usual, "last_dt": 0.0}
+        return diagnosis.chatter(self.run.record(system)._replace(**held))
+
+    def _linearized(self, y: Array) -> Linearized:
+        return Linearized(self.plan.system, y, 1 / self.elapsed)
+
+    def _has_arrived(self, here: Linearized, is_at_rest: bool) -> bool:
+        if not here.is_within(self._allowed, self.peaks, is_at_rest):
+            return False
+        if not self.plan.system.can_be_steep:
+            return True
+        # A correction is also small where a slope is steep, but then the next one is larger.
+        further = self._linearized(self._moved(here.y, here.correction)).correction
+        first, second = map(self.layout.largest, (here.correction, further))
+        return bool((second <= first + _ROUND_OFF * self.peaks).all())
+
+    def _moved(self, y: Array, change: Array) -> Array:
+        """Add a change, but stop short of a pole, and of a zero that the equations cannot cross."""
+        is_held = self.layout.repeated(self.run.watch.floors > -np.inf)
+        y, target, ranges = np.where(is_held, np.maximum(y, 0), y), y + change, self.run.ranges
+        target = np.where(is_held & (target <= 0), y / 100, target)
+        for _ in range(_HALVINGS):
+            if not (ranges and ranges.has_pole_between(y, target)):
+                return target
+            target = (y + target) / 2
+        return y
+
+    def _has_leapt(self) -> bool:
+        """Try Newton's method, in case a root or a corner keeps the steps from a stable state.
+
+        The edge of a dead core gains only a cell at each correction. So they may be many, while
+        they lessen the rates.
+        """
+        here = self._linearized(self._moved(self.y, 0 * self.y))
+        least, patience = np.full_like(self.peaks, np.inf), _PATIENCE
+        may_go_far = is_contracting(here, self.peaks)
+        for _ in range(self.plan.budget):
+            if self._has_arrived(here, False):
+                is_sure = self._is_within_reach(here.y) or self._must_lead_to(here)
+                if not is_sure or growing_rate(here, self.peaks) is not None:
+                    break
+                self.at_end, self.y = here, here.y
+                return True
+            y = self._moved(here.y, here.correction)
+            rates = self.layout.each(np.add, np.abs(self.plan.system.rhs(0, y)))
+            patience = _PATIENCE if (rates < least).any() else patience - 1
+            if not (patience and np.isfinite(y).all() and (may_go_far or self._is_within_reach(y))):
+                break
+            here, least = self._linearized(y), np.minimum(least, (1 - _PROGRESS) * rates)
+        return False
+
+    def _must_lead_to(self, end: Linearized) -> bool:
+        """Say whether the states on the way to a steady one draw together, and keep the totals."""
+        drift = end.drift(self.y, end.y, _ROUND_OFF * self.peaks)
+        way = (self.y + part * (end.y - self.y) for part in _WAY)
+        return bool((self.layout.largest(drift) <= AGREEMENT * self.peaks).all()) and all(
+            is_contracting(self._linearized(y), self.peaks) for y in way
+        )
 
     def finish(self) -> bool:
         """Make the last correction. Return whether errors cannot have changed the outcome.
@@ -87,17 +179,19 @@ class Approach:
         Raise HiddenReaction if the run only seems to have settled.
         """
         at_end, start, close = self.at_end, self.plan.system.y0, AGREEMENT * self.peaks
-        if (field := at_end.hidden_reaction(close)) is not None:
+        # What is left of a forcing, at the late time when it is held, goes on fading.
+        within = abs(self.plan.system.window[0]) if self.plan.holds_time else np.inf
+        if (field := at_end.hidden_reaction(close, within)) is not None:
             raise HiddenReaction(
                 f"the reaction of {self.layout.names[field]!r} still changes its total, but so "
                 "much more slowly than its transport that round-off hides it; use fewer cells."
             )
         if (self.layout.largest(at_end.correction) <= close).all():  # or else it is round-off
-            self.y = self.y + at_end.correction
+            self.y = self._moved(self.y, at_end.correction)
         drift = at_end.drift(start, self.y, _ROUND_OFF * self.peaks)
         if not (self.layout.largest(drift) <= close).all():
             return False
-        self.y = self.y - drift
+        self.y = self._moved(self.y, -drift)
         parts = np.nan_to_num(np.array(self.changes) / self.peaks).max(axis=1)
         speeds = parts / self.lengths
         speeds_up = speeds > _SPEEDING_UP * np.minimum.accumulate(speeds)

@@ -94,10 +94,11 @@ class Linearized:
         biased = self.solve(_EPSILON * np.asarray(terms), CLOSELY).x
         return layout.largest(other - self.correction) + layout.largest(biased)
 
-    def hidden_reaction(self, allowed: Array) -> int | None:
+    def hidden_reaction(self, allowed: Array, within: float) -> int | None:
         """Return a closed field whose reaction still changes its total, too slowly to be seen.
 
         Its transport adds nothing to that total, so leaving it out leaves out its round-off too.
+        A change counts if it would be more than `allowed` `within` some time.
         """
         if not (pde := self.system.pde) or self.system.has_storage:
             return None
@@ -109,7 +110,8 @@ class Linearized:
             if is_slow and equations.capacity[field] is None:
                 reactions = self.system.split_by(USUAL_IMPLICIT).alone(0)
                 rates, own = reactions.rhs(0, y), layout.unknowns(field)
-                slack = abs(reactions.derivative(0, y)) @ layout.repeated(allowed)
+                errors = layout.repeated(allowed)
+                slack = abs(reactions.derivative(0, y)) @ errors + errors / within
                 weights = pde.row_weights()[:, field]
                 if abs(weights @ rates[own]) > weights @ (slack + _DEAD * np.abs(rates))[own]:
                     return field

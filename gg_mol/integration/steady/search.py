@@ -20,14 +20,14 @@ from gg_mol.errors import IntegrationError, Interrupted
 from gg_mol.integration import options as rules
 from gg_mol.integration.contract import StepFailure
 from gg_mol.integration.execution import carry_out
-from gg_mol.integration.guards import diagnosis, validity
+from gg_mol.integration.guards import validity
 from gg_mol.integration.guards.bounds import BoundsWatch
 from gg_mol.integration.guards.common import RunRecord, Segment
 from gg_mol.integration.guards.tightening import TooLoose
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import as_integrator
 from gg_mol.integration.run import OutOfSteps
-from gg_mol.integration.steady.approach import AGREEMENT, Approach, HiddenReaction
+from gg_mol.integration.steady.approach import AGREEMENT, Approach, HiddenReaction, Stalled
 from gg_mol.integration.steady.forcing import settling_of
 from gg_mol.integration.steady.linearized import Linearized
 from gg_mol.integration.steady.stability import growing_rate
@@ -38,6 +38,7 @@ _RTOL, _MOST_STEPS = 1e-9, 10_000
 _RUNS = (1e-2, 1e-4, 1e-6, 1e-8)  # their tolerances
 _TRUSTED = 1e-6  # a run at this tolerance that fails shows that there is no steady state
 _FOREVER = 1e150
+_EARLY = np.r_[0, np.logspace(-6, -0.5, 7)]  # of a forcing's time: when the fields' sizes are noted
 _LONGER = (1, 1e1, 1e2, 1e3, 1e4, 1e5)  # times as long as a forcing takes to fade, it is followed
 
 
@@ -48,38 +49,45 @@ def steady_state(
     report: Callable[[float], object],
 ) -> Solution:
     """Do the work of ``solve(problem, "steady")``."""
-    method = as_integrator(rules.default_method(problem))
-    own = {"rtol": _RTOL, "max_steps": _MOST_STEPS, **options, "t_eval": problem.t_span[1:]}
-    plan = Plan(problem, method, own, started, held_at=problem.t_span[0])
-    if not plan.holds_time:
-        return _search(plan, problem.t_span[1], (), options, report)[0]
+    method, (start, end) = as_integrator(rules.default_method(problem)), problem.t_span
+    own = {"rtol": _RTOL, **options, "t_eval": [end]}
+    plan = Plan(problem, method, own, started, held_at=start)
+    if plan.holds_time:
+        return _after_forcing(plan, options, report)
+    return _search(plan, end, (), options, report)[0]
+
+
+def _after_forcing(
+    plan: Plan, options: rules.Options, report: Callable[[float], object]
+) -> Solution:
+    """Follow a forcing accurately until it has faded: its course may decide where a run settles."""
     system = plan.system.for_run(plan.counts, (-math.inf, math.inf))
-    system.is_autonomous = False
+    system.is_autonomous, (start, end) = False, system.t_span
     try:
         faded, gone, last = settling_of(system)
     except StepFailure as failure:
         error = IntegrationError(f"steady found no steady state: {failure}.")
-        error.solution = _solution([Approach(plan, _RUNS[0])], system.t_span[0], "failed", [], {})
+        error.solution = _solution([Approach(plan, _RUNS[0])], start, "failed", [], {})
         raise error from None
-    # The course of the forcing may decide where the run settles, so it is followed accurately.
-    (start, end), warnings, earlier = system.t_span, tuple[str, ...](), None
-    reached = start
+    reached, peaks, warnings, earlier = start, np.zeros(1), tuple[str, ...](), None
     for factor in _LONGER:
         if (until := min(start + factor * (faded - start), gone)) > reached:
-            forced = copy.copy(system)
-            forced.t_span, accuracy = (
-                (reached, until),
-                {"rtol": _RTOL, **options, "t_eval": [until]},
+            forced, times = (
+                copy.copy(system),
+                np.append(reached + (until - reached) * _EARLY, until),
             )
-            run = carry_out(Plan(forced, method, accuracy, started), lambda _: None)
+            forced.t_span, accuracy = (reached, until), {**plan.options, "t_eval": np.unique(times)}
+            run = carry_out(Plan(forced, plan.method, accuracy, plan.started), lambda _: None)
             system.y0, warnings, reached = run.y[-1], (*warnings, *run.warnings), until
-        held = Plan(system, method, own, started, held_at=last)
+            peaks = np.maximum(peaks, system.layout.largest(run.y))
+        held = Plan(system, plan.method, plan.options, plan.started, held_at=last)
+        held.trial_sizes = peaks  # by now, a field may be mere round-off
         solution, found = _search(held, max(end, gone), warnings, options, report)
         if until == gone or (earlier and found.distance(earlier) <= AGREEMENT):
             return solution
         earlier = found
     error = IntegrationError(
-        f"steady found no steady state: the forcing fades so slowly that it still moves the state "
+        "steady found no steady state: the forcing fades so slowly that it still moves the state "
         f"at t = {reached:.3g}. It may do so for ever, as an inflow of 1/t does."
     )
     error.solution = dataclasses.replace(solution, status="failed")
@@ -94,6 +102,7 @@ def _search(
     report: Callable[[float], object],
 ) -> tuple[Solution, Approach]:
     """Return the solution for a plan that holds t, with the `earlier` warnings; and its run."""
+    plan.budget = plan.budget if "max_steps" in options else _MOST_STEPS
     first = 1 / Linearized(plan.system, plan.system.y0, 1e6 / np.ptp(plan.system.t_span)).fastest
     plan.segments = [Segment((0.0, _FOREVER), plan.system.window, first)]  # type: ignore[arg-type]
     plan.system.t_span, plan.times, done = (0.0, _FOREVER), np.empty(0), list[Approach]()
@@ -101,21 +110,24 @@ def _search(
     def solution(status: str, warnings: list[str]) -> Solution:
         return _solution(done, t, status, [*earlier, *warnings], options)
 
+    def followed(number: int, rtol: float) -> Approach:
+        while True:
+            done.append(one := Approach(plan, rtol, may_give_up=rtol > _TRUSTED))
+            with contextlib.suppress(TooLoose):
+                one.follow(lambda _: report(1 - 0.5**number * 0.99 ** len(done[-1].lengths)))
+                return one
+
     found: Approach | None = None
     try:
         for number, rtol in enumerate(_RUNS):
             try:
-                while True:  # until the tolerances resolve what happens near zero, or a pole
-                    done.append(latest := Approach(plan, rtol))
-                    with contextlib.suppress(TooLoose):
-                        latest.run.integrate(
-                            lambda _: report(1 - 0.5**number * 0.99 ** len(latest.lengths))
-                        )
-                        break
-                if latest.run.last[0] >= _FOREVER:
-                    raise OutOfSteps
+                latest = followed(number, rtol)
                 is_plain = latest.finish()
             except StepFailure as failure:
+                latest = done[-1]
+                if isinstance(failure, Stalled) and plan.tightening.shares is None:
+                    with contextlib.suppress(TooLoose):  # most corners lie at zero
+                        plan.tightening.near_zero(np.ones(latest.layout.groups, bool))
                 if rtol > _TRUSTED and latest.lengths and not isinstance(failure, OutOfSteps):
                     continue
                 error = IntegrationError(f"steady found no steady state: {_why(latest, failure)}")
@@ -155,21 +167,21 @@ def _doubts(approach: Approach, t: float) -> list[str]:
 
 def _why(approach: Approach, failure: StepFailure) -> str:
     system, layout, time = approach.plan.system, approach.layout, approach.elapsed
-    record = approach.run.record(system)._replace(t=float(system.window[0]))
+    t = float(system.window[0])
     if isinstance(failure, HiddenReaction):
         return str(failure)
     if not approach.lengths:
-        cause = system.fault(record.t, approach.y) or ""
+        cause = system.fault(t, approach.y) or ""
         return f"at the initial state, {failure}. {cause}".rstrip()
     field = int(np.nan_to_num(approach.changes[-1] / approach.peaks).argmax())
     values = approach.y[layout.unknowns(field)]
     cell = int(np.abs(values).argmax())
     seen = f"{system.label(layout.index(field, cell))} is {values[cell]:.3g}"
-    if not isinstance(failure, OutOfSteps):
-        fault = system.fault(record.t, approach.y)
+    if not isinstance(failure, OutOfSteps | Stalled):
+        fault = system.fault(t, approach.y)
         cause = f"Also, {fault}." if fault else "The solution may blow up."
         return f"after a time of {time:.4g} {failure}, where {seen}. {cause}"
-    if advice := diagnosis.chatter(record):
+    if advice := approach.chatter():
         return advice
     return (
         f"after {len(approach.lengths):,} steps and a time of {time:.4g}, {seen} and still "

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gg_mol.checks import Array, Spectrum
 from gg_mol.integration.steady.linearized import CLOSELY, Linearized
 from gg_mol.linear.arnoldi import modes_of
+
+if TYPE_CHECKING:
+    from gg_mol.linear.bordered import Matrix
 
 _DEPTH, _SHIFT_RATIO = 30, 30.0  # Arnoldi's steps at each shift, and from one shift to the next
 _DOUBT = 10  # residuals, by which an eigenvalue may be off
@@ -17,21 +21,30 @@ _CLOSER_LOOKS = 3
 
 def growing_rate(at: Linearized, sizes: Array) -> complex | None:
     """Return the rate of a mode that grows, if one is found, given the size of each field."""
-    from scipy import sparse
-
-    # If disturbances decay when all the ties between the unknowns add up, they always do.
-    scale, bound = at.layout.repeated(np.where(sizes > 0, sizes, 1.0)), abs(at.jacobian)
-    own = np.where(at.capacities > 0, at.diagonal, -np.abs(at.diagonal))
-    gains = bound @ scale + (own - bound.diagonal()) * scale
-    load = scale * (np.abs(own) + at.neutral)
-    if (np.abs(gains - at.jacobian @ scale) <= 1e-14 * load).all():  # they do add up
-        solve = at.solve
-    else:
-        solve = at.shifted(bound + sparse.diags_array(own - bound.diagonal()), at.neutral)
-    if (solve(load, CLOSELY).x > 0).all():
+    if is_contracting(at, sizes):
         return None
+    scale, _, gains = _gains(at, sizes)
     rates = (gains / (scale * at.capacities))[at.capacities > 0]
     return _searched(at, scale, 2 * max(rates.max(initial=0), math.sqrt(at.neutral * at.fastest)))
+
+
+def is_contracting(at: Linearized, sizes: Array) -> bool:
+    """Say whether disturbances decay even when all the ties between the unknowns add up."""
+    scale, worst, gains = _gains(at, sizes)
+    load = scale * (np.abs(at.diagonal) + at.neutral)
+    do_add_up = (np.abs(gains - at.jacobian @ scale) <= 1e-14 * load).all()
+    solve = at.solve if do_add_up else at.shifted(worst, at.neutral)
+    return bool((solve(load, CLOSELY).x > 0).all())
+
+
+def _gains(at: Linearized, sizes: Array) -> tuple[Array, Matrix, Array]:
+    """Return the size of each unknown, the Jacobian whose ties all add up, and their product."""
+    from scipy import sparse
+
+    scale, bound = at.layout.repeated(np.where(sizes > 0, sizes, 1.0)), abs(at.jacobian)
+    own = np.where(at.capacities > 0, at.diagonal, -np.abs(at.diagonal))
+    worst = bound + sparse.diags_array(own - bound.diagonal())
+    return scale, worst, worst @ scale
 
 
 def _searched(at: Linearized, scale: Array, shift: float) -> complex | None:
