@@ -74,7 +74,7 @@ class Problem(Changeable):
         The initial and the final time.
     mean : str or dict of str to str
         How a face gets its diffusivity. The default, "integral", is exact for layers: it puts what
-        depends on position in series, and takes the arithmetic mean of what depends on the fields.
+        depends on position in series, and averages what depends on the fields.
         "arithmetic", "harmonic" and "geometric" are means of the two cells' diffusivities, as is
         an expression in those, ``a1`` and ``a2``, and in their widths ``h1`` and ``h2``. A dict
         chooses by field.

@@ -8,11 +8,13 @@ import numpy as np
 
 from gg_mol.checks import Array, Mask
 from gg_mol.description.axes import Axis, axes_of
+from gg_mol.description.lowering.equations import Transport
+from gg_mol.description.lowering.symbols import slopes_in
 from gg_mol.discretization.boundary import needs_search
 from gg_mol.discretization.pde import DiscretePDE
-from gg_mol.discretization.posedness import backward_diffusion
-from gg_mol.expressions.parser import SIDES
-from gg_mol.expressions.trees import Tree
+from gg_mol.discretization.posedness import ill_posedness
+from gg_mol.expressions.parser import SIDES, slope_of
+from gg_mol.expressions.trees import Tree, names_of
 
 
 def fault(pde: DiscretePDE, t: float, y: Array) -> str | None:
@@ -21,7 +23,7 @@ def fault(pde: DiscretePDE, t: float, y: Array) -> str | None:
         negative_diffusivity,
         spent_capacity,
         falling_storage,
-        backward_diffusion,
+        ill_posedness,
         unmet_condition,
     )
     return next(filter(None, (test(pde, t, y) for test in tests)), None)
@@ -88,13 +90,21 @@ def _is_rough(values: Array, axis: Axis) -> Mask:
     return is_rough
 
 
+def _has_fourth_derivative(pde: DiscretePDE, transport: Transport) -> bool:
+    """Say whether a flux uses the slope of an algebraic field that uses this field's slope."""
+    name, structure = slope_of(pde.lowered.layout.fields[transport.field], 0), pde.lowered.structure
+    followed = {*slopes_in([transport.flux])} & {*pde.equations.algebraic}
+    terms = (term for (_, f, _), term in structure.terms.items() if f in followed)
+    return any(name in names_of(term.tree) for term in terms)
+
+
 def unresolved_drift(pde: DiscretePDE, times: Array, states: Array) -> str | None:
     """Describe a field that is carried centrally at a cell Peclet number over 2.
 
     A `flux` is central unless it is limited, so it counts only where the field is rough.
     """
     for transport in pde.equations.transports:
-        if not transport.is_central:
+        if not transport.is_central or _has_fourth_derivative(pde, transport):
             continue
         samples = pde.samples(times, states, transport.axis)
         numbers, axis = samples.peclet_numbers(transport), axes_of(pde.lowered.mesh)[transport.axis]

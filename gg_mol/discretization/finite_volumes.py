@@ -20,7 +20,7 @@ from gg_mol.discretization.assembly import Columns, Discrete, Matrix
 from gg_mol.discretization.compiled import CompiledBackend
 from gg_mol.discretization.idle_conditions import refuse_idle_conditions
 from gg_mol.discretization.pde import DiscretePDE
-from gg_mol.discretization.posedness import backward_diffusion
+from gg_mol.discretization.posedness import ill_posedness, may_diffuse_backwards
 from gg_mol.errors import InputError
 from gg_mol.expressions.switches import Features
 from gg_mol.systems.meter import RHS, Meter
@@ -100,7 +100,7 @@ def system_of(lowered: Lowered, snapshot: Problem) -> System:
 
 
 def _refuse_ill_posed(pde: DiscretePDE, t: float, y: Array) -> None:
-    if cause := backward_diffusion(pde, t, y):
+    if cause := ill_posedness(pde, t, y):
         raise InputError(cause)
 
 
@@ -228,7 +228,7 @@ class FiniteVolumeSystem(System):
         return faults.fault(self.pde, t, y)
 
     def check(self, probes: Probes) -> None:
-        if any(one.has_sloped_flux for one in self.pde.equations.transports):
+        if may_diffuse_backwards(self.pde):
             times, states = probes()
             for t, y in zip(times[::-5][::-1], states[::-5][::-1], strict=True):
                 _refuse_ill_posed(self.pde, t, y)

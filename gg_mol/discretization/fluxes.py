@@ -22,8 +22,18 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.compiler.operands import Number
 from gg_mol.compiler.trace import as_typed
+from gg_mol.description.lowering.averaging import is_linear
 from gg_mol.description.lowering.equations import Equations, Transport
-from gg_mol.description.lowering.symbols import Quantity, Symbol, flux, slope, symbols_in
+from gg_mol.description.lowering.symbols import (
+    Quantity,
+    Symbol,
+    fields_in,
+    flux,
+    slope,
+    symbols_in,
+    value,
+)
+from gg_mol.description.lowering.watches import watch_of
 from gg_mol.description.schemes import own_mean
 from gg_mol.discretization.limiters import lax_friedrichs, limited_rise
 from gg_mol.expressions.trees import Tree, evaluate
@@ -32,6 +42,7 @@ Numbers = Mapping[str, Number]
 N = TypeVar("N", float, Array, Number)
 
 _NO_DIFFUSION = 700  # a cell Peclet number at which the fitted diffusion is 1e-180 or less
+_GAUSS = ((0.5 - 0.15**0.5, 5 / 18), (0.5, 8 / 18), (0.5 + 0.15**0.5, 5 / 18))  # on [0, 1]
 _SHUT = 1e-150  # a diffusivity below which the slope of its resistance could overflow
 
 
@@ -161,24 +172,35 @@ def layer_name(field: int, *place: int) -> str:
 def in_series(
     transport: Transport, numbers: Numbers, states: Sequence[Sequence[Number]], share: Number = 0.5
 ) -> Number:
-    """Return a layered diffusivity. Each layer has its arithmetic mean at the two `states`."""
+    """Return a layered diffusivity. Each layer has its mean between the two `states`.
+
+    One thin layer may take a field's whole drop, on any mesh. So a curved dependence on the fields
+    is integrated by Gauss's rule, unless it has switches, which are only watched in the cells.
+    """
     tree, name = transport.layered or 0, functools.partial(layer_name, transport.field)
     parts = sorted(symbol for symbol in symbols_in([tree]) if symbol.quantity is Quantity.PART)
+
+    rule = list(zip((share, 1 - share), states, strict=True))
+    values, watch = {value(f) for f in fields_in([tree])}, watch_of(tree)
+    if not (is_linear(tree, values) or (watch and watch.switches)):
+        rule = [
+            (weight, [b + 2 * share * at * (a - b) for a, b in zip(*states, strict=True)])
+            for at, weight in _GAUSS
+        ]
 
     def numbered(*place: int) -> list[int]:
         return list(itertools.takewhile(lambda k: name(*place, k) in numbers, itertools.count()))
 
     def of_layer(*place: int) -> Number:
         own = dict(numbers) | {part: numbers[name(*place, part.number)] for part in parts}
-        left, right = (expression(tree, own, state) for state in states)
-        return arithmetic_mean(left, right, share)
+        return sum(weight * expression(tree, own, state) for weight, state in rule)
 
     def of_lane(lane: int) -> Number:
         layers = [(numbers[name(lane, k)], of_layer(lane, k)) for k in numbered(lane)]
         if not layers[1:]:
             return np.divide(layers[0][1], layers[0][0])
-        least = functools.reduce(np.minimum, (value for _, value in layers))
-        resistance = sum(length * np.divide(least, value) for length, value in layers)
+        least = functools.reduce(np.minimum, (mean for _, mean in layers))
+        resistance = sum(length * np.divide(least, mean) for length, mean in layers)
         return np.where(least <= _SHUT, 0.0, np.divide(least, resistance))
 
     return sum(numbers[name(lane)] * of_lane(lane) for lane in numbered())

@@ -11,7 +11,7 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.description.lowering.equations import Transport
 from gg_mol.description.lowering.lowered import Lowered
-from gg_mol.description.lowering.symbols import Symbol
+from gg_mol.description.lowering.symbols import Symbol, slopes_in
 from gg_mol.discretization.pde import DiscretePDE
 from gg_mol.discretization.sampling import Samples
 from gg_mol.errors import InputError
@@ -34,7 +34,8 @@ def _may_be_idle(lowered: Lowered, transport: Transport, side: int) -> bool:
     end, field, equations = transport.ends[side], transport.field, lowered.structure.equations
     if not end or end.kind in ("flux", "free"):
         return False
-    if transport.diffuses or transport.velocity is not None or transport.limiter is not None:
+    diffuses = transport.diffuses or field in slopes_in([transport.flux])
+    if diffuses or transport.velocity is not None or transport.limiter is not None:
         return False  # those heed it, unless a wall or an outflow rightly keeps it out
     if equations.may_jump or equations.has_corners:
         return False  # it may act in a range that no trial finds

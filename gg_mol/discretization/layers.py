@@ -19,6 +19,7 @@ from gg_mol.expressions.trees import Tree
 
 _MIDPOINT = np.array([0.5]), np.array([1.0])
 _MOST_LAYERS, _MOST_LANES = 16, 4  # of one face; each is compiled, and evaluated on every face
+_HUGE = 750  # beyond the logarithm of any float
 _BYPASSED = 0.9  # of the lanes' conductance: a bound below it shows that they pass by a barrier
 
 
@@ -152,14 +153,17 @@ def _pooled(group: Indices, values: Array, most: int) -> Indices:
     Equal columns are of one kind. If that leaves over `most` in a group, so are those within a
     ratio, which grows until it does not. Zeros and signs are always told apart.
     """
-    logarithms, steps = np.log(np.abs(values)), np.full(group.max() + 1, 1e-12)
-    while True:
-        keys = np.vstack([np.sign(values), np.round(logarithms / steps[group]), group])
-        order = np.lexsort(keys)
-        is_new = np.r_[True, (keys[:, order[1:]] != keys[:, order[:-1]]).any(axis=0)]
-        kinds, ranks = np.cumsum(is_new), np.empty(len(group), int)
-        ranks[order] = kinds - kinds[group[order].searchsorted(group[order])]
-        crowded = np.unique(group[(ranks >= most) & (steps[group] < 1e4)])
-        if not crowded.size:
-            return ranks
-        steps[crowded] = np.maximum(2 * steps[crowded], 0.1)
+    logarithms = np.nan_to_num(np.log(np.abs(values)), posinf=_HUGE, neginf=-_HUGE)
+    signs, groups, step = np.nan_to_num(np.sign(values)), group.max() + 1, 1e-6
+    ranks, members = np.empty(len(group), int), np.arange(len(group))
+    while members.size and step < 1e4:
+        kinds = own = group[members]
+        for logarithm, sign in zip(logarithms, signs, strict=True):  # one key sorts the fastest
+            bins = 3 * np.round(logarithm[members] / step) + sign[members]
+            kinds = np.unique((kinds << 33) + bins.astype(int), return_inverse=True)[1]
+        firsts = np.full(groups, len(group))
+        np.minimum.at(firsts, own, kinds)
+        ranks[members] = kinds - firsts[own]
+        is_crowded = np.bincount(own, ranks[members] >= most, groups) > 0
+        step, members = max(2 * step, 0.1), members[is_crowded[own]]
+    return ranks

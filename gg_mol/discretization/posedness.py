@@ -1,4 +1,4 @@
-"""Refusing fluxes that make diffusion run backwards, so that no mesh gives a solution.
+"""Refusing ill-posed equations, such as a diffusion that runs backwards.
 
 With the coefficients frozen at one place, a wave of number k grows at the largest real part of the
 eigenvalues of a small matrix. The equations are ill-posed if that grows without bound with k.
@@ -11,11 +11,13 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.compiler.duals import Dual
 from gg_mol.description.lowering.lowered import Lowered
+from gg_mol.description.lowering.media import product_of
+from gg_mol.description.lowering.symbols import fields_in, fluxes_in, slopes_in
 from gg_mol.description.terms import Role
 from gg_mol.discretization.doubts.values import values_at
 from gg_mol.discretization.pde import DiscretePDE
 from gg_mol.expressions.parser import flux_of, slope_of
-from gg_mol.expressions.trees import Node, evaluate
+from gg_mol.expressions.trees import Node, Tree, evaluate, names_of, renamed
 
 _PLACES, _DIRECTIONS = 400, 24
 _WAVES = np.array([1, 1e4, 4e4])  # times the shortest on the mesh
@@ -23,11 +25,25 @@ _ROUND_OFF = 1e-6  # of the largest eigenvalue
 _CLEAR = 0.01  # of the rate elsewhere: errors take a diffusivity that vanishes a little below 0
 
 
-def backward_diffusion(pde: DiscretePDE, t: float, y: Array) -> str | None:
+def may_diffuse_backwards(pde: DiscretePDE) -> bool:
+    """Say whether a flux uses a slope, or a drift uses the slope or the flux of what drifts."""
+    drifting = [one for one in pde.equations.transports if one.drifts]
+    drifts = [tree for one in drifting for tree in (one.velocity, one.flux)]
+    followed = {*slopes_in(drifts), *fluxes_in(drifts)}
+    return any(one.has_sloped_flux or one.field in followed for one in drifting)
+
+
+def _may_be_ill_posed(pde: DiscretePDE) -> bool:
+    """Say whether it `may_diffuse_backwards`, or is a system whose waves may have no real speed."""
+    carried = fields_in(one.flux for one in pde.equations.transports)
+    return may_diffuse_backwards(pde) or len({*carried, *slopes_in(pde.equations.reaction)}) > 1
+
+
+def ill_posedness(pde: DiscretePDE, t: float, y: Array) -> str | None:
     """Name a field whose short waves grow the faster the shorter they are."""
-    lowered, equations = pde.lowered, pde.lowered.structure.equations
-    if not any(one.has_sloped_flux for one in equations.transports):
+    if not _may_be_ill_posed(pde):
         return None
+    lowered = pde.lowered
     with np.errstate(all="ignore"):
         cells, slopes = _coefficients(lowered, t, pde.completed(np.array([t]), y[None]))
         if not cells.size:
@@ -49,11 +65,27 @@ def backward_diffusion(pde: DiscretePDE, t: float, y: Array) -> str | None:
     values, vectors = np.linalg.eig(matrices[-1, direction, place])
     field = moving[np.abs(vectors[:, values.real.argmax()]).argmax()]
     return (
-        f"at t = {t:.6g} the fluxes make diffusion run backwards for "
-        f"{pde.label(field, cells[place])}. The equations are ill-posed: the shorter a wave is, "
-        "the faster it grows. Check the signs of the terms with dx or dy, and that cross terms "
-        "are weaker than the diffusivities"
+        f"at t = {t:.6g} the equations are ill-posed for {pde.label(field, cells[place])}: the "
+        "shorter a wave is, the faster it grows, as when diffusion runs backwards. Check the signs "
+        "of the fluxes, and that cross terms are weaker than the diffusivities"
     )
+
+
+def _written_out(lowered: Lowered, tree: Tree, axis: int) -> Tree:
+    """Return a tree with each flux(field) in it replaced by the terms of that flux."""
+    fluxes = {}
+    for f, name in enumerate(lowered.layout.fields):
+        if flux_of(name) in names_of(tree):
+            terms, falling = lowered.structure.terms, Node("negative", (slope_of(name, axis),))
+            factors = {Role.DIFFUSIVITY: falling, Role.VELOCITY: name, Role.FLUX: 1.0}
+            parts = [
+                product_of([(terms[role, f, axis].tree, False), (factors[role], False)])
+                for role in factors
+                if (role, f, axis) in terms
+            ]
+            whole = Node("sum", (0.0, *parts), (False,) * (1 + len(parts)))
+            fluxes[flux_of(name)] = _written_out(lowered, whole, axis)
+    return renamed(tree, fluxes)
 
 
 def _coefficients(lowered: Lowered, t: float, state: Array) -> tuple[Array, Array]:
@@ -63,11 +95,12 @@ def _coefficients(lowered: Lowered, t: float, state: Array) -> tuple[Array, Arra
     The term is the reaction or the flux along an axis, and what varies is a value or a slope.
     """
     fields, count = lowered.layout.fields, len(lowered.mesh.axes) + 1
-    terms = lowered.structure.terms.items()
-    trees = {place: term.tree for place, term in terms if place[1] < len(fields)}
+    trees = {
+        (role, f, axis): _written_out(lowered, term.tree, axis)
+        for (role, f, axis), term in lowered.structure.terms.items()
+        if f < len(fields)
+    }
     every = Node("sum", (*trees.values(), *fields))
-    if not every.names.isdisjoint(map(flux_of, fields)):
-        return np.empty(0), np.empty(0)  # the derivatives of flux(field) are not known here
     values = {**values_at(lowered, every, lambda: (np.array([t]), state), np.array([t]))}
     cells = np.unique(np.linspace(0, lowered.layout.cells - 1, _PLACES).astype(int))
     known = {

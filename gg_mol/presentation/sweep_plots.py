@@ -142,6 +142,8 @@ def _share_ranges(all_axes: list[Axes], panels: list[_Panel]) -> None:
 def _with_positions(result: xr.Dataset) -> xr.Dataset:
     """Give final states their coordinates, if all members have the problem's mesh."""
     problem = problem_of(result)
+    if {"cell_x", "cell_y"} <= {*result.dims}:
+        result = result.transpose(..., "cell_x", "cell_y")
     if not problem or {"cells", "mesh"} & {*result.coords}:
         return result
     dims = ("cell_x", "cell_y") if problem.mesh.axes[1:] else ("cell",)

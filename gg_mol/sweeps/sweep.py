@@ -9,6 +9,7 @@ import math
 import os
 from collections.abc import Iterable, Mapping, Sized
 from numbers import Real
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from gg_mol.description.model import unknowns_of, unused_name
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.errors import InputError, Interrupted, warn
 from gg_mol.integration.contract import MethodLike
+from gg_mol.integration.options import merged
 from gg_mol.progress import Progress, tracking
 from gg_mol.sweeps import backends
 from gg_mol.sweeps.ensembles import NOTES, OF_A_VERDICT
@@ -56,7 +58,7 @@ def sweep(
         (method, options). A dict in place of a list gives each value a label.
     measure : dict of str to callable, optional
         Each takes a `Solution` and returns a number, a truth value, an array or a string. By
-        default the result has the final state of each field.
+        default the result has the final state of each field, on a grid over (cell_y, cell_x).
     method, **options
         As for `solve`.
     workers : int
@@ -101,6 +103,8 @@ def sweep(
     if client is not None and (workers > 1 or not hasattr(client, "scheduler_info")):
         raise InputError("client must be a distributed.Client, and cannot be given with workers")
     axes = axes_of(problem, _within_limit(vary))
+    if store is None or not Path(store, "sweep.json").exists():  # a store needs its own arguments
+        _refuse_overrides(problem, axes, {"method": method, **options})
     asked, problem = problem, problem if store is None else as_in_store(problem, store)
     job = Job(problem, method, options, _checked_measures(measure, problem, axes))
     shape = tuple(len(axis.values) for axis in axes)
@@ -165,6 +169,17 @@ def sweep(
     return result
 
 
+def _refuse_overrides(problem: Problem, axes: list[Axis], given: Mapping[str, object]) -> None:
+    """Refuse an argument that no member would heed."""
+    given = {name: value for name, value in given.items() if value is not None}
+    for axis in (axis for axis in axes if axis.name not in problem.model.parameters):
+        name, lost = axis.name, given.keys() - merged(given, {axis.name: axis.values}).keys()
+        if name in given and given[name] not in (*axis.values, *axis.labels):
+            lost.add(name)
+        if lost:
+            raise InputError(f"vary.{name} would override {min(lost)}=; give one of them")
+
+
 def _outdated_choice(asked: Problem, kept: Problem, axes: list[Axis]) -> str:
     """Name a store's mean or advection, if the one asked for could give other results."""
     new, old = lowered(asked).structure, lowered(kept).structure
@@ -220,8 +235,10 @@ def _dataset(job: Job, axes: list[Axis], records: list[Record]) -> xr.Dataset:
     for name in job.measures:
         values = _stacked(found := [record.values.get(name) for record in records])
         inner = [f"{name}_{k}" for k in range(values.ndim)]
-        if job.measure is None:
-            inner = ["cell_x", "cell_y"] if values.ndim > 2 else ["cell"]
+        if job.measure is None and values.ndim > 2:  # in the order of `Solution.to_xarray`
+            inner, values = ["cell_y", "cell_x"], values.swapaxes(1, 2)
+        elif job.measure is None:
+            inner = ["cell"]
         inner = [unused_name(dim, dims, tuple(job.measures)) for dim in inner]
         variables[name] = (
             dims + inner[: values.ndim - 1],

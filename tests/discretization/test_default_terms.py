@@ -76,6 +76,7 @@ KDV = {"reaction": {"w": "-w"}, "flux": {"u": "3*u^2 + w", "w": "-dx(u)"}, "capa
         ({"flux": {"u": "u^2/2"}, "diffusivity": {"u": 0.1}}, ""),
         (KDV, ""),
         (KDV | {"reaction": {"w": "-w", "u": "-dx(w)"}, "flux": {"u": "u^2", "w": "-dx(u)"}}, ""),
+        (KDV | {"reaction": {"w": "-w", "u": "w"}, "flux": {"u": "u^2", "w": "-dx(u)"}}, ""),
     ],
 )
 def test_waves_that_need_no_limiter_get_none(terms, limited):
@@ -95,12 +96,13 @@ def test_waves_that_need_no_limiter_get_none(terms, limited):
         ({"reaction": {"u": "v"}, "flux": {"v": "dx(u)"}}, LINE),
         (KDV | {"flux": {"u": "-dx(w)", "w": "-dx(u)"}}, LINE),  # u_t = u_xxxx
         ({"reaction": {"u": 3}, "flux": {"u": "1e-3*(u - 3)*dx(u)"}}, LINE),  # once u is past 3
+        ({"diffusivity": {"u": 1, "v": 1}, "flux": {"u": "-3*flux(v)", "v": "-dx(u)"}}, LINE),
+        ({"diffusivity": {"u": 1}, "velocity": {"u": "2*dx(u)"}}, LINE),
+        ({"flux": {"u": "v", "v": "-u"}}, LINE),  # Laplace's equation in x and t
     ],
 )
 def test_ill_posed_fluxes_are_refused(terms, mesh):
-    with pytest.raises(
-        (gg.InputError, gg.IntegrationError), match=r"run backwards for field '[uv]'.*ill-posed"
-    ):
+    with pytest.raises((gg.InputError, gg.IntegrationError), match=r"ill-posed for field '[uv]'"):
         gg.solve(problem_of(gg.Model(**terms), "1 + 0.01*cos(pi*x)", mesh=mesh))
 
 
@@ -117,3 +119,16 @@ def test_well_posed_fluxes_run(terms, mesh):
     model = gg.Model(**terms)
     solution = gg.solve(problem_of(model, "0.1*cos(2*pi*x)", 0.01, mesh, boundary="periodic"))
     assert solution.integral("u") == pytest.approx(0, abs=1e-7)
+
+
+def test_a_fourth_derivative_needs_no_diffusivity_beside_it():
+    fluxes = {"u": "-(1 - u^2)*dx(w)", "w": "1e-3*dx(u)"}
+    model = gg.Model({"w": "u^3 - u - w"}, flux=fluxes, capacity={"w": 0})
+    solution = gg.solve(problem_of(model, "0.1*cos(7*pi*x)", 0.1))
+    assert np.ptp(solution["u"][-1]) > 1
+    assert not solution.warnings
+
+
+def test_a_diffusion_written_as_a_flux_may_vanish_at_a_given_value():
+    model, ends = gg.Model(flux={"u": "-k*dx(u)"}, parameters={"k": 0}), gg.Dirichlet(1)
+    assert not gg.solve(problem_of(model, boundary=ends)).y.any()

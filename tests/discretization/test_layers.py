@@ -194,6 +194,12 @@ def test_layers_that_do_not_factor_out(text, layers, slack):
     assert solution.flux("u")[-1, -1] == pytest.approx(shot(layers, 0.503), rel=slack)
 
 
+@pytest.mark.parametrize("text", ["where(F, 1e-9, 1)*exp(3*u)", "where(F, 1e-9*exp(3*u), 1)"])
+def test_a_film_inside_a_cell_may_depend_on_its_field(text):
+    problem = across(text.replace("F", "abs(x - 0.503) < 1e-3"))
+    assert outflow(problem) == pytest.approx(1e-9 * np.expm1(3) / 3 / 2e-3, rel=1e-3)
+
+
 def test_many_layers_in_a_cell_that_do_not_factor_out():
     layers = gg.profiles.RandomLayers(1e-3, 1, 2000, seed=1)
     exact = 1 / np.mean(1 / (layers((np.arange(2000) + 0.5) / 2000) + 0.1))

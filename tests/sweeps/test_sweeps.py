@@ -215,3 +215,20 @@ def test_a_parameter_that_only_a_measure_reads_gets_no_warning(levels):
 
     result = gg.sweep(one_field("-u", 1, 1, level=1), {"level": levels}, {"excess": excess})
     assert result.excess.values == pytest.approx(np.exp(-1) - np.array(levels), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("vary", "given"),
+    [({"rtol": [1e-3]}, "rtol"), ({"dt": [0.1]}, "atol"), ({"method": ["bdf"]}, "method")],
+)
+def test_an_argument_that_no_member_would_heed_is_refused(vary, given):
+    with pytest.raises(gg.InputError, match=f"would override {given}="):
+        gg.sweep(one_field("-u", 1, 1), vary, **{given: "radau" if given == "method" else 1e-8})
+
+
+def test_final_states_on_a_grid_are_laid_out_as_a_solution_is_for_xarray():
+    grid = gg.Grid(gg.Mesh.uniform(0, 1, 3), gg.Mesh.uniform(0, 1, 2))
+    problem = gg.Problem(gg.Model({"u": "k*x"}, parameters={"k": 1}), grid, {"u": 0}, (0, 1))
+    final = gg.sweep(problem, {"k": [6]})["u"].sel(k=6)
+    assert final.dims == ("cell_y", "cell_x")
+    assert final.values == pytest.approx(np.array([[1, 3, 5], [1, 3, 5]]))

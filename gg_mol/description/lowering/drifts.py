@@ -100,11 +100,13 @@ class DriftRewriter:
         return tree if [*new] == parts else Node("sum", new, (False,) * len(new))
 
 
-def with_shocks(trees: Trees, fields: Sequence[str], smoothed: Collection[int]) -> list[str]:
+def with_shocks(
+    trees: Trees, fields: Sequence[str], algebraic: Collection[int], diffusing: Collection[int]
+) -> list[str]:
     """Return the fields that obey a scalar conservation law, or a nonlinear system of those.
 
-    Central differences oscillate at their fronts. A field that is `smoothed` has none. Linear
-    systems and dispersive waves are left out too, since a limiter would only damp them.
+    Central differences oscillate at their fronts. Linear systems and dispersive waves are left
+    out, since a limiter would only damp them.
     """
 
     def parts(field: int, wanted: Role) -> list[Tree]:
@@ -116,7 +118,12 @@ def with_shocks(trees: Trees, fields: Sequence[str], smoothed: Collection[int]) 
         return {f for f, name in enumerate(fields) if name in names}
 
     derived = {n for f in fields for n in (slope_of(f, 0), slope_of(f, 1), flux_of(f))}
-    fluxes = {}
+    derived |= {  # an algebraic field may stand for a derivative
+        fields[f]
+        for f in algebraic
+        if parts(f, Role.FLUX) or any(derived & names_of(p) for p in parts(f, Role.REACTION))
+    }
+    fluxes, smoothed = {}, {*algebraic, *diffusing}
     for f, name in enumerate(fields):
         own, velocities = parts(f, Role.FLUX), parts(f, Role.VELOCITY)
         is_pointwise = all(

@@ -246,12 +246,12 @@ def structure_of(
     algebraic = tuple(f for f in every if is_algebraic[f])
     advections, shocked = problem.advection, []
     if any(texts[role] for role in ON_FACES) and isinstance(advections, Default | Mapping):
-        diffusing = (
+        diffusing = [
             f
             for (role, f, _), t in terms.items()
             if role is Role.DIFFUSIVITY and not vanishes(t.text)
-        )
-        shocked = with_shocks(by_role, fields, {*algebraic, *diffusing})
+        ]
+        shocked = with_shocks(by_role, fields, algebraic, diffusing)
     if isinstance(advections, str):
         advections = {f: advections for f in fields if drifts(texts, f) and f not in shocked}
     advections = dict.fromkeys(shocked, DEFAULT_LIMITER) | advections
