@@ -54,7 +54,7 @@ from gg_mol.linear.segments import Segments, widest
 from gg_mol.linear.strips import Strips
 from gg_mol.systems.memory import check_memory
 from gg_mol.systems.meter import Meter, new_counts
-from gg_mol.systems.pde import LaggedStep, Lookout, Margins, Probes
+from gg_mol.systems.pde import RESOLUTION, LaggedStep, Lookout, Margins, Probes
 from gg_mol.systems.system import System
 
 if TYPE_CHECKING:
@@ -199,6 +199,13 @@ class DiscretePDE:
         if isinstance(self.discrete, Coupled):
             return CoupledLookout(self.discrete, of_cells(self.discrete.local))
         return of_cells(self.discrete)
+
+    def first_pole(self, system: System, t: float, y: Array, y_new: Array) -> float:
+        if not any(one.watch.poles for one in watches_of(self.equations)):
+            return np.inf
+        peaks = self.lowered.layout.largest(np.array([y, y_new]))
+        margins = Margins(1.0, peaks, peaks, 0.0, peaks, 0.0, RESOLUTION)
+        return self.lookout(system, margins).on_arrays(2)(float(t), float(t), (y, y_new)).pole
 
     def doubts(self, of_run: Probes, moments: list[float]) -> list[str]:
         def probes() -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from gg_mol.integration.events import EventLog
 from gg_mol.integration.guards import breakpoints, diagnosis, doses, explicit_limits, validity
 from gg_mol.integration.guards.bounds import BoundsWatch
 from gg_mol.integration.guards.common import RunRecord
-from gg_mol.integration.guards.field_ranges import RangeWatch
+from gg_mol.integration.guards.field_ranges import APPROACH, RangeWatch
 from gg_mol.integration.guards.positivity import regrown, runaway
 from gg_mol.integration.guards.tightening import FEWEST_TOLERANCES, Tightening, TooLoose
 from gg_mol.integration.options import has_our_stepper
@@ -27,13 +27,14 @@ from gg_mol.integration.stepping.one_step import OneStepStepper
 from gg_mol.integration.stepping.storage_newton import holding
 from gg_mol.results.history import History
 from gg_mol.results.solution import Solution, Stats, origin_of
-from gg_mol.systems.constraints import consistent
+from gg_mol.systems.constraints import consistent, has_constraints
 from gg_mol.systems.system import System
 
 _MOST_IDLE_STEPS, _ROUND_OFF = 100, 1.5e-15  # steps, and their size as a part of the time
 _STEPS_A_CHECK = 100  # for unknowns that are caught at a jump
 _A_RETAKE = 10  # steps of a trial's budget, since a fresh start takes as long
-_HEADWAY = 1e-6  # of the time: a library that gets no further from a fresh start gets no other
+_HEADWAY = 1e-6  # of the time: a stepper that fails so soon after its start gets no other
+_HIGH = 10  # times the depth of its floor: from above that, a field approaches zero in stages
 _FIRST_PACE_CHECK = 5000  # steps
 _SPRINT = 2_000_000  # unknowns times steps: under 0.1 s, so that Ctrl-C and progress stay live
 
@@ -162,13 +163,13 @@ class Run:
                 raise
             except StepFailure:
                 self._retry_if_negative(view, stepper)
-                # Where a slope changes abruptly, a library may give up on shortening its step.
+                # Where a slope changes abruptly, a library may give up on shortening its step, and
+                # no step is short enough to mend algebraic unknowns that the last one left astray.
                 is_abrupt = self.ranges or self.settings.shares is not None
-                if not (
-                    is_abrupt and self.method.is_wrapped and stepper.t - t > _HEADWAY * stepper.t
-                ):
+                may_help = (self.method.is_wrapped or has_constraints(view)) and not self.plan.dt
+                if not (is_abrupt and may_help and stepper.t - t > _HEADWAY * stepper.t):
                     raise
-                t, y = stepper.t, stepper.y
+                t, y = stepper.t, consistent(view, stepper.t, stepper.y)
         return False
 
     def _cross(
@@ -250,7 +251,8 @@ class Run:
         if ranges := self.ranges:
             found = ranges.see_step(t, y, stepper)
             if found.pole < math.inf and tightening:
-                overshot = (layout.each(np.minimum, stepper.y) < 0) & (watch.floors > -math.inf)
+                first, last = (layout.each(np.minimum, z) for z in (self.system.y0, stepper.y))
+                overshot = (first >= 0) & (last < 0)
                 if not tightening.near_pole(self.settings, found.clearance, watch.peaks, overshot):
                     ranges.refuse_undefined(found)
             if (landing := ranges.landing(t, stepper.t, found)) is not None:
@@ -260,12 +262,18 @@ class Run:
                     )  # before it crawls
                 self._take_back_step()
                 raise _Restart(t, y, landing)
-        while is_outside and (unknown := runaway(view, t, stepper, watch.floors)) is not None:
+        while is_outside and (fall := runaway(view, t, stepper, watch.floors)):
+            field, _ = layout.place(fall.unknown)
+            if tightening and y[fall.unknown] > -_HIGH * watch.floors[field]:
+                self._take_back_step()  # no tolerance helps while the stages pass far from zero
+                raise _Restart(t, y, t + APPROACH * (fall.t - t))
             if tightening:
-                tightening.near_zero(np.arange(layout.groups) == layout.place(unknown)[0])
+                tightening.near_zero(np.arange(layout.groups) == field)
             if not watch.loosen_floors():
-                label = self.system.label(unknown)
-                raise StepFailure(f"{label} ran away below zero, which its equation cannot cross")
+                raise StepFailure(
+                    f"{self.system.label(fall.unknown)} ran away below zero, which its equation "
+                    "cannot cross. For a term that uses it up there, write max(u, 0) in place of u"
+                )
         if is_outside:
             watch.accept(view.origin + stepper.t, stepper.y)
 
@@ -274,11 +282,9 @@ class Run:
         layout = self.system.layout
         least = layout.each(np.minimum, stepper.y)
         floors = np.where((least < 0) & (self.watch.floors > -math.inf), least / 1.5, -math.inf)
-        if (
-            self.plan.tightening
-            and (unknown := runaway(view, stepper.t, stepper, floors)) is not None
-        ):
-            self.plan.tightening.near_zero(np.arange(layout.groups) == layout.place(unknown)[0])
+        if self.plan.tightening and (fall := runaway(view, stepper.t, stepper, floors)):
+            field, _ = layout.place(fall.unknown)
+            self.plan.tightening.near_zero(np.arange(layout.groups) == field)
 
     def _past_jump(self, t: float, y: Array, stepper: Stepper) -> tuple[float, Array] | None:
         """Return a time and a state to go on from, if a jump holds the step since (t, y) back."""

@@ -86,7 +86,8 @@ def consistent(system: System, t: float, y: Array) -> Array:
         layout = system.layout
         return layout.repeated(layout.largest(vector)) if layout.fields else np.abs(vector)
 
-    for iteration in range(_ITERATIONS):
+    # The edge of a dead core moves by about a cell in each iteration.
+    for iteration in range(_ITERATIONS + (10 * max(system.layout.shape) if system.pde else 0)):
         (here := _Linearized(system, t, y)).check(
             "on the way from the guess" if iteration else "at the guess"
         )
@@ -94,6 +95,9 @@ def consistent(system: System, t: float, y: Array) -> Array:
         scale = np.maximum(sizes(y), sizes(y + step)) + 1e-300
         if (length := (sizes(step) / scale).max()) <= _CONVERGED:
             return y + step
+        if (short := _short_of_barriers(system, t, y, y + step, here.jacobian)) is not None:
+            y = short
+            continue
         # A field that all but vanishes may be zero, which round-off would never let it reach.
         vanishes = sizes(y + step) < 1e-6 * sizes(y)
         for halving in range(_HALVINGS):
@@ -110,6 +114,26 @@ def consistent(system: System, t: float, y: Array) -> Array:
         f"no value of {worst} near the guess meets the algebraic equations. Check that they have "
         "a solution, or give a better guess"
     )
+
+
+def _short_of_barriers(
+    system: System, t: float, y: Array, target: Array, jacobian: Matrix
+) -> Array | None:
+    """Return where to stop if Newton's step crosses a pole, or a zero that nothing drives it over.
+
+    Beyond either, a law such as u/(K + u) has a false root.
+    """
+    if not (pde := system.pde) or pde.equations.is_linear:
+        return None
+    layout, crosses = system.layout, (y >= 0) & (target < -_CONVERGED * y)
+    if (crosses & (y > 0)).any():
+        slopes, at_zero = jacobian.diagonal(), system.rhs(t, np.where(crosses, 0, target))
+        is_driven = crosses & ~((slopes * at_zero <= 0) & (slopes != 0))
+        is_held = crosses & (layout.repeated(layout.largest(is_driven.astype(float))) == 0)
+        if is_held.any():
+            return np.where(is_held, y / 10, target)
+    pole = pde.first_pole(system, t, y, target)
+    return y + 0.9 * pole * (target - y) if pole < 1 else None
 
 
 def slope(system: System, t: float, y: Array) -> Array:

@@ -42,6 +42,7 @@ class LaggedStep(Protocol):
 Probes = Callable[[], tuple[Array, Array]]  # gives some times and states of a run, from its start
 
 LONGEST_LEAP = 30.0
+RESOLUTION = 1e-11  # of a field's scale. Any closer, round-off can make 0/0 look like a pole
 
 
 class Sighting(NamedTuple):
@@ -157,6 +158,9 @@ class PDE(Protocol):
 
     def lookout(self, system: System, margins: Margins) -> Lookout:
         """Return the lookout for a run of a system."""
+
+    def first_pole(self, system: System, t: float, y: Array, y_new: Array) -> float:
+        """Return the part of the way between two states at which a term is infinite, or inf."""
 
     def doubts(self, probes: Probes, moments: list[float], /) -> list[str]:
         """Say what the discretization lost or ignored in a run. `moments` lie between switches."""

@@ -239,8 +239,8 @@ def test_an_earlier_result_cannot_pass_for_a_new_one(command, tmp_path):
     assert (out / "speed.pdf").exists()
     command("run burgers --no-plots")
     assert {path.name for path in out.iterdir()} == {"solution.nc", "solution.csv"}
-    line = "converge periodic --cells 10,20 --t-end 1 --method ars222 --only"
-    assert "earlier" not in command(f"{line} time")[1]
+    line = "converge periodic --cells 10,20 --t-end 1 --only"
+    assert "earlier" not in command(f"{line} time --method ars222")[1]
     assert "by an earlier command: time_order.*" in command(f"{line} space")[1]
 
 

@@ -137,3 +137,29 @@ def test_a_relapse_is_right_whichever_times_are_saved(method):
 def test_a_field_that_only_decays_is_solved_once():
     solution = gg.solve(rod(1, 100, reaction="-u"))
     assert solution.stats.jacobians == solution.stats.steps
+
+
+@pytest.mark.parametrize(
+    ("reaction", "guess", "total"),
+    [
+        ("-8*u/(0.003 + u)", 1, 3.9644),
+        ("-8*u/(1e-9 + u)", 1, 4),
+        ("-8*u^2/(1e-10 + u^2)", 1, 4),
+        ("-8*(u - 0.5)/(1e-6 + u - 0.5)/2", 1, 2),
+    ],
+)
+def test_an_algebraic_field_starts_on_this_side_of_the_pole(reaction, guess, total):
+    model = gg.Model({"u": reaction, "n": "-n"}, {"u": 1}, capacity={"u": 0})
+    start = {"u": guess, "n": 1}
+    problem = gg.Problem(model, gg.Mesh.uniform(0, 1, 50), start, (0, 1), boundary={"u": FED})
+    assert inflow(gg.solve(problem)) == pytest.approx(total, rel=1e-3)
+
+
+def test_a_system_of_callables_is_kept_from_its_pole():
+    solution = gg.solve(gg.System(lambda t, y: -y / (1e-9 + y), [1], (0, 3)))
+    assert solution.y[:, 0] == pytest.approx(np.maximum(1 - solution.t, 0), abs=1e-6)
+
+
+def test_a_power_law_decays_over_a_very_long_span():
+    solution = gg.solve(rod(1, 1e14, 5, reaction="-u^2"))
+    assert solution.y[:, 0] == pytest.approx(1 / (1 + solution.t), abs=1e-9)

@@ -15,14 +15,13 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.integration.contract import Settings, StepFailure, Stepper
 from gg_mol.integration.options import DEFAULT_RTOL, TIGHTEST_RTOL
-from gg_mol.systems.pde import LONGEST_LEAP, Lookout, Margins, Sighting
+from gg_mol.systems.pde import LONGEST_LEAP, RESOLUTION, Lookout, Margins, Sighting
 from gg_mol.systems.system import System
 
 _STEPS_ACROSS = 400  # with so many, fixed steps cannot get a range's effect wrong by half a percent
 _FIXED_STEP_SLACK = 0.01  # of a field's largest value
 _SAMPLES = 5  # of a step, which give an interpolant of degree 4 exactly
-_TO_POLE = 0.9  # of the way there
-_RESOLUTION = 1e-11  # of a field's scale. Any closer, round-off can make 0/0 look like a pole
+APPROACH = 0.9  # of the way to a pole or a zero, at which a step that crossed it is made to end
 _ANY = 1e100
 
 Look = Callable[[float, float, tuple[Array, ...]], Sighting]
@@ -56,7 +55,7 @@ class RangeWatch:
         else:  # roots get the slack that bounds get
             errors = settings.rtol, atol, 100 * atol, 10 * settings.rtol, peaks, 1.0
         finer = 1.0 if settings.shares is None else float(settings.shares.min())
-        self._margins = Margins(*errors, _RESOLUTION * finer)
+        self._margins = Margins(*errors, RESOLUTION * finer)
 
     def enter(self, view: System) -> Lookout:
         """Use the time origin of another segment's view of the system, and return its lookout."""
@@ -111,7 +110,7 @@ class RangeWatch:
             elif found.leaps and not self._is_trial:  # just before it; from close by, just after
                 near = LONGEST_LEAP / found.leap / 4
                 part = found.jump + (near if found.jump < 2 * near else -near)
-            part = min(part, _TO_POLE * found.pole)
+            part = min(part, APPROACH * found.pole)
         end, hair = t + part * (t_new - t), 100 * math.ulp(t_new)
         if t + hair < end < t_new - hair:
             return end

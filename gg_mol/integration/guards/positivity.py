@@ -8,6 +8,8 @@ Then the field's atol is too large for what happens near zero.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gg_mol.checks import Array, Mask
@@ -21,7 +23,14 @@ _RESOLVED = 1e4  # times its atol: a field that is smaller may be off by over 0.
 _NOTABLE = 1e-7  # of a field's largest value
 
 
-def runaway(view: System, t: float, stepper: Stepper, floors: Array) -> int | None:
+class Fall(NamedTuple):
+    """An unknown that is negative and falling, and about when it passed its field's floor."""
+
+    unknown: int
+    t: float
+
+
+def runaway(view: System, t: float, stepper: Stepper, floors: Array) -> Fall | None:
     """Return an unknown that errors have sent falling through its field's floor since `t`.
 
     Otherwise change the `floors` to let the step pass: a field that the equations themselves take
@@ -52,7 +61,7 @@ def runaway(view: System, t: float, stepper: Stepper, floors: Array) -> int | No
         field, _ = layout.place(unknown := int(depths(state).argmax()))
         free_the_driven(time, state)
         if floors[field] > -np.inf and system.rhs(time, state)[unknown] < 0:
-            return unknown
+            return Fall(unknown, time)
         floors[field] = 2 * min(floors[field], stepper.y[layout.unknowns(field)].min())
     return None
 

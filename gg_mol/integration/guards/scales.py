@@ -96,7 +96,8 @@ class FieldSizes:
         self.rough = rough = _Findings(pde, trial(np.where(from_rest, 0, start)), from_rest)
         drive = from_rest[pde.equations.driving].any() or from_rest[pde.equations.fields :].any()
         if drive or rough.seen.times[-1] < span[1] or rough.e_folds.sum() > _UNSTABLE:
-            if (seen := trial(None)).times[-1] - span[0] < _EARLY * (span[1] - span[0]):
+            is_early = (seen := trial(None)).times[-1] - span[0] < _EARLY * (span[1] - span[0])
+            if is_early and not (start > 0)[from_rest].all():
                 # The root of a field that has barely left zero can be too steep for any step.
                 again = trial(np.where(from_rest, rough.seen.peaks, start))
                 seen = again if again.times[-1] > seen.times[-1] else seen

@@ -71,8 +71,7 @@ class Tightening:
             return True
         if fields.any():
             self.near_zero(fields)
-        else:
-            self._divide_both(settings.rtol, _NEAR_POLE, "a pole")
+        self._divide_both(settings.rtol, _NEAR_POLE, "a pole")
         return False
 
     def across_range(self, rtol: float, width: float) -> None:
