@@ -18,7 +18,7 @@ from gg_mol.integration.guards.bounds import BoundsWatch
 from gg_mol.integration.guards.common import RunRecord
 from gg_mol.integration.guards.field_ranges import APPROACH, RangeWatch
 from gg_mol.integration.guards.positivity import regrown, runaway
-from gg_mol.integration.guards.tightening import FEWEST_TOLERANCES, Tightening, TooLoose
+from gg_mol.integration.guards.tightening import FEWEST_TOLERANCES, Tightening
 from gg_mol.integration.options import has_our_stepper
 from gg_mol.integration.output import Output
 from gg_mol.integration.plan import Plan
@@ -159,15 +159,9 @@ class Run:
                 t, y, until = until, stepper.y, end
             except _Restart as restart:
                 t, y, until = restart.args
-            except (OutOfSteps, TooLoose):
-                raise
-            except StepFailure:
-                self._retry_if_negative(view, stepper)
-                # Where a slope changes abruptly, a library may give up on shortening its step, and
-                # no step is short enough to mend algebraic unknowns that the last one left astray.
-                is_abrupt = self.ranges or self.settings.shares is not None
-                may_help = (self.method.is_wrapped or has_constraints(view)) and not self.plan.dt
-                if not (is_abrupt and may_help and stepper.t - t > _HEADWAY * stepper.t):
+            except StepFailure as failure:
+                is_the_methods = stepper.y is self.last[1] and not isinstance(failure, OutOfSteps)
+                if not (is_the_methods and self._may_start_afresh(view, t, stepper)):
                     raise
                 t, y = stepper.t, consistent(view, stepper.t, stepper.y)
         return False
@@ -277,14 +271,20 @@ class Run:
         if is_outside:
             watch.accept(view.origin + stepper.t, stepper.y)
 
-    def _retry_if_negative(self, view: System, stepper: Stepper) -> None:
-        """Raise TooLoose if a method failed as a field ran away, while still above its floor."""
+    def _may_start_afresh(self, view: System, start: float, stepper: Stepper) -> bool:
+        """Say whether that may help a stepper that has failed; or raise TooLoose, if that may."""
+        if not (tightening := self.plan.tightening):
+            return False
         layout = self.system.layout
-        least = layout.each(np.minimum, stepper.y)
+        least = layout.each(np.minimum, stepper.y)  # a field may run away while above its floor
         floors = np.where((least < 0) & (self.watch.floors > -math.inf), least / 1.5, -math.inf)
-        if self.plan.tightening and (fall := runaway(view, stepper.t, stepper, floors)):
-            field, _ = layout.place(fall.unknown)
-            self.plan.tightening.near_zero(np.arange(layout.groups) == field)
+        if fall := runaway(view, stepper.t, stepper, floors):
+            tightening.near_zero(np.arange(layout.groups) == layout.place(fall.unknown)[0])
+        # Where a slope changes abruptly, a library may give up on shortening its step, and no step
+        # is short enough to mend algebraic unknowns that the last one left astray.
+        is_abrupt = bool(self.ranges) or tightening.shares is not None
+        may_help = self.method.is_wrapped or has_constraints(view)
+        return is_abrupt and may_help and stepper.t - start > _HEADWAY * stepper.t
 
     def _past_jump(self, t: float, y: Array, stepper: Stepper) -> tuple[float, Array] | None:
         """Return a time and a state to go on from, if a jump holds the step since (t, y) back."""

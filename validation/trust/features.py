@@ -2,7 +2,7 @@
 
 Each must be right to 1% with no warning, unless the steps or the cells that it was given are too
 coarse. A narrow one must then say just that. A smooth one must be right on twice the cells. A run
-may fail only in the two ways of `STALLS`.
+may fail only in the way of `STALLS`.
 """
 
 from __future__ import annotations
@@ -31,12 +31,8 @@ WIDE_CELLS = {
     "moving source": "has a feature that is too narrow for the mesh",
     "diffusivity": "within a range that the cells do not resolve",
 }
-# The known failures. A diffusivity that jumps can hold a cell at its threshold, and SciPy's BDF can
-# find no step across a jump of the capacity.
-STALLS = {
-    "diffusivity": "jumps at the value .* and drives it back from both sides",
-    "capacity": "^bdf failed .* Required step size is less than spacing",
-}
+# The known failure: a diffusivity that jumps can hold a cell at its threshold.
+STALLS = {"diffusivity": "jumps at the value .* and drives it back from both sides"}
 
 # Peaks of area 1 in Z, each with its integral.
 SHAPES: dict[str, Callable[[np.ndarray], np.ndarray]] = {

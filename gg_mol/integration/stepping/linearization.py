@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.compiler.flow import when
+from gg_mol.compiler.flow import return_if, when
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.operands import Number
 from gg_mol.integration.contract import Settings
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from gg_mol.linear.bordered import Matrix
 
 _REACH = 10  # tolerances
+_ROUND_OFF = 1e-13
 
 
 class Linearizer(NamedTuple):
@@ -63,14 +64,24 @@ class Linearizer(NamedTuple):
         def misleads(row: int) -> Number:
             # If the rate turns, there is a balance within reach, and the steep slope holds it.
             goes_on, change = np.sign(here[row]) * there[row] > 0, there[row] - here[row]
-            # So it does if it foretells a halt by zero, beyond which there may be a pole.
-            to_halt = np.abs(here[row] * (ahead[row] - y[row]) / foretold[row])
-            goes_on &= np.logical_not((ahead[row] * y[row] < 0) & (to_halt < 1.5 * np.abs(y[row])))
-            ahead[row] = np.where(goes_on, ahead[row], y[row])
             is_too_steep = np.abs(foretold[row]) > 4 * np.abs(change) + np.abs(here[row]) / 2
+            ahead[row] = np.where(goes_on & is_too_steep, ahead[row], y[row])
             return np.where(goes_on & is_too_steep, 1.0, 0.0)
 
-        return space.total(misleads)
+        return_if(space.total(misleads) == 0, 0.0)
+        # Beyond a pole the rate turns once more, so look again just past the halt.
+        near = foretold
+        for row in space.down():
+            way = ahead[row] - y[row]
+            part = np.fmax(2 * np.abs(here[row] / foretold[row]), _ROUND_OFF * np.abs(y[row] / way))
+            near[row] = y[row] + np.fmin(part, 1.0) * way
+        operator.evaluate(t, near, there)
+
+        def still_misleads(row: int) -> Number:
+            ahead[row] = np.where(np.sign(here[row]) * there[row] > 0, ahead[row], y[row])
+            return np.where(ahead[row] == y[row], 0.0, 1.0)
+
+        return space.total(still_misleads)
 
 
 class NewtonJacobian:
