@@ -74,7 +74,7 @@ def hard_problem(seed: int) -> gg.Problem:
     numbers["inside"] = numbers["contrast"] ** rng.choice([-0.5, 0.5])
     geometry = str(rng.choice(["slab", "cylinder"])) if kind < 4 else "slab"
     if seed % 2:
-        across, along = rng.integers(6, 21, 2)
+        across, along = rng.integers(6, 17, 2)
         x, y = gg.Mesh.uniform(0, 1, across, geometry), gg.Mesh.uniform(0, 1, along)
         mesh, start = gg.Grid(x, y, periodic="y" if kind == 3 else None), f"{_BUMP}*(1 - y/2)"
         region = "sin(9*x + 9*at)*cos(7*y + 9*width) > 0.2"

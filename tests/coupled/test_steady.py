@@ -61,6 +61,13 @@ def test_the_start_decides_between_two_stable_states(start, end):
     assert steady(one_field("u*(1 - u)*(u - 0.3)", start, 1))["u"] == pytest.approx(end, abs=1e-9)
 
 
+@pytest.mark.parametrize("side", [1, -1])
+def test_two_rough_runs_that_stray_alike_do_not_decide(side):
+    model = gg.Model({"a": "-a", "b": "w*(1 - w^2) - 2*a^2"}, {"a": 1}, {"w": "b - a^2"})
+    problem = gg.Problem(model, line(3), {"a": 1, "b": 1 + side * 1e-6}, (0, 1))
+    assert steady(problem)["b"] == pytest.approx(side)  # w' = w*(1 - w^2)
+
+
 def test_conserved_totals_are_kept():
     assert steady(bath()).y == pytest.approx(0.5, abs=1e-12)
     assert steady(rod("x", geometry="sphere"))["u"] == pytest.approx(0.75, abs=1e-10)

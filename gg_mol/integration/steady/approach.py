@@ -21,7 +21,6 @@ from gg_mol.integration.steady.stability import growing_rate, is_contracting
 AGREEMENT = 1e-6  # of a field's scale: states that are so close are the same one
 _SPEEDING_UP, _ROUND_OFF = 1.2, 1e-13
 _NEAR = 1e4  # tolerances: once the steps change so little, and ever less, the Jacobian is asked
-_STEPS_A_CELL = 100  # more, in a run that must resolve how each cell runs dry
 _FIRST_LEAP, _HALVINGS = 256, 50
 _PATIENCE, _PROGRESS = 30, 1e-6  # corrections, of which one must lessen the rates by this part
 _WAY = np.r_[np.arange(1, 16) / 16, 1 - np.logspace(-2, -9, 8)]  # most happens near a dead core
@@ -53,8 +52,6 @@ class Approach:
         self.lengths, self.changes = list[float](), list[Array]()
         rough = copy.copy(plan)
         rough.is_trial, rough.rtol, rough.given_atol = True, rtol, np.zeros(1)
-        if plan.tightening.shares is not None and "max_steps" not in plan.options:
-            rough.budget += _STEPS_A_CELL * self.layout.cells
         rough.trial_sizes = None  # those of the plan are only where the peaks begin
         self.run = Run(rough)
         if plan.trial_sizes is not None:
@@ -114,8 +111,8 @@ class Approach:
         """Name a switch that drives an unknown back from both sides, if there is one."""
         system, atol = self.plan.system, self.layout.repeated(DEFAULT_ATOL * self.peaks)
         usual = dataclasses.replace(self.run.settings, rtol=DEFAULT_RTOL, atol=atol)
-        held = {"t": float(system.window[0]), "settings": usual, "last_dt": 0.0}
-        return diagnosis.chatter(self.run.record(system)._replace(**held))
+        record = self.run.record(system)._replace(t=float(system.window[0]), settings=usual)
+        return diagnosis.chatter(record._replace(last_dt=0.0))
 
     def _linearized(self, y: Array) -> Linearized:
         return Linearized(self.plan.system, y, 1 / self.elapsed)
@@ -132,7 +129,7 @@ class Approach:
 
     def _moved(self, y: Array, change: Array) -> Array:
         """Add a change, but stop short of a pole, and of a zero that the equations cannot cross."""
-        is_held = self.layout.repeated(self.run.watch.floors > -np.inf)
+        is_held = self.layout.repeated(self.run.watch.floors) > -np.inf
         y, target, ranges = np.where(is_held, np.maximum(y, 0), y), y + change, self.run.ranges
         target = np.where(is_held & (target <= 0), y / 100, target)
         for _ in range(_HALVINGS):

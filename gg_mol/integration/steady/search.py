@@ -2,7 +2,7 @@
 
 Such steps keep the conserved totals, and turn into Newton's method as they grow. A rough run can be
 trusted if it only slows down, to a stable state that does not depend on the way there. Otherwise
-it is repeated more accurately, until two runs agree.
+it is repeated more accurately, until two runs agree, one of them as accurate as an ordinary run.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ import copy
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from gg_mol.integration.execution import carry_out
 from gg_mol.integration.guards import validity
 from gg_mol.integration.guards.bounds import BoundsWatch
 from gg_mol.integration.guards.common import RunRecord, Segment
-from gg_mol.integration.guards.tightening import TooLoose
+from gg_mol.integration.guards.tightening import Tightening, TooLoose
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import as_integrator
 from gg_mol.integration.run import OutOfSteps
@@ -35,8 +36,10 @@ from gg_mol.results.solution import Solution, origin_of
 from gg_mol.systems.system import System
 
 _RTOL, _MOST_STEPS = 1e-9, 10_000
+_STEPS_A_CELL, _MOST_ADDED = 100, 100_000
+_UNDECIDED = 1e-3  # of a field's scale: runs that end so far apart have not found the state
 _RUNS = (1e-2, 1e-4, 1e-6, 1e-8)  # their tolerances
-_TRUSTED = 1e-6  # a run at this tolerance that fails shows that there is no steady state
+_TRUSTED = 1e-6  # that of an ordinary run. If that fails, there is no steady state
 _FOREVER = 1e150
 _EARLY = np.r_[0, np.logspace(-6, -0.5, 7)]  # of a forcing's time: when the fields' sizes are noted
 _LONGER = (1, 1e1, 1e2, 1e3, 1e4, 1e5)  # times as long as a forcing takes to fade, it is followed
@@ -66,9 +69,8 @@ def _after_forcing(
     try:
         faded, gone, last = settling_of(system)
     except StepFailure as failure:
-        error = IntegrationError(f"steady found no steady state: {failure}.")
-        error.solution = _solution([Approach(plan, _RUNS[0])], start, "failed", [], {})
-        raise error from None
+        at_start = _solution([Approach(plan, _RUNS[0])], start, "failed", [], {})
+        raise _refusal(f"{failure}.", at_start) from None
     reached, peaks, warnings, earlier = start, np.zeros(1), tuple[str, ...](), None
     for factor in _LONGER:
         if (until := min(start + factor * (faded - start), gone)) > reached:
@@ -86,12 +88,17 @@ def _after_forcing(
         if until == gone or (earlier and found.distance(earlier) <= AGREEMENT):
             return solution
         earlier = found
-    error = IntegrationError(
-        "steady found no steady state: the forcing fades so slowly that it still moves the state "
-        f"at t = {reached:.3g}. It may do so for ever, as an inflow of 1/t does."
+    raise _refusal(
+        f"the forcing fades so slowly that it still moves the state at t = {reached:.3g}. It may "
+        "do so for ever, as an inflow of 1/t does.",
+        dataclasses.replace(solution, status="failed"),
     )
-    error.solution = dataclasses.replace(solution, status="failed")
-    raise error
+
+
+def _refusal(why: str, solution: Solution) -> IntegrationError:
+    error = IntegrationError(f"steady found no steady state: {why}")
+    error.solution = solution
+    return error
 
 
 def _search(
@@ -116,8 +123,11 @@ def _search(
             with contextlib.suppress(TooLoose):
                 one.follow(lambda _: report(1 - 0.5**number * 0.99 ** len(done[-1].lengths)))
                 return one
+            if "max_steps" not in options:  # it must resolve how each cell runs dry
+                plan.budget = _MOST_STEPS + min(_STEPS_A_CELL * one.layout.cells, _MOST_ADDED)
 
     found: Approach | None = None
+    is_agreed, tightening = False, cast(Tightening, plan.tightening)
     try:
         for number, rtol in enumerate(_RUNS):
             try:
@@ -125,23 +135,27 @@ def _search(
                 is_plain = latest.finish()
             except StepFailure as failure:
                 latest = done[-1]
-                if isinstance(failure, Stalled) and plan.tightening.shares is None:
+                if found and is_agreed and isinstance(failure, OutOfSteps):  # too long to confirm
+                    done.append(done.pop(done.index(found)))
+                    return solution("finished", _doubts(found, t)), found
+                if isinstance(failure, Stalled) and tightening.shares is None:
                     with contextlib.suppress(TooLoose):  # most corners lie at zero
-                        plan.tightening.near_zero(np.ones(latest.layout.groups, bool))
+                        tightening.near_zero(np.ones(latest.layout.groups, bool))
                 if rtol > _TRUSTED and latest.lengths and not isinstance(failure, OutOfSteps):
                     continue
-                error = IntegrationError(f"steady found no steady state: {_why(latest, failure)}")
-                error.solution = solution("failed", [])
-                raise error from None
+                raise _refusal(_why(latest, failure), solution("failed", [])) from None
             growth = growing_rate(latest.at_end, latest.peaks)
             distance, found = latest.distance(found) if found else math.inf, latest
-            if growth is None and (distance <= AGREEMENT or is_plain):
+            is_agreed = growth is None and distance <= AGREEMENT
+            if (is_agreed and rtol <= _TRUSTED) or (is_plain and growth is None):
                 return solution("finished", _doubts(latest, t)), latest
     except KeyboardInterrupt:
         interrupt = Interrupted("stopped on the way to the steady state; see .solution")
         interrupt.solution = solution("interrupted", []) if done else None
         raise interrupt from None
     doubt = _unstable(growth) if growth else _sensitive(distance)
+    if not growth and _UNDECIDED < distance < math.inf:
+        raise _refusal(doubt, solution("failed", []))
     return solution("finished", [doubt, *_doubts(latest, t)]), latest
 
 
