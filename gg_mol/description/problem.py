@@ -74,10 +74,9 @@ class Problem(Changeable):
         The initial and the final time.
     mean : str or dict of str to str
         How a face gets its diffusivity. The default, "integral", is exact for layers: it puts what
-        depends on position in series, and averages what depends on the fields.
-        "arithmetic", "harmonic" and "geometric" are means of the two cells' diffusivities, as is
-        an expression in those, ``a1`` and ``a2``, and in their widths ``h1`` and ``h2``. A dict
-        chooses by field.
+        depends on position in series, and averages what depends on the fields. "arithmetic",
+        "harmonic" and "geometric" are means of the two cells' diffusivities, as is an expression in
+        those, ``a1`` and ``a2``, and in their widths ``h1`` and ``h2``. A dict chooses by field.
     boundary : dict, condition or "periodic", optional
         The boundary conditions, by field: a pair (left, right) of `Dirichlet`, `Neumann`, `Robin`
         or `Flux`, or one of these for the whole boundary. None, or a field left out, means no flux.
@@ -87,7 +86,7 @@ class Problem(Changeable):
         The scheme for a velocity: "exponential", "central" or "upwind". It may also be a limiter,
         which applies to the model's ``flux`` too: "minmod", "van-leer", "mc", "koren", "superbee",
         or an expression in ``r``, the ratio of the upwind slope to the downwind one. A ``flux``
-        is otherwise central. A conservation law without diffusion gets "van-leer" by default.
+        is otherwise central. A conservation law without diffusion gets a limiter by default.
     implicit : tuple of str
         Which of "reaction", "diffusion" and "advection" the IMEX and splitting methods treat
         implicitly.

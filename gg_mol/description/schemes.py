@@ -46,7 +46,6 @@ class Default(str):
 
 
 DEFAULT_MEAN, DEFAULT_ADVECTION = Default("integral"), Default("exponential")
-DEFAULT_LIMITER = "van-leer"  # a steeper one can find the wrong shock of a flux that is not convex
 
 
 def _name_or_text(

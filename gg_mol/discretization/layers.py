@@ -24,7 +24,7 @@ _BYPASSED = 0.9  # of the lanes' conductance: a bound below it shows that they p
 
 
 class Spans:
-    """Those of the axis of a medium."""
+    """The spans along the axis of a medium."""
 
     def __init__(self, medium: Medium, domain: Domain, is_periodic: bool) -> None:
         self._medium, self._is_periodic, axis = medium, is_periodic, medium.axis
@@ -62,7 +62,7 @@ class Spans:
         return places.ravel(), shares / np.bincount(cells, shares)[cells], cells
 
     def _conductances(self, is_signed: bool) -> tuple[Array, Array, Array]:
-        """Return that of the lanes in parallel, a bound on it, and the medium's integral.
+        """Return the conductance of each face's lanes, a bound on it, and the medium's integral.
 
         Where a thin barrier is bent, some lanes miss it although it parts the two centres. The
         bound is what the line between those allows. It changes nothing in straight layers.

@@ -188,7 +188,7 @@ def _outdated_choice(asked: Problem, kept: Problem, axes: list[Axis]) -> str:
     )
     if new.means != old.means and (new.splits or not all(isinstance(v, Real) for v in varied)):
         return f"mean={kept.mean}"
-    return "central differences for the flux" * (new.advections != old.advections)
+    return "no limiter" * (new.advections != old.advections)
 
 
 def _is_same_along(result: xr.Dataset, dim: str) -> bool:

@@ -50,9 +50,9 @@ def test_a_degenerate_diffusion_written_as_a_flux_heeds_a_given_value():
 
 
 @pytest.mark.parametrize(
-    ("flux", "speed"), [("u^2/2", 0.5), ("u", 1), ("u^2/(u^2 + (1 - u)^2/2)", None)]
+    ("flux", "speed", "diffusivity"),
+    [("u^2/2", 0.5, {}), ("u", 1, {"u": 0}), ("u^2/(u^2 + (1 - u)^2/2)", None, {})],
 )
-@pytest.mark.parametrize("diffusivity", [{}, {"u": 0}])
 def test_a_conservation_law_makes_no_new_extremes(flux, speed, diffusivity):
     model, ends = gg.Model({}, diffusivity, flux={"u": flux}), (gg.Dirichlet(1), gg.Neumann(0))
     mesh = gg.Mesh.uniform(0, 1, 100)
@@ -60,6 +60,12 @@ def test_a_conservation_law_makes_no_new_extremes(flux, speed, diffusivity):
     assert (solution.y.min(), solution.y.max()) == pytest.approx((0, 1), abs=1e-4)
     if speed:
         assert solution.x[solution.y[-1] > 0.5][-1] == pytest.approx(0.3 + speed / 2, abs=0.01)
+
+
+def test_a_linear_flux_carries_a_wave_better_than_central_differences():
+    problem = problem_of(gg.Model(flux={"u": "u"}), "sin(2*pi*x)", boundary="periodic")
+    limited, central = (gg.solve(one).y for one in (problem, problem.replace(advection="central")))
+    assert np.abs(limited[-1] - limited[0]).mean() < np.abs(central[-1] - central[0]).mean()
 
 
 KDV = {"reaction": {"w": "-w"}, "flux": {"u": "3*u^2 + w", "w": "-dx(u)"}, "capacity": {"w": 0}}

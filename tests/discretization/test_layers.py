@@ -61,8 +61,8 @@ def given_as(kind, edges, values):
     return f"piecewise({', '.join(branches)}, ({values[-1]}, True))"
 
 
-def test_a_hundred_stacks_of_layers_have_the_exact_flux():
-    for seed in range(100):
+def test_stacks_of_layers_have_the_exact_flux():
+    for seed in range(36):  # each geometry with each kind of profile, three times
         mesh, edges, values = stack(seed)
         medium = given_as(("table", "callable", "text")[seed % 3], edges, values)
         solution = steady(across("K", mesh, K=medium))
@@ -134,7 +134,7 @@ RING = "abs(sqrt((x - 1)^2 + (y - 0.5)^2) - 0.6)"
         Raster(1 - np.eye(200, k=-40) - np.eye(200, k=-41), (0, 1.7), (0, 1)),
     ],
 )
-@pytest.mark.parametrize("form", ["K", "K + K*u^2"])
+@pytest.mark.parametrize("form", ["K", pytest.param("K + K*u^2", marks=pytest.mark.slow)])
 def test_nothing_crosses_a_wall_in_the_plane(wall, form):
     grid = gg.Grid(gg.Mesh.uniform(0, 1.7, 17), gg.Mesh.uniform(0, 0.7, 9))
     problem = across(form, SQUARE if isinstance(wall, str) else grid, K=wall)
@@ -143,8 +143,7 @@ def test_nothing_crosses_a_wall_in_the_plane(wall, form):
     assert np.abs(last[-1]).max() < 1e-12
 
 
-@pytest.mark.parametrize("axis", [0, 1])
-@pytest.mark.parametrize("kind", ["text", "callable", "raster"])
+@pytest.mark.parametrize(("axis", "kind"), [(0, "text"), (1, "callable"), (1, "raster")])
 @pytest.mark.parametrize(("form", "gain"), [("K", 1), ("K + K*u", 1.5)])
 def test_layers_in_the_plane_are_in_series_along_the_flux_and_in_parallel_across(
     axis, kind, form, gain

@@ -55,7 +55,7 @@ def _edges(mesh: Mesh, least: int, jumps: Array) -> Array:
 
 
 def _jumps(function: Callable[[Array, Array], Array], mesh: Mesh, lines: Array) -> Array:
-    """Find by bisection those that show between points along a line, or along two of several."""
+    """Locate by bisection the jumps on one line, or those that at least two lines share."""
     points = _edges(mesh, _STEPS // min(len(lines), 4), np.empty(0))[1:-1]
     values = function(*np.broadcast_arrays(points, lines[:, None]))
     changes = np.abs(np.diff(values))

@@ -16,9 +16,10 @@ Trees = Mapping[tuple[Role, int, int], Tree]  # by role, field and axis
 
 
 class SharedMedium(NamedTuple):
-    """A function of position in the drift of a `field`, which is in series between two centres.
+    """A factor in the drift of a `field` that is also the layered part of a diffusivity.
 
-    If it `is_own`, that field diffuses by it, and otherwise one whose slope the drift uses.
+    If it `is_own`, that is the same field's diffusivity. Otherwise it is that of a field whose
+    slope the drift uses.
     """
 
     tree: Tree
@@ -100,10 +101,10 @@ class DriftRewriter:
         return tree if [*new] == parts else Node("sum", new, (False,) * len(new))
 
 
-def with_shocks(
+def default_limiters(
     trees: Trees, fields: Sequence[str], algebraic: Collection[int], diffusing: Collection[int]
-) -> list[str]:
-    """Return the fields that obey a scalar conservation law, or a nonlinear system of those.
+) -> dict[str, str]:
+    """Return one for each field of a scalar conservation law, or of a nonlinear system of those.
 
     Central differences oscillate at their fronts. Linear systems and dispersive waves are left
     out, since a limiter would only damp them.
@@ -117,31 +118,35 @@ def with_shocks(
         names = frozenset().union(*map(names_of, parts))
         return {f for f, name in enumerate(fields) if name in names}
 
-    derived = {n for f in fields for n in (slope_of(f, 0), slope_of(f, 1), flux_of(f))}
-    derived |= {  # an algebraic field may stand for a derivative
-        fields[f]
-        for f in algebraic
-        if parts(f, Role.FLUX) or any(derived & names_of(p) for p in parts(f, Role.REACTION))
-    }
-    fluxes, smoothed = {}, {*algebraic, *diffusing}
-    for f, name in enumerate(fields):
-        own, velocities = parts(f, Role.FLUX), parts(f, Role.VELOCITY)
-        is_pointwise = all(
-            derived.isdisjoint(names_of(p)) for p in (*own, *parts(f, Role.REACTION))
-        )
-        if f not in smoothed and is_pointwise and (used(own) or f in used(velocities)):
-            fluxes[f] = own + [product_of([(one, False), (name, False)]) for one in velocities]
-    for _ in fields:  # a term in other fields alone, as w in u^2 + w, may be a higher derivative
-        is_whole = {
-            f: all(used([p]) & {*fluxes} or not used([p]) for p in fluxes[f]) for f in fluxes
-        }
-        fluxes = {f: own for f, own in fluxes.items() if is_whole[f]}
-    groups = {f: {f} | used(fluxes[f]) & {*fluxes} for f in fluxes}
-    for _ in fluxes:
-        groups = {f: set().union(*(groups[g] for g in group)) for f, group in groups.items()}
+    derivatives = {n for f in fields for n in (slope_of(f, 0), slope_of(f, 1), flux_of(f))}
 
-    return [
-        fields[f]
-        for f, group in groups.items()
-        if group == {f} or not all(is_linear(part, {*fields}) for g in group for part in fluxes[g])
-    ]
+    def has_derivative(parts: list[Tree]) -> bool:
+        return any(derivatives & names_of(part) for part in parts)
+
+    for f in algebraic:  # such a field may stand for a derivative
+        if parts(f, Role.FLUX) or has_derivative(parts(f, Role.REACTION)):
+            derivatives.add(fields[f])
+    fluxes = {}
+    for f in sorted({*range(len(fields))} - {*algebraic, *diffusing}):
+        own, velocities = parts(f, Role.FLUX), parts(f, Role.VELOCITY)
+        if (used(own) or f in used(velocities)) and not has_derivative(
+            own + parts(f, Role.REACTION)
+        ):
+            fluxes[f] = own + [product_of([(v, False), (fields[f], False)]) for v in velocities]
+    for _ in fields:  # a term in other fields alone, as w in u^2 + w, may be a higher derivative
+        fluxes = {
+            f: own
+            for f, own in fluxes.items()
+            if all(used([part]) & {*fluxes} or not used([part]) for part in own)
+        }
+    systems = {f: {f} | used(fluxes[f]) & {*fluxes} for f in fluxes}
+    for _ in fluxes:
+        systems = {f: set().union(*(systems[g] for g in one)) for f, one in systems.items()}
+    limiters = {}
+    for f, system in systems.items():
+        are_linear = all(is_linear(part, {*fields}) for g in system for part in fluxes[g])
+        if system == {f} or not are_linear:
+            # Koren's is more accurate, but can find the wrong shock of a flux that is not convex.
+            has_shocks = not are_linear or used(parts(f, Role.STORAGE) + parts(f, Role.CAPACITY))
+            limiters[fields[f]] = "van-leer" if has_shocks else "koren"
+    return limiters

@@ -26,7 +26,7 @@ Factors = list[tuple[Tree, bool]]  # each with whether it divides
 
 _AT_ONCE = 50_000  # pieces
 _MOST_EXTRA_PIECES = 500_000
-_DIVERGENT = 0.03  # of a resistance: if round-off's width holds so much, the integral is infinite
+_DIVERGENT = 0.03  # a resistance is infinite if this share of it lies within round-off of a point
 
 
 def factors_of(tree: Tree, divides: bool = False) -> Factors:
@@ -63,7 +63,7 @@ class Split(NamedTuple):
 
     @classmethod
     def of(cls, tree: Tree, is_fixed: Callable[[Tree], bool], varying: Set[str]) -> Split:
-        """Split one, given a test of what stays fixed in a run, and the names that vary."""
+        """Split a diffusivity, given a test of what is fixed in a run, and what varies in space."""
         factors = factors_of(tree)
         layered = [one for one in factors if names_of(one[0]) & varying]
         if all(is_fixed(factor) for factor, _ in layered):
@@ -131,7 +131,7 @@ class Medium:
         self.axis, self._given, self._is_planar = axis, given, len(domain.axes) > 1
         self.profile = self._turned(tree)
         self.power = axis.mesh.power * (is_hollow(axis.mesh) and mean != SLAB_INTEGRAL)
-        self._hair = 8 * np.spacing(np.abs(axis.mesh.span).max())  # a jump is placed no better
+        self._round_off = 8 * np.spacing(np.abs(axis.mesh.span).max())  # in the place of a jump
 
     def _turned(self, tree: Tree) -> Parsed:
         profile = Parsed(tree, self._given)
@@ -142,14 +142,14 @@ class Medium:
         return np.unique(self.profile.knots(*self.axis.mesh.span))
 
     def values(self, along: Array, across: Array, tree: Tree | None = None) -> Array:
-        """Return it, or another function of position, at some points."""
+        """Return the medium, or another function of position, at some points."""
         profile = self.profile if tree is None else self._turned(tree)
         if self._is_planar:
             return profile(along, across)
         return profile.at_points(along.ravel()).reshape(along.shape)
 
     def resistances(self, start: Array, stop: Array, across: Array) -> Array:
-        """Return those of some lines, each between two points in either order."""
+        """Return the resistances of some lines, each between two points in either order."""
         return self.integrals(np.minimum(start, stop), np.maximum(start, stop), across)[0]
 
     def integrals(self, start: Array, stop: Array, across: Array) -> Array:
@@ -173,7 +173,7 @@ class Medium:
             rank = np.arange(len(line)) - line.searchsorted(line)
             left = np.where(rank > 0, knots[first[line] + rank - 1], start[line])
             right = np.minimum(knots[first[line] + rank], stop[line])
-            is_real = right - left > 2 * self._hair
+            is_real = right - left > 2 * self._round_off
             if is_real.any():
                 with np.errstate(all="ignore"):
                     found = self._halved(line[is_real], left[is_real], right[is_real], across)
@@ -183,7 +183,7 @@ class Medium:
         """Halve pieces until each is smooth, or as short as round-off allows."""
         most, found = len(line) + _MOST_EXTRA_PIECES, []
         while line.size:
-            is_short = right - left < 8 * self._hair
+            is_short = right - left < 8 * self._round_off
             middle, length = (left + right) / 2, self._lengths(left, right)
             ends = np.where(is_short, middle, (left, right))
             resistivity, mean, is_rough = self._means(ends[0], ends[1], across[line])
@@ -205,7 +205,7 @@ class Medium:
         return (right - left) / (left * right) if self.power else right - left
 
     def _means(self, left: Array, right: Array, across: Array) -> tuple[Array, Array, Mask]:
-        """Return the means of one over its size and of itself, and where those are in doubt."""
+        """Return the means of 1/|D| and of D on some pieces, and which pieces are too rough."""
         if self.profile.is_flat:
             values = self.values((left + right) / 2, across)
             return 1 / np.abs(values), values, np.zeros(len(left), bool)

@@ -12,7 +12,7 @@ from gg_mol.description import boundary
 from gg_mol.description.functions.profiles import Constant, Point, Profile, constants_in
 from gg_mol.description.functions.series import Series
 from gg_mol.description.lowering.averaging import averaged, varying_in_cells
-from gg_mol.description.lowering.drifts import DriftRewriter, SharedMedium, with_shocks
+from gg_mol.description.lowering.drifts import DriftRewriter, SharedMedium, default_limiters
 from gg_mol.description.lowering.equations import Condition, Equations, Reduction, Transport
 from gg_mol.description.lowering.hoisting import Hoister
 from gg_mol.description.lowering.media import Split, is_hollow
@@ -30,7 +30,6 @@ from gg_mol.description.lowering.watches import with_guarded_roots
 from gg_mol.description.model import definitions_of, unknowns_of
 from gg_mol.description.schemes import (
     BY_RESISTANCE,
-    DEFAULT_LIMITER,
     DEFAULT_MEAN,
     IN_SERIES,
     Default,
@@ -244,17 +243,17 @@ def structure_of(
 
     is_algebraic = [vanishes(texts[Role.CAPACITY].get(name, 1)) for name in names]
     algebraic = tuple(f for f in every if is_algebraic[f])
-    advections, shocked = problem.advection, []
+    advections, defaults = problem.advection, {}
     if any(texts[role] for role in ON_FACES) and isinstance(advections, Default | Mapping):
         diffusing = [
             f
             for (role, f, _), t in terms.items()
             if role is Role.DIFFUSIVITY and not vanishes(t.text)
         ]
-        shocked = with_shocks(by_role, fields, algebraic, diffusing)
+        defaults = default_limiters(by_role, fields, algebraic, diffusing)
     if isinstance(advections, str):
-        advections = {f: advections for f in fields if drifts(texts, f) and f not in shocked}
-    advections = dict.fromkeys(shocked, DEFAULT_LIMITER) | advections
+        advections = {f: advections for f in fields if drifts(texts, f) and f not in defaults}
+    advections = defaults | advections
     limiters = {f: tree for f in advections if (tree := limiter_of(advections[f])) is not None}
     advections = {f: advections.get(f, "exponential") for f in (*texts[Role.VELOCITY], *limiters)}
     integrals = {name: reduction(name) for name in reduced if reduced[name][0] == "integral"}
