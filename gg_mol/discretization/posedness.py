@@ -20,7 +20,7 @@ from gg_mol.expressions.parser import flux_of, slope_of
 from gg_mol.expressions.trees import Node, Tree, evaluate, names_of, renamed
 
 _PLACES, _DIRECTIONS = 400, 24
-_WAVES = np.array([1, 1e4, 4e4])  # times the shortest on the mesh
+_SHORT = 4e4  # times the largest wave number on the mesh
 _ROUND_OFF = 1e-6  # of the largest eigenvalue
 _CLEAR = 0.01  # of the rate elsewhere: errors take a diffusivity that vanishes a little below 0
 
@@ -39,30 +39,34 @@ def _may_be_ill_posed(pde: DiscretePDE) -> bool:
     return may_diffuse_backwards(pde) or len({*carried, *slopes_in(pde.equations.reaction)}) > 1
 
 
+@np.errstate(all="ignore")
 def ill_posedness(pde: DiscretePDE, t: float, y: Array) -> str | None:
     """Name a field whose short waves grow the faster the shorter they are."""
     if not _may_be_ill_posed(pde):
         return None
     lowered = pde.lowered
-    with np.errstate(all="ignore"):
-        cells, slopes = _coefficients(lowered, t, pde.completed(np.array([t]), y[None]))
-        if not cells.size:
-            return None
-        try:
-            matrices, moving = _symbols(lowered, slopes)
-            rates = np.linalg.eigvals(matrices)
-        except np.linalg.LinAlgError:  # the algebraic equations do not decide their own fields
-            return None
-    on_mesh, far, further = rates.real.max(axis=-1, initial=-np.inf)
-    least = np.maximum(
-        _CLEAR * np.abs(further).max(axis=1, keepdims=True),
-        _ROUND_OFF * np.abs(rates[-1]).max(axis=(0, 2), initial=0),
-    )
-    is_ill = (further > least) & (further > 3 * far) & (on_mesh * np.ptp(lowered.t_span) > 1)
+    cells, slopes = _coefficients(lowered, t, pde.completed(np.array([t]), y[None]))
+    moving = [f for f in range(lowered.layout.count) if f not in pde.equations.algebraic]
+    if not (cells.size and moving):
+        return None
+
+    def growth_at(wave: float) -> Array:
+        return np.linalg.eigvals(_matrices(lowered, slopes, moving, wave)).real.max(axis=-1)
+
+    try:
+        rates = np.linalg.eigvals(matrices := _matrices(lowered, slopes, moving, _SHORT))
+        growth = rates.real.max(axis=-1)
+        is_ill = growth > _ROUND_OFF * np.abs(rates).max(axis=(0, 2))
+        is_ill &= growth > _CLEAR * np.abs(growth).max(axis=1, keepdims=True)
+        if is_ill.any():  # it must also be unbounded, and show on this mesh within the run
+            is_ill &= growth > 3 * growth_at(_SHORT / 4)
+            is_ill &= growth_at(1) * np.ptp(lowered.t_span) > 1
+    except np.linalg.LinAlgError:  # the algebraic equations do not decide their own fields
+        return None
     if not is_ill.any():
         return None
-    direction, place = np.unravel_index(np.where(is_ill, further, 0).argmax(), is_ill.shape)
-    values, vectors = np.linalg.eig(matrices[-1, direction, place])
+    direction, place = np.unravel_index(np.where(is_ill, growth, 0).argmax(), is_ill.shape)
+    values, vectors = np.linalg.eig(matrices[direction, place])
     field = moving[np.abs(vectors[:, values.real.argmax()]).argmax()]
     return (
         f"at t = {t:.6g} the equations are ill-posed for {pde.label(field, cells[place])}: the "
@@ -77,7 +81,11 @@ def _written_out(lowered: Lowered, tree: Tree, axis: int) -> Tree:
     for f, name in enumerate(lowered.layout.fields):
         if flux_of(name) in names_of(tree):
             terms, falling = lowered.structure.terms, Node("negative", (slope_of(name, axis),))
-            factors = {Role.DIFFUSIVITY: falling, Role.VELOCITY: name, Role.FLUX: 1.0}
+            factors: dict[Role, Tree] = {
+                Role.DIFFUSIVITY: falling,
+                Role.VELOCITY: name,
+                Role.FLUX: 1,
+            }
             parts = [
                 product_of([(terms[role, f, axis].tree, False), (factors[role], False)])
                 for role in factors
@@ -131,20 +139,19 @@ def _coefficients(lowered: Lowered, t: float, state: Array) -> tuple[Array, Arra
     return cells[firsts], slopes[firsts]
 
 
-def _symbols(lowered: Lowered, slopes: Array) -> tuple[Array, list[int]]:
-    """Return the matrices by wave, direction and cell, and the fields that are not algebraic."""
+def _matrices(lowered: Lowered, slopes: Array, moving: list[int], wave: float) -> Array:
+    """Return the matrices of the `moving` fields, by direction and cell, for a wave number."""
     meshes, fixed = lowered.mesh.axes, list(lowered.structure.equations.algebraic)
     angles = np.pi * np.arange(_DIRECTIONS if meshes[1:] else 1) / _DIRECTIONS
     shortest = [
         2 * f(angles) / m.widths.min() for f, m in zip((np.cos, np.sin), meshes, strict=False)
     ]
-    waves = 1j * _WAVES[:, None, None] * np.transpose(shortest)
+    waves = 1j * wave * np.transpose(shortest)
     of_terms, of_fields = (np.insert(sign * waves, 0, 1, axis=-1) for sign in (-1, 1))
-    matrices = np.einsum("wda,wdb,cabfg->wdcfg", of_terms, of_fields, slopes)
-    moving = [f for f in range(lowered.layout.count) if f not in fixed]
+    matrices = np.einsum("da,db,cabfg->dcfg", of_terms, of_fields, slopes, optimize=True)
 
     def block(rows: list[int], columns: list[int]) -> Array:
         return matrices[..., rows, :][..., columns]
 
     through = block(moving, fixed) @ np.linalg.solve(block(fixed, fixed), block(fixed, moving))
-    return block(moving, moving) - through, moving
+    return block(moving, moving) - through

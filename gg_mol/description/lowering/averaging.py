@@ -58,13 +58,15 @@ def is_linear(tree: Tree, names: Set[str]) -> bool:
     """Say whether a tree is a sum of multiples of some names, and of what does not use them."""
     if not isinstance(tree, Node) or tree.names.isdisjoint(names):
         return True
-    pairs = zip(tree.operands, tree.inverted, strict=False)
-    if tree.operation == "product" and [over for o, over in pairs if names_of(o) & names] != [
-        False
-    ]:
-        return False
-    is_plain = tree.operation in ("sum", "negative", "product")
+    is_plain = tree.operation in ("sum", "negative") or _is_multiple(tree, names)
     return is_plain and all(is_linear(operand, names) for operand in tree.operands)
+
+
+def _is_multiple(node: Node, names: Set[str]) -> bool:
+    """Say whether it is a product in which just one factor, and no divisor, uses some names."""
+    pairs = zip(node.operands, node.inverted, strict=False)
+    are_divisors = [divides for operand, divides in pairs if names_of(operand) & names]
+    return node.operation == "product" and are_divisors == [False]
 
 
 def _is_power_of_x(tree: Tree) -> bool:
@@ -116,9 +118,7 @@ def averaged(
     if is_fixed(tree):
         return mean(tree)
     assert isinstance(tree, Node)
-    pairs = zip(tree.operands, tree.inverted, strict=False)
-    is_multiple = [over for operand, over in pairs if varies(operand)] == [False]
-    is_multiple = tree.operation == "product" and is_multiple and not _has_pole(tree)
+    is_multiple = _is_multiple(tree, {*coordinates, *profiles}) and not _has_pole(tree)
     if tree.operation in ("sum", "negative") or is_multiple:
         operands = tuple(averaged(o, is_fixed, coordinates, profiles) for o in tree.operands)
         return Node(tree.operation, operands, tree.inverted)

@@ -163,13 +163,11 @@ def structure_of(
         or (problem.mean[fields[f]] == "integral" and is_hollow(problem.mesh.axes[axis]))
     }
     by_role = {place: term.tree for place, term in terms.items()}
-    media = _rewrite_drifts(
-        problem,
-        by_role,
-        profiles,
-        splits,
-        lambda t: hoister.is_static(t) and bool(names_of(t) & varying),
-    )
+
+    def is_medium(tree: Tree) -> bool:
+        return hoister.is_static(tree) and bool(names_of(tree) & varying)
+
+    media = _rewrite_drifts(problem, by_role, profiles, splits, is_medium)
     sharing = {f for f, _ in splits if problem.mean[fields[f]] in BY_RESISTANCE}
     named = [name for name, p in problem.model.parameters.items() if isinstance(p, Point)]
     sources = {f: by_role[Role.REACTION, f, 0] for f in every}
@@ -184,20 +182,18 @@ def structure_of(
         return zeros.setdefault(tree := parse(value), _is_zero(tree, profiles))
 
     def marked(tree: Tree, over: frozenset[str]) -> Tree:
-        return averaged(
-            tree, hoister.is_static, over, varying_in_cells(profiles, problem.mesh, over)
-        )
+        within_cells = varying_in_cells(profiles, problem.mesh, over)
+        return averaged(tree, hoister.is_static, over, within_cells)
 
     def hoisted(role: Role, field: int, axis: int = 0) -> Tree | None:
         if (role, field, axis) not in terms:
             return None
         tree = by_role[role, field, axis]
+        over = coordinates - {COORDINATES[axis]} if role in ON_FACES else coordinates
         if role is Role.DIFFUSIVITY:  # a mean of two cells takes each parameter's average
-            tree = averaged(tree, hoister.is_static, coordinates)
+            tree = averaged(tree, hoister.is_static, over)
         else:
-            tree = marked(
-                tree, coordinates - {COORDINATES[axis]} if role in ON_FACES else coordinates
-            )
+            tree = marked(tree, over)
         return with_guarded_roots(hoister.hoisted(tree))
 
     def is_averaged(role: Role, field: int, axis: int = 0) -> bool:  # it is then in the table
