@@ -40,6 +40,7 @@ _SMOOTH = 25.0  # a smooth peak needs so many times fewer steps than a range bet
 _DERIVED = (Quantity.SERIES, Quantity.REDUCED)  # these have no atol
 
 Bracket = tuple[Number, Number]  # two places with a switch between them
+Ends = tuple[Number, Number, Number]  # a term at the two ends of the step, and the larger size
 
 NOTHING, _JOINS = list(Sighting()), [*[np.fmin] * 7, np.add]
 
@@ -179,7 +180,7 @@ class Search:
         return self._travel(lambda s: self.margins.atol[s.number], self.margins.rtol, theta)
 
     def _in_scales(self) -> Number:
-        return self._travel(lambda s: self.margins.peaks[s.number], 1.0, 0.5)
+        return self._travel(lambda s: self.margins.peaks[s.number], 1.0, self._anew(0.5))
 
     def _bounds(self, first: Number, last: Number) -> Bounds:
         return Bounds({name: c.on(first, last) for name, c in self.curves.items()}, self.stop)
@@ -237,9 +238,10 @@ class Search:
         for _ in repeat(lambda: self._in_any_lane(pieces.value)):
             resolution = np.fmax(margins.resolution / self._in_scales(), _SHORTEST)
             a, b = self._next_switch(previous.value[1], resolution, heeded, pieces)
+            ends = self._ends()
             around = np.maximum(a - resolution, 0), np.minimum(b + resolution, 1)
-            stretch = self._in_stretch(previous.value, (a, b), groups, heeded)
-            seen = joined(list(self._at_switch(*around)), list(stretch))
+            stretch = self._in_stretch(previous.value, (a, b), groups, heeded, ends)
+            seen = joined(list(self._at_switch(*around, ends)), list(stretch))
             found.value = [
                 where(b <= 1, how(old, new), old)
                 for how, old, new in zip([*_JOINS[:-1], np.fmax], found.value, seen, strict=True)
@@ -247,15 +249,17 @@ class Search:
             previous.value, pieces.value = (a, b), np.where(b < 1, pieces.value - 1, 0.0)
         return found.value
 
-    @property
-    def _ends(self) -> tuple[Number, Number, Number]:
-        """The term at the two ends of the step, and the larger of their sizes."""
-        first, last = (self._value(self.term, np.float64(theta)) for theta in (0, 1))
+    def _anew(self, theta: float) -> Number:
+        """Return a place as a new variable, so that no work on it is hoisted out of the search."""
+        return self._variable(theta).value
+
+    def _ends(self) -> Ends:
+        first, last = (self._value(self.term, self._anew(theta)) for theta in (0.0, 1.0))
         return first, last, np.maximum(np.abs(first), np.abs(last))
 
-    def _at_switch(self, a: Number, b: Number) -> Sighting:
+    def _at_switch(self, a: Number, b: Number, ends: Ends) -> Sighting:
         """Say whether the term jumps or is unbounded between two places that are close."""
-        first, last, size = self._ends
+        first, last, size = ends
         before, after, found = self._value(self.term, a), self._value(self.term, b), {}
         if may_jump(self.watch.term):
             change = np.abs(after - before)
@@ -272,7 +276,12 @@ class Search:
         return Sighting(**found)  # type: ignore[arg-type]
 
     def _in_stretch(
-        self, entry: Bracket, exit: Bracket, whole: list[list[Enclosure]], heeded: list[Truth]
+        self,
+        entry: Bracket,
+        exit: Bracket,
+        whole: list[list[Enclosure]],
+        heeded: list[Truth],
+        ends: Ends,
     ) -> Sighting:
         """Say whether the stretch between two switches is a range that neither end is in."""
         a, middle, b = entry[0], (entry[1] + exit[0]) / 2, exit[1]
@@ -285,7 +294,7 @@ class Search:
             )
             is_range = unlike_start & unlike_stop & heeded[index]
             weight = np.where(is_range, _SMOOTH if index else 1.0, weight)
-        first, last, size = self._ends
+        first, last, size = ends
         here, length = self._value(self.term, middle), self._in_tolerances(middle)
         beyond = np.maximum(here - np.maximum(first, last), np.minimum(first, last) - here)
         width = np.where((weight < math.inf) & (beyond > _PEAK * size), b - a, math.inf)

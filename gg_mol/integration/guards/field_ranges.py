@@ -132,10 +132,13 @@ class RangeWatch:
 
     def see_run(self, times: Array, states: Array) -> None:
         """Measure the ranges that lie between the start of a run and some later states."""
-        self.enter(self.system)
+        assert self.system.pde
+        coarse = self._margins._replace(resolution=100 * self._margins.rtol)  # enough for a width
+        self._along = self.system.pde.lookout(self.system, coarse).on_arrays(self.samples)
+        parts = np.linspace(0, 1, self.samples)[:, None]
         for later in range(1, len(times)):
             for earlier in {0, max(later - 2, 0)}:
-                line = np.linspace(states[earlier], states[later], self.samples)
+                line = states[earlier] + parts * (states[later] - states[earlier])
                 self._look(times[earlier], times[later], tuple(line))
 
     @property
