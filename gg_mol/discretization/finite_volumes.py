@@ -228,7 +228,7 @@ class FiniteVolumeSystem(System):
         return faults.fault(self.pde, t, y)
 
     def check(self, probes: Probes) -> None:
-        if may_diffuse_backwards(self.pde):
+        if may_diffuse_backwards(self.pde.equations):
             times, states = probes()
             for t, y in zip(times[::-5][::-1], states[::-5][::-1], strict=True):
                 _refuse_ill_posed(self.pde, t, y)

@@ -215,7 +215,7 @@ class DiscretePDE:
         found = (
             *unresolved_terms(self.lowered, probes, moments),
             *unresolved_conditions(self.lowered, probes, moments),
-            *skipped_peaks(self.lowered, probes),
+            *(skipped_peaks(self.lowered, probes) if self.has_ranges else ()),
             *blocked_fronts(self.lowered, self.tables, probes),
         )
         return list(found)

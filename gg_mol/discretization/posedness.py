@@ -6,10 +6,13 @@ eigenvalues of a small matrix. The equations are ill-posed if that grows without
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.compiler.duals import Dual
+from gg_mol.description.lowering.equations import Equations
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.lowering.media import product_of
 from gg_mol.description.lowering.symbols import fields_in, fluxes_in, slopes_in
@@ -25,24 +28,26 @@ _ROUND_OFF = 1e-6  # of the largest eigenvalue
 _CLEAR = 0.01  # of the rate elsewhere: errors take a diffusivity that vanishes a little below 0
 
 
-def may_diffuse_backwards(pde: DiscretePDE) -> bool:
+@functools.lru_cache(maxsize=256)
+def may_diffuse_backwards(equations: Equations) -> bool:
     """Say whether a flux uses a slope, or a drift uses the slope or the flux of what drifts."""
-    drifting = [one for one in pde.equations.transports if one.drifts]
+    drifting = [one for one in equations.transports if one.drifts]
     drifts = [tree for one in drifting for tree in (one.velocity, one.flux)]
     followed = {*slopes_in(drifts), *fluxes_in(drifts)}
     return any(one.has_sloped_flux or one.field in followed for one in drifting)
 
 
-def _may_be_ill_posed(pde: DiscretePDE) -> bool:
+@functools.lru_cache(maxsize=256)
+def _may_be_ill_posed(equations: Equations) -> bool:
     """Say whether it `may_diffuse_backwards`, or is a system whose waves may have no real speed."""
-    carried = fields_in(one.flux for one in pde.equations.transports)
-    return may_diffuse_backwards(pde) or len({*carried, *slopes_in(pde.equations.reaction)}) > 1
+    carried = fields_in(one.flux for one in equations.transports)
+    return may_diffuse_backwards(equations) or len({*carried, *slopes_in(equations.reaction)}) > 1
 
 
 @np.errstate(all="ignore")
 def ill_posedness(pde: DiscretePDE, t: float, y: Array) -> str | None:
     """Name a field whose short waves grow the faster the shorter they are."""
-    if not _may_be_ill_posed(pde):
+    if not _may_be_ill_posed(pde.equations):
         return None
     lowered = pde.lowered
     cells, slopes = _coefficients(lowered, t, pde.completed(np.array([t]), y[None]))

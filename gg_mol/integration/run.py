@@ -17,7 +17,7 @@ from gg_mol.integration.guards import breakpoints, diagnosis, doses, explicit_li
 from gg_mol.integration.guards.bounds import BoundsWatch
 from gg_mol.integration.guards.common import RunRecord
 from gg_mol.integration.guards.field_ranges import APPROACH, RangeWatch
-from gg_mol.integration.guards.positivity import regrown, runaway
+from gg_mol.integration.guards.positivity import refuse_fallen, regrown, runaway
 from gg_mol.integration.guards.tightening import FEWEST_TOLERANCES, Tightening
 from gg_mol.integration.options import has_our_stepper
 from gg_mol.integration.output import Output
@@ -46,6 +46,8 @@ class Run:
     ----------
     last : (float, ndarray)
         The last good time and state.
+    fallen : set of int
+        The fields that have run away below zero, with no tighter tolerance left to try.
     is_over : callable or None
         Is shown each step, by its length, its start and its end, and may end the run there.
     """
@@ -73,7 +75,7 @@ class Run:
         self.ranges = RangeWatch(system, self.settings, self.watch.peaks) if is_watched else None
         self.stepper: Stepper | None = None
         self.earlier_steps = self.earlier_rejected = self.checked = 0
-        self.recent_step = math.inf
+        self.recent_step, self.fallen = math.inf, set[int]()
         self.last = (system.t_span[0], system.y0.copy())
         self.paced = (system.t_span[0], 0)  # a time, and the steps by then
         self.log = EventLog(plan.events, *self.last)
@@ -117,6 +119,9 @@ class Run:
     def _review(self, record: RunRecord) -> None:
         """Check a run that has ended: raise, or add to its warnings."""
         explicit_limits.refuse_unstable(record)
+        if self.fallen:
+            fallen = np.isin(range(len(floors := self.watch.floors)), [*self.fallen])
+            refuse_fallen(record, fallen & (floors > -math.inf), self.watch.peaks)
         self.system.check(record.probes)
         if not self.plan.dt and (fault := self.system.fault(record.t, record.y)):
             raise StepFailure(fault)
@@ -263,11 +268,11 @@ class Run:
                 raise _Restart(t, y, t + APPROACH * (fall.t - t))
             if tightening:
                 tightening.near_zero(np.arange(layout.groups) == field)
-            if not watch.loosen_floors():
-                raise StepFailure(
-                    f"{self.system.label(fall.unknown)} ran away below zero, which its equation "
-                    "cannot cross. For a term that uses it up there, write max(u, 0) in place of u"
-                )
+            if fall.is_own or tightening:
+                self.fallen.add(field)
+            watch.floors[field] = 2 * min(
+                watch.floors[field], stepper.y[layout.unknowns(field)].min()
+            )
         if is_outside:
             watch.accept(view.origin + stepper.t, stepper.y)
 

@@ -87,7 +87,8 @@ KDV = {"reaction": {"w": "-w"}, "flux": {"u": "3*u^2 + w", "w": "-dx(u)"}, "capa
 )
 def test_waves_that_need_no_limiter_get_none(terms, limited):
     problem = problem_of(gg.Model(**terms), 1, boundary="periodic")
-    assert lowered(problem).structure.advections == dict.fromkeys(limited, "van-leer")
+    limiter = "koren" if limited[1:] else "van-leer"
+    assert lowered(problem).structure.advections == dict.fromkeys(limited, limiter)
     assert not lowered(problem.replace(advection="central")).structure.equations.limiters
 
 

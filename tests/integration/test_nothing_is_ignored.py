@@ -89,3 +89,16 @@ def test_equations_that_cease_to_make_sense_fail_with_all_that_was_computed(term
     with pytest.raises(gg.IntegrationError, match=words) as caught:
         gg.solve(problem)
     assert len(caught.value.solution.t) > 50
+
+
+@pytest.mark.parametrize("method", ["rodas5p", "sdirk4"])
+@pytest.mark.parametrize(
+    ("balance", "exact"),
+    [("u - sin(c)", np.sin), ("u - c^6", lambda c: c**6), ("u*c - 1", np.reciprocal)],
+)
+def test_saved_times_follow_a_field_that_is_enslaved_to_another(balance, exact, method):
+    """It is right at the end of any step, so only its interpolant shows a step to be too long."""
+    model = gg.Model({"u": f"-1e9*({balance})", "c": 1})
+    problem = gg.Problem(model, gg.Mesh.uniform(0, 1, 3), {"u": exact(1.0), "c": 1}, (0, 30))
+    solution = gg.solve(problem, method)
+    assert solution["u"][:, 0] == pytest.approx(exact(1 + solution.t), rel=1e-5, abs=1e-6)

@@ -31,7 +31,7 @@ import gg_mol as gg
 from validation.bench import problems
 from validation.pages import table
 
-RELEASE = "e342fec"
+RELEASE = "c4a2853"
 ROOT = Path(__file__).parents[2]
 _TURNS, _SECONDS_A_TURN = 5, 0.2
 _PROCESSES = 4  # of each version: two processes with the same code can differ by a tenth

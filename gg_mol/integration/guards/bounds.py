@@ -69,12 +69,6 @@ class BoundsWatch:
                 self._allow(index, low - below, high + above)
         self._lower_floors()
 
-    def loosen_floors(self) -> bool:
-        """Give the floors the slack of fixed steps. Return False if they have it already."""
-        was_tight, self._floor_share = self._floor_share < _FIXED_STEP_SLACK, _FIXED_STEP_SLACK
-        self._lower_floors()
-        return was_tight
-
     def _lower_floors(self) -> None:
         np.minimum(self.floors, -self._floor_share * self.peaks, out=self.floors)
         np.maximum(self.low, self.floors, out=self.allowed.low)

@@ -79,7 +79,8 @@ def reach_of(system: System) -> Array:
 
 def may_stay_positive(system: System) -> Mask:
     """Say which fields start non-negative, and have the right-hand side's sign as their rate's."""
-    found = system.layout.each(np.minimum, system.y0) >= 0
+    layout = system.layout
+    found = np.array([system.y0[layout.unknowns(f)].min() >= 0 for f in range(layout.groups)])
     if not system.pde:
         return found & (system.mass is None)
     found[list(system.pde.equations.all_algebraic)] = False

@@ -13,21 +13,26 @@ from typing import NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array, Mask
-from gg_mol.integration.contract import Stepper
+from gg_mol.description.lowering.layout import Layout
+from gg_mol.integration.contract import StepFailure, Stepper
 from gg_mol.integration.guards.common import RunRecord, may_stay_positive
 from gg_mol.systems.meter import new_counts
 from gg_mol.systems.system import System
 
 _HALVINGS, _MOST_PROBES = 50, 50
 _RESOLVED = 1e4  # times its atol: a field that is smaller may be off by over 0.01%
-_NOTABLE = 1e-7  # of a field's largest value
+_NOTABLE, _FAR = 1e-7, 1e-3  # of a field's largest value
 
 
 class Fall(NamedTuple):
-    """An unknown that is negative and falling, and about when it passed its field's floor."""
+    """An unknown that is negative and falling, and about when it passed its field's floor.
+
+    It `is_own` if it would stop at zero even with the other fields as they are.
+    """
 
     unknown: int
     t: float
+    is_own: bool
 
 
 def runaway(view: System, t: float, stepper: Stepper, floors: Array) -> Fall | None:
@@ -61,9 +66,21 @@ def runaway(view: System, t: float, stepper: Stepper, floors: Array) -> Fall | N
         field, _ = layout.place(unknown := int(depths(state).argmax()))
         free_the_driven(time, state)
         if floors[field] > -np.inf and system.rhs(time, state)[unknown] < 0:
-            return Fall(unknown, time)
+            without = np.where(layout.repeated(np.arange(layout.groups) == field), 0, state)
+            return Fall(unknown, time, system.rhs(time, np.maximum(state, without))[unknown] >= 0)
         floors[field] = 2 * min(floors[field], stepper.y[layout.unknowns(field)].min())
     return None
+
+
+def refuse_fallen(run: RunRecord, fallen: Mask, peaks: Array) -> None:
+    """Raise StepFailure if a run has ended far below zero in a field that had `fallen`."""
+    layout = run.system.layout
+    depths = np.where(layout.repeated(fallen), -run.y / layout.repeated(peaks), 0)
+    if depths.max() > _FAR:
+        raise StepFailure(
+            f"{run.system.label(int(depths.argmax()))} ran away below zero, which its equation "
+            "cannot cross. For a term that uses it up there, write max(u, 0) in place of u"
+        )
 
 
 def regrown(run: RunRecord) -> Mask:
@@ -73,19 +90,19 @@ def regrown(run: RunRecord) -> Mask:
     """
     system, layout, (times, states) = run.system, run.system.layout, run.saved()
     found = np.zeros(layout.groups, bool)
-    highest = layout.by_field(system.y0).argmax(axis=1) * layout.count + np.arange(layout.count)
-    tops = np.append(highest, np.arange(layout.in_cells, layout.size))
-    atol = run.settings.atol[tops]
+    first, last = (_highest(layout, y) for y in (system.y0, states[-1]))
+    atol, start = run.settings.atol[first], system.y0[first]
 
     def have_sunk(sizes: Array) -> Mask:
-        peaks = np.maximum.accumulate(np.maximum(sizes, system.y0[tops]))
+        peaks = np.maximum.accumulate(np.maximum(sizes, start))
         return (sizes < _RESOLVED * atol) & (peaks > _RESOLVED * atol)
 
-    if not have_sunk(np.abs(states[:, tops])).any():  # one cell of each field is quick to look at
+    # Two cells of each field are quick to look at, and mostly show that it has not.
+    if not have_sunk(np.maximum(states[:, first], states[:, last])).any():
         return found
-    sizes = layout.each(np.maximum, np.abs(states))
+    sizes = np.transpose([states[:, layout.unknowns(f)].max(axis=1) for f in range(layout.groups)])
     since = np.logical_or.accumulate(have_sunk(sizes) & may_stay_positive(system))
-    notable = _NOTABLE * np.maximum(sizes.max(axis=0), system.y0[tops]) / atol
+    notable = _NOTABLE * np.maximum(sizes.max(axis=0), start) / atol
     view = system.for_run(new_counts(), system.t_span)
     for field in np.flatnonzero(since[-1]).tolist():
         rows = np.flatnonzero(since[:, field])
@@ -94,6 +111,11 @@ def regrown(run: RunRecord) -> Mask:
         e_folds = np.trapezoid(np.fmax(rates, 0), times[rows])
         found[field] = e_folds > np.log(max(notable[field], 10))
     return found
+
+
+def _highest(layout: Layout, y: Array) -> list[int]:
+    """Return the unknown at which each field is highest."""
+    return [layout.index(f, y[layout.unknowns(f)].argmax()) for f in range(layout.groups)]
 
 
 def _own_growth(system: System, t: float, y: Array, field: int) -> float:
