@@ -204,7 +204,7 @@ def test_restarts_catch_a_short_pulse(method, compiled):
     problem = gg.Problem(model, gg.Mesh([0, 1]), {"u": 0}, (0, 1))
     system = split(lambda t, y: [1000.0 * (0.5001 <= t <= 0.5011)], [0], (0, 1))
     solution = method.solve(problem if compiled else system, restarts=[0.5001, 0.5011])
-    assert solution.y[:, 0] == pytest.approx(1.0 * (solution.t > 0.505), abs=1e-9)
+    assert solution.y[:, 0] == pytest.approx(1.0 * (solution.t > 0.501), abs=1e-9)
 
 
 def test_max_steps_keeps_what_was_computed(method):

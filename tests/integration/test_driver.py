@@ -108,8 +108,11 @@ def test_a_diffusivity_that_turns_negative_is_named():
     problem = gg.Problem(gg.Model({"u": 0}, {"u": "1 - 2*t"}), CASE.mesh, {"u": "x"}, (0, 1))
     with pytest.raises(gg.IntegrationError, match=r"diffusivity of field 'u'.*negative"):
         gg.solve(problem)
+    harmonic = problem.replace(mean="harmonic")  # which takes it for zero, and reaches the end
+    with pytest.raises(gg.IntegrationError, match=r"diffusivity of field 'u'.*negative"):
+        gg.solve(harmonic)
     with pytest.warns(gg.AccuracyWarning, match=r"diffusivity of field 'u'.*negative"):
-        gg.solve(problem.replace(mean="harmonic"))  # which takes it for zero, and finishes
+        gg.solve(harmonic, dt=0.1)
 
 
 def test_a_zero_pivot_goes_to_the_pivoted_solver():

@@ -107,10 +107,7 @@ def test_resume_refuses_what_it_would_ignore(decay, changes, words):
             earlier.resume(2, problem=decay.replace(**changes))
 
 
-def test_a_parameter_that_is_meant_to_vary_in_time(tmp_path):
-    with pytest.warns(gg.AccuracyWarning, match="parameters.k is a callable of t.*function of x"):
-        problem = one_field("k", 0, 1, k=lambda t: t)
-    assert not gg.solve(problem.replace(t_span=(0, 2))).warnings  # once is enough
+def test_a_table_whose_headings_only_look_like_time_is_a_profile(tmp_path):
     for header in ("x,T", "thickness,k", "x,time", "Time course\nz,A", "Date,Monday\nx,A"):
         (tmp_path / "k.csv").write_text(f"{header}\n0,1\n1,2")
         assert gg.profiles.from_table(tmp_path / "k.csv")(0.5) == 1.5

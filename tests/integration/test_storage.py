@@ -151,7 +151,7 @@ def test_storages_that_make_no_sense():
         rod(storage="u", capacity=2)
     with pytest.raises(gg.IntegrationError, match="spread the jump"):
         gg.solve(rod(-1, span=3, storage="u + (u > 0)", reaction=1))
-    with pytest.warns(gg.AccuracyWarning, match=r"storage of .* falls"):
+    with pytest.raises(gg.IntegrationError, match=r"storage of .* falls"):
         gg.solve(rod(1, cells=1, storage="-u", reaction=1))
 
 

@@ -100,7 +100,7 @@ def test_the_report_in_a_browser(space, browser, tmp_path):
     assert browser.execute_script("return document.documentElement.scrollWidth <= innerWidth")
 
     conclusion, (picture, plot) = found("li")[0], found("img")
-    assert conclusion.text == "arithmetic mean: order {:.2f} in θ, {:.2f} in c.".format(
+    assert conclusion.text == "integral mean: order {:.2f} in θ, {:.2f} in c.".format(
         *space.fits.order
     )
     assert conclusion.rect["y"] < picture.rect["y"] < 400

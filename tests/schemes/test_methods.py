@@ -46,7 +46,7 @@ def errors_of(method, dts):
 
 
 @pytest.mark.parametrize("name", ["rodas4p", "rodas5p"])
-@pytest.mark.parametrize("steps", [{"dt": 0.025}, {"rtol": 1e-5}], ids=str)
+@pytest.mark.parametrize("steps", [{"dt": 0.025}, {"rtol": 1e-5, "atol": 1e-9}], ids=str)
 def test_a_typed_rosenbrock_method_gives_the_numbers_of_the_built_in_one(name, steps):
     typed, problem = (
         gg.RosenbrockTableau(**as_printed(name)),
@@ -54,7 +54,9 @@ def test_a_typed_rosenbrock_method_gives_the_numbers_of_the_built_in_one(name, s
     )
     ours, found = (gg.solve(problem, method, t_eval=[20], **steps) for method in (name, typed))
     np.testing.assert_allclose(found.y, ours.y, atol=1e-9)
-    assert (found.stats.steps, found.stats.rhs) == (ours.stats.steps, ours.stats.rhs)
+    assert (found.stats.steps, found.stats.rejected) == (ours.stats.steps, ours.stats.rejected)
+    checks = ours.stats.rhs - found.stats.rhs  # of the interpolant, which only ours has
+    assert checks == 0 if "dt" in steps else 0 < checks < ours.stats.steps / 3
     assert typed.takes_mass
 
 
