@@ -41,7 +41,7 @@ def test_only_new_equations_compile(compiled):
     gg.solve(problem("-k*u^1.25"))
     assert compiled
     compiled.clear()
-    other = problem("-k * u^1.25", k=3, end=7).replace(mesh=gg.Mesh.graded(0, 2, 77, 3, "sphere"))
+    other = problem("-k * u^1.25", k=3, end=7).replace(mesh=gg.Mesh.graded(1, 2, 77, 3))
     gg.solve(other, "rodas4p", rtol=1e-3)
     assert not compiled
 
