@@ -36,7 +36,7 @@ def _in_cells(pde: DiscretePDE, term: Tree, t: float, y: Array, axis: int = 0) -
 def negative_diffusivity(pde: DiscretePDE, t: float, y: Array) -> str | None:
     """Name a diffusivity that is negative, by over 1% of its size now or at the start."""
     for transport in pde.equations.transports:
-        # A flux with a slope may steady it, as in Cahn-Hilliard; `backward_diffusion` judges that.
+        # A flux with a slope may steady it, as in Cahn-Hilliard; `ill_posedness` judges that.
         if (term := transport.diffusivity) is None or transport.has_sloped_flux:
             continue
         least = (now := _in_cells(pde, term, t, y, transport.axis)).min()

@@ -7,7 +7,7 @@ import math
 import operator
 from collections.abc import Callable, Iterator, Mapping, Set
 from dataclasses import dataclass
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -89,17 +89,17 @@ def summands(tree: Tree) -> list[Tree]:
     return [Node("negative", (s,)) if minus else s for o, minus in signed for s in summands(o)]
 
 
-def is_polynomial(tree: Tree, names: Set[str]) -> bool:
-    """Say whether a tree only adds and multiplies the `names`."""
+def degree_of(tree: Tree, names: Set[str]) -> float:
+    """Return the degree of a tree as a polynomial in the `names`; infinity if it is none."""
     if not isinstance(tree, Node) or tree.names.isdisjoint(names):
-        return True
-    if tree.operation == "power":
-        return tree.operands[1] in range(10) and is_polynomial(tree.operands[0], names)
-    pairs = zip(tree.operands, tree.inverted, strict=False)
-    if tree.operation == "product" and any(over and names_of(o) & names for o, over in pairs):
-        return False
-    is_plain = tree.operation in ("sum", "product", "negative")
-    return is_plain and all(is_polynomial(operand, names) for operand in tree.operands)
+        return float(tree in names)
+    degrees = [degree_of(operand, names) for operand in tree.operands]
+    if tree.operation == "power" and (power := tree.operands[1]) in range(1, 10):
+        return degrees[0] * cast(float, power)
+    if tree.operation == "product":
+        pairs = zip(degrees, tree.inverted, strict=True)
+        return sum(math.inf if over and degree else degree for degree, over in pairs)
+    return max(degrees) if tree.operation in ("sum", "negative") else math.inf
 
 
 def _paired(function: Callable[[T, T], T]) -> Callable[..., T]:

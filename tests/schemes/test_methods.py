@@ -54,9 +54,7 @@ def test_a_typed_rosenbrock_method_gives_the_numbers_of_the_built_in_one(name, s
     )
     ours, found = (gg.solve(problem, method, t_eval=[20], **steps) for method in (name, typed))
     np.testing.assert_allclose(found.y, ours.y, atol=1e-9)
-    assert (found.stats.steps, found.stats.rejected) == (ours.stats.steps, ours.stats.rejected)
-    checks = ours.stats.rhs - found.stats.rhs  # of the interpolant, which only ours has
-    assert checks == 0 if "dt" in steps else 0 < checks < ours.stats.steps
+    assert (found.stats.steps, found.stats.rhs) == (ours.stats.steps, ours.stats.rhs)
     assert typed.takes_mass
 
 

@@ -146,7 +146,7 @@ def default_limiters(
     for f, system in systems.items():
         are_linear = all(is_linear(part, {*fields}) for g in system for part in fluxes[g])
         if system == {f} or not are_linear:
-            # Koren's keeps waves accurate, but can find the wrong shock of a law that is not convex.
+            # Koren's keeps waves accurate, but can find a wrong shock where a law is not convex.
             has_shocks = not are_linear or used(parts(f, Role.STORAGE) + parts(f, Role.CAPACITY))
             limiters[fields[f]] = "van-leer" if has_shocks and system == {f} else "koren"
     return limiters

@@ -9,6 +9,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import graphlib
+import math
 import weakref
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -33,7 +34,7 @@ from gg_mol.expressions.trees import (
     JUMPING,
     Node,
     Tree,
-    is_polynomial,
+    degree_of,
     nodes_of,
     renamed,
     rewritten,
@@ -400,13 +401,17 @@ class Equations:
         return not self.series and TIME not in symbols_in(self._all_trees)
 
     @functools.cached_property
+    def degree(self) -> float:
+        """The highest of any term, as a polynomial in the unknowns; infinity if one is none."""
+        unknowns = set(filter(uses_state, symbols_in(self._all_trees)))
+        return max((degree_of(tree, unknowns) for tree in self._all_trees), default=0)
+
+    @functools.cached_property
     def can_be_steep(self) -> bool:
         """Whether any rate is more than a polynomial in the unknowns."""
-        unknowns = set(filter(uses_state, symbols_in(self._all_trees)))
-        are_polynomials = all(is_polynomial(tree, unknowns) for tree in self._all_trees)
         has_roots = any(may_be_steep(transport.mean) for transport in self.transports)
         capacities = (*self.capacity, *(self.lumped.capacity if self.lumped else ()))
-        return not are_polynomials or has_roots or any(map(uses_state, capacities))
+        return self.degree == math.inf or has_roots or any(map(uses_state, capacities))
 
     @functools.cached_property
     def may_oscillate(self) -> bool:

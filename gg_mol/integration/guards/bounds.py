@@ -88,8 +88,9 @@ class BoundsWatch:
 
     def see_start(self, t: float, y: Array) -> None:
         """Note the sizes of a state, and warn or raise StepFailure if it is out of range."""
-        is_watched = self.bounds or self.allowed.notes_peaks  # or else any start will do
-        if is_watched and self.allowed.count_outside(ArraySpace(self.layout), y):
+        low, high, *_, notes_peaks = self.allowed
+        is_plain = not self.bounds or (y.min() >= low.max() and y.max() <= high.min())
+        if (notes_peaks or not is_plain) and self.allowed.count_outside(ArraySpace(self.layout), y):
             self.floors[self.layout.each(np.minimum, y) < self.floors] = -math.inf
             self.accept(t, y)
 

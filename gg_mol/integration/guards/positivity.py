@@ -115,7 +115,7 @@ def regrown(run: RunRecord) -> Mask:
 
 def _highest(layout: Layout, y: Array) -> list[int]:
     """Return the unknown at which each field is highest."""
-    return [layout.index(f, y[layout.unknowns(f)].argmax()) for f in range(layout.groups)]
+    return [layout.index(f, int(y[layout.unknowns(f)].argmax())) for f in range(layout.groups)]
 
 
 def _own_growth(system: System, t: float, y: Array, field: int) -> float:

@@ -212,6 +212,9 @@ def rosenbrock_step(
     operator, tolerance = backend.operator(system), Tolerance.of(backend, settings)
     dense = None if form.dense is None else DenseOutput.of(form.dense)
     linearizer = Linearizer.of(operator, tolerance, system.can_be_steep and is_adaptive)
+    # Autonomous terms of low degree keep the interpolant close, so they are spared compiling this.
+    is_mild = system.pde and system.pde.equations.degree <= 3 and not system.can_be_steep
+    is_checked = is_adaptive and not (is_mild and system.is_autonomous and system.mass is None)
     k, total = new(form.estimate + 1), Unrolled(tableau.stages)
     return _Step(
         tableau,
@@ -221,7 +224,7 @@ def rosenbrock_step(
         k,
         np.empty(tableau.stages),
         None if system.is_autonomous else new(1)[0],
-        OutputCheck.of(dense, linearizer, system) if dense and is_adaptive else None,
+        OutputCheck.of(dense, linearizer, system) if dense and is_checked else None,
         Earlier(k, 0, total, np.zeros((total, total))) if system.solver else None,
     )
 
