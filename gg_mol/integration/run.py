@@ -235,12 +235,8 @@ class Run:
         """Raise OutOfSteps at once if a switch chatters so that the steps cannot last."""
         (since, steps), self.paced = self.paced, (self.last[0], self._steps)
         self.recent_step = (self.last[0] - since) / (self._steps - steps)
-        left = self.system.t_span[1] - self.last[0]
-        if (
-            steps
-            and self.plan.budget * self.recent_step < left
-            and diagnosis.chatter(self.record(view))
-        ):
+        can_last = self.plan.budget * self.recent_step > self.system.t_span[1] - self.last[0]
+        if steps and not can_last and diagnosis.chatter(self.record(view)):
             raise OutOfSteps(f"its steps have shrunk to {self.recent_step:.1e}")
 
     def _judge(self, view: System, t: float, y: Array, stepper: Stepper) -> None:
@@ -255,10 +251,9 @@ class Run:
                 if not tightening.near_pole(self.settings, found.clearance, watch.peaks, overshot):
                     ranges.refuse_undefined(found)
             if (landing := ranges.landing(t, stepper.t, found)) is not None:
-                if ranges.narrowest < FEWEST_TOLERANCES and tightening and not self.plan.is_trial:
-                    tightening.across_range(
-                        self.settings.rtol, ranges.narrowest
-                    )  # before it crawls
+                would_crawl = ranges.narrowest < FEWEST_TOLERANCES and not self.plan.is_trial
+                if would_crawl and tightening:
+                    tightening.across_range(self.settings.rtol, ranges.narrowest)
                 self._take_back_step()
                 raise _Restart(t, y, landing)
         while is_outside and (fall := runaway(view, t, stepper, watch.floors)):
@@ -270,9 +265,8 @@ class Run:
                 tightening.near_zero(np.arange(layout.groups) == field)
             if fall.is_own or tightening:
                 self.fallen.add(field)
-            watch.floors[field] = 2 * min(
-                watch.floors[field], stepper.y[layout.unknowns(field)].min()
-            )
+            least = stepper.y[layout.unknowns(field)].min()
+            watch.floors[field] = 2 * min(watch.floors[field], least)
         if is_outside:
             watch.accept(view.origin + stepper.t, stepper.y)
 

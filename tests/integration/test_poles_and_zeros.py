@@ -163,3 +163,10 @@ def test_a_system_of_callables_is_kept_from_its_pole():
 def test_a_power_law_decays_over_a_very_long_span():
     solution = gg.solve(rod(1, 1e14, 5, reaction="-u^2"))
     assert solution.y[:, 0] == pytest.approx(1 / (1 + solution.t), abs=1e-9)
+
+
+def test_a_population_that_is_seeded_anew_each_season_is_no_relapse():
+    """Each winter wipes it out. A seed of 0.01 then grows logistically for 10 units of time."""
+    reaction = "where(mod(t, 12) < 2, -100*u, u*(1 - u)) + 1e4*(2 < mod(t, 12) < 2.000001)"
+    solution = gg.solve(rod(0.5, 120, 2, reaction=reaction))
+    assert solution.y[-1] == pytest.approx(1 / (1 + 99 * np.exp(-10)), abs=1e-5)

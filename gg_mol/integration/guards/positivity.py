@@ -102,14 +102,15 @@ def regrown(run: RunRecord) -> Mask:
         return found
     sizes = np.transpose([states[:, layout.unknowns(f)].max(axis=1) for f in range(layout.groups)])
     since = np.logical_or.accumulate(have_sunk(sizes) & may_stay_positive(system))
-    notable = _NOTABLE * np.maximum(sizes.max(axis=0), start) / atol
+    notable = _NOTABLE * np.maximum(sizes.max(axis=0), start)
     view = system.for_run(new_counts(), system.t_span)
     for field in np.flatnonzero(since[-1]).tolist():
         rows = np.flatnonzero(since[:, field])
         rows = rows[:: len(rows) // _MOST_PROBES + 1]
         rates = [_own_growth(view, times[row], states[row], field) for row in rows]
-        e_folds = np.trapezoid(np.fmax(rates, 0), times[rows])
-        found[field] = e_folds > np.log(max(notable[field], 10))
+        is_low = sizes[rows, field] < _RESOLVED * notable[field]  # a source may lift it past that
+        e_folds = np.trapezoid(is_low * np.fmax(rates, 0), times[rows])
+        found[field] = e_folds > np.log(max(notable[field] / atol[field], 10))
     return found
 
 
