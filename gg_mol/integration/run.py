@@ -123,7 +123,7 @@ class Run:
             fallen = np.isin(range(len(floors := self.watch.floors)), [*self.fallen])
             refuse_fallen(record, fallen & (floors > -math.inf), self.watch.peaks)
         self.system.check(record.probes)
-        if not self.plan.dt and (fault := self.system.fault(record.t, record.y)):
+        if (fault := self.system.fault(record.t, record.y)) and not self.plan.dt:
             raise StepFailure(fault)
         tightening = self.plan.tightening
         if self.ranges and self.system.pde and self.system.pde.has_ranges:
@@ -137,7 +137,7 @@ class Run:
                 "again, from a level that no atol resolves. Solve for its logarithm instead"
             )
         doubts = (
-            validity.fault(record) if self.plan.dt else None,  # the steps may be to blame
+            fault and f"the result may be wrong: {fault}.",  # fixed steps may be to blame
             validity.oscillation(record),
             diagnosis.lasting_chatter(record),
             doses.missed_pulse(record) or doses.wrong_dose(record),

@@ -102,3 +102,8 @@ def test_saved_times_follow_a_field_that_is_enslaved_to_another(balance, exact, 
     problem = gg.Problem(model, gg.Mesh.uniform(0, 1, 3), {"u": exact(1.0), "c": 1}, (0, 30))
     solution = gg.solve(problem, method)
     assert solution["u"][:, 0] == pytest.approx(exact(1 + solution.t), rel=1e-5, abs=1e-6)
+
+
+def test_a_steady_state_with_a_negative_diffusivity_is_refused():
+    with pytest.raises(gg.IntegrationError, match=r"diffusivity of field 'u' .* is negative"):
+        gg.solve(rod(0, cells=2, reaction="2 - u", diffusivity="1e-4*(1 - u)"), "steady")

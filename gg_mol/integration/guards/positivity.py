@@ -109,7 +109,8 @@ def regrown(run: RunRecord) -> Mask:
         rows = rows[:: len(rows) // _MOST_PROBES + 1]
         rates = [_own_growth(view, times[row], states[row], field) for row in rows]
         is_low = sizes[rows, field] < _RESOLVED * notable[field]  # a source may lift it past that
-        e_folds = np.trapezoid(is_low * np.fmax(rates, 0), times[rows])
+        growth = np.fmax(rates, 0)
+        e_folds = (is_low[:-1] * np.maximum(growth[:-1], growth[1:])) @ np.diff(times[rows])
         found[field] = e_folds > np.log(max(notable[field] / atol[field], 10))
     return found
 

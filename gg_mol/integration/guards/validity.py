@@ -1,14 +1,8 @@
-"""Asking the system whether its equations made sense in a run, and its mesh could follow them."""
+"""Asking the system whether its mesh could follow the equations in a run."""
 
 from __future__ import annotations
 
 from gg_mol.integration.guards.common import RunRecord
-
-
-def fault(run: RunRecord) -> str | None:
-    """Warn of a last state at which the equations make no sense."""
-    found = run.system.fault(run.t, run.y)
-    return found and f"the result may be wrong: {found}."
 
 
 def oscillation(run: RunRecord) -> str | None:

@@ -126,6 +126,11 @@ def _search(
             if "max_steps" not in options:  # it must resolve how each cell runs dry
                 plan.budget = _MOST_STEPS + min(_STEPS_A_CELL * one.layout.cells, _MOST_ADDED)
 
+    def accepted(approach: Approach, *doubts: str) -> Solution:
+        if fault := plan.system.fault(t, approach.y):
+            raise _refusal(f"{fault}.", solution("failed", []))
+        return solution("finished", [*doubts, *_doubts(approach, t)])
+
     found: Approach | None = None
     is_agreed, tightening = False, cast(Tightening, plan.tightening)
     try:
@@ -137,7 +142,7 @@ def _search(
                 latest = done[-1]
                 if found and is_agreed and isinstance(failure, OutOfSteps):  # too long to confirm
                     done.append(done.pop(done.index(found)))
-                    return solution("finished", _doubts(found, t)), found
+                    return accepted(found), found
                 if isinstance(failure, Stalled) and tightening.shares is None:
                     with contextlib.suppress(TooLoose):  # most corners lie at zero
                         tightening.near_zero(np.ones(latest.layout.groups, bool))
@@ -148,7 +153,7 @@ def _search(
             distance, found = latest.distance(found) if found else math.inf, latest
             is_agreed = growth is None and distance <= AGREEMENT
             if (is_agreed and rtol <= _TRUSTED) or (is_plain and growth is None):
-                return solution("finished", _doubts(latest, t)), latest
+                return accepted(latest), latest
     except KeyboardInterrupt:
         interrupt = Interrupted("stopped on the way to the steady state; see .solution")
         interrupt.solution = solution("interrupted", []) if done else None
@@ -156,7 +161,7 @@ def _search(
     doubt = _unstable(growth) if growth else _sensitive(distance)
     if not growth and _UNDECIDED < distance < math.inf:
         raise _refusal(doubt, solution("failed", []))
-    return solution("finished", [doubt, *_doubts(latest, t)]), latest
+    return accepted(latest, doubt), latest
 
 
 def _record(approach: Approach, t: float) -> RunRecord:
@@ -175,7 +180,7 @@ def _doubts(approach: Approach, t: float) -> list[str]:
     watch = BoundsWatch(plan.system, plan.rtol, atol, None, False)
     with contextlib.suppress(StepFailure):
         watch.see_start(t, approach.y)
-    doubts = validity.fault(record), validity.oscillation(record), *validity.doubts(record)
+    doubts = validity.oscillation(record), *validity.doubts(record)
     return [*watch.warnings, *filter(None, doubts)]
 
 
