@@ -15,6 +15,7 @@ from gg_mol.checks import Array
 from gg_mol.linear.banded import columns_of
 from gg_mol.linear.solver import TO_ROUND_OFF, Solved, Solver
 
+_UNEVEN = 1000  # units that differ by less are not worth a change at each solve
 _WEAK = 1e-3  # of the diagonal: a tie that goes only one way is made too weak to be a pivot
 
 
@@ -65,6 +66,8 @@ def balanced(
     if fields < 2:
         return factorize(matrix)
     units = balancing_units(matrix, shift, fields)
+    if units[:fields].max() <= _UNEVEN * units[:fields].min():
+        return factorize(matrix)
     solve = factorize(scaled(matrix, units, units))
 
     def solve_in_units(b: Array, tolerance: float = TO_ROUND_OFF) -> Solved:
