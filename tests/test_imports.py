@@ -77,7 +77,9 @@ def test_the_compiler_and_the_linear_solvers_know_no_pde():
 
 
 def test_methods_and_studies_know_only_the_door_of_the_discretization():
-    above = edges(("integration", "studies"), ("discretization", "linear.segments", "linear.block"))
+    above = edges(
+        ("integration", "studies"), ("discretization", "linear.orderings", "linear.block")
+    )
     assert {module for _, module in above} == {"discretization.finite_volumes"}
     assert [name for name, source in SOURCES.items() if "FiniteVolumeSystem" in source] == [
         name for name in SOURCES if name in ("discretization.compiled", above[0][1])

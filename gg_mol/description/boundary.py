@@ -179,12 +179,12 @@ BoundaryLike = str | Condition | Mapping[str, PairLike | Mapping[str, PairLike]]
 
 # No flux, for a field that only diffuses. It is marked, to stay so if a velocity is added.
 _LEVEL = Neumann(0)
-vars(_LEVEL)["_is_unsaid"] = True
+vars(_LEVEL)["_is_default"] = True
 
 
-def is_unsaid(end: object) -> bool:
+def is_default(end: object) -> bool:
     """Say whether a boundary is closed for want of a condition."""
-    return end is None or hasattr(end, "_is_unsaid") or (isinstance(end, Flux) and end.is_closed)
+    return end is None or hasattr(end, "_is_default") or (isinstance(end, Flux) and end.is_closed)
 
 
 def coefficients_of(end: Condition) -> dict[str, Coefficient]:
@@ -242,7 +242,7 @@ def is_all_unsaid(given: object) -> bool:
     """Say whether a condition, a pair of them or a dict of pairs closes every side by default."""
     if isinstance(given, Mapping | list | tuple):
         return all(map(is_all_unsaid, given.values() if isinstance(given, Mapping) else given))
-    return is_unsaid(given)
+    return is_default(given)
 
 
 def periodic_axes(boundary: Boundary, mesh: Domain) -> tuple[bool, ...]:
@@ -295,12 +295,12 @@ def is_free(model: Model, boundary: Ends, field: str, side: int) -> bool:
 
     In a wave equation, u_t = v and v_t = u_xx, a condition on u decides what crosses for v.
     """
-    if not is_unsaid(boundary[field][side]):
+    if not is_default(boundary[field][side]):
         return False
     movers = transported(terms := terms_of(model))
     if field not in movers:
         return True
-    held = (f for f, pair in boundary.items() if f not in movers and not is_unsaid(pair[side]))
+    held = (f for f, pair in boundary.items() if f not in movers and not is_default(pair[side]))
     has_only_flux = field not in terms[Role.DIFFUSIVITY] and field not in terms[Role.VELOCITY]
     return has_only_flux and any(field in drivers_of(model, f) for f in held)
 
@@ -321,7 +321,7 @@ def _checked_pair(given: object, field: str, model: Model, mesh: Mesh, axis: int
         )
     closed = Flux(0) if drifts(terms := terms_of(model), field) else _LEVEL
     left, right = (
-        closed if is_unsaid(end) else _checked_end(end, model, field, side, axis)
+        closed if is_default(end) else _checked_end(end, model, field, side, axis)
         for side, end in zip(SIDES[axis], pair, strict=True)
     )
     if has_centre(mesh) and not left.is_closed:

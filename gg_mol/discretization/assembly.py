@@ -16,8 +16,8 @@ from gg_mol.discretization import fluxes
 from gg_mol.discretization.boundary import End
 from gg_mol.discretization.fluxes import Face, Numbers, Site
 from gg_mol.linear.blocks import Sparse
-from gg_mol.linear.joined import LUMPED, lumped_in
-from gg_mol.linear.segments import row_of
+from gg_mol.linear.orderings.joined import LUMPED, lumped_in
+from gg_mol.linear.orderings.segments import row_of
 from gg_mol.linear.solver import Accuracy
 from gg_mol.systems.operators import Earlier, Space, Stage, State
 

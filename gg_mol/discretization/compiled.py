@@ -19,10 +19,10 @@ from gg_mol.discretization.line.solving import LineSolver, PairedSolver
 from gg_mol.discretization.line.sweep import Line
 from gg_mol.discretization.plane.solving import PlaneSolver
 from gg_mol.discretization.plane.sweep import Plane
-from gg_mol.linear.joined import Joined, JoinedState
-from gg_mol.linear.segments import Segments
+from gg_mol.linear.orderings.joined import Joined, JoinedState
+from gg_mol.linear.orderings.segments import Segments
+from gg_mol.linear.orderings.strips import Strips
 from gg_mol.linear.solver import Accuracy
-from gg_mol.linear.strips import Strips
 from gg_mol.systems.meter import FACTORIZATIONS, JACOBIANS, RHS, Meter
 from gg_mol.systems.operators import Earlier, Operator, Space, Stage, State
 

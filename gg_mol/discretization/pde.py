@@ -26,8 +26,9 @@ from gg_mol.description.lowering.symbols import (
 )
 from gg_mol.description.problem import Problem
 from gg_mol.discretization import assembly
-from gg_mol.discretization.coupled.lookout import CoupledLookout
+from gg_mol.discretization.coupled.detector import CoupledDetector
 from gg_mol.discretization.coupled.sweep import Coupled, scalars_at
+from gg_mol.discretization.detector import watches_of
 from gg_mol.discretization.doubts.diffusivities import (
     blocked_fronts,
     skipped_peaks,
@@ -37,11 +38,10 @@ from gg_mol.discretization.doubts.narrow_terms import (
     unresolved_terms,
 )
 from gg_mol.discretization.line import lagged
-from gg_mol.discretization.line.lookout import LineLookout
+from gg_mol.discretization.line.detector import LineDetector
 from gg_mol.discretization.line.sweep import Line
-from gg_mol.discretization.lookout import watches_of
 from gg_mol.discretization.plane import lagged as lagged_on_grid
-from gg_mol.discretization.plane.lookout import PlaneLookout
+from gg_mol.discretization.plane.detector import PlaneDetector
 from gg_mol.discretization.plane.sweep import Plane
 from gg_mol.discretization.plane.table import packed
 from gg_mol.discretization.sampling import Samples
@@ -50,11 +50,11 @@ from gg_mol.discretization.tabulation import tabulate
 from gg_mol.errors import InputError
 from gg_mol.expressions.switches import Features, features_of
 from gg_mol.expressions.trees import Tree, names_of
-from gg_mol.linear.segments import Segments, widest
-from gg_mol.linear.strips import Strips
+from gg_mol.linear.orderings.segments import Segments, widest
+from gg_mol.linear.orderings.strips import Strips
 from gg_mol.systems.memory import check_memory
 from gg_mol.systems.meter import Meter, new_counts
-from gg_mol.systems.pde import RESOLUTION, LaggedStep, Lookout, Margins, Probes
+from gg_mol.systems.pde import RESOLUTION, LaggedStep, Margins, Probes, SwitchDetector
 from gg_mol.systems.system import System
 
 if TYPE_CHECKING:
@@ -190,14 +190,14 @@ class DiscretePDE:
         terms = [one.watch.term for one in watches_of(self.equations)]
         return [symbol.number for symbol in unknowns_in(terms)]
 
-    def lookout(self, system: System, margins: Margins) -> Lookout:
-        def of_cells(local: Line | Plane) -> LineLookout | PlaneLookout:
+    def switch_detector(self, system: System, margins: Margins) -> SwitchDetector:
+        def of_cells(local: Line | Plane) -> LineDetector | PlaneDetector:
             if isinstance(local, Plane):
-                return PlaneLookout(local, Meter.of(system), margins)
-            return LineLookout(local, Meter.of(system), margins)
+                return PlaneDetector(local, Meter.of(system), margins)
+            return LineDetector(local, Meter.of(system), margins)
 
         if isinstance(self.discrete, Coupled):
-            return CoupledLookout(self.discrete, of_cells(self.discrete.local))
+            return CoupledDetector(self.discrete, of_cells(self.discrete.local))
         return of_cells(self.discrete)
 
     def first_pole(self, system: System, t: float, y: Array, y_new: Array) -> float:
@@ -205,7 +205,9 @@ class DiscretePDE:
             return np.inf
         peaks = self.lowered.layout.largest(np.array([y, y_new]))
         margins = Margins(1.0, peaks, peaks, 0.0, peaks, 0.0, RESOLUTION)
-        return self.lookout(system, margins).on_arrays(2)(float(t), float(t), (y, y_new)).pole
+        return (
+            self.switch_detector(system, margins).on_arrays(2)(float(t), float(t), (y, y_new)).pole
+        )
 
     def doubts(self, of_run: Probes, moments: list[float]) -> list[str]:
         def probes() -> tuple[Array, Array]:

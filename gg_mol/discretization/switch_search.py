@@ -31,7 +31,7 @@ from gg_mol.description.lowering.watches import Watch, with_named_parts
 from gg_mol.discretization.fluxes import Numbers, expression
 from gg_mol.expressions.intervals import Bounds, Enclosure
 from gg_mol.expressions.trees import Tree
-from gg_mol.systems.pde import LONGEST_LEAP, Margins, Sighting
+from gg_mol.systems.pde import LONGEST_LEAP, Crossings, Margins
 
 _SHORTEST, _MOST_PIECES = 1e-13, 3000
 _PEAK = 0.02  # of a term's size: by so much a peak or a dip leaves the range of the two ends
@@ -42,7 +42,7 @@ _DERIVED = (Quantity.SERIES, Quantity.REDUCED)  # these have no atol
 Bracket = tuple[Number, Number]  # two places with a switch between them
 Ends = tuple[Number, Number, Number]  # a term at the two ends of the step, and the larger size
 
-NOTHING, _JOINS = list(Sighting()), [*[np.fmin] * 7, np.add]
+NOTHING, _JOINS = list(Crossings()), [*[np.fmin] * 7, np.add]
 
 
 def of_all_lanes(found: list[float]) -> list[float]:
@@ -156,9 +156,9 @@ class Search:
         for curve in self.curves.values():
             curve.unheeded = share * curve.travel
 
-    def sighting(self, number: int) -> list[float]:
-        """Return the fields of a `Sighting`, given the term's number. The leap is squared."""
-        found = Sighting(*self._located()) if any(self.groups) else Sighting()
+    def crossings(self, number: int) -> list[float]:
+        """Return the fields of a `Crossings`, given the term's number. The leap is squared."""
+        found = Crossings(*self._located()) if any(self.groups) else Crossings()
         is_undefined = self._has_negative_radicand() | (found.pole < math.inf)
         return list(found._replace(undefined=where(is_undefined, float(number), math.inf)))
 
@@ -257,7 +257,7 @@ class Search:
         first, last = (self._value(self.term, self._anew(theta)) for theta in (0.0, 1.0))
         return first, last, np.maximum(np.abs(first), np.abs(last))
 
-    def _at_switch(self, a: Number, b: Number, ends: Ends) -> Sighting:
+    def _at_switch(self, a: Number, b: Number, ends: Ends) -> Crossings:
         """Say whether the term jumps or is unbounded between two places that are close."""
         first, last, size = ends
         before, after, found = self._value(self.term, a), self._value(self.term, b), {}
@@ -273,7 +273,7 @@ class Search:
             is_pole = flips & (np.maximum(np.abs(before), np.abs(after)) > _POLE * size)
             found["pole"] = np.where(is_pole, a, math.inf)
             found["clearance"] = np.where(is_pole, b * self._in_scales(), math.inf)
-        return Sighting(**found)  # type: ignore[arg-type]
+        return Crossings(**found)  # type: ignore[arg-type]
 
     def _in_stretch(
         self,
@@ -282,7 +282,7 @@ class Search:
         whole: list[list[Enclosure]],
         heeded: list[Truth],
         ends: Ends,
-    ) -> Sighting:
+    ) -> Crossings:
         """Say whether the stretch between two switches is a range that neither end is in."""
         a, middle, b = entry[0], (entry[1] + exit[0]) / 2, exit[1]
         weight = cast(Number, math.inf)
@@ -300,7 +300,7 @@ class Search:
         width = np.where((weight < math.inf) & (beyond > _PEAK * size), b - a, math.inf)
         curves = self.curves.values()  # where they only graze a range, its width does not show
         turns_back = _any((c.at(middle) - c.at(a)) * (c.at(b) - c.at(middle)) < 0 for c in curves)
-        return Sighting(
+        return Crossings(
             np.where(weight < math.inf, middle, math.inf),  # type: ignore[arg-type]
             np.where((length > 1) & np.logical_not(turns_back), width * length, math.inf),  # type: ignore[arg-type]
             width * weight,  # type: ignore[arg-type]

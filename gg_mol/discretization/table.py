@@ -18,7 +18,7 @@ from gg_mol.compiler.operands import Number, where
 from gg_mol.compiler.trace import as_typed
 from gg_mol.description.functions.series import Series, pieces_of
 from gg_mol.description.lowering.symbols import TIME, Quantity, Symbol
-from gg_mol.linear.segments import Segments
+from gg_mol.linear.orderings.segments import Segments
 from gg_mol.systems.operators import State
 
 Entries = dict[str, Array | float]

@@ -77,7 +77,7 @@ class Stepper(ABC):
     def advance(self) -> None:
         """Take one step, or raise StepFailure."""
 
-    def sprint(self, output: Output, most_steps: int) -> None:  # noqa: B027
+    def advance_batch(self, output: Output, most_steps: int) -> None:  # noqa: B027
         """Optionally take many steps in one compiled call, saving the output that they pass.
 
         It stops before any step that needs the driver, such as one that leaves the allowed range.

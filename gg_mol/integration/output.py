@@ -9,7 +9,7 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.integration.contract import StepFailure, Stepper
 from gg_mol.integration.stepping.ranges import Range
-from gg_mol.systems.pde import Lookout
+from gg_mol.systems.pde import SwitchDetector
 
 
 class Output:
@@ -24,12 +24,12 @@ class Output:
         With a spare row, for a run that ends early.
     saved : int
     allowed : Range
-        That which a sprint's states must keep to.
-    lookout, samples : Lookout or None, int
-        What else watches a sprint's steps, and how many states of each it is shown.
+        That which a batch's states must keep to.
+    detector, samples : SwitchDetector or None, int
+        What else watches a batch's steps, and how many states of each it is shown.
     """
 
-    lookout: Lookout | None = None
+    detector: SwitchDetector | None = None
     samples = 2
 
     def __init__(self, times: Array, size: int, allowed: Range, probes: Array | None) -> None:

@@ -96,7 +96,7 @@ class Run:
             view.pace, view.legs, start = pace, legs, span[0] - origin
             self.output.enter(span, origin)
             if self.ranges:
-                self.output.lookout = self.ranges.enter(view)
+                self.output.detector = self.ranges.enter(view)
                 self.output.samples = self.ranges.samples
             if before is self.system:
                 self.output.save_until(start, y, None)
@@ -187,8 +187,8 @@ class Run:
             history.origin = origin
             if isinstance(stepper, OneStepStepper):  # only it knows its rejected steps
                 stepper.history, history = history, None
-        is_ours = type(stepper).sprint is not Stepper.sprint
-        can_sprint = is_ours and not (events or self.is_over)
+        is_ours = type(stepper).advance_batch is not Stepper.advance_batch
+        can_batch = is_ours and not (events or self.is_over)
         may_jump = bool(self.system.pde and self.system.pde.equations.may_jump) and not self.plan.dt
         may_stall = may_jump and is_ours
         longest = _SPRINT // self.system.size + 1
@@ -201,8 +201,8 @@ class Run:
                 self._refuse_chatter(view)
             before, taken, cut, stop = stepper.t, stepper.steps, None, None
             to_check = self.checked + _STEPS_A_CHECK - self._steps if may_stall else longest
-            if can_sprint and to_check > 0:
-                stepper.sprint(output, min(budget - taken, longest, to_check))
+            if can_batch and to_check > 0:
+                stepper.advance_batch(output, min(budget - taken, longest, to_check))
             if stepper.steps == taken:
                 y = stepper.y
                 stepper.advance()

@@ -24,7 +24,7 @@ from gg_mol.compiler.operands import Number, Truth, where
 from gg_mol.compiler.values import lane_numbers
 from gg_mol.linear.block_tridiagonal import is_sound_pivot
 from gg_mol.linear.blocks import Pattern, Tridiagonal
-from gg_mol.linear.segments import Segments
+from gg_mol.linear.orderings.segments import Segments
 
 if TYPE_CHECKING:
     from gg_mol.systems.operators import State

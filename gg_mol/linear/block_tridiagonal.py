@@ -43,7 +43,7 @@ from gg_mol.linear.blocks import (
     Sparse,
     Tridiagonal,
 )
-from gg_mol.linear.segments import Segments, from_lane, row_of
+from gg_mol.linear.orderings.segments import Segments, from_lane, row_of
 
 if TYPE_CHECKING:
     from gg_mol.systems.operators import State

@@ -21,9 +21,9 @@ from gg_mol.compiler.memory import Row
 from gg_mol.compiler.operands import Number, mapped
 from gg_mol.compiler.values import across, as_value, lane_numbers
 from gg_mol.linear.blocks import Sparse, sum_of
-from gg_mol.linear.segments import row_of
+from gg_mol.linear.orderings.segments import row_of
+from gg_mol.linear.orderings.strips import Strips
 from gg_mol.linear.stencils import OWN, SIDES, Offset, Stencil
-from gg_mol.linear.strips import Strips
 
 if TYPE_CHECKING:
     from gg_mol.systems.operators import State

@@ -11,7 +11,7 @@ from scipy import sparse
 from gg_mol.checks import Array
 from gg_mol.linear.block_tridiagonal import places_of
 from gg_mol.linear.blocks import Pattern, Tridiagonal
-from gg_mol.linear.segments import Segments
+from gg_mol.linear.orderings.segments import Segments
 
 
 class CompressedColumns:

@@ -19,7 +19,7 @@ from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Row
 from gg_mol.compiler.operands import Number
 from gg_mol.compiler.values import across
-from gg_mol.linear.strips import Strips
+from gg_mol.linear.orderings.strips import Strips
 
 if TYPE_CHECKING:
     from gg_mol.systems.operators import State, States

@@ -22,9 +22,9 @@ from gg_mol.compiler.operands import Number, mapped, where
 from gg_mol.compiler.values import across
 from gg_mol.linear.blocks import Block, Dense, Sparse, sum_of
 from gg_mol.linear.coarsening import Level, coarsen, plan
-from gg_mol.linear.segments import row_of
+from gg_mol.linear.orderings.segments import row_of
+from gg_mol.linear.orderings.strips import Strips
 from gg_mol.linear.stencils import OWN, SIDES, Offset, Stencil, StencilPattern
-from gg_mol.linear.strips import Strips
 
 if TYPE_CHECKING:
     from gg_mol.systems.operators import State

@@ -16,9 +16,9 @@ from gg_mol.linear import aggregation
 from gg_mol.linear.blocks import Sparse
 from gg_mol.linear.krylov import Gmres, Iterated
 from gg_mol.linear.multigrid import MOST_LOOSENESS, Multigrid
+from gg_mol.linear.orderings.strips import Strips
 from gg_mol.linear.solver import TO_ROUND_OFF, Accuracy, Solved, Solver
 from gg_mol.linear.stencils import Offset, StencilPattern
-from gg_mol.linear.strips import Strips
 
 Note = Callable[[int], object]  # is told of iterations
 

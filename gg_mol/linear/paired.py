@@ -16,7 +16,7 @@ from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Memory
 from gg_mol.linear.block_tridiagonal import places_of
 from gg_mol.linear.blocks import Pattern, Tridiagonal
-from gg_mol.linear.segments import Segments
+from gg_mol.linear.orderings.segments import Segments
 
 if TYPE_CHECKING:
     from gg_mol.systems.operators import State

@@ -16,8 +16,8 @@ from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Row, Vectors
 from gg_mol.compiler.operands import mapped
 from gg_mol.linear.blocks import Entries, Pattern, Shape, Sparse
-from gg_mol.linear.segments import row_of
-from gg_mol.linear.strips import Strips
+from gg_mol.linear.orderings.segments import row_of
+from gg_mol.linear.orderings.strips import Strips
 
 if TYPE_CHECKING:
     from scipy import sparse

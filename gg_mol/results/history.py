@@ -11,7 +11,7 @@ from gg_mol.checks import Array
 if TYPE_CHECKING:
     import pandas as pd
 
-ROOM = 4096  # attempts in one sprint
+ROOM = 4096  # attempts in one batch
 
 
 def as_frame(t: Array, dt: Array, accepted: Array) -> pd.DataFrame:
@@ -29,7 +29,7 @@ class History:
     origin : float
         Of that clock.
     room : ndarray
-        Where a sprint writes its rows.
+        Where a batch writes its rows.
     """
 
     def __init__(self) -> None:
@@ -49,7 +49,7 @@ class History:
         self._blocks[-1][-1, 1] = dt
 
     def collect(self, count: int) -> None:
-        """Note the attempts that a sprint has left in the room."""
+        """Note the attempts that a batch has left in the room."""
         self._blocks.append(self.room[:count] + np.array([self.origin, 0, 0]))
 
     def frame(self) -> pd.DataFrame:

@@ -20,7 +20,7 @@ from gg_mol.description.boundary import (
     Robin,
     coefficients_of,
     conditions_in,
-    is_unsaid,
+    is_default,
 )
 from gg_mol.description.functions import media, profiles, shapes
 from gg_mol.description.functions.series import Series
@@ -256,7 +256,7 @@ def problem_data(problem: Problem, spells_closed: bool = False) -> Data:
     if not isinstance(boundary, str):
         boundary = {field: {} for field in boundary}
         for field, side, end in conditions_in(problem.boundary):
-            if spells_closed or not is_unsaid(end):
+            if spells_closed or not is_default(end):
                 boundary[field][side] = _end_data(end, mesh)
     advection, chosen = problem.advection, lowered(problem).structure.advections
     limited = {field: scheme for field, scheme in chosen.items() if scheme not in UNLIMITED}

@@ -16,8 +16,8 @@ from gg_mol.compiler.flow import return_if
 from gg_mol.compiler.memory import Vectors
 from gg_mol.compiler.operands import Number
 from gg_mol.description.lowering.layout import Layout
-from gg_mol.linear.joined import JoinedState, joined
-from gg_mol.linear.segments import segments_of
+from gg_mol.linear.orderings.joined import JoinedState, joined
+from gg_mol.linear.orderings.segments import segments_of
 from gg_mol.linear.solver import Accuracy, Solver
 from gg_mol.systems import constraints
 from gg_mol.systems.meter import FACTORIZATIONS

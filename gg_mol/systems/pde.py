@@ -45,7 +45,7 @@ LONGEST_LEAP = 30.0
 RESOLUTION = 1e-11  # of a field's scale. Any closer, round-off can make 0/0 look like a pole
 
 
-class Sighting(NamedTuple):
+class Crossings(NamedTuple):
     """What lies within a step. A place is a fraction of the step, and infinity stands for nothing.
 
     Attributes
@@ -104,17 +104,17 @@ class Margins(NamedTuple):
     resolution: float
 
 
-class Lookout(Protocol):
+class SwitchDetector(Protocol):
     """Looks for what the terms do within a step."""
 
     @property
     def terms(self) -> list[tuple[str, int]]:
         """The terms that it watches: what each is, and of which field."""
 
-    def along(self, t: float, t_new: float, states: tuple[State, ...]) -> Sighting:
+    def along(self, t: float, t_new: float, states: tuple[State, ...]) -> Crossings:
         """Look, in a kernel, along the polynomial through some evenly spaced states."""
 
-    def on_arrays(self, count: int) -> Callable[[float, float, tuple[Array, ...]], Sighting]:
+    def on_arrays(self, count: int) -> Callable[[float, float, tuple[Array, ...]], Crossings]:
         """Return `along` for Python to call, with so many states."""
 
 
@@ -146,7 +146,7 @@ class PDE(Protocol):
 
     @property
     def is_watched(self) -> bool:
-        """Whether any term has something for a `Lookout` to see."""
+        """Whether any term has something for a `SwitchDetector` to see."""
 
     @property
     def has_ranges(self) -> bool:
@@ -156,8 +156,8 @@ class PDE(Protocol):
     def watched(self) -> list[int]:
         """The fields that such terms use."""
 
-    def lookout(self, system: System, margins: Margins) -> Lookout:
-        """Return the lookout for a run of a system."""
+    def switch_detector(self, system: System, margins: Margins) -> SwitchDetector:
+        """Return the detector for a run of a system."""
 
     def first_pole(self, system: System, t: float, y: Array, y_new: Array) -> float:
         """Return the part of the way between two states at which a term is infinite, or inf."""

@@ -80,10 +80,10 @@ def test_leaving_the_bounds_between_saved_times_warns_and_is_not_clipped():
 @pytest.mark.parametrize(("method", "options"), [("rodas5p", {}), ("paper-imex", {"dt": 0.01})])
 def test_sprints_and_single_steps_agree(method, options):
     options |= {"t_eval": np.linspace(0, 20, 78)}
-    sprinted = gg.solve(CASE, method, **options)
+    batched = gg.solve(CASE, method, **options)
     stepped = gg.solve(CASE, method, events=lambda t, y: 1.0, **options)
-    assert sprinted.stats.steps == stepped.stats.steps
-    assert sprinted.y == pytest.approx(stepped.y, abs=1e-9)
+    assert batched.stats.steps == stepped.stats.steps
+    assert batched.y == pytest.approx(stepped.y, abs=1e-9)
 
 
 @pytest.mark.parametrize("method", ["rodas5p", "ark436", "radau", "lsoda", "ida", "cvode", *ODES])

@@ -59,7 +59,7 @@ def in_order(equations: Equations) -> list[list[Symbol]]:
     return [groups[reached] for reached in sorted(groups, key=len)]
 
 
-def felt_by_fields(equations: Equations) -> list[int]:
+def coupling_scalars(equations: Equations) -> list[int]:
     """Return the places among the scalars of those on which the rates of the fields depend."""
     used = scalars_in(equations.local_trees)
     used = used.union(*map(dependencies(equations).__getitem__, used))

@@ -12,10 +12,10 @@ from gg_mol.compiler.flow import Variable, loop, when
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Row
 from gg_mol.compiler.operands import Number, Truth, where
-from gg_mol.description.lowering.reductions import felt_by_fields
+from gg_mol.description.lowering.reductions import coupling_scalars
 from gg_mol.discretization.assembly import BlockSolver, Rates, rates_in_cell
 from gg_mol.discretization.coupled.sweep import Border, Coupled
-from gg_mol.linear.joined import LUMPED, in_cells, lumped_in
+from gg_mol.linear.orderings.joined import LUMPED, in_cells, lumped_in
 from gg_mol.linear.solver import TO_ROUND_OFF, Accuracy
 from gg_mol.systems.operators import Earlier, Outcome, State, States
 
@@ -46,7 +46,7 @@ class BorderedSolver(NamedTuple):
     def new(cls, discrete: Coupled, local: BlockSolver) -> BorderedSolver:
         """Return room for the solves."""
         equations = discrete.equations
-        responses = discrete.local.space.new(len(felt_by_fields(equations)))
+        responses = discrete.local.space.new(len(coupling_scalars(equations)))
         inverse = np.zeros((len(equations.scalars) + 1, len(equations.scalars)))
         return cls(discrete, local, discrete.new_border(None), responses, inverse, np.ones(1))
 
@@ -67,7 +67,7 @@ class BorderedSolver(NamedTuple):
         self.local.multiply(in_cells(x), in_cells(out), by_size)
         scalars, (_, columns, corner, *_) = self._scalars(x, by_size), self.border
         for row in self.discrete.local.space.down():
-            for k, place in enumerate(felt_by_fields(self.discrete.equations)):
+            for k, place in enumerate(coupling_scalars(self.discrete.equations)):
                 out[row] += _sized(columns[k][row], by_size) * scalars[place]
         if lumped := self.discrete.lumped:
             out[LUMPED] = Row(
@@ -90,7 +90,7 @@ class BorderedSolver(NamedTuple):
     def _eliminate(self, shift: float) -> Outcome:
         """Fill the responses, and put the small system where its inverse will be."""
         equations, lumped = self.discrete.equations, self.discrete.lumped
-        space, felt, small = self.discrete.local.space, felt_by_fields(equations), self.inverse
+        space, felt, small = self.discrete.local.space, coupling_scalars(equations), self.inverse
         for k in loop(len(felt)) if felt else ():
             for row in space.down():
                 self.responses[k][row] = self.border.columns[k][row]
@@ -120,7 +120,7 @@ class BorderedSolver(NamedTuple):
         loads, answer = self._scalars(b), self.inverse[count]
         for i in loop(count):
             answer[i] = sum(self.inverse[i, j] * load for j, load in enumerate(loads))
-        felt = [answer[place] for place in felt_by_fields(self.discrete.equations)]
+        felt = [answer[place] for place in coupling_scalars(self.discrete.equations)]
         for row in self.discrete.local.space.down():
             if felt:
                 b[row] += sum(self.responses[k][row] * one for k, one in enumerate(felt))

@@ -22,14 +22,14 @@ from gg_mol.compiler.memory import Row
 from gg_mol.compiler.operands import Number
 from gg_mol.compiler.values import across, as_value
 from gg_mol.description.lowering.equations import Equations
-from gg_mol.description.lowering.reductions import dependencies, felt_by_fields, in_order
+from gg_mol.description.lowering.reductions import coupling_scalars, dependencies, in_order
 from gg_mol.description.lowering.symbols import Symbol
 from gg_mol.discretization.assembly import Cells, Matrix
 from gg_mol.discretization.fluxes import Numbers
 from gg_mol.discretization.line.sweep import Line
 from gg_mol.discretization.plane.sweep import Plane
 from gg_mol.discretization.roots import root_of
-from gg_mol.linear.joined import LUMPED, in_cells, joined, lumped_in
+from gg_mol.linear.orderings.joined import LUMPED, in_cells, joined, lumped_in
 from gg_mol.systems.operators import Space, State, States
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ class Coupled(NamedTuple):
     def new_border(self, local: Matrix) -> Border:
         """Return room for the border around some matrix of the cells."""
         equations, space = self.equations, self.local.space
-        columns, corner = len(felt_by_fields(equations)), (self.lumped, len(equations.scalars))
+        columns, corner = len(coupling_scalars(equations)), (self.lumped, len(equations.scalars))
         gradients = space.new(len(equations.reductions)), np.empty(space.size)
         return Border(local, space.new(columns), np.zeros(corner), *gradients)
 
@@ -121,7 +121,7 @@ class Coupled(NamedTuple):
                     matrix.corner[k][place] = own.get(symbol, 0.0)
             return
         self.local.store(matrix.local, row, rates)
-        for k, place in enumerate(felt_by_fields(self.equations)):
+        for k, place in enumerate(coupling_scalars(self.equations)):
             matrix.columns[k][row] = Row(own.get(symbols[place], 0.0) for own in slopes)
 
     def finish(self, matrix: Border) -> None:
@@ -238,7 +238,7 @@ class BorderedColumns:
         columns, rows = np.zeros((2, len(equations.scalars), size + lumped))
         columns[:, size:] = border.corner.T if border else 1
         rows[:lumped, size:] = np.eye(lumped)
-        felt, reduced = felt_by_fields(equations), range(lumped, len(rows))
+        felt, reduced = coupling_scalars(equations), range(lumped, len(rows))
         if border:
             for k, place in enumerate(felt):
                 self._unpack(border.columns[k], columns[place])

@@ -13,8 +13,8 @@ from gg_mol.linear import block_tridiagonal
 from gg_mol.linear.block_thomas import CellFactors
 from gg_mol.linear.block_tridiagonal import Factors, Substitution
 from gg_mol.linear.blocks import Pattern, Tridiagonal
+from gg_mol.linear.orderings.segments import Segments, row_of
 from gg_mol.linear.paired import Pairing, paired
-from gg_mol.linear.segments import Segments, row_of
 from gg_mol.linear.solver import Accuracy
 from gg_mol.systems.operators import Earlier, State, States
 

@@ -29,7 +29,7 @@ from gg_mol.discretization.boundary import End
 from gg_mol.discretization.fluxes import Numbers, Site, expression, reaction
 from gg_mol.discretization.table import Names, PackedTable
 from gg_mol.linear.blocks import Pattern, Tridiagonal
-from gg_mol.linear.segments import Segments, from_lane, row_of
+from gg_mol.linear.orderings.segments import Segments, from_lane, row_of
 from gg_mol.systems.operators import State
 
 if TYPE_CHECKING:

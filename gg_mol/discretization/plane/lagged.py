@@ -16,7 +16,7 @@ from gg_mol.discretization import fluxes
 from gg_mol.discretization.plane.solving import PlaneSolver
 from gg_mol.discretization.plane.sweep import Plane
 from gg_mol.linear.blocks import Sparse
-from gg_mol.linear.segments import row_of
+from gg_mol.linear.orderings.segments import row_of
 from gg_mol.linear.solver import TO_ROUND_OFF, Accuracy, Solver
 from gg_mol.linear.stencils import OWN, SIDES, Stencil, StencilPattern, stencil_columns
 from gg_mol.systems.meter import FACTORIZATIONS, RHS, Meter

@@ -14,9 +14,9 @@ from gg_mol.linear import stencils
 from gg_mol.linear.guesses import learn
 from gg_mol.linear.krylov import Gmres
 from gg_mol.linear.multigrid import MOST_LOOSENESS, Multigrid
+from gg_mol.linear.orderings.strips import Strips
 from gg_mol.linear.solver import Accuracy
 from gg_mol.linear.stencils import Stencil, StencilPattern
-from gg_mol.linear.strips import Strips
 from gg_mol.systems.meter import ITERATIONS, Meter
 from gg_mol.systems.operators import Earlier, Outcome, State, Trouble
 

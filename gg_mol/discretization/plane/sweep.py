@@ -35,8 +35,8 @@ from gg_mol.discretization.fluxes import (
 )
 from gg_mol.discretization.plane.table import AxisTable
 from gg_mol.discretization.table import Given, Pieces, in_time
+from gg_mol.linear.orderings.strips import Strips
 from gg_mol.linear.stencils import OWN, Offset, Stencil, StencilPattern, stencil_columns
-from gg_mol.linear.strips import Strips
 from gg_mol.systems.operators import State
 
 if TYPE_CHECKING:

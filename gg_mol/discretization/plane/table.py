@@ -11,7 +11,7 @@ from gg_mol.checks import Array
 from gg_mol.compiler.memory import Vectors
 from gg_mol.compiler.operands import Number
 from gg_mol.discretization.table import Entries, Table
-from gg_mol.linear.strips import Strips
+from gg_mol.linear.orderings.strips import Strips
 
 
 class Packed(NamedTuple):

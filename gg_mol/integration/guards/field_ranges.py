@@ -15,7 +15,7 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.integration.contract import Settings, StepFailure, Stepper
 from gg_mol.integration.options import DEFAULT_RTOL, TIGHTEST_RTOL
-from gg_mol.systems.pde import LONGEST_LEAP, RESOLUTION, Lookout, Margins, Sighting
+from gg_mol.systems.pde import LONGEST_LEAP, RESOLUTION, Crossings, Margins, SwitchDetector
 from gg_mol.systems.system import System
 
 _STEPS_ACROSS = 400  # with so many, fixed steps cannot get a range's effect wrong by half a percent
@@ -24,7 +24,7 @@ _SAMPLES = 5  # of a step, which give an interpolant of degree 4 exactly
 APPROACH = 0.9  # of the way to a pole or a zero, at which a step that crossed it is made to end
 _ANY = 1e100
 
-Look = Callable[[float, float, tuple[Array, ...]], Sighting]
+Look = Callable[[float, float, tuple[Array, ...]], Crossings]
 
 
 class RangeWatch:
@@ -38,7 +38,7 @@ class RangeWatch:
         How many states of each step are looked at. With 2, the step counts as a straight line.
     """
 
-    _lookout: Lookout
+    _detector: SwitchDetector
     _along: Look
     _closely: Look
 
@@ -57,17 +57,17 @@ class RangeWatch:
         finer = 1.0 if settings.shares is None else float(settings.shares.min())
         self._margins = Margins(*errors, RESOLUTION * finer)
 
-    def enter(self, view: System) -> Lookout:
-        """Use the time origin of another segment's view of the system, and return its lookout."""
+    def enter(self, view: System) -> SwitchDetector:
+        """Use the time origin of another segment's view of the system, and return its detector."""
         assert view.pde
-        self._lookout = view.pde.lookout(view, self._margins)
-        self._along = self._lookout.on_arrays(self.samples)
+        self._detector = view.pde.switch_detector(view, self._margins)
+        self._along = self._detector.on_arrays(self.samples)
         if view.pde.equations.may_jump:
             every_graze = self._margins._replace(overshoot=0.0)
-            self._closely = view.pde.lookout(view, every_graze).on_arrays(self.samples)
-        return self._lookout
+            self._closely = view.pde.switch_detector(view, every_graze).on_arrays(self.samples)
+        return self._detector
 
-    def _look(self, t: float, t_new: float, states: tuple[Array, ...]) -> Sighting:
+    def _look(self, t: float, t_new: float, states: tuple[Array, ...]) -> Crossings:
         found = self._along(float(t), float(t_new), states)
         self.narrowest = min(self.narrowest, found.narrowest)
         if dt := self.settings.dt:
@@ -79,11 +79,11 @@ class RangeWatch:
         states = (y, *map(stepper.interpolate, times), stepper.y)
         return tuple(np.ascontiguousarray(state, float) for state in states)
 
-    def refuse_undefined(self, found: Sighting) -> None:
+    def refuse_undefined(self, found: Crossings) -> None:
         """Raise StepFailure if a term has a pole, or takes the root of what is negative."""
         if found.undefined == math.inf:
             return
-        what, field = self._lookout.terms[int(found.undefined)]
+        what, field = self._detector.terms[int(found.undefined)]
         term = f"the {what} of {self.system.layout.names[field]!r}"
         if found.pole < math.inf:
             raise StepFailure(f"the next step would cross a pole of {term}, where it is infinite")
@@ -96,11 +96,11 @@ class RangeWatch:
         """Raise StepFailure if a root is not real at the start."""
         self.refuse_undefined(self._look(t, t, (np.ascontiguousarray(y, float),) * self.samples))
 
-    def see_step(self, t: float, y: Array, stepper: Stepper) -> Sighting:
+    def see_step(self, t: float, y: Array, stepper: Stepper) -> Crossings:
         """Look along the interpolant of the step since (t, y)."""
         return self._look(t, stepper.t, self._sampled(t, y, stepper))
 
-    def landing(self, t: float, t_new: float, found: Sighting) -> float | None:
+    def landing(self, t: float, t_new: float, found: Crossings) -> float | None:
         """Return when a step should have ended, if it was too long."""
         part = math.inf
         if not self.settings.dt:
@@ -134,7 +134,7 @@ class RangeWatch:
         """Measure the ranges that lie between the start of a run and some later states."""
         assert self.system.pde
         coarse = self._margins._replace(resolution=100 * self._margins.rtol)  # enough for a width
-        self._along = self.system.pde.lookout(self.system, coarse).on_arrays(self.samples)
+        self._along = self.system.pde.switch_detector(self.system, coarse).on_arrays(self.samples)
         parts = np.linspace(0, 1, self.samples)[:, None]
         for later in range(1, len(times)):
             for earlier in {0, max(later - 2, 0)}:

@@ -185,8 +185,10 @@ class _ExponentialStepper(EngineStepper[_Step]):
         solving = Accuracy(linear_tolerance(self.settings)), Factored(shift=math.nan)
         return _Step(backend.space, whole, linear, *solving, _series(), _TIMES, new(4), new(3))
 
-    def sprint(self, output: Output, most_steps: int) -> None:
-        super().sprint(output, most_steps // 16 + 1)  # a step costs as much as so many usual ones
+    def advance_batch(self, output: Output, most_steps: int) -> None:
+        super().advance_batch(
+            output, most_steps // 16 + 1
+        )  # a step costs as much as so many usual ones
 
 
 def _series_holds(matrix: sparse.csc_array, dt: float, system: System) -> bool:

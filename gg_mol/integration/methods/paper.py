@@ -73,7 +73,7 @@ class _Step(NamedTuple):
 class _LaggedStepper(EngineStepper[_Step]):
     def prepare(self) -> None:
         super().prepare()
-        self.can_sprint = self.can_sprint and not self.finish
+        self.can_batch = self.can_batch and not self.finish
 
     def make_step(self, backend: Backend) -> _Step:
         pde, options = self.system.pde, self.settings.extra

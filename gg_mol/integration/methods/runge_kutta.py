@@ -18,7 +18,7 @@ from gg_mol.integration.stepping.first_slope import FirstSlope
 from gg_mol.integration.stepping.newton import Newton, solve_stage
 from gg_mol.integration.stepping.step import side_step
 from gg_mol.integration.stepping.tolerance import Tolerance
-from gg_mol.linear.joined import clear
+from gg_mol.linear.orderings.joined import clear
 from gg_mol.systems.operators import Backend, Operator, Outcome, Space, State, States, Trouble
 from gg_mol.systems.system import System
 

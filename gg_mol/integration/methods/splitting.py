@@ -114,7 +114,7 @@ def _one_step(what: str, given: MethodLike) -> Integrator:
 
 
 class _Step(NamedTuple):
-    """A whole step for a sprint, which leaves to Python any step that a part has doubts of."""
+    """A whole step for a batch, which leaves to Python any step that a part has doubts of."""
 
     space: Space
     kind: Unrolled
@@ -139,7 +139,7 @@ class _Step(NamedTuple):
 
 
 class _SplittingStepper(EngineStepper[_Step]):
-    """Has a stepper for each part. Where both are compiled, sprints join their Steps."""
+    """Has a stepper for each part. Where both are compiled, batches join their Steps."""
 
     method: Splitting
 
@@ -155,7 +155,7 @@ class _SplittingStepper(EngineStepper[_Step]):
                 )
             self.parts.append(stepper)
             self.unknown_counts += stepper.unknown_counts
-        self.compiled = [p for p in self.parts if isinstance(p, EngineStepper) and p.can_sprint]
+        self.compiled = [p for p in self.parts if isinstance(p, EngineStepper) and p.can_batch]
         if len(self.compiled) == len(self.parts):
             super().prepare()
 

@@ -16,8 +16,8 @@ from gg_mol.compiler.arguments import Unrolled
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.integration.contract import StepFailure
 from gg_mol.integration.output import Output
+from gg_mol.integration.stepping.batch import Course, Progress, take_batch
 from gg_mol.integration.stepping.one_step import OneStepStepper
-from gg_mol.integration.stepping.sprint import Course, Progress, sprint
 from gg_mol.integration.stepping.step import Step, attempt, interpolate
 from gg_mol.systems.arrays import ArrayBackend
 from gg_mol.systems.operators import Backend, Outcome, Space, State, States, Trouble
@@ -93,13 +93,13 @@ class EngineStepper(OneStepStepper, Generic[S]):
     Attributes
     ----------
     suspect_error : float
-        A sprint leaves a step with a larger error to `attempt`.
-    can_sprint : bool
+        A batch leaves a step with a larger error to `attempt`.
+    can_batch : bool
     """
 
     suspect_error = math.inf
-    can_sprint = False
-    _sprint: Callable[[Progress, int, Array, Array], Progress] | None = None
+    can_batch = False
+    _take_batch: Callable[[Progress, int, Array, Array], Progress] | None = None
 
     @abstractmethod
     def make_step(self, backend: Backend) -> S:
@@ -113,7 +113,7 @@ class EngineStepper(OneStepStepper, Generic[S]):
         """Make the engine that suits the system."""
         backend = self.backend()
         self.usual = self.latest = Engine(backend, self.make_step(backend))
-        self.can_sprint = backend.is_compiled
+        self.can_batch = backend.is_compiled
 
     def hand_over(self, usual: Engine[S], pivoting: S) -> None:
         """Give the Step on arrays what the usual one has kept from earlier steps."""
@@ -156,11 +156,11 @@ class EngineStepper(OneStepStepper, Generic[S]):
             )
         return out
 
-    def sprint(self, output: Output, most_steps: int) -> None:
+    def advance_batch(self, output: Output, most_steps: int) -> None:
         """Take many steps in one compiled call, saving the output that they pass."""
-        if not self.can_sprint:
+        if not self.can_batch:
             return
-        if not self._sprint:
+        if not self._take_batch:
             space = self.usual.backend.space
             course = Course(
                 self.usual.step,
@@ -170,16 +170,16 @@ class EngineStepper(OneStepStepper, Generic[S]):
                 self.usual.states,
                 self.suspect_error,
                 output.allowed,
-                output.lookout,
+                output.detector,
                 Unrolled(output.samples),
                 space.new(output.samples - 2) if output.samples > 2 else None,
                 output.schedule,
                 output.states,
                 self.history.room if self.history else None,
             )
-            self._sprint = self.usual.backend.bound(sprint, course)
+            self._take_batch = self.usual.backend.bound(take_batch, course)
         start = Progress(self.t, float(self.steps), float(self.rejected), float(output.saved))
-        end = self._sprint(start, self.steps + most_steps, self.y, y := np.empty(self.y.size))
+        end = self._take_batch(start, self.steps + most_steps, self.y, y := np.empty(self.y.size))
         self.t, self.y = end.t, y
         self.steps, self.rejected, output.saved = int(end.steps), int(end.rejected), int(end.saved)
         if self.history:

@@ -18,9 +18,9 @@ from gg_mol.integration.stepping.step import Step, attempt, interpolate, sketch
 from gg_mol.results import history
 from gg_mol.systems.meter import KINDS_OF_WORK, RHS
 from gg_mol.systems.operators import Space, States, Trouble
-from gg_mol.systems.pde import Lookout
+from gg_mol.systems.pde import SwitchDetector
 
-_RHS_A_STEP = 32  # steps that take more end a sprint early, so that Ctrl-C stays live
+_RHS_A_STEP = 32  # steps that take more end a batch early, so that Ctrl-C stays live
 
 
 class Progress(NamedTuple):
@@ -34,7 +34,7 @@ class Progress(NamedTuple):
 
 
 class Course(NamedTuple):
-    """What stays the same from one sprint to the next.
+    """What stays the same from one batch to the next.
 
     Attributes
     ----------
@@ -43,7 +43,7 @@ class Course(NamedTuple):
         Two that take turns as the start and the end of a step, and one for output.
     suspect_error : float
         A step with a larger error needs the driver, as does one that leaves the `allowed` range.
-    lookout : Lookout or None
+    detector : SwitchDetector or None
         So does a step in which this sees anything.
     samples, between : int, States or None
         How many states of a step it is shown, and room for those between the two ends.
@@ -60,7 +60,7 @@ class Course(NamedTuple):
     states: States
     suspect_error: float
     allowed: Range
-    lookout: Lookout | None
+    detector: SwitchDetector | None
     samples: Unrolled
     between: States | None
     schedule: Array
@@ -69,7 +69,9 @@ class Course(NamedTuple):
 
 
 @Kernel
-def sprint(course: Course, start: Progress, most: int, y_start: Array, y_end: Array) -> Progress:
+def take_batch(
+    course: Course, start: Progress, most: int, y_start: Array, y_end: Array
+) -> Progress:
     """Step until there are `most` steps, or one needs the driver, and leave the state in `y_end`.
 
     The step that needs the driver leaves no trace, so the driver can take it again.
@@ -101,13 +103,13 @@ def sprint(course: Course, start: Progress, most: int, y_start: Array, y_end: Ar
         @when(accepted)
         def _() -> None:
             leave_if(course.allowed.count_outside(space, y_new) > 0)
-            if course.lookout is not None:
+            if course.detector is not None:
                 room = course.between
                 between = [] if room is None else [room[k] for k in range(course.samples - 2)]
                 for k, state in enumerate(between, 1):
                     found = sketch(step, t, dt, y, y_new, dt * (k / (course.samples - 1)), state)
                     leave_if(np.logical_not(found.error < math.inf))
-                seen = course.lookout.along(t, t_new, (y, *between, y_new))
+                seen = course.detector.along(t, t_new, (y, *between, y_new))
                 leaps = seen.leaps & isinstance(control, AdaptiveSteps)
                 leave_if((seen.inside < math.inf) | (seen.undefined < math.inf) | leaps)
             saved = Variable(now.saved)

@@ -12,20 +12,20 @@ from gg_mol.compiler.flow import Variable
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Row
 from gg_mol.description.lowering.symbols import fields_in, slope, slopes_in, value
+from gg_mol.discretization.detector import Place, along_arrays, evenly_spaced, watches_of
 from gg_mol.discretization.fluxes import Numbers, interpolated
 from gg_mol.discretization.line.sweep import Line, end_of, in_row, reader, site_of
-from gg_mol.discretization.lookout import Place, along_arrays, evenly_spaced, watches_of
 from gg_mol.discretization.switch_search import NOTHING, Search, joined, of_all_lanes
 from gg_mol.discretization.table import Given
 from gg_mol.expressions.trees import Tree
-from gg_mol.linear.segments import from_lane, row_of
+from gg_mol.linear.orderings.segments import from_lane, row_of
 from gg_mol.systems.meter import Meter
 from gg_mol.systems.operators import State
-from gg_mol.systems.pde import Margins, Sighting
+from gg_mol.systems.pde import Crossings, Margins
 
 
-class LineLookout(NamedTuple):
-    """The `Lookout` of a mesh."""
+class LineDetector(NamedTuple):
+    """The `SwitchDetector` of a mesh."""
 
     discrete: Line
     meter: Meter
@@ -37,12 +37,12 @@ class LineLookout(NamedTuple):
         """The terms that it watches: what each is, and of which field."""
         return [(one.what, one.field) for one in watches_of(self.discrete.equations)]
 
-    def on_arrays(self, count: int) -> Callable[[float, float, tuple[Array, ...]], Sighting]:
+    def on_arrays(self, count: int) -> Callable[[float, float, tuple[Array, ...]], Crossings]:
         """Return `along` for Python to call, with so many states."""
         return along_arrays.bound(self, self.discrete.space, self.discrete.space.new(count))
 
     @Kernel
-    def along(self, t: float, t_new: float, states: tuple[State, ...]) -> Sighting:
+    def along(self, t: float, t_new: float, states: tuple[State, ...]) -> Crossings:
         """Look, in a kernel."""
         equations, segments, _ = self.discrete
         watched = list(enumerate(watches_of(equations)))
@@ -61,7 +61,7 @@ class LineLookout(NamedTuple):
                         for (constants, z), left in zip(samples, before, strict=True)
                     ]
                     search = Search(watch, numbers, self.margins, segments.width)
-                    so_far.value = joined(so_far.value, search.sighting(number))
+                    so_far.value = joined(so_far.value, search.crossings(number))
             for left, z in zip(before, states, strict=True):
                 left.value = row_of(z, row)
         result = of_all_lanes(so_far.value)
@@ -69,8 +69,8 @@ class LineLookout(NamedTuple):
             if place in (Place.FIRST_END, Place.LAST_END):
                 side = int(place is Place.LAST_END)
                 numbers = [self._at_end(side, watch.term, *sample) for sample in samples]
-                result = joined(result, Search(watch, numbers, self.margins, 0).sighting(number))
-        found = Sighting(*result)
+                result = joined(result, Search(watch, numbers, self.margins, 0).crossings(number))
+        found = Crossings(*result)
         return found._replace(leap=np.sqrt(found.leap / segments.size))
 
     def _inside(

@@ -14,19 +14,19 @@ from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.operands import mapped, where
 from gg_mol.description.lowering.equations import Equations
 from gg_mol.description.lowering.symbols import fields_in, slope, slopes_in, value
+from gg_mol.discretization.detector import Place, Watched, along_arrays, evenly_spaced, watches_of
 from gg_mol.discretization.fluxes import Face, Numbers
-from gg_mol.discretization.lookout import Place, Watched, along_arrays, evenly_spaced, watches_of
 from gg_mol.discretization.plane.sweep import InKernel, Plane, Surroundings, offset
 from gg_mol.discretization.switch_search import NOTHING, Search, joined, of_all_lanes
 from gg_mol.discretization.table import Given
 from gg_mol.linear.stencils import OWN
 from gg_mol.systems.meter import Meter
 from gg_mol.systems.operators import State
-from gg_mol.systems.pde import Margins, Sighting
+from gg_mol.systems.pde import Crossings, Margins
 
 
-class PlaneLookout(NamedTuple):
-    """The `Lookout` of a grid."""
+class PlaneDetector(NamedTuple):
+    """The `SwitchDetector` of a grid."""
 
     discrete: Plane
     meter: Meter
@@ -38,12 +38,12 @@ class PlaneLookout(NamedTuple):
         """The terms that it watches: what each is, and of which field."""
         return [(one.what, one.field) for one in watches_of(self.discrete.equations)]
 
-    def on_arrays(self, count: int) -> Callable[[float, float, tuple[Array, ...]], Sighting]:
+    def on_arrays(self, count: int) -> Callable[[float, float, tuple[Array, ...]], Crossings]:
         """Return `along` for Python to call, with so many states."""
         return along_arrays.bound(self, self.discrete.space, self.discrete.space.new(count))
 
     @Kernel
-    def along(self, t: float, t_new: float, states: tuple[State, ...]) -> Sighting:
+    def along(self, t: float, t_new: float, states: tuple[State, ...]) -> Crossings:
         """Look, in a kernel."""
         plane, strips = self.discrete, self.discrete.space
         times = evenly_spaced(t, t_new, len(states))
@@ -63,7 +63,7 @@ class PlaneLookout(NamedTuple):
                 def look() -> list[float]:
                     numbers = [_used(plane.equations, watched, cell) for cell in cells]
                     search = Search(watched.watch, numbers, self.margins, strips.width)
-                    return search.sighting(number)
+                    return search.crossings(number)
 
                 axis, side = watched.axis, int(watched.place is not Place.FIRST_END)
                 if watched.place in (Place.FIRST_END, Place.LAST_END):
@@ -74,7 +74,7 @@ class PlaneLookout(NamedTuple):
                     found = look()
                 found = mapped(functools.partial(where, strips.has_cell(place)), found, NOTHING)
                 so_far.value = joined(so_far.value, found)
-        seen = Sighting(*of_all_lanes(so_far.value))
+        seen = Crossings(*of_all_lanes(so_far.value))
         return seen._replace(leap=np.sqrt(seen.leap / strips.size))
 
 

@@ -21,7 +21,7 @@ from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Memory, Repeated, Row, Vectors
 from gg_mol.compiler.operands import Number, Truth, where
 from gg_mol.compiler.values import across, lane_numbers
-from gg_mol.linear.segments import from_lane, row_of, weighted_sums, widest, wrapped
+from gg_mol.linear.orderings.segments import from_lane, row_of, weighted_sums, widest, wrapped
 
 if TYPE_CHECKING:
     from gg_mol.systems.operators import State, States

@@ -1,4 +1,4 @@
-"""The terms that a run watches, and what the lookouts of all kinds of mesh share."""
+"""The terms that a run watches, and what the detectors of all kinds of mesh share."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from gg_mol.description.lowering.symbols import (
 from gg_mol.description.lowering.watches import Watch, watch_of
 from gg_mol.expressions.parser import SIDES
 from gg_mol.systems.operators import Space, States
-from gg_mol.systems.pde import Lookout, Sighting
+from gg_mol.systems.pde import Crossings, SwitchDetector
 
 
 class Place(Enum):
@@ -77,12 +77,17 @@ def watches_of(equations: Equations) -> list[Watched]:
 
 @Kernel
 def along_arrays(
-    lookout: Lookout, space: Space, room: States, t: float, t_new: float, states: tuple[Array, ...]
-) -> Sighting:
+    detector: SwitchDetector,
+    space: Space,
+    room: States,
+    t: float,
+    t_new: float,
+    states: tuple[Array, ...],
+) -> Crossings:
     """Look along some ordinary arrays."""
     for index, y in enumerate(states):
         space.pack(y, room[index])
-    return lookout.along(t, t_new, tuple(room[index] for index in range(len(states))))
+    return detector.along(t, t_new, tuple(room[index] for index in range(len(states))))
 
 
 def evenly_spaced(t: float, t_new: float, count: int) -> list[float]:

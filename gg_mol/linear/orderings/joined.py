@@ -12,8 +12,8 @@ from gg_mol.compiler.arguments import lasting
 from gg_mol.compiler.memory import Memory
 from gg_mol.compiler.operands import Number
 from gg_mol.compiler.values import as_value
-from gg_mol.linear.segments import Segments, row_of, segments_of
-from gg_mol.linear.strips import Strips
+from gg_mol.linear.orderings.segments import Segments, row_of, segments_of
+from gg_mol.linear.orderings.strips import Strips
 
 if TYPE_CHECKING:
     from gg_mol.systems.operators import Space, State, States

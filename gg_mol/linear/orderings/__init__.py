@@ -1,0 +1,1 @@
+"""The order of the cells in memory, which is the order in which kernels visit them."""
