@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gg_mol import checks
 from gg_mol.description.grid import Grid
@@ -12,6 +14,7 @@ from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, warn
 from gg_mol.integration import options as rules
 from gg_mol.integration.contract import Integrator, MethodLike
+from gg_mol.integration.events import EventLike
 from gg_mol.integration.execution import carry_out
 from gg_mol.integration.global_error import within_error
 from gg_mol.integration.plan import Plan
@@ -23,9 +26,30 @@ from gg_mol.systems.system import System
 
 
 def solve(
-    problem: Problem | System, method: MethodLike | None = None, **options: object
+    problem: Problem | System,
+    method: MethodLike | None = None,
+    *,
+    dt: float | None = None,
+    rtol: float | None = None,
+    atol: ArrayLike | Mapping[str, float] | None = None,
+    error: float | Mapping[str, float] | None = None,
+    max_step: float | None = None,
+    t_eval: ArrayLike | None = None,
+    events: EventLike | Sequence[EventLike] | None = None,
+    restarts: ArrayLike | None = None,
+    max_steps: int | None = None,
+    progress: bool | Callable[[float], object] | None = None,
+    history: bool | None = None,
+    linear_solver: str | None = None,
+    implicit: Sequence[str] | None = None,
+    controller: str | Sequence[float] | None = None,
+    max_order: int | None = None,
+    copy_ends: bool | None = None,
+    **method_options: object,
 ) -> Solution:
     """Integrate a problem or a system of ODEs over its time span.
+
+    An option that is None takes its value from the problem's `options`, or else its default.
 
     Parameters
     ----------
@@ -71,6 +95,8 @@ def solve(
         The highest order that "ida" and "cvode" may use, from 1 to 5.
     copy_ends : bool, optional
         For "paper-imex", set each boundary cell equal to its neighbour, as the paper does.
+    **method_options
+        The options that a method of your own lists in `Integrator.options`.
 
     Returns
     -------
@@ -102,7 +128,9 @@ def solve(
     >>> gg.solve(problem, "backward-euler", dt=0.1).stats.steps
     10
     """
-    solution = solved(problem, method, options)
+    arguments = locals()
+    options = {name: arguments[name] for name in rules.SolveOptions.__annotations__}
+    solution = solved(problem, method, options | method_options)
     for message in solution.warnings:
         warn(message)
     return solution

@@ -56,6 +56,9 @@ class Event:
         return checks.number(value, f"the value of an event at t = {t:g}")
 
 
+EventLike = Event | Callable[[float, Array], float]
+
+
 def events_in(given: object) -> list[Event]:
     """Return the option `events` as a list."""
     listed = [] if given is None else given if isinstance(given, list | tuple) else [given]

@@ -5,9 +5,11 @@ from __future__ import annotations
 import functools
 import math
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gg_mol import checks, limits
 from gg_mol.checks import Array
@@ -17,9 +19,37 @@ from gg_mol.description.problem import Problem
 from gg_mol.description.schemes import USUAL_IMPLICIT, checked_implicit
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator
+from gg_mol.integration.events import EventLike
 from gg_mol.systems.system import System
 
-Options = Mapping[str, object]  # as a user gave them
+Options = Mapping[str, Any]  # as a user gave them
+
+
+class StepOptions(TypedDict, total=False):
+    """The options of `solve` that do not set the accuracy or the saved times."""
+
+    max_step: float | None
+    events: EventLike | Sequence[EventLike] | None
+    restarts: ArrayLike | None
+    max_steps: int | None
+    progress: bool | Callable[[float], object] | None
+    history: bool | None
+    linear_solver: str | None
+    implicit: Sequence[str] | None
+    controller: str | Sequence[float] | None
+    max_order: int | None
+    copy_ends: bool | None
+
+
+class SolveOptions(StepOptions, total=False):
+    """All options of `solve`, for the signatures of functions that pass them on."""
+
+    dt: float | None
+    rtol: float | None
+    atol: ArrayLike | Mapping[str, float] | None
+    error: float | Mapping[str, float] | None
+    t_eval: ArrayLike | None
+
 
 DEFAULT_METHOD = "rodas5p"
 DEFAULT_RTOL, DEFAULT_ATOL, DEFAULT_TIMES = 1e-6, 1e-9, 101
