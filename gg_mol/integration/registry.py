@@ -21,12 +21,10 @@ from gg_mol.integration.options import (
 
 @functools.cache
 def _built_in() -> dict[str, Integrator]:
+    from gg_mol.integration.methods import published as p
     from gg_mol.integration.methods.chebyshev import RungeKuttaChebyshev
-    from gg_mol.integration.methods.coefficients import butcher as rk
-    from gg_mol.integration.methods.coefficients.imex import ARK324, ARK436, ARS222, ARS443
-    from gg_mol.integration.methods.coefficients.multistep import BDF2, CNAB2, SBDF2, SBDF3
-    from gg_mol.integration.methods.coefficients.rosenbrock import RODAS4P, RODAS5P, ROS2, ROS34PW2
     from gg_mol.integration.methods.exponential import ETDRK4
+    from gg_mol.integration.methods.multistep import IMEXMultistep, Multistep
     from gg_mol.integration.methods.paper import PaperIMEX
     from gg_mol.integration.methods.splitting import by_stiffness
     from gg_mol.integration.wrappers.scipy_methods import SciPyMethod
@@ -37,19 +35,22 @@ def _built_in() -> dict[str, Integrator]:
             tableau.stability = stability
         return tableaux
 
-    lie, strang = (
-        by_stiffness(rk.RK4, rk.TR_BDF2, order, name)
-        for order, name in enumerate(("lie", "strang"), 1)
-    )
-    lie.jacobian_use = strang.jacobian_use = ARS222.jacobian_use
+    lie = by_stiffness(p.RK4, p.TR_BDF2, 1, "lie")
+    strang = by_stiffness(p.RK4, p.TR_BDF2, 2, "strang")
+    lie.jacobian_use = strang.jacobian_use = p.ARS222.jacobian_use
+    imex = PaperIMEX(), p.ARS222, p.ARS443, p.ARK324, p.ARK436, lie, strang
+    bdf2 = Multistep(alpha=["3/2", -2, "1/2"], beta=[1], order=2, name="bdf2")
     everything = [
-        *described("explicit", rk.EULER, rk.SSPRK3, rk.RK4, rk.DOPRI5),
+        *described("explicit", p.EULER, p.SSPRK3, p.RK4, p.DOPRI5),
         RungeKuttaChebyshev(),
-        *described(PaperIMEX.stability, PaperIMEX(), ARS222, ARS443, ARK324, ARK436, lie, strang),
-        *(SBDF2, SBDF3, CNAB2, ETDRK4()),
-        *described("A-stable", rk.CRANK_NICOLSON),
-        *described("L-stable", rk.BACKWARD_EULER, rk.TR_BDF2, rk.SDIRK4, BDF2),
-        *described("L-stable", ROS2, ROS34PW2, RODAS4P, RODAS5P),
+        *described(PaperIMEX.stability, *imex),
+        IMEXMultistep("sbdf2", 2, 1.0, "diffusion: L-stable; reaction: explicit"),
+        IMEXMultistep("sbdf3", 3, 1.0, "diffusion: A(alpha)-stable; reaction: explicit"),
+        IMEXMultistep("cnab2", 2, 0.5, "diffusion: A-stable; reaction: explicit"),
+        ETDRK4(),
+        *described("A-stable", p.CRANK_NICOLSON),
+        *described("L-stable", p.BACKWARD_EULER, p.TR_BDF2, p.SDIRK4, bdf2),
+        *described("L-stable", p.ROS2, p.ROS34PW2, p.RODAS4P, p.RODAS5P),
         SciPyMethod("BDF", None, SundialsMethod.stability, "exact, sparse, reused"),
         SciPyMethod("Radau", 5, "L-stable", "exact, sparse, reused"),
         SciPyMethod("LSODA", None, "Adams, or BDF when stiff", "exact, banded, reused"),

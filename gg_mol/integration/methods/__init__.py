@@ -1,1 +1,1 @@
-"""Our own methods, a family to a module."""
+"""Our own methods, a family to a module. The built-in coefficients are in `published`."""

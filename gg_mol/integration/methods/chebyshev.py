@@ -18,17 +18,17 @@ from gg_mol.compiler.arguments import Registers
 from gg_mol.compiler.flow import Variable, loop, return_if, when, whole
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.integration.contract import Integrator, Settings, Stepper
-from gg_mol.integration.stepping.engine import EngineStepper
-from gg_mol.integration.stepping.first_slope import FirstSlope
-from gg_mol.integration.stepping.stability import Rate
-from gg_mol.integration.stepping.step import along_line
-from gg_mol.integration.stepping.tolerance import Tolerance
+from gg_mol.integration.methods.stability import Rate
+from gg_mol.integration.stepping.control import Tolerance
+from gg_mol.integration.stepping.dense_output import along_line
+from gg_mol.integration.stepping.step import FirstSlope, StepSpan
+from gg_mol.integration.stepping.steppers import EngineStepper
 from gg_mol.systems.operators import Backend, Operator, Outcome, Space, State, States, Trouble
 from gg_mol.systems.system import System
 
 _DAMPING = 2 / 13
 _MARGIN = 1.1  # on the spectral radius, which may grow within a step
-_STEPS_A_RADIUS = 25  # of an adaptive run, where a rejection also renews it
+_STEPS_PER_RADIUS = 25  # of an adaptive run, where a rejection also renews it
 _POWERS_FOR_CALLABLES = 10
 
 
@@ -88,31 +88,30 @@ class RungeKuttaChebyshev(Integrator):
     def stepper(
         self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
-        """Return the stepper that crosses `t_span` from `y`."""
         return _ChebyshevStepper(self, system, t_span, y, settings)
 
 
-class _Kept(Registers):
+class _KeptRadius(Registers):
     radius: float
     steps_left: float
 
 
-class _Radius(NamedTuple):
+class _SpectralRadius(NamedTuple):
     """A bound on the spectral radius, which is `kept` for a `lifetime` of steps."""
 
     operator: Operator
     powers: int
     is_autonomous: bool
     lifetime: float
-    kept: _Kept
+    kept: _KeptRadius
 
-    def for_step(
-        self, space: Space, t: float, dt: float, y: State, retry: int, room: States
-    ) -> float:
+    def for_step(self, space: Space, span: StepSpan, retry: int, workspace: States) -> float:
+        t, dt, y = span.t, span.dt, span.y
+
         @when((retry > 0) | (self.kept.steps_left <= 0))
         def _() -> None:
             times = [t] if self.is_autonomous else [t, t + dt]
-            bounds = [self._bound(space, time, dt, y, room[0], room[1]) for time in times]
+            bounds = [self._bound(space, time, dt, y, workspace[0], workspace[1]) for time in times]
             self.kept.radius = np.maximum(bounds[0], bounds[-1])
             self.kept.steps_left = self.lifetime
 
@@ -138,18 +137,19 @@ class _Radius(NamedTuple):
         return least.value
 
 
-class _Step(NamedTuple):
+class _ChebyshevStep(NamedTuple):
     space: Space
-    radius: _Radius
+    radius: _SpectralRadius
     first: FirstSlope
     tolerance: Tolerance | None  # None for fixed steps
     slopes: States  # at the start, and at the latest stage
     changes: States  # of the last two stages
 
-    def attempt(self, t: float, dt: float, y: State, y_new: State, retry: int) -> Outcome:
+    def attempt(self, span: StepSpan, retry: int) -> Outcome:
+        t, dt, y, y_new = span
         space, operator = self.space, self.first.operator
         (start, slope), (change, before) = ([a[0], a[1]] for a in (self.slopes, self.changes))
-        stages = _stages_for(dt * self.radius.for_step(space, t, dt, y, retry, self.changes))
+        stages = _stages_for(dt * self.radius.for_step(space, span, retry, self.changes))
         is_within_reach = stages <= limits.CHEBYSHEV_STAGES
         return_if(np.logical_not(is_within_reach), Outcome.failed(Trouble.TOO_MANY_STAGES))
         self.first.fill(space, t, y, start, slope)
@@ -166,33 +166,33 @@ class _Step(NamedTuple):
         if self.tolerance is None:
             return Outcome()
         operator.evaluate(t + dt, y_new, slope)
-        self.first.ended(t + dt)
+        self.first.record_last(t + dt)
         for row in space.down():
             before[row] = (0.4 * dt) * (start[row] + slope[row]) - 0.8 * change[row]
         return Outcome(self.tolerance.norm(before, y, y_new))
 
-    def interpolate(
-        self, t: float, dt: float, y: State, y_new: State, part: float, out: State
-    ) -> Outcome:
+    def interpolate(self, span: StepSpan, offset: float, out: State) -> Outcome:
         """Use Hermite's cubic if an error test has seen its slopes, which stiffness magnifies."""
-        theta = part / dt
-        along_line(self.space, theta, y, y_new, out)
+        theta = offset / span.dt
+        along_line(self.space, span, offset, out)
         for row in self.space.down() if self.tolerance is not None else ():
-            start, end = (dt * self.slopes[k][row] - self.changes[0][row] for k in (0, 1))
+            start, end = (span.dt * self.slopes[k][row] - self.changes[0][row] for k in (0, 1))
             out[row] += theta * (1 - theta) * ((1 - theta) * start - theta * end)
         return Outcome()
 
 
-class _ChebyshevStepper(EngineStepper[_Step]):
-    def make_step(self, backend: Backend) -> _Step:
+class _ChebyshevStepper(EngineStepper[_ChebyshevStep]):
+    def make_step(self, backend: Backend) -> _ChebyshevStep:
         system, is_adaptive, space = self.system, not self.settings.dt, backend.space
         operator = backend.operator(system)
         powers = system.layout.groups + 2 if system.fields else _POWERS_FOR_CALLABLES
-        lifetime = math.inf if system.is_linear else float(_STEPS_A_RADIUS if is_adaptive else 1)
+        lifetime = math.inf if system.is_linear else float(_STEPS_PER_RADIUS if is_adaptive else 1)
         is_constant = bool(system.is_autonomous or system.is_linear)
-        return _Step(
+        return _ChebyshevStep(
             space,
-            _Radius(operator, powers, is_constant, lifetime, _Kept(radius=0, steps_left=0)),
+            _SpectralRadius(
+                operator, powers, is_constant, lifetime, _KeptRadius(radius=0, steps_left=0)
+            ),
             FirstSlope.of(operator, system, is_adaptive),
             Tolerance.of(backend, self.settings) if is_adaptive else None,
             space.new(2),

@@ -19,12 +19,13 @@ from gg_mol.compiler.flow import loop, return_if, when
 from gg_mol.compiler.operands import Number
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
+from gg_mol.integration.methods.stability import Rate
 from gg_mol.integration.output import Output
-from gg_mol.integration.stepping.engine import EngineStepper
+from gg_mol.integration.stepping.control import linear_tolerance
+from gg_mol.integration.stepping.dense_output import side_step
 from gg_mol.integration.stepping.newton import Factored
-from gg_mol.integration.stepping.stability import Rate
-from gg_mol.integration.stepping.step import side_step
-from gg_mol.integration.stepping.tolerance import linear_tolerance
+from gg_mol.integration.stepping.step import StepSpan
+from gg_mol.integration.stepping.steppers import EngineStepper
 from gg_mol.linear.solver import Accuracy
 from gg_mol.systems.arrays import shifted_solver
 from gg_mol.systems.operators import Backend, Operator, Outcome, Space, State, States
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
     from scipy import sparse
 
 _POLE, _DEGREE = 25.0, 28  # with these the series err by under 1e-11 on the negative axis
-_MOST_GROWTH = 1e5  # of Chebyshev's polynomials, off that axis; the error grows as they do
+_MAX_GROWTH = 1e5  # of Chebyshev's polynomials, off that axis; the error grows as they do
 _TIMES = np.array([0.5, 0.5, 1, 1])
 _TAYLOR_TERMS = 20
 
@@ -95,7 +96,6 @@ class ETDRK4(Integrator):
     def stepper(
         self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
-        """Return the stepper that crosses `t_span` from `y`."""
         pde = system.pde if "diffusion" in system.implicit else None
         if pde and (changing := pde.equations.with_changing_diffusion):
             raise InputError(
@@ -106,7 +106,7 @@ class ETDRK4(Integrator):
         return _ExponentialStepper(self, system, t_span, y, settings)
 
 
-class _Step(NamedTuple):
+class _ExponentialStep(NamedTuple):
     space: Space
     whole: Operator
     linear: Operator
@@ -115,15 +115,16 @@ class _Step(NamedTuple):
     series: Array
     times: Array
     slopes: States
-    room: States
+    workspace: States
 
-    def attempt(self, t: float, dt: float, y: State, y_new: State, retry: int) -> Outcome:
+    def attempt(self, span: StepSpan, retry: int) -> Outcome:
+        t, dt, y, y_new = span
         space, slopes, factored, shift = self.space, self.slopes, self.factored, _POLE / dt
         when(factored.shift != factored.shift)(lambda: self.linear.linearize(t, y, dt, None))
         when(factored.shift != shift)(lambda: factored.renew(self.linear, shift))
         self.whole.evaluate(t, y, slopes[0])
         for i in loop(len(_TIMES)):
-            change, product = self._change(i, shift), self.room[0]
+            change, product = self._change(i, shift), self.workspace[0]
             for row in space.down():
                 y_new[row] = y[row] + change[row]
             return_if(i + 1 == len(_TIMES), Outcome())
@@ -136,7 +137,7 @@ class _Step(NamedTuple):
     def _change(self, stage: int, shift: float) -> State:
         """Sum a stage's series by Clenshaw's recurrence, in ``x = 2w - 1``."""
         space, series = self.space, self.series[stage]
-        last, before, solved = (self.room[index] for index in range(3))
+        last, before, solved = (self.workspace[index] for index in range(3))
 
         def term(degree: int, row: int) -> Number:
             return space.sums(self.slopes, stage + 1, row, (0, series[degree]))[0]
@@ -154,13 +155,11 @@ class _Step(NamedTuple):
             solved[row] *= _POLE
         return solved
 
-    def interpolate(
-        self, t: float, dt: float, y: State, y_new: State, part: float, out: State
-    ) -> Outcome:
-        return side_step(self, self.space, t, y, part, out)
+    def interpolate(self, span: StepSpan, offset: float, out: State) -> Outcome:
+        return side_step(self, self.space, span, offset, out)
 
 
-class _ExponentialStepper(EngineStepper[_Step]):
+class _ExponentialStepper(EngineStepper[_ExponentialStep]):
     def prepare(self) -> None:
         assert self.system.parts
         super().prepare()
@@ -178,26 +177,26 @@ class _ExponentialStepper(EngineStepper[_Step]):
                 f"accurate only up to about dt={0.9 * good:.2g}"
             )
 
-    def make_step(self, backend: Backend) -> _Step:
+    def make_step(self, backend: Backend) -> _ExponentialStep:
         assert self.system.parts
         whole = backend.operator(self.system, solves=False)
         linear, new = backend.operator(self.system.parts[1]), backend.space.new
         solving = Accuracy(linear_tolerance(self.settings)), Factored(shift=math.nan)
-        return _Step(backend.space, whole, linear, *solving, _series(), _TIMES, new(4), new(3))
+        return _ExponentialStep(
+            backend.space, whole, linear, *solving, _series(), _TIMES, new(4), new(3)
+        )
 
     def advance_batch(self, output: Output, most_steps: int) -> None:
-        super().advance_batch(
-            output, most_steps // 16 + 1
-        )  # a step costs as much as so many usual ones
+        super().advance_batch(output, most_steps // 16 + 1)  # a step costs as much as 16 usual ones
 
 
 def _series_holds(matrix: sparse.csc_array, dt: float, system: System) -> bool:
     """Say whether Chebyshev's polynomials of the mapped matrix stay small in every field."""
-    aside, layout = system.for_run(system.counts.copy(), system.window), system.layout
-    solve = shifted_solver(aside, -matrix, _POLE / dt)
+    uncounted, layout = system.for_run(system.counts.copy(), system.window), system.layout
+    solve = shifted_solver(uncounted, -matrix, _POLE / dt)
     last, before, sizes = np.random.default_rng(0).uniform(-1, 1, matrix.shape[0]), None, []
     for _ in range(_DEGREE):
         times_x = 2 * _POLE / dt * solve(last).x - last
         last, before = times_x if before is None else 2 * times_x - before, last
         sizes.append(layout.largest(last))
-    return bool((sizes[-1] <= _MOST_GROWTH * np.max(sizes[:2], axis=0)).all())
+    return bool((sizes[-1] <= _MAX_GROWTH * np.max(sizes[:2], axis=0)).all())

@@ -3,35 +3,55 @@
 from __future__ import annotations
 
 import itertools
-from typing import TYPE_CHECKING
+import math
+from typing import NamedTuple
 
 import numpy as np
 
 from gg_mol import checks
-from gg_mol.checks import Array
+from gg_mol.checks import Array, Indices
+from gg_mol.compiler.arguments import Registers, Unrolled
+from gg_mol.compiler.flow import return_if, when
+from gg_mol.compiler.operands import Number, Truth, where
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator, Settings, Stepper
-from gg_mol.integration.methods.coefficients import butcher, imex, rosenbrock
-from gg_mol.integration.methods.multistep_steps import MultistepStepper, Weights
-from gg_mol.integration.methods.order_conditions import CLOSE
-from gg_mol.integration.methods.tableaux import Entries, numbers_in
-from gg_mol.integration.stepping.stability import STIFF, Rate
-
-if TYPE_CHECKING:
-    from gg_mol.systems.system import System
+from gg_mol.integration.methods.published import ARK436, ARS443, DOPRI5, RODAS5P, SDIRK4, SSPRK3
+from gg_mol.integration.methods.rosenbrock import Rosenbrock, rosenbrock_step
+from gg_mol.integration.methods.runge_kutta import runge_kutta_step
+from gg_mol.integration.methods.stability import STIFF, Rate
+from gg_mol.integration.methods.tableaux import CLOSE, Entries, RungeKutta, numbers_in
+from gg_mol.integration.stepping.control import FixedSteps
+from gg_mol.integration.stepping.newton import Newton
+from gg_mol.integration.stepping.step import MethodStep, StepSpan, attempt
+from gg_mol.integration.stepping.steppers import Engine, EngineStepper
+from gg_mol.systems.operators import Backend, Operator, Outcome, Space, State, States
+from gg_mol.systems.system import System
 
 _SAME_ROOT = 1e-4  # coefficients that err by CLOSE split a double root by about so much
 
 
+class Weights(NamedTuple):
+    """``y_new = states @ y + dt (explicit @ g + implicit @ f + new f_new)``.
+
+    The past begins with the newest, and dt is the usual step. Without parts, f and g are both the
+    whole right-hand side.
+    """
+
+    states: Array
+    explicit: Array
+    implicit: Array
+    new: float
+
+
 class LinearMultistep(Integrator):
-    """A method with the `usual` weights, whose first steps are those of its `starter`."""
+    """A method with the `usual` weights, whose first steps are those of its one-step `_starter`."""
 
     order: int
     usual: Weights
-    starter: Integrator
+    _starter: RungeKutta | Rosenbrock
 
     def weights(self, length: float) -> Weights | None:
-        """Return those of a step that is `length` times as long as the ones before, or None."""
+        """Return the weights of a step that is `length` times the usual one, if there are any."""
         return self.usual if length > 1 - 1e-7 else None  # the rest is the round-off of the times
 
     def step_matrix(self, *parts: Array) -> Array:
@@ -53,8 +73,7 @@ class LinearMultistep(Integrator):
     def stepper(
         self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
-        """Return the stepper that crosses `t_span` from `y`."""
-        return MultistepStepper(self, system, t_span, y, settings)
+        return _MultistepStepper(self, system, t_span, y, settings)
 
 
 class IMEXMultistep(LinearMultistep):
@@ -67,15 +86,14 @@ class IMEXMultistep(LinearMultistep):
 
     needs_parts = True
     limited_by = ("explicit",)
-    starter = imex.ARS443
-    jacobian_use = starter.jacobian_use
+    _starter = ARS443
+    jacobian_use = ARS443.jacobian_use
 
     def __init__(self, name: str, order: int, theta: float, stability: str) -> None:
         self.name, self.order, self.theta, self.stability = name, order, theta, stability
         self.usual = self.weights(1.0)
 
     def weights(self, length: float) -> Weights:
-        """Return those of a step that is `length` times as long as the ones before it."""
         times = np.append(length, -np.arange(self.order)) - self.theta * length
         units = np.eye(self.order + 1)
         derivative = np.linalg.solve(np.vander(times, increasing=True).T, units[1])
@@ -123,33 +141,26 @@ class Multistep(LinearMultistep):
             raise InputError("explicit_beta must begin with 0, the weight of the new state")
         length = max(2, self.order, *map(len, rows.values()))  # the output needs so many states
         rows = {what: np.pad(row, (0, length - len(row))) for what, row in rows.items()}
-        self.alpha, self.beta, self.explicit_beta = (
-            rows["alpha"],
-            rows["beta"],
-            rows.get("explicit_beta"),
-        )
+        self.alpha, self.beta = rows["alpha"], rows["beta"]
+        self.explicit_beta = rows.get("explicit_beta")
         self._check_order(rows)
         self._check_roots()
         past, new, none = self.beta[1:] / lead, float(self.beta[0] / lead), np.zeros(length - 1)
-        starters: tuple[Integrator, ...]
+        starters: tuple[RungeKutta | Rosenbrock, ...]
         if self.explicit_beta is not None:
-            slopes, starters = (self.explicit_beta[1:] / lead, past), (imex.ARS443, imex.ARK436)
+            slopes, starters = (self.explicit_beta[1:] / lead, past), (ARS443, ARK436)
         elif new:
-            slopes, starters = (none, past), (butcher.SDIRK4, rosenbrock.RODAS5P)
+            slopes, starters = (none, past), (SDIRK4, RODAS5P)
         else:
-            slopes, starters = (past, none), (butcher.SSPRK3, butcher.DOPRI5)
+            slopes, starters = (past, none), (SSPRK3, DOPRI5)
         self.usual = Weights(-self.alpha[1:] / lead, *slopes, new)
+        # A few steps of one order less do not show.
         self._starter = next(one for one in starters if (one.order or 0) + 1 >= self.order)
         self.takes_mass = bool(new and not (self.needs_parts or past.any()))
         self.jacobian_use = "exact, new at each step" if new else "none"
         is_stable = np.abs(self.amplification(*[0] * self.needs_parts, STIFF)) <= 1
         stiff = () if is_stable else ("implicit" if self.needs_parts else "whole",)
         self.limited_by = ("explicit",) * self.needs_parts + stiff
-
-    @property
-    def starter(self) -> Integrator:  # type: ignore[override]
-        """The one-step method. A few steps of one order less do not show."""
-        return self._starter
 
     def _check_order(self, rows: dict[str, Array]) -> None:
         j = np.arange(len(self.alpha), dtype=float)
@@ -175,3 +186,142 @@ class Multistep(LinearMultistep):
                     f"polynomial of alpha has a {'multiple ' * bool(is_multiple)}root of size "
                     f"{abs(root):.4g}"
                 )
+
+
+class _Newest(Registers):
+    time: float  # kept so that an attempt can be made again
+    number: float  # of the states so far
+
+
+class _Past(NamedTuple):
+    """The last states, in a ring. `places` has their indices in it, the newest first."""
+
+    depth: Unrolled
+    newest: _Newest
+    places: Indices
+    states: States
+
+    @property
+    def is_short(self) -> Truth:
+        return self.newest.number < self.depth
+
+    def move_to(self, t: float) -> None:
+        @when(t > self.newest.time)
+        def _() -> None:
+            turned = [self.places[(age - 1) % self.depth] for age in range(self.depth)]
+            for age, place in enumerate(turned):
+                self.places[age] = place
+            self.newest.time, self.newest.number = t, self.newest.number + 1
+
+    def by_age(self, ring: States) -> list[State]:
+        return [ring[self.places[age]] for age in range(self.depth)]
+
+
+class _Slopes(NamedTuple):
+    """A ring of the slopes of one part, and their `weights` in the usual and in the last step."""
+
+    operator: Operator
+    ring: States
+    weights: Array
+
+
+class _MultistepStep(NamedTuple):
+    space: Space
+    starter: MethodStep
+    newton: Newton | None
+    known: State
+    past: _Past
+    slopes: tuple[_Slopes, ...]
+    of_states: Array  # the weights in the usual step, and in the last
+    of_new: Array
+    dt: float
+    shortest: float  # the shortest step that has weights
+
+    def _needs_starter(self, dt: float) -> Truth:
+        return self.past.is_short | (dt < self.shortest)
+
+    def attempt(self, span: StepSpan, retry: int) -> Outcome:
+        t, dt, y, y_new = span
+        space, past, newton = self.space, self.past, self.newton
+        past.move_to(t)
+        states, rings = past.by_age(past.states), [past.by_age(one.ring) for one in self.slopes]
+        for row in space.down():
+            states[0][row] = y_new[row] = y[row]
+        for one, ring in zip(self.slopes, rings, strict=True):
+            one.operator.evaluate(t, y, ring[0])
+        when(self._needs_starter(dt))(lambda: return_if(True, attempt(self.starter, span, 0)))
+        kind, known = where(dt < self.dt, 1, 0), y_new if newton is None else self.known
+        for row in space.down():
+            change: Number = self.dt * sum(
+                one.weights[kind, age] * ring[age][row]
+                for one, ring in zip(self.slopes, rings, strict=True)
+                for age in range(past.depth)
+            )
+            for age in range(1, past.depth):  # as differences, which leave a state at rest exact
+                change = change + self.of_states[kind, age] * (states[age][row] - y[row])
+            known[row] = y[row] + change
+        if newton is None:
+            return Outcome()
+        newton.begin(y)
+        return newton.solve(t + dt, 1 / (self.dt * self.of_new[kind]), known, y_new)
+
+    def interpolate(self, span: StepSpan, offset: float, out: State) -> Outcome:
+        """Follow the polynomial through all the states."""
+        (_, dt, y, y_new), past, by_starter = span, self.past, self.starter.interpolate
+        when(self._needs_starter(dt))(lambda: return_if(True, by_starter(span, offset, out)))
+        times = [dt, *(-age * self.dt for age in range(past.depth))]
+        states = [y_new, *past.by_age(past.states)]
+        weights = [
+            math.prod((offset - other) / (time - other) for other in times[:k] + times[k + 1 :])
+            for k, time in enumerate(times)
+        ]
+        for row in self.space.down():
+            changes = (w * (state[row] - y[row]) for w, state in zip(weights, states, strict=True))
+            out[row] = y[row] + sum(changes)
+        return Outcome()
+
+
+class _MultistepStepper(EngineStepper[_MultistepStep]):
+    method: LinearMultistep
+
+    def _starter(self, backend: Backend) -> tuple[MethodStep, Operator | None, Newton | None]:
+        """Return the starter's step, and its explicit and implicit parts, which we borrow.
+
+        Its own interpolant would lose an order, so its output comes from shorter steps.
+        """
+        method, run = self.method._starter, (backend, self.system, self.settings)
+        if isinstance(method, Rosenbrock):
+            return rosenbrock_step(method, *run)._replace(dense=None), None, Newton.of(*run)
+        step = runge_kutta_step(method, *run)._replace(dense=None)
+        return step, step.explicit, step.newton
+
+    def make_step(self, backend: Backend) -> _MultistepStep:
+        control, usual, new = self.control, self.method.usual, backend.space.new
+        assert isinstance(control, FixedSteps)
+        last = control.propose(control.start + (control.total - 1) * control.dt, control.total - 1)
+        of_last, depth = self.method.weights(last[0] / control.dt), len(usual.states)
+        of_states, *of_slopes, of_new = map(np.array, zip(usual, of_last or usual, strict=True))
+        starter, explicit, newton = self._starter(backend)
+        parts = zip((explicit, newton and newton.operator), of_slopes, strict=True)
+        newest = _Newest(time=-math.inf, number=0)
+        return _MultistepStep(
+            backend.space,
+            starter,
+            newton if usual.new else None,
+            new(1)[0],
+            _Past(Unrolled(depth), newest, np.arange(depth), new(depth)),
+            tuple(_Slopes(part, new(depth), w) for part, w in parts if part and w.any()),
+            of_states,
+            of_new,
+            control.dt,
+            0.0 if of_last else control.dt,
+        )
+
+    def copy_past(self, source: Engine[_MultistepStep], target: _MultistepStep) -> None:
+        ours, theirs = source.step.past, target.past
+        theirs.newest.time, theirs.newest.number = ours.newest.time, ours.newest.number
+        theirs.places[:] = ours.places
+        rings = ([s.past.states, *(one.ring for one in s.slopes)] for s in (source.step, target))
+        for old, new in zip(*rings, strict=True):
+            for place in range(ours.depth):
+                target.space.pack(source.unpacked(old[place]), new[place])

@@ -8,9 +8,10 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
-from gg_mol.integration.methods.coefficients.imex import EULER
-from gg_mol.integration.stepping.engine import EngineStepper
-from gg_mol.integration.stepping.step import along_line
+from gg_mol.integration.methods.published import IMEX_EULER
+from gg_mol.integration.stepping.dense_output import along_line
+from gg_mol.integration.stepping.step import StepSpan
+from gg_mol.integration.stepping.steppers import EngineStepper
 from gg_mol.systems.operators import Backend, Outcome, Space, State
 from gg_mol.systems.pde import LaggedStep
 from gg_mol.systems.system import System
@@ -32,7 +33,7 @@ class PaperIMEX(Integrator):
     options = ("copy_ends", "linear_solver")
     stability = "diffusion: L-stable; reaction: explicit"
     jacobian_use = "none"
-    amplification = EULER.amplification
+    amplification = IMEX_EULER.amplification
 
     @staticmethod
     def lags(system: System) -> bool:
@@ -43,9 +44,8 @@ class PaperIMEX(Integrator):
     def stepper(
         self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
-        """Return the stepper that crosses `t_span` from `y`."""
         if self.lags(system):
-            return _LaggedStepper(self, system, t_span, y, settings)
+            return _PaperStepper(self, system, t_span, y, settings)
         if refused := [n for n in settings.extra if not (system.solver and n == "linear_solver")]:
             plain = (
                 " with no velocity, flux, dx or capacity, no field in a boundary condition, and "
@@ -53,34 +53,32 @@ class PaperIMEX(Integrator):
             )
             names = " and ".join(refused)
             raise InputError(f"{names} need a Problem{plain if system.pde else ', not a System'}")
-        return EULER.stepper(system, t_span, y, settings)
+        return IMEX_EULER.stepper(system, t_span, y, settings)
 
 
-class _Step(NamedTuple):
+class _PaperStep(NamedTuple):
     space: Space
     lagged: LaggedStep
 
-    def attempt(self, t: float, dt: float, y: State, y_new: State, retry: int) -> Outcome:
-        self.lagged.advance(t, dt, y, y_new)
+    def attempt(self, span: StepSpan, retry: int) -> Outcome:
+        self.lagged.advance(*span)
         return Outcome()
 
-    def interpolate(
-        self, t: float, dt: float, y: State, y_new: State, part: float, out: State
-    ) -> Outcome:
-        return along_line(self.space, part / dt, y, y_new, out)
+    def interpolate(self, span: StepSpan, offset: float, out: State) -> Outcome:
+        return along_line(self.space, span, offset, out)
 
 
-class _LaggedStepper(EngineStepper[_Step]):
+class _PaperStepper(EngineStepper[_PaperStep]):
     def prepare(self) -> None:
         super().prepare()
         self.can_batch = self.can_batch and not self.finish
 
-    def make_step(self, backend: Backend) -> _Step:
+    def make_step(self, backend: Backend) -> _PaperStep:
         pde, options = self.system.pde, self.settings.extra
         assert pde
         copy_ends = checks.flag(options.get("copy_ends", False), "copy_ends")
         lagged, self.finish = pde.lagged_step(self.system, copy_ends, options.get("linear_solver"))
-        return _Step(backend.space, lagged)
+        return _PaperStep(backend.space, lagged)
 
     def backend(self) -> Backend:
         # The step is compiled whichever solver finishes it.

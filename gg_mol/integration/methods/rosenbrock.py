@@ -1,37 +1,35 @@
-"""Rosenbrock methods in the transformed form of Hairer and Wanner, in which all of them run."""
+"""Rosenbrock methods. Users give them as papers print them, and all run in a transformed form.
+
+That form is the one of Hairer and Wanner, which needs no product with the Jacobian.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
+from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.compiler.arguments import Unrolled, lasting
 from gg_mol.compiler.flow import loop, return_if, when
 from gg_mol.compiler.operands import Number
 from gg_mol.errors import InputError, warn
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
-from gg_mol.integration.stepping.dense_output import DenseOutput, OutputCheck
-from gg_mol.integration.stepping.engine import EngineStepper
+from gg_mol.integration.methods.stability import STIFF, Rate
+from gg_mol.integration.methods.tableaux import CLOSE, Edge, Entries, Part, Rows, RungeKutta
+from gg_mol.integration.stepping.control import Tolerance
+from gg_mol.integration.stepping.dense_output import DenseOutput, OutputCheck, side_step
 from gg_mol.integration.stepping.linearization import Linearizer
-from gg_mol.integration.stepping.stability import Rate
-from gg_mol.integration.stepping.step import side_step
-from gg_mol.integration.stepping.tolerance import Tolerance
+from gg_mol.integration.stepping.step import StepSpan
+from gg_mol.integration.stepping.steppers import EngineStepper
 from gg_mol.systems.operators import Backend, Earlier, Outcome, State, States, Trouble
 from gg_mol.systems.system import System
 
-Rows = Sequence[Sequence[float]]
-
 _STALLED = 0.02  # of a field's scale: an error that matters, in a step that changes it by less
 _ROUND_OFF = 1e-11  # that transforming leaves in a coefficient
-
-
-def lower_triangle(rows: Rows) -> Array:
-    """Return the strictly lower triangular matrix whose rows, from the second on, begin so."""
-    return np.array([[*row, *[0.0] * (len(rows) + 1 - len(row))] for row in [(), *rows]])
 
 
 class Rosenbrock(Integrator):
@@ -56,16 +54,16 @@ class Rosenbrock(Integrator):
         name: str,
         order: int,
         gamma: float,
-        a: Rows,
-        coupling: Rows,
+        a: Sequence[Sequence[float]],
+        coupling: Sequence[Sequence[float]],
         c: Sequence[float],
         d: Sequence[float],
-        h: Rows,
+        h: Sequence[Sequence[float]],
     ) -> None:
         self.name, self.order, self.error_order, self.gamma = name, order, order - 1, gamma
-        self.a, self.coupling = lower_triangle(a), lower_triangle(coupling)
+        self.a, self.coupling = _lower_triangle(a), _lower_triangle(coupling)
         self.b = np.append(self.a[-1, :-1], 1)
-        self.tableau = _Tableau.of(gamma, self.a, self.coupling, np.array(c), np.array(d))
+        self.tableau = _TransformedStages.of(gamma, self.a, self.coupling, np.array(c), np.array(d))
         self.dense = np.diff([-self.b, *h, 0 * self.b], axis=0).T.copy()  # by powers of theta
 
     def amplification(self, z: Rate) -> Rate:
@@ -79,18 +77,106 @@ class Rosenbrock(Integrator):
     def stepper(
         self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
-        """Return the stepper that crosses `t_span` from `y`."""
-        return RosenbrockStepper(self, system, t_span, y, settings)
+        return _RosenbrockStepper(self, system, t_span, y, settings)
 
-    def transformed(self) -> Transformed:
-        """Return the coefficients that a step reads."""
-        return Transformed(self.tableau, None, self.dense)
+    @property
+    def _transformed(self) -> _Transformed:
+        return _Transformed(self.tableau, None, self.dense)
+
+
+def _lower_triangle(rows: Sequence[Sequence[float]]) -> Array:
+    """Return the strictly lower triangular matrix whose rows, from the second on, begin so."""
+    return np.array([[*row, *[0.0] * (len(rows) + 1 - len(row))] for row in [(), *rows]])
+
+
+class RosenbrockTableau(RungeKutta):
+    """A Rosenbrock method, given by its coefficients.
+
+    With the Jacobian J and df/dt at the old state, the new one is ``y + sum_i b_i k_i``, where::
+
+        k_i = dt f(t + alpha_i dt, y + sum_j alpha_ij k_j)
+              + dt J sum_j gamma_ij k_j + gamma_i dt^2 df/dt
+
+    Here alpha_i and gamma_i are the row sums. Entries are numbers, or strings such as ``"1/3"``,
+    and rows may leave out trailing zeros. A stiffly accurate method can solve for algebraic fields.
+
+    Parameters
+    ----------
+    alpha : matrix
+        Strictly lower triangular.
+    gamma : matrix
+        Lower triangular, with one positive number all along its diagonal.
+    b : vector
+        The weights.
+    order : int
+        The order of the method. All order conditions up to it are checked.
+    embedded_b, embedded_order, dense, name : optional
+        As for `ButcherTableau`.
+    """
+
+    jacobian_use = Rosenbrock.jacobian_use
+    _legend = "beta is alpha + gamma; c and d stand for the row sums of alpha and of beta"
+
+    def __init__(
+        self,
+        alpha: Rows,
+        gamma: Rows,
+        b: Entries,
+        order: int,
+        embedded_b: Entries | None = None,
+        embedded_order: int | None = None,
+        dense: Rows | None = None,
+        name: str = "rosenbrock",
+    ) -> None:
+        self.name, self.stages = str(name), len(checks.listed(b, "b"))
+        self.alpha = self._matrix(alpha, "alpha", self.stages)
+        self.gamma, self.b = self._matrix(gamma, "gamma", self.stages), self._weights(b, "b")
+        if np.triu(self.alpha).any():
+            raise InputError("alpha must be strictly lower triangular")
+        diagonal = self.gamma.diagonal()
+        if np.triu(self.gamma, 1).any() or diagonal[0] <= 0 or np.ptp(diagonal) > CLOSE:
+            raise InputError(
+                "gamma must be lower triangular, with one positive number all along its diagonal, "
+                f"but that is {diagonal.tolist()}"
+            )
+        beta = self.alpha + self.gamma
+        self.parts = [Part("", beta, self.b)]  # on linear problems, it is this Runge-Kutta method
+        self._adopt(order, embedded_b, embedded_order, dense)
+        self.takes_mass = np.allclose([*beta[-1], self.alpha[-1].sum()], [*self.b, 1], 0, CLOSE)
+        if np.abs(self.amplification(STIFF)) > 1:
+            self.limited_by = ("whole",)
+        self._transformed = self._transform()
+
+    def _transform(self) -> _Transformed:
+        alpha, gamma, b, units = self.alpha, self.gamma, self.b, np.eye(self.stages)
+        # Fixed steps use an estimate only to notice a blow-up, so Euler's will do.
+        embedded_b = units[0] if self.embedded_b is None else self.embedded_b
+        inverse = np.tril(np.linalg.inv(gamma))
+        a, coupling, ending = alpha @ inverse, -np.tril(inverse, -1), [b, b - embedded_b] @ inverse
+        stages = _TransformedStages.of(float(gamma[0, 0]), a, coupling, alpha.sum(1), gamma.sum(1))
+        is_plain = np.abs(ending - [a[-1] + units[-1], units[-1]]).max() < _ROUND_OFF
+        dense = None if self.dense is None else inverse.T @ self.dense
+        return _Transformed(stages, None if is_plain else ending, dense)
+
+    def _edges(self, is_only_child: bool) -> list[Edge]:
+        # The conditions are those of a Runge-Kutta method with alpha, but an only child has beta.
+        return [(self.parts[0].a, "beta", "d") if is_only_child else (self.alpha, "alpha", "c")]
+
+    def amplification(self, z: Rate) -> Rate:
+        """Return the factor by which a step multiplies the solution of y' = (z/dt) y."""
+        return self._factor(z)
+
+    def stepper(
+        self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
+    ) -> Stepper:
+        self._check_run(system, settings, Part("", self.alpha, self.b).leaves_the_step)
+        return _RosenbrockStepper(self, system, t_span, y, settings)
 
 
 @lasting
-class _Tableau(NamedTuple):
+class _TransformedStages(NamedTuple):
     stages: int
-    embedded: int
+    embedded: int  # from this stage on, the next stage's state is the last one's plus k
     gamma: float
     a: Array
     coupling: Array
@@ -98,50 +184,28 @@ class _Tableau(NamedTuple):
     d: Array
 
     @classmethod
-    def of(cls, gamma: float, a: Array, coupling: Array, c: Array, d: Array) -> _Tableau:
-        # From the stage `embedded` on, the next state is the last one plus k.
+    def of(cls, gamma: float, a: Array, coupling: Array, c: Array, d: Array) -> _TransformedStages:
         steps = np.abs(np.diff(a, axis=0) - np.eye(len(a))[:-1]) < _ROUND_OFF
         embedded = max(np.flatnonzero(~steps.all(axis=1)), default=-1) + 1
         return cls(len(a), int(embedded), gamma, a, coupling, c, d)
 
 
-class Transformed(NamedTuple):
-    """The coefficients that a step reads.
+class _Transformed(NamedTuple):
+    """The coefficients that a step reads. `dense` is as for `DenseOutput`.
 
-    Attributes
-    ----------
-    tableau
-    ending : ndarray or None
-        The weights of the k in the new state, and in the error estimate. None if the last k is that
-        estimate, and what the new state adds to the last stage.
-    dense : ndarray or None
-        As for `DenseOutput`.
+    `ending` has the weights of the k in the new state, and in the error estimate. It is None if the
+    last k is that estimate, and what the new state adds to the last stage.
     """
 
-    tableau: _Tableau
+    tableau: _TransformedStages
     ending: Array | None
     dense: Array | None
 
-    @classmethod
-    def of(cls, alpha: Array, gamma: Array, b: Array, other: Array, dense: Array | None) -> Self:
-        """Transform a method as papers print it. `other` are the weights of its estimate."""
-        inverse = np.tril(np.linalg.inv(gamma))
-        a, coupling, ending = alpha @ inverse, -np.tril(inverse, -1), [b, b - other] @ inverse
-        last = np.eye(len(b))[-1]
-        is_plain = np.abs(ending - [a[-1] + last, last]).max() < _ROUND_OFF
-        tableau = _Tableau.of(float(gamma[0, 0]), a, coupling, alpha.sum(1), gamma.sum(1))
-        return cls(
-            tableau, None if is_plain else ending, None if dense is None else inverse.T @ dense
-        )
 
-    @property
-    def estimate(self) -> int:
-        """Which of the k holds the error estimate; the last."""
-        return self.tableau.stages - (1 if self.ending is None else 0)
+class RosenbrockStep(NamedTuple):
+    """A step, in the notation of `Rosenbrock`."""
 
-
-class _Step(NamedTuple):
-    tableau: _Tableau
+    tableau: _TransformedStages
     ending: Array | None
     dense: DenseOutput | None
     linearizer: Linearizer
@@ -151,7 +215,13 @@ class _Step(NamedTuple):
     check: OutputCheck | None
     earlier: Earlier | None  # None where the solves are direct
 
-    def attempt(self, t: float, dt: float, y: State, y_new: State, retry: int) -> Outcome:
+    @property
+    def estimate(self) -> State:
+        """The error estimate of the last attempt."""
+        return self.k[self.tableau.stages - 1 if self.ending is None else self.tableau.stages]
+
+    def attempt(self, span: StepSpan, retry: int) -> Outcome:
+        t, dt, y, y_new = span
         stages, embedded, gamma, a, coupling, c, d = self.tableau
         operator, tolerance = self.linearizer.operator, self.linearizer.tolerance
         space, k = tolerance.space, self.k
@@ -168,9 +238,8 @@ class _Step(NamedTuple):
             for j in loop(following):
                 self.weights[j] = coupling[following, j] / dt
             earlier = None if self.earlier is None else self.earlier._replace(solved=i)
-            for row in operator.solve_with_rhs(
-                t + c[i] * dt, y_new, k[i], tolerance.linear, earlier
-            ):
+            t_stage = t + c[i] * dt
+            for row in operator.solve_with_rhs(t_stage, y_new, k[i], tolerance.linear, earlier):
 
                 @when(i < embedded)
                 def _() -> None:
@@ -191,77 +260,63 @@ class _Step(NamedTuple):
             for row in space.down():
                 sums = (y[row], ending[0]), (0, ending[1])
                 y_new[row], k[stages][row] = space.sums(k, stages, row, *sums)
-        error = tolerance.norm(k[stages - 1 if ending is None else stages], y, y_new)
-        return self.check.worse(error, t, dt, y, y_new, 1.0, k) if self.check else Outcome(error)
+        error = tolerance.norm(self.estimate, y, y_new)
+        return self.check.larger_error(error, span, 1.0, k) if self.check else Outcome(error)
 
-    def interpolate(
-        self, t: float, dt: float, y: State, y_new: State, part: float, out: State
-    ) -> Outcome:
+    def interpolate(self, span: StepSpan, offset: float, out: State) -> Outcome:
         space = self.linearizer.tolerance.space
         if self.dense is None:
-            return side_step(self, space, t, y, part, out)
-        self.dense.fill(space, part / dt, y, 1, self.k, out)
+            return side_step(self, space, span, offset, out)
+        self.dense.fill(space, offset / span.dt, span.y, 1, self.k, out)
         return Outcome()
 
 
 def rosenbrock_step(
-    form: Transformed, backend: Backend, system: System, settings: Settings
-) -> _Step:
-    """Return the Step of a method for a system."""
-    tableau, new, is_adaptive = form.tableau, backend.space.new, not settings.dt
+    method: Rosenbrock | RosenbrockTableau, backend: Backend, system: System, settings: Settings
+) -> RosenbrockStep:
+    (tableau, ending, by_power), new = method._transformed, backend.space.new
     operator, tolerance = backend.operator(system), Tolerance.of(backend, settings)
-    dense = None if form.dense is None else DenseOutput.of(form.dense)
-    linearizer = Linearizer.of(operator, tolerance, system.can_be_steep and is_adaptive)
-    # Autonomous terms of low degree keep the interpolant close, so they are spared compiling this.
-    is_mild = system.pde and system.pde.equations.degree <= 3 and not system.can_be_steep
-    is_checked = is_adaptive and not (is_mild and system.is_autonomous and system.mass is None)
-    k, total = new(form.estimate + 1), Unrolled(tableau.stages)
-    return _Step(
-        tableau,
-        form.ending,
-        dense,
-        linearizer,
-        k,
-        np.empty(tableau.stages),
-        None if system.is_autonomous else new(1)[0],
-        OutputCheck.of(dense, linearizer, system) if dense and is_checked else None,
-        Earlier(k, 0, total, np.zeros((total, total))) if system.solver else None,
-    )
+    linearizer = Linearizer.of(operator, tolerance, system.can_be_steep and not settings.dt)
+    dense, check = None if by_power is None else DenseOutput.of(by_power), None
+    if dense and not settings.dt:
+        check = OutputCheck.of(dense, linearizer, system, 0.5, is_rosenbrock=True)
+    k, total = new(tableau.stages + (ending is not None)), Unrolled(tableau.stages)
+    dfdt = None if system.is_autonomous else new(1)[0]
+    earlier = Earlier(k, 0, total, np.zeros((total, total))) if system.solver else None
+    weights = np.empty(total)
+    return RosenbrockStep(tableau, ending, dense, linearizer, k, weights, dfdt, check, earlier)
 
 
-class RosenbrockStepper(EngineStepper[_Step]):
-    """Runs a method that has `transformed` coefficients."""
+class _RosenbrockStepper(EngineStepper[RosenbrockStep]):
+    """Also tests a Jacobian that a user gave, and stops fixed steps at a blow-up."""
 
-    method: Rosenbrock
+    method: Rosenbrock | RosenbrockTableau
 
     def prepare(self) -> None:
-        """Make the engine, and test a Jacobian that a user gave."""
         super().prepare()
         if self.settings.dt:  # under this, the error is nowhere such a share of the solution
-            share = 0.5 if self.method.transformed().ending is None else _STALLED
+            share = 0.5 if self.usual.step.ending is None else _STALLED
             self.suspect_error = share / (self.settings.rtol * math.sqrt(self.y.size))
-        if self.system.has_given_derivatives and (fault := _wrong_row(self.system, self.t, self.y)):
+        system = self.system
+        if system.has_given_derivatives and (message := _wrong_row(system, self.t, self.y)):
             if not self.settings.dt:  # the error estimate would be wrong too
-                raise InputError(fault)
-            warn(fault)
+                raise InputError(message)
+            warn(message)
 
-    def make_step(self, backend: Backend) -> _Step:
-        """Return the method's Step."""
-        return rosenbrock_step(self.method.transformed(), backend, self.system, self.settings)
+    def make_step(self, backend: Backend) -> RosenbrockStep:
+        return rosenbrock_step(self.method, backend, self.system, self.settings)
 
     def attempt(self, t: float, dt: float, y: Array, y_new: Array, retry: bool) -> float:
-        """Fill `y_new`, and return the error in units of the tolerance."""
         if (error := super().attempt(t, dt, y, y_new, retry)) > self.suspect_error:
             self._refuse_blow_up(t, dt, y, y_new)
         return error
 
     def _refuse_blow_up(self, t: float, dt: float, y: Array, y_new: Array) -> None:
         """Stop fixed steps at a singularity, which they would cross or stall at unnoticed."""
-        error = self.latest.unpacked(self.latest.step.k[self.method.transformed().estimate])
+        error = self.latest.unpacked(self.latest.step.estimate)
         states = y_new, error, self.system.y0, y, y_new - y
-        for size, estimate, at_start, before, change in zip(
-            *map(self.system.layout.largest, states), strict=True
-        ):
+        by_field = map(self.system.layout.largest, states)
+        for size, estimate, at_start, before, change in zip(*by_field, strict=True):
             if 2 * estimate > size > 10 * at_start and before and self._feeds_itself(t, dt, y):
                 raise StepFailure(f"the solution blew up to {size:.3g}, with an error as large")
             has_stalled = estimate > max(_STALLED * size, 2 * change)
@@ -286,13 +341,13 @@ def _wrong_row(system: System, t: float, y: Array) -> str | None:
 
     step = increments(y) * np.random.default_rng(0).uniform(0.5, 1, y.size)
     jacobian, at_y = system.jacobian(t, y), system.rhs(t, y)
-    foretold, terms = jacobian @ step, abs(jacobian) @ np.abs(step)
+    predicted, terms = jacobian @ step, abs(jacobian) @ np.abs(step)
 
     def mismatch(sign: int) -> Array:
         measured = sign * change_along(system.rhs, t, y, at_y, sign * step)
         scale = terms + np.abs(measured)
         allowed = 0.01 * scale + 1e-6 * scale.max() + 1e-12 * np.abs(at_y).max() + 1e-14
-        return np.where(np.abs(foretold - measured) > allowed, foretold - measured, 0)
+        return np.where(np.abs(predicted - measured) > allowed, predicted - measured, 0)
 
     if not (ahead := mismatch(1)).any():
         return None

@@ -1,4 +1,4 @@
-"""The one engine that runs every tableau: explicit, diagonally implicit, or one of each."""
+"""The steps of every Runge-Kutta tableau: explicit, diagonally implicit, or one of each."""
 
 from __future__ import annotations
 
@@ -9,15 +9,13 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.compiler.arguments import Unrolled
 from gg_mol.compiler.flow import loop, return_if, when
+from gg_mol.compiler.operands import Number, where
 from gg_mol.integration.contract import Settings
-from gg_mol.integration.methods.order_conditions import CLOSE
-from gg_mol.integration.stepping.dense_output import DenseOutput, OutputCheck
-from gg_mol.integration.stepping.early_corners import EarlyCorners
-from gg_mol.integration.stepping.engine import EngineStepper
-from gg_mol.integration.stepping.first_slope import FirstSlope
-from gg_mol.integration.stepping.newton import Newton, solve_stage
-from gg_mol.integration.stepping.step import side_step
-from gg_mol.integration.stepping.tolerance import Tolerance
+from gg_mol.integration.stepping.control import Tolerance
+from gg_mol.integration.stepping.dense_output import DenseOutput, OutputCheck, side_step
+from gg_mol.integration.stepping.newton import Newton, StorageNewton
+from gg_mol.integration.stepping.step import FirstSlope, MethodStep, StepSpan
+from gg_mol.integration.stepping.steppers import EngineStepper
 from gg_mol.linear.orderings.joined import clear
 from gg_mol.systems.operators import Backend, Operator, Outcome, Space, State, States, Trouble
 from gg_mol.systems.system import System
@@ -25,8 +23,31 @@ from gg_mol.systems.system import System
 if TYPE_CHECKING:
     from gg_mol.integration.methods.tableaux import Part, RungeKutta
 
+# Where a storage turns flat, as in a soil that saturates, its field jumps, and no step is short
+# enough for that. So a field is held to no more than this many times the amounts' accuracy.
+_FINEST = 1000
 
-class _Tableau(NamedTuple):
+
+class RungeKuttaStepper(EngineStepper[MethodStep]):
+    """Runs a `ButcherTableau` on a system, or an `IMEXTableau` on its two parts."""
+
+    method: RungeKutta
+
+    def make_step(self, backend: Backend) -> MethodStep:
+        method, system, space = self.method, self.system, backend.space
+        if not system.has_storage:
+            return runge_kutta_step(method, backend, system, self.settings)
+        _, a, b = part = method.parts[0]
+        error = None if self.settings.dt or method.embedded_b is None else b - method.embedded_b
+        newton = StorageNewton.of(backend, system, self.t, self.y, self.settings)
+        corners = _EarlyCorners.of(a, method.dense, space, system)
+        weights = b[:, None] if method.dense is None else method.dense
+        dense = DenseOutput.of(part.stage_weights(weights))
+        workspace = space.new(len(b)), space.new(len(b))
+        return _StorageStep(len(b), a, a.sum(axis=1), error, corners, newton, *workspace, dense)
+
+
+class _PackedTableau(NamedTuple):
     """All parts in one: along each array, the slopes of a stage stand side by side."""
 
     parts: Unrolled
@@ -38,9 +59,49 @@ class _Tableau(NamedTuple):
     c: Array
     used: Array  # 0 for a slope that nothing reads
 
+    @classmethod
+    def of(cls, method: RungeKutta, is_adaptive: bool, dense: Array | None) -> _PackedTableau:
+        def of_part(part: Part) -> Array:
+            (_, a, b), embedded = part, method.embedded_b
+            error = b - embedded if is_adaptive and embedded is not None else 0 * b
+            read = [np.tril(a, -1), b, error, *([] if dense is None else dense.T)]
+            return np.vstack([a, b, error, a.sum(axis=1), np.vstack(read).any(axis=0)])
+
+        rows = np.stack(list(map(of_part, method.parts)), axis=2).reshape(method.stages + 4, -1)
+        is_last = len(method.parts) == 1 and method.parts[0].ends_on_a_stage
+        return cls(Unrolled(len(method.parts)), method.stages, is_last, rows[:-4], *rows[-4:])
+
+
+class _EarlyCorners(NamedTuple):
+    """The error from a corner of the equations that lies before a step's first stage.
+
+    A method such as sdirk4 evaluates nothing in the first quarter of a step, so its estimate is
+    blind there. The `first` slope shows the corner, as it differs from what the `weights`
+    extrapolate from the stages. `share` is half the unseen part of the step. Jumps are left to the
+    guard on ranges: a step that starts on one has no single slope to compare.
+    """
+
+    weights: Array
+    share: float
+    first: State
+
+    @classmethod
+    def of(
+        cls, a: Array, dense: Array | None, space: Space, system: System
+    ) -> _EarlyCorners | None:
+        """Return None unless a tableau is blind at the start, and the equations have corners."""
+        if dense is None or not a[0, 0] or not (system.pde and system.pde.equations.has_corners):
+            return None
+        return cls(np.array(dense[:, 0]), float(a.sum(axis=1).min()) / 2, space.new(1)[0])
+
+    def error(self, space: Space, slopes: States, count: int, row: int) -> Number:
+        """Return what to add to a row of the estimate, over the length of the step."""
+        (extrapolated,) = space.sums(slopes, count, row, (0, self.weights))
+        return self.share * (self.first[row] - extrapolated)
+
 
 class RungeKuttaStep(NamedTuple):
-    """A step. `explicit` or `newton` is None if no part is of that kind.
+    """The step for ``M y' = f``. `explicit` or `newton` is None if no part is of that kind.
 
     Attributes
     ----------
@@ -53,7 +114,7 @@ class RungeKuttaStep(NamedTuple):
     """
 
     space: Space
-    tableau: _Tableau
+    tableau: _PackedTableau
     dense: DenseOutput | None
     first: FirstSlope | None
     explicit: Operator | None
@@ -61,12 +122,13 @@ class RungeKuttaStep(NamedTuple):
     tolerance: Tolerance | None
     filters: bool
     check: OutputCheck | None
-    corners: EarlyCorners | None
+    corners: _EarlyCorners | None
     slopes: States
     known: State
 
-    def attempt(self, t: float, dt: float, y: State, y_new: State, retry: int) -> Outcome:
+    def attempt(self, span: StepSpan, retry: int) -> Outcome:
         """Take the stages, each in `y_new`, and then their sum."""
+        t, dt, y, y_new = span
         (parts, stages, ends_on_a_stage, a, b, error, c, used), space = self.tableau, self.space
         slopes, known = self.slopes, y_new if self.newton is None else self.known
         skipped = int(self.first is not None)
@@ -92,8 +154,8 @@ class RungeKuttaStep(NamedTuple):
             if self.tolerance is not None:
                 self.known[row] = dt * sums[-1]
         if self.first is not None:
-            self.first.ended(t + dt)
-        return Outcome() if self.tolerance is None else self._error(self.tolerance, t, dt, y, y_new)
+            self.first.record_last(t + dt)
+        return Outcome() if self.tolerance is None else self._error(self.tolerance, span)
 
     def _implicit_stage(self, newton: Newton, t: float, dt: float, i: int, stage: State) -> None:
         parts, a, c, used = self.tableau.parts, self.tableau.a, self.tableau.c, self.tableau.used
@@ -109,16 +171,17 @@ class RungeKuttaStep(NamedTuple):
         @when(diagonal > 0)
         def _() -> None:
             shift = 1 / (dt * diagonal)
-            outcome = solve_stage(newton, t_stage, shift, known, stage)
+            outcome = newton.solve(t_stage, shift, known, stage)
             return_if(outcome.trouble != Trouble.NONE, outcome)
             # Taken from the equation: evaluating it would magnify the stage's error when stiff.
             for row in self.space.down():
                 slope[row] = shift * (stage[row] - known[row])
 
-    def _error(self, tolerance: Tolerance, t: float, dt: float, y: State, y_new: State) -> Outcome:
+    def _error(self, tolerance: Tolerance, span: StepSpan) -> Outcome:
+        t, dt, y, y_new = span
         estimate, last = self.known, self.tableau.stages - 1
         if self.corners is not None and self.newton is not None:
-            self.corners.begin(self.newton.operator, t, y)
+            self.newton.operator.evaluate(t, y, self.corners.first)
             for row in self.space.down():
                 estimate[row] += dt * self.corners.error(self.space, self.slopes, last + 1, row)
         if not self.filters:
@@ -132,28 +195,27 @@ class RungeKuttaStep(NamedTuple):
         error = tolerance.norm(estimate, y, y_new)
         if self.check is None:
             return Outcome(error)
-        return self.check.worse(error, t, dt, y, y_new, dt, self.slopes)
+        return self.check.larger_error(error, span, dt, self.slopes)
 
-    def interpolate(
-        self, t: float, dt: float, y: State, y_new: State, part: float, out: State
-    ) -> Outcome:
-        """Use the tableau's interpolant, or else take a shorter step on the side."""
+    def interpolate(self, span: StepSpan, offset: float, out: State) -> Outcome:
         if self.dense is None:
-            return side_step(self, self.space, t, y, part, out)
-        self.dense.fill(self.space, part / dt, y, dt, self.slopes, out)
+            return side_step(self, self.space, span, offset, out)
+        self.dense.fill(self.space, offset / span.dt, span.y, span.dt, self.slopes, out)
         return Outcome()
 
 
-def step_of(
+def runge_kutta_step(
     method: RungeKutta, backend: Backend, system: System, settings: Settings
 ) -> RungeKuttaStep:
     """Pack a tableau, and make the operators that it needs for a system."""
     space, is_adaptive, has_mass = backend.space, settings.dt is None, system.mass is not None
-    is_dense = method.dense is not None and (not has_mass or _needs_only_stages(method))
-    tableau = _packed(method, is_adaptive, is_dense)
+    by_power = method.dense
+    if by_power is not None and has_mass and not method.parts[0].combines_stages(by_power):
+        by_power = None
+    tableau = _PackedTableau.of(method, is_adaptive, by_power)
     explicit = newton = first = dense = check = corners = None
-    if method.dense is not None and is_dense:
-        dense = DenseOutput.of(np.repeat(method.dense, tableau.parts, axis=0))
+    if by_power is not None:
+        dense = DenseOutput.of(np.repeat(by_power, tableau.parts, axis=0))
     if method.needs_parts and system.parts:
         explicit = backend.operator(system.parts[0], solves=False)
         newton = Newton.of(backend, system.parts[1], settings)
@@ -163,53 +225,98 @@ def step_of(
     else:
         explicit = backend.operator(system, solves=False)
     if not (method.needs_parts or tableau.a[0, 0]):
-        is_last = is_adaptive and is_dense and tableau.ends_on_a_stage
+        is_last = is_adaptive and dense is not None and tableau.ends_on_a_stage
         operator = newton.operator if newton else explicit
         first = FirstSlope.of(operator, system, is_last) if operator else None
     filters, tolerance = False, Tolerance.of(backend, settings) if is_adaptive else None
     if newton is not None and is_adaptive and not method.needs_parts:
         filters = has_mass or getattr(method, "damps_stiff_modes", False)
-        corners = EarlyCorners.of(tableau.a, method.dense, space, system)
+        corners = _EarlyCorners.of(tableau.a, method.dense, space, system)
         if filters and dense is not None:
-            check = OutputCheck.of(dense, newton.linearizer, system, _worst_point(method))
+            at = _worst_point(method.parts[0], dense.by_power)
+            check = OutputCheck.of(dense, newton.linearizer, system, at, is_rosenbrock=False)
     slopes = space.new(len(tableau.b))
     clear(slopes)  # those that are not used still get their weight of zero
     parts = explicit, newton, tolerance, filters, check, corners
     return RungeKuttaStep(space, tableau, dense, first, *parts, slopes, space.new(1)[0])
 
 
-class RungeKuttaStepper(EngineStepper[RungeKuttaStep]):
-    """Runs a `ButcherTableau` on a system, or an `IMEXTableau` on its two parts."""
-
-    method: RungeKutta
-
-    def make_step(self, backend: Backend) -> RungeKuttaStep:
-        """Return the method's Step."""
-        return step_of(self.method, backend, self.system, self.settings)
-
-
-def _needs_only_stages(method: RungeKutta) -> bool:
-    """Say whether the interpolant combines the stages' values, as algebraic unknowns need."""
-    rows, dense = method.parts[0].a.T, np.asarray(method.dense)
-    return np.allclose(rows @ np.linalg.lstsq(rows, dense)[0], dense, 0, CLOSE)
-
-
-def _worst_point(method: RungeKutta) -> float:
+def _worst_point(part: Part, dense: Array) -> float:
     """Return where in a step the interpolant errs most, for a stiff unknown like t^k."""
-    a, dense, thetas = method.parts[0].a, np.asarray(method.dense), np.arange(1, 20) / 20
+    thetas, powers = np.arange(1, 20) / 20, np.arange(2, 5)[:, None]
     weights = dense @ thetas ** np.arange(1, dense.shape[1] + 1)[:, None]
-    of_stages, powers = np.linalg.lstsq(a.T, weights)[0], np.arange(2, 5)[:, None]
-    errors = a.sum(axis=1) ** powers @ of_stages - thetas**powers
+    errors = part.a.sum(axis=1) ** powers @ part.stage_weights(weights) - thetas**powers
     return float(thetas[np.abs(errors).sum(axis=0).argmax()])
 
 
-def _packed(method: RungeKutta, is_adaptive: bool, is_dense: bool) -> _Tableau:
-    def of_part(part: Part) -> Array:
-        _, a, b = part
-        error = b - method.embedded_b if is_adaptive and method.embedded_b is not None else 0 * b
-        read = [np.tril(a, -1), b, error, *(np.asarray(method.dense).T if is_dense else [])]
-        return np.vstack([a, b, error, a.sum(axis=1), np.vstack(read).any(axis=0)])
+class _StorageStep(NamedTuple):
+    """The step of a stiffly accurate method for ``S(t, y)' = f``. It conserves the storage S."""
 
-    rows = np.stack(list(map(of_part, method.parts)), axis=2).reshape(method.stages + 4, -1)
-    is_last = len(method.parts) == 1 and bool(np.abs(rows[-5] - rows[-4]).max() <= CLOSE)
-    return _Tableau(Unrolled(len(method.parts)), method.stages, is_last, rows[:-4], *rows[-4:])
+    stages: int
+    a: Array
+    c: Array
+    error: Array | None  # the weights of the estimate; None for fixed steps
+    corners: _EarlyCorners | None
+    newton: StorageNewton
+    slopes: States
+    changes: States  # of the fields, up to each stage
+    dense: DenseOutput
+
+    def attempt(self, span: StepSpan, retry: int) -> Outcome:
+        t, dt, y, y_new = span
+        newton, slopes, a = self.newton, self.slopes, self.a
+        operator, space, known = newton.operator, newton.of_fields.space, newton.stage.known
+        operator.stored(t, y, None, newton.before)
+        for row in space.down():
+            y_new[row] = y[row]
+        for i in loop(self.stages):
+            when(a[i, i] == 0)(lambda: operator.evaluate(t, y, slopes[i]))  # only the first can be
+
+            @when(a[i, i] > 0)
+            def _() -> None:
+                for row in space.down():
+                    known[row] = newton.before[row] + dt * space.sums(slopes, i, row, (0, a[i]))[0]
+                shift, is_last = 1 / (dt * a[i, i]), where(i == self.stages - 1, 1, 0)
+                outcome = newton.solve(t + self.c[i] * dt, shift, y_new, is_last)
+                return_if(outcome.trouble != Trouble.NONE, outcome)
+                for row in space.down():
+                    slopes[i][row] = shift * (newton.amounts[row] - known[row])
+
+            for row in space.down():
+                self.changes[i][row] = y_new[row] - y[row]
+
+        if self.error is None:
+            return Outcome()
+        if self.corners is not None:
+            operator.evaluate(t, y, self.corners.first)
+        return self._error(self.error, y, y_new)
+
+    def _error(self, weights: Array, y: State, y_new: State) -> Outcome:
+        """Turn the estimate, which is in amounts, into one in the fields by the Newton matrix."""
+        newton, last = self.newton, self.stages - 1
+        space, estimate, amounts = newton.of_fields.space, newton.stage.residual, newton.amounts
+        for row in space.down():
+            (total,) = space.sums(self.slopes, self.stages, row, (0, weights))
+            if self.corners is not None:
+                total = total + self.corners.error(space, self.slopes, self.stages, row)
+            estimate[row] = total / self.a[last, last]
+        for _ in newton.operator.solve(estimate, newton.of_fields.linear):
+            pass
+
+        def square(row: int) -> Number:
+            error, amount = np.abs(estimate[row]), np.abs(newton.stage.capacities[row])
+            in_fields = error / newton.of_fields.allowed(row, y, y_new)
+            in_amounts = amount * error / newton.of_amounts.allowed(row, newton.before, amounts)
+            return np.square(np.maximum(in_amounts, np.minimum(in_fields, _FINEST * in_amounts)))
+
+        return Outcome(np.sqrt(space.total(square) / space.size))
+
+    def interpolate(self, span: StepSpan, offset: float, out: State) -> Outcome:
+        """Take a shorter step, since no polynomial in the fields would conserve the storage."""
+        return side_step(self, self.newton.of_fields.space, span, offset, out)
+
+    def interpolate_roughly(self, span: StepSpan, offset: float, out: State) -> Outcome:
+        """Combine the stages, which is enough to see where the fields go."""
+        space = self.newton.of_fields.space
+        self.dense.fill(space, offset / span.dt, span.y, 1.0, self.changes, out)
+        return Outcome()

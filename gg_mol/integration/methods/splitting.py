@@ -13,15 +13,15 @@ from gg_mol.compiler.flow import return_if
 from gg_mol.errors import InputError, located
 from gg_mol.integration.contract import Integrator, MethodLike, Settings, Stepper
 from gg_mol.integration.methods.multistep import LinearMultistep
-from gg_mol.integration.stepping.engine import EngineStepper
-from gg_mol.integration.stepping.one_step import OneStepStepper
-from gg_mol.integration.stepping.stability import Rate, amplification_of
-from gg_mol.integration.stepping.step import Step, along_line, attempt
+from gg_mol.integration.methods.stability import Rate, amplification_of
+from gg_mol.integration.stepping.dense_output import along_line
+from gg_mol.integration.stepping.step import MethodStep, StepSpan, attempt
+from gg_mol.integration.stepping.steppers import ControlledStepper, EngineStepper
 from gg_mol.systems.operators import Backend, Outcome, Space, State, States, Trouble
 from gg_mol.systems.system import System
 
-# For each order, the turns of a step: the part, and its start and length as fractions of the step.
-_TURNS = {1: ((0, 0.0, 1.0), (1, 0.0, 1.0)), 2: ((0, 0.0, 0.5), (1, 0.0, 1.0), (0, 0.5, 0.5))}
+# The substeps of each order: the part, and its start and length as fractions of the step.
+_SUBSTEPS = {1: ((0, 0.0, 1.0), (1, 0.0, 1.0)), 2: ((0, 0.0, 0.5), (1, 0.0, 1.0), (0, 0.5, 0.5))}
 _PARTS = ("explicit", "implicit")
 
 
@@ -47,10 +47,8 @@ class Splitting(Integrator):
     def __init__(
         self, reaction: MethodLike, diffusion: MethodLike, order: int = 2, name: str | None = None
     ) -> None:
-        self.reaction, self.diffusion = (
-            _one_step("reaction", reaction),
-            _one_step("diffusion", diffusion),
-        )
+        self.reaction = _one_step("reaction", reaction)
+        self.diffusion = _one_step("diffusion", diffusion)
         self.splitting_order = checks.count(order, "order", 1, 2)
         methods = self.reaction, self.diffusion
         self.order = min(self.splitting_order, *(method.order or 2 for method in methods))
@@ -73,7 +71,7 @@ class Splitting(Integrator):
     def _factor(self, explicit: Rate, implicit: Rate) -> Rate:
         """Return the factor by which a step multiplies y in y' = (explicit + implicit) y / dt."""
         factor: Rate = 1
-        for part, _, length in _TURNS[self.splitting_order]:
+        for part, _, length in _SUBSTEPS[self.splitting_order]:
             method = (self.reaction, self.diffusion)[part]
             of_part = amplification_of(method)
             assert of_part
@@ -84,7 +82,6 @@ class Splitting(Integrator):
     def stepper(
         self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
-        """Return the stepper that crosses `t_span` from `y`."""
         return _SplittingStepper(self, system, t_span, y, settings)
 
 
@@ -113,43 +110,41 @@ def _one_step(what: str, given: MethodLike) -> Integrator:
     return method
 
 
-class _Step(NamedTuple):
-    """A whole step for a batch, which leaves to Python any step that a part has doubts of."""
+class _SplittingStep(NamedTuple):
+    """A whole step for a batch, which leaves to Python any step in which a part is suspect."""
 
     space: Space
     kind: Unrolled
-    parts: tuple[Step, ...]
+    parts: tuple[MethodStep, ...]
     suspect_errors: tuple[float, ...]
     between: States
 
-    def attempt(self, t: float, dt: float, y: State, y_new: State, retry: int) -> Outcome:
-        turns = _TURNS[self.kind]
-        states = [y, *(self.between[k] for k in range(len(turns) - 1)), y_new]
-        for k, (part, start, length) in enumerate(turns):
-            turn = t + start * dt, length * dt, states[k], states[k + 1]
-            error, trouble = attempt(self.parts[part], *turn, 0)
-            is_doubtful = (trouble != Trouble.NONE) | (error > self.suspect_errors[part])
-            return_if(is_doubtful, Outcome.failed(Trouble.NEEDS_ARRAYS))
+    def attempt(self, span: StepSpan, retry: int) -> Outcome:
+        t, dt, y, y_new = span
+        substeps = _SUBSTEPS[self.kind]
+        states = [y, *(self.between[k] for k in range(len(substeps) - 1)), y_new]
+        for k, (part, start, length) in enumerate(substeps):
+            substep = StepSpan(t + start * dt, length * dt, states[k], states[k + 1])
+            error, trouble = attempt(self.parts[part], substep, 0)
+            is_suspect = (trouble != Trouble.NONE) | (error > self.suspect_errors[part])
+            return_if(is_suspect, Outcome.failed(Trouble.NEEDS_ARRAYS))
         return Outcome()
 
-    def interpolate(
-        self, t: float, dt: float, y: State, y_new: State, part: float, out: State
-    ) -> Outcome:
-        return along_line(self.space, part / dt, y, y_new, out)
+    def interpolate(self, span: StepSpan, offset: float, out: State) -> Outcome:
+        return along_line(self.space, span, offset, out)
 
 
-class _SplittingStepper(EngineStepper[_Step]):
-    """Has a stepper for each part. Where both are compiled, batches join their Steps."""
+class _SplittingStepper(EngineStepper[_SplittingStep]):
+    """Has a stepper for each part. Where both are compiled, batches join their steps."""
 
     method: Splitting
 
     def prepare(self) -> None:
-        self.parts: list[OneStepStepper] = []
+        self.parts: list[ControlledStepper] = []
         for part, method in enumerate((self.method.reaction, self.method.diffusion)):
-            stepper = method.stepper(
-                self.system.alone(part), (self.t, self.end), self.y, self.settings
-            )
-            if not isinstance(stepper, OneStepStepper):
+            system = self.system.alone(part)
+            stepper = method.stepper(system, (self.t, self.end), self.y, self.settings)
+            if not isinstance(stepper, ControlledStepper):
                 raise InputError(
                     f"{method.name} has a stepper of its own, and a splitting needs step"
                 )
@@ -159,14 +154,14 @@ class _SplittingStepper(EngineStepper[_Step]):
         if len(self.compiled) == len(self.parts):
             super().prepare()
 
-    def make_step(self, backend: Backend) -> _Step:
+    def make_step(self, backend: Backend) -> _SplittingStep:
         steps = tuple(part.usual.step for part in self.compiled)
         errors = tuple(part.suspect_error for part in self.compiled)
         kind = Unrolled(self.method.splitting_order)
-        return _Step(backend.space, kind, steps, errors, backend.space.new(2))
+        return _SplittingStep(backend.space, kind, steps, errors, backend.space.new(2))
 
     def attempt(self, t: float, dt: float, y: Array, y_new: Array, retry: bool) -> float:
-        for part, start, length in _TURNS[self.method.splitting_order]:
+        for part, start, length in _SUBSTEPS[self.method.splitting_order]:
             self.parts[part].attempt(t + start * dt, length * dt, y, y_new, False)
             if not np.isfinite(y := y_new.copy()).all():
                 break

@@ -1,4 +1,8 @@
-"""Many steps in one compiled call, up to the first that needs the driver."""
+"""Many steps in one compiled call, up to the first that needs the driver.
+
+`control.try_step` accepts or rejects each step, just as in Python. A batch only adds the tests
+for a step that the driver must see. It abandons such a step, and Python then takes it again.
+"""
 
 from __future__ import annotations
 
@@ -12,18 +16,50 @@ from gg_mol.compiler.arguments import Unrolled
 from gg_mol.compiler.flow import Variable, repeat, return_if, when, whole
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.operands import Truth, where
-from gg_mol.integration.stepping.control import AdaptiveSteps, FixedSteps
-from gg_mol.integration.stepping.ranges import Range
-from gg_mol.integration.stepping.step import Step, attempt, interpolate, sketch
-from gg_mol.results import history
+from gg_mol.integration.stepping.control import AdaptiveSteps, FixedSteps, try_step
+from gg_mol.integration.stepping.step import MethodStep, StepSpan, attempt, interpolate
+from gg_mol.results.history import ROOM
 from gg_mol.systems.meter import KINDS_OF_WORK, RHS
-from gg_mol.systems.operators import Space, States, Trouble
+from gg_mol.systems.operators import Space, State, States, Trouble
 from gg_mol.systems.pde import SwitchDetector
 
-_RHS_A_STEP = 32  # steps that take more end a batch early, so that Ctrl-C stays live
+_RHS_PER_STEP = 32  # steps that take more end a batch early, so that Ctrl-C stays live
 
 
-class Progress(NamedTuple):
+class Range(NamedTuple):
+    """The range, by field, in which a state must stay for a run to go on without a closer look.
+
+    Attributes
+    ----------
+    low, high : ndarray
+    peaks, least : ndarray
+        The largest size and the least value so far, which are updated if `notes_peaks` is set.
+    notes_peaks : int
+    """
+
+    low: Array
+    high: Array
+    peaks: Array
+    least: Array
+    notes_peaks: int
+
+    def count_outside(self, space: Space, y: State) -> float:
+        """Count the unknowns that are out of range, or NaN. If there is none, note the peaks."""
+        low, high = space.repeated(self.low), space.repeated(self.high)
+        count = space.total(
+            lambda row: np.where((y[row] >= low[row]) & (y[row] <= high[row]), 0.0, 1.0)
+        )
+        when((count == 0) & (self.notes_peaks > 0))(lambda: self._note_peaks(space, y))
+        return count
+
+    @Kernel
+    def _note_peaks(self, space: Space, y: State) -> None:
+        for field, low, high in space.extremes(y):
+            self.peaks[field] = np.maximum(self.peaks[field], np.maximum(-low, high))
+            self.least[field] = np.minimum(self.least[field], low)
+
+
+class BatchProgress(NamedTuple):
     """The time that a run has reached, and its counts: `logged` is of attempts in a History."""
 
     t: float
@@ -33,27 +69,26 @@ class Progress(NamedTuple):
     logged: float = 0.0
 
 
-class Course(NamedTuple):
+class Batch(NamedTuple):
     """What stays the same from one batch to the next.
 
     Attributes
     ----------
-    step, control, space, counts
     states : States
         Two that take turns as the start and the end of a step, and one for output.
     suspect_error : float
-        A step with a larger error needs the driver, as does one that leaves the `allowed` range.
-    detector : SwitchDetector or None
-        So does a step in which this sees anything.
+        A fixed step with a larger error needs the driver.
+    allowed, detector : Range, SwitchDetector or None
+        So does any step that leaves the range, or in which the detector finds something.
     samples, between : int, States or None
-        How many states of a step it is shown, and room for those between the two ends.
+        How many states of a step the detector gets, and workspace for those between the two ends.
     schedule, saved : ndarray
         The times and the states of an `Output`.
     log : ndarray or None
-        The room of a `History`.
+        The buffer of a `History`.
     """
 
-    step: Step
+    step: MethodStep
     control: AdaptiveSteps | FixedSteps
     space: Space
     counts: Indices
@@ -70,21 +105,21 @@ class Course(NamedTuple):
 
 @Kernel
 def take_batch(
-    course: Course, start: Progress, most: int, y_start: Array, y_end: Array
-) -> Progress:
-    """Step until there are `most` steps, or one needs the driver, and leave the state in `y_end`.
-
-    The step that needs the driver leaves no trace, so the driver can take it again.
-    """
-    step, control, space, counts, states, *_ = course
+    batch: Batch, start: BatchProgress, max_steps: int, y_start: Array, y_end: Array
+) -> BatchProgress:
+    """Step until there are `max_steps`, or one needs the driver, and leave the state in `y_end`."""
+    step, control, space, counts, states, *_ = batch
     progress, current, retry = Variable(start), Variable(0.0), Variable(0.0)
-    most_rhs = counts[RHS] + _RHS_A_STEP * (most - start.steps)
+    max_rhs = counts[RHS] + _RHS_PER_STEP * (max_steps - start.steps)
+    is_fixed = isinstance(control, FixedSteps)
     space.pack(y_start, states[0])
     for _ in repeat(lambda: True):
         now, old, counted = progress.value, whole(current.value), [counts[k] for k in KINDS_OF_WORK]
         t, y, y_new = now.t, states[old], states[1 - old]
 
         def leave_if(condition: Truth) -> None:
+            """End the batch as if the present attempt had never begun."""
+
             @when(condition)
             def _() -> None:
                 space.unpack(y, y_end)
@@ -92,46 +127,48 @@ def take_batch(
                     counts[kind] = count
                 return_if(True, now)
 
-        dt, t_new = control.propose(t, now.steps)
-        is_long = (now.steps >= most) | (counts[RHS] > most_rhs) | (now.logged == history.ROOM)
-        leave_if(is_long | (t >= control.end) | (t_new == t))
-        error, trouble = attempt(step, t, dt, y, y_new, whole(retry.value))
-        accepted = control.accepts(error)
-        is_suspect = (trouble != Trouble.NONE) | (error > course.suspect_error)
-        leave_if((trouble == Trouble.NEEDS_ARRAYS) | (is_suspect & accepted))
+        def attempt_step(dt: float, t_new: float) -> float:
+            is_full = (now.steps >= max_steps) | (counts[RHS] > max_rhs) | (now.logged == ROOM)
+            leave_if(is_full | (t >= control.end) | (t_new == t))
+            error, trouble = attempt(step, StepSpan(t, dt, y, y_new), whole(retry.value))
+            is_suspect = (trouble != Trouble.NONE) | (error > batch.suspect_error)
+            leave_if((trouble == Trouble.NEEDS_ARRAYS) | (is_suspect & is_fixed))
+            return error
 
-        @when(accepted)
-        def _() -> None:
-            leave_if(course.allowed.count_outside(space, y_new) > 0)
-            if course.detector is not None:
-                room = course.between
-                between = [] if room is None else [room[k] for k in range(course.samples - 2)]
+        def accept_step(dt: float, t_new: float) -> None:
+            span = StepSpan(t, dt, y, y_new)
+            leave_if(batch.allowed.count_outside(space, y_new) > 0)
+            if batch.detector is not None:
+                inner = batch.between
+                between = [] if inner is None else [inner[k] for k in range(batch.samples - 2)]
+                # A method may have a cheaper interpolant, which is not fit for output.
+                sample = getattr(type(step), "interpolate_roughly", interpolate)
                 for k, state in enumerate(between, 1):
-                    found = sketch(step, t, dt, y, y_new, dt * (k / (course.samples - 1)), state)
+                    found = sample(step, span, dt * (k / (batch.samples - 1)), state)
                     leave_if(np.logical_not(found.error < math.inf))
-                seen = course.detector.along(t, t_new, (y, *between, y_new))
-                leaps = seen.leaps & isinstance(control, AdaptiveSteps)
-                leave_if((seen.inside < math.inf) | (seen.undefined < math.inf) | leaps)
+                seen = batch.detector.along(t, t_new, (y, *between, y_new))
+                is_too_long = seen.leaps & (not is_fixed)
+                leave_if((seen.inside < math.inf) | (seen.undefined < math.inf) | is_too_long)
             saved = Variable(now.saved)
-            for _ in repeat(lambda: course.schedule[whole(saved.value), 0] <= t_new):
-                wanted, latest = (course.schedule[whole(saved.value), k] for k in (1, 2))
+            for _ in repeat(lambda: batch.schedule[whole(saved.value), 0] <= t_new):
+                wanted, latest = (batch.schedule[whole(saved.value), k] for k in (1, 2))
 
                 @when(latest < t_new)
                 def _() -> None:
-                    found = interpolate(step, t, dt, y, y_new, wanted - t, states[2])
+                    found = interpolate(step, span, wanted - t, states[2])
                     leave_if(np.logical_not(found.error < math.inf))
 
                 state = states[where(latest < t_new, 2, 1 - old)]
-                space.unpack(state, course.saved[whole(saved.value)])
+                space.unpack(state, batch.saved[whole(saved.value)])
                 saved.value += 1
             progress.value = now._replace(t=t_new, steps=now.steps + 1, saved=saved.value)
             current.value = 1 - current.value
 
-        retry.value = where(accepted, 0.0, 1.0)
-        control.record(dt, error)
-        if course.log is not None:
+        dt, is_accepted = try_step(control, t, now.steps, attempt_step, accept_step)
+        retry.value = where(is_accepted, 0.0, 1.0)
+        if batch.log is not None:
             for column, entry in enumerate((t, dt, 1 - retry.value)):
-                course.log[whole(now.logged)][column] = entry
-        logged = now.logged + (0 if course.log is None else 1)
+                batch.log[whole(now.logged)][column] = entry
+        logged = now.logged + (0 if batch.log is None else 1)
         progress.value = progress.value._replace(rejected=now.rejected + retry.value, logged=logged)
     return progress.value

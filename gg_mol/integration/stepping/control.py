@@ -1,8 +1,15 @@
-"""Choosing the size of steps. The controllers run as plain Python, and also within kernels."""
+"""How a step is accepted, and how the next one is sized.
+
+`try_step` is the whole rule, for Python (`steppers`) and for compiled code (`batch`) alike. A
+controller proposes a step. The method attempts it, and measures its error estimate by
+`Tolerance.norm`. `AdaptiveSteps` accepts it if that is at most 1, and `FixedSteps` always does.
+Afterwards the driver's guards may still take an accepted step back.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,24 +18,110 @@ from gg_mol import checks
 from gg_mol.checks import Array, Indices
 from gg_mol.compiler.arguments import Registers
 from gg_mol.compiler.flow import repeat, when
-from gg_mol.compiler.operands import Truth, where
+from gg_mol.compiler.kernels import Kernel
+from gg_mol.compiler.operands import Number, Truth, where
+from gg_mol.description.lowering.layout import Layout
 from gg_mol.errors import InputError
 from gg_mol.expressions.text import constant
 from gg_mol.integration.contract import Settings
+from gg_mol.integration.options import TIGHTEST_RTOL
+from gg_mol.linear.solver import TO_ROUND_OFF, Accuracy
 from gg_mol.systems import constraints
+from gg_mol.systems.operators import Backend, Space, State
 from gg_mol.systems.system import System
 
 SLIVER = 1e-9  # of a step: a remainder so short is only the round-off of the times
+_PREDICTIVE = "predictive"
+_SAFETY, _MIN_FACTOR, _MAX_FACTOR = 0.9, 0.2, 6.0
+_LINEAR_SHARE = 0.01  # of rtol, that a linear solve may use up
 
 
-def fixed_step_count(t_span: tuple[float, float], dt: float) -> int:
-    """Return how many steps cross `t_span`. A remainder that is only round-off makes no step."""
-    start, end = t_span
-    return max(1, math.ceil((end - start - 8 * math.ulp(max(abs(start), abs(end)))) / dt - SLIVER))
+def try_step(
+    control: AdaptiveSteps | FixedSteps,
+    t: float,
+    steps: float,
+    attempt: Callable[[float, float], float],
+    accept: Callable[[float, float], None],
+) -> tuple[float, Truth]:
+    """Attempt one step from `t`, after so many `steps`. Return its size, and if it was accepted.
+
+    ``attempt(dt, t_new)`` returns the error in units of the tolerance: inf or NaN if the method
+    failed. ``accept(dt, t_new)`` moves on to the new state. The controller learns of the attempt
+    last, so either function may abandon it and leave no trace.
+    """
+    dt, t_new = control.propose(t, steps)
+    error = attempt(dt, t_new)
+    is_accepted = control.accepts(error)
+    when(is_accepted)(lambda: accept(dt, t_new))
+    control.record(dt, error)
+    return dt, is_accepted
+
+
+class Tolerance(NamedTuple):
+    """The tolerances of a run.
+
+    Attributes
+    ----------
+    space, rtol, atol
+    linear : Accuracy
+        The accuracy of linear solves.
+    scales, shares, is_trial : ndarray, ndarray, int
+        In the trial run that finds the fields' scales, errors count against a share of each
+        field's scale, and not at all while that is zero.
+    """
+
+    space: Space
+    rtol: float
+    atol: State
+    linear: Accuracy
+    scales: Array
+    shares: Array
+    is_trial: int
+
+    @classmethod
+    def of(cls, backend: Backend, settings: Settings) -> Tolerance:
+        space, is_trial = backend.space, settings.scales is not None
+        scales = np.zeros(space.fields) if settings.scales is None else settings.scales
+        atol = backend.state(settings.atol)
+        linear = Accuracy(relative := linear_tolerance(settings))
+        if settings.linear_rtol:
+            linear = Accuracy(relative, _LINEAR_SHARE * settings.linear_rtol, atol, relative)
+        elif not settings.dt:
+            linear = Accuracy(relative, settings.rtol, atol, relative if is_trial else TO_ROUND_OFF)
+        shares = np.ones(space.fields) if settings.shares is None else settings.shares
+        return cls(space, settings.rtol, atol, linear, scales, shares, int(is_trial))
+
+    def allowed(self, row: int, y: State, y_new: State) -> Number:
+        """Return the error that is allowed in a row, in a step from `y` to `y_new`."""
+        scales = self.space.repeated(self.scales)[row] * self.space.repeated(self.shares)[row]
+        least = np.where(self.is_trial > 0, np.where(scales > 0, scales, math.inf), 0.0)
+        return self.atol[row] + self.rtol * (np.maximum(np.abs(y_new[row]), np.abs(y[row])) + least)
+
+    @Kernel
+    def norm(self, error: State, y: State, y_new: State) -> float:
+        """Return the root mean square of `error` in units of the tolerance; NaN if `y_new` is."""
+        total = self.space.total(lambda row: np.square(error[row] / self.allowed(row, y, y_new)))
+        return np.sqrt(total / self.space.size)
+
+
+def linear_tolerance(settings: Settings) -> float:
+    """Return the rtol of linear solves. With fixed steps, not even an order study may see it."""
+    rtol = 0.0 if settings.dt else settings.linear_rtol or settings.rtol
+    return max(_LINEAR_SHARE * rtol, TO_ROUND_OFF)
+
+
+def lumped_shares(layout: Layout, rtol: float) -> Array:
+    """Return the share of the tolerances that each unknown gets in a plain root mean square.
+
+    A lumped unknown then weighs as much as a whole field, as in `Tolerance.norm`.
+    """
+    shares = np.ones(layout.size)
+    shares[layout.in_cells :] = min(max(layout.cells**-0.5, TIGHTEST_RTOL / rtol), 1)
+    return shares
 
 
 class FixedSteps(NamedTuple):
-    """Steps of exactly `dt`; only the last is shortened."""
+    """Steps of exactly `dt`, so many in `total`. Only the last is shortened."""
 
     start: float
     end: float
@@ -37,81 +130,37 @@ class FixedSteps(NamedTuple):
 
     @classmethod
     def across(cls, t_span: tuple[float, float], dt: float) -> FixedSteps:
-        """Return the steps that cross `t_span`."""
-        return cls(*t_span, dt, min(fixed_step_count(t_span, dt), 2**62))
+        start, end = t_span
+        length = end - start - 8 * math.ulp(max(abs(start), abs(end)))  # round-off makes no step
+        return cls(start, end, dt, min(max(1, math.ceil(length / dt - SLIVER)), 2**62))
 
-    def propose(self, t: float, taken: float) -> tuple[float, float]:
+    def propose(self, t: float, steps: float) -> tuple[float, float]:
         """Return the size of the next step and the time at its end."""
-        is_last, rest = taken + 1 == self.total, self.end - t
-        t_new = self.start + (taken + 1) * self.dt  # a running sum would drift
+        is_last, rest = steps + 1 == self.total, self.end - t
+        t_new = self.start + (steps + 1) * self.dt  # a running sum would drift
         return where(is_last & (rest < self.dt), rest, self.dt), where(is_last, self.end, t_new)
 
     def accepts(self, error: float) -> Truth:
-        """Accept every step."""
         return True
 
     def record(self, dt: float, error: float) -> None:
-        """Learn nothing."""
+        """Do nothing, since the error has no bearing on the next step."""
 
 
-PREDICTIVE = "predictive"
-_SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 6.0
-
-
-class _Memory(Registers):
+class _ControllerState(Registers):
     dt_next: float
-    most_growth: float
+    max_growth: float
     dt_before: float  # of the last accepted step
     error_before: float
+    filtered_last: float  # the last two errors that Soderlind's filter took, over their target
+    filtered_before: float
 
 
-class _Errors(Registers):
-    last: float  # of the accepted steps, over the error that is aimed at
-    before: float
+class _DataIntervals(NamedTuple):
+    """The intervals between the corners of a system's data, each a row of (end, window).
 
-
-class _Filter(NamedTuple):
-    """Soderlind's controller: the powers of the last three errors by which a step is divided."""
-
-    powers: Array
-    errors: _Errors
-
-    def factor(self, error: float, is_telling: Truth) -> float:
-        """Return that of the next step, given an error over the one that is aimed at."""
-        errors, powers = self.errors, self.powers
-        factor = error ** -powers[0] * errors.last ** -powers[1] * errors.before ** -powers[2]
-
-        @when(is_telling)
-        def _() -> None:
-            errors.before, errors.last = errors.last, np.maximum(error, 1e-4)
-
-        return factor
-
-
-def checked_controller(given: object) -> Array | None:
-    """Return the three exponents of the option `controller`; None for the default one."""
-    if isinstance(given, str) and checks.folded(given) == PREDICTIVE:
-        return None
-    items = checks.listed(given, "controller")
-    if isinstance(given, str):  # as from a command line
-        items = given.strip("()[], ").split(",")
-    items = [constant(item) if isinstance(item, str) else item for item in items]
-    if len(items) > 3 or None in items:
-        raise InputError(
-            f"controller must be {PREDICTIVE!r} or up to three exponents, such as (0.6, -0.2, 0), "
-            f"not {checks.quoted(given)}"
-        )
-    exponents = np.pad(checks.vector(items, "controller"), (0, 3 - len(items)))
-    if (root := np.abs(np.roots([1, exponents[0] - 1, *exponents[1:]])).max()) > 1 - 1e-9:
-        raise InputError(
-            f"the controller {checks.quoted(given)} is unstable, so its steps would never settle: "
-            f"q^3 + (b1 - 1) q^2 + b2 q + b3 has a root of size {root:.3g}"
-        )
-    return exponents
-
-
-class _Legs(NamedTuple):
-    """The rows of `breakpoints.legs`, the present one, and the window that follows it."""
+    `window` is the system's own, which limits the times at which it is evaluated.
+    """
 
     rows: Array
     last: int
@@ -119,7 +168,7 @@ class _Legs(NamedTuple):
     window: Array
 
     def enter(self, t: float) -> float:
-        """Move on to the leg that goes on from `t`, and return its end."""
+        """Move the window to the interval that follows `t`, and return that interval's end."""
         present = self.present
         for _ in repeat(lambda: (self.rows[present[0], 0] <= t) & (present[0] < self.last)):
             present[0] += 1
@@ -128,17 +177,18 @@ class _Legs(NamedTuple):
 
 
 class AdaptiveSteps(NamedTuple):
-    """Gustafsson's predictive controller, which suits stiff problems; or else a `filter`.
+    """Gustafsson's predictive controller, which suits stiff problems; or Soderlind's filter.
 
-    Steps end with each leg.
+    The filter divides a step by the last three errors, raised to its `filter_powers`. No step
+    crosses the end of one of the `intervals`.
     """
 
     end: float
     max_step: float
     exponent: float
-    state: _Memory
-    legs: _Legs | None
-    filter: _Filter | None
+    state: _ControllerState
+    intervals: _DataIntervals | None
+    filter_powers: Array | None
 
     @classmethod
     def across(
@@ -152,50 +202,80 @@ class AdaptiveSteps(NamedTuple):
             first = max(first, 1e-6 * t_span[0])  # after a step that was taken back
         else:
             first = first_step(system, t_span, y, settings, exponent)
-        state = _Memory(dt_next=first, most_growth=_MOST_FACTOR, dt_before=0, error_before=0)
-        legs = None
-        if system.legs is not None:
-            legs = _Legs(
-                system.legs, len(system.legs) - 1, np.zeros(1, np.int64), np.asarray(system.window)
-            )
-        given = checked_controller(settings.extra.get("controller", PREDICTIVE))
-        own = None if given is None else _Filter(exponent * given, _Errors(last=1, before=1))
-        return cls(t_span[1], settings.max_step, exponent, state, legs, own)
+        state = _ControllerState(
+            dt_next=first,
+            max_growth=_MAX_FACTOR,
+            dt_before=0,
+            error_before=0,
+            filtered_last=1,
+            filtered_before=1,
+        )
+        intervals = None
+        if (rows := system.legs) is not None:
+            window = np.asarray(system.window)
+            intervals = _DataIntervals(rows, len(rows) - 1, np.zeros(1, np.int64), window)
+        given = checked_controller(settings.extra.get("controller", _PREDICTIVE))
+        powers = None if given is None else exponent * given
+        return cls(t_span[1], settings.max_step, exponent, state, intervals, powers)
 
-    def propose(self, t: float, taken: float) -> tuple[float, float]:
+    def propose(self, t: float, steps: float) -> tuple[float, float]:
         """Return the size of the next step and the time at its end; 0 if it is only round-off."""
         dt = np.minimum(self.state.dt_next, self.max_step)
-        end = self.end if self.legs is None else np.minimum(self.legs.enter(t), self.end)
-        # A hair of stretch spares a last step that is only the round-off of the others.
+        end = self.end if self.intervals is None else np.minimum(self.intervals.enter(t), self.end)
+        # A slight stretch avoids a last step that is only the round-off of the others.
         t_new = where(t + dt * (1 + SLIVER) >= end, end, t + dt)
         t_new = where((dt < 2e-15 * abs(t)) | (dt < 1e-250), t, t_new)
         return t_new - t, t_new
 
     def accepts(self, error: float) -> Truth:
-        """Judge a step by its error, in units of the tolerance."""
         return error <= 1
 
     def record(self, dt: float, error: float) -> None:
         """Size the next step from the last attempt."""
         state, accepted = self.state, self.accepts(error)
         error = where(error < math.inf, np.maximum(error, 1e-10), 1e100)
-        is_whole: Truth = True
-        if self.legs is not None:  # a step that a corner cut short says little of the next
-            is_whole = (dt > 0.9 * np.minimum(state.dt_next, self.max_step)) | (error > 0.5)
-        is_telling, factor = accepted & is_whole, _SAFETY * error**-self.exponent
-        if self.filter is None:
+        is_full_size: Truth = True
+        if self.intervals is not None:  # a step that a corner cut short says little of the next
+            is_full_size = (dt > 0.9 * np.minimum(state.dt_next, self.max_step)) | (error > 0.5)
+        is_informative, factor = accepted & is_full_size, _SAFETY * error**-self.exponent
+        if (powers := self.filter_powers) is None:
             trend = dt / state.dt_before * (state.error_before / error) ** self.exponent
             factor = factor * where(accepted & (state.dt_before > 0) & (trend < 1), trend, 1.0)
         else:
-            filtered = self.filter.factor(factor ** (-1 / self.exponent), is_telling)
+            errors = factor ** (-1 / self.exponent), state.filtered_last, state.filtered_before
+            filtered = errors[0] ** -powers[0] * errors[1] ** -powers[1] * errors[2] ** -powers[2]
             factor = where(accepted, filtered, factor)
-        size = dt * np.minimum(np.maximum(factor, _LEAST_FACTOR), state.most_growth)
-        size = where(is_whole, size, np.maximum(size, state.dt_next))
-        state.dt_next, state.most_growth = size, where(accepted, _MOST_FACTOR, 1.0)
+        size = dt * np.minimum(np.maximum(factor, _MIN_FACTOR), state.max_growth)
+        size = where(is_full_size, size, np.maximum(size, state.dt_next))
+        state.dt_next, state.max_growth = size, where(accepted, _MAX_FACTOR, 1.0)
 
-        @when(is_telling)
+        @when(is_informative)
         def _() -> None:
             state.dt_before, state.error_before = dt, np.maximum(error, 1e-2)
+            if powers is not None:
+                state.filtered_last, state.filtered_before = np.maximum(errors[0], 1e-4), errors[1]
+
+
+def checked_controller(given: object) -> Array | None:
+    """Return the three exponents of the option `controller`; None for the default one."""
+    if isinstance(given, str) and checks.folded(given) == _PREDICTIVE:
+        return None
+    items = checks.listed(given, "controller")
+    if isinstance(given, str):  # as from a command line
+        items = given.strip("()[], ").split(",")
+    items = [constant(item) if isinstance(item, str) else item for item in items]
+    if len(items) > 3 or None in items:
+        raise InputError(
+            f"controller must be {_PREDICTIVE!r} or up to three exponents, such as (0.6, -0.2, 0), "
+            f"not {checks.quoted(given)}"
+        )
+    exponents = np.pad(checks.vector(items, "controller"), (0, 3 - len(items)))
+    if (root := np.abs(np.roots([1, exponents[0] - 1, *exponents[1:]])).max()) > 1 - 1e-9:
+        raise InputError(
+            f"the controller {checks.quoted(given)} is unstable, so its steps would never settle: "
+            f"q^3 + (b1 - 1) q^2 + b2 q + b3 has a root of size {root:.3g}"
+        )
+    return exponents
 
 
 def first_step(
@@ -213,7 +293,7 @@ def first_step(
     state, rate = size(y), span * size(slope)
     trial = min(0.01 * state / rate, 1) if state > 1e-5 and 1e-5 < rate < math.inf else 1e-6
     ahead = constraints.slope(system, t + trial * span, y + trial * span * slope)
-    bend = span * size(ahead - slope) / trial
-    fastest = max(rate, bend, 1e-15)
+    curvature = span * size(ahead - slope) / trial
+    fastest = max(rate, curvature, 1e-15)
     guess = min(100 * trial, (0.01 / fastest) ** exponent) if fastest < math.inf else trial
     return max(min(guess * span, system.pace), 100 * math.ulp(t))

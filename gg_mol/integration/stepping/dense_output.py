@@ -1,4 +1,4 @@
-"""The states within a step."""
+"""The states within a step: three ways to interpolate, and the check of an interpolant's error."""
 
 from __future__ import annotations
 
@@ -12,10 +12,27 @@ from gg_mol.compiler.flow import Variable, loop, return_if
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.operands import where
 from gg_mol.integration.stepping.linearization import Linearizer
+from gg_mol.integration.stepping.step import MethodStep, StepSpan, attempt
 from gg_mol.systems.operators import Outcome, Space, State, States
 from gg_mol.systems.system import System
 
-_SPARE, _MOST_GROWTH, _FADING = 0.5, 3.0, 0.95
+_SAFE_ERROR, _MAX_GROWTH, _DECAY = 0.5, 3.0, 0.95  # for the longest step that needs no check
+
+
+def along_line(space: Space, span: StepSpan, offset: float, out: State) -> Outcome:
+    """Interpolate linearly, which suits orders 1 and 2."""
+    theta = offset / span.dt
+    for row in space.down():
+        out[row] = (1 - theta) * span.y[row] + theta * span.y_new[row]
+    return Outcome()
+
+
+def side_step(step: MethodStep, space: Space, span: StepSpan, offset: float, out: State) -> Outcome:
+    """Interpolate by a shorter step from the same start."""
+    for row in space.down():
+        out[row] = span.y[row]
+    return_if(offset <= 0, Outcome())
+    return attempt(step, StepSpan(span.t, offset, span.y, out), 0)
 
 
 class DenseOutput(NamedTuple):
@@ -28,7 +45,6 @@ class DenseOutput(NamedTuple):
 
     @classmethod
     def of(cls, by_power: Array) -> DenseOutput:
-        """Return the interpolant with these coefficients."""
         return cls(by_power, len(by_power), by_power.shape[1], np.empty(len(by_power)))
 
     @Kernel
@@ -45,7 +61,7 @@ class DenseOutput(NamedTuple):
             (out[row],) = space.sums(slopes, self.slopes, row, (y[row], self.weights))
 
 
-class _Vouched(Registers):
+class _Unchecked(Registers):
     dt: float  # the longest step that needs no check
 
 
@@ -55,46 +71,45 @@ class OutputCheck(NamedTuple):
     An unknown that follows its forcing at once, being stiff or algebraic, is right at the end of
     any step. So the error estimate would let steps grow past all that happens within them. The
     forcing may be another unknown, too. That seldom limits the steps, so in an autonomous system
-    a check with room to spare vouches for the next few.
+    the next few go unchecked if a check finds an error well within the tolerance.
     """
 
     dense: DenseOutput
     linearizer: Linearizer
     at: float
     rates: Array  # the weight of each slope in the interpolant's derivative by theta
-    room: States
-    vouched: _Vouched | None
+    workspace: States
+    unchecked: _Unchecked | None
 
     @classmethod
     def of(
-        cls, dense: DenseOutput, linearizer: Linearizer, system: System, at: float = 0.5
+        cls,
+        dense: DenseOutput,
+        linearizer: Linearizer,
+        system: System,
+        at: float,
+        is_rosenbrock: bool,
     ) -> OutputCheck | None:
-        """Return one, unless the system is linear, and has neither forcing nor a mass."""
+        """Return the check for adaptive steps, or None if the system does not need it."""
         is_plain = system.mass is None and system.is_autonomous
-        if is_plain and system.is_linear:
+        # Terms of low degree keep a Rosenbrock interpolant close, which saves compiling the check.
+        is_mild = system.pde and system.pde.equations.degree <= 3 and not system.can_be_steep
+        if is_plain and (system.is_linear or (is_rosenbrock and is_mild)):
             return None
         powers = np.arange(dense.degree)
         rates = dense.by_power @ ((powers + 1) * at**powers)
-        vouched = _Vouched(dt=0) if is_plain else None
-        return cls(dense, linearizer, at, rates, linearizer.tolerance.space.new(2), vouched)
+        unchecked = _Unchecked(dt=0) if is_plain else None
+        return cls(dense, linearizer, at, rates, linearizer.tolerance.space.new(2), unchecked)
 
     @Kernel
-    def worse(
-        self,
-        error: float,
-        t: float,
-        dt: float,
-        y: State,
-        y_new: State,
-        scale: float,
-        slopes: States,
-    ) -> Outcome:
+    def larger_error(self, error: float, span: StepSpan, scale: float, slopes: States) -> Outcome:
         """Return the larger of `error` and the interpolant's. The step's LU must be at hand."""
+        t, dt, y, y_new = span
         operator, tolerance = self.linearizer.operator, self.linearizer.tolerance
-        if (vouched := self.vouched) is not None:
-            vouched.dt *= _FADING
-            return_if(dt < vouched.dt, Outcome(error))
-        state, defect = self.room[0], self.room[1]
+        if (unchecked := self.unchecked) is not None:
+            unchecked.dt *= _DECAY
+            return_if(dt < unchecked.dt, Outcome(error))
+        state, defect = self.workspace[0], self.workspace[1]
         self.dense.fill(space := tolerance.space, self.at, y, scale, slopes, state)
         for row in space.down():
             (change,) = space.sums(slopes, self.dense.slopes, row, (0, self.rates))
@@ -102,7 +117,7 @@ class OutputCheck(NamedTuple):
         for _ in operator.solve_with_rhs(t + self.at * dt, state, defect, tolerance.linear):
             pass
         within = tolerance.norm(defect, y, y_new)
-        if vouched is not None:  # the interpolant's error grows as dt^4 or so
-            vouched.dt = dt * np.fmin((_SPARE / within) ** 0.25, _MOST_GROWTH)
-            within = where(within > _SPARE, within, 0.0)
+        if unchecked is not None:  # the interpolant's error grows as dt^4 or so
+            unchecked.dt = dt * np.fmin((_SAFE_ERROR / within) ** 0.25, _MAX_GROWTH)
+            within = where(within > _SAFE_ERROR, within, 0.0)
         return Outcome(where(within > error, within, error))

@@ -1,4 +1,4 @@
-"""Newton's method for the implicit stage of a step."""
+"""Newton's method for an implicit stage: `Newton` for a mass, `StorageNewton` for a storage."""
 
 from __future__ import annotations
 
@@ -7,21 +7,43 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gg_mol.checks import Array
 from gg_mol.compiler.arguments import Registers
 from gg_mol.compiler.flow import Variable, loop, return_if, when
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.operands import Number, Truth, where
-from gg_mol.integration.contract import Settings
+from gg_mol.integration.contract import Settings, StepFailure
+from gg_mol.integration.stepping.control import Tolerance
 from gg_mol.integration.stepping.linearization import Linearizer
-from gg_mol.integration.stepping.tolerance import Tolerance
-from gg_mol.systems.operators import Backend, Operator, Outcome, State, States, Trouble
+from gg_mol.systems.arrays import ArrayBackend
+from gg_mol.systems.operators import Backend, Operator, Outcome, Stage, State, States, Trouble
 from gg_mol.systems.system import System
 
 _NEWTON_SHARE = 0.01  # of the tolerance
 _FIXED_STEP_RTOL = 1e-13  # round-off: what stages leave adds up, and would show in an order study
 _NOISE = 1e-9 / _NEWTON_SHARE  # a relative correction this small that has stopped shrinking
-_ROUND_OFF = 16 * float(np.finfo(float).eps)  # of a sum, relative to its terms
 _FIXED_ITERATIONS, _ADAPTIVE_ITERATIONS = 200, 12  # an adaptive step can shrink instead
+_ROUND_OFF = 4 * float(np.finfo(float).eps)
+
+_STORAGE_FIXED_STEP_RTOL = 1e-9  # of the last correction; what remains is about its square
+_STORAGE_ADAPTIVE_ITERATIONS, _STORAGE_FIXED_ITERATIONS = 25, 2000  # a front gains a cell in each
+_HALVINGS = 70
+_CLOSE_ENOUGH = 0.1  # of an unknown's move
+_IMBALANCE = 1e-3  # of the tolerance: what a step may lose or gain, relative to what it moves
+
+_FAILED = Outcome.failed(Trouble.NEWTON_FAILED)
+
+
+def _has_converged(size: float, rate: float, max_size: float, max_rest: float) -> Truth:
+    """Say whether a correction is small, or the sum of all later ones at this `rate` will be."""
+    return (size <= max_size) | ((rate > 0) & (size * rate <= max_rest * (1 - rate)))
+
+
+def _scale_atol(tolerance: Tolerance, rtol: float, y: State) -> None:
+    """Set atol to `rtol` times the size of each field, since fixed steps come with no atol."""
+    sizes = tolerance.space.largest(y)
+    for row in tolerance.space.down():
+        tolerance.atol[row] = rtol * sizes[row] + 1e-150
 
 
 class Factored(Registers):
@@ -37,9 +59,9 @@ class Factored(Registers):
 
 
 class Newton(NamedTuple):
-    """What the implicit stages need.
+    """The simplified Newton iteration, which keeps its LU while it converges quickly.
 
-    `room` has two states, or is None where no iteration has to go on to round-off.
+    `workspace` has two states, or is None where no iteration has to go on to round-off.
     """
 
     linearizer: Linearizer
@@ -47,7 +69,7 @@ class Newton(NamedTuple):
     is_adaptive: bool
     factored: Factored
     delta: State
-    room: States | None
+    workspace: States | None
 
     @classmethod
     def of(cls, backend: Backend, system: System, settings: Settings, gain: float = 1.0) -> Newton:
@@ -56,30 +78,47 @@ class Newton(NamedTuple):
         tolerance = tolerance if is_adaptive else tolerance._replace(rtol=_FIXED_STEP_RTOL / gain)
         linearizer = Linearizer.of(backend.operator(system), tolerance, system.can_be_steep)
         delta, is_linear = backend.space.new(1)[0], bool(system.is_linear)
-        room = None if is_linear or is_adaptive else backend.space.new(2)
-        return cls(linearizer, is_linear, is_adaptive, Factored(shift=0), delta, room)
+        workspace = None if is_linear or is_adaptive else backend.space.new(2)
+        return cls(linearizer, is_linear, is_adaptive, Factored(shift=0), delta, workspace)
 
     @property
     def operator(self) -> Operator:
-        """That of the system."""
         return self.linearizer.operator
 
     @property
     def tolerance(self) -> Tolerance:
-        """That by which corrections are measured."""
         return self.linearizer.tolerance
 
     def begin(self, y: State) -> None:
         """Get ready for a step from `y`."""
-        space, atol = self.tolerance.space, self.tolerance.atol
         if not self.is_linear:
             self.factored.shift = 0.0
         if not (self.is_linear or self.is_adaptive):
-            sizes = space.largest(y)
-            for row in space.down():
-                atol[row] = 0.01 * self.tolerance.rtol * sizes[row] + 1e-150
+            _scale_atol(self.tolerance, 0.01 * self.tolerance.rtol, y)
 
-    def correct(self, t: float, shift: float, known: State, stage: State) -> Truth:
+    @Kernel
+    def solve(self, t: float, shift: float, known: State, stage: State) -> Outcome:
+        """Solve ``shift M (stage - known) = f(t, stage)``, starting from the given `stage`."""
+        if self.is_linear:
+            self._correct(t, shift, known, stage)
+            return Outcome()
+        before = Variable(math.inf)
+        for _ in loop(_ADAPTIVE_ITERATIONS if self.is_adaptive else _FIXED_ITERATIONS):
+            is_fresh = self._correct(t, shift, known, stage)
+            size = self.tolerance.norm(self.delta, known, stage) / _NEWTON_SHARE
+            rate, before.value = size / before.value, size
+            has_stalled = is_fresh & (rate > 0.5)
+            is_noise = has_stalled & (size * self.tolerance.rtol < _NOISE)
+            return_if(_has_converged(size, rate, 1, 1) | is_noise, Outcome())
+            return_if(np.logical_not(size < math.inf), _FAILED)
+            if self.workspace is not None:
+                when(has_stalled)(
+                    lambda: return_if(self._count_unsettled(t, shift, known, stage) == 0, Outcome())
+                )
+            self.factored.shift = where(rate > 0.1, 0.0, self.factored.shift)
+        return _FAILED
+
+    def _correct(self, t: float, shift: float, known: State, stage: State) -> Truth:
         """Take one Newton step. Return whether it had a fresh LU."""
         delta, is_fresh = self.delta, self.factored.shift != shift
 
@@ -95,16 +134,16 @@ class Newton(NamedTuple):
         return is_fresh
 
     @Kernel
-    def unsettled(self, t: float, shift: float, known: State, stage: State) -> float:
+    def _count_unsettled(self, t: float, shift: float, known: State, stage: State) -> float:
         """Count the unknowns that still move, though their equations err by more than round-off.
 
         A field can be all round-off, as the difference of two equal ones is. Its corrections then
         never become small beside it.
         """
-        assert self.room is not None
+        assert self.workspace is not None
         operator, space = self.operator, self.tolerance.space
         rtol, atol = self.tolerance.rtol, self.tolerance.atol
-        rates, terms = self.room[0], self.room[1]
+        rates, terms = self.workspace[0], self.workspace[1]
         for row in space.down():
             rates[row] = np.abs(stage[row])
         operator.multiply(rates, terms, by_size=True)
@@ -113,37 +152,178 @@ class Newton(NamedTuple):
         def is_unsettled(row: int) -> Number:
             residual = rates[row] + operator.times_mass(row, shift * (known[row] - stage[row]))
             noise = _NOISE * _NEWTON_SHARE * (atol[row] / rtol + np.abs(stage[row]))
-            is_settled = (np.abs(self.delta[row]) <= noise) | (
-                np.abs(residual) <= _ROUND_OFF * terms[row]
-            )
-            return np.where(is_settled, 0.0, 1.0)
+            is_round_off = np.abs(residual) <= 4 * _ROUND_OFF * terms[row]
+            return np.where((np.abs(self.delta[row]) <= noise) | is_round_off, 0.0, 1.0)
 
         return space.total(is_unsettled)
 
 
-@Kernel
-def solve_stage(newton: Newton, t: float, shift: float, known: State, stage: State) -> Outcome:
-    """Solve ``shift M (stage - known) = f(t, stage)`` from the given `stage`.
+class StorageNewton(NamedTuple):
+    """Newton's method for the stage ``shift (S(y) - known) = f(y)`` of a system with a storage S.
 
-    The LU is kept while the iteration converges quickly.
+    Its matrix ``shift S' - J`` stays regular where S' is 0. Plain Newton steps would jump to and
+    fro across a narrow step in S. So each unknown moves only until its own equation has got what
+    the tangent promised, which bisection finds. That is the nonlinear Jacobi preconditioning of
+    Brenner (Comput. Math. Appl. 147, 2023).
+
+    Attributes
+    ----------
+    of_fields, of_amounts : Tolerance
+        Inside a narrow step of the storage only the second sees an error, and where it is flat
+        only the first.
+    least_atol : ndarray
+        For each field, the least atol of its amounts.
+    before, amounts : State
+        S at the start of the step; and after a stage, what the tangent gave, which is conserved.
     """
-    if newton.is_linear:
-        newton.correct(t, shift, known, stage)
-        return Outcome()
-    before, failed = Variable(math.inf), Outcome.failed(Trouble.NEWTON_FAILED)
-    for _ in loop(_ADAPTIVE_ITERATIONS if newton.is_adaptive else _FIXED_ITERATIONS):
-        is_fresh = newton.correct(t, shift, known, stage)
-        size = newton.tolerance.norm(newton.delta, known, stage) / _NEWTON_SHARE
-        rate, before.value = size / before.value, size
-        has_stalled = is_fresh & (rate > 0.5)
-        is_noise = has_stalled & (size * newton.tolerance.rtol < _NOISE)
-        return_if(
-            (size <= 1) | ((size * rate > 0) & (size * rate <= 1 - rate)) | is_noise, Outcome()
+
+    operator: Operator
+    of_fields: Tolerance
+    of_amounts: Tolerance
+    least_atol: Array
+    is_adaptive: bool
+    stage: Stage
+    before: State
+    amounts: State
+    workspace: States
+
+    @classmethod
+    def of(
+        cls, backend: Backend, system: System, t: float, y: Array, settings: Settings
+    ) -> StorageNewton:
+        """Return the iteration for a run that starts from `y`."""
+        of_fields, new = Tolerance.of(backend, settings), backend.space.new
+        if settings.dt:
+            of_fields = of_fields._replace(rtol=_STORAGE_FIXED_STEP_RTOL, atol=new(1)[0])
+        least_atol = of_fields.rtol * smallest_amounts(system, t, y, settings) + 1e-150
+        states, of_amounts = new(6), of_fields._replace(atol=new(1)[0])
+        stage, rest = Stage(*(states[k] for k in range(4))), (states[4], states[5], new(5))
+        return cls(
+            backend.operator(system),
+            of_fields,
+            of_amounts,
+            least_atol,
+            not settings.dt,
+            stage,
+            *rest,
         )
-        return_if(np.logical_not(size < math.inf), failed)
-        if newton.room is not None:
-            when(has_stalled)(
-                lambda: return_if(newton.unsettled(t, shift, known, stage) == 0, Outcome())
+
+    @Kernel
+    def solve(self, t: float, shift: float, y: State, is_last: int) -> Outcome:
+        """Improve `y` until it solves the stage. The last stage must also conserve the storage."""
+        operator, space, change = self.operator, self.of_fields.space, self.stage.residual
+        earlier, damping = Variable(math.inf), Variable(1.0)
+        start, reached, moved, load = (self.workspace[k] for k in range(4))
+        operator.stored(t, y, None, reached)
+        iterations = _STORAGE_ADAPTIVE_ITERATIONS if self.is_adaptive else _STORAGE_FIXED_ITERATIONS
+        for _ in loop(iterations):
+            operator.linearize_stage(t, y, shift, self.stage)
+            return_if(operator.factor(0.0), Outcome.failed(Trouble.NEEDS_ARRAYS))
+            for row in space.down():
+                load[row] = change[row]
+            for row in operator.solve(change, self.of_fields.linear):
+                start[row], moved[row] = y[row], y[row] + change[row]
+            operator.stored(t, y, change, self.amounts)
+            self._rescale(moved)
+            return_if(self._is_singular(shift, start, moved, load), _FAILED)
+            size = self.of_fields.norm(change, start, moved)
+            for row in space.down():
+                moved[row] = self.amounts[row] - reached[row]
+            size = np.maximum(size, self.of_amounts.norm(moved, self.before, self.amounts))
+            return_if(np.logical_not(size < math.inf), _FAILED)
+            rate, earlier.value = size / earlier.value, size
+            is_small = _has_converged(size, rate, 0.1, 0.03)
+            # Corrections that do not shrink are circling a kink, or a root's infinite slope.
+            eased = damping.value * where(rate > 1, 0.5, 1.3)
+            damping.value = where(eased < 0.01, 1.0, np.minimum(eased, 1.0))
+            self._move(t, shift, where(is_small, 1.0, damping.value), y)
+            return_if(is_small & (self._count_unbalanced(y, is_last, rate) == 0), Outcome())
+        return _FAILED
+
+    def _is_singular(self, shift: float, y: State, y_new: State, load: State) -> Truth:
+        """Say whether the correction is round-off, as with a flat storage and no given value."""
+        _, change, capacities, stiffnesses = self.stage
+
+        def excess(row: int) -> Number:  # in tolerances, so that fields of unlike units add up
+            own = np.abs(stiffnesses[row]) + shift * np.abs(capacities[row])
+            noise = _ROUND_OFF * np.abs(stiffnesses[row] * change[row]) - 0.01 * np.abs(load[row])
+            return np.where(own > 0, noise / own / self.of_fields.allowed(row, y, y_new), 0.0)
+
+        return self.of_fields.space.total(excess) > 0
+
+    def _rescale(self, y: State) -> None:
+        space, rtol = self.of_fields.space, self.of_fields.rtol
+        now, before = space.largest(self.amounts), space.largest(self.before)
+        least_atol = space.repeated(self.least_atol)
+        for row in space.down():
+            resolution = 10 * _ROUND_OFF * np.abs(self.stage.capacities[row] * y[row])
+            self.of_amounts.atol[row] = (
+                rtol * np.maximum(now[row], before[row]) + least_atol[row] + resolution
             )
-        newton.factored.shift = where(rate > 0.1, 0.0, newton.factored.shift)
-    return failed
+        if not self.is_adaptive:
+            _scale_atol(self.of_fields, rtol, y)
+
+    @Kernel
+    def _move(self, t: float, shift: float, damping: float, y: State) -> None:
+        """Move `y` along the correction, no unknown past its aim, and note the amounts there."""
+        space, (_, change, _, stiffnesses) = self.of_fields.space, self.stage
+        start, reached, promised, low, high = (self.workspace[k] for k in range(5))
+        for row in space.down():
+            low[row] = start[row]
+            y[row] = high[row] = start[row] + damping * change[row]
+
+        def bisected(row: int) -> Number:
+            stiffness, step = np.maximum(stiffnesses[row], 0.0), damping * change[row]
+            aim = self.amounts[row] - (1 - damping) * promised[row]
+            excess = shift * (reached[row] - aim) + stiffness * (y[row] - start[row] - step)
+            move = damping * shift * np.abs(promised[row]) + stiffness * np.abs(step)
+            is_near = np.abs(excess) <= _CLOSE_ENOUGH * move + shift * _ROUND_OFF * np.abs(aim)
+            is_short = excess * np.sign(step) < 0  # where S is NaN, it has gone too far
+            low[row] = np.where(is_short, y[row], low[row])
+            high[row] = np.where(is_short, high[row], y[row])
+            middle = (low[row] + high[row]) / 2
+            stays = is_near | (middle == low[row]) | (middle == high[row])
+            y[row] = np.where(stays, y[row], middle)
+            return np.where(stays, 0.0, 1.0)
+
+        for _ in loop(_HALVINGS):
+            self.operator.stored(t, y, None, reached)
+            return_if(space.total(bisected) == 0, None)
+        self.operator.stored(t, y, None, reached)
+
+    def _count_unbalanced(self, y: State, is_last: int, rate: float) -> float:
+        """Count the unknowns whose storage is not yet the amount that the equations give them."""
+        space, reached, moved = self.of_fields.space, self.workspace[1], self.workspace[2]
+        for row in space.down():
+            moved[row] = self.amounts[row] - self.before[row]
+        share, sizes = _IMBALANCE * self.of_fields.rtol, space.largest(moved)
+        is_strict = (is_last > 0) & (rate < 0.9)  # or else round-off has stopped the iteration
+
+        def is_unbalanced(row: int) -> Number:
+            resolution = np.abs(self.amounts[row]) + np.abs(self.stage.capacities[row] * y[row])
+            allowed = np.where(is_strict, share * sizes[row], 0.01 * self.of_amounts.atol[row])
+            is_within = (
+                np.abs(reached[row] - self.amounts[row]) <= allowed + _ROUND_OFF * resolution
+            )
+            return np.where(is_within, 0.0, 1.0)
+
+        return space.total(is_unbalanced)
+
+
+def smallest_amounts(system: System, t: float, y: Array, settings: Settings) -> Array:
+    """Return for each field how much its storage changes across ``atol/rtol`` around `y`."""
+    small = settings.atol / settings.rtol
+    spread = system.stored(t, y + small) - system.stored(t, y - small)
+    return system.layout.largest(np.nan_to_num(spread))
+
+
+def state_with_amounts(system: System, t: float, y: Array, amounts: Array, instant: float) -> Array:
+    """Return the state near `y` that has these amounts, as after a jump of the storage in t."""
+    if np.array_equal(system.stored(t, y), amounts):
+        return y
+    settings = Settings(instant, 1e-6, 1e-9 * np.abs(y), math.inf, {})
+    newton, y = StorageNewton.of(ArrayBackend(system.layout), system, t, y, settings), y.copy()
+    np.asarray(newton.stage.known)[:] = np.asarray(newton.before)[:] = amounts
+    if newton.solve(t, 1 / instant, y, 1).trouble:
+        raise StepFailure("the storage jumps in t, and no state after the jump holds what it held")
+    return y

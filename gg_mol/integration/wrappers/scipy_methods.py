@@ -7,16 +7,20 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.errors import WarningFilter
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
-from gg_mol.integration.stepping.control import first_step
+from gg_mol.integration.stepping.control import (
+    Tolerance,
+    first_step,
+    linear_tolerance,
+    lumped_shares,
+)
 from gg_mol.integration.stepping.linearization import NewtonJacobian
-from gg_mol.integration.stepping.tolerance import Tolerance, linear_tolerance, lumped_shares
 from gg_mol.linear.solver import Solver
 from gg_mol.systems.arrays import ArrayBackend, shifted_solver
 from gg_mol.systems.meter import FACTORIZATIONS
@@ -29,7 +33,7 @@ if TYPE_CHECKING:
 
 
 _LSODA_REASONS = WarningFilter("error", "lsoda: ")  # why it failed comes only as a warning
-_WORST_PART = 0.86  # of a step of Radau's: here its interpolant errs most
+_WORST_POINT = 0.86  # of a step of Radau's: here its interpolant errs most
 
 
 class _Leak:
@@ -39,7 +43,7 @@ class _Leak:
         self.size, self._notable = 0, 100 * 10**6
 
     def add(self, unknowns: int, lower: int, upper: int) -> None:
-        """Count those of one more solver, and warn each time that their size has doubled."""
+        """Count the arrays of one more solver, and warn each time that the total has doubled."""
         self.size += 8 * unknowns * max(17, 11 + 2 * lower + upper)
         if self.size > self._notable:
             self._notable = 2 * self.size
@@ -66,14 +70,13 @@ class SciPyMethod(Integrator):
 
     @property
     def takes_linear_solver(self) -> bool:
-        """Whether it is not LSODA, which has its own band solver."""
+        """LSODA has its own band solver."""
         return self.solver != "LSODA"
 
     def stepper(
         self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
-        """Return the stepper that crosses `t_span` from `y`."""
-        from gg_mol.integration.wrappers.scaling import for_band_solver
+        from gg_mol.integration.wrappers.variables import for_band_solver
 
         if self.solver != "LSODA":
             kind = _RadauStepper if self.solver == "Radau" else _SciPyStepper
@@ -89,18 +92,14 @@ class _SciPyStepper(Stepper):
         import scipy.integrate
 
         super().__init__(system, t_span, y, settings)
-        tolerances: dict[str, object] = {
-            "rtol": settings.rtol,
-            "atol": settings.atol,
-            "max_step": settings.max_step,
-        }
-        self.solver = self.start(getattr(scipy.integrate, name), tolerances)
+        options = {"rtol": settings.rtol, "atol": settings.atol, "max_step": settings.max_step}
+        self.solver = self.start(getattr(scipy.integrate, name), options)
         self.interpolant: DenseOutput = None
 
     def factor(self, matrix: Matrix) -> Solver:
         return shifted_solver(self.system, matrix.tocsc(), 0.0)
 
-    def start(self, kind: type[OdeSolver], options: dict[str, object]) -> OdeSolver:
+    def start(self, kind: type[OdeSolver], options: dict[str, Any]) -> OdeSolver:
         is_bordered = self.system.is_bordered
         # SciPy's own first step depends on the unit of time.
         exponent = 1 / 2 if kind.__name__ == "BDF" else 1 / 4
@@ -161,9 +160,9 @@ class _RadauStepper(_SciPyStepper):
     def _error_within(self, t: float, y: Array) -> float:
         """Return the interpolant's error in tolerances, from its defect since (t, y)."""
         dt, powers, by_power = self.t - t, np.arange(1, 4), self.solver.sol.Q
-        state = y + by_power @ _WORST_PART**powers
-        slope = by_power @ (powers * _WORST_PART ** (powers - 1)) / dt
-        defect = self.system.rhs(t + _WORST_PART * dt, state) - slope
+        state = y + by_power @ _WORST_POINT**powers
+        slope = by_power @ (powers * _WORST_POINT ** (powers - 1)) / dt
+        defect = self.system.rhs(t + _WORST_POINT * dt, state) - slope
         error = self.solver.solve_lu(self._solve_real, defect)
         return self._tolerance.norm(error, y, self.y)
 
@@ -173,7 +172,7 @@ class _RadauStepper(_SciPyStepper):
 
 
 class _LsodaStepper(_SciPyStepper):
-    def start(self, kind: type[OdeSolver], options: dict[str, object]) -> OdeSolver:
+    def start(self, kind: type[OdeSolver], options: dict[str, Any]) -> OdeSolver:
         from gg_mol.integration.wrappers.band import BandJacobian
 
         band = BandJacobian(self.system, self.settings, self.t, self.y)

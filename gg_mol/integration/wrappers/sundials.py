@@ -3,10 +3,41 @@
 from __future__ import annotations
 
 import functools
+import os
+import re
+import sys
+import threading
+from abc import abstractmethod
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from types import ModuleType
+from typing import Any, TextIO
 
+import numpy as np
+
+from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.integration.contract import Integrator, Settings, Stepper
+from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
+from gg_mol.integration.stepping.control import first_step, linear_tolerance, lumped_shares
+from gg_mol.integration.stepping.linearization import NewtonJacobian
+from gg_mol.interrupts import deferred_interrupts
+from gg_mol.systems import constraints
+from gg_mol.systems.arrays import shifted_solver
 from gg_mol.systems.system import System
+
+_Rates = Callable[[float, Array], Array]
+
+_LEAST_CELLS = 16  # for a band solver
+_INSTALL_SUNDAE = (
+    "conda install -c conda-forge scikit-sundae (or, with a C compiler and SUNDIALS 7: pip install "
+    "scikit-sundae)"
+)
+_INSTALL_ODES = (
+    'sudo apt-get install --no-install-recommends libsundials-dev && pip install ".[odes]" '
+    '(with SUNDIALS 7: pip install ".[odes7]")'
+)
+_LOG, _LOG_LOCK = "SUNLOGGER_WARNING_FILENAME", threading.RLock()
+_REPORT = re.compile(r"\s*\[\w+, Error: -?\d+\]")
 
 
 class SundialsMethod(Integrator):
@@ -24,26 +55,350 @@ class SundialsMethod(Integrator):
 
     @property
     def takes_storage(self) -> bool:
-        """Whether it is IDA, which takes a storage as a constraint."""
+        """IDA takes a storage as a constraint."""
         return self.takes_mass
 
     @property
     def takes_linear_solver(self) -> bool:
-        """Whether it is from scikit-sundae. scikits.odes has only its own band solver."""
+        """scikits.odes has only its own band solver."""
         return not self.odes
 
     def stepper(
         self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
-        """Return the stepper that crosses `t_span` from `y`."""
-        from gg_mol.integration.wrappers.amounts import with_amounts
-        from gg_mol.integration.wrappers.odes import OdesStepper
-        from gg_mol.integration.wrappers.scaling import for_band_solver
-        from gg_mol.integration.wrappers.sundae import BandStepper, GeneralStepper, suits_band
+        from gg_mol.integration.wrappers.variables import for_band_solver, with_amounts
 
         if system.has_storage:
             return with_amounts(self.stepper, system, t_span, y, settings)
-        if not self.odes and (system.solver or not suits_band(system)):
-            return GeneralStepper(self, system, t_span, y, settings)
-        make = functools.partial(OdesStepper if self.odes else BandStepper, self)
+        if not self.odes and (system.solver or not _suits_band(system)):
+            return _SundaeGeneralStepper(self, system, t_span, y, settings)
+        make = functools.partial(_OdesStepper if self.odes else _SundaeBandStepper, self)
         return for_band_solver(self.name, make, system, t_span, y, settings)
+
+
+def _suits_band(system: System) -> bool:
+    """Say whether a system has a known, narrow band, and is much longer than that is wide."""
+    from gg_mol.linear.banded import suits_band_solver
+
+    if system.is_bordered:
+        return False
+    if (pattern := system.sparsity) is None or not (system.mass is None or system.fields):
+        return False
+    is_long = system.layout.cells >= _LEAST_CELLS
+    return is_long and suits_band_solver(pattern, system.layout.count)
+
+
+class _SundialsStepper(Stepper):
+    """Works in the time s, from 0 to 1, because scikits.odes rounds its stop time to float32."""
+
+    jacobian: NewtonJacobian
+
+    def __init__(
+        self,
+        method: SundialsMethod,
+        system: System,
+        t_span: tuple[float, float],
+        y: Array,
+        settings: Settings,
+    ) -> None:
+        super().__init__(system, t_span, y, settings)
+        self.method, self.is_ida = method, method.solver == "ida"
+        self.origin, self.span, self.s, self.s_old = self.t, self.end - self.t, 0.0, 0.0
+        # Close to zero, slopes change by orders of magnitude, and an old Jacobian misleads both.
+        self.may_freeze = (system.can_be_steep and not self.is_ida) or settings.shares is not None
+        self.went_back = False
+        self.begin()
+
+    def begin(self) -> None:
+        """Start a new solver where the stepper stands."""
+        settings, y = self.settings, self.y
+        max_order = checks.count(settings.extra.get("max_order", 5), "max_order", 1, 5)
+        max_step = settings.max_step / self.span if settings.max_step < self.span else 0.0
+        start, first = [y.copy()], 0.0
+        if self.is_ida:  # its own first step uses only y', and it shortens that only ten times
+            start.append(slope := self.span * constraints.slope(self.system, self.t, y))
+            rate = np.sqrt(np.mean((slope / (settings.atol + settings.rtol * np.abs(y))) ** 2))
+            ours = first_step(self.system, (self.t, self.end), y, settings, 1 / 2)
+            if (shorter := min(ours, settings.max_step) / self.span) < 0.5 / max(rate, 500):
+                first = shorter
+        self.solver = self.create(max_order, max_step, first)
+        self.solver.init_step(self.s, *start)
+
+    @abstractmethod
+    def create(self, max_order: int, max_step: float, first_step: float) -> Any:
+        """Return the back end's solver. A step of 0 leaves the choice to it."""
+
+    @abstractmethod
+    def run(self, s: float, one_step: bool) -> tuple[float, Array]:
+        """Go to `s`, or one step towards it, and return the time and state reached."""
+
+    def time(self, s: float) -> float:
+        return self.origin + s * self.span
+
+    def equations(self, rates: _Rates) -> Callable[..., Array]:
+        """Return the residual or the right-hand side in the time s, given that in the time t."""
+        origin, span, mass = self.origin, self.span, self.system.mass
+        if mass is not None:
+            return lambda s, y, yp, out: np.subtract(
+                mass @ yp, span * rates(origin + s * span, y), out
+            )
+        if self.is_ida:
+            return lambda s, y, yp, out: np.subtract(yp, span * rates(origin + s * span, y), out)
+        return lambda s, y, out: np.multiply(rates(origin + s * span, y), span, out)
+
+    def next_step(self) -> tuple[float, Array]:
+        """Have the back end take a step, and return where it ends."""
+        s, y = self.run(1.0, True)
+        if s == self.s and self.went_back:  # that call only returned to the step's end
+            s, y = self.run(1.0, True)
+        self.went_back = False
+        if s == self.s and not self.is_ida:  # CVODE would go on, and print warnings from C
+            raise StepFailure("the step size fell to the level of round-off")
+        return s, y
+
+    def advance(self) -> None:
+        s, y = self.next_step()
+        # CVODE keeps a Jacobian for 50 steps, and takes one small correction for convergence.
+        if self.may_freeze and self.jacobian.is_far_too_steep(
+            self.time(s), (s - self.s) * self.span, self.y, y
+        ):
+            self.begin()
+            s, y = self.next_step()
+        self.s_old, self.s, self.y = self.s, s, y
+        self.t = self.end if s >= 1 else min(self.origin + s * self.span, self.end)
+        self.steps += 1
+
+    def interpolate(self, t: float) -> Array:
+        s = (t - self.origin) / self.span
+        if s >= self.s:
+            return self.y
+        self.went_back = True
+        return self.run(max(s, self.s_old), one_step=False)[1]
+
+
+class _SundaeStepper(_SundialsStepper):
+    @abstractmethod
+    def linear_solver(self, module: ModuleType) -> tuple[_Rates, dict[str, object]]:
+        """Return the right-hand side to use, and the options that choose the linear solver."""
+
+    def create(self, max_order: int, max_step: float, first_step: float) -> Any:
+        wanted_for, name = f"the method {self.method.name!r}", self.method.solver
+        module = getattr(checks.optional_module("sksundae", wanted_for, _INSTALL_SUNDAE), name)
+        rates, options = self.linear_solver(module)
+        shares = lumped_shares(self.system.layout, self.settings.rtol)
+        atol = shares * self.settings.atol
+        return getattr(module, name.upper())(
+            self.equations(rates),
+            rtol=shares.min() * self.settings.rtol,  # it takes only one
+            atol=float(atol[0]) if (atol == atol[0]).all() else atol,  # it checks each in Python
+            max_order=max_order,
+            max_step=max_step,
+            first_step=first_step,
+            **options,
+        )
+
+    def running(self) -> AbstractContextManager[object]:
+        return _WITHOUT_REPORTS
+
+    def run(self, s: float, one_step: bool) -> tuple[float, Array]:
+        result = self.solver.step(s, "onestep", 1.0) if one_step else self.solver.step(s)
+        if not result.success:
+            raise StepFailure(f"SUNDIALS reports: {result.message.rstrip('.')}")
+        return result.t, result.y
+
+
+class _SundaeBandStepper(_SundaeStepper):
+    """Uses SUNDIALS' own band LU, on the exact Jacobian."""
+
+    unknown_counts = ("factorizations",)
+
+    def linear_solver(self, module: ModuleType) -> tuple[_Rates, dict[str, object]]:
+        from gg_mol.integration.wrappers.band import BandJacobian, ExactDifferences
+
+        band = BandJacobian(self.system, self.settings, self.t, self.y)
+        lower, upper = max(band.lower, 1), max(band.upper, 1)
+        upper += lower + upper + 1 == len(self.system.fields)  # or one field would be a group
+        self.jacobian = band.jacobian
+        rates = ExactDifferences(self.system, band.jacobian, lower + upper + 1).rates
+        return rates, {"linsolver": "band", "lband": lower, "uband": upper}
+
+
+class _SundaeGeneralStepper(_SundaeStepper):
+    """Uses our LU for any other pattern, by posing it as one iteration of GMRES.
+
+    The LU is the preconditioner, and the preconditioned operator is the identity. The back end's
+    sparse solver would need the pattern in advance, and kills the process if a run ends early.
+    """
+
+    def linear_solver(self, module: ModuleType) -> tuple[_Rates, dict[str, object]]:
+        newton = _NewtonMatrix(self.system, self.settings, self.span)
+        self.jacobian = newton.jacobian
+        callbacks = (self._for_ida if self.is_ida else self._for_cvode)(module, newton)
+        return self.system.rhs, {"linsolver": "gmres", "krylov_dim": 1, **callbacks}
+
+    def _for_ida(self, ida: ModuleType, newton: _NewtonMatrix) -> dict[str, object]:
+        def setup(s: float, y: Array, yp: Array, residual: Array, cj: float) -> None:
+            newton.factor(self.time(s), y, cj, is_new=True)
+
+        def solve(
+            s: float, y: Array, yp: Array, res: Array, r: Array, z: Array, cj: float, tol: float
+        ) -> None:
+            z[:] = newton.solve(r, cj)
+
+        def times(
+            s: float, y: Array, yp: Array, res: Array, v: Array, out: Array, cj: float
+        ) -> None:
+            out[:] = newton.times(v)
+
+        return {"precond": ida.IDAPrecond(setup, solve), "jactimes": ida.IDAJacTimes(None, times)}
+
+    def _for_cvode(self, cvode: ModuleType, newton: _NewtonMatrix) -> dict[str, object]:
+        # CVODE's own matrix is gamma times ours.
+        def setup(s: float, y: Array, yp: Array, reuse: bool, new: list[int], gamma: float) -> None:
+            newton.factor(self.time(s), y, 1 / gamma, not reuse)
+            new[0] = int(not reuse)
+
+        def solve(
+            s: float, y: Array, yp: Array, r: Array, z: Array, gamma: float, tol: float, _: int
+        ) -> None:
+            z[:] = newton.solve(r, 1 / gamma, 1 / gamma)
+
+        def times(s: float, y: Array, yp: Array, v: Array, out: Array) -> None:
+            out[:] = newton.times(0)  # CVODE takes gamma times it from v
+
+        precond, jactimes = cvode.CVODEPrecond(setup, solve), cvode.CVODEJacTimes(None, times)
+        return {"precond": precond, "jactimes": jactimes}
+
+
+class _NewtonMatrix:
+    """``shift*mass - span*J``, factored for an earlier shift, and rescaled as SUNDIALS does it."""
+
+    def __init__(self, system: System, settings: Settings, span: float) -> None:
+        self.system, self.span, self.tolerance = system, span, linear_tolerance(settings)
+        self.jacobian, self.was_multiplied = NewtonJacobian(system, settings), False
+
+    def factor(self, t: float, y: Array, shift: float, is_new: bool) -> None:
+        if is_new:
+            self.matrix = -self.span * self.jacobian(t, y)
+        self.factored, self.solver = shift, shifted_solver(self.system, self.matrix, shift)
+
+    def solve(self, load: Array, shift: float, factor: float = 1.0) -> Array:
+        """Return `factor` times the solution; or undo `times`, if that came just before."""
+        was_multiplied, self.was_multiplied = self.was_multiplied, False
+        if was_multiplied:
+            return load
+        return self.solver(load, self.tolerance).x * (2 * factor / (1 + shift / self.factored))
+
+    def times(self, result: Array | float) -> Array | float:
+        """Stand in for a product, which GMRES only ever hands straight back to `solve`."""
+        self.was_multiplied = True
+        return result
+
+
+class _ReportFilter:
+    """Keeps scikit-sundae's reports off stdout: it prints them, and also returns them.
+
+    It stands in for stdout within a ``with``, in any number of threads. All else passes through.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._depth, self._was_report = threading.Lock(), 0, False
+        self._stream: TextIO = sys.stdout
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._depth += 1
+            if sys.stdout not in (self, None):
+                self._stream, sys.stdout = sys.stdout, self
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._depth -= 1
+            if not self._depth and sys.stdout is self:
+                sys.stdout = self._stream
+
+    def write(self, text: str) -> int:
+        ends_report, self._was_report = self._was_report and text == "\n", bool(_REPORT.match(text))
+        return len(text) if ends_report or self._was_report else self._stream.write(text)
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._stream, name)
+
+
+_WITHOUT_REPORTS = _ReportFilter()
+
+
+class _OdesStepper(_SundialsStepper):
+    """Uses the band solver, to which IDA cannot be given a Jacobian."""
+
+    raised: BaseException | None = None
+
+    def begin(self) -> None:
+        # SUNDIALS 7 prints warnings from C, unless this names a file while a solver is being made.
+        with _LOG_LOCK:
+            is_ours = _LOG not in os.environ
+            os.environ.setdefault(_LOG, os.devnull)
+            try:
+                super().begin()
+            finally:
+                if is_ours:
+                    del os.environ[_LOG]
+
+    def create(self, max_order: int, max_step: float, first_step: float) -> Any:
+        from gg_mol.integration.wrappers.band import BandJacobian
+
+        name = self.method.solver
+        wanted_for = f"the method {self.method.name!r}"
+        module = checks.optional_module(f"scikits_odes_sundials.{name}", wanted_for, _INSTALL_ODES)
+        self.unknown_counts = ("factorizations", *["jacobians"] * self.is_ida)
+        band = BandJacobian(self.system, self.settings, self.t, self.y)
+        self.jacobian = band.jacobian
+        equations = self.equations(self.system.rhs)
+
+        def rhs(s: float, y: Array, out: Array) -> int:
+            return self.caught(equations, s, y, out)
+
+        def residual(s: float, y: Array, yp: Array, out: Array) -> int:
+            return self.caught(equations, s, y, yp, out)
+
+        def jacobian(s: float, y: Array, slope: Array, out: Array) -> int:
+            return self.caught(lambda: np.multiply(self.span, band(self.time(s), y), out))
+
+        return getattr(module, name.upper())(
+            residual if self.is_ida else rhs,
+            old_api=False,
+            rtol=self.settings.rtol,
+            atol=self.settings.atol,
+            order=max_order,
+            max_step_size=max_step,
+            first_step_size=first_step,
+            linsolver="band",
+            lband=band.lower,
+            uband=band.upper,
+            tstop=1.0,
+            err_handler=lambda code, module, function, message, data: None,
+            **({} if self.is_ida else {"jacfn": jacobian}),
+        )
+
+    def run(self, s: float, one_step: bool) -> tuple[float, Array]:
+        self.solver.set_options(one_step_compute=one_step)
+        # Python acts on Ctrl-C as it enters the next callback, before any `try` could catch it.
+        with deferred_interrupts():
+            try:
+                result = self.solver.step(s)
+            finally:
+                if self.raised:
+                    raise self.raised from self.raised.__cause__
+        if result.flag < 0:
+            raise StepFailure(f"SUNDIALS reports: {result.message.rstrip('.')}")
+        return float(result.values.t), np.array(result.values.y)
+
+    def caught(self, callback: Callable[..., object], *arguments: object) -> int:
+        """Run a callback. Its exception is kept for `run`, as the back end would swallow it."""
+        if not self.raised:
+            try:
+                callback(*arguments)
+                return 0
+            except BaseException as error:
+                self.raised = error
+        return -1

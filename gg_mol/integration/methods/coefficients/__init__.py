@@ -1,1 +1,0 @@
-"""The numbers of the built-in tableaux, with their sources."""

@@ -1,0 +1,280 @@
+"""The steppers whose step sizes we control. `control.try_step` accepts or rejects each step.
+
+`ControlledStepper.advance` takes one step from Python. `CallbackStepper` gets it from a user's
+method, and `EngineStepper` from a `MethodStep`, which it can also run as a compiled `batch`.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from gg_mol import limits
+from gg_mol.checks import Array
+from gg_mol.compiler.arguments import Unrolled
+from gg_mol.compiler.kernels import Kernel
+from gg_mol.errors import InputError
+from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
+from gg_mol.integration.output import Output
+from gg_mol.integration.stepping.batch import Batch, BatchProgress, take_batch
+from gg_mol.integration.stepping.control import AdaptiveSteps, FixedSteps, Tolerance, try_step
+from gg_mol.integration.stepping.step import MethodStep, StepSpan, attempt, interpolate
+from gg_mol.results.history import History
+from gg_mol.systems.arrays import ArrayBackend
+from gg_mol.systems.operators import Backend, Outcome, Space, State, States, Trouble
+from gg_mol.systems.system import System
+
+S = TypeVar("S", bound=MethodStep)
+
+
+_FAILURES = {
+    Trouble.LINEAR_SOLVE_FAILED: "a linear system was singular, or its solve did not converge",
+    Trouble.NEWTON_FAILED: "Newton's iteration for an implicit stage did not converge",
+    Trouble.TOO_MANY_STAGES: f"a step would need more than {limits.CHEBYSHEV_STAGES:,} stages",
+}
+
+
+class ControlledStepper(Stepper):
+    """Joins a method's `attempt` to fixed or adaptive control, and logs each in any `history`."""
+
+    rejected: int
+    history: History | None = None
+
+    def __init__(
+        self,
+        method: Integrator,
+        system: System,
+        t_span: tuple[float, float],
+        y: Array,
+        settings: Settings,
+    ) -> None:
+        super().__init__(system, t_span, y, settings)
+        self.method, self.rejected = method, 0
+        self.t_old, self.y_old, self.dt = self.t, y, 0.0
+        self.control: AdaptiveSteps | FixedSteps = (
+            AdaptiveSteps.across(system, t_span, y, settings, method.error_order or 0)
+            if settings.dt is None
+            else FixedSteps.across(t_span, settings.dt)
+        )
+        self.prepare()
+
+    def prepare(self) -> None:
+        """Set up what the method keeps between steps."""
+
+    @abstractmethod
+    def attempt(self, t: float, dt: float, y: Array, y_new: Array, retry: bool) -> float:
+        """Fill `y_new`, and return the error in units of the tolerance.
+
+        `retry` says that the attempt before this one started from the same state.
+        """
+
+    def advance(self) -> None:
+        """Attempt steps until one is accepted."""
+        t, y, y_new, retry = self.t, self.y, np.empty(self.y.size), False
+
+        def attempt_step(dt: float, t_new: float) -> float:
+            if not dt:
+                raise StepFailure("the step size fell to the level of round-off")
+            return self.attempt(t, float(dt), y, y_new, retry)
+
+        def accept_step(dt: float, t_new: float) -> None:
+            self.t_old, self.y_old, self.dt = t, y, float(dt)
+            self.t, self.y, self.steps = float(t_new), y_new, self.steps + 1
+
+        while True:
+            dt, is_accepted = try_step(self.control, t, self.steps, attempt_step, accept_step)
+            if self.history:
+                self.history.add(t, dt, bool(is_accepted))
+            if is_accepted:
+                return
+            self.rejected, retry = self.rejected + 1, True
+
+    def on_line(self, t: float) -> Array:
+        """Return the state at a time on the straight line across the last step."""
+        theta = (t - self.t_old) / self.dt
+        return (1 - theta) * self.y_old + theta * self.y
+
+
+class CallbackStepper(ControlledStepper):
+    """Runs the `step` and `interpolate` of a user's Integrator."""
+
+    unknown_counts = ("factorizations",)
+
+    def prepare(self) -> None:
+        # The user's method gets the problem's own times, not those since the segment's start.
+        self.users_system = self.system.for_run(self.system.counts, self.system.window)
+
+    def attempt(self, t: float, dt: float, y: Array, y_new: Array, retry: bool) -> float:
+        result = self.method.step(self.users_system, self.system.origin + t, y.copy(), dt)
+        if self.method.error_order is None:
+            y_new[:] = self._as_state(result, "step must return the new state")
+            return 0.0
+        wanted = "step must return (new state, error estimate), as error_order is set"
+        state, error = result if isinstance(result, tuple) and len(result) == 2 else (None, None)
+        y_new[:], error = self._as_state(state, wanted), self._as_state(error, wanted)
+        if not np.isfinite(y_new).all():
+            return math.nan
+        tolerance = Tolerance.of(ArrayBackend(self.system.layout), self.settings)
+        return tolerance.norm(error, y, y_new)
+
+    def interpolate(self, t: float) -> Array:
+        theta = (t - self.t_old) / self.dt
+        step = (self.system.origin + self.t_old, self.y_old.copy(), self.dt, self.y.copy())
+        state = self.method.interpolate(self.users_system, *step, theta)
+        return self._as_state(state, "interpolate must return a state")
+
+    def _as_state(self, value: object, wanted: str) -> Array:
+        state = np.array(value)
+        if state.shape != self.y.shape or state.dtype.kind not in "iuf":
+            raise InputError(
+                f"{self.method.name}.{wanted}: real numbers of shape {self.y.shape}, not shape "
+                f"{state.shape} of type {state.dtype}"
+            )
+        return state.astype(float, copy=False)
+
+
+class Engine(Generic[S]):
+    """A MethodStep on a back end, as functions of ordinary arrays."""
+
+    def __init__(self, backend: Backend, step: S) -> None:
+        self.backend, self.step, self.space = backend, step, backend.space
+        self.states = backend.space.new(3)  # at the start of a step, at its end, and between
+
+    @functools.cached_property
+    def attempt(self) -> Callable[[float, float, Array, Array, int], Outcome]:
+        return self.backend.bound(_attempt, self.step, self.space, self.states)
+
+    @functools.cached_property
+    def interpolate(self) -> Callable[[float, float, float, Array], Outcome]:
+        return self.backend.bound(_interpolate, self.step, self.space, self.states)
+
+    def unpacked(self, state: State) -> Array:
+        self.backend.bound(_unpack, self.space)(state, y := np.empty(self.space.size))
+        return y
+
+
+@Kernel
+def _attempt(
+    step: MethodStep,
+    space: Space,
+    states: States,
+    t: float,
+    dt: float,
+    y: Array,
+    y_new: Array,
+    retry: int,
+) -> Outcome:
+    space.pack(y, states[0])
+    outcome = attempt(step, StepSpan(t, dt, states[0], states[1]), retry)
+    space.unpack(states[1], y_new)
+    return outcome
+
+
+@Kernel
+def _interpolate(
+    step: MethodStep, space: Space, states: States, t: float, dt: float, offset: float, out: Array
+) -> Outcome:
+    outcome = interpolate(step, StepSpan(t, dt, states[0], states[1]), offset, states[2])
+    space.unpack(states[2], out)
+    return outcome
+
+
+@Kernel
+def _unpack(space: Space, state: State, y: Array) -> None:
+    space.unpack(state, y)
+
+
+class EngineStepper(ControlledStepper, Generic[S]):
+    """Runs a MethodStep. A step that is beyond the compiled solver is retaken on NumPy arrays.
+
+    `usual` is the engine of the system's back end, and `latest` that of the last attempt. A batch
+    leaves a fixed step to `attempt` if its error is above `suspect_error`.
+    """
+
+    suspect_error = math.inf
+    can_batch = False
+    _take_batch: Callable[[BatchProgress, int, Array, Array], BatchProgress] | None = None
+
+    @abstractmethod
+    def make_step(self, backend: Backend) -> S:
+        """Return the method's step, made of the parts that `backend` gives."""
+
+    def backend(self) -> Backend:
+        return self.system.backend()
+
+    def prepare(self) -> None:
+        backend = self.backend()
+        self.usual = self.latest = Engine(backend, self.make_step(backend))
+        self.can_batch = backend.is_compiled
+
+    def copy_past(self, source: Engine[S], target: S) -> None:
+        """Copy what a step has kept from earlier ones, before `target` stands in for it."""
+
+    @functools.cached_property
+    def _on_arrays(self) -> Engine[S]:
+        backend = ArrayBackend(self.system.layout)
+        return Engine(backend, self.make_step(backend))
+
+    def _fallback(self) -> Engine[S]:
+        self.copy_past(self.usual, self._on_arrays.step)
+        return self._on_arrays
+
+    def attempt(self, t: float, dt: float, y: Array, y_new: Array, retry: bool) -> float:
+        self.latest = self.usual
+        outcome = self.usual.attempt(t, dt, y, y_new, int(retry))
+        if outcome.trouble == Trouble.NEEDS_ARRAYS:
+            self.latest = self._fallback()
+            outcome = self.latest.attempt(t, dt, y, y_new, 0)
+        if outcome.trouble and self.settings.dt:  # an adaptive step can shrink instead
+            is_iterative = self.system.solver and self.system.solver.name == "multigrid"
+            may_help = is_iterative and outcome.trouble == Trouble.LINEAR_SOLVE_FAILED
+            advice = " (a shorter step or linear_solver='superlu' may help)" if may_help else ""
+            raise StepFailure(_FAILURES[Trouble(int(outcome.trouble))] + advice)
+        return outcome.error
+
+    def interpolate(self, t: float) -> Array:
+        out, times = np.empty(self.y.size), (self.t_old, self.dt, float(t) - self.t_old)
+        outcome = self.latest.interpolate(*times, out)
+        if outcome.trouble == Trouble.NEEDS_ARRAYS:  # only a side step factors anything
+            engine = self._fallback()
+            for index, y in enumerate((self.y_old, self.y)):
+                engine.space.pack(y, engine.states[index])
+            outcome = engine.interpolate(*times, out)
+        if outcome.error == math.inf:
+            raise StepFailure(
+                f"the side step to the output time {self.system.origin + t:g} did not converge"
+            )
+        return out
+
+    def advance_batch(self, output: Output, most_steps: int) -> None:
+        if not self.can_batch:
+            return
+        if not self._take_batch:
+            space = self.usual.space
+            batch = Batch(
+                self.usual.step,
+                self.control,
+                space,
+                self.system.counts,
+                self.usual.states,
+                self.suspect_error,
+                output.allowed,
+                output.detector,
+                Unrolled(output.samples),
+                space.new(output.samples - 2) if output.samples > 2 else None,
+                output.schedule,
+                output.states,
+                self.history.room if self.history else None,
+            )
+            self._take_batch = self.usual.backend.bound(take_batch, batch)
+        start = BatchProgress(self.t, float(self.steps), float(self.rejected), float(output.saved))
+        end = self._take_batch(start, self.steps + most_steps, self.y, y := np.empty(self.y.size))
+        self.t, self.y = end.t, y
+        self.steps, self.rejected, output.saved = int(end.steps), int(end.rejected), int(end.saved)
+        if self.history:
+            self.history.collect(int(end.logged))

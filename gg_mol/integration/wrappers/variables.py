@@ -1,0 +1,214 @@
+"""Changes of variables for a wrapped solver: other units and order, or amounts as unknowns."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gg_mol import limits
+from gg_mol.checks import Array, Indices
+from gg_mol.description.lowering.layout import Layout
+from gg_mol.errors import InputError
+from gg_mol.integration.contract import Settings, StepFailure, Stepper
+from gg_mol.integration.stepping.newton import smallest_amounts
+from gg_mol.linear import banded, equilibration
+from gg_mol.linear.null_spaces import Constraints
+from gg_mol.systems.system import System
+
+_UNEVEN = 1e4  # units that differ by less are not worth a change at each evaluation
+_MISMATCH = 100  # tolerances, between an amount and its storage
+
+
+class _SystemProxy:
+    """Stands in for a system, with some attributes of its own. The system is left as it is."""
+
+    def __init__(self, system: System, **own: object) -> None:
+        vars(self).update(own, _system=system)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._system, name)
+
+
+class _MappedStepper(Stepper):
+    """Wraps a stepper that works on other unknowns. ``outward(t, z)`` turns those into ours."""
+
+    def __init__(
+        self, system: System, inner: Stepper, outward: Callable[[float, Array], Array]
+    ) -> None:
+        super().__init__(system, (inner.t, inner.end), outward(inner.t, inner.y), inner.settings)
+        self.inner, self.outward, self.unknown_counts = inner, outward, inner.unknown_counts
+
+    def running(self) -> AbstractContextManager[object]:
+        return self.inner.running()
+
+    def advance(self) -> None:
+        (inner := self.inner).advance()
+        self.t, self.y, self.steps = inner.t, self.outward(inner.t, inner.y), inner.steps
+
+    def interpolate(self, t: float) -> Array:
+        return self.outward(t, self.inner.interpolate(t))
+
+
+def for_band_solver(
+    name: str,
+    make: Callable[..., Stepper],
+    system: System,
+    t_span: tuple[float, float],
+    y: Array,
+    settings: Settings,
+) -> Stepper:
+    """Return ``make(system, t_span, y, settings)``, in other units and another order if need be.
+
+    The pivots of a solver's own band LU depend on the units, and periodic boundaries would make
+    its band as wide as the mesh.
+    """
+    order, fields = None, system.layout.count
+    rows = units = np.ones(y.size)
+    if system.is_bordered:
+        raise InputError(
+            f"{name} has only a band solver, so it cannot take lumped unknowns, integrals or "
+            "boundary values such as right(u). Use 'ida', 'cvode', 'bdf', 'radau' or the default"
+        )
+    if system.solver:
+        lower, upper = banded.bandwidths(system.sparsity)
+        if (size := 8 * system.size * (2 * lower + upper + 1)) > limits.BAND_BYTES:
+            raise InputError(
+                f"{name} has only a band solver, which would take {size / 1e9:,.2g} GB on this "
+                f"grid, over the limit of {limits.BAND_BYTES / 1e9:g} GB. Use 'ida', 'cvode' or "
+                "the default"
+            )
+    if (pattern := system.sparsity) is not None:
+        order = banded.folded_order(pattern, fields, banded.bandwidths(pattern))
+    if fields > 1:  # off zero, where ties between fields often vanish
+        uncounted = system.for_run(system.counts.copy(), system.window, system.origin)
+        jacobian = uncounted.jacobian(t_span[0], y + settings.atol / settings.rtol)
+        rows, units = _even_units(system, jacobian, 1 / (t_span[1] - t_span[0]))
+    if order is None and all(one.max() <= _UNEVEN * one.min() for one in (rows, units)):
+        return make(system, t_span, y, settings)
+    inner = _Rescaled(system, rows, units, order)
+    settings = dataclasses.replace(settings, atol=inner.inward(settings.atol))
+    stepper = make(inner, t_span, inner.inward(y), settings)
+    return _MappedStepper(system, stepper, lambda t, y: inner.outward(y))
+
+
+def _even_units(system: System, jacobian: sparse.csc_array, shift: float) -> tuple[Array, Array]:
+    """Return units of the equations and of the unknowns. They differ only for constraints."""
+    layout, rows = system.layout, np.ones(system.size)
+    if system.mass is not None:  # a constraint is made as stiff as the stiffest other equation
+        own, is_rate = layout.largest(jacobian.diagonal()), layout.largest(system.mass.diagonal())
+        sizes = own / own.max(initial=shift, where=is_rate > 0)
+        rows = layout.repeated(np.where((is_rate == 0) & (sizes > 0), sizes, 1))
+        jacobian = equilibration.scaled(jacobian, rows, np.ones(system.size))
+    units = equilibration.balancing_units(jacobian, shift, layout.count)
+    return rows * units, units
+
+
+class _Rescaled(_SystemProxy):
+    """A system in the units of `_even_units`, and in another `order` unless that is None."""
+
+    def __init__(self, system: System, rows: Array, units: Array, order: Indices | None) -> None:
+        super().__init__(system, pde=None)
+        self._rows, self._units, self._order = rows, units, order
+        self._forth = slice(None) if order is None else order
+        self._back = slice(None) if order is None else np.argsort(order)
+        self.sparsity = self._moved(system.sparsity)
+        if system.mass is not None:  # only one that is diagonal gets units, which then cancel
+            self.mass = self._moved(system.mass)
+            self.null_spaces = Constraints(*(basis[self._forth] for basis in system.null_spaces))
+
+    def _moved(self, matrix: sparse.csc_array) -> sparse.csc_array:
+        return matrix if self._order is None else banded.reordered(matrix, self._order)
+
+    def inward(self, vector: Array) -> Array:
+        return (vector / self._units)[self._forth]
+
+    def outward(self, vector: Array) -> Array:
+        return vector[self._back] * self._units
+
+    def rhs(self, t: float, y: Array) -> Array:
+        return (self._system.rhs(t, self.outward(y)) / self._rows)[self._forth]
+
+    def buffered(self) -> tuple[Array, Array, Callable[[float], object]]:
+        y, rates = np.empty((2, self.size))
+        return y, rates, lambda t: np.copyto(rates, self.rhs(t, y))
+
+    def time_derivative(self, t: float, y: Array, dt: float | None = None) -> Array:
+        return (self._system.time_derivative(t, self.outward(y), dt) / self._rows)[self._forth]
+
+    def jacobian(self, t: float, y: Array) -> sparse.csc_array:
+        jacobian = self._system.jacobian(t, self.outward(y))
+        return self._moved(equilibration.scaled(jacobian, self._rows, self._units))
+
+    derivative = jacobian
+
+
+def with_amounts(
+    make: Callable[..., Stepper],
+    system: System,
+    t_span: tuple[float, float],
+    y: Array,
+    settings: Settings,
+) -> Stepper:
+    """Return ``make(system, t_span, y, settings)``, with the amounts as further unknowns.
+
+    The storage becomes a constraint, ``s' = f(y)`` and ``0 = s - S(y)``, for a solver that takes a
+    constant mass. Such a solver keeps its Jacobian for many steps, so it cannot follow a narrow
+    step in S. It then fails, or is stopped when the constraint is not met.
+    """
+    assert system.pde
+    if system.is_bordered:
+        raise InputError(
+            "IDA cannot take a storage together with lumped unknowns, integrals or boundary values "
+            "such as right(u). Use 'sdirk4', the default"
+        )
+    size, stored = system.size, system.pde.equations.stored
+    has_amount = np.tile(np.isin(range(system.layout.count), stored), system.layout.cells)
+    places = np.append(np.arange(size), np.flatnonzero(has_amount))
+    order = np.argsort(places, kind="stable")  # each amount follows its field, to keep the band
+    of_fields, of_amounts = np.split(np.argsort(order), [size])
+    pick, keep = (sparse.diags_array(1.0 * m).tocsr() for m in (has_amount, ~has_amount))
+
+    def joined(fields: Array, amounts: Array) -> Array:
+        return np.append(fields, amounts[has_amount])[order]
+
+    def rhs(t: float, z: Array) -> Array:
+        rates, excess = system.rhs(t, z[of_fields]), -system.stored(t, z[of_fields])
+        excess[has_amount] += z[of_amounts]
+        return joined(np.where(has_amount, excess, rates), rates)
+
+    def matrix(rates: sparse.csc_array, amounts: sparse.csc_array) -> sparse.csc_array:
+        blocks = [[keep @ rates - pick @ amounts, pick[has_amount].T], [rates[has_amount], None]]
+        return sparse.block_array(blocks, format="csr")[order][:, order]
+
+    def jacobian(t: float, z: Array) -> sparse.csc_array:
+        return matrix(system.jacobian(t, z[of_fields]), system.storage_jacobian(t, z[of_fields]))
+
+    start, smallest = system.stored(t_span[0], y), smallest_amounts(system, t_span[0], y, settings)
+    sizes = smallest + 1e-3 * system.layout.largest(start)
+    atol = joined(settings.atol, settings.rtol * system.layout.repeated(sizes) + 1e-140)
+    mass = np.ones(size) if system.mass is None else system.mass.diagonal()
+    pattern = matrix(system.sparsity, system.sparsity)
+    z, masses = joined(y, start), joined(mass * ~has_amount, np.ones(size))
+    names = system.fields + tuple(f"amount of {system.fields[field]}" for field in stored)
+    layout = Layout(names, *system.layout.shape)  # for the solver to balance their units
+    extended = System(rhs, z, t_span, jacobian, pattern, mass=masses)
+    inner = _SystemProxy(extended, layout=layout, solver=system.solver, pace=system.pace)
+    settings = dataclasses.replace(settings, atol=atol)
+
+    def outward(t: float, z: Array) -> Array:
+        held = system.stored(t, z[of_fields])
+        # A storage may pass through 0 where its field does not, so its largest size counts.
+        largest = system.layout.repeated(system.layout.largest(held))[has_amount]
+        allowed = _MISMATCH * (atol[of_amounts] + settings.rtol * largest)
+        if (np.abs(held[has_amount] - z[of_amounts]) > allowed).any():
+            raise StepFailure("it cannot follow so narrow a step in the storage")
+        return z[of_fields]
+
+    stepper = _MappedStepper(system, make(inner, t_span, z, settings), outward)
+    stepper.unknown_counts = ("factorizations",)
+    return stepper
