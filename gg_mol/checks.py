@@ -9,7 +9,7 @@ import numbers
 import reprlib
 from collections.abc import Collection, Iterable, Mapping
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +20,8 @@ Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 Spectrum = NDArray[np.inexact]  # eigenvalues, which may be complex
+
+T = TypeVar("T")
 
 _SHORT = reprlib.Repr()
 _SHORT.maxstring = _SHORT.maxother = 70
@@ -34,8 +36,15 @@ def quoted(value: object) -> str:
         return "a huge number"
 
 
+def instance(value: T, kind: Any, what: str) -> T:
+    """Return `value` if it is of a class, or of one in a union."""
+    if not isinstance(value, kind):
+        names = " or a ".join(one.__name__ for one in get_args(kind) or [kind])
+        raise InputError(f"{what} must be a {names}, not {quoted(value)}")
+    return value
+
+
 def number(value: object, what: str) -> float:
-    """Return `value` as a finite float."""
     if type(value) is float and math.isfinite(value):
         return value
     if isinstance(value, np.ndarray) and value.ndim == 0:
@@ -52,7 +61,6 @@ def number(value: object, what: str) -> float:
 
 
 def positive(value: object, what: str) -> float:
-    """Return `value` as a finite float above zero."""
     result = number(value, what)
     if result <= 0:
         raise InputError(f"{what} must be positive, not {result:g}")
@@ -60,7 +68,6 @@ def positive(value: object, what: str) -> float:
 
 
 def flag(value: object, what: str) -> bool:
-    """Return True or False."""
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{what} must be True or False, not {quoted(value)}")
     return bool(value)
@@ -104,7 +111,6 @@ def matrix(values: object, what: str) -> Array:
 
 
 def increasing(values: object, what: str) -> Array:
-    """Return `values` as a strictly increasing vector."""
     result = vector(values, what)
     rising = result[1:] > result[:-1]
     if not rising.all():
@@ -164,7 +170,6 @@ def choice(name: object, known: Collection[str], what: str) -> str:
 
 
 def unknown(name: object, known: Collection[str], what: str) -> InputError:
-    """Return the error for a name that is not among `known`."""
     typed, by_lower = str(name)[:100], {option.lower(): option for option in known}
     near = difflib.get_close_matches(typed, known, n=1)
     near += [by_lower[match] for match in difflib.get_close_matches(typed.lower(), by_lower, n=1)]

@@ -1,10 +1,11 @@
 """Functions of position, for parameters and initial conditions. Each is averaged over cells."""
 
-from gg_mol.description.functions.media import RandomField, Raster
 from gg_mol.description.functions.profiles import Point
 from gg_mol.description.functions.shapes import (
     Ramp,
+    RandomField,
     RandomLayers,
+    Raster,
     Sinusoid,
     SquareWave,
     Step,

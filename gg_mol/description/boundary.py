@@ -7,13 +7,13 @@ the fields. There, a field means its boundary value, and ``dx`` of another field
 from __future__ import annotations
 
 import copy
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from gg_mol import checks
 from gg_mol.description.functions.series import Series
-from gg_mol.description.grid import Domain, Grid
-from gg_mol.description.mesh import Mesh
+from gg_mol.description.mesh import Domain, Grid, Mesh
 from gg_mol.description.model import Model, checked_term, definitions_of
 from gg_mol.description.terms import TRANSPORT, Role, drifts, terms_of, texts_of, transported
 from gg_mol.errors import InputError, located
@@ -178,17 +178,20 @@ PairLike = Condition | Sequence[Condition | None] | None
 BoundaryLike = str | Condition | Mapping[str, PairLike | Mapping[str, PairLike]] | None
 
 # No flux, for a field that only diffuses. It is marked, to stay so if a velocity is added.
-_LEVEL = Neumann(0)
-vars(_LEVEL)["_is_default"] = True
+_NO_FLUX = Neumann(0)
+vars(_NO_FLUX)["_is_default"] = True
 
 
-def is_default(end: object) -> bool:
-    """Say whether a boundary is closed for want of a condition."""
-    return end is None or hasattr(end, "_is_default") or (isinstance(end, Flux) and end.is_closed)
+def is_default(given: object) -> bool:
+    """Say whether a condition is the default of no flux, or all those in a pair or a dict are."""
+    if given is None or isinstance(given, Flux):
+        return given is None or given.is_closed
+    if isinstance(given, Mapping | list | tuple):
+        return all(map(is_default, given.values() if isinstance(given, Mapping) else given))
+    return hasattr(given, "_is_default")
 
 
 def coefficients_of(end: Condition) -> dict[str, Coefficient]:
-    """Return the coefficients of a condition by name."""
     return {"value": end.value} if isinstance(end, Flux) else {"a": end.a, "b": end.b, "g": end.g}
 
 
@@ -198,7 +201,7 @@ def has_centre(mesh: Mesh) -> bool:
 
 
 def checked_boundary(boundary: object, model: Model, mesh: Domain) -> Boundary:
-    """Return "periodic", or the conditions of each field with transport or is given any."""
+    """Return "periodic", or the conditions of each field that has transport or is given any."""
     if isinstance(boundary, str):
         checks.word(boundary, [PERIODIC], "boundary")
         if mesh.axes[0].power:
@@ -224,7 +227,7 @@ def _checked_sides(given: object, field: str, model: Model, grid: Grid) -> dict[
             f"{what}: on a Grid, give one condition for all sides, or a dict such as "
             f"{{'x': (left, right), 'y': (bottom, top)}}, not {checks.quoted(given)}"
         )
-    table, pairs = checks.mapping(given, what, (*COORDINATES, *SIDES[0], *SIDES[1])), {}
+    table, pairs = checks.mapping(given, what, [*itertools.chain(COORDINATES, *SIDES)]), {}
     for axis, (name, mesh) in enumerate(zip(COORDINATES, grid.axes, strict=True)):
         pair = table.get(name)
         if table.keys() & SIDES[axis]:
@@ -233,16 +236,9 @@ def _checked_sides(given: object, field: str, model: Model, grid: Grid) -> dict[
             pair = [table.get(side) for side in SIDES[axis]]
         if name in bounded:
             pairs[name] = _checked_pair(pair, field, model, mesh, axis)
-        elif not is_all_unsaid(pair):
+        elif not is_default(pair):
             raise InputError(f"{what}: the Grid is periodic in {name}, so it has no sides there")
     return pairs
-
-
-def is_all_unsaid(given: object) -> bool:
-    """Say whether a condition, a pair of them or a dict of pairs closes every side by default."""
-    if isinstance(given, Mapping | list | tuple):
-        return all(map(is_all_unsaid, given.values() if isinstance(given, Mapping) else given))
-    return is_default(given)
 
 
 def periodic_axes(boundary: Boundary, mesh: Domain) -> tuple[bool, ...]:
@@ -261,7 +257,7 @@ def ends_along(boundary: Boundary, axis: int = 0) -> Ends:
 
 
 def conditions_in(boundary: Boundary) -> Iterator[tuple[str, str, Condition]]:
-    """Yield the field, the side and the condition of each of a Problem's."""
+    """Yield the field, the side and the condition for each boundary of a Problem."""
     for axis, sides in enumerate(SIDES):
         for field, pair in ends_along(boundary, axis).items():
             yield from ((field, side, end) for side, end in zip(sides, pair, strict=True))
@@ -275,19 +271,19 @@ def drivers_of(model: Model, field: str) -> list[str]:
 
 def _check_without_transport(field: str, pair: Pair, model: Model) -> None:
     """Refuse conditions on a field without transport, unless another's transport sees them."""
-    said = (
+    refusal = (
         f"boundary.{field}: {field!r} does not diffuse and has no velocity or flux, so it takes no"
     )
     if not drivers_of(model, field):
         reaction = definitions_of(model).expanded(terms_of(model)[Role.REACTION][field])
-        mend = (
+        advice = (
             f". A reaction -c*dx({field}) is advection: write it as velocity={{{field!r}: c}}, "
             "which takes an inflow value; or else as a flux"
         )
         has_slope = not names_of(reaction).isdisjoint(slope_names(model.fields))
-        raise InputError(f"{said} boundary condition{mend * has_slope}")
+        raise InputError(f"{refusal} boundary condition{advice * has_slope}")
     if any(isinstance(end, Flux) for end in pair):
-        raise InputError(f"{said} Flux. Give its value or its gradient")
+        raise InputError(f"{refusal} Flux. Give its value or its gradient")
 
 
 def is_free(model: Model, boundary: Ends, field: str, side: int) -> bool:
@@ -306,7 +302,7 @@ def is_free(model: Model, boundary: Ends, field: str, side: int) -> bool:
 
 
 def _checked_pair(given: object, field: str, model: Model, mesh: Mesh, axis: int) -> Pair:
-    if isinstance(given, Condition | None):  # a centre is no end
+    if isinstance(given, Condition | None):  # a centre is not a boundary
         given = (None if has_centre(mesh) else given, given)
     pair = given if isinstance(given, list | tuple) else ()
     if len(pair) != 2 or not all(isinstance(end, Condition | None) for end in pair):
@@ -319,7 +315,7 @@ def _checked_pair(given: object, field: str, model: Model, mesh: Mesh, axis: int
             f"({', '.join(SIDES[axis])}) of them with None for no flux, not "
             f"{checks.quoted(given)}{hint}"
         )
-    closed = Flux(0) if drifts(terms := terms_of(model), field) else _LEVEL
+    closed = Flux(0) if drifts(terms := terms_of(model), field) else _NO_FLUX
     left, right = (
         closed if is_default(end) else _checked_end(end, model, field, side, axis)
         for side, end in zip(SIDES[axis], pair, strict=True)
@@ -335,7 +331,7 @@ def _checked_pair(given: object, field: str, model: Model, mesh: Mesh, axis: int
 
 
 def _checked_end(end: Condition, model: Model, field: str, side: str, axis: int) -> Condition:
-    """Return a boundary whose expressions spell their names as the model does."""
+    """Return a condition whose expressions spell their names as the model does."""
     texts = {name: text for name, text in coefficients_of(end).items() if isinstance(text, str)}
     with located(f"boundary.{field}.{side}"):
         checked = {name: checked_term(model, text) for name, text in texts.items()}
@@ -353,7 +349,6 @@ def _checked_end(end: Condition, model: Model, field: str, side: str, axis: int)
 
 
 def place_of(field: str, side: str, coefficient: str) -> str:
-    """Name a coefficient of a boundary condition."""
     return f"boundary.{field}.{side}.{coefficient}"
 
 

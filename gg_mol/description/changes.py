@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from abc import ABC, abstractmethod
-from typing import Self, TypeVar, cast
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 
@@ -27,26 +27,29 @@ class Changeable(ABC):
 
     __slots__ = ("__dict__", "__weakref__", "_checked")
     _parts: tuple[str, ...] = ()  # the attributes that are Changeable themselves
-    _checked: list[object]  # its `_contents` when they were last known to be sound
+    _checked: list[object]  # its `_contents` when they were last checked
 
     @abstractmethod
     def _rebuilt(self) -> Self:
-        """Return what the constructor makes of the attributes as they are now."""
+        """Return what the constructor makes of the present attributes."""
 
     def snapshot(self) -> Self:
         """Return a checked copy of it as it stands, which later changes in place do not reach."""
         return self._current()._copy()
 
     def _current(self) -> Self:
-        """Return it, or if it has been changed, a checked equal."""
+        """Return the object itself if it is unchanged, and otherwise a rebuilt one."""
         return self if self._is_as_checked() else self._rebuilt()
 
     def _copy(self, **changes: object) -> Self:
-        """Return a copy of it, which must be as it was checked, with sound `changes`."""
+        """Copy an unchanged object, with `changes` that the caller has checked."""
         twin, state = object.__new__(type(self)), vars(self)
         twin.__dict__ = {n: v.copy() if type(v) in (dict, list) else v for n, v in state.items()}
         vars(twin).update(changes)
         twin._checked = twin._contents() if changes else self._checked
+        if changes.keys().isdisjoint(self._parts):
+            for name in self._parts:
+                setattr(twin, name, state[name]._copy())
         return twin
 
     def _is_as_checked(self) -> bool:
@@ -66,6 +69,11 @@ class Changeable(ABC):
             else:
                 contents.append(value)
         return contents
+
+    def _repr_html_(self: Any) -> str:
+        from gg_mol.presentation.pages import notebook_html
+
+        return notebook_html(self)
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_was_as_checked": self._is_as_checked()}

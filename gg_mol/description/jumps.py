@@ -8,15 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array, Indices, Mask
-from gg_mol.description.axes import Axis, axes_of
-from gg_mol.description.functions.profiles import CellValues, Parsed, Pixels, Profile
-from gg_mol.description.grid import Domain, Grid
-from gg_mol.description.mesh import Mesh
+from gg_mol.description.functions.profiles import CellValues, Parsed, Pixels, Profile, swapped
+from gg_mol.description.mesh import Axis, Domain, Grid, Mesh, axes_of
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.terms import Role, texts_of
 from gg_mol.expressions.trees import JUMPING, nodes_of
 
-_HAIR = 1e-9  # of a cell
+_CLOSE = 1e-9  # of the width of a cell
 
 
 class Jumps(NamedTuple):
@@ -32,12 +30,11 @@ class Jumps(NamedTuple):
 
 
 def jumps_of(problem: Problem) -> list[Jumps]:
-    """Return the jumps inside the domain. Each position is told once, by the first to have it."""
-    axes, found = axes_of(problem.mesh), list[Jumps]()
+    """Return the jumps inside the domain. A position is listed under its first name only."""
+    meshes, axes, found = problem.mesh.axes, axes_of(problem.mesh), list[Jumps]()
     for name, profile in _profiles(problem):
         for axis in axes:
-            across = [axes[1 - axis.number].mesh.centres[:, None]] if axes[1:] else []
-            at = _positions(profile.transposed() if axis.number else profile, axis.mesh, across)
+            at = _positions(profile.transposed(axis.number), *swapped(meshes, axis.number))
             for earlier in found:
                 at = np.setdiff1d(at, earlier.positions) if earlier.axis is axis else at
             found += [Jumps(name, axis, at)] * bool(at.size)
@@ -57,25 +54,26 @@ def _profiles(problem: Problem) -> Iterator[tuple[str, Profile]]:
             yield f"the initial {field}", profile
 
 
-def _positions(profile: Profile, mesh: Mesh, across: list[Array]) -> Array:
+def _positions(profile: Profile, mesh: Mesh, *others: Mesh) -> Array:
     """Return the breaks that are jumps: there a smaller step does not give a smaller change."""
     (start, stop), at = mesh.span, np.unique(profile.breaks(*mesh.span))
-    hair = _HAIR * mesh.widths[mesh.edges[1:-1].searchsorted(at)] + 1e4 * np.spacing(np.abs(at))
-    at, hair = np.array([at, hair])[:, (start + hair < at) & (at < stop - hair)]
+    margin = _CLOSE * mesh.widths[mesh.edges[1:-1].searchsorted(at)] + 1e4 * np.spacing(np.abs(at))
+    at, margin = np.array([at, margin])[:, (start + margin < at) & (at < stop - margin)]
     if not at.size:
         return at
+    across = [centres[..., None] for centres in np.ix_(*(other.centres for other in others))]
     small, large = (
         np.abs(1.0 * profile(at + step, *across) - profile(at - step, *across))
-        for step in (hair / 1e3, hair)
+        for step in (margin / 1e3, margin)
     )
-    return at[np.atleast_2d(small > large / 2).any(0)]
+    return at[(small > large / 2).reshape(-1, at.size).any(0)]
 
 
 def _faces_at(mesh: Mesh, positions: Array) -> Indices:
     """Return the number of the inner face at each position, or 0."""
     cells = mesh.edges[1:-1].searchsorted(positions)
     faces = cells + (positions > mesh.centres[cells])
-    is_there = np.abs(mesh.edges[faces] - positions) <= _HAIR * mesh.widths[cells]
+    is_there = np.abs(mesh.edges[faces] - positions) <= _CLOSE * mesh.widths[cells]
     return np.where(is_there & (faces < mesh.cells), faces, 0)
 
 
@@ -90,12 +88,13 @@ def with_cells(problem: Problem, cells: Any) -> Problem:
         pinned = sorted({*old.pinned, *old.edges[sorted(faces - {0})]})
         if not old.is_uniform and len(pinned) < (count := meshes[number].cells):
             meshes[number] = Mesh(old.edges, old.geometry, pinned).resized(count)
-    periodic = domain.periodic if isinstance(domain, Grid) else ()
-    return problem.replace(mesh=Grid(meshes[0], meshes[1], periodic) if meshes[1:] else meshes[0])
+    if isinstance(domain, Grid):
+        return problem.replace(mesh=Grid(meshes[0], meshes[1], domain.periodic))
+    return problem.replace(mesh=meshes[0])
 
 
 def lost_faces(problem: Problem, domains: Sequence[Domain]) -> list[str]:
-    """Tell of each jump that is on a face of a problem's mesh, but not of all these."""
+    """Describe each jump that is on a face of a problem's mesh, but not of all the `domains`."""
     notes = []
     for jumps in jumps_of(problem):
         lost = jumps.are_on_faces(problem.mesh) & ~np.array([*map(jumps.are_on_faces, domains)])

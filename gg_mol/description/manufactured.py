@@ -12,44 +12,24 @@ import numpy as np
 import sympy as sp
 
 from gg_mol.checks import Array
-from gg_mol.description.boundary import (
-    Coefficient,
-    Condition,
-    Dirichlet,
-    Flux,
-    Neumann,
-    Robin,
-    ends_along,
-    has_centre,
-    is_free,
-    periodic_axes,
-)
-from gg_mol.description.exact import ForAllParameters
-from gg_mol.description.functions.profiles import Formula, Profile, constants_in
+from gg_mol.description import boundary
+from gg_mol.description.boundary import Coefficient, Condition, Dirichlet, Flux, Neumann, Robin
+from gg_mol.description.functions.profiles import Formula, Profile, constants_in, swapped_names
 from gg_mol.description.functions.series import Series
 from gg_mol.description.lowering.reductions import PLACES
+from gg_mol.description.mesh import distinct_knots
 from gg_mol.description.model import Model, definitions_of, unknowns_of, unused_name
-from gg_mol.description.problem import Problem, lowered
+from gg_mol.description.problem import ForAllParameters, Problem, lowered
 from gg_mol.description.terms import TRANSPORT, Role, terms_by_kind, terms_of, texts_of, transported
 from gg_mol.errors import InputError, located
 from gg_mol.expressions.parser import COORDINATES, flux_of, parse, reduction_in, slope_of
 from gg_mol.expressions.switches import features_of
-from gg_mol.expressions.symbolic import (
-    T,
-    X,
-    Y,
-    derivative,
-    integral,
-    printed,
-    symbol,
-    symbolic,
-    symbolic_tree,
-)
+from gg_mol.expressions.symbolic import T, derivative, integral, printed, symbol, symbolic_tree
 from gg_mol.expressions.text import Expression, as_text, switch_points
 from gg_mol.expressions.trees import Tree, evaluate, renamed
 
 _MOST_PIECES = 50
-_AXES = (X, Y)
+_AXES = tuple(map(symbol, COORDINATES))
 _ACROSS = np.array([0.1372, 0.4609, 0.8147])  # where to look along a face, as parts of it
 _SWITCHES = (sp.Piecewise, sp.Abs, sp.sign, sp.Heaviside, sp.Min, sp.Max, sp.floor, sp.Mod)
 
@@ -91,8 +71,8 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
         raise InputError(f"the problem has {count} pieces, over the limit of {_MOST_PIECES}")
     pieces = np.array([_Piece(problem, solution, box) for box in itertools.product(*spans)])
     pieces = pieces.reshape([*map(len, spans)])
-    _reduce(problem, pieces)
-    periodic = periodic_axes(problem.boundary, problem.mesh)
+    _insert_reductions(problem, pieces)
+    periodic = boundary.periodic_axes(problem.boundary, problem.mesh)
     for axis in axes:
         lines = np.moveaxis(pieces, axis, -1).reshape(-1, len(spans[axis]))
         for line in lines:
@@ -122,27 +102,25 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
             sources = [f"where({share} > 0, {share}*({source}), 0)" for share, source in weighted]
         reaction[field] = " + ".join(f"({term})" for term in (text, *sources))
 
-    def with_data(field: str, axis: int, side: int) -> Condition:
-        end = (ends := ends_along(problem.boundary, axis))[field][side]
-        if is_free(model, ends, field, side) or (side == 0 and has_centre(problem.mesh.axes[axis])):
-            return end
-        along = _joined([*np.take(pieces, [-side], axis).flat], 1 - axis)
-        return along.with_data(field, end, axis, 1 - 2 * side, named)
-
-    boundary: dict[str, Any] = {}
-    for axis in axes:
-        for field in ends_along(problem.boundary, axis):
-            pair = with_data(field, axis, 0), with_data(field, axis, 1)
-            boundary[field] = (
-                boundary.get(field, {}) | {COORDINATES[axis]: pair} if axes[1:] else pair
-            )
-    lacking = {name: as_text(pieces.flat[0].source(name)) for name in model.lumped}
-    lumped = {name: f"({text}) + ({lacking[name]})" for name, text in model.lumped.items()}
+    conditions: dict[str, Any] = {}
+    for axis, mesh in enumerate(problem.mesh.axes):
+        for field, pair in (ends := boundary.ends_along(problem.boundary, axis)).items():
+            new = list(pair)
+            for side, end in enumerate(pair):
+                is_centre = side == 0 and boundary.has_centre(mesh)
+                if not (is_centre or boundary.is_free(model, ends, field, side)):
+                    along = _joined([*np.take(pieces, [-side], axis).flat], axis)
+                    new[side] = along.with_data(field, end, axis, 1 - 2 * side, named)
+            conditions.setdefault(field, {})[COORDINATES[axis]] = tuple(new)
+    if len(axes) == 1:
+        conditions = {field: pairs["x"] for field, pairs in conditions.items()}
+    forcing = {name: as_text(pieces.flat[0].source(name)) for name in model.lumped}
+    lumped = {name: f"({text}) + ({forcing[name]})" for name, text in model.lumped.items()}
     terms = terms_by_kind(model) | {"reaction": reaction, "lumped": lumped}
     return problem.replace(
         model=Model(**terms, parameters=parameters, bounds=None),
         initial={field: value.subs(T, problem.t_span[0]) for field, value in solution.items()},
-        boundary=boundary or problem.boundary,
+        boundary=conditions or problem.boundary,
         # Pieces fit together only for the present parameters.
         exact=texts if shares else {field: ForAllParameters(text) for field, text in texts.items()},
     )
@@ -157,8 +135,7 @@ def _tree(expression: sp.Basic) -> Tree:
 
 
 def _switch_points(expression: sp.Basic, constants: Mapping[str, float], axis: int) -> list[float]:
-    tree = _tree(expression)
-    return switch_points(renamed(tree, {"x": "y", "y": "x"}) if axis else tree, constants)
+    return switch_points(renamed(_tree(expression), swapped_names(axis)), constants)
 
 
 def _knots(problem: Problem, solution: dict[str, sp.Expr], axis: int) -> list[float]:
@@ -169,13 +146,8 @@ def _knots(problem: Problem, solution: dict[str, sp.Expr], axis: int) -> list[fl
     for expression in (*solution.values(), *(_written_out(problem.model, t) for t in texts)):
         found.update(_switch_points(expression, constants_in(profiles), axis))
         for name in expression.free_symbols & set(map(symbol, profiles)):
-            profile = profiles[name.name].transposed() if axis else profiles[name.name]
-            found.update(profile.breaks(start, stop).tolist())
-    knots, sliver = [start], 1e-12 * (stop - start)
-    for point in sorted(found):
-        if knots[-1] + sliver < point < stop - sliver:
-            knots.append(point)
-    return [*knots, stop]
+            found.update(profiles[name.name].transposed(axis).breaks(start, stop).tolist())
+    return distinct_knots(found, start, stop)
 
 
 class _Piece:
@@ -211,10 +183,9 @@ class _Piece:
         factors = {"y_x": derivative(value, self.axes[axis]), "y": value, "1": 1}
         for role, (sign, times) in TRANSPORT.items():
             term = self._smooth(_written_out(model, terms_of(model, axis)[role].get(field, "0")))
-            for jump in (
-                term.atoms(sp.Rel, sp.sign, sp.Heaviside, sp.floor) if self.axes[1:] else ()
-            ):
-                if {name.name for name in jump.free_symbols} - {*self.constants} == {*COORDINATES}:
+            for jump in term.atoms(sp.Rel, sp.sign, sp.Heaviside, sp.floor):
+                names = {name.name for name in jump.free_symbols} - {*self.constants}
+                if len(names) > 1 and names <= self.middle.keys():
                     raise InputError(f"{role}.{field} may jump only along lines of constant x or y")
             flux += sign * term.xreplace(self.state) * factors[times]
         return flux
@@ -238,17 +209,14 @@ class _Piece:
         """Write out the profiles, and choose the branch of each switch in one coordinate."""
         profile = self.profiles.get(node.name) if node.is_Symbol else None
         if profile and node.name not in self.constants:
-            branch = (
-                symbolic(profile.text)
-                if isinstance(profile, Formula)
-                else profile.branch(self.middle["x"])
-            )
-            if branch is None:
+            if isinstance(profile, Formula):
+                return self._smooth(symbolic_tree(profile.tree, profile.text))
+            if (branch := profile.branch(self.middle["x"])) is None:
                 raise InputError(
                     f"parameters.{node.name} must be differentiated, so it needs a formula or a "
                     f"built-in shape, not {profile!r}"
                 )
-            return self._smooth(branch)
+            return self._smooth(sp.sympify(branch))
         if node.is_Atom:
             return node
         node = node.func(*map(self._smooth, node.args))
@@ -269,7 +237,7 @@ class _Piece:
         return sp.Float(float(value))
 
     def source(self, field: str) -> sp.Expr:
-        """Return what the equation of a field lacks."""
+        """Return the source that makes the solution satisfy the equation of a field."""
         leaving = sp.S.Zero
         for axis, (x, mesh) in enumerate(zip(self.axes, self.problem.mesh.axes, strict=True)):
             flux = self.flux.get((field, axis), sp.S.Zero)
@@ -312,7 +280,7 @@ def _exactly(number: float) -> sp.Expr:
     return fraction if float(fraction) == number else sp.Float(number)
 
 
-def _reduce(problem: Problem, pieces: np.ndarray) -> None:
+def _insert_reductions(problem: Problem, pieces: np.ndarray) -> None:
     """Work out the integrals and boundary values of the solution, and put them into the pieces."""
     found = {}
     for name in lowered(problem).structure.scalars:
@@ -332,13 +300,17 @@ def _reduce(problem: Problem, pieces: np.ndarray) -> None:
 
 
 def _joined(pieces: list[_Piece], axis: int) -> _Piece:
-    """Return the formulas along a side, which some pieces share out along an axis."""
+    """Join the formulas of the pieces that touch one side, whose normal is along an axis."""
     if not pieces[1:]:
         return pieces[0]
-    whole, tests = copy.copy(pieces[0]), [_AXES[axis] < p.box[axis][1] for p in pieces[:-1]]
+    whole, last = copy.copy(pieces[0]), pieces[-1].box
+    tests = [
+        sp.And(*(_AXES[k] < b for k, (_, b) in enumerate(p.box) if k != axis and b < last[k][1]))
+        for p in pieces
+    ]
     for name in ("solution", "state", "flux"):
         parts = {key: [getattr(p, name)[key] for p in pieces] for key in getattr(whole, name)}
-        chosen = {k: sp.Piecewise(*zip(v, [*tests, True], strict=True)) for k, v in parts.items()}
+        chosen = {k: sp.Piecewise(*zip(v, tests, strict=True)) for k, v in parts.items()}
         setattr(whole, name, chosen)
     return whole
 
@@ -358,10 +330,11 @@ def _refuse_jumps_in_time(problem: Problem, piece: _Piece) -> None:
     for field, value in piece.solution.items():
         tree = _tree(value)
         first, last = features_of(tree, "t", (start, end), piece.constants, {}).switches.T
-        hair = 4 * np.spacing(max(abs(start), abs(end)))
+        margin = 4 * np.spacing(max(abs(start), abs(end)))
+        before, after = first - margin, last + margin
         with np.errstate(all="ignore"):
-            jumps = np.abs(samples(tree, last + hair) - samples(tree, first - hair)).max(axis=0)
-            size = np.nanmax(np.abs(samples(tree, np.r_[np.linspace(start, end, 9), last + hair])))
+            jumps = np.abs(samples(tree, after) - samples(tree, before)).max(axis=0)
+            size = np.nanmax(np.abs(samples(tree, np.r_[np.linspace(start, end, 9), after])))
         if (found := np.flatnonzero(jumps > 1e-6 * size)).size:
             raise InputError(
                 f"exact.{field} jumps by {jumps[found[0]]:.3g} at t = {first[found[0]]:g}, but "
@@ -376,8 +349,8 @@ def _check_joint(problem: Problem, axis: int, left: _Piece, right: _Piece) -> No
     known = {**left.constants, **of_time, "t": t}
 
     name, at = COORDINATES[axis], (left.box[axis][1], right.box[axis][0])
-    if left.box[1:]:
-        known[COORDINATES[1 - axis]] = np.interp(_ACROSS, (0, 1), left.box[1 - axis])[:, None]
+    for other, span in zip(COORDINATES, left.box, strict=False):
+        known[other] = np.interp(_ACROSS, (0, 1), span)[:, None]
 
     def samples(expression: sp.Expr, x: float, piece: _Piece) -> Array:
         # A wave may vanish at the ends and in the middle.

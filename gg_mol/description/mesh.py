@@ -1,9 +1,13 @@
-"""Meshes of an interval, in slab, cylinder or sphere geometry."""
+"""Meshes of an interval, grids that are products of meshes, and working along one axis of them."""
 
 from __future__ import annotations
 
+import functools
 import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
+from types import EllipsisType
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,8 +17,11 @@ from gg_mol.checks import Array, Indices
 from gg_mol.description.changes import Changeable
 from gg_mol.description.functions.profiles import Profile, ProfileLike, as_profile
 from gg_mol.errors import InputError
+from gg_mol.expressions.parser import COORDINATES
 
 GEOMETRIES = ("slab", "cylinder", "sphere")
+
+Values = TypeVar("Values", Array, Array | float)
 
 
 class Mesh(Changeable):
@@ -114,24 +121,17 @@ class Mesh(Changeable):
         """
         start, stop = checks.interval((start, stop), "the mesh's (start, stop)")
         found: list[float] = []
-        for item in checks.listed(to, "to"):
-            profile = as_profile(item)
-            found += (
-                profile.breaks(start, stop).tolist() if isinstance(profile, Profile) else [profile]
-            )
-        knots, sliver = [start], 1e-12 * (stop - start)
-        for point in sorted(found):
-            if knots[-1] + sliver < point < stop - sliver:
-                knots.append(float(point))
-        knots.append(stop)
+        for item in map(as_profile, checks.listed(to, "to")):
+            found += item.breaks(start, stop).tolist() if isinstance(item, Profile) else [item]
+        knots = distinct_knots(found, start, stop)
         rate = np.log(checks.positive(ratio, "ratio")) * _cell_count(cells) / max(cells - 1, 1)
         parts = (np.array(knots) - start) / (stop - start)
         shares = np.log1p(parts * np.expm1(rate)) / rate if rate else parts  # of the cells
-        marks = _whole_marks(shares, cells)
-        edges = np.interp(np.arange(marks[-1] + 1), marks, shares if rate else knots)
+        faces = _nearest_edges(shares, cells)
+        edges = np.interp(np.arange(faces[-1] + 1), faces, shares if rate else knots)
         if rate:
             edges = start + (stop - start) * np.expm1(rate * edges) / np.expm1(rate)
-            edges[marks] = knots
+            edges[faces] = knots
         return cls(edges, geometry, knots[1:-1])
 
     @property
@@ -163,17 +163,12 @@ class Mesh(Changeable):
         from scipy.interpolate import PchipInterpolator
 
         old = np.searchsorted(self.edges, [self.edges[0], *self.pinned, self.edges[-1]])
-        counts = np.diff(_whole_marks(old / self.cells, cells))
+        counts = np.diff(_nearest_edges(old / self.cells, cells))
         edges = []
         for (first, last), number in zip(itertools.pairwise(old), counts, strict=True):
             position = PchipInterpolator(np.arange(first, last + 1), self.edges[first : last + 1])
             edges.append(position(np.linspace(first, last, number + 1)[:-1]))
         return Mesh(np.concatenate([*edges, self.edges[-1:]]), self.geometry, self.pinned)
-
-    def _repr_html_(self) -> str:
-        from gg_mol.presentation.pages import notebook_html
-
-        return notebook_html(self)
 
     def __repr__(self) -> str:
         kind = "uniform" if self.is_uniform else "unequal"
@@ -186,11 +181,20 @@ def pieces(mesh: Mesh, count: int) -> Array:
     return (mesh.edges[:-1] + np.outer(range(1, count), mesh.widths / count)).ravel()
 
 
+def distinct_knots(points: Iterable[float], start: float, stop: float) -> list[float]:
+    """Return `start`, the points between that are apart by more than round-off, and `stop`."""
+    knots, gap = [start], 1e-12 * (stop - start)
+    for point in sorted(points):
+        if knots[-1] + gap < point < stop - gap:
+            knots.append(float(point))
+    return [*knots, stop]
+
+
 def _cell_count(cells: object) -> int:
     return checks.count(cells, "the number of cells", 1, limits.CELLS)
 
 
-def _whole_marks(fractions: Array, cells: int) -> Indices:
+def _nearest_edges(fractions: Array, cells: int) -> Indices:
     """Place fractions of the mesh on distinct edges, numbered from 0 to `cells`."""
     pieces = len(fractions) - 1
     if _cell_count(cells) < pieces:
@@ -200,3 +204,175 @@ def _whole_marks(fractions: Array, cells: int) -> Indices:
     order = np.arange(pieces + 1)
     spare = np.maximum.accumulate(np.rint(fractions * cells) - order)
     return (np.minimum(spare, cells - pieces) + order).astype(int)
+
+
+class Grid(Changeable):
+    """A rectangular grid of cells in two dimensions, the product of two meshes.
+
+    Parameters
+    ----------
+    x, y : Mesh
+        The mesh along each axis. If `x` is a cylinder, the domain is axisymmetric: x is the radius
+        and y runs along the axis. `y` must be a slab.
+    periodic : {"x", "y"} or a list of both, optional
+        The axes that have periodic boundary conditions.
+
+    Examples
+    --------
+    >>> grid = gg.Grid(gg.Mesh.uniform(0, 2, 40), gg.Mesh.uniform(0, 1, 20), periodic="y")
+    >>> grid.shape, grid.resized(80).shape
+    ((40, 20), (80, 40))
+    """
+
+    _parts = ("x", "y")
+
+    def __init__(self, x: Mesh, y: Mesh, periodic: str | Sequence[str] | None = None) -> None:
+        self.x = checks.instance(x, Mesh, "a Grid's x").snapshot()
+        self.y = checks.instance(y, Mesh, "a Grid's y").snapshot()
+        if self.x.geometry == "sphere" or self.y.power:
+            raise InputError(
+                "a Grid's x must be a slab or a cylinder, and its y a slab, but they are a "
+                f"{self.x.geometry} and a {self.y.geometry}"
+            )
+        given = checks.listed(periodic, "periodic") if periodic else []
+        joined = {checks.word(name, COORDINATES, "periodic axis") for name in given}
+        if "x" in joined and self.x.power:
+            raise InputError("the radius of a cylinder cannot be periodic")
+        self.periodic = tuple(sorted(joined))
+        self._checked = self._contents()
+
+    def _rebuilt(self) -> Grid:
+        return Grid(self.x, self.y, self.periodic)
+
+    @property
+    def axes(self) -> tuple[Mesh, ...]:
+        """The meshes along x and along y."""
+        return self.x, self.y
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The numbers of cells along x and along y."""
+        return tuple(mesh.cells for mesh in self.axes)
+
+    @property
+    def cells(self) -> int:
+        """The number of all cells."""
+        return math.prod(self.shape)
+
+    @property
+    def geometry(self) -> str:
+        """The geometry of the mesh along x."""
+        return self.x.geometry
+
+    @property
+    def centres(self) -> tuple[Array, ...]:
+        """The cell centres along x and along y, as a pair of arrays."""
+        return tuple(mesh.centres for mesh in self.axes)
+
+    @property
+    def volumes(self) -> Array:
+        """The cell volumes, with shape (nx, ny). In a cylinder they leave out the factor 2 pi."""
+        return functools.reduce(np.multiply.outer, (mesh.volumes for mesh in self.axes))
+
+    def resized(self, cells: int | Sequence[int]) -> Grid:
+        """Return a grid with the same gradings and other numbers of cells.
+
+        `cells` is a pair (nx, ny). A single number is nx, and ny then keeps its ratio to it.
+        """
+        counts = [checks.count(n, "the number of cells") for n in checks.listed(cells, "cells")]
+        if len(counts) > len(self.axes):
+            raise InputError(f"a Grid takes one or two numbers of cells, not {len(counts)}")
+        counts += [max(round(counts[0] * n / self.x.cells), 1) for n in self.shape[len(counts) :]]
+        x, y = map(Mesh.resized, self.axes, counts)
+        return Grid(x, y, self.periodic)
+
+    def __repr__(self) -> str:
+        spans = " x ".join("[{:g}, {:g}]".format(*mesh.span) for mesh in self.axes)
+        joined = f", periodic in {' and '.join(self.periodic)}" * bool(self.periodic)
+        return f"Grid({size_of(self)} cells on {spans}, {self.geometry}{joined})"
+
+
+Domain: TypeAlias = Mesh | Grid
+
+
+def size_of(domain: Domain) -> str:
+    """Return the numbers of cells as people write them: 200, or 256 x 128."""
+    return " x ".join(map(str, domain.shape))
+
+
+def place_of_cell(domain: Domain, cell: int, digits: int = 6) -> str:
+    """Say where a cell is, given its place in a flat array of all cells."""
+    along = zip(COORDINATES, domain.axes, np.unravel_index(cell, domain.shape), strict=False)
+    return ", ".join(f"{name} = {mesh.centres[k]:.{digits}g}" for name, mesh, k in along)
+
+
+def is_same(a: Domain, b: Domain) -> bool:
+    """Say whether two meshes or grids have the same cells."""
+    pairs = zip(a.axes, b.axes, strict=False)
+    return a.shape == b.shape and all(np.array_equal(p.edges, q.edges) for p, q in pairs)
+
+
+class Axis(NamedTuple):
+    """One axis: its `mesh`, its `number`, and how many axes come `after` it.
+
+    An array of cell values ends in the shape of the domain, or broadcasts to that.
+    """
+
+    mesh: Mesh
+    number: int
+    after: int
+
+    @property
+    def name(self) -> str:
+        return COORDINATES[self.number]
+
+    @property
+    def position(self) -> int:
+        """The axis of an array of cell values, counted from the end as NumPy does."""
+        return -1 - self.after
+
+    def spread(self, values: Array) -> Array:
+        """Return values along this axis as an array that broadcasts along the others."""
+        return values[:, *[None] * self.after] if self.after else values
+
+    def part(self, cells: slice) -> tuple[EllipsisType | slice, ...]:
+        """Return the index of some cells along this axis, and of all along the others."""
+        return ..., cells, *[slice(None)] * self.after
+
+    def varies(self, values: Array | float) -> bool:
+        """Say whether some values have this axis at all."""
+        return isinstance(values, np.ndarray) and values.ndim > self.after
+
+    def following(self, values: Values) -> Values:
+        """Return the values of the next cells, wrapping round at the end."""
+        if not self.varies(values):
+            return values
+        rest, first = (np.asarray(values)[self.part(cut)] for cut in (slice(1, None), slice(1)))
+        return np.concatenate([rest, first], self.position)
+
+    def at(self, side: int, values: Values, depth: int = 0) -> Values:
+        """Return the values in the first (0) or the last (1) cells, or `depth` further in."""
+        if not self.varies(values):
+            return values
+        depth = min(depth, np.shape(values)[self.position] - 1)
+        return np.take(values, [-1 - depth if side else depth], self.position)
+
+    def just_inside(self, side: int) -> float:
+        """Return the place of a boundary, moved slightly inwards to avoid a jump on it."""
+        return self.mesh.edges[-side] + self.mesh.widths[-side] * (1 - 2 * side) * 1e-12
+
+    def slopes(self, values: Array) -> Array:
+        """Return slopes in the cells without regard to the boundary conditions."""
+        if self.mesh.cells == 1:
+            return 0 * values
+        return np.gradient(values, self.mesh.centres, axis=self.position)
+
+
+def axes_of(domain: Domain) -> list[Axis]:
+    meshes = domain.axes
+    return [Axis(mesh, number, len(meshes) - 1 - number) for number, mesh in enumerate(meshes)]
+
+
+def centres_of(domain: Domain) -> dict[str, Array]:
+    """Return each coordinate of the cells' centres, by its name."""
+    return {axis.name: axis.spread(axis.mesh.centres) for axis in axes_of(domain)}

@@ -1,8 +1,7 @@
-"""The equations, apart from any domain or start."""
+"""The equations, apart from any domain or initial condition."""
 
 from __future__ import annotations
 
-import contextlib
 import difflib
 import inspect
 import itertools
@@ -180,15 +179,15 @@ class Model(Changeable):
                 parameters[name] = as_parameter(value, names)
             if _takes_time(value):
                 raise InputError(f"parameters.{name} is a callable of t, but {NOT_OF_TIME}")
-        of_state = (*self.fields, *lumped, *derived_names(self.fields), *_MARKS)
-        known = (*self.fields, *parameters, *COORDINATES, "t", *of_state)
+        self._state_names = (*self.fields, *lumped, *derived_names(self.fields), *_MARKS)
+        known = (*self.fields, *parameters, *COORDINATES, "t", *self._state_names)
         for name, value in parameters.items():
             if isinstance(value, Formula):
                 with located(f"parameters.{name}"):
                     checked_text(value.text, dict.fromkeys(known))
         texts = {name: p.text for name, p in parameters.items() if isinstance(p, Formula)}
         series = [name for name, value in parameters.items() if isinstance(value, Series)]
-        self._definitions, self._of_state = Definitions(texts, {"t", *series, *of_state}), of_state
+        self._definitions = Definitions(texts, {"t", *series, *self._state_names})
         return parameters
 
     def _checked_terms(
@@ -196,7 +195,7 @@ class Model(Changeable):
     ) -> dict[str, ByAxis]:
         def checked(term: object, field: str) -> str:
             if isinstance(term, Series):
-                name = unused_name(f"{kind.name}_{field}", self.parameters, self._of_state)
+                name = unused_name(f"{kind.name}_{field}", self.parameters, self._state_names)
                 self.parameters[name], term = term, name
             text = checked_term(self, term)
             _check_place(self, text, Role.LUMPED if field in lumped else kind.role)
@@ -206,8 +205,8 @@ class Model(Changeable):
         for field in filter(terms.__contains__, (*self.fields, *lumped)):
             with located(f"{kind.name}.{field}"):
                 match terms[field]:
-                    case [along_x, along_y] if kind.role in TRANSPORT:
-                        texts[field] = checked(along_x, field), checked(along_y, field)
+                    case [*by_axis] if kind.role in TRANSPORT and len(by_axis) == len(COORDINATES):
+                        texts[field] = tuple(checked(term, field) for term in by_axis)
                     case term:
                         texts[field] = checked(term, field)
         return texts
@@ -223,8 +222,8 @@ class Model(Changeable):
             lacking = {f.lower(): f for f in reacting if f not in terms}
             for field in terms:
                 is_used = not used.isdisjoint((field, *derived_names([field])))
-                is_stray = not (field in reacting or field in self.lumped or is_used)
-                if is_stray and (near := difflib.get_close_matches(field.lower(), lacking, 1)):
+                is_unused = not (field in reacting or field in self.lumped or is_used)
+                if is_unused and (near := difflib.get_close_matches(field.lower(), lacking, 1)):
                     raise InputError(
                         f"unknown key in {what} {field!r}: did you mean {lacking[near[0]]!r}? If "
                         "it is a field of its own, give it the reaction 0"
@@ -244,7 +243,8 @@ class Model(Changeable):
         It has the terms along y if the model is written for a `Grid`.
         """
         radial = ("", "x", "x^2")[GEOMETRIES.index(checks.word(geometry, GEOMETRIES, "geometry"))]
-        axes = [(terms_of(self), "x", radial)] + [(terms_of(self, 1), "y", "")] * is_planar(self)
+        names = COORDINATES if is_planar(self) else COORDINATES[:1]
+        axes = [(terms_of(self, k), x, "" if k else radial) for k, x in enumerate(names)]
         terms, lines = axes[0][0], []
         rates = terms[Role.REACTION] | terms[Role.LUMPED]
         for field in rates:
@@ -260,17 +260,12 @@ class Model(Changeable):
             lines.append(line)
         return lines
 
-    def _repr_html_(self) -> str:
-        from gg_mol.presentation.pages import notebook_html
-
-        return notebook_html(self)
-
     def __repr__(self) -> str:
         return f"Model({'; '.join(self.equations())})"
 
 
 def definitions_of(model: Model) -> Definitions:
-    """Return the expressions among the parameters of a model that is as it was checked."""
+    """Return the expressions among the parameters of a model that is unchanged since its check."""
     return model._definitions
 
 
@@ -298,7 +293,7 @@ def is_planar(model: Model) -> bool:
 
 def checked_term(model: Model, expression: object) -> str:
     """Return as text an expression in a model's unknowns and parameters, the coordinates and t."""
-    known = (*model.fields, *model.parameters, *COORDINATES, "t", *model._of_state)
+    known = (*model.fields, *model.parameters, *COORDINATES, "t", *model._state_names)
     text = checked_text(expression, dict.fromkeys(known))
     definitions_of(model).expanded(text)  # which may be too long
     return text
@@ -308,7 +303,7 @@ def _check_place(model: Model, text: str, role: Role) -> None:
     """Refuse what a term of some role cannot use, unless inside a reduction."""
     used, derived = names_of(definitions_of(model).expanded(text)), derived_names(model.fields)
     if role is Role.LUMPED:
-        coordinates = set(COORDINATES).difference(model._of_state, model.parameters)
+        coordinates = set(COORDINATES).difference(model._state_names, model.parameters)
         if local := used & {*model.fields, *derived, *coordinates}:
             raise InputError(hints.varies_in_space(min(local)))
     if role is Role.STORAGE and (found := min(filter(reduction_in, used), default=None)):
@@ -318,9 +313,9 @@ def _check_place(model: Model, text: str, role: Role) -> None:
         )
     barred = derived if role in IN_TIME else [*map(flux_of, model.fields)]
     if role in (*IN_TIME, Role.DIFFUSIVITY) and (found := min(used & {*barred}, default=None)):
-        with (
-            contextlib.nullcontext() if found in names_in(text) else located("through a parameter")
-        ):
+        if found in names_in(text):
+            hints.refuse_name(found, ())
+        with located("through a parameter"):
             hints.refuse_name(found, ())
 
 
@@ -333,10 +328,8 @@ def unused_name(wanted: str, *taken: Container[str]) -> str:
 
 def _takes_time(value: object) -> bool:
     """Say whether a value is a plain function whose argument is named for the time."""
-    return inspect.isfunction(value) and list(inspect.signature(value).parameters)[:1] in (
-        ["t"],
-        ["time"],
-    )
+    names = inspect.signature(value).parameters if inspect.isfunction(value) else ()
+    return next(iter(names), None) in ("t", "time")
 
 
 def _checked_bounds(pair: object, what: str) -> tuple[float, float]:

@@ -1,9 +1,30 @@
-"""Ready-made models. Every parameter may be a number or a profile."""
+"""Ready-made models, and the units of the tumour's. Every parameter may be a profile."""
 
 from __future__ import annotations
 
-from gg_mol.description.functions.profiles import ParameterLike
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gg_mol import checks
+from gg_mol.checks import Array
+from gg_mol.description.functions.profiles import (
+    Formula,
+    Function,
+    ParameterLike,
+    Profile,
+    ProfileLike,
+    as_profile,
+)
 from gg_mol.description.model import Model
+from gg_mol.errors import InputError
+from gg_mol.expressions.text import names_in
+
+_LENGTHS = ("at", "start", "stop", "period", "x")
+_VALUES = ("left", "right", "low", "high", "values")
 
 
 def gatenby_gawlinski(
@@ -57,3 +78,95 @@ def brusselator(
         parameters={"a": a, "b": b, "Du": Du, "Dv": Dv},
         bounds={"u": (0, None), "v": (0, None)},
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class TissueUnits:
+    """The dimensional parameters, in any one system of units.
+
+    They belong to::
+
+        U_t = rho1 U (1 - U/kappa1) - delta1 U W
+        V_t = rho2 V (1 - V/kappa2) + D2 ((1 - U/kappa1) V_x)_x
+        W_t = rho3 V - delta3 W + (D3(x) W_x)_x
+
+    The capacity kappa1 only scales U, and drops out.
+
+    Parameters
+    ----------
+    rho1, rho2, rho3, delta1, delta3, kappa2, D2 : float
+    D3 : profile
+        The acid's diffusivity, as a function of the dimensional position.
+    D3_max : float, optional
+        Its largest value. Needed only for an expression or a callable.
+    """
+
+    rho1: float
+    rho2: float
+    rho3: float
+    delta1: float
+    delta3: float
+    kappa2: float
+    D2: float
+    D3: ProfileLike
+    D3_max: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("rho1", "rho2", "rho3", "delta1", "delta3", "kappa2", "D2"):
+            checks.positive(getattr(self, name), name)
+        checks.positive(self._largest, "the largest value of D3")
+
+    @property
+    def _largest(self) -> float:
+        profile = as_profile(self.D3)
+        if self.D3_max is not None:
+            return self.D3_max
+        if not isinstance(profile, Profile):
+            return profile
+        known = [np.max(getattr(profile, name)) for name in _VALUES if hasattr(profile, name)]
+        if not known:
+            raise InputError(
+                "the largest value of an expression or a callable D3 must be given as D3_max"
+            )
+        return float(max(known))
+
+    def parameters(self) -> dict[str, Profile | float]:
+        """Return d, r, D, c and A, as `gatenby_gawlinski` takes them."""
+        return {
+            "d": self.delta1 * self.rho3 * self.kappa2 / (self.delta3 * self.rho1),
+            "r": self.rho2 / self.rho1,
+            "D": self.D2 / self._largest,
+            "c": self.delta3 / self.rho1,
+            "A": _scaled(as_profile(self.D3), float(self.length(1)), self._largest),
+        }
+
+    def length(self, scaled: ArrayLike) -> Array:
+        """Return scaled lengths or positions in the dimensional unit."""
+        return np.multiply(scaled, math.sqrt(self._largest / self.rho1))
+
+    def time(self, scaled: ArrayLike) -> Array:
+        """Return scaled times in the dimensional unit."""
+        return np.divide(scaled, self.rho1)
+
+    def speed(self, scaled: ArrayLike) -> Array:
+        """Return scaled speeds in the dimensional unit."""
+        return self.length(scaled) * self.rho1
+
+
+def _scaled(profile: Profile | float, length: float, size: float) -> Profile | float:
+    """Return the profile x -> profile(length x) / size, of the same kind."""
+    if not isinstance(profile, Profile):
+        return profile / size
+    if isinstance(profile, Formula):
+        if names_in(profile.text) - {"x"}:
+            raise InputError("an expression for D3 may use only x")
+        from gg_mol.expressions.symbolic import X, symbolic
+
+        return as_profile(symbolic(profile.text).subs(X, length * X) / size)
+    if isinstance(profile, Function):
+        return Function(lambda x: profile(length * x) / size)
+    assert dataclasses.is_dataclass(profile), "every built-in shape is one"
+    factors = dict.fromkeys(_LENGTHS, 1 / length) | dict.fromkeys(_VALUES, 1 / size)
+    factors["omega"] = length
+    names = [field.name for field in dataclasses.fields(profile) if field.name in factors]
+    return dataclasses.replace(profile, **{n: getattr(profile, n) * factors[n] for n in names})

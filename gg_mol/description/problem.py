@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from gg_mol import checks
+from gg_mol.description import schemes
 from gg_mol.description.boundary import (
     PERIODIC,
     BoundaryLike,
@@ -13,36 +14,20 @@ from gg_mol.description.boundary import (
     coefficients_of,
     conditions_in,
     drivers_of,
-    is_all_unsaid,
+    is_default,
 )
 from gg_mol.description.changes import Changeable, detached
-from gg_mol.description.exact import ForAllParameters, Solved
-from gg_mol.description.functions.profiles import (
-    Formula,
-    Profile,
-    ProfileLike,
-    as_profile,
-)
-from gg_mol.description.grid import Domain, Grid
+from gg_mol.description.functions.profiles import Formula, Profile, ProfileLike, as_profile
 from gg_mol.description.lowering.lowered import Lowered, lower
-from gg_mol.description.mesh import Mesh
+from gg_mol.description.mesh import Domain, Grid
 from gg_mol.description.model import Model, definitions_of, names_of_the_plane, unknowns_of
-from gg_mol.description.schemes import (
-    DEFAULT_ADVECTION,
-    DEFAULT_MEAN,
-    UNLIMITED,
-    USUAL_IMPLICIT,
-    Default,
-    checked_advection,
-    checked_implicit,
-    checked_mean,
-)
 from gg_mol.description.terms import (
     KINDS,
     ON_FACES,
     Role,
     Terms,
     drifts,
+    terms_by_kind,
     terms_of,
     transported,
 )
@@ -120,7 +105,7 @@ class Problem(Changeable):
     """
 
     _parts = ("model", "mesh")
-    _solved: Solved | None = None  # what `exact` was given for
+    _known: KnownSolution | None = None  # `exact`, and the problem that it was given for
 
     def __init__(
         self,
@@ -128,28 +113,21 @@ class Problem(Changeable):
         mesh: Domain,
         initial: Mapping[str, ProfileLike],
         t_span: tuple[float, float],
-        mean: str | Mapping[str, str] = DEFAULT_MEAN,
+        mean: str | Mapping[str, str] = schemes.DEFAULT_MEAN,
         boundary: BoundaryLike = None,
         *,
-        advection: str | Mapping[str, str] = DEFAULT_ADVECTION,
-        implicit: str | Sequence[str] = USUAL_IMPLICIT,
+        advection: str | Mapping[str, str] = schemes.DEFAULT_ADVECTION,
+        implicit: str | Sequence[str] = schemes.USUAL_IMPLICIT,
         exact: Mapping[str, Expression] | None = None,
         name: str = "",
         method: str | None = None,
         options: Mapping[str, object] | None = None,
     ) -> None:
-        for what, value, kinds in (
-            ("model", model, (Model,)),
-            ("mesh", mesh, (Mesh, Grid)),
-            ("name", name, (str,)),
-        ):
-            if not isinstance(value, kinds):
-                kind = " or a ".join(kind.__name__ for kind in kinds)
-                raise InputError(f"{what} must be a {kind}, not {checks.quoted(value)}")
+        self.model = checks.instance(model, Model, "model").snapshot()
+        self.mesh = checks.instance(mesh, Domain, "mesh").snapshot()
+        self.name, self.method = checks.instance(name, str, "name"), method
         if not isinstance(method, str | None):
             raise InputError(f"method must be the name of a method, not {checks.quoted(method)}")
-        self.model, self.mesh = model.snapshot(), mesh.snapshot()
-        self.name, self.method = name, method
         self.options = checks.mapping(options, "options")
         self.t_span = checks.interval(t_span, "t_span")
         self.boundary = checked_boundary(boundary, self.model, self.mesh)
@@ -157,9 +135,9 @@ class Problem(Changeable):
         self.initial = self._checked_initial(initial)
         self.mean = self._checked_means(mean)
         self.advection = self._checked_advection(advection)
-        self.implicit = checked_implicit(implicit)
+        self.implicit = schemes.checked_implicit(implicit)
         self.exact = self.checked_exact(exact)
-        self._lowered, self._solved = lower(self), Solved.of(self) if self.exact else None
+        self._lowered, self._known = lower(self), KnownSolution.of(self) if self.exact else None
         self.model, self.mesh = model, mesh  # so that a change to the user's own objects is seen
         self._checked = self._contents() if model._is_as_checked() and mesh._is_as_checked() else []
 
@@ -171,27 +149,24 @@ class Problem(Changeable):
         if isinstance(model := arguments["model"], Model):  # a field may have ceased to move
             diffusing = terms_of(model)[Role.DIFFUSIVITY]
             if isinstance(means := self.mean, Mapping):
-                usual = "arithmetic", DEFAULT_MEAN
+                usual = "arithmetic", schemes.DEFAULT_MEAN
                 kept = (f for f in means if f in diffusing or means[f] not in usual)
                 arguments["mean"] = {field: means[field] for field in kept}
             if isinstance(pairs := self.boundary, Mapping):
                 arguments["boundary"] = {
                     field: pair
                     for field, pair in pairs.items()
-                    if not (isinstance(pair, tuple | dict) and is_all_unsaid(pair))
+                    if not (isinstance(pair, tuple | dict) and is_default(pair))
                 }
-        if self._solved and self._solved.exact == self.exact:  # it may no longer hold
+        if self._known and self._known.exact == self.exact:  # it may no longer hold
             del arguments["exact"]
-            return self._lend(Problem(**arguments))
+            return self._pass_exact(Problem(**arguments))
         return Problem(**arguments)
 
     def _copy(self, **changes: object) -> Problem:
         if self.options:
             changes["options"] = detached(self.options)
-        twin = super()._copy(**changes)
-        if "model" not in changes:
-            twin.model, twin.mesh = self.model._copy(), self.mesh._copy()
-        return twin
+        return super()._copy(**changes)
 
     def __getstate__(self) -> dict[str, object]:
         return super().__getstate__() | {"_lowered": None}  # quicker to make again than to send
@@ -248,34 +223,32 @@ class Problem(Changeable):
     def _checked_means(self, mean: object) -> dict[str, str]:
         model = self.model
         diffusivity = terms_of(model)[Role.DIFFUSIVITY]
-        if isinstance(mean, str) or is_symbolic(mean) or callable(mean):
-            mean = dict.fromkeys(diffusivity, checked_mean(mean))
+        if _is_for_all_fields(mean):
+            mean = dict.fromkeys(diffusivity, schemes.checked_mean(mean))
         elif isinstance(mean, Mapping) and set(mean) == set(model.fields):
             mean = {field: mean[field] for field in diffusivity}  # as with one name for all
-        means: dict[str, str] = dict.fromkeys(diffusivity, DEFAULT_MEAN)
+        means: dict[str, str] = dict.fromkeys(diffusivity, schemes.DEFAULT_MEAN)
         for field, name in checks.mapping(mean, "mean", model.fields).items():
             if field not in diffusivity:
                 raise InputError(f"mean.{field}: {field!r} does not diffuse, so it takes no mean")
             with located(f"mean.{field}"):
-                means[field] = checked_mean(name)
+                means[field] = schemes.checked_mean(name)
         return means
 
     def _checked_advection(self, advection: object) -> str | dict[str, str]:
-        if isinstance(advection, str) or is_symbolic(advection) or callable(advection):
-            return checked_advection(advection)
+        if _is_for_all_fields(advection):
+            return schemes.checked_advection(advection)
         terms = terms_of(self.model)
-        schemes = checks.mapping(advection, "advection", _drifting(terms))
-        for field, name in schemes.items():
+        chosen = checks.mapping(advection, "advection", _drifting(terms))
+        for field, name in chosen.items():
             with located(f"advection.{field}"):
-                schemes[field] = checked_advection(name)
-                if field not in terms[Role.VELOCITY] and schemes[field] in (
-                    "exponential",
-                    "upwind",
-                ):
+                chosen[field] = schemes.checked_advection(name)
+                needs_velocity = chosen[field] in ("exponential", "upwind")
+                if needs_velocity and field not in terms[Role.VELOCITY]:
                     raise InputError(
                         f"{name!r} is for a velocity. A flux takes 'central' or a limiter"
                     )
-        return schemes
+        return chosen
 
     def checked_exact(self, exact: object) -> dict[str, str]:
         """Return the expressions of a known solution of this problem as text."""
@@ -327,7 +300,8 @@ class Problem(Changeable):
             return Problem(**arguments)
         arguments["exact"] = None
         result = Problem(**arguments)
-        return result if changes.keys() & {"model", "initial", "boundary"} else self._lend(result)
+        may_hold = changes.keys().isdisjoint({"model", "initial", "boundary"})
+        return self._pass_exact(result) if may_hold else result
 
     def _with_numbers(self, new: Mapping[str, object]) -> Problem | None:
         """Return a copy that shares the structure, if only numbers are replaced, by numbers."""
@@ -339,32 +313,63 @@ class Problem(Changeable):
         if not (lowered := self._lowered.with_numbers(numbers, self.initial)):
             return None
         model = self.model._copy(parameters=old | numbers)
-        return self._lend(self._copy(model=model, exact={}, _solved=None, _lowered=lowered))
+        return self._pass_exact(self._copy(model=model, exact={}, _known=None, _lowered=lowered))
 
     def _options_for(self, method: object) -> dict[str, object]:
         from gg_mol.integration.registry import options_for
 
         return options_for(method, self.options, isinstance(self.mesh, Grid))
 
-    def _lend(self, other: Problem) -> Problem:
+    def _pass_exact(self, other: Problem) -> Problem:
         """Give a new problem this one's exact solution, if that holds for it too."""
         if not self.exact:
             return other
-        if not (solved := self._solved) or solved.exact != self.exact:  # given anew, in place
-            solved = Solved.of(self._current())
-        if solved.holds_for(other):
+        if not (known := self._known) or known.exact != self.exact:  # given anew, in place
+            known = KnownSolution.of(self._current())
+        if known.holds_for(other):
             other.exact = dict(self.exact)
-            other._solved, other._checked = Solved.of(other), other._checked and other._contents()
+            other._known = KnownSolution.of(other)
+            other._checked = other._checked and other._contents()
         return other
-
-    def _repr_html_(self) -> str:
-        from gg_mol.presentation.pages import notebook_html
-
-        return notebook_html(self)
 
     def __repr__(self) -> str:
         fields = ", ".join(self.model.fields)
         return f"Problem({self.name!r}, fields {fields}, {self.mesh}, t_span={self.t_span})"
+
+
+class ForAllParameters(str):
+    """An exact solution that holds whatever the numeric parameters are, as a manufactured one."""
+
+
+class KnownSolution(NamedTuple):
+    """An `exact` solution, and the `setting` and the `parameters` for which it was given."""
+
+    exact: dict[str, str]
+    setting: list[object]
+    parameters: dict[str, object]
+
+    @classmethod
+    def of(cls, problem: Problem) -> KnownSolution:
+        mesh, model = problem.mesh.snapshot(), problem.model.snapshot()
+        equations = [terms_by_kind(model), problem.initial, problem.boundary]
+        domain = [along.span for along in mesh.axes], mesh.geometry, getattr(mesh, "periodic", ())
+        setting = detached([*equations, problem.t_span[0], domain])
+        return cls(dict(problem.exact), setting, dict(model.parameters))
+
+    def holds_for(self, other: Problem) -> bool:
+        """Say whether it solves a problem too: only numbers that it names may have changed."""
+        _, setting, new = KnownSolution.of(other)
+        if setting != self.setting or new.keys() != (old := self.parameters).keys():
+            return False
+        changed = {name for name in old if old[name] is not new[name]}
+        if any(not type(old[n]) is type(new[n]) is float for n in changed):
+            return False
+        named = set().union(*map(names_in, self.exact.values()))
+        definitions = definitions_of(other.model.snapshot())
+        for name in reversed(definitions.order):
+            named |= names_in(definitions.texts[name]) if name in named else set()
+        is_general = all(isinstance(text, ForAllParameters) for text in self.exact.values())
+        return is_general or all(name in named or old[name] == new[name] for name in changed)
 
 
 def lowered(problem: Problem) -> Lowered:
@@ -386,17 +391,21 @@ def _refuse_partly_periodic(new: object, movers: list[str]) -> None:
         )
 
 
+def _is_for_all_fields(choice: object) -> bool:
+    return isinstance(choice, str) or is_symbolic(choice) or callable(choice)
+
+
 def _drifting(terms: Terms) -> list[str]:
     return [field for field in transported(terms) if drifts(terms, field)]
 
 
 def _by_field(scheme: str, terms: Terms) -> dict[str, str]:
     """Give one scheme of advection to each field that it holds for."""
-    if isinstance(scheme, Default):
+    if isinstance(scheme, schemes.Default):
         return {}
     central = dict.fromkeys(terms[Role.FLUX], "central")
     return central | dict.fromkeys(
-        terms[Role.VELOCITY] if scheme in UNLIMITED else _drifting(terms), scheme
+        terms[Role.VELOCITY] if scheme in schemes.UNLIMITED else _drifting(terms), scheme
     )
 
 

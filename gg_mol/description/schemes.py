@@ -34,7 +34,7 @@ ADVECTIONS = (*UNLIMITED, *LIMITERS)
 TERMS = ("reaction", "diffusion", "advection")
 USUAL_IMPLICIT = TERMS[1:]
 
-_OF_A_MEAN = ("a1", "a2", "h1", "h2")
+_MEAN_VARIABLES = ("a1", "a2", "h1", "h2")
 _WORDS = re.compile(r"[A-Za-z][A-Za-z_ -]*|\s*")
 _SAMPLE_WIDTHS = np.array([[1, 0.3, 0.02], [1, 0.5, 0.007]])[..., None]
 _SAMPLE_VALUES = np.array([1e-3, 0.7, 13, 1e4])
@@ -62,7 +62,7 @@ def checked_mean(given: object) -> str:
     """Return the name of a mean, or the text of one that is consistent."""
     if isinstance(given, str) and given in IN_SERIES:
         return given
-    if (text := _name_or_text(given, MEANS, _OF_A_MEAN, "mean")) not in MEANS:
+    if (text := _name_or_text(given, MEANS, _MEAN_VARIABLES, "mean")) not in MEANS:
         own_mean(text)
     return text
 
@@ -83,9 +83,9 @@ def checked_advection(given: object) -> str:
 
 def limiter_of(advection: str | None) -> Tree | None:
     """Return the expression in r of a checked scheme; None if it has no limiter."""
-    return (
-        None if advection in (None, *UNLIMITED) else parse(LIMITERS.get(advection or "", advection))
-    )
+    if advection is None or advection in UNLIMITED:
+        return None
+    return parse(LIMITERS.get(advection, advection))
 
 
 def checked_implicit(given: object) -> tuple[str, ...]:
@@ -93,31 +93,18 @@ def checked_implicit(given: object) -> tuple[str, ...]:
     items = given.split("+") if isinstance(given, str) else given
     if items in (["none"], [], ()):
         return ()
-    words = (
-        item.strip() if isinstance(item, str) else item for item in checks.listed(items, "implicit")
-    )
+    words = (w.strip() if isinstance(w, str) else w for w in checks.listed(items, "implicit"))
     chosen = {checks.word(word, TERMS, "term for implicit:") for word in words}
     return tuple(term for term in TERMS if term in chosen)
 
 
 class OwnMean(NamedTuple):
-    """A mean as an expression, and where that cannot stand as it is.
-
-    Attributes
-    ----------
-    tree : Tree
-    is_singular : bool
-        Whether it is 0/0 for equal values, as the logarithmic mean is.
-    needs_positive : bool
-        Whether it fails for values that are zero or negative.
-    closes : bool
-        Whether it has no positive value beside a diffusivity of zero.
-    """
+    """A user's mean as an expression, and the cases in which it needs special care."""
 
     tree: Tree
-    is_singular: bool
-    needs_positive: bool
-    closes: bool
+    is_singular: bool  # it is 0/0 for equal values, as the logarithmic mean is
+    needs_positive: bool  # it fails for values that are zero or negative
+    closes: bool  # it has no positive value beside a diffusivity of zero
 
 
 @functools.lru_cache(maxsize=256)
@@ -127,12 +114,12 @@ def own_mean(text: str) -> OwnMean:
 
     def at(a1: Array | float, a2: Array | float) -> Array:
         values = map(np.asarray, (a1, a2, *_SAMPLE_WIDTHS))
-        found = evaluate(tree, dict(zip(_OF_A_MEAN, values, strict=True)))
+        found = evaluate(tree, dict(zip(_MEAN_VARIABLES, values, strict=True)))
         return found + np.zeros((_SAMPLE_WIDTHS.shape[1], np.size(a1)))
 
     is_singular = bool(np.isnan(at(_SAMPLE_VALUES, _SAMPLE_VALUES)).any())
-    nudge = 1e-7 * is_singular
-    found = at(_SAMPLE_VALUES * (1 - nudge), _SAMPLE_VALUES * (1 + nudge))
+    offset = 1e-7 * is_singular
+    found = at(_SAMPLE_VALUES * (1 - offset), _SAMPLE_VALUES * (1 + offset))
     for row, column in np.argwhere(~(np.abs(found / _SAMPLE_VALUES - 1) < 1e-6))[:1]:
         h1, h2 = _SAMPLE_WIDTHS[:, row, 0]
         raise InputError(

@@ -5,7 +5,7 @@ Each field y has the equation::
     capacity y_t = reaction - div F,      F = -diffusivity grad y + velocity y + flux
 
 With a storage S, the left side is S_t. A term of F may be a pair, of one expression for each axis.
-A lumped unknown z has no place, and the equation ``capacity z_t = lumped``.
+A lumped unknown z does not vary in space, and has the equation ``capacity z_t = lumped``.
 
 A kind of term adds to one of these roles. The role decides where it acts and how it is
 discretized, printed and manufactured, so all other code walks `KINDS` or reads `terms_of`.
@@ -16,6 +16,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from enum import StrEnum
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+from gg_mol.expressions.parser import COORDINATES
 
 if TYPE_CHECKING:
     from gg_mol.description.model import Model
@@ -38,7 +40,7 @@ ON_FACES = (Role.VELOCITY, Role.FLUX)  # the others are worked out in cells
 
 
 class FluxForm(NamedTuple):
-    """What a role adds to F: its `sign`, times its term, `times` this."""
+    """What a role adds to F: the product of `sign`, its term, and the factor `times`."""
 
     sign: int
     times: Literal["y_x", "y", "1"]
@@ -52,20 +54,11 @@ TRANSPORT = {
 
 
 class Kind(NamedTuple):
-    """A kind of term.
+    """A kind of term."""
 
-    Attributes
-    ----------
-    name : str
-        Its argument and attribute in `Model`, and its key in files.
-    role : Role
-    form : str
-        What it adds to that role, as an expression in the user's {term} and the field {y}.
-    """
-
-    name: str
+    name: str  # its argument and attribute in `Model`, and its key in files
     role: Role
-    form: str = "{term}"
+    form: str = "{term}"  # what it adds to that role, in the user's {term} and the field {y}
 
 
 KINDS = (
@@ -79,7 +72,7 @@ KINDS = (
 )
 
 Terms = dict[Role, dict[str, str]]  # the text of each field's term in each role
-ByAxis = str | tuple[str, str]  # one text, or one for each axis
+ByAxis = str | tuple[str, ...]  # one text, or one for each axis
 
 
 def terms_by_kind(model: Model) -> dict[str, dict[str, Any]]:
@@ -99,9 +92,9 @@ def terms_of(model: Model, axis: int = 0) -> Terms:
 
 
 def texts_of(model: Model, roles: Iterable[Role] = Role) -> list[tuple[str, str]]:
-    """Return each field with the text of each of its terms in some roles, along either axis."""
-    both = terms_of(model, 0), terms_of(model, 1)
-    return list(dict.fromkeys(p for role in roles for terms in both for p in terms[role].items()))
+    """Return each field with the text of each of its terms in some roles, along any axis."""
+    axes = [terms_of(model, axis) for axis in range(len(COORDINATES))]
+    return list(dict.fromkeys(p for role in roles for terms in axes for p in terms[role].items()))
 
 
 def drifts(terms: Terms, field: str) -> bool:

@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from gg_mol import checks
 from gg_mol.checks import Array, Indices
-from gg_mol.description.axes import Axis, axes_of
 from gg_mol.description.functions.profiles import Formula
 from gg_mol.description.lowering.averaging import averaged, varying_in_cells, worked_out
 from gg_mol.description.lowering.media import Medium, fraction_of
+from gg_mol.description.mesh import Axis, axes_of
 from gg_mol.description.model import (
     Model,
     checked_term,

@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.lowering.layout import Layout
@@ -19,10 +21,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from numpy.typing import ArrayLike
 
-    from gg_mol.description.grid import Domain
+    from gg_mol.description.mesh import Domain
     from gg_mol.description.problem import Problem
     from gg_mol.integration.contract import Integrator, MethodLike
     from gg_mol.presentation.figures import AxesLike
+
+HISTORY_ROWS = 4096  # attempted steps in one batch
 
 
 @dataclass(frozen=True)
@@ -54,23 +58,12 @@ class Stats:
 
 @dataclass
 class Origin:
-    """What `Solution.resume` and studies need beyond what a file holds. A pickle drops it too.
-
-    Attributes
-    ----------
-    integrator : Integrator or None
-    is_users_method : bool
-        Whether that is not built in. A file keeps this, since it has only the method's name.
-    earlier : tuple of Problem
-        The problem of the first stretch, if this one was resumed from it.
-    least : ndarray or None
-        Of each field at any step, if a study asked for it.
-    """
+    """What `Solution.resume` and studies need beyond what a file holds. A pickle drops it too."""
 
     integrator: Integrator | None = None
-    is_users_method: bool = False
-    earlier: tuple[Problem, ...] = ()
-    least: Array | None = None
+    is_users_method: bool = False  # a file keeps this, since it has only the method's name
+    earlier: tuple[Problem, ...] = ()  # the problem of the first run, if this one was resumed
+    least: Array | None = None  # each field's minimum over all steps, if a study asked for it
 
     def __reduce__(self) -> tuple[type[Origin], tuple[()]]:
         return Origin, ()
@@ -145,7 +138,7 @@ class Solution:
         return self.mesh.axes[0].centres if self.mesh else None
 
     @property
-    def centres(self) -> Array | tuple[Array, Array] | None:
+    def centres(self) -> Array | tuple[Array, ...] | None:
         """The centres of the cells; on a Grid, the pair of those along x and along y."""
         return self.mesh.centres if self.mesh else None
 
@@ -263,3 +256,37 @@ def layout_of(solution: Solution) -> Layout:
 def origin_of(solution: Solution) -> Origin:
     """Return the record that goes with a solution, to be read or filled."""
     return vars(solution).setdefault("_origin", Origin())
+
+
+class History:
+    """The attempted steps of a run, as rows of (start, size, 1 if accepted)."""
+
+    def __init__(self) -> None:
+        self.origin = 0.0  # of the present stepper's clock
+        self.room = np.empty((HISTORY_ROWS, 3))  # where a batch of compiled steps writes its rows
+        self._blocks = [np.empty((0, 3))]
+
+    def add(self, t: float, dt: float, accepted: bool) -> None:
+        self._blocks.append(np.array([[self.origin + t, dt, accepted]]))
+
+    def take_back(self) -> None:
+        """Mark the last step as rejected."""
+        self._blocks[-1][-1, 2] = 0
+
+    def shorten(self, dt: float) -> None:
+        """Record that only the part `dt` of the last step was used."""
+        self._blocks[-1][-1, 1] = dt
+
+    def collect(self, count: int) -> None:
+        """Add the rows that a batch has written."""
+        self._blocks.append(self.room[:count] + np.array([self.origin, 0, 0]))
+
+    def frame(self) -> pd.DataFrame:
+        return history_frame(*np.concatenate(self._blocks).T)
+
+
+def history_frame(t: Array, dt: Array, accepted: Array) -> pd.DataFrame:
+    """Return attempted steps as `Solution.history` has them."""
+    import pandas as pd
+
+    return pd.DataFrame({"t": t, "dt": dt, "accepted": accepted > 0})

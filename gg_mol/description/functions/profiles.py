@@ -1,4 +1,4 @@
-"""Functions of x, or of x and y, and their cell averages."""
+"""Functions of position, and their cell averages."""
 
 from __future__ import annotations
 
@@ -8,14 +8,14 @@ import functools
 import inspect
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, TypeAlias, cast
+from typing import TYPE_CHECKING, ClassVar, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.description.functions import cubature, quadrature
+from gg_mol.description.functions import quadrature
 from gg_mol.description.functions.series import Series
 from gg_mol.errors import InputError
 from gg_mol.expressions.intervals import Bounds, Enclosure
@@ -28,8 +28,9 @@ from gg_mol.expressions.trees import JUMPING, Tree, evaluate, names_of, nodes_of
 if TYPE_CHECKING:
     import sympy as sp
 
-    from gg_mol.description.grid import Domain
-    from gg_mol.description.mesh import Mesh
+    from gg_mol.description.mesh import Domain, Mesh
+
+T = TypeVar("T")
 
 MANY_SUMMANDS = 50  # more are averaged one by one, as each needs only its own knots
 NOT_OF_TIME = (
@@ -37,53 +38,61 @@ NOT_OF_TIME = (
     "Series.from_table, or an expression such as 'where(t < 5, 2, 0)'; if you mean x, call it x"
 )
 
-
 ALONG_X, IN_PLANE = frozenset("x"), frozenset(COORDINATES)
-_SWAPPED = {"x": "y", "y": "x"}
+
+
+def swapped_names(axis: int) -> dict[str, str]:
+    """Return the renaming that swaps x with the coordinate of an axis."""
+    return {"x": COORDINATES[axis], COORDINATES[axis]: "x"}
+
+
+def swapped(items: Sequence[T], axis: int) -> list[T]:
+    """Return an item for each axis, with the first and that of `axis` swapped."""
+    result = list(items)
+    result[0], result[axis] = items[axis], items[0]
+    return result
 
 
 class Profile:
-    """A function of x, or of x and y, that knows where it jumps or bends.
+    """A function of position that knows where it jumps or bends along x.
 
-    One of x alone defines `at_points`. One of both defines `in_plane`, and its `coordinates`.
+    For another axis, ask its `transposed` profile.
     """
 
     piecewise_linear: ClassVar[bool] = False
 
     @property
     def coordinates(self) -> frozenset[str]:
-        """Those that it depends on."""
+        """The names of the coordinates that it depends on."""
         return ALONG_X
 
     @property
     def is_flat(self) -> bool:
         """Whether it is known to be constant between its breaks."""
-        return isinstance(self, Flat | CellValues | Pixels)
+        return False
 
-    def __call__(self, x: ArrayLike, y: ArrayLike | None = None) -> Array:
+    def __call__(self, x: ArrayLike, *others: ArrayLike) -> Array:
         """Return the values at the points `x`, or at the points (x, y)."""
-        if y is None:
-            return self.at_points(np.asarray(x, dtype=float))[()]
-        x, y = np.broadcast_arrays(np.asarray(x, dtype=float), np.asarray(y, dtype=float))
-        return self.in_plane(x, y)[()]
+        points = [np.asarray(along, dtype=float) for along in (x, *others)]
+        return self.at_points(*(np.broadcast_arrays(*points) if others else points))[()]
 
-    def at_points(self, x: Array) -> Array:
-        """Return the values at an array of points on a line."""
-        raise InputError(f"{self!r} is a function of x and y, so it needs a Grid")
+    def at_points(self, x: Array, *others: Array) -> Array:
+        """Return the values, given an array for each axis. These and the result broadcast."""
+        raise NotImplementedError
 
-    def in_plane(self, x: Array, y: Array) -> Array:
-        """Return the values at points of the plane. The three arrays broadcast together."""
-        return self.at_points(x.ravel()).reshape(x.shape)
+    def _require_axes(self, count: int) -> None:
+        if count < len(self.coordinates):
+            raise InputError(f"{self!r} is a function of x and y, so it needs a Grid")
 
-    def transposed(self) -> Profile:
-        """Return it with x and y swapped."""
-        return _Transposed(self)
+    def transposed(self, axis: int = 1) -> Profile:
+        """Return the profile with x and the coordinate of an axis swapped."""
+        return _Transposed(self, axis) if axis else self
 
     def check_cover(self, mesh: Domain) -> None:
         """Refuse a mesh that reaches beyond its data."""
         self.breaks(*mesh.axes[0].span)
 
-    def enclosure(self) -> cubature.Enclosing | None:
+    def enclosure(self) -> quadrature.Enclosing | None:
         """Return the function that bounds it in boxes, if there is one."""
         return None
 
@@ -95,7 +104,7 @@ class Profile:
         """Return where to cut an integral: at the breaks, and around any narrow spike."""
         return self.breaks(start, stop)
 
-    def branch(self, x: float) -> sp.Expr | None:
+    def branch(self, x: float) -> sp.Expr | float | None:
         """Return the smooth formula that holds around `x`, or None if there is none."""
         return None
 
@@ -103,62 +112,61 @@ class Profile:
         """Return the average over each cell of a mesh or a grid, in its shape."""
         return averages_of(self, mesh, strict=True)
 
-    def line_averages(self, mesh: Mesh, strict: bool = True) -> Array:
-        """Return those on a mesh. One that does not converge is an error if `strict`, or NaN."""
-        knots, is_linear = self.knots(*mesh.span), self.piecewise_linear
-        return quadrature.averages(self.at_points, mesh.edges, knots, mesh.power, is_linear, strict)
-
 
 def averages_of(
-    profile: Profile, mesh: Domain, strict: bool, tolerance: float = cubature.TOLERANCE
+    profile: Profile, mesh: Domain, strict: bool, tolerance: float = quadrature.TOLERANCE
 ) -> Array:
-    """Return the cell averages by quadrature; along a line, if the profile has one coordinate."""
-    x, *others = mesh.axes
-    if not others:
-        return profile.line_averages(x, strict)
-    (y,) = others
-    if "y" not in profile.coordinates:
-        along_x = profile.averages(x) if strict else profile.line_averages(x, strict)
-        return along_x[:, None].repeat(y.cells, 1)
-    if "x" not in profile.coordinates:
-        return profile.transposed().line_averages(y, strict)[None].repeat(x.cells, 0)
-    knots = profile.knots(*x.span), profile.transposed().knots(*y.span)
-    return cubature.averages(
-        profile.in_plane, (x.edges, y.edges), knots, x.power, profile.enclosure(), tolerance
-    )
+    """Return the cell averages by quadrature, along one axis if the profile varies along no more.
+
+    An average along one axis that does not converge is an error if `strict`, and otherwise NaN.
+    """
+    meshes = mesh.axes
+    axis, *others = [k for k in range(len(meshes)) if COORDINATES[k] in profile.coordinates] or [0]
+    if others:
+        edges = [along.edges for along in meshes]
+        cuts = [profile.transposed(k).knots(*along.span) for k, along in enumerate(meshes)]
+        return quadrature.box_averages(
+            profile.at_points, edges, cuts, meshes[0].power, profile.enclosure(), tolerance
+        )
+    line, along = profile.transposed(axis), meshes[axis]
+    knots, is_linear = line.knots(*along.span), line.piecewise_linear
+    found = quadrature.averages(line.at_points, along.edges, knots, along.power, is_linear, strict)
+    return repeated_across(found, mesh, axis)
+
+
+def repeated_across(values: Array, mesh: Domain, axis: int) -> Array:
+    """Return the values of the cells along one axis, repeated along the others."""
+    return np.full(mesh.shape, values.reshape(-1, *[1] * (len(mesh.axes) - 1 - axis)))
 
 
 @dataclass(frozen=True)
 class _Transposed(Profile):
     original: Profile
+    axis: int
 
     @property
     def coordinates(self) -> frozenset[str]:
-        return frozenset(_SWAPPED[name] for name in self.original.coordinates)
+        return frozenset(swapped_names(self.axis).get(x, x) for x in self.original.coordinates)
 
     @property
     def is_flat(self) -> bool:
         return self.original.is_flat
 
-    def at_points(self, x: Array) -> Array:
-        return self.in_plane(x, np.zeros_like(x))
+    def at_points(self, x: Array, *others: Array) -> Array:
+        missing = [np.zeros_like(x)] * (self.axis - len(others))
+        return self.original.at_points(*swapped([x, *others, *missing], self.axis))
 
-    def in_plane(self, x: Array, y: Array) -> Array:
-        return self.original.in_plane(y, x)
-
-    def transposed(self) -> Profile:
-        return self.original
+    def transposed(self, axis: int = 1) -> Profile:
+        return self.original if axis == self.axis else super().transposed(axis)
 
 
 class Flat(Profile):
     """A profile that is constant between its breaks."""
 
-    piecewise_linear = True
+    piecewise_linear = is_flat = True
 
-    def branch(self, x: float) -> sp.Expr:
-        import sympy as sp
-
-        return sp.Float(self(x))
+    def branch(self, x: float) -> float:
+        return float(self(x))
 
 
 @dataclass(frozen=True)
@@ -169,10 +177,10 @@ class Constant(Flat):
 
     coordinates = frozenset[str]()
 
-    def at_points(self, x: Array) -> Array:
+    def at_points(self, x: Array, *others: Array) -> Array:
         return np.full(x.shape, self.value)
 
-    def transposed(self) -> Constant:
+    def transposed(self, axis: int = 1) -> Constant:
         return self
 
     def averages(self, mesh: Domain) -> Array:
@@ -185,9 +193,9 @@ class CellValues(Profile):
 
     values: Array
     edges: Array = dataclasses.field(default_factory=lambda: np.empty(0))
-    piecewise_linear = True
+    piecewise_linear = is_flat = True
 
-    def at_points(self, x: Array) -> Array:
+    def at_points(self, x: Array, *others: Array) -> Array:
         if not self.edges.size:
             raise InputError("an array of cell values has no positions outside a Problem")
         return self.values[np.searchsorted(self.edges[1:-1], x, side="right")]
@@ -202,42 +210,51 @@ class CellValues(Profile):
         return f"{' x '.join(map(str, self.values.shape))} cell values"
 
 
+class Tiled(Profile):
+    """One of its `values` for each box between its `_edges` along each axis."""
+
+    values: Array
+    _edges: tuple[Array, ...]
+    coordinates, is_flat = IN_PLANE, True
+
+    def at_points(self, x: Array, *others: Array) -> Array:
+        self._require_axes(1 + len(others))
+        along = zip(self._edges, (x, *others), strict=True)
+        return self.values[tuple(edges[1:-1].searchsorted(at, "right") for edges, at in along)]
+
+    def breaks(self, start: float, stop: float) -> Array:
+        return self._edges[0]
+
+    def transposed(self, axis: int = 1) -> Pixels:
+        return Pixels(self.values.swapaxes(0, axis), *swapped(self._edges, axis))
+
+    def averages(self, mesh: Domain) -> Array:
+        """Return the exact average over each cell."""
+        values = self.values
+        for own, along in zip(self._edges, mesh.axes, strict=True):
+            values = np.moveaxis(values, 0, -1)  # each axis is the last in its turn
+            if not np.array_equal(own, along.edges):
+                _, left, right = quadrature.cut(along.edges, own)
+                middles, firsts = (left + right) / 2, left.searchsorted(along.edges[:-1])
+                volumes = (right - left) * middles**along.power
+                amounts = volumes * values[..., own[1:-1].searchsorted(middles, "right")]
+                values = np.add.reduceat(amounts, firsts, -1) / np.add.reduceat(volumes, firsts)
+        return values
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Pixels(Profile):
+class Pixels(Tiled):
     """One value for each rectangle between the edges `x` and `y`."""
 
     values: Array
     x: Array
     y: Array
 
-    coordinates = IN_PLANE
-
     def __post_init__(self) -> None:
         vars(self).update({name: np.asarray(one, float) for name, one in vars(self).items()})
-        if self.values.shape != (self.x.size - 1, self.y.size - 1):
+        vars(self).update(_edges=(self.x, self.y))
+        if self.values.shape != tuple(edges.size - 1 for edges in self._edges):
             raise InputError("pixels need one value for each rectangle between their edges")
-
-    def in_plane(self, x: Array, y: Array) -> Array:
-        along_x = self.x[1:-1].searchsorted(x, "right")
-        return self.values[along_x, self.y[1:-1].searchsorted(y, "right")]
-
-    def breaks(self, start: float, stop: float) -> Array:
-        return self.x
-
-    def transposed(self) -> Pixels:
-        return Pixels(self.values.T, self.y, self.x)
-
-    def averages(self, mesh: Domain) -> Array:
-        values = self.values
-        for own, along in zip((self.x, self.y), mesh.axes, strict=True):
-            if not np.array_equal(own, along.edges):
-                knots = np.union1d(along.edges, own.clip(*along.span))
-                middles, firsts = (knots[:-1] + knots[1:]) / 2, knots.searchsorted(along.edges[:-1])
-                volumes = (np.diff(knots) * middles**along.power)[:, None]
-                amounts = volumes * values[own[1:-1].searchsorted(middles, "right")]
-                values = np.add.reduceat(amounts, firsts) / np.add.reduceat(volumes, firsts)
-            values = values.T
-        return values
 
     def __repr__(self) -> str:
         return repr(CellValues(self.values))
@@ -269,7 +286,7 @@ class Point(Profile):
         amount = checks.number(self.amount, "Point's amount")
         vars(self).update(at=tuple(place) if is_pair else place[0], amount=amount)
 
-    def at_points(self, x: Array) -> Array:
+    def at_points(self, x: Array, *others: Array) -> Array:
         raise InputError("a Point has only cell averages, and no values at points")
 
     def averages(self, mesh: Domain) -> Array:
@@ -297,110 +314,74 @@ def shares_of(name: str, at: float, mesh: Mesh, is_periodic: bool) -> Array:
     return np.bincount(cells, [1 - part, part], mesh.cells).astype(float)
 
 
-@dataclass(frozen=True, repr=False)
-class Formula(Profile):
-    """An expression in the coordinates, and in the other profiles that are `given` by name."""
-
-    text: str
-    given: Mapping[str, Profile] = dataclasses.field(default_factory=dict)
-
-    @functools.cached_property
-    def _parsed(self) -> Parsed:
-        return Parsed(parse(self.text), self.given)
-
-    @property
-    def coordinates(self) -> frozenset[str]:
-        return self._parsed.coordinates
-
-    @property
-    def is_flat(self) -> bool:
-        return self._parsed.is_flat
-
-    def at_points(self, x: Array) -> Array:
-        return self._parsed.at_points(x)
-
-    def in_plane(self, x: Array, y: Array) -> Array:
-        return self._parsed.in_plane(x, y)
-
-    def transposed(self) -> Profile:
-        return self._parsed.transposed()
-
-    def breaks(self, start: float, stop: float) -> Array:
-        return self._parsed.breaks(start, stop)
-
-    def knots(self, start: float, stop: float) -> Array:
-        return self._parsed.knots(start, stop)
-
-    def averages(self, mesh: Domain) -> Array:
-        return self._parsed.averages(mesh)
-
-    def __repr__(self) -> str:
-        return self.text
-
-
 class Parsed(Profile):
-    """What a `Formula` is once it has been read, and any part of an equation.
+    """An expression `tree` in the coordinates, and in the other profiles that are `given` by name.
 
-    In it, y is a coordinate unless a profile of that name is `given`.
+    In it, y is a coordinate unless a profile of that name is given.
     """
 
     def __init__(self, tree: Tree, given: Mapping[str, Profile]) -> None:
-        self._own = names_of(tree) & (ALONG_X if "y" in given else IN_PLANE)
-        names = sorted(names_of(tree) - self._own)
-        self.tree, self.used = tree, {n: given[checks.choice(n, given, "name")] for n in names}
+        self.tree, self.given = tree, given
+
+    @property
+    def _own_coordinates(self) -> frozenset[str]:
+        return names_of(self.tree) & (IN_PLANE.difference(self.given) | ALONG_X)
+
+    @property
+    def used(self) -> dict[str, Profile]:
+        """The given profiles that the tree names."""
+        names = sorted(names_of(self.tree) - self._own_coordinates)
+        return {name: self.given[checks.choice(name, self.given, "name")] for name in names}
 
     @property
     def coordinates(self) -> frozenset[str]:
-        return self._own.union(*(profile.coordinates for profile in self.used.values()))
+        return self._own_coordinates.union(*(one.coordinates for one in self.used.values()))
 
     @property
     def is_flat(self) -> bool:
-        return not self._own and all(profile.is_flat for profile in self.used.values())
-
-    @functools.cached_property
-    def _inner(self) -> dict[str, Parsed]:
-        read = {name: p._parsed if isinstance(p, Formula) else p for name, p in self.used.items()}
-        return {name: p for name, p in read.items() if isinstance(p, Parsed)}
+        return not self._own_coordinates and all(one.is_flat for one in self.used.values())
 
     @property
     def written_out(self) -> Tree:
         """The tree with formulas in place of their names, so that a search sees through them."""
-        return renamed(self.tree, {name: one.written_out for name, one in self._inner.items()})
+        inner = {name: p.written_out for name, p in self.used.items() if isinstance(p, Parsed)}
+        return renamed(self.tree, inner)
 
     @property
     def _all_used(self) -> dict[str, Profile]:
-        inner = (item for one in self._inner.values() for item in one._all_used.items())
-        return dict(inner) | self.used
+        inner = (one._all_used for one in self.used.values() if isinstance(one, Parsed))
+        return {name: one for used in inner for name, one in used.items()} | self.used
 
-    def at_points(self, x: Array) -> Array:
-        if "y" in self._own:
-            raise InputError("the expression uses y, so it needs a Grid")
-        values = {name: profile.at_points(x) for name, profile in self.used.items()}
-        return np.broadcast_to(evaluate(self.tree, {**values, "x": x}), x.shape)
+    def at_points(self, x: Array, *others: Array) -> Array:
+        points = dict(zip(COORDINATES, (x, *others), strict=False))
+        if missing := self._own_coordinates - points.keys():
+            raise InputError(f"the expression uses {min(missing)}, so it needs a Grid")
+        values = {name: profile.at_points(x, *others) for name, profile in self.used.items()}
+        return np.broadcast_to(evaluate(self.tree, points | values), np.broadcast(x, *others).shape)
 
-    def in_plane(self, x: Array, y: Array) -> Array:
-        values = {name: profile.in_plane(x, y) for name, profile in self.used.items()}
-        found = evaluate(self.tree, {"x": x, "y": y, **values})
-        return np.broadcast_to(found, np.broadcast_shapes(x.shape, y.shape))
-
-    def transposed(self) -> Parsed:
-        others = {name: profile.transposed() for name, profile in self.used.items()}
-        return type(self)(renamed(self.tree, _SWAPPED), others)
+    def transposed(self, axis: int = 1) -> Parsed:
+        if not axis:
+            return self
+        others = {name: profile.transposed(axis) for name, profile in self.used.items()}
+        kind = Parsed if isinstance(self, Formula) else type(self)  # the new tree has no text
+        return kind(renamed(self.tree, swapped_names(axis)), others)
 
     @property
     def has_bent_jumps(self) -> bool:
-        """Whether it may jump along a line that no `knots` can follow."""
+        """Whether it may jump along a curve or a slanted line, which no `knots` can follow."""
         nodes = nodes_of(self.written_out)
-        return any(node.operation in JUMPING and node.names >= IN_PLANE for node in nodes)
+        return any(node.operation in JUMPING and len(node.names & IN_PLANE) > 1 for node in nodes)
 
-    def enclosure(self) -> cubature.Enclosing:
+    def enclosure(self) -> quadrature.Enclosing:
         tree = self.written_out
         others = Parsed(tree, self._all_used).used
 
-        def enclosing(x: Array, y: Array) -> tuple[Array, Array]:
-            middle = x.mean(0), y.mean(0)  # the profiles in it count as level within a box
-            moves: dict[Tree, Enclosure] = {"x": Enclosure(x, *x), "y": Enclosure(y, *y)}
-            return Bounds(moves, {n: p.in_plane(*middle) for n, p in others.items()}).of(tree)[1:]
+        def enclosing(*box: Array) -> tuple[Array, Array]:
+            middle = [ends.mean(0) for ends in box]  # the profiles count as constant in a box
+            ranges: dict[Tree, Enclosure] = {
+                x: Enclosure(ends, *ends) for x, ends in zip(COORDINATES, box, strict=False)
+            }
+            return Bounds(ranges, {n: p.at_points(*middle) for n, p in others.items()}).of(tree)[1:]
 
         return enclosing
 
@@ -412,10 +393,9 @@ class Parsed(Profile):
         return np.concatenate([linear, found[is_new], *others])
 
     def knots(self, start: float, stop: float) -> Array:
-        known = constants_in(self.used)
         found = features_of(self.written_out, "x", (start, stop), constants_in(self._all_used), {})
         others = (profile.knots(start, stop) for profile in self.used.values())
-        linear = switch_points(self.tree, known)
+        linear = switch_points(self.tree, constants_in(self.used))
         return np.concatenate([linear, found.switches[:, 1], found.cuts, *others])
 
     def averages(self, mesh: Domain) -> Array:
@@ -425,6 +405,21 @@ class Parsed(Profile):
                 if np.isfinite(total).all():
                     return np.asarray(total)
         return super().averages(mesh)
+
+
+@dataclass(frozen=True, repr=False)
+class Formula(Parsed):
+    """An expression as the `text` that a user typed."""
+
+    text: str
+    given: Mapping[str, Profile] = dataclasses.field(default_factory=dict)
+
+    @property
+    def tree(self) -> Tree:  # type: ignore[override]
+        return parse(self.text)
+
+    def __repr__(self) -> str:
+        return self.text
 
 
 @dataclass(frozen=True, repr=False)
@@ -439,18 +434,26 @@ class Function(Profile):
             inspect.signature(self.function).bind(0.0)
         except TypeError:
             return IN_PLANE
-        except ValueError:  # it does not tell, as what is written in C may not
+        except ValueError:  # a function written in C may have no signature
             pass
         return IN_PLANE if getattr(self.function, "nin", 1) == 2 else ALONG_X
 
-    def at_points(self, x: Array) -> Array:
-        return self._called(x) if self.coordinates == ALONG_X else super().at_points(x)
-
-    def in_plane(self, x: Array, y: Array) -> Array:
-        if self.coordinates == ALONG_X:
-            return super().in_plane(x, y)
-        x, y = np.broadcast_arrays(x, y)
-        return self._called(x.ravel(), y.ravel()).reshape(x.shape)
+    def at_points(self, x: Array, *others: Array) -> Array:
+        if (count := len(self.coordinates)) > 1:
+            self._require_axes(1 + len(others))
+        x, *_ = points = np.broadcast_arrays(*(x, *others)[:count])
+        try:
+            values = np.asarray(self.function(*(along.flatten() for along in points)))
+        except (TypeError, ValueError):  # what `math.sin(x)` and `if x < 1` make of an array
+            values = np.empty(())
+        if values.ndim == 0:
+            values = np.array([*map(self.function, *(along.ravel().tolist() for along in points))])
+        if values.size != x.size or values.dtype.kind not in "biuf":
+            raise InputError(
+                f"the callable must give one real number for each x, but for {x.size} points it "
+                f"gave shape {values.shape} of type {values.dtype}"
+            )
+        return values.astype(float).reshape(x.shape)
 
     def check_cover(self, mesh: Domain) -> None:
         """On a grid, refuse an argument that is named for something other than it gets."""
@@ -462,20 +465,6 @@ class Function(Profile):
                         f"the callable's argument {name!r} would be given {given}. On a Grid, "
                         "write it as a function of (x, y)"
                     )
-
-    def _called(self, x: Array, *y: Array) -> Array:
-        try:
-            values = np.asarray(self.function(*map(np.copy, (x, *y))))
-        except (TypeError, ValueError):  # what `math.sin(x)` and `if x < 1` make of an array
-            values = np.empty(())
-        if values.ndim == 0:
-            values = np.array([*map(self.function, *(c.ravel().tolist() for c in (x, *y)))])
-        if values.size != x.size or values.dtype.kind not in "biuf":
-            raise InputError(
-                f"the callable must give one real number for each x, but for {x.size} points it "
-                f"gave shape {values.shape} of type {values.dtype}"
-            )
-        return values.astype(float).reshape(x.shape)
 
     def __repr__(self) -> str:
         return f"Python callable {getattr(self.function, '__name__', '')}".strip()
@@ -510,12 +499,11 @@ def as_profile(value: object, names: Collection[str] = ()) -> Profile | float:
 
 
 def as_parameter(value: object, names: Collection[str] = ()) -> Profile | Series | float:
-    """Return a Series as it is, and anything else as `as_profile` does."""
     return value if isinstance(value, Series) else as_profile(value, names)
 
 
 def _number(text: str) -> float:
-    """Work out a constant in SymPy, to the last bit as sweep stores have it."""
+    """Evaluate a constant with SymPy, since sweep stores depend on its last bit."""
     if isinstance(literal := parse(text), int | float):
         return float(literal)
     from gg_mol.expressions.symbolic import symbolic
@@ -527,7 +515,7 @@ def placed(
     value: Profile | float,
     mesh: Domain,
     given: Mapping[str, Profile],
-    periodic: Sequence[bool] = (False, False),
+    periodic: Sequence[bool] = (False,) * len(COORDINATES),
 ) -> Profile:
     """Tie a profile to a mesh and to the parameters that it names, ready to be evaluated."""
     if not isinstance(value, Profile):
@@ -549,8 +537,8 @@ def placed(
                 "that suits any mesh"
             )
         return of_cells(value.values, mesh)
-    if len(mesh.axes) == 1 and value.coordinates == IN_PLANE:
-        value.at_points(mesh.axes[0].centres[:1])  # refuses one that has no values on a line
+    if len(mesh.axes) < len(value.coordinates):  # most such profiles then refuse to give a value
+        value.at_points(*(along.centres[:1] for along in mesh.axes))
     value.check_cover(mesh)
     return value
 
@@ -563,5 +551,4 @@ def of_cells(values: Array, mesh: Domain) -> Profile:
 
 
 def constants_in(profiles: Mapping[str, Profile]) -> dict[str, float]:
-    """Pick out the profiles that are plain numbers."""
     return {name: p.value for name, p in profiles.items() if isinstance(p, Constant)}

@@ -1,16 +1,15 @@
-"""Steps that stand for a Python callable, which hides its jumps and fits in no file."""
+"""Sampling a Python callable into steps, since it hides its jumps and fits in no file."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.description.functions.profiles import Formula, Pixels, Profile, is_users_code
+from gg_mol.description.functions.profiles import Formula, Pixels, Profile, is_users_code, swapped
 from gg_mol.description.functions.shapes import Table
-from gg_mol.description.grid import Domain
-from gg_mol.description.mesh import Mesh
+from gg_mol.description.mesh import Domain, Mesh
 from gg_mol.expressions.parser import parse
 from gg_mol.expressions.trees import Tree, names_of
 
@@ -20,18 +19,16 @@ _LINES = 16  # on which straight jumps are looked for in the plane
 
 def sampled(profile: Profile, domain: Domain) -> Profile:
     """Return a profile's values on fine steps, cut at the faces, the centres and its jumps."""
-    x, *others = domain.axes
-    if not others or "y" not in profile.coordinates:
-        edges = _edges(x, _STEPS, _jumps(lambda at, _: profile(at), x, np.zeros(1)))
-        values = profile((edges[:-1] + edges[1:]) / 2)
-        return Table(edges, np.append(values, values[-1]), steps=True)
-    (y,) = others
-    cuts = []
-    for along, across, function in ((x, y, profile), (y, x, profile.transposed())):
-        lines = np.interp((np.arange(_LINES) + 0.5) / _LINES, (0, 1), across.span)
-        cuts.append(_edges(along, _STEPS_IN_PLANE, _jumps(function, along, lines)))
-    middles = [(edges[:-1] + edges[1:]) / 2 for edges in cuts]
-    return Pixels(profile(middles[0][:, None], middles[1]), *cuts)
+    meshes, edges = domain.axes if "y" in profile.coordinates else domain.axes[:1], []
+    shares = (np.arange(_LINES) + 0.5) / _LINES
+    for axis, mesh in enumerate(meshes):
+        lines = [np.interp(shares, (0, 1), other.span) for other in swapped(meshes, axis)[1:]]
+        jumps = _jumps(profile.transposed(axis), mesh, lines)
+        edges.append(_edges(mesh, _STEPS_IN_PLANE if lines else _STEPS, jumps))
+    values = profile(*np.ix_(*((along[:-1] + along[1:]) / 2 for along in edges)))
+    if len(meshes) == 1:
+        return Table(edges[0], np.append(values, values[-1]), steps=True)
+    return Pixels(values, *edges)
 
 
 def with_sampled_callables(
@@ -50,14 +47,17 @@ def with_sampled_callables(
 def _edges(mesh: Mesh, least: int, jumps: Array) -> Array:
     each = 2 * -(-least // (2 * mesh.cells))
     edges = np.interp(np.arange(each * mesh.cells + 1) / each, range(mesh.cells + 1), mesh.edges)
-    hairs = 4e-9 * mesh.widths[[0, -1]] * (1, -1)  # for the values on the boundaries
-    return np.unique(np.r_[edges, mesh.span + hairs, jumps])
+    margins = 4e-9 * mesh.widths[[0, -1]] * (1, -1)  # for the values on the boundaries
+    return np.unique(np.r_[edges, mesh.span + margins, jumps])
 
 
-def _jumps(function: Callable[[Array, Array], Array], mesh: Mesh, lines: Array) -> Array:
-    """Locate by bisection the jumps on one line, or those that at least two lines share."""
-    points = _edges(mesh, _STEPS // min(len(lines), 4), np.empty(0))[1:-1]
-    values = function(*np.broadcast_arrays(points, lines[:, None]))
+def _jumps(profile: Profile, mesh: Mesh, lines: list[Array]) -> Array:
+    """Locate jumps along x by bisection. On a grid, two of the `lines` must share each one.
+
+    `lines` has the other coordinates of each line.
+    """
+    points = _edges(mesh, _STEPS // 4 if lines else _STEPS, np.empty(0))[1:-1]
+    values = np.atleast_2d(profile(points, *(across[:, None] for across in lines)))
     changes = np.abs(np.diff(values))
     around = np.pad(changes, ((0, 0), (1, 1)), "reflect")
     least = 2 * np.minimum(around[:, :-2], around[:, 2:]) + 1e-9 * np.abs(values[:, 1:])
@@ -69,8 +69,8 @@ def _jumps(function: Callable[[Array, Array], Array], mesh: Mesh, lines: Array) 
         ends, at_ends = ends[:, is_jump], at_ends[:, is_jump]
         if not line.size:
             break
-        value = function(middle := ends.mean(axis=0), lines[line])
+        value = profile(middle := ends.mean(axis=0), *(across[line] for across in lines))
         nearer = np.abs(value - at_ends).argmin(axis=0), np.arange(len(line))
         ends[nearer], at_ends[nearer] = middle, value
     places, counts = np.unique(ends[1], return_counts=True)
-    return places[counts >= min(len(lines), 2)]
+    return places[counts >= (2 if lines else 1)]

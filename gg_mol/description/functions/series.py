@@ -1,21 +1,70 @@
-"""Measured functions of time."""
+"""Measured functions of time, and what they share with a `Table` of positions."""
 
 from __future__ import annotations
 
 import functools
 import os
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.description.functions import tabulated
 from gg_mol.errors import InputError
 
 
+def misplaced(places: Array) -> int | None:
+    """Return the first index at which positions or times fail to rise, other than by one jump."""
+    is_level = places[1:] == places[:-1]
+    has_no_sides = np.r_[True, is_level[:-1]] | np.r_[is_level[1:], True]
+    is_wrong = (places[1:] < places[:-1]) | (is_level & has_no_sides)
+    return int(np.argmax(is_wrong)) + 1 if is_wrong.any() else None
+
+
+class Tabulated:
+    """The checks and the repr of a dataclass that holds `values` at positions or times."""
+
+    values: Array
+    steps: bool
+    source: str
+    extend: bool
+    _along: ClassVar[tuple[str, str]]  # the field that has the positions or times, and their name
+
+    def __post_init__(self) -> None:
+        kind, (along, nouns) = type(self).__name__, self._along
+        places = checks.vector(getattr(self, along), f"the {nouns} of a {kind}")
+        values = checks.vector(self.values, f"the values of a {kind}")
+        if not 2 <= len(places) == len(values):
+            raise InputError(
+                f"a {kind} needs two or more {nouns} with a value each, but has {len(places)} "
+                f"{nouns} and {len(values)} values"
+            )
+        if (index := misplaced(places)) is not None:
+            raise InputError(
+                f"the {nouns} of a {kind} must be increasing, but {places[index - 1]:g} (entry "
+                f"{index - 1}) is followed by {places[index]:g}. Only an inner one may appear "
+                "twice, which marks a jump"
+            )
+        flags = {name: checks.flag(getattr(self, name), name) for name in ("steps", "extend")}
+        vars(self).update({along: places, "values": values} | flags)
+
+    def __repr__(self) -> str:
+        places = getattr(self, self._along[0])
+        jumps = 0 if self.steps else int((places[1:] == places[:-1]).sum())
+        facts = [
+            f"{len(places)} points on [{places[0]:g}, {places[-1]:g}]",
+            "steps" if self.steps else "linear",
+            *[f"{jumps} jump{'s' * (jumps > 1)}"] * bool(jumps),
+            *["extended"] * self.extend,
+            *[self.source] * (self.source != type(self).source),
+        ]
+        return f"{type(self).__name__}({', '.join(facts)})"
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Series:
+class Series(Tabulated):
     """A function of time from data, for a parameter, a term or a boundary condition.
 
     Parameters
@@ -37,9 +86,7 @@ class Series:
     steps: bool = False
     source: str = "the Series"
     extend: bool = False
-
-    def __post_init__(self) -> None:
-        tabulated.check_points(self, "t", "times")
+    _along = "t", "times"
 
     @classmethod
     def from_table(
@@ -75,12 +122,8 @@ class Series:
         is_new = np.r_[True, np.diff(pieces[1 if self.steps else 2]) != 0]
         return pieces[:, is_new | np.isin(pieces[0], t[~lasts])].copy()
 
-    def __repr__(self) -> str:
-        return tabulated.described(self, self.t)
-
 
 def jumps_of(series: Series) -> Array:
-    """Return the times at which a series jumps."""
     return series._pieces[0, 1:] if series.steps else series.t[1:][np.diff(series.t) == 0]
 
 

@@ -4,29 +4,39 @@ from __future__ import annotations
 
 import functools
 import math
+import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gg_mol import checks, limits
-from gg_mol.checks import Array
-from gg_mol.description.functions import quadrature, tabulated
-from gg_mol.description.functions.profiles import Flat, Profile, ProfileLike, as_profile
-from gg_mol.description.grid import Domain
-from gg_mol.description.mesh import Mesh
+from gg_mol.checks import Array, Indices
+from gg_mol.description.functions import profiles, quadrature
+from gg_mol.description.functions.profiles import Flat, Profile, ProfileLike
+from gg_mol.description.functions.series import Tabulated
+from gg_mol.description.mesh import Domain
 from gg_mol.errors import InputError
 
 if TYPE_CHECKING:
     import sympy as sp
 
+_POINTS_PER_LENGTH = 3  # of the lattice on which a random field is drawn
+_FILTER_RADIUS = 9  # lattice points, beyond which the weights are under 1e-4
+
 
 class _Shape(Profile):
-    """A dataclass profile given by a few numbers."""
+    """A dataclass profile whose fields are numbers."""
 
     def __post_init__(self) -> None:
+        self._check_fields()
+
+    def _check_fields(self, **stricter: Callable[[object, str], float]) -> None:
+        owner = f"{type(self).__name__}'s".replace("s's", "s'")
         for name, value in vars(self).items():
-            object.__setattr__(self, name, checks.number(value, f"{type(self).__name__}'s {name}"))
+            vars(self)[name] = stricter.get(name, checks.number)(value, f"{owner} {name}")
 
 
 @dataclass(frozen=True)
@@ -37,7 +47,7 @@ class Step(_Shape, Flat):
     right: float
     at: float
 
-    def at_points(self, x: Array) -> Array:
+    def at_points(self, x: Array, *others: Array) -> Array:
         return np.where(x < self.at, self.left, self.right)
 
     def breaks(self, start: float, stop: float) -> Array:
@@ -55,22 +65,20 @@ class Ramp(_Shape):
     piecewise_linear = True
 
     def __post_init__(self) -> None:
-        super().__post_init__()
+        self._check_fields()
         checks.interval((self.start, self.stop), "Ramp's (start, stop)")
 
-    def at_points(self, x: Array) -> Array:
+    def at_points(self, x: Array, *others: Array) -> Array:
         return np.asarray(np.interp(x, (self.start, self.stop), (self.left, self.right)))
 
     def breaks(self, start: float, stop: float) -> Array:
         return np.array([self.start, self.stop])
 
-    def branch(self, x: float) -> sp.Expr:
-        import sympy as sp
-
+    def branch(self, x: float) -> sp.Expr | float:
         from gg_mol.expressions.symbolic import X
 
         if not self.start < x < self.stop:
-            return sp.Float(self(x))
+            return float(self(x))
         return self.left + (self.right - self.left) / (self.stop - self.start) * (X - self.start)
 
 
@@ -90,7 +98,7 @@ class Sinusoid(_Shape):
     def _scaled(self, sine: Array) -> Array:
         return (self.high + self.low) / 2 + (self.high - self.low) / 2 * sine
 
-    def at_points(self, x: Array) -> Array:
+    def at_points(self, x: Array, *others: Array) -> Array:
         return self._scaled(np.sin(self.omega * x))
 
     def branch(self, x: float) -> sp.Expr:
@@ -101,10 +109,10 @@ class Sinusoid(_Shape):
         return self._scaled(sp.sin(self.omega * X))
 
     def averages(self, mesh: Domain) -> Array:
-        if not isinstance(mesh, Mesh) or mesh.power:
+        if (x := mesh.axes[0]).power:
             return super().averages(mesh)
-        damping = np.sinc(self.omega * mesh.widths / (2 * math.pi))
-        return self._scaled(np.sin(self.omega * mesh.centres) * damping)
+        sine = np.sin(self.omega * x.centres) * np.sinc(self.omega * x.widths / (2 * math.pi))
+        return profiles.repeated_across(self._scaled(sine), mesh, 0)
 
 
 @dataclass(frozen=True)
@@ -117,12 +125,11 @@ class SquareWave(_Shape, Flat):
     duty: float = 0.5
 
     def __post_init__(self) -> None:
-        super().__post_init__()
-        checks.positive(self.period, "SquareWave's period")
+        self._check_fields(period=checks.positive)
         if not 0 <= self.duty <= 1:
             raise InputError(f"SquareWave's duty must be from 0 to 1, not {self.duty:g}")
 
-    def at_points(self, x: Array) -> Array:
+    def at_points(self, x: Array, *others: Array) -> Array:
         return np.where(x / self.period % 1 < self.duty, self.high, self.low)
 
     def breaks(self, start: float, stop: float) -> Array:
@@ -133,7 +140,7 @@ class SquareWave(_Shape, Flat):
 
 
 @dataclass(frozen=True)
-class RandomLayers(Flat):
+class RandomLayers(_Shape, Flat):
     """Equal layers from `start` to `stop`, each with a value drawn uniformly from `low` to `high`.
 
     The same `seed` gives the same medium on every mesh and machine.
@@ -147,11 +154,11 @@ class RandomLayers(Flat):
     stop: float = 1.0
 
     def __post_init__(self) -> None:
-        layers = checks.count(self.layers, "RandomLayers' layers", 1, limits.CELLS)
-        seed = checks.count(self.seed, "RandomLayers' seed", 0)
-        low, high = (checks.number(v, "RandomLayers' low and high") for v in (self.low, self.high))
-        start, stop = checks.interval((self.start, self.stop), "RandomLayers' (start, stop)")
-        vars(self).update(low=low, high=high, layers=layers, seed=seed, start=start, stop=stop)
+        self._check_fields(
+            layers=functools.partial(checks.count, most=limits.CELLS),
+            seed=functools.partial(checks.count, least=0),
+        )
+        checks.interval((self.start, self.stop), "RandomLayers' (start, stop)")
 
     @functools.cached_property
     def _table(self) -> Table:
@@ -161,22 +168,22 @@ class RandomLayers(Flat):
         edges = np.linspace(self.start, self.stop, self.layers + 1)
         return Table(edges, values, steps=True, source="RandomLayers")
 
-    def at_points(self, x: Array) -> Array:
+    def at_points(self, x: Array, *others: Array) -> Array:
         return self._table.at_points(x)
 
     def breaks(self, start: float, stop: float) -> Array:
         slack = 1e-12 * (stop - start)
         ends = {"start": (start, self.start - start), "stop": (stop, stop - self.stop)}
-        if mends := [f"{name}={x!r}" for name, (x, gap) in ends.items() if gap > slack]:
+        if advice := [f"{name}={x!r}" for name, (x, gap) in ends.items() if gap > slack]:
             raise InputError(
                 f"RandomLayers runs from x = {self.start:.10g} to {self.stop:.10g} and does not "
-                f"cover the mesh, from {start:.10g} to {stop:.10g}. Give it {', '.join(mends)}"
+                f"cover the mesh, from {start:.10g} to {stop:.10g}. Give it {', '.join(advice)}"
             )
         return self._table.x
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Table(Profile):
+class Table(Tabulated, Profile):
     """Values at positions, joined by straight lines.
 
     Parameters
@@ -198,15 +205,13 @@ class Table(Profile):
     source: str = "the table"
     extend: bool = False
     piecewise_linear = True
-
-    def __post_init__(self) -> None:
-        tabulated.check_points(self, "x", "positions")
+    _along = "x", "positions"
 
     @property
     def is_flat(self) -> bool:
         return self.steps
 
-    def at_points(self, x: Array) -> Array:
+    def at_points(self, x: Array, *others: Array) -> Array:
         if self.steps:
             return self.values[np.maximum(np.searchsorted(self.x, x, side="right") - 1, 0)]
         return np.asarray(np.interp(x, self.x, self.values))
@@ -221,8 +226,154 @@ class Table(Profile):
             )
         return self.x
 
+
+def check_pixel_count(count: int) -> None:
+    """Refuse a raster that is past the limit, before its pixels are read or copied."""
+    if count > limits.PIXELS:
+        raise InputError(f"it has {count:,} pixels, more than the limit of {limits.PIXELS:,}")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Raster(profiles.Tiled):
+    """Equal pixels that cover a rectangle, each with one value.
+
+    Parameters
+    ----------
+    values : array_like
+        With shape (pixels along x, pixels along y), like a field of a solution.
+    x, y : (float, float)
+        The rectangle. It must cover the grid.
+    """
+
+    values: Array
+    x: tuple[float, float]
+    y: tuple[float, float]
+
+    def __post_init__(self) -> None:
+        spans = {name: checks.interval(getattr(self, name), f"Raster's {name}") for name in "xy"}
+        check_pixel_count(getattr(self.values, "size", 0))
+        vars(self).update(spans, values=checks.matrix(self.values, "the values of a Raster"))
+        sizes = zip(spans.values(), self.values.shape, strict=True)
+        vars(self).update(_edges=tuple(np.linspace(*span, count + 1) for span, count in sizes))
+
+    @classmethod
+    def from_file(
+        cls,
+        path: str | os.PathLike[str],
+        x: tuple[float, float],
+        y: tuple[float, float],
+        *,
+        low: float | None = None,
+        high: float | None = None,
+        decimal: str | None = None,
+        sheet: int | str | None = None,
+    ) -> Raster:
+        """Read a matrix or a grey image. A file that can be read in two ways is refused.
+
+        Parameters
+        ----------
+        path : str or path
+            A ``.npy`` file, text or an xlsx workbook holds `values`: a row for each x. An image is
+            taken as it looks, with x to the right and y upwards.
+        x, y : (float, float)
+        low, high : float, optional
+            The values of black and of white in an image; by default 0 and 1. A signed or float
+            TIFF holds its own values, as a matrix does.
+        decimal, sheet : optional
+            As for `from_table`.
+        """
+        from gg_mol.storage.rasters import read_raster
+
+        return cls(read_raster(path, low, high, decimal, sheet), x, y)
+
+    def check_cover(self, mesh: Domain) -> None:
+        for name, (first, last), along in zip("xy", (self.x, self.y), mesh.axes, strict=False):
+            start, stop = along.span
+            if max(first - start, stop - last) > 1e-12 * (stop - start):
+                raise InputError(
+                    f"the Raster runs from {name} = {first:.10g} to {last:.10g} and does not cover "
+                    f"the grid. Check the units, or give it {name}=({start!r}, {stop!r})"
+                )
+
     def __repr__(self) -> str:
-        return tabulated.described(self, self.x)
+        spans = " x ".join("[{:g}, {:g}]".format(*span) for span in (self.x, self.y))
+        return "Raster({} x {} pixels on {})".format(*self.values.shape, spans)
+
+
+@dataclass(frozen=True)
+class RandomField(_Shape):
+    """A smooth, isotropic, log-normal medium: one function of x and y, whatever the mesh.
+
+    On a `Mesh` it is the line y = 0 of that function.
+
+    Parameters
+    ----------
+    median : float
+        Also its geometric mean.
+    sigma : float
+        The standard deviation of its logarithm.
+    length : float
+        At a distance r, the logarithms have the correlation ``exp(-r^2/(2 length^2))``.
+    seed : int
+        The same seed gives the same medium on every machine.
+    """
+
+    median: float = 1.0
+    sigma: float = 1.0
+    length: float = 0.05
+    seed: int = 0
+
+    coordinates = profiles.IN_PLANE
+
+    def __post_init__(self) -> None:
+        seed = functools.partial(checks.count, least=0, most=2**64 - 1)
+        self._check_fields(median=checks.positive, length=checks.positive, seed=seed)
+        if self.sigma < 0:
+            raise InputError(f"RandomField's sigma must be zero or more, not {self.sigma:g}")
+
+    def at_points(self, x: Array, *others: Array) -> Array:
+        """Return the values at some points: a cubic spline through filtered noise on a lattice."""
+        from scipy import ndimage
+
+        (y,) = others or [np.zeros(())]
+        places = np.stack(np.broadcast_arrays(x, y)) * (_POINTS_PER_LENGTH / self.length)
+        flat = places.reshape(2, -1)
+        if not flat.size:
+            return places[0]
+        margin = 2 + _FILTER_RADIUS
+        first, last = np.floor(flat.min(1)) - margin, np.ceil(flat.max(1)) + margin
+        if not (last - first + 1).prod() <= limits.RANDOM_POINTS:
+            raise InputError(
+                f"RandomField's length of {self.length:g} is too short for so large a domain"
+            )
+        lattice = _noise(self.seed, *map(np.arange, first.astype(int), last.astype(int) + 1))
+        for axis in (0, 1):
+            lattice = ndimage.correlate1d(lattice, _filter(), axis)
+        normal = ndimage.map_coordinates(lattice, flat - first[:, None], order=3, prefilter=False)
+        return self.median * np.exp(self.sigma * normal.reshape(places.shape[1:]))
+
+
+@functools.cache
+def _filter() -> Array:
+    """Return the weights which, followed by the spline, give the covariance that is promised."""
+    spline, spline_variance = np.array([1, 4, 1]) / 6, 1 / 3
+    variance = _POINTS_PER_LENGTH**2 / 2 - spline_variance
+    weights = np.exp(-(np.arange(-_FILTER_RADIUS, _FILTER_RADIUS + 1) ** 2) / (2 * variance))
+    return weights / math.hypot(*np.convolve(weights, spline))
+
+
+def _noise(seed: int, rows: Indices, columns: Indices) -> Array:
+    """Return a standard normal number for each point of a lattice, decided by its place alone."""
+    from scipy.special import ndtri
+
+    def mixed(bits: np.ndarray, more: ArrayLike) -> np.ndarray:  # a step of Vigna's SplitMix64
+        bits = bits + np.asarray(more).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+        bits = (bits ^ (bits >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+        bits = (bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB)
+        return bits ^ (bits >> 31)
+
+    bits = mixed(mixed(mixed(np.array([seed], np.uint64), [1]), rows[:, None]), columns)
+    return ndtri(((bits >> 12) + 0.5) / 2.0**52)
 
 
 def effective_diffusivity(
@@ -239,7 +390,7 @@ def effective_diffusivity(
     start : float
         Where that length begins.
     """
-    medium = as_profile(profile)
+    medium = profiles.as_profile(profile)
     if not isinstance(medium, Profile):
         return checks.positive(medium, "the diffusivity")
     if period is None and (period := getattr(medium, "period", None)) is None:
