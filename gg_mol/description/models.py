@@ -23,7 +23,7 @@ from gg_mol.description.model import Model
 from gg_mol.errors import InputError
 from gg_mol.expressions.text import names_in
 
-_LENGTHS = ("at", "start", "stop", "period", "x")
+_LENGTHS = ("at", "start", "stop", "period", "length", "x", "y")
 _VALUES = ("left", "right", "low", "high", "values")
 
 
@@ -167,6 +167,7 @@ def _scaled(profile: Profile | float, length: float, size: float) -> Profile | f
         return Function(lambda x: profile(length * x) / size)
     assert dataclasses.is_dataclass(profile), "every built-in shape is one"
     factors = dict.fromkeys(_LENGTHS, 1 / length) | dict.fromkeys(_VALUES, 1 / size)
-    factors["omega"] = length
+    factors |= {"omega": length, "median": 1 / size}
     names = [field.name for field in dataclasses.fields(profile) if field.name in factors]
-    return dataclasses.replace(profile, **{n: getattr(profile, n) * factors[n] for n in names})
+    scaled = {name: np.multiply(getattr(profile, name), factors[name]) for name in names}
+    return dataclasses.replace(profile, **scaled)

@@ -8,7 +8,9 @@ from scipy.integrate import quad
 import gg_mol as gg
 from gg_mol.profiles import (
     Ramp,
+    RandomField,
     RandomLayers,
+    Raster,
     Sinusoid,
     SquareWave,
     Step,
@@ -101,6 +103,14 @@ def test_the_scaled_model_is_the_dimensional_one(D3):
     scaled = gg.Problem(scaled, gg.Mesh.uniform(0, 3, 12), {"u": 1 - v, "v": v, "w": 0}, (0, 2))
     assert gg.solve(raw)["U"] == pytest.approx(6 * gg.solve(scaled)["u"], abs=1e-5)
     assert units.speed(1.5) == pytest.approx(length / end)
+
+
+@pytest.mark.parametrize("D3", [RandomField(2, 0.3, 1.5), Raster([[1, 2], [3, 8]], (0, 4), (0, 6))])
+def test_a_medium_in_the_plane_is_scaled_too(D3):
+    numbers = dict.fromkeys(["rho2", "rho3", "delta1", "delta3", "kappa2", "D2"], 1)
+    scaled = gg.models.TissueUnits(rho1=2, **numbers, D3=D3, D3_max=8).parameters()["A"]
+    x, y = np.array([0.3, 1.2, 1.7]), np.array([2, 0.4, 1.9])
+    assert scaled(x, y) == pytest.approx(D3(2 * x, 2 * y) / 8)
 
 
 def test_random_layers_that_end_too_soon_give_advice_that_works():
