@@ -1,12 +1,18 @@
 """What the files of release e342fec in ``data`` were made from, in its public interface alone."""
 
 import functools
-import inspect
+import operator
 
 import gg_mol as gg
 from tests.support import pellet
 
 TUMOUR = gg.load_case("periodic").replace(mesh=gg.Mesh.uniform(0, 1, 20), t_span=(0, 1))
+MEMBERS = """
+    Mesh.fitted Mesh.graded Mesh.resized Mesh.uniform Model.equations Model.with_parameters
+    Problem.replace Problem.snapshot Series.from_table Solution.at Solution.flux Solution.integral
+    Solution.plot Solution.resume Solution.save Solution.to_dataframe Solution.to_xarray
+    models.TissueUnits.length models.TissueUnits.speed models.TissueUnits.time
+"""
 
 
 def sweep(store, **options):
@@ -43,10 +49,8 @@ def things():
     found = {name: getattr(gg, name) for name in gg.__all__}
     for space in ("fronts", "models", "plots", "profiles", "studies"):
         found |= {f"{space}.{n}": getattr(found[space], n) for n in found[space].__all__}
-    for name, kind in list(found.items()):
-        if inspect.isclass(kind):
-            members = inspect.getmembers(kind, inspect.isroutine)
-            found |= {f"{name}.{n}": m for n, m in members if n[0] != "_"}
+    for name in MEMBERS.split():
+        found[name] = operator.attrgetter(name)(gg)
     found.pop("plots.PRINT")  # it holds Matplotlib's objects
     found |= {f"method {name}": method for name, method in gg.methods().items()}
     for name in ("sbdf2", "sbdf3", "cnab2"):  # LAPACK rounds their weights by the processor

@@ -1,6 +1,8 @@
 """The examples and tables of the README and the manual."""
 
 import doctest
+import inspect
+import pkgutil
 import re
 import shlex
 
@@ -41,6 +43,42 @@ def test_the_examples_of_the_reference_run(name):
     (examples,) = doctest.DocTestFinder(recurse=False).find(public_names()[name], globs={"gg": gg})
     failed, attempted = doctest.DocTestRunner(verbose=False).run(examples)
     assert attempted > failed == 0
+
+
+def shown_in_the_reference():
+    """Return each name of a directive in the reference, and each member that it asks for."""
+    directive = r"^\.\. (\w+):: ([\w.]+).*(?:\n +:members:(.*))?"
+    shown = {}
+
+    def add(name, members):
+        shown[name] = thing = pkgutil.resolve_name(name)
+        if inspect.ismodule(thing) and members is not None:
+            for member in set(thing.__all__) - {"PRINT"}:  # which the page itself describes
+                add(f"{name}.{member}", "")
+        elif inspect.isclass(thing) and members is not None:
+            own = [n for n, m in vars(thing).items() if n[0] != "_" and hasattr(m, "__get__")]
+            for member in re.findall(r"\w+", members) or own:
+                shown[f"{name}.{member}"] = getattr(thing, member)
+
+    for page in (DOCS / "reference").glob("*.rst"):
+        for found in re.finditer(directive, page.read_text("utf-8"), re.MULTILINE):
+            kind, name, members = found.groups()
+            if kind.endswith("module"):
+                module = name
+            if kind.startswith("auto"):
+                add(name if name.startswith("gg_mol") else f"{module}.{name}", members)
+    return shown
+
+
+def test_every_public_name_and_member_has_a_docstring():
+    def has_docstring(thing):
+        if inspect.isclass(thing):  # a dataclass makes one up from its signature
+            return thing.__doc__ and not thing.__doc__.startswith(f"{thing.__name__}(")
+        return inspect.getdoc(thing)  # a method may inherit one
+
+    things = public_names() | shown_in_the_reference()
+    assert {"gg_mol.Mesh.graded", "gg_mol.Solution.at", "gg_mol.fronts.gap"} <= things.keys()
+    assert [name for name, thing in things.items() if not has_docstring(thing)] == []
 
 
 @needs("nbclient")

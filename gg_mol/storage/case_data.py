@@ -239,7 +239,7 @@ def _end(given: object, what: str, folder: Path) -> Condition:
         return _of_kind({key: profile_from(value, folder) for key, value in table.items()}, _ENDS)
 
 
-def problem_data(problem: Problem, spells_closed: bool = False) -> Data:
+def problem_data(problem: Problem, with_default_ends: bool = False) -> Data:
     """Return what `problem_from` reads. A profile that needs Python becomes its cell averages.
 
     Sweep stores know a problem by these data with its no-flux boundaries spelt out as conditions.
@@ -256,7 +256,7 @@ def problem_data(problem: Problem, spells_closed: bool = False) -> Data:
     if not isinstance(boundary, str):
         boundary = {field: {} for field in boundary}
         for field, side, end in conditions_in(problem.boundary):
-            if spells_closed or not is_default(end):
+            if with_default_ends or not is_default(end):
                 boundary[field][side] = _end_data(end, mesh)
     advection, chosen = problem.advection, lowered(problem).structure.advections
     limited = {field: scheme for field, scheme in chosen.items() if scheme not in UNLIMITED}

@@ -14,14 +14,14 @@ if TYPE_CHECKING:
     import xarray as xr
 
 NOTES = ("status", "warning")
-OF_A_VERDICT = {"flag_meanings": "no yes"}  # the attributes of its variable, as CF has them
+BOOLEAN_ATTRIBUTES = {"flag_meanings": "no yes"}  # of a measure of truth values, as in CF
 BAND = "band from the 10th to the 90th percentile"
 INTERVAL = "95% confidence interval, after Wilson"
 _HUGE = 1e300  # stands for infinity
 _QUANTILES, _Z = (0.5, 0.1, 0.9), 1.959964
 
 
-class Kind(Enum):
+class MeasureKind(Enum):
     """What a measure gives."""
 
     NUMBER, VERDICT, CATEGORY = range(3)
@@ -31,7 +31,7 @@ class Outcomes(NamedTuple):
     """The `values` of one measure. For a verdict or a category they number its `categories`."""
 
     name: str
-    kind: Kind
+    kind: MeasureKind
     values: xr.DataArray
     categories: list[str]
 
@@ -58,13 +58,17 @@ def _outcomes(result: xr.Dataset, name: str) -> Outcomes:
         texts = [text if isinstance(text, str) else "" for text in values.values.ravel().tolist()]
         numbers = {text: k for k, text in enumerate(filter(None, dict.fromkeys(texts)))}
         codes = np.reshape([numbers.get(text, np.nan) for text in texts], values.shape)
-        return Outcomes(name, Kind.CATEGORY, values.copy(data=codes.astype(float)), [*numbers])
+        return Outcomes(
+            name, MeasureKind.CATEGORY, values.copy(data=codes.astype(float)), [*numbers]
+        )
     if values.dtype == bool and "status" in result:  # a comparison has made False of NaN
-        values = values.where(result["status"] == "ok").assign_attrs(OF_A_VERDICT)
-    is_marked = OF_A_VERDICT.items() <= values.attrs.items() and values.fillna(0).isin((0, 1)).all()
+        values = values.where(result["status"] == "ok").assign_attrs(BOOLEAN_ATTRIBUTES)
+    is_marked = (
+        BOOLEAN_ATTRIBUTES.items() <= values.attrs.items() and values.fillna(0).isin((0, 1)).all()
+    )
     if values.dtype == bool or is_marked:
-        return Outcomes(name, Kind.VERDICT, values.astype(float), ["no", "yes"])
-    return Outcomes(name, Kind.NUMBER, values.astype(float), [])
+        return Outcomes(name, MeasureKind.VERDICT, values.astype(float), ["no", "yes"])
+    return Outcomes(name, MeasureKind.NUMBER, values.astype(float), [])
 
 
 def varied_axes(result: xr.Dataset) -> list[str]:
@@ -83,7 +87,7 @@ def spreads(found: Outcomes, over: list[str]) -> list[Spread]:
     if missing := [axis for axis in over if axis not in found.values.dims]:
         raise InputError(f"{found.name!r} does not vary along {missing[0]!r}")
     values, count = found.values, found.values.count(over)
-    if found.kind is Kind.NUMBER:
+    if found.kind is MeasureKind.NUMBER:
         filled = values.where(count > 0, 0).clip(-_HUGE, _HUGE)  # or NumPy would warn
         ranked = (filled.quantile(q, over).drop_vars("quantile") for q in _QUANTILES)
         middle, low, high = (
@@ -91,7 +95,7 @@ def spreads(found: Outcomes, over: list[str]) -> list[Spread]:
             for one in ranked
         )
         return [Spread(found.name, middle, low, high)]
-    named = {found.name: 1} if found.kind is Kind.VERDICT else None
+    named = {found.name: 1} if found.kind is MeasureKind.VERDICT else None
     named = named or {category: k for k, category in enumerate(found.categories)}
     return [_fraction(name, (values == k).sum(over), count) for name, k in named.items()]
 
@@ -99,6 +103,9 @@ def spreads(found: Outcomes, over: list[str]) -> list[Spread]:
 def _fraction(name: str, hits: xr.DataArray, count: xr.DataArray) -> Spread:
     count = count.where(count > 0)
     centre = (hits + _Z**2 / 2) / (count + _Z**2)
-    reach = _Z * (hits * (count - hits) / count + _Z**2 / 4) ** 0.5 / (count + _Z**2)
-    low, high = (centre - reach).where(hits > 0, 0 * count), (centre + reach).clip(max=1)
+    half_width = _Z * (hits * (count - hits) / count + _Z**2 / 4) ** 0.5 / (count + _Z**2)
+    low, high = (centre - half_width).where(hits > 0, 0 * count), (centre + half_width).clip(max=1)
     return Spread(name, hits / count, low, high.where(hits != count, 1))
+
+
+Kind = MeasureKind  # FORWARD

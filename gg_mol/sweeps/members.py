@@ -1,53 +1,47 @@
-"""The members of a sweep: what each changes, and running one."""
+"""The members of a sweep, and running them: in this process, on local ones, or on Dask."""
 
 from __future__ import annotations
 
 import contextlib
-import functools
-import numbers
-from collections.abc import Callable, Collection, Mapping, Sequence
+import os
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Mapping
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from gg_mol import checks
-from gg_mol.description.boundary import coefficients_of, conditions_in
-from gg_mol.description.functions.profiles import Formula, as_parameter
-from gg_mol.description.grid import Grid
 from gg_mol.description.jumps import with_cells
-from gg_mol.description.mesh import Mesh
 from gg_mol.description.model import unknowns_of
 from gg_mol.description.problem import Problem
-from gg_mol.description.schemes import checked_implicit
-from gg_mol.description.terms import texts_of
 from gg_mol.errors import InputError, IntegrationError, collected_warnings, failure_status
-from gg_mol.expressions.spellings import respelt
-from gg_mol.expressions.text import as_text, is_symbolic, names_in
 from gg_mol.integration.contract import Integrator, MethodLike
 from gg_mol.integration.driver import chosen_method, solve
 from gg_mol.integration.events import events_in
 from gg_mol.integration.methods.imex import IMEXTableau
-from gg_mol.integration.options import ACCURACIES, default_method, merged
+from gg_mol.integration.options import ACCURACIES, Options, default_method, merged
 from gg_mol.integration.registry import is_built_in
-from gg_mol.integration.stepping.control import checked_controller
 from gg_mol.results.solution import Solution
-from gg_mol.storage.case_data import mesh_data, plain, problem_data, profile_data
-from gg_mol.studies.runs import check_advections
-from gg_mol.studies.variants import Entrant, entrants, settings_label, unique, value_label
+from gg_mol.storage.case_data import plain, problem_data
+from gg_mol.studies.variants import Entrant, entrants
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Measure = Callable[[Solution], object]
 Changes = dict[str, Any]  # the value of each name that a sweep varies
 
-_OF_PROBLEM, _OF_RUN = (
-    ("mean", "advection", "cells", "mesh"),
-    (*ACCURACIES, "implicit", "controller"),
-)
-_SETTINGS = (*_OF_PROBLEM, "method", *_OF_RUN)
+_PROBLEM_SETTINGS = ("mean", "advection", "cells", "mesh")
+_RUN_SETTINGS = (*ACCURACIES, "implicit", "controller")
+SETTINGS = (*_PROBLEM_SETTINGS, "method", *_RUN_SETTINGS)  # what can vary besides parameters
 
 
 class Record(NamedTuple):
-    """What a member came to, in types that JSON holds.
+    """The result of a member, in types that JSON holds.
 
     `warning` is that of the run, and `notes` has the warnings of each measure. `is_final` is False
     for a failure that a second try might not repeat: any but that of the integration.
@@ -59,7 +53,7 @@ class Record(NamedTuple):
     notes: dict[str, str]
     is_final: bool = True
 
-    def after(self, earlier: Record | None) -> Record:
+    def merged_with(self, earlier: Record | None) -> Record:
         """Return the record, with what was measured of the same member before."""
         if earlier is None:
             return self
@@ -78,138 +72,22 @@ class Task(NamedTuple):
     measures: list[str]
 
 
+Index = tuple[int, ...]  # a member's place along each axis
+Tasks = Mapping[Index, Task]
+Results = Generator[tuple[Index, Record], None, None]  # in the order in which the members end
+
+_ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
+_LOST = Record("failed: its worker process died, also on a second try", "", {}, {}, is_final=False)
+
+
 @dataclass(frozen=True)
-class Axis:
-    """One name that a sweep varies.
+class FinalState:
+    """The default measure of a field."""
 
-    Attributes
-    ----------
-    name : str
-    values, labels, identities : list
-        The values; their coordinates in the result; and what tells them apart in a store.
-    """
+    field: str
 
-    name: str
-    values: list[object]
-    labels: Sequence[object]
-    identities: list[object]
-
-
-def axes_of(problem: Problem, vary: Mapping[str, object]) -> list[Axis]:
-    """Read `vary`. A dict of values gives their labels too."""
-    axes = []
-    for name, given in checks.mapping(
-        vary, "vary", (*problem.model.parameters, *_SETTINGS)
-    ).items():
-        kind = "parameter" if name in problem.model.parameters else name
-        values = checks.listed(
-            given.values() if isinstance(given, Mapping) else given, f"vary.{name}"
-        )
-        if kind == "method":
-            values = entrants(values)
-        elif kind == "advection":
-            check_advections(problem, values, "vary.advection needs")
-        elif kind == "mean":
-            for value in values:
-                problem.replace(mean=value)
-        elif kind in ("implicit", "controller"):
-            for value in values:
-                (checked_implicit if kind == "implicit" else checked_controller)(value)
-        labels = list(given) if isinstance(given, Mapping) else _labels(values, name)
-        identities = [_identity(problem, kind, value, values) for value in values]
-        axes.append(Axis(name, values, labels, identities))
-    if not axes:
-        raise InputError("vary is empty; give at least one name with its values")
-    if {"cells", "mesh"} <= vary.keys() - problem.model.parameters.keys():
-        raise InputError("vary can have cells or mesh, not both")
-    return axes
-
-
-def idle_parameters(problem: Problem, axes: list[Axis]) -> list[str]:
-    """Return the varied parameters that no equation, start or end of any member depends on."""
-    model, varied = problem.model, {axis.name: axis.values for axis in axes}
-    ends = [end for *_, end in conditions_in(problem.boundary)]
-    waiting: list[object] = [text for _, text in texts_of(model)]
-    waiting += [value for end in ends for value in coefficients_of(end).values()]
-    waiting += problem.initial.values()
-    used: set[str] = set()
-    while waiting:
-        for name in _names_among(waiting.pop(), model.parameters) - used:
-            used.add(name)
-            waiting += varied.get(name, [model.parameters[name]])
-    return [name for name in varied if name in model.parameters and name not in used]
-
-
-def _names_among(value: object, known: Collection[str]) -> set[str]:
-    value = value.text if isinstance(value, Formula) else value
-    if isinstance(value, str) or is_symbolic(value):
-        with contextlib.suppress(InputError):  # its members will fail, and say why
-            return {*names_in(respelt(as_text(value), known))} & {*known}
-    return set()
-
-
-def _labels(values: list[object], name: str) -> Sequence[object]:
-    if all(isinstance(value, numbers.Real) for value in values):
-        if len(set(values)) < len(values):
-            raise InputError(f"vary.{name} has a value twice")
-        return values
-    labels: list[str] = []
-    for value in values:
-        if isinstance(value, Entrant):
-            label = value.label
-        elif isinstance(value, Mapping):
-            label = settings_label(value)
-        elif name in ("implicit", "controller") and isinstance(value, list | tuple | str):
-            label = value_label(name, value)
-        else:
-            is_profile = callable(value) or (name != "cells" and np.asarray(value, object).ndim)
-            label = str(as_parameter(value) if is_profile else value)
-        labels.append(unique(label, labels))
-    return labels
-
-
-def _identity(problem: Problem, kind: str, value: object, values: list[Any]) -> object:
-    if isinstance(value, Entrant):
-        return _told_apart(value, values)
-    if isinstance(value, Mesh):
-        return [value.geometry, value.edges.tolist()]
-    if isinstance(value, Grid):
-        return mesh_data(value)
-    if kind == "parameter":
-        names = (*unknowns_of(problem.model), *problem.model.parameters)
-        try:
-            return profile_data(as_parameter(value, names), problem.mesh)
-        except Exception as error:  # the member will fail with the same error, and say so
-            return failure_status(error)
-    return float(value) if isinstance(value, numbers.Real) else plain(value)
-
-
-def _told_apart(entrant: Entrant, entered: list[Entrant]) -> list[object]:
-    """Return a method's identity, with its label if another method shares that."""
-
-    def identity(one: Entrant) -> list[object]:
-        return [method_identity(one.method), plain(one.options)]
-
-    own = identity(entrant)
-    is_shared = any(
-        other.method is not entrant.method and identity(other) == own for other in entered
-    )
-    return own + [entrant.label] * is_shared
-
-
-def method_identity(method: Integrator) -> object:
-    """Return a method's name, with its coefficients if it is a tableau."""
-    if isinstance(method, IMEXTableau):
-        return plain(
-            [
-                method.name,
-                method.explicit_a,
-                method.implicit_a,
-                method.explicit_b,
-                method.implicit_b,
-            ]
-        )
-    return method.name
+    def __call__(self, solution: Solution) -> object:
+        return solution[self.field][-1]
 
 
 @dataclass(frozen=True)
@@ -218,7 +96,7 @@ class Job:
 
     problem: Problem
     method: MethodLike | None
-    options: dict[str, object]
+    options: Options
     measure: Mapping[str, Measure] | None
 
     @property
@@ -226,34 +104,34 @@ class Job:
         """The measures; by default, the final state of each field."""
         if self.measure is not None:
             return self.measure
-        return {n: functools.partial(final_state, n) for n in unknowns_of(self.problem.model)}
+        return {n: FinalState(n) for n in unknowns_of(self.problem.model)}
 
-    def solver_of(self, changes: Changes) -> tuple[str, object]:
+    def code_of(self, changes: Changes) -> tuple[str, object]:
         """Return the label of a member's method, and the Python code that goes into its run."""
         method, options = self.method_of(changes)
         entrant = changes.get("method")
         label = entrant.label if isinstance(entrant, Entrant) else method.name
-        return label, (None if is_built_in(method) else method, events_in(options.get("events")))
+        # As attributes they are fingerprinted apart, so a counter in one hides no other change.
+        events = {f"event {k}": event for k, event in enumerate(events_in(options.get("events")))}
+        return label, SimpleNamespace(method=None if is_built_in(method) else method, **events)
 
-    def method_of(self, changes: Changes) -> tuple[Integrator, dict[str, object]]:
-        """Return a member's integrator and options."""
+    def method_of(self, changes: Changes) -> tuple[Integrator, dict[str, Any]]:
         settings = {k: v for k, v in changes.items() if k not in self.problem.model.parameters}
         entrant = settings.get("method")
         options = merged(self.options, entrant.options) if entrant else self.options
-        options = merged(options, {k: settings[k] for k in _OF_RUN if k in settings})
+        options = merged(options, {k: settings[k] for k in _RUN_SETTINGS if k in settings})
         return chosen_method(self.problem, entrant.method if entrant else self.method, options)
 
     def problem_of(self, changes: Changes) -> Problem:
-        """Return a member's problem."""
         parameters = {k: v for k, v in changes.items() if k in self.problem.model.parameters}
-        others = {k: changes[k] for k in _OF_PROBLEM if k in changes.keys() - parameters}
+        others = {k: changes[k] for k in _PROBLEM_SETTINGS if k in changes.keys() - parameters}
         cells = others.pop("cells", None)
         problem = self.problem.replace(parameters=parameters, **others)
         return problem if cells is None else with_cells(problem, cells)
 
     def identity(self) -> dict[str, object]:
         """Return what a store must share with this sweep."""
-        problem = problem_data(self.problem, spells_closed=True)
+        problem = problem_data(self.problem, with_default_ends=True)
         del problem["name"], problem["format"]
         (entrant,) = entrants([self.method or self.problem.method or default_method(self.problem)])
         return {
@@ -282,9 +160,12 @@ class Job:
         return Record(status, " ".join(warnings), values, notes, status == "ok")
 
 
-def final_state(field: str, solution: Solution) -> object:
-    """Return the default measure of a field."""
-    return solution[field][-1]
+def method_identity(method: Integrator) -> object:
+    """Return a method's name, with its coefficients if it is an IMEX tableau."""
+    if not isinstance(method, IMEXTableau):
+        return method.name
+    tableau = method.explicit_a, method.implicit_a, method.explicit_b, method.implicit_b
+    return plain([method.name, *tableau])
 
 
 def _as_value(result: object, name: str) -> object:
@@ -292,3 +173,96 @@ def _as_value(result: object, name: str) -> object:
     if value.dtype.kind not in "biuf" and (value.dtype.kind != "U" or value.ndim):
         raise TypeError(f"the measure {name!r} must return a number, an array or a string")
     return value.tolist()
+
+
+def run_members(job: Job, tasks: Tasks, workers: int, client: Client | None) -> Results:
+    """Run the members. If a worker dies, those that were under way are tried once more, alone."""
+    if not tasks or (client is None and workers == 1):
+        yield from ((index, job(task)) for index, task in tasks.items())
+        return
+    import cloudpickle
+
+    try:
+        cloudpickle.dumps((job, tasks))
+    except Exception as error:
+        raise InputError(
+            f"a measure, profile or method cannot be sent to workers: {error}"
+        ) from None
+
+    results = _on_dask(job, tasks, client) if client else _on_pool(job, tasks, workers, 2 * workers)
+    suspects = {}
+    with contextlib.closing(results):
+        for index, record in results:
+            if record is _LOST:
+                suspects[index] = tasks[index]
+            else:
+                yield index, record
+    if client:
+        for index, task in suspects.items():
+            yield from _on_dask(job, {index: task}, client)
+    else:
+        yield from _on_pool(job, suspects, 1, 1)
+
+
+def _on_pool(job: Job, tasks: Tasks, workers: int, ahead: int) -> Results:
+    """Run on local processes, with `ahead` members submitted. Replace a pool that breaks."""
+    import loky
+
+    waiting = deque(tasks)
+    while waiting:
+        # The job goes with each member: loky hangs if a worker dies while reading large `initargs`.
+        pool = loky.ProcessPoolExecutor(
+            min(workers, len(waiting)),
+            initializer=_exit_with,
+            initargs=(os.getpid(),),
+            env=_ONE_THREAD,
+        )
+        running: dict[Future[Record], Index] = {}
+        is_broken = False
+        try:
+            while running or (waiting and not is_broken):
+                try:
+                    while waiting and len(running) < ahead and not is_broken:
+                        future = pool.submit(job, tasks[waiting[0]])
+                        running[future] = waiting.popleft()
+                except BrokenExecutor:
+                    is_broken = True
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    is_lost = isinstance(future.exception(), BrokenExecutor)
+                    is_broken |= is_lost
+                    yield running.pop(future), _LOST if is_lost else future.result()
+        finally:
+            pool.shutdown(kill_workers=True)
+
+
+def _exit_with(parent: int) -> None:
+    """End this worker when the process that runs the sweep is gone."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
+
+
+def _on_dask(job: Job, tasks: Tasks, client: Client) -> Results:
+    """Run on a cluster. With a member that kills its workers, Dask loses those queued beside it."""
+    from distributed import KilledWorker, as_completed
+
+    # Behind a closure, Dask cannot mistake a callable profile for a task of its own.
+    wrapped = [(lambda task=task: task) for task in tasks.values()]
+    futures = client.map(lambda member: job(member()), wrapped, pure=False)
+    indices = {future.key: index for future, index in zip(futures, tasks, strict=True)}
+    try:
+        for future in as_completed(futures, loop=client.loop):
+            try:
+                record = future.result()
+            except KilledWorker:
+                record = _LOST
+            except Exception as error:
+                record = Record(failure_status(error), "", {}, {}, is_final=False)
+            yield indices[future.key], record
+    finally:
+        client.cancel(futures)

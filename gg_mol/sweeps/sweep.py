@@ -3,28 +3,25 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
 import json
-import math
 import os
-from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Mapping
 from numbers import Real
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gg_mol import checks, limits
+from gg_mol import checks
 from gg_mol.description.model import unknowns_of, unused_name
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.errors import InputError, Interrupted, warn
 from gg_mol.integration.contract import MethodLike
 from gg_mol.integration.options import merged
 from gg_mol.progress import Progress, tracking
-from gg_mol.sweeps import backends
-from gg_mol.sweeps.ensembles import NOTES, OF_A_VERDICT
-from gg_mol.sweeps.members import Axis, Job, Measure, Record, Task, axes_of, idle_parameters
-from gg_mol.sweeps.store import Store, as_in_store
+from gg_mol.sweeps.axes import SweepAxis, axes_of, unused_parameters
+from gg_mol.sweeps.ensembles import BOOLEAN_ATTRIBUTES, NOTES
+from gg_mol.sweeps.members import Index, Job, Measure, Record, Task, run_members
+from gg_mol.sweeps.store import Store
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -102,32 +99,31 @@ def sweep(
     problem, workers = problem.snapshot(), checks.count(workers, "workers")
     if client is not None and (workers > 1 or not hasattr(client, "scheduler_info")):
         raise InputError("client must be a distributed.Client, and cannot be given with workers")
-    axes = axes_of(problem, _within_limit(vary))
-    if store is None or not Path(store, "sweep.json").exists():  # a store needs its own arguments
+    axes, folder = axes_of(problem, vary), None if store is None else Store(store)
+    if not folder or folder.is_new:  # a store must be given the arguments that it was made with
         _refuse_overrides(problem, axes, {"method": method, **options})
-    asked, problem = problem, problem if store is None else as_in_store(problem, store)
+    asked, problem = problem, folder.with_stored_choices(problem) if folder else problem
     job = Job(problem, method, options, _checked_measures(measure, problem, axes))
-    shape = tuple(len(axis.values) for axis in axes)
-
-    def of_member(index: tuple[int, ...], what: str) -> dict[str, object]:
-        return {axis.name: getattr(axis, what)[k] for axis, k in zip(axes, index, strict=True)}
-
-    members = {index: of_member(index, "values") for index in np.ndindex(shape)}
+    members = {
+        index: {axis.name: axis.values[k] for axis, k in zip(axes, index, strict=True)}
+        for index in np.ndindex(*(len(axis.values) for axis in axes))
+    }
     samples = {id(changes.get("method")): changes for changes in members.values()}
-    solvers = {key: job.solver_of(changes) for key, changes in samples.items()}
-    kept = None
-    if store is not None:
-        kept = Store(store, job.identity(), job.measures, dict(solvers.values()))
+    code = {key: job.code_of(changes) for key, changes in samples.items()}
+    if folder:
+        folder.open(job.identity(), job.measures, dict(code.values()))
         if problem is not asked and (choice := _outdated_choice(asked, problem, axes)):
             warn(
                 f"the store {store} was made with {choice}, so all its members keep that. For the "
                 "default, which is right at jumps, use a new folder"
             )
 
-    def entry(index: tuple[int, ...]) -> tuple[dict[str, object], str]:
-        return of_member(index, "identities"), solvers[id(members[index].get("method"))][0]
+    def key_of(index: Index) -> tuple[dict[str, object], str]:
+        """Return what a store knows a member by, and the label of its method."""
+        identities = {axis.name: axis.identities[k] for axis, k in zip(axes, index, strict=True)}
+        return identities, code[id(members[index].get("method"))][0]
 
-    records = {index: r for index in members if kept and (r := kept.get(*entry(index)))}
+    records = {index: r for index in members if folder and (r := folder.get(*key_of(index)))}
     missing = {}
     for index, changes in members.items():
         found = records.get(index)
@@ -136,24 +132,19 @@ def sweep(
             missing[index] = Task(changes, lacking)
 
     reused = len(members) - len(missing)
-    if not missing or (client is None and workers == 1):
-        results = backends.serially(job, dict(missing))
-    elif client is None:
-        results = backends.on_processes(job, dict(missing), workers)
-    else:
-        results = backends.on_dask(job, dict(missing), client)
+    results = run_members(job, dict(missing), workers, client)
     try:
         with tracking(progress, "sweep") as report, contextlib.closing(results):
             for done, (index, record) in enumerate(results, 1):
-                records[index] = record.after(records.get(index))
+                records[index] = record.merged_with(records.get(index))
                 del missing[index]
-                if kept:
-                    kept.put(*entry(index), records[index])
+                if folder:
+                    folder.put(*key_of(index), records[index])
                     if not missing or done.bit_count() == 1:  # seldom, as it can be slow
-                        kept.note_working_state()
+                        folder.note_working_state()
                 report(1 - len(missing) / len(members))
     except KeyboardInterrupt:
-        records |= {index: _NOT_REACHED.after(records.get(index)) for index in missing}
+        records |= {index: _NOT_REACHED.merged_with(records.get(index)) for index in missing}
         stop = Interrupted(f"{len(members) - len(missing)} of {len(members)} members had finished")
         stop.result = _dataset(job, axes, [records[index] for index in members])
         raise stop from None
@@ -163,14 +154,14 @@ def sweep(
     if all(record.status != "ok" for record in ordered):
         warn(f"no member of the sweep succeeded; the first {ordered[0].status}")
         return result
-    for name in idle_parameters(problem, axes):
+    for name in unused_parameters(problem, axes):
         if _is_same_along(result, name):  # a measure may read what the problem does not
             warn(f"the problem makes no use of the parameter {name!r}; its values gave one result")
     return result
 
 
-def _refuse_overrides(problem: Problem, axes: list[Axis], given: Mapping[str, object]) -> None:
-    """Refuse an argument that no member would heed."""
+def _refuse_overrides(problem: Problem, axes: list[SweepAxis], given: Mapping[str, object]) -> None:
+    """Refuse an argument that no member would use."""
     given = {name: value for name, value in given.items() if value is not None}
     for axis in (axis for axis in axes if axis.name not in problem.model.parameters):
         name, lost = axis.name, given.keys() - merged(given, {axis.name: axis.values}).keys()
@@ -180,7 +171,7 @@ def _refuse_overrides(problem: Problem, axes: list[Axis], given: Mapping[str, ob
             raise InputError(f"vary.{name} would override {min(lost)}=; give one of them")
 
 
-def _outdated_choice(asked: Problem, kept: Problem, axes: list[Axis]) -> str:
+def _outdated_choice(asked: Problem, kept: Problem, axes: list[SweepAxis]) -> str:
     """Name a store's mean or advection, if the one asked for could give other results."""
     new, old = lowered(asked).structure, lowered(kept).structure
     varied = (
@@ -196,22 +187,8 @@ def _is_same_along(result: xr.Dataset, dim: str) -> bool:
     return bool(others) and all(first.equals(other) for other in others)
 
 
-def _within_limit(vary: object) -> dict[str, object]:
-    """Return `vary` with its generators listed. Refuse a huge sweep before listing the rest."""
-    given, most = checks.mapping(vary, "vary"), limits.SWEEP_MEMBERS
-    for name, values in given.items():
-        if isinstance(values, Iterable) and not isinstance(values, Sized):
-            given[name] = list(itertools.islice(values, most + 1))
-            if len(given[name]) > most:
-                raise InputError(f"vary.{name} has more than the limit of {most:,} members")
-    sizes = [len(v) for v in given.values() if isinstance(v, Sized) and not isinstance(v, str)]
-    if (size := math.prod(sizes)) > most:
-        raise InputError(f"the sweep has {size:,} members, over the limit of {most:,}; split it")
-    return given
-
-
 def _checked_measures(
-    measure: object, problem: Problem, axes: list[Axis]
+    measure: object, problem: Problem, axes: list[SweepAxis]
 ) -> dict[str, Measure] | None:
     measures = None if measure is None else checks.mapping(measure, "measure")
     taken = [axis.name for axis in axes]
@@ -227,7 +204,7 @@ def _checked_measures(
     return measures
 
 
-def _dataset(job: Job, axes: list[Axis], records: list[Record]) -> xr.Dataset:
+def _dataset(job: Job, axes: list[SweepAxis], records: list[Record]) -> xr.Dataset:
     import xarray as xr
 
     dims, shape = [axis.name for axis in axes], [len(axis.values) for axis in axes]
@@ -243,7 +220,7 @@ def _dataset(job: Job, axes: list[Axis], records: list[Record]) -> xr.Dataset:
         variables[name] = (
             dims + inner[: values.ndim - 1],
             values.reshape(*shape, *values.shape[1:]),
-            OF_A_VERDICT if {type(one) for one in found} - {type(None)} == {bool} else {},
+            BOOLEAN_ATTRIBUTES if {type(one) for one in found} - {type(None)} == {bool} else {},
         )
     warnings = [dict.fromkeys([r.warning, *map(r.notes.get, job.measures)]) for r in records]
     texts = [r.status for r in records], [" ".join(filter(None, found)) for found in warnings]

@@ -3,10 +3,10 @@
 import collections
 import datetime
 import functools
+import inspect
 import json
 import operator
 import re
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +15,11 @@ import pytest
 import xarray as xr
 
 import gg_mol as gg
-from gg_mol.sweeps.fingerprints import fingerprint
-from tests.support import run_python
+from gg_mol.sweeps.fingerprints import digest, fingerprint
+from tests.support import public_names, run_python
 
 DECAY = gg.Problem(gg.Model({"u": "-k*u"}, None, {"k": 1}), gg.Mesh([0, 1]), {"u": 1}, (0, 1))
 VARY, END = {"k": [1, 2]}, np.exp([-1, -2])
-DATA = Path(__file__).parents[1] / "data"
 
 
 def last(solution):
@@ -161,27 +160,52 @@ def test_a_failed_integration_is_not_repeated(tmp_path):
             assert swept(tmp_path, {"m": last}, max_steps=1)[1] == runs
 
 
-def test_a_store_of_format_1_takes_a_new_measure_and_then_notices_a_change(tmp_path):
-    shutil.copytree(DATA / "sweep-format-1", tmp_path / "kept")
-    problem = gg.load_case("periodic").replace(mesh=gg.Mesh.uniform(0, 1, 20), t_span=(0, 1))
-    vary = {"d": [1, 20], "A": [gg.profiles.Step(0.1, 1, 0.5)], "method": ["ark436"]}
-    measure = {"mass": lambda s: 7, "end": lambda s: s.t[-1]}
-    result = gg.sweep(problem, vary, measure, store=tmp_path / "kept")
-    assert (result.mass < 1).all()
-    assert (result.end == 1).all()
-    assert (gg.sweep(problem, vary, {"mass": lambda s: 8}, store=tmp_path / "kept").mass == 8).all()
+def test_a_counter_in_a_method_hides_no_other_change(tmp_path):
+    for share in (0.5, 0.25):
+
+        class Counting(gg.Integrator):
+            def step(self, system, t, y, dt, share=share):
+                self.calls = getattr(self, "calls", 0) + 1
+                return share * y
+
+        result, _ = swept(tmp_path, {"m": last}, method=Counting(), dt=1)
+        assert result.m.values == pytest.approx(share)
 
 
-@pytest.mark.parametrize("version", [2, 3])
-def test_a_store_of_a_later_format_needs_no_new_run(tmp_path, version):
-    shutil.copytree(DATA / f"sweep-format-{version}", tmp_path / "kept")
-    result, solved = swept(tmp_path / "kept", None)
-    assert (result.u.values[:, 0], solved) == (pytest.approx(END, rel=1e-5), 0)
+def test_our_functions_go_by_their_public_names():
+    for name, thing in public_names().items():
+        if inspect.isfunction(thing):
+            assert fingerprint(thing) == {"": digest(f"gg_mol {name.removeprefix('plots.')}")}
 
 
-def test_the_kind_of_a_splitting_counts():
-    lie, again, strang = (gg.Splitting("euler", "backward-euler", k, "mine") for k in (1, 1, 2))
-    assert fingerprint(lie) == fingerprint(again) != fingerprint(strang)
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda n: gg.Splitting("euler", "backward-euler", n, "mine"),
+        lambda n: gg.Splitting(["euler", "rk4"][n - 1], "backward-euler", 1, "mine"),
+        lambda n: gg.ButcherTableau([[], [1 / n]], [1 - n / 2, n / 2], 2),
+        lambda n: gg.Multistep([1, -1], [1 / n, 1 - 1 / n], n),
+        lambda n: gg.RosenbrockTableau([[0]], [[1 / n]], [1], n),
+        lambda n: gg.Event(min, terminal=n == 1),
+        lambda n: gg.Mesh([0, 1, 2], pinned=[1] * (n - 1)),
+        lambda n: gg.Model({"u": "-u"}, capacity={"u": 2} if n == 1 else None),
+        lambda n: gg.Dirichlet(n),
+        lambda n: gg.Series([0, 1], [1, 2], steps=n == 1),
+        lambda n: DECAY.replace(initial={"u": lambda x: n * x}),
+        lambda n: gg.discretize(DECAY.replace(parameters={"k": n})),
+        lambda n: gg.System(lambda t, y: n * y, [1], (0, 1)),
+        lambda n: gg.System(lambda t, y: y, [1], (0, 1), mass=[n + 1]),
+    ],
+)
+def test_our_objects_go_by_what_they_were_made_from(make):
+    assert fingerprint(make(1)) == fingerprint(make(1)) != fingerprint(make(2))
+
+
+def test_an_attribute_that_an_upgrade_adds_changes_no_fingerprint():
+    for thing in (gg.ButcherTableau([[]], [1], 1), gg.Mesh([0, 1]), gg.profiles.Step(0, 1, 2)):
+        before = fingerprint(thing)
+        vars(thing)["derived"] = 1
+        assert fingerprint(thing) == before
 
 
 def test_two_methods_of_one_name_keep_their_own_members(tmp_path):

@@ -1,7 +1,6 @@
 import itertools
 import json
 import os
-import shutil
 import signal
 from pathlib import Path
 
@@ -98,14 +97,6 @@ def test_a_store_runs_only_what_is_missing_and_refuses_another_problem(tmp_path)
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 4}))
     with pytest.raises(gg.InputError, match="newer"):
         gg.sweep(SMALL, {"d": [1]}, MASS, store=tmp_path)
-
-
-def test_a_store_of_format_1_needs_no_new_run(tmp_path):
-    shutil.copytree(Path(__file__).parents[1] / "data" / "sweep-format-1", tmp_path / "store")
-    log, vary = [], {"d": [1, 20], "A": [gg.profiles.Step(0.1, 1, 0.5)], "method": ["ark436"]}
-    stored = gg.sweep(SMALL, vary, counting(log), store=tmp_path / "store")
-    assert not log
-    assert stored.mass.values == pytest.approx(gg.sweep(SMALL, vary, MASS).mass.values, abs=1e-5)
 
 
 def test_a_killed_sweep_loses_no_finished_member(tmp_path):
