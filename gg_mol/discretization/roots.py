@@ -24,22 +24,12 @@ _MOST_TRIALS = 400
 
 
 class Root(NamedTuple):
-    """The result of a search.
+    """The result of Newton's method."""
 
-    Attributes
-    ----------
-    values : list
-        With their slopes, if the residuals have any.
-    pivots : Row
-        Those of the residuals' Jacobian there.
-    is_found, is_at_jump
-        Whether the residuals vanish there; and if not, whether the first one leaps across zero.
-    """
-
-    values: list[Number]
-    pivots: Row
+    values: list[Number]  # with their slopes, if the residuals have any
+    pivots: Row  # of the residuals' Jacobian there
     is_found: Truth
-    is_at_jump: Truth
+    is_at_jump: Truth  # none is found because the first residual jumps across zero
 
 
 def unknown_key(index: int, name: str = "rise") -> str:
@@ -60,43 +50,43 @@ def root_of(
     best, step, weights, stops = (Variable(zeros, width) for _ in range(4))
     best.value, origin = Row(guess), Row(origins)
     merit, size, gap, first = (Variable(math.inf, width) for _ in range(4))
-    damping, trials, going = (Variable(first, width) for first in (1.0, 0.0, 1.0))
-    for _ in repeat(lambda: _any(going.value > 0)):
+    damping, trials, active = (Variable(first, width) for first in (1.0, 0.0, 1.0))
+    for _ in repeat(lambda: _any(active.value > 0)):
         trial = best.value - damping.value * step.value
         crosses = ((origin + best.value) * (origin + trial) < 0) & (stops.value == 0)
         trial, stopped = np.where(crosses, -origin, trial), np.where(crosses, 1.0, 0.0)
         stops.value = stops.value + stopped
         found, jacobian = _linearized(residuals, trial, name)
-        left = Row(residual.value for residual in found)
+        residual = Row(one.value for one in found)
         length = damping.value * size.value
-        gap.value = where(np.sign(left[0]) * np.sign(first.value) < 0, length, gap.value)
-        newton = jacobian.inverted(range(count))[0].times(left)
-        misses = abs(left) * weights.value
-        if count > 1:  # a field that the others have just lifted off zero had no scale till now
-            is_lifted = (misses > 1) & (abs(trial - best.value) < 0.1 * abs(newton))
-            misses = np.where(is_lifted, 0.0, misses)
+        gap.value = where(np.sign(residual[0]) * np.sign(first.value) < 0, length, gap.value)
+        newton = jacobian.inverted(range(count))[0].times(residual)
+        scaled = abs(residual) * weights.value
+        if count > 1:  # a field that the others have just lifted off zero had no scale before
+            is_lifted = (scaled > 1) & (abs(trial - best.value) < 0.1 * abs(newton))
+            scaled = np.where(is_lifted, 0.0, scaled)
         can_start_over = (sum(stopped) > 0) & (sum(abs(newton)) < math.inf)
         to_beat = np.where(can_start_over, math.inf, merit.value)
-        is_better = (sum(misses) < to_beat) & (going.value > 0)
+        is_better = (sum(scaled) < to_beat) & (active.value > 0)
 
         scale = abs(origin) + abs(trial) + 1e-3 * abs(newton) + 1e-300
         diagonal = Row(jacobian.entries[k, k] for k in range(count))
-        new_weights = 1.0 / (abs(diagonal) * scale + abs(left) + 1e-300)
-        learnt: tuple[tuple[Variable, Number], ...] = (
+        new_weights = 1.0 / (abs(diagonal) * scale + abs(residual) + 1e-300)
+        updates: tuple[tuple[Variable, Number], ...] = (
             (best, trial),
             (step, newton),
             (weights, new_weights),
-            (merit, sum(abs(left) * new_weights)),
+            (merit, sum(abs(residual) * new_weights)),
             (size, functools.reduce(np.maximum, abs(newton) / scale)),
-            (first, left[0]),
+            (first, residual[0]),
         )
-        for variable, value in learnt:
+        for variable, value in updates:
             variable.value = np.where(is_better, value, variable.value)
         damping.value = where(is_better, np.minimum(2 * damping.value, 1), damping.value / 2)
         trials.value = trials.value + 1
         may_help = (size.value > _NOISE) & (length > _SHORTEST) & (size.value < math.inf)
-        goes_on = (is_better & (size.value > 0)) | (may_help & (going.value > 0))
-        going.value = where(goes_on & (trials.value < _MOST_TRIALS), 1.0, 0.0)
+        goes_on = (is_better & (size.value > 0)) | (may_help & (active.value > 0))
+        active.value = where(goes_on & (trials.value < _MOST_TRIALS), 1.0, 0.0)
 
     found, jacobian = _linearized(residuals, best.value, name)
     inverse, pivots = jacobian.inverted(range(count))
@@ -115,10 +105,8 @@ def _linearized(residuals: Residuals, at: Row, name: str) -> tuple[list[Dual], S
     entries: dict[tuple[int, int], Number] = {(k, k): np.float64(0) for k in keys.values()}
     for row, residual in enumerate(found):
         entries |= {(row, keys[k]): slope for k, slope in residual.slopes.items() if k in keys}
-    others = [{k: slope for k, slope in r.slopes.items() if k not in keys} for r in found]
-    return [Dual(r.value, s) for r, s in zip(found, others, strict=True)], Sparse(
-        len(keys), entries
-    )
+    others = [Dual(r.value, {k: s for k, s in r.slopes.items() if k not in keys}) for r in found]
+    return others, Sparse(len(keys), entries)
 
 
 def _any(condition: Truth) -> Truth:

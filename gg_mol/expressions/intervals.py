@@ -7,13 +7,21 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from gg_mol.checks import Array, Mask
-from gg_mol.expressions.trees import COMPARISONS, OPERATIONS, Node, Tree, evaluate, names_of
+from gg_mol.expressions.trees import (
+    COMPARISONS,
+    OPERATIONS,
+    Node,
+    Tree,
+    evaluate,
+    is_linear_operation,
+    names_of,
+)
 
 _DOMAINS = dict.fromkeys(("log", "log10", "sqrt"), (0, math.inf))
 _DOMAINS |= dict.fromkeys(("asin", "acos"), (-1, 1))
@@ -34,15 +42,12 @@ class Enclosure(NamedTuple):
     high: Array
 
     def negated(self) -> Enclosure:
-        """Return that of the negative."""
         return Enclosure(-self.ends, -self.high, -self.low)
 
     def plus(self, other: Enclosure) -> Enclosure:
-        """Return that of the sum."""
         return Enclosure(self.ends + other.ends, self.low + other.low, self.high + other.high)
 
     def holds_zero(self) -> Mask:
-        """Say whether zero lies within the bounds."""
         return (self.low <= 0) & (self.high >= 0)
 
 
@@ -54,6 +59,11 @@ def _hull(ends: Array, *corners: Array) -> Enclosure:
     return Enclosure(ends, functools.reduce(np.fmin, corners), functools.reduce(np.fmax, corners))
 
 
+def _sum(parts: Iterable[Enclosure], inverted: Iterable[bool]) -> Enclosure:
+    signed = (p.negated() if minus else p for p, minus in zip(parts, inverted, strict=True))
+    return functools.reduce(Enclosure.plus, signed)
+
+
 class Bounds:
     """Encloses expressions, given the enclosures of what `moves` in them, and the other `values`.
 
@@ -63,77 +73,58 @@ class Bounds:
     def __init__(self, moves: Mapping[Tree, Enclosure], values: Mapping[str, object]) -> None:
         self._moving, self._known, self._values = moves, dict(moves), values
         self._names = frozenset().union(*map(names_of, moves))
-
-    def _moves(self, tree: Tree) -> bool:
-        return not self._names.isdisjoint(names_of(tree))
+        self.tests: list[Enclosure] = []  # each quantity met whose sign chooses a branch
+        self.curves: list[Enclosure] = []  # each operation met that can make a slow change sudden
 
     def of(self, tree: Tree) -> Enclosure:
-        """Return the enclosure of a tree."""
         if tree not in self._known:
-            if isinstance(tree, Node) and self._moves(tree) and is_long_sum(tree):
-                self._known[tree] = self._total(tree)
-            elif isinstance(tree, Node) and self._moves(tree):
-                self._known[tree] = self._operation(tree, list(map(self.of, tree.operands)))
-            else:
+            if not isinstance(tree, Node) or self._names.isdisjoint(tree.names):
                 self._known[tree] = _exactly(1.0 * evaluate(tree, self._values))
+            elif is_long_sum(tree):
+                parts = (Bounds(self._moving, self._values).of(o) for o in tree.operands)
+                self._known[tree] = _sum(parts, tree.inverted)
+            else:
+                self._known[tree] = self._operation(tree, list(map(self.of, tree.operands)))
         return self._known[tree]
-
-    def _total(self, node: Node) -> Enclosure:
-        parts = (Bounds(self._moving, self._values).of(o) for o in node.operands)
-        signed = zip(parts, node.inverted, strict=True)
-        return functools.reduce(Enclosure.plus, (p.negated() if m else p for p, m in signed))
 
     def _operation(self, node: Node, parts: list[Enclosure]) -> Enclosure:
         name, first = node.operation, parts[0]
-        chain = list(zip(parts, node.inverted, strict=False))
-        if name == "sum":
-            return functools.reduce(Enclosure.plus, [p.negated() if m else p for p, m in chain])
-        if name == "negative":
-            return first.negated()
+        if name in ("sum", "negative"):
+            return _sum(parts, node.inverted or [True])
         if name == "radicand":
             return Enclosure(*map(OPERATIONS[name], *parts))
         if name == "product":
-            result = functools.reduce(_times, chain[1:], first)
-            moving = [
-                over for o, over in zip(node.operands, node.inverted, strict=True) if self._moves(o)
-            ]
-            return result if moving == [False] else self._curve(result)
+            result = functools.reduce(_times, zip(parts[1:], node.inverted[1:], strict=True), first)
+            if not is_linear_operation(node, self._names):
+                self.curves.append(result)
+            return result
         ends = 1.0 * OPERATIONS[name](*(part.ends for part in parts))
         if name in ("min", "max"):
             return self._extreme(name, parts)._replace(ends=ends)
         if name in COMPARISONS:
-            self._test(difference := first.plus(parts[1].negated()))
+            self.tests.append(difference := first.plus(parts[1].negated()))
             compare = COMPARISONS[name]
             return _hull(ends, 1.0 * compare(difference.low, 0), 1.0 * compare(difference.high, 0))
         if name == "piecewise":
-            return functools.reduce(
-                _chosen, zip(parts[-3::-2], parts[-2::-2], strict=True), parts[-1]
-            )._replace(ends=ends)
+            branches = zip(parts[-3::-2], parts[-2::-2], strict=True)
+            return functools.reduce(_chosen, branches, parts[-1])._replace(ends=ends)
         if name in _CRESTS:  # a wave is never hidden, however fast
             return _wave(name, first, ends)
         if name == "mod":
             return self._remainder(first, parts[1], ends)
         if name == "floor":
-            self._test(first.plus(_exactly(-np.floor(first.low) - 1)))
-        if name in ("abs", "sign", "heaviside"):
-            self._test(first)
+            self.tests.append(first.plus(_exactly(-np.floor(first.low) - 1)))
         result = _power(first, parts[1], ends) if name == "power" else _function(name, parts, ends)
-        return (
-            result
-            if name in ("and", "or", "not", "abs", "sign", "heaviside", "floor")
-            else self._curve(result)
-        )
-
-    def _curve(self, result: Enclosure) -> Enclosure:
+        if name in ("abs", "sign", "heaviside"):
+            self.tests.append(first)
+        elif name not in ("and", "or", "not", "floor"):
+            self.curves.append(result)
         return result
-
-    def _test(self, quantity: Enclosure) -> None:
-        pass
 
     def _remainder(self, value: Enclosure, period: Enclosure, ends: Array) -> Enclosure:
         turns = _times(value, (period, True))
         first = np.floor(turns.low)
-        self._test(turns.plus(_exactly(-first - 1)))
+        self.tests.append(turns.plus(_exactly(-first - 1)))
         within = value.plus(_times(period, (_exactly(-first), False)))
         wraps = turns.high >= first + 1
         low = np.where(wraps, np.minimum(period.low, 0), within.low)
@@ -142,44 +133,14 @@ class Bounds:
     def _extreme(self, name: str, parts: list[Enclosure]) -> Enclosure:
         best, pick = parts[0], np.maximum if name == "max" else np.minimum
         for part in parts[1:]:
-            self._test(best.plus(part.negated()))
+            self.tests.append(best.plus(part.negated()))
             best = Enclosure(*map(pick, best, part))
         return best
 
 
-class Survey(Bounds):
-    """Encloses an expression of one `variable` on some pieces, whose ends are the rows of `ends`.
-
-    Attributes
-    ----------
-    tests : list of Enclosure
-        Of each quantity whose sign chooses a branch.
-    curves : list of Enclosure
-        Of each operation that can turn a slow change into a sudden one.
-    """
-
-    def __init__(
-        self, tree: Tree, variable: str, ends: Array, values: Mapping[str, Array | float]
-    ) -> None:
-        super().__init__({variable: Enclosure(ends, *ends)}, values)
-        self.tests: list[Enclosure] = []
-        self.curves: list[Enclosure] = []
-        with np.errstate(all="ignore"):
-            self.of(tree)
-
-    def _curve(self, result: Enclosure) -> Enclosure:
-        self.curves.append(result)
-        return result
-
-    def _test(self, quantity: Enclosure) -> None:
-        if np.ndim(quantity.ends) == 2:
-            self.tests.append(quantity)
-
-
 def _unbounded(where: Mask, result: Enclosure) -> Enclosure:
-    return Enclosure(
-        result.ends, np.where(where, -np.inf, result.low), np.where(where, np.inf, result.high)
-    )
+    ends, low, high = result
+    return Enclosure(ends, np.where(where, -np.inf, low), np.where(where, np.inf, high))
 
 
 def _times(a: Enclosure, factor: tuple[Enclosure, bool]) -> Enclosure:
@@ -193,9 +154,8 @@ def _chosen(otherwise: Enclosure, branch: tuple[Enclosure, Enclosure]) -> Enclos
     value, condition = branch
     maybe, maybe_not = condition.high > 0, condition.low < 1
     corners = [np.where(maybe, bound, np.nan) for bound in value[1:]]
-    return _hull(
-        otherwise.ends, *corners, *(np.where(maybe_not, bound, np.nan) for bound in otherwise[1:])
-    )
+    corners += [np.where(maybe_not, bound, np.nan) for bound in otherwise[1:]]
+    return _hull(otherwise.ends, *corners)
 
 
 def _wave(name: str, angle: Enclosure, ends: Array) -> Enclosure:

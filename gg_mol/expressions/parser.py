@@ -6,25 +6,46 @@ import ast
 import functools
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 from gg_mol import checks, limits
 from gg_mol.errors import InputError
-from gg_mol.expressions import hints, spellings
-from gg_mol.expressions.spellings import NAME
-from gg_mol.expressions.trees import UNARY, Node, Tree, evaluate, names_of
+from gg_mol.expressions import messages
+from gg_mol.expressions.trees import UNARY, Node, Tree, constant_of
 
 _FUNCTIONS = (*UNARY, "mod", "min", "max", "where", "piecewise")
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
 _TRUE = Node("true")
 
+NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 KEYWORDS = ("and", "or", "not", "if", "else", "True")
 COORDINATES = ("x", "y")
 SIDES = (("left", "right"), ("bottom", "top"))  # along each axis
-REDUCTIONS = ("integral", *SIDES[0], *SIDES[1])  # each makes one number of an expression
+# Each makes one number of an expression: over the domain, or over one (axis, side).
+REDUCTIONS: dict[str, tuple[int, int | None]] = {"integral": (0, None)} | {
+    name: (axis, side) for axis, names in enumerate(SIDES) for side, name in enumerate(names)
+}
 _SLOPES = ("dx", "dy")
 _OF_A_FIELD = (*_SLOPES, "flux")
+
+# The notations of print, of NumPy and of MATLAB.
+_SYNONYMS = {
+    **{"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", "sgn": "sign"},
+    **{"fabs": "abs", "absolute": "abs", "minimum": "min", "maximum": "max", "ifelse": "where"},
+}
+_SIGNS = str.maketrans(
+    dict.fromkeys("\u00b7\u22c5\u2219\u00d7\u2217", "*")
+    | dict.fromkeys("\u2212\u2013", "-")
+    | {"\u00f7": "/", "\u2215": "/", "\u2264": "<=", "\u2265": ">="}
+)
+_DIGITS = "\u2070\u00b9\u00b2\u00b3\u2074\u2075\u2076\u2077\u2078\u2079"
+_LOWERED = str.maketrans(_DIGITS + "\u207b", "0123456789-")
+# Digits right after a letter belong to the name, unless `normalize_names` finds no such name.
+_RAISED = re.compile(
+    rf"((?<![\w.])[\d.]+|\)|\w(?=\u207b))(\u207b?[{_DIGITS}]+)(?!\w|\s*(?:\^|\*\*))"
+)
+_MODULE = r"(?<![\w.])(?:np|numpy|math)\."
 
 
 @functools.lru_cache(maxsize=4096)
@@ -36,7 +57,7 @@ def parse(text: str) -> Tree:
             f"{limits.EXPRESSION_LENGTH:,}"
         )
     with reading(text):
-        return _Reader(text).read()
+        return _Parser(text).read()
 
 
 @contextmanager
@@ -49,7 +70,7 @@ def reading(text: str) -> Iterator[None]:
         problem = str(error)
     except SyntaxError as error:
         problem = error.msg.split(". ")[0]
-        problem += "" if "(" in problem or ")" in problem else f" ({hints.PRODUCTS})"
+        problem += "" if "(" in problem or ")" in problem else f" ({messages.PRODUCTS})"
     except (RecursionError, MemoryError):
         problem = "it is too long or nested too deeply"
     except (ArithmeticError, ValueError, TypeError, NotImplementedError):
@@ -63,17 +84,14 @@ def slope_of(field: str, axis: int = 0) -> str:
 
 
 def slope_names(fields: Iterable[str]) -> list[str]:
-    """Return the names of the slopes of some fields, along either axis."""
     return [slope_of(field, axis) for field in fields for axis in range(len(COORDINATES))]
 
 
 def flux_of(field: str) -> str:
-    """Return the name that ``flux(field)`` has in a tree."""
     return f"flux({field})"
 
 
 def derived_names(fields: Sequence[str]) -> list[str]:
-    """Return the names of the slopes and the fluxes of some fields."""
     return [*slope_names(fields), *map(flux_of, fields)]
 
 
@@ -97,15 +115,41 @@ def check_power(exponent: float) -> None:
         raise InputError(f"the power {exponent:g} is over the limit of {limits.EXPRESSION_POWER}")
 
 
-def _constant(tree: Tree) -> float | None:
-    return None if names_of(tree) else float(evaluate(tree, {}))
+def _normalize_operators(text: str) -> str:
+    """Return an expression with the signs of arithmetic that Python has."""
+    text = " ".join(text.split()).translate(_SIGNS).replace("\u221a(", "sqrt(")
+    text = _RAISED.sub(lambda raised: f"{raised[1]}^{raised[2].translate(_LOWERED)}", text)
+    text = re.sub(rf"{_MODULE}e\b", "exp(1)", text)
+    text = re.sub(rf"{_MODULE}(m(?:ax|in))\b(?=\s*\()", r"a\1", text)  # these are over all of x
+    text = re.sub(rf"{_MODULE}(?=pi\b|\w+\s*\()", "", text)
+    return re.sub(r"(?<=[\w) ])\.(?=[*/^])", "", text)  # as in u.^2
 
 
-class _Reader:
+def normalize_names(text: str, known: Collection[str]) -> str:
+    """Write out pi, raised digits and look-alike letters in the names that are not `known`."""
+
+    def written_out(name: str) -> str:
+        if (same := checks.look_alike(name, known)) is not None:
+            return same
+        if name == "\u03c0":
+            return "pi"
+        stem = name.rstrip(_DIGITS)
+        if stem in ("", name):
+            return name
+        return f"{written_out(stem)}^{name[len(stem) :].translate(_LOWERED)}"
+
+    def replacement(match: re.Match[str]) -> str:
+        new, following = written_out(match[0]), text[match.end() :].lstrip()
+        return f"({new})" if "^" in new and following.startswith(("^", "**")) else new
+
+    return text if text.isascii() else NAME.sub(replacement, text)
+
+
+class _Parser:
     def __init__(self, text: str) -> None:
         self.names: list[str] = []
         # Names are swapped for numbered ones, so that `lambda` is a name like any other.
-        self.source = NAME.sub(self._hide, spellings.plain(text)).replace("^", "**")
+        self.source = NAME.sub(self._hide, _normalize_operators(text)).replace("^", "**")
 
     def _hide(self, match: re.Match[str]) -> str:
         if match[0] in KEYWORDS:
@@ -117,16 +161,16 @@ class _Reader:
         if not self.source:
             raise InputError("it is empty")
         if glued := re.search(r"(?<![\w.])\.?\d[\d.]*(?![eE][-+]?\d)[^\W\d_]\w*", self.source):
-            hints.refuse_glued(glued[0])
-        if stray := re.search(r"[^0-9A-Za-z_ .,+\-*/()<>=]", self.source):
-            hints.refuse_character(stray[0])
+            messages.refuse_letters_after_number(glued[0])
+        if foreign := re.search(r"[^0-9A-Za-z_ .,+\-*/()<>=]", self.source):
+            messages.refuse_character(foreign[0])
         return self._value(ast.parse(self.source, mode="eval").body, 0)
 
     def _value(self, node: ast.expr, depth: int) -> Tree:
         if depth > limits.EXPRESSION_DEPTH:
             raise InputError(f"it is nested deeper than the limit of {limits.EXPRESSION_DEPTH}")
         tree = self._build(node, depth + 1)
-        if not math.isfinite(_constant(tree) or 0):
+        if not math.isfinite(constant_of(tree) or 0):
             raise OverflowError
         return tree
 
@@ -142,17 +186,15 @@ class _Reader:
             case ast.UnaryOp(op=ast.UAdd()):
                 return self._value(node.operand, depth)
             case ast.BinOp(op=ast.Add() | ast.Sub()):
-                return Node("sum", *self._chain(node, ast.Add, ast.Sub, depth))
+                return self._chain("sum", node, ast.Add, ast.Sub, depth)
             case ast.BinOp(op=ast.Mult() | ast.Div()):
-                factors, divides = self._chain(node, ast.Mult, ast.Div, depth)
-                if any(
-                    over and _constant(f) == 0 for f, over in zip(factors, divides, strict=True)
-                ):
+                product = self._chain("product", node, ast.Mult, ast.Div, depth)
+                if any(over and constant_of(factor) == 0 for factor, over in product.chain):
                     raise ZeroDivisionError
-                return Node("product", factors, divides)
+                return product
             case ast.BinOp(op=ast.Pow()):
                 base, exponent = self._value(node.left, depth), self._value(node.right, depth)
-                check_power(_constant(exponent) or 0)
+                check_power(constant_of(exponent) or 0)
                 return Node("power", (base, exponent))
             case ast.Call(func=ast.Name() as function, keywords=[]):
                 return self._call(self._name(function), node.args, depth)
@@ -161,7 +203,7 @@ class _Reader:
             case ast.Compare() | ast.BoolOp() | ast.UnaryOp(op=ast.Not()):
                 return Node("piecewise", (1, self._condition(node, depth), 0))
             case ast.Call(keywords=[]):
-                raise InputError(hints.BRACKET_AFTER_VALUE)
+                raise InputError(messages.BRACKET_AFTER_VALUE)
             case ast.Tuple():
                 raise InputError("a comma stands outside a function; the decimal mark is a point")
         raise InputError("only numbers, names, + - * / ^, comparisons and functions are allowed")
@@ -171,20 +213,18 @@ class _Reader:
             raise SyntaxError("invalid syntax")
         return self.names[int(node.id[1:])]
 
-    def _chain(
-        self, node: ast.expr, direct: type, inverse: type, depth: int
-    ) -> tuple[tuple[Tree, ...], tuple[bool, ...]]:
+    def _chain(self, name: str, node: ast.expr, direct: type, inverse: type, depth: int) -> Node:
         """Flatten a + b - c, so that a long sum does not count as deep."""
         operands, inverted = [], []
         while isinstance(node, ast.BinOp) and isinstance(node.op, (direct, inverse)):
             operands.append(self._value(node.right, depth))
             inverted.append(isinstance(node.op, inverse))
             node = node.left
-        return (self._value(node, depth), *reversed(operands)), (False, *reversed(inverted))
+        return Node(name, (self._value(node, depth), *operands[::-1]), (False, *inverted[::-1]))
 
     def _call(self, written: str, arguments: list[ast.expr], depth: int) -> Tree:
         name = written.lower()  # SymPy users write Abs, Max and Piecewise
-        name = spellings.SYNONYMS.get(name, name)
+        name = _SYNONYMS.get(name, name)
         if written in _OF_A_FIELD:
             return self._of_a_field(written, arguments)
         if written in REDUCTIONS:
@@ -193,7 +233,9 @@ class _Reader:
             return self._build(ast.BinOp(arguments[0], ast.Pow(), arguments[1]), depth)
         if name not in _FUNCTIONS:
             has_only_names = all(isinstance(argument, ast.Name) for argument in arguments)
-            hints.refuse_function(written, (*_FUNCTIONS, *_OF_A_FIELD, *REDUCTIONS), has_only_names)
+            messages.refuse_function(
+                written, (*_FUNCTIONS, *_OF_A_FIELD, *REDUCTIONS), has_only_names
+            )
         checks.count(len(arguments), f"the argument count of {name}", 1, limits.FUNCTION_ARGUMENTS)
         if name == "piecewise":
             return self._piecewise(arguments, depth)
@@ -210,7 +252,7 @@ class _Reader:
 
     def _reduction(self, function: str, arguments: list[ast.expr], depth: int) -> str:
         if len(arguments) != 1:
-            raise InputError(hints.ONE_EXPRESSION.format(function))
+            raise InputError(messages.ONE_EXPRESSION.format(function))
         self._value(arguments[0], depth)
         hidden = ast.unparse(arguments[0]).replace(" ** ", "^").replace(" * ", "*")
         inside = re.sub(r"\b_(\d+)", lambda match: self.names[int(match[1])], hidden)
@@ -223,8 +265,8 @@ class _Reader:
             case _ if written == "flux":
                 raise InputError("flux takes the name of one field, as in flux(u)")
             case [ast.Call(func=ast.Name() as function)] if self._name(function) in _SLOPES:
-                raise InputError(hints.HIGHER_DERIVATIVES)
-        raise InputError(hints.ONE_FIELD)
+                raise InputError(messages.HIGHER_DERIVATIVES)
+        raise InputError(messages.ONE_FIELD)
 
     def _piecewise(self, arguments: list[ast.expr], depth: int) -> Tree:
         operands: list[Tree] = []
@@ -251,7 +293,6 @@ class _Reader:
             case ast.Compare() if all(type(op) in _COMPARISONS for op in node.ops):
                 sides = [self._value(side, depth) for side in (node.left, *node.comparators)]
                 links = zip(node.ops, sides, sides[1:], strict=False)
-                return Node(
-                    "and", tuple(Node(_COMPARISONS[type(op)], (a, b)) for op, a, b in links)
-                )
+                tests = (Node(_COMPARISONS[type(op)], (a, b)) for op, a, b in links)
+                return Node("and", tuple(tests))
         raise InputError("a condition must compare values with <, <=, > or >=")

@@ -13,8 +13,18 @@ from typing import NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array, Indices, Mask
-from gg_mol.expressions.intervals import Enclosure, Survey, is_long_sum
-from gg_mol.expressions.trees import Node, Tree, names_of, nodes_of
+from gg_mol.expressions.intervals import Bounds, Enclosure, is_long_sum
+from gg_mol.expressions.trees import (
+    Node,
+    Tree,
+    branch_tests,
+    difference,
+    evaluate,
+    is_linear,
+    names_of,
+    nodes_of,
+    product_of,
+)
 
 Span = tuple[float, float]
 
@@ -28,32 +38,39 @@ _QUIET = 2.5  # times the length of a rise's middle half; before that of a sine 
 
 
 class Features(NamedTuple):
-    """What was found along a span.
+    """The switches of an expression along a span, and its sudden rises."""
 
-    Attributes
-    ----------
-    switches : ndarray
-        A row (first, last) for each place where a branch changes; often both are the same number.
-    rises : ndarray
-        A row (start, middle, end) for each sudden change: its middle half, and half of it.
-    cuts : ndarray
-        The ends of the pieces that had to be short to resolve a curve.
-    is_complete : bool
-        False if there were too many switches to find.
-    """
-
-    switches: Array = np.empty((0, 2))
-    rises: Array = np.empty((0, 3))
-    cuts: Array = np.empty(0)
-    is_complete: bool = True
+    switches: Array = np.empty((0, 2))  # rows (first, last), often equal, where a branch changes
+    rises: Array = np.empty((0, 3))  # rows (start, middle, end): where a rise has made 25, 50, 75%
+    cuts: Array = np.empty(0)  # the ends of the pieces that had to be short to resolve a curve
+    is_complete: bool = True  # False if there were too many switches to find
 
     @classmethod
     def joined(cls, found: Iterable[Features]) -> Features:
-        """Return those of several expressions together."""
-        switches, rises, cuts, complete = zip(cls(), *found, strict=True)
-        return cls(
-            np.concatenate(switches), np.concatenate(rises), np.concatenate(cuts), all(complete)
-        )
+        *arrays, complete = zip(cls(), *found, strict=True)
+        switches, rises, cuts = map(np.concatenate, arrays)
+        return cls(switches, rises, cuts, all(complete))
+
+
+def switch_points(tree: Tree, constants: Mapping[str, float]) -> list[float]:
+    """Return the exact x at which an expression changes branch, where the test is linear in x."""
+    points = set()
+    for node in nodes_of(tree):
+        for a, b in (test.operands for test in branch_tests(node)):
+            line = difference(b, a) if node.operands[1:] else a
+            is_line = names_of(line).difference(constants) == {"x"} and is_linear(line, {"x"})
+            if is_line and (slope := evaluate(_slope(line), constants)):
+                points.add(float(-evaluate(line, {**constants, "x": 0.0}) / slope))
+    return sorted(points)
+
+
+def _slope(line: Tree) -> Tree:
+    """Return the derivative of a tree that is linear in x."""
+    if not isinstance(line, Node) or "x" not in line.names:
+        return float(line == "x")
+    if line.operation == "product":
+        return line.mapped(lambda factor: _slope(factor) if "x" in names_of(factor) else factor)
+    return line.mapped(_slope)
 
 
 def features_of(
@@ -65,14 +82,9 @@ def features_of(
 ) -> Features:
     """Search an expression along one variable.
 
-    Parameters
-    ----------
-    tree, variable, span
-    known : dict
-        The names that stay as they are: each a number, or an array with one for each cell.
-    typical : dict
-        A value for names that change. It is used only where one is inside a function with the
-        variable, and an expression is otherwise searched in the parts that have no such name.
+    The `known` names stay as they are: each is a number, or an array with one for each cell. The
+    expression is searched in the parts that have no other names. Only where such a name is inside
+    a function with the variable does it take its `typical` value.
     """
     values, found = {**typical, **known}, []
     for part in dict.fromkeys(_parts(tree, variable, {variable, *known})):
@@ -81,9 +93,8 @@ def features_of(
             if any(np.ndim(value) for value in used.values()):
                 found.append(_in_cells(part, variable, span, used))
             else:
-                found.append(
-                    _remembered(part, variable, span, tuple((n, float(v)) for n, v in used.items()))
-                )
+                numbers = tuple((name, float(value)) for name, value in used.items())
+                found.append(_cached_search(part, variable, span, numbers))
     return Features.joined(found)
 
 
@@ -98,21 +109,18 @@ def _parts(tree: Tree, variable: str, known: set[str]) -> Iterator[Tree]:
     for operand in tree.operands:
         yield from _parts(operand, variable, known)
     if tree.operation == "product":
-        moving = [
-            p for p in zip(tree.operands, tree.inverted, strict=True) if variable in names_of(p[0])
-        ]
+        moving = [factor for factor in tree.chain if variable in names_of(factor[0])]
         if len(moving) > 1 or moving[0][1]:  # more than a multiple of one factor
-            factors, inverted = zip((1, False), *moving, strict=True)
-            yield Node("product", factors, inverted)
+            yield product_of([(1, False), *moving])
     elif tree.operation not in ("sum", "negative", "piecewise", "and", "or", "not"):
         yield tree
 
 
 @functools.lru_cache(maxsize=256)
-def _remembered(
+def _cached_search(
     tree: Tree, variable: str, span: Span, values: tuple[tuple[str, float], ...]
 ) -> Features:
-    return _Search(tree, variable, span, dict(values), 1).features()
+    return _Subdivision(tree, variable, span, dict(values), 1).features()
 
 
 def _in_cells(tree: Tree, variable: str, span: Span, values: dict[str, Array | float]) -> Features:
@@ -122,7 +130,7 @@ def _in_cells(tree: Tree, variable: str, span: Span, values: dict[str, Array | f
 
     def search(some: Array) -> Features:
         chosen = values | dict(zip(names, some.T, strict=True))
-        return _Search(tree, variable, span, chosen, len(some)).features()
+        return _Subdivision(tree, variable, span, chosen, len(some)).features()
 
     sample = np.unique(np.linspace(0, len(cells) - 1, _SAMPLED_CELLS).astype(int))
     found = search(cells[sample])
@@ -137,7 +145,7 @@ def _in_cells(tree: Tree, variable: str, span: Span, values: dict[str, Array | f
     )
 
 
-class _Search:
+class _Subdivision:
     """Cuts the span of each cell into pieces, level by level, and keeps those that are resolved."""
 
     def __init__(
@@ -146,34 +154,32 @@ class _Search:
         self.length, self.is_complete = span[1] - span[0], True
         self.switches: list[Array] = []
         self.cuts: list[Array] = []
-        self.kept: list[
-            tuple[Indices, Array, Array]
-        ] = []  # cells, ends, and the curves at the ends
+        self.kept: list[tuple[Indices, Array, Array]] = []  # cells, ends, and the curves there
         self.extremes: Array | None = None
-        cell, ends = _split(
-            np.arange(cells), np.repeat([[span[0]], [span[1]]], cells, 1), _FIRST_PIECES
-        )
+        whole = np.repeat([[span[0]], [span[1]]], cells, 1)
+        cell, ends = _split(np.arange(cells), whole, _FIRST_PIECES)
         with np.errstate(all="ignore"):
             while cell.size:
-                here = {
-                    name: np.asarray(v)[cell] if np.ndim(v) else v for name, v in values.items()
-                }
-                unresolved, is_rough = self._judge(Survey(tree, variable, ends, here), cell, ends)
+                here = {n: np.asarray(v)[cell] if np.ndim(v) else v for n, v in values.items()}
+                bounds = Bounds({variable: Enclosure(ends, *ends)}, here)
+                bounds.of(tree)
+                unresolved, is_rough = self._classify(bounds, cell, ends)
                 count = np.clip(2**12 // (unresolved.sum() or 1), 4, 64)
                 self.cuts.append(_split(cell[is_rough], ends[:, is_rough], count)[1])
                 cell, ends = _split(cell[unresolved], ends[:, unresolved], count)
 
-    def _judge(self, survey: Survey, cell: Indices, ends: Array) -> tuple[Mask, Mask]:
-        """Keep the pieces that need no more cutting. Return which do, and which for a curve."""
+    def _classify(self, bounds: Bounds, cell: Indices, ends: Array) -> tuple[Mask, Mask]:
+        """Keep the resolved pieces. Return which are unresolved, and which of those are rough."""
         widths = ends[1] - ends[0]
         is_short = widths <= self.length / _SURE_PIECES
         can_be_cut = (np.nextafter(*ends) < ends[1]) & (widths > _SHORTEST * self.length)
         may_switch = np.zeros(cell.size, bool)
-        for test in survey.tests:
+        tests = [test for test in bounds.tests if np.ndim(test.ends) == 2]  # the others are fixed
+        for test in tests:
             is_idle = is_short & (test.ends == 0).all(axis=0)  # as in max(f, f)
             may_switch |= (test.low < 0) & (test.high > 0) & ~is_idle
-        curves = np.array([curve.ends for curve in survey.curves]).reshape(-1, *ends.shape)
-        may_rise = self._are_rough(survey.curves, curves, is_short) & can_be_cut
+        curves = np.array([curve.ends for curve in bounds.curves]).reshape(-1, *ends.shape)
+        may_rise = self._are_rough(bounds.curves, curves, is_short) & can_be_cut
         if 4 * (may_rise | may_switch).sum() > _MOST_PIECES:
             may_rise &= ~is_short
         unresolved = may_rise | (may_switch & can_be_cut)
@@ -181,7 +187,7 @@ class _Search:
             self.is_complete, unresolved = False, np.zeros_like(unresolved)
         done = ~unresolved
         self.switches.append(ends[:, may_switch & ~can_be_cut].T)
-        for test in survey.tests:
+        for test in tests:
             at_zero = (test.ends == 0) & (test.ends[::-1] != 0) & done
             self.switches.append(np.repeat(ends[at_zero][:, None], 2, axis=1))
         self.kept.append((cell[done], ends[:, done], curves[:, :, done]))
@@ -189,16 +195,13 @@ class _Search:
 
     def _are_rough(self, enclosures: list[Enclosure], curves: Array, is_short: Mask) -> Mask:
         """Say where a curve changes by much of its range, or may do more than its ends show."""
-        finite = np.where(np.isfinite(curves), curves, np.nan).reshape(
-            len(curves), 2 * curves.shape[2]
-        )
+        count, _, pieces = curves.shape
+        finite = np.where(np.isfinite(curves), curves, np.nan).reshape(count, 2 * pieces)
         if self.extremes is not None:
             finite = np.hstack([finite, self.extremes])
         self.extremes = np.transpose([np.fmin.reduce(finite, 1), np.fmax.reduce(finite, 1)])
-        rough = np.zeros(curves.shape[2], bool)
-        for (_, low, high), at_ends, (least, most) in zip(
-            enclosures, curves, self.extremes, strict=True
-        ):
+        rough = np.zeros(pieces, bool)
+        for (at_ends, low, high), (least, most) in zip(enclosures, self.extremes, strict=True):
             size = most - least + 1e-9 * max(-least, most)
             may_hide = high - low > 8 * np.abs(at_ends[1] - at_ends[0]) + 1e-4 * size
             # Where x occurs twice, as in sin(x)/x, bounds are too wide by alike amounts on pieces
@@ -206,25 +209,21 @@ class _Search:
             beside = np.fmin(np.roll(high - low, 1), np.roll(high - low, -1))
             may_hide &= ~(is_short & (high - low < 2 * beside))
             found = ((high - low > _SHARE * size) | may_hide) & np.isfinite(at_ends).any(axis=0)
-            # Nor can they see that x/x is constant.
+            # Nor can bounds show that x/x is constant.
             if not (most - least < 1e-9 * max(-least, most) and found.mean() > 0.5):
                 rough |= found
         return rough
 
     def features(self) -> Features:
-        """Return what the kept pieces show."""
-        cell, ends, curves = (
-            np.concatenate(part, axis=-1) for part in zip(*self.kept, strict=True)
-        )
+        cell, ends, curves = (np.concatenate(part, -1) for part in zip(*self.kept, strict=True))
         order = np.lexsort((ends[0], cell))
         cell, ends = cell[order], ends[:, order]
         with np.errstate(all="ignore"):
-            rises = [_rises(cell, ends, curve[:, order]) for curve in curves]
-        cuts = np.hstack(self.cuts)
+            rises = np.vstack(
+                [Features().rises, *(_rises(cell, ends, c[:, order]) for c in curves)]
+            )
         switches = np.unique(np.concatenate(self.switches), axis=0)
-        return Features(
-            switches, np.concatenate([Features().rises, *rises]), np.unique(cuts), self.is_complete
-        )
+        return Features(switches, rises, np.unique(np.hstack(self.cuts)), self.is_complete)
 
 
 def _split(cell: Indices, ends: Array, count: int) -> tuple[Indices, Array]:
@@ -238,9 +237,8 @@ def _split(cell: Indices, ends: Array, count: int) -> tuple[Indices, Array]:
 def _rises(cell: Indices, ends: Array, values: Array) -> Array:
     """Find the stretches in which a curve moves one way, and does most of that late and quickly."""
     change = np.nan_to_num(values[1] - values[0], posinf=0, neginf=0)
-    moves = np.flatnonzero(
-        np.abs(change) > 1e-12 * np.abs(values).max(initial=0, where=np.isfinite(values))
-    )
+    round_off = 1e-12 * np.abs(values).max(initial=0, where=np.isfinite(values))
+    moves = np.flatnonzero(np.abs(change) > round_off)
     if not moves.size:
         return Features().rises
     is_turn = (np.diff(np.sign(change[moves])) != 0) | (np.diff(cell[moves]) != 0)

@@ -14,8 +14,7 @@ from sympy.printing.str import StrPrinter
 
 from gg_mol import checks
 from gg_mol.errors import InputError
-from gg_mol.expressions.parser import check_power, parse, reading, reduction_in
-from gg_mol.expressions.spellings import NAME
+from gg_mol.expressions.parser import NAME, check_power, parse, reading, reduction_in
 from gg_mol.expressions.trees import COMPARISONS, UNARY, Node, Tree
 
 _LARGEST_EXACT = 10**4  # larger integers become floats, so that no power of them can grow long
@@ -45,12 +44,11 @@ X, Y, T = symbol("x"), symbol("y"), symbol("t")
 
 @functools.lru_cache(maxsize=4096)
 def symbolic(text: str) -> sp.Expr:
-    """Return an expression in SymPy."""
     return symbolic_tree(parse(text), text)
 
 
 def symbolic_tree(tree: Tree, text: str) -> sp.Expr:
-    """Return in SymPy the tree that `text` stands for."""
+    """Convert a tree to SymPy. Errors quote the `text`."""
     with reading(text):
         return _converted(tree)
 

@@ -6,16 +6,24 @@
 from __future__ import annotations
 
 import functools
+import graphlib
 import sys
-from collections.abc import Collection, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Collection, Set
+from typing import TYPE_CHECKING, TypeAlias
 
-from gg_mol import checks
-from gg_mol.errors import InputError
-from gg_mol.expressions import hints
-from gg_mol.expressions.parser import KEYWORDS, parse, reduction_in, reduction_mark
-from gg_mol.expressions.spellings import NAME, respelt
-from gg_mol.expressions.trees import COMPARISONS, Node, Tree, evaluate, names_of, nodes_of
+from gg_mol import checks, limits
+from gg_mol.errors import InputError, located
+from gg_mol.expressions import messages
+from gg_mol.expressions.parser import (
+    KEYWORDS,
+    NAME,
+    normalize_names,
+    parse,
+    reduction_in,
+    reduction_mark,
+)
+from gg_mol.expressions.switches import switch_points as switch_points  # FORWARD
+from gg_mol.expressions.trees import Node, Tree, constant_of, is_node, names_of, renamed
 
 if TYPE_CHECKING:
     import sympy as sp
@@ -54,24 +62,21 @@ def names_in(text: str) -> frozenset[str]:
 def is_zero(tree: Tree) -> bool:
     """Say whether an expression is the number 0, or a multiple of it."""
     if not names_of(tree):
-        return bool(evaluate(tree, {}) == 0)
-    if isinstance(tree, Node) and tree.operation in ("product", "negative"):
-        return any(map(is_zero, tree.operands))
-    return False
+        return constant_of(tree) == 0
+    return is_node(tree, "product", "negative") and any(map(is_zero, tree.operands))
 
 
 def checked_text(expression: object, known: Collection[str]) -> str:
     """Return an expression as text that uses only the names in `known`."""
-    text = respelt(as_text(expression), known)
+    text = normalize_names(as_text(expression), known)
     if unknown := names_in(text).difference(known):
-        hints.refuse_name(min(unknown), known)
+        messages.refuse_name(min(unknown), known)
     return text
 
 
 def constant(text: str) -> float | None:
     """Return the value of an expression, or None if it has names."""
-    tree = parse(respelt(text, ()))
-    return None if names_of(tree) else float(evaluate(tree, {}))
+    return constant_of(parse(normalize_names(text, ())))
 
 
 def checked_name(name: object, what: str) -> str:
@@ -86,34 +91,45 @@ def checked_name(name: object, what: str) -> str:
     return name
 
 
-def switch_points(tree: Tree, constants: Mapping[str, float]) -> list[float]:
-    """Find the x at which an expression changes branch, where the test is linear in x."""
-    points = set()
-    for test in _tests(tree):
-        if names_of(test) - set(constants) == {"x"} and (slope := _slope(test, constants)):
-            points.add(float(-evaluate(test, {**constants, "x": 0.0}) / slope))
-    return sorted(points)
+class Definitions:
+    """The parameters that are expressions, given the names that are `changing` in a run.
 
+    `order` has each after those that it uses. The `moving` ones use t, a Series or an unknown, and
+    are written out wherever they are used. The others are profiles, and enter as cell averages.
+    """
 
-def _tests(tree: Tree) -> Iterator[Tree]:
-    """Yield the expressions whose signs choose the branches."""
-    for node in nodes_of(tree):
-        if node.operation in ("abs", "sign", "heaviside"):
-            yield node.operands[0]
-        elif node.operation in (*COMPARISONS, "min", "max"):
-            for index, a in enumerate(node.operands):
-                yield from (Node("sum", (a, b), (False, True)) for b in node.operands[:index])
+    def __init__(self, texts: dict[str, str], changing: Set[str]) -> None:
+        self.texts = texts
+        uses = {name: sorted(names_in(text) & texts.keys()) for name, text in texts.items()}
+        try:
+            self.order = list(graphlib.TopologicalSorter(uses).static_order())
+        except graphlib.CycleError as error:
+            circle = " uses ".join(error.args[1][::-1])
+            raise InputError(f"parameters are defined in a circle: {circle}") from None
+        self.moving: dict[str, Tree] = {}
+        self._extents: dict[str, tuple[int, int]] = {}
+        for name in self.order:
+            with located(f"parameters.{name}"):
+                self._extents[name] = self._checked_extent(parse(texts[name]))
+                if not names_in(texts[name]).isdisjoint({*changing, *self.moving}):
+                    self.moving[name] = self.expanded(texts[name])
 
+    def expanded(self, text: str) -> Tree:
+        """Return an expression with the moving parameters written out."""
+        if self.moving.keys().isdisjoint(names_in(text)):
+            return parse(text)
+        self._checked_extent(parse(text))
+        return renamed(parse(text), self.moving)
 
-def _slope(tree: Tree, constants: Mapping[str, float]) -> float | None:
-    """Return the slope along x, or None if the expression is not plainly a line."""
-    if not isinstance(tree, Node) or "x" not in tree.names:
-        return float(tree == "x")
-    slopes = [_slope(operand, constants) for operand in tree.operands]
-    moving = [index for index, operand in enumerate(tree.operands) if "x" in names_of(operand)]
-    is_multiple = tree.operation == "product" and len(moving) == 1 and not tree.inverted[moving[0]]
-    if None in slopes or not (is_multiple or tree.operation in ("sum", "negative")):
-        return None
-    operands: list[Any] = list(tree.operands if is_multiple else slopes)
-    operands[moving[0]] = slopes[moving[0]]
-    return float(evaluate(Node(tree.operation, tuple(operands), tree.inverted), constants))
+    def _checked_extent(self, tree: Tree) -> tuple[int, int]:
+        """Return the size and the depth that a tree has with all parameters written out."""
+        if not isinstance(tree, Node):
+            size, depth = self._extents.get(str(tree), (1, -1))
+            return size, depth + 1
+        sizes, depths = zip((1, 0), *map(self._checked_extent, tree.operands), strict=True)
+        if sum(sizes) > limits.EXPRESSION_LENGTH or max(depths) >= limits.WRITTEN_OUT_DEPTH:
+            raise InputError(
+                "with the parameters that it uses written out, the expression is over the limit of "
+                f"{limits.EXPRESSION_LENGTH:,} terms or of {limits.WRITTEN_OUT_DEPTH} levels"
+            )
+        return sum(sizes), max(depths) + 1

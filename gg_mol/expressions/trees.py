@@ -1,13 +1,17 @@
-"""An expression as a tree, and its value. Nothing is rearranged: it is computed as it was typed."""
+"""Expression trees: building, walking, classifying and evaluating them.
+
+Nothing is rearranged for evaluation: an expression is computed as it was typed.
+"""
 
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 import operator
-from collections.abc import Callable, Iterator, Mapping, Set
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 from dataclasses import dataclass
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, TypeAlias, TypeGuard, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,33 +22,63 @@ Operation = Callable[..., Any]  # it returns whatever kind of number it is given
 
 @dataclass(frozen=True)
 class Node:
-    """An operation on some trees.
+    """An operation on some trees: one of `OPERATIONS`, or a "sum" or "product" from left to right.
 
-    Attributes
-    ----------
-    operation : str
-        A key of `OPERATIONS`, or "sum" or "product", which run from left to right. The operands
-        of "piecewise" are a value and its condition in turn, and last the value otherwise.
-    operands : tuple of Tree
-    inverted : tuple of bool
-        In a sum or a product, whether each operand is subtracted, or divided by.
+    The operands of "piecewise" are a value and its condition in turn, and last the value otherwise.
     """
 
     operation: str
     operands: tuple[Tree, ...] = ()
-    inverted: tuple[bool, ...] = ()
+    inverted: tuple[bool, ...] = ()  # in a sum or a product: is each subtracted, or divided by?
 
     @functools.cached_property
     def names(self) -> frozenset[str]:
-        """The names that it uses."""
         return frozenset().union(*map(names_of, self.operands))
+
+    @property
+    def chain(self) -> Chain:
+        """The operands of a sum, a product or a negative, each with whether it is inverted."""
+        return list(zip(self.operands, self.inverted or [True], strict=True))
+
+    def mapped(self, change: Callable[..., Tree], *arguments: object) -> Node:
+        """Return the same operation on ``change(operand, *arguments)`` for each operand."""
+        operands = [change(operand, *arguments) for operand in self.operands]
+        return Node(self.operation, tuple(operands), self.inverted)
 
 
 Tree: TypeAlias = Node | str | float  # an operation, a name, or a number
+Chain: TypeAlias = list[tuple[Tree, bool]]
+
+
+def node_of(operation: str, *operands: Tree) -> Node:
+    """Return an operation in which no operand is inverted."""
+    return Node(operation, operands, (False,) * len(operands) if operation in _CHAINS else ())
+
+
+def sum_of(terms: Iterable[Tree]) -> Tree:
+    terms = list(terms) or [0]
+    return node_of("sum", *terms) if terms[1:] else terms[0]
+
+
+def product_of(factors: Chain) -> Tree:
+    if not factors or factors[0][1]:
+        factors = [(1.0, False), *factors]
+    return Node("product", *zip(*factors, strict=True)) if factors[1:] else factors[0][0]
+
+
+def difference(a: Tree, b: Tree) -> Node:
+    return Node("sum", (a, b), (False, True))
+
+
+def quotient(a: Tree, b: Tree) -> Node:
+    return Node("product", (a, b), (False, True))
+
+
+def is_node(tree: Tree, *operations: str) -> TypeGuard[Node]:
+    return isinstance(tree, Node) and tree.operation in operations
 
 
 def names_of(tree: Tree) -> frozenset[str]:
-    """Return the names that a tree uses."""
     if isinstance(tree, Node):
         return tree.names
     return frozenset([tree] if isinstance(tree, str) else [])
@@ -60,33 +94,62 @@ def nodes_of(tree: Tree) -> Iterator[Node]:
 
 def rewritten(tree: Tree, change: Callable[[Node], Tree]) -> Tree:
     """Return a tree in which `change` has replaced each operation, the innermost first."""
-    if not isinstance(tree, Node):
-        return tree
-    operands = tuple(rewritten(operand, change) for operand in tree.operands)
-    return change(Node(tree.operation, operands, tree.inverted))
+    return change(tree.mapped(rewritten, change)) if isinstance(tree, Node) else tree
 
 
 def renamed(tree: Tree, names: Mapping[str, Tree]) -> Tree:
-    """Return a tree with some of its names replaced."""
-    if not isinstance(tree, Node):
-        return names.get(tree, tree) if isinstance(tree, str) else tree
-    return Node(tree.operation, tuple(renamed(o, names) for o in tree.operands), tree.inverted)
+    """Return a tree with some of its names replaced by other trees."""
+    if isinstance(tree, Node):
+        return tree.mapped(renamed, names)
+    return names.get(tree, tree) if isinstance(tree, str) else tree
 
 
 def summands(tree: Tree) -> list[Tree]:
     """Return trees that add up to this one, with a factor in front of a sum multiplied out."""
-    if not isinstance(tree, Node) or tree.operation not in ("sum", "negative", "product"):
-        return [tree]
-    if tree.operation == "product":
-        pairs = enumerate(zip(tree.operands, tree.inverted, strict=True))
-        sums = [(k, found) for k, (o, over) in pairs if not over and (found := summands(o))[1:]]
-        if len(sums) != 1:
-            return [tree]
-        at, found = sums[0]
-        before, after = tree.operands[:at], tree.operands[at + 1 :]
-        return [Node("product", (*before, part, *after), tree.inverted) for part in found]
-    signed = zip(tree.operands, tree.inverted or [True], strict=True)
-    return [Node("negative", (s,)) if minus else s for o, minus in signed for s in summands(o)]
+    if is_node(tree, "sum", "negative"):
+        return [
+            node_of("negative", s) if minus else s for o, minus in tree.chain for s in summands(o)
+        ]
+    if is_node(tree, "product"):
+        factors = enumerate(tree.chain)
+        sums = [(k, found) for k, (o, over) in factors if not over and (found := summands(o))[1:]]
+        if len(sums) == 1:
+            at, found = sums[0]
+            before, after = tree.operands[:at], tree.operands[at + 1 :]
+            return [Node("product", (*before, part, *after), tree.inverted) for part in found]
+    return [tree]
+
+
+def factors_of(tree: Tree, divides: bool = False) -> Chain:
+    """Return the factors of a tree, including those of inner products."""
+    if is_node(tree, "negative"):
+        return [(-1.0, False), *factors_of(tree.operands[0], divides)]
+    if is_node(tree, "product"):
+        return [one for operand, over in tree.chain for one in factors_of(operand, over != divides)]
+    return [(tree, divides)]
+
+
+def branch_tests(node: Node) -> list[Node]:
+    """Return the comparisons whose truth chooses the formula that an operation follows."""
+    if node.operation in ("abs", "sign", "heaviside"):
+        return [node_of(">", node.operands[0], 0.0)]
+    if node.operation in ("min", "max"):
+        return [node_of(">", *pair) for pair in itertools.combinations(node.operands, 2)]
+    return [node] if node.operation in COMPARISONS else []
+
+
+def is_linear_operation(node: Node, names: Set[str]) -> bool:
+    """Say whether a node is a sum, or a product in which one factor and no divisor uses `names`."""
+    if node.operation != "product":
+        return node.operation in ("sum", "negative")
+    return [over for operand, over in node.chain if names_of(operand) & names] == [False]
+
+
+def is_linear(tree: Tree, names: Set[str]) -> bool:
+    """Say whether a tree is a sum of multiples of some names, and of what does not use them."""
+    if not isinstance(tree, Node) or tree.names.isdisjoint(names):
+        return True
+    return is_linear_operation(tree, names) and all(is_linear(o, names) for o in tree.operands)
 
 
 def degree_of(tree: Tree, names: Set[str]) -> float:
@@ -100,6 +163,11 @@ def degree_of(tree: Tree, names: Set[str]) -> float:
         pairs = zip(degrees, tree.inverted, strict=True)
         return sum(math.inf if over and degree else degree for degree, over in pairs)
     return max(degrees) if tree.operation in ("sum", "negative") else math.inf
+
+
+def constant_of(tree: Tree) -> float | None:
+    """Return the value of a tree, or None if it has names."""
+    return None if names_of(tree) else float(evaluate(tree, {}))
 
 
 def _paired(function: Callable[[T, T], T]) -> Callable[..., T]:
@@ -157,7 +225,7 @@ OPERATIONS: dict[str, Operation] = {
     # No user types the rest. `lowering.averaging` says what these two mean in a cell.
     "average": lambda value: value,
     "peak": lambda value: value,
-    # What stands under a fractional power, with 0 for what is negative. See `lowering.watches`.
+    # What stands under a fractional power, with 0 for what is negative. See `lowering.switching`.
     "radicand": lambda base, power: np.where((base < 0) & (np.floor(power) < power), 0.0, base),
 }
 _CHAINS: dict[str, tuple[Operation, Operation]] = {
@@ -172,10 +240,8 @@ def evaluate(tree: Tree, values: Mapping[str, object]) -> Any:
     Only NumPy's functions touch the values. So they may be numbers and arrays, or anything else
     that those functions accept, such as the compiler's traced values and dual numbers.
     """
-    if isinstance(tree, str):
-        return values[tree]
-    if not isinstance(tree, Node):
-        return np.float64(tree)
+    if not isinstance(tree, Node):  # errstate is slow to enter
+        return _value(tree, values)
     with np.errstate(all="ignore"):
         return _value(tree, values)
 

@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 
 import gg_mol as gg
 from gg_mol.expressions.parser import parse
+from gg_mol.expressions.switches import switch_points
 from gg_mol.expressions.symbolic import derivative, symbol, symbolic
-from gg_mol.expressions.text import as_text, switch_points
+from gg_mol.expressions.text import as_text
 from gg_mol.expressions.trees import evaluate, names_of
 
 VALUES = {

@@ -93,6 +93,14 @@ def test_a_thin_barrier_names_the_mean_that_keeps_it(mean):
         assert gg.solve(mended).flux("u")[-1] == pytest.approx(0.3336, abs=1e-4)
 
 
+def test_a_patch_of_given_values_within_a_face_warns_if_it_depends_on_both_coordinates():
+    grid = gg.Grid(gg.Mesh.uniform(0, 1, 4), gg.Mesh.uniform(0, 1, 4))
+    ends = {"u": {"top": gg.Robin(1, "abs(x + y - 1.4) > 0.03", 1)}}
+    problem = gg.Problem(gg.Model(diffusivity={"u": 1}), grid, {"u": 0}, (0, 1), boundary=ends)
+    with pytest.warns(gg.AccuracyWarning, match="0 on only a part of a face"):
+        gg.solve(problem, linear_solver="superlu")
+
+
 def test_a_peak_of_a_diffusivity_between_two_cells_warns():
     problem = rod("1 - x", 1, 50, ENDS, diffusivity="1 + 500*exp(-((u - 0.5)/0.001)^2)")
     with pytest.warns(gg.AccuracyWarning, match="cells do not resolve"):

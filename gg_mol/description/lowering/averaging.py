@@ -3,13 +3,16 @@
 A term is written as a sum of products, each of a *fixed* factor, which depends on position and
 parameters, and a *changing* one. The fixed factor is marked "average". What cannot be separated,
 such as ``exp(-(x - t)^2)``, is left to be taken at the cell's centre.
+
+On a mesh a face is a point. On a grid it has a length, over which terms are averaged as over cells
+that are a hair wide.
 """
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence, Set
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +29,24 @@ from gg_mol.description.functions.profiles import (
     averages_of,
     of_cells,
 )
-from gg_mol.description.grid import Domain
-from gg_mol.expressions.trees import Node, Tree, names_of, rewritten, summands
+from gg_mol.description.grid import Domain, Grid
+from gg_mol.description.mesh import Mesh
+from gg_mol.expressions.trees import (
+    Node,
+    Tree,
+    difference,
+    evaluate,
+    is_linear,
+    is_linear_operation,
+    is_node,
+    names_of,
+    node_of,
+    nodes_of,
+    quotient,
+    rewritten,
+    sum_of,
+    summands,
+)
 
 Values = Mapping[str, Array | float]
 
@@ -42,45 +61,18 @@ class _Product(NamedTuple):
 
 
 def _times(*factors: Tree) -> Tree:
-    kept = tuple(factor for factor in factors if factor != 1)
-    return Node("product", kept, (False,) * len(kept)) if kept[1:] else (*kept, 1)[0]
-
-
-def _plus(terms: Sequence[Tree]) -> Tree:
-    return Node("sum", tuple(terms), (False,) * len(terms)) if terms[1:] else (*terms, 0)[0]
-
-
-def _over(divisor: Tree) -> Tree:
-    return Node("product", (1, divisor), (False, True))
-
-
-def is_linear(tree: Tree, names: Set[str]) -> bool:
-    """Say whether a tree is a sum of multiples of some names, and of what does not use them."""
-    if not isinstance(tree, Node) or tree.names.isdisjoint(names):
-        return True
-    is_plain = tree.operation in ("sum", "negative") or _is_multiple(tree, names)
-    return is_plain and all(is_linear(operand, names) for operand in tree.operands)
-
-
-def _is_multiple(node: Node, names: Set[str]) -> bool:
-    """Say whether it is a product in which just one factor, and no divisor, uses some names."""
-    pairs = zip(node.operands, node.inverted, strict=False)
-    are_divisors = [divides for operand, divides in pairs if names_of(operand) & names]
-    return node.operation == "product" and are_divisors == [False]
+    kept = [factor for factor in factors if factor != 1] or [1]
+    return node_of("product", *kept) if kept[1:] else kept[0]
 
 
 def _is_power_of_x(tree: Tree) -> bool:
-    return tree == "x" or (
-        isinstance(tree, Node) and tree.operation == "power" and tree.operands[0] == "x"
-    )
+    return tree == "x" or (is_node(tree, "power") and tree.operands[0] == "x")
 
 
 def _has_pole(tree: Tree) -> bool:
     """Say whether a product has a power of x as a divisor."""
-    if not (isinstance(tree, Node) and tree.operation == "product"):
-        return False
-    pairs = zip(tree.operands, tree.inverted, strict=True)
-    return any(_is_power_of_x(factor) if over else _has_pole(factor) for factor, over in pairs)
+    factors = tree.chain if is_node(tree, "product") else []
+    return any(_is_power_of_x(factor) if over else _has_pole(factor) for factor, over in factors)
 
 
 def varying_in_cells(
@@ -118,10 +110,8 @@ def averaged(
     if is_fixed(tree):
         return mean(tree)
     assert isinstance(tree, Node)
-    is_multiple = _is_multiple(tree, {*coordinates, *profiles}) and not _has_pole(tree)
-    if tree.operation in ("sum", "negative") or is_multiple:
-        operands = tuple(averaged(o, is_fixed, coordinates, profiles) for o in tree.operands)
-        return Node(tree.operation, operands, tree.inverted)
+    if is_linear_operation(tree, {*coordinates, *profiles}) and not _has_pole(tree):
+        return tree.mapped(averaged, is_fixed, coordinates, profiles)
     products = _Separation(is_fixed, varies).of(tree)
     if not any(varies(product.fixed) for product in products):
         return tree
@@ -130,18 +120,20 @@ def averaged(
         fixed, changing, _ = products[0]
         if products[1:] or varies(changing) or not uses_centre(fixed, coordinates):
             return tree
-    return _plus([_marked(product, mean(product.fixed)) for product in products])
+    return sum_of(_weighted(product, mean(product.fixed)) for product in products)
 
 
-def _marked(product: _Product, weight: Tree) -> Tree:
+def _weighted(product: _Product, weight: Tree) -> Tree:
     _, changing, has_gaps = product
     if not (has_gaps and names_of(changing)):
         return _times(weight, changing)
-    is_there = Node(">", (Node("abs", (weight,)), 0))
-    return Node("piecewise", (_times(weight, changing), is_there, 0))
+    is_nonzero = node_of(">", node_of("abs", weight), 0)
+    return node_of("piecewise", _times(weight, changing), is_nonzero, 0)
 
 
 class _Separation(NamedTuple):
+    """Separation of variables: of what is fixed in a run from what changes."""
+
     is_fixed: Callable[[Tree], bool]
     varies: Callable[[Tree], bool]  # with position
 
@@ -153,24 +145,26 @@ class _Separation(NamedTuple):
         return [_Product(1, tree)] if found is None or len(found) > _MOST_PRODUCTS else found
 
     def _split(self, node: Node) -> list[_Product] | None:
-        signed = list(zip(node.operands, node.inverted or [True], strict=False))
         match node.operation:
             case "sum" | "negative":
                 return [
                     p._replace(fixed=Node("negative", (p.fixed,))) if minus else p
-                    for operand, minus in signed
+                    for operand, minus in node.chain
                     for p in self.of(operand)
                 ]
             case "product":
-                return _multiplied([self._divisor(o) if over else self.of(o) for o, over in signed])
+                return _multiplied([self._factor(*factor) for factor in node.chain])
             case "piecewise":
                 return self._branches(*node.operands)
             case "exp":
                 return self._exponential(self.of(node.operands[0]))
         return None
 
-    def _divisor(self, tree: Tree) -> list[_Product]:
-        return [_Product(_over(tree), 1) if self.is_fixed(tree) else _Product(1, _over(tree))]
+    def _factor(self, tree: Tree, divides: bool) -> list[_Product]:
+        if not divides:
+            return self.of(tree)
+        inverse = quotient(1, tree)
+        return [_Product(inverse, 1) if self.is_fixed(tree) else _Product(1, inverse)]
 
     def _branches(self, value: Tree, condition: Tree, *others: Tree) -> list[_Product]:
         tests = _conjuncts(condition)
@@ -197,17 +191,17 @@ class _Separation(NamedTuple):
         return within(self.of(value), place, time) + outside + at_other_times
 
     def _exponential(self, exponent: list[_Product]) -> list[_Product] | None:
-        fixed = _plus([p.fixed for p in exponent if p.changing == 1])
+        fixed = sum_of([p.fixed for p in exponent if p.changing == 1])
         rest = [_times(p.fixed, p.changing) for p in exponent if p.changing != 1]
-        if not self.varies(fixed) or self.varies(_plus(rest)):
+        if not self.varies(fixed) or self.varies(sum_of(rest)):
             return None
         peak = Node("peak", (fixed,))  # its greatest in the cell: neither factor then overflows
-        below_peak = Node("sum", (fixed, peak), (False, True))
-        return [_Product(Node("exp", (below_peak,)), Node("exp", (_plus([peak, *rest]),)))]
+        below_peak = node_of("exp", difference(fixed, peak))
+        return [_Product(below_peak, node_of("exp", sum_of([peak, *rest])))]
 
 
 def _conjuncts(condition: Tree) -> list[Tree]:
-    if isinstance(condition, Node) and condition.operation == "and":
+    if is_node(condition, "and"):
         return [test for operand in condition.operands for test in _conjuncts(operand)]
     return [condition]
 
@@ -227,10 +221,8 @@ def uses_centre(tree: Tree, coordinates: Collection[str]) -> bool:
         return tree in coordinates
     operands = tree.operands
     if tree.operation == "product":
-        pairs = zip(operands, tree.inverted, strict=True)
-        operands = tuple(o for o, over in pairs if not (over and _is_power_of_x(o)))
-    is_marked = tree.operation in MARKS
-    return not is_marked and any(uses_centre(operand, coordinates) for operand in operands)
+        operands = tuple(o for o, over in tree.chain if not (over and _is_power_of_x(o)))
+    return tree.operation not in MARKS and any(uses_centre(o, coordinates) for o in operands)
 
 
 def worked_out(
@@ -298,3 +290,51 @@ def _peak(tree: Tree, given: Mapping[str, Profile], mesh: Domain) -> Array:
     for number, first in enumerate(firsts):
         found = np.fmax.reduceat(found, first, number)
     return np.where(np.isfinite(found), found, 0)
+
+
+def strips_of(domain: Domain, axis: Axis, side: int | None) -> Grid:
+    """Return a grid whose even cells lie just inside a side, or else just before each face."""
+    edges, widths = axis.mesh.edges, axis.mesh.widths
+    hairs = np.maximum(1e-9 * widths, 64 * np.spacing(np.abs(edges).max()))
+    strips = np.stack([edges[1:] - hairs, edges[1:]], axis=1)
+    if side is not None:
+        strips = strips[-1] if side else edges[0] + np.array([0, hairs[0]])
+    x, y = (Mesh(strips.ravel()) if k == axis.number else m for k, m in enumerate(domain.axes))
+    return Grid(x, y)
+
+
+def on_side(profile: Profile, domain: Domain, axis: Axis, side: int) -> Array:
+    """Return a profile on the faces of one side, a hair inside so that a jump there is not seen."""
+    if not profile.coordinates.isdisjoint(across := centres_of(domain).keys() - {axis.name}):
+        return averages_of(profile, strips_of(domain, axis, side), strict=False)
+    along = profile.transposed() if across and axis.number else profile
+    return along.at_points(np.array([axis.just_inside(side)]))[0]
+
+
+def on_faces(
+    tree: Tree,
+    values: Values,
+    domain: Domain,
+    axis: Axis,
+    side: int | None = None,
+    profiles: Mapping[str, Profile] | None = None,
+) -> Array:
+    """Return a marked term on the faces of one side, or else on the face after each cell.
+
+    `values` has what it uses on those faces, and `profiles` the parameters as functions.
+    """
+    across = centres_of(domain).keys() - {axis.name}
+    profiles = varying_in_cells(profiles or {}, domain, across)
+    marked = [node for node in nodes_of(tree) if node.operation in MARKS] if across else []
+    if all(node.names.isdisjoint((*across, *profiles)) for node in marked):
+        return evaluate(tree, values)
+
+    def doubled(one: Array | float) -> Array | float:  # for the cells between the strips
+        if side is not None or not axis.varies(one) or np.shape(one)[axis.position] == 1:
+            return one
+        return np.repeat(one, 2, axis.position)[axis.part(slice(-1))]
+
+    strips = strips_of(domain, axis, side)
+    known = {name: doubled(values[name]) for name in names_of(tree)}
+    found = evaluate(*worked_out(tree, known, strips, profiles))
+    return found[axis.part(slice(None, None, 2))]

@@ -7,13 +7,13 @@ shared by all problems with the same equations.
 from __future__ import annotations
 
 import dataclasses
-import functools
 import graphlib
 import math
 import weakref
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Literal, TypeVar, cast
+from functools import cached_property, lru_cache
+from typing import Any, Literal, TypeVar
 
 from gg_mol.description.lowering.symbols import (
     TIME,
@@ -35,13 +35,22 @@ from gg_mol.expressions.trees import (
     Node,
     Tree,
     degree_of,
+    node_of,
     nodes_of,
     renamed,
     rewritten,
+    sum_of,
     summands,
 )
 
 T = TypeVar("T")
+
+
+def reachable(graph: dict[T, set[T]]) -> dict[T, set[T]]:
+    """Return the transitive closure: what each key leads to, directly or through others."""
+    for _ in graph:
+        graph = {key: near.union(*(graph[k] for k in near)) for key, near in graph.items()}
+    return graph
 
 
 def may_jump(tree: Tree | None) -> bool:
@@ -71,10 +80,9 @@ class Condition:
 
     @property
     def trees(self) -> list[Tree | None]:
-        """Its expressions."""
         return [self.a, self.b, self.g]
 
-    @functools.cached_property
+    @cached_property
     def is_explicit(self) -> bool:
         """Whether only g changes, and not with the fields at the boundary."""
         return not (_changes(self.a) or _changes(self.b) or fields_in([self.g]))
@@ -82,49 +90,30 @@ class Condition:
 
 @dataclass(frozen=True)
 class Transport:
-    """How one field moves along one axis.
-
-    Attributes
-    ----------
-    field, axis : int
-    diffuses : bool
-    diffusivity, mean : Tree, str
-        Both None if it depends on x alone: the table's conductances then include it.
-    layered : Tree or None
-        What the faces take in place of the `diffusivity`, if they put its layers in series.
-    velocity, advection, flux : Tree, str, Tree
-        None if there is none. Their coefficients are those of the faces.
-    limiter : Tree or None
-        An expression in r. With one, `advection` is the scheme of the half cells on the boundaries.
-    ends : pair of (Condition or None)
-        None where nothing crosses, and the field is level.
-    """
+    """How one field moves along one axis. A term that it does not have is None."""
 
     field: int
     axis: int
     diffuses: bool
-    diffusivity: Tree | None
-    mean: str | None
-    layered: Tree | None
-    velocity: Tree | None
-    advection: str | None
+    diffusivity: Tree | None  # also None if it is static: the table's conductances then include it
+    mean: str | None  # of that diffusivity, between two cells
+    layered: Tree | None  # what the faces take in its place, if they put its layers in series
+    velocity: Tree | None  # its coefficients, and those of the flux, are taken on the faces
+    advection: str | None  # with a limiter, the scheme of the half cells on the boundaries
     flux: Tree | None
-    limiter: Tree | None
-    ends: tuple[Condition | None, Condition | None]
+    limiter: Tree | None  # an expression in r
+    ends: tuple[Condition | None, Condition | None]  # None where flux and slope are both zero
 
     @property
     def trees(self) -> list[Tree | None]:
-        """Its expressions, without those of the boundaries."""
         return [self.diffusivity, self.velocity, self.flux]
 
     @property
     def all_trees(self) -> list[Tree | None]:
-        """Its expressions, with those of the boundaries."""
         return [*self.trees, *(tree for end in self.ends if end for tree in end.trees)]
 
     @property
     def drifts(self) -> bool:
-        """Whether it has a velocity or a flux."""
         return self.velocity is not None or self.flux is not None
 
     @property
@@ -137,12 +126,12 @@ class Transport:
         """Whether any of its drift is taken centrally."""
         return self.limiter is None and (self.advection == "central" or self.flux is not None)
 
-    @functools.cached_property
+    @cached_property
     def has_sloped_flux(self) -> bool:
         """Whether its flux uses a slope, and so counts as diffusion."""
         return bool(slopes_in([self.flux]))
 
-    @functools.cached_property
+    @cached_property
     def nonlinear_diffusion(self) -> list[Tree]:
         """The terms of its flux that use both its own slope and the value of a field."""
         parts = ((part, symbols_in([part])) for part in summands(self.flux or 0))
@@ -164,20 +153,20 @@ class Transport:
         has_plain_flux = self.flux is not None and not self.has_sloped_flux
         return has_plain_flux or self.velocity is not None or self.limiter is not None
 
-    @functools.cached_property
+    @cached_property
     def drift(self) -> Tree:
         """What its velocity and its flux add to F."""
         parts = [] if self.flux is None else [self.flux]
         if self.velocity is not None:
-            parts.append(Node("product", (self.velocity, value(self.field)), (False, False)))
-        return Node("sum", tuple(parts), (False,) * len(parts))
+            parts.append(node_of("product", self.velocity, value(self.field)))
+        return sum_of(parts)
 
     @property
     def drifts_linearly(self) -> bool:
         """Whether neither its velocity nor its flux uses the field itself."""
         return value(self.field) not in symbols_in([self.velocity, self.flux])
 
-    @functools.cached_property
+    @cached_property
     def has_sloped_diffusivity(self) -> bool:
         """Whether its diffusivity uses a slope, so that a cell alone does not know it."""
         return bool(slopes_in([self.diffusivity]))
@@ -199,58 +188,36 @@ class Equations:
 
     What concerns faces and boundaries is asked of the equations `along` one axis. On a mesh, those
     are the equations themselves.
-
-    Attributes
-    ----------
-    reaction, capacity, storage : tuple of (Tree or None)
-        One for each field.
-    transports : tuple of Transport
-    algebraic : tuple of int
-        The fields of capacity 0.
-    periodic : tuple of bool
-        One for each axis.
-    series : int
-        How many there are.
-    acting : frozenset of str
-        Which of "diffusion" and "advection" do. The rest is there for the values on the boundaries.
-    axis : int
-    lumped : Equations or None
-        Those of the lumped unknowns, as the fields of one more cell that has no transport.
-    reductions : tuple of Reduction
-        Each comes after those inside it.
-    on_boundary : Tree or None
-        A further expression, which is wanted on the boundaries.
     """
 
-    reaction: tuple[Tree | None, ...]
+    reaction: tuple[Tree | None, ...]  # by field, as are the next two
     capacity: tuple[Tree | None, ...]
     storage: tuple[Tree | None, ...]
     transports: tuple[Transport, ...]
-    algebraic: tuple[int, ...]
-    periodic: tuple[bool, ...]
-    series: int
+    algebraic: tuple[int, ...]  # the fields of capacity 0
+    periodic: tuple[bool, ...]  # by axis
+    series: int  # how many there are
+    # Of "diffusion" and "advection", what does not act is there only for the boundary values.
     acting: frozenset[str] = frozenset(USUAL_IMPLICIT)
     axis: int = 0
-    lumped: Equations | None = None
-    reductions: tuple[Reduction, ...] = ()
-    on_boundary: Tree | None = None
+    lumped: Equations | None = None  # with the lumped unknowns as the fields of one more cell
+    reductions: tuple[Reduction, ...] = ()  # each after those inside it
+    on_boundary: Tree | None = None  # a further expression, which is wanted on the boundaries
 
-    @functools.cached_property
-    def _on_grid(self) -> list[Equations]:
+    @cached_property
+    def _by_axis(self) -> list[Equations]:
         return [
-            dataclasses.replace(self, transports=own, axis=axis).shared()
+            self.replace(transports=tuple(m for m in self.transports if m.axis == axis), axis=axis)
             for axis in range(len(self.periodic))
-            for own in [tuple(one for one in self.transports if one.axis == axis)]
         ]
 
     @property
     def along(self) -> list[Equations]:
-        """For each axis, the same with only the transports along it."""
-        return self._on_grid if len(self.periodic) > 1 else [self]
+        """For each axis, the same equations with only the transports along it."""
+        return self._by_axis if len(self.periodic) > 1 else [self]
 
     @property
     def is_periodic(self) -> bool:
-        """Whether the two boundaries of its axis are joined."""
         return self.periodic[self.axis]
 
     def shared(self) -> Equations:
@@ -258,38 +225,25 @@ class Equations:
         contents = tuple(getattr(self, field.name) for field in dataclasses.fields(self))
         return _SHARED.setdefault(contents, self)
 
-    @functools.cached_property
+    def replace(self, **changes: Any) -> Equations:
+        return dataclasses.replace(self, **changes).shared()
+
+    @cached_property
     def as_typed(self) -> Equations:
-        """The same, but with NaN for the root of what is negative: no run watches over them."""
-
-        def bare(part: T) -> T:
-            if isinstance(part, Node):
-                unguarded = rewritten(
-                    part, lambda n: n.operands[0] if n.operation == "radicand" else n
-                )
-                return cast(T, unguarded)
-            if isinstance(part, tuple):
-                return cast(T, tuple(map(bare, part)))
-            if not dataclasses.is_dataclass(part) or isinstance(part, type):
-                return part
-            names = (field.name for field in dataclasses.fields(part))
-            new = dataclasses.replace(part, **{name: bare(getattr(part, name)) for name in names})
-            return cast(T, new.shared() if isinstance(new, Equations) else new)
-
-        return bare(self)
+        """The same equations with NaN for the root of what is negative, for use outside a run."""
+        return _without_guards(self)
 
     @property
     def fields(self) -> int:
-        """The number of fields."""
         return len(self.reaction)
 
     @property
     def expressions(self) -> list[Tree | None]:
-        """Those that hold in the cells and on the faces between them."""
+        """The terms in the cells and on the faces between them."""
         in_cells = (*self.reaction, *self.capacity, *self.storage)
         return [*in_cells, *(t for m in self.transports for t in m.trees)]
 
-    @functools.cached_property
+    @cached_property
     def scalars(self) -> list[Symbol]:
         """The symbols of the lumped unknowns, and then of the reductions."""
         numbers = range(self.fields, self.fields + (self.lumped.fields if self.lumped else 0))
@@ -302,36 +256,34 @@ class Equations:
         """Return the trees of the reductions over a side; for (0, None), of the integrals."""
         return [one.tree for one in self.reductions if (one.axis, one.side) == (axis, side)]
 
-    @functools.cached_property
+    @cached_property
     def of_reductions(self) -> list[Equations]:
         """For each reduction, equations with its tree as their one reaction, or `on_boundary`."""
         none = (None,) * self.fields
         plain = Equations(none, none, none, (), (), self.periodic, self.series, frozenset())
         return [
-            dataclasses.replace(
-                plain,
+            plain.replace(
                 reaction=(one.tree, *none[1:]) if one.side is None else none,
                 on_boundary=None if one.side is None else one.tree,
                 transports=() if one.side is None and _is_pointwise(one.tree) else self.transports,
-            ).shared()
+            )
             for one in self.reductions
         ]
 
-    @functools.cached_property
+    @cached_property
     def at_rest(self) -> Equations:
-        """The same with no transport and no boundary conditions, and so with every flux 0."""
+        """The same equations without transport or boundary conditions, so that every flux is 0."""
         zeros: dict[str, Tree] = {flux(field): 0.0 for field in range(self.fields)}
         *reaction, last = (t and renamed(t, zeros) for t in (*self.reaction, self.on_boundary))
-        still = dataclasses.replace(self, reaction=tuple(reaction), transports=(), on_boundary=last)
-        return still.shared()
+        return self.replace(reaction=tuple(reaction), transports=(), on_boundary=last)
 
-    @functools.cached_property
+    @cached_property
     def all_algebraic(self) -> tuple[int, ...]:
         """The fields and the lumped unknowns of capacity 0."""
         lumped = self.lumped.algebraic if self.lumped else ()
         return (*self.algebraic, *(self.fields + k for k in lumped))
 
-    @functools.cached_property
+    @cached_property
     def stored(self) -> list[int]:
         """The fields that have a storage."""
         return [field for field, term in enumerate(self.storage) if term is not None]
@@ -341,7 +293,7 @@ class Equations:
         """The fields to whose rows a solver adds no shift. With a storage, it is in the matrix."""
         return tuple(range(self.fields)) if self.stored else self.algebraic
 
-    @functools.cached_property
+    @cached_property
     def has_corners(self) -> bool:
         """Whether the terms but the storages have a corner in a field, and no jump."""
         trees = [tree for tree in self._all_trees if tree not in self.storage]
@@ -349,12 +301,11 @@ class Equations:
         bends = any(node.operation in ("abs", "min", "max") for node in nodes)
         return bends and not any(map(may_jump, trees))
 
-    @functools.cached_property
+    @cached_property
     def may_jump(self) -> bool:
-        """Whether any term may jump as a field changes."""
         return any(map(may_jump, self._all_trees))
 
-    @functools.cached_property
+    @cached_property
     def without_level(self) -> list[int]:
         """The algebraic fields that diffuse, and whose value no algebraic equation uses."""
         movers = [one for one in self.moving if one.field in self.algebraic]
@@ -368,7 +319,7 @@ class Equations:
         free = {one.field for one in movers} - {one.field for one in fixed}
         return [field for field in sorted(free) if value(field) not in symbols_in(trees)]
 
-    @functools.cached_property
+    @cached_property
     def amounts(self) -> Equations:
         """Equations whose reactions are the storages; the field itself where there is none."""
         none = (None,) * self.fields
@@ -379,9 +330,8 @@ class Equations:
             terms, none, none, (), (), self.periodic, self.series, lumped=lumped
         ).shared()
 
-    @functools.cached_property
+    @cached_property
     def conditions(self) -> list[Condition]:
-        """Those of all boundaries."""
         return [end for transport in self.transports for end in transport.ends if end]
 
     @property
@@ -395,30 +345,28 @@ class Equations:
         lumped = self.lumped.local_trees if self.lumped else []
         return [*self.local_trees, *lumped, *(one.tree for one in self.reductions)]
 
-    @functools.cached_property
+    @cached_property
     def is_autonomous(self) -> bool:
-        """Whether t and the series appear nowhere."""
         return not self.series and TIME not in symbols_in(self._all_trees)
 
-    @functools.cached_property
+    @cached_property
     def degree(self) -> float:
-        """The highest of any term, as a polynomial in the unknowns; infinity if one is none."""
+        """The highest degree of any term, in the unknowns; infinity if one is no polynomial."""
         unknowns = set(filter(uses_state, symbols_in(self._all_trees)))
         return max((degree_of(tree, unknowns) for tree in self._all_trees), default=0)
 
-    @functools.cached_property
+    @cached_property
     def can_be_steep(self) -> bool:
         """Whether any rate is more than a polynomial in the unknowns."""
         has_roots = any(may_be_steep(transport.mean) for transport in self.transports)
         capacities = (*self.capacity, *(self.lumped.capacity if self.lumped else ()))
         return self.degree == math.inf or has_roots or any(map(uses_state, capacities))
 
-    @functools.cached_property
+    @cached_property
     def may_oscillate(self) -> bool:
-        """Whether any field drifts by central differences."""
         return any(transport.is_central for transport in self.transports)
 
-    @functools.cached_property
+    @cached_property
     def has_constant_transport(self) -> bool:
         """Whether the Jacobian of the transports is the same at every time and state."""
         # A velocity that does not act still shapes a gradient on a boundary.
@@ -432,17 +380,13 @@ class Equations:
             and all(end.is_explicit for end in self.conditions)
         )
 
-    @functools.cached_property
+    @cached_property
     def with_changing_diffusion(self) -> list[int]:
         """The fields that diffuse, and whose diffusivity or capacity changes."""
-        diffusing = (transport for transport in self.moving if transport.diffuses)
-        return [
-            m.field
-            for m in diffusing
-            if _changes(m.diffusivity) or _changes(self.capacity[m.field])
-        ]
+        diffusing = ((one.field, one.diffusivity) for one in self.moving if one.diffuses)
+        return [f for f, term in diffusing if _changes(term) or _changes(self.capacity[f])]
 
-    @functools.cached_property
+    @cached_property
     def is_linear(self) -> bool:
         """Whether it has constant transport, and no reaction but a source."""
         rates = [*self.local_trees, *(self.lumped.reaction if self.lumped else ())]
@@ -450,7 +394,7 @@ class Equations:
         is_coupled = fields_in(self.reaction) or scalars_in(rates)
         return self.has_constant_transport and not (is_coupled or self.stored)
 
-    @functools.cached_property
+    @cached_property
     def is_reaction_diffusion(self) -> bool:
         """Whether it has no drift, slope, capacity or scalar, and no field in any condition."""
         return (
@@ -461,21 +405,21 @@ class Equations:
             and all(end.is_explicit for end in self.conditions)
         )
 
-    @functools.cached_property
+    @cached_property
     def sloped(self) -> list[int]:
         """The fields whose slope along its axis is used."""
         return sorted(slopes_in(self.local_trees, self.axis))
 
-    @functools.cached_property
+    @cached_property
     def fluxed(self) -> list[Transport]:
-        """Those whose flux is used, each after the ones that it uses; CycleError if none can be."""
+        """The transports whose flux is used, each after those that it uses, or CycleError."""
         own = {one.field: one for one in self.transports}
         uses = {
             f: fluxes_in(own[f].all_trees) for f in sorted(fluxes_in(self.local_trees) & {*own})
         }
         return [own[f] for f in graphlib.TopologicalSorter(uses).static_order()]
 
-    @functools.cached_property
+    @cached_property
     def fluxed_in_cells(self) -> list[int]:
         """The fields whose flux a reaction uses."""
         return sorted(fluxes_in(self.reaction))
@@ -485,18 +429,18 @@ class Equations:
         """Whether a reaction uses a slope along its axis, or a flux."""
         return bool(self.sloped_in_cells or self.fluxed_in_cells)
 
-    @functools.cached_property
+    @cached_property
     def sloped_across(self) -> list[int]:
         """The fields whose slope along the other axis is used on a face or in a condition."""
         trees = [tree for one in self.transports for tree in one.all_trees]
         return sorted(slopes_in([*trees, self.on_boundary], 1 - self.axis))
 
-    @functools.cached_property
+    @cached_property
     def sloped_in_cells(self) -> list[int]:
         """The fields whose slope along its axis a reaction uses."""
         return sorted(slopes_in(self.reaction, self.axis))
 
-    @functools.cached_property
+    @cached_property
     def driving(self) -> list[int]:
         """The fields that any diffusivity, velocity, flux or capacity uses."""
         return sorted(fields_in([*self.capacity, *(t for m in self.transports for t in m.trees)]))
@@ -509,15 +453,14 @@ class Equations:
         reaction = self.reaction if "reaction" in terms else (None,) * self.fields
         acting = self.acting.intersection(terms)
         needs_faces = acting or self.reductions or not all(map(_is_pointwise, reaction))
-        return dataclasses.replace(
-            self,
+        return self.replace(
             reaction=reaction,
             transports=self.transports if needs_faces else (),
             acting=acting,
             lumped=self.lumped and self.lumped.only(terms),
-        ).shared()
+        )
 
-    @functools.cached_property
+    @cached_property
     def terms(self) -> list[str]:
         """Which of "reaction", "diffusion" and "advection" it has."""
         has = {
@@ -527,7 +470,7 @@ class Equations:
         }
         return [term for term in has if has[term] and term in {"reaction", *self.acting}]
 
-    @functools.cached_property
+    @cached_property
     def moving(self) -> tuple[Transport, ...]:
         """The transports that act."""
         spreads, advects = (term in self.acting for term in ("diffusion", "advection"))
@@ -535,31 +478,23 @@ class Equations:
             m for m in self.transports if (spreads and m.spreads) or (advects and m.advects)
         )
 
-    @functools.cached_property
+    @cached_property
     def limiters(self) -> dict[int, Tree]:
-        """Those that act or whose flux is used, by field."""
+        """By field, the limiters of the transports that act or whose flux is used."""
         advecting = (*(self.moving if "advection" in self.acting else ()), *self.fluxed)
         return {one.field: one.limiter for one in advecting if one.limiter is not None}
 
-    @functools.cached_property
+    @cached_property
     def waves(self) -> dict[int, list[Transport]]:
-        """For each limited field, those whose drifts depend on it, and its own on them."""
+        """For each limited field, its hyperbolic system: the drifts that depend on each other."""
         limited = {one.field: one for one in self.transports if one.limiter is not None}
-        uses = {
-            f: {g for g in limited if g == f or value(g) in symbols_in([one.drift])}
-            for f, one in limited.items()
-        }
-        for _ in limited:
-            uses = {f: set().union(*(uses[g] for g in uses[f])) for f in uses}
+        used = {f: {value(f), *symbols_in([one.drift])} for f, one in limited.items()}
+        uses = reachable({f: {g for g in limited if value(g) in used[f]} for f in limited})
         return {f: [limited[g] for g in sorted(uses[f]) if f in uses[g]] for f in uses}
 
     def open_ends(self, side: int) -> list[Transport]:
-        """Return the fields that can cross the left (0) or the right (1) end."""
-        return self._open_ends[side]
-
-    @functools.cached_property
-    def _open_ends(self) -> list[list[Transport]]:
-        return [[one for one in self.moving if one.ends[side]] for side in (0, 1)]
+        """Return the transports that can cross the first (0) or the last (1) boundary."""
+        return [one for one in self.moving if one.ends[side]]
 
     def needs_end(self, side: int) -> bool:
         """Say whether the right-hand side needs any value on a boundary."""
@@ -567,3 +502,50 @@ class Equations:
 
 
 _SHARED = weakref.WeakValueDictionary[tuple[object, ...], Equations]()
+
+
+def _without_guards(part: Any) -> Any:
+    """Undo `switching.with_guarded_roots` in a tree, or in all those of a tuple or a record."""
+    if isinstance(part, Node):
+        return rewritten(part, lambda n: n.operands[0] if n.operation == "radicand" else n)
+    if isinstance(part, tuple):
+        return tuple(map(_without_guards, part))
+    if not isinstance(part, Equations | Transport | Condition | Reduction):
+        return part
+    new = type(part)(*(_without_guards(getattr(part, f.name)) for f in dataclasses.fields(part)))
+    return new.shared() if isinstance(new, Equations) else new
+
+
+@lru_cache(maxsize=256)
+def dependencies(equations: Equations) -> dict[Symbol, set[Symbol]]:
+    """Return for each scalar those that it depends on, directly or through others.
+
+    A value on the boundary depends on the transport there, which may use that very value.
+    """
+    uses = {symbol: set[Symbol]() for symbol in equations.scalars}
+    for one, own in zip(equations.reductions, equations.of_reductions, strict=True):
+        trees: list[Tree | None] = [one.tree]
+        for transport in own.transports:
+            if one.side is None:
+                trees += transport.all_trees
+            elif transport.axis == one.axis:
+                end = transport.ends[one.side]
+                trees += [*transport.trees, *(end.trees if end else ())]
+        uses[one.symbol] = scalars_in(trees)
+    return reachable(uses)
+
+
+def reduction_order(equations: Equations) -> list[list[Symbol]]:
+    """Return the reductions in groups, each after those that it uses. A group has a cycle."""
+    uses, symbols = dependencies(equations), [one.symbol for one in equations.reductions]
+    groups: dict[frozenset[Symbol], list[Symbol]] = {}
+    for symbol in symbols:  # those of one cycle all reach the same ones
+        groups.setdefault(frozenset({symbol, *uses[symbol]}), []).append(symbol)
+    return [groups[reached] for reached in sorted(groups, key=len)]
+
+
+def coupling_scalars(equations: Equations) -> list[int]:
+    """Return the places among the scalars of those on which the rates of the fields depend."""
+    used = scalars_in(equations.local_trees)
+    used = used.union(*map(dependencies(equations).__getitem__, used))
+    return [place for place, symbol in enumerate(equations.scalars) if symbol in used]

@@ -16,23 +16,14 @@ class Layout:
     The cells of a grid go along y first, as in an array of shape (nx, ny). The unknowns of a system
     from callables count as the cells of one nameless field. Whatever has a number for each field
     has one for each lumped unknown after those.
-
-    Attributes
-    ----------
-    fields, lumped, names : tuple of str
-        The `names` are both.
-    count, cells, size : int
-        The numbers of fields, of cells and of unknowns.
-    in_cells, groups : int
-        The number of unknowns that are not lumped; and that of fields and lumped unknowns.
-    shape : tuple of int
-        The numbers of cells along each axis.
     """
 
     def __init__(self, fields: tuple[str, ...], *shape: int, lumped: tuple[str, ...] = ()) -> None:
         self.fields, self.lumped, self.names = fields, lumped, fields + lumped
-        self.count, self.shape, self.cells = len(fields) or 1, shape, math.prod(shape)
-        self.in_cells, self.groups = self.count * self.cells, self.count + len(lumped)
+        self.shape, self.cells = shape, math.prod(shape)
+        self.count = len(fields) or 1  # unknowns in each cell
+        self.groups = self.count + len(lumped)  # fields and lumped unknowns
+        self.in_cells = self.count * self.cells  # unknowns that are not lumped
         self.size = self.in_cells + len(lumped)
 
     @property
@@ -47,7 +38,6 @@ class Layout:
         return slice(first := self.index(field, 0), first + 1)
 
     def index(self, field: int, cell: int) -> int:
-        """Return where one unknown lies."""
         return (int(cell) if field < self.count else self.cells - 1) * self.count + field
 
     def place(self, index: int) -> tuple[int, int]:

@@ -12,20 +12,26 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description import boundary
 from gg_mol.description.axes import Axis, axes_of, centres_of
-from gg_mol.description.functions import profiles as of_x
-from gg_mol.description.functions.profiles import Constant, Formula, Point, Profile, placed
+from gg_mol.description.functions.profiles import (
+    Constant,
+    Formula,
+    Point,
+    Profile,
+    is_users_code,
+    placed,
+)
 from gg_mol.description.functions.sampled import with_sampled_callables
 from gg_mol.description.functions.series import Series, check_cover
 from gg_mol.description.grid import Domain, place_of_cell
 from gg_mol.description.lowering.averaging import Values, as_profiles
 from gg_mol.description.lowering.layout import Layout
-from gg_mol.description.lowering.media import Medium
-from gg_mol.description.lowering.points import shared_by_conductance
+from gg_mol.description.lowering.media import Medium, shared_by_conductance
 from gg_mol.description.lowering.structure import Structure, structure_of
 from gg_mol.description.model import definitions_of
 from gg_mol.description.schemes import BY_RESISTANCE, DEFAULT_MEAN
 from gg_mol.description.terms import Role
 from gg_mol.errors import InputError, located
+from gg_mol.expressions.parser import flux_of, slope_of
 from gg_mol.expressions.text import names_in
 from gg_mol.expressions.trees import Tree, names_of
 
@@ -34,35 +40,22 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-_MOST_REUSED = 50_000  # unknowns; past that, set-up is a small part of a run, and memory counts
+_MOST_CACHED = 50_000  # unknowns; past that, set-up is a small part of a run, and memory counts
 
 
 class Lowered(NamedTuple):
-    """A problem as its structure and its numbers. It is made once; only its `memo` changes.
-
-    Attributes
-    ----------
-    structure : Structure
-    mesh, layout, t_span, bounds
-    profiles : dict of str to Profile
-        The parameters that stay the same in a run, on the mesh.
-    series : dict of str to Series
-        By name; one that stands in a boundary condition is named for its place.
-    initial : dict of str to Profile
-        The initial condition, on the mesh.
-    memo : dict or None
-        For `reused`. It is None where nothing may be kept: a Python callable can change its mind.
-    """
+    """A problem as its structure and its numbers. It is made once; only its `cache` changes."""
 
     structure: Structure
     mesh: Domain
     layout: Layout
     t_span: tuple[float, float]
     bounds: dict[str, tuple[float, float]]
-    profiles: dict[str, Profile]
-    series: dict[str, Series]
+    profiles: dict[str, Profile]  # the parameters that stay the same in a run, on the mesh
+    series: dict[str, Series]  # one that stands in a boundary condition is named for its place
     initial: dict[str, Profile]
-    memo: dict[str, tuple[tuple[object, ...], Any]] | None
+    # For `reused`. None where nothing may be kept: a Python callable may give other values later.
+    cache: dict[str, tuple[tuple[object, ...], Any]] | None
 
     def with_numbers(
         self, new: Mapping[str, float], initial: Mapping[str, Profile | float]
@@ -71,15 +64,8 @@ class Lowered(NamedTuple):
 
         `initial` is the problem's own initial condition. What does not use the numbers is shared.
         """
-        profiles = self.profiles | {name: Constant(value) for name, value in new.items()}
-        definitions, changed = self.structure.definitions, set(new)
-        for name in definitions.order:
-            if not changed.isdisjoint(names_in(text := definitions.texts[name])):
-                changed.add(name)
-                if name in profiles:
-                    with located(f"parameters.{name}"):
-                        profiles[name] = placed(Formula(text), self.mesh, profiles)
-        if self.structure.points or not self.structure.holds_for(profiles):
+        result, changed = self._with_profiles({name: Constant(v) for name, v in new.items()})
+        if self.structure.points or not self.structure.holds_for(result.profiles):
             return None
         stale = {
             field: start
@@ -87,10 +73,20 @@ class Lowered(NamedTuple):
             if isinstance(start, Point)
             or (isinstance(start, Formula) and not changed.isdisjoint(names_in(start.text)))
         }
-        result = self._replace(profiles=profiles)
-        return result._starting_from(stale) if stale else result
+        return result._with_initial(stale) if stale else result
 
-    def _starting_from(self, initial: Mapping[str, Profile | float]) -> Lowered:
+    def _with_profiles(self, new: dict[str, Profile]) -> tuple[Lowered, set[str]]:
+        """Replace some parameters, and those defined by them. Also return the names of both."""
+        profiles, definitions, changed = self.profiles | new, self.structure.definitions, set(new)
+        for name in definitions.order:
+            if not changed.isdisjoint(names_in(text := definitions.texts[name])):
+                changed.add(name)
+                if name in profiles:
+                    with located(f"parameters.{name}"):
+                        profiles[name] = placed(Formula(text), self.mesh, profiles)
+        return self._replace(profiles=profiles), changed
+
+    def _with_initial(self, initial: Mapping[str, Profile | float]) -> Lowered:
         given, starts = self.profiles_at(self.t_span[0]), dict(self.initial)
         for field, start in initial.items():
             with located(f"initial.{field}"):
@@ -98,12 +94,11 @@ class Lowered(NamedTuple):
                 if field in self.layout.lumped and type(starts[field]) is not Constant:
                     raise InputError("a lumped unknown does not vary in space, so give a number")
                 if isinstance(start, Point):
-                    starts[field] = self._shared(start, self.layout.names.index(field))
+                    starts[field] = self._shared_point(start, self.layout.names.index(field))
         return self._replace(initial=starts)
 
     @property
     def centres(self) -> dict[str, Array]:
-        """Each coordinate of the cells' centres, by its name."""
         return centres_of(self.mesh)
 
     def profiles_at(self, t: float) -> dict[str, Profile]:
@@ -114,6 +109,30 @@ class Lowered(NamedTuple):
             if names_in(text := self.structure.definitions.texts[name]) <= {*self.centres, *given}:
                 given[name] = Formula(text, given)
         return given
+
+    def values_at(
+        self, tree: Tree, times: Array, probes: Callable[[], tuple[Array, Array]]
+    ) -> dict[str, Array | float]:
+        """Return the cell values of all names in a tree but the coordinates, a row for each time.
+
+        If the tree uses unknowns, they come from the nearest of the times and states that `probes`
+        gives. Each state is followed by its reductions.
+        """
+        column, wanted = times.reshape(-1, *[1] * len(self.layout.shape)), names_of(tree)
+        values: dict[str, Array | float] = {**self.parameter_averages(), "t": column}
+        values |= {name: series(column) for name, series in self.series.items()}
+        if not wanted <= {*self.centres, *values}:
+            known, states = probes()
+            nearest = states[np.abs(times[:, None] - known).argmin(axis=1)]
+            for place, name in enumerate(self.structure.scalars, self.layout.in_cells):
+                values[name] = nearest[:, place].reshape(column.shape)
+            for field, name in enumerate(self.layout.fields):
+                values[flux_of(name)] = 1.0  # any factor shows what the cells lose of the rest
+                values[name] = rows = self.layout.values(nearest, field)
+                for axis in axes_of(self.mesh):
+                    if (slope := slope_of(name, axis.number)) in wanted:
+                        values[slope] = axis.slopes(rows)
+        return {name: values[name] for name in wanted.difference(self.centres)}
 
     def medium(self, field: int, axis: Axis, near: Values, tree: Tree | None = None) -> Medium:
         """Return what the diffusivity of a field takes from position, or else another `tree`.
@@ -131,7 +150,7 @@ class Lowered(NamedTuple):
         mean = self.structure.means.get(self.layout.fields[field], DEFAULT_MEAN)
         return Medium(tree, with_sampled_callables(tree, given, self.mesh), self.mesh, axis, mean)
 
-    def _shared(self, point: Point, field: int) -> Profile:
+    def _shared_point(self, point: Point, field: int) -> Profile:
         """Return a Point as the cells of a field share it."""
         media = {
             axis.number: self.medium(field, axis, {})
@@ -141,24 +160,16 @@ class Lowered(NamedTuple):
         }
         return shared_by_conductance(point, self.mesh, self.structure.equations.periodic, media)
 
-    def _with_shared_points(self, parameters: Mapping[str, object]) -> Lowered:
-        profiles, definitions = dict(self.profiles), self.structure.definitions
-        for alias, (name, field) in self.structure.points.items():
-            profiles[alias] = self._shared(cast(Point, parameters[name]), field)
-        for name in filter(profiles.__contains__, definitions.order):
-            profiles[name] = placed(Formula(definitions.texts[name]), self.mesh, profiles)
-        return self._replace(profiles=profiles)
-
     def reused(self, name: str, inputs: tuple[object, ...], make: Callable[[], T]) -> T:
         """Return ``make()``, or what that last gave under this name for the very same inputs.
 
         Problems that differ only in their numbers share what is kept.
         """
-        if self.memo is None:
+        if self.cache is None:
             return make()
-        found = self.memo.get(name)
+        found = self.cache.get(name)
         if not (found and all(map(operator.is_, found[0], inputs))):
-            found = self.memo[name] = inputs, make()
+            found = self.cache[name] = inputs, make()
         return found[1]
 
     def parameter_averages(self) -> dict[str, Array | np.float64]:
@@ -216,7 +227,7 @@ def lower(problem: Problem) -> Lowered:
             check_cover(one, problem.t_span)
     layout = Layout(model.fields, *mesh.shape, lumped=tuple(model.lumped))
     given = (*profiles.values(), *problem.initial.values())
-    may_reuse = layout.size <= _MOST_REUSED and not any(map(of_x.is_users_code, given))
+    may_cache = layout.size <= _MOST_CACHED and not any(map(is_users_code, given))
     found = Lowered(
         structure=structure_of(problem, profiles, series),
         mesh=mesh,
@@ -226,7 +237,12 @@ def lower(problem: Problem) -> Lowered:
         profiles=profiles,
         series=series,
         initial={},
-        memo={} if may_reuse else None,
+        cache={} if may_cache else None,
     )
-    found = found._with_shared_points(model.parameters) if found.structure.points else found
-    return found._starting_from(problem.initial)
+    if points := found.structure.points.items():
+        shared = {
+            alias: found._shared_point(cast(Point, model.parameters[name]), field)
+            for alias, (name, field) in points
+        }
+        found, _ = found._with_profiles(shared)
+    return found._with_initial(problem.initial)

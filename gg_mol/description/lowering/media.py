@@ -3,12 +3,14 @@
 The "integral" mean puts resistances in series between two centres. A diffusivity that is a
 function of position times one of the fields needs one number for each face. Any other keeps the
 layers between the two centres apart, since their resistances change in a run.
+
+Two cells share a `Point` by their conductances to it, as they do in a steady state.
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator, Mapping, Set
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence, Set
 from typing import NamedTuple
 
 import numpy as np
@@ -16,34 +18,34 @@ import numpy as np
 from gg_mol.checks import Array, Indices, Mask
 from gg_mol.description.axes import Axis
 from gg_mol.description.functions import cubature
-from gg_mol.description.functions.profiles import IN_PLANE, Parsed, Profile
+from gg_mol.description.functions.profiles import (
+    IN_PLANE,
+    Parsed,
+    Point,
+    Profile,
+    of_cells,
+    shares_of,
+)
 from gg_mol.description.grid import Domain
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.schemes import SLAB_INTEGRAL
-from gg_mol.expressions.trees import CONDITIONS, Node, Tree, names_of
-
-Factors = list[tuple[Tree, bool]]  # each with whether it divides
+from gg_mol.expressions.parser import COORDINATES
+from gg_mol.expressions.trees import (
+    CONDITIONS,
+    Node,
+    Tree,
+    factors_of,
+    is_node,
+    names_of,
+    node_of,
+    product_of,
+    renamed,
+    summands,
+)
 
 _AT_ONCE = 50_000  # pieces
 _MOST_EXTRA_PIECES = 500_000
 _DIVERGENT = 0.03  # a resistance is infinite if this share of it lies within round-off of a point
-
-
-def factors_of(tree: Tree, divides: bool = False) -> Factors:
-    """Return the factors of a tree, with those of inner products."""
-    if isinstance(tree, Node) and tree.operation == "negative":
-        return [(-1.0, False), *factors_of(tree.operands[0], divides)]
-    if not (isinstance(tree, Node) and tree.operation == "product"):
-        return [(tree, divides)]
-    pairs = zip(tree.operands, tree.inverted, strict=True)
-    return [one for operand, over in pairs for one in factors_of(operand, over != divides)]
-
-
-def product_of(factors: Factors) -> Tree:
-    """Return the inverse of `factors_of`."""
-    if not factors or factors[0][1]:
-        factors = [(1.0, False), *factors]
-    return Node("product", *zip(*factors, strict=True)) if factors[1:] else factors[0][0]
 
 
 def part_name(number: int) -> str:
@@ -75,9 +77,9 @@ class Split(NamedTuple):
             if not names_of(part) & varying:
                 return part
             if isinstance(part, Node) and not is_fixed(part):
-                return Node(part.operation, tuple(map(named, part.operands)), part.inverted)
-            if isinstance(part, Node) and part.operation in CONDITIONS:
-                return Node(">", (named(Node("piecewise", (1.0, part, 0.0))), 0.5))
+                return part.mapped(named)
+            if is_node(part, *CONDITIONS):
+                return node_of(">", named(node_of("piecewise", 1.0, part, 0.0)), 0.5)
             return parts.setdefault(part, part_name(len(parts)))
 
         return cls(named(tree), tuple(parts), False)
@@ -96,44 +98,31 @@ def fraction_of(before: Array, after: Array, otherwise: Array) -> Array:
 
 
 class Pieces(NamedTuple):
-    """Parts of some lines, in each of which a medium is smooth.
+    """Parts of some lines, in each of which a medium is smooth."""
 
-    Attributes
-    ----------
-    line : ndarray
-        The number of the line that each is a part of.
-    middle, length : ndarray
-        In a hollow body, the length is the integral of one over the area.
-    resistance, amount : ndarray
-        The integrals over that length of one over the size of the medium, and of the medium.
-    """
-
-    line: Indices
+    line: Indices  # the number of the line that each is a part of
     middle: Array
-    length: Array
-    resistance: Array
-    amount: Array
+    length: Array  # in a hollow body, the integral of one over the area
+    resistance: Array  # the integral over that length of one over the size of the medium
+    amount: Array  # and that of the medium
 
 
 class Medium:
     """A function of position, along lines that are parallel to an axis.
 
-    Attributes
-    ----------
-    power : int
-        That of the coordinate in the area which a resistance is divided by. It is 0 in a body with
-        a centre, where the flux vanishes, and the area of the face itself is more accurate.
+    A resistance is divided by the area, which is this `power` of the coordinate. It is 0 in a body
+    with a centre, where the flux vanishes, and the area of the face itself is more accurate.
     """
 
     def __init__(
         self, tree: Tree, given: Mapping[str, Profile], domain: Domain, axis: Axis, mean: str
     ) -> None:
         self.axis, self._given, self._is_planar = axis, given, len(domain.axes) > 1
-        self.profile = self._turned(tree)
+        self.profile = self._along_x(tree)
         self.power = axis.mesh.power * (is_hollow(axis.mesh) and mean != SLAB_INTEGRAL)
         self._round_off = 8 * np.spacing(np.abs(axis.mesh.span).max())  # in the place of a jump
 
-    def _turned(self, tree: Tree) -> Parsed:
+    def _along_x(self, tree: Tree) -> Parsed:
         profile = Parsed(tree, self._given)
         return profile.transposed() if self.axis.number else profile
 
@@ -143,7 +132,7 @@ class Medium:
 
     def values(self, along: Array, across: Array, tree: Tree | None = None) -> Array:
         """Return the medium, or another function of position, at some points."""
-        profile = self.profile if tree is None else self._turned(tree)
+        profile = self.profile if tree is None else self._along_x(tree)
         if self._is_planar:
             return profile(along, across)
         return profile.at_points(along.ravel()).reshape(along.shape)
@@ -176,10 +165,10 @@ class Medium:
             is_real = right - left > 2 * self._round_off
             if is_real.any():
                 with np.errstate(all="ignore"):
-                    found = self._halved(line[is_real], left[is_real], right[is_real], across)
+                    found = self._bisected(line[is_real], left[is_real], right[is_real], across)
                 yield found
 
-    def _halved(self, line: Indices, left: Array, right: Array, across: Array) -> Pieces:
+    def _bisected(self, line: Indices, left: Array, right: Array, across: Array) -> Pieces:
         """Halve pieces until each is smooth, or as short as round-off allows."""
         most, found = len(line) + _MOST_EXTRA_PIECES, []
         while line.size:
@@ -223,3 +212,61 @@ class Medium:
             low, _ = self.profile.enclosure()(points[[0, -1]], np.stack([across, across]))
             is_rough |= (low < values.min(axis=0) / 2) & (values.min(axis=0) > 0)
         return fine, cubature.LOBATTO @ (density * values) / (cubature.LOBATTO @ density), is_rough
+
+
+def with_own_points(
+    reactions: Mapping[int, Tree],
+    points: Collection[str],
+    profiles: Mapping[str, Profile],
+    fields: Sequence[str],
+    layered: Collection[int],
+) -> tuple[dict[int, Tree], dict[str, tuple[str, int]]]:
+    """Give each `layered` field's reaction its own copy of a Point, under a new name.
+
+    Also return the Point and the field for each name. A Point at which the fields react keeps its
+    one name, since what one field loses in a cell another may gain.
+    """
+    trees, owners = dict(reactions), {}
+    for point in points:
+        formulas = {name: Parsed(name, profiles).written_out for name in profiles}
+        using = {name: tree for name, tree in formulas.items() if point in names_of(tree)}
+        users = {f: renamed(tree, using) for f, tree in trees.items() if names_of(tree) & {*using}}
+        parts = (names_of(part) for tree in users.values() for part in summands(tree))
+        is_source = all(names.isdisjoint(fields) for names in parts if point in names)
+        own = [f for f in users if f in layered]
+        for f in own if is_source else ():
+            trees[f] = renamed(users[f], {point: (alias := f"{point} in {fields[f]}")})
+            owners[alias] = point, f
+        if first := (own if users else sorted(layered))[:1]:
+            owners[point] = point, first[0]
+    return trees, owners
+
+
+def shared_by_conductance(
+    point: Point, domain: Domain, periodic: Sequence[bool], media: Mapping[int, Medium]
+) -> Profile:
+    """Return the densities of a Point, given the medium along each axis that has one."""
+    place = np.ravel(point.at)
+
+    def along(axis: int, line: float) -> Array:
+        mesh, at = domain.axes[axis], place[axis]
+        shares = shares_of(COORDINATES[axis], at, mesh, periodic[axis])
+        if axis in media and len(cells := np.flatnonzero(shares)) == 2:
+            (first, last), (start, stop) = mesh.centres[cells], mesh.span
+            # Each way has two stretches, since it may go round the ends of a periodic axis.
+            ways = [
+                [(at, stop), (start, first)] if at > last else [(at, first), (at, at)],
+                [(at, start), (stop, last)] if at < first else [(at, last), (at, at)],
+            ]
+            starts, stops = np.moveaxis(np.array(ways), -1, 0)
+            to_first, to_last = media[axis].resistances(starts, stops, np.array(line)).sum(axis=1)
+            part = fraction_of(to_first, to_last, shares[cells[1]])
+            shares[cells] = 1 - part, part
+        return shares
+
+    shares = along(0, place[-1])
+    if domain.axes[1:]:
+        columns, shares = shares, np.zeros(domain.shape)
+        for cell in np.flatnonzero(columns):
+            shares[cell] = columns[cell] * along(1, domain.axes[0].centres[cell])
+    return of_cells(point.amount * shares / domain.volumes, domain)

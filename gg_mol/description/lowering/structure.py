@@ -4,21 +4,19 @@ from __future__ import annotations
 
 import graphlib
 import itertools
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from gg_mol.description import boundary
 from gg_mol.description.functions.profiles import Constant, Point, Profile, constants_in
 from gg_mol.description.functions.series import Series
 from gg_mol.description.lowering.averaging import averaged, varying_in_cells
-from gg_mol.description.lowering.drifts import DriftRewriter, SharedMedium, default_limiters
+from gg_mol.description.lowering.drifts import SharedMedium, default_limiters, share_media
 from gg_mol.description.lowering.equations import Condition, Equations, Reduction, Transport
-from gg_mol.description.lowering.hoisting import Hoister
-from gg_mol.description.lowering.media import Split, is_hollow
-from gg_mol.description.lowering.points import with_own_points
-from gg_mol.description.lowering.reductions import PLACES, reductions_in
+from gg_mol.description.lowering.media import Split, is_hollow, part_name, with_own_points
+from gg_mol.description.lowering.switching import with_guarded_roots
 from gg_mol.description.lowering.symbols import (
+    Hoister,
     Quantity,
     Symbol,
     fields_in,
@@ -26,21 +24,13 @@ from gg_mol.description.lowering.symbols import (
     scalars_in,
     slopes_in,
 )
-from gg_mol.description.lowering.watches import with_guarded_roots
 from gg_mol.description.model import definitions_of, unknowns_of
-from gg_mol.description.schemes import (
-    BY_RESISTANCE,
-    DEFAULT_MEAN,
-    IN_SERIES,
-    Default,
-    limiter_of,
-)
+from gg_mol.description.schemes import BY_RESISTANCE, DEFAULT_MEAN, IN_SERIES, Default, limiter_of
 from gg_mol.description.terms import ON_FACES, TRANSPORT, Role, drifts, terms_of, transported
 from gg_mol.errors import InputError
-from gg_mol.expressions import hints
-from gg_mol.expressions.definitions import Definitions
-from gg_mol.expressions.parser import COORDINATES, flux_of, parse
-from gg_mol.expressions.text import is_zero
+from gg_mol.expressions import messages
+from gg_mol.expressions.parser import COORDINATES, REDUCTIONS, SIDES, parse, reduction_in
+from gg_mol.expressions.text import Definitions, is_zero
 from gg_mol.expressions.trees import Tree, evaluate, names_of
 
 if TYPE_CHECKING:
@@ -54,74 +44,33 @@ class Term(NamedTuple):
     tree: Tree
 
 
-class Traced(NamedTuple):
-    """A field without transport, on a boundary where its reaction uses only given values.
+class DrivenEnd(NamedTuple):
+    """A field without transport, on a boundary where its reaction uses only given values."""
 
-    Attributes
-    ----------
-    drivers : tuple of int
-        The fields that have those values.
-    symbol : Symbol or None
-        Of the series that its value there is; None if the user has given that too.
-    """
-
-    drivers: tuple[int, ...]
-    symbol: Symbol | None
+    drivers: tuple[int, ...]  # the fields that have those values
+    symbol: Symbol | None  # of the series that its own value is; None if the user gives that too
 
 
-@dataclass(frozen=True, eq=False)
 class Structure:
-    """A problem's equations, parsed and checked.
+    """The terms of a problem: in the user's names, and as `Equations`. `structure_of` makes it."""
 
-    Attributes
-    ----------
-    terms : dict of (Role, int, int) to Term
-        By role, field and axis, in the user's names. What is no transport has the axis 0.
-    conditions : dict of (int, int, int, str) to Term
-        The expressions in the boundary conditions, by field, axis, side and coefficient.
-    means, advections : dict of str to str
-        For each field with a diffusivity, and for each with a velocity or a limited flux.
-    splits : dict of (int, int) to Split
-        By field and axis, the diffusivities whose resistance varies with position.
-    media : dict of str to SharedMedium
-        What the coefficients of the velocities and the fluxes take in series, by its name in those.
-    points : dict of str to (str, int)
-        By its name in the coefficients, each Point that the medium of a field shares out.
-    implicit : tuple of str
-        The terms that a method in two parts solves for.
-    definitions : Definitions
-    equations : Equations
-        The same terms and the boundary conditions in symbols: the key of the compiled code.
-    coefficients : dict of Symbol to Tree
-    series : tuple of str
-        What those symbols stand for, in the user's names.
-    in_cells, on_faces : range, tuple of range
-        The coefficients that are needed there, on faces by axis. The boundary may need any.
-    zeros : dict of Tree to bool
-        Whether each capacity and each Robin b is 0. Other values would make other equations.
-    traced : dict of (int, int, int) to Traced
-        By field, axis and side.
-    scalars : dict of str to Symbol
-        The lumped unknowns and the reductions, by the names that they have in the `terms`.
-    """
-
-    terms: dict[tuple[Role, int, int], Term]
-    conditions: dict[tuple[int, int, int, str], Term]
-    means: dict[str, str]
-    advections: dict[str, str]
-    splits: dict[tuple[int, int], Split]
-    media: dict[str, SharedMedium]
-    points: dict[str, tuple[str, int]]
-    implicit: tuple[str, ...]
     definitions: Definitions
-    equations: Equations
-    coefficients: dict[Symbol, Tree]
-    series: tuple[str, ...]
-    in_cells: range
-    on_faces: tuple[range, ...]
-    zeros: dict[Tree, bool]
-    traced: dict[tuple[int, int, int], Traced]
-    scalars: dict[str, Symbol]
+    terms: dict[tuple[Role, int, int], Term]  # by role, field and axis; that is 0 but in transport
+    conditions: dict[tuple[int, int, int, str], Term]  # by field, axis, side and coefficient
+    scalars: dict[str, Symbol]  # the lumped unknowns and the reductions, by their names in those
+    means: dict[str, str]  # for each field with a diffusivity
+    advections: dict[str, str]  # for each field with a velocity or a limited flux
+    implicit: tuple[str, ...]  # the terms that a method in two parts solves for
+    splits: dict[tuple[int, int], Split]  # the diffusivities that vary in space, by field and axis
+    media: dict[str, SharedMedium]  # see `share_media`
+    points: dict[str, tuple[str, int]]  # see `with_own_points`
+    equations: Equations  # the terms and conditions in symbols: the key of the compiled code
+    coefficients: dict[Symbol, Tree]  # what these symbols stand for, in the user's names
+    series: tuple[str, ...]  # and these
+    in_cells: range  # the coefficients that are needed there; the boundary may need any
+    on_faces: tuple[range, ...]  # the same for the faces along each axis
+    traced: dict[tuple[int, int, int], DrivenEnd]  # by field, axis and side
+    zeros: dict[Tree, bool]  # whether each is 0, where the equations depend on that
 
     def holds_for(self, profiles: Mapping[str, Profile]) -> bool:
         """Say whether other values of the parameters would give this structure too."""
@@ -137,251 +86,274 @@ def structure_of(
     problem: Problem, profiles: Mapping[str, Profile], series: Mapping[str, Series]
 ) -> Structure:
     """Read the equations of a checked problem, given its parameters."""
-    fields, texts = problem.model.fields, terms_of(problem.model)
-    definitions, names = definitions_of(problem.model), unknowns_of(problem.model)
-    periodic = boundary.periodic_axes(problem.boundary, problem.mesh)
-    axes, coordinates = range(len(periodic)), frozenset(COORDINATES[: len(periodic)])
-    terms = {
-        (role, names.index(field), axis): Term(text, definitions.expanded(text))
-        for role in Role
-        for axis in (axes if role in TRANSPORT else [0])
-        for field, text in (terms_of(problem.model, axis) if axis else texts)[role].items()
-    }
-    every, lumps = range(len(fields)), range(len(fields), len(names))
-    _check_lumped(terms, names, lumps, profiles)
-    trees = (*(term.tree for term in terms.values()), *_condition_trees(problem))
-    reduced = reductions_in(trees, definitions)
-    scalars = {names[k]: Symbol(Quantity.LUMPED, k) for k in lumps}
-    scalars |= {name: Symbol(Quantity.REDUCED, k) for k, name in enumerate(reduced)}
-    hoister = Hoister(fields, series, scalars)
-    varying = coordinates | {name for name, p in profiles.items() if type(p) is not Constant}
-    splits = {
-        (f, axis): Split.of(tree, hoister.is_static, varying)
-        for (role, f, axis), (_, tree) in terms.items()
-        if role is Role.DIFFUSIVITY
-        if names_of(tree) & varying
-        or (problem.mean[fields[f]] == "integral" and is_hollow(problem.mesh.axes[axis]))
-    }
-    by_role = {place: term.tree for place, term in terms.items()}
+    builder = _StructureBuilder(problem, profiles, series)
+    builder.find_media()
+    builder.choose_advections()
+    builder.hoist_equations()
+    _check_fluxes(builder.result.equations, problem.model.fields)
+    return builder.result
 
-    def is_medium(tree: Tree) -> bool:
-        return hoister.is_static(tree) and bool(names_of(tree) & varying)
 
-    media = _rewrite_drifts(problem, by_role, profiles, splits, is_medium)
-    sharing = {f for f, _ in splits if problem.mean[fields[f]] in BY_RESISTANCE}
-    named = [name for name, p in problem.model.parameters.items() if isinstance(p, Point)]
-    sources = {f: by_role[Role.REACTION, f, 0] for f in every}
-    sources, points = with_own_points(sources, named, profiles, fields, sharing)
-    by_role |= {(Role.REACTION, f, 0): tree for f, tree in sources.items()}
-    zeros: dict[Tree, bool] = {}
-    conditions: dict[tuple[int, int, int, str], Term] = {}
+class _StructureBuilder:
+    """Parses the terms of a problem. Each of its public methods then adds to the `result`."""
 
-    def vanishes(value: float | str | Series) -> bool:
+    def __init__(
+        self, problem: Problem, profiles: Mapping[str, Profile], series: Mapping[str, Series]
+    ) -> None:
+        model, names = problem.model, unknowns_of(problem.model)
+        self.problem, self.profiles, self.fields = problem, profiles, model.fields
+        self.periodic = boundary.periodic_axes(problem.boundary, problem.mesh)
+        self.axes, self.texts = range(len(self.periodic)), terms_of(model)
+        self.movers = transported(self.texts)
+        self.given_ends = [boundary.ends_along(problem.boundary, axis) for axis in self.axes]
+        self.coordinates = frozenset(COORDINATES[: len(self.axes)])
+        self.result = result = Structure()
+        result.definitions, result.implicit = definitions_of(model), problem.implicit
+        result.means, result.conditions, result.traced, result.zeros = (
+            dict(problem.mean),
+            {},
+            {},
+            {},
+        )
+        result.terms = {
+            (role, names.index(field), axis): Term(text, result.definitions.expanded(text))
+            for role in Role
+            for axis in (self.axes if role in TRANSPORT else [0])
+            for field, text in (terms_of(model, axis) if axis else self.texts)[role].items()
+        }
+        self.trees = {place: term.tree for place, term in result.terms.items()}  # to be rewritten
+        self.varying = {name for name, one in profiles.items() if type(one) is not Constant}
+        for (role, index, _), tree in self.trees.items():
+            if names[index] in model.lumped and (found := names_of(tree) & self.varying):
+                raise InputError(f"{role}.{names[index]}: {messages.varies_in_space(min(found))}")
+        self.condition_trees = [
+            result.definitions.expanded(value)
+            for *_, end in boundary.conditions_in(problem.boundary)
+            for value in boundary.coefficients_of(end).values()
+            if isinstance(value, str)
+        ]
+        self.reductions: dict[str, tuple[str, Tree]] = {}  # the function and the tree, by name
+        self._find_reductions([*self.trees.values(), *self.condition_trees])
+        result.scalars = {name: Symbol(Quantity.LUMPED, names.index(name)) for name in model.lumped}
+        result.scalars |= {n: Symbol(Quantity.REDUCED, k) for k, n in enumerate(self.reductions)}
+        self.hoister = Hoister(self.fields, series, result.scalars)
+        capacities = (self.texts[Role.CAPACITY].get(name, 1) for name in names)
+        self.algebraic = [index for index, text in enumerate(capacities) if self._vanishes(text)]
+
+    def _find_reductions(self, trees: Iterable[Tree]) -> None:
+        for name in (name for tree in trees for name in sorted(names_of(tree))):
+            if name not in self.reductions and (parts := reduction_in(name)):
+                self._find_reductions([inside := self.result.definitions.expanded(parts[1])])
+                self.reductions[name] = parts[0], inside
+
+    def _vanishes(self, value: float | str | Series) -> bool:
         if not isinstance(value, str):
             return value == 0
-        return zeros.setdefault(tree := parse(value), _is_zero(tree, profiles))
+        return self.result.zeros.setdefault(tree := parse(value), _is_zero(tree, self.profiles))
 
-    def marked(tree: Tree, over: frozenset[str]) -> Tree:
-        within_cells = varying_in_cells(profiles, problem.mesh, over)
-        return averaged(tree, hoister.is_static, over, within_cells)
+    def find_media(self) -> None:
+        """Split the diffusivities that vary in space. Drifts and point sources then follow them."""
+        result, fields, trees, mesh = self.result, self.fields, self.trees, self.problem.mesh
+        is_static, varying = self.hoister.is_static, self.varying | self.coordinates
+        means = [result.means.get(name, DEFAULT_MEAN) for name in fields]
+        result.splits = {
+            (f, axis): Split.of(tree, is_static, varying)
+            for (role, f, axis), tree in trees.items()
+            if role is Role.DIFFUSIVITY
+            if names_of(tree) & varying or (means[f] == "integral" and is_hollow(mesh.axes[axis]))
+        }
+        result.media = share_media(
+            trees,
+            fields,
+            self.profiles,
+            is_medium=lambda tree: is_static(tree) and bool(names_of(tree) & varying),
+            layered=result.splits,
+            in_series=[f for f, mean in enumerate(means) if mean in IN_SERIES],
+            in_conditions={name for tree in self.condition_trees for name in names_of(tree)},
+        )
+        points = [n for n, one in self.problem.model.parameters.items() if isinstance(one, Point)]
+        reactions = {f: trees[Role.REACTION, f, 0] for f in range(len(fields))}
+        layered = {f for f, _ in result.splits if means[f] in BY_RESISTANCE}
+        reactions, result.points = with_own_points(
+            reactions, points, self.profiles, fields, layered
+        )
+        trees |= {(Role.REACTION, f, 0): tree for f, tree in reactions.items()}
 
-    def hoisted(role: Role, field: int, axis: int = 0) -> Tree | None:
-        if (role, field, axis) not in terms:
+    def choose_advections(self) -> None:
+        texts, chosen, defaults = self.texts, self.problem.advection, {}
+        if any(texts[role] for role in ON_FACES) and isinstance(chosen, Default | Mapping):
+            diffusing = [
+                f
+                for (role, f, _), term in self.result.terms.items()
+                if role is Role.DIFFUSIVITY and not self._vanishes(term.text)
+            ]
+            algebraic = [f for f in self.algebraic if f < len(self.fields)]
+            defaults = default_limiters(self.trees, self.fields, algebraic, diffusing)
+        if isinstance(chosen, str):
+            chosen = {f: chosen for f in self.fields if drifts(texts, f) and f not in defaults}
+        chosen = defaults | chosen
+        limited = [f for f in chosen if limiter_of(chosen[f]) is not None]
+        advecting = (*texts[Role.VELOCITY], *limited)
+        self.result.advections = {f: chosen.get(f, "exponential") for f in advecting}
+
+    def hoist_equations(self) -> None:
+        """Write all in symbols: for the cells, for the faces of each axis, and for the boundary."""
+        result, hoister, every = self.result, self.hoister, range(len(self.fields))
+        integrals = {
+            n: self._reduction(n) for n, r in self.reductions.items() if r[0] == "integral"
+        }
+        lumped = self._lumped_equations() if self.problem.model.lumped else None
+        reactions, capacities, storages = (
+            self._terms(role, every) for role in (Role.REACTION, Role.CAPACITY, Role.STORAGE)
+        )
+        diffusivities = [self._terms(Role.DIFFUSIVITY, every, axis) for axis in self.axes]
+        layered = {
+            (f, axis): self._layered(split)
+            for (f, axis), split in result.splits.items()
+            if diffusivities[axis][f] is not None and result.means[self.fields[f]] in IN_SERIES
+        }
+        result.in_cells, result.on_faces, velocities, fluxes = hoister.close_place(), (), [], []
+        for axis in self.axes:
+            velocities.append(self._terms(Role.VELOCITY, every, axis))
+            fluxes.append(self._terms(Role.FLUX, every, axis))
+            result.on_faces += (hoister.close_place(),)
+
+        ends = [
+            [[self._condition(f, a, side) for side in (0, 1)] for f in every] for a in self.axes
+        ]
+        for axis, f, side in itertools.product(self.axes, every, (0, 1)):
+            if not (self.fields[f] in self.movers or f in self.algebraic) and storages[f] is None:
+                self._drive_end(f, axis, side, reactions[f], fluxes[axis], ends[axis])
+        transports = []
+        for axis, (f, name) in itertools.product(self.axes, enumerate(self.fields)):
+            if name in self.movers or any(ends[axis][f]):
+                mean = None if diffusivities[axis][f] is None else result.means[name]
+                limiter = limiter_of(advection := result.advections.get(name))
+                transport = Transport(
+                    field=f,
+                    axis=axis,
+                    diffuses=(Role.DIFFUSIVITY, f, axis) in result.terms,
+                    diffusivity=diffusivities[axis][f],
+                    mean="arithmetic" if mean in IN_SERIES else mean,
+                    layered=layered.get((f, axis)),
+                    velocity=velocities[axis][f],
+                    advection=advection if limiter is None else "exponential",
+                    flux=fluxes[axis][f],
+                    limiter=limiter,
+                    ends=(ends[axis][f][0], ends[axis][f][1]),
+                )
+                transports.append(transport)
+        reductions = tuple(integrals.get(name) or self._reduction(name) for name in self.reductions)
+        result.coefficients, result.series = hoister.coefficients, tuple(hoister.series)
+        algebraic = tuple(f for f in self.algebraic if f in every)
+        result.equations = Equations(
+            *(reactions, capacities, storages, tuple(transports), algebraic, self.periodic),
+            series=len(result.series),
+            lumped=lumped,
+            reductions=reductions,
+        ).shared()
+
+    def _averaged(self, tree: Tree, axis: int | None) -> Tree:
+        """Mark the averages in a tree: over the faces of an axis, or else over the cells."""
+        over = self.coordinates if axis is None else self.coordinates - {COORDINATES[axis]}
+        within_cells = varying_in_cells(self.profiles, self.problem.mesh, over)
+        return averaged(tree, self.hoister.is_static, over, within_cells)
+
+    def _hoisted(self, tree: Tree) -> Tree:
+        return with_guarded_roots(self.hoister.hoisted(tree))
+
+    def _terms(self, role: Role, indices: range, axis: int = 0) -> tuple[Tree | None, ...]:
+        return tuple(self._term(role, index, axis) for index in indices)
+
+    def _term(self, role: Role, index: int, axis: int) -> Tree | None:
+        tree, is_static = self.trees.get((role, index, axis)), self.hoister.is_static
+        if tree is None or (role is Role.CAPACITY and index in self.algebraic):
             return None
-        tree = by_role[role, field, axis]
-        over = coordinates - {COORDINATES[axis]} if role in ON_FACES else coordinates
-        if role is Role.DIFFUSIVITY:  # a mean of two cells takes each parameter's average
-            tree = averaged(tree, hoister.is_static, over)
-        else:
-            tree = marked(tree, over)
-        return with_guarded_roots(hoister.hoisted(tree))
+        # The table holds the cell averages of a static capacity or diffusivity.
+        if role is Role.CAPACITY and index < len(self.fields) and is_static(tree):
+            return Symbol(Quantity.CAPACITY, index)
+        if role is not Role.DIFFUSIVITY:
+            return self._hoisted(self._averaged(tree, axis if role in ON_FACES else None))
+        # A mean of two cells takes each parameter's average.
+        return (
+            None if is_static(tree) else self._hoisted(averaged(tree, is_static, self.coordinates))
+        )
 
-    def is_averaged(role: Role, field: int, axis: int = 0) -> bool:  # it is then in the table
-        return (role, field, axis) in terms and hoister.is_static(terms[role, field, axis].tree)
+    def _layered(self, split: Split) -> Tree:
+        parts = {part_name(k): Symbol(Quantity.PART, k) for k in range(len(split.parts))}
+        self.hoister.declare(parts)
+        return self._hoisted(split.tree)
 
-    def capacity(field: int) -> Tree | None:
-        if is_averaged(Role.CAPACITY, field):
-            return Symbol(Quantity.CAPACITY, field)
-        return hoisted(Role.CAPACITY, field)
+    def _lumped_equations(self) -> Equations:
+        first, count = len(self.fields), len(self.problem.model.lumped)
+        rates, capacities = (
+            self._terms(role, range(first, first + count)) for role in (Role.LUMPED, Role.CAPACITY)
+        )
+        algebraic = tuple(index - first for index in self.algebraic if index >= first)
+        return Equations(rates, capacities, (None,) * count, (), algebraic, (True,), 0).shared()
 
-    def condition(field: str, axis: int, side: int) -> Condition | None:
-        if field not in given[axis] or (side == 0 and boundary.has_centre(problem.mesh.axes[axis])):
+    def _reduction(self, name: str) -> Reduction:
+        function, tree = self.reductions[name]
+        axis, side = REDUCTIONS[function]
+        if side is not None and self.periodic[axis]:
+            raise InputError(f"{name}: the domain is periodic, so it has no {function} boundary")
+        tree = self._hoisted(self._averaged(tree, None if side is None else axis))
+        return Reduction(self.result.scalars[name], tree, axis, side)
+
+    def _condition(self, field: int, axis: int, side: int) -> Condition | None:
+        problem, name, hoister = self.problem, self.fields[field], self.hoister
+        given = self.given_ends[axis]
+        if name not in given or (side == 0 and boundary.has_centre(problem.mesh.axes[axis])):
             return None
-        end = given[axis][field][side]
-        if boundary.is_free(problem.model, given[axis], field, side):
-            return Condition("free", 0.0) if field in movers else None
-        if end.is_closed and field in movers and not drifts(texts, field):
+        if boundary.is_free(problem.model, given, name, side):
+            return Condition("free", 0.0) if name in self.movers else None
+        end = given[name][side]
+        if end.is_closed and name in self.movers and not drifts(self.texts, name):
             return None
 
-        def symbolic(name: str) -> Tree:
-            if isinstance(value := getattr(end, name), Series):
-                return hoister.hoisted(boundary.place_of(field, boundary.SIDES[axis][side], name))
-            tree = definitions.expanded(value) if isinstance(value, str) else value
-            conditions[fields.index(field), axis, side, name] = Term(str(value), tree)
-            tree = marked(tree, coordinates - {COORDINATES[axis]})
-            if hoister.is_static(tree):
-                return hoister.coefficient(tree)
-            return with_guarded_roots(hoister.hoisted(tree))
+        def hoisted(coefficient: str) -> Tree:
+            if isinstance(value := getattr(end, coefficient), Series):
+                return hoister.hoisted(boundary.place_of(name, SIDES[axis][side], coefficient))
+            tree = self.result.definitions.expanded(value) if isinstance(value, str) else value
+            self.result.conditions[field, axis, side, coefficient] = Term(str(value), tree)
+            tree = self._averaged(tree, axis)
+            return hoister.new_coefficient(tree) if hoister.is_static(tree) else self._hoisted(tree)
 
         if isinstance(end, boundary.Flux):
-            return Condition("flux", symbolic("value"))
-        if vanishes(end.b):
-            return Condition("value", symbolic("g"), symbolic("a"))
-        return Condition("mixed", symbolic("g"), symbolic("a"), symbolic("b"))
+            return Condition("flux", hoisted("value"))
+        if self._vanishes(end.b):
+            return Condition("value", hoisted("g"), hoisted("a"))
+        return Condition("mixed", hoisted("g"), hoisted("a"), hoisted("b"))
 
-    def reduction(name: str) -> Reduction:
-        (function, tree), (axis, side) = reduced[name], PLACES[reduced[name][0]]
-        if side is not None and periodic[axis]:
-            raise InputError(f"{name}: the domain is periodic, so it has no {function} boundary")
-        over = coordinates if side is None else coordinates - {COORDINATES[axis]}
-        tree = hoister.hoisted(marked(tree, over))
-        return Reduction(scalars[name], with_guarded_roots(tree), axis, side)
+    def _drive_end(
+        self,
+        field: int,
+        axis: int,
+        side: int,
+        reaction: Tree | None,
+        fluxes: Sequence[Tree | None],
+        ends: list[list[Condition | None]],
+    ) -> None:
+        """Give a field without transport a boundary value, if the values of others decide it.
 
-    is_algebraic = [vanishes(texts[Role.CAPACITY].get(name, 1)) for name in names]
-    algebraic = tuple(f for f in every if is_algebraic[f])
-    advections, defaults = problem.advection, {}
-    if any(texts[role] for role in ON_FACES) and isinstance(advections, Default | Mapping):
-        diffusing = [
-            f
-            for (role, f, _), t in terms.items()
-            if role is Role.DIFFUSIVITY and not vanishes(t.text)
-        ]
-        defaults = default_limiters(by_role, fields, algebraic, diffusing)
-    if isinstance(advections, str):
-        advections = {f: advections for f in fields if drifts(texts, f) and f not in defaults}
-    advections = defaults | advections
-    limiters = {f: tree for f in advections if (tree := limiter_of(advections[f])) is not None}
-    advections = {f: advections.get(f, "exponential") for f in (*texts[Role.VELOCITY], *limiters)}
-    integrals = {name: reduction(name) for name in reduced if reduced[name][0] == "integral"}
-    lumped = Equations(
-        tuple(hoisted(Role.LUMPED, k) for k in lumps),
-        tuple(None if is_algebraic[k] else hoisted(Role.CAPACITY, k) for k in lumps),
-        (None,) * len(lumps),
-        (),
-        tuple(k - len(fields) for k in lumps if is_algebraic[k]),
-        (True,),
-        0,
-    )
-    reactions = tuple(hoisted(Role.REACTION, f) for f in every)
-    capacities = tuple(None if f in algebraic else capacity(f) for f in every)
-    storages = tuple(hoisted(Role.STORAGE, f) for f in every)
-    places = list(itertools.product(axes, every))
-    diffusivities = {
-        (axis, f): hoisted(Role.DIFFUSIVITY, f, axis)
-        for axis, f in places
-        if not is_averaged(Role.DIFFUSIVITY, f, axis)
-    }
-    layered = {
-        (axis, f): with_guarded_roots(hoister.layered(split))
-        for (f, axis), split in splits.items()
-        if (axis, f) in diffusivities and problem.mean[fields[f]] in IN_SERIES
-    }
-    in_fields = {f: "arithmetic" if m in IN_SERIES else m for f, m in problem.mean.items()}
-    in_cells, on_faces, velocities, fluxes = hoister.close_place(), [], [], []
-    for axis in axes:
-        velocities.append([hoisted(Role.VELOCITY, f, axis) for f in every])
-        fluxes.append([hoisted(Role.FLUX, f, axis) for f in every])
-        on_faces.append(hoister.close_place())
+        That matters if the flux of one of them uses its slope, as in a wave equation.
+        """
 
-    movers, given = transported(texts), [boundary.ends_along(problem.boundary, a) for a in axes]
-    ends = [{f: [condition(fields[f], a, side) for side in (0, 1)] for f in every} for a in axes]
-    traced = {}
-    for (axis, f), side in itertools.product(places, (0, 1)):
-        is_plain = fields[f] not in movers and f not in algebraic and storages[f] is None
-        if is_plain and (drivers := _drivers(f, side, reactions, fluxes[axis], ends[axis])):
+        def is_given(end: Condition | None) -> bool:
+            return bool(end and end.kind == "value" and end.is_explicit)
+
+        drivers, own = sorted(fields_in([reaction]) - {field}), ends[field][side]
+        if field not in slopes_in(fluxes[f] for f in drivers) or (own and not is_given(own)):
+            return
+        trees = [reaction, *(end.g for f in (field, *drivers) if (end := ends[f][side]))]
+        is_local = not (slopes_in([reaction]) or scalars_in(trees) or fluxes_in(trees))
+        if is_local and all(is_given(ends[f][side]) for f in drivers):
             symbol = None
-            if not ends[axis][f][side]:
-                place = boundary.place_of(fields[f], boundary.SIDES[axis][side], "traced")
-                symbol = hoister.new_series(place)
-                ends[axis][f][side] = Condition("value", symbol, hoister.coefficient(1.0))
-            traced[f, axis, side] = Traced(drivers, symbol)
-    transports = tuple(
-        Transport(
-            field=f,
-            axis=axis,
-            diffuses=(Role.DIFFUSIVITY, f, axis) in terms,
-            diffusivity=diffusivities.get((axis, f)),
-            mean=None if diffusivities.get((axis, f)) is None else in_fields[fields[f]],
-            layered=layered.get((axis, f)),
-            velocity=velocities[axis][f],
-            advection="exponential" if fields[f] in limiters else advections.get(fields[f]),
-            flux=fluxes[axis][f],
-            limiter=limiters.get(fields[f]),
-            ends=(ends[axis][f][0], ends[axis][f][1]),
-        )
-        for axis, f in places
-        if fields[f] in movers or any(ends[axis][f])
-    )
-    reductions = tuple(integrals.get(name) or reduction(name) for name in reduced)
-    used = tuple(hoister.series)
-    equations = Equations(
-        *(reactions, capacities, storages, transports, algebraic, periodic, len(used)),
-        lumped=lumped.shared() if lumps else None,
-        reductions=reductions,
-    ).shared()
-    _check_fluxes(equations, fields)
-    return Structure(
-        terms,
-        conditions,
-        dict(problem.mean),
-        advections,
-        splits,
-        media,
-        points,
-        problem.implicit,
-        definitions,
-        equations,
-        hoister.coefficients,
-        used,
-        in_cells,
-        tuple(on_faces),
-        zeros,
-        traced,
-        scalars,
-    )
-
-
-def _rewrite_drifts(
-    problem: Problem,
-    trees: dict[tuple[Role, int, int], Tree],
-    profiles: Mapping[str, Profile],
-    splits: Mapping[tuple[int, int], Split],
-    is_medium: Callable[[Tree], bool],
-) -> dict[str, SharedMedium]:
-    """Replace the velocities and the fluxes among the `trees`, as a `DriftRewriter` says."""
-    fields, places = problem.model.fields, [place for place in trees if place[0] in ON_FACES]
-    if not places:
-        return {}
-    rewriter = DriftRewriter(dict(trees), fields, profiles, is_medium)
-    in_series = {
-        f for f, name in enumerate(fields) if problem.mean.get(name, DEFAULT_MEAN) in IN_SERIES
-    }
-    in_conditions = frozenset().union(*map(names_of, _condition_trees(problem)))
-    for role, field, axis in places:
-        followed = {f for f, along in splits if along == axis} - {f for _, f, _ in places}
-        if flux_of(fields[field]) in in_conditions:  # the two fluxes could depend on each other
-            followed = set()
-        trees[role, field, axis] = rewriter.of((role, field, axis), followed, in_series)
-    return rewriter.media
-
-
-def _condition_trees(problem: Problem) -> list[Tree]:
-    ends = (end for *_, end in boundary.conditions_in(problem.boundary))
-    given = (value for end in ends for value in boundary.coefficients_of(end).values())
-    return [definitions_of(problem.model).expanded(v) for v in given if isinstance(v, str)]
-
-
-def _check_lumped(
-    terms: Mapping[tuple[Role, int, int], Term],
-    names: Sequence[str],
-    lumped: range,
-    profiles: Mapping[str, Profile],
-) -> None:
-    """Refuse a parameter that varies in space in the equation of a lumped unknown."""
-    for (role, index, _), (_, tree) in terms.items():
-        for name in sorted(names_of(tree) & profiles.keys()) if index in lumped else ():
-            if type(profiles[name]) is not Constant:
-                raise InputError(f"{role}.{names[index]}: {hints.varies_in_space(name)}")
+            if not own:
+                place = boundary.place_of(self.fields[field], SIDES[axis][side], "traced")
+                symbol = self.hoister.new_series(place)
+                ends[field][side] = Condition("value", symbol, self.hoister.new_coefficient(1.0))
+            self.result.traced[field, axis, side] = DrivenEnd(tuple(drivers), symbol)
 
 
 def _check_fluxes(equations: Equations, fields: Sequence[str]) -> None:
@@ -402,26 +374,3 @@ def _check_fluxes(equations: Equations, fields: Sequence[str]) -> None:
     except graphlib.CycleError as error:
         circle = " uses ".join(f"flux({fields[f]})" for f in error.args[1][::-1])
         raise InputError(f"a flux cannot depend on itself, but {circle}") from None
-
-
-def _drivers(
-    field: int,
-    side: int,
-    reactions: Sequence[Tree | None],
-    fluxes: Sequence[Tree | None],
-    ends: Mapping[int, list[Condition | None]],
-) -> tuple[int, ...]:
-    """Return the fields whose given values on a boundary decide there a field without transport.
-
-    That matters if the flux of one of them uses its slope, as in a wave equation.
-    """
-
-    def is_given(end: Condition | None) -> bool:
-        return bool(end and end.kind == "value" and end.is_explicit)
-
-    others, own = sorted(fields_in([reactions[field]]) - {field}), ends[field][side]
-    is_decided = all(is_given(ends[f][side]) for f in others) and not slopes_in([reactions[field]])
-    trees = [reactions[field], *(end.g for f in (field, *others) if (end := ends[f][side]))]
-    is_decided = is_decided and not (scalars_in(trees) or fluxes_in(trees))
-    matters = field in slopes_in(fluxes[f] for f in others) and (is_given(own) or not own)
-    return tuple(others) if is_decided and matters else ()
