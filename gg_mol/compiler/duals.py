@@ -17,7 +17,7 @@ _GAUSSIAN = 2 / math.sqrt(math.pi)
 
 
 def _finite(slope: Number) -> Number:
-    """Count a slope that is infinite, or 0 times that, as 0: no finite step can follow it."""
+    """Replace an infinite or NaN slope by 0, since no finite step can follow it."""
     return slope if type(slope) is int else np.where(np.abs(slope) < math.inf, slope, 0.0)
 
 
@@ -48,7 +48,8 @@ _PARTIALS: dict[str, tuple[Callable[..., Number], ...]] = {
     "erfc": (lambda r, a: -_GAUSSIAN * np.exp(-a * a),),
 }
 _LINEAR = ("add", "subtract", "negative")
-_FLAT = ("sign", "floor", "less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
+_COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
+_PIECEWISE_CONSTANT = ("sign", "floor", *_COMPARISONS)
 
 
 class Dual(Operand):
@@ -82,7 +83,6 @@ class Dual(Operand):
 
     @classmethod
     def apply(cls, name: str, *operands: Number) -> Number:
-        """Do one of NumPy's functions, and the chain rule."""
         if name in _LINEAR:
             return cls.mapped(operation(name), *operands)
         if name == "where":  # chooses among slopes, so a branch not taken cannot spoil them
@@ -94,7 +94,7 @@ class Dual(Operand):
             wins = a.value > b.value if name == "maximum" else a.value < b.value
             return cls.apply("where", wins | (a.value != a.value), a, b)
         result = operation(name)(*values)
-        if name in _FLAT:
+        if name in _PIECEWISE_CONSTANT:
             return result
         slopes: Slopes = {}
         for dual, rule in zip(duals, _PARTIALS[name], strict=True):
@@ -106,6 +106,6 @@ class Dual(Operand):
 
 
 class OuterDual(Dual):
-    """One whose value and slopes may be dual numbers themselves, which gives second derivatives."""
+    """A dual number whose value and slopes may be dual numbers, which gives second derivatives."""
 
     rank = 2.5

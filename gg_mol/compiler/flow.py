@@ -12,46 +12,45 @@ from llvmlite import ir
 
 from gg_mol.compiler.memory import Memory
 from gg_mol.compiler.operands import Number, Truth, is_exactly, mapped
-from gg_mol.compiler.trace import BOOLEAN, FLOAT, INTEGER, active, current
-from gg_mol.compiler.values import Value, as_value
+from gg_mol.compiler.values import BOOLEAN, FLOAT, INTEGER, Value, active, as_value, current
 
 T = TypeVar("T")
 
 
 def loop(count: int) -> Iterator[int]:
-    """Count from 0 up to `count`, like `range`. Traced, it yields once, for all the turns."""
+    """Count from 0 up to `count`, like `range`. Traced, it yields once, for all iterations."""
     if not (trace := active.get()):
         yield from range(count)
         return
     limit, before = as_value(count, INTEGER).code, trace.builder
     body, after = trace.block(), trace.block().block
-    first, turn = body.block, body.phi(INTEGER)
+    first, index = body.block, body.phi(INTEGER)
     with trace.scope(body, is_loop=True):
-        yield cast(int, Value(turn, trace.depth))
-    following = body.add(turn, INTEGER(1), flags=["nsw"])
-    turn.add_incoming(INTEGER(0), before.block)
-    turn.add_incoming(following, body.block)
+        yield cast(int, Value(index, trace.depth))
+    following = body.add(index, INTEGER(1), flags=["nsw"])
+    index.add_incoming(INTEGER(0), before.block)
+    index.add_incoming(following, body.block)
     body.cbranch(body.icmp_signed("<", following, limit), first, after)
     before.cbranch(before.icmp_signed(">", limit, INTEGER(0)), first, after)
     before.position_at_end(after)
 
 
 def whole(number: float) -> int:
-    """Cut a float down to an integer, like `int`."""
+    """Truncate a float to an integer, like `int`."""
     return cast(int, as_value(number, INTEGER)) if isinstance(number, Value) else int(number)
 
 
 def repeat(condition: Callable[[], Truth]) -> Iterator[None]:
-    """Loop for as long as ``condition()`` holds. Traced, it yields once, for all the turns."""
+    """Loop for as long as ``condition()`` holds. Traced, it yields once, for all iterations."""
     if not (trace := active.get()):
         while condition():
             yield
         return
     before, body, after = trace.builder, trace.block(), trace.block().block
-    start, turn = body.block, trace.block().block
+    start, iteration = body.block, trace.block().block
     with trace.scope(body, is_loop=True):
-        body.cbranch(as_value(condition(), BOOLEAN).code, turn, after)
-        body.position_at_end(turn)
+        body.cbranch(as_value(condition(), BOOLEAN).code, iteration, after)
+        body.position_at_end(iteration)
         yield
     body.branch(start)
     before.branch(start)
@@ -79,7 +78,7 @@ def when(condition: Truth) -> Callable[[Callable[[], object]], None]:
 
 
 class Return(Exception):
-    """How `return_if` leaves a kernel that runs as plain Python."""
+    """Raised by `return_if` to leave a kernel that runs as plain Python."""
 
 
 def return_if(condition: Truth, result: float | tuple[float, ...] | None) -> None:
@@ -89,13 +88,13 @@ def return_if(condition: Truth, result: float | tuple[float, ...] | None) -> Non
             raise Return(result)
         return
     test, onwards = as_value(condition, BOOLEAN).code, trace.block().block
-    give(result)
+    set_result(result)
     trace.builder.cbranch(test, trace.exit.block, onwards)
     trace.builder.position_at_end(onwards)
 
 
-def give(result: float | tuple[float, ...] | None) -> None:
-    """Write what the kernel that is being compiled returns if it ends now."""
+def set_result(result: float | tuple[float, ...] | None) -> None:
+    """Store the result of the kernel that is being traced."""
     trace = current()
     if isinstance(result, tuple):
         trace.record, block = type(result), Memory(Value(trace.function.args[0], 0))  # type: ignore[assignment]
@@ -130,7 +129,6 @@ class Variable(Generic[T]):
 
     @property
     def value(self) -> T:
-        """What it holds now."""
         return mapped(self._load, self._slots) if self._is_traced else self._plain
 
     @value.setter
@@ -146,6 +144,6 @@ class Variable(Generic[T]):
 
     def _store(self, slot: int | ir.Value, number: Number) -> None:
         if type(slot) is int:
-            assert is_exactly(number, slot), "the initial value has no room for this"
+            assert is_exactly(number, slot), "an int in the initial value cannot change"
         else:
             current().builder.store(as_value(number, FLOAT, self._width).code, slot)

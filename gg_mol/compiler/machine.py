@@ -9,7 +9,7 @@ from collections.abc import Callable
 from llvmlite import binding as llvm
 from llvmlite import ir
 
-from gg_mol.compiler.trace import FLOAT, POINTER, SIGNATURE
+from gg_mol.compiler.values import FLOAT, POINTER, SIGNATURE
 
 _FLUSH_SUBNORMALS = 0x8040  # the bits FTZ and DAZ of x86's register MXCSR
 
@@ -41,7 +41,7 @@ def _generator(triple: str, cpu: str, features: str) -> llvm.TargetMachine:
 def optimized(
     source: str, triple: str, cpu: str, features: str = ""
 ) -> tuple[llvm.ModuleRef, llvm.TargetMachine]:
-    """Return a module that is ready for a target to generate code from, and that target.
+    """Return the optimized module, and the target machine that generates its code.
 
     Tracing has already shared and hoisted what it can, so two quick passes are enough.
     """
@@ -57,17 +57,17 @@ def optimized(
 
 
 class MachineCode:
-    """A function at `address`, for as long as this object lives; and what it `needs` alive."""
+    """A compiled function. Its `address` is valid, and its callees live, as long as this does."""
 
-    def __init__(self, source: ir.Module, needs: object = None) -> None:
+    def __init__(self, source: ir.Module, callees: object = None) -> None:
         module, target = optimized(str(source), *_host())
         with module:
             code = target.emit_object(module)
-        # An engine that only links is small. It takes a target for its own, and never uses it.
-        idle = llvm.Target.from_triple(_host()[0]).create_target_machine(jit=True)
-        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), idle)
+        # An engine that only links is small. It owns its target machine, so it gets a spare one.
+        spare = llvm.Target.from_triple(_host()[0]).create_target_machine(jit=True)
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), spare)
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-        self.address, self.needs = self._engine.get_function_address(source.name), needs
+        self.address, self.callees = self._engine.get_function_address(source.name), callees
 
 
 def gateway_module(triple: str) -> ir.Module:

@@ -12,15 +12,13 @@ import numpy as np
 from llvmlite import ir
 
 from gg_mol.compiler.operands import Number, Operand, is_exactly, mapped, operation
-from gg_mol.compiler.trace import FLOAT, INTEGER, LINE, SINGLE, current
-from gg_mol.compiler.values import Value, as_value, computed
+from gg_mol.compiler.values import FLOAT, INTEGER, LINE, SINGLE, Value, as_value, computed, current
 
 _ADDRESS = ctypes.addressof
 _FIRST_BYTE: Callable[..., ctypes.c_char] = ctypes.c_char.from_buffer
 
 
 def address_of(array: np.ndarray) -> int:
-    """Return where the numbers of a NumPy array begin."""
     if array.flags.carray and array.size:  # this takes a third of the other's time
         return _ADDRESS(_FIRST_BYTE(array))
     assert array.size < 2 or array.strides[-1] == 8
@@ -30,7 +28,7 @@ def address_of(array: np.ndarray) -> int:
 class Vectors(np.ndarray):
     """An array of shape (..., items, lanes). A kernel reads its last two axes as one `Row`."""
 
-    address = 0  # where `empty` has made it; a view has to be asked
+    address = 0  # cached by `empty`; 0 in a view
 
     @classmethod
     def empty(cls, *shape: int, spare_rows: int = 0, zeroed: bool = False) -> Vectors:
@@ -43,17 +41,19 @@ class Vectors(np.ndarray):
             count, rows, items, width = shape
             size, row = size + count * spare_rows * items * width, 8 * items * width
             strides = (rows + spare_rows) * row, row, 8 * width, 8
-        start = _ADDRESS(_FIRST_BYTE(room := (np.zeros if zeroed else np.empty)(size + LINE // 8)))
-        vectors = np.ndarray.__new__(cls, shape, float, room, -start % LINE, strides)
+        start = _ADDRESS(
+            _FIRST_BYTE(buffer := (np.zeros if zeroed else np.empty)(size + LINE // 8))
+        )
+        vectors = np.ndarray.__new__(cls, shape, float, buffer, -start % LINE, strides)
         vectors.address = start + -start % LINE
         return vectors
 
     @classmethod
     def of_singles(cls, rows: int, items: int, width: int) -> Vectors:
-        """Return zeros in single precision, for numbers that are read often and may be rough."""
-        room = cls.empty(-(-rows // 2), items, width, zeroed=True)
-        singles = np.ndarray.__new__(cls, (rows, items, width), np.float32, room)
-        singles.address = room.address
+        """Return zeros in single precision, for numbers that are read often and need few digits."""
+        buffer = cls.empty(-(-rows // 2), items, width, zeroed=True)
+        singles = np.ndarray.__new__(cls, (rows, items, width), np.float32, buffer)
+        singles.address = buffer.address
         return singles
 
 
@@ -67,12 +67,11 @@ class Row(Operand):
 
     @classmethod
     def mapped(cls, function: Callable[..., Number], *rows: Number) -> Row:
-        """Call `function` on the corresponding numbers."""
         return cls(mapped(function, *(cast(Row, row).items for row in rows)))
 
     @classmethod
     def apply(cls, name: str, *operands: Number) -> Row:
-        """Do one of NumPy's functions for each item. What is no Row goes with every item."""
+        """Apply one of NumPy's functions to each item. An operand that is no Row is broadcast."""
         size = max(len(operand.items) for operand in operands if isinstance(operand, Row))
         lists = [o.items if isinstance(o, Row) else [o] * size for o in operands]
         return cls(map(operation(name), *lists))
@@ -90,8 +89,6 @@ class Memory:
 
     Attributes
     ----------
-    pointer : Value
-    kind : llvmlite.ir.Type
     strides : tuple
         For each axis that is indexed, in numbers.
     items, width : int
@@ -119,14 +116,13 @@ class Memory:
             rest.write(item, number)
 
     def read(self, position: int) -> Value:
-        """Return one number or vector, counting through all the axes."""
+        """Load the number or vector at a flat position, which counts through all the axes."""
         trace, kind = current(), ir.VectorType(self.kind, self.width) if self.width else self.kind
         pointer = self._after(position * (self.width or 1))
         found = Value(trace.builder.load(pointer.code, typ=kind, align=self._bytes), trace.depth)
         return as_value(found, FLOAT) if self.kind is SINGLE else found
 
     def write(self, position: int, value: Number) -> None:
-        """Set what `read` returns."""
         number = as_value(value, FLOAT) if self.kind is SINGLE else value
         code, place = as_value(number, self.kind, self.width).code, position * (self.width or 1)
         current().builder.store(code, self._after(place).code, align=self._bytes)
@@ -135,21 +131,21 @@ class Memory:
     def _bytes(self) -> int:
         return 4 if self.kind is SINGLE else 8
 
-    def write_early(self, position: int, word: Value) -> None:
+    def write_hoisted(self, position: int, word: Value) -> None:
         """Write a word that nothing else changes, before any loop that it does not depend on."""
         place = self._after(position).code
         current().once(object(), word.depth, lambda builder, _: builder.store(word.code, place, 8))
 
     def numbers(self, index: int) -> Memory:
-        """Return all from `index` on, as single numbers."""
+        """Return the array from `index` on, viewed as single numbers."""
         return Memory(self._at(index).pointer)
 
     def lanes(self, position: int) -> Memory:
-        """Return the single numbers of the vector at this position of `read`."""
+        """Return the vector at a flat position, viewed as single numbers."""
         return Memory(self.shifted(position).pointer)
 
     def shifted(self, position: int) -> Memory:
-        """Return the same array, as if it began at this position of `read`."""
+        """Return the same array, as if it began at a flat position."""
         return dataclasses.replace(self, pointer=self._after(position * (self.width or 1)))
 
     def part(self, start: int, *shape: int) -> Memory:
@@ -184,6 +180,6 @@ def _element(builder: ir.IRBuilder, pointer: ir.Value, offset: ir.Value, size: i
 
 
 def scratch(rows: int, items: int, width: int) -> Memory:
-    """Return room for `Vectors` of this shape that lasts through the call."""
+    """Return memory for `Vectors` of this shape, which lasts until the kernel returns."""
     pointer = Value(current().reserve(8 * rows * items * width), 0)
     return Memory(pointer, FLOAT, (items * width,), items, width)

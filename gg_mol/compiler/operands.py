@@ -1,4 +1,4 @@
-"""What lets NumPy's functions work on things that are not arrays."""
+"""The base class by which NumPy's functions work on traced values, dual numbers and blocks."""
 
 from __future__ import annotations
 
@@ -15,10 +15,7 @@ T = TypeVar("T")
 class Operand(NDArrayOperatorsMixin):
     """Sends Python's operators, NumPy's ufuncs and `numpy.where` to `apply`.
 
-    Attributes
-    ----------
-    rank : float
-        Of the operands of one operation, the class of highest rank does it.
+    Among the operands of an operation, the class with the highest `rank` carries it out.
     """
 
     rank: ClassVar[float]
@@ -36,12 +33,12 @@ class Operand(NDArrayOperatorsMixin):
     def __array_ufunc__(
         self, ufunc: np.ufunc, method: str, *operands: Number, **_: object
     ) -> Number:
-        return _leader(operands).apply(ufunc.__name__, *operands)
+        return _highest_ranked(operands).apply(ufunc.__name__, *operands)
 
     def __array_function__(
         self, function: Callable[..., object], types: object, operands: Sequence[Number], _: object
     ) -> Number:
-        return _leader(operands).apply(function.__name__, *operands)
+        return _highest_ranked(operands).apply(function.__name__, *operands)
 
     def __bool__(self) -> bool:
         raise TypeError("a traced value has no truth yet; use numpy.where or flow.when")
@@ -57,7 +54,7 @@ Number: TypeAlias = float | np.ndarray | Operand
 Truth: TypeAlias = bool | np.bool_ | np.ndarray | Operand
 
 
-def _leader(operands: Sequence[object]) -> Any:
+def _highest_ranked(operands: Sequence[object]) -> Any:
     leader, highest = operands[0], 0.0
     for operand in operands:
         if isinstance(operand, Operand) and operand.rank > highest:
@@ -74,7 +71,7 @@ def mapped(function: Callable[..., object], nest: T, *others: object) -> T:
 
 
 def _mapped(function: Callable[..., object], *nests: Any) -> Any:
-    first = _leader(nests)
+    first = _highest_ranked(nests)
     if isinstance(first, dict):
         keys = dict.fromkeys(key for nest in nests for key in nest)
         return {key: _mapped(function, *(nest.get(key, 0) for nest in nests)) for key in keys}
@@ -86,7 +83,7 @@ def _mapped(function: Callable[..., object], *nests: Any) -> Any:
 
 def where(condition: Truth, a: T, b: T) -> T:
     """Choose like `numpy.where`, but leave plain numbers plain."""
-    if isinstance(condition, bool | np.bool_) and not isinstance(_leader((a, b)), Operand):
+    if isinstance(condition, bool | np.bool_) and not isinstance(_highest_ranked((a, b)), Operand):
         return a if condition else b
     return a if a is b else np.where(condition, a, b)  # type: ignore[call-overload]
 
@@ -109,9 +106,9 @@ def operation(name: str) -> Callable[..., Number]:
     return getattr(scipy.special, name)
 
 
-def is_exactly(operand: object, whole: int) -> bool:
-    """Say whether an operand is this Python int: a 0 or 1 of structure, which costs nothing.
+def is_exactly(operand: object, integer: int) -> bool:
+    """Say whether an operand is this Python int: a structural 0 or 1, which costs nothing.
 
     The float 0.0 is a number like any other, so 0.0 times infinity is still NaN.
     """
-    return type(operand) is int and operand == whole
+    return type(operand) is int and operand == integer

@@ -1,16 +1,27 @@
-"""Numbers that are not known yet: arithmetic on them writes instructions."""
+"""Tracing: the LLVM function that is being written, and the values whose arithmetic writes it."""
 
 from __future__ import annotations
 
+import ctypes
 import functools
-from collections.abc import Callable, Hashable, Sequence
-from typing import cast
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from llvmlite import ir
 
 from gg_mol.compiler.operands import Number, Operand, Truth, is_exactly
-from gg_mol.compiler.trace import BOOLEAN, FLOAT, INTEGER, SINGLE, current
+
+FLOAT, INTEGER, BOOLEAN, POINTER = ir.DoubleType(), ir.IntType(64), ir.IntType(1), ir.PointerType()
+SINGLE = ir.FloatType()  # only in memory: it is computed with as a FLOAT
+LINE = 64  # bytes in a line of the cache, and in the widest vector
+SIGNATURE = ir.FunctionType(FLOAT, [POINTER])  # a kernel's arguments are 8-byte words in memory
+
+NO_MEMORY = ctypes.c_int64()  # set by a kernel whose malloc failed; it has then done nothing
+T = TypeVar("T")
 
 _LANE = ir.IntType(32)
 _ARITHMETIC = {"add": "add", "subtract": "sub", "multiply": "mul", "divide": "div"}
@@ -23,6 +34,131 @@ _CONVERSIONS |= {(INTEGER, FLOAT): "sitofp", (FLOAT, INTEGER): "fptosi"}
 _CONVERSIONS |= {(SINGLE, FLOAT): "fpext", (FLOAT, SINGLE): "fptrunc"}
 _INTRINSICS = {"sqrt": "sqrt", "absolute": "fabs", "floor": "floor"}
 _C_NAMES = {"arcsin": "asin", "arccos": "acos", "arctan": "atan", "power": "pow"}
+
+active: ContextVar[Trace | None] = ContextVar("active", default=None)
+
+
+def current() -> Trace:
+    trace = active.get()
+    assert trace, "this works only in a kernel that is being compiled"
+    return trace
+
+
+class _Scope(NamedTuple):
+    builder: ir.IRBuilder
+    is_loop: bool
+    computed: list[Hashable]
+
+
+class Trace:
+    """A function with its open loops and branches.
+
+    Attributes
+    ----------
+    entry : IRBuilder
+        For variables and memory that last through the whole call.
+    result, exit
+        To return, store into `result` and branch to `exit`.
+    words : int
+        The number of 8-byte words that its arguments take.
+    record : type or None
+        The NamedTuple that it returns, if any.
+    flags : tuple of str
+        LLVM's fast-math flags. The only one in use lets a product be fused into a sum.
+    callees : list
+        The compiled kernels that it calls, which must live as long as it does.
+    """
+
+    def __init__(self, name: str) -> None:
+        self.module = ir.Module(name)
+        self.function = ir.Function(self.module, SIGNATURE, name)
+        self.entry, self._body, self.exit = self.block(), self.block(), self.block()
+        self.result = self.entry.alloca(FLOAT)
+        self.flags: tuple[str, ...] = ("contract",)
+        self.callees: list[object] = []
+        self.words = 0
+        self.record: type[NamedTuple] | None = None
+        self._scopes = [_Scope(ir.IRBuilder(self._body.block), False, [])]
+        self._known: dict[Hashable, Any] = {}
+        self._heap: tuple[ir.GlobalVariable, ir.Value] | None = None
+
+    @property
+    def builder(self) -> ir.IRBuilder:
+        """The builder that takes the next instruction."""
+        return self._scopes[-1].builder
+
+    @property
+    def depth(self) -> int:
+        """The number of open loops and branches."""
+        return len(self._scopes) - 1
+
+    def block(self) -> ir.IRBuilder:
+        return ir.IRBuilder(self.function.append_basic_block())
+
+    @contextmanager
+    def scope(self, builder: ir.IRBuilder, is_loop: bool) -> Iterator[None]:
+        """Write the body of a loop or a branch. The block before it stays open meanwhile."""
+        self._scopes.append(_Scope(builder, is_loop, []))
+        yield
+        for key in self._scopes.pop().computed:
+            del self._known[key]
+
+    def once(self, key: Hashable, depth: int, make: Callable[[ir.IRBuilder, int], T]) -> T:
+        """Emit an instruction without side effects only once, and hoist it out of loops.
+
+        `depth` is that of its deepest operand.
+        """
+        if key not in self._known:
+            while depth < self.depth and not self._scopes[depth + 1].is_loop:
+                depth += 1
+            self._known[key] = make(self._scopes[depth].builder, depth)
+            self._scopes[depth].computed.append(key)
+        return self._known[key]
+
+    def declared(self, name: str, result: ir.Type, arguments: Sequence[ir.Type]) -> ir.Function:
+        """Return a function of LLVM or of the C library."""
+        found = self.module.globals.get(name)
+        return found or ir.Function(self.module, ir.FunctionType(result, arguments), name)
+
+    def reserve(self, size: int) -> ir.Value:
+        """Return a pointer to `size` bytes. They come from the heap, as a stack can be small."""
+        entry = self.entry
+        if not self._heap:
+            total = ir.GlobalVariable(self.module, INTEGER, "reserved")
+            total.linkage, total.initializer = "internal", INTEGER(0)
+            malloc = self.declared("malloc", POINTER, [INTEGER])
+            start = entry.call(malloc, [entry.add(entry.load(total), INTEGER(LINE))])
+            self.exit.call(self.declared("free", ir.VoidType(), [POINTER]), [start])
+            address = entry.ptrtoint(start, INTEGER)
+            self._malloc_failed = entry.icmp_signed("==", address, INTEGER(0))
+            self._heap = total, entry.and_(entry.add(address, INTEGER(LINE)), INTEGER(-LINE))
+        total, aligned = self._heap
+        used, total.initializer = total.initializer, INTEGER(total.initializer.constant + size)
+        return entry.inttoptr(entry.add(aligned, used), POINTER)
+
+    def finish(self) -> ir.Module:
+        self.builder.branch(self.exit.block)
+        if self._heap:
+            fail = self.block()
+            fail.store(INTEGER(1), fail.inttoptr(INTEGER(ctypes.addressof(NO_MEMORY)), POINTER))
+            fail.ret(FLOAT(math.nan))
+            self.entry.cbranch(self._malloc_failed, fail.block, self._body.block)
+        else:
+            self.entry.branch(self._body.block)
+        self.exit.ret(self.exit.load(self.result))
+        return self.module
+
+
+class strict_rounding:
+    """Rounds after every operation, as NumPy does. Fused, ``a*b - a*b`` need not be zero."""
+
+    def __enter__(self) -> None:
+        if trace := active.get():
+            self._usual, trace.flags = trace.flags, ()
+
+    def __exit__(self, *_: object) -> None:
+        if trace := active.get():
+            trace.flags = self._usual
 
 
 class Value(Operand):
@@ -49,15 +185,14 @@ class Value(Operand):
 
     @classmethod
     def apply(cls, name: str, *operands: Number) -> Number:
-        """Write the instructions for one of NumPy's functions."""
         if (simple := _simplified(name, *operands)) is not None:
             return simple
         width = max(getattr(operand, "width", 0) for operand in operands)
         if name == "where":
-            return computed("select", _truth(operands[0]), *_alike(operands[1:], width))
+            return computed("select", _truth(operands[0]), *_promoted(operands[1:], width))
         if name in _LOGIC:
-            return computed(_LOGIC[name], *_alike([*map(_truth, operands)], width))
-        values = _alike(operands, width, FLOAT if name == "divide" else BOOLEAN)
+            return computed(_LOGIC[name], *_promoted([*map(_truth, operands)], width))
+        values = _promoted(operands, width, FLOAT if name == "divide" else BOOLEAN)
         is_float, flags = values[0].kind == FLOAT, current().flags
         if name in _ARITHMETIC:
             operation = "f" * is_float + _ARITHMETIC[name]
@@ -69,17 +204,16 @@ class Value(Operand):
             return computed("ashr", *values)
         if name == "negative":
             return computed("fneg" if is_float else "neg", *values)
-        return computed(_call, name, *_alike(values, width, FLOAT))
+        return computed(_call, name, *_promoted(values, width, FLOAT))
 
     def lane(self, index: int) -> Value:
-        """Return what one lane holds."""
         return computed("extract_element", self, as_value(index, INTEGER))
 
 
 def computed(
     operation: str | Callable[..., ir.Value], *operands: Hashable | Value, **options: Hashable
 ) -> Value:
-    """Return the result of a method of the IR builder, or a function of it, that has no effects."""
+    """Emit a method of the IR builder, or a function of it, that has no side effects."""
     key: list[Hashable] = [operation, *options.items()]
     codes, depth = [], 0
     for operand in operands:
@@ -111,11 +245,11 @@ def as_value(operand: Number | Truth, kind: ir.Type = None, width: int = 0) -> V
         conversion = _CONVERSIONS[operand.kind, kind]
         target = ir.VectorType(kind, operand.width) if operand.width else kind
         operand = computed(conversion, operand, target)
-    return computed(_spread, operand, width) if width > operand.width else operand
+    return computed(_broadcast, operand, width) if width > operand.width else operand
 
 
 def rolled(operand: Number, by: int) -> Number:
-    """Give each lane what the lane `by` further on holds, going round at the ends."""
+    """Rotate a vector, so that lane k gets the value of lane ``k + by``."""
     if not isinstance(operand, Value) or not (width := operand.width):
         return operand
     return computed(_shuffled, operand, operand, *((lane + by) % width for lane in range(width)))
@@ -155,7 +289,7 @@ def _truth(operand: Number) -> Value:
     return as_value(operand if _kind(operand) == BOOLEAN else operand != 0)
 
 
-def _alike(operands: Sequence[Number], width: int, least: ir.Type = BOOLEAN) -> list[Value]:
+def _promoted(operands: Sequence[Number], width: int, least: ir.Type = BOOLEAN) -> list[Value]:
     kinds = [least, *map(_kind, operands)]
     kind = FLOAT if FLOAT in kinds else INTEGER if INTEGER in kinds else BOOLEAN
     return [as_value(operand, kind, width) for operand in operands]
@@ -177,7 +311,7 @@ def _simplified(name: str, a: Number, b: Number = 0, c: Number = 0) -> Number | 
         case "where" if b is c:
             return b
         case "power" if isinstance(b, float | int) and (b == 0.5 or b == int(b)):
-            return np.sqrt(a) if b == 0.5 else _whole_power(a, int(b))
+            return np.sqrt(a) if b == 0.5 else _integer_power(a, int(b))
         case "square":
             return a * a
         case "maximum" | "minimum":  # NaN wins, as in NumPy
@@ -194,10 +328,10 @@ def _simplified(name: str, a: Number, b: Number = 0, c: Number = 0) -> Number | 
     return None
 
 
-def _whole_power(base: Number, exponent: int) -> Number:
+def _integer_power(base: Number, exponent: int) -> Number:
     if exponent <= 1:
-        return 1.0 / _whole_power(base, -exponent) if exponent < 0 else base if exponent else 1.0
-    half = _whole_power(base, exponent // 2)
+        return 1.0 / _integer_power(base, -exponent) if exponent < 0 else base if exponent else 1.0
+    half = _integer_power(base, exponent // 2)
     return half * half * (base if exponent % 2 else 1)
 
 
@@ -205,7 +339,7 @@ def _shuffled(builder: ir.IRBuilder, first: ir.Value, second: ir.Value, *lanes: 
     return builder.shuffle_vector(first, second, ir.VectorType(_LANE, len(lanes))(list(lanes)))
 
 
-def _spread(builder: ir.IRBuilder, scalar: ir.Value, width: int) -> ir.Value:
+def _broadcast(builder: ir.IRBuilder, scalar: ir.Value, width: int) -> ir.Value:
     one = builder.insert_element(ir.VectorType(scalar.type, 1)(None), scalar, _LANE(0))
     return _shuffled(builder, one, one, *[0] * width)
 

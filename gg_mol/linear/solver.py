@@ -18,17 +18,17 @@ _OF_A_STEP = 0.01  # the part of a step's tolerance that a solve may use
 
 
 class Accuracy(NamedTuple):
-    """How far an iterative solve may err.
+    """The error that an iterative solve may make.
 
     Attributes
     ----------
     relative : float
-        As a part of its solution, or of its load.
+        The error relative to the solution, or to the right-hand side.
     rtol, atol : float, State or None
-        Those of an adaptive step. A solve for a change of the state goes by these instead, plus
-        the `least` part of that change.
+        The tolerances of an adaptive step. A solve for a change of the state uses these instead,
+        plus the fraction `least` of that change.
     strictness : float
-        By which all of that is divided, for a solve whose error will be magnified.
+        A divisor of all of these, for a solve whose error will be magnified.
     """
 
     relative: float
@@ -66,3 +66,15 @@ def direct(solve: Callable[[Array], Array] | None) -> Solver:
         return Solved(solve(b)) if solve else Solved(np.full_like(b, np.nan), has_failed=True)
 
     return solver
+
+
+def transformed(
+    solver: Solver, before: Callable[[Array], Array], after: Callable[[Array], Array] = np.asarray
+) -> Solver:
+    """Return the Solver that gives ``after(x)``, where `solver` finds x for ``before(b)``."""
+
+    def solve(b: Array, tolerance: float = TO_ROUND_OFF) -> Solved:
+        x, has_failed = solver(before(b), tolerance)
+        return Solved(after(x), has_failed)
+
+    return solve

@@ -3,37 +3,38 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gg_mol.checks import Indices
-from gg_mol.linear.solver import Solver
+from gg_mol.checks import Array, Indices
+from gg_mol.linear.solver import TO_ROUND_OFF, Solved, Solver, transformed
 from gg_mol.systems.meter import ITERATIONS
 
 if TYPE_CHECKING:
     from scipy import sparse
 
-    from gg_mol.linear.cholmod import Cholesky
-    from gg_mol.linear.on_grids import Multigrids
+    from gg_mol.linear.arrays.cholmod import Cholesky
+    from gg_mol.linear.grid.gmres import ArrayGmres
     from gg_mol.systems.pde import PDE
 
 GRID_SOLVERS = ("multigrid", "cholmod", "superlu")
 
 
 class GridSolver:
-    """One of them, by its `name`, for the grid of a `pde`."""
+    """One of the `GRID_SOLVERS`, by its `name`, for the grid of a `pde`."""
 
     def __init__(self, name: str, pde: PDE) -> None:
         self.name, self.pde = name, pde
 
     def named(self, name: str) -> GridSolver:
-        """Return another for the same grid."""
+        """Return another solver for the same grid."""
         return GridSolver(name, self.pde)
 
     @property
     def general(self) -> GridSolver:
-        """Itself, or if it needs symmetry the default: for what serves a run besides its steps."""
+        """The solver for matrices other than the steps', which need not be symmetric."""
         return self.named("multigrid") if self.name == "cholmod" else self
 
     @property
@@ -44,20 +45,19 @@ class GridSolver:
 
     @functools.cached_property
     def _cholesky(self) -> Cholesky:
-        from gg_mol.linear.cholmod import Cholesky
+        from gg_mol.linear.arrays.cholmod import Cholesky
 
         return Cholesky()
 
     @functools.cached_property
-    def _multigrids(self) -> Multigrids:
-        from gg_mol.linear.on_grids import Lattice, Multigrids
+    def _geometric(self) -> ArrayGmres:
+        from gg_mol.linear.grid.gmres import ArrayGmres
 
-        shape, periodic = self.pde.lowered.layout.shape, self.pde.equations.periodic
-        return Multigrids(Lattice(shape, periodic, self.aspect))
+        return ArrayGmres(self.pde.lowered.layout.shape, self.pde.equations.periodic, self.aspect)
 
     def factorize(self, matrix: sparse.csc_array, counts: Indices) -> Solver:
         """Return the solver of a matrix with any number of unknowns in each cell."""
-        from gg_mol.linear import equilibration, lu
+        from gg_mol.linear.arrays import cholmod, lu
 
         weights, volumes = self.pde.row_weights(), self.pde.lowered.mesh.volumes.reshape(-1, 1)
         if (fields := matrix.shape[0] // len(volumes)) != weights.shape[1]:
@@ -65,8 +65,37 @@ class GridSolver:
         if self.name == "superlu":
             return lu.factorize_equations(matrix, fields)
         if self.name == "cholmod":
-            weights = equilibration.symmetrizing_weights(matrix, weights)
+            weights = cholmod.symmetrizing_weights(matrix, weights)
             return self._cholesky.factorize(matrix, weights.ravel())
-        note = functools.partial(np.add.at, counts, ITERATIONS)
-        iterative = functools.partial(self._multigrids.factorize, weights=weights, note=note)
-        return equilibration.balanced(iterative, matrix, fields)
+        count = functools.partial(np.add.at, counts, ITERATIONS)
+        return lu.balanced(lambda even: self._multigrid(even, weights, count), matrix, fields)
+
+    def _multigrid(
+        self, matrix: sparse.csc_array, weights: Array, count: Callable[[int], object]
+    ) -> Solver:
+        """Use geometric multigrid, or algebraic if that does not suit or once it has failed."""
+        from scipy import sparse
+
+        from gg_mol.linear.arrays import aggregation
+
+        if matrix.dtype.kind == "c":  # the real and the imaginary parts become fields of their own
+            one, i = np.eye(2), np.array([[0.0, -1], [1, 0]])
+            real = sparse.kron(matrix.real, one, "csc") + sparse.kron(matrix.imag, i, "csc")
+            return transformed(
+                self._multigrid(real, weights.repeat(2, 1), count),
+                lambda b: np.ascontiguousarray(b, complex).view(float),
+                lambda x: x.view(complex),
+            )
+        algebraic = functools.cache(lambda: aggregation.factorize(matrix, weights, count))
+        if not (geometric := self._geometric.factorize(matrix.tocoo(), weights)):
+            return algebraic()
+
+        def solve(b: Array, tolerance: float = TO_ROUND_OFF) -> Solved:
+            if not algebraic.cache_info().currsize:
+                cycles, has_converged = geometric(x := np.array(b, float), tolerance)
+                count(int(cycles))
+                if has_converged:
+                    return Solved(x)
+            return algebraic()(b, tolerance)
+
+        return solve

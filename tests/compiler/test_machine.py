@@ -11,8 +11,7 @@ from llvmlite import binding as llvm
 
 import gg_mol as gg
 from gg_mol.compiler import machine
-from gg_mol.compiler.arguments import Unrolled, flattened
-from gg_mol.compiler.kernels import Kernel
+from gg_mol.compiler.kernels import Kernel, Unrolled, flattened
 from tests.support import run_python
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.sparse import linalg
 
 import gg_mol as gg
-from gg_mol.linear import aggregation
+from gg_mol.linear.arrays import aggregation
 from tests.plane.support import BUMP, grid, plate, tumour
 from tests.support import FIXED, ODES, Heun, needs, slopes
 
@@ -157,7 +157,7 @@ def test_the_papers_scheme_is_the_same_by_each_solver(solver):
 
 @needs("sksparse")
 def test_cholmod_factors_a_constant_matrix_once_and_refuses_an_unsymmetric_one(monkeypatch):
-    from gg_mol.linear.cholmod import Cholesky
+    from gg_mol.linear.arrays.cholmod import Cholesky
 
     calls, factorize = [], Cholesky.factorize
     monkeypatch.setattr(Cholesky, "factorize", lambda *a: calls.append(0) or factorize(*a))

@@ -1,0 +1,1 @@
+"""Compiled direct solvers for the block-tridiagonal matrices of one dimension."""
