@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,38 +19,48 @@ from gg_mol.integration.options import DEFAULT_TIMES
 from gg_mol.results.solution import Solution
 from gg_mol.systems.system import System
 
-Fields = Mapping[str, Array]  # each of shape (times, cells)
-
+Norm = Literal["l1", "l2", "max"]
+At = Literal["end", "all"]
 Exact = Mapping[str, object] | Callable[[float], ArrayLike]  # expressions; for a System, its state
+FieldValues = dict[str, Array]  # each of shape (times, cells)
 
-NORMS = ("l1", "l2", "max")
-ROUND_OFF = 1e-13  # relative: what some thousand steps of double precision can be trusted to
-
-
-def norm_of(values: Array, mesh: Domain | None, norm: str) -> float:
-    """Return a norm at the worst time. l1 and l2 are means by volume, so all are on one scale."""
-    if norm == "max":
-        return float(np.abs(values).max())
-    power = 1 if norm == "l1" else 2
-    with np.errstate(over="ignore"):
-        sizes = np.abs(values.reshape(-1, mesh.cells) if mesh else values) ** power
-        means = np.average(sizes, -1, weights=mesh.volumes.ravel() if mesh else None)
-    return float(means.max() ** (1 / power))
+MARGIN = 10  # an error counts only if it is so many times its own uncertainty
+_ROUND_OFF = 1e-13  # relative: what some thousand steps of double precision can be trusted to
 
 
-def times_at(problem: Problem | System, at: str) -> Array:
-    """Return the times at which errors are taken."""
-    is_all = checks.word(at, ("end", "all"), "at") == "all"
-    return np.linspace(*problem.t_span, DEFAULT_TIMES)[1 if is_all else -1 :]
+class ErrorNorm:
+    """A norm in space, taken at the worst of some `times`: the end, or evenly spaced ones."""
+
+    def __init__(self, problem: Problem | System, norm: Norm, at: At) -> None:
+        self.name = checks.word(norm, get_args(Norm), "norm")
+        is_all = checks.word(at, get_args(At), "at") == "all"
+        self.times = np.linspace(*problem.t_span, DEFAULT_TIMES)[1 if is_all else -1 :]
+        end = f"t = {self.times[-1]:g}"
+        when = f"the worst of {len(self.times)} times up to {end}" if is_all else end
+        self.settings: dict[str, object] = {"norm": self.name, "measured at": when}
+
+    def __call__(self, values: Array, mesh: Domain | None) -> float:
+        """Return the norm of a field. l1 and l2 are means by volume, so all are on one scale."""
+        if self.name == "max":
+            return float(np.abs(values).max())
+        power = 1 if self.name == "l1" else 2
+        with np.errstate(over="ignore"):
+            sizes = np.abs(values.reshape(-1, mesh.cells) if mesh else values) ** power
+            means = np.average(sizes, -1, weights=mesh.volumes.ravel() if mesh else None)
+        return float(means.max() ** (1 / power))
 
 
-def times_label(times: Array) -> str:
-    """Say when errors were taken."""
-    end = f"t = {times[-1]:g}"
-    return end if len(times) == 1 else f"the worst of {len(times)} times up to {end}"
+def round_off(values: Array) -> float:
+    return _ROUND_OFF * float(np.abs(values).max())
 
 
-def saved_fields(solution: Solution, times: Array) -> Fields:
+def floor_status(error: float, floors: dict[str, float]) -> str:
+    """Return "ok", or name the highest of the `floors` if the error is not above it."""
+    cause = max(floors, key=floors.__getitem__)
+    return "ok" if error > floors[cause] else f"floor: {cause}"
+
+
+def saved_fields(solution: Solution, times: Array) -> FieldValues:
     """Return each field at the last saved times; a System of callables has the one field "y".
 
     A lumped unknown counts as a field that is the same everywhere.
@@ -62,7 +73,7 @@ def saved_fields(solution: Solution, times: Array) -> Fields:
     return fields | {z: np.multiply.outer(solution[z][rows], ones) for z in solution.lumped}
 
 
-def exact_fields(problem: Problem | System, exact: Exact, times: Array) -> Fields:
+def exact_fields(problem: Problem | System, exact: Exact, times: Array) -> FieldValues:
     """Return the cell averages of a known solution."""
     if not isinstance(problem, Problem):
         rows = [checks.vector(np.atleast_1d(exact(t)), "exact") for t in times if callable(exact)]

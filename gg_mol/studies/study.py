@@ -25,8 +25,17 @@ Fields = str | Sequence[str] | None
 
 
 def rows_of(table: pd.DataFrame, fields: list[str]) -> pd.DataFrame:
-    """Return the rows of a table that belong to some fields."""
     return table[table.field.isin(fields)].reset_index(drop=True)
+
+
+def failure_notes(table: pd.DataFrame) -> list[str]:
+    """Say which methods of a study's table have runs that failed, or that warned."""
+    rows = {"failed": table.status.str.startswith("failed"), "gave a warning": table.warning != ""}
+    return [
+        f"Some runs of {', '.join(table.method[found].unique())} {what}; see the table's notes."
+        for what, found in rows.items()
+        if found.any()
+    ]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

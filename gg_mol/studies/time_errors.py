@@ -1,38 +1,25 @@
-"""Errors in time of several methods at several steps or tolerances, against a checked reference."""
+"""Errors in time of several methods, at several steps or tolerances."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from gg_mol import checks
-from gg_mol.description.model import unknowns_of
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, Unavailable
+from gg_mol.integration.guards.breakpoints import restarts_in
+from gg_mol.integration.options import STEADY
 from gg_mol.progress import Progress
-from gg_mol.results.solution import Stats, origin_of
+from gg_mol.results.solution import origin_of
 from gg_mol.studies import runs
-from gg_mol.studies.invariants import Invariants
-from gg_mol.studies.norms import (
-    NORMS,
-    ROUND_OFF,
-    Exact,
-    Fields,
-    exact_fields,
-    norm_of,
-    saved_fields,
-    times_at,
-    times_label,
-)
-from gg_mol.studies.reference import references
-from gg_mol.studies.runs import Outcome
-from gg_mol.studies.slopes import MARGIN, floor_status
+from gg_mol.studies.comparisons import Methods, MethodVariant, distinct, mean_label, method_variants
+from gg_mol.studies.norms import MARGIN, At, Exact, Norm, floor_status, round_off
+from gg_mol.studies.reference import Invariants, Reference
 from gg_mol.studies.study import Row
-from gg_mol.studies.variants import Entrant, Methods, entrants
 from gg_mol.systems.system import System
 
 _DEFAULT_STEPS = (2000, 4000, 8000, 16000)
@@ -40,7 +27,6 @@ _DEFAULT_RTOLS = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 _LOOSER_RTOLS, _MOST_SHORTENINGS = (1e-3, 1e-2, 1e-1), 3
 _OVERLAP, _AFFORDABLE = 2, 3e8  # a ratio of errors; steps times unknowns
 _REFERENCE_RTOLS = (1e-9, 1e-11, 1e-12, 1e-13)
-_AMPLE = 1000  # the reference is tightened until every error is so many times its uncertainty
 
 MEANINGS = {
     "least": "Least is the lowest value at any step, of the fields that should not go below zero"
@@ -49,254 +35,224 @@ MEANINGS = {
 }
 
 
-@dataclass(frozen=True)
+def checked_variants(methods: Methods) -> tuple[list[MethodVariant], list[float]]:
+    """Read the methods of a study in time; return their restarts too, which the reference needs."""
+    variants, restarts = method_variants(methods), []
+    for variant in variants:
+        if variant.method is STEADY:
+            raise InputError("steady gives no time series, so it has no error in time to study")
+        if variant.options.keys() & {"dt", "rtol", "error", "t_eval", "events"}:
+            raise InputError(
+                f"{variant.label}: the study itself sets dt, rtol, error, t_eval and events"
+            )
+        restarts += restarts_in(variant.options.get("restarts", ()))
+    return variants, restarts
+
+
+class MethodRuns:
+    """The `runs` of one method by their *setting*, a value of the `option` "dt" or "rtol"."""
+
+    def __init__(self, reference: Reference, variant: MethodVariant, option: str) -> None:
+        self.reference, self.variant, self.option = reference, variant, option
+        self.own_options = variant.options | {"t_eval": reference.norm.times}
+        self.runs: dict[float, runs.Attempt] = {}
+
+    def options(self, setting: float) -> Row:
+        if self.option == "dt":
+            return {"dt": setting} | self.own_options
+        return self.reference.tolerances.fill(self.own_options, setting)
+
+    def warm_up(self, setting: float) -> None:
+        runs.warm_up(self.reference.problem, self.variant.method, self.options(setting))
+
+    def attempt(self, setting: float, notes_least: bool = False, **more: object) -> runs.Attempt:
+        options = self.options(setting) | more
+        return runs.attempt(self.reference.problem, self.variant.method, options, notes_least)
+
+    def quickest_of(self, repeats: int, setting: float) -> runs.Attempt:
+        """Repeat a run, and return the quickest. Only the first notes the least values."""
+        best = self.attempt(setting, notes_least=True)
+        for _ in range(repeats - 1 if best.solution else 0):
+            again = self.attempt(setting)
+            if again.solution and best.solution and again.seconds < best.seconds:
+                origin_of(again.solution).least = origin_of(best.solution).least
+                best = again
+        return best
+
+    def worst_errors(self) -> list[float]:
+        """Return the error of the worst field, for each run that succeeded."""
+        solutions = [run.solution for run in self.runs.values() if run.solution]
+        return [max(self.reference.errors(solution).values()) for solution in solutions]
+
+
 class TimeErrors:
-    """Rows in series, one series for each method, kind of step and field."""
+    """Runs every method at every setting that suits it, and tabulates the errors.
 
-    series: list[list[Row]]
-    settings: dict[str, object]
-    findings: list[str]
+    With `repeats` it compares costs. A method that can adapt then always does, and takes `dts` as
+    well only if they would otherwise go unused.
 
-
-def measure_time_errors(
-    problem: Problem | System,
-    methods: Methods,
-    dts: Sequence[float] | None,
-    rtols: Sequence[float] | None,
-    norm: str,
-    at: str,
-    exact: Exact | None,
-    repeats: int,
-    progress: Progress,
-    compares_cost: bool = False,
-) -> TimeErrors:
-    """Run every method at every setting that suits it, keeping the best of `repeats` timings."""
-    if not isinstance(problem, Problem | System):
-        raise InputError(f"problem must be a Problem or a System, not {checks.quoted(problem)}")
-    norm = checks.word(norm, NORMS, "norm")
-    times, entered = times_at(problem, at), entrants(methods)
-    truth = None if exact is None else exact_fields(problem, exact, times)
-    restarts = [t for entrant in entered for t in entrant.restarts]
-    shared = {"restarts": restarts or None, "t_eval": times}
-    tolerances = runs.Tolerances(problem, shared)
-    plan = _plan(problem, entered, dts, rtols, tolerances, compares_cost)
-    unavailable = _warm_up(problem, plan)
-    outcomes: list[list[Outcome]] = []
-    with runs.studying(progress, "methods") as report:
-        total = 1 + sum(len(ladder) for _, ladder in plan)
-        for entrant, ladder in plan:
-            outcomes.append([])
-            for options in ladder:
-                outcomes[-1].append(
-                    _best_run(problem, entrant, options | {"t_eval": times}, repeats)
-                )
-                report(sum(map(len, outcomes)) / total)
-        results = [saved_fields(o.solution, times) for row in outcomes for o in row if o.solution]
-        judge = _Judge(problem, norm, truth, results, shared, tolerances)
-        if compares_cost:
-            is_open = [(dts if "dt" in ladder[0] else rtols) is None for _, ladder in plan]
-            _extend_until_overlap(plan, outcomes, is_open, judge, repeats)
-        report(1.0)
-    series = [
-        [judge.row(entrant, options, o, field) for options, o in zip(ladder, found, strict=True)]
-        for (entrant, ladder), found in zip(plan, outcomes, strict=True)
-        for field in judge.fields
-    ]
-    settings: Row = {"norm": norm, "measured at": times_label(times)}
-    if any("rtol" in ladder[0] for _, ladder in plan):
-        settings["atol"] = "0.001 rtol of each field's scale, unless a method sets it"
-    findings = [judge.description, *unavailable]
-    rows = [row for one in series for row in one]
-    findings += [
-        text for key, text in MEANINGS.items() if not np.isnan([r[key] for r in rows]).all()
-    ]
-    for given, option in ((dts, "dt"), (rtols, "rtol")):
-        if given is not None and not any(option in ladder[0] for _, ladder in plan):
-            findings.append(f"None of these methods takes {option}, so {option}s was not used.")
-    return TimeErrors(series, settings, findings)
-
-
-def _plan(
-    problem: Problem | System,
-    entrants: list[Entrant],
-    dts: Sequence[float] | None,
-    rtols: Sequence[float] | None,
-    tolerances: runs.Tolerances,
-    compares_cost: bool,
-) -> list[tuple[Entrant, list[Row]]]:
-    """Pair each method with its ladder of steps, of tolerances, or one of each.
-
-    With `compares_cost`, a method that can adapt always does. It takes `dts` as well only if
-    they would otherwise go unused.
+    Attributes
+    ----------
+    series : list of list of dict
+        The rows of each method, kind of step and field, from the loosest run to the tightest.
+    settings, findings
+        As in `Study`.
     """
-    span = problem.t_span[1] - problem.t_span[0]
-    steps = runs.distinct([span / n for n in _DEFAULT_STEPS] if dts is None else dts, "dts", True)
-    targets = runs.distinct(_DEFAULT_RTOLS if rtols is None else rtols, "rtols", True)
-    all_adapt = all(entrant.method.is_adaptive for entrant in entrants)
-    all_get_dts = dts is not None and (all_adapt or not compares_cost)
-    plan = []
-    for entrant in entrants:
-        method, own = entrant.method, runs.own_options(entrant)
-        fixed = method.takes_fixed_steps and (all_get_dts or not method.is_adaptive)
-        fixed = fixed and not (method.is_adaptive and "controller" in own)
-        if fixed:
-            plan.append((entrant, [{"dt": dt} | own for dt in steps]))
-        if method.is_adaptive and (compares_cost or rtols is not None or not fixed):
-            plan.append((entrant, [tolerances.under(own, r) for r in targets]))
-    return plan
-
-
-def _extend_until_overlap(
-    plan: list[tuple[Entrant, list[Row]]],
-    outcomes: list[list[Outcome]],
-    is_open: list[bool],
-    judge: _Judge,
-    repeats: int,
-) -> None:
-    """Add looser tolerances and then shorter steps, until all series share a range of errors."""
-
-    def errors(series: int) -> list[float]:
-        found = (o.solution for o in outcomes[series] if o.solution)
-        return [judge.worst(saved_fields(solution, judge.times)) for solution in found]
-
-    def add(series: int, place: int, options: Row) -> bool:
-        entrant, ladder = plan[series]
-        run = _best_run(judge.problem, entrant, options | {"t_eval": judge.times}, repeats)
-        if is_sound := bool(run.solution and not run.warning):
-            ladder.insert(place, options)
-            outcomes[series].insert(place, run)
-        return is_sound
-
-    solved = [series for series in range(len(plan)) if errors(series)]
-    for series in solved:
-        (entrant, ladder), least = plan[series], max(min(errors(other)) for other in solved)
-        for rtol in _LOOSER_RTOLS if is_open[series] and "rtol" in ladder[0] else ():
-            options = judge.tolerances.under(entrant.options, rtol)
-            if max(errors(series)) > _OVERLAP * least or not add(series, 0, options):
-                break
-    for series in solved:
-        ladder, most = plan[series][1], min(max(errors(other)) for other in solved)
-        for _ in range(_MOST_SHORTENINGS if is_open[series] and "dt" in ladder[0] else 0):
-            last, options = outcomes[series][-1].solution, runs.scaled(ladder[-1], 1 / 4)
-            is_affordable = last and last.stats.steps * last.y.shape[1] < _AFFORDABLE
-            is_needed = _OVERLAP * min(errors(series)) > most
-            if not (is_needed and is_affordable and add(series, len(ladder), options)):
-                break
-
-
-def _warm_up(problem: Problem | System, plan: list[tuple[Entrant, list[Row]]]) -> list[str]:
-    """Refuse bad input. A method that is not installed is only named, if there are others."""
-    missing = []
-    for entrant, ladder in plan:
-        try:
-            runs.warm_up(problem, entrant.method, ladder[0])
-        except Unavailable as reason:
-            missing.append(f"{entrant.label} is unavailable: {reason}.")
-            if len(missing) == len(plan):
-                raise
-    return list(dict.fromkeys(missing))
-
-
-def _best_run(problem: Problem | System, entrant: Entrant, options: Row, repeats: int) -> Outcome:
-    best = runs.attempt(problem, entrant.method, options, notes_least=True)
-    for _ in range(repeats - 1 if best.solution else 0):
-        again = runs.attempt(problem, entrant.method, options)
-        if again.solution and best.solution:
-            origin_of(again.solution).least = origin_of(best.solution).least
-            best = again if again.solution.stats.seconds < best.solution.stats.seconds else best
-    return best
-
-
-class _Judge:
-    """Holds the reference solution, and how far it can be trusted."""
 
     def __init__(
         self,
         problem: Problem | System,
-        norm: str,
-        exact: Fields | None,
-        results: list[Fields],
-        options: Row,
-        tolerances: runs.Tolerances,
+        methods: Methods,
+        dts: Sequence[float] | None,
+        rtols: Sequence[float] | None,
+        norm: Norm,
+        at: At,
+        exact: Exact | None,
+        progress: Progress,
+        repeats: int = 0,
     ) -> None:
-        self.problem, self.norm, self.options, self.tolerances = problem, norm, options, tolerances
-        self.times, self.invariants = options["t_eval"], None
-        described = problem if isinstance(problem, Problem) else problem.pde and problem.pde.problem
-        self.mesh = described.mesh if described else None
-        self.fields = list(exact or (unknowns_of(described.model) if described else ["y"]))
-        self.truth: Fields = {}
-        self.floors: dict[str, dict[str, float]] = {}
-        self.description = "No run succeeded, so no reference was needed."
-        if exact and not self.mesh:
-            self._adopt(exact, {})
-            self.invariants = Invariants(problem, self.times, exact["y"], None)
-            self.description = "Errors are against the exact solution."
-        elif results:
-            self._find_reference(exact, results)
+        if not isinstance(problem, Problem | System):
+            raise InputError(f"problem must be a Problem or a System, not {checks.quoted(problem)}")
+        variants, restarts = checked_variants(methods)
+        self.reference = Reference(problem, norm, at, restarts, exact)
+        self.span, self.repeats = problem.t_span[1] - problem.t_span[0], repeats
+        self.given, self.plan = {"dt": dts, "rtol": rtols}, self._plan(variants, dts, rtols)
+        unavailable = self._warm_up()
+        with runs.studying(progress, "methods") as report:
+            pending = [
+                (one, setting) for one, settings in self.plan.items() for setting in settings
+            ]
+            for done, (one, setting) in enumerate(pending, 1):
+                one.runs[setting] = one.quickest_of(repeats, setting)
+                report(done / (len(pending) + 1))
+            self.findings = [self._compute_reference(), *unavailable]
+            if repeats:
+                self._extend_until_overlap()
+            report(1.0)
+        self.series = [
+            [self._row(one, setting, field) for setting in sorted(one.runs, reverse=True)]
+            for one in self.plan
+            for field in self.reference.fields
+        ]
+        self.settings, used = self.reference.norm.settings, {one.option for one in self.plan}
+        if "rtol" in used:
+            self.settings["atol"] = "0.001 rtol of each field's scale, unless a method sets it"
+        for key, text in MEANINGS.items():
+            if not np.isnan([row.get(key, math.nan) for rows in self.series for row in rows]).all():
+                self.findings.append(text)
+        for option, given in self.given.items():
+            if given is not None and option not in used:
+                self.findings.append(
+                    f"None of these methods takes {option}, so {option}s was not used."
+                )
 
-    def distance(self, a: Fields, b: Fields, field: str) -> float:
-        return norm_of(a[field] - b[field], self.mesh, self.norm)
+    def _plan(
+        self,
+        variants: list[MethodVariant],
+        dts: Sequence[float] | None,
+        rtols: Sequence[float] | None,
+    ) -> dict[MethodRuns, list[float]]:
+        """Give each method a list of steps, a list of tolerances, or one of each."""
+        usual_steps = [self.span / count for count in _DEFAULT_STEPS]
+        steps = distinct(usual_steps if dts is None else dts, "dts", descending=True)
+        tolerances = distinct(_DEFAULT_RTOLS if rtols is None else rtols, "rtols", descending=True)
+        all_adapt = all(variant.method.is_adaptive for variant in variants)
+        all_get_dts = dts is not None and (all_adapt or not self.repeats)
+        plan = {}
+        for variant in variants:
+            adapts, has_controller = variant.method.is_adaptive, "controller" in variant.options
+            gets_dts = not adapts or (all_get_dts and not has_controller)
+            if is_fixed := gets_dts and variant.method.takes_fixed_steps:
+                plan[MethodRuns(self.reference, variant, "dt")] = steps
+            if adapts and (self.repeats or rtols is not None or not is_fixed):
+                plan[MethodRuns(self.reference, variant, "rtol")] = tolerances
+        return plan
 
-    def worst(self, result: Fields) -> float:
-        return max(self.distance(result, self.truth, field) for field in self.fields)
+    def _warm_up(self) -> list[str]:
+        """Refuse bad input. A method that is not installed is only named, if there are others."""
+        missing = []
+        for one, settings in self.plan.items():
+            try:
+                one.warm_up(settings[0])
+            except Unavailable as reason:
+                missing.append(f"{one.variant.label} is unavailable: {reason}.")
+                if len(missing) == len(self.plan):
+                    raise
+        return list(dict.fromkeys(missing))
 
-    def _adopt(self, truth: Fields, uncertainties: dict[str, dict[str, float]]) -> None:
-        self.truth = truth
-        for field in self.fields:
-            self.floors[field] = {cause: MARGIN * u[field] for cause, u in uncertainties.items()}
-            self.floors[field]["round-off"] = ROUND_OFF * norm_of(truth[field], self.mesh, "max")
-
-    def _find_reference(self, exact: Fields | None, results: list[Fields]) -> None:
-        """Tighten the reference until its uncertainty is far below every error."""
-        for found in references(self.problem, self.tolerances, _REFERENCE_RTOLS, self.options):
-            best, looser = (saved_fields(s, self.times) for s in (found.solution, found.looser))
-            change = {field: self.distance(best, looser, field) for field in self.fields}
-            errors = ((self.distance(y, exact or best, f), f) for y in results for f in self.fields)
-            if all(error >= _AMPLE * change[field] for error, field in errors):
-                break
-        self.invariants = Invariants(
-            self.problem, found.solution.t, found.solution.y, origin_of(found.solution).least
+    def _compute_reference(self) -> str:
+        """Find the true values, their uncertainty and their invariants, and describe them."""
+        reference, problem = self.reference, self.reference.problem
+        self.uncertainties: dict[str, dict[str, float]] = {}  # by cause and field
+        if reference.exact and isinstance(problem, System):
+            self.invariants = Invariants(problem, reference.norm.times, reference.exact["y"])
+            return "Errors are against the exact solution."
+        measured = [run.solution for one in self.plan for run in one.runs.values() if run.solution]
+        if not measured:
+            return "No run succeeded, so no reference was needed."
+        accurate = reference.compute(_REFERENCE_RTOLS, measured)
+        self.invariants = Invariants(problem, accurate.t, accurate.y, origin_of(accurate).least)
+        if reference.exact:
+            self.uncertainties["error in space"] = in_space = reference.errors(accurate)
+            return (
+                f"Errors are against the exact solution's cell averages. By {reference.label}, up "
+                f"to {max(in_space.values()):.1e} of them is error in space."
+            )
+        self.uncertainties["reference"] = reference.uncertainty
+        return (
+            f"Errors are against {reference.label} on the same mesh, which differs from a looser "
+            f"run by at most {max(reference.uncertainty.values()):.1e}."
         )
-        reference = f"{found.method} at rtol = {found.rtol:g}"
-        if exact:
-            spatial = {field: self.distance(best, exact, field) for field in self.fields}
-            self._adopt(exact, {"error in space": spatial})
-            self.description = (
-                f"Errors are against the exact solution's cell averages. By {reference}, up to "
-                f"{max(spatial.values()):.1e} of them is error in space."
-            )
-        else:
-            self._adopt(best, {"reference": change})
-            self.description = (
-                f"Errors are against {reference} on the same mesh, which differs from a looser "
-                f"run by at most {max(change.values()):.1e}."
-            )
 
-    def row(self, entrant: Entrant, options: Row, outcome: Outcome, field: str) -> Row:
-        dt, error, status = options.get("dt", math.nan), math.nan, outcome.status
-        counts: Row = dict.fromkeys((f.name for f in dataclasses.fields(Stats)), math.nan)
-        unknown, size = dict.fromkeys(MEANINGS, math.nan), math.nan
-        if outcome.solution:
-            counts = dataclasses.asdict(outcome.solution.stats)
-            span = self.problem.t_span[1] - self.problem.t_span[0]
-            # A short last step adds next to no error, so the mean of fixed steps would mislead.
-            dt = min(dt, span) if "dt" in options else span / counts["steps"]
-            error = self.distance(saved_fields(outcome.solution, self.times), self.truth, field)
-            status = floor_status(error, self.floors[field])
-            size = norm_of(self.truth[field], self.mesh, "max")
-        return {
-            "method": entrant.label,
-            "mean": runs.mean_label(self.problem),
+    def _extend_until_overlap(self) -> None:
+        """Add looser tolerances and then shorter steps, until all methods share some errors."""
+
+        def add(one: MethodRuns, setting: float) -> bool:
+            run = one.quickest_of(self.repeats, setting)
+            if is_good := bool(run.solution and not run.warning):
+                one.runs[setting] = run
+            return is_good
+
+        solved = [one for one in self.plan if one.worst_errors()]
+        extensible = [one for one in solved if self.given[one.option] is None]
+        for one in (one for one in extensible if one.option == "rtol"):
+            least = max(min(other.worst_errors()) for other in solved)
+            for rtol in _LOOSER_RTOLS:
+                if max(one.worst_errors()) > _OVERLAP * least or not add(one, rtol):
+                    break
+        for one in (one for one in extensible if one.option == "dt"):
+            most = min(max(other.worst_errors()) for other in solved)
+            for _ in range(_MOST_SHORTENINGS):
+                last = one.runs[dt := min(one.runs)].solution
+                is_affordable = last and last.stats.steps * last.y.shape[1] < _AFFORDABLE
+                is_needed = _OVERLAP * min(one.worst_errors()) > most
+                if not (is_needed and is_affordable and add(one, dt / 4)):
+                    break
+
+    def _row(self, one: MethodRuns, setting: float, field: str) -> Row:
+        """Return a run's row for one field. It lacks the columns that the run has no value for."""
+        (solution, status, warning), is_fixed = one.runs[setting], one.option == "dt"
+        row: Row = {
+            "method": one.variant.label,
+            "mean": mean_label(self.reference.problem),
             "field": field,
-            "stepping": "fixed" if "dt" in options else "adaptive",
-            "design": entrant.method.order or math.inf,
-            "wrapped": entrant.method.is_wrapped,
-            "dt": dt,
-            "rtol": options.get("rtol", math.nan),
-            "error": error,
-            "round-off": MARGIN * math.ulp(size) * counts["steps"],  # if that of all steps adds up
-            **counts,
-            **(self.invariants.of(outcome.solution, field) if self.invariants else unknown),
+            "stepping": "fixed" if is_fixed else "adaptive",
+            "kind": "classical" if is_fixed else "effective",
+            "design": one.variant.method.order or math.inf,
+            "wrapped": one.variant.method.is_wrapped,
+            "dt": math.nan,
+            one.option: setting,
+            "error": math.nan,
             "status": status,
-            "warning": outcome.warning,
+            "warning": warning,
         }
+        if solution:
+            steps, true = solution.stats.steps, self.reference.values[field]
+            # A short last step adds next to no error, so the mean of fixed steps would mislead.
+            row["dt"] = min(setting, self.span) if is_fixed else self.span / steps
+            row["error"] = self.reference.errors(solution)[field]
+            floors = {cause: MARGIN * sizes[field] for cause, sizes in self.uncertainties.items()}
+            row["status"] = floor_status(row["error"], floors | {"round-off": round_off(true)})
+            row["round-off"] = MARGIN * math.ulp(np.abs(true).max()) * steps  # if it all adds up
+            row |= dataclasses.asdict(solution.stats) | self.invariants.of(solution, field)
+        return row

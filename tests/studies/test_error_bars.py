@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import simpson
 
 import gg_mol as gg
-from gg_mol.studies.convergence.richardson import refinement
+from gg_mol.studies.observed_order import richardson
 from validation.trust import bars
 
 HEAT = gg.Problem(
@@ -170,7 +170,7 @@ def test_what_has_entered_by_a_quadrature_of_the_flux(rule):
 
 
 def test_values_that_turn_get_three_times_their_largest_remainder():
-    found = refinement([4, 2, 1], [0, 1, 0], 2, 0)
+    found = richardson([4, 2, 1], [0, 1, 0], 2, 0)
     assert not found.is_asymptotic
     assert found.gci == pytest.approx(3 * 1 / (2**0.5 - 1))
 
@@ -178,14 +178,14 @@ def test_values_that_turn_get_three_times_their_largest_remainder():
 @pytest.mark.parametrize(("runs", "safety"), [(3, 3), (4, 2.5)])
 def test_values_in_line_get_their_error_times_the_documented_factor(runs, safety):
     h = 0.5 ** np.arange(runs)
-    assert refinement(h, 1 + h**2, 2, 0).gci == pytest.approx(safety * h[-1] ** 2)
+    assert richardson(h, 1 + h**2, 2, 0).gci == pytest.approx(safety * h[-1] ** 2)
 
 
 @pytest.mark.parametrize("share", [-0.02, 0, 0.005, 0.02, 1])
 def test_a_term_of_first_order_under_the_second_is_covered(share):
     h = 0.5 ** np.arange(4)
     errors = h**2 + share * h
-    assert abs(errors[-1]) < refinement(h, errors, 2, 0).gci
+    assert abs(errors[-1]) < richardson(h, errors, 2, 0).gci
 
 
 @pytest.mark.parametrize("seed", [10921, 50542, 50797, 50333, 50571])

@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 
 import gg_mol as gg
-from gg_mol.studies.convergence.error_bars import _verdict
-from gg_mol.studies.convergence.richardson import Refinement
-from gg_mol.studies.slopes import add_orders
+from gg_mol.studies.error_bars import _verdict
+from gg_mol.studies.observed_order import Refinement, add_orders
 from tests.support import rod, slopes
 
 CASE = gg.load_case("single-jump-ramp")
@@ -34,9 +33,9 @@ CASE = gg.load_case("single-jump-ramp")
 )
 def test_an_order_needs_slopes_that_support_it(slopes, order, word):
     rows = [{"status": "ok", "error": e} for e in 0.5 ** np.cumsum([0, *slopes])]
-    verdict = add_orders(rows, 0.5 ** np.arange(len(rows)), None)
+    verdict = add_orders(rows, 0.5 ** np.arange(len(rows)))
     assert verdict.order == pytest.approx(order, abs=0.01, nan_ok=True)
-    assert word in verdict.doubt if word else not verdict.doubt
+    assert word in verdict.caveat if word else not verdict.caveat
 
 
 def guides(figure, panel=0):

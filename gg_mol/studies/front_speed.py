@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,16 +10,15 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.checks import Array, Mask
 from gg_mol.errors import InputError, warn
-from gg_mol.studies.fronts.measures import last_zeros, mesh_of
-from gg_mol.studies.fronts.rays import is_on_grid, mean_ray
+from gg_mol.studies.front_measures import is_on_grid, last_zeros, mesh_of, rays
 
 if TYPE_CHECKING:
     from gg_mol.results.solution import Solution
 
 _STEADY_END = 0.01  # of the jump across the front
-_GONE = 1e-3  # of the highest jump: a front that has sunk so far is none
-# Of the way that a front has gone, besides one cell. In a layered medium its shape changes as it
-# goes, which moves its integral. A far state that is read from a boundary layer gets no such room.
+_VANISHED = 1e-3  # of the highest jump: a front that has sunk so far is none
+# How far speed and position may disagree, as a part of the distance travelled, plus one cell. Layers
+# reshape a front, which moves its integral. The close one is for far states from a boundary layer.
 _AGREEMENT, _CLOSE_AGREEMENT = 0.25, 0.02
 
 
@@ -61,54 +61,54 @@ def speed(
     if is_on_grid(solution):
         if instant:
             raise InputError("instant=True needs a Mesh; on a Grid, save times that are close")
-        solution = mean_ray(solution, field)
+        lines = rays(solution, field)
+        solution = dataclasses.replace(lines[0], y=np.mean([ray.y for ray in lines], axis=0))
     mesh, values = mesh_of(solution), solution[field]
     if len(values) < 2:
         raise InputError("a speed needs at least two saved times")
     usual = _far_states(solution, field) if states is None else checks.vector(states, "states")
-    far, is_level = np.tile(usual, (len(values), 1)), _are_level(solution, field)
-    if (shifts := _shifting_ends(values, is_level) & (states is None)).any():
-        steady = values[is_level.all(axis=1)][:, [0, -1]]
+    far, is_flat = np.tile(usual, (len(values), 1)), _are_flat(solution, field)
+    if (shifts := _shifting_ends(values, is_flat) & (states is None)).any():
+        steady = values[is_flat.all(axis=1)][:, [0, -1]]
         far = np.where(shifts, values[:, [0, -1]], np.median(steady, axis=0))
     if (highest := np.abs(jumps := far[:, 0] - far[:, 1]).max()) <= 1e-9 * np.abs(values).max():
         raise InputError(
             f"{field!r} is the same at both boundaries, so it has no single front; "
             "give its far states as states=(left, right)"
         )
-    jumps = np.where(np.abs(jumps) > _GONE * highest, jumps, np.nan)
+    jumps = np.where(np.abs(jumps) > _VANISHED * highest, jumps, np.nan)
     places = (values - far[:, 1:]) @ mesh.widths / jumps  # from the left boundary
     speeds = np.diff(places) / np.diff(solution.t)
     side = int(np.nansum(speeds) >= 0)  # that the front heads for
-    is_void = np.abs(values[:, -side] - far[:, side]) > _STEADY_END * highest
+    is_invalid = np.abs(values[:, -side] - far[:, side]) > _STEADY_END * highest
     if shifts[side]:
-        is_void = ~is_level[:, side] & ~np.isnan(jumps)
+        is_invalid = ~is_flat[:, side] & ~np.isnan(jumps)
     if np.isnan(jumps).any():
         warn(
             f"{field!r} has no front at t = {solution.t[np.isnan(jumps).argmax()]:g}, as the jump "
             "across it has vanished. The speed is NaN then."
         )
-    elif is_void.any():
+    elif is_invalid.any():
         warn(
             f"the front of {field!r} nears the boundary at x = {mesh.edges[-side]:g} by "
-            f"t = {solution.t[np.argmax(is_void)]:g}, and the speed is NaN while it is there. "
+            f"t = {solution.t[np.argmax(is_invalid)]:g}, and the speed is NaN while it is there. "
             "Use a longer domain"
         )
     else:
         behind = values[-1, :2] if side else values[-1, -2:]
-        is_flat = np.ptp(behind) <= _STEADY_END * abs(jumps[-1]) and is_level[-1, 1 - side]
-        is_flat = is_flat or states is not None
-        slack = _AGREEMENT if is_flat else _CLOSE_AGREEMENT
-        is_void = _not_borne_out(solution, field, speeds, slack)
+        is_plateau = np.ptp(behind) <= _STEADY_END * abs(jumps[-1]) and is_flat[-1, 1 - side]
+        slack = _AGREEMENT if is_plateau or states is not None else _CLOSE_AGREEMENT
+        is_invalid = _check_against_position(solution, field, speeds, slack)
     if not checks.flag(instant, "instant"):
-        return np.where(is_void[1:], np.nan, speeds)
-    jumps = np.where(is_void, np.nan, jumps)
+        return np.where(is_invalid[1:], np.nan, speeds)
+    jumps = np.where(is_invalid, np.nan, jumps)
     rates = _rates(solution, field)
     left, right = (rates[:, [0, -1]] * shifts).T
     return (rates @ mesh.widths - left * places - right * (np.ptp(mesh.edges) - places)) / jumps
 
 
-def _are_level(solution: Solution, field: str) -> Mask:
-    """Say for each time and end whether the field is level from there halfway to the front."""
+def _are_flat(solution: Solution, field: str) -> Mask:
+    """Say for each time and end whether the field is flat from there halfway to the front."""
     mesh, values = mesh_of(solution), solution[field]
     jumps, ends = values[:, :1] - values[:, -1:], np.array([0, mesh.cells - 1])
     with np.errstate(all="ignore"):
@@ -118,9 +118,9 @@ def _are_level(solution: Solution, field: str) -> Mask:
     return (np.abs(changes) < _STEADY_END * np.abs(jumps)) & (np.abs(halfway - ends) > 1)
 
 
-def _shifting_ends(values: Array, is_level: Mask) -> Mask:
-    """Say for each boundary whether its plateau changes, while the field is level on both sides."""
-    if len(ends := values[is_level.all(axis=1)][:, [0, -1]]) < 2:
+def _shifting_ends(values: Array, is_flat: Mask) -> Mask:
+    """Say for each boundary whether its plateau changes, while the field is flat on both sides."""
+    if len(ends := values[is_flat.all(axis=1)][:, [0, -1]]) < 2:
         return np.zeros(2, bool)
     return np.ptp(ends, axis=0) > _STEADY_END * np.abs(np.diff(ends)).max()
 
@@ -136,7 +136,7 @@ def _rates(solution: Solution, field: str) -> Array:
     return rates[:, system.layout.unknowns(solution.fields.index(field))]
 
 
-def _not_borne_out(solution: Solution, field: str, speeds: Array, slack: float) -> Mask:
+def _check_against_position(solution: Solution, field: str, speeds: Array, slack: float) -> Mask:
     """Mark the last quarter of the saved times, if the front's position moves otherwise then."""
     mesh, t, last = mesh_of(solution), solution.t, solution[field][-1]
     first = min(int(np.searchsorted(t, t[-1] - (t[-1] - t[0]) / 4)), len(t) - 2)

@@ -1,1 +1,0 @@
-"""Orders of convergence, and error bars."""

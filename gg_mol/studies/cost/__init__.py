@@ -1,1 +1,0 @@
-"""Error against work, and rankings of methods."""

@@ -1,0 +1,406 @@
+"""Error against work on one problem, and the performance profile of methods over several."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from gg_mol import checks
+from gg_mol.description.problem import Problem
+from gg_mol.discretization.finite_volumes import discretize
+from gg_mol.errors import InputError, IntegrationError
+from gg_mol.integration.options import DEFAULT_TIMES
+from gg_mol.progress import Progress
+from gg_mol.studies import runs
+from gg_mol.studies.comparisons import Methods, MethodVariant, default_methods, distinct, unique
+from gg_mol.studies.norms import MARGIN, At, Exact, Norm, saved_fields
+from gg_mol.studies.observed_order import add_orders
+from gg_mol.studies.reference import Reference
+from gg_mol.studies.study import Row, Study, failure_notes, rows_of
+from gg_mol.studies.time_errors import MethodRuns, TimeErrors, checked_variants
+from gg_mol.systems.system import System
+
+_METHODS = ("paper-imex", "rodas5p", "bdf", "radau", "ida")
+_FAMILIES = ("dopri5", "rkc", "ark436", "strang", "sbdf3", "etdrk4", "sdirk4", "rodas5p", "cvode")
+_COUNTS = ("steps", "rejected", "rhs", "jacobians", "factorizations")
+_WRAPPER_NOTE = "A star marks another library's solver. Its times include the cost of our wrapper."
+# Tolerances are searched from the middle outwards: at a loose one, a run may flounder.
+_TIGHTER, _LOOSER = 10.0 ** -np.arange(6, 13), 10.0 ** -np.arange(5, 0, -1)
+_STEPS = 2 ** np.arange(2, 27)
+_BISECTIONS = 3  # leave the step within 9%, and the tolerance within a third
+_REFERENCE_RTOLS = (1e-11, 1e-12)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class WorkPrecision(Study):
+    """A study of error against cost.
+
+    Attributes
+    ----------
+    runs : pandas.DataFrame
+        A row for each run, with the error of its worst field. ``least`` is the lowest value and
+        ``drift`` the largest change in mass of any field. ``wrapped`` marks the solvers of other
+        libraries, whose times include the cost of calling them.
+    """
+
+    runs: pd.DataFrame
+
+    @property
+    def conclusions(self) -> list[str]:
+        """The cheapest run to each of a few errors, and the methods that failed or warned."""
+        return (_cheapest_runs(self.runs) or self.findings) + failure_notes(self.runs)
+
+    def cheapest(self, error: float) -> str:
+        """Name the method of the quickest run whose error was at most `error` in every field."""
+        best = _quickest(self.runs, checks.positive(error, "error"))
+        if best is None:
+            raise InputError(
+                f"no run reached an error of {error:g}; the best was {self.runs.error.min():.2g}. "
+                "Add smaller dts or rtols"
+            )
+        return str(best["method"])
+
+    def _only(self, fields: list[str]) -> Self:
+        runs = _worst_rows(table := rows_of(self.table, fields))
+        others = [finding for finding in self.findings if finding not in _cheapest_runs(self.runs)]
+        return dataclasses.replace(
+            self, table=table, runs=runs, findings=others + _cheapest_runs(runs)
+        )
+
+
+def _worst_rows(table: pd.DataFrame) -> pd.DataFrame:
+    """Return one row for all fields of each run."""
+    places = table.groupby(["method", "stepping", "field"]).cumcount()
+    runs = table.assign(error=table.error.fillna(0)).groupby(
+        ["method", "stepping", places], sort=False
+    )
+    worst = table.loc[runs.error.idxmax()].reset_index(drop=True)
+    return worst.assign(least=runs.least.min().to_numpy(), drift=runs.drift.max().to_numpy())
+
+
+def _quickest(runs: pd.DataFrame, error: float) -> pd.Series | None:
+    enough = runs[runs.error <= error]
+    return enough.loc[enough.seconds.idxmin()] if len(enough) else None
+
+
+def _cheapest_runs(runs: pd.DataFrame) -> list[str]:
+    return [
+        f"Cheapest run with an error under {error:.0e}: {best['method']}, in "
+        f"{1e3 * best['seconds']:.3g} ms."
+        for error in (1e-3, 1e-5, 1e-7)
+        if (best := _quickest(runs, error)) is not None
+    ]
+
+
+def work_precision(
+    problem: Problem | System,
+    methods: Methods = _METHODS,
+    dts: Sequence[float] | None = None,
+    rtols: Sequence[float] | None = None,
+    *,
+    norm: Norm = "max",
+    at: At = "end",
+    exact: Exact | None = None,
+    repeats: int = 3,
+    progress: Progress = None,
+) -> WorkPrecision:
+    """Measure the error against wall time and counts of work.
+
+    Parameters
+    ----------
+    problem, methods, norm, at, exact, progress
+        As for `time_order`.
+    dts, rtols : list of float, optional
+        A method that can choose its steps gets `rtols`, and any other gets `dts`. If all can
+        choose, given `dts` make a second series for those that can take them. The default
+        lists are extended until the methods have a range of errors in common.
+    repeats : int
+        Each time is the best of so many whole `solve` calls, made after compiling.
+    """
+    repeats = checks.count(repeats, "repeats")
+    methods = default_methods(_METHODS, problem) if methods is _METHODS else methods
+    errors = TimeErrors(problem, methods, dts, rtols, norm, at, exact, progress, repeats)
+    for rows in errors.series:
+        add_orders(rows, [row["dt"] for row in rows], design=rows[0]["design"])
+    columns = ["method", "mean", "field", "stepping", "dt", "rtol", "error", "order", "seconds"]
+    columns += [*_COUNTS, "least", "drift", "status", "warning", "wrapped"]
+    table = pd.DataFrame(itertools.chain(*errors.series), columns=columns)
+    worst = _worst_rows(table := table.astype(dict.fromkeys(_COUNTS, "Int64")))
+    findings = errors.findings + [_WRAPPER_NOTE] * bool(worst.wrapped.any())
+    reached = worst.dropna(subset="error").groupby("method").error
+    if reached.min().max() > reached.max().min():
+        findings.append(
+            f"{reached.min().idxmax()} is never as accurate as {reached.max().idxmin()} here, so "
+            "their costs cannot be compared. Other dts or rtols may give them an error in common."
+        )
+    return WorkPrecision(
+        name="work_precision",
+        title="Work and precision",
+        problem=problem,
+        settings=errors.settings | {"timing": f"best of {repeats}, after compiling"},
+        table=table,
+        findings=findings + _cheapest_runs(worst),
+        runs=worst,
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PerformanceProfile(Study):
+    """A study of cost on several problems.
+
+    Its `table` has a row for each case, `target` error and method. `ratio` is the method's time
+    over that of the quickest, and NaN if it did not get there.
+
+    Attributes
+    ----------
+    cases : dict of str to Problem or System
+    """
+
+    cases: dict[str, Problem | System]
+
+    @property
+    def problems(self) -> list[Problem | System]:
+        """The problems of all cases."""
+        return list(self.cases.values())
+
+    @property
+    def winners(self) -> pd.DataFrame:
+        """The rows of the quickest method, for each case and target that any method reached."""
+        quickest = self.table[self.table.ratio == 1]
+        return quickest.drop_duplicates(["case", "target"]).reset_index(drop=True)
+
+
+def performance_profile(
+    problems: Sequence[Problem | System] | Mapping[str, Problem | System],
+    methods: Methods = _FAMILIES,
+    errors: Sequence[float] = (1e-3, 1e-5, 1e-7),
+    dts: Sequence[float] | None = None,
+    rtols: Sequence[float] | None = None,
+    *,
+    norm: Norm = "max",
+    at: At = "end",
+    repeats: int = 3,
+    max_seconds: float = 1.0,
+    progress: Progress = None,
+) -> PerformanceProfile:
+    """Time methods to given errors on several problems, for Dolan and More's performance profile.
+
+    Parameters
+    ----------
+    problems : list of Problem or System, or a dict of them by name
+    methods, norm, at, progress
+        As for `time_order`. The default has a method of each family. One that cannot solve a
+        problem gets a row with its reason.
+    errors : list of float
+        Errors in time, each field's relative to its largest magnitude over the run.
+    dts, rtols : list of float, optional
+        The only settings to try. By default, each method's loosest setting is searched for: its
+        tolerance if it can choose its steps, and otherwise its step.
+    repeats : int
+        Each time is the best of so many calls of `solve`, after compiling and discretizing. The
+        methods take turns.
+    max_seconds : float
+        A run that takes longer is stopped, and no tighter one is tried.
+    """
+    cases, (variants, restarts) = _cases(problems), checked_variants(methods)
+    targets = distinct(errors, "errors", descending=True)
+    steps = None if dts is None else distinct(dts, "dts", descending=True)
+    tolerances = None if rtols is None else distinct(rtols, "rtols", descending=True)
+    repeats = checks.count(repeats, "repeats")
+    max_seconds = checks.positive(max_seconds, "max_seconds")
+    rows, omissions = list[Row](), list[str]()
+    with runs.studying(progress, "cases") as report:
+        for done, (name, problem) in enumerate(cases.items()):
+            # Discretized once, so that no method's time includes that.
+            system = discretize(problem) if isinstance(problem, Problem) else problem
+            own_restarts = np.ravel(getattr(problem, "options", {}).get("restarts", ()))
+            throughout = np.linspace(*problem.t_span, DEFAULT_TIMES)
+            try:
+                reference = Reference(system, norm, at, [*restarts, *own_restarts])
+                accurate = reference.compute(_REFERENCE_RTOLS, t_eval=throughout)
+            except IntegrationError as failure:
+                omissions.append(f"{name} is left out: {failure}")
+                continue
+            scales = {
+                f: np.abs(y).max() or 1 for f, y in saved_fields(accurate, throughout).items()
+            }
+            uncertainty = _relative(reference.uncertainty, scales)
+            clear = [target for target in targets if target >= MARGIN * uncertainty]
+            if clear != targets:
+                omissions.append(
+                    f"The reference of {name} is only good to {uncertainty:.0e}, so "
+                    f"errors of {targets[len(clear)]:g} and less are left out there."
+                )
+            searches = [
+                _SettingSearch(reference, v, scales, max_seconds) for v in variants if clear
+            ]
+            for count, search in enumerate(searches, 1):
+                search.explore(clear, steps if search.option == "dt" else tolerances)
+                report((done + count / len(searches)) / len(cases))
+            rows += [{"case": name} | row for row in _timed_rows(searches, clear, repeats)]
+    if not rows:
+        raise IntegrationError(" ".join(["no case could be measured.", *omissions]))
+    columns = "case target method dt rtol error steps seconds ratio status warning wrapped"
+    table = pd.DataFrame(rows, columns=columns.split()).astype({"steps": "Int64"})
+    if table.status.str.startswith("refused").all():
+        raise InputError(table.status[0].removeprefix("refused: "))
+    table["ratio"] = table.seconds / table.groupby(["case", "target"]).seconds.transform("min")
+    study = PerformanceProfile(
+        name="performance_profile",
+        title="Performance profile",
+        problem=next(iter(cases.values())),
+        cases=cases,
+        settings={
+            "norm": reference.norm.name,
+            "errors": "relative to each field's largest magnitude",
+            "measured at": "the end" if len(reference.norm.times) == 1 else "the worst saved time",
+            "timing": f"best of {repeats}, after compiling and discretizing",
+        },
+        table=table,
+    )
+    study.findings.extend(_ranking(table, study.winners) + omissions)
+    return study
+
+
+def _cases(
+    problems: Sequence[Problem | System] | Mapping[str, Problem | System],
+) -> dict[str, Problem | System]:
+    is_named = isinstance(problems, Mapping)
+    listed = checks.listed(
+        problems.values() if isinstance(problems, Mapping) else problems, "problems"
+    )
+    cases: dict[str, Problem | System] = {}
+    for index, problem in enumerate(listed):
+        if not isinstance(problem, Problem | System):
+            raise InputError(
+                f"each of problems must be a Problem or a System, not {checks.quoted(problem)}"
+            )
+        name = str(list(problems)[index]) if is_named else getattr(problem, "name", "")
+        name = unique(name or f"case {index + 1}", list(cases))
+        if isinstance(problem, Problem):
+            problem = problem.replace(name=name).snapshot()
+        cases[name] = problem
+    return cases
+
+
+def _relative(errors: dict[str, float], scales: dict[str, float]) -> float:
+    return max(error / scales[field] for field, error in errors.items())
+
+
+class _SettingSearch(MethodRuns):
+    """Finds the loosest tolerance at which a method meets an error, or else its longest step."""
+
+    def __init__(
+        self, reference: Reference, variant: MethodVariant, scales: dict[str, float], limit: float
+    ) -> None:
+        super().__init__(reference, variant, "rtol" if variant.method.is_adaptive else "dt")
+        self.own_options |= reference.options
+        self.scales, self.max_seconds, self.refusal = scales, limit, ""
+        self.errors: dict[float, float] = {}  # relative; infinite for a run that failed
+        self.timed_out: set[float] = set()
+
+    def explore(self, targets: list[float], given: list[float] | None) -> None:
+        """Run the `given` settings; or else bracket all `targets`, and bisect for each."""
+        adapts, span = self.option == "rtol", np.ptp(self.reference.problem.t_span)
+        settings = given or (_TIGHTER if adapts else span / _STEPS).tolist()
+        try:
+            self.warm_up(settings[0])
+        except InputError as reason:
+            self.refusal = str(reason)
+            return
+        for setting in settings:
+            error = self._measure(setting)
+            if setting in self.timed_out or (error <= min(targets) and not given):
+                break
+        if given:
+            return
+        for rtol in _LOOSER.tolist() if adapts else ():
+            if self._measure(rtol) > max(targets) and any(r.solution for r in self.runs.values()):
+                break
+        for target in targets:
+            good = max(self._meeting(target), default=math.inf)
+            bad = min((setting for setting in self.runs if setting > good), default=0)
+            for _ in range(_BISECTIONS if bad else 0):
+                middle = math.sqrt(good * bad)
+                good, bad = (middle, bad) if self._measure(middle) <= target else (good, middle)
+
+    def candidates(self, target: float) -> list[float]:
+        """Return the loosest setting that meets an error, and of tolerances the quickest too."""
+        found = self._meeting(target)
+        quickest = sorted(found, key=lambda setting: self.runs[setting].seconds)[:1]
+        return found[-1:] + (quickest if self.option == "rtol" else [])
+
+    def why_not(self) -> str:
+        """Say why the errors that were not met are out of reach."""
+        if self.refusal:
+            return f"refused: {self.refusal}"
+        if min(self.runs) in self.timed_out:
+            return f"not reached by runs of up to {self.max_seconds:g} s"
+        tightest = self.runs[min(self.runs)]
+        return "not reached at any setting" if tightest.solution else tightest.status
+
+    def _meeting(self, target: float) -> list[float]:
+        """Return the settings that meet an error, up to the first miss: any later one is luck."""
+        found: list[float] = []
+        for setting, error in sorted(self.errors.items()):
+            if error <= target:
+                found.append(setting)
+            elif found:
+                break
+        return found
+
+    def _measure(self, setting: float) -> float:
+        """Run for at most `max_seconds`, and return the error."""
+        deadline = time.perf_counter() + self.max_seconds
+
+        def stop_if_late(fraction: float) -> None:
+            if fraction < 1 and time.perf_counter() > deadline:
+                self.timed_out.add(setting)
+                raise TimeoutError
+
+        run = self.runs[setting] = self.attempt(setting, progress=stop_if_late)
+        self.errors[setting] = math.inf
+        if run.solution:
+            self.errors[setting] = _relative(self.reference.errors(run.solution), self.scales)
+        return self.errors[setting]
+
+
+def _timed_rows(searches: list[_SettingSearch], targets: list[float], repeats: int) -> list[Row]:
+    """Time the candidates of all methods in turn, and return a row for each target and method."""
+    found = {(e, search): search.candidates(e) for e in targets for search in searches}
+    timed = dict.fromkeys((search, s) for (_, search), settings in found.items() for s in settings)
+    times = [[search.attempt(setting).seconds for search, setting in timed] for _ in range(repeats)]
+    seconds, rows = dict(zip(timed, np.fmin.reduce(times).tolist(), strict=True)), []
+    for (target, search), settings in found.items():
+        variant = search.variant
+        row = {"target": target, "method": variant.label, "wrapped": variant.method.is_wrapped}
+        if not settings:
+            rows.append(row | {"status": search.why_not(), "warning": ""})
+            continue
+        best = min(settings, key=lambda setting: seconds[search, setting])
+        solution, row["status"], row["warning"] = search.runs[best]
+        assert solution
+        row |= {search.option: best, "error": search.errors[best], "steps": solution.stats.steps}
+        rows.append(row | {"seconds": seconds[search, best]})
+    return rows
+
+
+def _ranking(table: pd.DataFrame, winners: pd.DataFrame) -> list[str]:
+    contests = len(table.groupby(["case", "target"]))
+    counts = ", ".join(f"{name} in {n}" for name, n in winners.method.value_counts().items())
+    findings = [f"Of {contests} pairs of case and error, the quickest is {counts or 'none'}."]
+    for case, rows in winners.groupby("case", sort=False):
+        each = (
+            f"{r.method} to {r.target:g} in {1e3 * r.seconds:.3g} ms" for r in rows.itertuples()
+        )
+        findings.append(f"{case}: {', '.join(each)}.")
+    findings.append("The table has each method's time divided by that of the quickest.")
+    return findings + [_WRAPPER_NOTE] * bool(table.wrapped.any())

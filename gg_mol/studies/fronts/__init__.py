@@ -1,1 +1,0 @@
-"""Invasion fronts: their position, speed and gap, and homogenisation."""

@@ -1,1 +1,0 @@
-"""The largest stable step of a method."""
