@@ -46,8 +46,10 @@ def method_variants(methods: object) -> list[MethodVariant]:
     return found
 
 
-def default_methods(usual: tuple[str, ...], problem: Problem | System) -> Methods:
-    """Return a study's `usual` methods, or others if the problem has a storage or a mass."""
+def suited(methods: Methods, usual: tuple[str, ...], problem: Problem | System) -> Methods:
+    """Return the `methods`, but replace a study's `usual` ones if there is a storage or a mass."""
+    if methods is not usual:
+        return methods
     system = discretize(problem) if isinstance(problem, Problem) else problem
     if getattr(system, "has_storage", False):
         return ["tr-bdf2", "sdirk4"]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
 import math
 import time
 from collections.abc import Mapping, Sequence
@@ -20,9 +19,8 @@ from gg_mol.errors import InputError, IntegrationError
 from gg_mol.integration.options import DEFAULT_TIMES
 from gg_mol.progress import Progress
 from gg_mol.studies import runs
-from gg_mol.studies.comparisons import Methods, MethodVariant, default_methods, distinct, unique
+from gg_mol.studies.comparisons import Methods, MethodVariant, distinct, suited, unique
 from gg_mol.studies.norms import MARGIN, At, Exact, Norm, saved_fields
-from gg_mol.studies.observed_order import add_orders
 from gg_mol.studies.reference import Reference
 from gg_mol.studies.study import Row, Study, failure_notes, rows_of
 from gg_mol.studies.time_errors import MethodRuns, TimeErrors, checked_variants
@@ -126,13 +124,11 @@ def work_precision(
         Each time is the best of so many whole `solve` calls, made after compiling.
     """
     repeats = checks.count(repeats, "repeats")
-    methods = default_methods(_METHODS, problem) if methods is _METHODS else methods
+    methods = suited(methods, _METHODS, problem)
     errors = TimeErrors(problem, methods, dts, rtols, norm, at, exact, progress, repeats)
-    for rows in errors.series:
-        add_orders(rows, [row["dt"] for row in rows], design=rows[0]["design"])
     columns = ["method", "mean", "field", "stepping", "dt", "rtol", "error", "order", "seconds"]
     columns += [*_COUNTS, "least", "drift", "status", "warning", "wrapped"]
-    table = pd.DataFrame(itertools.chain(*errors.series), columns=columns)
+    table = pd.DataFrame(errors.rows, columns=columns)
     worst = _worst_rows(table := table.astype(dict.fromkeys(_COUNTS, "Int64")))
     findings = errors.findings + [_WRAPPER_NOTE] * bool(worst.wrapped.any())
     reached = worst.dropna(subset="error").groupby("method").error
@@ -229,9 +225,8 @@ def performance_profile(
             except IntegrationError as failure:
                 omissions.append(f"{name} is left out: {failure}")
                 continue
-            scales = {
-                f: np.abs(y).max() or 1 for f, y in saved_fields(accurate, throughout).items()
-            }
+            fields = saved_fields(accurate, throughout)
+            scales = {field: np.abs(values).max() or 1 for field, values in fields.items()}
             uncertainty = _relative(reference.uncertainty, scales)
             clear = [target for target in targets if target >= MARGIN * uncertainty]
             if clear != targets:
@@ -239,9 +234,9 @@ def performance_profile(
                     f"The reference of {name} is only good to {uncertainty:.0e}, so "
                     f"errors of {targets[len(clear)]:g} and less are left out there."
                 )
-            searches = [
-                _SettingSearch(reference, v, scales, max_seconds) for v in variants if clear
-            ]
+            if not clear:
+                continue
+            searches = [_SettingSearch(reference, one, scales, max_seconds) for one in variants]
             for count, search in enumerate(searches, 1):
                 search.explore(clear, steps if search.option == "dt" else tolerances)
                 report((done + count / len(searches)) / len(cases))
@@ -273,17 +268,14 @@ def performance_profile(
 def _cases(
     problems: Sequence[Problem | System] | Mapping[str, Problem | System],
 ) -> dict[str, Problem | System]:
-    is_named = isinstance(problems, Mapping)
-    listed = checks.listed(
-        problems.values() if isinstance(problems, Mapping) else problems, "problems"
-    )
+    listed = problems.values() if isinstance(problems, Mapping) else problems
     cases: dict[str, Problem | System] = {}
-    for index, problem in enumerate(listed):
+    for index, problem in enumerate(checks.listed(listed, "problems")):
         if not isinstance(problem, Problem | System):
             raise InputError(
                 f"each of problems must be a Problem or a System, not {checks.quoted(problem)}"
             )
-        name = str(list(problems)[index]) if is_named else getattr(problem, "name", "")
+        name = getattr(problem, "name", "") if listed is problems else str(list(problems)[index])
         name = unique(name or f"case {index + 1}", list(cases))
         if isinstance(problem, Problem):
             problem = problem.replace(name=name).snapshot()

@@ -71,7 +71,7 @@ class ErrorEstimate(Study):
         return self.value - self.gci, self.value + self.gci
 
 
-def error_estimate(
+def error_estimate(  # type: ignore[misc]  # `progress` is among the options too
     problem: Problem,
     measure: MeasureLike,
     cells: Sequence[int] | None = None,

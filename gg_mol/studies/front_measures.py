@@ -27,6 +27,11 @@ GAP_THRESHOLD = 0.05
 _RETREAT = 2  # cells, by which a tumour must have shrunk to count as retreating
 _RAYS = 96
 _MOST_POINTS = 4000  # on a ray
+_STEADY_END = 0.01  # of the jump across the front
+_VANISHED = 1e-3  # of the highest jump: a front that has sunk so far is none
+# How far speed and position may disagree, as a part of the distance travelled, plus one cell.
+# Layers reshape a front, which moves its integral. A far state in a boundary layer gets the second.
+_AGREEMENT, _CLOSE_AGREEMENT = 0.25, 0.02
 
 
 def is_invasion(problem: Problem | None) -> bool:
@@ -57,10 +62,10 @@ def position(solution: Solution, field: str = "v", level: float = 0.5) -> Array:
     On a Grid it is the front's mean radius, over rays from the centre of the field's initial patch.
     A side that this touches counts as a mirror. A straight front gives its mean position.
     """
-    if is_on_grid(solution):
+    if _is_on_grid(solution):
         return np.mean(_on_rays(lambda ray: position(ray, field, level), solution, field), axis=0)
-    x, values = mesh_of(solution).centres, solution[field]
-    positions = last_zeros(x, values - checks.number(level, "level"))
+    x, values = _mesh_of(solution).centres, solution[field]
+    positions = _last_zeros(x, values - checks.number(level, "level"))
     if (values[0] >= level).any() and (last := values[-1]).max() < level:
         hint = f" Its middle is now at level={(last.min() + last.max()) / 2:.2g}."
         warn(
@@ -79,7 +84,7 @@ def gap_interval(
     as linear between cell centres. A tumour that has vanished or retreats has none. On a Grid,
     the ends are means over the rays of `position` that have a gap.
     """
-    if is_on_grid(solution):
+    if _is_on_grid(solution):
         found = _on_rays(lambda ray: gap_interval(ray, threshold, fields), solution, *fields)
         return np.ma.filled(np.ma.masked_invalid(found).mean(axis=0), np.nan)
     intervals = _empty_stretches(solution, threshold, fields)
@@ -97,7 +102,7 @@ def gap(
     as it retreats or vanishes is no gap, and gets a warning. On a Grid it is the mean over the
     rays of `position`.
     """
-    if is_on_grid(solution):
+    if _is_on_grid(solution):
         return np.mean(_on_rays(lambda ray: gap(ray, threshold, fields), solution, *fields), axis=0)
     widths = np.nan_to_num(np.diff(_empty_stretches(solution, threshold, fields))[:, 0])
     if (is_vacated := (widths > 0) & ~_invades(solution, threshold, fields[1])).any():
@@ -119,7 +124,7 @@ def regime(
         above `threshold` where the tumour is fully grown, within 1% of its peak, in at least
         half of the cells there that had any at the start. On a Grid it is that of most rays.
     """
-    if is_on_grid(solution):
+    if _is_on_grid(solution):
         found = _on_rays(lambda ray: regime(ray, threshold, fields), solution, *fields)
         return statistics.mode(found)
     if not _invades(solution, checks.positive(threshold, "threshold"), fields[1])[-1]:
@@ -134,13 +139,162 @@ def regime(
     return "heterogeneous" if np.median(healthy[invaded]) > threshold else "hybrid"
 
 
-def mesh_of(solution: Solution) -> Mesh:
+def speed(
+    solution: Solution,
+    field: str = "v",
+    states: tuple[float, float] | None = None,
+    *,
+    instant: bool = False,
+) -> Array:
+    """Return the LeVeque-Yee speed between each two successive saved times.
+
+    It is the rate of change of the integral of the field along x, over the jump across the front.
+    That is the front's speed only while the field is level on both sides: not while the front
+    is still forming. On a Grid it is the mean speed along the rays of `position`.
+
+    Parameters
+    ----------
+    solution : Solution
+    field : str
+    states : (left, right), optional
+        The far states. By default they are the boundary cell behind the front at the last time
+        and the one ahead at the first, each rounded to a bound of the model if it is within 1%
+        of the jump from one. A plateau that rises or falls, as under a therapy, is followed.
+    instant : bool
+        Return the speed at each saved time, from the equations, in place of means between them.
+
+    Returns
+    -------
+    ndarray
+        One value fewer than there are times, unless `instant`. It is positive for a front that
+        moves to the right, and NaN at the times that a warning is about.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the front vanishes or nears a boundary, or if over the last quarter of the run
+        its `position` does not bear the speed out.
+    """
+    if _is_on_grid(solution):
+        if instant:
+            raise InputError("instant=True needs a Mesh; on a Grid, save times that are close")
+        lines = _rays(solution, field)
+        solution = dataclasses.replace(lines[0], y=np.mean([ray.y for ray in lines], axis=0))
+    mesh, values = _mesh_of(solution), solution[field]
+    if len(values) < 2:
+        raise InputError("a speed needs at least two saved times")
+    usual = _far_states(solution, field) if states is None else checks.vector(states, "states")
+    far, is_flat = np.tile(usual, (len(values), 1)), _are_flat(solution, field)
+    if (shifts := _shifting_ends(values, is_flat) & (states is None)).any():
+        steady = values[is_flat.all(axis=1)][:, [0, -1]]
+        far = np.where(shifts, values[:, [0, -1]], np.median(steady, axis=0))
+    if (highest := np.abs(jumps := far[:, 0] - far[:, 1]).max()) <= 1e-9 * np.abs(values).max():
+        raise InputError(
+            f"{field!r} is the same at both boundaries, so it has no single front; "
+            "give its far states as states=(left, right)"
+        )
+    jumps = np.where(np.abs(jumps) > _VANISHED * highest, jumps, np.nan)
+    places = (values - far[:, 1:]) @ mesh.widths / jumps  # from the left boundary
+    speeds = np.diff(places) / np.diff(solution.t)
+    side = int(np.nansum(speeds) >= 0)  # that the front heads for
+    is_invalid = np.abs(values[:, -side] - far[:, side]) > _STEADY_END * highest
+    if shifts[side]:
+        is_invalid = ~is_flat[:, side] & ~np.isnan(jumps)
+    if np.isnan(jumps).any():
+        warn(
+            f"{field!r} has no front at t = {solution.t[np.isnan(jumps).argmax()]:g}, as the jump "
+            "across it has vanished. The speed is NaN then."
+        )
+    elif is_invalid.any():
+        warn(
+            f"the front of {field!r} nears the boundary at x = {mesh.edges[-side]:g} by "
+            f"t = {solution.t[np.argmax(is_invalid)]:g}, and the speed is NaN while it is there. "
+            "Use a longer domain"
+        )
+    else:
+        behind = values[-1, :2] if side else values[-1, -2:]
+        is_plateau = np.ptp(behind) <= _STEADY_END * abs(jumps[-1]) and is_flat[-1, 1 - side]
+        slack = _AGREEMENT if is_plateau or states is not None else _CLOSE_AGREEMENT
+        is_invalid = _check_against_position(solution, field, speeds, slack)
+    if not checks.flag(instant, "instant"):
+        return np.where(is_invalid[1:], np.nan, speeds)
+    jumps = np.where(is_invalid, np.nan, jumps)
+    rates = _rates(solution, field)
+    left, right = (rates[:, [0, -1]] * shifts).T
+    return (rates @ mesh.widths - left * places - right * (np.ptp(mesh.edges) - places)) / jumps
+
+
+def _are_flat(solution: Solution, field: str) -> Mask:
+    """Say for each time and end whether the field is flat from there halfway to the front."""
+    mesh, values = _mesh_of(solution), solution[field]
+    jumps, ends = values[:, :1] - values[:, -1:], np.array([0, mesh.cells - 1])
+    with np.errstate(all="ignore"):
+        front = mesh.edges[0] + ((values - values[:, -1:]) / jumps) @ mesh.widths
+    halfway = mesh.edges[1:-1].searchsorted((front[:, None] + mesh.span) / 2)
+    changes = np.take_along_axis(values, halfway, 1) - values[:, ends]
+    return (np.abs(changes) < _STEADY_END * np.abs(jumps)) & (np.abs(halfway - ends) > 1)
+
+
+def _shifting_ends(values: Array, is_flat: Mask) -> Mask:
+    """Say for each boundary whether its plateau changes, while the field is flat on both sides."""
+    if len(ends := values[is_flat.all(axis=1)][:, [0, -1]]) < 2:
+        return np.zeros(2, bool)
+    return np.ptp(ends, axis=0) > _STEADY_END * np.abs(np.diff(ends)).max()
+
+
+def _rates(solution: Solution, field: str) -> Array:
+    from gg_mol.discretization.finite_volumes import discretize
+    from gg_mol.systems.constraints import slope
+
+    if solution.problem is None:
+        raise InputError("instant=True needs the solution's Problem, for its equations")
+    system = discretize(solution.problem)
+    rates = np.array([slope(system, t, y) for t, y in zip(solution.t, solution.y, strict=True)])
+    return rates[:, system.layout.unknowns(solution.fields.index(field))]
+
+
+def _check_against_position(solution: Solution, field: str, speeds: Array, slack: float) -> Mask:
+    """Mark the last quarter of the saved times, if the front's position moves otherwise then."""
+    mesh, t, last = _mesh_of(solution), solution.t, solution[field][-1]
+    first = min(int(np.searchsorted(t, t[-1] - (t[-1] - t[0]) / 4)), len(t) - 2)
+    level, duration = (last.min() + last.max()) / 2, t[-1] - t[first]
+    places = _last_zeros(mesh.centres, solution[field][[first, -1]] - level)
+    moved, expected = places[1] - places[0], speeds[first:] @ np.diff(t[first:])
+    cell = np.interp(places, mesh.centres, mesh.widths).max()
+    if np.isnan(moved):
+        warn(f"{field!r} has no front at t = {t[first]:g}, so its speed is NaN from then on.")
+    elif abs(moved - expected) > slack * abs(moved) + cell:
+        warn(
+            f"from t = {t[first]:g} on, the speed of {field!r} is {expected / duration:.3g} by its "
+            f"integral, but {moved / duration:.3g} by where it crosses {level:.3g}. It is not one "
+            "front between two constant states, so the speed is NaN there. Check states=, or use "
+            "fronts.position"
+        )
+    else:
+        return np.zeros(len(t), bool)
+    return t > t[first]
+
+
+def _far_states(solution: Solution, field: str) -> Array:
+    values = solution[field]
+    gain = (values[-1] - values[0]) @ _mesh_of(solution).widths
+    rightwards = gain * (values[0, 0] - values[0, -1]) >= 0
+    ends = values[[-1, 0] if rightwards else [0, -1], [0, -1]]
+    if solution.problem is None:
+        return ends
+    near = _STEADY_END * abs(ends[0] - ends[1])
+    for bound in solution.problem.model.bounds.get(field, ()):
+        ends[np.abs(ends - bound) <= near] = bound
+    return ends
+
+
+def _mesh_of(solution: Solution) -> Mesh:
     if (domain := getattr(solution, "mesh", None)) is None:
         raise InputError("fronts are measured on the Solution of a Problem, which has a mesh")
     return domain.axes[0]
 
 
-def is_on_grid(solution: Solution) -> bool:
+def _is_on_grid(solution: Solution) -> bool:
     return isinstance(getattr(solution, "mesh", None), Grid)
 
 
@@ -156,7 +310,7 @@ def _zeros(x: Array, y: Array) -> Array:
     return x[left] + y[left] / (y[left] - y[left + 1]) * (x[left + 1] - x[left])
 
 
-def last_zeros(x: Array, rows: Array) -> Array:
+def _last_zeros(x: Array, rows: Array) -> Array:
     """Return where each row last changes sign, or NaN."""
     return np.array([np.append(np.nan, _zeros(x, y))[-1] for y in rows])
 
@@ -170,7 +324,7 @@ def _negative_stretches(mesh: Mesh, values: Array) -> Array:
 
 def _empty_stretches(solution: Solution, threshold: float, fields: tuple[str, str]) -> Array:
     """Return for each saved time the widest stretch with both fields under the threshold."""
-    mesh, threshold = mesh_of(solution), checks.positive(threshold, "threshold")
+    mesh, threshold = _mesh_of(solution), checks.positive(threshold, "threshold")
     intervals = np.full((len(solution.t), 2), np.nan)
     for row, pair in enumerate(zip(*(solution[field] for field in fields), strict=True)):
         first, second = (_negative_stretches(mesh, values - threshold) for values in pair)
@@ -184,7 +338,7 @@ def _empty_stretches(solution: Solution, threshold: float, fields: tuple[str, st
 
 def _invades(solution: Solution, threshold: float, field: str) -> Mask:
     """Say for each saved time whether there is a tumour, and it does not retreat."""
-    mesh, rows = mesh_of(solution), (_initial(solution, field), *solution[field])
+    mesh, rows = _mesh_of(solution), (_initial(solution, field), *solution[field])
     extents = np.array([np.diff(_negative_stretches(mesh, threshold - y)).sum() for y in rows])
     has_shrunk = extents < np.maximum.accumulate(extents) - _RETREAT * mesh.widths.max()
     return (extents[1:] > 0) & ~(has_shrunk[1:] & (np.diff(extents) <= 0))
@@ -197,15 +351,15 @@ def _no_invasion(solution: Solution, threshold: float, field: str, row: int) -> 
 
 
 def _on_rays(measure: Callable[[Solution], T], solution: Solution, *fields: str) -> list[T]:
-    """Return a measure of each of the `rays`. Of their warnings, the first stands for all."""
+    """Return a measure of each of the rays. Of their warnings, the first stands for all."""
     with collected_warnings() as warnings:
-        found = [measure(ray) for ray in rays(solution, *fields)]
+        found = [measure(ray) for ray in _rays(solution, *fields)]
     for message in warnings[:1]:
         warn(message)
     return found
 
 
-def rays(solution: Solution, *fields: str) -> list[Solution]:
+def _rays(solution: Solution, *fields: str) -> list[Solution]:
     """Return some fields along rays that cross the front of the last, up to the nearest wall."""
     from scipy import ndimage
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from gg_mol.checks import Array
 from gg_mol.studies.study import Row
 
-AGREEMENT, AGREEMENT_IF_ADAPTIVE = 0.15, 0.4  # of slopes, as a part of the order
+AGREEMENT = 0.15  # of slopes, as a part of the order
 _NEARLY_WHOLE = 0.25
 # Roache has 1.25 within the asymptotic range, but point values often only seem to be there.
 _SAFETY, _HIGH_SAFETY = 2.5, 3.0
@@ -56,24 +56,25 @@ def _is_whole(order: float) -> bool:
     return abs(order - round(order)) <= _NEARLY_WHOLE
 
 
-class Verdict(NamedTuple):
-    """The `order` that a series of errors supports, or NaN, with any `caveat` in words.
+class ErrorSeries(NamedTuple):
+    """Some `rows` of errors, and the `order` that they support, or NaN, with any `caveat` in words.
 
     If the series passes from one order to another, `coarse` is the first and `order` the second.
     """
 
+    rows: list[Row]
     order: float
     caveat: str = ""
     coarse: float = math.nan
 
 
 def add_orders(
-    series: list[Row],
+    rows: list[Row],
     sizes: list[float],
     next_sizes: list[float] | None = None,
     design: float = math.inf,
     agreement: float = AGREEMENT,
-) -> Verdict:
+) -> ErrorSeries:
     """Give each row the order from the row before it, and judge the series by its good rows.
 
     Slopes agree if they lie within the part `agreement` of each other. Where only the finer ones
@@ -86,12 +87,12 @@ def add_orders(
     """
 
     def fit(indices: Sequence[int]) -> float:
-        good = [index for index in indices if series[index]["status"] == "ok"]
+        good = [index for index in indices if rows[index]["status"] == "ok"]
         finer = None if next_sizes is None else [next_sizes[index] for index in good]
-        return fitted_order([sizes[i] for i in good], [series[i]["error"] for i in good], finer)
+        return fitted_order([sizes[i] for i in good], [rows[i]["error"] for i in good], finer)
 
     before, is_at_floor = math.nan, False
-    for index, row in enumerate(series):
+    for index, row in enumerate(rows):
         slope = fit([index - 1, index]) if index else math.nan
         expected = min(before, design)  # NaN for the first slope
         is_tiny = row["error"] < row.get("round-off", 0)
@@ -99,14 +100,14 @@ def add_orders(
         if is_at_floor and row["status"] == "ok" and is_tiny:
             row["status"], slope = "floor: round-off", math.nan
         row["order"] = before = slope
-    good = [index for index, row in enumerate(series) if row["status"] == "ok"]
+    good = [index for index, row in enumerate(rows) if row["status"] == "ok"]
     order, slopes = fit(good), np.array([fit(pair) for pair in itertools.pairwise(good)])
     if len(slopes) < 2 or math.isnan(order):
-        return Verdict(order)
+        return ErrorSeries(rows, order)
     allowed, shown = agreement * max(abs(order), 2), ", ".join(f"{s:.2f}" for s in slopes)
     first, last = _agreeing(slopes, allowed), _agreeing(slopes[::-1], allowed)
     if last == len(slopes):
-        return Verdict(order)
+        return ErrorSeries(rows, order)
     coarse, fine = fit(good[: first + 1]), fit(good[-last - 1 :])
     changes, is_settled = np.diff(slopes), last >= max(2, len(slopes) / 2)
     is_one_way = min(changes.max(), -changes.min()) <= allowed / 2
@@ -116,12 +117,13 @@ def add_orders(
     if is_one_way and is_credible and is_far and (first > 1 or not is_settled):
         way = "fall" if fine < coarse else "rise"
         change = f"from order {rough_order(coarse)} to order {rough_order(fine)}"
-        return Verdict(fine, f"the slopes {way} {change} ({shown})", coarse)
+        return ErrorSeries(rows, fine, f"the slopes {way} {change} ({shown})", coarse)
+    drift = f"the slopes drift ({shown}), so the order is"
     if is_settled:
-        return Verdict(fine, f"the slopes drift ({shown}), so the order is that of the last {last}")
+        return ErrorSeries(rows, fine, f"{drift} that of the last {last}")
     if is_one_way and abs(changes[-1]) <= 2 * allowed:
-        return Verdict(order, f"the slopes drift ({shown}), so the order is only a rough one")
-    return Verdict(math.nan, f"the slopes are erratic ({shown}), so they show no order")
+        return ErrorSeries(rows, order, f"{drift} only a rough one")
+    return ErrorSeries(rows, math.nan, f"the slopes are erratic ({shown}), so they show no order")
 
 
 def _agreeing(slopes: Array, allowed: float) -> int:

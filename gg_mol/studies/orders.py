@@ -26,14 +26,7 @@ from gg_mol.progress import Progress
 from gg_mol.studies import comparisons, runs
 from gg_mol.studies.comparisons import Methods
 from gg_mol.studies.norms import At, ErrorNorm, Exact, Norm, exact_fields
-from gg_mol.studies.observed_order import (
-    AGREEMENT,
-    AGREEMENT_IF_ADAPTIVE,
-    Verdict,
-    add_orders,
-    fitted_order,
-    rough_order,
-)
+from gg_mol.studies.observed_order import ErrorSeries, add_orders, fitted_order, rough_order
 from gg_mol.studies.space_errors import MeshFamily, likely_cause
 from gg_mol.studies.study import Row, Study, failure_notes, rows_of
 from gg_mol.studies.time_errors import TimeErrors
@@ -109,20 +102,20 @@ def _order_in_words(order: float, coarse: float) -> str:
 
 
 def _order_study(
-    series: list[tuple[list[Row], Verdict]],
+    series: list[ErrorSeries],
     keys: str,
     columns: str,
     cause: Callable[[Row], str],
     findings: list[str],
     **attributes: Any,
 ) -> OrderStudy:
-    """Tabulate series of errors, and add the caveats of their verdicts to the findings.
+    """Tabulate series of errors, and add their caveats to the findings.
 
     The `keys` are the columns that tell the series apart. Given their values, `cause` says why
     the slopes may disagree.
     """
     fits, caveats = [], collections.defaultdict(list)
-    for (first, *_), (order, caveat, coarse) in series:
+    for (first, *_), order, caveat, coarse in series:
         key = {name: first[name] for name in keys.split()}
         fits.append(key | {"order": order, "coarse": coarse, "design": first["design"]})
         if caveat:
@@ -132,7 +125,7 @@ def _order_study(
         name = _series_name(dict(items))
         text = (f"with {name}, " if name else "") + "; ".join(by_field)
         findings.append(f"{text[0].upper()}{text[1:]}. {cause(dict(items))}")
-    table = pd.DataFrame([row for rows, _ in series for row in rows], columns=columns.split())
+    table = pd.DataFrame([row for one in series for row in one.rows], columns=columns.split())
     table = table.astype({"steps": "Int64"} if "steps" in table else {})
     return OrderStudy(table=table, fits=pd.DataFrame(fits), findings=findings, **attributes)
 
@@ -190,15 +183,10 @@ def time_order(
     >>> study.fits.order.round(1).tolist()
     [1.0, 2.0]
     """
-    if methods is _METHODS:
-        methods = comparisons.default_methods(_METHODS, problem)
-    errors, series = TimeErrors(problem, methods, dts, rtols, norm, at, exact, progress), []
-    for rows in errors.series:
-        steps, design = [row["dt"] for row in rows], rows[0]["design"]
-        agreement = AGREEMENT if rows[0]["kind"] == "classical" else AGREEMENT_IF_ADAPTIVE
-        series.append((rows, add_orders(rows, steps, None, design, agreement)))
+    methods = comparisons.suited(methods, _METHODS, problem)
+    errors = TimeErrors(problem, methods, dts, rtols, norm, at, exact, progress)
     study = _order_study(
-        series,
+        errors.series,
         "method field kind",
         "method mean field dt rtol steps error order kind seconds least drift status warning",
         lambda key: _CAUSES[key["kind"]],
@@ -215,7 +203,7 @@ def time_order(
     return study
 
 
-def space_order(
+def space_order(  # type: ignore[misc]  # `progress` is among the options too
     problem: Problem,
     cells: Sequence[int] | None = None,
     means: Sequence[str | Mapping[str, str]] | None = None,
@@ -287,7 +275,7 @@ def space_order(
     return study
 
 
-def joint_order(
+def joint_order(  # type: ignore[misc]  # `progress` is among the options too
     problem: Problem,
     cells: Sequence[int] | None = None,
     dts: Sequence[float] | None = None,
@@ -356,7 +344,7 @@ def _on_meshes(
     exact: Exact | None,
     progress: Progress,
 ) -> OrderStudy:
-    """Study each variant of a problem on its meshes. `plans` has the runs' options for each mesh."""
+    """Study each variant of a problem. For each mesh, `plans` has the options of its runs."""
     meshes = variants[0]
     if len(norm.times) > 1 and plans[0][0].keys() & {"t_eval", "events"}:
         raise InputError("with at='all' the study itself sets t_eval, and takes no events")
@@ -374,16 +362,16 @@ def _on_meshes(
     fields = list(true[0] if true else unknowns_of(problem.model))
     sizes = [lowered(p).layout.spacing for p in meshes]
     has_schemes = any(lowered(first).structure.advections for first, *_ in variants)
-    series: list[tuple[list[Row], Verdict]] = []
+    series: list[ErrorSeries] = []
     for family in families:
         first = family.problems[0]
         labels = {"advection": comparisons.advection_label(first)} if has_schemes else {}
-        taken = [rows[0]["mean"] for rows, _ in series if labels.items() <= rows[0].items()]
+        taken = [rows[0]["mean"] for rows, *_ in series if labels.items() <= rows[0].items()]
         labels = {"mean": comparisons.unique(comparisons.mean_label(first), taken), **labels}
         shared = {"method": method.name, "design": _design_order(first), **labels}
         for field in fields:
             rows = [shared | family.row(k, field) for k in range(len(true or meshes[1:]))]
-            series.append((rows, add_orders(rows, sizes, None if true else sizes[1:])))
+            series.append(add_orders(rows, sizes, None if true else sizes[1:]))
     against = "the exact solution's cell averages" if true else "the next finer mesh"
     findings = [f"Errors are against {against}. The finest has {size_of(meshes[-1].mesh)} cells."]
     keys = " ".join([*labels, "field"])
@@ -400,8 +388,8 @@ def _on_meshes(
     )
     if wrong := [f for f in fields if all(family.has_other_limit(f) for family in families)]:
         study.findings.append(
-            f"In {', '.join(wrong)} {_OTHER_LIMIT}. Either it does not solve this problem, as after "
-            "a change of parameters, or the scheme does not converge to it."
+            f"In {', '.join(wrong)} {_OTHER_LIMIT}. Either it does not solve this problem, as "
+            "after a change of parameters, or the scheme does not converge to it."
         )
         warn(study.findings[-1])
     return study

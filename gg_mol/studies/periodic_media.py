@@ -18,7 +18,7 @@ from gg_mol.integration.contract import MethodLike
 from gg_mol.integration.driver import solve
 from gg_mol.integration.options import SolveOptions, times_within
 from gg_mol.studies import runs
-from gg_mol.studies.front_speed import speed
+from gg_mol.studies.front_measures import speed
 from gg_mol.studies.study import Study
 
 _INTERVALS = 500

@@ -13,18 +13,11 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, Interrupted, collected_warnings, failure_status
+from gg_mol.integration import options as rules
 from gg_mol.integration.contract import MethodLike
 from gg_mol.integration.driver import chosen_method, solve, solved
 from gg_mol.integration.execution import find_sizes
-from gg_mol.integration.options import (
-    ACCURACIES,
-    STEADY,
-    TIGHTEST_RTOL,
-    Options,
-    atol_for,
-    default_method,
-    merged,
-)
+from gg_mol.integration.options import Options
 from gg_mol.integration.plan import Plan
 from gg_mol.progress import Progress, tracking
 from gg_mol.results.solution import Solution
@@ -94,8 +87,8 @@ def attempt(
 def warm_up(problem: Problem | System, method: MethodLike, options: Options) -> None:
     """Take two steps, so that compiling is done and bad input is refused before any long work."""
     start, end = problem.t_span
-    brief = {**options, "max_steps": 2, "progress": None}
-    if method is not STEADY:
+    brief: dict[str, Any] = {**options, "max_steps": 2, "progress": None}
+    if method is not rules.STEADY:
         brief["t_eval"] = [start + 1e-12 * (end - start)]
     if "max_step" in options:  # with so few steps it would be refused
         brief["max_step"] = math.inf
@@ -113,7 +106,7 @@ class Tolerances:
 
     def __init__(self, problem: Problem | System, options: Options) -> None:
         method, chosen = chosen_method(
-            problem, default_method(problem), {"restarts": options.get("restarts")}
+            problem, rules.default_method(problem), {"restarts": options.get("restarts")}
         )
         with np.errstate(all="ignore"):
             plan = Plan(problem, method, {"restarts": chosen.get("restarts", ())}, 0.0)
@@ -124,9 +117,9 @@ class Tolerances:
     def fill(self, options: Options, rtol: float) -> dict[str, Any]:
         """Add the tolerances that `options` leave open, with `rtol` as the default."""
         rtol = checks.positive(options.get("rtol") or rtol, "rtol")
-        atols = {field: atol_for(rtol, size) for field, size in self.sizes.items()}
+        atols = {field: rules.atol_for(rtol, size) for field, size in self.sizes.items()}
         atol = atols if len(set(atols.values())) > 1 else min(atols.values())
-        filled = merged({"rtol": rtol, "atol": atol}, options)
+        filled = rules.merged({"rtol": rtol, "atol": atol}, options)
         if isinstance(given := filled.get("atol"), Mapping):
             filled["atol"] = {**atols, **given}
         return filled
@@ -140,7 +133,7 @@ def scaled(options: Options, factor: float) -> dict[str, Any]:
             return {field: factor * item for field, item in value.items()}
         return np.multiply(factor, value).tolist()
 
-    changed = {name: times(options[name]) for name in ACCURACIES if name in options}
+    changed = {name: times(options[name]) for name in rules.ACCURACIES if name in options}
     if "rtol" in changed:
-        changed["rtol"] = min(max(checks.number(changed["rtol"], "rtol"), TIGHTEST_RTOL), 0.5)
+        changed["rtol"] = min(max(checks.number(changed["rtol"], "rtol"), rules.TIGHTEST_RTOL), 0.5)
     return {**options, **changed}

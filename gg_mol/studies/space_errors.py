@@ -61,7 +61,7 @@ class MeshFamily:
             in_time = main - self._difference(index, field, 1)
             floors["error in time"] = MARGIN * self.norm(in_time, mesh)
         if not self.exact and field not in transported(terms_of(problem.model)):
-            # Restriction itself errs at a break inside a fine cell, and only transport smooths that.
+            # Restriction errs at a break inside a fine cell, which only transport would smooth.
             finer = self.problems[index + 1]
             start, finer_start = (lowered(p).initial_state()[0][field] for p in (problem, finer))
             misfit = start - restrict(finer_start, finer.mesh, mesh)

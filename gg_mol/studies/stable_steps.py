@@ -24,7 +24,7 @@ from gg_mol.integration.methods.paper import PaperIMEX
 from gg_mol.integration.options import as_taken_by
 from gg_mol.integration.stepping.stability import amplification_of, first_loss
 from gg_mol.studies import runs
-from gg_mol.studies.comparisons import Methods, default_methods, method_variants
+from gg_mol.studies.comparisons import Methods, method_variants, suited
 from gg_mol.studies.study import Study
 from gg_mol.systems.constraints import finite_rates
 from gg_mol.systems.system import System
@@ -87,9 +87,7 @@ def stability(
     what = "the number of unknowns in a stability study"
     checks.count(system.size, what, 1, limits.DENSE_UNKNOWNS)
     dt = None if dt is None else checks.positive(dt, "dt")
-    variants = method_variants(
-        default_methods(_METHODS, system) if methods is _METHODS else methods
-    )
+    variants = method_variants(suited(methods, _METHODS, system))
     for variant in variants:
         brief = {"dt": 1e-9 * np.ptp(system.t_span), "implicit": variant.options.get("implicit")}
         runs.warm_up(system, variant.method, brief)
@@ -98,9 +96,8 @@ def stability(
     for variant in variants:
         split = as_taken_by(variant.method, system, variant.options)
         if split.implicit not in by_split:
-            by_split[split.implicit] = [
-                *map(functools.partial(_FrozenSystem, split), times, states)
-            ]
+            pairs = zip(times, states, strict=True)
+            by_split[split.implicit] = [_FrozenSystem(split, t, y) for t, y in pairs]
         limit, frozen = math.inf, by_split[split.implicit]
         for state in frozen:
             limit = state.largest_step(variant.method, limit)

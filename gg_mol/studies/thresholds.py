@@ -28,7 +28,7 @@ _FIRST_REACH, _WIDENING = 1e-3, 8  # of the search around the last crossing
 _SLOPE_STEP = 1e-4
 
 
-def threshold(
+def threshold(  # type: ignore[misc]  # `progress` is among the options too
     problem: Problem,
     parameter: str,
     bracket: tuple[float, float],

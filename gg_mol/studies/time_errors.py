@@ -18,6 +18,7 @@ from gg_mol.results.solution import origin_of
 from gg_mol.studies import runs
 from gg_mol.studies.comparisons import Methods, MethodVariant, distinct, mean_label, method_variants
 from gg_mol.studies.norms import MARGIN, At, Exact, Norm, floor_status, round_off
+from gg_mol.studies.observed_order import AGREEMENT, ErrorSeries, add_orders
 from gg_mol.studies.reference import Invariants, Reference
 from gg_mol.studies.study import Row
 from gg_mol.systems.system import System
@@ -27,6 +28,7 @@ _DEFAULT_RTOLS = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 _LOOSER_RTOLS, _MOST_SHORTENINGS = (1e-3, 1e-2, 1e-1), 3
 _OVERLAP, _AFFORDABLE = 2, 3e8  # a ratio of errors; steps times unknowns
 _REFERENCE_RTOLS = (1e-9, 1e-11, 1e-12, 1e-13)
+_AGREEMENT_IF_ADAPTIVE = 0.4  # of slopes, as a part of the order
 
 MEANINGS = {
     "least": "Least is the lowest value at any step, of the fields that should not go below zero"
@@ -93,8 +95,8 @@ class TimeErrors:
 
     Attributes
     ----------
-    series : list of list of dict
-        The rows of each method, kind of step and field, from the loosest run to the tightest.
+    series : list of ErrorSeries
+        One for each method, kind of step and field, from the loosest run to the tightest.
     settings, findings
         As in `Study`.
     """
@@ -119,9 +121,7 @@ class TimeErrors:
         self.given, self.plan = {"dt": dts, "rtol": rtols}, self._plan(variants, dts, rtols)
         unavailable = self._warm_up()
         with runs.studying(progress, "methods") as report:
-            pending = [
-                (one, setting) for one, settings in self.plan.items() for setting in settings
-            ]
+            pending = [(one, setting) for one in self.plan for setting in self.plan[one]]
             for done, (one, setting) in enumerate(pending, 1):
                 one.runs[setting] = one.quickest_of(repeats, setting)
                 report(done / (len(pending) + 1))
@@ -129,16 +129,14 @@ class TimeErrors:
             if repeats:
                 self._extend_until_overlap()
             report(1.0)
-        self.series = [
-            [self._row(one, setting, field) for setting in sorted(one.runs, reverse=True)]
-            for one in self.plan
-            for field in self.reference.fields
-        ]
+        fields = self.reference.fields
+        self.series = [self._series(one, field) for one in self.plan for field in fields]
+        self.rows = [row for series in self.series for row in series.rows]
         self.settings, used = self.reference.norm.settings, {one.option for one in self.plan}
         if "rtol" in used:
             self.settings["atol"] = "0.001 rtol of each field's scale, unless a method sets it"
         for key, text in MEANINGS.items():
-            if not np.isnan([row.get(key, math.nan) for rows in self.series for row in rows]).all():
+            if not np.isnan([row.get(key, math.nan) for row in self.rows]).all():
                 self.findings.append(text)
         for option, given in self.given.items():
             if given is not None and option not in used:
@@ -228,6 +226,11 @@ class TimeErrors:
                 is_needed = _OVERLAP * min(one.worst_errors()) > most
                 if not (is_needed and is_affordable and add(one, dt / 4)):
                     break
+
+    def _series(self, one: MethodRuns, field: str) -> ErrorSeries:
+        rows = [self._row(one, setting, field) for setting in sorted(one.runs, reverse=True)]
+        agreement = AGREEMENT if one.option == "dt" or self.repeats else _AGREEMENT_IF_ADAPTIVE
+        return add_orders(rows, [row["dt"] for row in rows], None, rows[0]["design"], agreement)
 
     def _row(self, one: MethodRuns, setting: float, field: str) -> Row:
         """Return a run's row for one field. It lacks the columns that the run has no value for."""

@@ -60,6 +60,11 @@ def test_homogenisation_agrees_with_another_program(mean, difference):
     assert study.homogenises == (mean == "harmonic")
 
 
+def test_homogenisation_chooses_the_saved_times():
+    with pytest.raises(gg.InputError, match="give a window"):
+        gg.studies.homogenisation(gg.load_case("periodic"), t_eval=[1])
+
+
 @pytest.mark.parametrize(
     ("start", "left"),
     [("x < 10", gg.Dirichlet(0)), ("x < 10", gg.Dirichlet(0.85)), ("abs(x - 60) < 5", None)],
