@@ -1,25 +1,64 @@
 """The command ``gg-mol``: a thin shell over the library, which it imports only when needed."""
 
 import io
+import os
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
 import typer.core
 
-from gg_mol import __version__
-from gg_mol.cli import listing, running, studying, sweeping
+import gg_mol as gg
+from gg_mol.cli import run, studies, sweep
 from gg_mol.errors import InputError, IntegrationError
 from gg_mol.interrupts import termination_as_interrupt
 
+
+def _print_table(header: list[str], rows: list[list[str]]) -> None:
+    import rich.table
+
+    table = rich.table.Table(*header, box=None, pad_edge=False)
+    table.columns[0].no_wrap = True
+    for row in rows:
+        table.add_row(*row)
+    rich.print(table)
+
+
+def methods() -> None:
+    """List the integrators."""
+    rows = []
+    for name, method in gg.methods().items():
+        kinds = ["fixed"] * method.takes_fixed_steps + ["adaptive"] * method.is_adaptive
+        order = str(method.order or "varies")
+        rows.append([name, order, ", ".join(kinds), method.stability, method.jacobian_use])
+    _print_table(["method", "order", "steps", "stability", "Jacobian"], rows)
+    print("\nThe method 'steady' finds only the state on which a run would settle.")
+
+
+def cases(
+    name: Annotated[str | None, typer.Argument(help="Print this case's file, to copy.")] = None,
+) -> None:
+    """List the built-in cases, or print one."""
+    from gg_mol import checks
+    from gg_mol.storage.case_files import case_path, read_toml
+
+    texts = {case: case_path(case).read_text(encoding="utf-8") for case in gg.case_names()}
+    if name is None:
+        rows = [[case, read_toml(text)["description"]] for case, text in texts.items()]
+        _print_table(["case", "description"], rows)
+    else:
+        print(texts[checks.word(name, texts, "case")], end="")
+
+
 EXAMPLES: dict[Callable[..., None], str] = {
-    running.run: "run periodic --set d=30 --cells 400 --pdf",
-    studying.converge: "converge single-jump-ramp --method ars222 --cells 200,400,800",
-    studying.compare: "compare burgers --method rkc,rodas5p --error 1e-4",
-    sweeping.sweep: "sweep periodic --vary d=0.1:10:9:log --measure speed",
-    listing.methods: "methods",
-    listing.cases: "cases periodic > mine.toml",
+    run.run: "run periodic --set d=30 --cells 400 --pdf",
+    studies.converge: "converge single-jump-ramp --method ars222 --cells 200,400,800",
+    studies.compare: "compare burgers --method rkc,rodas5p --error 1e-4",
+    sweep.sweep: "sweep periodic --vary d=0.1:10:9:log --measure speed",
+    methods: "methods",
+    cases: "cases periodic > mine.toml",
 }
 
 
@@ -47,7 +86,7 @@ for command, example in EXAMPLES.items():
 
 def _show_version(is_asked: bool) -> None:
     if is_asked:
-        print(f"gg-mol {__version__}")
+        print(f"gg-mol {gg.__version__}")
         raise typer.Exit
 
 
@@ -63,9 +102,6 @@ def _root(
 
 def main() -> None:
     """Run the command line. Expected failures end in one message and a non-zero status."""
-    import os
-    import warnings
-
     os.environ["MPLBACKEND"] = "Agg"  # figures only ever go to files
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may be beyond the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")

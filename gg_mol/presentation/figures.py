@@ -1,4 +1,4 @@
-"""What all plots share: their panels, their style, and turning a figure into bytes."""
+"""What all plots share: styles, colours, panels, legends, ticks, and saving."""
 
 from __future__ import annotations
 
@@ -6,17 +6,18 @@ import contextlib
 import io
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+import re
+import zlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib import ticker
-from matplotlib.animation import FuncAnimation
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.backend_bases import FigureCanvasBase, RendererBase
+from matplotlib.backend_bases import RendererBase
 from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
@@ -24,8 +25,12 @@ from matplotlib.legend import Legend
 from gg_mol import checks
 from gg_mol.errors import InputError
 
-_REAL_FONTS: Any = {"pdf.fonttype": 42, "ps.fonttype": 42}  # publishers refuse the default, Type 3
-PRINT: Any = _REAL_FONTS | {
+AxesLike = Axes | Sequence[Axes] | np.ndarray | None
+Properties = dict[str, Any]  # keyword arguments for Matplotlib
+Entries = dict[str, Artist]  # of a legend, by their labels
+
+_TRUETYPE: Any = {"pdf.fonttype": 42, "ps.fonttype": 42}  # publishers refuse the default, Type 3
+PRINT: Any = _TRUETYPE | {
     "figure.figsize": (3.4, 2.5),
     "font.family": ["STIXGeneral", "DejaVu Serif"],
     "mathtext.fontset": "stix",
@@ -40,96 +45,55 @@ PRINT: Any = _REAL_FONTS | {
     "savefig.dpi": 300,
 }
 _STYLES: dict[str, Any] = {"screen": {"lines.markersize": 5}, "print": PRINT, "wide": PRINT}
-_MOST_RAISES = 6
 _WIDTHS = {"print": 3.4, "wide": 7.0}  # inches: one column of a journal, and two
+_MAX_RAISES = 6  # of the top of some axes, to clear their legend
+
+GREY = "#6b6b6b"
+# Okabe and Ito's colours, which people with any common colour blindness can tell apart.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_SPARE_COLOURS = ("#882255", "#999933", "#332288", "#8C564B")
+# For print in grey, no series differs from another by its colour alone.
+_MARKERS = "os^vDPXd<>p"  # no star, which in a legend means "wrapped"
+_DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.2, 1, 1.2)), (0, (3, 1, 1, 1, 1, 1)))
+# A new method goes last, so that the others stay as they are in people's papers.
+_METHODS = """
+    paper-imex rodas5p bdf radau ida cvode ars222 ark436 rodas4p lsoda rkc sbdf3 ars443 ark324
+    sbdf2 cnab2 strang lie etdrk4 rk4 dopri5 euler ssprk3 crank-nicolson backward-euler tr-bdf2
+    sdirk4 ida-odes cvode-odes bdf2 ros2 ros34pw2
+""".split()  # noqa: SIM905
 
 
-AxesLike = Axes | Sequence[Axes] | np.ndarray | None
+def colour(index: int) -> str:
+    return _COLOURS[index % len(_COLOURS)]
 
 
-class _StyledFigure(Figure):
-    """Matplotlib makes ticks and embeds fonts only when it draws, so this keeps its style."""
-
-    style: Any = None  # but for the fonts of a PDF, which only `savefig` sets
-
-    def draw(self, renderer: RendererBase) -> None:
-        with plt.rc_context(self.style):
-            super().draw(renderer)
-
-    def savefig(self, fname: Any, *arguments: Any, **options: Any) -> None:
-        # A PdfPages writes its fonts when it is closed, by the settings of that moment.
-        own = {} if isinstance(fname, PdfPages) else _REAL_FONTS
-        with plt.rc_context((self.style or {}) | own):
-            super().savefig(fname, *arguments, **options)
+def dashes(index: int) -> Any:
+    return _DASHES[index % len(_DASHES)]
 
 
-class Film(FuncAnimation):
-    """An animation that is saved without also drawing each frame for the screen."""
-
-    def __init__(self, figure: Figure, show: Callable[[int], None], rows: Iterable[int]) -> None:
-        self.figure = figure
-        super().__init__(figure, show, list(rows), interval=100)
-
-    def save(self, *arguments: Any, **options: Any) -> None:
-        """Write the frames to a file."""
-        screen = self.figure.canvas
-        FigureCanvasBase(self.figure)  # which draws nothing
-        try:
-            super().save(*arguments, **options)
-        finally:
-            self.figure.set_canvas(screen)
+def markers(index: int) -> Properties:
+    return {"color": colour(index), "marker": _MARKERS[index % len(_MARKERS)]}
 
 
-@dataclass
-class Canvas:
-    """The panels of a plot, on a figure of ours or on the user's axes."""
+def method_properties(labels: list[str]) -> list[Properties]:
+    """Return the colour, marker and dashes of each method, which depend on its name.
 
-    figure: Figure
-    panels: list[Axes]
-    style: str
-    is_ours: bool
-
-    @property
-    def is_for_screen(self) -> bool:
-        """Whether it stands alone. A figure in a paper has a caption in place of a title."""
-        return self.is_ours and self.style == "screen"
-
-    def title(self, text: str) -> None:
-        """Put a title over all panels, on a screen."""
-        if self.is_for_screen:
-            self.figure.suptitle(literal(text), wrap=True)
-
-    def legend(self, entries: Mapping[str, Artist]) -> None:
-        """Add a legend. Unlike the automatic one, it keeps names that start with _."""
-        if not entries:
-            return
-        blank = [*entries.values()], ["?"] * len(entries)
-        if self.is_ours:
-            letters = self.figure.get_figwidth() * (11 if self.is_for_screen else 18.5)
-            most = max(1, int(letters / (max(map(len, entries)) + 7)))
-            columns = math.ceil(len(entries) / math.ceil(len(entries) / most))
-            place: Any = "outside lower center"
-            shown = self.figure.legend(*blank, loc=place, ncols=columns, frameon=False)
-        else:
-            shown = self.panels[0].legend(*blank, fontsize="small", ncols=1 + len(entries) // 9)
-        for text, label in zip(shown.get_texts(), entries, strict=True):
-            text.set_text(literal(label))
-        if not self.is_ours:
-            _make_room(self.panels[0], shown)
-
-
-def _make_room(axes: Axes, legend: Legend) -> None:
-    """Raise the top of some axes until their legend finds a place that covers no line."""
-    limits = axes.get_ylim()
-    for _ in range(_MOST_RAISES if axes.get_autoscaley_on() else 0):
-        axes.figure.figure.draw_without_rendering()
-        box = legend.get_window_extent()
-        paths = (line.get_transform().transform_path(line.get_path()) for line in axes.lines)
-        if not any(path.intersects_bbox(box, filled=False) for path in paths):
-            return
-        to_data = axes.transAxes + axes.transData.inverted()
-        axes.set_ylim(top=to_data.transform((0, 1.12))[1], auto=None)
-    axes.set_ylim(limits, auto=None)
+    Of two methods with the same colour, the later in `_METHODS` gets a free one. Dashes separate
+    those that still share a colour or a marker, such as one method with different options.
+    """
+    names = [re.sub(r" \(.*\)|\*", "", label) for label in labels]
+    usual = {name: markers(index) for index, name in enumerate(_METHODS) if name in names}
+    usual |= {n: markers(zlib.crc32(n.encode(errors="replace"))) for n in names if n not in usual}
+    colours = [own["color"] for own in usual.values()]
+    free = (one for one in _COLOURS + _SPARE_COLOURS if one not in colours)
+    for index, own in enumerate(usual.values()):
+        if own["color"] in colours[:index]:
+            own["color"] = next(free, own["color"])
+    chosen: list[Properties] = []
+    for own in (usual[name] for name in names):
+        alike = sum(any(other[key] == own[key] for key in own) for other in chosen)
+        chosen.append(own | {"linestyle": dashes(alike)})
+    return chosen
 
 
 def literal(text: object) -> str:
@@ -142,24 +106,116 @@ def listed_axes(ax: AxesLike) -> list[Axes]:
     return [] if ax is None else list(np.ravel(np.array(ax, object)))
 
 
-def is_one(ax: AxesLike) -> bool:
-    """Say whether a plot was given a single pair of axes to draw on."""
+def is_single(ax: AxesLike) -> bool:
     return len(listed_axes(ax)) == 1
 
 
+class _StyledFigure(Figure):
+    """Matplotlib makes ticks and embeds fonts only when it draws, so this keeps its style."""
+
+    style: Any = None  # without the fonts of a PDF, which only `savefig` sets
+
+    def draw(self, renderer: RendererBase) -> None:
+        with plt.rc_context(self.style):
+            super().draw(renderer)
+
+    def savefig(self, fname: Any, *arguments: Any, **options: Any) -> None:
+        # A PdfPages writes its fonts when it is closed, by the settings of that moment.
+        fonts = {} if isinstance(fname, PdfPages) else _TRUETYPE
+        with plt.rc_context((self.style or {}) | fonts):
+            super().savefig(fname, *arguments, **options)
+
+
+@dataclass
+class Canvas:
+    """The panels of a plot, on a figure of ours or on the user's axes."""
+
+    figure: Figure
+    panels: list[Axes]
+    is_ours: bool
+    has_title: bool  # a figure in a paper has a caption in its place
+
+    def title(self, text: str) -> None:
+        if self.has_title:
+            self.figure.suptitle(literal(text), wrap=True)
+
+    def legend(self, entries: Mapping[str, Artist]) -> None:
+        """Add a legend. Unlike the automatic one, it keeps names that start with _."""
+        if not entries:
+            return
+        blank = [*entries.values()], ["?"] * len(entries)
+        if self.is_ours:
+            letters = self.figure.get_figwidth() * (11 if self.has_title else 18.5)
+            most = max(1, int(letters / (max(map(len, entries)) + 7)))
+            columns = math.ceil(len(entries) / math.ceil(len(entries) / most))
+            place: Any = "outside lower center"
+            legend = self.figure.legend(*blank, loc=place, ncols=columns, frameon=False)
+        else:
+            legend = self.panels[0].legend(*blank, fontsize="small", ncols=1 + len(entries) // 9)
+        for text, label in zip(legend.get_texts(), entries, strict=True):
+            text.set_text(literal(label))
+        if not self.is_ours:
+            _clear_legend(self.panels[0], legend)
+
+    def label_axes(self, x: str | None = None, y: str | None = None) -> None:
+        """Label the axes that all panels share: on a figure of ours, only the outer ones."""
+        place = self.panels[0].get_subplotspec() if self.is_ours else None
+        columns = place.get_geometry()[1] if place else 1
+        for index, axes in enumerate(self.panels):
+            if x and (not place or index + columns >= len(self.panels)):
+                axes.set_xlabel(literal(x))
+            if y and index % columns == 0:
+                axes.set_ylabel(literal(y))
+
+    def slant_crowded_ticks(self) -> None:
+        """Lay the figure out, and slant the labels of each x axis on which they touch."""
+        self.figure.draw_without_rendering()
+        for axes in self.panels:
+            labels = axes.get_xticklabels()
+            boxes = (label.get_window_extent().padded(1) for label in labels if label.get_text())
+            if any(left.overlaps(right) for left, right in itertools.pairwise(boxes)):
+                plt.setp(labels, rotation=45, ha="right", rotation_mode="anchor")
+
+    def tick_counts(self, counts: Iterable[int]) -> None:
+        """Put the ticks of each logarithmic x axis at some counts, as many as fit."""
+        for axes in self.panels:
+            inches = axes.get_position().width * self.figure.get_figwidth()
+            share = (len(str(max(counts))) + 1) * plt.rcParams["font.size"] / 110 / inches
+            spacing, ticks = share * np.ptp(np.log(axes.get_xlim())), [min(counts)]
+            for count in sorted(counts):
+                if np.log(count / ticks[-1]) > spacing:
+                    ticks.append(count)
+            axes.set_xticks(ticks, map(str, ticks))
+            axes.set_xticks([], minor=True)
+
+
+def _clear_legend(axes: Axes, legend: Legend) -> None:
+    """Raise the top of some axes until their legend finds a place that covers no line."""
+    limits = axes.get_ylim()
+    for _ in range(_MAX_RAISES if axes.get_autoscaley_on() else 0):
+        axes.figure.figure.draw_without_rendering()
+        box = legend.get_window_extent()
+        paths = (line.get_transform().transform_path(line.get_path()) for line in axes.lines)
+        if not any(path.intersects_bbox(box, filled=False) for path in paths):
+            return
+        to_data = axes.transAxes + axes.transData.inverted()
+        axes.set_ylim(top=to_data.transform((0, 1.12))[1], auto=None)
+    axes.set_ylim(limits, auto=None)
+
+
 @contextlib.contextmanager
-def canvas(
+def new_canvas(
     count: int,
     ax: AxesLike,
     style: str,
     size: tuple[float, float] = (3.7, 3.5),
-    across: int = 3,
-    keeps_shape: bool = False,
+    columns: int = 3,
+    fixed_aspect: bool = False,
     **sharing: Any,
 ) -> Iterator[Canvas]:
-    """Give `count` panels, in a style. On a screen each has `size` inches, `across` to a row.
+    """Give `count` panels, in a style. On a screen each has `size` inches, in some `columns`.
 
-    If it `keeps_shape`, as maps must, print has the same layout at another scale.
+    With a `fixed_aspect`, as of maps, print has the same layout at another scale.
     """
     style = checks.word(style, _STYLES, "style")
     if ax is not None:
@@ -169,83 +225,54 @@ def canvas(
         if len(panels) != count:
             raise InputError(f"ax has {len(panels)} axes, but this plot needs {count}, or just one")
         with plt.rc_context({} if style == "screen" else PRINT):
-            yield Canvas(panels[0].figure.figure, panels, style, False)
+            yield Canvas(panels[0].figure.figure, panels, is_ours=False, has_title=False)
         return
+    if style == "print" and not fixed_aspect:
+        columns = 2 if max(count, columns) > 3 else 1
+    columns = min(count, columns)
+    rows = math.ceil(count / columns)
     # A notebook sets Matplotlib up for its first figure, which leaving a context would undo.
     figure: Any = plt.figure(layout="constrained", FigureClass=_StyledFigure)
-    figure.style = {k: v for k, v in _STYLES[style].items() if k not in _REAL_FONTS}
+    figure.style = {k: v for k, v in _STYLES[style].items() if k not in _TRUETYPE}
     with plt.rc_context(_STYLES[style]):
         try:
-            panels = _panels(figure, count, style, size, across, keeps_shape, sharing)
-            yield (drawn := Canvas(figure, panels, style, True))
-            if keeps_shape:  # the first layout of panels with a fixed aspect can clip their labels
-                slant_crowded_ticks(drawn)
+            figure.set_size_inches(_figure_size(style, size, rows, columns, fixed_aspect))
+            panels = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
+            for index, axes in enumerate(panels[count:], count):
+                axes.remove()
+                panels[index - columns].tick_params(labelbottom=True)
+            canvas = Canvas(figure, panels[:count], is_ours=True, has_title=style == "screen")
+            for axes in canvas.panels:
+                axes.grid(color="#e6e6e6", linewidth=0.7 if style == "screen" else 0.4)
+                axes.set_axisbelow(True)
+                axes.spines[["top", "right"]].set_visible(False)
+            yield canvas
+            if fixed_aspect:  # the first layout of such panels can clip their labels
+                canvas.slant_crowded_ticks()
         except BaseException:
             plt.close(figure)
             raise
 
 
-def _panels(
-    figure: Figure,
-    count: int,
-    style: str,
-    size: tuple[float, float],
-    across: int,
-    keeps_shape: bool,
-    sharing: Any,
-) -> list[Any]:
-    columns = min(count, (1 + (count > 3 or across > 3)) if style == "print" else across)
-    columns = min(count, across) if keeps_shape else columns
-    rows = math.ceil(count / columns)
+def _figure_size(
+    style: str, panel: tuple[float, float], rows: int, columns: int, fixed_aspect: bool
+) -> tuple[float, float]:
     if style == "screen":
-        inches = (max(size[0] * columns, 5.5), size[1] * rows + 0.4)
-    elif keeps_shape:
-        scale = _WIDTHS[style] / (size[0] * columns)
-        inches = (_WIDTHS[style], min(scale * size[1] * rows + 0.3, 8.2))
-    else:
-        height = min(2.2 if rows == 1 else 1.75, 7.8 / rows, 0.7 * size[1])
-        inches = (_WIDTHS[style], max(height, 1) * rows + 0.4)
-    figure.set_size_inches(inches)
-    panels = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
-    for index, axes in enumerate(panels[count:], count):
-        axes.remove()
-        panels[index - columns].tick_params(labelbottom=True)
-    for axes in panels[:count]:
-        axes.grid(color="#e6e6e6", linewidth=0.7 if style == "screen" else 0.4)
-        axes.set_axisbelow(True)
-        axes.spines[["top", "right"]].set_visible(False)
-    return panels[:count]
-
-
-def label_sides(drawn: Canvas, x: str | None = None, y: str | None = None) -> None:
-    """Label the axes that all panels have in common, on the outer ones alone if they are ours."""
-    places = [axes.get_subplotspec() for axes in drawn.panels] if drawn.is_ours else []
-    across = places[0].get_geometry()[1] if places and places[0] else 1
-    for index, axes in enumerate(drawn.panels):
-        if x and (not places or index + across >= len(places)):
-            axes.set_xlabel(literal(x))
-        if y and index % across == 0:
-            axes.set_ylabel(literal(y))
-
-
-def slant_crowded_ticks(drawn: Canvas) -> None:
-    """Lay the figure out, and slant the labels of each x axis on which they touch."""
-    drawn.figure.draw_without_rendering()
-    for axes in drawn.panels:
-        labels = axes.get_xticklabels()
-        boxes = (label.get_window_extent().padded(1) for label in labels if label.get_text())
-        if any(left.overlaps(right) for left, right in itertools.pairwise(boxes)):
-            plt.setp(labels, rotation=45, ha="right", rotation_mode="anchor")
+        return max(panel[0] * columns, 5.5), panel[1] * rows + 0.4
+    if fixed_aspect:
+        scale = _WIDTHS[style] / (panel[0] * columns)
+        return _WIDTHS[style], min(scale * panel[1] * rows + 0.3, 8.2)
+    height = min(2.2 if rows == 1 else 1.75, 7.8 / rows, 0.7 * panel[1])
+    return _WIDTHS[style], max(height, 1) * rows + 0.4
 
 
 def tidy_log_ticks(axes: Axes) -> None:
     """Give a short logarithmic axis a few plain labels. Matplotlib's own run into each other."""
-    for axis in (axes.xaxis, axes.yaxis):
+    for axis, limits in ((axes.xaxis, axes.get_xlim), (axes.yaxis, axes.get_ylim)):
         if axis.get_scale() != "log":
             continue
         axis.set_minor_formatter(ticker.NullFormatter())
-        decades = np.ptp(np.log10(axes.get_xlim() if axis is axes.xaxis else axes.get_ylim()))
-        if decades < 2:
+        if (decades := np.ptp(np.log10(limits()))) < 2:
             steps = (1, 3) if decades > 1 else (1, 2, 5)
             few = ticker.LogLocator(subs=steps) if decades > 0.7 else ticker.MaxNLocator(3)
             axis.set(major_locator=few, major_formatter=_tick_label)
@@ -259,22 +286,11 @@ def _tick_label(value: float, position: int | None) -> str:
     return rf"$\mathdefault{{{factor}10^{{{int(power)}}}}}$"
 
 
-def mark_counts(drawn: Canvas, axes: Axes, counts: Iterable[int]) -> None:
-    """Put the ticks of a logarithmic x axis at some counts, as many as there is room for."""
-    inches = axes.get_position().width * drawn.figure.get_figwidth()
-    room = (len(str(max(counts))) + 1) * plt.rcParams["font.size"] / 110 / inches
-    length, kept = np.ptp(np.log(axes.get_xlim())), [min(counts)]
-    for count in sorted(counts):
-        kept += [count] * bool(np.log(count / kept[-1]) > room * length)
-    axes.set_xticks(kept, map(str, kept))
-    axes.set_xticks([], minor=True)
-
-
-def rendered(figure: Figure, kind: str, dpi: int = 130) -> bytes:
-    """Return a figure in a format, and close it."""
+def rendered(figure: Figure, file_format: str, dpi: int = 130) -> bytes:
+    """Return a figure as the content of a file, and close it."""
     buffer = io.BytesIO()
     try:
-        figure.savefig(buffer, format=kind, dpi=300 if kind == "pdf" else dpi)
+        figure.savefig(buffer, format=file_format, dpi=300 if file_format == "pdf" else dpi)
     finally:
         plt.close(figure)
     return buffer.getvalue()

@@ -1,36 +1,29 @@
-"""Short texts for the cells of tables and the entries of legends."""
+"""Short texts that plots, tables and pages share. This module imports nothing heavy."""
 
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
 
 
-@dataclass(frozen=True)
-class Label:
-    """Text that may stand in a column of numbers."""
-
-    text: str
-
-    def __str__(self) -> str:
-        return self.text
+def with_name(title: str, problem: object) -> str:
+    """Append the name of a problem to a title, if the problem has one."""
+    name = getattr(problem, "name", "")
+    return f"{title}: {name}" if name else title
 
 
-def enumerated(names: list[str]) -> str:
-    """Return ``a, b and c``."""
-    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+def distinct_labels(values: list[object]) -> list[str]:
+    """Return short texts that tell some values apart.
 
-
-def in_brief(labels: list[object]) -> list[str]:
-    """Return the labels of an axis as text. Profiles of one kind are told by what differs."""
-    if all(isinstance(label, float) for label in labels):
-        texts = ([f"{label:.{digits}g}" for label in labels] for digits in range(4, 18))
-        return next(one for one in texts if len({*one}) >= len({*map(repr, labels)}))
-    calls = [re.fullmatch(r"(\w+)\((\w+=[^()]*)\)", str(label)) for label in labels]
+    Numbers get as many digits as that takes. Profiles of one class show the arguments that differ.
+    """
+    if all(isinstance(value, float) for value in values):
+        candidates = ([f"{value:.{digits}g}" for value in values] for digits in range(4, 18))
+        return next(texts for texts in candidates if len({*texts}) >= len({*map(repr, values)}))
+    calls = [re.fullmatch(r"(\w+)\((\w+=[^()]*)\)", str(value)) for value in values]
     arguments = [
         call[2].split(", ") for call in calls if call and calls[0] and call[1] == calls[0][1]
     ]
-    if len(arguments) < len(labels) or len({*labels}) < 2:
-        return [*map(str, labels)]
+    if len(arguments) < len(values) or len({*values}) < 2:
+        return [*map(str, values)]
     shared = set.intersection(*map(set, arguments))
     return [", ".join(one for one in own if one not in shared) for own in arguments]

@@ -2,57 +2,42 @@
 
 from __future__ import annotations
 
-import itertools
 import re
 import unicodedata
 import zlib
 
 import numpy as np
 import pandas as pd
+from pylatexenc.latexencode import unicode_to_latex
 
 from gg_mol.description.problem import Problem
-from gg_mol.presentation import setups, tables
-from gg_mol.presentation.labels import Label
-from gg_mol.presentation.sweep_tables import SweepStudy
+from gg_mol.presentation import tables
+from gg_mol.presentation.captions import setup_of
+from gg_mol.presentation.tables import NumericCell, SweepStudy
 from gg_mol.results.solution import Solution
 from gg_mol.studies.convergence.error_bars import ErrorEstimate
 from gg_mol.studies.convergence.orders import OrderStudy
 from gg_mol.studies.study import Study
 from gg_mol.studies.time_errors import MEANINGS
 
-_MOST_ROWS = 42  # to a float, which cannot break across pages
-_MOST_TO_A_COLUMN, _MOST_LETTERS = 8, 64  # a table of more spans a page of two columns
-_CHOICES = ("method", "mean", "advection", "field", "cells")
+_MAX_ROWS = 42  # to a float, which cannot break across pages
+_MAX_COLUMNS, _MAX_LETTERS = 8, 64  # a table of more spans a page of two columns
+_LABELLED_COLUMNS = ("method", "mean", "advection", "field", "cells")
 _SHRUNK_TO_FIT = r"\ifdim\wd0>\linewidth\resizebox{\linewidth}{!}{\usebox0}\else\usebox0\fi"
 _LABEL_ONCE = (
     r"\providecommand{\labelonce}[1]"
     r"{\ifcsname once #1\endcsname\else\expandafter\gdef\csname once #1\endcsname{}\label{#1}\fi}"
 )
-_SIGNS = (
-    {character: "\\" + character for character in "&%$#_{}"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
-    | {"*": "{*}", '"': "''", "\u2013": "--", "\u2014": "---", "\u2018": "`", "\u2019": "'"}
-    | {"\u201c": "``", "\u201d": "''", "\u00df": r"\ss{}", "\u00f8": r"\o{}", "\u0142": r"\l{}"}
-    | {"\u00d8": r"\O{}", "\u0141": r"\L{}", "\u00e6": r"\ae{}", "\u0131": r"\i{}"}
-    | {"\u00b1": r"$\pm$", "\u00d7": r"$\times$", "\u00b7": r"$\cdot$", "\u2212": "$-$"}
-    | {"\u00b0": r"$^\circ$", "\u2264": r"$\le$", "\u2265": r"$\ge$", "\u221e": r"$\infty$"}
-    | {"\u03c2": r"$\varsigma$", "\u03bf": "$o$", "\u2192": r"$\to$", "\u2248": r"$\approx$"}
+# pylatexenc knows many more characters than these, but their macros need packages.
+_NEEDS_NO_PACKAGE = re.compile(
+    "[ -~ßæøØłŁ±≤≥∞≈\u0131\u2013\u2014\u2018\u2019\u201c\u201d\u0391-\u03a1\u03a3-Ω\u03b1-ω]"
 )
-_ACCENTS = dict(
-    zip(
-        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327",
-        "`'^~=u.\"rHvc",
-        strict=True,
-    )
-)
-_AS_LATIN = dict(
-    zip(
-        "\u0391\u0392\u0395\u0396\u0397\u0399\u039a\u039c\u039d\u039f\u03a1\u03a4\u03a7",
-        "ABEZHIKMNOPTX",
-        strict=True,
-    )
-)
+# After \\, LaTeX would take [ or * as an argument. The other signs stay in the standard fonts.
+_SIGNS = {"[": "{[}", "]": "{]}", "*": "{*}", "|": r"\textbar{}", "°": r"$^\circ$"}
+_SIGNS |= {"<": r"\textless{}", ">": r"\textgreater{}", "\u2212": "$-$"}
+_SIGNS |= {"·": r"$\cdot$", "\u00d7": r"$\times$", "→": r"$\to$"}
+_COMBINING = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327"
+_ACCENTS = dict(zip(_COMBINING, "`'^~=u.\"rHvc", strict=True))
 _POWER = re.compile(r"(?<![\w.])(-?\d+(?:\.\d+)?)e([-+]\d+)(?!\w)")
 _RAISED = re.compile(  # in escaped text: an exponent in brackets, or one whole number or name
     r"\\textasciicircum\{\}(?:\(([^()]*)\)|((?:\$-\$|-)?\w+(?:\.\d+)?))(?![\w(]|[-.]\d|\\[_t])"
@@ -61,19 +46,15 @@ _NORMS = {"max": "maximum", "l1": "$L^1$", "l2": "$L^2$"}
 
 
 def escaped(text: str) -> str:
-    """Return text that pdflatex sets with no package. What it has no glyph for shows its code."""
+    """Return text that pdflatex sets with no package. A character that it lacks shows its code."""
     return "".join(map(_glyph, unicodedata.normalize("NFC", " ".join(text.split()))))
 
 
 def _glyph(character: str) -> str:
-    if character in _SIGNS or (character.isascii() and character.isprintable()):
-        return _SIGNS.get(character, character)
-    if character in _AS_LATIN:
-        return _AS_LATIN[character]
-    name = unicodedata.name(character, "").replace("LAMDA", "LAMBDA")
-    if "\u0391" <= character <= "\u03a9" or "\u03b1" <= character <= "\u03c9":
-        letter = name.rpartition(" ")[2]
-        return f"$\\{letter.title() if 'CAPITAL' in name else letter.lower()}$" if letter else "?"
+    if character in _SIGNS:
+        return _SIGNS[character]
+    if _NEEDS_NO_PACKAGE.match(character):
+        return unicode_to_latex(character, replacement_latex_protection="braces-after-macro")
     base, *marks = list(unicodedata.normalize("NFKD", character))
     if base != character and set(marks) <= _ACCENTS.keys():
         kind = unicodedata.decomposition(character).partition(" ")[0]
@@ -117,9 +98,8 @@ def _with_fits(study: OrderStudy, table: pd.DataFrame) -> pd.DataFrame:
             for fit in fits.itertuples()
         }
         first = table.columns.drop("kind", errors="ignore")[0]
-        last = {first: Label("fitted"), "status": "ok", "warning": "", "is_fit": True}
-        last |= orders
-        parts += [*rows.astype(object).to_dict("records"), last]
+        last = {first: NumericCell("fitted"), "status": "ok", "warning": "", "is_fit": True}
+        parts += [*rows.astype(object).to_dict("records"), last | orders]
     return pd.DataFrame(parts, dtype=object).drop(columns="kind", errors="ignore")
 
 
@@ -134,39 +114,19 @@ def _short_status(table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _shared(table: pd.DataFrame) -> dict[str, str]:
-    """Return the choices that all rows have in common. The caption has them, to save columns."""
-    choices = [name for name in ("method", "mean", "advection") if name in table]
-    return {name: table[name].iloc[0] for name in choices if table[name].nunique() == 1}
-
-
-def _setup(result: Study | Solution) -> list[str]:
-    if isinstance(result, Study):
-        return setups.of_study(result)
-    return [*setups.of_solution(result), f"Method: {result.method}.", *result.warnings]
-
-
-def _caption(study: Study, shared: dict[str, str]) -> str:
-    """Say what a table shows. The details go below it, in smaller type."""
-    sentences = [escaped(tables.heading(study)) + ".", *map(_prose, _setup(study)[:1])]
-    sentences += [escaped(f"{name.title()}: {value}.") for name, value in shared.items() if value]
-    if "norm" in study.settings:
-        norm, when = _NORMS[study.settings["norm"]], _prose(study.settings["measured at"])
-        sentences.append(f"Errors in the {norm} norm, at {when}.")
-    return " ".join(sentences)
-
-
 def _notes(notes: list[str]) -> list[str]:
     return [rf"\par\smallskip\footnotesize\raggedright {_prose(note)}" for note in notes if note]
 
 
 def _labels(name: str, result: Study | Solution) -> str:
-    """Return a label that tells what was solved from all else, and `name` alone if that is free."""
-    choices: list[object] = [*_setup(result)]
+    """Return a label with a checksum of what was solved, and `name` itself if that is free."""
+    choices: list[object] = [*setup_of(result)]
     if isinstance(result, Study):
         choices += [*result.table, result.settings.get("norm"), result.settings.get("measured at")]
         choices += [
-            sorted({*map(str, result.table[key])}) for key in _CHOICES if key in result.table
+            sorted({*map(str, result.table[key])})
+            for key in _LABELLED_COLUMNS
+            if key in result.table
         ]
     if isinstance(problem := result.problem, Problem):
         choices += [problem.model.equations(), problem.boundary, problem.initial, problem.mean]
@@ -176,9 +136,9 @@ def _labels(name: str, result: Study | Solution) -> str:
     return rf"\label{{{name}-{code:08x}}}{_LABEL_ONCE}\labelonce{{{name}}}"
 
 
-def figure(result: Study | Solution, name: str, caption: str, is_wide: bool) -> str:
+def figure_float(result: Study | Solution, name: str, caption: str, is_wide: bool) -> str:
     """Return the float of the figure ``name.pdf``, which lies beside the file that it is put in."""
-    kind, setup = "figure*" if is_wide else "figure", _setup(result)
+    kind, setup = "figure*" if is_wide else "figure", setup_of(result)
     findings = result.findings if isinstance(result, SweepStudy | ErrorEstimate) else []
     labels = _labels(f"fig:{name}", result)
     lines = [
@@ -193,59 +153,65 @@ def figure(result: Study | Solution, name: str, caption: str, is_wide: bool) -> 
     return "\n".join(lines) + "\n"
 
 
-def as_latex(study: Study, name: str, case: str) -> str:
-    """Return a table environment with the label ``tab:name-case``; several, if it is long."""
+def _table_for_print(study: Study) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Return a narrow table, and the choices that all its rows share, which go to the caption."""
     table, shared = tables.main_table(study).copy(), {}
     if not isinstance(study, SweepStudy):
         table = _short_status(table.drop(columns=list(MEANINGS), errors="ignore"))
-        shared = _shared(table) if len(table) > 1 else {}
-        table = table.drop(columns=list(shared))
-    shared |= {"method": study.settings["method"]} if "method" in study.settings else {}
-    if isinstance(study, OrderStudy):
-        table = _with_fits(study, table)
-    ends = table.pop("is_fit").notna().tolist() if "is_fit" in table else [False] * len(table)
-    header, is_numeric, rows, notes = tables.readable(table)
+        for name in ("method", "mean", "advection"):
+            if name in table and table[name].nunique() == 1 < len(table):
+                shared[name] = table.pop(name).iloc[0]
+    if "method" in study.settings:
+        shared["method"] = study.settings["method"]
+    return _with_fits(study, table) if isinstance(study, OrderStudy) else table, shared
+
+
+def _table_caption(study: Study, setup: list[str], shared: dict[str, str]) -> str:
+    sentences = [escaped(tables.heading(study)) + ".", *map(_prose, setup[:1])]
+    sentences += [escaped(f"{name.title()}: {value}.") for name, value in shared.items() if value]
+    if "norm" in study.settings:
+        norm, when = _NORMS[study.settings["norm"]], _prose(study.settings["measured at"])
+        sentences.append(f"Errors in the {norm} norm, at {when}.")
+    return " ".join(sentences)
+
+
+def table_floats(study: Study, name: str, case: str) -> str:
+    """Return a table environment with the label ``tab:name-case``; several, if it is long."""
+    (frame, shared), setup = _table_for_print(study), setup_of(study)
+    ends_series = frame.pop("is_fit").notna().tolist() if "is_fit" in frame else []
+    header, is_numeric, rows, notes = table = tables.formatted(frame)
     for row in rows if header[-1] == "status" else ():
         row[-1] = row[-1].removeprefix("ok")
-    lines = [" & ".join(map(_cell, row, is_numeric)) + r" \\" for row in rows]
-    head = [
-        r"\begin{tabular}{@{}" + "".join("lr"[right] for right in is_numeric) + "@{}}",
-        r"\toprule",
-    ]
-    head += [" & ".join(map(escaped, header)) + r" \\", r"\midrule"]
-    label = re.sub(r"[^A-Za-z0-9]+", "-", f"{name} {case}").strip("-")
-    title = escaped(tables.heading(study))
-    captions = itertools.chain(
-        [rf"\caption[{title}]{{{_caption(study, shared)}}}{_labels(f'tab:{label}', study)}"],
-        itertools.repeat(rf"\caption[]{{{title}, continued.}}"),
-    )
-    letters = sum(max(map(len, column)) for column in zip(header, *rows, strict=True))
-    kind = "table" if len(header) <= _MOST_TO_A_COLUMN and letters <= _MOST_LETTERS else "table*"
-    floats = ["% Best with \\usepackage{booktabs,graphicx}, for its rules and to fit the column."]
+    kind = "table*" if len(header) > _MAX_COLUMNS or sum(table.widths()) > _MAX_LETTERS else "table"
+    title, label = escaped(tables.heading(study)), re.sub(r"[^A-Za-z0-9]+", "-", f"{name} {case}")
+    caption = rf"\caption[{title}]{{{_table_caption(study, setup, shared)}}}"
+    caption += _labels(f"tab:{label.strip('-')}", study)
     findings = [finding for finding in study.findings if finding not in MEANINGS.values()]
-    details = [" ".join(findings), " ".join(_setup(study)[1:])]
-    for start, caption in zip(range(0, len(lines), _MOST_ROWS), captions, strict=False):
-        stop = min(start + _MOST_ROWS, len(lines))
-        body = [lines[k] + r" \midrule" * (ends[k] and k + 1 < stop) for k in range(start, stop)]
-        cited = [
-            n for n in notes if any(n.partition(" ")[0] in c for r in rows[start:stop] for c in r)
+    details = [" ".join(findings), " ".join(setup[1:])]
+    lines = ["% Best with \\usepackage{booktabs,graphicx}, for its rules and to fit the column."]
+    for start in range(0, len(rows), _MAX_ROWS):
+        part = rows[start : start + _MAX_ROWS]
+        body = [" & ".join(map(_cell, row, is_numeric)) + r" \\" for row in part]
+        for index in np.flatnonzero(ends_series[start : start + len(part) - 1]):
+            body[index] += r" \midrule"
+        cited = [n for n in notes if any(n.partition(" ")[0] in c for row in part for c in row)]
+        lines += [
+            rf"\begin{{{kind}}}",
+            caption,
+            r"\medskip\centering\footnotesize\setlength{\tabcolsep}{3pt}",
+            "".join(rf"\providecommand{{\{at}rule}}{{\hline}}" for at in ("top", "mid", "bottom")),
+            r"\providecommand{\resizebox}[3]{\makebox[#1]{#3}}",
+            r"\sbox0{%",
+            r"\begin{tabular}{@{}" + "".join("lr"[right] for right in is_numeric) + "@{}}",
+            r"\toprule",
+            " & ".join(map(escaped, header)) + r" \\",
+            r"\midrule",
+            *body,
+            r"\bottomrule",
+            r"\end{tabular}}",
+            _SHRUNK_TO_FIT,
+            *_notes(cited + details),
+            rf"\end{{{kind}}}",
         ]
-        floats += _float(kind, caption, [*head, *body], cited + details * (start == 0))
-    return "\n".join(floats) + "\n"
-
-
-def _float(kind: str, caption: str, tabular: list[str], notes: list[str]) -> list[str]:
-    return [
-        rf"\begin{{{kind}}}",
-        caption,
-        r"\medskip\centering\footnotesize\setlength{\tabcolsep}{3pt}",
-        "".join(rf"\providecommand{{\{rule}rule}}{{\hline}}" for rule in ("top", "mid", "bottom")),
-        r"\providecommand{\resizebox}[3]{\makebox[#1]{#3}}",
-        r"\sbox0{%",
-        *tabular,
-        r"\bottomrule",
-        r"\end{tabular}}",
-        _SHRUNK_TO_FIT,
-        *_notes(notes),
-        rf"\end{{{kind}}}",
-    ]
+        caption, details = rf"\caption[]{{{title}, continued.}}", []
+    return "\n".join(lines) + "\n"

@@ -1,55 +1,114 @@
-"""Maps of what lives on a grid: in true aspect, each with its colour bar."""
+"""Colour maps of cell values: an image that loses no cell, and the panels of a grid's fields."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.image import PcolorImage
+from matplotlib.transforms import IdentityTransform
 
 from gg_mol.checks import Array
 from gg_mol.description.grid import Grid
-from gg_mol.presentation.cell_images import CellImage
-from gg_mol.presentation.figures import AxesLike, Canvas, canvas, label_sides, literal
+from gg_mol.presentation.figures import AxesLike, Canvas, literal, new_canvas
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-_MOST_STRETCH = 30  # a domain that is longer than so many widths would be a line in true aspect
-_LOGARITHMIC = 20  # the contrast from which a medium gets such a scale
+_TIE = 0.1  # of the range in a pixel. At a step both sides tie, and round-off would fray its edge
+_MAX_ASPECT = 30  # a domain that is longer than so many widths would be a line in true aspect
+_LOG_CONTRAST = 20  # from which a medium gets a logarithmic scale
 
 
-def _height(grid: Grid) -> float:
-    """Return that of the domain, in its widths."""
+class CellImage(PcolorImage):
+    """The `values` between the edges `x` and `y`, with a row for each y, added to some axes.
+
+    Matplotlib's own maps show the cell under each pixel's centre, and so miss thin ones. This is
+    reduced to pixels each time that it is drawn, so it also follows a zoom or a logarithmic axis.
+    """
+
+    def __init__(self, axes: Axes, x: Array, y: Array, values: Array, **properties: Any) -> None:
+        super().__init__(axes, x, y, values, **properties)
+        self.edges = x, y
+        self.autoscale_None()
+        self.set_in_layout(False)
+        axes.add_image(self)
+        # Limits that follow the data, unlike fixed ones, leave out 0 if an axis turns logarithmic.
+        self.sticky_edges.x[:], self.sticky_edges.y[:] = x[[0, -1]], y[[0, -1]]
+        axes.update_datalim([*zip(x[[0, 1, -1]], y[[0, 1, -1]], strict=True)])
+        axes.autoscale_view()
+        axes.grid(False)
+        axes.spines[:].set_visible(False)  # they would cover the outermost pixels
+
+    def get_extent(self) -> tuple[float, float, float, float]:
+        x, y = self.edges
+        return x[0], x[-1], y[0], y[-1]
+
+    def make_image(
+        self, renderer: RendererBase, magnification: float = 1.0, unsampled: bool = False
+    ) -> Any:
+        """Return the colour of each pixel of the axes, their corner, and no transform."""
+        box = self.axes.bbox.get_points()
+        corners = (box * magnification).round().astype(int)
+        values: Array = np.ma.filled(np.ma.asarray(self.get_array()), np.nan)
+        for axis, edges in enumerate(self.edges):
+            diagonal = np.linspace(box[0], box[1], 2 * np.ptp(corners[:, axis]) + 1)
+            places = self.axes.transData.inverted().transform(diagonal)[:, axis]
+            values = _resampled(values.T, edges, places)
+        colours = self.to_rgba(np.ma.masked_invalid(values), bytes=True)
+        return colours, *corners[0] / magnification, IdentityTransform()
+
+
+def _resampled(values: Array, edges: Array, places: Array) -> Array:
+    """Turn a row for each cell into one for each pixel. In `places`, edges and centres alternate.
+
+    Of the cells whose centres lie in a pixel, it takes the one that differs most from the pixels
+    beside it, whether a spike or a dip. Outside the cells it is NaN.
+    """
+    if places[0] > places[-1]:
+        return _resampled(values, edges, places[::-1])[::-1]
+    under = edges.searchsorted(places[1::2]) - 1
+    low, high = (values.take(under, 0, mode="clip") for _ in range(2))
+    firsts = ((edges[1:] + edges[:-1]) / 2).searchsorted(places[::2])
+    if (has_centres := np.diff(firsts) > 0).any():
+        within, starts = values[: firsts[-1]], firsts[:-1][has_centres]
+        low[has_centres] = np.minimum.reduceat(within, starts)
+        high[has_centres] = np.maximum.reduceat(within, starts)
+    middle = np.pad((low + high) / 2, ((1, 1), (0, 0)), "reflect")
+    curvature = (middle[:-2] + middle[2:]) / 2 - middle[1:-1]
+    shown = np.where(curvature > _TIE * (high - low), low, high)
+    shown[((under < 0) | (under >= len(values))) & ~has_centres] = np.nan
+    return shown
+
+
+def _aspect(grid: Grid) -> float:
     width, height = (np.ptp(mesh.edges) for mesh in grid.axes)
     return float(height / width)
 
 
-def panels(
-    grid: Grid, rows: int, columns: int, ax: AxesLike, style: str
+def map_canvas(
+    grid: Grid, fields: int, times: int, ax: AxesLike, style: str
 ) -> AbstractContextManager[Canvas]:
-    """Give a panel for each of some fields (`rows`) at some times. One time is laid out freely."""
-    height = min(max(_height(grid), 0.15), 2.5)
-    across = columns if columns > 1 else 1 if height < 0.4 else min(rows, 3)
-    width = min(6.0 if across == 1 else 3.0, 12 / across, 4.2 / height)
-    size = (
-        width + (1.2 if columns == 1 else 1.4 / across),
-        width * height + (0.6 if columns == 1 else 0.25),
-    )
-    return canvas(
-        rows * columns, ax, style, size, across, keeps_shape=True, sharex=True, sharey=True
+    """Give a row of panels for each field, with a column for each time. One time fills rows."""
+    aspect = min(max(_aspect(grid), 0.15), 2.5)
+    columns = times if times > 1 else 1 if aspect < 0.4 else min(fields, 3)
+    width = min(6.0 if columns == 1 else 3.0, 12 / columns, 4.2 / aspect)
+    margins = (1.2, 0.6) if times == 1 else (1.4 / columns, 0.25)
+    size = width + margins[0], width * aspect + margins[1]
+    return new_canvas(
+        fields * times, ax, style, size, columns, fixed_aspect=True, sharex=True, sharey=True
     )
 
 
-def _map(axes: Axes, grid: Grid, values: Array, scale: Normalize) -> CellImage:
-    image = CellImage(axes, grid.x.edges, grid.y.edges, values.T, norm=scale)
+def _draw_map(axes: Axes, grid: Grid, values: Array, norm: Normalize) -> CellImage:
+    image = CellImage(axes, grid.x.edges, grid.y.edges, values.T, norm=norm)
     if not _is_linear(axes):
         return image
     axes.locator_params(nbins=5)
-    if 1 / _MOST_STRETCH <= _height(grid) <= _MOST_STRETCH:
+    if 1 / _MAX_ASPECT <= _aspect(grid) <= _MAX_ASPECT:
         axes.set_aspect("equal")
         axes.callbacks.connect("xlim_changed", _free_aspect)
         axes.callbacks.connect("ylim_changed", _free_aspect)
@@ -66,57 +125,41 @@ def _free_aspect(axes: Axes) -> None:
         axes.set_aspect("auto")
 
 
-def _colour_bar(drawn: Canvas, axes: Axes, grid: Grid, image: CellImage, label: str = "") -> None:
-    """Put a bar beside a map, as high as that is."""
-    height = _height(grid) if axes.get_aspect() == 1 else 1
-    width = 0.045 * max(height, 0.4)
-    drawn.figure.colorbar(
-        image, cax=axes.inset_axes((1 + width, 0, width, 1)), label=literal(label)
-    )
+def _range_of(values: Array) -> Normalize:
+    return Normalize(values.min(), values.max())
 
 
-def _label(drawn: Canvas, grid: Grid) -> None:
-    label_sides(drawn, "x" if grid.geometry == "slab" else "radius x", "y")
+def draw_maps(
+    canvas: Canvas,
+    grid: Grid,
+    fields: dict[str, Array],
+    norm_of: Callable[[Array], Normalize] = _range_of,
+) -> list[CellImage]:
+    """Draw the leading times of each field on a `map_canvas`, on a scale that suits all its times.
 
-
-def draw_state(
-    drawn: Canvas, grid: Grid, fields: dict[str, Array], rows: slice | list[int]
-) -> Callable[[int], None]:
-    """Draw each field, on a scale that suits some `rows`. Return a function that shows a row."""
-    images = []
-    for axes, (name, values) in zip(drawn.panels, fields.items(), strict=True):
-        scale = Normalize(values[rows].min(), values[rows].max())
-        images.append(_map(axes, grid, values[0], scale))
-        _colour_bar(drawn, axes, grid, images[-1])
-        axes.set_title(literal(name))
-    _label(drawn, grid)
-
-    def show_row(row: int) -> None:
-        for image, values in zip(images, fields.values(), strict=True):
-            image.set_data(*image.edges, values[row].T)
-
-    return show_row
-
-
-def draw_times(drawn: Canvas, grid: Grid, fields: dict[str, Array], times: Array) -> None:
-    """Draw a row of maps for each field, on one scale, with a column for each time."""
+    Each field has one colour bar. Return the image beside each bar.
+    """
+    images, times = [], len(canvas.panels) // len(fields)
     for index, (name, values) in enumerate(fields.items()):
-        scale = Normalize(values.min(), values.max())
-        for axes, t, now in zip(drawn.panels[index * len(times) :], times, values, strict=False):
-            image = _map(axes, grid, now, scale)
-            axes.set_title(f"t = {t:.4g}" if index == 0 else "")
-        _colour_bar(drawn, axes, grid, image, name)
-    _label(drawn, grid)
+        norm = norm_of(values)
+        for axes, state in zip(canvas.panels[index * times :], values[:times], strict=False):
+            image = _draw_map(axes, grid, state, norm)
+            axes.set_title(literal(name) if times == 1 else "")
+        width = 0.045 * max(_aspect(grid) if axes.get_aspect() == 1 else 1, 0.4)
+        bar = axes.inset_axes((1 + width, 0, width, 1))  # as high as the map, whatever its aspect
+        canvas.figure.colorbar(image, cax=bar, label=literal(name) if times > 1 else "")
+        images.append(image)
+    canvas.label_axes("x" if grid.geometry == "slab" else "radius x", "y")
+    return images
 
 
-def media(grid: Grid, averages: dict[str, Array], style: str = "screen") -> Figure:
+def media(grid: Grid, averages: dict[str, Array], style: str) -> Figure:
     """Draw the cell averages of some parameters."""
-    with panels(grid, len(averages), 1, None, style) as drawn:
-        for axes, (name, values) in zip(drawn.panels, averages.items(), strict=True):
-            is_wide = 0 < _LOGARITHMIC * values.min() < values.max()
-            image = _map(axes, grid, values, (LogNorm if is_wide else Normalize)())
+
+    def norm_of(values: Array) -> Normalize:
+        return LogNorm() if 0 < _LOG_CONTRAST * values.min() < values.max() else Normalize()
+
+    with map_canvas(grid, len(averages), 1, None, style) as canvas:
+        for image in draw_maps(canvas, grid, {k: v[None] for k, v in averages.items()}, norm_of):
             image.set_cmap("cividis")
-            _colour_bar(drawn, axes, grid, image)
-            axes.set_title(literal(name))
-        _label(drawn, grid)
-    return drawn.figure
+    return canvas.figure

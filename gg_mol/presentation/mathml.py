@@ -1,6 +1,7 @@
 """Equations as MathML, which browsers typeset with no script and no network.
 
-An expression keeps the order in which it was typed.
+An expression keeps the order and the grouping in which it was typed. SymPy's printer does not,
+even without evaluation: it shows a - (b - c) as a - b - c, and sorts factors and arguments.
 """
 
 from __future__ import annotations
@@ -19,28 +20,27 @@ from gg_mol.description.model import Model
 from gg_mol.description.terms import TRANSPORT, Role, terms_of
 from gg_mol.expressions.parser import parse, reduction_in
 from gg_mol.expressions.text import is_zero
-from gg_mol.expressions.trees import COMPARISONS, Node, Tree
+from gg_mol.expressions.trees import Node, Tree
 
-_OR, _AND, _SUM, _PRODUCT, _POWER, _ATOM = range(6)  # how tightly each binds
+_OR, _AND, _SUM, _PRODUCT, _POWER, _ATOM = range(6)  # precedences
 _GREEK = {
     unicodedata.name(letter).split()[-1].replace("LAMDA", "LAMBDA").lower(): letter
     for letter in map(chr, range(0x3B1, 0x3CA))
 }
-_SIGNS = {"<": "&lt;", "<=": "&le;", ">": "&gt;", ">=": "&ge;"}
+_RELATIONS = {"<": "&lt;", "<=": "&le;", ">": "&gt;", ">=": "&ge;"}
 _PLUS, _MINUS, _EQUALS = "<mo>+</mo>", "<mo>&minus;</mo>", "<mo>=</mo>"
-_GAP = '<mspace width="0.17em"/>'
+_THIN_SPACE = '<mspace width="0.17em"/>'
 _PARTIAL = '<mi mathvariant="normal">&part;</mi>'
 
 
-class _Set(NamedTuple):
-    """One element of MathML, and how tightly it binds."""
+class _Element(NamedTuple):
+    """One element of MathML, with the precedence of its outermost operation."""
 
     code: str
-    binding: int = _ATOM
+    precedence: int = _ATOM
 
-    def within(self, binding: int) -> str:
-        """Return it as an operand, in brackets if it needs them."""
-        return self.code if self.binding >= binding else _bracketed(self.code)
+    def as_operand(self, precedence: int) -> str:
+        return self.code if self.precedence >= precedence else _bracketed(self.code)
 
 
 def _row(*parts: str) -> str:
@@ -53,7 +53,7 @@ def _bracketed(code: str, left: str = "(", right: str = ")") -> str:
     return _row(tag.format(left), code, tag.format(right))
 
 
-def _slope(of: str, along: str = "x") -> str:
+def _derivative(of: str, along: str = "x") -> str:
     return f"<mfrac>{_row(_PARTIAL, of)}{_row(_PARTIAL, f'<mi>{along}</mi>')}</mfrac>"
 
 
@@ -63,14 +63,14 @@ def _word(text: str) -> str:
 
 def _name(name: str) -> str:
     if name.startswith(("dx(", "dy(")):
-        return _slope(_name(name[3:-1]), name[1])
+        return _derivative(_name(name[3:-1]), name[1])
     if name.startswith("flux("):
         return f"<msub><mi>F</mi>{_name(name[5:-1])}</msub>"
     if found := reduction_in(name):
         function, inside = found[0], _typeset(parse(found[1]))
         if function == "integral":
             measure = '<mi mathvariant="normal">d</mi><mi>V</mi>'
-            return _row("<mo>&int;</mo>", inside.within(_PRODUCT), _GAP, measure)
+            return _row("<mo>&int;</mo>", inside.as_operand(_PRODUCT), _THIN_SPACE, measure)
         return f"<msub>{_bracketed(inside.code, '[', ']')}<mtext>{function}</mtext></msub>"
     stem, _, index = name.partition("_")
     if stem and index:
@@ -79,68 +79,70 @@ def _name(name: str) -> str:
     return f"<{tag}>{html.escape(_GREEK.get(name, name))}</{tag}>"
 
 
-def _number(value: float) -> _Set:
+def _number(value: float) -> _Element:
     digits, _, power = f"{value:.15g}".partition("e")
     if digits.endswith("00000") or digits.startswith("0.000"):
         digits, _, power = np.format_float_scientific(value, 14, trim="-").partition("e")
     if not power:
-        return _Set(f"<mn>{digits}</mn>")
+        return _Element(f"<mn>{digits}</mn>")
     tens = f"<msup><mn>10</mn><mn>{str(int(power)).replace('-', '&minus;')}</mn></msup>"
     if digits == "1":
-        return _Set(tens, _POWER)
-    return _Set(_row(f"<mn>{digits}</mn><mo>&times;</mo>", tens), _PRODUCT)
+        return _Element(tens, _POWER)
+    return _Element(_row(f"<mn>{digits}</mn><mo>&times;</mo>", tens), _PRODUCT)
 
 
-def _product(factors: list[_Set]) -> _Set:
+def _product(factors: list[_Element]) -> _Element:
     if len(factors) == 1:
         return factors[0]
     parts = []
     for index, factor in enumerate(factors):
-        code = factor.within(_PRODUCT)
+        code = factor.as_operand(_PRODUCT)
         starts_with_digit = code.replace("<mrow>", "").replace("<msup>", "").startswith("<mn>")
-        parts += ["<mo>&middot;</mo>" if starts_with_digit else _GAP] * (index > 0) + [code]
-    return _Set(_row(*parts), _PRODUCT)
+        parts += ["<mo>&middot;</mo>" if starts_with_digit else _THIN_SPACE] * (index > 0) + [code]
+    return _Element(_row(*parts), _PRODUCT)
 
 
-def _typeset(tree: Tree) -> _Set:
+def _typeset(tree: Tree) -> _Element:
     if not isinstance(tree, Node):
-        return _Set(_name(tree)) if isinstance(tree, str) else _number(tree)
+        return _Element(_name(tree)) if isinstance(tree, str) else _number(tree)
     parts = [_typeset(operand) for operand in tree.operands]
     match tree.operation:
         case "pi":
-            return _Set(_name("pi"))
+            return _Element(_name("pi"))
         case "sum":
-            signs = ["", *(_MINUS if minus else _PLUS for minus in tree.inverted[1:])]
-            terms = (
-                s + p.within(_PRODUCT if s else _SUM) for s, p in zip(signs, parts, strict=True)
-            )
-            return _Set(_row(*terms), _SUM)
+            terms = [parts[0].as_operand(_SUM)]
+            for part, minus in zip(parts[1:], tree.inverted[1:], strict=True):
+                terms += [_MINUS if minus else _PLUS, part.as_operand(_PRODUCT)]
+            return _Element(_row(*terms), _SUM)
         case "negative":
-            return _Set(_row(_MINUS, parts[0].within(_PRODUCT)), _SUM)
+            return _Element(_row(_MINUS, parts[0].as_operand(_PRODUCT)), _SUM)
         case "product":
             return _quotient(tree, parts)
         case "power":
-            return _Set(f"<msup>{parts[0].within(_ATOM)}{parts[1].code}</msup>", _POWER)
+            return _Element(f"<msup>{parts[0].as_operand(_ATOM)}{parts[1].code}</msup>", _POWER)
         case "sqrt":
-            return _Set(f"<msqrt>{parts[0].code}</msqrt>", _POWER)
+            return _Element(f"<msqrt>{parts[0].code}</msqrt>", _POWER)
         case "abs":
-            return _Set(_bracketed(parts[0].code, "|", "|"))
+            return _Element(_bracketed(parts[0].code, "|", "|"))
         case "piecewise":
             return _cases(parts)
         case "true":
-            return _Set(_word("true"))
+            return _Element(_word("true"))
         case "not":
-            return _Set(_row(_word("not"), _bracketed(parts[0].code)), _SUM)
+            return _Element(_row(_word("not"), _bracketed(parts[0].code)), _SUM)
         case "and" | "or":
-            binding = _AND if tree.operation == "and" else _OR
-            return _Set(_row(_word(tree.operation).join(p.within(binding) for p in parts)), binding)
-        case sign if sign in COMPARISONS:
-            return _Set(_row(parts[0].code, f"<mo>{_SIGNS[sign]}</mo>", parts[1].code), _SUM)
+            precedence = _AND if tree.operation == "and" else _OR
+            operands = (part.as_operand(precedence) for part in parts)
+            return _Element(_row(_word(tree.operation).join(operands)), precedence)
+        case sign if sign in _RELATIONS:
+            return _Element(
+                _row(parts[0].code, f"<mo>{_RELATIONS[sign]}</mo>", parts[1].code), _SUM
+            )
     arguments = _bracketed("<mo>,</mo>".join(part.code for part in parts))
-    return _Set(_row(f"<mi>{tree.operation}</mi>", arguments), _POWER)
+    return _Element(_row(f"<mi>{tree.operation}</mi>", arguments), _POWER)
 
 
-def _quotient(tree: Node, parts: list[_Set]) -> _Set:
+def _quotient(tree: Node, parts: list[_Element]) -> _Element:
     if isinstance(first := tree.operands[0], Node) and first.operation == "negative":
         positive = Node("product", (first.operands[0], *tree.operands[1:]), tree.inverted)
         return _typeset(Node("negative", (positive,)))
@@ -150,16 +152,16 @@ def _quotient(tree: Node, parts: list[_Set]) -> _Set:
     )
     if not under:
         return _product(over)
-    return _Set(f"<mfrac>{_product(over).code}{_product(under).code}</mfrac>", _POWER)
+    return _Element(f"<mfrac>{_product(over).code}{_product(under).code}</mfrac>", _POWER)
 
 
-def _cases(parts: list[_Set]) -> _Set:
+def _cases(parts: list[_Element]) -> _Element:
     conditions = [_word("if") + part.code for part in parts[1::2]] + [_word("otherwise")]
     rows = "".join(
         f"<mtr><mtd>{value.code}</mtd><mtd>{condition}</mtd></mtr>"
         for value, condition in zip(parts[::2], conditions, strict=True)
     )
-    return _Set(_row("<mo>{</mo>", f"<mtable>{rows}</mtable>"), _SUM)
+    return _Element(_row("<mo>{</mo>", f"<mtable>{rows}</mtable>"), _SUM)
 
 
 def _math(*parts: str) -> Markup:
@@ -167,13 +169,12 @@ def _math(*parts: str) -> Markup:
     return Markup(f'<math displaystyle="true">{"".join(parts)}</math>')
 
 
-def _times(text: str, code: str) -> str:
+def _times(text: str, code: str) -> _Element:
     tree = parse(text)
-    return code if tree == 1 else _product([_typeset(tree), _Set(code)]).code
+    return _Element(code) if tree == 1 else _product([_typeset(tree), _Element(code)])
 
 
 def definition(name: str, text: str) -> Markup:
-    """Return ``name = expression``."""
     return _math(_name(name), _EQUALS, _typeset(parse(text)).code)
 
 
@@ -182,25 +183,25 @@ def equations(model: Model, geometry: str, dimensions: int) -> list[Markup]:
     radial = ("", "<mi>x</mi>", "<msup><mi>x</mi><mn>2</mn></msup>")[GEOMETRIES.index(geometry)]
     axes = [(terms_of(model), "x", radial), (terms_of(model, 1), "y", "")][:dimensions]
 
-    def divergence(flux: _Set, x: str, area: str) -> str:
-        inside = _product([_Set(area), flux]).code if area else flux.code
-        outside = f"<mfrac><mn>1</mn>{area}</mfrac>{_GAP}" * bool(area)
-        return outside + _slope("", x) + _bracketed(inside)
+    def divergence(flux: _Element, x: str, area: str) -> str:
+        inside = _product([_Element(area), flux]).code if area else flux.code
+        outside = f"<mfrac><mn>1</mn>{area}</mfrac>{_THIN_SPACE}" * bool(area)
+        return outside + _derivative("", x) + _bracketed(inside)
 
     terms, lines = terms_of(model), []
     for field, rate in (terms[Role.REACTION] | terms[Role.LUMPED]).items():
         y, capacity, right = _name(field), terms[Role.CAPACITY].get(field, "1"), []
         for (role, (sign, times)), (along, x, area) in itertools.product(TRANSPORT.items(), axes):
             if text := along[role].get(field):
-                factor = {"y_x": _slope(y, x), "y": y}.get(times)
-                flux = _Set(_times(text, factor), _PRODUCT) if factor else _typeset(parse(text))
+                factor = {"y_x": _derivative(y, x), "y": y}.get(times)
+                flux = _times(text, factor) if factor else _typeset(parse(text))
                 right += [_MINUS if sign > 0 else _PLUS, divergence(flux, x, area)]
         if not is_zero(reaction := parse(rate)) or not right:
-            right.insert(0, _typeset(reaction).within(_SUM))
-        change = _slope(y, "t").replace("&part;", "d" if field in model.lumped else "&part;")
-        left = "<mn>0</mn>" if is_zero(parse(capacity)) else _times(capacity, change)
+            right.insert(0, _typeset(reaction).as_operand(_SUM))
+        change = _derivative(y, "t").replace("&part;", "d" if field in model.lumped else "&part;")
+        left = "<mn>0</mn>" if is_zero(parse(capacity)) else _times(capacity, change).code
         if stored := terms[Role.STORAGE].get(field):
-            left = _slope("", "t") + _bracketed(_typeset(parse(stored)).code)
+            left = _derivative("", "t") + _bracketed(_typeset(parse(stored)).code)
         lines.append(_math(left, _EQUALS, *right[right[0] == _PLUS :]))
     return lines
 
@@ -212,11 +213,8 @@ def condition(field: str, end: Condition, along: str, x: float) -> Markup | None
         return None
     *factors, given = map(str, values)
     y, place = _name(field), _typeset(parse(repr(x))).code
-    terms = [
-        _times(f, of)
-        for f, of in zip(factors, (y, _slope(y, along)), strict=False)
-        if not is_zero(parse(f))
-    ]
+    pairs = zip(factors, (y, _derivative(y, along)), strict=False)
+    terms = [_times(factor, of).code for factor, of in pairs if not is_zero(parse(factor))]
     left = _PLUS.join(terms) if factors else f"<mtext>inflow of&nbsp;</mtext>{y}"
     at = '<mspace width="0.6em"/>' + _word("at") + _row(f"<mi>{along}</mi>", _EQUALS, place)
     return _math(left, _EQUALS, _typeset(parse(given)).code, at)

@@ -1,78 +1,171 @@
-"""Filling the templates of HTML, for reports and for notebooks."""
+"""HTML for notebooks and reports: summaries of models, meshes, problems, solutions and studies."""
 
 from __future__ import annotations
 
 import base64
-import functools
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import jinja2
+import numpy as np
+from markupsafe import Markup
 
-from gg_mol.description.grid import Grid
+from gg_mol.description.axes import axes_of
+from gg_mol.description.boundary import ends_along, is_free
+from gg_mol.description.functions.profiles import Formula
+from gg_mol.description.grid import Domain, Grid, size_of
 from gg_mol.description.mesh import Mesh
-from gg_mol.description.model import Model
-from gg_mol.description.problem import Problem
-from gg_mol.presentation import facts
+from gg_mol.description.model import Model, is_planar
+from gg_mol.description.problem import Problem, lowered
+from gg_mol.description.schemes import USUAL_IMPLICIT
+from gg_mol.presentation import mathml
+from gg_mol.presentation.labels import with_name
 from gg_mol.results.solution import Solution
+from gg_mol.systems.system import System
 
 if TYPE_CHECKING:
     from gg_mol.studies.study import Study
 
+Summary = dict[str, Sequence[str]]  # lines under headings: text, which is escaped, or Markup
+Section = dict[str, object]  # the values that a template shows
 
-@functools.cache
-def _environment() -> jinja2.Environment:
-    loader = jinja2.PackageLoader("gg_mol.presentation")
-    pages = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    pages.filters["base64"] = lambda content: base64.b64encode(content).decode()
-    return pages
-
-
-def filled(template: str, **values: object) -> str:
-    """Return a template with its values, which are escaped."""
-    return _environment().get_template(template).render(values)
+_MAX_FACES = 150  # in the sketch of a mesh
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader(__package__), autoescape=True, trim_blocks=True, lstrip_blocks=True
+)
+_TEMPLATES.filters["base64"] = lambda content: base64.b64encode(content).decode()
 
 
-def _short(value: object) -> str:
-    if isinstance(value, dict):
-        return ", ".join(f"{_short(one)} for {name}" for name, one in value.items())
+def render(template: str, **values: object) -> str:
+    return _TEMPLATES.get_template(template).render(values)
+
+
+def notebook_html(thing: Model | Mesh | Grid | Problem | Solution | Study) -> str:
+    png = None
+    match thing:
+        case Model():
+            title, summary = "Model, as on a slab", _model_summary(thing.snapshot())
+        case Mesh() | Grid():
+            title, summary = "", _mesh_summary(thing.snapshot())
+        case Problem():
+            title, summary = with_name("Problem", thing), problem_summary(thing)
+        case Solution():
+            from gg_mol.presentation.figures import rendered
+
+            title, summary = with_name("Solution", thing.problem), solution_summary(thing)
+            png = rendered(thing.plot(), "png", dpi=80)
+        case _:
+            return render("study.html", study=study_section(thing))
+    return render("card.html", title=title, summary=summary, png=png)
+
+
+def _setting(value: object) -> str:
+    if isinstance(value, Mapping):
+        return ", ".join(f"{_setting(one)} for {name}" for name, one in value.items())
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
-def section_of(study: Study, png: bytes | None) -> dict[str, object]:
-    """Return what the template of a study shows."""
+def study_section(study: Study) -> Section:
     from gg_mol.presentation import tables
 
-    summary = tables.summary_table(study)
     return {
         "title": study.title,
         "conclusions": study.conclusions,
         "findings": study.findings,
-        "settings": "; ".join(f"{name}: {_short(v)}" for name, v in study.settings.items()),
-        "summary": None if summary is None else tables.readable(summary),
-        "table": tables.readable(tables.main_table(study)),
-        "png": png,
+        "settings": "; ".join(f"{name}: {_setting(v)}" for name, v in study.settings.items()),
+        "orders": tables.fitted_orders(study),
+        "table": tables.formatted(tables.main_table(study)),
     }
 
 
-def notebook_html(thing: Model | Mesh | Grid | Problem | Solution | Study) -> str:
-    """Return a fragment of HTML for a notebook to show."""
-    png = None
-    match thing:
-        case Model():
-            title, found = "Model, as on a slab", facts.of_model(thing.snapshot())
-        case Mesh() | Grid():
-            title, found = "", facts.of_mesh(thing.snapshot())
-        case Problem():
-            title, found = _titled("Problem", thing), facts.of_problem(thing)
-        case Solution():
-            from gg_mol.presentation.figures import rendered
-
-            title, found = _titled("Solution", thing.problem), facts.of_solution(thing)
-            png = rendered(thing.plot(), "png", dpi=80)
-        case _:
-            return filled("study.html", study=section_of(thing, None))
-    return filled("card.html", title=title, facts=found, png=png)
+def _definitions(values: Mapping[str, object]) -> list[str]:
+    """Return the numbers on one line, and a line for each of the other values."""
+    numbers = [mathml.definition(k, repr(v)) for k, v in values.items() if isinstance(v, float)]
+    texts = {k: v.text if isinstance(v, Formula) else v for k, v in values.items()}
+    return [Markup(", &ensp;").join(numbers)] * bool(numbers) + [
+        mathml.definition(name, value) if isinstance(value, str) else f"{name} = {value}"
+        for name, value in texts.items()
+        if not isinstance(value, float)
+    ]
 
 
-def _titled(kind: str, problem: Problem | None) -> str:
-    return f"{kind}: {problem.name}" if problem and problem.name else kind
+def _model_summary(model: Model, mesh: Domain | None = None) -> Summary:
+    setting = (mesh.geometry, len(mesh.axes)) if mesh else ("slab", 1 + is_planar(model))
+    equations = mathml.equations(model, *setting)
+    return {"Equations": equations, "Parameters": _definitions(model.parameters)}
+
+
+def _widths(mesh: Mesh) -> str:
+    return f"{mesh.widths.min():.4g}" + f" to {mesh.widths.max():.4g}" * (not mesh.is_uniform)
+
+
+def _mesh_summary(mesh: Domain) -> Summary:
+    radius = "" if mesh.geometry == "slab" else "the radius "
+    spans = ", and ".join(
+        "{} from {:g} to {:g}".format(a.name, *a.mesh.span) for a in axes_of(mesh)
+    )
+    if isinstance(mesh, Grid):
+        shape = "cylinder" if radius else "rectangle"
+        periodic = f"; periodic in {' and '.join(mesh.periodic)}" if mesh.periodic else ""
+        cells = f"{size_of(mesh)}, of width {_widths(mesh.x)} and height {_widths(mesh.y)}"
+        return {"Domain": [f"a {shape}, with {radius}{spans}{periodic}"], "Cells": [cells]}
+    (start, stop), cells = mesh.span, f"{mesh.cells:,} of width {_widths(mesh)}"
+    if mesh.pinned:
+        shown = [f"{x:g}" for x in mesh.pinned[:12]] + ["..."] * (len(mesh.pinned) > 12)
+        cells += f"; faces pinned at {', '.join(shown)}"
+    faces = np.r_[mesh.edges[: -1 : -(-mesh.cells // _MAX_FACES)], stop]
+    ticks = "".join(f"M{1 + 598 * (x - start) / (stop - start):.1f} 0v12" for x in faces)
+    sketch = Markup(
+        '<svg viewBox="0 0 600 12" style="max-width: 37rem" role="img" aria-label="The faces">'
+        '<path d="M1 6h598{}" stroke="currentColor" stroke-width="0.6"/></svg>'
+    ).format(ticks)
+    return {"Domain": [f"a {mesh.geometry}, with {radius}{spans}"], "Cells": [cells, sketch]}
+
+
+def _boundary_conditions(problem: Problem) -> list[str]:
+    if isinstance(problem.boundary, str):
+        return [problem.boundary]
+    return [
+        Markup(", &emsp;").join(
+            mathml.condition(field, end, axis.name, x) or f"{field} at {axis.name} = {x:g}: {end}"
+            for side, (end, x) in enumerate(zip(pair, axis.mesh.span, strict=True))
+            if not is_free(problem.model, ends, field, side)
+        )
+        for axis in axes_of(problem.mesh)
+        for ends in [ends_along(problem.boundary, axis.number)]
+        for field, pair in ends.items()
+    ]
+
+
+def problem_summary(problem: Problem | System) -> Summary:
+    span = {"Time": ["from {:g} to {:g}".format(*problem.t_span)]}
+    if not isinstance(problem, Problem):
+        return {"System": [f"{problem.size} unknowns"], **span}
+    problem = problem.snapshot()
+    advections = lowered(problem).structure.advections
+    return {
+        **_model_summary(problem.model, problem.mesh),
+        **_mesh_summary(problem.mesh),
+        **span,
+        "Initial conditions": _definitions(problem.initial),
+        "Boundary conditions": _boundary_conditions(problem),
+        "Means": [_setting(problem.mean)] if problem.mean else [],
+        "Advection": [_setting(advections)] if advections else [],
+        "Implicit": [", ".join(problem.implicit) or "none"] * (problem.implicit != USUAL_IMPLICIT),
+        "Exact solution": _definitions(problem.exact),
+    }
+
+
+def solution_summary(solution: Solution) -> Summary:
+    stats, end = solution.stats, solution.t[-1]
+    last = {field: solution[field][-1] for field in solution.fields} or {"y": solution.y[-1]}
+    work = f"{stats.steps:,} steps, {stats.rhs:,} right-hand sides, "
+    work += f"{stats.iterations:,} iterations of the linear solver, " * bool(stats.iterations)
+    return {
+        "Run": [f"{solution.method}, {solution.status} at t = {end:g}"],
+        "Work": [f"{work}{stats.seconds:.2g} s"],
+        "Saved": [f"{len(solution.t):,} times from t = {solution.t[0]:g}"],
+        "Final state": [f"{f} from {y.min():.4g} to {y.max():.4g}" for f, y in last.items()]
+        + [f"{name} = {solution[name][-1]:.6g}" for name in solution.lumped],
+        "Warnings": list(solution.warnings),
+    }

@@ -1,16 +1,17 @@
-"""Pictures of one solution."""
+"""The plots of one solution."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, cast
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.animation import FuncAnimation
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -21,280 +22,22 @@ from gg_mol.description.grid import Grid
 from gg_mol.description.terms import Role, texts_of
 from gg_mol.errors import InputError
 from gg_mol.expressions.text import names_in
-from gg_mol.presentation import maps
-from gg_mol.presentation.cell_images import CellImage
-from gg_mol.presentation.figures import (
-    AxesLike,
-    Canvas,
-    Film,
-    canvas,
-    is_one,
-    label_sides,
-    listed_axes,
-    literal,
-    slant_crowded_ticks,
-    tidy_log_ticks,
-)
-from gg_mol.presentation.labels import in_brief
-from gg_mol.presentation.looks import GREY, Look, colour, dashes
+from gg_mol.presentation import figures, maps
+from gg_mol.presentation.figures import GREY, AxesLike, Canvas, Entries, colour, dashes, literal
+from gg_mol.presentation.labels import distinct_labels
 from gg_mol.studies.fronts.measures import is_invasion
 
 if TYPE_CHECKING:
     from gg_mol.description.mesh import Mesh
     from gg_mol.results.solution import Solution
 
-_MOST_LINES = 12
-_MOST_NAMED_TIMES = 8
-_MOST_FRAMES = 51
-_MOST_DOTS = 10_000  # that a PDF has one by one
-_MOST_TO_A_PANEL = 5
-_MOST_IN_TITLE = 3
-_LEAST_SHARE = 0.1  # of a panel's height, for the range of each field on it
+_MAX_LINES, _MAX_NAMED_TIMES, _MAX_FRAMES, _MAX_PER_PANEL, _MAX_IN_TITLE = 12, 8, 51, 5, 3
+_MAX_VECTOR_DOTS = 10_000  # more are rasterized in a PDF
+_MIN_SHARE = 0.1  # of a panel's height, for the range of each field on it
 
 Names = str | Sequence[str] | None
-
-
-def _mesh(solution: Solution) -> Mesh:
-    if not solution.mesh:
-        raise InputError("this plot needs the solution of a Problem, which has a mesh")
-    if isinstance(solution.mesh, Grid):
-        raise InputError("this plot needs a Mesh. On a Grid, draw several times, or an animation")
-    return solution.mesh
-
-
-def _along(mesh: Mesh) -> str:
-    return "x" if mesh.geometry == "slab" else "radius"
-
-
-def _title(solution: Solution, what: str) -> str:
-    name = solution.problem.name if solution.problem else ""
-    return f"{name}: {what}" if name else what
-
-
-def _chosen(solution: Solution, fields: Names) -> list[str]:
-    names = solution.fields if fields is None else checks.listed(fields, "fields")
-    if lumped := [name for name in names if name in solution.lumped]:
-        raise InputError(
-            f"{lumped[0]!r} is lumped, so it does not vary in space. Draw it against time, with "
-            f"plot(fields={lumped[0]!r}) and no field beside it"
-        )
-    return list(dict.fromkeys(checks.choice(name, solution.fields, "field") for name in names))
-
-
-def _moment(solution: Solution, row: int) -> str:
-    """Describe a saved row by its time, and by the first few lumped unknowns."""
-    time = "steady state" if solution.method == "steady" else f"t = {solution.t[row]:.4g}"
-    values = (f"{name} = {solution[name][row]:.4g}" for name in solution.lumped[:_MOST_IN_TITLE])
-    return ", ".join([time, *values])
-
-
-def _rows(solution: Solution, t: Any) -> list[int]:
-    """Return the saved rows nearest to some times."""
-    if t is None:
-        return [len(solution.t) - 1]
-    times = checks.vector(t, "t") if np.ndim(t) else [checks.number(t, "t")]
-    first, last = solution.t[[0, -1]]
-    start = min(first, solution.problem.t_span[0]) if solution.problem else first
-    slack = 1e-4 * (last - start or abs(last))  # so that a time can be typed as it is shown
-    for time in times:
-        if not start - slack <= time <= last + slack:
-            raise InputError(f"t = {time:g} is outside the solution, from {start:g} to {last:g}")
-    return sorted({int(np.argmin(np.abs(solution.t - time))) for time in times})
-
-
-def _by_size(solution: Solution, fields: list[str], rows: Any) -> list[list[str]]:
-    """Group the fields, so that none is flattened by another on its panel."""
-    ranges = {f: (solution[f][rows].min(), solution[f][rows].max()) for f in fields}
-
-    def suit(group: list[str]) -> bool:
-        lows, highs = np.array([ranges[field] for field in group]).T
-        spreads = np.where(highs > lows, highs - lows, np.where(highs == 0, np.inf, abs(highs)))
-        return bool(spreads.min() >= _LEAST_SHARE * (highs.max() - lows.min()))
-
-    groups: list[list[str]] = []
-    for field in fields:
-        fitting = (g for g in groups if len(g) < _MOST_TO_A_PANEL and suit([*g, field]))
-        if group := next(fitting, None):
-            group.append(field)
-        else:
-            groups.append([field])
-    return groups
-
-
-def _spread(groups: list[list[str]], ax: AxesLike) -> list[list[str]]:
-    """Fit the groups of fields to the axes that the user gave: one for all, or one for each."""
-    fields = [field for group in groups for field in group]
-    if is_one(ax):
-        return [fields]
-    has_one_each = len(listed_axes(ax)) == len(fields) > len(groups)
-    return [[field] for field in fields] if has_one_each else groups
-
-
-def _strips(count: int) -> Look:
-    """Return the layout of panels that share the x axis."""
-    size = (7, 3.4) if count == 1 else (7, 2.1) if count < 4 else (4.2, 2.1)
-    return {"size": size, "across": 1 + (count > 3) + (count > 8), "sharex": True}
-
-
-def media_of(solution: Solution) -> dict[str, Array]:
-    """Return the cell averages of the parameters in the diffusivities that vary in space."""
-    if not (problem := solution.problem):
-        return {}
-    texts = (text for _, text in texts_of(problem.model, [Role.DIFFUSIVITY]))
-    found = {
-        n: problem.parameter_profiles.get(n) for n in sorted(set().union(*map(names_in, texts)))
-    }
-    return {
-        n: p.averages(problem.mesh) for n, p in found.items() if not isinstance(p, Constant | None)
-    }
-
-
-def _draw_media(solution: Solution, axes: Axes) -> dict[str, Artist]:
-    """Draw the profiles in the diffusivities behind the fields, on a scale of their own."""
-    if not (media := media_of(solution)):
-        return {}
-    right, mesh, lines = axes.twinx(), _mesh(solution), {}
-    right.spines["top"].set_visible(False)
-    right.set_ylabel(literal(", ".join(media)), color=GREY)
-    right.tick_params(colors=GREY)
-    for index, (name, averages) in enumerate(media.items()):
-        look = {"color": "#c0c0c0", "linestyle": dashes(index), "linewidth": 0.8}
-        (lines[f"{name}(x)"],) = right.plot(mesh.centres, averages, **look)
-    low, high = min(right.dataLim.y0, 0), max(right.dataLim.y1, 0) or 1
-    right.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
-    axes.set_zorder(right.get_zorder() + 1)
-    axes.patch.set_visible(False)
-    axes.grid(False)
-    return {**lines}
-
-
-def _line(axes: Axes, mesh: Mesh, values: Array, **look: Any) -> Line2D:
-    return axes.plot(mesh.centres, values, marker="o" if mesh.cells == 1 else "", **look)[0]
-
-
-def _draw_state(
-    solution: Solution, drawn: Canvas, groups: list[list[str]], first_row: int
-) -> Callable[[int], None]:
-    """Draw one saved row, and return a function that shows another in its place."""
-    mesh, first, lines = _mesh(solution), drawn.panels[0], {}
-    for axes, group in zip(drawn.panels, groups, strict=True):
-        for index, field in enumerate(group):
-            look = {"color": colour(solution.fields.index(field)), "linestyle": dashes(index)}
-            lines[field] = _line(axes, mesh, solution[field][first_row], **look)
-        axes.set(ylabel=literal(", ".join(group)), xlim=mesh.span)
-    entries = lines | _draw_media(solution, first)
-    gaps = band = None
-    if is_invasion(solution.problem):
-        gaps = fronts.gap_interval(solution)
-        band = first.axvspan(0, 0, color="#F0E442", alpha=0.35, linewidth=0)
-        entries |= {"gap": band} if np.isfinite(gaps).any() else {}
-    label_sides(drawn, _along(mesh))
-    drawn.legend(entries if len(entries) > len(groups) or not drawn.is_ours else {})
-
-    def show(row: int) -> None:
-        for field, line in lines.items():
-            line.set_ydata(solution[field][row])
-        if gaps is not None and band:
-            start, stop = np.nan_to_num(gaps[row])
-            band.set_bounds(start, 0, stop - start, 1)
-        drawn.title(_title(solution, time := _moment(solution, row)))
-        if not drawn.is_for_screen:
-            first.set_title(literal(time))
-
-    show(first_row)
-    return show
-
-
-def _draw_maps(
-    solution: Solution, grid: Grid, drawn: Canvas, names: list[str], rows: slice | list[int]
-) -> Callable[[int], None]:
-    """Do the same on a grid, with scales that suit some `rows`."""
-    show_fields = maps.draw_state(drawn, grid, {name: solution[name] for name in names}, rows)
-
-    def show(row: int) -> None:
-        show_fields(row)
-        drawn.title(_title(solution, time := _moment(solution, row)))
-        if not drawn.is_for_screen:
-            drawn.panels[0].set_title(literal(f"{names[0]}, {time}"))
-
-    show(rows[0] if isinstance(rows, list) else 0)
-    return show
-
-
-def _maps(
-    solution: Solution, grid: Grid, rows: list[int], names: list[str], ax: AxesLike, style: str
-) -> Figure:
-    names = names[: 1 if is_one(ax) else None]
-    if len(rows) > _MOST_NAMED_TIMES:
-        raise InputError(f"on a Grid, give at most {_MOST_NAMED_TIMES} times, or draw an animation")
-    with maps.panels(grid, len(names), len(rows), ax, style) as drawn:
-        if rows[1:]:
-            maps.draw_times(drawn, grid, {n: solution[n][rows] for n in names}, solution.t[rows])
-            drawn.title(_title(solution, f"the solution at {len(rows)} times"))
-        else:
-            _draw_maps(solution, grid, drawn, names, rows)
-    return drawn.figure
-
-
-def _draw_times(
-    solution: Solution, drawn: Canvas, groups: list[list[str]], rows: list[int]
-) -> None:
-    """Draw several saved rows, the later the darker."""
-    mesh, times, entries = _mesh(solution), solution.t[rows], dict[str, Artist]()
-    shades = mpl.colors.ListedColormap(mpl.colormaps["viridis"](np.linspace(0.8, 0, 256)))
-    scale = mpl.cm.ScalarMappable(mpl.colors.Normalize(times[0], times[-1]), shades)
-    are_named = len(rows) <= _MOST_NAMED_TIMES
-    texts = dict(zip(times, in_brief(times.tolist()), strict=True))
-    for axes, group in zip(drawn.panels, groups, strict=True):
-        for index, field in enumerate(group):
-            for order, (row, time) in enumerate(zip(rows, times, strict=True)):
-                shade = shades(order / (len(rows) - 1)) if are_named else scale.to_rgba(time)
-                dash = index if len(group) > 1 or not are_named else len(rows) - 1 - order
-                line = _line(axes, mesh, solution[field][row], color=shade, linestyle=dashes(dash))
-                if are_named:
-                    entries.setdefault(f"t = {texts[time]}", line)
-            entries |= {field: line} if len(group) > 1 else {}
-        axes.set(ylabel=literal(", ".join(group)), xlim=mesh.span)
-    label_sides(drawn, _along(mesh))
-    if not are_named:
-        drawn.figure.colorbar(scale, ax=drawn.panels, label="t")
-    drawn.title(_title(solution, f"the solution at {len(rows)} times"))
-    drawn.legend(entries)
-
-
-def _unknowns(solution: Solution, ax: AxesLike, style: str) -> Figure:
-    """Draw a System against time: a few unknowns as lines, and the range of all as a band."""
-    shown = range(0, solution.y.shape[1], math.ceil(solution.y.shape[1] / _MOST_LINES))
-    with canvas(1, ax, style, (7, 3.4)) as drawn:
-        (axes,) = drawn.panels
-        lines = axes.plot(solution.t, solution.y[:, shown])
-        for index, line in enumerate(lines):
-            line.set(color=colour(index), linestyle=dashes(index))
-        entries: dict[str, Artist] = {f"y[{k}]": one for k, one in zip(shown, lines, strict=True)}
-        if len(shown) < (count := solution.y.shape[1]):
-            low, high = solution.y.min(axis=1), solution.y.max(axis=1)
-            entries[f"all {count:,}"] = axes.fill_between(solution.t, low, high, color="#dcdcdc")
-        axes.set_xlabel("t")
-        drawn.title(solution.method)
-        drawn.legend(entries)
-    return drawn.figure
-
-
-def _lumped(solution: Solution, names: list[str], ax: AxesLike, style: str) -> Figure:
-    """Draw some lumped unknowns against time."""
-    groups = _spread(_by_size(solution, names, slice(None)), ax)
-    with canvas(len(groups), ax, style, **_strips(len(groups))) as drawn:
-        lines, marker = dict[str, Artist](), "o" * (len(solution.t) == 1)
-        for axes, group in zip(drawn.panels, groups, strict=True):
-            for index, name in enumerate(group):
-                place = len(solution.fields) + solution.lumped.index(name)
-                look: Look = {"color": colour(place), "linestyle": dashes(index), "marker": marker}
-                (lines[name],) = axes.plot(solution.t, solution[name], **look)
-            axes.set_ylabel(literal(", ".join(group)))
-        label_sides(drawn, "t")
-        drawn.title(_title(solution, "lumped unknowns"))
-        drawn.legend(lines if len(lines) > len(groups) or not drawn.is_ours else {})
-    return drawn.figure
+Groups = list[list[str]]  # the names of the fields on each panel
+ShowRow = Callable[[int], None]  # makes a figure show another saved time
 
 
 def profiles(
@@ -333,17 +76,12 @@ def profiles(
         return _unknowns(solution, ax, style)
     if fields is not None and all(n in solution.lumped for n in checks.listed(fields, "fields")):
         return _lumped(solution, list(dict.fromkeys(checks.listed(fields, "fields"))), ax, style)
-    rows, names = _rows(solution, t), _chosen(solution, fields)
-    if isinstance(solution.mesh, Grid):
-        return _maps(solution, solution.mesh, rows, names, ax, style)
-    is_overlay = len(rows) > 1
-    groups = _spread([[n] for n in names] if is_overlay else _by_size(solution, names, rows), ax)
-    with canvas(len(groups), ax, style, **_strips(len(groups))) as drawn:
-        if is_overlay:
-            _draw_times(solution, drawn, groups, rows)
-        else:
-            _draw_state(solution, drawn, groups, rows[0])
-    return drawn.figure
+    rows, names = _nearest_rows(solution, t), _field_names(solution, fields)
+    is_grid = isinstance(solution.mesh, Grid)
+    if len(rows) > 1:
+        return (_times_on_grid if is_grid else _times_on_mesh)(solution, names, rows, ax, style)
+    draw = _state_on_grid if is_grid else _state_on_mesh
+    return draw(solution, names, slice(rows[0], rows[0] + 1), ax, style)[0].figure
 
 
 def animation(
@@ -353,31 +91,33 @@ def animation(
 
     The frames are up to 51 of the saved times, and those at which a field is highest and lowest.
     """
-    show: Any
-    names = _chosen(solution, fields)
-    if isinstance(grid := solution.mesh, Grid):
-        names = names[: 1 if is_one(ax) else None]
-        with maps.panels(grid, len(names), 1, ax, style) as drawn:
-            show = _draw_maps(solution, grid, drawn, names, slice(None))
-    else:
-        _mesh(solution)
-        groups = _spread(_by_size(solution, names, slice(None)), ax)
-        with canvas(len(groups), ax, style, **_strips(len(groups))) as drawn:
-            show = _draw_state(solution, drawn, groups, 0)
-            for axes, group in zip(drawn.panels, groups, strict=True):
-                low, high = (
-                    min(solution[f].min() for f in group),
-                    max(solution[f].max() for f in group),
-                )
-                margin = 0.05 * (high - low or abs(high)) or 0.5
-                axes.set_ylim(low - margin, high + margin)
-    if drawn.is_ours:  # laying out each frame is slow, and makes the axes shake
-        drawn.figure.draw_without_rendering()
+    names, is_grid = _field_names(solution, fields), isinstance(solution.mesh, Grid)
+    names = _mapped(names, ax) if is_grid else names
+    draw = _state_on_grid if is_grid else _state_on_mesh
+    canvas, show = draw(solution, names, slice(0, None), ax, style)
+    if canvas.is_ours:  # laying out each frame is slow, and makes the axes shake
+        canvas.figure.draw_without_rendering()
         with mpl.rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
-            drawn.figure.set_layout_engine(None)  # with "none", each frame is still drawn twice
-    rows = np.linspace(0, len(solution.t) - 1, _MOST_FRAMES).round().astype(int)
+            canvas.figure.set_layout_engine(None)  # with "none", each frame is still drawn twice
+    rows = np.linspace(0, len(solution.t) - 1, _MAX_FRAMES).round().astype(int)
     peaks = [of(solution[f]) // solution[f][0].size for f in names for of in (np.argmin, np.argmax)]
-    return Film(drawn.figure, show, np.union1d(rows, peaks))
+    return _Animation(canvas.figure, show, list(np.union1d(rows, peaks)))
+
+
+class _Animation(FuncAnimation):
+    """An animation that is saved without also drawing each frame for the screen."""
+
+    def __init__(self, figure: Figure, show: Any, rows: list[int]) -> None:
+        self.figure = figure
+        super().__init__(figure, show, rows, interval=100)
+
+    def save(self, *arguments: Any, **options: Any) -> None:
+        screen = self.figure.canvas
+        FigureCanvasBase(self.figure)  # which draws nothing
+        try:
+            super().save(*arguments, **options)
+        finally:
+            self.figure.set_canvas(screen)
 
 
 def speed(
@@ -385,13 +125,13 @@ def speed(
 ) -> Figure:
     """Draw the LeVeque-Yee speed of a field's front against time. Options are as in `profiles`."""
     speeds = fronts.speed(solution, field)
-    with canvas(1, ax, style, (7, 3.2)) as drawn:
-        (axes,) = drawn.panels
+    with figures.new_canvas(1, ax, style, (7, 3.2)) as canvas:
+        (axes,) = canvas.panels
         axes.plot((solution.t[1:] + solution.t[:-1]) / 2, speeds, color=colour(0))
         axes.set(xlabel="t", ylabel="speed")
         axes.axhline(0, color=GREY, linewidth=0.8)
-        drawn.title(_title(solution, f"speed of the front of {field}"))
-    return drawn.figure
+        canvas.title(_title(solution, f"speed of the front of {field}"))
+    return canvas.figure
 
 
 def history(solution: Solution, *, ax: AxesLike = None, style: str = "screen") -> Figure:
@@ -401,33 +141,296 @@ def history(solution: Solution, *, ax: AxesLike = None, style: str = "screen") -
     series = {"accepted": (attempts[attempts.accepted], ".")}
     if solution.stats.rejected is not None:
         series["rejected"] = (attempts[~attempts.accepted], "x")
-    look: Look = {"ls": "", "rasterized": len(attempts) > _MOST_DOTS}
-    with canvas(1, ax, style, (7, 3.2)) as drawn:
-        (axes,), entries = drawn.panels, {}
+    with figures.new_canvas(1, ax, style, (7, 3.2)) as canvas:
+        (axes,), entries = canvas.panels, Entries()
         for index, (name, (rows, marker)) in enumerate(series.items()):
-            (dots,) = axes.plot(rows.t, rows.dt, marker=marker, color=colour(index), **look)
+            (dots,) = axes.plot(rows.t, rows.dt, marker, color=colour(index))
+            dots.set_rasterized(len(attempts) > _MAX_VECTOR_DOTS)
             entries[f"{len(rows):,} {name}"] = dots
         axes.set(xlabel="t", ylabel="step", yscale="log")
-        tidy_log_ticks(axes)
-        drawn.title(_title(solution, f"steps of {solution.method}"))
-        drawn.legend(entries)
-    return drawn.figure
+        figures.tidy_log_ticks(axes)
+        canvas.title(_title(solution, f"steps of {solution.method}"))
+        canvas.legend(entries)
+    return canvas.figure
 
 
 def space_time(
     solution: Solution, *, fields: Names = None, ax: AxesLike = None, style: str = "screen"
 ) -> Figure:
     """Draw each field as a map over x and t. A single `ax` gets the first field."""
-    mesh, names = _mesh(solution), _chosen(solution, fields)[: 1 if is_one(ax) else None]
+    mesh, names = _mesh(solution), _mapped(_field_names(solution, fields), ax)
     if len(solution.t) < 2:
         raise InputError("a space-time map needs at least two saved times")
     times = np.r_[solution.t[0], (solution.t[1:] + solution.t[:-1]) / 2, solution.t[-1]]
-    with canvas(len(names), ax, style, sharex=True, sharey=True) as drawn:
-        for axes, field in zip(drawn.panels, names, strict=True):
-            image = CellImage(axes, mesh.edges, times, solution[field])
+    with figures.new_canvas(len(names), ax, style, sharex=True, sharey=True) as canvas:
+        for axes, field in zip(canvas.panels, names, strict=True):
+            image = maps.CellImage(axes, mesh.edges, times, solution[field])
             axes.set_title(literal(field))
-            drawn.figure.colorbar(image, ax=axes)
-        label_sides(drawn, _along(mesh), "t")
-        drawn.title(_title(solution, "space and time"))
-        slant_crowded_ticks(drawn)
-    return drawn.figure
+            canvas.figure.colorbar(image, ax=axes)
+        canvas.label_axes(_x_label(mesh), "t")
+        canvas.title(_title(solution, "space and time"))
+        canvas.slant_crowded_ticks()
+    return canvas.figure
+
+
+def _mesh(solution: Solution) -> Mesh:
+    if not solution.mesh:
+        raise InputError("this plot needs the solution of a Problem, which has a mesh")
+    if isinstance(solution.mesh, Grid):
+        raise InputError("this plot needs a Mesh. On a Grid, draw several times, or an animation")
+    return solution.mesh
+
+
+def _field_names(solution: Solution, fields: Names) -> list[str]:
+    names = solution.fields if fields is None else checks.listed(fields, "fields")
+    if lumped := [name for name in names if name in solution.lumped]:
+        raise InputError(
+            f"{lumped[0]!r} is lumped, so it does not vary in space. Draw it against time, with "
+            f"plot(fields={lumped[0]!r}) and no field beside it"
+        )
+    return list(dict.fromkeys(checks.choice(name, solution.fields, "field") for name in names))
+
+
+def _mapped(names: list[str], ax: AxesLike) -> list[str]:
+    """Return the fields that get a map. Maps cannot share their axes."""
+    return names[:1] if figures.is_single(ax) else names
+
+
+def _nearest_rows(solution: Solution, t: Any) -> list[int]:
+    if t is None:
+        return [len(solution.t) - 1]
+    times = checks.vector(t, "t") if np.ndim(t) else [checks.number(t, "t")]
+    first, last = solution.t[[0, -1]]
+    start = min(first, solution.problem.t_span[0]) if solution.problem else first
+    slack = 1e-4 * (last - start or abs(last))  # so that a time can be typed as it is shown
+    for time in times:
+        if not start - slack <= time <= last + slack:
+            raise InputError(f"t = {time:g} is outside the solution, from {start:g} to {last:g}")
+    return sorted({int(np.argmin(np.abs(solution.t - time))) for time in times})
+
+
+def _x_label(mesh: Mesh) -> str:
+    return "x" if mesh.geometry == "slab" else "radius"
+
+
+def _title(solution: Solution, text: str) -> str:
+    name = solution.problem.name if solution.problem else ""
+    return f"{name}: {text}" if name else text
+
+
+def _show_time(solution: Solution, canvas: Canvas, row: int, prefix: str = "") -> None:
+    """Put a row's time and first few lumped unknowns in the title, or else on the first panel."""
+    time = "steady state" if solution.method == "steady" else f"t = {solution.t[row]:.4g}"
+    values = (f"{name} = {solution[name][row]:.4g}" for name in solution.lumped[:_MAX_IN_TITLE])
+    canvas.title(_title(solution, text := ", ".join([time, *values])))
+    if not canvas.has_title:
+        canvas.panels[0].set_title(literal(prefix + text))
+
+
+def _grouped_by_size(solution: Solution, names: list[str], rows: slice) -> Groups:
+    """Group the fields, so that none is flattened by another on its panel."""
+    ranges = {name: (solution[name][rows].min(), solution[name][rows].max()) for name in names}
+
+    def can_share(group: list[str]) -> bool:
+        lows, highs = np.array([ranges[name] for name in group]).T
+        spreads = np.where(highs > lows, highs - lows, np.where(highs == 0, np.inf, abs(highs)))
+        return bool(spreads.min() >= _MIN_SHARE * (highs.max() - lows.min()))
+
+    groups: Groups = []
+    for name in names:
+        fitting = (g for g in groups if len(g) < _MAX_PER_PANEL and can_share([*g, name]))
+        if group := next(fitting, None):
+            group.append(name)
+        else:
+            groups.append([name])
+    return groups
+
+
+@contextmanager
+def _stacked_panels(
+    groups: Groups, x_label: str, ax: AxesLike, style: str
+) -> Iterator[tuple[Canvas, dict[Axes, list[str]]]]:
+    """Give labelled panels that share the x axis, and the fields on each.
+
+    A user may give one Axes for each group, one for all fields, or one for each field.
+    """
+    names = [name for group in groups for name in group]
+    if figures.is_single(ax):
+        groups = [names]
+    elif len(figures.listed_axes(ax)) == len(names):
+        groups = [[name] for name in names]
+    count = len(groups)
+    size = (7, 3.4) if count == 1 else (7, 2.1) if count < 4 else (4.2, 2.1)
+    columns = 1 + (count > 3) + (count > 8)
+    with figures.new_canvas(count, ax, style, size, columns, sharex=True) as canvas:
+        panels = dict(zip(canvas.panels, groups, strict=True))
+        for axes, group in panels.items():
+            axes.set_ylabel(literal(", ".join(group)))
+        canvas.label_axes(x_label)
+        yield canvas, panels
+
+
+def _line(axes: Axes, x: Array, y: Array, color: Any, dash: int) -> Line2D:
+    return axes.plot(x, y, color=color, linestyle=dashes(dash), marker="o" * (len(x) == 1))[0]
+
+
+def _lines(
+    solution: Solution, panels: dict[Axes, list[str]], x: Array, row: int | slice
+) -> dict[str, Line2D]:
+    """Draw a line for each unknown, which has the same colour in every plot."""
+    unknowns = [*solution.fields, *solution.lumped]
+    return {
+        name: _line(axes, x, solution[name][row], colour(unknowns.index(name)), index)
+        for axes, group in panels.items()
+        for index, name in enumerate(group)
+    }
+
+
+def _legend_if_needed(canvas: Canvas, entries: Entries) -> None:
+    """Add a legend, unless each line is named by the axis of its own panel."""
+    if len(entries) > len(canvas.panels) or not canvas.is_ours:
+        canvas.legend(entries)
+
+
+def media_of(solution: Solution) -> dict[str, Array]:
+    """Return the cell averages of the parameters in the diffusivities that vary in space."""
+    if not (problem := solution.problem):
+        return {}
+    texts = (text for _, text in texts_of(problem.model, [Role.DIFFUSIVITY]))
+    names = sorted(set().union(*map(names_in, texts)))
+    found = {name: problem.parameter_profiles.get(name) for name in names}
+    return {
+        n: p.averages(problem.mesh) for n, p in found.items() if not isinstance(p, Constant | None)
+    }
+
+
+def _draw_media(solution: Solution, axes: Axes) -> Entries:
+    """Draw the profiles in the diffusivities behind the fields, on a scale of their own."""
+    if not (media := media_of(solution)):
+        return {}
+    right, x, entries = axes.twinx(), _mesh(solution).centres, Entries()
+    right.spines["top"].set_visible(False)
+    right.set_ylabel(literal(", ".join(media)), color=GREY)
+    right.tick_params(colors=GREY)
+    for index, (name, y) in enumerate(media.items()):
+        (entries[f"{name}(x)"],) = right.plot(x, y, color="#c0c0c0", ls=dashes(index), lw=0.8)
+    low, high = min(right.dataLim.y0, 0), max(right.dataLim.y1, 0) or 1
+    right.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+    axes.set_zorder(right.get_zorder() + 1)
+    axes.patch.set_visible(False)
+    axes.grid(False)
+    return entries
+
+
+def _state_on_mesh(
+    solution: Solution, names: list[str], rows: slice, ax: AxesLike, style: str
+) -> tuple[Canvas, ShowRow]:
+    """Draw the first of some saved rows, on scales that suit them all."""
+
+    def show(row: int) -> None:
+        for name, line in lines.items():
+            line.set_ydata(solution[name][row])
+        if gaps is not None:
+            start, stop = np.nan_to_num(gaps[row])
+            band.set_bounds(start, 0, stop - start, 1)
+        _show_time(solution, canvas, row)
+
+    mesh, groups = _mesh(solution), _grouped_by_size(solution, names, rows)
+    gaps = fronts.gap_interval(solution) if is_invasion(solution.problem) else None
+    with _stacked_panels(groups, _x_label(mesh), ax, style) as (canvas, panels):
+        lines = _lines(solution, panels, mesh.centres, rows.start)
+        for axes in panels:
+            axes.set_xlim(mesh.span)
+        entries = lines | _draw_media(solution, canvas.panels[0])
+        if gaps is not None:
+            band = canvas.panels[0].axvspan(0, 0, color="#F0E442", alpha=0.35, linewidth=0)
+            entries |= {"gap": band} if np.isfinite(gaps).any() else {}
+        _legend_if_needed(canvas, entries)
+        show(rows.start)
+        if rows.stop is None:  # an animation
+            for axes, group in panels.items():
+                low = min(solution[name].min() for name in group)
+                high = max(solution[name].max() for name in group)
+                margin = 0.05 * (high - low or abs(high)) or 0.5
+                axes.set_ylim(low - margin, high + margin)
+    return canvas, show
+
+
+def _state_on_grid(
+    solution: Solution, names: list[str], rows: slice, ax: AxesLike, style: str
+) -> tuple[Canvas, ShowRow]:
+    """Draw maps of the first of some saved rows, on scales that suit them all."""
+
+    def show(row: int) -> None:
+        for name, image in zip(names, images, strict=True):
+            image.set_data(*image.edges, solution[name][row].T)
+        _show_time(solution, canvas, row, prefix=f"{names[0]}, ")
+
+    grid, names = cast(Grid, solution.mesh), _mapped(names, ax)
+    with maps.map_canvas(grid, len(names), 1, ax, style) as canvas:
+        images = maps.draw_maps(canvas, grid, {name: solution[name][rows] for name in names})
+        show(rows.start)
+    return canvas, show
+
+
+def _times_on_mesh(
+    solution: Solution, names: list[str], rows: list[int], ax: AxesLike, style: str
+) -> Figure:
+    """Draw several saved rows, the later the darker."""
+    mesh, times, entries = _mesh(solution), solution.t[rows], Entries()
+    shades = mpl.colors.ListedColormap(mpl.colormaps["viridis"](np.linspace(0.8, 0, 256)))
+    scale = mpl.cm.ScalarMappable(mpl.colors.Normalize(times[0], times[-1]), shades)
+    are_named, labels = len(rows) <= _MAX_NAMED_TIMES, distinct_labels(times.tolist())
+    with _stacked_panels([[n] for n in names], _x_label(mesh), ax, style) as (canvas, panels):
+        for axes, group in panels.items():
+            for index, field in enumerate(group):
+                for k, row in enumerate(rows):
+                    shade = shades(k / (len(rows) - 1)) if are_named else scale.to_rgba(times[k])
+                    dash = index if len(group) > 1 or not are_named else len(rows) - 1 - k
+                    line = _line(axes, mesh.centres, solution[field][row], shade, dash)
+                    if are_named:
+                        entries.setdefault(f"t = {labels[k]}", line)
+                entries |= {field: line} if len(group) > 1 else {}
+            axes.set_xlim(mesh.span)
+        if not are_named:
+            canvas.figure.colorbar(scale, ax=canvas.panels, label="t")
+        canvas.title(_title(solution, f"the solution at {len(rows)} times"))
+        canvas.legend(entries)
+    return canvas.figure
+
+
+def _times_on_grid(
+    solution: Solution, names: list[str], rows: list[int], ax: AxesLike, style: str
+) -> Figure:
+    grid, names = cast(Grid, solution.mesh), _mapped(names, ax)
+    if len(rows) > _MAX_NAMED_TIMES:
+        raise InputError(f"on a Grid, give at most {_MAX_NAMED_TIMES} times, or draw an animation")
+    with maps.map_canvas(grid, len(names), len(rows), ax, style) as canvas:
+        maps.draw_maps(canvas, grid, {name: solution[name][rows] for name in names})
+        for axes, t in zip(canvas.panels, solution.t[rows], strict=False):
+            axes.set_title(f"t = {t:.4g}")
+        canvas.title(_title(solution, f"the solution at {len(rows)} times"))
+    return canvas.figure
+
+
+def _lumped(solution: Solution, names: list[str], ax: AxesLike, style: str) -> Figure:
+    groups = _grouped_by_size(solution, names, slice(None))
+    with _stacked_panels(groups, "t", ax, style) as (canvas, panels):
+        canvas.title(_title(solution, "lumped unknowns"))
+        _legend_if_needed(canvas, {**_lines(solution, panels, solution.t, slice(None))})
+    return canvas.figure
+
+
+def _unknowns(solution: Solution, ax: AxesLike, style: str) -> Figure:
+    """Draw a System against time: a few unknowns as lines, and the range of all as a band."""
+    t, y, count = solution.t, solution.y, solution.y.shape[1]
+    with figures.new_canvas(1, ax, style, (7, 3.4)) as canvas:
+        (axes,), entries = canvas.panels, Entries()
+        for index, k in enumerate(range(0, count, math.ceil(count / _MAX_LINES))):
+            (entries[f"y[{k}]"],) = axes.plot(t, y[:, k], color=colour(index), ls=dashes(index))
+        if len(entries) < count:
+            entries[f"all {count:,}"] = axes.fill_between(t, y.min(1), y.max(1), color="#dcdcdc")
+        axes.set_xlabel("t")
+        canvas.title(solution.method)
+        canvas.legend(entries)
+    return canvas.figure

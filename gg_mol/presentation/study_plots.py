@@ -1,9 +1,10 @@
-"""The figure of each kind of study."""
+"""The plot of each kind of study."""
 
 from __future__ import annotations
 
 import functools
-from typing import Any, cast
+import itertools
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -13,22 +14,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from gg_mol.checks import Array
 from gg_mol.integration.contract import Integrator
 from gg_mol.integration.methods.chebyshev import RungeKuttaChebyshev
-from gg_mol.presentation import looks, sweep_plots
-from gg_mol.presentation.figures import (
-    AxesLike,
-    canvas,
-    is_one,
-    label_sides,
-    literal,
-    mark_counts,
-    tidy_log_ticks,
-)
-from gg_mol.presentation.guides import draw_guide, label_guides
-from gg_mol.presentation.looks import GREY, Look, colour, dashes, marks, without_line
-from gg_mol.presentation.sweep_tables import SweepStudy
-from gg_mol.presentation.tables import heading, starred
+from gg_mol.presentation import figures, sweep_plots
+from gg_mol.presentation.figures import GREY, AxesLike, Entries, Properties, colour, dashes, literal
+from gg_mol.presentation.tables import SweepStudy, heading, starred
 from gg_mol.studies.convergence.error_bars import ErrorEstimate
 from gg_mol.studies.convergence.orders import OrderStudy
 from gg_mol.studies.cost.performance_profile import PerformanceProfile
@@ -37,30 +28,30 @@ from gg_mol.studies.fronts.homogenisation import Homogenisation
 from gg_mol.studies.linear_stability.limits import Stability
 from gg_mol.studies.study import Study
 
-_REGION = "#cfe3f1"
-_NAMED_PROFILES = 9
-_ALIKE = 100  # errors within this factor share an axis
+_STABLE_COLOUR = "#cfe3f1"
+_MAX_NAMED_PROFILES = 9
+_SHARED_AXIS_RATIO = 100  # errors within this factor share an axis
+_SLOPE_GAP = 0.06  # between a series and its reference slope, as a share of the height
 _NORMS = {"max": "maximum", "l1": "L1", "l2": "L2"}
 
 
 @functools.singledispatch
 def draw(study: Study, ax: AxesLike, style: str) -> Figure:
-    """Draw a study as its kind is drawn."""
+    """Draw a study, with the function that is registered for its class."""
     raise TypeError(f"a {type(study).__name__} has no plot")
 
 
-def _series(
-    axes: Axes, rows: pd.DataFrame, x: str, look: Look, entries: dict[str, Artist]
+def _error_curve(
+    axes: Axes, rows: pd.DataFrame, x: str, properties: Properties, notes: Entries
 ) -> Line2D:
-    """Draw errors on log axes; those at the floor are hollow and not joined."""
+    """Draw errors on log axes. Those at the floor are hollow, which the legend's `notes` say."""
     axes.set(xscale="log", yscale="log")
     good, floor = rows[rows.status == "ok"], rows[rows.status.str.startswith("floor")]
-    (line,) = axes.plot(good[x].astype(float), good.error, **look)
+    (line,) = axes.plot(good[x].astype(float), good.error, **properties)
     if len(floor := floor[floor.error > 0]):
-        axes.plot(floor[x].astype(float), floor.error, mfc="none", **without_line(look))
-        entries["too small to measure, not fitted"] = Line2D(
-            [], [], ls="", marker="o", mfc="none", c=GREY
-        )
+        hollow: Properties = {"mfc": "none", "linestyle": ""}
+        axes.plot(floor[x].astype(float), floor.error, **properties | hollow)
+        notes["too small to measure, not fitted"] = Line2D([], [], marker="o", c=GREY, **hollow)
     return line
 
 
@@ -68,8 +59,11 @@ def _error_label(study: Study) -> str:
     return f"error ({_NORMS[study.settings['norm']]} norm)"
 
 
-def _order_labels(table: pd.DataFrame) -> pd.Series:
-    """Name the series of each row."""
+def _star_entry(table: pd.DataFrame) -> Entries:
+    return {"* wrapped": Patch(visible=False)} if table.wrapped.any() else {}
+
+
+def _series_labels(table: pd.DataFrame) -> pd.Series:
     if "cells" not in table:
         return table.method + np.where(table.kind == "effective", " (adaptive)", "")
     varied = [key for key in ("mean", "advection") if key in table and table[key].nunique() > 1]
@@ -78,45 +72,50 @@ def _order_labels(table: pd.DataFrame) -> pd.Series:
 
 @draw.register
 def _orders(study: OrderStudy, ax: AxesLike, style: str) -> Figure:
-    """Draw error against step or cells, a panel a field, with guides of whole-number slope."""
+    """Draw error against step or cells, with a panel for each field, and reference slopes."""
     table = study.table.merge(study.fits.rename(columns={"order": "fitted"}), how="left")
-    table = table.assign(label=_order_labels(table))
+    table = table.assign(label=_series_labels(table))
     x = "cells" if "cells" in table else "dt"
     labels, fields = table.label.unique(), table.field.unique()
-    styles = looks.of_methods(labels) if x == "dt" else list(map(marks, range(len(labels))))
-    are_merged = is_one(ax) and len(fields) > 1
-    entries: dict[str, Artist] = {}
-    more: dict[str, Artist] = {}
+    numbered = [*map(figures.markers, range(len(labels)))]
+    series = figures.method_properties(labels) if x == "dt" else numbered
+    are_merged = figures.is_single(ax) and len(fields) > 1
     sizes = table[table.error > 0].groupby("field").error.max()
-    sharing: Look = {"sharex": True, "sharey": bool(sizes.max() < _ALIKE * sizes.min())}
-    with canvas(1 if are_merged else len(fields), ax, style, **sharing) as drawn:
-        slopes: dict[Axes, dict[int, pd.DataFrame]] = {axes: {} for axes in drawn.panels}
+    are_alike = bool(sizes.max() < _SHARED_AXIS_RATIO * sizes.min())
+    count, entries, notes = 1 if are_merged else len(fields), Entries(), Entries()
+    with figures.new_canvas(count, ax, style, sharex=True, sharey=are_alike) as canvas:
+        orders: dict[Axes, dict[int, pd.DataFrame]] = {axes: {} for axes in canvas.panels}
         for index, field in enumerate(fields):
-            axes = drawn.panels[0 if are_merged else index]
+            axes = canvas.panels[0 if are_merged else index]
             own = {"linestyle": dashes(index)} if are_merged else {}
-            for label, look in zip(labels, styles, strict=True):
+            for label, properties in zip(labels, series, strict=True):
                 rows = table[(table.field == field) & (table.label == label)]
-                entries.setdefault(label, _series(axes, rows, x, look | own, more))
-                slopes[axes] = _slopes(rows[rows.status == "ok"]) | slopes[axes]
+                entries.setdefault(label, _error_curve(axes, rows, x, properties | own, notes))
+                orders[axes] = _whole_orders(rows[rows.status == "ok"]) | orders[axes]
             if are_merged:
-                more[f"error in {field}"] = Line2D([], [], color=GREY, **own)
+                notes[f"error in {field}"] = Line2D([], [], color=GREY, **own)
             else:
                 axes.set_title(literal(field))
-        guides = [guide for axes, found in slopes.items() for guide in _guides(axes, found, x)]
-        for axes in drawn.panels:
-            tidy_log_ticks(axes)
-            if x == "cells":
-                mark_counts(drawn, axes, table.cells.unique())
-        has_mean_steps = x == "dt" and (table.kind == "effective").any()
-        along = "cells" if x == "cells" else "step" + " (mean, if adaptive)" * bool(has_mean_steps)
-        label_sides(drawn, along, _error_label(study))
-        drawn.title(heading(study))
-        drawn.legend(entries | more)
-        label_guides(drawn, guides)
-    return drawn.figure
+        slopes = {
+            _draw_slope(axes, rows[x].to_numpy(float), rows.error.to_numpy(), order): order
+            for axes, found in orders.items()
+            for order, rows in found.items()
+            if order > 0
+        }
+        for axes in canvas.panels:
+            figures.tidy_log_ticks(axes)
+        if x == "cells":
+            canvas.tick_counts(table.cells.unique())
+        elif (table.kind == "effective").any():
+            x = "step (mean, if adaptive)"
+        canvas.label_axes("step" if x == "dt" else x, _error_label(study))
+        canvas.title(heading(study))
+        canvas.legend(entries | notes)
+        _label_slopes(canvas, slopes)
+    return canvas.figure
 
 
-def _slopes(rows: pd.DataFrame) -> dict[int, pd.DataFrame]:
+def _whole_orders(rows: pd.DataFrame) -> dict[int, pd.DataFrame]:
     """Return the whole orders of a series, up to its design order, with the rows that show each."""
     if rows.fitted.isna().all():
         return {}
@@ -125,12 +124,58 @@ def _slopes(rows: pd.DataFrame) -> dict[int, pd.DataFrame]:
     return {round(min(order, design)): part for order, part in parts.items()}
 
 
-def _guides(axes: Axes, series: dict[int, pd.DataFrame], x: str) -> list[tuple[Line2D, str]]:
-    return [
-        draw_guide(axes, rows[x].to_numpy(float), rows.error.to_numpy(), order)
-        for order, rows in series.items()
-        if order > 0
-    ]
+def _points_along(corners: Array) -> Array:
+    """Return points all along a polygonal line."""
+    return np.vstack([corners, np.linspace(corners[:-1], corners[1:], 40).reshape(-1, 2)])
+
+
+def _draw_slope(axes: Axes, x: Array, errors: Array, order: int) -> Line2D:
+    """Draw a reference slope by the fine half of a series.
+
+    It goes just above the series or just below, wherever it is farther from other lines.
+    """
+    ends = np.log([np.sqrt(x[0] * x[-1]), x[-1]])
+    slope = np.column_stack([ends, order * np.abs(ends - ends[1])])
+    series = _points_along(np.log([x, errors]).T)
+    beside = series[np.abs(series[:, 0] - ends[1]) <= np.ptp(ends)]
+    heights = beside[:, 1] - order * np.abs(beside[:, 0] - ends[1])
+    others = np.vstack([_points_along(np.log(line.get_xydata())) for line in axes.lines])
+    extent = np.maximum(np.ptp(others, axis=0), np.log(2))
+    gap = max(_SLOPE_GAP * extent[1], np.log(1.3))
+    below, above = (slope + np.r_[0, y] for y in (heights.min() - gap, heights.max() + gap))
+
+    def clearance(line: Array) -> float:
+        return np.linalg.norm((_points_along(line)[:, None] - others) / extent, axis=2).min()
+
+    chosen = above if clearance(above) > 1.2 * clearance(below) else below
+    return axes.plot(*np.exp(chosen).T, "--", color=GREY, linewidth=0.8)[0]
+
+
+def _label_slopes(canvas: figures.Canvas, slopes: dict[Line2D, int]) -> None:
+    """Write each order beside its slope, where it covers least. The limits must be final."""
+    if slopes:
+        canvas.figure.draw_without_rendering()
+    taken = [legend.get_window_extent() for axes in canvas.panels if (legend := axes.get_legend())]
+    for line, order in slopes.items():
+        axes, (start, stop) = cast(Axes, line.axes), np.log(line.get_xydata())
+        label = axes.annotate(f"order {order}", np.exp(start), (0, 0), textcoords="offset points")
+        label.set(color=GREY, size="small", in_layout=False, annotation_clip=False)
+        corners = (axes.transData.transform(other.get_xydata()) for other in axes.lines)
+        ink = np.vstack([*map(_points_along, corners)])
+
+        def move_label(place: tuple[float, int, int]) -> float:
+            """Move the label, and return a penalty for what it covers there."""
+            along, right, up = place
+            label.xy = np.exp(start + along * (stop - start))
+            label.set(position=(3 * right, 3 * up))
+            label.set(ha="left" if right > 0 else "right", va="bottom" if up > 0 else "top")
+            box = label.get_window_extent().padded(1)
+            is_inside = all(axes.bbox.contains(*corner) for corner in box.corners())
+            return box.count_contains(ink) + 1e3 * box.count_overlaps(taken) + 1e4 * (not is_inside)
+
+        places = itertools.product((0.5, 0.2, 0.8, 0.0, 1.0), (-1, 1), (-1, 1))
+        move_label(min(places, key=move_label))
+        taken.append(label.get_window_extent())
 
 
 @draw.register
@@ -143,23 +188,18 @@ def _work_precision(study: WorkPrecision, ax: AxesLike, style: str) -> Figure:
         f"{method} ({stepping})" if kinds[method] > 1 else str(method): rows
         for (method, stepping), rows in runs.groupby(["method", "stepping"], sort=False)
     }
-    styles = looks.of_methods([rows.method.iloc[0] for rows in series.values()])
-    entries: dict[str, Artist] = {}
-    hollow: dict[str, Artist] = {}
-    with canvas(1 if is_one(ax) else len(costs), ax, style, sharey=True) as drawn:
-        for axes, (cost, name) in zip(drawn.panels, costs.items(), strict=False):
-            for (label, rows), look in zip(series.items(), styles, strict=True):
-                entries[label] = _series(axes, rows, cost, look, hollow)
+    properties = figures.method_properties([rows.method.iloc[0] for rows in series.values()])
+    count, entries, notes = 1 if figures.is_single(ax) else len(costs), Entries(), Entries()
+    with figures.new_canvas(count, ax, style, sharey=True) as canvas:
+        for axes, (cost, name) in zip(canvas.panels, costs.items(), strict=False):
+            for (label, rows), own in zip(series.items(), properties, strict=True):
+                entries[label] = _error_curve(axes, rows, cost, own, notes)
             axes.set_xlabel(name)
-            tidy_log_ticks(axes)
-        label_sides(drawn, y=_error_label(study))
-        drawn.title(heading(study))
-        drawn.legend(entries | hollow | _star_entry(study.runs))
-    return drawn.figure
-
-
-def _star_entry(table: pd.DataFrame) -> dict[str, Artist]:
-    return {"* wrapped": Patch(visible=False)} if table.wrapped.any() else {}
+            figures.tidy_log_ticks(axes)
+        canvas.label_axes(y=_error_label(study))
+        canvas.title(heading(study))
+        canvas.legend(entries | notes | _star_entry(study.runs))
+    return canvas.figure
 
 
 @draw.register
@@ -169,49 +209,44 @@ def _performance_profile(study: PerformanceProfile, ax: AxesLike, style: str) ->
     last = 1.5 * np.nanmax([2, *table.ratio])
     slowness = np.log(table.ratio.fillna(last)).groupby(table.method, sort=False).mean()
     ranked = list(slowness.sort_values().index)
-    styles = looks.of_methods(ranked[:_NAMED_PROFILES])
-    entries: dict[str, Artist] = {}
-    others: dict[str, Artist] = {}
-    with canvas(1, ax, style, (7.5, 4)) as drawn:
-        (axes,) = drawn.panels
+    named = figures.method_properties(ranked[:_MAX_NAMED_PROFILES])
+    with figures.new_canvas(1, ax, style, (7.5, 4)) as canvas:
+        (axes,), entries = canvas.panels, Entries()
         for rank, method in enumerate(ranked):
             ratios = table.ratio[table.method == method]
             reached = np.sort(ratios.dropna())
             shares = np.r_[0 : len(reached) + 1, len(reached)] / len(ratios)
-            (line,) = axes.step(
-                np.r_[1, reached, last], shares, where="post", zorder=3 - rank / 100
-            )
-            if rank < _NAMED_PROFILES:
-                line.set(**styles[rank], markevery=(0.02 * rank, 0.2))
+            (line,) = axes.step(np.r_[1, reached, last], shares, where="post")
+            line.set_zorder(3 - rank / 100)
+            if rank < len(named):
+                line.set(**named[rank], markevery=(0.02 * rank, 0.2))
                 entries[method] = line
             else:
                 line.set(color="#c8c8c8", linewidth=0.8)
-                others = {f"{rank + 1 - _NAMED_PROFILES} more": line}
+                entries[f"{len(ranked) - len(named)} more"] = line
         axes.set(xscale="log", xlim=(1, last), ylim=(-0.02, 1.02))
-        tidy_log_ticks(axes)
-        label_sides(drawn, "time relative to the quickest method", "share of the cases and errors")
-        drawn.title(heading(study))
-        drawn.legend(entries | others | _star_entry(study.table[table.method.isin(entries)]))
-    return drawn.figure
+        figures.tidy_log_ticks(axes)
+        canvas.label_axes("time relative to the quickest method", "share of the cases and errors")
+        canvas.title(heading(study))
+        canvas.legend(entries | _star_entry(study.table[table.method.isin(entries)]))
+    return canvas.figure
 
 
 @draw.register
 def _error_estimate(study: ErrorEstimate, ax: AxesLike, style: str) -> Figure:
-    """Draw the value on each mesh, its error bar, and the extrapolate."""
+    """Draw the value on each mesh, its error bar, and the extrapolated value."""
     rows = study.table[study.table.refined == "space"]
-    with canvas(1, ax, style) as drawn:
-        (axes,) = drawn.panels
-        (values,) = axes.plot(rows.cells, rows.value, **marks(0))
+    with figures.new_canvas(1, ax, style) as canvas:
+        (axes,) = canvas.panels
+        (line,) = axes.plot(rows.cells, rows.value, **figures.markers(0))
         bar = axes.errorbar(rows.cells.iloc[-1], study.value, study.gci, color=colour(1), capsize=5)
         limit = axes.axhline(study.extrapolate, color=GREY, linestyle="--")
         axes.set(xscale="log", xlabel="cells", ylabel=literal(study.quantity))
         axes.ticklabel_format(axis="y", useOffset=False)
-        mark_counts(drawn, axes, rows.cells)
-        drawn.title(heading(study))
-        drawn.legend(
-            {study.quantity: values, "error bar": cast("Artist", bar), "extrapolated": limit}
-        )
-    return drawn.figure
+        canvas.tick_counts(rows.cells)
+        canvas.title(heading(study))
+        canvas.legend({study.quantity: line, "error bar": cast(Artist, bar), "extrapolated": limit})
+    return canvas.figure
 
 
 @draw.register
@@ -221,77 +256,78 @@ def _sweep(study: SweepStudy, ax: AxesLike, style: str) -> Figure:
 
 @draw.register
 def _homogenisation(study: Homogenisation, ax: AxesLike, style: str) -> Figure:
-    """Draw the two speeds against time."""
     labels = {"periodic": "periodic medium", "uniform": "its harmonic mean"}
-    with canvas(1, ax, style) as drawn:
-        (axes,) = drawn.panels
-        lines = {
-            label: axes.plot(study.speeds[name], color=colour(index), linestyle=dashes(index))[0]
-            for index, (name, label) in enumerate(labels.items())
-        }
+    with figures.new_canvas(1, ax, style) as canvas:
+        (axes,), entries = canvas.panels, Entries()
+        for index, (name, label) in enumerate(labels.items()):
+            (entries[label],) = axes.plot(study.speeds[name], color=colour(index), ls=dashes(index))
         axes.set(xlabel="t", ylabel="speed")
-        drawn.title(heading(study))
-        drawn.legend(lines)
-    return drawn.figure
+        canvas.title(heading(study))
+        canvas.legend(entries)
+    return canvas.figure
+
+
+class _StabilityRegion(NamedTuple):
+    """The region of a method, or of one `part` of an IMEX method with the other set to zero."""
+
+    method: Integrator
+    label: str
+    part: str
+    dt: float
+    spectrum: np.ndarray  # times dt
+
+    def draw(self, axes: Axes, reach: float, border: str, fill: str | None = None) -> Array:
+        """Draw the region, if the method tells it. Return the real parts that are in view."""
+        x, y = np.linspace(-1.4 * reach, 0.6 * reach, 300), np.linspace(-reach, reach, 300)
+        if hasattr(self.method, "amplification"):
+            z = x + 1j * y[:, None]
+            arguments: Any = {"whole": (z,), "explicit": (z, 0), "implicit": (0, z)}[self.part]
+            if isinstance(self.method, RungeKuttaChebyshev):  # its region follows the spectrum
+                arguments = (z, np.abs(self.spectrum).max())
+            growth = np.abs(self.method.amplification(*arguments))
+            if fill:
+                axes.contourf(x, y, growth, [0, 1], colors=[fill])
+            axes.contour(x, y, growth, [1], colors=[border], linewidths=1)
+        axes.set(xlim=x[[0, -1]], ylim=y[[0, -1]], xlabel="Re z", ylabel="Im z")
+        return x
 
 
 @draw.register
 def _stability(study: Stability, ax: AxesLike, style: str) -> Figure:
-    """Draw each method's region, with the spectrum times the step on top.
-
-    An IMEX method gets a panel for each part, with the other part set to zero.
-    """
-    views = []
+    """Draw a panel for each stability region, with the spectrum times the step on top."""
+    regions = []
     rows = zip(study.integrators, study.spectra_by_row, study.table.to_numpy(), strict=True)
     for method, spectra, (label, limit, _) in rows:
         fastest = np.abs(spectra.get("explicit", spectra["whole"])).max() or 1
         dt = study.dt or (limit if 0 < limit < np.inf else 2 / fastest)
         parts = ("explicit", "implicit") if method.needs_parts else ("whole",)
-        views += [(method, label, part, dt, dt * spectra[part]) for part in parts]
-    if is_one(ax) and len(views) > 1:
-        return _outlines([view for view in views if view[2] != "implicit"], ax, style)
-    with canvas(len(views), ax, style, (2.9, 3.3), across=4) as drawn:
-        for axes, (method, label, part, dt, scaled) in zip(drawn.panels, views, strict=True):
-            x, y, size = _growth(method, part, scaled, 5 if part == "explicit" else 16)
-            if size is not None:
-                axes.contourf(x, y, size, [0, 1], colors=[_REGION])
-                axes.contour(x, y, size, [1], colors=[colour(0)], linewidths=1)
-            (points,) = axes.plot(scaled.real, scaled.imag, ".", color="black", markersize=3)
-            hidden = int((scaled.real < x[0]).sum())
+        regions += [_StabilityRegion(method, label, part, dt, dt * spectra[part]) for part in parts]
+    if figures.is_single(ax) and len(regions) > 1:
+        return _overlaid_regions([one for one in regions if one.part != "implicit"], ax, style)
+    with figures.new_canvas(len(regions), ax, style, (2.9, 3.3), columns=4) as canvas:
+        for axes, region in zip(canvas.panels, regions, strict=True):
+            _, label, part, dt, z = region
+            x = region.draw(axes, 5 if part == "explicit" else 16, colour(0), _STABLE_COLOUR)
+            (dots,) = axes.plot(z.real, z.imag, ".", color="black", markersize=3)
             name = label if part == "whole" else f"{label}, {part} part"
             axes.set_title(literal(f"{name}\ndt = {dt:.3g}"), fontsize="medium")
-            axes.set(xlim=x[[0, -1]], ylim=y[[0, -1]], aspect="equal", ylabel="Im z")
-            axes.set_xlabel("Re z" + (f" ({hidden} more to the left)" if hidden else ""))
-        drawn.title(heading(study))
-        drawn.legend({"stable region": Patch(color=_REGION), "eigenvalues times dt": points})
-    return drawn.figure
+            axes.set_aspect("equal")
+            if hidden := (z.real < x[0]).sum():
+                axes.set_xlabel(f"Re z ({hidden} more to the left)")
+        canvas.title(heading(study))
+        canvas.legend({"stable region": Patch(color=_STABLE_COLOUR), "eigenvalues times dt": dots})
+    return canvas.figure
 
 
-def _outlines(views: list[Any], ax: AxesLike, style: str) -> Figure:
-    """Draw the borders of several methods' regions on one pair of axes, each with its spectrum."""
-    entries = {}
-    with canvas(1, ax, style) as drawn:
-        (axes,) = drawn.panels
-        for (method, label, part, dt, scaled), look in zip(
-            views, looks.of_methods([view[1] for view in views]), strict=True
-        ):
-            x, y, size = _growth(method, part, scaled, 8)
-            if size is not None:
-                axes.contour(x, y, size, [1], colors=[look["color"]], linewidths=1)
+def _overlaid_regions(regions: list[_StabilityRegion], ax: AxesLike, style: str) -> Figure:
+    properties = figures.method_properties([region.label for region in regions])
+    with figures.new_canvas(1, ax, style) as canvas:
+        (axes,), entries = canvas.panels, Entries()
+        for region, own in zip(regions, properties, strict=True):
+            _, label, part, dt, z = region
+            region.draw(axes, 8, own["color"])
             name = f"{label}{', explicit part' * (part != 'whole')}, dt = {dt:.3g}"
-            (entries[name],) = axes.plot(scaled.real, scaled.imag, **without_line(look), ms=2.5)
-        axes.set(xlim=x[[0, -1]], ylim=y[[0, -1]], xlabel="Re z", ylabel="Im z")
-        drawn.legend(entries)
-    return drawn.figure
-
-
-def _growth(method: Integrator, part: str, scaled: np.ndarray, reach: float) -> tuple[Any, ...]:
-    """Return a grid in the complex plane, and the size of the amplification there, if known."""
-    x, y = np.linspace(-1.4 * reach, 0.6 * reach, 300), np.linspace(-reach, reach, 300)
-    if not hasattr(method, "amplification"):
-        return x, y, None
-    z = x + 1j * y[:, None]
-    arguments = {"whole": (z,), "explicit": (z, 0), "implicit": (0, z)}[part]
-    if isinstance(method, RungeKuttaChebyshev):  # its region follows the spectrum
-        arguments = (z, np.abs(scaled).max())
-    return x, y, np.abs(method.amplification(*arguments))
+            own["linestyle"] = ""
+            (entries[name],) = axes.plot(z.real, z.imag, **own, ms=2.5)
+        canvas.legend(entries)
+    return canvas.figure

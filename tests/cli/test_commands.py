@@ -1,10 +1,6 @@
-import itertools
 import os
-import pkgutil
-import signal
 import subprocess
 import sys
-import threading
 from pathlib import Path
 
 import numpy as np
@@ -222,7 +218,7 @@ def test_run_writes_csv(command, monkeypatch):
     command("run burgers --no-plots")
     whole = gg.load("out/solution.nc").to_dataframe()
     assert holds("out/solution.csv", whole)
-    monkeypatch.setattr("gg_mol.cli.running._SHEET_ROWS", 1000)
+    monkeypatch.setattr("gg_mol.cli.run._SHEET_ROWS", 1000)
     assert "has the last time alone" in command("run burgers --no-plots")[1]
     assert holds("out/solution.csv", whole.tail(200))
     command("run burgers --out all.csv")
@@ -263,60 +259,3 @@ def test_a_parameter_may_have_the_name_of_a_column(command, tmp_path):
     )
     shown = command("sweep a.toml --vary order=0.001,0.00100001 --vary cell=1000")[1]
     assert shown.splitlines()[3].split() == ["0.00100001", "1000", "0.3679"]
-
-
-def interrupt_at(monkeypatch, target, call):
-    """Press Ctrl-C in the given call of a function."""
-    calls, original = itertools.count(1), pkgutil.resolve_name(target)
-
-    def interrupted(*arguments, **options):
-        if next(calls) == call:
-            signal.raise_signal(signal.SIGINT)
-        return original(*arguments, **options)
-
-    monkeypatch.setattr(target, interrupted)
-
-
-@pytest.mark.parametrize(
-    ("line", "target", "words", "files"),
-    [
-        ("run burgers", "gg_mol.solve", "Nothing was saved", []),
-        (
-            "run burgers",
-            "gg_mol.plots.space_time",
-            "Kept solution.nc, solution.csv, profiles.png in out",
-            ["profiles", "solution"],
-        ),
-        (
-            "converge burgers --method rodas5p",
-            "gg_mol.studies.space_order",
-            "Kept time_order.* in out",
-            ["time_order"],
-        ),
-    ],
-)
-def test_ctrl_c_tells_what_was_kept(command, monkeypatch, line, target, words, files):
-    interrupt_at(monkeypatch, target, 1)
-    status, _, message = command(line)
-    assert (status, message) == (130, f"Interrupted. {words}.\n")
-    assert sorted({path.stem for path in Path("out").iterdir()}) == files
-
-
-def test_ctrl_c_in_a_run_keeps_its_start(command):
-    command("run burgers --no-plots")  # so that nothing is left to compile
-    (timer := threading.Timer(1, signal.raise_signal, [signal.SIGINT])).start()
-    status, _, message = command("run burgers --method rk4 --dt 2e-8")
-    timer.join()
-    reached = gg.load("out/solution-partial.nc").t[-1]
-    assert (status, f"Kept the solution up to t = {reached:g} in" in message) == (130, True)
-
-
-def test_ctrl_c_in_a_sweep_keeps_the_members_that_ended(command, monkeypatch):
-    interrupt_at(monkeypatch, "gg_mol.sweeps.members.solve", 3)
-    line = "sweep periodic --t-end 1 --vary d=1,2,3,4 --store kept"
-    status, _, message = command(line)
-    assert (status, "Kept 2 of 4 members" in message, "store kept" in message) == (130, True, True)
-    part = pd.read_csv("out/sweep-partial.csv")
-    assert part.speed.isna().tolist() == [False, False, True, True]
-    assert "4 members, 0 failed" in command(line)[1]
-    assert pd.read_csv("out/sweep.csv").speed[:2].equals(part.speed[:2])

@@ -1,4 +1,4 @@
-"""Signals from schedulers, limits on memory, and options that contradict each other."""
+"""Ctrl-C, signals from schedulers, limits on memory, and options that contradict each other."""
 
 import itertools
 import os
@@ -6,8 +6,10 @@ import pkgutil
 import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import gg_mol as gg
@@ -20,7 +22,7 @@ RUN = "run periodic --cells 20 --t-end 1 --no-plots"
 STEP = "gg_mol.integration.output.Output.save_until"
 
 
-def signal_at(monkeypatch, target, call, number):
+def signal_at(monkeypatch, target, call, number=signal.SIGINT):
     calls, original = itertools.count(1), pkgutil.resolve_name(target)
 
     def signalled(*arguments, **options):
@@ -29,6 +31,51 @@ def signal_at(monkeypatch, target, call, number):
         return original(*arguments, **options)
 
     monkeypatch.setattr(target, signalled)
+
+
+@pytest.mark.parametrize(
+    ("line", "target", "words", "files"),
+    [
+        ("run burgers", "gg_mol.solve", "Nothing was saved", []),
+        (
+            "run burgers",
+            "gg_mol.plots.space_time",
+            "Kept solution.nc, solution.csv, profiles.png in out",
+            ["profiles", "solution"],
+        ),
+        (
+            "converge burgers --method rodas5p",
+            "gg_mol.studies.space_order",
+            "Kept time_order.* in out",
+            ["time_order"],
+        ),
+    ],
+)
+def test_ctrl_c_tells_what_was_kept(command, monkeypatch, line, target, words, files):
+    signal_at(monkeypatch, target, 1)
+    status, _, message = command(line)
+    assert (status, message) == (130, f"Interrupted. {words}.\n")
+    assert sorted({path.stem for path in Path("out").iterdir()}) == files
+
+
+def test_ctrl_c_in_a_run_keeps_its_start(command):
+    command("run burgers --no-plots")  # so that nothing is left to compile
+    (timer := threading.Timer(1, signal.raise_signal, [signal.SIGINT])).start()
+    status, _, message = command("run burgers --method rk4 --dt 2e-8")
+    timer.join()
+    reached = gg.load("out/solution-partial.nc").t[-1]
+    assert (status, f"Kept the solution up to t = {reached:g} in" in message) == (130, True)
+
+
+def test_ctrl_c_in_a_sweep_keeps_the_members_that_ended(command, monkeypatch):
+    signal_at(monkeypatch, "gg_mol.sweeps.members.solve", 3)
+    line = "sweep periodic --t-end 1 --vary d=1,2,3,4 --store kept"
+    status, _, message = command(line)
+    assert (status, "Kept 2 of 4 members" in message, "store kept" in message) == (130, True, True)
+    part = pd.read_csv("out/sweep-partial.csv")
+    assert part.speed.isna().tolist() == [False, False, True, True]
+    assert "4 members, 0 failed" in command(line)[1]
+    assert pd.read_csv("out/sweep.csv").speed[:2].equals(part.speed[:2])
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP])

@@ -6,6 +6,7 @@ import subprocess
 import pytest
 
 import gg_mol as gg
+from gg_mol.presentation.latex import escaped
 from tests.support import Heun, needs, needs_program, pellet
 from validation.pages import DOCS, code_blocks
 
@@ -84,6 +85,15 @@ def test_the_two_worked_jobs_compile_as_one_document(tmp_path, monkeypatch):
     text = " ".join(output_of("pdftotext -raw paper.pdf -", tmp_path).split())
     for words in ("graded (the last 3 times the first)", "jumps at x = 0.625, on a face", "Wilson"):
         assert words in text
+
+
+@needs_program("pdflatex")
+def test_every_character_compiles_with_no_package(tmp_path):
+    text = "\n\n".join(escaped(f"{chr(code)}a") for code in range(0x2300))
+    (tmp_path / "all.tex").write_text(
+        rf"\documentclass{{article}}\begin{{document}}{text}\end{{document}}", encoding="ascii"
+    )
+    output_of("pdflatex -interaction=nonstopmode -halt-on-error all.tex", tmp_path)
 
 
 @needs("selenium")

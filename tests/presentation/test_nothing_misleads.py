@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.colors import LogNorm, Normalize, SymLogNorm
 
 import gg_mol as gg
-from gg_mol.presentation.looks import of_methods
+from gg_mol.presentation.figures import method_properties
 from tests.support import rod
 
 
@@ -90,7 +90,7 @@ def test_methods_in_one_plot_differ_in_colour_and_also_in_grey():
     names = [*gg.methods(), "mine", "mine #2"]
     for seed in range(50):
         some = np.random.default_rng(seed).choice(names, 9, replace=False).tolist()
-        looks = of_methods(list(dict.fromkeys(["paper-imex", "ark436", *some])))
+        looks = method_properties(list(dict.fromkeys(["paper-imex", "ark436", *some])))
         assert len({look["color"] for look in looks}) == len(looks)
         assert len({(look["marker"], look["linestyle"]) for look in looks}) == len(looks)
         assert "*" not in {look["marker"] for look in looks}

@@ -1,4 +1,5 @@
 import re
+from html import unescape
 
 import numpy as np
 import pandas as pd
@@ -72,6 +73,22 @@ def test_a_problem_on_another_mesh_is_not_told_twice(tmp_path):
 )
 def test_equations_as_text_follow_the_geometry(geometry, text):
     assert gg.Model({"u": "-u"}, {"u": "2"}).equations(geometry) == [f"u_t = -u + {text}"]
+
+
+@pytest.mark.parametrize(
+    ("typed", "shown"),
+    [
+        ("b*a*a", "baa"),
+        ("a - (b - u)", "a-(b-u)"),
+        ("u*2*3", "u·2·3"),
+        ("max(u, 0)", "max(u,0)"),
+        ("(a^b)^u", "(ab)u"),
+    ],
+)
+def test_a_formula_keeps_its_order_and_grouping(typed, shown):
+    page = gg.Model({"u": typed}, parameters={"a": 1, "b": 2})._repr_html_()
+    formula = re.search("<mo>=</mo>(.*?)</math>", page)[1].replace("&minus;", "-")
+    assert unescape(re.sub("<.*?>", "", formula)) == shown
 
 
 def test_objects_in_a_notebook_keep_names_as_text():

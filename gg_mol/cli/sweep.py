@@ -8,85 +8,84 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, cast
 
-import typer
+from typer import Exit, Option
 
-from gg_mol.cli import arguments as a
-from gg_mol.cli.outputs import in_words, keeping, name_leftovers
+import gg_mol as gg
+from gg_mol.cli import common
+from gg_mol.cli.common import Texts
 from gg_mol.errors import InputError, Interrupted, located
 from gg_mol.interrupts import deferred_interrupts
+from gg_mol.storage.atomic import check_writable, write_atomically
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from gg_mol.description.problem import Problem
-    from gg_mol.results.solution import Solution
-
-_MOST_ROWS = 40
+_MAX_ROWS = 40
 
 
 def sweep(
-    case: a.Case,
+    case: common.Case,
     vary: Annotated[
         list[str],
-        typer.Option(
+        Option(
             metavar="NAME=VALUES",
             help="A list, as d=0.5,1.5 or mean=arithmetic,harmonic; or start:stop:count, as "
             "d=1:60:20, and in equal ratios d=1e-3:1:7:log.",
         ),
     ],
     measures: Annotated[
-        list[str] | None,
-        typer.Option(
+        Texts,
+        Option(
             "--measure",
             help="speed, gap, regime; integral, min, max, position as max:u; "
             "or value:B for a lumped unknown.",
         ),
     ] = None,
-    sets: a.Sets = None,
-    cells: a.Cells = None,
-    means: a.Means = None,
-    advections: a.Advections = None,
-    method: a.Method = None,
-    dt: a.Dt = None,
-    rtol: a.Rtol = None,
-    atol: a.Atol = None,
-    end: a.End = None,
-    extra: a.Options = None,
-    workers: Annotated[int, typer.Option(help="The number of local processes.")] = 1,
-    scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler.")] = None,
-    store: Annotated[Path | None, typer.Option(help="A folder that lets a rerun resume.")] = None,
-    out: a.Out = a.DEFAULT_OUT,
+    sets: common.Sets = None,
+    cells: common.Cells = None,
+    means: common.Means = None,
+    advections: common.Advections = None,
+    method: common.Method = None,
+    dt: common.Dt = None,
+    rtol: common.Rtol = None,
+    atol: common.Atol = None,
+    end: common.End = None,
+    extra: common.SolveOptions = None,
+    workers: Annotated[int, Option(help="The number of local processes.")] = 1,
+    scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None,
+    store: Annotated[Path | None, Option(help="A folder that lets a rerun resume.")] = None,
+    out: common.Out = common.DEFAULT_OUT,
     over: Annotated[
-        str | None, typer.Option(help="A varied name whose values the report takes as an ensemble.")
+        str | None, Option(help="A varied name whose values the report takes as an ensemble.")
     ] = None,
 ) -> None:
     """Solve a case for every combination of some values, and report the final measures."""
-    import gg_mol as gg
     from gg_mol import checks
     from gg_mol.presentation import tables
-    from gg_mol.storage.atomic import check_writable
 
-    problem = a.load_problem(case, sets, cells, means, end, advections)
-    varied = {name: _values(name, text) for name, text in a.pairs(vary, "--vary").items()}
+    schemes = {"mean": means, "advection": advections}
+    problem = common.load_problem(case, sets, cells, end, **schemes)
+    varied = {name: _values(name, text) for name, text in common.pairs(vary, "--vary").items()}
     flags = {"cells": cells, "method": method, "dt": dt, "rtol": rtol, "atol": atol}
     settings = {name: f"--{name}" for name, value in flags.items() if value is not None}
-    settings |= {name: f"--option {name}" for name in a.pairs(extra, "--option")}
+    settings |= {name: f"--option {name}" for name in common.pairs(extra, "--option")}
     for name, values in varied.items():
         if name in problem.model.parameters:
-            lost = [f"--set {name}"] * (name in a.pairs(sets, "--set"))
+            ignored = [f"--set {name}"] * (name in common.pairs(sets, "--set"))
         else:
-            lost = _overridden(name, values, settings, {"mean": means, "advection": advections})
-        if lost:
-            raise InputError(f"--vary {name} would override {lost[0]}; give one of them")
+            ignored = _overridden(name, values, settings, schemes)
+        if ignored:
+            raise InputError(f"--vary {name} would override {ignored[0]}; give one of them")
     stepping = {"dt": dt if "dt" not in varied else varied["dt"][0], "rtol": rtol, "atol": atol}
-    options = a.solve_options(problem, method, extra, **stepping)
+    options = common.solve_options(problem, method, extra, **stepping)
     if "method" in varied:  # each method gets the kind of step that it can take
         varied["method"] = [
-            _with_step(problem, name, options, "dt" in varied) for name in varied["method"]
+            _with_stepping(problem, name, options, "dt" in varied) for name in varied["method"]
         ]
         options = {k: v for k, v in options.items() if k not in stepping}
-    measure = {name: _measure(problem, name) for name in a.items(measures) or _usual(problem)}
+    names = common.items(measures) or _default_measures(problem)
+    measure = {name: _measure(problem, name) for name in names}
     over = over and checks.choice(over, varied, "varied name for --over")
     check_writable(out, "sweep.nc", "sweep.csv", "report.html")
     cluster: Any = contextlib.nullcontext()
@@ -96,45 +95,48 @@ def sweep(
             cluster = dask.Client(scheduler)
         except ValueError as error:
             raise InputError(f"--scheduler: {error}") from None
-    with keeping() as kept, cluster as client:
+    with common.interruptible() as saved, cluster as client:
         places = {"workers": workers, "client": client, "store": store, "progress": True}
         try:
             result = gg.sweep(problem, varied, measure, method=method, **places, **options)
         except Interrupted as stop:
             part = cast("xr.Dataset | None", stop.result)
             if part is not None and (ended := int((part.status == "ok").sum())):
-                files = _saved(part, out / "sweep-partial")
-                kept.append(f"{ended} of {part.status.size} members as {files}")
-                kept += [f"the store {store} (repeat this command to resume)"] * bool(store)
+                files = _save(part, out / "sweep-partial")
+                saved.append(f"{ended} of {part.status.size} members as {files}")
+                saved += [f"the store {store} (repeat this command to resume)"] * bool(store)
             raise
         with deferred_interrupts():
-            kept.append(_saved(result, out / "sweep"))
+            saved.append(_save(result, out / "sweep"))
     table = _table(result)
-    shown = tables.aligned(table.head(_MOST_ROWS), formats=dict.fromkeys(varied, ".10g"))
-    print(shown + ("\n..." if len(table) > _MOST_ROWS else ""))
+    print(tables.formatted(table.head(_MAX_ROWS), formats=dict.fromkeys(varied, ".10g")))
+    if len(table) > _MAX_ROWS:
+        print("...")
     failed = int((table.status != "ok").sum())
     reused = f", {result.encoding['reused']} taken from the store" * bool(store)
-    print(f"{len(table)} member{'s' * (len(table) > 1)}, {failed} failed{reused}. Wrote {kept[0]}")
-    with keeping() as later:
-        later += kept
+    print(f"{len(table)} member{'s' * (len(table) > 1)}, {failed} failed{reused}. Wrote {saved[0]}")
+    with common.interruptible() as later:
+        later += saved
         latex, page = (gg.report(result, out / n, over=over) for n in ("sweep.tex", "report.html"))
     print(f"For a paper: {latex}. Report: {page}")
-    name_leftovers(out, ["sweep-partial"])
+    common.print_leftovers(out, ["sweep-partial"])
     if failed == len(table):
-        raise typer.Exit(1)
+        raise Exit(1)
 
 
 def _overridden(
-    name: str, values: list[Any], settings: dict[str, str], choices: dict[str, list[str] | None]
+    name: str, values: list[Any], settings: dict[str, str], schemes: dict[str, Texts]
 ) -> list[str]:
     """Return the options that members would ignore if the setting `name` took these values."""
     from gg_mol.integration.options import merged
 
-    if name in choices:
-        given = {text: a.choice_of(text, f"--{name}") for text in a.items(choices[name])}
-        return [f"--{name} {t}" for t in given if any(a.overrides(v, given[t]) for v in values)]
-    heeded = merged(settings, {name: values})
-    return [flag for setting, flag in settings.items() if heeded.get(setting) != flag]
+    if name in schemes:
+        given = {text: common.choice_of(text, f"--{name}") for text in common.items(schemes[name])}
+        return [
+            f"--{name} {t}" for t in given if any(common.overrides(v, given[t]) for v in values)
+        ]
+    effective = merged(settings, {name: values})
+    return [flag for setting, flag in settings.items() if effective.get(setting) != flag]
 
 
 def _values(name: str, text: str) -> list[Any]:
@@ -144,23 +146,20 @@ def _values(name: str, text: str) -> list[Any]:
         if re.match(r"[-+.\deE ]+:", text):
             return _range(name, text)
         if text.startswith(("[", "{")):
-            values = a.value_of(text if text.startswith("[") else f"[{text}]")
+            values = common.value_of(text if text.startswith("[") else f"[{text}]")
         else:
-            values = [a.value_of(item) for item in a.items([text])]
+            values = [common.value_of(item) for item in common.items([text])]
         if name == "cells":
-            return [a.cell_counts(value) if isinstance(value, str) else value for value in values]
+            return [common.cell_counts(v) if isinstance(v, str) else v for v in values]
+        if name in ("mean", "advection"):
+            return [common.choice_of(v, "--vary") if isinstance(v, str) else v for v in values]
         if name in ("implicit", "controller"):
             return list(values)
-        if name in ("mean", "advection"):
-            return [
-                a.choice_of(value, "--vary") if isinstance(value, str) else value
-                for value in values
-            ]
         return [profile_from(value) for value in values]
 
 
 def _range(name: str, text: str) -> list[float]:
-    """Read start:stop:count, and say what it came to: MATLAB has the same form for another."""
+    """Read start:stop:count. Print the result, since MATLAB users may mean start:step:stop."""
     import numpy as np
 
     from gg_mol import checks, limits
@@ -169,14 +168,13 @@ def _range(name: str, text: str) -> list[float]:
     is_log = parts[-1].lower() == "log"
     if len(parts) != 3 + is_log:
         raise InputError(f"a range is start:stop:count or start:stop:count:log, not {text!r}")
-    start, stop, count = (
-        checks.number(v, "a range") for v in a.numbers(parts[:3], "a range") or ()
-    )
+    numbers = common.numbers(parts[:3], "a range") or []
+    start, stop, count = (checks.number(number, "a range") for number in numbers)
     steps = (count - start) / stop if stop and not is_log else 0
     hint = ""
     if 2 <= steps < limits.SWEEP_MEMBERS and np.isclose(steps, round(steps)):
-        mended = f"{parts[0]}:{parts[2]}:{round(steps) + 1}"
-        hint = f" For steps of {parts[1]} up to {parts[2]}, write {mended}."
+        corrected = f"{parts[0]}:{parts[2]}:{round(steps) + 1}"
+        hint = f" For steps of {parts[1]} up to {parts[2]}, write {corrected}."
     if count < 1 or not count.is_integer():
         raise InputError(f"a range is start:stop:count, and {parts[2]} is no count.{hint}")
     count = checks.count(count, "the number of members", 1, limits.SWEEP_MEMBERS)
@@ -194,16 +192,15 @@ def _table(result: xr.Dataset) -> pd.DataFrame:
     return result.to_dataframe(dim_order=result.status.dims).reset_index()
 
 
-def _saved(result: xr.Dataset, stem: Path) -> str:
+def _save(result: xr.Dataset, stem: Path) -> str:
     from gg_mol.storage import datasets, frames
-    from gg_mol.storage.atomic import write_atomically
 
     whole = datasets.write_dataset(result, stem.with_suffix(".nc"))
     table = frames.as_csv(_table(result))
-    return in_words([whole, write_atomically(stem.with_suffix(".csv"), table)])
+    return common.file_names([whole, write_atomically(stem.with_suffix(".csv"), table)])
 
 
-def _with_step(problem: Problem, name: str, options: dict[str, Any], varies_dt: bool) -> Any:
+def _with_stepping(problem: gg.Problem, name: str, options: dict[str, Any], varies_dt: bool) -> Any:
     from gg_mol.integration.registry import as_integrator
 
     method = as_integrator(name)
@@ -212,10 +209,10 @@ def _with_step(problem: Problem, name: str, options: dict[str, Any], varies_dt: 
         return name
     if method.is_adaptive and (tolerances or "dt" not in options or not method.takes_fixed_steps):
         return name, tolerances
-    return name, a.solve_options(problem, name, None, dt=options.get("dt"))
+    return name, common.solve_options(problem, name, None, dt=options.get("dt"))
 
 
-def _usual(problem: Problem) -> list[str]:
+def _default_measures(problem: gg.Problem) -> list[str]:
     from gg_mol.studies.fronts.measures import is_invasion
 
     if is_invasion(problem):
@@ -224,15 +221,15 @@ def _usual(problem: Problem) -> list[str]:
     return integrals + [f"value:{name}" for name in problem.model.lumped]
 
 
-def _measure(problem: Problem, text: str) -> Callable[[Solution], object]:
-    from gg_mol import checks, fronts
+def _measure(problem: gg.Problem, text: str) -> Callable[[gg.Solution], object]:
+    from gg_mol import checks
 
     kind, _, field = text.partition(":")
-    measures: dict[str, Callable[[Solution], object]] = {
-        "speed": lambda solution: fronts.speed(solution, field)[-1],
-        "position": lambda solution: fronts.position(solution, field)[-1],
-        "gap": lambda solution: fronts.gap(solution)[-1],
-        "regime": fronts.regime,
+    measures: dict[str, Callable[[gg.Solution], object]] = {
+        "speed": lambda solution: gg.fronts.speed(solution, field)[-1],
+        "position": lambda solution: gg.fronts.position(solution, field)[-1],
+        "gap": lambda solution: gg.fronts.gap(solution)[-1],
+        "regime": gg.fronts.regime,
         "integral": lambda solution: solution.integral(field)[-1],
         "min": lambda solution: solution[field][-1].min(),
         "max": lambda solution: solution[field][-1].max(),

@@ -14,13 +14,13 @@ from gg_mol.description.jumps import Jumps, jumps_of, with_cells
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.expressions.text import names_in
-from gg_mol.presentation.sweep_tables import SweepStudy
+from gg_mol.presentation.tables import SweepStudy
 from gg_mol.results.solution import Solution
 from gg_mol.studies.study import Study
 
-_MOST_JUMPS, _MOST_PARAMETERS, _LONGEST_VALUE = 3, 12, 100
-_GEOMETRIC = 0.2  # by which the logarithm of a width may be off its line, in a graded mesh
-_WORDS = {
+_MAX_JUMPS, _MAX_PARAMETERS, _MAX_FORMULA = 3, 12, 100
+_GRADING_TOLERANCE = 0.2  # of the logarithms of a graded mesh's widths, about a straight line
+_PROFILE_TEXTS = {
     "Step": "{left} up to x = {at} and {right} beyond",
     "Ramp": "a ramp from {left} at x = {start} to {right} at x = {stop}",
     "Sinusoid": "a sine between {low} and {high}, of wavenumber {omega}",
@@ -36,29 +36,26 @@ _WORDS = {
 }
 
 
-def of_study(study: Study) -> list[str]:
-    """Say on which meshes, up to when and with which parameters a study ran."""
-    if len(study.problems) != 1 or not isinstance(problem := study.problem, Problem):
+def setup_of(result: Study | Solution) -> list[str]:
+    """Say on which meshes, up to when and with which parameters a result was computed."""
+    problem = result.problem
+    if isinstance(result, Solution):
+        run = [f"Method: {result.method}.", *result.warnings]
+        if not isinstance(problem, Problem):
+            return run
+        when = _time_span(problem, result.method == "steady", result.t[-1])
+        return _sentences(problem, when, [], []) + run
+    if len(result.problems) != 1 or not isinstance(problem, Problem):
         return []
-    varied = [*filter(None, str(study.settings.get("varied", "")).split(", "))]
-    counts = [] if isinstance(study, SweepStudy) else sorted({*study.table.get("cells", ())})
+    varied = [*filter(None, str(result.settings.get("varied", "")).split(", "))]
+    counts = [] if isinstance(result, SweepStudy) else sorted({*result.table.get("cells", ())})
     meshes = [with_cells(problem, int(count)).mesh for count in counts]
-    end = study.settings.get("last saved time", problem.t_span[1])
-    when = _when(problem, is_steady(study), end) + ", or to an event," * (
-        "events" in study.settings
-    )
-    return _sentences(problem, when, meshes, varied)
-
-
-def of_solution(solution: Solution) -> list[str]:
-    """Say the same of one run."""
-    if not (problem := solution.problem):
-        return []
-    return _sentences(problem, _when(problem, solution.method == "steady", solution.t[-1]), [], [])
+    end = result.settings.get("last saved time", problem.t_span[1])
+    event = ", or to an event," if "events" in result.settings else ""
+    return _sentences(problem, _time_span(problem, is_steady(result), end) + event, meshes, varied)
 
 
 def is_steady(study: Study) -> bool:
-    """Say whether a study is of steady states."""
     return {*study.table.get("method", [study.settings.get("method")])} == {"steady"}
 
 
@@ -68,7 +65,7 @@ def _sentences(
     """Describe a problem on its own mesh, or on some `meshes`."""
     changed = {"cells", "mesh"}.intersection(varied).difference(problem.model.parameters)
     if "mesh" in changed:
-        return [f"Solved {when.rstrip(',')}.", *_parameters(problem, varied)]
+        return [f"Solved {when.rstrip(',')}.", *_parameter_sentences(problem, varied)]
     domain, axes = problem.mesh, axes_of(problem.mesh)
     spans = " and ".join("{} from {:g} to {:g}".format(a.name, *a.mesh.span) for a in axes)
     shape = "rectangle" if axes[1:] and domain.geometry == "slab" else domain.geometry
@@ -81,32 +78,30 @@ def _sentences(
     cells = f"{cells} that are {' and '.join(gradings)}" if gradings else f"{cells} of equal size"
     cells = "one cell" if domain.cells == 1 and not (meshes or changed) else cells
     jumps = [
-        _jumps(one, meshes or [domain])
+        _jump_sentence(one, meshes or [domain])
         for one in jumps_of(problem)
-        if not changed
-        and one.name not in varied
-        and not (varied and _may_move(problem, one, varied))
+        if not (changed or _may_move(problem, one, varied))
     ]
     first = f"Solved {when} in a {shape} with {spans}, on {cells}."
-    return [first, *_parameters(problem, varied), *jumps]
+    return [first, *_parameter_sentences(problem, varied), *jumps]
 
 
 def _may_move(problem: Problem, jumps: Jumps, varied: Collection[str]) -> bool:
-    """Say whether what jumps is typed in terms of something that is varied."""
+    """Say whether the quantity that jumps is varied, or may depend on something that is."""
     name = jumps.name.removeprefix("the initial ")
     given = {**problem.model.parameters, **problem.initial}.get(name)
-    return given is None or (
-        isinstance(given, Formula) and not names_in(given.text).isdisjoint(varied)
-    )
+    if given is None:  # a term, which may use any parameter
+        return bool(varied)
+    used = names_in(given.text) if isinstance(given, Formula) else ()
+    return not {jumps.name, *used}.isdisjoint(varied)
 
 
-def _when(problem: Problem, is_steady: bool, end: float) -> str:
+def _time_span(problem: Problem, is_steady: bool, end: float) -> str:
     if is_steady:
         is_held = not lowered(problem).structure.equations.is_autonomous
         return "for the steady state" + f", with t held at {problem.t_span[1]:g}," * is_held
-    return (
-        f"from t = {problem.t_span[0]:g} to {end:g}" if problem.t_span[0] else f"up to t = {end:g}"
-    )
+    start = problem.t_span[0]
+    return f"from t = {start:g} to {end:g}" if start else f"up to t = {end:g}"
 
 
 def _grading(mesh: Mesh) -> str:
@@ -114,20 +109,22 @@ def _grading(mesh: Mesh) -> str:
         return ""
     logs, cells = np.log(mesh.widths), np.arange(mesh.cells)
     line = np.polynomial.Polynomial.fit(cells, logs, 1)(cells)
-    if np.abs(logs - line).max() > _GEOMETRIC:
+    if np.abs(logs - line).max() > _GRADING_TOLERANCE:
         return f"unequal (the widest {np.exp(np.ptp(logs)):.2g} times the narrowest)"
-    if np.ptp(logs) < _GEOMETRIC:
+    if np.ptp(logs) < _GRADING_TOLERANCE:
         return "nearly equal"
     return f"graded (the last {np.exp(line[-1] - line[0]):.2g} times the first)"
 
 
-def _parameters(problem: Problem, varied: Collection[str]) -> list[str]:
+def _parameter_sentences(problem: Problem, varied: Collection[str]) -> list[str]:
     given = {name: one for name, one in problem.model.parameters.items() if name not in varied}
-    if len(given) > _MOST_PARAMETERS:
+    if len(given) > _MAX_PARAMETERS:
         return []
     texts = {name: _formula(value) for name, value in given.items()}
     each = [f"{name} = {text}" for name, text in texts.items() if text]
-    profiles = [f"{name} is {_in_words(given[name])}." for name, text in texts.items() if not text]
+    profiles = [
+        f"{name} is {_profile_text(given[name])}." for name, text in texts.items() if not text
+    ]
     return [f"Parameters: {', '.join(each)}."] * bool(each) + profiles
 
 
@@ -135,22 +132,22 @@ def _formula(value: object) -> str:
     """Return a number or a short expression with the signs of print, and nothing for all else."""
     if isinstance(value, float):
         return f"{value:g}"
-    if not isinstance(value, str | Formula) or len(text := str(value)) > _LONGEST_VALUE:
+    if not isinstance(value, str | Formula) or len(text := str(value)) > _MAX_FORMULA:
         return ""
     text = re.sub(r"(?<![\d.][eE])-", "\u2212", text.replace("**", "^"))
     return text.replace("*", "\u00b7").replace("<=", "\u2264").replace(">=", "\u2265")
 
 
-def _in_words(value: object) -> str:
-    form = _WORDS.get(type(value).__name__, "a given function")
+def _profile_text(value: object) -> str:
+    form = _PROFILE_TEXTS.get(type(value).__name__, "a given function")
     numbers = getattr(value, "__dict__", {}).items()
     return form.format_map({k: f"{v:g}" if isinstance(v, float) else v for k, v in numbers})
 
 
-def _jumps(jumps: Jumps, meshes: Sequence[Domain]) -> str:
+def _jump_sentence(jumps: Jumps, meshes: Sequence[Domain]) -> str:
     on_faces = np.array([jumps.are_on_faces(mesh) for mesh in meshes])
     at = f"at {jumps.axis.name} = {', '.join(f'{x:g}' for x in jumps.positions)}"
-    at = at if len(jumps.positions) <= _MOST_JUMPS else f"at {len(jumps.positions)} places"
+    at = at if len(jumps.positions) <= _MAX_JUMPS else f"at {len(jumps.positions)} places"
     face, cell = ("a face", "a cell") if len(jumps.positions) == 1 else ("faces", "cells")
     where = f"on {face}" if on_faces.all() else f"inside {cell}"
     if on_faces.any() != on_faces.all():

@@ -1,77 +1,50 @@
-"""The arguments that commands share, and reading their text."""
+"""What the commands share: their options, reading those, and saying which files were saved."""
 
 from __future__ import annotations
 
 import re
+import sys
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
-import typer
+from typer import Argument, Exit, Option
 
+import gg_mol as gg
 from gg_mol.errors import InputError, located
 
-if TYPE_CHECKING:
-    from gg_mol.description.problem import Problem
+Texts = list[str] | None  # the values of an option that may be repeated
 
-Case = Annotated[str, typer.Argument(help="A built-in case (see gg-mol cases) or a TOML file.")]
+Case = Annotated[str, Argument(help="A built-in case (see gg-mol cases) or a TOML file.")]
 Sets = Annotated[
-    list[str] | None,
-    typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter, as in d=30 or 'A=1+x'."),
+    Texts,
+    Option("--set", metavar="NAME=VALUE", help="Change a parameter, as in d=30 or 'A=1+x'."),
 ]
 Cells = Annotated[
-    str | None, typer.Option(help="The number of cells; on a grid, along x, or as 256x128.")
+    str | None, Option(help="The number of cells; on a grid, along x, or as 256x128.")
 ]
-Means = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--mean",
-        help="arithmetic, harmonic, geometric, integral or '(a1 + a2)/2'; or as w=harmonic.",
-    ),
+_MEANS = "arithmetic, harmonic, geometric, integral or '(a1 + a2)/2'; or as w=harmonic."
+Means = Annotated[Texts, Option("--mean", help=_MEANS)]
+_SCHEMES = "exponential, central, upwind, or a limiter such as koren; for one field, n=upwind."
+Advections = Annotated[Texts, Option("--advection", help=_SCHEMES)]
+Method = Annotated[str | None, Option(help="The integrator (see gg-mol methods).")]
+Dt = Annotated[float | None, Option(help="Take fixed steps of this size.")]
+Rtol = Annotated[float | None, Option(help="Relative tolerance of adaptive steps.")]
+Atol = Annotated[float | None, Option(help="Absolute tolerance of adaptive steps.")]
+End = Annotated[float | None, Option("--t-end", help="The final time.")]
+SolveOptions = Annotated[
+    Texts, Option("--option", metavar="NAME=VALUE", help="Any option of solve, as copy_ends=true.")
 ]
-Advections = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--advection",
-        help="exponential, central, upwind, or a limiter such as koren; for one field, n=upwind.",
-    ),
-]
-Implicits = Annotated[
-    list[str] | None,
-    typer.Option("--implicit", help="Splits to compare, as diffusion,reaction+diffusion."),
-]
-Controllers = Annotated[
-    list[str] | None,
-    typer.Option("--controller", help="Controllers to compare, as 'predictive,(0.6,-0.2)'."),
-]
-Method = Annotated[str | None, typer.Option(help="The integrator (see gg-mol methods).")]
-Methods = Annotated[
-    list[str] | None, typer.Option("--method", help="Integrators, as a,b or repeated.")
-]
-Dt = Annotated[float | None, typer.Option(help="Take fixed steps of this size.")]
-Rtol = Annotated[float | None, typer.Option(help="Relative tolerance of adaptive steps.")]
-Atol = Annotated[float | None, typer.Option(help="Absolute tolerance of adaptive steps.")]
-Dts = Annotated[list[str] | None, typer.Option("--dt", help="Fixed steps, as 0.01,0.005.")]
-Rtols = Annotated[list[str] | None, typer.Option("--rtol", help="Tolerances, as 1e-4,1e-6.")]
-End = Annotated[float | None, typer.Option("--t-end", help="The final time.")]
-Norm = Annotated[str | None, typer.Option(help="l1, l2 or max. Default: max in time, l1 in space.")]
-At = Annotated[
-    str,
-    typer.Option(
-        help="Take errors at the final time, or the worst of all saved times.", metavar="end|all"
-    ),
-]
-Options = Annotated[
-    list[str] | None,
-    typer.Option("--option", metavar="NAME=VALUE", help="Any option of solve, as copy_ends=true."),
-]
-Out = Annotated[Path, typer.Option(help="The folder to write to.")]
+Out = Annotated[Path, Option(help="The folder to write to.")]
 
 DEFAULT_OUT = Path("out")
+_INTERRUPTED = 130  # the status that shells give to Ctrl-C
 _DEFAULT_STEPS = 2000
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.I | re.A)  # TOML has no .5 or 5.
 
 
-def items(given: list[str] | None) -> list[str]:
+def items(given: Texts) -> list[str]:
     """Split repeated options at those of their commas that are in no brackets."""
     found: list[str] = []
     for text in given or ():
@@ -82,7 +55,7 @@ def items(given: list[str] | None) -> list[str]:
     return [item.strip() for item in found]
 
 
-def numbers(given: list[str] | None, flag: str) -> list[float] | None:
+def numbers(given: Texts, flag: str) -> list[float] | None:
     """Read repeated options as numbers; None if there are none."""
     try:
         return [float(item) for item in items(given)] or None
@@ -90,18 +63,17 @@ def numbers(given: list[str] | None, flag: str) -> list[float] | None:
         raise InputError(f"{flag} takes numbers, not {' '.join(given or ())!r}") from None
 
 
-def pair(text: str, flag: str) -> tuple[str, str]:
-    """Split NAME=VALUE."""
+def _pair(text: str, flag: str) -> tuple[str, str]:
     name, sign, value = text.partition("=")
     if not (sign and name.strip() and value.strip()):
         raise InputError(f"{flag} takes NAME=VALUE, not {text!r}")
     return name.strip(), value.strip()
 
 
-def pairs(given: list[str] | None, flag: str) -> dict[str, str]:
+def pairs(given: Texts, flag: str) -> dict[str, str]:
     """Split repeated options NAME=VALUE, each of which must have a name of its own."""
     found: dict[str, str] = {}
-    for name, value in (pair(text, flag) for text in given or ()):
+    for name, value in (_pair(text, flag) for text in given or ()):
         if name in found:
             raise InputError(f"{flag} has a name twice: {name}. Give it once")
         found[name] = value
@@ -123,7 +95,7 @@ def value_of(text: str) -> Any:
 
 def choice_of(text: str, flag: str) -> str | dict[str, str]:
     """Read a mean or a scheme, as ``harmonic`` or ``w=harmonic``."""
-    return dict([pair(text, flag)]) if re.match(r"[^()<>]*=", text) else text
+    return dict([_pair(text, flag)]) if re.match(r"[^()<>]*=", text) else text
 
 
 def overrides(later: object, earlier: object) -> bool:
@@ -143,29 +115,21 @@ def cell_counts(text: str, axes: int = 2) -> Any:
 
 
 def load_problem(
-    case: str,
-    sets: list[str] | None,
-    cells: str | int | None,
-    means: list[str] | None,
-    end: float | None,
-    advections: list[str] | None = None,
-) -> Problem:
-    """Load a case and apply the changes that were asked for."""
+    case: str, sets: Texts, cells: object, end: float | None, **schemes: Texts
+) -> gg.Problem:
+    """Load a case, and apply the options that change it. The `schemes` are mean and advection."""
     from gg_mol.description.jumps import with_cells
     from gg_mol.storage.case_data import profile_from
-    from gg_mol.storage.case_files import load_case
 
-    problem, parameters = load_case(case), {}
+    problem, parameters = gg.load_case(case), {}
     for name, text in pairs(sets, "--set").items():
         with located(f"--set {name}"):
             parameters[name] = profile_from(value_of(text))
-    problem = problem.replace(
-        parameters=parameters,
-        t_span=problem.t_span if end is None else (problem.t_span[0], end),
-    )
+    span = problem.t_span if end is None else (problem.t_span[0], end)
+    problem = problem.replace(parameters=parameters, t_span=span)
     if cells is not None:
         problem = with_cells(problem, cell_counts(str(cells), len(problem.mesh.axes)))
-    for name, given in (("mean", means), ("advection", advections)):
+    for name, given in schemes.items():
         choices = [choice_of(text, f"--{name}") for text in items(given)]
         for k, choice in enumerate(choices):
             if any(overrides(choice, earlier) for earlier in choices[:k]):
@@ -178,7 +142,7 @@ def load_problem(
 
 
 def solve_options(
-    problem: Problem, method: str | None, extra: list[str] | None, **given: float | None
+    problem: gg.Problem, method: str | None, extra: Texts, **given: float | None
 ) -> dict[str, Any]:
     """Gather the options of `solve`. A method that needs a step and has none gets 2,000 steps."""
     from gg_mol import checks
@@ -201,3 +165,25 @@ def solve_options(
         options["dt"] = (problem.t_span[1] - problem.t_span[0]) / _DEFAULT_STEPS
         print(f"No --dt was given, so {integrator.name} takes steps of {options['dt']:g}.")
     return options
+
+
+def file_names(paths: list[Path]) -> str:
+    return f"{', '.join(path.name for path in paths)} in {paths[0].parent}"
+
+
+@contextmanager
+def interruptible() -> Iterator[list[str]]:
+    """Give a list for descriptions of saved files. Ctrl-C prints it, and ends the command."""
+    saved: list[str] = []
+    try:
+        yield saved
+    except KeyboardInterrupt:
+        message = f"Kept {'; '.join(saved)}." if saved else "Nothing was saved."
+        print(f"Interrupted. {message}", file=sys.stderr)
+        raise Exit(_INTERRUPTED) from None
+
+
+def print_leftovers(folder: Path, stems: Collection[str]) -> None:
+    """Point out results that this command did not write, so that they are not taken for its own."""
+    if found := sorted({f"{path.stem}.*" for path in folder.iterdir() if path.stem in stems}):
+        print(f"Left in {folder} by an earlier command: {', '.join(found)}")

@@ -1,0 +1,208 @@
+"""The commands that run studies."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Exit, Option
+
+import gg_mol as gg
+from gg_mol.cli import common
+from gg_mol.cli.common import Texts
+from gg_mol.errors import InputError, located
+from gg_mol.interrupts import deferred_interrupts
+from gg_mol.storage.atomic import check_writable
+
+Dts = Annotated[Texts, Option("--dt", help="Fixed steps, as 0.01,0.005.")]
+Rtols = Annotated[Texts, Option("--rtol", help="Tolerances, as 1e-4,1e-6.")]
+Implicits = Annotated[
+    Texts, Option("--implicit", help="Splits to compare, as diffusion,reaction+diffusion.")
+]
+Controllers = Annotated[
+    Texts, Option("--controller", help="Controllers to compare, as 'predictive,(0.6,-0.2)'.")
+]
+At = Annotated[
+    str,
+    Option(
+        help="Take errors at the final time, or the worst of all saved times.", metavar="end|all"
+    ),
+]
+
+_STUDIES = {"time_order", "space_order", "work_precision", "performance_profile"}
+
+
+def converge(
+    case: common.Case,
+    sets: common.Sets = None,
+    cells: Annotated[
+        Texts, Option(help="Meshes, as 200,400,800; one is doubled four times, a grid up to 256.")
+    ] = None,
+    means: Annotated[
+        Texts, Option("--mean", help="Means to compare, as arithmetic,w=harmonic.")
+    ] = None,
+    advections: Annotated[
+        Texts, Option("--advection", help="Schemes to compare, as exponential,upwind.")
+    ] = None,
+    methods: Annotated[Texts, Option("--method", help="Integrators, as a,b or repeated.")] = None,
+    dts: Dts = None,
+    rtols: Rtols = None,
+    norm: Annotated[
+        str | None, Option(help="l1, l2 or max. Default: max in time, l1 in space.")
+    ] = None,
+    at: At = "end",
+    end: common.End = None,
+    only: Annotated[str | None, Option(help="time or space.")] = None,
+    cost: Annotated[bool, Option("--cost", help="Add work and precision.")] = False,
+    out: common.Out = common.DEFAULT_OUT,
+    implicits: Implicits = None,
+    controllers: Controllers = None,
+) -> None:
+    """Measure orders of convergence in time and space, and write a report.
+
+    The study in time uses the coarsest mesh, and the first mean and scheme.
+    """
+    from gg_mol import checks
+    from gg_mol.description.jumps import with_cells
+    from gg_mol.description.problem import lowered
+    from gg_mol.studies.runs import doubled_cells, resized
+
+    if only is not None:
+        only = checks.word(only, ("time", "space"), "value of --only")
+    if only == "space" and not cost and any((methods, dts, rtols, implicits, controllers)):
+        raise InputError("--only space chooses its own steps; leave out --method and its options")
+    counts = [checks.count(number, "--cells") for number in common.numbers(cells, "--cells") or ()]
+    problem = common.load_problem(case, sets, min(counts, default=None), end)
+    if len(counts) < 2:
+        counts = doubled_cells(problem, 5 if len(problem.mesh.axes) == 1 else 4)
+        problem = with_cells(problem, counts[0])
+    compared = [common.choice_of(text, "--mean") for text in common.items(means)]
+    schemes = [common.choice_of(text, "--advection") for text in common.items(advections)]
+    in_time = problem.replace(mean=compared[0]) if compared else problem
+    in_time = in_time.replace(advection=schemes[0]) if schemes else in_time
+
+    if only != "time":  # refuse bad input before the study in time has been paid for
+        resized(problem, counts, least=2)
+        for mean in compared:
+            problem.replace(mean=mean)
+        for scheme in schemes:
+            problem.replace(advection=scheme)
+    shared: dict[str, Any] = {"progress": True, "at": at} | ({"norm": norm} if norm else {})
+    stepping = _stepping(methods, dts, rtols, implicit=implicits, controller=controllers) | shared
+    planned: list[Callable[[], gg.studies.Study]] = []
+    if only != "space":
+        planned.append(partial(gg.studies.time_order, in_time, **stepping))
+    if only != "time":
+        usual = [{"arithmetic"}, {"harmonic"}]
+        if not lowered(problem).structure.splits:  # the default is then the arithmetic mean
+            usual.append({"integral"})
+        own = [] if set(problem.mean.values()) in usual else [problem.mean]
+        compared = compared or [*own, *["arithmetic", "harmonic"] * bool(problem.mean)]
+        variants: dict[str, Any] = {"means": compared or None, "advections": schemes or None}
+        planned.append(partial(gg.studies.space_order, problem, counts, **variants, **shared))
+    if cost:
+        planned.append(partial(gg.studies.work_precision, in_time, **stepping))
+    _run_studies(planned, out)
+
+
+def compare(
+    case: Annotated[list[str], Argument(help="Built-in cases (see gg-mol cases) or TOML files.")],
+    sets: common.Sets = None,
+    cells: common.Cells = None,
+    means: common.Means = None,
+    advections: common.Advections = None,
+    methods: Annotated[
+        Texts, Option("--method", help="Integrators, as a,b or repeated; or all.")
+    ] = None,
+    dts: Dts = None,
+    rtols: Rtols = None,
+    norm: Annotated[str, Option(help="l1, l2 or max.")] = "max",
+    at: At = "end",
+    end: common.End = None,
+    errors: Annotated[
+        Texts, Option("--error", help="Name the cheapest method to these errors, as 1e-3,1e-6.")
+    ] = None,
+    repeats: Annotated[int, Option(help="Keep the best of so many timings.")] = 3,
+    max_seconds: Annotated[float, Option(help="In a profile, the longest run.")] = 1.0,
+    out: common.Out = common.DEFAULT_OUT,
+    implicits: Implicits = None,
+    controllers: Controllers = None,
+) -> None:
+    """Compare integrators by error against time and work, and write a report.
+
+    Several cases, or --method all, give a performance profile, in which errors are relative.
+    """
+    from gg_mol import checks
+
+    problems, schemes = [], {"mean": means, "advection": advections}
+    for name in case:
+        with located(name) if len(case) > 1 else contextlib.nullcontext():
+            problems.append(common.load_problem(name, sets, cells, end, **schemes))
+    targets = [checks.positive(e, "--error") for e in common.numbers(errors, "--error") or ()]
+    is_all = common.items(methods) == ["all"]
+    methods = list(gg.methods()) if is_all else methods
+    options = _stepping(methods, dts, rtols, implicit=implicits, controller=controllers)
+    options |= {"norm": norm, "at": at, "repeats": repeats, "progress": True}
+    if len(problems) > 1 or is_all:
+        options |= {"max_seconds": max_seconds} | ({"errors": targets} if targets else {})
+        _run_studies([partial(gg.studies.performance_profile, problems, **options)], out)
+        return
+    (study,) = _run_studies([partial(gg.studies.work_precision, problems[0], **options)], out)
+    for error in targets:
+        print(f"Cheapest to an error of {error:g}: {study.cheapest(error)}")
+
+
+def _stepping(methods: Texts, dts: Texts, rtols: Texts, **compared: Texts) -> dict[str, Any]:
+    """Return the arguments of a study. A method gets each value of the options that it takes."""
+    from gg_mol.integration.options import own_names
+    from gg_mol.integration.registry import as_integrator
+
+    entries: list[tuple[str, dict[str, str]]] = [(name, {}) for name in common.items(methods)]
+    for option, given in compared.items():
+        accepting = [name for name, _ in entries if option in own_names(as_integrator(name), False)]
+        if given and not accepting:
+            raise InputError(f"--{option} needs a --method that takes it, such as ark436")
+        variants = [{option: value} for value in common.items(given)] or [{}]
+        entries = [
+            (name, options | variant)
+            for name, options in entries
+            for variant in (variants if name in accepting else [{}])
+        ]
+    steps = {"dts": common.numbers(dts, "--dt"), "rtols": common.numbers(rtols, "--rtol")}
+    return steps | ({"methods": entries} if entries else {})
+
+
+def _run_studies(planned: list[Callable[[], gg.studies.Study]], folder: Path) -> list[Any]:
+    """Run, print and save each study in turn, and then write their report."""
+    check_writable(folder, "report.html")
+    done = []
+    with common.interruptible() as saved:
+        for run_study in planned:
+            try:
+                study = run_study()
+            except (KeyboardInterrupt, Exception) as error:
+                if finished := getattr(error, "result", None):
+                    runs = folder / "runs"
+                    with deferred_interrupts():
+                        for number, solution in enumerate(finished, 1):
+                            solution.save(runs / f"run-{number}.nc")
+                        saved.append(f"the unfinished study's runs 1 to {number} in {runs}")
+                    if not isinstance(error, KeyboardInterrupt):
+                        print(f"Saved {saved[-1]}")
+                raise
+            with deferred_interrupts():
+                try:
+                    done.append(study)
+                    study.save(folder)
+                    saved.append(f"{study.name}.* in {folder}")
+                finally:  # whichever of the two fails, the other has the result
+                    print(study, end="\n\n", flush=True)
+        report = gg.report(done, folder / "report.html")
+        print(f"Tables and plots are in {folder}. Report: {report}")
+    common.print_leftovers(folder, _STUDIES - {study.name for study in done})
+    if all(not study.table.status.str.match("ok|floor").any() for study in done):
+        raise Exit(1)
+    return done
