@@ -37,7 +37,7 @@ class Spans:
         self._distances = self._joined(np.diff(points, axis=0)) / area
 
     def _joined(self, values: Array) -> Array:
-        """Add up the first and the last span, if they are one."""
+        """Add up the first and the last span, which on a periodic axis are one."""
         if self._is_periodic:
             values[[0, -1]] = values[0] + values[-1]
         return values
@@ -84,7 +84,7 @@ class Spans:
         return parallel, np.abs(amount / np.multiply(*on_line)), amount
 
     def diffusivities(self, is_signed: bool) -> Array:
-        """Return for each span the even diffusivity that lets as much through its face.
+        """Return for each span the uniform diffusivity that has the same conductance.
 
         A medium that `is_signed` is only a factor, and so may be negative.
         """

@@ -79,7 +79,7 @@ def reading(text: str) -> Iterator[None]:
 
 
 def slope_of(field: str, axis: int = 0) -> str:
-    """Return the name that ``dx(field)`` or ``dy(field)`` has in a tree. No user's is like it."""
+    """Return the name that ``dx(field)`` or ``dy(field)`` has in a tree. No user can give it."""
     return f"{_SLOPES[axis]}({field})"
 
 
@@ -116,7 +116,7 @@ def check_power(exponent: float) -> None:
 
 
 def _normalize_operators(text: str) -> str:
-    """Return an expression with the signs of arithmetic that Python has."""
+    """Replace the operators of print, NumPy and MATLAB by Python's."""
     text = " ".join(text.split()).translate(_SIGNS).replace("\u221a(", "sqrt(")
     text = _RAISED.sub(lambda raised: f"{raised[1]}^{raised[2].translate(_LOWERED)}", text)
     text = re.sub(rf"{_MODULE}e\b", "exp(1)", text)

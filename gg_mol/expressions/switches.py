@@ -124,7 +124,7 @@ def _cached_search(
 
 
 def _in_cells(tree: Tree, variable: str, span: Span, values: dict[str, Array | float]) -> Features:
-    """Search a few cells, and all that differ only if those show something."""
+    """Search a sample of the cells, and all distinct cells only if the sample has features."""
     names = [name for name, value in values.items() if np.ndim(value)]
     cells = np.unique(np.transpose([values[name] for name in names]), axis=0)
 

@@ -1,4 +1,4 @@
-"""Averaging over each cell what a term takes from position alone, so that no feature is lost.
+"""Cell averages of the parts of a term that depend on position, so that no feature is lost.
 
 A term is written as a sum of products, each of a *fixed* factor, which depends on position and
 parameters, and a *changing* one. The fixed factor is marked "average". What cannot be separated,
@@ -132,7 +132,7 @@ def _weighted(product: _Product, weight: Tree) -> Tree:
 
 
 class _Separation(NamedTuple):
-    """Separation of variables: of what is fixed in a run from what changes."""
+    """Separates the variables that are fixed in a run from those that change."""
 
     is_fixed: Callable[[Tree], bool]
     varies: Callable[[Tree], bool]  # with position

@@ -118,7 +118,7 @@ class Transport:
 
     @property
     def is_held(self) -> bool:
-        """Whether it has no transport, and is here only for a condition that others see."""
+        """Whether the field has no transport, only a boundary condition that other fields use."""
         return not (self.diffuses or self.drifts)
 
     @property
@@ -247,10 +247,7 @@ class Equations:
     def scalars(self) -> list[Symbol]:
         """The symbols of the lumped unknowns, and then of the reductions."""
         numbers = range(self.fields, self.fields + (self.lumped.fields if self.lumped else 0))
-        return [
-            *(Symbol(Quantity.LUMPED, k) for k in numbers),
-            *(r.symbol for r in self.reductions),
-        ]
+        return [Symbol(Quantity.LUMPED, k) for k in numbers] + [r.symbol for r in self.reductions]
 
     def reduced_at(self, axis: int, side: int | None) -> list[Tree]:
         """Return the trees of the reductions over a side; for (0, None), of the integrals."""
@@ -295,7 +292,7 @@ class Equations:
 
     @cached_property
     def has_corners(self) -> bool:
-        """Whether the terms but the storages have a corner in a field, and no jump."""
+        """Whether the terms other than storages have a corner in a field, and no jump."""
         trees = [tree for tree in self._all_trees if tree not in self.storage]
         nodes = (node for tree in trees for node in nodes_of(tree) if uses_state(node))
         bends = any(node.operation in ("abs", "min", "max") for node in nodes)
@@ -414,9 +411,8 @@ class Equations:
     def fluxed(self) -> list[Transport]:
         """The transports whose flux is used, each after those that it uses, or CycleError."""
         own = {one.field: one for one in self.transports}
-        uses = {
-            f: fluxes_in(own[f].all_trees) for f in sorted(fluxes_in(self.local_trees) & {*own})
-        }
+        used = sorted(fluxes_in(self.local_trees) & own.keys())
+        uses = {f: fluxes_in(own[f].all_trees) for f in used}
         return [own[f] for f in graphlib.TopologicalSorter(uses).static_order()]
 
     @cached_property
@@ -536,7 +532,7 @@ def dependencies(equations: Equations) -> dict[Symbol, set[Symbol]]:
 
 
 def reduction_order(equations: Equations) -> list[list[Symbol]]:
-    """Return the reductions in groups, each after those that it uses. A group has a cycle."""
+    """Return the reductions in groups, each after those that it uses. A cycle is one group."""
     uses, symbols = dependencies(equations), [one.symbol for one in equations.reductions]
     groups: dict[frozenset[Symbol], list[Symbol]] = {}
     for symbol in symbols:  # those of one cycle all reach the same ones

@@ -60,7 +60,7 @@ class Lowered(NamedTuple):
     def with_numbers(
         self, new: Mapping[str, float], initial: Mapping[str, Profile | float]
     ) -> Lowered | None:
-        """Return it with new values for some numbers, or None if those change its structure.
+        """Return a copy with some numbers replaced, or None if that changes the structure.
 
         `initial` is the problem's own initial condition. What does not use the numbers is shared.
         """
@@ -135,10 +135,10 @@ class Lowered(NamedTuple):
         return {name: values[name] for name in wanted.difference(self.centres)}
 
     def medium(self, field: int, axis: Axis, near: Values, tree: Tree | None = None) -> Medium:
-        """Return what the diffusivity of a field takes from position, or else another `tree`.
+        """Return the medium of a field's diffusivity along an axis, or else another `tree` as one.
 
-        If that is no factor, it is the whole at the initial time, with the unknowns `near` some
-        values, or else at 1.
+        If position does not factor out, the medium is the whole diffusivity at the initial time.
+        Its unknowns then have the values `near`, or else 1.
         """
         if tree is None:
             split = self.structure.splits[field, axis.number]
@@ -161,7 +161,7 @@ class Lowered(NamedTuple):
         return shared_by_conductance(point, self.mesh, self.structure.equations.periodic, media)
 
     def reused(self, name: str, inputs: tuple[object, ...], make: Callable[[], T]) -> T:
-        """Return ``make()``, or what that last gave under this name for the very same inputs.
+        """Return ``make()``, or its last result under this name if the inputs are identical.
 
         Problems that differ only in their numbers share what is kept.
         """

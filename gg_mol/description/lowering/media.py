@@ -1,10 +1,11 @@
-"""What a diffusivity takes from position, and the resistance of that along lines.
+"""A *medium* is the part of a diffusivity that depends on position. This finds its resistances.
 
 The "integral" mean puts resistances in series between two centres. A diffusivity that is a
 function of position times one of the fields needs one number for each face. Any other keeps the
 layers between the two centres apart, since their resistances change in a run.
 
-Two cells share a `Point` by their conductances to it, as they do in a steady state.
+A *drift* (a velocity or a flux) that holds such a medium takes the same number on each face. Two
+cells share a `Point` by their conductances to it, as they do in a steady state.
 """
 
 from __future__ import annotations
@@ -29,9 +30,11 @@ from gg_mol.description.functions.profiles import (
 from gg_mol.description.grid import Domain
 from gg_mol.description.mesh import Mesh
 from gg_mol.description.schemes import SLAB_INTEGRAL
-from gg_mol.expressions.parser import COORDINATES
+from gg_mol.description.terms import ON_FACES, Role
+from gg_mol.expressions.parser import COORDINATES, flux_of, slope_of
 from gg_mol.expressions.trees import (
     CONDITIONS,
+    Chain,
     Node,
     Tree,
     factors_of,
@@ -40,8 +43,11 @@ from gg_mol.expressions.trees import (
     node_of,
     product_of,
     renamed,
+    rewritten,
     summands,
 )
+
+Trees = dict[tuple[Role, int, int], Tree]  # by role, field and axis
 
 _AT_ONCE = 50_000  # pieces
 _MOST_EXTRA_PIECES = 500_000
@@ -86,13 +92,13 @@ class Split(NamedTuple):
 
 
 def is_hollow(mesh: Mesh) -> bool:
-    """Say whether it is a cylinder or a sphere without its centre."""
+    """Say whether a mesh is a cylinder or a sphere without its centre."""
     return bool(mesh.power and mesh.edges[0] > 0)
 
 
 @np.errstate(all="ignore")
 def fraction_of(before: Array, after: Array, otherwise: Array) -> Array:
-    """Return the first one's part of two resistances in series; `otherwise` between two walls."""
+    """Return before/(before + after) for two resistances; `otherwise` between two walls."""
     fraction = 1 / (1 + after / before)
     return np.where(np.isnan(fraction), otherwise, fraction)
 
@@ -214,32 +220,114 @@ class Medium:
         return fine, cubature.LOBATTO @ (density * values) / (cubature.LOBATTO @ density), is_rough
 
 
-def with_own_points(
-    reactions: Mapping[int, Tree],
-    points: Collection[str],
-    profiles: Mapping[str, Profile],
-    fields: Sequence[str],
-    layered: Collection[int],
-) -> tuple[dict[int, Tree], dict[str, tuple[str, int]]]:
-    """Give each `layered` field's reaction its own copy of a Point, under a new name.
+class SharedMedium(NamedTuple):
+    """A factor in the drift of a field that is also the layered part of a diffusivity."""
 
-    Also return the Point and the field for each name. A Point at which the fields react keeps its
-    one name, since what one field loses in a cell another may gain.
+    tree: Tree
+    field: int
+    axis: int
+    is_own: bool  # is that the same field's diffusivity? If not, the drift uses the other's slope
+
+
+def _without(factors: Chain, wanted: Chain) -> Chain | None:
+    """Return the other factors, or None if one that is wanted is missing."""
+    rest = list(factors)
+    for factor in wanted:
+        if factor not in rest:
+            return None
+        rest.remove(factor)
+    return rest
+
+
+def share_media(
+    trees: Trees,
+    fields: Sequence[str],
+    profiles: Mapping[str, Profile],
+    is_medium: Callable[[Tree], bool],
+    layered: Collection[tuple[int, int]],
+    in_series: Collection[int],
+    in_conditions: Collection[str],
+) -> dict[str, SharedMedium]:
+    """Give each drift among the `trees` the diffusivities that diffusion has on the same face.
+
+    Darcy's ``-K*dx(p)`` must be the flux of p, or what it carries piles up at a jump of K. And in
+    ``-K*(dx(p) - g)`` both parts need one K, or they do not balance at rest.
+
+    `layered` has the field and the axis of each diffusivity that varies in space, `in_series` the
+    fields with the "integral" mean, and `in_conditions` the names that boundary conditions use.
+    The result has the media by the names that stand for them in the changed trees.
     """
-    trees, owners = dict(reactions), {}
+    places, shared = [place for place in trees if place[0] in ON_FACES], dict[str, SharedMedium]()
+
+    def factors(tree: Tree) -> Chain:
+        names = names_of(tree) & profiles.keys()
+        written_out = renamed(tree, {name: Parsed(name, profiles).written_out for name in names})
+        return [factor for factor in factors_of(written_out) if factor[0] != 1]
+
+    for role, field, axis in places:
+        tree, slopes = trees[role, field, axis], [slope_of(name, axis) for name in fields]
+        diffusivities = {
+            f: factors(trees[Role.DIFFUSIVITY, f, axis])
+            for f in (field, *(f for f, slope in enumerate(slopes) if slope in names_of(tree)))
+            if (Role.DIFFUSIVITY, f, axis) in trees
+        }
+        followed = {f for f in diffusivities if (f, axis) in layered} - {f for _, f, _ in places}
+        if flux_of(fields[field]) in in_conditions:  # the two fluxes could depend on each other
+            followed = set()
+
+        def with_flux(node: Node) -> Tree:
+            for f in sorted(followed) if node.operation == "product" else ():
+                rest = _without(factors(node), [*diffusivities[f], (slopes[f], False)])
+                if rest is not None:
+                    return product_of([(-1.0, False), *rest, (flux_of(fields[f]), False)])
+            return node
+
+        parts = summands(tree := rewritten(tree, with_flux))
+        media = [(f, whole) for f, whole in diffusivities.items() if f in in_series]
+        if field in in_series:  # a flux may hold a diffusion
+            media += [(field, factors(part)) for part in parts if slopes[field] in names_of(part)]
+
+        def with_medium(part: Tree) -> Tree:
+            for f, whole in media:
+                medium = [factor for factor in whole if is_medium(factor[0])]
+                if medium and (rest := _without(factors(part), medium)) is not None:
+                    name = f"medium {len(shared)}"
+                    shared[name] = SharedMedium(product_of(medium), field, axis, f == field)
+                    return product_of([(name, False), *rest])
+            return part
+
+        new = [*map(with_medium, parts)]
+        trees[role, field, axis] = tree if new == parts else node_of("sum", *new)
+    return shared
+
+
+def share_points(
+    trees: Trees,
+    fields: Sequence[str],
+    profiles: Mapping[str, Profile],
+    points: Collection[str],
+    layered: Collection[int],
+) -> dict[str, tuple[str, int]]:
+    """Give the reaction of each `layered` field its own copy of a Point, under a new name.
+
+    The result has the Point and the field for each name. A Point at which the fields react keeps
+    its one name, since what one field loses in a cell another may gain.
+    """
+    owners = {}
     for point in points:
         formulas = {name: Parsed(name, profiles).written_out for name in profiles}
         using = {name: tree for name, tree in formulas.items() if point in names_of(tree)}
-        users = {f: renamed(tree, using) for f, tree in trees.items() if names_of(tree) & {*using}}
+        reactions = enumerate(trees[Role.REACTION, f, 0] for f in range(len(fields)))
+        users = {f: renamed(tree, using) for f, tree in reactions if names_of(tree) & {*using}}
         parts = (names_of(part) for tree in users.values() for part in summands(tree))
         is_source = all(names.isdisjoint(fields) for names in parts if point in names)
         own = [f for f in users if f in layered]
         for f in own if is_source else ():
-            trees[f] = renamed(users[f], {point: (alias := f"{point} in {fields[f]}")})
-            owners[alias] = point, f
+            owners[alias := f"{point} in {fields[f]}"] = point, f
+            trees[Role.REACTION, f, 0] = renamed(users[f], {point: alias})
         if first := (own if users else sorted(layered))[:1]:
             owners[point] = point, first[0]
-    return trees, owners
+    return owners
 
 
 def shared_by_conductance(

@@ -4,16 +4,29 @@ from __future__ import annotations
 
 import graphlib
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from gg_mol.description import boundary
 from gg_mol.description.functions.profiles import Constant, Point, Profile, constants_in
 from gg_mol.description.functions.series import Series
 from gg_mol.description.lowering.averaging import averaged, varying_in_cells
-from gg_mol.description.lowering.drifts import SharedMedium, default_limiters, share_media
-from gg_mol.description.lowering.equations import Condition, Equations, Reduction, Transport
-from gg_mol.description.lowering.media import Split, is_hollow, part_name, with_own_points
+from gg_mol.description.lowering.equations import (
+    Condition,
+    Equations,
+    Reduction,
+    Transport,
+    reachable,
+)
+from gg_mol.description.lowering.media import (
+    SharedMedium,
+    Split,
+    Trees,
+    is_hollow,
+    part_name,
+    share_media,
+    share_points,
+)
 from gg_mol.description.lowering.switching import with_guarded_roots
 from gg_mol.description.lowering.symbols import (
     Hoister,
@@ -29,9 +42,16 @@ from gg_mol.description.schemes import BY_RESISTANCE, DEFAULT_MEAN, IN_SERIES, D
 from gg_mol.description.terms import ON_FACES, TRANSPORT, Role, drifts, terms_of, transported
 from gg_mol.errors import InputError
 from gg_mol.expressions import messages
-from gg_mol.expressions.parser import COORDINATES, REDUCTIONS, SIDES, parse, reduction_in
+from gg_mol.expressions.parser import (
+    COORDINATES,
+    REDUCTIONS,
+    SIDES,
+    derived_names,
+    parse,
+    reduction_in,
+)
 from gg_mol.expressions.text import Definitions, is_zero
-from gg_mol.expressions.trees import Tree, evaluate, names_of
+from gg_mol.expressions.trees import Tree, evaluate, is_linear, names_of, node_of, summands
 
 if TYPE_CHECKING:
     from gg_mol.description.problem import Problem
@@ -55,22 +75,22 @@ class Structure:
     """The terms of a problem: in the user's names, and as `Equations`. `structure_of` makes it."""
 
     definitions: Definitions
-    terms: dict[tuple[Role, int, int], Term]  # by role, field and axis; that is 0 but in transport
+    terms: dict[tuple[Role, int, int], Term]  # by role, field and axis (0 outside transport)
     conditions: dict[tuple[int, int, int, str], Term]  # by field, axis, side and coefficient
-    scalars: dict[str, Symbol]  # the lumped unknowns and the reductions, by their names in those
+    scalars: dict[str, Symbol]  # the lumped unknowns and the reductions, by name
     means: dict[str, str]  # for each field with a diffusivity
     advections: dict[str, str]  # for each field with a velocity or a limited flux
     implicit: tuple[str, ...]  # the terms that a method in two parts solves for
     splits: dict[tuple[int, int], Split]  # the diffusivities that vary in space, by field and axis
     media: dict[str, SharedMedium]  # see `share_media`
-    points: dict[str, tuple[str, int]]  # see `with_own_points`
+    points: dict[str, tuple[str, int]]  # see `share_points`
     equations: Equations  # the terms and conditions in symbols: the key of the compiled code
-    coefficients: dict[Symbol, Tree]  # what these symbols stand for, in the user's names
-    series: tuple[str, ...]  # and these
+    coefficients: dict[Symbol, Tree]  # what each stands for, in the user's names
+    series: tuple[str, ...]  # the name of each SERIES symbol
     in_cells: range  # the coefficients that are needed there; the boundary may need any
     on_faces: tuple[range, ...]  # the same for the faces along each axis
     traced: dict[tuple[int, int, int], DrivenEnd]  # by field, axis and side
-    zeros: dict[Tree, bool]  # whether each is 0, where the equations depend on that
+    zeros: dict[Tree, bool]  # the expressions whose being 0 decides the form of the equations
 
     def holds_for(self, profiles: Mapping[str, Profile]) -> bool:
         """Say whether other values of the parameters would give this structure too."""
@@ -109,12 +129,8 @@ class _StructureBuilder:
         self.coordinates = frozenset(COORDINATES[: len(self.axes)])
         self.result = result = Structure()
         result.definitions, result.implicit = definitions_of(model), problem.implicit
-        result.means, result.conditions, result.traced, result.zeros = (
-            dict(problem.mean),
-            {},
-            {},
-            {},
-        )
+        result.means = dict(problem.mean)
+        result.conditions, result.traced, result.zeros = {}, {}, {}
         result.terms = {
             (role, names.index(field), axis): Term(text, result.definitions.expanded(text))
             for role in Role
@@ -172,12 +188,8 @@ class _StructureBuilder:
             in_conditions={name for tree in self.condition_trees for name in names_of(tree)},
         )
         points = [n for n, one in self.problem.model.parameters.items() if isinstance(one, Point)]
-        reactions = {f: trees[Role.REACTION, f, 0] for f in range(len(fields))}
         layered = {f for f, _ in result.splits if means[f] in BY_RESISTANCE}
-        reactions, result.points = with_own_points(
-            reactions, points, self.profiles, fields, layered
-        )
-        trees |= {(Role.REACTION, f, 0): tree for f, tree in reactions.items()}
+        result.points = share_points(trees, fields, self.profiles, points, layered)
 
     def choose_advections(self) -> None:
         texts, chosen, defaults = self.texts, self.problem.advection, {}
@@ -188,7 +200,7 @@ class _StructureBuilder:
                 if role is Role.DIFFUSIVITY and not self._vanishes(term.text)
             ]
             algebraic = [f for f in self.algebraic if f < len(self.fields)]
-            defaults = default_limiters(self.trees, self.fields, algebraic, diffusing)
+            defaults = _default_limiters(self.trees, self.fields, algebraic, diffusing)
         if isinstance(chosen, str):
             chosen = {f: chosen for f in self.fields if drifts(texts, f) and f not in defaults}
         chosen = defaults | chosen
@@ -197,16 +209,15 @@ class _StructureBuilder:
         self.result.advections = {f: chosen.get(f, "exponential") for f in advecting}
 
     def hoist_equations(self) -> None:
-        """Write all in symbols: for the cells, for the faces of each axis, and for the boundary."""
-        result, hoister, every = self.result, self.hoister, range(len(self.fields))
-        integrals = {
-            n: self._reduction(n) for n, r in self.reductions.items() if r[0] == "integral"
-        }
+        """Write the terms in symbols: in the cells, on each axis's faces, and on the boundary."""
+        result, hoister, indices = self.result, self.hoister, range(len(self.fields))
+        in_cells = (name for name in self.reductions if self.reductions[name][0] == "integral")
+        integrals = {name: self._reduction(name) for name in in_cells}
         lumped = self._lumped_equations() if self.problem.model.lumped else None
         reactions, capacities, storages = (
-            self._terms(role, every) for role in (Role.REACTION, Role.CAPACITY, Role.STORAGE)
+            self._terms(role, indices) for role in (Role.REACTION, Role.CAPACITY, Role.STORAGE)
         )
-        diffusivities = [self._terms(Role.DIFFUSIVITY, every, axis) for axis in self.axes]
+        diffusivities = [self._terms(Role.DIFFUSIVITY, indices, axis) for axis in self.axes]
         layered = {
             (f, axis): self._layered(split)
             for (f, axis), split in result.splits.items()
@@ -214,14 +225,12 @@ class _StructureBuilder:
         }
         result.in_cells, result.on_faces, velocities, fluxes = hoister.close_place(), (), [], []
         for axis in self.axes:
-            velocities.append(self._terms(Role.VELOCITY, every, axis))
-            fluxes.append(self._terms(Role.FLUX, every, axis))
+            velocities.append(self._terms(Role.VELOCITY, indices, axis))
+            fluxes.append(self._terms(Role.FLUX, indices, axis))
             result.on_faces += (hoister.close_place(),)
 
-        ends = [
-            [[self._condition(f, a, side) for side in (0, 1)] for f in every] for a in self.axes
-        ]
-        for axis, f, side in itertools.product(self.axes, every, (0, 1)):
+        ends = [[self._ends(f, axis) for f in indices] for axis in self.axes]
+        for axis, f, side in itertools.product(self.axes, indices, (0, 1)):
             if not (self.fields[f] in self.movers or f in self.algebraic) and storages[f] is None:
                 self._drive_end(f, axis, side, reactions[f], fluxes[axis], ends[axis])
         transports = []
@@ -245,7 +254,7 @@ class _StructureBuilder:
                 transports.append(transport)
         reductions = tuple(integrals.get(name) or self._reduction(name) for name in self.reductions)
         result.coefficients, result.series = hoister.coefficients, tuple(hoister.series)
-        algebraic = tuple(f for f in self.algebraic if f in every)
+        algebraic = tuple(f for f in self.algebraic if f in indices)
         result.equations = Equations(
             *(reactions, capacities, storages, tuple(transports), algebraic, self.periodic),
             series=len(result.series),
@@ -299,6 +308,9 @@ class _StructureBuilder:
             raise InputError(f"{name}: the domain is periodic, so it has no {function} boundary")
         tree = self._hoisted(self._averaged(tree, None if side is None else axis))
         return Reduction(self.result.scalars[name], tree, axis, side)
+
+    def _ends(self, field: int, axis: int) -> list[Condition | None]:
+        return [self._condition(field, axis, side) for side in (0, 1)]
 
     def _condition(self, field: int, axis: int, side: int) -> Condition | None:
         problem, name, hoister = self.problem, self.fields[field], self.hoister
@@ -358,12 +370,12 @@ class _StructureBuilder:
 
 def _check_fluxes(equations: Equations, fields: Sequence[str]) -> None:
     """Refuse a use of flux(field) that has no value."""
-    every = [equations, *equations.of_reductions]
-    used = fluxes_in(tree for one in every for tree in one.local_trees)
-    if still := used - {one.field for one in equations.moving}:
-        name = fields[min(still)]
+    parts = [equations, *equations.of_reductions]
+    used = fluxes_in(tree for one in parts for tree in one.local_trees)
+    if unmoved := used - {one.field for one in equations.moving}:
+        name = fields[min(unmoved)]
         raise InputError(f"flux({name}) is used, but {name} has no diffusivity, velocity or flux")
-    if equations.along[1:] and (in_cells := fluxes_in(t for one in every for t in one.reaction)):
+    if equations.along[1:] and (in_cells := fluxes_in(t for one in parts for t in one.reaction)):
         raise InputError(
             f"on a Grid, flux({fields[min(in_cells)]}) is what crosses a face, so it cannot "
             "be used in a reaction or an integral. Write it with dx and dy there"
@@ -374,3 +386,51 @@ def _check_fluxes(equations: Equations, fields: Sequence[str]) -> None:
     except graphlib.CycleError as error:
         circle = " uses ".join(f"flux({fields[f]})" for f in error.args[1][::-1])
         raise InputError(f"a flux cannot depend on itself, but {circle}") from None
+
+
+def _default_limiters(
+    trees: Trees, fields: Sequence[str], algebraic: Collection[int], diffusing: Collection[int]
+) -> dict[str, str]:
+    """Choose a limiter for each field of a scalar conservation law, or of a nonlinear system.
+
+    Central differences oscillate at their fronts. Linear systems and dispersive waves are left
+    out, since a limiter would only damp them.
+    """
+
+    def parts(field: int, wanted: Role) -> list[Tree]:
+        own = (tree for (role, f, _), tree in trees.items() if (role, f) == (wanted, field))
+        return [part for tree in own for part in summands(tree)]
+
+    def used(parts: list[Tree]) -> set[int]:
+        names = frozenset().union(*map(names_of, parts))
+        return {f for f, name in enumerate(fields) if name in names}
+
+    derivatives = set(derived_names(fields))
+
+    def has_derivative(parts: list[Tree]) -> bool:
+        return any(derivatives & names_of(part) for part in parts)
+
+    for f in algebraic:  # such a field may stand for a derivative
+        if parts(f, Role.FLUX) or has_derivative(parts(f, Role.REACTION)):
+            derivatives.add(fields[f])
+    fluxes = {}
+    for f in sorted({*range(len(fields))} - {*algebraic, *diffusing}):
+        own, velocities = parts(f, Role.FLUX), parts(f, Role.VELOCITY)
+        is_law = used(own) or f in used(velocities)
+        if is_law and not has_derivative(own + parts(f, Role.REACTION)):
+            fluxes[f] = own + [node_of("product", velocity, fields[f]) for velocity in velocities]
+    for _ in fields:  # a term in other fields alone, as w in u^2 + w, may be a higher derivative
+        fluxes = {
+            f: own
+            for f, own in fluxes.items()
+            if all(used([part]) & {*fluxes} or not used([part]) for part in own)
+        }
+    systems = reachable({f: {f} | used(fluxes[f]) & {*fluxes} for f in fluxes})
+    limiters = {}
+    for f, system in systems.items():
+        are_linear = all(is_linear(part, {*fields}) for g in system for part in fluxes[g])
+        if system == {f} or not are_linear:
+            # Koren's keeps waves accurate, but can find a wrong shock where a law is not convex.
+            has_shocks = not are_linear or used(parts(f, Role.STORAGE) + parts(f, Role.CAPACITY))
+            limiters[fields[f]] = "van-leer" if has_shocks and system == {f} else "koren"
+    return limiters

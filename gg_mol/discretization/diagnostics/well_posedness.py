@@ -89,7 +89,7 @@ def may_diffuse_backwards(equations: Equations) -> bool:
 
 @functools.lru_cache(maxsize=256)
 def _may_be_ill_posed(equations: Equations) -> bool:
-    """Say whether it `may_diffuse_backwards`, or is a system whose waves may have no real speed."""
+    """Say whether diffusion may run backwards, or a system's waves may have no real speed."""
     carried = fields_in(one.flux for one in equations.transports)
     return may_diffuse_backwards(equations) or len({*carried, *slopes_in(equations.reaction)}) > 1
 
@@ -244,7 +244,7 @@ def _may_be_ineffective(lowered: Lowered, transport: Transport, side: int) -> bo
 
 @np.errstate(all="ignore")
 def _is_ineffective(pde: DiscretePDE, transport: Transport, side: int) -> bool:
-    """Try the initial state, and others off it, as a flux may vanish at rest."""
+    """Change a condition's value. Random states are tried too, as a flux may vanish at rest."""
     lowered, table, end = pde.lowered, pde.tables[transport.axis], transport.ends[side]
     layout, equations = lowered.layout, pde.equations.along[transport.axis]
     states = pde.completed(times := np.array(lowered.t_span[:1]), pde.y0[None])
