@@ -4,13 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import TYPE_CHECKING
 
 from gg_mol import checks
 from gg_mol.errors import InputError
-
-if TYPE_CHECKING:
-    import rich.progress
 
 Progress = bool | Callable[[float], object] | None
 
@@ -21,23 +17,19 @@ def tracking(progress: object, title: str) -> AbstractContextManager[Callable[[f
         return nullcontext(progress)
     if not (progress is None or isinstance(progress, bool)):
         raise InputError(f"progress must be True or a callable, not {checks.quoted(progress)}")
-    return _shown(bar, title) if progress and (bar := _bar()) else nullcontext(lambda _: None)
+    return _bar(title) if progress else nullcontext(lambda _: None)
 
 
 @contextmanager
-def _shown(bar: rich.progress.Progress, title: str) -> Iterator[Callable[[float], object]]:
-    import rich.markup
-
-    with bar:
-        task = bar.add_task(rich.markup.escape(title), total=1)
-        yield lambda fraction: bar.update(task, completed=fraction)
-
-
-def _bar() -> rich.progress.Progress | None:
-    """Return a bar on standard error, or None where nobody would see it."""
+def _bar(title: str) -> Iterator[Callable[[float], object]]:
     import rich.console
+    import rich.markup
     import rich.progress
 
     console = rich.console.Console(stderr=True)
-    is_seen = console.is_terminal or console.is_jupyter
-    return rich.progress.Progress(console=console, transient=True) if is_seen else None
+    if not (console.is_terminal or console.is_jupyter):  # nobody would see it
+        yield lambda _: None
+        return
+    with rich.progress.Progress(console=console, transient=True) as bar:
+        task = bar.add_task(rich.markup.escape(title), total=1)
+        yield lambda fraction: bar.update(task, completed=fraction)

@@ -47,9 +47,9 @@ class Changeable(ABC):
         twin.__dict__ = {n: v.copy() if type(v) in (dict, list) else v for n, v in state.items()}
         vars(twin).update(changes)
         twin._checked = twin._contents() if changes else self._checked
-        if changes.keys().isdisjoint(self._parts):
+        if self._parts and changes.keys().isdisjoint(self._parts):
             for name in self._parts:
-                setattr(twin, name, state[name]._copy())
+                twin.__dict__[name] = state[name]._copy()
         return twin
 
     def _is_as_checked(self) -> bool:

@@ -100,9 +100,7 @@ def lost_faces(problem: Problem, domains: Sequence[Domain]) -> list[str]:
         lost = jumps.are_on_faces(problem.mesh) & ~np.array([*map(jumps.are_on_faces, domains)])
         if lost.any():
             first = lost.any(0).argmax()
-            counts = [
-                str(d.shape[0]) for d, moved in zip(domains, lost[:, first], strict=True) if moved
-            ]
+            counts = [str(domains[k].shape[0]) for k in np.flatnonzero(lost[:, first]).tolist()]
             notes.append(
                 f"With {', '.join(counts)} cells the face on the jump of {jumps.name} at "
                 f"{jumps.axis.name} = {jumps.positions[first]:g} has moved off it. Mesh.fitted "

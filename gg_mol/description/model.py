@@ -139,18 +139,18 @@ class Model(Changeable):
         given = locals()  # there is an argument for each kind
         terms = {kind.name: checks.mapping(given[kind.name], kind.name) for kind in KINDS}
         keys = dict.fromkeys(key for values in terms.values() for key in values)
-        lumps = [checked_name(key, "lumped unknown") for key in terms["lumped"]]
-        self.fields = tuple(checked_name(key, "field") for key in keys if key not in lumps)
-        for what, name in itertools.product(terms, lumps):
+        lumped_names = [checked_name(key, "lumped unknown") for key in terms["lumped"]]
+        self.fields = tuple(checked_name(key, "field") for key in keys if key not in lumped_names)
+        for what, name in itertools.product(terms, lumped_names):
             if name in terms[what] and what not in ("lumped", "capacity"):
                 raise InputError(f"{name!r} is lumped, so it takes no {what}; only a capacity")
         if not self.fields:
             raise InputError("a model needs at least one field: give a reaction or a diffusivity")
-        self.parameters = self._checked_parameters(parameters, lumps)
+        self.parameters = self._checked_parameters(parameters, lumped_names)
         reacting = list(terms["reaction"])
         terms["reaction"] = dict.fromkeys(self.fields, "0") | terms["reaction"]
         for kind in KINDS:
-            setattr(self, kind.name, self._checked_terms(terms[kind.name], kind, lumps))
+            setattr(self, kind.name, self._checked_terms(terms[kind.name], kind, lumped_names))
         self._refuse_misspelt_fields(reacting)
         if both := [field for field in self.storage if field in self.capacity]:
             raise InputError(
@@ -180,12 +180,11 @@ class Model(Changeable):
             if _takes_time(value):
                 raise InputError(f"parameters.{name} is a callable of t, but {NOT_OF_TIME}")
         self._state_names = (*self.fields, *lumped, *derived_names(self.fields), *_MARKS)
-        known = (*self.fields, *parameters, *COORDINATES, "t", *self._state_names)
-        for name, value in parameters.items():
-            if isinstance(value, Formula):
-                with located(f"parameters.{name}"):
-                    checked_text(value.text, dict.fromkeys(known))
+        known = dict.fromkeys((*self.fields, *parameters, *COORDINATES, "t", *self._state_names))
         texts = {name: p.text for name, p in parameters.items() if isinstance(p, Formula)}
+        for name, text in texts.items():
+            with located(f"parameters.{name}"):
+                checked_text(text, known)
         series = [name for name, value in parameters.items() if isinstance(value, Series)]
         self._definitions = Definitions(texts, {"t", *series, *self._state_names})
         return parameters
@@ -215,10 +214,9 @@ class Model(Changeable):
         """Refuse a field that no expression uses, and that looks like one which lacks its term."""
         if len(reacting) in (0, len(self.fields)):
             return
-        typed = terms_by_kind(self)
         texts = [*(text for _, text in texts_of(self)), *self._definitions.texts.values()]
         used = frozenset().union(*map(names_in, texts))
-        for what, terms in typed.items():
+        for what, terms in terms_by_kind(self).items():
             lacking = {f.lower(): f for f in reacting if f not in terms}
             for field in terms:
                 is_used = not used.isdisjoint((field, *derived_names([field])))

@@ -146,7 +146,7 @@ class Problem(Changeable):
         for name in self._parts:
             if isinstance(arguments[name], Changeable):
                 arguments[name] = arguments[name].snapshot()
-        if isinstance(model := arguments["model"], Model):  # a field may have ceased to move
+        if isinstance(model := arguments["model"], Model):  # a field may have lost its transport
             diffusing = terms_of(model)[Role.DIFFUSIVITY]
             if isinstance(means := self.mean, Mapping):
                 usual = "arithmetic", schemes.DEFAULT_MEAN
@@ -201,9 +201,9 @@ class Problem(Changeable):
         for field, side, end in conditions_in(self.boundary):
             given = (text for text in coefficients_of(end).values() if isinstance(text, str))
             texts += [(f"boundary.{field}.{side}", text) for text in given]
-        foreign = set() if on_grid else names_of_the_plane(model)
-        for place, text in texts if foreign else ():
-            if found := foreign & names_in(text):
+        of_the_plane = names_of_the_plane(model)
+        for place, text in () if on_grid else texts:
+            if found := of_the_plane & names_in(text):
                 raise InputError(
                     f"{place} uses {min(found)}, so it needs a Grid in place of a Mesh"
                 )
@@ -277,23 +277,7 @@ class Problem(Changeable):
         arguments = {name: getattr(self, name) for name in _ARGUMENTS} | changes
         if isinstance(model := arguments["model"], Model):
             arguments["model"] = model.with_parameters(new_values) if new_values else model
-            terms = terms_of(arguments["model"]._current())
-            movers, current = transported(terms), arguments["model"]._current()
-            if self.boundary == PERIODIC:
-                _refuse_partly_periodic(changes.get("boundary"), movers)
-            for name, fields in (
-                ("initial", unknowns_of(current)),
-                ("mean", terms[Role.DIFFUSIVITY]),
-                ("advection", _drifting(terms)),
-                ("boundary", [f for f in current.fields if f in movers or drivers_of(current, f)]),
-            ):
-                if isinstance(arguments[name], Mapping):
-                    if not isinstance(old := getattr(self, name), Mapping):
-                        old = _by_field(old, terms) if name == "advection" else {}
-                    kept = {f: value for f, value in old.items() if f in fields}
-                    if name == "boundary" and isinstance(arguments["mesh"], Grid):
-                        kept = {f: {"x": v} if type(v) is tuple else v for f, v in kept.items()}
-                    arguments[name] = {**kept, **changes.get(name, {})}
+            arguments |= self._merged_by_field(changes, arguments["model"]._current())
         if "method" in changes and "options" not in changes:
             arguments["options"] = self._options_for(changes["method"])
         if "exact" in changes:
@@ -302,6 +286,26 @@ class Problem(Changeable):
         result = Problem(**arguments)
         may_hold = changes.keys().isdisjoint({"model", "initial", "boundary"})
         return self._pass_exact(result) if may_hold else result
+
+    def _merged_by_field(self, changes: dict[str, Any], model: Model) -> dict[str, Any]:
+        """Return the arguments that are dicts by field, with the old entries that still apply."""
+        movers, merged = transported(terms := terms_of(model)), {}
+        if self.boundary == PERIODIC:
+            _refuse_partly_periodic(changes.get("boundary"), movers)
+        for name, fields in (
+            ("initial", unknowns_of(model)),
+            ("mean", terms[Role.DIFFUSIVITY]),
+            ("advection", _drifting(terms)),
+            ("boundary", [f for f in model.fields if f in movers or drivers_of(model, f)]),
+        ):
+            if isinstance(changes.get(name, old := getattr(self, name)), Mapping):
+                if not isinstance(old, Mapping):
+                    old = _by_field(old, terms) if name == "advection" else {}
+                kept = {f: value for f, value in old.items() if f in fields}
+                if name == "boundary" and isinstance(changes.get("mesh", self.mesh), Grid):
+                    kept = {f: {"x": v} if type(v) is tuple else v for f, v in kept.items()}
+                merged[name] = {**kept, **changes.get(name, {})}
+        return merged
 
     def _with_numbers(self, new: Mapping[str, object]) -> Problem | None:
         """Return a copy that shares the structure, if only numbers are replaced, by numbers."""

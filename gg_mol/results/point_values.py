@@ -34,8 +34,8 @@ from gg_mol.expressions.trees import evaluate, names_of
 if TYPE_CHECKING:
     from gg_mol.results.solution import Solution
 
-_JUST_BELOW = 1e-3  # of a field's largest value
-_AT_ONCE = 1_000_000  # unknowns times saved times
+_ROUNDED_TO_ZERO = 1e-3  # how far below 0 a field under a root may be, relative to its size
+_BATCH = 1_000_000  # unknowns times saved times
 
 
 def _problem(solution: Solution) -> Problem:
@@ -53,25 +53,23 @@ def _discretized(solution: Solution, field: str) -> tuple[DiscretePDE, int]:
     return DiscretePDE.of(*lowered_snapshot(problem), with_ends=True), index
 
 
-def _by_batch(solution: Solution, answer: Callable[[Array, Array], Array]) -> Array:
-    """Join the answers for some saved times and their states at a time."""
-    size = _AT_ONCE // solution.y.shape[1] + 1
+def _by_batch(solution: Solution, function: Callable[[Array, Array], Array]) -> Array:
+    """Apply a function to batches of the saved times and states, and join the results."""
+    size = _BATCH // solution.y.shape[1] + 1
     batches = (slice(first, first + size) for first in range(0, len(solution.t), size))
     with np.errstate(all="ignore"):
-        return np.concatenate([answer(solution.t[rows], solution.y[rows]) for rows in batches])
+        return np.concatenate([function(solution.t[rows], solution.y[rows]) for rows in batches])
 
 
 def integral(solution: Solution, expression: object) -> Array:
-    """Do the work of `Solution.integral`. The expression is taken in the cells as a term is."""
+    """Integrate an expression over the domain. It is evaluated in the cells as a term is."""
     (lowered, problem), fields = lowered_snapshot(_problem(solution)), solution.fields
     with located("integral"):
-        tree = lowered.structure.definitions.expanded(
-            text := checked_term(problem.model, expression)
-        )
-        if not lowered.layout.shape[1:] and (
-            found := names_of(tree) & names_of_the_plane(problem.model)
-        ):
-            raise InputError(f"it uses {min(found)}, so it needs a Grid")
+        text = checked_term(problem.model, expression)
+        tree = lowered.structure.definitions.expanded(text)
+        of_the_plane = names_of(tree) & names_of_the_plane(problem.model)
+        if of_the_plane and len(lowered.mesh.axes) == 1:
+            raise InputError(f"it uses {min(of_the_plane)}, so it needs a Grid")
     if any(reduction_in(name) or name in map(flux_of, fields) for name in names_of(tree)):
         return _as_in_a_term(solution, problem, f"integral({text})")
     mesh, fixed = lowered.mesh, {**lowered.centres, **lowered.parameter_averages()}
@@ -91,16 +89,14 @@ def integral(solution: Solution, expression: object) -> Array:
         values |= {"t": t, **{name: series(t) for name, series in lowered.series.items()}}
         found = evaluate(tree, known | values) + np.zeros((len(t), *mesh.shape))
         if np.isnan(found).any():  # as in the run, a root takes 0 for a field just below 0
-            for field, slack in zip(fields, _JUST_BELOW * sizes, strict=False):
+            for field, slack in zip(fields, _ROUNDED_TO_ZERO * sizes, strict=False):
                 values[field] = np.where(((y := values[field]) < 0) & (y > -slack), 0, y)
             found = np.where(np.isnan(found), evaluate(tree, known | values), found)
         return found.reshape(len(t), -1) @ mesh.volumes.ravel()
 
     if np.isnan(result := _by_batch(solution, totals)).any():
-        first = solution.t[np.isnan(result).argmax()]
-        warn(
-            f"{checks.quoted(expression)} is NaN in a cell at t = {first:g}, so it has no integral."
-        )
+        text, first = checks.quoted(expression), solution.t[np.isnan(result).argmax()]
+        warn(f"{text} is NaN in a cell at t = {first:g}, so it has no integral.")
     return result
 
 
@@ -109,17 +105,16 @@ def _as_in_a_term(solution: Solution, problem: Problem, reduction: str) -> Array
     model = problem.model
     name = unused_name("total", unknowns_of(model), model.parameters)
     terms = terms_by_kind(model) | {"lumped": model.lumped | {name: reduction}}
-    watched = problem.replace(
+    extended = problem.replace(
         model=Model(**terms, parameters=model.parameters, bounds=None), initial={name: 0}
     )
-    pde = DiscretePDE.of(*lowered_snapshot(watched))
+    pde = DiscretePDE.of(*lowered_snapshot(extended))
     scalars = pde.completed(solution.t, np.pad(solution.y, ((0, 0), (0, 1))))
     place = [*pde.lowered.structure.scalars].index(str(parse(reduction)))
     return scalars[:, pde.lowered.layout.in_cells + place]
 
 
 def fluxes(solution: Solution, field: str) -> Array | tuple[Array, ...]:
-    """Do the work of `Solution.flux`."""
     pde, index = _discretized(solution, field)
     found = tuple(
         _by_batch(solution, lambda t, y: pde.samples(t, y, axis).fluxes(index))
@@ -137,8 +132,8 @@ def _at_centres(averages: Array, axis: Axis) -> Array:
     return averages - slopes * axis.spread(centroids - axis.mesh.centres)
 
 
-def _located(points: Array, axis: Axis) -> tuple[Indices, Indices, Array]:
-    """Return the cell of each point, the nearer face, and its part of the way to that."""
+def _locate(points: Array, axis: Axis) -> tuple[Indices, Indices, Array]:
+    """Return the cell of each point, the nearer face, and the fraction of the way to that."""
     mesh = axis.mesh
     (start, stop), slack = mesh.span, 1e-12 * np.ptp(mesh.edges)
     if (outside := points[(points < start - slack) | (points > stop + slack)]).size:
@@ -155,13 +150,13 @@ def _coordinates(x: ArrayLike, dimensions: int) -> Array:
     if dimensions == 1:
         return checks.vector(checks.listed(np.asarray(x).tolist(), "x"), "x")[None]
     points = checks.matrix(np.atleast_2d(np.array(x, object)), "the points")
-    if points.shape[1] != 2:
+    if points.shape[1] != dimensions:
         raise InputError(f"on a Grid each point is a pair (x, y), not {checks.quoted(x)}")
     return points.T
 
 
-def _by_mean(pde: DiscretePDE, samples: Samples, index: int, axis: Axis) -> Array:
-    """Return the share of the step from each cell to the next that a field has made at the face.
+def _face_weights_by_mean(pde: DiscretePDE, samples: Samples, index: int, axis: Axis) -> Array:
+    """Return the weight of the next cell in a field's value on each face.
 
     The arithmetic mean joins the two cells by a line, and the harmonic one keeps the flux
     continuous. Any other lies between those two as its own value does.
@@ -185,7 +180,7 @@ def _by_mean(pde: DiscretePDE, samples: Samples, index: int, axis: Axis) -> Arra
     return np.where((by_mean >= 0) & (by_mean <= 1), by_mean, share)
 
 
-def _by_resistance(medium: Medium, lines: Array, cells: Indices, points: Array) -> Array:
+def _point_weights(medium: Medium, lines: Array, cells: Indices, points: Array) -> Array:
     """Return each point's part of the resistance from the centre of its cell to the nearer face."""
     centres = (mesh := medium.axis.mesh).centres[cells]
     faces = mesh.edges[cells + (points > centres)]
@@ -193,8 +188,8 @@ def _by_resistance(medium: Medium, lines: Array, cells: Indices, points: Array) 
     return fraction_of(before, after, np.abs((points - centres) / (faces - centres)))
 
 
-def _shares_by_resistance(medium: Medium, lines: Array) -> Array:
-    """Return what `_by_mean` does, for the layers of the "integral" mean."""
+def _face_weights_by_resistance(medium: Medium, lines: Array) -> Array:
+    """Return the weight of the next cell in each face's value, for the "integral" mean."""
     axis, mesh = medium.axis, medium.axis.mesh
     centres, widths = axis.spread(mesh.centres), axis.spread(mesh.widths)
     before, after = (
@@ -205,37 +200,38 @@ def _shares_by_resistance(medium: Medium, lines: Array) -> Array:
 
 
 def values_at(solution: Solution, field: str, x: ArrayLike) -> Array:
-    """Do the work of `Solution.at`: join the centres to the faces by lines, along each axis.
+    """Interpolate linearly between the centres and the faces, along each axis.
 
-    In layers those are straight in the resistance, as a steady state is.
+    In layers the interpolant is linear in the resistance, as a steady state is.
     """
     pde, index = _discretized(solution, field)
     lowered, axes = pde.lowered, axes_of(pde.lowered.mesh)
     points, shares = _coordinates(x, len(axes)), {}
-    cells, faces, parts = map(list, zip(*map(_located, points, axes), strict=True))
+    cells, faces, parts = map(list, zip(*map(_locate, points, axes), strict=True))
     for k, axis in enumerate(axes):
         if (index, k) in lowered.structure.splits and lowered.structure.means[field] in IN_SERIES:
             usual = {name: solution[name].mean(axis=0) for name in lowered.layout.names}
             medium, other = lowered.medium(index, axis, usual), axes[-1 - k]  # on a mesh, unused
             lines = other.mesh.centres
-            shares[k] = _shares_by_resistance(medium, other.spread(lines))
-            parts[k] = _by_resistance(medium, lines[cells[other.number]], cells[k], points[k])
+            shares[k] = _face_weights_by_resistance(medium, other.spread(lines))
+            parts[k] = _point_weights(medium, lines[cells[other.number]], cells[k], points[k])
     moves = any(one.field == index for one in pde.equations.transports)
 
-    def answer(times: Array, states: Array) -> Array:
-        if axes[0].mesh.power and not moves:  # unsmoothed, it may be a cone at the centre
+    def interpolated(times: Array, states: Array) -> Array:
+        if axes[0].mesh.power and not moves:  # without diffusion, it may be a cone at the centre
             own = pde.lowered.layout.values(states := states.copy(), index)
             own[:] = _at_centres(own, axes[0])
         values = (1 - sum(parts)) * pde.lowered.layout.values(states, index)[:, *cells]
         for axis, part in enumerate(parts):
             samples = pde.samples(times, states, axis)
-            share = shares[axis] if axis in shares else _by_mean(pde, samples, index, axes[axis])
+            if (share := shares.get(axis)) is None:
+                share = _face_weights_by_mean(pde, samples, index, axes[axis])
             on_faces = samples.on_faces(index, share)
             there = on_faces[:, *cells[:axis], faces[axis], *cells[axis + 1 :]]
             values += np.where(part > 0, part * there, 0)
         return values
 
-    values = _by_batch(solution, answer)
+    values = _by_batch(solution, interpolated)
     if np.isnan(values).any():
         warn(
             f"at t = {solution.t[np.isnan(values).any(axis=1)][0]:g} no value of {field!r} meets "

@@ -121,7 +121,8 @@ def averages_of(
     An average along one axis that does not converge is an error if `strict`, and otherwise NaN.
     """
     meshes = mesh.axes
-    axis, *others = [k for k in range(len(meshes)) if COORDINATES[k] in profile.coordinates] or [0]
+    names = profile.coordinates if meshes[1:] else ALONG_X
+    axis, *others = sorted(map(COORDINATES.index, names)) or [0]
     if others:
         edges = [along.edges for along in meshes]
         cuts = [profile.transposed(k).knots(*along.span) for k, along in enumerate(meshes)]
@@ -136,6 +137,8 @@ def averages_of(
 
 def repeated_across(values: Array, mesh: Domain, axis: int) -> Array:
     """Return the values of the cells along one axis, repeated along the others."""
+    if values.shape == mesh.shape:
+        return values
     return np.full(mesh.shape, values.reshape(-1, *[1] * (len(mesh.axes) - 1 - axis)))
 
 
@@ -280,9 +283,8 @@ class Point(Profile):
 
     def __post_init__(self) -> None:
         is_pair = isinstance(self.at, list | tuple | np.ndarray) and np.shape(self.at) == (2,)
-        place = [
-            checks.number(v, "Point's at") for v in (np.ravel(self.at) if is_pair else [self.at])
-        ]
+        given = np.ravel(self.at) if is_pair else [self.at]
+        place = [checks.number(value, "Point's at") for value in given]
         amount = checks.number(self.amount, "Point's amount")
         vars(self).update(at=tuple(place) if is_pair else place[0], amount=amount)
 
@@ -323,13 +325,17 @@ class Parsed(Profile):
     def __init__(self, tree: Tree, given: Mapping[str, Profile]) -> None:
         self.tree, self.given = tree, given
 
-    @property
+    @functools.cached_property
     def _own_coordinates(self) -> frozenset[str]:
         return names_of(self.tree) & (IN_PLANE.difference(self.given) | ALONG_X)
 
     @property
     def used(self) -> dict[str, Profile]:
         """The given profiles that the tree names."""
+        return self._used
+
+    @functools.cached_property  # under a private name, which sweep stores ignore
+    def _used(self) -> dict[str, Profile]:
         names = sorted(names_of(self.tree) - self._own_coordinates)
         return {name: self.given[checks.choice(name, self.given, "name")] for name in names}
 
@@ -354,7 +360,7 @@ class Parsed(Profile):
 
     def at_points(self, x: Array, *others: Array) -> Array:
         points = dict(zip(COORDINATES, (x, *others), strict=False))
-        if missing := self._own_coordinates - points.keys():
+        if missing := self._own_coordinates.difference(points):
             raise InputError(f"the expression uses {min(missing)}, so it needs a Grid")
         values = {name: profile.at_points(x, *others) for name, profile in self.used.items()}
         return np.broadcast_to(evaluate(self.tree, points | values), np.broadcast(x, *others).shape)
@@ -544,7 +550,6 @@ def placed(
 
 
 def of_cells(values: Array, mesh: Domain) -> Profile:
-    """Return the profile that has one value in each cell."""
     if len(mesh.axes) == 1:
         return CellValues(values, mesh.axes[0].edges)
     return Pixels(np.broadcast_to(values, mesh.shape), *(along.edges for along in mesh.axes))

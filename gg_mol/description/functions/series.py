@@ -16,10 +16,10 @@ from gg_mol.errors import InputError
 
 
 def misplaced(places: Array) -> int | None:
-    """Return the first index at which positions or times fail to rise, other than by one jump."""
+    """Return the first index at which positions or times do not rise, but for a pair at a jump."""
     is_level = places[1:] == places[:-1]
-    has_no_sides = np.r_[True, is_level[:-1]] | np.r_[is_level[1:], True]
-    is_wrong = (places[1:] < places[:-1]) | (is_level & has_no_sides)
+    cannot_jump = np.r_[True, is_level[:-1]] | np.r_[is_level[1:], True]
+    is_wrong = (places[1:] < places[:-1]) | (is_level & cannot_jump)
     return int(np.argmax(is_wrong)) + 1 if is_wrong.any() else None
 
 
