@@ -1,4 +1,4 @@
-"""The `systems.operators` for kernels: a row of a state is one cell in each lane of a vector."""
+"""The `Backend` and the `Operator` through which a compiled method uses a discretized problem."""
 
 from __future__ import annotations
 
@@ -12,16 +12,10 @@ from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Repeated, Row, Vectors
 from gg_mol.compiler.operands import Number, Truth
 from gg_mol.discretization import assembly
-from gg_mol.discretization.assembly import BlockSolver, Discrete, Rates
-from gg_mol.discretization.coupled.solving import BorderedSolver
-from gg_mol.discretization.coupled.sweep import Coupled
-from gg_mol.discretization.line.solving import LineSolver, PairedSolver
-from gg_mol.discretization.line.sweep import Line
-from gg_mol.discretization.plane.solving import PlaneSolver
-from gg_mol.discretization.plane.sweep import Plane
+from gg_mol.discretization.assembly import Discrete
+from gg_mol.discretization.solvers import BlockSolver, Rates, solver_for
 from gg_mol.linear.orderings.joined import Joined, JoinedState
-from gg_mol.linear.orderings.segments import Segments
-from gg_mol.linear.orderings.strips import Strips
+from gg_mol.linear.orderings.ordering import Ordering
 from gg_mol.linear.solver import Accuracy
 from gg_mol.systems.meter import FACTORIZATIONS, JACOBIANS, RHS, Meter
 from gg_mol.systems.operators import Earlier, Operator, Space, Stage, State
@@ -34,16 +28,16 @@ R = TypeVar("R")
 
 
 class CompiledOperator(NamedTuple):
-    """An `Operator` for kernels. Without `room` it only evaluates."""
+    """An `Operator` for kernels. Without a `block_solver` it only evaluates."""
 
     discrete: Discrete
     meter: Meter
-    room: BlockSolver | None
+    block_solver: BlockSolver | None
 
     @property
     def solver(self) -> BlockSolver:
-        assert self.room
-        return self.room
+        assert self.block_solver
+        return self.block_solver
 
     def evaluate(self, t: float, y: State, out: State) -> None:
         self.meter.note(RHS)
@@ -62,7 +56,7 @@ class CompiledOperator(NamedTuple):
         self.solver.multiply(x, out, by_size)
 
     def times_mass(self, row: int, values: Number) -> Row:
-        algebraic = assembly.of_row(self.discrete.equations, row).algebraic
+        algebraic = assembly.equations_of_row(self.discrete, row).algebraic
         return Row(0 if f in algebraic else y for f, y in enumerate(cast(Row, values)))
 
     def factor(self, shift: float) -> Truth:
@@ -105,29 +99,20 @@ class CompiledBackend:
 
     def operator(self, system: System, solves: bool = True) -> Operator:
         discrete = cast("FiniteVolumeSystem", system).discrete  # its parts are of its own kind
-        room = _solver(discrete, system) if solves else None
-        return CompiledOperator(discrete, Meter.of(system), room)
+        solver = solver_for(discrete, system) if solves else None
+        return CompiledOperator(discrete, Meter.of(system), solver)
 
     def state(self, y: Array) -> State:
         if isinstance(space := self.space, Joined):
             return JoinedState(*map(_state, space, np.split(y, [space.cells.size])))
-        return _state(cast(Segments | Strips, space), y)
+        return _state(cast(Ordering, space), y)
 
     def bound(self, kernel: Kernel[..., R], *leading: object) -> Callable[..., R]:
         return kernel.bound(*leading)
 
 
-def _solver(discrete: Discrete, system: System) -> BlockSolver:
-    if isinstance(discrete, Coupled):
-        return BorderedSolver.new(discrete, _solver(discrete.local, system))
-    if isinstance(discrete, Plane):
-        return PlaneSolver.new(discrete.pattern, discrete.space, system)
-    assert isinstance(discrete, Line)
-    kind = PairedSolver if 2 in discrete.pattern.offsets else LineSolver
-    return kind.new(discrete.pattern, discrete.space)
-
-
-def _state(space: Segments | Strips, y: Array) -> State:
+def _state(space: Ordering, y: Array) -> State:
+    """Return a state in lanes. If all cells are alike, they share one row."""
     fields = space.fields
     if y[fields:].tobytes() == y[:-fields].tobytes():
         row = Vectors.empty(1, fields, space.width)

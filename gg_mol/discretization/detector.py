@@ -1,95 +1,174 @@
-"""The terms that a run watches, and what the detectors of all kinds of mesh share."""
+"""Where a run looks for switches within a step: in every cell, on every face and on the boundaries.
+
+`watches_of` lists the terms that can switch, and `KernelDetector.along` visits the places of each
+at a few states along the step. At each place, `switch_search` then locates the switches.
+"""
 
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from enum import Enum, auto
 from typing import NamedTuple
 
+import numpy as np
+
 from gg_mol.checks import Array
+from gg_mol.compiler.flow import Variable
 from gg_mol.compiler.kernels import Kernel
+from gg_mol.compiler.operands import mapped, where
 from gg_mol.description.lowering.equations import Equations
-from gg_mol.description.lowering.symbols import (
-    fields_in,
-)
+from gg_mol.description.lowering.symbols import fields_in, slope, slopes_in, value
 from gg_mol.description.lowering.watches import Watch, watch_of
+from gg_mol.discretization.assembly import Discrete
+from gg_mol.discretization.cell import Cell
+from gg_mol.discretization.fluxes import Numbers, interpolated
+from gg_mol.discretization.sweep import Cells
+from gg_mol.discretization.switch_search import NOTHING, SwitchSearch, merged, merged_lanes
 from gg_mol.expressions.parser import SIDES
-from gg_mol.systems.operators import Space, States
-from gg_mol.systems.pde import Crossings, SwitchDetector
+from gg_mol.linear.orderings.joined import in_cells
+from gg_mol.systems.meter import Meter
+from gg_mol.systems.operators import State, States
+from gg_mol.systems.pde import Crossings, Margins
 
 
-class Place(Enum):
-    """Where a term is taken."""
+class Location(Enum):
+    """Where a term is evaluated."""
 
     CELLS = auto()
     FACES = auto()
-    FIRST_END = auto()
-    LAST_END = auto()
+    BOUNDARY = auto()
     LUMPED = auto()
 
 
-class Watched(NamedTuple):
-    """A term: `what` it is, of which `field`, and its `place` along an `axis`."""
+class WatchedTerm(NamedTuple):
+    """A term: `what` it is, of which `field`, what to look for in it, and where."""
 
     what: str
     field: int
-    place: Place
-    axis: int
     watch: Watch
+    location: Location
+    axis: int = 0
+    side: int | None = None
 
 
 @functools.lru_cache(maxsize=256)
-def watches_of(equations: Equations) -> list[Watched]:
-    """Return the terms that need watching. A storage is conserved whatever a step passes over."""
-    terms = [
-        (what, field, Place.CELLS, 0, term)
+def watches_of(equations: Equations) -> list[WatchedTerm]:
+    """Return the terms that need watching."""
+    terms: list[tuple] = [
+        (what, field, term, Location.CELLS)
         for what in ("reaction", "capacity", "storage")
         for field, term in enumerate(getattr(equations, what))
     ]
     for what, part in (("rate", "reaction"), ("capacity", "capacity")) if equations.lumped else ():
         own = enumerate(getattr(equations.lumped, part), equations.fields)
-        terms += [(what, index, Place.LUMPED, 0, term) for index, term in own]
+        terms += [(what, index, term, Location.LUMPED) for index, term in own]
     for whole in equations.reductions:
-        place = Place.CELLS if whole.side is None else (Place.FIRST_END, Place.LAST_END)[whole.side]
-        what = "integral" if whole.side is None else f"{SIDES[whole.axis][whole.side]} value"
         field = min(fields_in([whole.tree]), default=0)
-        terms.append((what, field, place, whole.axis, whole.tree))
+        if whole.side is None:
+            terms.append(("integral", field, whole.tree, Location.CELLS))
+        else:
+            what = f"{SIDES[whole.axis][whole.side]} value"
+            terms.append((what, field, whole.tree, Location.BOUNDARY, whole.axis, whole.side))
     for one in equations.transports:
-        field, axis = one.field, one.axis
-        place = Place.FACES if one.has_sloped_diffusivity else Place.CELLS
-        terms.append(
-            ("diffusivity", field, place, axis * one.has_sloped_diffusivity, one.diffusivity)
-        )
-        terms += [(w, field, Place.FACES, axis, getattr(one, w)) for w in ("velocity", "flux")]
-        for side, place, end in zip(
-            SIDES[axis], (Place.FIRST_END, Place.LAST_END), one.ends, strict=True
-        ):
-            what = f"{side} boundary condition"
-            terms += [(what, field, place, axis, term) for term in (end.trees if end else ())]
+        field, on_faces = one.field, (Location.FACES, one.axis)
+        location = on_faces if one.has_sloped_diffusivity else (Location.CELLS,)
+        terms.append(("diffusivity", field, one.diffusivity, *location))
+        terms += [(what, field, getattr(one, what), *on_faces) for what in ("velocity", "flux")]
+        for side, end in enumerate(one.ends):
+            what, trees = f"{SIDES[one.axis][side]} boundary condition", end.trees if end else ()
+            terms += [(what, field, tree, Location.BOUNDARY, one.axis, side) for tree in trees]
     found = []
-    for what, field, place, axis, term in dict.fromkeys(terms):
+    for what, field, term, *place in dict.fromkeys(terms):
         if (watch := watch_of(term)) and what == "storage":
-            watch = watch._replace(switches=(), turns=())
+            watch = watch._replace(switches=(), turns=())  # it is conserved whatever a step skips
         if watch and any(watch[1:]):
-            found.append(Watched(what, field, place, axis, watch))
+            found.append(WatchedTerm(what, field, watch, *place))
     return found
 
 
+class KernelDetector(NamedTuple):
+    """The `SwitchDetector` of a discretized problem."""
+
+    discrete: Discrete
+    meter: Meter
+    margins: Margins
+
+    @property
+    def terms(self) -> list[tuple[str, int]]:
+        return [(one.what, one.field) for one in watches_of(self.discrete.equations)]
+
+    def on_arrays(self, count: int) -> Callable[[float, float, tuple[Array, ...]], Crossings]:
+        return _along_arrays.bound(self, self.discrete.space.new(count))
+
+    @Kernel
+    def along(self, t: float, t_new: float, states: tuple[State, ...]) -> Crossings:
+        """Search along the polynomial through some states, evenly spaced from `t` to `t_new`."""
+        last = len(states) - 1
+        times = [t, *(t + (t_new - t) * (k / last) for k in range(1, last)), t_new]
+        samples = [
+            self.discrete.local_at(time, y).cells(time, in_cells(y))
+            for time, y in zip(map(self.meter.clamped, times), states, strict=True)
+        ]
+        found = self._in_domain(samples)
+        for number, term in enumerate(watches_of(self.discrete.equations)):
+            if term.location is Location.LUMPED:
+                numbers = [cells.uniform[0] for cells in samples]
+                found = merged(found, SwitchSearch(term.watch, numbers, self.margins).run(number))
+        found[-1] = np.sqrt(found[-1])
+        return Crossings(*found)
+
+    def _in_domain(self, samples: list[Cells]) -> list[float]:
+        """Search all but the lumped terms. The last item of the result is a mean square."""
+        equations, ordering, _ = samples[0].local
+        # The cells and their faces share one loop, and each boundary has its own.
+        loops: dict[tuple[int, int | None], list[tuple[int, WatchedTerm]]] = {}
+        for number, term in enumerate(watches_of(equations)):
+            if term.location is not Location.LUMPED:
+                key = (0, None) if term.side is None else (term.axis, term.side)
+                loops.setdefault(key, []).append((number, term))
+        so_far = Variable(NOTHING, ordering.width)
+        for (axis, side), terms in loops.items():
+            for place, has_cell in ordering.along(axis, side):
+                for number, term in terms:
+                    numbers = [_arguments(term, cells.at(place)) for cells in samples]
+                    found = SwitchSearch(term.watch, numbers, self.margins).run(number)
+                    lanes = has_cell
+                    if term.location is Location.FACES and not equations.periodic[term.axis]:
+                        _, is_last = ordering.on_boundary(place, term.axis, 1)
+                        lanes = lanes & np.logical_not(is_last)
+                    found = mapped(functools.partial(where, lanes), found, NOTHING)
+                    so_far.value = merged(so_far.value, found)
+        *least, squares = merged_lanes(so_far.value)
+        return [*least, squares / ordering.size]
+
+
+def _arguments(term: WatchedTerm, cell: Cell) -> Numbers:
+    """Return all that a term uses: in a cell, on the face after it, or on its boundary face."""
+    trees, axis = [term.watch.term], term.axis
+    if term.side is not None:
+        face = cell.boundary_face(axis, term.side, sorted(fields_in(trees)))
+        numbers, state = dict(face.numbers), face.state
+    elif term.location is Location.FACES:
+        numbers = cell.face_numbers(axis, 1)
+        pairs = [*zip(cell.state(cell.own), cell.state(cell.neighbour(axis, 1)), strict=True)]
+        state = [interpolated(*pair, numbers["share"]) for pair in pairs]
+        for f in slopes_in(trees, axis):
+            numbers[slope(f, axis)] = (pairs[f][1] - pairs[f][0]) * numbers["per_distance"]
+    else:
+        numbers, state = dict(cell.numbers(0, cell.own)), cell.state(cell.own)
+        for axis in range(len(cell.own)):
+            for f in slopes_in(trees, axis):  # on a boundary too, these differences go round
+                before, after = (cell.state(cell.neighbour(axis, by))[f] for by in (-1, 1))
+                per_width = cell.numbers(axis, cell.own)["per_width"]
+                numbers[slope(f, axis)] = (after - before) / 2 * per_width
+    return numbers | {value(f): number for f, number in enumerate(state)}
+
+
 @Kernel
-def along_arrays(
-    detector: SwitchDetector,
-    space: Space,
-    room: States,
-    t: float,
-    t_new: float,
-    states: tuple[Array, ...],
+def _along_arrays(
+    detector: KernelDetector, workspace: States, t: float, t_new: float, states: tuple[Array, ...]
 ) -> Crossings:
-    """Look along some ordinary arrays."""
     for index, y in enumerate(states):
-        space.pack(y, room[index])
-    return detector.along(t, t_new, tuple(room[index] for index in range(len(states))))
-
-
-def evenly_spaced(t: float, t_new: float, count: int) -> list[float]:
-    """Return the times of a step's states."""
-    return [t, *(t + (t_new - t) * (k / (count - 1)) for k in range(1, count - 1)), t_new]
+        detector.discrete.space.pack(y, workspace[index])
+    return detector.along(t, t_new, tuple(workspace[index] for index in range(len(states))))

@@ -1,12 +1,12 @@
-"""The discretization, stated once: what is made in a cell, and what crosses a face.
+"""The flux through a face between two cells (`Face.flux`), and the terms inside a cell.
 
-Called with traced values, these functions are the right-hand side. With dual numbers they are its
-Jacobian, df/dt and its pattern of zeros. With the diffusivities held fixed they are the matrices
-of the paper's scheme, and with arrays they are a solution's fluxes. `numbers` holds t, the series,
-and the entries of a `table.Table`, at the place. `boundary` has what happens on the two boundaries.
+Each is written once. Called with traced values, these functions are the right-hand side. With dual
+numbers they are its Jacobian, df/dt and its pattern of zeros. With the diffusivities held fixed
+they are the matrices of the paper's scheme, and with arrays they are a solution's fluxes.
 
-All of it is along one axis, with the equations and the table of that axis; a grid does it twice. A
-flux is what crosses the whole face in unit time, positive along the axis.
+All of it is along one axis, with the equations of that axis. `numbers` holds t, the series, and the
+entries of the axis's `tables.AxisTable` at the place. A flux is what crosses the total face in unit
+time, positive along the axis. `boundary` has the faces on a boundary, and `cell` sums the fluxes.
 """
 
 from __future__ import annotations
@@ -20,6 +20,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from gg_mol.checks import Array
+from gg_mol.compiler.duals import Dual, OuterDual
 from gg_mol.compiler.operands import Number
 from gg_mol.compiler.trace import as_typed
 from gg_mol.description.lowering.averaging import is_linear
@@ -35,15 +36,16 @@ from gg_mol.description.lowering.symbols import (
 )
 from gg_mol.description.lowering.watches import watch_of
 from gg_mol.description.schemes import own_mean
-from gg_mol.discretization.limiters import lax_friedrichs, limited_rise
 from gg_mol.expressions.trees import Tree, evaluate
 
 Numbers = Mapping[str, Number]
+FluxFunction = Callable[[Sequence[Number]], list[Number]]  # of the values of some fields
 N = TypeVar("N", float, Array, Number)
 
+_LARGEST_RATIO = 1e12  # that a limiter is given
 _NO_DIFFUSION = 700  # a cell Peclet number at which the fitted diffusion is 1e-180 or less
 _GAUSS = ((0.5 - 0.15**0.5, 5 / 18), (0.5, 8 / 18), (0.5 + 0.15**0.5, 5 / 18))  # on [0, 1]
-_SHUT = 1e-150  # a diffusivity below which the slope of its resistance could overflow
+_CLOSED = 1e-150  # a diffusivity below which the slope of its resistance could overflow
 
 
 @functools.cache
@@ -58,7 +60,7 @@ def expression(tree: Tree, numbers: Numbers, state: Sequence[Number] = ()) -> Nu
 
 
 def reaction(equations: Equations, field: int, numbers: Numbers, state: Sequence[Number]) -> Number:
-    """Return what is made of a field in unit volume and time."""
+    """Return a field's source in unit volume and time."""
     term = equations.reaction[field]
     return 0 if term is None else expression(term, numbers, state)
 
@@ -73,46 +75,45 @@ def per_capacity(
     return np.divide(1.0, np.where(capacity > 0, capacity, math.nan))
 
 
-class Site(NamedTuple):
-    """What is known of a cell before its faces are.
+class CellData(NamedTuple):
+    """What a cell hands to its two faces along an axis.
 
     Attributes
     ----------
     state : list of Number
     diffusivities : dict of int to Number
-        By field, those that change in a run.
+        By field, the diffusivities that change in a run.
     coefficients : dict of str to Number
-        Those of the diffusivities that wait for the slopes at a face.
+        The cell's coefficients in diffusivities that use a slope, which only a face knows.
     edges : dict of (int, int) to Number
-        Each limited field at the cell's first (0) and last (1) face.
+        The reconstruction of each limited field at the cell's first (0) and last (1) face.
     """
 
     state: list[Number]
     diffusivities: dict[int, Number]
     coefficients: dict[str, Number]
-
     edges: dict[tuple[int, int], Number]
 
     @classmethod
     def of(
         cls, equations: Equations, numbers: Numbers, state_at: Callable[[int], list[Number]]
-    ) -> Site:
-        """Return the site of a cell, given the state at an offset from it."""
-        site = cls(state := state_at(0), {}, {}, {})
+    ) -> CellData:
+        """Return the data of a cell, given the state at an offset from it."""
+        cell = cls(state := state_at(0), {}, {}, {})
         beside = [state_at(-1), state_at(1)] if equations.limiters else []
         for (f, limiter), side in itertools.product(equations.limiters.items(), (0, 1)):
             differences = state[f] - beside[1 - side][f], beside[side][f] - state[f]
             reaches = numbers[f"reach{1 - side}"], numbers[f"reach{side}"]
-            site.edges[f, side] = state[f] + limited_rise(limiter, *differences, *reaches)
+            cell.edges[f, side] = state[f] + limited_increment(limiter, *differences, *reaches)
         for transport in equations.transports:
             if (term := transport.diffusivity) is None or transport.layered is not None:
                 continue
             if transport.has_sloped_diffusivity:
                 used = sorted(symbols_in([term]))
-                site.coefficients.update({s: numbers[s] for s in used if s.is_static})
+                cell.coefficients.update({s: numbers[s] for s in used if s.is_static})
             else:
-                site.diffusivities[transport.field] = expression(term, numbers, state)
-        return site
+                cell.diffusivities[transport.field] = expression(term, numbers, state)
+        return cell
 
     def diffusivity(self, transport: Transport, face: Numbers) -> Number:
         """Return a diffusivity that changes in a run, given the slopes at one of its faces."""
@@ -159,13 +160,16 @@ def mean_of(mean: str, left: Number, right: Number, face: Numbers) -> Number:
         is_close = np.abs(left - right) <= 1e-5 * np.abs(left)
         found = np.where(is_close, 0.5 * (left + right), found)
     if own.needs_positive:
-        is_shut = (left <= 0) | (right <= 0) if own.closes else (left <= 0) & (right <= 0)
-        found = np.where(is_shut, 0.0, found)
+        is_closed = (left <= 0) | (right <= 0) if own.closes else (left <= 0) & (right <= 0)
+        found = np.where(is_closed, 0.0, found)
     return found
 
 
 def layer_name(field: int, *place: int) -> str:
-    """Name a lane's share of a face; or a layer's length in it; or a part's value in that."""
+    """Name the share of a face that a path has; or a layer's length in it; or a part's value there.
+
+    The paths of a face conduct in parallel, and the layers of each path in series.
+    """
     return "layer" + ".".join(map(str, (field, *place)))
 
 
@@ -174,7 +178,7 @@ def in_series(
 ) -> Number:
     """Return a layered diffusivity. Each layer has its mean between the two `states`.
 
-    One thin layer may take a field's whole drop, on any mesh. So a curved dependence on the fields
+    One thin layer may take a field's total drop, on any mesh. So a curved dependence on the fields
     is integrated by Gauss's rule, unless it has switches, which are only watched in the cells.
     """
     tree, name = transport.layered or 0, functools.partial(layer_name, transport.field)
@@ -195,32 +199,15 @@ def in_series(
         own = dict(numbers) | {part: numbers[name(*place, part.number)] for part in parts}
         return sum(weight * expression(tree, own, state) for weight, state in rule)
 
-    def of_lane(lane: int) -> Number:
-        layers = [(numbers[name(lane, k)], of_layer(lane, k)) for k in numbered(lane)]
+    def of_path(path: int) -> Number:
+        layers = [(numbers[name(path, k)], of_layer(path, k)) for k in numbered(path)]
         if not layers[1:]:
             return np.divide(layers[0][1], layers[0][0])
         least = functools.reduce(np.minimum, (mean for _, mean in layers))
         resistance = sum(length * np.divide(least, mean) for length, mean in layers)
-        return np.where(least <= _SHUT, 0.0, np.divide(least, resistance))
+        return np.where(least <= _CLOSED, 0.0, np.divide(least, resistance))
 
-    return sum(numbers[name(lane)] * of_lane(lane) for lane in numbered())
-
-
-def slopes_across(
-    equations: Equations, numbers: Numbers, beside: Callable[[int, int], Number]
-) -> Numbers:
-    """Return the slopes in a cell along the other axis. `beside` gives a field at an offset."""
-    slopes: dict[str, Number] = {}
-    for f in equations.sloped_across:
-        behind = np.where(numbers["behind"] > 0, beside(f, 0) - beside(f, -1), 0.0)
-        ahead = np.where(numbers["ahead"] > 0, beside(f, 1) - beside(f, 0), 0.0)
-        slopes[slope(f, 1 - equations.axis)] = numbers["behind"] * behind + numbers["ahead"] * ahead
-    return slopes
-
-
-def slopes_between(left: Numbers, right: Numbers, share: Number) -> Numbers:
-    """Return the `slopes_across` of two cells at their face; with a negative share, beyond it."""
-    return {name: interpolated(left[name], right[name], share) for name in left}
+    return sum(numbers[name(path)] * of_path(path) for path in numbered())
 
 
 # The schemes of advection give the flux by diffusion and by `flow`, the velocity times the area.
@@ -269,13 +256,65 @@ def _relative_growth(p: Number) -> Number:
 SCHEMES = {"central": central, "upwind": upwind, "exponential": exponential}
 
 
-def acting_part(
-    equations: Equations, diffusive: Callable[[], Number], whole: Callable[[], Number]
+# Limited advection: a MUSCL reconstruction in each cell, and the local Lax-Friedrichs flux.
+
+
+def limited_increment(limiter: Tree, behind: Number, ahead: Number, *reaches: Number) -> Number:
+    """Return the change from a cell's centre to a face, given the differences behind and ahead.
+
+    `reaches` has half the cell's width over each of the two distances.
+    """
+    upwind, downwind = reaches[0] * behind, reaches[1] * ahead
+    size = np.abs(plain := Dual.of(upwind).value)
+    least = size * (1 / _LARGEST_RATIO) + 1e-200
+    # Where nothing lies ahead r is negative, so that a limiter which makes no extrema gives 0.
+    regularizer = np.where(
+        np.abs(Dual.of(downwind).value) < least, np.where(plain > 0, -2, 2) * least, 0.0
+    )
+    with as_typed():
+        factor = evaluate(limiter, {"r": np.divide(upwind, downwind + regularizer)})
+    increment = factor * (downwind + regularizer)
+    # On a graded mesh, a factor of 2 could reach past the value in the next cell.
+    most = np.maximum(0.5 * factor, 1.0)
+    return np.where(factor * reaches[1] > most, most * ahead, increment)
+
+
+def _wave_speed(flux_function: FluxFunction, values: Sequence[Number]) -> Number:
+    """Bound the speeds of the waves by the mean and the variance of the Jacobian's eigenvalues.
+
+    The bound is Laguerre's. It is exact for one or two fields, and does not depend on their units.
+    """
+    fluxes = flux_function([OuterDual.variable(y, k) for k, y in enumerate(values)])
+    rows, count = [OuterDual.of(flux).slopes for flux in fluxes], len(values)
+    mean = sum(row.get(k, 0) for k, row in enumerate(rows)) * (1 / count)
+    if count == 1:
+        return np.abs(mean)
+    pairs = itertools.product(range(count), repeat=2)
+    square = sum(rows[j].get(k, 0) * rows[k].get(j, 0) for j, k in pairs) * (1 / count)
+    return np.abs(mean) + np.sqrt((count - 1) * np.abs(square - mean * mean))
+
+
+def lax_friedrichs(
+    flux_function: FluxFunction,
+    left: Sequence[Number],
+    right: Sequence[Number],
+    index: int,
+    is_linear: bool,
 ) -> Number:
-    """Return as much of a flux as acts. Its advection is whatever its diffusion leaves."""
-    if "advection" not in equations.acting:
-        return diffusive()
-    return whole() if "diffusion" in equations.acting else whole() - diffusive()
+    """Return the flux of one of some fields between two states. A linear one is taken upwind."""
+    of_left, of_right = flux_function(left)[index], flux_function(right)[index]
+    states = [left]
+    if not is_linear:  # the fastest wave of a flux that is not convex may lie between the two
+        states += [right, [0.5 * (a + b) for a, b in zip(left, right, strict=True)]]
+    speed = functools.reduce(np.maximum, (_wave_speed(flux_function, state) for state in states))
+    with as_typed():  # a fused product would leave round-off ahead of a front
+        flux = 0.5 * ((of_left + speed * left[index]) + (of_right - speed * right[index]))
+    if is_linear or len(left) > 1:
+        return flux
+    # A shock that is faster than all three is taken upwind.
+    jump, gain = right[0] - left[0], of_right - of_left
+    upwind = np.where((gain > 0) == (jump > 0), of_left, of_right)
+    return np.where(np.abs(gain) > (1 + 1e-6) * speed * np.abs(jump), upwind, flux)
 
 
 def limited_flux(
@@ -292,20 +331,31 @@ def limited_flux(
     group = equations.waves[field]
     fields = [transport.field for transport in group]
 
-    def carried(values: Sequence[Number]) -> list[Number]:
+    def flux_function(values: Sequence[Number]) -> list[Number]:
         own = dict(zip(fields, values, strict=True))
         both = [own.get(f, y) for f, y in enumerate(state)]
         return [expression(transport.drift, numbers, both) for transport in group]
 
     left, right = ([edge(f, side) for f in fields] for side in (0, 1))
     is_linear = len(group) == 1 and group[0].drifts_linearly
-    return lax_friedrichs(carried, left, right, fields.index(field), is_linear)
+    return lax_friedrichs(flux_function, left, right, fields.index(field), is_linear)
+
+
+def acting_part(
+    equations: Equations, diffusive: Callable[[], Number], total: Callable[[], Number]
+) -> Number:
+    """Return the part of a flux that split equations have. Advection is what diffusion leaves."""
+    if "advection" not in equations.acting:
+        return diffusive()
+    return total() if "diffusion" in equations.acting else total() - diffusive()
 
 
 class Face:
     """The face between two cells, with the fields' values, slopes and fluxes on it."""
 
-    def __init__(self, equations: Equations, left: Site, right: Site, numbers: Numbers) -> None:
+    def __init__(
+        self, equations: Equations, left: CellData, right: CellData, numbers: Numbers
+    ) -> None:
         self._equations, self.left, self.right, self.state = equations, left, right, list[Number]()
         pairs = list(zip(left.state, right.state, strict=True))
         slopes: Numbers = {
@@ -316,7 +366,7 @@ class Face:
         if not equations.is_reaction_diffusion:
             self.state = [interpolated(*pair, numbers["share"]) for pair in pairs]
         for one in equations.fluxed:
-            self.numbers[flux(one.field)] = self._whole(one, *pairs[one.field]) / numbers["area"]
+            self.numbers[flux(one.field)] = self._total(one, *pairs[one.field]) / numbers["area"]
 
     def conductance(self, transport: Transport) -> Number:
         """Return what diffuses across for a difference of 1 between the cells."""
@@ -328,35 +378,35 @@ class Face:
             return conductance * in_series(transport, self.numbers, states)
         if transport.mean:
             left, right = (
-                site.diffusivity(transport, self.numbers) for site in (self.left, self.right)
+                cell.diffusivity(transport, self.numbers) for cell in (self.left, self.right)
             )
             return conductance * mean_of(transport.mean, left, right, self.numbers)
         return conductance
 
-    def flux(self, transport: Transport, values: tuple[Number, Number] | None = None) -> Number:
+    def flux(self, transport: Transport, values: Sequence[Number] = ()) -> Number:
         """Return a field's flux. What moves is its `values` in the two cells, if given."""
-        left, right = values or (site.state[transport.field] for site in (self.left, self.right))
+        left, right = values or (cell.state[transport.field] for cell in (self.left, self.right))
         parts = (
-            functools.partial(f, transport, left, right) for f in (self._diffusive, self._whole)
+            functools.partial(f, transport, left, right) for f in (self._diffusive, self._total)
         )
         return acting_part(self._equations, *parts)
 
-    def _across(self, term: Tree) -> Number:
+    def _times_area(self, term: Tree) -> Number:
         return self.numbers["area"] * expression(term, self.numbers, self.state)
 
     def _diffusive(self, transport: Transport, left: Number, right: Number) -> Number:
-        by_flux = self._across(transport.flux or 0) if transport.has_sloped_flux else 0
+        by_flux = self._times_area(transport.flux or 0) if transport.has_sloped_flux else 0
         return self.conductance(transport) * (left - right) + by_flux
 
-    def _whole(self, transport: Transport, left: Number, right: Number) -> Number:
+    def _total(self, transport: Transport, left: Number, right: Number) -> Number:
         numbers, conductance = self.numbers, self.conductance(transport)
-        crossing = conductance * (left - right)
+        result = conductance * (left - right)
         if transport.limiter is not None:
-            sites = self.left, self.right
+            cells = self.left, self.right
             arguments = self._equations, transport.field, numbers, self.state
-            carried = limited_flux(*arguments, lambda f, side: sites[side].edges[f, 1 - side])
-            return crossing + numbers["area"] * carried
+            carried = limited_flux(*arguments, lambda f, side: cells[side].edges[f, 1 - side])
+            return result + numbers["area"] * carried
         if transport.velocity is not None:
-            scheme, flow = SCHEMES[str(transport.advection)], self._across(transport.velocity)
-            crossing = scheme(conductance, flow, left, right, numbers["share"])
-        return crossing if transport.flux is None else crossing + self._across(transport.flux)
+            scheme, flow = SCHEMES[str(transport.advection)], self._times_area(transport.velocity)
+            result = scheme(conductance, flow, left, right, numbers["share"])
+        return result if transport.flux is None else result + self._times_area(transport.flux)

@@ -1,4 +1,4 @@
-"""A lowered problem with the numbers of its discretization, and what follows from those."""
+"""`DiscretePDE`: a lowered problem with its tables, through which a run reaches the kernels."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from gg_mol import checks
 from gg_mol.checks import Array, Indices, Mask
 from gg_mol.compiler.operands import Number
 from gg_mol.description.functions.series import Series, jumps_of, pieces_of
@@ -25,33 +24,21 @@ from gg_mol.description.lowering.symbols import (
     value,
 )
 from gg_mol.description.problem import Problem
-from gg_mol.discretization import assembly
-from gg_mol.discretization.coupled.detector import CoupledDetector
-from gg_mol.discretization.coupled.sweep import Coupled, scalars_at
-from gg_mol.discretization.detector import watches_of
-from gg_mol.discretization.doubts.diffusivities import (
-    blocked_fronts,
-    skipped_peaks,
-)
-from gg_mol.discretization.doubts.narrow_terms import (
-    unresolved_conditions,
-    unresolved_terms,
-)
-from gg_mol.discretization.line import lagged
-from gg_mol.discretization.line.detector import LineDetector
-from gg_mol.discretization.line.sweep import Line
-from gg_mol.discretization.plane import lagged as lagged_on_grid
-from gg_mol.discretization.plane.detector import PlaneDetector
-from gg_mol.discretization.plane.sweep import Plane
-from gg_mol.discretization.plane.table import packed
+from gg_mol.discretization import lagged
+from gg_mol.discretization.assembly import Discrete
+from gg_mol.discretization.cell import Balance, blocks_of, unknowns
+from gg_mol.discretization.coupled import CoupledEquations, scalars_at
+from gg_mol.discretization.detector import KernelDetector, watches_of
+from gg_mol.discretization.doubts.diffusivities import blocked_fronts, skipped_peaks
+from gg_mol.discretization.doubts.narrow_terms import unresolved_conditions, unresolved_terms
+from gg_mol.discretization.matrices import ordering_for
 from gg_mol.discretization.sampling import Samples
-from gg_mol.discretization.table import Entries, PackedTable, Pieces, Spline, Table
+from gg_mol.discretization.sweep import LocalEquations
+from gg_mol.discretization.tables import AxisTable, Entries, PackedTable, Spline
 from gg_mol.discretization.tabulation import tabulate
-from gg_mol.errors import InputError
 from gg_mol.expressions.switches import Features, features_of
 from gg_mol.expressions.trees import Tree, names_of
-from gg_mol.linear.orderings.segments import Segments, widest
-from gg_mol.linear.orderings.strips import Strips
+from gg_mol.linear.orderings.ordering import widest
 from gg_mol.systems.memory import check_memory
 from gg_mol.systems.meter import Meter, new_counts
 from gg_mol.systems.pde import RESOLUTION, LaggedStep, Margins, Probes, SwitchDetector
@@ -68,8 +55,8 @@ class DiscretePDE:
         self,
         lowered: Lowered,
         problem: Problem,
-        tables: tuple[Table, ...],
-        discrete: Line | Plane | Coupled,
+        tables: tuple[AxisTable, ...],
+        discrete: Discrete,
         y0: Array,
     ) -> None:
         self.lowered, self.problem, self.tables, self.y0 = lowered, problem, tables, y0
@@ -82,23 +69,20 @@ class DiscretePDE:
         if layout.shape[1:]:
             check_memory(layout)
 
-        def numbers() -> tuple[tuple[Table, ...], Line | Plane, Array]:
+        def numbers() -> tuple[tuple[AxisTable, ...], LocalEquations, Array]:
             values, (initial, y0) = lowered.parameter_averages(), lowered.initial_state()
             tables = tabulate(lowered, {**lowered.centres, **values, **initial}, with_ends)
-            if layout.shape[1:]:
-                strips = Strips.of(layout.shape, layout.count, equations.periodic[1])
-                series = tuple(map(Pieces.of, tables[0].series.values()))
-                return tables, Plane(equations, strips, packed(tables, strips), series), y0
-            segments = Segments.of(layout.cells, layout.count)
-            cells = lowered.reused("cells", (segments,), segments.cells)
-            return tables, Line(equations, segments, PackedTable.of(tables[0], segments, cells)), y0
+            ordering = ordering_for(equations, layout.shape)
+            return tables, LocalEquations(equations, ordering, PackedTable.of(tables, ordering)), y0
 
         inputs = lowered.profiles, widest(), with_ends
         tables, local, y0 = lowered.reused("numbers", inputs, numbers)
-        return cls(lowered, problem, tables, Coupled.of(local) if equations.scalars else local, y0)
+        return cls(
+            lowered, problem, tables, CoupledEquations.of(local) if equations.scalars else local, y0
+        )
 
     def with_equations(self, equations: Equations) -> DiscretePDE:
-        """Return it with other equations in the same symbols."""
+        """Return the PDE with other equations in the same symbols."""
         discrete = self.discrete.with_equations(equations)
         return DiscretePDE(self.lowered, self.problem, self.tables, discrete, self.y0)
 
@@ -111,7 +95,7 @@ class DiscretePDE:
     def completed(self, times: Array, states: Array) -> Array:
         """Return some states, each followed by its reductions, as `Samples` needs them."""
         layout, whole = self.lowered.layout, self.lowered.structure.equations
-        if not (whole.reductions and isinstance(self.discrete, Coupled)):
+        if not (whole.reductions and isinstance(self.discrete, CoupledEquations)):
             return states
         discrete = self.discrete.with_equations(whole)
         scalars = np.empty((len(times), len(whole.scalars)))
@@ -145,8 +129,8 @@ class DiscretePDE:
         if (equations := self.equations).is_autonomous:
             return Features()
         terms, layout = self.terms(), self.lowered.layout
-        sloped = slopes_in(tree for tree, _ in terms)
-        typical: dict[str, float] = {slope(f, axis): 0.0 for f in sloped for axis in (0, 1)}
+        sloped, axes = slopes_in(tree for tree, _ in terms), range(len(self.tables))
+        typical: dict[str, float] = {slope(f, axis): 0.0 for f in sloped for axis in axes}
         for field, mean in enumerate(layout.by_field(self.y0).mean(axis=1)):
             typical |= {value(field): mean, flux(field): 0.0}
         start = self.completed(np.array(self.lowered.t_span[:1]), self.y0[None])
@@ -171,9 +155,9 @@ class DiscretePDE:
         numbers = {name: chosen(v) if np.ndim(v) else v for name, v in samples.in_cells().items()}
         by_field = [*map(chosen, samples.state)]
         with np.errstate(all="ignore"):
-            rates = assembly.rates_in_cell(self.equations, numbers, assembly.unknowns(by_field), {})
+            rates = Balance(numbers, unknowns(by_field, ()), {}).rates(self.equations)
         slopes = np.zeros((*by_field[0].shape, layout.groups, layout.groups))
-        for (f, g), entry in assembly.blocks_of(list(rates))[0].entries.items():
+        for (f, g), entry in blocks_of(rates, layout.count)[()].entries.items():
             slopes[..., f, g] = 0 if f in self.equations.algebraic else entry
         return np.where(np.isfinite(slopes), slopes, 0)
 
@@ -191,14 +175,7 @@ class DiscretePDE:
         return [symbol.number for symbol in unknowns_in(terms)]
 
     def switch_detector(self, system: System, margins: Margins) -> SwitchDetector:
-        def of_cells(local: Line | Plane) -> LineDetector | PlaneDetector:
-            if isinstance(local, Plane):
-                return PlaneDetector(local, Meter.of(system), margins)
-            return LineDetector(local, Meter.of(system), margins)
-
-        if isinstance(self.discrete, Coupled):
-            return CoupledDetector(self.discrete, of_cells(self.discrete.local))
-        return of_cells(self.discrete)
+        return KernelDetector(self.discrete, Meter.of(system), margins)
 
     def first_pole(self, system: System, t: float, y: Array, y_new: Array) -> float:
         if not any(one.watch.poles for one in watches_of(self.equations)):
@@ -236,33 +213,16 @@ class DiscretePDE:
     def lagged_step(
         self, system: System, copy_ends: bool, linear_solver: object
     ) -> tuple[LaggedStep, Callable[[float, Array], bool] | None]:
-        if isinstance(self.discrete, Plane):
-            if copy_ends:
-                raise InputError(
-                    "copy_ends is the paper's boundary condition in 1-D, so it needs a Mesh"
-                )
-            finish = lagged_on_grid.Finish(self.discrete, system)
-            return finish.step, finish
-        solver = "thomas" if linear_solver is None else linear_solver
-        solver = checks.word(solver, ("thomas", "cholmod"), "linear_solver")
-        discrete, meter = cast(Line, self.discrete), Meter.of(system)
-        if copy_ends:
-            discrete = lagged.without_end_faces(discrete, self.tables[0], self.lowered)
-        if solver == "thomas":
-            return lagged.SolvingStep.of(discrete, meter, copy_ends), None
-        step = lagged.AssemblingStep.of(discrete, meter, copy_ends)
-        return step, step.by_cholmod(self.lowered)
+        local = cast(LocalEquations, self.discrete)
+        return lagged.lagged_step(
+            local, self.lowered, self.tables, system, copy_ends, linear_solver
+        )
 
     def lagged_matrix(self, t: float, y: Array) -> tuple[sparse.csr_array, Mask]:
-        meter = Meter(0.0, self.lowered.t_span, new_counts())
-        layout, diffusing = self.lowered.layout, [one.field for one in self.equations.transports]
-        if isinstance(self.discrete, Plane):
-            matrix = lagged_on_grid.matrix_at(self.discrete, meter, t, y).tocsr()
-        else:
-            matrix = lagged.AssemblingStep.of(cast(Line, self.discrete), meter, False).matrix(
-                layout, t, y
-            )
-        return matrix, np.tile(np.isin(range(layout.count), diffusing), layout.cells)
+        layout, meter = self.lowered.layout, Meter(0.0, self.lowered.t_span, new_counts())
+        step = lagged.LaggedAssembly.new(cast(LocalEquations, self.discrete), meter)
+        is_lagged = np.isin(range(layout.count), lagged.diffusing_fields(self.equations))
+        return step.jacobian_at(t, y).tocsr(), np.tile(is_lagged, layout.cells)
 
 
 def _flat(tree: Tree, known: Entries) -> Entries:

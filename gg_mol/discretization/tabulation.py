@@ -1,4 +1,4 @@
-"""Working out the `Table` of each axis of a lowered problem, and refusing senseless numbers."""
+"""Working out the `AxisTable` of each axis of a lowered problem, and refusing invalid numbers."""
 
 from __future__ import annotations
 
@@ -21,10 +21,10 @@ from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.lowering.symbols import Quantity, Symbol, symbols_in
 from gg_mol.description.schemes import IN_SERIES, MEANS
 from gg_mol.description.terms import Role
+from gg_mol.discretization.boundary_ode import with_traced_values
 from gg_mol.discretization.fluxes import interpolated, layer_name, mean_of
 from gg_mol.discretization.layers import Spans
-from gg_mol.discretization.table import Entries, Spline, Table
-from gg_mol.discretization.tracing import with_traced_values
+from gg_mol.discretization.tables import AxisTable, Entries, Spline
 from gg_mol.errors import InputError, located
 from gg_mol.expressions.parser import SIDES, reduction_in, slope_of
 from gg_mol.expressions.trees import Node, Tree, evaluate, names_of, nodes_of
@@ -35,7 +35,7 @@ _ALLOWED = {
 }
 
 
-def tabulate(lowered: Lowered, values: Entries, with_ends: bool) -> tuple[Table, ...]:
+def tabulate(lowered: Lowered, values: Entries, with_ends: bool) -> tuple[AxisTable, ...]:
     """Return the tables, given the centres and the cell averages; `with_ends`, even closed ones."""
     series: dict[Symbol, Series | Spline] = {
         Symbol(Quantity.SERIES, k): lowered.series[name]
@@ -43,26 +43,26 @@ def tabulate(lowered: Lowered, values: Entries, with_ends: bool) -> tuple[Table,
         if name in lowered.series
     }
     with np.errstate(all="ignore"):
-        cells = _Cells(lowered, values)
-        builders = (_Builder(cells, axis) for axis in axes_of(lowered.mesh))
-        tables = tuple(Table(one.table, one.ends(with_ends), series) for one in builders)
+        cells = _CellEntries(lowered, values)
+        builders = (_TableBuilder(cells, axis) for axis in axes_of(lowered.mesh))
+        tables = tuple(AxisTable(one.table, one.ends(with_ends), series) for one in builders)
         return with_traced_values(lowered, tables) if lowered.structure.traced else tables
 
 
 def _distances(axis: Axis) -> Array:
-    """Return those from each centre to the next, going round."""
+    """Return the distance from each centre to the next, going round."""
     widths = axis.spread(axis.mesh.widths)
     return (widths + axis.following(widths)) / 2
 
 
 def _slope_weights(axis: Axis, is_periodic: bool) -> Entries:
-    """Return those of the differences behind and ahead of a cell. On a boundary, one takes all."""
+    """Weigh the differences behind and ahead of a cell into a slope; one-sided on a boundary."""
     ahead = 0.5 / _distances(axis).ravel()
     ahead[-1] *= is_periodic
     behind = np.roll(ahead, 1)
     if not is_periodic:
         ahead[0], behind[-1] = 2 * ahead[0], 2 * behind[-1]
-    return {"behind": axis.spread(behind), "ahead": axis.spread(ahead)}
+    return {f"behind{axis.number}": axis.spread(behind), f"ahead{axis.number}": axis.spread(ahead)}
 
 
 def _parts(lowered: Lowered, axis: Axis) -> list[Equations]:
@@ -106,8 +106,9 @@ class _Geometry(NamedTuple):
         if any(one.sloped_in_cells for one in parts):
             inside["per_width"] = 1 / widths
         if any(one.sloped_across for one in parts):
-            across = axes_of(lowered.mesh)[1 - axis.number]
-            inside |= _slope_weights(across, equations.periodic[across.number])
+            for other in axes_of(lowered.mesh):
+                if other.number != axis.number:
+                    inside |= _slope_weights(other, equations.periodic[other.number])
         ends: list[Entries] = []
         for side in (0, 1):
             half = mesh.widths[-side] / 2
@@ -116,7 +117,7 @@ class _Geometry(NamedTuple):
         return cls(inside, ends, share, conductance)
 
 
-class _Cells:
+class _CellEntries:
     """The numbers of the cells, which all axes share."""
 
     def __init__(self, lowered: Lowered, values: Entries) -> None:
@@ -186,10 +187,10 @@ class _Cells:
         )
 
 
-class _Builder:
+class _TableBuilder:
     """The table of one axis."""
 
-    def __init__(self, cells: _Cells, axis: Axis) -> None:
+    def __init__(self, cells: _CellEntries, axis: Axis) -> None:
         self.cells, self.axis, self.lowered = cells, axis, cells.lowered
         self.structure, self.fields = cells.structure, cells.lowered.layout.fields
         self.equations = self.structure.equations.along[axis.number]
@@ -241,7 +242,7 @@ class _Builder:
                     spans = np.maximum(self._on_spans(tree, field, is_signed=False), 0)
                     self.diffusivities[field] = spans
                     return plain * self._after_cells(spans)
-                self._note_layers(field)
+                self._add_layers(field)
         if not is_static:  # the kernels supply one that changes
             return plain
         if not np.ndim(in_cells):  # every mean of a constant is that constant
@@ -269,7 +270,7 @@ class _Builder:
 
         return lowered.reused(f"spans {field, self.axis.number, tree}", used, make)
 
-    def _note_layers(self, field: int) -> None:
+    def _add_layers(self, field: int) -> None:
         """Work out the numbers of a layered diffusivity that changes."""
         lowered, values = self.lowered, self.cells.values
         split = self.structure.splits[field, self.axis.number]
@@ -328,7 +329,7 @@ class _Builder:
         return numbers
 
     def _check_robin(self, transport: Transport, side: int, numbers: Entries, ratio: Array) -> None:
-        """Refuse constant coefficients with which the value on the boundary has no sound solution.
+        """Refuse constant coefficients with which the value on the boundary has no stable solution.
 
         `ratio` is that of the diffusivity on the boundary to that across the half cell.
         """

@@ -154,3 +154,11 @@ def test_free_outflow_up_a_field_whose_diffusivity_varies_at_the_end():
     table = gg.studies.space_order(made, [160, 320], norm="max").table
     assert table.order.dropna().tolist() == pytest.approx([2, 2], abs=0.1)
     assert table.error.max() < 1e-3
+
+
+def test_no_pole_is_seen_between_the_last_cell_and_the_first():
+    """A face from the last cell round to the first would have a slope that passes -2."""
+    model, ends = gg.Model({"u": "x"}, {"u": "1/(2 + dx(u))"}), gg.Neumann("0.05 + t")
+    mesh = gg.Mesh.uniform(0, 1, 20)
+    solution = gg.solve(gg.Problem(model, mesh, {"u": "x/20"}, (0, 0.5), boundary=ends))
+    assert solution["u"][-1] == pytest.approx(0.55 * mesh.centres, abs=1e-6)

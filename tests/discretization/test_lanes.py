@@ -41,7 +41,7 @@ def test_the_right_hand_side_equals_one_written_in_numpy(width):
     for cells in counts(width):
         problem = mixed(cells, gg.Neumann(0), gg.Neumann(0)).replace(mean="arithmetic")
         mesh, system = problem.mesh, gg.discretize(problem)
-        assert system.discrete.segments.width == width
+        assert system.discrete.space.width == width
         p, h = problem.parameter_profiles["p"].averages(mesh), mesh.widths
 
         def spread(a, y):
@@ -117,7 +117,7 @@ def test_padding_never_counts(width):
 
 @Kernel
 def newton_step(operator, states, shift, y, out):
-    segments = operator.discrete.segments
+    segments = operator.discrete.space
     segments.pack(y, states[0])
     segments.pack(out, states[1])
     operator.linearize(0.0, states[0], 0.0, None)
@@ -129,7 +129,7 @@ def newton_step(operator, states, shift, y, out):
 
 def block_solution(system, shift, load):
     """Return the solution of (shift I - J) x = load, or None if the solver says that it can't."""
-    out, states = load - system.rhs(0, system.y0), system.discrete.segments.new(2)
+    out, states = load - system.rhs(0, system.y0), system.discrete.space.new(2)
     solver = newton_step.bound(system.backend().operator(system), states)
     return None if solver(shift, system.y0, out) else out
 
@@ -229,7 +229,7 @@ def test_the_product_with_the_jacobian(width):
 
 @Kernel
 def _times_jacobian(operator, states, y, x, out):
-    segments = operator.discrete.segments
+    segments = operator.discrete.space
     segments.pack(y, states[0])
     segments.pack(x, states[1])
     operator.linearize(0.1, states[0], 0.0, None)

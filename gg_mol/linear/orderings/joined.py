@@ -12,8 +12,8 @@ from gg_mol.compiler.arguments import lasting
 from gg_mol.compiler.memory import Memory
 from gg_mol.compiler.operands import Number
 from gg_mol.compiler.values import as_value
-from gg_mol.linear.orderings.segments import Segments, row_of, segments_of
-from gg_mol.linear.orderings.strips import Strips
+from gg_mol.linear.orderings.ordering import Ordering, row_of
+from gg_mol.linear.orderings.segments import Segments, segments_of
 
 if TYPE_CHECKING:
     from gg_mol.systems.operators import Space, State, States
@@ -24,7 +24,7 @@ LUMPED = cast(int, "lumped")  # the row, which is known while the code is traced
 
 
 class JoinedState(NamedTuple):
-    """A `State` in two parts."""
+    """A `State` of the cells, and one of the lumped unknowns."""
 
     cells: State
     lumped: State
@@ -40,7 +40,7 @@ class JoinedState(NamedTuple):
 
 
 class JoinedStates(NamedTuple):
-    """`States` in two parts."""
+    """`States` of the cells, and as many of the lumped unknowns."""
 
     cells: States
     lumped: States
@@ -67,7 +67,7 @@ def lumped_in(state: State) -> list[Number]:
     return [as_value(vector).lane(0) for vector in row_of(state, LUMPED)]
 
 
-def joined(cells: Segments | Strips, lumped: int) -> Space:
+def joined(cells: Ordering, lumped: int) -> Space:
     """Return the space of some cells and of so many lumped unknowns."""
     return Joined(cells, segments_of(1, lumped, 1)) if lumped else cells
 
@@ -78,9 +78,9 @@ def _parts(state: State | States) -> JoinedState:
 
 @lasting
 class Joined(NamedTuple):
-    """A `Space` in two parts."""
+    """The `Space` of the cells and the lumped unknowns together."""
 
-    cells: Segments | Strips
+    cells: Ordering
     lumped: Segments
 
     @property

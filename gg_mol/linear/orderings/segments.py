@@ -1,57 +1,51 @@
-"""The mesh cut into segments, one for each lane of a vector.
+"""The `Ordering` of one axis: the mesh is cut into segments, one for each lane of a vector.
 
-A state is stored as (row, field, lane). A row holds one cell of every segment, so the cell to
-the right is in the next row, or after the last row in the first of the next lane. Where the lanes
-do not divide the cells, the later segments are short: their row 0 is padding, and what is
-computed there reaches no other row.
+A row holds one cell of every segment, so the cell to the right is in the next row, or after the
+last row in the first of the next lane. Where the lanes do not divide the cells, the later segments
+are short: their row 0 is padding, and what is computed there reaches no other row.
 """
 
 from __future__ import annotations
 
 import functools
-import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from gg_mol import checks
 from gg_mol.checks import Array, Indices
 from gg_mol.compiler.arguments import Unrolled, lasting
 from gg_mol.compiler.flow import Variable, loop, when, whole
 from gg_mol.compiler.kernels import Kernel
-from gg_mol.compiler.machine import host_width
-from gg_mol.compiler.memory import Memory, Repeated, Row, Vectors
+from gg_mol.compiler.memory import Memory, Row, Vectors
 from gg_mol.compiler.operands import Number, Truth, mapped, where
-from gg_mol.compiler.values import across, lane_numbers, rolled, transposed
+from gg_mol.compiler.values import lane_numbers, transposed
+from gg_mol.linear.orderings.ordering import Offset, Ordering, Place, widest, wrapped
+from gg_mol.linear.orderings.ordering import from_lane as from_lane  # FORWARD
+from gg_mol.linear.orderings.ordering import row_of as row_of  # FORWARD
 
 if TYPE_CHECKING:
-    from gg_mol.systems.operators import State, States
+    from gg_mol.systems.operators import State
 
 T = TypeVar("T")
 Lane = TypeVar("Lane", int, Indices)
 
-_WIDTHS = ("1", "2", "4", "8", "16")
+FIRST_CELLS = cast(Place, ("first",))  # of each segment, which lie in row 0 or row 1
 
 
-@lasting
-class Segments(NamedTuple):
-    """A `Space` of states in lanes.
-
-    Attributes
-    ----------
-    fields, width, rows : int
-    full : int
-        How many segments, from the left, have a cell in row 0.
-    size : int
-        The number of unknowns.
-    """
-
+class _SegmentSizes(NamedTuple):
     fields: Unrolled
     width: Unrolled
     rows: int
-    full: int
-    size: int
+    full: int  # how many segments, from the left, have a cell in row 0
+    size: int  # the number of unknowns
+
+
+@lasting
+class Segments(_SegmentSizes, Ordering):
+    """The cells of a mesh. A place is ``(row,)``."""
+
+    __slots__ = ()
 
     @classmethod
     def of(cls, cells: int, fields: int) -> Segments:
@@ -62,9 +56,15 @@ class Segments(NamedTuple):
         return segments_of(cells, fields, width)
 
     def new(self, count: int) -> Vectors:
-        """Return room for some states."""
         spare = 1 - self.rows % 2  # an odd stride keeps the states out of each other's cache sets
         return Vectors.empty(count, self.rows, self.fields, self.width, spare_rows=spare)
+
+    def lay_out(self, arrays: Sequence[Array], shared: dict[int, Vectors]) -> Vectors:
+        """Store the arrays as the fields of a state."""
+        stored, cells = Vectors.empty(self.rows, len(arrays), self.width), self.cells()
+        for item, values in enumerate(arrays):
+            stored[:, item] = values[cells]
+        return stored
 
     def cells(self) -> Indices:
         """Return the cell in each row and lane; for padding, the cell before."""
@@ -86,100 +86,86 @@ class Segments(NamedTuple):
 
     @property
     def cell_count(self) -> int:
-        """The number of cells."""
         return self.last * self.width + self.full
 
-    def first(self, state: State, by: int = 0) -> Row:
-        """Read the first cell of each segment, or one `beside` that."""
-        return self._if_short(
-            *(self.beside(state, row, by) for row in (np.minimum(1, self.last), 0))
-        )
-
-    def beside(self, state: State, row: int, by: int) -> Row:
-        """Read the cells before (-1) or after (1) those of a row, going round; or its own (0)."""
-        if by == 0:
-            return row_of(state, row)
-        inner = row_of(state, np.minimum(np.maximum(row + by, 0), self.last))
-        if by > 0:
-            return where(row < self.last, inner, from_lane(1, self.first(state)))
-        is_first = lane_numbers(self.width) >= where(
-            row > 0, where(row > 1, self.width, self.full), 0
-        )
-        return where(is_first, from_lane(-1, row_of(state, self.last)), inner)
-
-    def has_cell(self, row: int) -> Truth:
-        """Say which lanes of a row are no padding."""
-        return lane_numbers(self.width) < where(row > 0, self.width, self.full)
-
-    def cell_at(self, row: int, by: int) -> Number:
-        """Return the numbers of the cells that lie so far after those of a row, going round."""
-        return wrapped(self._start(cast(int, lane_numbers(self.width))) + row + by, self.cell_count)
-
-    def in_lane(self, lane: int, there: T, elsewhere: T) -> T:
-        """Choose `there` in one lane; -1 is the last."""
-        is_there = lane_numbers(self.width) == lane % self.width
-        return mapped(functools.partial(where, is_there), there, elsewhere)
-
-    def _if_short(self, short: T, full: T) -> T:
-        return mapped(functools.partial(where, lane_numbers(self.width) >= self.full), short, full)
-
-    def down(self, *carried: Variable) -> Iterator[int]:
+    def places(self, *carried: Variable) -> Iterator[Place]:
         """Loop over the rows. Each segment starts with the initial values of `carried`."""
+
+        def leave_padding() -> None:
+            for variable in carried:
+                variable.value = self._if_short(variable.initial, variable.value)
+
         for row in loop(self.rows):
             if carried and self.width > 1:
-                when(row == 1)(functools.partial(self._leave_padding, carried))
-            yield row
+                when(row == 1)(leave_padding)
+            yield (row,)
+
+    def _without_padding(self, place: Place, values: Number, neutral: Number) -> Number:
+        return values  # `places` discards what a carried variable has taken from the padding
 
     def up(self) -> Iterator[int]:
         """Loop over the rows from the last."""
         return (self.last - turn for turn in loop(self.rows))
 
-    def _leave_padding(self, carried: tuple[Variable, ...]) -> None:
-        for variable in carried:
-            variable.value = self._if_short(variable.initial, variable.value)
+    def along(self, axis: int, side: int | None) -> Iterator[tuple[Place, Truth]]:
+        if side is None:
+            yield from ((place, self.has_cell(*place)) for place in self.places())
+        else:
+            yield (side * self.last,), self._is_lane(-side)
 
-    def total(self, term: Callable[[int], Number]) -> float:
-        """Return the sum over all unknowns of ``term(row)``."""
-        running = Variable[Number](0.0, self.width)
-        for row in self.down(running):
-            running.value += sum(cast(Row, term(row)))
-        return across(np.add, running.value)
+    def row(self, *place: int) -> int:
+        return place[0]
 
-    def greatest(self, term: Callable[[int], Number]) -> float:
-        """Return the greatest ``term(row)`` of any unknown."""
-        running = Variable[Number](-np.inf, self.width)
-        for row in self.down(running):
-            running.value = functools.reduce(np.maximum, cast(Row, term(row)), running.value)
-        return across(np.maximum, running.value)
+    def first(self, state: State, by: int = 0) -> Row:
+        """Read the first cell of each segment, or the one before (-1) or after (1) that."""
+        if by < 0:
+            return from_lane(-1, row_of(state, self.last))
+        rows = (row and np.minimum(row, self.last) for row in (by + 1, by))
+        return self._if_short(*(row_of(state, row) for row in rows))
 
-    def largest(self, state: State) -> State:
-        """Return a state in which each unknown has the largest size of its field."""
-        running: Variable = Variable(Row([0.0] * self.fields), self.width)
-        for row in self.down(running):
-            running.value = np.maximum(running.value, np.abs(state[row]))
-        return Repeated([Row(across(np.maximum, size) for size in running.value)])
+    def neighbours(self, state: State, place: Place, offset: Offset) -> Row:
+        (row,), (by,) = place, offset
+        if place is FIRST_CELLS:
+            return self.first(state, by)
+        if by == 0:
+            return row_of(state, row)
+        inner = row_of(state, np.minimum(np.maximum(row + by, 0), self.last))
+        if by > 0:
+            return where(row < self.last, inner, from_lane(1, self.first(state)))
+        first_lane_to_begin = where(row > 0, where(row > 1, self.width, self.full), 0)
+        return where(lane_numbers(self.width) >= first_lane_to_begin, self.first(state, -1), inner)
 
-    def extremes(self, state: State) -> Iterator[tuple[int, float, float]]:
-        """Loop over the fields, with the least and the greatest value of each. None may be NaN."""
-        numbers = cast(Memory, state)
-        for field in loop(self.fields):
-            low, high = (Variable[Number](sign * np.inf, self.width) for sign in (1, -1))
-            for row in self.down(low, high):
-                value = numbers.read(row * self.fields + field)
-                low.value, high.value = _lesser(low.value, value), _greater(high.value, value)
-            yield field, across(_lesser, low.value), across(_greater, high.value)
+    def coefficients(self, stored: State, place: Place, offset: Offset) -> Row:
+        return self.neighbours(stored, place, offset)
 
-    def sums(self, states: States, count: int, row: int, *sums: tuple[Number, Array]) -> list[Row]:
-        """For each (start, weights), add the first `count` states, weighted, to the start."""
-        return weighted_sums(self.fields, self.width, states, count, row, sums)
+    def cell_at(self, place: Place, offset: Offset) -> Number:
+        starts = self._start(cast(int, lane_numbers(self.width)))
+        return wrapped(starts + place[0] + offset[0], self.cell_count)
 
-    def repeated(self, by_field: Array) -> State:
-        """Return a state in which each field has its number from an array."""
-        return Repeated([Row(by_field[field] for field in range(self.fields))])
+    def has_cell(self, index: int) -> Truth:
+        return lane_numbers(self.width) < where(index > 0, self.width, self.full)
+
+    def on_boundary(self, place: Place, axis: int, side: int) -> tuple[Truth, Truth]:
+        is_outer_row = place[0] == side * self.last
+        return is_outer_row, is_outer_row & self._is_lane(-side)
+
+    def boundary_lanes(self, side: int, values: T) -> T:
+        """Keep the one lane that touches the boundary, as single numbers."""
+        lane = side * (self.width - 1)
+        return mapped(lambda one: one.lane(lane) if getattr(one, "width", 0) else one, values)
+
+    def in_lane(self, lane: int, there: T, elsewhere: T) -> T:
+        """Choose `there` in one lane; -1 is the last."""
+        return mapped(functools.partial(where, self._is_lane(lane)), there, elsewhere)
+
+    def _is_lane(self, lane: int) -> Truth:
+        return lane_numbers(self.width) == lane % self.width
+
+    def _if_short(self, short: T, full: T) -> T:
+        return mapped(functools.partial(where, lane_numbers(self.width) >= self.full), short, full)
 
     @Kernel
     def pack(self, y: Array, state: State) -> None:
-        """Copy a state that is ordered cell by cell into lanes."""
         vectors, starts = cast(Memory, state), self._starts(y)
         for item in loop(self.rows * self.fields):
             for lane, start in enumerate(starts):
@@ -206,56 +192,9 @@ class Segments(NamedTuple):
         ]
 
 
-def widest() -> int:
-    """Return the most lanes to use: those of the host's vectors, or ``GG_MOL_LANES``."""
-    asked = os.environ.get("GG_MOL_LANES")
-    return int(checks.choice(asked, _WIDTHS, "GG_MOL_LANES")) if asked else host_width()
-
-
 @functools.lru_cache(maxsize=64)
 def segments_of(cells: int, fields: int, width: int) -> Segments:
-    """Return the space of so many cells and fields, in vectors of this width."""
+    """Return the ordering of so many cells and fields, in vectors of this width."""
     rows = -(-cells // width)
     full = cells - (rows - 1) * width
     return Segments(Unrolled(fields), Unrolled(width), rows, full, cells * fields)
-
-
-def weighted_sums(
-    fields: int,
-    width: int,
-    states: States,
-    count: int,
-    row: int,
-    sums: Sequence[tuple[Number, Array]],
-) -> list[Row]:
-    """Do `Space.sums` for states in lanes."""
-    zeros = Row([0.0] * fields)
-    running = Variable([s if isinstance(s, Row) else zeros for s, _ in sums], width)
-    for index in loop(count):
-        term, pairs = states[index][row], zip(running.value, sums, strict=True)
-        running.value = [so_far + weights[index] * term for so_far, (_, weights) in pairs]
-    return running.value
-
-
-def wrapped(place: Number, count: int) -> Number:
-    """Bring a place that is a little outside 0 to `count` back in, going round."""
-    place = place + count * np.where(place < 0, 1, np.where(place >= count, -1, 0))
-    return np.clip(place, 0, count - 1)
-
-
-def _lesser(a: Number, b: Number) -> Number:
-    return np.where(a < b, a, b)  # one instruction, unlike NumPy's rule for NaN
-
-
-def _greater(a: Number, b: Number) -> Number:
-    return np.where(a > b, a, b)
-
-
-def row_of(state: State, row: int) -> Row:
-    """Read a row of a state in lanes."""
-    return cast(Row, state[row])
-
-
-def from_lane(distance: int, thing: T) -> T:
-    """Give each lane the numbers of the lane `distance` further on, going round at the ends."""
-    return mapped(functools.partial(rolled, by=distance), thing)

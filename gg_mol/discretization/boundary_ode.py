@@ -1,4 +1,4 @@
-"""The boundary value of a field without transport, where the other fields' values decide it.
+"""The boundary value of a field without transport, as the solution of an ODE in time.
 
 In a wave equation, u_t = v and v_t = u_xx, a given v at the boundary acts only through u there,
 which is its integral over time. That is worked out once, and then serves as a given value of u.
@@ -21,7 +21,7 @@ from gg_mol.description.lowering.equations import Condition
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.lowering.symbols import TIME, value
 from gg_mol.discretization import fluxes
-from gg_mol.discretization.table import Entries, Spline, Table
+from gg_mol.discretization.tables import AxisTable, Entries, Spline
 from gg_mol.errors import InputError
 from gg_mol.expressions.parser import SIDES
 from gg_mol.expressions.switches import features_of
@@ -33,28 +33,32 @@ _AGREEMENT = 1e-6
 _CHECKED_FACES = 4  # of a side
 
 
-def with_traced_values(lowered: Lowered, tables: tuple[Table, ...]) -> tuple[Table, ...]:
+def with_traced_values(lowered: Lowered, tables: tuple[AxisTable, ...]) -> tuple[AxisTable, ...]:
     """Return tables with the series of `Structure.traced`; refuse values that contradict them."""
     series, shape = dict(tables[0].series), lowered.layout.shape
     for (field, axis, side), (drivers, symbol) in lowered.structure.traced.items():
-        end = functools.partial(_End, lowered, tables[axis], field, axis, side, drivers)
+        ode = functools.partial(_BoundaryODE, lowered, tables[axis], field, axis, side, drivers)
         if not symbol:
             faces = math.prod(shape) // shape[axis]
             for face in np.unique(np.linspace(0, faces - 1, _CHECKED_FACES).astype(int)):
-                end(face).check_given()
+                ode(face).check_given()
         elif len(shape) == 1:
-            series[symbol] = end().integrated(end().first_value())
+            series[symbol] = ode().integrated(ode().first_value())
         else:
-            raise InputError(f"{end().said}. On a Grid, give the value of that field there instead")
+            raise InputError(
+                f"{ode().message}. On a Grid, give the value of that field there instead"
+            )
     series = dict(sorted(series.items(), key=lambda item: item[0].number))
     return tuple(table._replace(series=series) for table in tables)
 
 
-class _End:
+class _BoundaryODE:
+    """The reaction of a field on one boundary face, where the `drivers` have given values."""
+
     def __init__(
         self,
         lowered: Lowered,
-        table: Table,
+        table: AxisTable,
         field: int,
         axis: int,
         side: int,
@@ -88,14 +92,14 @@ class _End:
         return gain * factor + 0 * y
 
     def first_value(self) -> float:
-        """Return that of the initial condition; cell values, as on resuming, are extrapolated."""
+        """Return the initial value. Cell values, as on resuming, are extrapolated."""
         mesh, name = self.axis.mesh, self.lowered.layout.fields[self.field]
         profile, inward = self.lowered.initial[name], 1 - 2 * self.side
         widths = mesh.widths[::inward][:3]
         if not isinstance(profile, CellValues):
             return float(profile(mesh.edges[-self.side] + inward * 1e-12 * widths[0]))
-        reaches, totals = (np.cumsum([0, *widths * y]) for y in (1, profile.values[::inward][:3]))
-        return float(Polynomial.fit(reaches, totals, len(widths)).deriv()(0))
+        edges, totals = (np.cumsum([0, *widths * y]) for y in (1, profile.values[::inward][:3]))
+        return float(Polynomial.fit(edges, totals, len(widths)).deriv()(0))
 
     def _breakpoints(self) -> Array:
         span = self.lowered.t_span
@@ -114,15 +118,15 @@ class _End:
         typical = self.rate(t := np.linspace(*self.lowered.t_span, 257), np.full(len(t), start))
         atol = _RTOL * (abs(start) + 1e-3 * span * np.nan_to_num(np.abs(typical)).max()) + 1e-300
         for first, last in itertools.pairwise(self._breakpoints()):
-            hair = min(16 * np.spacing(max(abs(first), abs(last))), (last - first) / 2)
+            margin = min(16 * np.spacing(max(abs(first), abs(last))), (last - first) / 2)
 
             def rate(since: Array, y: Array) -> Array:  # on this side of each switch
-                return self.rate(np.clip(first + since, first + hair, last - hair), y)
+                return self.rate(np.clip(first + since, first + margin, last - margin), y)
 
             options = {"rtol": _RTOL, "atol": atol, "max_step": span / _FEWEST_STEPS}
             run = solve_ivp(rate, (0, last - first), [start], "DOP853", None, True, **options)
             if not run.success:
-                raise InputError(f"{self.said}, but that fails at t = {first + run.t[-1]:g}")
+                raise InputError(f"{self.message}, but that fails at t = {first + run.t[-1]:g}")
             count = len(run.t) - 1
             t = np.interp(
                 np.arange(count * _PIECES_A_STEP + 1) / _PIECES_A_STEP, range(count + 1), run.t
@@ -137,21 +141,21 @@ class _End:
     def check_given(self) -> None:
         start = float(self.given(self.field, np.array(self.lowered.t_span[0])))
         t, found = self.integrated(start).rows[:2]
-        misses = np.abs(self.given(self.field, t) - found)
-        if misses.max() > _AGREEMENT * np.abs(found).max() + 1e-14 * self._size:
+        differences = np.abs(self.given(self.field, t) - found)
+        if differences.max() > _AGREEMENT * np.abs(found).max() + 1e-14 * self._size:
             raise InputError(
-                f"{self.said}, and at t = {t[misses.argmax()]:g} that differs by "
-                f"{misses.max():.3g} from its own condition. Give only one of the two"
+                f"{self.message}, and at t = {t[differences.argmax()]:g} that differs by "
+                f"{differences.max():.3g} from its own condition. Give only one of the two"
             )
 
     @property
     def _size(self) -> float:
-        """Of the field, against which a given value such as sin(pi) is round-off."""
+        """The field's scale, against which a given value such as sin(pi) is round-off."""
         cells = self.lowered.initial_state()[0][self.lowered.layout.fields[self.field]]
         return float(np.abs(cells).max() * max(np.ptp(self.lowered.t_span), 1))
 
     @property
-    def said(self) -> str:
+    def message(self) -> str:
         name, driver = (self.lowered.layout.fields[f] for f in (self.field, self.drivers[0]))
         return (
             f"boundary.{driver}.{SIDES[self.axis.number][self.side]}: this value decides {name!r} "

@@ -1,8 +1,9 @@
-"""The pass over a problem with *scalars*: lumped unknowns, and reductions such as integrals.
+"""Problems with *scalars*, which tie all cells together: lumped unknowns, and reductions.
 
-The scalars are worked out first, and the cells then see them as given numbers. The Jacobian is
-that of the cells, with a `Border`: the slopes of the rates by each scalar, and the gradient of each
-reduction. By the chain rule, those of a reduction that uses other scalars go to their columns.
+A reduction is an integral, or a value on a boundary. The scalars are worked out first, and the
+cells then see them as given numbers. The Jacobian is that of the cells, with a `Border`: the slopes
+of the rates by each scalar, and the gradient of each reduction. By the chain rule, the slopes of a
+reduction that uses other scalars go to their columns.
 """
 
 from __future__ import annotations
@@ -24,11 +25,11 @@ from gg_mol.compiler.values import across, as_value
 from gg_mol.description.lowering.equations import Equations
 from gg_mol.description.lowering.reductions import coupling_scalars, dependencies, in_order
 from gg_mol.description.lowering.symbols import Symbol
-from gg_mol.discretization.assembly import Cells, Matrix
+from gg_mol.discretization.cell import Balance
 from gg_mol.discretization.fluxes import Numbers
-from gg_mol.discretization.line.sweep import Line
-from gg_mol.discretization.plane.sweep import Plane
+from gg_mol.discretization.matrices import Matrix
 from gg_mol.discretization.roots import root_of
+from gg_mol.discretization.sweep import LocalEquations
 from gg_mol.linear.orderings.joined import LUMPED, in_cells, joined, lumped_in
 from gg_mol.systems.operators import Space, State, States
 
@@ -41,16 +42,16 @@ Scalars = dict[Symbol, Number]
 
 
 class Border(NamedTuple):
-    """Room for a Jacobian.
+    """The Jacobian of a problem with scalars.
 
     Attributes
     ----------
     local : Matrix
-        That of the cells, with the scalars held fixed.
+        The Jacobian of the cells, with the scalars held fixed.
     columns, corner : States, ndarray
-        The slopes of the cells' rates by each scalar that they feel; and of the lumped rates.
+        The slopes of the cells' rates by each scalar that they use; and of the lumped rates.
     gradients, flat : States, ndarray
-        That of each reduction by the cells; and room to add one up, in the order of the cells.
+        The gradient of each reduction; and workspace to add one up, in the order of the cells.
     """
 
     local: Matrix
@@ -61,15 +62,14 @@ class Border(NamedTuple):
 
 
 @lasting
-class Coupled(NamedTuple):
-    """The `assembly.Discrete` of a problem with scalars, around that of its cells."""
+class CoupledEquations(NamedTuple):
+    """The `local` equations of the cells with their scalars. It has the same methods as those."""
 
-    local: Line | Plane
+    local: LocalEquations
     space: Space
 
     @classmethod
-    def of(cls, local: Line | Plane) -> Coupled:
-        """Return it for the equations that `local` has."""
+    def of(cls, local: LocalEquations) -> CoupledEquations:
         lumped = local.equations.lumped
         return cls(local, joined(local.space, lumped.fields if lumped else 0))
 
@@ -82,14 +82,14 @@ class Coupled(NamedTuple):
         """The number of lumped unknowns."""
         return len(self.equations.scalars) - len(self.equations.reductions)
 
-    def with_equations(self, equations: Equations) -> Coupled:
-        return Coupled(self.local.with_equations(equations), self.space)
+    def with_equations(self, equations: Equations) -> CoupledEquations:
+        return CoupledEquations(self.local.with_equations(equations), self.space)
 
     def new_matrix(self) -> Border:
         return self.new_border(self.local.new_matrix())
 
     def new_border(self, local: Matrix) -> Border:
-        """Return room for the border around some matrix of the cells."""
+        """Allocate the border around some matrix of the cells."""
         equations, space = self.equations, self.local.space
         columns, corner = len(coupling_scalars(equations)), (self.lumped, len(equations.scalars))
         gradients = space.new(len(equations.reductions)), np.empty(space.size)
@@ -100,18 +100,24 @@ class Coupled(NamedTuple):
 
     # The rest is for kernels.
 
-    def cells(self, t: Number, y: State, matrix: Border | None = None) -> Cells:
+    def local_at(self, t: Number, y: State) -> LocalEquations:
+        """Return the equations of the cells, given the scalars of a state."""
+        return self.local.given(self.scalars(t, y))
+
+    def balances(
+        self, t: Number, y: State, matrix: Border | None = None
+    ) -> Iterator[tuple[int, Balance]]:
         scalars = self.scalars(t, y, matrix)
         local = self.local.given(scalars)
-        yield from local.cells(t, in_cells(y), None if matrix is None else matrix.local)
+        yield from local.balances(t, in_cells(y), None if matrix is None else matrix.local)
         if self.lumped:
-            yield LUMPED, local.everywhere(t), [*scalars.values()][: self.lumped], {}
+            yield LUMPED, Balance(local.uniform(t), [*scalars.values()][: self.lumped], {})
 
     def numbers(self, t: Number, lumped: Sequence[Number]) -> Iterator[tuple[int, Numbers]]:
         local = self.local.given(dict(zip(self.equations.scalars, lumped, strict=False)))
         yield from local.numbers(t)
         if self.lumped:
-            yield LUMPED, local.everywhere(t)
+            yield LUMPED, local.uniform(t)
 
     def store(self, matrix: Border, row: int, rates: Sequence[Number]) -> None:
         symbols, slopes = self.equations.scalars, [Dual.of(rate).slopes for rate in rates]
@@ -171,24 +177,25 @@ class Coupled(NamedTuple):
         matrix: Border | None,
         symbol: Symbol,
         known: Scalars,
-        is_rough: bool = False,
+        is_guess: bool = False,
     ) -> Number:
-        """Return a reduction. If it `is_rough`, it ignores transport and boundary conditions."""
+        """Return a reduction. If it `is_guess`, it ignores transport and boundary conditions."""
         equations, space = self.equations.of_reductions[symbol.number], self.local.space
-        local = self.local.with_equations(equations.at_rest if is_rough else equations)
+        local = self.local.with_equations(equations.at_rest if is_guess else equations)
         local = local.given(dict.fromkeys(self.equations.scalars, np.float64(0)) | known)
         keys = dict.fromkeys(key for n in (t, *known.values()) for key in Dual.of(n).slopes)
         sums = {key: Variable[Number](0.0, space.width) for key in (None, *keys)}
         for index in loop(space.size) if matrix else ():
             matrix.flat[index] = 0.0  # type: ignore[union-attr]
         found: dict[Hashable, Number] = {}
-        for share, cell_at in local.shares(
-            self.equations.reductions[symbol.number], t, y, bool(matrix)
-        ):
-            found = {None: Dual.of(share).value, **Dual.of(share).slopes}
+        reduction = self.equations.reductions[symbol.number]
+        for place, term in local.contributions(reduction, t, y, as_unknowns=bool(matrix)):
+            found = {None: Dual.of(term).value, **Dual.of(term).slopes}
             for key, number in found.items():
                 if matrix and isinstance(key, tuple):
-                    _add_at(matrix.flat, cell_at(key[0]) * space.fields + key[1], number)
+                    _add_at(
+                        matrix.flat, space.cell_at(place, key[0]) * space.fields + key[1], number
+                    )
                 else:
                     sums[key].value += number
         slopes = {key: across(np.add, sums[key].value) for key in sums if key in found}
@@ -207,22 +214,23 @@ def _add_at(flat: Array, places: Number, numbers: Number) -> None:
 
 
 @Kernel
-def scalars_at(discrete: Coupled, room: States, t: float, y: Array, out: Array) -> None:
+def scalars_at(
+    discrete: CoupledEquations, workspace: States, t: float, y: Array, out: Array
+) -> None:
     """Put the scalars of a state that is ordered cell by cell in `out`."""
-    discrete.space.pack(y, room[0])
-    for place, number in enumerate(discrete.scalars(t, room[0]).values()):
+    discrete.space.pack(y, workspace[0])
+    for place, number in enumerate(discrete.scalars(t, workspace[0]).values()):
         out[place] = number
 
 
 class BorderedColumns:
-    """Turns a `Border` into a matrix for Python."""
+    """Turns a `Border` into a `Bordered` matrix of SciPy's arrays."""
 
-    def __init__(self, discrete: Coupled) -> None:
+    def __init__(self, discrete: CoupledEquations) -> None:
         self._discrete, self._local = discrete, discrete.local.columns()
-        self._unpack = type(space := discrete.local.space).unpack.bound(space)
+        self._unpack = cast(Kernel, type(space := discrete.local.space).unpack).bound(space)
 
     def filled(self, border: Border) -> Bordered:
-        """Return the Jacobian."""
         return self._joined(self._local.filled(border.local), border)
 
     def ones(self) -> sparse.csc_array:
@@ -238,14 +246,14 @@ class BorderedColumns:
         columns, rows = np.zeros((2, len(equations.scalars), size + lumped))
         columns[:, size:] = border.corner.T if border else 1
         rows[:lumped, size:] = np.eye(lumped)
-        felt, reduced = coupling_scalars(equations), range(lumped, len(rows))
+        coupling, reduced = coupling_scalars(equations), range(lumped, len(rows))
         if border:
-            for k, place in enumerate(felt):
+            for k, place in enumerate(coupling):
                 self._unpack(border.columns[k], columns[place])
             for k, place in enumerate(reduced):
                 self._unpack(border.gradients[k], rows[place])
         else:
-            columns[felt, :size] = rows[reduced, :size] = 1
+            columns[coupling, :size] = rows[reduced, :size] = 1
         starts = np.append(local.indptr, [local.nnz] * lumped).astype(local.indptr.dtype)
         padded = type(local)((local.data, local.indices, starts), (size + lumped,) * 2)
         return Bordered(padded, columns.T, rows, lumped)

@@ -1,0 +1,233 @@
+"""The finite-volume balance of one cell, for any number of axes.
+
+`Cell.balance` takes the flux through each face from `fluxes.Face`, or on a boundary from
+`boundary.BoundaryFace`, and sums them along every axis. It reads the neighbours and the table
+through four abstract methods, so the same code serves three purposes:
+
+- `sweep.KernelCell` reads a row of vectors, for the right-hand side and the Jacobian;
+- `matrices._ProbeCell` reads ones, whose slopes show the pattern of the Jacobian;
+- `sampling._ArrayCell` reads NumPy arrays, for the fluxes of a solution and for checks.
+"""
+
+from __future__ import annotations
+
+import collections
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from gg_mol.compiler.duals import Dual
+from gg_mol.compiler.memory import Row
+from gg_mol.compiler.operands import Number, mapped
+from gg_mol.description.lowering.equations import Equations
+from gg_mol.description.lowering.symbols import Quantity, Symbol, flux, slope, value
+from gg_mol.discretization.boundary import BoundaryFace
+from gg_mol.discretization.fluxes import (
+    CellData,
+    Face,
+    Numbers,
+    interpolated,
+    per_capacity,
+    reaction,
+)
+from gg_mol.linear.blocks import Sparse
+from gg_mol.linear.orderings.ordering import Offset
+
+T = TypeVar("T")
+
+
+class FaceFluxes(NamedTuple):
+    """What a face hands to its two cells: each field's flux, and `values` that reactions need."""
+
+    values: dict[Symbol, Number]
+    fluxes: dict[int, Number]
+
+
+class Balance(NamedTuple):
+    """A cell's numbers with the slopes in it, its fields, and what each gains by transport."""
+
+    numbers: Numbers
+    state: list[Number]
+    gains: dict[int, Number]
+
+    def rates(self, equations: Equations) -> Row:
+        """Return the time derivative of each field."""
+        numbers, state, gains = self
+        return Row(
+            (reaction(equations, f, numbers, state) + gains.get(f, 0))
+            * per_capacity(equations, f, numbers, state)
+            for f in range(len(state))
+        )
+
+    def storages(self, equations: Equations) -> Row:
+        """Return each field's storage, or the field itself if it has none."""
+        return self._replace(gains={}).rates(equations.amounts)
+
+
+def unknowns(state: Sequence[Number], offset: Offset) -> list[Number]:
+    """Return a cell's fields as variables to differentiate by. Each key is (offset, field)."""
+    return [Dual.variable(y, (offset, field)) for field, y in enumerate(state)]
+
+
+def blocks_of(rates: Iterable[Number], fields: int) -> dict[Offset, Sparse]:
+    """Return the slopes of a cell's rates by the cell at each offset. Other offsets are empty."""
+    blocks = collections.defaultdict[Offset, Sparse](lambda: Sparse(fields, {}))
+    for field, rate in enumerate(rates):
+        for key, entry in Dual.of(rate).slopes.items():
+            if isinstance(key, tuple):
+                blocks[key[0]].entries[field, key[1]] = entry
+    return blocks
+
+
+def shifted(offset: Offset, axis: int, by: int) -> Offset:
+    return (*offset[:axis], offset[axis] + by, *offset[axis + 1 :])
+
+
+def uses_faces(equations: Equations) -> bool:
+    """Say whether a cell's balance needs its two faces along the axis of these equations."""
+    return bool(equations.moving) or equations.needs_faces
+
+
+class Cell(ABC):
+    """A cell, and all that its equations can see. Side 0 of an axis is before it, and 1 after it.
+
+    If it is `lagged`, the state enters the diffusivities alone. The fluxes are then dual numbers in
+    the values that diffuse, taken at zero: a load, and a row of a matrix.
+    """
+
+    def __init__(self, equations: Equations, lagged: bool = False) -> None:
+        self.along, self.lagged = equations.along, lagged
+        self.own: Offset = (0,) * len(self.along)
+        self._cache: dict[Hashable, Any] = {}
+
+    @abstractmethod
+    def state(self, offset: Offset) -> list[Number]:
+        """Return the fields of the cell at an offset."""
+
+    @abstractmethod
+    def numbers(self, axis: int, offset: Offset) -> Numbers:
+        """Return t, and the entries of an axis's table for the cell at an offset."""
+
+    @abstractmethod
+    def boundary_numbers(self, axis: int, side: int) -> Numbers:
+        """Return the entries of the boundary in line with the cell."""
+
+    @abstractmethod
+    def if_on_boundary(self, axis: int, side: int, there: Callable[[], T], elsewhere: T) -> T:
+        """Return ``there()`` if the cell touches a boundary, and otherwise `elsewhere`."""
+
+    def _boundary_part(self, side: int, values: T) -> T:
+        """Return as much of some values as the work on a boundary needs."""
+        return values
+
+    def _cached(self, key: Hashable, make: Callable[[], T]) -> T:
+        if key not in self._cache:
+            self._cache[key] = make()
+        return self._cache[key]
+
+    def neighbour(self, axis: int, by: int) -> Offset:
+        return shifted(self.own, axis, by)
+
+    def data(self, axis: int, by: int = 0) -> CellData:
+        """Return the `CellData` of the cell so far along an axis."""
+
+        def make() -> CellData:
+            numbers = self.numbers(axis, self.neighbour(axis, by))
+            return CellData.of(
+                self.along[axis], numbers, lambda k: self.state(self.neighbour(axis, by + k))
+            )
+
+        return self._cached(("data", axis, by), make)
+
+    def _cross_slopes(self, axis: int, by: int) -> dict[str, Number]:
+        """Return the slopes along the other axes, in the cell so far along an axis."""
+        slopes: dict[str, Number] = {}
+        for other in {*range(len(self.along))} - {axis}:
+            for f in self.along[axis].sloped_across:
+                numbers, centre = self.numbers(axis, self.own), self.neighbour(axis, by)
+                before, here, after = (self.state(shifted(centre, other, k))[f] for k in (-1, 0, 1))
+                behind, ahead = numbers[f"behind{other}"], numbers[f"ahead{other}"]
+                backward = np.where(behind > 0, here - before, 0.0)
+                forward = np.where(ahead > 0, after - here, 0.0)
+                slopes[slope(f, other)] = behind * backward + ahead * forward
+        return slopes
+
+    def _cross_slopes_between(self, axis: int, first: int, second: int, share: Number) -> Numbers:
+        """Interpolate the `_cross_slopes` of two cells; with a negative share, extrapolate."""
+        left, right = self._cross_slopes(axis, first), self._cross_slopes(axis, second)
+        return {name: interpolated(left[name], right[name], share) for name in left}
+
+    def face_numbers(self, axis: int, side: int) -> dict[str, Number]:
+        """Return the numbers of a face between cells, with the slopes along the other axes."""
+        numbers = self.numbers(axis, self.neighbour(axis, side - 1))
+        slopes = self._cross_slopes_between(axis, side - 1, side, numbers.get("share", 0))
+        return {**numbers, **slopes}
+
+    def face(self, axis: int, side: int, cells: Sequence[CellData] = ()) -> Face:
+        """Return a face as one between two cells. Their data are read, unless they are given."""
+        left, right = cells or (self.data(axis, side - 1), self.data(axis, side))
+        return Face(self.along[axis], left, right, self.face_numbers(axis, side))
+
+    def boundary_face(self, axis: int, side: int, wanted: Iterable[int] = ()) -> BoundaryFace:
+        """Return a face as one on the boundary, with the values of the `wanted` fields too."""
+        inward = 1 - 2 * side
+        numbers = {**self.numbers(axis, self.own), **self.boundary_numbers(axis, side)}
+        numbers |= self._cross_slopes_between(axis, 0, inward, -numbers["reach"])
+        cells = self.data(axis), self.state(self.neighbour(axis, inward))
+        own, next_state = self._boundary_part(side, cells)
+        return BoundaryFace(self.along[axis], side, numbers, own, next_state, wanted)
+
+    def inner_fluxes(self, axis: int, side: int, cells: Sequence[CellData] = ()) -> FaceFluxes:
+        """Return what crosses a `face`."""
+        face, fluxes = self.face(axis, side, cells), {}
+        for transport in self.along[axis].moving:
+            new = [self._new_value(transport.field, axis, by) for by in (side - 1, side)]
+            fluxes[transport.field] = face.flux(transport, new if self.lagged else ())
+        return FaceFluxes(self._for_reactions(axis, face), fluxes)
+
+    def boundary_fluxes(self, axis: int, side: int) -> FaceFluxes:
+        """Return what crosses a `boundary_face`."""
+        if not self.along[axis].needs_end(side):
+            return FaceFluxes({}, {})
+        face, fluxes = self.boundary_face(axis, side), {}
+        for transport in self.along[axis].open_ends(side):
+            new = self._new_value(transport.field, axis, 0) if self.lagged else None
+            fluxes[transport.field] = face.numbers["area"] * face.flux(transport, new)
+        return FaceFluxes(self._for_reactions(axis, face), fluxes)
+
+    def _new_value(self, field: int, axis: int, by: int) -> Dual:
+        """Return what diffuses in a lagged step."""
+        return Dual.variable(0, (self.neighbour(axis, by), field))
+
+    def _for_reactions(self, axis: int, face: Face | BoundaryFace) -> dict[Symbol, Number]:
+        equations = self.along[axis]
+        values = {value(f): face.state[f] for f in equations.sloped_in_cells}
+        return values | {flux(f): face.numbers[flux(f)] for f in equations.fluxed_in_cells}
+
+    def fluxes(self, axis: int, side: int) -> FaceFluxes:
+        """Return what crosses a face, whether it lies on a boundary or not."""
+        inner = self.inner_fluxes(axis, side)
+        if self.along[axis].is_periodic:
+            return inner
+        return self.if_on_boundary(axis, side, lambda: self.boundary_fluxes(axis, side), inner)
+
+    def balance(self) -> Balance:
+        """Sum what enters through all faces."""
+        numbers, gains = dict(self.numbers(0, self.own)), dict[int, Number]()
+        for axis in (equations.axis for equations in self.along if uses_faces(equations)):
+            before, after = self.fluxes(axis, 0), self.fluxes(axis, 1)
+            table = self.numbers(axis, self.own)
+            for symbol, last in after.values.items():
+                first = before.values[symbol]
+                if symbol.quantity is Quantity.FLUX:
+                    numbers[symbol] = (first + last) / 2
+                else:
+                    numbers[slope(symbol.number, axis)] = (last - first) * table["per_width"]
+            net = {
+                f: (before.fluxes[f] - out) * table["per_volume"] for f, out in after.fluxes.items()
+            }
+            gains = mapped(operator.add, gains, net) if gains else net
+        return Balance(numbers, self.state(self.own), gains)

@@ -1,1 +1,0 @@
-"""Lumped unknowns, integrals and boundary values, which tie all the cells together."""

@@ -1,1 +1,0 @@
-"""The kernels of one dimension, on `linear.segments`."""

@@ -1,1 +1,0 @@
-"""The kernels of two dimensions, on `linear.strips`."""
