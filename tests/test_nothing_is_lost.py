@@ -154,7 +154,7 @@ gg.solve(problem(20)).save("kept.nc")
 
 
 def test_saves_of_one_file_at_once_leave_it_whole(tmp_path):
-    from gg_mol.storage.atomic import write_atomically
+    from gg_mol.storage.files import write_atomically
 
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(lambda k: write_atomically(tmp_path / "a", bytes([k]) * 9999), range(200)))

@@ -40,7 +40,7 @@ from gg_mol.description.terms import KINDS, terms_by_kind
 from gg_mol.errors import InputError, located
 from gg_mol.expressions.parser import COORDINATES, SIDES
 from gg_mol.expressions.text import constant
-from gg_mol.storage.tables.columns import from_table
+from gg_mol.storage.measured_tables import from_table
 
 CASE_FORMAT = 3
 
@@ -59,7 +59,12 @@ _SHAPES: Data = {
     "point": profiles.Point,
     "series": Series,
 }
-_ENDS: dict[str, type] = {"dirichlet": Dirichlet, "neumann": Neumann, "robin": Robin, "flux": Flux}
+_CONDITIONS: dict[str, type] = {
+    "dirichlet": Dirichlet,
+    "neumann": Neumann,
+    "robin": Robin,
+    "flux": Flux,
+}
 _MODELS = ("gatenby_gawlinski", "fisher_kpp", "porous_medium", "brusselator")
 _KEYS = (
     *("format", "name", "description", "t_span", "model", "parameters", "mesh", "initial"),
@@ -87,12 +92,11 @@ def problem_from(data: Data, folder: Path = Path(), name: str = "") -> Problem:
     parameters, initial = (_profiles(data, key, folder) for key in ("parameters", "initial"))
     model = _model(data["model"], parameters)
     with located("mesh"):
-        mesh = _domain(
-            numbers_in(checks.mapping(data["mesh"], "mesh")), {**model.parameters, **initial}
-        )
+        table = numbers_in(checks.mapping(data["mesh"], "mesh"))
+        mesh = domain_from(table, {**model.parameters, **initial})
     if not isinstance(boundary := data.get("boundary"), str):
         boundary = {
-            field: _ends(ends, f"boundary.{field}", folder, mesh)
+            field: _conditions(ends, f"boundary.{field}", folder, mesh)
             for field, ends in checks.mapping(boundary, "boundary").items()
         }
     options = checks.mapping(data.get("solve"), "solve")
@@ -103,7 +107,7 @@ def problem_from(data: Data, folder: Path = Path(), name: str = "") -> Problem:
         t_span = numbers_in(data["t_span"])
     mean = data.get("mean", DEFAULT_MEAN)
     if "mean" in data and version < 3:
-        mean = _former_means(mean, mesh)
+        mean = upgraded_means(mean, mesh)
     return Problem(
         model,
         mesh,
@@ -133,7 +137,7 @@ def _refuse_misplaced(data: Mapping[str, object], key: str, above: str = "") -> 
 
 
 def numbers_in(value: Any) -> Any:
-    """Work out the constant expressions in a value. Other text is left for its taker to judge."""
+    """Evaluate the constant expressions in a value, and leave other text as it is."""
     if isinstance(value, Mapping):
         return {key: item if key in _TEXTS else numbers_in(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -143,7 +147,7 @@ def numbers_in(value: Any) -> Any:
     return value
 
 
-def _call(function: Callable[..., Any], arguments: Data) -> Any:
+def _call_with_keys(function: Callable[..., Any], arguments: Data) -> Any:
     """Call with a table's keys as arguments, naming any that is unknown or missing."""
     known = inspect.signature(function).parameters
     for key in arguments:
@@ -158,7 +162,7 @@ def _of_kind(table: Data, kinds: Data) -> Any:
     arguments = dict(table)
     if "kind" not in arguments:
         raise InputError(f"the key 'kind' is missing; it is one of {', '.join(kinds)}")
-    return _call(kinds[checks.word(arguments.pop("kind"), kinds, "kind")], arguments)
+    return _call_with_keys(kinds[checks.word(arguments.pop("kind"), kinds, "kind")], arguments)
 
 
 def profile_from(value: Any, folder: Path = Path()) -> Any:
@@ -193,21 +197,21 @@ def _model(given: object, parameters: Data) -> Model:
     return Model(**parts, parameters=parameters, bounds=bounds)
 
 
-def _domain(table: Data, named: Data) -> Domain:
+def domain_from(table: Data, named: Data) -> Domain:
     if table.keys().isdisjoint(COORDINATES):
         return _mesh(table, named)
     checks.mapping(table, "the mesh of a grid", (*COORDINATES, "periodic"))
     for name in table.keys() & COORDINATES:
         with located(name):
             table[name] = _mesh(checks.mapping(table[name], "an axis"), named, name)
-    return _call(Grid, table)
+    return _call_with_keys(Grid, table)
 
 
 def _mesh(table: Data, named: Data, along: str = "x") -> Mesh:
     known = ("start", "stop", "cells", "geometry", "ratio", "fit", "edges", "pinned")
     checks.mapping(table, "mesh", known)
     if "edges" in table:
-        return _call(Mesh, table)
+        return _call_with_keys(Mesh, table)
     if "fit" in table:
         items = checks.listed(table.pop("fit"), "fit")
         table["to"] = [
@@ -217,29 +221,31 @@ def _mesh(table: Data, named: Data, along: str = "x") -> Mesh:
         for index, item in enumerate(table["to"] if along == "y" else ()):
             if isinstance(profile := profiles.as_profile(item), profiles.Profile):
                 table["to"][index] = profile.transposed()
-        return _call(Mesh.fitted, table)
-    return _call(Mesh.graded if "ratio" in table else Mesh.uniform, table)
+        return _call_with_keys(Mesh.fitted, table)
+    return _call_with_keys(Mesh.graded if "ratio" in table else Mesh.uniform, table)
 
 
-def _ends(given: object, what: str, folder: Path, mesh: Domain) -> Any:
+def _conditions(given: object, what: str, folder: Path, mesh: Domain) -> Any:
     """Read one condition for the whole boundary, or one for each side or axis that has any."""
     if isinstance(given, str):
         return given  # for Problem to explain
     if "kind" in checks.mapping(given, what):
-        return _end(given, what, folder)
+        return _condition(given, what, folder)
     known = (*SIDES[0], *SIDES[1], *COORDINATES) if isinstance(mesh, Grid) else SIDES[0]
     table = checks.mapping(given, what, known)
-    ends = {side: _end(end, f"{what}.{side}", folder) for side, end in table.items()}
+    ends = {side: _condition(end, f"{what}.{side}", folder) for side, end in table.items()}
     return ends if isinstance(mesh, Grid) else [ends.get(side) for side in SIDES[0]]
 
 
-def _end(given: object, what: str, folder: Path) -> Condition:
+def _condition(given: object, what: str, folder: Path) -> Condition:
     with located(what):
         table = checks.mapping(given, "an end")
-        return _of_kind({key: profile_from(value, folder) for key, value in table.items()}, _ENDS)
+        return _of_kind(
+            {key: profile_from(value, folder) for key, value in table.items()}, _CONDITIONS
+        )
 
 
-def problem_data(problem: Problem, with_default_ends: bool = False) -> Data:
+def problem_data(problem: Problem, with_default_conditions: bool = False) -> Data:
     """Return what `problem_from` reads. A profile that needs Python becomes its cell averages.
 
     Sweep stores know a problem by these data with its no-flux boundaries spelt out as conditions.
@@ -256,8 +262,8 @@ def problem_data(problem: Problem, with_default_ends: bool = False) -> Data:
     if not isinstance(boundary, str):
         boundary = {field: {} for field in boundary}
         for field, side, end in conditions_in(problem.boundary):
-            if with_default_ends or not is_default(end):
-                boundary[field][side] = _end_data(end, mesh)
+            if with_default_conditions or not is_default(end):
+                boundary[field][side] = _condition_data(end, mesh)
     advection, chosen = problem.advection, lowered(problem).structure.advections
     limited = {field: scheme for field, scheme in chosen.items() if scheme not in UNLIMITED}
     if isinstance(advection, dict):  # a limiter that is there by default is written out
@@ -281,25 +287,19 @@ def problem_data(problem: Problem, with_default_ends: bool = False) -> Data:
     }
 
 
-def stored_choices(data: Data, version: int) -> Data:
-    """Return the means and the advection that `problem_data` was written with, leaving none open.
-
-    The data are of a case's or a store's `version`.
-    """
+def with_explicit_advection(data: Data) -> Data:
+    """Spell out the advection of some `problem_data`, so that no later default changes it."""
     advection, terms = data.get("advection", str(DEFAULT_ADVECTION)), data["model"]
     if isinstance(advection, dict):
         usual = dict.fromkeys(terms.get("velocity", ()), str(DEFAULT_ADVECTION))
         advection = dict.fromkeys(terms.get("flux", ()), "central") | usual | advection
-    mean = data["mean"]
-    if version < 3:
-        mean = _former_means(mean, _domain(dict(data["mesh"]), {}))
-    return {"mean": mean, "advection": advection}
+    return data | {"advection": advection}
 
 
-def _former_means(means: Any, mesh: Domain) -> Any:
-    """Return the means that some names stood for before format 3."""
+def upgraded_means(means: Any, mesh: Domain) -> Any:
+    """Return the current names of the means in a case file of version 1 or 2."""
     if isinstance(means, Mapping):
-        return {field: _former_means(mean, mesh) for field, mean in means.items()}
+        return {field: upgraded_means(mean, mesh) for field, mean in means.items()}
     return SLAB_INTEGRAL if means == "integral" and is_hollow(mesh.axes[0]) else means
 
 
@@ -329,7 +329,7 @@ def profile_data(profile: object, mesh: Domain) -> Any:
     return profile.averages(mesh).tolist()
 
 
-def _end_data(end: Condition, mesh: Domain) -> Data:
+def _condition_data(end: Condition, mesh: Domain) -> Data:
     data = {name: profile_data(value, mesh) for name, value in coefficients_of(end).items()}
     if isinstance(end, Dirichlet):
         return {"kind": "dirichlet", "value": data["g"]}

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from gg_mol import checks
 from gg_mol.errors import InputError, located
-from gg_mol.storage.text_files import decoded, read_bytes
+from gg_mol.storage.files import decode, read_bytes
 
 if TYPE_CHECKING:
     from gg_mol.description.problem import Problem
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _BUILT_IN = Path(__file__).with_name("cases")
 _QUOTES = 'text and expressions need straight quotes, as in stop = "2*pi"'
 _UNQUOTED = r'^([^"]|"[^"]*")*'
-_MENDS = {  # by what the line looks like; the first that fits
+_FIXES = {  # by what the line looks like; the first that fits
     "[\u201c\u201d\u2018\u2019\u00a0]": "retype curly quotes and no-break spaces as plain ones",
     r'"[^"]*\\': "write a path with / or in single quotes",
     r'^[^"]*"[^"]*("[^"]*"[^"]*)*$': "a quote is not closed",
@@ -59,22 +59,22 @@ def read_toml(text: str) -> dict[str, Any]:
     except RecursionError:
         raise InputError("it is nested too deeply") from None
     except ValueError as error:
-        raise InputError(f"not valid TOML: {error}{_shown(text, str(error))}") from None
+        raise InputError(f"not valid TOML: {error}{_explanation(text, str(error))}") from None
 
 
-def _shown(text: str, error: str) -> str:
+def _explanation(text: str, error: str) -> str:
     """Return the line of an error, and the likely fix."""
     lines, place = text.rstrip().split("\n"), re.search(r"at line (\d+)", error)
     number = min(int(place[1]), len(lines)) if place else len(lines)
     line = lines[number - 1].strip()[:200]
     if re.search("overwrite|twice", error):
-        mend = "a key or a heading may appear only once"
+        fix = "a key or a heading may appear only once"
     elif "Unclosed array" in error and not re.search(r"=\s*\[.*\]", line):
-        mend = "a list here or above lacks its ] or a comma"
+        fix = "a list here or above lacks its ] or a comma"
     else:
-        mend = next((mend for look, mend in _MENDS.items() if re.search(look, line)), "")
+        fix = next((fix for pattern, fix in _FIXES.items() if re.search(pattern, line)), "")
     printable = "".join(c if c.isprintable() else " " for c in line)
-    return f"\n  {number} | {printable}" + (f"\nLikely mend: {mend}" if mend else "")
+    return f"\n  {number} | {printable}" + (f"\nLikely fix: {fix}" if fix else "")
 
 
 def load_case(case: str | os.PathLike[str]) -> Problem:
@@ -99,4 +99,4 @@ def load_case(case: str | os.PathLike[str]) -> Problem:
 
     path = case_path(case)
     with located(os.fspath(case)):
-        return problem_from(read_toml(decoded(read_bytes(path))), path.parent, path.stem)
+        return problem_from(read_toml(decode(read_bytes(path))), path.parent, path.stem)

@@ -5,13 +5,19 @@ The names of the variables that are not fields have a hyphen, which no field's n
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import hashlib
+import io
+import itertools
 import json
 import os
+import sys
 from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING, BinaryIO
 
+import h5netcdf
 import numpy as np
 import xarray as xr
 
@@ -29,17 +35,28 @@ from gg_mol.expressions.parser import COORDINATES
 from gg_mol.interrupts import deferred_interrupts
 from gg_mol.results.history import as_frame
 from gg_mol.results.solution import Solution, Stats, origin_of
-from gg_mol.storage.case_data import Data, plain, problem_data, problem_from, stored_choices
-from gg_mol.storage.datasets import write_dataset
+from gg_mol.storage.case_data import (
+    Data,
+    plain,
+    problem_data,
+    problem_from,
+    with_explicit_advection,
+)
+from gg_mol.storage.files import replacing
 from gg_mol.versions import versions
+
+if TYPE_CHECKING:
+    from _typeshed import ReadableBuffer, WriteableBuffer
 
 SOLUTION_FORMAT = 3
 _KIND = "gg_mol solution"
 _NUMBERED = ("unknown", "event-unknown", "history-attempt")  # so that a change of order shows
-_GUARDED = (
+_CHECKSUMMED = (
     *("method", "status", "fields", "options", "stats", "warnings", "error", "geometry"),
     *("problem", "problem_is_complete", "exact_is_general"),
 )
+_SLAB = 2**20  # numbers that are written at once
+_HEADROOM = 64 * 2**20  # bytes; more than HDF5 needs for that
 
 
 def to_dataset(solution: Solution) -> xr.Dataset:
@@ -90,25 +107,27 @@ def to_dataset(solution: Solution) -> xr.Dataset:
 
 
 def _without_callables(problem: Problem) -> Problem:
-    """Return it with fine steps for each callable whose cell averages would change its numbers."""
+    """Replace each callable by fine steps, if its cell averages would give other coefficients."""
     from gg_mol.discretization.pde import DiscretePDE
 
-    def numbers(parameters: Mapping[str, object]) -> list[Entries]:
+    def coefficients(parameters: Mapping[str, object]) -> list[Entries]:
         tables = DiscretePDE.of(*lowered_snapshot(problem.replace(parameters=parameters))).tables
         return [part for table in tables for part in (table.inside, *table.ends)]
 
     steps = {}
     for name, profile in problem.model.parameters.items():
         if isinstance(profile, Profile) and is_users_code(profile):
-            pairs = zip(numbers({}), numbers({name: profile.averages(problem.mesh)}), strict=True)
+            pairs = zip(
+                coefficients({}), coefficients({name: profile.averages(problem.mesh)}), strict=True
+            )
             if not all(np.array_equal(a[key], b.get(key, ())) for a, b in pairs for key in a):
                 steps[name] = sampled(profile, problem.mesh)
     return problem.replace(parameters=steps, exact=problem.exact) if steps else problem
 
 
 def _checksum(attributes: Mapping[str, object]) -> str:
-    """Return that of our own attributes, which HDF5 does not guard. A user may add others."""
-    texts = [str(attributes.get(name)) for name in _GUARDED]
+    """Hash our own attributes, for which HDF5 has no checksum. A user may add others."""
+    texts = [str(attributes.get(name)) for name in _CHECKSUMMED]
     if attributes["format_version"] != 1:
         texts.append(str(attributes.get("periodic")))
     texts += [str(attributes["lumped"])] if "lumped" in attributes else []
@@ -116,7 +135,6 @@ def _checksum(attributes: Mapping[str, object]) -> str:
 
 
 def save(solution: Solution, path: str | os.PathLike[str]) -> Path:
-    """Write a solution, and return the path."""
     with deferred_interrupts():
         return write_dataset(to_dataset(solution), path)
 
@@ -171,11 +189,8 @@ def _values(dataset: xr.Dataset, name: str, *dimensions: str) -> Array:
         variable = variable.expand_dims("t")
     if set(variable.dims) != set(dimensions):
         raise InputError(f"{name!r} has the dimensions {variable.dims}, and needs {dimensions}")
-    for dimension in dimensions:
-        if (
-            dimension in variable.indexes
-            and not variable.indexes[dimension].is_monotonic_increasing
-        ):
+    for dimension, index in dict(variable.indexes).items():
+        if not index.is_monotonic_increasing:
             variable = variable.sortby(dimension)
     return np.asarray(variable.transpose(*dimensions), float)
 
@@ -213,7 +228,7 @@ def _from_dataset(dataset: xr.Dataset) -> Solution:
         data = json.loads(attributes["problem"])
         if attributes.get("exact_is_general"):
             data["exact"] = {field: ForAllParameters(text) for field, text in data["exact"].items()}
-        problem = problem_from(data | stored_choices(data, data["format"]))
+        problem = problem_from(with_explicit_advection(data))
     if fields:
         mesh = _domain(dataset, problem)
         values = [_values(dataset, name, "t", *COORDINATES[: len(mesh.axes)]) for name in fields]
@@ -249,3 +264,96 @@ def _from_dataset(dataset: xr.Dataset) -> Solution:
     )
     origin_of(solution).is_users_method = "is_users_method" in attributes
     return solution
+
+
+class _DeferredErrorFile(io.RawIOBase):
+    """A file that HDF5 never sees fail, since it can crash then. The `error` is kept for later.
+
+    After one, what is written stays in memory, so that HDF5 can read it back and close the file.
+    """
+
+    def __init__(self, stream: BinaryIO) -> None:
+        self._file = io.FileIO(stream.fileno(), "r+", closefd=False)
+        self._position = self._size = 0
+        self._unwritten: list[tuple[int, bytes]] = []
+        self.error: OSError | None = None
+
+    def readable(self) -> bool:
+        return True
+
+    writable = seekable = readable
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self._size)[whence]
+        return self._position
+
+    def readinto(self, buffer: WriteableBuffer) -> int:
+        view, start = memoryview(buffer).cast("B"), self._position
+        self._file.seek(start)
+        view[:] = self._file.read(len(view)).ljust(len(view), b"\0")
+        for at, data in self._unwritten:
+            if (first := max(at, start)) < (last := min(at + len(data), start + len(view))):
+                view[first - start : last - start] = data[first - at : last - at]
+        count = max(min(len(view), self._size - start), 0)
+        self._position += count
+        return count
+
+    def write(self, buffer: ReadableBuffer) -> int:
+        view, done = memoryview(buffer).cast("B"), 0
+        try:
+            self._file.seek(self._position)
+            while not self.error and done < len(view):
+                done += self._file.write(view[done:])
+        except OSError as error:
+            self.error = error
+        if self.error:
+            self._unwritten.append((self._position, bytes(view)))
+        self._position += len(view)
+        self._size = max(self._size, self._position)
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        self._size = self._position if size is None else size
+        try:
+            self._file.truncate(self._size)
+        except OSError as error:
+            self.error = self.error or error
+        return self._size
+
+
+def write_dataset(dataset: xr.Dataset, path: str | os.PathLike[str]) -> Path:
+    """Write NetCDF atomically, with no second copy in memory, and checksums on the floats."""
+    floats = [n for n, v in dataset.variables.items() if v.dtype.kind == "f" and v.size and v.ndim]
+    large = [n for n in floats if n in dataset.data_vars and dataset[n].size > _SLAB]
+    encoding = {name: {"fletcher32": True} for name in floats if name not in large}
+    dask = sys.modules.get("dask")  # with a client open, xarray would ask its cluster for a lock
+    locally = dask.config.set(scheduler="synchronous") if dask else contextlib.nullcontext()
+    with replacing(path) as stream, locally:
+        np.empty(_HEADROOM, np.uint8)  # short of memory, this raises where HDF5 would crash
+        target = _DeferredErrorFile(stream)
+        dataset.drop_vars(large).to_netcdf(target, engine="h5netcdf", encoding=encoding)
+        for name in large:
+            with h5netcdf.File(target, "a") as file:
+                _write_by_slabs(file, str(name), dataset[name].variable, target)
+        if target.error:
+            raise target.error
+    return Path(path)
+
+
+def _write_by_slabs(
+    file: h5netcdf.File, name: str, variable: xr.Variable, target: _DeferredErrorFile
+) -> None:
+    chunks, remaining = list[int](), _SLAB
+    for length in variable.shape[::-1]:
+        chunks.insert(0, min(length, remaining))
+        remaining //= chunks[0]
+    for dimension in variable.sizes.keys() - file.dimensions.keys():
+        file.dimensions[dimension] = variable.sizes[dimension]
+    options = {"fillvalue": np.nan, "chunks": tuple(chunks), "fletcher32": True}
+    stored = file.create_variable(name, variable.dims, variable.dtype, **options)
+    stored.attrs.update(variable.attrs)
+    for corner in itertools.product(*map(range, itertools.repeat(0), variable.shape, chunks)):
+        if target.error:
+            return
+        slab = tuple(map(slice, corner, np.add(corner, chunks).tolist()))
+        stored[slab] = variable.values[slab]

@@ -131,7 +131,7 @@ class Job:
 
     def identity(self) -> dict[str, object]:
         """Return what a store must share with this sweep."""
-        problem = problem_data(self.problem, with_default_ends=True)
+        problem = problem_data(self.problem, with_default_conditions=True)
         del problem["name"], problem["format"]
         (entrant,) = entrants([self.method or self.problem.method or default_method(self.problem)])
         return {

@@ -17,7 +17,7 @@ from typing import Any
 from gg_mol.description.model import Model
 from gg_mol.description.problem import Problem
 from gg_mol.description.schemes import USUAL_IMPLICIT
-from gg_mol.storage.case_data import Data, stored_choices
+from gg_mol.storage.case_data import Data, domain_from, upgraded_means, with_explicit_advection
 from gg_mol.sweeps import fingerprints
 from gg_mol.sweeps.fingerprints import Description, Fingerprint, fingerprint
 from gg_mol.sweeps.members import FinalState
@@ -67,11 +67,12 @@ _DERIVED = ("layout", "pde", "null_spaces", "discrete", "solver")  # from the re
 
 def upgrade(manifest: Data, version: int) -> None:
     """Bring a manifest into the current form. Its code is marked for `adopt_code`."""
-    manifest["problem"] |= stored_choices(manifest["problem"], version)
+    problem = manifest["problem"] = with_explicit_advection(manifest["problem"])
+    problem["mean"] = upgraded_means(problem["mean"], domain_from(dict(problem["mesh"]), {}))
     if version == 1:
         names = manifest.pop("measures")
         unknown = {"edition": 0, "working": [], "version": 1, "was_default": not names}
-        names = names or manifest["problem"]["initial"]
+        names = names or problem["initial"]
         manifest["code"] = {f"measure {name}": unknown | {"parts": {}} for name in names}
     else:
         for entry in manifest["code"].values():

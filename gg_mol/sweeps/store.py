@@ -19,8 +19,8 @@ from pathlib import Path
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.schemes import DEFAULT_ADVECTION, SLAB_INTEGRAL, Default
 from gg_mol.errors import InputError
-from gg_mol.storage.atomic import write_atomically
-from gg_mol.storage.case_data import CASE_FORMAT, Data, stored_choices
+from gg_mol.storage.case_data import Data, with_explicit_advection
+from gg_mol.storage.files import write_atomically
 from gg_mol.sweeps import migration
 from gg_mol.sweeps.fingerprints import changed_parts, fingerprint
 from gg_mol.sweeps.members import Record
@@ -95,8 +95,7 @@ class Store:
 
         `methods` has, by each method's label, the Python code that takes part in its runs.
         """
-        problem = identity["problem"]
-        identity = identity | {"problem": problem | stored_choices(problem, CASE_FORMAT)}
+        identity = identity | {"problem": with_explicit_advection(identity["problem"])}
         for key, value in identity.items():
             if not self.is_new and _canonical(self._manifest.get(key)) != _canonical(value):
                 raise InputError(

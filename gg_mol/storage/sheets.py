@@ -16,7 +16,7 @@ import numpy as np
 
 from gg_mol import checks, limits
 from gg_mol.errors import InputError, WarningFilter
-from gg_mol.storage.text_files import ZIP, decoded, read_bytes
+from gg_mol.storage.files import decode, read_bytes
 
 if TYPE_CHECKING:
     from openpyxl.cell.read_only import ReadOnlyCell
@@ -29,8 +29,8 @@ _GROUPED = re.compile(  # its thousands are set apart
 )
 _UNREAD_PARTS = WarningFilter("ignore", module="openpyxl")  # it warns of styles and the like
 _HASH = r"#(?![A-Z/0]+[!?]|N/[AD]|NV\b|#+[,;\t]+[-+\d#])"  # but no spreadsheet's #DIV/0! or ###
-_REMARK = re.compile(rf'\s*"?({_HASH}|%|//)[#%\s]*')
-_BEFORE_REMARK = re.compile(rf'[-+.,;|"\s\deE]*+(?<=[\s\d])(?={_HASH})')
+_COMMENT = re.compile(rf'\s*"?({_HASH}|%|//)[#%\s]*')
+_BEFORE_COMMENT = re.compile(rf'[-+.,;|"\s\deE]*+(?<=[\s\d])(?={_HASH})')
 _SIMPLE = {mark: re.compile(rf"-?[0-9]+(?:[{mark}][0-9]*)?(?:e[-+]?[0-9]+)?") for mark in ".,"}
 _PLAIN = str.maketrans(
     {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None}
@@ -39,35 +39,32 @@ _SAY_WHICH = "Say which mark is decimal, with decimal=',' or decimal='.'"
 MISSING = re.compile(r"[-+]?(nan|inf|infinity)|#?n/?a|null|none|-+|\?|#[a-z/0]+[!?]", re.IGNORECASE)
 
 
-class Row(NamedTuple):
-    """The cells of a row, and its number from 1."""
+class SheetRow(NamedTuple):
+    """A row's number from 1 and its cells, with the columns that are `filled` or `numeric`."""
 
     line: int
     cells: list[str]
 
     def cell(self, column: int) -> str:
-        """Return a cell; past the row's end it is empty."""
         return self.cells[column] if column < len(self.cells) else ""
 
     @property
     def filled(self) -> list[int]:
-        """The columns that are not empty."""
         return [column for column, cell in enumerate(self.cells) if cell]
 
     @property
     def numeric(self) -> tuple[int, ...]:
-        """The columns that hold a number."""
         return tuple(column for column, cell in enumerate(self.cells) if is_number(cell))
 
 
 class Sheet(NamedTuple):
-    """The rows that hold something, and the remarks by their line.
+    """The rows that hold something, and the comments by their line.
 
     Only text has a `separator`. The `empty` rows have cells, unlike a blank line of text.
     """
 
-    rows: list[Row]
-    remarks: dict[int, str]
+    rows: list[SheetRow]
+    comments: dict[int, str]
     separator: str | None
     empty: list[int]
 
@@ -98,7 +95,7 @@ def number_in(cell: str, mark: str) -> float | None:
     return float(digits.replace(",", ".").lower().replace("d", "e"))
 
 
-def refuse_formulas(row: Row) -> None:
+def refuse_formulas(row: SheetRow) -> None:
     """Refuse a row with a formula that was never computed."""
     if formulas := [cell for cell in row.cells if re.match("=[^=]", cell)]:
         raise InputError(
@@ -108,9 +105,9 @@ def refuse_formulas(row: Row) -> None:
 
 
 def numbers_of(
-    rows: list[Row], columns: Sequence[int], separator: str | None, decimal: str | None
+    rows: list[SheetRow], columns: Sequence[int], separator: str | None, decimal: str | None
 ) -> checks.Array:
-    """Return the numbers in some columns, which must be whole and share a decimal mark."""
+    """Return the numbers in some columns, which must have no holes and share a decimal mark."""
     mark = decimal or _shared_mark(rows, columns, separator)
     values = np.empty((len(rows), len(columns)))
     for k, row in enumerate(rows):
@@ -118,23 +115,23 @@ def numbers_of(
     return values
 
 
-def _shared_mark(rows: list[Row], columns: Sequence[int], separator: str | None) -> str:
-    doubt = None
+def _shared_mark(rows: list[SheetRow], columns: Sequence[int], separator: str | None) -> str:
+    ambiguous = None
     for row in rows:
         for cell in map(row.cell, columns):
             if ("." in cell or "," in cell) and is_number(cell):
                 if shown := decimal_mark(cell):
                     return shown
                 if "," in cell or separator == ";":  # semicolons come from where 1.234,5 is usual
-                    doubt = doubt or f"row {row.line}: {cell!r}"
-    if doubt:
+                    ambiguous = ambiguous or f"row {row.line}: {cell!r}"
+    if ambiguous:
         raise InputError(
-            f"{doubt} is ambiguous, with a decimal mark or a thousands separator. {_SAY_WHICH}"
+            f"{ambiguous} is ambiguous, with a decimal mark or a thousands separator. {_SAY_WHICH}"
         )
     return "."
 
 
-def _value(row: Row, column: int, mark: str) -> float:
+def _value(row: SheetRow, column: int, mark: str) -> float:
     value: float | None
     if _SIMPLE[mark].fullmatch(cell := row.cell(column)):  # a matrix may have millions
         value = float(cell.replace(",", "."))
@@ -144,7 +141,7 @@ def _value(row: Row, column: int, mark: str) -> float:
             f"{f' ({cell})' if cell else ''}. Fill it in or remove the row"
         )
     elif not is_number(cell):
-        refuse_formulas(Row(row.line, [cell]))
+        refuse_formulas(SheetRow(row.line, [cell]))
         raise InputError(
             f"row {row.line}: {checks.quoted(cell)} is not a plain number. Remove units, and "
             "start a line of words with #"
@@ -164,36 +161,35 @@ def read_sheet(path: str | os.PathLike[str], sheet: object, decimal: str | None)
     if decimal is not None:
         checks.choice(decimal, (".", ","), "decimal mark")
     content = read_bytes(path)
-    if content.startswith(ZIP):
-        return _of_workbook(content, sheet)
+    if content.startswith(b"PK\x03\x04"):  # a zip archive
+        return _read_workbook(content, sheet)
     if sheet is not None:
         raise InputError("sheet= is for an xlsx workbook, and this file is none")
-    return _of_text(decoded(content).translate(_PLAIN).split("\n"), decimal)
+    return _read_text(decode(content).translate(_PLAIN).split("\n"), decimal)
 
 
-def split(number: int, line: str, separator: str) -> Row:
-    """Cut a line into cells."""
+def split(number: int, line: str, separator: str) -> SheetRow:
     text = " ".join(line.split()) if separator == " " else line
     try:
         cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
     except csv.Error as error:
         raise InputError(f"row {number} cannot be split into cells: {error}") from None
-    return Row(number, [cell.strip() for cell in cells])
+    return SheetRow(number, [cell.strip() for cell in cells])
 
 
-def _of_text(lines: list[str], decimal: str | None) -> Sheet:
-    kept, remarks, bare = [], {}, []
+def _read_text(lines: list[str], decimal: str | None) -> Sheet:
+    kept, comments, bare = [], {}, []
     for number, line in enumerate(lines, 1):
-        if mark := _REMARK.match(line):
-            remarks[number] = line[mark.end() :]
+        if mark := _COMMENT.match(line):
+            comments[number] = line[mark.end() :]
         elif re.search(r'[^\s,;|"]', line):
-            kept.append((number, data[0] if (data := _BEFORE_REMARK.match(line)) else line))
+            kept.append((number, data[0] if (data := _BEFORE_COMMENT.match(line)) else line))
         elif line.strip(" "):
             bare.append((number, line))
     separator = _separator(kept[:: len(kept) // 200 + 1], decimal)
     rows = [row for number, line in kept if any((row := split(number, line, separator)).cells)]
     empty = [number for number, line in bare if separator in line.strip(" ")]
-    return Sheet(rows, remarks, separator, empty)
+    return Sheet(rows, comments, separator, empty)
 
 
 def _separator(sample: list[tuple[int, str]], decimal: str | None) -> str:
@@ -202,9 +198,9 @@ def _separator(sample: list[tuple[int, str]], decimal: str | None) -> str:
     for separator in _SEPARATORS:
         cut[separator] = rows = [split(number, line[:2000], separator) for number, line in sample]
         counts = [(len(row.numeric), len(row.filled)) for row in rows]
-        are_pure = [numbers == filled for numbers, filled in counts if numbers >= 2]
-        lone = [numbers for numbers, _ in counts if not are_pure]  # which place the fault in 1,nan
-        scores[separator] = len(are_pure), sum(are_pure), sum(lone)
+        are_numeric = [numbers == filled for numbers, filled in counts if numbers >= 2]
+        lone = [numbers for numbers, _ in counts if not are_numeric]  # to locate the hole in 1,nan
+        scores[separator] = len(are_numeric), sum(are_numeric), sum(lone)
     best = max(scores, key=scores.__getitem__)
     if best == "," and scores[","][0] and scores[" "] == scores[","]:  # as in 100,5 200,5
         for row in (row for row in cut[","] if any(" " in row.cells[k] for k in row.numeric)):
@@ -216,7 +212,7 @@ def _separator(sample: list[tuple[int, str]], decimal: str | None) -> str:
     return best
 
 
-def _of_workbook(content: bytes, wanted: object) -> Sheet:
+def _read_workbook(content: bytes, wanted: object) -> Sheet:
     try:
         with _UNREAD_PARTS:
             sheets = _all_sheets(content)
@@ -261,10 +257,10 @@ def _all_sheets(content: bytes) -> dict[str, Sheet]:
         sheet = sheets[computed.title] = Sheet([], {}, None, [])
         for number, both in enumerate(zip(computed.rows, typed.rows, strict=True), 1):
             cells = list(map(as_text, *both))
-            if mark := _REMARK.match(line := " ".join(cells)):
-                sheet.remarks[number] = line[mark.end() :]
+            if mark := _COMMENT.match(line := " ".join(cells)):
+                sheet.comments[number] = line[mark.end() :]
             elif any(cells):
-                sheet.rows.append(Row(number, cells))
+                sheet.rows.append(SheetRow(number, cells))
             else:
                 sheet.empty.append(number)
     return sheets

@@ -120,13 +120,13 @@ def test_a_file_in_the_code_page_of_windows(load):
         ("cells = 200", 'cells = "2pi"', "mesh.*need a \\*"),
         ("cells = 200", 'cells = 200\nmean = "harmonic"', r"'mean' appears under \[mesh\]"),
         ("d*w", "dd*w", "reaction.u.*did you mean 'd'"),
-        ("format = 1", "format = 4", "newer"),
+        ("format = 3", "format = 4", "newer"),
         ("[mesh]", "[solve]\nmethod = 3\n[mesh]", "method"),
         pytest.param("d = 20", "d = " + "[" * 5000, "nested", id="deep"),
         pytest.param("d = 20", "d = 20\n#" + " " * 21_000_000, "size limit", id="large"),
     ],
 )
-def test_errors_name_the_file_the_key_and_the_mend(load, old, new, words):
+def test_errors_name_the_file_the_key_and_the_fix(load, old, new, words):
     with pytest.raises(gg.InputError, match=r"case\.toml: .*" + words):
         load(PERIODIC.replace(old, new))
 
