@@ -10,6 +10,7 @@ Only the manifest changes, in one atomic write, so a crash leaves the store eith
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from types import FunctionType
 from typing import Any
@@ -62,7 +63,6 @@ _MODULES = {
 }
 _MODULE_OF = {name: module for module, names in _MODULES.items() for name in names.split()}
 _FIRST_TERMS = ("parameters", "bounds", "reaction", "diffusivity", "velocity", "flux", "capacity")
-_DERIVED = ("layout", "pde", "null_spaces", "discrete", "solver")  # from the rest of a System
 
 
 def upgrade(manifest: Data, version: int) -> None:
@@ -104,12 +104,9 @@ def _matches(stored: Fingerprint, thing: object, working: list[str]) -> bool:
     changed = fingerprints.changed_parts(stored, found, working)
     # The attributes of a discretized problem differ between releases, but follow from the problem.
     for system in (p for p, text in found.items() if text == fingerprints.digest("discretized")):
-        changed = [p for p in changed if not _is_derived(p, system)]
+        derived = re.compile(rf"{re.escape(system)}($|\.(?!problem\b))")
+        changed = [path for path in changed if not derived.match(path)]
     return not changed
-
-
-def _is_derived(path: str, system: str) -> bool:
-    return f"{path}.".startswith(f"{system}.") and not f"{path}.".startswith(f"{system}.problem.")
 
 
 def _describe_as_version_2(thing: Any) -> Description:
@@ -132,6 +129,4 @@ def _describe_as_version_2(thing: Any) -> Description:
 def _was_omitted(thing: object, name: str, value: object) -> bool:
     if isinstance(thing, Model):
         return name not in _FIRST_TERMS and value == {}
-    if isinstance(thing, Problem):
-        return name == "implicit" and value == USUAL_IMPLICIT
-    return isinstance(thing, System) and name in _DERIVED
+    return isinstance(thing, Problem) and name == "implicit" and value == USUAL_IMPLICIT

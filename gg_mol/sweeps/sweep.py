@@ -7,7 +7,7 @@ import json
 import os
 from collections.abc import Mapping
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
@@ -16,8 +16,8 @@ from gg_mol.description.model import unknowns_of, unused_name
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.errors import InputError, Interrupted, warn
 from gg_mol.integration.contract import MethodLike
-from gg_mol.integration.options import merged
-from gg_mol.progress import Progress, tracking
+from gg_mol.integration.options import SolveOptions, merged
+from gg_mol.progress import tracking
 from gg_mol.sweeps.axes import SweepAxis, axes_of, unused_parameters
 from gg_mol.sweeps.ensembles import BOOLEAN_ATTRIBUTES, NOTES
 from gg_mol.sweeps.members import Index, Job, Measure, Record, Task, run_members
@@ -39,8 +39,7 @@ def sweep(
     workers: int = 1,
     client: Client | None = None,
     store: str | os.PathLike[str] | None = None,
-    progress: Progress = None,
-    **options: object,
+    **options: Unpack[SolveOptions],
 ) -> xr.Dataset:
     """Solve a problem for every combination of some values, and measure each solution.
 
@@ -56,7 +55,7 @@ def sweep(
     measure : dict of str to callable, optional
         Each takes a `Solution` and returns a number, a truth value, an array or a string. By
         default the result has the final state of each field, on a grid over (cell_y, cell_x).
-    method, **options
+    method : str or Integrator, optional
         As for `solve`.
     workers : int
         The number of local processes to use.
@@ -65,8 +64,8 @@ def sweep(
     store : path, optional
         A folder in which each member is saved as it finishes. Calling `sweep` again with the same
         store resumes the sweep: it computes only new members, and new or changed measures.
-    progress : bool or callable, optional
-        As for `solve`.
+    **options
+        As for `solve`. ``progress`` follows the whole sweep, and not each member.
 
     Returns
     -------
@@ -96,6 +95,7 @@ def sweep(
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a Problem, not {checks.quoted(problem)}")
+    progress = options.pop("progress", None)
     problem, workers = problem.snapshot(), checks.count(workers, "workers")
     if client is not None and (workers > 1 or not hasattr(client, "scheduler_info")):
         raise InputError("client must be a distributed.Client, and cannot be given with workers")
