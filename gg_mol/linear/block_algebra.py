@@ -108,9 +108,8 @@ class Dense(_BlockOperand):
     def assign(self, block: Number) -> Dense:
         """Copy either kind of block into this one."""
         for position in loop(self.size**2):
-            self.memory.write(
-                position, block.memory.read(position) if isinstance(block, Dense) else 0
-            )
+            number = block.memory.read(position) if isinstance(block, Dense) else 0
+            self.memory.write(position, number)
         for (f, g), entry in getattr(block, "entries", {}).items():
             self.memory.write(f * self.size + g, entry)
         return self
@@ -119,17 +118,15 @@ class Dense(_BlockOperand):
     def mapped(cls, function: Callable[..., Number], *blocks: Number) -> Dense:
         result = next(block for block in blocks if isinstance(block, Dense)).new()
 
-        def entry(position: int, of_sparse: Callable[[Sparse], Number]) -> None:
-            every = cast(tuple[Dense | Sparse, ...], blocks)
-            parts = (
-                b.memory.read(position) if isinstance(b, Dense) else of_sparse(b) for b in every
-            )
-            result.memory.write(position, function(*parts))
+        def fill(at: int, of_sparse: Callable[[Sparse], Number]) -> None:
+            every = cast(tuple[Block, ...], blocks)
+            parts = (b.memory.read(at) if isinstance(b, Dense) else of_sparse(b) for b in every)
+            result.memory.write(at, function(*parts))
 
         for position in loop(result.size**2):
-            entry(position, lambda _: 0)
+            fill(position, lambda _: 0)
         for f, g in dict.fromkeys(key for b in blocks for key in getattr(b, "entries", ())):
-            entry(f * result.size + g, lambda block: block.entries.get((f, g), 0))
+            fill(f * result.size + g, lambda block: block.entries.get((f, g), 0))
         return result
 
     @classmethod

@@ -10,19 +10,20 @@ from tests.plane.support import BUMP, grid, plate, tumour
 from tests.support import FIXED, ODES, Heun, needs, slopes
 
 ODD, ACROSS = grid(97, 53), {"x": (gg.Dirichlet(1), gg.Dirichlet(0))}
+GRADED = gg.Grid(*(gg.Mesh.graded(0, 1, n, 1000) for n in (97, 53)))
 
 
 def in_medium(medium):
     return plate(BUMP, 1, ODD, ACROSS, "harmonic", diffusivity="A", parameters={"A": medium})
 
 
-def pair(reactions, diffusivities, **terms):
+def pair(reactions, diffusivities, mesh=ODD, **terms):
     model = gg.Model(
         dict(zip("ab", reactions, strict=True)),
         dict(zip("ab", diffusivities, strict=True)),
         **terms,
     )
-    return gg.Problem(model, ODD, {"a": BUMP, "b": 0}, (0, 1))
+    return gg.Problem(model, mesh, {"a": BUMP, "b": 0}, (0, 1))
 
 
 HARD = {
@@ -34,6 +35,7 @@ HARD = {
     "long cells": lambda: plate(BUMP, 100, grid(64, 64, 100, 1)),
     "tall cells": lambda: plate(BUMP, 100, grid(64, 64, 1, 100)),
     "graded": lambda: plate(BUMP, 1, gg.Grid(*(gg.Mesh.graded(0, 1, n, 100) for n in (97, 53)))),
+    "graded, in exchange": lambda: pair(["1e4*(b - a)", "1e4*(a - b)"], [1, 0.01], GRADED),
     "advection": lambda: plate(BUMP, 1, ODD, gg.Dirichlet("x"), velocity=(1e4, -7e3)),
     "closed, for long": lambda: plate(BUMP, 1e3, ODD),
 }

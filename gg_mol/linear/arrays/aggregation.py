@@ -4,8 +4,8 @@ It merges the cells that are coupled most strongly, wherever they lie, so contra
 and advection do no harm. The pairwise aggregation and the K-cycle are Notay's (ETNA 37, 2010). It
 smooths by ILU(0), and SciPy's flexible GMRES drives it.
 
-No library does this job. Each of PyAMG's solvers stalls on fields in fast exchange, on fields of
-unlike anisotropy or on advection; and SuperLU's memory grows faster than the number of cells.
+PyAMG's classical, smoothed-aggregation and AIR solvers each stall on some of the matrices that come
+here, such as those of fields in fast exchange. SuperLU's memory grows faster than the cells.
 """
 
 from __future__ import annotations
