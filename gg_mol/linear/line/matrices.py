@@ -86,13 +86,13 @@ class Pattern:
 class Tridiagonal(NamedTuple):
     """A matrix in which a cell's rows touch the cell to its left, itself, and that to its right.
 
-    `room` has all the lower blocks, then the diagonal ones, and then the upper ones. With a pattern
-    that is `widened` it has one more kind a side, and is solved by way of `paired`.
+    `storage` has all the lower blocks, then the diagonal ones, and then the upper ones. A pattern
+    that is `widened` adds one more kind on each side, and is solved by way of `paired`.
     """
 
     pattern: Pattern
     rows: int
-    room: Vectors
+    storage: Vectors
 
     @classmethod
     def new(cls, pattern: Pattern, rows: int, width: int) -> Tridiagonal:
@@ -102,7 +102,7 @@ class Tridiagonal(NamedTuple):
     def blocks(self, which: int) -> Blocks:
         """Return the `LOWER`, the `DIAGONAL` or the `UPPER` blocks."""
         before = sum(shape.vectors for shape in self.pattern.blocks[:which])
-        return self.pattern.blocks[which].within(self.room, before * self.rows)
+        return self.pattern.blocks[which].within(self.storage, before * self.rows)
 
     def load(self, row: int) -> list[Sparse]:
         """Read a row's three blocks."""
@@ -145,7 +145,7 @@ def compressed_columns(pattern: Pattern, segments: Segments) -> CompressedColumn
     """Return the converter of `Tridiagonal` matrices to SciPy's sparse arrays."""
     (rows, columns), size = _coordinates(pattern, segments), segments.size
     columns = columns % size if pattern.is_cyclic else np.where(columns < size, columns, -1)
-    return CompressedColumns(size, rows, columns, lambda matrix: np.asarray(matrix.room))
+    return CompressedColumns(size, rows, columns, lambda matrix: np.asarray(matrix.storage))
 
 
 class IndexMap(NamedTuple):
@@ -189,9 +189,9 @@ class Pairing(NamedTuple):
 
     def fill(self, by_cell: Tridiagonal, by_pair: Tridiagonal) -> None:
         """Fill the matrix by pair, in a kernel."""
-        self.entries.gather(by_cell.room, by_pair.room)
+        self.entries.gather(by_cell.storage, by_pair.storage)
         for k in loop(self.padding_count):
-            cast(Memory, by_pair.room).numbers(0)[self.padding[k]] = -1.0
+            cast(Memory, by_pair.storage).numbers(0)[self.padding[k]] = -1.0
 
 
 def _positions(segments: Segments) -> Indices:
