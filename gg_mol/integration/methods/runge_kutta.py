@@ -16,7 +16,6 @@ from gg_mol.integration.stepping.dense_output import DenseOutput, OutputCheck, s
 from gg_mol.integration.stepping.newton import Newton, StorageNewton
 from gg_mol.integration.stepping.step import FirstSlope, MethodStep, StepSpan
 from gg_mol.integration.stepping.steppers import EngineStepper
-from gg_mol.linear.orderings.joined import clear
 from gg_mol.systems.operators import Backend, Operator, Outcome, Space, State, States, Trouble
 from gg_mol.systems.system import System
 
@@ -37,14 +36,14 @@ class RungeKuttaStepper(EngineStepper[MethodStep]):
         method, system, space = self.method, self.system, backend.space
         if not system.has_storage:
             return runge_kutta_step(method, backend, system, self.settings)
-        _, a, b = part = method.parts[0]
-        error = None if self.settings.dt or method.embedded_b is None else b - method.embedded_b
+        tableau, part = _PackedTableau.of(method, not self.settings.dt, None), method.parts[0]
         newton = StorageNewton.of(backend, system, self.t, self.y, self.settings)
-        corners = _EarlyCorners.of(a, method.dense, space, system)
-        weights = b[:, None] if method.dense is None else method.dense
-        dense = DenseOutput.of(part.stage_weights(weights))
-        workspace = space.new(len(b)), space.new(len(b))
-        return _StorageStep(len(b), a, a.sum(axis=1), error, corners, newton, *workspace, dense)
+        corners = _EarlyCorners.of(part.a, method.dense, space, system)
+        weights = part.b[:, None] if method.dense is None else method.dense
+        dense, count = DenseOutput.of(part.stage_weights(weights)), method.stages
+        return _StorageStep(
+            space, tableau, corners, newton, space.new(count), space.new(count), dense
+        )
 
 
 class _PackedTableau(NamedTuple):
@@ -236,7 +235,8 @@ def runge_kutta_step(
             at = _worst_point(method.parts[0], dense.by_power)
             check = OutputCheck.of(dense, newton.linearizer, system, at, is_rosenbrock=False)
     slopes = space.new(len(tableau.b))
-    clear(slopes)  # those that are not used still get their weight of zero
+    for block in slopes if isinstance(slopes, tuple) else [slopes]:  # lumped unknowns lie apart
+        np.asarray(block).fill(0)  # a slope that is not used still gets its weight of zero
     parts = explicit, newton, tolerance, filters, check, corners
     return RungeKuttaStep(space, tableau, dense, first, *parts, slopes, space.new(1)[0])
 
@@ -252,10 +252,8 @@ def _worst_point(part: Part, dense: Array) -> float:
 class _StorageStep(NamedTuple):
     """The step of a stiffly accurate method for ``S(t, y)' = f``. It conserves the storage S."""
 
-    stages: int
-    a: Array
-    c: Array
-    error: Array | None  # the weights of the estimate; None for fixed steps
+    space: Space
+    tableau: _PackedTableau
     corners: _EarlyCorners | None
     newton: StorageNewton
     slopes: States
@@ -264,20 +262,25 @@ class _StorageStep(NamedTuple):
 
     def attempt(self, span: StepSpan, retry: int) -> Outcome:
         t, dt, y, y_new = span
-        newton, slopes, a = self.newton, self.slopes, self.a
-        operator, space, known = newton.operator, newton.of_fields.space, newton.stage.known
+        space, newton, slopes, known = self.space, self.newton, self.slopes, self.newton.stage.known
+        operator, stages, a, c = (
+            newton.operator,
+            self.tableau.stages,
+            self.tableau.a,
+            self.tableau.c,
+        )
         operator.stored(t, y, None, newton.before)
         for row in space.down():
             y_new[row] = y[row]
-        for i in loop(self.stages):
+        for i in loop(stages):
             when(a[i, i] == 0)(lambda: operator.evaluate(t, y, slopes[i]))  # only the first can be
 
             @when(a[i, i] > 0)
             def _() -> None:
                 for row in space.down():
                     known[row] = newton.before[row] + dt * space.sums(slopes, i, row, (0, a[i]))[0]
-                shift, is_last = 1 / (dt * a[i, i]), where(i == self.stages - 1, 1, 0)
-                outcome = newton.solve(t + self.c[i] * dt, shift, y_new, is_last)
+                shift, is_last = 1 / (dt * a[i, i]), where(i == stages - 1, 1, 0)
+                outcome = newton.solve(t + c[i] * dt, shift, y_new, is_last)
                 return_if(outcome.trouble != Trouble.NONE, outcome)
                 for row in space.down():
                     slopes[i][row] = shift * (newton.amounts[row] - known[row])
@@ -285,22 +288,20 @@ class _StorageStep(NamedTuple):
             for row in space.down():
                 self.changes[i][row] = y_new[row] - y[row]
 
-        if self.error is None:
-            return Outcome()
-        if self.corners is not None:
-            operator.evaluate(t, y, self.corners.first)
-        return self._error(self.error, y, y_new)
+        return self._error(span) if newton.is_adaptive else Outcome()
 
-    def _error(self, weights: Array, y: State, y_new: State) -> Outcome:
+    def _error(self, span: StepSpan) -> Outcome:
         """Turn the estimate, which is in amounts, into one in the fields by the Newton matrix."""
-        newton, last = self.newton, self.stages - 1
-        space, estimate, amounts = newton.of_fields.space, newton.stage.residual, newton.amounts
+        (t, _, y, y_new), newton, stages = span, self.newton, self.tableau.stages
+        space, estimate, amounts = self.space, newton.stage.residual, newton.amounts
+        if self.corners is not None:
+            newton.operator.evaluate(t, y, self.corners.first)
         for row in space.down():
-            (total,) = space.sums(self.slopes, self.stages, row, (0, weights))
+            (total,) = space.sums(self.slopes, stages, row, (0, self.tableau.error))
             if self.corners is not None:
-                total = total + self.corners.error(space, self.slopes, self.stages, row)
-            estimate[row] = total / self.a[last, last]
-        for _ in newton.operator.solve(estimate, newton.of_fields.linear):
+                total = total + self.corners.error(space, self.slopes, stages, row)
+            estimate[row] = total / self.tableau.a[stages - 1, stages - 1]
+        for _row in newton.operator.solve(estimate, newton.of_fields.linear):
             pass
 
         def square(row: int) -> Number:
@@ -313,10 +314,9 @@ class _StorageStep(NamedTuple):
 
     def interpolate(self, span: StepSpan, offset: float, out: State) -> Outcome:
         """Take a shorter step, since no polynomial in the fields would conserve the storage."""
-        return side_step(self, self.newton.of_fields.space, span, offset, out)
+        return side_step(self, self.space, span, offset, out)
 
     def interpolate_roughly(self, span: StepSpan, offset: float, out: State) -> Outcome:
         """Combine the stages, which is enough to see where the fields go."""
-        space = self.newton.of_fields.space
-        self.dense.fill(space, offset / span.dt, span.y, 1.0, self.changes, out)
+        self.dense.fill(self.space, offset / span.dt, span.y, 1.0, self.changes, out)
         return Outcome()

@@ -62,7 +62,6 @@ class Tolerance(NamedTuple):
 
     Attributes
     ----------
-    space, rtol, atol
     linear : Accuracy
         The accuracy of linear solves.
     scales, shares, is_trial : ndarray, ndarray, int

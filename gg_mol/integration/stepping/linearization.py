@@ -73,9 +73,8 @@ class Linearizer(NamedTuple):
         near = predicted
         for row in space.down():
             way = ahead[row] - y[row]
-            part = np.fmax(
-                2 * np.abs(here[row] / predicted[row]), _ROUND_OFF * np.abs(y[row] / way)
-            )
+            past_halt = 2 * np.abs(here[row] / predicted[row])
+            part = np.fmax(past_halt, _ROUND_OFF * np.abs(y[row] / way))
             near[row] = y[row] + np.fmin(part, 1.0) * way
         operator.evaluate(t, near, there)
 

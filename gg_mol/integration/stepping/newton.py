@@ -256,9 +256,9 @@ class StorageNewton(NamedTuple):
         now, before = space.largest(self.amounts), space.largest(self.before)
         least_atol = space.repeated(self.least_atol)
         for row in space.down():
-            resolution = 10 * _ROUND_OFF * np.abs(self.stage.capacities[row] * y[row])
+            noise = 10 * _ROUND_OFF * np.abs(self.stage.capacities[row] * y[row])
             self.of_amounts.atol[row] = (
-                rtol * np.maximum(now[row], before[row]) + least_atol[row] + resolution
+                rtol * np.maximum(now[row], before[row]) + least_atol[row] + noise
             )
         if not self.is_adaptive:
             _scale_atol(self.of_fields, rtol, y)
@@ -300,11 +300,9 @@ class StorageNewton(NamedTuple):
         is_strict = (is_last > 0) & (rate < 0.9)  # or else round-off has stopped the iteration
 
         def is_unbalanced(row: int) -> Number:
-            resolution = np.abs(self.amounts[row]) + np.abs(self.stage.capacities[row] * y[row])
+            noise = np.abs(self.amounts[row]) + np.abs(self.stage.capacities[row] * y[row])
             allowed = np.where(is_strict, share * sizes[row], 0.01 * self.of_amounts.atol[row])
-            is_within = (
-                np.abs(reached[row] - self.amounts[row]) <= allowed + _ROUND_OFF * resolution
-            )
+            is_within = np.abs(reached[row] - self.amounts[row]) <= allowed + _ROUND_OFF * noise
             return np.where(is_within, 0.0, 1.0)
 
         return space.total(is_unbalanced)

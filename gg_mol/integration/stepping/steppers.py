@@ -30,7 +30,7 @@ from gg_mol.systems.operators import Backend, Outcome, Space, State, States, Tro
 from gg_mol.systems.system import System
 
 S = TypeVar("S", bound=MethodStep)
-
+_Parts = tuple[MethodStep, Space, States]  # of an Engine
 
 _FAILURES = {
     Trouble.LINEAR_SOLVE_FAILED: "a linear system was singular, or its solve did not converge",
@@ -147,11 +147,11 @@ class Engine(Generic[S]):
 
     @functools.cached_property
     def attempt(self) -> Callable[[float, float, Array, Array, int], Outcome]:
-        return self.backend.bound(_attempt, self.step, self.space, self.states)
+        return self.backend.bound(_attempt, (self.step, self.space, self.states))
 
     @functools.cached_property
     def interpolate(self) -> Callable[[float, float, float, Array], Outcome]:
-        return self.backend.bound(_interpolate, self.step, self.space, self.states)
+        return self.backend.bound(_interpolate, (self.step, self.space, self.states))
 
     def unpacked(self, state: State) -> Array:
         self.backend.bound(_unpack, self.space)(state, y := np.empty(self.space.size))
@@ -159,16 +159,8 @@ class Engine(Generic[S]):
 
 
 @Kernel
-def _attempt(
-    step: MethodStep,
-    space: Space,
-    states: States,
-    t: float,
-    dt: float,
-    y: Array,
-    y_new: Array,
-    retry: int,
-) -> Outcome:
+def _attempt(parts: _Parts, t: float, dt: float, y: Array, y_new: Array, retry: int) -> Outcome:
+    step, space, states = parts
     space.pack(y, states[0])
     outcome = attempt(step, StepSpan(t, dt, states[0], states[1]), retry)
     space.unpack(states[1], y_new)
@@ -176,9 +168,8 @@ def _attempt(
 
 
 @Kernel
-def _interpolate(
-    step: MethodStep, space: Space, states: States, t: float, dt: float, offset: float, out: Array
-) -> Outcome:
+def _interpolate(parts: _Parts, t: float, dt: float, offset: float, out: Array) -> Outcome:
+    step, space, states = parts
     outcome = interpolate(step, StepSpan(t, dt, states[0], states[1]), offset, states[2])
     space.unpack(states[2], out)
     return outcome

@@ -71,7 +71,7 @@ class SundialsMethod(Integrator):
         if system.has_storage:
             return with_amounts(self.stepper, system, t_span, y, settings)
         if not self.odes and (system.solver or not _suits_band(system)):
-            return _SundaeGeneralStepper(self, system, t_span, y, settings)
+            return _SundaeStepper(self, system, t_span, y, settings)
         make = functools.partial(_OdesStepper if self.odes else _SundaeBandStepper, self)
         return for_band_solver(self.name, make, system, t_span, y, settings)
 
@@ -159,9 +159,8 @@ class _SundialsStepper(Stepper):
     def advance(self) -> None:
         s, y = self.next_step()
         # CVODE keeps a Jacobian for 50 steps, and takes one small correction for convergence.
-        if self.may_freeze and self.jacobian.is_far_too_steep(
-            self.time(s), (s - self.s) * self.span, self.y, y
-        ):
+        dt = (s - self.s) * self.span
+        if self.may_freeze and self.jacobian.is_far_too_steep(self.time(s), dt, self.y, y):
             self.begin()
             s, y = self.next_step()
         self.s_old, self.s, self.y = self.s, s, y
@@ -177,9 +176,14 @@ class _SundialsStepper(Stepper):
 
 
 class _SundaeStepper(_SundialsStepper):
-    @abstractmethod
+    """Uses scikit-sundae, with our LU of a `_NewtonMatrix`."""
+
     def linear_solver(self, module: ModuleType) -> tuple[_Rates, dict[str, object]]:
         """Return the right-hand side to use, and the options that choose the linear solver."""
+        newton = _NewtonMatrix(self)
+        self.jacobian = newton.jacobian
+        callbacks = newton.for_ida(module) if self.is_ida else newton.for_cvode(module)
+        return self.system.rhs, {"linsolver": "gmres", "krylov_dim": 1, **callbacks}
 
     def create(self, max_order: int, max_step: float, first_step: float) -> Any:
         wanted_for, name = f"the method {self.method.name!r}", self.method.solver
@@ -223,63 +227,22 @@ class _SundaeBandStepper(_SundaeStepper):
         return rates, {"linsolver": "band", "lband": lower, "uband": upper}
 
 
-class _SundaeGeneralStepper(_SundaeStepper):
-    """Uses our LU for any other pattern, by posing it as one iteration of GMRES.
+class _NewtonMatrix:
+    """``shift*mass - span*J``, factored for an earlier shift, and rescaled as SUNDIALS does it.
 
-    The LU is the preconditioner, and the preconditioned operator is the identity. The back end's
-    sparse solver would need the pattern in advance, and kills the process if a run ends early.
+    Our LU takes any pattern, and poses as one iteration of GMRES: it is the preconditioner, and
+    the preconditioned operator is the identity. The back end's sparse solver would need the
+    pattern in advance, and kills the process if a run ends early.
     """
 
-    def linear_solver(self, module: ModuleType) -> tuple[_Rates, dict[str, object]]:
-        newton = _NewtonMatrix(self.system, self.settings, self.span)
-        self.jacobian = newton.jacobian
-        callbacks = (self._for_ida if self.is_ida else self._for_cvode)(module, newton)
-        return self.system.rhs, {"linsolver": "gmres", "krylov_dim": 1, **callbacks}
+    def __init__(self, stepper: _SundialsStepper) -> None:
+        self.system, self.origin, self.span = stepper.system, stepper.origin, stepper.span
+        self.jacobian, self.was_multiplied = NewtonJacobian(self.system, stepper.settings), False
+        self.tolerance = linear_tolerance(stepper.settings)
 
-    def _for_ida(self, ida: ModuleType, newton: _NewtonMatrix) -> dict[str, object]:
-        def setup(s: float, y: Array, yp: Array, residual: Array, cj: float) -> None:
-            newton.factor(self.time(s), y, cj, is_new=True)
-
-        def solve(
-            s: float, y: Array, yp: Array, res: Array, r: Array, z: Array, cj: float, tol: float
-        ) -> None:
-            z[:] = newton.solve(r, cj)
-
-        def times(
-            s: float, y: Array, yp: Array, res: Array, v: Array, out: Array, cj: float
-        ) -> None:
-            out[:] = newton.times(v)
-
-        return {"precond": ida.IDAPrecond(setup, solve), "jactimes": ida.IDAJacTimes(None, times)}
-
-    def _for_cvode(self, cvode: ModuleType, newton: _NewtonMatrix) -> dict[str, object]:
-        # CVODE's own matrix is gamma times ours.
-        def setup(s: float, y: Array, yp: Array, reuse: bool, new: list[int], gamma: float) -> None:
-            newton.factor(self.time(s), y, 1 / gamma, not reuse)
-            new[0] = int(not reuse)
-
-        def solve(
-            s: float, y: Array, yp: Array, r: Array, z: Array, gamma: float, tol: float, _: int
-        ) -> None:
-            z[:] = newton.solve(r, 1 / gamma, 1 / gamma)
-
-        def times(s: float, y: Array, yp: Array, v: Array, out: Array) -> None:
-            out[:] = newton.times(0)  # CVODE takes gamma times it from v
-
-        precond, jactimes = cvode.CVODEPrecond(setup, solve), cvode.CVODEJacTimes(None, times)
-        return {"precond": precond, "jactimes": jactimes}
-
-
-class _NewtonMatrix:
-    """``shift*mass - span*J``, factored for an earlier shift, and rescaled as SUNDIALS does it."""
-
-    def __init__(self, system: System, settings: Settings, span: float) -> None:
-        self.system, self.span, self.tolerance = system, span, linear_tolerance(settings)
-        self.jacobian, self.was_multiplied = NewtonJacobian(system, settings), False
-
-    def factor(self, t: float, y: Array, shift: float, is_new: bool) -> None:
+    def factor(self, s: float, y: Array, shift: float, is_new: bool) -> None:
         if is_new:
-            self.matrix = -self.span * self.jacobian(t, y)
+            self.matrix = -self.span * self.jacobian(self.origin + s * self.span, y)
         self.factored, self.solver = shift, shifted_solver(self.system, self.matrix, shift)
 
     def solve(self, load: Array, shift: float, factor: float = 1.0) -> Array:
@@ -293,6 +256,39 @@ class _NewtonMatrix:
         """Stand in for a product, which GMRES only ever hands straight back to `solve`."""
         self.was_multiplied = True
         return result
+
+    def for_ida(self, ida: ModuleType) -> dict[str, object]:
+        def setup(s: float, y: Array, yp: Array, residual: Array, cj: float) -> None:
+            self.factor(s, y, cj, is_new=True)
+
+        def solve(
+            s: float, y: Array, yp: Array, res: Array, r: Array, z: Array, cj: float, tol: float
+        ) -> None:
+            z[:] = self.solve(r, cj)
+
+        def times(
+            s: float, y: Array, yp: Array, res: Array, v: Array, out: Array, cj: float
+        ) -> None:
+            out[:] = self.times(v)
+
+        return {"precond": ida.IDAPrecond(setup, solve), "jactimes": ida.IDAJacTimes(None, times)}
+
+    def for_cvode(self, cvode: ModuleType) -> dict[str, object]:
+        # CVODE's own matrix is gamma times ours.
+        def setup(s: float, y: Array, yp: Array, reuse: bool, new: list[int], gamma: float) -> None:
+            self.factor(s, y, 1 / gamma, not reuse)
+            new[0] = int(not reuse)
+
+        def solve(
+            s: float, y: Array, yp: Array, r: Array, z: Array, gamma: float, tol: float, _: int
+        ) -> None:
+            z[:] = self.solve(r, 1 / gamma, 1 / gamma)
+
+        def times(s: float, y: Array, yp: Array, v: Array, out: Array) -> None:
+            out[:] = self.times(0)  # CVODE takes gamma times it from v
+
+        precond, jactimes = cvode.CVODEPrecond(setup, solve), cvode.CVODEJacTimes(None, times)
+        return {"precond": precond, "jactimes": jactimes}
 
 
 class _ReportFilter:
@@ -329,7 +325,7 @@ _WITHOUT_REPORTS = _ReportFilter()
 
 
 class _OdesStepper(_SundialsStepper):
-    """Uses the band solver, to which IDA cannot be given a Jacobian."""
+    """Uses scikits.odes and its band solver, to which IDA cannot be given a Jacobian."""
 
     raised: BaseException | None = None
 
