@@ -1,4 +1,4 @@
-"""IDA and CVODE through gg_mol, against direct calls of their back end."""
+"""The wrapped solvers: against direct calls, and where they alone would miss the tolerance."""
 
 import numpy as np
 import pytest
@@ -6,6 +6,7 @@ from scipy import sparse
 
 import gg_mol as gg
 from gg_mol.integration.guards.breakpoints import segments
+from tests.coupled.problems import line
 
 TOLERANCES = {"rtol": 1e-7, "atol": 1e-10}
 
@@ -67,3 +68,21 @@ def test_a_pattern_with_no_band(method):
     ours = gg.solve(system, method, **TOLERANCES)
     assert ours.y[-1] == pytest.approx(end, abs=1e-6)
     assert ours.stats.rhs == pytest.approx(calls, rel=0.25)
+
+
+@pytest.mark.parametrize("method", ["bdf", "radau", "ida", "cvode"])
+def test_quiet_cells_do_not_hide_the_error_of_a_lumped_unknown(method):
+    model = gg.Model(diffusivity={"u": 1}, lumped={"a": "b", "b": "-a"})
+    few, many = (
+        gg.solve(gg.Problem(model, line(cells), {"u": 1, "a": 0, "b": 1}, (0, 6)), method)
+        for cells in (20, 20_000)
+    )
+    error, usual = (np.abs(one["a"] - np.sin(one.t)).max() for one in (many, few))
+    assert error < min(2 * usual, 2e-5)
+
+
+@pytest.mark.parametrize("clock", ["t", "c"])
+def test_radau_follows_a_stiff_field_between_its_steps(clock):
+    model = gg.Model({"u": f"-1e9*(u - sin({clock}))", "c": 1}, {"u": 1})
+    solution = gg.solve(gg.Problem(model, line(50), {"u": 0, "c": 0}, (0, 30)), "radau")
+    assert solution["u"][:, 0] == pytest.approx(np.sin(solution.t), abs=1e-6)
