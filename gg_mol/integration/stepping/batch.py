@@ -164,7 +164,7 @@ def take_batch(
             progress.value = now._replace(t=t_new, steps=now.steps + 1, saved=saved.value)
             current.value = 1 - current.value
 
-        dt, is_accepted = try_step(control, t, now.steps, attempt_step, accept_step)
+        dt, _t_new, is_accepted = try_step(control, t, now.steps, attempt_step, accept_step)
         retry.value = where(is_accepted, 0.0, 1.0)
         if batch.log is not None:
             for column, entry in enumerate((t, dt, 1 - retry.value)):

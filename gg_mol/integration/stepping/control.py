@@ -41,20 +41,21 @@ def try_step(
     t: float,
     steps: float,
     attempt: Callable[[float, float], float],
-    accept: Callable[[float, float], None],
-) -> tuple[float, Truth]:
-    """Attempt one step from `t`, after so many `steps`. Return its size, and if it was accepted.
+    on_accept: Callable[[float, float], None] | None = None,
+) -> tuple[float, float, Truth]:
+    """Attempt one step from `t`, after so many `steps`. Return (dt, t_new, whether accepted).
 
     ``attempt(dt, t_new)`` returns the error in units of the tolerance: inf or NaN if the method
-    failed. ``accept(dt, t_new)`` moves on to the new state. The controller learns of the attempt
-    last, so either function may abandon it and leave no trace.
+    failed. ``on_accept(dt, t_new)`` runs before the controller learns of the step, so a batch can
+    still abandon the step there and leave no trace.
     """
     dt, t_new = control.propose(t, steps)
     error = attempt(dt, t_new)
     is_accepted = control.accepts(error)
-    when(is_accepted)(lambda: accept(dt, t_new))
+    if on_accept is not None:
+        when(is_accepted)(lambda: on_accept(dt, t_new))
     control.record(dt, error)
-    return dt, is_accepted
+    return dt, t_new, is_accepted
 
 
 class Tolerance(NamedTuple):

@@ -82,17 +82,15 @@ class ControlledStepper(Stepper):
                 raise StepFailure("the step size fell to the level of round-off")
             return self.attempt(t, float(dt), y, y_new, retry)
 
-        def accept_step(dt: float, t_new: float) -> None:
-            self.t_old, self.y_old, self.dt = t, y, float(dt)
-            self.t, self.y, self.steps = float(t_new), y_new, self.steps + 1
-
         while True:
-            dt, is_accepted = try_step(self.control, t, self.steps, attempt_step, accept_step)
+            dt, t_new, is_accepted = try_step(self.control, t, self.steps, attempt_step)
             if self.history:
                 self.history.add(t, dt, bool(is_accepted))
             if is_accepted:
-                return
+                break
             self.rejected, retry = self.rejected + 1, True
+        self.t_old, self.y_old, self.dt = t, y, float(dt)
+        self.t, self.y, self.steps = float(t_new), y_new, self.steps + 1
 
     def on_line(self, t: float) -> Array:
         """Return the state at a time on the straight line across the last step."""
