@@ -1,7 +1,7 @@
 """The flux through a face on the boundary (`BoundaryFace.flux`), and the fields' values there.
 
 The unknown of a field is its *delta*: its change from the centre of the cell to the boundary.
-Half a cell carries the same flux as the boundary does, which coupled_to the delta to the condition.
+Half a cell carries the same flux as the boundary does, which ties the delta to the condition.
 Where the conditions use the fields, Newton's method finds the deltas.
 """
 

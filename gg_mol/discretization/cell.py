@@ -2,7 +2,7 @@
 
 `Cell.balance` takes the flux through each face from `fluxes.Face`, or on a boundary from
 `boundary.BoundaryFace`, and sums them along every axis. It reads the neighbours and the table
-through four abstract methods, so the same code serves three purposes:
+through the methods of a subclass, so the same code serves three purposes:
 
 - `sweep.KernelCell` reads a row of vectors, for the right-hand side and the Jacobian;
 - `matrices._ProbeCell` reads ones, whose slopes show the pattern of the Jacobian;
@@ -115,9 +115,9 @@ class Cell(ABC):
     def boundary_numbers(self, axis: int, side: int) -> Numbers:
         """Return the entries of the boundary in line with the cell."""
 
-    @abstractmethod
     def if_on_boundary(self, axis: int, side: int, there: Callable[[], T], elsewhere: T) -> T:
-        """Return ``there()`` if the cell touches a boundary, and otherwise `elsewhere`."""
+        """Return ``there()`` on a boundary, and otherwise `elsewhere`. Only `balance` needs it."""
+        raise NotImplementedError
 
     def _boundary_part(self, side: int, values: T) -> T:
         """Return as much of some values as the work on a boundary needs."""

@@ -178,7 +178,7 @@ def in_series(
 ) -> Number:
     """Return a layered diffusivity. Each layer has its mean between the two `states`.
 
-    One thin layer may take a field's total drop, on any mesh. So a curved dependence on the fields
+    One thin layer may take a field's whole drop, on any mesh. So a curved dependence on the fields
     is integrated by Gauss's rule, unless it has switches, which are only watched in the cells.
     """
     tree, name = transport.layered or 0, functools.partial(layer_name, transport.field)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, cast
 
@@ -48,25 +49,24 @@ if TYPE_CHECKING:
     from scipy import sparse
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class DiscretePDE:
     """The `systems.pde.PDE` of finite volumes. It has a table for each axis."""
 
-    def __init__(
-        self,
-        lowered: Lowered,
-        problem: Problem,
-        tables: tuple[AxisTable, ...],
-        discrete: Discrete,
-        y0: Array,
-    ) -> None:
-        self.lowered, self.problem, self.tables, self.y0 = lowered, problem, tables, y0
-        self.discrete, self.equations = discrete, discrete.equations
+    lowered: Lowered
+    problem: Problem
+    tables: tuple[AxisTable, ...]
+    discrete: Discrete
+    y0: Array
+
+    def __post_init__(self) -> None:
+        self.equations = self.discrete.equations
 
     @classmethod
     def of(cls, lowered: Lowered, problem: Problem, with_ends: bool = False) -> DiscretePDE:
         """Work out the numbers of a problem; `with_ends` to sample it on no-flux boundaries."""
         layout, equations = lowered.layout, lowered.structure.equations
-        if layout.shape[1:]:
+        if layout.shape[1:]:  # on a grid, even the tables may not fit
             check_memory(layout)
 
         def numbers() -> tuple[tuple[AxisTable, ...], LocalEquations, Array]:
@@ -77,9 +77,8 @@ class DiscretePDE:
 
         inputs = lowered.profiles, widest(), with_ends
         tables, local, y0 = lowered.reused("numbers", inputs, numbers)
-        return cls(
-            lowered, problem, tables, CoupledEquations.of(local) if equations.scalars else local, y0
-        )
+        discrete = CoupledEquations.of(local) if equations.scalars else local
+        return cls(lowered, problem, tables, discrete, y0)
 
     def with_equations(self, equations: Equations) -> DiscretePDE:
         """Return the PDE with other equations in the same symbols."""
@@ -142,7 +141,7 @@ class DiscretePDE:
 
     def corners(self, only_jumps: bool) -> Array:
         """Return the times in order at which a Series bends or jumps."""
-        every = [one for one in self.tables[0].series.values() if isinstance(one, Series)]
+        every = [one for one in self.series.values() if isinstance(one, Series)]
         found = [jumps_of(one) if only_jumps else pieces_of(one)[0, 1:] for one in every]
         return np.unique(np.concatenate(found)) if found else np.empty(0)
 
@@ -182,22 +181,20 @@ class DiscretePDE:
             return np.inf
         peaks = self.lowered.layout.largest(np.array([y, y_new]))
         margins = Margins(1.0, peaks, peaks, 0.0, peaks, 0.0, RESOLUTION)
-        return (
-            self.switch_detector(system, margins).on_arrays(2)(float(t), float(t), (y, y_new)).pole
-        )
+        search = self.switch_detector(system, margins).on_arrays(2)
+        return search(float(t), float(t), (y, y_new)).pole
 
     def doubts(self, of_run: Probes, moments: list[float]) -> list[str]:
         def probes() -> tuple[Array, Array]:
             times, states = of_run()
             return times, self.completed(times, states)
 
-        found = (
+        return [
             *unresolved_terms(self.lowered, probes, moments),
             *unresolved_conditions(self.lowered, probes, moments),
             *(skipped_peaks(self.lowered, probes) if self.has_ranges else ()),
             *blocked_fronts(self.lowered, self.tables, probes),
-        )
-        return list(found)
+        ]
 
     def row_weights(self) -> Array:
         layout, volumes = self.lowered.layout, self.lowered.mesh.volumes

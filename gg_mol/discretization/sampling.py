@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
 
 import numpy as np
 
@@ -32,8 +31,6 @@ from gg_mol.discretization.fluxes import (
 from gg_mol.discretization.tables import AxisTable
 from gg_mol.expressions.trees import Tree
 from gg_mol.linear.orderings.ordering import Offset
-
-T = TypeVar("T")
 
 
 def mean_on_faces(mean: str, values: Array, axis: Axis) -> Array:
@@ -72,19 +69,17 @@ class Samples:
             self.numbers[symbol] = values.reshape(times.shape)
 
     def in_cells(self) -> dict[str, Number]:
-        """Return the numbers of the cells, with rough slopes, and fluxes."""
+        """Return the numbers of the cells, with fluxes, and slopes that ignore the boundaries."""
         trees = [*self.equations.reaction, *(m.diffusivity for m in self.equations.transports)]
         on_faces = {flux(f): self.fluxes(f) for f in self.equations.fluxed_in_cells}
-        fluxes = {name: (values[:, 1:] + values[:, :-1]) / 2 for name, values in on_faces.items()}
-        return (
-            self.numbers
-            | fluxes
-            | {
-                slope(field, axis.number): axis.slopes(self.state[field])
-                for axis in self.axes
-                for field in slopes_in(trees, axis.number)
-            }
-        )
+        before, after = self.axis.part(slice(-1)), self.axis.part(slice(1, None))
+        fluxes = {name: (values[after] + values[before]) / 2 for name, values in on_faces.items()}
+        slopes = {
+            slope(field, axis.number): axis.slopes(self.state[field])
+            for axis in self.axes
+            for field in slopes_in(trees, axis.number)
+        }
+        return self.numbers | fluxes | slopes
 
     def of(self, term: Tree) -> Array:
         """Return a term in the cells."""
@@ -139,8 +134,8 @@ class Samples:
             flow = area * expression(transport.velocity, face.numbers, face.state)
         if transport.flux is not None:  # it may hold a diffusion, which is no drift
             state = [Dual.variable(y, "y") if g == f else y for g, y in enumerate(face.state)]
-            level = dict.fromkeys((slope(f, axis.number) for axis in self.axes), np.float64(0))
-            carried = Dual.of(expression(transport.flux, face.numbers | level, state))
+            flat = dict.fromkeys((slope(f, axis.number) for axis in self.axes), np.float64(0))
+            carried = Dual.of(expression(transport.flux, face.numbers | flat, state))
             flow = flow + area * carried.slopes.get("y", 0)
             if f in self.equations.sloped:
                 variable = {own: Dual.variable(face.numbers[own], "g")}
@@ -178,9 +173,6 @@ class _ArrayCell(Cell):
 
     def boundary_numbers(self, axis: int, side: int) -> Numbers:
         return self._samples.ends[side]
-
-    def if_on_boundary(self, axis: int, side: int, there: Callable[[], T], elsewhere: T) -> T:
-        return there() if side == self._side else elsewhere
 
     def data(self, axis: int, by: int = 0) -> CellData:
         own = super().data(axis)  # shifting that is quicker than working it out again

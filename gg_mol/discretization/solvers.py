@@ -224,7 +224,7 @@ class BorderedSolver(NamedTuple):
     responses : States
         The solutions of the cells' system for the columns of the border.
     inverse : ndarray
-        The inverse of the Schur complement. One rates row is workspace.
+        The inverse of the Schur complement. One more row is workspace.
     amplification : ndarray
         Holds by how much that inverse magnifies the errors of the cells' solves.
     """
@@ -283,11 +283,8 @@ class BorderedSolver(NamedTuple):
     def _eliminate(self, shift: float) -> Outcome:
         """Fill the responses, and put the Schur complement where its inverse will be."""
         equations, lumped = self.discrete.equations, self.discrete.lumped
-        space, coupling, schur = (
-            self.discrete.local.space,
-            coupling_scalars(equations),
-            self.inverse,
-        )
+        space, schur = self.discrete.local.space, self.inverse
+        coupling = coupling_scalars(equations)
         for k in loop(len(coupling)) if coupling else ():
             for row in space.down():
                 self.responses[k][row] = self.border.columns[k][row]

@@ -83,7 +83,7 @@ class _StepPolynomial:
 
     Attributes
     ----------
-    travel, bend : Number
+    movement, curvature : Number
         How far it moves from its start, and a bound on its second derivative.
     ignored : Number
         So much of an overshoot beyond both ends counts as error, and is taken off.
@@ -97,8 +97,8 @@ class _StepPolynomial:
             sum(weight * change for weight, change in zip(row, changes, strict=True))
             for row in np.linalg.inv(powers[:, 1:]).tolist()
         ]
-        self.travel = _largest(map(np.abs, changes))
-        self.bend = sum(k * (k + 1) * np.abs(c) for k, c in enumerate(self.coefficients))
+        self.movement = _largest(map(np.abs, changes))
+        self.curvature = sum(k * (k + 1) * np.abs(c) for k, c in enumerate(self.coefficients))
         self.ignored: Number = 0
 
     def _undamped(self, theta: Number) -> Number:
@@ -119,7 +119,7 @@ class _StepPolynomial:
     def on(self, first: Number, last: Number) -> Enclosure:
         """Enclose its values between two thetas."""
         a, b = self._undamped(first), self._undamped(last)
-        sag = self.bend * ((last - first) * (last - first) / 8)
+        sag = self.curvature * ((last - first) * (last - first) / 8)
         low, high = np.minimum(a, b) - sag, np.maximum(a, b) + sag
         return Enclosure(Row(map(self._damped, (a, b))), *map(self._damped, (low, high)))  # type: ignore[arg-type]
 
@@ -146,9 +146,8 @@ class SwitchSearch:
             samples = [samples[0], samples[-1]]
         self.watch, self.stop, self.margins = watch, samples[-1], margins
         self.lanes = getattr(self.stop.get(value(0)), "width", 0)
-        self.unknowns = {
-            s: _StepPolynomial([n[s] for n in samples]) for s in unknowns_in([watch.term])
-        }
+        unknowns = unknowns_in([watch.term])
+        self.unknowns = {s: _StepPolynomial([n[s] for n in samples]) for s in unknowns}
         derived = (s for s in sorted(symbols_in([watch.term])) if s.quantity in _DERIVED)
         self.derived = [_StepPolynomial([n[s] for n in samples]) for s in derived]
 
@@ -164,7 +163,7 @@ class SwitchSearch:
         self.length = self._in_tolerances(0.5)
         share = margins.overshoot * np.where(self.length > LONGEST_LEAP, 1 / self.length, 1.0)
         for polynomial in self.polynomials.values():
-            polynomial.ignored = share * polynomial.travel
+            polynomial.ignored = share * polynomial.movement
 
     def run(self, number: int) -> list[float]:
         """Return what is found, given the term's number."""
@@ -180,30 +179,27 @@ class SwitchSearch:
             box[symbol] = Enclosure(y, y - error, y + error)  # type: ignore[arg-type]
         return _any(Bounds(box, self.stop).of(tree).high < 0 for tree in self.watch.radicands)
 
-    def _travel(self, floor: Callable[[Symbol], Number], share: float, theta: Number) -> Number:
+    def _movement(self, floor: Callable[[Symbol], Number], share: float, theta: Number) -> Number:
         """Return how far the unknowns move, in units of a floor plus a share of their size."""
         floors = [*map(floor, self.unknowns), *[0] * len(self.derived)]
-        polynomials = zip([*self.unknowns.values(), *self.derived], floors, strict=True)
-        return _largest(
-            c.travel / (least + share * np.abs(c.at(theta))) for c, least in polynomials
-        )
+        pairs = zip([*self.unknowns.values(), *self.derived], floors, strict=True)
+        return _largest(p.movement / (least + share * np.abs(p.at(theta))) for p, least in pairs)
 
     def _in_tolerances(self, theta: Number) -> Number:
-        return self._travel(lambda s: self.margins.atol[s.number], self.margins.rtol, theta)
+        return self._movement(lambda s: self.margins.atol[s.number], self.margins.rtol, theta)
 
     def _in_scales(self) -> Number:
-        return self._travel(lambda s: self.margins.peaks[s.number], 1.0, self._unhoisted(0.5))
+        return self._movement(lambda s: self.margins.peaks[s.number], 1.0, self._unhoisted(0.5))
 
     def _bounds(self, first: Number, last: Number) -> Bounds:
-        return Bounds({name: c.on(first, last) for name, c in self.polynomials.items()}, self.stop)
+        return Bounds({name: p.on(first, last) for name, p in self.polynomials.items()}, self.stop)
 
     def _enclosed(self, bounds: Bounds) -> list[list[Enclosure]]:
         return [list(map(bounds.of, group)) for group in self.groups]
 
     def _value(self, tree: Tree, theta: Number) -> Number:
-        return expression(
-            tree, {**self.stop, **{n: c.at(theta) for n, c in self.polynomials.items()}}
-        )
+        parts = {name: p.at(theta) for name, p in self.polynomials.items()}
+        return expression(tree, {**self.stop, **parts})
 
     def _variable(self, initial: Number) -> Variable[Number]:
         return Variable(initial, self.lanes)
@@ -223,8 +219,9 @@ class SwitchSearch:
         for _ in repeat(lambda: self._in_any_lane(interval.value)):
             a, b = left.value, np.minimum(left.value + interval.value, 1.0)
             groups = [*zip(self._enclosed(self._bounds(a, b)), active, strict=True)]
-            flips = _any((sum(map(_flips, group)) > 0) & h for group, h in groups)
-            may_hide = _any(_may_hide(group) & h for group, h in groups)
+            flips = _any((sum(map(_flips, group)) > 0) & on for group, on in groups)
+            may_hide = _any(_may_hide(group) & on for group, on in groups)
+            # An interval that is too long is halved; after one with no switch, the next is doubled.
             is_long = (may_hide | (flips & (b - a > resolution))) & (b - a > _SHORTEST)
             goes_on = (interval.value > 0) & (budget.value > 0)
             is_found = goes_on & flips & np.logical_not(is_long)
@@ -243,7 +240,7 @@ class SwitchSearch:
         are_steep = [np.logical_not(e.high - e.low <= 1) for e in map(whole.of, self.arguments)]
         active = [moves, *(moves & is_steep for is_steep in are_steep), self.length > 0]
         groups = self._enclosed(whole)
-        is_suspect = _any(_may_hide(group) & h for group, h in zip(groups, active, strict=True))
+        is_suspect = _any(_may_hide(group) & on for group, on in zip(groups, active, strict=True))
         is_suspect |= _any(_flips(b) > 0 for b in groups[0]) & moves & may_jump(self.watch.term)
         is_suspect |= _any(_flips(b) > 0 for b in groups[-1])
 
@@ -312,12 +309,8 @@ class SwitchSearch:
         here, length = self._value(self.term, middle), self._in_tolerances(middle)
         beyond = np.maximum(here - np.maximum(first, last), np.minimum(first, last) - here)
         width = np.where((weight < math.inf) & (beyond > _PEAK * size), b - a, math.inf)
-        polynomials = (
-            self.polynomials.values()
-        )  # where they only graze a range, its width does not show
-        turns_back = _any(
-            (c.at(middle) - c.at(a)) * (c.at(b) - c.at(middle)) < 0 for c in polynomials
-        )
+        parts = self.polynomials.values()  # where they only graze a range, its width does not show
+        turns_back = _any((p.at(middle) - p.at(a)) * (p.at(b) - p.at(middle)) < 0 for p in parts)
         return Crossings(
             np.where(weight < math.inf, middle, math.inf),  # type: ignore[arg-type]
             np.where((length > 1) & np.logical_not(turns_back), width * length, math.inf),  # type: ignore[arg-type]

@@ -45,3 +45,10 @@ def test_darcys_velocity_keeps_a_tracer_level(mesh):
     assert gg.solve(flow)["c"] == pytest.approx(1, abs=1e-6)
     flow.model.velocity["c"] = ("flux(p)", "flux(p)") if is_grid else "flux(p)"
     assert gg.solve(flow)["c"] == pytest.approx(1, abs=1e-6)
+
+
+@pytest.mark.parametrize("side", ["left", "top"])
+def test_a_pole_in_the_condition_of_a_side_is_named(side):
+    boundary = {side: gg.Flux("1e-9/(u - 0.8)")}
+    with pytest.raises(gg.IntegrationError, match=f"pole of the {side} boundary condition"):
+        gg.solve(plate("x/5", mesh=grid(5, 11), boundary=boundary, reaction=2))
