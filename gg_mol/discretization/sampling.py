@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -156,10 +157,12 @@ class _ArrayCell(Cell):
         super().__init__(samples.equations)
         self._samples, self._side = samples, side
 
-    def _select(self, values: Array, offset: Offset) -> Array:
+    def _select(self, values: Any, offset: Offset) -> Number:
         for axis, by in zip(self._samples.axes, offset, strict=True):
             if self._side is not None and axis is self._samples.axis:
                 values = axis.at(self._side, values, depth=abs(by))  # nothing uses those beyond
+            elif by == 1:
+                values = axis.following(values)  # quicker than a roll
             elif by and axis.varies(values):
                 values = np.roll(values, -by, axis.position)
         return values
@@ -168,8 +171,11 @@ class _ArrayCell(Cell):
         return self._cached(offset, lambda: [self._select(y, offset) for y in self._samples.state])
 
     def numbers(self, axis: int, offset: Offset) -> Numbers:
-        select = functools.partial(self._select, offset=offset)
-        return self._cached((axis, offset), lambda: mapped(select, self._samples.numbers))
+        def make() -> Numbers:
+            return {name: self._select(v, offset) for name, v in self._samples.numbers.items()}
+
+        is_whole = self._side is None and offset == self.own
+        return self._samples.numbers if is_whole else self._cached((axis, offset), make)
 
     def boundary_numbers(self, axis: int, side: int) -> Numbers:
         return self._samples.ends[side]
