@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Collection
-from typing import TYPE_CHECKING, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,12 +22,11 @@ from gg_mol.discretization.idle_conditions import refuse_idle_conditions
 from gg_mol.discretization.pde import DiscretePDE
 from gg_mol.discretization.posedness import ill_posedness, may_diffuse_backwards
 from gg_mol.errors import InputError
-from gg_mol.expressions.switches import Features
-from gg_mol.systems.meter import RHS, Meter
+from gg_mol.systems.context import RHS, RunContext
 from gg_mol.systems.operators import Backend, States
 from gg_mol.systems.pde import Probes
 from gg_mol.systems.solvers import GridSolver
-from gg_mol.systems.system import System
+from gg_mol.systems.system import Function, System
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -35,10 +34,10 @@ if TYPE_CHECKING:
     from gg_mol.linear import bordered
 
 T = TypeVar("T")
-_MOST_KEPT = 50_000  # unknowns; past that, new room for a call costs little, and memory counts
+_MOST_KEPT = 50_000  # unknowns; past that, a new workspace costs little, and memory counts
 
 
-class _Share(NamedTuple):
+class _Split(NamedTuple):
     """The `terms` of its problem that a system has, and the `implicit` ones; None in a part."""
 
     terms: tuple[str, ...]
@@ -104,25 +103,25 @@ def _refuse_ill_posed(pde: DiscretePDE, t: float, y: Array) -> None:
         raise InputError(cause)
 
 
-def _system_of(pde: DiscretePDE) -> FiniteVolumeSystem:
+def _system_of(pde: DiscretePDE, split: _Split | None = None) -> FiniteVolumeSystem:
     if pde.equations.without_level and (fields := levels.floating(pde)):
-        return LevelledSystem(pde, fields)
-    return FiniteVolumeSystem(pde)
+        return LevelledSystem(pde, split, fields)
+    return FiniteVolumeSystem(pde, split)
 
 
-def _rebuilt(problem: Problem, share: _Share, y0: Array, is_guarded: bool) -> System:
+def _rebuilt(problem: Problem, split: _Split, y0: Array, is_guarded: bool) -> System:
     """Make again what was pickled or copied: a system, or a part of it."""
     pde = DiscretePDE.of(*lowered_snapshot(problem))
-    system = _system_of(pde if is_guarded else pde.with_equations(pde.equations.as_typed))
-    system = (
-        system if share.terms == TERMS and share.implicit is not None else system.only(share.terms)
-    )
-    system.y0, system._share = y0, share
+    equations = pde.equations if is_guarded else pde.equations.as_typed
+    is_whole = split.terms == TERMS and split.implicit is not None
+    pde = pde.with_equations(equations if is_whole else equations.only(split.terms))
+    system = _system_of(pde, split) if is_whole else FiniteVolumeSystem(pde, split)
+    system.y0 = y0
     return system
 
 
 class _Linearization(NamedTuple):
-    """Room for a state and its derivatives, and the function of t that fills them in."""
+    """Workspace for a state and its derivatives, and the function of t that fills them in."""
 
     state: Array
     matrix: Matrix
@@ -134,74 +133,68 @@ class FiniteVolumeSystem(System):
     """A System whose right-hand side and Jacobian are compiled kernels."""
 
     pde: DiscretePDE
-    has_given_derivatives = False
 
-    def __init__(self, pde: DiscretePDE) -> None:
+    def __init__(self, pde: DiscretePDE, split: _Split | None = None) -> None:
         layout, equations = pde.lowered.layout, pde.equations
-        self._begin(pde.y0, pde.lowered.t_span, layout)
-        self.pde, self.discrete, self.problem = pde, pde.discrete, pde.problem
-        self.fields, self.cells = layout.fields, layout.cells
-        self.is_autonomous, self.is_linear = equations.is_autonomous, equations.is_linear
-        self.can_be_steep, self.may_oscillate = equations.can_be_steep, equations.may_oscillate
-        self._share = _Share(TERMS, pde.lowered.structure.implicit)
+        self._describe(pde.y0, pde.lowered.t_span, layout, pde)
+        self.discrete, self.problem, self.is_linear = pde.discrete, pde.problem, equations.is_linear
+        self._split = split or _Split(TERMS, pde.lowered.structure.implicit)
+        # Each thread takes a workspace of its own from these, and puts it back.
         self._spare_rhs: list[Bound[None]] = []
-        self._spare_rooms: list[_Linearization] = []
+        self._spare_linearizations: list[_Linearization] = []
         if layout.shape[1:]:
             self.solver = GridSolver("multigrid", pde)
         if equations.stored:
             self.has_storage = True
             self._amounts = FiniteVolumeSystem(pde.with_equations(equations.amounts))
         if algebraic := equations.all_algebraic:
-            self._adopt_mass(layout.repeated(np.isin(range(layout.groups), algebraic, invert=True)))
+            self._set_mass(layout.repeated(np.isin(range(layout.groups), algebraic, invert=True)))
 
-    def backend(self) -> Backend:
-        if self.solver and self.solver.name != "multigrid":  # kernels cannot call the others
-            return super().backend()
+    def compiled_backend(self) -> Backend | None:
         return CompiledBackend(self.discrete.space)
 
-    def only(self, terms: Collection[str]) -> FiniteVolumeSystem:
-        """Return the part that has some terms. Its work is counted with this system's."""
-        part = FiniteVolumeSystem(self.pde.with_equations(self.pde.equations.only(terms)))
-        part.counts, part.window, part.origin = self.counts, self.window, self.origin
-        part._share = _Share(tuple(term for term in self._share.terms if term in terms), None)
-        if self.solver:
-            part.solver = self.solver
-        return part
+    def compiled_rhs(
+        self, context: RunContext, y: Array, rates: Array
+    ) -> Callable[[float], object] | None:
+        context = context._replace(window=np.asarray(context.window, float))
+        states = self.discrete.space.new(2)
+        return _counted_rhs.bound(self.discrete, context, states, y, rates).of_number()
+
+    def _part(self, terms: Collection[str], implicit: tuple[str, ...] | None) -> System:
+        split = _Split(tuple(term for term in self._split.terms if term in terms), implicit)
+        return FiniteVolumeSystem(self.pde.with_equations(self.pde.equations.only(terms)), split)
 
     @property
     def implicit(self) -> tuple[str, ...]:
-        return self._share.implicit or ()
+        return self._split.implicit or ()
+
+    @property
+    def _terms_of_parts(self) -> tuple[Collection[str], Collection[str]]:
+        return {*TERMS} - {*self.implicit}, self.implicit
 
     @functools.cached_property
     def parts(self) -> tuple[System, System] | None:  # type: ignore[override]
         """The explicit and the implicit terms."""
-        if self.has_storage or self._share.implicit is None:
+        if self.has_storage or self._split.implicit is None:
             return None
-        return self.only({*TERMS} - {*self.implicit}), self.only(self.implicit)
+        explicit, implicit = (self._part(terms, None) for terms in self._terms_of_parts)
+        return explicit, implicit
 
-    def split_by(self, implicit: tuple[str, ...]) -> Self:
-        view = self.__copy__()
-        view._share = self._share._replace(implicit=implicit)
-        vars(view).pop("parts", None)
-        return view
+    def split_by(self, implicit: tuple[str, ...]) -> System:
+        if implicit == self._split.implicit:
+            return self
+        return _system_of(self.pde, self._split._replace(implicit=implicit))
 
     def alone(self, part: int) -> System:
-        assert self.parts
-        return self.parts[part].split_by(self.pde.lowered.structure.implicit)
+        return self._part(self._terms_of_parts[part], self.pde.lowered.structure.implicit)
 
     def stored(self, t: float, y: ArrayLike) -> Array:
-        if not self.has_storage:
-            return super().stored(t, y)
-        return self._amounts._rhs(self.clamped(self.origin + t), self._as_state(y))
+        return self._amounts.rhs(t, y) if self.has_storage else super().stored(t, y)
 
     def storage_derivative(self, t: float, y: ArrayLike) -> bordered.Matrix:
         if not self.has_storage:
             return super().storage_derivative(t, y)
-        return self._amounts._jacobian(self.clamped(self.origin + t), self._as_state(y))
-
-    @property
-    def is_bordered(self) -> bool:
-        return bool(self.pde.equations.scalars)
+        return self._amounts.derivative(t, y)
 
     @property
     def _is_guarded(self) -> bool:
@@ -211,20 +204,11 @@ class FiniteVolumeSystem(System):
         whole = self.pde.lowered.structure.equations
         if self._is_guarded or whole.as_typed is whole:
             return self
-        twin = _rebuilt(self.problem, self._share, self.y0, is_guarded=True)
+        twin = _rebuilt(self.problem, self._split, self.y0, is_guarded=True)
         twin.t_span = self.t_span
         return twin
 
-    def label(self, index: int) -> str:
-        return self.pde.label(*self.layout.place(index))
-
-    def features_in_time(self) -> Features:
-        return self.pde.features_in_time(self.t_span)
-
-    def corners(self, only_jumps: bool = False) -> Array:
-        return self.pde.corners(only_jumps)
-
-    def fault(self, t: float, y: Array) -> str | None:
+    def why_invalid(self, t: float, y: Array) -> str | None:
         return faults.fault(self.pde, t, y)
 
     def check(self, probes: Probes) -> None:
@@ -233,26 +217,18 @@ class FiniteVolumeSystem(System):
             for t, y in zip(times[::-5][::-1], states[::-5][::-1], strict=True):
                 _refuse_ill_posed(self.pde, t, y)
 
-    def oscillation(self, times: Array, states: Array) -> str | None:
-        return faults.unresolved_drift(self.pde, times, states)
-
-    def time_derivative(self, t: float, y: ArrayLike, dt: float | None = None) -> Array:
-        if self.is_autonomous:
-            return np.zeros(self.size)
-        return self._linearized(self.clamped(self.origin + t), y, lambda room: np.array(room.dfdt))
+    def oscillation(self, probes: Probes) -> str | None:
+        if not self.pde.equations.may_oscillate:
+            return None
+        return faults.unresolved_drift(self.pde, *probes())
 
     @property
     def sparsity(self) -> sparse.csc_array:
         return self._columns.ones()
 
-    def buffered(self) -> tuple[Array, Array, Callable[[float], object]]:
-        (y, rates), window = np.empty((2, self.size)), np.asarray(self.window, float)
-        meter, room = Meter(self.origin, window, self.counts), self.discrete.space.new(2)
-        return y, rates, _metered_rhs.bound(self.discrete, meter, room, y, rates).of_number()
-
     def _rhs(self, t: float, y: Array) -> Array:
         try:
-            evaluate = self._spare_rhs.pop()  # threads each get their own, with its room
+            evaluate = self._spare_rhs.pop()
         except IndexError:
             evaluate = _rhs_by_cell.bound(self.discrete, self.discrete.space.new(2))
         evaluate.on_vectors(t, y, out := np.empty(self.size))
@@ -260,23 +236,28 @@ class FiniteVolumeSystem(System):
             self._spare_rhs.append(evaluate)
         return out
 
-    def _jacobian(self, t: float, y: Array) -> bordered.Matrix:
-        return self._linearized(t, y, lambda room: self._columns.filled(room.matrix))
+    def _jacobian(self, t: float, y: Array, rhs: Function) -> bordered.Matrix:
+        return self._linearized(t, y, lambda found: self._columns.filled(found.matrix))
 
-    def _linearized(self, t: float, y: ArrayLike, read: Callable[[_Linearization], T]) -> T:
-        """Return what `read` makes of the Jacobian and df/dt, whose room is then used again."""
+    def _time_derivative(self, t: float, y: Array, dt: float, rhs: Function) -> Array:
+        if self.is_autonomous:
+            return np.zeros(self.size)
+        return self._linearized(t, y, lambda found: np.array(found.dfdt))
+
+    def _linearized(self, t: float, y: Array, read: Callable[[_Linearization], T]) -> T:
+        """Return what `read` makes of the Jacobian and df/dt, whose workspace is then reused."""
         try:
-            room = self._spare_rooms.pop()  # threads each get their own
+            workspace = self._spare_linearizations.pop()
         except IndexError:
             state, matrix = np.empty(self.size), self.discrete.new_matrix()
-            dfdt = None if self.pde.equations.is_autonomous else np.empty(self.size)
+            dfdt = None if self.is_autonomous else np.empty(self.size)
             arguments = self.discrete, self.discrete.space.new(2), state, matrix, dfdt
             fill = _linearize_by_cell.bound(*arguments).of_number()
-            room = _Linearization(state, matrix, dfdt, fill)
-        room.state[:] = self._as_state(y)
-        room.fill(t)
-        result = read(room)
-        self._spare_rooms.append(room)
+            workspace = _Linearization(state, matrix, dfdt, fill)
+        workspace.state[:] = y
+        workspace.fill(t)
+        result = read(workspace)
+        self._spare_linearizations.append(workspace)
         return result
 
     @functools.cached_property
@@ -285,18 +266,18 @@ class FiniteVolumeSystem(System):
 
     def __reduce__(self) -> tuple[Callable[..., System], tuple[object, ...]]:
         # Kernel addresses mean nothing in another process.
-        return _rebuilt, (self.problem, self._share, self.y0, self._is_guarded)
+        return _rebuilt, (self.problem, self._split, self.y0, self._is_guarded)
 
 
 class LevelledSystem(FiniteVolumeSystem):
     """One with `levels.Levels`, whose full rows only the solvers on NumPy arrays can take."""
 
-    def __init__(self, pde: DiscretePDE, fields: list[int]) -> None:
-        super().__init__(pde)
+    def __init__(self, pde: DiscretePDE, split: _Split | None, fields: list[int]) -> None:
+        super().__init__(pde, split)
         self._plain = FiniteVolumeSystem(pde)
         self._levels = levels.Levels(pde, fields, self._plain)
 
-    backend, buffered = System.backend, System.buffered
+    compiled_backend, compiled_rhs = System.compiled_backend, System.compiled_rhs
 
     @property
     def sparsity(self) -> sparse.csc_array:
@@ -307,8 +288,8 @@ class LevelledSystem(FiniteVolumeSystem):
     def _rhs(self, t: float, y: Array) -> Array:
         return super()._rhs(t, y) + self._levels.pull(y)
 
-    def _jacobian(self, t: float, y: Array) -> bordered.Matrix:
-        return self._levels.added_to(super()._jacobian(t, y))
+    def _jacobian(self, t: float, y: Array, rhs: Function) -> bordered.Matrix:
+        return self._levels.added_to(super()._jacobian(t, y, rhs))
 
     def check(self, probes: Probes) -> None:
         super().check(probes)
@@ -316,25 +297,25 @@ class LevelledSystem(FiniteVolumeSystem):
 
 
 @Kernel
-def _rhs_by_cell(discrete: Discrete, room: States, t: float, y: Array, out: Array) -> None:
-    discrete.space.pack(y, room[0])
-    assembly.right_hand_side(discrete, t, room[0], room[1])
-    discrete.space.unpack(room[1], out)
+def _rhs_by_cell(discrete: Discrete, states: States, t: float, y: Array, out: Array) -> None:
+    discrete.space.pack(y, states[0])
+    assembly.right_hand_side(discrete, t, states[0], states[1])
+    discrete.space.unpack(states[1], out)
 
 
 @Kernel
-def _metered_rhs(
-    discrete: Discrete, meter: Meter, room: States, y: Array, out: Array, t: float
+def _counted_rhs(
+    discrete: Discrete, context: RunContext, states: States, y: Array, out: Array, t: float
 ) -> None:
-    meter.note(RHS)
-    _rhs_by_cell.function(discrete, room, meter.clamped(t), y, out)
+    context.note(RHS)
+    _rhs_by_cell.function(discrete, states, context.clamped(t), y, out)
 
 
 @Kernel
 def _linearize_by_cell(
-    discrete: Discrete, room: States, y: Array, matrix: Matrix, dfdt: Array | None, t: float
+    discrete: Discrete, states: States, y: Array, matrix: Matrix, dfdt: Array | None, t: float
 ) -> None:
-    discrete.space.pack(y, room[0])
-    assembly.linearize(discrete, t, room[0], matrix, None if dfdt is None else room[1])
+    discrete.space.pack(y, states[0])
+    assembly.linearize(discrete, t, states[0], matrix, None if dfdt is None else states[1])
     if dfdt is not None:
-        discrete.space.unpack(room[1], dfdt)
+        discrete.space.unpack(states[1], dfdt)

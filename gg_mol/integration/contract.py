@@ -15,6 +15,7 @@ from gg_mol.errors import StepFailure as StepFailure
 if TYPE_CHECKING:
     from gg_mol.integration.output import Output
     from gg_mol.systems.system import System
+    from gg_mol.systems.view import SystemView
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,8 @@ class Settings:
     extra : dict
         The options that belong to this method alone.
     scales, shares : ndarray or None
-        Only in gg_mol's own trial run: the scale of each field, against which errors then count.
-        And only in a run that has been tightened: the share of that, or of atol, that is left.
+        In gg_mol's own trial runs, errors count against these `scales` of the fields. In a run
+        whose tolerances were tightened, each field keeps only its share of its scale or its atol.
     linear_rtol : float or None
         Stands for `rtol` in iterative solves, where rough steps must yet converge on a state.
     """
@@ -63,7 +64,7 @@ class Stepper(ABC):
     unknown_counts: tuple[str, ...] = ()
 
     def __init__(
-        self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
+        self, system: SystemView, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> None:
         self.system, self.settings = system, settings
         self.t, self.end = t_span
@@ -168,7 +169,7 @@ class Integrator:
         return line + theta * (1 - theta) * ((1 - theta) * start - theta * end)
 
     def stepper(
-        self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
+        self, system: SystemView, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         """Return a `Stepper` that starts from `y`. Override this to wrap a whole solver."""
         from gg_mol.integration.stepping.one_step import CallbackStepper

@@ -84,7 +84,7 @@ class EventLog:
         state = functools.lru_cache(16)(lambda t: y if t == until else stepper.interpolate(t))
         crossings, stop = [], None
         for index, event in enumerate(self.events):
-            curve = _Curve(lambda t, event=event: event(origin + t, state(t)), degree)
+            curve = _EventFunction(lambda t, event=event: event(origin + t, state(t)), degree)
             curve.known[since] = self.values[index]  # an interpolant may round to the other sign
             for t, direction in curve.crossings(since, until):
                 is_at_start = origin - self.start + t < 16 * math.ulp(self.start)
@@ -101,8 +101,8 @@ class EventLog:
         return stop
 
 
-class _Curve:
-    """A function of time within one step, which remembers its values."""
+class _EventFunction:
+    """An event as a function of time within one step. It remembers its values."""
 
     def __init__(self, function: Callable[..., float], degree: int) -> None:
         self.function, self.degree = function, degree
@@ -114,7 +114,7 @@ class _Curve:
         return self.known[t]
 
     def crossings(self, start: float, end: float) -> list[tuple[float, int]]:
-        """Return the time and the direction of each."""
+        """Return the time and the direction of each zero."""
         self._explore(start, end, _MOST_HALVINGS)
         found = []
         for (a, before), (b, after) in itertools.pairwise(sorted(self.known.items())):
@@ -127,14 +127,14 @@ class _Curve:
         nodes, to_series = _chebyshev(self.degree)
         inner = (start + (end - start) * (nodes[1:-1] + 1) / 2).tolist()
         series = to_series @ [self(t) for t in (start, *inner, end)]
-        wobble = np.abs(series[1:]).sum()
-        if abs(series[0]) >= 2 * wobble:
+        variation = np.abs(series[1:]).sum()
+        if abs(series[0]) >= 2 * variation:
             return
-        if halvings and self.degree > 2 and np.abs(series[-2:]).sum() > 1e-3 * wobble:
+        if halvings and self.degree > 2 and np.abs(series[-2:]).sum() > 1e-3 * variation:
             self._explore(start, (start + end) / 2, halvings - 1)
             self._explore((start + end) / 2, end, halvings - 1)
             return
-        slope = chebyshev.chebtrim(chebyshev.chebder(series), 1e-13 * wobble)
+        slope = chebyshev.chebtrim(chebyshev.chebder(series), 1e-13 * variation)
         for turn in chebyshev.chebroots(slope):
             if not turn.imag and abs(turn) < 1:
                 self(start + (end - start) * (float(turn.real) + 1) / 2)
@@ -143,10 +143,13 @@ class _Curve:
         """Return the zero, from its far side: a run that resumes there does not meet it again."""
         from scipy.optimize import brentq
 
-        hair = math.ulp(end - start)
-        t = float(brentq(self, start, end, xtol=hair, maxiter=500))
+        round_off = math.ulp(end - start)
+        t = float(brentq(self, start, end, xtol=round_off, maxiter=500))
         while direction * self(t) < 0:
-            t, hair = min(t + max(hair, math.ulp(t)), end), 2 * max(hair, math.ulp(t))
+            t, round_off = (
+                min(t + max(round_off, math.ulp(t)), end),
+                2 * max(round_off, math.ulp(t)),
+            )
         return t
 
 

@@ -16,23 +16,27 @@ from gg_mol.checks import Array
 from gg_mol.errors import InputError, IntegrationError
 from gg_mol.integration import options as rules
 from gg_mol.integration.contract import Integrator
-from gg_mol.integration.execution import Report, carry_out, find_sizes
+from gg_mol.integration.execution import carry_out, find_sizes
 from gg_mol.integration.options import TIGHTEST_RTOL, default_method
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import as_integrator
+from gg_mol.integration.run import Report
 from gg_mol.results.solution import Solution, origin_of
 
 _LOOSEST_RTOL = 1e-3
 _APART = 10  # the ratio of the tolerances of a run and of its check
 _LEAST_APART, _LONGEST_JUMP = 4, 1e6
-_NOISY, _WARY = 1e-12, 5  # an rtol under which two runs may agree by chance, and a factor for that
+_NOISY, _SAFETY = (
+    1e-12,
+    5,
+)  # under this rtol two runs may agree by chance, hence the factor
 _FEWEST_STEPS = 20  # of a check
 _RESOLVED = 1e-3  # of all that moves: the most that a tolerance may be
 _ROUND_OFF = 1e-15
 
 
-class _Checked(NamedTuple):
-    """A solution, and the estimate of its error in each field."""
+class _Estimated(NamedTuple):
+    """A solution, with the estimated error of each field."""
 
     solution: Solution
     errors: Array
@@ -82,11 +86,11 @@ def _bounds(given: object, fields: tuple[str, ...]) -> Array:
     return np.array([bounds.get(name, math.inf) for name in fields])
 
 
-def _excess(checked: _Checked, bounds: Array) -> float:
+def _excess(checked: _Estimated, bounds: Array) -> float:
     return float(np.fmax.reduce(checked.errors / bounds))
 
 
-def _better(best: _Checked | None, found: _Checked, bounds: Array) -> _Checked:
+def _better(best: _Estimated | None, found: _Estimated, bounds: Array) -> _Estimated:
     return best if best and _excess(best, bounds) <= _excess(found, bounds) else found
 
 
@@ -96,7 +100,7 @@ class _Runs:
     Attributes
     ----------
     sizes : ndarray
-        Of the fields. An atol keeps its default ratio to rtol times these.
+        The size of each field. An atol keeps its default ratio to rtol times these.
     obstacle : str
         Why the tolerance cannot be tighter.
     """
@@ -161,7 +165,7 @@ class _Runs:
         return float((self.plan.system.layout.largest(change) / self.sizes).max())
 
 
-def _by_pairs(runs: _Runs, method: Integrator, bounds: Array) -> _Checked:
+def _by_pairs(runs: _Runs, method: Integrator, bounds: Array) -> _Estimated:
     """Tighten until a run differs from a looser one by under `bounds`, or else return the best.
 
     That difference bounds its error, if tightening at least halved it. Long steps of a stiff method
@@ -177,7 +181,9 @@ def _by_pairs(runs: _Runs, method: Integrator, bounds: Array) -> _Checked:
         except IntegrationError as error:
             return _after_failure(best, runs, error)
         if run and looser:
-            found = _Checked(run, runs.difference(looser, run) * (_WARY if rtol < _NOISY else 1))
+            found = _Estimated(
+                run, runs.difference(looser, run) * (_SAFETY if rtol < _NOISY else 1)
+            )
             best = _better(best, found, bounds)
             if (excess := _excess(found, bounds)) <= 1:
                 return found
@@ -190,10 +196,10 @@ def _by_pairs(runs: _Runs, method: Integrator, bounds: Array) -> _Checked:
             looser, rtol = run, max(rtol / _APART, TIGHTEST_RTOL)
         else:
             assert run
-            return best or _Checked(run, np.full(len(bounds), math.inf))
+            return best or _Estimated(run, np.full(len(bounds), math.inf))
 
 
-def _against(reference: _Checked, runs: _Runs, method: Integrator, bounds: Array) -> _Checked:
+def _against(reference: _Estimated, runs: _Runs, method: Integrator, bounds: Array) -> _Estimated:
     """Tighten until a run is within `bounds` of the truth, or else return the best."""
     rtol, best = runs.first_rtol(bounds / 4), None
     while True:
@@ -202,14 +208,14 @@ def _against(reference: _Checked, runs: _Runs, method: Integrator, bounds: Array
         except IntegrationError as error:
             return _after_failure(best, runs, error)
         if run:
-            found = _Checked(run, runs.difference(run, reference.solution) + reference.errors)
+            found = _Estimated(run, runs.difference(run, reference.solution) + reference.errors)
             best, excess = _better(best, found, bounds), _excess(found, bounds)
         if best and (excess <= 1 or rtol <= TIGHTEST_RTOL):
             return best
         rtol = max(rtol / min(3 * excess, 1e3), TIGHTEST_RTOL)
 
 
-def _after_failure(best: _Checked | None, runs: _Runs, error: IntegrationError) -> _Checked:
+def _after_failure(best: _Estimated | None, runs: _Runs, error: IntegrationError) -> _Estimated:
     if best is None:
         raise error
     runs.obstacle = f"With tighter tolerances, {error}"

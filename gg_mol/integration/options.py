@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import sys
 from collections.abc import Callable, Mapping, Sequence
@@ -52,7 +51,7 @@ class SolveOptions(StepOptions, total=False):
 
 
 DEFAULT_METHOD = "rodas5p"
-DEFAULT_RTOL, DEFAULT_ATOL, DEFAULT_TIMES = 1e-6, 1e-9, 101
+DEFAULT_RTOL, DEFAULT_ATOL = 1e-6, 1e-9
 TOLERANCES = ("rtol", "atol")
 ACCURACIES = ("dt", *TOLERANCES, "error")
 ADAPTIVE = (*TOLERANCES, "error", "max_step", "controller")
@@ -72,12 +71,9 @@ _TAKEN_BY = {
     "linear_solver": "problems on a Grid, with a method that can change its solver",
 }
 TIGHTEST_RTOL = 3e-14  # that gg_mol chooses by itself
-_USUAL_BYTES, _STEPS_OF_TIMES = 160 * 10**6, (1, 2, 5, 10, 20, 25, 50)  # of the saved states
-_BRIEF = 0.05  # of the span: a stretch between breakpoints that the even times do not show
-_TIMES_A_BREAKPOINT, _MOST_PARTS = 10, 50
 _SMALLEST_RTOL = 100 * sys.float_info.epsilon
 _SMALLEST_ATOL = 1e-140  # squares stay finite
-OF_A_COURSE = ("dt", "error", "max_step", "t_eval", "events", "history")  # "steady" has none
+TRANSIENT = ("dt", "error", "max_step", "t_eval", "events", "history")  # not for "steady"
 
 
 class _Steady(Integrator):
@@ -136,7 +132,7 @@ def names_for(method: Integrator, problem: Problem | System) -> tuple[str, ...]:
 
 
 def as_taken_by(method: Integrator, system: System, options: Options) -> System:
-    """Return a system with the two parts that a method takes it in."""
+    """Return the system split into the two parts that a method needs."""
     if method.follows_split and "implicit" in options:
         return system.split_by(checked_implicit(options["implicit"]))
     is_by_term = method.needs_parts and not method.follows_split
@@ -173,7 +169,7 @@ def check_names(method: Integrator, options: Options, problem: Problem | System)
 
 
 def _check_steady(options: Options, end: float) -> None:
-    for name in filter(options.__contains__, OF_A_COURSE):
+    for name in filter(options.__contains__, TRANSIENT):
         is_harmless = options[name] is False or (
             name == "t_eval" and np.all(options[name] == np.array(end))
         )
@@ -242,64 +238,3 @@ def check_reach(max_step: float, budget: int, t_span: tuple[float, float]) -> No
             f"max_step={max_step:g} needs at least {steps:.3g} steps, but max_steps is {budget:,}. "
             f"Use a larger max_step, or max_steps={2 * steps:.0e}"
         )
-
-
-def times_within(given: object, t_span: tuple[float, float], what: str) -> Array:
-    """Return increasing times within `t_span`, forgiving round-off at its ends."""
-    times = checks.increasing(np.atleast_1d(given) if np.isscalar(given) else given, what)
-    start, end = t_span
-    slack = 1e-12 * (end - start) + 4 * math.ulp(max(abs(start), abs(end)))
-    if times[0] < start - slack or times[-1] > end + slack:
-        outside = times[0] if times[0] < start - slack else times[-1]
-        raise InputError(f"{what} has the time {outside:.15g}, outside t_span = {t_span}")
-    return np.clip(times, start, end)
-
-
-@functools.lru_cache(maxsize=16)
-def _even_times(t_span: tuple[float, float]) -> Array:
-    return np.linspace(*t_span, DEFAULT_TIMES)
-
-
-def default_times(t_span: tuple[float, float], layout: Layout) -> Array:
-    """Return evenly spaced times: 101 of them, or fewer on a large grid."""
-    room = _USUAL_BYTES // (8 * layout.size) if layout.shape[1:] else DEFAULT_TIMES
-    step = next((step for step in _STEPS_OF_TIMES if 100 // step < room), 100)
-    return _even_times(t_span)[::step].copy()
-
-
-def with_breakpoints(times: Array, breakpoints: Array, layout: Layout) -> Array:
-    """Add to the default times, if those could miss what happens between some breakpoints.
-
-    The breakpoints are saved, and the even times are subdivided, as far as the memory allows.
-    """
-    if not breakpoints.size:
-        return times
-    start, end = times[0], times[-1]
-    hair = 16 * math.ulp(max(abs(start), abs(end)))
-    inside = np.sort(breakpoints[(breakpoints > start + hair) & (breakpoints < end - hair)])
-    inside = inside[np.diff(inside, prepend=start) > hair]
-    room = _USUAL_BYTES // (8 * layout.size) - len(inside)
-    if np.diff([start, *inside, end]).min() >= _BRIEF * (end - start) or room < len(times):
-        return times
-    steps = len(times) - 1
-    parts = min(
-        math.ceil(_TIMES_A_BREAKPOINT * len(inside) / steps), _MOST_PARTS, room // len(times)
-    )
-    even = np.linspace(start, end, parts * steps + 1)
-    nearest = even[np.rint((inside - start) / (even[1] - start)).astype(int).clip(0, len(even) - 1)]
-    return np.union1d(even, inside[np.abs(inside - nearest) > hair])
-
-
-def output_times(options: Options, t_span: tuple[float, float], layout: Layout) -> Array:
-    """Return the times to save, if the states at them fit in memory."""
-    unknowns = layout.size
-    if "t_eval" in options:
-        times = times_within(options["t_eval"], t_span, "t_eval")
-    else:
-        times = default_times(t_span, layout)
-    if (size := 8 * len(times) * unknowns) > limits.SAVED_BYTES:
-        raise InputError(
-            f"saving {len(times):,} times of {unknowns:,} unknowns would take {size / 1e9:,.1f} GB "
-            f"of memory, over the limit of {limits.SAVED_BYTES / 1e9:g} GB. Give fewer in t_eval"
-        )
-    return times

@@ -1,15 +1,25 @@
-"""The states that a run saves."""
+"""The times at which a run saves its state, and the states that it has saved."""
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
 
+from gg_mol import checks, limits
 from gg_mol.checks import Array
+from gg_mol.description.lowering.layout import Layout
+from gg_mol.errors import InputError
 from gg_mol.integration.contract import StepFailure, Stepper
+from gg_mol.integration.options import Options
 from gg_mol.integration.stepping.ranges import Range
 from gg_mol.systems.pde import SwitchDetector
+
+DEFAULT_TIMES = 101
+_USUAL_BYTES, _STEPS_OF_TIMES = 160 * 10**6, (1, 2, 5, 10, 20, 25, 50)  # of the saved states
+_BRIEF = 0.05  # of the span: a stretch between breakpoints that the even times do not show
+_TIMES_A_BREAKPOINT, _MOST_PARTS = 10, 50
 
 
 class Output:
@@ -18,15 +28,16 @@ class Output:
     Attributes
     ----------
     schedule : ndarray
-        A row for each time, on the stepper's clock: a hair before it, the time, and a hair
-        after. A step that ends within that hair gives its own state. Infinities end the list.
+        A row for each time, on the stepper's clock: the time less round-off, the time, and the
+        time plus round-off. A step that ends in that interval gives its own state.
+        Infinities end the list.
     states : ndarray
         With a spare row, for a run that ends early.
     saved : int
     allowed : Range
-        That which a batch's states must keep to.
+        A batch stops before a state that is outside it.
     detector, samples : SwitchDetector or None, int
-        What else watches a batch's steps, and how many states of each it is shown.
+        It also stops before a step in which this finds anything, given so many of its states.
     """
 
     detector: SwitchDetector | None = None
@@ -46,9 +57,9 @@ class Output:
             self.saved, min(self.times.searchsorted(span[1], "right") + 1, len(self.times))
         )
         times = self.times[rows] - origin
-        hair = 8 * np.spacing(np.maximum(np.abs(times), abs(span[0] - origin)))
+        round_off = 8 * np.spacing(np.maximum(np.abs(times), abs(span[0] - origin)))
         earliest, wanted, latest = self.schedule[rows].T
-        earliest[:], wanted[:], latest[:] = times - hair, times, times + hair
+        earliest[:], wanted[:], latest[:] = times - round_off, times, times + round_off
 
     def save_until(self, t: float, y: Array, stepper: Stepper | None) -> float:
         """Save all that is due by the time `t`, at which the state is `y`. Return the next."""
@@ -72,3 +83,66 @@ class Output:
         if last and (not len(times) or times[-1] + 8 * math.ulp(times[-1]) < last[0]):
             states[len(times)], times = last[1], np.append(times, last[0])
         return times, states[: len(times)]
+
+
+def times_within(given: object, t_span: tuple[float, float], what: str) -> Array:
+    """Return increasing times within `t_span`, forgiving round-off at its ends."""
+    times = checks.increasing(np.atleast_1d(given) if np.isscalar(given) else given, what)
+    start, end = t_span
+    slack = 1e-12 * (end - start) + 4 * math.ulp(max(abs(start), abs(end)))
+    if times[0] < start - slack or times[-1] > end + slack:
+        outside = times[0] if times[0] < start - slack else times[-1]
+        raise InputError(f"{what} has the time {outside:.15g}, outside t_span = {t_span}")
+    return np.clip(times, start, end)
+
+
+@functools.lru_cache(maxsize=16)
+def _even_times(t_span: tuple[float, float]) -> Array:
+    return np.linspace(*t_span, DEFAULT_TIMES)
+
+
+def default_times(t_span: tuple[float, float], layout: Layout) -> Array:
+    """Return evenly spaced times: 101 of them, or fewer on a large grid."""
+    most = _USUAL_BYTES // (8 * layout.size) if layout.shape[1:] else DEFAULT_TIMES
+    step = next((step for step in _STEPS_OF_TIMES if 100 // step < most), 100)
+    return _even_times(t_span)[::step].copy()
+
+
+def with_breakpoints(times: Array, breakpoints: Array, layout: Layout) -> Array:
+    """Add to the default times, if those could miss what happens between some breakpoints.
+
+    The breakpoints are saved, and the even times are subdivided, as far as the memory allows.
+    """
+    if not breakpoints.size:
+        return times
+    start, end = times[0], times[-1]
+    round_off = 16 * math.ulp(max(abs(start), abs(end)))
+    inside = np.sort(
+        breakpoints[(breakpoints > start + round_off) & (breakpoints < end - round_off)]
+    )
+    inside = inside[np.diff(inside, prepend=start) > round_off]
+    most = _USUAL_BYTES // (8 * layout.size) - len(inside)
+    if np.diff([start, *inside, end]).min() >= _BRIEF * (end - start) or most < len(times):
+        return times
+    steps = len(times) - 1
+    parts = min(
+        math.ceil(_TIMES_A_BREAKPOINT * len(inside) / steps), _MOST_PARTS, most // len(times)
+    )
+    even = np.linspace(start, end, parts * steps + 1)
+    nearest = even[np.rint((inside - start) / (even[1] - start)).astype(int).clip(0, len(even) - 1)]
+    return np.union1d(even, inside[np.abs(inside - nearest) > round_off])
+
+
+def output_times(options: Options, t_span: tuple[float, float], layout: Layout) -> Array:
+    """Return the times to save, if the states at them fit in memory."""
+    unknowns = layout.size
+    if "t_eval" in options:
+        times = times_within(options["t_eval"], t_span, "t_eval")
+    else:
+        times = default_times(t_span, layout)
+    if (size := 8 * len(times) * unknowns) > limits.SAVED_BYTES:
+        raise InputError(
+            f"saving {len(times):,} times of {unknowns:,} unknowns would take {size / 1e9:,.1f} GB "
+            f"of memory, over the limit of {limits.SAVED_BYTES / 1e9:g} GB. Give fewer in t_eval"
+        )
+    return times

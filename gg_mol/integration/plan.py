@@ -14,19 +14,18 @@ from gg_mol.description.problem import Problem, lowered_snapshot
 from gg_mol.discretization.finite_volumes import system_of
 from gg_mol.errors import InputError
 from gg_mol.expressions.switches import Features
+from gg_mol.integration import breakpoints, output
 from gg_mol.integration import options as rules
 from gg_mol.integration.contract import Integrator, StepFailure
 from gg_mol.integration.events import events_in
-from gg_mol.integration.guards import breakpoints
-from gg_mol.integration.guards.common import Segment
-from gg_mol.integration.guards.scales import FieldSizes
-from gg_mol.integration.guards.tightening import Tightening
 from gg_mol.integration.registry import methods
+from gg_mol.integration.tolerances import FieldSizes, Tightening
 from gg_mol.systems.constraints import consistent
+from gg_mol.systems.context import Window, new_counts
 from gg_mol.systems.memory import check_memory
-from gg_mol.systems.meter import Window, new_counts
 from gg_mol.systems.solvers import GRID_SOLVERS
 from gg_mol.systems.system import System
+from gg_mol.systems.view import SystemView
 
 _STEPS_A_CORNER = 50
 _PROBES, _MOST_PROBED = 21, 100_000  # times, and unknowns
@@ -41,15 +40,14 @@ def _cannot_take_mass(method: Integrator, system: System) -> str:
     return f"{method.name} cannot solve {what}. Use one of {able}, or a stiffly accurate tableau"
 
 
-def _from_consistent_start(system: System, window: Window) -> System:
-    view = system.for_run(system.counts.copy(), window)
+def _from_consistent_start(system: SystemView, window: Window) -> SystemView:
+    view = system.uncounted(window)
     try:
         y0 = consistent(view, system.t_span[0], system.y0)
         view.check(lambda: (np.array(system.t_span[:1]), y0[None]))
     except StepFailure as failure:
         raise InputError(f"at the initial state, {failure}") from None
-    view.y0, view.window, view.counts = y0, system.window, system.counts
-    return view
+    return system.replace(y0=y0)
 
 
 class Plan:
@@ -60,13 +58,13 @@ class Plan:
     Attributes
     ----------
     sizes : FieldSizes or None
-        If adaptive steps need a default atol; `execution` finds them.
+        `execution.find_sizes` sets them, if adaptive steps need a default atol.
     corners : ndarray
         Times on which adaptive steps end, besides the ends of the `segments`.
     is_trial, trial_sizes
         Whether it is for a trial run, and the sizes that then count errors; None for the peaks.
     tightening : Tightening or None
-        Of the tolerances, as earlier runs have shown to be needed. Copies of a plan share it.
+        What earlier runs have shown the tolerances to need. Copies of a plan share it.
     notes_least : bool
         Whether a run keeps the least value of each field at any step.
     """
@@ -75,6 +73,7 @@ class Plan:
     sizes: FieldSizes | None = None
     is_trial = notes_least = holds_time = False
     trial_sizes: Array | None = None
+    linear_rtol: float | None = None  # as in `Settings`
 
     def __init__(
         self,
@@ -98,12 +97,11 @@ class Plan:
         else:
             self._plan_times(problem.t_span, problem.layout)
             problem = problem.guarded()
-        if solver := problem.solver:
-            name = options.get("linear_solver", solver.general.name)
-            problem = problem.solved_by(
-                solver.named(checks.word(name, GRID_SOLVERS, "linear_solver"))
-            )
-        self.system = system = rules.as_taken_by(method, problem, options)
+        system = SystemView.of(problem)
+        if system.solver:
+            name = options.get("linear_solver", system.solver.general.name)
+            system = system.solved_by(checks.word(name, GRID_SOLVERS, "linear_solver"))
+        self.system = system = SystemView.of(rules.as_taken_by(method, system, options))
         if system.has_storage and not method.takes_storage:
             able = ", ".join(name for name, other in methods().items() if other.takes_storage)
             raise InputError(f"{method.name} cannot conserve a storage. Use one of {able}")
@@ -120,9 +118,10 @@ class Plan:
             self._plan_segments(restarts)
         else:
             self.holds_time = not system.is_autonomous
-            self.system = system.for_run(self.counts, window := (held_at, held_at))
-            self.system.is_autonomous, self.features, self.corners = True, Features(), np.empty(0)
-            self.segments = [Segment(system.t_span, window)]
+            window = (held_at, held_at)
+            self.system = system.for_run(self.counts, window).replace(is_autonomous=True)
+            self.features, self.corners = Features(), np.empty(0)
+            self.segments = [breakpoints.Segment(system.t_span, window)]
         if system.mass is not None:
             self.system = _from_consistent_start(self.system, self.segments[0].window)
 
@@ -137,7 +136,7 @@ class Plan:
         if "t_eval" not in options and (restarts or not system.is_autonomous):
             spacing = self.times[1] - self.times[0]
             marks = np.append(restarts, breakpoints.sudden_changes(system, stops, spacing))
-            self.times = rules.with_breakpoints(self.times, marks, system.layout)
+            self.times = output.with_breakpoints(self.times, marks, system.layout)
         if self.dt and not system.is_autonomous:  # each side of a switch must see only its own
             jumps = system.corners(only_jumps=True)[:, None].repeat(2, 1)
             switches = np.vstack([stops.switches, jumps])
@@ -156,7 +155,7 @@ class Plan:
         self.budget = rules.step_budget(self.options, self.dt, t_span)
         if not any(event.terminal for event in self.events):
             rules.check_reach(self.max_step, self.budget, t_span)
-        self.times = rules.output_times(self.options, t_span, layout)
+        self.times = output.output_times(self.options, t_span, layout)
         check_memory(layout, len(self.times))
 
     @property

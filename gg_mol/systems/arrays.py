@@ -20,7 +20,7 @@ from gg_mol.linear.orderings.joined import JoinedState, joined
 from gg_mol.linear.orderings.segments import segments_of
 from gg_mol.linear.solver import Accuracy, Solver
 from gg_mol.systems import constraints
-from gg_mol.systems.meter import FACTORIZATIONS
+from gg_mol.systems.context import FACTORIZATIONS
 from gg_mol.systems.operators import (
     Earlier,
     Operator,
@@ -35,7 +35,7 @@ from gg_mol.systems.operators import (
 if TYPE_CHECKING:
     from gg_mol.compiler.kernels import Kernel
     from gg_mol.linear.bordered import Matrix
-    from gg_mol.systems.system import System
+    from gg_mol.systems.view import SystemView
 
 R = TypeVar("R")
 
@@ -99,7 +99,7 @@ class ArrayOperator:
     jacobian: Matrix
     _solver: Solver
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: SystemView) -> None:
         self.system = system
 
     def evaluate(self, t: float, y: State, out: State) -> None:
@@ -158,13 +158,13 @@ class ArrayOperator:
 _UNSOLVED = Outcome.failed(Trouble.LINEAR_SOLVE_FAILED)
 
 
-def shifted_solver(system: System, matrix: Matrix, shift: complex) -> Solver:
+def shifted_solver(system: SystemView, matrix: Matrix, shift: complex) -> Solver:
     """Return the solver of `matrix` plus `shift` times a system's mass, and count that work."""
     from scipy import sparse
 
     from gg_mol.linear import lu
 
-    system.counts[FACTORIZATIONS] += 1
+    system.context.counts[FACTORIZATIONS] += 1
     if system.mass is None and not (system.solver or system.is_bordered):
         return lu.factorize(matrix, shift, system.layout.count)
     mass = sparse.eye_array(system.size, format="csc") if system.mass is None else system.mass
@@ -179,7 +179,7 @@ class ArrayBackend:
     def __init__(self, layout: Layout) -> None:
         self.space = ArraySpace(layout)
 
-    def operator(self, system: System, solves: bool = True) -> Operator:
+    def operator(self, system: SystemView, solves: bool = True) -> Operator:
         return ArrayOperator(system)
 
     def state(self, y: Array) -> State:

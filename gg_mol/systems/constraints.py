@@ -16,19 +16,20 @@ if TYPE_CHECKING:
     from gg_mol.linear.bordered import Matrix
     from gg_mol.systems.solvers import GridSolver
     from gg_mol.systems.system import System
+    from gg_mol.systems.view import SystemView
 
 _ITERATIONS, _HALVINGS = 300, 60
 _CONVERGED, _NOISE = 1e-10, 1e-7  # corrections, as parts of a field's scale
 _SINGULAR = 1e14  # a condition number that no unit or scale of an equation changes
 
 
-def solver_of(system: System, matrix: Matrix, on_grid: GridSolver | None) -> Solver:
+def solver_of(system: SystemView, matrix: Matrix, on_grid: GridSolver | None) -> Solver:
     """Return the solver of a matrix that has some of a system's unknowns, the same in each cell."""
     from gg_mol.linear import bordered, lu
 
     def of_cells(own: sparse.csc_array) -> Solver:
         if on_grid:
-            return on_grid.factorize(own.tocsc(), system.counts)
+            return on_grid.factorize(own.tocsc(), system.context.counts)
         fields = own.shape[0] // system.layout.cells if system.layout.fields else 1
         return lu.factorize_equations(own.tocsc(), fields)
 
@@ -38,7 +39,7 @@ def solver_of(system: System, matrix: Matrix, on_grid: GridSolver | None) -> Sol
 class _Linearized:
     """The constraints at a state."""
 
-    def __init__(self, system: System, t: float, y: Array) -> None:
+    def __init__(self, system: SystemView, t: float, y: Array) -> None:
         from gg_mol.linear.bordered import between
 
         self.system, (self.equations, self.unknowns) = system, system.null_spaces
@@ -72,12 +73,12 @@ class _Linearized:
         )
 
 
-def has_constraints(system: System) -> bool:
+def has_constraints(system: SystemView) -> bool:
     """Say whether a system's mass matrix is singular."""
     return system.mass is not None and bool(system.null_spaces.unknowns.shape[1])
 
 
-def consistent(system: System, t: float, y: Array) -> Array:
+def consistent(system: SystemView, t: float, y: Array) -> Array:
     """Return `y` with its algebraic unknowns moved to meet the constraints, by Newton's method."""
     if not has_constraints(system) or not np.isfinite(system.rhs(t, y)).all():
         return y
@@ -117,7 +118,7 @@ def consistent(system: System, t: float, y: Array) -> Array:
 
 
 def _short_of_barriers(
-    system: System, t: float, y: Array, target: Array, jacobian: Matrix
+    system: SystemView, t: float, y: Array, target: Array, jacobian: Matrix
 ) -> Array | None:
     """Return where to stop if Newton's step crosses a pole, or a zero that nothing drives it over.
 
@@ -136,7 +137,7 @@ def _short_of_barriers(
     return y + 0.9 * pole * (target - y) if pole < 1 else None
 
 
-def slope(system: System, t: float, y: Array) -> Array:
+def slope(system: SystemView, t: float, y: Array) -> Array:
     """Return y' at a state that meets any constraints."""
     rates = system.rhs(t, y)
     if system.has_storage:  # roughly, and 0 where the storage does not tell
@@ -155,7 +156,7 @@ def slope(system: System, t: float, y: Array) -> Array:
     return result + here.correction(here.jacobian @ result + system.time_derivative(t, y, brief))
 
 
-def round_off(system: System, t: float, y: Array) -> Array:
+def round_off(system: SystemView, t: float, y: Array) -> Array:
     """Return how far the round-off of the other unknowns can move the algebraic ones."""
     here = _Linearized(system, t, y)
     others = np.where(abs(here.unknowns).sum(axis=1) > 0, 0, np.abs(y))
@@ -172,3 +173,10 @@ def finite_rates(system: System, jacobian: sparse.csc_array) -> Spectrum:
         np.linalg.solve((system.mass + equations @ unknowns.T).toarray(), dense)
     )
     return rates[np.argsort(np.abs(rates))[count:]]  # each constraint has left a zero
+
+
+def first_rate_over_span(system: SystemView) -> Array:
+    """Return what the first rate of each field would add over the span; 0 where it is NaN."""
+    start, end = system.t_span
+    rates = system.layout.largest(slope(system, start, system.y0))
+    return np.fmax((end - start) * rates, 0)

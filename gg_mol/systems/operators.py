@@ -18,7 +18,7 @@ from gg_mol.compiler.operands import Number, Truth
 if TYPE_CHECKING:
     from gg_mol.compiler.kernels import Kernel
     from gg_mol.linear.solver import Accuracy
-    from gg_mol.systems.system import System
+    from gg_mol.systems.view import SystemView
 
 R = TypeVar("R")
 
@@ -192,7 +192,7 @@ class Backend(Protocol):
     def space(self) -> Space:
         """That of the system's states."""
 
-    def operator(self, system: System, solves: bool = True) -> Operator:
+    def operator(self, system: SystemView, solves: bool = True) -> Operator:
         """Return the operator of the system or of a part of it. It may only need to evaluate."""
 
     def state(self, y: Array) -> State:

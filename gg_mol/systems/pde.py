@@ -16,9 +16,10 @@ if TYPE_CHECKING:
     from gg_mol.description.lowering.lowered import Lowered
     from gg_mol.description.lowering.symbols import Symbol
     from gg_mol.description.problem import Problem
+    from gg_mol.expressions.switches import Features
     from gg_mol.expressions.trees import Tree
     from gg_mol.systems.operators import State
-    from gg_mol.systems.system import System
+    from gg_mol.systems.view import SystemView
 
 
 class Data(Protocol):
@@ -138,6 +139,15 @@ class PDE(Protocol):
     def series(self) -> Mapping[Symbol, Data]:
         """The functions of t that the equations take from data."""
 
+    def label(self, field: int, cell: int) -> str:
+        """Name an unknown by its field and position."""
+
+    def features_in_time(self, t_span: tuple[float, float]) -> Features:
+        """Search every term and boundary condition for switches and sudden rises."""
+
+    def corners(self, only_jumps: bool) -> Array:
+        """Return the times in order at which a Series bends or jumps."""
+
     def terms(self) -> list[tuple[Tree, dict[str, Array | float]]]:
         """Return every term and boundary condition, with the numbers that it uses, all flat."""
 
@@ -156,10 +166,10 @@ class PDE(Protocol):
     def watched(self) -> list[int]:
         """The fields that such terms use."""
 
-    def switch_detector(self, system: System, margins: Margins) -> SwitchDetector:
+    def switch_detector(self, system: SystemView, margins: Margins) -> SwitchDetector:
         """Return the detector for a run of a system."""
 
-    def first_pole(self, system: System, t: float, y: Array, y_new: Array) -> float:
+    def first_pole(self, system: SystemView, t: float, y: Array, y_new: Array) -> float:
         """Return the part of the way between two states at which a term is infinite, or inf."""
 
     def doubts(self, probes: Probes, moments: list[float], /) -> list[str]:
@@ -172,7 +182,7 @@ class PDE(Protocol):
         """Return what a unit of each unknown adds to the mass of its field."""
 
     def lagged_step(
-        self, system: System, copy_ends: bool, linear_solver: object
+        self, system: SystemView, copy_ends: bool, linear_solver: object
     ) -> tuple[LaggedStep, Callable[[float, Array], bool] | None]:
         """Return the step for a system, and any function of (dt, y_new) that must finish it.
 

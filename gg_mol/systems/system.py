@@ -1,4 +1,7 @@
-"""A system of ODEs: all that an integrator knows."""
+"""A system of ODEs: all that an integrator knows of the equations.
+
+It holds nothing of any run. A run's clock, counts and window are in its `SystemView`.
+"""
 
 from __future__ import annotations
 
@@ -6,18 +9,17 @@ import copy
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Self, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gg_mol import checks
-from gg_mol.checks import Array, Indices
+from gg_mol.checks import Array
 from gg_mol.description.lowering.layout import Layout
 from gg_mol.errors import InputError
 from gg_mol.expressions.switches import Features
-from gg_mol.systems.arrays import ArrayBackend
-from gg_mol.systems.meter import JACOBIANS, RHS, Window, new_counts
+from gg_mol.systems.context import RunContext
 from gg_mol.systems.operators import Backend
 from gg_mol.systems.pde import PDE, Probes
 
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
     from gg_mol.systems.solvers import GridSolver
 
 Callback = Callable[[float, Array], ArrayLike]
+Function = Callable[[float, Array], Array]
 Matrix: TypeAlias = "ArrayLike | sparse.sparray"
 Jacobian: TypeAlias = "Matrix | Callable[[float, Array], Matrix]"
 
@@ -70,20 +73,12 @@ class System:
         What it discretizes; None for callables.
     """
 
-    fields: tuple[str, ...] = ()
     parts: tuple[System, System] | None = None
     mass: sparse.csc_array | None = None
-    layout: Layout
-    pde: PDE | None
     null_spaces: Constraints  # of the mass, if there is one
     solver: GridSolver | None = None  # of its linear systems, if it lives on a grid
     has_storage = False
-    is_autonomous = False
     is_linear = False
-    can_be_steep = True
-    may_oscillate = False
-    pace = math.inf  # in a view for a run: the longest first step
-    legs: Array | None = None  # likewise: the rows (end, window) of `breakpoints.legs`
 
     def __init__(
         self,
@@ -99,7 +94,7 @@ class System:
         mass: Matrix | None = None,
     ) -> None:
         y0 = checks.vector(checks.listed(y0, "y0"), "y0")
-        self._begin(y0, checks.interval(t_span, "t_span"), Layout((), len(y0)))
+        self._describe(y0, checks.interval(t_span, "t_span"), Layout((), len(y0)), None)
         if any(given is not None for given in (explicit, implicit, implicit_jacobian)):
             if not (callable(explicit) and callable(implicit)):
                 raise InputError("explicit and implicit must be given together, as callables")
@@ -117,9 +112,9 @@ class System:
             jacobian = lambda t, y: constant  # noqa: E731
         self._jacobian_callback = jacobian
         if mass is not None:
-            self._adopt_mass(mass)
+            self._set_mass(mass)
 
-    def _adopt_mass(self, given: Matrix) -> None:
+    def _set_mass(self, given: Matrix) -> None:
         from scipy import sparse
 
         from gg_mol.linear.null_spaces import constraints_of
@@ -136,43 +131,25 @@ class System:
         if (mass != sparse.eye_array(self.size)).nnz:
             self.mass, self.null_spaces = mass, constraints_of(mass)
 
-    def _begin(self, y0: Array, t_span: tuple[float, float], layout: Layout) -> None:
-        self.y0, self.t_span, self.size = y0, t_span, len(y0)
-        self.counts = new_counts()
-        self.window: Window = (-math.inf, math.inf)
-        self.origin, self.layout, self.pde = 0.0, layout, None
-
-    def backend(self) -> Backend:
-        """Return what gives gg_mol's own methods the `Operator` and the `Space` of this system."""
-        return ArrayBackend(self.layout)
+    def _describe(
+        self, y0: Array, t_span: tuple[float, float], layout: Layout, pde: PDE | None
+    ) -> None:
+        self.y0, self.t_span, self.layout, self.pde = y0, t_span, layout, pde
+        self.size, self.fields = len(y0), layout.fields
+        self.is_autonomous = pde.equations.is_autonomous if pde else False
+        self.can_be_steep = pde.equations.can_be_steep if pde else True
 
     def rhs(self, t: float, y: ArrayLike) -> Array:
         """Return the derivative at (t, y), as a new array."""
-        return self._counted_rhs(self.origin + t, self._as_state(y))
-
-    def buffered(self) -> tuple[Array, Array, Callable[[float], object]]:
-        """Return a state, room for its derivative, and a function of t that works that out.
-
-        This is the quickest way to the right-hand side, for a solver that calls it from C.
-        """
-        y, rates = np.empty((2, self.size))
-        return y, rates, lambda t: np.copyto(rates, self.rhs(t, y))
-
-    def _counted_rhs(self, t: float, y: Array) -> Array:
-        self.counts[RHS] += 1
-        return self._rhs(self.clamped(t), y)
+        return self._rhs(float(t), self._as_state(y))
 
     def jacobian(self, t: float, y: ArrayLike) -> sparse.csc_array:
         """Return the Jacobian at (t, y), as a new sparse array."""
-        return _written_out(self._counted_jacobian(t, y))
+        return _as_sparse(self.derivative(t, y))
 
     def derivative(self, t: float, y: ArrayLike) -> bordered.Matrix:
         """Return the Jacobian; if the system `is_bordered`, in a form that is never dense."""
-        return self._counted_jacobian(t, y) if self.is_bordered else self.jacobian(t, y)
-
-    def _counted_jacobian(self, t: float, y: ArrayLike) -> bordered.Matrix:
-        self.counts[JACOBIANS] += 1
-        return self._jacobian(self.clamped(self.origin + t), self._as_state(y))
+        return self._jacobian(float(t), self._as_state(y), self._rhs)
 
     def stored(self, t: float, y: ArrayLike) -> Array:
         """Return the amounts whose derivative `rhs` is."""
@@ -181,10 +158,10 @@ class System:
 
     def storage_jacobian(self, t: float, y: ArrayLike) -> sparse.csc_array:
         """Return the Jacobian of `stored`, as a new sparse array."""
-        return _written_out(self.storage_derivative(t, y))
+        return _as_sparse(self.storage_derivative(t, y))
 
     def storage_derivative(self, t: float, y: ArrayLike) -> bordered.Matrix:
-        """Return that in the form of `derivative`."""
+        """Return the Jacobian of `stored` in the form that `derivative` uses."""
         from scipy import sparse
 
         return sparse.eye_array(self.size, format="csc") if self.mass is None else self.mass.copy()
@@ -195,13 +172,13 @@ class System:
         For callables it comes from differences within the coming step `dt`, which is by default a
         hundredth of the time span.
         """
-        from gg_mol.systems import differences
+        dt = self._usual_step(t) if dt is None else dt
+        return self._time_derivative(float(t), self._as_state(y), dt, self._rhs)
 
-        now = self.clamped(self.origin + t)
-        if dt is None:
-            dt, end = (self.t_span[1] - self.t_span[0]) / 100, min(self.t_span[1], self.window[1])
-            dt = dt if now + dt / 100 < end else -dt
-        return differences.time_derivative(self._counted_rhs, now, self._as_state(y), dt)
+    def _usual_step(self, t: float, latest: float = math.inf) -> float:
+        """Return a hundredth of the span, backwards if differences would pass the end."""
+        dt = (self.t_span[1] - self.t_span[0]) / 100
+        return dt if t + dt / 100 < min(self.t_span[1], latest) else -dt
 
     @property
     def sparsity(self) -> sparse.csc_array | None:
@@ -211,41 +188,20 @@ class System:
     @property
     def is_bordered(self) -> bool:
         """Whether it comes from a model with lumped unknowns, integrals or boundary values."""
-        return False
+        return bool(self.pde and self.pde.equations.scalars)
 
     @property
     def has_given_derivatives(self) -> bool:
         """Whether a user supplied the Jacobian or its pattern, which may then be wrong."""
-        return self._jacobian_callback is not None or self._pattern is not None
-
-    def for_run(self, counts: Indices, window: Window, origin: float = 0.0) -> Self:
-        """Return a view that adds its work to `counts`, and is evaluated only within `window`.
-
-        The times that it is called with count from `origin`.
-        """
-        view = self.__copy__()
-        view.counts, view.window, view.origin = counts, window, origin
-        if parts := vars(self).get("parts"):  # those that are made on demand follow by themselves
-            view.parts = (
-                parts[0].for_run(counts, window, origin),
-                parts[1].for_run(counts, window, origin),
-            )
-        return view
-
-    def solved_by(self, solver: GridSolver) -> Self:
-        """Return a view with another solver of its linear systems."""
-        view = self.__copy__()
-        view.solver = solver
-        vars(view).pop("parts", None)  # on a grid they are made on demand
-        return view
+        return not self.pde and (self._jacobian_callback is not None or self._pattern is not None)
 
     @property
     def implicit(self) -> tuple[str, ...]:
         """The terms of a Problem that make up the second of the `parts`; none for callables."""
         return ()
 
-    def split_by(self, implicit: tuple[str, ...]) -> Self:
-        """Return a view whose implicit part has some of reaction, diffusion and advection."""
+    def split_by(self, implicit: tuple[str, ...]) -> System:
+        """Return the system whose implicit part has some of reaction, diffusion and advection."""
         raise InputError("implicit names the terms of a Problem. A System has its own two parts")
 
     def alone(self, part: int) -> System:
@@ -263,37 +219,38 @@ class System:
         """Return the system that a run solves: there, a root takes 0 for what is just below 0."""
         return self
 
-    def clamped(self, t: float) -> float:
-        """Move `t` into the window, which a stage time can miss by round-off."""
-        return float(min(max(float(t), self.window[0]), self.window[1]))
+    def compiled_backend(self) -> Backend | None:
+        """Return the back end that compiles a method for these equations, if there is one."""
+        return None
+
+    def compiled_rhs(
+        self, context: RunContext, y: Array, rates: Array
+    ) -> Callable[[float], object] | None:
+        """Return a kernel of t that fills in the `rates` at `y`, if there is one."""
+        return None
 
     def features_in_time(self) -> Features:
         """Return where the equations switch or rise suddenly, as far as that can be known."""
-        return Features()
+        return self.pde.features_in_time(self.t_span) if self.pde else Features()
 
     def corners(self, only_jumps: bool = False) -> Array:
         """Return the times in order at which data in the equations bend or jump."""
-        return np.empty(0)
+        return self.pde.corners(only_jumps) if self.pde else np.empty(0)
 
     def label(self, index: int) -> str:
         """Name an unknown in a message."""
-        return f"y[{index}]"
+        return self.pde.label(*self.layout.place(index)) if self.pde else f"y[{index}]"
 
-    def fault(self, t: float, y: Array) -> str | None:
-        """Say why the equations make no sense at a state, if that is known."""
+    def why_invalid(self, t: float, y: Array) -> str | None:
+        """Say why the equations make no sense at a state, as with a negative diffusivity."""
         return None
 
     def check(self, probes: Probes) -> None:
         """Raise InputError if some states solve the system, but not the problem behind it."""
 
-    def oscillation(self, times: Array, states: Array) -> str | None:
+    def oscillation(self, probes: Probes) -> str | None:
         """Say why some states may have wiggles that the equations do not, if that is known."""
         return None
-
-    def __copy__(self) -> Self:
-        twin = object.__new__(type(self))
-        twin.__dict__ = vars(self).copy()
-        return twin
 
     def _rhs(self, t: float, y: Array) -> Array:
         # Copies on both sides: the callback may write into its argument, or reuse its result.
@@ -305,14 +262,21 @@ class System:
             )
         return result.astype(float, copy=False)
 
-    def _jacobian(self, t: float, y: Array) -> bordered.Matrix:
+    # In these two, `rhs` is what differences evaluate, so that a run can count those calls.
+
+    def _jacobian(self, t: float, y: Array, rhs: Function) -> bordered.Matrix:
         from gg_mol.systems import differences
 
         if self._jacobian_callback is not None:
             return self._as_matrix(self._jacobian_callback(t, y.copy()), "jacobian")
         if self._pattern is None:
-            return differences.dense_jacobian(self._counted_rhs, t, y)
-        return self._grouped(self._counted_rhs, t, y)
+            return differences.dense_jacobian(rhs, t, y)
+        return self._grouped(rhs, t, y)
+
+    def _time_derivative(self, t: float, y: Array, dt: float, rhs: Function) -> Array:
+        from gg_mol.systems import differences
+
+        return differences.time_derivative(rhs, t, y, dt)
 
     @functools.cached_property
     def _grouped(self) -> Callable[..., sparse.csc_array]:
@@ -347,5 +311,5 @@ class System:
         return pattern
 
 
-def _written_out(matrix: bordered.Matrix) -> sparse.csc_array:
+def _as_sparse(matrix: bordered.Matrix) -> sparse.csc_array:
     return matrix.written_out() if hasattr(matrix, "written_out") else matrix

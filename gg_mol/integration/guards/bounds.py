@@ -1,4 +1,10 @@
-"""Watching that a run stays finite, and within its model's bounds."""
+"""Checking that a run stays finite, within its model's bounds, and above zero where it must.
+
+If no rate is negative wherever a field is zero and the others are not negative, the solution stays
+non-negative. Errors take it a little below all the same. Mostly the equations bring it back. But a
+law such as ``-u^2/(K^2 + u^2)`` goes on consuming there, and an instability magnifies the error.
+Then the field's atol is too large for what happens near zero.
+"""
 
 from __future__ import annotations
 
@@ -6,27 +12,34 @@ import functools
 import math
 import sys
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from gg_mol import checks
-from gg_mol.checks import Array
+from gg_mol.checks import Array, Mask
 from gg_mol.compiler.kernels import Kernel
-from gg_mol.integration.contract import StepFailure
-from gg_mol.integration.guards.common import may_stay_positive
+from gg_mol.description.lowering.layout import Layout
+from gg_mol.description.lowering.symbols import symbols_in, value
+from gg_mol.integration.contract import StepFailure, Stepper
+from gg_mol.integration.guards.record import RunRecord
 from gg_mol.integration.options import DEFAULT_ATOL
 from gg_mol.integration.stepping.ranges import Range
 from gg_mol.systems.arrays import ArraySpace, in_order
 from gg_mol.systems.operators import Space, State
 from gg_mol.systems.system import System
+from gg_mol.systems.view import SystemView
 
 _HUGE = sys.float_info.max
 _FIXED_STEP_SLACK, _ROUND_OFF = 1e-3, 1e-14
 _BLOW_UP = 1e6  # times the width of the bounds
+_HALVINGS, _MOST_PROBES = 50, 50
+_RESOLVED = 1e4  # times its atol: a field that is smaller may be off by over 0.01%
+_NOTABLE, _FAR = 1e-7, 1e-3  # of a field's largest value
 
 
-class BoundsWatch:
-    """Holds the range that a state may have without a word.
+class BoundsGuard:
+    """Holds the range in which a state needs neither a warning nor a closer look.
 
     An error test on the root mean square lets single cells err by many tolerances, and errors
     add up over the steps. So the range is the bounds widened by 100 atol and by 10 rtol of their
@@ -35,9 +48,9 @@ class BoundsWatch:
     Attributes
     ----------
     allowed : Range
-        A field's range opens once it has had its warning.
+        A field's range widens once it has had its warning.
     floors : ndarray
-        For each field, the value under which `positivity` must judge a step.
+        For each field, the value under which `runaway` must judge a step.
     warnings : list of str
     """
 
@@ -53,7 +66,7 @@ class BoundsWatch:
         ]
         self.peaks = self.layout.largest(system.y0)
         slacks = 100 * layout.largest(atol)
-        self.floors = np.where(may_stay_positive(system), -slacks, -math.inf)
+        self.floors = np.where(_may_stay_positive(system), -slacks, -math.inf)
         self._floor_share = _FIXED_STEP_SLACK if dt else _ROUND_OFF
         self.allowed = Range(self.low.copy(), self.high, self.peaks, least, int(notes_peaks))
         self.warnings: list[str] = []
@@ -80,13 +93,13 @@ class BoundsWatch:
     def _allow(self, index: int, low: float, high: float) -> None:
         self.low[index], self.high[index] = max(low, -_HUGE), min(high, _HUGE)
 
-    def open(self) -> None:
+    def drop_bounds(self) -> None:
         """Drop the bounds, for a rough run. Its tolerances go by the fields' peaks."""
         self.bounds, self.low[:], self.high[:] = {}, -_HUGE, _HUGE
         self._floor_share = 100 * DEFAULT_ATOL
         self._lower_floors()
 
-    def see_start(self, t: float, y: Array) -> None:
+    def check_start(self, t: float, y: Array) -> None:
         """Note the sizes of a state, and warn or raise StepFailure if it is out of range."""
         low, high, *_, notes_peaks = self.allowed
         is_plain = not self.bounds or (y.min() >= low.max() and y.max() <= high.min())
@@ -114,6 +127,17 @@ class BoundsWatch:
         while self.allowed.count_outside(ArraySpace(self.layout), y):
             self._inspect(t, y)
             self._lower_floors()
+
+    def refuse_fallen(self, y: Array, fallen: set[int]) -> None:
+        """Raise StepFailure if a run ends far below zero in a field that has run away there."""
+        counts = np.isin(range(len(self.floors)), [*fallen]) & (self.floors > -math.inf)
+        depths = np.where(self.layout.repeated(counts), -y / self.layout.repeated(self.peaks), 0)
+        if depths.max() > _FAR:
+            raise StepFailure(
+                f"{self.system.label(int(depths.argmax()))} ran away below zero, which its "
+                "equation cannot cross. For a term that uses it up there, write max(u, 0) in place "
+                "of u"
+            )
 
     @functools.cached_property
     def _compiled(self) -> tuple[Array, Callable[[float], float]]:
@@ -175,4 +199,117 @@ class BoundsWatch:
 
 @Kernel
 def _count_outside(allowed: Range, space: Space, y: State, t: float) -> float:
+    # It takes t only because a function of one number is the quickest to call from Python.
     return allowed.count_outside(space, y)
+
+
+def _may_stay_positive(system: System) -> Mask:
+    """Say which fields start non-negative, and have the right-hand side's sign as their rate's."""
+    layout = system.layout
+    found = np.array([system.y0[layout.unknowns(f)].min() >= 0 for f in range(layout.groups)])
+    if not system.pde:
+        return found & (system.mass is None)
+    found[list(system.pde.equations.all_algebraic)] = False
+    for field in system.pde.equations.stored:
+        used = symbols_in([system.pde.equations.storage[field]])
+        found[field] &= all(symbol.is_static or symbol == value(field) for symbol in used)
+    return found
+
+
+class Fall(NamedTuple):
+    """An unknown that is negative and falling, and about when it passed its field's floor.
+
+    It `is_own` if it would stop at zero even with the other fields as they are.
+    """
+
+    field: int
+    unknown: int
+    t: float
+    is_own: bool
+
+
+def runaway(view: SystemView, t: float, stepper: Stepper, floors: Array) -> Fall | None:
+    """Return an unknown that errors have sent falling through its field's floor since `t`.
+
+    Otherwise change the `floors` to let the step pass: a field that the equations themselves take
+    below zero loses its floor, and one that they bring back gets a lower one.
+    """
+    system, layout = view.uncounted(), view.layout
+
+    def depths(state: Array) -> Array:
+        return state / layout.repeated(floors)
+
+    def drop_floors_of_driven(time: float, state: Array) -> None:
+        while (is_negative := depths(state) > 0).any():
+            is_driven = is_negative & ~(system.rhs(time, np.where(is_negative, 0, state)) >= 0)
+            if not is_driven.any():
+                break
+            floors[layout.largest(is_driven.astype(float)) > 0] = -np.inf
+
+    drop_floors_of_driven(stepper.t, stepper.y)
+    while depths(stepper.y).max() > 1:
+        before, time, state = t, stepper.t, stepper.y
+        for _ in range(_HALVINGS):  # later in the step, the rates may have turned
+            if depths(state).max() < 2:
+                break
+            if depths(found := stepper.interpolate(middle := (before + time) / 2)).max() > 1:
+                time, state = middle, found
+            else:
+                before = middle
+        field, _ = layout.place(unknown := int(depths(state).argmax()))
+        drop_floors_of_driven(time, state)
+        if floors[field] > -np.inf and system.rhs(time, state)[unknown] < 0:
+            without = np.where(layout.repeated(np.arange(layout.groups) == field), 0, state)
+            is_own = system.rhs(time, np.maximum(state, without))[unknown] >= 0
+            return Fall(field, unknown, time, is_own)
+        lower_floor(floors, field, stepper.y, layout)
+    return None
+
+
+def lower_floor(floors: Array, field: int, y: Array, layout: Layout) -> None:
+    """Put a field's floor well under its least value in `y`."""
+    floors[field] = 2 * min(floors[field], y[layout.unknowns(field)].min())
+
+
+def regrown(run: RunRecord) -> Mask:
+    """Say which fields sank to their atol everywhere, and then multiplied, errors and all.
+
+    This goes by the saved states.
+    """
+    system, layout, (times, states) = run.system, run.system.layout, run.saved()
+    found = np.zeros(layout.groups, bool)
+    first, last = (_highest(layout, y) for y in (system.y0, states[-1]))
+    atol, start = run.settings.atol[first], system.y0[first]
+
+    def have_sunk(sizes: Array) -> Mask:
+        peaks = np.maximum.accumulate(np.maximum(sizes, start))
+        return (sizes < _RESOLVED * atol) & (peaks > _RESOLVED * atol)
+
+    # Two cells of each field are quick to look at, and mostly show that it has not.
+    if not have_sunk(np.maximum(states[:, first], states[:, last])).any():
+        return found
+    sizes = np.transpose([states[:, layout.unknowns(f)].max(axis=1) for f in range(layout.groups)])
+    since = np.logical_or.accumulate(have_sunk(sizes) & _may_stay_positive(system))
+    notable = _NOTABLE * np.maximum(sizes.max(axis=0), start)
+    view = system.uncounted(system.t_span)
+    for field in np.flatnonzero(since[-1]).tolist():
+        rows = np.flatnonzero(since[:, field])
+        rows = rows[:: len(rows) // _MOST_PROBES + 1]
+        rates = [_own_growth(view, times[row], states[row], field) for row in rows]
+        is_low = sizes[rows, field] < _RESOLVED * notable[field]  # a source may lift it past that
+        growth = np.fmax(rates, 0)
+        e_folds = (is_low[:-1] * np.maximum(growth[:-1], growth[1:])) @ np.diff(times[rows])
+        found[field] = e_folds > np.log(max(notable[field] / atol[field], 10))
+    return found
+
+
+def _highest(layout: Layout, y: Array) -> list[int]:
+    """Return the unknown at which each field is highest."""
+    return [layout.index(f, int(y[layout.unknowns(f)].argmax())) for f in range(layout.groups)]
+
+
+def _own_growth(system: System, t: float, y: Array, field: int) -> float:
+    """Return the rate at which a field grows in proportion to itself."""
+    own, without = system.layout.unknowns(field), y.copy()
+    without[own], shape = 0, y[own] / np.abs(y[own]).max()
+    return float(shape @ (system.rhs(t, y) - system.rhs(t, without))[own] / (shape @ y[own]))

@@ -13,16 +13,16 @@ from gg_mol.description.lowering.equations import may_jump
 from gg_mol.description.terms import Role
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator, Settings, StepFailure
-from gg_mol.integration.guards.common import RunRecord, reach_of
+from gg_mol.integration.guards.record import RunRecord
 from gg_mol.integration.options import default_method
 from gg_mol.systems import constraints
-from gg_mol.systems.system import System
+from gg_mol.systems.view import SystemView
 
 _MANY_STEPS = 5000
 _GUARD = " Where a field under a root reaches zero, guard it, as in sqrt(max(u, 0))."
 
 
-def _non_finite_entry(system: System, values: Array, what: str) -> str | None:
+def _non_finite_entry(system: SystemView, values: Array, what: str) -> str | None:
     """Describe the first entry of a vector that is not finite, if there is one."""
     if np.isfinite(values).all():
         return None
@@ -30,9 +30,9 @@ def _non_finite_entry(system: System, values: Array, what: str) -> str | None:
     return f"the {what} is {checks.non_finite(values[index])} for {system.label(index)}"
 
 
-def check_start(system: System, method: Integrator) -> None:
+def check_start(system: SystemView, t: float, method: Integrator) -> None:
     """Refuse a right-hand side that is not finite at the start, or is not the sum of its parts."""
-    start = (system.t_span[0], system.y0)
+    start = (t, system.y0)
     slope = system.rhs(*start)
     if found := _non_finite_entry(system, slope, "right-hand side"):
         raise StepFailure(found)
@@ -46,11 +46,11 @@ def likely_cause(run: RunRecord) -> str:
     """Return the likely cause of a failure just after the last good state, and a remedy."""
     system, method, settings, t, y = run.system, run.method, run.settings, run.t, run.y
     remedy = _remedy(system, method, settings)
-    if fault := system.fault(t, y):
+    if invalid := system.why_invalid(t, y):
         if not np.isfinite(system.rhs(t, y)).all():
-            return f"That is because {fault}."
-        return f"Also, {fault}. Unless the equations allow that, {remedy}."
-    if found := system.may_oscillate and system.oscillation(np.array([t]), y[None]):
+            return f"That is because {invalid}."
+        return f"Also, {invalid}. Unless the equations allow that, {remedy}."
+    if found := system.oscillation(lambda: (np.array([t]), y[None])):
         return f"Also, {found}."
     growth = np.abs(y) / _usual_sizes(system)
     largest = int(np.argmax(growth))
@@ -80,7 +80,7 @@ def likely_cause(run: RunRecord) -> str:
     return f"{seen}, at {y[largest]:.3g}. Unless {fate}, {remedy}."
 
 
-def _flat_storage(system: System, t: float, y: Array) -> str | None:
+def _flat_storage(system: SystemView, t: float, y: Array) -> str | None:
     """Describe a storage that has no slope left in almost any cell."""
     for field in system.pde.equations.stored if system.pde else ():
         slopes = system.storage_derivative(t, y).diagonal()[system.layout.unknowns(field)]
@@ -94,16 +94,16 @@ def _flat_storage(system: System, t: float, y: Array) -> str | None:
     return None
 
 
-def _usual_sizes(system: System) -> Array:
+def _usual_sizes(system: SystemView) -> Array:
     """Return for each unknown its field's scale at the start, or what its first rate would add."""
     sizes = system.layout.largest(system.y0)
     if not sizes.all():
-        reach = reach_of(system)
+        reach = constraints.first_rate_over_span(system)
         sizes = np.where(sizes > 0, sizes, np.where(reach > 0, reach, math.inf))
     return system.layout.repeated(sizes)
 
 
-def _remedy(system: System, method: Integrator, settings: Settings) -> str:
+def _remedy(system: SystemView, method: Integrator, settings: Settings) -> str:
     if settings.dt:
         return f"try a dt smaller than {settings.dt:g}, or adaptive steps"
     if method.name != (default := default_method(system)):
@@ -132,13 +132,14 @@ def lasting_chatter(run: RunRecord) -> str | None:
 def steps_needed(run: RunRecord) -> str:
     """Say how many steps a run would need that has used up its own."""
     start, end = run.system.t_span
-    pace = run.steps * (end - start) / max(run.t - start, 1e-15 * (end - start))
+    needed = run.steps * (end - start) / max(run.t - start, 1e-15 * (end - start))
     return (
-        f"At this pace it needs about {pace:.1g} steps: allow more, with max_steps={10 * pace:.0e}."
+        f"At this pace it needs about {needed:.1g} steps: allow more, with "
+        f"max_steps={10 * needed:.0e}."
     )
 
 
-def _chatter(system: System, settings: Settings, t: float, y: Array) -> str | None:
+def _chatter(system: SystemView, settings: Settings, t: float, y: Array) -> str | None:
     """Describe an unknown that a switch drives back from both sides, if there is one."""
     if system.pde and not system.pde.equations.may_jump:
         return None
@@ -164,7 +165,7 @@ def _chatter(system: System, settings: Settings, t: float, y: Array) -> str | No
     return None
 
 
-def _place(system: System, index: int) -> str:
+def _place(system: SystemView, index: int) -> str:
     """Quote the reaction of an unknown, if that has a switch."""
     field, _ = system.layout.place(index)
     if not system.pde:
@@ -175,7 +176,7 @@ def _place(system: System, index: int) -> str:
     return f" in {checks.quoted(term.text)}" if may_jump(rates[field]) else ""
 
 
-def _undefined_nearby(system: System, t: float, y: Array, dt: float | None) -> str | None:
+def _undefined_nearby(system: SystemView, t: float, y: Array, dt: float | None) -> str | None:
     """Look a little ahead for a right-hand side or a Jacobian that is not finite."""
     span = system.t_span[1] - system.t_span[0]
     with contextlib.suppress(Exception):  # a probe may leave the domain of a user's callback
@@ -185,8 +186,8 @@ def _undefined_nearby(system: System, t: float, y: Array, dt: float | None) -> s
             later = min(t + ahead, system.t_span[1])
             for state in (y, y + ahead * slope):
                 if found := _non_finite_entry(system, system.rhs(later, state), "right-hand side"):
-                    if fault := system.fault(later, state):
-                        return f"Just ahead, {fault}. Check the equations there."
+                    if invalid := system.why_invalid(later, state):
+                        return f"Just ahead, {invalid}. Check the equations there."
                     is_of_state = np.isfinite(system.rhs(later, system.y0)).all()
                     advice = _GUARD if is_of_state and "NaN" in found else ""
                     return f"At t = {later:.6g}, {found}. Check the equations there.{advice}"

@@ -4,24 +4,23 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.errors import StepFailure
 from gg_mol.integration.guards import diagnosis
-from gg_mol.integration.guards.tightening import TooLoose
+from gg_mol.integration.guards.record import OutOfSteps
 from gg_mol.integration.options import DEFAULT_ATOL, DEFAULT_RTOL
 from gg_mol.integration.plan import Plan
-from gg_mol.integration.run import OutOfSteps, Run
-from gg_mol.integration.steady.linearized import Linearized
-from gg_mol.integration.steady.stability import growing_rate, is_contracting
+from gg_mol.integration.run import Report, Run
+from gg_mol.integration.steady.linearized import Linearized, growing_rate, is_contracting
+from gg_mol.integration.tolerances import TooLoose
 
 AGREEMENT = 1e-6  # of a field's scale: states that are so close are the same one
 _SPEEDING_UP, _ROUND_OFF = 1.2, 1e-13
 _NEAR = 1e4  # tolerances: once the steps change so little, and ever less, the Jacobian is asked
-_FIRST_LEAP, _HALVINGS = 256, 50
+_FIRST_NEWTON, _HALVINGS = 256, 50
 _PATIENCE, _PROGRESS = 30, 1e-6  # corrections, of which one must lessen the rates by this part
 _WAY = np.r_[np.arange(1, 16) / 16, 1 - np.logspace(-2, -9, 8)]  # most happens near a dead core
 
@@ -40,9 +39,9 @@ class Approach:
     Attributes
     ----------
     lengths, changes : list
-        Of each step; and the largest change of each field in it.
+        The length of each step, and the largest change of each field in it.
     at_end : Linearized
-        At the steady state, once that is found.
+        The linearization at the steady state, once that is found.
     """
 
     at_end: Linearized
@@ -53,17 +52,17 @@ class Approach:
         rough = copy.copy(plan)
         rough.is_trial, rough.rtol, rough.given_atol = True, rtol, np.zeros(1)
         rough.trial_sizes = None  # those of the plan are only where the peaks begin
-        self.run = Run(rough)
-        if plan.trial_sizes is not None:
-            np.maximum(self.run.watch.peaks, plan.trial_sizes, out=self.run.watch.peaks)
         # The errors of iterative solves would hold the steps off the state, and shift its totals.
-        self.run.settings = dataclasses.replace(self.run.settings, linear_rtol=min(rtol, AGREEMENT))
-        self.run.is_over, self.peaks, self.y = self._is_over, self.run.watch.peaks, plan.system.y0
+        rough.linear_rtol = min(rtol, AGREEMENT)
+        self.run = Run(rough)
+        self.run.is_over, self.peaks, self.y = self._is_over, self.run.monitor.peaks, plan.system.y0
+        if plan.trial_sizes is not None:
+            np.maximum(self.peaks, plan.trial_sizes, out=self.peaks)
         self._atol, self._may_give_up, self._halfway = plan.given_atol, may_give_up, self.y
         if len(self._atol) == self.layout.size:
             self._atol = self.layout.each(np.minimum, self._atol)
 
-    def follow(self, report: Callable[[float], object]) -> None:
+    def follow(self, report: Report) -> None:
         """Go to the steady state, or raise StepFailure."""
         try:
             self.run.integrate(report)
@@ -72,7 +71,7 @@ class Approach:
         except (TooLoose, Stalled):
             raise
         except StepFailure:
-            if not (self.lengths and self._has_leapt()):
+            if not (self.lengths and self._newton_converges()):
                 raise
 
     @property
@@ -94,8 +93,8 @@ class Approach:
                 return True
         if (steps := len(self.lengths)).bit_count() > 1:
             return False
-        if steps >= _FIRST_LEAP:
-            if self._has_leapt():
+        if steps >= _FIRST_NEWTON:
+            if self._newton_converges():
                 return True
             if self._is_within_reach(self._halfway) and (self._may_give_up or self.chatter()):
                 raise Stalled("the steps got no further")
@@ -104,14 +103,14 @@ class Approach:
 
     def _is_within_reach(self, y: Array) -> bool:
         """Say whether the errors of the run could explain its distance from a state."""
-        reach = 10 * self.run.settings.rtol * self.peaks
+        reach = 10 * self.run.monitor.settings.rtol * self.peaks
         return bool((self.layout.largest(y - self.y) <= reach).all())
 
     def chatter(self) -> str | None:
         """Name a switch that drives an unknown back from both sides, if there is one."""
         system, atol = self.plan.system, self.layout.repeated(DEFAULT_ATOL * self.peaks)
-        usual = dataclasses.replace(self.run.settings, rtol=DEFAULT_RTOL, atol=atol)
-        record = self.run.record(system)._replace(t=float(system.window[0]), settings=usual)
+        usual = dataclasses.replace(self.run.monitor.settings, rtol=DEFAULT_RTOL, atol=atol)
+        record = self.run.record(system)._replace(t=float(system.context.window[0]), settings=usual)
         return diagnosis.chatter(record._replace(last_dt=0.0))
 
     def _linearized(self, y: Array) -> Linearized:
@@ -129,16 +128,17 @@ class Approach:
 
     def _moved(self, y: Array, change: Array) -> Array:
         """Add a change, but stop short of a pole, and of a zero that the equations cannot cross."""
-        is_held = self.layout.repeated(self.run.watch.floors) > -np.inf
-        y, target, ranges = np.where(is_held, np.maximum(y, 0), y), y + change, self.run.ranges
+        is_held = self.layout.repeated(self.run.monitor.bounds.floors) > -np.inf
+        y, target = np.where(is_held, np.maximum(y, 0), y), y + change
+        switches = self.run.monitor.switches
         target = np.where(is_held & (target <= 0), y / 100, target)
         for _ in range(_HALVINGS):
-            if not (ranges and ranges.has_pole_between(y, target)):
+            if not (switches and switches.has_pole_between(y, target)):
                 return target
             target = (y + target) / 2
         return y
 
-    def _has_leapt(self) -> bool:
+    def _newton_converges(self) -> bool:
         """Try Newton's method, in case a root or a corner keeps the steps from a stable state.
 
         The edge of a dead core gains only a cell at each correction. So they may be many, while
@@ -177,7 +177,7 @@ class Approach:
         """
         at_end, start, close = self.at_end, self.plan.system.y0, AGREEMENT * self.peaks
         # What is left of a forcing, at the late time when it is held, goes on fading.
-        within = abs(self.plan.system.window[0]) if self.plan.holds_time else np.inf
+        within = abs(self.plan.system.context.window[0]) if self.plan.holds_time else np.inf
         if (field := at_end.hidden_reaction(close, within)) is not None:
             raise HiddenReaction(
                 f"the reaction of {self.layout.names[field]!r} still changes its total, but so "

@@ -21,7 +21,7 @@ from gg_mol.expressions.trees import Node, Tree, names_of
 from gg_mol.systems.pde import PDE, Data
 from gg_mol.systems.system import System
 
-_A_DOUBLING = 12  # pieces
+_A_DOUBLING = 12  # pieces for each doubling of t
 _SPANS = np.r_[0, 2 ** np.arange(-20, 70, 1 / _A_DOUBLING)]  # the ends of the pieces
 _LATEST = 1e18  # spans: what changes after that is taken to change for ever
 _LATEST_SAMPLE = 1e9  # the same for a callable, in which t % 1 would freeze at t = 1e16

@@ -1,25 +1,33 @@
-"""What the Jacobian at a state says: how far off a steady state is, and along which family."""
+"""What the Jacobian at a state says: how far off a steady state is, and whether it is stable.
+
+The search for a mode that grows takes work in proportion to the cells.
+"""
 
 from __future__ import annotations
 
 import functools
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gg_mol.checks import Array
+from gg_mol.checks import Array, Spectrum
 from gg_mol.description.schemes import USUAL_IMPLICIT
+from gg_mol.linear.arnoldi import modes_of
 from gg_mol.linear.solver import Solver
 from gg_mol.systems.arrays import shifted_solver
-from gg_mol.systems.system import System
+from gg_mol.systems.view import SystemView
 
 if TYPE_CHECKING:
     from gg_mol.linear.bordered import Matrix
 
-CLOSELY = 1e-9  # the tolerance of an iterative solve
+_LINEAR_RTOL = 1e-9  # the tolerance of an iterative solve
 _FADING, _EPSILON = 0.9, float(np.finfo(float).eps)
 _DEAD = 1e-6  # of its peak: a field that is so small has died out
 _NEUTRAL = 1e-12  # of the fastest rate: round-off would spoil a solve with a smaller shift
+_DEPTH, _SHIFT_RATIO = 30, 30.0  # Arnoldi's steps at each shift, and from one shift to the next
+_RESIDUALS = 10  # an eigenvalue may be off by so many
+_CLOSER_LOOKS = 3
 
 
 class Linearized:
@@ -31,8 +39,8 @@ class Linearized:
         The largest rate on the diagonal, or else `least`; and a rate that is as good as 0.
     """
 
-    def __init__(self, system: System, y: Array, least: float) -> None:
-        self.system = system.solved_by(system.solver.general) if system.solver else system
+    def __init__(self, system: SystemView, y: Array, least: float) -> None:
+        self.system = system.solved_by()
         self.y, self.layout, self.jacobian = y, system.layout, system.derivative(0, y)
         self._mass = system.storage_derivative(0, y) if system.has_storage else system.mass
         self.diagonal = self.jacobian.diagonal()
@@ -50,7 +58,7 @@ class Linearized:
         system = self.system
         if shift.imag:  # multigrid is for real numbers
             matrix = (1 + 0j) * matrix
-            system = system.solved_by(system.solver.named("superlu")) if system.solver else system
+            system = system.solved_by("superlu")
         if self._mass is not None and system.has_storage:
             return shifted_solver(system, shift * self._mass - matrix, 0.0)
         return shifted_solver(system, -matrix, shift)
@@ -62,8 +70,8 @@ class Linearized:
 
     @functools.cached_property
     def correction(self) -> Array:
-        """Newton's."""
-        return self.solve(self.system.rhs(0, self.y), CLOSELY).x
+        """The step of Newton's method."""
+        return self.solve(self.system.rhs(0, self.y), _LINEAR_RTOL).x
 
     def is_within(self, allowed: Array, peaks: Array, is_at_rest: bool) -> bool:
         """Say whether each field is as near to a steady state as allowed.
@@ -87,11 +95,11 @@ class Linearized:
         """Return how large a correction can be that stems from the last digits of y and of f."""
         y, layout = self.y, self.layout
         last_digits = 4 * np.spacing(y) * np.random.default_rng(0).uniform(-1, 1, y.size)
-        other = self.solve(self.system.rhs(0, y + last_digits), CLOSELY).x
+        other = self.solve(self.system.rhs(0, y + last_digits), _LINEAR_RTOL).x
         terms = sum(
             abs(self.jacobian @ (y * layout.repeated(one))) for one in np.eye(layout.groups)
         )
-        biased = self.solve(_EPSILON * np.asarray(terms), CLOSELY).x
+        biased = self.solve(_EPSILON * np.asarray(terms), _LINEAR_RTOL).x
         return layout.largest(other - self.correction) + layout.largest(biased)
 
     def hidden_reaction(self, allowed: Array, within: float) -> int | None:
@@ -129,8 +137,77 @@ class Linearized:
         """Return what is left of a disturbance of the amounts when its modes have decayed."""
         before = np.full_like(negligible, np.inf)
         while True:  # each solve leaves less of the modes that decay
-            way = self.solve(self.neutral * amounts, CLOSELY).x
+            way = self.solve(self.neutral * amounts, _LINEAR_RTOL).x
             sizes = self.layout.largest(way)
             if not ((negligible < sizes) & (sizes < _FADING * before)).any():
                 return way
             amounts, before = self.times_mass(way), np.minimum(before, sizes)
+
+
+def growing_rate(at: Linearized, sizes: Array) -> complex | None:
+    """Return the rate of a mode that grows, if one is found, given the size of each field."""
+    if is_contracting(at, sizes):
+        return None
+    scale, _, gains = _gains(at, sizes)
+    rates = (gains / (scale * at.capacities))[at.capacities > 0]
+    return _searched(at, scale, 2 * max(rates.max(initial=0), math.sqrt(at.neutral * at.fastest)))
+
+
+def is_contracting(at: Linearized, sizes: Array) -> bool:
+    """Say whether disturbances decay even when all the couplings between the unknowns add up."""
+    scale, worst, gains = _gains(at, sizes)
+    load = scale * (np.abs(at.diagonal) + at.neutral)
+    do_add_up = (np.abs(gains - at.jacobian @ scale) <= 1e-14 * load).all()
+    solve = at.solve if do_add_up else at.shifted(worst, at.neutral)
+    return bool((solve(load, _LINEAR_RTOL).x > 0).all())
+
+
+def _gains(at: Linearized, sizes: Array) -> tuple[Array, Matrix, Array]:
+    """Return each unknown's size, the Jacobian whose couplings all add up, and their product."""
+    from scipy import sparse
+
+    scale, bound = at.layout.repeated(np.where(sizes > 0, sizes, 1.0)), abs(at.jacobian)
+    own = np.where(at.capacities > 0, at.diagonal, -np.abs(at.diagonal))
+    worst = bound + sparse.diags_array(own - bound.diagonal())
+    return scale, worst, worst @ scale
+
+
+def _searched(at: Linearized, scale: Array, shift: float) -> complex | None:
+    """Look near ever smaller shifts, and then closely at the oscillation likeliest to grow."""
+    least, seen = 100 * at.neutral, list[tuple[Spectrum, Array]]()
+    while shift > least:
+        seen.append(_rates_near(at, scale, shift))
+        sizes = np.abs(seen[-1][0])
+        if shift < sizes[sizes > least].min(initial=math.inf):
+            break
+        shift /= _SHIFT_RATIO
+    rates, errors = map(np.concatenate, zip(*seen, strict=True)) if seen else np.empty((2, 0))
+    for looks_left in range(_CLOSER_LOOKS, -1, -1):
+        if (grows := rates.real > errors + least).any():
+            return complex(max(rates[grows], key=np.real))
+        may_grow = (rates.real + errors > least) & (np.abs(rates.imag) > 2 * np.abs(rates.real))
+        if not (may_grow.any() and looks_left):
+            break
+        rate = min(rates[may_grow], key=lambda rate: -rate.real / abs(rate))
+        rates, errors = _rates_near(at, scale, rate + 2 * abs(rate.real) + 1e-3 * abs(rate))
+    return None
+
+
+def _rates_near(at: Linearized, scale: Array, shift: complex) -> tuple[Spectrum, Array]:
+    """Return estimates of the eigenvalues nearest to a shift, and by how much each may be off."""
+    from scipy.sparse.linalg import LinearOperator
+
+    solve = at.shifted(at.jacobian, shift)
+
+    def step(x: Array) -> Array:
+        return np.nan_to_num(solve(shift * at.times_mass(x), _LINEAR_RTOL).x)  # type: ignore[arg-type]
+
+    start = step(scale * np.random.default_rng(0).uniform(-1, 1, scale.size)) / scale
+    if not start.any():
+        return np.empty(0, complex), np.empty(0)
+    operator = LinearOperator(at.jacobian.shape, step, dtype=start.dtype)
+    factors, residuals, *_ = modes_of(operator, scale, start, _DEPTH)
+    errors = _RESIDUALS * residuals + 1e-7
+    is_known = np.abs(factors) > 2 * errors
+    factors, errors = factors[is_known], errors[is_known]
+    return shift * (1 - 1 / factors), abs(shift) * errors / np.abs(factors) ** 2

@@ -8,10 +8,8 @@ it is repeated more accurately, until two runs agree, one of them as accurate as
 from __future__ import annotations
 
 import contextlib
-import copy
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import cast
 
 import numpy as np
@@ -19,20 +17,20 @@ import numpy as np
 from gg_mol.description.problem import Problem
 from gg_mol.errors import IntegrationError, Interrupted
 from gg_mol.integration import options as rules
+from gg_mol.integration.breakpoints import Segment
 from gg_mol.integration.contract import StepFailure
 from gg_mol.integration.execution import carry_out
-from gg_mol.integration.guards import validity
-from gg_mol.integration.guards.bounds import BoundsWatch
-from gg_mol.integration.guards.common import RunRecord, Segment
-from gg_mol.integration.guards.tightening import Tightening, TooLoose
+from gg_mol.integration.guards.bounds import BoundsGuard
+from gg_mol.integration.guards.record import OutOfSteps
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import as_integrator
-from gg_mol.integration.run import OutOfSteps
+from gg_mol.integration.run import Report
 from gg_mol.integration.steady.approach import AGREEMENT, Approach, HiddenReaction, Stalled
 from gg_mol.integration.steady.forcing import settling_of
-from gg_mol.integration.steady.linearized import Linearized
-from gg_mol.integration.steady.stability import growing_rate
+from gg_mol.integration.steady.linearized import Linearized, growing_rate
+from gg_mol.integration.tolerances import Tightening, TooLoose
 from gg_mol.results.solution import Solution, origin_of
+from gg_mol.systems.context import ALL_TIME
 from gg_mol.systems.system import System
 
 _RTOL, _MOST_STEPS = 1e-9, 10_000
@@ -49,7 +47,7 @@ def steady_state(
     problem: Problem | System,
     options: rules.Options,
     started: float,
-    report: Callable[[float], object],
+    report: Report,
 ) -> Solution:
     """Do the work of ``solve(problem, "steady")``."""
     method, (start, end) = as_integrator(rules.default_method(problem)), problem.t_span
@@ -60,12 +58,10 @@ def steady_state(
     return _search(plan, end, (), options, report)[0]
 
 
-def _after_forcing(
-    plan: Plan, options: rules.Options, report: Callable[[float], object]
-) -> Solution:
+def _after_forcing(plan: Plan, options: rules.Options, report: Report) -> Solution:
     """Follow a forcing accurately until it has faded: its course may decide where a run settles."""
-    system = plan.system.for_run(plan.counts, (-math.inf, math.inf))
-    system.is_autonomous, (start, end) = False, system.t_span
+    system = plan.system.for_run(plan.counts, ALL_TIME).replace(is_autonomous=False)
+    start, end = system.t_span
     try:
         faded, gone, last = settling_of(system)
     except StepFailure as failure:
@@ -74,13 +70,12 @@ def _after_forcing(
     reached, peaks, warnings, earlier = start, np.zeros(1), tuple[str, ...](), None
     for factor in _LONGER:
         if (until := min(start + factor * (faded - start), gone)) > reached:
-            forced, times = (
-                copy.copy(system),
-                np.append(reached + (until - reached) * _EARLY, until),
-            )
-            forced.t_span, accuracy = (reached, until), {**plan.options, "t_eval": np.unique(times)}
+            forced = system.replace(t_span=(reached, until))
+            times = np.append(reached + (until - reached) * _EARLY, until)
+            accuracy = {**plan.options, "t_eval": np.unique(times)}
             run = carry_out(Plan(forced, plan.method, accuracy, plan.started), lambda _: None)
-            system.y0, warnings, reached = run.y[-1], (*warnings, *run.warnings), until
+            system = system.replace(y0=run.y[-1])
+            warnings, reached = (*warnings, *run.warnings), until
             peaks = np.maximum(peaks, system.layout.largest(run.y))
         held = Plan(system, plan.method, plan.options, plan.started, held_at=last)
         held.trial_sizes = peaks  # by now, a field may be mere round-off
@@ -106,13 +101,14 @@ def _search(
     t: float,
     earlier: tuple[str, ...],
     options: rules.Options,
-    report: Callable[[float], object],
+    report: Report,
 ) -> tuple[Solution, Approach]:
     """Return the solution for a plan that holds t, with the `earlier` warnings; and its run."""
     plan.budget = plan.budget if "max_steps" in options else _MOST_STEPS
     first = 1 / Linearized(plan.system, plan.system.y0, 1e6 / np.ptp(plan.system.t_span)).fastest
-    plan.segments = [Segment((0.0, _FOREVER), plan.system.window, first)]  # type: ignore[arg-type]
-    plan.system.t_span, plan.times, done = (0.0, _FOREVER), np.empty(0), list[Approach]()
+    plan.segments = [Segment((0.0, _FOREVER), plan.segments[0].window, first)]
+    plan.system = plan.system.replace(t_span=(0.0, _FOREVER))
+    plan.times, done = np.empty(0), list[Approach]()
 
     def solution(status: str, warnings: list[str]) -> Solution:
         return _solution(done, t, status, [*earlier, *warnings], options)
@@ -126,10 +122,10 @@ def _search(
             if "max_steps" not in options:  # it must resolve how each cell runs dry
                 plan.budget = _MOST_STEPS + min(_STEPS_A_CELL * one.layout.cells, _MOST_ADDED)
 
-    def accepted(approach: Approach, *doubts: str) -> Solution:
-        if fault := plan.system.fault(t, approach.y):
-            raise _refusal(f"{fault}.", solution("failed", []))
-        return solution("finished", [*doubts, *_doubts(approach, t)])
+    def accepted(approach: Approach, *warnings: str) -> Solution:
+        if invalid := plan.system.why_invalid(t, approach.y):
+            raise _refusal(f"{invalid}.", solution("failed", []))
+        return solution("finished", [*warnings, *_review(approach, t)])
 
     found: Approach | None = None
     is_agreed, tightening = False, cast(Tightening, plan.tightening)
@@ -158,47 +154,41 @@ def _search(
         interrupt = Interrupted("stopped on the way to the steady state; see .solution")
         interrupt.solution = solution("interrupted", []) if done else None
         raise interrupt from None
-    doubt = _unstable(growth) if growth else _sensitive(distance)
+    warning = _unstable(growth) if growth else _sensitive(distance)
     if not growth and _UNDECIDED < distance < math.inf:
-        raise _refusal(doubt, solution("failed", []))
-    return accepted(latest, doubt), latest
+        raise _refusal(warning, solution("failed", []))
+    return accepted(latest, warning), latest
 
 
-def _record(approach: Approach, t: float) -> RunRecord:
-    """Return what the guards are told: that the run was at its last state all along."""
-    system, y = copy.copy(approach.plan.system), approach.y
-    system.t_span, system.y0 = (t, t), y
-    segments = [Segment(system.t_span, system.t_span)]
-    record = approach.run.record(system)
-    return record._replace(t=t, segments=segments, saved=lambda: (np.array([t]), y[None]))
-
-
-def _doubts(approach: Approach, t: float) -> list[str]:
-    record, plan = _record(approach, t), approach.plan
-    record.system.check(record.probes)
+def _review(approach: Approach, t: float) -> list[str]:
+    """Apply the guards as if the run had been at its last state all along. Return the warnings."""
+    plan, y = approach.plan, approach.y
+    record = approach.run.record(plan.system.replace(t_span=(t, t), y0=y))._replace(
+        t=t, segments=[Segment((t, t), (t, t))], saved=lambda: (np.array([t]), y[None])
+    )
+    plan.system.check(record.probes)
     atol = approach.layout.repeated(AGREEMENT * approach.peaks / 100)
-    watch = BoundsWatch(plan.system, plan.rtol, atol, None, False)
+    bounds = BoundsGuard(plan.system, plan.rtol, atol, None, False)
     with contextlib.suppress(StepFailure):
-        watch.see_start(t, approach.y)
-    doubts = validity.oscillation(record), *validity.doubts(record)
-    return [*watch.warnings, *filter(None, doubts)]
+        bounds.check_start(t, y)
+    return bounds.warnings + record.mesh_warnings()
 
 
 def _why(approach: Approach, failure: StepFailure) -> str:
     system, layout, time = approach.plan.system, approach.layout, approach.elapsed
-    t = float(system.window[0])
+    t = float(system.context.window[0])
     if isinstance(failure, HiddenReaction):
         return str(failure)
     if not approach.lengths:
-        cause = system.fault(t, approach.y) or ""
+        cause = system.why_invalid(t, approach.y) or ""
         return f"at the initial state, {failure}. {cause}".rstrip()
     field = int(np.nan_to_num(approach.changes[-1] / approach.peaks).argmax())
     values = approach.y[layout.unknowns(field)]
     cell = int(np.abs(values).argmax())
     seen = f"{system.label(layout.index(field, cell))} is {values[cell]:.3g}"
     if not isinstance(failure, OutOfSteps | Stalled):
-        fault = system.fault(t, approach.y)
-        cause = f"Also, {fault}." if fault else "The solution may blow up."
+        invalid = system.why_invalid(t, approach.y)
+        cause = f"Also, {invalid}." if invalid else "The solution may blow up."
         return f"after a time of {time:.4g} {failure}, where {seen}. {cause}"
     if advice := approach.chatter():
         return advice

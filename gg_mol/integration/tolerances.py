@@ -1,4 +1,8 @@
-"""The size of each field, from which the default `atol` comes, so that units do not matter."""
+"""Choosing the tolerances of a run.
+
+`FieldSizes` finds the size of each field, from which the default `atol` comes, so that units do not
+matter. `Tightening` lowers the tolerances after a run has met something finer than they resolve.
+"""
 
 from __future__ import annotations
 
@@ -10,18 +14,24 @@ from typing import NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array, Mask
-from gg_mol.integration.guards.common import Span, reach_of
-from gg_mol.integration.options import DEFAULT_ATOL
+from gg_mol.integration.contract import Settings, StepFailure
+from gg_mol.integration.options import DEFAULT_ATOL, TIGHTEST_RTOL
 from gg_mol.systems import constraints
 from gg_mol.systems.pde import PDE
-from gg_mol.systems.system import System
+from gg_mol.systems.view import SystemView
 
 _NEGLIGIBLE = 1e-12  # of what its rate would add over the span: so small a start says nothing
 _TOO_LARGE = 100  # times a field's largest value: a size beyond it is not good enough
 _ROUND_OFF = 1e-14  # of the terms that feed a field; no atol is set below it
-_UNSTABLE = 3  # e-folds by which a disturbance may grow unheeded
+_UNSTABLE = 3  # e-folds by which a disturbance may grow and still be ignored
 _EARLY = 0.01  # of the span: a trial that stops before it has not seen the fields' sizes
 _FIRST_GROWTH = 1e6  # at most, by instability, before a field's first sample
+
+FEWEST_TOLERANCES = 1000  # across a narrow range, for an error of about 1%
+_MOST_TOLERANCES = 1e5  # across a range, that are asked for
+_WIDE = 0.1  # of a field's value: in a narrower range, rtol applies to the range
+_NEAR_POLE, _NEAR_ZERO = 1e3, 1e5
+_LEAST_SHARE = 1e-20  # of an atol; far below that, the steps stall
 
 
 class Trial(NamedTuple):
@@ -58,10 +68,10 @@ class FieldSizes:
     """
 
     def __init__(
-        self, system: System, wanted: Mask, trial: Callable[[Array | None], Trial]
+        self, system: SystemView, wanted: Mask, trial: Callable[[Array | None], Trial]
     ) -> None:
-        start, reach = system.layout.largest(system.y0), reach_of(system)
-        self.rough: _Findings | None = None
+        start, reach = system.layout.largest(system.y0), constraints.first_rate_over_span(system)
+        self.rough: _ReactionAnalysis | None = None
         self.least = _least_sizes(system)
         if not (pde := system.pde):
             sizes = np.minimum(np.fmax(start, reach), 1).tolist()
@@ -81,7 +91,7 @@ class FieldSizes:
     def _from_rest(
         self,
         pde: PDE,
-        span: Span,
+        span: tuple[float, float],
         start: Array,
         from_rest: Mask,
         trial: Callable[[Array | None], Trial],
@@ -93,7 +103,7 @@ class FieldSizes:
             return found
         # Ignoring these fields' errors is quick, but cannot follow an instability, and makes one
         # if they drive any transport.
-        self.rough = rough = _Findings(pde, trial(np.where(from_rest, 0, start)), from_rest)
+        self.rough = rough = _ReactionAnalysis(pde, trial(np.where(from_rest, 0, start)), from_rest)
         drive = from_rest[pde.equations.driving].any() or from_rest[pde.equations.fields :].any()
         if drive or rough.seen.times[-1] < span[1] or rough.e_folds.sum() > _UNSTABLE:
             is_early = (seen := trial(None)).times[-1] - span[0] < _EARLY * (span[1] - span[0])
@@ -101,7 +111,7 @@ class FieldSizes:
                 # The root of a field that has barely left zero can be too steep for any step.
                 again = trial(np.where(from_rest, rough.seen.peaks, start))
                 seen = again if again.times[-1] > seen.times[-1] else seen
-            rough = _Findings(pde, seen, from_rest)
+            rough = _ReactionAnalysis(pde, seen, from_rest)
         noise = self.rough.noise(rough.seen.peaks)
         return np.fmin(found, np.where(rough.seen.peaks < noise, noise, rough.seeds())).tolist()
 
@@ -116,7 +126,7 @@ class FieldSizes:
         return was_wrong
 
 
-def _least_sizes(system: System) -> list[float]:
+def _least_sizes(system: SystemView) -> list[float]:
     """Return the sizes at which the atol of algebraic fields is their round-off; 0 for others."""
     if system.mass is None or not system.fields:
         return [0.0] * system.layout.groups
@@ -124,7 +134,7 @@ def _least_sizes(system: System) -> list[float]:
     return (system.layout.largest(noise) / DEFAULT_ATOL).tolist()
 
 
-class _Findings:
+class _ReactionAnalysis:
     """What the reactions do along a trial, in the cells where the fields `from_rest` peak.
 
     Attributes
@@ -146,11 +156,11 @@ class _Findings:
         )
         self.e_folds = np.maximum(rates[:-1], rates[1:]) * gaps
         self.so_far = np.maximum.accumulate(sizes.max(axis=1))
-        # What each field has of each other one: its term, for as long as that lingers.
-        lingers = 1 / (
+        # What one field contributes to another: its term, times how long that lasts.
+        lifetimes = 1 / (
             1 / np.r_[gaps, gaps.max(initial=0)][:, None, None] + np.abs(slopes.diagonal(0, 2, 3))
         )
-        parts = np.abs(slopes) * sizes[:, cells, None, :] * lingers[..., None]
+        parts = np.abs(slopes) * sizes[:, cells, None, :] * lifetimes[..., None]
         self.parts = parts.max(axis=(0, 1)) * (1 - np.eye(fields))
 
     def seeds(self) -> Array:
@@ -165,3 +175,70 @@ class _Findings:
         A field whose terms cancel is nothing else. Fields count if `peaks` bear the trial out.
         """
         return _ROUND_OFF / DEFAULT_ATOL * self.parts @ (_TOO_LARGE * peaks >= self.seen.peaks)
+
+
+class TooLoose(StepFailure):
+    """The tolerances have been tightened, and the run must be taken again."""
+
+
+class Tightening:
+    """Each method tightens the tolerances and raises TooLoose, unless they cannot be tighter.
+
+    Attributes
+    ----------
+    factor : float
+        rtol is divided by this.
+    shares : ndarray or None
+        The part of its atol that each field keeps; None if all keep the whole.
+    """
+
+    def __init__(self, system: SystemView) -> None:
+        self.system, self.factor = system, 1.0
+        self.shares: Array | None = None
+
+    @property
+    def _watched(self) -> Mask:
+        assert self.system.pde
+        return np.isin(range(self.system.layout.groups), self.system.pde.watched)
+
+    def _divide_atol(self, fields: Mask, factor: float) -> None:
+        self.shares = (1.0 if self.shares is None else self.shares) / np.where(fields, factor, 1.0)
+
+    def _divide_both(self, rtol: float, wanted: float, what: str) -> None:
+        if (possible := rtol / TIGHTEST_RTOL) > 2:
+            self.factor *= min(wanted, possible)
+            self._divide_atol(self._watched, min(wanted, possible))
+            raise TooLoose(f"its tolerances were too loose for {what}")
+
+    def near_zero(self, fields: Mask) -> None:
+        """Give some fields a far smaller atol."""
+        if self.shares is None or self.shares[fields].max() > 2 * _LEAST_SHARE:
+            self._divide_atol(fields, _NEAR_ZERO)
+            raise TooLoose("its tolerances were too loose near zero")
+
+    def near_pole(self, settings: Settings, clearance: float, peaks: Array, overshot: Mask) -> bool:
+        """Resolve the distance to a pole, and say whether that is done.
+
+        If fields have `overshot` zero on their way there, their atol alone must be smaller.
+        """
+        fields, level = overshot & self._watched, settings.rtol
+        if fields.any() and settings.scales is None:
+            level = (self.system.layout.largest(settings.atol) / peaks)[fields].max()
+        elif fields.any() and self.shares is not None:
+            level *= self.shares[fields].max()
+        if clearance > FEWEST_TOLERANCES * level:
+            return True
+        if fields.any():
+            self.near_zero(fields)
+        self._divide_both(settings.rtol, _NEAR_POLE, "a pole")
+        return False
+
+    def across_range(self, rtol: float, width: float) -> None:
+        """Resolve a range that is so many tolerances wide, or raise StepFailure if none can."""
+        if width < math.inf and (wanted := min(_MOST_TOLERANCES, _WIDE / rtol) / width) > 1:
+            self._divide_both(rtol, 2 * wanted, "a narrow range")
+            if width < FEWEST_TOLERANCES:
+                raise StepFailure(
+                    "a term has a peak in a range of a field that is too narrow for any tolerance "
+                    "to resolve. Widen it; for latent heat, use a storage"
+                )

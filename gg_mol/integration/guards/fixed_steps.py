@@ -1,4 +1,7 @@
-"""Noticing that fixed steps are past an explicit limit, and naming a step that is not."""
+"""Noticing that fixed steps are too long: past an explicit limit, or for a pulse or a switch in t.
+
+The explicit limits also explain why adaptive steps of an explicit method stay short.
+"""
 
 from __future__ import annotations
 
@@ -11,14 +14,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gg_mol.checks import Array, Spectrum
+from gg_mol.integration.breakpoints import Span
 from gg_mol.integration.contract import Integrator, StepFailure
-from gg_mol.integration.guards.common import RunRecord
+from gg_mol.integration.guards.record import RunRecord
 from gg_mol.integration.methods.coefficients.imex import EULER
 from gg_mol.integration.options import DEFAULT_METHOD
 from gg_mol.integration.stepping.stability import Rate, amplification_of, first_loss
 from gg_mol.linear.arnoldi import modes_of
 from gg_mol.systems.arrays import shifted_solver
-from gg_mol.systems.system import System
+from gg_mol.systems.view import SystemView
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -26,17 +30,22 @@ if TYPE_CHECKING:
 _NEAR_LIMIT = 8  # a step within this factor of an explicit limit is held back by stiffness
 _SAFE = 0.9  # a rate times a step that is within the limit of any usual method
 _VISIBLE = 0.01  # of a mode's size
-_WILD = 1.2  # of a field's scale
-_LOOKS = (10, 1.0), (60, 0.02)  # a quick and a careful one: the depth, and the residual allowed
+_VIOLENT = 1.2  # of a field's scale
+_SEARCHES = (10, 1.0), (60, 0.02)  # quick, then careful: Arnoldi's steps, and the residual
 _NUDGE, _NEGLIGIBLE = 1e-7, 1e-9  # of a field's scale
+_MOST_PROBED_STEPS = 100
+_MOST_PROBED_SWITCHES = 400
+_NOTABLE = 0.01  # of a dose
 _NAMES = {"whole": "equations", "explicit": "reactions", "implicit": "diffusion terms"}
 _NAMES |= {"reaction": "reactions", "diffusion": "diffusion terms", "advection": "advection terms"}
+
+RoughRun = Callable[[SystemView], tuple[Array, Array]]  # samples the true solution
 
 
 class _Limit:
     """One piece of a system that a method takes explicitly."""
 
-    def __init__(self, system: System, method: Integrator, piece: str) -> None:
+    def __init__(self, system: SystemView, method: Integrator, piece: str) -> None:
         self.system, self.method, self.piece = system, method, piece
         self.own, self.other = system, None
         if piece != "whole" and system.parts:
@@ -113,27 +122,26 @@ class _Limit:
             return False
         own = dt * self.own.derivative(t, y)
         other = dt * self.other.derivative(t, y) if self.other else None
-        looks: tuple[tuple[int, float], ...] = _LOOKS
-        if self._is_wild(dt, t, y, scale):
-            motion, looks = np.random.default_rng(0).uniform(-1, 1, y.size), _LOOKS[:1]
-        if self._grows(own, other, scale, motion, steps, looks):
+        searches: tuple[tuple[int, float], ...] = _SEARCHES
+        if self._is_violent(dt, t, y, scale):
+            motion, searches = np.random.default_rng(0).uniform(-1, 1, y.size), _SEARCHES[:1]
+        if self._grows(own, other, scale, motion, steps, searches):
             return True
         if other is None or self.piece != "explicit" or "reaction" not in self.system.implicit:
             return False
         # Stiff reactions damp each field alone, but not the blends that keep them in balance.
         from scipy.sparse.linalg import LinearOperator
 
-        aside = self.system.for_run(self.system.counts.copy(), self.system.window)
-        solve = shifted_solver(aside, -other, 1.0)
+        solve = shifted_solver(self.system.uncounted(), -other, 1.0)
         balanced = LinearOperator(own.shape, lambda vector: solve(own @ vector).x, dtype=float)
-        return self._grows(balanced, None, scale, motion, min(steps, 7), looks)
+        return self._grows(balanced, None, scale, motion, min(steps, 7), searches)
 
-    def _is_wild(self, dt: float, t: float, y: Array, scale: Array) -> bool:
+    def _is_violent(self, dt: float, t: float, y: Array, scale: Array) -> bool:
         """Say whether advection changes a field by more than a stable step can.
 
         Its modes are too ill-conditioned to be found in a state, so any unstable one then counts.
         """
-        return bool(self.advects and np.abs(dt * self.own.rhs(t, y) / scale).max() > _WILD)
+        return bool(self.advects and np.abs(dt * self.own.rhs(t, y) / scale).max() > _VIOLENT)
 
     def _grows(
         self,
@@ -142,22 +150,22 @@ class _Limit:
         scale: Array,
         motion: Array,
         steps: int,
-        looks: tuple[tuple[int, float], ...],
+        searches: tuple[tuple[int, float], ...],
     ) -> bool:
         """Do `was_passed` for dt times the matrices. A mode may double in some `steps`."""
-        for depth, doubt in looks:
+        for depth, allowed in searches:
             rates, residuals, (vectors, basis), shares = modes_of(own, scale, motion, depth)
             beside: Rate = 0
             if other is not None:
                 small = basis @ (other @ (basis * scale).T / scale[:, None])
                 beside = np.einsum("ik,ij,jk->k", vectors.conj(), small, vectors)
             sizes, true = np.abs(rates), rates + beside
-            least = rates * np.maximum(1 - (doubt < 1) * residuals / (sizes + 1e-300), 0)
+            least = rates * np.maximum(1 - (allowed < 1) * residuals / (sizes + 1e-300), 0)
             # What grows beside a slow mode starts from no more than the error of a step.
             seeds = np.minimum(sizes + 1e-30, 1) ** ((self.method.order or 1) + 1)
             slack = np.log(np.maximum(2, _VISIBLE / seeds)) / steps
             grows = self.growth(least, beside) > 1.1 * np.maximum(true.real, 0) + slack
-            is_there = (shares > _NEGLIGIBLE * np.abs(true)) & (residuals <= doubt * sizes)
+            is_there = (shares > _NEGLIGIBLE * np.abs(true)) & (residuals <= allowed * sizes)
             if not (grows & is_there & (sizes > self.safe)).any():
                 return False
         return True
@@ -173,7 +181,7 @@ class _Limit:
         return bool(size > self.safe)
 
 
-def _limits_of(system: System, method: Integrator) -> list[_Limit]:
+def _limits_of(system: SystemView, method: Integrator) -> list[_Limit]:
     """Return what a method takes explicitly. A user's method in parts counts as Euler's."""
     if method.needs_parts and not amplification_of(method):
         method = EULER
@@ -209,11 +217,8 @@ def stiffness(run: RunRecord) -> str | None:
     return None
 
 
-def stable_step(run: RunRecord, rough_run: Callable[[System], tuple[Array, Array]]) -> str | None:
-    """Name a step that works over the whole span, if a fixed one was past a limit before it failed.
-
-    `rough_run` gives some times and states of the true solution.
-    """
+def stable_step(run: RunRecord, rough_run: RoughRun) -> str | None:
+    """Name a step that works over the whole span, if a fixed one failed by being past a limit."""
     system, method, dt, failed_at = run.system, run.method, run.settings.dt, run.t
     if not dt or not (limits := _limits_of(system, method)):
         return None
@@ -256,3 +261,96 @@ def _longest(limit: _Limit, rates: Spectrum, dt: float, span: float) -> float:
         return bool((limit.growth(step * rates) <= step * allowed + 1e-12).all())
 
     return float(np.clip(first_loss(is_stable, dt, (1e-30 * dt, dt), 1e-4), 1e-30 * dt, dt))
+
+
+def missed_pulse(run: RunRecord) -> str | None:
+    """Warn of a pulse that comes and goes within one fixed step, if there is one.
+
+    Where the expressions show a change within a step, the right-hand side at the first and
+    the last state is looked at. It must leave the range between the step's ends by a tenth of all
+    its change.
+    """
+    system, layout, dt = run.system, run.system.layout, run.settings.dt
+    if not dt or system.is_autonomous:
+        return None
+    found = run.features
+    marks = np.unique(np.concatenate([found.switches.ravel(), found.rises[:, 1], system.corners()]))
+    steps: list[tuple[Array, Span]] = []
+    for (start, end), window, _ in run.segments:
+        end = min(end, run.t)
+        inside = marks[(marks > start) & (marks < end)]
+        numbers, firsts = np.unique((inside - start) // dt, return_index=True)
+        counts = np.diff(firsts, append=inside.size)
+        for index in np.argsort(-counts, kind="stable")[:_MOST_PROBED_STEPS]:
+            number, own = numbers[index], inside[firsts[index] :][: counts[index]]
+            knots = [start + number * dt, *own[:8], min(start + (number + 1) * dt, end)]
+            steps.append(
+                (np.interp(np.arange(2 * len(knots) - 1) / 2, range(len(knots)), knots), window)
+            )
+    steps = sorted(steps, key=lambda step: -len(step[0]))[:_MOST_PROBED_STEPS]
+    for y in (system.y0, run.y) if steps else ():
+        view = system.uncounted(system.t_span)
+        usual = np.array([view.rhs(t, y) for t in np.linspace(*system.t_span, 17)])
+        for times, window in steps:
+            rates = np.array([view.rhs(t, y) for t in np.clip(times, *window)])
+            change = layout.largest(np.ptp(np.vstack([usual, rates]), axis=0))
+            beyond = np.maximum(
+                rates - rates[[0, -1]].max(axis=0), rates[[0, -1]].min(axis=0) - rates
+            )
+            is_missed = beyond > 0.1 * layout.repeated(change)
+            if is_missed.any():
+                at, unknown = divmod(int(is_missed.argmax()), system.size)
+                return (
+                    f"a pulse near t = {times[at]:.6g}, which acts on {system.label(unknown)}, "
+                    f"falls between two steps of dt = {dt:g}, so the result may be wrong. Use "
+                    "adaptive steps, as with the default method, which put a breakpoint there."
+                )
+    return None
+
+
+def wrong_dose(run: RunRecord) -> str | None:
+    """Warn if switches inside fixed steps change what the right-hand side adds up to.
+
+    That is found at the first and the last state, for methods that look only at the start of a
+    step or only at its end. Others do no worse. Errors at different switches may cancel.
+    """
+    system, dt, start = run.system, run.settings.dt, run.system.t_span[0]
+    if not dt or system.is_autonomous:
+        return None
+    starts = np.array([segment.span[0] for segment in run.segments])
+    found = np.unique(np.append(run.features.switches[:, 1], system.corners(only_jumps=True)))
+    found = found[(found > start) & (found < run.t)]
+    end, switches = [*found[_MOST_PROBED_SWITCHES:], run.t][0], found[:_MOST_PROBED_SWITCHES]
+    origins = starts[starts.searchsorted(switches, "right") - 1]
+    steps = origins + np.floor((switches - origins) / dt) * dt
+    is_inside = np.minimum(switches - steps, steps + dt - switches) > 1e-6 * dt
+    if not is_inside.any():
+        return None
+    firsts = np.unique(steps[is_inside])
+    lasts = np.minimum(firsts + dt, np.append(starts, end)[starts.searchsorted(firsts, "right")])
+    cuts = np.unique(np.concatenate([[start, end], switches, firsts, lasts]).clip(start, end))
+    view, lengths = system.uncounted(system.t_span), np.diff(cuts)
+    pieces = [
+        slice(*cuts.searchsorted([a, min(b, end)])) for a, b in zip(firsts, lasts, strict=True)
+    ]
+    weights = system.pde.mass_weights() if system.pde else 1.0
+
+    def totals(amounts: Array) -> Array:  # what only moves a field about is no dose
+        return system.layout.each(np.add, weights * amounts)
+
+    for y in (system.y0, run.y):
+        rates = np.array([view.rhs(t, y) for t in cuts[:-1] + lengths / 2])
+        quietest = np.take_along_axis(rates, np.abs(rates).argmin(axis=0)[None], 0)
+        dose = totals(lengths @ np.abs(rates - quietest))
+        for side in (0, -1):
+            error = sum(lengths[piece] @ (rates[piece] - rates[piece][side]) for piece in pieces)
+            parts = np.nan_to_num(np.abs(totals(np.asarray(error))) / dose)
+            if parts.max() > _NOTABLE:
+                name = system.layout.names[int(parts.argmax())]
+                return (
+                    f"a switch at t = {switches[is_inside][0]:.6g} falls inside a step of "
+                    f"dt = {dt:g}, so the dose that {name!r} gets "
+                    f"may be off by {parts.max():.0%}. Choose a dt whose steps end on the "
+                    "switches, give those times as restarts, or use adaptive steps."
+                )
+    return None

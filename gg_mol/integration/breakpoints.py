@@ -5,17 +5,35 @@ from __future__ import annotations
 import bisect
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.expressions.switches import Features
-from gg_mol.integration.guards.common import Segment, Span
 from gg_mol.integration.stepping.control import SLIVER
 from gg_mol.systems.system import System
 
 _MARGIN = 16  # ulps; NumPy's functions found a switch, and the C library's may put it this far off
+
+Span = tuple[float, float]
+
+
+class Segment(NamedTuple):
+    """A stretch between two breakpoints.
+
+    Attributes
+    ----------
+    span, window : (float, float)
+        Its ends, and the times at which it may evaluate: its own side of each.
+    max_first_step : float
+        A step that begins within a rise must not pass over the rest of it.
+    """
+
+    span: Span
+    window: Span
+    max_first_step: float = math.inf
 
 
 def restarts_in(given: object) -> list[float]:
@@ -57,12 +75,13 @@ def segments(t_span: Span, restarts: list[float], found: Features) -> list[Segme
         for index in range(
             bisect.bisect_left(times, first), min(bisect.bisect(times, last), len(result))
         ):
-            result[index] = result[index]._replace(pace=min(result[index].pace, (last - first) / 4))
+            longest = min(result[index].max_first_step, (last - first) / 4)
+            result[index] = result[index]._replace(max_first_step=longest)
     return result
 
 
 def on_edges(t_span: Span, restarts: list[float], dt: float, switches: Array) -> Features:
-    """Return those of some rows (first, last) of switches on which fixed steps end anyway."""
+    """Return those `switches`, rows of (first, last), on which fixed steps end anyway."""
     origins = np.unique([t_span[0], *(t for t in restarts if t > t_span[0])])
     switches = switches[(switches[:, 0] >= t_span[0]) & (switches[:, 1] <= t_span[1])]
     since = switches[:, 1] - origins[origins.searchsorted(switches[:, 1], "right") - 1]
@@ -80,10 +99,10 @@ def sudden_changes(system: System, found: Features, spacing: float) -> Array:
     return np.concatenate([found.switches[:, 1], rises.ravel(), tails.ravel(), *in_series])
 
 
-def legs(segment: Segment, corners: Array, origin: float) -> Array | None:
+def subintervals(segment: Segment, corners: Array, origin: float) -> Array | None:
     """Cut a segment at `corners`, on which steps must end but need no fresh start.
 
-    Each row has the end of a leg, counted from `origin`, and then the window of that leg.
+    Each row has the end of a subinterval, counted from `origin`, and then its window.
     """
     (start, end), window = segment.span, segment.window
     inside = corners[corners.searchsorted(start, "right") : corners.searchsorted(end, "right")]

@@ -1,8 +1,9 @@
-"""Seeing that no step passes over a narrow range of a field or a pole, and that roots stay real.
+"""Checking that no step passes over a narrow range of a field or a pole, and that roots stay real.
 
-An adaptive step that has passed over a range is taken again, to end inside it, where the error
-control sees it. That control must also resolve the range, or the run is repeated more tightly.
-Error estimates assume smooth terms, so a long step across a jump is taken again too.
+The discretization's `SwitchDetector` locates these on a step's interpolant, and this module decides
+what follows. An adaptive step that has passed over a range is taken again, to end inside it, where
+the error control sees it. That control must also resolve the range, or the run is repeated more
+tightly. Error estimates assume smooth terms, so a long step across a jump is taken again too.
 """
 
 from __future__ import annotations
@@ -14,9 +15,10 @@ import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.integration.contract import Settings, StepFailure, Stepper
+from gg_mol.integration.guards.record import RunRecord
 from gg_mol.integration.options import DEFAULT_RTOL, TIGHTEST_RTOL
 from gg_mol.systems.pde import LONGEST_LEAP, RESOLUTION, Crossings, Margins, SwitchDetector
-from gg_mol.systems.system import System
+from gg_mol.systems.view import SystemView
 
 _STEPS_ACROSS = 400  # with so many, fixed steps cannot get a range's effect wrong by half a percent
 _FIXED_STEP_SLACK = 0.01  # of a field's largest value
@@ -24,11 +26,11 @@ _SAMPLES = 5  # of a step, which give an interpolant of degree 4 exactly
 APPROACH = 0.9  # of the way to a pole or a zero, at which a step that crossed it is made to end
 _ANY = 1e100
 
-Look = Callable[[float, float, tuple[Array, ...]], Crossings]
+Search = Callable[[float, float, tuple[Array, ...]], Crossings]
 
 
-class RangeWatch:
-    """Watches one run.
+class SwitchGuard:
+    """The switches, narrow ranges and poles that one run meets.
 
     Attributes
     ----------
@@ -39,10 +41,10 @@ class RangeWatch:
     """
 
     _detector: SwitchDetector
-    _along: Look
-    _closely: Look
+    _along: Search
+    _grazing: Search
 
-    def __init__(self, system: System, settings: Settings, peaks: Array) -> None:
+    def __init__(self, system: SystemView, settings: Settings, peaks: Array) -> None:
         assert system.pde
         self.system, self.settings = system, settings
         self.narrowest = self.fewest_steps = math.inf
@@ -57,17 +59,17 @@ class RangeWatch:
         finer = 1.0 if settings.shares is None else float(settings.shares.min())
         self._margins = Margins(*errors, RESOLUTION * finer)
 
-    def enter(self, view: System) -> SwitchDetector:
-        """Use the time origin of another segment's view of the system, and return its detector."""
+    def enter(self, view: SystemView) -> SwitchDetector:
+        """Use the next segment's time origin, and return its switch detector."""
         assert view.pde
         self._detector = view.pde.switch_detector(view, self._margins)
         self._along = self._detector.on_arrays(self.samples)
         if view.pde.equations.may_jump:
             every_graze = self._margins._replace(overshoot=0.0)
-            self._closely = view.pde.switch_detector(view, every_graze).on_arrays(self.samples)
+            self._grazing = view.pde.switch_detector(view, every_graze).on_arrays(self.samples)
         return self._detector
 
-    def _look(self, t: float, t_new: float, states: tuple[Array, ...]) -> Crossings:
+    def _search(self, t: float, t_new: float, states: tuple[Array, ...]) -> Crossings:
         found = self._along(float(t), float(t_new), states)
         self.narrowest = min(self.narrowest, found.narrowest)
         if dt := self.settings.dt:
@@ -92,15 +94,15 @@ class RangeWatch:
             "of the steps explain"
         )
 
-    def see_start(self, t: float, y: Array) -> None:
+    def check_start(self, t: float, y: Array) -> None:
         """Raise StepFailure if a root is not real at the start."""
-        self.refuse_undefined(self._look(t, t, (np.ascontiguousarray(y, float),) * self.samples))
+        self.refuse_undefined(self._search(t, t, (np.ascontiguousarray(y, float),) * self.samples))
 
-    def see_step(self, t: float, y: Array, stepper: Stepper) -> Crossings:
-        """Look along the interpolant of the step since (t, y)."""
-        return self._look(t, stepper.t, self._sampled(t, y, stepper))
+    def crossings(self, t: float, y: Array, stepper: Stepper) -> Crossings:
+        """Search the interpolant of the step since (t, y)."""
+        return self._search(t, stepper.t, self._sampled(t, y, stepper))
 
-    def landing(self, t: float, t_new: float, found: Crossings) -> float | None:
+    def better_end(self, t: float, t_new: float, found: Crossings) -> float | None:
         """Return when a step should have ended, if it was too long."""
         part = math.inf
         if not self.settings.dt:
@@ -111,35 +113,37 @@ class RangeWatch:
                 near = LONGEST_LEAP / found.leap / 4
                 part = found.jump + (near if found.jump < 2 * near else -near)
             part = min(part, APPROACH * found.pole)
-        end, hair = t + part * (t_new - t), 100 * math.ulp(t_new)
-        if t + hair < end < t_new - hair:
+        end, round_off = t + part * (t_new - t), 100 * math.ulp(t_new)
+        if t + round_off < end < t_new - round_off:
             return end
         self.refuse_undefined(found)
         return None
 
-    def crossing(self, t: float, y: Array, stepper: Stepper) -> float | None:
+    def double_crossing(self, t: float, y: Array, stepper: Stepper) -> float | None:
         """Return a time at which the step since (t, y) is past a jump that it crosses back.
 
         Where a rate falls sharply, the stages beyond the jump can cancel those before it. Each step
         then ends where it began, within the tolerance, though nothing holds the unknown there.
         """
-        found = self._closely(float(t), float(stepper.t), self._sampled(t, y, stepper))
+        found = self._grazing(float(t), float(stepper.t), self._sampled(t, y, stepper))
         return t + found.inside * (stepper.t - t) if found.inside < math.inf else None
 
     def has_pole_between(self, y: Array, y_new: Array) -> bool:
         """Say whether the straight line between two states crosses one."""
         return self._along(0.0, 0.0, tuple(np.linspace(y, y_new, self.samples))).pole < math.inf
 
-    def see_run(self, times: Array, states: Array) -> None:
+    def measure_ranges(self, run: RunRecord) -> None:
         """Measure the ranges that lie between the start of a run and some later states."""
-        assert self.system.pde
+        if not (self.system.pde and self.system.pde.has_ranges):
+            return
+        times, states = run.probes(10)
         coarse = self._margins._replace(resolution=100 * self._margins.rtol)  # enough for a width
         self._along = self.system.pde.switch_detector(self.system, coarse).on_arrays(self.samples)
         parts = np.linspace(0, 1, self.samples)[:, None]
         for later in range(1, len(times)):
             for earlier in {0, max(later - 2, 0)}:
                 line = states[earlier] + parts * (states[later] - states[earlier])
-                self._look(times[earlier], times[later], tuple(line))
+                self._search(times[earlier], times[later], tuple(line))
 
     @property
     def has_few_steps(self) -> bool:

@@ -1,0 +1,63 @@
+"""A run as the guards see it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gg_mol.checks import Array
+from gg_mol.expressions.switches import Features
+from gg_mol.integration.breakpoints import Segment
+from gg_mol.integration.contract import Integrator, Settings, StepFailure
+from gg_mol.systems.view import SystemView
+
+
+class OutOfSteps(StepFailure):
+    """The run has taken all the steps that it may."""
+
+
+class RunRecord(NamedTuple):
+    """A run that has ended or failed.
+
+    Attributes
+    ----------
+    system, method, settings, features, segments
+    steps, last_dt : int, float
+        How many steps it took, and how long the last ones were if it ran out of steps.
+    t, y : float, ndarray
+        Its last good state.
+    saved : callable
+        Gives the saved times and states, which end with that state.
+    """
+
+    system: SystemView
+    method: Integrator
+    settings: Settings
+    features: Features
+    segments: list[Segment]
+    steps: int
+    last_dt: float
+    t: float
+    y: Array
+    saved: Callable[[], tuple[Array, Array]]
+
+    def probes(self, count: int = 21) -> tuple[Array, Array]:
+        """Return the start and some of the saved states, the last among them, with their times."""
+        (times, states), system = self.saved(), self.system
+        rows = np.unique(np.linspace(0, len(times) - 1, count).astype(int))
+        return np.append(system.t_span[0], times[rows]), np.vstack([system.y0, states[rows]])
+
+    @property
+    def was_held_back(self) -> bool:
+        """Whether it chose its last steps to be shorter than it was allowed."""
+        return not self.settings.dt and self.last_dt < 0.5 * self.settings.max_step
+
+    def mesh_warnings(self) -> list[str]:
+        """Warn of wiggles that the equations do not have, and of what the mesh loses or ignores."""
+        if not (pde := self.system.pde):
+            return []
+        wiggles = self.system.oscillation(self.probes)
+        moments = [sum(segment.span) / 2 for segment in self.segments]
+        return [f"{wiggles}."] * bool(wiggles) + pde.doubts(self.probes, moments)
