@@ -8,8 +8,8 @@ from .description.boundary import Flux as Flux
 from .description.boundary import Neumann as Neumann
 from .description.boundary import Robin as Robin
 from .description.functions.series import Series as Series
-from .description.grid import Grid as Grid
 from .description.manufactured import manufacture as manufacture
+from .description.mesh import Grid as Grid
 from .description.mesh import Mesh as Mesh
 from .description.model import Model as Model
 from .description.problem import Problem as Problem
@@ -21,11 +21,11 @@ from .errors import Interrupted as Interrupted
 from .integration.contract import Integrator as Integrator
 from .integration.driver import solve as solve
 from .integration.events import Event as Event
-from .integration.methods.butcher import ButcherTableau as ButcherTableau
-from .integration.methods.imex import IMEXTableau as IMEXTableau
 from .integration.methods.multistep import Multistep as Multistep
-from .integration.methods.rosenbrock_tableau import RosenbrockTableau as RosenbrockTableau
+from .integration.methods.rosenbrock import RosenbrockTableau as RosenbrockTableau
 from .integration.methods.splitting import Splitting as Splitting
+from .integration.methods.tableaux import ButcherTableau as ButcherTableau
+from .integration.methods.tableaux import IMEXTableau as IMEXTableau
 from .integration.registry import methods as methods
 from .presentation.report import report as report
 from .results.solution import Solution as Solution

@@ -12,7 +12,7 @@ from gg_mol.description.functions.shapes import (
     Table,
     effective_diffusivity,
 )
-from gg_mol.storage.tables.columns import from_table
+from gg_mol.storage.measured_tables import from_table
 
 __all__ = [
     "Point",

@@ -11,7 +11,7 @@ import gg_mol
 
 ROOT = Path(gg_mol.__file__).parent
 ORDER = [
-    *("errors", "interrupts", "limits", "checks", "progress", "versions"),
+    *("errors", "limits", "checks", "progress", "versions"),
     *("expressions", "description", "compiler", "linear", "systems", "discretization", "results"),
     *("storage", "integration", "studies", "sweeps", "fronts", "models", "profiles"),
     *("presentation", "plots", "cli", "__main__"),
@@ -78,7 +78,8 @@ def test_the_compiler_and_the_linear_solvers_know_no_pde():
 
 def test_methods_and_studies_know_only_the_door_of_the_discretization():
     above = edges(
-        ("integration", "studies"), ("discretization", "linear.orderings", "linear.block")
+        ("integration", "studies"),
+        ("discretization", "linear.orderings", "linear.line", "linear.grid"),
     )
     assert {module for _, module in above} == {"discretization.finite_volumes"}
     assert [name for name, source in SOURCES.items() if "FiniteVolumeSystem" in source] == [

@@ -12,8 +12,7 @@ import typer.core
 
 import gg_mol as gg
 from gg_mol.cli import run, studies, sweep
-from gg_mol.errors import InputError, IntegrationError
-from gg_mol.interrupts import termination_as_interrupt
+from gg_mol.errors import InputError, IntegrationError, termination_as_interrupt
 
 
 def _print_table(header: list[str], rows: list[list[str]]) -> None:

@@ -33,7 +33,7 @@ Dt = Annotated[float | None, Option(help="Take fixed steps of this size.")]
 Rtol = Annotated[float | None, Option(help="Relative tolerance of adaptive steps.")]
 Atol = Annotated[float | None, Option(help="Absolute tolerance of adaptive steps.")]
 End = Annotated[float | None, Option("--t-end", help="The final time.")]
-SolveOptions = Annotated[
+OptionFlags = Annotated[
     Texts, Option("--option", metavar="NAME=VALUE", help="Any option of solve, as copy_ends=true.")
 ]
 Out = Annotated[Path, Option(help="The folder to write to.")]

@@ -13,9 +13,14 @@ from typer import Option
 
 import gg_mol as gg
 from gg_mol.cli import common
-from gg_mol.errors import InputError, IntegrationError, Interrupted, collected_warnings
-from gg_mol.interrupts import deferred_interrupts
-from gg_mol.storage.atomic import check_writable, write_atomically
+from gg_mol.errors import (
+    InputError,
+    IntegrationError,
+    Interrupted,
+    collected_warnings,
+    deferred_interrupts,
+)
+from gg_mol.storage.files import check_writable, write_atomically
 
 _SHEET_ROWS = 1_048_575  # below its header, a spreadsheet shows no more
 _PLOTS = ("profiles", "space_time", "speed", "history", "lumped")
@@ -36,7 +41,7 @@ def run(
         float | None, Option(help="A bound on the run's error in time, in place of --rtol.")
     ] = None,
     end: common.End = None,
-    extra: common.SolveOptions = None,
+    extra: common.OptionFlags = None,
     history: Annotated[bool, Option("--history", help="Record and plot the steps.")] = False,
     out: Annotated[
         Path, Option(help="A folder, or a .nc or .csv file for the solution alone.")
@@ -117,7 +122,7 @@ def _write_csv(solution: gg.Solution, file: Path, is_only_copy: bool = True) -> 
 
 
 def _print_run(solution: gg.Solution) -> None:
-    from gg_mol.description.grid import size_of
+    from gg_mol.description.mesh import size_of
 
     problem: Any = solution.problem
     reached = f"{solution.method} reached t = {solution.t[-1]:g}"
@@ -137,7 +142,7 @@ def _print_run(solution: gg.Solution) -> None:
 
 def _front_measures(solution: gg.Solution) -> dict[str, str]:
     """Describe the final front of a tumour, if there is one."""
-    from gg_mol.studies.fronts.measures import GAP_THRESHOLD, is_invasion
+    from gg_mol.studies.front_measures import GAP_THRESHOLD, is_invasion
 
     if not is_invasion(solution.problem):
         return {}

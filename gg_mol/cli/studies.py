@@ -13,9 +13,8 @@ from typer import Argument, Exit, Option
 import gg_mol as gg
 from gg_mol.cli import common
 from gg_mol.cli.common import Texts
-from gg_mol.errors import InputError, located
-from gg_mol.interrupts import deferred_interrupts
-from gg_mol.storage.atomic import check_writable
+from gg_mol.errors import InputError, deferred_interrupts, located
+from gg_mol.storage.files import check_writable
 
 Dts = Annotated[Texts, Option("--dt", help="Fixed steps, as 0.01,0.005.")]
 Rtols = Annotated[Texts, Option("--rtol", help="Tolerances, as 1e-4,1e-6.")]
@@ -68,7 +67,7 @@ def converge(
     from gg_mol import checks
     from gg_mol.description.jumps import with_cells
     from gg_mol.description.problem import lowered
-    from gg_mol.studies.runs import doubled_cells, resized
+    from gg_mol.studies.comparisons import doubled_cells, resized
 
     if only is not None:
         only = checks.word(only, ("time", "space"), "value of --only")

@@ -13,9 +13,8 @@ from typer import Exit, Option
 import gg_mol as gg
 from gg_mol.cli import common
 from gg_mol.cli.common import Texts
-from gg_mol.errors import InputError, Interrupted, located
-from gg_mol.interrupts import deferred_interrupts
-from gg_mol.storage.atomic import check_writable, write_atomically
+from gg_mol.errors import InputError, Interrupted, deferred_interrupts, located
+from gg_mol.storage.files import check_writable, write_atomically
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,7 +50,7 @@ def sweep(
     rtol: common.Rtol = None,
     atol: common.Atol = None,
     end: common.End = None,
-    extra: common.SolveOptions = None,
+    extra: common.OptionFlags = None,
     workers: Annotated[int, Option(help="The number of local processes.")] = 1,
     scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None,
     store: Annotated[Path | None, Option(help="A folder that lets a rerun resume.")] = None,
@@ -193,9 +192,9 @@ def _table(result: xr.Dataset) -> pd.DataFrame:
 
 
 def _save(result: xr.Dataset, stem: Path) -> str:
-    from gg_mol.storage import datasets, frames
+    from gg_mol.storage import frames, netcdf
 
-    whole = datasets.write_dataset(result, stem.with_suffix(".nc"))
+    whole = netcdf.write_dataset(result, stem.with_suffix(".nc"))
     table = frames.as_csv(_table(result))
     return common.file_names([whole, write_atomically(stem.with_suffix(".csv"), table)])
 
@@ -213,7 +212,7 @@ def _with_stepping(problem: gg.Problem, name: str, options: dict[str, Any], vari
 
 
 def _default_measures(problem: gg.Problem) -> list[str]:
-    from gg_mol.studies.fronts.measures import is_invasion
+    from gg_mol.studies.front_measures import is_invasion
 
     if is_invasion(problem):
         return ["speed", "gap"]

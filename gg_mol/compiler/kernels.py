@@ -28,7 +28,7 @@ from gg_mol.compiler.flow import Return, set_result
 from gg_mol.compiler.machine import MachineCode, gateway
 from gg_mol.compiler.memory import Memory, Vectors, address_of
 from gg_mol.compiler.values import FLOAT, INTEGER, POINTER, SINGLE, Trace, Value, active, as_value
-from gg_mol.interrupts import deferred_interrupts
+from gg_mol.errors import deferred_interrupts
 
 Form = tuple[object, ...]
 P = ParamSpec("P")

@@ -16,16 +16,22 @@ from gg_mol.description import boundary
 from gg_mol.description.boundary import Coefficient, Condition, Dirichlet, Flux, Neumann, Robin
 from gg_mol.description.functions.profiles import Formula, Profile, constants_in, swapped_names
 from gg_mol.description.functions.series import Series
-from gg_mol.description.lowering.reductions import PLACES
 from gg_mol.description.mesh import distinct_knots
 from gg_mol.description.model import Model, definitions_of, unknowns_of, unused_name
 from gg_mol.description.problem import ForAllParameters, Problem, lowered
 from gg_mol.description.terms import TRANSPORT, Role, terms_by_kind, terms_of, texts_of, transported
 from gg_mol.errors import InputError, located
-from gg_mol.expressions.parser import COORDINATES, flux_of, parse, reduction_in, slope_of
-from gg_mol.expressions.switches import features_of
+from gg_mol.expressions.parser import (
+    COORDINATES,
+    REDUCTIONS,
+    flux_of,
+    parse,
+    reduction_in,
+    slope_of,
+)
+from gg_mol.expressions.switches import features_of, switch_points
 from gg_mol.expressions.symbolic import T, derivative, integral, printed, symbol, symbolic_tree
-from gg_mol.expressions.text import Expression, as_text, switch_points
+from gg_mol.expressions.text import Expression, as_text
 from gg_mol.expressions.trees import Tree, evaluate, renamed
 
 _MOST_PIECES = 50
@@ -195,7 +201,7 @@ class _Piece:
 
     def share(self, function: str, text: str) -> sp.Expr:
         """Return what the piece adds to a reduction. For a side, it must lie on that."""
-        (axis, side), meshes = PLACES[function], self.problem.mesh.axes
+        (axis, side), meshes = REDUCTIONS[function], self.problem.mesh.axes
         found = self._smooth(self._on_solution(text, axis))
         for number, (x, mesh, span) in enumerate(zip(self.axes, meshes, self.box, strict=True)):
             if side is not None and number == axis:
@@ -285,7 +291,7 @@ def _insert_reductions(problem: Problem, pieces: np.ndarray) -> None:
     found = {}
     for name in lowered(problem).structure.scalars:
         if parts := reduction_in(name):
-            axis, side = PLACES[parts[0]]
+            axis, side = REDUCTIONS[parts[0]]
             own = pieces if side is None else np.take(pieces, [-side], axis)
             with located(name):
                 found[symbol(name)] = sp.Add(*(piece.share(*parts) for piece in own.flat))

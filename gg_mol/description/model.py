@@ -31,8 +31,7 @@ from gg_mol.description.terms import (
     texts_of,
 )
 from gg_mol.errors import InputError, located
-from gg_mol.expressions import hints
-from gg_mol.expressions.definitions import Definitions
+from gg_mol.expressions import messages
 from gg_mol.expressions.parser import (
     COORDINATES,
     REDUCTIONS,
@@ -43,7 +42,7 @@ from gg_mol.expressions.parser import (
     reduction_mark,
     slope_of,
 )
-from gg_mol.expressions.text import Expression, checked_name, checked_text, names_in
+from gg_mol.expressions.text import Definitions, Expression, checked_name, checked_text, names_in
 from gg_mol.expressions.trees import names_of
 
 Terms = Mapping[str, Expression] | None
@@ -303,7 +302,7 @@ def _check_place(model: Model, text: str, role: Role) -> None:
     if role is Role.LUMPED:
         coordinates = set(COORDINATES).difference(model._state_names, model.parameters)
         if local := used & {*model.fields, *derived, *coordinates}:
-            raise InputError(hints.varies_in_space(min(local)))
+            raise InputError(messages.varies_in_space(min(local)))
     if role is Role.STORAGE and (found := min(filter(reduction_in, used), default=None)):
         raise InputError(
             f"{found} cannot be used in a storage. Define a lumped unknown of capacity 0 that "
@@ -312,9 +311,9 @@ def _check_place(model: Model, text: str, role: Role) -> None:
     barred = derived if role in IN_TIME else [*map(flux_of, model.fields)]
     if role in (*IN_TIME, Role.DIFFUSIVITY) and (found := min(used & {*barred}, default=None)):
         if found in names_in(text):
-            hints.refuse_name(found, ())
+            messages.refuse_name(found, ())
         with located("through a parameter"):
-            hints.refuse_name(found, ())
+            messages.refuse_name(found, ())
 
 
 def unused_name(wanted: str, *taken: Container[str]) -> str:

@@ -13,7 +13,6 @@ from gg_mol.description.lowering.equations import Equations
 from gg_mol.description.lowering.symbols import TIME
 from gg_mol.discretization.cell import Balance
 from gg_mol.discretization.coupled import CoupledEquations
-from gg_mol.discretization.matrices import Columns as Columns  # FORWARD
 from gg_mol.discretization.matrices import Matrix
 from gg_mol.discretization.sweep import LocalEquations
 from gg_mol.linear.orderings.joined import LUMPED, lumped_in

@@ -14,12 +14,12 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from gg_mol.checks import Array
-from gg_mol.description.axes import axes_of
 from gg_mol.description.functions.profiles import CellValues
 from gg_mol.description.functions.series import Series, pieces_of
 from gg_mol.description.lowering.equations import Condition
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.lowering.symbols import TIME, value
+from gg_mol.description.mesh import axes_of
 from gg_mol.discretization import fluxes
 from gg_mol.discretization.tables import AxisTable, Entries, Spline
 from gg_mol.errors import InputError

@@ -33,7 +33,7 @@ from gg_mol.discretization.fluxes import (
     per_capacity,
     reaction,
 )
-from gg_mol.linear.blocks import Sparse
+from gg_mol.linear.block_algebra import Sparse
 from gg_mol.linear.orderings.ordering import Offset
 
 T = TypeVar("T")

@@ -17,12 +17,12 @@ from gg_mol.discretization.solvers import BlockSolver, Rates, solver_for
 from gg_mol.linear.orderings.joined import Joined, JoinedState
 from gg_mol.linear.orderings.ordering import Ordering
 from gg_mol.linear.solver import Accuracy
-from gg_mol.systems.meter import FACTORIZATIONS, JACOBIANS, RHS, Meter
+from gg_mol.systems.context import FACTORIZATIONS, JACOBIANS, RHS, RunContext
 from gg_mol.systems.operators import Earlier, Operator, Space, Stage, State
 
 if TYPE_CHECKING:
     from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
-    from gg_mol.systems.system import System
+    from gg_mol.systems.view import SystemView
 
 R = TypeVar("R")
 
@@ -31,7 +31,7 @@ class CompiledOperator(NamedTuple):
     """An `Operator` for kernels. Without a `block_solver` it only evaluates."""
 
     discrete: Discrete
-    meter: Meter
+    context: RunContext
     block_solver: BlockSolver | None
 
     @property
@@ -40,8 +40,8 @@ class CompiledOperator(NamedTuple):
         return self.block_solver
 
     def evaluate(self, t: float, y: State, out: State) -> None:
-        self.meter.note(RHS)
-        assembly.right_hand_side(self.discrete, self.meter.clamped(t), y, out)
+        self.context.note(RHS)
+        assembly.right_hand_side(self.discrete, self.context.clamped(t), y, out)
 
     def slope(self, t: float, y: State, out: State) -> None:
         self.evaluate(t, y, out)
@@ -49,8 +49,8 @@ class CompiledOperator(NamedTuple):
             out[row] = self.times_mass(row, out[row])
 
     def linearize(self, t: float, y: State, dt: float, dfdt: State | None) -> None:
-        self.meter.note(JACOBIANS)
-        assembly.linearize(self.discrete, self.meter.clamped(t), y, self.solver.matrix, dfdt)
+        self.context.note(JACOBIANS)
+        assembly.linearize(self.discrete, self.context.clamped(t), y, self.solver.matrix, dfdt)
 
     def multiply(self, x: State, out: State, by_size: bool = False) -> None:
         self.solver.multiply(x, out, by_size)
@@ -60,7 +60,7 @@ class CompiledOperator(NamedTuple):
         return Row(0 if f in algebraic else y for f, y in enumerate(cast(Row, values)))
 
     def factor(self, shift: float) -> Truth:
-        self.meter.note(FACTORIZATIONS)
+        self.context.note(FACTORIZATIONS)
         return self.solver.factor(shift)
 
     def solve(self, b: State, accuracy: Accuracy) -> Iterator[int]:
@@ -69,18 +69,18 @@ class CompiledOperator(NamedTuple):
     def solve_with_rhs(
         self, t: float, y: State, b: State, accuracy: Accuracy, earlier: Earlier | None = None
     ) -> Iterator[int]:
-        self.meter.note(RHS)
+        self.context.note(RHS)
         return self.solver.solve(
-            b, Rates(self.discrete, self.meter.clamped(t), y), accuracy, earlier
+            b, Rates(self.discrete, self.context.clamped(t), y), accuracy, earlier
         )
 
     def stored(self, t: float, y: State, change: State | None, out: State) -> None:
-        assembly.stored(self.discrete, self.meter.clamped(t), y, change, out)
+        assembly.stored(self.discrete, self.context.clamped(t), y, change, out)
 
     def linearize_stage(self, t: float, y: State, shift: float, stage: Stage) -> None:
-        self.meter.note(RHS)
-        self.meter.note(JACOBIANS)
-        now = self.meter.clamped(t)
+        self.context.note(RHS)
+        self.context.note(JACOBIANS)
+        now = self.context.clamped(t)
         assembly.linearize_stage(self.discrete, now, y, shift, stage, self.solver.matrix)
 
 
@@ -97,10 +97,10 @@ class CompiledBackend:
     def __init__(self, space: Space) -> None:
         self.space = space
 
-    def operator(self, system: System, solves: bool = True) -> Operator:
+    def operator(self, system: SystemView, solves: bool = True) -> Operator:
         discrete = cast("FiniteVolumeSystem", system).discrete  # its parts are of its own kind
         solver = solver_for(discrete, system) if solves else None
-        return CompiledOperator(discrete, Meter.of(system), solver)
+        return CompiledOperator(discrete, system.context, solver)
 
     def state(self, y: Array) -> State:
         if isinstance(space := self.space, Joined):

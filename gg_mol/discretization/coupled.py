@@ -15,15 +15,18 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.compiler.arguments import lasting
 from gg_mol.compiler.duals import Dual
 from gg_mol.compiler.flow import Variable, loop
-from gg_mol.compiler.kernels import Kernel
+from gg_mol.compiler.kernels import Kernel, flattened_once
 from gg_mol.compiler.memory import Row
 from gg_mol.compiler.operands import Number
 from gg_mol.compiler.values import across, as_value
-from gg_mol.description.lowering.equations import Equations
-from gg_mol.description.lowering.reductions import coupling_scalars, dependencies, in_order
+from gg_mol.description.lowering.equations import (
+    Equations,
+    coupling_scalars,
+    dependencies,
+    reduction_order,
+)
 from gg_mol.description.lowering.symbols import Symbol
 from gg_mol.discretization.cell import Balance
 from gg_mol.discretization.fluxes import Numbers
@@ -36,7 +39,7 @@ from gg_mol.systems.operators import Space, State, States
 if TYPE_CHECKING:
     from scipy import sparse
 
-    from gg_mol.linear.bordered import Bordered
+    from gg_mol.linear.arrays.bordered import Bordered
 
 Scalars = dict[Symbol, Number]
 
@@ -61,7 +64,7 @@ class Border(NamedTuple):
     flat: Array
 
 
-@lasting
+@flattened_once
 class CoupledEquations(NamedTuple):
     """The `local` equations of the cells with their scalars. It has the same methods as those."""
 
@@ -140,7 +143,7 @@ class CoupledEquations(NamedTuple):
         if matrix is not None:
             known = {symbol: Dual.variable(z, symbol) for symbol, z in known.items()}
         reduced = functools.partial(self._reduced, t, in_cells(y), matrix)
-        for group in in_order(equations):
+        for group in reduction_order(equations):
             if group[0] in dependencies(equations)[group[0]]:
                 known |= self._solved(group, known, reduced, t, in_cells(y))
             else:
@@ -240,7 +243,7 @@ class BorderedColumns:
         return pattern
 
     def _joined(self, local: sparse.csc_array, border: Border | None) -> Bordered:
-        from gg_mol.linear.bordered import Bordered
+        from gg_mol.linear.arrays.bordered import Bordered
 
         equations, lumped, size = self._discrete.equations, self._discrete.lumped, local.shape[0]
         columns, rows = np.zeros((2, len(equations.scalars), size + lumped))

@@ -18,8 +18,8 @@ from gg_mol.compiler.flow import Variable
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.operands import mapped, where
 from gg_mol.description.lowering.equations import Equations
+from gg_mol.description.lowering.switching import SwitchingFunctions, switching_functions
 from gg_mol.description.lowering.symbols import fields_in, slope, slopes_in, value
-from gg_mol.description.lowering.watches import Watch, watch_of
 from gg_mol.discretization.assembly import Discrete
 from gg_mol.discretization.cell import Cell
 from gg_mol.discretization.fluxes import Numbers, interpolated
@@ -27,7 +27,7 @@ from gg_mol.discretization.sweep import Cells
 from gg_mol.discretization.switch_search import NOTHING, SwitchSearch, merged, merged_lanes
 from gg_mol.expressions.parser import SIDES
 from gg_mol.linear.orderings.joined import in_cells
-from gg_mol.systems.meter import Meter
+from gg_mol.systems.context import RunContext
 from gg_mol.systems.operators import State, States
 from gg_mol.systems.pde import Crossings, Margins
 
@@ -46,7 +46,7 @@ class WatchedTerm(NamedTuple):
 
     what: str
     field: int
-    watch: Watch
+    watch: SwitchingFunctions
     location: Location
     axis: int = 0
     side: int | None = None
@@ -80,7 +80,7 @@ def watches_of(equations: Equations) -> list[WatchedTerm]:
             terms += [(what, field, tree, Location.BOUNDARY, one.axis, side) for tree in trees]
     found = []
     for what, field, term, *place in dict.fromkeys(terms):
-        if (watch := watch_of(term)) and what == "storage":
+        if (watch := switching_functions(term)) and what == "storage":
             watch = watch._replace(switches=(), turns=())  # it is conserved whatever a step skips
         if watch and any(watch[1:]):
             found.append(WatchedTerm(what, field, watch, *place))
@@ -91,7 +91,7 @@ class KernelDetector(NamedTuple):
     """The `SwitchDetector` of a discretized problem."""
 
     discrete: Discrete
-    meter: Meter
+    context: RunContext
     margins: Margins
 
     @property
@@ -108,7 +108,7 @@ class KernelDetector(NamedTuple):
         times = [t, *(t + (t_new - t) * (k / last) for k in range(1, last)), t_new]
         samples = [
             self.discrete.local_at(time, y).cells(time, in_cells(y))
-            for time, y in zip(map(self.meter.clamped, times), states, strict=True)
+            for time, y in zip(map(self.context.clamped, times), states, strict=True)
         ]
         found = self._in_domain(samples)
         for number, term in enumerate(watches_of(self.discrete.equations)):

@@ -15,12 +15,17 @@ from gg_mol.compiler.kernels import Bound, Kernel
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.problem import Problem, lowered_snapshot
 from gg_mol.description.schemes import TERMS
-from gg_mol.discretization import assembly, faults, levels
-from gg_mol.discretization.assembly import Columns, Discrete, Matrix
+from gg_mol.discretization import assembly, mean_constraint
+from gg_mol.discretization.assembly import Discrete, Matrix
 from gg_mol.discretization.compiled import CompiledBackend
-from gg_mol.discretization.idle_conditions import refuse_idle_conditions
+from gg_mol.discretization.diagnostics import resolution, well_posedness
+from gg_mol.discretization.diagnostics.well_posedness import (
+    ill_posedness,
+    may_diffuse_backwards,
+    refuse_ineffective_conditions,
+)
+from gg_mol.discretization.matrices import Columns
 from gg_mol.discretization.pde import DiscretePDE
-from gg_mol.discretization.posedness import ill_posedness, may_diffuse_backwards
 from gg_mol.errors import InputError
 from gg_mol.systems.context import RHS, RunContext
 from gg_mol.systems.operators import Backend, States
@@ -31,7 +36,7 @@ from gg_mol.systems.system import Function, System
 if TYPE_CHECKING:
     from scipy import sparse
 
-    from gg_mol.linear import bordered
+    from gg_mol.linear.arrays import bordered
 
 T = TypeVar("T")
 _MOST_KEPT = 50_000  # unknowns; past that, a new workspace costs little, and memory counts
@@ -86,13 +91,13 @@ def discretize(problem: Problem) -> System:
         raise InputError(f"problem must be a Problem, not {checks.quoted(problem)}")
     pde = DiscretePDE.of(*lowered_snapshot(problem))
     pde.y0 = checks.vector(pde.y0, "y0")  # the user's own copy: the problem keeps the other
-    refuse_idle_conditions(pde)
+    refuse_ineffective_conditions(pde)
     return _system_of(pde.with_equations(pde.equations.as_typed))
 
 
 def system_of(lowered: Lowered, snapshot: Problem) -> System:
     """Discretize a lowered problem. Results will hold the `snapshot` that goes with it."""
-    refuse_idle_conditions(pde := DiscretePDE.of(lowered, snapshot))
+    refuse_ineffective_conditions(pde := DiscretePDE.of(lowered, snapshot))
     if not pde.equations.all_algebraic:  # those are checked once they are consistent
         _refuse_ill_posed(pde, lowered.t_span[0], pde.y0)
     return _system_of(pde)
@@ -104,8 +109,8 @@ def _refuse_ill_posed(pde: DiscretePDE, t: float, y: Array) -> None:
 
 
 def _system_of(pde: DiscretePDE, split: _Split | None = None) -> FiniteVolumeSystem:
-    if pde.equations.without_level and (fields := levels.floating(pde)):
-        return LevelledSystem(pde, split, fields)
+    if pde.equations.without_level and (fields := mean_constraint.floating_fields(pde)):
+        return PureNeumannSystem(pde, split, fields)
     return FiniteVolumeSystem(pde, split)
 
 
@@ -209,7 +214,7 @@ class FiniteVolumeSystem(System):
         return twin
 
     def why_invalid(self, t: float, y: Array) -> str | None:
-        return faults.fault(self.pde, t, y)
+        return well_posedness.failure_cause(self.pde, t, y)
 
     def check(self, probes: Probes) -> None:
         if may_diffuse_backwards(self.pde.equations):
@@ -220,7 +225,7 @@ class FiniteVolumeSystem(System):
     def oscillation(self, probes: Probes) -> str | None:
         if not self.pde.equations.may_oscillate:
             return None
-        return faults.unresolved_drift(self.pde, *probes())
+        return resolution.large_peclet_number(self.pde, *probes())
 
     @property
     def sparsity(self) -> sparse.csc_array:
@@ -269,31 +274,31 @@ class FiniteVolumeSystem(System):
         return _rebuilt, (self.problem, self._split, self.y0, self._is_guarded)
 
 
-class LevelledSystem(FiniteVolumeSystem):
-    """One with `levels.Levels`, whose full rows only the solvers on NumPy arrays can take."""
+class PureNeumannSystem(FiniteVolumeSystem):
+    """A system with a `MeanConstraint`, whose full rows only the solvers on arrays can take."""
 
     def __init__(self, pde: DiscretePDE, split: _Split | None, fields: list[int]) -> None:
         super().__init__(pde, split)
         self._plain = FiniteVolumeSystem(pde)
-        self._levels = levels.Levels(pde, fields, self._plain)
+        self._constraint = mean_constraint.MeanConstraint(pde, fields, self._plain)
 
     compiled_backend, compiled_rhs = System.compiled_backend, System.compiled_rhs
 
     @property
     def sparsity(self) -> sparse.csc_array:
-        pattern: sparse.csc_array = self._levels.added_to(self._plain.sparsity)
+        pattern: sparse.csc_array = self._constraint.added_to(self._plain.sparsity)
         pattern.data[:] = 1
         return pattern
 
     def _rhs(self, t: float, y: Array) -> Array:
-        return super()._rhs(t, y) + self._levels.pull(y)
+        return super()._rhs(t, y) + self._constraint.pull(y)
 
     def _jacobian(self, t: float, y: Array, rhs: Function) -> bordered.Matrix:
-        return self._levels.added_to(super()._jacobian(t, y, rhs))
+        return self._constraint.added_to(super()._jacobian(t, y, rhs))
 
     def check(self, probes: Probes) -> None:
         super().check(probes)
-        self._levels.check(*probes())
+        self._constraint.check(*probes())
 
 
 @Kernel

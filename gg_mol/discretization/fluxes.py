@@ -22,9 +22,10 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.compiler.duals import Dual, OuterDual
 from gg_mol.compiler.operands import Number
-from gg_mol.compiler.trace import as_typed
+from gg_mol.compiler.values import strict_rounding
 from gg_mol.description.lowering.averaging import is_linear
 from gg_mol.description.lowering.equations import Equations, Transport
+from gg_mol.description.lowering.switching import switching_functions
 from gg_mol.description.lowering.symbols import (
     Quantity,
     Symbol,
@@ -34,7 +35,6 @@ from gg_mol.description.lowering.symbols import (
     symbols_in,
     value,
 )
-from gg_mol.description.lowering.watches import watch_of
 from gg_mol.description.schemes import own_mean
 from gg_mol.expressions.trees import Tree, evaluate
 
@@ -55,7 +55,7 @@ def _values(fields: int) -> list[Symbol]:
 
 def expression(tree: Tree, numbers: Numbers, state: Sequence[Number] = ()) -> Number:
     """Return the value of one of the user's expressions."""
-    with as_typed():
+    with strict_rounding():
         return evaluate(tree, {**numbers, **dict(zip(_values(len(state)), state, strict=True))})
 
 
@@ -185,7 +185,7 @@ def in_series(
     parts = sorted(symbol for symbol in symbols_in([tree]) if symbol.quantity is Quantity.PART)
 
     rule = list(zip((share, 1 - share), states, strict=True))
-    values, watch = {value(f) for f in fields_in([tree])}, watch_of(tree)
+    values, watch = {value(f) for f in fields_in([tree])}, switching_functions(tree)
     if not (is_linear(tree, values) or (watch and watch.switches)):
         rule = [
             (weight, [b + 2 * share * at * (a - b) for a, b in zip(*states, strict=True)])
@@ -271,7 +271,7 @@ def limited_increment(limiter: Tree, behind: Number, ahead: Number, *reaches: Nu
     regularizer = np.where(
         np.abs(Dual.of(downwind).value) < least, np.where(plain > 0, -2, 2) * least, 0.0
     )
-    with as_typed():
+    with strict_rounding():
         factor = evaluate(limiter, {"r": np.divide(upwind, downwind + regularizer)})
     increment = factor * (downwind + regularizer)
     # On a graded mesh, a factor of 2 could reach past the value in the next cell.
@@ -307,7 +307,7 @@ def lax_friedrichs(
     if not is_linear:  # the fastest wave of a flux that is not convex may lie between the two
         states += [right, [0.5 * (a + b) for a, b in zip(left, right, strict=True)]]
     speed = functools.reduce(np.maximum, (_wave_speed(flux_function, state) for state in states))
-    with as_typed():  # a fused product would leave round-off ahead of a front
+    with strict_rounding():  # a fused product would leave round-off ahead of a front
         flux = 0.5 * ((of_left + speed * left[index]) + (of_right - speed * right[index]))
     if is_linear or len(left) > 1:
         return flux

@@ -17,10 +17,9 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.compiler.arguments import Registers
 from gg_mol.compiler.duals import Dual
 from gg_mol.compiler.flow import Variable, return_if, when
-from gg_mol.compiler.kernels import Kernel
+from gg_mol.compiler.kernels import Kernel, Registers
 from gg_mol.compiler.memory import Memory, Row
 from gg_mol.compiler.operands import Number
 from gg_mol.description.lowering.equations import Equations
@@ -32,19 +31,20 @@ from gg_mol.discretization.solvers import MultigridSolver
 from gg_mol.discretization.sweep import CarriedFluxes, Cells, LocalEquations, Sweep
 from gg_mol.discretization.tables import AxisTable, PackedTable
 from gg_mol.errors import InputError
-from gg_mol.linear.block_tridiagonal import Elimination, Factors, Substitution
-from gg_mol.linear.blocks import UPPER, Pattern, Sparse
+from gg_mol.linear.block_algebra import Sparse
+from gg_mol.linear.line.elimination import Elimination, Factors, Substitution
+from gg_mol.linear.line.matrices import UPPER, Pattern
 from gg_mol.linear.orderings.ordering import Offset, Place, row_of
 from gg_mol.linear.orderings.segments import Segments
 from gg_mol.linear.solver import TO_ROUND_OFF, Accuracy, Solver
-from gg_mol.systems.meter import FACTORIZATIONS, RHS, Meter
+from gg_mol.systems.context import FACTORIZATIONS, RHS, RunContext
 from gg_mol.systems.operators import Outcome, State, States, Trouble
 
 if TYPE_CHECKING:
     from scipy import sparse
 
     from gg_mol.systems.pde import LaggedStep
-    from gg_mol.systems.system import System
+    from gg_mol.systems.view import SystemView
 
 Factorize = Callable[["sparse.csc_array"], Solver]
 Finish = Callable[[float, Array], bool]  # of (dt, y_new), as `PDE.lagged_step` describes it
@@ -56,12 +56,12 @@ def lagged_step(
     local: LocalEquations,
     lowered: Lowered,
     tables: Sequence[AxisTable],
-    system: System,
+    system: SystemView,
     copy_ends: bool,
     linear_solver: object,
 ) -> tuple[LaggedStep, Finish | None]:
     """Choose the linear solver, and return what `PDE.lagged_step` does."""
-    meter = Meter.of(system)
+    context = system.context
     if chosen := system.solver:  # only a grid has one
         if copy_ends:
             raise InputError(
@@ -69,14 +69,14 @@ def lagged_step(
             )
 
         def factorizer() -> Factorize:
-            return functools.partial(chosen.named(chosen.name).factorize, counts=meter.counts)
+            return functools.partial(chosen.named(chosen.name).factorize, counts=context.counts)
 
         if chosen.name != "multigrid":
-            step = LaggedAssembly.new(local, meter)
+            step = LaggedAssembly.new(local, context)
             return step, LaggedSolves(step, lowered, factorizer)
         pattern, strips, _ = cast(StencilFormat, _lagged_format(local))
         multigrid = MultigridSolver.new(pattern, strips, system)
-        step = LaggedAssembly.new(local, meter, multigrid.matrix)
+        step = LaggedAssembly.new(local, context, multigrid.matrix)
         compiled = _solve_by_multigrid.bound(multigrid, local.space.new(1))
         fallback = LaggedSolves(step, lowered, factorizer)
         return step, lambda dt, y_new: bool(compiled(dt, y_new).trouble) and fallback(dt, y_new)
@@ -86,16 +86,16 @@ def lagged_step(
     if copy_ends:
         local = _with_closed_end_cells(local, tables[0], lowered.layout.cells)
     if name == "thomas":
-        return FusedLaggedStep.new(local, meter, copy_ends), None
+        return FusedLaggedStep.new(local, context, copy_ends), None
     if local.equations.is_periodic:
         raise InputError("linear_solver='cholmod' cannot take periodic boundaries; use 'thomas'")
 
     def cholesky() -> Factorize:
-        from gg_mol.linear.cholmod import Cholesky
+        from gg_mol.linear.arrays.cholmod import Cholesky
 
         return functools.partial(Cholesky().factorize, weights=lowered.mesh.volumes)
 
-    step = LaggedAssembly.new(local, meter)
+    step = LaggedAssembly.new(local, context)
     return step, LaggedSolves(step, lowered, cholesky, copy_ends)
 
 
@@ -124,26 +124,28 @@ class LaggedAssembly(NamedTuple):
     """A `LaggedStep` that stops short of its solves: J is left in `matrix`, the load in `y_new`."""
 
     local: LocalEquations
-    meter: Meter
+    context: RunContext
     matrix: Matrix
     lagged: State  # what the diffusivities see
 
     @classmethod
-    def new(cls, local: LocalEquations, meter: Meter, matrix: Matrix = None) -> LaggedAssembly:
+    def new(
+        cls, local: LocalEquations, context: RunContext, matrix: Matrix = None
+    ) -> LaggedAssembly:
         matrix = matrix or _lagged_format(local).new()
-        return cls(local, meter, matrix, local.space.new(1)[0])
+        return cls(local, context, matrix, local.space.new(1)[0])
 
     def advance(self, t: float, dt: float, y: State, y_new: State) -> None:
-        local, meter, equations = self.local, self.meter, self.local.equations
-        meter.note(RHS)
-        meter.note(FACTORIZATIONS)
+        local, context, equations = self.local, self.context, self.local.equations
+        context.note(RHS)
+        context.note(FACTORIZATIONS)
         fields, diffusing = range(equations.fields), diffusing_fields(equations)
-        for row, numbers in local.numbers(meter.clamped(t)):
+        for row, numbers in local.numbers(context.clamped(t)):
             old = list(row_of(y, row))
             new = [old[f] + dt * reaction(equations, f, numbers, old) for f in fields]
             y_new[row] = Row(new)
             self.lagged[row] = Row((old if f in diffusing else new)[f] for f in fields)
-        cells = local.cells(meter.clamped(t + dt), self.lagged, lagged=True)
+        cells = local.cells(context.clamped(t + dt), self.lagged, lagged=True)
         for row, balance in Sweep(cells).rows():
             gains = [balance.gains.get(f, 0) for f in fields]
             _lagged_format(local).store(self.matrix, row, blocks_of(gains, len(gains)))
@@ -247,24 +249,24 @@ class FusedLaggedStep(NamedTuple):
     """The `LaggedStep` on `Segments`: reactions, assembly and forward elimination are one loop."""
 
     local: LocalEquations
-    meter: Meter
+    context: RunContext
     factors: tuple[Factors, ...]  # for each field that diffuses
     factored: _FactoredStepSize
     copy_ends: bool
 
     @classmethod
-    def new(cls, local: LocalEquations, meter: Meter, copy_ends: bool) -> FusedLaggedStep:
+    def new(cls, local: LocalEquations, context: RunContext, copy_ends: bool) -> FusedLaggedStep:
         equations, segments = local.equations, cast(Segments, local.space)
         pattern = Pattern.of(1, _ONE_ENTRY, _ONE_ENTRY, _ONE_ENTRY, (), equations.is_periodic)
         factors = (Factors.new(pattern, segments, not one.mean) for one in equations.transports)
-        return cls(local, meter, tuple(factors), _FactoredStepSize(dt=0), copy_ends)
+        return cls(local, context, tuple(factors), _FactoredStepSize(dt=0), copy_ends)
 
     def advance(self, t: float, dt: float, y: State, y_new: State) -> None:
-        local, meter = self.local, self.meter
+        local, context = self.local, self.context
         equations, segments = local.equations, cast(Segments, local.space)
-        meter.note(RHS)
-        meter.note(FACTORIZATIONS)
-        old, diffusing = local.cells(meter.clamped(t), y), diffusing_fields(equations)
+        context.note(RHS)
+        context.note(FACTORIZATIONS)
+        old, diffusing = local.cells(context.clamped(t), y), diffusing_fields(equations)
 
         def reacted(place: Place, offset: Offset, field: int) -> Number:
             cell = old.at(place)
@@ -275,7 +277,9 @@ class FusedLaggedStep(NamedTuple):
             state = enumerate(old.state_at(place, offset))
             return [z if f in diffusing else reacted(place, offset, f) for f, z in state]
 
-        sweep = Sweep(Cells(local, local.table.uniform(meter.clamped(t + dt)), lagged, lagged=True))
+        sweep = Sweep(
+            Cells(local, local.table.uniform(context.clamped(t + dt)), lagged, lagged=True)
+        )
         pairs = list(zip(equations.transports, self.factors, strict=True))
 
         def eliminations(changing: bool) -> list[_FieldElimination]:

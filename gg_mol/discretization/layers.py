@@ -11,8 +11,8 @@ import numpy as np
 
 from gg_mol.checks import Array, Indices
 from gg_mol.description.functions.quadrature import GAUSS
-from gg_mol.description.grid import Domain
 from gg_mol.description.lowering.media import Medium
+from gg_mol.description.mesh import Domain
 from gg_mol.discretization.fluxes import layer_name
 from gg_mol.errors import InputError
 from gg_mol.expressions.trees import Tree

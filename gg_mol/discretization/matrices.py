@@ -20,16 +20,17 @@ from gg_mol.description.lowering.symbols import TIME, Quantity, Symbol
 from gg_mol.discretization.cell import Cell, blocks_of, unknowns
 from gg_mol.discretization.fluxes import Numbers
 from gg_mol.discretization.tables import EntryNames, PackedTable
-from gg_mol.linear.blocks import Pattern, Sparse, Tridiagonal
+from gg_mol.linear.block_algebra import Sparse
+from gg_mol.linear.grid.stencils import Stencil, StencilPattern, stencil_columns
+from gg_mol.linear.line.matrices import Pattern, Tridiagonal
 from gg_mol.linear.orderings.ordering import Offset, Ordering
 from gg_mol.linear.orderings.segments import Segments
 from gg_mol.linear.orderings.strips import Strips
-from gg_mol.linear.stencils import Stencil, StencilPattern, stencil_columns
 
 if TYPE_CHECKING:
     from scipy import sparse
 
-    from gg_mol.linear import bordered
+    from gg_mol.linear.arrays import bordered
 
 T = TypeVar("T")
 Matrix = Any  # a Tridiagonal, a Stencil or a Border; only what made it looks into it
@@ -69,7 +70,7 @@ class TridiagonalFormat(NamedTuple):
         return Tridiagonal.new(self.pattern, self.segments.rows, self.segments.width)
 
     def columns(self) -> Columns:
-        from gg_mol.linear.csc import compressed_columns
+        from gg_mol.linear.line.matrices import compressed_columns
 
         return compressed_columns(self.pattern, self.segments)
 

@@ -12,15 +12,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.description.axes import axes_of
 from gg_mol.description.lowering.equations import Transport
+from gg_mol.description.mesh import axes_of
 from gg_mol.discretization.fluxes import reaction
 from gg_mol.discretization.pde import DiscretePDE
 from gg_mol.errors import InputError
-from gg_mol.systems.system import System
+from gg_mol.systems.view import SystemView
 
 if TYPE_CHECKING:
-    from gg_mol.linear.bordered import Matrix
+    from gg_mol.linear.arrays.bordered import Matrix
 
 _BALANCED = 1e-5  # of the sources' sizes
 _ROUND_OFF = 1e-12
@@ -44,7 +44,7 @@ def floating_fields(pde: DiscretePDE) -> list[int]:
 class MeanConstraint:
     """The penalties that fix the means of some `fields`, for the `plain` system without them."""
 
-    def __init__(self, pde: DiscretePDE, fields: list[int], plain: System) -> None:
+    def __init__(self, pde: DiscretePDE, fields: list[int], plain: SystemView) -> None:
         from scipy import sparse
 
         self.pde, self.fields, self.plain = pde, fields, plain
@@ -65,7 +65,7 @@ class MeanConstraint:
         """Return a Jacobian with that of the penalties added. Its zeros stay in the pattern."""
         from scipy import sparse
 
-        from gg_mol.linear.bordered import Bordered
+        from gg_mol.linear.arrays.bordered import Bordered
 
         if isinstance(jacobian, Bordered):
             return jacobian + self._matrix

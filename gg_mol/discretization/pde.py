@@ -11,7 +11,6 @@ import numpy as np
 from gg_mol.checks import Array, Indices, Mask
 from gg_mol.compiler.operands import Number
 from gg_mol.description.functions.series import Series, jumps_of, pieces_of
-from gg_mol.description.grid import place_of_cell
 from gg_mol.description.lowering.equations import Equations
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.lowering.symbols import (
@@ -24,14 +23,19 @@ from gg_mol.description.lowering.symbols import (
     unknowns_in,
     value,
 )
+from gg_mol.description.mesh import place_of_cell
 from gg_mol.description.problem import Problem
 from gg_mol.discretization import lagged
 from gg_mol.discretization.assembly import Discrete
 from gg_mol.discretization.cell import Balance, blocks_of, unknowns
 from gg_mol.discretization.coupled import CoupledEquations, scalars_at
 from gg_mol.discretization.detector import KernelDetector, watches_of
-from gg_mol.discretization.doubts.diffusivities import blocked_fronts, skipped_peaks
-from gg_mol.discretization.doubts.narrow_terms import unresolved_conditions, unresolved_terms
+from gg_mol.discretization.diagnostics.resolution import (
+    blocked_fronts,
+    skipped_peaks,
+    unresolved_conditions,
+    unresolved_terms,
+)
 from gg_mol.discretization.matrices import ordering_for
 from gg_mol.discretization.sampling import Samples
 from gg_mol.discretization.sweep import LocalEquations
@@ -40,10 +44,10 @@ from gg_mol.discretization.tabulation import tabulate
 from gg_mol.expressions.switches import Features, features_of
 from gg_mol.expressions.trees import Tree, names_of
 from gg_mol.linear.orderings.ordering import widest
+from gg_mol.systems.context import RunContext, new_counts
 from gg_mol.systems.memory import check_memory
-from gg_mol.systems.meter import Meter, new_counts
 from gg_mol.systems.pde import RESOLUTION, LaggedStep, Margins, Probes, SwitchDetector
-from gg_mol.systems.system import System
+from gg_mol.systems.view import SystemView
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -173,10 +177,10 @@ class DiscretePDE:
         terms = [one.watch.term for one in watches_of(self.equations)]
         return [symbol.number for symbol in unknowns_in(terms)]
 
-    def switch_detector(self, system: System, margins: Margins) -> SwitchDetector:
-        return KernelDetector(self.discrete, Meter.of(system), margins)
+    def switch_detector(self, system: SystemView, margins: Margins) -> SwitchDetector:
+        return KernelDetector(self.discrete, system.context, margins)
 
-    def first_pole(self, system: System, t: float, y: Array, y_new: Array) -> float:
+    def first_pole(self, system: SystemView, t: float, y: Array, y_new: Array) -> float:
         if not any(one.watch.poles for one in watches_of(self.equations)):
             return np.inf
         peaks = self.lowered.layout.largest(np.array([y, y_new]))
@@ -208,7 +212,7 @@ class DiscretePDE:
         return np.append(self.row_weights(), [1] * len(layout.lumped)) * layout.repeated(is_stored)
 
     def lagged_step(
-        self, system: System, copy_ends: bool, linear_solver: object
+        self, system: SystemView, copy_ends: bool, linear_solver: object
     ) -> tuple[LaggedStep, Callable[[float, Array], bool] | None]:
         local = cast(LocalEquations, self.discrete)
         return lagged.lagged_step(
@@ -216,8 +220,8 @@ class DiscretePDE:
         )
 
     def lagged_matrix(self, t: float, y: Array) -> tuple[sparse.csr_array, Mask]:
-        layout, meter = self.lowered.layout, Meter(0.0, self.lowered.t_span, new_counts())
-        step = lagged.LaggedAssembly.new(cast(LocalEquations, self.discrete), meter)
+        layout, context = self.lowered.layout, RunContext(0.0, self.lowered.t_span, new_counts())
+        step = lagged.LaggedAssembly.new(cast(LocalEquations, self.discrete), context)
         is_lagged = np.isin(range(layout.count), lagged.diffusing_fields(self.equations))
         return step.jacobian_at(t, y).tocsr(), np.tile(is_lagged, layout.cells)
 

@@ -14,7 +14,7 @@ from gg_mol.compiler.flow import Variable, repeat
 from gg_mol.compiler.memory import Row
 from gg_mol.compiler.operands import Number, Truth, where
 from gg_mol.compiler.values import Value, across
-from gg_mol.linear.blocks import Sparse
+from gg_mol.linear.block_algebra import Sparse
 
 Residuals = Callable[[list[Dual]], list[Number]]
 

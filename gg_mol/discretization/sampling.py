@@ -14,10 +14,10 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.compiler.duals import Dual
 from gg_mol.compiler.operands import Number, mapped
-from gg_mol.description.axes import Axis, axes_of
 from gg_mol.description.lowering.equations import Equations, Transport
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.lowering.symbols import TIME, flux, slope, slopes_in
+from gg_mol.description.mesh import Axis, axes_of
 from gg_mol.discretization.boundary import BoundaryFace
 from gg_mol.discretization.cell import Cell
 from gg_mol.discretization.fluxes import (

@@ -16,31 +16,29 @@ from gg_mol.compiler.flow import Variable, loop, return_if, when, whole
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Row
 from gg_mol.compiler.operands import Number, Truth, where
-from gg_mol.description.lowering.reductions import coupling_scalars
+from gg_mol.description.lowering.equations import coupling_scalars
 from gg_mol.discretization.assembly import Discrete, right_hand_side
 from gg_mol.discretization.cell import Balance
 from gg_mol.discretization.coupled import Border, CoupledEquations
 from gg_mol.discretization.matrices import Matrix, StencilFormat
 from gg_mol.discretization.sweep import LocalEquations, Sweep
-from gg_mol.linear import block_tridiagonal, stencils
-from gg_mol.linear.block_thomas import CellFactors
-from gg_mol.linear.block_tridiagonal import Factors, Substitution
-from gg_mol.linear.blocks import Pattern, Tridiagonal
-from gg_mol.linear.guesses import learn
-from gg_mol.linear.krylov import Gmres
-from gg_mol.linear.multigrid import MOST_LOOSENESS, Multigrid
+from gg_mol.linear.grid import stencils
+from gg_mol.linear.grid.gmres import Gmres, fit_stage_guesses
+from gg_mol.linear.grid.multigrid import MAX_CONDITION, Multigrid
+from gg_mol.linear.grid.stencils import Stencil, StencilPattern
+from gg_mol.linear.line import elimination, matrices
+from gg_mol.linear.line.elimination import Factors, Substitution, ThomasFactors
+from gg_mol.linear.line.matrices import Pairing, Pattern, Tridiagonal, paired
 from gg_mol.linear.orderings.joined import LUMPED, in_cells, lumped_in
 from gg_mol.linear.orderings.ordering import row_of
 from gg_mol.linear.orderings.segments import Segments
 from gg_mol.linear.orderings.strips import Strips
-from gg_mol.linear.paired import Pairing, paired
 from gg_mol.linear.solver import TO_ROUND_OFF, Accuracy
-from gg_mol.linear.stencils import Stencil, StencilPattern
-from gg_mol.systems.meter import ITERATIONS, Meter
+from gg_mol.systems.context import ITERATIONS, RunContext
 from gg_mol.systems.operators import Earlier, Outcome, State, States, Trouble
 
 if TYPE_CHECKING:
-    from gg_mol.systems.system import System
+    from gg_mol.systems.view import SystemView
 
 _WORST_PIVOT = 1e8  # times smaller or larger than its entry of the diagonal
 
@@ -75,7 +73,7 @@ class BlockSolver(Protocol):
         """Solve for `b` plus any rates."""
 
 
-def solver_for(discrete: Discrete, system: System) -> BlockSolver:
+def solver_for(discrete: Discrete, system: SystemView) -> BlockSolver:
     if isinstance(discrete, CoupledEquations):
         return BorderedSolver.new(discrete, solver_for(discrete.local, system))
     if isinstance(chosen := discrete.format, StencilFormat):
@@ -88,11 +86,11 @@ class TridiagonalSolver(NamedTuple):
     """The `BlockSolver` of a mesh. Its forward substitution shares the loop of the rates."""
 
     segments: Segments
-    factors: Factors | CellFactors
+    factors: Factors | ThomasFactors
 
     @classmethod
     def new(cls, pattern: Pattern, segments: Segments) -> TridiagonalSolver:
-        kind = CellFactors if CellFactors.suit(pattern) else Factors
+        kind = ThomasFactors if ThomasFactors.suit(pattern) else Factors
         return cls(segments, kind.new(pattern, segments))
 
     @property
@@ -100,12 +98,12 @@ class TridiagonalSolver(NamedTuple):
         return self.factors.matrix
 
     def multiply(self, x: State, out: State, by_size: bool) -> None:
-        block_tridiagonal.multiply(self.segments, self.matrix, x, out, by_size)
+        matrices.multiply(self.segments, self.matrix, x, out, by_size)
 
     def factor(self, shift: float) -> Truth:
-        if isinstance(self.factors, CellFactors):
+        if isinstance(self.factors, ThomasFactors):
             return self.factors.factor(shift) == 0
-        return block_tridiagonal.factor(self.factors, shift) == 0
+        return elimination.factor(self.factors, shift) == 0
 
     def solve(
         self, b: State, plus: Rates | None, accuracy: Accuracy, earlier: Earlier | None
@@ -115,7 +113,7 @@ class TridiagonalSolver(NamedTuple):
                 return plus.by_row(*carried)
             return ((row, 0) for row in self.segments.down(*carried))
 
-        if isinstance(self.factors, CellFactors):
+        if isinstance(self.factors, ThomasFactors):
             for row, rates in added():
                 b[row] += rates
             self.factors.solve(b)
@@ -171,14 +169,14 @@ class MultigridSolver(NamedTuple):
     """The `BlockSolver` of a grid."""
 
     gmres: Gmres
-    meter: Meter
+    context: RunContext
 
     @classmethod
-    def new(cls, pattern: StencilPattern, strips: Strips, system: System) -> MultigridSolver:
+    def new(cls, pattern: StencilPattern, strips: Strips, system: SystemView) -> MultigridSolver:
         assert system.pde and system.solver
         weights = system.pde.row_weights().ravel()
         multigrid = Multigrid.new(pattern, strips, system.solver.aspect, weights)
-        return cls(Gmres.new(multigrid), Meter.of(system))
+        return cls(Gmres.new(multigrid), system.context)
 
     @property
     def matrix(self) -> Stencil:
@@ -188,7 +186,7 @@ class MultigridSolver(NamedTuple):
         stencils.multiply(self.gmres.multigrid.strips, self.matrix, x, out, by_size)
 
     def factor(self, shift: float) -> Truth:
-        return np.logical_not(self.gmres.multigrid.prepare(shift) <= MOST_LOOSENESS)
+        return np.logical_not(self.gmres.multigrid.prepare(shift) <= MAX_CONDITION)
 
     def solve(
         self, b: State, plus: Rates | None, accuracy: Accuracy, earlier: Earlier | None
@@ -206,11 +204,11 @@ class MultigridSolver(NamedTuple):
         if earlier:
             when(earlier.solved > 0)(lambda: multigrid.take_off(b, multigrid.load))
         cycles, has_converged = self.gmres.solve(b, plus.y if plus else None, accuracy)
-        self.meter.note(ITERATIONS, whole(cycles))
+        self.context.note(ITERATIONS, whole(cycles))
         return_if(has_converged == 0, Outcome.failed(Trouble.NEEDS_ARRAYS))
         if earlier:
             history = strips, earlier.states, earlier.total, self.gmres.weights, earlier.blends
-            when(earlier.solved + 1 == earlier.total)(lambda: learn(*history))
+            when(earlier.solved + 1 == earlier.total)(lambda: fit_stage_guesses(*history))
         return strips.down()
 
 

@@ -14,9 +14,9 @@ from typing import NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
-from gg_mol.compiler.arguments import lasting
 from gg_mol.compiler.duals import Dual
 from gg_mol.compiler.flow import Variable, when
+from gg_mol.compiler.kernels import flattened_once
 from gg_mol.compiler.operands import Number, mapped, where
 from gg_mol.description.lowering.equations import Equations, Reduction
 from gg_mol.description.lowering.symbols import Symbol
@@ -40,7 +40,7 @@ T = TypeVar("T")
 StateAt = Callable[[Place, Offset], list[Number]]  # the fields at an offset from a place
 
 
-@lasting
+@flattened_once
 class LocalEquations(NamedTuple):
     """All that a kernel knows of the equations of the cells. `coupled` adds any scalars."""
 

@@ -1,7 +1,7 @@
 """How a switch is located within a step, for one term at one place. `detector` visits the places.
 
 A term switches where a comparison, `abs`, `min` or `max` in it changes its branch; the term's
-`Watch` lists those. Each part of the term that is linear in the fields follows the step's
+`SwitchingFunctions` lists those. Each part of the term that is linear in the fields follows the step's
 interpolant, as a polynomial in theta from 0 to 1. Interval arithmetic encloses the branches over a
 part of the step, and `SwitchSearch._next_switch` bisects where one may change. The search then
 tests for a jump or a pole at each switch, and for a narrow range between each two.
@@ -22,6 +22,7 @@ from gg_mol.compiler.memory import Row
 from gg_mol.compiler.operands import Number, Truth, where
 from gg_mol.compiler.values import across
 from gg_mol.description.lowering.equations import may_jump
+from gg_mol.description.lowering.switching import SwitchingFunctions, name_linear_parts
 from gg_mol.description.lowering.symbols import (
     Quantity,
     Symbol,
@@ -31,7 +32,6 @@ from gg_mol.description.lowering.symbols import (
     unknowns_in,
     value,
 )
-from gg_mol.description.lowering.watches import Watch, with_named_parts
 from gg_mol.discretization.fluxes import Numbers, expression
 from gg_mol.expressions.intervals import Bounds, Enclosure
 from gg_mol.expressions.trees import Tree
@@ -138,7 +138,7 @@ class SwitchSearch:
         How far the unknowns move in the step, in tolerances.
     """
 
-    def __init__(self, watch: Watch, samples: list[Numbers], margins: Margins) -> None:
+    def __init__(self, watch: SwitchingFunctions, samples: list[Numbers], margins: Margins) -> None:
         # A flux takes two cells to work out, so the ranges that it passes go unseen.
         unseen: Numbers = {flux(field): np.float64(0) for field in fluxes_in([watch.term])}
         samples = [{**numbers, **unseen} for numbers in samples]
@@ -153,9 +153,9 @@ class SwitchSearch:
 
         parts: dict[Tree, str] = {}
         groups = (watch.switches, *(turn.group for turn in watch.turns), watch.poles)
-        self.groups = [[with_named_parts(branch, parts) for branch in group] for group in groups]
-        self.arguments = [with_named_parts(turn.argument, parts) for turn in watch.turns]
-        self.term = with_named_parts(watch.term, parts)
+        self.groups = [[name_linear_parts(branch, parts) for branch in group] for group in groups]
+        self.arguments = [name_linear_parts(turn.argument, parts) for turn in watch.turns]
+        self.term = name_linear_parts(watch.term, parts)
         self.polynomials = {
             name: _StepPolynomial([expression(p, n) for n in samples]) for p, name in parts.items()
         }

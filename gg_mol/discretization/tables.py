@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.compiler.arguments import Unrolled, lasting
 from gg_mol.compiler.duals import Dual
 from gg_mol.compiler.flow import Variable, repeat, whole
+from gg_mol.compiler.kernels import Unrolled, flattened_once
 from gg_mol.compiler.memory import Vectors
 from gg_mol.compiler.operands import Number, where
-from gg_mol.compiler.trace import as_typed
+from gg_mol.compiler.values import strict_rounding
 from gg_mol.description.functions.series import Series, pieces_of
 from gg_mol.description.lowering.symbols import TIME, Quantity, Symbol
 from gg_mol.linear.orderings.ordering import Coefficients, Offset, Ordering, Place
@@ -96,7 +96,7 @@ class PackedSeries(NamedTuple):
             low.value = where(has_begun, middle, low.value)
             high.value = where(has_begun, high.value, middle)
         start, *factors = (self.rows[row, whole(low.value)] for row in range(self.degree + 2))
-        with as_typed():
+        with strict_rounding():
             return functools.reduce(lambda rest, one: one + rest * (t - start), factors[::-1])
 
 
@@ -138,7 +138,7 @@ class PackedEntries(NamedTuple):
         return dict(zip(self.names.varying, values, strict=True))
 
 
-@lasting
+@flattened_once
 class PackedTable(NamedTuple):
     """The tables of all axes, for kernels. Inside one, it can also hold the `scalars`."""
 

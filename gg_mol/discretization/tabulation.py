@@ -10,15 +10,20 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.description.axes import Axis, axes_of
 from gg_mol.description.functions.profiles import Constant, Formula, Parsed, Profile
 from gg_mol.description.functions.series import Series
-from gg_mol.description.grid import place_of_cell
-from gg_mol.description.lowering.averaging import MARKS, is_linear, varying_in_cells, worked_out
+from gg_mol.description.lowering.averaging import (
+    MARKS,
+    is_linear,
+    on_faces,
+    on_side,
+    varying_in_cells,
+    worked_out,
+)
 from gg_mol.description.lowering.equations import Equations, Transport
-from gg_mol.description.lowering.faces import on_faces, on_side
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.lowering.symbols import Quantity, Symbol, symbols_in
+from gg_mol.description.mesh import Axis, axes_of, place_of_cell
 from gg_mol.description.schemes import IN_SERIES, MEANS
 from gg_mol.description.terms import Role
 from gg_mol.discretization.boundary_ode import with_traced_values

@@ -22,7 +22,6 @@ from gg_mol.expressions.parser import (
     reduction_in,
     reduction_mark,
 )
-from gg_mol.expressions.switches import switch_points as switch_points  # FORWARD
 from gg_mol.expressions.trees import Node, Tree, constant_of, is_node, names_of, renamed
 
 if TYPE_CHECKING:

@@ -172,7 +172,7 @@ class Integrator:
         self, system: SystemView, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         """Return a `Stepper` that starts from `y`. Override this to wrap a whole solver."""
-        from gg_mol.integration.stepping.one_step import CallbackStepper
+        from gg_mol.integration.stepping.steppers import CallbackStepper
 
         return CallbackStepper(self, system, t_span, y, settings)
 

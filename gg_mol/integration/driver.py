@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.description.grid import Grid, is_same
+from gg_mol.description.mesh import Grid, is_same
 from gg_mol.description.model import unknowns_of
 from gg_mol.description.problem import Problem
 from gg_mol.discretization.finite_volumes import discretize

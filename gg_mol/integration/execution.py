@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.errors import IntegrationError, Interrupted
+from gg_mol.errors import IntegrationError, Interrupted, deferred_interrupts
 from gg_mol.integration.contract import StepFailure
 from gg_mol.integration.guards.record import OutOfSteps
 from gg_mol.integration.options import Options, default_method
@@ -19,7 +19,6 @@ from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import as_integrator
 from gg_mol.integration.run import Report, Run
 from gg_mol.integration.tolerances import FieldSizes, TooLoose, Trial
-from gg_mol.interrupts import deferred_interrupts
 from gg_mol.results.solution import Solution
 from gg_mol.systems.view import SystemView
 

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from gg_mol import checks, limits
 from gg_mol.checks import Array
-from gg_mol.description.grid import Grid
 from gg_mol.description.lowering.layout import Layout
+from gg_mol.description.mesh import Grid
 from gg_mol.description.problem import Problem
 from gg_mol.description.schemes import USUAL_IMPLICIT, checked_implicit
 from gg_mol.errors import InputError
@@ -24,14 +24,18 @@ from gg_mol.systems.system import System
 Options = Mapping[str, Any]  # as a user gave them
 
 
-class StepOptions(TypedDict, total=False):
-    """The options of `solve` that do not set the accuracy or the saved times."""
+class RunOptions(TypedDict, total=False):
+    """The options of `solve` but for `progress`, for the studies that show their own."""
 
+    dt: float | None
+    rtol: float | None
+    atol: ArrayLike | Mapping[str, float] | None
+    error: float | Mapping[str, float] | None
+    t_eval: ArrayLike | None
     max_step: float | None
     events: EventLike | Sequence[EventLike] | None
     restarts: ArrayLike | None
     max_steps: int | None
-    progress: bool | Callable[[float], object] | None
     history: bool | None
     linear_solver: str | None
     implicit: Sequence[str] | None
@@ -40,14 +44,10 @@ class StepOptions(TypedDict, total=False):
     copy_ends: bool | None
 
 
-class SolveOptions(StepOptions, total=False):
+class SolveOptions(RunOptions, total=False):
     """All options of `solve`, for the signatures of functions that pass them on."""
 
-    dt: float | None
-    rtol: float | None
-    atol: ArrayLike | Mapping[str, float] | None
-    error: float | Mapping[str, float] | None
-    t_eval: ArrayLike | None
+    progress: bool | Callable[[float], object] | None
 
 
 DEFAULT_METHOD = "rodas5p"

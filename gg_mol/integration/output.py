@@ -13,7 +13,7 @@ from gg_mol.description.lowering.layout import Layout
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import StepFailure, Stepper
 from gg_mol.integration.options import Options
-from gg_mol.integration.stepping.ranges import Range
+from gg_mol.integration.stepping.batch import Range
 from gg_mol.systems.pde import SwitchDetector
 
 DEFAULT_TIMES = 101

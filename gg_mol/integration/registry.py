@@ -12,8 +12,8 @@ from gg_mol.integration.options import (
     ADAPTIVE,
     COMMON,
     DEFAULT_METHOD,
-    OF_A_COURSE,
     STEADY,
+    TRANSIENT,
     Options,
     own_names,
 )
@@ -81,7 +81,7 @@ def options_for(method: object, options: Options, on_grid: bool) -> dict[str, ob
         known -= {
             *("dt",) * (not integrator.takes_fixed_steps),
             *ADAPTIVE * (not integrator.is_adaptive),
-            *OF_A_COURSE * (integrator is STEADY),
+            *TRANSIENT * (integrator is STEADY),
         }
     return {name: value for name, value in options.items() if name in known}
 

@@ -23,10 +23,9 @@ from gg_mol.integration.options import has_our_stepper
 from gg_mol.integration.output import Output
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import is_built_in
-from gg_mol.integration.stepping.one_step import OneStepStepper
-from gg_mol.integration.stepping.storage_newton import holding
-from gg_mol.results.history import History
-from gg_mol.results.solution import Solution, Stats, origin_of
+from gg_mol.integration.stepping.newton import state_with_amounts
+from gg_mol.integration.stepping.steppers import ControlledStepper
+from gg_mol.results.solution import History, Solution, Stats, origin_of
 from gg_mol.systems.constraints import consistent
 from gg_mol.systems.context import RunContext
 from gg_mol.systems.view import SystemView
@@ -84,7 +83,7 @@ class Run:
             else:
                 if view.has_storage:
                     amounts = previous.stored(span[0] - previous.context.origin, y)
-                    y = holding(view, start, y, amounts, 1e-12 * (span[1] - span[0]))
+                    y = state_with_amounts(view, start, y, amounts, 1e-12 * (span[1] - span[0]))
                 y = y if view.mass is None else consistent(view, start, y)
             previous = view
             if self._cross_segment(view, span, y, report):
@@ -142,7 +141,7 @@ class Run:
         budget, idle, history = self.plan.budget - self.earlier_steps, 0, self.history
         if history:
             history.origin = origin
-            if isinstance(stepper, OneStepStepper):  # only it knows its rejected steps
+            if isinstance(stepper, ControlledStepper):  # only it knows its rejected steps
                 stepper.history, history = history, None
         is_ours = type(stepper).advance_batch is not Stepper.advance_batch
         can_batch = is_ours and not (events or self.is_over)

@@ -7,11 +7,9 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from gg_mol.description.axes import axes_of
 from gg_mol.description.functions.profiles import Formula
-from gg_mol.description.grid import Domain, size_of
 from gg_mol.description.jumps import Jumps, jumps_of, with_cells
-from gg_mol.description.mesh import Mesh
+from gg_mol.description.mesh import Domain, Mesh, axes_of, size_of
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.expressions.text import names_in
 from gg_mol.presentation.tables import SweepStudy

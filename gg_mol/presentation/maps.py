@@ -15,7 +15,7 @@ from matplotlib.image import PcolorImage
 from matplotlib.transforms import IdentityTransform
 
 from gg_mol.checks import Array
-from gg_mol.description.grid import Grid
+from gg_mol.description.mesh import Grid
 from gg_mol.presentation.figures import AxesLike, Canvas, literal, new_canvas
 
 _TIE = 0.1  # of the range in a pixel. At a step both sides tie, and round-off would fray its edge

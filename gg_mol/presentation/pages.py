@@ -10,11 +10,9 @@ import jinja2
 import numpy as np
 from markupsafe import Markup
 
-from gg_mol.description.axes import axes_of
 from gg_mol.description.boundary import ends_along, is_free
 from gg_mol.description.functions.profiles import Formula
-from gg_mol.description.grid import Domain, Grid, size_of
-from gg_mol.description.mesh import Mesh
+from gg_mol.description.mesh import Domain, Grid, Mesh, axes_of, size_of
 from gg_mol.description.model import Model, is_planar
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.schemes import USUAL_IMPLICIT

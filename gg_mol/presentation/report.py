@@ -16,7 +16,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gg_mol import checks
-from gg_mol.description.grid import Grid
+from gg_mol.description.mesh import Grid
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, IntegrationError, collected_warnings
 from gg_mol.integration.driver import solve
@@ -26,9 +26,9 @@ from gg_mol.presentation.figures import rendered
 from gg_mol.presentation.labels import with_name
 from gg_mol.presentation.pages import Section, Summary
 from gg_mol.results.solution import Solution
-from gg_mol.storage.atomic import write_atomically
+from gg_mol.storage.files import write_atomically
 from gg_mol.storage.frames import as_csv
-from gg_mol.studies.fronts.measures import is_invasion
+from gg_mol.studies.front_measures import is_invasion
 from gg_mol.studies.study import Study
 from gg_mol.systems.system import System
 from gg_mol.versions import versions

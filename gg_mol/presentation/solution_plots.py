@@ -18,14 +18,14 @@ from matplotlib.lines import Line2D
 from gg_mol import checks, fronts
 from gg_mol.checks import Array
 from gg_mol.description.functions.profiles import Constant
-from gg_mol.description.grid import Grid
+from gg_mol.description.mesh import Grid
 from gg_mol.description.terms import Role, texts_of
 from gg_mol.errors import InputError
 from gg_mol.expressions.text import names_in
 from gg_mol.presentation import figures, maps
 from gg_mol.presentation.figures import GREY, AxesLike, Canvas, Entries, colour, dashes, literal
 from gg_mol.presentation.labels import distinct_labels
-from gg_mol.studies.fronts.measures import is_invasion
+from gg_mol.studies.front_measures import is_invasion
 
 if TYPE_CHECKING:
     from gg_mol.description.mesh import Mesh

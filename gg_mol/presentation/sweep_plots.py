@@ -26,7 +26,7 @@ from gg_mol.presentation.labels import distinct_labels
 from gg_mol.presentation.maps import CellImage
 from gg_mol.presentation.tables import problem_of
 from gg_mol.sweeps import ensembles
-from gg_mol.sweeps.ensembles import Kind, Outcomes, Spread
+from gg_mol.sweeps.ensembles import MeasureKind, Outcomes, Spread
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -150,7 +150,9 @@ def _is_geometric(values: Array, ratio: float) -> bool:
 def _norm(outcomes: Outcomes, varied: list[str]) -> Normalize:
     """Choose a measure's scale. For an array it is linear, or the tail of a front would fill it."""
     known = outcomes.values.values[np.isfinite(outcomes.values.values)]
-    is_scalar = outcomes.kind is Kind.NUMBER and {*outcomes.values.dims} <= {*varied} - _CELLS
+    is_scalar = (
+        outcomes.kind is MeasureKind.NUMBER and {*outcomes.values.dims} <= {*varied} - _CELLS
+    )
     if not (is_scalar and known.any() and known.min() >= 0):
         return Normalize()
     least, most = known[known > 0].min(), known.max()
@@ -165,7 +167,9 @@ def _panels(outcomes: Outcomes, over: list[str], norm: Normalize) -> list[_Panel
     values = outcomes.values
     dims = [str(dim) for dim in values.dims if dim not in over]
     dims.sort(key=lambda dim: (not _is_numeric(values, dim), -values.sizes[dim]))
-    count = 1 if over and outcomes.kind is Kind.CATEGORY else 2  # its categories are the curves
+    count = (
+        1 if over and outcomes.kind is MeasureKind.CATEGORY else 2
+    )  # its categories are the curves
     shown, others = dims[:count], dims[count:]
     if len(shown) > 1 and values.sizes[shown[1]] == 1:
         others.insert(0, shown.pop())
@@ -197,12 +201,14 @@ def _draw_panel(
     canvas: Canvas, axes: Axes, panel: _Panel, over: list[str], indices: Indices
 ) -> Entries:
     outcomes, title, dims, norm = panel
-    name, values, is_number = outcomes.name, outcomes.values, outcomes.kind is Kind.NUMBER
+    name, values, is_number = outcomes.name, outcomes.values, outcomes.kind is MeasureKind.NUMBER
     if not (over or is_number):
         axes.set_title(literal(", ".join(filter(None, [name, title]))))
         return _draw_categories(axes, outcomes, dims, indices)
     series = ensembles.spreads(outcomes, over) if over else [Spread(name, values, values, values)]
-    label = {Kind.VERDICT: "fraction ", Kind.CATEGORY: "fraction by "}.get(outcomes.kind, "") + name
+    label = {MeasureKind.VERDICT: "fraction ", MeasureKind.CATEGORY: "fraction by "}.get(
+        outcomes.kind, ""
+    ) + name
     axes.set_title(literal(title))
     if dims[1:]:
         is_few = values.sizes[dims[1]] <= (_MAX_BANDS if over else _MAX_CURVES)
@@ -218,7 +224,7 @@ def _draw_panel(
             Spread(_assignment(values, dims[1], k), *(a.isel({dims[1]: k}) for a in series[0][1:]))
             for k in range(values.sizes[dims[1]])
         ]
-    are_named = bool(dims[1:]) or outcomes.kind is Kind.CATEGORY
+    are_named = bool(dims[1:]) or outcomes.kind is MeasureKind.CATEGORY
     entries = _draw_curves(axes, series, indices if are_named else None, dims, bool(over))
     axes.set_ylabel(literal(label))
     if not is_number:
@@ -310,7 +316,7 @@ def _hatch_missing(axes: Axes, values: Array) -> Entries:
 
 def _draw_categories(axes: Axes, outcomes: Outcomes, dims: list[str], indices: Indices) -> Entries:
     """Draw a map with a tint for each category, and a marker that tells them apart in grey."""
-    prefix = f"{outcomes.name}: " if outcomes.kind is Kind.VERDICT else ""
+    prefix = f"{outcomes.name}: " if outcomes.kind is MeasureKind.VERDICT else ""
     values, names = outcomes.values.transpose(*dims), [prefix + c for c in outcomes.categories]
     (x, x_edges), (y, y_edges) = _set_up_map(axes, values)
     codes, entries = values.values.reshape(len(x), len(y)), Entries()

@@ -6,7 +6,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from gg_mol.description.mesh import Domain
     from gg_mol.description.problem import Problem
     from gg_mol.integration.contract import Integrator, MethodLike
+    from gg_mol.integration.options import SolveOptions
     from gg_mol.presentation.figures import AxesLike
 
 HISTORY_ROWS = 4096  # attempted steps in one batch
@@ -187,7 +188,7 @@ class Solution:
         method: MethodLike | None = None,
         *,
         problem: Problem | None = None,
-        **options: object,
+        **options: Unpack[SolveOptions],
     ) -> Solution:
         """Continue from the last saved state to the time `until`, and return the new part.
 
@@ -195,7 +196,7 @@ class Solution:
         options that it supports. `problem` gives new equations or boundary conditions, or those
         that a file could not hold. Its initial condition is not used.
         """
-        from gg_mol.integration.resuming import resume
+        from gg_mol.integration.driver import resume
 
         return resume(self, until, method, problem, options)
 

@@ -22,11 +22,10 @@ from gg_mol.description.boundary import (
     conditions_in,
     is_default,
 )
-from gg_mol.description.functions import media, profiles, shapes
+from gg_mol.description.functions import profiles, shapes
 from gg_mol.description.functions.series import Series
-from gg_mol.description.grid import Domain, Grid
 from gg_mol.description.lowering.media import is_hollow
-from gg_mol.description.mesh import Mesh
+from gg_mol.description.mesh import Domain, Grid, Mesh
 from gg_mol.description.model import Model
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.schemes import (
@@ -52,8 +51,8 @@ _SHAPES: Data = {
     "sinusoid": shapes.Sinusoid,
     "square-wave": shapes.SquareWave,
     "random-layers": shapes.RandomLayers,
-    "random-field": media.RandomField,
-    "raster": media.Raster,
+    "random-field": shapes.RandomField,
+    "raster": shapes.Raster,
     "pixels": profiles.Pixels,
     "table": shapes.Table,
     "point": profiles.Point,
@@ -175,7 +174,7 @@ def profile_from(value: Any, folder: Path = Path()) -> Any:
         return _of_kind(value, _SHAPES)
     if not isinstance(value["path"], str):
         raise InputError(f"path must be text, not {checks.quoted(value['path'])}")
-    readers = {"table": from_table, "series": Series.from_table, "raster": media.Raster.from_file}
+    readers = {"table": from_table, "series": Series.from_table, "raster": shapes.Raster.from_file}
     return _of_kind({"kind": "table", **value, "path": folder / value["path"]}, readers)
 
 

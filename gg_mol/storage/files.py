@@ -12,8 +12,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from gg_mol import limits
-from gg_mol.errors import InputError
-from gg_mol.interrupts import deferred_interrupts
+from gg_mol.errors import InputError, deferred_interrupts
 
 _END_OF_FILE = "\x1a"  # as DOS marks it
 # Given all that it knows, chardet takes a short table with one µ for Chinese or Arabic. Numbers are

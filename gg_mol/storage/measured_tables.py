@@ -15,8 +15,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from gg_mol import checks
+from gg_mol.description.functions.series import misplaced
 from gg_mol.description.functions.shapes import Table
-from gg_mol.description.functions.tabulated import misplaced
 from gg_mol.errors import InputError, located
 from gg_mol.storage import sheets
 from gg_mol.storage.sheets import MISSING, Sheet, SheetRow, is_number, is_numbering

@@ -22,19 +22,15 @@ import numpy as np
 import xarray as xr
 
 from gg_mol.checks import Array
-from gg_mol.description.exact import ForAllParameters
 from gg_mol.description.functions.profiles import Profile, is_users_code
 from gg_mol.description.functions.sampled import sampled
-from gg_mol.description.grid import Domain, Grid
 from gg_mol.description.lowering.layout import Layout
-from gg_mol.description.mesh import Mesh
-from gg_mol.description.problem import Problem, lowered_snapshot
-from gg_mol.discretization.table import Entries
-from gg_mol.errors import InputError, located
+from gg_mol.description.mesh import Domain, Grid, Mesh
+from gg_mol.description.problem import ForAllParameters, Problem, lowered_snapshot
+from gg_mol.discretization.tables import Entries
+from gg_mol.errors import InputError, deferred_interrupts, located
 from gg_mol.expressions.parser import COORDINATES
-from gg_mol.interrupts import deferred_interrupts
-from gg_mol.results.history import as_frame
-from gg_mol.results.solution import Solution, Stats, origin_of
+from gg_mol.results.solution import Solution, Stats, history_frame, origin_of
 from gg_mol.storage.case_data import (
     Data,
     plain,
@@ -244,7 +240,7 @@ def _from_dataset(dataset: xr.Dataset) -> Solution:
     events = [f"event-{k}" for k in range(sum(str(n).startswith("event-") for n in dataset))]
     if "history-t" in dataset:
         columns = (f"history-{name}" for name in ("t", "dt", "accepted"))
-        history = as_frame(*(_values(dataset, name, "history-attempt") for name in columns))
+        history = history_frame(*(_values(dataset, name, "history-attempt") for name in columns))
     solution = Solution(
         t=t,
         y=np.ascontiguousarray(y),

@@ -12,7 +12,7 @@ import numpy as np
 
 from gg_mol import checks, limits
 from gg_mol.checks import Array
-from gg_mol.description.functions.media import check_pixel_count
+from gg_mol.description.functions.shapes import check_pixel_count
 from gg_mol.errors import InputError, located
 from gg_mol.storage.sheets import MISSING, Sheet, SheetRow, is_numbering, numbers_of, read_sheet
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from gg_mol import checks
-from gg_mol.description.grid import Grid
 from gg_mol.description.jumps import with_cells
+from gg_mol.description.mesh import Grid
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.schemes import ADVECTIONS, MEANS, checked_implicit
 from gg_mol.discretization.finite_volumes import discretize

@@ -16,7 +16,7 @@ from gg_mol import checks
 from gg_mol.description.problem import Problem
 from gg_mol.discretization.finite_volumes import discretize
 from gg_mol.errors import InputError, IntegrationError
-from gg_mol.integration.options import DEFAULT_TIMES
+from gg_mol.integration.output import DEFAULT_TIMES
 from gg_mol.progress import Progress
 from gg_mol.studies import runs
 from gg_mol.studies.comparisons import Methods, MethodVariant, distinct, suited, unique

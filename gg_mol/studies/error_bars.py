@@ -18,7 +18,7 @@ from gg_mol.description.problem import Problem, lowered
 from gg_mol.errors import InputError, warn
 from gg_mol.integration.contract import Integrator, MethodLike
 from gg_mol.integration.driver import chosen_method
-from gg_mol.integration.options import Options, SolveOptions
+from gg_mol.integration.options import Options, RunOptions
 from gg_mol.progress import Progress
 from gg_mol.studies import runs
 from gg_mol.studies.comparisons import doubled_cells, resized
@@ -71,7 +71,7 @@ class ErrorEstimate(Study):
         return self.value - self.gci, self.value + self.gci
 
 
-def error_estimate(  # type: ignore[misc]  # `progress` is among the options too
+def error_estimate(
     problem: Problem,
     measure: MeasureLike,
     cells: Sequence[int] | None = None,
@@ -80,7 +80,7 @@ def error_estimate(  # type: ignore[misc]  # `progress` is among the options too
     max_cells: int | None = None,
     method: MethodLike | None = None,
     progress: Progress = None,
-    **options: Unpack[SolveOptions],
+    **options: Unpack[RunOptions],
 ) -> ErrorEstimate:
     """Compute a number from the solution, with an error bar for the errors in space and time.
 

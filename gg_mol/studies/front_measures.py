@@ -11,8 +11,7 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array, Mask
-from gg_mol.description.grid import Grid
-from gg_mol.description.mesh import Mesh
+from gg_mol.description.mesh import Grid, Mesh
 from gg_mol.description.models import gatenby_gawlinski
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.terms import TRANSPORT, Role, terms_of
@@ -245,10 +244,11 @@ def _shifting_ends(values: Array, is_flat: Mask) -> Mask:
 def _rates(solution: Solution, field: str) -> Array:
     from gg_mol.discretization.finite_volumes import discretize
     from gg_mol.systems.constraints import slope
+    from gg_mol.systems.view import SystemView
 
     if solution.problem is None:
         raise InputError("instant=True needs the solution's Problem, for its equations")
-    system = discretize(solution.problem)
+    system = SystemView.of(discretize(solution.problem))
     rates = np.array([slope(system, t, y) for t, y in zip(solution.t, solution.y, strict=True)])
     return rates[:, system.layout.unknowns(solution.fields.index(field))]
 

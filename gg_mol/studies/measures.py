@@ -13,7 +13,7 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.description.axes import Axis, axes_of
+from gg_mol.description.mesh import Axis, axes_of
 from gg_mol.errors import InputError, collected_warnings
 from gg_mol.results.solution import Solution, layout_of
 

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.functions.profiles import Formula
-from gg_mol.description.grid import Domain
 from gg_mol.description.lowering.lowered import finite_averages
+from gg_mol.description.mesh import Domain
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.errors import InputError, located
-from gg_mol.integration.options import DEFAULT_TIMES
+from gg_mol.integration.output import DEFAULT_TIMES
 from gg_mol.results.solution import Solution
 from gg_mol.systems.system import System
 

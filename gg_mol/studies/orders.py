@@ -13,15 +13,15 @@ from typing import Any, Self, Unpack
 import pandas as pd
 
 from gg_mol import checks
-from gg_mol.description.grid import Grid, size_of
 from gg_mol.description.jumps import lost_faces
+from gg_mol.description.mesh import Grid, size_of
 from gg_mol.description.model import unknowns_of
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.schemes import ADVECTIONS
 from gg_mol.errors import InputError, warn
 from gg_mol.integration.contract import Integrator, MethodLike
 from gg_mol.integration.driver import chosen_method
-from gg_mol.integration.options import SolveOptions, default_method
+from gg_mol.integration.options import RunOptions, default_method
 from gg_mol.progress import Progress
 from gg_mol.studies import comparisons, runs
 from gg_mol.studies.comparisons import Methods
@@ -203,7 +203,7 @@ def time_order(
     return study
 
 
-def space_order(  # type: ignore[misc]  # `progress` is among the options too
+def space_order(
     problem: Problem,
     cells: Sequence[int] | None = None,
     means: Sequence[str | Mapping[str, str]] | None = None,
@@ -214,7 +214,7 @@ def space_order(  # type: ignore[misc]  # `progress` is among the options too
     exact: Exact | None = None,
     method: MethodLike | None = None,
     progress: Progress = None,
-    **options: Unpack[SolveOptions],
+    **options: Unpack[RunOptions],
 ) -> OrderStudy:
     """Measure the order of convergence in space.
 
@@ -275,7 +275,7 @@ def space_order(  # type: ignore[misc]  # `progress` is among the options too
     return study
 
 
-def joint_order(  # type: ignore[misc]  # `progress` is among the options too
+def joint_order(
     problem: Problem,
     cells: Sequence[int] | None = None,
     dts: Sequence[float] | None = None,
@@ -285,7 +285,7 @@ def joint_order(  # type: ignore[misc]  # `progress` is among the options too
     at: At = "end",
     exact: Exact | None = None,
     progress: Progress = None,
-    **options: Unpack[SolveOptions],
+    **options: Unpack[RunOptions],
 ) -> OrderStudy:
     """Measure how the whole error falls as the mesh and the step are refined together.
 

@@ -16,7 +16,8 @@ from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, located
 from gg_mol.integration.contract import MethodLike
 from gg_mol.integration.driver import solve
-from gg_mol.integration.options import SolveOptions, times_within
+from gg_mol.integration.options import SolveOptions
+from gg_mol.integration.output import times_within
 from gg_mol.studies import runs
 from gg_mol.studies.front_measures import speed
 from gg_mol.studies.study import Study

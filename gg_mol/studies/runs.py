@@ -21,9 +21,6 @@ from gg_mol.integration.options import Options
 from gg_mol.integration.plan import Plan
 from gg_mol.progress import Progress, tracking
 from gg_mol.results.solution import Solution
-from gg_mol.studies.comparisons import check_advections as check_advections  # FORWARD
-from gg_mol.studies.comparisons import doubled_cells as doubled_cells  # FORWARD
-from gg_mol.studies.comparisons import resized as resized  # FORWARD
 from gg_mol.systems.system import System
 
 _finished: ContextVar[list[Solution] | None] = ContextVar("finished", default=None)

@@ -8,10 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gg_mol.checks import Array, Indices
-from gg_mol.description.axes import axes_of
-from gg_mol.description.grid import Domain, size_of
 from gg_mol.description.jumps import jumps_of
-from gg_mol.description.mesh import Mesh
+from gg_mol.description.mesh import Domain, Mesh, axes_of, size_of
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.terms import terms_of, transported
 from gg_mol.studies.norms import (

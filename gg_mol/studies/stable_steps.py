@@ -21,8 +21,8 @@ from gg_mol.integration.contract import Integrator, MethodLike
 from gg_mol.integration.driver import solve
 from gg_mol.integration.methods.multistep import LinearMultistep
 from gg_mol.integration.methods.paper import PaperIMEX
+from gg_mol.integration.methods.stability import amplification_of, stability_limit
 from gg_mol.integration.options import as_taken_by
-from gg_mol.integration.stepping.stability import amplification_of, first_loss
 from gg_mol.studies import runs
 from gg_mol.studies.comparisons import Methods, method_variants, suited
 from gg_mol.studies.study import Study
@@ -174,7 +174,9 @@ class _FrozenSystem:
         """Return the first step at which stability is lost, if that is below `known`."""
 
         def search(test: Callable[[Integrator, float], bool], first: float, top: float) -> float:
-            return first_loss(lambda dt: test(method, dt), first, (1e-6 * first, top), _PRECISION)
+            return stability_limit(
+                lambda dt: test(method, dt), first, (1e-6 * first, top), _PRECISION
+            )
 
         if known == 0:
             return known

@@ -11,11 +11,11 @@ from typing import NamedTuple, Unpack
 import numpy as np
 
 from gg_mol import checks
-from gg_mol.description.grid import size_of
+from gg_mol.description.mesh import size_of
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, IntegrationError
 from gg_mol.integration.contract import Integrator, MethodLike
-from gg_mol.integration.options import SolveOptions
+from gg_mol.integration.options import RunOptions
 from gg_mol.progress import Progress
 from gg_mol.results.solution import Solution
 from gg_mol.studies import runs
@@ -28,7 +28,7 @@ _FIRST_REACH, _WIDENING = 1e-3, 8  # of the search around the last crossing
 _SLOPE_STEP = 1e-4
 
 
-def threshold(  # type: ignore[misc]  # `progress` is among the options too
+def threshold(
     problem: Problem,
     parameter: str,
     bracket: tuple[float, float],
@@ -39,7 +39,7 @@ def threshold(  # type: ignore[misc]  # `progress` is among the options too
     max_cells: int | None = None,
     method: MethodLike | None = None,
     progress: Progress = None,
-    **options: Unpack[SolveOptions],
+    **options: Unpack[RunOptions],
 ) -> ErrorEstimate:
     """Find the value of a parameter at which a measure changes sign or a verdict flips.
 

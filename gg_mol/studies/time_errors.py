@@ -11,7 +11,7 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, Unavailable
-from gg_mol.integration.guards.breakpoints import restarts_in
+from gg_mol.integration.breakpoints import restarts_in
 from gg_mol.integration.options import STEADY
 from gg_mol.progress import Progress
 from gg_mol.results.solution import origin_of

@@ -14,19 +14,24 @@ import numpy as np
 from gg_mol import checks, limits
 from gg_mol.description.boundary import coefficients_of, conditions_in
 from gg_mol.description.functions.profiles import Formula, as_parameter
-from gg_mol.description.grid import Grid
-from gg_mol.description.mesh import Mesh
+from gg_mol.description.mesh import Grid, Mesh
 from gg_mol.description.model import unknowns_of
 from gg_mol.description.problem import Problem
 from gg_mol.description.schemes import checked_implicit
 from gg_mol.description.terms import texts_of
 from gg_mol.errors import InputError, failure_status
-from gg_mol.expressions.spellings import respelt
+from gg_mol.expressions.parser import normalize_names
 from gg_mol.expressions.text import as_text, is_symbolic, names_in
 from gg_mol.integration.stepping.control import checked_controller
 from gg_mol.storage.case_data import mesh_data, plain, profile_data
-from gg_mol.studies.runs import check_advections
-from gg_mol.studies.variants import Entrant, entrants, settings_label, unique, value_label
+from gg_mol.studies.comparisons import (
+    MethodVariant,
+    check_advections,
+    method_variants,
+    settings_label,
+    unique,
+    value_label,
+)
 from gg_mol.sweeps.members import SETTINGS, method_identity
 
 
@@ -49,7 +54,7 @@ def axes_of(problem: Problem, vary: Mapping[str, object]) -> list[SweepAxis]:
             given.values() if isinstance(given, Mapping) else given, f"vary.{name}"
         )
         if kind == "method":
-            values = entrants(values)
+            values = method_variants(values)
         elif kind == "advection":
             check_advections(problem, values, "vary.advection needs")
         elif kind == "mean":
@@ -101,7 +106,7 @@ def _names_among(value: object, known: Collection[str]) -> set[str]:
     value = value.text if isinstance(value, Formula) else value
     if isinstance(value, str) or is_symbolic(value):
         with contextlib.suppress(InputError):  # its members will fail, and say why
-            return {*names_in(respelt(as_text(value), known))} & {*known}
+            return {*names_in(normalize_names(as_text(value), known))} & {*known}
     return set()
 
 
@@ -112,7 +117,7 @@ def _labels(values: list[object], name: str) -> Sequence[object]:
         return values
     labels: list[str] = []
     for value in values:
-        if isinstance(value, Entrant):
+        if isinstance(value, MethodVariant):
             label = value.label
         elif isinstance(value, Mapping):
             label = settings_label(value)
@@ -126,7 +131,7 @@ def _labels(values: list[object], name: str) -> Sequence[object]:
 
 
 def _identity(problem: Problem, kind: str, value: object, values: list[Any]) -> object:
-    if isinstance(value, Entrant):
+    if isinstance(value, MethodVariant):
         return _entrant_identity(value, values)
     if isinstance(value, Mesh):
         return [value.geometry, value.edges.tolist()]
@@ -141,10 +146,10 @@ def _identity(problem: Problem, kind: str, value: object, values: list[Any]) -> 
     return float(value) if isinstance(value, numbers.Real) else plain(value)
 
 
-def _entrant_identity(entrant: Entrant, entered: list[Entrant]) -> list[object]:
+def _entrant_identity(entrant: MethodVariant, entered: list[MethodVariant]) -> list[object]:
     """Return a method's identity, with its label if another method shares that."""
 
-    def identity(one: Entrant) -> list[object]:
+    def identity(one: MethodVariant) -> list[object]:
         return [method_identity(one.method), plain(one.options)]
 
     own = identity(entrant)

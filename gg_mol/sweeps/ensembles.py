@@ -106,6 +106,3 @@ def _fraction(name: str, hits: xr.DataArray, count: xr.DataArray) -> Spread:
     half_width = _Z * (hits * (count - hits) / count + _Z**2 / 4) ** 0.5 / (count + _Z**2)
     low, high = (centre - half_width).where(hits > 0, 0 * count), (centre + half_width).clip(max=1)
     return Spread(name, hits / count, low, high.where(hits != count, 1))
-
-
-Kind = MeasureKind  # FORWARD

@@ -22,12 +22,12 @@ from gg_mol.errors import InputError, IntegrationError, collected_warnings, fail
 from gg_mol.integration.contract import Integrator, MethodLike
 from gg_mol.integration.driver import chosen_method, solve
 from gg_mol.integration.events import events_in
-from gg_mol.integration.methods.imex import IMEXTableau
+from gg_mol.integration.methods.tableaux import IMEXTableau
 from gg_mol.integration.options import ACCURACIES, Options, default_method, merged
 from gg_mol.integration.registry import is_built_in
 from gg_mol.results.solution import Solution
 from gg_mol.storage.case_data import plain, problem_data
-from gg_mol.studies.variants import Entrant, entrants
+from gg_mol.studies.comparisons import MethodVariant, method_variants
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -110,7 +110,7 @@ class Job:
         """Return the label of a member's method, and the Python code that goes into its run."""
         method, options = self.method_of(changes)
         entrant = changes.get("method")
-        label = entrant.label if isinstance(entrant, Entrant) else method.name
+        label = entrant.label if isinstance(entrant, MethodVariant) else method.name
         # As attributes they are fingerprinted apart, so a counter in one hides no other change.
         events = {f"event {k}": event for k, event in enumerate(events_in(options.get("events")))}
         return label, SimpleNamespace(method=None if is_built_in(method) else method, **events)
@@ -133,7 +133,9 @@ class Job:
         """Return what a store must share with this sweep."""
         problem = problem_data(self.problem, with_default_conditions=True)
         del problem["name"], problem["format"]
-        (entrant,) = entrants([self.method or self.problem.method or default_method(self.problem)])
+        (entrant,) = method_variants(
+            [self.method or self.problem.method or default_method(self.problem)]
+        )
         return {
             "problem": problem,
             "method": method_identity(entrant.method),

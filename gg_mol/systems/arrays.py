@@ -34,7 +34,7 @@ from gg_mol.systems.operators import (
 
 if TYPE_CHECKING:
     from gg_mol.compiler.kernels import Kernel
-    from gg_mol.linear.bordered import Matrix
+    from gg_mol.linear.arrays.bordered import Matrix
     from gg_mol.systems.view import SystemView
 
 R = TypeVar("R")
@@ -109,7 +109,7 @@ class ArrayOperator:
         out[_ALL] = constraints.slope(self.system, t, np.asarray(y))
 
     def linearize(self, t: float, y: State, dt: float, dfdt: State | None) -> None:
-        from gg_mol.linear.bordered import numbers_of
+        from gg_mol.linear.arrays.bordered import numbers_of
 
         self.jacobian = self.system.derivative(t, y[_ALL])
         for numbers in numbers_of(self.jacobian):
@@ -162,7 +162,7 @@ def shifted_solver(system: SystemView, matrix: Matrix, shift: complex) -> Solver
     """Return the solver of `matrix` plus `shift` times a system's mass, and count that work."""
     from scipy import sparse
 
-    from gg_mol.linear import lu
+    from gg_mol.linear.arrays import lu
 
     system.context.counts[FACTORIZATIONS] += 1
     if system.mass is None and not (system.solver or system.is_bordered):

@@ -13,7 +13,7 @@ from gg_mol.linear.solver import Solver
 if TYPE_CHECKING:
     from scipy import sparse
 
-    from gg_mol.linear.bordered import Matrix
+    from gg_mol.linear.arrays.bordered import Matrix
     from gg_mol.systems.solvers import GridSolver
     from gg_mol.systems.system import System
     from gg_mol.systems.view import SystemView
@@ -25,7 +25,7 @@ _SINGULAR = 1e14  # a condition number that no unit or scale of an equation chan
 
 def solver_of(system: SystemView, matrix: Matrix, on_grid: GridSolver | None) -> Solver:
     """Return the solver of a matrix that has some of a system's unknowns, the same in each cell."""
-    from gg_mol.linear import bordered, lu
+    from gg_mol.linear.arrays import bordered, lu
 
     def of_cells(own: sparse.csc_array) -> Solver:
         if on_grid:
@@ -40,7 +40,7 @@ class _Linearized:
     """The constraints at a state."""
 
     def __init__(self, system: SystemView, t: float, y: Array) -> None:
-        from gg_mol.linear.bordered import between
+        from gg_mol.linear.arrays.bordered import between
 
         self.system, (self.equations, self.unknowns) = system, system.null_spaces
         self.jacobian = system.derivative(t, y)
@@ -145,7 +145,7 @@ def slope(system: SystemView, t: float, y: Array) -> Array:
         return rates / np.where(capacities > 0, capacities, np.inf)
     if system.mass is None:
         return rates
-    from gg_mol.linear.lu import factorize_equations
+    from gg_mol.linear.arrays.lu import factorize_equations
 
     equations, unknowns = system.null_spaces
     rates[abs(system.mass).sum(axis=1) == 0] = 0  # what a constraint misses is in other units

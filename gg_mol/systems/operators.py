@@ -12,7 +12,7 @@ from enum import IntEnum
 from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
 
 from gg_mol.checks import Array
-from gg_mol.compiler.arguments import Unrolled
+from gg_mol.compiler.kernels import Unrolled
 from gg_mol.compiler.operands import Number, Truth
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ import numpy as np
 
 from gg_mol.checks import Array, Indices
 from gg_mol.linear.solver import TO_ROUND_OFF, Solved, Solver, transformed
-from gg_mol.systems.meter import ITERATIONS
+from gg_mol.systems.context import ITERATIONS
 
 if TYPE_CHECKING:
     from scipy import sparse

@@ -26,8 +26,8 @@ from gg_mol.systems.pde import PDE, Probes
 if TYPE_CHECKING:
     from scipy import sparse
 
-    from gg_mol.linear import bordered
-    from gg_mol.linear.null_spaces import Constraints
+    from gg_mol.linear.arrays import bordered
+    from gg_mol.linear.arrays.spectra import Constraints
     from gg_mol.systems.solvers import GridSolver
 
 Callback = Callable[[float, Array], ArrayLike]
@@ -117,7 +117,7 @@ class System:
     def _set_mass(self, given: Matrix) -> None:
         from scipy import sparse
 
-        from gg_mol.linear.null_spaces import constraints_of
+        from gg_mol.linear.arrays.spectra import constraints_of
 
         if callable(given):
             raise InputError("mass must be a constant matrix. A Model's capacity may vary")

@@ -19,7 +19,7 @@ from gg_mol.systems.system import System
 if TYPE_CHECKING:
     from scipy import sparse
 
-    from gg_mol.linear import bordered
+    from gg_mol.linear.arrays import bordered
     from gg_mol.systems.solvers import GridSolver
 
 

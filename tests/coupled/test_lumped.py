@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.integrate import solve_ivp
 
 import gg_mol as gg
-from gg_mol.linear import bordered, lu
+from gg_mol.linear.arrays import bordered, lu
 from tests.coupled.problems import (
     AGES_RATE,
     BATH_CASE,

@@ -277,7 +277,7 @@ def test_steps_that_need_pivoting_are_those_of_plain_python(method, monkeypatch)
     factor = CompiledOperator.factor
 
     def doubting(operator, shift):
-        return factor(operator, shift) | (operator.meter.counts[0] > 60)
+        return factor(operator, shift) | (operator.context.counts[0] > 60)
 
     monkeypatch.setattr(CompiledOperator, "factor", doubting)
     found, expected = (gg.solve(p, method, dt=0.03) for p in (problem, plain))

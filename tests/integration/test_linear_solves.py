@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.sparse.linalg import gmres
 
 import gg_mol as gg
-from gg_mol.linear import lu
+from gg_mol.linear.arrays import lu
 from gg_mol.linear.solver import Solved
 
 SIZE = 30

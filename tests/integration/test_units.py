@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 import gg_mol as gg
-from gg_mol.linear import lu
+from gg_mol.linear.arrays import lu
 from tests.coupled.problems import line
 from tests.support import needs
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 import gg_mol as gg
-from gg_mol.integration.guards.breakpoints import segments
+from gg_mol.integration.breakpoints import segments
 from tests.coupled.problems import line
 
 TOLERANCES = {"rtol": 1e-7, "atol": 1e-10}

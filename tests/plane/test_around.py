@@ -9,7 +9,7 @@ from PIL import Image
 
 import gg_mol as gg
 from gg_mol.description.lowering.layout import Layout
-from gg_mol.integration.options import default_times
+from gg_mol.integration.output import default_times
 from tests.plane.support import grid, plate, tumour
 
 DATA = Path(__file__).parents[1] / "data"

@@ -19,10 +19,9 @@ from gg_mol.description.functions import quadrature
 from gg_mol.description.functions.series import Series
 from gg_mol.errors import InputError
 from gg_mol.expressions.intervals import Bounds, Enclosure
-from gg_mol.expressions.parser import COORDINATES, parse
-from gg_mol.expressions.spellings import respelt
-from gg_mol.expressions.switches import features_of
-from gg_mol.expressions.text import as_text, checked_text, is_symbolic, names_in, switch_points
+from gg_mol.expressions.parser import COORDINATES, normalize_names, parse
+from gg_mol.expressions.switches import features_of, switch_points
+from gg_mol.expressions.text import as_text, checked_text, is_symbolic, names_in
 from gg_mol.expressions.trees import JUMPING, Tree, evaluate, names_of, nodes_of, renamed, summands
 
 if TYPE_CHECKING:
@@ -494,7 +493,7 @@ def as_profile(value: object, names: Collection[str] = ()) -> Profile | float:
     if isinstance(value, Series):
         raise InputError("a Series is a function of t, and this needs one of x, such as a Table")
     if isinstance(value, str) or is_symbolic(value):
-        text = respelt(as_text(value), names)
+        text = normalize_names(as_text(value), names)
         return Formula(text) if names_in(text) else _number(text)
     if callable(value):
         return Function(value)

@@ -100,7 +100,7 @@ class Series(Tabulated):
         extend: bool = False,
     ) -> Series:
         """Read a file of times and values, with the options of `profiles.from_table`."""
-        from gg_mol.storage.tables.columns import read_times
+        from gg_mol.storage.measured_tables import read_times
 
         return cls(*read_times(path, steps, columns, decimal, sheet), extend)
 

@@ -18,7 +18,6 @@ from typing import NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.description.axes import Axis, axes_of, centres_of
 from gg_mol.description.functions.profiles import (
     MANY_SUMMANDS,
     CellValues,
@@ -29,8 +28,7 @@ from gg_mol.description.functions.profiles import (
     averages_of,
     of_cells,
 )
-from gg_mol.description.grid import Domain, Grid
-from gg_mol.description.mesh import Mesh
+from gg_mol.description.mesh import Axis, Domain, Grid, Mesh, axes_of, centres_of
 from gg_mol.expressions.trees import (
     Node,
     Tree,

@@ -11,7 +11,6 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description import boundary
-from gg_mol.description.axes import Axis, axes_of, centres_of
 from gg_mol.description.functions.profiles import (
     Constant,
     Formula,
@@ -22,11 +21,11 @@ from gg_mol.description.functions.profiles import (
 )
 from gg_mol.description.functions.sampled import with_sampled_callables
 from gg_mol.description.functions.series import Series, check_cover
-from gg_mol.description.grid import Domain, place_of_cell
 from gg_mol.description.lowering.averaging import Values, as_profiles
 from gg_mol.description.lowering.layout import Layout
 from gg_mol.description.lowering.media import Medium, shared_by_conductance
 from gg_mol.description.lowering.structure import Structure, structure_of
+from gg_mol.description.mesh import Axis, Domain, axes_of, centres_of, place_of_cell
 from gg_mol.description.model import definitions_of
 from gg_mol.description.schemes import BY_RESISTANCE, DEFAULT_MEAN
 from gg_mol.description.terms import Role

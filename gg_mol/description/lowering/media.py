@@ -17,8 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array, Indices, Mask
-from gg_mol.description.axes import Axis
-from gg_mol.description.functions import cubature
+from gg_mol.description.functions import quadrature
 from gg_mol.description.functions.profiles import (
     IN_PLANE,
     Parsed,
@@ -27,8 +26,7 @@ from gg_mol.description.functions.profiles import (
     of_cells,
     shares_of,
 )
-from gg_mol.description.grid import Domain
-from gg_mol.description.mesh import Mesh
+from gg_mol.description.mesh import Axis, Domain, Mesh
 from gg_mol.description.schemes import SLAB_INTEGRAL
 from gg_mol.description.terms import ON_FACES, Role
 from gg_mol.expressions.parser import COORDINATES, flux_of, slope_of
@@ -204,20 +202,24 @@ class Medium:
         if self.profile.is_flat:
             values = self.values((left + right) / 2, across)
             return 1 / np.abs(values), values, np.zeros(len(left), bool)
-        points = cubature.nodes_in(left, right)
+        points = quadrature.nodes_in(left, right)
         values, density = self.values(points, across), points**-self.power
         sizes = np.abs(values)
         fine, coarse = (
             (rule @ (density / sizes)) / (rule @ density)
-            for rule in (cubature.LOBATTO, cubature.SIMPSON)
+            for rule in (quadrature.LOBATTO, quadrature.SIMPSON)
         )
-        is_rough = ~(np.abs(fine - coarse) <= cubature.TOLERANCE * np.minimum(fine, coarse))
+        is_rough = ~(np.abs(fine - coarse) <= quadrature.TOLERANCE * np.minimum(fine, coarse))
         is_rough &= np.isfinite(1 / sizes).any(axis=0)
         if self._is_planar and names_of(self.profile.written_out) >= IN_PLANE:
             # No knots follow a layer that is bent, so one may lie between the points.
             low, _ = self.profile.enclosure()(points[[0, -1]], np.stack([across, across]))
             is_rough |= (low < values.min(axis=0) / 2) & (values.min(axis=0) > 0)
-        return fine, cubature.LOBATTO @ (density * values) / (cubature.LOBATTO @ density), is_rough
+        return (
+            fine,
+            quadrature.LOBATTO @ (density * values) / (quadrature.LOBATTO @ density),
+            is_rough,
+        )
 
 
 class SharedMedium(NamedTuple):

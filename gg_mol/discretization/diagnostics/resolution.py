@@ -10,7 +10,6 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array, Mask
-from gg_mol.description.axes import Axis, axes_of, centres_of
 from gg_mol.description.functions import quadrature
 from gg_mol.description.functions.profiles import (
     Constant,
@@ -19,18 +18,17 @@ from gg_mol.description.functions.profiles import (
     constants_in,
     is_users_code,
 )
-from gg_mol.description.grid import Grid, place_of_cell
 from gg_mol.description.lowering import averaging
 from gg_mol.description.lowering.equations import Transport
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.lowering.switching import switching_functions
 from gg_mol.description.lowering.symbols import fields_in, slopes_in
-from gg_mol.description.mesh import Mesh, pieces
+from gg_mol.description.mesh import Axis, Grid, Mesh, axes_of, centres_of, pieces, place_of_cell
 from gg_mol.description.schemes import IN_SERIES, may_close
 from gg_mol.description.terms import Role
 from gg_mol.discretization.layers import Spans
 from gg_mol.discretization.sampling import Samples
-from gg_mol.discretization.table import Entries, Table
+from gg_mol.discretization.tables import AxisTable, Entries
 from gg_mol.expressions.intervals import Bounds, Enclosure
 from gg_mol.expressions.parser import SIDES, slope_of
 from gg_mol.expressions.switches import features_of
@@ -382,7 +380,9 @@ def skipped_peaks(lowered: Lowered, probes: Probes) -> Iterator[str]:
             )
 
 
-def blocked_fronts(lowered: Lowered, tables: tuple[Table, ...], probes: Probes) -> Iterator[str]:
+def blocked_fronts(
+    lowered: Lowered, tables: tuple[AxisTable, ...], probes: Probes
+) -> Iterator[str]:
     """Name each field whose own low values all but close a face, as some means let them."""
     layout, (start, end) = lowered.layout, lowered.t_span
     for one in lowered.structure.equations.moving:

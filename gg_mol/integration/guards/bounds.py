@@ -24,7 +24,7 @@ from gg_mol.description.lowering.symbols import symbols_in, value
 from gg_mol.integration.contract import StepFailure, Stepper
 from gg_mol.integration.guards.record import RunRecord
 from gg_mol.integration.options import DEFAULT_ATOL
-from gg_mol.integration.stepping.ranges import Range
+from gg_mol.integration.stepping.batch import Range
 from gg_mol.systems.arrays import ArraySpace, in_order
 from gg_mol.systems.operators import Space, State
 from gg_mol.systems.system import System

@@ -17,10 +17,10 @@ from gg_mol.checks import Array, Spectrum
 from gg_mol.integration.breakpoints import Span
 from gg_mol.integration.contract import Integrator, StepFailure
 from gg_mol.integration.guards.record import RunRecord
-from gg_mol.integration.methods.coefficients.imex import EULER
+from gg_mol.integration.methods.published import IMEX_EULER
+from gg_mol.integration.methods.stability import Rate, amplification_of, stability_limit
 from gg_mol.integration.options import DEFAULT_METHOD
-from gg_mol.integration.stepping.stability import Rate, amplification_of, first_loss
-from gg_mol.linear.arnoldi import modes_of
+from gg_mol.linear.arrays.spectra import modes_of
 from gg_mol.systems.arrays import shifted_solver
 from gg_mol.systems.view import SystemView
 
@@ -88,7 +88,7 @@ class _Limit:
     def safe(self) -> float:
         """A rate of decay times a step that is within the limit; 0 for a weakly stable method."""
         stable = lambda z: bool(self.growth(-z) <= 1e-12)  # noqa: E731
-        return min(first_loss(stable, _SAFE, (1e-4, _SAFE), 0.01), _SAFE)
+        return min(stability_limit(stable, _SAFE, (1e-4, _SAFE), 0.01), _SAFE)
 
     def _scale(self, y: Array) -> Array:
         layout = self.system.layout
@@ -97,7 +97,7 @@ class _Limit:
 
     def decay_rates(self, t: float, y: Array) -> Spectrum:
         """Return the outermost eigenvalues that do not grow."""
-        from gg_mol.linear.bordered import numbers_of
+        from gg_mol.linear.arrays.bordered import numbers_of
 
         start = np.random.default_rng(0).uniform(-1, 1, y.size)
         jacobian = self.own.derivative(t, y)
@@ -184,7 +184,7 @@ class _Limit:
 def _limits_of(system: SystemView, method: Integrator) -> list[_Limit]:
     """Return what a method takes explicitly. A user's method in parts counts as Euler's."""
     if method.needs_parts and not amplification_of(method):
-        method = EULER
+        method = IMEX_EULER
     return [_Limit(system, method, piece) for piece in method.limited_by]
 
 
@@ -260,7 +260,7 @@ def _longest(limit: _Limit, rates: Spectrum, dt: float, span: float) -> float:
     def is_stable(step: float) -> bool:
         return bool((limit.growth(step * rates) <= step * allowed + 1e-12).all())
 
-    return float(np.clip(first_loss(is_stable, dt, (1e-30 * dt, dt), 1e-4), 1e-30 * dt, dt))
+    return float(np.clip(stability_limit(is_stable, dt, (1e-30 * dt, dt), 1e-4), 1e-30 * dt, dt))
 
 
 def missed_pulse(run: RunRecord) -> str | None:

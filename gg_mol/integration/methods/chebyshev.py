@@ -14,9 +14,8 @@ import numpy as np
 
 from gg_mol import limits
 from gg_mol.checks import Array
-from gg_mol.compiler.arguments import Registers
 from gg_mol.compiler.flow import Variable, loop, return_if, when, whole
-from gg_mol.compiler.kernels import Kernel
+from gg_mol.compiler.kernels import Kernel, Registers
 from gg_mol.integration.contract import Integrator, Settings, Stepper
 from gg_mol.integration.methods.stability import Rate
 from gg_mol.integration.stepping.control import Tolerance
@@ -24,7 +23,7 @@ from gg_mol.integration.stepping.dense_output import along_line
 from gg_mol.integration.stepping.step import FirstSlope, StepSpan
 from gg_mol.integration.stepping.steppers import EngineStepper
 from gg_mol.systems.operators import Backend, Operator, Outcome, Space, State, States, Trouble
-from gg_mol.systems.system import System
+from gg_mol.systems.view import SystemView
 
 _DAMPING = 2 / 13
 _MARGIN = 1.1  # on the spectral radius, which may grow within a step
@@ -86,7 +85,7 @@ class RungeKuttaChebyshev(Integrator):
         return 1 + change
 
     def stepper(
-        self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
+        self, system: SystemView, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         return _ChebyshevStepper(self, system, t_span, y, settings)
 

@@ -29,7 +29,7 @@ from gg_mol.integration.stepping.steppers import EngineStepper
 from gg_mol.linear.solver import Accuracy
 from gg_mol.systems.arrays import shifted_solver
 from gg_mol.systems.operators import Backend, Operator, Outcome, Space, State, States
-from gg_mol.systems.system import System
+from gg_mol.systems.view import SystemView
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -94,7 +94,7 @@ class ETDRK4(Integrator):
         return 1 + change
 
     def stepper(
-        self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
+        self, system: SystemView, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         pde = system.pde if "diffusion" in system.implicit else None
         if pde and (changing := pde.equations.with_changing_diffusion):
@@ -190,9 +190,9 @@ class _ExponentialStepper(EngineStepper[_ExponentialStep]):
         super().advance_batch(output, most_steps // 16 + 1)  # a step costs as much as 16 usual ones
 
 
-def _series_holds(matrix: sparse.csc_array, dt: float, system: System) -> bool:
+def _series_holds(matrix: sparse.csc_array, dt: float, system: SystemView) -> bool:
     """Say whether Chebyshev's polynomials of the mapped matrix stay small in every field."""
-    uncounted, layout = system.for_run(system.counts.copy(), system.window), system.layout
+    uncounted, layout = system.uncounted(), system.layout
     solve = shifted_solver(uncounted, -matrix, _POLE / dt)
     last, before, sizes = np.random.default_rng(0).uniform(-1, 1, matrix.shape[0]), None, []
     for _ in range(_DEGREE):

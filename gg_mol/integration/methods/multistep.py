@@ -10,8 +10,8 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array, Indices
-from gg_mol.compiler.arguments import Registers, Unrolled
 from gg_mol.compiler.flow import return_if, when
+from gg_mol.compiler.kernels import Registers, Unrolled
 from gg_mol.compiler.operands import Number, Truth, where
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator, Settings, Stepper
@@ -25,7 +25,7 @@ from gg_mol.integration.stepping.newton import Newton
 from gg_mol.integration.stepping.step import MethodStep, StepSpan, attempt
 from gg_mol.integration.stepping.steppers import Engine, EngineStepper
 from gg_mol.systems.operators import Backend, Operator, Outcome, Space, State, States
-from gg_mol.systems.system import System
+from gg_mol.systems.view import SystemView
 
 _SAME_ROOT = 1e-4  # coefficients that err by CLOSE split a double root by about so much
 
@@ -71,7 +71,7 @@ class LinearMultistep(Integrator):
         return np.take_along_axis(roots, np.abs(roots).argmax(axis=-1)[..., None], -1)[..., 0][()]
 
     def stepper(
-        self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
+        self, system: SystemView, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         return _MultistepStepper(self, system, t_span, y, settings)
 

@@ -15,6 +15,7 @@ from gg_mol.integration.stepping.steppers import EngineStepper
 from gg_mol.systems.operators import Backend, Outcome, Space, State
 from gg_mol.systems.pde import LaggedStep
 from gg_mol.systems.system import System
+from gg_mol.systems.view import SystemView
 
 
 class PaperIMEX(Integrator):
@@ -42,7 +43,7 @@ class PaperIMEX(Integrator):
         return is_plain and "diffusion" in system.implicit and "reaction" not in system.implicit
 
     def stepper(
-        self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
+        self, system: SystemView, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         if self.lags(system):
             return _PaperStepper(self, system, t_span, y, settings)
@@ -82,8 +83,7 @@ class _PaperStepper(EngineStepper[_PaperStep]):
 
     def backend(self) -> Backend:
         # The step is compiled whichever solver finishes it.
-        system, solver = self.system, self.system.solver
-        return (system.solved_by(solver.named("multigrid")) if solver else system).backend()
+        return self.system.solved_by("multigrid").backend()
 
     def attempt(self, t: float, dt: float, y: Array, y_new: Array, retry: bool) -> float:
         error = super().attempt(t, dt, y, y_new, retry)

@@ -13,8 +13,8 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.compiler.arguments import Unrolled, lasting
 from gg_mol.compiler.flow import loop, return_if, when
+from gg_mol.compiler.kernels import Unrolled, flattened_once
 from gg_mol.compiler.operands import Number
 from gg_mol.errors import InputError, warn
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
@@ -26,7 +26,7 @@ from gg_mol.integration.stepping.linearization import Linearizer
 from gg_mol.integration.stepping.step import StepSpan
 from gg_mol.integration.stepping.steppers import EngineStepper
 from gg_mol.systems.operators import Backend, Earlier, Outcome, State, States, Trouble
-from gg_mol.systems.system import System
+from gg_mol.systems.view import SystemView
 
 _STALLED = 0.02  # of a field's scale: an error that matters, in a step that changes it by less
 _ROUND_OFF = 1e-11  # that transforming leaves in a coefficient
@@ -75,7 +75,7 @@ class Rosenbrock(Integrator):
         return 1 + sum(b * k_j for b, k_j in zip(self.b, k, strict=True))
 
     def stepper(
-        self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
+        self, system: SystemView, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         return _RosenbrockStepper(self, system, t_span, y, settings)
 
@@ -167,13 +167,13 @@ class RosenbrockTableau(RungeKutta):
         return self._factor(z)
 
     def stepper(
-        self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
+        self, system: SystemView, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         self._check_run(system, settings, Part("", self.alpha, self.b).leaves_the_step)
         return _RosenbrockStepper(self, system, t_span, y, settings)
 
 
-@lasting
+@flattened_once
 class _TransformedStages(NamedTuple):
     stages: int
     embedded: int  # from this stage on, the next stage's state is the last one's plus k
@@ -272,7 +272,7 @@ class RosenbrockStep(NamedTuple):
 
 
 def rosenbrock_step(
-    method: Rosenbrock | RosenbrockTableau, backend: Backend, system: System, settings: Settings
+    method: Rosenbrock | RosenbrockTableau, backend: Backend, system: SystemView, settings: Settings
 ) -> RosenbrockStep:
     (tableau, ending, by_power), new = method._transformed, backend.space.new
     operator, tolerance = backend.operator(system), Tolerance.of(backend, settings)
@@ -335,7 +335,7 @@ class _RosenbrockStepper(EngineStepper[RosenbrockStep]):
         return bool(dt * np.linalg.eigvals(slopes).real.max(initial=0) > 0.1)
 
 
-def _wrong_row(system: System, t: float, y: Array) -> str | None:
+def _wrong_row(system: SystemView, t: float, y: Array) -> str | None:
     """Test a user's Jacobian along one direction: here a wrong one spoils the answer itself."""
     from gg_mol.systems.differences import change_along, increments
 
@@ -356,6 +356,6 @@ def _wrong_row(system: System, t: float, y: Array) -> str | None:
         return None
     return (
         f"row {np.argmax(is_wrong)} of the jacobian, or of the sparsity pattern, disagrees with "
-        f"differences of rhs at t = {system.origin + t:g}. A Rosenbrock method needs it exact: "
-        "correct it, or use 'bdf' or 'radau'"
+        f"differences of rhs at t = {system.context.origin + t:g}. A Rosenbrock method needs it "
+        "exact: correct it, or use 'bdf' or 'radau'"
     )

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.compiler.arguments import Unrolled
 from gg_mol.compiler.flow import loop, return_if, when
+from gg_mol.compiler.kernels import Unrolled
 from gg_mol.compiler.operands import Number, where
 from gg_mol.integration.contract import Settings
 from gg_mol.integration.stepping.control import Tolerance
@@ -17,7 +17,7 @@ from gg_mol.integration.stepping.newton import Newton, StorageNewton
 from gg_mol.integration.stepping.step import FirstSlope, MethodStep, StepSpan
 from gg_mol.integration.stepping.steppers import EngineStepper
 from gg_mol.systems.operators import Backend, Operator, Outcome, Space, State, States, Trouble
-from gg_mol.systems.system import System
+from gg_mol.systems.view import SystemView
 
 if TYPE_CHECKING:
     from gg_mol.integration.methods.tableaux import Part, RungeKutta
@@ -86,7 +86,7 @@ class _EarlyCorners(NamedTuple):
 
     @classmethod
     def of(
-        cls, a: Array, dense: Array | None, space: Space, system: System
+        cls, a: Array, dense: Array | None, space: Space, system: SystemView
     ) -> _EarlyCorners | None:
         """Return None unless a tableau is blind at the start, and the equations have corners."""
         if dense is None or not a[0, 0] or not (system.pde and system.pde.equations.has_corners):
@@ -204,7 +204,7 @@ class RungeKuttaStep(NamedTuple):
 
 
 def runge_kutta_step(
-    method: RungeKutta, backend: Backend, system: System, settings: Settings
+    method: RungeKutta, backend: Backend, system: SystemView, settings: Settings
 ) -> RungeKuttaStep:
     """Pack a tableau, and make the operators that it needs for a system."""
     space, is_adaptive, has_mass = backend.space, settings.dt is None, system.mass is not None

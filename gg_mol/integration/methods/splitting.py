@@ -8,8 +8,8 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.compiler.arguments import Unrolled
 from gg_mol.compiler.flow import return_if
+from gg_mol.compiler.kernels import Unrolled
 from gg_mol.errors import InputError, located
 from gg_mol.integration.contract import Integrator, MethodLike, Settings, Stepper
 from gg_mol.integration.methods.multistep import LinearMultistep
@@ -18,7 +18,7 @@ from gg_mol.integration.stepping.dense_output import along_line
 from gg_mol.integration.stepping.step import MethodStep, StepSpan, attempt
 from gg_mol.integration.stepping.steppers import ControlledStepper, EngineStepper
 from gg_mol.systems.operators import Backend, Outcome, Space, State, States, Trouble
-from gg_mol.systems.system import System
+from gg_mol.systems.view import SystemView
 
 # The substeps of each order: the part, and its start and length as fractions of the step.
 _SUBSTEPS = {1: ((0, 0.0, 1.0), (1, 0.0, 1.0)), 2: ((0, 0.0, 0.5), (1, 0.0, 1.0), (0, 0.5, 0.5))}
@@ -80,7 +80,7 @@ class Splitting(Integrator):
         return factor
 
     def stepper(
-        self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
+        self, system: SystemView, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         return _SplittingStepper(self, system, t_span, y, settings)
 

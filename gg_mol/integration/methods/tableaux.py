@@ -20,7 +20,7 @@ from gg_mol.expressions.text import constant
 from gg_mol.integration.contract import Integrator, Settings, Stepper
 from gg_mol.integration.methods.runge_kutta import RungeKuttaStepper
 from gg_mol.integration.methods.stability import STIFF, Rate
-from gg_mol.systems.system import System
+from gg_mol.systems.view import SystemView
 
 Entries = Sequence[float | str]
 Rows = Sequence[Entries]
@@ -149,12 +149,12 @@ class RungeKutta(Integrator):
         return combined([part.b for part in self.parts])
 
     def stepper(
-        self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
+        self, system: SystemView, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         self._check_run(system, settings, any(part.leaves_the_step for part in self.parts))
         return RungeKuttaStepper(self, system, t_span, y, settings)
 
-    def _check_run(self, system: System, settings: Settings, leaves_the_step: bool) -> None:
+    def _check_run(self, system: SystemView, settings: Settings, leaves_the_step: bool) -> None:
         for part in reversed(self.parts):
             if not settings.dt and self.embedded_b is not None and part.is_blind(self.embedded_b):
                 what = f"the {part.prefix[:-1]} part" if part.prefix else "linear problems"

@@ -13,13 +13,13 @@ import numpy as np
 
 from gg_mol.checks import Array, Spectrum
 from gg_mol.description.schemes import USUAL_IMPLICIT
-from gg_mol.linear.arnoldi import modes_of
+from gg_mol.linear.arrays.spectra import modes_of
 from gg_mol.linear.solver import Solver
 from gg_mol.systems.arrays import shifted_solver
 from gg_mol.systems.view import SystemView
 
 if TYPE_CHECKING:
-    from gg_mol.linear.bordered import Matrix
+    from gg_mol.linear.arrays.bordered import Matrix
 
 _LINEAR_RTOL = 1e-9  # the tolerance of an iterative solve
 _FADING, _EPSILON = 0.9, float(np.finfo(float).eps)

@@ -12,14 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array, Indices
-from gg_mol.compiler.arguments import Unrolled
 from gg_mol.compiler.flow import Variable, repeat, return_if, when, whole
-from gg_mol.compiler.kernels import Kernel
+from gg_mol.compiler.kernels import Kernel, Unrolled
 from gg_mol.compiler.operands import Truth, where
 from gg_mol.integration.stepping.control import AdaptiveSteps, FixedSteps, try_step
 from gg_mol.integration.stepping.step import MethodStep, StepSpan, attempt, interpolate
-from gg_mol.results.history import ROOM
-from gg_mol.systems.meter import KINDS_OF_WORK, RHS
+from gg_mol.results.solution import HISTORY_ROWS
+from gg_mol.systems.context import KINDS_OF_WORK, RHS
 from gg_mol.systems.operators import Space, State, States, Trouble
 from gg_mol.systems.pde import SwitchDetector
 
@@ -128,7 +127,9 @@ def take_batch(
                 return_if(True, now)
 
         def attempt_step(dt: float, t_new: float) -> float:
-            is_full = (now.steps >= max_steps) | (counts[RHS] > max_rhs) | (now.logged == ROOM)
+            is_full = (
+                (now.steps >= max_steps) | (counts[RHS] > max_rhs) | (now.logged == HISTORY_ROWS)
+            )
             leave_if(is_full | (t >= control.end) | (t_new == t))
             error, trouble = attempt(step, StepSpan(t, dt, y, y_new), whole(retry.value))
             is_suspect = (trouble != Trouble.NONE) | (error > batch.suspect_error)

@@ -16,9 +16,8 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array, Indices
-from gg_mol.compiler.arguments import Registers
 from gg_mol.compiler.flow import repeat, when
-from gg_mol.compiler.kernels import Kernel
+from gg_mol.compiler.kernels import Kernel, Registers
 from gg_mol.compiler.operands import Number, Truth, where
 from gg_mol.description.lowering.layout import Layout
 from gg_mol.errors import InputError
@@ -28,7 +27,7 @@ from gg_mol.integration.options import TIGHTEST_RTOL
 from gg_mol.linear.solver import TO_ROUND_OFF, Accuracy
 from gg_mol.systems import constraints
 from gg_mol.systems.operators import Backend, Space, State
-from gg_mol.systems.system import System
+from gg_mol.systems.view import SystemView
 
 SLIVER = 1e-9  # of a step: a remainder so short is only the round-off of the times
 _PREDICTIVE = "predictive"
@@ -192,12 +191,17 @@ class AdaptiveSteps(NamedTuple):
 
     @classmethod
     def across(
-        cls, system: System, t_span: tuple[float, float], y: Array, settings: Settings, order: int
+        cls,
+        system: SystemView,
+        t_span: tuple[float, float],
+        y: Array,
+        settings: Settings,
+        order: int,
     ) -> AdaptiveSteps:
         """Return the controller for an error estimate of the given order, with its first step."""
         exponent = 1 / (order + 1)
         if settings.scales is not None:  # nothing checks the step that takes a field off zero
-            first = min(1e-10 * (t_span[1] - t_span[0]), system.pace)
+            first = min(1e-10 * (t_span[1] - t_span[0]), system.max_first_step)
             first *= 1.0 if settings.shares is None else settings.shares.min()
             first = max(first, 1e-6 * t_span[0])  # after a step that was taken back
         else:
@@ -211,8 +215,8 @@ class AdaptiveSteps(NamedTuple):
             filtered_before=1,
         )
         intervals = None
-        if (rows := system.legs) is not None:
-            window = np.asarray(system.window)
+        if (rows := system.subintervals) is not None:
+            window = np.asarray(system.context.window)
             intervals = _DataIntervals(rows, len(rows) - 1, np.zeros(1, np.int64), window)
         given = checked_controller(settings.extra.get("controller", _PREDICTIVE))
         powers = None if given is None else exponent * given
@@ -279,7 +283,7 @@ def checked_controller(given: object) -> Array | None:
 
 
 def first_step(
-    system: System, t_span: tuple[float, float], y: Array, settings: Settings, exponent: float
+    system: SystemView, t_span: tuple[float, float], y: Array, settings: Settings, exponent: float
 ) -> float:
     """Estimate a step from the first two derivatives, with the span as the unit of time."""
     t, span = t_span[0], t_span[1] - t_span[0]
@@ -296,4 +300,4 @@ def first_step(
     curvature = span * size(ahead - slope) / trial
     fastest = max(rate, curvature, 1e-15)
     guess = min(100 * trial, (0.01 / fastest) ** exponent) if fastest < math.inf else trial
-    return max(min(guess * span, system.pace), 100 * math.ulp(t))
+    return max(min(guess * span, system.max_first_step), 100 * math.ulp(t))

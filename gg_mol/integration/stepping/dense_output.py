@@ -7,14 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.compiler.arguments import Registers
 from gg_mol.compiler.flow import Variable, loop, return_if
-from gg_mol.compiler.kernels import Kernel
+from gg_mol.compiler.kernels import Kernel, Registers
 from gg_mol.compiler.operands import where
 from gg_mol.integration.stepping.linearization import Linearizer
 from gg_mol.integration.stepping.step import MethodStep, StepSpan, attempt
 from gg_mol.systems.operators import Outcome, Space, State, States
-from gg_mol.systems.system import System
+from gg_mol.systems.view import SystemView
 
 _SAFE_ERROR, _MAX_GROWTH, _DECAY = 0.5, 3.0, 0.95  # for the longest step that needs no check
 
@@ -86,7 +85,7 @@ class OutputCheck(NamedTuple):
         cls,
         dense: DenseOutput,
         linearizer: Linearizer,
-        system: System,
+        system: SystemView,
         at: float,
         is_rosenbrock: bool,
     ) -> OutputCheck | None:

@@ -20,10 +20,10 @@ from gg_mol.integration.contract import Settings
 from gg_mol.integration.stepping.control import Tolerance
 from gg_mol.systems.arrays import ArrayBackend, ArrayOperator
 from gg_mol.systems.operators import Operator, State, States
-from gg_mol.systems.system import System
+from gg_mol.systems.view import SystemView
 
 if TYPE_CHECKING:
-    from gg_mol.linear.bordered import Matrix
+    from gg_mol.linear.arrays.bordered import Matrix
 
 _REACH = 10  # tolerances
 _ROUND_OFF = 1e-13
@@ -88,7 +88,7 @@ class Linearizer(NamedTuple):
 class NewtonJacobian:
     """The Jacobian for the Newton iteration of a wrapped solver."""
 
-    def __init__(self, system: System, settings: Settings) -> None:
+    def __init__(self, system: SystemView, settings: Settings) -> None:
         self.system, self.settings, self.operator = system, settings, ArrayOperator(system)
         tolerance = Tolerance.of(ArrayBackend(system.layout), settings)
         self.linearizer = Linearizer.of(self.operator, tolerance, system.can_be_steep)
@@ -96,7 +96,7 @@ class NewtonJacobian:
 
     def __call__(self, t: float, y: Array) -> Matrix:
         """Return the Jacobian at (t, y); or the last one, if y is a guess outside the domain."""
-        from gg_mol.linear.bordered import numbers_of
+        from gg_mol.linear.arrays.bordered import numbers_of
 
         self.linearizer.take(t, y, 0.0, None)
         jacobian = self.operator.jacobian

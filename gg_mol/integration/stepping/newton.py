@@ -8,16 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.compiler.arguments import Registers
 from gg_mol.compiler.flow import Variable, loop, return_if, when
-from gg_mol.compiler.kernels import Kernel
+from gg_mol.compiler.kernels import Kernel, Registers
 from gg_mol.compiler.operands import Number, Truth, where
 from gg_mol.integration.contract import Settings, StepFailure
 from gg_mol.integration.stepping.control import Tolerance
 from gg_mol.integration.stepping.linearization import Linearizer
 from gg_mol.systems.arrays import ArrayBackend
 from gg_mol.systems.operators import Backend, Operator, Outcome, Stage, State, States, Trouble
-from gg_mol.systems.system import System
+from gg_mol.systems.view import SystemView
 
 _NEWTON_SHARE = 0.01  # of the tolerance
 _FIXED_STEP_RTOL = 1e-13  # round-off: what stages leave adds up, and would show in an order study
@@ -72,7 +71,9 @@ class Newton(NamedTuple):
     workspace: States | None
 
     @classmethod
-    def of(cls, backend: Backend, system: System, settings: Settings, gain: float = 1.0) -> Newton:
+    def of(
+        cls, backend: Backend, system: SystemView, settings: Settings, gain: float = 1.0
+    ) -> Newton:
         """Return the iteration for a step that magnifies the error of a stage by `gain`."""
         tolerance, is_adaptive = Tolerance.of(backend, settings), settings.dt is None
         tolerance = tolerance if is_adaptive else tolerance._replace(rtol=_FIXED_STEP_RTOL / gain)
@@ -189,7 +190,7 @@ class StorageNewton(NamedTuple):
 
     @classmethod
     def of(
-        cls, backend: Backend, system: System, t: float, y: Array, settings: Settings
+        cls, backend: Backend, system: SystemView, t: float, y: Array, settings: Settings
     ) -> StorageNewton:
         """Return the iteration for a run that starts from `y`."""
         of_fields, new = Tolerance.of(backend, settings), backend.space.new
@@ -308,14 +309,16 @@ class StorageNewton(NamedTuple):
         return space.total(is_unbalanced)
 
 
-def smallest_amounts(system: System, t: float, y: Array, settings: Settings) -> Array:
+def smallest_amounts(system: SystemView, t: float, y: Array, settings: Settings) -> Array:
     """Return for each field how much its storage changes across ``atol/rtol`` around `y`."""
     small = settings.atol / settings.rtol
     spread = system.stored(t, y + small) - system.stored(t, y - small)
     return system.layout.largest(np.nan_to_num(spread))
 
 
-def state_with_amounts(system: System, t: float, y: Array, amounts: Array, instant: float) -> Array:
+def state_with_amounts(
+    system: SystemView, t: float, y: Array, amounts: Array, instant: float
+) -> Array:
     """Return the state near `y` that has these amounts, as after a jump of the storage in t."""
     if np.array_equal(system.stored(t, y), amounts):
         return y

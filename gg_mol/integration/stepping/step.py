@@ -7,11 +7,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from gg_mol.compiler.arguments import Registers
 from gg_mol.compiler.flow import when
-from gg_mol.compiler.kernels import Kernel
+from gg_mol.compiler.kernels import Kernel, Registers
 from gg_mol.systems.operators import Operator, Outcome, Space, State
-from gg_mol.systems.system import System
+from gg_mol.systems.view import SystemView
 
 
 class StepSpan(NamedTuple):
@@ -59,8 +58,8 @@ class FirstSlope(NamedTuple):
     times: _SlopeTimes | None
 
     @classmethod
-    def of(cls, operator: Operator, system: System, is_same_as_last: bool) -> FirstSlope:
-        is_kept = is_same_as_last and system.legs is None  # data may jump between two steps
+    def of(cls, operator: Operator, system: SystemView, is_same_as_last: bool) -> FirstSlope:
+        is_kept = is_same_as_last and system.subintervals is None  # data may jump between two steps
         return cls(operator, _SlopeTimes(first=math.nan, last=math.nan) if is_kept else None)
 
     def fill(self, space: Space, t: float, y: State, first: State, last: State) -> None:

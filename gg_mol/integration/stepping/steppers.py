@@ -16,18 +16,17 @@ import numpy as np
 
 from gg_mol import limits
 from gg_mol.checks import Array
-from gg_mol.compiler.arguments import Unrolled
-from gg_mol.compiler.kernels import Kernel
+from gg_mol.compiler.kernels import Kernel, Unrolled
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
 from gg_mol.integration.output import Output
 from gg_mol.integration.stepping.batch import Batch, BatchProgress, take_batch
 from gg_mol.integration.stepping.control import AdaptiveSteps, FixedSteps, Tolerance, try_step
 from gg_mol.integration.stepping.step import MethodStep, StepSpan, attempt, interpolate
-from gg_mol.results.history import History
+from gg_mol.results.solution import History
 from gg_mol.systems.arrays import ArrayBackend
 from gg_mol.systems.operators import Backend, Outcome, Space, State, States, Trouble
-from gg_mol.systems.system import System
+from gg_mol.systems.view import SystemView
 
 S = TypeVar("S", bound=MethodStep)
 _Parts = tuple[MethodStep, Space, States]  # of an Engine
@@ -48,7 +47,7 @@ class ControlledStepper(Stepper):
     def __init__(
         self,
         method: Integrator,
-        system: System,
+        system: SystemView,
         t_span: tuple[float, float],
         y: Array,
         settings: Settings,
@@ -105,10 +104,12 @@ class CallbackStepper(ControlledStepper):
 
     def prepare(self) -> None:
         # The user's method gets the problem's own times, not those since the segment's start.
-        self.users_system = self.system.for_run(self.system.counts, self.system.window)
+        self.users_system = self.system.for_run(
+            self.system.context.counts, self.system.context.window
+        )
 
     def attempt(self, t: float, dt: float, y: Array, y_new: Array, retry: bool) -> float:
-        result = self.method.step(self.users_system, self.system.origin + t, y.copy(), dt)
+        result = self.method.step(self.users_system, self.system.context.origin + t, y.copy(), dt)
         if self.method.error_order is None:
             y_new[:] = self._as_state(result, "step must return the new state")
             return 0.0
@@ -122,7 +123,7 @@ class CallbackStepper(ControlledStepper):
 
     def interpolate(self, t: float) -> Array:
         theta = (t - self.t_old) / self.dt
-        step = (self.system.origin + self.t_old, self.y_old.copy(), self.dt, self.y.copy())
+        step = (self.system.context.origin + self.t_old, self.y_old.copy(), self.dt, self.y.copy())
         state = self.method.interpolate(self.users_system, *step, theta)
         return self._as_state(state, "interpolate must return a state")
 
@@ -235,9 +236,8 @@ class EngineStepper(ControlledStepper, Generic[S]):
                 engine.space.pack(y, engine.states[index])
             outcome = engine.interpolate(*times, out)
         if outcome.error == math.inf:
-            raise StepFailure(
-                f"the side step to the output time {self.system.origin + t:g} did not converge"
-            )
+            wanted = self.system.context.origin + t
+            raise StepFailure(f"the side step to the output time {wanted:g} did not converge")
         return out
 
     def advance_batch(self, output: Output, most_steps: int) -> None:
@@ -249,7 +249,7 @@ class EngineStepper(ControlledStepper, Generic[S]):
                 self.usual.step,
                 self.control,
                 space,
-                self.system.counts,
+                self.system.context.counts,
                 self.usual.states,
                 self.suspect_error,
                 output.allowed,

@@ -11,8 +11,8 @@ from gg_mol.checks import Array
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Settings
 from gg_mol.integration.stepping.linearization import NewtonJacobian
-from gg_mol.linear.banded import bandwidths, to_band
-from gg_mol.systems.system import System
+from gg_mol.linear.arrays.lu import bandwidths, to_band
+from gg_mol.systems.view import SystemView
 
 _LARGEST_FULL = 500
 
@@ -24,7 +24,7 @@ class BandJacobian:
     Jacobian at the start.
     """
 
-    def __init__(self, system: System, settings: Settings, t: float, y: Array) -> None:
+    def __init__(self, system: SystemView, settings: Settings, t: float, y: Array) -> None:
         self.system = system
         pattern = system.sparsity
         self.jacobian = NewtonJacobian(system, settings)
@@ -54,9 +54,9 @@ class BandJacobian:
         lower, upper = bandwidths(jacobian)
         if lower > self.lower or upper > self.upper:
             raise InputError(
-                f"at t = {self.system.origin + t:g} the Jacobian has entries outside the band "
-                f"that was expected ({self.lower} below, {self.upper} above); give the System its "
-                "full sparsity"
+                f"at t = {self.system.context.origin + t:g} the Jacobian has entries outside the "
+                f"band that was expected ({self.lower} below, {self.upper} above); give the System "
+                "its full sparsity"
             )
         return to_band(jacobian, self.lower, self.upper)
 
@@ -72,7 +72,7 @@ class ExactDifferences:
     change that the step's error test bounds.
     """
 
-    def __init__(self, system: System, jacobian: NewtonJacobian, width: int) -> None:
+    def __init__(self, system: SystemView, jacobian: NewtonJacobian, width: int) -> None:
         self.jacobian, self.width = jacobian, width
         self.state, self.slope, self.evaluate = system.buffered()
         self.t, self.group = math.nan, 0

@@ -23,13 +23,13 @@ from gg_mol.integration.stepping.control import (
 from gg_mol.integration.stepping.linearization import NewtonJacobian
 from gg_mol.linear.solver import Solver
 from gg_mol.systems.arrays import ArrayBackend, shifted_solver
-from gg_mol.systems.meter import FACTORIZATIONS
-from gg_mol.systems.system import System
+from gg_mol.systems.context import FACTORIZATIONS
+from gg_mol.systems.view import SystemView
 
 if TYPE_CHECKING:
     from scipy.integrate import DenseOutput, OdeSolver
 
-    from gg_mol.linear.bordered import Matrix
+    from gg_mol.linear.arrays.bordered import Matrix
 
 
 _LSODA_REASONS = WarningFilter("error", "lsoda: ")  # why it failed comes only as a warning
@@ -74,7 +74,7 @@ class SciPyMethod(Integrator):
         return self.solver != "LSODA"
 
     def stepper(
-        self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
+        self, system: SystemView, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         from gg_mol.integration.wrappers.variables import for_band_solver
 
@@ -87,7 +87,12 @@ class SciPyMethod(Integrator):
 
 class _SciPyStepper(Stepper):
     def __init__(
-        self, name: str, system: System, t_span: tuple[float, float], y: Array, settings: Settings
+        self,
+        name: str,
+        system: SystemView,
+        t_span: tuple[float, float],
+        y: Array,
+        settings: Settings,
     ) -> None:
         import scipy.integrate
 
@@ -178,7 +183,7 @@ class _LsodaStepper(_SciPyStepper):
         band = BandJacobian(self.system, self.settings, self.t, self.y)
 
         def jacobian(t: float, y: Array) -> Array:
-            self.system.counts[FACTORIZATIONS] += 1  # LSODA factors each Jacobian once
+            self.system.context.counts[FACTORIZATIONS] += 1  # LSODA factors each Jacobian once
             return band(t, y)
 
         options |= {"jac": jacobian, "lband": band.lower, "uband": band.upper}

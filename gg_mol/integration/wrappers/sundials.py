@@ -17,13 +17,13 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
+from gg_mol.errors import deferred_interrupts
 from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
 from gg_mol.integration.stepping.control import first_step, linear_tolerance, lumped_shares
 from gg_mol.integration.stepping.linearization import NewtonJacobian
-from gg_mol.interrupts import deferred_interrupts
 from gg_mol.systems import constraints
 from gg_mol.systems.arrays import shifted_solver
-from gg_mol.systems.system import System
+from gg_mol.systems.view import SystemView
 
 _Rates = Callable[[float, Array], Array]
 
@@ -64,7 +64,7 @@ class SundialsMethod(Integrator):
         return not self.odes
 
     def stepper(
-        self, system: System, t_span: tuple[float, float], y: Array, settings: Settings
+        self, system: SystemView, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         from gg_mol.integration.wrappers.variables import for_band_solver, with_amounts
 
@@ -76,9 +76,9 @@ class SundialsMethod(Integrator):
         return for_band_solver(self.name, make, system, t_span, y, settings)
 
 
-def _suits_band(system: System) -> bool:
+def _suits_band(system: SystemView) -> bool:
     """Say whether a system has a known, narrow band, and is much longer than that is wide."""
-    from gg_mol.linear.banded import suits_band_solver
+    from gg_mol.linear.arrays.lu import suits_band_solver
 
     if system.is_bordered:
         return False
@@ -96,7 +96,7 @@ class _SundialsStepper(Stepper):
     def __init__(
         self,
         method: SundialsMethod,
-        system: System,
+        system: SystemView,
         t_span: tuple[float, float],
         y: Array,
         settings: Settings,

@@ -5,9 +5,9 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from gg_mol import limits
@@ -16,29 +16,20 @@ from gg_mol.description.lowering.layout import Layout
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Settings, StepFailure, Stepper
 from gg_mol.integration.stepping.newton import smallest_amounts
-from gg_mol.linear import banded, equilibration
-from gg_mol.linear.null_spaces import Constraints
+from gg_mol.linear.arrays import lu
+from gg_mol.linear.arrays.spectra import Constraints
 from gg_mol.systems.system import System
+from gg_mol.systems.view import SystemView
 
 _UNEVEN = 1e4  # units that differ by less are not worth a change at each evaluation
 _MISMATCH = 100  # tolerances, between an amount and its storage
-
-
-class _SystemProxy:
-    """Stands in for a system, with some attributes of its own. The system is left as it is."""
-
-    def __init__(self, system: System, **own: object) -> None:
-        vars(self).update(own, _system=system)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._system, name)
 
 
 class _MappedStepper(Stepper):
     """Wraps a stepper that works on other unknowns. ``outward(t, z)`` turns those into ours."""
 
     def __init__(
-        self, system: System, inner: Stepper, outward: Callable[[float, Array], Array]
+        self, system: SystemView, inner: Stepper, outward: Callable[[float, Array], Array]
     ) -> None:
         super().__init__(system, (inner.t, inner.end), outward(inner.t, inner.y), inner.settings)
         self.inner, self.outward, self.unknown_counts = inner, outward, inner.unknown_counts
@@ -57,7 +48,7 @@ class _MappedStepper(Stepper):
 def for_band_solver(
     name: str,
     make: Callable[..., Stepper],
-    system: System,
+    system: SystemView,
     t_span: tuple[float, float],
     y: Array,
     settings: Settings,
@@ -75,7 +66,7 @@ def for_band_solver(
             "boundary values such as right(u). Use 'ida', 'cvode', 'bdf', 'radau' or the default"
         )
     if system.solver:
-        lower, upper = banded.bandwidths(system.sparsity)
+        lower, upper = lu.bandwidths(system.sparsity)
         if (size := 8 * system.size * (2 * lower + upper + 1)) > limits.BAND_BYTES:
             raise InputError(
                 f"{name} has only a band solver, which would take {size / 1e9:,.2g} GB on this "
@@ -83,10 +74,9 @@ def for_band_solver(
                 "the default"
             )
     if (pattern := system.sparsity) is not None:
-        order = banded.folded_order(pattern, fields, banded.bandwidths(pattern))
-    if fields > 1:  # off zero, where ties between fields often vanish
-        uncounted = system.for_run(system.counts.copy(), system.window, system.origin)
-        jacobian = uncounted.jacobian(t_span[0], y + settings.atol / settings.rtol)
+        order = lu.folded_order(pattern, fields, lu.bandwidths(pattern))
+    if fields > 1:  # off zero, where couplings between fields often vanish
+        jacobian = system.uncounted().jacobian(t_span[0], y + settings.atol / settings.rtol)
         rows, units = _even_units(system, jacobian, 1 / (t_span[1] - t_span[0]))
     if order is None and all(one.max() <= _UNEVEN * one.min() for one in (rows, units)):
         return make(system, t_span, y, settings)
@@ -96,60 +86,62 @@ def for_band_solver(
     return _MappedStepper(system, stepper, lambda t, y: inner.outward(y))
 
 
-def _even_units(system: System, jacobian: sparse.csc_array, shift: float) -> tuple[Array, Array]:
+def _even_units(
+    system: SystemView, jacobian: sparse.csc_array, shift: float
+) -> tuple[Array, Array]:
     """Return units of the equations and of the unknowns. They differ only for constraints."""
     layout, rows = system.layout, np.ones(system.size)
     if system.mass is not None:  # a constraint is made as stiff as the stiffest other equation
         own, is_rate = layout.largest(jacobian.diagonal()), layout.largest(system.mass.diagonal())
         sizes = own / own.max(initial=shift, where=is_rate > 0)
         rows = layout.repeated(np.where((is_rate == 0) & (sizes > 0), sizes, 1))
-        jacobian = equilibration.scaled(jacobian, rows, np.ones(system.size))
-    units = equilibration.balancing_units(jacobian, shift, layout.count)
+        jacobian = lu.scaled(jacobian, rows, np.ones(system.size))
+    units = lu.balancing_units(jacobian, shift, layout.count)
     return rows * units, units
 
 
-class _Rescaled(_SystemProxy):
+class _Rescaled(SystemView):
     """A system in the units of `_even_units`, and in another `order` unless that is None."""
 
-    def __init__(self, system: System, rows: Array, units: Array, order: Indices | None) -> None:
-        super().__init__(system, pde=None)
-        self._rows, self._units, self._order = rows, units, order
+    def __init__(
+        self, system: SystemView, rows: Array, units: Array, order: Indices | None
+    ) -> None:
+        vars(self).update(vars(system), pde=None)
+        self._system, self._rows, self._units, self._order = system, rows, units, order
         self._forth = slice(None) if order is None else order
         self._back = slice(None) if order is None else np.argsort(order)
-        self.sparsity = self._moved(system.sparsity)
+        self._pattern = self._moved(system.sparsity)
         if system.mass is not None:  # only one that is diagonal gets units, which then cancel
             self.mass = self._moved(system.mass)
             self.null_spaces = Constraints(*(basis[self._forth] for basis in system.null_spaces))
 
+    @property
+    def sparsity(self) -> sparse.csc_array | None:
+        return self._pattern
+
     def _moved(self, matrix: sparse.csc_array) -> sparse.csc_array:
-        return matrix if self._order is None else banded.reordered(matrix, self._order)
+        return matrix if self._order is None else lu.reordered(matrix, self._order)
 
     def inward(self, vector: Array) -> Array:
         return (vector / self._units)[self._forth]
 
-    def outward(self, vector: Array) -> Array:
-        return vector[self._back] * self._units
+    def outward(self, vector: ArrayLike) -> Array:
+        return np.asarray(vector)[self._back] * self._units
 
-    def rhs(self, t: float, y: Array) -> Array:
+    def rhs(self, t: float, y: ArrayLike) -> Array:
         return (self._system.rhs(t, self.outward(y)) / self._rows)[self._forth]
 
-    def buffered(self) -> tuple[Array, Array, Callable[[float], object]]:
-        y, rates = np.empty((2, self.size))
-        return y, rates, lambda t: np.copyto(rates, self.rhs(t, y))
-
-    def time_derivative(self, t: float, y: Array, dt: float | None = None) -> Array:
+    def time_derivative(self, t: float, y: ArrayLike, dt: float | None = None) -> Array:
         return (self._system.time_derivative(t, self.outward(y), dt) / self._rows)[self._forth]
 
-    def jacobian(self, t: float, y: Array) -> sparse.csc_array:
+    def derivative(self, t: float, y: ArrayLike) -> sparse.csc_array:
         jacobian = self._system.jacobian(t, self.outward(y))
-        return self._moved(equilibration.scaled(jacobian, self._rows, self._units))
-
-    derivative = jacobian
+        return self._moved(lu.scaled(jacobian, self._rows, self._units))
 
 
 def with_amounts(
     make: Callable[..., Stepper],
-    system: System,
+    system: SystemView,
     t_span: tuple[float, float],
     y: Array,
     settings: Settings,
@@ -197,7 +189,9 @@ def with_amounts(
     names = system.fields + tuple(f"amount of {system.fields[field]}" for field in stored)
     layout = Layout(names, *system.layout.shape)  # for the solver to balance their units
     extended = System(rhs, z, t_span, jacobian, pattern, mass=masses)
-    inner = _SystemProxy(extended, layout=layout, solver=system.solver, pace=system.pace)
+    inner = SystemView.of(extended).replace(
+        layout=layout, solver=system.solver, max_first_step=system.max_first_step
+    )
     settings = dataclasses.replace(settings, atol=atol)
 
     def outward(t: float, z: Array) -> Array:

@@ -26,7 +26,7 @@ from gg_mol.compiler.operands import Number, mapped, where
 from gg_mol.compiler.values import across, as_value, lane_numbers
 from gg_mol.linear.block_algebra import Block, Dense, Sparse, sum_of
 from gg_mol.linear.grid.stencils import OWN, SIDES, Offset, Stencil, StencilPattern
-from gg_mol.linear.orderings.segments import row_of
+from gg_mol.linear.orderings.ordering import row_of
 from gg_mol.linear.orderings.strips import Strips
 
 if TYPE_CHECKING:

@@ -17,7 +17,7 @@ from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Row, Vectors
 from gg_mol.compiler.operands import mapped
 from gg_mol.linear.block_algebra import CompressedColumns, Entries, Shape, Sparse
-from gg_mol.linear.orderings.segments import row_of
+from gg_mol.linear.orderings.ordering import row_of
 from gg_mol.linear.orderings.strips import Strips
 
 if TYPE_CHECKING:

@@ -36,7 +36,8 @@ from gg_mol.compiler.operands import Number, Truth, is_exactly, where
 from gg_mol.compiler.values import across, lane_numbers
 from gg_mol.linear.block_algebra import Block, Blocks, Shape, Sparse
 from gg_mol.linear.line.matrices import DIAGONAL, LOWER, UPPER, Pattern, Tridiagonal
-from gg_mol.linear.orderings.segments import Segments, from_lane
+from gg_mol.linear.orderings.ordering import from_lane
+from gg_mol.linear.orderings.segments import Segments
 
 if TYPE_CHECKING:
     from gg_mol.systems.operators import State

@@ -18,7 +18,8 @@ from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Memory, Vectors
 from gg_mol.compiler.operands import where
 from gg_mol.linear.block_algebra import Blocks, CompressedColumns, Entries, Shape, Sparse
-from gg_mol.linear.orderings.segments import Segments, from_lane, row_of
+from gg_mol.linear.orderings.ordering import from_lane, row_of
+from gg_mol.linear.orderings.segments import Segments
 
 if TYPE_CHECKING:
     from gg_mol.systems.operators import State

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.compiler.arguments import lasting
+from gg_mol.compiler.kernels import flattened_once
 from gg_mol.compiler.memory import Memory
 from gg_mol.compiler.operands import Number
 from gg_mol.compiler.values import as_value
@@ -76,7 +76,7 @@ def _parts(state: State | States) -> JoinedState:
     return cast(JoinedState, state)
 
 
-@lasting
+@flattened_once
 class Joined(NamedTuple):
     """The `Space` of the cells and the lumped unknowns together."""
 

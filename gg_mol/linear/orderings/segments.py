@@ -14,15 +14,20 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 import numpy as np
 
 from gg_mol.checks import Array, Indices
-from gg_mol.compiler.arguments import Unrolled, lasting
 from gg_mol.compiler.flow import Variable, loop, when, whole
-from gg_mol.compiler.kernels import Kernel
+from gg_mol.compiler.kernels import Kernel, Unrolled, flattened_once
 from gg_mol.compiler.memory import Memory, Row, Vectors
 from gg_mol.compiler.operands import Number, Truth, mapped, where
 from gg_mol.compiler.values import lane_numbers, transposed
-from gg_mol.linear.orderings.ordering import Offset, Ordering, Place, widest, wrapped
-from gg_mol.linear.orderings.ordering import from_lane as from_lane  # FORWARD
-from gg_mol.linear.orderings.ordering import row_of as row_of  # FORWARD
+from gg_mol.linear.orderings.ordering import (
+    Offset,
+    Ordering,
+    Place,
+    from_lane,
+    row_of,
+    widest,
+    wrapped,
+)
 
 if TYPE_CHECKING:
     from gg_mol.systems.operators import State
@@ -41,7 +46,7 @@ class _SegmentSizes(NamedTuple):
     size: int  # the number of unknowns
 
 
-@lasting
+@flattened_once
 class Segments(_SegmentSizes, Ordering):
     """The cells of a mesh. A place is ``(row,)``."""
 

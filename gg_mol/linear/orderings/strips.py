@@ -15,9 +15,8 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from gg_mol.checks import Array
-from gg_mol.compiler.arguments import Unrolled, lasting
 from gg_mol.compiler.flow import Variable, loop
-from gg_mol.compiler.kernels import Kernel
+from gg_mol.compiler.kernels import Kernel, Unrolled, flattened_once
 from gg_mol.compiler.memory import Memory, Row, Vectors
 from gg_mol.compiler.operands import Number, Truth, where
 from gg_mol.compiler.values import lane_numbers
@@ -44,7 +43,7 @@ class _StripSizes(NamedTuple):
     start: int = 0  # its first row, in an array that holds several grids
 
 
-@lasting
+@flattened_once
 class Strips(_StripSizes, Ordering):
     """The cells of a grid. A place is a line and an index in it; -1 or one too many is the halo."""
 

@@ -1,1 +1,0 @@
-from gg_mol.description.problem import ForAllParameters as ForAllParameters  # FORWARD

@@ -1,1 +1,0 @@
-from gg_mol.description.functions.series import misplaced as misplaced  # FORWARD

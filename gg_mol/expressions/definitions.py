@@ -1,1 +1,0 @@
-from gg_mol.expressions.text import Definitions as Definitions  # FORWARD

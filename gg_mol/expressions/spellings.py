@@ -1,1 +1,0 @@
-from gg_mol.expressions.parser import normalize_names as respelt  # FORWARD

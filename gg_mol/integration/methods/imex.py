@@ -1,1 +1,0 @@
-from gg_mol.integration.methods.tableaux import IMEXTableau as IMEXTableau  # FORWARD

@@ -1,1 +1,0 @@
-from gg_mol.integration.methods.rosenbrock import RosenbrockTableau as RosenbrockTableau  # FORWARD

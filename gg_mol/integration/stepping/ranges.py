@@ -1,1 +1,0 @@
-from gg_mol.integration.stepping.batch import Range as Range  # FORWARD

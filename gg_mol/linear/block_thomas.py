@@ -1,1 +1,0 @@
-from gg_mol.linear.line.elimination import ThomasFactors as CellFactors  # FORWARD

@@ -1,1 +1,0 @@
-from gg_mol.linear.arrays.cholmod import Cholesky as Cholesky  # FORWARD

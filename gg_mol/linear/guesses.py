@@ -1,1 +1,0 @@
-from gg_mol.linear.grid.gmres import fit_stage_guesses as learn  # FORWARD

@@ -1,1 +1,0 @@
-from gg_mol.linear.grid.gmres import Gmres as Gmres  # FORWARD

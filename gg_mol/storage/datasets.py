@@ -1,1 +1,0 @@
-from gg_mol.storage.netcdf import write_dataset as write_dataset  # FORWARD

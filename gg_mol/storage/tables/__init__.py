@@ -1,1 +1,0 @@
-"""Reading a table of measurements from a text file or a workbook."""

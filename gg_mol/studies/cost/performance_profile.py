@@ -1,1 +1,0 @@
-from gg_mol.studies.costs import PerformanceProfile as PerformanceProfile  # FORWARD

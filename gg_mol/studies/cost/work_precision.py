@@ -1,1 +1,0 @@
-from gg_mol.studies.costs import WorkPrecision as WorkPrecision  # FORWARD

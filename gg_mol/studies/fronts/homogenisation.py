@@ -1,1 +1,0 @@
-from gg_mol.studies.periodic_media import Homogenisation as Homogenisation  # FORWARD
