@@ -170,7 +170,7 @@ class BoundaryFace:
         end = transport.ends[self._side]
         if end and (end.kind == "value" or (end.kind == "mixed" and end.is_explicit)):
             return self._explicit_delta(transport, self._cell.state[field])
-        is_flat = transport.diffuses or not (end or transport.is_held)
+        is_flat = transport.diffuses or not (end or transport.is_condition_only)
         return 0 if is_flat else extrapolated
 
     def _factors(
@@ -190,7 +190,7 @@ class BoundaryFace:
 
     def _length_scale(self, transport: Transport) -> Number:
         """Return the delta for a gradient of 1: half a cell, or less in a boundary layer."""
-        if transport.is_held:
+        if transport.is_condition_only:
             return self._half
         if not transport.mean:
             inner, outer = (self._approx[f"{name}{transport.field}"] for name in ("inner", "outer"))

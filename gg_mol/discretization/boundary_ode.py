@@ -34,9 +34,9 @@ _CHECKED_FACES = 4  # of a side
 
 
 def with_traced_values(lowered: Lowered, tables: tuple[AxisTable, ...]) -> tuple[AxisTable, ...]:
-    """Return tables with the series of `Structure.traced`; refuse values that contradict them."""
+    """Return tables with the series of the driven ends; refuse values that contradict them."""
     series, shape = dict(tables[0].series), lowered.layout.shape
-    for (field, axis, side), (drivers, symbol) in lowered.structure.traced.items():
+    for (field, axis, side), (drivers, symbol) in lowered.structure.driven_ends.items():
         ode = functools.partial(_BoundaryODE, lowered, tables[axis], field, axis, side, drivers)
         if not symbol:
             faces = math.prod(shape) // shape[axis]

@@ -18,7 +18,7 @@ from gg_mol.linear.orderings.joined import Joined, JoinedState
 from gg_mol.linear.orderings.ordering import Ordering
 from gg_mol.linear.solver import Accuracy
 from gg_mol.systems.context import FACTORIZATIONS, JACOBIANS, RHS, RunContext
-from gg_mol.systems.operators import Earlier, Operator, Space, Stage, State
+from gg_mol.systems.operators import EarlierSolves, Operator, Space, Stage, State
 
 if TYPE_CHECKING:
     from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
@@ -45,7 +45,7 @@ class CompiledOperator(NamedTuple):
 
     def slope(self, t: float, y: State, out: State) -> None:
         self.evaluate(t, y, out)
-        for row in self.discrete.space.down() if self.discrete.equations.all_algebraic else ():
+        for row in self.discrete.space.each_row() if self.discrete.equations.all_algebraic else ():
             out[row] = self.times_mass(row, out[row])
 
     def linearize(self, t: float, y: State, dt: float, dfdt: State | None) -> None:
@@ -67,7 +67,7 @@ class CompiledOperator(NamedTuple):
         return self.solver.solve(b, None, accuracy, None)
 
     def solve_with_rhs(
-        self, t: float, y: State, b: State, accuracy: Accuracy, earlier: Earlier | None = None
+        self, t: float, y: State, b: State, accuracy: Accuracy, earlier: EarlierSolves | None = None
     ) -> Iterator[int]:
         self.context.note(RHS)
         return self.solver.solve(
@@ -98,7 +98,7 @@ class CompiledBackend:
         self.space = space
 
     def operator(self, system: SystemView, solves: bool = True) -> Operator:
-        discrete = cast("FiniteVolumeSystem", system).discrete  # its parts are of its own kind
+        discrete = cast("FiniteVolumeSystem", system.base).discrete
         solver = solver_for(discrete, system) if solves else None
         return CompiledOperator(discrete, system.context, solver)
 

@@ -184,7 +184,7 @@ class CoupledEquations(NamedTuple):
     ) -> Number:
         """Return a reduction. If it `is_guess`, it ignores transport and boundary conditions."""
         equations, space = self.equations.of_reductions[symbol.number], self.local.space
-        local = self.local.with_equations(equations.at_rest if is_guess else equations)
+        local = self.local.with_equations(equations.without_transport if is_guess else equations)
         local = local.given(dict.fromkeys(self.equations.scalars, np.float64(0)) | known)
         keys = dict.fromkeys(key for n in (t, *known.values()) for key in Dual.of(n).slopes)
         sums = {key: Variable[Number](0.0, space.width) for key in (None, *keys)}

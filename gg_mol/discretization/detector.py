@@ -81,7 +81,9 @@ def watches_of(equations: Equations) -> list[WatchedTerm]:
     found = []
     for what, field, term, *place in dict.fromkeys(terms):
         if (watch := switching_functions(term)) and what == "storage":
-            watch = watch._replace(switches=(), turns=())  # it is conserved whatever a step skips
+            watch = watch._replace(
+                switches=(), transitions=()
+            )  # it is conserved whatever a step skips
         if watch and any(watch[1:]):
             found.append(WatchedTerm(what, field, watch, *place))
     return found

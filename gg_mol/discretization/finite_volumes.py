@@ -92,7 +92,7 @@ def discretize(problem: Problem) -> System:
     pde = DiscretePDE.of(*lowered_snapshot(problem))
     pde.y0 = checks.vector(pde.y0, "y0")  # the user's own copy: the problem keeps the other
     refuse_ineffective_conditions(pde)
-    return _system_of(pde.with_equations(pde.equations.as_typed))
+    return _system_of(pde.with_equations(pde.equations.unguarded))
 
 
 def system_of(lowered: Lowered, snapshot: Problem) -> System:
@@ -109,7 +109,7 @@ def _refuse_ill_posed(pde: DiscretePDE, t: float, y: Array) -> None:
 
 
 def _system_of(pde: DiscretePDE, split: _Split | None = None) -> FiniteVolumeSystem:
-    if pde.equations.without_level and (fields := mean_constraint.floating_fields(pde)):
+    if pde.equations.pure_neumann_fields and (fields := mean_constraint.floating_fields(pde)):
         return PureNeumannSystem(pde, split, fields)
     return FiniteVolumeSystem(pde, split)
 
@@ -117,7 +117,7 @@ def _system_of(pde: DiscretePDE, split: _Split | None = None) -> FiniteVolumeSys
 def _rebuilt(problem: Problem, split: _Split, y0: Array, is_guarded: bool) -> System:
     """Make again what was pickled or copied: a system, or a part of it."""
     pde = DiscretePDE.of(*lowered_snapshot(problem))
-    equations = pde.equations if is_guarded else pde.equations.as_typed
+    equations = pde.equations if is_guarded else pde.equations.unguarded
     is_whole = split.terms == TERMS and split.implicit is not None
     pde = pde.with_equations(equations if is_whole else equations.only(split.terms))
     system = _system_of(pde, split) if is_whole else FiniteVolumeSystem(pde, split)
@@ -203,11 +203,11 @@ class FiniteVolumeSystem(System):
 
     @property
     def _is_guarded(self) -> bool:
-        return self.pde.equations.as_typed is not self.pde.equations
+        return self.pde.equations.unguarded is not self.pde.equations
 
     def guarded(self) -> System:
         whole = self.pde.lowered.structure.equations
-        if self._is_guarded or whole.as_typed is whole:
+        if self._is_guarded or whole.unguarded is whole:
             return self
         twin = _rebuilt(self.problem, self._split, self.y0, is_guarded=True)
         twin.t_span = self.t_span
@@ -291,7 +291,7 @@ class PureNeumannSystem(FiniteVolumeSystem):
         return pattern
 
     def _rhs(self, t: float, y: Array) -> Array:
-        return super()._rhs(t, y) + self._constraint.pull(y)
+        return super()._rhs(t, y) + self._constraint.penalty(y)
 
     def _jacobian(self, t: float, y: Array, rhs: Function) -> bordered.Matrix:
         return self._constraint.added_to(super()._jacobian(t, y, rhs))

@@ -38,7 +38,7 @@ from gg_mol.linear.orderings.ordering import Offset, Place, row_of
 from gg_mol.linear.orderings.segments import Segments
 from gg_mol.linear.solver import TO_ROUND_OFF, Accuracy, Solver
 from gg_mol.systems.context import FACTORIZATIONS, RHS, RunContext
-from gg_mol.systems.operators import Outcome, State, States, Trouble
+from gg_mol.systems.operators import FailureCode, Outcome, State, States
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -79,7 +79,7 @@ def lagged_step(
         step = LaggedAssembly.new(local, context, multigrid.matrix)
         compiled = _solve_by_multigrid.bound(multigrid, local.space.new(1))
         fallback = LaggedSolves(step, lowered, factorizer)
-        return step, lambda dt, y_new: bool(compiled(dt, y_new).trouble) and fallback(dt, y_new)
+        return step, lambda dt, y_new: bool(compiled(dt, y_new).failure) and fallback(dt, y_new)
 
     name = "thomas" if linear_solver is None else linear_solver
     name = checks.word(name, ("thomas", "cholmod"), "linear_solver")
@@ -204,7 +204,7 @@ class LaggedSolves:
 @Kernel
 def _solve_by_multigrid(solver: MultigridSolver, workspace: States, dt: float, y: Array) -> Outcome:
     strips, state = solver.gmres.multigrid.strips, workspace[0]
-    return_if(solver.factor(1 / dt), Outcome.failed(Trouble.NEEDS_ARRAYS))
+    return_if(solver.factor(1 / dt), Outcome.failed(FailureCode.NEEDS_ARRAYS))
     strips.pack(y, state)
     for row in solver.solve(state, None, Accuracy(TO_ROUND_OFF), None):
         state[row] *= 1 / dt

@@ -17,7 +17,7 @@ from gg_mol.description.mesh import axes_of
 from gg_mol.discretization.fluxes import reaction
 from gg_mol.discretization.pde import DiscretePDE
 from gg_mol.errors import InputError
-from gg_mol.systems.view import SystemView
+from gg_mol.systems.system import System
 
 if TYPE_CHECKING:
     from gg_mol.linear.arrays.bordered import Matrix
@@ -38,13 +38,13 @@ def floating_fields(pde: DiscretePDE) -> list[int]:
         return any(map(np.any, factors))
 
     fixed = {one.field for one in pde.equations.moving if fixes(one)}
-    return [field for field in pde.equations.without_level if field not in fixed]
+    return [field for field in pde.equations.pure_neumann_fields if field not in fixed]
 
 
 class MeanConstraint:
     """The penalties that fix the means of some `fields`, for the `plain` system without them."""
 
-    def __init__(self, pde: DiscretePDE, fields: list[int], plain: SystemView) -> None:
+    def __init__(self, pde: DiscretePDE, fields: list[int], plain: System) -> None:
         from scipy import sparse
 
         self.pde, self.fields, self.plain = pde, fields, plain
@@ -57,7 +57,7 @@ class MeanConstraint:
         places = np.repeat(fields, layout.cells), columns.ravel()
         self._matrix = sparse.coo_array((entries, places), (layout.size,) * 2)
 
-    def pull(self, y: Array) -> Array:
+    def penalty(self, y: Array) -> Array:
         """Return what the penalties add to the right-hand side."""
         return np.ravel(self._matrix @ (y - self.pde.y0))
 

@@ -170,7 +170,9 @@ class DiscretePDE:
 
     @property
     def has_ranges(self) -> bool:
-        return any(one.watch.switches or one.watch.turns for one in watches_of(self.equations))
+        return any(
+            one.watch.switches or one.watch.transitions for one in watches_of(self.equations)
+        )
 
     @property
     def watched(self) -> list[int]:
@@ -188,7 +190,7 @@ class DiscretePDE:
         search = self.switch_detector(system, margins).on_arrays(2)
         return search(float(t), float(t), (y, y_new)).pole
 
-    def doubts(self, of_run: Probes, moments: list[float]) -> list[str]:
+    def mesh_warnings(self, of_run: Probes, moments: list[float]) -> list[str]:
         def probes() -> tuple[Array, Array]:
             times, states = of_run()
             return times, self.completed(times, states)

@@ -35,7 +35,7 @@ from gg_mol.linear.orderings.segments import Segments
 from gg_mol.linear.orderings.strips import Strips
 from gg_mol.linear.solver import TO_ROUND_OFF, Accuracy
 from gg_mol.systems.context import ITERATIONS, RunContext
-from gg_mol.systems.operators import Earlier, Outcome, State, States, Trouble
+from gg_mol.systems.operators import EarlierSolves, FailureCode, Outcome, State, States
 
 if TYPE_CHECKING:
     from gg_mol.systems.view import SystemView
@@ -68,7 +68,7 @@ class BlockSolver(Protocol):
     def factor(self, shift: float) -> Truth: ...
 
     def solve(
-        self, b: State, plus: Rates | None, accuracy: Accuracy, earlier: Earlier | None
+        self, b: State, plus: Rates | None, accuracy: Accuracy, earlier: EarlierSolves | None
     ) -> Iterator[int]:
         """Solve for `b` plus any rates."""
 
@@ -106,18 +106,18 @@ class TridiagonalSolver(NamedTuple):
         return elimination.factor(self.factors, shift) == 0
 
     def solve(
-        self, b: State, plus: Rates | None, accuracy: Accuracy, earlier: Earlier | None
+        self, b: State, plus: Rates | None, accuracy: Accuracy, earlier: EarlierSolves | None
     ) -> Iterator[int]:
         def added(*carried: Variable) -> Iterator[tuple[int, Number]]:
             if plus:
                 return plus.by_row(*carried)
-            return ((row, 0) for row in self.segments.down(*carried))
+            return ((row, 0) for row in self.segments.each_row(*carried))
 
         if isinstance(self.factors, ThomasFactors):
             for row, rates in added():
                 b[row] += rates
             self.factors.solve(b)
-            yield from self.segments.down()
+            yield from self.segments.each_row()
             return
         solver = Substitution(self.factors)
         for row, rates in added(*solver.carried):
@@ -154,7 +154,7 @@ class PairedSolver(NamedTuple):
         return self.inner.factor(shift)
 
     def solve(
-        self, b: State, plus: Rates | None, accuracy: Accuracy, earlier: Earlier | None
+        self, b: State, plus: Rates | None, accuracy: Accuracy, earlier: EarlierSolves | None
     ) -> Iterator[int]:
         for row, rates in plus.by_row() if plus else ():
             b[row] += rates
@@ -162,7 +162,7 @@ class PairedSolver(NamedTuple):
         for _ in self.inner.solve(self.workspace[0], None, accuracy, None):
             pass
         self.pairing.unknowns.scatter(self.workspace[0], b)
-        return self.segments.down()
+        return self.segments.each_row()
 
 
 class MultigridSolver(NamedTuple):
@@ -189,27 +189,27 @@ class MultigridSolver(NamedTuple):
         return np.logical_not(self.gmres.multigrid.prepare(shift) <= MAX_CONDITION)
 
     def solve(
-        self, b: State, plus: Rates | None, accuracy: Accuracy, earlier: Earlier | None
+        self, b: State, plus: Rates | None, accuracy: Accuracy, earlier: EarlierSolves | None
     ) -> Iterator[int]:
         multigrid = self.gmres.multigrid
         strips = multigrid.strips
         if plus:
             right_hand_side(*plus, multigrid.load)
-        for row in strips.down():
+        for row in strips.each_row():
             multigrid.load[row] = b[row] + (multigrid.load[row] if plus else 0)
             b[row] = 0.0
             if earlier:
                 blend = 0, earlier.blends[earlier.solved]
                 (b[row],) = strips.sums(earlier.states, earlier.solved, row, blend)
         if earlier:
-            when(earlier.solved > 0)(lambda: multigrid.take_off(b, multigrid.load))
+            when(earlier.solved > 0)(lambda: multigrid.set_residual(b, multigrid.load))
         cycles, has_converged = self.gmres.solve(b, plus.y if plus else None, accuracy)
         self.context.note(ITERATIONS, whole(cycles))
-        return_if(has_converged == 0, Outcome.failed(Trouble.NEEDS_ARRAYS))
+        return_if(has_converged == 0, Outcome.failed(FailureCode.NEEDS_ARRAYS))
         if earlier:
             history = strips, earlier.states, earlier.total, self.gmres.weights, earlier.blends
             when(earlier.solved + 1 == earlier.total)(lambda: fit_stage_guesses(*history))
-        return strips.down()
+        return strips.each_row()
 
 
 class BorderedSolver(NamedTuple):
@@ -257,7 +257,7 @@ class BorderedSolver(NamedTuple):
     def multiply(self, x: State, out: State, by_size: bool) -> None:
         self.local.multiply(in_cells(x), in_cells(out), by_size)
         scalars, (_, columns, corner, *_) = self._scalars(x, by_size), self.border
-        for row in self.discrete.local.space.down():
+        for row in self.discrete.local.space.each_row():
             for k, place in enumerate(coupling_scalars(self.discrete.equations)):
                 out[row] += _sized(columns[k][row], by_size) * scalars[place]
         if lumped := self.discrete.lumped:
@@ -271,7 +271,7 @@ class BorderedSolver(NamedTuple):
 
         @when(failures.value == 0)
         def _() -> None:
-            failures.value = self._eliminate(shift).trouble
+            failures.value = self._eliminate(shift).failure
             self.amplification[0] = _invert(self.inverse, len(self.discrete.equations.scalars))
             failures.value += where(self.amplification[0] < _WORST_PIVOT, 0.0, 1.0)
 
@@ -284,7 +284,7 @@ class BorderedSolver(NamedTuple):
         space, schur = self.discrete.local.space, self.inverse
         coupling = coupling_scalars(equations)
         for k in loop(len(coupling)) if coupling else ():
-            for row in space.down():
+            for row in space.each_row():
                 self.responses[k][row] = self.border.columns[k][row]
             for _ in self.local.solve(self.responses[k], None, Accuracy(TO_ROUND_OFF), None):
                 pass
@@ -299,7 +299,7 @@ class BorderedSolver(NamedTuple):
         return Outcome()
 
     def solve(
-        self, b: State, plus: Rates | None, accuracy: Accuracy, earlier: Earlier | None
+        self, b: State, plus: Rates | None, accuracy: Accuracy, earlier: EarlierSolves | None
     ) -> Iterator[int]:
         if plus:
             plus = self._in_cells(plus, b)
@@ -313,7 +313,7 @@ class BorderedSolver(NamedTuple):
         for i in loop(count):
             answer[i] = sum(self.inverse[i, j] * load for j, load in enumerate(loads))
         coupling = [answer[place] for place in coupling_scalars(self.discrete.equations)]
-        for row in self.discrete.local.space.down():
+        for row in self.discrete.local.space.each_row():
             if coupling:
                 b[row] += sum(self.responses[k][row] * one for k, one in enumerate(coupling))
             yield row

@@ -225,7 +225,7 @@ class CarriedFluxes:
         """Loop over the cells, each of which is given its two fluxes."""
         segments, width = self._segments, self._segments.width
         left, ahead = Variable(self.leftmost, width), Variable(self.first.data(0), width)
-        for row in segments.down(left, *carried):
+        for row in segments.each_row(left, *carried):
             cell, here = self._cells.at((row,)), ahead.value
             cell.numbers(0, cell.own)  # read before the branch, to be known after it
             right, before = Variable(self.rightmost, width), left.value

@@ -1,10 +1,10 @@
 """How a switch is located within a step, for one term at one place. `detector` visits the places.
 
 A term switches where a comparison, `abs`, `min` or `max` in it changes its branch; the term's
-`SwitchingFunctions` lists those. Each part of the term that is linear in the fields follows the step's
-interpolant, as a polynomial in theta from 0 to 1. Interval arithmetic encloses the branches over a
-part of the step, and `SwitchSearch._next_switch` bisects where one may change. The search then
-tests for a jump or a pole at each switch, and for a narrow range between each two.
+`SwitchingFunctions` lists those. Each part of the term that is linear in the fields follows the
+step's interpolant, as a polynomial in theta from 0 to 1. Interval arithmetic encloses the branches
+over a part of the step, and `SwitchSearch._next_switch` bisects where one may change. The search
+then tests for a jump or a pole at each switch, and for a narrow range between each two.
 """
 
 from __future__ import annotations
@@ -35,7 +35,7 @@ from gg_mol.description.lowering.symbols import (
 from gg_mol.discretization.fluxes import Numbers, expression
 from gg_mol.expressions.intervals import Bounds, Enclosure
 from gg_mol.expressions.trees import Tree
-from gg_mol.systems.pde import LONGEST_LEAP, Crossings, Margins
+from gg_mol.systems.pde import MAX_JUMP_ERROR, Crossings, Margins
 
 _SHORTEST, _MOST_INTERVALS = 1e-13, 3000
 _PEAK = 0.02  # of a term's size: by so much a peak or a dip leaves the range of the two ends
@@ -142,7 +142,7 @@ class SwitchSearch:
         # A flux takes two cells to work out, so the ranges that it passes go unseen.
         unseen: Numbers = {flux(field): np.float64(0) for field in fluxes_in([watch.term])}
         samples = [{**numbers, **unseen} for numbers in samples]
-        if not (watch.switches or watch.turns):  # every way across a pole meets it
+        if not (watch.switches or watch.transitions):  # every way across a pole meets it
             samples = [samples[0], samples[-1]]
         self.watch, self.stop, self.margins = watch, samples[-1], margins
         self.lanes = getattr(self.stop.get(value(0)), "width", 0)
@@ -152,16 +152,16 @@ class SwitchSearch:
         self.derived = [_StepPolynomial([n[s] for n in samples]) for s in derived]
 
         parts: dict[Tree, str] = {}
-        groups = (watch.switches, *(turn.group for turn in watch.turns), watch.poles)
+        groups = (watch.switches, *(turn.group for turn in watch.transitions), watch.poles)
         self.groups = [[name_linear_parts(branch, parts) for branch in group] for group in groups]
-        self.arguments = [name_linear_parts(turn.argument, parts) for turn in watch.turns]
+        self.arguments = [name_linear_parts(turn.argument, parts) for turn in watch.transitions]
         self.term = name_linear_parts(watch.term, parts)
         self.polynomials = {
             name: _StepPolynomial([expression(p, n) for n in samples]) for p, name in parts.items()
         }
         # Within a short step, all that the interpolant does may be error.
         self.length = self._in_tolerances(0.5)
-        share = margins.overshoot * np.where(self.length > LONGEST_LEAP, 1 / self.length, 1.0)
+        share = margins.overshoot * np.where(self.length > MAX_JUMP_ERROR, 1 / self.length, 1.0)
         for polynomial in self.polynomials.values():
             polynomial.ignored = share * polynomial.movement
 
@@ -276,7 +276,7 @@ class SwitchSearch:
             change = np.abs(after - before)
             is_jump = change > 0.5 * np.abs(last - first)  # or else it is only a slope
             error = np.where(is_jump, np.fmin(change / size, 1.0) * self._in_tolerances(b), 0.0)
-            found = {"jump": np.where(is_jump, a, math.inf), "leap": error * error}
+            found = {"jump": np.where(is_jump, a, math.inf), "jump_error": error * error}
         if self.watch.poles:
             flips = _any(
                 abs(1.0 * self._value(p, a) - self._value(p, b)) > 0 for p in self.groups[-1]

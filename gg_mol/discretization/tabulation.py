@@ -14,11 +14,11 @@ from gg_mol.description.functions.profiles import Constant, Formula, Parsed, Pro
 from gg_mol.description.functions.series import Series
 from gg_mol.description.lowering.averaging import (
     MARKS,
+    compute_averages,
     is_linear,
     on_faces,
     on_side,
     varying_in_cells,
-    worked_out,
 )
 from gg_mol.description.lowering.equations import Equations, Transport
 from gg_mol.description.lowering.lowered import Lowered
@@ -51,7 +51,7 @@ def tabulate(lowered: Lowered, values: Entries, with_ends: bool) -> tuple[AxisTa
         cells = _CellEntries(lowered, values)
         builders = (_TableBuilder(cells, axis) for axis in axes_of(lowered.mesh))
         tables = tuple(AxisTable(one.table, one.ends(with_ends), series) for one in builders)
-        return with_traced_values(lowered, tables) if lowered.structure.traced else tables
+        return with_traced_values(lowered, tables) if lowered.structure.driven_ends else tables
 
 
 def _distances(axis: Axis) -> Array:
@@ -144,7 +144,7 @@ class _CellEntries:
             return evaluate(tree, self.values)
         used = tuple(self.lowered.profiles[n] for n in sorted(names_of(tree) - self.coordinates))
         arguments = tree, self.values, self.lowered.mesh, self._varying
-        return self.lowered.reused(symbol, used, lambda: evaluate(*worked_out(*arguments)))
+        return self.lowered.reused(symbol, used, lambda: evaluate(*compute_averages(*arguments)))
 
     @functools.cached_property
     def _varying(self) -> dict[str, Profile]:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from gg_mol import checks
 from gg_mol.checks import Array, Indices
 from gg_mol.description.functions.profiles import Formula
-from gg_mol.description.lowering.averaging import averaged, varying_in_cells, worked_out
+from gg_mol.description.lowering.averaging import averaged, compute_averages, varying_in_cells
 from gg_mol.description.lowering.media import Medium, fraction_of
 from gg_mol.description.mesh import Axis, axes_of
 from gg_mol.description.model import (
@@ -75,7 +75,7 @@ def integral(solution: Solution, expression: object) -> Array:
     mesh, fixed = lowered.mesh, {**lowered.centres, **lowered.parameter_averages()}
     profiles = varying_in_cells(lowered.profiles, mesh, lowered.centres)
     tree = averaged(tree, lambda part: names_of(part) <= {*fixed}, lowered.centres, profiles)
-    tree, known = worked_out(tree, fixed, mesh, profiles)
+    tree, known = compute_averages(tree, fixed, mesh, profiles)
     sizes = lowered.layout.largest(solution.y)
 
     def totals(times: Array, states: Array) -> Array:

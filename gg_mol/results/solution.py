@@ -264,7 +264,7 @@ class History:
 
     def __init__(self) -> None:
         self.origin = 0.0  # of the present stepper's clock
-        self.room = np.empty((HISTORY_ROWS, 3))  # where a batch of compiled steps writes its rows
+        self.buffer = np.empty((HISTORY_ROWS, 3))  # where a batch of compiled steps writes its rows
         self._blocks = [np.empty((0, 3))]
 
     def add(self, t: float, dt: float, accepted: bool) -> None:
@@ -280,7 +280,7 @@ class History:
 
     def collect(self, count: int) -> None:
         """Add the rows that a batch has written."""
-        self._blocks.append(self.room[:count] + np.array([self.origin, 0, 0]))
+        self._blocks.append(self.buffer[:count] + np.array([self.origin, 0, 0]))
 
     def frame(self) -> pd.DataFrame:
         return history_frame(*np.concatenate(self._blocks).T)

@@ -22,14 +22,14 @@ from gg_mol.linear.solver import Accuracy, Solver
 from gg_mol.systems import constraints
 from gg_mol.systems.context import FACTORIZATIONS
 from gg_mol.systems.operators import (
-    Earlier,
+    EarlierSolves,
+    FailureCode,
     Operator,
     Outcome,
     Space,
     Stage,
     State,
     States,
-    Trouble,
 )
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ class ArraySpace:
     def new(self, count: int) -> States:
         return np.empty((count, self.size))
 
-    def down(self) -> list[int]:
+    def each_row(self) -> list[int]:
         return [_ALL]
 
     def total(self, term: Callable[[int], Number]) -> float:
@@ -133,7 +133,7 @@ class ArrayOperator:
         yield _ALL
 
     def solve_with_rhs(
-        self, t: float, y: State, b: State, accuracy: Accuracy, earlier: Earlier | None = None
+        self, t: float, y: State, b: State, accuracy: Accuracy, earlier: EarlierSolves | None = None
     ) -> Iterator[int]:
         b[_ALL] += self.system.rhs(t, y[_ALL])
         return self.solve(b, accuracy)
@@ -155,7 +155,7 @@ class ArrayOperator:
         self.jacobian = self.jacobian - shift * slopes
 
 
-_UNSOLVED = Outcome.failed(Trouble.LINEAR_SOLVE_FAILED)
+_UNSOLVED = Outcome.failed(FailureCode.LINEAR_SOLVE_FAILED)
 
 
 def shifted_solver(system: SystemView, matrix: Matrix, shift: complex) -> Solver:

@@ -8,7 +8,7 @@ import numpy as np
 
 from gg_mol.checks import Array, Spectrum
 from gg_mol.errors import StepFailure
-from gg_mol.linear.solver import Solver
+from gg_mol.linear.solver import Solved, Solver
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -46,7 +46,17 @@ class _Linearized:
         self.jacobian = system.derivative(t, y)
         self.matrix = between(self.equations, self.jacobian, self.unknowns)
         self.fields = len(system.pde.equations.all_algebraic) if system.pde else 1
-        self._solve = solver_of(system, self.matrix, system.solver and system.solver.general)
+        self._on_grid = system.solver and system.solver.general
+        self._solver = solver_of(system, self.matrix, self._on_grid)
+
+    def _solve(self, b: Array) -> Solved:
+        """Solve, by SuperLU once multigrid has failed: that failure says nothing of the index."""
+        found = self._solver(b)
+        if found.has_failed and self._on_grid and self._on_grid.name == "multigrid":
+            self._on_grid = self._on_grid.named("superlu")
+            self._solver = solver_of(self.system, self.matrix, self._on_grid)
+            return self._solver(b)
+        return found
 
     def correction(self, rates: Array) -> Array:
         """Return the change of the state that cancels the constraints' part of `rates`."""

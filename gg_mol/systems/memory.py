@@ -21,16 +21,16 @@ def check_memory(layout: Layout, saved_times: int = 0) -> None:
     working = (_STATES_ON_A_GRID if layout.shape[1:] else _STATES_ON_A_MESH) + layout.count
     if (needed := 8 * layout.size * (working + saved_times)) < _SMALL:
         return
-    room, cause = min(_rooms())
-    if needed > room:
-        mend = "Save fewer times with t_eval" if saved_times > working else "Use fewer cells"
+    free, cause = min(_free_bytes())
+    if needed > free:
+        advice = "Save fewer times with t_eval" if saved_times > working else "Use fewer cells"
         raise InputError(
             f"a run on {' x '.join(map(str, layout.shape))} cells needs about {needed / 1e9:,.2f} "
-            f"GB of memory, and {cause} leaves {max(room, 0) / 1e9:,.2f} GB. {mend}"
+            f"GB of memory, and {cause} leaves {max(free, 0) / 1e9:,.2f} GB. {advice}"
         )
 
 
-def _rooms() -> Iterator[tuple[int, str]]:
+def _free_bytes() -> Iterator[tuple[int, str]]:
     """Yield the bytes that each limit leaves to this process, and the name of that limit."""
     import psutil
 

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 R = TypeVar("R")
 
 
-class Trouble(IntEnum):
+class FailureCode(IntEnum):
     """Why a step could not be taken."""
 
     NONE = 0
@@ -34,15 +34,15 @@ class Trouble(IntEnum):
 
 
 class Outcome(NamedTuple):
-    """What a step reports: its `error` in units of the tolerance, and any `Trouble`."""
+    """What a step reports: its `error` in units of the tolerance, and any `FailureCode`."""
 
     error: float = 0.0
-    trouble: float = Trouble.NONE
+    failure: float = FailureCode.NONE
 
     @classmethod
-    def failed(cls, trouble: Trouble) -> Outcome:
+    def failed(cls, failure: FailureCode) -> Outcome:
         """Return that of a step which could not be taken."""
-        return cls(float("inf"), trouble)
+        return cls(float("inf"), failure)
 
 
 class State(Protocol):
@@ -75,7 +75,7 @@ class Stage(NamedTuple):
     stiffnesses: State
 
 
-class Earlier(NamedTuple):
+class EarlierSolves(NamedTuple):
     """The solutions of a step's solves so far, from which an iterative one can guess the next.
 
     Attributes
@@ -84,7 +84,7 @@ class Earlier(NamedTuple):
         The first `solved` are solved, and the next is this one's. There will be `total` in all.
     solved, total : int
     blends : ndarray
-        Square, and zero at first: room for what the solver learns from step to step.
+        Square, and zero at first: workspace for what the solver learns from step to step.
     """
 
     states: States
@@ -105,9 +105,9 @@ class Space(Protocol):
         """The number of unknowns."""
 
     def new(self, count: int) -> States:
-        """Return room for some states. This alone is called from Python, before the steps."""
+        """Allocate some states. This alone is called from Python, before the steps."""
 
-    def down(self) -> Iterable[int]:
+    def each_row(self) -> Iterable[int]:
         """Loop over the rows."""
 
     def total(self, term: Callable[[int], Number]) -> float:
@@ -170,7 +170,7 @@ class Operator(Protocol):
         """
 
     def solve_with_rhs(
-        self, t: float, y: State, b: State, accuracy: Accuracy, earlier: Earlier | None = None
+        self, t: float, y: State, b: State, accuracy: Accuracy, earlier: EarlierSolves | None = None
     ) -> Iterator[int]:
         """Do as `solve` does, for `b` plus f. By the first row, `y` is no longer needed."""
 

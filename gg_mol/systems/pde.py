@@ -42,7 +42,7 @@ class LaggedStep(Protocol):
 
 Probes = Callable[[], tuple[Array, Array]]  # gives some times and states of a run, from its start
 
-LONGEST_LEAP = 30.0
+MAX_JUMP_ERROR = 30.0
 RESOLUTION = 1e-11  # of a field's scale. Any closer, round-off can make 0/0 look like a pole
 
 
@@ -62,7 +62,7 @@ class Crossings(NamedTuple):
         How far the start is from a pole that the step crosses, as a part of the fields' scales.
     undefined : float
         The number of the first term that has a pole, or ends on the root of what is negative.
-    leap : float
+    jump_error : float
         The root mean square, over the unknowns, of how far those move whose terms jump: in
         tolerances, times the relative size of the jump. It is about the error that this can cause.
     """
@@ -74,12 +74,12 @@ class Crossings(NamedTuple):
     pole: float = math.inf
     clearance: float = math.inf
     undefined: float = math.inf
-    leap: float = 0.0
+    jump_error: float = 0.0
 
     @property
-    def leaps(self) -> Truth:
+    def misses_jump(self) -> Truth:
         """Whether the step is too long to cross its jumps accurately."""
-        return self.leap > LONGEST_LEAP
+        return self.jump_error > MAX_JUMP_ERROR
 
 
 class Margins(NamedTuple):
@@ -91,7 +91,7 @@ class Margins(NamedTuple):
     slack, share, peaks : ndarray, float, ndarray
         A field under a root may be off by ``slack + share*peaks``.
     overshoot : float
-        The tolerances by which an interpolant may stray past both ends of its step, unheeded.
+        The tolerances by which an interpolant may overshoot both ends of its step and be ignored.
     resolution : float
         The part of a field's scale to within which a switch or a pole is located.
     """
@@ -160,7 +160,7 @@ class PDE(Protocol):
 
     @property
     def has_ranges(self) -> bool:
-        """Whether any has switches or turns, which a field may reach and leave within a step."""
+        """Whether any has a switch or a sharp transition, which a step may enter and leave."""
 
     @property
     def watched(self) -> list[int]:
@@ -172,7 +172,7 @@ class PDE(Protocol):
     def first_pole(self, system: SystemView, t: float, y: Array, y_new: Array) -> float:
         """Return the part of the way between two states at which a term is infinite, or inf."""
 
-    def doubts(self, probes: Probes, moments: list[float], /) -> list[str]:
+    def mesh_warnings(self, probes: Probes, moments: list[float], /) -> list[str]:
         """Say what the discretization lost or ignored in a run. `moments` lie between switches."""
 
     def row_weights(self) -> Array:

@@ -88,18 +88,18 @@ def test_damaged_and_newer_files(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("trouble", "status"),
+    ("failure", "status"),
     [
         ("resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))", 1),  # writes fail part-way
         ("os.fsync = lambda file: os.kill(os.getpid(), 9)", -signal.SIGKILL),
     ],
 )
-def test_a_failed_save_leaves_the_earlier_file(tmp_path, trouble, status):
+def test_a_failed_save_leaves_the_earlier_file(tmp_path, failure, status):
     path = tmp_path / "run.nc"
     path.write_text("earlier")
     done = run_python(
         f"import os, resource, gg_mol as gg; solution = gg.load({str(FIXTURE)!r})\n"
-        f"{trouble}; solution.save({str(path)!r})"
+        f"{failure}; solution.save({str(path)!r})"
     )
     assert (done.returncode, path.read_text()) == (status, "earlier")
     if status == 1:

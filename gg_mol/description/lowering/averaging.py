@@ -223,7 +223,7 @@ def uses_centre(tree: Tree, coordinates: Collection[str]) -> bool:
     return tree.operation not in MARKS and any(uses_centre(o, coordinates) for o in operands)
 
 
-def worked_out(
+def compute_averages(
     tree: Tree, values: Values, mesh: Domain, profiles: Mapping[str, Profile] | None = None
 ) -> tuple[Tree, dict[str, Array | float]]:
     """Replace the marked parts of a term by new names, and add their cell values to the `values`.
@@ -334,5 +334,5 @@ def on_faces(
 
     strips = strips_of(domain, axis, side)
     known = {name: doubled(values[name]) for name in names_of(tree)}
-    found = evaluate(*worked_out(tree, known, strips, profiles))
+    found = evaluate(*compute_averages(tree, known, strips, profiles))
     return found[axis.part(slice(None, None, 2))]

@@ -117,7 +117,7 @@ class Transport:
         return self.velocity is not None or self.flux is not None
 
     @property
-    def is_held(self) -> bool:
+    def is_condition_only(self) -> bool:
         """Whether the field has no transport, only a boundary condition that other fields use."""
         return not (self.diffuses or self.drifts)
 
@@ -229,7 +229,7 @@ class Equations:
         return dataclasses.replace(self, **changes).shared()
 
     @cached_property
-    def as_typed(self) -> Equations:
+    def unguarded(self) -> Equations:
         """The same equations with NaN for the root of what is negative, for use outside a run."""
         return _without_guards(self)
 
@@ -268,7 +268,7 @@ class Equations:
         ]
 
     @cached_property
-    def at_rest(self) -> Equations:
+    def without_transport(self) -> Equations:
         """The same equations without transport or boundary conditions, so that every flux is 0."""
         zeros: dict[str, Tree] = {flux(field): 0.0 for field in range(self.fields)}
         *reaction, last = (t and renamed(t, zeros) for t in (*self.reaction, self.on_boundary))
@@ -303,7 +303,7 @@ class Equations:
         return any(map(may_jump, self._all_trees))
 
     @cached_property
-    def without_level(self) -> list[int]:
+    def pure_neumann_fields(self) -> list[int]:
         """The algebraic fields that diffuse, and whose value no algebraic equation uses."""
         movers = [one for one in self.moving if one.field in self.algebraic]
         trees = [self.reaction[field] for field in self.algebraic]

@@ -89,7 +89,7 @@ class Structure:
     series: tuple[str, ...]  # the name of each SERIES symbol
     in_cells: range  # the coefficients that are needed there; the boundary may need any
     on_faces: tuple[range, ...]  # the same for the faces along each axis
-    traced: dict[tuple[int, int, int], DrivenEnd]  # by field, axis and side
+    driven_ends: dict[tuple[int, int, int], DrivenEnd]  # by field, axis and side
     zeros: dict[Tree, bool]  # the expressions whose being 0 decides the form of the equations
 
     def holds_for(self, profiles: Mapping[str, Profile]) -> bool:
@@ -130,7 +130,7 @@ class _StructureBuilder:
         self.result = result = Structure()
         result.definitions, result.implicit = definitions_of(model), problem.implicit
         result.means = dict(problem.mean)
-        result.conditions, result.traced, result.zeros = {}, {}, {}
+        result.conditions, result.driven_ends, result.zeros = {}, {}, {}
         result.terms = {
             (role, names.index(field), axis): Term(text, result.definitions.expanded(text))
             for role in Role
@@ -365,7 +365,7 @@ class _StructureBuilder:
                 place = boundary.place_of(self.fields[field], SIDES[axis][side], "traced")
                 symbol = self.hoister.new_series(place)
                 ends[field][side] = Condition("value", symbol, self.hoister.new_coefficient(1.0))
-            self.result.traced[field, axis, side] = DrivenEnd(tuple(drivers), symbol)
+            self.result.driven_ends[field, axis, side] = DrivenEnd(tuple(drivers), symbol)
 
 
 def _check_fluxes(equations: Equations, fields: Sequence[str]) -> None:

@@ -48,7 +48,7 @@ class SwitchingFunctions(NamedTuple):
 
     term: Tree
     switches: Group
-    turns: tuple[Transition, ...]
+    transitions: tuple[Transition, ...]
     poles: Group  # the branches that change where a divisor is zero
     radicands: tuple[Tree, ...]  # what stands under its roots, and must not be clearly negative
 

@@ -156,7 +156,7 @@ def _narrow_feature(
     if role is Role.VELOCITY:
         taken = np.clip(true, *_range_on_faces(as_marked, values | centres, lowered, axis))
     else:
-        taken = evaluate(*averaging.worked_out(as_marked, values | centres, mesh))
+        taken = evaluate(*averaging.compute_averages(as_marked, values | centres, mesh))
     errors = np.nan_to_num(taken - true, posinf=0, neginf=0).reshape(len(times), -1)
     sizes, volumes = _prominence(true.reshape(errors.shape)), mesh.volumes.ravel()
     totals = np.where(np.abs(errors) > _LOCAL * sizes.max(), errors, 0) @ volumes
@@ -352,7 +352,7 @@ def skipped_peaks(lowered: Lowered, probes: Probes) -> Iterator[str]:
     """Name each diffusivity with a peak or a dip in its field that the cells do not resolve."""
     for one in lowered.structure.equations.moving:
         found, name = switching_functions(one.diffusivity), lowered.layout.fields[one.field]
-        if not (found and (found.switches or found.turns)):
+        if not (found and (found.switches or found.transitions)):
             continue
         text, tree = lowered.structure.terms[Role.DIFFUSIVITY, one.field, one.axis]
         times, states = probes()

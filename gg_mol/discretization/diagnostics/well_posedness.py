@@ -217,7 +217,7 @@ def refuse_ineffective_conditions(pde: DiscretePDE) -> None:
             continue
         name = pde.lowered.layout.fields[one.field]
         cause = f"nothing carries {name!r} across that boundary, and no flux there depends on it"
-        if one.is_held:
+        if one.is_condition_only:
             cause = (
                 f"what crosses that boundary is given by the other conditions, whatever {name!r} is"
             )
@@ -237,7 +237,7 @@ def _may_be_ineffective(lowered: Lowered, transport: Transport, side: int) -> bo
     if structure.equations.may_jump or structure.equations.has_corners:
         return False  # it may act in a range that no trial finds
     a, g = (structure.coefficients.get(cast(Symbol, tree)) for tree in (end.a, end.g))
-    driven = (one for at, one in structure.traced.items() if at[1:] == (transport.axis, side))
+    driven = (one for at, one in structure.driven_ends.items() if at[1:] == (transport.axis, side))
     # Neumann(0) is the way to leave a boundary open.
     return not (a == g == 0 or any(field in one.drivers or end.g == one.symbol for one in driven))
 

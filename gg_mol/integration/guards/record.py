@@ -60,4 +60,4 @@ class RunRecord(NamedTuple):
             return []
         wiggles = self.system.oscillation(self.probes)
         moments = [sum(segment.span) / 2 for segment in self.segments]
-        return [f"{wiggles}."] * bool(wiggles) + pde.doubts(self.probes, moments)
+        return [f"{wiggles}."] * bool(wiggles) + pde.mesh_warnings(self.probes, moments)

@@ -17,7 +17,7 @@ from gg_mol.checks import Array
 from gg_mol.integration.contract import Settings, StepFailure, Stepper
 from gg_mol.integration.guards.record import RunRecord
 from gg_mol.integration.options import DEFAULT_RTOL, TIGHTEST_RTOL
-from gg_mol.systems.pde import LONGEST_LEAP, RESOLUTION, Crossings, Margins, SwitchDetector
+from gg_mol.systems.pde import MAX_JUMP_ERROR, RESOLUTION, Crossings, Margins, SwitchDetector
 from gg_mol.systems.view import SystemView
 
 _STEPS_ACROSS = 400  # with so many, fixed steps cannot get a range's effect wrong by half a percent
@@ -109,8 +109,10 @@ class SwitchGuard:
             # A trial run is after the sizes of the fields, which only a peak can change.
             if (found.briefest if self._is_trial else found.inside) < math.inf:
                 part = found.inside
-            elif found.leaps and not self._is_trial:  # just before it; from close by, just after
-                near = LONGEST_LEAP / found.leap / 4
+            elif (
+                found.misses_jump and not self._is_trial
+            ):  # just before it; from close by, just after
+                near = MAX_JUMP_ERROR / found.jump_error / 4
                 part = found.jump + (near if found.jump < 2 * near else -near)
             part = min(part, APPROACH * found.pole)
         end, round_off = t + part * (t_new - t), 100 * math.ulp(t_new)

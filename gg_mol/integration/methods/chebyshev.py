@@ -22,7 +22,7 @@ from gg_mol.integration.stepping.control import Tolerance
 from gg_mol.integration.stepping.dense_output import along_line
 from gg_mol.integration.stepping.step import FirstSlope, StepSpan
 from gg_mol.integration.stepping.steppers import EngineStepper
-from gg_mol.systems.operators import Backend, Operator, Outcome, Space, State, States, Trouble
+from gg_mol.systems.operators import Backend, FailureCode, Operator, Outcome, Space, State, States
 from gg_mol.systems.view import SystemView
 
 _DAMPING = 2 / 13
@@ -124,14 +124,14 @@ class _SpectralRadius(NamedTuple):
         """Return Gershgorin's bound. Any positive weights give one, and each power improves it."""
         self.operator.linearize(t, y, dt, None)
         sizes = space.largest(y)
-        for row in space.down():
+        for row in space.each_row():
             weights[row] = np.where(sizes[row] > 0, sizes[row], 1.0)
         least = Variable(math.inf)
         for _ in loop(self.powers):
             self.operator.multiply(weights, sums, by_size=True)
             bound = space.greatest(lambda row: sums[row] / weights[row])
             least.value = np.minimum(least.value, bound)
-            for row in space.down():
+            for row in space.each_row():
                 weights[row] = (weights[row] + dt * sums[row]) * (1 / (1 + dt * bound)) + 1e-250
         return least.value
 
@@ -150,15 +150,15 @@ class _ChebyshevStep(NamedTuple):
         (start, slope), (change, before) = ([a[0], a[1]] for a in (self.slopes, self.changes))
         stages = _stages_for(dt * self.radius.for_step(space, span, retry, self.changes))
         is_within_reach = stages <= limits.CHEBYSHEV_STAGES
-        return_if(np.logical_not(is_within_reach), Outcome.failed(Trouble.TOO_MANY_STAGES))
+        return_if(np.logical_not(is_within_reach), Outcome.failed(FailureCode.TOO_MANY_STAGES))
         self.first.fill(space, t, y, start, slope)
         first, others = _recurrence(stages)
-        for row in space.down():
+        for row in space.each_row():
             change[row], before[row] = (dt * first) * start[row], 0.0
             y_new[row] = y[row] + change[row]
         for c, mu, nu, gain, offset in others:
             operator.evaluate(t + c * dt, y_new, slope)
-            for row in space.down():
+            for row in space.each_row():
                 push = (dt * gain) * (slope[row] - offset * start[row])
                 latest = mu * change[row] + nu * before[row] + push
                 before[row], change[row], y_new[row] = change[row], latest, y[row] + latest
@@ -166,7 +166,7 @@ class _ChebyshevStep(NamedTuple):
             return Outcome()
         operator.evaluate(t + dt, y_new, slope)
         self.first.record_last(t + dt)
-        for row in space.down():
+        for row in space.each_row():
             before[row] = (0.4 * dt) * (start[row] + slope[row]) - 0.8 * change[row]
         return Outcome(self.tolerance.norm(before, y, y_new))
 
@@ -174,7 +174,7 @@ class _ChebyshevStep(NamedTuple):
         """Use Hermite's cubic if an error test has seen its slopes, which stiffness magnifies."""
         theta = offset / span.dt
         along_line(self.space, span, offset, out)
-        for row in self.space.down() if self.tolerance is not None else ():
+        for row in self.space.each_row() if self.tolerance is not None else ():
             start, end = (span.dt * self.slopes[k][row] - self.changes[0][row] for k in (0, 1))
             out[row] += theta * (1 - theta) * ((1 - theta) * start - theta * end)
         return Outcome()

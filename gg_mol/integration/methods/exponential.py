@@ -125,12 +125,12 @@ class _ExponentialStep(NamedTuple):
         self.whole.evaluate(t, y, slopes[0])
         for i in loop(len(_TIMES)):
             change, product = self._change(i, shift), self.workspace[0]
-            for row in space.down():
+            for row in space.each_row():
                 y_new[row] = y[row] + change[row]
             return_if(i + 1 == len(_TIMES), Outcome())
             self.whole.evaluate(t + self.times[i] * dt, y_new, slopes[i + 1])
             self.linear.multiply(change, product)
-            for row in space.down():
+            for row in space.each_row():
                 slopes[i + 1][row] -= slopes[0][row] + product[row]
         return Outcome()
 
@@ -142,7 +142,7 @@ class _ExponentialStep(NamedTuple):
         def term(degree: int, row: int) -> Number:
             return space.sums(self.slopes, stage + 1, row, (0, series[degree]))[0]
 
-        for row in space.down():
+        for row in space.each_row():
             solved[row] = last[row] = term(_DEGREE, row)
             before[row] = 0.0
         for turn in loop(_DEGREE):

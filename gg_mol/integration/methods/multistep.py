@@ -245,13 +245,13 @@ class _MultistepStep(NamedTuple):
         space, past, newton = self.space, self.past, self.newton
         past.move_to(t)
         states, rings = past.by_age(past.states), [past.by_age(one.ring) for one in self.slopes]
-        for row in space.down():
+        for row in space.each_row():
             states[0][row] = y_new[row] = y[row]
         for one, ring in zip(self.slopes, rings, strict=True):
             one.operator.evaluate(t, y, ring[0])
         when(self._needs_starter(dt))(lambda: return_if(True, attempt(self.starter, span, 0)))
         kind, known = where(dt < self.dt, 1, 0), y_new if newton is None else self.known
-        for row in space.down():
+        for row in space.each_row():
             change: Number = self.dt * sum(
                 one.weights[kind, age] * ring[age][row]
                 for one, ring in zip(self.slopes, rings, strict=True)
@@ -275,7 +275,7 @@ class _MultistepStep(NamedTuple):
             math.prod((offset - other) / (time - other) for other in times[:k] + times[k + 1 :])
             for k, time in enumerate(times)
         ]
-        for row in self.space.down():
+        for row in self.space.each_row():
             changes = (w * (state[row] - y[row]) for w, state in zip(weights, states, strict=True))
             out[row] = y[row] + sum(changes)
         return Outcome()

@@ -25,7 +25,7 @@ from gg_mol.integration.stepping.dense_output import DenseOutput, OutputCheck, s
 from gg_mol.integration.stepping.linearization import Linearizer
 from gg_mol.integration.stepping.step import StepSpan
 from gg_mol.integration.stepping.steppers import EngineStepper
-from gg_mol.systems.operators import Backend, Earlier, Outcome, State, States, Trouble
+from gg_mol.systems.operators import Backend, EarlierSolves, FailureCode, Outcome, State, States
 from gg_mol.systems.view import SystemView
 
 _STALLED = 0.02  # of a field's scale: an error that matters, in a step that changes it by less
@@ -213,7 +213,7 @@ class RosenbrockStep(NamedTuple):
     weights: Array
     dfdt: State | None  # None if the system is autonomous
     check: OutputCheck | None
-    earlier: Earlier | None  # None where the solves are direct
+    earlier: EarlierSolves | None  # None where the solves are direct
 
     @property
     def estimate(self) -> State:
@@ -230,8 +230,8 @@ class RosenbrockStep(NamedTuple):
             return 0 if self.dfdt is None else dt * d[i] * self.dfdt[row]
 
         when(retry == 0)(lambda: self.linearizer.take(t, y, dt, self.dfdt))
-        return_if(operator.factor(1 / (dt * gamma)), Outcome.failed(Trouble.NEEDS_ARRAYS))
-        for row in space.down():
+        return_if(operator.factor(1 / (dt * gamma)), Outcome.failed(FailureCode.NEEDS_ARRAYS))
+        for row in space.each_row():
             y_new[row], k[0][row] = y[row], drift(0, row)
         for i in loop(stages):
             following = np.minimum(i + 1, stages - 1)
@@ -257,7 +257,7 @@ class RosenbrockStep(NamedTuple):
                     k[i + 1][row] = operator.times_mass(row, coupled) + drift(i + 1, row)
 
         if (ending := self.ending) is not None:
-            for row in space.down():
+            for row in space.each_row():
                 sums = (y[row], ending[0]), (0, ending[1])
                 y_new[row], k[stages][row] = space.sums(k, stages, row, *sums)
         error = tolerance.norm(self.estimate, y, y_new)
@@ -282,7 +282,7 @@ def rosenbrock_step(
         check = OutputCheck.of(dense, linearizer, system, 0.5, is_rosenbrock=True)
     k, total = new(tableau.stages + (ending is not None)), Unrolled(tableau.stages)
     dfdt = None if system.is_autonomous else new(1)[0]
-    earlier = Earlier(k, 0, total, np.zeros((total, total))) if system.solver else None
+    earlier = EarlierSolves(k, 0, total, np.zeros((total, total))) if system.solver else None
     weights = np.empty(total)
     return RosenbrockStep(tableau, ending, dense, linearizer, k, weights, dfdt, check, earlier)
 

@@ -16,7 +16,7 @@ from gg_mol.integration.stepping.dense_output import DenseOutput, OutputCheck, s
 from gg_mol.integration.stepping.newton import Newton, StorageNewton
 from gg_mol.integration.stepping.step import FirstSlope, MethodStep, StepSpan
 from gg_mol.integration.stepping.steppers import EngineStepper
-from gg_mol.systems.operators import Backend, Operator, Outcome, Space, State, States, Trouble
+from gg_mol.systems.operators import Backend, FailureCode, Operator, Outcome, Space, State, States
 from gg_mol.systems.view import SystemView
 
 if TYPE_CHECKING:
@@ -133,20 +133,20 @@ class RungeKuttaStep(NamedTuple):
         skipped = int(self.first is not None)
         if self.newton is not None:
             self.newton.begin(y)
-            for row in space.down():
+            for row in space.each_row():
                 y_new[row] = y[row]
         if self.first is not None:
             self.first.fill(space, t, y, slopes[0], slopes[stages - 1])
         for turn in loop(stages - skipped):
             at = parts * (i := turn + skipped)
-            for row in space.down():
+            for row in space.each_row():
                 known[row] = y[row] + dt * space.sums(slopes, at, row, (0, a[i]))[0]
             if self.newton is not None:
                 self._implicit_stage(self.newton, t, dt, i, y_new)
             if explicit := self.explicit:
                 when(used[at] > 0)(lambda: explicit.evaluate(t + c[at] * dt, y_new, slopes[at]))
         weights = [b] * (not ends_on_a_stage) + [error] * (self.tolerance is not None)
-        for row in space.down() if weights else ():
+        for row in space.each_row() if weights else ():
             sums = space.sums(slopes, parts * stages, row, *((0, w) for w in weights))
             if not ends_on_a_stage:
                 y_new[row] = y[row] + dt * sums[0]
@@ -163,7 +163,7 @@ class RungeKuttaStep(NamedTuple):
 
         @when(diagonal == 0)  # otherwise Newton starts from the stage before
         def _() -> None:
-            for row in self.space.down():
+            for row in self.space.each_row():
                 stage[row] = known[row]
             when(used[at] > 0)(lambda: newton.operator.evaluate(t_stage, stage, slope))
 
@@ -171,9 +171,9 @@ class RungeKuttaStep(NamedTuple):
         def _() -> None:
             shift = 1 / (dt * diagonal)
             outcome = newton.solve(t_stage, shift, known, stage)
-            return_if(outcome.trouble != Trouble.NONE, outcome)
+            return_if(outcome.failure != FailureCode.NONE, outcome)
             # Taken from the equation: evaluating it would magnify the stage's error when stiff.
-            for row in self.space.down():
+            for row in self.space.each_row():
                 slope[row] = shift * (stage[row] - known[row])
 
     def _error(self, tolerance: Tolerance, span: StepSpan) -> Outcome:
@@ -181,13 +181,13 @@ class RungeKuttaStep(NamedTuple):
         estimate, last = self.known, self.tableau.stages - 1
         if self.corners is not None and self.newton is not None:
             self.newton.operator.evaluate(t, y, self.corners.first)
-            for row in self.space.down():
+            for row in self.space.each_row():
                 estimate[row] += dt * self.corners.error(self.space, self.slopes, last + 1, row)
         if not self.filters:
             return Outcome(tolerance.norm(estimate, y, y_new))
         assert self.newton is not None
         operator, shift = self.newton.operator, 1 / (dt * self.tableau.a[last, last])
-        for row in self.space.down():
+        for row in self.space.each_row():
             estimate[row] = operator.times_mass(row, shift * estimate[row])
         for _ in operator.solve(estimate, tolerance.linear):
             pass
@@ -270,22 +270,22 @@ class _StorageStep(NamedTuple):
             self.tableau.c,
         )
         operator.stored(t, y, None, newton.before)
-        for row in space.down():
+        for row in space.each_row():
             y_new[row] = y[row]
         for i in loop(stages):
             when(a[i, i] == 0)(lambda: operator.evaluate(t, y, slopes[i]))  # only the first can be
 
             @when(a[i, i] > 0)
             def _() -> None:
-                for row in space.down():
+                for row in space.each_row():
                     known[row] = newton.before[row] + dt * space.sums(slopes, i, row, (0, a[i]))[0]
                 shift, is_last = 1 / (dt * a[i, i]), where(i == stages - 1, 1, 0)
                 outcome = newton.solve(t + c[i] * dt, shift, y_new, is_last)
-                return_if(outcome.trouble != Trouble.NONE, outcome)
-                for row in space.down():
+                return_if(outcome.failure != FailureCode.NONE, outcome)
+                for row in space.each_row():
                     slopes[i][row] = shift * (newton.amounts[row] - known[row])
 
-            for row in space.down():
+            for row in space.each_row():
                 self.changes[i][row] = y_new[row] - y[row]
 
         return self._error(span) if newton.is_adaptive else Outcome()
@@ -296,7 +296,7 @@ class _StorageStep(NamedTuple):
         space, estimate, amounts = self.space, newton.stage.residual, newton.amounts
         if self.corners is not None:
             newton.operator.evaluate(t, y, self.corners.first)
-        for row in space.down():
+        for row in space.each_row():
             (total,) = space.sums(self.slopes, stages, row, (0, self.tableau.error))
             if self.corners is not None:
                 total = total + self.corners.error(space, self.slopes, stages, row)

@@ -17,7 +17,7 @@ from gg_mol.integration.methods.stability import Rate, amplification_of
 from gg_mol.integration.stepping.dense_output import along_line
 from gg_mol.integration.stepping.step import MethodStep, StepSpan, attempt
 from gg_mol.integration.stepping.steppers import ControlledStepper, EngineStepper
-from gg_mol.systems.operators import Backend, Outcome, Space, State, States, Trouble
+from gg_mol.systems.operators import Backend, FailureCode, Outcome, Space, State, States
 from gg_mol.systems.view import SystemView
 
 # The substeps of each order: the part, and its start and length as fractions of the step.
@@ -125,9 +125,9 @@ class _SplittingStep(NamedTuple):
         states = [y, *(self.between[k] for k in range(len(substeps) - 1)), y_new]
         for k, (part, start, length) in enumerate(substeps):
             substep = StepSpan(t + start * dt, length * dt, states[k], states[k + 1])
-            error, trouble = attempt(self.parts[part], substep, 0)
-            is_suspect = (trouble != Trouble.NONE) | (error > self.suspect_errors[part])
-            return_if(is_suspect, Outcome.failed(Trouble.NEEDS_ARRAYS))
+            error, failure = attempt(self.parts[part], substep, 0)
+            is_suspect = (failure != FailureCode.NONE) | (error > self.suspect_errors[part])
+            return_if(is_suspect, Outcome.failed(FailureCode.NEEDS_ARRAYS))
         return Outcome()
 
     def interpolate(self, span: StepSpan, offset: float, out: State) -> Outcome:

@@ -19,7 +19,7 @@ from gg_mol.integration.stepping.control import AdaptiveSteps, FixedSteps, try_s
 from gg_mol.integration.stepping.step import MethodStep, StepSpan, attempt, interpolate
 from gg_mol.results.solution import HISTORY_ROWS
 from gg_mol.systems.context import KINDS_OF_WORK, RHS
-from gg_mol.systems.operators import Space, State, States, Trouble
+from gg_mol.systems.operators import FailureCode, Space, State, States
 from gg_mol.systems.pde import SwitchDetector
 
 _RHS_PER_STEP = 32  # steps that take more end a batch early, so that Ctrl-C stays live
@@ -131,9 +131,9 @@ def take_batch(
                 (now.steps >= max_steps) | (counts[RHS] > max_rhs) | (now.logged == HISTORY_ROWS)
             )
             leave_if(is_full | (t >= control.end) | (t_new == t))
-            error, trouble = attempt(step, StepSpan(t, dt, y, y_new), whole(retry.value))
-            is_suspect = (trouble != Trouble.NONE) | (error > batch.suspect_error)
-            leave_if((trouble == Trouble.NEEDS_ARRAYS) | (is_suspect & is_fixed))
+            error, failure = attempt(step, StepSpan(t, dt, y, y_new), whole(retry.value))
+            is_suspect = (failure != FailureCode.NONE) | (error > batch.suspect_error)
+            leave_if((failure == FailureCode.NEEDS_ARRAYS) | (is_suspect & is_fixed))
             return error
 
         def accept_step(dt: float, t_new: float) -> None:
@@ -148,7 +148,7 @@ def take_batch(
                     found = sample(step, span, dt * (k / (batch.samples - 1)), state)
                     leave_if(np.logical_not(found.error < math.inf))
                 seen = batch.detector.along(t, t_new, (y, *between, y_new))
-                is_too_long = seen.leaps & (not is_fixed)
+                is_too_long = seen.misses_jump & (not is_fixed)
                 leave_if((seen.inside < math.inf) | (seen.undefined < math.inf) | is_too_long)
             saved = Variable(now.saved)
             for _ in repeat(lambda: batch.schedule[whole(saved.value), 0] <= t_new):

@@ -3,7 +3,7 @@
 `try_step` is the whole rule, for Python (`steppers`) and for compiled code (`batch`) alike. A
 controller proposes a step. The method attempts it, and measures its error estimate by
 `Tolerance.norm`. `AdaptiveSteps` accepts it if that is at most 1, and `FixedSteps` always does.
-Afterwards the driver's guards may still take an accepted step back.
+Afterwards `integration.monitor` may still have an accepted step taken again.
 """
 
 from __future__ import annotations

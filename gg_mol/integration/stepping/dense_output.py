@@ -21,14 +21,14 @@ _SAFE_ERROR, _MAX_GROWTH, _DECAY = 0.5, 3.0, 0.95  # for the longest step that n
 def along_line(space: Space, span: StepSpan, offset: float, out: State) -> Outcome:
     """Interpolate linearly, which suits orders 1 and 2."""
     theta = offset / span.dt
-    for row in space.down():
+    for row in space.each_row():
         out[row] = (1 - theta) * span.y[row] + theta * span.y_new[row]
     return Outcome()
 
 
 def side_step(step: MethodStep, space: Space, span: StepSpan, offset: float, out: State) -> Outcome:
     """Interpolate by a shorter step from the same start."""
-    for row in space.down():
+    for row in space.each_row():
         out[row] = span.y[row]
     return_if(offset <= 0, Outcome())
     return attempt(step, StepSpan(span.t, offset, span.y, out), 0)
@@ -56,7 +56,7 @@ class DenseOutput(NamedTuple):
             for k in loop(self.degree):
                 weight.value = (weight.value + self.by_power[j, self.degree - 1 - k]) * theta
             self.weights[j] = scale * weight.value
-        for row in space.down():
+        for row in space.each_row():
             (out[row],) = space.sums(slopes, self.slopes, row, (y[row], self.weights))
 
 
@@ -110,7 +110,7 @@ class OutputCheck(NamedTuple):
             return_if(dt < unchecked.dt, Outcome(error))
         state, defect = self.workspace[0], self.workspace[1]
         self.dense.fill(space := tolerance.space, self.at, y, scale, slopes, state)
-        for row in space.down():
+        for row in space.each_row():
             (change,) = space.sums(slopes, self.dense.slopes, row, (0, self.rates))
             defect[row] = operator.times_mass(row, change * (-scale / dt))
         for _ in operator.solve_with_rhs(t + self.at * dt, state, defect, tolerance.linear):

@@ -55,7 +55,7 @@ class Linearizer(NamedTuple):
         rtol, atol = self.tolerance.rtol, self.tolerance.atol
         ahead, here, there, predicted = (self.workspace[index] for index in range(4))
         operator.evaluate(t, y, here)
-        for row in space.down():
+        for row in space.each_row():
             there[row] = _REACH * (atol[row] + rtol * np.abs(y[row])) * np.sign(here[row])
             ahead[row] = y[row] + there[row]
         operator.multiply(there, predicted)
@@ -71,7 +71,7 @@ class Linearizer(NamedTuple):
         return_if(space.total(misleads) == 0, 0.0)
         # Beyond a pole the rate turns once more, so look again just past the halt.
         near = predicted
-        for row in space.down():
+        for row in space.each_row():
             way = ahead[row] - y[row]
             past_halt = 2 * np.abs(here[row] / predicted[row])
             part = np.fmax(past_halt, _ROUND_OFF * np.abs(y[row] / way))

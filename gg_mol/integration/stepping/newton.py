@@ -15,7 +15,7 @@ from gg_mol.integration.contract import Settings, StepFailure
 from gg_mol.integration.stepping.control import Tolerance
 from gg_mol.integration.stepping.linearization import Linearizer
 from gg_mol.systems.arrays import ArrayBackend
-from gg_mol.systems.operators import Backend, Operator, Outcome, Stage, State, States, Trouble
+from gg_mol.systems.operators import Backend, FailureCode, Operator, Outcome, Stage, State, States
 from gg_mol.systems.view import SystemView
 
 _NEWTON_SHARE = 0.01  # of the tolerance
@@ -30,7 +30,7 @@ _HALVINGS = 70
 _CLOSE_ENOUGH = 0.1  # of an unknown's move
 _IMBALANCE = 1e-3  # of the tolerance: what a step may lose or gain, relative to what it moves
 
-_FAILED = Outcome.failed(Trouble.NEWTON_FAILED)
+_FAILED = Outcome.failed(FailureCode.NEWTON_FAILED)
 
 
 def _has_converged(size: float, rate: float, max_size: float, max_rest: float) -> Truth:
@@ -41,7 +41,7 @@ def _has_converged(size: float, rate: float, max_size: float, max_rest: float) -
 def _scale_atol(tolerance: Tolerance, rtol: float, y: State) -> None:
     """Set atol to `rtol` times the size of each field, since fixed steps come with no atol."""
     sizes = tolerance.space.largest(y)
-    for row in tolerance.space.down():
+    for row in tolerance.space.each_row():
         tolerance.atol[row] = rtol * sizes[row] + 1e-150
 
 
@@ -53,7 +53,7 @@ class Factored(Registers):
     def renew(self, operator: Operator, shift: float) -> None:
         """Factor for a shift, or leave the kernel if that is beyond its solver."""
         self.shift = 0.0
-        return_if(operator.factor(shift), Outcome.failed(Trouble.NEEDS_ARRAYS))
+        return_if(operator.factor(shift), Outcome.failed(FailureCode.NEEDS_ARRAYS))
         self.shift = shift
 
 
@@ -128,7 +128,7 @@ class Newton(NamedTuple):
             self.linearizer.take(t, stage, 0.0, None)
             self.factored.renew(self.operator, shift)
 
-        for row in self.tolerance.space.down():
+        for row in self.tolerance.space.each_row():
             delta[row] = self.operator.times_mass(row, shift * (known[row] - stage[row]))
         for row in self.operator.solve_with_rhs(t, stage, delta, self.tolerance.linear):
             stage[row] += delta[row]
@@ -145,7 +145,7 @@ class Newton(NamedTuple):
         operator, space = self.operator, self.tolerance.space
         rtol, atol = self.tolerance.rtol, self.tolerance.atol
         rates, terms = self.workspace[0], self.workspace[1]
-        for row in space.down():
+        for row in space.each_row():
             rates[row] = np.abs(stage[row])
         operator.multiply(rates, terms, by_size=True)
         operator.evaluate(t, stage, rates)
@@ -219,8 +219,8 @@ class StorageNewton(NamedTuple):
         iterations = _STORAGE_ADAPTIVE_ITERATIONS if self.is_adaptive else _STORAGE_FIXED_ITERATIONS
         for _ in loop(iterations):
             operator.linearize_stage(t, y, shift, self.stage)
-            return_if(operator.factor(0.0), Outcome.failed(Trouble.NEEDS_ARRAYS))
-            for row in space.down():
+            return_if(operator.factor(0.0), Outcome.failed(FailureCode.NEEDS_ARRAYS))
+            for row in space.each_row():
                 load[row] = change[row]
             for row in operator.solve(change, self.of_fields.linear):
                 start[row], moved[row] = y[row], y[row] + change[row]
@@ -228,7 +228,7 @@ class StorageNewton(NamedTuple):
             self._rescale(moved)
             return_if(self._is_singular(shift, start, moved, load), _FAILED)
             size = self.of_fields.norm(change, start, moved)
-            for row in space.down():
+            for row in space.each_row():
                 moved[row] = self.amounts[row] - reached[row]
             size = np.maximum(size, self.of_amounts.norm(moved, self.before, self.amounts))
             return_if(np.logical_not(size < math.inf), _FAILED)
@@ -256,7 +256,7 @@ class StorageNewton(NamedTuple):
         space, rtol = self.of_fields.space, self.of_fields.rtol
         now, before = space.largest(self.amounts), space.largest(self.before)
         least_atol = space.repeated(self.least_atol)
-        for row in space.down():
+        for row in space.each_row():
             noise = 10 * _ROUND_OFF * np.abs(self.stage.capacities[row] * y[row])
             self.of_amounts.atol[row] = (
                 rtol * np.maximum(now[row], before[row]) + least_atol[row] + noise
@@ -269,7 +269,7 @@ class StorageNewton(NamedTuple):
         """Move `y` along the correction, no unknown past its aim, and note the amounts there."""
         space, (_, change, _, stiffnesses) = self.of_fields.space, self.stage
         start, reached, promised, low, high = (self.workspace[k] for k in range(5))
-        for row in space.down():
+        for row in space.each_row():
             low[row] = start[row]
             y[row] = high[row] = start[row] + damping * change[row]
 
@@ -295,7 +295,7 @@ class StorageNewton(NamedTuple):
     def _count_unbalanced(self, y: State, is_last: int, rate: float) -> float:
         """Count the unknowns whose storage is not yet the amount that the equations give them."""
         space, reached, moved = self.of_fields.space, self.workspace[1], self.workspace[2]
-        for row in space.down():
+        for row in space.each_row():
             moved[row] = self.amounts[row] - self.before[row]
         share, sizes = _IMBALANCE * self.of_fields.rtol, space.largest(moved)
         is_strict = (is_last > 0) & (rate < 0.9)  # or else round-off has stopped the iteration
@@ -325,6 +325,6 @@ def state_with_amounts(
     settings = Settings(instant, 1e-6, 1e-9 * np.abs(y), math.inf, {})
     newton, y = StorageNewton.of(ArrayBackend(system.layout), system, t, y, settings), y.copy()
     np.asarray(newton.stage.known)[:] = np.asarray(newton.before)[:] = amounts
-    if newton.solve(t, 1 / instant, y, 1).trouble:
+    if newton.solve(t, 1 / instant, y, 1).failure:
         raise StepFailure("the storage jumps in t, and no state after the jump holds what it held")
     return y

@@ -71,7 +71,7 @@ class FirstSlope(NamedTuple):
 
         @when(is_new & is_at_end)
         def _() -> None:
-            for row in space.down():
+            for row in space.each_row():
                 first[row] = last[row]
 
         when(is_new & np.logical_not(is_at_end))(lambda: self.operator.slope(t, y, first))

@@ -25,16 +25,16 @@ from gg_mol.integration.stepping.control import AdaptiveSteps, FixedSteps, Toler
 from gg_mol.integration.stepping.step import MethodStep, StepSpan, attempt, interpolate
 from gg_mol.results.solution import History
 from gg_mol.systems.arrays import ArrayBackend
-from gg_mol.systems.operators import Backend, Outcome, Space, State, States, Trouble
+from gg_mol.systems.operators import Backend, FailureCode, Outcome, Space, State, States
 from gg_mol.systems.view import SystemView
 
 S = TypeVar("S", bound=MethodStep)
 _Parts = tuple[MethodStep, Space, States]  # of an Engine
 
 _FAILURES = {
-    Trouble.LINEAR_SOLVE_FAILED: "a linear system was singular, or its solve did not converge",
-    Trouble.NEWTON_FAILED: "Newton's iteration for an implicit stage did not converge",
-    Trouble.TOO_MANY_STAGES: f"a step would need more than {limits.CHEBYSHEV_STAGES:,} stages",
+    FailureCode.LINEAR_SOLVE_FAILED: "a linear system was singular, or its solve did not converge",
+    FailureCode.NEWTON_FAILED: "Newton's iteration for an implicit stage did not converge",
+    FailureCode.TOO_MANY_STAGES: f"a step would need more than {limits.CHEBYSHEV_STAGES:,} stages",
 }
 
 
@@ -217,20 +217,20 @@ class EngineStepper(ControlledStepper, Generic[S]):
     def attempt(self, t: float, dt: float, y: Array, y_new: Array, retry: bool) -> float:
         self.latest = self.usual
         outcome = self.usual.attempt(t, dt, y, y_new, int(retry))
-        if outcome.trouble == Trouble.NEEDS_ARRAYS:
+        if outcome.failure == FailureCode.NEEDS_ARRAYS:
             self.latest = self._fallback()
             outcome = self.latest.attempt(t, dt, y, y_new, 0)
-        if outcome.trouble and self.settings.dt:  # an adaptive step can shrink instead
+        if outcome.failure and self.settings.dt:  # an adaptive step can shrink instead
             is_iterative = self.system.solver and self.system.solver.name == "multigrid"
-            may_help = is_iterative and outcome.trouble == Trouble.LINEAR_SOLVE_FAILED
+            may_help = is_iterative and outcome.failure == FailureCode.LINEAR_SOLVE_FAILED
             advice = " (a shorter step or linear_solver='superlu' may help)" if may_help else ""
-            raise StepFailure(_FAILURES[Trouble(int(outcome.trouble))] + advice)
+            raise StepFailure(_FAILURES[FailureCode(int(outcome.failure))] + advice)
         return outcome.error
 
     def interpolate(self, t: float) -> Array:
         out, times = np.empty(self.y.size), (self.t_old, self.dt, float(t) - self.t_old)
         outcome = self.latest.interpolate(*times, out)
-        if outcome.trouble == Trouble.NEEDS_ARRAYS:  # only a side step factors anything
+        if outcome.failure == FailureCode.NEEDS_ARRAYS:  # only a side step factors anything
             engine = self._fallback()
             for index, y in enumerate((self.y_old, self.y)):
                 engine.space.pack(y, engine.states[index])
@@ -258,7 +258,7 @@ class EngineStepper(ControlledStepper, Generic[S]):
                 space.new(output.samples - 2) if output.samples > 2 else None,
                 output.schedule,
                 output.states,
-                self.history.room if self.history else None,
+                self.history.buffer if self.history else None,
             )
             self._take_batch = self.usual.backend.bound(take_batch, batch)
         start = BatchProgress(self.t, float(self.steps), float(self.rejected), float(output.saved))

@@ -107,7 +107,7 @@ class Gmres(NamedTuple):
     def _extend(self, j: int) -> float:
         """Make vector j + 1, and return what it adds to the inverse square of the residual."""
         multigrid, basis, strips = self.multigrid, self.basis, self.multigrid.strips
-        multigrid.take_off(basis[j], None)
+        multigrid.set_residual(basis[j], None)
         multigrid.cycle()
         product = multigrid.solution  # minus B times the last vector
         parts, weights, at_zero = self.parts[j], self.weights, Variable(0.0)
@@ -139,7 +139,7 @@ class Gmres(NamedTuple):
                 solution[j] += self.parts[j + 1 + later, j + 1] * solution[j + 1 + later]
         for j in loop((count + 1) * is_done):
             solution[j] += residual[j]
-        for row in strips.down():
+        for row in strips.each_row():
             (x[row],) = strips.sums(self.basis, count + 1, row, (x[row], solution))
 
         def restarted(row: int) -> Number:
@@ -235,7 +235,7 @@ def _solve_array(gmres: Gmres, x: State, b: Array, tolerance: float) -> Iterated
     """Overwrite an ordinary array with the solution, if the solve converges."""
     strips = gmres.multigrid.strips
     strips.pack(b, gmres.multigrid.load)
-    for row in strips.down():
+    for row in strips.each_row():
         x[row] = 0.0
     iterated = gmres.solve(x, None, Accuracy(tolerance))
     when(iterated.has_converged > 0)(lambda: strips.unpack(x, b))

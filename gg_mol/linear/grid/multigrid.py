@@ -308,7 +308,7 @@ class Multigrid(NamedTuple):
         order = sorted(range(size), key=pattern.algebraic.__contains__)
         mass = Sparse(size, {(f, f): shift for f in range(size) if f not in pattern.algebraic})
         reach: Variable = Variable(Row([0.0] * size), grid.width)
-        for row in grid.down():
+        for row in grid.each_row():
             blocks, is_cell = self.matrix.load(row), row_of(self.weights, row)[0] > 0
             own: Block = mapped(
                 functools.partial(where, is_cell), mass - blocks[OWN], Sparse.diagonal(size, 1.0)
@@ -334,7 +334,7 @@ class Multigrid(NamedTuple):
         return cast(float, count)
 
     @Kernel
-    def take_off(self, x: State, start: State | None) -> None:
+    def set_residual(self, x: State, start: State | None) -> None:
         """Set `load` to the residual ``start - (shift M - J) x``. None stands for zero."""
 
         def rest(row: int) -> Row:

@@ -121,7 +121,7 @@ class Stencil(NamedTuple):
         offsets: tuple[Offset, ...],
         plus: Row | None = None,
     ) -> Row:
-        """Return a row of the product with `x`, which needs its rim, from some of the blocks."""
+        """Return a row of the product with `x`, which needs its halo, from some of the blocks."""
         blocks, total = self.load(row), plus
         for at in offsets:
             total = blocks[at].times(row_of(x, row + at[0] * strips.stride + at[1]), total)
@@ -137,7 +137,7 @@ class Stencil(NamedTuple):
             for at, block in self.load(row).items():
                 if block.entries:
                     block = mapped(np.abs, block) if absolute else block
-                    total = block.times(strips.read(x, line, place, at), total)
+                    total = block.times(strips.neighbours(x, (line, place), at), total)
             yield row, cast(Row, total)
 
     def shifted(self, shift: float, x: Row) -> Row:

@@ -192,7 +192,7 @@ def factor(factors: Factors, shift: float) -> Truth:
     lower = matrix.blocks(LOWER)
     first = cast(Sparse, lower.shape.block(segments.first(lower.memory)))
     elimination = Elimination(factors, shift, first, matrix.load(segments.last)[UPPER])
-    for row in segments.down(*elimination.carried):
+    for row in segments.each_row(*elimination.carried):
         elimination.take(row, *matrix.load(row))
     return elimination.finish(matrix.load(segments.last)[DIAGONAL])
 

@@ -119,7 +119,7 @@ def multiply(segments: Segments, matrix: Tridiagonal, x: State, out: State, abso
     """Fill `out` with the product of a matrix, or of its `absolute` values, and a state."""
     before = Variable(from_lane(-1, row_of(x, segments.last)), segments.width)
     beyond = from_lane(1, segments.first(x))
-    for row in segments.down(before):
+    for row in segments.each_row(before):
         lower, diagonal, upper = (abs(b) if absolute else b for b in matrix.load(row))
         after = where(row < segments.last, row_of(x, np.minimum(row + 1, segments.last)), beyond)
         out[row] = upper.times(after, diagonal.times(row_of(x, row), lower.times(before.value)))

@@ -54,12 +54,6 @@ def in_cells(states: S) -> S:
     return cast(S, states.cells) if isinstance(states, JoinedState | JoinedStates) else states
 
 
-def clear(states: States) -> None:
-    """Set some states to zero, from Python."""
-    for part in states if isinstance(states, JoinedStates) else [states]:
-        np.asarray(part).fill(0)
-
-
 def lumped_in(state: State) -> list[Number]:
     """Read the lumped unknowns of a state, as single numbers."""
     if in_cells(state) is state:
@@ -94,8 +88,8 @@ class Joined(NamedTuple):
     def new(self, count: int) -> States:
         return JoinedStates(self.cells.new(count), self.lumped.new(count))
 
-    def down(self) -> Iterator[int]:
-        yield from self.cells.down()
+    def each_row(self) -> Iterator[int]:
+        yield from self.cells.each_row()
         yield LUMPED
 
     def total(self, term: Callable[[int], Number]) -> float:

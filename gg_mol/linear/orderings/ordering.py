@@ -124,7 +124,7 @@ class Ordering:
 
     # The rest implements `Space`.
 
-    def down(self, *carried: Variable) -> Iterator[int]:
+    def each_row(self, *carried: Variable) -> Iterator[int]:
         return (self.row(*place) for place in self.places(*carried))
 
     def total(self, term: Callable[[int], Number]) -> float:

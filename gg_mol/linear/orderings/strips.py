@@ -140,9 +140,6 @@ class Strips(_StripSizes, Ordering):
         found = row_of(state, self.row(line, index - self.rows * where(is_beyond, by, 0)))
         return where(is_beyond, from_lane(by, found), found)
 
-    def read(self, state: State, line: int, index: int, offset: Offset) -> Row:
-        return self.neighbours(state, (line, index), offset)
-
     def coefficients(self, stored: tuple[Vectors, ...], place: Place, offset: Offset) -> Row:
         line, index = place[0] + offset[0], place[1] + offset[1]
         return Row(one[line + 1][index + 1][0][0] for one in stored)
