@@ -37,7 +37,6 @@ def quoted(value: object) -> str:
 
 
 def instance(value: T, kind: Any, what: str) -> T:
-    """Return `value` if it is of a class, or of one in a union."""
     if not isinstance(value, kind):
         names = " or a ".join(one.__name__ for one in get_args(kind) or [kind])
         raise InputError(f"{what} must be a {names}, not {quoted(value)}")
@@ -74,11 +73,9 @@ def flag(value: object, what: str) -> bool:
 
 
 def count(value: object, what: str, least: int = 1, most: float = math.inf) -> int:
-    """Return `value` as a whole number from `least` to `most`."""
-    whole = int(value) if isinstance(value, numbers.Integral) else None
     if (real := number(value, what)) != int(real) or real < least:
         raise InputError(f"{what} must be a whole number of at least {least}, not {quoted(value)}")
-    whole = int(real) if whole is None else whole  # a float would round a large seed
+    whole = int(value if isinstance(value, numbers.Integral) else real)  # a float rounds a big seed
     if whole > most:
         raise InputError(f"{what} is {whole:,}, over the limit of {most:,}")
     return whole
@@ -103,7 +100,6 @@ def vector(values: object, what: str) -> Array:
 
 
 def matrix(values: object, what: str) -> Array:
-    """Return a read-only copy of `values` as a finite, non-empty, two-dimensional array."""
     given = values if isinstance(values, np.ndarray) else np.array(values, object)
     if given.ndim != 2 or not given.size:
         raise InputError(f"{what} must be rows of equal length, not {quoted(values)}")
@@ -123,7 +119,6 @@ def increasing(values: object, what: str) -> Array:
 
 
 def interval(values: object, what: str) -> tuple[float, float]:
-    """Return `values` as a pair (start, end) with start < end."""
     ends = increasing(values, what)
     if len(ends) != 2:
         raise InputError(f"{what} must be a pair (start, end), not {quoted(values)}")
@@ -141,7 +136,7 @@ def listed(values: object, what: str) -> list[Any]:
 
 
 def look_alike(name: str, known: Collection[str]) -> str | None:
-    """Return the name among `known` that is `name`, or differs only as the micro sign from mu."""
+    """Return the known name that equals `name`, counting the micro sign as mu, and so on."""
     if name in known:
         return name
     found = [one for one in known if one.translate(_SAME_LETTER) == name.translate(_SAME_LETTER)]
@@ -149,7 +144,7 @@ def look_alike(name: str, known: Collection[str]) -> str | None:
 
 
 def folded(name: str) -> str:
-    """Return a word in the form in which all its spellings are equal."""
+    """Return a word in lower case, with hyphens for underscores."""
     return name.lower().replace("_", "-")
 
 
@@ -189,7 +184,6 @@ def mapping(values: object, what: str, keys: Collection[str] | None = None) -> d
 
 
 def non_finite(value: float) -> str:
-    """Name a non-finite value as people write it."""
     return "NaN" if math.isnan(value) else str(value)
 
 

@@ -8,7 +8,7 @@ import signal
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Literal, cast
 
@@ -63,21 +63,17 @@ class AccuracyWarning(UserWarning):
 
 
 def failure_status(error: BaseException) -> str:
-    """Return the status of a run that raised `error`."""
     if isinstance(error, Unavailable):
         return f"failed: unavailable, as {error}"
     is_ours = isinstance(error, InputError | IntegrationError)
     return f"failed: {error}" if is_ours else f"failed: {type(error).__name__}: {error}"
 
 
-class located:
+class located(AbstractContextManager["located"]):  # quicker than @contextmanager
     """A context that puts `place` in front of the message of any InputError raised inside."""
 
     def __init__(self, place: str) -> None:
         self.place = place
-
-    def __enter__(self) -> None:
-        pass
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         if isinstance(error, InputError):
@@ -141,9 +137,9 @@ def _interrupt(*_: object) -> None:
 
 @contextmanager
 def deferred_interrupts() -> Iterator[None]:
-    """Raise a Ctrl-C only when the block has ended, if it would swallow one or must not be cut.
+    """Delay a Ctrl-C until the end of a block that would swallow it, or must not be cut short.
 
-    Blocks may be nested, and then the outermost raises it. A handler of the user's is left alone.
+    Blocks may be nested, and then the outermost raises it. A user's own handler is left alone.
     """
     global _deferred
     if _deferred is not None or threading.current_thread() is not threading.main_thread():

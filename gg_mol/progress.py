@@ -12,7 +12,7 @@ Progress = bool | Callable[[float], object] | None
 
 
 def tracking(progress: object, title: str) -> AbstractContextManager[Callable[[float], object]]:
-    """Give a function that takes the fraction done: the user's, a bar's, or one that ignores it."""
+    """Return a context that yields the function to call with the fraction done."""
     if callable(progress):
         return nullcontext(progress)
     if not (progress is None or isinstance(progress, bool)):

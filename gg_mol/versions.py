@@ -12,7 +12,6 @@ _PACKAGES = "numpy scipy llvmlite sympy scikit-sundae scikits-odes-sundials scik
 
 @functools.cache
 def versions() -> dict[str, str]:
-    """Return the version of gg_mol, of Python, and of each numerical package that is installed."""
     found = {"gg_mol": gg_mol.__version__, "python": platform.python_version()}
     for package in _PACKAGES.split():
         with contextlib.suppress(metadata.PackageNotFoundError):

@@ -163,7 +163,6 @@ class Flux:
 
     @property
     def is_closed(self) -> bool:
-        """Whether nothing crosses the boundary."""
         return _is_zero(self.value)
 
     def __repr__(self) -> str:
@@ -207,11 +206,11 @@ def checked_boundary(boundary: object, model: Model, mesh: Domain) -> Boundary:
         if mesh.axes[0].power:
             raise InputError(f"periodic boundaries need a slab, not a {mesh.geometry}")
         return PERIODIC
-    movers = transported(terms_of(model))
+    mobile = transported(terms_of(model))
     if isinstance(boundary, Condition):
-        boundary = dict.fromkeys(movers, boundary)
+        boundary = dict.fromkeys(mobile, boundary)
     given = checks.mapping(boundary, "boundary", model.fields)
-    fields = [field for field in model.fields if field in movers or given.get(field) is not None]
+    fields = [field for field in model.fields if field in mobile or given.get(field) is not None]
     if isinstance(mesh, Mesh):
         return {field: _checked_pair(given.get(field), field, model, mesh, 0) for field in fields}
     return {field: _checked_sides(given.get(field), field, model, mesh) for field in fields}
@@ -242,7 +241,6 @@ def _checked_sides(given: object, field: str, model: Model, grid: Grid) -> dict[
 
 
 def periodic_axes(boundary: Boundary, mesh: Domain) -> tuple[bool, ...]:
-    """Say for each axis whether its two sides are joined."""
     joined = COORDINATES if boundary == PERIODIC else getattr(mesh, "periodic", ())
     return tuple(name in joined for name in COORDINATES[: len(mesh.axes)])
 
@@ -257,7 +255,7 @@ def ends_along(boundary: Boundary, axis: int = 0) -> Ends:
 
 
 def conditions_in(boundary: Boundary) -> Iterator[tuple[str, str, Condition]]:
-    """Yield the field, the side and the condition for each boundary of a Problem."""
+    """Yield each field, side and condition."""
     for axis, sides in enumerate(SIDES):
         for field, pair in ends_along(boundary, axis).items():
             yield from ((field, side, end) for side, end in zip(sides, pair, strict=True))
@@ -270,7 +268,7 @@ def drivers_of(model: Model, field: str) -> list[str]:
 
 
 def _check_without_transport(field: str, pair: Pair, model: Model) -> None:
-    """Refuse conditions on a field without transport, unless another's transport sees them."""
+    """Refuse conditions on a field without transport, unless another's flux uses its slope."""
     refusal = (
         f"boundary.{field}: {field!r} does not diffuse and has no velocity or flux, so it takes no"
     )
@@ -287,16 +285,16 @@ def _check_without_transport(field: str, pair: Pair, model: Model) -> None:
 
 
 def is_free(model: Model, boundary: Ends, field: str, side: int) -> bool:
-    """Say whether a field that has no condition on a boundary is left free there, and not closed.
+    """Say whether a field without a condition on one boundary is left free there, not closed.
 
-    In a wave equation, u_t = v and v_t = u_xx, a condition on u decides what crosses for v.
+    In a wave equation, u_t = v and v_t = u_xx, a condition on u decides the flux of v.
     """
     if not is_default(boundary[field][side]):
         return False
-    movers = transported(terms := terms_of(model))
-    if field not in movers:
+    mobile = transported(terms := terms_of(model))
+    if field not in mobile:
         return True
-    held = (f for f, pair in boundary.items() if f not in movers and not is_default(pair[side]))
+    held = (f for f, pair in boundary.items() if f not in mobile and not is_default(pair[side]))
     has_only_flux = field not in terms[Role.DIFFUSIVITY] and field not in terms[Role.VELOCITY]
     return has_only_flux and any(field in drivers_of(model, f) for f in held)
 

@@ -34,7 +34,7 @@ class Changeable(ABC):
         """Return what the constructor makes of the present attributes."""
 
     def snapshot(self) -> Self:
-        """Return a checked copy of it as it stands, which later changes in place do not reach."""
+        """Return a checked copy, which later changes in place do not affect."""
         return self._current()._copy()
 
     def _current(self) -> Self:
@@ -57,7 +57,7 @@ class Changeable(ABC):
         return len(now) == len(self._checked) and all(map(operator.is_, now, self._checked))
 
     def _contents(self) -> list[object]:
-        """Return all that it holds, with each dict and each of its `_parts` spread out."""
+        """List the public attributes, with dicts and `_parts` flattened, to compare by identity."""
         contents: list[object] = []
         for name, value in vars(self).items():
             if name[0] == "_":

@@ -14,8 +14,15 @@ import sympy as sp
 from gg_mol.checks import Array
 from gg_mol.description import boundary
 from gg_mol.description.boundary import Coefficient, Condition, Dirichlet, Flux, Neumann, Robin
-from gg_mol.description.functions.profiles import Formula, Profile, constants_in, swapped_names
+from gg_mol.description.functions.profiles import (
+    Flat,
+    Formula,
+    Profile,
+    constants_in,
+    swapped_names,
+)
 from gg_mol.description.functions.series import Series
+from gg_mol.description.functions.shapes import Ramp, Sinusoid
 from gg_mol.description.mesh import distinct_knots
 from gg_mol.description.model import Model, definitions_of, unknowns_of, unused_name
 from gg_mol.description.problem import ForAllParameters, Problem, lowered
@@ -36,7 +43,7 @@ from gg_mol.expressions.trees import Tree, evaluate, renamed
 
 _MOST_PIECES = 50
 _AXES = tuple(map(symbol, COORDINATES))
-_ACROSS = np.array([0.1372, 0.4609, 0.8147])  # where to look along a face, as parts of it
+_ACROSS = np.array([0.1372, 0.4609, 0.8147])  # the fractions of a face at which it is sampled
 _SWITCHES = (sp.Piecewise, sp.Abs, sp.sign, sp.Heaviside, sp.Min, sp.Max, sp.floor, sp.Mod)
 
 
@@ -80,10 +87,9 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
     _insert_reductions(problem, pieces)
     periodic = boundary.periodic_axes(problem.boundary, problem.mesh)
     for axis in axes:
-        lines = np.moveaxis(pieces, axis, -1).reshape(-1, len(spans[axis]))
-        for line in lines:
+        for line in np.moveaxis(pieces, axis, -1).reshape(-1, len(spans[axis])):
             for left, right in itertools.pairwise([*line, *line[: periodic[axis]]]):
-                _check_joint(problem, axis, left, right)
+                _refuse_jumps_in_space(problem, axis, left, right)
     for piece in pieces.flat:
         _refuse_jumps_in_time(problem, piece)
 
@@ -96,9 +102,7 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
         return name
 
     for index, piece in enumerate(pieces.flat if pieces.size > 1 else ()):
-        sides = (
-            f"{a!r} <= {x} <= {b!r}" for x, (a, b) in zip(COORDINATES, piece.box, strict=False)
-        )
+        sides = (f"{a!r} <= {COORDINATES[k]} <= {b!r}" for k, (a, b) in enumerate(piece.box))
         shares.append(named(f"piece{index}", Formula(f"where({' and '.join(sides)}, 1, 0)")))
     reaction = {}
     for field, text in model.reaction.items():
@@ -116,7 +120,7 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
                 is_centre = side == 0 and boundary.has_centre(mesh)
                 if not (is_centre or boundary.is_free(model, ends, field, side)):
                     along = _joined([*np.take(pieces, [-side], axis).flat], axis)
-                    new[side] = along.with_data(field, end, axis, 1 - 2 * side, named)
+                    new[side] = along.condition(field, end, axis, 1 - 2 * side, named)
             conditions.setdefault(field, {})[COORDINATES[axis]] = tuple(new)
     if len(axes) == 1:
         conditions = {field: pairs["x"] for field, pairs in conditions.items()}
@@ -199,30 +203,23 @@ class _Piece:
     def _on_solution(self, text: str, axis: int = 0) -> sp.Expr:
         return _written_out(self.problem.model, text).xreplace(self.state | self.fluxes(axis))
 
-    def share(self, function: str, text: str) -> sp.Expr:
-        """Return what the piece adds to a reduction. For a side, it must lie on that."""
+    def reduction(self, function: str, text: str) -> sp.Expr:
+        """Return this piece's part of an integral, or of a mean over a side that it touches."""
         (axis, side), meshes = REDUCTIONS[function], self.problem.mesh.axes
         found = self._smooth(self._on_solution(text, axis))
         for number, (x, mesh, span) in enumerate(zip(self.axes, meshes, self.box, strict=True)):
             if side is not None and number == axis:
-                found = found.subs(x, _exactly(span[side]))
+                found = found.subs(x, _as_fraction(span[side]))
                 continue
-            found = integral(found * x**mesh.power, x, *map(_exactly, span))
-            found /= 1 if side is None else _exactly(mesh.volumes.sum())
+            found = integral(found * x**mesh.power, x, *map(_as_fraction, span))
+            found /= 1 if side is None else _as_fraction(mesh.volumes.sum())
         return found
 
     def _smooth(self, node: sp.Basic) -> sp.Expr:
         """Write out the profiles, and choose the branch of each switch in one coordinate."""
         profile = self.profiles.get(node.name) if node.is_Symbol else None
         if profile and node.name not in self.constants:
-            if isinstance(profile, Formula):
-                return self._smooth(symbolic_tree(profile.tree, profile.text))
-            if (branch := profile.branch(self.middle["x"])) is None:
-                raise InputError(
-                    f"parameters.{node.name} must be differentiated, so it needs a formula or a "
-                    f"built-in shape, not {profile!r}"
-                )
-            return self._smooth(sp.sympify(branch))
+            return self._smooth(_formula_near(self.middle["x"], node.name, profile))
         if node.is_Atom:
             return node
         node = node.func(*map(self._smooth, node.args))
@@ -243,7 +240,6 @@ class _Piece:
         return sp.Float(float(value))
 
     def source(self, field: str) -> sp.Expr:
-        """Return the source that makes the solution satisfy the equation of a field."""
         leaving = sp.S.Zero
         for axis, (x, mesh) in enumerate(zip(self.axes, self.problem.mesh.axes, strict=True)):
             flux = self.flux.get((field, axis), sp.S.Zero)
@@ -255,7 +251,7 @@ class _Piece:
         rates = self.terms[Role.REACTION] | self.terms[Role.LUMPED]
         return stored - self._on_solution(rates[field]) + leaving
 
-    def with_data(
+    def condition(
         self,
         field: str,
         end: Condition,
@@ -280,7 +276,23 @@ class _Piece:
         return type(end)(g) if type(end) in (Dirichlet, Neumann) else Robin(a, b, g)  # type: ignore[call-arg]
 
 
-def _exactly(number: float) -> sp.Expr:
+def _formula_near(x: float, name: str, profile: Profile) -> sp.Expr:
+    match profile:
+        case Formula():
+            return symbolic_tree(profile.tree, profile.text)
+        case Sinusoid(low, high, omega):
+            return (high + low) / 2 + (high - low) / 2 * sp.sin(omega * _AXES[0])
+        case Ramp(left, right, start, stop) if start < x < stop:
+            return left + (right - left) / (stop - start) * (_AXES[0] - start)
+        case Ramp() | Flat():
+            return sp.Float(float(profile(x)))
+    raise InputError(
+        f"parameters.{name} must be differentiated, so it needs a formula or a built-in shape, "
+        f"not {profile!r}"
+    )
+
+
+def _as_fraction(number: float) -> sp.Expr:
     """Return a number as a fraction if it is a simple one, so that sin(pi x) vanishes at 1."""
     fraction = sp.Rational(number).limit_denominator(1000)
     return fraction if float(fraction) == number else sp.Float(number)
@@ -294,7 +306,7 @@ def _insert_reductions(problem: Problem, pieces: np.ndarray) -> None:
             axis, side = REDUCTIONS[parts[0]]
             own = pieces if side is None else np.take(pieces, [-side], axis)
             with located(name):
-                found[symbol(name)] = sp.Add(*(piece.share(*parts) for piece in own.flat))
+                found[symbol(name)] = sp.Add(*(piece.reduction(*parts) for piece in own.flat))
     if any(value.has(*found) for value in found.values()):  # through a flux, or one in another
         solved = sp.solve([name - value for name, value in found.items()], [*found], dict=True)
         if len(solved) != 1 or solved[0].keys() != found.keys():
@@ -348,13 +360,14 @@ def _refuse_jumps_in_time(problem: Problem, piece: _Piece) -> None:
             )
 
 
-def _check_joint(problem: Problem, axis: int, left: _Piece, right: _Piece) -> None:
+def _refuse_jumps_in_space(problem: Problem, axis: int, left: _Piece, right: _Piece) -> None:
     """Refuse a jump in value or flux: it would need a source concentrated at a point."""
     t = np.linspace(*problem.t_span, 7)
     of_time = {name: series(t) for name, series in lowered(problem).series.items()}
     known = {**left.constants, **of_time, "t": t}
 
     name, at = COORDINATES[axis], (left.box[axis][1], right.box[axis][0])
+    where = f"at {name} = {at[0]:g}" if at[0] == at[1] else "across the periodic boundary"
     for other, span in zip(COORDINATES, left.box, strict=False):
         known[other] = np.interp(_ACROSS, (0, 1), span)[:, None]
 
@@ -371,9 +384,6 @@ def _check_joint(problem: Problem, axis: int, left: _Piece, right: _Piece) -> No
         ):
             before, after = samples(a, at[0], left), samples(b, at[1], right)
             if (jump := np.abs(before[0] - after[0]).max()) > 1e-9 * np.abs([before, after]).max():
-                where = (
-                    f"at {name} = {at[0]:g}" if at[0] == at[1] else "across the periodic boundary"
-                )
                 raise InputError(
                     f"exact.{field}: its {what} jumps by {jump:.3g} {where}, but must be continuous"
                 )

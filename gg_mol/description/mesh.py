@@ -177,12 +177,12 @@ class Mesh(Changeable):
 
 
 def pieces(mesh: Mesh, count: int) -> Array:
-    """Return the places at which each cell is cut into so many equal pieces."""
+    """Return the points that cut each cell into `count` equal pieces."""
     return (mesh.edges[:-1] + np.outer(range(1, count), mesh.widths / count)).ravel()
 
 
 def distinct_knots(points: Iterable[float], start: float, stop: float) -> list[float]:
-    """Return `start`, the points between that are apart by more than round-off, and `stop`."""
+    """Return `start`, the inner points that differ by more than round-off, and `stop`."""
     knots, gap = [start], 1e-12 * (stop - start)
     for point in sorted(points):
         if knots[-1] + gap < point < stop - gap:
@@ -195,7 +195,7 @@ def _cell_count(cells: object) -> int:
 
 
 def _nearest_edges(fractions: Array, cells: int) -> Indices:
-    """Place fractions of the mesh on distinct edges, numbered from 0 to `cells`."""
+    """Return a distinct edge, numbered from 0 to `cells`, near each fraction of a mesh."""
     pieces = len(fractions) - 1
     if _cell_count(cells) < pieces:
         raise InputError(
@@ -301,7 +301,7 @@ def size_of(domain: Domain) -> str:
 
 
 def place_of_cell(domain: Domain, cell: int, digits: int = 6) -> str:
-    """Say where a cell is, given its place in a flat array of all cells."""
+    """Describe the centre of the cell with this flat index, as in "x = 0.5, y = 2"."""
     along = zip(COORDINATES, domain.axes, np.unravel_index(cell, domain.shape), strict=False)
     return ", ".join(f"{name} = {mesh.centres[k]:.{digits}g}" for name, mesh, k in along)
 
@@ -340,7 +340,7 @@ class Axis(NamedTuple):
         return ..., cells, *[slice(None)] * self.after
 
     def varies(self, values: Array | float) -> bool:
-        """Say whether some values have this axis at all."""
+        """Say whether `values` is an array that has this axis."""
         return isinstance(values, np.ndarray) and values.ndim > self.after
 
     def following(self, values: Values) -> Values:
@@ -362,7 +362,7 @@ class Axis(NamedTuple):
         return self.mesh.edges[-side] + self.mesh.widths[-side] * (1 - 2 * side) * 1e-12
 
     def slopes(self, values: Array) -> Array:
-        """Return slopes in the cells without regard to the boundary conditions."""
+        """Return the slope in each cell, with one-sided differences at the boundaries."""
         if self.mesh.cells == 1:
             return 0 * values
         return np.gradient(values, self.mesh.centres, axis=self.position)
@@ -374,5 +374,4 @@ def axes_of(domain: Domain) -> list[Axis]:
 
 
 def centres_of(domain: Domain) -> dict[str, Array]:
-    """Return each coordinate of the cells' centres, by its name."""
     return {axis.name: axis.spread(axis.mesh.centres) for axis in axes_of(domain)}

@@ -3,20 +3,15 @@
 from __future__ import annotations
 
 import difflib
-import inspect
 import itertools
 import math
 from collections.abc import Container, Mapping, Sequence
+from contextlib import nullcontext
 
 from gg_mol import checks
 from gg_mol.description.changes import Changeable
-from gg_mol.description.functions.profiles import (
-    NOT_OF_TIME,
-    Formula,
-    ParameterLike,
-    Profile,
-    as_parameter,
-)
+from gg_mol.description.functions import profiles
+from gg_mol.description.functions.profiles import Formula, ParameterLike, Profile
 from gg_mol.description.functions.series import Series
 from gg_mol.description.mesh import GEOMETRIES
 from gg_mol.description.terms import (
@@ -175,9 +170,13 @@ class Model(Changeable):
                 what = "lumped" if name in lumped else "a field"
                 raise InputError(f"{name!r} is both {what} and a parameter; rename one")
             with located(f"parameters.{name}"):
-                parameters[name] = as_parameter(value, names)
-            if _takes_time(value):
-                raise InputError(f"parameters.{name} is a callable of t, but {NOT_OF_TIME}")
+                parameters[name] = profiles.as_parameter(value, names)
+            if profiles.argument_names(value)[:1] in (["t"], ["time"]):
+                raise InputError(
+                    f"parameters.{name} is a callable of t, but a profile is a function of x, not "
+                    "of time. For a function of time use gg.Series, Series.from_table, or an "
+                    "expression such as 'where(t < 5, 2, 0)'; if you mean x, call it x"
+                )
         self._state_names = (*self.fields, *lumped, *derived_names(self.fields), *_MARKS)
         known = dict.fromkeys((*self.fields, *parameters, *COORDINATES, "t", *self._state_names))
         texts = {name: p.text for name, p in parameters.items() if isinstance(p, Formula)}
@@ -196,7 +195,7 @@ class Model(Changeable):
                 name = unused_name(f"{kind.name}_{field}", self.parameters, self._state_names)
                 self.parameters[name], term = term, name
             text = checked_term(self, term)
-            _check_place(self, text, Role.LUMPED if field in lumped else kind.role)
+            _check_names_for_role(self, text, Role.LUMPED if field in lumped else kind.role)
             return text
 
         texts: dict[str, ByAxis] = {}
@@ -210,7 +209,7 @@ class Model(Changeable):
         return texts
 
     def _refuse_misspelt_fields(self, reacting: list[str]) -> None:
-        """Refuse a field that no expression uses, and that looks like one which lacks its term."""
+        """Refuse a key that makes a new, unused field, if it looks like a misspelt field."""
         if len(reacting) in (0, len(self.fields)):
             return
         texts = [*(text for _, text in texts_of(self)), *self._definitions.texts.values()]
@@ -262,17 +261,16 @@ class Model(Changeable):
 
 
 def definitions_of(model: Model) -> Definitions:
-    """Return the expressions among the parameters of a model that is unchanged since its check."""
+    """Return the parameters that are expressions. The model must not have changed in place."""
     return model._definitions
 
 
 def unknowns_of(model: Model) -> tuple[str, ...]:
-    """Return the names of the fields, and then of the lumped unknowns."""
     return (*model.fields, *model.lumped)
 
 
 def names_of_the_plane(model: Model) -> set[str]:
-    """Return the names that mean something only on a Grid: y, unless it is the model's own."""
+    """Return the names that need a Grid. y is among them, unless the model defines it."""
     names = {slope_of(field, 1) for field in model.fields}
     names.update(map(reduction_mark, SIDES[1]))
     return names | {"y"}.difference(unknowns_of(model), model.parameters)
@@ -289,15 +287,15 @@ def is_planar(model: Model) -> bool:
 
 
 def checked_term(model: Model, expression: object) -> str:
-    """Return as text an expression in a model's unknowns and parameters, the coordinates and t."""
+    """Return an expression as text, if it uses only a model's names, the coordinates and t."""
     known = (*model.fields, *model.parameters, *COORDINATES, "t", *model._state_names)
     text = checked_text(expression, dict.fromkeys(known))
     definitions_of(model).expanded(text)  # which may be too long
     return text
 
 
-def _check_place(model: Model, text: str, role: Role) -> None:
-    """Refuse what a term of some role cannot use, unless inside a reduction."""
+def _check_names_for_role(model: Model, text: str, role: Role) -> None:
+    """Refuse the names that a term of some role cannot use, except inside a reduction."""
     used, derived = names_of(definitions_of(model).expanded(text)), derived_names(model.fields)
     if role is Role.LUMPED:
         coordinates = set(COORDINATES).difference(model._state_names, model.parameters)
@@ -310,23 +308,14 @@ def _check_place(model: Model, text: str, role: Role) -> None:
         )
     barred = derived if role in IN_TIME else [*map(flux_of, model.fields)]
     if role in (*IN_TIME, Role.DIFFUSIVITY) and (found := min(used & {*barred}, default=None)):
-        if found in names_in(text):
-            messages.refuse_name(found, ())
-        with located("through a parameter"):
+        with nullcontext() if found in names_in(text) else located("through a parameter"):
             messages.refuse_name(found, ())
 
 
 def unused_name(wanted: str, *taken: Container[str]) -> str:
-    """Return a name like `wanted` that is in none of the collections."""
     while any(wanted in names for names in taken):
         wanted += "_"
     return wanted
-
-
-def _takes_time(value: object) -> bool:
-    """Say whether a value is a plain function whose argument is named for the time."""
-    names = inspect.signature(value).parameters if inspect.isfunction(value) else ()
-    return next(iter(names), None) in ("t", "time")
 
 
 def _checked_bounds(pair: object, what: str) -> tuple[float, float]:

@@ -251,7 +251,6 @@ class Problem(Changeable):
         return chosen
 
     def checked_exact(self, exact: object) -> dict[str, str]:
-        """Return the expressions of a known solution of this problem as text."""
         texts = {}
         for field, value in checks.mapping(exact, "exact", unknowns_of(self.model)).items():
             with located(f"exact.{field}"):
@@ -289,14 +288,18 @@ class Problem(Changeable):
 
     def _merged_by_field(self, changes: dict[str, Any], model: Model) -> dict[str, Any]:
         """Return the arguments that are dicts by field, with the old entries that still apply."""
-        movers, merged = transported(terms := terms_of(model)), {}
-        if self.boundary == PERIODIC:
-            _refuse_partly_periodic(changes.get("boundary"), movers)
+        mobile, merged = transported(terms := terms_of(model)), {}
+        new = changes.get("boundary") if self.boundary == PERIODIC else None
+        if new and isinstance(new, Mapping) and (rest := [f for f in mobile if f not in new]):
+            raise InputError(
+                f"boundary: all fields are periodic, or none. Give {rest[0]!r} boundary conditions "
+                "too, with None for no flux"
+            )
         for name, fields in (
             ("initial", unknowns_of(model)),
             ("mean", terms[Role.DIFFUSIVITY]),
             ("advection", _drifting(terms)),
-            ("boundary", [f for f in model.fields if f in movers or drivers_of(model, f)]),
+            ("boundary", [f for f in model.fields if f in mobile or drivers_of(model, f)]),
         ):
             if isinstance(changes.get(name, old := getattr(self, name)), Mapping):
                 if not isinstance(old, Mapping):
@@ -308,7 +311,7 @@ class Problem(Changeable):
         return merged
 
     def _with_numbers(self, new: Mapping[str, object]) -> Problem | None:
-        """Return a copy that shares the structure, if only numbers are replaced, by numbers."""
+        """Return a copy that shares the lowered structure, or None unless only numbers change."""
         is_plain = type(self) is Problem and type(self.model) is Model  # a subclass may hold more
         old = self.model.parameters if is_plain and self._is_as_checked() else {}
         if not new or not all(type(old.get(n)) is float and _is_number(new[n]) for n in new):
@@ -346,10 +349,10 @@ class ForAllParameters(str):
 
 
 class KnownSolution(NamedTuple):
-    """An `exact` solution, and the `setting` and the `parameters` for which it was given."""
+    """An `exact` solution, and what it was given for."""
 
     exact: dict[str, str]
-    setting: list[object]
+    setting: list[object]  # the equations, the conditions, the initial time and the domain
     parameters: dict[str, object]
 
     @classmethod
@@ -361,7 +364,7 @@ class KnownSolution(NamedTuple):
         return cls(dict(problem.exact), setting, dict(model.parameters))
 
     def holds_for(self, other: Problem) -> bool:
-        """Say whether it solves a problem too: only numbers that it names may have changed."""
+        """Say whether this solves another problem, which may differ in numbers that it names."""
         _, setting, new = KnownSolution.of(other)
         if setting != self.setting or new.keys() != (old := self.parameters).keys():
             return False
@@ -377,7 +380,7 @@ class KnownSolution(NamedTuple):
 
 
 def lowered(problem: Problem) -> Lowered:
-    """Return the lowered form of a problem, made anew only if that was changed in place."""
+    """Return the lowered form of a problem. It is made anew only after a change in place."""
     return problem._current()._lowered
 
 
@@ -385,14 +388,6 @@ def lowered_snapshot(problem: Problem) -> tuple[Lowered, Problem]:
     """Return the lowered form and a snapshot, for the price of one check."""
     current = problem._current()
     return current._lowered, current._copy()
-
-
-def _refuse_partly_periodic(new: object, movers: list[str]) -> None:
-    if isinstance(new, Mapping) and new and (others := [f for f in movers if f not in new]):
-        raise InputError(
-            f"boundary: all fields are periodic, or none. Give {others[0]!r} boundary conditions "
-            "too, with None for no flux"
-        )
 
 
 def _is_for_all_fields(choice: object) -> bool:
@@ -404,7 +399,7 @@ def _drifting(terms: Terms) -> list[str]:
 
 
 def _by_field(scheme: str, terms: Terms) -> dict[str, str]:
-    """Give one scheme of advection to each field that it holds for."""
+    """Turn one scheme of advection for all fields into the equivalent dict by field."""
     if isinstance(scheme, schemes.Default):
         return {}
     central = dict.fromkeys(terms[Role.FLUX], "central")

@@ -59,7 +59,6 @@ def _name_or_text(
 
 
 def checked_mean(given: object) -> str:
-    """Return the name of a mean, or the text of one that is consistent."""
     if isinstance(given, str) and given in IN_SERIES:
         return given
     if (text := _name_or_text(given, MEANS, _MEAN_VARIABLES, "mean")) not in MEANS:
@@ -68,7 +67,6 @@ def checked_mean(given: object) -> str:
 
 
 def checked_advection(given: object) -> str:
-    """Return the name of a scheme, or the text of a limiter."""
     if isinstance(given, Default):
         return given
     if (text := _name_or_text(given, ADVECTIONS, ("r",), "advection")) not in ADVECTIONS:
@@ -109,7 +107,7 @@ class OwnMean(NamedTuple):
 
 @functools.lru_cache(maxsize=256)
 def own_mean(text: str) -> OwnMean:
-    """Read the text of a mean, and refuse one that does not give equal values back."""
+    """Parse a user's mean, and refuse it unless the mean of equal values is that value."""
     tree = parse(text)
 
     def at(a1: Array | float, a2: Array | float) -> Array:

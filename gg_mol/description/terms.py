@@ -15,7 +15,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from enum import StrEnum
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from gg_mol.expressions.parser import COORDINATES
 
@@ -37,20 +37,8 @@ class Role(StrEnum):
 
 IN_TIME = (Role.CAPACITY, Role.STORAGE)  # the left side, which may use no slope
 ON_FACES = (Role.VELOCITY, Role.FLUX)  # the others are worked out in cells
-
-
-class FluxForm(NamedTuple):
-    """What a role adds to F: the product of `sign`, its term, and the factor `times`."""
-
-    sign: int
-    times: Literal["y_x", "y", "1"]
-
-
-TRANSPORT = {
-    Role.DIFFUSIVITY: FluxForm(-1, "y_x"),
-    Role.VELOCITY: FluxForm(1, "y"),
-    Role.FLUX: FluxForm(1, "1"),
-}
+# Each of these roles adds to F the product of a sign, its term, and a factor.
+TRANSPORT = {Role.DIFFUSIVITY: (-1, "y_x"), Role.VELOCITY: (1, "y"), Role.FLUX: (1, "1")}
 
 
 class Kind(NamedTuple):
@@ -76,7 +64,6 @@ ByAxis = str | tuple[str, ...]  # one text, or one for each axis
 
 
 def terms_by_kind(model: Model) -> dict[str, dict[str, Any]]:
-    """Return the terms of a model as they were typed, by the name of their kind."""
     return {kind.name: getattr(model, kind.name) for kind in KINDS}
 
 
@@ -103,5 +90,4 @@ def drifts(terms: Terms, field: str) -> bool:
 
 
 def transported(terms: Terms) -> list[str]:
-    """Return the fields that have any transport."""
     return [f for f in terms[Role.REACTION] if f in terms[Role.DIFFUSIVITY] or drifts(terms, f)]

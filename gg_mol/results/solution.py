@@ -59,7 +59,7 @@ class Stats:
 
 @dataclass
 class Origin:
-    """What `Solution.resume` and studies need beyond what a file holds. A pickle drops it too."""
+    """What `Solution.resume` and studies need, but files and pickles do not keep."""
 
     integrator: Integrator | None = None
     is_users_method: bool = False  # a file keeps this, since it has only the method's name
@@ -212,8 +212,6 @@ class Solution:
         A lumped unknown has a column too, in which it is the same for all cells. A System from
         callables has a row for each time, and the columns t, y[0], y[1] and so on.
         """
-        from gg_mol.storage.frames import to_dataframe
-
         return to_dataframe(self)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
@@ -247,15 +245,27 @@ class Solution:
         )
 
 
+def to_dataframe(solution: Solution, rows: slice = slice(None)) -> pd.DataFrame:
+    import pandas as pd
+
+    t, y = solution.t[rows], solution.y[rows]
+    if solution.mesh is None:
+        return pd.DataFrame({"t": t} | {f"y[{k}]": column for k, column in enumerate(y.T)})
+    along = np.meshgrid(t, *(mesh.centres for mesh in solution.mesh.axes), indexing="ij")
+    places = dict(zip("txy", map(np.ravel, along), strict=False))
+    columns = {name: solution[name][rows].ravel() for name in solution.fields}
+    columns |= {name: solution[name][rows].repeat(solution.mesh.cells) for name in solution.lumped}
+    return pd.DataFrame(places | columns)
+
+
 def layout_of(solution: Solution) -> Layout:
-    """Return where each field lies in the states of a solution."""
     cells = solution.y.shape[1] // (len(solution.fields) or 1)
     shape = solution.mesh.shape if solution.mesh else [cells]
     return Layout(solution.fields, *shape, lumped=solution.lumped)
 
 
 def origin_of(solution: Solution) -> Origin:
-    """Return the record that goes with a solution, to be read or filled."""
+    """Return the Origin of a solution, which is made at the first call and may be changed."""
     return vars(solution).setdefault("_origin", Origin())
 
 
@@ -279,7 +289,7 @@ class History:
         self._blocks[-1][-1, 1] = dt
 
     def collect(self, count: int) -> None:
-        """Add the rows that a batch has written."""
+        """Add the first `count` rows of the `buffer`."""
         self._blocks.append(self.buffer[:count] + np.array([self.origin, 0, 0]))
 
     def frame(self) -> pd.DataFrame:
@@ -287,7 +297,6 @@ class History:
 
 
 def history_frame(t: Array, dt: Array, accepted: Array) -> pd.DataFrame:
-    """Return attempted steps as `Solution.history` has them."""
     import pandas as pd
 
     return pd.DataFrame({"t": t, "dt": dt, "accepted": accepted > 0})

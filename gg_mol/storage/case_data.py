@@ -11,30 +11,15 @@ from typing import Any
 import numpy as np
 
 from gg_mol import checks
-from gg_mol.description import models
-from gg_mol.description.boundary import (
-    Condition,
-    Dirichlet,
-    Flux,
-    Neumann,
-    Robin,
-    coefficients_of,
-    conditions_in,
-    is_default,
-)
+from gg_mol.description import boundary, models, schemes
+from gg_mol.description.boundary import Condition, Dirichlet, Flux, Neumann, Robin
 from gg_mol.description.functions import profiles, shapes
 from gg_mol.description.functions.series import Series
 from gg_mol.description.lowering.media import is_hollow
 from gg_mol.description.mesh import Domain, Grid, Mesh
 from gg_mol.description.model import Model
 from gg_mol.description.problem import Problem, lowered
-from gg_mol.description.schemes import (
-    DEFAULT_ADVECTION,
-    DEFAULT_MEAN,
-    SLAB_INTEGRAL,
-    UNLIMITED,
-    USUAL_IMPLICIT,
-)
+from gg_mol.description.schemes import DEFAULT_ADVECTION
 from gg_mol.description.terms import KINDS, terms_by_kind
 from gg_mol.errors import InputError, located
 from gg_mol.expressions.parser import COORDINATES, SIDES
@@ -58,12 +43,9 @@ _SHAPES: Data = {
     "point": profiles.Point,
     "series": Series,
 }
-_CONDITIONS: dict[str, type] = {
-    "dirichlet": Dirichlet,
-    "neumann": Neumann,
-    "robin": Robin,
-    "flux": Flux,
-}
+_KIND_OF = {shape: kind for kind, shape in _SHAPES.items()}
+_READERS = {"table": from_table, "series": Series.from_table, "raster": shapes.Raster.from_file}
+_CONDITIONS = {"dirichlet": Dirichlet, "neumann": Neumann, "robin": Robin, "flux": Flux}
 _MODELS = ("gatenby_gawlinski", "fisher_kpp", "porous_medium", "brusselator")
 _KEYS = (
     *("format", "name", "description", "t_span", "model", "parameters", "mesh", "initial"),
@@ -93,10 +75,10 @@ def problem_from(data: Data, folder: Path = Path(), name: str = "") -> Problem:
     with located("mesh"):
         table = numbers_in(checks.mapping(data["mesh"], "mesh"))
         mesh = domain_from(table, {**model.parameters, **initial})
-    if not isinstance(boundary := data.get("boundary"), str):
-        boundary = {
+    if not isinstance(conditions := data.get("boundary"), str):
+        conditions = {
             field: _conditions(ends, f"boundary.{field}", folder, mesh)
-            for field, ends in checks.mapping(boundary, "boundary").items()
+            for field, ends in checks.mapping(conditions, "boundary").items()
         }
     options = checks.mapping(data.get("solve"), "solve")
     for key in options.keys() & _NUMERIC_OPTIONS:
@@ -104,23 +86,11 @@ def problem_from(data: Data, folder: Path = Path(), name: str = "") -> Problem:
             options[key] = numbers_in(options[key])
     with located("t_span"):
         t_span = numbers_in(data["t_span"])
-    mean = data.get("mean", DEFAULT_MEAN)
-    if "mean" in data and version < 3:
-        mean = upgraded_means(mean, mesh)
-    return Problem(
-        model,
-        mesh,
-        initial,
-        t_span,
-        mean,
-        boundary,
-        advection=data.get("advection", DEFAULT_ADVECTION),
-        implicit=data.get("implicit", USUAL_IMPLICIT),
-        exact=data.get("exact"),
-        name=data.get("name", name),
-        method=options.pop("method", None),
-        options=options,
-    )
+    given: Data = {"name": name, "method": options.pop("method", None)}
+    given |= {k: data[k] for k in ("name", "mean", "advection", "implicit", "exact") if k in data}
+    if "mean" in given and version < 3:
+        given["mean"] = upgraded_means(given["mean"], mesh)
+    return Problem(model, mesh, initial, t_span, boundary=conditions, options=options, **given)
 
 
 def _refuse_misplaced(data: Mapping[str, object], key: str, above: str = "") -> None:
@@ -174,8 +144,7 @@ def profile_from(value: Any, folder: Path = Path()) -> Any:
         return _of_kind(value, _SHAPES)
     if not isinstance(value["path"], str):
         raise InputError(f"path must be text, not {checks.quoted(value['path'])}")
-    readers = {"table": from_table, "series": Series.from_table, "raster": shapes.Raster.from_file}
-    return _of_kind({"kind": "table", **value, "path": folder / value["path"]}, readers)
+    return _of_kind({"kind": "table", **value, "path": folder / value["path"]}, _READERS)
 
 
 def _profiles(data: Data, key: str, folder: Path) -> Data:
@@ -238,10 +207,8 @@ def _conditions(given: object, what: str, folder: Path, mesh: Domain) -> Any:
 
 def _condition(given: object, what: str, folder: Path) -> Condition:
     with located(what):
-        table = checks.mapping(given, "an end")
-        return _of_kind(
-            {key: profile_from(value, folder) for key, value in table.items()}, _CONDITIONS
-        )
+        table = {key: profile_from(v, folder) for key, v in checks.mapping(given, "an end").items()}
+        return _of_kind(table, _CONDITIONS)
 
 
 def problem_data(problem: Problem, with_default_conditions: bool = False) -> Data:
@@ -257,18 +224,19 @@ def problem_data(problem: Problem, with_default_conditions: bool = False) -> Dat
     }
     # A sweep store is known by these data, so what a problem does not use adds no key.
     terms = {kind: texts for kind, texts in terms_by_kind(model).items() if texts}
-    boundary: Any = problem.boundary
-    if not isinstance(boundary, str):
-        boundary = {field: {} for field in boundary}
-        for field, side, end in conditions_in(problem.boundary):
-            if with_default_conditions or not is_default(end):
-                boundary[field][side] = _condition_data(end, mesh)
+    conditions: Any = problem.boundary
+    if not isinstance(conditions, str):
+        conditions = {field: {} for field in conditions}
+        for field, side, end in boundary.conditions_in(problem.boundary):
+            if with_default_conditions or not boundary.is_default(end):
+                conditions[field][side] = _condition_data(end, mesh)
     advection, chosen = problem.advection, lowered(problem).structure.advections
-    limited = {field: scheme for field, scheme in chosen.items() if scheme not in UNLIMITED}
+    limited = {field: scheme for field, scheme in chosen.items() if scheme not in schemes.UNLIMITED}
     if isinstance(advection, dict):  # a limiter that is there by default is written out
         advection = limited | advection
     elif advection == DEFAULT_ADVECTION:
         advection = limited or advection
+    is_usual_split = problem.implicit == schemes.USUAL_IMPLICIT
     return {
         "format": CASE_FORMAT,
         "name": problem.name,
@@ -279,8 +247,8 @@ def problem_data(problem: Problem, with_default_conditions: bool = False) -> Dat
         "initial": {field: profile_data(p, mesh) for field, p in problem.initial.items()},
         "mean": problem.mean,
         **({} if advection == DEFAULT_ADVECTION else {"advection": advection}),
-        **({} if problem.implicit == USUAL_IMPLICIT else {"implicit": list(problem.implicit)}),
-        "boundary": boundary,
+        **({} if is_usual_split else {"implicit": list(problem.implicit)}),
+        "boundary": conditions,
         "exact": problem.exact,
         "solve": ({"method": problem.method} if problem.method else {}) | plain(problem.options),
     }
@@ -299,11 +267,10 @@ def upgraded_means(means: Any, mesh: Domain) -> Any:
     """Return the current names of the means in a case file of version 1 or 2."""
     if isinstance(means, Mapping):
         return {field: upgraded_means(mean, mesh) for field, mean in means.items()}
-    return SLAB_INTEGRAL if means == "integral" and is_hollow(mesh.axes[0]) else means
+    return schemes.SLAB_INTEGRAL if means == "integral" and is_hollow(mesh.axes[0]) else means
 
 
 def mesh_data(mesh: Domain) -> Data:
-    """Return a mesh or a grid as a case file has it."""
     if isinstance(mesh, Grid):
         return {"x": mesh_data(mesh.x), "y": mesh_data(mesh.y), "periodic": list(mesh.periodic)}
     start, stop = mesh.span
@@ -314,22 +281,19 @@ def mesh_data(mesh: Domain) -> Data:
 
 
 def profile_data(profile: object, mesh: Domain) -> Any:
-    """Return a profile or a series as `profile_from` reads it."""
-    if not isinstance(profile, profiles.Profile | Series):
-        return profile
     if isinstance(profile, profiles.Formula):
         return profile.text
-    for kind, shape in _SHAPES.items():
-        if type(profile) is shape or (shape is Series and isinstance(profile, Series)):
-            names = [f.name for f in dataclasses.fields(_SHAPES[kind]) if f.name != "source"]
-            names = [name for name in names if name != "extend" or getattr(profile, name)]
-            return {"kind": kind} | {name: plain(getattr(profile, name)) for name in names}
-    assert isinstance(profile, profiles.Profile), "every Series is of a known kind"
-    return profile.averages(mesh).tolist()
+    if kind := _KIND_OF.get(Series if isinstance(profile, Series) else type(profile)):
+        names = [f.name for f in dataclasses.fields(_SHAPES[kind]) if f.name != "source"]
+        names = [name for name in names if name != "extend" or getattr(profile, name)]
+        return {"kind": kind} | {name: plain(getattr(profile, name)) for name in names}
+    return profile.averages(mesh).tolist() if isinstance(profile, profiles.Profile) else profile
 
 
 def _condition_data(end: Condition, mesh: Domain) -> Data:
-    data = {name: profile_data(value, mesh) for name, value in coefficients_of(end).items()}
+    data = {
+        name: profile_data(value, mesh) for name, value in boundary.coefficients_of(end).items()
+    }
     if isinstance(end, Dirichlet):
         return {"kind": "dirichlet", "value": data["g"]}
     if isinstance(end, Neumann):
@@ -338,7 +302,7 @@ def _condition_data(end: Condition, mesh: Domain) -> Data:
 
 
 def plain(value: object) -> Any:
-    """Return `value` in the types of JSON; what has none becomes the name of its own type."""
+    """Return `value` in the types of JSON. Any other object becomes the name of its class."""
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):

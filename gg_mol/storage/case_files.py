@@ -53,17 +53,15 @@ def case_path(case: str | os.PathLike[str]) -> Path:
 
 
 def read_toml(text: str) -> dict[str, Any]:
-    """Parse TOML, with an InputError for every way in which that can fail."""
     try:
         return tomllib.loads(text)
     except RecursionError:
         raise InputError("it is nested too deeply") from None
     except ValueError as error:
-        raise InputError(f"not valid TOML: {error}{_explanation(text, str(error))}") from None
+        raise InputError(f"not valid TOML: {error}{_line_and_fix(text, str(error))}") from None
 
 
-def _explanation(text: str, error: str) -> str:
-    """Return the line of an error, and the likely fix."""
+def _line_and_fix(text: str, error: str) -> str:
     lines, place = text.rstrip().split("\n"), re.search(r"at line (\d+)", error)
     number = min(int(place[1]), len(lines)) if place else len(lines)
     line = lines[number - 1].strip()[:200]

@@ -1,5 +1,7 @@
 """Reading text in any encoding, and writing so that a crash leaves the earlier file intact."""
 
+from __future__ import annotations
+
 import contextlib
 import errno
 import hashlib
@@ -9,10 +11,13 @@ import secrets
 import stat
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
-from gg_mol import limits
-from gg_mol.errors import InputError, deferred_interrupts
+from gg_mol import checks, limits
+from gg_mol.errors import InputError, deferred_interrupts, located
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _END_OF_FILE = "\x1a"  # as DOS marks it
 # Given all that it knows, chardet takes a short table with one µ for Chinese or Arabic. Numbers are
@@ -20,8 +25,13 @@ _END_OF_FILE = "\x1a"  # as DOS marks it
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 
 
+def reading(path: object) -> located:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be text or a path, not {checks.quoted(path)}")
+    return located(os.fspath(path))
+
+
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
-    """Return the content of a file that is within the size limit."""
     try:
         with open(path, "rb") as stream:
             content = stream.read(limits.TEXT_FILE_BYTES + 1)
@@ -45,7 +55,7 @@ def decode(content: bytes) -> str:
 
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """Give a draft beside `path`; then flush it to disk, and rename it over that file.
+    """Yield a draft beside `path`; then flush it to disk, and rename it over that file.
 
     Missing folders are made. The file keeps its permissions, and Ctrl-C waits for the end.
     """
@@ -67,7 +77,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 
 
 def _check_replaceable(path: str | os.PathLike[str]) -> None:
-    """Refuse what is no regular file, since renaming a draft over it would destroy it."""
+    """Refuse anything but a regular file, since renaming a draft over it would destroy it."""
     if os.path.isdir(path):
         raise IsADirectoryError(errno.EISDIR, "a folder is in the way", os.fspath(path))
     if os.path.exists(path) and not os.path.isfile(path):
@@ -133,10 +143,23 @@ def write_atomically(path: str | os.PathLike[str], content: bytes | memoryview) 
 
 
 def check_writable(folder: Path, *names: str) -> None:
-    """Make `folder`, and raise now what writing files of these `names` in it would raise later."""
+    """Make `folder`, and fail early if files of these `names` cannot be written in it."""
     try:
         write_atomically(folder / f".{secrets.token_hex(8)}.probe", b"0").unlink()
     except OSError as error:
         raise OSError(error.errno, f"cannot write there ({error.strerror})", str(folder)) from None
     for name in names:
         _check_replaceable(folder / name)
+
+
+def as_csv(table: pd.DataFrame) -> bytes:
+    """Return a table in full precision. Text that a spreadsheet would run gets an apostrophe."""
+
+    def escaped(value: object) -> object:
+        is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{value}" if is_formula else value
+
+    safe = table.apply(
+        lambda column: column if column.dtype.kind in "biuf" else column.map(escaped)
+    )
+    return safe.rename(columns=escaped).to_csv(index=False).encode()

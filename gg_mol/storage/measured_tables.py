@@ -12,16 +12,19 @@ import itertools
 import os
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from gg_mol import checks
-from gg_mol.description.functions.series import misplaced
+from gg_mol.description.functions.series import Series, first_out_of_order
 from gg_mol.description.functions.shapes import Table
 from gg_mol.errors import InputError, located
 from gg_mol.storage import sheets
+from gg_mol.storage.files import reading
 from gg_mol.storage.sheets import MISSING, Sheet, SheetRow, is_number, is_numbering
 
-NOT, PERHAPS, SURELY = range(3)
+T = TypeVar("T", Table, Series)
+
+NOT, PERHAPS, SURELY = range(3)  # how well a heading matches an Abscissa
 _NAME_AND_UNIT = re.compile(r"(.*?)\s*(?:[(\[/_.,]+|\sin\s)\s*([^()\[\]]*?)[\s)\].]*")
 _LIKE_DATA = re.compile(rf"\d|^.$|^(?:{MISSING.pattern})$", re.IGNORECASE)
 _INDEX_HEADING = re.compile(r"|unnamed: 0|index|row|no\.?|\.\.\.1", re.IGNORECASE)
@@ -38,7 +41,6 @@ class Abscissa(NamedTuple):
     units: str
 
     def match(self, heading: str) -> int:
-        """Say whether a heading is that of this abscissa: NOT, PERHAPS or SURELY."""
         parts = _NAME_AND_UNIT.fullmatch(heading[:200])
         name, suffix = parts.groups() if parts else (heading, "")
         has_unit = bool(re.fullmatch(self.units, suffix))
@@ -68,15 +70,6 @@ TIMES = Abscissa(
     "[m\u00b5\u03bcun]?s|[hd]|(?i:sec|seconds?|min|minutes?|hrs?|hours?|days?|weeks?|yr|years?)",
 )
 _UNIT = re.compile(rf"[(\[].*[)\]]|{POSITIONS.units}|{TIMES.units}")  # any will do in brackets
-
-
-class TableLayout(NamedTuple):
-    """The rows of data; and the numbers and the headings of the two columns to take."""
-
-    rows: list[SheetRow]
-    columns: list[int]
-    headings: list[str]
-    is_transposed: bool
 
 
 def from_table(
@@ -109,48 +102,58 @@ def from_table(
     -------
     Table
     """
-    x, values, source = _read_columns(path, POSITIONS, columns, decimal, sheet)
-    with located(os.fspath(path)):
-        return Table(x, values, steps, source, extend)
+    return read_table(Table, path, steps, columns, decimal, sheet, extend)
 
 
-def read_times(
+def read_table(
+    kind: type[T],
     path: str | os.PathLike[str],
     steps: bool,
     columns: tuple[int | str, int | str] | None,
     decimal: str | None,
     sheet: object,
-) -> tuple[checks.Array, checks.Array, bool, str]:
-    """Return the arguments of the `Series` in a file, up to `source`."""
-    t, values, source = _read_columns(path, TIMES, columns, decimal, sheet)
-    return t, values, steps, source
-
-
-def _read_columns(
-    path: str | os.PathLike[str],
-    axis: Abscissa,
-    columns: tuple[int | str, int | str] | None,
-    decimal: str | None,
-    sheet: object,
-) -> tuple[checks.Array, checks.Array, str]:
-    """Return rising positions or times, their values, and where they were found."""
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"path must be the path of a file, not {checks.quoted(path)}")
-    with located(name := os.fspath(path)):
+    extend: bool,
+) -> T:
+    """Read a Table or a Series, whose `source` says where in the file its numbers were found."""
+    axis = TIMES if issubclass(kind, Series) else POSITIONS
+    with reading(path):
         cells = sheets.read_sheet(path, sheet, decimal)
-        rows, picked, _, is_transposed = layout = _find_layout(cells, axis, columns)
+        if columns is not None and not (isinstance(columns, list | tuple) and len(columns) == 2):
+            raise InputError(
+                f"columns must be a pair ({axis.noun}, value), not {checks.quoted(columns)}"
+            )
+        transposed = _transposed(cells, columns)
+        table = _Columns(transposed or cells, axis, columns)
+        picked = table.detect_pair() if columns is None else list(map(table.index_of, columns))
+        if picked[0] == picked[1]:
+            raise InputError(f"columns has the same column for the {axis.noun} and the value")
+        rows, headings = table.rows, [table.headings.cell(column) for column in picked]
+        if cells.separator in (",", " ") and not transposed:
+            _check_widths(rows, max(picked))
         if columns is None or isinstance(columns[0], str):
-            _check_headings(layout, axis, is_chosen=columns is not None)
-        with located("with its columns as rows") if is_transposed else contextlib.nullcontext():
+            _check_headings(headings, tuple(picked), axis, is_chosen=columns is not None)
+        with located("with its columns as rows") if transposed else contextlib.nullcontext():
             x, values = sheets.numbers_of(rows, picked, cells.separator, decimal).T
             order = _direction(x, rows, axis.noun)
-    name += "" if sheet is None else f", sheet {checks.quoted(sheet)}"
-    return (x[::order], values[::order], f"the table in {name} ({_describe_layout(layout, axis)})")
+
+        name = os.fspath(path) + ("" if sheet is None else f", sheet {checks.quoted(sheet)}")
+        along, across = ("column", "row") if transposed else ("row", "column")
+        of_x, of_values = (
+            checks.quoted(heading) if heading else f"{across} {column + 1}"
+            for column, heading in zip(picked, headings, strict=True)
+        )
+        source = (
+            f"the table in {name} ({axis.symbol} from {of_x}, values from {of_values}, "
+            f"{along} {rows[0].line} to {along} {rows[-1].line})"
+        )
+        return kind(x[::order], values[::order], steps, source, extend)
 
 
-def _check_headings(layout: TableLayout, axis: Abscissa, is_chosen: bool) -> None:
+def _check_headings(
+    headings: list[str], picked: tuple[int, ...], axis: Abscissa, is_chosen: bool
+) -> None:
     """Refuse times in place of positions, and the reverse. A bare x may stand for either."""
-    (heading, of_values), picked = layout.headings, tuple(layout.columns)
+    heading, of_values = headings
     other = TIMES if axis is POSITIONS else POSITIONS
     is_plain = is_chosen or (axis.match(heading) and picked[0] < picked[1])
     if other is TIMES and TIMES.match(of_values) == SURELY and not is_plain:  # as "t,x" or "A,t"
@@ -164,20 +167,10 @@ def _check_headings(layout: TableLayout, axis: Abscissa, is_chosen: bool) -> Non
         )
 
 
-def _describe_layout(layout: TableLayout, axis: Abscissa) -> str:
-    along, across = ("column", "row") if layout.is_transposed else ("row", "column")
-    x, values = (
-        checks.quoted(heading) if heading else f"{across} {column + 1}"
-        for column, heading in zip(layout.columns, layout.headings, strict=True)
-    )
-    first, last = layout.rows[0].line, layout.rows[-1].line
-    return f"{axis.symbol} from {x}, values from {values}, {along} {first} to {along} {last}"
-
-
 def _direction(x: checks.Array, rows: list[SheetRow], noun: str) -> int:
     """Return 1 if the positions or times rise, -1 if they fall."""
     order = 1 if (x[1:] > x[:-1]).sum() >= (x[1:] < x[:-1]).sum() else -1
-    if (index := misplaced(order * x)) is not None:
+    if (index := first_out_of_order(order * x)) is not None:
         cause = "repeats that of" if x[index] == x[index - 1] else "is out of order after"
         raise InputError(
             f"row {rows[index].line}: the {noun} {x[index]:g} {cause} row "
@@ -185,29 +178,6 @@ def _direction(x: checks.Array, rows: list[SheetRow], noun: str) -> int:
             "one may appear twice, which marks a jump; average repeated measurements"
         )
     return order
-
-
-def _find_layout(sheet: Sheet, axis: Abscissa, columns: Sequence[int | str] | None) -> TableLayout:
-    """Find the positions or times, and the values."""
-    if columns is not None and not (isinstance(columns, list | tuple) and len(columns) == 2):
-        raise InputError(
-            f"columns must be a pair ({axis.noun}, value), not {checks.quoted(columns)}"
-        )
-    transposed = _transposed(sheet, columns)
-    above, rows = _split_header(transposed or sheet, axis)
-    if not above and _starts_with_numbered_names(rows, sheet, columns):
-        above, rows = rows[:1], rows[1:]
-    if len(rows) < 2:
-        raise InputError("a table needs at least two rows of numbers")
-    table = _Columns(transposed or sheet, above, rows)
-    picked = table.detect_pair(axis) if columns is None else list(map(table.index_of, columns))
-    if picked[0] == picked[1]:
-        raise InputError(f"columns has the same column for the {axis.noun} and the value")
-    if sheet.separator in (",", " ") and not transposed:
-        _check_widths(rows, max(picked))
-    return TableLayout(
-        rows, picked, [table.headings.cell(k) for k in picked], transposed is not None
-    )
 
 
 def _check_widths(rows: list[SheetRow], last_picked: int) -> None:
@@ -226,9 +196,8 @@ def _is_ordered(cells: list[str]) -> bool:
     """Say whether cells rise or fall as positions do: strictly, but for single jumps."""
     if not all(map(is_number, cells)) or len(cells) < 2:
         return False
-    usual = next(
-        filter(None, map(sheets.decimal_mark, cells)), "," if "," in "".join(cells) else "."
-    )
+    fallback = "," if "," in "".join(cells) else "."
+    usual = next(filter(None, map(sheets.decimal_mark, cells)), fallback)
     x = [sheets.number_in(cell, sheets.decimal_mark(cell) or usual) or 0.0 for cell in cells]
     spread = [x[0], *x, x[-1]]
     return x in (sorted(x), sorted(x)[::-1]) and all(map(float.__ne__, spread, spread[2:]))
@@ -248,19 +217,16 @@ def _transposed(sheet: Sheet, columns: Sequence[int | str] | None) -> Sheet | No
     if len(labels) < 2 and (could_be_decimal_commas or not _is_ordered(cells)):
         return None
     pairs = enumerate(itertools.zip_longest(*(row.cells for row in rows), fillvalue=""), 1)
-    return Sheet(
-        [SheetRow(k, list(pair)) for k, pair in pairs if any(pair)], {}, sheet.separator, []
-    )
+    return Sheet([SheetRow(k, [*pair]) for k, pair in pairs if any(pair)], {}, sheet.separator, [])
 
 
 def _split_header(sheet: Sheet, axis: Abscissa) -> tuple[list[SheetRow], list[SheetRow]]:
-    """Separate the titles and the header from the rows of data."""
     rows = sheet.rows
     sample = rows[:: len(rows) // 200 + 1][::-1]  # backwards, as a tie goes to the first
     shapes = [(row.numeric, len(row.filled)) for row in sample if len(row.numeric) > 1]
     if not shapes:
         for row in rows:
-            sheets.refuse_formulas(row)
+            sheets.refuse_uncomputed_formulas(row)
         numeric = (r for r in rows if re.match(r"[-+.]?[0-9]", "".join(r.cells)))
         examples = (f"; row {r.line} reads {checks.quoted(' '.join(r.cells))}" for r in numeric)
         raise InputError(
@@ -320,10 +286,15 @@ def _starts_with_numbered_names(
 
 
 class _Columns:
-    """The columns of the data, with the rows of names that match them, the nearest first."""
+    """The `rows` of data in a sheet, and the rows of `names` above them, the nearest first."""
 
-    def __init__(self, sheet: Sheet, above: list[SheetRow], rows: list[SheetRow]) -> None:
-        self.rows, self.separator = rows, sheet.separator
+    def __init__(self, sheet: Sheet, axis: Abscissa, columns: Sequence[int | str] | None) -> None:
+        above, rows = _split_header(sheet, axis)
+        if not above and _starts_with_numbered_names(rows, sheet, columns):
+            above, rows = rows[:1], rows[1:]
+        if len(rows) < 2:
+            raise InputError("a table needs at least two rows of numbers")
+        self.rows, self.separator, self.axis = rows, sheet.separator, axis
         self.filled = sorted({column for row in rows for column in row.filled})
         comments = [
             self._split_comment(line, sheet.comments[line])
@@ -369,16 +340,12 @@ class _Columns:
             return SheetRow(units.line, joined)
         if self.names:
             return self.names[0]
-        if (
-            written
-            and self.separator == " "
-            and len(words := written[0].cells) > len(self.filled) == 2
-        ):
+        words = written[0].cells if written else []
+        if self.separator == " " and len(words) > len(self.filled) == 2:
             return SheetRow(written[0].line, [words[0], " ".join(words[1:])])
         return SheetRow(0, [])
 
     def index_of(self, column: object) -> int:
-        """Return the number of a column that was asked for by name or by number."""
         if not isinstance(column, str):
             return checks.count(column, "a column number", 0, self.filled[-1])
         if not self.names:
@@ -392,9 +359,8 @@ class _Columns:
             raise InputError(f"several columns are called {checks.quoted(name)}; give a number")
         return names.index(name)
 
-    def detect_pair(self, axis: Abscissa) -> list[int]:
-        """Return the two columns, or refuse a file in which they are ambiguous."""
-        first, *others = self.filled
+    def detect_pair(self) -> list[int]:
+        axis, (first, *others) = self.axis, self.filled
         labels, heading = self._cells(first), self.headings.cell
         matches = {column: axis.match(heading(column)) for column in self.filled}
         is_unnamed = bool(self.headings.cells and _INDEX_HEADING.fullmatch(heading(first)))
@@ -415,16 +381,14 @@ class _Columns:
                 f"row {row.line} has {len(self.filled)} columns, not a {axis.noun} and a value. "
                 f"Choose two with columns={f' from {names}' if names else advice}"
             )
-        return self._in_order(pair, [matches[column] for column in pair], axis)
-
-    def _in_order(self, pair: list[int], matches: list[int], axis: Abscissa) -> list[int]:
-        if matches[0] >= matches[1]:
+        if matches[pair[0]] >= matches[pair[1]]:
             return pair
-        if matches == [NOT, SURELY] or not _is_ordered(self._cells(pair[0])):
+        is_clear = (matches[pair[0]], matches[pair[1]]) == (NOT, SURELY)
+        if is_clear or not _is_ordered(self._cells(pair[0])):
             return pair[::-1]
         if not _is_ordered(self._cells(pair[1])):
             return pair
-        names = " and ".join(checks.quoted(self.headings.cell(column)) for column in pair)
+        names = " and ".join(checks.quoted(heading(column)) for column in pair)
         raise InputError(
             f"either of the columns {names} could be the {axis.noun}. For the first give "
             f"columns={tuple(pair)}, and for the second columns={tuple(pair[::-1])}"

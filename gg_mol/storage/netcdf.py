@@ -28,17 +28,12 @@ from gg_mol.description.lowering.layout import Layout
 from gg_mol.description.mesh import Domain, Grid, Mesh
 from gg_mol.description.problem import ForAllParameters, Problem, lowered_snapshot
 from gg_mol.discretization.tables import Entries
-from gg_mol.errors import InputError, deferred_interrupts, located
+from gg_mol.errors import InputError, deferred_interrupts
 from gg_mol.expressions.parser import COORDINATES
 from gg_mol.results.solution import Solution, Stats, history_frame, origin_of
-from gg_mol.storage.case_data import (
-    Data,
-    plain,
-    problem_data,
-    problem_from,
-    with_explicit_advection,
-)
-from gg_mol.storage.files import replacing
+from gg_mol.storage import case_data
+from gg_mol.storage.case_data import Data
+from gg_mol.storage.files import reading, replacing
 from gg_mol.versions import versions
 
 if TYPE_CHECKING:
@@ -71,7 +66,7 @@ def to_dataset(solution: Solution) -> xr.Dataset:
         attributes["is_users_method"] = 1
     described = {
         "fields": solution.fields,
-        "options": plain(solution.options),
+        "options": case_data.plain(solution.options),
         "stats": dataclasses.asdict(solution.stats),
         "warnings": solution.warnings,
         "versions": versions(),
@@ -87,7 +82,7 @@ def to_dataset(solution: Solution) -> xr.Dataset:
     else:
         variables["y"] = (("t", "unknown"), solution.y)
     if solution.problem:
-        described["problem"] = problem_data(_without_callables(solution.problem))
+        described["problem"] = case_data.problem_data(_without_callables(solution.problem))
         attributes["problem_is_complete"] = 1
         if any(isinstance(text, ForAllParameters) for text in solution.problem.exact.values()):
             attributes["exact_is_general"] = 1
@@ -150,7 +145,7 @@ def load(path: str | os.PathLike[str]) -> Solution:
         Its `problem` has cell averages in place of Python callables. Where those would change
         the equations, as in a diffusivity, it has their values on much finer steps.
     """
-    with located(str(path)):
+    with reading(path):
         if not os.path.isfile(path):
             raise InputError("there is no such file")
         try:
@@ -165,7 +160,7 @@ def load(path: str | os.PathLike[str]) -> Solution:
             ) from None
 
 
-def _check_attributes(attributes: Data) -> None:
+def _check_format(attributes: Data) -> None:
     if attributes.get("format") != _KIND:
         raise InputError("this NetCDF file is not a gg_mol solution, or has lost its attributes")
     if (version := int(attributes["format_version"])) > SOLUTION_FORMAT:
@@ -177,7 +172,8 @@ def _check_attributes(attributes: Data) -> None:
 
 
 def _values(dataset: xr.Dataset, name: str, *dimensions: str) -> Array:
-    """Return a variable over these dimensions, each in the rising order of its coordinate."""
+    """Return a variable, sorted along its `dimensions`. A coordinate is its own dimension."""
+    dimensions = dimensions or (name,)
     if name not in dataset.variables:
         raise InputError(f"the variable {name!r} has been dropped or renamed")
     variable = dataset[name]
@@ -199,11 +195,9 @@ def _domain(dataset: xr.Dataset, problem: Problem | None) -> Domain:
             mesh = problem.mesh.axes[k]
         else:
             geometry = dataset.attrs["geometry"] if name == "x" else "slab"
-            mesh = Mesh(_values(dataset, f"{name}-edges", f"{name}-edges"), geometry)
-        centres = _values(dataset, name, name)
-        if len(centres) != mesh.cells or not all(
-            (mesh.edges[:-1] <= centres) & (centres <= mesh.edges[1:])
-        ):
+            mesh = Mesh(_values(dataset, f"{name}-edges"), geometry)
+        centres, left, right = _values(dataset, name), mesh.edges[:-1], mesh.edges[1:]
+        if len(centres) != mesh.cells or not all((left <= centres) & (centres <= right)):
             raise InputError(
                 f"its {len(centres):,} values of {name} do not lie one in each of the "
                 f"{mesh.cells:,} cells of its mesh. It has been sliced, resampled or rescaled "
@@ -216,15 +210,15 @@ def _domain(dataset: xr.Dataset, problem: Problem | None) -> Domain:
 
 
 def _from_dataset(dataset: xr.Dataset) -> Solution:
-    _check_attributes(attributes := dataset.attrs)
+    _check_format(attributes := dataset.attrs)
     fields = tuple(json.loads(attributes["fields"]))
     lumped = tuple(json.loads(attributes.get("lumped", "[]")))
-    t, problem, mesh, history = _values(dataset, "t", "t"), None, None, None
+    t, problem, mesh, history = _values(dataset, "t"), None, None, None
     if attributes.get("problem_is_complete"):
         data = json.loads(attributes["problem"])
         if attributes.get("exact_is_general"):
             data["exact"] = {field: ForAllParameters(text) for field, text in data["exact"].items()}
-        problem = problem_from(with_explicit_advection(data))
+        problem = case_data.problem_from(case_data.with_explicit_advection(data))
     if fields:
         mesh = _domain(dataset, problem)
         values = [_values(dataset, name, "t", *COORDINATES[: len(mesh.axes)]) for name in fields]
@@ -250,7 +244,7 @@ def _from_dataset(dataset: xr.Dataset) -> Solution:
         fields=fields,
         mesh=mesh,
         problem=problem,
-        t_events=[_values(dataset, f"{event}-t", f"{event}-t") for event in events],
+        t_events=[_values(dataset, f"{event}-t") for event in events],
         y_events=[_values(dataset, f"{e}-y", f"{e}-t", "event-unknown") for e in events],
         warnings=tuple(json.loads(attributes["warnings"])),
         status=attributes["status"],

@@ -6,14 +6,15 @@ import os
 import re
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gg_mol import checks, limits
 from gg_mol.checks import Array
 from gg_mol.description.functions.shapes import check_pixel_count
-from gg_mol.errors import InputError, located
+from gg_mol.errors import InputError
+from gg_mol.storage.files import reading
 from gg_mol.storage.sheets import MISSING, Sheet, SheetRow, is_numbering, numbers_of, read_sheet
 
 _IMAGE_SUFFIXES = (
@@ -23,6 +24,10 @@ _IMAGE_SUFFIXES = (
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _ORIENTATION, _GDAL_METADATA, _GDAL_NODATA = 274, 42112, 42113  # tags of TIFF and Exif
 
+# An image's samples from its top row down (grey or RGB, and then perhaps alpha); the sample that is
+# white, or None if they are values and not a brightness; and its Exif orientation.
+_Image = tuple[np.ndarray, int | None, int]
+
 
 def read_raster(
     path: str | os.PathLike[str],
@@ -31,10 +36,7 @@ def read_raster(
     decimal: str | None,
     sheet: object,
 ) -> Array:
-    """Return the values in a file, with a row for each x. See `Raster.from_file`."""
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"path must be text or a path, not {checks.quoted(path)}")
-    with located(os.fspath(path)):
+    with reading(path):
         if not (file := Path(path)).is_file():
             raise InputError("there is no such file")
         suffix, is_brightness = file.suffix.lower(), False
@@ -73,7 +75,7 @@ def _matrix_in(sheet: Sheet, decimal: str | None) -> Array:
         raise InputError("it holds no numbers")
     width = len(sheet.rows[-1].filled)
 
-    def is_title(row: SheetRow) -> bool:  # names of columns are none: x, y, value is no matrix
+    def is_title(row: SheetRow) -> bool:  # a header is not: a table of x, y, value must be refused
         is_data = any(re.match(r"[-+.]?\d", cell) or MISSING.fullmatch(cell) for cell in row.cells)
         return len(row.filled) < max(width - 1, 2) and not is_data
 
@@ -106,14 +108,6 @@ def _could_be_labels(cells: list[str], others: list[list[str]]) -> bool:
     if cells[0] != "0" and (len(cells) < 3 or any(c.isdigit() for row in others for c in row)):
         return False
     return is_numbering(cells, int(cells[0]))
-
-
-class _Image(NamedTuple):
-    """The samples of an image, from its top row down: grey or RGB, and then perhaps alpha."""
-
-    samples: np.ndarray
-    white: int | None  # None if they are values, and no brightness
-    orientation: int
 
 
 def _read_image(file: Path) -> tuple[Array, bool]:
@@ -169,7 +163,7 @@ def _read_with_pillow(file: Path) -> _Image:
             samples, white = _netpbm(image)
         else:
             samples, white = np.asarray(image.convert("RGBA")), 255
-        return _Image(samples, white, image.getexif().get(_ORIENTATION, 1))
+        return samples, white, image.getexif().get(_ORIENTATION, 1)
 
 
 def _netpbm(image: Any) -> tuple[np.ndarray, int]:
@@ -203,7 +197,7 @@ def _read_tiff(file: Path) -> _Image:
             palette = np.asarray(page.colormap).T
             palette = (palette >> 8 if palette.max() > 255 else palette).astype(np.uint8)
             samples, white = palette.take(samples[..., 0], 0), 255
-        return _Image(samples, white, page.tags.valueof(_ORIENTATION, 1))
+        return samples, white, page.tags.valueof(_ORIENTATION, 1)
 
 
 def _colour_model(page: Any) -> str:

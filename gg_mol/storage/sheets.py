@@ -1,4 +1,4 @@
-"""A table or a matrix cut into rows of cells, be it text or a workbook; and their numbers."""
+"""Reading text or a workbook into rows of cells, and the numbers in those cells."""
 
 from __future__ import annotations
 
@@ -58,15 +58,12 @@ class SheetRow(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    """The rows that hold something, and the comments by their line.
+    """The content of a text file, or of one sheet of a workbook."""
 
-    Only text has a `separator`. The `empty` rows have cells, unlike a blank line of text.
-    """
-
-    rows: list[SheetRow]
-    comments: dict[int, str]
-    separator: str | None
-    empty: list[int]
+    rows: list[SheetRow]  # those that hold something
+    comments: dict[int, str]  # by line
+    separator: str | None  # None in a workbook
+    empty: list[int]  # the lines that have only empty cells, which a blank line of text has not
 
 
 def is_number(cell: str) -> bool:
@@ -95,8 +92,7 @@ def number_in(cell: str, mark: str) -> float | None:
     return float(digits.replace(",", ".").lower().replace("d", "e"))
 
 
-def refuse_formulas(row: SheetRow) -> None:
-    """Refuse a row with a formula that was never computed."""
+def refuse_uncomputed_formulas(row: SheetRow) -> None:
     if formulas := [cell for cell in row.cells if re.match("=[^=]", cell)]:
         raise InputError(
             f"row {row.line}: the formula {checks.quoted(formulas[0])} has no stored value. Open "
@@ -141,7 +137,7 @@ def _value(row: SheetRow, column: int, mark: str) -> float:
             f"{f' ({cell})' if cell else ''}. Fill it in or remove the row"
         )
     elif not is_number(cell):
-        refuse_formulas(SheetRow(row.line, [cell]))
+        refuse_uncomputed_formulas(SheetRow(row.line, [cell]))
         raise InputError(
             f"row {row.line}: {checks.quoted(cell)} is not a plain number. Remove units, and "
             "start a line of words with #"

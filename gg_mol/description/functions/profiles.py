@@ -32,16 +32,10 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 MANY_SUMMANDS = 50  # more are averaged one by one, as each needs only its own knots
-NOT_OF_TIME = (
-    "a profile is a function of x, not of time. For a function of time use gg.Series, "
-    "Series.from_table, or an expression such as 'where(t < 5, 2, 0)'; if you mean x, call it x"
-)
-
 ALONG_X, IN_PLANE = frozenset("x"), frozenset(COORDINATES)
 
 
 def swapped_names(axis: int) -> dict[str, str]:
-    """Return the renaming that swaps x with the coordinate of an axis."""
     return {"x": COORDINATES[axis], COORDINATES[axis]: "x"}
 
 
@@ -62,12 +56,11 @@ class Profile:
 
     @property
     def coordinates(self) -> frozenset[str]:
-        """The names of the coordinates that it depends on."""
         return ALONG_X
 
     @property
     def is_flat(self) -> bool:
-        """Whether it is known to be constant between its breaks."""
+        """Whether the profile is known to be constant between its breaks."""
         return False
 
     def __call__(self, x: ArrayLike, *others: ArrayLike) -> Array:
@@ -76,7 +69,7 @@ class Profile:
         return self.at_points(*(np.broadcast_arrays(*points) if others else points))[()]
 
     def at_points(self, x: Array, *others: Array) -> Array:
-        """Return the values, given an array for each axis. These and the result broadcast."""
+        """Return the values at coordinates that broadcast. The result may need broadcasting too."""
         raise NotImplementedError
 
     def _require_axes(self, count: int) -> None:
@@ -88,11 +81,11 @@ class Profile:
         return _Transposed(self, axis) if axis else self
 
     def check_cover(self, mesh: Domain) -> None:
-        """Refuse a mesh that reaches beyond its data."""
+        """Refuse a mesh that reaches beyond the profile's data."""
         self.breaks(*mesh.axes[0].span)
 
     def enclosure(self) -> quadrature.Enclosing | None:
-        """Return the function that bounds it in boxes, if there is one."""
+        """Return a function that bounds the profile in boxes, or None if it has no formula."""
         return None
 
     def breaks(self, start: float, stop: float) -> Array:
@@ -102,10 +95,6 @@ class Profile:
     def knots(self, start: float, stop: float) -> Array:
         """Return where to cut an integral: at the breaks, and around any narrow spike."""
         return self.breaks(start, stop)
-
-    def branch(self, x: float) -> sp.Expr | float | None:
-        """Return the smooth formula that holds around `x`, or None if there is none."""
-        return None
 
     def averages(self, mesh: Domain) -> Array:
         """Return the average over each cell of a mesh or a grid, in its shape."""
@@ -167,9 +156,6 @@ class Flat(Profile):
 
     piecewise_linear = is_flat = True
 
-    def branch(self, x: float) -> float:
-        return float(self(x))
-
 
 @dataclass(frozen=True)
 class Constant(Flat):
@@ -213,7 +199,7 @@ class CellValues(Profile):
 
 
 class Tiled(Profile):
-    """One of its `values` for each box between its `_edges` along each axis."""
+    """A profile with one of its `values` in each box between its `_edges` along each axis."""
 
     values: Array
     _edges: tuple[Array, ...]
@@ -231,7 +217,6 @@ class Tiled(Profile):
         return Pixels(self.values.swapaxes(0, axis), *swapped(self._edges, axis))
 
     def averages(self, mesh: Domain) -> Array:
-        """Return the exact average over each cell."""
         values = self.values
         for own, along in zip(self._edges, mesh.axes, strict=True):
             values = np.moveaxis(values, 0, -1)  # each axis is the last in its turn
@@ -302,7 +287,7 @@ class Point(Profile):
 
 
 def shares_of(name: str, at: float, mesh: Mesh, is_periodic: bool) -> Array:
-    """Return the part of a point that each cell along an axis gets."""
+    """Return the fraction of a Point that each cell along an axis gets."""
     (start, stop), centres, length = mesh.span, mesh.centres, np.ptp(mesh.edges)
     if not start <= at <= stop:
         raise InputError(
@@ -329,8 +314,7 @@ class Parsed(Profile):
         return names_of(self.tree) & (IN_PLANE.difference(self.given) | ALONG_X)
 
     @property
-    def used(self) -> dict[str, Profile]:
-        """The given profiles that the tree names."""
+    def used(self) -> dict[str, Profile]:  # the given profiles that the tree names
         return self._used
 
     @functools.cached_property  # under a private name, which sweep stores ignore
@@ -348,7 +332,7 @@ class Parsed(Profile):
 
     @property
     def written_out(self) -> Tree:
-        """The tree with formulas in place of their names, so that a search sees through them."""
+        """The tree with the formulas of parameters substituted, so that their switches show."""
         inner = {name: p.written_out for name, p in self.used.items() if isinstance(p, Parsed)}
         return renamed(self.tree, inner)
 
@@ -461,15 +445,14 @@ class Function(Profile):
         return values.astype(float).reshape(x.shape)
 
     def check_cover(self, mesh: Domain) -> None:
-        """On a grid, refuse an argument that is named for something other than it gets."""
-        if mesh.axes[1:] and inspect.isfunction(self.function):
-            names = list(inspect.signature(self.function).parameters)[: len(self.coordinates)]
-            for name, given in zip(names, COORDINATES, strict=False):
-                if name != given and name in (*COORDINATES, "t", "time"):
-                    raise InputError(
-                        f"the callable's argument {name!r} would be given {given}. On a Grid, "
-                        "write it as a function of (x, y)"
-                    )
+        """On a grid, refuse a callable such as ``lambda y: ...``, which would be given x."""
+        names = argument_names(self.function)[: len(self.coordinates)] if mesh.axes[1:] else ()
+        for name, given in zip(names, COORDINATES, strict=False):
+            if name != given and name in (*COORDINATES, "t", "time"):
+                raise InputError(
+                    f"the callable's argument {name!r} would be given {given}. On a Grid, write "
+                    "it as a function of (x, y)"
+                )
 
     def __repr__(self) -> str:
         return f"Python callable {getattr(self.function, '__name__', '')}".strip()
@@ -478,6 +461,10 @@ class Function(Profile):
 # A number, an expression in x, a callable of x, a value for each cell, or a built-in profile.
 ProfileLike: TypeAlias = "Profile | ArrayLike | Callable[..., ArrayLike] | sp.Expr"
 ParameterLike: TypeAlias = "ProfileLike | Series"
+
+
+def argument_names(value: object) -> list[str]:
+    return list(inspect.signature(value).parameters) if inspect.isfunction(value) else []
 
 
 def is_users_code(value: Profile | float) -> bool:
@@ -494,7 +481,7 @@ def as_profile(value: object, names: Collection[str] = ()) -> Profile | float:
         raise InputError("a Series is a function of t, and this needs one of x, such as a Table")
     if isinstance(value, str) or is_symbolic(value):
         text = normalize_names(as_text(value), names)
-        return Formula(text) if names_in(text) else _number(text)
+        return Formula(text) if names_in(text) else _constant_value(text)
     if callable(value):
         return Function(value)
     if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
@@ -507,7 +494,7 @@ def as_parameter(value: object, names: Collection[str] = ()) -> Profile | Series
     return value if isinstance(value, Series) else as_profile(value, names)
 
 
-def _number(text: str) -> float:
+def _constant_value(text: str) -> float:
     """Evaluate a constant with SymPy, since sweep stores depend on its last bit."""
     if isinstance(literal := parse(text), int | float):
         return float(literal)

@@ -18,7 +18,7 @@ _LINES = 16  # on which straight jumps are looked for in the plane
 
 
 def sampled(profile: Profile, domain: Domain) -> Profile:
-    """Return a profile's values on fine steps, cut at the faces, the centres and its jumps."""
+    """Approximate a profile by fine steps, with edges on the faces, centres and its jumps."""
     meshes, edges = domain.axes if "y" in profile.coordinates else domain.axes[:1], []
     shares = (np.arange(_LINES) + 0.5) / _LINES
     for axis, mesh in enumerate(meshes):

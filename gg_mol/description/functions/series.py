@@ -15,8 +15,8 @@ from gg_mol.checks import Array
 from gg_mol.errors import InputError
 
 
-def misplaced(places: Array) -> int | None:
-    """Return the first index at which positions or times do not rise, but for a pair at a jump."""
+def first_out_of_order(places: Array) -> int | None:
+    """Return the first index at which positions or times do not rise, except at a jump."""
     is_level = places[1:] == places[:-1]
     cannot_jump = np.r_[True, is_level[:-1]] | np.r_[is_level[1:], True]
     is_wrong = (places[1:] < places[:-1]) | (is_level & cannot_jump)
@@ -41,7 +41,7 @@ class Tabulated:
                 f"a {kind} needs two or more {nouns} with a value each, but has {len(places)} "
                 f"{nouns} and {len(values)} values"
             )
-        if (index := misplaced(places)) is not None:
+        if (index := first_out_of_order(places)) is not None:
             raise InputError(
                 f"the {nouns} of a {kind} must be increasing, but {places[index - 1]:g} (entry "
                 f"{index - 1}) is followed by {places[index]:g}. Only an inner one may appear "
@@ -100,9 +100,9 @@ class Series(Tabulated):
         extend: bool = False,
     ) -> Series:
         """Read a file of times and values, with the options of `profiles.from_table`."""
-        from gg_mol.storage.measured_tables import read_times
+        from gg_mol.storage.measured_tables import read_table
 
-        return cls(*read_times(path, steps, columns, decimal, sheet), extend)
+        return read_table(cls, path, steps, columns, decimal, sheet, extend)
 
     def __call__(self, t: ArrayLike) -> Array:
         """Return the values at the times `t`."""
@@ -132,13 +132,14 @@ def pieces_of(series: Series) -> Array:
     return series._pieces
 
 
-def check_cover(series: Series, t_span: tuple[float, float]) -> None:
-    """Refuse a series that has no value for some of a span."""
-    (start, end), first, last = t_span, series.t[0], series.t[-1]
-    slack = 1e-12 * (end - start)
-    if not series.extend and (first > start + slack or (last < end - slack and not series.steps)):
+def check_cover(data: Tabulated, span: tuple[float, float]) -> None:
+    """Refuse a Series or a Table that has no value for some of a span of time or of a mesh."""
+    (start, stop), name = span, data._along[0]
+    first, last, is_series = getattr(data, name)[0], getattr(data, name)[-1], name == "t"
+    gap_after = 0 if is_series and data.steps else stop - last
+    if not data.extend and max(first - start, gap_after) > 1e-12 * (stop - start):
         raise InputError(
-            f"{series.source} runs from t = {first:.12g} to {last:.12g} and does not cover the "
-            f"time span, from {start:.12g} to {end:.12g}. Check the units; or to hold its first "
-            "and last value, give extend=True"
+            f"{data.source} runs from {name} = {first:.12g} to {last:.12g} and does not cover the "
+            f"{'time span' if is_series else 'mesh'}, from {start:.12g} to {stop:.12g}. Check the "
+            "units; or to hold its first and last value, give extend=True"
         )

@@ -7,21 +7,16 @@ import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gg_mol import checks, limits
 from gg_mol.checks import Array, Indices
-from gg_mol.description.functions import profiles, quadrature
+from gg_mol.description.functions import profiles, quadrature, series
 from gg_mol.description.functions.profiles import Flat, Profile, ProfileLike
-from gg_mol.description.functions.series import Tabulated
 from gg_mol.description.mesh import Domain
 from gg_mol.errors import InputError
-
-if TYPE_CHECKING:
-    import sympy as sp
 
 _POINTS_PER_LENGTH = 3  # of the lattice on which a random field is drawn
 _FILTER_RADIUS = 9  # lattice points, beyond which the weights are under 1e-4
@@ -74,13 +69,6 @@ class Ramp(_Shape):
     def breaks(self, start: float, stop: float) -> Array:
         return np.array([self.start, self.stop])
 
-    def branch(self, x: float) -> sp.Expr | float:
-        from gg_mol.expressions.symbolic import X
-
-        if not self.start < x < self.stop:
-            return float(self(x))
-        return self.left + (self.right - self.left) / (self.stop - self.start) * (X - self.start)
-
 
 @dataclass(frozen=True)
 class Sinusoid(_Shape):
@@ -100,13 +88,6 @@ class Sinusoid(_Shape):
 
     def at_points(self, x: Array, *others: Array) -> Array:
         return self._scaled(np.sin(self.omega * x))
-
-    def branch(self, x: float) -> sp.Expr:
-        import sympy as sp
-
-        from gg_mol.expressions.symbolic import X
-
-        return self._scaled(sp.sin(self.omega * X))
 
     def averages(self, mesh: Domain) -> Array:
         if (x := mesh.axes[0]).power:
@@ -183,7 +164,7 @@ class RandomLayers(_Shape, Flat):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Table(Tabulated, Profile):
+class Table(series.Tabulated, Profile):
     """Values at positions, joined by straight lines.
 
     Parameters
@@ -217,13 +198,7 @@ class Table(Tabulated, Profile):
         return np.asarray(np.interp(x, self.x, self.values))
 
     def breaks(self, start: float, stop: float) -> Array:
-        slack = 1e-12 * (stop - start)
-        if not self.extend and (self.x[0] > start + slack or self.x[-1] < stop - slack):
-            raise InputError(
-                f"{self.source} runs from x = {self.x[0]:.10g} to {self.x[-1]:.10g} and does not "
-                f"cover the mesh, from {start:.10g} to {stop:.10g}. Check the units; or to hold "
-                "its first and last value out to the boundaries, give extend=True"
-            )
+        series.check_cover(self, (start, stop))
         return self.x
 
 
@@ -355,7 +330,7 @@ class RandomField(_Shape):
 
 @functools.cache
 def _filter() -> Array:
-    """Return the weights which, followed by the spline, give the covariance that is promised."""
+    """Return the weights which, followed by the spline, give a RandomField its correlation."""
     spline, spline_variance = np.array([1, 4, 1]) / 6, 1 / 3
     variance = _POINTS_PER_LENGTH**2 / 2 - spline_variance
     weights = np.exp(-(np.arange(-_FILTER_RADIUS, _FILTER_RADIUS + 1) ** 2) / (2 * variance))
