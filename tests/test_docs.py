@@ -172,3 +172,14 @@ def test_a_changed_verdict_is_noticed():
     assert not differences(documented, documented)
     changed = documented.replace("| holds |", f"| {verdict(True, False, False)} |", 1)
     assert len(differences(changed, documented)) == 1
+
+
+def test_the_developers_page_names_only_files_that_exist():
+    files = [
+        f"/{p.relative_to(ROOT).as_posix()}"
+        for top in ("gg_mol", "tests")
+        for p in (ROOT / top).rglob("*.py")
+    ]
+    named = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs/development.md").read_text())
+    assert len(named) > 20
+    assert [name for name in named if not any(file.endswith(f"/{name}") for file in files)] == []

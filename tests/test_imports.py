@@ -1,6 +1,7 @@
 """Imports point one way, and go round in no circle. Those for annotations alone do not count."""
 
 import ast
+import collections
 import graphlib
 import itertools
 from pathlib import Path
@@ -89,6 +90,12 @@ def test_methods_and_studies_know_only_the_door_of_the_discretization():
 
 def test_no_guard_knows_another():
     guards = [name for name in SOURCES if name.startswith("integration.guards.")]
-    guards.remove("integration.guards.common")
+    guards.remove("integration.guards.record")
     assert len(guards) > 1
     assert [(a, b) for a, b in itertools.permutations(guards, 2) if b in GRAPH[a]] == []
+
+
+def test_no_two_classes_share_a_name():
+    nodes = (node for source in SOURCES.values() for node in ast.walk(ast.parse(source)))
+    names = collections.Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []

@@ -8,6 +8,7 @@ import pytest
 import gg_mol as gg
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.linear.line.elimination import ThomasFactors
+from gg_mol.systems.view import SystemView
 from tests.discretization.test_finite_volumes import ENDS, central
 from tests.support import needs
 
@@ -127,10 +128,15 @@ def newton_step(operator, states, shift, y, out):
     return is_doubtful
 
 
+def operator_of(system):
+    view = SystemView.of(system)
+    return view.backend().operator(view)
+
+
 def block_solution(system, shift, load):
     """Return the solution of (shift I - J) x = load, or None if the solver says that it can't."""
     out, states = load - system.rhs(0, system.y0), system.discrete.space.new(2)
-    solver = newton_step.bound(system.backend().operator(system), states)
+    solver = newton_step.bound(operator_of(system), states)
     return None if solver(shift, system.y0, out) else out
 
 
@@ -179,7 +185,7 @@ def test_many_fields_are_solved_cell_by_cell_as_a_pivoted_solver_does(width, fie
         model = gg.Model(reaction, {a: f"d{a}*(1 + {a})" for a in names[1:]}, numbers)
         mesh, start = gg.Mesh.graded(0, 1, cells, 5), dict.fromkeys(names, "x")
         system = gg.discretize(gg.Problem(model, mesh, start, (0, 1), boundary=gg.Dirichlet(1)))
-        assert isinstance(system.backend().operator(system).solver.factors, ThomasFactors)
+        assert isinstance(operator_of(system).solver.factors, ThomasFactors)
         matrix = 10 * np.eye(system.size) - system.jacobian(0, system.y0).toarray()
         load = rng.normal(size=system.size)
         expected = np.linalg.solve(matrix, load)
@@ -220,7 +226,7 @@ def test_a_width_that_is_none_is_named(monkeypatch):
 
 def test_the_product_with_the_jacobian(width):
     for cells in counts(width):
-        system = gg.discretize(mixed(cells))
+        system = SystemView.of(gg.discretize(mixed(cells)))
         backend, x = system.backend(), np.random.default_rng(cells).normal(size=system.size)
         product = _times_jacobian.bound(backend.operator(system), backend.space.new(3))
         product(system.y0, x, found := np.empty(system.size))

@@ -7,7 +7,8 @@ from scipy.sparse.linalg import gmres
 
 import gg_mol as gg
 from gg_mol.linear.arrays import lu
-from gg_mol.linear.solver import Solved
+from gg_mol.linear.solver import Solved, direct
+from gg_mol.systems.solvers import GridSolver
 
 SIZE = 30
 MATRIX = sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(SIZE, SIZE)) * SIZE**2
@@ -62,3 +63,11 @@ def test_a_singular_matrix_is_named():
     growth = gg.System(lambda t, y: y, [1.0], (0, 2), [[1.0]])
     with pytest.raises(gg.IntegrationError, match="linear system was singular"):
         gg.solve(growth, "backward-euler", dt=1)
+
+
+def test_constraints_that_defeat_multigrid_are_not_called_singular(monkeypatch):
+    model = gg.Model({"u": "w - 2*u", "w": "u - w"}, {"u": 1, "w": 1}, capacity={"w": 0})
+    side = gg.Mesh.uniform(0, 1, 6)
+    problem = gg.Problem(model, gg.Grid(side, side), {"u": 1, "w": 0}, (0, 1))
+    monkeypatch.setattr(GridSolver, "_multigrid", lambda *_: direct(None))
+    assert gg.solve(problem)["w"][-1] == pytest.approx(np.full((6, 6), np.exp(-1)), abs=1e-5)

@@ -1,12 +1,15 @@
 """Changes in place, `replace` and `resume`: nothing is dropped without a word."""
 
 import copy
+import inspect
 import math
 import pickle
 
+import numpy as np
 import pytest
 
 import gg_mol as gg
+from gg_mol.integration.options import SolveOptions
 from tests.support import one_field
 
 
@@ -126,3 +129,24 @@ def test_a_copy_of_a_method_that_has_run_uses_its_own_coefficients():
     twin = copy.deepcopy(gg.methods()["rodas4p"])
     twin.tableau.coupling[:] = 0
     assert gg.solve(problem, twin, dt=0.5).y[-1] != pytest.approx(before)
+
+
+@pytest.mark.parametrize("method", ["rodas5p", "ark436", "bdf", "steady"])
+def test_a_run_leaves_its_system_as_it_was(method):
+    model = gg.Model({"u": "(t < 0.5) - u"}, {"u": 1})
+    system = gg.discretize(gg.Problem(model, gg.Mesh.uniform(0, 1, 5), {"u": "x"}, (0, 1)))
+    before = {name: copy.copy(vars(system)[name]) for name in ("y0", "t_span", "is_autonomous")}
+    rates = [system.rhs(t, system.y0) for t in (0, 1)]
+    first, second = (gg.solve(system, method) for _ in range(2))
+    assert (first.stats.rhs, first.y.tolist()) == (second.stats.rhs, second.y.tolist())
+    np.testing.assert_equal({name: vars(system)[name] for name in before}, before)
+    np.testing.assert_equal([system.rhs(t, system.y0) for t in (0, 1)], rates)
+
+
+def test_solve_names_the_options_that_others_pass_on_to_it():
+    parameters = inspect.signature(gg.solve).parameters.values()
+    named = {p.name: p.annotation for p in parameters if p.kind is p.KEYWORD_ONLY}
+    assert named == {
+        name: hint.__forward_arg__ for name, hint in SolveOptions.__annotations__.items()
+    }
+    assert set(named) >= {name for method in gg.methods().values() for name in method.options}
