@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import sys
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,7 +12,7 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option
 
 import gg_mol as gg
-from gg_mol.errors import InputError, located
+from gg_mol.errors import InputError, deferred_interrupts, located
 
 Texts = list[str] | None  # the values of an option that may be repeated
 
@@ -172,11 +172,21 @@ def file_names(paths: list[Path]) -> str:
 
 
 @contextmanager
-def interruptible() -> Iterator[list[str]]:
-    """Give a list for descriptions of saved files. Ctrl-C prints it, and ends the command."""
+def interruptible(save_unfinished: Callable[[Any], list[str]]) -> Iterator[list[str]]:
+    """Give a list for descriptions of saved files. Ctrl-C prints it, and ends the command.
+
+    `save_unfinished` takes any exception, saves the results that it holds, and describes them.
+    """
     saved: list[str] = []
     try:
-        yield saved
+        try:
+            yield saved
+        except (KeyboardInterrupt, Exception) as error:
+            with deferred_interrupts():
+                saved += (unfinished := save_unfinished(error))
+            if unfinished and not isinstance(error, KeyboardInterrupt):
+                print(f"Saved {'; '.join(unfinished)}")
+            raise
     except KeyboardInterrupt:
         message = f"Kept {'; '.join(saved)}." if saved else "Nothing was saved."
         print(f"Interrupted. {message}", file=sys.stderr)

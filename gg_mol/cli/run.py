@@ -13,13 +13,7 @@ from typer import Option
 
 import gg_mol as gg
 from gg_mol.cli import common
-from gg_mol.errors import (
-    InputError,
-    IntegrationError,
-    Interrupted,
-    collected_warnings,
-    deferred_interrupts,
-)
+from gg_mol.errors import InputError, collected_warnings, deferred_interrupts
 from gg_mol.storage.files import check_writable, write_atomically
 
 _SHEET_ROWS = 1_048_575  # below its header, a spreadsheet shows no more
@@ -50,26 +44,23 @@ def run(
     pdf: Annotated[bool, Option("--pdf", help="Write the plots for print too.")] = False,
 ) -> None:
     """Solve a case, and save the solution and its plots; on a grid, with a report."""
-    with common.interruptible() as saved:
+    is_folder = out.suffix not in (".nc", ".csv") or out.is_dir()
+    if pdf and not (plots and is_folder):
+        raise InputError("--pdf needs plots, and so a folder for --out and no --no-plots")
+    file = out / "solution.nc" if is_folder else out
+    partial_file = file.with_name(f"{file.stem}-partial.nc")
+
+    def save_unfinished(failure: BaseException) -> list[str]:
+        if not (part := getattr(failure, "solution", None)):
+            return []
+        return [f"the solution up to t = {part.t[-1]:g} in {part.save(partial_file)}"]
+
+    with common.interruptible(save_unfinished) as saved:
         problem = common.load_problem(case, sets, cells, end, mean=means, advection=advections)
         flags = {"dt": dt, "rtol": rtol, "atol": atol, "error": error, "history": history or None}
         options = common.solve_options(problem, method, extra, **flags)
-        is_folder = out.suffix not in (".nc", ".csv") or out.is_dir()
-        if pdf and not (plots and is_folder):
-            raise InputError("--pdf needs plots, and so a folder for --out and no --no-plots")
-        file = out / "solution.nc" if is_folder else out
         check_writable(file.parent, file.name, *["solution.csv"] * is_folder)
-        partial_file = file.with_name(f"{file.stem}-partial.nc")
-        try:
-            solution = gg.solve(problem, method, progress=True, **options)
-        except (IntegrationError, Interrupted) as failure:
-            if part := failure.solution:
-                with deferred_interrupts():
-                    path = part.save(partial_file)
-                    saved.append(f"the solution up to t = {part.t[-1]:g} in {path}")
-                if isinstance(failure, IntegrationError):
-                    print(f"Saved {saved[0]}")
-            raise
+        solution = gg.solve(problem, method, progress=True, **options)
         with deferred_interrupts():  # or a finished run could be lost
             if is_folder and file.exists():  # these show the solution that is being replaced
                 for name in (*(f"{n}.{s}" for n in _PLOTS for s in _STYLES), "animation.gif"):

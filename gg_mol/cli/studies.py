@@ -67,7 +67,7 @@ def converge(
     from gg_mol import checks
     from gg_mol.description.jumps import with_cells
     from gg_mol.description.problem import lowered
-    from gg_mol.studies.comparisons import doubled_cells, resized
+    from gg_mol.studies.runs import doubled_cells, resized
 
     if only is not None:
         only = checks.word(only, ("time", "space"), "value of --only")
@@ -80,15 +80,14 @@ def converge(
         problem = with_cells(problem, counts[0])
     compared = [common.choice_of(text, "--mean") for text in common.items(means)]
     schemes = [common.choice_of(text, "--advection") for text in common.items(advections)]
-    in_time = problem.replace(mean=compared[0]) if compared else problem
-    in_time = in_time.replace(advection=schemes[0]) if schemes else in_time
-
-    if only != "time":  # refuse bad input before the study in time has been paid for
+    # Making every variant refuses bad input before the study in time has been paid for.
+    in_time, *_ = (
+        problem.replace(mean=mean, advection=scheme)
+        for mean in compared or [problem.mean]
+        for scheme in schemes or [problem.advection]
+    )
+    if only != "time":
         resized(problem, counts, least=2)
-        for mean in compared:
-            problem.replace(mean=mean)
-        for scheme in schemes:
-            problem.replace(advection=scheme)
     shared: dict[str, Any] = {"progress": True, "at": at} | ({"norm": norm} if norm else {})
     stepping = _stepping(methods, dts, rtols, implicit=implicits, controller=controllers) | shared
     planned: list[Callable[[], gg.studies.Study]] = []
@@ -176,25 +175,20 @@ def _stepping(methods: Texts, dts: Texts, rtols: Texts, **compared: Texts) -> di
 
 def _run_studies(planned: list[Callable[[], gg.studies.Study]], folder: Path) -> list[Any]:
     """Run, print and save each study in turn, and then write their report."""
+
+    def save_unfinished(error: BaseException) -> list[str]:
+        finished, runs = getattr(error, "result", None) or [], folder / "runs"
+        for number, solution in enumerate(finished, 1):
+            solution.save(runs / f"run-{number}.nc")
+        return [f"the unfinished study's runs 1 to {number} in {runs}"] if finished else []
+
     check_writable(folder, "report.html")
     done = []
-    with common.interruptible() as saved:
+    with common.interruptible(save_unfinished) as saved:
         for run_study in planned:
-            try:
-                study = run_study()
-            except (KeyboardInterrupt, Exception) as error:
-                if finished := getattr(error, "result", None):
-                    runs = folder / "runs"
-                    with deferred_interrupts():
-                        for number, solution in enumerate(finished, 1):
-                            solution.save(runs / f"run-{number}.nc")
-                        saved.append(f"the unfinished study's runs 1 to {number} in {runs}")
-                    if not isinstance(error, KeyboardInterrupt):
-                        print(f"Saved {saved[-1]}")
-                raise
+            done.append(study := run_study())
             with deferred_interrupts():
                 try:
-                    done.append(study)
                     study.save(folder)
                     saved.append(f"{study.name}.* in {folder}")
                 finally:  # whichever of the two fails, the other has the result

@@ -6,7 +6,7 @@ import contextlib
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, cast
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Exit, Option
 
@@ -94,28 +94,28 @@ def sweep(
             cluster = dask.Client(scheduler)
         except ValueError as error:
             raise InputError(f"--scheduler: {error}") from None
-    with common.interruptible() as saved, cluster as client:
-        places = {"workers": workers, "client": client, "store": store, "progress": True}
-        try:
+
+    def save_unfinished(error: Any) -> list[str]:
+        part: Any = error.result if isinstance(error, Interrupted) else None
+        if part is None or not (ended := int((part.status == "ok").sum())):
+            return []
+        kept = f"{ended} of {part.status.size} members as {_save(part, out / 'sweep-partial')}"
+        return [kept] + [f"the store {store} (repeat this command to resume)"] * bool(store)
+
+    with common.interruptible(save_unfinished) as saved:
+        with cluster as client:
+            places = {"workers": workers, "client": client, "store": store, "progress": True}
             result = gg.sweep(problem, varied, measure, method=method, **places, **options)
-        except Interrupted as stop:
-            part = cast("xr.Dataset | None", stop.result)
-            if part is not None and (ended := int((part.status == "ok").sum())):
-                files = _save(part, out / "sweep-partial")
-                saved.append(f"{ended} of {part.status.size} members as {files}")
-                saved += [f"the store {store} (repeat this command to resume)"] * bool(store)
-            raise
-        with deferred_interrupts():
-            saved.append(_save(result, out / "sweep"))
-    table = _table(result)
-    print(tables.formatted(table.head(_MAX_ROWS), formats=dict.fromkeys(varied, ".10g")))
-    if len(table) > _MAX_ROWS:
-        print("...")
-    failed = int((table.status != "ok").sum())
-    reused = f", {result.encoding['reused']} taken from the store" * bool(store)
-    print(f"{len(table)} member{'s' * (len(table) > 1)}, {failed} failed{reused}. Wrote {saved[0]}")
-    with common.interruptible() as later:
-        later += saved
+            with deferred_interrupts():
+                saved.append(files := _save(result, out / "sweep"))
+        table = _table(result)
+        print(tables.formatted(table.head(_MAX_ROWS), formats=dict.fromkeys(varied, ".10g")))
+        if len(table) > _MAX_ROWS:
+            print("...")
+        failed = int((table.status != "ok").sum())
+        reused = f", {result.encoding['reused']} taken from the store" * bool(store)
+        members = f"{len(table)} member{'s' * (len(table) > 1)}"
+        print(f"{members}, {failed} failed{reused}. Wrote {files}")
         latex, page = (gg.report(result, out / n, over=over) for n in ("sweep.tex", "report.html"))
     print(f"For a paper: {latex}. Report: {page}")
     common.print_leftovers(out, ["sweep-partial"])

@@ -9,7 +9,6 @@ import math
 import re
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -26,6 +25,7 @@ from gg_mol import checks
 from gg_mol.errors import InputError
 
 AxesLike = Axes | Sequence[Axes] | np.ndarray | None
+Inches = tuple[float, float]  # a width and a height
 Properties = dict[str, Any]  # keyword arguments for Matplotlib
 Entries = dict[str, Artist]  # of a legend, by their labels
 
@@ -101,17 +101,8 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def listed_axes(ax: AxesLike) -> list[Axes]:
-    """Return the axes that a user gave, in any arrangement."""
-    return [] if ax is None else list(np.ravel(np.array(ax, object)))
-
-
-def is_single(ax: AxesLike) -> bool:
-    return len(listed_axes(ax)) == 1
-
-
 class _StyledFigure(Figure):
-    """Matplotlib makes ticks and embeds fonts only when it draws, so this keeps its style."""
+    """A figure that keeps its style, since ticks and fonts are made only when it is drawn."""
 
     style: Any = None  # without the fonts of a PDF, which only `savefig` sets
 
@@ -126,14 +117,47 @@ class _StyledFigure(Figure):
             super().savefig(fname, *arguments, **options)
 
 
-@dataclass
 class Canvas:
-    """The panels of a plot, on a figure of ours or on the user's axes."""
+    """A figure of ours, or the axes that a user has `given`, on which a plot is drawn."""
 
-    figure: Figure
-    panels: list[Axes]
-    is_ours: bool
-    has_title: bool  # a figure in a paper has a caption in its place
+    def __init__(self, figure: Figure, style: str, given: list[Axes]) -> None:
+        self.figure, self.style, self.panels = figure, style, given
+        self.is_ours, self.is_single_axes = not given, len(given) == 1
+        self.has_title = self.is_ours and style == "screen"  # in a paper it has a caption
+        self.has_fixed_aspect = False  # as maps do; print then has the screen's layout, scaled
+
+    def make_panels(
+        self, count: int, size: Inches = (3.7, 3.5), columns: int = 3, **sharing: Any
+    ) -> list[Axes]:
+        """Return `count` panels. On a screen each has `size` inches, in some `columns`."""
+        if not self.is_ours:
+            if (given := len(self.panels)) != count:
+                raise InputError(f"ax has {given} axes, but this plot needs {count}, or just one")
+            return self.panels
+        if self.style == "print" and not self.has_fixed_aspect:
+            columns = 2 if max(count, columns) > 3 else 1
+        columns = min(count, columns)
+        rows = math.ceil(count / columns)
+        self.figure.set_size_inches(self._figure_size(size, rows, columns))
+        panels = list(self.figure.subplots(rows, columns, squeeze=False, **sharing).flat)
+        for index, axes in enumerate(panels[count:], count):
+            axes.remove()
+            panels[index - columns].tick_params(labelbottom=True)
+        self.panels = panels[:count]
+        for axes in self.panels:
+            axes.grid(color="#e6e6e6", linewidth=0.7 if self.style == "screen" else 0.4)
+            axes.set_axisbelow(True)
+            axes.spines[["top", "right"]].set_visible(False)
+        return self.panels
+
+    def _figure_size(self, panel: Inches, rows: int, columns: int) -> Inches:
+        if self.style == "screen":
+            return max(panel[0] * columns, 5.5), panel[1] * rows + 0.4
+        width = _WIDTHS[self.style]
+        if self.has_fixed_aspect:
+            return width, min(width / (panel[0] * columns) * panel[1] * rows + 0.3, 8.2)
+        height = min(2.2 if rows == 1 else 1.75, 7.8 / rows, 0.7 * panel[1])
+        return width, max(height, 1) * rows + 0.4
 
     def title(self, text: str) -> None:
         if self.has_title:
@@ -204,66 +228,27 @@ def _clear_legend(axes: Axes, legend: Legend) -> None:
 
 
 @contextlib.contextmanager
-def new_canvas(
-    count: int,
-    ax: AxesLike,
-    style: str,
-    size: tuple[float, float] = (3.7, 3.5),
-    columns: int = 3,
-    fixed_aspect: bool = False,
-    **sharing: Any,
-) -> Iterator[Canvas]:
-    """Give `count` panels, in a style. On a screen each has `size` inches, in some `columns`.
-
-    With a `fixed_aspect`, as of maps, print has the same layout at another scale.
-    """
+def new_canvas(ax: AxesLike, style: str) -> Iterator[Canvas]:
+    """Give a canvas, with its style in force. A figure of ours is closed if drawing fails."""
     style = checks.word(style, _STYLES, "style")
     if ax is not None:
-        panels = listed_axes(ax)
-        if not all(isinstance(axes, Axes) for axes in panels):
+        given = list(np.ravel(np.array(ax, object)))
+        if not (given and all(isinstance(axes, Axes) for axes in given)):
             raise InputError(f"ax must be Matplotlib axes, or a list, not {checks.quoted(ax)}")
-        if len(panels) != count:
-            raise InputError(f"ax has {len(panels)} axes, but this plot needs {count}, or just one")
         with plt.rc_context({} if style == "screen" else PRINT):
-            yield Canvas(panels[0].figure.figure, panels, is_ours=False, has_title=False)
+            yield Canvas(given[0].figure.figure, style, given)
         return
-    if style == "print" and not fixed_aspect:
-        columns = 2 if max(count, columns) > 3 else 1
-    columns = min(count, columns)
-    rows = math.ceil(count / columns)
     # A notebook sets Matplotlib up for its first figure, which leaving a context would undo.
     figure: Any = plt.figure(layout="constrained", FigureClass=_StyledFigure)
     figure.style = {k: v for k, v in _STYLES[style].items() if k not in _TRUETYPE}
     with plt.rc_context(_STYLES[style]):
         try:
-            figure.set_size_inches(_figure_size(style, size, rows, columns, fixed_aspect))
-            panels = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
-            for index, axes in enumerate(panels[count:], count):
-                axes.remove()
-                panels[index - columns].tick_params(labelbottom=True)
-            canvas = Canvas(figure, panels[:count], is_ours=True, has_title=style == "screen")
-            for axes in canvas.panels:
-                axes.grid(color="#e6e6e6", linewidth=0.7 if style == "screen" else 0.4)
-                axes.set_axisbelow(True)
-                axes.spines[["top", "right"]].set_visible(False)
-            yield canvas
-            if fixed_aspect:  # the first layout of such panels can clip their labels
+            yield (canvas := Canvas(figure, style, []))
+            if canvas.has_fixed_aspect:  # the first layout of such panels can clip their labels
                 canvas.slant_crowded_ticks()
         except BaseException:
             plt.close(figure)
             raise
-
-
-def _figure_size(
-    style: str, panel: tuple[float, float], rows: int, columns: int, fixed_aspect: bool
-) -> tuple[float, float]:
-    if style == "screen":
-        return max(panel[0] * columns, 5.5), panel[1] * rows + 0.4
-    if fixed_aspect:
-        scale = _WIDTHS[style] / (panel[0] * columns)
-        return _WIDTHS[style], min(scale * panel[1] * rows + 0.3, 8.2)
-    height = min(2.2 if rows == 1 else 1.75, 7.8 / rows, 0.7 * panel[1])
-    return _WIDTHS[style], max(height, 1) * rows + 0.4
 
 
 def tidy_log_ticks(axes: Axes) -> None:

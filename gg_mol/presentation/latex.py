@@ -18,7 +18,7 @@ from gg_mol.results.solution import Solution
 from gg_mol.studies.error_bars import ErrorEstimate
 from gg_mol.studies.orders import OrderStudy
 from gg_mol.studies.study import Study
-from gg_mol.studies.time_errors import MEANINGS
+from gg_mol.studies.time_errors import COLUMN_NOTES
 
 _MAX_ROWS = 42  # to a float, which cannot break across pages
 _MAX_COLUMNS, _MAX_LETTERS = 8, 64  # a table of more spans a page of two columns
@@ -157,7 +157,7 @@ def _table_for_print(study: Study) -> tuple[pd.DataFrame, dict[str, str]]:
     """Return a narrow table, and the choices that all its rows share, which go to the caption."""
     table, shared = tables.main_table(study).copy(), {}
     if not isinstance(study, SweepStudy):
-        table = _short_status(table.drop(columns=list(MEANINGS), errors="ignore"))
+        table = _short_status(table.drop(columns=list(COLUMN_NOTES), errors="ignore"))
         for name in ("method", "mean", "advection"):
             if name in table and table[name].nunique() == 1 < len(table):
                 shared[name] = table.pop(name).iloc[0]
@@ -186,7 +186,7 @@ def table_floats(study: Study, name: str, case: str) -> str:
     title, label = escaped(tables.heading(study)), re.sub(r"[^A-Za-z0-9]+", "-", f"{name} {case}")
     caption = rf"\caption[{title}]{{{_table_caption(study, setup, shared)}}}"
     caption += _labels(f"tab:{label.strip('-')}", study)
-    findings = [finding for finding in study.findings if finding not in MEANINGS.values()]
+    findings = [finding for finding in study.findings if finding not in COLUMN_NOTES.values()]
     details = [" ".join(findings), " ".join(setup[1:])]
     lines = ["% Best with \\usepackage{booktabs,graphicx}, for its rules and to fit the column."]
     for start in range(0, len(rows), _MAX_ROWS):

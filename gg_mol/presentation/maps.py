@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -16,7 +14,7 @@ from matplotlib.transforms import IdentityTransform
 
 from gg_mol.checks import Array
 from gg_mol.description.mesh import Grid
-from gg_mol.presentation.figures import AxesLike, Canvas, literal, new_canvas
+from gg_mol.presentation.figures import Canvas, literal, new_canvas
 
 _TIE = 0.1  # of the range in a pixel. At a step both sides tie, and round-off would fray its edge
 _MAX_ASPECT = 30  # a domain that is longer than so many widths would be a line in true aspect
@@ -89,59 +87,40 @@ def _aspect(grid: Grid) -> float:
     return float(height / width)
 
 
-def map_canvas(
-    grid: Grid, fields: int, times: int, ax: AxesLike, style: str
-) -> AbstractContextManager[Canvas]:
-    """Give a row of panels for each field, with a column for each time. One time fills rows."""
-    aspect = min(max(_aspect(grid), 0.15), 2.5)
-    columns = times if times > 1 else 1 if aspect < 0.4 else min(fields, 3)
-    width = min(6.0 if columns == 1 else 3.0, 12 / columns, 4.2 / aspect)
-    margins = (1.2, 0.6) if times == 1 else (1.4 / columns, 0.25)
-    size = width + margins[0], width * aspect + margins[1]
-    return new_canvas(
-        fields * times, ax, style, size, columns, fixed_aspect=True, sharex=True, sharey=True
-    )
-
-
 def _draw_map(axes: Axes, grid: Grid, values: Array, norm: Normalize) -> CellImage:
     image = CellImage(axes, grid.x.edges, grid.y.edges, values.T, norm=norm)
-    if not _is_linear(axes):
-        return image
-    axes.locator_params(nbins=5)
-    if 1 / _MAX_ASPECT <= _aspect(grid) <= _MAX_ASPECT:
-        axes.set_aspect("equal")
-        axes.callbacks.connect("xlim_changed", _free_aspect)
-        axes.callbacks.connect("ylim_changed", _free_aspect)
+    if axes.get_xscale() == axes.get_yscale() == "linear":
+        axes.locator_params(nbins=5)
+        if 1 / _MAX_ASPECT <= _aspect(grid) <= _MAX_ASPECT:
+            axes.set_aspect("equal")
+            axes.callbacks.connect("xlim_changed", _free_aspect)
+            axes.callbacks.connect("ylim_changed", _free_aspect)
     return image
-
-
-def _is_linear(axes: Axes) -> bool:
-    return axes.get_xscale() == axes.get_yscale() == "linear"
 
 
 def _free_aspect(axes: Axes) -> None:
     """Give up the true aspect once an axis is not linear: a decade is no length."""
-    if not _is_linear(axes):
+    if not axes.get_xscale() == axes.get_yscale() == "linear":
         axes.set_aspect("auto")
 
 
-def _range_of(values: Array) -> Normalize:
-    return Normalize(values.min(), values.max())
-
-
 def draw_maps(
-    canvas: Canvas,
-    grid: Grid,
-    fields: dict[str, Array],
-    norm_of: Callable[[Array], Normalize] = _range_of,
+    canvas: Canvas, grid: Grid, fields: dict[str, Array], times: int = 1, may_be_log: bool = False
 ) -> list[CellImage]:
-    """Draw the leading times of each field on a `map_canvas`, on a scale that suits all its times.
+    """Draw the first `times` of each field in a row, on one scale for all its values.
 
-    Each field has one colour bar. Return the image beside each bar.
+    With one time, the fields share rows. Return the image beside each field's colour bar.
     """
-    images, times = [], len(canvas.panels) // len(fields)
+    aspect, images = min(max(_aspect(grid), 0.15), 2.5), []
+    columns = times if times > 1 else 1 if aspect < 0.4 else min(len(fields), 3)
+    width = min(6.0 if columns == 1 else 3.0, 12 / columns, 4.2 / aspect)
+    margins = (1.2, 0.6) if times == 1 else (1.4 / columns, 0.25)
+    size = width + margins[0], width * aspect + margins[1]
+    canvas.has_fixed_aspect = True
+    canvas.make_panels(len(fields) * times, size, columns, sharex=True, sharey=True)
     for index, (name, values) in enumerate(fields.items()):
-        norm = norm_of(values)
+        low, high = values.min(), values.max()
+        norm = (LogNorm if may_be_log and 0 < _LOG_CONTRAST * low < high else Normalize)(low, high)
         for axes, state in zip(canvas.panels[index * times :], values[:times], strict=False):
             image = _draw_map(axes, grid, state, norm)
             axes.set_title(literal(name) if times == 1 else "")
@@ -155,11 +134,8 @@ def draw_maps(
 
 def media(grid: Grid, averages: dict[str, Array], style: str) -> Figure:
     """Draw the cell averages of some parameters."""
-
-    def norm_of(values: Array) -> Normalize:
-        return LogNorm() if 0 < _LOG_CONTRAST * values.min() < values.max() else Normalize()
-
-    with map_canvas(grid, len(averages), 1, None, style) as canvas:
-        for image in draw_maps(canvas, grid, {k: v[None] for k, v in averages.items()}, norm_of):
+    with new_canvas(None, style) as canvas:
+        fields = {name: values[None] for name, values in averages.items()}
+        for image in draw_maps(canvas, grid, fields, may_be_log=True):
             image.set_cmap("cividis")
     return canvas.figure

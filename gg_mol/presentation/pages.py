@@ -31,7 +31,7 @@ _MAX_FACES = 150  # in the sketch of a mesh
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader(__package__), autoescape=True, trim_blocks=True, lstrip_blocks=True
 )
-_TEMPLATES.filters["base64"] = lambda content: base64.b64encode(content).decode()
+_TEMPLATES.filters["url"] = lambda png: f"data:image/png;base64,{base64.b64encode(png).decode()}"
 
 
 def render(template: str, **values: object) -> str:

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, cast
+from collections.abc import Callable, Sequence
+from typing import Any, cast
 
 import matplotlib as mpl
 import numpy as np
@@ -18,18 +17,15 @@ from matplotlib.lines import Line2D
 from gg_mol import checks, fronts
 from gg_mol.checks import Array
 from gg_mol.description.functions.profiles import Constant
-from gg_mol.description.mesh import Grid
+from gg_mol.description.mesh import Grid, Mesh
 from gg_mol.description.terms import Role, texts_of
 from gg_mol.errors import InputError
 from gg_mol.expressions.text import names_in
 from gg_mol.presentation import figures, maps
 from gg_mol.presentation.figures import GREY, AxesLike, Canvas, Entries, colour, dashes, literal
 from gg_mol.presentation.labels import distinct_labels
+from gg_mol.results.solution import Solution
 from gg_mol.studies.front_measures import is_invasion
-
-if TYPE_CHECKING:
-    from gg_mol.description.mesh import Mesh
-    from gg_mol.results.solution import Solution
 
 _MAX_LINES, _MAX_NAMED_TIMES, _MAX_FRAMES, _MAX_PER_PANEL, _MAX_IN_TITLE = 12, 8, 51, 5, 3
 _MAX_VECTOR_DOTS = 10_000  # more are rasterized in a PDF
@@ -72,16 +68,22 @@ def profiles(
     -------
     matplotlib.figure.Figure
     """
-    if not solution.mesh:
-        return _unknowns(solution, ax, style)
-    if fields is not None and all(n in solution.lumped for n in checks.listed(fields, "fields")):
-        return _lumped(solution, list(dict.fromkeys(checks.listed(fields, "fields"))), ax, style)
-    rows, names = _nearest_rows(solution, t), _field_names(solution, fields)
-    is_grid = isinstance(solution.mesh, Grid)
-    if len(rows) > 1:
-        return (_times_on_grid if is_grid else _times_on_mesh)(solution, names, rows, ax, style)
-    draw = _state_on_grid if is_grid else _state_on_mesh
-    return draw(solution, names, slice(rows[0], rows[0] + 1), ax, style)[0].figure
+    names = [] if fields is None else checks.listed(fields, "fields")
+    with figures.new_canvas(ax, style) as canvas:
+        if not solution.mesh:
+            _draw_system(canvas, solution)
+        elif names and all(name in solution.lumped for name in names):
+            _draw_lumped(canvas, solution, list(dict.fromkeys(names)))
+        else:
+            rows, names = _nearest_rows(solution, t), _field_names(solution, names or None)
+            is_grid = isinstance(solution.mesh, Grid)
+            if len(rows) > 1:
+                (_times_on_grid if is_grid else _times_on_mesh)(canvas, solution, names, rows)
+                canvas.title(_title(solution, f"the solution at {len(rows)} times"))
+            else:
+                draw = _state_on_grid if is_grid else _state_on_mesh
+                draw(canvas, solution, names, slice(rows[0], rows[0] + 1))
+    return canvas.figure
 
 
 def animation(
@@ -92,9 +94,10 @@ def animation(
     The frames are up to 51 of the saved times, and those at which a field is highest and lowest.
     """
     names, is_grid = _field_names(solution, fields), isinstance(solution.mesh, Grid)
-    names = _mapped(names, ax) if is_grid else names
-    draw = _state_on_grid if is_grid else _state_on_mesh
-    canvas, show = draw(solution, names, slice(0, None), ax, style)
+    with figures.new_canvas(ax, style) as canvas:
+        names = _mapped(canvas, names) if is_grid else names
+        draw = _state_on_grid if is_grid else _state_on_mesh
+        show = draw(canvas, solution, names, slice(0, None))
     if canvas.is_ours:  # laying out each frame is slow, and makes the axes shake
         canvas.figure.draw_without_rendering()
         with mpl.rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
@@ -125,8 +128,8 @@ def speed(
 ) -> Figure:
     """Draw the LeVeque-Yee speed of a field's front against time. Options are as in `profiles`."""
     speeds = fronts.speed(solution, field)
-    with figures.new_canvas(1, ax, style, (7, 3.2)) as canvas:
-        (axes,) = canvas.panels
+    with figures.new_canvas(ax, style) as canvas:
+        (axes,) = canvas.make_panels(1, (7, 3.2))
         axes.plot((solution.t[1:] + solution.t[:-1]) / 2, speeds, color=colour(0))
         axes.set(xlabel="t", ylabel="speed")
         axes.axhline(0, color=GREY, linewidth=0.8)
@@ -141,8 +144,8 @@ def history(solution: Solution, *, ax: AxesLike = None, style: str = "screen") -
     series = {"accepted": (attempts[attempts.accepted], ".")}
     if solution.stats.rejected is not None:
         series["rejected"] = (attempts[~attempts.accepted], "x")
-    with figures.new_canvas(1, ax, style, (7, 3.2)) as canvas:
-        (axes,), entries = canvas.panels, Entries()
+    with figures.new_canvas(ax, style) as canvas:
+        (axes,), entries = canvas.make_panels(1, (7, 3.2)), Entries()
         for index, (name, (rows, marker)) in enumerate(series.items()):
             (dots,) = axes.plot(rows.t, rows.dt, marker, color=colour(index))
             dots.set_rasterized(len(attempts) > _MAX_VECTOR_DOTS)
@@ -158,12 +161,13 @@ def space_time(
     solution: Solution, *, fields: Names = None, ax: AxesLike = None, style: str = "screen"
 ) -> Figure:
     """Draw each field as a map over x and t. A single `ax` gets the first field."""
-    mesh, names = _mesh(solution), _mapped(_field_names(solution, fields), ax)
+    mesh, names = _mesh(solution), _field_names(solution, fields)
     if len(solution.t) < 2:
         raise InputError("a space-time map needs at least two saved times")
     times = np.r_[solution.t[0], (solution.t[1:] + solution.t[:-1]) / 2, solution.t[-1]]
-    with figures.new_canvas(len(names), ax, style, sharex=True, sharey=True) as canvas:
-        for axes, field in zip(canvas.panels, names, strict=True):
+    with figures.new_canvas(ax, style) as canvas:
+        panels = canvas.make_panels(len(_mapped(canvas, names)), sharex=True, sharey=True)
+        for axes, field in zip(panels, names, strict=False):
             image = maps.CellImage(axes, mesh.edges, times, solution[field])
             axes.set_title(literal(field))
             canvas.figure.colorbar(image, ax=axes)
@@ -191,9 +195,9 @@ def _field_names(solution: Solution, fields: Names) -> list[str]:
     return list(dict.fromkeys(checks.choice(name, solution.fields, "field") for name in names))
 
 
-def _mapped(names: list[str], ax: AxesLike) -> list[str]:
+def _mapped(canvas: Canvas, names: list[str]) -> list[str]:
     """Return the fields that get a map. Maps cannot share their axes."""
-    return names[:1] if figures.is_single(ax) else names
+    return names[:1] if canvas.is_single_axes else names
 
 
 def _nearest_rows(solution: Solution, t: Any) -> list[int]:
@@ -246,28 +250,24 @@ def _grouped_by_size(solution: Solution, names: list[str], rows: slice) -> Group
     return groups
 
 
-@contextmanager
-def _stacked_panels(
-    groups: Groups, x_label: str, ax: AxesLike, style: str
-) -> Iterator[tuple[Canvas, dict[Axes, list[str]]]]:
-    """Give labelled panels that share the x axis, and the fields on each.
+def _stacked_panels(canvas: Canvas, groups: Groups, x_label: str) -> dict[Axes, list[str]]:
+    """Make labelled panels that share the x axis, and return the fields on each.
 
     A user may give one Axes for each group, one for all fields, or one for each field.
     """
     names = [name for group in groups for name in group]
-    if figures.is_single(ax):
+    if canvas.is_single_axes:
         groups = [names]
-    elif len(figures.listed_axes(ax)) == len(names):
+    elif len(canvas.panels) == len(names):
         groups = [[name] for name in names]
     count = len(groups)
     size = (7, 3.4) if count == 1 else (7, 2.1) if count < 4 else (4.2, 2.1)
     columns = 1 + (count > 3) + (count > 8)
-    with figures.new_canvas(count, ax, style, size, columns, sharex=True) as canvas:
-        panels = dict(zip(canvas.panels, groups, strict=True))
-        for axes, group in panels.items():
-            axes.set_ylabel(literal(", ".join(group)))
-        canvas.label_axes(x_label)
-        yield canvas, panels
+    panels = dict(zip(canvas.make_panels(count, size, columns, sharex=True), groups, strict=True))
+    for axes, group in panels.items():
+        axes.set_ylabel(literal(", ".join(group)))
+    canvas.label_axes(x_label)
+    return panels
 
 
 def _line(axes: Axes, x: Array, y: Array, color: Any, dash: int) -> Line2D:
@@ -322,9 +322,7 @@ def _draw_media(solution: Solution, axes: Axes) -> Entries:
     return entries
 
 
-def _state_on_mesh(
-    solution: Solution, names: list[str], rows: slice, ax: AxesLike, style: str
-) -> tuple[Canvas, ShowRow]:
+def _state_on_mesh(canvas: Canvas, solution: Solution, names: list[str], rows: slice) -> ShowRow:
     """Draw the first of some saved rows, on scales that suit them all."""
 
     def show(row: int) -> None:
@@ -335,102 +333,83 @@ def _state_on_mesh(
             band.set_bounds(start, 0, stop - start, 1)
         _show_time(solution, canvas, row)
 
-    mesh, groups = _mesh(solution), _grouped_by_size(solution, names, rows)
+    mesh = _mesh(solution)
     gaps = fronts.gap_interval(solution) if is_invasion(solution.problem) else None
-    with _stacked_panels(groups, _x_label(mesh), ax, style) as (canvas, panels):
-        lines = _lines(solution, panels, mesh.centres, rows.start)
-        for axes in panels:
-            axes.set_xlim(mesh.span)
-        entries = lines | _draw_media(solution, canvas.panels[0])
-        if gaps is not None:
-            band = canvas.panels[0].axvspan(0, 0, color="#F0E442", alpha=0.35, linewidth=0)
-            entries |= {"gap": band} if np.isfinite(gaps).any() else {}
-        _legend_if_needed(canvas, entries)
-        show(rows.start)
-        if rows.stop is None:  # an animation
-            for axes, group in panels.items():
-                low = min(solution[name].min() for name in group)
-                high = max(solution[name].max() for name in group)
-                margin = 0.05 * (high - low or abs(high)) or 0.5
-                axes.set_ylim(low - margin, high + margin)
-    return canvas, show
+    panels = _stacked_panels(canvas, _grouped_by_size(solution, names, rows), _x_label(mesh))
+    lines = _lines(solution, panels, mesh.centres, rows.start)
+    for axes in panels:
+        axes.set_xlim(mesh.span)
+    entries = lines | _draw_media(solution, canvas.panels[0])
+    if gaps is not None:
+        band = canvas.panels[0].axvspan(0, 0, color="#F0E442", alpha=0.35, linewidth=0)
+        entries |= {"gap": band} if np.isfinite(gaps).any() else {}
+    _legend_if_needed(canvas, entries)
+    show(rows.start)
+    if rows.stop is None:  # an animation
+        for axes, group in panels.items():
+            low = min(solution[name].min() for name in group)
+            high = max(solution[name].max() for name in group)
+            margin = 0.05 * (high - low or abs(high)) or 0.5
+            axes.set_ylim(low - margin, high + margin)
+    return show
 
 
-def _state_on_grid(
-    solution: Solution, names: list[str], rows: slice, ax: AxesLike, style: str
-) -> tuple[Canvas, ShowRow]:
-    """Draw maps of the first of some saved rows, on scales that suit them all."""
-
+def _state_on_grid(canvas: Canvas, solution: Solution, names: list[str], rows: slice) -> ShowRow:
     def show(row: int) -> None:
-        for name, image in zip(names, images, strict=True):
+        for name, image in zip(names, images, strict=False):
             image.set_data(*image.edges, solution[name][row].T)
         _show_time(solution, canvas, row, prefix=f"{names[0]}, ")
 
-    grid, names = cast(Grid, solution.mesh), _mapped(names, ax)
-    with maps.map_canvas(grid, len(names), 1, ax, style) as canvas:
-        images = maps.draw_maps(canvas, grid, {name: solution[name][rows] for name in names})
-        show(rows.start)
-    return canvas, show
+    fields = {name: solution[name][rows] for name in _mapped(canvas, names)}
+    images = maps.draw_maps(canvas, cast(Grid, solution.mesh), fields)
+    show(rows.start)
+    return show
 
 
-def _times_on_mesh(
-    solution: Solution, names: list[str], rows: list[int], ax: AxesLike, style: str
-) -> Figure:
+def _times_on_mesh(canvas: Canvas, solution: Solution, names: list[str], rows: list[int]) -> None:
     """Draw several saved rows, the later the darker."""
     mesh, times, entries = _mesh(solution), solution.t[rows], Entries()
     shades = mpl.colors.ListedColormap(mpl.colormaps["viridis"](np.linspace(0.8, 0, 256)))
     scale = mpl.cm.ScalarMappable(mpl.colors.Normalize(times[0], times[-1]), shades)
     are_named, labels = len(rows) <= _MAX_NAMED_TIMES, distinct_labels(times.tolist())
-    with _stacked_panels([[n] for n in names], _x_label(mesh), ax, style) as (canvas, panels):
-        for axes, group in panels.items():
-            for index, field in enumerate(group):
-                for k, row in enumerate(rows):
-                    shade = shades(k / (len(rows) - 1)) if are_named else scale.to_rgba(times[k])
-                    dash = index if len(group) > 1 or not are_named else len(rows) - 1 - k
-                    line = _line(axes, mesh.centres, solution[field][row], shade, dash)
-                    if are_named:
-                        entries.setdefault(f"t = {labels[k]}", line)
-                entries |= {field: line} if len(group) > 1 else {}
-            axes.set_xlim(mesh.span)
-        if not are_named:
-            canvas.figure.colorbar(scale, ax=canvas.panels, label="t")
-        canvas.title(_title(solution, f"the solution at {len(rows)} times"))
-        canvas.legend(entries)
-    return canvas.figure
+    for axes, group in _stacked_panels(canvas, [[n] for n in names], _x_label(mesh)).items():
+        for index, field in enumerate(group):
+            for k, row in enumerate(rows):
+                shade = shades(k / (len(rows) - 1)) if are_named else scale.to_rgba(times[k])
+                dash = index if len(group) > 1 or not are_named else len(rows) - 1 - k
+                line = _line(axes, mesh.centres, solution[field][row], shade, dash)
+                if are_named:
+                    entries.setdefault(f"t = {labels[k]}", line)
+            entries |= {field: line} if len(group) > 1 else {}
+        axes.set_xlim(mesh.span)
+    if not are_named:
+        canvas.figure.colorbar(scale, ax=canvas.panels, label="t")
+    canvas.legend(entries)
 
 
-def _times_on_grid(
-    solution: Solution, names: list[str], rows: list[int], ax: AxesLike, style: str
-) -> Figure:
-    grid, names = cast(Grid, solution.mesh), _mapped(names, ax)
+def _times_on_grid(canvas: Canvas, solution: Solution, names: list[str], rows: list[int]) -> None:
     if len(rows) > _MAX_NAMED_TIMES:
         raise InputError(f"on a Grid, give at most {_MAX_NAMED_TIMES} times, or draw an animation")
-    with maps.map_canvas(grid, len(names), len(rows), ax, style) as canvas:
-        maps.draw_maps(canvas, grid, {name: solution[name][rows] for name in names})
-        for axes, t in zip(canvas.panels, solution.t[rows], strict=False):
-            axes.set_title(f"t = {t:.4g}")
-        canvas.title(_title(solution, f"the solution at {len(rows)} times"))
-    return canvas.figure
+    fields = {name: solution[name][rows] for name in _mapped(canvas, names)}
+    maps.draw_maps(canvas, cast(Grid, solution.mesh), fields, len(rows))
+    for axes, t in zip(canvas.panels, solution.t[rows], strict=False):
+        axes.set_title(f"t = {t:.4g}")
 
 
-def _lumped(solution: Solution, names: list[str], ax: AxesLike, style: str) -> Figure:
-    groups = _grouped_by_size(solution, names, slice(None))
-    with _stacked_panels(groups, "t", ax, style) as (canvas, panels):
-        canvas.title(_title(solution, "lumped unknowns"))
-        _legend_if_needed(canvas, {**_lines(solution, panels, solution.t, slice(None))})
-    return canvas.figure
+def _draw_lumped(canvas: Canvas, solution: Solution, names: list[str]) -> None:
+    panels = _stacked_panels(canvas, _grouped_by_size(solution, names, slice(None)), "t")
+    canvas.title(_title(solution, "lumped unknowns"))
+    _legend_if_needed(canvas, {**_lines(solution, panels, solution.t, slice(None))})
 
 
-def _unknowns(solution: Solution, ax: AxesLike, style: str) -> Figure:
+def _draw_system(canvas: Canvas, solution: Solution) -> None:
     """Draw a System against time: a few unknowns as lines, and the range of all as a band."""
     t, y, count = solution.t, solution.y, solution.y.shape[1]
-    with figures.new_canvas(1, ax, style, (7, 3.4)) as canvas:
-        (axes,), entries = canvas.panels, Entries()
-        for index, k in enumerate(range(0, count, math.ceil(count / _MAX_LINES))):
-            (entries[f"y[{k}]"],) = axes.plot(t, y[:, k], color=colour(index), ls=dashes(index))
-        if len(entries) < count:
-            entries[f"all {count:,}"] = axes.fill_between(t, y.min(1), y.max(1), color="#dcdcdc")
-        axes.set_xlabel("t")
-        canvas.title(solution.method)
-        canvas.legend(entries)
-    return canvas.figure
+    (axes,), entries = canvas.make_panels(1, (7, 3.4)), Entries()
+    for index, k in enumerate(range(0, count, math.ceil(count / _MAX_LINES))):
+        (entries[f"y[{k}]"],) = axes.plot(t, y[:, k], color=colour(index), ls=dashes(index))
+    if len(entries) < count:
+        entries[f"all {count:,}"] = axes.fill_between(t, y.min(1), y.max(1), color="#dcdcdc")
+    axes.set_xlabel("t")
+    canvas.title(solution.method)
+    canvas.legend(entries)

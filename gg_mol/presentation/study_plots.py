@@ -18,7 +18,7 @@ from gg_mol.checks import Array
 from gg_mol.integration.contract import Integrator
 from gg_mol.integration.methods.chebyshev import RungeKuttaChebyshev
 from gg_mol.presentation import figures, sweep_plots
-from gg_mol.presentation.figures import GREY, AxesLike, Entries, Properties, colour, dashes, literal
+from gg_mol.presentation.figures import GREY, AxesLike, Canvas, Entries, colour, dashes, literal
 from gg_mol.presentation.tables import SweepStudy, heading, starred
 from gg_mol.studies.costs import PerformanceProfile, WorkPrecision
 from gg_mol.studies.error_bars import ErrorEstimate
@@ -34,21 +34,29 @@ _SLOPE_GAP = 0.06  # between a series and its reference slope, as a share of the
 _NORMS = {"max": "maximum", "l1": "L1", "l2": "L2"}
 
 
-@functools.singledispatch
 def draw(study: Study, ax: AxesLike, style: str) -> Figure:
-    """Draw a study, with the function that is registered for its class."""
+    if isinstance(study, SweepStudy):
+        return sweep_plots.sweep(study.result, over=study.over or None, ax=ax, style=style)
+    with figures.new_canvas(ax, style) as canvas:
+        canvas.title(heading(study))
+        _draw(study, canvas)
+    return canvas.figure
+
+
+@functools.singledispatch
+def _draw(study: Study, canvas: Canvas) -> None:
     raise TypeError(f"a {type(study).__name__} has no plot")
 
 
 def _error_curve(
-    axes: Axes, rows: pd.DataFrame, x: str, properties: Properties, notes: Entries
+    axes: Axes, rows: pd.DataFrame, x: str, properties: figures.Properties, notes: Entries
 ) -> Line2D:
     """Draw errors on log axes. Those at the floor are hollow, which the legend's `notes` say."""
     axes.set(xscale="log", yscale="log")
     good, floor = rows[rows.status == "ok"], rows[rows.status.str.startswith("floor")]
     (line,) = axes.plot(good[x].astype(float), good.error, **properties)
     if len(floor := floor[floor.error > 0]):
-        hollow: Properties = {"mfc": "none", "linestyle": ""}
+        hollow: figures.Properties = {"mfc": "none", "linestyle": ""}
         axes.plot(floor[x].astype(float), floor.error, **properties | hollow)
         notes["too small to measure, not fitted"] = Line2D([], [], marker="o", c=GREY, **hollow)
     return line
@@ -69,8 +77,8 @@ def _series_labels(table: pd.DataFrame) -> pd.Series:
     return table[varied or ["advection" if "advection" in table else "mean"]].agg(", ".join, axis=1)
 
 
-@draw.register
-def _orders(study: OrderStudy, ax: AxesLike, style: str) -> Figure:
+@_draw.register
+def _orders(study: OrderStudy, canvas: Canvas) -> None:
     """Draw error against step or cells, with a panel for each field, and reference slopes."""
     table = study.table.merge(study.fits.rename(columns={"order": "fitted"}), how="left")
     table = table.assign(label=_series_labels(table))
@@ -78,40 +86,38 @@ def _orders(study: OrderStudy, ax: AxesLike, style: str) -> Figure:
     labels, fields = table.label.unique(), table.field.unique()
     numbered = [*map(figures.markers, range(len(labels)))]
     series = figures.method_properties(labels) if x == "dt" else numbered
-    are_merged = figures.is_single(ax) and len(fields) > 1
+    are_merged = canvas.is_single_axes and len(fields) > 1
     sizes = table[table.error > 0].groupby("field").error.max()
     are_alike = bool(sizes.max() < _SHARED_AXIS_RATIO * sizes.min())
-    count, entries, notes = 1 if are_merged else len(fields), Entries(), Entries()
-    with figures.new_canvas(count, ax, style, sharex=True, sharey=are_alike) as canvas:
-        orders: dict[Axes, dict[int, pd.DataFrame]] = {axes: {} for axes in canvas.panels}
-        for index, field in enumerate(fields):
-            axes = canvas.panels[0 if are_merged else index]
-            own = {"linestyle": dashes(index)} if are_merged else {}
-            for label, properties in zip(labels, series, strict=True):
-                rows = table[(table.field == field) & (table.label == label)]
-                entries.setdefault(label, _error_curve(axes, rows, x, properties | own, notes))
-                orders[axes] = _whole_orders(rows[rows.status == "ok"]) | orders[axes]
-            if are_merged:
-                notes[f"error in {field}"] = Line2D([], [], color=GREY, **own)
-            else:
-                axes.set_title(literal(field))
-        slopes = {
-            _draw_slope(axes, rows[x].to_numpy(float), rows.error.to_numpy(), order): order
-            for axes, found in orders.items()
-            for order, rows in found.items()
-            if order > 0
-        }
-        for axes in canvas.panels:
-            figures.tidy_log_ticks(axes)
-        if x == "cells":
-            canvas.tick_counts(table.cells.unique())
-        elif (table.kind == "effective").any():
-            x = "step (mean, if adaptive)"
-        canvas.label_axes("step" if x == "dt" else x, _error_label(study))
-        canvas.title(heading(study))
-        canvas.legend(entries | notes)
-        _label_slopes(canvas, slopes)
-    return canvas.figure
+    canvas.make_panels(1 if are_merged else len(fields), sharex=True, sharey=are_alike)
+    entries, notes = Entries(), Entries()
+    orders: dict[Axes, dict[int, pd.DataFrame]] = {axes: {} for axes in canvas.panels}
+    for index, field in enumerate(fields):
+        axes = canvas.panels[0 if are_merged else index]
+        own = {"linestyle": dashes(index)} if are_merged else {}
+        for label, properties in zip(labels, series, strict=True):
+            rows = table[(table.field == field) & (table.label == label)]
+            entries.setdefault(label, _error_curve(axes, rows, x, properties | own, notes))
+            orders[axes] = _whole_orders(rows[rows.status == "ok"]) | orders[axes]
+        if are_merged:
+            notes[f"error in {field}"] = Line2D([], [], color=GREY, **own)
+        else:
+            axes.set_title(literal(field))
+    slopes = {
+        _draw_slope(axes, rows[x].to_numpy(float), rows.error.to_numpy(), order): order
+        for axes, found in orders.items()
+        for order, rows in found.items()
+        if order > 0
+    }
+    for axes in canvas.panels:
+        figures.tidy_log_ticks(axes)
+    if x == "cells":
+        canvas.tick_counts(table.cells.unique())
+    elif (table.kind == "effective").any():
+        x = "step (mean, if adaptive)"
+    canvas.label_axes("step" if x == "dt" else x, _error_label(study))
+    canvas.legend(entries | notes)
+    _label_slopes(canvas, slopes)
 
 
 def _whole_orders(rows: pd.DataFrame) -> dict[int, pd.DataFrame]:
@@ -124,7 +130,6 @@ def _whole_orders(rows: pd.DataFrame) -> dict[int, pd.DataFrame]:
 
 
 def _points_along(corners: Array) -> Array:
-    """Return points all along a polygonal line."""
     return np.vstack([corners, np.linspace(corners[:-1], corners[1:], 40).reshape(-1, 2)])
 
 
@@ -150,7 +155,7 @@ def _draw_slope(axes: Axes, x: Array, errors: Array, order: int) -> Line2D:
     return axes.plot(*np.exp(chosen).T, "--", color=GREY, linewidth=0.8)[0]
 
 
-def _label_slopes(canvas: figures.Canvas, slopes: dict[Line2D, int]) -> None:
+def _label_slopes(canvas: Canvas, slopes: dict[Line2D, int]) -> None:
     """Write each order beside its slope, where it covers least. The limits must be final."""
     if slopes:
         canvas.figure.draw_without_rendering()
@@ -160,7 +165,7 @@ def _label_slopes(canvas: figures.Canvas, slopes: dict[Line2D, int]) -> None:
         label = axes.annotate(f"order {order}", np.exp(start), (0, 0), textcoords="offset points")
         label.set(color=GREY, size="small", in_layout=False, annotation_clip=False)
         corners = (axes.transData.transform(other.get_xydata()) for other in axes.lines)
-        ink = np.vstack([*map(_points_along, corners)])
+        points = np.vstack([*map(_points_along, corners)])
 
         def move_label(place: tuple[float, int, int]) -> float:
             """Move the label, and return a penalty for what it covers there."""
@@ -170,15 +175,17 @@ def _label_slopes(canvas: figures.Canvas, slopes: dict[Line2D, int]) -> None:
             label.set(ha="left" if right > 0 else "right", va="bottom" if up > 0 else "top")
             box = label.get_window_extent().padded(1)
             is_inside = all(axes.bbox.contains(*corner) for corner in box.corners())
-            return box.count_contains(ink) + 1e3 * box.count_overlaps(taken) + 1e4 * (not is_inside)
+            return (
+                box.count_contains(points) + 1e3 * box.count_overlaps(taken) + 1e4 * (not is_inside)
+            )
 
         places = itertools.product((0.5, 0.2, 0.8, 0.0, 1.0), (-1, 1), (-1, 1))
         move_label(min(places, key=move_label))
         taken.append(label.get_window_extent())
 
 
-@draw.register
-def _work_precision(study: WorkPrecision, ax: AxesLike, style: str) -> Figure:
+@_draw.register
+def _work_precision(study: WorkPrecision, canvas: Canvas) -> None:
     """Draw the error of the worst field against time, steps and right-hand sides."""
     costs = {"seconds": "wall time (s)", "steps": "steps", "rhs": "right-hand sides"}
     runs = starred(study.runs)
@@ -188,82 +195,66 @@ def _work_precision(study: WorkPrecision, ax: AxesLike, style: str) -> Figure:
         for (method, stepping), rows in runs.groupby(["method", "stepping"], sort=False)
     }
     properties = figures.method_properties([rows.method.iloc[0] for rows in series.values()])
-    count, entries, notes = 1 if figures.is_single(ax) else len(costs), Entries(), Entries()
-    with figures.new_canvas(count, ax, style, sharey=True) as canvas:
-        for axes, (cost, name) in zip(canvas.panels, costs.items(), strict=False):
-            for (label, rows), own in zip(series.items(), properties, strict=True):
-                entries[label] = _error_curve(axes, rows, cost, own, notes)
-            axes.set_xlabel(name)
-            figures.tidy_log_ticks(axes)
-        canvas.label_axes(y=_error_label(study))
-        canvas.title(heading(study))
-        canvas.legend(entries | notes | _star_entry(study.runs))
-    return canvas.figure
+    canvas.make_panels(1 if canvas.is_single_axes else len(costs), sharey=True)
+    entries, notes = Entries(), Entries()
+    for axes, (cost, name) in zip(canvas.panels, costs.items(), strict=False):
+        for (label, rows), own in zip(series.items(), properties, strict=True):
+            entries[label] = _error_curve(axes, rows, cost, own, notes)
+        axes.set_xlabel(name)
+        figures.tidy_log_ticks(axes)
+    canvas.label_axes(y=_error_label(study))
+    canvas.legend(entries | notes | _star_entry(study.runs))
 
 
-@draw.register
-def _performance_profile(study: PerformanceProfile, ax: AxesLike, style: str) -> Figure:
-    """Draw the share of contests in which each method is within a factor of the quickest."""
+@_draw.register
+def _performance_profile(study: PerformanceProfile, canvas: Canvas) -> None:
+    """Draw how often each method is within a factor of the quickest."""
     table = starred(study.table)
     last = 1.5 * np.nanmax([2, *table.ratio])
     slowness = np.log(table.ratio.fillna(last)).groupby(table.method, sort=False).mean()
     ranked = list(slowness.sort_values().index)
     named = figures.method_properties(ranked[:_MAX_NAMED_PROFILES])
-    with figures.new_canvas(1, ax, style, (7.5, 4)) as canvas:
-        (axes,), entries = canvas.panels, Entries()
-        for rank, method in enumerate(ranked):
-            ratios = table.ratio[table.method == method]
-            reached = np.sort(ratios.dropna())
-            shares = np.r_[0 : len(reached) + 1, len(reached)] / len(ratios)
-            (line,) = axes.step(np.r_[1, reached, last], shares, where="post")
-            line.set_zorder(3 - rank / 100)
-            if rank < len(named):
-                line.set(**named[rank], markevery=(0.02 * rank, 0.2))
-                entries[method] = line
-            else:
-                line.set(color="#c8c8c8", linewidth=0.8)
-                entries[f"{len(ranked) - len(named)} more"] = line
-        axes.set(xscale="log", xlim=(1, last), ylim=(-0.02, 1.02))
-        figures.tidy_log_ticks(axes)
-        canvas.label_axes("time relative to the quickest method", "share of the cases and errors")
-        canvas.title(heading(study))
-        canvas.legend(entries | _star_entry(study.table[table.method.isin(entries)]))
-    return canvas.figure
+    (axes,), entries = canvas.make_panels(1, (7.5, 4)), Entries()
+    for rank, method in enumerate(ranked):
+        ratios = table.ratio[table.method == method]
+        reached = np.sort(ratios.dropna())
+        shares = np.r_[0 : len(reached) + 1, len(reached)] / len(ratios)
+        (line,) = axes.step(np.r_[1, reached, last], shares, where="post")
+        line.set_zorder(3 - rank / 100)
+        if rank < len(named):
+            line.set(**named[rank], markevery=(0.02 * rank, 0.2))
+            entries[method] = line
+        else:
+            line.set(color="#c8c8c8", linewidth=0.8)
+            entries[f"{len(ranked) - len(named)} more"] = line
+    axes.set(xscale="log", xlim=(1, last), ylim=(-0.02, 1.02))
+    figures.tidy_log_ticks(axes)
+    canvas.label_axes("time relative to the quickest method", "share of the cases and errors")
+    canvas.legend(entries | _star_entry(study.table[table.method.isin(entries)]))
 
 
-@draw.register
-def _error_estimate(study: ErrorEstimate, ax: AxesLike, style: str) -> Figure:
+@_draw.register
+def _error_estimate(study: ErrorEstimate, canvas: Canvas) -> None:
     """Draw the value on each mesh, its error bar, and the extrapolated value."""
     rows = study.table[study.table.refined == "space"]
-    with figures.new_canvas(1, ax, style) as canvas:
-        (axes,) = canvas.panels
-        (line,) = axes.plot(rows.cells, rows.value, **figures.markers(0))
-        bar = axes.errorbar(rows.cells.iloc[-1], study.value, study.gci, color=colour(1), capsize=5)
-        limit = axes.axhline(study.extrapolate, color=GREY, linestyle="--")
-        axes.set(xscale="log", xlabel="cells", ylabel=literal(study.quantity))
-        axes.ticklabel_format(axis="y", useOffset=False)
-        canvas.tick_counts(rows.cells)
-        canvas.title(heading(study))
-        canvas.legend({study.quantity: line, "error bar": cast(Artist, bar), "extrapolated": limit})
-    return canvas.figure
+    (axes,) = canvas.make_panels(1)
+    (line,) = axes.plot(rows.cells, rows.value, **figures.markers(0))
+    bar = axes.errorbar(rows.cells.iloc[-1], study.value, study.gci, color=colour(1), capsize=5)
+    limit = axes.axhline(study.extrapolate, color=GREY, linestyle="--")
+    axes.set(xscale="log", xlabel="cells", ylabel=literal(study.quantity))
+    axes.ticklabel_format(axis="y", useOffset=False)
+    canvas.tick_counts(rows.cells)
+    canvas.legend({study.quantity: line, "error bar": cast(Artist, bar), "extrapolated": limit})
 
 
-@draw.register
-def _sweep(study: SweepStudy, ax: AxesLike, style: str) -> Figure:
-    return sweep_plots.sweep(study.result, over=study.over or None, ax=ax, style=style)
-
-
-@draw.register
-def _homogenisation(study: Homogenisation, ax: AxesLike, style: str) -> Figure:
+@_draw.register
+def _homogenisation(study: Homogenisation, canvas: Canvas) -> None:
     labels = {"periodic": "periodic medium", "uniform": "its harmonic mean"}
-    with figures.new_canvas(1, ax, style) as canvas:
-        (axes,), entries = canvas.panels, Entries()
-        for index, (name, label) in enumerate(labels.items()):
-            (entries[label],) = axes.plot(study.speeds[name], color=colour(index), ls=dashes(index))
-        axes.set(xlabel="t", ylabel="speed")
-        canvas.title(heading(study))
-        canvas.legend(entries)
-    return canvas.figure
+    (axes,), entries = canvas.make_panels(1), Entries()
+    for index, (name, label) in enumerate(labels.items()):
+        (entries[label],) = axes.plot(study.speeds[name], color=colour(index), ls=dashes(index))
+    axes.set(xlabel="t", ylabel="speed")
+    canvas.legend(entries)
 
 
 class _StabilityRegion(NamedTuple):
@@ -291,8 +282,8 @@ class _StabilityRegion(NamedTuple):
         return x
 
 
-@draw.register
-def _stability(study: Stability, ax: AxesLike, style: str) -> Figure:
+@_draw.register
+def _stability(study: Stability, canvas: Canvas) -> None:
     """Draw a panel for each stability region, with the spectrum times the step on top."""
     regions = []
     rows = zip(study.integrators, study.spectra_by_row, study.table.to_numpy(), strict=True)
@@ -301,32 +292,28 @@ def _stability(study: Stability, ax: AxesLike, style: str) -> Figure:
         dt = study.dt or (limit if 0 < limit < np.inf else 2 / fastest)
         parts = ("explicit", "implicit") if method.needs_parts else ("whole",)
         regions += [_StabilityRegion(method, label, part, dt, dt * spectra[part]) for part in parts]
-    if figures.is_single(ax) and len(regions) > 1:
-        return _overlaid_regions([one for one in regions if one.part != "implicit"], ax, style)
-    with figures.new_canvas(len(regions), ax, style, (2.9, 3.3), columns=4) as canvas:
-        for axes, region in zip(canvas.panels, regions, strict=True):
-            _, label, part, dt, z = region
-            x = region.draw(axes, 5 if part == "explicit" else 16, colour(0), _STABLE_COLOUR)
-            (dots,) = axes.plot(z.real, z.imag, ".", color="black", markersize=3)
-            name = label if part == "whole" else f"{label}, {part} part"
-            axes.set_title(literal(f"{name}\ndt = {dt:.3g}"), fontsize="medium")
-            axes.set_aspect("equal")
-            if hidden := (z.real < x[0]).sum():
-                axes.set_xlabel(f"Re z ({hidden} more to the left)")
-        canvas.title(heading(study))
-        canvas.legend({"stable region": Patch(color=_STABLE_COLOUR), "eigenvalues times dt": dots})
-    return canvas.figure
+    if canvas.is_single_axes and len(regions) > 1:
+        return _overlaid_regions([one for one in regions if one.part != "implicit"], canvas)
+    canvas.make_panels(len(regions), (2.9, 3.3), columns=4)
+    for axes, region in zip(canvas.panels, regions, strict=True):
+        _, label, part, dt, z = region
+        x = region.draw(axes, 5 if part == "explicit" else 16, colour(0), _STABLE_COLOUR)
+        (dots,) = axes.plot(z.real, z.imag, ".", color="black", markersize=3)
+        name = label if part == "whole" else f"{label}, {part} part"
+        axes.set_title(literal(f"{name}\ndt = {dt:.3g}"), fontsize="medium")
+        axes.set_aspect("equal")
+        if hidden := (z.real < x[0]).sum():
+            axes.set_xlabel(f"Re z ({hidden} more to the left)")
+    canvas.legend({"stable region": Patch(color=_STABLE_COLOUR), "eigenvalues times dt": dots})
 
 
-def _overlaid_regions(regions: list[_StabilityRegion], ax: AxesLike, style: str) -> Figure:
+def _overlaid_regions(regions: list[_StabilityRegion], canvas: Canvas) -> None:
     properties = figures.method_properties([region.label for region in regions])
-    with figures.new_canvas(1, ax, style) as canvas:
-        (axes,), entries = canvas.panels, Entries()
-        for region, own in zip(regions, properties, strict=True):
-            _, label, part, dt, z = region
-            region.draw(axes, 8, own["color"])
-            name = f"{label}{', explicit part' * (part != 'whole')}, dt = {dt:.3g}"
-            own["linestyle"] = ""
-            (entries[name],) = axes.plot(z.real, z.imag, **own, ms=2.5)
-        canvas.legend(entries)
-    return canvas.figure
+    (axes,), entries = canvas.make_panels(1), Entries()
+    for region, own in zip(regions, properties, strict=True):
+        _, label, part, dt, z = region
+        region.draw(axes, 8, own["color"])
+        name = f"{label}{', explicit part' * (part != 'whole')}, dt = {dt:.3g}"
+        own["linestyle"] = ""
+        (entries[name],) = axes.plot(z.real, z.imag, **own, ms=2.5)
+    canvas.legend(entries)

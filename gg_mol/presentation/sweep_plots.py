@@ -26,7 +26,7 @@ from gg_mol.presentation.labels import distinct_labels
 from gg_mol.presentation.maps import CellImage
 from gg_mol.presentation.tables import problem_of
 from gg_mol.sweeps import ensembles
-from gg_mol.sweeps.ensembles import MeasureKind, Outcomes, Spread
+from gg_mol.sweeps.ensembles import Outcomes, Spread
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -37,7 +37,7 @@ _WIDE_AXIS, _WIDE, _VERY_WIDE = 8, 30, 1000
 _MAX_LABEL = 24
 _CELLS = {"cell", "cell_x", "cell_y"}  # the dimensions of a final state
 
-Indices = dict[str, int]  # of the colour and marker of each legend entry, the same in all panels
+Numbering = dict[str, int]  # of the colour and marker of each legend entry, for all panels
 
 
 class _Panel(NamedTuple):
@@ -98,12 +98,12 @@ def sweep(
             f"this sweep would take {len(panels)} panels, and a plot has 1 to {_MAX_PANELS}. "
             "Choose a measure, or some values with result.sel(...)"
         )
-    columns, entries = 2 if len(panels) == 4 else 3, Entries()
-    indices: Indices = collections.defaultdict(itertools.count().__next__)
-    with figures.new_canvas(len(panels), ax, style, (4.2, 3.2), columns) as canvas:
-        by_measure = collections.defaultdict(list)
+    numbering: Numbering = collections.defaultdict(itertools.count().__next__)
+    with figures.new_canvas(ax, style) as canvas:
+        canvas.make_panels(len(panels), (4.2, 3.2), 2 if len(panels) == 4 else 3)
+        by_measure, entries = collections.defaultdict(list), Entries()
         for axes, panel in zip(canvas.panels, panels, strict=True):
-            entries |= _draw_panel(canvas, axes, panel, over, indices)
+            entries |= _draw_panel(canvas, axes, panel, over, numbering)
             by_measure[panel.outcomes.name].append(axes)
         for alike in by_measure.values():
             _share_range(alike)
@@ -150,9 +150,7 @@ def _is_geometric(values: Array, ratio: float) -> bool:
 def _norm(outcomes: Outcomes, varied: list[str]) -> Normalize:
     """Choose a measure's scale. For an array it is linear, or the tail of a front would fill it."""
     known = outcomes.values.values[np.isfinite(outcomes.values.values)]
-    is_scalar = (
-        outcomes.kind is MeasureKind.NUMBER and {*outcomes.values.dims} <= {*varied} - _CELLS
-    )
+    is_scalar = outcomes.kind == "number" and {*outcomes.values.dims} <= {*varied} - _CELLS
     if not (is_scalar and known.any() and known.min() >= 0):
         return Normalize()
     least, most = known[known > 0].min(), known.max()
@@ -167,9 +165,7 @@ def _panels(outcomes: Outcomes, over: list[str], norm: Normalize) -> list[_Panel
     values = outcomes.values
     dims = [str(dim) for dim in values.dims if dim not in over]
     dims.sort(key=lambda dim: (not _is_numeric(values, dim), -values.sizes[dim]))
-    count = (
-        1 if over and outcomes.kind is MeasureKind.CATEGORY else 2
-    )  # its categories are the curves
+    count = 1 if over and outcomes.kind == "category" else 2  # the categories are the curves
     shown, others = dims[:count], dims[count:]
     if len(shown) > 1 and values.sizes[shown[1]] == 1:
         others.insert(0, shown.pop())
@@ -198,17 +194,15 @@ def _assignment(values: xr.DataArray, dim: str, index: int) -> str:
 
 
 def _draw_panel(
-    canvas: Canvas, axes: Axes, panel: _Panel, over: list[str], indices: Indices
+    canvas: Canvas, axes: Axes, panel: _Panel, over: list[str], numbering: Numbering
 ) -> Entries:
     outcomes, title, dims, norm = panel
-    name, values, is_number = outcomes.name, outcomes.values, outcomes.kind is MeasureKind.NUMBER
+    name, values, is_number = outcomes.name, outcomes.values, outcomes.kind == "number"
     if not (over or is_number):
         axes.set_title(literal(", ".join(filter(None, [name, title]))))
-        return _draw_categories(axes, outcomes, dims, indices)
+        return _draw_categories(axes, outcomes, dims, numbering)
     series = ensembles.spreads(outcomes, over) if over else [Spread(name, values, values, values)]
-    label = {MeasureKind.VERDICT: "fraction ", MeasureKind.CATEGORY: "fraction by "}.get(
-        outcomes.kind, ""
-    ) + name
+    label = {"number": "", "verdict": "fraction ", "category": "fraction by "}[outcomes.kind] + name
     axes.set_title(literal(title))
     if dims[1:]:
         is_few = values.sizes[dims[1]] <= (_MAX_BANDS if over else _MAX_CURVES)
@@ -224,8 +218,8 @@ def _draw_panel(
             Spread(_assignment(values, dims[1], k), *(a.isel({dims[1]: k}) for a in series[0][1:]))
             for k in range(values.sizes[dims[1]])
         ]
-    are_named = bool(dims[1:]) or outcomes.kind is MeasureKind.CATEGORY
-    entries = _draw_curves(axes, series, indices if are_named else None, dims, bool(over))
+    are_named = bool(dims[1:]) or outcomes.kind == "category"
+    entries = _draw_curves(axes, series, numbering if are_named else None, dims, bool(over))
     axes.set_ylabel(literal(label))
     if not is_number:
         axes.set_ylim(-0.04, 1.04)
@@ -266,27 +260,24 @@ def _edges_between(x: Array) -> Array:
 
 
 def _draw_curves(
-    axes: Axes, series: list[Spread], indices: Indices | None, dims: list[str], has_bands: bool
+    axes: Axes, series: list[Spread], numbering: Numbering | None, dims: list[str], has_bands: bool
 ) -> Entries:
-    """Draw each series along the first of `dims`. Without `indices`, the legend names none."""
+    """Draw each series along the first of `dims`. Without `numbering`, the legend names none."""
     x, edges = _set_up_axis(axes.xaxis, series[0].middle, dims[0] if dims else None)
     is_joined, entries = len(x) > 1 and _is_numeric(series[0].middle, dims[0]), Entries()
     for k, (name, *arrays) in enumerate(series):
         middle, low, high = map(np.ravel, arrays)
-        index = 0 if indices is None else indices[name]
+        index = 0 if numbering is None else numbering[name]
         at = x if is_joined else x + 0.4 * (k - (len(series) - 1) / 2) / len(series)
         (line,) = axes.plot(at, middle, **markers(index))
         line.set_linestyle(figures.dashes(index) if is_joined else "")
         if is_joined and len(x) > _MAX_MARKERS:
             line.set_marker("")
-        if indices is not None:
+        if numbering is not None:
             entries[name] = line
         if len(missing := at[np.isnan(middle)]):
-            on_axis: figures.Properties = {
-                "transform": axes.get_xaxis_transform(),
-                "clip_on": False,
-            }
-            (entries["no result"],) = axes.plot(missing, 0 * missing, "x", color=GREY, **on_axis)
+            on_axis: figures.Properties = {"transform": axes.get_xaxis_transform(), "color": GREY}
+            (entries["no result"],) = axes.plot(missing, 0 * missing, "x", clip_on=False, **on_axis)
         if has_bands and is_joined:
             axes.fill_between(at, low, high, color=colour(index), alpha=0.2, linewidth=0)
         elif has_bands:
@@ -314,18 +305,20 @@ def _hatch_missing(axes: Axes, values: Array) -> Entries:
     return {"no result": Patch(hatch="////", edgecolor="#b4b4b4", fill=False)}
 
 
-def _draw_categories(axes: Axes, outcomes: Outcomes, dims: list[str], indices: Indices) -> Entries:
+def _draw_categories(
+    axes: Axes, outcomes: Outcomes, dims: list[str], numbering: Numbering
+) -> Entries:
     """Draw a map with a tint for each category, and a marker that tells them apart in grey."""
-    prefix = f"{outcomes.name}: " if outcomes.kind is MeasureKind.VERDICT else ""
+    prefix = f"{outcomes.name}: " if outcomes.kind == "verdict" else ""
     values, names = outcomes.values.transpose(*dims), [prefix + c for c in outcomes.categories]
     (x, x_edges), (y, y_edges) = _set_up_map(axes, values)
     codes, entries = values.values.reshape(len(x), len(y)), Entries()
-    tints = [1 - 0.45 * (1 - np.array(to_rgba(colour(indices[name])))) for name in names or [""]]
+    tints = [1 - 0.45 * (1 - np.array(to_rgba(colour(numbering[name])))) for name in names or [""]]
     norm = Normalize(-0.5, len(tints) - 0.5)
     CellImage(axes, x_edges, y_edges, codes.T, cmap=ListedColormap(tints), norm=norm)
     x_stride, y_stride = (math.ceil(len(positions) / _MAX_MARKERS) for positions in (x, y))
     for code, name in enumerate(names):
-        entries[name] = Line2D([], [], linestyle="", **markers(indices[name]))
+        entries[name] = Line2D([], [], linestyle="", **markers(numbering[name]))
         i, j = np.nonzero(codes[::x_stride, ::y_stride] == code)
-        axes.plot(x[i * x_stride], y[j * y_stride], ls="", ms=3, **markers(indices[name]))
+        axes.plot(x[i * x_stride], y[j * y_stride], ls="", ms=3, **markers(numbering[name]))
     return entries | _hatch_missing(axes, codes)

@@ -21,7 +21,7 @@ from gg_mol.studies.error_bars import ErrorEstimate
 from gg_mol.studies.orders import OrderStudy, fits_in_words
 from gg_mol.studies.study import Row, Study
 from gg_mol.sweeps import ensembles
-from gg_mol.sweeps.ensembles import BAND, INTERVAL, NOTES, MeasureKind, Outcomes
+from gg_mol.sweeps.ensembles import BAND, INTERVAL, NOTES, Outcomes
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -273,17 +273,17 @@ def _columns(measure: Outcomes, axes: list[str], over: list[str]) -> dict[str, x
     """Return the table's columns for a measure. For an array, they show its range."""
     name, kind, values = measure.name, measure.kind, measure.values
     if inner := [dim for dim in values.dims if dim not in axes]:
-        low = Outcomes(f"min {name}", MeasureKind.NUMBER, values.reduce(np.fmin.reduce, inner), [])
-        high = Outcomes(f"max {name}", MeasureKind.NUMBER, values.reduce(np.fmax.reduce, inner), [])
+        low = Outcomes(f"min {name}", "number", values.reduce(np.fmin.reduce, inner), [])
+        high = Outcomes(f"max {name}", "number", values.reduce(np.fmax.reduce, inner), [])
         return _columns(low, axes, over) | _columns(high, axes, over)
     if over:
-        form = _number_format(values, 3) if kind is MeasureKind.NUMBER else "{:.2f}"
-        prefix = f"{name}: " if kind is MeasureKind.CATEGORY else ""
+        form = _number_format(values, 3) if kind == "number" else "{:.2f}"
+        prefix = f"{name}: " if kind == "category" else ""
         return {
             prefix + one.name: _cells(f"{form} ({form} to {form})", one.middle, one.low, one.high)
             for one in ensembles.spreads(measure, over)
         }
-    if kind is MeasureKind.NUMBER:
+    if kind == "number":
         return {name: _cells(_number_format(values, 4), values)}
     words = np.array([*measure.categories, None], object)
     return {name: values.copy(data=words[values.fillna(-1).values.astype(int), ...])}
@@ -318,9 +318,9 @@ def _sweep_findings(
     if over:
         size = np.prod([result.sizes[axis] for axis in over])
         findings.append(f"Each ensemble varies {_enumerated(over)}, and its size is {size}.")
-        if any(one.kind is MeasureKind.NUMBER for one in measures):
+        if any(one.kind == "number" for one in measures):
             findings.append(f"A number is their median, with a {BAND}.")
-        if any(one.kind is not MeasureKind.NUMBER for one in measures):
+        if any(one.kind != "number" for one in measures):
             findings.append(f"A fraction of them comes with its {INTERVAL}.")
     for note, normal, verb in (("status", "ok", "failed"), ("warning", "", "gave a warning")):
         texts = result[note].values.ravel() if note in result else np.empty(0)

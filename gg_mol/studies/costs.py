@@ -19,9 +19,8 @@ from gg_mol.errors import InputError, IntegrationError
 from gg_mol.integration.output import DEFAULT_TIMES
 from gg_mol.progress import Progress
 from gg_mol.studies import runs
-from gg_mol.studies.comparisons import Methods, MethodVariant, distinct, suited, unique
-from gg_mol.studies.norms import MARGIN, At, Exact, Norm, saved_fields
-from gg_mol.studies.reference import Reference
+from gg_mol.studies.reference import MARGIN, At, Exact, Norm, Reference, saved_fields
+from gg_mol.studies.runs import Methods, MethodVariant
 from gg_mol.studies.study import Row, Study, failure_notes, rows_of
 from gg_mol.studies.time_errors import MethodRuns, TimeErrors, checked_variants
 from gg_mol.systems.system import System
@@ -75,7 +74,7 @@ class WorkPrecision(Study):
 
 
 def _worst_rows(table: pd.DataFrame) -> pd.DataFrame:
-    """Return one row for all fields of each run."""
+    """Return a row for each run, with the worst values among its fields."""
     places = table.groupby(["method", "stepping", "field"]).cumcount()
     runs = table.assign(error=table.error.fillna(0)).groupby(
         ["method", "stepping", places], sort=False
@@ -124,7 +123,7 @@ def work_precision(
         Each time is the best of so many whole `solve` calls, made after compiling.
     """
     repeats = checks.count(repeats, "repeats")
-    methods = suited(methods, _METHODS, problem)
+    methods = runs.methods_for(problem, methods, _METHODS)
     errors = TimeErrors(problem, methods, dts, rtols, norm, at, exact, progress, repeats)
     columns = ["method", "mean", "field", "stepping", "dt", "rtol", "error", "order", "seconds"]
     columns += [*_COUNTS, "least", "drift", "status", "warning", "wrapped"]
@@ -207,13 +206,13 @@ def performance_profile(
         A run that takes longer is stopped, and no tighter one is tried.
     """
     cases, (variants, restarts) = _cases(problems), checked_variants(methods)
-    targets = distinct(errors, "errors", descending=True)
-    steps = None if dts is None else distinct(dts, "dts", descending=True)
-    tolerances = None if rtols is None else distinct(rtols, "rtols", descending=True)
+    targets = runs.distinct(errors, "errors")
+    steps = None if dts is None else runs.distinct(dts, "dts")
+    tolerances = None if rtols is None else runs.distinct(rtols, "rtols")
     repeats = checks.count(repeats, "repeats")
     max_seconds = checks.positive(max_seconds, "max_seconds")
     rows, omissions = list[Row](), list[str]()
-    with runs.studying(progress, "cases") as report:
+    with runs.tracked(progress, "cases") as report:
         for done, (name, problem) in enumerate(cases.items()):
             # Discretized once, so that no method's time includes that.
             system = discretize(problem) if isinstance(problem, Problem) else problem
@@ -228,19 +227,19 @@ def performance_profile(
             fields = saved_fields(accurate, throughout)
             scales = {field: np.abs(values).max() or 1 for field, values in fields.items()}
             uncertainty = _relative(reference.uncertainty, scales)
-            clear = [target for target in targets if target >= MARGIN * uncertainty]
-            if clear != targets:
+            measurable = [target for target in targets if target >= MARGIN * uncertainty]
+            if measurable != targets:
                 omissions.append(
                     f"The reference of {name} is only good to {uncertainty:.0e}, so "
-                    f"errors of {targets[len(clear)]:g} and less are left out there."
+                    f"errors of {targets[len(measurable)]:g} and less are left out there."
                 )
-            if not clear:
+            if not measurable:
                 continue
             searches = [_SettingSearch(reference, one, scales, max_seconds) for one in variants]
             for count, search in enumerate(searches, 1):
-                search.explore(clear, steps if search.option == "dt" else tolerances)
+                search.explore(measurable, steps if search.option == "dt" else tolerances)
                 report((done + count / len(searches)) / len(cases))
-            rows += [{"case": name} | row for row in _timed_rows(searches, clear, repeats)]
+            rows += [{"case": name} | row for row in _timed_rows(searches, measurable, repeats)]
     if not rows:
         raise IntegrationError(" ".join(["no case could be measured.", *omissions]))
     columns = "case target method dt rtol error steps seconds ratio status warning wrapped"
@@ -271,12 +270,9 @@ def _cases(
     listed = problems.values() if isinstance(problems, Mapping) else problems
     cases: dict[str, Problem | System] = {}
     for index, problem in enumerate(checks.listed(listed, "problems")):
-        if not isinstance(problem, Problem | System):
-            raise InputError(
-                f"each of problems must be a Problem or a System, not {checks.quoted(problem)}"
-            )
+        checks.instance(problem, Problem | System, "each of problems")
         name = getattr(problem, "name", "") if listed is problems else str(list(problems)[index])
-        name = unique(name or f"case {index + 1}", list(cases))
+        name = runs.unique_label(name or f"case {index + 1}", list(cases))
         if isinstance(problem, Problem):
             problem = problem.replace(name=name).snapshot()
         cases[name] = problem
@@ -318,7 +314,7 @@ class _SettingSearch(MethodRuns):
             if self._measure(rtol) > max(targets) and any(r.solution for r in self.runs.values()):
                 break
         for target in targets:
-            good = max(self._meeting(target), default=math.inf)
+            good = max(self._settings_within(target), default=math.inf)
             bad = min((setting for setting in self.runs if setting > good), default=0)
             for _ in range(_BISECTIONS if bad else 0):
                 middle = math.sqrt(good * bad)
@@ -326,11 +322,11 @@ class _SettingSearch(MethodRuns):
 
     def candidates(self, target: float) -> list[float]:
         """Return the loosest setting that meets an error, and of tolerances the quickest too."""
-        found = self._meeting(target)
+        found = self._settings_within(target)
         quickest = sorted(found, key=lambda setting: self.runs[setting].seconds)[:1]
         return found[-1:] + (quickest if self.option == "rtol" else [])
 
-    def why_not(self) -> str:
+    def failure_status(self) -> str:
         """Say why the errors that were not met are out of reach."""
         if self.refusal:
             return f"refused: {self.refusal}"
@@ -339,7 +335,7 @@ class _SettingSearch(MethodRuns):
         tightest = self.runs[min(self.runs)]
         return "not reached at any setting" if tightest.solution else tightest.status
 
-    def _meeting(self, target: float) -> list[float]:
+    def _settings_within(self, target: float) -> list[float]:
         """Return the settings that meet an error, up to the first miss: any later one is luck."""
         found: list[float] = []
         for setting, error in sorted(self.errors.items()):
@@ -375,7 +371,7 @@ def _timed_rows(searches: list[_SettingSearch], targets: list[float], repeats: i
         variant = search.variant
         row = {"target": target, "method": variant.label, "wrapped": variant.method.is_wrapped}
         if not settings:
-            rows.append(row | {"status": search.why_not(), "warning": ""})
+            rows.append(row | {"status": search.failure_status(), "warning": ""})
             continue
         best = min(settings, key=lambda setting: seconds[search, setting])
         solution, row["status"], row["warning"] = search.runs[best]
@@ -386,9 +382,9 @@ def _timed_rows(searches: list[_SettingSearch], targets: list[float], repeats: i
 
 
 def _ranking(table: pd.DataFrame, winners: pd.DataFrame) -> list[str]:
-    contests = len(table.groupby(["case", "target"]))
+    pairs = len(table.groupby(["case", "target"]))
     counts = ", ".join(f"{name} in {n}" for name, n in winners.method.value_counts().items())
-    findings = [f"Of {contests} pairs of case and error, the quickest is {counts or 'none'}."]
+    findings = [f"Of {pairs} pairs of case and error, the quickest is {counts or 'none'}."]
     for case, rows in winners.groupby("case", sort=False):
         each = (
             f"{r.method} to {r.target:g} in {1e3 * r.seconds:.3g} ms" for r in rows.itertuples()

@@ -21,15 +21,14 @@ from gg_mol.integration.driver import chosen_method
 from gg_mol.integration.options import Options, RunOptions
 from gg_mol.progress import Progress
 from gg_mol.studies import runs
-from gg_mol.studies.comparisons import doubled_cells, resized
 from gg_mol.studies.measures import Measure, MeasureLike, Perturbations
 from gg_mol.studies.observed_order import NO_EVIDENCE, Refinement, richardson
 from gg_mol.studies.study import Row, Study
 
 _FINEST, _FINEST_FOR_TARGET = 64, 100_000  # times the first mesh; and cells
 _FINEST_GRID = 512  # cells along x
-_RTOL, _TIGHTER, _MOST_TIGHTENINGS = 1e-7, 100, 3
-_MOST_HALVINGS, _MOST_HALVINGS_FOR_TARGET = 6, 10  # of dt
+_RTOL, _TIGHTER, _MAX_TIGHTENINGS = 1e-7, 100, 3
+_MAX_HALVINGS, _MAX_HALVINGS_FOR_TARGET = 6, 10  # of dt
 _SPACE_ORDER = 2
 _ROUND_OFF = 1e-12
 
@@ -128,7 +127,7 @@ class Measurement(NamedTuple):
     warning: str = ""
     value: float = math.nan
     noise: float = math.nan
-    response: float = math.nan
+    sensitivity: float = math.nan
     interpolation: float = math.nan
     sampling: float = math.nan
 
@@ -146,9 +145,15 @@ def _measured(
     if not is_finest:
         return Measurement(status, warning, value, _ROUND_OFF * abs(value))
     probe = Perturbations(measure, solution, value)
-    noise = _ROUND_OFF * float(np.fmax(abs(value), response := probe.response()))
+    noise = _ROUND_OFF * float(np.fmax(abs(value), sensitivity := probe.sensitivity()))
     return Measurement(
-        status, warning, value, noise, response, probe.interpolation_error(), probe.sampling_error()
+        status,
+        warning,
+        value,
+        noise,
+        sensitivity,
+        probe.interpolation_error(),
+        probe.sampling_error(),
     )
 
 
@@ -156,14 +161,8 @@ class Refiner:
     """Refines any value in space and in time, for as long as that is needed.
 
     `value_of` takes a problem, a method, its options, and whether this is the finest run so far.
-    The other arguments are those of `error_estimate`.
-
-    Attributes
-    ----------
-    counts : list of int
-        The cells of each mesh so far.
-    level : int
-        How often the step has been halved, or the tolerances tightened.
+    The other arguments are those of `error_estimate`. A run is known by its cells and its *level*:
+    how often the step has been halved, or the tolerances tightened.
     """
 
     def __init__(
@@ -178,22 +177,22 @@ class Refiner:
     ) -> None:
         self.problem, self.value_of = problem, value_of
         self.target = None if target is None else checks.positive(target, "target")
-        self.is_open = cells is None or target is not None  # runs may be added
+        self.can_refine = cells is None or target is not None
         self.counts, self.max_cells = _meshes(problem, cells, target, max_cells)
         self.method, self.options = chosen_method(problem, method, options)
         self.on_mesh = functools.cache(functools.partial(with_cells, problem))
         runs.warm_up(self.on_mesh(self.counts[0]), self.method, self.options)
         self.is_fixed = "dt" in self.options
         if self.is_fixed:
-            self.level = 3 if self.is_open else 2  # as many runs as in space
+            self.level = 3 if self.can_refine else 2  # as many runs as in space
         else:
             self.level = 1
             self.options = runs.Tolerances(problem, self.options).fill(self.options, _RTOL)
-        self.done: dict[tuple[int, int], Measurement] = {}  # by cells and level
+        self.done: dict[tuple[int, int], Measurement] = {}
 
     def study(self, name: str, title: str, quantity: str, progress: Progress) -> ErrorEstimate:
         """Refine, and return the estimate. Its caveats are also issued as warnings."""
-        with runs.studying(progress, name.replace("_", " ")) as self.report:
+        with runs.tracked(progress, name.replace("_", " ")) as self.report:
             while self._refine(*(parts := self._extrapolate())):
                 pass
             self.report(1.0)
@@ -228,7 +227,7 @@ class Refiner:
         last = {what: self._series(what)[-3:] for what in ("space", "time")}
         caveats = sorted({run.warning for run in last["space"] + last["time"]} - {""})
         finer = (
-            f"Allow more than max_cells={self.max_cells}" if self.is_open else "Give finer cells"
+            f"Allow more than max_cells={self.max_cells}" if self.can_refine else "Give finer cells"
         )
         remedies = {"space": finer, "time": "Start from a smaller dt"}
         for what, part in (("space", space), ("time", time)):
@@ -237,7 +236,7 @@ class Refiner:
             elif not math.isnan(part.order):
                 findings.append(f"In {what}, the observed order is {part.order:.2f}.")
         if self.target and estimate.gci > self.target:
-            obstacle = self._obstacle(space, time, self.target)
+            obstacle = self._why_target_is_missed(space, time, self.target)
             caveats.append(f"The target of {self.target:g} is not met: {obstacle}.")
         for caveat in caveats:
             findings.append(caveat)
@@ -287,7 +286,7 @@ class Refiner:
             change = abs(in_time[1] - in_time[0])
             time = Refinement(math.nan, 0.0, max(change, noise), not math.isnan(change))
             noise = max(noise, change / 10)
-        if finest.response == 0 and in_space[-1] == in_space[-2]:  # as for a gap that is still 0
+        if finest.sensitivity == 0 and in_space[-1] == in_space[-2]:  # as for a gap that is still 0
             return NO_EVIDENCE, time
         noise = max(noise, self.sampling / 100)
         spacings = [lowered(self.on_mesh(cells)).layout.spacing for cells in self.counts]
@@ -296,7 +295,7 @@ class Refiner:
     def _refine(self, space: Refinement, time: Refinement) -> bool:
         """Add a level or a mesh, if one is needed and allowed, and say whether that was done."""
         failed = [run.status != "ok" for run in self._series("space")]
-        if not self.is_open or (math.isnan(time.gci) and failed[-1] and not all(failed)):
+        if not self.can_refine or (math.isnan(time.gci) and failed[-1] and not all(failed)):
             return False  # finer meshes are no remedy if they fail where a coarser one did not
         target, sampling = self.target or math.inf, self.sampling
         # Where sampling alone misses the target, it is enough that the rest is small beside it.
@@ -308,8 +307,8 @@ class Refiner:
             or (not self.is_fixed and time.gci > space.gci / 4 and not math.isnan(space.order))
         )
         is_coarse_in_space = not space.is_asymptotic or (is_wide and 2 * space.gci > target)
-        halvings = _MOST_HALVINGS_FOR_TARGET if self.target else _MOST_HALVINGS
-        if is_coarse_in_time and self.level < (halvings if self.is_fixed else _MOST_TIGHTENINGS):
+        halvings = _MAX_HALVINGS_FOR_TARGET if self.target else _MAX_HALVINGS
+        if is_coarse_in_time and self.level < (halvings if self.is_fixed else _MAX_TIGHTENINGS):
             self.level += 1
         elif is_coarse_in_space and 2 * self.counts[-1] <= self.max_cells:
             self.counts.append(2 * self.counts[-1])
@@ -317,8 +316,7 @@ class Refiner:
             return False
         return True
 
-    def _obstacle(self, space: Refinement, time: Refinement, target: float) -> str:
-        """Say what keeps the bar above the target."""
+    def _why_target_is_missed(self, space: Refinement, time: Refinement, target: float) -> str:
         if self.sampling > min(target, space.gci + time.gci):
             return "the saved times are too far apart; give a finer t_eval"
         if time.gci > space.gci:
@@ -338,10 +336,10 @@ def _meshes(
     if max_cells is not None:
         most = checks.count(max_cells, "max_cells", 1, most)
     if cells is None and isinstance(problem, Problem):
-        usual = doubled_cells(problem)
+        usual = runs.doubled_cells(problem)
         if len(cells := [count for count in usual if count <= most]) < 3:
             raise InputError(f"max_cells must allow three meshes, {usual[2]} or more")
-    counts = [p.mesh.shape[0] for p in resized(problem, cells, least=3)]
+    counts = [p.mesh.shape[0] for p in runs.resized(problem, cells, least=3)]
     if max_cells is None:
         most = min(max(_FINEST * counts[0], _FINEST_FOR_TARGET if target else 0), most)
         most = max(_FINEST_GRID, counts[-1]) if problem.mesh.shape[1:] else most

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import statistics
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,16 +16,14 @@ from gg_mol.description.models import gatenby_gawlinski
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.terms import TRANSPORT, Role, terms_of
 from gg_mol.errors import InputError, collected_warnings, warn
-
-if TYPE_CHECKING:
-    from gg_mol.results.solution import Solution
+from gg_mol.results.solution import Solution
 
 T = TypeVar("T")
 
 GAP_THRESHOLD = 0.05
 _RETREAT = 2  # cells, by which a tumour must have shrunk to count as retreating
 _RAYS = 96
-_MOST_POINTS = 4000  # on a ray
+_MAX_POINTS = 4000  # on a ray
 _STEADY_END = 0.01  # of the jump across the front
 _VANISHED = 1e-3  # of the highest jump: a front that has sunk so far is none
 # How far speed and position may disagree, as a part of the distance travelled, plus one cell.
@@ -365,7 +363,7 @@ def _rays(solution: Solution, *fields: str) -> list[Solution]:
 
     grid = solution.mesh
     assert isinstance(grid, Grid)
-    origins, directions, mesh = _fan(grid, _initial(solution, fields[-1]), fields[-1])
+    origins, directions, mesh = _ray_geometry(grid, _initial(solution, fields[-1]), fields[-1])
     points = origins[..., None] + directions[..., None] * mesh.centres
     places = [
         np.interp(x, axis.centres, range(axis.cells))
@@ -380,7 +378,7 @@ def _rays(solution: Solution, *fields: str) -> list[Solution]:
     return [dataclasses.replace(template, y=y.reshape(len(y), -1)) for y in by_ray]
 
 
-def _fan(grid: Grid, start: Array, field: str) -> tuple[Array, Array, Mesh]:
+def _ray_geometry(grid: Grid, start: Array, field: str) -> tuple[Array, Array, Mesh]:
     """Return the origin and the direction of each ray, as a row for each axis; and their mesh.
 
     A wall that the start touches is a mirror, so the rays leave from it. If it touches two opposite
@@ -409,4 +407,4 @@ def _fan(grid: Grid, start: Array, field: str) -> tuple[Array, Array, Mesh]:
     reach = np.abs(spans - centre[:, None])[~touches].min()
     points = int(np.ceil(2 * reach / min(mesh.widths.min() for mesh in grid.axes)))
     directions = np.array([np.cos(angles), np.sin(angles)])
-    return centre[:, None], directions, Mesh.uniform(0, reach, min(points, _MOST_POINTS))
+    return centre[:, None], directions, Mesh.uniform(0, reach, min(points, _MAX_POINTS))

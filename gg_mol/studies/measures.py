@@ -20,7 +20,7 @@ from gg_mol.results.solution import Solution, layout_of
 MeasureLike = Callable[[Solution], Any] | Mapping[str, Callable[[Solution], Any]]
 
 _UNNAMED = "measure"
-_NUDGE = 1e-6
+_EPSILON = 1e-6  # the relative size of a perturbation
 _THINNING = 3  # with 2, a peak midway between two times would go unseen
 _FEWEST_TIMES = 8
 _UNCHANGED = 1e-3
@@ -55,7 +55,7 @@ class Measure:
 
 @dataclasses.dataclass(frozen=True)
 class Perturbations:
-    """Hands a `measure` altered copies of a `solution`, at which it has some `value`."""
+    """Evaluates a `measure` on altered copies of a `solution`, at which it has some `value`."""
 
     measure: Measure
     solution: Solution
@@ -68,17 +68,17 @@ class Perturbations:
             return abs(float(np.squeeze(found)) - self.value)
         return math.nan
 
-    def response(self) -> float:
-        """Return the slope of the measure by a relative change of the solution."""
+    def sensitivity(self) -> float:
+        """Return the derivative of the measure by a relative change of the solution."""
         solution = self.solution
         assert solution.problem
         start, t = solution.problem.t_span[0], solution.t.copy()
-        factors = 1 + _NUDGE * np.linspace(1, 2, solution.y.shape[1])
-        t[-1] += _NUDGE * (t[-1] - start) * (solution.status == "event")
-        t_events = [times + _NUDGE * (times - start) for times in solution.t_events]
+        factors = 1 + _EPSILON * np.linspace(1, 2, solution.y.shape[1])
+        t[-1] += _EPSILON * (t[-1] - start) * (solution.status == "event")
+        t_events = [times + _EPSILON * (times - start) for times in solution.t_events]
         y_events = [states * factors for states in solution.y_events]
         change = self._change(t=t, y=solution.y * factors, t_events=t_events, y_events=y_events)
-        return change / _NUDGE
+        return change / _EPSILON
 
     def interpolation_error(self) -> float:
         """Return how far the measure moves if each cell errs as a line between two centres can.
@@ -113,8 +113,8 @@ class Perturbations:
     def _between_times(self) -> float:
         """Return a bar for a measure such as a peak or an area.
 
-        That changes if times are left out, but not if some are all but repeated. A measure that
-        goes by the rows themselves, as an index or a sum does, changes then too, and has no bar.
+        Such a measure changes if times are left out, but not if some are nearly repeated. One that
+        depends on the rows, as an index or a sum does, changes in both cases, and gets no bar.
         """
         t, y, rows = self.solution.t, self.solution.y, np.arange(len(self.solution.t))
         if len(rows) < _FEWEST_TIMES:
@@ -131,7 +131,7 @@ class Perturbations:
     def _over_last_interval(self) -> float:
         """Return a bar for a final rate, which is really a mean since the saved time before.
 
-        That changes if this time is left out, but hardly if another is put on the line after it.
+        Such a rate changes if that time is left out, but hardly if an interpolated one is added.
         """
         t, y = self.solution.t, self.solution.y
         if (
@@ -148,5 +148,5 @@ class Perturbations:
 def _with_repeats(rows: Array) -> Array:
     """Add two rows just after every second one, which leaves the pairs of Simpson's rule whole."""
     after = np.arange(0, len(rows) - 1, 2)
-    near = [rows[after] + k * _NUDGE * (rows[after + 1] - rows[after]) for k in (1, 2)]
+    near = [rows[after] + k * _EPSILON * (rows[after + 1] - rows[after]) for k in (1, 2)]
     return np.insert(rows, np.tile(after + 1, 2), np.concatenate(near), axis=0)

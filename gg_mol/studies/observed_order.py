@@ -105,7 +105,7 @@ def add_orders(
     if len(slopes) < 2 or math.isnan(order):
         return ErrorSeries(rows, order)
     allowed, shown = agreement * max(abs(order), 2), ", ".join(f"{s:.2f}" for s in slopes)
-    first, last = _agreeing(slopes, allowed), _agreeing(slopes[::-1], allowed)
+    first, last = _count_agreeing(slopes, allowed), _count_agreeing(slopes[::-1], allowed)
     if last == len(slopes):
         return ErrorSeries(rows, order)
     coarse, fine = fit(good[: first + 1]), fit(good[-last - 1 :])
@@ -126,28 +126,17 @@ def add_orders(
     return ErrorSeries(rows, math.nan, f"the slopes are erratic ({shown}), so they show no order")
 
 
-def _agreeing(slopes: Array, allowed: float) -> int:
-    """Return how many of the first slopes agree."""
+def _count_agreeing(slopes: Array, allowed: float) -> int:
+    """Return how many of the first slopes lie within `allowed` of each other."""
     return int((np.maximum.accumulate(slopes) - np.minimum.accumulate(slopes) <= allowed).sum())
 
 
 class Refinement(NamedTuple):
-    """What refining in one direction shows.
-
-    Attributes
-    ----------
-    order : float
-        The observed order; NaN if there is none.
-    correction : float
-        What Richardson extrapolation adds to the finest value.
-    gci : float
-        The grid convergence index, in the units of the value; NaN if there is none.
-    is_asymptotic : bool
-    """
+    """What refining in space, or in time, shows. The `order` and the `gci` may be NaN."""
 
     order: float
-    correction: float
-    gci: float
+    correction: float  # what Richardson extrapolation adds to the finest value
+    gci: float  # the grid convergence index, in the units of the value
     is_asymptotic: bool
 
 

@@ -23,10 +23,10 @@ from gg_mol.integration.contract import Integrator, MethodLike
 from gg_mol.integration.driver import chosen_method
 from gg_mol.integration.options import RunOptions, default_method
 from gg_mol.progress import Progress
-from gg_mol.studies import comparisons, runs
-from gg_mol.studies.comparisons import Methods
-from gg_mol.studies.norms import At, ErrorNorm, Exact, Norm, exact_fields
+from gg_mol.studies import runs
 from gg_mol.studies.observed_order import ErrorSeries, add_orders, fitted_order, rough_order
+from gg_mol.studies.reference import At, ErrorNorm, Exact, Norm, exact_fields
+from gg_mol.studies.runs import Methods
 from gg_mol.studies.space_errors import MeshFamily, likely_cause
 from gg_mol.studies.study import Row, Study, failure_notes, rows_of
 from gg_mol.studies.time_errors import TimeErrors
@@ -87,7 +87,7 @@ def _series_name(key: Mapping[str, str]) -> str:
 
 
 def fits_in_words(fits: pd.DataFrame) -> Iterator[tuple[Row, dict[str, str]]]:
-    """Yield what names each series, and its fitted order in each field as text."""
+    """Yield the labels of each series, and its fitted order in each field as text."""
     keys = [name for name in fits if name not in ("field", "order", "coarse", "design")]
     for values, series in fits.groupby(keys, sort=False):
         orders = map(_order_in_words, series.order, series.coarse)
@@ -183,7 +183,7 @@ def time_order(
     >>> study.fits.order.round(1).tolist()
     [1.0, 2.0]
     """
-    methods = comparisons.suited(methods, _METHODS, problem)
+    methods = runs.methods_for(problem, methods, _METHODS)
     errors = TimeErrors(problem, methods, dts, rtols, norm, at, exact, progress)
     study = _order_study(
         errors.series,
@@ -253,7 +253,7 @@ def space_order(
     >>> gg.studies.space_order(problem, [20, 40, 80, 160]).fits.order.round(1).tolist()
     [2.0]
     """
-    meshes = _meshes(problem, cells)
+    meshes = runs.resized(problem, cells, least=2)
     all_means = [problem.mean] if means is None else checks.listed(means, "means")
     schemes = [problem.advection] if advections is None else checks.listed(advections, "advections")
     variants = [
@@ -261,7 +261,7 @@ def space_order(
         for mean, scheme in itertools.product(all_means, schemes)
     ]
     if advections is not None:
-        comparisons.check_advections(problem, schemes, "advections need")
+        runs.check_advections(problem, schemes, "advections need")
     chosen: Row = {**options}
     if options.get("dt") is None:
         rtol = _GRID_RTOL if isinstance(problem.mesh, Grid) else _SPACE_RTOL
@@ -302,7 +302,7 @@ def joint_order(
     method, **options
         As for `solve`. The method must take fixed steps.
     """
-    meshes, (start, end) = _meshes(problem, cells), problem.t_span
+    meshes, (start, end) = runs.resized(problem, cells, least=2), problem.t_span
     if dts is not None and options.get("dt") is not None:
         raise InputError("give dts, or the first of them as dt, not both")
     first = options.get("dt") or problem.options.get("dt", (end - start) / _JOINT_STEPS)
@@ -311,7 +311,7 @@ def joint_order(
     counts = [p.mesh.shape[0] for p in meshes]
     if dts is None:
         dts = [checks.positive(first, "dt") * counts[0] / count for count in counts]
-    if len(steps := comparisons.distinct(dts, "dts", descending=True)) != len(meshes):
+    if len(steps := runs.distinct(dts, "dts")) != len(meshes):
         raise InputError(f"dts has {len(steps)} values for {len(meshes)} meshes; give one for each")
     plans, error_norm = [[chosen | {"dt": dt}] for dt in steps], ErrorNorm(problem, norm, at)
     study = _on_meshes(problem, [meshes], integrator, plans, error_norm, exact, progress)
@@ -321,12 +321,6 @@ def joint_order(
     study.findings.append(f"Orders are in the width h of the cells; dt goes as h^{power:.3g}.")
     study.settings.update(chosen)
     return dataclasses.replace(study, name="joint_order", title="Convergence in space and time")
-
-
-def _meshes(problem: Problem, cells: Sequence[int] | None) -> list[Problem]:
-    if cells is None and isinstance(problem, Problem):
-        cells = comparisons.doubled_cells(problem)
-    return comparisons.resized(problem, cells, least=2)
 
 
 def _design_order(problem: Problem) -> int:
@@ -352,7 +346,7 @@ def _on_meshes(
     exact = (problem.snapshot().exact or None) if exact is None else exact
     true = [] if exact is None else [exact_fields(p, exact, norm.times) for p in meshes]
     families: list[MeshFamily] = []
-    with runs.studying(progress, "meshes") as report:
+    with runs.tracked(progress, "meshes") as report:
         for problems in variants:
             done = []
             for p, plan in zip(problems, plans, strict=True):
@@ -365,9 +359,9 @@ def _on_meshes(
     series: list[ErrorSeries] = []
     for family in families:
         first = family.problems[0]
-        labels = {"advection": comparisons.advection_label(first)} if has_schemes else {}
+        labels = {"advection": runs.advection_label(first)} if has_schemes else {}
         taken = [rows[0]["mean"] for rows, *_ in series if labels.items() <= rows[0].items()]
-        labels = {"mean": comparisons.unique(comparisons.mean_label(first), taken), **labels}
+        labels = {"mean": runs.unique_label(runs.mean_label(first), taken), **labels}
         shared = {"method": method.name, "design": _design_order(first), **labels}
         for field in fields:
             rows = [shared | family.row(k, field) for k in range(len(true or meshes[1:]))]

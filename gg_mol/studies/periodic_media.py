@@ -76,8 +76,7 @@ def homogenisation(
     method, **options
         As for `solve`.
     """
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem must be a Problem, not {checks.quoted(problem)}")
+    checks.instance(problem, Problem, "problem")
     if not isinstance(problem.mesh, Mesh):
         raise InputError(
             "the harmonic mean is the effective diffusivity only on a Mesh, not a Grid"
@@ -96,7 +95,7 @@ def homogenisation(
     times = times_within(np.linspace(*window, _INTERVALS + 1), problem.t_span, "window")
     saving: SolveOptions = {**options, "t_eval": times}
     media = {"periodic": problem, "uniform": problem.replace(parameters={parameter: effective})}
-    with runs.studying(None, "media"):
+    with runs.tracked(None, "media"):
         solved = {name: runs.keep(solve(p, method, **saving)) for name, p in media.items()}
     speeds = pd.DataFrame(
         {name: speed(solution, field) for name, solution in solved.items()},

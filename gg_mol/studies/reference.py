@@ -1,38 +1,103 @@
-"""The accurate solution against which a study measures errors in time, and what it preserves."""
+"""Measuring errors: the norm, and the exact or accurate solution to measure against."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Literal, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.description.problem import Problem
-from gg_mol.discretization.finite_volumes import discretize
-from gg_mol.errors import IntegrationError
+from gg_mol.description.functions.profiles import Formula
+from gg_mol.description.lowering.lowered import finite_averages
+from gg_mol.description.mesh import Domain
+from gg_mol.description.problem import Problem, lowered
+from gg_mol.errors import InputError, IntegrationError, located
 from gg_mol.integration.options import Options, default_method
-from gg_mol.results.solution import Solution, origin_of
+from gg_mol.integration.output import DEFAULT_TIMES
+from gg_mol.results.solution import Solution
 from gg_mol.studies import runs
-from gg_mol.studies.norms import At, ErrorNorm, Exact, FieldValues, Norm, exact_fields, saved_fields
 from gg_mol.systems.system import System
 
-_MOST_STEPS = 100_000  # of a run that only improves on a reference
-_AMPLE = 1000  # a reference is tightened until every error is so many times its uncertainty
-_CONSERVED = 1e-10  # relative; what a reference may drift
-_NEVER_NEGATIVE = 1e-9  # of a field's scale; how far a reference may undershoot
+Norm = Literal["l1", "l2", "max"]
+At = Literal["end", "all"]
+Exact = Mapping[str, object] | Callable[[float], ArrayLike]  # expressions; for a System, its state
+FieldValues = dict[str, Array]  # each of shape (times, cells)
+
+MARGIN = 10  # an error counts only if it is so many times its own uncertainty
+_ROUND_OFF = 1e-13  # relative: what some thousand steps of double precision can be trusted to
+_MAX_STEPS = 100_000  # of a run that only improves on a reference
+_AMPLE_MARGIN = 1000  # tighten a reference until every error is so many times its uncertainty
+
+
+class ErrorNorm:
+    """A norm in space, taken at the worst of some `times`: the end, or evenly spaced ones."""
+
+    def __init__(self, problem: Problem | System, norm: Norm, at: At) -> None:
+        self.name = checks.word(norm, get_args(Norm), "norm")
+        is_all = checks.word(at, get_args(At), "at") == "all"
+        self.times = np.linspace(*problem.t_span, DEFAULT_TIMES)[1 if is_all else -1 :]
+        end = f"t = {self.times[-1]:g}"
+        when = f"the worst of {len(self.times)} times up to {end}" if is_all else end
+        self.settings: dict[str, object] = {"norm": self.name, "measured at": when}
+
+    def __call__(self, values: Array, mesh: Domain | None) -> float:
+        """Return the norm of a field. l1 and l2 are means by volume, so all are on one scale."""
+        if self.name == "max":
+            return float(np.abs(values).max())
+        power = 1 if self.name == "l1" else 2
+        with np.errstate(over="ignore"):
+            sizes = np.abs(values.reshape(-1, mesh.cells) if mesh else values) ** power
+            means = np.average(sizes, -1, weights=mesh.volumes.ravel() if mesh else None)
+        return float(means.max() ** (1 / power))
+
+
+def round_off(values: Array) -> float:
+    return _ROUND_OFF * float(np.abs(values).max())
+
+
+def floor_status(error: float, floors: dict[str, float]) -> str:
+    """Return "ok", or name the highest of the `floors` if the error is not above it."""
+    cause = max(floors, key=floors.__getitem__)
+    return "ok" if error > floors[cause] else f"floor: {cause}"
+
+
+def saved_fields(solution: Solution, times: Array) -> FieldValues:
+    """Return each field at the last saved times; a System of callables has the one field "y".
+
+    A lumped unknown counts as a field that is the same everywhere.
+    """
+    rows = slice(-len(times), None)
+    if not solution.mesh:
+        return {"y": solution.y[rows]}
+    ones = np.ones(solution.mesh.shape)
+    fields = {field: solution[field][rows] for field in solution.fields}
+    return fields | {z: np.multiply.outer(solution[z][rows], ones) for z in solution.lumped}
+
+
+def exact_fields(problem: Problem | System, exact: Exact, times: Array) -> FieldValues:
+    """Return the cell averages of a known solution."""
+    if not isinstance(problem, Problem):
+        rows = [checks.vector(np.atleast_1d(exact(t)), "exact") for t in times if callable(exact)]
+        if {len(row) for row in rows} != {problem.size} or problem.fields:
+            raise InputError("for a System, exact must be a callable of t that returns the state")
+        return {"y": np.array(rows)}
+    problem = problem.snapshot()
+    averages, given = {}, [lowered(problem).profiles_at(t) for t in times.tolist()]
+    for field, text in problem.checked_exact(exact).items():
+        with located(f"exact.{field}"):
+            averages[field] = np.array(
+                [finite_averages(Formula(text, known), problem.mesh) for known in given]
+            )
+    if not averages:
+        raise InputError("exact is empty; give at least one field")
+    return averages
 
 
 class Reference:
-    """The true `values` of a problem's `fields`: the exact ones, or those that `compute` finds.
-
-    Attributes
-    ----------
-    options : dict
-        The restarts and the saved times of the accurate runs.
-    uncertainty : dict of str to float
-        After `compute`, the change in each field between its last two runs.
-    """
+    """The true `values` of a problem's `fields`: the exact ones, or those that `compute` finds."""
 
     def __init__(
         self,
@@ -44,6 +109,7 @@ class Reference:
     ) -> None:
         self.problem, self.norm = problem, ErrorNorm(problem, norm, at)
         self.exact = {} if exact is None else exact_fields(problem, exact, self.norm.times)
+        self.uncertainty: dict[str, float] = {}  # the change between the last two accurate runs
         self.options = {"restarts": restarts or None, "t_eval": self.norm.times}
         self.tolerances = runs.Tolerances(problem, self.options)
         self.values, self.fields = self.exact, list(self.exact or self.tolerances.sizes)
@@ -67,7 +133,7 @@ class Reference:
         """
         done: list[Solution] = []
         for rtol in rtols:
-            budget: Options = {"max_steps": _MOST_STEPS} if len(done) > 1 else {}
+            budget: Options = {"max_steps": _MAX_STEPS} if len(done) > 1 else {}
             chosen = self.tolerances.fill({**self.options, **budget, **options}, rtol)
             run = runs.attempt(self.problem, self.method, chosen, notes_least=True)
             if not run.solution:
@@ -80,55 +146,6 @@ class Reference:
             if len(done) > 1:
                 self.uncertainty = self.errors(done[-2], computed)
                 errors = (item for solution in measured for item in self.errors(solution).items())
-                if all(error >= _AMPLE * self.uncertainty[field] for field, error in errors):
+                if all(error >= _AMPLE_MARGIN * self.uncertainty[field] for field, error in errors):
                     break
         return done[-1]
-
-
-class Invariants:
-    """Learns from accurate states which signs and masses are preserved, and measures them in runs.
-
-    `least` has the least value of each field at any accurate step, if that is known.
-    """
-
-    def __init__(
-        self, problem: Problem | System, times: Array, states: Array, least: Array | None = None
-    ) -> None:
-        self.system = system = discretize(problem) if isinstance(problem, Problem) else problem
-        layout, self.fields = system.layout, list(system.layout.names) or ["y"]
-        if system.pde:
-            self.weights, bounds = system.pde.mass_weights(), system.pde.lowered.bounds
-        else:
-            self.weights = np.ones(system.size) if system.mass is None else system.mass.sum(0)
-            bounds = {}
-        values = np.vstack([system.y0, states])
-        least = layout.each(np.minimum, values).min(axis=0) if least is None else least
-        is_signed = least >= -_NEVER_NEGATIVE * layout.largest(values)
-        self.signed = {f for f, holds in zip(self.fields, is_signed, strict=True) if holds}
-        self.signed |= {f for f, (low, _) in bounds.items() if low > -math.inf}
-        numbers = range(len(self.fields))
-        self.groups = {k: [k] for k in numbers if self._drift(times, states, [k]) <= _CONSERVED}
-        rest = [k for k in numbers if k not in self.groups and layout.largest(self.weights)[k]]
-        if rest and self._drift(times, states, rest) <= _CONSERVED:  # they turn into each other
-            self.groups |= dict.fromkeys(rest, rest)
-
-    def _drift(self, times: Array, states: Array, group: list[int]) -> float:
-        """Return the largest change in the mass of some fields, over the mass of their size."""
-        system, states = self.system, np.vstack([self.system.y0, states])
-        if system.has_storage:
-            states = np.array([*map(system.stored, np.r_[system.t_span[0], times], states)])
-        amounts = states * self.weights
-        masses, sizes = (
-            system.layout.each(np.add, a)[:, group].sum(axis=1) for a in (amounts, np.abs(amounts))
-        )
-        size = sizes[0] or sizes.max()
-        return float(np.abs(masses - masses[0]).max() / size) if size else math.nan
-
-    def of(self, solution: Solution, field: str) -> dict[str, float]:
-        """Return a run's "least" value and its "drift" in mass, where these mean something."""
-        number, found = self.fields.index(field), {}
-        if field in self.signed and (least := origin_of(solution).least) is not None:
-            found["least"] = float(least[number])
-        if number in self.groups:
-            found["drift"] = self._drift(solution.t, solution.y, self.groups[number])
-        return found

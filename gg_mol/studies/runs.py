@@ -1,29 +1,144 @@
-"""Running the members of a study, where one failure must not stop the rest."""
+"""The runs of a study: their methods, meshes and labels, and running them despite failures."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gg_mol import checks
-from gg_mol.description.problem import Problem
+from gg_mol.description.jumps import with_cells
+from gg_mol.description.mesh import Grid
+from gg_mol.description.problem import Problem, lowered
+from gg_mol.description.schemes import ADVECTIONS, MEANS, checked_implicit
+from gg_mol.discretization.finite_volumes import discretize
 from gg_mol.errors import InputError, Interrupted, collected_warnings, failure_status
 from gg_mol.integration import options as rules
-from gg_mol.integration.contract import MethodLike
+from gg_mol.integration.contract import Integrator, MethodLike
 from gg_mol.integration.driver import chosen_method, solve, solved
 from gg_mol.integration.execution import find_sizes
 from gg_mol.integration.options import Options
 from gg_mol.integration.plan import Plan
+from gg_mol.integration.registry import as_integrator
 from gg_mol.progress import Progress, tracking
 from gg_mol.results.solution import Solution
 from gg_mol.systems.system import System
 
-_finished: ContextVar[list[Solution] | None] = ContextVar("finished", default=None)
+Methods = Sequence[MethodLike | tuple[MethodLike, Options]]  # each alone or with its options
+
+_USUAL_GRID = 256  # cells along x, beyond which a study goes only if it is asked to
+_finished: ContextVar[list[Solution]] = ContextVar("finished")  # the runs of the present study
+
+
+@dataclass(frozen=True)
+class MethodVariant:
+    """A method with its own options, and its label in tables."""
+
+    label: str
+    method: Integrator
+    options: dict[str, Any]
+
+
+def method_variants(methods: object) -> list[MethodVariant]:
+    """Read a list of methods, each alone or as a pair (method, options)."""
+    found: list[MethodVariant] = []
+    for item in checks.listed(methods, "methods"):
+        is_pair = isinstance(item, tuple | list) and len(item) == 2
+        method, given = item if is_pair else (item, None)
+        integrator, options = as_integrator(method), checks.mapping(given, "a method's options")
+        label = integrator.name + (f" ({settings_label(options)})" if options else "")
+        label = unique_label(label, [variant.label for variant in found])
+        found.append(MethodVariant(label, integrator, options))
+    return found
+
+
+def methods_for(problem: Problem | System, methods: Methods, usual: tuple[str, ...]) -> Methods:
+    """Return the `methods`, but replace a study's `usual` ones if there is a storage or a mass."""
+    if methods is not usual:
+        return methods
+    system = discretize(problem) if isinstance(problem, Problem) else problem
+    if getattr(system, "has_storage", False):
+        return ["tr-bdf2", "sdirk4"]
+    if getattr(system, "mass", None) is None:
+        return usual
+    able = [name for name in usual if as_integrator(name).takes_mass]
+    return list(dict.fromkeys(["rodas4p", "rodas5p", *able]))
+
+
+def check_advections(problem: Problem, schemes: Iterable[object], what: str) -> None:
+    """Refuse to compare schemes that would make no difference to a model."""
+    for scheme in schemes:
+        is_plain = bool(problem.model.flux) and checks.folded(str(scheme)) == "central"
+        if not (lowered(problem.replace(advection=scheme)).structure.advections or is_plain):
+            raise InputError(f"{what} a model with a velocity, or else limiters for its flux")
+
+
+def distinct(values: object, what: str) -> list[float]:
+    """Return positive numbers from the largest to the smallest, refusing repeats."""
+    numbers = [checks.positive(value, f"each of {what}") for value in checks.listed(values, what)]
+    if len(set(numbers)) < len(numbers):
+        raise InputError(f"{what} has a value twice: {checks.quoted(values)}")
+    return sorted(numbers, reverse=True)
+
+
+def doubled_cells(problem: Problem, count: int = 4) -> list[int]:
+    """Return the default meshes of a study, by their cells along x: each twice the one before.
+
+    They begin with the problem's own. On a grid they end with it, unless it is small.
+    """
+    own, times = problem.mesh.shape[0], 2 ** (count - 1)
+    if isinstance(problem.mesh, Grid) and own * times > _USUAL_GRID:
+        finest = own * 2 ** max(int(math.log2(_USUAL_GRID / own)), 0)
+        return [max(round(finest / times), 1) * 2**k for k in range(count)]
+    return [own * 2**k for k in range(count)]
+
+
+def resized(problem: Problem, cells: object, least: int) -> list[Problem]:
+    """Return the problem on each number of `cells`, from coarse to fine, with the same grading."""
+    if not isinstance(problem, Problem):
+        raise InputError("refining in space needs a Problem, which has a mesh")
+    cells = doubled_cells(problem) if cells is None else cells
+    counts = [checks.count(number, "each of cells") for number in distinct(cells, "cells")[::-1]]
+    if len(counts) < least:
+        raise InputError(f"cells needs at least {least} values here, not {len(counts)}")
+    return [with_cells(problem, number) for number in counts]
+
+
+def unique_label(label: str, taken: Sequence[str]) -> str:
+    return f"{label} #{len(taken) + 1}" if label in taken else label
+
+
+def settings_label(settings: Options) -> str:
+    return ", ".join(f"{name}={value_label(name, value)}" for name, value in settings.items())
+
+
+def value_label(name: str, value: object) -> str:
+    if name == "implicit":
+        with suppress(InputError):  # it may be a field's name, or be refused later
+            return "+".join(checked_implicit(value)) or "none"
+    if name == "controller" and isinstance(value, list | tuple):
+        return f"({', '.join(f'{v:.3g}' if isinstance(v, float) else str(v) for v in value)})"
+    return str(value)
+
+
+def mean_label(problem: Problem | System) -> str:
+    return _scheme_label(problem.mean if isinstance(problem, Problem) else {}, MEANS[0])
+
+
+def advection_label(problem: Problem) -> str:
+    return _scheme_label(lowered(problem).structure.advections, ADVECTIONS[0]) or "central"
+
+
+def _scheme_label(by_field: dict[str, str], default: str) -> str:
+    """Name the scheme that all fields share, or else those that are not the default."""
+    if len(set(by_field.values())) <= 1:
+        return next(iter(by_field.values()), "")
+    return settings_label({field: name for field, name in by_field.items() if name != default})
 
 
 class Attempt(NamedTuple):
@@ -39,7 +154,7 @@ class Attempt(NamedTuple):
 
 
 @contextmanager
-def studying(progress: Progress, title: str) -> Iterator[Callable[[float], object]]:
+def tracked(progress: Progress, title: str) -> Iterator[Callable[[float], object]]:
     """Show a study's progress, and give any exception the finished runs as its `result`."""
     token = _finished.set(finished := list[Solution]())
     try:
@@ -58,8 +173,7 @@ def studying(progress: Progress, title: str) -> Iterator[Callable[[float], objec
 
 def keep(solution: Solution) -> Solution:
     """Count a solution among the finished runs of the present study, and return it."""
-    if (finished := _finished.get()) is not None:
-        finished.append(solution)
+    _finished.get().append(solution)
     return solution
 
 
@@ -70,7 +184,7 @@ def attempt(
     notes_least: bool = False,
     is_kept: bool = True,
 ) -> Attempt:
-    """Solve, and return any failure or warning as text."""
+    """Solve within `tracked`, and return any failure or warning as text."""
     with collected_warnings() as warnings:
         try:
             solution = solved(problem, method, options, notes_least)
@@ -99,7 +213,7 @@ def warm_up(problem: Problem | System, method: MethodLike, options: Options) -> 
 
 
 class Tolerances:
-    """Gives any rtol the atol that goes with it: a thousandth of it, times each field's scale."""
+    """Finds the atol for any rtol: a thousandth of it, times each field's scale."""
 
     def __init__(self, problem: Problem | System, options: Options) -> None:
         method, chosen = chosen_method(

@@ -12,14 +12,8 @@ from gg_mol.description.jumps import jumps_of
 from gg_mol.description.mesh import Domain, Mesh, axes_of, size_of
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.terms import terms_of, transported
-from gg_mol.studies.norms import (
-    MARGIN,
-    ErrorNorm,
-    FieldValues,
-    floor_status,
-    round_off,
-    saved_fields,
-)
+from gg_mol.studies import reference
+from gg_mol.studies.reference import MARGIN, ErrorNorm, FieldValues
 from gg_mol.studies.runs import Attempt
 from gg_mol.studies.study import Row
 
@@ -54,7 +48,7 @@ class MeshFamily:
         if failure := self._failure(index) or (not self.exact and self._failure(index + 1)):
             return row | {"error": math.nan, "status": failure}
         main = self._difference(index, field)
-        floors = {"round-off": round_off(self._values(index, field))}
+        floors = {"round-off": reference.round_off(self._values(index, field))}
         if len(self.runs[index]) > 1:
             in_time = main - self._difference(index, field, 1)
             floors["error in time"] = MARGIN * self.norm(in_time, mesh)
@@ -65,7 +59,7 @@ class MeshFamily:
             misfit = start - restrict(finer_start, finer.mesh, mesh)
             floors["restriction"] = 2 * self.norm(np.minimum(np.abs(main), np.abs(misfit)), mesh)
         error = self.norm(main, mesh)
-        return row | {"error": error, "status": floor_status(error, floors)}
+        return row | {"error": error, "status": reference.floor_status(error, floors)}
 
     def has_other_limit(self, field: str) -> bool:
         """Say whether the finest meshes agree with each other, and not with the exact solution."""
@@ -87,7 +81,7 @@ class MeshFamily:
     def _values(self, index: int, field: str, run: int = 0) -> Array:
         solution = self.runs[index][run].solution
         assert solution
-        return saved_fields(solution, self.norm.times)[field]
+        return reference.saved_fields(solution, self.norm.times)[field]
 
     def _difference(self, index: int, field: str, run: int = 0) -> Array:
         if self.exact:

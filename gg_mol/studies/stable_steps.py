@@ -24,7 +24,7 @@ from gg_mol.integration.methods.paper import PaperIMEX
 from gg_mol.integration.methods.stability import amplification_of, stability_limit
 from gg_mol.integration.options import as_taken_by
 from gg_mol.studies import runs
-from gg_mol.studies.comparisons import Methods, method_variants, suited
+from gg_mol.studies.runs import Methods
 from gg_mol.studies.study import Study
 from gg_mol.systems.constraints import finite_rates
 from gg_mol.systems.system import System
@@ -87,7 +87,7 @@ def stability(
     what = "the number of unknowns in a stability study"
     checks.count(system.size, what, 1, limits.DENSE_UNKNOWNS)
     dt = None if dt is None else checks.positive(dt, "dt")
-    variants = method_variants(suited(methods, _METHODS, system))
+    variants = runs.method_variants(runs.methods_for(system, methods, _METHODS))
     for variant in variants:
         brief = {"dt": 1e-9 * np.ptp(system.t_span), "implicit": variant.options.get("implicit")}
         runs.warm_up(system, variant.method, brief)

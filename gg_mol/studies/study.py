@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any, Self
 from gg_mol import checks
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError
+from gg_mol.systems.system import System
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
     from gg_mol.presentation.figures import AxesLike
-    from gg_mol.systems.system import System
 
 Row = dict[str, Any]  # of a table: a value for each column
 Fields = str | Sequence[str] | None

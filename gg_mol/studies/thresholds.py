@@ -71,8 +71,7 @@ def threshold(
     IntegrationError
         If a run fails on the first mesh.
     """
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem must be a Problem, not {checks.quoted(problem)}")
+    checks.instance(problem, Problem, "problem")
     parameter = checks.choice(parameter, problem.model.parameters, "parameter")
     ends, named = checks.interval(bracket, "bracket"), Measure(measure)
     search = _ThresholdSearch(parameter, ends, named)
@@ -96,7 +95,7 @@ class _Reading(NamedTuple):
 
 
 class _NoCrossing(Exception):
-    """The search cannot go on; the argument is the error for users."""
+    """Wraps the error that ends a search, to tell it from one that the user's measure raises."""
 
 
 class _ThresholdSearch:

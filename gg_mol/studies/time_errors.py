@@ -9,28 +9,31 @@ from collections.abc import Sequence
 import numpy as np
 
 from gg_mol import checks
+from gg_mol.checks import Array
 from gg_mol.description.problem import Problem
+from gg_mol.discretization.finite_volumes import discretize
 from gg_mol.errors import InputError, Unavailable
 from gg_mol.integration.breakpoints import restarts_in
 from gg_mol.integration.options import STEADY
 from gg_mol.progress import Progress
-from gg_mol.results.solution import origin_of
+from gg_mol.results.solution import Solution, origin_of
 from gg_mol.studies import runs
-from gg_mol.studies.comparisons import Methods, MethodVariant, distinct, mean_label, method_variants
-from gg_mol.studies.norms import MARGIN, At, Exact, Norm, floor_status, round_off
 from gg_mol.studies.observed_order import AGREEMENT, ErrorSeries, add_orders
-from gg_mol.studies.reference import Invariants, Reference
+from gg_mol.studies.reference import MARGIN, At, Exact, Norm, Reference, floor_status, round_off
+from gg_mol.studies.runs import Methods, MethodVariant
 from gg_mol.studies.study import Row
 from gg_mol.systems.system import System
 
 _DEFAULT_STEPS = (2000, 4000, 8000, 16000)
 _DEFAULT_RTOLS = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
-_LOOSER_RTOLS, _MOST_SHORTENINGS = (1e-3, 1e-2, 1e-1), 3
-_OVERLAP, _AFFORDABLE = 2, 3e8  # a ratio of errors; steps times unknowns
+_LOOSER_RTOLS, _MAX_SHORTENINGS = (1e-3, 1e-2, 1e-1), 3
+_OVERLAP, _MAX_WORK = 2, 3e8  # a ratio of errors; steps times unknowns
 _REFERENCE_RTOLS = (1e-9, 1e-11, 1e-12, 1e-13)
 _AGREEMENT_IF_ADAPTIVE = 0.4  # of slopes, as a part of the order
+_CONSERVED = 1e-10  # relative; what a reference may drift
+_NEVER_NEGATIVE = 1e-9  # of a field's scale; how far a reference may undershoot
 
-MEANINGS = {
+COLUMN_NOTES = {
     "least": "Least is the lowest value at any step, of the fields that should not go below zero"
     " or a bound.",
     "drift": "Drift is the relative change in a mass that the equations conserve.",
@@ -39,7 +42,7 @@ MEANINGS = {
 
 def checked_variants(methods: Methods) -> tuple[list[MethodVariant], list[float]]:
     """Read the methods of a study in time; return their restarts too, which the reference needs."""
-    variants, restarts = method_variants(methods), []
+    variants, restarts = runs.method_variants(methods), []
     for variant in variants:
         if variant.method is STEADY:
             raise InputError("steady gives no time series, so it has no error in time to study")
@@ -88,17 +91,10 @@ class MethodRuns:
 
 
 class TimeErrors:
-    """Runs every method at every setting that suits it, and tabulates the errors.
+    """Runs every method at every setting that suits it, for a study's `settings` and `findings`.
 
-    With `repeats` it compares costs. A method that can adapt then always does, and takes `dts` as
-    well only if they would otherwise go unused.
-
-    Attributes
-    ----------
-    series : list of ErrorSeries
-        One for each method, kind of step and field, from the loosest run to the tightest.
-    settings, findings
-        As in `Study`.
+    There is one of its `series` for each method, kind of step and field. With `repeats` it compares
+    costs: a method that can adapt then always does, and takes `dts` only if no other would.
     """
 
     def __init__(
@@ -113,14 +109,14 @@ class TimeErrors:
         progress: Progress,
         repeats: int = 0,
     ) -> None:
-        if not isinstance(problem, Problem | System):
-            raise InputError(f"problem must be a Problem or a System, not {checks.quoted(problem)}")
+        checks.instance(problem, Problem | System, "problem")
         variants, restarts = checked_variants(methods)
         self.reference = Reference(problem, norm, at, restarts, exact)
         self.span, self.repeats = problem.t_span[1] - problem.t_span[0], repeats
-        self.given, self.plan = {"dt": dts, "rtol": rtols}, self._plan(variants, dts, rtols)
+        self.given = {"dt": dts, "rtol": rtols}
+        self.plan = self._plan(variants)
         unavailable = self._warm_up()
-        with runs.studying(progress, "methods") as report:
+        with runs.tracked(progress, "methods") as report:
             pending = [(one, setting) for one in self.plan for setting in self.plan[one]]
             for done, (one, setting) in enumerate(pending, 1):
                 one.runs[setting] = one.quickest_of(repeats, setting)
@@ -135,7 +131,7 @@ class TimeErrors:
         self.settings, used = self.reference.norm.settings, {one.option for one in self.plan}
         if "rtol" in used:
             self.settings["atol"] = "0.001 rtol of each field's scale, unless a method sets it"
-        for key, text in MEANINGS.items():
+        for key, text in COLUMN_NOTES.items():
             if not np.isnan([row.get(key, math.nan) for row in self.rows]).all():
                 self.findings.append(text)
         for option, given in self.given.items():
@@ -144,16 +140,12 @@ class TimeErrors:
                     f"None of these methods takes {option}, so {option}s was not used."
                 )
 
-    def _plan(
-        self,
-        variants: list[MethodVariant],
-        dts: Sequence[float] | None,
-        rtols: Sequence[float] | None,
-    ) -> dict[MethodRuns, list[float]]:
+    def _plan(self, variants: list[MethodVariant]) -> dict[MethodRuns, list[float]]:
         """Give each method a list of steps, a list of tolerances, or one of each."""
+        dts, rtols = self.given["dt"], self.given["rtol"]
         usual_steps = [self.span / count for count in _DEFAULT_STEPS]
-        steps = distinct(usual_steps if dts is None else dts, "dts", descending=True)
-        tolerances = distinct(_DEFAULT_RTOLS if rtols is None else rtols, "rtols", descending=True)
+        steps = runs.distinct(usual_steps if dts is None else dts, "dts")
+        tolerances = runs.distinct(_DEFAULT_RTOLS if rtols is None else rtols, "rtols")
         all_adapt = all(variant.method.is_adaptive for variant in variants)
         all_get_dts = dts is not None and (all_adapt or not self.repeats)
         plan = {}
@@ -220,9 +212,9 @@ class TimeErrors:
                     break
         for one in (one for one in extensible if one.option == "dt"):
             most = min(max(other.worst_errors()) for other in solved)
-            for _ in range(_MOST_SHORTENINGS):
+            for _ in range(_MAX_SHORTENINGS):
                 last = one.runs[dt := min(one.runs)].solution
-                is_affordable = last and last.stats.steps * last.y.shape[1] < _AFFORDABLE
+                is_affordable = last and last.stats.steps * last.y.shape[1] < _MAX_WORK
                 is_needed = _OVERLAP * min(one.worst_errors()) > most
                 if not (is_needed and is_affordable and add(one, dt / 4)):
                     break
@@ -237,7 +229,7 @@ class TimeErrors:
         (solution, status, warning), is_fixed = one.runs[setting], one.option == "dt"
         row: Row = {
             "method": one.variant.label,
-            "mean": mean_label(self.reference.problem),
+            "mean": runs.mean_label(self.reference.problem),
             "field": field,
             "stepping": "fixed" if is_fixed else "adaptive",
             "kind": "classical" if is_fixed else "effective",
@@ -259,3 +251,52 @@ class TimeErrors:
             row["round-off"] = MARGIN * math.ulp(np.abs(true).max()) * steps  # if it all adds up
             row |= dataclasses.asdict(solution.stats) | self.invariants.of(solution, field)
         return row
+
+
+class Invariants:
+    """The signs and masses that accurate states preserve, and how well a run preserves them.
+
+    `least` has the least value of each field at any accurate step, if that is known.
+    """
+
+    def __init__(
+        self, problem: Problem | System, times: Array, states: Array, least: Array | None = None
+    ) -> None:
+        self.system = system = discretize(problem) if isinstance(problem, Problem) else problem
+        layout, self.fields = system.layout, list(system.layout.names) or ["y"]
+        if system.pde:
+            self.weights, bounds = system.pde.mass_weights(), system.pde.lowered.bounds
+        else:
+            self.weights = np.ones(system.size) if system.mass is None else system.mass.sum(0)
+            bounds = {}
+        values = np.vstack([system.y0, states])
+        least = layout.each(np.minimum, values).min(axis=0) if least is None else least
+        is_signed = least >= -_NEVER_NEGATIVE * layout.largest(values)
+        self.signed = {f for f, holds in zip(self.fields, is_signed, strict=True) if holds}
+        self.signed |= {f for f, (low, _) in bounds.items() if low > -math.inf}
+        numbers = range(len(self.fields))
+        self.groups = {k: [k] for k in numbers if self._drift(times, states, [k]) <= _CONSERVED}
+        rest = [k for k in numbers if k not in self.groups and layout.largest(self.weights)[k]]
+        if rest and self._drift(times, states, rest) <= _CONSERVED:  # they turn into each other
+            self.groups |= dict.fromkeys(rest, rest)
+
+    def _drift(self, times: Array, states: Array, group: list[int]) -> float:
+        """Return the largest relative change in the total mass of a group of fields."""
+        system, states = self.system, np.vstack([self.system.y0, states])
+        if system.has_storage:
+            states = np.array([*map(system.stored, np.r_[system.t_span[0], times], states)])
+        amounts = states * self.weights
+        masses, sizes = (
+            system.layout.each(np.add, a)[:, group].sum(axis=1) for a in (amounts, np.abs(amounts))
+        )
+        size = sizes[0] or sizes.max()
+        return float(np.abs(masses - masses[0]).max() / size) if size else math.nan
+
+    def of(self, solution: Solution, field: str) -> dict[str, float]:
+        """Return a run's "least" value and its "drift" in mass, where these mean something."""
+        number, found = self.fields.index(field), {}
+        if field in self.signed and (least := origin_of(solution).least) is not None:
+            found["least"] = float(least[number])
+        if number in self.groups:
+            found["drift"] = self._drift(solution.t, solution.y, self.groups[number])
+        return found

@@ -24,14 +24,8 @@ from gg_mol.expressions.parser import normalize_names
 from gg_mol.expressions.text import as_text, is_symbolic, names_in
 from gg_mol.integration.stepping.control import checked_controller
 from gg_mol.storage.case_data import mesh_data, plain, profile_data
-from gg_mol.studies.comparisons import (
-    MethodVariant,
-    check_advections,
-    method_variants,
-    settings_label,
-    unique,
-    value_label,
-)
+from gg_mol.studies import runs
+from gg_mol.studies.runs import MethodVariant
 from gg_mol.sweeps.members import SETTINGS, method_identity
 
 
@@ -44,7 +38,7 @@ class SweepAxis(NamedTuple):
     identities: list[object]  # what tells the values apart in a store
 
 
-def axes_of(problem: Problem, vary: Mapping[str, object]) -> list[SweepAxis]:
+def read_axes(problem: Problem, vary: Mapping[str, object]) -> list[SweepAxis]:
     """Read `vary`. A dict of values gives their labels too."""
     axes = []
     vary = checks.mapping(_within_limit(vary), "vary", (*problem.model.parameters, *SETTINGS))
@@ -54,9 +48,9 @@ def axes_of(problem: Problem, vary: Mapping[str, object]) -> list[SweepAxis]:
             given.values() if isinstance(given, Mapping) else given, f"vary.{name}"
         )
         if kind == "method":
-            values = method_variants(values)
+            values = runs.method_variants(values)
         elif kind == "advection":
-            check_advections(problem, values, "vary.advection needs")
+            runs.check_advections(problem, values, "vary.advection needs")
         elif kind == "mean":
             for value in values:
                 problem.replace(mean=value)
@@ -120,19 +114,19 @@ def _labels(values: list[object], name: str) -> Sequence[object]:
         if isinstance(value, MethodVariant):
             label = value.label
         elif isinstance(value, Mapping):
-            label = settings_label(value)
+            label = runs.settings_label(value)
         elif name in ("implicit", "controller") and isinstance(value, list | tuple | str):
-            label = value_label(name, value)
+            label = runs.value_label(name, value)
         else:
             is_profile = callable(value) or (name != "cells" and np.asarray(value, object).ndim)
             label = str(as_parameter(value) if is_profile else value)
-        labels.append(unique(label, labels))
+        labels.append(runs.unique_label(label, labels))
     return labels
 
 
 def _identity(problem: Problem, kind: str, value: object, values: list[Any]) -> object:
     if isinstance(value, MethodVariant):
-        return _entrant_identity(value, values)
+        return _variant_identity(value, values)
     if isinstance(value, Mesh):
         return [value.geometry, value.edges.tolist()]
     if isinstance(value, Grid):
@@ -146,14 +140,8 @@ def _identity(problem: Problem, kind: str, value: object, values: list[Any]) -> 
     return float(value) if isinstance(value, numbers.Real) else plain(value)
 
 
-def _entrant_identity(entrant: MethodVariant, entered: list[MethodVariant]) -> list[object]:
+def _variant_identity(variant: MethodVariant, variants: list[MethodVariant]) -> list[object]:
     """Return a method's identity, with its label if another method shares that."""
-
-    def identity(one: MethodVariant) -> list[object]:
-        return [method_identity(one.method), plain(one.options)]
-
-    own = identity(entrant)
-    is_shared = any(
-        other.method is not entrant.method and identity(other) == own for other in entered
-    )
-    return own + [entrant.label] * is_shared
+    others = [one for one in variants if one.method is not variant.method]
+    own, *rest = ([method_identity(one.method), plain(one.options)] for one in (variant, *others))
+    return own + [variant.label] * (own in rest)

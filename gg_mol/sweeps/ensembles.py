@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from enum import Enum
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 
@@ -21,17 +20,11 @@ _HUGE = 1e300  # stands for infinity
 _QUANTILES, _Z = (0.5, 0.1, 0.9), 1.959964
 
 
-class MeasureKind(Enum):
-    """What a measure gives."""
-
-    NUMBER, VERDICT, CATEGORY = range(3)
-
-
 class Outcomes(NamedTuple):
     """The `values` of one measure. For a verdict or a category they number its `categories`."""
 
     name: str
-    kind: MeasureKind
+    kind: Literal["number", "verdict", "category"]
     values: xr.DataArray
     categories: list[str]
 
@@ -58,17 +51,15 @@ def _outcomes(result: xr.Dataset, name: str) -> Outcomes:
         texts = [text if isinstance(text, str) else "" for text in values.values.ravel().tolist()]
         numbers = {text: k for k, text in enumerate(filter(None, dict.fromkeys(texts)))}
         codes = np.reshape([numbers.get(text, np.nan) for text in texts], values.shape)
-        return Outcomes(
-            name, MeasureKind.CATEGORY, values.copy(data=codes.astype(float)), [*numbers]
-        )
+        return Outcomes(name, "category", values.copy(data=codes.astype(float)), [*numbers])
     if values.dtype == bool and "status" in result:  # a comparison has made False of NaN
         values = values.where(result["status"] == "ok").assign_attrs(BOOLEAN_ATTRIBUTES)
     is_marked = (
         BOOLEAN_ATTRIBUTES.items() <= values.attrs.items() and values.fillna(0).isin((0, 1)).all()
     )
     if values.dtype == bool or is_marked:
-        return Outcomes(name, MeasureKind.VERDICT, values.astype(float), ["no", "yes"])
-    return Outcomes(name, MeasureKind.NUMBER, values.astype(float), [])
+        return Outcomes(name, "verdict", values.astype(float), ["no", "yes"])
+    return Outcomes(name, "number", values.astype(float), [])
 
 
 def varied_axes(result: xr.Dataset) -> list[str]:
@@ -83,11 +74,11 @@ def checked_over(result: xr.Dataset, over: object) -> list[str]:
 
 
 def spreads(found: Outcomes, over: list[str]) -> list[Spread]:
-    """Sum a measure up over its ensemble; one of categories has a fraction for each."""
+    """Summarize a measure over its ensemble. For categories, each gets a fraction."""
     if missing := [axis for axis in over if axis not in found.values.dims]:
         raise InputError(f"{found.name!r} does not vary along {missing[0]!r}")
     values, count = found.values, found.values.count(over)
-    if found.kind is MeasureKind.NUMBER:
+    if found.kind == "number":
         filled = values.where(count > 0, 0).clip(-_HUGE, _HUGE)  # or NumPy would warn
         ranked = (filled.quantile(q, over).drop_vars("quantile") for q in _QUANTILES)
         middle, low, high = (
@@ -95,7 +86,7 @@ def spreads(found: Outcomes, over: list[str]) -> list[Spread]:
             for one in ranked
         )
         return [Spread(found.name, middle, low, high)]
-    named = {found.name: 1} if found.kind is MeasureKind.VERDICT else None
+    named = {found.name: 1} if found.kind == "verdict" else None
     named = named or {category: k for k, category in enumerate(found.categories)}
     return [_fraction(name, (values == k).sum(over), count) for name, k in named.items()]
 

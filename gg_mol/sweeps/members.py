@@ -24,10 +24,10 @@ from gg_mol.integration.driver import chosen_method, solve
 from gg_mol.integration.events import events_in
 from gg_mol.integration.methods.tableaux import IMEXTableau
 from gg_mol.integration.options import ACCURACIES, Options, default_method, merged
-from gg_mol.integration.registry import is_built_in
+from gg_mol.integration.registry import as_integrator, is_built_in
 from gg_mol.results.solution import Solution
 from gg_mol.storage.case_data import plain, problem_data
-from gg_mol.studies.comparisons import MethodVariant, method_variants
+from gg_mol.studies.runs import MethodVariant
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -41,17 +41,13 @@ SETTINGS = (*_PROBLEM_SETTINGS, "method", *_RUN_SETTINGS)  # what can vary besid
 
 
 class Record(NamedTuple):
-    """The result of a member, in types that JSON holds.
-
-    `warning` is that of the run, and `notes` has the warnings of each measure. `is_final` is False
-    for a failure that a second try might not repeat: any but that of the integration.
-    """
+    """The result of a member, in types that JSON holds."""
 
     status: str
-    warning: str
+    warning: str  # of the run
     values: dict[str, object]
-    notes: dict[str, str]
-    is_final: bool = True
+    notes: dict[str, str]  # the warnings of each measure
+    is_final: bool = True  # False for any failure but the integration's: a second try may succeed
 
     def merged_with(self, earlier: Record | None) -> Record:
         """Return the record, with what was measured of the same member before."""
@@ -77,7 +73,9 @@ Tasks = Mapping[Index, Task]
 Results = Generator[tuple[Index, Record], None, None]  # in the order in which the members end
 
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
-_LOST = Record("failed: its worker process died, also on a second try", "", {}, {}, is_final=False)
+_WORKER_DIED = Record(
+    "failed: its worker process died, also on a second try", "", {}, {}, is_final=False
+)
 
 
 @dataclass(frozen=True)
@@ -92,7 +90,7 @@ class FinalState:
 
 @dataclass(frozen=True)
 class Job:
-    """All that the members share. Called with a task, it runs that member."""
+    """All that the members share. Calling it with a task runs that member."""
 
     problem: Problem
     method: MethodLike | None
@@ -109,18 +107,18 @@ class Job:
     def code_of(self, changes: Changes) -> tuple[str, object]:
         """Return the label of a member's method, and the Python code that goes into its run."""
         method, options = self.method_of(changes)
-        entrant = changes.get("method")
-        label = entrant.label if isinstance(entrant, MethodVariant) else method.name
+        variant = changes.get("method")
+        label = variant.label if isinstance(variant, MethodVariant) else method.name
         # As attributes they are fingerprinted apart, so a counter in one hides no other change.
         events = {f"event {k}": event for k, event in enumerate(events_in(options.get("events")))}
         return label, SimpleNamespace(method=None if is_built_in(method) else method, **events)
 
     def method_of(self, changes: Changes) -> tuple[Integrator, dict[str, Any]]:
         settings = {k: v for k, v in changes.items() if k not in self.problem.model.parameters}
-        entrant = settings.get("method")
-        options = merged(self.options, entrant.options) if entrant else self.options
+        variant = settings.get("method")
+        options = merged(self.options, variant.options) if variant else self.options
         options = merged(options, {k: settings[k] for k in _RUN_SETTINGS if k in settings})
-        return chosen_method(self.problem, entrant.method if entrant else self.method, options)
+        return chosen_method(self.problem, variant.method if variant else self.method, options)
 
     def problem_of(self, changes: Changes) -> Problem:
         parameters = {k: v for k, v in changes.items() if k in self.problem.model.parameters}
@@ -133,14 +131,9 @@ class Job:
         """Return what a store must share with this sweep."""
         problem = problem_data(self.problem, with_default_conditions=True)
         del problem["name"], problem["format"]
-        (entrant,) = method_variants(
-            [self.method or self.problem.method or default_method(self.problem)]
-        )
-        return {
-            "problem": problem,
-            "method": method_identity(entrant.method),
-            "options": plain(self.options),
-        }
+        method = as_integrator(self.method or self.problem.method or default_method(self.problem))
+        options = plain(self.options)
+        return {"problem": problem, "method": method_identity(method), "options": options}
 
     def __call__(self, task: Task) -> Record:
         """Run a member, and turn any failure into its record."""
@@ -192,18 +185,18 @@ def run_members(job: Job, tasks: Tasks, workers: int, client: Client | None) -> 
         ) from None
 
     results = _on_dask(job, tasks, client) if client else _on_pool(job, tasks, workers, 2 * workers)
-    suspects = {}
+    to_retry = {}
     with contextlib.closing(results):
         for index, record in results:
-            if record is _LOST:
-                suspects[index] = tasks[index]
+            if record is _WORKER_DIED:
+                to_retry[index] = tasks[index]
             else:
                 yield index, record
     if client:
-        for index, task in suspects.items():
+        for index, task in to_retry.items():
             yield from _on_dask(job, {index: task}, client)
     else:
-        yield from _on_pool(job, suspects, 1, 1)
+        yield from _on_pool(job, to_retry, 1, 1)
 
 
 def _on_pool(job: Job, tasks: Tasks, workers: int, ahead: int) -> Results:
@@ -232,7 +225,7 @@ def _on_pool(job: Job, tasks: Tasks, workers: int, ahead: int) -> Results:
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
                     is_lost = isinstance(future.exception(), BrokenExecutor)
                     is_broken |= is_lost
-                    yield running.pop(future), _LOST if is_lost else future.result()
+                    yield running.pop(future), _WORKER_DIED if is_lost else future.result()
         finally:
             pool.shutdown(kill_workers=True)
 
@@ -250,7 +243,7 @@ def _exit_with(parent: int) -> None:
 
 
 def _on_dask(job: Job, tasks: Tasks, client: Client) -> Results:
-    """Run on a cluster. With a member that kills its workers, Dask loses those queued beside it."""
+    """Run on a cluster. If a member kills its workers, Dask also loses those queued with it."""
     from distributed import KilledWorker, as_completed
 
     # Behind a closure, Dask cannot mistake a callable profile for a task of its own.
@@ -262,7 +255,7 @@ def _on_dask(job: Job, tasks: Tasks, client: Client) -> Results:
             try:
                 record = future.result()
             except KilledWorker:
-                record = _LOST
+                record = _WORKER_DIED
             except Exception as error:
                 record = Record(failure_status(error), "", {}, {}, is_final=False)
             yield indices[future.key], record

@@ -18,7 +18,7 @@ from gg_mol.errors import InputError, Interrupted, warn
 from gg_mol.integration.contract import MethodLike
 from gg_mol.integration.options import SolveOptions, merged
 from gg_mol.progress import tracking
-from gg_mol.sweeps.axes import SweepAxis, axes_of, unused_parameters
+from gg_mol.sweeps.axes import SweepAxis, read_axes, unused_parameters
 from gg_mol.sweeps.ensembles import BOOLEAN_ATTRIBUTES, NOTES
 from gg_mol.sweeps.members import Index, Job, Measure, Record, Task, run_members
 from gg_mol.sweeps.store import Store
@@ -93,13 +93,12 @@ def sweep(
     >>> result["left"].values.round(4)
     array([0.3679, 0.1353])
     """
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem must be a Problem, not {checks.quoted(problem)}")
+    checks.instance(problem, Problem, "problem")
     progress = options.pop("progress", None)
     problem, workers = problem.snapshot(), checks.count(workers, "workers")
     if client is not None and (workers > 1 or not hasattr(client, "scheduler_info")):
         raise InputError("client must be a distributed.Client, and cannot be given with workers")
-    axes, folder = axes_of(problem, vary), None if store is None else Store(store)
+    axes, folder = read_axes(problem, vary), None if store is None else Store(store)
     if not folder or folder.is_new:  # a store must be given the arguments that it was made with
         _refuse_overrides(problem, axes, {"method": method, **options})
     asked, problem = problem, folder.with_stored_choices(problem) if folder else problem
