@@ -83,20 +83,14 @@ for command, example in EXAMPLES.items():
     app.command(cls=_Command, epilog=f"Example: gg-mol {example}")(command)
 
 
-def _show_version(is_asked: bool) -> None:
-    if is_asked:
-        print(f"gg-mol {gg.__version__}")
-        raise typer.Exit
-
-
-@app.callback()
+@app.callback(invoke_without_command=True)
 def _root(
-    version: Annotated[
-        bool,
-        typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True),
-    ] = False,
+    version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
 ) -> None:
     """Solve reaction-diffusion systems in 1D or 2D, measure orders, compare integrators."""
+    if version:
+        print(f"gg-mol {gg.__version__}")
+        raise typer.Exit
 
 
 def main() -> None:

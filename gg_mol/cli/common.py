@@ -45,7 +45,7 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.I | re.A)  # TOML
 
 
 def items(given: Texts) -> list[str]:
-    """Split repeated options at those of their commas that are in no brackets."""
+    """Split repeated options at the commas outside brackets."""
     found: list[str] = []
     for text in given or ():
         depth = 0
@@ -56,7 +56,6 @@ def items(given: Texts) -> list[str]:
 
 
 def numbers(given: Texts, flag: str) -> list[float] | None:
-    """Read repeated options as numbers; None if there are none."""
     try:
         return [float(item) for item in items(given)] or None
     except ValueError:
@@ -71,7 +70,6 @@ def _pair(text: str, flag: str) -> tuple[str, str]:
 
 
 def pairs(given: Texts, flag: str) -> dict[str, str]:
-    """Split repeated options NAME=VALUE, each of which must have a name of its own."""
     found: dict[str, str] = {}
     for name, value in (_pair(text, flag) for text in given or ()):
         if name in found:
@@ -99,12 +97,11 @@ def choice_of(text: str, flag: str) -> str | dict[str, str]:
 
 
 def overrides(later: object, earlier: object) -> bool:
-    """Say whether a mean or a scheme leaves nothing of an earlier one."""
+    """Say whether a mean or a scheme replaces an earlier one for all its fields."""
     return not isinstance(later, dict) or (isinstance(earlier, dict) and {*earlier} <= {*later})
 
 
 def cell_counts(text: str, axes: int = 2) -> Any:
-    """Read a number of cells, or one for each axis."""
     try:
         counts = tuple(int(count) for count in text.lower().split("x"))
     except ValueError:

@@ -132,7 +132,6 @@ def _print_run(solution: gg.Solution) -> None:
 
 
 def _front_measures(solution: gg.Solution) -> dict[str, str]:
-    """Describe the final front of a tumour, if there is one."""
     from gg_mol.studies.front_measures import GAP_THRESHOLD, is_invasion
 
     if not is_invasion(solution.problem):

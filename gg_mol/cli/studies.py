@@ -174,7 +174,6 @@ def _stepping(methods: Texts, dts: Texts, rtols: Texts, **compared: Texts) -> di
 
 
 def _run_studies(planned: list[Callable[[], gg.studies.Study]], folder: Path) -> list[Any]:
-    """Run, print and save each study in turn, and then write their report."""
 
     def save_unfinished(error: BaseException) -> list[str]:
         finished, runs = getattr(error, "result", None) or [], folder / "runs"

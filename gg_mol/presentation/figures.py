@@ -192,7 +192,6 @@ class Canvas:
                 axes.set_ylabel(literal(y))
 
     def slant_crowded_ticks(self) -> None:
-        """Lay the figure out, and slant the labels of each x axis on which they touch."""
         self.figure.draw_without_rendering()
         for axes in self.panels:
             labels = axes.get_xticklabels()

@@ -6,7 +6,6 @@ import re
 
 
 def with_name(title: str, problem: object) -> str:
-    """Append the name of a problem to a title, if the problem has one."""
     name = getattr(problem, "name", "")
     return f"{title}: {name}" if name else title
 

@@ -133,7 +133,6 @@ def draw_maps(
 
 
 def media(grid: Grid, averages: dict[str, Array], style: str) -> Figure:
-    """Draw the cell averages of some parameters."""
     with new_canvas(None, style) as canvas:
         fields = {name: values[None] for name, values in averages.items()}
         for image in draw_maps(canvas, grid, fields, may_be_log=True):

@@ -179,7 +179,6 @@ def definition(name: str, text: str) -> Markup:
 
 
 def equations(model: Model, geometry: str, dimensions: int) -> list[Markup]:
-    """Return the equation of each field, with the divergence of a geometry."""
     radial = ("", "<mi>x</mi>", "<msup><mi>x</mi><mn>2</mn></msup>")[GEOMETRIES.index(geometry)]
     axes = [(terms_of(model), "x", radial), (terms_of(model, 1), "y", "")][:dimensions]
 

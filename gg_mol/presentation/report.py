@@ -21,7 +21,7 @@ from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, IntegrationError, collected_warnings
 from gg_mol.integration.driver import solve
 from gg_mol.integration.options import default_method
-from gg_mol.presentation import captions, latex, maps, pages, solution_plots, tables
+from gg_mol.presentation import latex, maps, pages, solution_plots, tables
 from gg_mol.presentation.figures import rendered
 from gg_mol.presentation.labels import with_name
 from gg_mol.presentation.pages import Section, Summary
@@ -113,7 +113,7 @@ def _checked_results(given: object, over: list[str]) -> list[Result]:
 
 
 def _plots(result: Result) -> Iterator[tuple[str, str, Plot]]:
-    """Yield each plot of a result, after a suffix for its file's name and its caption."""
+    """Yield a suffix for the file's name, a caption and a function, for each plot of a result."""
     if isinstance(result, Study):
         yield "", tables.heading(result), result.plot
         return
@@ -207,7 +207,7 @@ def _problem_sections(results: list[Result]) -> tuple[list[Section], dict[Result
             if key not in known:
                 section = _differences(*key, known) or {"summary": key[1]}
                 if isinstance(result, Study) and "caption" not in section:
-                    section |= _solution_figure(problem, captions.is_steady(result))
+                    section |= _solution_figure(problem, tables.is_steady(result))
                 known.append(key)
                 sections.append(section | {"name": key[0]})
             if len(problems) == 1:

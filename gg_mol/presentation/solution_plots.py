@@ -305,7 +305,6 @@ def media_of(solution: Solution) -> dict[str, Array]:
 
 
 def _draw_media(solution: Solution, axes: Axes) -> Entries:
-    """Draw the profiles in the diffusivities behind the fields, on a scale of their own."""
     if not (media := media_of(solution)):
         return {}
     right, x, entries = axes.twinx(), _mesh(solution).centres, Entries()
@@ -367,7 +366,6 @@ def _state_on_grid(canvas: Canvas, solution: Solution, names: list[str], rows: s
 
 
 def _times_on_mesh(canvas: Canvas, solution: Solution, names: list[str], rows: list[int]) -> None:
-    """Draw several saved rows, the later the darker."""
     mesh, times, entries = _mesh(solution), solution.t[rows], Entries()
     shades = mpl.colors.ListedColormap(mpl.colormaps["viridis"](np.linspace(0.8, 0, 256)))
     scale = mpl.cm.ScalarMappable(mpl.colors.Normalize(times[0], times[-1]), shades)
@@ -403,7 +401,6 @@ def _draw_lumped(canvas: Canvas, solution: Solution, names: list[str]) -> None:
 
 
 def _draw_system(canvas: Canvas, solution: Solution) -> None:
-    """Draw a System against time: a few unknowns as lines, and the range of all as a band."""
     t, y, count = solution.t, solution.y, solution.y.shape[1]
     (axes,), entries = canvas.make_panels(1, (7, 3.4)), Entries()
     for index, k in enumerate(range(0, count, math.ceil(count / _MAX_LINES))):

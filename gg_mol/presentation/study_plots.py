@@ -79,7 +79,6 @@ def _series_labels(table: pd.DataFrame) -> pd.Series:
 
 @_draw.register
 def _orders(study: OrderStudy, canvas: Canvas) -> None:
-    """Draw error against step or cells, with a panel for each field, and reference slopes."""
     table = study.table.merge(study.fits.rename(columns={"order": "fitted"}), how="left")
     table = table.assign(label=_series_labels(table))
     x = "cells" if "cells" in table else "dt"
@@ -186,7 +185,6 @@ def _label_slopes(canvas: Canvas, slopes: dict[Line2D, int]) -> None:
 
 @_draw.register
 def _work_precision(study: WorkPrecision, canvas: Canvas) -> None:
-    """Draw the error of the worst field against time, steps and right-hand sides."""
     costs = {"seconds": "wall time (s)", "steps": "steps", "rhs": "right-hand sides"}
     runs = starred(study.runs)
     kinds = runs.groupby("method").stepping.nunique()
@@ -208,7 +206,6 @@ def _work_precision(study: WorkPrecision, canvas: Canvas) -> None:
 
 @_draw.register
 def _performance_profile(study: PerformanceProfile, canvas: Canvas) -> None:
-    """Draw how often each method is within a factor of the quickest."""
     table = starred(study.table)
     last = 1.5 * np.nanmax([2, *table.ratio])
     slowness = np.log(table.ratio.fillna(last)).groupby(table.method, sort=False).mean()
@@ -235,7 +232,6 @@ def _performance_profile(study: PerformanceProfile, canvas: Canvas) -> None:
 
 @_draw.register
 def _error_estimate(study: ErrorEstimate, canvas: Canvas) -> None:
-    """Draw the value on each mesh, its error bar, and the extrapolated value."""
     rows = study.table[study.table.refined == "space"]
     (axes,) = canvas.make_panels(1)
     (line,) = axes.plot(rows.cells, rows.value, **figures.markers(0))
@@ -267,7 +263,7 @@ class _StabilityRegion(NamedTuple):
     spectrum: np.ndarray  # times dt
 
     def draw(self, axes: Axes, reach: float, border: str, fill: str | None = None) -> Array:
-        """Draw the region, if the method tells it. Return the real parts that are in view."""
+        """Draw the region, if the method has an amplification. Return the real parts in view."""
         x, y = np.linspace(-1.4 * reach, 0.6 * reach, 300), np.linspace(-reach, reach, 300)
         if hasattr(self.method, "amplification"):
             z = x + 1j * y[:, None]
@@ -284,7 +280,6 @@ class _StabilityRegion(NamedTuple):
 
 @_draw.register
 def _stability(study: Stability, canvas: Canvas) -> None:
-    """Draw a panel for each stability region, with the spectrum times the step on top."""
     regions = []
     rows = zip(study.integrators, study.spectra_by_row, study.table.to_numpy(), strict=True)
     for method, spectra, (label, limit, _) in rows:

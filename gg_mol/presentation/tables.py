@@ -105,8 +105,11 @@ def heading(study: Study) -> str:
     return with_name(study.title, study.problem)
 
 
+def is_steady(study: Study) -> bool:
+    return {*study.table.get("method", [study.settings.get("method")])} == {"steady"}
+
+
 def as_text(study: Study) -> str:
-    """Return a study for a terminal."""
     norm = f" ({study.settings['norm']} norm)" if "norm" in study.settings else ""
     blocks = [heading(study) + norm, str(formatted(main_table(study)))]
     if orders := fitted_orders(study):
@@ -115,7 +118,6 @@ def as_text(study: Study) -> str:
 
 
 def fitted_orders(study: Study) -> FormattedTable | None:
-    """Return the fitted orders with a column for each field, if the study has them."""
     if not isinstance(study, OrderStudy):
         return None
     rows = (
@@ -168,7 +170,6 @@ def _cases_in_columns(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _fields_in_columns(table: pd.DataFrame) -> pd.DataFrame:
-    """Give each field its own columns of error and order."""
     fields = {k: rows.reset_index(drop=True) for k, rows in table.groupby("field", sort=False)}
     first = next(iter(fields.values()))
     wide = first.drop(columns=["field", "error", "order", "seconds", "status", "warning"])

@@ -321,13 +321,12 @@ class _SettingSearch(MethodRuns):
                 good, bad = (middle, bad) if self._measure(middle) <= target else (good, middle)
 
     def candidates(self, target: float) -> list[float]:
-        """Return the loosest setting that meets an error, and of tolerances the quickest too."""
+        """Return the loosest setting that meets an error, and the quickest tolerance that does."""
         found = self._settings_within(target)
         quickest = sorted(found, key=lambda setting: self.runs[setting].seconds)[:1]
         return found[-1:] + (quickest if self.option == "rtol" else [])
 
-    def failure_status(self) -> str:
-        """Say why the errors that were not met are out of reach."""
+    def why_not_reached(self) -> str:
         if self.refusal:
             return f"refused: {self.refusal}"
         if min(self.runs) in self.timed_out:
@@ -371,7 +370,7 @@ def _timed_rows(searches: list[_SettingSearch], targets: list[float], repeats: i
         variant = search.variant
         row = {"target": target, "method": variant.label, "wrapped": variant.method.is_wrapped}
         if not settings:
-            rows.append(row | {"status": search.failure_status(), "warning": ""})
+            rows.append(row | {"status": search.why_not_reached(), "warning": ""})
             continue
         best = min(settings, key=lambda setting: seconds[search, setting])
         solution, row["status"], row["warning"] = search.runs[best]

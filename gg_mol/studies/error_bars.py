@@ -118,16 +118,13 @@ def error_estimate(
 
 
 class Measurement(NamedTuple):
-    """A `value` on one mesh at one accuracy in time, and the `noise` of its round-off.
-
-    Only the finest run has the last three, which come from `Perturbations`.
-    """
+    """A value on one mesh, at one accuracy in time."""
 
     status: str
     warning: str = ""
     value: float = math.nan
-    noise: float = math.nan
-    sensitivity: float = math.nan
+    noise: float = math.nan  # of its round-off
+    sensitivity: float = math.nan  # the rest come from `Perturbations`, for the finest run only
     interpolation: float = math.nan
     sampling: float = math.nan
 
@@ -146,15 +143,7 @@ def _measured(
         return Measurement(status, warning, value, _ROUND_OFF * abs(value))
     probe = Perturbations(measure, solution, value)
     noise = _ROUND_OFF * float(np.fmax(abs(value), sensitivity := probe.sensitivity()))
-    return Measurement(
-        status,
-        warning,
-        value,
-        noise,
-        sensitivity,
-        probe.interpolation_error(),
-        probe.sampling_error(),
-    )
+    return Measurement(status, warning, value, noise, sensitivity, **probe.errors())
 
 
 class Refiner:
@@ -226,13 +215,12 @@ class Refiner:
             )
         last = {what: self._series(what)[-3:] for what in ("space", "time")}
         caveats = sorted({run.warning for run in last["space"] + last["time"]} - {""})
-        finer = (
-            f"Allow more than max_cells={self.max_cells}" if self.can_refine else "Give finer cells"
-        )
-        remedies = {"space": finer, "time": "Start from a smaller dt"}
+        remedies = {"space": "Give finer cells", "time": "Start from a smaller dt"}
+        if self.can_refine:
+            remedies["space"] = f"Allow more than max_cells={self.max_cells}"
         for what, part in (("space", space), ("time", time)):
             if not part.is_asymptotic:
-                caveats.append(_caveat(what, part, last[what], remedies[what]))
+                caveats.append(_why_not_asymptotic(what, part, last[what], remedies[what]))
             elif not math.isnan(part.order):
                 findings.append(f"In {what}, the observed order is {part.order:.2f}.")
         if self.target and estimate.gci > self.target:
@@ -275,7 +263,6 @@ class Refiner:
         return finest.sampling if finest.sampling > finest.noise else 0.0
 
     def _extrapolate(self) -> tuple[Refinement, Refinement]:
-        """Return what the runs show in space and in time."""
         in_space, in_time = ([m.value for m in self._series(what)] for what in ("space", "time"))
         finest = self.done[self.counts[-1], self.level]
         noise = finest.noise
@@ -373,8 +360,7 @@ def _brief(bar: float) -> str:
     return _rounded(bar, bar)
 
 
-def _caveat(what: str, part: Refinement, last: list[Measurement], remedy: str) -> str:
-    """Say why the `last` runs in space or in time give no evidence of convergence."""
+def _why_not_asymptotic(what: str, part: Refinement, last: list[Measurement], remedy: str) -> str:
     if failure := next((run.status for run in last if run.status != "ok"), None):
         return f"There is no error bar in {what}, because a run {failure}"
     if math.isnan(part.gci):

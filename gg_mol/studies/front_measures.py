@@ -252,7 +252,7 @@ def _rates(solution: Solution, field: str) -> Array:
 
 
 def _check_against_position(solution: Solution, field: str, speeds: Array, slack: float) -> Mask:
-    """Mark the last quarter of the saved times, if the front's position moves otherwise then."""
+    """Warn and mark the last quarter of the times, if the position contradicts the speed then."""
     mesh, t, last = _mesh_of(solution), solution.t, solution[field][-1]
     first = min(int(np.searchsorted(t, t[-1] - (t[-1] - t[0]) / 4)), len(t) - 2)
     level, duration = (last.min() + last.max()) / 2, t[-1] - t[first]
@@ -309,7 +309,6 @@ def _zeros(x: Array, y: Array) -> Array:
 
 
 def _last_zeros(x: Array, rows: Array) -> Array:
-    """Return where each row last changes sign, or NaN."""
     return np.array([np.append(np.nan, _zeros(x, y))[-1] for y in rows])
 
 
@@ -349,7 +348,7 @@ def _no_invasion(solution: Solution, threshold: float, field: str, row: int) -> 
 
 
 def _on_rays(measure: Callable[[Solution], T], solution: Solution, *fields: str) -> list[T]:
-    """Return a measure of each of the rays. Of their warnings, the first stands for all."""
+    """Return a measure of each ray, and issue only the first of their warnings."""
     with collected_warnings() as warnings:
         found = [measure(ray) for ray in _rays(solution, *fields)]
     for message in warnings[:1]:
@@ -358,7 +357,7 @@ def _on_rays(measure: Callable[[Solution], T], solution: Solution, *fields: str)
 
 
 def _rays(solution: Solution, *fields: str) -> list[Solution]:
-    """Return some fields along rays that cross the front of the last, up to the nearest wall."""
+    """Sample fields along rays that cross the last field's front, up to the nearest wall."""
     from scipy import ndimage
 
     grid = solution.mesh

@@ -80,11 +80,16 @@ class Perturbations:
         change = self._change(t=t, y=solution.y * factors, t_events=t_events, y_events=y_events)
         return change / _EPSILON
 
-    def interpolation_error(self) -> float:
-        """Return how far the measure moves if each cell errs as a line between two centres can.
+    def errors(self) -> dict[str, float]:
+        """Return bars for what the measure misses between the cells and between the saved times."""
+        sampling = self._between_times() + self._over_last_interval()
+        return {"interpolation": self._between_cells(), "sampling": sampling}
+
+    def _between_cells(self) -> float:
+        """Return how far the measure moves if each cell has the error of linear interpolation.
 
         Close to a face, part of that error is the same on every mesh, so refining does not show it.
-        An integral draws no such line, and hardly moves if the errors change sign every two cells.
+        An integral hardly moves if the errors change sign every two cells, so it gets no bar.
         """
         assert self.solution.mesh
         return sum(self._along(axis) for axis in axes_of(self.solution.mesh) if axis.mesh.cells > 4)
@@ -105,10 +110,6 @@ class Perturbations:
             for signs in (1, *alternating)
         )
         return float(np.nan_to_num(np.minimum(uniform, np.max(others))))
-
-    def sampling_error(self) -> float:
-        """Return a bar for what the measure misses between the saved times."""
-        return self._between_times() + self._over_last_interval()
 
     def _between_times(self) -> float:
         """Return a bar for a measure such as a peak or an area.

@@ -190,6 +190,6 @@ def _last_errors(h: Array, changes: Array, order: float) -> Array:
 
 
 def _two_term_error(h: Array, changes: Array, design: float) -> float:
-    """Return the size of the last error, if a term of one order less hides under the main one."""
+    """Return the size of the last error, if the error is C h^design + D h^(design - 1)."""
     powers = (h[-3:, None] / h[-1]) ** np.array([design, max(design - 1, _LEAST_ORDER)])
     return abs(float(np.linalg.solve(np.diff(powers, axis=0), changes[-2:]).sum()))

@@ -25,7 +25,7 @@ from gg_mol.integration.options import RunOptions, default_method
 from gg_mol.progress import Progress
 from gg_mol.studies import runs
 from gg_mol.studies.observed_order import ErrorSeries, add_orders, fitted_order, rough_order
-from gg_mol.studies.reference import At, ErrorNorm, Exact, Norm, exact_fields
+from gg_mol.studies.reference import At, ErrorNorm, Exact, Norm, exact_averages
 from gg_mol.studies.runs import Methods
 from gg_mol.studies.space_errors import MeshFamily, likely_cause
 from gg_mol.studies.study import Row, Study, failure_notes, rows_of
@@ -324,7 +324,7 @@ def joint_order(
 
 
 def _design_order(problem: Problem) -> int:
-    """Return the design order in space. Koren's limiter has 3, as one of a user's own may."""
+    """Return the design order in space: 3 for Koren's limiter or a user's own, or else 2."""
     schemes = lowered(problem).structure.advections.values()
     return 3 if any(name == "koren" or name not in ADVECTIONS for name in schemes) else 2
 
@@ -344,7 +344,7 @@ def _on_meshes(
         raise InputError("with at='all' the study itself sets t_eval, and takes no events")
     runs.warm_up(meshes[0], method, plans[0][0])
     exact = (problem.snapshot().exact or None) if exact is None else exact
-    true = [] if exact is None else [exact_fields(p, exact, norm.times) for p in meshes]
+    true = [] if exact is None else [exact_averages(p, exact, norm.times) for p in meshes]
     families: list[MeshFamily] = []
     with runs.tracked(progress, "meshes") as report:
         for problems in variants:
@@ -380,7 +380,7 @@ def _on_meshes(
         problem=problem,
         settings=norm.settings,
     )
-    if wrong := [f for f in fields if all(family.has_other_limit(f) for family in families)]:
+    if wrong := [f for f in fields if all(family.converges_elsewhere(f) for family in families)]:
         study.findings.append(
             f"In {', '.join(wrong)} {_OTHER_LIMIT}. Either it does not solve this problem, as "
             "after a change of parameters, or the scheme does not converge to it."

@@ -77,8 +77,7 @@ def saved_fields(solution: Solution, times: Array) -> FieldValues:
     return fields | {z: np.multiply.outer(solution[z][rows], ones) for z in solution.lumped}
 
 
-def exact_fields(problem: Problem | System, exact: Exact, times: Array) -> FieldValues:
-    """Return the cell averages of a known solution."""
+def exact_averages(problem: Problem | System, exact: Exact, times: Array) -> FieldValues:
     if not isinstance(problem, Problem):
         rows = [checks.vector(np.atleast_1d(exact(t)), "exact") for t in times if callable(exact)]
         if {len(row) for row in rows} != {problem.size} or problem.fields:
@@ -108,7 +107,7 @@ class Reference:
         exact: Exact | None = None,
     ) -> None:
         self.problem, self.norm = problem, ErrorNorm(problem, norm, at)
-        self.exact = {} if exact is None else exact_fields(problem, exact, self.norm.times)
+        self.exact = {} if exact is None else exact_averages(problem, exact, self.norm.times)
         self.uncertainty: dict[str, float] = {}  # the change between the last two accurate runs
         self.options = {"restarts": restarts or None, "t_eval": self.norm.times}
         self.tolerances = runs.Tolerances(problem, self.options)

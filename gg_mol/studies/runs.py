@@ -45,7 +45,6 @@ class MethodVariant:
 
 
 def method_variants(methods: object) -> list[MethodVariant]:
-    """Read a list of methods, each alone or as a pair (method, options)."""
     found: list[MethodVariant] = []
     for item in checks.listed(methods, "methods"):
         is_pair = isinstance(item, tuple | list) and len(item) == 2
@@ -99,7 +98,6 @@ def doubled_cells(problem: Problem, count: int = 4) -> list[int]:
 
 
 def resized(problem: Problem, cells: object, least: int) -> list[Problem]:
-    """Return the problem on each number of `cells`, from coarse to fine, with the same grading."""
     if not isinstance(problem, Problem):
         raise InputError("refining in space needs a Problem, which has a mesh")
     cells = doubled_cells(problem) if cells is None else cells

@@ -36,15 +36,11 @@ class MeshFamily:
     norm: ErrorNorm
 
     def row(self, index: int, field: str) -> Row:
-        """Return the error on one mesh, and whether it is clear of the floor."""
+        """Return the error on one mesh, with a status that says if it is too small to measure."""
         problem, run = self.problems[index], self.runs[index][0]
         mesh = problem.mesh
-        row = {
-            "field": field,
-            "cells": mesh.shape[0],
-            "seconds": run.seconds,
-            "warning": run.warning,
-        }
+        row: Row = {"field": field, "cells": mesh.shape[0]}
+        row |= {"seconds": run.seconds, "warning": run.warning}
         if failure := self._failure(index) or (not self.exact and self._failure(index + 1)):
             return row | {"error": math.nan, "status": failure}
         main = self._difference(index, field)
@@ -61,7 +57,7 @@ class MeshFamily:
         error = self.norm(main, mesh)
         return row | {"error": error, "status": reference.floor_status(error, floors)}
 
-    def has_other_limit(self, field: str) -> bool:
+    def converges_elsewhere(self, field: str) -> bool:
         """Say whether the finest meshes agree with each other, and not with the exact solution."""
         if not self.exact or self._failure(-2) or self._failure(-1):
             return False

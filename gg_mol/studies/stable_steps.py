@@ -190,7 +190,7 @@ class _FrozenSystem:
         return limit
 
     def _has_stable_modes(self, method: Integrator, dt: float) -> bool:
-        """Say whether no mode grows, but those that truly do; and those not much faster."""
+        """Say whether only the truly growing modes grow, and not much faster than they should."""
         rates = self.spectra["whole"]
         is_growing = rates.real > 1e-13 * np.abs(rates).max(initial=0)
         allowed = is_growing * dt * (_FASTER * rates.real + math.log(2) / self.span)
@@ -206,7 +206,7 @@ class _FrozenSystem:
         return bool((growth <= allowed + _ROUND_OFF).all())
 
     def _stays_bounded(self, method: Integrator, dt: float) -> bool:
-        """Compare powers of the step with the true growth. With advection, modes do not tell it."""
+        """Compare powers of the step with the true growth, which advection hides from the modes."""
         balanced, (scale, _) = linalg.matrix_balance(
             self.matrices["whole"].toarray(), permute=False, separate=True
         )

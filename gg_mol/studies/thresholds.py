@@ -108,7 +108,6 @@ class _ThresholdSearch:
     def find(
         self, problem: Problem, method: Integrator, options: Row, is_finest: bool
     ) -> Measurement:
-        """Return the crossing on one mesh, at one accuracy in time."""
         self.problem, self.method, self.options = problem, method, options
         self.at = functools.cache(self._read)
         try:
@@ -188,12 +187,11 @@ class _ThresholdSearch:
         )
 
     def _unrefined_errors(self, value: float) -> dict[str, float]:
-        """Return how far the crossing moves by a number's errors of interpolation and sampling."""
+        """Convert the errors of interpolation and sampling in the measure to the parameter."""
         step = _SLOPE_STEP * self._scale(value)
         low, high = np.clip([value - step, value + step], *self.bracket).tolist()
         if not self._changes_sign(low, high):
             return {}
         slope = abs(self.at(high).number - self.at(low).number) / (high - low)
         probe = Perturbations(self.measure, self._solve(high)[0], self.at(high).number)
-        errors = {"interpolation": probe.interpolation_error(), "sampling": probe.sampling_error()}
-        return {name: error / slope for name, error in errors.items()}
+        return {name: error / slope for name, error in probe.errors().items()}

@@ -75,7 +75,7 @@ class MethodRuns:
         return runs.attempt(self.reference.problem, self.variant.method, options, notes_least)
 
     def quickest_of(self, repeats: int, setting: float) -> runs.Attempt:
-        """Repeat a run, and return the quickest. Only the first notes the least values."""
+        """Repeat a run, and return the quickest. Only the first records the least values."""
         best = self.attempt(setting, notes_least=True)
         for _ in range(repeats - 1 if best.solution else 0):
             again = self.attempt(setting)
@@ -85,7 +85,6 @@ class MethodRuns:
         return best
 
     def worst_errors(self) -> list[float]:
-        """Return the error of the worst field, for each run that succeeded."""
         solutions = [run.solution for run in self.runs.values() if run.solution]
         return [max(self.reference.errors(solution).values()) for solution in solutions]
 

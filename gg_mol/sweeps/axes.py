@@ -82,7 +82,7 @@ def _within_limit(vary: object) -> dict[str, object]:
 
 
 def unused_parameters(problem: Problem, axes: list[SweepAxis]) -> list[str]:
-    """Return the varied parameters that no equation, start or end of any member depends on."""
+    """Return the varied parameters that no equation, initial or boundary condition uses."""
     model, varied = problem.model, {axis.name: axis.values for axis in axes}
     ends = [end for *_, end in conditions_in(problem.boundary)]
     waiting: list[object] = [text for _, text in texts_of(model)]

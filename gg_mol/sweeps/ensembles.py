@@ -68,7 +68,6 @@ def varied_axes(result: xr.Dataset) -> list[str]:
 
 
 def checked_over(result: xr.Dataset, over: object) -> list[str]:
-    """Return the axes along which the members of an ensemble lie."""
     names = [] if over is None else checks.listed(over, "over")
     return [checks.choice(name, varied_axes(result), "axis of the sweep") for name in names]
 

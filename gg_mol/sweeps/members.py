@@ -61,15 +61,8 @@ class Record(NamedTuple):
         )
 
 
-class Task(NamedTuple):
-    """What a member changes, and the measures that it lacks."""
-
-    changes: Changes
-    measures: list[str]
-
-
 Index = tuple[int, ...]  # a member's place along each axis
-Tasks = Mapping[Index, Task]
+Tasks = Mapping[Index, tuple[Changes, list[str]]]  # with the measures that each member lacks
 Results = Generator[tuple[Index, Record], None, None]  # in the order in which the members end
 
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
@@ -90,7 +83,7 @@ class FinalState:
 
 @dataclass(frozen=True)
 class Job:
-    """All that the members share. Calling it with a task runs that member."""
+    """All that the members share. A call runs one member, and records any failure."""
 
     problem: Problem
     method: MethodLike | None
@@ -99,7 +92,6 @@ class Job:
 
     @property
     def measures(self) -> Mapping[str, Measure]:
-        """The measures; by default, the final state of each field."""
         if self.measure is not None:
             return self.measure
         return {n: FinalState(n) for n in unknowns_of(self.problem.model)}
@@ -135,17 +127,16 @@ class Job:
         options = plain(self.options)
         return {"problem": problem, "method": method_identity(method), "options": options}
 
-    def __call__(self, task: Task) -> Record:
-        """Run a member, and turn any failure into its record."""
+    def __call__(self, changes: Changes, measures: list[str]) -> Record:
         with collected_warnings() as warnings:
             try:
-                method, options = self.method_of(task.changes)
-                solution = solve(self.problem_of(task.changes), method, **options)
+                method, options = self.method_of(changes)
+                solution = solve(self.problem_of(changes), method, **options)
             except Exception as error:
                 is_final = isinstance(error, IntegrationError)
                 return Record(failure_status(error), " ".join(warnings), {}, {}, is_final)
         status, values, notes = "ok", dict[str, object](), dict[str, str]()
-        for name in task.measures:
+        for name in measures:
             with collected_warnings() as own:
                 try:
                     values[name] = _as_value(self.measures[name](solution), name)
@@ -156,7 +147,6 @@ class Job:
 
 
 def method_identity(method: Integrator) -> object:
-    """Return a method's name, with its coefficients if it is an IMEX tableau."""
     if not isinstance(method, IMEXTableau):
         return method.name
     tableau = method.explicit_a, method.implicit_a, method.explicit_b, method.implicit_b
@@ -173,7 +163,7 @@ def _as_value(result: object, name: str) -> object:
 def run_members(job: Job, tasks: Tasks, workers: int, client: Client | None) -> Results:
     """Run the members. If a worker dies, those that were under way are tried once more, alone."""
     if not tasks or (client is None and workers == 1):
-        yield from ((index, job(task)) for index, task in tasks.items())
+        yield from ((index, job(*task)) for index, task in tasks.items())
         return
     import cloudpickle
 
@@ -208,7 +198,7 @@ def _on_pool(job: Job, tasks: Tasks, workers: int, ahead: int) -> Results:
         # The job goes with each member: loky hangs if a worker dies while reading large `initargs`.
         pool = loky.ProcessPoolExecutor(
             min(workers, len(waiting)),
-            initializer=_exit_with,
+            initializer=_exit_with_parent,
             initargs=(os.getpid(),),
             env=_ONE_THREAD,
         )
@@ -218,7 +208,7 @@ def _on_pool(job: Job, tasks: Tasks, workers: int, ahead: int) -> Results:
             while running or (waiting and not is_broken):
                 try:
                     while waiting and len(running) < ahead and not is_broken:
-                        future = pool.submit(job, tasks[waiting[0]])
+                        future = pool.submit(job, *tasks[waiting[0]])
                         running[future] = waiting.popleft()
                 except BrokenExecutor:
                     is_broken = True
@@ -230,8 +220,7 @@ def _on_pool(job: Job, tasks: Tasks, workers: int, ahead: int) -> Results:
             pool.shutdown(kill_workers=True)
 
 
-def _exit_with(parent: int) -> None:
-    """End this worker when the process that runs the sweep is gone."""
+def _exit_with_parent(parent: int) -> None:
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -248,7 +237,7 @@ def _on_dask(job: Job, tasks: Tasks, client: Client) -> Results:
 
     # Behind a closure, Dask cannot mistake a callable profile for a task of its own.
     wrapped = [(lambda task=task: task) for task in tasks.values()]
-    futures = client.map(lambda member: job(member()), wrapped, pure=False)
+    futures = client.map(lambda member: job(*member()), wrapped, pure=False)
     indices = {future.key: index for future, index in zip(futures, tasks, strict=True)}
     try:
         for future in as_completed(futures, loop=client.loop):

@@ -20,7 +20,7 @@ from gg_mol.integration.options import SolveOptions, merged
 from gg_mol.progress import tracking
 from gg_mol.sweeps.axes import SweepAxis, read_axes, unused_parameters
 from gg_mol.sweeps.ensembles import BOOLEAN_ATTRIBUTES, NOTES
-from gg_mol.sweeps.members import Index, Job, Measure, Record, Task, run_members
+from gg_mol.sweeps.members import Index, Job, Measure, Record, run_members
 from gg_mol.sweeps.store import Store
 
 if TYPE_CHECKING:
@@ -118,7 +118,7 @@ def sweep(
             )
 
     def key_of(index: Index) -> tuple[dict[str, object], str]:
-        """Return what a store knows a member by, and the label of its method."""
+        """Return a member's key in the store, and the label of its method."""
         identities = {axis.name: axis.identities[k] for axis, k in zip(axes, index, strict=True)}
         return identities, code[id(members[index].get("method"))][0]
 
@@ -128,7 +128,7 @@ def sweep(
         found = records.get(index)
         lacking = [name for name in job.measures if not found or name not in found.values]
         if not found or (lacking and found.status == "ok"):
-            missing[index] = Task(changes, lacking)
+            missing[index] = changes, lacking
 
     reused = len(members) - len(missing)
     results = run_members(job, dict(missing), workers, client)
