@@ -25,10 +25,7 @@ def _finite(slope: Number) -> Number:
 _PARTIALS: dict[str, tuple[Callable[..., Number], ...]] = {
     "multiply": (lambda r, a, b: b, lambda r, a, b: a),
     "divide": (lambda r, a, b: np.divide(1.0, b), lambda r, a, b: -r / b),
-    "power": (
-        lambda r, a, b: b * np.power(a, b - 1),
-        lambda r, a, b: r * np.log(a),
-    ),
+    "power": (lambda r, a, b: b * np.power(a, b - 1), lambda r, a, b: r * np.log(a)),
     "remainder": (lambda r, a, b: 1, lambda r, a, b: (r - a) / b),
     "absolute": (lambda r, a: np.sign(a),),
     "sqrt": (lambda r, a: 0.5 / r,),
@@ -71,15 +68,13 @@ class Dual(Operand):
 
     @classmethod
     def variable(cls, value: Number, key: Hashable) -> Dual:
-        """Return a value to differentiate by."""
         return cls(value, {key: 1})
 
     @classmethod
     def mapped(cls, function: Callable[..., Number], *operands: Number) -> Dual:
         """Call a linear `function` on the values, and on each of the slopes."""
         duals = [cls.of(operand) for operand in operands]
-        value, slopes = mapped(function, *((dual.value, dual.slopes) for dual in duals))
-        return cls(value, slopes)
+        return cls(*mapped(function, *((dual.value, dual.slopes) for dual in duals)))
 
     @classmethod
     def apply(cls, name: str, *operands: Number) -> Number:

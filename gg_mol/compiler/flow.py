@@ -94,7 +94,6 @@ def return_if(condition: Truth, result: float | tuple[float, ...] | None) -> Non
 
 
 def set_result(result: float | tuple[float, ...] | None) -> None:
-    """Store the result of the kernel that is being traced."""
     trace = current()
     if isinstance(result, tuple):
         trace.record, block = type(result), Memory(Value(trace.function.args[0], 0))  # type: ignore[assignment]
@@ -107,12 +106,8 @@ def set_result(result: float | tuple[float, ...] | None) -> None:
 class Variable(Generic[T]):
     """Floats that a loop or a branch may change: one, or nested lists, dicts and operands.
 
-    Parameters
-    ----------
-    initial
-        It sets the structure. A Python int in it is part of the structure, and cannot change.
-    width : int
-        The lanes of each float.
+    `initial` sets the structure, of which a Python int is a part that cannot change. Each float has
+    `width` lanes.
     """
 
     def __init__(self, initial: T, width: int = 0) -> None:

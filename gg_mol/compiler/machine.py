@@ -26,8 +26,7 @@ def _host() -> tuple[str, str, str]:
 
 
 @functools.cache
-def host_width() -> int:
-    """Return how many floats this processor's vectors hold."""
+def floats_per_vector() -> int:
     features = _host()[2].split(",")
     return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
 
@@ -77,9 +76,8 @@ def gateway_module(triple: str) -> ir.Module:
     The tail of a front is full of them, and so are the factors of the block solver.
     """
     module = ir.Module("gateway")
-    function = ir.Function(
-        module, ir.FunctionType(FLOAT, [SIGNATURE.as_pointer(), POINTER]), "gateway"
-    )
+    signature = ir.FunctionType(FLOAT, [SIGNATURE.as_pointer(), POINTER])
+    function = ir.Function(module, signature, "gateway")
     builder, word = ir.IRBuilder(function.append_basic_block()), ir.IntType(32)
 
     def move_mode(direction: str, slot: ir.Value) -> None:

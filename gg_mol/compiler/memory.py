@@ -31,19 +31,15 @@ class Vectors(np.ndarray):
     address = 0  # cached by `empty`; 0 in a view
 
     @classmethod
-    def empty(cls, *shape: int, spare_rows: int = 0, zeroed: bool = False) -> Vectors:
-        """Return an array that starts on a line of the cache.
-
-        If it has four axes, `spare_rows` are left unused after the second.
-        """
+    def empty(cls, *shape: int, zeroed: bool = False) -> Vectors:
+        """Return an array that starts on a line of the cache. With four axes, it holds states."""
         size, strides = math.prod(shape), None
-        if spare_rows:
+        if len(shape) == 4:  # an odd stride keeps the states out of each other's cache sets
             count, rows, items, width = shape
-            size, row = size + count * spare_rows * items * width, 8 * items * width
-            strides = (rows + spare_rows) * row, row, 8 * width, 8
-        start = _ADDRESS(
-            _FIRST_BYTE(buffer := (np.zeros if zeroed else np.empty)(size + LINE // 8))
-        )
+            size, row = count * (rows | 1) * items * width, 8 * items * width
+            strides = (rows | 1) * row, row, 8 * width, 8
+        buffer = (np.zeros if zeroed else np.empty)(size + LINE // 8)
+        start = _ADDRESS(_FIRST_BYTE(buffer))
         vectors = np.ndarray.__new__(cls, shape, float, buffer, -start % LINE, strides)
         vectors.address = start + -start % LINE
         return vectors
@@ -71,7 +67,6 @@ class Row(Operand):
 
     @classmethod
     def apply(cls, name: str, *operands: Number) -> Row:
-        """Apply one of NumPy's functions to each item. An operand that is no Row is broadcast."""
         size = max(len(operand.items) for operand in operands if isinstance(operand, Row))
         lists = [o.items if isinstance(o, Row) else [o] * size for o in operands]
         return cls(map(operation(name), *lists))
@@ -85,20 +80,12 @@ class Row(Operand):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Memory:
-    """An array in a kernel. Index it as in NumPy, down to a Value, or to a Row of `Vectors`.
-
-    Attributes
-    ----------
-    strides : tuple
-        For each axis that is indexed, in numbers.
-    items, width : int
-        The last two axes of `Vectors`; otherwise 1 and 0.
-    """
+    """An array in a kernel. Index it as in NumPy, down to a Value, or to a Row of `Vectors`."""
 
     pointer: Value
     kind: ir.Type = FLOAT
-    strides: tuple[int, ...] = (1,)
-    items: int = 1
+    strides: tuple[int, ...] = (1,)  # in numbers, for each axis that is indexed
+    items: int = 1  # with `width`, the last two axes of `Vectors`
     width: int = 0
 
     def __getitem__(self, index: int | tuple[int, int]) -> Any:  # as in NumPy, the axes decide

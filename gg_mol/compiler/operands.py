@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -67,18 +67,15 @@ def mapped(function: Callable[..., object], nest: T, *others: object) -> T:
 
     A key that one of the dicts lacks counts as 0 there.
     """
-    return _mapped(function, nest, *others)
-
-
-def _mapped(function: Callable[..., object], *nests: Any) -> Any:
+    nests: tuple[Any, ...] = nest, *others
     first = _highest_ranked(nests)
     if isinstance(first, dict):
         keys = dict.fromkeys(key for nest in nests for key in nest)
-        return {key: _mapped(function, *(nest.get(key, 0) for nest in nests)) for key in keys}
+        return cast(T, {k: mapped(function, *(one.get(k, 0) for one in nests)) for k in keys})
     if isinstance(first, list | tuple):
-        parts = [_mapped(function, *parts) for parts in zip(*nests, strict=True)]
-        return getattr(first, "_make", type(first))(parts)
-    return first.mapped(function, *nests) if hasattr(first, "rank") else function(*nests)
+        parts = [mapped(function, *parts) for parts in zip(*nests, strict=True)]
+        return cast(T, getattr(first, "_make", type(first))(parts))
+    return cast(T, first.mapped(function, *nests) if hasattr(first, "rank") else function(*nests))
 
 
 def where(condition: Truth, a: T, b: T) -> T:

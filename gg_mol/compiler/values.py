@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 from llvmlite import ir
 
-from gg_mol.compiler.operands import Number, Operand, Truth, is_exactly
+from gg_mol.compiler.operands import Number, Operand, Truth, is_exactly, mapped
 
 FLOAT, INTEGER, BOOLEAN, POINTER = ir.DoubleType(), ir.IntType(64), ir.IntType(1), ir.PointerType()
 SINGLE = ir.FloatType()  # only in memory: it is computed with as a FLOAT
@@ -51,45 +51,28 @@ class _Scope(NamedTuple):
 
 
 class Trace:
-    """A function with its open loops and branches.
-
-    Attributes
-    ----------
-    entry : IRBuilder
-        For variables and memory that last through the whole call.
-    result, exit
-        To return, store into `result` and branch to `exit`.
-    words : int
-        The number of 8-byte words that its arguments take.
-    record : type or None
-        The NamedTuple that it returns, if any.
-    flags : tuple of str
-        LLVM's fast-math flags. The only one in use lets a product be fused into a sum.
-    callees : list
-        The compiled kernels that it calls, which must live as long as it does.
-    """
+    """The LLVM function that is being written, with its open loops and branches."""
 
     def __init__(self, name: str) -> None:
         self.module = ir.Module(name)
         self.function = ir.Function(self.module, SIGNATURE, name)
+        # `entry` allocates what lasts through the call. To return, store `result` and go to `exit`.
         self.entry, self._body, self.exit = self.block(), self.block(), self.block()
         self.result = self.entry.alloca(FLOAT)
-        self.flags: tuple[str, ...] = ("contract",)
-        self.callees: list[object] = []
-        self.words = 0
-        self.record: type[NamedTuple] | None = None
+        self.flags: tuple[str, ...] = ("contract",)  # lets a product be fused into a sum
+        self.callees: list[object] = []  # compiled kernels, which must live as long as this one
+        self.words = 0  # that the arguments take
+        self.record: type[NamedTuple] | None = None  # the type of the result, unless it is a float
         self._scopes = [_Scope(ir.IRBuilder(self._body.block), False, [])]
         self._known: dict[Hashable, Any] = {}
         self._heap: tuple[ir.GlobalVariable, ir.Value] | None = None
 
     @property
     def builder(self) -> ir.IRBuilder:
-        """The builder that takes the next instruction."""
         return self._scopes[-1].builder
 
     @property
     def depth(self) -> int:
-        """The number of open loops and branches."""
         return len(self._scopes) - 1
 
     def block(self) -> ir.IRBuilder:
@@ -116,7 +99,6 @@ class Trace:
         return self._known[key]
 
     def declared(self, name: str, result: ir.Type, arguments: Sequence[ir.Type]) -> ir.Function:
-        """Return a function of LLVM or of the C library."""
         found = self.module.globals.get(name)
         return found or ir.Function(self.module, ir.FunctionType(result, arguments), name)
 
@@ -162,26 +144,14 @@ class strict_rounding:
 
 
 class Value(Operand):
-    """A float, an integer or a truth value, or a vector that has one in each lane.
-
-    Attributes
-    ----------
-    code : llvmlite.ir.Value
-    depth : int
-        How many loops and branches lie around its instruction.
-    kind, width : llvmlite.ir.Type, int
-        The type of one lane, and the number of lanes: 0 if it is no vector.
-    """
+    """A float, an integer or a truth value, or a vector that has one in each lane."""
 
     rank = 1
-    width: int
 
     def __init__(self, code: ir.Value, depth: int) -> None:
-        self.code, self.depth = code, depth
-        is_vector = isinstance(code.type, ir.VectorType)
-        self.kind, self.width = (
-            (code.type.element, code.type.count) if is_vector else (code.type, 0)
-        )
+        self.code, self.depth = code, depth  # how many loops and branches lie around the code
+        self.width: int = code.type.count if isinstance(code.type, ir.VectorType) else 0
+        self.kind = code.type.element if self.width else code.type  # of one lane
 
     @classmethod
     def apply(cls, name: str, *operands: Number) -> Number:
@@ -248,11 +218,15 @@ def as_value(operand: Number | Truth, kind: ir.Type = None, width: int = 0) -> V
     return computed(_broadcast, operand, width) if width > operand.width else operand
 
 
-def rolled(operand: Number, by: int) -> Number:
-    """Rotate a vector, so that lane k gets the value of lane ``k + by``."""
-    if not isinstance(operand, Value) or not (width := operand.width):
-        return operand
-    return computed(_shuffled, operand, operand, *((lane + by) % width for lane in range(width)))
+def from_lane(distance: int, values: T) -> T:
+    """Give each lane the values of the lane `distance` further on, going round at the ends."""
+
+    def rolled(one: Number) -> Number:
+        if not isinstance(one, Value) or not (width := one.width):
+            return one
+        return computed(_shuffled, one, one, *((k + distance) % width for k in range(width)))
+
+    return mapped(rolled, values)
 
 
 def across(function: Callable[[Number, Number], Number], vector: Number) -> float:

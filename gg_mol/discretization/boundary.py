@@ -51,20 +51,17 @@ def _newton_groups(equations: Equations, side: int, wanted: tuple[int, ...]) -> 
     needed |= used([equations.on_boundary, *map(flux, equations.fluxed_in_cells)])
     for transport in equations.open_ends(side):
         end = conditions[transport.field]
-        needed |= (
-            used(end.trees)
-            if end.kind == "flux"
-            else used(end.trees + transport.trees) | {transport.field}
-        )
+        needed |= used(end.trees)
+        if end.kind != "flux":
+            needed |= used(end.trees + transport.trees) | {transport.field}
     for _ in conditions:
         needed = needed.union(*map(coupled_to, needed & conditions.keys()))
     unknown = {f for f, end in conditions.items() if end.kind == "flux" or not end.is_explicit}
     groups: list[set[int]] = []
     for f in sorted(needed & unknown):
         coupled = {f} | (coupled_to(f) & unknown)
-        groups = [g for g in groups if not g & coupled] + [
-            coupled.union(*(g for g in groups if g & coupled))
-        ]
+        merged = coupled.union(*(group for group in groups if group & coupled))
+        groups = [*(group for group in groups if not group & coupled), merged]
     return [sorted(group) for group in groups]
 
 
@@ -76,13 +73,9 @@ def needs_search(equations: Equations, side: int) -> bool:
 class BoundaryFace:
     """The face on a `side`, from its `numbers`, its `cell`, and the fields in the `next_cell`.
 
-    Attributes
-    ----------
-    state : list of Number
-        The fields on the boundary itself: those that the right-hand side needs, and those `wanted`.
-        One without transport is extrapolated, and one whose condition cannot be met is NaN.
-    numbers : dict
-        The numbers of the boundary, with the slopes and the fluxes there.
+    Its `state` has the fields on the boundary itself: those that the right-hand side needs, and
+    those `wanted`. One without transport is extrapolated, and one whose condition cannot be met is
+    NaN. Its `numbers` gain the slopes and the fluxes there.
     """
 
     def __init__(
@@ -100,18 +93,14 @@ class BoundaryFace:
         pairs = zip(cell.state, next_cell, strict=True)
         extrapolated = [numbers["reach"] * (y - z) for y, z in pairs]
         # Slopes of first order, which are good enough for corrections of that size.
-        slopes = {
-            slope(f, equations.axis): self._mean_slope(extrapolated[f]) for f in equations.sloped
-        }
-        self._approx = dict(numbers) | slopes
+        self._approx = approx = dict(numbers)
+        for f in equations.sloped:
+            approx[slope(f, equations.axis)] = self._mean_slope(extrapolated[f])
         for one in equations.fluxed:
             delta = self._guess(one.field, extrapolated[one.field])
-            self._approx[flux(one.field)] = self._total_flux(
-                one, delta, cell.state, self._approx, {}
-            )
-        self._deltas = self._guesses = [
-            self._guess(f, delta) for f, delta in enumerate(extrapolated)
-        ]
+            approx[flux(one.field)] = self._total_flux(one, delta, cell.state, approx, {})
+        self._guesses = [self._guess(f, delta) for f, delta in enumerate(extrapolated)]
+        self._deltas = self._guesses
         self._is_free: dict[int, Truth] = {}
         for group in _newton_groups(equations, side, tuple(wanted)):
             self._search(group)
@@ -248,7 +237,6 @@ class BoundaryFace:
     def _diffusive_inflow(
         self, transport: Transport, delta: Number, state: list[Number], numbers: Numbers
     ) -> Number:
-        """Return the part of the `_inflow` that is diffusion."""
         inflow = self._diffusivities(transport, state, numbers)[0] / self._half * delta
         if transport.has_sloped_flux:
             inflow = inflow - self._outward * self._flux_term(transport, state, numbers)

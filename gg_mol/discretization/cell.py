@@ -120,7 +120,7 @@ class Cell(ABC):
         raise NotImplementedError
 
     def _boundary_part(self, side: int, values: T) -> T:
-        """Return as much of some values as the work on a boundary needs."""
+        """Drop the lanes that do not touch the boundary, where that saves work."""
         return values
 
     def _cached(self, key: Hashable, make: Callable[[], T]) -> T:
@@ -132,18 +132,16 @@ class Cell(ABC):
         return shifted(self.own, axis, by)
 
     def data(self, axis: int, by: int = 0) -> CellData:
-        """Return the `CellData` of the cell so far along an axis."""
+        """Return the data of the cell that lies `by` cells further along an axis."""
 
         def make() -> CellData:
-            numbers = self.numbers(axis, self.neighbour(axis, by))
-            return CellData.of(
-                self.along[axis], numbers, lambda k: self.state(self.neighbour(axis, by + k))
-            )
+            along, numbers = self.along[axis], self.numbers(axis, self.neighbour(axis, by))
+            return CellData.of(along, numbers, lambda k: self.state(self.neighbour(axis, by + k)))
 
         return self._cached(("data", axis, by), make)
 
     def _cross_slopes(self, axis: int, by: int) -> dict[str, Number]:
-        """Return the slopes along the other axes, in the cell so far along an axis."""
+        """Return the slopes along the other axes, in the cell `by` cells further along an axis."""
         slopes: dict[str, Number] = {}
         for other in {*range(len(self.along))} - {axis}:
             for f in self.along[axis].sloped_across:
@@ -167,12 +165,12 @@ class Cell(ABC):
         return {**numbers, **slopes}
 
     def face(self, axis: int, side: int, cells: Sequence[CellData] = ()) -> Face:
-        """Return a face as one between two cells. Their data are read, unless they are given."""
+        """Return the face on a side as an inner face, between these `cells` if they are given."""
         left, right = cells or (self.data(axis, side - 1), self.data(axis, side))
         return Face(self.along[axis], left, right, self.face_numbers(axis, side))
 
     def boundary_face(self, axis: int, side: int, wanted: Iterable[int] = ()) -> BoundaryFace:
-        """Return a face as one on the boundary, with the values of the `wanted` fields too."""
+        """Return the face on a side as a boundary face, which also finds the `wanted` fields."""
         inward = 1 - 2 * side
         numbers = {**self.numbers(axis, self.own), **self.boundary_numbers(axis, side)}
         numbers |= self._cross_slopes_between(axis, 0, inward, -numbers["reach"])
@@ -181,7 +179,6 @@ class Cell(ABC):
         return BoundaryFace(self.along[axis], side, numbers, own, next_state, wanted)
 
     def inner_fluxes(self, axis: int, side: int, cells: Sequence[CellData] = ()) -> FaceFluxes:
-        """Return what crosses a `face`."""
         face, fluxes = self.face(axis, side, cells), {}
         for transport in self.along[axis].moving:
             new = [self._new_value(transport.field, axis, by) for by in (side - 1, side)]
@@ -189,7 +186,6 @@ class Cell(ABC):
         return FaceFluxes(self._for_reactions(axis, face), fluxes)
 
     def boundary_fluxes(self, axis: int, side: int) -> FaceFluxes:
-        """Return what crosses a `boundary_face`."""
         if not self.along[axis].needs_end(side):
             return FaceFluxes({}, {})
         face, fluxes = self.boundary_face(axis, side), {}

@@ -8,8 +8,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from enum import Enum, auto
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -20,25 +19,15 @@ from gg_mol.compiler.operands import mapped, where
 from gg_mol.description.lowering.equations import Equations
 from gg_mol.description.lowering.switching import SwitchingFunctions, switching_functions
 from gg_mol.description.lowering.symbols import fields_in, slope, slopes_in, value
-from gg_mol.discretization.assembly import Discrete
 from gg_mol.discretization.cell import Cell
+from gg_mol.discretization.coupled import scalars_of
 from gg_mol.discretization.fluxes import Numbers, interpolated
-from gg_mol.discretization.sweep import Cells
+from gg_mol.discretization.sweep import Cells, LocalEquations
 from gg_mol.discretization.switch_search import NOTHING, SwitchSearch, merged, merged_lanes
 from gg_mol.expressions.parser import SIDES
-from gg_mol.linear.orderings.joined import in_cells
 from gg_mol.systems.context import RunContext
 from gg_mol.systems.operators import State, States
 from gg_mol.systems.pde import Crossings, Margins
-
-
-class Location(Enum):
-    """Where a term is evaluated."""
-
-    CELLS = auto()
-    FACES = auto()
-    BOUNDARY = auto()
-    LUMPED = auto()
 
 
 class WatchedTerm(NamedTuple):
@@ -47,7 +36,7 @@ class WatchedTerm(NamedTuple):
     what: str
     field: int
     watch: SwitchingFunctions
-    location: Location
+    location: Literal["cells", "faces", "boundary", "lumped"]
     axis: int = 0
     side: int | None = None
 
@@ -56,34 +45,33 @@ class WatchedTerm(NamedTuple):
 def watches_of(equations: Equations) -> list[WatchedTerm]:
     """Return the terms that need watching."""
     terms: list[tuple] = [
-        (what, field, term, Location.CELLS)
+        (what, field, term, "cells")
         for what in ("reaction", "capacity", "storage")
         for field, term in enumerate(getattr(equations, what))
     ]
     for what, part in (("rate", "reaction"), ("capacity", "capacity")) if equations.lumped else ():
         own = enumerate(getattr(equations.lumped, part), equations.fields)
-        terms += [(what, index, term, Location.LUMPED) for index, term in own]
+        terms += [(what, index, term, "lumped") for index, term in own]
     for whole in equations.reductions:
         field = min(fields_in([whole.tree]), default=0)
         if whole.side is None:
-            terms.append(("integral", field, whole.tree, Location.CELLS))
+            terms.append(("integral", field, whole.tree, "cells"))
         else:
             what = f"{SIDES[whole.axis][whole.side]} value"
-            terms.append((what, field, whole.tree, Location.BOUNDARY, whole.axis, whole.side))
+            terms.append((what, field, whole.tree, "boundary", whole.axis, whole.side))
     for one in equations.transports:
-        field, on_faces = one.field, (Location.FACES, one.axis)
-        location = on_faces if one.has_sloped_diffusivity else (Location.CELLS,)
+        field, on_faces = one.field, ("faces", one.axis)
+        location = on_faces if one.has_sloped_diffusivity else ("cells",)
         terms.append(("diffusivity", field, one.diffusivity, *location))
         terms += [(what, field, getattr(one, what), *on_faces) for what in ("velocity", "flux")]
         for side, end in enumerate(one.ends):
             what, trees = f"{SIDES[one.axis][side]} boundary condition", end.trees if end else ()
-            terms += [(what, field, tree, Location.BOUNDARY, one.axis, side) for tree in trees]
+            terms += [(what, field, tree, "boundary", one.axis, side) for tree in trees]
     found = []
     for what, field, term, *place in dict.fromkeys(terms):
-        if (watch := switching_functions(term)) and what == "storage":
-            watch = watch._replace(
-                switches=(), transitions=()
-            )  # it is conserved whatever a step skips
+        watch = switching_functions(term)
+        if watch and what == "storage":  # it is conserved whatever a step skips
+            watch = watch._replace(switches=(), transitions=())
         if watch and any(watch[1:]):
             found.append(WatchedTerm(what, field, watch, *place))
     return found
@@ -92,7 +80,7 @@ def watches_of(equations: Equations) -> list[WatchedTerm]:
 class KernelDetector(NamedTuple):
     """The `SwitchDetector` of a discretized problem."""
 
-    discrete: Discrete
+    discrete: LocalEquations
     context: RunContext
     margins: Margins
 
@@ -109,12 +97,12 @@ class KernelDetector(NamedTuple):
         last = len(states) - 1
         times = [t, *(t + (t_new - t) * (k / last) for k in range(1, last)), t_new]
         samples = [
-            self.discrete.local_at(time, y).cells(time, in_cells(y))
+            self.discrete.given(scalars_of(self.discrete, time, y)).cells(time, y)
             for time, y in zip(map(self.context.clamped, times), states, strict=True)
         ]
         found = self._in_domain(samples)
         for number, term in enumerate(watches_of(self.discrete.equations)):
-            if term.location is Location.LUMPED:
+            if term.location == "lumped":
                 numbers = [cells.uniform[0] for cells in samples]
                 found = merged(found, SwitchSearch(term.watch, numbers, self.margins).run(number))
         found[-1] = np.sqrt(found[-1])
@@ -122,11 +110,11 @@ class KernelDetector(NamedTuple):
 
     def _in_domain(self, samples: list[Cells]) -> list[float]:
         """Search all but the lumped terms. The last item of the result is a mean square."""
-        equations, ordering, _ = samples[0].local
+        equations, ordering, _ = self.discrete
         # The cells and their faces share one loop, and each boundary has its own.
         loops: dict[tuple[int, int | None], list[tuple[int, WatchedTerm]]] = {}
         for number, term in enumerate(watches_of(equations)):
-            if term.location is not Location.LUMPED:
+            if term.location != "lumped":
                 key = (0, None) if term.side is None else (term.axis, term.side)
                 loops.setdefault(key, []).append((number, term))
         so_far = Variable(NOTHING, ordering.width)
@@ -136,7 +124,7 @@ class KernelDetector(NamedTuple):
                     numbers = [_arguments(term, cells.at(place)) for cells in samples]
                     found = SwitchSearch(term.watch, numbers, self.margins).run(number)
                     lanes = has_cell
-                    if term.location is Location.FACES and not equations.periodic[term.axis]:
+                    if term.location == "faces" and not equations.periodic[term.axis]:
                         _, is_last = ordering.on_boundary(place, term.axis, 1)
                         lanes = lanes & np.logical_not(is_last)
                     found = mapped(functools.partial(where, lanes), found, NOTHING)
@@ -151,7 +139,7 @@ def _arguments(term: WatchedTerm, cell: Cell) -> Numbers:
     if term.side is not None:
         face = cell.boundary_face(axis, term.side, sorted(fields_in(trees)))
         numbers, state = dict(face.numbers), face.state
-    elif term.location is Location.FACES:
+    elif term.location == "faces":
         numbers = cell.face_numbers(axis, 1)
         pairs = [*zip(cell.state(cell.own), cell.state(cell.neighbour(axis, 1)), strict=True)]
         state = [interpolated(*pair, numbers["share"]) for pair in pairs]

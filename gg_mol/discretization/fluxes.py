@@ -5,7 +5,7 @@ numbers they are its Jacobian, df/dt and its pattern of zeros. With the diffusiv
 they are the matrices of the paper's scheme, and with arrays they are a solution's fluxes.
 
 All of it is along one axis, with the equations of that axis. `numbers` holds t, the series, and the
-entries of the axis's `tables.AxisTable` at the place. A flux is what crosses the total face in unit
+entries of the axis's `tables.AxisTable` at the place. A flux is what crosses the whole face in unit
 time, positive along the axis. `boundary` has the faces on a boundary, and `cell` sums the fluxes.
 """
 
@@ -76,29 +76,17 @@ def per_capacity(
 
 
 class CellData(NamedTuple):
-    """What a cell hands to its two faces along an axis.
-
-    Attributes
-    ----------
-    state : list of Number
-    diffusivities : dict of int to Number
-        By field, the diffusivities that change in a run.
-    coefficients : dict of str to Number
-        The cell's coefficients in diffusivities that use a slope, which only a face knows.
-    edges : dict of (int, int) to Number
-        The reconstruction of each limited field at the cell's first (0) and last (1) face.
-    """
+    """What a cell hands to its two faces along an axis."""
 
     state: list[Number]
-    diffusivities: dict[int, Number]
-    coefficients: dict[str, Number]
-    edges: dict[tuple[int, int], Number]
+    diffusivities: dict[int, Number]  # by field, those that change in a run
+    coefficients: dict[str, Number]  # of diffusivities that use a slope, which only a face knows
+    edges: dict[tuple[int, int], Number]  # by (field, side), the limited reconstruction at a face
 
     @classmethod
     def of(
         cls, equations: Equations, numbers: Numbers, state_at: Callable[[int], list[Number]]
     ) -> CellData:
-        """Return the data of a cell, given the state at an offset from it."""
         cell = cls(state := state_at(0), {}, {}, {})
         beside = [state_at(-1), state_at(1)] if equations.limiters else []
         for (f, limiter), side in itertools.product(equations.limiters.items(), (0, 1)):

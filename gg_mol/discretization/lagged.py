@@ -10,7 +10,7 @@ from Python. On one axis, `FusedLaggedStep` can instead eliminate each row as it
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
@@ -19,15 +19,15 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.compiler.duals import Dual
 from gg_mol.compiler.flow import Variable, return_if, when
-from gg_mol.compiler.kernels import Kernel, Registers
+from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Memory, Row
 from gg_mol.compiler.operands import Number
 from gg_mol.description.lowering.equations import Equations
 from gg_mol.description.lowering.lowered import Lowered
-from gg_mol.discretization.cell import blocks_of
+from gg_mol.discretization.cell import Balance, blocks_of
+from gg_mol.discretization.compiled import MultigridSolver
 from gg_mol.discretization.fluxes import reaction
-from gg_mol.discretization.matrices import Matrix, MatrixFormat, StencilFormat, matrix_format
-from gg_mol.discretization.solvers import MultigridSolver
+from gg_mol.discretization.matrices import Matrix
 from gg_mol.discretization.sweep import CarriedFluxes, Cells, LocalEquations, Sweep
 from gg_mol.discretization.tables import AxisTable, PackedTable
 from gg_mol.errors import InputError
@@ -36,6 +36,7 @@ from gg_mol.linear.line.elimination import Elimination, Factors, Substitution
 from gg_mol.linear.line.matrices import UPPER, Pattern
 from gg_mol.linear.orderings.ordering import Offset, Place, row_of
 from gg_mol.linear.orderings.segments import Segments
+from gg_mol.linear.orderings.strips import Strips
 from gg_mol.linear.solver import TO_ROUND_OFF, Accuracy, Solver
 from gg_mol.systems.context import FACTORIZATIONS, RHS, RunContext
 from gg_mol.systems.operators import FailureCode, Outcome, State, States
@@ -49,11 +50,9 @@ if TYPE_CHECKING:
 Factorize = Callable[["sparse.csc_array"], Solver]
 Finish = Callable[[float, Array], bool]  # of (dt, y_new), as `PDE.lagged_step` describes it
 
-_ONE_ENTRY = ((0, 0),)
-
 
 def lagged_step(
-    local: LocalEquations,
+    discrete: LocalEquations,
     lowered: Lowered,
     tables: Sequence[AxisTable],
     system: SystemView,
@@ -72,22 +71,22 @@ def lagged_step(
             return functools.partial(chosen.named(chosen.name).factorize, counts=context.counts)
 
         if chosen.name != "multigrid":
-            step = LaggedAssembly.new(local, context)
+            step = LaggedAssembly.new(discrete, context)
             return step, LaggedSolves(step, lowered, factorizer)
-        pattern, strips, _ = cast(StencilFormat, _lagged_format(local))
-        multigrid = MultigridSolver.new(pattern, strips, system)
-        step = LaggedAssembly.new(local, context, multigrid.matrix)
-        compiled = _solve_by_multigrid.bound(multigrid, local.space.new(1))
+        strips = cast(Strips, discrete.ordering)
+        multigrid = MultigridSolver.new(discrete.pattern(lagged=True), strips, system)
+        step = LaggedAssembly.new(discrete, context, multigrid.matrix)
+        compiled = _solve_by_multigrid.bound(multigrid, strips.new(1))
         fallback = LaggedSolves(step, lowered, factorizer)
         return step, lambda dt, y_new: bool(compiled(dt, y_new).failure) and fallback(dt, y_new)
 
     name = "thomas" if linear_solver is None else linear_solver
     name = checks.word(name, ("thomas", "cholmod"), "linear_solver")
     if copy_ends:
-        local = _with_closed_end_cells(local, tables[0], lowered.layout.cells)
+        discrete = _with_closed_end_cells(discrete, tables[0], lowered.layout.cells)
     if name == "thomas":
-        return FusedLaggedStep.new(local, context, copy_ends), None
-    if local.equations.is_periodic:
+        return FusedLaggedStep.new(discrete, context, copy_ends), None
+    if discrete.equations.is_periodic:
         raise InputError("linear_solver='cholmod' cannot take periodic boundaries; use 'thomas'")
 
     def cholesky() -> Factorize:
@@ -95,13 +94,15 @@ def lagged_step(
 
         return functools.partial(Cholesky().factorize, weights=lowered.mesh.volumes)
 
-    step = LaggedAssembly.new(local, context)
+    step = LaggedAssembly.new(discrete, context)
     return step, LaggedSolves(step, lowered, cholesky, copy_ends)
 
 
-def _with_closed_end_cells(local: LocalEquations, table: AxisTable, cells: int) -> LocalEquations:
+def _with_closed_end_cells(
+    discrete: LocalEquations, table: AxisTable, cells: int
+) -> LocalEquations:
     """Close the faces of the boundary cells: no flux crosses between a cell and its copy."""
-    equations, inside = local.equations, dict(table.inside)
+    equations, inside = discrete.equations, dict(table.inside)
     if cells < 3 or equations.conditions or equations.is_periodic:
         raise InputError(
             "copy_ends needs zero flux at both boundaries, not periodic ones, and at least 3 cells"
@@ -109,61 +110,60 @@ def _with_closed_end_cells(local: LocalEquations, table: AxisTable, cells: int) 
     for name in (f"conductance{transport.field}" for transport in equations.transports):
         inside[name] = closed = np.array(inside[name])
         closed[[0, -2]] = 0
-    return local._replace(table=PackedTable.of([table._replace(inside=inside)], local.space))
+    return discrete._replace(
+        table=PackedTable.of([table._replace(inside=inside)], discrete.ordering)
+    )
 
 
 def diffusing_fields(equations: Equations) -> list[int]:
     return sorted({transport.field for transport in equations.transports})
 
 
-def _lagged_format(local: LocalEquations) -> MatrixFormat:
-    return matrix_format(*local, lagged=True)
-
-
 class LaggedAssembly(NamedTuple):
     """A `LaggedStep` that stops short of its solves: J is left in `matrix`, the load in `y_new`."""
 
-    local: LocalEquations
+    discrete: LocalEquations
     context: RunContext
     matrix: Matrix
     lagged: State  # what the diffusivities see
 
     @classmethod
     def new(
-        cls, local: LocalEquations, context: RunContext, matrix: Matrix = None
+        cls, discrete: LocalEquations, context: RunContext, matrix: Matrix = None
     ) -> LaggedAssembly:
-        matrix = matrix or _lagged_format(local).new()
-        return cls(local, context, matrix, local.space.new(1)[0])
+        matrix = matrix or discrete.pattern(lagged=True).new_matrix(discrete.ordering)
+        return cls(discrete, context, matrix, discrete.ordering.new(1)[0])
 
     def advance(self, t: float, dt: float, y: State, y_new: State) -> None:
-        local, context, equations = self.local, self.context, self.local.equations
+        discrete, context, equations = self.discrete, self.context, self.discrete.equations
         context.note(RHS)
         context.note(FACTORIZATIONS)
         fields, diffusing = range(equations.fields), diffusing_fields(equations)
-        for row, numbers in local.numbers(context.clamped(t)):
+        for row, numbers in discrete.numbers(context.clamped(t)):
             old = list(row_of(y, row))
             new = [old[f] + dt * reaction(equations, f, numbers, old) for f in fields]
             y_new[row] = Row(new)
             self.lagged[row] = Row((old if f in diffusing else new)[f] for f in fields)
-        cells = local.cells(context.clamped(t + dt), self.lagged, lagged=True)
+        cells = discrete.cells(context.clamped(t + dt), self.lagged, lagged=True)
         for row, balance in Sweep(cells).rows():
             gains = [balance.gains.get(f, 0) for f in fields]
-            _lagged_format(local).store(self.matrix, row, blocks_of(gains, len(gains)))
+            self.matrix.store(row, blocks_of(gains, len(gains)))
             y_new[row] += dt * Row(Dual.of(gain).value for gain in gains)
-        _lagged_format(local).finish(self.matrix)
+        self.matrix.clear_padding(discrete.ordering)
 
     def jacobian(self) -> sparse.csc_array:
         """Return the J that was assembled last."""
-        return _lagged_format(self.local).columns().filled(self.matrix)
+        equations, ordering, _ = self.discrete
+        return self.matrix.pattern.columns(ordering, equations.periodic).filled(self.matrix)
 
     def jacobian_at(self, t: float, y: Array) -> sparse.csc_array:
-        _assemble.bound(self, self.local.space.new(2))(t, np.ascontiguousarray(y))
+        _assemble.bound(self, self.discrete.ordering.new(2))(t, np.ascontiguousarray(y))
         return self.jacobian()
 
 
 @Kernel
 def _assemble(step: LaggedAssembly, workspace: States, t: float, y: Array) -> None:
-    step.local.space.pack(y, workspace[0])
+    step.discrete.ordering.pack(y, workspace[0])
     step.advance(t, 0.0, workspace[0], workspace[1])
 
 
@@ -177,7 +177,7 @@ class LaggedSolves:
         factorizer: Callable[[], Factorize],
         copy_ends: bool = False,
     ) -> None:
-        equations = step.local.equations
+        equations = step.discrete.equations
         self._step, self._layout, self._copy_ends = step, lowered.layout, copy_ends
         self._factorize = {field: factorizer() for field in diffusing_fields(equations)}
         self._changing = {one.field for one in equations.transports if one.mean}
@@ -204,7 +204,7 @@ class LaggedSolves:
 @Kernel
 def _solve_by_multigrid(solver: MultigridSolver, workspace: States, dt: float, y: Array) -> Outcome:
     strips, state = solver.gmres.multigrid.strips, workspace[0]
-    return_if(solver.factor(1 / dt), Outcome.failed(FailureCode.NEEDS_ARRAYS))
+    return_if(solver.factor(1 / dt) != 0, Outcome.failed(FailureCode.NEEDS_ARRAYS))
     strips.pack(y, state)
     for row in solver.solve(state, None, Accuracy(TO_ROUND_OFF), None):
         state[row] *= 1 / dt
@@ -212,61 +212,53 @@ def _solve_by_multigrid(solver: MultigridSolver, workspace: States, dt: float, y
     return Outcome()
 
 
-class _FieldElimination:
-    """Factors ``1/dt - J`` for one field, row by row."""
+def _eliminating(
+    sweep: Sweep, factors: dict[int, Factors], dt: float, *carried: Variable
+) -> Iterator[tuple[int, Balance]]:
+    """Loop over the rows of a lagged sweep, and meanwhile factor ``1/dt - J`` for some fields."""
 
-    def __init__(self, factors: Factors, field: int, dt: float, carry: CarriedFluxes) -> None:
-        self._factors, self._field = factors, field
-        first = carry.leftmost.fluxes[field] * carry.first.numbers(0, (0,))["per_volume"]
-        last = -carry.rightmost.fluxes[field] * carry.last.numbers(0, (0,))["per_volume"]
-        outermost = self._blocks(first)[0], self._blocks(last)[2]
-        self._elimination = Elimination(factors, 1 / dt, *outermost)
-        self.carried = self._elimination.carried
-
-    def _blocks(self, gain: Number) -> list[Sparse]:
-        """Return the field's row of J, from its gain by lagged transport."""
+    def blocks(gain: Number, field: int) -> list[Sparse]:
         slopes = Dual.of(gain).slopes
-        return [Sparse.diagonal(1, slopes.get(((by,), self._field), 0)) for by in (-1, 0, 1)]
+        return [Sparse.diagonal(1, slopes.get(((by,), field), 0)) for by in (-1, 0, 1)]
 
-    def take(self, row: int, gains: dict[int, Number]) -> None:
-        lower, diagonal, upper = self._blocks(gains[self._field])
-        self._factors.matrix.blocks(UPPER).store(row, upper)
-        self._elimination.take(row, lower, diagonal, upper)
-
-    def finish(self) -> None:
-        self._elimination.finish(Sparse.diagonal(1, 0.0))  # diagonally dominant: no pivot to watch
-
-
-def _carried(parts: Sequence[_FieldElimination | Substitution]) -> list[Variable]:
-    return [variable for part in parts for variable in part.carried]
-
-
-class _FactoredStepSize(Registers):
-    dt: float  # for which the constant matrices are factored
+    carry, eliminations = cast(CarriedFluxes, sweep.carry), {}
+    for f, own in factors.items():
+        first = carry.leftmost.fluxes[f] * carry.first.numbers(0, (0,))["per_volume"]
+        last = -carry.rightmost.fluxes[f] * carry.last.numbers(0, (0,))["per_volume"]
+        eliminations[f] = Elimination(own, 1 / dt, blocks(first, f)[0], blocks(last, f)[2])
+        carried += tuple(eliminations[f].carried)
+    for row, balance in sweep.rows(*carried):
+        for f, elimination in eliminations.items():
+            lower, diagonal, upper = blocks(balance.gains[f], f)
+            factors[f].matrix.blocks(UPPER).store(row, upper)
+            elimination.eliminate(row, lower, diagonal, upper)
+        yield row, balance
+    for elimination in eliminations.values():
+        elimination.finish(Sparse.diagonal(1, 0.0))  # diagonally dominant: no pivot to watch
 
 
 class FusedLaggedStep(NamedTuple):
     """The `LaggedStep` on `Segments`: reactions, assembly and forward elimination are one loop."""
 
-    local: LocalEquations
+    discrete: LocalEquations
     context: RunContext
     factors: tuple[Factors, ...]  # for each field that diffuses
-    factored: _FactoredStepSize
+    factored_dt: Array  # holds the step for which the constant matrices are factored
     copy_ends: bool
 
     @classmethod
-    def new(cls, local: LocalEquations, context: RunContext, copy_ends: bool) -> FusedLaggedStep:
-        equations, segments = local.equations, cast(Segments, local.space)
-        pattern = Pattern.of(1, _ONE_ENTRY, _ONE_ENTRY, _ONE_ENTRY, (), equations.is_periodic)
+    def new(cls, discrete: LocalEquations, context: RunContext, copy_ends: bool) -> FusedLaggedStep:
+        equations, segments = discrete.equations, cast(Segments, discrete.ordering)
+        pattern = Pattern.of(1, (((0, 0),),) * 3, (), equations.is_periodic)
         factors = (Factors.new(pattern, segments, not one.mean) for one in equations.transports)
-        return cls(local, context, tuple(factors), _FactoredStepSize(dt=0), copy_ends)
+        return cls(discrete, context, tuple(factors), np.zeros(1), copy_ends)
 
     def advance(self, t: float, dt: float, y: State, y_new: State) -> None:
-        local, context = self.local, self.context
-        equations, segments = local.equations, cast(Segments, local.space)
+        discrete, context = self.discrete, self.context
+        equations, segments = discrete.equations, cast(Segments, discrete.ordering)
         context.note(RHS)
         context.note(FACTORIZATIONS)
-        old, diffusing = local.cells(context.clamped(t), y), diffusing_fields(equations)
+        old, diffusing = discrete.cells(context.clamped(t), y), diffusing_fields(equations)
 
         def reacted(place: Place, offset: Offset, field: int) -> Number:
             cell = old.at(place)
@@ -277,43 +269,31 @@ class FusedLaggedStep(NamedTuple):
             state = enumerate(old.state_at(place, offset))
             return [z if f in diffusing else reacted(place, offset, f) for f, z in state]
 
-        sweep = Sweep(
-            Cells(local, local.table.uniform(context.clamped(t + dt)), lagged, lagged=True)
-        )
+        uniform = discrete.table.uniform(context.clamped(t + dt))
+        sweep = Sweep(Cells(discrete, uniform, lagged, lagged=True))
         pairs = list(zip(equations.transports, self.factors, strict=True))
+        constant = {one.field: factors for one, factors in pairs if not one.mean}
+        changing = {one.field: factors for one, factors in pairs if one.mean}
 
-        def eliminations(changing: bool) -> list[_FieldElimination]:
-            chosen = ((one.field, factors) for one, factors in pairs if bool(one.mean) == changing)
-            carry = cast(CarriedFluxes, sweep.carry)
-            return [_FieldElimination(factors, f, dt, carry) for f, factors in chosen]
-
-        @when(self.factored.dt != dt)
+        @when(self.factored_dt[0] != dt)
         def factor_constant_matrices() -> None:
-            self.factored.dt, constant = dt, eliminations(changing=False)
-            for row, balance in sweep.rows(*_carried(constant)):
-                for matrix in constant:
-                    matrix.take(row, balance.gains)
-            for matrix in constant:
-                matrix.finish()
+            self.factored_dt[0] = dt
+            list(_eliminating(sweep, constant, dt))
 
-        changing = eliminations(changing=True)
         solvers = {one.field: Substitution(factors) for one, factors in pairs}
-        for row, (_, state, gains) in sweep.rows(*_carried([*changing, *solvers.values()])):
-            for matrix in changing:
-                matrix.take(row, gains)
+        carried = (variable for solver in solvers.values() for variable in solver.carried)
+        for row, (_, state, gains) in _eliminating(sweep, changing, dt, *carried):
             for f, solver in solvers.items():
                 load = reacted((row,), (0,), f) * (1 / dt) + Dual.of(gains[f]).value
-                (state[f],) = solver.take(row, Row([load]))
+                (state[f],) = solver.forward(row, Row([load]))
             y_new[row] = Row(state)
-        for matrix in changing:
-            matrix.finish()
         for solver in solvers.values():
-            solver.finish()
+            solver.solve_separators()
         new = cast(Memory, y_new)
-        for row in segments.up():
+        for row in segments.rows_backwards():
             for f, solver in solvers.items():
                 at = row * segments.fields + f
-                new.write(at, solver.give(row, Row([new.read(at)]))[0])
+                new.write(at, solver.backward(row, Row([new.read(at)]))[0])
         if self.copy_ends:
             y_new[0] = segments.in_lane(0, y_new[1], y_new[0])
             last = segments.last

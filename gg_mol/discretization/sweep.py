@@ -8,33 +8,24 @@ the next cell, so there each flux is worked out once and carried over, by `Carri
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple, Self, TypeVar, cast
-
-import numpy as np
 
 from gg_mol.compiler.duals import Dual
 from gg_mol.compiler.flow import Variable, when
 from gg_mol.compiler.kernels import flattened_once
 from gg_mol.compiler.operands import Number, mapped, where
-from gg_mol.description.lowering.equations import Equations, Reduction
+from gg_mol.compiler.values import from_lane
+from gg_mol.description.lowering.equations import Equations
 from gg_mol.description.lowering.symbols import Symbol
-from gg_mol.discretization.cell import (
-    Balance,
-    Cell,
-    FaceFluxes,
-    blocks_of,
-    shifted,
-    unknowns,
-    uses_faces,
-)
-from gg_mol.discretization.fluxes import Numbers, expression, reaction
-from gg_mol.discretization.matrices import Columns, Matrix, MatrixFormat, matrix_format
+from gg_mol.discretization import matrices
+from gg_mol.discretization.cell import Balance, Cell, FaceFluxes, shifted, unknowns, uses_faces
+from gg_mol.discretization.fluxes import Numbers
 from gg_mol.discretization.tables import PackedTable
-from gg_mol.linear.orderings.ordering import Offset, Ordering, Place, from_lane
+from gg_mol.linear.orderings.joined import LUMPED, in_cells, joined
+from gg_mol.linear.orderings.ordering import Offset, Ordering, Place
 from gg_mol.linear.orderings.segments import FIRST_CELLS, Segments
-from gg_mol.systems.operators import State
+from gg_mol.systems.operators import Space, State
 
 T = TypeVar("T")
 StateAt = Callable[[Place, Offset], list[Number]]  # the fields at an offset from a place
@@ -42,93 +33,72 @@ StateAt = Callable[[Place, Offset], list[Number]]  # the fields at an offset fro
 
 @flattened_once
 class LocalEquations(NamedTuple):
-    """All that a kernel knows of the equations of the cells. `coupled` adds any scalars."""
+    """All that a kernel knows of a problem."""
 
     equations: Equations
-    space: Ordering
+    ordering: Ordering
     table: PackedTable
 
+    def of(self) -> Self:
+        return self
+
     @property
-    def format(self) -> MatrixFormat:
-        """The format of the Jacobian."""
-        return matrix_format(self.equations, self.space, self.table)
+    def lumped(self) -> int:
+        """The number of lumped unknowns."""
+        return self.equations.lumped.fields if self.equations.lumped else 0
+
+    @property
+    def space(self) -> Space:
+        return joined(self.ordering, self.lumped)
 
     def with_equations(self, equations: Equations) -> Self:
         return self._replace(equations=equations)
 
-    def new_matrix(self) -> Matrix:
-        return self.format.new()
+    def pattern(self, lagged: bool = False) -> matrices.MatrixPattern:
+        """Return the pattern of the cells' Jacobian, or of the matrix of a `lagged` step."""
+        return matrices.pattern_of(self.equations, self.table.names, lagged)
 
-    def columns(self) -> Columns:
-        return self.format.columns()
+    def new_matrix(self) -> matrices.Matrix:
+        equations, ordering, _ = self
+        local = self.pattern().new_matrix(ordering)
+        return matrices.Border.new(equations, ordering, local) if equations.scalars else local
+
+    def columns(self) -> matrices.Columns:
+        """Return the converter of a `new_matrix` to SciPy's arrays."""
+        equations, ordering, _ = self
+        local = self.pattern().columns(ordering, equations.periodic)
+        return matrices.BorderedColumns(equations, ordering, local) if equations.scalars else local
 
     # The rest is for kernels.
 
     def given(self, scalars: Mapping[Symbol, Number]) -> Self:
-        """Return the equations with values for the scalars."""
+        """Return the equations with values for the scalars; see `coupled`."""
         return self._replace(table=self.table._replace(scalars=tuple(scalars.items())))
-
-    def local_at(self, t: Number, y: State) -> Self:
-        return self
-
-    def uniform(self, t: Number) -> Numbers:
-        """Return the numbers that hold in all cells."""
-        return self.table.uniform(t)[0]
 
     def cells(self, t: Number, y: State, as_unknowns: bool = False, lagged: bool = False) -> Cells:
         """Return the cells of a state in memory, whose fields may be read `as_unknowns`."""
 
         def state_at(place: Place, offset: Offset) -> list[Number]:
-            values = list(self.space.neighbours(y, place, offset))
+            values = list(self.ordering.neighbours(in_cells(y), place, offset))
             return unknowns(values, offset) if as_unknowns else values
 
-        self.space.wrap(y)
+        self.ordering.wrap(in_cells(y))
         return Cells(self, self.table.uniform(t), state_at, lagged)
 
-    def balances(
-        self, t: Number, y: State, matrix: Matrix | None = None
-    ) -> Iterator[tuple[int, Balance]]:
-        """Loop over the rows. If they are to fill a `matrix`, their fields are `unknowns`."""
-        return Sweep(self.cells(t, y, as_unknowns=matrix is not None)).rows()
-
-    def numbers(self, t: Number, lumped: Sequence[Number] = ()) -> Iterator[tuple[int, Numbers]]:
+    def numbers(self, t: Number) -> Iterator[tuple[int, Numbers]]:
         """Loop over the rows, with the numbers of each."""
-        uniform = self.uniform(t)
-        for place in self.space.places():
-            varying = self.table.inside[0].varying(self.space, place, (0,) * len(place))
-            yield self.space.row(*place), {**uniform, **varying}
-
-    def store(self, matrix: Matrix, row: int, rates: Sequence[Number]) -> None:
-        """Write the slopes of a row's rates into the Jacobian."""
-        self.format.store(matrix, row, blocks_of(rates, len(rates)))
-
-    def finish(self, matrix: Matrix) -> None:
-        self.format.finish(matrix)
-
-    def contributions(
-        self, reduction: Reduction, t: Number, y: State, as_unknowns: bool
-    ) -> Iterator[tuple[Place, Number]]:
-        """Loop over what the places add to a reduction, whose own equations these must be."""
-        cells, axis, side = self.cells(t, y, as_unknowns), reduction.axis, reduction.side
-        axes = range(len(self.equations.periodic))
-        if side is None:
-            for cell, (numbers, state, _) in Sweep(cells).balances():
-                volume = math.prod(cell.numbers(k, cell.own)["volume"] for k in axes)
-                term = volume * reaction(self.equations, 0, numbers, state)
-                yield cell.place, np.where(self.space.has_cell(cell.place[-1]), term, 0.0)
-            return
-        for place, lanes in self.space.along(axis, side):
-            cell = cells.at(place)
-            face, tables = cell.boundary_face(axis, side), [cell.numbers(k, cell.own) for k in axes]
-            weight = math.prod(tables[k]["volume"] / tables[k]["extent"] for k in axes if k != axis)
-            term = weight * expression(self.equations.on_boundary or 0, face.numbers, face.state)
-            yield place, np.where(lanes, term, 0.0)
+        uniform = self.table.uniform(t)[0]
+        for place in self.ordering.places():
+            varying = self.table.inside[0].varying(self.ordering, place, (0,) * len(place))
+            yield self.ordering.row(*place), {**uniform, **varying}
+        if self.lumped:
+            yield LUMPED, uniform
 
 
 class Cells(NamedTuple):
     """All cells at one time and state. `uniform` has for each axis the numbers that they share."""
 
-    local: LocalEquations
+    discrete: LocalEquations
     uniform: Sequence[Numbers]
     state_at: StateAt
     lagged: bool = False
@@ -141,7 +111,7 @@ class KernelCell(Cell):
     """The cells of one place, one in each lane."""
 
     def __init__(self, cells: Cells, place: Place) -> None:
-        equations, self._ordering, self._table = cells.local
+        equations, self._ordering, self._table = cells.discrete
         super().__init__(equations, cells.lagged)
         self._cells, self.place = cells, place
 
@@ -182,7 +152,7 @@ class Sweep:
     """One pass over some cells. `carry` is None unless it carries fluxes from row to row."""
 
     def __init__(self, cells: Cells) -> None:
-        (equations, ordering, _), self._cells, self.carry = cells.local, cells, None
+        (equations, ordering, _), self._cells, self.carry = cells.discrete, cells, None
         if isinstance(ordering, Segments) and uses_faces(equations):
             self.carry = CarriedFluxes(cells, ordering)
 
@@ -191,24 +161,20 @@ class Sweep:
         if self.carry:
             cells = self.carry.cells(*carried)
         else:
-            cells = map(self._cells.at, self._cells.local.space.places(*carried))
+            cells = map(self._cells.at, self._cells.discrete.ordering.places(*carried))
         return ((cell, cell.balance()) for cell in cells)
 
     def rows(self, *carried: Variable) -> Iterator[tuple[int, Balance]]:
         """Loop as `balances` does, with the row of each cell."""
-        row = self._cells.local.space.row
+        row = self._cells.discrete.ordering.row
         return ((row(*cell.place), balance) for cell, balance in self.balances(*carried))
 
 
 class CarriedFluxes:
     """Works out the flux after each cell of a segment, and hands it to the next cell.
 
-    Attributes
-    ----------
-    first, last : KernelCell
-        The outer cells of each segment.
-    leftmost, rightmost : FaceFluxes
-        At their outer faces. These are worked out before the loop.
+    The fluxes `leftmost` and `rightmost`, at the outer faces of each segment's `first` and `last`
+    cell, are worked out before the loop.
     """
 
     def __init__(self, cells: Cells, segments: Segments) -> None:
@@ -217,7 +183,7 @@ class CarriedFluxes:
         next_segment = _seen_from(-1, from_lane(1, first.data(0)))
         self.rightmost = last.inner_fluxes(0, 1, (last.data(0), next_segment))
         self.leftmost = _seen_from(1, from_lane(-1, self.rightmost))
-        if not cells.local.equations.is_periodic:
+        if not cells.discrete.equations.is_periodic:
             self.leftmost = segments.in_lane(0, first.boundary_fluxes(0, 0), self.leftmost)
             self.rightmost = segments.in_lane(-1, last.boundary_fluxes(0, 1), self.rightmost)
 

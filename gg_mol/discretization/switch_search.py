@@ -51,7 +51,6 @@ NOTHING, _JOINS = list(Crossings()), [*[np.fmin] * 7, np.add]
 
 
 def merged_lanes(found: list[float]) -> list[float]:
-    """Merge what the lanes of a vector have found."""
     return [across(how, vector) for how, vector in zip(_JOINS, found, strict=True)]
 
 
@@ -79,15 +78,7 @@ def _may_hide(group: list[Enclosure]) -> Truth:
 
 
 class _StepPolynomial:
-    """The polynomial through values that are evenly spaced from 0 to 1.
-
-    Attributes
-    ----------
-    movement, curvature : Number
-        How far it moves from its start, and a bound on its second derivative.
-    ignored : Number
-        So much of an overshoot beyond both ends counts as error, and is taken off.
-    """
+    """The polynomial through values that are evenly spaced from 0 to 1."""
 
     def __init__(self, values: Sequence[Number]) -> None:
         self.start, self.stop = values[0], values[-1]
@@ -97,9 +88,10 @@ class _StepPolynomial:
             sum(weight * change for weight, change in zip(row, changes, strict=True))
             for row in np.linalg.inv(powers[:, 1:]).tolist()
         ]
-        self.movement = _largest(map(np.abs, changes))
+        self.movement = _largest(map(np.abs, changes))  # from its start
+        # A bound on the second derivative.
         self.curvature = sum(k * (k + 1) * np.abs(c) for k, c in enumerate(self.coefficients))
-        self.ignored: Number = 0
+        self.ignored: Number = 0  # so much of an overshoot beyond both ends is error, and is cut
 
     def _undamped(self, theta: Number) -> Number:
         change: Number = 0
@@ -128,14 +120,6 @@ class SwitchSearch:
     """Searches one term within a step, given its numbers at evenly spaced times.
 
     It works in as many `lanes` as the fields have, or at one place if they are single numbers.
-
-    Attributes
-    ----------
-    groups : list of list of Tree
-        The switches, the artificial ones around each extremum (a `Turn`), and last the poles.
-        They are written in the names of the `polynomials`.
-    length : Number
-        How far the unknowns move in the step, in tolerances.
     """
 
     def __init__(self, watch: SwitchingFunctions, samples: list[Numbers], margins: Margins) -> None:
@@ -151,6 +135,8 @@ class SwitchSearch:
         derived = (s for s in sorted(symbols_in([watch.term])) if s.quantity in _DERIVED)
         self.derived = [_StepPolynomial([n[s] for n in samples]) for s in derived]
 
+        # The switches, the artificial ones around each extremum (a `Turn`), and last the poles.
+        # They are rewritten in the names of the `polynomials`.
         parts: dict[Tree, str] = {}
         groups = (watch.switches, *(turn.group for turn in watch.transitions), watch.poles)
         self.groups = [[name_linear_parts(branch, parts) for branch in group] for group in groups]
@@ -159,14 +145,14 @@ class SwitchSearch:
         self.polynomials = {
             name: _StepPolynomial([expression(p, n) for n in samples]) for p, name in parts.items()
         }
+        self.length = self._in_tolerances(0.5)  # how far the unknowns move in the step
         # Within a short step, all that the interpolant does may be error.
-        self.length = self._in_tolerances(0.5)
         share = margins.overshoot * np.where(self.length > MAX_JUMP_ERROR, 1 / self.length, 1.0)
         for polynomial in self.polynomials.values():
             polynomial.ignored = share * polynomial.movement
 
     def run(self, number: int) -> list[float]:
-        """Return what is found, given the term's number."""
+        """Return the fields of `Crossings`; an undefined term is reported by its `number`."""
         found = Crossings(*self._all_switches()) if any(self.groups) else Crossings()
         is_undefined = self._has_negative_radicand() | (found.pole < math.inf)
         return list(found._replace(undefined=where(is_undefined, float(number), math.inf)))

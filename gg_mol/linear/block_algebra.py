@@ -26,22 +26,12 @@ from gg_mol.compiler.operands import Number, Operand, mapped, operation
 if TYPE_CHECKING:
     from scipy import sparse
 
-Entries = tuple[tuple[int, int], ...]
+Entries = tuple[tuple[int, int], ...]  # the rows and columns that a block has
 
 _MOST_UNROLLED = 100  # multiplications in a product of two blocks
 
 
-class _BlockOperand(Operand):
-    @classmethod
-    def product(cls, a: Number, b: Number) -> Block:
-        raise NotImplementedError
-
-    @classmethod
-    def apply(cls, name: str, *blocks: Number) -> Number:
-        return cls.product(*blocks) if name == "matmul" else cls.mapped(operation(name), *blocks)
-
-
-class Sparse(_BlockOperand):
+class Sparse(Operand):
     """A block with the given entries, by (row, column). Sums run in the order of the entries."""
 
     rank = 4
@@ -52,6 +42,10 @@ class Sparse(_BlockOperand):
     @classmethod
     def diagonal(cls, size: int, value: Number) -> Sparse:
         return cls(size, {(f, f): value for f in range(size)})
+
+    @classmethod
+    def apply(cls, name: str, *blocks: Number) -> Number:
+        return cls.product(*blocks) if name == "matmul" else cls.mapped(operation(name), *blocks)
 
     @classmethod
     def mapped(cls, function: Callable[..., Number], *blocks: Number) -> Sparse:
@@ -94,7 +88,7 @@ def sum_of(blocks: Iterable[Sparse]) -> Sparse:
     return Sparse.mapped(lambda *entries: sum(entries), *blocks)
 
 
-class Dense(_BlockOperand):
+class Dense(Operand):
     """A block in memory, row by row."""
 
     rank = 5
@@ -113,6 +107,10 @@ class Dense(_BlockOperand):
         for (f, g), entry in getattr(block, "entries", {}).items():
             self.memory.write(f * self.size + g, entry)
         return self
+
+    @classmethod
+    def apply(cls, name: str, *blocks: Number) -> Number:
+        return cls.product(*blocks) if name == "matmul" else cls.mapped(operation(name), *blocks)
 
     @classmethod
     def mapped(cls, function: Callable[..., Number], *blocks: Number) -> Dense:
@@ -251,13 +249,11 @@ class Shape:
         return Blocks(self, cast(Memory, storage).part(start, *shape))
 
     def block(self, stored: Memory | Row) -> Block:
-        """Return the block that one row of `Blocks` stores."""
         if isinstance(stored, Memory):
             return Dense(stored)
         return Sparse(self.size, dict(zip(self.entries or (), stored, strict=True)))
 
     def variable(self, initial: Sparse, width: int) -> Variable[Block]:
-        """Return a variable that can hold any such block."""
         if self.entries is None:
             return _DenseVariable(initial, width)
         # A Variable would take an int for a constant.
@@ -306,13 +302,11 @@ class CompressedColumns:
         self._has_repeats = not np.diff(keys[order]).all()
 
     def ones(self) -> sparse.csc_array:
-        """Return a new array of ones on the pattern."""
         matrix = self._with(np.ones(len(self._order)))
         matrix.data[:] = 1
         return matrix
 
     def filled(self, matrix: object) -> sparse.csc_array:
-        """Return a new array with the entries of a matrix."""
         return self._with(self._numbers_of(matrix).take(self._order))
 
     def _with(self, entries: Array) -> sparse.csc_array:

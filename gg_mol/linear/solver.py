@@ -18,24 +18,13 @@ _OF_A_STEP = 0.01  # the part of a step's tolerance that a solve may use
 
 
 class Accuracy(NamedTuple):
-    """The error that an iterative solve may make.
+    """The error that an iterative solve may make."""
 
-    Attributes
-    ----------
-    relative : float
-        The error relative to the solution, or to the right-hand side.
-    rtol, atol : float, State or None
-        The tolerances of an adaptive step. A solve for a change of the state uses these instead,
-        plus the fraction `least` of that change.
-    strictness : float
-        A divisor of all of these, for a solve whose error will be magnified.
-    """
-
-    relative: float
-    rtol: float = 0.0
+    relative: float  # to the solution, or to the right-hand side
+    rtol: float = 0.0  # of an adaptive step; a solve for a change of the state uses these instead
     atol: State | None = None
-    least: float = TO_ROUND_OFF
-    strictness: float = 1.0
+    least: float = TO_ROUND_OFF  # the fraction of that change that is allowed on top
+    strictness: float = 1.0  # divides all of these, for a solve whose error will be magnified
 
     def allowed(self, row: int, y: State | None, sizes: Number) -> Number:
         """Return the error that a row may have, given the size of the solution in each field."""

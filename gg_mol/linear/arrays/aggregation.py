@@ -28,12 +28,12 @@ from gg_mol.linear.solver import TO_ROUND_OFF, Solved, Solver, direct
 
 _COARSEST = 800  # cells, which are solved for directly
 _STRONG = 0.2  # the least coupling of a pair; on a uniform grid it is 0.5
-_PASSES, _A_PASS = 4, 1e-8  # of refinement, and the most by which one can cut a residual
+_PASSES, _BEST_PASS = 4, 1e-8  # of refinement, and the most by which one can cut a residual
 _GMRES = {"m": 20, "k": 5, "maxiter": 12}
 
 
 def factorize(matrix: sparse.csc_array, weights: Array, count: Callable[[int], object]) -> Solver:
-    """Return the solver of a real matrix. It tells `count` of each cycle.
+    """Return the solver of a real matrix. It calls ``count(1)`` for each cycle.
 
     `weights` has a row for each cell and a column for each field. It makes the rows conservative.
     """
@@ -75,7 +75,7 @@ def _refined(
             return x
         scaled = operator(lambda v: jacobi @ (matrix @ v) / units)
         inverse = operator(lambda r: cycle(level.own @ (units * r)))
-        rtol = max(0.5 * wanted / left, _A_PASS)
+        rtol = max(0.5 * wanted / left, _BEST_PASS)
         change, has_failed = gcrotmk(scaled, residual, M=inverse, rtol=rtol, **_GMRES)
         if has_failed:
             return None
@@ -84,10 +84,7 @@ def _refined(
 
 
 class _AlgebraicLevel:
-    """A matrix, its smoother, and the coarser levels that it needs.
-
-    `own` is the block diagonal of the matrix, with a block for each cell.
-    """
+    """A matrix, its block diagonal `own`, its smoother, and the coarser levels that it needs."""
 
     def __init__(self, matrix: sparse.csr_array, fields: int) -> None:
         self.matrix, self.fields, self._coarser = matrix, fields, None
@@ -96,8 +93,13 @@ class _AlgebraicLevel:
             solve = lu.factorize_equations(matrix.tocsc(), fields)
             self._smooth = lambda b: solve(b).x
             return
-        ilu = _incomplete_lu(relative.tocsr())
-        self._smooth = lambda b: ilu(self.own_inverse @ b)
+        substitute = _IncompleteLU.substitute.bound(_IncompleteLU.of(relative.tocsr()))
+
+        def smooth(b: Array) -> Array:
+            substitute(x := self.own_inverse @ b)
+            return x
+
+        self._smooth = smooth
         needs_coarse = _reach(relative).max(axis=0) > FAR_REACHING
         if not needs_coarse.any():
             return
@@ -129,10 +131,8 @@ class _AlgebraicLevel:
             return first
         image = self.matrix @ first
         second = self.cycle(b - image)
-        sizes, rows = (
-            self.field_sizes(first) + 1e-300,
-            self.field_sizes(b) + self.field_sizes(image),
-        )
+        sizes = self.field_sizes(first) + 1e-300
+        rows = self.field_sizes(b) + self.field_sizes(image)
         tests = np.array([first, second]) / (sizes * rows + 1e-300)
         small = tests @ np.array([image, self.matrix @ second]).T
         if not np.isfinite(small).all():
@@ -202,38 +202,32 @@ def _match(
             first[cell] = first[whole(partner.value)] = cell
 
 
-def _incomplete_lu(matrix: sparse.csr_array) -> Callable[[Array], Array]:
-    """Return the solver with the ILU(0) of a matrix that stores its whole diagonal.
-
-    SciPy's own incomplete LU drops by size, and is slow to make.
-    """
-    matrix.sort_indices()
-    starts, columns = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
-    size = matrix.shape[0]
-    diagonals = np.flatnonzero(columns == np.repeat(np.arange(size), np.diff(starts)))
-    factors = _IncompleteFactors(size, starts, diagonals, columns, matrix.data.copy())
-    _IncompleteFactors.eliminate.bound(factors)(np.full(size, -1, np.int64))
-    substitute = _IncompleteFactors.substitute.bound(factors)
-
-    def solve(b: Array) -> Array:
-        substitute(x := b.copy())
-        return x
-
-    return solve
-
-
 def _between(start: int, stop: int) -> Iterator[int]:
     return (start + k for k in loop(stop - start))
 
 
-class _IncompleteFactors(NamedTuple):
-    """Compressed rows. Once eliminated, the diagonal holds the inverses of the pivots."""
+class _IncompleteLU(NamedTuple):
+    """ILU(0) in compressed rows, with the inverses of the pivots on the diagonal.
+
+    SciPy's own incomplete LU drops by size, and is slow to make.
+    """
 
     size: int
     starts: Indices
     diagonals: Indices
     columns: Indices
     entries: Array
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array) -> _IncompleteLU:
+        """Factor a matrix that stores its whole diagonal."""
+        matrix.sort_indices()
+        starts, columns = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
+        size = matrix.shape[0]
+        diagonals = np.flatnonzero(columns == np.repeat(np.arange(size), np.diff(starts)))
+        factors = cls(size, starts, diagonals, columns, matrix.data.copy())
+        cls.eliminate.bound(factors)(np.full(size, -1, np.int64))
+        return factors
 
     @Kernel
     def eliminate(self, places: Indices) -> None:

@@ -83,9 +83,8 @@ class Bordered:
                 f"an integral ties the cells to each other, so the Jacobian has {entries:.2g} "
                 f"entries, over the limit of {limits.JACOBIAN_ENTRIES:.0g}. Use a coarser mesh"
             )
-        return sparse.csc_array(
-            self.local + sparse.csc_array(self.columns) @ sparse.csr_array(self.rows)
-        )
+        low_rank = sparse.csc_array(self.columns) @ sparse.csr_array(self.rows)
+        return sparse.csc_array(self.local + low_rank)
 
 
 def numbers_of(matrix: Matrix) -> list[Array]:
@@ -134,21 +133,17 @@ def _eliminated(matrix: Bordered, solve_cells: Solver) -> Solver | None:
     responses = np.zeros((size, len(rows)), np.result_type(columns, matrix.local.dtype))
     for k in np.flatnonzero(columns[:size].any(axis=0)):
         responses[:, k] = solve_cells(columns[:size, k].astype(responses.dtype)).x
-    schur = np.block(
-        [
-            [matrix.local[size:, size:].toarray(), columns[size:]],
-            [-rows[:, size:], np.eye(len(rows)) + rows[:, :size] @ responses],
-        ]
-    )
+    of_lumped = [matrix.local[size:, size:].toarray(), columns[size:]]
+    of_sums = [-rows[:, size:], np.eye(len(rows)) + rows[:, :size] @ responses]
+    schur = np.block([of_lumped, of_sums])
     if not np.isfinite(schur).all():
         return None
     solve_border = lu.factorize_equations(sparse.csc_array(schur), len(schur))
 
     def solve(b: Array, tolerance: float = TO_ROUND_OFF) -> Solved:
         x = solve_cells(b[:size], tolerance).x
-        lumped, sums = np.split(
-            solve_border(np.r_[b[size:], rows[:, :size] @ x]).x, [matrix.lumped]
-        )
+        border = solve_border(np.r_[b[size:], rows[:, :size] @ x]).x
+        lumped, sums = np.split(border, [matrix.lumped])
         x = np.r_[x - responses @ sums, lumped]
         return Solved(x, not np.isfinite(x).all() and bool(np.isfinite(b).all()))
 

@@ -72,9 +72,8 @@ def _unreached(matrix: sparse.csc_array, is_loaded: Mask) -> Indices:
     # A column lists the rows that it acts on. One more vertex acts on all that are loaded.
     targets = np.concatenate([matrix.indices[is_entry], np.flatnonzero(is_loaded)])
     starts = np.concatenate([[0], np.cumsum(is_entry)])[matrix.indptr]
-    graph = sparse.csr_array(
-        (np.ones(len(targets)), targets, np.append(starts, len(targets))), (size + 1,) * 2
-    )
+    starts = np.append(starts, len(targets))
+    graph = sparse.csr_array((np.ones(len(targets)), targets, starts), (size + 1,) * 2)
     is_reached = np.zeros(size + 1, bool)
     is_reached[breadth_first_order(graph, size, return_predecessors=False)] = True
     return np.flatnonzero(~is_reached)
@@ -192,7 +191,6 @@ def folded_order(matrix: sparse.csc_array, fields: int, band: tuple[int, int]) -
 
 
 def reordered(matrix: sparse.csc_array, order: Indices) -> sparse.csc_array:
-    """Return a matrix for unknowns that are taken in another order."""
     rows = np.argsort(order)[matrix.indices]
     moved = sparse.csc_array((matrix.data, rows, matrix.indptr), matrix.shape)
     return moved[:, order].sorted_indices()

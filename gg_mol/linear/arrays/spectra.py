@@ -77,9 +77,8 @@ def constraints_of(mass: sparse.csc_array) -> Constraints:
         )
     left, values, right = np.linalg.svd(scaled.toarray())
     is_null = values < _SINGULAR
-    return Constraints(
-        sparse.csc_array(by_row @ left[:, is_null]), sparse.csc_array(by_column @ right[is_null].T)
-    )
+    equations, unknowns = by_row @ left[:, is_null], by_column @ right[is_null].T
+    return Constraints(sparse.csc_array(equations), sparse.csc_array(unknowns))
 
 
 def _is_regular(matrix: sparse.csc_array) -> bool:

@@ -21,6 +21,7 @@ from gg_mol.compiler.values import across
 from gg_mol.linear.block_algebra import Sparse
 from gg_mol.linear.grid.multigrid import MAX_CONDITION, Multigrid
 from gg_mol.linear.grid.stencils import StencilPattern
+from gg_mol.linear.orderings.ordering import Offset
 from gg_mol.linear.orderings.strips import Strips
 from gg_mol.linear.solver import Accuracy
 
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
 _BASIS, _RESTARTS = 5, 40
 _USUAL_CONDITION = 4.0  # up to this, a residual shows all of the error
 _RATES = 0.1, 0.99  # bounds on the factor by which an iteration is taken to cut the error
-_MAGNIFIED = 30.0  # an algebraic field may hold derivatives of the others, and so of their errors
+_ALGEBRAIC_SAFETY = 30.0  # an algebraic field may hold derivatives of the others' errors
 _ROUND_OFF = 1e-13  # of a sum of squares
 
 
@@ -83,7 +84,7 @@ class Gmres(NamedTuple):
         self.squares[0] = strips.total(first_vector)
         safety = np.maximum(multigrid.setup.condition / _USUAL_CONDITION, 1.0)
         if multigrid.matrix.pattern.algebraic and y is not None and accuracy.atol is not None:
-            safety *= _MAGNIFIED
+            safety *= _ALGEBRAIC_SAFETY
         enough, cycles, rate = strips.size / (safety * safety), Variable(1.0), Variable(0.5)
 
         def is_too_large(total: float) -> Truth:  # False for NaN, which the step then sees
@@ -210,7 +211,7 @@ class ArrayGmres:
             return None
         seen = self._seen.setdefault(fields, np.zeros((3, 3, fields, fields), bool))
         seen[*steps, f, g] = True
-        blocks = {
+        blocks: dict[Offset, Sparse] = {
             (a - 1, b - 1): Sparse(fields, {(p, q): 1 for p, q in np.argwhere(seen[a, b]).tolist()})
             for a, b in np.ndindex(3, 3)
         }

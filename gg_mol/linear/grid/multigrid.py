@@ -25,8 +25,8 @@ from gg_mol.compiler.memory import Row, Vectors, scratch
 from gg_mol.compiler.operands import Number, mapped, where
 from gg_mol.compiler.values import across, as_value, lane_numbers
 from gg_mol.linear.block_algebra import Block, Dense, Sparse, sum_of
-from gg_mol.linear.grid.stencils import OWN, SIDES, Offset, Stencil, StencilPattern
-from gg_mol.linear.orderings.ordering import row_of
+from gg_mol.linear.grid.stencils import OWN, SIDES, Stencil, StencilPattern
+from gg_mol.linear.orderings.ordering import Offset, row_of
 from gg_mol.linear.orderings.strips import Strips
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ _CHILDREN: tuple[Offset, ...] = ((0, 0), (0, 1), (1, 0), (1, 1))
 _TINY = 1e-300
 
 
-def _plan_levels(strips: Strips, aspect: float) -> Indices:
+def _level_table(strips: Strips, aspect: float) -> Indices:
     """Return a row for each grid, down to one cell: the numbers of its `Level`.
 
     `aspect` is the width of a cell along x, over that along y.
@@ -63,30 +63,23 @@ def _plan_levels(strips: Strips, aspect: float) -> Indices:
 class Level(NamedTuple):
     """A grid and the next one.
 
-    Attributes
-    ----------
-    merges : (int, int)
-        1 along each axis whose cells are merged.
-    gathers : int
-        If 1, the strips have become too narrow to merge. The next grid is then the same one, with
-        all of it in every lane.
+    Once the strips are too narrow to merge, a level `gathers`: the next grid is the same one, with
+    all of it in every lane.
     """
 
     fine: Strips
     coarse: Strips
-    merges: tuple[int, int]
-    gathers: int
+    merges: tuple[int, int]  # 1 along each axis whose cells are merged
+    gathers: int  # 1 or 0
 
     @classmethod
     def of(cls, strips: Strips, table: Indices, number: int) -> Level:
-        """Read a level from the table of `_plan_levels`."""
         fine, coarse = (
             Strips(*strips[:2], *(table[number + k, column] for column in range(4))) for k in (0, 1)
         )
         return cls(fine, coarse, (table[number, 4], table[number, 5]), table[number, 6])
 
-    def parent(self, line: int, place: int) -> int:
-        """Return the coarse row of a fine one."""
+    def parent_row(self, line: int, place: int) -> int:
         return self.coarse.row(line >> self.merges[0], place >> self.merges[1])
 
     def _pieces(self) -> Iterator[tuple[int, int, int]]:
@@ -137,7 +130,7 @@ def _coarsen(
     for line, place in coarse.places():
         first = line + line * merges[0], place + place * merges[1]
         has_two = [merges[k] * (first[k] + 1 < count) for k, count in enumerate(fine[2:4])]
-        children = {}
+        children: dict[Offset, _Child] = {}
         for a, b in _CHILDREN:
             row = fine.row(first[0] + a * has_two[0], first[1] + b * has_two[1])
             own = cast(Row, weights[row] * ((has_two[0] if a else 1) * (has_two[1] if b else 1)))
@@ -153,17 +146,14 @@ def _coarsen(
                 is_inner = is_inner | (has_two[axis] > 0)
             beside = child.row + side[0] * fine.stride + side[1]
             back = _rows_scaled(matrix.load(beside)[-side[0], -side[1]], row_of(weights, beside))
-            kept = mapped(
-                lambda a, b: np.where(is_inner, 0.0, a - (0.5 * merges[axis]) * _minmod(a, b)),
-                block,
-                back,
-            )
+            cut = 0.5 * merges[axis]
+            kept = mapped(lambda a, b: where(is_inner, 0.0, a - cut * _minmod(a, b)), block, back)
             merged[side] = merged[side] + kept if side in merged else kept
             merged[OWN] = merged[OWN] + (block - kept)
         row, per_weight = coarse.row(line, place), cast(Row, 1.0 / (total + _TINY))
         weights[row] = total
         matrix.store(row, {at: _rows_scaled(block, per_weight) for at, block in merged.items()})
-        for f in (f for f, g in matrix.pattern.side.entries or () if f == g):
+        for f in (f for f, g in matrix.pattern.entries[1] if f == g):
             found = _condition(children, f, 0.0 if f in matrix.pattern.algebraic else shift)
             worst.value = np.fmax(worst.value, needs_coarse[f] * found)
     return across(np.fmax, worst.value)
@@ -204,34 +194,20 @@ class _Setup(Registers):
 
 
 class Multigrid(NamedTuple):
-    """All grids, one after the other in each array. The finest comes first.
-
-    Attributes
-    ----------
-    matrix, single : Stencil
-        J; and for the cycles, ``J - shift M`` in single precision.
-    inverses : Vectors
-        The inverses of the cells' own blocks.
-    weights, fractions : State
-        What makes the rows conservative: a cell's volume times its capacity, or 0 for padding; and
-        that weight as a fraction of the coarse cell's.
-    needs_coarse : ndarray
-        For each grid and field, 1 if the field reaches so far that it needs the next grid. The
-        others get no correction from there, which would seed them far ahead of a front.
-    load, solution : State
-        The right-hand side and the result of a `cycle`.
-    """
+    """All grids, one after the other in each array. The finest comes first."""
 
     strips: Strips
     levels: Indices
     grids: int
-    matrix: Stencil
-    single: Stencil
-    inverses: Vectors
-    weights: State
-    fractions: State
+    matrix: Stencil  # J
+    single: Stencil  # ``J - shift M`` in single precision, for the cycles
+    inverses: Vectors  # of the cells' own blocks
+    weights: State  # volume times capacity, which makes the rows conservative; 0 for padding
+    fractions: State  # each weight, over that of its coarse cell
+    # By grid and field, 1 if the field reaches so far that it needs the next grid. The others get
+    # no correction from there, which would seed them far ahead of a front.
     needs_coarse: Array
-    load: State
+    load: State  # the right-hand side of a `cycle`
     solution: State
     setup: _Setup
 
@@ -240,7 +216,7 @@ class Multigrid(NamedTuple):
         cls, pattern: StencilPattern, strips: Strips, aspect: float, weights: Array
     ) -> Multigrid:
         """Allocate the grids, given the `weights` as a plain state."""
-        levels = _plan_levels(strips, aspect)
+        levels = _level_table(strips, aspect)
         last, width = Level.of(strips, levels, len(levels) - 2).fine, strips.width
         rows = int(last.start + last.extent)
         state = functools.partial(Vectors.empty, rows, strips.fields, width, zeroed=True)
@@ -249,8 +225,8 @@ class Multigrid(NamedTuple):
             strips,
             levels,
             len(levels) - 1,
-            Stencil.new(pattern, rows, width),
-            Stencil.new(pattern, rows, width, single=True),
+            pattern.new_matrix(strips, rows),
+            pattern.new_matrix(strips, rows, single=True),
             Vectors.of_singles(rows, pattern.inverse.vectors, width),
             packed,
             Vectors.of_singles(rows, strips.fields, width),
@@ -293,7 +269,7 @@ class Multigrid(NamedTuple):
                     found = _coarsen(level, self.matrix, self.weights, shift, needs_coarse)
                     worst.value = np.fmax(worst.value, found)
                     for line, place in level.fine.places():
-                        row, parent = level.fine.row(line, place), level.parent(line, place)
+                        row, parent = level.fine.row(line, place), level.parent_row(line, place)
                         self.fractions[row] = self.weights[row] / (self.weights[parent] + _TINY)
 
             number.value += continues.value
@@ -310,16 +286,14 @@ class Multigrid(NamedTuple):
         reach: Variable = Variable(Row([0.0] * size), grid.width)
         for row in grid.each_row():
             blocks, is_cell = self.matrix.load(row), row_of(self.weights, row)[0] > 0
-            own: Block = mapped(
-                functools.partial(where, is_cell), mass - blocks[OWN], Sparse.diagonal(size, 1.0)
-            )
+            shifted, identity = mass - blocks[OWN], Sparse.diagonal(size, 1.0)
+            own: Block = mapped(functools.partial(where, is_cell), shifted, identity)
             if pattern.inverse.entries is None:
                 own = Dense(scratch(size, size, grid.width)).assign(own)
             inverse, _ = own.inverted(order)
             self.inverses[row] = entries = Row(inverse.entry(*at) for at in self._inverse_entries)
             self.single.store(row, blocks | {OWN: blocks[OWN] - mass})
-            shifted, side = mass - blocks[OWN], blocks[SIDES[0]]
-            every = *entries, *shifted.entries.values(), *side.entries.values()
+            every = *entries, *shifted.entries.values(), *blocks[SIDES[0]].entries.values()
             overflow = np.where(sum(map(np.abs, every)) < _LARGEST_SINGLE, 0.0, np.nan)
             passed = inverse @ sum_of(blocks[side] for side in SIDES)
             for _ in range(3):  # the eighth power; see FAR_REACHING
@@ -338,7 +312,8 @@ class Multigrid(NamedTuple):
         """Set `load` to the residual ``start - (shift M - J) x``. None stands for zero."""
 
         def rest(row: int) -> Row:
-            shifted = self.matrix.shifted(self.setup.shift, row_of(x, row))
+            shift, algebraic = self.setup.shift, self.matrix.pattern.algebraic
+            shifted = Row(0 if f in algebraic else shift * y for f, y in enumerate(row_of(x, row)))
             return cast(Row, (0 if start is None else start[row]) - shifted)
 
         for row, total in self.matrix.product(self.strips, x, rest):
@@ -377,7 +352,7 @@ class Multigrid(NamedTuple):
                 load = self.single.times(grid, x, row, sides, row_of(self.load, row))
                 inverse = dict(zip(self._inverse_entries, self.inverses[row], strict=True))
                 x[row] = Sparse(grid.fields, inverse).times(load)
-            grid.wrap_line(x, line)
+            grid.fill_line_halo(x, line)
 
     @Kernel
     def _descend(self, level: Level, restricts: int) -> None:
@@ -393,12 +368,12 @@ class Multigrid(NamedTuple):
         for k in loop(fine.lines + 3):
             self._relax(fine, k, 0, sides=())
             self._relax(fine, k - 1, 1)
-            when(k == fine.lines)(lambda: fine.wrap_ends(x))
+            when(k == fine.lines)(lambda: fine.fill_halo_lines(x))
             line = where(k - 2 == fine.lines, 0, k - 2)  # the first line waits for the last
             for place in loop(fine.rows * restricts * (k > 2)):
                 row = fine.row(line, place)
                 residual = self.single.times(fine, x, row, (OWN, *SIDES), row_of(load, row))
-                load[level.parent(line, place)] += self.fractions[row] * residual
+                load[level.parent_row(line, place)] += self.fractions[row] * residual
 
     @Kernel
     def _smooth(self, grid: Strips) -> None:
@@ -408,8 +383,7 @@ class Multigrid(NamedTuple):
 
     @Kernel
     def _prolong(self, level: Level, needs_coarse: Array) -> None:
-        """Add the correction from the next grid."""
         fine, x, wanted = level.fine, self.solution, level.fine.repeated(needs_coarse)[0]
         for line, place in fine.places():
-            x[fine.row(line, place)] += wanted * x[level.parent(line, place)]
+            x[fine.row(line, place)] += wanted * x[level.parent_row(line, place)]
         fine.wrap(x)

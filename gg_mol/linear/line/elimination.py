@@ -19,12 +19,14 @@ For an algebraic field, I has a zero.
 
 Nothing is pivoted. Instead, a pivot that is small or has grown large is reported as unstable.
 
-With many fields, the block Thomas algorithm is quicker: see `ThomasFactors`.
+With many fields `ThomasFactors` are quicker, and a limiter needs `PairedFactors`. Each of the three
+is a `BlockSolver`, as `discretization.compiled` describes it.
 """
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple, cast
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -33,14 +35,22 @@ from gg_mol.compiler.flow import Variable, loop, when
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Memory, Repeated, Row, Vectors, scratch
 from gg_mol.compiler.operands import Number, Truth, is_exactly, where
-from gg_mol.compiler.values import across, lane_numbers
+from gg_mol.compiler.values import across, from_lane, lane_numbers
 from gg_mol.linear.block_algebra import Block, Blocks, Shape, Sparse
-from gg_mol.linear.line.matrices import DIAGONAL, LOWER, UPPER, Pattern, Tridiagonal
-from gg_mol.linear.orderings.ordering import from_lane
+from gg_mol.linear.line.matrices import (
+    DIAGONAL,
+    LOWER,
+    UPPER,
+    Pairing,
+    Pattern,
+    Tridiagonal,
+    paired,
+)
+from gg_mol.linear.orderings.ordering import row_of
 from gg_mol.linear.orderings.segments import Segments
 
 if TYPE_CHECKING:
-    from gg_mol.systems.operators import State
+    from gg_mol.systems.operators import State, States
 
 # All are ratios of rates, so that the units of the fields do not matter.
 _SMALLEST_PIVOT = 1e-4  # of the shift
@@ -50,6 +60,26 @@ _SMALLEST_UNSHIFTED = 1e-10  # of that entry, for an algebraic field; one in 1/c
 _FEWEST_FIELDS = 12  # for the Thomas algorithm; with fewer, the lanes are quicker
 _EXTRA = 3  # vectors that it stores for a cell, before the columns of R
 _LOWER, _UPPER, _WORK = range(-_EXTRA, 0)
+
+
+class Loads(Protocol):
+    """What a solve adds to its right-hand side, worked out within the solver's own loop."""
+
+    def by_row(self, *carried: Variable) -> Iterator[tuple[int, Row]]: ...
+
+
+def factors_for(pattern: Pattern, segments: Segments) -> LineFactors:
+    """Allocate a matrix, with the quickest solver that can take it."""
+    if len(pattern.blocks) > 3:
+        by_pair, pairs, pairing = paired(pattern, segments)
+        inner = factors_for(by_pair, pairs)
+        return PairedFactors(segments, pattern.new_matrix(segments), pairing, inner, pairs.new(2))
+    lower, _, upper = (shape.entries or () for shape in pattern.blocks)
+    is_large = pattern.filled.entries is None and pattern.filled.size >= _FEWEST_FIELDS
+    is_local = all(f == g for f, g in (*lower, *upper))
+    if is_large and is_local and not (pattern.algebraic or pattern.is_cyclic):
+        return ThomasFactors.new(pattern, segments)
+    return Factors.new(pattern, segments)
 
 
 def _is_stable_pivot(pivot: Number, entry: Number, shift: float | None) -> Truth:
@@ -76,11 +106,10 @@ class Factors(NamedTuple):
     def new(cls, pattern: Pattern, segments: Segments, are_kept: bool = True) -> Factors:
         plan = _storage_plan(pattern, segments, are_kept)
         vectors = sum([rows * shape.vectors for shape, rows in plan])
-        matrix = Tridiagonal.new(pattern, segments.rows, segments.width)
-        return cls(segments, matrix, Vectors.empty(vectors, 1, segments.width), are_kept)
+        storage = Vectors.empty(vectors, 1, segments.width)
+        return cls(segments, pattern.new_matrix(segments), storage, are_kept)
 
     def blocks(self) -> _FactorBlocks:
-        """Return views of the stored blocks, in a kernel."""
         found, start = [], 0
         for shape, rows in _storage_plan(self.matrix.pattern, self.segments, self.are_kept):
             blocks = shape.within(self.storage, start)
@@ -89,6 +118,28 @@ class Factors(NamedTuple):
             found.append(blocks)
             start = start + rows * shape.vectors
         return _FactorBlocks(*found)
+
+    def multiply(self, x: State, out: State, absolute: bool) -> None:
+        self.matrix.multiply(self.segments, x, out, absolute)
+
+    @Kernel
+    def factor(self, shift: float) -> float:
+        segments, matrix, lower = self.segments, self.matrix, self.matrix.blocks(LOWER)
+        first = cast(Sparse, lower.shape.block(segments.first(lower.memory)))
+        elimination = Elimination(self, shift, first, matrix.load(segments.last)[UPPER])
+        for row in segments.each_row(*elimination.carried):
+            elimination.eliminate(row, *matrix.load(row))
+        return elimination.finish(matrix.load(segments.last)[DIAGONAL])
+
+    def solve(self, b: State, plus: Loads | None = None, *_: object) -> Iterator[int]:
+        solver = Substitution(self)
+        zeros = ((row, 0) for row in self.segments.each_row(*solver.carried))
+        for row, load in plus.by_row(*solver.carried) if plus else zeros:
+            b[row] = solver.forward(row, row_of(b, row) + load)
+        solver.solve_separators()
+        for row in self.segments.rows_backwards():
+            b[row] = solver.backward(row, row_of(b, row))
+            yield row
 
 
 class _FactorBlocks(NamedTuple):
@@ -137,8 +188,7 @@ class Elimination:
         self._unstable = Variable(0.0, width)
         self.carried = [part for part in vars(self).values() if isinstance(part, Variable)]
 
-    def take(self, row: int, lower: Sparse, diagonal: Sparse, upper: Sparse) -> None:
-        """Eliminate the next row."""
+    def eliminate(self, row: int, lower: Sparse, diagonal: Sparse, upper: Sparse) -> None:
         factors = self._factors
         factors.multiplier.store(row, multiplier := lower @ self._inverse.value)
         block = self._shifts - diagonal - multiplier @ self._upper.value
@@ -153,8 +203,8 @@ class Elimination:
             self._left_coupling.value, self._seed.value = g @ upper, Sparse(diagonal.size, {})
             self._fill.value += g @ spike
 
-    def finish(self, diagonal: Sparse) -> Truth:
-        """Reduce the separators, given their D. Return whether all pivots were stable."""
+    def finish(self, diagonal: Sparse) -> float:
+        """Reduce the separators, given their D. Return how many lanes had an unstable pivot."""
         factors, first = self._factors, self._first_lower
         factors.reduction.store(0, first)
         block = factors.inverse.load(self._last) - from_lane(1, self._fill.value @ first)
@@ -173,7 +223,7 @@ class Elimination:
         if self._pattern.is_cyclic:
             block = block - lower - upper
         factors.inverse.store(self._last, self._inverted(block, diagonal))
-        return across(np.add, self._unstable.value) == 0
+        return across(np.add, self._unstable.value)
 
     def _inverted(self, block: Block, diagonal: Sparse) -> Block:
         inverse, pivots = block.inverted(self._pattern.order)
@@ -183,18 +233,6 @@ class Elimination:
             is_stable = _is_stable_pivot(pivot, entry, shift)
             self._unstable.value = where(is_stable, self._unstable.value, 1.0)
         return inverse
-
-
-@Kernel
-def factor(factors: Factors, shift: float) -> Truth:
-    """Factor ``shift*I - J``. Return 1 if all pivots are stable, and otherwise 0."""
-    segments, matrix = factors.segments, factors.matrix
-    lower = matrix.blocks(LOWER)
-    first = cast(Sparse, lower.shape.block(segments.first(lower.memory)))
-    elimination = Elimination(factors, shift, first, matrix.load(segments.last)[UPPER])
-    for row in segments.each_row(*elimination.carried):
-        elimination.take(row, *matrix.load(row))
-    return elimination.finish(matrix.load(segments.last)[DIAGONAL])
 
 
 class Substitution:
@@ -210,8 +248,8 @@ class Substitution:
         self._for_left = Variable(zeros, width)  # the sum of G q
         self.carried = (self._before, self._for_left)
 
-    def take(self, row: int, load: Row) -> Row:
-        """Take the next row of b, and return the q that `give` wants back for it."""
+    def forward(self, row: int, load: Row) -> Row:
+        """Take the next row of b, and return the q that `backward` needs for it."""
         factors = self._factors
         self._before.value = q = factors.multiplier.load(row).times(self._before.value, load)
 
@@ -221,8 +259,7 @@ class Substitution:
 
         return q
 
-    def finish(self) -> None:
-        """Solve for the separators."""
+    def solve_separators(self) -> None:
         factors, load = self._factors, self._before.value + from_lane(1, self._for_left.value)
         for index, distance in enumerate(_reduction_distances(self._segments.width)):
             partly = factors.reduction.load(2 * index + 1).times(from_lane(-distance, load), load)
@@ -231,7 +268,7 @@ class Substitution:
         self._after = Variable(separators, self._segments.width)
         self._left = factors.reduction.load(0).times(from_lane(-1, separators))
 
-    def give(self, row: int, q: Row) -> Row:
+    def backward(self, row: int, q: Row) -> Row:
         """Return the next row of the solution, from the last upwards."""
         factors = self._factors
 
@@ -253,31 +290,13 @@ class ThomasFactors(NamedTuple):
 
         R_i = (shift*I - D_i - L_i R_{i-1} U_{i-1})^-1,    z_i = R_i (b_i + L_i z_{i-1}),
         x_i = z_i + R_i U_i x_{i+1}.
-
-    Attributes
-    ----------
-    storage : Vectors
-        For each cell the diagonals of L and U, a vector to work in, and R.
-    origins : ndarray
-        The row and the lane of each cell.
-    places : ndarray
-        Where each entry of a cell's three blocks goes in its `storage`.
     """
 
     segments: Segments
     matrix: Tridiagonal
-    storage: Vectors
-    origins: Indices
-    places: Indices
-
-    @staticmethod
-    def suit(pattern: Pattern) -> bool:
-        """Say whether this solver can take a pattern, and is the quicker one for it."""
-        if pattern.filled.entries is not None or pattern.filled.size < _FEWEST_FIELDS:
-            return False
-        lower, _, upper = (shape.entries or () for shape in pattern.blocks)
-        is_local = all(f == g for f, g in (*lower, *upper))
-        return is_local and not (pattern.algebraic or pattern.is_cyclic)
+    storage: Vectors  # for each cell the diagonals of L and U, a vector to work in, and R
+    origins: Indices  # the row and the lane of each cell
+    places: Indices  # where each entry of a cell's three blocks goes in its `storage`
 
     @classmethod
     def new(cls, pattern: Pattern, segments: Segments) -> ThomasFactors:
@@ -286,21 +305,19 @@ class ThomasFactors(NamedTuple):
         lower, diagonal, upper = (s.entries or () for s in pattern.blocks)
         columns = [(f, _LOWER) for f, _ in lower] + [*diagonal] + [(f, _UPPER) for f, _ in upper]
         origins = divmod(segments.by_cell(np.arange(rows * lanes).reshape(rows, -1)), int(lanes))
-        return cls(
-            segments,
-            Tridiagonal.new(pattern, rows, lanes),
-            Vectors.empty(segments.size // fields, _EXTRA + fields, width),
-            np.column_stack(origins),
-            np.array([g * width + f for f, g in columns]),
-        )
+        storage = Vectors.empty(segments.size // fields, _EXTRA + fields, width)
+        places = np.array([g * width + f for f, g in columns])
+        return cls(segments, pattern.new_matrix(segments), storage, np.stack(origins, 1), places)
 
     def _cell(self, cell: int) -> Memory:
         storage = cast(Memory, self.storage)
         return storage.shifted(cell * storage.items + _EXTRA)
 
+    def multiply(self, x: State, out: State, absolute: bool) -> None:
+        self.matrix.multiply(self.segments, x, out, absolute)
+
     @Kernel
-    def factor(self, shift: float) -> Truth:
-        """Factor ``shift*I - J``. Return 1 if all pivots are stable, and otherwise 0."""
+    def factor(self, shift: float) -> float:
         fields, unstable = self.segments.fields, Variable(0.0)
         for cell in loop(self.segments.cell_count):
             own, before = self._cell(cell), self._cell(np.maximum(cell - 1, 0))
@@ -318,7 +335,7 @@ class ThomasFactors(NamedTuple):
                 for g in loop(fields):
                     own.write(g, np.where(is_k, 0.0, own.read(g)) - own.lanes(g)[k] * scaled)
                 own.write(k, scaled)
-        return unstable.value == 0
+        return unstable.value
 
     def _gather(self, cell: int, own: Memory) -> None:
         """Copy a cell's three blocks out of the lanes."""
@@ -332,9 +349,14 @@ class ThomasFactors(NamedTuple):
                 own.lanes(0)[place] = numbers[entry * self.segments.width + lane]
             first += shape.vectors
 
+    def solve(self, b: State, plus: Loads | None = None, *_: object) -> Iterator[int]:
+        for row, load in plus.by_row() if plus else ():
+            b[row] += load
+        self._substitute(b)
+        return self.segments.each_row()
+
     @Kernel
-    def solve(self, b: State) -> None:
-        """Overwrite `b` with the solution."""
+    def _substitute(self, b: State) -> None:
         segments, width = self.segments, cast(Memory, self.storage).width
         load, last = scratch(1, 1, width), segments.cell_count - 1
 
@@ -361,3 +383,39 @@ class ThomasFactors(NamedTuple):
             load.write(0, x.value)
             for f in loop(segments.fields):
                 unknowns(last - k)[f * segments.width] = load.lanes(0)[f]
+
+
+class PairedFactors(NamedTuple):
+    """A matrix with five diagonals, and an `inner` solver for its cells taken in pairs."""
+
+    segments: Segments
+    matrix: Tridiagonal
+    pairing: Pairing
+    inner: LineFactors
+    workspace: States
+
+    def _fill_inner(self) -> None:
+        self.pairing.entries.gather(self.matrix.storage, storage := self.inner.matrix.storage)
+        for k in loop(self.pairing.padding_count):
+            cast(Memory, storage).numbers(0)[self.pairing.padding[k]] = -1.0
+
+    def multiply(self, x: State, out: State, absolute: bool) -> None:
+        self._fill_inner()
+        self.pairing.unknowns.gather(x, self.workspace[0])
+        self.inner.multiply(self.workspace[0], self.workspace[1], absolute)
+        self.pairing.unknowns.scatter(self.workspace[1], out)
+
+    def factor(self, shift: float) -> float:
+        self._fill_inner()
+        return self.inner.factor(shift)
+
+    def solve(self, b: State, plus: Loads | None = None, *_: object) -> Iterator[int]:
+        for row, load in plus.by_row() if plus else ():
+            b[row] += load
+        self.pairing.unknowns.gather(b, self.workspace[0])
+        list(self.inner.solve(self.workspace[0]))
+        self.pairing.unknowns.scatter(self.workspace[0], b)
+        return self.segments.each_row()
+
+
+LineFactors = Factors | ThomasFactors | PairedFactors

@@ -7,7 +7,8 @@ matrix is block tridiagonal again, with blocks of twice the size.
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
@@ -17,113 +18,91 @@ from gg_mol.compiler.flow import Variable, loop
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Memory, Vectors
 from gg_mol.compiler.operands import where
+from gg_mol.compiler.values import from_lane
 from gg_mol.linear.block_algebra import Blocks, CompressedColumns, Entries, Shape, Sparse
-from gg_mol.linear.orderings.ordering import from_lane, row_of
+from gg_mol.linear.orderings.ordering import Offset, row_of
 from gg_mol.linear.orderings.segments import Segments
 
 if TYPE_CHECKING:
     from gg_mol.systems.operators import State
 
-LOWER, DIAGONAL, UPPER = range(3)
+LOWER, DIAGONAL, UPPER = range(3)  # the kinds of `Tridiagonal.blocks`
 
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """The entries of a block-tridiagonal matrix, and of its factors.
+    """The entries of a block-tridiagonal matrix, and of its factors."""
 
-    Attributes
-    ----------
-    blocks : tuple of Shape
-        The lower, the diagonal and the upper blocks.
-    filled, coupled, reaching : Shape
-        An inverse of a diagonal block; only its rows for the fields that reach into other cells;
-        and only those fields' rows and columns.
-    order : tuple of int
-        The order of elimination: first the fields that depend on no other cell.
-    algebraic : tuple of int
-        The fields whose rows get no shift.
-    is_cyclic : bool
-        Whether the first and the last cell are neighbours.
-    """
+    blocks: tuple[Shape, ...]  # lower, diagonal and upper; with a limiter, one more on each side
+    filled: Shape  # the inverse of a diagonal block
+    coupled: Shape  # only its rows for the fields that reach into other cells
+    reaching: Shape  # only those fields' rows and columns
+    order: tuple[int, ...]  # of elimination: first the fields that depend on no other cell
+    algebraic: tuple[int, ...]  # the fields whose rows get no shift
+    is_cyclic: bool  # whether the first and the last cell are neighbours
 
-    blocks: tuple[Shape, ...]
-    filled: Shape
-    coupled: Shape
-    reaching: Shape
-    order: tuple[int, ...]
-    algebraic: tuple[int, ...]
-    is_cyclic: bool
+    @staticmethod
+    @functools.lru_cache(maxsize=1024)
+    def of(
+        size: int, entries: tuple[Entries, ...], algebraic: tuple[int, ...], is_cyclic: bool
+    ) -> Pattern:
+        """Return the one Pattern whose blocks have these entries, so that models share a solver."""
+        reaching = {f for k, one in enumerate(entries) if k != len(entries) // 2 for f, _ in one}
+        order = tuple(sorted(range(size), key=reaching.__contains__))
+        inverse = Shape.of_inverse(size, sum(entries, ()), order)
+        coupled = inverse.restricted(lambda f, g: f in reaching)
+        square = coupled.restricted(lambda f, g: g in reaching)
+        blocks = tuple(Shape(size, one) for one in entries)
+        return Pattern(blocks, inverse, coupled, square, order, algebraic, is_cyclic)
 
     @property
     def offsets(self) -> range:
         """How far the cell of each of the `blocks` lies from that of the row."""
         return range(-(len(self.blocks) // 2), len(self.blocks) // 2 + 1)
 
-    def widened(self, before: Entries, after: Entries) -> Pattern:
-        """Return the pattern with blocks for the second cell on each side."""
-        first, last = (Shape(self.filled.size, entries) for entries in (before, after))
-        return replace(self, blocks=(first, *self.blocks, last))
+    def new_matrix(self, segments: Segments) -> Tridiagonal:
+        vectors = segments.rows * sum([shape.vectors for shape in self.blocks])
+        return Tridiagonal(self, segments.rows, Vectors.empty(vectors, 1, segments.width))
 
-    @staticmethod
-    @functools.lru_cache(maxsize=1024)
-    def of(
-        size: int,
-        lower: Entries,
-        diagonal: Entries,
-        upper: Entries,
-        algebraic: tuple[int, ...],
-        is_cyclic: bool,
-    ) -> Pattern:
-        """Return the one Pattern with these entries, so that models can share their solver."""
-        reaching = {f for f, _ in (*lower, *upper)}
-        order = tuple(sorted(range(size), key=reaching.__contains__))
-        inverse = Shape.of_inverse(size, (*lower, *diagonal, *upper), order)
-        coupled = inverse.restricted(lambda f, g: f in reaching)
-        square = coupled.restricted(lambda f, g: g in reaching)
-        blocks = tuple(Shape(size, e) for e in (lower, diagonal, upper))
-        return Pattern(blocks, inverse, coupled, square, order, algebraic, is_cyclic)
+    @functools.lru_cache(maxsize=1)  # noqa: B019 (patterns are kept anyway)
+    def columns(self, segments: Segments, periodic: tuple[bool, ...]) -> CompressedColumns:
+        (rows, columns), size = _coordinates(self, segments), segments.size
+        columns = columns % size if periodic[0] else np.where(columns < size, columns, -1)
+        return CompressedColumns(size, rows, columns, lambda matrix: np.asarray(matrix.storage))
 
 
 class Tridiagonal(NamedTuple):
-    """A matrix in which a cell's rows touch the cell to its left, itself, and that to its right.
-
-    `storage` has all the lower blocks, then the diagonal ones, and then the upper ones. A pattern
-    that is `widened` adds one more kind on each side, and is solved by way of `paired`.
-    """
+    """A matrix in which a cell's rows touch itself and its neighbours."""
 
     pattern: Pattern
     rows: int
-    storage: Vectors
-
-    @classmethod
-    def new(cls, pattern: Pattern, rows: int, width: int) -> Tridiagonal:
-        vectors = sum([shape.vectors for shape in pattern.blocks])
-        return cls(pattern, rows, Vectors.empty(rows * vectors, 1, width))
+    storage: Vectors  # all the lower blocks, then the diagonal ones, and then the upper ones
 
     def blocks(self, which: int) -> Blocks:
-        """Return the `LOWER`, the `DIAGONAL` or the `UPPER` blocks."""
         before = sum(shape.vectors for shape in self.pattern.blocks[:which])
         return self.pattern.blocks[which].within(self.storage, before * self.rows)
 
     def load(self, row: int) -> list[Sparse]:
-        """Read a row's three blocks."""
         return [cast(Sparse, self.blocks(which).load(row)) for which in range(3)]
 
-    def store(self, row: int, *blocks: Sparse) -> None:
-        for which, block in enumerate(blocks):
-            self.blocks(which).store(row, block)
+    def store(self, row: int, blocks: Mapping[Offset, Sparse]) -> None:
+        for which, by in enumerate(self.pattern.offsets):
+            self.blocks(which).store(row, blocks[by,])
 
+    def clear_padding(self, segments: Segments) -> None:
+        """Do nothing, since the padding of segments reaches no other row."""
 
-@Kernel
-def multiply(segments: Segments, matrix: Tridiagonal, x: State, out: State, absolute: bool) -> None:
-    """Fill `out` with the product of a matrix, or of its `absolute` values, and a state."""
-    before = Variable(from_lane(-1, row_of(x, segments.last)), segments.width)
-    beyond = from_lane(1, segments.first(x))
-    for row in segments.each_row(before):
-        lower, diagonal, upper = (abs(b) if absolute else b for b in matrix.load(row))
-        after = where(row < segments.last, row_of(x, np.minimum(row + 1, segments.last)), beyond)
-        out[row] = upper.times(after, diagonal.times(row_of(x, row), lower.times(before.value)))
-        before.value = row_of(x, row)
+    @Kernel
+    def multiply(self, segments: Segments, x: State, out: State, absolute: bool) -> None:
+        """Fill `out` with the product of the matrix, or of its `absolute` values, and a state."""
+        before = Variable(from_lane(-1, row_of(x, segments.last)), segments.width)
+        beyond, last = from_lane(1, segments.first(x)), segments.last
+        for row in segments.each_row(before):
+            lower, diagonal, upper = (abs(b) if absolute else b for b in self.load(row))
+            after = where(row < last, row_of(x, np.minimum(row + 1, last)), beyond)
+            own = row_of(x, row)
+            out[row] = upper.times(after, diagonal.times(own, lower.times(before.value)))
+            before.value = own
 
 
 def _coordinates(pattern: Pattern, segments: Segments) -> tuple[Indices, Indices]:
@@ -139,14 +118,6 @@ def _coordinates(pattern: Pattern, segments: Segments) -> tuple[Indices, Indices
         rows.append((fields * cells + row_field).ravel())
         columns.append((fields * (cells + offset) + column_field).ravel())
     return np.concatenate(rows), np.concatenate(columns)
-
-
-@functools.lru_cache(maxsize=1)
-def compressed_columns(pattern: Pattern, segments: Segments) -> CompressedColumns:
-    """Return the converter of `Tridiagonal` matrices to SciPy's sparse arrays."""
-    (rows, columns), size = _coordinates(pattern, segments), segments.size
-    columns = columns % size if pattern.is_cyclic else np.where(columns < size, columns, -1)
-    return CompressedColumns(size, rows, columns, lambda matrix: np.asarray(matrix.storage))
 
 
 class IndexMap(NamedTuple):
@@ -188,12 +159,6 @@ class Pairing(NamedTuple):
     padding: Indices
     padding_count: int
 
-    def fill(self, by_cell: Tridiagonal, by_pair: Tridiagonal) -> None:
-        """Fill the matrix by pair, in a kernel."""
-        self.entries.gather(by_cell.storage, by_pair.storage)
-        for k in loop(self.padding_count):
-            cast(Memory, by_pair.storage).numbers(0)[self.padding[k]] = -1.0
-
 
 def _positions(segments: Segments) -> Indices:
     """Return where each unknown lies in a state."""
@@ -222,9 +187,9 @@ def paired(pattern: Pattern, segments: Segments) -> tuple[Pattern, Segments, Pai
     columns = np.append(new[columns] + np.sign(wraps) * space.size, padding)
     is_entry = np.zeros((3, block, block), bool)
     is_entry[columns // block - rows // block + 1, rows % block, columns % block] = True
-    entries = [tuple((int(f), int(g)) for f, g in np.argwhere(one)) for one in is_entry]
+    entries = tuple(tuple((int(f), int(g)) for f, g in np.argwhere(one)) for one in is_entry)
     algebraic = tuple(f for f in range(block) if f % fields in pattern.algebraic)
-    by_pair = Pattern.of(block, *entries, algebraic, pattern.is_cyclic)
+    by_pair = Pattern.of(block, entries, algebraic, pattern.is_cyclic)
 
     def keys(rows: Indices, columns: Indices) -> Indices:
         return rows * 4 * block + (columns - rows + 2 * block)

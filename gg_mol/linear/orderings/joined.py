@@ -62,12 +62,7 @@ def lumped_in(state: State) -> list[Number]:
 
 
 def joined(cells: Ordering, lumped: int) -> Space:
-    """Return the space of some cells and of so many lumped unknowns."""
-    return Joined(cells, segments_of(1, lumped, 1)) if lumped else cells
-
-
-def _parts(state: State | States) -> JoinedState:
-    return cast(JoinedState, state)
+    return cast("Space", Joined(cells, segments_of(1, lumped, 1))) if lumped else cells
 
 
 @flattened_once
@@ -99,34 +94,32 @@ class Joined(NamedTuple):
     def greatest(self, term: Callable[[int], Number]) -> float:
         return np.maximum(self.cells.greatest(term), self.lumped.greatest(lambda _: term(LUMPED)))
 
-    def extremes(self, state: State) -> Iterator[tuple[int, float, float]]:
-        yield from self.cells.extremes(_parts(state).cells)
-        for field, low, high in self.lumped.extremes(_parts(state).lumped):
+    def extremes(self, state: JoinedState) -> Iterator[tuple[int, float, float]]:
+        yield from self.cells.extremes(state.cells)
+        for field, low, high in self.lumped.extremes(state.lumped):
             yield self.cells.fields + field, low, high
 
-    def largest(self, state: State) -> State:
-        cells, lumped = _parts(state)
-        return JoinedState(self.cells.largest(cells), self.lumped.largest(lumped))
+    def largest(self, state: JoinedState) -> State:
+        return JoinedState(self.cells.largest(state.cells), self.lumped.largest(state.lumped))
 
     def repeated(self, by_field: Array) -> State:
         lumped = self.lumped.repeated(_after(by_field, self.cells.fields))
         return JoinedState(self.cells.repeated(by_field), lumped)
 
     def sums(
-        self, states: States, count: int, row: int, *sums: tuple[Number, Array]
+        self, states: JoinedStates, count: int, row: int, *sums: tuple[Number, Array]
     ) -> Sequence[Number]:
-        cells, lumped = cast(JoinedStates, states)
         if row is LUMPED:
-            return self.lumped.sums(lumped, count, 0, *sums)
-        return self.cells.sums(cells, count, row, *sums)
+            return self.lumped.sums(states.lumped, count, 0, *sums)
+        return self.cells.sums(states.cells, count, row, *sums)
 
-    def pack(self, y: Array, state: State) -> None:
-        self.cells.pack(y, _parts(state).cells)
-        self.lumped.pack(_after(y, self.cells.size), _parts(state).lumped)
+    def pack(self, y: Array, state: JoinedState) -> None:
+        self.cells.pack(y, state.cells)
+        self.lumped.pack(_after(y, self.cells.size), state.lumped)
 
-    def unpack(self, state: State, y: Array) -> None:
-        self.cells.unpack(_parts(state).cells, y)
-        self.lumped.unpack(_parts(state).lumped, _after(y, self.cells.size))
+    def unpack(self, state: JoinedState, y: Array) -> None:
+        self.cells.unpack(state.cells, y)
+        self.lumped.unpack(state.lumped, _after(y, self.cells.size))
 
 
 def _after(numbers: Array, count: int) -> Array:

@@ -21,10 +21,10 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.compiler.flow import Variable, loop
-from gg_mol.compiler.machine import host_width
+from gg_mol.compiler.machine import floats_per_vector
 from gg_mol.compiler.memory import Memory, Repeated, Row, Vectors
 from gg_mol.compiler.operands import Number, Truth, mapped
-from gg_mol.compiler.values import across, rolled
+from gg_mol.compiler.values import across
 
 if TYPE_CHECKING:
     from gg_mol.systems.operators import State, States
@@ -131,9 +131,8 @@ class Ordering:
         return self._reduced(np.add, 0.0, lambda row: sum(cast(Row, term(row))))
 
     def greatest(self, term: Callable[[int], Number]) -> float:
-        return self._reduced(
-            np.maximum, -np.inf, lambda row: functools.reduce(np.maximum, cast(Row, term(row)))
-        )
+        of_fields = functools.partial(functools.reduce, np.maximum)
+        return self._reduced(np.maximum, -np.inf, lambda row: of_fields(cast(Row, term(row))))
 
     def largest(self, state: State) -> State:
         zeros = Row([0.0] * self.fields)
@@ -171,7 +170,7 @@ def _greater(a: Number, b: Number) -> Number:
 def widest() -> int:
     """Return the most lanes to use: those of the host's vectors, or ``GG_MOL_LANES``."""
     asked = os.environ.get("GG_MOL_LANES")
-    return int(checks.choice(asked, _WIDTHS, "GG_MOL_LANES")) if asked else host_width()
+    return int(checks.choice(asked, _WIDTHS, "GG_MOL_LANES")) if asked else floats_per_vector()
 
 
 def wrapped(index: Number, count: int) -> Number:
@@ -182,8 +181,3 @@ def wrapped(index: Number, count: int) -> Number:
 
 def row_of(state: State, row: int) -> Row:
     return cast(Row, state[row])
-
-
-def from_lane(distance: int, values: T) -> T:
-    """Give each lane the values of the lane `distance` further on, going round at the ends."""
-    return mapped(functools.partial(rolled, by=distance), values)

@@ -18,16 +18,8 @@ from gg_mol.compiler.flow import Variable, loop, when, whole
 from gg_mol.compiler.kernels import Kernel, Unrolled, flattened_once
 from gg_mol.compiler.memory import Memory, Row, Vectors
 from gg_mol.compiler.operands import Number, Truth, mapped, where
-from gg_mol.compiler.values import lane_numbers, transposed
-from gg_mol.linear.orderings.ordering import (
-    Offset,
-    Ordering,
-    Place,
-    from_lane,
-    row_of,
-    widest,
-    wrapped,
-)
+from gg_mol.compiler.values import from_lane, lane_numbers, transposed
+from gg_mol.linear.orderings.ordering import Offset, Ordering, Place, row_of, widest, wrapped
 
 if TYPE_CHECKING:
     from gg_mol.systems.operators import State
@@ -61,8 +53,7 @@ class Segments(_SegmentSizes, Ordering):
         return segments_of(cells, fields, width)
 
     def new(self, count: int) -> Vectors:
-        spare = 1 - self.rows % 2  # an odd stride keeps the states out of each other's cache sets
-        return Vectors.empty(count, self.rows, self.fields, self.width, spare_rows=spare)
+        return Vectors.empty(count, self.rows, self.fields, self.width)
 
     def lay_out(self, arrays: Sequence[Array], shared: dict[int, Vectors]) -> Vectors:
         """Store the arrays as the fields of a state."""
@@ -86,7 +77,6 @@ class Segments(_SegmentSizes, Ordering):
 
     @property
     def last(self) -> int:
-        """The last row."""
         return self.rows - 1
 
     @property
@@ -96,20 +86,19 @@ class Segments(_SegmentSizes, Ordering):
     def places(self, *carried: Variable) -> Iterator[Place]:
         """Loop over the rows. Each segment starts with the initial values of `carried`."""
 
-        def leave_padding() -> None:
+        def reset_short_segments() -> None:
             for variable in carried:
                 variable.value = self._if_short(variable.initial, variable.value)
 
         for row in loop(self.rows):
             if carried and self.width > 1:
-                when(row == 1)(leave_padding)
+                when(row == 1)(reset_short_segments)
             yield (row,)
 
     def _without_padding(self, place: Place, values: Number, neutral: Number) -> Number:
         return values  # `places` discards what a carried variable has taken from the padding
 
-    def up(self) -> Iterator[int]:
-        """Loop over the rows from the last."""
+    def rows_backwards(self) -> Iterator[int]:
         return (self.last - turn for turn in loop(self.rows))
 
     def along(self, axis: int, side: int | None) -> Iterator[tuple[Place, Truth]]:
@@ -192,14 +181,12 @@ class Segments(_SegmentSizes, Ordering):
 
     def _starts(self, y: Array) -> list[Memory]:
         """Return where each segment begins in a state that is ordered cell by cell."""
-        return [
-            cast(Memory, y).numbers(self._start(lane) * self.fields) for lane in range(self.width)
-        ]
+        numbers = cast(Memory, y).numbers
+        return [numbers(self._start(lane) * self.fields) for lane in range(self.width)]
 
 
 @functools.lru_cache(maxsize=64)
 def segments_of(cells: int, fields: int, width: int) -> Segments:
-    """Return the ordering of so many cells and fields, in vectors of this width."""
     rows = -(-cells // width)
     full = cells - (rows - 1) * width
     return Segments(Unrolled(fields), Unrolled(width), rows, full, cells * fields)

@@ -19,16 +19,8 @@ from gg_mol.compiler.flow import Variable, loop
 from gg_mol.compiler.kernels import Kernel, Unrolled, flattened_once
 from gg_mol.compiler.memory import Memory, Row, Vectors
 from gg_mol.compiler.operands import Number, Truth, where
-from gg_mol.compiler.values import lane_numbers
-from gg_mol.linear.orderings.ordering import (
-    Offset,
-    Ordering,
-    Place,
-    from_lane,
-    row_of,
-    widest,
-    wrapped,
-)
+from gg_mol.compiler.values import from_lane, lane_numbers
+from gg_mol.linear.orderings.ordering import Offset, Ordering, Place, row_of, widest, wrapped
 
 if TYPE_CHECKING:
     from gg_mol.systems.operators import State
@@ -59,7 +51,6 @@ class Strips(_StripSizes, Ordering):
 
     @property
     def size(self) -> int:
-        """The number of unknowns."""
         return self.lines * self.length * self.fields
 
     @property
@@ -73,9 +64,7 @@ class Strips(_StripSizes, Ordering):
         return (self.lines + 2) * self.stride
 
     def new(self, count: int) -> Vectors:
-        spare = 1 - self.extent % 2  # an odd stride keeps the states out of each other's cache sets
-        shape = count, self.extent, self.fields, self.width
-        return Vectors.empty(*shape, spare_rows=spare, zeroed=True)
+        return Vectors.empty(count, self.extent, self.fields, self.width, zeroed=True)
 
     def lay_out(self, arrays: Sequence[Array], shared: dict[int, Vectors]) -> tuple[Vectors, ...]:
         """Store each array on its own, indexed by place, with the halo."""
@@ -98,10 +87,8 @@ class Strips(_StripSizes, Ordering):
 
     def by_cell(self, rows: np.ndarray) -> np.ndarray:
         """Return an array of shape (rows, items, lanes) with the shape (x, y, items)."""
-        items = rows.shape[1]
-        lines = np.asarray(rows[: self.extent]).reshape(
-            self.lines + 2, self.stride, items, self.width
-        )
+        items, own = rows.shape[1], np.asarray(rows[: self.extent])
+        lines = own.reshape(self.lines + 2, self.stride, items, self.width)
         inside = lines[1:-1, 1:-1].transpose(0, 3, 1, 2)
         return inside.reshape(self.lines, self.width * self.rows, items)[:, : self.length]
 
@@ -158,13 +145,11 @@ class Strips(_StripSizes, Ordering):
         index, is_outer_lane = self._end_of_line(side)
         return place[1] == index, (place[1] == index) & is_outer_lane
 
-    def wrap_line(self, state: State, line: int) -> None:
-        """Fill the halo at the two ends of a line."""
+    def fill_line_halo(self, state: State, line: int) -> None:
         first, last = self.row(line, 0), self.row(line, self.rows - 1)
         state[first - 1], state[last + 1] = from_lane(-1, state[last]), from_lane(1, state[first])
 
-    def wrap_ends(self, state: State) -> None:
-        """Fill the two lines of the halo."""
+    def fill_halo_lines(self, state: State) -> None:
         first, period = self.row(0, -1), self.lines * self.stride
         for turn in loop(self.stride):
             state[first + turn - self.stride] = state[first + turn + period - self.stride]
@@ -182,8 +167,8 @@ class Strips(_StripSizes, Ordering):
         """Fill the halo of a state, and clear its padding."""
         self.clear_padding(state)
         for line in loop(self.lines):
-            self.wrap_line(state, line)
-        self.wrap_ends(state)
+            self.fill_line_halo(state, line)
+        self.fill_halo_lines(state)
 
     def _each_cell(self, state: State) -> Iterator[tuple[Memory, int]]:
         """Loop over the cells: their first number in a state, and their first in a plain array."""
