@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
@@ -19,19 +19,15 @@ from gg_mol.discretization import assembly, mean_constraint
 from gg_mol.discretization.assembly import Discrete, Matrix
 from gg_mol.discretization.compiled import CompiledBackend
 from gg_mol.discretization.diagnostics import resolution, well_posedness
-from gg_mol.discretization.diagnostics.well_posedness import (
-    ill_posedness,
-    may_diffuse_backwards,
-    refuse_ineffective_conditions,
-)
 from gg_mol.discretization.matrices import Columns
 from gg_mol.discretization.pde import DiscretePDE
 from gg_mol.errors import InputError
 from gg_mol.systems.context import RHS, RunContext
+from gg_mol.systems.differences import Function
 from gg_mol.systems.operators import Backend, States
 from gg_mol.systems.pde import Probes
 from gg_mol.systems.solvers import GridSolver
-from gg_mol.systems.system import Function, System
+from gg_mol.systems.system import System
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -91,20 +87,20 @@ def discretize(problem: Problem) -> System:
         raise InputError(f"problem must be a Problem, not {checks.quoted(problem)}")
     pde = DiscretePDE.of(*lowered_snapshot(problem))
     pde.y0 = checks.vector(pde.y0, "y0")  # the user's own copy: the problem keeps the other
-    refuse_ineffective_conditions(pde)
+    well_posedness.refuse_ineffective_conditions(pde)
     return _system_of(pde.with_equations(pde.equations.unguarded))
 
 
 def system_of(lowered: Lowered, snapshot: Problem) -> System:
     """Discretize a lowered problem. Results will hold the `snapshot` that goes with it."""
-    refuse_ineffective_conditions(pde := DiscretePDE.of(lowered, snapshot))
+    well_posedness.refuse_ineffective_conditions(pde := DiscretePDE.of(lowered, snapshot))
     if not pde.equations.all_algebraic:  # those are checked once they are consistent
         _refuse_ill_posed(pde, lowered.t_span[0], pde.y0)
     return _system_of(pde)
 
 
 def _refuse_ill_posed(pde: DiscretePDE, t: float, y: Array) -> None:
-    if cause := ill_posedness(pde, t, y):
+    if cause := well_posedness.ill_posedness(pde, t, y):
         raise InputError(cause)
 
 
@@ -115,7 +111,7 @@ def _system_of(pde: DiscretePDE, split: _Split | None = None) -> FiniteVolumeSys
 
 
 def _rebuilt(problem: Problem, split: _Split, y0: Array, is_guarded: bool) -> System:
-    """Make again what was pickled or copied: a system, or a part of it."""
+    """Rebuild a system, or a part of one, that was pickled or copied."""
     pde = DiscretePDE.of(*lowered_snapshot(problem))
     equations = pde.equations if is_guarded else pde.equations.unguarded
     is_whole = split.terms == TERMS and split.implicit is not None
@@ -123,15 +119,6 @@ def _rebuilt(problem: Problem, split: _Split, y0: Array, is_guarded: bool) -> Sy
     system = _system_of(pde, split) if is_whole else FiniteVolumeSystem(pde, split)
     system.y0 = y0
     return system
-
-
-class _Linearization(NamedTuple):
-    """Workspace for a state and its derivatives, and the function of t that fills them in."""
-
-    state: Array
-    matrix: Matrix
-    dfdt: Array | None
-    fill: Callable[[float], object]
 
 
 class FiniteVolumeSystem(System):
@@ -144,9 +131,10 @@ class FiniteVolumeSystem(System):
         self._describe(pde.y0, pde.lowered.t_span, layout, pde)
         self.discrete, self.problem, self.is_linear = pde.discrete, pde.problem, equations.is_linear
         self._split = split or _Split(TERMS, pde.lowered.structure.implicit)
+        self.implicit = self._split.implicit or ()
         # Each thread takes a workspace of its own from these, and puts it back.
         self._spare_rhs: list[Bound[None]] = []
-        self._spare_linearizations: list[_Linearization] = []
+        self._spare_linearizations: list[tuple[Array, Matrix, Array | None, Callable]] = []
         if layout.shape[1:]:
             self.solver = GridSolver("multigrid", pde)
         if equations.stored:
@@ -165,25 +153,17 @@ class FiniteVolumeSystem(System):
         states = self.discrete.space.new(2)
         return _counted_rhs.bound(self.discrete, context, states, y, rates).of_number()
 
-    def _part(self, terms: Collection[str], implicit: tuple[str, ...] | None) -> System:
+    def _part(self, part: int, implicit: tuple[str, ...] | None) -> System:
+        """Return the explicit (0) or the implicit (1) terms, with `implicit` as their own split."""
+        terms = self.implicit if part else {*TERMS} - {*self.implicit}
         split = _Split(tuple(term for term in self._split.terms if term in terms), implicit)
         return FiniteVolumeSystem(self.pde.with_equations(self.pde.equations.only(terms)), split)
 
-    @property
-    def implicit(self) -> tuple[str, ...]:
-        return self._split.implicit or ()
-
-    @property
-    def _terms_of_parts(self) -> tuple[Collection[str], Collection[str]]:
-        return {*TERMS} - {*self.implicit}, self.implicit
-
     @functools.cached_property
     def parts(self) -> tuple[System, System] | None:  # type: ignore[override]
-        """The explicit and the implicit terms."""
         if self.has_storage or self._split.implicit is None:
             return None
-        explicit, implicit = (self._part(terms, None) for terms in self._terms_of_parts)
-        return explicit, implicit
+        return self._part(0, None), self._part(1, None)
 
     def split_by(self, implicit: tuple[str, ...]) -> System:
         if implicit == self._split.implicit:
@@ -191,7 +171,7 @@ class FiniteVolumeSystem(System):
         return _system_of(self.pde, self._split._replace(implicit=implicit))
 
     def alone(self, part: int) -> System:
-        return self._part(self._terms_of_parts[part], self.pde.lowered.structure.implicit)
+        return self._part(part, self.pde.lowered.structure.implicit)
 
     def stored(self, t: float, y: ArrayLike) -> Array:
         return self._amounts.rhs(t, y) if self.has_storage else super().stored(t, y)
@@ -217,7 +197,7 @@ class FiniteVolumeSystem(System):
         return well_posedness.failure_cause(self.pde, t, y)
 
     def check(self, probes: Probes) -> None:
-        if may_diffuse_backwards(self.pde.equations):
+        if well_posedness.may_diffuse_backwards(self.pde.equations):
             times, states = probes()
             for t, y in zip(times[::-5][::-1], states[::-5][::-1], strict=True):
                 _refuse_ill_posed(self.pde, t, y)
@@ -242,27 +222,26 @@ class FiniteVolumeSystem(System):
         return out
 
     def _jacobian(self, t: float, y: Array, rhs: Function) -> bordered.Matrix:
-        return self._linearized(t, y, lambda found: self._columns.filled(found.matrix))
+        return self._linearized(t, y, lambda matrix, dfdt: self._columns.filled(matrix))
 
     def _time_derivative(self, t: float, y: Array, dt: float, rhs: Function) -> Array:
         if self.is_autonomous:
             return np.zeros(self.size)
-        return self._linearized(t, y, lambda found: np.array(found.dfdt))
+        return self._linearized(t, y, lambda matrix, dfdt: np.array(dfdt))
 
-    def _linearized(self, t: float, y: Array, read: Callable[[_Linearization], T]) -> T:
+    def _linearized(self, t: float, y: Array, read: Callable[[Matrix, Array | None], T]) -> T:
         """Return what `read` makes of the Jacobian and df/dt, whose workspace is then reused."""
         try:
-            workspace = self._spare_linearizations.pop()
+            state, matrix, dfdt, fill = self._spare_linearizations.pop()
         except IndexError:
             state, matrix = np.empty(self.size), self.discrete.new_matrix()
             dfdt = None if self.is_autonomous else np.empty(self.size)
             arguments = self.discrete, self.discrete.space.new(2), state, matrix, dfdt
             fill = _linearize_by_cell.bound(*arguments).of_number()
-            workspace = _Linearization(state, matrix, dfdt, fill)
-        workspace.state[:] = y
-        workspace.fill(t)
-        result = read(workspace)
-        self._spare_linearizations.append(workspace)
+        state[:] = y
+        fill(t)
+        result = read(matrix, dfdt)
+        self._spare_linearizations.append((state, matrix, dfdt, fill))
         return result
 
     @functools.cached_property

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import bisect
 import itertools
 import math
+from bisect import bisect_left, bisect_right, insort
 from typing import NamedTuple
 
 import numpy as np
@@ -21,23 +21,14 @@ Span = tuple[float, float]
 
 
 class Segment(NamedTuple):
-    """A stretch between two breakpoints.
-
-    Attributes
-    ----------
-    span, window : (float, float)
-        Its ends, and the times at which it may evaluate: its own side of each.
-    max_first_step : float
-        A step that begins within a rise must not pass over the rest of it.
-    """
+    """A stretch between two breakpoints."""
 
     span: Span
-    window: Span
-    max_first_step: float = math.inf
+    window: Span  # the times at which it may evaluate: its own side of each end
+    max_first_step: float = math.inf  # a step that begins within a rise must not skip the rest
 
 
 def restarts_in(given: object) -> list[float]:
-    """Return the option `restarts` as numbers."""
     times = given if isinstance(given, list | tuple) else np.array(given, ndmin=1).tolist()
     return [checks.number(t, "each of restarts") for t in times]
 
@@ -53,28 +44,20 @@ def segments(t_span: Span, restarts: list[float], found: Features) -> list[Segme
     marks += [(t, t, 0) for t in _within(rises, [mark[0] for mark in marks]) if start < t < end]
     stops: list[list[float]] = []  # first, last, and the ulps to keep clear of them
     for first, last, ulps in sorted([(start, start, 0), (end, end, 0), *marks]):
-        if (
-            stops
-            and first <= math.nextafter(stops[-1][1], math.inf)
-            and (len(stops) > 1 or last < end)
-        ):
+        touches = stops and first <= math.nextafter(stops[-1][1], math.inf)
+        if touches and (len(stops) > 1 or last < end):
             stops[-1][1:] = max(last, stops[-1][1]), max(ulps, stops[-1][2])
         else:
             stops.append([first, last, ulps])
     times = [start, *((first + last) / 2 for first, last, _ in stops[1:-1]), end]
     result = []
-    for span, (before, after) in zip(
-        itertools.pairwise(times), itertools.pairwise(stops), strict=True
-    ):
+    for index, (before, after) in enumerate(itertools.pairwise(stops)):
         middle = (before[1] + after[0]) / 2
         earliest = min(before[1] + before[2] * math.ulp(before[1]), middle)
-        result.append(
-            Segment(span, (earliest, max(after[0] - after[2] * math.ulp(after[0]), middle)))
-        )
+        latest = max(after[0] - after[2] * math.ulp(after[0]), middle)
+        result.append(Segment((times[index], times[index + 1]), (earliest, latest)))
     for first, _, last in rises:
-        for index in range(
-            bisect.bisect_left(times, first), min(bisect.bisect(times, last), len(result))
-        ):
+        for index in range(len(result))[bisect_left(times, first) : bisect_right(times, last)]:
             longest = min(result[index].max_first_step, (last - first) / 4)
             result[index] = result[index]._replace(max_first_step=longest)
     return result
@@ -121,10 +104,10 @@ def _with_feet(rises: Array) -> list[list[float]]:
 
 
 def _within(rises: list[list[float]], taken: list[float]) -> list[float]:
-    """Return few times, such that each rise has one of them or of those `taken`."""
+    """Return a few times, such that each rise holds one of them or one of those `taken`."""
     taken, added = sorted(taken), []
     for first, middle, last in rises:
-        if bisect.bisect_left(taken, first) == bisect.bisect_right(taken, last):
-            bisect.insort(taken, middle)
+        if bisect_left(taken, first) == bisect_right(taken, last):
+            insort(taken, middle)
             added.append(middle)
     return added

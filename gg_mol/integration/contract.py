@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from gg_mol.checks import Array
 from gg_mol.errors import InputError
@@ -45,6 +45,19 @@ class Settings:
     scales: Array | None = None
     shares: Array | None = None
     linear_rtol: float | None = None
+
+
+class StepperTask(NamedTuple):
+    """The arguments of a `Stepper`: it takes a system across `t_span`, from the state `y`."""
+
+    system: SystemView
+    t_span: tuple[float, float]
+    y: Array
+    settings: Settings
+
+    @classmethod
+    def left_to(cls, stepper: Stepper) -> StepperTask:
+        return cls(stepper.system, (stepper.t, stepper.end), stepper.y, stepper.settings)
 
 
 class Stepper(ABC):
@@ -117,6 +130,7 @@ class Integrator:
     error_order: int | None = None
     needs_parts = False
     takes_mass = False
+    takes_storage = False
     takes_fixed_steps = True
     is_wrapped = False
     limited_by: tuple[str, ...] = ()
@@ -135,14 +149,11 @@ class Integrator:
         return self.error_order is not None or not self.takes_fixed_steps
 
     @property
-    def takes_storage(self) -> bool:
-        """Whether the method can solve a model with a storage."""
-        return False
-
-    @property
     def takes_linear_solver(self) -> bool:
         """Whether gg_mol solves the method's linear systems, so that a grid gives it a choice."""
-        return type(self).stepper is not Integrator.stepper and "whole" not in self.limited_by
+        hooks = type(self).stepper, type(self)._new_stepper
+        calls_step = hooks == (Integrator.stepper, Integrator._new_stepper)
+        return not calls_step and "whole" not in self.limited_by
 
     @property
     def follows_split(self) -> bool:
@@ -172,9 +183,13 @@ class Integrator:
         self, system: SystemView, t_span: tuple[float, float], y: Array, settings: Settings
     ) -> Stepper:
         """Return a `Stepper` that starts from `y`. Override this to wrap a whole solver."""
+        return self._new_stepper(StepperTask(system, t_span, y, settings))
+
+    def _new_stepper(self, task: StepperTask) -> Stepper:
+        """Return the stepper. gg_mol's own methods override this, and leave `stepper` alone."""
         from gg_mol.integration.stepping.steppers import CallbackStepper
 
-        return CallbackStepper(self, system, t_span, y, settings)
+        return CallbackStepper(self, task)
 
     def __repr__(self) -> str:
         return f"<integrator {self.name}>"

@@ -7,7 +7,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import cast
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -46,7 +46,6 @@ class Event:
             raise InputError("an event's direction must be -1, 0 or 1, and terminal True or False")
 
     def __call__(self, t: float, y: Array) -> float:
-        """Return the value of the function, checked."""
         value = np.squeeze(self.function(t, seen := y.copy()))
         if seen.tobytes() != y.tobytes():
             raise InputError(
@@ -60,23 +59,23 @@ EventLike = Event | Callable[[float, Array], float]
 
 
 def events_in(given: object) -> list[Event]:
-    """Return the option `events` as a list."""
     listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
-    return [_as_event(event) for event in listed]
+    return [*map(_as_event, listed)]
 
 
 class EventLog:
-    """Finds the events in each step and keeps them."""
+    """Finds and keeps the events. A polynomial of some `degree` follows each through a step."""
 
-    def __init__(self, events: list[Event], t: float, y: Array) -> None:
-        self.events, self.start, self.values = events, t, [event(t, y) for event in events]
+    def __init__(self, events: list[Event], t: float, y: Array, degree: int) -> None:
+        self.events, self.start, self.degree = events, t, degree
+        self.values = [event(t, y) for event in events]
         self.times: list[list[float]] = [[] for _ in events]
         self.states: list[list[Array]] = [[] for _ in events]
 
     def scan(
-        self, stepper: Stepper, since: float, end: tuple[float, Array], origin: float, degree: int
+        self, stepper: Stepper, since: float, end: tuple[float, Array], origin: float
     ) -> tuple[float, Array] | None:
-        """Record the events in a step, up to a time and state. Return those of a terminal one.
+        """Record the events from `since` to `end`. Return the time and state of a terminal one.
 
         The times are on the stepper's clock, which counts from `origin`.
         """
@@ -84,7 +83,7 @@ class EventLog:
         state = functools.lru_cache(16)(lambda t: y if t == until else stepper.interpolate(t))
         crossings, stop = [], None
         for index, event in enumerate(self.events):
-            curve = _EventFunction(lambda t, event=event: event(origin + t, state(t)), degree)
+            curve = _EventFunction(lambda t, event=event: event(origin + t, state(t)), self.degree)
             curve.known[since] = self.values[index]  # an interpolant may round to the other sign
             for t, direction in curve.crossings(since, until):
                 is_at_start = origin - self.start + t < 16 * math.ulp(self.start)
@@ -123,7 +122,7 @@ class _EventFunction:
         return found
 
     def _explore(self, start: float, end: float, halvings: int) -> None:
-        """Take values until those on each side of every zero are known."""
+        """Evaluate until a value on each side of every zero is known."""
         nodes, to_series = _chebyshev(self.degree)
         inner = (start + (end - start) * (nodes[1:-1] + 1) / 2).tolist()
         series = to_series @ [self(t) for t in (start, *inner, end)]
@@ -146,10 +145,8 @@ class _EventFunction:
         round_off = math.ulp(end - start)
         t = float(brentq(self, start, end, xtol=round_off, maxiter=500))
         while direction * self(t) < 0:
-            t, round_off = (
-                min(t + max(round_off, math.ulp(t)), end),
-                2 * max(round_off, math.ulp(t)),
-            )
+            round_off = max(round_off, math.ulp(t))
+            t, round_off = min(t + round_off, end), 2 * round_off
         return t
 
 
@@ -160,9 +157,8 @@ def _chebyshev(degree: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, np.linalg.inv(chebyshev.chebvander(nodes, degree))
 
 
-def _as_event(event: object) -> Event:
+def _as_event(event: Any) -> Event:
+    """Accept SciPy's form too, a function with attributes."""
     if isinstance(event, Event):
         return event
-    # SciPy's way: a function with attributes.
-    function = cast("Callable[[float, Array], float]", event)  # Event refuses what is not
-    return Event(function, getattr(event, "terminal", False), getattr(event, "direction", 0))
+    return Event(event, getattr(event, "terminal", False), getattr(event, "direction", 0))

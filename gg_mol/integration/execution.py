@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TypeVar
 
 import numpy as np
 
@@ -28,18 +27,32 @@ _CHECKING_STEPS, _NOTABLE = 200_000, 0.005
 _ROUGH_TIMES = np.r_[0, 1e-4, 0.01, 0.03, np.arange(1, 11) / 10]
 
 
+T = TypeVar("T")
+E = TypeVar("E", IntegrationError, Interrupted)
+
+
 def carry_out(plan: Plan, report: Report) -> Solution:
     """Run a plan; and again, if that shows its tolerances to be too loose for the fields."""
     find_sizes(plan)
     while True:
         run = Run(plan)
-        with _KeepingResults(lambda: run), contextlib.suppress(TooLoose):
-            status = run.integrate(report)
-            if not (plan.sizes and plan.sizes.corrected(run.monitor.peaks)):
-                if run.monitor.switches and run.monitor.switches.has_few_steps:
-                    run.monitor.warnings.extend(filter(None, [_missed_range(run)]))
-                return run.solution(status)
+        if (solution := _keeping_results(lambda: _complete(run, report), lambda: run)) is not None:
+            return solution
         del run  # or two runs would be in memory
+
+
+def _complete(run: Run, report: Report) -> Solution | None:
+    """Return a run's solution, or None if it must be repeated with tighter tolerances."""
+    sizes, monitor = run.plan.sizes, run.monitor
+    try:
+        status = run.integrate(report)
+    except TooLoose:
+        return None
+    if sizes and sizes.corrected(monitor.peaks):
+        return None
+    if monitor.switches and monitor.switches.has_few_steps and (warning := _missed_range(run)):
+        monitor.warnings.append(warning)
+    return run.solution(status)
 
 
 def _by_default_method(system: SystemView, options: Options) -> Solution:
@@ -72,19 +85,17 @@ def _missed_range(run: Run) -> str | None:
 def find_sizes(plan: Plan) -> None:
     """Give a plan the sizes of its fields, if adaptive steps need them for a default atol."""
     if not plan.dt and any(wanted := np.isnan(plan.given_atol)):
-        with _KeepingResults(lambda: Run(plan)):
-            view = plan.system.for_run(plan.counts, plan.segments[0].window)
-            plan.sizes = FieldSizes(view, wanted, functools.partial(_trial, plan))
+        view = plan.system.for_run(plan.counts, plan.segments[0].window)
+        estimate = functools.partial(FieldSizes, view, wanted, functools.partial(_trial, plan))
+        plan.sizes = _keeping_results(estimate, lambda: Run(plan))
 
 
 def _trial(plan: Plan, sizes: Array | None) -> Trial:
     """Run the default method as far as it gets. Its work is not counted in the statistics."""
-    rough, (start, end) = copy.copy(plan), plan.system.t_span
-    rough.is_trial, rough.trial_sizes, rough.tightening = True, sizes, None
-    rough.system = plan.system.solved_by()
-    rough.method = as_integrator(default_method(plan.system))
-    rough.events, rough.counts = [], 0 * plan.counts
-    rough.rtol, rough.given_atol, rough.max_step = _TRIAL_RTOL, np.zeros(1), (end - start) / 10
+    rough, (start, end) = plan.as_trial(_TRIAL_RTOL, sizes), plan.system.t_span
+    rough.system, rough.method = plan.system.solved_by(), as_integrator(default_method(plan.system))
+    rough.events, rough.counts, rough.tightening = [], 0 * plan.counts, None
+    rough.max_step = (end - start) / 10
     rough.times = np.unique(np.append(start + (end - start) * _TRIAL_TIMES, end))
     rough.budget = _TRIAL_STEPS + _STEPS_A_BREAKPOINT * (len(plan.segments) + len(plan.corners))
     run = Run(rough)
@@ -115,42 +126,31 @@ def _rough_run(system: SystemView) -> tuple[Array, Array]:
     return np.array([start]), system.y0[None]
 
 
-def _explained(failure: StepFailure, run: Run) -> IntegrationError:
-    solution, record = run.solution("failed"), run.record(run.system.uncounted(run.system.t_span))
-    advice = run.monitor.advice(failure, record, _rough_run)
-    text = f"{run.method.name} failed at t = {record.t:.6g}: {failure}. {advice}"
-    error = IntegrationError(text.rstrip())
+def with_solution(error: E, solution: Solution | None) -> E:
     error.solution = solution
     return error
 
 
-class _KeepingResults(NamedTuple):
-    """A context that attaches the `current` run's solution so far to any error."""
-
-    current: Callable[[], Run]
-
-    def __enter__(self) -> None:
-        pass
-
-    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        if error is None:
-            return
+def _keeping_results(work: Callable[[], T], current: Callable[[], Run]) -> T:
+    """Return ``work()``, or attach the `current` run's solution so far to any error from it."""
+    try:
         try:
+            return work()
+        except StepFailure as failure:
             with deferred_interrupts():
-                if isinstance(error, StepFailure):
-                    error = _explained(error, self.current())
-                elif isinstance(error, Exception):  # a callback's own
-                    vars(error).setdefault("solution", self.current().solution("failed"))
-        except KeyboardInterrupt as interrupt:
-            error = interrupt
-        if isinstance(error, KeyboardInterrupt):
-            raise self._interrupted() from None
-        if kind is not type(error):
-            raise error from None
-
-    def _interrupted(self) -> Interrupted:
+                run = current()
+                solution = run.solution("failed")
+                record = run.record(run.system.uncounted(run.system.t_span))
+                advice = run.monitor.advice(failure, record, _rough_run)
+            text = f"{run.method.name} failed at t = {record.t:.6g}: {failure}. {advice}"
+            raise with_solution(IntegrationError(text.rstrip()), solution) from None
+        except Exception as error:  # a callback's own
+            with deferred_interrupts():
+                vars(error).setdefault("solution", current().solution("failed"))
+            raise
+    except KeyboardInterrupt:
         with contextlib.suppress(KeyboardInterrupt), deferred_interrupts():  # one is enough
-            run = self.current()
+            run = current()
             interrupt = Interrupted(f"stopped at t = {run.last[0]:g}; see .solution")
             interrupt.solution = run.solution("interrupted")
-        return interrupt
+        raise interrupt from None

@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from gg_mol.checks import Array
 from gg_mol.errors import InputError, IntegrationError
 from gg_mol.integration import options as rules
 from gg_mol.integration.contract import Integrator
-from gg_mol.integration.execution import carry_out, find_sizes
+from gg_mol.integration.execution import carry_out, find_sizes, with_solution
 from gg_mol.integration.options import TIGHTEST_RTOL, default_method
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import as_integrator
@@ -26,20 +26,18 @@ from gg_mol.results.solution import Solution, origin_of
 _LOOSEST_RTOL = 1e-3
 _APART = 10  # the ratio of the tolerances of a run and of its check
 _LEAST_APART, _LONGEST_JUMP = 4, 1e6
-_NOISY, _SAFETY = (
-    1e-12,
-    5,
-)  # under this rtol two runs may agree by chance, hence the factor
+_NOISY, _SAFETY = 1e-12, 5  # under this rtol two runs may agree by chance, hence the factor
 _FEWEST_STEPS = 20  # of a check
 _RESOLVED = 1e-3  # of all that moves: the most that a tolerance may be
 _ROUND_OFF = 1e-15
 
 
 class _Estimated(NamedTuple):
-    """A solution, with the estimated error of each field."""
-
     solution: Solution
-    errors: Array
+    errors: Array  # of each field
+
+    def excess(self, bounds: Array) -> float:
+        return float(np.fmax.reduce(self.errors / bounds))
 
 
 def within_error(plan: Plan, report: Report) -> Solution:
@@ -50,11 +48,11 @@ def within_error(plan: Plan, report: Report) -> Solution:
     if plan.system.pde and plan.method is not default:
         # It is the quickest, and shares no fault with the method. Where it fails, this one may not.
         with contextlib.suppress(IntegrationError):
-            reference = _by_pairs(runs, default, bounds / 10)
-    if reference and _excess(reference, bounds) < 0.8:
-        best = _against(reference, runs, plan.method, bounds)
+            reference = runs.best(runs.by_pairs(default, bounds / 10), bounds / 10)
+    if reference and reference.excess(bounds) < 0.8:
+        best = runs.best(runs.against(reference, bounds), bounds)
     else:
-        best = _by_pairs(runs, plan.method, bounds)
+        best = runs.best(runs.by_pairs(plan.method, bounds), bounds)
     errors = dict(zip(fields, best.errors.tolist(), strict=False))
     solution = dataclasses.replace(
         best.solution,
@@ -63,7 +61,7 @@ def within_error(plan: Plan, report: Report) -> Solution:
         error=errors if isinstance(given, Mapping) else float(best.errors.max()),
     )
     vars(origin_of(solution)).update(vars(origin_of(best.solution)))
-    if _excess(best, bounds) > 1:
+    if best.excess(bounds) > 1:
         worst = int(np.argmax(best.errors / bounds))
         failure = IntegrationError(
             f"{plan.method.name} cannot reach error={bounds[worst]:g}"
@@ -71,8 +69,7 @@ def within_error(plan: Plan, report: Report) -> Solution:
             f"{best.solution.options['rtol']:.1e}, has an estimated error of "
             f"{best.errors[worst]:.1e}, and is in .solution. {runs.obstacle}"
         )
-        failure.solution = solution
-        raise failure
+        raise with_solution(failure, solution)
     report(1.0)
     return solution
 
@@ -86,24 +83,8 @@ def _bounds(given: object, fields: tuple[str, ...]) -> Array:
     return np.array([bounds.get(name, math.inf) for name in fields])
 
 
-def _excess(checked: _Estimated, bounds: Array) -> float:
-    return float(np.fmax.reduce(checked.errors / bounds))
-
-
-def _better(best: _Estimated | None, found: _Estimated, bounds: Array) -> _Estimated:
-    return best if best and _excess(best, bounds) <= _excess(found, bounds) else found
-
-
 class _Runs:
-    """Runs one problem at any tolerance.
-
-    Attributes
-    ----------
-    sizes : ndarray
-        The size of each field. An atol keeps its default ratio to rtol times these.
-    obstacle : str
-        Why the tolerance cannot be tighter.
-    """
+    """Runs one problem at ever tighter tolerances. `obstacle` says why they can be no tighter."""
 
     obstacle = (
         "Round-off, or the problem's own sensitivity, allows no less: ask for a larger error."
@@ -113,26 +94,24 @@ class _Runs:
         find_sizes(plan)
         assert plan.sizes
         self.plan, self.report, self.count = plan, report, 0
-        self.sizes = np.array(plan.sizes.values)
+        self.sizes = np.array(plan.sizes.values)  # an atol keeps its default ratio to rtol*size
         plan.sizes = None
         self.failed_at: dict[str, float] = {}
 
     def first_rtol(self, bounds: Array) -> float:
-        return float(
-            np.clip((bounds / self.sizes).min() / 4, _APART * TIGHTEST_RTOL, _LOOSEST_RTOL)
-        )
+        rtol = float((bounds / self.sizes).min()) / 4
+        return min(max(rtol, _APART * TIGHTEST_RTOL), _LOOSEST_RTOL)
 
     def at(self, method: Integrator, rtol: float, steps: int = 0) -> Solution | None:
-        """Run, in at least so many `steps`. Return None if a tighter run may yet succeed."""
+        """Run in at least `steps` steps. Return None if a tighter run may yet succeed."""
         plan, (start, end) = self.plan, self.plan.system.t_span
         options = {name: value for name, value in plan.options.items() if name != "error"}
         if method is not plan.method:
             options = {n: options[n] for n in ("t_eval", "events", "restarts") if n in options}
         options |= {"rtol": rtol, "atol": [rules.atol_for(rtol, size) for size in self.sizes]}
         if steps:
-            options["max_step"] = min(
-                plan.max_step, (end - start) / min(steps, plan.budget // 2 + 1)
-            )
+            steps = min(steps, plan.budget // 2 + 1)
+            options["max_step"] = min(plan.max_step, (end - start) / steps)
         own, self.count = Plan(plan.system, method, options, plan.started), self.count + 1
         own.notes_least = plan.notes_least
         try:
@@ -140,14 +119,13 @@ class _Runs:
         except IntegrationError as error:
             reached = float(error.solution.t[-1]) if error.solution else start
             before, self.failed_at[method.name] = self.failed_at.get(method.name), reached
-            if rtol < _LEAST_APART * TIGHTEST_RTOL or (
-                before is not None and reached < before + 0.01 * (end - start)
-            ):
+            is_stuck = before is not None and reached < before + 0.01 * (end - start)
+            if is_stuck or rtol < _LEAST_APART * TIGHTEST_RTOL:
                 raise
         return None
 
     def difference(self, a: Solution, b: Solution) -> Array:
-        """Return the largest difference in each field. Runs that end at an event, end alike."""
+        """Return the largest difference in each field. After an event, compare the ends."""
         layout, rows = self.plan.system.layout, min(len(a.t), len(b.t))
         if a.status != b.status:
             return np.full(layout.groups, math.inf)
@@ -164,59 +142,53 @@ class _Runs:
         change = np.maximum(y.max(axis=0) - y0, y0 - y.min(axis=0))
         return float((self.plan.system.layout.largest(change) / self.sizes).max())
 
-
-def _by_pairs(runs: _Runs, method: Integrator, bounds: Array) -> _Estimated:
-    """Tighten until a run differs from a looser one by under `bounds`, or else return the best.
-
-    That difference bounds its error, if tightening at least halved it. Long steps of a stiff method
-    damp a small disturbance that should grow, in both runs alike. So the tighter one must also take
-    more steps, and the looser must have resolved whatever moves.
-    """
-    rtol, looser, best = runs.first_rtol(bounds), None, None
-    more = 2.5 ** (1 / (method.order or 2))  # so many times the steps more than halve an error
-    while True:
-        steps = max(math.ceil(more * looser.stats.steps), _FEWEST_STEPS) if looser else 0
+    def best(self, estimates: Iterator[_Estimated], bounds: Array) -> _Estimated:
+        """Return the first estimate that is within `bounds`, or else the one that comes nearest."""
+        best = next(estimates)
         try:
-            run, excess = runs.at(method, rtol, steps), 1.0
+            while not best.excess(bounds) <= 1 and (latest := next(estimates, None)):
+                best = best if best.excess(bounds) <= latest.excess(bounds) else latest
         except IntegrationError as error:
-            return _after_failure(best, runs, error)
-        if run and looser:
-            found = _Estimated(
-                run, runs.difference(looser, run) * (_SAFETY if rtol < _NOISY else 1)
-            )
-            best = _better(best, found, bounds)
-            if (excess := _excess(found, bounds)) <= 1:
-                return found
-            excess /= _APART  # of this run, probably
-        elif run and (movement := runs.movement(run)) > 0:
-            excess = rtol / (_RESOLVED * movement)
-        if excess > _APART and rtol > _APART**2 * TIGHTEST_RTOL:  # too loose to check the next
-            looser, rtol = None, max(rtol / min(2 * excess, _LONGEST_JUMP), _APART * TIGHTEST_RTOL)
-        elif rtol >= _LEAST_APART * TIGHTEST_RTOL:
-            looser, rtol = run, max(rtol / _APART, TIGHTEST_RTOL)
-        else:
-            assert run
-            return best or _Estimated(run, np.full(len(bounds), math.inf))
+            self.obstacle = f"With tighter tolerances, {error}"
+        return best
 
+    def by_pairs(self, method: Integrator, bounds: Array) -> Iterator[_Estimated]:
+        """Yield ever tighter runs, each with its difference from a looser one.
 
-def _against(reference: _Estimated, runs: _Runs, method: Integrator, bounds: Array) -> _Estimated:
-    """Tighten until a run is within `bounds` of the truth, or else return the best."""
-    rtol, best = runs.first_rtol(bounds / 4), None
-    while True:
-        try:
-            run, excess = runs.at(method, rtol), float(_APART)
-        except IntegrationError as error:
-            return _after_failure(best, runs, error)
-        if run:
-            found = _Estimated(run, runs.difference(run, reference.solution) + reference.errors)
-            best, excess = _better(best, found, bounds), _excess(found, bounds)
-        if best and (excess <= 1 or rtol <= TIGHTEST_RTOL):
-            return best
-        rtol = max(rtol / min(3 * excess, 1e3), TIGHTEST_RTOL)
+        That difference bounds its error, if tightening at least halved it. Long steps of a stiff
+        method damp a small disturbance that should grow, in both runs alike. So the tighter one
+        must also take more steps, and the looser must have resolved whatever moves.
+        """
+        rtol, looser = self.first_rtol(bounds), None
+        more = 2.5 ** (1 / (method.order or 2))  # so many times the steps more than halve an error
+        while True:
+            steps = max(math.ceil(more * looser.stats.steps), _FEWEST_STEPS) if looser else 0
+            run, excess = self.at(method, rtol, steps), 1.0
+            if run and looser:
+                errors = self.difference(looser, run) * (_SAFETY if rtol < _NOISY else 1)
+                yield (estimate := _Estimated(run, errors))
+                excess = estimate.excess(bounds) / _APART  # of this run, probably
+            elif run and (movement := self.movement(run)) > 0:
+                excess = rtol / (_RESOLVED * movement)
+            if excess > _APART and rtol > _APART**2 * TIGHTEST_RTOL:  # too loose to check the next
+                jump = min(2 * excess, _LONGEST_JUMP)
+                looser, rtol = None, max(rtol / jump, _APART * TIGHTEST_RTOL)
+            elif rtol >= _LEAST_APART * TIGHTEST_RTOL:
+                looser, rtol = run, max(rtol / _APART, TIGHTEST_RTOL)
+            else:
+                assert run
+                yield _Estimated(run, np.full(len(bounds), math.inf))
+                return
 
-
-def _after_failure(best: _Estimated | None, runs: _Runs, error: IntegrationError) -> _Estimated:
-    if best is None:
-        raise error
-    runs.obstacle = f"With tighter tolerances, {error}"
-    return best
+    def against(self, reference: _Estimated, bounds: Array) -> Iterator[_Estimated]:
+        """Yield ever tighter runs of the plan's method, each compared with a reference."""
+        rtol = self.first_rtol(bounds / 4)
+        while True:
+            excess = float(_APART)
+            if run := self.at(self.plan.method, rtol):
+                errors = self.difference(run, reference.solution) + reference.errors
+                yield (estimate := _Estimated(run, errors))
+                excess = estimate.excess(bounds)
+            if rtol <= TIGHTEST_RTOL:
+                return
+            rtol = max(rtol / min(3 * excess, 1e3), TIGHTEST_RTOL)

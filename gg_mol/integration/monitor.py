@@ -24,22 +24,13 @@ from gg_mol.systems.constraints import has_constraints
 from gg_mol.systems.view import SystemView
 
 _HEADWAY = 1e-6  # of the time: a stepper that fails so soon after its start gets no other
-_HIGH = 10  # times the depth of its floor: from above that, a field approaches zero in stages
+_HIGH = (
+    10  # times the depth of its floor: from above that, a field approaches zero in several steps
+)
 
 
 class Monitor:
-    """The guards of one run, and the tolerances that they and the steppers share.
-
-    Attributes
-    ----------
-    settings : Settings
-    bounds : BoundsGuard
-    switches : SwitchGuard or None
-        None if no term has a switch, a peak, a pole or a root.
-    warnings : list of str
-    fallen : set of int
-        The fields that have run away below zero, with no tighter tolerance left to try.
-    """
+    """The guards of one run, and the tolerances that they and the steppers share."""
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.layout, self.tightening = plan, plan.system.layout, plan.tightening
@@ -49,7 +40,8 @@ class Monitor:
         is_watched = bool(system.pde and system.pde.is_watched)
         notes_peaks = plan.is_trial or plan.notes_least or is_guessed or is_watched
         self.bounds = bounds.BoundsGuard(system, plan.rtol, atol, plan.dt, notes_peaks)
-        self.peaks, self.warnings, self.fallen = self.bounds.peaks, self.bounds.warnings, set[int]()
+        self.peaks, self.warnings = self.bounds.peaks, self.bounds.warnings
+        self.fallen = set[int]()  # fields that ran away below zero, at the tightest tolerance
         if (shares := tightening.shares) is not None:
             atol = atol * self.layout.repeated(shares)
         own = (*plan.method.options, "controller")
@@ -76,29 +68,27 @@ class Monitor:
         Raise TooLoose if the whole run must be taken again, and StepFailure if nothing would help.
         """
         is_outside = self.bounds.is_outside(stepper.y)
-        sooner = self._check_switches(self.switches, t, y, stepper) if self.switches else None
-        if is_outside and sooner is None:
-            sooner = self._check_zeros(view, t, y, stepper)
-        if is_outside and sooner is None:
+        earlier_end = self._check_switches(self.switches, t, y, stepper) if self.switches else None
+        if is_outside and earlier_end is None:
+            earlier_end = self._check_zeros(view, t, y, stepper)
+        if is_outside and earlier_end is None:
             self.bounds.accept(view.context.origin + stepper.t, stepper.y)
-        return sooner
+        return earlier_end
 
     def _check_switches(
         self, switches: SwitchGuard, t: float, y: Array, stepper: Stepper
     ) -> float | None:
         found, tightening = switches.crossings(t, y, stepper), self.tightening
         if found.pole < math.inf and tightening:
-            first, last = (
-                self.layout.each(np.minimum, z) for z in (self.plan.system.y0, stepper.y)
-            )
-            overshot = (first >= 0) & (last < 0)
+            started_positive = self.layout.each(np.minimum, self.plan.system.y0) >= 0
+            overshot = started_positive & (self.layout.each(np.minimum, stepper.y) < 0)
             if not tightening.near_pole(self.settings, found.clearance, self.peaks, overshot):
                 switches.refuse_undefined(found)
-        sooner = switches.better_end(t, stepper.t, found)
+        earlier_end = switches.better_end(t, stepper.t, found)
         would_crawl = switches.narrowest < FEWEST_TOLERANCES and not self.plan.is_trial
-        if sooner is not None and would_crawl and tightening:
+        if earlier_end is not None and would_crawl and tightening:
             tightening.across_range(self.settings.rtol, switches.narrowest)
-        return sooner
+        return earlier_end
 
     def _check_zeros(self, view: SystemView, t: float, y: Array, stepper: Stepper) -> float | None:
         floors, tightening = self.bounds.floors, self.tightening
@@ -149,12 +139,11 @@ class Monitor:
             invalid and f"the result may be wrong: {invalid}.",  # fixed steps may be to blame
             diagnosis.lasting_chatter(run),
             fixed_steps.missed_pulse(run) or fixed_steps.wrong_dose(run),
-            *run.mesh_warnings(),
+            *run.mesh_warnings(self.plan.segments),
         )
         self.warnings.extend(filter(None, found))
 
     def advice(self, failure: StepFailure, run: RunRecord, rough: fixed_steps.RoughRun) -> str:
-        """Return the likely cause of a failure, and what to try."""
         if isinstance(failure, OutOfSteps):
             cause = diagnosis.chatter(run) or fixed_steps.stiffness(run)
             return cause or diagnosis.steps_needed(run)

@@ -55,16 +55,8 @@ DEFAULT_RTOL, DEFAULT_ATOL = 1e-6, 1e-9
 TOLERANCES = ("rtol", "atol")
 ACCURACIES = ("dt", *TOLERANCES, "error")
 ADAPTIVE = (*TOLERANCES, "error", "max_step", "controller")
-COMMON = (
-    *ACCURACIES,
-    "max_step",
-    "t_eval",
-    "events",
-    "restarts",
-    "max_steps",
-    "progress",
-    "history",
-)
+_OUTPUT_AND_LIMITS = ("t_eval", "events", "restarts", "max_steps", "progress", "history")
+COMMON = (*ACCURACIES, "max_step", *_OUTPUT_AND_LIMITS)
 _TAKEN_BY = {
     "controller": "the adaptive methods that do not come from SciPy or SUNDIALS",
     "implicit": "the methods that take some terms explicitly and some implicitly",
@@ -98,15 +90,12 @@ def merged(defaults: Options, given: Options) -> dict[str, object]:
     given = {name: value for name, value in given.items() if value is not None}
     if not defaults:
         return given
-    dropped: tuple[str, ...] = (
-        ADAPTIVE if "dt" in given else ("dt",) if given.keys() & ADAPTIVE else ()
-    )
+    dropped = ADAPTIVE if "dt" in given else ("dt",) * bool(given.keys() & ADAPTIVE)
     dropped += TOLERANCES if "error" in given else ("error",) * bool(given.keys() & TOLERANCES)
     return {name: value for name, value in defaults.items() if name not in dropped} | given
 
 
 def has_our_stepper(method: Integrator) -> bool:
-    """Say whether a method leaves `stepper` as gg_mol wrote it."""
     return type(method).stepper.__module__.startswith("gg_mol.")
 
 
@@ -126,7 +115,6 @@ def own_names(method: Integrator, on_grid: bool) -> list[str]:
 
 
 def names_for(method: Integrator, problem: Problem | System) -> tuple[str, ...]:
-    """Return the options that a method takes for a problem."""
     on_grid = problem.solver if isinstance(problem, System) else isinstance(problem.mesh, Grid)
     return tuple(dict.fromkeys([*COMMON, *own_names(method, bool(on_grid))]))
 
@@ -147,12 +135,15 @@ def check_name(method: Integrator, name: str, known: Sequence[str]) -> None:
 
 
 def check_names(method: Integrator, options: Options, problem: Problem | System) -> None:
-    """Refuse an option that the method does not know or cannot honour."""
     for name in options:
         if name not in COMMON:
             check_name(method, name, names_for(method, problem))
-    if method is STEADY:
-        _check_steady(options, problem.t_span[1])
+    for name in filter(options.__contains__, TRANSIENT if method is STEADY else ()):
+        is_only_end = name == "t_eval" and np.all(options[name] == np.array(problem.t_span[1]))
+        if not (is_only_end or options[name] is False):
+            raise InputError(
+                f"steady gives one state and no time series, so it cannot honour {name}"
+            )
     adaptive = [name for name in ADAPTIVE if name in options]
     if "dt" in options and not method.takes_fixed_steps:
         raise InputError(f"{method.name} chooses its own steps and cannot honour dt; give rtol")
@@ -166,17 +157,6 @@ def check_names(method: Integrator, options: Options, problem: Problem | System)
         raise InputError(f"error chooses the tolerances, so give it or {given[0]}, not both")
     if not method.is_adaptive and "dt" not in options:
         raise InputError(f"{method.name} takes fixed steps; give their size as dt")
-
-
-def _check_steady(options: Options, end: float) -> None:
-    for name in filter(options.__contains__, TRANSIENT):
-        is_harmless = options[name] is False or (
-            name == "t_eval" and np.all(options[name] == np.array(end))
-        )
-        if not is_harmless:
-            raise InputError(
-                f"steady gives one state and no time series, so it cannot honour {name}"
-            )
 
 
 def tolerances(options: Options, system: System) -> tuple[float, Array]:
@@ -209,7 +189,6 @@ def atol_for(rtol: float, size: float) -> float:
 
 
 def for_each_unknown(atol: Array, layout: Layout) -> Array:
-    """Repeat an atol along a state."""
     atol = np.maximum(atol, _SMALLEST_ATOL)
     if len(atol) == layout.size:
         return atol
@@ -217,7 +196,6 @@ def for_each_unknown(atol: Array, layout: Layout) -> Array:
 
 
 def step_budget(options: Options, dt: float | None, t_span: tuple[float, float]) -> int:
-    """Return the most steps that the run may take."""
     if "max_steps" in options:
         return checks.count(options["max_steps"], "max_steps")
     if dt is None:
@@ -229,12 +207,3 @@ def step_budget(options: Options, dt: float | None, t_span: tuple[float, float])
             f"{limits.FIXED_STEPS:,}. Use a larger dt, or allow them with max_steps"
         )
     return 2 * limits.FIXED_STEPS  # restarts add a few
-
-
-def check_reach(max_step: float, budget: int, t_span: tuple[float, float]) -> None:
-    """Refuse a `max_step` with which the allowed steps cannot reach the end."""
-    if (steps := (t_span[1] - t_span[0]) / max_step) > budget * (1 + 1e-9):
-        raise InputError(
-            f"max_step={max_step:g} needs at least {steps:.3g} steps, but max_steps is {budget:,}. "
-            f"Use a larger max_step, or max_steps={2 * steps:.0e}"
-        )

@@ -23,46 +23,35 @@ _TIMES_A_BREAKPOINT, _MOST_PARTS = 10, 50
 
 
 class Output:
-    """The times to save, and the states saved so far.
+    """The times to save, and the states saved so far. `probes` are saved only for the guards.
 
-    Attributes
-    ----------
-    schedule : ndarray
-        A row for each time, on the stepper's clock: the time less round-off, the time, and the
-        time plus round-off. A step that ends in that interval gives its own state.
-        Infinities end the list.
-    states : ndarray
-        With a spare row, for a run that ends early.
-    saved : int
-    allowed : Range
-        A batch stops before a state that is outside it.
-    detector, samples : SwitchDetector or None, int
-        It also stops before a step in which this finds anything, given so many of its states.
+    A batch stops before a state that is outside the `allowed` range. It also stops before a step in
+    which the `detector`, given `samples` of its states, finds anything.
     """
 
     detector: SwitchDetector | None = None
     samples = 2
 
     def __init__(self, times: Array, size: int, allowed: Range, probes: Array | None) -> None:
-        """Save the `probes` too, though only for the checks of the run."""
         self.wanted = None if probes is None else times
         times = times if probes is None else np.union1d(times, probes)
         self.times, self.saved, self.allowed = times, 0, allowed
+        # Rows of (time - round-off, time, time + round-off) on the stepper's clock, and then of
+        # infinities. A step that ends within such an interval gives its own state.
         self.schedule = np.full((len(times) + 1, 3), math.inf)
-        self.states = np.empty((len(times) + 1, size))
+        self.states = np.empty((len(times) + 1, size))  # one spare, for a run that ends early
 
     def enter(self, span: tuple[float, float], origin: float) -> None:
         """Schedule the times up to the end of `span`, for a stepper that counts from `origin`."""
-        rows = slice(
-            self.saved, min(self.times.searchsorted(span[1], "right") + 1, len(self.times))
-        )
+        stop = min(self.times.searchsorted(span[1], "right") + 1, len(self.times))
+        rows = slice(self.saved, stop)
         times = self.times[rows] - origin
         round_off = 8 * np.spacing(np.maximum(np.abs(times), abs(span[0] - origin)))
         earliest, wanted, latest = self.schedule[rows].T
         earliest[:], wanted[:], latest[:] = times - round_off, times, times + round_off
 
     def save_until(self, t: float, y: Array, stepper: Stepper | None) -> float:
-        """Save all that is due by the time `t`, at which the state is `y`. Return the next."""
+        """Save all that is due by `t`, where the state is `y`. Return when the next is due."""
         while self.schedule[self.saved, 0] <= t:
             _, wanted, latest = self.schedule[self.saved].tolist()
             state = stepper.interpolate(wanted) if stepper and latest < t else y
@@ -117,17 +106,15 @@ def with_breakpoints(times: Array, breakpoints: Array, layout: Layout) -> Array:
         return times
     start, end = times[0], times[-1]
     round_off = 16 * math.ulp(max(abs(start), abs(end)))
-    inside = np.sort(
-        breakpoints[(breakpoints > start + round_off) & (breakpoints < end - round_off)]
-    )
+    is_inside = (breakpoints > start + round_off) & (breakpoints < end - round_off)
+    inside = np.sort(breakpoints[is_inside])
     inside = inside[np.diff(inside, prepend=start) > round_off]
     most = _USUAL_BYTES // (8 * layout.size) - len(inside)
     if np.diff([start, *inside, end]).min() >= _BRIEF * (end - start) or most < len(times):
         return times
     steps = len(times) - 1
-    parts = min(
-        math.ceil(_TIMES_A_BREAKPOINT * len(inside) / steps), _MOST_PARTS, most // len(times)
-    )
+    wanted = math.ceil(_TIMES_A_BREAKPOINT * len(inside) / steps)
+    parts = min(wanted, _MOST_PARTS, most // len(times))
     even = np.linspace(start, end, parts * steps + 1)
     nearest = even[np.rint((inside - start) / (even[1] - start)).astype(int).clip(0, len(even) - 1)]
     return np.union1d(even, inside[np.abs(inside - nearest) > round_off])

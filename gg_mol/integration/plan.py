@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 
 import numpy as np
@@ -21,8 +22,8 @@ from gg_mol.integration.events import events_in
 from gg_mol.integration.registry import methods
 from gg_mol.integration.tolerances import FieldSizes, Tightening
 from gg_mol.systems.constraints import consistent
-from gg_mol.systems.context import Window, new_counts
 from gg_mol.systems.memory import check_memory
+from gg_mol.systems.operators import new_counts
 from gg_mol.systems.solvers import GRID_SOLVERS
 from gg_mol.systems.system import System
 from gg_mol.systems.view import SystemView
@@ -31,48 +32,38 @@ _STEPS_A_CORNER = 50
 _PROBES, _MOST_PROBED = 21, 100_000  # times, and unknowns
 
 
-def _cannot_take_mass(method: Integrator, system: System) -> str:
-    what = "a System with a mass"
-    if system.pde:
-        names = ", ".join(repr(system.layout.names[f]) for f in system.pde.equations.all_algebraic)
-        what = f"algebraic fields, of capacity 0 ({names})"
-    able = ", ".join(name for name, other in methods().items() if other.takes_mass)
-    return f"{method.name} cannot solve {what}. Use one of {able}, or a stiffly accurate tableau"
-
-
-def _from_consistent_start(system: SystemView, window: Window) -> SystemView:
-    view = system.uncounted(window)
-    try:
-        y0 = consistent(view, system.t_span[0], system.y0)
-        view.check(lambda: (np.array(system.t_span[:1]), y0[None]))
-    except StepFailure as failure:
-        raise InputError(f"at the initial state, {failure}") from None
-    return system.replace(y0=y0)
+def _refuse_unsupported(method: Integrator, system: System) -> None:
+    if system.has_storage and not method.takes_storage:
+        able = ", ".join(name for name, other in methods().items() if other.takes_storage)
+        raise InputError(f"{method.name} cannot conserve a storage. Use one of {able}")
+    if system.mass is not None and not method.takes_mass:
+        algebraic = system.pde.equations.all_algebraic if system.pde else ()
+        names = ", ".join(repr(system.layout.names[field]) for field in algebraic)
+        what = f"algebraic fields, of capacity 0 ({names})" if names else "a System with a mass"
+        able = ", ".join(name for name, other in methods().items() if other.takes_mass)
+        raise InputError(
+            f"{method.name} cannot solve {what}. Use one of {able}, or a stiffly accurate tableau"
+        )
+    if method.needs_parts and not system.parts:
+        raise InputError(
+            f"{method.name} needs the system in two parts; give the System explicit= and "
+            "implicit=, or use a method without splitting, such as 'rodas5p'"
+        )
 
 
 class Plan:
     """The checked options of a call to `solve`, and what follows from them for its runs.
 
     For a steady state, t in the equations is `held_at` one time; `holds_time` if they use it.
-
-    Attributes
-    ----------
-    sizes : FieldSizes or None
-        `execution.find_sizes` sets them, if adaptive steps need a default atol.
-    corners : ndarray
-        Times on which adaptive steps end, besides the ends of the `segments`.
-    is_trial, trial_sizes
-        Whether it is for a trial run, and the sizes that then count errors; None for the peaks.
-    tightening : Tightening or None
-        What earlier runs have shown the tolerances to need. Copies of a plan share it.
-    notes_least : bool
-        Whether a run keeps the least value of each field at any step.
     """
 
     times: Array
-    sizes: FieldSizes | None = None
-    is_trial = notes_least = holds_time = False
-    trial_sizes: Array | None = None
+    corners: Array  # times on which adaptive steps end, besides the ends of the segments
+    tightening: Tightening | None  # learnt from earlier runs; copies of a plan share it
+    sizes: FieldSizes | None = None  # set by `find_sizes`, if adaptive steps need a default atol
+    is_trial = holds_time = False
+    notes_least = False  # whether a run keeps the least value of each field at any step
+    trial_sizes: Array | None = None  # what errors count against in a trial; None for the peaks
     linear_rtol: float | None = None  # as in `Settings`
 
     def __init__(
@@ -102,16 +93,7 @@ class Plan:
             name = options.get("linear_solver", system.solver.general.name)
             system = system.solved_by(checks.word(name, GRID_SOLVERS, "linear_solver"))
         self.system = system = SystemView.of(rules.as_taken_by(method, system, options))
-        if system.has_storage and not method.takes_storage:
-            able = ", ".join(name for name, other in methods().items() if other.takes_storage)
-            raise InputError(f"{method.name} cannot conserve a storage. Use one of {able}")
-        if system.mass is not None and not method.takes_mass:
-            raise InputError(_cannot_take_mass(method, system))
-        if method.needs_parts and not system.parts:
-            raise InputError(
-                f"{method.name} needs the system in two parts; give the System explicit= and "
-                "implicit=, or use a method without splitting, such as 'rodas5p'"
-            )
+        _refuse_unsupported(method, system)
         self.rtol, self.given_atol = rules.tolerances(options, system)
         self.counts, self.tightening = new_counts(), None if self.dt else Tightening(system)
         if held_at is None:
@@ -123,7 +105,16 @@ class Plan:
             self.features, self.corners = Features(), np.empty(0)
             self.segments = [breakpoints.Segment(system.t_span, window)]
         if system.mass is not None:
-            self.system = _from_consistent_start(self.system, self.segments[0].window)
+            self._make_start_consistent()
+
+    def _make_start_consistent(self) -> None:
+        view = self.system.uncounted(self.segments[0].window)
+        try:
+            y0 = consistent(view, view.t_span[0], view.y0)
+            view.check(lambda: (np.array(view.t_span[:1]), y0[None]))
+        except StepFailure as failure:
+            raise InputError(f"at the initial state, {failure}") from None
+        self.system = self.system.replace(y0=y0)
 
     def _plan_segments(self, restarts: list[float]) -> None:
         system, method, options = self.system, self.method, self.options
@@ -153,10 +144,21 @@ class Plan:
 
     def _plan_times(self, t_span: tuple[float, float], layout: Layout) -> None:
         self.budget = rules.step_budget(self.options, self.dt, t_span)
-        if not any(event.terminal for event in self.events):
-            rules.check_reach(self.max_step, self.budget, t_span)
+        steps = (t_span[1] - t_span[0]) / self.max_step
+        if steps > self.budget * (1 + 1e-9) and not any(event.terminal for event in self.events):
+            raise InputError(
+                f"max_step={self.max_step:g} needs at least {steps:.3g} steps, but max_steps is "
+                f"{self.budget:,}. Use a larger max_step, or max_steps={2 * steps:.0e}"
+            )
         self.times = output.output_times(self.options, t_span, layout)
         check_memory(layout, len(self.times))
+
+    def as_trial(self, rtol: float, sizes: Array | None) -> Plan:
+        """Return a copy for a run whose errors count against `sizes`, or else its own peaks."""
+        trial = copy.copy(self)
+        trial.is_trial, trial.rtol, trial.trial_sizes = True, rtol, sizes
+        trial.given_atol = np.zeros(1)
+        return trial
 
     @property
     def probes(self) -> Array | None:

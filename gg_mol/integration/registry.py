@@ -7,16 +7,9 @@ import functools
 
 from gg_mol import checks
 from gg_mol.errors import InputError
+from gg_mol.integration import options as rules
 from gg_mol.integration.contract import Integrator
-from gg_mol.integration.options import (
-    ADAPTIVE,
-    COMMON,
-    DEFAULT_METHOD,
-    STEADY,
-    TRANSIENT,
-    Options,
-    own_names,
-)
+from gg_mol.integration.options import STEADY, Options
 
 
 @functools.cache
@@ -25,8 +18,7 @@ def _built_in() -> dict[str, Integrator]:
     from gg_mol.integration.methods.chebyshev import RungeKuttaChebyshev
     from gg_mol.integration.methods.exponential import ETDRK4
     from gg_mol.integration.methods.multistep import IMEXMultistep, Multistep
-    from gg_mol.integration.methods.paper import PaperIMEX
-    from gg_mol.integration.methods.splitting import by_stiffness
+    from gg_mol.integration.methods.splitting import PaperIMEX, Splitting
     from gg_mol.integration.wrappers.scipy_methods import SciPyMethod
     from gg_mol.integration.wrappers.sundials import SundialsMethod
 
@@ -35,9 +27,10 @@ def _built_in() -> dict[str, Integrator]:
             tableau.stability = stability
         return tableaux
 
-    lie = by_stiffness(p.RK4, p.TR_BDF2, 1, "lie")
-    strang = by_stiffness(p.RK4, p.TR_BDF2, 2, "strang")
+    lie = Splitting(p.RK4, p.TR_BDF2, 1, "lie")
+    strang = Splitting(p.RK4, p.TR_BDF2, 2, "strang")
     lie.jacobian_use = strang.jacobian_use = p.ARS222.jacobian_use
+    lie.follows_split = strang.follows_split = True
     imex = PaperIMEX(), p.ARS222, p.ARS443, p.ARK324, p.ARK436, lie, strang
     bdf2 = Multistep(alpha=["3/2", -2, "1/2"], beta=[1], order=2, name="bdf2")
     everything = [
@@ -74,20 +67,19 @@ def is_built_in(method: Integrator) -> bool:
 
 def options_for(method: object, options: Options, on_grid: bool) -> dict[str, object]:
     """Return those of another method's options that this one can honour."""
-    known = set(COMMON)
+    known = set(rules.COMMON)
     with contextlib.suppress(InputError):  # an unknown name is for `solve` to refuse
-        integrator = as_integrator(method or DEFAULT_METHOD)
-        known |= {*own_names(integrator, on_grid)}
+        integrator = as_integrator(method or rules.DEFAULT_METHOD)
+        known |= {*rules.own_names(integrator, on_grid)}
         known -= {
             *("dt",) * (not integrator.takes_fixed_steps),
-            *ADAPTIVE * (not integrator.is_adaptive),
-            *TRANSIENT * (integrator is STEADY),
+            *rules.ADAPTIVE * (not integrator.is_adaptive),
+            *rules.TRANSIENT * (integrator is STEADY),
         }
     return {name: value for name, value in options.items() if name in known}
 
 
 def as_integrator(method: object) -> Integrator:
-    """Return the integrator that a name, an object or a class stands for."""
     if isinstance(method, type) and issubclass(method, Integrator):
         method = method()
     if isinstance(method, Integrator):

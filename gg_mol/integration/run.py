@@ -6,6 +6,7 @@ A stepper accepts a step by its error estimate. `Run._step_to_end` then shows th
 
 from __future__ import annotations
 
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -27,10 +28,10 @@ from gg_mol.integration.stepping.newton import state_with_amounts
 from gg_mol.integration.stepping.steppers import ControlledStepper
 from gg_mol.results.solution import History, Solution, Stats, origin_of
 from gg_mol.systems.constraints import consistent
-from gg_mol.systems.context import RunContext
+from gg_mol.systems.operators import RunContext
 from gg_mol.systems.view import SystemView
 
-Report = Callable[[float], object]  # is told the fraction done
+Report = Callable[[float], object]  # is called with the fraction done
 
 _MOST_IDLE_STEPS, _ROUND_OFF = 100, 1.5e-15  # steps, and their size as a part of the time
 _STEPS_A_CHECK = 100  # for unknowns that are caught at a jump
@@ -39,22 +40,10 @@ _FIRST_CHATTER_CHECK = 5000  # steps
 _BATCH = 2_000_000  # unknowns times steps: under 0.1 s, so that Ctrl-C and progress stay live
 
 
-class _Restart(Exception):
-    """A new stepper must go on from a time and a state, up to another time."""
-
-
 class Run:
-    """One integration across the time span.
+    """One integration across the time span. `last` is its last good time and state."""
 
-    Attributes
-    ----------
-    last : (float, ndarray)
-        The last good time and state.
-    is_over : callable or None
-        Is shown each step, by its length, its start and its end, and may end the run there.
-    """
-
-    is_over: Callable[[float, Array, Array], bool] | None = None
+    is_over: Callable[[float, Array, Array], bool] | None = None  # of (dt, y, y_new): ends the run
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.system, self.method = plan, plan.system, plan.method
@@ -64,7 +53,8 @@ class Run:
         self.recent_step = math.inf
         self.last = (self.system.t_span[0], self.system.y0.copy())
         self.at_chatter_check = (self.system.t_span[0], 0)  # the time, and the steps by then
-        self.log = EventLog(plan.events, *self.last)
+        degree = min(2 * (self.method.order or 4), 8) if plan.dt else 8
+        self.log = EventLog(plan.events, *self.last, degree)
         self.history = History() if plan.keeps_history and not plan.is_trial else None
         self.output = Output(plan.times, self.system.size, self.monitor.bounds.allowed, plan.probes)
 
@@ -109,8 +99,8 @@ class Run:
         self, view: SystemView, span: tuple[float, float], y: Array, report: Report
     ) -> bool:
         """Step to the end of a segment. Return True if a terminal event came first."""
-        t, end = span[0] - view.context.origin, span[1] - view.context.origin
-        until = end
+        t = span[0] - view.context.origin
+        until = end = span[1] - view.context.origin
         while t < end:
             if self.stepper:
                 self.earlier_steps += self.stepper.steps
@@ -119,22 +109,23 @@ class Run:
             self.stepper = stepper = self.method.stepper(view, (t, until), y, self.monitor.settings)
             try:
                 with stepper.running():
-                    if self._step_to_end(stepper, view, span[1], report):
+                    if not (following := self._step_to_end(stepper, view, span[1], report)):
                         return True
-                t, y, until = until, stepper.y, end
-            except _Restart as restart:
-                t, y, until = restart.args
+                t, y, until = following
             except StepFailure as failure:
-                is_the_methods = stepper.y is self.last[1] and not isinstance(failure, OutOfSteps)
-                if not (is_the_methods and self.monitor.may_restart(view, t, stepper)):
+                is_own = stepper.y is self.last[1] and not isinstance(failure, OutOfSteps)
+                if not (is_own and self.monitor.may_restart(view, t, stepper)):
                     raise
                 t, y = stepper.t, consistent(view, stepper.t, stepper.y)
         return False
 
     def _step_to_end(
         self, stepper: Stepper, view: SystemView, until: float, report: Report
-    ) -> bool:
-        """Take a stepper to its end, in a segment that lasts `until` a time of the problem's."""
+    ) -> tuple[float, Array, float] | None:
+        """Take steps in a segment that ends at the problem's time `until`.
+
+        Return the first time, first state and last time of the next stepper; None if the run ends.
+        """
         (start, end), output, events = self.system.t_span, self.output, self.log.events
         origin = view.context.origin
         own_until = until - origin
@@ -143,10 +134,10 @@ class Run:
             history.origin = origin
             if isinstance(stepper, ControlledStepper):  # only it knows its rejected steps
                 stepper.history, history = history, None
-        is_ours = type(stepper).advance_batch is not Stepper.advance_batch
-        can_batch = is_ours and not (events or self.is_over)
+        has_batches = type(stepper).advance_batch is not Stepper.advance_batch
+        can_batch = has_batches and not (events or self.is_over)
         may_jump = bool(self.system.pde and self.system.pde.equations.may_jump) and not self.plan.dt
-        may_stall = may_jump and is_ours
+        may_stall = may_jump and has_batches
         longest = _BATCH // self.system.size + 1
         due, before, taken = -math.inf, stepper.t, stepper.steps
         while stepper.t < stepper.end:  # a wrapped solver comes here at each step, so keep it lean
@@ -155,7 +146,7 @@ class Run:
                 raise OutOfSteps(f"it has taken max_steps = {self.plan.budget:,} steps")
             if may_jump and self._steps >= max(2 * self.at_chatter_check[1], _FIRST_CHATTER_CHECK):
                 self._refuse_chatter(view)
-            before, taken, cut, stop = stepper.t, stepper.steps, None, None
+            before, taken, past_jump, stop = stepper.t, stepper.steps, None, None
             to_check = self.steps_at_check + _STEPS_A_CHECK - self._steps if may_stall else longest
             if can_batch and to_check > 0:
                 stepper.advance_batch(output, min(budget - taken, longest, to_check))
@@ -164,30 +155,29 @@ class Run:
                 stepper.advance()
                 if history:
                     history.add(before, stepper.t - before, True)
-                if (sooner := self.monitor.check_step(view, before, y, stepper)) is not None:
+                if (earlier_end := self.monitor.check_step(view, before, y, stepper)) is not None:
                     self._take_back_step()
-                    raise _Restart(before, y, sooner)
-                cut = self._past_jump(view, before, y, stepper) if to_check <= 0 else None
+                    return before, y, earlier_end
+                if to_check <= 0:
+                    past_jump = self._past_jump(view, before, y, stepper)
                 if stepper.t - before <= _ROUND_OFF * abs(before):
                     idle += 1
                     if idle > _MOST_IDLE_STEPS:
                         raise StepFailure("the step size fell to the level of round-off")
-                t, y_new = cut or (stepper.t, stepper.y)
+                t, y_new = past_jump or (stepper.t, stepper.y)
                 if events:
-                    stop = self.log.scan(stepper, before, (t, y_new), origin, self._event_degree)
+                    stop = self.log.scan(stepper, before, (t, y_new), origin)
                 elif self.is_over and t > before and self.is_over(t - before, y, y_new):
                     stop = t, y_new
-            t, y = stop or cut or (stepper.t, stepper.y)
+            t, y = stop or past_jump or (stepper.t, stepper.y)
             if t >= due:
                 due = output.save_until(t, y, stepper)
             now = origin + t if t < own_until and origin + t < until else until
             self.last = now, y
             report((now - start) / (end - start))
-            if stop:
-                return True
-            if cut:
-                raise _Restart(t, y, own_until)
-        return False
+            if stop or past_jump:
+                return None if stop else (t, y, own_until)
+        return stepper.end, stepper.y, own_until
 
     def _refuse_chatter(self, view: SystemView) -> None:
         """Raise OutOfSteps at once if a switch chatters so that the steps cannot last."""
@@ -216,30 +206,15 @@ class Run:
             self.history.take_back()
 
     @property
-    def _event_degree(self) -> int:
-        """The degree of the polynomial that follows an event through a step."""
-        return min(2 * (self.method.order or 4), 8) if self.plan.dt else 8
-
-    @property
     def _steps(self) -> int:
         return self.earlier_steps + (self.stepper.steps if self.stepper else 0)
 
     def record(self, view: SystemView) -> RunRecord:
-        """Return the run so far, as the guards see it."""
-        return RunRecord(
-            view,
-            self.method,
-            self.monitor.settings,
-            self.plan.features,
-            self.plan.segments,
-            self._steps,
-            self.recent_step,
-            *self.last,
-            lambda: self.output.result(self.last, with_probes=True),
-        )
+        saved = functools.partial(self.output.result, self.last, with_probes=True)
+        settings, steps = self.monitor.settings, self._steps
+        return RunRecord(self.plan, view, settings, steps, self.recent_step, *self.last, saved)
 
     def solution(self, status: str) -> Solution:
-        """Return what has been computed."""
         times, states = self.output.result(None if status == "finished" else self.last)
         problem = self.system.pde.problem if self.system.pde else None
         solution = Solution(

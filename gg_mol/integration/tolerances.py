@@ -17,7 +17,6 @@ from gg_mol.checks import Array, Mask
 from gg_mol.integration.contract import Settings, StepFailure
 from gg_mol.integration.options import DEFAULT_ATOL, TIGHTEST_RTOL
 from gg_mol.systems import constraints
-from gg_mol.systems.pde import PDE
 from gg_mol.systems.view import SystemView
 
 _NEGLIGIBLE = 1e-12  # of what its rate would add over the span: so small a start says nothing
@@ -42,124 +41,97 @@ class Trial(NamedTuple):
     states: Array
 
 
+TrialRun = Callable[[Array | None], Trial]
+
+
 class FieldSizes:
-    """Estimates the sizes before a run, and checks them after it.
+    """Estimates the sizes of the fields before a run, and checks them after it.
 
-    A field's scale is its largest initial value. For one that starts from nothing it is its
-    bound, or else its largest value in a rough run, less what an instability added: that would
-    magnify the early errors too. The unknowns of a System from callables count as one field, of
-    size 1 at most: they may be of unlike sizes, and then the small ones matter.
+    A field's scale is its largest initial value. For one that starts from nothing it is its bound,
+    or else its largest value in a rough run, less what an instability added: that would magnify the
+    early errors too. The unknowns of a System from callables count as one field, of size 1 at most:
+    they may be of unlike sizes, and then the small ones matter.
 
-    Parameters
-    ----------
-    system : System
-    wanted : ndarray of bool
-        The fields that have no atol of their own.
-    trial : callable
-        Given the sizes that count errors, where 0 is none, or None for running ones; gives a Trial.
-
-    Attributes
-    ----------
-    values : list of float
-    is_guessed : list of bool
-        Where the size may prove too large.
-    is_unknown : list of bool
-        Where nothing has shown a size, and 1 stands in.
+    `wanted` marks the fields that have no atol of their own. ``trial(sizes)`` makes a rough run
+    whose errors count against the `sizes`: not at all for 0, and against its peaks for None.
     """
 
-    def __init__(
-        self, system: SystemView, wanted: Mask, trial: Callable[[Array | None], Trial]
-    ) -> None:
+    def __init__(self, system: SystemView, wanted: Mask, trial: TrialRun) -> None:
         start, reach = system.layout.largest(system.y0), constraints.first_rate_over_span(system)
         self.rough: _ReactionAnalysis | None = None
-        self.least = _least_sizes(system)
-        if not (pde := system.pde):
+        self.least = [0.0] * system.layout.groups
+        if system.mass is not None and system.fields:  # no atol is below a constraint's round-off
+            noise = constraints.round_off(system, system.t_span[0], system.y0)
+            self.least = (system.layout.largest(noise) / DEFAULT_ATOL).tolist()
+        if not system.pde:
             sizes = np.minimum(np.fmax(start, reach), 1).tolist()
         else:
             sizes = start.tolist()
             by_field = zip(wanted.tolist(), sizes, reach.tolist(), self.least, strict=True)
             from_rest = [w and s <= max(_NEGLIGIBLE * r, least) for w, s, r, least in by_field]
             if any(from_rest):
-                found = self._from_rest(pde, system.t_span, start, np.array(from_rest), trial)
+                found = self._sizes_from_rest(system, start, np.array(from_rest), trial)
                 for field in itertools.compress(range(len(sizes)), from_rest):
                     sizes[field] = max(found[field], self.least[field])
-        self.is_unknown = [size == 0 for size in sizes]
+        self.is_unknown = [size == 0 for size in sizes]  # nothing shows a size, so 1 stands in
         self.values = [size or 1.0 for size in sizes]
-        found_and_first = zip(wanted.tolist(), self.values, start.tolist(), strict=True)
-        self.is_guessed = [w and size > _TOO_LARGE * first for w, size, first in found_and_first]
+        final = zip(wanted.tolist(), self.values, start.tolist(), strict=True)
+        self.is_guessed = [w and size > _TOO_LARGE * first for w, size, first in final]
 
-    def _from_rest(
-        self,
-        pde: PDE,
-        span: tuple[float, float],
-        start: Array,
-        from_rest: Mask,
-        trial: Callable[[Array | None], Trial],
+    def _sizes_from_rest(
+        self, system: SystemView, start: Array, from_rest: Mask, trial: TrialRun
     ) -> list[float]:
-        """Return a size for each field that starts from nothing."""
+        pde, span = system.pde, system.t_span
+        assert pde
         bounds = [pde.lowered.bounds.get(name, (math.inf,)) for name in pde.lowered.layout.names]
         found = [max(map(abs, pair)) for pair in bounds]
         if math.inf not in itertools.compress(found, from_rest):
             return found
         # Ignoring these fields' errors is quick, but cannot follow an instability, and makes one
         # if they drive any transport.
-        self.rough = rough = _ReactionAnalysis(pde, trial(np.where(from_rest, 0, start)), from_rest)
+        first = trial(np.where(from_rest, 0, start))
+        self.rough = rough = _ReactionAnalysis(system, first, from_rest)
         drive = from_rest[pde.equations.driving].any() or from_rest[pde.equations.fields :].any()
-        if drive or rough.seen.times[-1] < span[1] or rough.e_folds.sum() > _UNSTABLE:
-            is_early = (seen := trial(None)).times[-1] - span[0] < _EARLY * (span[1] - span[0])
+        if drive or rough.trial.times[-1] < span[1] or rough.e_folds.sum() > _UNSTABLE:
+            is_early = (second := trial(None)).times[-1] - span[0] < _EARLY * (span[1] - span[0])
             if is_early and not (start > 0)[from_rest].all():
                 # The root of a field that has barely left zero can be too steep for any step.
-                again = trial(np.where(from_rest, rough.seen.peaks, start))
-                seen = again if again.times[-1] > seen.times[-1] else seen
-            rough = _ReactionAnalysis(pde, seen, from_rest)
-        noise = self.rough.noise(rough.seen.peaks)
-        return np.fmin(found, np.where(rough.seen.peaks < noise, noise, rough.seeds())).tolist()
+                again = trial(np.where(from_rest, rough.trial.peaks, start))
+                second = again if again.times[-1] > second.times[-1] else second
+            rough = _ReactionAnalysis(system, second, from_rest)
+        noise = self.rough.noise(rough.trial.peaks)
+        return np.fmin(found, np.where(rough.trial.peaks < noise, noise, rough.seeds())).tolist()
 
     def corrected(self, peaks: Array) -> bool:
-        """Learn the largest values of a run. Return whether it must be taken again."""
-        seen, was_wrong = np.fmax(peaks, self.rough.noise(peaks)) if self.rough else peaks, False
+        """Correct the sizes by a run's peaks. Return whether the run must be taken again."""
+        actual, was_wrong = np.fmax(peaks, self.rough.noise(peaks)) if self.rough else peaks, False
         for field in itertools.compress(range(len(peaks)), self.is_guessed):
             if peaks[field] != 0:
-                size, self.is_unknown[field] = max(float(seen[field]), self.least[field]), False
+                size, self.is_unknown[field] = max(float(actual[field]), self.least[field]), False
                 if self.values[field] > _TOO_LARGE * size:
                     self.values[field], was_wrong = size, True
         return was_wrong
 
 
-def _least_sizes(system: SystemView) -> list[float]:
-    """Return the sizes at which the atol of algebraic fields is their round-off; 0 for others."""
-    if system.mass is None or not system.fields:
-        return [0.0] * system.layout.groups
-    noise = constraints.round_off(system, system.t_span[0], system.y0)
-    return (system.layout.largest(noise) / DEFAULT_ATOL).tolist()
-
-
 class _ReactionAnalysis:
-    """What the reactions do along a trial, in the cells where the fields `from_rest` peak.
+    """What the reactions do along a trial, in the cells where the fields `from_rest` peak."""
 
-    Attributes
-    ----------
-    e_folds : ndarray
-        By how much they can magnify those fields, from each sample to the next.
-    """
-
-    def __init__(self, pde: PDE, seen: Trial, from_rest: Mask) -> None:
-        self.seen, gaps, fields = seen, np.diff(seen.times), len(from_rest)
-        layout, states = pde.lowered.layout, np.abs(seen.states)
+    def __init__(self, system: SystemView, trial: Trial, from_rest: Mask) -> None:
+        assert system.pde
+        self.trial, gaps, fields = trial, np.diff(trial.times), len(from_rest)
+        layout, states = system.layout, np.abs(trial.states)
         sizes = layout.by_field(states).swapaxes(1, 2)
         if layout.lumped:  # each counts as a field that is the same in all cells
             sizes = np.dstack([sizes, states[:, None, layout.in_cells :].repeat(layout.cells, 1)])
         cells = np.unique(sizes.max(axis=0).argmax(axis=0)[from_rest])
-        slopes = pde.reaction_slopes(seen.times, seen.states, cells)
-        rates = np.linalg.eigvals(slopes[..., from_rest, :][..., from_rest]).real.max(
-            (1, 2), initial=0
-        )
-        self.e_folds = np.maximum(rates[:-1], rates[1:]) * gaps
+        slopes = system.pde.reaction_slopes(trial.times, trial.states, cells)
+        own = slopes[..., from_rest, :][..., from_rest]
+        rates = np.linalg.eigvals(own).real.max((1, 2), initial=0)
+        self.e_folds = np.maximum(rates[:-1], rates[1:]) * gaps  # of growth, between samples
         self.so_far = np.maximum.accumulate(sizes.max(axis=1))
         # What one field contributes to another: its term, times how long that lasts.
-        lifetimes = 1 / (
-            1 / np.r_[gaps, gaps.max(initial=0)][:, None, None] + np.abs(slopes.diagonal(0, 2, 3))
-        )
+        durations = np.r_[gaps, gaps.max(initial=0)][:, None, None]
+        lifetimes = 1 / (1 / durations + np.abs(slopes.diagonal(0, 2, 3)))
         parts = np.abs(slopes) * sizes[:, cells, None, :] * lifetimes[..., None]
         self.parts = parts.max(axis=(0, 1)) * (1 - np.eye(fields))
 
@@ -167,14 +139,14 @@ class _ReactionAnalysis:
         """Return the peaks, without the growth that an instability explains."""
         before, after = self.so_far[:-1], self.so_far[1:]
         growth = np.where(before > 0, after / before, np.where(after > 0, _FIRST_GROWTH, 1))
-        return self.seen.peaks / np.minimum(growth, np.exp(self.e_folds)[:, None]).prod(axis=0)
+        return self.trial.peaks / np.minimum(growth, np.exp(self.e_folds)[:, None]).prod(axis=0)
 
     def noise(self, peaks: Array) -> Array:
         """Return the sizes at which atol is the round-off that comes from the other fields.
 
-        A field whose terms cancel is nothing else. Fields count if `peaks` bear the trial out.
+        A field whose terms cancel holds only that. A field counts if `peaks` confirm the trial's.
         """
-        return _ROUND_OFF / DEFAULT_ATOL * self.parts @ (_TOO_LARGE * peaks >= self.seen.peaks)
+        return _ROUND_OFF / DEFAULT_ATOL * self.parts @ (_TOO_LARGE * peaks >= self.trial.peaks)
 
 
 class TooLoose(StepFailure):
@@ -182,19 +154,11 @@ class TooLoose(StepFailure):
 
 
 class Tightening:
-    """Each method tightens the tolerances and raises TooLoose, unless they cannot be tighter.
-
-    Attributes
-    ----------
-    factor : float
-        rtol is divided by this.
-    shares : ndarray or None
-        The part of its atol that each field keeps; None if all keep the whole.
-    """
+    """Each method tightens the tolerances and raises TooLoose, unless they cannot be tighter."""
 
     def __init__(self, system: SystemView) -> None:
-        self.system, self.factor = system, 1.0
-        self.shares: Array | None = None
+        self.system, self.factor = system, 1.0  # rtol is divided by the factor
+        self.shares: Array | None = None  # the part of its atol that each field keeps
 
     @property
     def _watched(self) -> Mask:
@@ -234,7 +198,7 @@ class Tightening:
         return False
 
     def across_range(self, rtol: float, width: float) -> None:
-        """Resolve a range that is so many tolerances wide, or raise StepFailure if none can."""
+        """Resolve a range that is `width` tolerances wide, or raise StepFailure if none can."""
         if width < math.inf and (wanted := min(_MOST_TOLERANCES, _WIDE / rtol) / width) > 1:
             self._divide_both(rtol, 2 * wanted, "a narrow range")
             if width < FEWEST_TOLERANCES:

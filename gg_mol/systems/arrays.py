@@ -20,8 +20,8 @@ from gg_mol.linear.orderings.joined import JoinedState, joined
 from gg_mol.linear.orderings.segments import segments_of
 from gg_mol.linear.solver import Accuracy, Solver
 from gg_mol.systems import constraints
-from gg_mol.systems.context import FACTORIZATIONS
 from gg_mol.systems.operators import (
+    FACTORIZATIONS,
     EarlierSolves,
     FailureCode,
     Operator,
@@ -40,6 +40,7 @@ if TYPE_CHECKING:
 R = TypeVar("R")
 
 _ALL = cast(int, slice(None))
+_UNSOLVED = Outcome.failed(FailureCode.LINEAR_SOLVE_FAILED)
 
 
 class ArraySpace:
@@ -146,16 +147,11 @@ class ArrayOperator:
     def linearize_stage(self, t: float, y: State, shift: float, stage: Stage) -> None:
         self.linearize(t, y, 0.0, None)
         system, slopes = self.system, self.system.storage_derivative(t, y[_ALL])
-        stage.capacities[_ALL], stage.stiffnesses[_ALL] = (
-            slopes.diagonal(),
-            -self.jacobian.diagonal(),
-        )
+        stage.capacities[_ALL] = slopes.diagonal()
+        stage.stiffnesses[_ALL] = -self.jacobian.diagonal()
         gained = system.stored(t, y[_ALL]) - stage.known[_ALL]
         stage.residual[_ALL] = system.rhs(t, y[_ALL]) - shift * gained
         self.jacobian = self.jacobian - shift * slopes
-
-
-_UNSOLVED = Outcome.failed(FailureCode.LINEAR_SOLVE_FAILED)
 
 
 def shifted_solver(system: SystemView, matrix: Matrix, shift: complex) -> Solver:

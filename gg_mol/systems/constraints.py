@@ -36,8 +36,8 @@ def solver_of(system: SystemView, matrix: Matrix, on_grid: GridSolver | None) ->
     return bordered.factorize(matrix, of_cells)
 
 
-class _Linearized:
-    """The constraints at a state."""
+class _LinearizedConstraints:
+    """The constraints at a state, with the solver of their Jacobian."""
 
     def __init__(self, system: SystemView, t: float, y: Array) -> None:
         from gg_mol.linear.arrays.bordered import between
@@ -65,11 +65,10 @@ class _Linearized:
     def check(self, when: str) -> None:
         """Raise StepFailure if the constraints do not determine their unknowns."""
         probe, weights = np.ones(self.matrix.shape[0]), np.random.default_rng(0)
-        # A tie between fields of unlike units fades in a turn.
+        # A coupling between fields of unlike units inflates the probe for only one iteration.
         for _ in range(self.fields + 2) if (abs(self.matrix) @ probe).all() else ():
-            probe = np.abs(
-                self._solve(abs(self.matrix) @ (probe * weights.uniform(0.5, 1, probe.size))).x
-            )
+            load = abs(self.matrix) @ (probe * weights.uniform(0.5, 1, probe.size))
+            probe = np.abs(self._solve(load).x)
             if (growth := probe.max()) < _SINGULAR:
                 return
             probe /= growth
@@ -84,7 +83,6 @@ class _Linearized:
 
 
 def has_constraints(system: SystemView) -> bool:
-    """Say whether a system's mass matrix is singular."""
     return system.mass is not None and bool(system.null_spaces.unknowns.shape[1])
 
 
@@ -99,9 +97,8 @@ def consistent(system: SystemView, t: float, y: Array) -> Array:
 
     # The edge of a dead core moves by about a cell in each iteration.
     for iteration in range(_ITERATIONS + (10 * max(system.layout.shape) if system.pde else 0)):
-        (here := _Linearized(system, t, y)).check(
-            "on the way from the guess" if iteration else "at the guess"
-        )
+        here = _LinearizedConstraints(system, t, y)
+        here.check("on the way from the guess" if iteration else "at the guess")
         step = here.correction(system.rhs(t, y))
         scale = np.maximum(sizes(y), sizes(y + step)) + 1e-300
         if (length := (sizes(step) / scale).max()) <= _CONVERGED:
@@ -162,13 +159,13 @@ def slope(system: SystemView, t: float, y: Array) -> Array:
     result = factorize_equations((system.mass + equations @ unknowns.T).tocsc(), 1)(rates).x
     if not has_constraints(system):
         return result
-    here, brief = _Linearized(system, t, y), 1e-3 * (system.t_span[1] - system.t_span[0])
+    here, brief = _LinearizedConstraints(system, t, y), 1e-3 * (system.t_span[1] - system.t_span[0])
     return result + here.correction(here.jacobian @ result + system.time_derivative(t, y, brief))
 
 
 def round_off(system: SystemView, t: float, y: Array) -> Array:
     """Return how far the round-off of the other unknowns can move the algebraic ones."""
-    here = _Linearized(system, t, y)
+    here = _LinearizedConstraints(system, t, y)
     others = np.where(abs(here.unknowns).sum(axis=1) > 0, 0, np.abs(y))
     return np.finfo(float).eps * np.nan_to_num(np.abs(here.correction(abs(here.jacobian) @ others)))
 
@@ -179,9 +176,8 @@ def finite_rates(system: System, jacobian: sparse.csc_array) -> Spectrum:
     if count := unknowns.shape[1]:
         tied = equations.T @ dense
         dense = dense - (dense @ unknowns) @ np.linalg.solve(tied @ unknowns, tied)
-    rates = np.linalg.eigvals(
-        np.linalg.solve((system.mass + equations @ unknowns.T).toarray(), dense)
-    )
+    regular = (system.mass + equations @ unknowns.T).toarray()
+    rates = np.linalg.eigvals(np.linalg.solve(regular, dense))
     return rates[np.argsort(np.abs(rates))[count:]]  # each constraint has left a zero
 
 

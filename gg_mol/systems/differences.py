@@ -6,12 +6,16 @@ and of second order or more, because Rosenbrock methods need accurate derivative
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
 
-from gg_mol.checks import Array
+from gg_mol.checks import Array, Indices
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 Function = Callable[[float, Array], Array]
 
@@ -28,7 +32,8 @@ def change_along(rhs: Function, t: float, y: Array, at_y: Array, step: Array) ->
 
 
 def dense_jacobian(rhs: Function, t: float, y: Array) -> sparse.csc_array:
-    """Difference one column at a time, and keep the entries that are not zero."""
+    from scipy import sparse
+
     at_y, steps, moved = rhs(t, y), increments(y), np.zeros_like(y)
     rows, values = [], []
     for column, step in enumerate(steps):
@@ -41,27 +46,25 @@ def dense_jacobian(rhs: Function, t: float, y: Array) -> sparse.csc_array:
     return sparse.csc_array((np.concatenate(values), np.concatenate(rows), starts), (len(y),) * 2)
 
 
-class GroupedJacobian:
-    """Differences together the columns of a pattern that share no row."""
+def column_groups(pattern: sparse.csc_array) -> Indices:
+    """Colour the columns of a pattern, so that those of one group share no row."""
+    clashes, groups = (pattern.T @ pattern).tocsr(), np.full(pattern.shape[1], -1)
+    for column, (start, end) in enumerate(itertools.pairwise(clashes.indptr)):
+        taken = set(groups[clashes.indices[start:end]].tolist())
+        groups[column] = next(g for g in range(len(taken) + 1) if g not in taken)
+    return groups
 
-    def __init__(self, pattern: sparse.csc_array) -> None:
-        self.pattern = pattern
-        clashes = (pattern.T @ pattern).tocsr()
-        self.group = np.full(pattern.shape[1], -1)
-        for column in range(pattern.shape[1]):
-            rivals = clashes.indices[clashes.indptr[column] : clashes.indptr[column + 1]]
-            taken = set(self.group[rivals].tolist())
-            self.group[column] = next(g for g in range(len(taken) + 1) if g not in taken)
-        self.columns = np.repeat(np.arange(pattern.shape[1]), np.diff(pattern.indptr))
 
-    def __call__(self, rhs: Function, t: float, y: Array) -> sparse.csc_array:
-        """Return the Jacobian on the pattern."""
-        at_y, steps, matrix = rhs(t, y), increments(y), self.pattern.copy()
-        for group in range(self.group.max() + 1):
-            change = change_along(rhs, t, y, at_y, steps * (self.group == group))
-            own = self.group[self.columns] == group
-            matrix.data[own] = change[matrix.indices[own]] / steps[self.columns[own]]
-        return matrix
+def grouped_jacobian(
+    rhs: Function, t: float, y: Array, pattern: sparse.csc_array, groups: Indices
+) -> sparse.csc_array:
+    at_y, steps, matrix = rhs(t, y), increments(y), pattern.copy()
+    columns = np.repeat(np.arange(y.size), np.diff(pattern.indptr))
+    for group in range(groups.max() + 1):
+        change = change_along(rhs, t, y, at_y, steps * (groups == group))
+        own = groups[columns] == group
+        matrix.data[own] = change[matrix.indices[own]] / steps[columns[own]]
+    return matrix
 
 
 def time_derivative(rhs: Function, t: float, y: Array, dt: float) -> Array:

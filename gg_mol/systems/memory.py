@@ -48,7 +48,7 @@ def _free_bytes() -> Iterator[tuple[int, str]]:
 
 
 def _cgroup_limits() -> Iterator[int]:
-    """Yield the memory limits of this process's control groups, and of those that contain them."""
+    """Yield the memory limits of this process's control groups and of their ancestors."""
     for line in _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else ():
         _, controllers, path = line.split(":", 2)
         if controllers not in ("", "memory"):  # version 2 names none

@@ -1,4 +1,4 @@
-"""What a time integrator may ask of a system, and what a step reports.
+"""What a time integrator may ask of a system, how its work is counted, and what a step reports.
 
 A method is written once, against an `Operator` and a `Space`, with the loops and branches of
 `compiler.flow`. A system supplies both through its `Backend`. One from a Problem has the method
@@ -7,11 +7,14 @@ compiled; one from callables runs it as plain Python on NumPy arrays.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from enum import IntEnum
 from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
 
-from gg_mol.checks import Array
+import numpy as np
+
+from gg_mol.checks import Array, Indices
 from gg_mol.compiler.kernels import Unrolled
 from gg_mol.compiler.operands import Number, Truth
 
@@ -21,6 +24,10 @@ if TYPE_CHECKING:
     from gg_mol.systems.view import SystemView
 
 R = TypeVar("R")
+RHS, JACOBIANS, FACTORIZATIONS, ITERATIONS = KINDS_OF_WORK = range(4)
+
+Window = tuple[float, float] | Array
+ALL_TIME = (-math.inf, math.inf)
 
 
 class FailureCode(IntEnum):
@@ -41,7 +48,6 @@ class Outcome(NamedTuple):
 
     @classmethod
     def failed(cls, failure: FailureCode) -> Outcome:
-        """Return that of a step which could not be taken."""
         return cls(float("inf"), failure)
 
 
@@ -60,37 +66,21 @@ class States(Protocol):
 
 
 class Stage(NamedTuple):
-    """The equations ``f - shift (S - known) = 0`` of an implicit stage, at a state.
-
-    Attributes
-    ----------
-    known, residual : State
-    capacities, stiffnesses : State
-        The diagonals of the Jacobians of S and of -f.
-    """
+    """The equations ``f - shift (S - known) = 0`` of an implicit stage, at a state."""
 
     known: State
     residual: State
-    capacities: State
-    stiffnesses: State
+    capacities: State  # the diagonal of the Jacobian of S
+    stiffnesses: State  # the diagonal of the Jacobian of -f
 
 
 class EarlierSolves(NamedTuple):
-    """The solutions of a step's solves so far, from which an iterative one can guess the next.
+    """The solutions of a step's solves so far, from which an iterative one can guess the next."""
 
-    Attributes
-    ----------
-    states : States
-        The first `solved` are solved, and the next is this one's. There will be `total` in all.
-    solved, total : int
-    blends : ndarray
-        Square, and zero at first: workspace for what the solver learns from step to step.
-    """
-
-    states: States
+    states: States  # the first `solved` are solutions, and the next is the present solve's
     solved: int
-    total: Unrolled
-    blends: Array
+    total: Unrolled  # the number of solves in a step
+    blends: Array  # square, and zero at first: what the solver learns from step to step
 
 
 class Space(Protocol):
@@ -101,14 +91,12 @@ class Space(Protocol):
         """The number of fields, with the lumped unknowns."""
 
     @property
-    def size(self) -> int:
-        """The number of unknowns."""
+    def size(self) -> int: ...
 
     def new(self, count: int) -> States:
         """Allocate some states. This alone is called from Python, before the steps."""
 
-    def each_row(self) -> Iterable[int]:
-        """Loop over the rows."""
+    def each_row(self) -> Iterable[int]: ...
 
     def total(self, term: Callable[[int], Number]) -> float:
         """Return the sum of ``term(row)``. A lumped unknown counts once for each cell."""
@@ -117,7 +105,7 @@ class Space(Protocol):
         """Return the greatest ``term(row)`` of any unknown."""
 
     def extremes(self, state: State) -> Iterable[tuple[int, float, float]]:
-        """Loop over the fields, with the least and the greatest value of each. None may be NaN."""
+        """Yield (field, least value, greatest value) of a state that has no NaN."""
 
     def largest(self, state: State) -> State:
         """Return a state in which each unknown has the largest size of its field."""
@@ -133,8 +121,7 @@ class Space(Protocol):
     def pack(self, y: Array, state: State) -> None:
         """Copy an array in the order of the system's `Layout` into a state."""
 
-    def unpack(self, state: State, y: Array) -> None:
-        """Undo `pack`."""
+    def unpack(self, state: State, y: Array) -> None: ...
 
 
 class Operator(Protocol):
@@ -172,12 +159,12 @@ class Operator(Protocol):
     def solve_with_rhs(
         self, t: float, y: State, b: State, accuracy: Accuracy, earlier: EarlierSolves | None = None
     ) -> Iterator[int]:
-        """Do as `solve` does, for `b` plus f. By the first row, `y` is no longer needed."""
+        """Solve for `b` plus f(t, y). `y` may be overwritten from the first row on."""
 
     # The rest is for a system with a storage, ``S(t, y)' = f(t, y)``.
 
     def stored(self, t: float, y: State, change: State | None, out: State) -> None:
-        """Put S in `out`; or given a `change` of y, what the tangent of S makes of it."""
+        """Put S in `out`; or given a `change` of y, put S + S' change there."""
 
     def linearize_stage(self, t: float, y: State, shift: float, stage: Stage) -> None:
         """Fill in a stage, and take the Jacobian of its equations as J, to factor with no shift."""
@@ -189,14 +176,34 @@ class Backend(Protocol):
     is_compiled: bool
 
     @property
-    def space(self) -> Space:
-        """That of the system's states."""
+    def space(self) -> Space: ...
 
     def operator(self, system: SystemView, solves: bool = True) -> Operator:
-        """Return the operator of the system or of a part of it. It may only need to evaluate."""
+        """Return the operator of the system or of a part. Unless it `solves`, it only evaluates."""
 
     def state(self, y: Array) -> State:
         """Return a new state with these values. Rows that are equal may share their memory."""
 
     def bound(self, kernel: Kernel[..., R], *leading: object) -> Callable[..., R]:
         """Return a kernel as a function of its other arguments, for Python to call."""
+
+
+def new_counts() -> Indices:
+    return np.zeros(len(KINDS_OF_WORK), np.int64)
+
+
+class RunContext(NamedTuple):
+    """The state that a run adds to the equations."""
+
+    origin: float  # a stepper's times count from here, so a step can be below round-off in t
+    # The first and the last time at which the equations may be evaluated. It keeps a stage time,
+    # which can miss a breakpoint by round-off, on its own side of a jump.
+    window: Window
+    counts: Indices  # one for each kind of work
+
+    def clamped(self, t: float) -> float:
+        """Return the problem's time for a stepper's time `t`, moved into the window."""
+        return np.minimum(np.maximum(self.origin + t, self.window[0]), self.window[1])
+
+    def note(self, kind: int, count: int = 1) -> None:
+        self.counts[kind] += count

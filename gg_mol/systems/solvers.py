@@ -10,14 +10,14 @@ import numpy as np
 
 from gg_mol.checks import Array, Indices
 from gg_mol.linear.solver import TO_ROUND_OFF, Solved, Solver, transformed
-from gg_mol.systems.context import ITERATIONS
+from gg_mol.systems.operators import ITERATIONS
 
 if TYPE_CHECKING:
     from scipy import sparse
 
+    from gg_mol.discretization.pde import DiscretePDE
     from gg_mol.linear.arrays.cholmod import Cholesky
     from gg_mol.linear.grid.gmres import ArrayGmres
-    from gg_mol.systems.pde import PDE
 
 GRID_SOLVERS = ("multigrid", "cholmod", "superlu")
 
@@ -25,11 +25,10 @@ GRID_SOLVERS = ("multigrid", "cholmod", "superlu")
 class GridSolver:
     """One of the `GRID_SOLVERS`, by its `name`, for the grid of a `pde`."""
 
-    def __init__(self, name: str, pde: PDE) -> None:
+    def __init__(self, name: str, pde: DiscretePDE) -> None:
         self.name, self.pde = name, pde
 
     def named(self, name: str) -> GridSolver:
-        """Return another solver for the same grid."""
         return GridSolver(name, self.pde)
 
     @property

@@ -15,23 +15,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gg_mol import checks
-from gg_mol.checks import Array
+from gg_mol.checks import Array, Indices
 from gg_mol.description.lowering.layout import Layout
 from gg_mol.errors import InputError
 from gg_mol.expressions.switches import Features
-from gg_mol.systems.context import RunContext
-from gg_mol.systems.operators import Backend
-from gg_mol.systems.pde import PDE, Probes
+from gg_mol.systems import differences
+from gg_mol.systems.differences import Function
+from gg_mol.systems.operators import Backend, RunContext
+from gg_mol.systems.pde import Probes
 
 if TYPE_CHECKING:
     from scipy import sparse
 
+    from gg_mol.discretization.pde import DiscretePDE
     from gg_mol.linear.arrays import bordered
     from gg_mol.linear.arrays.spectra import Constraints
     from gg_mol.systems.solvers import GridSolver
 
 Callback = Callable[[float, Array], ArrayLike]
-Function = Callable[[float, Array], Array]
 Matrix: TypeAlias = "ArrayLike | sparse.sparray"
 Jacobian: TypeAlias = "Matrix | Callable[[float, Array], Matrix]"
 
@@ -69,7 +70,7 @@ class System:
         If so, it comes from a model with a storage, and means ``stored(t, y)' = rhs(t, y)``.
     layout : Layout
         Where each field lies in a state.
-    pde : PDE or None
+    pde : DiscretePDE or None
         What it discretizes; None for callables.
     """
 
@@ -77,8 +78,8 @@ class System:
     mass: sparse.csc_array | None = None
     null_spaces: Constraints  # of the mass, if there is one
     solver: GridSolver | None = None  # of its linear systems, if it lives on a grid
-    has_storage = False
-    is_linear = False
+    implicit: tuple[str, ...] = ()  # the terms of a Problem that make up the second of the parts
+    has_storage = is_linear = False
 
     def __init__(
         self,
@@ -106,7 +107,9 @@ class System:
         if not callable(rhs):
             raise InputError(f"rhs must be a callable of (t, y), not {checks.quoted(rhs)}")
         self._rhs_callback = rhs
-        self._pattern = None if sparsity is None else self._as_pattern(sparsity)
+        self._pattern = None if sparsity is None else self._as_matrix(sparsity, "sparsity")
+        if self._pattern is not None:
+            self._pattern.data[:] = 1
         if jacobian is not None and not callable(jacobian):
             constant = self._as_matrix(jacobian, "jacobian")
             jacobian = lambda t, y: constant  # noqa: E731
@@ -132,7 +135,7 @@ class System:
             self.mass, self.null_spaces = mass, constraints_of(mass)
 
     def _describe(
-        self, y0: Array, t_span: tuple[float, float], layout: Layout, pde: PDE | None
+        self, y0: Array, t_span: tuple[float, float], layout: Layout, pde: DiscretePDE | None
     ) -> None:
         self.y0, self.t_span, self.layout, self.pde = y0, t_span, layout, pde
         self.size, self.fields = len(y0), layout.fields
@@ -195,11 +198,6 @@ class System:
         """Whether a user supplied the Jacobian or its pattern, which may then be wrong."""
         return not self.pde and (self._jacobian_callback is not None or self._pattern is not None)
 
-    @property
-    def implicit(self) -> tuple[str, ...]:
-        """The terms of a Problem that make up the second of the `parts`; none for callables."""
-        return ()
-
     def split_by(self, implicit: tuple[str, ...]) -> System:
         """Return the system whose implicit part has some of reaction, diffusion and advection."""
         raise InputError("implicit names the terms of a Problem. A System has its own two parts")
@@ -216,11 +214,10 @@ class System:
         return twin
 
     def guarded(self) -> System:
-        """Return the system that a run solves: there, a root takes 0 for what is just below 0."""
+        """Return the system that a run solves, in which a slightly negative radicand is 0."""
         return self
 
     def compiled_backend(self) -> Backend | None:
-        """Return the back end that compiles a method for these equations, if there is one."""
         return None
 
     def compiled_rhs(
@@ -230,7 +227,6 @@ class System:
         return None
 
     def features_in_time(self) -> Features:
-        """Return where the equations switch or rise suddenly, as far as that can be known."""
         return self.pde.features_in_time(self.t_span) if self.pde else Features()
 
     def corners(self, only_jumps: bool = False) -> Array:
@@ -238,7 +234,6 @@ class System:
         return self.pde.corners(only_jumps) if self.pde else np.empty(0)
 
     def label(self, index: int) -> str:
-        """Name an unknown in a message."""
         return self.pde.label(*self.layout.place(index)) if self.pde else f"y[{index}]"
 
     def why_invalid(self, t: float, y: Array) -> str | None:
@@ -249,7 +244,7 @@ class System:
         """Raise InputError if some states solve the system, but not the problem behind it."""
 
     def oscillation(self, probes: Probes) -> str | None:
-        """Say why some states may have wiggles that the equations do not, if that is known."""
+        """Say why some states may have spurious oscillations, if that is known."""
         return None
 
     def _rhs(self, t: float, y: Array) -> Array:
@@ -265,24 +260,18 @@ class System:
     # In these two, `rhs` is what differences evaluate, so that a run can count those calls.
 
     def _jacobian(self, t: float, y: Array, rhs: Function) -> bordered.Matrix:
-        from gg_mol.systems import differences
-
         if self._jacobian_callback is not None:
             return self._as_matrix(self._jacobian_callback(t, y.copy()), "jacobian")
         if self._pattern is None:
             return differences.dense_jacobian(rhs, t, y)
-        return self._grouped(rhs, t, y)
+        return differences.grouped_jacobian(rhs, t, y, self._pattern, self._column_groups)
 
     def _time_derivative(self, t: float, y: Array, dt: float, rhs: Function) -> Array:
-        from gg_mol.systems import differences
-
         return differences.time_derivative(rhs, t, y, dt)
 
     @functools.cached_property
-    def _grouped(self) -> Callable[..., sparse.csc_array]:
-        from gg_mol.systems import differences
-
-        return differences.GroupedJacobian(self._pattern)
+    def _column_groups(self) -> Indices:
+        return differences.column_groups(self._pattern)
 
     def _as_state(self, y: ArrayLike) -> Array:
         state = np.ascontiguousarray(y, dtype=float)
@@ -304,11 +293,6 @@ class System:
         matrix = sparse.csc_array(found, dtype=float, copy=True)
         matrix.sum_duplicates()
         return matrix
-
-    def _as_pattern(self, given: Matrix) -> sparse.csc_array:
-        pattern = self._as_matrix(given, "sparsity")
-        pattern.data[:] = 1
-        return pattern
 
 
 def _as_sparse(matrix: bordered.Matrix) -> sparse.csc_array:

@@ -11,8 +11,15 @@ from numpy.typing import ArrayLike
 
 from gg_mol.checks import Array, Indices
 from gg_mol.systems.arrays import ArrayBackend
-from gg_mol.systems.context import ALL_TIME, JACOBIANS, RHS, RunContext, Window, new_counts
-from gg_mol.systems.operators import Backend
+from gg_mol.systems.operators import (
+    ALL_TIME,
+    JACOBIANS,
+    RHS,
+    Backend,
+    RunContext,
+    Window,
+    new_counts,
+)
 from gg_mol.systems.pde import Probes
 from gg_mol.systems.system import System
 
@@ -28,23 +35,16 @@ class SystemView(System):
 
     A run may `replace` its `y0`, `t_span` and `solver`, and may make it autonomous by a window of
     one time. The `base` never changes, so runs and threads can share it.
-
-    Attributes
-    ----------
-    base : System
-    context : RunContext
-    max_first_step : float
-    subintervals : ndarray or None
-        The rows of `breakpoints.subintervals`, if steps must end on the corners of a Series.
     """
 
     max_first_step = math.inf
-    subintervals: Array | None = None
+    subintervals: Array | None = None  # see `breakpoints.subintervals`
 
     def __init__(self, base: System, context: RunContext, solver: GridSolver | None) -> None:
         self.base, self.context, self.solver = base, context, solver
         self._describe(base.y0, base.t_span, base.layout, base.pde)
         self.mass, self.has_storage, self.is_linear = base.mass, base.has_storage, base.is_linear
+        self.implicit = base.implicit
         if base.mass is not None:
             self.null_spaces = base.null_spaces
 
@@ -79,7 +79,6 @@ class SystemView(System):
         return self.replace(solver=self.solver.named(name) if name else self.solver.general)
 
     def backend(self) -> Backend:
-        """Return what gives gg_mol's own methods their `Operator` and `Space`."""
         can_compile = not self.solver or self.solver.name == "multigrid"  # kernels call no other
         return (can_compile and self.base.compiled_backend()) or ArrayBackend(self.layout)
 
@@ -103,7 +102,7 @@ class SystemView(System):
         return y, rates, compiled or (lambda t: np.copyto(rates, self.rhs(t, y)))
 
     def _counted_rhs(self, t: float, y: Array) -> Array:
-        """Do as `rhs` does, at a time of the problem's own."""
+        """Evaluate at a time of the problem's, not of the stepper's."""
         self.context.counts[RHS] += 1
         return self.base._rhs(self._clamped(t), y)
 
@@ -128,14 +127,6 @@ class SystemView(System):
         return self.base.sparsity
 
     @property
-    def has_given_derivatives(self) -> bool:
-        return self.base.has_given_derivatives
-
-    @property
-    def implicit(self) -> tuple[str, ...]:
-        return self.base.implicit
-
-    @property
     def parts(self) -> tuple[SystemView, SystemView] | None:  # type: ignore[override]
         if not (parts := self.base.parts):
             return None
@@ -143,7 +134,7 @@ class SystemView(System):
         return first, second
 
     def split_by(self, implicit: tuple[str, ...]) -> Self:
-        return self.replace(base=self.base.split_by(implicit))
+        return self.replace(base=self.base.split_by(implicit), implicit=implicit)
 
     def alone(self, part: int) -> SystemView:
         return SystemView(self.base.alone(part), self.context, self.solver)

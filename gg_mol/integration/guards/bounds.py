@@ -31,6 +31,7 @@ from gg_mol.systems.system import System
 from gg_mol.systems.view import SystemView
 
 _HUGE = sys.float_info.max
+_UNSET = (-_HUGE, _HUGE, math.inf)  # the low end of a range, its high end, and the least value
 _FIXED_STEP_SLACK, _ROUND_OFF = 1e-3, 1e-14
 _BLOW_UP = 1e6  # times the width of the bounds
 _HALVINGS, _MOST_PROBES = 50, 50
@@ -39,31 +40,21 @@ _NOTABLE, _FAR = 1e-7, 1e-3  # of a field's largest value
 
 
 class BoundsGuard:
-    """Holds the range in which a state needs neither a warning nor a closer look.
+    """Holds the `allowed` range, in which a state needs neither a warning nor a closer look.
 
-    An error test on the root mean square lets single cells err by many tolerances, and errors
-    add up over the steps. So the range is the bounds widened by 100 atol and by 10 rtol of their
-    size. Fixed steps have no tolerance, and get a thousandth of the field's range.
-
-    Attributes
-    ----------
-    allowed : Range
-        A field's range widens once it has had its warning.
-    floors : ndarray
-        For each field, the value under which `runaway` must judge a step.
-    warnings : list of str
+    An error test on the root mean square lets single cells err by many tolerances, and errors add
+    up over the steps. So the range is the bounds widened by 100 atol and by 10 rtol of their size.
+    Fixed steps have no tolerance, and get a thousandth of the field's range. A range widens once
+    its field has had a warning. Under a field's floor, `runaway` must judge a step.
     """
 
     def __init__(
         self, system: System, rtol: float, atol: Array, dt: float | None, notes_peaks: bool
     ) -> None:
-        self.system = system
+        self.system, self.rtol, self.atol, self.dt = system, rtol, atol, dt
         self.layout = layout = system.layout
-        self.rtol, self.atol, self.dt = rtol, atol, dt
         self.bounds = system.pde.lowered.bounds if system.pde else {}
-        self.low, self.high, least = [
-            np.array([v] * self.layout.groups) for v in (-_HUGE, _HUGE, math.inf)
-        ]
+        self.low, self.high, least = [np.array([v] * layout.groups) for v in _UNSET]
         self.peaks = self.layout.largest(system.y0)
         slacks = 100 * layout.largest(atol)
         self.floors = np.where(_may_stay_positive(system), -slacks, -math.inf)
@@ -94,7 +85,7 @@ class BoundsGuard:
         self.low[index], self.high[index] = max(low, -_HUGE), min(high, _HUGE)
 
     def drop_bounds(self) -> None:
-        """Drop the bounds, for a rough run. Its tolerances go by the fields' peaks."""
+        """Drop the bounds for a trial run, whose tolerances are relative to the fields' peaks."""
         self.bounds, self.low[:], self.high[:] = {}, -_HUGE, _HUGE
         self._floor_share = 100 * DEFAULT_ATOL
         self._lower_floors()
@@ -108,7 +99,7 @@ class BoundsGuard:
             self.accept(t, y)
 
     def is_outside(self, y: Array) -> bool:
-        """Note the sizes of a step's state, and raise StepFailure if it is not finite."""
+        """Say if a state is out of range, and note its peaks. Raise if it is not finite."""
         state, count_outside = self._compiled  # since the steps of a wrapped solver are quick
         state[:] = y
         if not count_outside(0.0):
@@ -122,10 +113,10 @@ class BoundsGuard:
         return True
 
     def accept(self, t: float, y: Array) -> None:
-        """Take in a state that `is_outside`, but not under the floors: warn, or raise."""
+        """Warn or raise for a state that `is_outside`, but is not under the floors."""
         self._lower_floors()
         while self.allowed.count_outside(ArraySpace(self.layout), y):
-            self._inspect(t, y)
+            self._warn_and_widen(t, y)
             self._lower_floors()
 
     def refuse_fallen(self, y: Array, fallen: set[int]) -> None:
@@ -144,8 +135,7 @@ class BoundsGuard:
         space, view = in_order(state := np.empty(self.layout.size), self.layout)
         return state, _count_outside.bound(self.allowed, space, view).of_number()
 
-    def _inspect(self, t: float, y: Array) -> None:
-        """Raise, or warn and widen the range."""
+    def _warn_and_widen(self, t: float, y: Array) -> None:
         for field, (low, high) in self.bounds.items():
             index = self.layout.names.index(field)
             values = y[self.layout.unknowns(index)]
@@ -217,15 +207,12 @@ def _may_stay_positive(system: System) -> Mask:
 
 
 class Fall(NamedTuple):
-    """An unknown that is negative and falling, and about when it passed its field's floor.
-
-    It `is_own` if it would stop at zero even with the other fields as they are.
-    """
+    """An unknown that is negative and falling, and about when it passed its field's floor."""
 
     field: int
     unknown: int
     t: float
-    is_own: bool
+    is_own: bool  # it would stop at zero even with the other fields as they are
 
 
 def runaway(view: SystemView, t: float, stepper: Stepper, floors: Array) -> Fall | None:
@@ -267,7 +254,6 @@ def runaway(view: SystemView, t: float, stepper: Stepper, floors: Array) -> Fall
 
 
 def lower_floor(floors: Array, field: int, y: Array, layout: Layout) -> None:
-    """Put a field's floor well under its least value in `y`."""
     floors[field] = 2 * min(floors[field], y[layout.unknowns(field)].min())
 
 
@@ -278,7 +264,10 @@ def regrown(run: RunRecord) -> Mask:
     """
     system, layout, (times, states) = run.system, run.system.layout, run.saved()
     found = np.zeros(layout.groups, bool)
-    first, last = (_highest(layout, y) for y in (system.y0, states[-1]))
+    first, last = (  # the unknown at which each field is highest
+        [layout.index(f, int(y[layout.unknowns(f)].argmax())) for f in range(layout.groups)]
+        for y in (system.y0, states[-1])
+    )
     atol, start = run.settings.atol[first], system.y0[first]
 
     def have_sunk(sizes: Array) -> Mask:
@@ -301,11 +290,6 @@ def regrown(run: RunRecord) -> Mask:
         e_folds = (is_low[:-1] * np.maximum(growth[:-1], growth[1:])) @ np.diff(times[rows])
         found[field] = e_folds > np.log(max(notable[field] / atol[field], 10))
     return found
-
-
-def _highest(layout: Layout, y: Array) -> list[int]:
-    """Return the unknown at which each field is highest."""
-    return [layout.index(f, int(y[layout.unknowns(f)].argmax())) for f in range(layout.groups)]
 
 
 def _own_growth(system: System, t: float, y: Array, field: int) -> float:

@@ -23,7 +23,6 @@ _GUARD = " Where a field under a root reaches zero, guard it, as in sqrt(max(u, 
 
 
 def _non_finite_entry(system: SystemView, values: Array, what: str) -> str | None:
-    """Describe the first entry of a vector that is not finite, if there is one."""
     if np.isfinite(values).all():
         return None
     index = int(np.argmin(np.isfinite(values)))
@@ -32,20 +31,19 @@ def _non_finite_entry(system: SystemView, values: Array, what: str) -> str | Non
 
 def check_start(system: SystemView, t: float, method: Integrator) -> None:
     """Refuse a right-hand side that is not finite at the start, or is not the sum of its parts."""
-    start = (t, system.y0)
-    slope = system.rhs(*start)
+    slope = system.rhs(t, system.y0)
     if found := _non_finite_entry(system, slope, "right-hand side"):
         raise StepFailure(found)
     if method.needs_parts and system.parts and not system.pde:
-        first, second = (part.rhs(*start) for part in system.parts)
+        first, second = (part.rhs(t, system.y0) for part in system.parts)
         if np.abs(first + second - slope).max() > 1e-6 * np.abs([first, second]).max():
             raise InputError("explicit and implicit do not add up to rhs at the initial state")
 
 
 def likely_cause(run: RunRecord) -> str:
     """Return the likely cause of a failure just after the last good state, and a remedy."""
-    system, method, settings, t, y = run.system, run.method, run.settings, run.t, run.y
-    remedy = _remedy(system, method, settings)
+    system, settings, t, y = run.system, run.settings, run.t, run.y
+    remedy = _remedy(system, run.plan.method, settings)
     if invalid := system.why_invalid(t, y):
         if not np.isfinite(system.rhs(t, y)).all():
             return f"That is because {invalid}."
@@ -65,14 +63,12 @@ def likely_cause(run: RunRecord) -> str:
             f"If the storage of {system.fields[jumping[0]]!r} jumps, spread the jump over a range, "
             f"however narrow: for u > a write min(max((u - a)/w, 0), 1). Otherwise {remedy}."
         )
-    if not grown and not settings.dt and (advice := _chatter(system, settings, t, y)):
+    if not grown and not settings.dt and (advice := chatter_at(system, settings, t, y)):
         return advice
     if not grown:
         with contextlib.suppress(Exception):  # the failure itself matters more than its details
-            rates = np.abs(constraints.slope(system, t, y)) / (
-                settings.atol + settings.rtol * np.abs(y)
-            )
-            largest = int(np.argmax(rates))
+            allowed = settings.atol + settings.rtol * np.abs(y)
+            largest = int(np.argmax(np.abs(constraints.slope(system, t, y)) / allowed))
     seen = f"The {'largest' if grown else 'fastest'} unknown was {system.label(largest)}"
     fate = "the true solution blows up"
     if system.mass is not None and system.null_spaces.unknowns[[largest]].nnz:
@@ -115,22 +111,21 @@ def _remedy(system: SystemView, method: Integrator, settings: Settings) -> str:
 
 def chatter(run: RunRecord) -> str | None:
     """Name a switch that kept the steps short, if there is one."""
-    return _chatter(run.system, run.settings, run.t, run.y) if run.was_held_back else None
+    return chatter_at(run.system, run.settings, run.t, run.y) if run.was_held_back else None
 
 
 def lasting_chatter(run: RunRecord) -> str | None:
-    """Warn of a switch that has made a run that ended take very many steps."""
+    """Warn if a finished run took very many steps because a switch chatters."""
     pde = run.system.pde
     if run.settings.dt or run.steps < _MANY_STEPS or not (pde and pde.equations.may_jump):
         return None
     for t, y in zip(*run.probes(), strict=True):
-        if advice := _chatter(run.system, run.settings, t, y):
+        if advice := chatter_at(run.system, run.settings, t, y):
             return f"the run took {run.steps:,} steps, since a switch chatters. {advice}"
     return None
 
 
 def steps_needed(run: RunRecord) -> str:
-    """Say how many steps a run would need that has used up its own."""
     start, end = run.system.t_span
     needed = run.steps * (end - start) / max(run.t - start, 1e-15 * (end - start))
     return (
@@ -139,16 +134,13 @@ def steps_needed(run: RunRecord) -> str:
     )
 
 
-def _chatter(system: SystemView, settings: Settings, t: float, y: Array) -> str | None:
+def chatter_at(system: SystemView, settings: Settings, t: float, y: Array) -> str | None:
     """Describe an unknown that a switch drives back from both sides, if there is one."""
     if system.pde and not system.pde.equations.may_jump:
         return None
     with contextlib.suppress(Exception):  # a probe may leave the domain of a user's callback
-        jacobian, nudge = (
-            system.derivative(t, y),
-            1000 * (settings.atol + settings.rtol * np.abs(y)),
-        )
-        here = system.rhs(t, y)
+        jacobian, here = system.derivative(t, y), system.rhs(t, y)
+        nudge = 1000 * (settings.atol + settings.rtol * np.abs(y))
         for is_moved in np.eye(system.layout.groups):
             step = np.where(system.layout.repeated(is_moved), nudge, 0)
             below, above = (system.rhs(t, y + s * step) - s * (jacobian @ step) for s in (-1, 1))
@@ -159,14 +151,13 @@ def _chatter(system: SystemView, settings: Settings, t: float, y: Array) -> str 
                 return (
                     f"The rate of {system.label(index)} jumps at the value {y[index]:.4g}, "
                     "and drives it back from both sides. Smooth the switch"
-                    f"{_place(system, index)}: for where(u < c, a, b) "
+                    f"{_quoted_switch(system, index)}: for where(u < c, a, b) "
                     "write (a + b)/2 + (b - a)/2*tanh((u - c)/w), with a small width w."
                 )
     return None
 
 
-def _place(system: SystemView, index: int) -> str:
-    """Quote the reaction of an unknown, if that has a switch."""
+def _quoted_switch(system: SystemView, index: int) -> str:
     field, _ = system.layout.place(index)
     if not system.pde:
         return ""
@@ -191,8 +182,7 @@ def _undefined_nearby(system: SystemView, t: float, y: Array, dt: float | None) 
                     is_of_state = np.isfinite(system.rhs(later, system.y0)).all()
                     advice = _GUARD if is_of_state and "NaN" in found else ""
                     return f"At t = {later:.6g}, {found}. Check the equations there.{advice}"
-        if found := _non_finite_entry(
-            system, system.derivative(t, y) @ np.ones(y.size), "Jacobian"
-        ):
+        row_sums = system.derivative(t, y) @ np.ones(y.size)
+        if found := _non_finite_entry(system, row_sums, "Jacobian"):
             return f"At t = {t:.6g}, {found}. Check it there."
     return None

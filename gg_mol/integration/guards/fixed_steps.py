@@ -42,8 +42,8 @@ _NAMES |= {"reaction": "reactions", "diffusion": "diffusion terms", "advection":
 RoughRun = Callable[[SystemView], tuple[Array, Array]]  # samples the true solution
 
 
-class _Limit:
-    """One piece of a system that a method takes explicitly."""
+class _ExplicitLimit:
+    """The stability limit of one `piece` of a system that a method takes explicitly."""
 
     def __init__(self, system: SystemView, method: Integrator, piece: str) -> None:
         self.system, self.method, self.piece = system, method, piece
@@ -53,13 +53,11 @@ class _Limit:
 
     @property
     def name(self) -> str:
-        """What a message calls it."""
         terms = self.own.pde.equations.terms if self.own.pde and self.piece != "whole" else None
         return " and the ".join(_NAMES[name] for name in terms or [self.piece])
 
     @property
     def advects(self) -> bool:
-        """Whether it has advection."""
         return bool(self.own.pde and "advection" in self.own.pde.equations.terms)
 
     def other_split(self, t: float, y: Array) -> str:
@@ -69,7 +67,7 @@ class _Limit:
             return ""
 
         def stiffness(term: str) -> float:
-            alone = _Limit(system.split_by((term,)), self.method, "implicit")
+            alone = _ExplicitLimit(system.split_by((term,)), self.method, "implicit")
             return float(np.abs(alone.decay_rates(t, y)).max(initial=0))
 
         stiffest = max(self.own.pde.equations.terms, key=stiffness)
@@ -152,7 +150,7 @@ class _Limit:
         steps: int,
         searches: tuple[tuple[int, float], ...],
     ) -> bool:
-        """Do `was_passed` for dt times the matrices. A mode may double in some `steps`."""
+        """Say whether a mode grows, given dt times the matrices. It may double in `steps`."""
         for depth, allowed in searches:
             rates, residuals, (vectors, basis), shares = modes_of(own, scale, motion, depth)
             beside: Rate = 0
@@ -171,7 +169,7 @@ class _Limit:
         return True
 
     def _may_be_fast(self, dt: float, t: float, y: Array, scale: Array, motion: Array) -> bool:
-        """Spare most runs a Jacobian, by three powers of it that come from differences."""
+        """Estimate the fastest rate by power iteration, which spares most runs a Jacobian."""
         here, size = self.own.rhs(t, y), np.abs(motion).max()
         for _ in range(3):
             if size == 0:
@@ -181,19 +179,19 @@ class _Limit:
         return bool(size > self.safe)
 
 
-def _limits_of(system: SystemView, method: Integrator) -> list[_Limit]:
+def _limits_of(system: SystemView, method: Integrator) -> list[_ExplicitLimit]:
     """Return what a method takes explicitly. A user's method in parts counts as Euler's."""
     if method.needs_parts and not amplification_of(method):
         method = IMEX_EULER
-    return [_Limit(system, method, piece) for piece in method.limited_by]
+    return [_ExplicitLimit(system, method, piece) for piece in method.limited_by]
 
 
 def refuse_unstable(run: RunRecord) -> None:
     """Raise StepFailure if the state at the end of some fixed steps shows them to be unstable."""
     dt, is_past = run.settings.dt, False
-    if dt and run.method.limited_by and run.steps > 1:
+    if dt and run.plan.method.limited_by and run.steps > 1:
         with contextlib.suppress(Exception):  # a probe may leave the domain of a user's callback
-            limits = _limits_of(run.system, run.method)
+            limits = _limits_of(run.system, run.plan.method)
             moments = [(run.t, run.y)]
             if any(limit.advects for limit in limits):  # it may have carried the damage away
                 times, states = run.probes()
@@ -206,11 +204,12 @@ def refuse_unstable(run: RunRecord) -> None:
 
 def stiffness(run: RunRecord) -> str | None:
     """Name the stiff terms that kept the adaptive steps of an explicit method short, if any did."""
-    for limit in _limits_of(run.system, run.method) if run.was_held_back else ():
+    method = run.plan.method
+    for limit in _limits_of(run.system, method) if run.was_held_back else ():
         rate = np.abs(limit.decay_rates(run.t, run.y)).max(initial=0)
         if limit.growth(-_NEAR_LIMIT * run.last_dt * rate) > 0:
             return (
-                f"The {limit.name} are stiff, with rates near {rate:.1g}, and {run.method.name} "
+                f"The {limit.name} are stiff, with rates near {rate:.1g}, and {method.name} "
                 f"takes them explicitly. {limit.other_split(run.t, run.y)}"
                 f"Use a fully implicit method, such as {DEFAULT_METHOD!r}."
             )
@@ -219,7 +218,7 @@ def stiffness(run: RunRecord) -> str | None:
 
 def stable_step(run: RunRecord, rough_run: RoughRun) -> str | None:
     """Name a step that works over the whole span, if a fixed one failed by being past a limit."""
-    system, method, dt, failed_at = run.system, run.method, run.settings.dt, run.t
+    system, method, dt, failed_at = run.system, run.plan.method, run.settings.dt, run.t
     if not dt or not (limits := _limits_of(system, method)):
         return None
     span, (times, states) = system.t_span[1] - system.t_span[0], rough_run(system)
@@ -230,7 +229,7 @@ def stable_step(run: RunRecord, rough_run: RoughRun) -> str | None:
             with contextlib.suppress(Exception):
                 rates[row] = limit.decay_rates(*state)
         so_far = np.concatenate(rates[: times.searchsorted(failed_at, "right") + 1])
-        if _longest(limit, so_far, dt, span) < dt:
+        if _longest_stable_step(limit, so_far, dt, span) < dt:
             if not limit.safe:
                 return (
                     f"{method.name} is only weakly stable: whatever the step, its error grows "
@@ -239,7 +238,9 @@ def stable_step(run: RunRecord, rough_run: RoughRun) -> str | None:
             every = np.concatenate(rates)
             row = int(np.argmax([np.abs(one).max(initial=0) for one in rates]))
             words = limit.name, limit.other_split(times[row], states[row])
-            found.append((_longest(limit, every, dt, span), np.abs(every).max(), *words))
+            found.append(
+                (_longest_stable_step(limit, every, dt, span), np.abs(every).max(), *words)
+            )
     if not found:
         return None
     longest, fastest, name, other_split = min(found)
@@ -252,8 +253,8 @@ def stable_step(run: RunRecord, rough_run: RoughRun) -> str | None:
     )
 
 
-def _longest(limit: _Limit, rates: Spectrum, dt: float, span: float) -> float:
-    """Return the longest stable step, up to `dt`. An oscillation may double over the span."""
+def _longest_stable_step(limit: _ExplicitLimit, rates: Spectrum, dt: float, span: float) -> float:
+    """Search up to `dt`. An oscillation may double over the span."""
     rates = np.minimum(rates.real, 0) + 1j * rates.imag
     allowed = math.log(2) / span * np.abs(np.sin(np.angle(rates)))
 
@@ -273,10 +274,10 @@ def missed_pulse(run: RunRecord) -> str | None:
     system, layout, dt = run.system, run.system.layout, run.settings.dt
     if not dt or system.is_autonomous:
         return None
-    found = run.features
+    found = run.plan.features
     marks = np.unique(np.concatenate([found.switches.ravel(), found.rises[:, 1], system.corners()]))
     steps: list[tuple[Array, Span]] = []
-    for (start, end), window, _ in run.segments:
+    for (start, end), window, _ in run.plan.segments:
         end = min(end, run.t)
         inside = marks[(marks > start) & (marks < end)]
         numbers, firsts = np.unique((inside - start) // dt, return_index=True)
@@ -284,9 +285,8 @@ def missed_pulse(run: RunRecord) -> str | None:
         for index in np.argsort(-counts, kind="stable")[:_MOST_PROBED_STEPS]:
             number, own = numbers[index], inside[firsts[index] :][: counts[index]]
             knots = [start + number * dt, *own[:8], min(start + (number + 1) * dt, end)]
-            steps.append(
-                (np.interp(np.arange(2 * len(knots) - 1) / 2, range(len(knots)), knots), window)
-            )
+            with_middles = np.interp(np.arange(2 * len(knots) - 1) / 2, range(len(knots)), knots)
+            steps.append((with_middles, window))
     steps = sorted(steps, key=lambda step: -len(step[0]))[:_MOST_PROBED_STEPS]
     for y in (system.y0, run.y) if steps else ():
         view = system.uncounted(system.t_span)
@@ -294,9 +294,8 @@ def missed_pulse(run: RunRecord) -> str | None:
         for times, window in steps:
             rates = np.array([view.rhs(t, y) for t in np.clip(times, *window)])
             change = layout.largest(np.ptp(np.vstack([usual, rates]), axis=0))
-            beyond = np.maximum(
-                rates - rates[[0, -1]].max(axis=0), rates[[0, -1]].min(axis=0) - rates
-            )
+            ends = rates[[0, -1]]
+            beyond = np.maximum(rates - ends.max(axis=0), ends.min(axis=0) - rates)
             is_missed = beyond > 0.1 * layout.repeated(change)
             if is_missed.any():
                 at, unknown = divmod(int(is_missed.argmax()), system.size)
@@ -317,8 +316,8 @@ def wrong_dose(run: RunRecord) -> str | None:
     system, dt, start = run.system, run.settings.dt, run.system.t_span[0]
     if not dt or system.is_autonomous:
         return None
-    starts = np.array([segment.span[0] for segment in run.segments])
-    found = np.unique(np.append(run.features.switches[:, 1], system.corners(only_jumps=True)))
+    starts = np.array([segment.span[0] for segment in run.plan.segments])
+    found = np.unique(np.append(run.plan.features.switches[:, 1], system.corners(only_jumps=True)))
     found = found[(found > start) & (found < run.t)]
     end, switches = [*found[_MOST_PROBED_SWITCHES:], run.t][0], found[:_MOST_PROBED_SWITCHES]
     origins = starts[starts.searchsorted(switches, "right") - 1]
@@ -330,9 +329,7 @@ def wrong_dose(run: RunRecord) -> str | None:
     lasts = np.minimum(firsts + dt, np.append(starts, end)[starts.searchsorted(firsts, "right")])
     cuts = np.unique(np.concatenate([[start, end], switches, firsts, lasts]).clip(start, end))
     view, lengths = system.uncounted(system.t_span), np.diff(cuts)
-    pieces = [
-        slice(*cuts.searchsorted([a, min(b, end)])) for a, b in zip(firsts, lasts, strict=True)
-    ]
+    pieces = [*map(slice, cuts.searchsorted(firsts), cuts.searchsorted(np.minimum(lasts, end)))]
     weights = system.pde.mass_weights() if system.pde else 1.0
 
     def totals(amounts: Array) -> Array:  # what only moves a field about is no dose

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.expressions.switches import Features
 from gg_mol.integration.breakpoints import Segment
-from gg_mol.integration.contract import Integrator, Settings, StepFailure
+from gg_mol.integration.contract import Settings, StepFailure
+from gg_mol.integration.plan import Plan
 from gg_mol.systems.view import SystemView
 
 
@@ -19,29 +19,16 @@ class OutOfSteps(StepFailure):
 
 
 class RunRecord(NamedTuple):
-    """A run that has ended or failed.
+    """A run that has ended or failed."""
 
-    Attributes
-    ----------
-    system, method, settings, features, segments
-    steps, last_dt : int, float
-        How many steps it took, and how long the last ones were if it ran out of steps.
-    t, y : float, ndarray
-        Its last good state.
-    saved : callable
-        Gives the saved times and states, which end with that state.
-    """
-
+    plan: Plan
     system: SystemView
-    method: Integrator
     settings: Settings
-    features: Features
-    segments: list[Segment]
     steps: int
-    last_dt: float
-    t: float
+    last_dt: float  # the length of the last steps, if it ran out of steps
+    t: float  # with y, the last good state
     y: Array
-    saved: Callable[[], tuple[Array, Array]]
+    saved: Callable[[], tuple[Array, Array]]  # the saved times and states, which end with that one
 
     def probes(self, count: int = 21) -> tuple[Array, Array]:
         """Return the start and some of the saved states, the last among them, with their times."""
@@ -54,10 +41,10 @@ class RunRecord(NamedTuple):
         """Whether it chose its last steps to be shorter than it was allowed."""
         return not self.settings.dt and self.last_dt < 0.5 * self.settings.max_step
 
-    def mesh_warnings(self) -> list[str]:
-        """Warn of wiggles that the equations do not have, and of what the mesh loses or ignores."""
+    def mesh_warnings(self, segments: list[Segment]) -> list[str]:
+        """Warn of spurious oscillations, and of what the mesh loses or ignores in any segment."""
         if not (pde := self.system.pde):
             return []
-        wiggles = self.system.oscillation(self.probes)
-        moments = [sum(segment.span) / 2 for segment in self.segments]
-        return [f"{wiggles}."] * bool(wiggles) + pde.mesh_warnings(self.probes, moments)
+        oscillation = self.system.oscillation(self.probes)
+        moments = [sum(segment.span) / 2 for segment in segments]
+        return [f"{oscillation}."] * bool(oscillation) + pde.mesh_warnings(self.probes, moments)

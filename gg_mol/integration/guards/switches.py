@@ -22,7 +22,7 @@ from gg_mol.systems.view import SystemView
 
 _STEPS_ACROSS = 400  # with so many, fixed steps cannot get a range's effect wrong by half a percent
 _FIXED_STEP_SLACK = 0.01  # of a field's largest value
-_SAMPLES = 5  # of a step, which give an interpolant of degree 4 exactly
+_SAMPLES = 5  # of a step, exact for an interpolant of degree 4; with 2, a step counts as a line
 APPROACH = 0.9  # of the way to a pole or a zero, at which a step that crossed it is made to end
 _ANY = 1e100
 
@@ -30,23 +30,15 @@ Search = Callable[[float, float, tuple[Array, ...]], Crossings]
 
 
 class SwitchGuard:
-    """The switches, narrow ranges and poles that one run meets.
+    """The switches, narrow ranges and poles that one run meets."""
 
-    Attributes
-    ----------
-    narrowest, fewest_steps : float
-        The least width of a range that has been crossed: in tolerances, and in fixed steps.
-    samples : int
-        How many states of each step are looked at. With 2, the step counts as a straight line.
-    """
-
-    _detector: SwitchDetector
     _along: Search
     _grazing: Search
 
     def __init__(self, system: SystemView, settings: Settings, peaks: Array) -> None:
         assert system.pde
         self.system, self.settings = system, settings
+        # The least width of a range that has been crossed: in tolerances, and in fixed steps.
         self.narrowest = self.fewest_steps = math.inf
         self.samples = _SAMPLES if system.pde.has_ranges and not settings.dt else 2
         atol, self._is_trial = system.layout.largest(settings.atol), settings.scales is not None
@@ -62,12 +54,12 @@ class SwitchGuard:
     def enter(self, view: SystemView) -> SwitchDetector:
         """Use the next segment's time origin, and return its switch detector."""
         assert view.pde
-        self._detector = view.pde.switch_detector(view, self._margins)
-        self._along = self._detector.on_arrays(self.samples)
+        detector = view.pde.switch_detector(view, self._margins)
+        self._detector, self._along = detector, detector.on_arrays(self.samples)
         if view.pde.equations.may_jump:
             every_graze = self._margins._replace(overshoot=0.0)
             self._grazing = view.pde.switch_detector(view, every_graze).on_arrays(self.samples)
-        return self._detector
+        return detector
 
     def _search(self, t: float, t_new: float, states: tuple[Array, ...]) -> Crossings:
         found = self._along(float(t), float(t_new), states)
@@ -95,11 +87,9 @@ class SwitchGuard:
         )
 
     def check_start(self, t: float, y: Array) -> None:
-        """Raise StepFailure if a root is not real at the start."""
         self.refuse_undefined(self._search(t, t, (np.ascontiguousarray(y, float),) * self.samples))
 
     def crossings(self, t: float, y: Array, stepper: Stepper) -> Crossings:
-        """Search the interpolant of the step since (t, y)."""
         return self._search(t, stepper.t, self._sampled(t, y, stepper))
 
     def better_end(self, t: float, t_new: float, found: Crossings) -> float | None:
@@ -109,9 +99,8 @@ class SwitchGuard:
             # A trial run is after the sizes of the fields, which only a peak can change.
             if (found.briefest if self._is_trial else found.inside) < math.inf:
                 part = found.inside
-            elif (
-                found.misses_jump and not self._is_trial
-            ):  # just before it; from close by, just after
+            elif found.misses_jump and not self._is_trial:
+                # End just before the jump; or from close by, just after it.
                 near = MAX_JUMP_ERROR / found.jump_error / 4
                 part = found.jump + (near if found.jump < 2 * near else -near)
             part = min(part, APPROACH * found.pole)
@@ -131,7 +120,6 @@ class SwitchGuard:
         return t + found.inside * (stepper.t - t) if found.inside < math.inf else None
 
     def has_pole_between(self, y: Array, y_new: Array) -> bool:
-        """Say whether the straight line between two states crosses one."""
         return self._along(0.0, 0.0, tuple(np.linspace(y, y_new, self.samples))).pole < math.inf
 
     def measure_ranges(self, run: RunRecord) -> None:

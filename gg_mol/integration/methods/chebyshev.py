@@ -13,17 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gg_mol import limits
-from gg_mol.checks import Array
 from gg_mol.compiler.flow import Variable, loop, return_if, when, whole
 from gg_mol.compiler.kernels import Kernel, Registers
-from gg_mol.integration.contract import Integrator, Settings, Stepper
+from gg_mol.integration.contract import Integrator, Stepper, StepperTask
 from gg_mol.integration.methods.stability import Rate
 from gg_mol.integration.stepping.control import Tolerance
-from gg_mol.integration.stepping.dense_output import along_line
-from gg_mol.integration.stepping.step import FirstSlope, StepSpan
+from gg_mol.integration.stepping.step import FirstSlope, StepSpan, along_line
 from gg_mol.integration.stepping.steppers import EngineStepper
 from gg_mol.systems.operators import Backend, FailureCode, Operator, Outcome, Space, State, States
-from gg_mol.systems.view import SystemView
 
 _DAMPING = 2 / 13
 _MARGIN = 1.1  # on the spectral radius, which may grow within a step
@@ -32,7 +29,7 @@ _POWERS_FOR_CALLABLES = 10
 
 
 def _stages_for(reach: float) -> float:
-    """Return, as a float, the stages for a step that is `reach` over the spectral radius."""
+    """Return, as a float, the number of stages if dt times the spectral radius is `reach`."""
     return np.maximum(1 + np.floor(np.sqrt(1 + 1.54 * _MARGIN * reach)), 2.0)
 
 
@@ -84,10 +81,8 @@ class RungeKuttaChebyshev(Integrator):
             change, before = mu * change + nu * before + gain * z * (1 + change - offset), change
         return 1 + change
 
-    def stepper(
-        self, system: SystemView, t_span: tuple[float, float], y: Array, settings: Settings
-    ) -> Stepper:
-        return _ChebyshevStepper(self, system, t_span, y, settings)
+    def _new_stepper(self, task: StepperTask) -> Stepper:
+        return _ChebyshevStepper(self, task)
 
 
 class _KeptRadius(Registers):
@@ -187,13 +182,8 @@ class _ChebyshevStepper(EngineStepper[_ChebyshevStep]):
         powers = system.layout.groups + 2 if system.fields else _POWERS_FOR_CALLABLES
         lifetime = math.inf if system.is_linear else float(_STEPS_PER_RADIUS if is_adaptive else 1)
         is_constant = bool(system.is_autonomous or system.is_linear)
-        return _ChebyshevStep(
-            space,
-            _SpectralRadius(
-                operator, powers, is_constant, lifetime, _KeptRadius(radius=0, steps_left=0)
-            ),
-            FirstSlope.of(operator, system, is_adaptive),
-            Tolerance.of(backend, self.settings) if is_adaptive else None,
-            space.new(2),
-            space.new(2),
-        )
+        kept = _KeptRadius(radius=0, steps_left=0)
+        radius = _SpectralRadius(operator, powers, is_constant, lifetime, kept)
+        first = FirstSlope.of(operator, system, is_adaptive)
+        tolerance = Tolerance.of(backend, self.settings) if is_adaptive else None
+        return _ChebyshevStep(space, radius, first, tolerance, space.new(2), space.new(2))

@@ -18,13 +18,12 @@ from gg_mol.checks import Array
 from gg_mol.compiler.flow import loop, return_if, when
 from gg_mol.compiler.operands import Number
 from gg_mol.errors import InputError
-from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
+from gg_mol.integration.contract import Integrator, StepFailure, Stepper, StepperTask
 from gg_mol.integration.methods.stability import Rate
 from gg_mol.integration.output import Output
 from gg_mol.integration.stepping.control import linear_tolerance
-from gg_mol.integration.stepping.dense_output import side_step
 from gg_mol.integration.stepping.newton import Factored
-from gg_mol.integration.stepping.step import StepSpan
+from gg_mol.integration.stepping.step import StepSpan, side_step
 from gg_mol.integration.stepping.steppers import EngineStepper
 from gg_mol.linear.solver import Accuracy
 from gg_mol.systems.arrays import shifted_solver
@@ -86,16 +85,14 @@ class ETDRK4(Integrator):
     jacobian_use = "exact, of the diffusion, once"
 
     def amplification(self, explicit: Rate, implicit: Rate) -> Rate:
-        """Return the factor by which a step multiplies y in y' = (explicit + implicit) y / dt."""
         slopes = [explicit + implicit]
         for row in _weights(np.asarray(implicit) * 1.0):
             change = sum(weight * slope for weight, slope in zip(row, slopes, strict=False))
             slopes.append(explicit * change)
         return 1 + change
 
-    def stepper(
-        self, system: SystemView, t_span: tuple[float, float], y: Array, settings: Settings
-    ) -> Stepper:
+    def _new_stepper(self, task: StepperTask) -> Stepper:
+        system = task.system
         pde = system.pde if "diffusion" in system.implicit else None
         if pde and (changing := pde.equations.with_changing_diffusion):
             raise InputError(
@@ -103,7 +100,7 @@ class ETDRK4(Integrator):
                 f"{system.fields[changing[0]]!r} depends on a field or on t. Use 'ark436' or "
                 "'rodas5p', which take any"
             )
-        return _ExponentialStepper(self, system, t_span, y, settings)
+        return _ExponentialStepper(self, task)
 
 
 class _ExponentialStep(NamedTuple):
@@ -124,7 +121,7 @@ class _ExponentialStep(NamedTuple):
         when(factored.shift != shift)(lambda: factored.renew(self.linear, shift))
         self.whole.evaluate(t, y, slopes[0])
         for i in loop(len(_TIMES)):
-            change, product = self._change(i, shift), self.workspace[0]
+            change, product = self._sum_by_clenshaw(i, shift), self.workspace[0]
             for row in space.each_row():
                 y_new[row] = y[row] + change[row]
             return_if(i + 1 == len(_TIMES), Outcome())
@@ -134,8 +131,7 @@ class _ExponentialStep(NamedTuple):
                 slopes[i + 1][row] -= slopes[0][row] + product[row]
         return Outcome()
 
-    def _change(self, stage: int, shift: float) -> State:
-        """Sum a stage's series by Clenshaw's recurrence, in ``x = 2w - 1``."""
+    def _sum_by_clenshaw(self, stage: int, shift: float) -> State:
         space, series = self.space, self.series[stage]
         last, before, solved = (self.workspace[index] for index in range(3))
 
@@ -179,12 +175,10 @@ class _ExponentialStepper(EngineStepper[_ExponentialStep]):
 
     def make_step(self, backend: Backend) -> _ExponentialStep:
         assert self.system.parts
-        whole = backend.operator(self.system, solves=False)
-        linear, new = backend.operator(self.system.parts[1]), backend.space.new
+        space, whole = backend.space, backend.operator(self.system, solves=False)
+        linear, states = backend.operator(self.system.parts[1]), (space.new(4), space.new(3))
         solving = Accuracy(linear_tolerance(self.settings)), Factored(shift=math.nan)
-        return _ExponentialStep(
-            backend.space, whole, linear, *solving, _series(), _TIMES, new(4), new(3)
-        )
+        return _ExponentialStep(space, whole, linear, *solving, _series(), _TIMES, *states)
 
     def advance_batch(self, output: Output, most_steps: int) -> None:
         super().advance_batch(output, most_steps // 16 + 1)  # a step costs as much as 16 usual ones

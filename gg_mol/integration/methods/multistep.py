@@ -14,7 +14,7 @@ from gg_mol.compiler.flow import return_if, when
 from gg_mol.compiler.kernels import Registers, Unrolled
 from gg_mol.compiler.operands import Number, Truth, where
 from gg_mol.errors import InputError
-from gg_mol.integration.contract import Integrator, Settings, Stepper
+from gg_mol.integration.contract import Integrator, Stepper, StepperTask
 from gg_mol.integration.methods.published import ARK436, ARS443, DOPRI5, RODAS5P, SDIRK4, SSPRK3
 from gg_mol.integration.methods.rosenbrock import Rosenbrock, rosenbrock_step
 from gg_mol.integration.methods.runge_kutta import runge_kutta_step
@@ -25,7 +25,6 @@ from gg_mol.integration.stepping.newton import Newton
 from gg_mol.integration.stepping.step import MethodStep, StepSpan, attempt
 from gg_mol.integration.stepping.steppers import Engine, EngineStepper
 from gg_mol.systems.operators import Backend, Operator, Outcome, Space, State, States
-from gg_mol.systems.view import SystemView
 
 _SAME_ROOT = 1e-4  # coefficients that err by CLOSE split a double root by about so much
 
@@ -70,10 +69,8 @@ class LinearMultistep(Integrator):
         roots = np.linalg.eigvals(self.step_matrix(*matrices))
         return np.take_along_axis(roots, np.abs(roots).argmax(axis=-1)[..., None], -1)[..., 0][()]
 
-    def stepper(
-        self, system: SystemView, t_span: tuple[float, float], y: Array, settings: Settings
-    ) -> Stepper:
-        return _MultistepStepper(self, system, t_span, y, settings)
+    def _new_stepper(self, task: StepperTask) -> Stepper:
+        return _MultistepStepper(self, task)
 
 
 class IMEXMultistep(LinearMultistep):
@@ -168,9 +165,8 @@ class Multistep(LinearMultistep):
             terms = self.alpha * (-j) ** q, q * rows[name] * (-j) ** max(q - 1, 0)
             left, right = np.sum(terms, axis=1)
             if abs(left - right) > CLOSE * np.abs(terms).sum():
-                written = (
-                    f"sum(alpha*(-j)^{q}) = {q}*sum({name}*(-j)^{q - 1})" if q else "sum(alpha) = 0"
-                )
+                formula = f"sum(alpha*(-j)^{q}) = {q}*sum({name}*(-j)^{q - 1})"
+                written = formula if q else "sum(alpha) = 0"
                 raise InputError(
                     f"the method {self.name} does not have order {self.order}: the condition of "
                     f"order {q}, {written}, fails with {left:.10g} and {right:.10g} "
@@ -200,10 +196,6 @@ class _Past(NamedTuple):
     newest: _Newest
     places: Indices
     states: States
-
-    @property
-    def is_short(self) -> Truth:
-        return self.newest.number < self.depth
 
     def move_to(self, t: float) -> None:
         @when(t > self.newest.time)
@@ -238,7 +230,7 @@ class _MultistepStep(NamedTuple):
     shortest: float  # the shortest step that has weights
 
     def _needs_starter(self, dt: float) -> Truth:
-        return self.past.is_short | (dt < self.shortest)
+        return (self.past.newest.number < self.past.depth) | (dt < self.shortest)
 
     def attempt(self, span: StepSpan, retry: int) -> Outcome:
         t, dt, y, y_new = span
@@ -262,7 +254,7 @@ class _MultistepStep(NamedTuple):
             known[row] = y[row] + change
         if newton is None:
             return Outcome()
-        newton.begin(y)
+        newton.begin_step(y)
         return newton.solve(t + dt, 1 / (self.dt * self.of_new[kind]), known, y_new)
 
     def interpolate(self, span: StepSpan, offset: float, out: State) -> Outcome:
@@ -285,7 +277,7 @@ class _MultistepStepper(EngineStepper[_MultistepStep]):
     method: LinearMultistep
 
     def _starter(self, backend: Backend) -> tuple[MethodStep, Operator | None, Newton | None]:
-        """Return the starter's step, and its explicit and implicit parts, which we borrow.
+        """Return the starter's step, and its explicit and implicit parts for this method to share.
 
         Its own interpolant would lose an order, so its output comes from shorter steps.
         """

@@ -17,14 +17,14 @@ from gg_mol.compiler.flow import loop, return_if, when
 from gg_mol.compiler.kernels import Unrolled, flattened_once
 from gg_mol.compiler.operands import Number
 from gg_mol.errors import InputError, warn
-from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
+from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper, StepperTask
 from gg_mol.integration.methods.stability import STIFF, Rate
 from gg_mol.integration.methods.tableaux import CLOSE, Edge, Entries, Part, Rows, RungeKutta
 from gg_mol.integration.stepping.control import Tolerance
-from gg_mol.integration.stepping.dense_output import DenseOutput, OutputCheck, side_step
-from gg_mol.integration.stepping.linearization import Linearizer
-from gg_mol.integration.stepping.step import StepSpan
+from gg_mol.integration.stepping.newton import Linearizer
+from gg_mol.integration.stepping.step import DenseOutput, OutputCheck, StepSpan, side_step
 from gg_mol.integration.stepping.steppers import EngineStepper
+from gg_mol.systems.differences import change_along, increments
 from gg_mol.systems.operators import Backend, EarlierSolves, FailureCode, Outcome, State, States
 from gg_mol.systems.view import SystemView
 
@@ -66,26 +66,23 @@ class Rosenbrock(Integrator):
         self.tableau = _TransformedStages.of(gamma, self.a, self.coupling, np.array(c), np.array(d))
         self.dense = np.diff([-self.b, *h, 0 * self.b], axis=0).T.copy()  # by powers of theta
 
+    @property
+    def _transformed(self) -> _Transformed:
+        return _Transformed(self.tableau, None, self.dense)
+
     def amplification(self, z: Rate) -> Rate:
-        """Return the factor by which a step multiplies the solution of y' = (z/dt) y."""
         k: list[Rate] = []
         for a, coupling in zip(self.a, self.coupling, strict=True):
             load = z + sum((z * a[j] + coupling[j]) * k_j for j, k_j in enumerate(k))
             k.append(load / (1 / self.gamma - z))
         return 1 + sum(b * k_j for b, k_j in zip(self.b, k, strict=True))
 
-    def stepper(
-        self, system: SystemView, t_span: tuple[float, float], y: Array, settings: Settings
-    ) -> Stepper:
-        return _RosenbrockStepper(self, system, t_span, y, settings)
-
-    @property
-    def _transformed(self) -> _Transformed:
-        return _Transformed(self.tableau, None, self.dense)
+    def _new_stepper(self, task: StepperTask) -> Stepper:
+        return _RosenbrockStepper(self, task)
 
 
 def _lower_triangle(rows: Sequence[Sequence[float]]) -> Array:
-    """Return the strictly lower triangular matrix whose rows, from the second on, begin so."""
+    """Pad rows with zeros, under a first row of zeros, into a strictly lower triangle."""
     return np.array([[*row, *[0.0] * (len(rows) + 1 - len(row))] for row in [(), *rows]])
 
 
@@ -141,7 +138,7 @@ class RosenbrockTableau(RungeKutta):
             )
         beta = self.alpha + self.gamma
         self.parts = [Part("", beta, self.b)]  # on linear problems, it is this Runge-Kutta method
-        self._adopt(order, embedded_b, embedded_order, dense)
+        self._check_and_complete(order, embedded_b, embedded_order, dense)
         self.takes_mass = np.allclose([*beta[-1], self.alpha[-1].sum()], [*self.b, 1], 0, CLOSE)
         if np.abs(self.amplification(STIFF)) > 1:
             self.limited_by = ("whole",)
@@ -166,11 +163,9 @@ class RosenbrockTableau(RungeKutta):
         """Return the factor by which a step multiplies the solution of y' = (z/dt) y."""
         return self._factor(z)
 
-    def stepper(
-        self, system: SystemView, t_span: tuple[float, float], y: Array, settings: Settings
-    ) -> Stepper:
-        self._check_run(system, settings, Part("", self.alpha, self.b).leaves_the_step)
-        return _RosenbrockStepper(self, system, t_span, y, settings)
+    def _new_stepper(self, task: StepperTask) -> Stepper:
+        self._check_run(task, Part("", self.alpha, self.b).leaves_the_step)
+        return _RosenbrockStepper(self, task)
 
 
 @flattened_once
@@ -191,15 +186,13 @@ class _TransformedStages(NamedTuple):
 
 
 class _Transformed(NamedTuple):
-    """The coefficients that a step reads. `dense` is as for `DenseOutput`.
-
-    `ending` has the weights of the k in the new state, and in the error estimate. It is None if the
-    last k is that estimate, and what the new state adds to the last stage.
-    """
+    """The coefficients that a step reads."""
 
     tableau: _TransformedStages
+    # The weights of the k in the new state, and in the error estimate. None if the last k is that
+    # estimate, and is also what the new state adds to the last stage.
     ending: Array | None
-    dense: Array | None
+    dense: Array | None  # as for `DenseOutput`
 
 
 class RosenbrockStep(NamedTuple):
@@ -217,7 +210,6 @@ class RosenbrockStep(NamedTuple):
 
     @property
     def estimate(self) -> State:
-        """The error estimate of the last attempt."""
         return self.k[self.tableau.stages - 1 if self.ending is None else self.tableau.stages]
 
     def attempt(self, span: StepSpan, retry: int) -> Outcome:
@@ -288,7 +280,7 @@ def rosenbrock_step(
 
 
 class _RosenbrockStepper(EngineStepper[RosenbrockStep]):
-    """Also tests a Jacobian that a user gave, and stops fixed steps at a blow-up."""
+    """Runs the steps, tests a Jacobian that a user gave, and stops fixed steps at a blow-up."""
 
     method: Rosenbrock | RosenbrockTableau
 
@@ -298,7 +290,7 @@ class _RosenbrockStepper(EngineStepper[RosenbrockStep]):
             share = 0.5 if self.usual.step.ending is None else _STALLED
             self.suspect_error = share / (self.settings.rtol * math.sqrt(self.y.size))
         system = self.system
-        if system.has_given_derivatives and (message := _wrong_row(system, self.t, self.y)):
+        if system.base.has_given_derivatives and (message := _wrong_row(system, self.t, self.y)):
             if not self.settings.dt:  # the error estimate would be wrong too
                 raise InputError(message)
             warn(message)
@@ -336,9 +328,7 @@ class _RosenbrockStepper(EngineStepper[RosenbrockStep]):
 
 
 def _wrong_row(system: SystemView, t: float, y: Array) -> str | None:
-    """Test a user's Jacobian along one direction: here a wrong one spoils the answer itself."""
-    from gg_mol.systems.differences import change_along, increments
-
+    """Test a user's Jacobian along one direction, and name a row that is wrong."""
     step = increments(y) * np.random.default_rng(0).uniform(0.5, 1, y.size)
     jacobian, at_y = system.jacobian(t, y), system.rhs(t, y)
     predicted, terms = jacobian @ step, abs(jacobian) @ np.abs(step)

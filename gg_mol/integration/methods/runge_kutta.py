@@ -10,11 +10,17 @@ from gg_mol.checks import Array
 from gg_mol.compiler.flow import loop, return_if, when
 from gg_mol.compiler.kernels import Unrolled
 from gg_mol.compiler.operands import Number, where
-from gg_mol.integration.contract import Settings
+from gg_mol.integration.contract import Settings, StepperTask
 from gg_mol.integration.stepping.control import Tolerance
-from gg_mol.integration.stepping.dense_output import DenseOutput, OutputCheck, side_step
 from gg_mol.integration.stepping.newton import Newton, StorageNewton
-from gg_mol.integration.stepping.step import FirstSlope, MethodStep, StepSpan
+from gg_mol.integration.stepping.step import (
+    DenseOutput,
+    FirstSlope,
+    MethodStep,
+    OutputCheck,
+    StepSpan,
+    side_step,
+)
 from gg_mol.integration.stepping.steppers import EngineStepper
 from gg_mol.systems.operators import Backend, FailureCode, Operator, Outcome, Space, State, States
 from gg_mol.systems.view import SystemView
@@ -37,17 +43,16 @@ class RungeKuttaStepper(EngineStepper[MethodStep]):
         if not system.has_storage:
             return runge_kutta_step(method, backend, system, self.settings)
         tableau, part = _PackedTableau.of(method, not self.settings.dt, None), method.parts[0]
-        newton = StorageNewton.of(backend, system, self.t, self.y, self.settings)
+        newton = StorageNewton.of(backend, StepperTask.left_to(self))
         corners = _EarlyCorners.of(part.a, method.dense, space, system)
         weights = part.b[:, None] if method.dense is None else method.dense
-        dense, count = DenseOutput.of(part.stage_weights(weights)), method.stages
-        return _StorageStep(
-            space, tableau, corners, newton, space.new(count), space.new(count), dense
-        )
+        dense = DenseOutput.of(part.stage_weights(weights))
+        slopes, changes = space.new(method.stages), space.new(method.stages)
+        return _StorageStep(space, tableau, corners, newton, slopes, changes, dense)
 
 
 class _PackedTableau(NamedTuple):
-    """All parts in one: along each array, the slopes of a stage stand side by side."""
+    """The tableaux of all parts in one: in each array, the slopes of a stage are adjacent."""
 
     parts: Unrolled
     stages: int
@@ -94,32 +99,22 @@ class _EarlyCorners(NamedTuple):
         return cls(np.array(dense[:, 0]), float(a.sum(axis=1).min()) / 2, space.new(1)[0])
 
     def error(self, space: Space, slopes: States, count: int, row: int) -> Number:
-        """Return what to add to a row of the estimate, over the length of the step."""
+        """Return what to add to a row of the error estimate, divided by dt."""
         (extrapolated,) = space.sums(slopes, count, row, (0, self.weights))
         return self.share * (self.first[row] - extrapolated)
 
 
 class RungeKuttaStep(NamedTuple):
-    """The step for ``M y' = f``. `explicit` or `newton` is None if no part is of that kind.
-
-    Attributes
-    ----------
-    first : FirstSlope or None
-        For a method in one part whose first stage is the start of the step.
-    tolerance : Tolerance or None
-        None for fixed steps.
-    filters : bool
-        Whether the estimate goes through the Newton matrix, which damps it as the step does.
-    """
+    """The step for ``M y' = f``. `explicit` or `newton` is None if no part is of that kind."""
 
     space: Space
     tableau: _PackedTableau
     dense: DenseOutput | None
-    first: FirstSlope | None
+    first: FirstSlope | None  # for a method in one part whose first stage is the step's start
     explicit: Operator | None
     newton: Newton | None
-    tolerance: Tolerance | None
-    filters: bool
+    tolerance: Tolerance | None  # None for fixed steps
+    filters: bool  # the estimate goes through the Newton matrix, which damps it as the step does
     check: OutputCheck | None
     corners: _EarlyCorners | None
     slopes: States
@@ -132,7 +127,7 @@ class RungeKuttaStep(NamedTuple):
         slopes, known = self.slopes, y_new if self.newton is None else self.known
         skipped = int(self.first is not None)
         if self.newton is not None:
-            self.newton.begin(y)
+            self.newton.begin_step(y)
             for row in space.each_row():
                 y_new[row] = y[row]
         if self.first is not None:
@@ -206,7 +201,6 @@ class RungeKuttaStep(NamedTuple):
 def runge_kutta_step(
     method: RungeKutta, backend: Backend, system: SystemView, settings: Settings
 ) -> RungeKuttaStep:
-    """Pack a tableau, and make the operators that it needs for a system."""
     space, is_adaptive, has_mass = backend.space, settings.dt is None, system.mass is not None
     by_power = method.dense
     if by_power is not None and has_mass and not method.parts[0].combines_stages(by_power):
@@ -263,12 +257,8 @@ class _StorageStep(NamedTuple):
     def attempt(self, span: StepSpan, retry: int) -> Outcome:
         t, dt, y, y_new = span
         space, newton, slopes, known = self.space, self.newton, self.slopes, self.newton.stage.known
-        operator, stages, a, c = (
-            newton.operator,
-            self.tableau.stages,
-            self.tableau.a,
-            self.tableau.c,
-        )
+        operator, stages = newton.operator, self.tableau.stages
+        a, c = self.tableau.a, self.tableau.c
         operator.stored(t, y, None, newton.before)
         for row in space.each_row():
             y_new[row] = y[row]

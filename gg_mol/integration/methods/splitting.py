@@ -1,4 +1,4 @@
-"""Operator splitting: the reactions and the diffusion take turns, each with its own method."""
+"""Reactions and diffusion take turns: each by its own method, or as in the paper's IMEX scheme."""
 
 from __future__ import annotations
 
@@ -11,14 +11,15 @@ from gg_mol.checks import Array
 from gg_mol.compiler.flow import return_if
 from gg_mol.compiler.kernels import Unrolled
 from gg_mol.errors import InputError, located
-from gg_mol.integration.contract import Integrator, MethodLike, Settings, Stepper
+from gg_mol.integration.contract import Integrator, MethodLike, StepFailure, Stepper, StepperTask
 from gg_mol.integration.methods.multistep import LinearMultistep
+from gg_mol.integration.methods.published import IMEX_EULER
 from gg_mol.integration.methods.stability import Rate, amplification_of
-from gg_mol.integration.stepping.dense_output import along_line
-from gg_mol.integration.stepping.step import MethodStep, StepSpan, attempt
+from gg_mol.integration.stepping.step import MethodStep, StepSpan, along_line, attempt
 from gg_mol.integration.stepping.steppers import ControlledStepper, EngineStepper
 from gg_mol.systems.operators import Backend, FailureCode, Outcome, Space, State, States
-from gg_mol.systems.view import SystemView
+from gg_mol.systems.pde import LaggedStep
+from gg_mol.systems.system import System
 
 # The substeps of each order: the part, and its start and length as fractions of the step.
 _SUBSTEPS = {1: ((0, 0.0, 1.0), (1, 0.0, 1.0)), 2: ((0, 0.0, 0.5), (1, 0.0, 1.0), (0, 0.5, 0.5))}
@@ -42,7 +43,7 @@ class Splitting(Integrator):
     """
 
     needs_parts = True
-    _follows_split = False
+    follows_split = False  # only "lie" and "strang" do; others are for the terms in their names
 
     def __init__(
         self, reaction: MethodLike, diffusion: MethodLike, order: int = 2, name: str | None = None
@@ -57,19 +58,10 @@ class Splitting(Integrator):
         self.name = usual if name is None else str(name)
         if all(map(amplification_of, methods)):
             self.amplification = self._factor
-            self.limited_by = tuple(
-                part
-                for part, method in zip(_PARTS, methods, strict=True)
-                if {part, "whole"} & set(method.limited_by)
-            )
-
-    @property
-    def follows_split(self) -> bool:
-        """Only `lie` and `strang` do. Other methods are for the terms that their names say."""
-        return self._follows_split
+            limits = zip(_PARTS, (method.limited_by for method in methods), strict=True)
+            self.limited_by = tuple(part for part, own in limits if part in own or "whole" in own)
 
     def _factor(self, explicit: Rate, implicit: Rate) -> Rate:
-        """Return the factor by which a step multiplies y in y' = (explicit + implicit) y / dt."""
         factor: Rate = 1
         for part, _, length in _SUBSTEPS[self.splitting_order]:
             method = (self.reaction, self.diffusion)[part]
@@ -79,17 +71,8 @@ class Splitting(Integrator):
             factor = factor * of_part(*rates if method.needs_parts else [rates[part]])
         return factor
 
-    def stepper(
-        self, system: SystemView, t_span: tuple[float, float], y: Array, settings: Settings
-    ) -> Stepper:
-        return _SplittingStepper(self, system, t_span, y, settings)
-
-
-def by_stiffness(explicit: Integrator, implicit: Integrator, order: int, name: str) -> Splitting:
-    """Return a splitting whose two methods take whatever is explicit, and whatever is implicit."""
-    splitting = Splitting(explicit, implicit, order, name)
-    splitting._follows_split = True
-    return splitting
+    def _new_stepper(self, task: StepperTask) -> Stepper:
+        return _SplittingStepper(self, task)
 
 
 def _named(method: MethodLike) -> Integrator:
@@ -135,7 +118,7 @@ class _SplittingStep(NamedTuple):
 
 
 class _SplittingStepper(EngineStepper[_SplittingStep]):
-    """Has a stepper for each part. Where both are compiled, batches join their steps."""
+    """Runs a stepper for each part. Where both are compiled, batches join their steps."""
 
     method: Splitting
 
@@ -168,4 +151,81 @@ class _SplittingStepper(EngineStepper[_SplittingStep]):
         return 0.0
 
     def interpolate(self, t: float) -> Array:
-        return self.on_line(t)
+        return self.interpolate_linearly(t)
+
+
+class PaperIMEX(Integrator):
+    """The IMEX scheme of Simeoni, Scanu, Pera and Mascia, for any model.
+
+    It takes the reactions by forward Euler, and then the diffusion by backward Euler with lagged
+    diffusivities. These see the new values of the fields that do not diffuse, and the old values of
+    those that do, so each field needs one linear solve. The paper does not say what to lag in a
+    model with more than reaction and diffusion, and a System from callables has nothing to lag:
+    there, the implicit part is solved in full.
+    """
+
+    name = "paper-imex"
+    order = 1
+    needs_parts = True
+    limited_by = ("explicit",)
+    options = ("copy_ends", "linear_solver")
+    stability = "diffusion: L-stable; reaction: explicit"
+    jacobian_use = "none"
+    amplification = IMEX_EULER.amplification
+
+    @staticmethod
+    def lags(system: System) -> bool:
+        """Say whether the paper's lagged step applies to a system."""
+        is_plain = bool(system.pde and system.pde.equations.is_reaction_diffusion)
+        return is_plain and "diffusion" in system.implicit and "reaction" not in system.implicit
+
+    def _new_stepper(self, task: StepperTask) -> Stepper:
+        system, settings = task.system, task.settings
+        if self.lags(system):
+            return _PaperStepper(self, task)
+        if refused := [n for n in settings.extra if not (system.solver and n == "linear_solver")]:
+            plain = (
+                " with no velocity, flux, dx or capacity, no field in a boundary condition, and "
+                "only its diffusion implicit"
+            )
+            names = " and ".join(refused)
+            raise InputError(f"{names} need a Problem{plain if system.pde else ', not a System'}")
+        return IMEX_EULER.stepper(*task)
+
+
+class _PaperStep(NamedTuple):
+    space: Space
+    lagged: LaggedStep
+
+    def attempt(self, span: StepSpan, retry: int) -> Outcome:
+        self.lagged.advance(*span)
+        return Outcome()
+
+    def interpolate(self, span: StepSpan, offset: float, out: State) -> Outcome:
+        return along_line(self.space, span, offset, out)
+
+
+class _PaperStepper(EngineStepper[_PaperStep]):
+    def prepare(self) -> None:
+        super().prepare()
+        self.can_batch = self.can_batch and not self.finish
+
+    def make_step(self, backend: Backend) -> _PaperStep:
+        pde, options = self.system.pde, self.settings.extra
+        assert pde
+        copy_ends = checks.flag(options.get("copy_ends", False), "copy_ends")
+        lagged, self.finish = pde.lagged_step(self.system, copy_ends, options.get("linear_solver"))
+        return _PaperStep(backend.space, lagged)
+
+    def backend(self) -> Backend:
+        # The step is compiled whichever solver finishes it.
+        return self.system.solved_by("multigrid").backend()
+
+    def attempt(self, t: float, dt: float, y: Array, y_new: Array, retry: bool) -> float:
+        error = super().attempt(t, dt, y, y_new, retry)
+        if self.finish and self.finish(dt, y_new):
+            raise StepFailure("the diffusion matrix is not positive definite, or its solve failed")
+        return error
+
+    def interpolate(self, t: float) -> Array:
+        return self.interpolate_linearly(t) if self.finish else super().interpolate(t)

@@ -17,10 +17,9 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.errors import InputError
 from gg_mol.expressions.text import constant
-from gg_mol.integration.contract import Integrator, Settings, Stepper
+from gg_mol.integration.contract import Integrator, Stepper, StepperTask
 from gg_mol.integration.methods.runge_kutta import RungeKuttaStepper
 from gg_mol.integration.methods.stability import STIFF, Rate
-from gg_mol.systems.view import SystemView
 
 Entries = Sequence[float | str]
 Rows = Sequence[Entries]
@@ -39,7 +38,6 @@ class Part(NamedTuple):
 
     @property
     def leaves_the_step(self) -> bool:
-        """Whether a stage time lies outside the step."""
         return bool((np.abs(self.a.sum(axis=1) - 0.5) > 0.5 + CLOSE).any())
 
     @property
@@ -93,20 +91,18 @@ class RungeKutta(Integrator):
             )
         return Part(prefix, matrix, self._weights(b, f"{prefix}b"))
 
-    def _adopt(
+    def _check_and_complete(
         self, order: object, embedded_b: Entries | None, embedded_order: object, dense: object
     ) -> None:
-        """Check the `parts` against their order, and take the optional weights."""
+        """Check the `parts` against their order, and read the optional weights."""
         self.order = checks.count(order, "order", 1, self._highest_order)
         self._check({f"{part.prefix}b": part.b for part in self.parts}, self.order)
         self.embedded_b = self.dense = None
         if embedded_b is not None or embedded_order is not None:
-            self.error_order = checks.count(
-                embedded_order, "embedded_order", 1, self._highest_order
-            )
+            embedded_order = checks.count(embedded_order, "embedded_order", 1, self._highest_order)
             self.embedded_b = self._weights(() if embedded_b is None else embedded_b, "embedded_b")
-            self._check({"embedded_b": self.embedded_b}, self.error_order)
-            self.error_order = min(self.error_order, self.order)  # that of their difference
+            self._check({"embedded_b": self.embedded_b}, embedded_order)
+            self.error_order = min(embedded_order, self.order)  # that of their difference
             if np.allclose(self.embedded_b, [part.b for part in self.parts], 0, CLOSE):
                 raise InputError("embedded_b equals the weights, so it estimates no error")
         if dense is not None:
@@ -148,21 +144,19 @@ class RungeKutta(Integrator):
             stages.append(combined([p.a[row] for p in self.parts]) / (1 - diagonal * rates[-1]))
         return combined([part.b for part in self.parts])
 
-    def stepper(
-        self, system: SystemView, t_span: tuple[float, float], y: Array, settings: Settings
-    ) -> Stepper:
-        self._check_run(system, settings, any(part.leaves_the_step for part in self.parts))
-        return RungeKuttaStepper(self, system, t_span, y, settings)
+    def _new_stepper(self, task: StepperTask) -> Stepper:
+        self._check_run(task, any(part.leaves_the_step for part in self.parts))
+        return RungeKuttaStepper(self, task)
 
-    def _check_run(self, system: SystemView, settings: Settings, leaves_the_step: bool) -> None:
-        for part in reversed(self.parts):
-            if not settings.dt and self.embedded_b is not None and part.is_blind(self.embedded_b):
+    def _check_run(self, task: StepperTask, leaves_the_step: bool) -> None:
+        for part in () if task.settings.dt else reversed(self.parts):
+            if self.embedded_b is not None and part.is_blind(self.embedded_b):
                 what = f"the {part.prefix[:-1]} part" if part.prefix else "linear problems"
                 raise InputError(
                     f"the error estimate of {self.name} is blind to {what}: there, embedded_b "
                     f"gives the same step as {part.prefix}b. Choose other weights, or give dt"
                 )
-        if leaves_the_step and not system.is_autonomous:
+        if leaves_the_step and not task.system.is_autonomous:
             raise InputError(
                 f"{self.name} has a stage outside its step, and a system is never evaluated "
                 "outside its time span. So it needs a Problem with no t in its equations"
@@ -215,11 +209,10 @@ class ButcherTableau(RungeKutta):
         self.name, self.stages = str(name), len(checks.listed(b, "b"))
         self.parts = [self._part("", a, b)]
         _, self.a, self.b = self.parts[0]
-        self._adopt(order, embedded_b, embedded_order, dense)
+        self._check_and_complete(order, embedded_b, embedded_order, dense)
         diagonal = self.a.diagonal()
-        self.takes_mass = bool(
-            self.parts[0].ends_on_a_stage and diagonal[1:].all() and diagonal[-1]
-        )
+        is_implicit = diagonal[1:].all() and diagonal[-1]
+        self.takes_mass = bool(is_implicit and self.parts[0].ends_on_a_stage)
         self.jacobian_use = "exact, new at each step" if diagonal.any() else "none"
         if np.abs(self.amplification(STIFF)) > 1:
             self.limited_by = ("whole",)
@@ -229,7 +222,7 @@ class ButcherTableau(RungeKutta):
         return self._factor(z)
 
     @property
-    def takes_storage(self) -> bool:
+    def takes_storage(self) -> bool:  # type: ignore[override]
         """Whether it is stiffly accurate, and so can solve a model with a storage."""
         return self.takes_mass
 
@@ -291,7 +284,7 @@ class IMEXTableau(RungeKutta):
                     f"the row sums of {part.prefix}a must lie from 0 to 1, whatever the order, "
                     "since a system is never evaluated outside its time span"
                 )
-        self._adopt(order, embedded_b, embedded_order, dense)
+        self._check_and_complete(order, embedded_b, embedded_order, dense)
 
     def amplification(self, explicit: Rate, implicit: Rate) -> Rate:
         """Return the factor by which a step multiplies y in y' = (explicit + implicit) y / dt."""
@@ -330,7 +323,6 @@ class _Tree(NamedTuple):
 
 
 def _trees(edges: Callable[[bool], list[Edge]], stages: int, order: int) -> Iterator[_Tree]:
-    """Yield the rooted trees up to an order, the smallest first."""
     branches: list[tuple[_Tree, _Tree]] = []  # each among siblings, and as an only child
 
     def forests(size: int, first: int) -> Iterator[list[tuple[_Tree, _Tree]]]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 
 import numpy as np
@@ -34,24 +33,14 @@ class Stalled(StepFailure):
 
 
 class Approach:
-    """A run at some tolerance, in which errors count against the largest size of each field.
+    """A run at some tolerance, in which errors count against the largest size of each field."""
 
-    Attributes
-    ----------
-    lengths, changes : list
-        The length of each step, and the largest change of each field in it.
-    at_end : Linearized
-        The linearization at the steady state, once that is found.
-    """
-
-    at_end: Linearized
+    at_end: Linearized  # the linearization at the steady state, once that is found
 
     def __init__(self, plan: Plan, rtol: float, may_give_up: bool = False) -> None:
         self.plan, self.layout, self.elapsed = plan, plan.system.layout, 0.0
-        self.lengths, self.changes = list[float](), list[Array]()
-        rough = copy.copy(plan)
-        rough.is_trial, rough.rtol, rough.given_atol = True, rtol, np.zeros(1)
-        rough.trial_sizes = None  # those of the plan are only where the peaks begin
+        self.lengths, self.changes = list[float](), list[Array]()  # of each step, and by field
+        rough = plan.as_trial(rtol, None)  # the plan's own sizes are only where the peaks begin
         # The errors of iterative solves would hold the steps off the state, and shift its totals.
         rough.linear_rtol = min(rtol, AGREEMENT)
         self.run = Run(rough)
@@ -110,8 +99,8 @@ class Approach:
         """Name a switch that drives an unknown back from both sides, if there is one."""
         system, atol = self.plan.system, self.layout.repeated(DEFAULT_ATOL * self.peaks)
         usual = dataclasses.replace(self.run.monitor.settings, rtol=DEFAULT_RTOL, atol=atol)
-        record = self.run.record(system)._replace(t=float(system.context.window[0]), settings=usual)
-        return diagnosis.chatter(record._replace(last_dt=0.0))
+        t = float(system.context.window[0])
+        return diagnosis.chatter_at(system, usual, t, self.run.last[1])
 
     def _linearized(self, y: Array) -> Linearized:
         return Linearized(self.plan.system, y, 1 / self.elapsed)

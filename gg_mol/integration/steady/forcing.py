@@ -7,19 +7,23 @@ any width is seen, and a wave of any period.
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gg_mol.checks import Array, Mask
 from gg_mol.description.functions.series import Series, pieces_of
+from gg_mol.description.lowering.layout import Layout
 from gg_mol.description.lowering.symbols import TIME, Quantity, symbols_in
 from gg_mol.errors import StepFailure
 from gg_mol.expressions.intervals import Bounds, Enclosure
 from gg_mol.expressions.trees import Node, Tree, names_of
-from gg_mol.systems.pde import PDE, Data
 from gg_mol.systems.system import System
+
+if TYPE_CHECKING:
+    from gg_mol.discretization.pde import DiscretePDE
+    from gg_mol.discretization.tables import Entries, Spline
 
 _A_DOUBLING = 12  # pieces for each doubling of t
 _SPANS = np.r_[0, 2 ** np.arange(-20, 70, 1 / _A_DOUBLING)]  # the ends of the pieces
@@ -32,16 +36,8 @@ _PROBES = 32  # pairs of a cell and a state, at which a term is bounded
 Deviations = Callable[[int], Array]  # given a last time, how far a term is from its value there
 
 
-class Settling(NamedTuple):
-    """When the forcing has all but `faded`, when it is `gone`, and the `last` time looked at."""
-
-    faded: float
-    gone: float
-    last: float
-
-
-def settling_of(system: System) -> Settling:
-    """Return the times for a system, or raise StepFailure if its forcing goes on for ever."""
+def settling_times(system: System) -> list[float]:
+    """Return when the forcing has all but faded, when it is gone, and the last time looked at."""
     start, end = system.t_span
     times = start + (end - start) * _SPANS
     terms = list(_of_terms(system.pde, system.y0, times) if system.pde else _of_rhs(system, times))
@@ -53,7 +49,7 @@ def settling_of(system: System) -> Settling:
             "make an ordinary run, and resume it until one period repeats the last"
         )
     least = start if system.pde else end  # samples of a callable can miss a pulse
-    return Settling(*(max(float(times[index]), least) for index in (faded, gone, last)))
+    return [max(float(times[index]), least) for index in (faded, gone, last)]
 
 
 def _fading(deviations: Array) -> tuple[int, int]:
@@ -91,15 +87,15 @@ def _of_rhs(system: System, times: Array) -> Iterator[tuple[int, Deviations]]:
         yield last, deviations
 
 
-def _of_terms(pde: PDE, y: Array, times: Array) -> Iterator[tuple[int, Deviations]]:
-    """Yield the same for each term that changes with t, from its bounds."""
+def _of_terms(pde: DiscretePDE, y: Array, times: Array) -> Iterator[tuple[int, Deviations]]:
+    """For each term that changes with t, yield its last finite time and its deviations."""
     points = np.array([times[:-1], (times[:-1] + times[1:]) / 2, times[1:]])[..., None]
     moves: dict[Tree, Enclosure] = {TIME: Enclosure(points, points[0], points[2])}
     for symbol, data in pde.series.items():
         moves[symbol] = _enclosed(data, points, pde.lowered.t_span[1])
     for tree, known in pde.terms():
         if names_of(tree) & moves.keys():
-            yield _of_enclosure(_Trend(moves, _probes(tree, known, pde, y)).of(tree))
+            yield _of_enclosure(_Trend(moves, _probes(tree, known, pde.lowered.layout, y)).of(tree))
 
 
 def _of_enclosure(term: Enclosure) -> tuple[int, Deviations]:
@@ -116,13 +112,11 @@ def _of_enclosure(term: Enclosure) -> tuple[int, Deviations]:
     return int(np.flatnonzero(is_real.all(axis=1))[-1]) + 1, deviations
 
 
-def _enclosed(data: Data, points: Array, end: float) -> Enclosure:
+def _enclosed(data: Series | Spline, points: Array, end: float) -> Enclosure:
     """Return bounds on data, which may have any of their values until they stop changing."""
     values, until = data(points), _end_of_change(data) if isinstance(data, Series) else end
-    bounds = (
-        np.where(points[0] < until, extreme(data.values), values[2]) for extreme in (np.min, np.max)
-    )
-    return Enclosure(values, *bounds)
+    extremes = data.values.min(), data.values.max()
+    return Enclosure(values, *(np.where(points[0] < until, one, values[2]) for one in extremes))
 
 
 def _end_of_change(series: Series) -> float:
@@ -137,9 +131,9 @@ def _end_of_change(series: Series) -> float:
     return float(starts[-1])
 
 
-def _probes(tree: Tree, known: Mapping[str, Array | float], pde: PDE, y: Array) -> dict[str, Array]:
+def _probes(tree: Tree, known: Entries, layout: Layout, y: Array) -> dict[str, Array]:
     """Return a term's numbers in some cells, with their extremes; and unknowns of all sizes."""
-    rng, layout = np.random.default_rng(0), pde.lowered.layout
+    rng = np.random.default_rng(0)
     arrays = [numbers for numbers in known.values() if np.ndim(numbers)]
     extremes = [where(numbers) for numbers in arrays for where in (np.argmin, np.argmax)]
     cells = np.r_[extremes, np.linspace(0, max(map(np.size, arrays), default=1) - 1, _PROBES)]

@@ -33,10 +33,7 @@ _CLOSER_LOOKS = 3
 class Linearized:
     """A system that does not depend on t, at a state `y`.
 
-    Attributes
-    ----------
-    fastest, neutral : float
-        The largest rate on the diagonal, or else `least`; and a rate that is as good as 0.
+    `fastest` is the largest rate on the diagonal, or else `least`. A rate of `neutral` counts as 0.
     """
 
     def __init__(self, system: SystemView, y: Array, least: float) -> None:
@@ -65,12 +62,12 @@ class Linearized:
 
     @functools.cached_property
     def solve(self) -> Solver:
-        """The solver of an implicit step that is as long as can be."""
+        """The solver of an implicit step of the longest length that round-off allows."""
         return self.shifted(self.jacobian, self.neutral)
 
     @functools.cached_property
     def correction(self) -> Array:
-        """The step of Newton's method."""
+        """The correction that Newton's method would make."""
         return self.solve(self.system.rhs(0, self.y), _LINEAR_RTOL).x
 
     def is_within(self, allowed: Array, peaks: Array, is_at_rest: bool) -> bool:
@@ -96,9 +93,8 @@ class Linearized:
         y, layout = self.y, self.layout
         last_digits = 4 * np.spacing(y) * np.random.default_rng(0).uniform(-1, 1, y.size)
         other = self.solve(self.system.rhs(0, y + last_digits), _LINEAR_RTOL).x
-        terms = sum(
-            abs(self.jacobian @ (y * layout.repeated(one))) for one in np.eye(layout.groups)
-        )
+        each_field = (y * layout.repeated(one) for one in np.eye(layout.groups))
+        terms = sum(abs(self.jacobian @ field) for field in each_field)
         biased = self.solve(_EPSILON * np.asarray(terms), _LINEAR_RTOL).x
         return layout.largest(other - self.correction) + layout.largest(biased)
 
@@ -150,7 +146,9 @@ def growing_rate(at: Linearized, sizes: Array) -> complex | None:
         return None
     scale, _, gains = _gains(at, sizes)
     rates = (gains / (scale * at.capacities))[at.capacities > 0]
-    return _searched(at, scale, 2 * max(rates.max(initial=0), math.sqrt(at.neutral * at.fastest)))
+    return _search_modes(
+        at, scale, 2 * max(rates.max(initial=0), math.sqrt(at.neutral * at.fastest))
+    )
 
 
 def is_contracting(at: Linearized, sizes: Array) -> bool:
@@ -172,7 +170,7 @@ def _gains(at: Linearized, sizes: Array) -> tuple[Array, Matrix, Array]:
     return scale, worst, worst @ scale
 
 
-def _searched(at: Linearized, scale: Array, shift: float) -> complex | None:
+def _search_modes(at: Linearized, scale: Array, shift: float) -> complex | None:
     """Look near ever smaller shifts, and then closely at the oscillation likeliest to grow."""
     least, seen = 100 * at.neutral, list[tuple[Spectrum, Array]]()
     while shift > least:

@@ -19,18 +19,18 @@ from gg_mol.errors import IntegrationError, Interrupted
 from gg_mol.integration import options as rules
 from gg_mol.integration.breakpoints import Segment
 from gg_mol.integration.contract import StepFailure
-from gg_mol.integration.execution import carry_out
+from gg_mol.integration.execution import carry_out, with_solution
 from gg_mol.integration.guards.bounds import BoundsGuard
 from gg_mol.integration.guards.record import OutOfSteps
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import as_integrator
 from gg_mol.integration.run import Report
 from gg_mol.integration.steady.approach import AGREEMENT, Approach, HiddenReaction, Stalled
-from gg_mol.integration.steady.forcing import settling_of
+from gg_mol.integration.steady.forcing import settling_times
 from gg_mol.integration.steady.linearized import Linearized, growing_rate
 from gg_mol.integration.tolerances import Tightening, TooLoose
 from gg_mol.results.solution import Solution, origin_of
-from gg_mol.systems.context import ALL_TIME
+from gg_mol.systems.operators import ALL_TIME
 from gg_mol.systems.system import System
 
 _RTOL, _MOST_STEPS = 1e-9, 10_000
@@ -44,18 +44,14 @@ _LONGER = (1, 1e1, 1e2, 1e3, 1e4, 1e5)  # times as long as a forcing takes to fa
 
 
 def steady_state(
-    problem: Problem | System,
-    options: rules.Options,
-    started: float,
-    report: Report,
+    problem: Problem | System, options: rules.Options, started: float, report: Report
 ) -> Solution:
     """Do the work of ``solve(problem, "steady")``."""
     method, (start, end) = as_integrator(rules.default_method(problem)), problem.t_span
-    own = {"rtol": _RTOL, **options, "t_eval": [end]}
-    plan = Plan(problem, method, own, started, held_at=start)
+    plan = Plan(problem, method, {"rtol": _RTOL, **options, "t_eval": [end]}, started, start)
     if plan.holds_time:
         return _after_forcing(plan, options, report)
-    return _search(plan, end, (), options, report)[0]
+    return _Search(plan, end, options).find(report)
 
 
 def _after_forcing(plan: Plan, options: rules.Options, report: Report) -> Solution:
@@ -63,10 +59,11 @@ def _after_forcing(plan: Plan, options: rules.Options, report: Report) -> Soluti
     system = plan.system.for_run(plan.counts, ALL_TIME).replace(is_autonomous=False)
     start, end = system.t_span
     try:
-        faded, gone, last = settling_of(system)
+        faded, gone, last = settling_times(system)
     except StepFailure as failure:
-        at_start = _solution([Approach(plan, _RUNS[0])], start, "failed", [], {})
-        raise _refusal(f"{failure}.", at_start) from None
+        search = _Search(plan, start, {})
+        search.approaches.append(Approach(plan, _RUNS[0]))
+        raise search.failure(f"{failure}.") from None
     reached, peaks, warnings, earlier = start, np.zeros(1), tuple[str, ...](), None
     for factor in _LONGER:
         if (until := min(start + factor * (faded - start), gone)) > reached:
@@ -79,102 +76,127 @@ def _after_forcing(plan: Plan, options: rules.Options, report: Report) -> Soluti
             peaks = np.maximum(peaks, system.layout.largest(run.y))
         held = Plan(system, plan.method, plan.options, plan.started, held_at=last)
         held.trial_sizes = peaks  # by now, a field may be mere round-off
-        solution, found = _search(held, max(end, gone), warnings, options, report)
-        if until == gone or (earlier and found.distance(earlier) <= AGREEMENT):
+        search = _Search(held, max(end, gone), options, warnings)
+        solution, latest = search.find(report), search.approaches[-1]
+        if until == gone or (earlier and latest.distance(earlier) <= AGREEMENT):
             return solution
-        earlier = found
-    raise _refusal(
+        earlier = latest
+    raise search.failure(
         f"the forcing fades so slowly that it still moves the state at t = {reached:.3g}. It may "
         "do so for ever, as an inflow of 1/t does.",
-        dataclasses.replace(solution, status="failed"),
+        *solution.warnings,
     )
 
 
-def _refusal(why: str, solution: Solution) -> IntegrationError:
-    error = IntegrationError(f"steady found no steady state: {why}")
-    error.solution = solution
-    return error
+class _Search:
+    """The runs of a plan that holds t fixed. Its solution is at the time `t`."""
 
+    def __init__(
+        self, plan: Plan, t: float, options: rules.Options, warnings: tuple[str, ...] = ()
+    ) -> None:
+        self.plan, self.t, self.options, self.warnings = plan, t, options, warnings
+        self.approaches: list[Approach] = []  # the last one gives the solution
 
-def _search(
-    plan: Plan,
-    t: float,
-    earlier: tuple[str, ...],
-    options: rules.Options,
-    report: Report,
-) -> tuple[Solution, Approach]:
-    """Return the solution for a plan that holds t, with the `earlier` warnings; and its run."""
-    plan.budget = plan.budget if "max_steps" in options else _MOST_STEPS
-    first = 1 / Linearized(plan.system, plan.system.y0, 1e6 / np.ptp(plan.system.t_span)).fastest
-    plan.segments = [Segment((0.0, _FOREVER), plan.segments[0].window, first)]
-    plan.system = plan.system.replace(t_span=(0.0, _FOREVER))
-    plan.times, done = np.empty(0), list[Approach]()
+    def find(self, report: Report) -> Solution:
+        plan, system = self.plan, self.plan.system
+        plan.budget = plan.budget if "max_steps" in self.options else _MOST_STEPS
+        first = 1 / Linearized(system, system.y0, 1e6 / np.ptp(system.t_span)).fastest
+        plan.segments = [Segment((0.0, _FOREVER), plan.segments[0].window, first)]
+        plan.system, plan.times = system.replace(t_span=(0.0, _FOREVER)), np.empty(0)
+        try:
+            warnings, last = self._tighten_until_trusted(report), self.approaches[-1]
+            if invalid := system.why_invalid(self.t, last.y):
+                raise self.failure(f"{invalid}.")
+            return self._solution("finished", *warnings, *_review(last, self.t))
+        except KeyboardInterrupt:
+            interrupt = Interrupted("stopped on the way to the steady state; see .solution")
+            solution = self._solution("interrupted") if self.approaches else None
+            raise with_solution(interrupt, solution) from None
 
-    def solution(status: str, warnings: list[str]) -> Solution:
-        return _solution(done, t, status, [*earlier, *warnings], options)
-
-    def followed(number: int, rtol: float) -> Approach:
-        while True:
-            done.append(one := Approach(plan, rtol, may_give_up=rtol > _TRUSTED))
-            with contextlib.suppress(TooLoose):
-                one.follow(lambda _: report(1 - 0.5**number * 0.99 ** len(done[-1].lengths)))
-                return one
-            if "max_steps" not in options:  # it must resolve how each cell runs dry
-                plan.budget = _MOST_STEPS + min(_STEPS_A_CELL * one.layout.cells, _MOST_ADDED)
-
-    def accepted(approach: Approach, *warnings: str) -> Solution:
-        if invalid := plan.system.why_invalid(t, approach.y):
-            raise _refusal(f"{invalid}.", solution("failed", []))
-        return solution("finished", [*warnings, *_review(approach, t)])
-
-    found: Approach | None = None
-    is_agreed, tightening = False, cast(Tightening, plan.tightening)
-    try:
+    def _tighten_until_trusted(self, report: Report) -> list[str]:
+        """Make runs until the last of the `approaches` will do. Return any warning about it."""
+        found: Approach | None = None
+        is_agreed, tightening, done = False, cast(Tightening, self.plan.tightening), self.approaches
         for number, rtol in enumerate(_RUNS):
             try:
-                latest = followed(number, rtol)
-                is_plain = latest.finish()
+                self._follow(rtol, 0.5**number, report)
+                is_plain = done[-1].finish()
             except StepFailure as failure:
-                latest = done[-1]
                 if found and is_agreed and isinstance(failure, OutOfSteps):  # too long to confirm
                     done.append(done.pop(done.index(found)))
-                    return accepted(found), found
+                    return []
                 if isinstance(failure, Stalled) and tightening.shares is None:
                     with contextlib.suppress(TooLoose):  # most corners lie at zero
-                        tightening.near_zero(np.ones(latest.layout.groups, bool))
-                if rtol > _TRUSTED and latest.lengths and not isinstance(failure, OutOfSteps):
+                        tightening.near_zero(np.ones(done[-1].layout.groups, bool))
+                if rtol > _TRUSTED and done[-1].lengths and not isinstance(failure, OutOfSteps):
                     continue
-                raise _refusal(_why(latest, failure), solution("failed", [])) from None
-            growth = growing_rate(latest.at_end, latest.peaks)
-            distance, found = latest.distance(found) if found else math.inf, latest
+                raise self.failure(_cause_of_failure(done[-1], failure)) from None
+            distance, found = done[-1].distance(found) if found else math.inf, done[-1]
+            growth = growing_rate(found.at_end, found.peaks)
             is_agreed = growth is None and distance <= AGREEMENT
             if (is_agreed and rtol <= _TRUSTED) or (is_plain and growth is None):
-                return accepted(latest), latest
-    except KeyboardInterrupt:
-        interrupt = Interrupted("stopped on the way to the steady state; see .solution")
-        interrupt.solution = solution("interrupted", []) if done else None
-        raise interrupt from None
-    warning = _unstable(growth) if growth else _sensitive(distance)
-    if not growth and _UNDECIDED < distance < math.inf:
-        raise _refusal(warning, solution("failed", []))
-    return accepted(latest, warning), latest
+                return []
+        if growth:
+            return [_unstable(growth)]
+        warning = (
+            "the state on which the run settles is sensitive to small errors: the two most "
+            f"accurate runs ended {distance:.1g} of a field's scale apart."
+        )
+        if _UNDECIDED < distance < math.inf:
+            raise self.failure(warning)
+        return [warning]
+
+    def _follow(self, rtol: float, work_left: float, report: Report) -> None:
+        while True:
+            self.approaches.append(one := Approach(self.plan, rtol, may_give_up=rtol > _TRUSTED))
+            with contextlib.suppress(TooLoose):
+                return one.follow(lambda _: report(1 - work_left * 0.99 ** len(one.lengths)))
+            if "max_steps" not in self.options:  # it must resolve how each cell runs dry
+                self.plan.budget = _MOST_STEPS + min(_STEPS_A_CELL * one.layout.cells, _MOST_ADDED)
+
+    def failure(self, why: str, *warnings: str) -> IntegrationError:
+        error = IntegrationError(f"steady found no steady state: {why}")
+        return with_solution(error, self._solution("failed", *warnings))
+
+    def _solution(self, status: str, *warnings: str) -> Solution:
+        runs = [approach.run.solution(status) for approach in self.approaches]
+        steps = sum(run.stats.steps for run in runs)
+        rejected = sum(run.stats.rejected or 0 for run in runs)
+        solution = dataclasses.replace(
+            runs[-1],
+            t=np.array([self.t]),
+            y=self.approaches[-1].y[None].copy(),
+            stats=dataclasses.replace(runs[-1].stats, steps=steps, rejected=rejected),
+            method=rules.STEADY.name,
+            options={name: v for name, v in runs[-1].options.items() if name in self.options},
+            warnings=tuple(dict.fromkeys(self.warnings + warnings)),
+        )
+        origin_of(solution).integrator = rules.STEADY
+        return solution
 
 
 def _review(approach: Approach, t: float) -> list[str]:
     """Apply the guards as if the run had been at its last state all along. Return the warnings."""
     plan, y = approach.plan, approach.y
-    record = approach.run.record(plan.system.replace(t_span=(t, t), y0=y))._replace(
-        t=t, segments=[Segment((t, t), (t, t))], saved=lambda: (np.array([t]), y[None])
-    )
+    record = approach.run.record(plan.system.replace(t_span=(t, t), y0=y))
+    record = record._replace(t=t, saved=lambda: (np.array([t]), y[None]))
     plan.system.check(record.probes)
     atol = approach.layout.repeated(AGREEMENT * approach.peaks / 100)
     bounds = BoundsGuard(plan.system, plan.rtol, atol, None, False)
     with contextlib.suppress(StepFailure):
         bounds.check_start(t, y)
-    return bounds.warnings + record.mesh_warnings()
+    return bounds.warnings + record.mesh_warnings([Segment((t, t), (t, t))])
 
 
-def _why(approach: Approach, failure: StepFailure) -> str:
+def _unstable(rate: complex) -> str:
+    period = f", with a period of {2 * math.pi / abs(rate.imag):.3g}" if rate.imag else ""
+    return (
+        f"this steady state is unstable: a disturbance grows at a rate of about {rate.real:.3g}"
+        f"{period}. Disturb the initial condition to see where a run would go."
+    )
+
+
+def _cause_of_failure(approach: Approach, failure: StepFailure) -> str:
     system, layout, time = approach.plan.system, approach.layout, approach.elapsed
     t = float(system.context.window[0])
     if isinstance(failure, HiddenReaction):
@@ -198,39 +220,3 @@ def _why(approach: Approach, failure: StepFailure) -> str:
         "max_steps; and if it is over 1e17 times as slow as diffusion across a cell, use fewer "
         "cells."
     )
-
-
-def _unstable(rate: complex) -> str:
-    period = f", with a period of {2 * math.pi / abs(rate.imag):.3g}" if rate.imag else ""
-    return (
-        f"this steady state is unstable: a disturbance grows at a rate of about {rate.real:.3g}"
-        f"{period}. Disturb the initial condition to see where a run would go."
-    )
-
-
-def _sensitive(distance: float) -> str:
-    return (
-        "the state on which the run settles is sensitive to small errors: the two most accurate "
-        f"runs ended {distance:.1g} of a field's scale apart."
-    )
-
-
-def _solution(
-    done: list[Approach], t: float, status: str, warnings: list[str], options: rules.Options
-) -> Solution:
-    *earlier, last = (approach.run.solution(status) for approach in done)
-    steps, rejected = (
-        sum(getattr(one.stats, name) or 0 for one in (*earlier, last))
-        for name in ("steps", "rejected")
-    )
-    solution = dataclasses.replace(
-        last,
-        t=np.array([t]),
-        y=done[-1].y[None].copy(),
-        stats=dataclasses.replace(last.stats, steps=steps, rejected=rejected),
-        method=rules.STEADY.name,
-        options={name: value for name, value in last.options.items() if name in options},
-        warnings=tuple(dict.fromkeys(warnings)),
-    )
-    origin_of(solution).integrator = rules.STEADY
-    return solution

@@ -18,29 +18,20 @@ from gg_mol.compiler.operands import Truth, where
 from gg_mol.integration.stepping.control import AdaptiveSteps, FixedSteps, try_step
 from gg_mol.integration.stepping.step import MethodStep, StepSpan, attempt, interpolate
 from gg_mol.results.solution import HISTORY_ROWS
-from gg_mol.systems.context import KINDS_OF_WORK, RHS
-from gg_mol.systems.operators import FailureCode, Space, State, States
+from gg_mol.systems.operators import KINDS_OF_WORK, RHS, FailureCode, Space, State, States
 from gg_mol.systems.pde import SwitchDetector
 
 _RHS_PER_STEP = 32  # steps that take more end a batch early, so that Ctrl-C stays live
 
 
 class Range(NamedTuple):
-    """The range, by field, in which a state must stay for a run to go on without a closer look.
-
-    Attributes
-    ----------
-    low, high : ndarray
-    peaks, least : ndarray
-        The largest size and the least value so far, which are updated if `notes_peaks` is set.
-    notes_peaks : int
-    """
+    """The range, by field, in which a state must stay for a run to go on without a closer look."""
 
     low: Array
     high: Array
-    peaks: Array
-    least: Array
-    notes_peaks: int
+    peaks: Array  # the largest size so far
+    least: Array  # the least value so far
+    notes_peaks: int  # whether those two are updated
 
     def count_outside(self, space: Space, y: State) -> float:
         """Count the unknowns that are out of range, or NaN. If there is none, note the peaks."""
@@ -69,37 +60,21 @@ class BatchProgress(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """What stays the same from one batch to the next.
-
-    Attributes
-    ----------
-    states : States
-        Two that take turns as the start and the end of a step, and one for output.
-    suspect_error : float
-        A fixed step with a larger error needs the driver.
-    allowed, detector : Range, SwitchDetector or None
-        So does any step that leaves the range, or in which the detector finds something.
-    samples, between : int, States or None
-        How many states of a step the detector gets, and workspace for those between the two ends.
-    schedule, saved : ndarray
-        The times and the states of an `Output`.
-    log : ndarray or None
-        The buffer of a `History`.
-    """
+    """What stays the same from one batch to the next."""
 
     step: MethodStep
     control: AdaptiveSteps | FixedSteps
     space: Space
     counts: Indices
-    states: States
-    suspect_error: float
-    allowed: Range
-    detector: SwitchDetector | None
-    samples: Unrolled
-    between: States | None
-    schedule: Array
-    saved: Array
-    log: Array | None
+    states: States  # two that take turns as the start and the end of a step, and one for output
+    suspect_error: float  # a fixed step with a larger error needs the driver
+    allowed: Range  # so does any step that leaves this range
+    detector: SwitchDetector | None  # or in which this finds something
+    samples: Unrolled  # how many states of a step the detector gets
+    between: States | None  # workspace for those between the two ends
+    schedule: Array  # the times of an `Output`
+    saved: Array  # its states
+    log: Array | None  # the buffer of a `History`
 
 
 @Kernel
@@ -127,10 +102,8 @@ def take_batch(
                 return_if(True, now)
 
         def attempt_step(dt: float, t_new: float) -> float:
-            is_full = (
-                (now.steps >= max_steps) | (counts[RHS] > max_rhs) | (now.logged == HISTORY_ROWS)
-            )
-            leave_if(is_full | (t >= control.end) | (t_new == t))
+            is_full = (now.steps >= max_steps) | (counts[RHS] > max_rhs)
+            leave_if(is_full | (now.logged == HISTORY_ROWS) | (t >= control.end) | (t_new == t))
             error, failure = attempt(step, StepSpan(t, dt, y, y_new), whole(retry.value))
             is_suspect = (failure != FailureCode.NONE) | (error > batch.suspect_error)
             leave_if((failure == FailureCode.NEEDS_ARRAYS) | (is_suspect & is_fixed))

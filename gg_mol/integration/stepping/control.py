@@ -22,12 +22,11 @@ from gg_mol.compiler.operands import Number, Truth, where
 from gg_mol.description.lowering.layout import Layout
 from gg_mol.errors import InputError
 from gg_mol.expressions.text import constant
-from gg_mol.integration.contract import Settings
+from gg_mol.integration.contract import Settings, StepperTask
 from gg_mol.integration.options import TIGHTEST_RTOL
 from gg_mol.linear.solver import TO_ROUND_OFF, Accuracy
 from gg_mol.systems import constraints
 from gg_mol.systems.operators import Backend, Space, State
-from gg_mol.systems.view import SystemView
 
 SLIVER = 1e-9  # of a step: a remainder so short is only the round-off of the times
 _PREDICTIVE = "predictive"
@@ -42,7 +41,7 @@ def try_step(
     attempt: Callable[[float, float], float],
     on_accept: Callable[[float, float], None] | None = None,
 ) -> tuple[float, float, Truth]:
-    """Attempt one step from `t`, after so many `steps`. Return (dt, t_new, whether accepted).
+    """Attempt one step from `t`, after `steps` earlier ones. Return (dt, t_new, whether accepted).
 
     ``attempt(dt, t_new)`` returns the error in units of the tolerance: inf or NaN if the method
     failed. ``on_accept(dt, t_new)`` runs before the controller learns of the step, so a batch can
@@ -60,19 +59,14 @@ def try_step(
 class Tolerance(NamedTuple):
     """The tolerances of a run.
 
-    Attributes
-    ----------
-    linear : Accuracy
-        The accuracy of linear solves.
-    scales, shares, is_trial : ndarray, ndarray, int
-        In the trial run that finds the fields' scales, errors count against a share of each
-        field's scale, and not at all while that is zero.
+    In the trial run that finds the fields' scales, errors count against a share of each field's
+    scale, and not at all while that is zero.
     """
 
     space: Space
     rtol: float
     atol: State
-    linear: Accuracy
+    linear: Accuracy  # of the linear solves
     scales: Array
     shares: Array
     is_trial: int
@@ -91,7 +85,6 @@ class Tolerance(NamedTuple):
         return cls(space, settings.rtol, atol, linear, scales, shares, int(is_trial))
 
     def allowed(self, row: int, y: State, y_new: State) -> Number:
-        """Return the error that is allowed in a row, in a step from `y` to `y_new`."""
         scales = self.space.repeated(self.scales)[row] * self.space.repeated(self.shares)[row]
         least = np.where(self.is_trial > 0, np.where(scales > 0, scales, math.inf), 0.0)
         return self.atol[row] + self.rtol * (np.maximum(np.abs(y_new[row]), np.abs(y[row])) + least)
@@ -120,7 +113,7 @@ def lumped_shares(layout: Layout, rtol: float) -> Array:
 
 
 class FixedSteps(NamedTuple):
-    """Steps of exactly `dt`, so many in `total`. Only the last is shortened."""
+    """A `total` of steps of exactly `dt`. Only the last is shortened."""
 
     start: float
     end: float
@@ -134,7 +127,6 @@ class FixedSteps(NamedTuple):
         return cls(start, end, dt, min(max(1, math.ceil(length / dt - SLIVER)), 2**62))
 
     def propose(self, t: float, steps: float) -> tuple[float, float]:
-        """Return the size of the next step and the time at its end."""
         is_last, rest = steps + 1 == self.total, self.end - t
         t_new = self.start + (steps + 1) * self.dt  # a running sum would drift
         return where(is_last & (rest < self.dt), rest, self.dt), where(is_last, self.end, t_new)
@@ -156,15 +148,12 @@ class _ControllerState(Registers):
 
 
 class _DataIntervals(NamedTuple):
-    """The intervals between the corners of a system's data, each a row of (end, window).
+    """The intervals between the corners of a system's data."""
 
-    `window` is the system's own, which limits the times at which it is evaluated.
-    """
-
-    rows: Array
+    rows: Array  # of (end, window)
     last: int
     present: Indices
-    window: Array
+    window: Array  # the system's own, which limits the times at which it is evaluated
 
     def enter(self, t: float) -> float:
         """Move the window to the interval that follows `t`, and return that interval's end."""
@@ -190,22 +179,15 @@ class AdaptiveSteps(NamedTuple):
     filter_powers: Array | None
 
     @classmethod
-    def across(
-        cls,
-        system: SystemView,
-        t_span: tuple[float, float],
-        y: Array,
-        settings: Settings,
-        order: int,
-    ) -> AdaptiveSteps:
+    def across(cls, task: StepperTask, order: int) -> AdaptiveSteps:
         """Return the controller for an error estimate of the given order, with its first step."""
-        exponent = 1 / (order + 1)
+        (system, t_span, _, settings), exponent = task, 1 / (order + 1)
         if settings.scales is not None:  # nothing checks the step that takes a field off zero
             first = min(1e-10 * (t_span[1] - t_span[0]), system.max_first_step)
             first *= 1.0 if settings.shares is None else settings.shares.min()
             first = max(first, 1e-6 * t_span[0])  # after a step that was taken back
         else:
-            first = first_step(system, t_span, y, settings, exponent)
+            first = first_step(task, exponent)
         state = _ControllerState(
             dt_next=first,
             max_growth=_MAX_FACTOR,
@@ -235,7 +217,6 @@ class AdaptiveSteps(NamedTuple):
         return error <= 1
 
     def record(self, dt: float, error: float) -> None:
-        """Size the next step from the last attempt."""
         state, accepted = self.state, self.accepts(error)
         error = where(error < math.inf, np.maximum(error, 1e-10), 1e100)
         is_full_size: Truth = True
@@ -282,11 +263,10 @@ def checked_controller(given: object) -> Array | None:
     return exponents
 
 
-def first_step(
-    system: SystemView, t_span: tuple[float, float], y: Array, settings: Settings, exponent: float
-) -> float:
+def first_step(task: StepperTask, exponent: float) -> float:
     """Estimate a step from the first two derivatives, with the span as the unit of time."""
-    t, span = t_span[0], t_span[1] - t_span[0]
+    system, (t, end), y, settings = task
+    span = end - t
     weights = 1 / (settings.atol + settings.rtol * np.abs(y))
 
     def size(vector: Array) -> float:

@@ -1,9 +1,9 @@
-"""Newton's method for an implicit stage: `Newton` for a mass, `StorageNewton` for a storage."""
+"""Newton's method for an implicit stage, with a mass or with a storage, and the Jacobian for it."""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,12 +11,17 @@ from gg_mol.checks import Array
 from gg_mol.compiler.flow import Variable, loop, return_if, when
 from gg_mol.compiler.kernels import Kernel, Registers
 from gg_mol.compiler.operands import Number, Truth, where
-from gg_mol.integration.contract import Settings, StepFailure
+from gg_mol.integration.contract import Settings, StepFailure, StepperTask
 from gg_mol.integration.stepping.control import Tolerance
-from gg_mol.integration.stepping.linearization import Linearizer
-from gg_mol.systems.arrays import ArrayBackend
+from gg_mol.systems.arrays import ArrayBackend, ArrayOperator
 from gg_mol.systems.operators import Backend, FailureCode, Operator, Outcome, Stage, State, States
 from gg_mol.systems.view import SystemView
+
+if TYPE_CHECKING:
+    from gg_mol.linear.arrays.bordered import Matrix
+
+_REACH = 10  # tolerances
+_LEAST_MOVE = 1e-13  # of an unknown: anything less is round-off
 
 _NEWTON_SHARE = 0.01  # of the tolerance
 _FIXED_STEP_RTOL = 1e-13  # round-off: what stages leave adds up, and would show in an order study
@@ -31,6 +36,106 @@ _CLOSE_ENOUGH = 0.1  # of an unknown's move
 _IMBALANCE = 1e-3  # of the tolerance: what a step may lose or gain, relative to what it moves
 
 _FAILED = Outcome.failed(FailureCode.NEWTON_FAILED)
+
+
+class Linearizer(NamedTuple):
+    """Takes a Jacobian that holds for more than a point.
+
+    The slope of ``sqrt(u)`` at u = 1e-30 is huge, and true only within 1e-30. A method that trusts
+    it barely moves, and its error estimate and Newton's corrections are as small: the run freezes,
+    and reports success. So the slope is tried over a few tolerances in the direction of travel.
+    Where it predicts a halt that does not come, the Jacobian is taken at the far end of that trial.
+    """
+
+    operator: Operator
+    tolerance: Tolerance
+    workspace: States | None  # four states, or None if nothing can be steep
+
+    @classmethod
+    def of(cls, operator: Operator, tolerance: Tolerance, can_be_steep: bool) -> Linearizer:
+        return cls(operator, tolerance, tolerance.space.new(4) if can_be_steep else None)
+
+    def take(self, t: float, y: State, dt: float, dfdt: State | None) -> None:
+        """Give the operator its Jacobian; and unless `dfdt` is None, fill that for a step `dt`."""
+        self.operator.linearize(t, y, dt, dfdt)
+        if (workspace := self.workspace) is not None:
+            is_too_steep = self._count_too_steep(t, y) > 0
+            when(is_too_steep)(lambda: self.operator.linearize(t, workspace[0], dt, dfdt))
+
+    @Kernel
+    def _count_too_steep(self, t: float, y: State) -> float:
+        """Count the unknowns whose slopes mislead, and put a better state in ``workspace[0]``."""
+        assert self.workspace is not None
+        operator, space = self.operator, self.tolerance.space
+        rtol, atol = self.tolerance.rtol, self.tolerance.atol
+        ahead, here, there, predicted = (self.workspace[index] for index in range(4))
+        operator.evaluate(t, y, here)
+        for row in space.each_row():
+            there[row] = _REACH * (atol[row] + rtol * np.abs(y[row])) * np.sign(here[row])
+            ahead[row] = y[row] + there[row]
+        operator.multiply(there, predicted)
+        operator.evaluate(t, ahead, there)
+
+        def misleads(row: int) -> Number:
+            # If the rate turns, there is a balance within reach, and the steep slope holds it.
+            goes_on, change = np.sign(here[row]) * there[row] > 0, there[row] - here[row]
+            is_too_steep = np.abs(predicted[row]) > 4 * np.abs(change) + np.abs(here[row]) / 2
+            ahead[row] = np.where(goes_on & is_too_steep, ahead[row], y[row])
+            return np.where(goes_on & is_too_steep, 1.0, 0.0)
+
+        return_if(space.total(misleads) == 0, 0.0)
+        # Beyond a pole the rate turns once more, so look again just past the halt.
+        near = predicted
+        for row in space.each_row():
+            way = ahead[row] - y[row]
+            past_halt = 2 * np.abs(here[row] / predicted[row])
+            part = np.fmax(past_halt, _LEAST_MOVE * np.abs(y[row] / way))
+            near[row] = y[row] + np.fmin(part, 1.0) * way
+        operator.evaluate(t, near, there)
+
+        def still_misleads(row: int) -> Number:
+            ahead[row] = np.where(np.sign(here[row]) * there[row] > 0, ahead[row], y[row])
+            return np.where(ahead[row] == y[row], 0.0, 1.0)
+
+        return space.total(still_misleads)
+
+
+class NewtonJacobian:
+    """The Jacobian for the Newton iteration of a wrapped solver."""
+
+    def __init__(self, system: SystemView, settings: Settings) -> None:
+        self.system, self.settings, self.operator = system, settings, ArrayOperator(system)
+        tolerance = Tolerance.of(ArrayBackend(system.layout), settings)
+        self.linearizer = Linearizer.of(self.operator, tolerance, system.can_be_steep)
+        self.latest: Matrix = None
+
+    def __call__(self, t: float, y: Array) -> Matrix:
+        """Return the Jacobian at (t, y); or the last one, if y is a guess outside the domain."""
+        from gg_mol.linear.arrays.bordered import numbers_of
+
+        self.linearizer.take(t, y, 0.0, None)
+        jacobian = self.operator.jacobian
+        if self.latest is None or not any(np.isnan(part).any() for part in numbers_of(jacobian)):
+            self.latest = jacobian
+        return self.latest
+
+    def is_far_too_steep(self, t: float, dt: float, y: Array, y_new: Array) -> bool:
+        """Say if the last Jacobian overstates the slope along a step enough to hide its error."""
+        system, rtol, atol = self.system, self.settings.rtol, self.settings.atol
+        if self.latest is None:
+            return False
+        scale, step = atol + rtol * np.abs(y_new), y_new - y
+        predicted = np.linalg.norm(self.latest @ step / scale)
+        if dt * predicted <= np.linalg.norm(step / scale):
+            return False
+        if predicted <= 10 * np.linalg.norm((system.rhs(t, y_new) - system.rhs(t, y)) / scale):
+            return False
+        # In a stiff unknown the terms of both cancel along the step, but not across it.
+        across = step * np.random.default_rng(0).choice([-1, 1], step.size)
+        old, new = (
+            matrix @ across / scale for matrix in (self.latest, system.derivative(t, y_new))
+        )
+        return bool(np.linalg.norm(old) > 10 * np.linalg.norm(new))
 
 
 def _has_converged(size: float, rate: float, max_size: float, max_rest: float) -> Truth:
@@ -58,17 +163,14 @@ class Factored(Registers):
 
 
 class Newton(NamedTuple):
-    """The simplified Newton iteration, which keeps its LU while it converges quickly.
-
-    `workspace` has two states, or is None where no iteration has to go on to round-off.
-    """
+    """The simplified Newton iteration, which keeps its LU while it converges quickly."""
 
     linearizer: Linearizer
     is_linear: bool
     is_adaptive: bool
     factored: Factored
     delta: State
-    workspace: States | None
+    workspace: States | None  # two states, or None if no iteration has to go on to round-off
 
     @classmethod
     def of(
@@ -90,8 +192,7 @@ class Newton(NamedTuple):
     def tolerance(self) -> Tolerance:
         return self.linearizer.tolerance
 
-    def begin(self, y: State) -> None:
-        """Get ready for a step from `y`."""
+    def begin_step(self, y: State) -> None:
         if not self.is_linear:
             self.factored.shift = 0.0
         if not (self.is_linear or self.is_adaptive):
@@ -166,48 +267,29 @@ class StorageNewton(NamedTuple):
     fro across a narrow step in S. So each unknown moves only until its own equation has got what
     the tangent promised, which bisection finds. That is the nonlinear Jacobi preconditioning of
     Brenner (Comput. Math. Appl. 147, 2023).
-
-    Attributes
-    ----------
-    of_fields, of_amounts : Tolerance
-        Inside a narrow step of the storage only the second sees an error, and where it is flat
-        only the first.
-    least_atol : ndarray
-        For each field, the least atol of its amounts.
-    before, amounts : State
-        S at the start of the step; and after a stage, what the tangent gave, which is conserved.
     """
 
     operator: Operator
-    of_fields: Tolerance
-    of_amounts: Tolerance
-    least_atol: Array
+    of_fields: Tolerance  # where the storage is flat, only this sees an error
+    of_amounts: Tolerance  # inside a narrow step of the storage, only this does
+    least_atol: Array  # of the amounts, by field
     is_adaptive: bool
     stage: Stage
-    before: State
-    amounts: State
+    before: State  # S at the start of the step
+    amounts: State  # after a stage, what the tangent of S gave, which is conserved
     workspace: States
 
     @classmethod
-    def of(
-        cls, backend: Backend, system: SystemView, t: float, y: Array, settings: Settings
-    ) -> StorageNewton:
-        """Return the iteration for a run that starts from `y`."""
-        of_fields, new = Tolerance.of(backend, settings), backend.space.new
-        if settings.dt:
+    def of(cls, backend: Backend, task: StepperTask) -> StorageNewton:
+        of_fields, new = Tolerance.of(backend, task.settings), backend.space.new
+        is_adaptive = not task.settings.dt
+        if not is_adaptive:
             of_fields = of_fields._replace(rtol=_STORAGE_FIXED_STEP_RTOL, atol=new(1)[0])
-        least_atol = of_fields.rtol * smallest_amounts(system, t, y, settings) + 1e-150
-        states, of_amounts = new(6), of_fields._replace(atol=new(1)[0])
+        least_atol = of_fields.rtol * smallest_amounts(task) + 1e-150
+        operator, of_amounts = backend.operator(task.system), of_fields._replace(atol=new(1)[0])
+        states = new(6)
         stage, rest = Stage(*(states[k] for k in range(4))), (states[4], states[5], new(5))
-        return cls(
-            backend.operator(system),
-            of_fields,
-            of_amounts,
-            least_atol,
-            not settings.dt,
-            stage,
-            *rest,
-        )
+        return cls(operator, of_fields, of_amounts, least_atol, is_adaptive, stage, *rest)
 
     @Kernel
     def solve(self, t: float, shift: float, y: State, is_last: int) -> Outcome:
@@ -258,9 +340,8 @@ class StorageNewton(NamedTuple):
         least_atol = space.repeated(self.least_atol)
         for row in space.each_row():
             noise = 10 * _ROUND_OFF * np.abs(self.stage.capacities[row] * y[row])
-            self.of_amounts.atol[row] = (
-                rtol * np.maximum(now[row], before[row]) + least_atol[row] + noise
-            )
+            size = np.maximum(now[row], before[row])
+            self.of_amounts.atol[row] = rtol * size + least_atol[row] + noise
         if not self.is_adaptive:
             _scale_atol(self.of_fields, rtol, y)
 
@@ -309,8 +390,9 @@ class StorageNewton(NamedTuple):
         return space.total(is_unbalanced)
 
 
-def smallest_amounts(system: SystemView, t: float, y: Array, settings: Settings) -> Array:
-    """Return for each field how much its storage changes across ``atol/rtol`` around `y`."""
+def smallest_amounts(task: StepperTask) -> Array:
+    """Return for each field how much its storage changes across ``atol/rtol`` at the start."""
+    system, (t, _), y, settings = task
     small = settings.atol / settings.rtol
     spread = system.stored(t, y + small) - system.stored(t, y - small)
     return system.layout.largest(np.nan_to_num(spread))
@@ -322,8 +404,8 @@ def state_with_amounts(
     """Return the state near `y` that has these amounts, as after a jump of the storage in t."""
     if np.array_equal(system.stored(t, y), amounts):
         return y
-    settings = Settings(instant, 1e-6, 1e-9 * np.abs(y), math.inf, {})
-    newton, y = StorageNewton.of(ArrayBackend(system.layout), system, t, y, settings), y.copy()
+    task = StepperTask(system, (t, t), y, Settings(instant, 1e-6, 1e-9 * np.abs(y), math.inf, {}))
+    newton, y = StorageNewton.of(ArrayBackend(system.layout), task), y.copy()
     np.asarray(newton.stage.known)[:] = np.asarray(newton.before)[:] = amounts
     if newton.solve(t, 1 / instant, y, 1).failure:
         raise StepFailure("the storage jumps in t, and no state after the jump holds what it held")

@@ -18,7 +18,7 @@ from gg_mol import limits
 from gg_mol.checks import Array
 from gg_mol.compiler.kernels import Kernel, Unrolled
 from gg_mol.errors import InputError
-from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
+from gg_mol.integration.contract import Integrator, StepFailure, Stepper, StepperTask
 from gg_mol.integration.output import Output
 from gg_mol.integration.stepping.batch import Batch, BatchProgress, take_batch
 from gg_mol.integration.stepping.control import AdaptiveSteps, FixedSteps, Tolerance, try_step
@@ -26,7 +26,6 @@ from gg_mol.integration.stepping.step import MethodStep, StepSpan, attempt, inte
 from gg_mol.results.solution import History
 from gg_mol.systems.arrays import ArrayBackend
 from gg_mol.systems.operators import Backend, FailureCode, Outcome, Space, State, States
-from gg_mol.systems.view import SystemView
 
 S = TypeVar("S", bound=MethodStep)
 _Parts = tuple[MethodStep, Space, States]  # of an Engine
@@ -41,25 +40,18 @@ _FAILURES = {
 class ControlledStepper(Stepper):
     """Joins a method's `attempt` to fixed or adaptive control, and logs each in any `history`."""
 
+    control: AdaptiveSteps | FixedSteps
     rejected: int
     history: History | None = None
 
-    def __init__(
-        self,
-        method: Integrator,
-        system: SystemView,
-        t_span: tuple[float, float],
-        y: Array,
-        settings: Settings,
-    ) -> None:
-        super().__init__(system, t_span, y, settings)
+    def __init__(self, method: Integrator, task: StepperTask) -> None:
+        super().__init__(*task)
         self.method, self.rejected = method, 0
-        self.t_old, self.y_old, self.dt = self.t, y, 0.0
-        self.control: AdaptiveSteps | FixedSteps = (
-            AdaptiveSteps.across(system, t_span, y, settings, method.error_order or 0)
-            if settings.dt is None
-            else FixedSteps.across(t_span, settings.dt)
-        )
+        self.t_old, self.y_old, self.dt = self.t, self.y, 0.0
+        if dt := self.settings.dt:
+            self.control = FixedSteps.across(task.t_span, dt)
+        else:
+            self.control = AdaptiveSteps.across(task, method.error_order or 0)
         self.prepare()
 
     def prepare(self) -> None:
@@ -73,7 +65,6 @@ class ControlledStepper(Stepper):
         """
 
     def advance(self) -> None:
-        """Attempt steps until one is accepted."""
         t, y, y_new, retry = self.t, self.y, np.empty(self.y.size), False
 
         def attempt_step(dt: float, t_new: float) -> float:
@@ -91,8 +82,7 @@ class ControlledStepper(Stepper):
         self.t_old, self.y_old, self.dt = t, y, float(dt)
         self.t, self.y, self.steps = float(t_new), y_new, self.steps + 1
 
-    def on_line(self, t: float) -> Array:
-        """Return the state at a time on the straight line across the last step."""
+    def interpolate_linearly(self, t: float) -> Array:
         theta = (t - self.t_old) / self.dt
         return (1 - theta) * self.y_old + theta * self.y
 
@@ -104,9 +94,8 @@ class CallbackStepper(ControlledStepper):
 
     def prepare(self) -> None:
         # The user's method gets the problem's own times, not those since the segment's start.
-        self.users_system = self.system.for_run(
-            self.system.context.counts, self.system.context.window
-        )
+        context = self.system.context
+        self.users_system = self.system.for_run(context.counts, context.window)
 
     def attempt(self, t: float, dt: float, y: Array, y_new: Array, retry: bool) -> float:
         result = self.method.step(self.users_system, self.system.context.origin + t, y.copy(), dt)
@@ -188,11 +177,11 @@ class EngineStepper(ControlledStepper, Generic[S]):
 
     suspect_error = math.inf
     can_batch = False
+    _on_arrays: Engine[S] | None = None
     _take_batch: Callable[[BatchProgress, int, Array, Array], BatchProgress] | None = None
 
     @abstractmethod
-    def make_step(self, backend: Backend) -> S:
-        """Return the method's step, made of the parts that `backend` gives."""
+    def make_step(self, backend: Backend) -> S: ...
 
     def backend(self) -> Backend:
         return self.system.backend()
@@ -203,14 +192,12 @@ class EngineStepper(ControlledStepper, Generic[S]):
         self.can_batch = backend.is_compiled
 
     def copy_past(self, source: Engine[S], target: S) -> None:
-        """Copy what a step has kept from earlier ones, before `target` stands in for it."""
-
-    @functools.cached_property
-    def _on_arrays(self) -> Engine[S]:
-        backend = ArrayBackend(self.system.layout)
-        return Engine(backend, self.make_step(backend))
+        """Copy what `source` has kept from earlier steps, before `target` takes its place."""
 
     def _fallback(self) -> Engine[S]:
+        if not self._on_arrays:
+            backend = ArrayBackend(self.system.layout)
+            self._on_arrays = Engine(backend, self.make_step(backend))
         self.copy_past(self.usual, self._on_arrays.step)
         return self._on_arrays
 

@@ -13,18 +13,12 @@ import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.errors import WarningFilter
-from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
-from gg_mol.integration.stepping.control import (
-    Tolerance,
-    first_step,
-    linear_tolerance,
-    lumped_shares,
-)
-from gg_mol.integration.stepping.linearization import NewtonJacobian
+from gg_mol.integration.contract import Integrator, StepFailure, Stepper, StepperTask
+from gg_mol.integration.stepping import control
+from gg_mol.integration.stepping.newton import NewtonJacobian
 from gg_mol.linear.solver import Solver
 from gg_mol.systems.arrays import ArrayBackend, shifted_solver
-from gg_mol.systems.context import FACTORIZATIONS
-from gg_mol.systems.view import SystemView
+from gg_mol.systems.operators import FACTORIZATIONS
 
 if TYPE_CHECKING:
     from scipy.integrate import DenseOutput, OdeSolver
@@ -73,30 +67,20 @@ class SciPyMethod(Integrator):
         """LSODA has its own band solver."""
         return self.solver != "LSODA"
 
-    def stepper(
-        self, system: SystemView, t_span: tuple[float, float], y: Array, settings: Settings
-    ) -> Stepper:
-        from gg_mol.integration.wrappers.variables import for_band_solver
+    def _new_stepper(self, task: StepperTask) -> Stepper:
+        from gg_mol.integration.wrappers.adapters import for_band_solver
 
-        if self.solver != "LSODA":
-            kind = _RadauStepper if self.solver == "Radau" else _SciPyStepper
-            return kind(self.solver, system, t_span, y, settings)
-        make = functools.partial(_LsodaStepper, "LSODA")
-        return for_band_solver(self.name, make, system, t_span, y, settings)
+        if self.solver == "LSODA":
+            return for_band_solver(self.name, functools.partial(_LsodaStepper, "LSODA"), task)
+        return (_RadauStepper if self.solver == "Radau" else _SciPyStepper)(self.solver, task)
 
 
 class _SciPyStepper(Stepper):
-    def __init__(
-        self,
-        name: str,
-        system: SystemView,
-        t_span: tuple[float, float],
-        y: Array,
-        settings: Settings,
-    ) -> None:
+    def __init__(self, name: str, task: StepperTask) -> None:
         import scipy.integrate
 
-        super().__init__(system, t_span, y, settings)
+        super().__init__(*task)
+        settings = task.settings
         options = {"rtol": settings.rtol, "atol": settings.atol, "max_step": settings.max_step}
         self.solver = self.start(getattr(scipy.integrate, name), options)
         self.interpolant: DenseOutput = None
@@ -108,18 +92,18 @@ class _SciPyStepper(Stepper):
         is_bordered = self.system.is_bordered
         # SciPy's own first step depends on the unit of time.
         exponent = 1 / 2 if kind.__name__ == "BDF" else 1 / 4
-        guess = first_step(self.system, (self.t, self.end), self.y, self.settings, exponent)
+        guess = control.first_step(StepperTask.left_to(self), exponent)
         options |= {"first_step": min(guess, self.end - self.t)}
         jacobian = NewtonJacobian(self.system, self.settings)
         options["jac"] = (lambda t, y: jacobian(t, y).local) if is_bordered else jacobian
         solver = kind(self.system.rhs, self.t, self.y.copy(), self.end, **options)
         if is_bordered:  # SciPy only scales and shifts it, and hands it back
             solver.jac, solver.J = (lambda t, y, _=None: jacobian(t, y)), jacobian.latest
-            shares = lumped_shares(self.system.layout, self.settings.rtol)
+            shares = control.lumped_shares(self.system.layout, self.settings.rtol)
             solver.rtol, solver.atol = shares * solver.rtol, shares * solver.atol
         # A band LU is quicker than SciPy's SuperLU, and lets the solver shrink a step at which
         # the matrix is singular or NaN, where SuperLU would raise.
-        tolerance = linear_tolerance(self.settings)
+        tolerance = control.linear_tolerance(self.settings)
         solver.lu, solver.solve_lu = self.factor, lambda solve, b: solve(b, tolerance).x
         return solver
 
@@ -135,7 +119,7 @@ class _SciPyStepper(Stepper):
 
 
 class _RadauStepper(_SciPyStepper):
-    """Also controls the error within a step, for the reason that `OutputCheck` gives."""
+    """Radau, with control of the error within a step for the reason that `OutputCheck` gives."""
 
     _solve_real: Solver
 
@@ -172,15 +156,15 @@ class _RadauStepper(_SciPyStepper):
         return self._tolerance.norm(error, y, self.y)
 
     @functools.cached_property
-    def _tolerance(self) -> Tolerance:
-        return Tolerance.of(ArrayBackend(self.system.layout), self.settings)
+    def _tolerance(self) -> control.Tolerance:
+        return control.Tolerance.of(ArrayBackend(self.system.layout), self.settings)
 
 
 class _LsodaStepper(_SciPyStepper):
     def start(self, kind: type[OdeSolver], options: dict[str, Any]) -> OdeSolver:
-        from gg_mol.integration.wrappers.band import BandJacobian
+        from gg_mol.integration.wrappers.adapters import BandJacobian
 
-        band = BandJacobian(self.system, self.settings, self.t, self.y)
+        band = BandJacobian(self)
 
         def jacobian(t: float, y: Array) -> Array:
             self.system.context.counts[FACTORIZATIONS] += 1  # LSODA factors each Jacobian once

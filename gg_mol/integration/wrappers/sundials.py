@@ -18,9 +18,9 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.errors import deferred_interrupts
-from gg_mol.integration.contract import Integrator, Settings, StepFailure, Stepper
+from gg_mol.integration.contract import Integrator, StepFailure, Stepper, StepperTask
 from gg_mol.integration.stepping.control import first_step, linear_tolerance, lumped_shares
-from gg_mol.integration.stepping.linearization import NewtonJacobian
+from gg_mol.integration.stepping.newton import NewtonJacobian
 from gg_mol.systems import constraints
 from gg_mol.systems.arrays import shifted_solver
 from gg_mol.systems.view import SystemView
@@ -51,41 +51,33 @@ class SundialsMethod(Integrator):
     def __init__(self, solver: str, odes: bool, jacobian_use: str) -> None:
         self.name = solver + "-odes" * odes
         self.solver, self.odes, self.jacobian_use = solver, odes, jacobian_use
-        self.takes_mass = solver == "ida"
-
-    @property
-    def takes_storage(self) -> bool:
-        """IDA takes a storage as a constraint."""
-        return self.takes_mass
+        self.takes_mass = self.takes_storage = solver == "ida"  # a storage becomes a constraint
 
     @property
     def takes_linear_solver(self) -> bool:
         """scikits.odes has only its own band solver."""
         return not self.odes
 
-    def stepper(
-        self, system: SystemView, t_span: tuple[float, float], y: Array, settings: Settings
-    ) -> Stepper:
-        from gg_mol.integration.wrappers.variables import for_band_solver, with_amounts
+    def _new_stepper(self, task: StepperTask) -> Stepper:
+        from gg_mol.integration.wrappers.adapters import for_band_solver, with_amounts
 
-        if system.has_storage:
-            return with_amounts(self.stepper, system, t_span, y, settings)
-        if not self.odes and (system.solver or not _suits_band(system)):
-            return _SundaeStepper(self, system, t_span, y, settings)
+        if task.system.has_storage:
+            return with_amounts(self._new_stepper, task)
+        if not self.odes and (task.system.solver or not _suits_band(task.system)):
+            return _SundaeStepper(self, task)
         make = functools.partial(_OdesStepper if self.odes else _SundaeBandStepper, self)
-        return for_band_solver(self.name, make, system, t_span, y, settings)
+        return for_band_solver(self.name, make, task)
 
 
 def _suits_band(system: SystemView) -> bool:
     """Say whether a system has a known, narrow band, and is much longer than that is wide."""
     from gg_mol.linear.arrays.lu import suits_band_solver
 
-    if system.is_bordered:
+    has_general_mass = system.mass is not None and not system.fields
+    if system.is_bordered or has_general_mass or system.layout.cells < _LEAST_CELLS:
         return False
-    if (pattern := system.sparsity) is None or not (system.mass is None or system.fields):
-        return False
-    is_long = system.layout.cells >= _LEAST_CELLS
-    return is_long and suits_band_solver(pattern, system.layout.count)
+    pattern = system.sparsity
+    return pattern is not None and suits_band_solver(pattern, system.layout.count)
 
 
 class _SundialsStepper(Stepper):
@@ -93,24 +85,17 @@ class _SundialsStepper(Stepper):
 
     jacobian: NewtonJacobian
 
-    def __init__(
-        self,
-        method: SundialsMethod,
-        system: SystemView,
-        t_span: tuple[float, float],
-        y: Array,
-        settings: Settings,
-    ) -> None:
-        super().__init__(system, t_span, y, settings)
+    def __init__(self, method: SundialsMethod, task: StepperTask) -> None:
+        super().__init__(*task)
+        system, settings = task.system, task.settings
         self.method, self.is_ida = method, method.solver == "ida"
         self.origin, self.span, self.s, self.s_old = self.t, self.end - self.t, 0.0, 0.0
         # Close to zero, slopes change by orders of magnitude, and an old Jacobian misleads both.
         self.may_freeze = (system.can_be_steep and not self.is_ida) or settings.shares is not None
         self.went_back = False
-        self.begin()
+        self.start_solver()
 
-    def begin(self) -> None:
-        """Start a new solver where the stepper stands."""
+    def start_solver(self) -> None:
         settings, y = self.settings, self.y
         max_order = checks.count(settings.extra.get("max_order", 5), "max_order", 1, 5)
         max_step = settings.max_step / self.span if settings.max_step < self.span else 0.0
@@ -118,7 +103,7 @@ class _SundialsStepper(Stepper):
         if self.is_ida:  # its own first step uses only y', and it shortens that only ten times
             start.append(slope := self.span * constraints.slope(self.system, self.t, y))
             rate = np.sqrt(np.mean((slope / (settings.atol + settings.rtol * np.abs(y))) ** 2))
-            ours = first_step(self.system, (self.t, self.end), y, settings, 1 / 2)
+            ours = first_step(StepperTask.left_to(self), 1 / 2)
             if (shorter := min(ours, settings.max_step) / self.span) < 0.5 / max(rate, 500):
                 first = shorter
         self.solver = self.create(max_order, max_step, first)
@@ -136,18 +121,15 @@ class _SundialsStepper(Stepper):
         return self.origin + s * self.span
 
     def equations(self, rates: _Rates) -> Callable[..., Array]:
-        """Return the residual or the right-hand side in the time s, given that in the time t."""
+        """Return IDA's residual or CVODE's right-hand side in the time s, given `rates` in t."""
         origin, span, mass = self.origin, self.span, self.system.mass
-        if mass is not None:
-            return lambda s, y, yp, out: np.subtract(
-                mass @ yp, span * rates(origin + s * span, y), out
-            )
-        if self.is_ida:
-            return lambda s, y, yp, out: np.subtract(yp, span * rates(origin + s * span, y), out)
-        return lambda s, y, out: np.multiply(rates(origin + s * span, y), span, out)
+        if not self.is_ida:
+            return lambda s, y, out: np.multiply(rates(origin + s * span, y), span, out)
+        return lambda s, y, yp, out: np.subtract(
+            yp if mass is None else mass @ yp, span * rates(origin + s * span, y), out
+        )
 
     def next_step(self) -> tuple[float, Array]:
-        """Have the back end take a step, and return where it ends."""
         s, y = self.run(1.0, True)
         if s == self.s and self.went_back:  # that call only returned to the step's end
             s, y = self.run(1.0, True)
@@ -161,7 +143,7 @@ class _SundialsStepper(Stepper):
         # CVODE keeps a Jacobian for 50 steps, and takes one small correction for convergence.
         dt = (s - self.s) * self.span
         if self.may_freeze and self.jacobian.is_far_too_steep(self.time(s), dt, self.y, y):
-            self.begin()
+            self.start_solver()
             s, y = self.next_step()
         self.s_old, self.s, self.y = self.s, s, y
         self.t = self.end if s >= 1 else min(self.origin + s * self.span, self.end)
@@ -182,8 +164,9 @@ class _SundaeStepper(_SundialsStepper):
         """Return the right-hand side to use, and the options that choose the linear solver."""
         newton = _NewtonMatrix(self)
         self.jacobian = newton.jacobian
-        callbacks = newton.for_ida(module) if self.is_ida else newton.for_cvode(module)
-        return self.system.rhs, {"linsolver": "gmres", "krylov_dim": 1, **callbacks}
+        precond, jactimes = newton.for_ida(module) if self.is_ida else newton.for_cvode(module)
+        options = {"linsolver": "gmres", "krylov_dim": 1, "precond": precond, "jactimes": jactimes}
+        return self.system.rhs, options
 
     def create(self, max_order: int, max_step: float, first_step: float) -> Any:
         wanted_for, name = f"the method {self.method.name!r}", self.method.solver
@@ -217,9 +200,9 @@ class _SundaeBandStepper(_SundaeStepper):
     unknown_counts = ("factorizations",)
 
     def linear_solver(self, module: ModuleType) -> tuple[_Rates, dict[str, object]]:
-        from gg_mol.integration.wrappers.band import BandJacobian, ExactDifferences
+        from gg_mol.integration.wrappers.adapters import BandJacobian, ExactDifferences
 
-        band = BandJacobian(self.system, self.settings, self.t, self.y)
+        band = BandJacobian(self)
         lower, upper = max(band.lower, 1), max(band.upper, 1)
         upper += lower + upper + 1 == len(self.system.fields)  # or one field would be a group
         self.jacobian = band.jacobian
@@ -252,43 +235,28 @@ class _NewtonMatrix:
             return load
         return self.solver(load, self.tolerance).x * (2 * factor / (1 + shift / self.factored))
 
-    def times(self, result: Array | float) -> Array | float:
+    def times(self, out: Array, result: Array | float) -> None:
         """Stand in for a product, which GMRES only ever hands straight back to `solve`."""
-        self.was_multiplied = True
-        return result
+        self.was_multiplied, out[:] = True, result
 
-    def for_ida(self, ida: ModuleType) -> dict[str, object]:
-        def setup(s: float, y: Array, yp: Array, residual: Array, cj: float) -> None:
-            self.factor(s, y, cj, is_new=True)
+    def for_ida(self, ida: ModuleType) -> tuple[object, object]:
+        precond = ida.IDAPrecond(
+            lambda s, y, yp, res, cj: self.factor(s, y, cj, is_new=True),
+            lambda s, y, yp, res, r, z, cj, tol: np.copyto(z, self.solve(r, cj)),
+        )
+        return precond, ida.IDAJacTimes(None, lambda s, y, yp, res, v, out, cj: self.times(out, v))
 
-        def solve(
-            s: float, y: Array, yp: Array, res: Array, r: Array, z: Array, cj: float, tol: float
-        ) -> None:
-            z[:] = self.solve(r, cj)
-
-        def times(
-            s: float, y: Array, yp: Array, res: Array, v: Array, out: Array, cj: float
-        ) -> None:
-            out[:] = self.times(v)
-
-        return {"precond": ida.IDAPrecond(setup, solve), "jactimes": ida.IDAJacTimes(None, times)}
-
-    def for_cvode(self, cvode: ModuleType) -> dict[str, object]:
-        # CVODE's own matrix is gamma times ours.
+    def for_cvode(self, cvode: ModuleType) -> tuple[object, object]:
+        # CVODE's own matrix is gamma times ours, and it takes gamma times the product from v.
         def setup(s: float, y: Array, yp: Array, reuse: bool, new: list[int], gamma: float) -> None:
             self.factor(s, y, 1 / gamma, not reuse)
             new[0] = int(not reuse)
 
-        def solve(
-            s: float, y: Array, yp: Array, r: Array, z: Array, gamma: float, tol: float, _: int
-        ) -> None:
-            z[:] = self.solve(r, 1 / gamma, 1 / gamma)
-
-        def times(s: float, y: Array, yp: Array, v: Array, out: Array) -> None:
-            out[:] = self.times(0)  # CVODE takes gamma times it from v
-
-        precond, jactimes = cvode.CVODEPrecond(setup, solve), cvode.CVODEJacTimes(None, times)
-        return {"precond": precond, "jactimes": jactimes}
+        precond = cvode.CVODEPrecond(
+            setup,
+            lambda s, y, yp, r, z, gamma, tol, _: np.copyto(z, self.solve(r, 1 / gamma, 1 / gamma)),
+        )
+        return precond, cvode.CVODEJacTimes(None, lambda s, y, yp, v, out: self.times(out, 0))
 
 
 class _ReportFilter:
@@ -329,25 +297,25 @@ class _OdesStepper(_SundialsStepper):
 
     raised: BaseException | None = None
 
-    def begin(self) -> None:
+    def start_solver(self) -> None:
         # SUNDIALS 7 prints warnings from C, unless this names a file while a solver is being made.
         with _LOG_LOCK:
             is_ours = _LOG not in os.environ
             os.environ.setdefault(_LOG, os.devnull)
             try:
-                super().begin()
+                super().start_solver()
             finally:
                 if is_ours:
                     del os.environ[_LOG]
 
     def create(self, max_order: int, max_step: float, first_step: float) -> Any:
-        from gg_mol.integration.wrappers.band import BandJacobian
+        from gg_mol.integration.wrappers.adapters import BandJacobian
 
         name = self.method.solver
         wanted_for = f"the method {self.method.name!r}"
         module = checks.optional_module(f"scikits_odes_sundials.{name}", wanted_for, _INSTALL_ODES)
         self.unknown_counts = ("factorizations", *["jacobians"] * self.is_ida)
-        band = BandJacobian(self.system, self.settings, self.t, self.y)
+        band = BandJacobian(self)
         self.jacobian = band.jacobian
         equations = self.equations(self.system.rhs)
 

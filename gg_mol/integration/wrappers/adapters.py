@@ -1,8 +1,9 @@
-"""Changes of variables for a wrapped solver: other units and order, or amounts as unknowns."""
+"""Fitting a system to a wrapped solver: other units and order, amounts as unknowns, or a band."""
 
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 
@@ -14,15 +15,18 @@ from gg_mol import limits
 from gg_mol.checks import Array, Indices
 from gg_mol.description.lowering.layout import Layout
 from gg_mol.errors import InputError
-from gg_mol.integration.contract import Settings, StepFailure, Stepper
-from gg_mol.integration.stepping.newton import smallest_amounts
+from gg_mol.integration.contract import StepFailure, Stepper, StepperTask
+from gg_mol.integration.stepping.newton import NewtonJacobian, smallest_amounts
 from gg_mol.linear.arrays import lu
 from gg_mol.linear.arrays.spectra import Constraints
 from gg_mol.systems.system import System
 from gg_mol.systems.view import SystemView
 
+_Make = Callable[[StepperTask], Stepper]
+
 _UNEVEN = 1e4  # units that differ by less are not worth a change at each evaluation
 _MISMATCH = 100  # tolerances, between an amount and its storage
+_LARGEST_FULL = 500
 
 
 class _MappedStepper(Stepper):
@@ -45,19 +49,13 @@ class _MappedStepper(Stepper):
         return self.outward(t, self.inner.interpolate(t))
 
 
-def for_band_solver(
-    name: str,
-    make: Callable[..., Stepper],
-    system: SystemView,
-    t_span: tuple[float, float],
-    y: Array,
-    settings: Settings,
-) -> Stepper:
-    """Return ``make(system, t_span, y, settings)``, in other units and another order if need be.
+def for_band_solver(name: str, make: _Make, task: StepperTask) -> Stepper:
+    """Return ``make(task)``, in other units and another order if need be.
 
     The pivots of a solver's own band LU depend on the units, and periodic boundaries would make
     its band as wide as the mesh.
     """
+    system, t_span, y, settings = task
     order, fields = None, system.layout.count
     rows = units = np.ones(y.size)
     if system.is_bordered:
@@ -79,10 +77,10 @@ def for_band_solver(
         jacobian = system.uncounted().jacobian(t_span[0], y + settings.atol / settings.rtol)
         rows, units = _even_units(system, jacobian, 1 / (t_span[1] - t_span[0]))
     if order is None and all(one.max() <= _UNEVEN * one.min() for one in (rows, units)):
-        return make(system, t_span, y, settings)
+        return make(task)
     inner = _Rescaled(system, rows, units, order)
     settings = dataclasses.replace(settings, atol=inner.inward(settings.atol))
-    stepper = make(inner, t_span, inner.inward(y), settings)
+    stepper = make(StepperTask(inner, t_span, inner.inward(y), settings))
     return _MappedStepper(system, stepper, lambda t, y: inner.outward(y))
 
 
@@ -139,19 +137,14 @@ class _Rescaled(SystemView):
         return self._moved(lu.scaled(jacobian, self._rows, self._units))
 
 
-def with_amounts(
-    make: Callable[..., Stepper],
-    system: SystemView,
-    t_span: tuple[float, float],
-    y: Array,
-    settings: Settings,
-) -> Stepper:
-    """Return ``make(system, t_span, y, settings)``, with the amounts as further unknowns.
+def with_amounts(make: _Make, task: StepperTask) -> Stepper:
+    """Return ``make(task)``, with the amounts as further unknowns.
 
     The storage becomes a constraint, ``s' = f(y)`` and ``0 = s - S(y)``, for a solver that takes a
     constant mass. Such a solver keeps its Jacobian for many steps, so it cannot follow a narrow
     step in S. It then fails, or is stopped when the constraint is not met.
     """
+    system, t_span, y, settings = task
     assert system.pde
     if system.is_bordered:
         raise InputError(
@@ -180,8 +173,8 @@ def with_amounts(
     def jacobian(t: float, z: Array) -> sparse.csc_array:
         return matrix(system.jacobian(t, z[of_fields]), system.storage_jacobian(t, z[of_fields]))
 
-    start, smallest = system.stored(t_span[0], y), smallest_amounts(system, t_span[0], y, settings)
-    sizes = smallest + 1e-3 * system.layout.largest(start)
+    start = system.stored(t_span[0], y)
+    sizes = smallest_amounts(task) + 1e-3 * system.layout.largest(start)
     atol = joined(settings.atol, settings.rtol * system.layout.repeated(sizes) + 1e-140)
     mass = np.ones(size) if system.mass is None else system.mass.diagonal()
     pattern = matrix(system.sparsity, system.sparsity)
@@ -203,6 +196,80 @@ def with_amounts(
             raise StepFailure("it cannot follow so narrow a step in the storage")
         return z[of_fields]
 
-    stepper = _MappedStepper(system, make(inner, t_span, z, settings), outward)
+    stepper = _MappedStepper(system, make(StepperTask(inner, t_span, z, settings)), outward)
     stepper.unknown_counts = ("factorizations",)
     return stepper
+
+
+class BandJacobian:
+    """Finds a system's band, and gives its Jacobian with entry (i, j) at ``[upper + i - j, j]``.
+
+    Without a sparsity pattern, a small system counts as full, and a large one has the band of its
+    Jacobian at the start.
+    """
+
+    def __init__(self, stepper: Stepper) -> None:
+        self.system = system = stepper.system
+        pattern, self.jacobian = system.sparsity, NewtonJacobian(system, stepper.settings)
+        if pattern is None and system.size <= _LARGEST_FULL:
+            self.lower = self.upper = system.size - 1
+        else:
+            entries = system.jacobian(stepper.t, stepper.y) if pattern is None else pattern
+            self.lower, self.upper = lu.bandwidths(entries)
+            if pattern is None:  # leave room for entries that happen to be zero at the start
+                self.lower = self.upper = min(2 * max(self.lower, self.upper, 1), system.size - 1)
+            if system.mass is not None:
+                lower, upper = lu.bandwidths(system.mass)
+                self.lower, self.upper = max(self.lower, lower), max(self.upper, upper)
+        self._places = None
+        if system.pde and pattern is not None:  # its entries stay in their places
+            self._band = np.zeros((self.lower + self.upper + 1, system.size), order="F")
+            columns = np.repeat(np.arange(system.size), np.diff(pattern.indptr))
+            self._places = self.upper + pattern.indices + (len(self._band) - 1) * columns
+
+    def __call__(self, t: float, y: Array) -> Array:
+        """Return the band of the Jacobian at (t, y). The next call may overwrite it."""
+        jacobian: sparse.csc_array = self.jacobian(t, y)
+        if self._places is not None:
+            self._band.T.ravel()[self._places] = jacobian.data
+            return self._band
+        jacobian.eliminate_zeros()
+        lower, upper = lu.bandwidths(jacobian)
+        if lower > self.lower or upper > self.upper:
+            raise InputError(
+                f"at t = {self.system.context.origin + t:g} the Jacobian has entries outside the "
+                f"band that was expected ({self.lower} below, {self.upper} above); give the System "
+                "its full sparsity"
+            )
+        return lu.to_band(jacobian, self.lower, self.upper)
+
+
+class ExactDifferences:
+    """Gives the exact Jacobian to a band solver that takes it by differences.
+
+    scikit-sundae hands a Jacobian's callback a full N by N array, even for a band. Without one,
+    SUNDIALS moves every `width`-th unknown of the state that it has just evaluated, one group after
+    the other. Those calls are answered from the Jacobian, so each quotient is one of its entries.
+
+    Should a correction of Newton's ever move just such a group, its answer errs by the square of a
+    change that the step's error test bounds.
+    """
+
+    def __init__(self, system: SystemView, jacobian: NewtonJacobian, width: int) -> None:
+        self.jacobian, self.width = jacobian, width
+        self.state, self.slope, self.evaluate = system.buffered()
+        self.t, self.group = math.nan, 0
+
+    def rates(self, t: float, y: Array) -> Array:
+        """Return the right-hand side, in an array that the next call may overwrite."""
+        if t == self.t:
+            is_moved = y != self.state
+            group = is_moved[self.group :: self.width]
+            if np.count_nonzero(is_moved) == group.size == np.count_nonzero(group):
+                if self.group == 0:
+                    self.jacobian(t, self.state)
+                self.group = (self.group + 1) % self.width
+                return self.slope + self.jacobian.latest @ (y - self.state)
+        self.t, self.group, self.state[:] = t, 0, y
+        self.evaluate(t)
+        return self.slope
