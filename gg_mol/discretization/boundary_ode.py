@@ -6,7 +6,6 @@ which is its integral over time. That is worked out once, and then serves as a g
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 
@@ -16,7 +15,6 @@ from numpy.polynomial import Polynomial
 from gg_mol.checks import Array
 from gg_mol.description.functions.profiles import CellValues
 from gg_mol.description.functions.series import Series, pieces_of
-from gg_mol.description.lowering.equations import Condition
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.lowering.symbols import TIME, value
 from gg_mol.description.mesh import axes_of
@@ -33,21 +31,21 @@ _AGREEMENT = 1e-6
 _CHECKED_FACES = 4  # of a side
 
 
-def with_traced_values(lowered: Lowered, tables: tuple[AxisTable, ...]) -> tuple[AxisTable, ...]:
+def with_driven_ends(lowered: Lowered, tables: tuple[AxisTable, ...]) -> tuple[AxisTable, ...]:
     """Return tables with the series of the driven ends; refuse values that contradict them."""
     series, shape = dict(tables[0].series), lowered.layout.shape
-    for (field, axis, side), (drivers, symbol) in lowered.structure.driven_ends.items():
-        ode = functools.partial(_BoundaryODE, lowered, tables[axis], field, axis, side, drivers)
-        if not symbol:
-            faces = math.prod(shape) // shape[axis]
-            for face in np.unique(np.linspace(0, faces - 1, _CHECKED_FACES).astype(int)):
-                ode(face).check_given()
-        elif len(shape) == 1:
-            series[symbol] = ode().integrated(ode().first_value())
-        else:
-            raise InputError(
-                f"{ode().message}. On a Grid, give the value of that field there instead"
-            )
+    for (field, axis, side), (_, symbol) in lowered.structure.driven_ends.items():
+        faces = math.prod(shape) // shape[axis]
+        for face in np.unique(np.linspace(0, faces - 1, _CHECKED_FACES).astype(int)):
+            ode = _BoundaryODE(lowered, tables[axis], (field, axis, side), face)
+            if not symbol:
+                ode.check_given()
+            elif shape[1:]:
+                raise InputError(
+                    f"{ode.message}. On a Grid, give the value of that field there instead"
+                )
+            else:
+                series[symbol] = ode.integrated(ode.first_value())
     series = dict(sorted(series.items(), key=lambda item: item[0].number))
     return tuple(table._replace(series=series) for table in tables)
 
@@ -56,26 +54,23 @@ class _BoundaryODE:
     """The reaction of a field on one boundary face, where the `drivers` have given values."""
 
     def __init__(
-        self,
-        lowered: Lowered,
-        table: AxisTable,
-        field: int,
-        axis: int,
-        side: int,
-        drivers: tuple[int, ...],
-        face: int = 0,
+        self, lowered: Lowered, table: AxisTable, place: tuple[int, int, int], face: int
     ) -> None:
+        field, axis, side = place
         self.lowered, self.table, self.axis = lowered, table, axes_of(lowered.mesh)[axis]
-        self.equations = lowered.structure.equations.along[axis]
-        self.field, self.side, self.drivers = field, side, drivers
+        self.equations, self.field, self.side = lowered.structure.equations.along[axis], field, side
+        self.name = lowered.layout.fields[field]
+        self.drivers = lowered.structure.driven_ends[place].drivers
+        self.message = (
+            f"boundary.{lowered.layout.fields[self.drivers[0]]}.{SIDES[axis][side]}: this value "
+            f"decides {self.name!r} there, through its reaction"
+        )
         on_side = {name: self.axis.at(side, v) for name, v in table.inside.items()}
         self.numbers: Entries = {
             name: np.ravel(v)[min(face, np.size(v) - 1)]
             for name, v in (on_side | table.ends[side]).items()
         }
-        self.conditions: dict[int, Condition] = {
-            one.field: end for one in self.equations.transports if (end := one.ends[side])
-        }
+        self.conditions = {m.field: end for m in self.equations.transports if (end := m.ends[side])}
 
     def _at(self, t: Array) -> Entries:
         return {**self.numbers, TIME: t, **{s: one(t) for s, one in self.table.series.items()}}
@@ -93,11 +88,10 @@ class _BoundaryODE:
 
     def first_value(self) -> float:
         """Return the initial value. Cell values, as on resuming, are extrapolated."""
-        mesh, name = self.axis.mesh, self.lowered.layout.fields[self.field]
-        profile, inward = self.lowered.initial[name], 1 - 2 * self.side
-        widths = mesh.widths[::inward][:3]
+        profile, inward = self.lowered.initial[self.name], 1 - 2 * self.side
         if not isinstance(profile, CellValues):
-            return float(profile(mesh.edges[-self.side] + inward * 1e-12 * widths[0]))
+            return float(profile(self.axis.just_inside(self.side)))
+        widths = self.axis.mesh.widths[::inward][:3]
         edges, totals = (np.cumsum([0, *widths * y]) for y in (1, profile.values[::inward][:3]))
         return float(Polynomial.fit(edges, totals, len(widths)).deriv()(0))
 
@@ -127,11 +121,7 @@ class _BoundaryODE:
             run = solve_ivp(rate, (0, last - first), [start], "DOP853", None, True, **options)
             if not run.success:
                 raise InputError(f"{self.message}, but that fails at t = {first + run.t[-1]:g}")
-            count = len(run.t) - 1
-            t = np.interp(
-                np.arange(count * _PIECES_A_STEP + 1) / _PIECES_A_STEP, range(count + 1), run.t
-            )
-            t = np.unique(t)
+            t = np.unique(np.linspace(run.t[:-1], run.t[1:], _PIECES_A_STEP + 1))
             y = run.sol(t)[0]
             cubics = CubicHermiteSpline(t, y, rate(t, y))
             pieces.append(np.vstack([first + t[:-1], cubics.c[::-1]]))
@@ -142,22 +132,11 @@ class _BoundaryODE:
         start = float(self.given(self.field, np.array(self.lowered.t_span[0])))
         t, found = self.integrated(start).rows[:2]
         differences = np.abs(self.given(self.field, t) - found)
-        if differences.max() > _AGREEMENT * np.abs(found).max() + 1e-14 * self._size:
+        # Against the field's scale, a given value such as sin(pi) is round-off.
+        cells, span = self.lowered.initial_state()[0][self.name], np.ptp(self.lowered.t_span)
+        scale = np.abs(cells).max() * max(span, 1)
+        if differences.max() > _AGREEMENT * np.abs(found).max() + 1e-14 * scale:
             raise InputError(
                 f"{self.message}, and at t = {t[differences.argmax()]:g} that differs by "
                 f"{differences.max():.3g} from its own condition. Give only one of the two"
             )
-
-    @property
-    def _size(self) -> float:
-        """The field's scale, against which a given value such as sin(pi) is round-off."""
-        cells = self.lowered.initial_state()[0][self.lowered.layout.fields[self.field]]
-        return float(np.abs(cells).max() * max(np.ptp(self.lowered.t_span), 1))
-
-    @property
-    def message(self) -> str:
-        name, driver = (self.lowered.layout.fields[f] for f in (self.field, self.drivers[0]))
-        return (
-            f"boundary.{driver}.{SIDES[self.axis.number][self.side]}: this value decides {name!r} "
-            "there, through its reaction"
-        )

@@ -12,7 +12,6 @@ import numpy as np
 from gg_mol.checks import Array, Indices
 from gg_mol.description.functions.quadrature import GAUSS
 from gg_mol.description.lowering.media import Medium
-from gg_mol.description.mesh import Domain
 from gg_mol.discretization.fluxes import layer_name
 from gg_mol.errors import InputError
 from gg_mol.expressions.trees import Tree
@@ -26,11 +25,10 @@ _BYPASSED = 0.9  # of the lanes' conductance: a bound below it shows that they p
 class Spans:
     """The spans along the axis of a medium."""
 
-    def __init__(self, medium: Medium, domain: Domain, is_periodic: bool) -> None:
+    def __init__(self, medium: Medium, is_periodic: bool) -> None:
         self._medium, self._is_periodic, axis = medium, is_periodic, medium.axis
-        mesh, self._is_planar = axis.mesh, len(domain.axes) > 1
-        varies_across = self._is_planar and "y" in medium.profile.coordinates
-        self._across = domain.axes[1 - axis.number] if varies_across else None
+        mesh, varies_across = axis.mesh, medium.is_planar and "y" in medium.profile.coordinates
+        self._across = medium.domain.axes[1 - axis.number] if varies_across else None
         points = np.concatenate([mesh.edges[:1], mesh.centres, mesh.edges[-1:]])[:, None]
         self._ends = points[:-1], points[1:]
         area = mesh.edges[:, None] ** medium.power
@@ -42,9 +40,12 @@ class Spans:
             values[[0, -1]] = values[0] + values[-1]
         return values
 
+    def _integrals(self, across: Array) -> list[Array]:
+        return [self._joined(one) for one in self._medium.integrals(*self._ends, across)]
+
     def _shaped(self, values: Array) -> Array:
         """Return values with the axes in the order of the domain's."""
-        if not self._is_planar:
+        if not self._medium.is_planar:
             return values[:, 0]
         return values.T if self._medium.axis.number else values
 
@@ -68,9 +69,7 @@ class Spans:
         bound is what the line between those allows. It changes nothing in straight layers.
         """
         places, shares, cells = self._lanes(_MIDPOINT if self._medium.profile.is_flat else GAUSS)
-        resistances, amounts, negative = map(
-            self._joined, self._medium.integrals(*self._ends, places)
-        )
+        resistances, amounts, negative = self._integrals(places)
         if not is_signed and (is_wrong := ~(negative >= -1e-12 * np.fmax(amounts, 0).max())).any():
             axis = self._medium.axis
             place = axis.mesh.edges[is_wrong.any(axis=1).argmax()]
@@ -80,8 +79,8 @@ class Spans:
         amount = np.add.reduceat(shares * amounts, firsts, 1)
         if not self._across or np.array_equal(places, self._across.centres):
             return parallel, parallel, amount
-        on_line = map(self._joined, self._medium.integrals(*self._ends, self._across.centres)[:2])
-        return parallel, np.abs(amount / np.multiply(*on_line)), amount
+        on_line = self._integrals(self._across.centres)
+        return parallel, np.abs(amount / (on_line[0] * on_line[1])), amount
 
     def diffusivities(self, is_signed: bool) -> Array:
         """Return for each span the uniform diffusivity that has the same conductance.

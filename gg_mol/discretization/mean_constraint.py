@@ -31,11 +31,8 @@ def floating_fields(pde: DiscretePDE) -> list[int]:
 
     def fixes(one: Transport) -> bool:
         inside, ends, _ = pde.tables[one.axis]
-        pairs = zip(one.ends, ends, strict=True)
-        factors = [
-            (inside | at).get(str(end.a), 1) for end, at in pairs if end and end.a is not None
-        ]
-        return any(map(np.any, factors))
+        factors = ((end.a, inside | at) for end, at in zip(one.ends, ends, strict=True) if end)
+        return any(a is not None and np.any(numbers.get(str(a), 1)) for a, numbers in factors)
 
     fixed = {one.field for one in pde.equations.moving if fixes(one)}
     return [field for field in pde.equations.pure_neumann_fields if field not in fixed]
@@ -58,7 +55,6 @@ class MeanConstraint:
         self._matrix = sparse.coo_array((entries, places), (layout.size,) * 2)
 
     def penalty(self, y: Array) -> Array:
-        """Return what the penalties add to the right-hand side."""
         return np.ravel(self._matrix @ (y - self.pde.y0))
 
     def added_to(self, jacobian: Matrix) -> Matrix:

@@ -30,12 +30,7 @@ from gg_mol.discretization.assembly import Discrete
 from gg_mol.discretization.cell import Balance, blocks_of, unknowns
 from gg_mol.discretization.coupled import CoupledEquations, scalars_at
 from gg_mol.discretization.detector import KernelDetector, watches_of
-from gg_mol.discretization.diagnostics.resolution import (
-    blocked_fronts,
-    skipped_peaks,
-    unresolved_conditions,
-    unresolved_terms,
-)
+from gg_mol.discretization.diagnostics import resolution
 from gg_mol.discretization.matrices import ordering_for
 from gg_mol.discretization.sampling import Samples
 from gg_mol.discretization.sweep import LocalEquations
@@ -55,7 +50,7 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(eq=False, repr=False)
 class DiscretePDE:
-    """The `systems.pde.PDE` of finite volumes. It has a table for each axis."""
+    """Finite volumes, with a table for each axis. `systems.pde.PDE` describes its methods."""
 
     lowered: Lowered
     problem: Problem
@@ -74,8 +69,7 @@ class DiscretePDE:
             check_memory(layout)
 
         def numbers() -> tuple[tuple[AxisTable, ...], LocalEquations, Array]:
-            values, (initial, y0) = lowered.parameter_averages(), lowered.initial_state()
-            tables = tabulate(lowered, {**lowered.centres, **values, **initial}, with_ends)
+            tables, y0 = tabulate(lowered, with_ends)
             ordering = ordering_for(equations, layout.shape)
             return tables, LocalEquations(equations, ordering, PackedTable.of(tables, ordering)), y0
 
@@ -90,12 +84,11 @@ class DiscretePDE:
         return DiscretePDE(self.lowered, self.problem, self.tables, discrete, self.y0)
 
     def label(self, field: int, cell: int) -> str:
-        """Name an unknown by its field and position."""
         if (name := self.lowered.layout.names[field]) in self.lowered.layout.lumped:
             return f"lumped unknown {name!r}"
         return f"field {name!r} near {place_of_cell(self.lowered.mesh, cell)}"
 
-    def completed(self, times: Array, states: Array) -> Array:
+    def with_reductions(self, times: Array, states: Array) -> Array:
         """Return some states, each followed by its reductions, as `Samples` needs them."""
         layout, whole = self.lowered.layout, self.lowered.structure.equations
         if not (whole.reductions and isinstance(self.discrete, CoupledEquations)):
@@ -109,7 +102,7 @@ class DiscretePDE:
 
     def samples(self, times: Array, states: Array, axis: int = 0) -> Samples:
         """Return the discretization along an axis at some states, on NumPy arrays."""
-        states = self.completed(times, states)
+        states = self.with_reductions(times, states)
         return Samples(self.equations.along[axis], self.lowered, self.tables[axis], times, states)
 
     @property
@@ -128,7 +121,6 @@ class DiscretePDE:
         return [(t, _flat(t, known)) for trees, known in places for t in trees if t]
 
     def features_in_time(self, t_span: tuple[float, float]) -> Features:
-        """Search every term and boundary condition for switches and sudden rises."""
         if (equations := self.equations).is_autonomous:
             return Features()
         terms, layout = self.terms(), self.lowered.layout
@@ -136,7 +128,7 @@ class DiscretePDE:
         typical: dict[str, float] = {slope(f, axis): 0.0 for f in sloped for axis in axes}
         for field, mean in enumerate(layout.by_field(self.y0).mean(axis=1)):
             typical |= {value(field): mean, flux(field): 0.0}
-        start = self.completed(np.array(self.lowered.t_span[:1]), self.y0[None])
+        start = self.with_reductions(np.array(self.lowered.t_span[:1]), self.y0[None])
         typical |= zip(equations.scalars, start[0, layout.in_cells :], strict=False)
         typical |= {symbol: series.values.mean() for symbol, series in self.series.items()}
         return Features.joined(
@@ -144,7 +136,6 @@ class DiscretePDE:
         )
 
     def corners(self, only_jumps: bool) -> Array:
-        """Return the times in order at which a Series bends or jumps."""
         every = [one for one in self.series.values() if isinstance(one, Series)]
         found = [jumps_of(one) if only_jumps else pieces_of(one)[0, 1:] for one in every]
         return np.unique(np.concatenate(found)) if found else np.empty(0)
@@ -170,9 +161,7 @@ class DiscretePDE:
 
     @property
     def has_ranges(self) -> bool:
-        return any(
-            one.watch.switches or one.watch.transitions for one in watches_of(self.equations)
-        )
+        return any(w.watch.switches or w.watch.transitions for w in watches_of(self.equations))
 
     @property
     def watched(self) -> list[int]:
@@ -190,17 +179,8 @@ class DiscretePDE:
         search = self.switch_detector(system, margins).on_arrays(2)
         return search(float(t), float(t), (y, y_new)).pole
 
-    def mesh_warnings(self, of_run: Probes, moments: list[float]) -> list[str]:
-        def probes() -> tuple[Array, Array]:
-            times, states = of_run()
-            return times, self.completed(times, states)
-
-        return [
-            *unresolved_terms(self.lowered, probes, moments),
-            *unresolved_conditions(self.lowered, probes, moments),
-            *(skipped_peaks(self.lowered, probes) if self.has_ranges else ()),
-            *blocked_fronts(self.lowered, self.tables, probes),
-        ]
+    def mesh_warnings(self, probes: Probes, moments: list[float]) -> list[str]:
+        return resolution.mesh_warnings(self, probes, moments)
 
     def row_weights(self) -> Array:
         layout, volumes = self.lowered.layout, self.lowered.mesh.volumes
@@ -232,6 +212,4 @@ def _flat(tree: Tree, known: Entries) -> Entries:
     """Return the numbers that a tree uses, with all arrays flat and of one length."""
     used = {name: known[name] for name in names_of(tree) & known.keys()}
     shape = np.broadcast_shapes(*map(np.shape, used.values()))
-    return {
-        name: np.broadcast_to(v, shape).ravel() if np.ndim(v) else v for name, v in used.items()
-    }
+    return {n: np.broadcast_to(v, shape).ravel() if np.ndim(v) else v for n, v in used.items()}

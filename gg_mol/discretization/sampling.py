@@ -17,43 +17,20 @@ from gg_mol.compiler.operands import Number, mapped
 from gg_mol.description.lowering.equations import Equations, Transport
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.lowering.symbols import TIME, flux, slope, slopes_in
-from gg_mol.description.mesh import Axis, axes_of
+from gg_mol.description.mesh import axes_of
 from gg_mol.discretization.boundary import BoundaryFace
 from gg_mol.discretization.cell import Cell
-from gg_mol.discretization.fluxes import (
-    CellData,
-    Face,
-    Numbers,
-    expression,
-    interpolated,
-    mean_of,
-    reaction,
-)
+from gg_mol.discretization.fluxes import CellData, Face, Numbers, expression, interpolated, reaction
 from gg_mol.discretization.tables import AxisTable
 from gg_mol.expressions.trees import Tree
 from gg_mol.linear.orderings.ordering import Offset
-
-
-def mean_on_faces(mean: str, values: Array, axis: Axis) -> Array:
-    """Return a mean of cell values after each cell."""
-    widths = axis.spread(axis.mesh.widths)
-    both = widths + axis.following(widths)
-    face = {"share": widths / both, "widths": both}
-    return np.asarray(mean_of(mean, values, axis.following(values), face))
 
 
 class Samples:
     """Some states of a problem, with the equations and the table along one of its axes.
 
     Arrays have a row for each time, in the shape of the cells. Use it with NumPy's warnings off.
-    The states must be `completed` by their reductions.
-
-    Attributes
-    ----------
-    state : list of ndarray
-        By field.
-    shape : tuple of int
-        Times and cells.
+    Each of the states must be followed by its reductions.
     """
 
     def __init__(
@@ -82,11 +59,10 @@ class Samples:
         }
         return self.numbers | fluxes | slopes
 
-    def of(self, term: Tree) -> Array:
-        """Return a term in the cells."""
+    def cell_values(self, term: Tree) -> Array:
         return np.broadcast_to(expression(term, self.in_cells(), self.state), self.shape)
 
-    def capacities(self, field: int) -> Array:
+    def storage_slopes(self, field: int) -> Array:
         """Return the slope of a field's storage by that field."""
         state = [Dual.variable(y, f) if f == field else y for f, y in enumerate(self.state)]
         amount = reaction(self.equations.amounts, field, self.numbers, state)
@@ -97,12 +73,9 @@ class Samples:
         """The face after each cell, going round."""
         return _ArrayCell(self, None).face(self.axis.number, 1)
 
-    def end(self, side: int, *wanted: int) -> BoundaryFace:
+    def boundary_face(self, side: int, *wanted: int) -> BoundaryFace:
         """Return the first (0) or the last (1) boundary, with the values of `wanted` fields."""
         return _ArrayCell(self, side).boundary_face(self.axis.number, side, wanted)
-
-    def _transport(self, field: int) -> Transport | None:
-        return next((one for one in self.equations.moving if one.field == field), None)
 
     def _with_ends(self, after_cells: Number, at_end: Callable[[int], Number]) -> Array:
         axis, inner = self.axis, np.broadcast_to(after_cells, self.shape)
@@ -113,18 +86,18 @@ class Samples:
 
     def fluxes(self, field: int) -> Array:
         """Return F on every face along the axis."""
-        if not (transport := self._transport(field)):
+        if not (transport := next((m for m in self.equations.moving if m.field == field), None)):
             return self._with_ends(0.0, lambda _: 0.0)
         mesh = self.axis.mesh
         inner = self._faces.flux(transport) / self.axis.spread(mesh.edges[1:] ** mesh.power)
         return self._with_ends(
-            inner, lambda s: self.end(s).flux(transport) if transport.ends[s] else 0
+            inner, lambda s: self.boundary_face(s).flux(transport) if transport.ends[s] else 0
         )
 
     def on_faces(self, field: int, share: Array) -> Array:
         """Return a field on every face, where it has made a `share` of its step between cells."""
         inner = interpolated(self.state[field], self.axis.following(self.state[field]), share)
-        return self._with_ends(inner, lambda side: self.end(side, field).state[field])
+        return self._with_ends(inner, lambda side: self.boundary_face(side, field).state[field])
 
     def peclet_numbers(self, transport: Transport) -> Array:
         """Return the Peclet number of central advection after each cell; 0 on a boundary."""

@@ -4,35 +4,34 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.description.functions.profiles import Constant, Formula, Parsed, Profile
+from gg_mol.description.functions.profiles import Constant, Formula, Parsed
 from gg_mol.description.functions.series import Series
 from gg_mol.description.lowering.averaging import (
     MARKS,
+    Profiles,
     compute_averages,
-    is_linear,
     on_faces,
     on_side,
     varying_in_cells,
 )
-from gg_mol.description.lowering.equations import Equations, Transport
+from gg_mol.description.lowering.equations import Transport
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.lowering.symbols import Quantity, Symbol, symbols_in
 from gg_mol.description.mesh import Axis, axes_of, place_of_cell
 from gg_mol.description.schemes import IN_SERIES, MEANS
 from gg_mol.description.terms import Role
-from gg_mol.discretization.boundary_ode import with_traced_values
+from gg_mol.discretization.boundary_ode import with_driven_ends
 from gg_mol.discretization.fluxes import interpolated, layer_name, mean_of
 from gg_mol.discretization.layers import Spans
 from gg_mol.discretization.tables import AxisTable, Entries, Spline
 from gg_mol.errors import InputError, located
-from gg_mol.expressions.parser import SIDES, reduction_in, slope_of
-from gg_mol.expressions.trees import Node, Tree, evaluate, names_of, nodes_of
+from gg_mol.expressions.parser import SIDES, reduction_in
+from gg_mol.expressions.trees import Node, Tree, evaluate, is_linear, names_of, nodes_of
 
 _ALLOWED = {
     Role.DIFFUSIVITY: "zero or more",
@@ -40,18 +39,19 @@ _ALLOWED = {
 }
 
 
-def tabulate(lowered: Lowered, values: Entries, with_ends: bool) -> tuple[AxisTable, ...]:
-    """Return the tables, given the centres and the cell averages; `with_ends`, even closed ones."""
+def tabulate(lowered: Lowered, with_ends: bool) -> tuple[tuple[AxisTable, ...], Array]:
+    """Return the tables and the initial state; `with_ends`, even for closed boundaries."""
+    values, (_, y0) = lowered.fixed_values(), lowered.initial_state()
     series: dict[Symbol, Series | Spline] = {
         Symbol(Quantity.SERIES, k): lowered.series[name]
         for k, name in enumerate(lowered.structure.series)
         if name in lowered.series
     }
     with np.errstate(all="ignore"):
-        cells = _CellEntries(lowered, values)
+        cells = _CellEntries(lowered, values, y0)
         builders = (_TableBuilder(cells, axis) for axis in axes_of(lowered.mesh))
         tables = tuple(AxisTable(one.table, one.ends(with_ends), series) for one in builders)
-        return with_traced_values(lowered, tables) if lowered.structure.driven_ends else tables
+        return with_driven_ends(lowered, tables) if lowered.structure.driven_ends else tables, y0
 
 
 def _distances(axis: Axis) -> Array:
@@ -70,69 +70,53 @@ def _slope_weights(axis: Axis, is_periodic: bool) -> Entries:
     return {f"behind{axis.number}": axis.spread(behind), f"ahead{axis.number}": axis.spread(ahead)}
 
 
-def _parts(lowered: Lowered, axis: Axis) -> list[Equations]:
-    """Return all the equations that read the table of an axis."""
-    whole = lowered.structure.equations
-    return [equations.along[axis.number] for equations in (whole, *whole.of_reductions)]
-
-
-class _Geometry(NamedTuple):
-    """The part of a table that only the mesh decides, and arrays that the rest is made from."""
-
-    inside: Entries
-    ends: list[Entries]
-    share: Array
-    conductance: Array
-
-    @classmethod
-    def of(cls, lowered: Lowered, axis: Axis) -> _Geometry:
-        mesh, equations = axis.mesh, lowered.structure.equations.along[axis.number]
-        parts = _parts(lowered, axis)
-        widths, distances = axis.spread(mesh.widths), _distances(axis)
-        share, area = widths / (2 * distances), axis.spread(mesh.edges[1:] ** mesh.power)
-        conductance = area / distances
-        conductance[-1] *= equations.is_periodic
-        inside: Entries = {"per_volume": axis.spread(1 / mesh.volumes)}
-        if not (equations.is_reaction_diffusion and equations.has_constant_transport):
-            inside["share"] = share
-        if equations.reductions:
-            inside |= {"volume": axis.spread(mesh.volumes), "extent": mesh.volumes.sum()}
-        if any(one.drifts for one in equations.transports) or any(one.fluxed for one in parts):
-            inside["area"] = area if mesh.power else 1.0
-        if any(mean not in (*MEANS, *IN_SERIES) for mean in lowered.structure.means.values()):
-            inside["widths"] = 2 * distances
-        if equations.limiters:
-            ahead, behind = share.copy(), np.roll(1 - share, 1, axis.position)
-            for part in () if equations.is_periodic else (ahead, behind):
-                part[[0, -1]] = 0  # a cell on a boundary has no slope
-            inside |= {"reach0": behind, "reach1": ahead}
-        if any(one.sloped for one in parts):
-            inside["per_distance"] = 1 / distances
-        if any(one.sloped_in_cells for one in parts):
-            inside["per_width"] = 1 / widths
-        if any(one.sloped_across for one in parts):
-            for other in axes_of(lowered.mesh):
-                if other.number != axis.number:
-                    inside |= _slope_weights(other, equations.periodic[other.number])
-        ends: list[Entries] = []
-        for side in (0, 1):
-            half = mesh.widths[-side] / 2
-            reach = half / distances.flat[-2 * side] if mesh.cells > 1 else 0.0
-            ends.append({"half": half, "area": mesh.edges[-side] ** mesh.power, "reach": reach})
-        return cls(inside, ends, share, conductance)
+def _geometry(lowered: Lowered, axis: Axis) -> tuple[Entries, list[Entries], Array, Array]:
+    """Return what the mesh decides: entries inside and on the ends, shares and conductances."""
+    mesh, whole = axis.mesh, lowered.structure.equations
+    equations, *_ = parts = [one.along[axis.number] for one in (whole, *whole.of_reductions)]
+    widths, distances = axis.spread(mesh.widths), _distances(axis)
+    share, area = widths / (2 * distances), axis.spread(mesh.edges[1:] ** mesh.power)
+    conductance = area / distances
+    conductance[-1] *= equations.is_periodic
+    inside: Entries = {"per_volume": axis.spread(1 / mesh.volumes)}
+    if not (equations.is_reaction_diffusion and equations.has_constant_transport):
+        inside["share"] = share
+    if equations.reductions:
+        inside |= {"volume": axis.spread(mesh.volumes), "extent": mesh.volumes.sum()}
+    if any(one.drifts for one in equations.transports) or any(one.fluxed for one in parts):
+        inside["area"] = area if mesh.power else 1.0
+    if any(mean not in (*MEANS, *IN_SERIES) for mean in lowered.structure.means.values()):
+        inside["widths"] = 2 * distances
+    if equations.limiters:
+        ahead, behind = share.copy(), np.roll(1 - share, 1, axis.position)
+        for part in () if equations.is_periodic else (ahead, behind):
+            part[[0, -1]] = 0  # a cell on a boundary has no slope
+        inside |= {"reach0": behind, "reach1": ahead}
+    if any(one.sloped for one in parts):
+        inside["per_distance"] = 1 / distances
+    if any(one.sloped_in_cells for one in parts):
+        inside["per_width"] = 1 / widths
+    if any(one.sloped_across for one in parts):
+        for other in axes_of(lowered.mesh):
+            if other.number != axis.number:
+                inside |= _slope_weights(other, equations.periodic[other.number])
+    ends: list[Entries] = []
+    for side in (0, 1):
+        half = mesh.widths[-side] / 2
+        reach = half / distances.flat[-2 * side] if mesh.cells > 1 else 0.0
+        ends.append({"half": half, "area": mesh.edges[-side] ** mesh.power, "reach": reach})
+    return inside, ends, share, conductance
 
 
 class _CellEntries:
     """The numbers of the cells, which all axes share."""
 
-    def __init__(self, lowered: Lowered, values: Entries) -> None:
-        self.lowered, self.values, self.structure = lowered, values, lowered.structure
+    def __init__(self, lowered: Lowered, values: Entries, y0: Array) -> None:
+        self.lowered, self.values, self.y0, self.structure = lowered, values, y0, lowered.structure
         self.coordinates = lowered.centres.keys()
-        self.numbers: Entries = {}
         self._checked: dict[tuple[Role, str], Array | float] = {}
-        for index, (symbol, tree) in enumerate(self.structure.coefficients.items()):
-            if index in self.structure.in_cells:
-                self.numbers[symbol] = self._coefficient(symbol, tree)
+        coefficients = self.structure.in_cells.items()
+        self.numbers: Entries = {s: self._coefficient(s, tree) for s, tree in coefficients}
         for field, capacity in enumerate(self.structure.equations.capacity):
             if capacity is not None:
                 is_static = isinstance(capacity, Symbol) and capacity.is_static
@@ -142,37 +126,29 @@ class _CellEntries:
     def _coefficient(self, symbol: Symbol, tree: Tree) -> Array:
         if not any(node.operation in MARKS for node in nodes_of(tree)):
             return evaluate(tree, self.values)
-        used = tuple(self.lowered.profiles[n] for n in sorted(names_of(tree) - self.coordinates))
+        used = self.lowered.profiles_in(tree)
         arguments = tree, self.values, self.lowered.mesh, self._varying
         return self.lowered.reused(symbol, used, lambda: evaluate(*compute_averages(*arguments)))
 
     @functools.cached_property
-    def _varying(self) -> dict[str, Profile]:
+    def _varying(self) -> Profiles:
         return varying_in_cells(self.lowered.profiles, self.lowered.mesh, self.coordinates)
-
-    def _at_start(self, tree: Tree) -> Entries:
-        """Return all that an expression uses, in the cells at the start."""
-        lowered, start = self.lowered, np.float64(self.lowered.t_span[0])
-        values = self.values | {"t": start}
-        values |= {name: series(start) for name, series in lowered.series.items()}
-        for axis in axes_of(lowered.mesh):
-            for field in lowered.layout.fields:
-                if (name := slope_of(field, axis.number)) in names_of(tree):
-                    values[name] = axis.slopes(np.asarray(values[field]))
-        return values
 
     def checked(self, role: Role, field: int, axis: int, is_static: bool) -> Array | float:
         """Return a diffusivity or a capacity in the cells at the start, if its sign is right."""
-        text, tree = self.structure.terms[role, field, axis]
+        lowered, (text, tree) = self.lowered, self.structure.terms[role, field, axis]
         if any(map(reduction_in, names_of(tree))):
-            return 1.0  # it uses a reduction, so only the run can check it
+            return 1.0  # only the run can check it
         if (role, text) not in self._checked:
-            with located(f"{role}.{self.lowered.layout.fields[field]}"):
+            with located(f"{role}.{lowered.layout.fields[field]}"):
                 is_curved = role is Role.CAPACITY and not is_linear(tree, self._varying.keys())
-                if is_static and (is_curved or not names_of(tree).isdisjoint(self.coordinates)):
-                    values = Formula(text, self.lowered.profiles).averages(self.lowered.mesh)
+                if not is_static:
+                    start = np.array(lowered.t_span[:1]), self.y0[None]
+                    values = evaluate(tree, self.values | lowered.changing_values(tree, *start))
+                elif is_curved or not names_of(tree).isdisjoint(self.coordinates):
+                    values = Formula(text, lowered.profiles).averages(lowered.mesh)
                 else:
-                    values = evaluate(tree, self.values if is_static else self._at_start(tree))
+                    values = evaluate(tree, self.values)
                 self._checked[role, text] = self._with_right_sign(role, text, values)
         return self._checked[role, text]
 
@@ -199,35 +175,32 @@ class _TableBuilder:
         self.cells, self.axis, self.lowered = cells, axis, cells.lowered
         self.structure, self.fields = cells.structure, cells.lowered.layout.fields
         self.equations = self.structure.equations.along[axis.number]
-        geometry = functools.partial(_Geometry.of, self.lowered, axis)
-        self.geometry = self.lowered.reused(f"geometry {axis.number}", (), geometry)
-        self.table = self.geometry.inside | cells.numbers
+        geometry = functools.partial(_geometry, self.lowered, axis)
+        found = self.lowered.reused(f"geometry {axis.number}", (), geometry)
+        inside, self.end_geometry, self.share, self.unit_conductance = found
+        self.table = inside | cells.numbers
         self.diffusivities: dict[int, Array | float] = {}  # in the cells, or on the spans
         self.layers: Entries = {}
-        media = (
-            (name, one) for name, one in self.structure.media.items() if one.axis == axis.number
-        )
+        media = ((name, m) for name, m in self.structure.media.items() if m.axis == axis.number)
         self.media = {name: self._on_spans(one.tree, one.field) for name, one in media}
-        for index, (symbol, tree) in enumerate(self.structure.coefficients.items()):
-            if index in self.structure.on_faces[axis.number]:
-                self.table[symbol] = self._averaged(tree, self._on_faces)
+        for symbol, tree in self.structure.on_faces[axis.number].items():
+            self.table[symbol] = self._averaged(tree, self._on_faces)
         for transport in self.equations.transports:
             if transport.diffuses:
                 self.table[f"conductance{transport.field}"] = self._conductance(transport)
         self.table |= {name: self._after_cells(spans) for name, spans in self.layers.items()}
 
     def _averaged(self, tree: Tree, values: Entries, side: int | None = None) -> Array:
-        return on_faces(tree, values, self.lowered.mesh, self.axis, side, self.lowered.profiles)
+        return on_faces(tree, values, self.lowered.profiles, self.lowered.mesh, self.axis, side)
 
     @functools.cached_property
     def _on_faces(self) -> Entries:
         """The place of the face after each cell, and the parameters interpolated to it."""
         axis = self.axis
-        values: Entries = {**self.lowered.centres, axis.name: axis.spread(axis.mesh.edges[1:])}
+        values = self.cells.values | {axis.name: axis.spread(axis.mesh.edges[1:])}
         for name in self.lowered.profiles:
-            if isinstance(value := self.cells.values[name], np.ndarray):
-                value = interpolated(value, axis.following(value), self.geometry.share)
-            values[name] = value
+            if isinstance(value := values[name], np.ndarray):
+                values[name] = interpolated(value, axis.following(value), self.share)
         return values | {name: self._after_cells(spans) for name, spans in self.media.items()}
 
     def _at(self, side: int, values: Array | float) -> Array | float:
@@ -236,7 +209,7 @@ class _TableBuilder:
         return found if np.size(found) > 1 else np.ravel(found)[0]
 
     def _conductance(self, transport: Transport) -> Array:
-        field, axis, (*_, share, plain) = transport.field, self.axis, self.geometry
+        field, axis, plain = transport.field, self.axis, self.unit_conductance
         is_static, mean = transport.diffusivity is None, self.structure.means[self.fields[field]]
         in_cells = self.cells.checked(Role.DIFFUSIVITY, field, axis.number, is_static)
         self.diffusivities[field] = in_cells
@@ -252,7 +225,7 @@ class _TableBuilder:
             return plain
         if not np.ndim(in_cells):  # every mean of a constant is that constant
             return plain * in_cells
-        face = self.geometry.inside | {"share": share}
+        face = self.table | {"share": self.share}
         found = np.where(plain > 0, mean_of(mean, in_cells, axis.following(in_cells), face), 0)
         if not ((found >= 0) & (found < math.inf)).all():
             raise InputError(
@@ -266,27 +239,24 @@ class _TableBuilder:
 
     def _on_spans(self, tree: Tree, field: int, is_signed: bool = True) -> Array:
         """Return a function of position in series on each span, for the transport of a field."""
-        lowered, is_periodic = self.lowered, self.equations.is_periodic
-        used = tuple(lowered.profiles[n] for n in sorted(names_of(tree) & lowered.profiles.keys()))
 
         def make() -> Array:
-            medium = lowered.medium(field, self.axis, {}, tree)
-            return Spans(medium, lowered.mesh, is_periodic).diffusivities(is_signed)
+            medium = self.lowered.medium(field, self.axis, {}, tree)
+            return Spans(medium, self.equations.is_periodic).diffusivities(is_signed)
 
-        return lowered.reused(f"spans {field, self.axis.number, tree}", used, make)
+        name = f"spans {field, self.axis.number, tree}"
+        return self.lowered.reused(name, self.lowered.profiles_in(tree), make)
 
     def _add_layers(self, field: int) -> None:
         """Work out the numbers of a layered diffusivity that changes."""
-        lowered, values = self.lowered, self.cells.values
-        split = self.structure.splits[field, self.axis.number]
-        if not split.is_product:
-            near = {name: np.abs(values[name]).max() or 1.0 for name in lowered.layout.names}
-            medium = lowered.medium(field, self.axis, near)
-            spans = Spans(medium, lowered.mesh, self.equations.is_periodic)
-            self.layers |= spans.layers(field, split.parts)
-            return
-        self.layers |= {layer_name(field, 0): 1.0, layer_name(field, 0, 0): 1.0}
-        self.layers[layer_name(field, 0, 0, 0)] = self._on_spans(split.parts[0], field)
+        split, layout = self.structure.splits[field, self.axis.number], self.lowered.layout
+        if split.is_product:
+            self.layers |= {layer_name(field, 0): 1.0, layer_name(field, 0, 0): 1.0}
+            self.layers[layer_name(field, 0, 0, 0)] = self._on_spans(split.parts[0], field)
+        else:
+            sizes = zip(layout.names, layout.largest(self.cells.y0), strict=True)
+            medium = self.lowered.medium(field, self.axis, {n: size or 1.0 for n, size in sizes})
+            self.layers |= Spans(medium, self.equations.is_periodic).layers(field, split.parts)
 
     def ends(self, even_if_closed: bool) -> tuple[Entries, Entries]:
         """Return the numbers of the two boundaries, if any are needed."""
@@ -296,14 +266,12 @@ class _TableBuilder:
         return {}, {}
 
     def _end(self, side: int) -> Entries:
-        mesh, axis, numbers = self.lowered.mesh, self.axis, dict(self.geometry.ends[side])
+        mesh, axis, numbers = self.lowered.mesh, self.axis, dict(self.end_geometry[side])
         numbers |= {name: self._at(side, v) for name, v in self.layers.items() if np.ndim(v)}
-        just_inside: Entries = {**self.lowered.centres, axis.name: axis.just_inside(side)}
+        just_inside = self.cells.values | {axis.name: axis.just_inside(side)}
         for name, profile in self.lowered.profiles.items():
-            is_number = type(profile) is Constant
-            just_inside[name] = (
-                self.cells.values[name] if is_number else on_side(profile, mesh, axis, side)
-            )
+            if type(profile) is not Constant:
+                just_inside[name] = on_side(profile, mesh, axis, side)
         for name, spans in self.media.items():
             tree, field, _, is_own = self.structure.media[name]
             end = next(one.ends[side] for one in self.equations.transports if one.field == field)

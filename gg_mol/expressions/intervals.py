@@ -65,14 +65,14 @@ def _sum(parts: Iterable[Enclosure], inverted: Iterable[bool]) -> Enclosure:
 
 
 class Bounds:
-    """Encloses expressions, given the enclosures of what `moves` in them, and the other `values`.
+    """Encloses expressions, given enclosures of the `variables` in them, and the other `values`.
 
-    What moves may be names, or whole parts. The numbers may be arrays or traced values.
+    A variable may be a name, or a whole part. The numbers may be arrays or traced values.
     """
 
-    def __init__(self, moves: Mapping[Tree, Enclosure], values: Mapping[str, object]) -> None:
-        self._moving, self._known, self._values = moves, dict(moves), values
-        self._names = frozenset().union(*map(names_of, moves))
+    def __init__(self, variables: Mapping[Tree, Enclosure], values: Mapping[str, object]) -> None:
+        self._variables, self._known, self._values = variables, dict(variables), values
+        self._names = frozenset().union(*map(names_of, variables))
         self.tests: list[Enclosure] = []  # each quantity met whose sign chooses a branch
         self.curves: list[Enclosure] = []  # each operation met that can make a slow change sudden
 
@@ -81,7 +81,7 @@ class Bounds:
             if not isinstance(tree, Node) or self._names.isdisjoint(tree.names):
                 self._known[tree] = _exactly(1.0 * evaluate(tree, self._values))
             elif is_long_sum(tree):
-                parts = (Bounds(self._moving, self._values).of(o) for o in tree.operands)
+                parts = (Bounds(self._variables, self._values).of(o) for o in tree.operands)
                 self._known[tree] = _sum(parts, tree.inverted)
             else:
                 self._known[tree] = self._operation(tree, list(map(self.of, tree.operands)))
@@ -100,7 +100,10 @@ class Bounds:
             return result
         ends = 1.0 * OPERATIONS[name](*(part.ends for part in parts))
         if name in ("min", "max"):
-            return self._extreme(name, parts)._replace(ends=ends)
+            for part in parts[1:]:
+                self.tests.append(first.plus(part.negated()))
+                first = Enclosure(*map(OPERATIONS[name], first, part))
+            return first._replace(ends=ends)
         if name in COMPARISONS:
             self.tests.append(difference := first.plus(parts[1].negated()))
             compare = COMPARISONS[name]
@@ -129,13 +132,6 @@ class Bounds:
         wraps = turns.high >= first + 1
         low = np.where(wraps, np.minimum(period.low, 0), within.low)
         return Enclosure(ends, low, np.where(wraps, np.maximum(period.high, 0), within.high))
-
-    def _extreme(self, name: str, parts: list[Enclosure]) -> Enclosure:
-        best, pick = parts[0], np.maximum if name == "max" else np.minimum
-        for part in parts[1:]:
-            self.tests.append(best.plus(part.negated()))
-            best = Enclosure(*map(pick, best, part))
-        return best
 
 
 def _unbounded(where: Mask, result: Enclosure) -> Enclosure:

@@ -16,18 +16,6 @@ HIGHER_DERIVATIVES = (
     "higher derivatives are not supported. Write (D u_x)_x as a diffusivity or a flux, and a "
     "fourth derivative through a second field of capacity 0"
 )
-ONE_FIELD = (
-    "dx takes the name of one field, as in dx(u). Write the chain rule out, as 2*u*dx(u); the "
-    "derivative of a whole flux comes from giving that flux as flux="
-)
-ONE_EXPRESSION = (
-    "{0} takes one expression, as in {0}(u). For a part of the domain, write integral(u*(x < 1))"
-)
-PRODUCTS = "products need a *, as in 2*u"
-BRACKET_AFTER_VALUE = (
-    "a bracket follows a value. Products need a *, as in 2*(1 - u); the power of a function is "
-    "written sin(x)^2"
-)
 _FIRST = "the derivative along x is written dx(u)"
 _IN_TIME = "time derivatives are not supported in an expression; for c*u_t, give u the capacity c"
 _ALONG_Y = "the derivative along y is written dy(u), and needs a Grid"
@@ -67,6 +55,7 @@ _WRITTEN_AS = {
 _IN_FULL = {"sine": "sin", "cosine": "cos", "tangent": "tan", "heavyside": "heaviside"}
 _CHARACTERS = {
     "&~!": "join conditions with and, or, not",
+    "|": "join conditions with or, or write abs(u)",
     "[]{}": "use round brackets",
     "%": "a remainder is mod(a, b)",
     "\u221a": "write sqrt(u)",
@@ -89,14 +78,7 @@ def varies_in_space(name: str) -> str:
 
 def refuse_character(character: str) -> NoReturn:
     hints = (f"; {hint}" for characters, hint in _CHARACTERS.items() if character in characters)
-    hint = "; join conditions with or, or write abs(u)" if character == "|" else next(hints, "")
-    raise InputError(f"the character {character!r} is not allowed{hint}")
-
-
-def refuse_letters_after_number(text: str) -> NoReturn:
-    is_fortran = re.fullmatch(r"[\d.]+[dD]\d*", text)
-    exponents = "; powers of ten are written 1e-3" if is_fortran else ""
-    raise InputError(f"{text!r} is not a number ({PRODUCTS}{exponents})")
+    raise InputError(f"the character {character!r} is not allowed{next(hints, '')}")
 
 
 def refuse_function(name: str, known: Collection[str], has_only_names: bool) -> NoReturn:
@@ -143,7 +125,7 @@ def refuse_name(name: str, known: Collection[str]) -> NoReturn:
             hints[re.escape(name)] = f"if a power is meant, write {other}^{written}"
         elif (rest := name.removeprefix(other)) in inside and rest != other:
             hints[re.escape(name)] = f"if a product is meant, write {other}*{rest}"
-    hint = next((hint for pattern, hint in hints.items() if re.fullmatch(pattern, name)), None)
-    if hint:
-        raise InputError(f"unknown name {name!r}; {hint}. Known: {', '.join(names)}")
+    for pattern, hint in hints.items():
+        if re.fullmatch(pattern, name):
+            raise InputError(f"unknown name {name!r}; {hint}. Known: {', '.join(names)}")
     raise checks.unknown(name, names, "name")

@@ -17,6 +17,7 @@ from gg_mol.expressions.trees import UNARY, Node, Tree, constant_of
 _FUNCTIONS = (*UNARY, "mod", "min", "max", "where", "piecewise")
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
 _TRUE = Node("true")
+_PRODUCTS = "products need a *, as in 2*u"
 
 NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 KEYWORDS = ("and", "or", "not", "if", "else", "True")
@@ -70,7 +71,7 @@ def reading(text: str) -> Iterator[None]:
         problem = str(error)
     except SyntaxError as error:
         problem = error.msg.split(". ")[0]
-        problem += "" if "(" in problem or ")" in problem else f" ({messages.PRODUCTS})"
+        problem += "" if "(" in problem or ")" in problem else f" ({_PRODUCTS})"
     except (RecursionError, MemoryError):
         problem = "it is too long or nested too deeply"
     except (ArithmeticError, ValueError, TypeError, NotImplementedError):
@@ -161,7 +162,9 @@ class _Parser:
         if not self.source:
             raise InputError("it is empty")
         if glued := re.search(r"(?<![\w.])\.?\d[\d.]*(?![eE][-+]?\d)[^\W\d_]\w*", self.source):
-            messages.refuse_letters_after_number(glued[0])
+            is_fortran = re.fullmatch(r"[\d.]+[dD]\d*", glued[0])
+            exponents = "; powers of ten are written 1e-3" if is_fortran else ""
+            raise InputError(f"{glued[0]!r} is not a number ({_PRODUCTS}{exponents})")
         if foreign := re.search(r"[^0-9A-Za-z_ .,+\-*/()<>=]", self.source):
             messages.refuse_character(foreign[0])
         return self._value(ast.parse(self.source, mode="eval").body, 0)
@@ -203,7 +206,10 @@ class _Parser:
             case ast.Compare() | ast.BoolOp() | ast.UnaryOp(op=ast.Not()):
                 return Node("piecewise", (1, self._condition(node, depth), 0))
             case ast.Call(keywords=[]):
-                raise InputError(messages.BRACKET_AFTER_VALUE)
+                raise InputError(
+                    "a bracket follows a value. Products need a *, as in 2*(1 - u); the power of a "
+                    "function is written sin(x)^2"
+                )
             case ast.Tuple():
                 raise InputError("a comma stands outside a function; the decimal mark is a point")
         raise InputError("only numbers, names, + - * / ^, comparisons and functions are allowed")
@@ -233,9 +239,8 @@ class _Parser:
             return self._build(ast.BinOp(arguments[0], ast.Pow(), arguments[1]), depth)
         if name not in _FUNCTIONS:
             has_only_names = all(isinstance(argument, ast.Name) for argument in arguments)
-            messages.refuse_function(
-                written, (*_FUNCTIONS, *_OF_A_FIELD, *REDUCTIONS), has_only_names
-            )
+            known = *_FUNCTIONS, *_OF_A_FIELD, *REDUCTIONS
+            messages.refuse_function(written, known, has_only_names)
         checks.count(len(arguments), f"the argument count of {name}", 1, limits.FUNCTION_ARGUMENTS)
         if name == "piecewise":
             return self._piecewise(arguments, depth)
@@ -252,7 +257,10 @@ class _Parser:
 
     def _reduction(self, function: str, arguments: list[ast.expr], depth: int) -> str:
         if len(arguments) != 1:
-            raise InputError(messages.ONE_EXPRESSION.format(function))
+            raise InputError(
+                f"{function} takes one expression, as in {function}(u). For a part of the domain, "
+                "write integral(u*(x < 1))"
+            )
         self._value(arguments[0], depth)
         hidden = ast.unparse(arguments[0]).replace(" ** ", "^").replace(" * ", "*")
         inside = re.sub(r"\b_(\d+)", lambda match: self.names[int(match[1])], hidden)
@@ -266,7 +274,10 @@ class _Parser:
                 raise InputError("flux takes the name of one field, as in flux(u)")
             case [ast.Call(func=ast.Name() as function)] if self._name(function) in _SLOPES:
                 raise InputError(messages.HIGHER_DERIVATIVES)
-        raise InputError(messages.ONE_FIELD)
+        raise InputError(
+            "dx takes the name of one field, as in dx(u). Write the chain rule out, as 2*u*dx(u); "
+            "the derivative of a whole flux comes from giving that flux as flux="
+        )
 
     def _piecewise(self, arguments: list[ast.expr], depth: int) -> Tree:
         operands: list[Tree] = []

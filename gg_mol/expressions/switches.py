@@ -7,7 +7,7 @@ switch is found to the last bit, and a pulse of any width is seen.
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +27,8 @@ from gg_mol.expressions.trees import (
 )
 
 Span = tuple[float, float]
+Values = Mapping[str, Array | float]
+_Items = Collection[tuple[str, Array | float]]
 
 _FIRST_PIECES = 64
 _MOST_PIECES = 1_000_000  # at one time
@@ -74,11 +76,7 @@ def _slope(line: Tree) -> Tree:
 
 
 def features_of(
-    tree: Tree,
-    variable: str,
-    span: Span,
-    known: Mapping[str, Array | float],
-    typical: Mapping[str, float],
+    tree: Tree, variable: str, span: Span, known: Values, typical: Mapping[str, float]
 ) -> Features:
     """Search an expression along one variable.
 
@@ -88,13 +86,13 @@ def features_of(
     """
     values, found = {**typical, **known}, []
     for part in dict.fromkeys(_parts(tree, variable, {variable, *known})):
-        if all(name in values for name in names_of(part) - {variable}):
-            used = {name: values[name] for name in sorted(names_of(part) - {variable})}
-            if any(np.ndim(value) for value in used.values()):
-                found.append(_in_cells(part, variable, span, used))
-            else:
-                numbers = tuple((name, float(value)) for name, value in used.items())
-                found.append(_cached_search(part, variable, span, numbers))
+        if not (names := names_of(part) - {variable}) <= values.keys():
+            continue
+        if any(np.ndim(values[name]) for name in names):
+            found.append(_in_cells(part, variable, span, {n: values[n] for n in sorted(names)}))
+        else:
+            numbers = tuple((name, float(values[name])) for name in sorted(names))
+            found.append(_cached_search(part, variable, span, numbers))
     return Features.joined(found)
 
 
@@ -116,21 +114,14 @@ def _parts(tree: Tree, variable: str, known: set[str]) -> Iterator[Tree]:
         yield tree
 
 
-@functools.lru_cache(maxsize=256)
-def _cached_search(
-    tree: Tree, variable: str, span: Span, values: tuple[tuple[str, float], ...]
-) -> Features:
-    return _Subdivision(tree, variable, span, dict(values), 1).features()
-
-
-def _in_cells(tree: Tree, variable: str, span: Span, values: dict[str, Array | float]) -> Features:
+def _in_cells(tree: Tree, variable: str, span: Span, values: Values) -> Features:
     """Search a sample of the cells, and all distinct cells only if the sample has features."""
     names = [name for name, value in values.items() if np.ndim(value)]
     cells = np.unique(np.transpose([values[name] for name in names]), axis=0)
 
     def search(some: Array) -> Features:
-        chosen = values | dict(zip(names, some.T, strict=True))
-        return _Subdivision(tree, variable, span, chosen, len(some)).features()
+        chosen = {**values, **dict(zip(names, some.T, strict=True))}
+        return _search(tree, variable, span, chosen.items(), len(some))
 
     sample = np.unique(np.linspace(0, len(cells) - 1, _SAMPLED_CELLS).astype(int))
     found = search(cells[sample])
@@ -138,92 +129,77 @@ def _in_cells(tree: Tree, variable: str, span: Span, values: dict[str, Array | f
     is_passed = 2 * found.rises[:, 2] - found.rises[:, 0] < span[1]
     if len(sample) == len(cells) or not (found.switches.size or is_passed.any()):
         return found
-    starts = range(0, len(cells), _CELLS_AT_ONCE)
-    return Features.joined(
-        search(cells[start : start + _CELLS_AT_ONCE])._replace(cuts=found.cuts[:0])
-        for start in starts
-    )
+    batches = np.split(cells, range(_CELLS_AT_ONCE, len(cells), _CELLS_AT_ONCE))
+    return Features.joined(map(search, batches))._replace(cuts=np.empty(0))
 
 
-class _Subdivision:
-    """Cuts the span of each cell into pieces, level by level, and keeps those that are resolved."""
-
-    def __init__(
-        self, tree: Tree, variable: str, span: Span, values: dict[str, Array | float], cells: int
-    ) -> None:
-        self.length, self.is_complete = span[1] - span[0], True
-        self.switches: list[Array] = []
-        self.cuts: list[Array] = []
-        self.kept: list[tuple[Indices, Array, Array]] = []  # cells, ends, and the curves there
-        self.extremes: Array | None = None
-        whole = np.repeat([[span[0]], [span[1]]], cells, 1)
-        cell, ends = _split(np.arange(cells), whole, _FIRST_PIECES)
-        with np.errstate(all="ignore"):
-            while cell.size:
-                here = {n: np.asarray(v)[cell] if np.ndim(v) else v for n, v in values.items()}
-                bounds = Bounds({variable: Enclosure(ends, *ends)}, here)
-                bounds.of(tree)
-                unresolved, is_rough = self._classify(bounds, cell, ends)
-                count = np.clip(2**12 // (unresolved.sum() or 1), 4, 64)
-                self.cuts.append(_split(cell[is_rough], ends[:, is_rough], count)[1])
-                cell, ends = _split(cell[unresolved], ends[:, unresolved], count)
-
-    def _classify(self, bounds: Bounds, cell: Indices, ends: Array) -> tuple[Mask, Mask]:
-        """Keep the resolved pieces. Return which are unresolved, and which of those are rough."""
+@np.errstate(all="ignore")
+def _search(tree: Tree, variable: str, span: Span, values: _Items, cells: int = 1) -> Features:
+    """Cut the span of each cell into pieces, level by level, and keep those that are resolved."""
+    length, is_complete = span[1] - span[0], True
+    minima = maxima = np.array(np.nan)  # of each curve, so far
+    switches, cuts, resolved = [], [], []
+    cell, ends = _split(np.arange(cells), np.repeat(np.c_[[*span]], cells, 1), _FIRST_PIECES)
+    while cell.size:
+        here = {name: np.asarray(v)[cell] if np.ndim(v) else v for name, v in values}
+        bounds = Bounds({variable: Enclosure(ends, *ends)}, here)
+        bounds.of(tree)
         widths = ends[1] - ends[0]
-        is_short = widths <= self.length / _SURE_PIECES
-        can_be_cut = (np.nextafter(*ends) < ends[1]) & (widths > _SHORTEST * self.length)
+        is_short = widths <= length / _SURE_PIECES
+        can_be_cut = (np.nextafter(*ends) < ends[1]) & (widths > _SHORTEST * length)
+
         may_switch = np.zeros(cell.size, bool)
         tests = [test for test in bounds.tests if np.ndim(test.ends) == 2]  # the others are fixed
         for test in tests:
             is_idle = is_short & (test.ends == 0).all(axis=0)  # as in max(f, f)
             may_switch |= (test.low < 0) & (test.high > 0) & ~is_idle
         curves = np.array([curve.ends for curve in bounds.curves]).reshape(-1, *ends.shape)
-        may_rise = self._are_rough(bounds.curves, curves, is_short) & can_be_cut
+        finite = np.where(np.isfinite(curves), curves, np.nan)
+        minima = np.fmin(minima, np.fmin.reduce(finite, (1, 2)))
+        maxima = np.fmax(maxima, np.fmax.reduce(finite, (1, 2)))
+        may_rise = _are_rough(bounds.curves, minima, maxima, is_short) & can_be_cut
         if 4 * (may_rise | may_switch).sum() > _MOST_PIECES:
             may_rise &= ~is_short
-        unresolved = may_rise | (may_switch & can_be_cut)
-        if 4 * unresolved.sum() > _MOST_PIECES and is_short.all():
-            self.is_complete, unresolved = False, np.zeros_like(unresolved)
-        done = ~unresolved
-        self.switches.append(ends[:, may_switch & ~can_be_cut].T)
+        is_done = ~(may_rise | (may_switch & can_be_cut))
+        if 4 * (~is_done).sum() > _MOST_PIECES and is_short.all():
+            is_complete = False
+            is_done[:] = True
+
+        switches.append(ends[:, may_switch & ~can_be_cut].T)
         for test in tests:
-            at_zero = (test.ends == 0) & (test.ends[::-1] != 0) & done
-            self.switches.append(np.repeat(ends[at_zero][:, None], 2, axis=1))
-        self.kept.append((cell[done], ends[:, done], curves[:, :, done]))
-        return unresolved, unresolved & may_rise
+            at_zero = (test.ends == 0) & (test.ends[::-1] != 0) & is_done
+            switches.append(np.repeat(ends[at_zero][:, None], 2, axis=1))
+        resolved.append((cell[is_done], ends[:, is_done], curves[:, :, is_done]))
+        count, is_rough = np.clip(2**12 // ((~is_done).sum() or 1), 4, 64), may_rise & ~is_done
+        cuts.append(_split(cell[is_rough], ends[:, is_rough], count)[1])
+        cell, ends = _split(cell[~is_done], ends[:, ~is_done], count)
 
-    def _are_rough(self, enclosures: list[Enclosure], curves: Array, is_short: Mask) -> Mask:
-        """Say where a curve changes by much of its range, or may do more than its ends show."""
-        count, _, pieces = curves.shape
-        finite = np.where(np.isfinite(curves), curves, np.nan).reshape(count, 2 * pieces)
-        if self.extremes is not None:
-            finite = np.hstack([finite, self.extremes])
-        self.extremes = np.transpose([np.fmin.reduce(finite, 1), np.fmax.reduce(finite, 1)])
-        rough = np.zeros(pieces, bool)
-        for (at_ends, low, high), (least, most) in zip(enclosures, self.extremes, strict=True):
-            size = most - least + 1e-9 * max(-least, most)
-            may_hide = high - low > 8 * np.abs(at_ends[1] - at_ends[0]) + 1e-4 * size
-            # Where x occurs twice, as in sin(x)/x, bounds are too wide by alike amounts on pieces
-            # side by side. A feature that hides stands out from its neighbours.
-            beside = np.fmin(np.roll(high - low, 1), np.roll(high - low, -1))
-            may_hide &= ~(is_short & (high - low < 2 * beside))
-            found = ((high - low > _SHARE * size) | may_hide) & np.isfinite(at_ends).any(axis=0)
-            # Nor can bounds show that x/x is constant.
-            if not (most - least < 1e-9 * max(-least, most) and found.mean() > 0.5):
-                rough |= found
-        return rough
+    cell, ends, curves = (np.concatenate(part, -1) for part in zip(*resolved, strict=True))
+    order = np.lexsort((ends[0], cell))
+    cell, ends = cell[order], ends[:, order]
+    rises = np.vstack([Features().rises, *(_rises(cell, ends, c[:, order]) for c in curves)])
+    found = np.unique(np.concatenate(switches), axis=0)
+    return Features(found, rises, np.unique(np.hstack(cuts)), is_complete)
 
-    def features(self) -> Features:
-        cell, ends, curves = (np.concatenate(part, -1) for part in zip(*self.kept, strict=True))
-        order = np.lexsort((ends[0], cell))
-        cell, ends = cell[order], ends[:, order]
-        with np.errstate(all="ignore"):
-            rises = np.vstack(
-                [Features().rises, *(_rises(cell, ends, c[:, order]) for c in curves)]
-            )
-        switches = np.unique(np.concatenate(self.switches), axis=0)
-        return Features(switches, rises, np.unique(np.hstack(self.cuts)), self.is_complete)
+
+_cached_search = functools.lru_cache(maxsize=256)(_search)
+
+
+def _are_rough(curves: list[Enclosure], minima: Array, maxima: Array, is_short: Mask) -> Mask:
+    """Say where a curve changes by much of its range, or may do more than its ends show."""
+    rough = np.zeros_like(is_short)
+    for (at_ends, low, high), least, most in zip(curves, minima, maxima, strict=True):
+        size = most - least + 1e-9 * max(-least, most)
+        may_hide = high - low > 8 * np.abs(at_ends[1] - at_ends[0]) + 1e-4 * size
+        # Where x occurs twice, as in sin(x)/x, bounds are too wide by similar amounts on pieces
+        # side by side. A feature that hides stands out from its neighbours.
+        beside = np.fmin(np.roll(high - low, 1), np.roll(high - low, -1))
+        may_hide &= ~(is_short & (high - low < 2 * beside))
+        found = ((high - low > _SHARE * size) | may_hide) & np.isfinite(at_ends).any(axis=0)
+        # Nor can bounds show that x/x is constant.
+        if not (most - least < 1e-9 * max(-least, most) and found.mean() > 0.5):
+            rough |= found
+    return rough
 
 
 def _split(cell: Indices, ends: Array, count: int) -> tuple[Indices, Array]:

@@ -39,7 +39,7 @@ def symbol(name: str) -> sp.Symbol:
     return sp.Symbol(name, real=True)
 
 
-X, Y, T = symbol("x"), symbol("y"), symbol("t")
+X, T = symbol("x"), symbol("t")
 
 
 @functools.lru_cache(maxsize=4096)
@@ -117,7 +117,6 @@ class _TextPrinter(StrPrinter):
 
 
 def printed(expression: sp.Basic) -> str:
-    """Return an expression or a condition as the text that `parse` reads."""
     return str(_TextPrinter().doprint(expression))
 
 

@@ -11,12 +11,11 @@ import math
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 from dataclasses import dataclass
-from typing import Any, TypeAlias, TypeGuard, TypeVar, cast
+from typing import Any, TypeAlias, TypeGuard, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-T = TypeVar("T")
 Operation = Callable[..., Any]  # it returns whatever kind of number it is given
 
 
@@ -51,7 +50,6 @@ Chain: TypeAlias = list[tuple[Tree, bool]]
 
 
 def node_of(operation: str, *operands: Tree) -> Node:
-    """Return an operation in which no operand is inverted."""
     return Node(operation, operands, (False,) * len(operands) if operation in _CHAINS else ())
 
 
@@ -98,7 +96,6 @@ def rewritten(tree: Tree, change: Callable[[Node], Tree]) -> Tree:
 
 
 def renamed(tree: Tree, names: Mapping[str, Tree]) -> Tree:
-    """Return a tree with some of its names replaced by other trees."""
     if isinstance(tree, Node):
         return tree.mapped(renamed, names)
     return names.get(tree, tree) if isinstance(tree, str) else tree
@@ -170,14 +167,11 @@ def constant_of(tree: Tree) -> float | None:
     return None if names_of(tree) else float(evaluate(tree, {}))
 
 
-def _paired(function: Callable[[T, T], T]) -> Callable[..., T]:
-    """Extend an associative function to many values, by halves, which keeps derivatives short."""
-
-    def of_many(*values: T) -> T:
-        half = len(values) // 2
-        return function(of_many(*values[:half]), of_many(*values[half:])) if half else values[0]
-
-    return of_many
+def _by_halves(function: Operation, *values: object) -> Any:
+    """Apply an associative function to many values by halves, which keeps derivatives short."""
+    if not (half := len(values) // 2):
+        return values[0]
+    return function(_by_halves(function, *values[:half]), _by_halves(function, *values[half:]))
 
 
 def _piecewise(*operands: ArrayLike) -> ArrayLike:
@@ -187,19 +181,16 @@ def _piecewise(*operands: ArrayLike) -> ArrayLike:
     return result
 
 
-def _special(name: str) -> Callable[[np.ndarray], np.ndarray]:
-    def function(value: np.ndarray) -> np.ndarray:
-        import scipy.special
+def _special(name: str, value: np.ndarray) -> np.ndarray:
+    import scipy.special
 
-        return getattr(scipy.special, name)(value)
-
-    return function
+    return getattr(scipy.special, name)(value)
 
 
 _IN_NUMPY = "sin cos tan asin acos atan sinh cosh tanh exp log log10 sqrt abs sign floor"
 UNARY: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     **{name: getattr(np, name) for name in _IN_NUMPY.split()},
-    **{name: _special(name) for name in ("erf", "erfc")},
+    **{name: functools.partial(_special, name) for name in ("erf", "erfc")},
     "sech": lambda value: 1.0 / np.cosh(value),
     "heaviside": lambda value: 0.5 * np.sign(value) + 0.5,
 }
@@ -207,8 +198,8 @@ COMPARISONS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.grea
 JUMPING = (*COMPARISONS, "sign", "heaviside", "floor", "mod")
 CONDITIONS: dict[str, Operation] = {
     **COMPARISONS,
-    "and": _paired(np.logical_and),
-    "or": _paired(np.logical_or),
+    "and": functools.partial(_by_halves, np.logical_and),
+    "or": functools.partial(_by_halves, np.logical_or),
     "not": np.logical_not,
     "true": lambda: np.True_,
 }
@@ -218,8 +209,8 @@ OPERATIONS: dict[str, Operation] = {
     "negative": np.negative,
     "power": np.power,
     "mod": np.remainder,
-    "min": _paired(np.minimum),
-    "max": _paired(np.maximum),
+    "min": functools.partial(_by_halves, np.minimum),
+    "max": functools.partial(_by_halves, np.maximum),
     "piecewise": _piecewise,
     "pi": lambda: np.float64(math.pi),
     # No user types the rest. `lowering.averaging` says what these two mean in a cell.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -13,6 +12,7 @@ from gg_mol import checks
 from gg_mol.checks import Array, Indices
 from gg_mol.description.functions.profiles import Formula
 from gg_mol.description.lowering.averaging import averaged, compute_averages, varying_in_cells
+from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.lowering.media import Medium, fraction_of
 from gg_mol.description.mesh import Axis, axes_of
 from gg_mol.description.model import (
@@ -25,10 +25,11 @@ from gg_mol.description.model import (
 from gg_mol.description.problem import Problem, lowered_snapshot
 from gg_mol.description.schemes import IN_SERIES
 from gg_mol.description.terms import Role, terms_by_kind
+from gg_mol.discretization.fluxes import mean_of
 from gg_mol.discretization.pde import DiscretePDE
-from gg_mol.discretization.sampling import Samples, mean_on_faces
+from gg_mol.discretization.sampling import Samples
 from gg_mol.errors import InputError, located, warn
-from gg_mol.expressions.parser import flux_of, parse, reduction_in, slope_of
+from gg_mol.expressions.parser import flux_of, parse, reduction_in
 from gg_mol.expressions.trees import evaluate, names_of
 
 if TYPE_CHECKING:
@@ -72,27 +73,20 @@ def integral(solution: Solution, expression: object) -> Array:
             raise InputError(f"it uses {min(of_the_plane)}, so it needs a Grid")
     if any(reduction_in(name) or name in map(flux_of, fields) for name in names_of(tree)):
         return _as_in_a_term(solution, problem, f"integral({text})")
-    mesh, fixed = lowered.mesh, {**lowered.centres, **lowered.parameter_averages()}
-    profiles = varying_in_cells(lowered.profiles, mesh, lowered.centres)
-    tree = averaged(tree, lambda part: names_of(part) <= {*fixed}, lowered.centres, profiles)
+    mesh, fixed, coordinates = lowered.mesh, lowered.fixed_values(), lowered.centres.keys()
+    profiles = varying_in_cells(lowered.profiles, mesh, coordinates)
+    tree = averaged(tree, lambda part: names_of(part) <= {*fixed}, coordinates, profiles)
     tree, known = compute_averages(tree, fixed, mesh, profiles)
     sizes = lowered.layout.largest(solution.y)
 
     def totals(times: Array, states: Array) -> Array:
-        t = times.reshape(-1, *[1] * len(mesh.shape))
-        values = {field: lowered.layout.values(states, f) for f, field in enumerate(fields)}
-        for axis, field in itertools.product(axes_of(mesh), fields):
-            if (name := slope_of(field, axis.number)) in names_of(tree):
-                values[name] = axis.slopes(values[field])
-        for index, name in enumerate(solution.lumped, len(fields)):
-            values[name] = lowered.layout.values(states, index).reshape(t.shape)
-        values |= {"t": t, **{name: series(t) for name, series in lowered.series.items()}}
-        found = evaluate(tree, known | values) + np.zeros((len(t), *mesh.shape))
+        values = known | lowered.changing_values(tree, times, states)
+        found = evaluate(tree, values) + np.zeros((len(times), *mesh.shape))
         if np.isnan(found).any():  # as in the run, a root takes 0 for a field just below 0
             for field, slack in zip(fields, _ROUNDED_TO_ZERO * sizes, strict=False):
                 values[field] = np.where(((y := values[field]) < 0) & (y > -slack), 0, y)
-            found = np.where(np.isnan(found), evaluate(tree, known | values), found)
-        return found.reshape(len(t), -1) @ mesh.volumes.ravel()
+            found = np.where(np.isnan(found), evaluate(tree, values), found)
+        return found.reshape(len(times), -1) @ mesh.volumes.ravel()
 
     if np.isnan(result := _by_batch(solution, totals)).any():
         text, first = checks.quoted(expression), solution.t[np.isnan(result).argmax()]
@@ -109,7 +103,7 @@ def _as_in_a_term(solution: Solution, problem: Problem, reduction: str) -> Array
         model=Model(**terms, parameters=model.parameters, bounds=None), initial={name: 0}
     )
     pde = DiscretePDE.of(*lowered_snapshot(extended))
-    scalars = pde.completed(solution.t, np.pad(solution.y, ((0, 0), (0, 1))))
+    scalars = pde.with_reductions(solution.t, np.pad(solution.y, ((0, 0), (0, 1))))
     place = [*pde.lowered.structure.scalars].index(str(parse(reduction)))
     return scalars[:, pde.lowered.layout.in_cells + place]
 
@@ -155,27 +149,27 @@ def _coordinates(x: ArrayLike, dimensions: int) -> Array:
     return points.T
 
 
-def _face_weights_by_mean(pde: DiscretePDE, samples: Samples, index: int, axis: Axis) -> Array:
+def _face_weights_by_mean(lowered: Lowered, samples: Samples, index: int) -> Array:
     """Return the weight of the next cell in a field's value on each face.
 
     The arithmetic mean joins the two cells by a line, and the harmonic one keeps the flux
     continuous. Any other lies between those two as its own value does.
     """
-    structure, widths = pde.lowered.structure, axis.spread(axis.mesh.widths)
-    share = widths / (widths + axis.following(widths))
-    mean = structure.means.get(pde.lowered.layout.fields[index], "arithmetic")
+    structure, axis = lowered.structure, samples.axis
+    widths = axis.spread(axis.mesh.widths)
+    share = widths / (both := widths + axis.following(widths))
+    mean = structure.means.get(lowered.layout.fields[index], "arithmetic")
     if mean in ("arithmetic", *IN_SERIES):
         return share
-    (transport,) = (m for m in pde.equations.along[axis.number].transports if m.field == index)
+    (transport,) = (m for m in samples.equations.transports if m.field == index)
     if transport.diffusivity is not None:
-        diffusivities = samples.of(transport.diffusivity)
+        diffusivities = samples.cell_values(transport.diffusivity)
     else:
         text = structure.terms[Role.DIFFUSIVITY, index, axis.number].text
-        diffusivities = Formula(text, pde.lowered.profiles).averages(pde.lowered.mesh)
+        diffusivities = Formula(text, lowered.profiles).averages(lowered.mesh)
     by_flux = fraction_of(widths / diffusivities, axis.following(widths / diffusivities), share)
-    plain, series, own = (
-        mean_on_faces(name, diffusivities, axis) for name in ("arithmetic", "harmonic", mean)
-    )
+    face = diffusivities, axis.following(diffusivities), {"share": share, "widths": both}
+    plain, series, own = (np.asarray(mean_of(m, *face)) for m in ("arithmetic", "harmonic", mean))
     by_mean = share + np.clip(np.divide(plain - own, plain - series), 0, 1) * (by_flux - share)
     return np.where((by_mean >= 0) & (by_mean <= 1), by_mean, share)
 
@@ -219,13 +213,13 @@ def values_at(solution: Solution, field: str, x: ArrayLike) -> Array:
 
     def interpolated(times: Array, states: Array) -> Array:
         if axes[0].mesh.power and not moves:  # without diffusion, it may be a cone at the centre
-            own = pde.lowered.layout.values(states := states.copy(), index)
+            own = lowered.layout.values(states := states.copy(), index)
             own[:] = _at_centres(own, axes[0])
-        values = (1 - sum(parts)) * pde.lowered.layout.values(states, index)[:, *cells]
+        values = (1 - sum(parts)) * lowered.layout.values(states, index)[:, *cells]
         for axis, part in enumerate(parts):
             samples = pde.samples(times, states, axis)
             if (share := shares.get(axis)) is None:
-                share = _face_weights_by_mean(pde, samples, index, axes[axis])
+                share = _face_weights_by_mean(lowered, samples, index)
             on_faces = samples.on_faces(index, share)
             there = on_faces[:, *cells[:axis], faces[axis], *cells[axis + 1 :]]
             values += np.where(part > 0, part * there, 0)

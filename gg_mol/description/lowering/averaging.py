@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Iterator, Mapping, Set
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,7 @@ from gg_mol.description.functions.profiles import (
     of_cells,
 )
 from gg_mol.description.mesh import Axis, Domain, Grid, Mesh, axes_of, centres_of
+from gg_mol.expressions.switches import Values
 from gg_mol.expressions.trees import (
     Node,
     Tree,
@@ -46,7 +47,7 @@ from gg_mol.expressions.trees import (
     summands,
 )
 
-Values = Mapping[str, Array | float]
+Profiles = Mapping[str, Profile]
 
 MARKS = ("average", "peak")
 _MOST_PRODUCTS = 32  # from multiplying out one term
@@ -73,9 +74,7 @@ def _has_pole(tree: Tree) -> bool:
     return any(_is_power_of_x(factor) if over else _has_pole(factor) for factor, over in factors)
 
 
-def varying_in_cells(
-    profiles: Mapping[str, Profile], mesh: Domain, coordinates: Collection[str]
-) -> dict[str, Profile]:
+def varying_in_cells(profiles: Profiles, mesh: Domain, coordinates: Set[str]) -> Profiles:
     """Pick out the profiles that can vary within a cell, along some coordinates."""
     return {
         name: one
@@ -86,14 +85,11 @@ def varying_in_cells(
 
 
 def averaged(
-    tree: Tree,
-    is_fixed: Callable[[Tree], bool],
-    coordinates: Collection[str],
-    profiles: Collection[str] = (),
+    tree: Tree, is_fixed: Callable[[Tree], bool], coordinates: Set[str], profiles: Profiles
 ) -> Tree:
     """Return a term with its fixed factors marked, given a test of what stays fixed in a run.
 
-    `profiles` has the names of the parameters that are `varying_in_cells`.
+    `profiles` has the parameters that are `varying_in_cells`.
     """
 
     def varies(part: Tree) -> bool:
@@ -118,15 +114,13 @@ def averaged(
         fixed, changing, _ = products[0]
         if products[1:] or varies(changing) or not uses_centre(fixed, coordinates):
             return tree
-    return sum_of(_weighted(product, mean(product.fixed)) for product in products)
-
-
-def _weighted(product: _Product, weight: Tree) -> Tree:
-    _, changing, has_gaps = product
-    if not (has_gaps and names_of(changing)):
-        return _times(weight, changing)
-    is_nonzero = node_of(">", node_of("abs", weight), 0)
-    return node_of("piecewise", _times(weight, changing), is_nonzero, 0)
+    terms = []
+    for fixed, changing, has_gaps in products:
+        term = _times(weight := mean(fixed), changing)
+        if has_gaps and names_of(changing):
+            term = node_of("piecewise", term, node_of(">", node_of("abs", weight), 0), 0)
+        terms.append(term)
+    return sum_of(terms)
 
 
 class _Separation(NamedTuple):
@@ -172,21 +166,17 @@ class _Separation(NamedTuple):
         )
         otherwise = self.of(Node("piecewise", others) if others[1:] else others[0])
 
-        def within(products: list[_Product], where: Node, when: Node | None) -> list[_Product]:
-            return [
-                _Product(
-                    Node("piecewise", (fixed, where, 0)),
-                    changing if when is None else Node("piecewise", (changing, when, 0)),
-                    True,
-                )
-                for fixed, changing, _ in products
-            ]
+        def within(products: list[_Product], where: Node, when: Node) -> Iterator[_Product]:
+            for fixed, changing, _ in products:
+                if not self.is_fixed(when):
+                    changing = node_of("piecewise", changing, when, 0)
+                yield _Product(node_of("piecewise", fixed, where, 0), changing, has_gaps=True)
 
-        outside = within(otherwise, Node("not", (place,)), None)
-        if self.is_fixed(time):
-            return within(self.of(value), place, None) + outside
-        at_other_times = within(otherwise, place, Node("not", (time,)))
-        return within(self.of(value), place, time) + outside + at_other_times
+        found = [*within(self.of(value), place, time)]
+        found += within(otherwise, node_of("not", place), Node("true"))
+        if not self.is_fixed(time):
+            found += within(otherwise, place, node_of("not", time))
+        return found
 
     def _exponential(self, exponent: list[_Product]) -> list[_Product] | None:
         fixed = sum_of([p.fixed for p in exponent if p.changing == 1])
@@ -213,7 +203,7 @@ def _multiplied(sums: list[list[_Product]]) -> list[_Product] | None:
     ]
 
 
-def uses_centre(tree: Tree, coordinates: Collection[str]) -> bool:
+def uses_centre(tree: Tree, coordinates: Set[str]) -> bool:
     """Say whether a marked term still uses the cell's centre, and not just to divide by x."""
     if not isinstance(tree, Node):
         return tree in coordinates
@@ -224,7 +214,7 @@ def uses_centre(tree: Tree, coordinates: Collection[str]) -> bool:
 
 
 def compute_averages(
-    tree: Tree, values: Values, mesh: Domain, profiles: Mapping[str, Profile] | None = None
+    tree: Tree, values: Values, mesh: Domain, profiles: Profiles
 ) -> tuple[Tree, dict[str, Array | float]]:
     """Replace the marked parts of a term by new names, and add their cell values to the `values`.
 
@@ -238,7 +228,7 @@ def compute_averages(
         if node.operation not in MARKS:
             return node
         part, name = node.operands[0], f"{node.operation} {len(known)}"
-        given = as_profiles(part, known, mesh) | dict(profiles or {})
+        given = as_profiles(part, known, mesh) | dict(profiles)
         known[name] = (_average if node.operation == "average" else _peak)(part, given, mesh)
         return name
 
@@ -247,14 +237,11 @@ def compute_averages(
 
 def as_profiles(tree: Tree, values: Values, mesh: Domain) -> dict[str, Profile]:
     """Return the number or the cell values of each name in a tree, as a function of position."""
-    return {
-        name: of_cells(np.asarray(v), mesh) if np.ndim(v) else Constant(float(v))
-        for name in names_of(tree).difference(centres_of(mesh))
-        for v in [values[name]]
-    }
+    used = {name: np.asarray(values[name]) for name in names_of(tree).difference(centres_of(mesh))}
+    return {name: of_cells(v, mesh) if v.ndim else Constant(float(v)) for name, v in used.items()}
 
 
-class _Marked(Parsed):
+class _MarkedPart(Parsed):
     """A marked part of a term. The peaks in it are constant in a cell, and so hide no feature."""
 
     def knots(self, start: float, stop: float) -> Array:
@@ -262,21 +249,16 @@ class _Marked(Parsed):
         return Parsed(self.tree, self.used | level).knots(start, stop)
 
 
-def profile_of(tree: Tree, values: Values, mesh: Domain) -> Parsed:
-    """Return a part of a term as a function of position, given what else it uses in the cells."""
-    return _Marked(tree, as_profiles(tree, values, mesh))
-
-
-def _average(tree: Tree, given: Mapping[str, Profile], mesh: Domain) -> Array:
+def _average(tree: Tree, given: Profiles, mesh: Domain) -> Array:
     if len(parts := summands(tree)) > MANY_SUMMANDS:
         return np.sum([_average(part, given, mesh) for part in parts], axis=0)
-    profile = _Marked(tree, given)
+    profile = _MarkedPart(tree, given)
     found = averages_of(profile, mesh, strict=False)
     return np.where(np.isfinite(found), found, profile(*centres_of(mesh).values()))
 
 
-def _peak(tree: Tree, given: Mapping[str, Profile], mesh: Domain) -> Array:
-    growth, axes = _Marked(Node("exp", (tree,)), given), axes_of(mesh)
+def _peak(tree: Tree, given: Profiles, mesh: Domain) -> Array:
+    growth, axes = _MarkedPart(Node("exp", (tree,)), given), axes_of(mesh)
     points, firsts = [], []
     for axis in axes:
         along = axis.mesh
@@ -284,7 +266,7 @@ def _peak(tree: Tree, given: Mapping[str, Profile], mesh: Domain) -> Array:
         knots = (growth.transposed() if axis.number else growth).knots(*along.span)
         points.append(np.sort(np.concatenate([*insides, knots.clip(*along.span)])))
         firsts.append(points[-1].searchsorted(along.edges[:-1]))
-    found = _Marked(tree, given)(*map(Axis.spread, axes, points))
+    found = _MarkedPart(tree, given)(*map(Axis.spread, axes, points))
     for number, first in enumerate(firsts):
         found = np.fmax.reduceat(found, first, number)
     return np.where(np.isfinite(found), found, 0)
@@ -310,19 +292,14 @@ def on_side(profile: Profile, domain: Domain, axis: Axis, side: int) -> Array:
 
 
 def on_faces(
-    tree: Tree,
-    values: Values,
-    domain: Domain,
-    axis: Axis,
-    side: int | None = None,
-    profiles: Mapping[str, Profile] | None = None,
+    tree: Tree, values: Values, profiles: Profiles, domain: Domain, axis: Axis, side: int | None
 ) -> Array:
     """Return a marked term on the faces of one side, or else on the face after each cell.
 
     `values` has what it uses on those faces, and `profiles` the parameters as functions.
     """
     across = centres_of(domain).keys() - {axis.name}
-    profiles = varying_in_cells(profiles or {}, domain, across)
+    profiles = varying_in_cells(profiles, domain, across)
     marked = [node for node in nodes_of(tree) if node.operation in MARKS] if across else []
     if all(node.names.isdisjoint((*across, *profiles)) for node in marked):
         return evaluate(tree, values)

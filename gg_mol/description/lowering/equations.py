@@ -123,7 +123,6 @@ class Transport:
 
     @property
     def is_central(self) -> bool:
-        """Whether any of its drift is taken centrally."""
         return self.limiter is None and (self.advection == "central" or self.flux is not None)
 
     @cached_property
@@ -134,13 +133,9 @@ class Transport:
     @cached_property
     def nonlinear_diffusion(self) -> list[Tree]:
         """The terms of its flux that use both its own slope and the value of a field."""
-        parts = ((part, symbols_in([part])) for part in summands(self.flux or 0))
-        return [
-            part
-            for part, used in parts
-            if slope(self.field, self.axis) in used
-            if any(symbol.quantity is Quantity.VALUE for symbol in used)
-        ]
+        own = slope(self.field, self.axis)
+        sloped = (part for part in summands(self.flux or 0) if own in symbols_in([part]))
+        return [p for p in sloped if any(s.quantity is Quantity.VALUE for s in symbols_in([p]))]
 
     @property
     def spreads(self) -> bool:
@@ -205,16 +200,14 @@ class Equations:
     on_boundary: Tree | None = None  # a further expression, which is wanted on the boundaries
 
     @cached_property
-    def _by_axis(self) -> list[Equations]:
+    def along(self) -> list[Equations]:
+        """For each axis, the same equations with only the transports along it."""
+        if len(self.periodic) == 1:
+            return [self]
         return [
             self.replace(transports=tuple(m for m in self.transports if m.axis == axis), axis=axis)
             for axis in range(len(self.periodic))
         ]
-
-    @property
-    def along(self) -> list[Equations]:
-        """For each axis, the same equations with only the transports along it."""
-        return self._by_axis if len(self.periodic) > 1 else [self]
 
     @property
     def is_periodic(self) -> bool:
@@ -319,13 +312,12 @@ class Equations:
     @cached_property
     def amounts(self) -> Equations:
         """Equations whose reactions are the storages; the field itself where there is none."""
-        none = (None,) * self.fields
         plain = (None if f in self.algebraic else value(f) for f in range(self.fields))
         terms = tuple(y if s is None else s for y, s in zip(plain, self.storage, strict=True))
         lumped = self.lumped and self.lumped.amounts
-        return Equations(
-            terms, none, none, (), (), self.periodic, self.series, lumped=lumped
-        ).shared()
+        none = (None,) * self.fields
+        own = Equations(terms, none, none, (), (), self.periodic, self.series, lumped=lumped)
+        return own.shared()
 
     @cached_property
     def conditions(self) -> list[Condition]:
@@ -379,7 +371,7 @@ class Equations:
 
     @cached_property
     def with_changing_diffusion(self) -> list[int]:
-        """The fields that diffuse, and whose diffusivity or capacity changes."""
+        """The fields that diffuse, and whose diffusivity or capacity changes in a run."""
         diffusing = ((one.field, one.diffusivity) for one in self.moving if one.diffuses)
         return [f for f, term in diffusing if _changes(term) or _changes(self.capacity[f])]
 
@@ -417,7 +409,6 @@ class Equations:
 
     @cached_property
     def fluxed_in_cells(self) -> list[int]:
-        """The fields whose flux a reaction uses."""
         return sorted(fluxes_in(self.reaction))
 
     @property
@@ -433,7 +424,6 @@ class Equations:
 
     @cached_property
     def sloped_in_cells(self) -> list[int]:
-        """The fields whose slope along its axis a reaction uses."""
         return sorted(slopes_in(self.reaction, self.axis))
 
     @cached_property

@@ -21,7 +21,7 @@ from gg_mol.description.functions.profiles import (
 )
 from gg_mol.description.functions.sampled import with_sampled_callables
 from gg_mol.description.functions.series import Series, check_cover
-from gg_mol.description.lowering.averaging import Values, as_profiles
+from gg_mol.description.lowering.averaging import as_profiles
 from gg_mol.description.lowering.layout import Layout
 from gg_mol.description.lowering.media import Medium, shared_by_conductance
 from gg_mol.description.lowering.structure import Structure, structure_of
@@ -30,7 +30,8 @@ from gg_mol.description.model import definitions_of
 from gg_mol.description.schemes import BY_RESISTANCE, DEFAULT_MEAN
 from gg_mol.description.terms import Role
 from gg_mol.errors import InputError, located
-from gg_mol.expressions.parser import flux_of, slope_of
+from gg_mol.expressions.parser import slope_of
+from gg_mol.expressions.switches import Values
 from gg_mol.expressions.text import names_in
 from gg_mol.expressions.trees import Tree, names_of
 
@@ -109,29 +110,34 @@ class Lowered(NamedTuple):
                 given[name] = Formula(text, given)
         return given
 
-    def values_at(
-        self, tree: Tree, times: Array, probes: Callable[[], tuple[Array, Array]]
-    ) -> dict[str, Array | float]:
-        """Return the cell values of all names in a tree but the coordinates, a row for each time.
+    def fixed_values(self) -> dict[str, Array | float]:
+        """Return the centres, and the cell averages of the `profiles`. A number stays one."""
+        values: dict[str, Array | float] = {**self.centres}
+        for name, one in self.profiles.items():
+            if isinstance(one, Constant):
+                values[name] = np.float64(one.value)
+            else:
+                values[name] = self._averages(f"parameters.{name}", one)
+        return values
 
-        If the tree uses unknowns, they come from the nearest of the times and states that `probes`
-        gives. Each state is followed by its reductions.
+    def changing_values(self, tree: Tree, times: Array, states: Array) -> dict[str, Array | float]:
+        """Return t, the series, the unknowns and a tree's slopes in the cells, a row for each time.
+
+        Reductions are included if each state is followed by them.
         """
-        column, wanted = times.reshape(-1, *[1] * len(self.layout.shape)), names_of(tree)
-        values: dict[str, Array | float] = {**self.parameter_averages(), "t": column}
-        values |= {name: series(column) for name, series in self.series.items()}
-        if not wanted <= {*self.centres, *values}:
-            known, states = probes()
-            nearest = states[np.abs(times[:, None] - known).argmin(axis=1)]
-            for place, name in enumerate(self.structure.scalars, self.layout.in_cells):
-                values[name] = nearest[:, place].reshape(column.shape)
-            for field, name in enumerate(self.layout.fields):
-                values[flux_of(name)] = 1.0  # any factor shows what the cells lose of the rest
-                values[name] = rows = self.layout.values(nearest, field)
-                for axis in axes_of(self.mesh):
-                    if (slope := slope_of(name, axis.number)) in wanted:
-                        values[slope] = axis.slopes(rows)
-        return {name: values[name] for name in wanted.difference(self.centres)}
+        t, layout = times.reshape(-1, *[1] * len(self.layout.shape)), self.layout
+        values: dict[str, Array | float] = {name: one(t) for name, one in self.series.items()}
+        for name, column in zip(self.structure.scalars, states.T[layout.in_cells :], strict=False):
+            values[name] = column.reshape(t.shape)
+        for field, name in enumerate(layout.fields):
+            values[name] = rows = layout.values(states, field)
+            for axis in range(len(layout.shape)):
+                if (slope := slope_of(name, axis)) in names_of(tree):
+                    values[slope] = axes_of(self.mesh)[axis].slopes(rows)
+        return values | {"t": t}
+
+    def profiles_in(self, tree: Tree) -> tuple[Profile, ...]:
+        return tuple(self.profiles[name] for name in sorted(names_of(tree) & self.profiles.keys()))
 
     def medium(self, field: int, axis: Axis, near: Values, tree: Tree | None = None) -> Medium:
         """Return the medium of a field's diffusivity along an axis, or else another `tree` as one.
@@ -170,15 +176,6 @@ class Lowered(NamedTuple):
         if not (found and all(map(operator.is_, found[0], inputs))):
             found = self.cache[name] = inputs, make()
         return found[1]
-
-    def parameter_averages(self) -> dict[str, Array | np.float64]:
-        """Return the cell averages of each of the `profiles`. A number stays one."""
-        return {
-            name: np.float64(p.value)
-            if isinstance(p, Constant)
-            else self._averages(f"parameters.{name}", p)
-            for name, p in self.profiles.items()
-        }
 
     def initial_state(self) -> tuple[dict[str, Array], Array]:
         """Return the cell averages of the initial condition: by field, and as a read-only state."""
@@ -227,17 +224,8 @@ def lower(problem: Problem) -> Lowered:
     layout = Layout(model.fields, *mesh.shape, lumped=tuple(model.lumped))
     given = (*profiles.values(), *problem.initial.values())
     may_cache = layout.size <= _MOST_CACHED and not any(map(is_users_code, given))
-    found = Lowered(
-        structure=structure_of(problem, profiles, series),
-        mesh=mesh,
-        layout=layout,
-        t_span=problem.t_span,
-        bounds=model.bounds,
-        profiles=profiles,
-        series=series,
-        initial={},
-        cache={} if may_cache else None,
-    )
+    parts = structure_of(problem, profiles, series), mesh, layout, problem.t_span, model.bounds
+    found = Lowered(*parts, profiles, series, initial={}, cache={} if may_cache else None)
     if points := found.structure.points.items():
         shared = {
             alias: found._shared_point(cast(Point, model.parameters[name]), field)

@@ -26,6 +26,7 @@ from gg_mol.description.functions.profiles import (
     of_cells,
     shares_of,
 )
+from gg_mol.description.lowering.averaging import Profiles
 from gg_mol.description.mesh import Axis, Domain, Mesh
 from gg_mol.description.schemes import SLAB_INTEGRAL
 from gg_mol.description.terms import ON_FACES, Role
@@ -53,7 +54,7 @@ _DIVERGENT = 0.03  # a resistance is infinite if this share of it lies within ro
 
 
 def part_name(number: int) -> str:
-    """Return what stands for one of the `Split.parts`. No user can type it."""
+    """Return the name of one of the `Split.parts`. No user can type it."""
     return f"part {number}"
 
 
@@ -118,17 +119,12 @@ class Medium:
     with a centre, where the flux vanishes, and the area of the face itself is more accurate.
     """
 
-    def __init__(
-        self, tree: Tree, given: Mapping[str, Profile], domain: Domain, axis: Axis, mean: str
-    ) -> None:
-        self.axis, self._given, self._is_planar = axis, given, len(domain.axes) > 1
-        self.profile = self._along_x(tree)
+    def __init__(self, tree: Tree, given: Profiles, domain: Domain, axis: Axis, mean: str) -> None:
+        self.domain, self.axis, self._given = domain, axis, given
+        self.is_planar = len(domain.axes) > 1
+        self.profile = Parsed(tree, given).transposed(axis.number)
         self.power = axis.mesh.power * (is_hollow(axis.mesh) and mean != SLAB_INTEGRAL)
         self._round_off = 8 * np.spacing(np.abs(axis.mesh.span).max())  # in the place of a jump
-
-    def _along_x(self, tree: Tree) -> Parsed:
-        profile = Parsed(tree, self._given)
-        return profile.transposed() if self.axis.number else profile
 
     @functools.cached_property
     def _knots(self) -> Array:
@@ -136,8 +132,10 @@ class Medium:
 
     def values(self, along: Array, across: Array, tree: Tree | None = None) -> Array:
         """Return the medium, or another function of position, at some points."""
-        profile = self.profile if tree is None else self._along_x(tree)
-        if self._is_planar:
+        profile = self.profile
+        if tree is not None:
+            profile = Parsed(tree, self._given).transposed(self.axis.number)
+        if self.is_planar:
             return profile(along, across)
         return profile.at_points(along.ravel()).reshape(along.shape)
 
@@ -150,8 +148,7 @@ class Medium:
         lines = np.broadcast_arrays(start, stop, across)
         totals = np.zeros((3, lines[0].size))
         for line, _, _, resistance, amount in self.pieces(*map(np.ravel, lines)):
-            parts = resistance, amount, np.minimum(amount, 0)
-            for total, part in zip(totals, parts, strict=True):
+            for total, part in zip(totals, (resistance, amount, amount.clip(max=0)), strict=True):
                 np.add.at(total, line, part)
         return totals.reshape(3, *lines[0].shape)
 
@@ -168,10 +165,9 @@ class Medium:
             right = np.minimum(knots[first[line] + rank], stop[line])
             is_real = right - left > 2 * self._round_off
             if is_real.any():
-                with np.errstate(all="ignore"):
-                    found = self._bisected(line[is_real], left[is_real], right[is_real], across)
-                yield found
+                yield self._bisected(line[is_real], left[is_real], right[is_real], across)
 
+    @np.errstate(all="ignore")
     def _bisected(self, line: Indices, left: Array, right: Array, across: Array) -> Pieces:
         """Halve pieces until each is smooth, or as short as round-off allows."""
         most, found = len(line) + _MOST_EXTRA_PIECES, []
@@ -211,15 +207,12 @@ class Medium:
         )
         is_rough = ~(np.abs(fine - coarse) <= quadrature.TOLERANCE * np.minimum(fine, coarse))
         is_rough &= np.isfinite(1 / sizes).any(axis=0)
-        if self._is_planar and names_of(self.profile.written_out) >= IN_PLANE:
+        if self.is_planar and names_of(self.profile.written_out) >= IN_PLANE:
             # No knots follow a layer that is bent, so one may lie between the points.
             low, _ = self.profile.enclosure()(points[[0, -1]], np.stack([across, across]))
             is_rough |= (low < values.min(axis=0) / 2) & (values.min(axis=0) > 0)
-        return (
-            fine,
-            quadrature.LOBATTO @ (density * values) / (quadrature.LOBATTO @ density),
-            is_rough,
-        )
+        mean = quadrature.LOBATTO @ (density * values) / (quadrature.LOBATTO @ density)
+        return fine, mean, is_rough
 
 
 class SharedMedium(NamedTuple):
@@ -244,7 +237,7 @@ def _without(factors: Chain, wanted: Chain) -> Chain | None:
 def share_media(
     trees: Trees,
     fields: Sequence[str],
-    profiles: Mapping[str, Profile],
+    profiles: Profiles,
     is_medium: Callable[[Tree], bool],
     layered: Collection[tuple[int, int]],
     in_series: Collection[int],
@@ -304,11 +297,7 @@ def share_media(
 
 
 def share_points(
-    trees: Trees,
-    fields: Sequence[str],
-    profiles: Mapping[str, Profile],
-    points: Collection[str],
-    layered: Collection[int],
+    trees: Trees, fields: Sequence[str], profiles: Profiles, points: list[str], layered: Set[int]
 ) -> dict[str, tuple[str, int]]:
     """Give the reaction of each `layered` field its own copy of a Point, under a new name.
 

@@ -8,9 +8,9 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from gg_mol.description import boundary
-from gg_mol.description.functions.profiles import Constant, Point, Profile, constants_in
+from gg_mol.description.functions.profiles import Constant, Point, constants_in
 from gg_mol.description.functions.series import Series
-from gg_mol.description.lowering.averaging import averaged, varying_in_cells
+from gg_mol.description.lowering.averaging import Profiles, averaged, varying_in_cells
 from gg_mol.description.lowering.equations import (
     Condition,
     Equations,
@@ -56,6 +56,8 @@ from gg_mol.expressions.trees import Tree, evaluate, is_linear, names_of, node_o
 if TYPE_CHECKING:
     from gg_mol.description.problem import Problem
 
+_Ends = list[list[Condition | None]]  # by field and side
+
 
 class Term(NamedTuple):
     """One field's term in one role: its text, and its tree with moving parameters written out."""
@@ -87,24 +89,24 @@ class Structure:
     equations: Equations  # the terms and conditions in symbols: the key of the compiled code
     coefficients: dict[Symbol, Tree]  # what each stands for, in the user's names
     series: tuple[str, ...]  # the name of each SERIES symbol
-    in_cells: range  # the coefficients that are needed there; the boundary may need any
-    on_faces: tuple[range, ...]  # the same for the faces along each axis
+    in_cells: dict[
+        Symbol, Tree
+    ]  # the coefficients that are needed there; the boundary may need any
+    on_faces: list[dict[Symbol, Tree]]  # the same for the faces along each axis
     driven_ends: dict[tuple[int, int, int], DrivenEnd]  # by field, axis and side
     zeros: dict[Tree, bool]  # the expressions whose being 0 decides the form of the equations
 
-    def holds_for(self, profiles: Mapping[str, Profile]) -> bool:
+    def holds_for(self, profiles: Profiles) -> bool:
         """Say whether other values of the parameters would give this structure too."""
         return all(_is_zero(tree, profiles) == found for tree, found in self.zeros.items())
 
 
-def _is_zero(tree: Tree, profiles: Mapping[str, Profile]) -> bool:
+def _is_zero(tree: Tree, profiles: Profiles) -> bool:
     numbers = constants_in({name: profiles[name] for name in names_of(tree) & profiles.keys()})
     return bool(evaluate(tree, numbers) == 0) if names_of(tree) == numbers.keys() else is_zero(tree)
 
 
-def structure_of(
-    problem: Problem, profiles: Mapping[str, Profile], series: Mapping[str, Series]
-) -> Structure:
+def structure_of(problem: Problem, profiles: Profiles, series: Iterable[str]) -> Structure:
     """Read the equations of a checked problem, given its parameters."""
     builder = _StructureBuilder(problem, profiles, series)
     builder.find_media()
@@ -117,9 +119,7 @@ def structure_of(
 class _StructureBuilder:
     """Parses the terms of a problem. Each of its public methods then adds to the `result`."""
 
-    def __init__(
-        self, problem: Problem, profiles: Mapping[str, Profile], series: Mapping[str, Series]
-    ) -> None:
+    def __init__(self, problem: Problem, profiles: Profiles, series: Iterable[str]) -> None:
         model, names = problem.model, unknowns_of(problem.model)
         self.problem, self.profiles, self.fields = problem, profiles, model.fields
         self.periodic = boundary.periodic_axes(problem.boundary, problem.mesh)
@@ -223,16 +223,20 @@ class _StructureBuilder:
             for (f, axis), split in result.splits.items()
             if diffusivities[axis][f] is not None and result.means[self.fields[f]] in IN_SERIES
         }
-        result.in_cells, result.on_faces, velocities, fluxes = hoister.close_place(), (), [], []
+        result.in_cells, result.on_faces, velocities, fluxes = hoister.close_place(), [], [], []
         for axis in self.axes:
             velocities.append(self._terms(Role.VELOCITY, indices, axis))
             fluxes.append(self._terms(Role.FLUX, indices, axis))
-            result.on_faces += (hoister.close_place(),)
+            result.on_faces.append(hoister.close_place())
 
-        ends = [[self._ends(f, axis) for f in indices] for axis in self.axes]
+        ends = [[[self._condition(f, a, s) for s in (0, 1)] for f in indices] for a in self.axes]
         for axis, f, side in itertools.product(self.axes, indices, (0, 1)):
-            if not (self.fields[f] in self.movers or f in self.algebraic) and storages[f] is None:
-                self._drive_end(f, axis, side, reactions[f], fluxes[axis], ends[axis])
+            if self.fields[f] in self.movers or f in self.algebraic or storages[f] is not None:
+                continue
+            # Its boundary value matters if a flux uses its slope, as in a wave equation.
+            drivers = sorted(fields_in([reactions[f]]) - {f})
+            if f in slopes_in(fluxes[axis][g] for g in drivers):
+                self._drive_end((f, axis, side), reactions[f], drivers, ends[axis])
         transports = []
         for axis, (f, name) in itertools.product(self.axes, enumerate(self.fields)):
             if name in self.movers or any(ends[axis][f]):
@@ -281,12 +285,11 @@ class _StructureBuilder:
         # The table holds the cell averages of a static capacity or diffusivity.
         if role is Role.CAPACITY and index < len(self.fields) and is_static(tree):
             return Symbol(Quantity.CAPACITY, index)
-        if role is not Role.DIFFUSIVITY:
-            return self._hoisted(self._averaged(tree, axis if role in ON_FACES else None))
-        # A mean of two cells takes each parameter's average.
-        return (
-            None if is_static(tree) else self._hoisted(averaged(tree, is_static, self.coordinates))
-        )
+        if role is Role.DIFFUSIVITY and is_static(tree):
+            return None
+        if role is Role.DIFFUSIVITY:  # a mean of two cells takes each parameter's average
+            return self._hoisted(averaged(tree, is_static, self.coordinates, {}))
+        return self._hoisted(self._averaged(tree, axis if role in ON_FACES else None))
 
     def _layered(self, split: Split) -> Tree:
         parts = {part_name(k): Symbol(Quantity.PART, k) for k in range(len(split.parts))}
@@ -308,9 +311,6 @@ class _StructureBuilder:
             raise InputError(f"{name}: the domain is periodic, so it has no {function} boundary")
         tree = self._hoisted(self._averaged(tree, None if side is None else axis))
         return Reduction(self.result.scalars[name], tree, axis, side)
-
-    def _ends(self, field: int, axis: int) -> list[Condition | None]:
-        return [self._condition(field, axis, side) for side in (0, 1)]
 
     def _condition(self, field: int, axis: int, side: int) -> Condition | None:
         problem, name, hoister = self.problem, self.fields[field], self.hoister
@@ -338,34 +338,22 @@ class _StructureBuilder:
         return Condition("mixed", hoisted("g"), hoisted("a"), hoisted("b"))
 
     def _drive_end(
-        self,
-        field: int,
-        axis: int,
-        side: int,
-        reaction: Tree | None,
-        fluxes: Sequence[Tree | None],
-        ends: list[list[Condition | None]],
+        self, place: tuple[int, int, int], reaction: Tree | None, drivers: list[int], ends: _Ends
     ) -> None:
-        """Give a field without transport a boundary value, if the values of others decide it.
-
-        That matters if the flux of one of them uses its slope, as in a wave equation.
-        """
-
-        def is_given(end: Condition | None) -> bool:
-            return bool(end and end.kind == "value" and end.is_explicit)
-
-        drivers, own = sorted(fields_in([reaction]) - {field}), ends[field][side]
-        if field not in slopes_in(fluxes[f] for f in drivers) or (own and not is_given(own)):
+        """Give a field without transport a boundary value, if those of the `drivers` decide it."""
+        field, axis, side = place
+        own, symbol = ends[field][side], None
+        needed = [ends[f][side] for f in drivers] + ([own] if own else [])
+        if not all(end and end.kind == "value" and end.is_explicit for end in needed):
             return
-        trees = [reaction, *(end.g for f in (field, *drivers) if (end := ends[f][side]))]
-        is_local = not (slopes_in([reaction]) or scalars_in(trees) or fluxes_in(trees))
-        if is_local and all(is_given(ends[f][side]) for f in drivers):
-            symbol = None
-            if not own:
-                place = boundary.place_of(self.fields[field], SIDES[axis][side], "traced")
-                symbol = self.hoister.new_series(place)
-                ends[field][side] = Condition("value", symbol, self.hoister.new_coefficient(1.0))
-            self.result.driven_ends[field, axis, side] = DrivenEnd(tuple(drivers), symbol)
+        trees = [reaction, *(end.g for end in needed if end)]
+        if slopes_in([reaction]) or scalars_in(trees) or fluxes_in(trees):
+            return
+        if not own:
+            name = boundary.place_of(self.fields[field], SIDES[axis][side], "traced")
+            symbol = self.hoister.new_series(name)
+            ends[field][side] = Condition("value", symbol, self.hoister.new_coefficient(1.0))
+        self.result.driven_ends[place] = DrivenEnd(tuple(drivers), symbol)
 
 
 def _check_fluxes(equations: Equations, fields: Sequence[str]) -> None:

@@ -9,8 +9,8 @@ argument, as tanh has from -2 to 2, makes a group of two artificial switches.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeVar
+from collections.abc import Iterator
+from typing import NamedTuple
 
 from gg_mol.description.lowering.symbols import Quantity, symbols_in, uses_state
 from gg_mol.expressions.trees import (
@@ -26,7 +26,6 @@ from gg_mol.expressions.trees import (
     rewritten,
 )
 
-T = TypeVar("T")
 Group = tuple[Tree, ...]
 
 _WITH_TRANSITION = ("exp", "tanh", "erf", "erfc", "atan", "sech", "cosh", "sinh")
@@ -55,29 +54,27 @@ class SwitchingFunctions(NamedTuple):
 
 def switching_functions(term: Tree | None) -> SwitchingFunctions | None:
     """Return what to monitor in a term in symbols, or None if there is nothing."""
-    if term is None or not _moves(term):
+    if term is None or not _is_dynamic(term):
         return None
-    nodes = list(dict.fromkeys(node for node in nodes_of(term) if _moves(node)))
-
-    def found_by(search: Callable[[Node], Iterator[T]]) -> tuple[T, ...]:
-        return tuple(dict.fromkeys(found for node in nodes for found in search(node)))
-
-    radicands = tuple(dict.fromkeys(_radicands(term)))
-    found = found_by(_switches), found_by(_transitions), found_by(_poles), radicands
+    nodes = list(dict.fromkeys(node for node in nodes_of(term) if _is_dynamic(node)))
+    switches = tuple(dict.fromkeys(one for node in nodes for one in _switches(node)))
+    transitions = tuple(dict.fromkeys(one for node in nodes for one in _transitions(node)))
+    poles = tuple(dict.fromkeys(one for node in nodes for one in _poles(node)))
+    found = switches, transitions, poles, tuple(dict.fromkeys(_radicands(term)))
     return SwitchingFunctions(term, *found) if any(found) else None
 
 
-def _moves(tree: Tree) -> bool:
+def _is_dynamic(tree: Tree) -> bool:
     """Say whether a tree uses an unknown, or a series, which no search along t looks into."""
     return uses_state(tree) or any(s.quantity is Quantity.SERIES for s in symbols_in([tree]))
 
 
 def _is_linear(tree: Tree) -> bool:
-    return is_linear(tree, set(filter(_moves, names_of(tree))))
+    return is_linear(tree, set(filter(_is_dynamic, names_of(tree))))
 
 
 def _switches(node: Node) -> Iterator[Tree]:
-    yield from filter(_moves, branch_tests(node))
+    yield from filter(_is_dynamic, branch_tests(node))
     if node.operation == "floor":
         yield node
     elif node.operation == "mod":
@@ -120,24 +117,20 @@ def _transitions(node: Node) -> Iterator[Transition]:
         yield within(first)
     elif name in ("sin", "cos"):
         yield Transition(first, (node_of("floor", node_of("product", 1 / _HALF_WIDTH, first)),))
-    elif name == "power" and _is_steep(others[0]):
-        yield within(node_of("product", others[0], node_of("log", node_of("abs", first))))
+    elif name == "power":
+        (power,) = others
+        if abs(power) >= _STEEP_POWER if isinstance(power, float) else not _is_monotone(power):
+            yield within(node_of("product", power, node_of("log", node_of("abs", first))))
     for inner in (inner for divisor in _divisors(node) for inner in nodes_of(divisor)):
         if inner.operation == "sum" and not _is_linear(inner):
             yield from _saturation(inner)
-
-
-def _is_steep(exponent: Tree) -> bool:
-    if isinstance(exponent, float):
-        return abs(exponent) >= _STEEP_POWER
-    return not _is_monotone(exponent)
 
 
 def _saturation(total: Node) -> Iterator[Transition]:
     """Yield the range in which the moving terms of a sum are like the others, as in Hill's law."""
     sizes = []
     for wanted in (True, False):
-        if not (found := [pair for pair in total.chain if _moves(pair[0]) == wanted]):
+        if not (found := [pair for pair in total.chain if _is_dynamic(pair[0]) == wanted]):
             return
         sizes.append(node_of("abs", Node("sum", *zip((0.0, False), *found, strict=True))))
     group = (node_of(">", sizes[0], node_of("product", r, sizes[1])) for r in (1 / _RATIO, _RATIO))
@@ -149,7 +142,7 @@ def _is_monotone(tree: Tree) -> bool:
     if _is_linear(tree):
         return True
     assert isinstance(tree, Node)
-    moving = [operand for operand in tree.operands if _moves(operand)]
+    moving = [operand for operand in tree.operands if _is_dynamic(operand)]
     is_kept = tree.operation in ("sum", "negative", "product", "radicand", *_MONOTONE)
     return is_kept and len(moving) == 1 and _is_monotone(moving[0])
 
@@ -175,36 +168,31 @@ def with_guarded_roots(term: Tree) -> Tree:
             return node
         base, power = (*node.operands, 0.5)[:2]
         is_whole = isinstance(power, float) and power % 1 == 0
-        if is_whole or not _has_only_unknowns(base) or _is_never_negative(base):
+        # The errors of the unknowns are known, but not those of what is derived from them.
+        used = {symbol.quantity for symbol in symbols_in([base]) if uses_state(symbol)}
+        has_only_unknowns = used and used <= {Quantity.VALUE, Quantity.LUMPED}
+        if is_whole or not has_only_unknowns or _is_never_negative(base):
             return node
         return Node(node.operation, (node_of("radicand", base, power), *node.operands[1:]))
 
     return rewritten(term, guarded)
 
 
-def _has_only_unknowns(tree: Tree) -> bool:
-    """Say whether a tree uses unknowns, whose errors are known, and nothing derived from them."""
-    used = {symbol.quantity for symbol in symbols_in([tree]) if uses_state(symbol)}
-    return bool(used) and used <= {Quantity.VALUE, Quantity.LUMPED}
-
-
 def _is_never_negative(tree: Tree) -> bool:
     return is_node(tree, "abs", "exp", "sqrt", "cosh")
 
 
-def _radicands(tree: Tree, when: Callable[[Tree], Tree] = lambda tree: tree) -> Iterator[Tree]:
+def _radicands(tree: Tree) -> Iterator[Tree]:
     """Yield a tree for each guarded root, which is negative where it is used and not real."""
-    if not isinstance(tree, Node):
-        return
-    if tree.operation == "piecewise":
+    if is_node(tree, "piecewise") and tree.operands[1:]:
         value, condition, *others = tree.operands
-        rest = Node("piecewise", tuple(others)) if others[1:] else others[0]
-        yield from _radicands(condition, when)
-        yield from _radicands(value, lambda r: when(node_of("piecewise", r, condition, 0.0)))
-        yield from _radicands(rest, lambda r: when(node_of("piecewise", 0.0, condition, r)))
-        return
-    if tree.operation == "radicand":
-        base, power = tree.operands
-        yield when(node_of("piecewise", base, node_of("<", node_of("floor", power), power), 0.0))
-    for operand in tree.operands:
-        yield from _radicands(operand, when)
+        otherwise = _radicands(node_of("piecewise", *others))
+        yield from _radicands(condition)
+        yield from (node_of("piecewise", one, condition, 0.0) for one in _radicands(value))
+        yield from (node_of("piecewise", 0.0, condition, one) for one in otherwise)
+    elif isinstance(tree, Node):
+        if tree.operation == "radicand":
+            base, power = tree.operands
+            yield node_of("piecewise", base, node_of("<", node_of("floor", power), power), 0.0)
+        for operand in tree.operands:
+            yield from _radicands(operand)

@@ -52,7 +52,6 @@ class Symbol(str):
 
     @property
     def is_static(self) -> bool:
-        """Whether it stays the same throughout a run."""
         return self.quantity in (Quantity.COEFFICIENT, Quantity.PART, Quantity.CAPACITY)
 
 
@@ -98,7 +97,6 @@ def unknowns_in(trees: Collection[Tree | None]) -> list[Symbol]:
 
 
 def uses_state(tree: Tree | None) -> bool:
-    """Say whether a tree depends on any unknown."""
     return any(s.quantity in (*_OF_A_FIELD, *_SCALARS) for s in symbols_in([tree]))
 
 
@@ -124,10 +122,10 @@ class Hoister:
         self._first = 0  # of the coefficients of the present place
         self._known: dict[Tree, Tree] = {}
 
-    def close_place(self) -> range:
+    def close_place(self) -> dict[Symbol, Tree]:
         """Return the coefficients since the last call, which later terms cannot share."""
-        place, self._first = range(self._first, len(self.coefficients)), len(self.coefficients)
-        self._known = {}
+        place = dict(itertools.islice(self.coefficients.items(), self._first, None))
+        self._first, self._known = len(self.coefficients), {}
         return place
 
     def is_static(self, tree: Tree) -> bool:
@@ -146,9 +144,8 @@ class Hoister:
 
     def hoisted(self, tree: Tree) -> Tree:
         """Return a tree in symbols. Equal parts stay equal, so that they are computed once."""
-        if not names_of(tree):  # two numbers that happen to be equal are still two
-            return self._new(tree)
-        if tree not in self._known:
+        # Two numbers that happen to be equal are still two coefficients.
+        if not names_of(tree) or tree not in self._known:
             self._known[tree] = self._new(tree)
         return self._known[tree]
 

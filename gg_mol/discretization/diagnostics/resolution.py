@@ -23,12 +23,21 @@ from gg_mol.description.lowering.equations import Transport
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.lowering.switching import switching_functions
 from gg_mol.description.lowering.symbols import fields_in, slopes_in
-from gg_mol.description.mesh import Axis, Grid, Mesh, axes_of, centres_of, pieces, place_of_cell
+from gg_mol.description.mesh import (
+    Axis,
+    Domain,
+    Grid,
+    Mesh,
+    axes_of,
+    centres_of,
+    pieces,
+    place_of_cell,
+)
 from gg_mol.description.schemes import IN_SERIES, may_close
 from gg_mol.description.terms import Role
 from gg_mol.discretization.layers import Spans
 from gg_mol.discretization.sampling import Samples
-from gg_mol.discretization.tables import AxisTable, Entries
+from gg_mol.discretization.tables import Entries
 from gg_mol.expressions.intervals import Bounds, Enclosure
 from gg_mol.expressions.parser import SIDES, slope_of
 from gg_mol.expressions.switches import features_of
@@ -60,32 +69,58 @@ _PIECES_A_CELL = 32  # where layers may be bent
 _MOST_LINES = 0.8  # a layer that the other fifth all cross counts; one line may only graze a jump
 
 
-def unresolved_terms(lowered: Lowered, probes: Probes, moments: list[float]) -> Iterator[str]:
+def mesh_warnings(pde: DiscretePDE, probes: Probes, moments: list[float]) -> list[str]:
+    """Say what the mesh lost in a run. The `moments` lie between its switches."""
+    run = _FinishedRun(pde, probes, moments)
+    peaks = _skipped_peaks(run) if pde.has_ranges else ()
+    return [*_unresolved_terms(run), *_unresolved_conditions(run), *peaks, *_blocked_fronts(run)]
+
+
+class _FinishedRun:
+    """A problem with some states of its run, which are fetched only if a check needs them."""
+
+    def __init__(self, pde: DiscretePDE, probes: Probes, moments: list[float]) -> None:
+        self.pde, self.lowered, self._probes, self.moments = pde, pde.lowered, probes, moments
+
+    @functools.cached_property
+    def probes(self) -> tuple[Array, Array]:
+        times, states = self._probes()
+        return times, self.pde.with_reductions(times, states)
+
+    def values_at(self, tree: Tree, times: Array) -> Entries:
+        """Return all but the coordinates in a tree, a row for each time, from the nearest probe."""
+        lowered, wanted = self.lowered, names_of(tree).difference(self.lowered.centres)
+        is_fixed = wanted <= {"t", *lowered.profiles, *lowered.series}
+        known, states = (times[:1], self.pde.y0[None]) if is_fixed else self.probes
+        nearest = states[np.abs(times[:, None] - known).argmin(axis=1)]
+        values = lowered.fixed_values() | lowered.changing_values(tree, times, nearest)
+        # A flux counts as 1: any factor shows what the cells lose of the rest.
+        return {name: values.get(name, 1.0) for name in wanted}
+
+
+def _unresolved_terms(run: _FinishedRun) -> Iterator[str]:
     """Name each term of which the mesh loses a real part."""
-    profiles, fields = lowered.profiles, lowered.layout.fields
+    lowered, fields = run.lowered, run.lowered.layout.fields
     axes, coordinates = axes_of(lowered.mesh), lowered.centres.keys()
     for (role, field, axis), (text, tree) in lowered.structure.terms.items():
-        names = names_of(tree)
-        given = tuple(profiles[name] for name in sorted(names & profiles.keys()))
+        names, given = names_of(tree), lowered.profiles_in(tree)
         is_layered = role is Role.DIFFUSIVITY and any(type(p) is not Constant for p in given)
         if role is Role.FLUX or not (names & coordinates or is_layered):
             continue
-        find = functools.partial(_narrow_feature, lowered, tree, role, axes[axis], probes, moments)
+        find = functools.partial(_narrow_feature, run, tree, role, axes[axis], None)
         if role is Role.DIFFUSIVITY:
-            find = functools.partial(_thin_layer, lowered, field, axes[axis], probes)
-        is_fixed = names <= {*coordinates, "t", *profiles, *lowered.series}
+            find = functools.partial(_thin_layer, run, field, axes[axis])
+        is_fixed = names <= {*coordinates, "t", *lowered.profiles, *lowered.series}
         if loss := lowered.reused(f"loss {role, field, axis}", given, find) if is_fixed else find():
             yield f"the {role} of {fields[field]!r}, {checks.quoted(text)}, {loss}."
 
 
-def unresolved_conditions(lowered: Lowered, probes: Probes, moments: list[float]) -> Iterator[str]:
+def _unresolved_conditions(run: _FinishedRun) -> Iterator[str]:
     """Name each boundary condition that varies along a side by more than the faces can show."""
-    axes = axes_of(lowered.mesh)
+    lowered, axes = run.lowered, axes_of(run.lowered.mesh)
     for (field, axis, side, name), term in lowered.structure.conditions.items() if axes[1:] else ():
-        loss = _narrow_feature(lowered, term.tree, None, axes[axis], probes, moments, side)
-        if name == "b":
-            loss = _lost_patch(lowered, term.tree, axes[axis], side) or loss
-        if loss:
+        patch = name == "b" and _lost_patch(lowered, term.tree, axes[axis], side)
+        if loss := patch or _narrow_feature(run, term.tree, None, axes[axis], side):
             place = f"boundary.{lowered.layout.fields[field]}.{SIDES[axis][side]}"
             yield f"{checks.quoted(term.text)} in {place} {loss}."
 
@@ -116,22 +151,17 @@ def _follows_a_field(part: Tree, lowered: Lowered) -> bool:
 
 @np.errstate(all="ignore")
 def _narrow_feature(
-    lowered: Lowered,
-    tree: Tree,
-    role: Role | None,
-    axis: Axis,
-    probes: Probes,
-    moments: list[float],
-    side: int | None = None,
+    run: _FinishedRun, tree: Tree, role: Role | None, axis: Axis, side: int | None
 ) -> str:
     """Describe what the cells lose of a term, or the faces of a `side` of a condition."""
+    lowered, moments = run.lowered, run.moments
     mesh = lowered.mesh if side is None else averaging.strips_of(lowered.mesh, axis, side)
     centres, (start, end) = centres_of(mesh), lowered.t_span
     fixed, is_on_faces = {*centres, *lowered.profiles}, role in (Role.VELOCITY, None)
     over = centres.keys() - {axis.name} if is_on_faces else centres.keys()
 
     def marked(part: Tree) -> Tree:
-        return averaging.averaged(part, lambda one: names_of(one) <= fixed, over)
+        return averaging.averaged(part, lambda one: names_of(one) <= fixed, over, {})
 
     parts = tuple(
         part
@@ -146,7 +176,7 @@ def _narrow_feature(
     whole, as_marked = node_of("sum", *parts), node_of("sum", *map(marked, parts))
     if names_of(whole) <= fixed:
         times = times[:1]
-    values = lowered.values_at(whole, times, probes)
+    values = run.values_at(whole, times)
     if side is not None:
         values = {name: axis.at(side, value) for name, value in values.items()}
     if isinstance(mesh, Grid):
@@ -156,7 +186,7 @@ def _narrow_feature(
     if role is Role.VELOCITY:
         taken = np.clip(true, *_range_on_faces(as_marked, values | centres, lowered, axis))
     else:
-        taken = evaluate(*averaging.compute_averages(as_marked, values | centres, mesh))
+        taken = evaluate(*averaging.compute_averages(as_marked, values | centres, mesh, {}))
     errors = np.nan_to_num(taken - true, posinf=0, neginf=0).reshape(len(times), -1)
     sizes, volumes = _prominence(true.reshape(errors.shape)), mesh.volumes.ravel()
     totals = np.where(np.abs(errors) > _LOCAL * sizes.max(), errors, 0) @ volumes
@@ -177,12 +207,10 @@ def _range_on_faces(tree: Tree, values: Entries, lowered: Lowered, axis: Axis) -
     """Return the lesser and the greater of a marked term on the two faces of each cell."""
     mesh = axis.mesh
     earlier = axis._replace(mesh=Mesh(np.append(mesh.edges[0] - mesh.widths[0], mesh.edges[:-1])))
-    faces = [
-        averaging.on_faces(
-            tree, values | {axis.name: axis.spread(one.mesh.edges[1:])}, lowered.mesh, one
-        )
-        for one in (earlier, axis)
-    ]
+    faces = []
+    for one in (earlier, axis):
+        there = values | {axis.name: axis.spread(one.mesh.edges[1:])}
+        faces.append(averaging.on_faces(tree, there, {}, lowered.mesh, one, None))
     return [np.minimum(*faces), np.maximum(*faces)]
 
 
@@ -239,7 +267,7 @@ def _true_averages(tree: Tree, values: Entries, mesh: Mesh, count: int) -> Array
     averages = totals / weights.reshape(mesh.cells, each).sum(axis=1)
     widths = np.nan_to_num(found.high - found.low, posinf=0) + np.zeros_like(middles)
     for row in np.flatnonzero((widths > 2 * _LOCAL * _prominence(middles).max()).any(axis=1)):
-        profile = averaging.profile_of(tree, _at_one_time(values, int(row), 1), mesh)
+        profile = _profile_at(tree, values, int(row), mesh)
         knots = np.append(edges, profile.knots(*mesh.span))
         averages[row] = quadrature.averages(
             profile.at_points, mesh.edges, knots, mesh.power, strict=False
@@ -259,20 +287,26 @@ def _true_averages_on_grid(tree: Tree, values: Entries, grid: Grid, count: int) 
         widths[row] = np.nan_to_num(high - low, posinf=0).max()
     is_wide = widths > 2 * _LOCAL * _prominence(averages.reshape(count, -1)).max()
     for row in np.flatnonzero(is_wide).tolist():
-        profile = averaging.profile_of(tree, _at_one_time(values, row, 2), grid)
+        profile = _profile_at(tree, values, row, grid)
         averages[row] = averages_of(profile, grid, strict=False, tolerance=_NOTABLE)
     return averages
 
 
+def _profile_at(tree: Tree, values: Entries, row: int, mesh: Domain) -> Parsed:
+    values = _at_one_time(values, row, len(mesh.axes))
+    return Parsed(tree, averaging.as_profiles(tree, values, mesh))
+
+
 def _at_one_time(values: Entries, row: int, dimensions: int) -> Entries:
-    """Return one row of what `Lowered.values_at` gives, on a domain of so many dimensions."""
+    """Return one row of what `_FinishedRun.values_at` gives, on a domain of so many dimensions."""
     rows = {name: np.asarray(v)[row] for name, v in values.items() if np.ndim(v) > dimensions}
     return values | {name: v if v.size > 1 else v.squeeze() for name, v in rows.items()}
 
 
 @np.errstate(all="ignore")
-def _thin_layer(lowered: Lowered, field: int, axis: Axis, probes: Probes) -> str:
+def _thin_layer(run: _FinishedRun, field: int, axis: Axis) -> str:
     """Describe a layer of a few cells or less, whose resistance the cell averages get wrong."""
+    lowered = run.lowered
     if is_in_series := lowered.structure.means[lowered.layout.fields[field]] in IN_SERIES:
         split = lowered.structure.splits[field, axis.number]
         numbers = constants_in(lowered.profiles)
@@ -284,10 +318,9 @@ def _thin_layer(lowered: Lowered, field: int, axis: Axis, probes: Probes) -> str
     mesh, tree = axis.mesh, lowered.structure.terms[Role.DIFFUSIVITY, field, axis.number].tree
     changing, given = names_of(tree) - {*lowered.centres, *lowered.profiles}, lowered.profiles
     if changing:
-        last = lowered.values_at(tree, np.array(lowered.t_span[1:]), probes)
-        last = _at_one_time(last, 0, len(lowered.mesh.axes))
-        given = averaging.as_profiles(sum_of(changing), last, lowered.mesh) | given
-    profile = Parsed(tree, given).transposed() if axis.number else Parsed(tree, given)
+        last = run.values_at(tree, np.array(lowered.t_span[1:]))
+        given = _profile_at(sum_of(changing), last, 0, lowered.mesh).used | given
+    profile = Parsed(tree, given).transposed(axis.number)
     knots, lines = profile.knots(*mesh.span), np.zeros(1)
     if len(lowered.mesh.axes) > 1 and "y" in profile.coordinates:
         lines = lowered.mesh.axes[1 - axis.number].centres
@@ -324,7 +357,7 @@ def _thin_layer(lowered: Lowered, field: int, axis: Axis, probes: Probes) -> str
 def _may_hide_channels(lowered: Lowered, tree: Tree) -> bool:
     """Say whether a medium on a grid has bent jumps, or pixels or a callable that may be finer."""
     medium = Parsed(tree, lowered.profiles)
-    finer = averaging.varying_in_cells(medium.used, lowered.mesh, "y").values()
+    finer = averaging.varying_in_cells(medium.used, lowered.mesh, {"y"}).values()
     return medium.has_bent_jumps or any(p.is_flat or is_users_code(p) for p in finer)
 
 
@@ -335,7 +368,7 @@ def _lost_channels(lowered: Lowered, field: int, tree: Tree) -> str:
 
     mesh, carried = lowered.mesh, []
     for axis in axes_of(mesh):
-        spans = Spans(lowered.medium(field, axis, {}, tree), mesh, is_periodic=False)
+        spans = Spans(lowered.medium(field, axis, {}, tree), is_periodic=False)
         carried.append(np.abs(spans.diffusivities(is_signed=True))[axis.part(slice(1, None))])
     averages = averages_of(Parsed(tree, lowered.profiles), mesh, strict=False, tolerance=_NOTABLE)
     is_lost = averages > 2 * maximum_filter(np.maximum(*carried), 3)
@@ -348,20 +381,21 @@ def _lost_channels(lowered: Lowered, field: int, tree: Tree) -> str:
     )
 
 
-def skipped_peaks(lowered: Lowered, probes: Probes) -> Iterator[str]:
+def _skipped_peaks(run: _FinishedRun) -> Iterator[str]:
     """Name each diffusivity with a peak or a dip in its field that the cells do not resolve."""
+    lowered = run.lowered
     for one in lowered.structure.equations.moving:
         found, name = switching_functions(one.diffusivity), lowered.layout.fields[one.field]
         if not (found and (found.switches or found.transitions)):
             continue
         text, tree = lowered.structure.terms[Role.DIFFUSIVITY, one.field, one.axis]
-        times, states = probes()
+        times, states = run.probes
         last = np.moveaxis(lowered.layout.values(states[-1], one.field), one.axis, -1)
         lines = last.reshape(-1, last.shape[-1])
         cells = np.unique(lines[np.ptp(lines, axis=1).argmax()])
         if np.ptp(cells) <= 1e-3 * np.ptp(states[:, lowered.layout.unknowns(one.field)]):
             continue  # nothing is left to diffuse
-        others = lowered.values_at(tree, times[-1:], probes) | lowered.centres
+        others = run.values_at(tree, times[-1:]) | lowered.centres
         typical = {n: Constant(float(np.median(v))) for n, v in others.items() if n != name}
         along = Parsed(renamed(tree, {name: "x", "x": "place"}), typical | {"place": typical["x"]})
         with np.errstate(all="ignore"):
@@ -380,28 +414,25 @@ def skipped_peaks(lowered: Lowered, probes: Probes) -> Iterator[str]:
             )
 
 
-def blocked_fronts(
-    lowered: Lowered, tables: tuple[AxisTable, ...], probes: Probes
-) -> Iterator[str]:
+def _blocked_fronts(run: _FinishedRun) -> Iterator[str]:
     """Name each field whose own low values all but close a face, as some means let them."""
-    layout, (start, end) = lowered.layout, lowered.t_span
+    lowered, layout, (start, end) = run.lowered, run.lowered.layout, run.lowered.t_span
     for one in lowered.structure.equations.moving:
         term = one.diffusivity
         if not may_close(one.mean) or term is None or one.field not in fields_in([term]):
             continue
-        times, states = probes()
+        times, states = run.probes
         is_late = times >= min(start + (end - start) / 10, times[-1])  # a rough start may recover
         times, states, axis = times[is_late], states[is_late], axes_of(lowered.mesh)[one.axis]
-        equations, table = lowered.structure.equations.along[one.axis], tables[one.axis]
+        equations, table = lowered.structure.equations.along[one.axis], run.pde.tables[one.axis]
         for shift in (1, -1):
             beside, others = states.copy(), np.arange(axis.mesh.cells) - shift
             mode: Literal["wrap", "clip"] = "wrap" if equations.is_periodic else "clip"
             own = layout.values(beside, one.field)
             own[:] = own.take(others, axis.position, mode=mode)
             with np.errstate(all="ignore"):
-                here, there = (
-                    Samples(equations, lowered, table, times, y).of(term) for y in (states, beside)
-                )
+                here = Samples(equations, lowered, table, times, states).cell_values(term)
+                there = Samples(equations, lowered, table, times, beside).cell_values(term)
             is_blocked = (here < _BLOCKED * there) & (there > _BLOCKED * there.max())
             if is_blocked.any():
                 row, cell = np.argwhere(is_blocked.reshape(len(times), -1))[-1]
@@ -423,7 +454,7 @@ def large_peclet_number(pde: DiscretePDE, times: Array, states: Array) -> str | 
         if not transport.is_central or _has_fourth_derivative(pde, transport):
             continue
         samples = pde.samples(times, states, transport.axis)
-        numbers, axis = samples.peclet_numbers(transport), axes_of(pde.lowered.mesh)[transport.axis]
+        numbers, axis = samples.peclet_numbers(transport), samples.axis
         if transport.advection != "central":  # a smooth wave or soliton needs no diffusion
             numbers = np.where(_is_rough(samples.state[transport.field], axis), numbers, 0)
         numbers = numbers.reshape(len(times), -1)

@@ -37,10 +37,7 @@ def failure_cause(pde: DiscretePDE, t: float, y: Array) -> str | None:
 
 
 def _wrong_signs(pde: DiscretePDE, t: float, y: Array) -> Iterator[str]:
-    equations = pde.equations
-
-    def samples(axis: int = 0) -> Samples:
-        return pde.samples(np.array([t]), y[None], axis)
+    equations, samples = pde.equations, functools.partial(pde.samples, np.array([t]), y[None])
 
     def message(role: Role, field: int, values: Array, what: str) -> str:
         return f"at t = {t:.6g} the {role} of {pde.label(field, int(values.argmin()))} {what}"
@@ -49,17 +46,17 @@ def _wrong_signs(pde: DiscretePDE, t: float, y: Array) -> Iterator[str]:
         # A flux with a slope may steady it, as in Cahn-Hilliard; `ill_posedness` judges that.
         if one.diffusivity is None or one.has_sloped_flux:
             continue
-        values = samples(one.axis).of(one.diffusivity)
+        values = samples(one.axis).cell_values(one.diffusivity)
         if values.min() < -0.01 * max(values.max(), 0):  # of its size now, and at the start
             start = pde.samples(np.array(pde.lowered.t_span[:1]), pde.y0[None], one.axis)
-            if values.min() < -0.01 * np.abs(start.of(one.diffusivity)).max():
+            if values.min() < -0.01 * np.abs(start.cell_values(one.diffusivity)).max():
                 yield message(Role.DIFFUSIVITY, one.field, values, "is negative")
     lumped = equations.lumped.capacity if equations.lumped else ()
     for field, term in enumerate((*equations.capacity, *lumped)):
-        if term is not None and (values := samples().of(term)).min() <= 0:
+        if term is not None and (values := samples().cell_values(term)).min() <= 0:
             yield message(Role.CAPACITY, field, values, "is not positive")
     for field in equations.stored:  # a storage that falls makes diffusion run backwards
-        if (slopes := samples().capacities(field)).min() < -1e-9 * np.abs(slopes).max():
+        if (slopes := samples().storage_slopes(field)).min() < -1e-9 * np.abs(slopes).max():
             yield message(Role.STORAGE, field, slopes, "falls as the field rises")
 
 
@@ -68,7 +65,7 @@ def _unmet_condition(pde: DiscretePDE, t: float, y: Array) -> str | None:
     for along, side in itertools.product(pde.equations.along, (0, 1)):
         if not (needs_search(along, side) and np.isfinite(y).all()):
             continue
-        state = pde.samples(np.array([t]), y[None], along.axis).end(side).state
+        state = pde.samples(np.array([t]), y[None], along.axis).boundary_face(side).state
         for name, value in zip(pde.lowered.layout.fields, state, strict=True):
             if np.isnan(value).any():
                 return (
@@ -104,7 +101,7 @@ def ill_posedness(pde: DiscretePDE, t: float, y: Array) -> str | None:
     if not _may_be_ill_posed(pde.equations):
         return None
     lowered = pde.lowered
-    cells, slopes = _frozen_coefficients(lowered, t, pde.completed(np.array([t]), y[None]))
+    cells, slopes = _frozen_coefficients(pde, np.array([t]), y[None])
     moving = [f for f in range(lowered.layout.count) if f not in pde.equations.algebraic]
     if not (cells.size and moving):
         return None
@@ -149,25 +146,24 @@ def _written_out(lowered: Lowered, tree: Tree, axis: int) -> Tree:
     return renamed(tree, fluxes)
 
 
-def _frozen_coefficients(lowered: Lowered, t: float, state: Array) -> tuple[Array, Array]:
+def _frozen_coefficients(pde: DiscretePDE, times: Array, states: Array) -> tuple[Array, Array]:
     """Return some cells, and there the derivatives of each field's terms over its capacity.
 
     Those are by cell, by what the term is, by what varies, by field, and by the field that varies.
     The term is the reaction or the flux along an axis, and what varies is a value or a slope.
     """
+    lowered = pde.lowered
     fields, count = lowered.layout.fields, len(lowered.mesh.axes) + 1
     trees = {
         (role, f, axis): _written_out(lowered, term.tree, axis)
         for (role, f, axis), term in lowered.structure.terms.items()
         if f < len(fields)
     }
-    times = np.array([t])
-    values = lowered.values_at(sum_of([*trees.values(), *fields]), times, lambda: (times, state))
+    whole, states = sum_of([*trees.values(), *fields]), pde.with_reductions(times, states)
+    values = lowered.fixed_values() | lowered.changing_values(whole, times, states)
     cells = np.unique(np.linspace(0, lowered.layout.cells - 1, _PLACES).astype(int))
-    known = {
-        name: np.broadcast_to(value, (1, *lowered.mesh.shape)).ravel()[cells]
-        for name, value in (values | lowered.centres).items()
-    }
+    shape = 1, *lowered.mesh.shape
+    known = {name: np.broadcast_to(values[name], shape).ravel()[cells] for name in names_of(whole)}
     for f, field in enumerate(fields):
         for k, name in enumerate([field, *(slope_of(field, axis) for axis in range(count - 1))]):
             known[name] = Dual.variable(known.get(name, 0.0), (k, f))
@@ -247,7 +243,7 @@ def _is_ineffective(pde: DiscretePDE, transport: Transport, side: int) -> bool:
     """Change a condition's value. Random states are tried too, as a flux may vanish at rest."""
     lowered, table, end = pde.lowered, pde.tables[transport.axis], transport.ends[side]
     layout, equations = lowered.layout, pde.equations.along[transport.axis]
-    states = pde.completed(times := np.array(lowered.t_span[:1]), pde.y0[None])
+    states = pde.with_reductions(times := np.array(lowered.t_span[:1]), pde.y0[None])
     assert end
     sizes = np.where((largest := layout.largest(states)) > 0, largest, 1)
     others = layout.repeated(sizes) * np.random.default_rng(0).uniform(0, 1, (_TRIALS, layout.size))
@@ -261,7 +257,7 @@ def _is_ineffective(pde: DiscretePDE, transport: Transport, side: int) -> bool:
         changed = dataclasses.replace(transport, ends=(ends[0], ends[1]))
         transports = tuple(changed if one is transport else one for one in equations.transports)
         new = equations.replace(transports=transports)
-        there = Samples(new, lowered, table, times, states).end(side)
+        there = Samples(new, lowered, table, times, states).boundary_face(side)
         found = [there.flux(one) for one in new.open_ends(side)]
         found += [there.state[field] for field in new.sloped_in_cells]
         return np.array(np.broadcast_arrays(*found))
