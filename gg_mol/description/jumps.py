@@ -25,7 +25,6 @@ class Jumps(NamedTuple):
     positions: Array
 
     def are_on_faces(self, domain: Domain) -> Mask:
-        """Say for each whether a mesh or a grid has a face there."""
         return _faces_at(domain.axes[self.axis.number], self.positions) > 0
 
 

@@ -11,18 +11,10 @@ import numpy as np
 from gg_mol.checks import Array, Indices, Mask
 from gg_mol.compiler.operands import Number
 from gg_mol.description.functions.series import Series, jumps_of, pieces_of
+from gg_mol.description.lowering import symbols
 from gg_mol.description.lowering.equations import Equations
 from gg_mol.description.lowering.lowered import Lowered
-from gg_mol.description.lowering.symbols import (
-    TIME,
-    Quantity,
-    Symbol,
-    flux,
-    slope,
-    slopes_in,
-    unknowns_in,
-    value,
-)
+from gg_mol.description.lowering.symbols import TIME, Quantity, Symbol
 from gg_mol.description.mesh import place_of_cell
 from gg_mol.description.problem import Problem
 from gg_mol.discretization import lagged
@@ -124,10 +116,10 @@ class DiscretePDE:
         if (equations := self.equations).is_autonomous:
             return Features()
         terms, layout = self.terms(), self.lowered.layout
-        sloped, axes = slopes_in(tree for tree, _ in terms), range(len(self.tables))
-        typical: dict[str, float] = {slope(f, axis): 0.0 for f in sloped for axis in axes}
+        sloped, axes = symbols.slopes_in(tree for tree, _ in terms), range(len(self.tables))
+        typical: dict[str, float] = {symbols.slope(f, axis): 0.0 for f in sloped for axis in axes}
         for field, mean in enumerate(layout.by_field(self.y0).mean(axis=1)):
-            typical |= {value(field): mean, flux(field): 0.0}
+            typical |= {symbols.value(field): mean, symbols.flux(field): 0.0}
         start = self.with_reductions(np.array(self.lowered.t_span[:1]), self.y0[None])
         typical |= zip(equations.scalars, start[0, layout.in_cells :], strict=False)
         typical |= {symbol: series.values.mean() for symbol, series in self.series.items()}
@@ -166,7 +158,7 @@ class DiscretePDE:
     @property
     def watched(self) -> list[int]:
         terms = [one.watch.term for one in watches_of(self.equations)]
-        return [symbol.number for symbol in unknowns_in(terms)]
+        return [symbol.number for symbol in symbols.unknowns_in(terms)]
 
     def switch_detector(self, system: SystemView, margins: Margins) -> SwitchDetector:
         return KernelDetector(self.discrete, system.context, margins)

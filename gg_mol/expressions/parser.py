@@ -111,7 +111,6 @@ def reduction_mark(function: str) -> str:
 
 
 def check_power(exponent: float) -> None:
-    """Refuse a constant exponent that is too large to mean anything."""
     if abs(exponent) > limits.EXPRESSION_POWER:
         raise InputError(f"the power {exponent:g} is over the limit of {limits.EXPRESSION_POWER}")
 

@@ -139,7 +139,7 @@ def _search(tree: Tree, variable: str, span: Span, values: _Items, cells: int = 
     length, is_complete = span[1] - span[0], True
     minima = maxima = np.array(np.nan)  # of each curve, so far
     switches, cuts, resolved = [], [], []
-    cell, ends = _split(np.arange(cells), np.repeat(np.c_[[*span]], cells, 1), _FIRST_PIECES)
+    cell, ends = _split(np.arange(cells), np.tile(span, (cells, 1)).T, _FIRST_PIECES)
     while cell.size:
         here = {name: np.asarray(v)[cell] if np.ndim(v) else v for name, v in values}
         bounds = Bounds({variable: Enclosure(ends, *ends)}, here)

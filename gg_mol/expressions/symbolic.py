@@ -35,7 +35,6 @@ _OPERATIONS: dict[str, sp.Function] = {
 
 
 def symbol(name: str) -> sp.Symbol:
-    """Return the one SymPy symbol that stands for a user's name."""
     return sp.Symbol(name, real=True)
 
 

@@ -110,11 +110,9 @@ def _as_in_a_term(solution: Solution, problem: Problem, reduction: str) -> Array
 
 def fluxes(solution: Solution, field: str) -> Array | tuple[Array, ...]:
     pde, index = _discretized(solution, field)
-    found = tuple(
-        _by_batch(solution, lambda t, y: pde.samples(t, y, axis).fluxes(index))
-        for axis in range(len(pde.tables))
-    )
-    return found if found[1:] else found[0]
+    axes = range(len(pde.tables))
+    found = [_by_batch(solution, lambda t, y: pde.samples(t, y, k).fluxes(index)) for k in axes]
+    return tuple(found) if found[1:] else found[0]
 
 
 def _at_centres(averages: Array, axis: Axis) -> Array:

@@ -41,6 +41,7 @@ from gg_mol.expressions.trees import (
     names_of,
     node_of,
     nodes_of,
+    product_of,
     quotient,
     rewritten,
     sum_of,
@@ -60,8 +61,7 @@ class _Product(NamedTuple):
 
 
 def _times(*factors: Tree) -> Tree:
-    kept = [factor for factor in factors if factor != 1] or [1]
-    return node_of("product", *kept) if kept[1:] else kept[0]
+    return product_of([(factor, False) for factor in factors if factor != 1])
 
 
 def _is_power_of_x(tree: Tree) -> bool:
@@ -263,7 +263,7 @@ def _peak(tree: Tree, given: Profiles, mesh: Domain) -> Array:
     for axis in axes:
         along = axis.mesh
         insides = [along.centres + side * along.widths for side in (-0.499999, 0, 0.499999)]
-        knots = (growth.transposed() if axis.number else growth).knots(*along.span)
+        knots = growth.transposed(axis.number).knots(*along.span)
         points.append(np.sort(np.concatenate([*insides, knots.clip(*along.span)])))
         firsts.append(points[-1].searchsorted(along.edges[:-1]))
     found = _MarkedPart(tree, given)(*map(Axis.spread, axes, points))
@@ -285,10 +285,9 @@ def strips_of(domain: Domain, axis: Axis, side: int | None) -> Grid:
 
 def on_side(profile: Profile, domain: Domain, axis: Axis, side: int) -> Array:
     """Return a profile on the faces of one side, a hair inside so that a jump there is not seen."""
-    if not profile.coordinates.isdisjoint(across := centres_of(domain).keys() - {axis.name}):
+    if not profile.coordinates.isdisjoint(centres_of(domain).keys() - {axis.name}):
         return averages_of(profile, strips_of(domain, axis, side), strict=False)
-    along = profile.transposed() if across and axis.number else profile
-    return along.at_points(np.array([axis.just_inside(side)]))[0]
+    return profile.transposed(axis.number).at_points(np.array([axis.just_inside(side)]))[0]
 
 
 def on_faces(

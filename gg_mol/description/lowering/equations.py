@@ -127,7 +127,6 @@ class Transport:
 
     @cached_property
     def has_sloped_flux(self) -> bool:
-        """Whether its flux uses a slope, and so counts as diffusion."""
         return bool(slopes_in([self.flux]))
 
     @cached_property
@@ -139,12 +138,12 @@ class Transport:
 
     @property
     def spreads(self) -> bool:
-        """Whether any of it counts as diffusion."""
+        """Whether any of the transport counts as diffusion."""
         return self.diffuses or self.has_sloped_flux
 
     @property
     def advects(self) -> bool:
-        """Whether any of it counts as advection."""
+        """Whether any of the transport counts as advection."""
         has_plain_flux = self.flux is not None and not self.has_sloped_flux
         return has_plain_flux or self.velocity is not None or self.limiter is not None
 
@@ -163,7 +162,6 @@ class Transport:
 
     @cached_property
     def has_sloped_diffusivity(self) -> bool:
-        """Whether its diffusivity uses a slope, so that a cell alone does not know it."""
         return bool(slopes_in([self.diffusivity]))
 
 
@@ -371,7 +369,6 @@ class Equations:
 
     @cached_property
     def with_changing_diffusion(self) -> list[int]:
-        """The fields that diffuse, and whose diffusivity or capacity changes in a run."""
         diffusing = ((one.field, one.diffusivity) for one in self.moving if one.diffuses)
         return [f for f, term in diffusing if _changes(term) or _changes(self.capacity[f])]
 
@@ -413,7 +410,7 @@ class Equations:
 
     @property
     def needs_faces(self) -> bool:
-        """Whether a reaction uses a slope along its axis, or a flux."""
+        """Whether the reactions need values on the faces."""
         return bool(self.sloped_in_cells or self.fluxed_in_cells)
 
     @cached_property
@@ -448,7 +445,6 @@ class Equations:
 
     @cached_property
     def terms(self) -> list[str]:
-        """Which of "reaction", "diffusion" and "advection" it has."""
         has = {
             "reaction": any(term is not None for term in self.reaction),
             "diffusion": any(one.spreads for one in self.transports),

@@ -32,7 +32,7 @@ class Layout:
         return 1 / self.cells ** (1 / len(self.shape))
 
     def unknowns(self, field: int) -> slice:
-        """Return where a field or a lumped unknown lies."""
+        """Return where a field or a lumped unknown lies in a state."""
         if field < self.count:
             return slice(field, self.in_cells, self.count)
         return slice(first := self.index(field, 0), first + 1)

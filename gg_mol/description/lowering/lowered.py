@@ -156,7 +156,6 @@ class Lowered(NamedTuple):
         return Medium(tree, with_sampled_callables(tree, given, self.mesh), self.mesh, axis, mean)
 
     def _shared_point(self, point: Point, field: int) -> Profile:
-        """Return a Point as the cells of a field share it."""
         media = {
             axis.number: self.medium(field, axis, {})
             for axis in axes_of(self.mesh)
@@ -198,7 +197,6 @@ class Lowered(NamedTuple):
 
 
 def finite_averages(profile: Profile, mesh: Domain) -> Array:
-    """Return the cell averages, or say where they are not finite."""
     values = profile.averages(mesh)
     if not np.isfinite(values).all():
         cell = int(np.argmin(np.isfinite(values)))

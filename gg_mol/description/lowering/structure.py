@@ -218,11 +218,11 @@ class _StructureBuilder:
             self._terms(role, indices) for role in (Role.REACTION, Role.CAPACITY, Role.STORAGE)
         )
         diffusivities = [self._terms(Role.DIFFUSIVITY, indices, axis) for axis in self.axes]
-        layered = {
-            (f, axis): self._layered(split)
-            for (f, axis), split in result.splits.items()
-            if diffusivities[axis][f] is not None and result.means[self.fields[f]] in IN_SERIES
-        }
+        layered = {}
+        for (f, axis), (tree, parts, _) in result.splits.items():
+            if diffusivities[axis][f] is not None and result.means[self.fields[f]] in IN_SERIES:
+                hoister.declare({part_name(k): Symbol(Quantity.PART, k) for k in range(len(parts))})
+                layered[f, axis] = self._hoisted(tree)
         result.in_cells, result.on_faces, velocities, fluxes = hoister.close_place(), [], [], []
         for axis in self.axes:
             velocities.append(self._terms(Role.VELOCITY, indices, axis))
@@ -291,16 +291,10 @@ class _StructureBuilder:
             return self._hoisted(averaged(tree, is_static, self.coordinates, {}))
         return self._hoisted(self._averaged(tree, axis if role in ON_FACES else None))
 
-    def _layered(self, split: Split) -> Tree:
-        parts = {part_name(k): Symbol(Quantity.PART, k) for k in range(len(split.parts))}
-        self.hoister.declare(parts)
-        return self._hoisted(split.tree)
-
     def _lumped_equations(self) -> Equations:
         first, count = len(self.fields), len(self.problem.model.lumped)
-        rates, capacities = (
-            self._terms(role, range(first, first + count)) for role in (Role.LUMPED, Role.CAPACITY)
-        )
+        indices = range(first, first + count)
+        rates, capacities = self._terms(Role.LUMPED, indices), self._terms(Role.CAPACITY, indices)
         algebraic = tuple(index - first for index in self.algebraic if index >= first)
         return Equations(rates, capacities, (None,) * count, (), algebraic, (True,), 0).shared()
 
@@ -389,30 +383,26 @@ def _default_limiters(
         own = (tree for (role, f, _), tree in trees.items() if (role, f) == (wanted, field))
         return [part for tree in own for part in summands(tree)]
 
+    def names(parts: list[Tree]) -> frozenset[str]:
+        return frozenset().union(*map(names_of, parts))
+
     def used(parts: list[Tree]) -> set[int]:
-        names = frozenset().union(*map(names_of, parts))
-        return {f for f, name in enumerate(fields) if name in names}
+        return set(map(fields.index, names(parts).intersection(fields)))
 
     derivatives = set(derived_names(fields))
-
-    def has_derivative(parts: list[Tree]) -> bool:
-        return any(derivatives & names_of(part) for part in parts)
-
     for f in algebraic:  # such a field may stand for a derivative
-        if parts(f, Role.FLUX) or has_derivative(parts(f, Role.REACTION)):
+        if parts(f, Role.FLUX) or derivatives & names(parts(f, Role.REACTION)):
             derivatives.add(fields[f])
     fluxes = {}
     for f in sorted({*range(len(fields))} - {*algebraic, *diffusing}):
         own, velocities = parts(f, Role.FLUX), parts(f, Role.VELOCITY)
         is_law = used(own) or f in used(velocities)
-        if is_law and not has_derivative(own + parts(f, Role.REACTION)):
+        if is_law and derivatives.isdisjoint(names(own + parts(f, Role.REACTION))):
             fluxes[f] = own + [node_of("product", velocity, fields[f]) for velocity in velocities]
     for _ in fields:  # a term in other fields alone, as w in u^2 + w, may be a higher derivative
-        fluxes = {
-            f: own
-            for f, own in fluxes.items()
-            if all(used([part]) & {*fluxes} or not used([part]) for part in own)
-        }
+        for f, own in [*fluxes.items()]:
+            if any(used([part]) and used([part]).isdisjoint(fluxes) for part in own):
+                del fluxes[f]
     systems = reachable({f: {f} | used(fluxes[f]) & {*fluxes} for f in fluxes})
     limiters = {}
     for f, system in systems.items():

@@ -99,7 +99,6 @@ class _FinishedRun:
 
 
 def _unresolved_terms(run: _FinishedRun) -> Iterator[str]:
-    """Name each term of which the mesh loses a real part."""
     lowered, fields = run.lowered, run.lowered.layout.fields
     axes, coordinates = axes_of(lowered.mesh), lowered.centres.keys()
     for (role, field, axis), (text, tree) in lowered.structure.terms.items():
@@ -179,10 +178,7 @@ def _narrow_feature(
     values = run.values_at(whole, times)
     if side is not None:
         values = {name: axis.at(side, value) for name, value in values.items()}
-    if isinstance(mesh, Grid):
-        true = _true_averages_on_grid(whole, values, mesh, len(times))
-    else:
-        true = _true_averages(whole, values, mesh, len(times))
+    true = _true_averages(whole, values, mesh, len(times))
     if role is Role.VELOCITY:
         taken = np.clip(true, *_range_on_faces(as_marked, values | centres, lowered, axis))
     else:
@@ -220,10 +216,9 @@ def _averages_out_in_time(lowered: Lowered, tree: Tree, values: Entries, size: f
     `size` is roughly the source's integral along x.
     """
     mesh, span = lowered.mesh, lowered.t_span
-    is_cheap = isinstance(mesh, Mesh) and mesh.cells <= _MOST_SWEPT
-    if "t" not in values or not is_cheap or values.keys() & lowered.series.keys():
+    is_formula_in_t = "t" in values and values.keys().isdisjoint(lowered.series)
+    if not (is_formula_in_t and isinstance(mesh, Mesh) and mesh.cells <= _MOST_SWEPT):
         return False
-    mesh = mesh.axes[0]
     fixed = {name: value for name, value in _at_one_time(values, 0, 1).items() if name != "t"}
 
     def doses(offset: float) -> Array:
@@ -231,9 +226,8 @@ def _averages_out_in_time(lowered: Lowered, tree: Tree, values: Entries, size: f
         switches, rises, *_ = features_of(tree, "t", span, known, {})
         around = rises[:, 1:2] + (rises[:, 2:] - rises[:, :1]) * np.linspace(-8, 8, 17)
         cuts = np.unique(np.r_[np.linspace(*span, 65), switches[:, 1], around.ravel()].clip(*span))
-        nodes, weights = np.polynomial.legendre.leggauss(3)
         found = np.zeros(mesh.cells)
-        for node, weight in zip(nodes, weights, strict=True):
+        for node, weight in zip(*np.polynomial.legendre.leggauss(3), strict=True):
             t = cuts[:-1] + np.diff(cuts) * (node + 1) / 2
             rates = evaluate(tree, known | {"t": t[:, None]}) + np.zeros((len(t), mesh.cells))
             found += weight / 2 * np.diff(cuts) @ rates
@@ -252,8 +246,10 @@ def _prominence(values: Array) -> Array:
     return np.minimum(np.abs(values), np.abs(values - background) + 1e-6 * np.abs(values))
 
 
-def _true_averages(tree: Tree, values: Entries, mesh: Mesh, count: int) -> Array:
+def _true_averages(tree: Tree, values: Entries, mesh: Domain, count: int) -> Array:
     """Return the cell averages of a tree at each of `count` times, to a percent or so."""
+    if isinstance(mesh, Grid):
+        return _true_averages_on_grid(tree, values, mesh, count)
     each = -(-_PIECES // mesh.cells)
     edges = np.interp(np.arange(each * mesh.cells + 1) / each, range(mesh.cells + 1), mesh.edges)
     x = (edges[:-1] + edges[1:]) / 2

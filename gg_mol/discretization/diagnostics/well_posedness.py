@@ -31,7 +31,6 @@ _TRIALS = 16  # random states, on which a boundary condition may show its effect
 
 
 def failure_cause(pde: DiscretePDE, t: float, y: Array) -> str | None:
-    """Name a term of the wrong sign, or a boundary condition that cannot be met."""
     cause = next(_wrong_signs(pde, t, y), None)
     return cause or ill_posedness(pde, t, y) or _unmet_condition(pde, t, y)
 
