@@ -2,7 +2,7 @@
 
 A span runs from one centre to the next, and the first and the last are the half cells on the
 boundaries. Arrays have a row for each span, and a column for each cell across the axis. On a grid
-a face is cut into *lanes*, which conduct in parallel.
+a face is cut into *paths*, which conduct in parallel.
 """
 
 from __future__ import annotations
@@ -17,9 +17,9 @@ from gg_mol.errors import InputError
 from gg_mol.expressions.trees import Tree
 
 _MIDPOINT = np.array([0.5]), np.array([1.0])
-_MOST_LAYERS, _MOST_LANES = 16, 4  # of one face; each is compiled, and evaluated on every face
+_MOST_LAYERS, _MOST_PATHS = 16, 4  # of one face; each is compiled, and evaluated on every face
 _HUGE = 750  # beyond the logarithm of any float
-_BYPASSED = 0.9  # of the lanes' conductance: a bound below it shows that they pass by a barrier
+_BYPASSED = 0.9  # of the paths' conductance: a bound below it shows that they pass by a barrier
 
 
 class Spans:
@@ -49,8 +49,8 @@ class Spans:
             return values[:, 0]
         return values.T if self._medium.axis.number else values
 
-    def _lanes(self, rule: tuple[Array, Array]) -> tuple[Array, Array, Indices]:
-        """Return the place of each lane, its share of its face, and its cell across the axis."""
+    def _paths(self, rule: tuple[Array, Array]) -> tuple[Array, Array, Indices]:
+        """Return the place of each path, its share of its face, and its cell across the axis."""
         if not (mesh := self._across):
             return np.zeros(1), np.ones(1), np.zeros(1, int)
         knots = self._medium.profile.transposed().knots(*mesh.span)
@@ -63,12 +63,12 @@ class Spans:
         return places.ravel(), shares / np.bincount(cells, shares)[cells], cells
 
     def _conductances(self, is_signed: bool) -> tuple[Array, Array, Array]:
-        """Return the conductance of each face's lanes, a bound on it, and the medium's integral.
+        """Return the conductance of each face's paths, a bound on it, and the medium's integral.
 
-        Where a thin barrier is bent, some lanes miss it although it parts the two centres. The
+        Where a thin barrier is bent, some paths miss it although it parts the two centres. The
         bound is what the line between those allows. It changes nothing in straight layers.
         """
-        places, shares, cells = self._lanes(_MIDPOINT if self._medium.profile.is_flat else GAUSS)
+        places, shares, cells = self._paths(_MIDPOINT if self._medium.profile.is_flat else GAUSS)
         resistances, amounts, negative = self._integrals(places)
         if not is_signed and (is_wrong := ~(negative >= -1e-12 * np.fmax(amounts, 0).max())).any():
             axis = self._medium.axis
@@ -92,24 +92,24 @@ class Spans:
 
     def layers(self, field: int, parts: tuple[Tree, ...]) -> dict[str, Array]:
         """Return the numbers that `fluxes.in_series` reads, given a diffusivity's `Split.parts`."""
-        places, shares, cells = self._lanes(_MIDPOINT)
+        places, shares, cells = self._paths(_MIDPOINT)
         shape = len(self._distances), cells[-1] + 1
         weights = np.tile(shares, (shape[0], 1))
-        if self._across:  # the line between the centres is one more lane, for where it is needed
+        if self._across:  # the line between the centres is one more path, for where it is needed
             parallel, bound, _ = self._conductances(is_signed=True)
             is_bypassed = bound < _BYPASSED * parallel
             weights = np.hstack([weights * ~is_bypassed[:, cells], is_bypassed])
             places, cells = np.r_[places, self._across.centres], np.r_[cells, range(shape[1])]
-        span, lane = np.nonzero(weights)
-        lines = self._ends[0][span, 0], self._ends[1][span, 0], places[lane]
+        span, path = np.nonzero(weights)
+        lines = self._ends[0][span, 0], self._ends[1][span, 0], places[path]
         line, middle, length, *_ = map(np.hstack, zip(*self._medium.pieces(*lines), strict=True))
-        values = 1.0 * np.array([self._medium.values(middle, places[lane[line]], p) for p in parts])
-        weight, span, lane = weights[span, lane][line], span[line], lane[line]
+        values = 1.0 * np.array([self._medium.values(middle, places[path[line]], p) for p in parts])
+        weight, span, path = weights[span, path][line], span[line], path[line]
         length = length / self._distances[span, 0]
         if self._is_periodic:
             span = np.where(span > 0, span, shape[0] - 1)
-        _, first, line = np.unique(span * len(places) + lane, True, True)
-        faces = (span * shape[1] + cells[lane])[first]
+        _, first, line = np.unique(span * len(places) + path, True, True)
+        faces = (span * shape[1] + cells[path])[first]
         found = _by_face(field, faces, weight[first], line, length, values, shape[0] * shape[1])
         return {name: self._shaped(column.reshape(shape)) for name, column in found.items()}
 
@@ -117,28 +117,28 @@ class Spans:
 def _by_face(
     field: int, face: Indices, share: Array, line: Indices, length: Array, values: Array, faces: int
 ) -> dict[str, Array]:
-    """Give all faces equally many lanes and layers, by pooling those that are alike.
+    """Give all faces equally many paths and layers, by pooling those that are alike.
 
     Each line has a `face` and its `share` of that. Each piece has a `line`, a `length`, and a
     column of `values`.
     """
     sizes = [np.bincount(line, length * v) for v in (*np.abs(values), *1 / np.abs(values))]
-    lane = _pooled(face, np.array(sizes), _MOST_LANES)
-    lanes = lane.max() + 1
-    shares = np.bincount(lane := lane + face * lanes, share, faces * lanes)
-    length = length * (share / shares[lane])[line]
-    layer = _pooled(lane[line], values, _MOST_LAYERS // lanes)
-    shape = faces, lanes, layer.max() + 1
+    path = _pooled(face, np.array(sizes), _MOST_PATHS)
+    paths = path.max() + 1
+    shares = np.bincount(path := path + face * paths, share, faces * paths)
+    length = length * (share / shares[path])[line]
+    layer = _pooled(path[line], values, _MOST_LAYERS // paths)
+    shape = faces, paths, layer.max() + 1
 
     def totals(weights: Array) -> Array:
-        return np.bincount(layer + lane[line] * shape[2], weights, np.prod(shape)).reshape(shape)
+        return np.bincount(layer + path[line] * shape[2], weights, np.prod(shape)).reshape(shape)
 
-    # A face with fewer repeats its first layer with no length, and its first lane with no share.
-    lengths, is_used = totals(length), shares.reshape(faces, lanes, 1) > 0
+    # A face with fewer repeats its first layer with no length, and its first path with no share.
+    lengths, is_used = totals(length), shares.reshape(faces, paths, 1) > 0
     means = (lengths / totals(length / one) for one in values)
     columns = [lengths, *(np.where(lengths > 0, one, one[..., :1]) for one in means)]
     lengths, *columns = (np.where(is_used, one, one[:, :1]) for one in columns)
-    found = {layer_name(field, k): shares[k::lanes].astype(float) for k in range(lanes)}
+    found = {layer_name(field, k): shares[k::paths].astype(float) for k in range(paths)}
     for place in np.ndindex(shape[1:]):
         found[layer_name(field, *place)] = lengths[:, *place]
         for part, column in enumerate(columns):

@@ -25,7 +25,7 @@ from gg_mol.expressions.trees import (
 
 _DOMAINS = dict.fromkeys(("log", "log10", "sqrt"), (0, math.inf))
 _DOMAINS |= dict.fromkeys(("asin", "acos"), (-1, 1))
-_CRESTS = {"sin": 0.25, "cos": 0.0}  # in periods
+_CRESTS = {"sin": 0.25, "cos": 0.0}  # where the maximum lies, in periods
 _LONG_SUM = 16  # operands
 
 
