@@ -185,7 +185,7 @@ def test_many_fields_are_solved_cell_by_cell_as_a_pivoted_solver_does(width, fie
         model = gg.Model(reaction, {a: f"d{a}*(1 + {a})" for a in names[1:]}, numbers)
         mesh, start = gg.Mesh.graded(0, 1, cells, 5), dict.fromkeys(names, "x")
         system = gg.discretize(gg.Problem(model, mesh, start, (0, 1), boundary=gg.Dirichlet(1)))
-        assert isinstance(operator_of(system).solver.factors, ThomasFactors)
+        assert isinstance(operator_of(system).solver, ThomasFactors)
         matrix = 10 * np.eye(system.size) - system.jacobian(0, system.y0).toarray()
         load = rng.normal(size=system.size)
         expected = np.linalg.solve(matrix, load)

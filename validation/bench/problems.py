@@ -23,6 +23,12 @@ def tumour(name: str, cells: int) -> gg.Problem:
     return gg.load_case(name).replace(mesh=gg.Mesh.uniform(0, 1, cells))
 
 
+def round_tumour(cells: int, end: float = 20.0) -> gg.Problem:
+    """Return the tumour in the plane, with so many cells along each axis."""
+    problem = gg.load_case("round-periodic")
+    return problem.replace(mesh=problem.mesh.resized(cells), t_span=(0, end))
+
+
 def brusselator(cells: int) -> gg.Problem:
     """Return the Brusselator of Hairer and Wanner's test set, on finite volumes."""
     return gg.Problem(

@@ -73,6 +73,7 @@ def _bytes_a_cell(**options: Any) -> float:
 
 def _tasks() -> dict[str, Callable[[], float]]:
     tumour, paper = partial(problems.tumour, "periodic"), {"method": "paper-imex", "dt": 0.01}
+    plane = partial(problems.round_tumour, end=1)
     tasks = {
         f"{name}, {cells:,} cells": partial(_best_time, partial(gg.solve, make(cells), **options))
         for name, make, options, sizes in (
@@ -82,6 +83,8 @@ def _tasks() -> dict[str, Callable[[], float]]:
             ("`paper-imex` on `periodic`", tumour, paper, (200, 2000)),
             ("`ark436` on `periodic`", tumour, {"method": "ark436"}, (200,)),
             ("`ida` on `periodic`", tumour, {"method": "ida"}, (200,)),
+            ("The default method in the plane, along each axis", plane, {}, (32, 128)),
+            ("`paper-imex` in the plane, along each axis", plane, paper, (128,)),
         )
         for cells in sizes
     }

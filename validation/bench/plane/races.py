@@ -13,20 +13,16 @@ import gg_mol as gg
 from validation.bench.plane import peers
 from validation.bench.plane.by_hand import ATOL_PER_RTOL
 from validation.bench.plane.petsc import TUNINGS
+from validation.bench.problems import round_tumour
 from validation.bench.timing import best_times, loosest, shown, versus
 from validation.pages import table
 
 OURS, TARGET = "gg_mol", 1e-4
 
 
-def _tumour(cells: int, end: float = 20.0) -> gg.Problem:
-    problem = gg.load_case("round-periodic")
-    return problem.replace(mesh=problem.mesh.resized(cells), t_span=(0, end))
-
-
 def adaptive() -> str:
     """Time the default method and its peers to the same error, on 128 x 128 cells."""
-    problem = _tumour(128)
+    problem = round_tumour(128)
     truth = peers.ours(problem)(1e-9)
     # Each solver has a guess of its rtol, since a run of SciPy's takes most of a minute.
     runs = {
@@ -48,14 +44,14 @@ def other_frameworks() -> str:
     """Time FiPy and py-pde, if they are installed."""
     rows = []
     if importlib.util.find_spec("fipy"):
-        problem = _tumour(128, end=2)
+        problem = round_tumour(128, end=2)
         ours = partial(gg.solve, problem, "paper-imex", dt=0.01, t_eval=[2])
         theirs, expected = peers.fipy_scheme(problem), peers.by_field(ours().y[-1])
         check = partial(np.testing.assert_allclose, desired=expected, rtol=0, atol=1e-6)
         times = best_times({OURS: ours, "peer": lambda: check(theirs(0.01))})
         rows.append(["FiPy", "200 steps of the paper's scheme", "128 x 128", *times.values()])
     if importlib.util.find_spec("pde"):
-        runs = {OURS: peers.ours(_tumour(64)), "peer": peers.py_pde(_tumour(64))}
+        runs = {OURS: peers.ours(round_tumour(64)), "peer": peers.py_pde(round_tumour(64))}
         rtols = {name: loosest(run, run(1e-8), 1e-6, TARGET) for name, run in runs.items()}
         times = best_times({name: partial(run, rtols[name]) for name, run in runs.items()})
         rows.append(["py-pde", "an error of 1e-4", "64 x 64", *times.values()])
@@ -68,7 +64,7 @@ def scaling() -> str:
     rows, costs = [], []
     for cells in (128, 256, 512, 1024):
         options = {"rtol": 3e-5, "atol": 3e-5 * ATOL_PER_RTOL, "t_eval": [2]}
-        call = partial(gg.solve, _tumour(cells, end=2), **options)
+        call = partial(gg.solve, round_tumour(cells, end=2), **options)
         tracemalloc.start()
         stats = call().stats
         peak = tracemalloc.get_traced_memory()[1] / cells**2
