@@ -103,13 +103,14 @@ def _is_on_grid(solution: gg.Solution) -> bool:
 
 
 def _write_csv(solution: gg.Solution, file: Path, is_only_copy: bool = True) -> Path:
-    from gg_mol.storage import frames
+    from gg_mol.results.solution import to_dataframe
+    from gg_mol.storage import files
 
     rows, count = slice(None), solution.y.size // len(solution.fields)
     if count > _SHEET_ROWS and len(solution.t) > 1 and not is_only_copy:
         rows = slice(-1, None)
         print(f"{file.name} has the last time alone; --out FILE.csv writes all {count:,} rows.")
-    return write_atomically(file, frames.as_csv(frames.to_dataframe(solution, rows)))
+    return write_atomically(file, files.as_csv(to_dataframe(solution, rows)))
 
 
 def _print_run(solution: gg.Solution) -> None:

@@ -192,10 +192,11 @@ def _table(result: xr.Dataset) -> pd.DataFrame:
 
 
 def _save(result: xr.Dataset, stem: Path) -> str:
-    from gg_mol.storage import frames, netcdf
+    from gg_mol.storage import netcdf
+    from gg_mol.storage.files import as_csv
 
     whole = netcdf.write_dataset(result, stem.with_suffix(".nc"))
-    table = frames.as_csv(_table(result))
+    table = as_csv(_table(result))
     return common.file_names([whole, write_atomically(stem.with_suffix(".csv"), table)])
 
 

@@ -14,20 +14,19 @@ from gg_mol.description.lowering.symbols import TIME
 from gg_mol.discretization.cell import Balance, blocks_of
 from gg_mol.discretization.coupled import scalars_of
 from gg_mol.discretization.matrices import Border, Matrix
-from gg_mol.discretization.sweep import LocalEquations, Sweep
-from gg_mol.discretization.sweep import LocalEquations as Discrete  # FORWARD
+from gg_mol.discretization.sweep import DiscreteEquations, Sweep
 from gg_mol.linear.orderings.joined import LUMPED, JoinedState, lumped_in
 from gg_mol.linear.orderings.ordering import row_of
 from gg_mol.systems.operators import Stage, State
 
 
-def equations_of_row(discrete: LocalEquations, row: int) -> Equations:
+def equations_of_row(discrete: DiscreteEquations, row: int) -> Equations:
     equations = discrete.equations
     return equations.lumped if equations.lumped and row is LUMPED else equations
 
 
 def _balances(
-    discrete: LocalEquations, t: Number, y: State, jacobian: Matrix = None
+    discrete: DiscreteEquations, t: Number, y: State, jacobian: Matrix = None
 ) -> Iterator[tuple[int, Balance]]:
     """Loop over the rows. If they are to fill a `jacobian`, their fields are `unknowns`."""
     border = jacobian if isinstance(jacobian, Border) else None
@@ -49,14 +48,14 @@ def _store(equations: Equations, jacobian: Matrix, row: int, rates: Row) -> None
 
 
 @Kernel
-def right_hand_side(discrete: LocalEquations, t: float, y: State, out: State) -> None:
+def right_hand_side(discrete: DiscreteEquations, t: float, y: State, out: State) -> None:
     for row, balance in _balances(discrete, t, y):
         out[row] = balance.rates(equations_of_row(discrete, row))
 
 
 @Kernel
 def linearize(
-    discrete: LocalEquations, t: float, y: State, jacobian: Matrix, dfdt: State | None
+    discrete: DiscreteEquations, t: float, y: State, jacobian: Matrix, dfdt: State | None
 ) -> None:
     """Fill `jacobian`, and `dfdt` unless it is None."""
     time = t if dfdt is None else Dual.variable(t, TIME)
@@ -68,7 +67,9 @@ def linearize(
 
 
 @Kernel
-def stored(discrete: LocalEquations, t: float, y: State, change: State | None, out: State) -> None:
+def stored(
+    discrete: DiscreteEquations, t: float, y: State, change: State | None, out: State
+) -> None:
     """Fill `out` with the storages; given a `change` of the state, with their tangent's value."""
 
     def with_change(read: Callable[[State], Iterable[Number]]) -> list[Number]:
@@ -86,7 +87,7 @@ def stored(discrete: LocalEquations, t: float, y: State, change: State | None, o
 
 @Kernel
 def linearize_stage(
-    discrete: LocalEquations, t: float, y: State, shift: float, stage: Stage, jacobian: Matrix
+    discrete: DiscreteEquations, t: float, y: State, shift: float, stage: Stage, jacobian: Matrix
 ) -> None:
     """Fill `jacobian` and the `stage` for the equations ``f - shift (S - known) = 0``."""
     for row, balance in _balances(discrete, t, y, jacobian):

@@ -47,8 +47,8 @@ def _newton_groups(equations: Equations, side: int, wanted: tuple[int, ...]) -> 
     def coupled_to(f: int) -> set[int]:
         return used(conditions[f].trees + transports[f].trees * (conditions[f].kind == "flux"))
 
-    needed = {*wanted, *equations.sloped_in_cells}
-    needed |= used([equations.on_boundary, *map(flux, equations.fluxed_in_cells)])
+    needed = {*wanted, *equations.slopes_in_reactions}
+    needed |= used([equations.on_boundary, *map(flux, equations.fluxes_in_reactions)])
     for transport in equations.open_ends(side):
         end = conditions[transport.field]
         needed |= used(end.trees)

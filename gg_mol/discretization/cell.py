@@ -144,7 +144,7 @@ class Cell(ABC):
         """Return the slopes along the other axes, in the cell `by` cells further along an axis."""
         slopes: dict[str, Number] = {}
         for other in {*range(len(self.along))} - {axis}:
-            for f in self.along[axis].sloped_across:
+            for f in self.along[axis].tangential_slopes:
                 numbers, centre = self.numbers(axis, self.own), self.neighbour(axis, by)
                 before, here, after = (self.state(shifted(centre, other, k))[f] for k in (-1, 0, 1))
                 behind, ahead = numbers[f"behind{other}"], numbers[f"ahead{other}"]
@@ -200,8 +200,8 @@ class Cell(ABC):
 
     def _for_reactions(self, axis: int, face: Face | BoundaryFace) -> dict[Symbol, Number]:
         equations = self.along[axis]
-        values = {value(f): face.state[f] for f in equations.sloped_in_cells}
-        return values | {flux(f): face.numbers[flux(f)] for f in equations.fluxed_in_cells}
+        values = {value(f): face.state[f] for f in equations.slopes_in_reactions}
+        return values | {flux(f): face.numbers[flux(f)] for f in equations.fluxes_in_reactions}
 
     def fluxes(self, axis: int, side: int) -> FaceFluxes:
         """Return what crosses a face, whether it lies on a boundary or not."""

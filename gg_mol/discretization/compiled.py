@@ -21,7 +21,7 @@ from gg_mol.discretization import assembly
 from gg_mol.discretization.cell import Balance
 from gg_mol.discretization.coupled import scalars_of
 from gg_mol.discretization.matrices import Border
-from gg_mol.discretization.sweep import LocalEquations, Sweep
+from gg_mol.discretization.sweep import DiscreteEquations, Sweep
 from gg_mol.linear.grid.gmres import Gmres, fit_stage_guesses
 from gg_mol.linear.grid.multigrid import MAX_CONDITION, Multigrid
 from gg_mol.linear.grid.stencils import Stencil, StencilPattern
@@ -30,8 +30,19 @@ from gg_mol.linear.orderings.joined import LUMPED, Joined, JoinedState, in_cells
 from gg_mol.linear.orderings.ordering import Ordering
 from gg_mol.linear.orderings.segments import Segments
 from gg_mol.linear.solver import TO_ROUND_OFF, Accuracy
-from gg_mol.systems.context import FACTORIZATIONS, ITERATIONS, JACOBIANS, RHS, RunContext
-from gg_mol.systems.operators import EarlierSolves, FailureCode, Outcome, Stage, State, States
+from gg_mol.systems.operators import (
+    FACTORIZATIONS,
+    ITERATIONS,
+    JACOBIANS,
+    RHS,
+    EarlierSolves,
+    FailureCode,
+    Outcome,
+    RunContext,
+    Stage,
+    State,
+    States,
+)
 
 if TYPE_CHECKING:
     from gg_mol.discretization.finite_volumes import FiniteVolumeSystem
@@ -47,7 +58,7 @@ _WORST_PIVOT = 1e8  # times smaller or larger than its entry of the diagonal
 class CompiledOperator(NamedTuple):
     """An `Operator` for kernels."""
 
-    discrete: LocalEquations
+    discrete: DiscreteEquations
     context: RunContext
     solver: BlockSolver  # None if the operator only evaluates
 
@@ -131,7 +142,7 @@ def _state(space: Ordering, y: Array) -> State:
 class Rates(NamedTuple):
     """The right-hand side at (t, y), which a solver works out when it suits its loops."""
 
-    discrete: LocalEquations
+    discrete: DiscreteEquations
     t: float
     y: State
 
@@ -146,7 +157,7 @@ class Rates(NamedTuple):
 BlockSolver: TypeAlias = "LineFactors | MultigridSolver | BorderedSolver"
 
 
-def solver_for(discrete: LocalEquations, system: SystemView) -> BlockSolver:
+def solver_for(discrete: DiscreteEquations, system: SystemView) -> BlockSolver:
     if isinstance(ordering := discrete.ordering, Segments):
         local: BlockSolver = factors_for(discrete.pattern(), ordering)
     else:
@@ -204,7 +215,7 @@ class MultigridSolver(NamedTuple):
 class BorderedSolver(NamedTuple):
     """The `BlockSolver` of a problem with scalars. It eliminates the cells to find those."""
 
-    discrete: LocalEquations
+    discrete: DiscreteEquations
     local: BlockSolver  # of the cells
     border: Border
     responses: States  # the solutions of the cells' system for the columns of the border
@@ -212,7 +223,7 @@ class BorderedSolver(NamedTuple):
     amplification: Array  # holds by how much that inverse magnifies the errors of the local solves
 
     @classmethod
-    def new(cls, discrete: LocalEquations, local: BlockSolver) -> BorderedSolver:
+    def new(cls, discrete: DiscreteEquations, local: BlockSolver) -> BorderedSolver:
         (equations, ordering, _), count = discrete, len(discrete.equations.scalars)
         border = Border.new(equations, ordering, None)
         responses = ordering.new(len(coupling_scalars(equations)))

@@ -26,8 +26,7 @@ from gg_mol.description.lowering.symbols import Symbol
 from gg_mol.discretization.fluxes import expression, reaction
 from gg_mol.discretization.matrices import Border
 from gg_mol.discretization.roots import root_of
-from gg_mol.discretization.sweep import Cells, LocalEquations, Sweep
-from gg_mol.discretization.sweep import LocalEquations as CoupledEquations  # FORWARD
+from gg_mol.discretization.sweep import Cells, DiscreteEquations, Sweep
 from gg_mol.linear.orderings.joined import lumped_in
 from gg_mol.linear.orderings.ordering import Place
 from gg_mol.systems.operators import State, States
@@ -36,7 +35,7 @@ Scalars = dict[Symbol, Number]
 
 
 def scalars_of(
-    discrete: LocalEquations, t: Number, y: State, border: Border | None = None
+    discrete: DiscreteEquations, t: Number, y: State, border: Border | None = None
 ) -> Scalars:
     """Return the scalars in their order; given a `border`, as variables, and fill its gradients."""
     if given := discrete.table.scalars:
@@ -70,7 +69,7 @@ def scalars_of(
 
 
 def _reduced(
-    discrete: LocalEquations,
+    discrete: DiscreteEquations,
     t: Number,
     y: State,
     border: Border | None,
@@ -127,7 +126,9 @@ def _contributions(cells: Cells, reduction: Reduction) -> Iterator[tuple[Place, 
 
 
 @Kernel
-def scalars_at(discrete: LocalEquations, workspace: States, t: float, y: Array, out: Array) -> None:
+def scalars_at(
+    discrete: DiscreteEquations, workspace: States, t: float, y: Array, out: Array
+) -> None:
     """Put the scalars of a state that is ordered cell by cell in `out`."""
     discrete.space.pack(y, workspace[0])
     for place, number in enumerate(scalars_of(discrete, t, workspace[0]).values()):

@@ -1,6 +1,6 @@
 """Where a run looks for switches within a step: in every cell, on every face and on the boundaries.
 
-`watches_of` lists the terms that can switch, and `KernelDetector.along` visits the places of each
+`watches_of` lists the terms that can switch, and `SwitchDetector.along` visits the places of each
 at a few states along the step. At each place, `switch_search` then locates the switches.
 """
 
@@ -22,11 +22,10 @@ from gg_mol.description.lowering.symbols import fields_in, slope, slopes_in, val
 from gg_mol.discretization.cell import Cell
 from gg_mol.discretization.coupled import scalars_of
 from gg_mol.discretization.fluxes import Numbers, interpolated
-from gg_mol.discretization.sweep import Cells, LocalEquations
+from gg_mol.discretization.sweep import Cells, DiscreteEquations
 from gg_mol.discretization.switch_search import NOTHING, SwitchSearch, merged, merged_lanes
 from gg_mol.expressions.parser import SIDES
-from gg_mol.systems.context import RunContext
-from gg_mol.systems.operators import State, States
+from gg_mol.systems.operators import RunContext, State, States
 from gg_mol.systems.pde import Crossings, Margins
 
 
@@ -77,18 +76,20 @@ def watches_of(equations: Equations) -> list[WatchedTerm]:
     return found
 
 
-class KernelDetector(NamedTuple):
-    """The `SwitchDetector` of a discretized problem."""
+class SwitchDetector(NamedTuple):
+    """Locates the switches, narrow ranges and poles of the terms within a step."""
 
-    discrete: LocalEquations
+    discrete: DiscreteEquations
     context: RunContext
     margins: Margins
 
     @property
     def terms(self) -> list[tuple[str, int]]:
+        """The role and the field of each term that is watched."""
         return [(one.what, one.field) for one in watches_of(self.discrete.equations)]
 
     def on_arrays(self, count: int) -> Callable[[float, float, tuple[Array, ...]], Crossings]:
+        """Return `along` for Python to call, with `count` states."""
         return _along_arrays.bound(self, self.discrete.space.new(count))
 
     @Kernel
@@ -157,7 +158,7 @@ def _arguments(term: WatchedTerm, cell: Cell) -> Numbers:
 
 @Kernel
 def _along_arrays(
-    detector: KernelDetector, workspace: States, t: float, t_new: float, states: tuple[Array, ...]
+    detector: SwitchDetector, workspace: States, t: float, t_new: float, states: tuple[Array, ...]
 ) -> Crossings:
     for index, y in enumerate(states):
         detector.discrete.space.pack(y, workspace[index])

@@ -16,15 +16,15 @@ from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.problem import Problem, lowered_snapshot
 from gg_mol.description.schemes import TERMS
 from gg_mol.discretization import assembly, mean_constraint
-from gg_mol.discretization.assembly import Discrete, Matrix
+from gg_mol.discretization.assembly import Matrix
 from gg_mol.discretization.compiled import CompiledBackend
 from gg_mol.discretization.diagnostics import resolution, well_posedness
 from gg_mol.discretization.matrices import Columns
 from gg_mol.discretization.pde import DiscretePDE
+from gg_mol.discretization.sweep import DiscreteEquations
 from gg_mol.errors import InputError
-from gg_mol.systems.context import RHS, RunContext
 from gg_mol.systems.differences import Function
-from gg_mol.systems.operators import Backend, States
+from gg_mol.systems.operators import RHS, Backend, RunContext, States
 from gg_mol.systems.pde import Probes
 from gg_mol.systems.solvers import GridSolver
 from gg_mol.systems.system import System
@@ -281,7 +281,9 @@ class PureNeumannSystem(FiniteVolumeSystem):
 
 
 @Kernel
-def _rhs_by_cell(discrete: Discrete, states: States, t: float, y: Array, out: Array) -> None:
+def _rhs_by_cell(
+    discrete: DiscreteEquations, states: States, t: float, y: Array, out: Array
+) -> None:
     discrete.space.pack(y, states[0])
     assembly.right_hand_side(discrete, t, states[0], states[1])
     discrete.space.unpack(states[1], out)
@@ -289,7 +291,7 @@ def _rhs_by_cell(discrete: Discrete, states: States, t: float, y: Array, out: Ar
 
 @Kernel
 def _counted_rhs(
-    discrete: Discrete, context: RunContext, states: States, y: Array, out: Array, t: float
+    discrete: DiscreteEquations, context: RunContext, states: States, y: Array, out: Array, t: float
 ) -> None:
     context.note(RHS)
     _rhs_by_cell.function(discrete, states, context.clamped(t), y, out)
@@ -297,7 +299,12 @@ def _counted_rhs(
 
 @Kernel
 def _linearize_by_cell(
-    discrete: Discrete, states: States, y: Array, matrix: Matrix, dfdt: Array | None, t: float
+    discrete: DiscreteEquations,
+    states: States,
+    y: Array,
+    matrix: Matrix,
+    dfdt: Array | None,
+    t: float,
 ) -> None:
     discrete.space.pack(y, states[0])
     assembly.linearize(discrete, t, states[0], matrix, None if dfdt is None else states[1])

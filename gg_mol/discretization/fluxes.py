@@ -23,7 +23,6 @@ from gg_mol.checks import Array
 from gg_mol.compiler.duals import Dual, OuterDual
 from gg_mol.compiler.operands import Number
 from gg_mol.compiler.values import strict_rounding
-from gg_mol.description.lowering.averaging import is_linear
 from gg_mol.description.lowering.equations import Equations, Transport
 from gg_mol.description.lowering.switching import switching_functions
 from gg_mol.description.lowering.symbols import (
@@ -36,7 +35,7 @@ from gg_mol.description.lowering.symbols import (
     value,
 )
 from gg_mol.description.schemes import own_mean
-from gg_mol.expressions.trees import Tree, evaluate
+from gg_mol.expressions.trees import Tree, evaluate, is_linear
 
 Numbers = Mapping[str, Number]
 FluxFunction = Callable[[Sequence[Number]], list[Number]]  # of the values of some fields

@@ -28,7 +28,7 @@ from gg_mol.discretization.cell import Balance, blocks_of
 from gg_mol.discretization.compiled import MultigridSolver
 from gg_mol.discretization.fluxes import reaction
 from gg_mol.discretization.matrices import Matrix
-from gg_mol.discretization.sweep import CarriedFluxes, Cells, LocalEquations, Sweep
+from gg_mol.discretization.sweep import CarriedFluxes, Cells, DiscreteEquations, Sweep
 from gg_mol.discretization.tables import AxisTable, PackedTable
 from gg_mol.errors import InputError
 from gg_mol.linear.block_algebra import Sparse
@@ -38,8 +38,15 @@ from gg_mol.linear.orderings.ordering import Offset, Place, row_of
 from gg_mol.linear.orderings.segments import Segments
 from gg_mol.linear.orderings.strips import Strips
 from gg_mol.linear.solver import TO_ROUND_OFF, Accuracy, Solver
-from gg_mol.systems.context import FACTORIZATIONS, RHS, RunContext
-from gg_mol.systems.operators import FailureCode, Outcome, State, States
+from gg_mol.systems.operators import (
+    FACTORIZATIONS,
+    RHS,
+    FailureCode,
+    Outcome,
+    RunContext,
+    State,
+    States,
+)
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -52,7 +59,7 @@ Finish = Callable[[float, Array], bool]  # of (dt, y_new), as `PDE.lagged_step` 
 
 
 def lagged_step(
-    discrete: LocalEquations,
+    discrete: DiscreteEquations,
     lowered: Lowered,
     tables: Sequence[AxisTable],
     system: SystemView,
@@ -99,8 +106,8 @@ def lagged_step(
 
 
 def _with_closed_end_cells(
-    discrete: LocalEquations, table: AxisTable, cells: int
-) -> LocalEquations:
+    discrete: DiscreteEquations, table: AxisTable, cells: int
+) -> DiscreteEquations:
     """Close the faces of the boundary cells: no flux crosses between a cell and its copy."""
     equations, inside = discrete.equations, dict(table.inside)
     if cells < 3 or equations.conditions or equations.is_periodic:
@@ -122,14 +129,14 @@ def diffusing_fields(equations: Equations) -> list[int]:
 class LaggedAssembly(NamedTuple):
     """A `LaggedStep` that stops short of its solves: J is left in `matrix`, the load in `y_new`."""
 
-    discrete: LocalEquations
+    discrete: DiscreteEquations
     context: RunContext
     matrix: Matrix
     lagged: State  # what the diffusivities see
 
     @classmethod
     def new(
-        cls, discrete: LocalEquations, context: RunContext, matrix: Matrix = None
+        cls, discrete: DiscreteEquations, context: RunContext, matrix: Matrix = None
     ) -> LaggedAssembly:
         matrix = matrix or discrete.pattern(lagged=True).new_matrix(discrete.ordering)
         return cls(discrete, context, matrix, discrete.ordering.new(1)[0])
@@ -240,14 +247,16 @@ def _eliminating(
 class FusedLaggedStep(NamedTuple):
     """The `LaggedStep` on `Segments`: reactions, assembly and forward elimination are one loop."""
 
-    discrete: LocalEquations
+    discrete: DiscreteEquations
     context: RunContext
     factors: tuple[Factors, ...]  # for each field that diffuses
     factored_dt: Array  # holds the step for which the constant matrices are factored
     copy_ends: bool
 
     @classmethod
-    def new(cls, discrete: LocalEquations, context: RunContext, copy_ends: bool) -> FusedLaggedStep:
+    def new(
+        cls, discrete: DiscreteEquations, context: RunContext, copy_ends: bool
+    ) -> FusedLaggedStep:
         equations, segments = discrete.equations, cast(Segments, discrete.ordering)
         pattern = Pattern.of(1, (((0, 0),),) * 3, (), equations.is_periodic)
         factors = (Factors.new(pattern, segments, not one.mean) for one in equations.transports)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,22 +18,21 @@ from gg_mol.description.lowering.symbols import TIME, Quantity, Symbol
 from gg_mol.description.mesh import place_of_cell
 from gg_mol.description.problem import Problem
 from gg_mol.discretization import lagged
-from gg_mol.discretization.assembly import Discrete
 from gg_mol.discretization.cell import Balance, blocks_of, unknowns
-from gg_mol.discretization.coupled import CoupledEquations, scalars_at
-from gg_mol.discretization.detector import KernelDetector, watches_of
+from gg_mol.discretization.coupled import scalars_at
+from gg_mol.discretization.detector import SwitchDetector, watches_of
 from gg_mol.discretization.diagnostics import resolution
 from gg_mol.discretization.matrices import ordering_for
 from gg_mol.discretization.sampling import Samples
-from gg_mol.discretization.sweep import LocalEquations
+from gg_mol.discretization.sweep import DiscreteEquations
 from gg_mol.discretization.tables import AxisTable, Entries, PackedTable, Spline
 from gg_mol.discretization.tabulation import tabulate
 from gg_mol.expressions.switches import Features, features_of
 from gg_mol.expressions.trees import Tree, names_of
 from gg_mol.linear.orderings.ordering import widest
-from gg_mol.systems.context import RunContext, new_counts
 from gg_mol.systems.memory import check_memory
-from gg_mol.systems.pde import RESOLUTION, LaggedStep, Margins, Probes, SwitchDetector
+from gg_mol.systems.operators import RunContext, new_counts
+from gg_mol.systems.pde import RESOLUTION, LaggedStep, Margins, Probes
 from gg_mol.systems.view import SystemView
 
 if TYPE_CHECKING:
@@ -42,16 +41,16 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(eq=False, repr=False)
 class DiscretePDE:
-    """Finite volumes, with a table for each axis. `systems.pde.PDE` describes its methods."""
+    """A discretized problem, and what a run may ask about it. It has a table for each axis."""
 
     lowered: Lowered
-    problem: Problem
+    problem: Problem  # a snapshot, for results to hold
     tables: tuple[AxisTable, ...]
-    discrete: Discrete
+    discrete: DiscreteEquations
     y0: Array
 
     def __post_init__(self) -> None:
-        self.equations = self.discrete.equations
+        self.equations = self.discrete.equations  # of the problem, or of one part of it
 
     @classmethod
     def of(cls, lowered: Lowered, problem: Problem, with_ends: bool = False) -> DiscretePDE:
@@ -60,14 +59,17 @@ class DiscretePDE:
         if layout.shape[1:]:  # on a grid, even the tables may not fit
             check_memory(layout)
 
-        def numbers() -> tuple[tuple[AxisTable, ...], LocalEquations, Array]:
+        def numbers() -> tuple[tuple[AxisTable, ...], DiscreteEquations, Array]:
             tables, y0 = tabulate(lowered, with_ends)
             ordering = ordering_for(equations, layout.shape)
-            return tables, LocalEquations(equations, ordering, PackedTable.of(tables, ordering)), y0
+            return (
+                tables,
+                DiscreteEquations(equations, ordering, PackedTable.of(tables, ordering)),
+                y0,
+            )
 
         inputs = lowered.profiles, widest(), with_ends
-        tables, local, y0 = lowered.reused("numbers", inputs, numbers)
-        discrete = CoupledEquations.of(local) if equations.scalars else local
+        tables, discrete, y0 = lowered.reused("numbers", inputs, numbers)
         return cls(lowered, problem, tables, discrete, y0)
 
     def with_equations(self, equations: Equations) -> DiscretePDE:
@@ -83,7 +85,7 @@ class DiscretePDE:
     def with_reductions(self, times: Array, states: Array) -> Array:
         """Return some states, each followed by its reductions, as `Samples` needs them."""
         layout, whole = self.lowered.layout, self.lowered.structure.equations
-        if not (whole.reductions and isinstance(self.discrete, CoupledEquations)):
+        if not whole.reductions:
             return states
         discrete = self.discrete.with_equations(whole)
         scalars = np.empty((len(times), len(whole.scalars)))
@@ -102,6 +104,7 @@ class DiscretePDE:
         return self.tables[0].series
 
     def terms(self) -> list[tuple[Tree, Entries]]:
+        """Return every term and boundary condition, with the numbers that it uses, all flat."""
         places, equations = [], self.equations
         for along, (inside, at_ends, _) in zip(equations.along, self.tables, strict=True):
             lumped = equations.lumped.expressions if equations.lumped else []
@@ -113,6 +116,7 @@ class DiscretePDE:
         return [(t, _flat(t, known)) for trees, known in places for t in trees if t]
 
     def features_in_time(self, t_span: tuple[float, float]) -> Features:
+        """Search every term and boundary condition for switches and sudden rises in t."""
         if (equations := self.equations).is_autonomous:
             return Features()
         terms, layout = self.terms(), self.lowered.layout
@@ -128,11 +132,13 @@ class DiscretePDE:
         )
 
     def corners(self, only_jumps: bool) -> Array:
+        """Return the times in order at which a Series bends or jumps."""
         every = [one for one in self.series.values() if isinstance(one, Series)]
         found = [jumps_of(one) if only_jumps else pieces_of(one)[0, 1:] for one in every]
         return np.unique(np.concatenate(found)) if found else np.empty(0)
 
     def reaction_slopes(self, times: Array, states: Array, cells: Indices | slice) -> Array:
+        """Return the reactions' Jacobian, with 0 for NaN, by time, cell, field and field."""
         samples, layout = self.samples(times, states), self.lowered.layout
 
         def chosen(values: Number) -> Array:
@@ -148,22 +154,25 @@ class DiscretePDE:
         return np.where(np.isfinite(slopes), slopes, 0)
 
     @property
-    def is_watched(self) -> bool:
+    def needs_detector(self) -> bool:
         return bool(watches_of(self.equations))
 
     @property
-    def has_ranges(self) -> bool:
+    def has_switches(self) -> bool:
+        """Whether a term has a switch or a sharp transition, which a step may enter and leave."""
         return any(w.watch.switches or w.watch.transitions for w in watches_of(self.equations))
 
     @property
     def watched(self) -> list[int]:
+        """The fields that the terms use which the detector watches."""
         terms = [one.watch.term for one in watches_of(self.equations)]
         return [symbol.number for symbol in symbols.unknowns_in(terms)]
 
     def switch_detector(self, system: SystemView, margins: Margins) -> SwitchDetector:
-        return KernelDetector(self.discrete, system.context, margins)
+        return SwitchDetector(self.discrete, system.context, margins)
 
     def first_pole(self, system: SystemView, t: float, y: Array, y_new: Array) -> float:
+        """Return the part of the way between two states at which a term is infinite, or inf."""
         if not any(one.watch.poles for one in watches_of(self.equations)):
             return np.inf
         peaks = self.lowered.layout.largest(np.array([y, y_new]))
@@ -172,15 +181,18 @@ class DiscretePDE:
         return search(float(t), float(t), (y, y_new)).pole
 
     def mesh_warnings(self, probes: Probes, moments: list[float]) -> list[str]:
+        """Say what the mesh lost or ignored in a run. `moments` lie between switches in t."""
         return resolution.mesh_warnings(self, probes, moments)
 
     def row_weights(self) -> Array:
+        """Return for each cell and field its volume, times any capacity that stays the same."""
         layout, volumes = self.lowered.layout, self.lowered.mesh.volumes
         capacities = (Symbol(Quantity.CAPACITY, f) for f in range(layout.count))
         weights = layout.joined([volumes * self.tables[0].inside.get(c, 1.0) for c in capacities])
         return weights.reshape(layout.cells, layout.count)
 
     def mass_weights(self) -> Array:
+        """Return what a unit of each unknown adds to the mass of its field."""
         layout = self.lowered.layout
         is_stored = np.isin(range(layout.groups), self.equations.all_algebraic, invert=True)
         return np.append(self.row_weights(), [1] * len(layout.lumped)) * layout.repeated(is_stored)
@@ -188,14 +200,18 @@ class DiscretePDE:
     def lagged_step(
         self, system: SystemView, copy_ends: bool, linear_solver: object
     ) -> tuple[LaggedStep, Callable[[float, Array], bool] | None]:
-        local = cast(LocalEquations, self.discrete)
+        """Return the paper's step, and any function of (dt, y_new) that must finish it.
+
+        That function runs in Python, for a solver that kernels cannot call. It says if it failed.
+        """
         return lagged.lagged_step(
-            local, self.lowered, self.tables, system, copy_ends, linear_solver
+            self.discrete, self.lowered, self.tables, system, copy_ends, linear_solver
         )
 
     def lagged_matrix(self, t: float, y: Array) -> tuple[sparse.csr_array, Mask]:
+        """Return the matrix that the paper's step takes implicitly, and which unknowns it lags."""
         layout, context = self.lowered.layout, RunContext(0.0, self.lowered.t_span, new_counts())
-        step = lagged.LaggedAssembly.new(cast(LocalEquations, self.discrete), context)
+        step = lagged.LaggedAssembly.new(self.discrete, context)
         is_lagged = np.isin(range(layout.count), lagged.diffusing_fields(self.equations))
         return step.jacobian_at(t, y).tocsr(), np.tile(is_lagged, layout.cells)
 

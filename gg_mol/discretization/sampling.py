@@ -49,7 +49,7 @@ class Samples:
     def in_cells(self) -> dict[str, Number]:
         """Return the numbers of the cells, with fluxes, and slopes that ignore the boundaries."""
         trees = [*self.equations.reaction, *(m.diffusivity for m in self.equations.transports)]
-        on_faces = {flux(f): self.fluxes(f) for f in self.equations.fluxed_in_cells}
+        on_faces = {flux(f): self.fluxes(f) for f in self.equations.fluxes_in_reactions}
         before, after = self.axis.part(slice(-1)), self.axis.part(slice(1, None))
         fluxes = {name: (values[after] + values[before]) / 2 for name, values in on_faces.items()}
         slopes = {

@@ -32,15 +32,12 @@ StateAt = Callable[[Place, Offset], list[Number]]  # the fields at an offset fro
 
 
 @flattened_once
-class LocalEquations(NamedTuple):
+class DiscreteEquations(NamedTuple):
     """All that a kernel knows of a problem."""
 
     equations: Equations
     ordering: Ordering
     table: PackedTable
-
-    def of(self) -> Self:
-        return self
 
     @property
     def lumped(self) -> int:
@@ -98,7 +95,7 @@ class LocalEquations(NamedTuple):
 class Cells(NamedTuple):
     """All cells at one time and state. `uniform` has for each axis the numbers that they share."""
 
-    discrete: LocalEquations
+    discrete: DiscreteEquations
     uniform: Sequence[Numbers]
     state_at: StateAt
     lagged: bool = False

@@ -94,9 +94,9 @@ def _geometry(lowered: Lowered, axis: Axis) -> tuple[Entries, list[Entries], Arr
         inside |= {"reach0": behind, "reach1": ahead}
     if any(one.sloped for one in parts):
         inside["per_distance"] = 1 / distances
-    if any(one.sloped_in_cells for one in parts):
+    if any(one.slopes_in_reactions for one in parts):
         inside["per_width"] = 1 / widths
-    if any(one.sloped_across for one in parts):
+    if any(one.tangential_slopes for one in parts):
         for other in axes_of(lowered.mesh):
             if other.number != axis.number:
                 inside |= _slope_weights(other, equations.periodic[other.number])

@@ -37,8 +37,8 @@ class Monitor:
         system, tightening = plan.system, plan.tightening or Tightening(plan.system)
         rtol, atol = plan.rtol / tightening.factor, rules.for_each_unknown(plan.atol, self.layout)
         is_guessed = bool(plan.sizes and any(plan.sizes.is_guessed))
-        is_watched = bool(system.pde and system.pde.is_watched)
-        notes_peaks = plan.is_trial or plan.notes_least or is_guessed or is_watched
+        needs_detector = bool(system.pde and system.pde.needs_detector)
+        notes_peaks = plan.is_trial or plan.notes_least or is_guessed or needs_detector
         self.bounds = bounds.BoundsGuard(system, plan.rtol, atol, plan.dt, notes_peaks)
         self.peaks, self.warnings = self.bounds.peaks, self.bounds.warnings
         self.fallen = set[int]()  # fields that ran away below zero, at the tightest tolerance
@@ -53,7 +53,7 @@ class Monitor:
         self.settings = Settings(
             plan.dt, rtol, atol, plan.max_step, extra, scales, shares, plan.linear_rtol
         )
-        self.switches = SwitchGuard(system, self.settings, self.peaks) if is_watched else None
+        self.switches = SwitchGuard(system, self.settings, self.peaks) if needs_detector else None
 
     def check_start(self, view: SystemView, y: Array) -> None:
         start = view.t_span[0] - view.context.origin

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,7 +15,9 @@ from gg_mol.errors import InputError
 from gg_mol.integration.contract import StepFailure, Stepper
 from gg_mol.integration.options import Options
 from gg_mol.integration.stepping.batch import Range
-from gg_mol.systems.pde import SwitchDetector
+
+if TYPE_CHECKING:
+    from gg_mol.discretization.detector import SwitchDetector
 
 DEFAULT_TIMES = 101
 _USUAL_BYTES, _STEPS_OF_TIMES = 160 * 10**6, (1, 2, 5, 10, 20, 25, 50)  # of the saved states

@@ -26,8 +26,7 @@ from gg_mol.presentation.figures import rendered
 from gg_mol.presentation.labels import with_name
 from gg_mol.presentation.pages import Section, Summary
 from gg_mol.results.solution import Solution
-from gg_mol.storage.files import write_atomically
-from gg_mol.storage.frames import as_csv
+from gg_mol.storage.files import as_csv, write_atomically
 from gg_mol.studies.front_measures import is_invasion
 from gg_mol.studies.study import Study
 from gg_mol.systems.system import System

@@ -20,7 +20,7 @@ from gg_mol.errors import InputError, IntegrationError, collected_warnings
 from gg_mol.integration.contract import Integrator, MethodLike
 from gg_mol.integration.driver import solve
 from gg_mol.integration.methods.multistep import LinearMultistep
-from gg_mol.integration.methods.paper import PaperIMEX
+from gg_mol.integration.methods.splitting import PaperIMEX
 from gg_mol.integration.methods.stability import amplification_of, stability_limit
 from gg_mol.integration.options import as_taken_by
 from gg_mol.studies import runs

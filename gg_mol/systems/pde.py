@@ -56,17 +56,3 @@ class Margins(NamedTuple):
     peaks: Array
     overshoot: float  # tolerances by which an interpolant may pass both its ends and be ignored
     resolution: float  # the part of a field's scale to within which a switch or a pole is located
-
-
-class SwitchDetector(Protocol):
-    """Locates the switches, narrow ranges and poles of the terms within a step."""
-
-    @property
-    def terms(self) -> list[tuple[str, int]]:
-        """The role and the field of each term that is watched."""
-
-    def along(self, t: float, t_new: float, states: tuple[State, ...]) -> Crossings:
-        """Search, in a kernel, the polynomial through some evenly spaced states."""
-
-    def on_arrays(self, count: int) -> Callable[[float, float, tuple[Array, ...]], Crossings]:
-        """Return `along` for Python to call, with `count` states."""

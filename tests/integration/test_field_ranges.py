@@ -96,7 +96,7 @@ def test_fixed_steps_that_resolve_a_range_do_not_warn():
 
 @pytest.mark.parametrize("reaction", ["u*(1 - u)", "exp(-3*u) - u^3/2"])
 def test_terms_that_can_hide_nothing_are_not_watched(reaction):
-    assert not gg.discretize(rod(reaction=reaction)).pde.is_watched
+    assert not gg.discretize(rod(reaction=reaction)).pde.needs_detector
 
 
 @pytest.mark.parametrize(
@@ -105,7 +105,7 @@ def test_terms_that_can_hide_nothing_are_not_watched(reaction):
 def test_watching_a_smooth_term_changes_no_step(reaction, monkeypatch):
     problem = rod("x", span=3, reaction=reaction)
     watched = gg.solve(problem)
-    monkeypatch.setattr(type(gg.discretize(problem).pde), "is_watched", False)
+    monkeypatch.setattr(type(gg.discretize(problem).pde), "needs_detector", False)
     assert np.array_equal(watched.y, gg.solve(problem).y)
 
 

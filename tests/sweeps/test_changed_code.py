@@ -217,3 +217,10 @@ def test_two_methods_of_one_name_keep_their_own_members(tmp_path):
         runs = []
         result = gg.sweep(problem, {"method": methods}, dt=1, store=tmp_path, progress=runs.append)
         assert (result.u.values[:, 0].tolist(), len(runs)) == ([step[m] for m in methods], new)
+
+
+def test_a_system_is_the_same_code_after_it_has_been_solved():
+    system = gg.System(lambda t, y: -y, [1, 2], (0, 1), sparsity=[[1, 0], [0, 1]])
+    before = fingerprint(system)
+    gg.solve(system)
+    assert fingerprint(system) == before

@@ -405,22 +405,22 @@ class Equations:
         return [own[f] for f in graphlib.TopologicalSorter(uses).static_order()]
 
     @cached_property
-    def fluxed_in_cells(self) -> list[int]:
+    def fluxes_in_reactions(self) -> list[int]:
         return sorted(fluxes_in(self.reaction))
 
     @property
     def needs_faces(self) -> bool:
         """Whether the reactions need values on the faces."""
-        return bool(self.sloped_in_cells or self.fluxed_in_cells)
+        return bool(self.slopes_in_reactions or self.fluxes_in_reactions)
 
     @cached_property
-    def sloped_across(self) -> list[int]:
+    def tangential_slopes(self) -> list[int]:
         """The fields whose slope along the other axis is used on a face or in a condition."""
         trees = [tree for one in self.transports for tree in one.all_trees]
         return sorted(slopes_in([*trees, self.on_boundary], 1 - self.axis))
 
     @cached_property
-    def sloped_in_cells(self) -> list[int]:
+    def slopes_in_reactions(self) -> list[int]:
         return sorted(slopes_in(self.reaction, self.axis))
 
     @cached_property

@@ -72,7 +72,7 @@ _MOST_LINES = 0.8  # a layer that the other fifth all cross counts; one line may
 def mesh_warnings(pde: DiscretePDE, probes: Probes, moments: list[float]) -> list[str]:
     """Say what the mesh lost in a run. The `moments` lie between its switches."""
     run = _FinishedRun(pde, probes, moments)
-    peaks = _skipped_peaks(run) if pde.has_ranges else ()
+    peaks = _skipped_peaks(run) if pde.has_switches else ()
     return [*_unresolved_terms(run), *_unresolved_conditions(run), *peaks, *_blocked_fronts(run)]
 
 

@@ -258,7 +258,7 @@ def _is_ineffective(pde: DiscretePDE, transport: Transport, side: int) -> bool:
         new = equations.replace(transports=transports)
         there = Samples(new, lowered, table, times, states).boundary_face(side)
         found = [there.flux(one) for one in new.open_ends(side)]
-        found += [there.state[field] for field in new.sloped_in_cells]
+        found += [there.state[field] for field in new.slopes_in_reactions]
         return np.array(np.broadcast_arrays(*found))
 
     return np.array_equal(effect(0.0), effect(float(sizes[transport.field])))

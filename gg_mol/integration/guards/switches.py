@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,8 +18,11 @@ from gg_mol.checks import Array
 from gg_mol.integration.contract import Settings, StepFailure, Stepper
 from gg_mol.integration.guards.record import RunRecord
 from gg_mol.integration.options import DEFAULT_RTOL, TIGHTEST_RTOL
-from gg_mol.systems.pde import MAX_JUMP_ERROR, RESOLUTION, Crossings, Margins, SwitchDetector
+from gg_mol.systems.pde import MAX_JUMP_ERROR, RESOLUTION, Crossings, Margins
 from gg_mol.systems.view import SystemView
+
+if TYPE_CHECKING:
+    from gg_mol.discretization.detector import SwitchDetector
 
 _STEPS_ACROSS = 400  # with so many, fixed steps cannot get a range's effect wrong by half a percent
 _FIXED_STEP_SLACK = 0.01  # of a field's largest value
@@ -40,7 +44,7 @@ class SwitchGuard:
         self.system, self.settings = system, settings
         # The least width of a range that has been crossed: in tolerances, and in fixed steps.
         self.narrowest = self.fewest_steps = math.inf
-        self.samples = _SAMPLES if system.pde.has_ranges and not settings.dt else 2
+        self.samples = _SAMPLES if system.pde.has_switches and not settings.dt else 2
         atol, self._is_trial = system.layout.largest(settings.atol), settings.scales is not None
         if settings.dt:
             errors = DEFAULT_RTOL, atol, atol, _FIXED_STEP_SLACK, peaks, _ANY
@@ -124,7 +128,7 @@ class SwitchGuard:
 
     def measure_ranges(self, run: RunRecord) -> None:
         """Measure the ranges that lie between the start of a run and some later states."""
-        if not (self.system.pde and self.system.pde.has_ranges):
+        if not (self.system.pde and self.system.pde.has_switches):
             return
         times, states = run.probes(10)
         coarse = self._margins._replace(resolution=100 * self._margins.rtol)  # enough for a width

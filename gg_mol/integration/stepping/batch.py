@@ -7,7 +7,7 @@ for a step that the driver must see. It abandons such a step, and Python then ta
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,9 @@ from gg_mol.integration.stepping.control import AdaptiveSteps, FixedSteps, try_s
 from gg_mol.integration.stepping.step import MethodStep, StepSpan, attempt, interpolate
 from gg_mol.results.solution import HISTORY_ROWS
 from gg_mol.systems.operators import KINDS_OF_WORK, RHS, FailureCode, Space, State, States
-from gg_mol.systems.pde import SwitchDetector
+
+if TYPE_CHECKING:
+    from gg_mol.discretization.detector import SwitchDetector
 
 _RHS_PER_STEP = 32  # steps that take more end a batch early, so that Ctrl-C stays live
 

@@ -1,1 +1,0 @@
-from gg_mol.integration.methods.splitting import PaperIMEX as PaperIMEX  # FORWARD
