@@ -310,9 +310,9 @@ class _TableBuilder:
             return
         place = f"boundary.{self.fields[transport.field]}.{SIDES[self.axis.number][side]}"
         a, b = numbers[str(end.a)], (2 * side - 1) * numbers.get(str(end.b), 0)
-        if np.any((a == 0) & (b == 0)):
+        if np.count_nonzero((a == 0) & (b == 0)):  # on one number, far quicker than np.any
             raise InputError(f"{place}: Robin's a and b cannot both be zero")
-        if np.any((b != 0) & ((b + a * numbers["half"] * ratio) * b <= 0)):
+        if np.count_nonzero((b != 0) & ((b + a * numbers["half"] * ratio) * b <= 0)):
             raise InputError(
                 f"{place}: this Robin condition feeds the field faster than the boundary cell can "
                 "resolve. Check the sign of b, or refine the mesh"
