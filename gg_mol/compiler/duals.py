@@ -11,14 +11,16 @@ import numpy as np
 
 from gg_mol.compiler.operands import Number, Operand, is_exactly, mapped, operation
 
-Slopes = dict[Hashable, Number]
+Partials = dict[Hashable, Number]
 
 _GAUSSIAN = 2 / math.sqrt(math.pi)
 
 
-def _finite(slope: Number) -> Number:
-    """Replace an infinite or NaN slope by 0, since no finite step can follow it."""
-    return slope if type(slope) is int else np.where(np.abs(slope) < math.inf, slope, 0.0)
+def _finite(derivative: Number) -> Number:
+    """Replace an infinite or NaN derivative by 0, since no finite step can follow it."""
+    if type(derivative) is int:
+        return derivative
+    return np.where(np.abs(derivative) < math.inf, derivative, 0.0)
 
 
 # For each operand, the derivative of the result r by it, from r and the operands.
@@ -50,16 +52,16 @@ _PIECEWISE_CONSTANT = ("sign", "floor", *_COMPARISONS)
 
 
 class Dual(Operand):
-    """A value, and its slope by each variable that it depends on.
+    """A value, and its derivative by each variable that it depends on.
 
-    The numbers may be traced values, floats or arrays. A variable with no slope has exactly no
-    effect, so the keys of `slopes` are a pattern of zeros.
+    The numbers may be traced values, floats or arrays. A variable with no derivative has exactly no
+    effect, so the keys of `partials` are a pattern of zeros.
     """
 
     rank: ClassVar[float] = 2
 
-    def __init__(self, value: Number, slopes: Slopes) -> None:
-        self.value, self.slopes = value, slopes
+    def __init__(self, value: Number, partials: Partials) -> None:
+        self.value, self.partials = value, partials
 
     @classmethod
     def of(cls, operand: Number) -> Dual:
@@ -72,35 +74,37 @@ class Dual(Operand):
 
     @classmethod
     def mapped(cls, function: Callable[..., Number], *operands: Number) -> Dual:
-        """Call a linear `function` on the values, and on each of the slopes."""
+        """Call a linear `function` on the values, and on each of the partials."""
         duals = [cls.of(operand) for operand in operands]
-        return cls(*mapped(function, *((dual.value, dual.slopes) for dual in duals)))
+        return cls(*mapped(function, *((dual.value, dual.partials) for dual in duals)))
 
     @classmethod
     def apply(cls, name: str, *operands: Number) -> Number:
         if name in _LINEAR:
             return cls.mapped(operation(name), *operands)
-        if name == "where":  # chooses among slopes, so a branch not taken cannot spoil them
+        if name == "where":  # chooses among partials, so a branch not taken cannot spoil them
             return cls.mapped(partial(operation(name), operands[0]), *operands[1:])
         duals = [cls.of(operand) for operand in operands]
         values = [dual.value for dual in duals]
         if name in ("maximum", "minimum"):  # a tie goes to the flatter, as in sqrt(max(u, 0))
-            a, b = sorted(duals, key=lambda dual: -len(dual.slopes))
+            a, b = sorted(duals, key=lambda dual: -len(dual.partials))
             wins = a.value > b.value if name == "maximum" else a.value < b.value
             return cls.apply("where", wins | (a.value != a.value), a, b)
         result = operation(name)(*values)
         if name in _PIECEWISE_CONSTANT:
             return result
-        slopes: Slopes = {}
+        partials: Partials = {}
         for dual, rule in zip(duals, _PARTIALS[name], strict=True):
-            if dual.slopes and not is_exactly(factor := rule(result, *values), 0):
-                for key, slope in dual.slopes.items():
-                    term = factor * slope if name == "multiply" else _finite(factor * slope)
-                    slopes[key] = slopes.get(key, 0) + term
-        return cls(result, slopes)
+            if dual.partials and not is_exactly(factor := rule(result, *values), 0):
+                for key, derivative in dual.partials.items():
+                    term = (
+                        factor * derivative if name == "multiply" else _finite(factor * derivative)
+                    )
+                    partials[key] = partials.get(key, 0) + term
+        return cls(result, partials)
 
 
 class OuterDual(Dual):
-    """A dual number whose value and slopes may be dual numbers, which gives second derivatives."""
+    """A dual number whose value and partials may be dual too, which gives second derivatives."""
 
     rank = 2.5

@@ -63,7 +63,7 @@ def linearize(
         rates = balance.rates(equations_of_row(discrete, row))
         _store(discrete.equations, jacobian, row, rates)
         if dfdt is not None:
-            dfdt[row] = Row(Dual.of(rate).slopes.get(TIME, 0) for rate in rates)
+            dfdt[row] = Row(Dual.of(rate).partials.get(TIME, 0) for rate in rates)
 
 
 @Kernel
@@ -82,7 +82,7 @@ def stored(
     for row, numbers in discrete.given(lumped).numbers(t):
         state = with_change(lambda one: row_of(one, row))
         storages = Balance(numbers, state, {}).storages(equations_of_row(discrete, row))
-        out[row] = Row(sum(s.slopes.values(), s.value) for s in map(Dual.of, storages))
+        out[row] = Row(sum(s.partials.values(), s.value) for s in map(Dual.of, storages))
 
 
 @Kernel
@@ -102,5 +102,7 @@ def linearize_stage(
 
 def _diagonal(row: Row, state: list[Number]) -> Row:
     """Return the slope of each item of a row by the unknown in its own place."""
-    keys = (key for unknown in state for key in Dual.of(unknown).slopes)
-    return Row(Dual.of(number).slopes.get(key, 0.0) for number, key in zip(row, keys, strict=True))
+    keys = (key for unknown in state for key in Dual.of(unknown).partials)
+    return Row(
+        Dual.of(number).partials.get(key, 0.0) for number, key in zip(row, keys, strict=True)
+    )

@@ -38,7 +38,7 @@ def _newton_groups(equations: Equations, side: int, wanted: tuple[int, ...]) -> 
     conditions = {f: end for f, transport in transports.items() if (end := transport.ends[side])}
 
     def used(trees: list[Tree | None]) -> set[int]:
-        for one in equations.fluxed[::-1]:
+        for one in equations.used_fluxes[::-1]:
             if one.field in fluxes_in(trees) & conditions.keys():
                 trees = [*trees, *one.trees, *conditions[one.field].trees]
         sloped = [transports[f] for f in slopes_in(trees) if f in transports]
@@ -96,7 +96,7 @@ class BoundaryFace:
         self._approx = approx = dict(numbers)
         for f in equations.sloped:
             approx[slope(f, equations.axis)] = self._mean_slope(extrapolated[f])
-        for one in equations.fluxed:
+        for one in equations.used_fluxes:
             delta = self._guess(one.field, extrapolated[one.field])
             approx[flux(one.field)] = self._total_flux(one, delta, cell.state, approx, {})
         self._guesses = [self._guess(f, delta) for f, delta in enumerate(extrapolated)]
@@ -106,8 +106,8 @@ class BoundaryFace:
             self._search(group)
         self.state, self.numbers = self._at(self._deltas, self._is_free)
 
-    def flux(self, transport: Transport, value: Number | None = None) -> Number:
-        """Return F for a field that can cross. What diffuses is `value`, if that is given."""
+    def flux_density(self, transport: Transport, value: Number | None = None) -> Number:
+        """Return F, per unit area. A lagged step passes the `value` that diffuses."""
         f, end = transport.field, self._condition(transport)
         if end.kind != "flux":
             delta = self._deltas[f] if value is None else self._explicit_delta(transport, value)
@@ -115,7 +115,7 @@ class BoundaryFace:
             diffusive = functools.partial(self._diffusive_inflow, *half_cell)
             total = functools.partial(self._inflow, *half_cell)
             return -self._outward * acting_part(self._equations, diffusive, total)
-        # What is given cannot be told apart, so it goes with the diffusion if there is any.
+        # A prescribed flux cannot be split by term, so it counts as diffusion if there is any.
         is_acting = ("diffusion" if transport.spreads else "advection") in self._equations.acting
         if not is_acting:
             return np.float64(0)
@@ -276,7 +276,7 @@ class BoundaryFace:
         axis, sloped = self._equations.axis, self._equations.sloped
         slopes = {slope(f, axis): self._slope(f, deltas[f], state) for f in sloped}
         numbers = self._approx | slopes
-        for one in self._equations.fluxed:
+        for one in self._equations.used_fluxes:
             delta = deltas[one.field]
             numbers[flux(one.field)] = self._total_flux(one, delta, state, numbers, is_free)
         return state, numbers
@@ -306,7 +306,7 @@ class BoundaryFace:
             inflow = self._inflow(transport, deltas[f], state, numbers)
             excess = inflow - expression(end.g, numbers, state)
             # Where nothing carries the field, any value will do.
-            self._is_free[f] = is_free = Dual.of(excess).slopes.get(unknown_key(index), 0) == 0
+            self._is_free[f] = is_free = Dual.of(excess).partials.get(unknown_key(index), 0) == 0
             residuals.append(np.where(is_free, deltas[f] - self._guesses[f], excess))
         return residuals
 

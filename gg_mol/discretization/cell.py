@@ -76,7 +76,7 @@ def blocks_of(rates: Iterable[Number], fields: int) -> dict[Offset, Sparse]:
     """Return the slopes of a cell's rates by the cell at each offset. Other offsets are empty."""
     blocks = collections.defaultdict[Offset, Sparse](lambda: Sparse(fields, {}))
     for field, rate in enumerate(rates):
-        for key, entry in Dual.of(rate).slopes.items():
+        for key, entry in Dual.of(rate).partials.items():
             if isinstance(key, tuple):
                 blocks[key[0]].entries[field, key[1]] = entry
     return blocks
@@ -191,7 +191,7 @@ class Cell(ABC):
         face, fluxes = self.boundary_face(axis, side), {}
         for transport in self.along[axis].open_ends(side):
             new = self._new_value(transport.field, axis, 0) if self.lagged else None
-            fluxes[transport.field] = face.numbers["area"] * face.flux(transport, new)
+            fluxes[transport.field] = face.numbers["area"] * face.flux_density(transport, new)
         return FaceFluxes(self._for_reactions(axis, face), fluxes)
 
     def _new_value(self, field: int, axis: int, by: int) -> Dual:

@@ -66,7 +66,7 @@ class CompiledOperator(NamedTuple):
         self.context.note(RHS)
         assembly.right_hand_side(self.discrete, self.context.clamped(t), y, out)
 
-    def slope(self, t: float, y: State, out: State) -> None:
+    def rate(self, t: float, y: State, out: State) -> None:
         self.evaluate(t, y, out)
         for row in self.discrete.space.each_row() if self.discrete.equations.all_algebraic else ():
             out[row] = self.times_mass(row, out[row])

@@ -82,7 +82,7 @@ def _reduced(
     own = equations.of_reductions[symbol.number]
     local = discrete.with_equations(own.without_transport if is_guess else own)
     local = local.given(dict.fromkeys(equations.scalars, np.float64(0)) | known)
-    keys = dict.fromkeys(key for n in (t, *known.values()) for key in Dual.of(n).slopes)
+    keys = dict.fromkeys(key for n in (t, *known.values()) for key in Dual.of(n).partials)
     sums = {key: Variable[Number](0.0, ordering.width) for key in (None, *keys)}
     if border:
         for index in loop(ordering.size):
@@ -90,7 +90,7 @@ def _reduced(
     found: dict[Hashable, Number] = {}
     cells = local.cells(t, y, as_unknowns=bool(border))
     for place, term in _contributions(cells, equations.reductions[symbol.number]):
-        found = {None: Dual.of(term).value, **Dual.of(term).slopes}
+        found = {None: Dual.of(term).value, **Dual.of(term).partials}
         for key, number in found.items():
             if border and isinstance(key, tuple):
                 unknowns = as_value(ordering.cell_at(place, key[0]) * ordering.fields + key[1])

@@ -185,7 +185,7 @@ class FiniteVolumeSystem(System):
     def _is_guarded(self) -> bool:
         return self.pde.equations.unguarded is not self.pde.equations
 
-    def guarded(self) -> System:
+    def with_guarded_roots(self) -> System:
         whole = self.pde.lowered.structure.equations
         if self._is_guarded or whole.unguarded is whole:
             return self

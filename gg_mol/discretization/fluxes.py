@@ -2,11 +2,12 @@
 
 Each is written once. Called with traced values, these functions are the right-hand side. With dual
 numbers they are its Jacobian, df/dt and its pattern of zeros. With the diffusivities held fixed
-they are the matrices of the paper's scheme, and with arrays they are a solution's fluxes.
+they are the matrices of the method "paper-imex", and with arrays they are a solution's fluxes.
 
 All of it is along one axis, with the equations of that axis. `numbers` holds t, the series, and the
-entries of the axis's `tables.AxisTable` at the place. A flux is what crosses the whole face in unit
-time, positive along the axis. `boundary` has the faces on a boundary, and `cell` sums the fluxes.
+entries of the axis's `tables.AxisTable` at the place. A flux is positive along the axis, and has
+the axis's area factor: 1, r or r^2. The face's length along other axes cancels against the volume.
+`boundary` has the faces on a boundary, and `cell` sums the fluxes.
 """
 
 from __future__ import annotations
@@ -115,7 +116,7 @@ def interpolated(left: N, right: N, share: N) -> N:
 
 
 def arithmetic_mean(left: Number, right: Number, share: Number) -> Number:
-    """Return the mean at a face, where the left cell has `share` of the two widths."""
+    """Weigh the cells by their widths. `interpolated` favours the narrower, nearer one instead."""
     return share * left + (1 - share) * right
 
 
@@ -272,7 +273,7 @@ def _wave_speed(flux_function: FluxFunction, values: Sequence[Number]) -> Number
     The bound is Laguerre's. It is exact for one or two fields, and does not depend on their units.
     """
     fluxes = flux_function([OuterDual.variable(y, k) for k, y in enumerate(values)])
-    rows, count = [OuterDual.of(flux).slopes for flux in fluxes], len(values)
+    rows, count = [OuterDual.of(flux).partials for flux in fluxes], len(values)
     mean = sum(row.get(k, 0) for k, row in enumerate(rows)) * (1 / count)
     if count == 1:
         return np.abs(mean)
@@ -352,7 +353,7 @@ class Face:
         self.numbers: dict[str, Number] = {**numbers, **slopes}
         if not equations.is_reaction_diffusion:
             self.state = [interpolated(*pair, numbers["share"]) for pair in pairs]
-        for one in equations.fluxed:
+        for one in equations.used_fluxes:
             self.numbers[flux(one.field)] = self._total(one, *pairs[one.field]) / numbers["area"]
 
     def conductance(self, transport: Transport) -> Number:
@@ -371,7 +372,7 @@ class Face:
         return conductance
 
     def flux(self, transport: Transport, values: Sequence[Number] = ()) -> Number:
-        """Return a field's flux. What moves is its `values` in the two cells, if given."""
+        """Return a field's flux. A lagged step passes `values` to use in place of the cells'."""
         left, right = values or (cell.state[transport.field] for cell in (self.left, self.right))
         parts = (
             functools.partial(f, transport, left, right) for f in (self._diffusive, self._total)

@@ -225,7 +225,7 @@ def _eliminating(
     """Loop over the rows of a lagged sweep, and meanwhile factor ``1/dt - J`` for some fields."""
 
     def blocks(gain: Number, field: int) -> list[Sparse]:
-        slopes = Dual.of(gain).slopes
+        slopes = Dual.of(gain).partials
         return [Sparse.diagonal(1, slopes.get(((by,), field), 0)) for by in (-1, 0, 1)]
 
     carry, eliminations = cast(CarriedFluxes, sweep.carry), {}

@@ -1,7 +1,7 @@
 """The Jacobian in kernels: which entries it can have, its `Border`, and its way to SciPy.
 
-`ordering_for`, `pattern_of` and `compiled.solver_for` are all that depends on the number of axes. A
-further axis needs an `Ordering`, a pattern and a solver.
+`ordering_for`, `pattern_of` and `compiled.solver_for` are where kernels depend on the number of axes.
+A further axis needs an `Ordering`, a pattern and a solver.
 """
 
 from __future__ import annotations
@@ -107,7 +107,7 @@ class Border(NamedTuple):
 
     def store(self, equations: Equations, row: int, rates: Row) -> None:
         """Write the slopes of a row's rates by the scalars."""
-        symbols, slopes = equations.scalars, [Dual.of(rate).slopes for rate in rates]
+        symbols, slopes = equations.scalars, [Dual.of(rate).partials for rate in rates]
         if row is LUMPED:
             for k, own in enumerate(slopes):
                 for place, symbol in enumerate(symbols):

@@ -91,9 +91,11 @@ def root_of(
     found, jacobian = _linearized(residuals, best.value, name)
     inverse, pivots = jacobian.inverted(range(count))
     values = list(best.value)
-    if any(residual.slopes for residual in found):  # the implicit function theorem
-        shifts = inverse.times(Row(Dual(0, residual.slopes) for residual in found))
-        values = [Dual(v, Dual.of(-shift).slopes) for v, shift in zip(values, shifts, strict=True)]
+    if any(residual.partials for residual in found):  # the implicit function theorem
+        shifts = inverse.times(Row(Dual(0, residual.partials) for residual in found))
+        values = [
+            Dual(v, Dual.of(-shift).partials) for v, shift in zip(values, shifts, strict=True)
+        ]
     is_found = size.value <= _NOISE
     return Root(values, pivots, is_found, np.logical_not(is_found) & (gap.value < _NOISE))
 
@@ -104,8 +106,8 @@ def _linearized(residuals: Residuals, at: Row, name: str) -> tuple[list[Dual], S
     found = [Dual.of(r) for r in residuals([Dual.variable(at[k], key) for key, k in keys.items()])]
     entries: dict[tuple[int, int], Number] = {(k, k): np.float64(0) for k in keys.values()}
     for row, residual in enumerate(found):
-        entries |= {(row, keys[k]): slope for k, slope in residual.slopes.items() if k in keys}
-    others = [Dual(r.value, {k: s for k, s in r.slopes.items() if k not in keys}) for r in found]
+        entries |= {(row, keys[k]): slope for k, slope in residual.partials.items() if k in keys}
+    others = [Dual(r.value, {k: s for k, s in r.partials.items() if k not in keys}) for r in found]
     return others, Sparse(len(keys), entries)
 
 

@@ -66,7 +66,7 @@ class Samples:
         """Return the slope of a field's storage by that field."""
         state = [Dual.variable(y, f) if f == field else y for f, y in enumerate(self.state)]
         amount = reaction(self.equations.amounts, field, self.numbers, state)
-        return np.zeros(self.shape) + np.asarray(Dual.of(amount).slopes.get(field, 0))
+        return np.zeros(self.shape) + np.asarray(Dual.of(amount).partials.get(field, 0))
 
     @functools.cached_property
     def _faces(self) -> Face:
@@ -91,7 +91,8 @@ class Samples:
         mesh = self.axis.mesh
         inner = self._faces.flux(transport) / self.axis.spread(mesh.edges[1:] ** mesh.power)
         return self._with_ends(
-            inner, lambda s: self.boundary_face(s).flux(transport) if transport.ends[s] else 0
+            inner,
+            lambda s: self.boundary_face(s).flux_density(transport) if transport.ends[s] else 0,
         )
 
     def on_faces(self, field: int, share: Array) -> Array:
@@ -110,12 +111,12 @@ class Samples:
             state = [Dual.variable(y, "y") if g == f else y for g, y in enumerate(face.state)]
             flat = dict.fromkeys((slope(f, axis.number) for axis in self.axes), np.float64(0))
             carried = Dual.of(expression(transport.flux, face.numbers | flat, state))
-            flow = flow + area * carried.slopes.get("y", 0)
+            flow = flow + area * carried.partials.get("y", 0)
             if f in self.equations.sloped:
                 variable = {own: Dual.variable(face.numbers[own], "g")}
                 sloping = Dual.of(expression(transport.flux, face.numbers | variable, face.state))
                 reach = area * self.numbers["per_distance"]
-                conductance = conductance - reach * sloping.slopes.get("g", 0)
+                conductance = conductance - reach * sloping.partials.get("g", 0)
         numbers = np.zeros(self.shape)
         numbers += np.nan_to_num(np.abs(flow) / np.abs(conductance), posinf=np.inf)
         if not self.equations.is_periodic:

@@ -211,5 +211,5 @@ def _seen_from(by: int, values: T) -> T:
         return cast(T, getattr(values, "_make", list)([_seen_from(by, one) for one in values]))
     if not isinstance(values, Dual):
         return values
-    keys = [(shifted(k[0], 0, -by), k[1]) if isinstance(k, tuple) else k for k in values.slopes]
-    return cast(T, Dual(values.value, dict(zip(keys, values.slopes.values(), strict=True))))
+    keys = [(shifted(k[0], 0, -by), k[1]) if isinstance(k, tuple) else k for k in values.partials]
+    return cast(T, Dual(values.value, dict(zip(keys, values.partials.values(), strict=True))))

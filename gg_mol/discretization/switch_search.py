@@ -1,10 +1,11 @@
 """How a switch is located within a step, for one term at one place. `detector` visits the places.
 
 A term switches where a comparison, `abs`, `min` or `max` in it changes its branch; the term's
-`SwitchingFunctions` lists those. Each part of the term that is linear in the fields follows the
-step's interpolant, as a polynomial in theta from 0 to 1. Interval arithmetic encloses the branches
-over a part of the step, and `SwitchSearch._next_switch` bisects where one may change. The search
-then tests for a jump or a pole at each switch, and for a narrow range between each two.
+`SwitchingFunctions` lists those. Each part of the term that is linear in the fields is fitted by a
+polynomial in theta from 0 to 1, through samples of the step's interpolant. Interval arithmetic
+encloses the branches over a part of the step, and `SwitchSearch._next_switch` bisects where one may
+change. The search then tests for a jump or a pole at each switch, and for a narrow range between
+each two.
 """
 
 from __future__ import annotations
@@ -135,7 +136,7 @@ class SwitchSearch:
         derived = (s for s in sorted(symbols_in([watch.term])) if s.quantity in _DERIVED)
         self.derived = [_StepPolynomial([n[s] for n in samples]) for s in derived]
 
-        # The switches, the artificial ones around each extremum (a `Turn`), and last the poles.
+        # The switches, the artificial ones that bound each `Transition`, and last the poles.
         # They are rewritten in the names of the `polynomials`.
         parts: dict[Tree, str] = {}
         groups = (watch.switches, *(turn.group for turn in watch.transitions), watch.poles)
@@ -145,9 +146,9 @@ class SwitchSearch:
         self.polynomials = {
             name: _StepPolynomial([expression(p, n) for n in samples]) for p, name in parts.items()
         }
-        self.length = self._in_tolerances(0.5)  # how far the unknowns move in the step
+        self.distance = self._in_tolerances(0.5)  # how far the unknowns move in the step
         # Within a short step, all that the interpolant does may be error.
-        share = margins.overshoot * np.where(self.length > MAX_JUMP_ERROR, 1 / self.length, 1.0)
+        share = margins.overshoot * np.where(self.distance > MAX_JUMP_ERROR, 1 / self.distance, 1.0)
         for polynomial in self.polynomials.values():
             polynomial.ignored = share * polynomial.movement
 
@@ -221,10 +222,10 @@ class SwitchSearch:
     def _all_switches(self) -> list[float]:
         """Go from switch to switch, and test each one and the interval before it."""
         whole, margins = self._bounds(0.0, 1.0), self.margins
-        moves = self.length > np.minimum(margins.overshoot, 1.0)
+        moves = self.distance > np.minimum(margins.overshoot, 1.0)
         # A function whose argument changes by less than 1 is resolved by the step itself.
         are_steep = [np.logical_not(e.high - e.low <= 1) for e in map(whole.of, self.arguments)]
-        active = [moves, *(moves & is_steep for is_steep in are_steep), self.length > 0]
+        active = [moves, *(moves & is_steep for is_steep in are_steep), self.distance > 0]
         groups = self._enclosed(whole)
         is_suspect = _any(_may_hide(group) & on for group, on in zip(groups, active, strict=True))
         is_suspect |= _any(_flips(b) > 0 for b in groups[0]) & moves & may_jump(self.watch.term)

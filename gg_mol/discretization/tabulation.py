@@ -83,7 +83,7 @@ def _geometry(lowered: Lowered, axis: Axis) -> tuple[Entries, list[Entries], Arr
         inside["share"] = share
     if equations.reductions:
         inside |= {"volume": axis.spread(mesh.volumes), "extent": mesh.volumes.sum()}
-    if any(one.drifts for one in equations.transports) or any(one.fluxed for one in parts):
+    if any(one.drifts for one in equations.transports) or any(one.used_fluxes for one in parts):
         inside["area"] = area if mesh.power else 1.0
     if any(mean not in (*MEANS, *IN_SERIES) for mean in lowered.structure.means.values()):
         inside["widths"] = 2 * distances

@@ -20,7 +20,7 @@ _MARGIN = 16  # ulps; NumPy's functions found a switch, and the C library's may 
 Span = tuple[float, float]
 
 
-class Segment(NamedTuple):
+class TimeSegment(NamedTuple):
     """A stretch between two breakpoints."""
 
     span: Span
@@ -33,11 +33,11 @@ def restarts_in(given: object) -> list[float]:
     return [checks.number(t, "each of restarts") for t in times]
 
 
-def segments(t_span: Span, restarts: list[float], found: Features) -> list[Segment]:
+def segments(t_span: Span, restarts: list[float], found: Features) -> list[TimeSegment]:
     """Cut `t_span` at the restarts, at each switch, and within each sudden rise."""
     start, end = t_span
     if not (restarts or found.switches.size or found.rises.size):
-        return [Segment(t_span, t_span)]
+        return [TimeSegment(t_span, t_span)]
     marks = [(t, t, 1) for t in restarts if start <= t <= end]
     marks += [(first, last, _MARGIN) for first, last in found.switches.tolist()]
     rises = _with_feet(found.rises)
@@ -55,7 +55,7 @@ def segments(t_span: Span, restarts: list[float], found: Features) -> list[Segme
         middle = (before[1] + after[0]) / 2
         earliest = min(before[1] + before[2] * math.ulp(before[1]), middle)
         latest = max(after[0] - after[2] * math.ulp(after[0]), middle)
-        result.append(Segment((times[index], times[index + 1]), (earliest, latest)))
+        result.append(TimeSegment((times[index], times[index + 1]), (earliest, latest)))
     for first, _, last in rises:
         for index in range(len(result))[bisect_left(times, first) : bisect_right(times, last)]:
             longest = min(result[index].max_first_step, (last - first) / 4)
@@ -82,7 +82,7 @@ def sudden_changes(system: System, found: Features, spacing: float) -> Array:
     return np.concatenate([found.switches[:, 1], rises.ravel(), tails.ravel(), *in_series])
 
 
-def subintervals(segment: Segment, corners: Array, origin: float) -> Array | None:
+def subintervals(segment: TimeSegment, corners: Array, origin: float) -> Array | None:
     """Cut a segment at `corners`, on which steps must end but need no fresh start.
 
     Each row has the end of a subinterval, counted from `origin`, and then its window.

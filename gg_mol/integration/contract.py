@@ -94,7 +94,7 @@ class Stepper(ABC):
     def advance_batch(self, output: Output, most_steps: int) -> None:  # noqa: B027
         """Optionally take many steps in one compiled call, saving the output that they pass.
 
-        It stops before any step that needs the driver, such as one that leaves the allowed range.
+        It stops before any step that the guards must see, as when it leaves the allowed range.
         """
 
     @abstractmethod

@@ -87,7 +87,7 @@ class Plan:
             problem = system_of(lowered, snapshot)
         else:
             self._plan_times(problem.t_span, problem.layout)
-            problem = problem.guarded()
+            problem = problem.with_guarded_roots()
         system = SystemView.of(problem)
         if system.solver:
             name = options.get("linear_solver", system.solver.general.name)
@@ -103,7 +103,7 @@ class Plan:
             window = (held_at, held_at)
             self.system = system.for_run(self.counts, window).replace(is_autonomous=True)
             self.features, self.corners = Features(), np.empty(0)
-            self.segments = [breakpoints.Segment(system.t_span, window)]
+            self.segments = [breakpoints.TimeSegment(system.t_span, window)]
         if system.mass is not None:
             self._make_start_consistent()
 

@@ -83,7 +83,7 @@ class Run:
             self.monitor.review(self.record(view))
         return status
 
-    def _view_of(self, segment: breakpoints.Segment) -> SystemView:
+    def _view_of(self, segment: breakpoints.TimeSegment) -> SystemView:
         # Counted from the segment's start, a step can be shorter than round-off in t. Fixed
         # steps keep their own grid, and a user's stepper may have its own use for t.
         origin = segment.span[0] if has_our_stepper(self.method) and not self.plan.dt else 0.0
@@ -100,18 +100,20 @@ class Run:
     ) -> bool:
         """Step to the end of a segment. Return True if a terminal event came first."""
         t = span[0] - view.context.origin
-        until = end = span[1] - view.context.origin
+        stepper_end = end = span[1] - view.context.origin
         while t < end:
             if self.stepper:
                 self.earlier_steps += self.stepper.steps
                 self.earlier_rejected += self.stepper.rejected or 0
                 self.stepper = None
-            self.stepper = stepper = self.method.stepper(view, (t, until), y, self.monitor.settings)
+            self.stepper = stepper = self.method.stepper(
+                view, (t, stepper_end), y, self.monitor.settings
+            )
             try:
                 with stepper.running():
                     if not (following := self._step_to_end(stepper, view, span[1], report)):
                         return True
-                t, y, until = following
+                t, y, stepper_end = following
             except StepFailure as failure:
                 is_own = stepper.y is self.last[1] and not isinstance(failure, OutOfSteps)
                 if not (is_own and self.monitor.may_restart(view, t, stepper)):
@@ -120,15 +122,15 @@ class Run:
         return False
 
     def _step_to_end(
-        self, stepper: Stepper, view: SystemView, until: float, report: Report
+        self, stepper: Stepper, view: SystemView, segment_end: float, report: Report
     ) -> tuple[float, Array, float] | None:
-        """Take steps in a segment that ends at the problem's time `until`.
+        """Take steps in a segment that ends at the problem's time `segment_end`.
 
         Return the first time, first state and last time of the next stepper; None if the run ends.
         """
         (start, end), output, events = self.system.t_span, self.output, self.log.events
         origin = view.context.origin
-        own_until = until - origin
+        end_on_clock = segment_end - origin
         budget, idle, history = self.plan.budget - self.earlier_steps, 0, self.history
         if history:
             history.origin = origin
@@ -172,12 +174,12 @@ class Run:
             t, y = stop or past_jump or (stepper.t, stepper.y)
             if t >= due:
                 due = output.save_until(t, y, stepper)
-            now = origin + t if t < own_until and origin + t < until else until
+            now = origin + t if t < end_on_clock and origin + t < segment_end else segment_end
             self.last = now, y
             report((now - start) / (end - start))
             if stop or past_jump:
-                return None if stop else (t, y, own_until)
-        return stepper.end, stepper.y, own_until
+                return None if stop else (t, y, end_on_clock)
+        return stepper.end, stepper.y, end_on_clock
 
     def _refuse_chatter(self, view: SystemView) -> None:
         """Raise OutOfSteps at once if a switch chatters so that the steps cannot last."""

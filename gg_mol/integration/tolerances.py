@@ -181,9 +181,10 @@ class Tightening:
             raise TooLoose("its tolerances were too loose near zero")
 
     def near_pole(self, settings: Settings, clearance: float, peaks: Array, overshot: Mask) -> bool:
-        """Resolve the distance to a pole, and say whether that is done.
+        """Return True if the tolerances resolve the distance to a pole, and otherwise tighten them.
 
-        If fields have `overshot` zero on their way there, their atol alone must be smaller.
+        False means that they cannot be tighter. If fields have `overshot` zero on their way there,
+        their atol alone must be smaller.
         """
         fields, level = overshot & self._watched, settings.rtol
         if fields.any() and settings.scales is None:

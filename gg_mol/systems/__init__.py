@@ -1,1 +1,1 @@
-"""Systems of ODEs, and what a time integrator may ask of one. It knows no mesh."""
+"""Systems of ODEs, and what a time integrator may ask of one."""

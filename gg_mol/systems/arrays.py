@@ -106,7 +106,7 @@ class ArrayOperator:
     def evaluate(self, t: float, y: State, out: State) -> None:
         out[_ALL] = self.system.rhs(t, y[_ALL])
 
-    def slope(self, t: float, y: State, out: State) -> None:
+    def rate(self, t: float, y: State, out: State) -> None:
         out[_ALL] = constraints.slope(self.system, t, np.asarray(y))
 
     def linearize(self, t: float, y: State, dt: float, dfdt: State | None) -> None:

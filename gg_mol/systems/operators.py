@@ -134,7 +134,7 @@ class Operator(Protocol):
     def evaluate(self, t: float, y: State, out: State) -> None:
         """Put f in `out`."""
 
-    def slope(self, t: float, y: State, out: State) -> None:
+    def rate(self, t: float, y: State, out: State) -> None:
         """Put y' in `out`. For an algebraic unknown, 0 or any value of its own size will do."""
 
     def linearize(self, t: float, y: State, dt: float, dfdt: State | None) -> None:

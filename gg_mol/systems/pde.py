@@ -20,14 +20,14 @@ class LaggedStep(Protocol):
 
 Probes = Callable[[], tuple[Array, Array]]  # gives some times and states of a run, from its start
 
-MAX_JUMP_ERROR = 30.0
+MAX_JUMP_ERROR = 30.0  # in tolerances: a step whose jumps may cause more is taken again
 RESOLUTION = 1e-11  # of a field's scale. Any closer, round-off can make 0/0 look like a pole
 
 
 class Crossings(NamedTuple):
     """What lies within a step. A place is a fraction of the step; infinity means none."""
 
-    inside: float = math.inf  # first place where an unknown is in a range that both ends miss
+    skipped_range: float = math.inf  # the first place inside a range that both ends miss
     # Of such ranges in which a term has a peak or a dip, the least width in tolerances, and the
     # least fraction of the step. There a smooth peak counts as wider, as fewer steps resolve it.
     narrowest: float = math.inf

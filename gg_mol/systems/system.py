@@ -213,7 +213,7 @@ class System:
         twin.parts = (nothing, self.parts[1]) if part else (self.parts[0], nothing)
         return twin
 
-    def guarded(self) -> System:
+    def with_guarded_roots(self) -> System:
         """Return the system that a run solves, in which a slightly negative radicand is 0."""
         return self
 

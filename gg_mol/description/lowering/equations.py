@@ -397,7 +397,7 @@ class Equations:
         return sorted(slopes_in(self.local_trees, self.axis))
 
     @cached_property
-    def fluxed(self) -> list[Transport]:
+    def used_fluxes(self) -> list[Transport]:
         """The transports whose flux is used, each after those that it uses, or CycleError."""
         own = {one.field: one for one in self.transports}
         used = sorted(fluxes_in(self.local_trees) & own.keys())
@@ -463,7 +463,7 @@ class Equations:
     @cached_property
     def limiters(self) -> dict[int, Tree]:
         """By field, the limiters of the transports that act or whose flux is used."""
-        advecting = (*(self.moving if "advection" in self.acting else ()), *self.fluxed)
+        advecting = (*(self.moving if "advection" in self.acting else ()), *self.used_fluxes)
         return {one.field: one.limiter for one in advecting if one.limiter is not None}
 
     @cached_property

@@ -364,7 +364,7 @@ def _check_fluxes(equations: Equations, fields: Sequence[str]) -> None:
         )
     try:
         for along in equations.along if used else ():
-            _ = along.fluxed
+            _ = along.used_fluxes
     except graphlib.CycleError as error:
         circle = " uses ".join(f"flux({fields[f]})" for f in error.args[1][::-1])
         raise InputError(f"a flux cannot depend on itself, but {circle}") from None

@@ -170,13 +170,13 @@ def _frozen_coefficients(pde: DiscretePDE, times: Array, states: Array) -> tuple
     for (role, f, axis), tree in trees.items():
         term = Dual.of(evaluate(tree, known))
         if role in (Role.CAPACITY, Role.STORAGE):
-            masses[f] = term.value if role is Role.CAPACITY else term.slopes.get((0, f), 0.0)
+            masses[f] = term.value if role is Role.CAPACITY else term.partials.get((0, f), 0.0)
             continue
         if role is Role.DIFFUSIVITY:
             term = -term.value * known[slope_of(fields[f], axis)]
         elif role is Role.VELOCITY:
             term = term * known[fields[f]]
-        row, found = 0 if role is Role.REACTION else 1 + axis, Dual.of(term).slopes
+        row, found = 0 if role is Role.REACTION else 1 + axis, Dual.of(term).partials
         for k, g in np.ndindex(count, len(fields)):
             slopes[row, k, f, g] += found.get((k, g), 0.0)
     for f in masses.keys() - {*lowered.structure.equations.algebraic}:
@@ -257,7 +257,7 @@ def _is_ineffective(pde: DiscretePDE, transport: Transport, side: int) -> bool:
         transports = tuple(changed if one is transport else one for one in equations.transports)
         new = equations.replace(transports=transports)
         there = Samples(new, lowered, table, times, states).boundary_face(side)
-        found = [there.flux(one) for one in new.open_ends(side)]
+        found = [there.flux_density(one) for one in new.open_ends(side)]
         found += [there.state[field] for field in new.slopes_in_reactions]
         return np.array(np.broadcast_arrays(*found))
 

@@ -1,1 +1,1 @@
-"""Checks around a run. None imports another; `integration.run` calls them in turn."""
+"""Checks around a run. They share only `record`, and `integration.monitor` applies them."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.integration.breakpoints import Segment
+from gg_mol.integration.breakpoints import TimeSegment
 from gg_mol.integration.contract import Settings, StepFailure
 from gg_mol.integration.plan import Plan
 from gg_mol.systems.view import SystemView
@@ -41,7 +41,7 @@ class RunRecord(NamedTuple):
         """Whether it chose its last steps to be shorter than it was allowed."""
         return not self.settings.dt and self.last_dt < 0.5 * self.settings.max_step
 
-    def mesh_warnings(self, segments: list[Segment]) -> list[str]:
+    def mesh_warnings(self, segments: list[TimeSegment]) -> list[str]:
         """Warn of spurious oscillations, and of what the mesh loses or ignores in any segment."""
         if not (pde := self.system.pde):
             return []

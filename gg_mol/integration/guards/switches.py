@@ -8,6 +8,7 @@ tightly. Error estimates assume smooth terms, so a long step across a jump is ta
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from gg_mol.discretization.detector import SwitchDetector
 
 _STEPS_ACROSS = 400  # with so many, fixed steps cannot get a range's effect wrong by half a percent
-_FIXED_STEP_SLACK = 0.01  # of a field's largest value
+_FIXED_SLACK = 0.01  # of a field's largest value
 _SAMPLES = 5  # of a step, exact for an interpolant of degree 4; with 2, a step counts as a line
 APPROACH = 0.9  # of the way to a pole or a zero, at which a step that crossed it is made to end
 _ANY = 1e100
@@ -46,14 +47,16 @@ class SwitchGuard:
         self.narrowest = self.fewest_steps = math.inf
         self.samples = _SAMPLES if system.pde.has_switches and not settings.dt else 2
         atol, self._is_trial = system.layout.largest(settings.atol), settings.scales is not None
-        if settings.dt:
-            errors = DEFAULT_RTOL, atol, atol, _FIXED_STEP_SLACK, peaks, _ANY
-        elif self._is_trial:  # however rough, it must find the peaks, and may take any root
-            errors = TIGHTEST_RTOL, atol, np.full_like(atol, _ANY), 0.0, peaks, _ANY
-        else:  # roots get the slack that bounds get
-            errors = settings.rtol, atol, 100 * atol, 10 * settings.rtol, peaks, 1.0
         finer = 1.0 if settings.shares is None else float(settings.shares.min())
-        self._margins = Margins(*errors, RESOLUTION * finer)
+        margins = functools.partial(Margins, atol=atol, peaks=peaks, resolution=RESOLUTION * finer)
+        if settings.dt:
+            self._margins = margins(DEFAULT_RTOL, slack=atol, share=_FIXED_SLACK, overshoot=_ANY)
+        elif self._is_trial:  # however rough, it must find the peaks, and may take any root
+            slack = np.full_like(atol, _ANY)
+            self._margins = margins(TIGHTEST_RTOL, slack=slack, share=0.0, overshoot=_ANY)
+        else:  # roots get the slack that bounds get
+            share = 10 * settings.rtol
+            self._margins = margins(settings.rtol, slack=100 * atol, share=share, overshoot=1.0)
 
     def enter(self, view: SystemView) -> SwitchDetector:
         """Use the next segment's time origin, and return its switch detector."""
@@ -101,10 +104,11 @@ class SwitchGuard:
         part = math.inf
         if not self.settings.dt:
             # A trial run is after the sizes of the fields, which only a peak can change.
-            if (found.briefest if self._is_trial else found.inside) < math.inf:
-                part = found.inside
+            if (found.briefest if self._is_trial else found.skipped_range) < math.inf:
+                part = found.skipped_range
             elif found.misses_jump and not self._is_trial:
-                # End just before the jump; or from close by, just after it.
+                # End just before the jump; or from close by, just after it. A step from `near`
+                # before the jump to `near` after it has half the error that is allowed.
                 near = MAX_JUMP_ERROR / found.jump_error / 4
                 part = found.jump + (near if found.jump < 2 * near else -near)
             part = min(part, APPROACH * found.pole)
@@ -121,7 +125,7 @@ class SwitchGuard:
         then ends where it began, within the tolerance, though nothing holds the unknown there.
         """
         found = self._grazing(float(t), float(stepper.t), self._sampled(t, y, stepper))
-        return t + found.inside * (stepper.t - t) if found.inside < math.inf else None
+        return t + found.skipped_range * (stepper.t - t) if found.skipped_range < math.inf else None
 
     def has_pole_between(self, y: Array, y_new: Array) -> bool:
         return self._along(0.0, 0.0, tuple(np.linspace(y, y_new, self.samples))).pole < math.inf

@@ -17,7 +17,7 @@ import numpy as np
 from gg_mol.description.problem import Problem
 from gg_mol.errors import IntegrationError, Interrupted
 from gg_mol.integration import options as rules
-from gg_mol.integration.breakpoints import Segment
+from gg_mol.integration.breakpoints import TimeSegment
 from gg_mol.integration.contract import StepFailure
 from gg_mol.integration.execution import carry_out, with_solution
 from gg_mol.integration.guards.bounds import BoundsGuard
@@ -101,7 +101,7 @@ class _Search:
         plan, system = self.plan, self.plan.system
         plan.budget = plan.budget if "max_steps" in self.options else _MOST_STEPS
         first = 1 / Linearized(system, system.y0, 1e6 / np.ptp(system.t_span)).fastest
-        plan.segments = [Segment((0.0, _FOREVER), plan.segments[0].window, first)]
+        plan.segments = [TimeSegment((0.0, _FOREVER), plan.segments[0].window, first)]
         plan.system, plan.times = system.replace(t_span=(0.0, _FOREVER)), np.empty(0)
         try:
             warnings, last = self._tighten_until_trusted(report), self.approaches[-1]
@@ -185,7 +185,7 @@ def _review(approach: Approach, t: float) -> list[str]:
     bounds = BoundsGuard(plan.system, plan.rtol, atol, None, False)
     with contextlib.suppress(StepFailure):
         bounds.check_start(t, y)
-    return bounds.warnings + record.mesh_warnings([Segment((t, t), (t, t))])
+    return bounds.warnings + record.mesh_warnings([TimeSegment((t, t), (t, t))])
 
 
 def _unstable(rate: complex) -> str:

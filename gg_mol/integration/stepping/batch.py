@@ -1,7 +1,7 @@
-"""Many steps in one compiled call, up to the first that needs the driver.
+"""Many steps in one compiled call, up to the first that needs the `Run`.
 
 `control.try_step` accepts or rejects each step, just as in Python. A batch only adds the tests
-for a step that the driver must see. It abandons such a step, and Python then takes it again.
+for a step that the guards must see. It abandons such a step, and Python then takes it again.
 """
 
 from __future__ import annotations
@@ -69,7 +69,7 @@ class Batch(NamedTuple):
     space: Space
     counts: Indices
     states: States  # two that take turns as the start and the end of a step, and one for output
-    suspect_error: float  # a fixed step with a larger error needs the driver
+    suspect_error: float  # a fixed step with a larger error needs the `Run`
     allowed: Range  # so does any step that leaves this range
     detector: SwitchDetector | None  # or in which this finds something
     samples: Unrolled  # how many states of a step the detector gets
@@ -83,7 +83,7 @@ class Batch(NamedTuple):
 def take_batch(
     batch: Batch, start: BatchProgress, max_steps: int, y_start: Array, y_end: Array
 ) -> BatchProgress:
-    """Step until there are `max_steps`, or one needs the driver, and leave the state in `y_end`."""
+    """Step until there are `max_steps`, or one needs the `Run`, and leave the state in `y_end`."""
     step, control, space, counts, states, *_ = batch
     progress, current, retry = Variable(start), Variable(0.0), Variable(0.0)
     max_rhs = counts[RHS] + _RHS_PER_STEP * (max_steps - start.steps)
@@ -124,7 +124,9 @@ def take_batch(
                     leave_if(np.logical_not(found.error < math.inf))
                 seen = batch.detector.along(t, t_new, (y, *between, y_new))
                 is_too_long = seen.misses_jump & (not is_fixed)
-                leave_if((seen.inside < math.inf) | (seen.undefined < math.inf) | is_too_long)
+                leave_if(
+                    (seen.skipped_range < math.inf) | (seen.undefined < math.inf) | is_too_long
+                )
             saved = Variable(now.saved)
             for _ in repeat(lambda: batch.schedule[whole(saved.value), 0] <= t_new):
                 wanted, latest = (batch.schedule[whole(saved.value), k] for k in (1, 2))

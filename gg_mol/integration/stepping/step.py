@@ -67,7 +67,7 @@ class FirstSlope(NamedTuple):
     def fill(self, space: Space, t: float, y: State, first: State, last: State) -> None:
         """Make `first` the slope at (t, y). It and `last` hold the slopes of the last attempt."""
         if self.times is None:
-            self.operator.slope(t, y, first)
+            self.operator.rate(t, y, first)
             return
         is_new, is_at_end = self.times.first != t, abs(self.times.last - t) <= 5e-16 * abs(t)
 
@@ -76,7 +76,7 @@ class FirstSlope(NamedTuple):
             for row in space.each_row():
                 first[row] = last[row]
 
-        when(is_new & np.logical_not(is_at_end))(lambda: self.operator.slope(t, y, first))
+        when(is_new & np.logical_not(is_at_end))(lambda: self.operator.rate(t, y, first))
         self.times.first, self.times.last = t, math.nan
 
     def record_last(self, t: float) -> None:
