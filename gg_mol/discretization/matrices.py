@@ -1,6 +1,6 @@
 """The Jacobian in kernels: which entries it can have, its `Border`, and its way to SciPy.
 
-`ordering_for`, `pattern_of` and `compiled.solver_for` are where kernels depend on the number of axes.
+`ordering_for`, `pattern_of` and `compiled.solver_for` alone depend on the number of axes.
 A further axis needs an `Ordering`, a pattern and a solver.
 """
 

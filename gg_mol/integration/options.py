@@ -25,7 +25,7 @@ Options = Mapping[str, Any]  # as a user gave them
 
 
 class RunOptions(TypedDict, total=False):
-    """The options of `solve` but for `progress`, for the studies that show their own."""
+    """The options of `solve` but for `progress`, for studies and sweeps that show their own."""
 
     dt: float | None
     rtol: float | None

@@ -18,6 +18,7 @@ from typing import Any
 from gg_mol.description.model import Model
 from gg_mol.description.problem import Problem
 from gg_mol.description.schemes import USUAL_IMPLICIT
+from gg_mol.integration.contract import Integrator
 from gg_mol.storage.case_data import Data, domain_from, upgraded_means, with_explicit_advection
 from gg_mol.sweeps import fingerprints
 from gg_mol.sweeps.fingerprints import Description, Fingerprint, fingerprint
@@ -127,6 +128,8 @@ def _describe_as_version_2(thing: Any) -> Description:
 
 
 def _was_omitted(thing: object, name: str, value: object) -> bool:
+    if isinstance(thing, Integrator):
+        return name in ("follows_split", "takes_storage")  # they were properties
     if isinstance(thing, Model):
         return name not in _FIRST_TERMS and value == {}
     return isinstance(thing, Problem) and name == "implicit" and value == USUAL_IMPLICIT

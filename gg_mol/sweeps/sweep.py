@@ -16,8 +16,8 @@ from gg_mol.description.model import unknowns_of, unused_name
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.errors import InputError, Interrupted, warn
 from gg_mol.integration.contract import MethodLike
-from gg_mol.integration.options import SolveOptions, merged
-from gg_mol.progress import tracking
+from gg_mol.integration.options import RunOptions, merged
+from gg_mol.progress import Progress, tracking
 from gg_mol.sweeps.axes import SweepAxis, read_axes, unused_parameters
 from gg_mol.sweeps.ensembles import BOOLEAN_ATTRIBUTES, NOTES
 from gg_mol.sweeps.members import Index, Job, Measure, Record, run_members
@@ -39,7 +39,8 @@ def sweep(
     workers: int = 1,
     client: Client | None = None,
     store: str | os.PathLike[str] | None = None,
-    **options: Unpack[SolveOptions],
+    progress: Progress = None,
+    **options: Unpack[RunOptions],
 ) -> xr.Dataset:
     """Solve a problem for every combination of some values, and measure each solution.
 
@@ -64,8 +65,10 @@ def sweep(
     store : path, optional
         A folder in which each member is saved as it finishes. Calling `sweep` again with the same
         store resumes the sweep: it computes only new members, and new or changed measures.
+    progress : bool or callable, optional
+        As for `solve`, but it follows the whole sweep, and not each member.
     **options
-        As for `solve`. ``progress`` follows the whole sweep, and not each member.
+        As for `solve`.
 
     Returns
     -------
@@ -94,7 +97,6 @@ def sweep(
     array([0.3679, 0.1353])
     """
     checks.instance(problem, Problem, "problem")
-    progress = options.pop("progress", None)
     problem, workers = problem.snapshot(), checks.count(workers, "workers")
     if client is not None and (workers > 1 or not hasattr(client, "scheduler_info")):
         raise InputError("client must be a distributed.Client, and cannot be given with workers")

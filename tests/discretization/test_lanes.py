@@ -209,7 +209,7 @@ def test_stiff_skew_coupling_is_solved_all_the_same():
 @pytest.mark.parametrize("method", ["rodas5p", "ark436", "paper-imex"])
 @pytest.mark.slow
 def test_twelve_coupled_fields_stay_compiled(method, monkeypatch):
-    monkeypatch.delattr("gg_mol.linear.lu.factorize")
+    monkeypatch.delattr("gg_mol.linear.arrays.lu.factorize")
     names = [f"y{k}" for k in range(12)]
     reaction = {name: f"{names[k - 1]} - {name}" for k, name in enumerate(names)}
     model = gg.Model(reaction, dict.fromkeys(names, f"1 + ({' + '.join(names)})/100"))

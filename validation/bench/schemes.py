@@ -16,7 +16,7 @@ def typed() -> str:
     rodas5p = gg.RosenbrockTableau(**as_printed("rodas5p"))
     sbdf2 = gg.Multistep(alpha=[3, -4, 1], beta=[2], explicit_beta=[0, 4, -2], order=2)
     rows = []
-    for problem in (problems.tumour("periodic", 2000), _round_tumour()):
+    for problem in (problems.tumour("periodic", 2000), problems.round_tumour(64, 5)):
         solve = partial(gg.solve, t_eval=[problem.t_span[1]])
         mean = {"w": "(h1 + h2)/(h1/a1 + h2/a2)"}
         pairs = {
@@ -31,11 +31,6 @@ def typed() -> str:
             ours, theirs = best_times(dict(enumerate(calls)), least_turns=3).values()
             rows.append([name, cells, shown(ours), versus(theirs, ours)])
     return table(["Scheme", "Cells", "Built in", "Typed"], rows)
-
-
-def _round_tumour() -> gg.Problem:
-    problem = gg.load_case("round-periodic")
-    return problem.replace(mesh=problem.mesh.resized(64), t_span=(0, 5))
 
 
 def _wave(cells: int, advection: str, method: str) -> gg.Solution:
