@@ -74,7 +74,7 @@ def test_the_command_saves_the_runs_of_an_interrupted_study(tmp_path, monkeypatc
     def stop(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("gg_mol.studies.orders.MeshFamily", stop)
+    monkeypatch.setattr("gg_mol.studies.convergence.orders.MeshFamily", stop)
     result = converge(tmp_path)
     assert (result.exit_code, "runs 1 to 6" in result.output) == (130, True)
     assert gg.load(tmp_path / "runs" / "run-6.nc").mesh.cells == 80

@@ -4,6 +4,7 @@ The other stored formats are opened by the tests of storage and of sweeps.
 """
 
 import json
+import pkgutil
 import re
 from pathlib import Path
 
@@ -46,6 +47,22 @@ def test_the_examples_of_a_released_manual_run(name, code, tmp_path, monkeypatch
     monkeypatch.chdir(tmp_path)
     exec(compile(code, name, "exec"), {"__name__": "example"})
     assert "failed [" not in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "results.solution.Stats",
+        "studies.convergence.error_bars.ErrorEstimate",
+        "studies.convergence.orders.OrderStudy",
+        "studies.cost.performance_profile.PerformanceProfile",
+        "studies.cost.work_precision.WorkPrecision",
+        "studies.fronts.homogenisation.Homogenisation",
+        "studies.linear_stability.limits.Stability",
+    ],
+)
+def test_a_class_is_where_the_released_reference_shows_it(name):
+    assert isinstance(pkgutil.resolve_name(f"gg_mol.{name}"), type)
 
 
 @pytest.mark.parametrize("method", ["rodas5p", "ark436", "paper-imex"])

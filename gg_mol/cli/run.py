@@ -133,7 +133,7 @@ def _print_run(solution: gg.Solution) -> None:
 
 
 def _front_measures(solution: gg.Solution) -> dict[str, str]:
-    from gg_mol.studies.front_measures import GAP_THRESHOLD, is_invasion
+    from gg_mol.studies.fronts.measures import GAP_THRESHOLD, is_invasion
 
     if not is_invasion(solution.problem):
         return {}

@@ -213,7 +213,7 @@ def _with_stepping(problem: gg.Problem, name: str, options: dict[str, Any], vari
 
 
 def _default_measures(problem: gg.Problem) -> list[str]:
-    from gg_mol.studies.front_measures import is_invasion
+    from gg_mol.studies.fronts.measures import is_invasion
 
     if is_invasion(problem):
         return ["speed", "gap"]

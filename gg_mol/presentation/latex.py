@@ -19,8 +19,8 @@ from gg_mol.expressions.text import names_in
 from gg_mol.presentation import tables
 from gg_mol.presentation.tables import NumericCell, SweepStudy
 from gg_mol.results.solution import Solution
-from gg_mol.studies.error_bars import ErrorEstimate
-from gg_mol.studies.orders import OrderStudy
+from gg_mol.studies.convergence.error_bars import ErrorEstimate
+from gg_mol.studies.convergence.orders import OrderStudy
 from gg_mol.studies.study import Study
 from gg_mol.studies.time_errors import COLUMN_NOTES
 

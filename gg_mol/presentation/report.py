@@ -27,7 +27,7 @@ from gg_mol.presentation.labels import with_name
 from gg_mol.presentation.pages import Section, Summary
 from gg_mol.results.solution import Solution
 from gg_mol.storage.files import as_csv, write_atomically
-from gg_mol.studies.front_measures import is_invasion
+from gg_mol.studies.fronts.measures import is_invasion
 from gg_mol.studies.study import Study
 from gg_mol.systems.system import System
 from gg_mol.versions import versions

@@ -25,7 +25,7 @@ from gg_mol.presentation import figures, maps
 from gg_mol.presentation.figures import GREY, AxesLike, Canvas, Entries, colour, dashes, literal
 from gg_mol.presentation.labels import distinct_labels
 from gg_mol.results.solution import Solution
-from gg_mol.studies.front_measures import is_invasion
+from gg_mol.studies.fronts.measures import is_invasion
 
 _MAX_LINES, _MAX_NAMED_TIMES, _MAX_FRAMES, _MAX_PER_PANEL, _MAX_IN_TITLE = 12, 8, 51, 5, 3
 _MAX_VECTOR_DOTS = 10_000  # more are rasterized in a PDF

@@ -20,11 +20,12 @@ from gg_mol.integration.methods.chebyshev import RungeKuttaChebyshev
 from gg_mol.presentation import figures, sweep_plots
 from gg_mol.presentation.figures import GREY, AxesLike, Canvas, Entries, colour, dashes, literal
 from gg_mol.presentation.tables import SweepStudy, heading, starred
-from gg_mol.studies.costs import PerformanceProfile, WorkPrecision
-from gg_mol.studies.error_bars import ErrorEstimate
-from gg_mol.studies.orders import OrderStudy
-from gg_mol.studies.periodic_media import Homogenisation
-from gg_mol.studies.stable_steps import Stability
+from gg_mol.studies.convergence.error_bars import ErrorEstimate
+from gg_mol.studies.convergence.orders import OrderStudy
+from gg_mol.studies.cost.performance_profile import PerformanceProfile
+from gg_mol.studies.cost.work_precision import WorkPrecision
+from gg_mol.studies.fronts.homogenisation import Homogenisation
+from gg_mol.studies.linear_stability.limits import Stability
 from gg_mol.studies.study import Study
 
 _STABLE_COLOUR = "#cfe3f1"

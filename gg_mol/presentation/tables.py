@@ -16,9 +16,10 @@ from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, collected_warnings
 from gg_mol.presentation.labels import distinct_labels, with_name
 from gg_mol.storage.case_data import problem_from
-from gg_mol.studies.costs import PerformanceProfile, WorkPrecision
-from gg_mol.studies.error_bars import ErrorEstimate
-from gg_mol.studies.orders import OrderStudy, fits_in_words
+from gg_mol.studies.convergence.error_bars import ErrorEstimate
+from gg_mol.studies.convergence.orders import OrderStudy, fits_in_words
+from gg_mol.studies.cost.performance_profile import PerformanceProfile
+from gg_mol.studies.cost.work_precision import WorkPrecision
 from gg_mol.studies.study import Row, Study
 from gg_mol.sweeps import ensembles
 from gg_mol.sweeps.ensembles import BAND, INTERVAL, NOTES, Outcomes

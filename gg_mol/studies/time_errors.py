@@ -18,7 +18,7 @@ from gg_mol.integration.options import STEADY
 from gg_mol.progress import Progress
 from gg_mol.results.solution import Solution, origin_of
 from gg_mol.studies import runs
-from gg_mol.studies.observed_order import AGREEMENT, ErrorSeries, add_orders
+from gg_mol.studies.convergence.observed_order import AGREEMENT, ErrorSeries, add_orders
 from gg_mol.studies.reference import MARGIN, At, Exact, Norm, Reference, floor_status, round_off
 from gg_mol.studies.runs import Methods, MethodVariant
 from gg_mol.studies.study import Row

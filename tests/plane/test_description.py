@@ -9,7 +9,7 @@ from PIL import Image
 
 import gg_mol as gg
 from gg_mol.profiles import Point, RandomField, Raster
-from gg_mol.studies.space_errors import restrict
+from gg_mol.studies.convergence.space_errors import restrict
 from tests.plane.support import grid, plate
 
 LINE = gg.Mesh.uniform(0, 1, 4)

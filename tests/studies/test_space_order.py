@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import gg_mol as gg
-from gg_mol.studies.space_errors import restrict
+from gg_mol.studies.convergence.space_errors import restrict
 
 EXACT = {"u": "0.5 + 0.3*cos(2*x + t)", "v": "0.5 + 0.4*sin(3*x)*exp(-t)", "w": "cos(t)*exp(-x)"}
 ENDS = {

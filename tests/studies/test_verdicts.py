@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import gg_mol as gg
-from gg_mol.studies.error_bars import _verdict
-from gg_mol.studies.observed_order import Refinement, add_orders
+from gg_mol.studies.convergence.error_bars import _verdict
+from gg_mol.studies.convergence.observed_order import Refinement, add_orders
 from tests.support import rod, slopes
 
 CASE = gg.load_case("single-jump-ramp")

@@ -19,8 +19,8 @@ from gg_mol.integration.options import RunOptions
 from gg_mol.progress import Progress
 from gg_mol.results.solution import Solution
 from gg_mol.studies import runs
-from gg_mol.studies.error_bars import ErrorEstimate, Measurement, Refiner
-from gg_mol.studies.measures import Measure, MeasureLike, Perturbations
+from gg_mol.studies.convergence.error_bars import ErrorEstimate, Measurement, Refiner
+from gg_mol.studies.convergence.measures import Measure, MeasureLike, Perturbations
 from gg_mol.studies.study import Row
 
 _PRECISION = 1e-8  # of the search, relative; refining needs the changes between meshes to 1%

@@ -19,7 +19,7 @@ from gg_mol.integration.driver import solve
 from gg_mol.integration.options import SolveOptions
 from gg_mol.integration.output import times_within
 from gg_mol.studies import runs
-from gg_mol.studies.front_measures import speed
+from gg_mol.studies.fronts.measures import speed
 from gg_mol.studies.study import Study
 
 _INTERVALS = 500

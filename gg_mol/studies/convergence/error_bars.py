@@ -21,8 +21,8 @@ from gg_mol.integration.driver import chosen_method
 from gg_mol.integration.options import Options, RunOptions
 from gg_mol.progress import Progress
 from gg_mol.studies import runs
-from gg_mol.studies.measures import Measure, MeasureLike, Perturbations
-from gg_mol.studies.observed_order import NO_EVIDENCE, Refinement, richardson
+from gg_mol.studies.convergence.measures import Measure, MeasureLike, Perturbations
+from gg_mol.studies.convergence.observed_order import NO_EVIDENCE, Refinement, richardson
 from gg_mol.studies.study import Row, Study
 
 _FINEST, _FINEST_FOR_TARGET = 64, 100_000  # times the first mesh; and cells

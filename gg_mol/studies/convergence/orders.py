@@ -24,10 +24,15 @@ from gg_mol.integration.driver import chosen_method
 from gg_mol.integration.options import RunOptions, default_method
 from gg_mol.progress import Progress
 from gg_mol.studies import runs
-from gg_mol.studies.observed_order import ErrorSeries, add_orders, fitted_order, rough_order
+from gg_mol.studies.convergence.observed_order import (
+    ErrorSeries,
+    add_orders,
+    fitted_order,
+    rough_order,
+)
+from gg_mol.studies.convergence.space_errors import MeshFamily, likely_cause
 from gg_mol.studies.reference import At, ErrorNorm, Exact, Norm, exact_averages
 from gg_mol.studies.runs import Methods
-from gg_mol.studies.space_errors import MeshFamily, likely_cause
 from gg_mol.studies.study import Row, Study, failure_notes, rows_of
 from gg_mol.studies.time_errors import TimeErrors
 from gg_mol.systems.system import System

@@ -1,13 +1,11 @@
-"""Error against work on one problem, and the performance profile of methods over several."""
+"""The performance profile: how the costs of methods rank over several problems."""
 
 from __future__ import annotations
 
-import dataclasses
 import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -19,132 +17,19 @@ from gg_mol.errors import InputError, IntegrationError
 from gg_mol.integration.output import DEFAULT_TIMES
 from gg_mol.progress import Progress
 from gg_mol.studies import runs
-from gg_mol.studies.reference import MARGIN, At, Exact, Norm, Reference, saved_fields
+from gg_mol.studies.cost.work_precision import WRAPPER_NOTE
+from gg_mol.studies.reference import MARGIN, At, Norm, Reference, saved_fields
 from gg_mol.studies.runs import Methods, MethodVariant
-from gg_mol.studies.study import Row, Study, failure_notes, rows_of
-from gg_mol.studies.time_errors import MethodRuns, TimeErrors, checked_variants
+from gg_mol.studies.study import Row, Study
+from gg_mol.studies.time_errors import MethodRuns, checked_variants
 from gg_mol.systems.system import System
 
-_METHODS = ("paper-imex", "rodas5p", "bdf", "radau", "ida")
 _FAMILIES = ("dopri5", "rkc", "ark436", "strang", "sbdf3", "etdrk4", "sdirk4", "rodas5p", "cvode")
-_COUNTS = ("steps", "rejected", "rhs", "jacobians", "factorizations")
-_WRAPPER_NOTE = "A star marks another library's solver. Its times include the cost of our wrapper."
 # Tolerances are searched from the middle outwards: at a loose one, a run may flounder.
 _TIGHTER, _LOOSER = 10.0 ** -np.arange(6, 13), 10.0 ** -np.arange(5, 0, -1)
 _STEPS = 2 ** np.arange(2, 27)
 _BISECTIONS = 3  # leave the step within 9%, and the tolerance within a third
 _REFERENCE_RTOLS = (1e-11, 1e-12)
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class WorkPrecision(Study):
-    """A study of error against cost.
-
-    Attributes
-    ----------
-    runs : pandas.DataFrame
-        A row for each run, with the error of its worst field. ``least`` is the lowest value and
-        ``drift`` the largest change in mass of any field. ``wrapped`` marks the solvers of other
-        libraries, whose times include the cost of calling them.
-    """
-
-    runs: pd.DataFrame
-
-    @property
-    def conclusions(self) -> list[str]:
-        """The cheapest run to each of a few errors, and the methods that failed or warned."""
-        return (_cheapest_runs(self.runs) or self.findings) + failure_notes(self.runs)
-
-    def cheapest(self, error: float) -> str:
-        """Name the method of the quickest run whose error was at most `error` in every field."""
-        best = _quickest(self.runs, checks.positive(error, "error"))
-        if best is None:
-            raise InputError(
-                f"no run reached an error of {error:g}; the best was {self.runs.error.min():.2g}. "
-                "Add smaller dts or rtols"
-            )
-        return str(best["method"])
-
-    def _only(self, fields: list[str]) -> Self:
-        runs = _worst_rows(table := rows_of(self.table, fields))
-        others = [finding for finding in self.findings if finding not in _cheapest_runs(self.runs)]
-        return dataclasses.replace(
-            self, table=table, runs=runs, findings=others + _cheapest_runs(runs)
-        )
-
-
-def _worst_rows(table: pd.DataFrame) -> pd.DataFrame:
-    """Return a row for each run, with the worst values among its fields."""
-    places = table.groupby(["method", "stepping", "field"]).cumcount()
-    runs = table.assign(error=table.error.fillna(0)).groupby(
-        ["method", "stepping", places], sort=False
-    )
-    worst = table.loc[runs.error.idxmax()].reset_index(drop=True)
-    return worst.assign(least=runs.least.min().to_numpy(), drift=runs.drift.max().to_numpy())
-
-
-def _quickest(runs: pd.DataFrame, error: float) -> pd.Series | None:
-    enough = runs[runs.error <= error]
-    return enough.loc[enough.seconds.idxmin()] if len(enough) else None
-
-
-def _cheapest_runs(runs: pd.DataFrame) -> list[str]:
-    return [
-        f"Cheapest run with an error under {error:.0e}: {best['method']}, in "
-        f"{1e3 * best['seconds']:.3g} ms."
-        for error in (1e-3, 1e-5, 1e-7)
-        if (best := _quickest(runs, error)) is not None
-    ]
-
-
-def work_precision(
-    problem: Problem | System,
-    methods: Methods = _METHODS,
-    dts: Sequence[float] | None = None,
-    rtols: Sequence[float] | None = None,
-    *,
-    norm: Norm = "max",
-    at: At = "end",
-    exact: Exact | None = None,
-    repeats: int = 3,
-    progress: Progress = None,
-) -> WorkPrecision:
-    """Measure the error against wall time and counts of work.
-
-    Parameters
-    ----------
-    problem, methods, norm, at, exact, progress
-        As for `time_order`.
-    dts, rtols : list of float, optional
-        A method that can choose its steps gets `rtols`, and any other gets `dts`. If all can
-        choose, given `dts` make a second series for those that can take them. The default
-        lists are extended until the methods have a range of errors in common.
-    repeats : int
-        Each time is the best of so many whole `solve` calls, made after compiling.
-    """
-    repeats = checks.count(repeats, "repeats")
-    methods = runs.methods_for(problem, methods, _METHODS)
-    errors = TimeErrors(problem, methods, dts, rtols, norm, at, exact, progress, repeats)
-    columns = ["method", "mean", "field", "stepping", "dt", "rtol", "error", "order", "seconds"]
-    columns += [*_COUNTS, "least", "drift", "status", "warning", "wrapped"]
-    table = pd.DataFrame(errors.rows, columns=columns)
-    worst = _worst_rows(table := table.astype(dict.fromkeys(_COUNTS, "Int64")))
-    findings = errors.findings + [_WRAPPER_NOTE] * bool(worst.wrapped.any())
-    reached = worst.dropna(subset="error").groupby("method").error
-    if reached.min().max() > reached.max().min():
-        findings.append(
-            f"{reached.min().idxmax()} is never as accurate as {reached.max().idxmin()} here, so "
-            "their costs cannot be compared. Other dts or rtols may give them an error in common."
-        )
-    return WorkPrecision(
-        name="work_precision",
-        title="Work and precision",
-        problem=problem,
-        settings=errors.settings | {"timing": f"best of {repeats}, after compiling"},
-        table=table,
-        findings=findings + _cheapest_runs(worst),
-        runs=worst,
-    )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -390,4 +275,4 @@ def _ranking(table: pd.DataFrame, winners: pd.DataFrame) -> list[str]:
         )
         findings.append(f"{case}: {', '.join(each)}.")
     findings.append("The table has each method's time divided by that of the quickest.")
-    return findings + [_WRAPPER_NOTE] * bool(table.wrapped.any())
+    return findings + [WRAPPER_NOTE] * bool(table.wrapped.any())

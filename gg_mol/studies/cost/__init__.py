@@ -1,0 +1,1 @@
+"""Error against work, and rankings of methods."""

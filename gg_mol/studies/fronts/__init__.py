@@ -1,0 +1,1 @@
+"""Invasion fronts: their position, speed and gap, and homogenisation."""
