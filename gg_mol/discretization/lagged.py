@@ -55,7 +55,7 @@ if TYPE_CHECKING:
     from gg_mol.systems.view import SystemView
 
 Factorize = Callable[["sparse.csc_array"], Solver]
-Finish = Callable[[float, Array], bool]  # of (dt, y_new), as `PDE.lagged_step` describes it
+Finish = Callable[[float, Array], bool]  # of (dt, y_new), as `DiscretePDE.lagged_step` describes it
 
 
 def lagged_step(
@@ -66,7 +66,7 @@ def lagged_step(
     copy_ends: bool,
     linear_solver: object,
 ) -> tuple[LaggedStep, Finish | None]:
-    """Choose the linear solver, and return what `PDE.lagged_step` does."""
+    """Choose the linear solver, and return what `DiscretePDE.lagged_step` does."""
     context = system.context
     if chosen := system.solver:  # only a grid has one
         if copy_ends:
