@@ -167,3 +167,10 @@ def test_an_error_while_the_fields_are_sized_still_holds_the_start(raised, seen)
     with pytest.raises(seen) as caught:
         gg.solve(gg.System(rhs, [3], (0, 1)))
     assert caught.value.solution.y.tolist() == [[3]]
+
+
+@pytest.mark.parametrize("method", ["rodas5p", "bdf"])
+def test_the_equations_see_their_own_time_after_a_restart(method):
+    system = gg.System(lambda t, y: [np.cos(t)], [0], (1, 4))
+    solution = gg.solve(system, method, restarts=[2])
+    assert solution.y[:, 0] == pytest.approx(np.sin(solution.t) - np.sin(1), abs=1e-4)
