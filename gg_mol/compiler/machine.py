@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import functools
+import weakref
 from collections.abc import Callable
 
 from llvmlite import binding as llvm
@@ -12,6 +14,11 @@ from llvmlite import ir
 from gg_mol.compiler.values import FLOAT, POINTER, SIGNATURE
 
 _FLUSH_SUBNORMALS = 0x8040  # the bits FTZ and DAZ of x86's register MXCSR
+
+# Python drops a Ctrl-C that arrives within a finalizer, and the collector may run one at any time.
+# So an engine outlives its `MachineCode`, until the next compilation, which defers interrupts.
+_ENGINES: dict[weakref.ref[MachineCode], llvm.ExecutionEngine] = {}
+_UNUSED: list[weakref.ref[MachineCode]] = []
 
 
 @functools.cache
@@ -59,14 +66,18 @@ class MachineCode:
     """A compiled function. Its `address` is valid, and its callees live, as long as this does."""
 
     def __init__(self, source: ir.Module, callees: object = None) -> None:
+        with contextlib.suppress(IndexError):  # another thread may take the last one
+            while _UNUSED:
+                _ENGINES.pop(_UNUSED.pop()).close()
         module, target = optimized(str(source), *_host())
         with module:
             code = target.emit_object(module)
         # An engine that only links is small. It owns its target machine, so it gets a spare one.
         spare = llvm.Target.from_triple(_host()[0]).create_target_machine(jit=True)
-        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), spare)
-        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-        self.address, self.callees = self._engine.get_function_address(source.name), callees
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), spare)
+        _ENGINES[weakref.ref(self, _UNUSED.append)] = engine
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        self.address, self.callees = engine.get_function_address(source.name), callees
 
 
 def gateway_module(triple: str) -> ir.Module:

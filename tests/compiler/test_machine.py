@@ -1,5 +1,6 @@
 """What is compiled and when, and for which processors."""
 
+import gc
 import os
 import platform
 import weakref
@@ -69,6 +70,19 @@ def test_the_code_of_the_oldest_forms_is_freed_unless_it_is_in_use():
     for factor in range(4, 140):
         scaled.bound(Unrolled(factor))(1.0)
     assert (first(), held(5.0)) == (None, 15)
+
+
+def test_code_is_freed_by_a_compilation_and_not_by_a_finalizer_which_would_drop_ctrl_c(monkeypatch):
+    gc.collect()
+    kernel, closed = Kernel(lambda x: 2 * x), []
+    assert kernel.bound()(1.0) == 2
+    dispose = llvm.ExecutionEngine._dispose
+    monkeypatch.setattr(llvm.ExecutionEngine, "_dispose", lambda e: closed.append(dispose(e)))
+    del kernel
+    gc.collect()
+    assert not closed
+    assert Kernel(lambda x: 3 * x).bound()(1.0) == 3
+    assert closed
 
 
 @pytest.mark.slow
