@@ -9,6 +9,7 @@ from .description.boundary import Neumann as Neumann
 from .description.boundary import Robin as Robin
 from .description.functions.series import Series as Series
 from .description.manufactured import manufacture as manufacture
+from .description.mesh import Domain as Domain
 from .description.mesh import Grid as Grid
 from .description.mesh import Mesh as Mesh
 from .description.model import Model as Model
@@ -19,7 +20,6 @@ from .errors import InputError as InputError
 from .errors import IntegrationError as IntegrationError
 from .errors import Interrupted as Interrupted
 from .integration.contract import Integrator as Integrator
-from .integration.driver import solve as solve
 from .integration.events import Event as Event
 from .integration.methods.multistep import Multistep as Multistep
 from .integration.methods.rosenbrock import RosenbrockTableau as RosenbrockTableau
@@ -28,6 +28,7 @@ from .integration.methods.tableaux import ButcherTableau as ButcherTableau
 from .integration.methods.tableaux import IMEXTableau as IMEXTableau
 from .integration.registry import methods as methods
 from .presentation.report import report as report
+from .refinement.driver import solve as solve
 from .results.solution import Solution as Solution
 from .storage.case_files import case_names as case_names
 from .storage.case_files import load_case as load_case

@@ -14,7 +14,7 @@ ROOT = Path(gg_mol.__file__).parent
 ORDER = [
     *("errors", "limits", "checks", "progress", "versions"),
     *("expressions", "description", "compiler", "linear", "systems", "discretization", "results"),
-    *("storage", "integration", "studies", "sweeps", "fronts", "models", "profiles"),
+    *("storage", "integration", "refinement", "studies", "sweeps", "fronts", "models", "profiles"),
     *("presentation", "plots", "cli", "__main__"),
 ]
 

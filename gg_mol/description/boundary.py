@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 from gg_mol import checks
 from gg_mol.description.functions.series import Series
-from gg_mol.description.mesh import Domain, Grid, Mesh
+from gg_mol.description.mesh import Grid, Mesh, MeshOrGrid
 from gg_mol.description.model import Model, checked_term, definitions_of
 from gg_mol.description.terms import TRANSPORT, Role, drifts, terms_of, texts_of, transported
 from gg_mol.errors import InputError, located
@@ -199,7 +199,7 @@ def has_centre(mesh: Mesh) -> bool:
     return bool(mesh.power and mesh.edges[0] == 0)
 
 
-def checked_boundary(boundary: object, model: Model, mesh: Domain) -> Boundary:
+def checked_boundary(boundary: object, model: Model, mesh: MeshOrGrid) -> Boundary:
     """Return "periodic", or the conditions of each field that has transport or is given any."""
     if isinstance(boundary, str):
         checks.word(boundary, [PERIODIC], "boundary")
@@ -240,7 +240,7 @@ def _checked_sides(given: object, field: str, model: Model, grid: Grid) -> dict[
     return pairs
 
 
-def periodic_axes(boundary: Boundary, mesh: Domain) -> tuple[bool, ...]:
+def periodic_axes(boundary: Boundary, mesh: MeshOrGrid) -> tuple[bool, ...]:
     joined = COORDINATES if boundary == PERIODIC else getattr(mesh, "periodic", ())
     return tuple(name in joined for name in COORDINATES[: len(mesh.axes)])
 

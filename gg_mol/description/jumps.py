@@ -9,7 +9,7 @@ import numpy as np
 
 from gg_mol.checks import Array, Indices, Mask
 from gg_mol.description.functions.profiles import CellValues, Parsed, Pixels, Profile, swapped
-from gg_mol.description.mesh import Axis, Domain, Grid, Mesh, axes_of
+from gg_mol.description.mesh import Axis, Mesh, MeshOrGrid, axes_of, with_axes
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.terms import Role, texts_of
 from gg_mol.expressions.trees import JUMPING, nodes_of
@@ -24,7 +24,7 @@ class Jumps(NamedTuple):
     axis: Axis
     positions: Array
 
-    def are_on_faces(self, domain: Domain) -> Mask:
+    def are_on_faces(self, domain: MeshOrGrid) -> Mask:
         return _faces_at(domain.axes[self.axis.number], self.positions) > 0
 
 
@@ -87,12 +87,10 @@ def with_cells(problem: Problem, cells: Any) -> Problem:
         pinned = sorted({*old.pinned, *old.edges[sorted(faces - {0})]})
         if not old.is_uniform and len(pinned) < (count := meshes[number].cells):
             meshes[number] = Mesh(old.edges, old.geometry, pinned).resized(count)
-    if isinstance(domain, Grid):
-        return problem.replace(mesh=Grid(meshes[0], meshes[1], domain.periodic))
-    return problem.replace(mesh=meshes[0])
+    return problem.replace(mesh=with_axes(domain, meshes))
 
 
-def lost_faces(problem: Problem, domains: Sequence[Domain]) -> list[str]:
+def lost_faces(problem: Problem, domains: Sequence[MeshOrGrid]) -> list[str]:
     """Describe each jump that is on a face of a problem's mesh, but not of all the `domains`."""
     notes = []
     for jumps in jumps_of(problem):

@@ -1,4 +1,4 @@
-"""Meshes of an interval, grids that are products of meshes, and working along one axis of them."""
+"""Meshes of an interval, grids that are their products, and domains, which have no cells yet."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ from gg_mol.errors import InputError
 from gg_mol.expressions.parser import COORDINATES
 
 GEOMETRIES = ("slab", "cylinder", "sphere")
+_STAND_IN_CELLS = 16
 
 Values = TypeVar("Values", Array, Array | float)
 
@@ -150,6 +151,11 @@ class Mesh(Changeable):
         return float(self.edges[0]), float(self.edges[-1])
 
     @property
+    def domain(self) -> Domain:
+        """The same interval without cells."""
+        return Domain(self.span, geometry=self.geometry)
+
+    @property
     def is_uniform(self) -> bool:
         """Whether the cells are equal, to round-off."""
         return bool(np.ptp(self.widths) <= 8 * np.spacing(np.abs(self.edges).max()))
@@ -162,7 +168,7 @@ class Mesh(Changeable):
             return Mesh.uniform(*self.span, cells, self.geometry)
         from scipy.interpolate import PchipInterpolator
 
-        old = np.searchsorted(self.edges, [self.edges[0], *self.pinned, self.edges[-1]])
+        old = piece_ends(self)
         counts = np.diff(_nearest_edges(old / self.cells, cells))
         edges = []
         for (first, last), number in zip(itertools.pairwise(old), counts, strict=True):
@@ -174,11 +180,6 @@ class Mesh(Changeable):
         kind = "uniform" if self.is_uniform else "unequal"
         start, stop = self.span
         return f"Mesh({self.cells} {kind} cells on [{start:g}, {stop:g}], {self.geometry})"
-
-
-def pieces(mesh: Mesh, count: int) -> Array:
-    """Return the points that cut each cell into `count` equal pieces."""
-    return (mesh.edges[:-1] + np.outer(range(1, count), mesh.widths / count)).ravel()
 
 
 def distinct_knots(points: Iterable[float], start: float, stop: float) -> list[float]:
@@ -265,6 +266,11 @@ class Grid(Changeable):
         return self.x.geometry
 
     @property
+    def domain(self) -> Domain:
+        """The same rectangle without cells."""
+        return Domain(self.x.span, self.y.span, geometry=self.geometry, periodic=self.periodic)
+
+    @property
     def centres(self) -> tuple[Array, ...]:
         """The cell centres along x and along y, as a pair of arrays."""
         return tuple(mesh.centres for mesh in self.axes)
@@ -287,26 +293,124 @@ class Grid(Changeable):
         return Grid(x, y, self.periodic)
 
     def __repr__(self) -> str:
-        spans = " x ".join("[{:g}, {:g}]".format(*mesh.span) for mesh in self.axes)
-        joined = f", periodic in {' and '.join(self.periodic)}" * bool(self.periodic)
-        return f"Grid({size_of(self)} cells on {spans}, {self.geometry}{joined})"
+        return f"Grid({size_of(self)} cells on {_region_of(self)})"
 
 
-Domain: TypeAlias = Mesh | Grid
+MeshOrGrid: TypeAlias = Mesh | Grid
 
 
-def size_of(domain: Domain) -> str:
+class Domain(Changeable):
+    """An interval or a rectangle, on which `solve` chooses the cells.
+
+    With a Domain in place of a mesh, `solve` returns the solution of the PDE itself, and an
+    estimate of its whole error.
+
+    Parameters
+    ----------
+    x : (float, float)
+        The first and the last value of x.
+    y : (float, float), optional
+        The same for y, in two dimensions.
+    geometry : {"slab", "cylinder", "sphere"}
+        In a cylinder or a sphere, x is the radius. A rectangle cannot be a sphere.
+    periodic : {"x", "y"} or a list of both, optional
+        The axes of a rectangle that have periodic boundary conditions. For an interval, give the
+        problem ``boundary="periodic"``.
+
+    Examples
+    --------
+    >>> gg.Domain((0, 5e-4), geometry="sphere")
+    Domain([0, 0.0005], sphere)
+    >>> gg.Domain((0, 2), (0, 1), periodic="y")
+    Domain([0, 2] x [0, 1], slab, periodic in y)
+    """
+
+    def __init__(
+        self,
+        x: tuple[float, float],
+        y: tuple[float, float] | None = None,
+        *,
+        geometry: str = "slab",
+        periodic: str | Sequence[str] | None = None,
+    ) -> None:
+        self.x = checks.interval(x, "a Domain's x")
+        self.y = None if y is None else checks.interval(y, "a Domain's y")
+        if periodic and y is None:
+            raise InputError('for a periodic interval, give the problem boundary="periodic"')
+        line = Mesh.uniform(*self.x, _STAND_IN_CELLS, geometry)
+        grid = self.y and Grid(line, Mesh.uniform(*self.y, _STAND_IN_CELLS), periodic)
+        self.geometry, self.periodic = line.geometry, grid.periodic if grid else ()
+        self._stand_in = grid or line
+        self._checked = self._contents()
+
+    def _rebuilt(self) -> Domain:
+        return Domain(self.x, self.y, geometry=self.geometry, periodic=self.periodic)
+
+    @property
+    def axes(self) -> tuple[Mesh, ...]:
+        """A coarse mesh along each axis, which gives its span and geometry."""
+        return stand_in(self).axes
+
+    @property
+    def domain(self) -> Domain:
+        """The domain itself, to match `Mesh.domain`."""
+        return self
+
+    def __repr__(self) -> str:
+        return f"Domain({_region_of(self)})"
+
+
+def stand_in(region: MeshOrGrid | Domain) -> MeshOrGrid:
+    """Return a mesh or a grid as it is, and for a Domain a few cells on which to check input."""
+    return region._current()._stand_in if isinstance(region, Domain) else region
+
+
+def with_axes(region: MeshOrGrid | Domain, axes: Sequence[Mesh]) -> MeshOrGrid:
+    """Return the mesh or the grid that has these `axes`, and is periodic as the `region` is."""
+    return Grid(axes[0], axes[1], getattr(region, "periodic", ())) if axes[1:] else axes[0]
+
+
+def is_same_region(a: MeshOrGrid | Domain, b: MeshOrGrid | Domain) -> bool:
+    """Say whether two meshes or domains have the same geometry, and their ends to round-off."""
+    if (len(a.axes), a.geometry) != (len(b.axes), b.geometry):
+        return False
+    pairs = zip(a.axes, b.axes, strict=True)
+    return all(np.allclose(p.span, q.span, 0, 1e-12 * np.ptp(p.span)) for p, q in pairs)
+
+
+def is_planar(region: MeshOrGrid | Domain) -> bool:
+    return len(region.axes) > 1
+
+
+def _region_of(region: Grid | Domain) -> str:
+    spans = " x ".join("[{:g}, {:g}]".format(*mesh.span) for mesh in region.axes)
+    joined = f", periodic in {' and '.join(region.periodic)}" * bool(region.periodic)
+    return f"{spans}, {region.geometry}{joined}"
+
+
+def piece_ends(mesh: Mesh) -> Indices:
+    """Return the numbers of the faces between which a mesh is smooth: its ends and the pinned."""
+    return mesh.edges.searchsorted([mesh.edges[0], *mesh.pinned, mesh.edges[-1]])
+
+
+def piece_of_cells(mesh: Mesh) -> tuple[Indices, Indices]:
+    """Return for each cell the first cell of its piece, and how many cells that has."""
+    counts = np.diff(ends := piece_ends(mesh))
+    return ends[:-1].repeat(counts), counts.repeat(counts)
+
+
+def size_of(domain: MeshOrGrid) -> str:
     """Return the numbers of cells as people write them: 200, or 256 x 128."""
     return " x ".join(map(str, domain.shape))
 
 
-def place_of_cell(domain: Domain, cell: int, digits: int = 6) -> str:
+def place_of_cell(domain: MeshOrGrid, cell: int, digits: int = 6) -> str:
     """Describe the centre of the cell with this flat index, as in "x = 0.5, y = 2"."""
     along = zip(COORDINATES, domain.axes, np.unravel_index(cell, domain.shape), strict=False)
     return ", ".join(f"{name} = {mesh.centres[k]:.{digits}g}" for name, mesh, k in along)
 
 
-def is_same(a: Domain, b: Domain) -> bool:
+def is_same(a: MeshOrGrid, b: MeshOrGrid) -> bool:
     """Say whether two meshes or grids have the same cells."""
     pairs = zip(a.axes, b.axes, strict=False)
     return a.shape == b.shape and all(np.array_equal(p.edges, q.edges) for p, q in pairs)
@@ -368,10 +472,10 @@ class Axis(NamedTuple):
         return np.gradient(values, self.mesh.centres, axis=self.position)
 
 
-def axes_of(domain: Domain) -> list[Axis]:
+def axes_of(domain: MeshOrGrid) -> list[Axis]:
     meshes = domain.axes
     return [Axis(mesh, number, len(meshes) - 1 - number) for number, mesh in enumerate(meshes)]
 
 
-def centres_of(domain: Domain) -> dict[str, Array]:
+def centres_of(domain: MeshOrGrid) -> dict[str, Array]:
     return {axis.name: axis.spread(axis.mesh.centres) for axis in axes_of(domain)}

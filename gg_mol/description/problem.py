@@ -17,9 +17,15 @@ from gg_mol.description.boundary import (
     is_default,
 )
 from gg_mol.description.changes import Changeable, detached
-from gg_mol.description.functions.profiles import Formula, Profile, ProfileLike, as_profile
+from gg_mol.description.functions.profiles import (
+    CellValues,
+    Formula,
+    Profile,
+    ProfileLike,
+    as_profile,
+)
 from gg_mol.description.lowering.lowered import Lowered, lower
-from gg_mol.description.mesh import Domain, Grid
+from gg_mol.description.mesh import Domain, MeshOrGrid, is_planar, stand_in
 from gg_mol.description.model import Model, definitions_of, names_of_the_plane, unknowns_of
 from gg_mol.description.terms import (
     KINDS,
@@ -49,8 +55,9 @@ class Problem(Changeable):
     ----------
     model : Model
         The equations.
-    mesh : Mesh or Grid
-        The domain and its cells.
+    mesh : Domain, Mesh or Grid
+        Where the equations hold. On a `Domain`, `solve` chooses the cells and solves the PDE. On a
+        `Mesh` or a `Grid`, it solves the scheme on those cells.
     initial : dict of str to profile
         The initial condition of every field and lumped unknown: a number, an expression in the
         coordinates and the parameters, a Python function, an array of cell values, or one of the
@@ -62,6 +69,7 @@ class Problem(Changeable):
         depends on position in series, and averages what depends on the fields. "arithmetic",
         "harmonic" and "geometric" are means of the two cells' diffusivities, as is an expression in
         those, ``a1`` and ``a2``, and in their widths ``h1`` and ``h2``. A dict chooses by field.
+        It has no effect on a `Domain`, since the PDE has no mean.
     boundary : dict, condition or "periodic", optional
         The boundary conditions, by field: a pair (left, right) of `Dirichlet`, `Neumann`, `Robin`
         or `Flux`, or one of these for the whole boundary. None, or a field left out, means no flux.
@@ -110,7 +118,7 @@ class Problem(Changeable):
     def __init__(
         self,
         model: Model,
-        mesh: Domain,
+        mesh: MeshOrGrid | Domain,
         initial: Mapping[str, ProfileLike],
         t_span: tuple[float, float],
         mean: str | Mapping[str, str] = schemes.DEFAULT_MEAN,
@@ -124,15 +132,16 @@ class Problem(Changeable):
         options: Mapping[str, object] | None = None,
     ) -> None:
         self.model = checks.instance(model, Model, "model").snapshot()
-        self.mesh = checks.instance(mesh, Domain, "mesh").snapshot()
+        self.mesh = checks.instance(mesh, MeshOrGrid | Domain, "mesh").snapshot()
         self.name, self.method = checks.instance(name, str, "name"), method
         if not isinstance(method, str | None):
             raise InputError(f"method must be the name of a method, not {checks.quoted(method)}")
         self.options = checks.mapping(options, "options")
         self.t_span = checks.interval(t_span, "t_span")
-        self.boundary = checked_boundary(boundary, self.model, self.mesh)
+        self.boundary = checked_boundary(boundary, self.model, stand_in(self.mesh))
         self._check_dimensions()
         self.initial = self._checked_initial(initial)
+        self._refuse_cell_values()
         self.mean = self._checked_means(mean)
         self.advection = self._checked_advection(advection)
         self.implicit = schemes.checked_implicit(implicit)
@@ -187,7 +196,7 @@ class Problem(Changeable):
 
     def _check_dimensions(self) -> None:
         """Refuse a model or a condition that is written for another number of coordinates."""
-        model, on_grid = self.model, isinstance(self.mesh, Grid)
+        model, on_grid = self.model, is_planar(self.mesh)
         if on_grid and "y" in (*unknowns_of(model), *model.parameters):
             raise InputError("on a Grid, 'y' is a coordinate; give the model's y another name")
         texts = [(f"parameters.{n}", text) for n, text in definitions_of(model).texts.items()]
@@ -219,6 +228,15 @@ class Problem(Changeable):
                 if isinstance(start, Formula):
                     _checked_formula(self.model, start.text, self._coordinates)
         return profiles
+
+    def _refuse_cell_values(self) -> None:
+        given = {"parameters": self.model.parameters, "initial": self.initial}
+        for place, profiles in given.items() if isinstance(self.mesh, Domain) else ():
+            for name in (name for name, one in profiles.items() if isinstance(one, CellValues)):
+                raise InputError(
+                    f"{place}.{name} has a value for each cell, but a Domain has no cells. Give it "
+                    "as an expression, a Table or a Raster"
+                )
 
     def _checked_means(self, mean: object) -> dict[str, str]:
         model = self.model
@@ -305,7 +323,10 @@ class Problem(Changeable):
                 if not isinstance(old, Mapping):
                     old = _by_field(old, terms) if name == "advection" else {}
                 kept = {f: value for f, value in old.items() if f in fields}
-                if name == "boundary" and isinstance(changes.get("mesh", self.mesh), Grid):
+                if (
+                    name == "boundary"
+                    and len(getattr(changes.get("mesh", self.mesh), "axes", ())) > 1
+                ):
                     kept = {f: {"x": v} if type(v) is tuple else v for f, v in kept.items()}
                 merged[name] = {**kept, **changes.get(name, {})}
         return merged
@@ -325,7 +346,7 @@ class Problem(Changeable):
     def _options_for(self, method: object) -> dict[str, object]:
         from gg_mol.integration.registry import options_for
 
-        return options_for(method, self.options, isinstance(self.mesh, Grid))
+        return options_for(method, self.options, is_planar(self.mesh))
 
     def _pass_exact(self, other: Problem) -> Problem:
         """Give a new problem this one's exact solution, if that holds for it too."""
@@ -382,6 +403,21 @@ class KnownSolution(NamedTuple):
 def lowered(problem: Problem) -> Lowered:
     """Return the lowered form of a problem. It is made anew only after a change in place."""
     return problem._current()._lowered
+
+
+def on_cells(problem: Problem, mesh: MeshOrGrid) -> Problem:
+    """Return a problem's PDE on a mesh, with the schemes that are most accurate once it is fine.
+
+    Exponential fitting is of first order until the cells resolve D/v, however smooth the solution.
+    """
+    structure, advections = lowered(problem).structure, {}
+    for one in structure.equations.transports:
+        if structure.advections.get(field := problem.model.fields[one.field]) in schemes.UNLIMITED:
+            can_vanish = one.diffusivity is not None
+            scheme = "exponential" if can_vanish else "central"
+            advections[field] = scheme if one.diffuses else "koren"
+    changes = {"advection": advections} if advections else {}
+    return problem.replace(mesh=mesh, mean=schemes.DEFAULT_MEAN, exact=None, **changes)
 
 
 def lowered_snapshot(problem: Problem) -> tuple[Lowered, Problem]:

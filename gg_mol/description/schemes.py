@@ -130,11 +130,6 @@ def own_mean(text: str) -> OwnMean:
     return OwnMean(tree, is_singular, not np.isfinite(signed).all(), closes)
 
 
-def may_close(mean: str | None) -> bool:
-    """Say whether a mean lets nothing into a cell whose diffusivity is zero."""
-    return mean not in (None, "arithmetic") and (mean in MEANS or own_mean(str(mean)).closes)
-
-
 def may_be_steep(mean: str | None) -> bool:
     """Say whether a mean can have an infinite slope."""
     if mean is None or mean in MEANS:

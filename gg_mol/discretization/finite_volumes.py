@@ -13,12 +13,12 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.compiler.kernels import Bound, Kernel
 from gg_mol.description.lowering.lowered import Lowered
+from gg_mol.description.mesh import Domain
 from gg_mol.description.problem import Problem, lowered_snapshot
 from gg_mol.description.schemes import TERMS
-from gg_mol.discretization import assembly, mean_constraint
+from gg_mol.discretization import assembly, mean_constraint, well_posedness
 from gg_mol.discretization.assembly import Matrix
 from gg_mol.discretization.compiled import CompiledBackend
-from gg_mol.discretization.diagnostics import resolution, well_posedness
 from gg_mol.discretization.matrices import Columns
 from gg_mol.discretization.pde import DiscretePDE
 from gg_mol.discretization.sweep import DiscreteEquations
@@ -85,6 +85,10 @@ def discretize(problem: Problem) -> System:
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a Problem, not {checks.quoted(problem)}")
+    if isinstance(problem.mesh, Domain):
+        raise InputError(
+            "this needs cells, and a Domain has none. Give the problem a Mesh or a Grid"
+        )
     pde = DiscretePDE.of(*lowered_snapshot(problem))
     pde.y0 = checks.vector(pde.y0, "y0")  # the user's own copy: the problem keeps the other
     well_posedness.refuse_ineffective_conditions(pde)
@@ -201,11 +205,6 @@ class FiniteVolumeSystem(System):
             times, states = probes()
             for t, y in zip(times[::-5][::-1], states[::-5][::-1], strict=True):
                 _refuse_ill_posed(self.pde, t, y)
-
-    def oscillation(self, probes: Probes) -> str | None:
-        if not self.pde.equations.may_oscillate:
-            return None
-        return resolution.large_peclet_number(self.pde, *probes())
 
     @property
     def sparsity(self) -> sparse.csc_array:

@@ -21,7 +21,6 @@ from gg_mol.discretization import lagged
 from gg_mol.discretization.cell import Balance, blocks_of, unknowns
 from gg_mol.discretization.coupled import scalars_at
 from gg_mol.discretization.detector import SwitchDetector, watches_of
-from gg_mol.discretization.diagnostics import resolution
 from gg_mol.discretization.matrices import ordering_for
 from gg_mol.discretization.sampling import Samples
 from gg_mol.discretization.sweep import DiscreteEquations
@@ -32,7 +31,7 @@ from gg_mol.expressions.trees import Tree, names_of
 from gg_mol.linear.orderings.ordering import widest
 from gg_mol.systems.memory import check_memory
 from gg_mol.systems.operators import RunContext, new_counts
-from gg_mol.systems.pde import RESOLUTION, LaggedStep, Margins, Probes
+from gg_mol.systems.pde import RESOLUTION, LaggedStep, Margins
 from gg_mol.systems.view import SystemView
 
 if TYPE_CHECKING:
@@ -179,10 +178,6 @@ class DiscretePDE:
         margins = Margins(1.0, peaks, peaks, 0.0, peaks, 0.0, RESOLUTION)
         search = self.switch_detector(system, margins).on_arrays(2)
         return search(float(t), float(t), (y, y_new)).pole
-
-    def mesh_warnings(self, probes: Probes, moments: list[float]) -> list[str]:
-        """Say what the mesh lost or ignored in a run. `moments` lie between switches in t."""
-        return resolution.mesh_warnings(self, probes, moments)
 
     def row_weights(self) -> Array:
         """Return for each cell and field its volume, times any capacity that stays the same."""

@@ -14,7 +14,7 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.compiler.duals import Dual
 from gg_mol.compiler.operands import Number, mapped
-from gg_mol.description.lowering.equations import Equations, Transport
+from gg_mol.description.lowering.equations import Equations
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.lowering.symbols import TIME, flux, slope, slopes_in
 from gg_mol.description.mesh import axes_of
@@ -99,29 +99,6 @@ class Samples:
         """Return a field on every face, where it has made a `share` of its step between cells."""
         inner = interpolated(self.state[field], self.axis.following(self.state[field]), share)
         return self._with_ends(inner, lambda side: self.boundary_face(side, field).state[field])
-
-    def peclet_numbers(self, transport: Transport) -> Array:
-        """Return the Peclet number of central advection after each cell; 0 on a boundary."""
-        face, f, area = self._faces, transport.field, self.numbers["area"]
-        flow: Number = 0.0
-        conductance, own = face.conductance(transport), slope(f, transport.axis)
-        if transport.velocity is not None and transport.advection == "central":
-            flow = area * expression(transport.velocity, face.numbers, face.state)
-        if transport.flux is not None:  # it may hold a diffusion, which is no drift
-            state = [Dual.variable(y, "y") if g == f else y for g, y in enumerate(face.state)]
-            flat = dict.fromkeys((slope(f, axis.number) for axis in self.axes), np.float64(0))
-            carried = Dual.of(expression(transport.flux, face.numbers | flat, state))
-            flow = flow + area * carried.partials.get("y", 0)
-            if f in self.equations.sloped:
-                variable = {own: Dual.variable(face.numbers[own], "g")}
-                sloping = Dual.of(expression(transport.flux, face.numbers | variable, face.state))
-                reach = area * self.numbers["per_distance"]
-                conductance = conductance - reach * sloping.partials.get("g", 0)
-        numbers = np.zeros(self.shape)
-        numbers += np.nan_to_num(np.abs(flow) / np.abs(conductance), posinf=np.inf)
-        if not self.equations.is_periodic:
-            numbers[self.axis.part(slice(-1, None))] = 0
-        return numbers
 
 
 class _ArrayCell(Cell):

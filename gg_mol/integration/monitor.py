@@ -139,7 +139,6 @@ class Monitor:
             invalid and f"the result may be wrong: {invalid}.",  # fixed steps may be to blame
             diagnosis.lasting_chatter(run),
             fixed_steps.missed_pulse(run) or fixed_steps.wrong_dose(run),
-            *run.mesh_warnings(self.plan.segments),
         )
         self.warnings.extend(filter(None, found))
 

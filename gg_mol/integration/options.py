@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypedDict
+from typing import Any, TypedDict, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from gg_mol import checks, limits
 from gg_mol.checks import Array
 from gg_mol.description.lowering.layout import Layout
-from gg_mol.description.mesh import Grid
+from gg_mol.description.mesh import Domain, is_planar
 from gg_mol.description.problem import Problem
 from gg_mol.description.schemes import USUAL_IMPLICIT, checked_implicit
 from gg_mol.errors import InputError
@@ -62,6 +62,11 @@ _TAKEN_BY = {
     "implicit": "the methods that take some terms explicitly and some implicitly",
     "linear_solver": "problems on a Grid, with a method that can change its solver",
 }
+_NOT_ON_DOMAIN = {
+    "dt": "fixed steps have no estimate of their error",
+    **dict.fromkeys(TOLERANCES, "the tolerances follow from error="),
+    "events": "an event's function needs to know the cells",
+}
 TIGHTEST_RTOL = 3e-14  # that gg_mol chooses by itself
 _SMALLEST_RTOL = 100 * sys.float_info.epsilon
 _SMALLEST_ATOL = 1e-140  # squares stay finite
@@ -83,6 +88,10 @@ def default_method(problem: Problem | System) -> str:
     """Return the method for a problem that names none, and for the runs that serve another."""
     has_storage = problem.has_storage if isinstance(problem, System) else problem.model.storage
     return "sdirk4" if has_storage else DEFAULT_METHOD
+
+
+def is_on_domain(problem: Problem | System) -> TypeGuard[Problem]:
+    return isinstance(problem, Problem) and isinstance(problem.mesh, Domain)
 
 
 def merged(defaults: Options, given: Options) -> dict[str, object]:
@@ -115,7 +124,7 @@ def own_names(method: Integrator, on_grid: bool) -> list[str]:
 
 
 def names_for(method: Integrator, problem: Problem | System) -> tuple[str, ...]:
-    on_grid = problem.solver if isinstance(problem, System) else isinstance(problem.mesh, Grid)
+    on_grid = problem.solver if isinstance(problem, System) else is_planar(problem.mesh)
     return tuple(dict.fromkeys([*COMMON, *own_names(method, bool(on_grid))]))
 
 
@@ -138,6 +147,9 @@ def check_names(method: Integrator, options: Options, problem: Problem | System)
     for name in options:
         if name not in COMMON:
             check_name(method, name, names_for(method, problem))
+    if is_on_domain(problem):
+        _check_for_domain(method, options)
+        options = {name: options[name] for name in options.keys() - {"error"}}
     for name in filter(options.__contains__, TRANSIENT if method is STEADY else ()):
         is_only_end = name == "t_eval" and np.all(options[name] == np.array(problem.t_span[1]))
         if not (is_only_end or options[name] is False):
@@ -157,6 +169,19 @@ def check_names(method: Integrator, options: Options, problem: Problem | System)
         raise InputError(f"error chooses the tolerances, so give it or {given[0]}, not both")
     if not method.is_adaptive and "dt" not in options:
         raise InputError(f"{method.name} takes fixed steps; give their size as dt")
+
+
+def _check_for_domain(method: Integrator, options: Options) -> None:
+    remedy = "or give the problem a Mesh or a Grid"
+    if not method.is_adaptive:
+        raise InputError(
+            f"{method.name} takes fixed steps, which have no estimate of their error. On a Domain "
+            f"use an adaptive method, {remedy}"
+        )
+    for name in filter(options.__contains__, _NOT_ON_DOMAIN):
+        raise InputError(
+            f"{name} is no option on a Domain, since {_NOT_ON_DOMAIN[name]}. Leave it out, {remedy}"
+        )
 
 
 def tolerances(options: Options, system: System) -> tuple[float, Array]:

@@ -13,7 +13,7 @@ from pylatexenc.latexencode import unicode_to_latex
 
 from gg_mol.description.functions.profiles import Formula
 from gg_mol.description.jumps import Jumps, jumps_of, with_cells
-from gg_mol.description.mesh import Domain, Mesh, axes_of, size_of
+from gg_mol.description.mesh import Mesh, MeshOrGrid, axes_of, size_of
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.expressions.text import names_in
 from gg_mol.presentation import tables
@@ -258,7 +258,7 @@ def _setup_sentences(result: Study | Solution) -> list[str]:
 
 
 def _problem_sentences(
-    problem: Problem, when: str, meshes: Sequence[Domain], varied: Collection[str]
+    problem: Problem, when: str, meshes: Sequence[MeshOrGrid], varied: Collection[str]
 ) -> list[str]:
     changed = {"cells", "mesh"}.intersection(varied).difference(problem.model.parameters)
     if "mesh" in changed:
@@ -341,7 +341,7 @@ def _profile_text(value: object) -> str:
     return form.format_map({k: f"{v:g}" if isinstance(v, float) else v for k, v in numbers})
 
 
-def _jump_sentence(jumps: Jumps, meshes: Sequence[Domain]) -> str:
+def _jump_sentence(jumps: Jumps, meshes: Sequence[MeshOrGrid]) -> str:
     on_faces = np.array([jumps.are_on_faces(mesh) for mesh in meshes])
     at = f"at {jumps.axis.name} = {', '.join(f'{x:g}' for x in jumps.positions)}"
     at = at if len(jumps.positions) <= _MAX_JUMPS else f"at {len(jumps.positions)} places"

@@ -12,7 +12,7 @@ from markupsafe import Markup
 
 from gg_mol.description.boundary import ends_along, is_free
 from gg_mol.description.functions.profiles import Formula
-from gg_mol.description.mesh import Domain, Grid, Mesh, axes_of, size_of
+from gg_mol.description.mesh import Grid, Mesh, MeshOrGrid, axes_of, size_of
 from gg_mol.description.model import Model, is_planar
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.schemes import USUAL_IMPLICIT
@@ -87,7 +87,7 @@ def _definitions(values: Mapping[str, object]) -> list[str]:
     ]
 
 
-def _model_summary(model: Model, mesh: Domain | None = None) -> Summary:
+def _model_summary(model: Model, mesh: MeshOrGrid | None = None) -> Summary:
     setting = (mesh.geometry, len(mesh.axes)) if mesh else ("slab", 1 + is_planar(model))
     equations = mathml.equations(model, *setting)
     return {"Equations": equations, "Parameters": _definitions(model.parameters)}
@@ -97,7 +97,7 @@ def _widths(mesh: Mesh) -> str:
     return f"{mesh.widths.min():.4g}" + f" to {mesh.widths.max():.4g}" * (not mesh.is_uniform)
 
 
-def _mesh_summary(mesh: Domain) -> Summary:
+def _mesh_summary(mesh: MeshOrGrid) -> Summary:
     radius = "" if mesh.geometry == "slab" else "the radius "
     spans = ", and ".join(
         "{} from {:g} to {:g}".format(a.name, *a.mesh.span) for a in axes_of(mesh)

@@ -19,12 +19,12 @@ from gg_mol import checks
 from gg_mol.description.mesh import Grid
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, IntegrationError, collected_warnings
-from gg_mol.integration.driver import solve
 from gg_mol.integration.options import default_method
 from gg_mol.presentation import latex, maps, pages, solution_plots, tables
 from gg_mol.presentation.figures import rendered
 from gg_mol.presentation.labels import with_name
 from gg_mol.presentation.pages import Section, Summary
+from gg_mol.refinement.driver import solve
 from gg_mol.results.solution import Solution
 from gg_mol.storage.files import as_csv, write_atomically
 from gg_mol.studies.fronts.measures import is_invasion

@@ -1,4 +1,4 @@
-"""What a solution says between its cells: values at points, fluxes and integrals."""
+"""What the scheme says between the cells of a run: values at points, fluxes and integrals."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from gg_mol.description.functions.profiles import Formula
 from gg_mol.description.lowering.averaging import averaged, compute_averages, varying_in_cells
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.lowering.media import Medium, fraction_of
-from gg_mol.description.mesh import Axis, axes_of
+from gg_mol.description.mesh import Axis, MeshOrGrid, axes_of
 from gg_mol.description.model import (
     Model,
     checked_term,
@@ -23,6 +23,7 @@ from gg_mol.description.model import (
     unused_name,
 )
 from gg_mol.description.problem import Problem, lowered_snapshot
+from gg_mol.description.problem import lowered as lowered_of
 from gg_mol.description.schemes import IN_SERIES
 from gg_mol.description.terms import Role, terms_by_kind
 from gg_mol.discretization.fluxes import mean_of
@@ -30,7 +31,7 @@ from gg_mol.discretization.pde import DiscretePDE
 from gg_mol.discretization.sampling import Samples
 from gg_mol.errors import InputError, located, warn
 from gg_mol.expressions.parser import flux_of, parse, reduction_in
-from gg_mol.expressions.trees import evaluate, names_of
+from gg_mol.expressions.trees import Tree, evaluate, names_of
 
 if TYPE_CHECKING:
     from gg_mol.results.solution import Solution
@@ -39,7 +40,7 @@ _ROUNDED_TO_ZERO = 1e-3  # how far below 0 a field under a root may be, relative
 _BATCH = 1_000_000  # unknowns times saved times
 
 
-def _problem(solution: Solution) -> Problem:
+def problem_of(solution: Solution) -> Problem:
     if solution.problem is None:
         raise InputError(
             "this needs the solution's Problem, for its equations and boundary conditions. A "
@@ -49,7 +50,7 @@ def _problem(solution: Solution) -> Problem:
 
 
 def _discretized(solution: Solution, field: str) -> tuple[DiscretePDE, int]:
-    problem = _problem(solution)
+    problem = problem_of(solution)
     index = solution.fields.index(checks.choice(field, solution.fields, "field"))
     return DiscretePDE.of(*lowered_snapshot(problem), with_ends=True), index
 
@@ -62,17 +63,23 @@ def _by_batch(solution: Solution, function: Callable[[Array, Array], Array]) -> 
         return np.concatenate([function(solution.t[rows], solution.y[rows]) for rows in batches])
 
 
+def checked_tree(problem: Problem, expression: object, place: str) -> Tree:
+    """Parse an expression in all that a term may use."""
+    with located(place):
+        text = checked_term(problem.model, expression)
+        tree = lowered_of(problem).structure.definitions.expanded(text)
+        of_the_plane = names_of(tree) & names_of_the_plane(problem.model)
+        if of_the_plane and len(problem.mesh.axes) == 1:
+            raise InputError(f"it uses {min(of_the_plane)}, so it needs a Grid")
+    return tree
+
+
 def integral(solution: Solution, expression: object) -> Array:
     """Integrate an expression over the domain. It is evaluated in the cells as a term is."""
-    (lowered, problem), fields = lowered_snapshot(_problem(solution)), solution.fields
-    with located("integral"):
-        text = checked_term(problem.model, expression)
-        tree = lowered.structure.definitions.expanded(text)
-        of_the_plane = names_of(tree) & names_of_the_plane(problem.model)
-        if of_the_plane and len(lowered.mesh.axes) == 1:
-            raise InputError(f"it uses {min(of_the_plane)}, so it needs a Grid")
+    (lowered, problem), fields = lowered_snapshot(problem_of(solution)), solution.fields
+    tree = checked_tree(problem, expression, "integral")
     if any(reduction_in(name) or name in map(flux_of, fields) for name in names_of(tree)):
-        return _as_in_a_term(solution, problem, f"integral({text})")
+        return reduced(solution, f"integral({checked_term(problem.model, expression)})")
     mesh, fixed, coordinates = lowered.mesh, lowered.fixed_values(), lowered.centres.keys()
     profiles = varying_in_cells(lowered.profiles, mesh, coordinates)
     tree = averaged(tree, lambda part: names_of(part) <= {*fixed}, coordinates, profiles)
@@ -94,9 +101,9 @@ def integral(solution: Solution, expression: object) -> Array:
     return result
 
 
-def _as_in_a_term(solution: Solution, problem: Problem, reduction: str) -> Array:
+def reduced(solution: Solution, reduction: str) -> Array:
     """Return a reduction at each saved time, as the rate of one more lumped unknown."""
-    model = problem.model
+    model = (problem := problem_of(solution)).model
     name = unused_name("total", unknowns_of(model), model.parameters)
     terms = terms_by_kind(model) | {"lumped": model.lumped | {name: reduction}}
     extended = problem.replace(
@@ -108,11 +115,11 @@ def _as_in_a_term(solution: Solution, problem: Problem, reduction: str) -> Array
     return scalars[:, pde.lowered.layout.in_cells + place]
 
 
-def fluxes(solution: Solution, field: str) -> Array | tuple[Array, ...]:
+def fluxes(solution: Solution, field: str) -> list[Array]:
+    """Return F on the faces along each axis."""
     pde, index = _discretized(solution, field)
     axes = range(len(pde.tables))
-    found = [_by_batch(solution, lambda t, y: pde.samples(t, y, k).fluxes(index)) for k in axes]
-    return tuple(found) if found[1:] else found[0]
+    return [_by_batch(solution, lambda t, y: pde.samples(t, y, k).fluxes(index)) for k in axes]
 
 
 def _at_centres(averages: Array, axis: Axis) -> Array:
@@ -127,24 +134,24 @@ def _at_centres(averages: Array, axis: Axis) -> Array:
 def _locate(points: Array, axis: Axis) -> tuple[Indices, Indices, Array]:
     """Return the cell of each point, the nearer face, and the fraction of the way to that."""
     mesh = axis.mesh
-    (start, stop), slack = mesh.span, 1e-12 * np.ptp(mesh.edges)
-    if (outside := points[(points < start - slack) | (points > stop + slack)]).size:
-        raise InputError(
-            f"{axis.name} = {outside[0]:.12g} is outside the mesh, from {start:g} to {stop:g}"
-        )
     cell = mesh.edges[1:-1].searchsorted(points, "right")
     part = np.minimum(2 * np.abs(points - mesh.centres[cell]) / mesh.widths[cell], 1)
     return cell, cell + (points > mesh.centres[cell]), part
 
 
-def _coordinates(x: ArrayLike, dimensions: int) -> Array:
-    """Return some points as a row for each coordinate."""
-    if dimensions == 1:
-        return checks.vector(checks.listed(np.asarray(x).tolist(), "x"), "x")[None]
-    points = checks.matrix(np.atleast_2d(np.array(x, object)), "the points")
-    if points.shape[1] != dimensions:
+def checked_points(x: ArrayLike, mesh: MeshOrGrid) -> Array:
+    """Return some points of a mesh as a row for each coordinate."""
+    if len(mesh.axes) == 1:
+        points = checks.vector(checks.listed(np.asarray(x).tolist(), "x"), "x")[None]
+    elif len(points := checks.matrix(np.atleast_2d(np.array(x, object)), "the points").T) != 2:
         raise InputError(f"on a Grid each point is a pair (x, y), not {checks.quoted(x)}")
-    return points.T
+    for row, axis in zip(points, axes_of(mesh), strict=True):
+        (start, stop), slack = axis.mesh.span, 1e-12 * np.ptp(axis.mesh.edges)
+        if (outside := row[(row < start - slack) | (row > stop + slack)]).size:
+            raise InputError(
+                f"{axis.name} = {outside[0]:.12g} is outside the mesh, from {start:g} to {stop:g}"
+            )
+    return np.array([row.clip(*along.span) for row, along in zip(points, mesh.axes, strict=True)])
 
 
 def _face_weights_by_mean(lowered: Lowered, samples: Samples, index: int) -> Array:
@@ -191,14 +198,14 @@ def _face_weights_by_resistance(medium: Medium, lines: Array) -> Array:
     return fraction_of(after, axis.following(before), widths / (widths + axis.following(widths)))
 
 
-def values_at(solution: Solution, field: str, x: ArrayLike) -> Array:
+def values_at(solution: Solution, field: str, points: Array) -> Array:
     """Interpolate linearly between the centres and the faces, along each axis.
 
     In layers the interpolant is linear in the resistance, as a steady state is.
     """
     pde, index = _discretized(solution, field)
     lowered, axes = pde.lowered, axes_of(pde.lowered.mesh)
-    points, shares = _coordinates(x, len(axes)), {}
+    shares = {}
     cells, faces, parts = map(list, zip(*map(_locate, points, axes), strict=True))
     for k, axis in enumerate(axes):
         if (index, k) in lowered.structure.splits and lowered.structure.means[field] in IN_SERIES:
@@ -229,4 +236,4 @@ def values_at(solution: Solution, field: str, x: ArrayLike) -> Array:
             f"at t = {solution.t[np.isnan(values).any(axis=1)][0]:g} no value of {field!r} meets "
             "the boundary conditions, so it is NaN there. Refine the mesh at that boundary."
         )
-    return values if np.ndim(x) == len(axes) or np.ndim(x) > 1 else values[:, 0]
+    return values

@@ -13,7 +13,6 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.lowering.layout import Layout
-from gg_mol.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,11 +20,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from numpy.typing import ArrayLike
 
-    from gg_mol.description.mesh import Domain
+    from gg_mol.description.mesh import MeshOrGrid
     from gg_mol.description.problem import Problem
     from gg_mol.integration.contract import Integrator, MethodLike
     from gg_mol.integration.options import SolveOptions
     from gg_mol.presentation.figures import AxesLike
+    from gg_mol.results.extrapolation import Extrapolation
 
 HISTORY_ROWS = 4096  # attempted steps in one batch
 
@@ -84,7 +84,7 @@ class Solution:
     y : ndarray
         All unknowns, with shape (times, unknowns): cell by cell, and then the lumped ones.
     stats : Stats
-        The counts of steps and other work.
+        The counts of steps and other work. Of several runs, they are those of the last.
     method : str
         The name of the method.
     options : dict
@@ -92,7 +92,8 @@ class Solution:
     fields, lumped : tuple of str
         The names of the fields, and of the lumped unknowns.
     mesh : Mesh, Grid or None
-        None for a `System` of callables.
+        The cells, which `solve` has chosen if the problem is on a `Domain`. None for a `System`
+        of callables.
     problem : Problem or None
         A copy of what was solved. None for a `System` of callables.
     t_events, y_events : list of ndarray
@@ -102,7 +103,9 @@ class Solution:
     status : str
         "finished", "event", "failed" or "interrupted".
     error : float, dict of str to float, or None
-        If `solve` was given an ``error``, a safe estimate of the largest error in time.
+        A safe estimate of the largest error in any cell at any saved time; by field if ``error``
+        was given so. On a `Domain` it is the whole error. On a mesh it is the error in time alone,
+        and None unless `solve` was given an ``error``.
     history : pandas.DataFrame or None
         With ``history=True``, a row for each attempted step: its ``t``, its ``dt``, and whether it
         was ``accepted``. A solver of SciPy or SUNDIALS shows only its accepted steps.
@@ -123,7 +126,7 @@ class Solution:
     method: str
     options: dict[str, object]
     fields: tuple[str, ...] = ()
-    mesh: Domain | None = None
+    mesh: MeshOrGrid | None = None
     problem: Problem | None = None
     t_events: list[Array] = field(default_factory=list)
     y_events: list[Array] = field(default_factory=list)
@@ -132,6 +135,7 @@ class Solution:
     error: float | dict[str, float] | None = None
     history: pd.DataFrame | None = None
     lumped: tuple[str, ...] = ()
+    _extrapolation: Extrapolation | None = None  # if the problem is on a Domain
 
     @property
     def x(self) -> Array | None:
@@ -148,14 +152,24 @@ class Solution:
         return layout.values(self.y, names.index(checks.choice(name, names, "field")))
 
     def at(self, field: str, x: ArrayLike) -> Array:
-        """Return a field at the points `x`, to second order, with shape (times, points).
+        """Return a field, or any expression in the fields, at the points `x`.
 
-        A single point gives the shape (times,). On a Grid, each point is a pair (x, y). On the
-        boundary, the value is the one that the boundary condition uses.
+        The shape is (times, points), or (times,) for a single point. In the plane, each point is a
+        pair (x, y). On a `Domain` the values are as accurate as the cell averages. On a mesh they
+        are of second order, and on the boundary they are those that its condition uses.
         """
-        from gg_mol.results.point_values import values_at
+        from gg_mol.results.readings import at
 
-        return values_at(self, field, x)
+        return at(self, field, x)
+
+    def on(self, mesh: MeshOrGrid) -> Solution:
+        """Return a solution with the averages over the cells of another mesh of the same domain.
+
+        Integrals stay the same. The result is read as any run on that mesh is, to second order.
+        """
+        from gg_mol.results.readings import on
+
+        return on(self, mesh)
 
     def flux(self, field: str) -> Array | tuple[Array, ...]:
         """Return the flux F of a field through each face, with shape (times, faces).
@@ -164,7 +178,7 @@ class Solution:
         On a Grid it is a pair: along x with shape (times, nx + 1, ny), and along y with shape
         (times, nx, ny + 1).
         """
-        from gg_mol.results.point_values import fluxes
+        from gg_mol.results.readings import fluxes
 
         return fluxes(self, field)
 
@@ -174,13 +188,9 @@ class Solution:
         `field` may also be an expression in the fields, such as the model's storage. The integral
         leaves out the factor 2 pi of a cylinder and 4 pi of a sphere.
         """
-        from gg_mol.results.point_values import integral
+        from gg_mol.results.readings import integral
 
-        if self.mesh is None:
-            raise InputError("an integral needs the Solution of a Problem, which has a mesh")
-        if field not in self.fields:
-            return integral(self, field)
-        return self[field].reshape(len(self.t), -1) @ self.mesh.volumes.ravel()
+        return integral(self, field)
 
     def resume(
         self,
@@ -196,7 +206,7 @@ class Solution:
         options that it supports. `problem` gives new equations or boundary conditions, or those
         that a file could not hold. Its initial condition is not used.
         """
-        from gg_mol.integration.driver import resume
+        from gg_mol.refinement.driver import resume
 
         return resume(self, until, method, problem, options)
 

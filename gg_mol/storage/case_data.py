@@ -16,7 +16,7 @@ from gg_mol.description.boundary import Condition, Dirichlet, Flux, Neumann, Rob
 from gg_mol.description.functions import profiles, shapes
 from gg_mol.description.functions.series import Series
 from gg_mol.description.lowering.media import is_hollow
-from gg_mol.description.mesh import Domain, Grid, Mesh
+from gg_mol.description.mesh import Grid, Mesh, MeshOrGrid
 from gg_mol.description.model import Model
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.schemes import DEFAULT_ADVECTION
@@ -165,7 +165,7 @@ def _model(given: object, parameters: Data) -> Model:
     return Model(**parts, parameters=parameters, bounds=bounds)
 
 
-def domain_from(table: Data, named: Data) -> Domain:
+def domain_from(table: Data, named: Data) -> MeshOrGrid:
     if table.keys().isdisjoint(COORDINATES):
         return _mesh(table, named)
     checks.mapping(table, "the mesh of a grid", (*COORDINATES, "periodic"))
@@ -193,7 +193,7 @@ def _mesh(table: Data, named: Data, along: str = "x") -> Mesh:
     return _call_with_keys(Mesh.graded if "ratio" in table else Mesh.uniform, table)
 
 
-def _conditions(given: object, what: str, folder: Path, mesh: Domain) -> Any:
+def _conditions(given: object, what: str, folder: Path, mesh: MeshOrGrid) -> Any:
     """Read one condition for the whole boundary, or one for each side or axis that has any."""
     if isinstance(given, str):
         return given  # for Problem to explain
@@ -263,14 +263,14 @@ def with_explicit_advection(data: Data) -> Data:
     return data | {"advection": advection}
 
 
-def upgraded_means(means: Any, mesh: Domain) -> Any:
+def upgraded_means(means: Any, mesh: MeshOrGrid) -> Any:
     """Return the current names of the means in a case file of version 1 or 2."""
     if isinstance(means, Mapping):
         return {field: upgraded_means(mean, mesh) for field, mean in means.items()}
     return schemes.SLAB_INTEGRAL if means == "integral" and is_hollow(mesh.axes[0]) else means
 
 
-def mesh_data(mesh: Domain) -> Data:
+def mesh_data(mesh: MeshOrGrid) -> Data:
     if isinstance(mesh, Grid):
         return {"x": mesh_data(mesh.x), "y": mesh_data(mesh.y), "periodic": list(mesh.periodic)}
     start, stop = mesh.span
@@ -280,7 +280,7 @@ def mesh_data(mesh: Domain) -> Data:
     return layout | {"geometry": mesh.geometry}
 
 
-def profile_data(profile: object, mesh: Domain) -> Any:
+def profile_data(profile: object, mesh: MeshOrGrid) -> Any:
     if isinstance(profile, profiles.Formula):
         return profile.text
     if kind := _KIND_OF.get(Series if isinstance(profile, Series) else type(profile)):
@@ -290,7 +290,7 @@ def profile_data(profile: object, mesh: Domain) -> Any:
     return profile.averages(mesh).tolist() if isinstance(profile, profiles.Profile) else profile
 
 
-def _condition_data(end: Condition, mesh: Domain) -> Data:
+def _condition_data(end: Condition, mesh: MeshOrGrid) -> Data:
     data = {
         name: profile_data(value, mesh) for name, value in boundary.coefficients_of(end).items()
     }

@@ -25,7 +25,7 @@ from gg_mol.checks import Array
 from gg_mol.description.functions.profiles import Profile, is_users_code
 from gg_mol.description.functions.sampled import sampled
 from gg_mol.description.lowering.layout import Layout
-from gg_mol.description.mesh import Domain, Grid, Mesh
+from gg_mol.description.mesh import Grid, Mesh, MeshOrGrid
 from gg_mol.description.problem import ForAllParameters, Problem, lowered_snapshot
 from gg_mol.discretization.tables import Entries
 from gg_mol.errors import InputError, deferred_interrupts
@@ -187,7 +187,7 @@ def _values(dataset: xr.Dataset, name: str, *dimensions: str) -> Array:
     return np.asarray(variable.transpose(*dimensions), float)
 
 
-def _domain(dataset: xr.Dataset, problem: Problem | None) -> Domain:
+def _domain(dataset: xr.Dataset, problem: Problem | None) -> MeshOrGrid:
     """Return the mesh, if the file still has each of its cells."""
     axes = []
     for k, name in enumerate(COORDINATES[: 1 + ("periodic" in dataset.attrs)]):

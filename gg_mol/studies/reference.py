@@ -12,7 +12,7 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.functions.profiles import Formula
 from gg_mol.description.lowering.lowered import finite_averages
-from gg_mol.description.mesh import Domain
+from gg_mol.description.mesh import MeshOrGrid
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.errors import InputError, IntegrationError, located
 from gg_mol.integration.options import Options, default_method
@@ -43,7 +43,7 @@ class ErrorNorm:
         when = f"the worst of {len(self.times)} times up to {end}" if is_all else end
         self.settings: dict[str, object] = {"norm": self.name, "measured at": when}
 
-    def __call__(self, values: Array, mesh: Domain | None) -> float:
+    def __call__(self, values: Array, mesh: MeshOrGrid | None) -> float:
         """Return the norm of a field. l1 and l2 are means by volume, so all are on one scale."""
         if self.name == "max":
             return float(np.abs(values).max())

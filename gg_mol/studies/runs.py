@@ -20,12 +20,12 @@ from gg_mol.discretization.finite_volumes import discretize
 from gg_mol.errors import InputError, Interrupted, collected_warnings, failure_status
 from gg_mol.integration import options as rules
 from gg_mol.integration.contract import Integrator, MethodLike
-from gg_mol.integration.driver import chosen_method, solve, solved
 from gg_mol.integration.execution import find_sizes
 from gg_mol.integration.options import Options
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import as_integrator
 from gg_mol.progress import Progress, tracking
+from gg_mol.refinement.driver import chosen_method, solve, solved
 from gg_mol.results.solution import Solution
 from gg_mol.systems.system import System
 

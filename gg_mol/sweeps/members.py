@@ -20,11 +20,11 @@ from gg_mol.description.model import unknowns_of
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, IntegrationError, collected_warnings, failure_status
 from gg_mol.integration.contract import Integrator, MethodLike
-from gg_mol.integration.driver import chosen_method, solve
 from gg_mol.integration.events import events_in
 from gg_mol.integration.methods.tableaux import IMEXTableau
 from gg_mol.integration.options import ACCURACIES, Options, default_method, merged
 from gg_mol.integration.registry import as_integrator, is_built_in
+from gg_mol.refinement.driver import chosen_method, solve
 from gg_mol.results.solution import Solution
 from gg_mol.storage.case_data import plain, problem_data
 from gg_mol.studies.runs import MethodVariant

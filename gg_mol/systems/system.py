@@ -243,10 +243,6 @@ class System:
     def check(self, probes: Probes) -> None:
         """Raise InputError if some states solve the system, but not the problem behind it."""
 
-    def oscillation(self, probes: Probes) -> str | None:
-        """Say why some states may have spurious oscillations, if that is known."""
-        return None
-
     def _rhs(self, t: float, y: Array) -> Array:
         # Copies on both sides: the callback may write into its argument, or reuse its result.
         result = np.array(self._rhs_callback(t, y.copy()), ndmin=1)

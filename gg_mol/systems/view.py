@@ -144,6 +144,3 @@ class SystemView(System):
 
     def check(self, probes: Probes) -> None:
         self.base.check(probes)
-
-    def oscillation(self, probes: Probes) -> str | None:
-        return self.base.oscillation(probes)

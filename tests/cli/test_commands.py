@@ -192,7 +192,7 @@ def test_a_folder_that_cannot_be_written_is_found_before_the_work(command, monke
 
     opened = Path.open
     monkeypatch.setattr(Path, "open", refuse)
-    monkeypatch.setattr("gg_mol.integration.driver.Plan", lambda *_: pytest.fail("work began"))
+    monkeypatch.setattr("gg_mol.refinement.driver.Plan", lambda *_: pytest.fail("work began"))
     status, _, err = command(f"{line} periodic --out there")
     assert (status, "cannot write there (Permission denied): 'there'" in err) == (1, True)
 

@@ -22,12 +22,12 @@ from gg_mol.expressions.intervals import Bounds, Enclosure
 from gg_mol.expressions.parser import COORDINATES, normalize_names, parse
 from gg_mol.expressions.switches import features_of, switch_points
 from gg_mol.expressions.text import as_text, checked_text, is_symbolic, names_in
-from gg_mol.expressions.trees import JUMPING, Tree, evaluate, names_of, nodes_of, renamed, summands
+from gg_mol.expressions.trees import Tree, evaluate, names_of, renamed, summands
 
 if TYPE_CHECKING:
     import sympy as sp
 
-    from gg_mol.description.mesh import Domain, Mesh
+    from gg_mol.description.mesh import Mesh, MeshOrGrid
 
 T = TypeVar("T")
 
@@ -80,7 +80,7 @@ class Profile:
         """Return the profile with x and the coordinate of an axis swapped."""
         return _Transposed(self, axis) if axis else self
 
-    def check_cover(self, mesh: Domain) -> None:
+    def check_cover(self, mesh: MeshOrGrid) -> None:
         """Refuse a mesh that reaches beyond the profile's data."""
         self.breaks(*mesh.axes[0].span)
 
@@ -96,13 +96,13 @@ class Profile:
         """Return where to cut an integral: at the breaks, and around any narrow spike."""
         return self.breaks(start, stop)
 
-    def averages(self, mesh: Domain) -> Array:
+    def averages(self, mesh: MeshOrGrid) -> Array:
         """Return the average over each cell of a mesh or a grid, in its shape."""
         return averages_of(self, mesh, strict=True)
 
 
 def averages_of(
-    profile: Profile, mesh: Domain, strict: bool, tolerance: float = quadrature.TOLERANCE
+    profile: Profile, mesh: MeshOrGrid, strict: bool, tolerance: float = quadrature.TOLERANCE
 ) -> Array:
     """Return the cell averages by quadrature, along one axis if the profile varies along no more.
 
@@ -123,7 +123,7 @@ def averages_of(
     return repeated_across(found, mesh, axis)
 
 
-def repeated_across(values: Array, mesh: Domain, axis: int) -> Array:
+def repeated_across(values: Array, mesh: MeshOrGrid, axis: int) -> Array:
     """Return the values of the cells along one axis, repeated along the others."""
     if values.shape == mesh.shape:
         return values
@@ -171,7 +171,7 @@ class Constant(Flat):
     def transposed(self, axis: int = 1) -> Constant:
         return self
 
-    def averages(self, mesh: Domain) -> Array:
+    def averages(self, mesh: MeshOrGrid) -> Array:
         return np.full(mesh.shape, self.value)
 
 
@@ -191,7 +191,7 @@ class CellValues(Profile):
     def breaks(self, start: float, stop: float) -> Array:
         return self.edges
 
-    def averages(self, mesh: Domain) -> Array:
+    def averages(self, mesh: MeshOrGrid) -> Array:
         return self.values
 
     def __repr__(self) -> str:
@@ -216,7 +216,7 @@ class Tiled(Profile):
     def transposed(self, axis: int = 1) -> Pixels:
         return Pixels(self.values.swapaxes(0, axis), *swapped(self._edges, axis))
 
-    def averages(self, mesh: Domain) -> Array:
+    def averages(self, mesh: MeshOrGrid) -> Array:
         values = self.values
         for own, along in zip(self._edges, mesh.axes, strict=True):
             values = np.moveaxis(values, 0, -1)  # each axis is the last in its turn
@@ -275,10 +275,10 @@ class Point(Profile):
     def at_points(self, x: Array, *others: Array) -> Array:
         raise InputError("a Point has only cell averages, and no values at points")
 
-    def averages(self, mesh: Domain) -> Array:
+    def averages(self, mesh: MeshOrGrid) -> Array:
         return placed(self, mesh, {}).averages(mesh)
 
-    def _densities(self, domain: Domain, periodic: Sequence[bool]) -> Array:
+    def _densities(self, domain: MeshOrGrid, periodic: Sequence[bool]) -> Array:
         if np.size(self.at) != len(domain.axes):
             raise InputError("a Point is at one number on a Mesh, and at a pair (x, y) on a Grid")
         along = zip(COORDINATES, np.ravel(self.at), domain.axes, periodic, strict=False)
@@ -355,12 +355,6 @@ class Parsed(Profile):
         kind = Parsed if isinstance(self, Formula) else type(self)  # the new tree has no text
         return kind(renamed(self.tree, swapped_names(axis)), others)
 
-    @property
-    def has_bent_jumps(self) -> bool:
-        """Whether it may jump along a curve or a slanted line, which no `knots` can follow."""
-        nodes = nodes_of(self.written_out)
-        return any(node.operation in JUMPING and len(node.names & IN_PLANE) > 1 for node in nodes)
-
     def enclosure(self) -> quadrature.Enclosing:
         tree = self.written_out
         others = Parsed(tree, self._all_used).used
@@ -387,7 +381,7 @@ class Parsed(Profile):
         linear = switch_points(self.tree, constants_in(self.used))
         return np.concatenate([linear, found.switches[:, 1], found.cuts, *others])
 
-    def averages(self, mesh: Domain) -> Array:
+    def averages(self, mesh: MeshOrGrid) -> Array:
         if len(parts := summands(self.tree)) > MANY_SUMMANDS:
             with contextlib.suppress(InputError):  # their singularities may cancel
                 total = sum(Parsed(part, self.used).averages(mesh) for part in parts)
@@ -444,7 +438,7 @@ class Function(Profile):
             )
         return values.astype(float).reshape(x.shape)
 
-    def check_cover(self, mesh: Domain) -> None:
+    def check_cover(self, mesh: MeshOrGrid) -> None:
         """On a grid, refuse a callable such as ``lambda y: ...``, which would be given x."""
         names = argument_names(self.function)[: len(self.coordinates)] if mesh.axes[1:] else ()
         for name, given in zip(names, COORDINATES, strict=False):
@@ -505,7 +499,7 @@ def _constant_value(text: str) -> float:
 
 def placed(
     value: Profile | float,
-    mesh: Domain,
+    mesh: MeshOrGrid,
     given: Mapping[str, Profile],
     periodic: Sequence[bool] = (False,) * len(COORDINATES),
 ) -> Profile:
@@ -535,7 +529,7 @@ def placed(
     return value
 
 
-def of_cells(values: Array, mesh: Domain) -> Profile:
+def of_cells(values: Array, mesh: MeshOrGrid) -> Profile:
     if len(mesh.axes) == 1:
         return CellValues(values, mesh.axes[0].edges)
     return Pixels(np.broadcast_to(values, mesh.shape), *(along.edges for along in mesh.axes))

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.description.functions.profiles import Formula, Pixels, Profile, is_users_code, swapped
 from gg_mol.description.functions.shapes import Table
-from gg_mol.description.mesh import Domain, Mesh
+from gg_mol.description.mesh import Mesh, MeshOrGrid
 from gg_mol.expressions.parser import parse
 from gg_mol.expressions.trees import Tree, names_of
 
@@ -17,13 +17,12 @@ _STEPS, _STEPS_IN_PLANE = 8192, 256  # along an axis, at least
 _LINES = 16  # on which straight jumps are looked for in the plane
 
 
-def sampled(profile: Profile, domain: Domain) -> Profile:
+def sampled(profile: Profile, domain: MeshOrGrid) -> Profile:
     """Approximate a profile by fine steps, with edges on the faces, centres and its jumps."""
     meshes, edges = domain.axes if "y" in profile.coordinates else domain.axes[:1], []
-    shares = (np.arange(_LINES) + 0.5) / _LINES
     for axis, mesh in enumerate(meshes):
-        lines = [np.interp(shares, (0, 1), other.span) for other in swapped(meshes, axis)[1:]]
-        jumps = _jumps(profile.transposed(axis), mesh, lines)
+        lines = lines_across(meshes, axis)
+        jumps = jumps_in(profile.transposed(axis), mesh, lines)
         edges.append(_edges(mesh, _STEPS_IN_PLANE if lines else _STEPS, jumps))
     values = profile(*np.ix_(*((along[:-1] + along[1:]) / 2 for along in edges)))
     if len(meshes) == 1:
@@ -31,8 +30,14 @@ def sampled(profile: Profile, domain: Domain) -> Profile:
     return Pixels(values, *edges)
 
 
+def lines_across(meshes: Sequence[Mesh], axis: int) -> list[Array]:
+    """Return the other coordinates of some lines along an axis."""
+    shares = (np.arange(_LINES) + 0.5) / _LINES
+    return [np.interp(shares, (0, 1), other.span) for other in swapped(meshes, axis)[1:]]
+
+
 def with_sampled_callables(
-    tree: Tree, given: Mapping[str, Profile], domain: Domain
+    tree: Tree, given: Mapping[str, Profile], domain: MeshOrGrid
 ) -> dict[str, Profile]:
     """Return the profiles that a tree uses, with each callable in them `sampled`."""
     found = {name: given[name] for name in names_of(tree) & given.keys()}
@@ -51,7 +56,7 @@ def _edges(mesh: Mesh, least: int, jumps: Array) -> Array:
     return np.unique(np.r_[edges, mesh.span + margins, jumps])
 
 
-def _jumps(profile: Profile, mesh: Mesh, lines: list[Array]) -> Array:
+def jumps_in(profile: Profile, mesh: Mesh, lines: list[Array]) -> Array:
     """Locate jumps along x by bisection. On a grid, two of the `lines` must share each one.
 
     `lines` has the other coordinates of each line.

@@ -15,7 +15,7 @@ from gg_mol import checks, limits
 from gg_mol.checks import Array, Indices
 from gg_mol.description.functions import profiles, quadrature, series
 from gg_mol.description.functions.profiles import Flat, Profile, ProfileLike
-from gg_mol.description.mesh import Domain
+from gg_mol.description.mesh import MeshOrGrid
 from gg_mol.errors import InputError
 
 _POINTS_PER_LENGTH = 3  # of the lattice on which a random field is drawn
@@ -89,7 +89,7 @@ class Sinusoid(_Shape):
     def at_points(self, x: Array, *others: Array) -> Array:
         return self._scaled(np.sin(self.omega * x))
 
-    def averages(self, mesh: Domain) -> Array:
+    def averages(self, mesh: MeshOrGrid) -> Array:
         if (x := mesh.axes[0]).power:
             return super().averages(mesh)
         sine = np.sin(self.omega * x.centres) * np.sinc(self.omega * x.widths / (2 * math.pi))
@@ -261,7 +261,7 @@ class Raster(profiles.Tiled):
 
         return cls(read_raster(path, low, high, decimal, sheet), x, y)
 
-    def check_cover(self, mesh: Domain) -> None:
+    def check_cover(self, mesh: MeshOrGrid) -> None:
         for name, (first, last), along in zip("xy", (self.x, self.y), mesh.axes, strict=False):
             start, stop = along.span
             if max(first - start, stop - last) > 1e-12 * (stop - start):

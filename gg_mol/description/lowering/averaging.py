@@ -28,7 +28,7 @@ from gg_mol.description.functions.profiles import (
     averages_of,
     of_cells,
 )
-from gg_mol.description.mesh import Axis, Domain, Grid, Mesh, axes_of, centres_of
+from gg_mol.description.mesh import Axis, Grid, Mesh, MeshOrGrid, axes_of, centres_of
 from gg_mol.expressions.switches import Values
 from gg_mol.expressions.trees import (
     Node,
@@ -74,7 +74,7 @@ def _has_pole(tree: Tree) -> bool:
     return any(_is_power_of_x(factor) if over else _has_pole(factor) for factor, over in factors)
 
 
-def varying_in_cells(profiles: Profiles, mesh: Domain, coordinates: Set[str]) -> Profiles:
+def varying_in_cells(profiles: Profiles, mesh: MeshOrGrid, coordinates: Set[str]) -> Profiles:
     """Pick out the profiles that can vary within a cell, along some coordinates."""
     return {
         name: one
@@ -214,7 +214,7 @@ def uses_centre(tree: Tree, coordinates: Set[str]) -> bool:
 
 
 def compute_averages(
-    tree: Tree, values: Values, mesh: Domain, profiles: Profiles
+    tree: Tree, values: Values, mesh: MeshOrGrid, profiles: Profiles
 ) -> tuple[Tree, dict[str, Array | float]]:
     """Replace the marked parts of a term by new names, and add their cell values to the `values`.
 
@@ -235,7 +235,7 @@ def compute_averages(
     return rewritten(tree, named), known
 
 
-def as_profiles(tree: Tree, values: Values, mesh: Domain) -> dict[str, Profile]:
+def as_profiles(tree: Tree, values: Values, mesh: MeshOrGrid) -> dict[str, Profile]:
     """Return the number or the cell values of each name in a tree, as a function of position."""
     used = {name: np.asarray(values[name]) for name in names_of(tree).difference(centres_of(mesh))}
     return {name: of_cells(v, mesh) if v.ndim else Constant(float(v)) for name, v in used.items()}
@@ -249,7 +249,7 @@ class _MarkedPart(Parsed):
         return Parsed(self.tree, self.used | level).knots(start, stop)
 
 
-def _average(tree: Tree, given: Profiles, mesh: Domain) -> Array:
+def _average(tree: Tree, given: Profiles, mesh: MeshOrGrid) -> Array:
     if len(parts := summands(tree)) > MANY_SUMMANDS:
         return np.sum([_average(part, given, mesh) for part in parts], axis=0)
     profile = _MarkedPart(tree, given)
@@ -257,7 +257,7 @@ def _average(tree: Tree, given: Profiles, mesh: Domain) -> Array:
     return np.where(np.isfinite(found), found, profile(*centres_of(mesh).values()))
 
 
-def _peak(tree: Tree, given: Profiles, mesh: Domain) -> Array:
+def _peak(tree: Tree, given: Profiles, mesh: MeshOrGrid) -> Array:
     growth, axes = _MarkedPart(Node("exp", (tree,)), given), axes_of(mesh)
     points, firsts = [], []
     for axis in axes:
@@ -272,7 +272,7 @@ def _peak(tree: Tree, given: Profiles, mesh: Domain) -> Array:
     return np.where(np.isfinite(found), found, 0)
 
 
-def strips_of(domain: Domain, axis: Axis, side: int | None) -> Grid:
+def strips_of(domain: MeshOrGrid, axis: Axis, side: int | None) -> Grid:
     """Return a grid whose even cells lie just inside a side, or else just before each face."""
     edges, widths = axis.mesh.edges, axis.mesh.widths
     hairs = np.maximum(1e-9 * widths, 64 * np.spacing(np.abs(edges).max()))
@@ -283,7 +283,7 @@ def strips_of(domain: Domain, axis: Axis, side: int | None) -> Grid:
     return Grid(x, y)
 
 
-def on_side(profile: Profile, domain: Domain, axis: Axis, side: int) -> Array:
+def on_side(profile: Profile, domain: MeshOrGrid, axis: Axis, side: int) -> Array:
     """Return a profile on the faces of one side, a hair inside so that a jump there is not seen."""
     if not profile.coordinates.isdisjoint(centres_of(domain).keys() - {axis.name}):
         return averages_of(profile, strips_of(domain, axis, side), strict=False)
@@ -291,7 +291,7 @@ def on_side(profile: Profile, domain: Domain, axis: Axis, side: int) -> Array:
 
 
 def on_faces(
-    tree: Tree, values: Values, profiles: Profiles, domain: Domain, axis: Axis, side: int | None
+    tree: Tree, values: Values, profiles: Profiles, domain: MeshOrGrid, axis: Axis, side: int | None
 ) -> Array:
     """Return a marked term on the faces of one side, or else on the face after each cell.
 

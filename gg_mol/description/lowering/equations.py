@@ -121,10 +121,6 @@ class Transport:
         """Whether the field has no transport, only a boundary condition that other fields use."""
         return not (self.diffuses or self.drifts)
 
-    @property
-    def is_central(self) -> bool:
-        return self.limiter is None and (self.advection == "central" or self.flux is not None)
-
     @cached_property
     def has_sloped_flux(self) -> bool:
         return bool(slopes_in([self.flux]))
@@ -348,10 +344,6 @@ class Equations:
         has_roots = any(may_be_steep(transport.mean) for transport in self.transports)
         capacities = (*self.capacity, *(self.lumped.capacity if self.lumped else ()))
         return self.degree == math.inf or has_roots or any(map(uses_state, capacities))
-
-    @cached_property
-    def may_oscillate(self) -> bool:
-        return any(transport.is_central for transport in self.transports)
 
     @cached_property
     def has_constant_transport(self) -> bool:

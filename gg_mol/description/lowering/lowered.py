@@ -25,7 +25,7 @@ from gg_mol.description.lowering.averaging import as_profiles
 from gg_mol.description.lowering.layout import Layout
 from gg_mol.description.lowering.media import Medium, shared_by_conductance
 from gg_mol.description.lowering.structure import Structure, structure_of
-from gg_mol.description.mesh import Axis, Domain, axes_of, centres_of, place_of_cell
+from gg_mol.description.mesh import Axis, MeshOrGrid, axes_of, centres_of, place_of_cell, stand_in
 from gg_mol.description.model import definitions_of
 from gg_mol.description.schemes import BY_RESISTANCE, DEFAULT_MEAN
 from gg_mol.description.terms import Role
@@ -47,7 +47,7 @@ class Lowered(NamedTuple):
     """A problem as its structure and its numbers. It is made once; only its `cache` changes."""
 
     structure: Structure
-    mesh: Domain
+    mesh: MeshOrGrid
     layout: Layout
     t_span: tuple[float, float]
     bounds: dict[str, tuple[float, float]]
@@ -196,7 +196,7 @@ class Lowered(NamedTuple):
         return self.reused(place, (profile,), make)
 
 
-def finite_averages(profile: Profile, mesh: Domain) -> Array:
+def finite_averages(profile: Profile, mesh: MeshOrGrid) -> Array:
     values = profile.averages(mesh)
     if not np.isfinite(values).all():
         cell = int(np.argmin(np.isfinite(values)))
@@ -207,7 +207,7 @@ def finite_averages(profile: Profile, mesh: Domain) -> Array:
 
 def lower(problem: Problem) -> Lowered:
     """Lower a problem whose parts have each been checked, and check that they fit together."""
-    model, mesh = problem.model, problem.mesh
+    model, mesh = problem.model, stand_in(problem.mesh)
     periodic = boundary.periodic_axes(problem.boundary, mesh)
     definitions, profiles = definitions_of(model), dict[str, Profile]()
     for name in (*(n for n in model.parameters if n not in definitions.texts), *definitions.order):

@@ -27,7 +27,7 @@ from gg_mol.description.functions.profiles import (
     shares_of,
 )
 from gg_mol.description.lowering.averaging import Profiles
-from gg_mol.description.mesh import Axis, Domain, Mesh
+from gg_mol.description.mesh import Axis, Mesh, MeshOrGrid
 from gg_mol.description.schemes import SLAB_INTEGRAL
 from gg_mol.description.terms import ON_FACES, Role
 from gg_mol.expressions.parser import COORDINATES, flux_of, slope_of
@@ -119,7 +119,9 @@ class Medium:
     with a centre, where the flux vanishes, and the area of the face itself is more accurate.
     """
 
-    def __init__(self, tree: Tree, given: Profiles, domain: Domain, axis: Axis, mean: str) -> None:
+    def __init__(
+        self, tree: Tree, given: Profiles, domain: MeshOrGrid, axis: Axis, mean: str
+    ) -> None:
         self.domain, self.axis, self._given = domain, axis, given
         self.is_planar = len(domain.axes) > 1
         self.profile = Parsed(tree, given).transposed(axis.number)
@@ -322,7 +324,7 @@ def share_points(
 
 
 def shared_by_conductance(
-    point: Point, domain: Domain, periodic: Sequence[bool], media: Mapping[int, Medium]
+    point: Point, domain: MeshOrGrid, periodic: Sequence[bool], media: Mapping[int, Medium]
 ) -> Profile:
     """Return the densities of a Point, given the medium along each axis that has one."""
     place = np.ravel(point.at)

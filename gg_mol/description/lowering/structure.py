@@ -37,6 +37,7 @@ from gg_mol.description.lowering.symbols import (
     scalars_in,
     slopes_in,
 )
+from gg_mol.description.mesh import stand_in
 from gg_mol.description.model import definitions_of, unknowns_of
 from gg_mol.description.schemes import BY_RESISTANCE, DEFAULT_MEAN, IN_SERIES, Default, limiter_of
 from gg_mol.description.terms import ON_FACES, TRANSPORT, Role, drifts, terms_of, transported
@@ -122,7 +123,7 @@ class _StructureBuilder:
     def __init__(self, problem: Problem, profiles: Profiles, series: Iterable[str]) -> None:
         model, names = problem.model, unknowns_of(problem.model)
         self.problem, self.profiles, self.fields = problem, profiles, model.fields
-        self.periodic = boundary.periodic_axes(problem.boundary, problem.mesh)
+        self.periodic = boundary.periodic_axes(problem.boundary, stand_in(problem.mesh))
         self.axes, self.texts = range(len(self.periodic)), terms_of(model)
         self.movers = transported(self.texts)
         self.given_ends = [boundary.ends_along(problem.boundary, axis) for axis in self.axes]
@@ -269,7 +270,7 @@ class _StructureBuilder:
     def _averaged(self, tree: Tree, axis: int | None) -> Tree:
         """Mark the averages in a tree: over the faces of an axis, or else over the cells."""
         over = self.coordinates if axis is None else self.coordinates - {COORDINATES[axis]}
-        within_cells = varying_in_cells(self.profiles, self.problem.mesh, over)
+        within_cells = varying_in_cells(self.profiles, stand_in(self.problem.mesh), over)
         return averaged(tree, self.hoister.is_static, over, within_cells)
 
     def _hoisted(self, tree: Tree) -> Tree:

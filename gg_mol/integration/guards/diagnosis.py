@@ -48,8 +48,6 @@ def likely_cause(run: RunRecord) -> str:
         if not np.isfinite(system.rhs(t, y)).all():
             return f"That is because {invalid}."
         return f"Also, {invalid}. Unless the equations allow that, {remedy}."
-    if found := system.oscillation(lambda: (np.array([t]), y[None])):
-        return f"Also, {found}."
     growth = np.abs(y) / _usual_sizes(system)
     largest = int(np.argmax(growth))
     grown = growth[largest] > 1e3

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.integration.breakpoints import TimeSegment
 from gg_mol.integration.contract import Settings, StepFailure
 from gg_mol.integration.plan import Plan
 from gg_mol.systems.view import SystemView
@@ -40,11 +39,3 @@ class RunRecord(NamedTuple):
     def was_held_back(self) -> bool:
         """Whether it chose its last steps to be shorter than it was allowed."""
         return not self.settings.dt and self.last_dt < 0.5 * self.settings.max_step
-
-    def mesh_warnings(self, segments: list[TimeSegment]) -> list[str]:
-        """Warn of spurious oscillations, and of what the mesh loses or ignores in any segment."""
-        if not (pde := self.system.pde):
-            return []
-        oscillation = self.system.oscillation(self.probes)
-        moments = [sum(segment.span) / 2 for segment in segments]
-        return [f"{oscillation}."] * bool(oscillation) + pde.mesh_warnings(self.probes, moments)

@@ -185,7 +185,7 @@ def _review(approach: Approach, t: float) -> list[str]:
     bounds = BoundsGuard(plan.system, plan.rtol, atol, None, False)
     with contextlib.suppress(StepFailure):
         bounds.check_start(t, y)
-    return bounds.warnings + record.mesh_warnings([TimeSegment((t, t), (t, t))])
+    return bounds.warnings
 
 
 def _unstable(rate: complex) -> str:

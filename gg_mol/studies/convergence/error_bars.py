@@ -17,9 +17,9 @@ from gg_mol.description.jumps import lost_faces, with_cells
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.errors import InputError, warn
 from gg_mol.integration.contract import Integrator, MethodLike
-from gg_mol.integration.driver import chosen_method
 from gg_mol.integration.options import Options, RunOptions
 from gg_mol.progress import Progress
+from gg_mol.refinement.driver import chosen_method
 from gg_mol.studies import runs
 from gg_mol.studies.convergence.measures import Measure, MeasureLike, Perturbations
 from gg_mol.studies.convergence.observed_order import NO_EVIDENCE, Refinement, richardson

@@ -20,9 +20,9 @@ from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.schemes import ADVECTIONS
 from gg_mol.errors import InputError, warn
 from gg_mol.integration.contract import Integrator, MethodLike
-from gg_mol.integration.driver import chosen_method
 from gg_mol.integration.options import RunOptions, default_method
 from gg_mol.progress import Progress
+from gg_mol.refinement.driver import chosen_method
 from gg_mol.studies import runs
 from gg_mol.studies.convergence.observed_order import (
     ErrorSeries,

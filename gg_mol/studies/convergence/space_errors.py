@@ -9,7 +9,7 @@ import numpy as np
 
 from gg_mol.checks import Array, Indices
 from gg_mol.description.jumps import jumps_of
-from gg_mol.description.mesh import Domain, Mesh, axes_of, size_of
+from gg_mol.description.mesh import Mesh, MeshOrGrid, axes_of, size_of
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.terms import terms_of, transported
 from gg_mol.studies import reference
@@ -104,7 +104,7 @@ def likely_cause(problems: list[Problem]) -> str:
     return "The meshes may be too coarse, or a jump or a corner may lower the order."
 
 
-def restrict(values: Array, fine: Domain, coarse: Domain) -> Array:
+def restrict(values: Array, fine: MeshOrGrid, coarse: MeshOrGrid) -> Array:
     """Return averages over a coarser mesh or grid, with the same integral. Cells come last."""
     for axis, mesh in zip(axes_of(fine), coarse.axes, strict=True):
         lines = _along_lines(values.swapaxes(axis.position, -1), axis.mesh, mesh)

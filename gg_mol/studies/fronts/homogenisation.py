@@ -15,9 +15,9 @@ from gg_mol.description.mesh import Mesh
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, located
 from gg_mol.integration.contract import MethodLike
-from gg_mol.integration.driver import solve
 from gg_mol.integration.options import SolveOptions
 from gg_mol.integration.output import times_within
+from gg_mol.refinement.driver import solve
 from gg_mol.studies import runs
 from gg_mol.studies.fronts.measures import speed
 from gg_mol.studies.study import Study

@@ -18,11 +18,11 @@ from gg_mol.description.problem import Problem
 from gg_mol.discretization.finite_volumes import discretize
 from gg_mol.errors import InputError, IntegrationError, collected_warnings
 from gg_mol.integration.contract import Integrator, MethodLike
-from gg_mol.integration.driver import solve
 from gg_mol.integration.methods.multistep import LinearMultistep
 from gg_mol.integration.methods.splitting import PaperIMEX
 from gg_mol.integration.methods.stability import amplification_of, stability_limit
 from gg_mol.integration.options import as_taken_by
+from gg_mol.refinement.driver import solve
 from gg_mol.studies import runs
 from gg_mol.studies.runs import Methods
 from gg_mol.studies.study import Study

@@ -10,21 +10,26 @@ from numpy.typing import ArrayLike
 
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.description.mesh import Grid, is_same
+from gg_mol.description.functions.profiles import ProfileLike
+from gg_mol.description.functions.reconstruction import Reconstruction
+from gg_mol.description.mesh import Domain, is_planar, is_same, is_same_region
 from gg_mol.description.model import unknowns_of
 from gg_mol.description.problem import Problem
 from gg_mol.discretization.finite_volumes import discretize
-from gg_mol.errors import InputError, warn
+from gg_mol.errors import InputError, Interrupted, warn
 from gg_mol.integration import options as rules
 from gg_mol.integration.breakpoints import restarts_in
 from gg_mol.integration.contract import Integrator, MethodLike
 from gg_mol.integration.events import EventLike
-from gg_mol.integration.execution import carry_out
-from gg_mol.integration.global_error import within_error
+from gg_mol.integration.execution import carry_out, with_solution
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import as_integrator, methods, options_for
 from gg_mol.integration.steady.search import steady_state
 from gg_mol.progress import tracking
+from gg_mol.refinement.coarseness import coarseness
+from gg_mol.refinement.in_space import Refinement
+from gg_mol.refinement.in_time import within_error
+from gg_mol.results.readings import is_smooth
 from gg_mol.results.solution import Solution, layout_of, origin_of
 from gg_mol.systems.system import System
 
@@ -53,6 +58,9 @@ def solve(
 ) -> Solution:
     """Integrate a problem or a system of ODEs over its time span.
 
+    On a `Domain` it chooses the cells, and returns the solution of the PDE with an estimate of the
+    whole error. On a `Mesh` or a `Grid` it returns the solution of the scheme on those cells.
+
     An option that is None takes its value from the problem's `options`, or else its default.
 
     Parameters
@@ -69,8 +77,9 @@ def solve(
         The tolerances of adaptive steps. By default `rtol` is 1e-6, or 1e-9 for "steady", and
         `atol` is 1e-9 of each field's scale. `atol` may be a dict by field, or an array.
     error : float or dict of str to float, optional
-        In place of tolerances, a bound on the global error in time, in every cell at every saved
-        time. Tighter runs check it, and `Solution.error` has the estimate.
+        A bound on the error in every cell at every saved time; `Solution.error` has the estimate.
+        On a `Domain` it is the whole error, by default 1e-4 of each field's range, or 1e-3 in the
+        plane. On a mesh it is the global error in time alone, in place of tolerances.
     max_step : float, optional
         The longest adaptive step.
     t_eval : array_like, optional
@@ -119,9 +128,9 @@ def solve(
     Warns
     -----
     AccuracyWarning
-        If a field leaves the model's bounds by more than the tolerances explain, if the steps or
-        the mesh miss a significant part of a term, if a boundary condition has no effect, or if a
-        steady state is unstable.
+        If the default error on a `Domain` is out of reach, if a mesh is far too coarse, if a field
+        leaves the model's bounds by more than the tolerances explain, if fixed steps miss a
+        significant part of a term, or if a steady state is unstable.
 
     Examples
     --------
@@ -134,7 +143,7 @@ def solve(
     """
     arguments = locals()
     options = {name: arguments[name] for name in rules.SolveOptions.__annotations__}
-    solution = solved(problem, method, options | method_options)
+    solution = with_mesh_checked(solved(problem, method, options | method_options))
     for message in solution.warnings:
         warn(message)
     return solution
@@ -146,7 +155,7 @@ def solved(
     options: rules.Options,
     notes_least: bool = False,
 ) -> Solution:
-    """Do the work of `solve`, but leave the warnings in the solution.
+    """Do the work of `solve`, but leave the warnings in the solution, and the mesh unchecked.
 
     With `notes_least`, the solution's `Origin` has the least value of each field at any step.
     """
@@ -155,6 +164,8 @@ def solved(
         raise InputError(f"problem must be a Problem or a System, not {checks.quoted(problem)}")
     integrator, options = chosen_method(problem, method, options)
     with tracking(options.get("progress"), integrator.name) as report, np.errstate(all="ignore"):
+        if rules.is_on_domain(problem):
+            return Refinement(problem, integrator, options).solution(report)
         if integrator is rules.STEADY:
             return steady_state(problem, options, started, report)
         plan = Plan(problem, integrator, options, started)
@@ -164,15 +175,33 @@ def solved(
         return within_error(plan, report)
 
 
+def with_mesh_checked(solution: Solution) -> Solution:
+    """Add a warning to a solution if it is on a given mesh that is far too coarse."""
+    if not solution.problem or isinstance(solution.problem.mesh, Domain):
+        return solution
+    try:
+        with np.errstate(all="ignore"):
+            warning = coarseness(solution)
+    except KeyboardInterrupt:
+        stop = Interrupted("stopped while checking the mesh; the whole run is in .solution")
+        raise with_solution(stop, solution) from None
+    vars(solution)["warnings"] += (warning,) if warning else ()
+    return solution
+
+
 def chosen_method(
     problem: Problem | System, method: MethodLike | None, options: rules.Options
 ) -> tuple[Integrator, dict[str, object]]:
     """Return the integrator and options of a run, with the problem's defaults filled in."""
     usual = getattr(problem, "method", None) or rules.default_method(problem)
-    integrator = as_integrator(usual if method is None else method)
     defaults = getattr(problem, "options", {})
+    if rules.is_on_domain(problem):  # the problem's own steps were chosen for a mesh
+        defaults = {name: defaults[name] for name in defaults.keys() - {"dt", *rules.TOLERANCES}}
+        if method is None and not as_integrator(usual).is_adaptive:
+            method = rules.default_method(problem)
+    integrator = as_integrator(usual if method is None else method)
     if isinstance(problem, Problem) and checks.folded(integrator.name) != checks.folded(usual):
-        defaults = options_for(integrator, defaults, isinstance(problem.mesh, Grid))
+        defaults = options_for(integrator, defaults, is_planar(problem.mesh))
     options = rules.merged(defaults, options)
     rules.check_names(integrator, options, problem)
     return integrator, options
@@ -202,7 +231,7 @@ def resume(
             "stored. Pass it as method="
         )
     integrator = as_integrator(method or solution.method)
-    kept = options_for(integrator, solution.options, isinstance(problem.mesh, Grid))
+    kept = options_for(integrator, solution.options, is_planar(problem.mesh))
     if "events" in problem.options:
         kept["events"] = problem.options["events"]
     if restarts := {t for o in (kept, problem.options) for t in restarts_in(o.get("restarts", ()))}:
@@ -210,7 +239,10 @@ def resume(
     earlier = [*origin_of(solution).earlier, *([solution.problem] if solution.problem else [])]
     if given:
         _refuse_what_would_be_ignored(problem, solution, earlier)
-    last = {name: solution[name][-1] for name in layout_of(solution).names}
+    last: dict[str, ProfileLike] = {name: solution[name][-1] for name in layout_of(solution).names}
+    if isinstance(problem.mesh, Domain) and solution.mesh:
+        mesh, smooth = solution.mesh, is_smooth(solution)
+        last |= {name: Reconstruction(solution[name][-1], mesh, smooth) for name in solution.fields}
     rest = problem.replace(
         initial=last,
         t_span=(float(solution.t[-1]), until),
@@ -227,7 +259,10 @@ def _refuse_what_would_be_ignored(
     given: Problem, solution: Solution, earlier: list[Problem]
 ) -> None:
     """Refuse a mesh or an initial condition that this run has never had."""
-    if solution.mesh and not is_same(given.mesh, solution.mesh):
+    mesh = solution.mesh
+    if mesh and isinstance(given.mesh, Domain) and is_same_region(given.mesh, mesh):
+        given = given.replace(mesh=mesh)
+    if mesh and (isinstance(given.mesh, Domain) or not is_same(given.mesh, mesh)):
         raise InputError(
             "the problem has another mesh than the solution, so resume cannot continue from its "
             "cells. Give the problem mesh=solution.mesh, or solve it from an initial condition"
@@ -236,7 +271,8 @@ def _refuse_what_would_be_ignored(
     if given.t_span[0] < began:  # a file does not hold the start of an earlier stretch
         return
     start, layout = discretize(given).y0, layout_of(solution)
-    known: list[Array] = [solution.y[0], solution.y[-1], *(discretize(p).y0 for p in earlier)]
+    starts = (p.replace(mesh=mesh) if isinstance(p.mesh, Domain) else p for p in earlier)
+    known: list[Array] = [solution.y[0], solution.y[-1], *(discretize(p).y0 for p in starts)]
     for index, field in enumerate(unknowns_of(given.model)):
         if field not in layout.names or len(start) != solution.y.shape[1]:
             continue  # a new field does begin from its initial condition

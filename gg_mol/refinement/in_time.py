@@ -32,27 +32,39 @@ _RESOLVED = 1e-3  # of all that moves: the most that a tolerance may be
 _ROUND_OFF = 1e-15
 
 
-class _Estimated(NamedTuple):
+class Estimated(NamedTuple):
+    """A run, the `errors` of its fields, and the `obstacle` to smaller ones."""
+
     solution: Solution
-    errors: Array  # of each field
+    errors: Array
+    obstacle: str = (
+        "Round-off, or the problem's own sensitivity, allows no less: ask for a larger error."
+    )
 
     def excess(self, bounds: Array) -> float:
         return float(np.fmax.reduce(self.errors / bounds))
 
 
-def within_error(plan: Plan, report: Report) -> Solution:
-    """Return a run whose estimated error in time is under the plan's `error`, or raise."""
-    given, fields = plan.options["error"], plan.system.layout.names
-    bounds, runs = _bounds(given, fields), _Runs(plan, report)
-    default, reference = as_integrator(default_method(plan.system)), None
+def within(plan: Plan, bounds: Array, report: Report, rtol: float | None = None) -> Estimated:
+    """Return the first run whose error in time is within the `bounds`, or else the nearest.
+
+    `rtol` is one that was enough for a similar problem.
+    """
+    runs, reference = _Runs(plan, report, rtol), None
+    default = as_integrator(default_method(plan.system))
     if plan.system.pde and plan.method is not default:
         # It is the quickest, and shares no fault with the method. Where it fails, this one may not.
         with contextlib.suppress(IntegrationError):
             reference = runs.best(runs.by_pairs(default, bounds / 10), bounds / 10)
     if reference and reference.excess(bounds) < 0.8:
-        best = runs.best(runs.against(reference, bounds), bounds)
-    else:
-        best = runs.best(runs.by_pairs(plan.method, bounds), bounds)
+        return runs.best(runs.against(reference, bounds), bounds)
+    return runs.best(runs.by_pairs(plan.method, bounds), bounds)
+
+
+def within_error(plan: Plan, report: Report) -> Solution:
+    """Return a run whose estimated error in time is under the plan's `error`, or raise."""
+    given, fields = plan.options["error"], plan.system.layout.names
+    best = within(plan, bounds := bounds_in(given, fields), report)
     errors = dict(zip(fields, best.errors.tolist(), strict=False))
     solution = dataclasses.replace(
         best.solution,
@@ -67,14 +79,14 @@ def within_error(plan: Plan, report: Report) -> Solution:
             f"{plan.method.name} cannot reach error={bounds[worst]:g}"
             f"{f' in {fields[worst]!r}' if fields else ''}: its best run, at rtol = "
             f"{best.solution.options['rtol']:.1e}, has an estimated error of "
-            f"{best.errors[worst]:.1e}, and is in .solution. {runs.obstacle}"
+            f"{best.errors[worst]:.1e}, and is in .solution. {best.obstacle}"
         )
         raise with_solution(failure, solution)
     report(1.0)
     return solution
 
 
-def _bounds(given: object, fields: tuple[str, ...]) -> Array:
+def bounds_in(given: object, fields: tuple[str, ...]) -> Array:
     if not isinstance(given, Mapping):
         return np.full(len(fields) or 1, checks.positive(given, "error"))
     if not (by_field := checks.mapping(given, "error", fields)):
@@ -84,22 +96,18 @@ def _bounds(given: object, fields: tuple[str, ...]) -> Array:
 
 
 class _Runs:
-    """Runs one problem at ever tighter tolerances. `obstacle` says why they can be no tighter."""
+    """Runs one problem at ever tighter tolerances."""
 
-    obstacle = (
-        "Round-off, or the problem's own sensitivity, allows no less: ask for a larger error."
-    )
-
-    def __init__(self, plan: Plan, report: Report) -> None:
+    def __init__(self, plan: Plan, report: Report, enough: float | None) -> None:
         find_sizes(plan)
         assert plan.sizes
-        self.plan, self.report, self.count = plan, report, 0
+        self.plan, self.report, self.count, self.enough = plan, report, 0, enough or 1.0
         self.sizes = np.array(plan.sizes.values)  # an atol keeps its default ratio to rtol*size
         plan.sizes = None
         self.failed_at: dict[str, float] = {}
 
     def first_rtol(self, bounds: Array) -> float:
-        rtol = float((bounds / self.sizes).min()) / 4
+        rtol = min(float((bounds / self.sizes).min()) / 4, _APART * self.enough)
         return min(max(rtol, _APART * TIGHTEST_RTOL), _LOOSEST_RTOL)
 
     def at(self, method: Integrator, rtol: float, steps: int = 0) -> Solution | None:
@@ -142,17 +150,17 @@ class _Runs:
         change = np.maximum(y.max(axis=0) - y0, y0 - y.min(axis=0))
         return float((self.plan.system.layout.largest(change) / self.sizes).max())
 
-    def best(self, estimates: Iterator[_Estimated], bounds: Array) -> _Estimated:
+    def best(self, estimates: Iterator[Estimated], bounds: Array) -> Estimated:
         """Return the first estimate that is within `bounds`, or else the one that comes nearest."""
         best = next(estimates)
         try:
             while not best.excess(bounds) <= 1 and (latest := next(estimates, None)):
                 best = best if best.excess(bounds) <= latest.excess(bounds) else latest
         except IntegrationError as error:
-            self.obstacle = f"With tighter tolerances, {error}"
+            return best._replace(obstacle=f"With tighter tolerances, {error}")
         return best
 
-    def by_pairs(self, method: Integrator, bounds: Array) -> Iterator[_Estimated]:
+    def by_pairs(self, method: Integrator, bounds: Array) -> Iterator[Estimated]:
         """Yield ever tighter runs, each with its difference from a looser one.
 
         That difference bounds its error, if tightening at least halved it. Long steps of a stiff
@@ -166,7 +174,7 @@ class _Runs:
             run, excess = self.at(method, rtol, steps), 1.0
             if run and looser:
                 errors = self.difference(looser, run) * (_SAFETY if rtol < _NOISY else 1)
-                yield (estimate := _Estimated(run, errors))
+                yield (estimate := Estimated(run, errors))
                 excess = estimate.excess(bounds) / _APART  # of this run, probably
             elif run and (movement := self.movement(run)) > 0:
                 excess = rtol / (_RESOLVED * movement)
@@ -177,17 +185,17 @@ class _Runs:
                 looser, rtol = run, max(rtol / _APART, TIGHTEST_RTOL)
             else:
                 assert run
-                yield _Estimated(run, np.full(len(bounds), math.inf))
+                yield Estimated(run, np.full(len(bounds), math.inf))
                 return
 
-    def against(self, reference: _Estimated, bounds: Array) -> Iterator[_Estimated]:
+    def against(self, reference: Estimated, bounds: Array) -> Iterator[Estimated]:
         """Yield ever tighter runs of the plan's method, each compared with a reference."""
         rtol = self.first_rtol(bounds / 4)
         while True:
             excess = float(_APART)
             if run := self.at(self.plan.method, rtol):
                 errors = self.difference(run, reference.solution) + reference.errors
-                yield (estimate := _Estimated(run, errors))
+                yield (estimate := Estimated(run, errors))
                 excess = estimate.excess(bounds)
             if rtol <= TIGHTEST_RTOL:
                 return

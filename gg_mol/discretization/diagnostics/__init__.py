@@ -1,1 +1,0 @@
-"""Checks of a discretized problem: whether it is well posed, and whether the mesh resolves it."""

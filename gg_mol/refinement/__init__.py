@@ -1,0 +1,1 @@
+"""Runs on finer meshes and with tighter steps, compared until they show their error; `solve`."""

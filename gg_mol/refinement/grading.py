@@ -1,0 +1,260 @@
+"""Choosing where the cells go: rough *pilot* runs show where the solution bends.
+
+The result is a smooth map from the numbers of the cells to their places. On the meshes that refine
+through it, the error of the scheme is a series in the width of the cells.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gg_mol.checks import Array, Indices, Mask
+from gg_mol.description.functions.reconstruction import cells_at
+from gg_mol.description.mesh import (
+    Axis,
+    Mesh,
+    MeshOrGrid,
+    axes_of,
+    piece_ends,
+    piece_of_cells,
+    with_axes,
+)
+from gg_mol.description.problem import Problem, lowered, lowered_snapshot
+from gg_mol.discretization.pde import DiscretePDE
+from gg_mol.errors import IntegrationError
+from gg_mol.refinement.fitting import breaks_of, hidden_features
+from gg_mol.results.extrapolation import fields_of
+from gg_mol.results.solution import Solution
+
+_SMOOTHING, _REACH = 1.5, 12  # cells: the deviation of a Gaussian, and where it is cut off
+_RATIO = 0.5  # of fourth to second differences on the coarsest mesh; about (h/width of a feature)^2
+_UNRESOLVED, _SHRINK = 1.0, 1 / 6  # from this ratio on the width of a feature is unknown
+_GROWTH, _MARGIN = 0.3, 30  # from cell to cell; and over N cells, so that a front has room to spare
+_FEWEST, _FEWEST_IN_PLANE = 16, 8  # cells along an axis
+_IN_A_PIECE, _IN_A_PILOTS_PIECE = 2, 6  # cells, at least
+_PILOT_DENSITY, _MOST_PILOTS, _MOST_GROWTH = 1.5, 14, 3
+_NARROWEST = 1e-10  # of the coordinates; finer meshes must stay clear of round-off
+_PARTS = 8  # of a cell, in which the wanted width counts as constant
+_MOST_FAILURES = 4
+
+
+def nested(control: MeshOrGrid, level: int) -> MeshOrGrid:
+    """Return a smoothed copy of a mesh, with each cell halved `level` times."""
+    return with_axes(control, [_smoothed(mesh, 2**level) for mesh in control.axes])
+
+
+def _smoothed(mesh: Mesh, parts: int) -> Mesh:
+    """Spread each width over its neighbours by a Gaussian, and cut the cells into parts.
+
+    The widths are mirrored at the ends of each piece, which keeps the scheme symmetric there.
+    """
+    from scipy.special import ndtr
+
+    (first, count), offsets = piece_of_cells(mesh), np.arange(-_REACH, _REACH + 1)
+    places = ((np.arange(mesh.cells) - first)[:, None] + offsets) % (2 * count[:, None])
+    neighbours = first[:, None] + np.minimum(places, 2 * count[:, None] - 1 - places)
+    shares = np.diff(ndtr((np.linspace(-0.5, 0.5, parts + 1) - offsets[:, None]) / _SMOOTHING))
+    totals = np.append(0, np.cumsum(mesh.widths[neighbours] @ shares))
+    ends = piece_ends(mesh)
+    edges = np.interp(totals, totals[parts * ends], mesh.edges[ends])  # removes only round-off
+    return Mesh(edges, mesh.geometry, mesh.pinned)
+
+
+class _Widths(NamedTuple):
+    """The widths that are `wanted` in the cells of a `mesh`, whose pinned faces are the breaks."""
+
+    mesh: Mesh
+    wanted: Array
+
+    def spread(self, widest: float, density: float, least: int, most: float) -> Mesh:
+        """Return a mesh with `density` cells for each wanted one, but at most about `most`."""
+        mesh, numbers = self.mesh, np.arange(_PARTS * self.mesh.cells + 1) / _PARTS
+        edges = np.interp(numbers, range(mesh.cells + 1), mesh.edges)
+        x = (edges[1:] + edges[:-1]) / 2 - edges[0]
+        wanted = self.wanted.clip(_NARROWEST * np.abs(mesh.span).max(), widest)
+        growth = min(_GROWTH, _MARGIN / (mesh.widths / wanted).sum())
+        wanted = wanted.repeat(_PARTS)
+        from_left = np.minimum.accumulate(wanted - growth * x) + growth * x
+        from_right = np.minimum.accumulate((wanted + growth * x)[::-1])[::-1] - growth * x
+        totals = np.append(0, np.cumsum(np.diff(edges) / np.minimum(from_left, from_right)))
+        totals *= min(density, most / totals[-1])
+        ends = totals[_PARTS * piece_ends(mesh)]
+        faces = np.append(0, np.cumsum(np.maximum(np.rint(np.diff(ends)), least)))
+        shares = np.interp(np.arange(faces[-1] + 1), faces, ends)
+        return Mesh(np.interp(shares, totals, edges), mesh.geometry, mesh.pinned)
+
+
+class Bends:
+    """The second differences of a run's fields along an axis, by saved time, field and cell.
+
+    None reaches across a pinned face. At such a face and on the boundary, a field that diffuses must
+    be continuous, and its `mismatches` are those of the cells beside each, from the left.
+    """
+
+    def __init__(self, run: Solution, rows: list[int], axis: Axis) -> None:
+        assert run.mesh and run.problem
+        self._run, self._rows, self._axis, self.ends = run, rows, axis, piece_ends(axis.mesh)
+        self.values = fields_of(run.y[rows], run.mesh, len(run.fields)).swapaxes(axis.position, -1)
+        self.inner = np.zeros(self.values.shape)
+        self.inner[..., 1:-1] = np.diff(self.values, 2)
+        self.beside = np.stack([self.ends[:-1], self.ends[1:] - 1], axis=1).ravel()
+        self.inner[..., self.beside] = 0
+
+    def inwards(self, depth: int) -> Indices:
+        """Return the cells that lie so far in from those `beside` the ends of the pieces."""
+        cells = self.beside + depth * np.tile([1, -1], len(self.ends) - 1)
+        return cells.clip(self.ends[:-1].repeat(2), self.ends[1:].repeat(2) - 1)
+
+    @functools.cached_property
+    def mismatches(self) -> Array:
+        run, axis = self._run, self._axis
+        assert run.problem
+        equations = lowered(run.problem).structure.equations.along[axis.number]
+        own = 1.5 * self.values[..., self.beside] - 0.5 * self.values[..., self.inwards(1)]
+        order = (np.arange(count := len(self.beside)) + np.tile([-1, 1], count // 2)) % count
+        others = own[..., order]  # what the cells on the other side make of each face
+        if not equations.is_periodic:
+            others[..., [0, -1]] = own[..., [0, -1]]
+        diffusing = [one for one in equations.transports if one.diffuses]
+        for side in (0, 1):
+            if fields := [one.field for one in diffusing if one.ends[side]]:
+                pde = DiscretePDE.of(*lowered_snapshot(run.problem))
+                samples = pde.samples(run.t[self._rows], run.y[self._rows], axis.number)
+                state = samples.boundary_face(side, *fields).state
+                for f in fields:
+                    others[:, f, ..., -side] = state[f].swapaxes(axis.position, -1)[..., 0]
+        is_continuous = np.isin(range(len(run.fields)), [one.field for one in diffusing])
+        return 2 * np.nan_to_num(np.abs(others - own)) * _by_field(is_continuous, own)
+
+    def are_open(self, field: int) -> Mask:
+        """Say where anything crosses the faces of the `mismatches`, as nothing does at a wall."""
+        fluxes, axis = self._run.flux(self._run.fields[field]), self._axis
+        along = fluxes[axis.number] if isinstance(fluxes, tuple) else fluxes
+        return along[self._rows].swapaxes(axis.position, -1)[..., self.ends.repeat(2)[1:-1]] != 0
+
+
+def _by_field(numbers: Array | Mask, like: Array) -> Array:
+    return numbers[: like.shape[1]].reshape(-1, *[1] * (like.ndim - 2))
+
+
+def _factors(bends: Bends, negligible: Array) -> tuple[Array, bool]:
+    """Return the factor that each width should change by, and whether the cells resolve the run.
+
+    A feature is resolved if its fourth differences are small beside its second ones, whatever its
+    height. One that is `negligible` may stay unresolved.
+    """
+    fourth, sizes = np.zeros(bends.inner.shape), np.abs(bends.inner)
+    fourth[..., 1:-1] = np.abs(np.diff(bends.inner, 2))
+    fourth[..., bends.beside] = fourth[..., bends.inwards(1)] = 0
+    around = sizes.copy()  # wide enough that a flat stretch of a smooth curve does not count
+    for shift in (1, 2):
+        around[..., shift:] = np.maximum(around[..., shift:], around[..., :-shift])
+        around[..., :-shift] = np.maximum(around[..., :-shift], around[..., shift:])
+    ratios, heights = fourth / around, fourth / (8 * _by_field(negligible, fourth))
+
+    further = np.max([sizes[..., bends.inwards(depth)] for depth in (2, 3, 4)], axis=0)
+    mismatches = bends.mismatches
+    is_sudden = mismatches > 4 * further + _by_field(negligible, further)
+    for field in np.unique(np.nonzero(is_sudden[..., 1:-1])[1]).tolist():
+        mismatches[:, field] *= bends.are_open(field)
+    at_ends = np.maximum(mismatches, sizes[..., bends.inwards(1)])
+    ratios[..., bends.beside] = (np.log(np.fmax(at_ends / further, 1)) / 2) ** 2  # as in a layer
+    heights[..., bends.beside] = at_ends / _by_field(negligible, at_ends)
+
+    by_shape = np.where(ratios > _UNRESOLVED, _SHRINK, np.sqrt(_RATIO / ratios))
+    by_height = np.where(heights > 1, 1 / np.sqrt(heights), 1 / np.sqrt(np.sqrt(heights)))
+    factors = np.fmax(by_shape, by_height).reshape(-1, ratios.shape[-1]).min(axis=0)
+    return factors, bool(factors.min() >= np.sqrt(_RATIO / _UNRESOLVED))
+
+
+def work_of(run: Solution) -> float:
+    """Return the cost of a run, in steps of one unknown on a line. It does not vary as times do."""
+    assert run.mesh
+    unknowns = run.y.shape[1] * (8 if run.mesh.axes[1:] else 1)  # multigrid costs so much more
+    return (run.stats.steps + (run.stats.rejected or 0)) * (unknowns + 100)
+
+
+class Pilot(NamedTuple):
+    """A rough run, and the `control` mesh that it asks for, from which `nested` ones are made."""
+
+    run: Solution
+    control: MeshOrGrid
+    is_resolved: bool
+
+
+def fitted_mesh(problem: Problem, finer_than: MeshOrGrid | None) -> MeshOrGrid:
+    """Return the first pilot's mesh, with a face on each break: coarse, or twice as fine as another."""
+    axes = []
+    for number, breaks in enumerate(breaks_of(problem)):
+        like = (finer_than or problem.mesh).axes[number]
+        edges = np.union1d(breaks, like.edges if finer_than else ())
+        mesh = Mesh(edges, like.geometry, breaks[1:-1])
+        wanted = like.widths[cells_at(like, mesh.centres)] * (0.75 if finer_than else np.inf)
+        widest = np.ptp(breaks) / _fewest(problem.mesh.axes)
+        axes.append(
+            _Widths(mesh, wanted).spread(widest, _PILOT_DENSITY, _IN_A_PILOTS_PIECE, np.inf)
+        )
+    return with_axes(problem.mesh, axes)
+
+
+def _fewest(axes: tuple[Mesh, ...]) -> int:
+    return _FEWEST_IN_PLANE if axes[1:] else _FEWEST
+
+
+def pilots(
+    mesh: MeshOrGrid,
+    run_on: Callable[[MeshOrGrid], Solution],
+    negligible: Callable[[Solution], Array],
+    most_work: float,
+    may_coarsen: bool,
+) -> Iterator[Pilot]:
+    """Yield pilots, each on the cells that the last asked for, until one is resolved or too costly.
+
+    `negligible` gives for each field of a run the height of a feature that does not matter.
+    """
+    usual = [np.ptp(along.span) / _fewest(mesh.axes) for along in mesh.axes]
+    widest, narrowest, failures = list(usual), [np.inf] * len(usual), 0
+    for number in itertools.count(1):
+        try:
+            run, is_resolved = run_on(mesh), True
+        except IntegrationError as error:  # its cells may be to blame
+            if (failures := failures + 1) == _MOST_FAILURES or not error.solution:
+                raise
+            if work_of(run := error.solution) > most_work:
+                raise
+            is_resolved, widest = False, [width / 2 for width in widest]
+        assert run.problem
+        rows = np.flatnonzero(run.t > run.problem.t_span[0]).tolist() or [0]
+        wanted, hidden = [], hidden_features(run, rows[:: len(rows) // 8 + 1])
+        for k, axis in enumerate(axes_of(mesh)):
+            factors, is_enough = _factors(Bends(run, rows, axis), negligible(run))
+            factors[hidden[k]] = np.minimum(factors[hidden[k]], 2 * _SHRINK)
+            factors = factors if may_coarsen else np.minimum(factors, _PILOT_DENSITY)
+            wanted.append(_Widths(axis.mesh, factors * axis.mesh.widths))
+            least = max(wanted[k].wanted.min(), _NARROWEST * np.abs(axis.mesh.span).max())
+            if not is_enough and least > narrowest[k] / 2:  # a front has run into coarse cells
+                widest[k] /= _MOST_GROWTH
+            is_resolved &= is_enough and not hidden[k].any()
+            narrowest[k] = least
+        is_front = widest != usual  # its width is known, so a few more pilots will resolve it
+        is_last = (
+            is_resolved or number >= _MOST_PILOTS or work_of(run) > most_work * (1 + 9 * is_front)
+        )
+        if run.status == "finished":
+            control = [
+                one.spread(limit, 1, _IN_A_PIECE, one.mesh.cells / (1 if is_resolved else 2))
+                for one, limit in zip(wanted, usual if is_resolved else widest, strict=True)
+            ]
+            yield Pilot(run, with_axes(mesh, control), is_resolved)
+            if is_last:
+                return
+        axes = [
+            one.spread(limit, _PILOT_DENSITY, _IN_A_PILOTS_PIECE, _MOST_GROWTH * one.mesh.cells)
+            for one, limit in zip(wanted, widest, strict=True)
+        ]
+        mesh = nested(with_axes(mesh, axes), 0)

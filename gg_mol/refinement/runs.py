@@ -1,0 +1,98 @@
+"""The runs of one problem on a Domain: on any mesh, with the same method, options and saved times."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from gg_mol.checks import Array
+from gg_mol.description.mesh import MeshOrGrid, is_planar
+from gg_mol.description.problem import Problem, on_cells
+from gg_mol.integration import options as rules
+from gg_mol.integration.contract import Integrator
+from gg_mol.integration.execution import carry_out, find_sizes
+from gg_mol.integration.plan import Plan
+from gg_mol.integration.registry import as_integrator
+from gg_mol.integration.run import Report
+from gg_mol.integration.steady.search import steady_state
+from gg_mol.refinement import grading
+from gg_mol.results.solution import Solution, layout_of
+
+PILOT_WORK = 3e6  # past this there is no further pilot; see `work_of`
+_PILOT_TIMES, _PILOT_TIMES_IN_PLANE = 64, 16
+_FLAT = 1e-6  # of its size: the least that a field's range counts as
+
+
+class Runs:
+    """Makes the runs. The `first` mesh is fitted to the data, and may be `finer_than` another."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        method: Integrator | None,
+        options: rules.Options,
+        finer_than: MeshOrGrid | None = None,
+    ) -> None:
+        self.usual, self.started = as_integrator(rules.default_method(problem)), time.perf_counter()
+        self.problem, self.method, self.may_coarsen = problem, method or self.usual, not finer_than
+        self.options = {name: options[name] for name in options.keys() - {"error", "progress"}}
+        self.is_steady, self.first = (
+            method is rules.STEADY,
+            grading.fitted_mesh(problem, finer_than),
+        )
+        first = on_cells(problem, self.first)
+        plan = Plan(
+            first, self.usual if self.is_steady else self.method, self.options, self.started
+        )
+        find_sizes(plan)
+        assert plan.sizes
+        self.sizes, self.times = np.array(plan.sizes.values), plan.times
+        self.layout, y0 = plan.system.layout, plan.system.y0
+        volumes = self.first.volumes.ravel() / self.first.volumes.sum()
+        fields, lumped = self.layout.by_field(y0), y0[self.layout.in_cells :]
+        mean = np.append(fields @ volumes, lumped)  # a spike at the start must not set the range
+        spread = np.append(np.abs(fields - mean[: len(fields), None]) @ volumes, 0 * lumped)
+        self._at_start = [mean - spread, mean + spread]
+
+    def ranges(self, run: Solution) -> Array:
+        """Return the range of each field over a run's saved states."""
+        layout, later = layout_of(run), run.y[run.t > self.problem.t_span[0]]
+        ends = (layout.each(f, f.reduce(later)) for f in (np.minimum, np.maximum) if len(later))
+        return np.maximum(np.ptp([*self._at_start, *ends], axis=0), _FLAT * self.sizes)
+
+    def pilots(
+        self, negligible: Callable[[Solution], Array], loosest: float, most_work: float
+    ) -> Iterator[grading.Pilot]:
+        """Yield `grading.pilots`. A step errs by what is `negligible`, or the `loosest` part of a range."""
+        (start, end), errors = self.problem.t_span, loosest * self.sizes
+        count = _PILOT_TIMES_IN_PLANE if is_planar(self.first) else _PILOT_TIMES
+        saved = self.times[self.times > start]
+        times = np.r_[np.linspace(start, end, count + 1), saved[:: len(saved) // 8 + 1]]
+
+        def run_on(mesh: MeshOrGrid) -> Solution:
+            nonlocal errors
+            run = self.loosely(on_cells(self.problem, mesh), errors, np.unique(times))
+            errors = np.minimum(negligible(run), loosest * self.ranges(run))
+            return run
+
+        return grading.pilots(self.first, run_on, negligible, most_work, self.may_coarsen)
+
+    def loosely(self, problem: Problem, errors: Array, times: Array) -> Solution:
+        """Run the default method, with steps that may each err by about the `errors`."""
+        if self.is_steady:
+            return steady_state(problem, self.options, self.started, lambda _: None)
+        rtol = float(np.clip((errors / self.sizes).min(), rules.TIGHTEST_RTOL, 1e-3))
+        options = {name: self.options[name] for name in self.options.keys() & {"restarts"}}
+        options |= {"rtol": rtol, "atol": rules.atol_for(rtol, 1e-3) * self.sizes, "t_eval": times}
+        return carry_out(Plan(problem, self.usual, options, self.started), lambda _: None)
+
+    def on(self, mesh: MeshOrGrid, accuracy: rules.Options, report: Report) -> Solution:
+        if self.is_steady:
+            return steady_state(on_cells(self.problem, mesh), self.options, self.started, report)
+        return carry_out(self.plan(mesh, accuracy), report)
+
+    def plan(self, mesh: MeshOrGrid, accuracy: rules.Options) -> Plan:
+        options = {**self.options, **accuracy, "t_eval": self.times}
+        return Plan(on_cells(self.problem, mesh), self.method, options, self.started)

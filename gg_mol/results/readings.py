@@ -1,0 +1,171 @@
+"""Reading a solution: any expression at points, its fluxes and integrals, and its other averages.
+
+On a mesh, a reading is the scheme's own. On a Domain it is as accurate as the cells: a flux or an
+integral is taken on each run and extrapolated, and values come from polynomials of high degree.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gg_mol import checks
+from gg_mol.checks import Array
+from gg_mol.description.functions import reconstruction
+from gg_mol.description.functions.profiles import Point
+from gg_mol.description.functions.reconstruction import Reconstruction, averages_on
+from gg_mol.description.lowering.layout import Layout
+from gg_mol.description.mesh import Mesh, MeshOrGrid, axes_of, is_same_region
+from gg_mol.description.problem import lowered, on_cells
+from gg_mol.errors import InputError, collected_warnings
+from gg_mol.expressions.parser import COORDINATES, flux_of, reduction_in, slope_of
+from gg_mol.expressions.trees import evaluate, names_of
+from gg_mol.results import point_values
+from gg_mol.results.solution import Solution, layout_of, origin_of
+
+
+def is_smooth(solution: Solution) -> bool:
+    """Say whether a solution is read between its cells by polynomials of high degree."""
+    return bool(solution._extrapolation and solution._extrapolation.is_smooth)
+
+
+def _on_cells(solution: Solution, mesh: MeshOrGrid | None, y: Array) -> Solution:
+    """Return the states `y` as a run of the scheme on a mesh, if the solution is on a Domain."""
+    if not (solution._extrapolation and mesh):
+        return solution
+    problem = on_cells(point_values.problem_of(solution), mesh)
+    return dataclasses.replace(solution, y=y, mesh=mesh, problem=problem, _extrapolation=None)
+
+
+def as_run(solution: Solution) -> Solution:
+    """Return a solution whose problem is on its own mesh."""
+    return _on_cells(solution, solution.mesh, solution.y)
+
+
+def of_runs(solution: Solution, read: Callable[[Solution], Array]) -> list[Array]:
+    """Return a reading of each run behind a solution on a Domain. Only the finest may warn."""
+    assert solution._extrapolation and solution.mesh
+    runs = zip(solution._extrapolation.meshes(solution.mesh), solution._extrapolation.states)
+    *coarser, finest = (_on_cells(solution, mesh, y) for mesh, y in runs)
+    with collected_warnings():
+        found = [read(run) for run in coarser]
+    return [*found, read(finest)]
+
+
+def extrapolated(solution: Solution, read: Callable[[Solution], Array]) -> Array:
+    """Return a reading that has the same shape on any mesh, and an error that is a series in h."""
+    if not solution._extrapolation:
+        return read(solution)
+    return np.tensordot(solution._extrapolation.weights, of_runs(solution, read), 1)
+
+
+def integral(solution: Solution, expression: str) -> Array:
+    if solution.mesh is None:
+        raise InputError("an integral needs the Solution of a Problem, which has a mesh")
+    if expression in solution.fields:
+        return solution[expression].reshape(len(solution.t), -1) @ solution.mesh.volumes.ravel()
+    return extrapolated(solution, lambda run: point_values.integral(run, expression))
+
+
+def fluxes(solution: Solution, field: str) -> Array | tuple[Array, ...]:
+    if not (solution._extrapolation and solution.mesh):
+        found = point_values.fluxes(solution, field)
+    else:
+        by_run = of_runs(solution, lambda run: point_values.fluxes(run, field))
+        found = [
+            solution._extrapolation.combined(readings, solution.mesh, faces=axis)
+            for axis, readings in enumerate(zip(*by_run, strict=True))
+        ]
+    return tuple(found) if found[1:] else found[0]
+
+
+def _known_at_start(solution: Solution) -> list[str]:
+    """Return the fields whose first saved state is their initial condition, which is exact."""
+    problem = solution.problem
+    if not (solution._extrapolation and problem and solution.t[0] == problem.t_span[0]):
+        return []
+    algebraic = lowered(problem).structure.equations.algebraic
+    given = (name for k, name in enumerate(solution.fields) if k not in algebraic)
+    return [name for name in given if not isinstance(problem.initial[name], Point)]
+
+
+def at(solution: Solution, expression: object, x: ArrayLike) -> Array:
+    run = as_run(solution)
+    found = lowered(problem := point_values.problem_of(run))
+    points = point_values.checked_points(x, found.mesh)
+    tree = point_values.checked_tree(problem, expression, "at")
+    values: dict[str, Array] = {"t": solution.t[:, None], **dict(zip(COORDINATES, points))}
+    for name in names_of(tree) - values.keys():
+        if name in found.profiles:
+            values[name] = found.profiles[name](*points)
+        elif name in found.series:
+            values[name] = found.series[name](values["t"])
+        elif name in solution.lumped:
+            values[name] = solution[name][:, None]
+        elif reduction_in(name):
+            values[name] = extrapolated(solution, lambda r: point_values.reduced(r, name))[:, None]
+        else:
+            values[name] = _of_a_field(solution, run, name, points)
+    with np.errstate(all="ignore"):
+        result = evaluate(tree, values) + np.zeros((len(solution.t), points.shape[1]))
+    return result if np.ndim(x) == len(points) or np.ndim(x) > 1 else result[:, 0]
+
+
+def _of_a_field(solution: Solution, run: Solution, name: str, points: Array) -> Array:
+    """Return at some points what a name stands for: a field, its slope, or its flux."""
+    assert run.mesh and run.problem
+    mesh = run.mesh
+    if name in solution.fields:
+        if is_smooth(solution):
+            values = reconstruction.values_at(points, solution[name], mesh)
+        else:
+            values = point_values.values_at(run, name, points)
+        if name in _known_at_start(solution):
+            values[0] = lowered(run.problem).initial[name](*points)
+        return values
+    for field in solution.fields:
+        for axis in (axis for axis in axes_of(mesh) if name == slope_of(field, axis.number)):
+            if is_smooth(solution):
+                return reconstruction.values_at(points, solution[field], mesh, axis.number)
+            rows = (Reconstruction(row, mesh, False) for row in axis.slopes(solution[field]))
+            return np.array([row(*points) for row in rows])
+    (field,) = (field for field in solution.fields if name == flux_of(field))
+    if not isinstance(mesh, Mesh):
+        raise InputError(f"in the plane, {name} is what crosses a face. Write it with dx and dy")
+    on_faces, line = np.asarray(fluxes(solution, field)), Mesh(mesh.edges, pinned=mesh.pinned)
+    finer = Mesh(np.union1d(mesh.edges, points[0]))
+    slopes = averages_on(finer, np.diff(on_faces) / mesh.widths, line, is_smooth(solution))
+    running = np.cumsum(np.c_[on_faces[:, 0], slopes * finer.widths], axis=1)
+    return running[:, finer.edges.searchsorted(points[0])]
+
+
+def on(solution: Solution, mesh: MeshOrGrid) -> Solution:
+    if solution.mesh is None:
+        raise InputError("other cells need the Solution of a Problem, which has a mesh")
+    mesh = checks.instance(mesh, MeshOrGrid, "mesh").snapshot()
+    if not is_same_region(mesh, solution.mesh):
+        raise InputError(f"the mesh must cover {solution.mesh.domain}, but covers {mesh.domain}")
+    source, old, problem = solution.mesh, layout_of(solution), None
+    layout = Layout(solution.fields, *mesh.shape, lumped=solution.lumped)
+
+    def carried(states: Array) -> Array:
+        values = [old.values(states, k) for k in range(old.groups)]
+        fields = (
+            averages_on(mesh, one, source, is_smooth(solution)) for one in values[: old.count]
+        )
+        return layout.joined([*fields, *values[old.count :]])
+
+    y = carried(solution.y)
+    with contextlib.suppress(InputError):  # an array of cell values fits only the old mesh
+        problem = solution.problem and solution.problem.replace(mesh=mesh)
+    for field in _known_at_start(solution) if problem else ():
+        layout.values(y, layout.names.index(field))[0] = lowered(problem).initial_state()[0][field]
+    events = [carried(states) if len(states) else y[:0] for states in solution.y_events]
+    changes = {"y": y, "y_events": events, "mesh": mesh, "problem": problem, "error": None}
+    result = dataclasses.replace(solution, **changes, _extrapolation=None)
+    vars(origin_of(result)).update(vars(origin_of(solution)))
+    return result
