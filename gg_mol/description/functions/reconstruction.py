@@ -52,7 +52,7 @@ def along(axis: Axis, weights: Array, rows: Indices, columns: Indices, values: A
     return product.reshape(-1, *lines.shape[1:]).swapaxes(axis.position, 0)
 
 
-class _Polynomials:
+class Polynomials:
     """The polynomials in some cells, each in the distance from its centre over its `reach`."""
 
     def __init__(self, mesh: Mesh, cells: Indices) -> None:
@@ -121,7 +121,7 @@ def averages_on(target: MeshOrGrid, values: Array, source: MeshOrGrid, is_smooth
         if is_smooth:
             weights, columns = np.zeros((len(cells), STENCIL)), np.tile(cells[:, None], STENCIL)
             weights[:, 0], parts = volumes, ~is_whole
-            cut = _Polynomials(axis.mesh, cells[parts])
+            cut = Polynomials(axis.mesh, cells[parts])
             weights[parts] = cut.for_integrals(left[parts], right[parts])
             columns[parts] = cut.stencils
             amounts = along(axis, weights, rows[:, None], columns, values)
@@ -143,7 +143,7 @@ def values_at(
     """
     indices, weights = [], []
     for axis, at in zip(axes_of(mesh), points, strict=True):
-        polynomials = _Polynomials(axis.mesh, cells_at(axis.mesh, at))
+        polynomials = Polynomials(axis.mesh, cells_at(axis.mesh, at))
         indices.append(polynomials.stencils)
         weights.append(polynomials.for_values(at, slope == axis.number))
     total = np.zeros((*values.shape[: -len(indices)], len(points[0])))
@@ -160,6 +160,7 @@ class Reconstruction(Profile):
     values: Array
     mesh: MeshOrGrid
     is_smooth: bool
+    source: str = "the state of an earlier run"
 
     def __post_init__(self) -> None:
         as_array = checks.matrix if self.mesh.axes[1:] else checks.vector
@@ -201,4 +202,4 @@ class Reconstruction(Profile):
         return averages_on(mesh, self.values, self.mesh, self.is_smooth)
 
     def __repr__(self) -> str:
-        return "the state of an earlier run"
+        return self.source
