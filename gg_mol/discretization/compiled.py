@@ -174,8 +174,8 @@ class MultigridSolver(NamedTuple):
     @classmethod
     def new(cls, pattern: StencilPattern, strips: Strips, system: SystemView) -> MultigridSolver:
         assert system.pde and system.solver
-        weights = system.pde.row_weights().ravel()
-        multigrid = Multigrid.new(pattern, strips, system.solver.aspect, weights)
+        weights, wraps = system.pde.row_weights().ravel(), system.pde.equations.periodic[0]
+        multigrid = Multigrid.new(pattern, strips, system.solver.grid, wraps, weights)
         return cls(Gmres.new(multigrid), system.context)
 
     @property

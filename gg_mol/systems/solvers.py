@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from gg_mol.systems.operators import ITERATIONS
 if TYPE_CHECKING:
     from scipy import sparse
 
+    from gg_mol.description.mesh import Grid
     from gg_mol.discretization.pde import DiscretePDE
     from gg_mol.linear.arrays.cholmod import Cholesky
     from gg_mol.linear.grid.gmres import ArrayGmres
@@ -37,10 +38,8 @@ class GridSolver:
         return self.named("multigrid") if self.name == "cholmod" else self
 
     @property
-    def aspect(self) -> float:
-        """The mean width of a cell, over its mean height."""
-        along_x, along_y = (float(mesh.widths.mean()) for mesh in self.pde.lowered.mesh.axes)
-        return along_x / along_y
+    def grid(self) -> Grid:
+        return cast("Grid", self.pde.lowered.mesh)
 
     @functools.cached_property
     def _cholesky(self) -> Cholesky:
@@ -52,7 +51,7 @@ class GridSolver:
     def _geometric(self) -> ArrayGmres:
         from gg_mol.linear.grid.gmres import ArrayGmres
 
-        return ArrayGmres(self.pde.lowered.layout.shape, self.pde.equations.periodic, self.aspect)
+        return ArrayGmres(self.grid, self.pde.equations.periodic)
 
     def factorize(self, matrix: sparse.csc_array, counts: Indices) -> Solver:
         """Return the solver of a matrix with any number of unknowns in each cell."""

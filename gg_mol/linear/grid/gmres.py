@@ -28,6 +28,7 @@ from gg_mol.linear.solver import Accuracy
 if TYPE_CHECKING:
     from scipy import sparse
 
+    from gg_mol.description.mesh import Grid
     from gg_mol.systems.operators import State, States
 
 _BASIS, _RESTARTS = 5, 40
@@ -192,15 +193,15 @@ class ArrayGmres:
     Its pattern only grows, so that the matrices of a run share their code.
     """
 
-    def __init__(self, shape: tuple[int, ...], periodic: tuple[bool, ...], aspect: float) -> None:
-        self._shape, self._periodic, self._aspect = shape, periodic, aspect
+    def __init__(self, grid: Grid, periodic: tuple[bool, ...]) -> None:
+        self._grid, self._periodic = grid, periodic
         self._seen: dict[int, Mask] = {}  # by the number of fields
 
     def factorize(
         self, matrix: sparse.coo_array, weights: Array
     ) -> Callable[[Array, float], Iterated] | None:
         """Return the function that solves in place, if the matrix is a stencil that suits."""
-        shape, fields = self._shape, weights.shape[1]
+        shape, fields = self._grid.shape, weights.shape[1]
         (cell, f), (other, g) = (np.divmod(index, fields) for index in matrix.coords)
         here, there = np.divmod(cell, shape[1]), np.divmod(other, shape[1])
         steps = [  # the offsets, plus 1
@@ -217,7 +218,7 @@ class ArrayGmres:
         }
         strips = Strips.of(shape, fields, self._periodic[1])
         pattern = StencilPattern.of(fields, blocks, ())
-        multigrid = Multigrid.new(pattern, strips, self._aspect, weights.ravel())
+        multigrid = Multigrid.new(pattern, strips, self._grid, self._periodic[0], weights.ravel())
         lanes, places = np.divmod(here[1], strips.rows)
         rows = np.asarray(strips.row(here[0], places))
         for offsets, entries, storage in list(multigrid.matrix.parts())[:-1]:  # none is far

@@ -7,13 +7,16 @@ matrices in single precision.
 A coarse cell merges two cells along each axis, or along the one in which they are much thinner. Its
 equations are the means of theirs. What diffuses across a coarse face is then halved, since it has
 twice as far to go.
+
+On a graded grid, cells are thin along x in one place and along y in another. There it solves whole
+lines along x, red and black in turn, and merges cells only along y.
 """
 
 from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
@@ -24,12 +27,13 @@ from gg_mol.compiler.kernels import Kernel, Registers
 from gg_mol.compiler.memory import Row, Vectors, scratch
 from gg_mol.compiler.operands import Number, mapped, where
 from gg_mol.compiler.values import across, as_value, lane_numbers
-from gg_mol.linear.block_algebra import Block, Dense, Sparse, sum_of
+from gg_mol.linear.block_algebra import Block, Dense, Shape, Sparse, sum_of
 from gg_mol.linear.grid.stencils import OWN, SIDES, Stencil, StencilPattern
 from gg_mol.linear.orderings.ordering import Offset, row_of
 from gg_mol.linear.orderings.strips import Strips
 
 if TYPE_CHECKING:
+    from gg_mol.description.mesh import Grid
     from gg_mol.systems.operators import State
 
 # A field needs a coarser grid if more than this part of a disturbance passes through eight cells.
@@ -37,20 +41,24 @@ FAR_REACHING = 0.5**8
 MAX_CONDITION = 1e4  # see `_condition`; past this, algebraic multigrid is quicker, and surer
 _LARGEST_SINGLE = 1e37
 _ANISOTROPIC = 1.5  # cells this much longer along one axis are merged only along the other
+_GRADED = 4.0  # if the shapes of the cells differ by more than this, lines are relaxed
+_WEST, _EAST, _ALONG_Y = *SIDES[:2], SIDES[2:]
 _CHILDREN: tuple[Offset, ...] = ((0, 0), (0, 1), (1, 0), (1, 1))
 _TINY = 1e-300
 
 
-def _level_table(strips: Strips, aspect: float) -> Indices:
+def _level_table(strips: Strips, aspect: float, by_lines: bool) -> Indices:
     """Return a row for each grid, down to one cell: the numbers of its `Level`.
 
     `aspect` is the width of a cell along x, over that along y.
     """
     table, grid, is_cut = [], strips, strips.width > 1
     while True:
-        gathers = is_cut and grid.rows <= 2
+        gathers = is_cut and grid.rows <= (1 if by_lines else 2)
         along_x = not gathers and grid.lines > 1 and (aspect < _ANISOTROPIC or grid.rows == 1)
         along_y = not gathers and grid.rows > 1 and (aspect * _ANISOTROPIC > 1 or grid.lines == 1)
+        if by_lines:
+            along_x, along_y = False, not gathers and grid.rows > 1
         table.append([*grid[2:], along_x, along_y, gathers])
         if not (along_x or along_y or gathers):
             return np.array([*table, table[-1]], np.int64)
@@ -71,13 +79,15 @@ class Level(NamedTuple):
     coarse: Strips
     merges: tuple[int, int]  # 1 along each axis whose cells are merged
     gathers: int  # 1 or 0
+    next_gathers: int
 
     @classmethod
     def of(cls, strips: Strips, table: Indices, number: int) -> Level:
         fine, coarse = (
             Strips(*strips[:2], *(table[number + k, column] for column in range(4))) for k in (0, 1)
         )
-        return cls(fine, coarse, (table[number, 4], table[number, 5]), table[number, 6])
+        merges = table[number, 4], table[number, 5]
+        return cls(fine, coarse, merges, table[number, 6], table[number + 1, 6])
 
     def parent_row(self, line: int, place: int) -> int:
         return self.coarse.row(line >> self.merges[0], place >> self.merges[1])
@@ -121,10 +131,10 @@ def _minmod(a: Number, b: Number) -> Number:
 
 @Kernel
 def _coarsen(
-    level: Level, matrix: Stencil, weights: State, shift: float, needs_coarse: Array
+    level: Level, matrix: Stencil, weights: State, shift: float, needs_coarse: Array, by_lines: bool
 ) -> float:
     """Fill in the next grid's matrix and weights. Return the worst `_condition` in it."""
-    fine, coarse, merges, _ = level
+    fine, coarse, merges, *_ = level
     fine.wrap(matrix.sides), fine.wrap(weights)
     worst = Variable[Number](0.0, fine.width)
     for line, place in coarse.places():
@@ -141,7 +151,7 @@ def _coarsen(
         merged = {OWN: sum_of(child.blocks[OWN] for child in children.values())}
         for (at, child), side in itertools.product(children.items(), SIDES):
             axis, block = abs(side[1]), child.blocks[side]
-            is_inner = coarse[2 + axis] == 1
+            is_inner = coarse[2 + axis] + axis * level.next_gathers == 1
             if at[axis] + side[axis] in (0, 1):
                 is_inner = is_inner | (has_two[axis] > 0)
             beside = child.row + side[0] * fine.stride + side[1]
@@ -154,12 +164,14 @@ def _coarsen(
         weights[row] = total
         matrix.store(row, {at: _rows_scaled(block, per_weight) for at, block in merged.items()})
         for f in (f for f, g in matrix.pattern.entries[1] if f == g):
-            found = _condition(children, f, 0.0 if f in matrix.pattern.algebraic else shift)
+            found = _condition(
+                children, f, 0.0 if f in matrix.pattern.algebraic else shift, by_lines
+            )
             worst.value = np.fmax(worst.value, needs_coarse[f] * found)
     return across(np.fmax, worst.value)
 
 
-def _condition(children: dict[Offset, _Child], f: int, shift: float) -> Number:
+def _condition(children: dict[Offset, _Child], f: int, shift: float, by_lines: bool) -> Number:
     """Estimate the two-grid condition number of a coarse cell: Notay's mu (ETNA 37, 2010).
 
     It says how much more strongly two merged cells are coupled to others than to each other. A
@@ -169,7 +181,7 @@ def _condition(children: dict[Offset, _Child], f: int, shift: float) -> Number:
     strength, mass = {}, {}
     for at, (_, weights, blocks) in children.items():
         sides = [blocks[side].entries[f, f] for side in SIDES]
-        strength[at] = sum(map(np.abs, sides))
+        strength[at] = sum(map(np.abs, sides[2:] if by_lines else sides))
         decay = np.fmax(-blocks[OWN].entries[f, f] - sum(sides), 0.0)
         mass[at] = np.where(shift > 0, shift * weights[f], decay)
 
@@ -187,6 +199,33 @@ def _condition(children: dict[Offset, _Child], f: int, shift: float) -> Number:
     return functools.reduce(np.fmax, itertools.starmap(ratio, itertools.combinations(_CHILDREN, 2)))
 
 
+def _eliminated(
+    grid: Strips, shape: Shape, wraps: bool, invert: Callable[[int, Block], Block], matrix: Stencil
+) -> None:
+    """Eliminate along x. ``invert(row, gain)`` inverts a cell's own block, less that gain.
+
+    A cell is then known from the `following` one, and from the `last` if the line `wraps`. The
+    first cell is `through` times the following one, plus `around` times the last.
+    """
+    zero, one = Sparse(shape.size, {}), Sparse.diagonal(shape.size, 1.0)
+    for place in loop(grid.rows):
+        following, last, through, around = (
+            shape.variable(start, grid.width) for start in (zero, one, one, zero)
+        )
+        for line in loop(grid.lines - wraps):
+            blocks = matrix.load(row := grid.row(line, place))
+            inverse = invert(row, blocks[_WEST] @ following.value)
+            following.value = inverse @ blocks[_EAST]
+            if wraps:
+                last.value = inverse @ (blocks[_WEST] @ last.value)
+                around.value += through.value @ last.value
+                through.value @= following.value
+        if wraps:
+            blocks = matrix.load(row := grid.row(grid.lines - 1, place))
+            west, east = following.value + last.value, through.value + around.value
+            invert(row, blocks[_WEST] @ west + blocks[_EAST] @ east)
+
+
 class _Setup(Registers):
     shift: float
     depth: float  # the number of the coarsest grid in use
@@ -199,9 +238,11 @@ class Multigrid(NamedTuple):
     strips: Strips
     levels: Indices
     grids: int
+    by_lines: bool
+    wraps: bool  # whether those lines are periodic
     matrix: Stencil  # J
     single: Stencil  # ``J - shift M`` in single precision, for the cycles
-    inverses: Vectors  # of the cells' own blocks
+    inverses: Vectors  # of the cells' own blocks, or of the pivots of the lines
     weights: State  # volume times capacity, which makes the rows conservative; 0 for padding
     fractions: State  # each weight, over that of its coarse cell
     # By grid and field, 1 if the field reaches so far that it needs the next grid. The others get
@@ -213,10 +254,12 @@ class Multigrid(NamedTuple):
 
     @classmethod
     def new(
-        cls, pattern: StencilPattern, strips: Strips, aspect: float, weights: Array
+        cls, pattern: StencilPattern, strips: Strips, grid: Grid, wraps: bool, weights: Array
     ) -> Multigrid:
         """Allocate the grids, given the `weights` as a plain state."""
-        levels = _level_table(strips, aspect)
+        x, y = grid.x.widths, grid.y.widths
+        by_lines = bool(x.max() / x.min() * y.max() / y.min() > _GRADED)
+        levels = _level_table(strips, float(x.mean() / y.mean()), by_lines)
         last, width = Level.of(strips, levels, len(levels) - 2).fine, strips.width
         rows = int(last.start + last.extent)
         state = functools.partial(Vectors.empty, rows, strips.fields, width, zeroed=True)
@@ -225,6 +268,8 @@ class Multigrid(NamedTuple):
             strips,
             levels,
             len(levels) - 1,
+            by_lines,
+            by_lines and wraps,
             pattern.new_matrix(strips, rows),
             pattern.new_matrix(strips, rows, single=True),
             Vectors.of_singles(rows, pattern.inverse.vectors, width),
@@ -266,7 +311,9 @@ class Multigrid(NamedTuple):
 
                 @when(continues.value > 0)
                 def _() -> None:
-                    found = _coarsen(level, self.matrix, self.weights, shift, needs_coarse)
+                    found = _coarsen(
+                        level, self.matrix, self.weights, shift, needs_coarse, self.by_lines
+                    )
                     worst.value = np.fmax(worst.value, found)
                     for line, place in level.fine.places():
                         row, parent = level.fine.row(line, place), level.parent_row(line, place)
@@ -284,10 +331,11 @@ class Multigrid(NamedTuple):
         order = sorted(range(size), key=pattern.algebraic.__contains__)
         mass = Sparse(size, {(f, f): shift for f in range(size) if f not in pattern.algebraic})
         reach: Variable = Variable(Row([0.0] * size), grid.width)
-        for row in grid.each_row():
+
+        def invert(row: int, gain: Block) -> Block:
             blocks, is_cell = self.matrix.load(row), row_of(self.weights, row)[0] > 0
             shifted, identity = mass - blocks[OWN], Sparse.diagonal(size, 1.0)
-            own: Block = mapped(functools.partial(where, is_cell), shifted, identity)
+            own: Block = mapped(functools.partial(where, is_cell), shifted, identity) - gain
             if pattern.inverse.entries is None:
                 own = Dense(scratch(size, size, grid.width)).assign(own)
             inverse, _ = own.inverted(order)
@@ -300,6 +348,12 @@ class Multigrid(NamedTuple):
                 passed = passed @ passed
             left = Row(np.abs(passed.entry(f, f)) + overflow for f in range(size))
             reach.value = np.maximum(reach.value, left)
+            return inverse
+
+        if self.by_lines:
+            _eliminated(grid, pattern.inverse, self.wraps, invert, self.matrix)
+        for row in () if self.by_lines else grid.each_row():
+            invert(row, Sparse(size, {}))
         count: Number = 0.0
         for field, lanes in enumerate(reach.value):
             most = across(np.maximum, lanes)
@@ -326,7 +380,8 @@ class Multigrid(NamedTuple):
         for number in loop(depth + 1):
             level = Level.of(self.strips, self.levels, number)
             when(level.gathers > 0)(lambda: level.gather(self.load))
-            when(level.gathers == 0)(lambda: self._descend(level, where(number < depth, 1, 0)))
+            descend = self._descend_by_lines if self.by_lines else self._descend
+            when(level.gathers == 0)(lambda: descend(level, where(number < depth, 1, 0)))
 
         for k in loop(depth + 1):
             level = Level.of(self.strips, self.levels, depth - k)
@@ -349,10 +404,58 @@ class Multigrid(NamedTuple):
                 x[grid.row(line, place)] = 0.0
             for k in loop((grid.rows + 1 - first) >> 1):
                 row = grid.row(line, first + 2 * k)
-                load = self.single.times(grid, x, row, sides, row_of(self.load, row))
-                inverse = dict(zip(self._inverse_entries, self.inverses[row], strict=True))
-                x[row] = Sparse(grid.fields, inverse).times(load)
+                x[row] = self._solved(grid, row, sides, row_of(self.load, row))
             grid.fill_line_halo(x, line)
+
+    def _solved(self, grid: Strips, row: int, sides: tuple[Offset, ...], load: Row) -> Row:
+        inverse = dict(zip(self._inverse_entries, self.inverses[row], strict=True))
+        load = self.single.times(grid, self.solution, row, sides, load)
+        return Sparse(grid.fields, inverse).times(load)
+
+    @Kernel
+    def _relax_lines(self, grid: Strips, colour: int) -> None:
+        """Solve the equations of the red (0) or the black (1) lines along x.
+
+        A periodic line is solved twice: to find its last cell, and then with that cell known.
+        """
+        x, free, nothing = self.solution, grid.lines - self.wraps, Row([0] * grid.fields)
+
+        def rows(line: int) -> Iterator[int]:
+            return (grid.row(line, colour + 2 * k) for k in loop((grid.rows + 1 - colour) >> 1))
+
+        for row in rows(-1):
+            x[row] = x[row + (free + 1) * grid.stride] = 0.0
+        for turn in range(1 + self.wraps):
+            for row in rows(free) if turn else ():
+                x[row + grid.stride] = x[row - free * grid.stride]
+                found = self._solved(grid, row, SIDES, row_of(self.load, row))
+                x[row] = x[row - grid.lines * grid.stride] = found
+            for line in loop(free):
+                for row in rows(line):
+                    x[row] = self._solved(grid, row, (*_ALONG_Y, _WEST), row_of(self.load, row))
+            for k in loop(free):
+                for row in rows(free - 1 - k):
+                    x[row] += self._solved(grid, row, (_EAST,), nothing)
+        for line in loop(grid.lines):
+            grid.fill_line_halo(x, line)
+
+    @Kernel
+    def _descend_by_lines(self, level: Level, restricts: int) -> None:
+        """As `_descend`. The residual is what the red lines did not know of their neighbours.
+
+        Unlike the sum of all terms, that loses no digits in thin cells.
+        """
+        fine, x, nothing = level.fine, self.solution, Row([0] * level.fine.fields)
+        for row in loop(fine.extent):
+            x[fine.start + row] = 0.0
+        for colour in loop(2):
+            self._relax_lines(fine, colour)
+        for line in loop(fine.lines * restricts):
+            for k in loop(level.coarse.rows):
+                residual = self.single.times(
+                    fine, x, row := fine.row(line, 2 * k), _ALONG_Y, nothing
+                )
+                self.load[level.coarse.row(line, k)] = self.fractions[row] * residual
 
     @Kernel
     def _descend(self, level: Level, restricts: int) -> None:
@@ -377,7 +480,9 @@ class Multigrid(NamedTuple):
 
     @Kernel
     def _smooth(self, grid: Strips) -> None:
-        for k in loop(grid.lines + 1):
+        for turn in loop(2) if self.by_lines else ():
+            self._relax_lines(grid, 1 - turn)
+        for k in () if self.by_lines else loop(grid.lines + 1):
             for colour in loop(2):
                 self._relax(grid, k - colour, colour)
 
