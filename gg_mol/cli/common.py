@@ -22,7 +22,7 @@ Sets = Annotated[
     Option("--set", metavar="NAME=VALUE", help="Change a parameter, as in d=30 or 'A=1+x'."),
 ]
 Cells = Annotated[
-    str | None, Option(help="The number of cells; on a grid, along x, or as 256x128.")
+    str | None, Option(help="A number; on a grid, along x, or as 256x128; or auto, for the PDE.")
 ]
 _MEANS = "arithmetic, harmonic, geometric, integral or '(a1 + a2)/2'; or as w=harmonic."
 Means = Annotated[Texts, Option("--mean", help=_MEANS)]
@@ -32,6 +32,9 @@ Method = Annotated[str | None, Option(help="The integrator (see gg-mol methods).
 Dt = Annotated[float | None, Option(help="Take fixed steps of this size.")]
 Rtol = Annotated[float | None, Option(help="Relative tolerance of adaptive steps.")]
 Atol = Annotated[float | None, Option(help="Absolute tolerance of adaptive steps.")]
+Error = Annotated[
+    float | None, Option(help="A bound on the error: in time, or on a domain the whole error.")
+]
 End = Annotated[float | None, Option("--t-end", help="The final time.")]
 OptionFlags = Annotated[
     Texts, Option("--option", metavar="NAME=VALUE", help="Any option of solve, as copy_ends=true.")
@@ -124,10 +127,14 @@ def load_problem(
             parameters[name] = profile_from(value_of(text))
     span = problem.t_span if end is None else (problem.t_span[0], end)
     problem = problem.replace(parameters=parameters, t_span=span)
-    if cells is not None:
+    if str(cells).lower() == "auto":
+        problem = problem.replace(mesh=problem.mesh.domain)
+    elif cells is not None:
         problem = with_cells(problem, cell_counts(str(cells), len(problem.mesh.axes)))
     for name, given in schemes.items():
         choices = [choice_of(text, f"--{name}") for text in items(given)]
+        if choices and name == "mean" and isinstance(problem.mesh, gg.Domain):
+            raise InputError("--mean has no effect on a domain, so give --cells a number too")
         for k, choice in enumerate(choices):
             if any(overrides(choice, earlier) for earlier in choices[:k]):
                 raise InputError(
@@ -158,7 +165,8 @@ def solve_options(
     known = [name for name in names_for(integrator, problem) if name not in takes_python]
     for name in options:
         check_name(integrator, name, known)
-    if not integrator.is_adaptive and not {"dt", "rtol", "atol"} & {*options, *own}:
+    has_steps = integrator.is_adaptive or {"dt", "rtol", "atol"} & {*options, *own}
+    if not (has_steps or isinstance(problem.mesh, gg.Domain)):
         options["dt"] = (problem.t_span[1] - problem.t_span[0]) / _DEFAULT_STEPS
         print(f"No --dt was given, so {integrator.name} takes steps of {options['dt']:g}.")
     return options

@@ -31,9 +31,7 @@ def run(
     dt: common.Dt = None,
     rtol: common.Rtol = None,
     atol: common.Atol = None,
-    error: Annotated[
-        float | None, Option(help="A bound on the run's error in time, in place of --rtol.")
-    ] = None,
+    error: common.Error = None,
     end: common.End = None,
     extra: common.OptionFlags = None,
     history: Annotated[bool, Option("--history", help="Record and plot the steps.")] = False,
@@ -53,7 +51,10 @@ def run(
     def save_unfinished(failure: BaseException) -> list[str]:
         if not (part := getattr(failure, "solution", None)):
             return []
-        return [f"the solution up to t = {part.t[-1]:g} in {part.save(partial_file)}"]
+        from gg_mol.presentation.accuracy import error_text
+
+        estimate = f" ({error})" if (error := error_text(part)) else ""
+        return [f"the solution up to t = {part.t[-1]:g}{estimate} in {part.save(partial_file)}"]
 
     with common.interruptible(save_unfinished) as saved:
         problem = common.load_problem(case, sets, cells, end, mean=means, advection=advections)
@@ -115,19 +116,18 @@ def _write_csv(solution: gg.Solution, file: Path, is_only_copy: bool = True) -> 
 
 def _print_run(solution: gg.Solution) -> None:
     from gg_mol.description.mesh import size_of
+    from gg_mol.presentation.accuracy import cells_text, error_text, final_range
 
-    problem: Any = solution.problem
+    assert solution.problem and solution.mesh
     reached = f"{solution.method} reached t = {solution.t[-1]:g}"
-    print(
-        f"{problem.name}: {'found a steady state' if solution.method == 'steady' else reached} on "
-        f"{size_of(problem.mesh)} cells in {solution.stats.steps} steps "
-        f"({solution.stats.seconds:.2g} s)"
-    )
-    if (estimate := solution.error) is not None:
-        largest = max(estimate.values()) if isinstance(estimate, dict) else estimate
-        print(f"  estimated error in time: {largest:.1e}")
+    ending = "found a steady state" if solution.method == "steady" else reached
+    steps = f"{size_of(solution.mesh)} cells in {solution.stats.steps} steps"
+    cells = cells_text(solution) or steps
+    print(f"{solution.problem.name}: {ending} on {cells} ({solution.stats.seconds:.2g} s)")
+    if estimate := error_text(solution):
+        print(f"  {estimate}")
     for field in solution.fields:
-        print(f"  {field}: from {solution[field][-1].min():.4g} to {solution[field][-1].max():.4g}")
+        print("  {}: from {:.4g} to {:.4g}".format(field, *final_range(solution, field)))
     for name in solution.lumped:
         print(f"  {name}: {solution[name][-1]:.6g}")
 

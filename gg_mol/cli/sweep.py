@@ -49,6 +49,7 @@ def sweep(
     dt: common.Dt = None,
     rtol: common.Rtol = None,
     atol: common.Atol = None,
+    error: common.Error = None,
     end: common.End = None,
     extra: common.OptionFlags = None,
     workers: Annotated[int, Option(help="The number of local processes.")] = 1,
@@ -66,7 +67,7 @@ def sweep(
     schemes = {"mean": means, "advection": advections}
     problem = common.load_problem(case, sets, cells, end, **schemes)
     varied = {name: _values(name, text) for name, text in common.pairs(vary, "--vary").items()}
-    flags = {"cells": cells, "method": method, "dt": dt, "rtol": rtol, "atol": atol}
+    flags = {"cells": cells, "method": method, "dt": dt, "rtol": rtol, "atol": atol, "error": error}
     settings = {name: f"--{name}" for name, value in flags.items() if value is not None}
     settings |= {name: f"--option {name}" for name in common.pairs(extra, "--option")}
     for name, values in varied.items():
@@ -77,7 +78,7 @@ def sweep(
         if ignored:
             raise InputError(f"--vary {name} would override {ignored[0]}; give one of them")
     stepping = {"dt": dt if "dt" not in varied else varied["dt"][0], "rtol": rtol, "atol": atol}
-    options = common.solve_options(problem, method, extra, **stepping)
+    options = common.solve_options(problem, method, extra, error=error, **stepping)
     if "method" in varied:  # each method gets the kind of step that it can take
         varied["method"] = [
             _with_stepping(problem, name, options, "dt" in varied) for name in varied["method"]
@@ -221,6 +222,13 @@ def _default_measures(problem: gg.Problem) -> list[str]:
     return integrals + [f"value:{name}" for name in problem.model.lumped]
 
 
+def _extreme(solution: gg.Solution, field: str, side: int) -> float:
+    """Unlike an import in `_measure`, this leaves the fingerprints of its lambdas as they were."""
+    from gg_mol.presentation.accuracy import final_range
+
+    return final_range(solution, field)[side]
+
+
 def _measure(problem: gg.Problem, text: str) -> Callable[[gg.Solution], object]:
     from gg_mol import checks
 
@@ -231,8 +239,8 @@ def _measure(problem: gg.Problem, text: str) -> Callable[[gg.Solution], object]:
         "gap": lambda solution: gg.fronts.gap(solution)[-1],
         "regime": gg.fronts.regime,
         "integral": lambda solution: solution.integral(field)[-1],
-        "min": lambda solution: solution[field][-1].min(),
-        "max": lambda solution: solution[field][-1].max(),
+        "min": lambda solution: _extreme(solution, field, 0),
+        "max": lambda solution: _extreme(solution, field, 1),
         "value": lambda solution: solution[field][-1],
     }
     fields = problem.model.fields

@@ -23,7 +23,7 @@ from gg_mol.description.functions.profiles import (
 )
 from gg_mol.description.functions.series import Series
 from gg_mol.description.functions.shapes import Ramp, Sinusoid
-from gg_mol.description.mesh import distinct_knots
+from gg_mol.description.mesh import distinct_knots, stand_in
 from gg_mol.description.model import Model, definitions_of, unknowns_of, unused_name
 from gg_mol.description.problem import ForAllParameters, Problem, lowered
 from gg_mol.description.terms import TRANSPORT, Role, terms_by_kind, terms_of, texts_of, transported
@@ -85,7 +85,7 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
     pieces = np.array([_Piece(problem, solution, box) for box in itertools.product(*spans)])
     pieces = pieces.reshape([*map(len, spans)])
     _insert_reductions(problem, pieces)
-    periodic = boundary.periodic_axes(problem.boundary, problem.mesh)
+    periodic = boundary.periodic_axes(problem.boundary, stand_in(problem.mesh))
     for axis in axes:
         for line in np.moveaxis(pieces, axis, -1).reshape(-1, len(spans[axis])):
             for left, right in itertools.pairwise([*line, *line[: periodic[axis]]]):

@@ -125,6 +125,7 @@ class Canvas:
         self.is_ours, self.is_single_axes = not given, len(given) == 1
         self.has_title = self.is_ours and style == "screen"  # in a paper it has a caption
         self.has_fixed_aspect = False  # as maps do; print then has the screen's layout, scaled
+        self.subtitle = ""
 
     def make_panels(
         self, count: int, size: Inches = (3.7, 3.5), columns: int = 3, **sharing: Any
@@ -161,7 +162,7 @@ class Canvas:
 
     def title(self, text: str) -> None:
         if self.has_title:
-            self.figure.suptitle(literal(text), wrap=True)
+            self.figure.suptitle(literal(f"{text}\n{self.subtitle}".strip()), wrap=True)
 
     def legend(self, entries: Mapping[str, Artist]) -> None:
         """Add a legend. Unlike the automatic one, it keeps names that start with _."""

@@ -12,11 +12,12 @@ from markupsafe import Markup
 
 from gg_mol.description.boundary import ends_along, is_free
 from gg_mol.description.functions.profiles import Formula
-from gg_mol.description.mesh import Grid, Mesh, MeshOrGrid, axes_of, size_of
+from gg_mol.description.mesh import Domain, Grid, Mesh, MeshOrGrid, axes_of, size_of, stand_in
 from gg_mol.description.model import Model, is_planar
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.schemes import USUAL_IMPLICIT
 from gg_mol.presentation import mathml
+from gg_mol.presentation.accuracy import cells_text, error_text, final_range
 from gg_mol.presentation.labels import with_name
 from gg_mol.results.solution import Solution
 from gg_mol.systems.system import System
@@ -38,12 +39,12 @@ def render(template: str, **values: object) -> str:
     return _TEMPLATES.get_template(template).render(values)
 
 
-def notebook_html(thing: Model | Mesh | Grid | Problem | Solution | Study) -> str:
+def notebook_html(thing: Model | MeshOrGrid | Domain | Problem | Solution | Study) -> str:
     png = None
     match thing:
         case Model():
             title, summary = "Model, as on a slab", _model_summary(thing.snapshot())
-        case Mesh() | Grid():
+        case Mesh() | Grid() | Domain():
             title, summary = "", _mesh_summary(thing.snapshot())
         case Problem():
             title, summary = with_name("Problem", thing), problem_summary(thing)
@@ -87,7 +88,7 @@ def _definitions(values: Mapping[str, object]) -> list[str]:
     ]
 
 
-def _model_summary(model: Model, mesh: MeshOrGrid | None = None) -> Summary:
+def _model_summary(model: Model, mesh: MeshOrGrid | Domain | None = None) -> Summary:
     setting = (mesh.geometry, len(mesh.axes)) if mesh else ("slab", 1 + is_planar(model))
     equations = mathml.equations(model, *setting)
     return {"Equations": equations, "Parameters": _definitions(model.parameters)}
@@ -97,7 +98,8 @@ def _widths(mesh: Mesh) -> str:
     return f"{mesh.widths.min():.4g}" + f" to {mesh.widths.max():.4g}" * (not mesh.is_uniform)
 
 
-def _mesh_summary(mesh: MeshOrGrid) -> Summary:
+def _mesh_summary(region: MeshOrGrid | Domain) -> Summary:
+    mesh, shape, periodic = stand_in(region), region.geometry, ""
     radius = "" if mesh.geometry == "slab" else "the radius "
     spans = ", and ".join(
         "{} from {:g} to {:g}".format(a.name, *a.mesh.span) for a in axes_of(mesh)
@@ -105,8 +107,13 @@ def _mesh_summary(mesh: MeshOrGrid) -> Summary:
     if isinstance(mesh, Grid):
         shape = "cylinder" if radius else "rectangle"
         periodic = f"; periodic in {' and '.join(mesh.periodic)}" if mesh.periodic else ""
-        cells = f"{size_of(mesh)}, of width {_widths(mesh.x)} and height {_widths(mesh.y)}"
-        return {"Domain": [f"a {shape}, with {radius}{spans}{periodic}"], "Cells": [cells]}
+    cells = ["chosen by solve"] if isinstance(region, Domain) else _cells(mesh)
+    return {"Domain": [f"a {shape}, with {radius}{spans}{periodic}"], "Cells": cells}
+
+
+def _cells(mesh: MeshOrGrid) -> list[str]:
+    if isinstance(mesh, Grid):
+        return [f"{size_of(mesh)}, of width {_widths(mesh.x)} and height {_widths(mesh.y)}"]
     (start, stop), cells = mesh.span, f"{mesh.cells:,} of width {_widths(mesh)}"
     if mesh.pinned:
         shown = [f"{x:g}" for x in mesh.pinned[:12]] + ["..."] * (len(mesh.pinned) > 12)
@@ -117,7 +124,7 @@ def _mesh_summary(mesh: MeshOrGrid) -> Summary:
         '<svg viewBox="0 0 600 12" style="max-width: 37rem" role="img" aria-label="The faces">'
         '<path d="M1 6h598{}" stroke="currentColor" stroke-width="0.6"/></svg>'
     ).format(ticks)
-    return {"Domain": [f"a {mesh.geometry}, with {radius}{spans}"], "Cells": [cells, sketch]}
+    return [cells, sketch]
 
 
 def _boundary_conditions(problem: Problem) -> list[str]:
@@ -129,7 +136,7 @@ def _boundary_conditions(problem: Problem) -> list[str]:
             for side, (end, x) in enumerate(zip(pair, axis.mesh.span, strict=True))
             if not is_free(problem.model, ends, field, side)
         )
-        for axis in axes_of(problem.mesh)
+        for axis in axes_of(stand_in(problem.mesh))
         for ends in [ends_along(problem.boundary, axis.number)]
         for field, pair in ends.items()
     ]
@@ -140,14 +147,16 @@ def problem_summary(problem: Problem | System) -> Summary:
     if not isinstance(problem, Problem):
         return {"System": [f"{problem.size} unknowns"], **span}
     problem = problem.snapshot()
-    advections = lowered(problem).structure.advections
+    means, advections = problem.mean, lowered(problem).structure.advections
+    if isinstance(problem.mesh, Domain):  # the PDE has neither
+        means, advections = {}, {}
     return {
         **_model_summary(problem.model, problem.mesh),
         **_mesh_summary(problem.mesh),
         **span,
         "Initial conditions": _definitions(problem.initial),
         "Boundary conditions": _boundary_conditions(problem),
-        "Means": [_setting(problem.mean)] if problem.mean else [],
+        "Means": [_setting(means)] if means else [],
         "Advection": [_setting(advections)] if advections else [],
         "Implicit": [", ".join(problem.implicit) or "none"] * (problem.implicit != USUAL_IMPLICIT),
         "Exact solution": _definitions(problem.exact),
@@ -156,14 +165,19 @@ def problem_summary(problem: Problem | System) -> Summary:
 
 def solution_summary(solution: Solution) -> Summary:
     stats, end = solution.stats, solution.t[-1]
-    last = {field: solution[field][-1] for field in solution.fields} or {"y": solution.y[-1]}
+    last = {field: final_range(solution, field) for field in solution.fields}
+    last = last or {"y": (solution.y[-1].min(), solution.y[-1].max())}
+    chosen, error = cells_text(solution), error_text(solution)
     work = f"{stats.steps:,} steps, {stats.rhs:,} right-hand sides, "
     work += f"{stats.iterations:,} iterations of the linear solver, " * bool(stats.iterations)
     return {
         "Run": [f"{solution.method}, {solution.status} at t = {end:g}"],
-        "Work": [f"{work}{stats.seconds:.2g} s"],
+        "Accuracy": [error] * bool(error),
+        "Meshes": [chosen] * bool(chosen),
+        "Finest cells": _cells(solution.mesh) if chosen and solution.mesh else [],
+        "Work": [f"{'on the finest cells ' * bool(chosen)}{work}{stats.seconds:.2g} s in all"],
         "Saved": [f"{len(solution.t):,} times from t = {solution.t[0]:g}"],
-        "Final state": [f"{f} from {y.min():.4g} to {y.max():.4g}" for f, y in last.items()]
+        "Final state": [f"{f} from {a:.4g} to {b:.4g}" for f, (a, b) in last.items()]
         + [f"{name} = {solution[name][-1]:.6g}" for name in solution.lumped],
         "Warnings": list(solution.warnings),
     }

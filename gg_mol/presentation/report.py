@@ -21,6 +21,7 @@ from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, IntegrationError, collected_warnings
 from gg_mol.integration.options import default_method
 from gg_mol.presentation import latex, maps, pages, solution_plots, tables
+from gg_mol.presentation.accuracy import as_drawn, error_text
 from gg_mol.presentation.figures import rendered
 from gg_mol.presentation.labels import with_name
 from gg_mol.presentation.pages import Section, Summary
@@ -116,14 +117,14 @@ def _plots(result: Result) -> Iterator[tuple[str, str, Plot]]:
     if isinstance(result, Study):
         yield "", tables.heading(result), result.plot
         return
-    problem, t, grid = result.problem, result.t, isinstance(result.mesh, Grid) and result.mesh
-    times = np.linspace(t[0], t[-1], _TIMES_ON_A_GRID if grid else _TIMES).tolist()
+    problem, t, is_grid = result.problem, result.t, isinstance(result.mesh, Grid)
+    times = np.linspace(t[0], t[-1], _TIMES_ON_A_GRID if is_grid else _TIMES).tolist()
     yield "", with_name("The solution", problem), partial(result.plot, times)
     if result.lumped and len(t) > 1:
         lumped = partial(result.plot, fields=result.lumped)
         yield "-lumped", with_name("The lumped unknowns", problem), lumped
-    if grid and (media := solution_plots.media_of(result)):
-        yield "-medium", with_name("The medium", problem), partial(maps.media, grid, media)
+    if is_grid and (media := solution_plots.media_of(drawn := as_drawn(result))):
+        yield "-medium", with_name("The medium", problem), partial(maps.media, drawn.mesh, media)
     if is_invasion(problem) and len(t) > 1:
         yield "-speed", with_name("The speed of the front", problem), partial(_speed, result)
 
@@ -192,7 +193,8 @@ def _solution_figure(problem: Problem | System, is_steady: bool) -> Section:
     if solution is None or not len(solution.t):
         return {"caption": " ".join(["There is no picture of the solution:", *notes])}
     figure = solution.plot(solution.t.tolist(), style="wide")
-    caption = f"The solution by {solution.method}, at its default tolerances."
+    accuracy = f"; {error}" if (error := error_text(solution)) else ", at its default tolerances"
+    caption = f"The solution by {solution.method}{accuracy}."
     return {"png": rendered(figure, "png", dpi=140), "caption": " ".join([caption, *notes])}
 
 

@@ -22,6 +22,7 @@ from gg_mol.description.terms import Role, texts_of
 from gg_mol.errors import InputError
 from gg_mol.expressions.text import names_in
 from gg_mol.presentation import figures, maps
+from gg_mol.presentation.accuracy import as_drawn, cells_text, error_text
 from gg_mol.presentation.figures import GREY, AxesLike, Canvas, Entries, colour, dashes, literal
 from gg_mol.presentation.labels import distinct_labels
 from gg_mol.results.solution import Solution
@@ -30,6 +31,7 @@ from gg_mol.studies.fronts.measures import is_invasion
 _MAX_LINES, _MAX_NAMED_TIMES, _MAX_FRAMES, _MAX_PER_PANEL, _MAX_IN_TITLE = 12, 8, 51, 5, 3
 _MAX_VECTOR_DOTS = 10_000  # more are rasterized in a PDF
 _MIN_SHARE = 0.1  # of a panel's height, for the range of each field on it
+_THIN = 0.03  # of the domain: a layer that gets an inset
 
 Names = str | Sequence[str] | None
 Groups = list[list[str]]  # the names of the fields on each panel
@@ -47,7 +49,8 @@ def profiles(
     """Draw the fields along x. A System from callables is drawn against time instead.
 
     At one time, fields of like size share a panel, a diffusivity's profile is drawn behind them,
-    and the interstitial gap is marked. At several times, each field has its own panel.
+    and the interstitial gap is marked. At several times, each field has its own panel. On a
+    Domain, an inset enlarges a layer that is too thin to see.
 
     On a Grid, each field at each time is a map in true aspect, with a colour bar. A single `ax`
     gets the first field.
@@ -76,13 +79,15 @@ def profiles(
             _draw_lumped(canvas, solution, list(dict.fromkeys(names)))
         else:
             rows, names = _nearest_rows(solution, t), _field_names(solution, names or None)
-            is_grid = isinstance(solution.mesh, Grid)
+            is_grid, drawn = isinstance(solution.mesh, Grid), _drawn_on(canvas, solution)
             if len(rows) > 1:
-                (_times_on_grid if is_grid else _times_on_mesh)(canvas, solution, names, rows)
+                (_times_on_grid if is_grid else _times_on_mesh)(canvas, drawn, names, rows)
                 canvas.title(_title(solution, f"the solution at {len(rows)} times"))
             else:
                 draw = _state_on_grid if is_grid else _state_on_mesh
-                draw(canvas, solution, names, slice(rows[0], rows[0] + 1))
+                draw(canvas, drawn, names, slice(rows[0], rows[0] + 1))
+            for axes in canvas.panels if canvas.is_ours and drawn is not solution else ():
+                _enlarge_layer(axes)
     return canvas.figure
 
 
@@ -97,7 +102,7 @@ def animation(
     with figures.new_canvas(ax, style) as canvas:
         names = _mapped(canvas, names) if is_grid else names
         draw = _state_on_grid if is_grid else _state_on_mesh
-        show = draw(canvas, solution, names, slice(0, None))
+        show = draw(canvas, _drawn_on(canvas, solution), names, slice(0, None))
     if canvas.is_ours:  # laying out each frame is slow, and makes the axes shake
         canvas.figure.draw_without_rendering()
         with mpl.rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
@@ -167,14 +172,41 @@ def space_time(
     times = np.r_[solution.t[0], (solution.t[1:] + solution.t[:-1]) / 2, solution.t[-1]]
     with figures.new_canvas(ax, style) as canvas:
         panels = canvas.make_panels(len(_mapped(canvas, names)), sharex=True, sharey=True)
+        drawn = _drawn_on(canvas, solution)
         for axes, field in zip(panels, names, strict=False):
-            image = maps.CellImage(axes, mesh.edges, times, solution[field])
+            image = maps.CellImage(axes, _mesh(drawn).edges, times, drawn[field])
             axes.set_title(literal(field))
             canvas.figure.colorbar(image, ax=axes)
         canvas.label_axes(_x_label(mesh), "t")
         canvas.title(_title(solution, "space and time"))
         canvas.slant_crowded_ticks()
     return canvas.figure
+
+
+def _drawn_on(canvas: Canvas, solution: Solution) -> Solution:
+    """Return a solution `as_drawn`. If it is on a Domain, the title will say how accurate it is."""
+    if cells := cells_text(solution):
+        canvas.subtitle = f"{cells}; {error_text(solution)}"
+    return as_drawn(solution)
+
+
+def _enlarge_layer(axes: Axes) -> None:
+    """Add an inset if nearly all that the curves do happens in a thin part of the domain."""
+    if not (curves := [np.asarray(line.get_data()) for line in axes.lines]):
+        return
+    x, changes = curves[0][0], np.cumsum(sum(np.abs(np.diff(y)) for _, y in curves))
+    first, last = changes.searchsorted(changes[-1] * np.array([0.01, 0.99]))
+    start, stop, (left, right) = x[first], x[last + 1], axes.get_xlim()
+    if not (first < last and stop - start < _THIN * (right - left)):
+        return
+    inset = axes.inset_axes((0.12 if start + stop > left + right else 0.55, 0.35, 0.35, 0.5))
+    for line, (_, y) in zip(axes.lines, curves, strict=True):
+        inset.plot(x, y, color=line.get_color(), linestyle=line.get_linestyle())
+    margin = 0.2 * (stop - start)
+    inset.set_xlim(max(start - margin, left), min(stop + margin, right))
+    inset.locator_params(nbins=3)
+    inset.ticklabel_format(axis="x", useOffset=False)
+    inset.tick_params(labelsize="small")
 
 
 def _mesh(solution: Solution) -> Mesh:
@@ -294,13 +326,13 @@ def _legend_if_needed(canvas: Canvas, entries: Entries) -> None:
 
 def media_of(solution: Solution) -> dict[str, Array]:
     """Return the cell averages of the parameters in the diffusivities that vary in space."""
-    if not (problem := solution.problem):
+    if not ((problem := solution.problem) and solution.mesh):
         return {}
     texts = (text for _, text in texts_of(problem.model, [Role.DIFFUSIVITY]))
     names = sorted(set().union(*map(names_in, texts)))
     found = {name: problem.parameter_profiles.get(name) for name in names}
     return {
-        n: p.averages(problem.mesh) for n, p in found.items() if not isinstance(p, Constant | None)
+        n: p.averages(solution.mesh) for n, p in found.items() if not isinstance(p, Constant | None)
     }
 
 

@@ -26,7 +26,8 @@ from gg_mol.presentation.labels import distinct_labels
 from gg_mol.presentation.maps import CellImage
 from gg_mol.presentation.tables import problem_of
 from gg_mol.sweeps import ensembles
-from gg_mol.sweeps.ensembles import Outcomes, Spread
+from gg_mol.sweeps.ensembles import WHOLE_ERROR, Outcomes, Spread
+from gg_mol.sweeps.members import shared_cells
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -69,7 +70,7 @@ def sweep(
     result : xarray.Dataset
         From `gg_mol.sweep`, or a selection from that.
     measure : str or list of str, optional
-        By default all.
+        By default all but ``whole_error``.
     over : str or list of str, optional
         An axis of random media, or any other that makes an ensemble. A number then becomes its
         median, with a band from the 10th to the 90th percentile. A verdict or a category becomes
@@ -91,6 +92,8 @@ def sweep(
         raise InputError(f"result must be the Dataset of a sweep, not {checks.quoted(result)}")
     over = ensembles.checked_over(result, over)
     measures = ensembles.outcomes_of(_with_positions(result), measure)
+    if measure is None:
+        measures = [one for one in measures if one.name != WHOLE_ERROR] or measures
     varied = ensembles.varied_axes(result)
     panels = [panel for one in measures for panel in _panels(one, over, _norm(one, varied))]
     if not 0 < len(panels) <= _MAX_PANELS:
@@ -129,7 +132,7 @@ def _with_positions(result: xr.Dataset) -> xr.Dataset:
     if not problem or {"cells", "mesh"} & {*result.coords}:
         return result
     dims = ("cell_x", "cell_y") if problem.mesh.axes[1:] else ("cell",)
-    for dim, name, mesh in zip(dims, "xy", problem.mesh.axes, strict=False):
+    for dim, name, mesh in zip(dims, "xy", shared_cells(problem.mesh).axes, strict=False):
         if result.sizes.get(dim) == mesh.cells and name not in result.variables:
             result = result.rename({dim: name}).assign_coords({name: mesh.centres})
     return result

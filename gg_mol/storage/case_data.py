@@ -14,9 +14,11 @@ from gg_mol import checks
 from gg_mol.description import boundary, models, schemes
 from gg_mol.description.boundary import Condition, Dirichlet, Flux, Neumann, Robin
 from gg_mol.description.functions import profiles, shapes
+from gg_mol.description.functions.reconstruction import Reconstruction
+from gg_mol.description.functions.sampled import reconstructed
 from gg_mol.description.functions.series import Series
 from gg_mol.description.lowering.media import is_hollow
-from gg_mol.description.mesh import Grid, Mesh, MeshOrGrid
+from gg_mol.description.mesh import Domain, Grid, Mesh, MeshOrGrid, is_planar
 from gg_mol.description.model import Model
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.schemes import DEFAULT_ADVECTION
@@ -30,6 +32,12 @@ CASE_FORMAT = 3
 
 Data = dict[str, Any]  # a table of a TOML or a JSON file, which may hold anything
 
+
+def _reconstruction(values: Any, mesh: object, is_smooth: bool, source: str) -> Reconstruction:
+    cells = mesh_from(checks.mapping(mesh, "mesh"), {})
+    return Reconstruction(values, cells, checks.flag(is_smooth, "is_smooth"), str(source))
+
+
 _SHAPES: Data = {
     "step": shapes.Step,
     "ramp": shapes.Ramp,
@@ -42,14 +50,15 @@ _SHAPES: Data = {
     "table": shapes.Table,
     "point": profiles.Point,
     "series": Series,
+    "reconstruction": _reconstruction,
 }
 _KIND_OF = {shape: kind for kind, shape in _SHAPES.items()}
 _READERS = {"table": from_table, "series": Series.from_table, "raster": shapes.Raster.from_file}
 _CONDITIONS = {"dirichlet": Dirichlet, "neumann": Neumann, "robin": Robin, "flux": Flux}
 _MODELS = ("gatenby_gawlinski", "fisher_kpp", "porous_medium", "brusselator")
 _KEYS = (
-    *("format", "name", "description", "t_span", "model", "parameters", "mesh", "initial"),
-    *("mean", "advection", "implicit", "boundary", "exact", "solve"),
+    *("format", "name", "description", "t_span", "model", "parameters", "domain", "mesh"),
+    *("initial", "mean", "advection", "implicit", "boundary", "exact", "solve"),
 )
 _TEXTS = ("kind", "path", "columns", "decimal", "sheet", "source", "geometry", "fit", "periodic")
 _NUMERIC_OPTIONS = {
@@ -63,18 +72,22 @@ def problem_from(data: Data, folder: Path = Path(), name: str = "") -> Problem:
     if version > CASE_FORMAT:
         raise InputError(f"format {version} is newer than {CASE_FORMAT}, which this gg_mol reads")
     checks.mapping(data, "the case", _KEYS)
-    for key in ("model", "mesh", "initial", "t_span"):
+    either = "give [domain] to let gg_mol choose the cells, or [mesh] to choose them yourself"
+    if {"domain", "mesh"} <= data.keys():
+        raise InputError(f"{either}, but not both")
+    for key in ("model", region := "domain" if "domain" in data else "mesh", "initial", "t_span"):
         if key not in data:
             _refuse_misplaced(data, key)
-            raise InputError(f"the key {key!r} is missing")
+            raise InputError(f"the key {key!r} is missing" + f"; {either}" * (key == region))
     for key in ("mean", "advection", "boundary", "model", "name"):
-        _refuse_misplaced({k: data[k] for k in ("mesh", "solve") if k in data}, key)
-    _refuse_misplaced({"mesh": data["mesh"]}, "implicit")
+        _refuse_misplaced({k: data[k] for k in (region, "solve") if k in data}, key)
+    _refuse_misplaced({region: data[region]}, "implicit")
     parameters, initial = (_profiles(data, key, folder) for key in ("parameters", "initial"))
     model = _model(data["model"], parameters)
-    with located("mesh"):
-        table = numbers_in(checks.mapping(data["mesh"], "mesh"))
-        mesh = domain_from(table, {**model.parameters, **initial})
+    with located(region):
+        table = numbers_in(checks.mapping(data[region], region))
+        named = {**model.parameters, **initial}
+        mesh = mesh_from(table, named) if region == "mesh" else _call_with_keys(Domain, table)
     if not isinstance(conditions := data.get("boundary"), str):
         conditions = {
             field: _conditions(ends, f"boundary.{field}", folder, mesh)
@@ -165,7 +178,7 @@ def _model(given: object, parameters: Data) -> Model:
     return Model(**parts, parameters=parameters, bounds=bounds)
 
 
-def domain_from(table: Data, named: Data) -> MeshOrGrid:
+def mesh_from(table: Data, named: Data) -> MeshOrGrid:
     if table.keys().isdisjoint(COORDINATES):
         return _mesh(table, named)
     checks.mapping(table, "the mesh of a grid", (*COORDINATES, "periodic"))
@@ -193,16 +206,16 @@ def _mesh(table: Data, named: Data, along: str = "x") -> Mesh:
     return _call_with_keys(Mesh.graded if "ratio" in table else Mesh.uniform, table)
 
 
-def _conditions(given: object, what: str, folder: Path, mesh: MeshOrGrid) -> Any:
+def _conditions(given: object, what: str, folder: Path, mesh: MeshOrGrid | Domain) -> Any:
     """Read one condition for the whole boundary, or one for each side or axis that has any."""
     if isinstance(given, str):
         return given  # for Problem to explain
     if "kind" in checks.mapping(given, what):
         return _condition(given, what, folder)
-    known = (*SIDES[0], *SIDES[1], *COORDINATES) if isinstance(mesh, Grid) else SIDES[0]
+    known = (*SIDES[0], *SIDES[1], *COORDINATES) if is_planar(mesh) else SIDES[0]
     table = checks.mapping(given, what, known)
     ends = {side: _condition(end, f"{what}.{side}", folder) for side, end in table.items()}
-    return ends if isinstance(mesh, Grid) else [ends.get(side) for side in SIDES[0]]
+    return ends if is_planar(mesh) else [ends.get(side) for side in SIDES[0]]
 
 
 def _condition(given: object, what: str, folder: Path) -> Condition:
@@ -212,7 +225,7 @@ def _condition(given: object, what: str, folder: Path) -> Condition:
 
 
 def problem_data(problem: Problem, with_default_conditions: bool = False) -> Data:
-    """Return what `problem_from` reads. A profile that needs Python becomes its cell averages.
+    """Return what `problem_from` reads. A profile that needs Python becomes cell averages.
 
     Sweep stores know a problem by these data with its no-flux boundaries spelt out as conditions.
     Read back, such a boundary would open if the field were given a velocity.
@@ -243,7 +256,7 @@ def problem_data(problem: Problem, with_default_conditions: bool = False) -> Dat
         "t_span": list(problem.t_span),
         "model": {"diffusivity": {}, **plain(terms), "bounds": bounds},
         "parameters": {name: profile_data(p, mesh) for name, p in model.parameters.items()},
-        "mesh": mesh_data(mesh),
+        "domain" if isinstance(mesh, Domain) else "mesh": mesh_data(mesh),
         "initial": {field: profile_data(p, mesh) for field, p in problem.initial.items()},
         "mean": problem.mean,
         **({} if advection == DEFAULT_ADVECTION else {"advection": advection}),
@@ -263,14 +276,17 @@ def with_explicit_advection(data: Data) -> Data:
     return data | {"advection": advection}
 
 
-def upgraded_means(means: Any, mesh: MeshOrGrid) -> Any:
+def upgraded_means(means: Any, mesh: MeshOrGrid | Domain) -> Any:
     """Return the current names of the means in a case file of version 1 or 2."""
     if isinstance(means, Mapping):
         return {field: upgraded_means(mean, mesh) for field, mean in means.items()}
     return schemes.SLAB_INTEGRAL if means == "integral" and is_hollow(mesh.axes[0]) else means
 
 
-def mesh_data(mesh: MeshOrGrid) -> Data:
+def mesh_data(mesh: MeshOrGrid | Domain) -> Data:
+    if isinstance(mesh, Domain):
+        plane = {"y": list(mesh.y), "periodic": list(mesh.periodic)} if mesh.y else {}
+        return {"x": list(mesh.x), "geometry": mesh.geometry} | plane
     if isinstance(mesh, Grid):
         return {"x": mesh_data(mesh.x), "y": mesh_data(mesh.y), "periodic": list(mesh.periodic)}
     start, stop = mesh.span
@@ -280,17 +296,24 @@ def mesh_data(mesh: MeshOrGrid) -> Data:
     return layout | {"geometry": mesh.geometry}
 
 
-def profile_data(profile: object, mesh: MeshOrGrid) -> Any:
+def profile_data(profile: object, mesh: MeshOrGrid | Domain) -> Any:
     if isinstance(profile, profiles.Formula):
         return profile.text
     if kind := _KIND_OF.get(Series if isinstance(profile, Series) else type(profile)):
         names = [f.name for f in dataclasses.fields(_SHAPES[kind]) if f.name != "source"]
         names = [name for name in names if name != "extend" or getattr(profile, name)]
         return {"kind": kind} | {name: plain(getattr(profile, name)) for name in names}
-    return profile.averages(mesh).tolist() if isinstance(profile, profiles.Profile) else profile
+    if isinstance(profile, Reconstruction):
+        parts = {"values": profile.values.tolist(), "mesh": mesh_data(profile.mesh)}
+        return {"kind": "reconstruction", **vars(profile), **parts}
+    if not isinstance(profile, profiles.Profile):
+        return profile
+    if isinstance(mesh, Domain):
+        return profile_data(reconstructed(profile, mesh), mesh)
+    return profile.averages(mesh).tolist()
 
 
-def _condition_data(end: Condition, mesh: MeshOrGrid) -> Data:
+def _condition_data(end: Condition, mesh: MeshOrGrid | Domain) -> Data:
     data = {
         name: profile_data(value, mesh) for name, value in boundary.coefficients_of(end).items()
     }

@@ -23,13 +23,14 @@ import xarray as xr
 
 from gg_mol.checks import Array
 from gg_mol.description.functions.profiles import Profile, is_users_code
-from gg_mol.description.functions.sampled import sampled
+from gg_mol.description.functions.sampled import reconstructed, sampled
 from gg_mol.description.lowering.layout import Layout
-from gg_mol.description.mesh import Grid, Mesh, MeshOrGrid
+from gg_mol.description.mesh import Domain, Grid, Mesh, MeshOrGrid, stand_in
 from gg_mol.description.problem import ForAllParameters, Problem, lowered_snapshot
 from gg_mol.discretization.tables import Entries
-from gg_mol.errors import InputError, deferred_interrupts
+from gg_mol.errors import InputError, deferred_interrupts, warn
 from gg_mol.expressions.parser import COORDINATES
+from gg_mol.results.extrapolation import Extrapolation
 from gg_mol.results.solution import Solution, Stats, history_frame, origin_of
 from gg_mol.storage import case_data
 from gg_mol.storage.case_data import Data
@@ -41,7 +42,6 @@ if TYPE_CHECKING:
 
 SOLUTION_FORMAT = 3
 _KIND = "gg_mol solution"
-_NUMBERED = ("unknown", "event-unknown", "history-attempt")  # so that a change of order shows
 _CHECKSUMMED = (
     *("method", "status", "fields", "options", "stats", "warnings", "error", "geometry"),
     *("problem", "problem_is_complete", "exact_is_general"),
@@ -50,8 +50,11 @@ _SLAB = 2**20  # numbers that are written at once
 _HEADROOM = 64 * 2**20  # bytes; more than HDF5 needs for that
 
 
-def to_dataset(solution: Solution) -> xr.Dataset:
-    """Return the states as variables, and all else as attributes that hold JSON."""
+def to_dataset(solution: Solution, with_runs: bool = False) -> xr.Dataset:
+    """Return the states as variables, and all else as attributes that hold JSON.
+
+    The runs behind a solution on a Domain have other cells, so they would only clutter a table.
+    """
     coordinates: dict[str, object] = {"t": solution.t}
     axes = dict(zip(COORDINATES, solution.mesh.axes if solution.mesh else (), strict=False))
     variables: dict[str, object] = {  # x comes last, as CF recommends and plots expect
@@ -81,8 +84,14 @@ def to_dataset(solution: Solution) -> xr.Dataset:
         attributes["geometry"] = solution.mesh.geometry
     else:
         variables["y"] = (("t", "unknown"), solution.y)
-    if solution.problem:
-        described["problem"] = case_data.problem_data(_without_callables(solution.problem))
+    if (runs := solution._extrapolation) and solution.mesh:
+        cells = case_data.mesh_data(solution.mesh)
+        described["runs"] = {"mesh": cells, "weights": runs.weights, "is_smooth": runs.is_smooth}
+        for index, states in enumerate(runs.states if with_runs else ()):
+            variables[f"run-{index}-y"] = (("t", f"run-{index}-unknown"), states)
+    if solution.problem and solution.mesh:
+        problem = _without_callables(solution.problem, solution.mesh)
+        described["problem"] = case_data.problem_data(problem)
         attributes["problem_is_complete"] = 1
         if any(isinstance(text, ForAllParameters) for text in solution.problem.exact.values()):
             attributes["exact_is_general"] = 1
@@ -94,12 +103,20 @@ def to_dataset(solution: Solution) -> xr.Dataset:
             variables[f"history-{name}"] = ("history-attempt", column.to_numpy(float))
     attributes |= {key: json.dumps(value) for key, value in described.items()}
     dataset = xr.Dataset(variables, coordinates, attributes | {"checksum": _checksum(attributes)})
-    return dataset.assign_coords({n: dataset[n].values for n in _NUMBERED if n in dataset.dims})
+    numbered = dataset.sizes.keys() - coordinates.keys()  # so that a change of order shows
+    return dataset.assign_coords({n: dataset[n].values for n in dataset.sizes if n in numbered})
 
 
-def _without_callables(problem: Problem) -> Problem:
-    """Replace each callable by fine steps, if its cell averages would give other coefficients."""
+def _without_callables(problem: Problem, mesh: MeshOrGrid) -> Problem:
+    """Replace each callable for which cell averages will not do, as on a Domain they never will."""
     from gg_mol.discretization.pde import DiscretePDE
+
+    if isinstance(problem.mesh, Domain):
+        parameters, initial = (
+            {name: reconstructed(one, mesh) for name, one in given.items() if is_users_code(one)}
+            for given in (problem.model.parameters, problem.initial)
+        )
+        return problem.replace(parameters=parameters, initial=initial, exact=problem.exact)
 
     def coefficients(parameters: Mapping[str, object]) -> list[Entries]:
         tables = DiscretePDE.of(*lowered_snapshot(problem.replace(parameters=parameters))).tables
@@ -108,11 +125,9 @@ def _without_callables(problem: Problem) -> Problem:
     steps = {}
     for name, profile in problem.model.parameters.items():
         if isinstance(profile, Profile) and is_users_code(profile):
-            pairs = zip(
-                coefficients({}), coefficients({name: profile.averages(problem.mesh)}), strict=True
-            )
+            pairs = zip(coefficients({}), coefficients({name: profile.averages(mesh)}), strict=True)
             if not all(np.array_equal(a[key], b.get(key, ())) for a, b in pairs for key in a):
-                steps[name] = sampled(profile, problem.mesh)
+                steps[name] = sampled(profile, mesh)
     return problem.replace(parameters=steps, exact=problem.exact) if steps else problem
 
 
@@ -121,13 +136,13 @@ def _checksum(attributes: Mapping[str, object]) -> str:
     texts = [str(attributes.get(name)) for name in _CHECKSUMMED]
     if attributes["format_version"] != 1:
         texts.append(str(attributes.get("periodic")))
-    texts += [str(attributes["lumped"])] if "lumped" in attributes else []
+    texts += [str(attributes[name]) for name in ("lumped", "runs") if name in attributes]
     return hashlib.sha256(json.dumps(texts).encode()).hexdigest()
 
 
 def save(solution: Solution, path: str | os.PathLike[str]) -> Path:
     with deferred_interrupts():
-        return write_dataset(to_dataset(solution), path)
+        return write_dataset(to_dataset(solution, with_runs=True), path)
 
 
 def load(path: str | os.PathLike[str]) -> Solution:
@@ -143,7 +158,7 @@ def load(path: str | os.PathLike[str]) -> Solution:
     -------
     Solution
         Its `problem` has cell averages in place of Python callables. Where those would change
-        the equations, as in a diffusivity, it has their values on much finer steps.
+        the equations, as in a diffusivity or on a `Domain`, it has them on much finer cells.
     """
     with reading(path):
         if not os.path.isfile(path):
@@ -187,15 +202,40 @@ def _values(dataset: xr.Dataset, name: str, *dimensions: str) -> Array:
     return np.asarray(variable.transpose(*dimensions), float)
 
 
-def _domain(dataset: xr.Dataset, problem: Problem | None) -> MeshOrGrid:
+def _states(dataset: xr.Dataset, name: str, times: str, unknowns: str, size: int = 0) -> Array:
+    """Return a variable that has a row of all unknowns for each time: `size` of them, if known."""
+    states = _values(dataset, name, times, unknowns)
+    if not np.array_equal(np.sort(dataset[unknowns], None), np.arange(size or states.shape[1])):
+        raise InputError(f"it has been sliced along {unknowns!r}, so only xarray can open it")
+    return np.ascontiguousarray(states)
+
+
+def _extrapolation(dataset: xr.Dataset, y: Array, mesh: MeshOrGrid, count: int) -> Extrapolation:
+    """Return the runs behind the states `y` of `count` fields on a Domain."""
+    stored = json.loads(dataset.attrs["runs"])
+    runs = Extrapolation((), tuple(stored["weights"]), stored["is_smooth"])
+    if "run-0-y" not in dataset:
+        warn(
+            "this file lacks the runs that `save` keeps with a solution on a Domain, so fluxes "
+            "and integrals of expressions are only of second order in its cells."
+        )
+        return Extrapolation((y,), (1.0,), runs.is_smooth)
+    sizes = enumerate(y.shape[1] - count * (mesh.cells - one.cells) for one in runs.meshes(mesh))
+    states = (_states(dataset, f"run-{k}-y", "t", f"run-{k}-unknown", size) for k, size in sizes)
+    return runs._replace(states=tuple(states))
+
+
+def _mesh(dataset: xr.Dataset, problem: Problem | None) -> MeshOrGrid:
     """Return the mesh, if the file still has each of its cells."""
-    axes = []
-    for k, name in enumerate(COORDINATES[: 1 + ("periodic" in dataset.attrs)]):
-        if problem:
-            mesh = problem.mesh.axes[k]
-        else:
-            geometry = dataset.attrs["geometry"] if name == "x" else "slab"
-            mesh = Mesh(_values(dataset, f"{name}-edges"), geometry)
+    if "runs" in (attributes := dataset.attrs):
+        found = case_data.mesh_from(json.loads(attributes["runs"])["mesh"], {})
+    elif problem:
+        found = stand_in(problem.mesh)
+    else:
+        found = Mesh(_values(dataset, "x-edges"), attributes["geometry"])
+        if "periodic" in attributes:
+            found = Grid(found, Mesh(_values(dataset, "y-edges")), attributes["periodic"].split())
+    for name, mesh in zip(COORDINATES, found.axes, strict=False):
         centres, left, right = _values(dataset, name), mesh.edges[:-1], mesh.edges[1:]
         if len(centres) != mesh.cells or not all((left <= centres) & (centres <= right)):
             raise InputError(
@@ -203,10 +243,7 @@ def _domain(dataset: xr.Dataset, problem: Problem | None) -> MeshOrGrid:
                 f"{mesh.cells:,} cells of its mesh. It has been sliced, resampled or rescaled "
                 f"along {name}, so only xarray can open it"
             )
-        axes.append(mesh)
-    if problem:
-        return problem.mesh
-    return Grid(axes[0], axes[1], dataset.attrs["periodic"].split()) if axes[1:] else axes[0]
+    return found
 
 
 def _from_dataset(dataset: xr.Dataset) -> Solution:
@@ -220,17 +257,15 @@ def _from_dataset(dataset: xr.Dataset) -> Solution:
             data["exact"] = {field: ForAllParameters(text) for field, text in data["exact"].items()}
         problem = case_data.problem_from(case_data.with_explicit_advection(data))
     if fields:
-        mesh = _domain(dataset, problem)
+        mesh = _mesh(dataset, problem)
         values = [_values(dataset, name, "t", *COORDINATES[: len(mesh.axes)]) for name in fields]
         values += [_values(dataset, name, "t") for name in lumped]
         y = Layout(fields, *mesh.shape, lumped=lumped).joined(values)
     else:
-        y = _values(dataset, "y", "t", "unknown")
+        y = _states(dataset, "y", "t", "unknown")
     if not len(t):
         raise InputError("none of its saved times is left")
-    for name in {"unknown", "event-unknown"} & {*dataset.variables, *dataset.dims}:
-        if not np.array_equal(np.sort(dataset[name], None), np.arange(y.shape[1])):
-            raise InputError(f"it has been sliced along {name!r}, so only xarray can open it")
+    runs = _extrapolation(dataset, y, mesh, len(fields)) if mesh and "runs" in attributes else None
     events = [f"event-{k}" for k in range(sum(str(n).startswith("event-") for n in dataset))]
     if "history-t" in dataset:
         columns = (f"history-{name}" for name in ("t", "dt", "accepted"))
@@ -245,12 +280,13 @@ def _from_dataset(dataset: xr.Dataset) -> Solution:
         mesh=mesh,
         problem=problem,
         t_events=[_values(dataset, f"{event}-t") for event in events],
-        y_events=[_values(dataset, f"{e}-y", f"{e}-t", "event-unknown") for e in events],
+        y_events=[_states(dataset, f"{e}-y", f"{e}-t", "event-unknown", y.shape[1]) for e in events],
         warnings=tuple(json.loads(attributes["warnings"])),
         status=attributes["status"],
         error=json.loads(attributes.get("error", "null")),
         history=history,
         lumped=lumped,
+        _extrapolation=runs,
     )
     origin_of(solution).is_users_method = "is_users_method" in attributes
     return solution

@@ -14,7 +14,7 @@ import numpy as np
 from gg_mol import checks, limits
 from gg_mol.description.boundary import coefficients_of, conditions_in
 from gg_mol.description.functions.profiles import Formula, as_parameter
-from gg_mol.description.mesh import Grid, Mesh
+from gg_mol.description.mesh import Domain, Grid, Mesh
 from gg_mol.description.model import unknowns_of
 from gg_mol.description.problem import Problem
 from gg_mol.description.schemes import checked_implicit
@@ -129,7 +129,7 @@ def _identity(problem: Problem, kind: str, value: object, values: list[Any]) -> 
         return _variant_identity(value, values)
     if isinstance(value, Mesh):
         return [value.geometry, value.edges.tolist()]
-    if isinstance(value, Grid):
+    if isinstance(value, Grid | Domain):
         return mesh_data(value)
     if kind == "parameter":
         names = (*unknowns_of(problem.model), *problem.model.parameters)

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 NOTES = ("status", "warning")
+WHOLE_ERROR = "whole_error"
 BOOLEAN_ATTRIBUTES = {"flag_meanings": "no yes"}  # of a measure of truth values, as in CF
 BAND = "band from the 10th to the 90th percentile"
 INTERVAL = "95% confidence interval, after Wilson"

@@ -15,19 +15,23 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from gg_mol.description.functions.reconstruction import averages_on
 from gg_mol.description.jumps import with_cells
+from gg_mol.description.mesh import Domain, Mesh, MeshOrGrid, with_axes
 from gg_mol.description.model import unknowns_of
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, IntegrationError, collected_warnings, failure_status
 from gg_mol.integration.contract import Integrator, MethodLike
 from gg_mol.integration.events import events_in
 from gg_mol.integration.methods.tableaux import IMEXTableau
-from gg_mol.integration.options import ACCURACIES, Options, default_method, merged
+from gg_mol.integration.options import ACCURACIES, Options, default_method, is_on_domain, merged
 from gg_mol.integration.registry import as_integrator, is_built_in
 from gg_mol.refinement.driver import chosen_method, solve
+from gg_mol.results.readings import is_smooth
 from gg_mol.results.solution import Solution
 from gg_mol.storage.case_data import plain, problem_data
 from gg_mol.studies.runs import MethodVariant
+from gg_mol.sweeps.ensembles import WHOLE_ERROR
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -35,6 +39,7 @@ if TYPE_CHECKING:
 Measure = Callable[[Solution], object]
 Changes = dict[str, Any]  # the value of each name that a sweep varies
 
+_SHARED_CELLS, _SHARED_CELLS_IN_PLANE = 256, 64  # along an axis
 _PROBLEM_SETTINGS = ("mean", "advection", "cells", "mesh")
 _RUN_SETTINGS = (*ACCURACIES, "implicit", "controller")
 SETTINGS = (*_PROBLEM_SETTINGS, "method", *_RUN_SETTINGS)  # what can vary besides parameters
@@ -71,6 +76,21 @@ _WORKER_DIED = Record(
 )
 
 
+def shared_cells(region: MeshOrGrid | Domain) -> MeshOrGrid:
+    """Return the cells of a final state. On a Domain they are equal, as each member has its own."""
+    if not isinstance(region, Domain):
+        return region
+    cells = _SHARED_CELLS_IN_PLANE if region.y else _SHARED_CELLS
+    return with_axes(region, [Mesh.uniform(*one.span, cells, one.geometry) for one in region.axes])
+
+
+def whole_error(solution: Solution) -> float:
+    """Return the estimate of a member on a Domain. Every sweep with such a member measures it."""
+    if solution.error is None or not solution._extrapolation:
+        return np.nan
+    return max(solution.error.values()) if isinstance(solution.error, dict) else solution.error
+
+
 @dataclass(frozen=True)
 class FinalState:
     """The default measure of a field."""
@@ -78,7 +98,11 @@ class FinalState:
     field: str
 
     def __call__(self, solution: Solution) -> object:
-        return solution[self.field][-1]
+        last = solution[self.field][-1]
+        if solution._extrapolation and solution.mesh and self.field in solution.fields:
+            cells = shared_cells(solution.mesh.domain)
+            return averages_on(cells, last, solution.mesh, is_smooth(solution))
+        return last
 
 
 @dataclass(frozen=True)
@@ -89,12 +113,13 @@ class Job:
     method: MethodLike | None
     options: Options
     measure: Mapping[str, Measure] | None
+    has_domain: bool = False  # whether any member is solved on one
 
     @property
     def measures(self) -> Mapping[str, Measure]:
-        if self.measure is not None:
-            return self.measure
-        return {n: FinalState(n) for n in unknowns_of(self.problem.model)}
+        usual = {name: FinalState(name) for name in unknowns_of(self.problem.model)}
+        estimate = {WHOLE_ERROR: whole_error} if self.has_domain else {}
+        return {**(usual if self.measure is None else self.measure), **estimate}
 
     def code_of(self, changes: Changes) -> tuple[str, object]:
         """Return the label of a member's method, and the Python code that goes into its run."""
@@ -110,7 +135,10 @@ class Job:
         variant = settings.get("method")
         options = merged(self.options, variant.options) if variant else self.options
         options = merged(options, {k: settings[k] for k in _RUN_SETTINGS if k in settings})
-        return chosen_method(self.problem, variant.method if variant else self.method, options)
+        problem, on_domain = self.problem, is_on_domain(self.problem)
+        if {"mesh", "cells"} & {*settings} and (on_domain or self.has_domain):  # options differ
+            problem = self.problem_of({k: settings[k] for k in {"mesh", "cells"} & {*settings}})
+        return chosen_method(problem, variant.method if variant else self.method, options)
 
     def problem_of(self, changes: Changes) -> Problem:
         parameters = {k: v for k, v in changes.items() if k in self.problem.model.parameters}

@@ -19,7 +19,7 @@ from gg_mol.description.model import Model
 from gg_mol.description.problem import Problem
 from gg_mol.description.schemes import USUAL_IMPLICIT
 from gg_mol.integration.contract import Integrator
-from gg_mol.storage.case_data import Data, domain_from, upgraded_means, with_explicit_advection
+from gg_mol.storage.case_data import Data, mesh_from, upgraded_means, with_explicit_advection
 from gg_mol.sweeps import fingerprints
 from gg_mol.sweeps.fingerprints import Description, Fingerprint, fingerprint
 from gg_mol.sweeps.members import FinalState
@@ -69,7 +69,7 @@ _FIRST_TERMS = ("parameters", "bounds", "reaction", "diffusivity", "velocity", "
 def upgrade(manifest: Data, version: int) -> None:
     """Bring a manifest into the current form. Its code is marked for `adopt_code`."""
     problem = manifest["problem"] = with_explicit_advection(manifest["problem"])
-    problem["mean"] = upgraded_means(problem["mean"], domain_from(dict(problem["mesh"]), {}))
+    problem["mean"] = upgraded_means(problem["mean"], mesh_from(dict(problem["mesh"]), {}))
     if version == 1:
         names = manifest.pop("measures")
         unknown = {"edition": 0, "working": [], "version": 1, "was_default": not names}

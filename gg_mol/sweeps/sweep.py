@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from gg_mol import checks
+from gg_mol.description.mesh import Domain
 from gg_mol.description.model import unknowns_of, unused_name
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.errors import InputError, Interrupted, warn
@@ -19,7 +20,7 @@ from gg_mol.integration.contract import MethodLike
 from gg_mol.integration.options import RunOptions, merged
 from gg_mol.progress import Progress, tracking
 from gg_mol.sweeps.axes import SweepAxis, read_axes, unused_parameters
-from gg_mol.sweeps.ensembles import BOOLEAN_ATTRIBUTES, NOTES
+from gg_mol.sweeps.ensembles import BOOLEAN_ATTRIBUTES, NOTES, WHOLE_ERROR
 from gg_mol.sweeps.members import Index, Job, Measure, Record, run_members
 from gg_mol.sweeps.store import Store
 
@@ -55,7 +56,8 @@ def sweep(
         (method, options). A dict in place of a list gives each value a label.
     measure : dict of str to callable, optional
         Each takes a `Solution` and returns a number, a truth value, an array or a string. By
-        default the result has the final state of each field, on a grid over (cell_y, cell_x).
+        default the result has the final state of each field, on a grid over (cell_y, cell_x). On
+        a `Domain` that is its averages on 256 equal cells, or 64 by 64.
     method : str or Integrator, optional
         As for `solve`.
     workers : int
@@ -75,7 +77,8 @@ def sweep(
     xarray.Dataset
         It has a dimension for each name in `vary` and a variable for each measure, which is NaN
         where it failed. The variable ``status`` is "ok" or the reason for a failure, and
-        ``warning`` holds any warnings. ``encoding["reused"]`` counts the members from the store.
+        ``warning`` holds any warnings. On a `Domain`, ``whole_error`` has each member's estimate.
+        ``encoding["reused"]`` counts the members from the store.
 
     Raises
     ------
@@ -104,7 +107,12 @@ def sweep(
     if not folder or folder.is_new:  # a store must be given the arguments that it was made with
         _refuse_overrides(problem, axes, {"method": method, **options})
     asked, problem = problem, folder.with_stored_choices(problem) if folder else problem
-    job = Job(problem, method, options, _checked_measures(measure, problem, axes))
+    varied = {axis.name: axis.values for axis in axes if axis.name not in problem.model.parameters}
+    regions = varied.get("mesh", [] if "cells" in varied else [problem.mesh])
+    if (has_domain := any(isinstance(one, Domain) for one in regions)) and "mean" in varied:
+        raise InputError("vary.mean needs a Mesh or a Grid, since a mean has no effect on a Domain")
+    taken = [axis.name for axis in axes] + [WHOLE_ERROR] * has_domain
+    job = Job(problem, method, options, _checked_measures(measure, problem, taken), has_domain)
     members = {
         index: {axis.name: axis.values[k] for axis, k in zip(axes, index, strict=True)}
         for index in np.ndindex(*(len(axis.values) for axis in axes))
@@ -189,10 +197,9 @@ def _is_same_along(result: xr.Dataset, dim: str) -> bool:
 
 
 def _checked_measures(
-    measure: object, problem: Problem, axes: list[SweepAxis]
+    measure: object, problem: Problem, taken: list[str]
 ) -> dict[str, Measure] | None:
     measures = None if measure is None else checks.mapping(measure, "measure")
-    taken = [axis.name for axis in axes]
     for name in (*NOTES, *(unknowns_of(problem.model) if measures is None else measures)):
         if not isinstance(name, str) or name in taken:
             raise InputError(

@@ -1,4 +1,4 @@
-"""Sampling a Python callable into steps, since it hides its jumps and fits in no file."""
+"""Sampling a Python callable, since it hides its jumps and fits in no file."""
 
 from __future__ import annotations
 
@@ -8,8 +8,9 @@ import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.description.functions.profiles import Formula, Pixels, Profile, is_users_code, swapped
+from gg_mol.description.functions.reconstruction import Reconstruction
 from gg_mol.description.functions.shapes import Table
-from gg_mol.description.mesh import Mesh, MeshOrGrid
+from gg_mol.description.mesh import Domain, Mesh, MeshOrGrid, centres_of, size_of, with_axes
 from gg_mol.expressions.parser import parse
 from gg_mol.expressions.trees import Tree, names_of
 
@@ -28,6 +29,24 @@ def sampled(profile: Profile, domain: MeshOrGrid) -> Profile:
     if len(meshes) == 1:
         return Table(edges[0], np.append(values, values[-1]), steps=True)
     return Pixels(values, *edges)
+
+
+def reconstructed(profile: Profile, region: MeshOrGrid | Domain) -> Reconstruction:
+    """Approximate a profile to high order. Unlike steps, this breaks only where it jumps.
+
+    Given a mesh, which must have its pinned faces on the jumps, it follows the grading of that.
+    """
+    least, axes = _STEPS_IN_PLANE // 2 if region.axes[1:] else _STEPS // 4, []
+    for axis, mesh in enumerate(region.axes):
+        if isinstance(region, Domain):
+            jumps = jumps_in(profile.transposed(axis), mesh, lines_across(region.axes, axis))
+            mesh = Mesh.fitted(*mesh.span, least + len(jumps), jumps.tolist(), mesh.geometry)
+        axes.append(mesh.resized(max(least, mesh.cells)))
+    values, points = profile.averages(fine := with_axes(region, axes)), centres_of(fine).values()
+    source = f"a Python callable, from its averages on {size_of(fine)} cells"
+    lines, smooth = both = [Reconstruction(values, fine, kind, source) for kind in (False, True)]
+    errors = [np.abs(one(*points) - profile(*points)).max() for one in both]
+    return smooth if errors[1] < errors[0] / 4 else lines  # at a curved jump, polynomials ring
 
 
 def lines_across(meshes: Sequence[Mesh], axis: int) -> list[Array]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import statistics
 from collections.abc import Callable
 from typing import TypeVar
@@ -11,11 +12,14 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array, Mask
-from gg_mol.description.mesh import Grid, Mesh
+from gg_mol.description.functions.reconstruction import Polynomials, cells_at, values_at
+from gg_mol.description.mesh import Domain, Grid, Mesh
 from gg_mol.description.models import gatenby_gawlinski
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.terms import TRANSPORT, Role, terms_of
 from gg_mol.errors import InputError, collected_warnings, warn
+from gg_mol.results.extrapolation import Extrapolation
+from gg_mol.results.readings import extrapolated, is_smooth
 from gg_mol.results.solution import Solution
 
 T = TypeVar("T")
@@ -24,6 +28,7 @@ GAP_THRESHOLD = 0.05
 _RETREAT = 2  # cells, by which a tumour must have shrunk to count as retreating
 _RAYS = 96
 _MAX_POINTS = 4000  # on a ray
+_BISECTIONS = 40
 _STEADY_END = 0.01  # of the jump across the front
 _VANISHED = 1e-3  # of the highest jump: a front that has sunk so far is none
 # How far speed and position may disagree, as a part of the distance travelled, plus one cell.
@@ -53,16 +58,15 @@ def is_invasion(problem: Problem | None) -> bool:
 def position(solution: Solution, field: str = "v", level: float = 0.5) -> Array:
     """Return where a field last crosses `level`, at each saved time; NaN if it does not.
 
-    The crossing is interpolated linearly between cell centres. It warns if the front has sunk
-    below the level, as under a therapy.
+    On a Domain the crossing is as accurate as the cells. On a mesh it is interpolated linearly
+    between their centres. It warns if the front has sunk below the level, as under a therapy.
 
     On a Grid it is the front's mean radius, over rays from the centre of the field's initial patch.
     A side that this touches counts as a mirror. A straight front gives its mean position.
     """
     if _is_on_grid(solution):
         return np.mean(_on_rays(lambda ray: position(ray, field, level), solution, field), axis=0)
-    x, values = _mesh_of(solution).centres, solution[field]
-    positions = _last_zeros(x, values - checks.number(level, "level"))
+    positions = _last_zeros(solution, (values := solution[field]) - checks.number(level, "level"))
     if (values[0] >= level).any() and (last := values[-1]).max() < level:
         hint = f" Its middle is now at level={(last.min() + last.max()) / 2:.2g}."
         warn(
@@ -77,9 +81,9 @@ def gap_interval(
 ) -> Array:
     """Return the two ends of the interstitial gap at each saved time; NaN where there is none.
 
-    The gap is the widest stretch in which both `fields` are under `threshold`, with each taken
-    as linear between cell centres. A tumour that has vanished or retreats has none. On a Grid,
-    the ends are means over the rays of `position` that have a gap.
+    The gap is the widest stretch in which both `fields` are under `threshold`. A tumour that has
+    vanished or retreats has none. On a Grid, the ends are means over the rays of `position` that
+    have a gap.
     """
     if _is_on_grid(solution):
         found = _on_rays(lambda ray: gap_interval(ray, threshold, fields), solution, *fields)
@@ -95,7 +99,7 @@ def gap(
     """Return the width of the interstitial gap at each saved time; 0 where there is none.
 
     The gap is the widest stretch in which both `fields`, the healthy tissue and the tumour, are
-    under `threshold`. Its ends are interpolated between cell centres. What a tumour leaves empty
+    under `threshold`. Its ends are found as a `position` is. What a tumour leaves empty
     as it retreats or vanishes is no gap, and gets a warning. On a Grid it is the mean over the
     rays of `position`.
     """
@@ -119,7 +123,7 @@ def regime(
         "homogeneous" if there is a gap; "heterogeneous" if healthy tissue persists in the tumour;
         otherwise "hybrid", where the two overlap at the front alone. Tissue persists if it is
         above `threshold` where the tumour is fully grown, within 1% of its peak, in at least
-        half of the cells there that had any at the start. On a Grid it is that of most rays.
+        half of the part of that which had any at the start. On a Grid it is that of most rays.
     """
     if _is_on_grid(solution):
         found = _on_rays(lambda ray: regime(ray, threshold, fields), solution, *fields)
@@ -133,7 +137,8 @@ def regime(
     invaded = (tumour >= 0.99 * tumour.max()) & (_initial(solution, fields[0]) > threshold)
     if not invaded.any():
         raise InputError("no healthy tissue has been overgrown, so there is no regime yet")
-    return "heterogeneous" if np.median(healthy[invaded]) > threshold else "hybrid"
+    part = np.average(healthy[invaded] > threshold, weights=_mesh_of(solution).widths[invaded])
+    return "heterogeneous" if part >= 0.5 else "hybrid"
 
 
 def speed(
@@ -176,8 +181,10 @@ def speed(
         if instant:
             raise InputError("instant=True needs a Mesh; on a Grid, save times that are close")
         lines = _rays(solution, field)
-        solution = dataclasses.replace(lines[0], y=np.mean([ray.y for ray in lines], axis=0))
+        solution = _line(solution, _mesh_of(lines[0]), {field: np.mean([r.y for r in lines], 0)})
     mesh, values = _mesh_of(solution), solution[field]
+    if mesh.power and is_smooth(solution):  # the cell averages are weighted by the radius
+        values = _averages(lambda x: values_at([x], solution[field], mesh), mesh, nodes=4)
     if len(values) < 2:
         raise InputError("a speed needs at least two saved times")
     usual = _far_states(solution, field) if states is None else checks.vector(states, "states")
@@ -216,9 +223,11 @@ def speed(
     if not checks.flag(instant, "instant"):
         return np.where(is_invalid[1:], np.nan, speeds)
     jumps = np.where(is_invalid, np.nan, jumps)
-    rates = _rates(solution, field)
-    left, right = (rates[:, [0, -1]] * shifts).T
-    return (rates @ mesh.widths - left * places - right * (np.ptp(mesh.edges) - places)) / jumps
+    if solution.problem is None:
+        raise InputError("instant=True needs the solution's Problem, for its equations")
+    total, *ends = extrapolated(solution, lambda run: _rates(run, field))
+    left, right = ends * shifts[:, None]
+    return (total - left * places - right * (np.ptp(mesh.edges) - places)) / jumps
 
 
 def _are_flat(solution: Solution, field: str) -> Mask:
@@ -240,15 +249,16 @@ def _shifting_ends(values: Array, is_flat: Mask) -> Mask:
 
 
 def _rates(solution: Solution, field: str) -> Array:
+    """Return how fast a field changes: its integral along x, and its first and its last cell."""
     from gg_mol.discretization.finite_volumes import discretize
     from gg_mol.systems.constraints import slope
     from gg_mol.systems.view import SystemView
 
-    if solution.problem is None:
-        raise InputError("instant=True needs the solution's Problem, for its equations")
+    assert solution.problem
     system = SystemView.of(discretize(solution.problem))
     rates = np.array([slope(system, t, y) for t, y in zip(solution.t, solution.y, strict=True)])
-    return rates[:, system.layout.unknowns(solution.fields.index(field))]
+    rates = rates[:, system.layout.unknowns(solution.fields.index(field))]
+    return np.array([rates @ _mesh_of(solution).widths, rates[:, 0], rates[:, -1]])
 
 
 def _check_against_position(solution: Solution, field: str, speeds: Array, slack: float) -> Mask:
@@ -256,7 +266,7 @@ def _check_against_position(solution: Solution, field: str, speeds: Array, slack
     mesh, t, last = _mesh_of(solution), solution.t, solution[field][-1]
     first = min(int(np.searchsorted(t, t[-1] - (t[-1] - t[0]) / 4)), len(t) - 2)
     level, duration = (last.min() + last.max()) / 2, t[-1] - t[first]
-    places = _last_zeros(mesh.centres, solution[field][[first, -1]] - level)
+    places = _last_zeros(solution, solution[field][[first, -1]] - level)
     moved, expected = places[1] - places[0], speeds[first:] @ np.diff(t[first:])
     cell = np.interp(places, mesh.centres, mesh.widths).max()
     if np.isnan(moved):
@@ -287,44 +297,65 @@ def _far_states(solution: Solution, field: str) -> Array:
 
 
 def _mesh_of(solution: Solution) -> Mesh:
-    if (domain := getattr(solution, "mesh", None)) is None:
-        raise InputError("fronts are measured on the Solution of a Problem, which has a mesh")
-    return domain.axes[0]
+    assert isinstance(solution.mesh, Mesh)
+    return solution.mesh
 
 
 def _is_on_grid(solution: Solution) -> bool:
-    return isinstance(getattr(solution, "mesh", None), Grid)
+    """Say whether a solution is in the plane. Every measure begins here, so this checks it."""
+    if not getattr(solution, "mesh", None):
+        raise InputError("fronts are measured on the Solution of a Problem, which has a mesh")
+    return isinstance(solution.mesh, Grid)
 
 
 def _initial(solution: Solution, field: str) -> Array:
     """Return a field at the start; or, without a problem, at the first saved time."""
     first, problem = solution[field][0], solution.problem
+    if problem and solution.mesh and isinstance(problem.mesh, Domain):
+        problem = problem.replace(mesh=solution.mesh)
     return lowered(problem).initial_state()[0].get(field, first) if problem else first
 
 
-def _zeros(x: Array, y: Array) -> Array:
-    """Return where the broken line through some points changes sign."""
-    left = np.flatnonzero(np.diff(y < 0))
-    return x[left] + y[left] / (y[left] - y[left + 1]) * (x[left + 1] - x[left])
+def _negative_stretches(solution: Solution, rows: Array) -> list[Array]:
+    """Return for each row of cell values the (start, stop) of each stretch where it is negative."""
+    mesh = _mesh_of(solution)
+    x, y = np.r_[mesh.edges[0], mesh.centres, mesh.edges[-1]], np.pad(rows, [(0,), (1,)], "edge")
+    if is_smooth(solution):
+        y = values_at([x := np.union1d(mesh.edges, mesh.centres)], rows, mesh)
+    row, left = np.nonzero(np.diff(y < 0))
+    low, high, at_low = x[left], x[left + 1], y[row, left]
+    zeros = low + at_low / (at_low - y[row, left + 1]) * (high - low)
+    if is_smooth(solution) and len(row):
+        cells = Polynomials(mesh, cells_at(mesh, low))
+        for _ in range(_BISECTIONS):
+            terms = cells.for_values(zeros := (low + high) / 2, False) * rows[row, cells.stencils.T].T
+            low, high = np.where((terms.sum(1) < 0) == (at_low < 0), [zeros, high], [low, zeros])
+    by_row = zip(np.split(zeros, row.searchsorted(range(1, len(y)))), y < 0, strict=True)
+    return [np.r_[x[:1][at[:1]], own, x[-1:][at[-1:]]].reshape(-1, 2) for own, at in by_row]
 
 
-def _last_zeros(x: Array, rows: Array) -> Array:
-    return np.array([np.append(np.nan, _zeros(x, y))[-1] for y in rows])
+def _inside(mesh: Mesh, places: Array) -> Array:
+    return places[(mesh.edges[0] < places) & (places < mesh.edges[-1])]
 
 
-def _negative_stretches(mesh: Mesh, values: Array) -> Array:
-    """Return the (start, stop) of each stretch in which interpolated cell values are negative."""
-    x = np.concatenate([mesh.edges[:1], mesh.centres, mesh.edges[-1:]])
-    y = np.pad(values, 1, "edge")
-    return np.concatenate([x[:1][y[:1] < 0], _zeros(x, y), x[-1:][y[-1:] < 0]]).reshape(-1, 2)
+def _last_zeros(solution: Solution, rows: Array) -> Array:
+    mesh, stretches = _mesh_of(solution), _negative_stretches(solution, rows)
+    return np.array([np.append(np.nan, _inside(mesh, ends))[-1] for ends in stretches])
+
+
+def _averages(function: Callable[[Array], Array], mesh: Mesh, nodes: int) -> Array:
+    """Return the plain averages of a function over the cells, by Gauss's rule."""
+    places, weights = np.polynomial.legendre.leggauss(nodes)
+    values = (function(mesh.centres + place * mesh.widths / 2) for place in places)
+    return np.asarray(sum(map(np.multiply, weights / 2, values)))
 
 
 def _empty_stretches(solution: Solution, threshold: float, fields: tuple[str, str]) -> Array:
     """Return for each saved time the widest stretch with both fields under the threshold."""
-    mesh, threshold = _mesh_of(solution), checks.positive(threshold, "threshold")
+    threshold = checks.positive(threshold, "threshold")
     intervals = np.full((len(solution.t), 2), np.nan)
-    for row, pair in enumerate(zip(*(solution[field] for field in fields), strict=True)):
-        first, second = (_negative_stretches(mesh, values - threshold) for values in pair)
+    both = (_negative_stretches(solution, solution[field] - threshold) for field in fields)
+    for row, (first, second) in enumerate(zip(*both, strict=True)):
         starts = np.maximum.outer(first[:, 0], second[:, 0]).ravel()
         stops = np.minimum.outer(first[:, 1], second[:, 1]).ravel()
         if (stops > starts).any():
@@ -335,9 +366,12 @@ def _empty_stretches(solution: Solution, threshold: float, fields: tuple[str, st
 
 def _invades(solution: Solution, threshold: float, field: str) -> Mask:
     """Say for each saved time whether there is a tumour, and it does not retreat."""
-    mesh, rows = _mesh_of(solution), (_initial(solution, field), *solution[field])
-    extents = np.array([np.diff(_negative_stretches(mesh, threshold - y)).sum() for y in rows])
-    has_shrunk = extents < np.maximum.accumulate(extents) - _RETREAT * mesh.widths.max()
+    mesh, rows = _mesh_of(solution), np.vstack([_initial(solution, field), solution[field]])
+    stretches = _negative_stretches(solution, threshold - rows)
+    extents = np.array([np.diff(ends).sum() for ends in stretches])
+    fronts = (cells_at(mesh, _inside(mesh, ends)) for ends in stretches)
+    widths = np.array([mesh.widths[cells].max(initial=0) for cells in fronts])
+    has_shrunk = extents < np.maximum.accumulate(extents) - _RETREAT * widths
     return (extents[1:] > 0) & ~(has_shrunk[1:] & (np.diff(extents) <= 0))
 
 
@@ -360,24 +394,35 @@ def _rays(solution: Solution, *fields: str) -> list[Solution]:
     """Sample fields along rays that cross the last field's front, up to the nearest wall."""
     from scipy import ndimage
 
-    grid = solution.mesh
+    grid, start = solution.mesh, _initial(solution, fields[-1])
     assert isinstance(grid, Grid)
-    origins, directions, mesh = _ray_geometry(grid, _initial(solution, fields[-1]), fields[-1])
-    points = origins[..., None] + directions[..., None] * mesh.centres
-    places = [
-        np.interp(x, axis.centres, range(axis.cells))
-        for x, axis in zip(points, grid.axes, strict=True)
-    ]
-    found = [
-        [ndimage.map_coordinates(y, places, order=1, mode="nearest") for y in solution[field]]
-        for field in fields
-    ]
-    template = dataclasses.replace(solution, fields=fields, mesh=mesh, problem=None)
-    by_ray = np.transpose(found, (2, 1, 3, 0))
-    return [dataclasses.replace(template, y=y.reshape(len(y), -1)) for y in by_ray]
+    origins, directions, mesh = _ray_geometry(grid, start, fields[-1], is_smooth(solution))
+
+    def sample(distances: Array) -> Array:
+        """Return the values by field, time, ray and distance."""
+        points = origins[..., None] + directions[..., None] * distances
+        if is_smooth(solution):
+            found = [values_at([*points.reshape(2, -1)], solution[f], grid) for f in fields]
+            return np.reshape(found, (len(fields), -1, *points.shape[1:]))
+        along = zip(points, grid.axes, strict=True)
+        places = [np.interp(x, axis.centres, range(axis.cells)) for x, axis in along]
+        at = functools.partial(ndimage.map_coordinates, coordinates=places, order=1, mode="nearest")
+        return np.array([[*map(at, solution[field])] for field in fields])
+
+    by_ray = np.moveaxis(_averages(sample, mesh, 1 + is_smooth(solution)), 2, 0)
+    return [_line(solution, mesh, dict(zip(fields, ray, strict=True))) for ray in by_ray]
 
 
-def _ray_geometry(grid: Grid, start: Array, field: str) -> tuple[Array, Array, Mesh]:
+def _line(solution: Solution, mesh: Mesh, fields: dict[str, Array]) -> Solution:
+    """Return some averages along a line as a solution, which is as smooth as the given one."""
+    y = np.stack([*fields.values()], axis=-1).reshape(len(solution.t), -1)
+    runs = Extrapolation((y,), (1.0,), True) if is_smooth(solution) else None
+    return dataclasses.replace(
+        solution, y=y, fields=(*fields,), lumped=(), mesh=mesh, problem=None, _extrapolation=runs
+    )
+
+
+def _ray_geometry(grid: Grid, start: Array, field: str, is_graded: bool) -> tuple[Array, Array, Mesh]:
     """Return the origin and the direction of each ray, as a row for each axis; and their mesh.
 
     A wall that the start touches is a mirror, so the rays leave from it. If it touches two opposite
@@ -397,7 +442,7 @@ def _ray_geometry(grid: Grid, start: Array, field: str) -> tuple[Array, Array, M
         origins, directions = np.zeros((2, 2, _RAYS))
         origins[1 - along] = spans[1 - along, 0] + parts * np.ptp(spans[1 - along])
         directions[along] = 1
-        return origins, directions, Mesh(grid.axes[along].edges)
+        return origins, directions, Mesh(grid.axes[along].edges, pinned=grid.axes[along].pinned)
     amounts = inside * np.outer(grid.x.widths, grid.y.widths)
     middle = [amounts.sum(1 - k) @ mesh.centres / amounts.sum() for k, mesh in enumerate(grid.axes)]
     centre = np.where(touches.any(axis=1), (spans * touches).sum(axis=1), middle)
@@ -405,5 +450,9 @@ def _ray_geometry(grid: Grid, start: Array, field: str) -> tuple[Array, Array, M
     angles = np.arctan2(*inward[::-1]) + (parts - 0.5) * 2 * np.pi / 2 ** touches.sum()
     reach = np.abs(spans - centre[:, None])[~touches].min()
     points = int(np.ceil(2 * reach / min(mesh.widths.min() for mesh in grid.axes)))
-    directions = np.array([np.cos(angles), np.sin(angles)])
-    return centre[:, None], directions, Mesh.uniform(0, reach, min(points, _MAX_POINTS))
+    line = Mesh.uniform(0, reach, min(points, _MAX_POINTS))
+    if is_graded:  # as the grid is, on average over the directions along its axes
+        faces = np.abs(np.r_[grid.x.edges - centre[0], grid.y.edges - centre[1]])
+        step = 4 - touches.sum()
+        line = Mesh(np.r_[0, np.sort(faces[faces < reach])[step:-step:step], reach])
+    return centre[:, None], np.array([np.cos(angles), np.sin(angles)]), line
