@@ -13,10 +13,11 @@ from pylatexenc.latexencode import unicode_to_latex
 
 from gg_mol.description.functions.profiles import Formula
 from gg_mol.description.jumps import Jumps, jumps_of, with_cells
-from gg_mol.description.mesh import Mesh, MeshOrGrid, axes_of, size_of
-from gg_mol.description.problem import Problem, lowered
+from gg_mol.description.mesh import Domain, Mesh, MeshOrGrid, axes_of, size_of, stand_in
+from gg_mol.description.problem import Problem, lowered, on_cells
 from gg_mol.expressions.text import names_in
 from gg_mol.presentation import tables
+from gg_mol.presentation.accuracy import cells_text, error_text
 from gg_mol.presentation.tables import NumericCell, SweepStudy
 from gg_mol.results.solution import Solution
 from gg_mol.studies.convergence.error_bars import ErrorEstimate
@@ -241,7 +242,7 @@ def _setup_sentences(result: Study | Solution) -> list[str]:
     """Say on which meshes, up to when and with which parameters a result was computed."""
     problem = result.problem
     if isinstance(result, Solution):
-        run = [f"Method: {result.method}.", *result.warnings]
+        run = [f"Method: {result.method}.", *_accuracy_sentences(result), *result.warnings]
         if not isinstance(problem, Problem):
             return run
         when = _time_span(problem, result.method == "steady", result.t[-1])
@@ -257,15 +258,33 @@ def _setup_sentences(result: Study | Solution) -> list[str]:
     return _problem_sentences(problem, when, meshes, varied)
 
 
+def _accuracy_sentences(solution: Solution) -> list[str]:
+    """Say which cells `solve` chose, if it did, and what the estimate of the error covers."""
+    sentences = [f"The {error.replace(':', ' is')}."] if (error := error_text(solution)) else []
+    if (cells := cells_text(solution)) and solution.mesh and (problem := solution.problem):
+        cells = cells.replace("extrapolated", "combined by Richardson extrapolation")
+        ratio = max(mesh.widths.max() / mesh.widths.min() for mesh in solution.mesh.axes)
+        used = lowered(on_cells(problem, solution.mesh)).structure.advections
+        sentences[:0] = [
+            f"Finite volumes on {cells}.",
+            *[f"The widest cell is {ratio:.2g} times the narrowest."] * (f"{ratio:.2g}" != "1"),
+            *(f"Advection of {field}: {scheme}." for field, scheme in used.items()),
+        ]
+    return sentences
+
+
 def _problem_sentences(
     problem: Problem, when: str, meshes: Sequence[MeshOrGrid], varied: Collection[str]
 ) -> list[str]:
     changed = {"cells", "mesh"}.intersection(varied).difference(problem.model.parameters)
     if "mesh" in changed:
         return [f"Solved {when.rstrip(',')}.", *_parameter_sentences(problem, varied)]
-    domain, axes = problem.mesh, axes_of(problem.mesh)
+    axes = axes_of(domain := stand_in(problem.mesh))
     spans = " and ".join("{} from {:g} to {:g}".format(a.name, *a.mesh.span) for a in axes)
     shape = "rectangle" if axes[1:] and domain.geometry == "slab" else domain.geometry
+    if isinstance(problem.mesh, Domain) and not (meshes or changed):
+        first = f"Solved {when} in a {shape} with {spans}, on cells fitted to the solution."
+        return [first, *_parameter_sentences(problem, varied)]
     gradings = [
         f"{grading}{f' along {axis.name}' * bool(axes[1:])}"
         for axis in axes

@@ -17,14 +17,15 @@ from matplotlib.lines import Line2D
 from gg_mol import checks, fronts
 from gg_mol.checks import Array
 from gg_mol.description.functions.profiles import Constant
-from gg_mol.description.mesh import Grid, Mesh
+from gg_mol.description.mesh import Grid, Mesh, size_of
 from gg_mol.description.terms import Role, texts_of
 from gg_mol.errors import InputError
 from gg_mol.expressions.text import names_in
 from gg_mol.presentation import figures, maps
-from gg_mol.presentation.accuracy import as_drawn, cells_text, error_text
+from gg_mol.presentation.accuracy import as_drawn, error_text
 from gg_mol.presentation.figures import GREY, AxesLike, Canvas, Entries, colour, dashes, literal
 from gg_mol.presentation.labels import distinct_labels
+from gg_mol.results.readings import is_smooth
 from gg_mol.results.solution import Solution
 from gg_mol.studies.fronts.measures import is_invasion
 
@@ -32,6 +33,7 @@ _MAX_LINES, _MAX_NAMED_TIMES, _MAX_FRAMES, _MAX_PER_PANEL, _MAX_IN_TITLE = 12, 8
 _MAX_VECTOR_DOTS = 10_000  # more are rasterized in a PDF
 _MIN_SHARE = 0.1  # of a panel's height, for the range of each field on it
 _THIN = 0.03  # of the domain: a layer that gets an inset
+_FLAT = 1e-6  # of a curve's size: changes that are only noise
 
 Names = str | Sequence[str] | None
 Groups = list[list[str]]  # the names of the fields on each panel
@@ -86,7 +88,7 @@ def profiles(
             else:
                 draw = _state_on_grid if is_grid else _state_on_mesh
                 draw(canvas, drawn, names, slice(rows[0], rows[0] + 1))
-            for axes in canvas.panels if canvas.is_ours and drawn is not solution else ():
+            for axes in canvas.panels if canvas.is_ours and is_smooth(solution) else ():
                 _enlarge_layer(axes)
     return canvas.figure
 
@@ -185,8 +187,8 @@ def space_time(
 
 def _drawn_on(canvas: Canvas, solution: Solution) -> Solution:
     """Return a solution `as_drawn`. If it is on a Domain, the title will say how accurate it is."""
-    if cells := cells_text(solution):
-        canvas.subtitle = f"{cells}; {error_text(solution)}"
+    if solution._extrapolation and solution.mesh:
+        canvas.subtitle = f"{size_of(solution.mesh)} cells; {error_text(solution)}"
     return as_drawn(solution)
 
 
@@ -194,10 +196,11 @@ def _enlarge_layer(axes: Axes) -> None:
     """Add an inset if nearly all that the curves do happens in a thin part of the domain."""
     if not (curves := [np.asarray(line.get_data()) for line in axes.lines]):
         return
-    x, changes = curves[0][0], np.cumsum(sum(np.abs(np.diff(y)) for _, y in curves))
+    steps = [np.abs(np.diff(y)) / (np.ptp(y) + _FLAT * np.abs(y).max() or 1) for _, y in curves]
+    x, changes = curves[0][0], np.cumsum(np.sum(steps, axis=0))
     first, last = changes.searchsorted(changes[-1] * np.array([0.01, 0.99]))
     start, stop, (left, right) = x[first], x[last + 1], axes.get_xlim()
-    if not (first < last and stop - start < _THIN * (right - left)):
+    if not (changes[-1] > 0.5 and first < last and stop - start < _THIN * (right - left)):
         return
     inset = axes.inset_axes((0.12 if start + stop > left + right else 0.55, 0.35, 0.35, 0.5))
     for line, (_, y) in zip(axes.lines, curves, strict=True):
