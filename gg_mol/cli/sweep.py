@@ -223,8 +223,7 @@ def _default_measures(problem: gg.Problem) -> list[str]:
 
 
 def _extreme(solution: gg.Solution, field: str, side: int) -> float:
-    """Unlike an import in `_measure`, this leaves the fingerprints of its lambdas as they were."""
-    from gg_mol.presentation.accuracy import final_range
+    from gg_mol.presentation.accuracy import final_range  # in a closure, it would change the stores
 
     return final_range(solution, field)[side]
 

@@ -9,7 +9,7 @@ import numpy as np
 from gg_mol.description.mesh import Mesh, size_of, with_axes
 from gg_mol.results.solution import Solution
 
-_DRAWN, _DRAWN_IN_PLANE = 1000, 200  # cells along an axis, at least
+_DRAWN, _DRAWN_IN_PLANE = 2000, 200  # cells along an axis, at least
 _MOST_DRAWN = 2e7  # numbers
 
 

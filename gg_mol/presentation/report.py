@@ -124,6 +124,7 @@ def _plots(result: Result) -> Iterator[tuple[str, str, Plot]]:
         lumped = partial(result.plot, fields=result.lumped)
         yield "-lumped", with_name("The lumped unknowns", problem), lumped
     if is_grid and (media := solution_plots.media_of(drawn := as_drawn(result))):
+        assert isinstance(drawn.mesh, Grid)
         yield "-medium", with_name("The medium", problem), partial(maps.media, drawn.mesh, media)
     if is_invasion(problem) and len(t) > 1:
         yield "-speed", with_name("The speed of the front", problem), partial(_speed, result)

@@ -107,13 +107,17 @@ def to_dataset(solution: Solution, with_runs: bool = False) -> xr.Dataset:
     return dataset.assign_coords({n: dataset[n].values for n in dataset.sizes if n in numbered})
 
 
+def _callables(given: Mapping[str, object]) -> list[tuple[str, Profile]]:
+    return [(n, one) for n, one in given.items() if isinstance(one, Profile) and is_users_code(one)]
+
+
 def _without_callables(problem: Problem, mesh: MeshOrGrid) -> Problem:
     """Replace each callable for which cell averages will not do, as on a Domain they never will."""
     from gg_mol.discretization.pde import DiscretePDE
 
     if isinstance(problem.mesh, Domain):
         parameters, initial = (
-            {name: reconstructed(one, mesh) for name, one in given.items() if is_users_code(one)}
+            {name: reconstructed(one, mesh) for name, one in _callables(given)}
             for given in (problem.model.parameters, problem.initial)
         )
         return problem.replace(parameters=parameters, initial=initial, exact=problem.exact)
@@ -123,11 +127,10 @@ def _without_callables(problem: Problem, mesh: MeshOrGrid) -> Problem:
         return [part for table in tables for part in (table.inside, *table.ends)]
 
     steps = {}
-    for name, profile in problem.model.parameters.items():
-        if isinstance(profile, Profile) and is_users_code(profile):
-            pairs = zip(coefficients({}), coefficients({name: profile.averages(mesh)}), strict=True)
-            if not all(np.array_equal(a[key], b.get(key, ())) for a, b in pairs for key in a):
-                steps[name] = sampled(profile, mesh)
+    for name, profile in _callables(problem.model.parameters):
+        pairs = zip(coefficients({}), coefficients({name: profile.averages(mesh)}), strict=True)
+        if not all(np.array_equal(a[key], b.get(key, ())) for a, b in pairs for key in a):
+            steps[name] = sampled(profile, mesh)
     return problem.replace(parameters=steps, exact=problem.exact) if steps else problem
 
 
@@ -280,7 +283,9 @@ def _from_dataset(dataset: xr.Dataset) -> Solution:
         mesh=mesh,
         problem=problem,
         t_events=[_values(dataset, f"{event}-t") for event in events],
-        y_events=[_states(dataset, f"{e}-y", f"{e}-t", "event-unknown", y.shape[1]) for e in events],
+        y_events=[
+            _states(dataset, f"{e}-y", f"{e}-t", "event-unknown", y.shape[1]) for e in events
+        ],
         warnings=tuple(json.loads(attributes["warnings"])),
         status=attributes["status"],
         error=json.loads(attributes.get("error", "null")),

@@ -40,7 +40,7 @@ def reconstructed(profile: Profile, region: MeshOrGrid | Domain) -> Reconstructi
     for axis, mesh in enumerate(region.axes):
         if isinstance(region, Domain):
             jumps = jumps_in(profile.transposed(axis), mesh, lines_across(region.axes, axis))
-            mesh = Mesh.fitted(*mesh.span, least + len(jumps), jumps.tolist(), mesh.geometry)
+            mesh = Mesh.fitted(*mesh.span, least + len(jumps), [*jumps, *mesh.span], mesh.geometry)
         axes.append(mesh.resized(max(least, mesh.cells)))
     values, points = profile.averages(fine := with_axes(region, axes)), centres_of(fine).values()
     source = f"a Python callable, from its averages on {size_of(fine)} cells"

@@ -328,7 +328,9 @@ def _negative_stretches(solution: Solution, rows: Array) -> list[Array]:
     if is_smooth(solution) and len(row):
         cells = Polynomials(mesh, cells_at(mesh, low))
         for _ in range(_BISECTIONS):
-            terms = cells.for_values(zeros := (low + high) / 2, False) * rows[row, cells.stencils.T].T
+            terms = (
+                cells.for_values(zeros := (low + high) / 2, False) * rows[row, cells.stencils.T].T
+            )
             low, high = np.where((terms.sum(1) < 0) == (at_low < 0), [zeros, high], [low, zeros])
     by_row = zip(np.split(zeros, row.searchsorted(range(1, len(y)))), y < 0, strict=True)
     return [np.r_[x[:1][at[:1]], own, x[-1:][at[-1:]]].reshape(-1, 2) for own, at in by_row]
@@ -422,7 +424,9 @@ def _line(solution: Solution, mesh: Mesh, fields: dict[str, Array]) -> Solution:
     )
 
 
-def _ray_geometry(grid: Grid, start: Array, field: str, is_graded: bool) -> tuple[Array, Array, Mesh]:
+def _ray_geometry(
+    grid: Grid, start: Array, field: str, is_graded: bool
+) -> tuple[Array, Array, Mesh]:
     """Return the origin and the direction of each ray, as a row for each axis; and their mesh.
 
     A wall that the start touches is a mirror, so the rays leave from it. If it touches two opposite

@@ -88,7 +88,8 @@ def test_xarray_may_keep_some_times_but_not_some_unknowns(layered, tmp_path):
 
 
 def test_a_file_without_the_runs_says_so(layered, tmp_path):
-    assert set(dataset := layered.to_xarray()) == {"u", "B"}
+    dataset = layered.to_xarray()
+    assert set(dataset) == {"u", "B"}
     dataset.to_netcdf(tmp_path / "plain.nc", engine="h5netcdf")
     with pytest.warns(gg.AccuracyWarning, match="only of second order"):
         loaded = gg.load(tmp_path / "plain.nc")
