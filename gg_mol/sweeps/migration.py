@@ -42,7 +42,7 @@ _MODULES = {
     "discretization.finite_volumes": "discretize",
     "discretization.system": "System",
     "integration.contract": "Integrator",
-    "refinement.driver": "solve",
+    "integration.driver": "solve",
     "integration.methods.butcher": "ButcherTableau",
     "integration.methods.imex": "IMEXTableau",
     "integration.methods.splitting": "Splitting",
