@@ -9,26 +9,30 @@ from __future__ import annotations
 import collections
 import contextlib
 import dataclasses
+from typing import cast
 
 import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.description.functions.profiles import CellValues, Profile
 from gg_mol.description.functions.reconstruction import Reconstruction
+from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.mesh import axes_of, place_of_cell, size_of
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.schemes import DEFAULT_MEAN
 from gg_mol.errors import InputError, IntegrationError, collected_warnings
 from gg_mol.integration import options as rules
 from gg_mol.refinement.fitting import hidden_features
-from gg_mol.refinement.grading import Bends, work_of
-from gg_mol.refinement.runs import PILOT_WORK, Runs
+from gg_mol.refinement.grading import boundary_values, work_of
+from gg_mol.refinement.runs import FLAT, PILOT_WORK, Runs
 from gg_mol.results.extrapolation import fields_of
 from gg_mol.results.solution import Solution
 
-_WHEN = np.array([0.1, 0.4, 0.7, 1])  # of the saved times
-_NARROW = 0.35  # of a field's range: the second difference of a feature that is two cells wide
-_SMEARED = 0.15  # of its range: what upwinding could take from a field on its way
+_WHEN = (0.1, 0.4, 0.7, 1)  # of the saved times
+_NARROW = 0.15  # of a field's range: the second difference of a front that is a few cells wide
+# The same times the cells that a front has crossed, at which upwinding may have taken a tenth of its
+# height, or a scheme of second order have moved it as far.
+_SMEARED, _DISPLACED = 0.1, 3
 _FAR_OFF = 0.12  # of a field's range
 _NEGLIGIBLE, _LOOSE = 0.01, 1e-3  # of a field's range: a feature, and the error of a step
 _SHOCK = (
@@ -39,11 +43,10 @@ _SHOCK = (
 def coarseness(run: Solution) -> str | None:
     """Describe the error of a finished run's mesh, if it is a large part of a field's range."""
     assert run.problem and run.mesh
-    later = np.flatnonzero(run.t > run.problem.t_span[0])
-    if not later.size:
-        return None
-    rows = sorted({*later[(_WHEN * (len(later) - 1)).astype(int)].tolist()})
-    if not (_has_narrow_feature(run, rows) or any(map(np.any, hidden_features(run, rows)))):
+    found, last = lowered(run.problem), len(run.t) - 1
+    first = int(run.t[0] == found.t_span[0])
+    rows = sorted({first + int(part * (last - first)) for part in _WHEN})
+    if last < first or not _is_suspect(found, run, rows):
         return None
     # The run has succeeded, so a failure to check it must not lose it.
     with contextlib.suppress(InputError, IntegrationError), collected_warnings():
@@ -51,22 +54,29 @@ def coarseness(run: Solution) -> str | None:
     return None
 
 
-def _has_narrow_feature(run: Solution, rows: list[int]) -> bool:
-    assert run.problem and run.mesh
-    found = lowered(run.problem)
-    states = np.vstack([found.initial_state()[1], run.y[rows]])
-    values = found.layout.by_field(states)
-    ranges = np.ptp(values[1:], axis=(0, 2)) + 1e-6 * np.abs(values).max(axis=(0, 2))
-    for axis in axes_of(run.mesh):
-        bends = Bends(run, rows, axis)
-        sizes = np.abs(bends.inner).swapaxes(0, 1).reshape(len(ranges), -1).max(axis=1)
-        at_ends = bends.mismatches.swapaxes(0, 1).reshape(len(ranges), -1).max(axis=1)
-        if (np.maximum(sizes, at_ends) > _NARROW * ranges).any():
+def _is_suspect(found: Lowered, run: Solution, rows: list[int]) -> bool:
+    """Say whether a field or a term has a narrow feature, or a front has gone far for its width."""
+    times, states, count = run.t[rows], run.y[rows], len(run.fields)
+    values = fields_of(np.vstack([found.initial_state()[1], states]), found.mesh, count)
+    values = np.ascontiguousarray(values.swapaxes(0, 1))
+    later, moved = values[:, 1:], np.abs(values[:, 1:] - values[:, :-1]).sum(axis=1)
+    high, low = later.reshape(count, -1).max(axis=1), later.reshape(count, -1).min(axis=1)
+    ranges = high - low + FLAT * np.maximum(high, -low)
+    for axis in axes_of(found.mesh):
+        bends = np.abs(np.diff(later, 2, axis.position)).reshape(count, -1).max(axis=1, initial=0)
+        crossed = moved.sum(axis.position).reshape(count, -1).max(axis=1) / ranges  # cells
+        if (bends > _NARROW * ranges).any():
             return True
         for one in found.structure.equations.along[axis.number].transports:
-            if one.drifts and sizes[one.field] * axis.mesh.cells > _SMEARED * ranges[one.field]:
+            is_upwind = one.advection in ("exponential", "upwind") and one.limiter is None
+            most = _SMEARED if is_upwind else _DISPLACED
+            if bends[one.field] * crossed[one.field] > most * ranges[one.field]:
                 return True
-    return False
+        for (f, side), there in boundary_values(found, run, rows, axis).items():
+            expected = 1.5 * axis.at(side, later[f]) - 0.5 * axis.at(side, later[f], 1)
+            if np.abs(there - expected).max() > _NARROW * ranges[f]:
+                return True
+    return any(map(np.any, hidden_features(found, times, states)))
 
 
 def _on_domain(run: Solution, until: float) -> Problem:
@@ -104,7 +114,9 @@ def _measured(run: Solution, rows: list[int]) -> str | None:
     (pilot,) = collections.deque(runs.pilots(negligible, _LOOSE, PILOT_WORK + work_of(run)), 1)
     finer = pilot.run.on(mesh).y[[-1] if is_steady else pilot.run.t.searchsorted(times)]
     own = run.y[rows]
-    if "dt" in run.options or run.options.get("rtol", 0) > _LOOSE:  # its steps may be to blame
+    if (
+        "dt" in run.options or cast(float, run.options.get("rtol", 0)) > _LOOSE
+    ):  # its steps may be to blame
         again = run.problem.replace(t_span=problem.t_span)
         own = runs.loosely(again, _LOOSE * runs.ranges(run), times).y
     changes = fields_of(own - finer, mesh, count)

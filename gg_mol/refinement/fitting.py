@@ -5,7 +5,7 @@ No comparison of runs can replace this. Two meshes that both miss a narrow term 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 
 import numpy as np
 
@@ -27,7 +27,6 @@ from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.terms import Role
 from gg_mol.expressions.intervals import Bounds, Enclosure
 from gg_mol.expressions.trees import Node, Tree, names_of, quotient, renamed, summands
-from gg_mol.results.solution import Solution
 
 _MOST_BREAKS, _MOST_BREAKS_IN_PLANE = 10_000, 40  # along an axis; more are not fitted
 _HIDDEN = 0.25  # of a term's range
@@ -66,7 +65,7 @@ def breaks_of(problem: Problem) -> list[list[float]]:
     for axis in axes_of(found.mesh):
         places = [np.ravel(one.at)[axis.number] for one in given if isinstance(one, Point)]
         lines = lines_across(found.mesh.axes, axis.number)
-        for profile in (one for one in given if is_users_code(one)):
+        for profile in (one for one in given if isinstance(one, Profile) and is_users_code(one)):
             places += jumps_in(profile.transposed(axis.number), axis.mesh, lines).tolist()
         for profile in profiles:
             own = profile.transposed(axis.number).breaks(*axis.mesh.span)
@@ -76,53 +75,58 @@ def breaks_of(problem: Problem) -> list[list[float]]:
     return breaks
 
 
-def hidden_features(run: Solution, rows: list[int]) -> list[Mask]:
-    """Say along each axis which cells hide a feature of the data, at any of some saved times.
+def hidden_features(
+    found: Lowered, times: Array, states: Array, with_start: bool = False
+) -> list[Mask]:
+    """Say along each axis which cells hide a feature of the data, at any of some states.
 
     A cell hides one if a term in it reaches well beyond its values at the centres around.
     """
-    assert run.problem
-    found = lowered(run.problem)
-    axes, hidden = axes_of(found.mesh), [np.zeros(cells, bool) for cells in found.mesh.shape]
-    for used, seen, low, high in _ranges(found, run.t[rows], run.y[rows]):
-        least = most = seen = seen + np.zeros(found.mesh.shape)
-        for axis in axes:
-            around = np.arange(axis.mesh.cells)[:, None] + [-1, 0, 1]
-            least = least.take(around, axis.position, mode="clip").min(axis.position)
-            most = most.take(around, axis.position, mode="clip").max(axis.position)
-        excess = np.nan_to_num(np.fmax(high - most, least - low), posinf=0)
-        finite = seen[np.isfinite(seen)]
-        spread = np.ptp(finite) + 1e-9 * np.abs(finite).max() if finite.size else np.inf
-        is_hidden = excess > _HIDDEN * max(spread, excess.max())
-        for axis in (axis for axis in axes if axis.name in used):
-            lines = is_hidden.swapaxes(axis.position, -1)
-            hidden[axis.number] |= lines.reshape(-1, axis.mesh.cells).any(axis=0)
+    starts = found.initial.values() if with_start else ()
+    varying = [one for one in (*found.profiles.values(), *starts) if type(one) is not Constant]
+
+    def in_formulas() -> list[Tree]:
+        trees = [*_trees(found), *(one.written_out for one in starts if isinstance(one, Parsed))]
+        parts = dict.fromkeys(part for tree in trees for part in summands(tree))
+        return [part for part in parts if names_of(part) & found.centres.keys()]
+
+    def in_other_profiles() -> list[Mask]:
+        hidden = [np.zeros(cells, bool) for cells in found.mesh.shape]
+        for one in varying:
+            if not isinstance(one, Parsed | CellValues | Reconstruction):
+                _mark(hidden, found.mesh, one.coordinates, *_sampled_range(one, found.mesh))
+        return hidden
+
+    inputs = with_start, len(varying), *varying
+    hidden = [*map(np.copy, found.reused("hidden in profiles", inputs, in_other_profiles))]
+    for part in found.reused("terms in x", inputs, in_formulas):
+        cells: dict[Tree, Enclosure] = {
+            axis.name: Enclosure(*map(axis.spread, (x.centres, x.edges[:-1], x.edges[1:])))
+            for axis, x in zip(axes_of(found.mesh), found.mesh.axes, strict=True)
+        }
+        values = found.fixed_values() | found.changing_values(part, times, states)
+        # A flux or an integral counts as 1: any factor shows what the rest hides.
+        known = {name: values.get(name, 1.0) for name in names_of(part) - cells.keys()}
+        _mark(hidden, found.mesh, names_of(part), *Bounds(cells, known).of(part))
     return hidden
 
 
-def _ranges(
-    found: Lowered, times: Array, states: Array
-) -> Iterator[tuple[frozenset[str], Array, Array, Array]]:
-    """Yield the coordinates of each datum, its values at the centres, and its range in the cells."""
-    axes, centres = axes_of(found.mesh), found.centres
-    cells: dict[Tree, Enclosure] = {
-        axis.name: Enclosure(*map(axis.spread, (mesh.centres, mesh.edges[:-1], mesh.edges[1:])))
-        for axis, mesh in zip(axes, found.mesh.axes, strict=True)
-    }
-    starts = [one.written_out for one in found.initial.values() if isinstance(one, Parsed)]
-    for is_start, trees in ((False, _trees(found)), (True, starts)):
-        for part in dict.fromkeys(part for tree in trees for part in summands(tree)):
-            if used := names_of(part) & centres.keys():
-                rows = slice(1 if is_start else None)
-                values = found.fixed_values() | found.changing_values(
-                    part, times[rows], states[rows]
-                )
-                # A flux or an integral counts as 1: any factor shows what the rest hides.
-                known = {name: values.get(name, 1.0) for name in names_of(part) - used}
-                yield frozenset(used), *Bounds(cells, known).of(part)
-    for profile in (*found.profiles.values(), *found.initial.values()):
-        if not isinstance(profile, Parsed | Constant | CellValues | Reconstruction):
-            yield profile.coordinates, *_sampled_range(profile, found.mesh)
+def _mark(
+    hidden: list[Mask], mesh: MeshOrGrid, names: Set[str], seen: Array, low: Array, high: Array
+) -> None:
+    """Mark the cells in which a datum's range, `low` to `high`, exceeds what the centres have `seen`."""
+    least = most = seen = seen + np.zeros(mesh.shape)
+    for axis in axes_of(mesh):
+        around = (np.arange(axis.mesh.cells)[:, None] + [-1, 0, 1]).clip(0, axis.mesh.cells - 1)
+        least = least.take(around, axis.position).min(axis.position)
+        most = most.take(around, axis.position).max(axis.position)
+    excess, finite = np.fmax(high - most, least - low), seen[np.isfinite(seen)]
+    excess[~np.isfinite(excess)] = 0
+    spread = np.ptp(finite) + 1e-9 * np.abs(finite).max() if finite.size else np.inf
+    is_hidden = excess > _HIDDEN * max(spread, excess.max())
+    for axis in (axis for axis in axes_of(mesh) if axis.name in names):
+        lines = is_hidden.swapaxes(axis.position, -1)
+        hidden[axis.number] |= lines.reshape(-1, axis.mesh.cells).any(axis=0)
 
 
 def _sampled_range(profile: Profile, mesh: MeshOrGrid) -> tuple[Array, Array, Array]:

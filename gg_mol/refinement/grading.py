@@ -15,6 +15,7 @@ import numpy as np
 
 from gg_mol.checks import Array, Indices, Mask
 from gg_mol.description.functions.reconstruction import cells_at
+from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.mesh import (
     Axis,
     Mesh,
@@ -24,7 +25,7 @@ from gg_mol.description.mesh import (
     piece_of_cells,
     with_axes,
 )
-from gg_mol.description.problem import Problem, lowered, lowered_snapshot
+from gg_mol.description.problem import Problem, lowered
 from gg_mol.discretization.pde import DiscretePDE
 from gg_mol.errors import IntegrationError
 from gg_mol.refinement.fitting import breaks_of, hidden_features
@@ -89,7 +90,22 @@ class _Widths(NamedTuple):
         return Mesh(np.interp(shares, totals, edges), mesh.geometry, mesh.pinned)
 
 
-class Bends:
+def boundary_values(
+    found: Lowered, run: Solution, rows: list[int], axis: Axis
+) -> dict[tuple[int, int], Array]:
+    """Return the fields that diffuse through the ends of an axis, there, by field and side."""
+    assert run.problem
+    values, transports = {}, found.structure.equations.along[axis.number].transports
+    sides = [[one.field for one in transports if one.diffuses and one.ends[s]] for s in (0, 1)]
+    if any(sides):
+        samples = DiscretePDE.of(found, run.problem).samples(run.t[rows], run.y[rows], axis.number)
+        for side, fields in enumerate(sides):
+            state = samples.boundary_face(side, *fields).state if fields else []
+            values |= {(f, side): np.asarray(state[f]) for f in fields}
+    return values
+
+
+class _Bends:
     """The second differences of a run's fields along an axis, by saved time, field and cell.
 
     None reaches across a pinned face. At such a face and on the boundary, a field that diffuses must
@@ -114,20 +130,15 @@ class Bends:
     def mismatches(self) -> Array:
         run, axis = self._run, self._axis
         assert run.problem
-        equations = lowered(run.problem).structure.equations.along[axis.number]
+        equations = (found := lowered(run.problem)).structure.equations.along[axis.number]
         own = 1.5 * self.values[..., self.beside] - 0.5 * self.values[..., self.inwards(1)]
         order = (np.arange(count := len(self.beside)) + np.tile([-1, 1], count // 2)) % count
         others = own[..., order]  # what the cells on the other side make of each face
         if not equations.is_periodic:
             others[..., [0, -1]] = own[..., [0, -1]]
+        for (f, side), there in boundary_values(found, run, self._rows, axis).items():
+            others[:, f, ..., -side] = there.swapaxes(axis.position, -1)[..., 0]
         diffusing = [one for one in equations.transports if one.diffuses]
-        for side in (0, 1):
-            if fields := [one.field for one in diffusing if one.ends[side]]:
-                pde = DiscretePDE.of(*lowered_snapshot(run.problem))
-                samples = pde.samples(run.t[self._rows], run.y[self._rows], axis.number)
-                state = samples.boundary_face(side, *fields).state
-                for f in fields:
-                    others[:, f, ..., -side] = state[f].swapaxes(axis.position, -1)[..., 0]
         is_continuous = np.isin(range(len(run.fields)), [one.field for one in diffusing])
         return 2 * np.nan_to_num(np.abs(others - own)) * _by_field(is_continuous, own)
 
@@ -139,10 +150,10 @@ class Bends:
 
 
 def _by_field(numbers: Array | Mask, like: Array) -> Array:
-    return numbers[: like.shape[1]].reshape(-1, *[1] * (like.ndim - 2))
+    return np.asarray(numbers[: like.shape[1]], float).reshape(-1, *[1] * (like.ndim - 2))
 
 
-def _factors(bends: Bends, negligible: Array) -> tuple[Array, bool]:
+def _factors(bends: _Bends, negligible: Array) -> tuple[Array, bool]:
     """Return the factor that each width should change by, and whether the cells resolve the run.
 
     A feature is resolved if its fourth differences are small beside its second ones, whatever its
@@ -230,9 +241,10 @@ def pilots(
             is_resolved, widest = False, [width / 2 for width in widest]
         assert run.problem
         rows = np.flatnonzero(run.t > run.problem.t_span[0]).tolist() or [0]
-        wanted, hidden = [], hidden_features(run, rows[:: len(rows) // 8 + 1])
+        some, wanted = rows[:: len(rows) // 8 + 1], []
+        hidden = hidden_features(lowered(run.problem), run.t[some], run.y[some], with_start=True)
         for k, axis in enumerate(axes_of(mesh)):
-            factors, is_enough = _factors(Bends(run, rows, axis), negligible(run))
+            factors, is_enough = _factors(_Bends(run, rows, axis), negligible(run))
             factors[hidden[k]] = np.minimum(factors[hidden[k]], 2 * _SHRINK)
             factors = factors if may_coarsen else np.minimum(factors, _PILOT_DENSITY)
             wanted.append(_Widths(axis.mesh, factors * axis.mesh.widths))

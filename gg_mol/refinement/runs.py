@@ -22,7 +22,7 @@ from gg_mol.results.solution import Solution, layout_of
 
 PILOT_WORK = 3e6  # past this there is no further pilot; see `work_of`
 _PILOT_TIMES, _PILOT_TIMES_IN_PLANE = 64, 16
-_FLAT = 1e-6  # of its size: the least that a field's range counts as
+FLAT = 1e-6  # of its size: the least that a field's range counts as
 
 
 class Runs:
@@ -60,7 +60,7 @@ class Runs:
         """Return the range of each field over a run's saved states."""
         layout, later = layout_of(run), run.y[run.t > self.problem.t_span[0]]
         ends = (layout.each(f, f.reduce(later)) for f in (np.minimum, np.maximum) if len(later))
-        return np.maximum(np.ptp([*self._at_start, *ends], axis=0), _FLAT * self.sizes)
+        return np.maximum(np.ptp([*self._at_start, *ends], axis=0), FLAT * self.sizes)
 
     def pilots(
         self, negligible: Callable[[Solution], Array], loosest: float, most_work: float

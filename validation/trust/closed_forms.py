@@ -199,7 +199,9 @@ def free_boundary(rng: Random) -> Form:
         return np.where(z < k, 1 - erf(z) / erf(k), (erfc(z) / erfc(k) - 1) / 2)
 
     storage = {"storage": "U + h*min(max(U/1e-7, 0), 1)"}
-    return Form(melting, -0.5, {"d": d, "h": latent}, held=("1", None), more=storage, is_smooth=False)
+    return Form(
+        melting, -0.5, {"d": d, "h": latent}, held=("1", None), more=storage, is_smooth=False
+    )
 
 
 def nonlinear_sphere(rng: Random) -> Form:
