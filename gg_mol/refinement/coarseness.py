@@ -6,7 +6,6 @@ is the problem solved again, loosely, on cells that are finer everywhere and res
 
 from __future__ import annotations
 
-import collections
 import contextlib
 import dataclasses
 from typing import cast
@@ -111,7 +110,7 @@ def _measured(run: Solution, rows: list[int]) -> str | None:
     def negligible(pilot: Solution) -> Array:
         return np.where(diffuses, _NEGLIGIBLE, np.inf) * runs.ranges(pilot)
 
-    (pilot,) = collections.deque(runs.pilots(negligible, _LOOSE, PILOT_WORK + work_of(run)), 1)
+    pilot = runs.last_pilot(negligible, _LOOSE, PILOT_WORK + work_of(run))
     finer = pilot.run.on(mesh).y[[-1] if is_steady else pilot.run.t.searchsorted(times)]
     own = run.y[rows]
     if (

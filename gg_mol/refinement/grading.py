@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -72,12 +72,16 @@ class _Widths(NamedTuple):
     mesh: Mesh
     wanted: Array
 
+    @property
+    def are_met(self) -> bool:
+        return bool((self.mesh.widths < np.sqrt(_UNRESOLVED / _RATIO) * self.wanted).all())
+
     def spread(self, widest: float, density: float, least: int, most: float) -> Mesh:
         """Return a mesh with `density` cells for each wanted one, but at most about `most`."""
         mesh, numbers = self.mesh, np.arange(_PARTS * self.mesh.cells + 1) / _PARTS
         edges = np.interp(numbers, range(mesh.cells + 1), mesh.edges)
         x = (edges[1:] + edges[:-1]) / 2 - edges[0]
-        wanted = self.wanted.clip(_NARROWEST * np.abs(mesh.span).max(), widest)
+        wanted = np.minimum(self.wanted, widest)
         growth = min(_GROWTH, _MARGIN / (mesh.widths / wanted).sum())
         wanted = wanted.repeat(_PARTS)
         from_left = np.minimum.accumulate(wanted - growth * x) + growth * x
@@ -153,8 +157,8 @@ def _by_field(numbers: Array | Mask, like: Array) -> Array:
     return np.asarray(numbers[: like.shape[1]], float).reshape(-1, *[1] * (like.ndim - 2))
 
 
-def _factors(bends: _Bends, negligible: Array) -> tuple[Array, bool]:
-    """Return the factor that each width should change by, and whether the cells resolve the run.
+def _factors(bends: _Bends, negligible: Array) -> Array:
+    """Return the factor by which the width of each cell should change.
 
     A feature is resolved if its fourth differences are small beside its second ones, whatever its
     height. One that is `negligible` may stay unresolved.
@@ -179,8 +183,7 @@ def _factors(bends: _Bends, negligible: Array) -> tuple[Array, bool]:
 
     by_shape = np.where(ratios > _UNRESOLVED, _SHRINK, np.sqrt(_RATIO / ratios))
     by_height = np.where(heights > 1, 1 / np.sqrt(heights), 1 / np.sqrt(np.sqrt(heights)))
-    factors = np.fmax(by_shape, by_height).reshape(-1, ratios.shape[-1]).min(axis=0)
-    return factors, bool(factors.min() >= np.sqrt(_RATIO / _UNRESOLVED))
+    return np.fmax(by_shape, by_height).reshape(-1, ratios.shape[-1]).min(axis=0)
 
 
 def work_of(run: Solution) -> float:
@@ -217,56 +220,66 @@ def _fewest(axes: tuple[Mesh, ...]) -> int:
     return _FEWEST_IN_PLANE if axes[1:] else _FEWEST
 
 
-def pilots(
+def _wanted(run: Solution, negligible: Array, largest_factor: float) -> list[_Widths]:
+    """Return the widths that a run and its problem's data ask for, along each axis."""
+    assert run.problem
+    found, wanted = lowered(run.problem), []
+    rows = np.flatnonzero(run.t > found.t_span[0]).tolist() or [0]
+    some = rows[:: len(rows) // 8 + 1]
+    hidden = hidden_features(found, run.t[some], run.y[some], with_start=True)
+    for axis, is_hidden in zip(axes_of(found.mesh), hidden, strict=True):
+        factors = _factors(_Bends(run, rows, axis), negligible)
+        factors = np.minimum(factors, np.where(is_hidden, 2 * _SHRINK, largest_factor))
+        least = _NARROWEST * np.abs(axis.mesh.span).max()
+        wanted.append(_Widths(axis.mesh, np.maximum(factors * axis.mesh.widths, least)))
+    return wanted
+
+
+def last_pilot(
     mesh: MeshOrGrid,
     run_on: Callable[[MeshOrGrid], Solution],
     negligible: Callable[[Solution], Array],
     most_work: float,
     may_coarsen: bool,
-) -> Iterator[Pilot]:
-    """Yield pilots, each on the cells that the last asked for, until one is resolved or too costly.
+) -> Pilot:
+    """Run pilots, each on the cells that the last asked for, until one is resolved or too costly.
 
     `negligible` gives for each field of a run the height of a feature that does not matter.
     """
-    usual = [np.ptp(along.span) / _fewest(mesh.axes) for along in mesh.axes]
-    widest, narrowest, failures = list(usual), [np.inf] * len(usual), 0
+    usual = np.array([np.ptp(along.span) / _fewest(mesh.axes) for along in mesh.axes])
+    widest, narrowest, failures, has_front = usual, np.inf * usual, 0, False
     for number in itertools.count(1):
         try:
-            run, is_resolved = run_on(mesh), True
+            run = run_on(mesh)
         except IntegrationError as error:  # its cells may be to blame
-            if (failures := failures + 1) == _MOST_FAILURES or not error.solution:
+            failures += 1
+            if (
+                failures == _MOST_FAILURES
+                or not error.solution
+                or work_of(error.solution) > most_work
+            ):
                 raise
-            if work_of(run := error.solution) > most_work:
-                raise
-            is_resolved, widest = False, [width / 2 for width in widest]
-        assert run.problem
-        rows = np.flatnonzero(run.t > run.problem.t_span[0]).tolist() or [0]
-        some, wanted = rows[:: len(rows) // 8 + 1], []
-        hidden = hidden_features(lowered(run.problem), run.t[some], run.y[some], with_start=True)
-        for k, axis in enumerate(axes_of(mesh)):
-            factors, is_enough = _factors(_Bends(run, rows, axis), negligible(run))
-            factors[hidden[k]] = np.minimum(factors[hidden[k]], 2 * _SHRINK)
-            factors = factors if may_coarsen else np.minimum(factors, _PILOT_DENSITY)
-            wanted.append(_Widths(axis.mesh, factors * axis.mesh.widths))
-            least = max(wanted[k].wanted.min(), _NARROWEST * np.abs(axis.mesh.span).max())
-            if not is_enough and least > narrowest[k] / 2:  # a front has run into coarse cells
-                widest[k] /= _MOST_GROWTH
-            is_resolved &= is_enough and not hidden[k].any()
-            narrowest[k] = least
-        is_front = widest != usual  # its width is known, so a few more pilots will resolve it
-        is_last = (
-            is_resolved or number >= _MOST_PILOTS or work_of(run) > most_work * (1 + 9 * is_front)
-        )
-        if run.status == "finished":
-            control = [
-                one.spread(limit, 1, _IN_A_PIECE, one.mesh.cells / (1 if is_resolved else 2))
-                for one, limit in zip(wanted, usual if is_resolved else widest, strict=True)
-            ]
-            yield Pilot(run, with_axes(mesh, control), is_resolved)
-            if is_last:
-                return
+            run, widest = error.solution, widest / 2
+        wanted = _wanted(run, negligible(run), np.inf if may_coarsen else _PILOT_DENSITY)
+        are_met = np.array([one.are_met for one in wanted])
+        before, narrowest = narrowest, np.array([one.wanted.min() for one in wanted])
+        if (is_held := ~are_met & (narrowest > before / 2)).any():
+            # A front has run into coarse cells. Its width is known, so a few more pilots will do.
+            widest, has_front = np.where(is_held, widest / _MOST_GROWTH, widest), True
+        is_costly = number >= _MOST_PILOTS or work_of(run) > most_work * (10 if has_front else 1)
+        if run.status == "finished" and (are_met.all() or is_costly):
+            break
         axes = [
             one.spread(limit, _PILOT_DENSITY, _IN_A_PILOTS_PIECE, _MOST_GROWTH * one.mesh.cells)
             for one, limit in zip(wanted, widest, strict=True)
         ]
         mesh = nested(with_axes(mesh, axes), 0)
+    is_resolved = bool(are_met.all())
+    share = (
+        1 if is_resolved or has_front else 1 / 2
+    )  # of the pilot's cells, to leave room for levels
+    control = [
+        one.spread(limit, 1, _IN_A_PIECE, share * one.mesh.cells)
+        for one, limit in zip(wanted, usual if is_resolved else widest, strict=True)
+    ]
+    return Pilot(run, with_axes(mesh, control), is_resolved)

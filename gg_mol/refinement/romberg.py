@@ -7,60 +7,149 @@ fall at the rate of this power. The powers are 2, and then each next even or odd
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.description.functions.reconstruction import STENCIL
-from gg_mol.description.mesh import MeshOrGrid, axes_of, piece_of_cells
+from gg_mol.description.mesh import MeshOrGrid, axes_of, piece_of_cells, place_of_cell
+from gg_mol.description.problem import Problem, lowered
+from gg_mol.results.extrapolation import Extrapolation, fields_of, prolonged, restricted
+from gg_mol.results.solution import Solution, layout_of
 
+_MOST_RUNS = 5
 _SAFETY, _SLOWEST = 2.5, 2**0.5  # and the least factor by which a doubling divides an error
 _FASTEST = 11  # a faster fall may hide a small error of low order
 _UNCONFIRMED = 30  # the most by which a column with one difference may improve on the one before
 _NEAR = 0.6  # between an observed order and a whole one
 
 
-class Difference(NamedTuple):
-    """The change from one run to the next: by time, field and cell, and in the lumped unknowns."""
+class Level(NamedTuple):
+    """A run, and the error in time of each field."""
+
+    run: Solution
+    in_time: Array
+
+
+class Deviation(NamedTuple):
+    """A change or an error on a `mesh`: by time, field and cell, and in the lumped unknowns."""
 
     fields: Array
     lumped: Array
+    mesh: MeshOrGrid
 
     def largest(self) -> Array:
         in_cells = np.abs(self.fields).max(axis=0).reshape(self.fields.shape[1], -1).max(axis=1)
         return np.append(in_cells, np.abs(self.lumped).max(axis=0))
 
 
-class Limit(NamedTuple):
-    """The `weights` of the last runs, the `errors` of each field, and the `order` of the last two."""
+class Estimate(NamedTuple):
+    """The extrapolated states `y` on the `mesh` of the last `run`, and the errors of each field."""
 
+    run: Solution
+    mesh: MeshOrGrid
+    extrapolation: Extrapolation
+    y: Array
+    in_space: Array
+    in_time: Array
+    order: float  # at which the runs themselves converge; NaN with only two
+    sources: tuple[Deviation, Deviation]  # of the error in space: in the cells, and between them
+
+    @property
+    def errors(self) -> Array:
+        return self.in_space + self.in_time
+
+    def place(self, field: int) -> str:
+        """Say where the error of a field is largest, if it is one in space."""
+        if field >= len(self.run.fields) or self.in_space[field] < self.in_time[field]:
+            return ""
+        fields, _, mesh = max(self.sources, key=lambda one: one.largest()[field])
+        row, cell = divmod(int(np.abs(fields[:, field]).argmax()), mesh.cells)
+        return f", near {place_of_cell(mesh, cell, 4)} at t = {self.run.t[row]:.4g}"
+
+
+class Table:
+    """The last `levels` of a problem, and the `differences` between them on the last mesh but one."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.levels: list[Level] = []
+        self.differences: list[Deviation] = []
+
+    def _given(self, run: Solution) -> tuple[slice, list[int]]:
+        """Return the index of the fields at the start, whose cell averages have no error."""
+        algebraic = lowered(self.problem).structure.equations.algebraic
+        rows = slice(int(run.t[0] == self.problem.t_span[0]))
+        return rows, [field for field in range(len(run.fields)) if field not in algebraic]
+
+    def add(self, level: Level) -> None:
+        """Add a run whose mesh halves the cells of the last."""
+        self.levels = [*self.levels[1 - _MOST_RUNS :], level]
+        if len(self.levels) < 2:
+            return
+        coarse, fine, count = self.levels[-2].run, level.run, len(level.run.fields)
+        assert coarse.mesh and fine.mesh
+        self.differences = [
+            Deviation(prolonged(fields, mesh, coarse.mesh), lumped, coarse.mesh)
+            for fields, lumped, mesh in self.differences[2 - _MOST_RUNS :]
+        ]
+        fields = restricted(fields_of(fine.y, fine.mesh, count), fine.mesh)
+        fields -= fields_of(coarse.y, coarse.mesh, count)
+        fields[self._given(fine)] = 0
+        lumped = fine.y[:, count * fine.mesh.cells :] - coarse.y[:, count * coarse.mesh.cells :]
+        self.differences.append(Deviation(fields, lumped, coarse.mesh))
+
+    def estimate(self, bounds: Array) -> Estimate:
+        """Extrapolate as far as the runs bear out. The `bounds` weigh the fields."""
+        run, (weights, errors, order, source) = (
+            self.levels[-1].run,
+            _limit(self.differences, bounds),
+        )
+        assert run.mesh
+        layout, given, used = layout_of(run), self._given(run), np.count_nonzero(weights)
+        states = tuple(level.run.y for level in self.levels[-used:])
+        extrapolation = Extrapolation(states, tuple(weights[-used:].tolist()), is_smooth=True)
+        y = extrapolation.state(layout, run.mesh)
+        layout.by_field(y)[given] = layout.by_field(run.y)[given]
+        fields = fields_of(y, run.mesh, layout.count).copy()
+        fields[given] = 0
+        both = [Deviation(one, 0 * source.lumped, run.mesh) for one in _misfits(fields, run.mesh)]
+        misfit = min(both, key=lambda one: (one.largest() / bounds).max())
+        extrapolation = extrapolation._replace(is_smooth=misfit is both[0])
+        in_space = errors + misfit.largest()
+        in_time = np.maximum(self.levels[-1].in_time, self.levels[-2].in_time)
+        return Estimate(run, run.mesh, extrapolation, y, in_space, in_time, order, (source, misfit))
+
+
+class _Limit(NamedTuple):
     weights: Array
     errors: Array
     order: float
-    last: Difference  # the one that the errors come from
+    source: Deviation
 
 
-def limit_of(differences: list[Difference], bounds: Array) -> Limit:
-    """Extrapolate, given the differences between successive runs on one mesh. `bounds` weigh them."""
-    entries, power, best, plain = list(np.eye(len(differences) + 1)), 0, None, np.nan
+def _limit(differences: list[Deviation], bounds: Array) -> _Limit:
+    """Go from column to column. The error is that of the best, and the weights go one further."""
+    entries, power, best = list(np.eye(len(differences) + 1)), 0, None
     while True:
         sizes = np.array([difference.largest() for difference in differences[-3:]])
-        orders = -np.diff(np.log2((sizes / bounds).max(axis=1)))
-        expected = power + 2
+        orders, expected = -np.diff(np.log2((sizes / bounds).max(axis=1))), power + 2
         if orders.size:
             errors = _bar(sizes, orders, expected)
+        elif best:  # one difference bounds the error, or twice that after two columns have held
+            errors = np.maximum(sizes[0] / (2 if power > 2 else 1), best.errors / _UNCONFIRMED)
         else:
-            errors = (
-                np.maximum(sizes[0], best.errors / _UNCONFIRMED) if best else _SAFETY * sizes[0]
-            )
-        plain = orders[-1] if orders.size and not power else plain
-        if not best or (errors / bounds).max() < (best.errors / bounds).max():
-            best = Limit(entries[-1], errors, plain, differences[-1])
+            return _Limit(entries[-1], _SAFETY * sizes[0], np.nan, differences[-1])
+        if not best:
+            best = _Limit(entries[-1], errors, orders[-1], differences[-1])
+        elif (errors / bounds).max() < (best.errors / bounds).max():
+            best = best._replace(errors=errors, source=differences[-1])
         elif orders.size:
             return best
         observed = orders[-1] if orders.size else expected
-        is_odd = bool(power) and abs(observed - (expected - 1)) < 0.5
+        is_odd = power > 0 and abs(observed - (expected - 1)) < 0.5
         if not (is_odd or expected - _NEAR < observed < expected + (np.inf if power else _NEAR)):
             return best
         power = expected - is_odd
@@ -68,12 +157,11 @@ def limit_of(differences: list[Difference], bounds: Array) -> Limit:
         best = best._replace(weights=entries[-1])
         if not orders.size:
             return best
-        differences = [
-            *map(Difference, *(_without(power, one) for one in zip(*differences, strict=True)))
-        ]
+        fields, lumped, meshes = zip(*differences, strict=True)
+        differences = [*map(Deviation, _without(power, fields), _without(power, lumped), meshes)]
 
 
-def _without(power: int, column: list[Array] | tuple[Array, ...]) -> list[Array]:
+def _without(power: int, column: Sequence[Array]) -> list[Array]:
     return [fine + (fine - coarse) / (2**power - 1) for coarse, fine in itertools.pairwise(column)]
 
 
@@ -84,21 +172,19 @@ def _bar(sizes: Array, orders: Array, design: int) -> Array:
     return _SAFETY * last / (min(rate, _FASTEST) - 1)
 
 
-def misfits(fields: Array, mesh: MeshOrGrid) -> tuple[Array, Array]:
+def _misfits(fields: Array, mesh: MeshOrGrid) -> Array:
     """Return how far polynomials, and how far lines, may be from the fields between the cells.
 
     Runs that agree prove nothing unless one of the two is small: a front may be pinned in both.
     """
-    of_polynomials, of_lines = np.zeros((2, *fields.shape))
+    misfits = np.zeros((2, *fields.shape))
     for axis in axes_of(mesh):
         first, count = piece_of_cells(axis.mesh)
         places = np.arange(axis.mesh.cells) - first
-        for misfit, order, inside, at_ends in (
-            (of_polynomials, STENCIL, 1 / 32, 1 / 8),  # a stencil at an end is one-sided
-            (of_lines, 2, 1 / 3, 1 / 3),
-        ):
+        # The order of the differences, and their weights: inside, and where a stencil is one-sided.
+        for k, (order, inside, at_ends) in enumerate([(STENCIL, 1 / 32, 1 / 8), (2, 1 / 3, 1 / 3)]):
             room = (count - places - 1 - order)[:-order]
             weights = np.where((room == 0) | (places[:-order] == 0), at_ends, inside) * (room >= 0)
-            cells = axis.part(slice(order // 2, order // 2 - order))
-            misfit[cells] += np.abs(np.diff(fields, order, axis.position)) * axis.spread(weights)
-    return of_polynomials, of_lines
+            sizes = np.abs(np.diff(fields, order, axis.position)) * axis.spread(weights)
+            misfits[k][axis.part(slice(order // 2, order // 2 - order))] += sizes
+    return misfits

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -62,14 +62,22 @@ class Runs:
         ends = (layout.each(f, f.reduce(later)) for f in (np.minimum, np.maximum) if len(later))
         return np.maximum(np.ptp([*self._at_start, *ends], axis=0), FLAT * self.sizes)
 
-    def pilots(
-        self, negligible: Callable[[Solution], Array], loosest: float, most_work: float
-    ) -> Iterator[grading.Pilot]:
-        """Yield `grading.pilots`. A step errs by what is `negligible`, or the `loosest` part of a range."""
+    def last_pilot(
+        self,
+        negligible: Callable[[Solution], Array],
+        loosest: float,
+        most_work: float,
+        earliest: float = 1.0,
+    ) -> grading.Pilot:
+        """Run pilots, as in `grading.last_pilot`. They are saved from the `earliest` part of the span on.
+
+        A step errs by what is `negligible`, but at most by the `loosest` part of a field's range.
+        """
         (start, end), errors = self.problem.t_span, loosest * self.sizes
         count = _PILOT_TIMES_IN_PLANE if is_planar(self.first) else _PILOT_TIMES
         saved = self.times[self.times > start]
-        times = np.r_[np.linspace(start, end, count + 1), saved[:: len(saved) // 8 + 1]]
+        parts = np.r_[np.linspace(0, 1, count + 1), np.geomspace(earliest, 1, 12)]
+        times = np.r_[np.minimum(start + (end - start) * parts, end), saved[:: len(saved) // 8 + 1]]
 
         def run_on(mesh: MeshOrGrid) -> Solution:
             nonlocal errors
@@ -77,7 +85,7 @@ class Runs:
             errors = np.minimum(negligible(run), loosest * self.ranges(run))
             return run
 
-        return grading.pilots(self.first, run_on, negligible, most_work, self.may_coarsen)
+        return grading.last_pilot(self.first, run_on, negligible, most_work, self.may_coarsen)
 
     def loosely(self, problem: Problem, errors: Array, times: Array) -> Solution:
         """Run the default method, with steps that may each err by about the `errors`."""
