@@ -230,7 +230,10 @@ class Problem(Changeable):
         return profiles
 
     def _refuse_cell_values(self) -> None:
-        given = {"parameters": self.model.parameters, "initial": self.initial}
+        given: dict[str, Mapping[str, object]] = {
+            "parameters": self.model.parameters,
+            "initial": self.initial,
+        }
         for place, profiles in given.items() if isinstance(self.mesh, Domain) else ():
             for name in (name for name, one in profiles.items() if isinstance(one, CellValues)):
                 raise InputError(

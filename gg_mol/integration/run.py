@@ -14,6 +14,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gg_mol.checks import Array
+from gg_mol.description.mesh import stand_in
 from gg_mol.integration import breakpoints
 from gg_mol.integration.contract import StepFailure, Stepper
 from gg_mol.integration.events import EventLog
@@ -227,7 +228,7 @@ class Run:
             options=self.plan.recorded_options(),
             fields=self.system.fields,
             lumped=self.system.layout.lumped,
-            mesh=problem.mesh if problem else None,
+            mesh=stand_in(problem.mesh) if problem else None,
             problem=problem,
             t_events=[np.array(found) for found in self.log.times],
             y_events=[np.reshape(found, (-1, self.system.size)) for found in self.log.states],

@@ -29,8 +29,8 @@ from gg_mol.results.solution import Solution
 
 _WHEN = (0.1, 0.4, 0.7, 1)  # of the saved times
 _NARROW = 0.15  # of a field's range: the second difference of a front that is a few cells wide
-# The same times the cells that a front has crossed, at which upwinding may have taken a tenth of its
-# height, or a scheme of second order have moved it as far.
+# The same times the cells that a front has crossed, at which upwinding may have taken a tenth of
+# its height, or a scheme of second order have moved it as far.
 _SMEARED, _DISPLACED = 0.1, 3
 _FAR_OFF = 0.12  # of a field's range
 _NEGLIGIBLE, _LOOSE = 0.01, 1e-3  # of a field's range: a feature, and the error of a step
@@ -79,7 +79,7 @@ def _is_suspect(found: Lowered, run: Solution, rows: list[int]) -> bool:
 
 
 def _on_domain(run: Solution, until: float) -> Problem:
-    """Return the problem of a run without its cells, and with any arrays of cell values as profiles."""
+    """Return the problem of a run without its cells. Arrays of cell values become profiles."""
     assert run.problem and run.mesh
     problem, mesh = run.problem, run.mesh
 
@@ -128,11 +128,11 @@ def _measured(run: Solution, rows: list[int]) -> str | None:
         return None
     name, mean = run.fields[field], run.problem.mean.get(run.fields[field], DEFAULT_MEAN)
     other_mean = f' The {mean} mean may be to blame; try "{DEFAULT_MEAN}".' * (mean != DEFAULT_MEAN)
+    change, place = np.abs(changes[row, field]).max(), place_of_cell(mesh, int(cell), 4)
     return (
         f"the mesh is too coarse: on {size_of(pilot.run.mesh or mesh)} cells, {name!r} changes by "
-        f"{np.abs(changes).reshape(parts.shape)[row, field, cell]:.2g}, or {parts.max():.0%} of its "
-        f"range, near {place_of_cell(mesh, int(cell), 4)} at t = {times[row]:.4g}. Refine the mesh, "
-        f"or give the problem a Domain in its place.{other_mean}"
+        f"{change:.2g}, or {parts.max():.0%} of its range, near {place} at t = {times[row]:.4g}. "
+        f"Refine the mesh, or give the problem a Domain in its place.{other_mean}"
     )
 
 

@@ -1,6 +1,6 @@
 """What a problem's data ask of a mesh: faces on their breaks, and cells that show their features.
 
-No comparison of runs can replace this. Two meshes that both miss a narrow term agree with each other.
+No comparison of runs can replace this. Two meshes that both miss a narrow term agree.
 """
 
 from __future__ import annotations
@@ -114,7 +114,7 @@ def hidden_features(
 def _mark(
     hidden: list[Mask], mesh: MeshOrGrid, names: Set[str], seen: Array, low: Array, high: Array
 ) -> None:
-    """Mark the cells in which a datum's range, `low` to `high`, exceeds what the centres have `seen`."""
+    """Mark the cells whose range, `low` to `high`, exceeds what the centres have `seen`."""
     least = most = seen = seen + np.zeros(mesh.shape)
     for axis in axes_of(mesh):
         around = (np.arange(axis.mesh.cells)[:, None] + [-1, 0, 1]).clip(0, axis.mesh.cells - 1)

@@ -99,7 +99,8 @@ def boundary_values(
 ) -> dict[tuple[int, int], Array]:
     """Return the fields that diffuse through the ends of an axis, there, by field and side."""
     assert run.problem
-    values, transports = {}, found.structure.equations.along[axis.number].transports
+    values: dict[tuple[int, int], Array] = {}
+    transports = found.structure.equations.along[axis.number].transports
     sides = [[one.field for one in transports if one.diffuses and one.ends[s]] for s in (0, 1)]
     if any(sides):
         samples = DiscretePDE.of(found, run.problem).samples(run.t[rows], run.y[rows], axis.number)
@@ -112,8 +113,8 @@ def boundary_values(
 class _Bends:
     """The second differences of a run's fields along an axis, by saved time, field and cell.
 
-    None reaches across a pinned face. At such a face and on the boundary, a field that diffuses must
-    be continuous, and its `mismatches` are those of the cells beside each, from the left.
+    None reaches across a pinned face. At such a face and on the boundary, a field that diffuses
+    must be continuous, and its `mismatches` are those of the cells beside each, from the left.
     """
 
     def __init__(self, run: Solution, rows: list[int], axis: Axis) -> None:
@@ -202,7 +203,7 @@ class Pilot(NamedTuple):
 
 
 def fitted_mesh(problem: Problem, finer_than: MeshOrGrid | None) -> MeshOrGrid:
-    """Return the first pilot's mesh, with a face on each break: coarse, or twice as fine as another."""
+    """Return a mesh with a face on each break: coarse, or twice as fine as another."""
     axes = []
     for number, breaks in enumerate(breaks_of(problem)):
         like = (finer_than or problem.mesh).axes[number]
@@ -275,9 +276,7 @@ def last_pilot(
         ]
         mesh = nested(with_axes(mesh, axes), 0)
     is_resolved = bool(are_met.all())
-    share = (
-        1 if is_resolved or has_front else 1 / 2
-    )  # of the pilot's cells, to leave room for levels
+    share = 1 if is_resolved or has_front else 1 / 2  # to leave room for the levels
     control = [
         one.spread(limit, 1, _IN_A_PIECE, share * one.mesh.cells)
         for one, limit in zip(wanted, usual if is_resolved else widest, strict=True)

@@ -71,7 +71,7 @@ class Estimate(NamedTuple):
 
 
 class Table:
-    """The last `levels` of a problem, and the `differences` between them on the last mesh but one."""
+    """The last `levels` of a problem, and their `differences` on the last mesh but one."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -143,7 +143,7 @@ def _limit(differences: list[Deviation], bounds: Array) -> _Limit:
         else:
             return _Limit(entries[-1], _SAFETY * sizes[0], np.nan, differences[-1])
         if not best:
-            best = _Limit(entries[-1], errors, orders[-1], differences[-1])
+            best = _Limit(entries[-1], errors, float(orders[-1]), differences[-1])
         elif (errors / bounds).max() < (best.errors / bounds).max():
             best = best._replace(errors=errors, source=differences[-1])
         elif orders.size:

@@ -1,4 +1,4 @@
-"""The runs of one problem on a Domain: on any mesh, with the same method, options and saved times."""
+"""The runs of a problem on a Domain: on any mesh, with the same method, options and times."""
 
 from __future__ import annotations
 
@@ -69,9 +69,10 @@ class Runs:
         most_work: float,
         earliest: float = 1.0,
     ) -> grading.Pilot:
-        """Run pilots, as in `grading.last_pilot`. They are saved from the `earliest` part of the span on.
+        """Run pilots, as in `grading.last_pilot`.
 
-        A step errs by what is `negligible`, but at most by the `loosest` part of a field's range.
+        They are saved from the `earliest` part of the span on. A step errs by what is `negligible`,
+        but at most by the `loosest` part of a field's range.
         """
         (start, end), errors = self.problem.t_span, loosest * self.sizes
         count = _PILOT_TIMES_IN_PLANE if is_planar(self.first) else _PILOT_TIMES

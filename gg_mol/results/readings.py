@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,6 +27,8 @@ from gg_mol.expressions.parser import COORDINATES, flux_of, reduction_in, slope_
 from gg_mol.expressions.trees import evaluate, names_of
 from gg_mol.results import point_values
 from gg_mol.results.solution import Solution, layout_of, origin_of
+
+T = TypeVar("T")
 
 
 def is_smooth(solution: Solution) -> bool:
@@ -46,11 +49,13 @@ def as_run(solution: Solution) -> Solution:
     return _on_cells(solution, solution.mesh, solution.y)
 
 
-def of_runs(solution: Solution, read: Callable[[Solution], Array]) -> list[Array]:
+def of_runs(solution: Solution, read: Callable[[Solution], T]) -> list[T]:
     """Return a reading of each run behind a solution on a Domain. Only the finest may warn."""
     assert solution._extrapolation and solution.mesh
-    runs = zip(solution._extrapolation.meshes(solution.mesh), solution._extrapolation.states)
-    *coarser, finest = (_on_cells(solution, mesh, y) for mesh, y in runs)
+    meshes, states = solution._extrapolation.meshes(solution.mesh), solution._extrapolation.states
+    *coarser, finest = (
+        _on_cells(solution, mesh, y) for mesh, y in zip(meshes, states, strict=True)
+    )
     with collected_warnings():
         found = [read(run) for run in coarser]
     return [*found, read(finest)]
@@ -98,7 +103,10 @@ def at(solution: Solution, expression: object, x: ArrayLike) -> Array:
     found = lowered(problem := point_values.problem_of(run))
     points = point_values.checked_points(x, found.mesh)
     tree = point_values.checked_tree(problem, expression, "at")
-    values: dict[str, Array] = {"t": solution.t[:, None], **dict(zip(COORDINATES, points))}
+    values: dict[str, Array] = {
+        "t": solution.t[:, None],
+    }
+    values |= zip(COORDINATES, points, strict=False)
     for name in names_of(tree) - values.keys():
         if name in found.profiles:
             values[name] = found.profiles[name](*points)
@@ -162,10 +170,12 @@ def on(solution: Solution, mesh: MeshOrGrid) -> Solution:
     y = carried(solution.y)
     with contextlib.suppress(InputError):  # an array of cell values fits only the old mesh
         problem = solution.problem and solution.problem.replace(mesh=mesh)
-    for field in _known_at_start(solution) if problem else ():
-        layout.values(y, layout.names.index(field))[0] = lowered(problem).initial_state()[0][field]
+    start = lowered(problem).initial_state()[0] if problem and solution._extrapolation else {}
+    for field in start.keys() & _known_at_start(solution):
+        layout.values(y, layout.names.index(field))[0] = start[field]
     events = [carried(states) if len(states) else y[:0] for states in solution.y_events]
-    changes = {"y": y, "y_events": events, "mesh": mesh, "problem": problem, "error": None}
-    result = dataclasses.replace(solution, **changes, _extrapolation=None)
+    result = dataclasses.replace(
+        solution, y=y, y_events=events, mesh=mesh, problem=problem, error=None, _extrapolation=None
+    )
     vars(origin_of(result)).update(vars(origin_of(solution)))
     return result

@@ -84,7 +84,7 @@ def _front(rng: Random, thinnest: float, angle: float | None = None) -> Form:
         return form._replace(reaction="k*U*(1 - U)*(U - 1/4)")
     if kind == 1:
         numbers |= {"k": 1.2 * c / w, "d": c * w / 5}
-        # A front that is pulled by its tail magnifies any error there, so this one goes a short way.
+        # A front that its tail pulls magnifies any error there, so this one goes a short way.
         return form._replace(reaction="k*U*(1 - U)") if c < 12 * w else _front(rng, thinnest, angle)
     numbers["d"] = c * w
     return form._replace(more={"flux": "c*U^2"})

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -135,7 +136,7 @@ def averages_on(target: MeshOrGrid, values: Array, source: MeshOrGrid, is_smooth
 
 
 def values_at(
-    points: Sequence[Array], values: Array, mesh: MeshOrGrid, slope: int | None = None
+    points: Array | Sequence[Array], values: Array, mesh: MeshOrGrid, slope: int | None = None
 ) -> Array:
     """Return a smooth function at some points, or its `slope` along an axis.
 
@@ -149,13 +150,14 @@ def values_at(
     total = np.zeros((*values.shape[: -len(indices)], len(points[0])))
     for places in np.ndindex(*[STENCIL] * len(indices)):
         weight = np.prod([one[:, k] for one, k in zip(weights, places, strict=True)], axis=0)
-        total += weight * values[..., *(one[:, k] for one, k in zip(indices, places, strict=True))]
+        cells: list[Any] = [one[:, k] for one, k in zip(indices, places, strict=True)]
+        total += weight * values[..., *cells]
     return total
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Reconstruction(Profile):
-    """The function that has some `values` as its averages on a `mesh`, as a profile for any other."""
+    """The function that has some `values` as its averages on a `mesh`, as a profile."""
 
     values: Array
     mesh: MeshOrGrid
