@@ -9,7 +9,8 @@ equations are the means of theirs. What diffuses across a coarse face is then ha
 twice as far to go.
 
 On a graded grid, cells are thin along x in one place and along y in another. There it solves whole
-lines along x, red and black in turn, and merges cells only along y.
+lines along x, red and black in turn, and the red lines are the next grid, much as in PFMG (Ashby
+and Falgout, Nucl. Sci. Eng. 124, 1996).
 """
 
 from __future__ import annotations
@@ -42,7 +43,7 @@ MAX_CONDITION = 1e4  # see `_condition`; past this, algebraic multigrid is quick
 _LARGEST_SINGLE = 1e37
 _ANISOTROPIC = 1.5  # cells this much longer along one axis are merged only along the other
 _GRADED = 4.0  # if the shapes of the cells differ by more than this, lines are relaxed
-_WEST, _EAST, _ALONG_Y = *SIDES[:2], SIDES[2:]
+_WEST, _EAST, _ALONG_Y, _FIVE = *SIDES[:2], SIDES[2:], (OWN, *SIDES)
 _CHILDREN: tuple[Offset, ...] = ((0, 0), (0, 1), (1, 0), (1, 1))
 _TINY = 1e-300
 
@@ -131,7 +132,7 @@ def _minmod(a: Number, b: Number) -> Number:
 
 @Kernel
 def _coarsen(
-    level: Level, matrix: Stencil, weights: State, shift: float, needs_coarse: Array, by_lines: bool
+    level: Level, matrix: Stencil, weights: State, shift: float, needs_coarse: Array
 ) -> float:
     """Fill in the next grid's matrix and weights. Return the worst `_condition` in it."""
     fine, coarse, merges, *_ = level
@@ -151,7 +152,7 @@ def _coarsen(
         merged = {OWN: sum_of(child.blocks[OWN] for child in children.values())}
         for (at, child), side in itertools.product(children.items(), SIDES):
             axis, block = abs(side[1]), child.blocks[side]
-            is_inner = coarse[2 + axis] + axis * level.next_gathers == 1
+            is_inner = coarse[2 + axis] == 1
             if at[axis] + side[axis] in (0, 1):
                 is_inner = is_inner | (has_two[axis] > 0)
             beside = child.row + side[0] * fine.stride + side[1]
@@ -164,14 +165,12 @@ def _coarsen(
         weights[row] = total
         matrix.store(row, {at: _rows_scaled(block, per_weight) for at, block in merged.items()})
         for f in (f for f, g in matrix.pattern.entries[1] if f == g):
-            found = _condition(
-                children, f, 0.0 if f in matrix.pattern.algebraic else shift, by_lines
-            )
+            found = _condition(children, f, 0.0 if f in matrix.pattern.algebraic else shift)
             worst.value = np.fmax(worst.value, needs_coarse[f] * found)
     return across(np.fmax, worst.value)
 
 
-def _condition(children: dict[Offset, _Child], f: int, shift: float, by_lines: bool) -> Number:
+def _condition(children: dict[Offset, _Child], f: int, shift: float) -> Number:
     """Estimate the two-grid condition number of a coarse cell: Notay's mu (ETNA 37, 2010).
 
     It says how much more strongly two merged cells are coupled to others than to each other. A
@@ -181,7 +180,7 @@ def _condition(children: dict[Offset, _Child], f: int, shift: float, by_lines: b
     strength, mass = {}, {}
     for at, (_, weights, blocks) in children.items():
         sides = [blocks[side].entries[f, f] for side in SIDES]
-        strength[at] = sum(map(np.abs, sides[2:] if by_lines else sides))
+        strength[at] = sum(map(np.abs, sides))
         decay = np.fmax(-blocks[OWN].entries[f, f] - sum(sides), 0.0)
         mass[at] = np.where(shift > 0, shift * weights[f], decay)
 
@@ -197,6 +196,43 @@ def _condition(children: dict[Offset, _Child], f: int, shift: float, by_lines: b
         return np.fmin(strength[p], strength[q]) / (within + _TINY)
 
     return functools.reduce(np.fmax, itertools.starmap(ratio, itertools.combinations(_CHILDREN, 2)))
+
+
+def _share(matrix: Stencil, weights: State, row: int, side: Offset) -> Number:
+    """Return the part of the equation of the black cell at a `side` that goes to a red one."""
+    red, black, fields = matrix.load(row), matrix.load(row + side[1]), range(matrix.pattern.size)
+    sizes = (mapped(np.abs, block) for block in (red[side], black[0, -side[1]], black[side]))
+    near, back, onward = (block.times(Row(1 for _ in fields)) for block in sizes)
+    excess = sum_of(red[at] - black[at] for at in _FIVE)  # beside a wall, what leaks into it
+    wall = np.where(onward > 0, 0.0, np.fmax(Row(excess.entry(f, f) for f in fields), 0.0))
+    every = (back + onward + wall) * weights[row + side[1]]
+    return np.fmin(near * weights[row] / (every + _TINY), 1.0)
+
+
+@Kernel
+def _drop_black_lines(level: Level, matrix: Stencil, weights: State, *_: object) -> float:
+    """As `_coarsen`, but add each black cell's equation to those of the red ones beside it."""
+    fine, coarse = level.fine, level.coarse
+    fine.wrap(matrix.own), fine.wrap(matrix.sides), fine.wrap(weights)
+    is_last = (coarse.rows == 1) & (level.next_gathers == 0)
+    for line, place in coarse.places():
+        total = row_of(weights, row := fine.row(line, 2 * place))
+        merged = {at: _rows_scaled(block, total) for at, block in matrix.load(row).items()}
+        own = sum_of(merged[at] for at in _FIVE)  # the sides come off at the end
+        has_black = (place > 0) | (fine.rows == 2 * coarse.rows), 2 * place + 1 < fine.rows
+        for side, is_black in zip(_ALONG_Y, has_black, strict=True):
+            black, weight = matrix.load(row + side[1]), is_black * weights[row + side[1]]
+            part = weight * _share(matrix, weights, row, side)
+            total, own = total + part, own + _rows_scaled(sum_of(black[at] for at in _FIVE), part)
+            kept = mapped(lambda a: where(is_black | is_last, 0.0, a), merged[side])
+            merged[side] = kept + _rows_scaled(black[side], where(is_last, 0, 1) * part)
+            for at in _WEST, _EAST:  # both cells of a face take the same part, to conserve
+                other = weight * _share(matrix, weights, row + at[0] * fine.stride, side)
+                merged[at] += _rows_scaled(black[at], np.fmin(part, other))
+        merged[OWN] = own - sum_of(merged[at] for at in SIDES)
+        weights[row := coarse.row(line, place)], per_weight = total, 1.0 / (total + _TINY)
+        matrix.store(row, {at: _rows_scaled(merged[at], per_weight) for at in _FIVE})
+    return 1.0
 
 
 def _eliminated(
@@ -311,9 +347,8 @@ class Multigrid(NamedTuple):
 
                 @when(continues.value > 0)
                 def _() -> None:
-                    found = _coarsen(
-                        level, self.matrix, self.weights, shift, needs_coarse, self.by_lines
-                    )
+                    coarsen = _drop_black_lines if self.by_lines else _coarsen
+                    found = coarsen(level, self.matrix, self.weights, shift, needs_coarse)
                     worst.value = np.fmax(worst.value, found)
                     for line, place in level.fine.places():
                         row, parent = level.fine.row(line, place), level.parent_row(line, place)
@@ -475,7 +510,7 @@ class Multigrid(NamedTuple):
             line = where(k - 2 == fine.lines, 0, k - 2)  # the first line waits for the last
             for place in loop(fine.rows * restricts * (k > 2)):
                 row = fine.row(line, place)
-                residual = self.single.times(fine, x, row, (OWN, *SIDES), row_of(load, row))
+                residual = self.single.times(fine, x, row, _FIVE, row_of(load, row))
                 load[level.parent_row(line, place)] += self.fractions[row] * residual
 
     @Kernel
