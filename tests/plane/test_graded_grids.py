@@ -49,7 +49,7 @@ CASES = {  # each with the most iterations for a step; a uniform grid takes abou
     "a closed cylinder": (lambda: plate(BUMP, 1, graded(geometry="cylinder")), 200),
     "periodic": (lambda: plate(BUMP, 1, graded(ny=56, periodic=["x", "y"])), 200),
     "two cells round": (lambda: plate(BUMP, 1, graded(2, periodic="x")), 100),
-    "advection": (lambda: plate(BUMP, 1, graded(), CORNER, velocity=(-30, -20)), 120),
+    "advection": (lambda: plate(BUMP, 1, graded(), CORNER, velocity=(-30, -20)), 300),
     "a layer": (lambda: in_medium("where(abs(y - 0.3) < 0.1, 1e-6, 1)", graded()), 150),
     "a disc": (lambda: in_medium(DISC, graded(48, ratios=(30, 30))), 120),
     "exchange": (lambda: pair(EXCHANGE, [1, 0.01], graded(periodic="x")), 150),

@@ -120,8 +120,9 @@ class _Child(NamedTuple):
     blocks: dict[Offset, Sparse]
 
 
-def _rows_scaled(block: Sparse, factors: Row) -> Sparse:
-    return Sparse(block.size, {(f, g): factors[f] * a for (f, g), a in block.entries.items()})
+def _rows_scaled(block: Sparse, factors: Number) -> Sparse:
+    by_row = cast(Row, factors)
+    return Sparse(block.size, {(f, g): by_row[f] * a for (f, g), a in block.entries.items()})
 
 
 def _minmod(a: Number, b: Number) -> Number:
@@ -161,7 +162,7 @@ def _coarsen(
             kept = mapped(lambda a, b: where(is_inner, 0.0, a - cut * _minmod(a, b)), block, back)
             merged[side] = merged[side] + kept if side in merged else kept
             merged[OWN] = merged[OWN] + (block - kept)
-        row, per_weight = coarse.row(line, place), cast(Row, 1.0 / (total + _TINY))
+        row, per_weight = coarse.row(line, place), 1.0 / (total + _TINY)
         weights[row] = total
         matrix.store(row, {at: _rows_scaled(block, per_weight) for at, block in merged.items()})
         for f in (f for f, g in matrix.pattern.entries[1] if f == g):
