@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: run test test-slow lint docs validate bench compare figures
 
 run: $(VENV)/.base
-	$(BIN)/gg-mol converge single-jump-ramp --cost --out out
+	$(BIN)/gg-mol converge single-jump-ramp --cost --method paper-imex,bdf,radau,ida --out out
 
 test: MARKS = not slow
 test-slow: MARKS = slow

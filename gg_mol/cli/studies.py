@@ -55,39 +55,40 @@ def converge(
     at: At = "end",
     end: common.End = None,
     only: Annotated[str | None, Option(help="time or space.")] = None,
-    cost: Annotated[bool, Option("--cost", help="Add work and precision.")] = False,
+    cost: Annotated[bool, Option("--cost", help="Add the whole error against cost.")] = False,
     out: common.Out = common.DEFAULT_OUT,
     implicits: Implicits = None,
     controllers: Controllers = None,
 ) -> None:
     """Measure orders of convergence in time and space, and write a report.
 
-    The study in time uses the coarsest mesh, and the first mean and scheme.
+    The study in time uses the coarsest mesh, and the first mean and scheme. That of cost uses all
+    meshes and means, except with --only time.
     """
     from gg_mol import checks
-    from gg_mol.description.jumps import with_cells
     from gg_mol.description.problem import lowered
-    from gg_mol.studies.runs import doubled_cells, resized
+    from gg_mol.refinement.ladder import Ladder
+    from gg_mol.studies.runs import cell_counts
 
     if only is not None:
         only = checks.word(only, ("time", "space"), "value of --only")
     if only == "space" and not cost and any((methods, dts, rtols, implicits, controllers)):
         raise InputError("--only space chooses its own steps; leave out --method and its options")
     counts = [checks.count(number, "--cells") for number in common.numbers(cells, "--cells") or ()]
-    problem = common.load_problem(case, sets, min(counts, default=None), end)
+    ladder = Ladder(problem := common.load_problem(case, sets, None, end))
     if len(counts) < 2:
-        counts = doubled_cells(problem, 5 if len(problem.mesh.axes) == 1 else 4)
-        problem = with_cells(problem, counts[0])
+        own = Ladder(ladder.on(counts[0])) if counts else ladder
+        counts = own.doubled(5 if len(problem.mesh.axes) == 1 else 4)
+    first = ladder.on(cell_counts(ladder, counts, least=2)[0])
+    problem = problem if isinstance(problem.mesh, gg.Domain) else first
     compared = [common.choice_of(text, "--mean") for text in common.items(means)]
     schemes = [common.choice_of(text, "--advection") for text in common.items(advections)]
     # Making every variant refuses bad input before the study in time has been paid for.
     in_time, *_ = (
-        problem.replace(mean=mean, advection=scheme)
-        for mean in compared or [problem.mean]
-        for scheme in schemes or [problem.advection]
+        first.replace(mean=mean, advection=scheme)
+        for mean in compared or [first.mean]
+        for scheme in schemes or [first.advection]
     )
-    if only != "time":
-        resized(problem, counts, least=2)
     shared: dict[str, Any] = {"progress": True, "at": at} | ({"norm": norm} if norm else {})
     stepping = _stepping(methods, dts, rtols, implicit=implicits, controller=controllers) | shared
     planned: list[Callable[[], gg.studies.Study]] = []
@@ -102,7 +103,11 @@ def converge(
         variants: dict[str, Any] = {"means": compared or None, "advections": schemes or None}
         planned.append(partial(gg.studies.space_order, problem, counts, **variants, **shared))
     if cost:
-        planned.append(partial(gg.studies.work_precision, in_time, **stepping))
+        whole = {} if only == "time" else {"cells": counts, "means": compared or None}
+        base = problem.replace(advection=schemes[0]) if schemes else problem
+        planned.append(
+            partial(gg.studies.work_precision, base if whole else in_time, **stepping, **whole)
+        )
     _run_studies(planned, out)
 
 
@@ -121,7 +126,8 @@ def compare(
     at: At = "end",
     end: common.End = None,
     errors: Annotated[
-        Texts, Option("--error", help="Name the cheapest method to these errors, as 1e-3,1e-6.")
+        Texts,
+        Option("--error", help="Name the cheapest method to these errors in time, as 1e-3,1e-6."),
     ] = None,
     repeats: Annotated[int, Option(help="Keep the best of so many timings.")] = 3,
     max_seconds: Annotated[float, Option(help="In a profile, the longest run.")] = 1.0,
@@ -129,7 +135,7 @@ def compare(
     implicits: Implicits = None,
     controllers: Controllers = None,
 ) -> None:
-    """Compare integrators by error against time and work, and write a report.
+    """Compare integrators by their error in time against cost, and write a report.
 
     Several cases, or --method all, give a performance profile, in which errors are relative.
     """
@@ -150,7 +156,7 @@ def compare(
         return
     (study,) = _run_studies([partial(gg.studies.work_precision, problems[0], **options)], out)
     for error in targets:
-        print(f"Cheapest to an error of {error:g}: {study.cheapest(error)}")
+        print(f"Cheapest to an error in time of {error:g}: {study.cheapest(error)}")
 
 
 def _stepping(methods: Texts, dts: Texts, rtols: Texts, **compared: Texts) -> dict[str, Any]:

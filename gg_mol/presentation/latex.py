@@ -16,13 +16,14 @@ from gg_mol.description.jumps import Jumps, jumps_of, with_cells
 from gg_mol.description.mesh import Domain, Mesh, MeshOrGrid, axes_of, size_of, stand_in
 from gg_mol.description.problem import Problem, lowered, on_cells
 from gg_mol.expressions.text import names_in
+from gg_mol.integration.options import is_on_domain
 from gg_mol.presentation import tables
 from gg_mol.presentation.accuracy import cells_text, error_text
 from gg_mol.presentation.tables import NumericCell, SweepStudy
 from gg_mol.results.solution import Solution
 from gg_mol.studies.convergence.error_bars import ErrorEstimate
 from gg_mol.studies.convergence.orders import OrderStudy
-from gg_mol.studies.study import Study
+from gg_mol.studies.study import IN_TIME, Study, is_in_time
 from gg_mol.studies.time_errors import COLUMN_NOTES
 
 _MAX_ROWS = 42  # to a float, which cannot break across pages
@@ -192,7 +193,9 @@ def _table_caption(study: Study, setup: list[str], shared: dict[str, str]) -> st
     sentences += [escaped(f"{name.title()}: {value}.") for name, value in shared.items() if value]
     if "norm" in study.settings:
         norm, when = _NORMS[study.settings["norm"]], _prose(study.settings["measured at"])
-        sentences.append(f"Errors in the {norm} norm, at {when}.")
+        sentences.append(
+            f"Errors{f' {IN_TIME},' * is_in_time(study)} in the {norm} norm, at {when}."
+        )
     return " ".join(sentences)
 
 
@@ -251,7 +254,7 @@ def _setup_sentences(result: Study | Solution) -> list[str]:
         return []
     varied = [*filter(None, str(result.settings.get("varied", "")).split(", "))]
     counts = [] if isinstance(result, SweepStudy) else sorted({*result.table.get("cells", ())})
-    meshes = [with_cells(problem, int(count)).mesh for count in counts]
+    meshes = [] if is_on_domain(problem) else [with_cells(problem, int(n)).mesh for n in counts]
     end = result.settings.get("last saved time", problem.t_span[1])
     event = ", or to an event," if "events" in result.settings else ""
     when = _time_span(problem, tables.is_steady(result), end) + event

@@ -19,7 +19,8 @@ from gg_mol.integration.contract import Integrator
 from gg_mol.integration.methods.chebyshev import RungeKuttaChebyshev
 from gg_mol.presentation import figures, sweep_plots
 from gg_mol.presentation.figures import GREY, AxesLike, Canvas, Entries, colour, dashes, literal
-from gg_mol.presentation.tables import SweepStudy, heading, starred
+from gg_mol.presentation.tables import SweepStudy, error_name, heading, shown_runs, starred
+from gg_mol.refinement.values import largest
 from gg_mol.studies.convergence.error_bars import ErrorEstimate
 from gg_mol.studies.convergence.orders import OrderStudy
 from gg_mol.studies.cost.performance_profile import PerformanceProfile
@@ -64,7 +65,7 @@ def _error_curve(
 
 
 def _error_label(study: Study) -> str:
-    return f"error ({_NORMS[study.settings['norm']]} norm)"
+    return f"{error_name(study)} ({_NORMS[study.settings['norm']]} norm)"
 
 
 def _star_entry(table: pd.DataFrame) -> Entries:
@@ -186,19 +187,24 @@ def _label_slopes(canvas: Canvas, slopes: dict[Line2D, int]) -> None:
 
 @_draw.register
 def _work_precision(study: WorkPrecision, canvas: Canvas) -> None:
+    runs, is_whole = starred(shown_runs(study)), "cells" in study.runs
     costs = {"seconds": "wall time (s)", "steps": "steps", "rhs": "right-hand sides"}
-    runs = starred(study.runs)
-    kinds = runs.groupby("method").stepping.nunique()
-    series = {
-        f"{method} ({stepping})" if kinds[method] > 1 else str(method): rows
-        for (method, stepping), rows in runs.groupby(["method", "stepping"], sort=False)
-    }
-    properties = figures.method_properties([rows.method.iloc[0] for rows in series.values()])
-    canvas.make_panels(1 if canvas.is_single_axes else len(costs), sharey=True)
+    kinds, means = runs.groupby("method").stepping.transform("nunique"), runs["mean"].nunique()
+    details = [
+        [mean] * (means > 1) + [stepping] * (count > 1)
+        for mean, stepping, count in zip(runs["mean"], runs.stepping, kinds, strict=True)
+    ]
+    labels = runs.method + [f" ({', '.join(words)})" if words else "" for words in details]
+    series = dict(list(runs.groupby(labels, sort=False)))
+    properties = figures.method_properties(list(series))
+    count = 1 if canvas.is_single_axes or is_whole else len(costs)
+    canvas.make_panels(count, (7.5, 4.5) if is_whole else (3.7, 3.5), sharey=True)
     entries, notes = Entries(), Entries()
     for axes, (cost, name) in zip(canvas.panels, costs.items(), strict=False):
         for (label, rows), own in zip(series.items(), properties, strict=True):
             entries[label] = _error_curve(axes, rows, cost, own, notes)
+        if not is_whole and runs.in_space.max() > runs.error.min():
+            notes["the mesh's own error"] = axes.axhline(runs.in_space.max(), c=GREY, ls="--")
         axes.set_xlabel(name)
         figures.tidy_log_ticks(axes)
     canvas.label_axes(y=_error_label(study))
@@ -227,21 +233,34 @@ def _performance_profile(study: PerformanceProfile, canvas: Canvas) -> None:
             entries[f"{len(ranked) - len(named)} more"] = line
     axes.set(xscale="log", xlim=(1, last), ylim=(-0.02, 1.02))
     figures.tidy_log_ticks(axes)
-    canvas.label_axes("time relative to the quickest method", "share of the cases and errors")
+    canvas.label_axes(
+        "time relative to the quickest method", "share of the cases and errors in time"
+    )
     canvas.legend(entries | _star_entry(study.table[table.method.isin(entries)]))
 
 
 @_draw.register
 def _error_estimate(study: ErrorEstimate, canvas: Canvas) -> None:
-    rows = study.table[study.table.refined == "space"]
-    (axes,) = canvas.make_panels(1)
-    (line,) = axes.plot(rows.cells, rows.value, **figures.markers(0))
-    bar = axes.errorbar(rows.cells.iloc[-1], study.value, study.gci, color=colour(1), capsize=5)
-    limit = axes.axhline(study.extrapolate, color=GREY, linestyle="--")
-    axes.set(xscale="log", xlabel="cells", ylabel=literal(study.quantity))
-    axes.ticklabel_format(axis="y", useOffset=False)
-    canvas.tick_counts(rows.cells)
-    canvas.legend({study.quantity: line, "error bar": cast(Artist, bar), "extrapolated": limit})
+    cells, entries = study.settings["cells"], Entries()
+    for axes, (name, bar) in zip(canvas.make_panels(len(study._bars)), study._bars.items()):
+        axes.set_ylabel(literal(name))
+        axes.ticklabel_format(axis="y", useOffset=False)
+        if np.ndim(bar.value):
+            (entries["value"],) = axes.plot(values := bar.value.ravel(), color=colour(0))
+            ends = map(np.ravel, bar.interval)
+            entries["error bars"] = axes.fill_between(
+                range(len(values)), *ends, fc=colour(1), alpha=0.5
+            )
+            axes.set_xlabel(f"index (bars of up to {largest(bar.gci):.2g})")
+            continue
+        values = np.array([run.value for run in bar.in_space])
+        (entries["value"],) = axes.plot(cells, values, **figures.markers(0))
+        drawn = axes.errorbar(cells[-1], bar.value, bar.gci, color=colour(1), capsize=5)
+        entries["error bar"] = cast(Artist, drawn)
+        entries["extrapolated"] = axes.axhline(bar.extrapolate, color=GREY, linestyle="--")
+        axes.set(xscale="log", xlabel="cells")
+        canvas.tick_counts(cells, [axes])
+    canvas.legend(entries)
 
 
 @_draw.register

@@ -20,16 +20,16 @@ from gg_mol.studies.convergence.error_bars import ErrorEstimate
 from gg_mol.studies.convergence.orders import OrderStudy, fits_in_words
 from gg_mol.studies.cost.performance_profile import PerformanceProfile
 from gg_mol.studies.cost.work_precision import WorkPrecision
-from gg_mol.studies.study import Row, Study
+from gg_mol.studies.study import Row, Study, is_in_time
 from gg_mol.sweeps import ensembles
 from gg_mol.sweeps.ensembles import BAND, INTERVAL, NOTES, Outcomes
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_FORMATS = {"error": ".2e", "order": ".2f", "seconds": ".3g", "rtol": ".2g"}
-_FORMATS |= {"least": ".2g", "drift": ".1e", "to": "g", "on": ",.1f"}
-_MAX_FIELDS_IN_COLUMNS, _MAX_SWEEP_ROWS = 4, 500
+_FORMATS = {"error": ".2e", "time": ".2e", "whole": ".2e", "order": ".2f", "seconds": ".3g"}
+_FORMATS |= {"rtol": ".2g", "gci": ".1e", "least": ".2g", "drift": ".1e", "to": "g", "on": ",.1f"}
+_MAX_FIELDS_IN_COLUMNS, _MAX_ROWS = 4, 500
 
 
 @dataclass(frozen=True)
@@ -133,20 +133,42 @@ def main_table(study: Study) -> pd.DataFrame:
     if isinstance(study, SweepStudy):
         return study.table
     if isinstance(study, ErrorEstimate):
-        values = [None if np.isnan(v) else NumericCell(f"{v:.9g}") for v in study.table.value]
-        name = unused_name(study.quantity, study.table.columns.drop("value"))
-        return study.table.assign(value=values).rename(columns={"value": name})
-    table = starred(study.runs if isinstance(study, WorkPrecision) else study.table)
+        return _values_in_full(study)
+    table = starred(shown_runs(study) if isinstance(study, WorkPrecision) else study.table)
     if isinstance(study, PerformanceProfile):
         return _cases_in_columns(table)
     if "dt" in table and "cells" not in table:
         table = table.drop(columns=["mean", "stepping"], errors="ignore")
     if isinstance(study, WorkPrecision):
-        shorter = {"field": "worst", "factorizations": "LUs"}
-        return table.drop(columns="order").rename(columns=shorter)
+        shorter = {"field": "worst", "in_space": "error in space", "factorizations": "LUs"}
+        table = table.drop(columns="order").rename(columns=shorter)
     if isinstance(study, OrderStudy) and table.field.nunique() <= _MAX_FIELDS_IN_COLUMNS:
-        return _fields_in_columns(table)
-    return table
+        return _fields_in_columns(table, "time error" if is_in_time(study) else "error")
+    return table.rename(columns={"error": error_name(study)})
+
+
+def error_name(study: Study) -> str:
+    whole = "whole error" if isinstance(study, WorkPrecision) else "error"
+    return "error in time" if is_in_time(study) else whole
+
+
+def shown_runs(study: WorkPrecision) -> pd.DataFrame:
+    """Return the runs. Over several meshes, leave out those that a quicker one of their kind beats."""
+    if "cells" not in (runs := study.runs):
+        return runs
+    series = runs.groupby(["method", "mean", "stepping"], sort=False).ngroup()
+    runs = runs.assign(series=series).sort_values(["series", "seconds"])
+    is_beaten = runs.error > runs.groupby("series").error.cummin()
+    return runs[~is_beaten | (runs.warning != "")].drop(columns="series")
+
+
+def _values_in_full(study: ErrorEstimate) -> pd.DataFrame:
+    table = study.table.head(_MAX_ROWS).copy()
+    for key in table.columns.intersection(["value", "extrapolate"]):
+        table[key] = [None if np.isnan(v) else NumericCell(f"{v:.9g}") for v in table[key]]
+    if "measure" in table:
+        return table.drop(columns=["index"] * (not table["index"].any()))
+    return table.rename(columns={"value": unused_name(study.quantity, table.columns.drop("value"))})
 
 
 def starred(table: pd.DataFrame) -> pd.DataFrame:
@@ -167,15 +189,15 @@ def _cases_in_columns(table: pd.DataFrame) -> pd.DataFrame:
     order = pd.MultiIndex.from_frame(table[["target", "method"]].drop_duplicates())
     wide = cells.pivot(index=["target", "method"], columns="case", values="cell")
     wide = wide.loc[order, table.case.unique()].rename(columns="on {}".format)
-    return wide.reset_index().rename(columns={"target": "to error"})
+    return wide.reset_index().rename(columns={"target": "to error in time"})
 
 
-def _fields_in_columns(table: pd.DataFrame) -> pd.DataFrame:
+def _fields_in_columns(table: pd.DataFrame, error: str) -> pd.DataFrame:
     fields = {k: rows.reset_index(drop=True) for k, rows in table.groupby("field", sort=False)}
     first = next(iter(fields.values()))
     wide = first.drop(columns=["field", "error", "order", "seconds", "status", "warning"])
     for name, rows in fields.items():
-        wide[f"error {name}"], wide[f"order {name}"] = rows.error, rows.order
+        wide[f"{error} {name}"], wide[f"order {name}"] = rows.error, rows.order
     for key, worst in (("least", np.fmin), ("drift", np.fmax)) if "least" in wide else ():
         del wide[key]  # which moves it to the end
         wide[key] = worst.reduce([rows[key] for rows in fields.values()])
@@ -224,15 +246,15 @@ def sweep_study(result: xr.Dataset, over: object) -> SweepStudy:
     if not over:
         columns |= {note: result[note] for note in NOTES if note in result}
     table = _flattened(result, kept, columns)
-    if len(table) > _MAX_SWEEP_ROWS:
-        findings.append(f"The table has the first {_MAX_SWEEP_ROWS} of {len(table):,} rows.")
+    if len(table) > _MAX_ROWS:
+        findings.append(f"The table has the first {_MAX_ROWS} of {len(table):,} rows.")
     name, preposition = ("ensemble", "at each") if over else ("sweep", "over")
     return SweepStudy(
         name=name,
         title=name.title() + (f" {preposition} {_enumerated(kept)}" if kept else ""),
         problem=problem_of(result),  # type: ignore[arg-type]
         settings=_sweep_settings(result, axes, fixed),
-        table=table.head(_MAX_SWEEP_ROWS),
+        table=table.head(_MAX_ROWS),
         findings=findings,
         result=result,
         over=over,

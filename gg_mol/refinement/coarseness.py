@@ -78,7 +78,7 @@ def _is_suspect(found: Lowered, run: Solution, rows: list[int]) -> bool:
     return any(map(np.any, hidden_features(found, times, states)))
 
 
-def _on_domain(run: Solution, until: float) -> Problem:
+def on_domain(run: Solution, until: float) -> Problem:
     """Return the problem of a run without its cells. Arrays of cell values become profiles."""
     assert run.problem and run.mesh
     problem, mesh = run.problem, run.mesh
@@ -100,7 +100,7 @@ def _measured(run: Solution, rows: list[int]) -> str | None:
     assert run.problem and run.mesh
     mesh, count, times = run.mesh, len(run.fields), run.t[rows]
     is_steady = run.method == rules.STEADY.name
-    problem = _on_domain(run, run.problem.t_span[1] if is_steady else times[-1])
+    problem = on_domain(run, run.problem.t_span[1] if is_steady else times[-1])
     options = {name: run.options[name] for name in run.options.keys() & {"restarts"}}
     options |= {} if is_steady else {"t_eval": times}
     runs = Runs(problem, rules.STEADY if is_steady else None, options, finer_than=mesh)

@@ -86,12 +86,12 @@ def within_error(plan: Plan, report: Report) -> Solution:
     return solution
 
 
-def bounds_in(given: object, fields: tuple[str, ...]) -> Array:
+def bounds_in(given: object, fields: tuple[str, ...], what: str = "error") -> Array:
     if not isinstance(given, Mapping):
-        return np.full(len(fields) or 1, checks.positive(given, "error"))
-    if not (by_field := checks.mapping(given, "error", fields)):
-        raise InputError("error is empty; give a bound for at least one field")
-    bounds = {name: checks.positive(v, f"error for {name!r}") for name, v in by_field.items()}
+        return np.full(len(fields) or 1, checks.positive(given, what))
+    if not (by_field := checks.mapping(given, what, fields)):
+        raise InputError(f"{what} is empty; give a bound for at least one of {', '.join(fields)}")
+    bounds = {name: checks.positive(v, f"{what} for {name!r}") for name, v in by_field.items()}
     return np.array([bounds.get(name, math.inf) for name in fields])
 
 

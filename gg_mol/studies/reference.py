@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,12 +14,17 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.functions.profiles import Formula
 from gg_mol.description.lowering.lowered import finite_averages
-from gg_mol.description.mesh import MeshOrGrid
+from gg_mol.description.mesh import MeshOrGrid, size_of
+from gg_mol.description.model import unknowns_of
 from gg_mol.description.problem import Problem, lowered
-from gg_mol.errors import InputError, IntegrationError, located
-from gg_mol.integration.options import Options, default_method
+from gg_mol.errors import InputError, IntegrationError, failure_status, located
+from gg_mol.integration.options import STEADY, Options, default_method
 from gg_mol.integration.output import DEFAULT_TIMES
-from gg_mol.results.solution import Solution
+from gg_mol.integration.plan import Plan
+from gg_mol.refinement import in_time
+from gg_mol.refinement.driver import chosen_method
+from gg_mol.refinement.references import MARGIN, PDEReference
+from gg_mol.results.solution import Solution, layout_of
 from gg_mol.studies import runs
 from gg_mol.systems.system import System
 
@@ -26,10 +33,10 @@ At = Literal["end", "all"]
 Exact = Mapping[str, object] | Callable[[float], ArrayLike]  # expressions; for a System, its state
 FieldValues = dict[str, Array]  # each of shape (times, cells)
 
-MARGIN = 10  # an error counts only if it is so many times its own uncertainty
 _ROUND_OFF = 1e-13  # relative: what some thousand steps of double precision can be trusted to
 _MAX_STEPS = 100_000  # of a run that only improves on a reference
 _AMPLE_MARGIN = 1000  # tighten a reference until every error is so many times its uncertainty
+_LEAST_SHARE = 4e-12  # of a field's scale: the least error in time to ask for
 
 
 class ErrorNorm:
@@ -45,7 +52,7 @@ class ErrorNorm:
 
     def __call__(self, values: Array, mesh: MeshOrGrid | None) -> float:
         """Return the norm of a field. l1 and l2 are means by volume, so all are on one scale."""
-        if self.name == "max":
+        if self.name == "max" or values.ndim == 1:  # a lumped unknown has only times
             return float(np.abs(values).max())
         power = 1 if self.name == "l1" else 2
         with np.errstate(over="ignore"):
@@ -65,16 +72,9 @@ def floor_status(error: float, floors: dict[str, float]) -> str:
 
 
 def saved_fields(solution: Solution, times: Array) -> FieldValues:
-    """Return each field at the last saved times; a System of callables has the one field "y".
-
-    A lumped unknown counts as a field that is the same everywhere.
-    """
-    rows = slice(-len(times), None)
-    if not solution.mesh:
-        return {"y": solution.y[rows]}
-    ones = np.ones(solution.mesh.shape)
-    fields = {field: solution[field][rows] for field in solution.fields}
-    return fields | {z: np.multiply.outer(solution[z][rows], ones) for z in solution.lumped}
+    """Return each unknown at the last saved times; a System of callables has the one field "y"."""
+    fields = {name: solution[name] for name in layout_of(solution).names} or {"y": solution.y}
+    return {name: values[-len(times) :] for name, values in fields.items()}
 
 
 def exact_averages(problem: Problem | System, exact: Exact, times: Array) -> FieldValues:
@@ -83,13 +83,13 @@ def exact_averages(problem: Problem | System, exact: Exact, times: Array) -> Fie
         if {len(row) for row in rows} != {problem.size} or problem.fields:
             raise InputError("for a System, exact must be a callable of t that returns the state")
         return {"y": np.array(rows)}
-    problem = problem.snapshot()
+    problem, mesh = problem.snapshot(), lowered(problem).mesh
     averages, given = {}, [lowered(problem).profiles_at(t) for t in times.tolist()]
     for field, text in problem.checked_exact(exact).items():
         with located(f"exact.{field}"):
-            averages[field] = np.array(
-                [finite_averages(Formula(text, known), problem.mesh) for known in given]
-            )
+            found = np.array([finite_averages(Formula(text, known), mesh) for known in given])
+        is_lumped = field in problem.model.lumped
+        averages[field] = found.reshape(len(times), -1)[:, 0] if is_lumped else found
     if not averages:
         raise InputError("exact is empty; give at least one field")
     return averages
@@ -108,7 +108,7 @@ class Reference:
     ) -> None:
         self.problem, self.norm = problem, ErrorNorm(problem, norm, at)
         self.exact = {} if exact is None else exact_averages(problem, exact, self.norm.times)
-        self.uncertainty: dict[str, float] = {}  # the change between the last two accurate runs
+        self.uncertainty: dict[str, float] = {}  # of the computed values, in any cell
         self.options = {"restarts": restarts or None, "t_eval": self.norm.times}
         self.tolerances = runs.Tolerances(problem, self.options)
         self.values, self.fields = self.exact, list(self.exact or self.tolerances.sizes)
@@ -116,35 +116,91 @@ class Reference:
         is_rough = isinstance(problem, System) and not problem.pde and problem.mass is None
         self.method = "radau" if is_rough else default_method(problem)
 
-    def errors(self, solution: Solution, values: FieldValues | None = None) -> dict[str, float]:
-        """Return the distance of each field from the true values, or from others."""
-        found, true = saved_fields(solution, self.norm.times), values or self.values
+    def errors(self, solution: Solution) -> dict[str, float]:
+        """Return the distance of each field from the true values."""
+        found, true = saved_fields(solution, self.norm.times), self.values
         return {
             field: self.norm(found[field] - true[field], solution.mesh) for field in self.fields
         }
 
-    def compute(
-        self, rtols: Sequence[float], measured: Sequence[Solution] = (), **options: object
-    ) -> Solution:
-        """Tighten through `rtols` until two runs differ far less than the `measured` ones err.
+    def compute(self, share: float, measured: Sequence[Solution] = (), **options: Any) -> Solution:
+        """Return a run that errs by a `share` of each scale, and far less than the `measured` ones."""
+        sizes = np.array([*self.tolerances.sizes.values()])
+        try:
+            run = self._within(share * sizes, options)
+        except IntegrationError as failure:
+            raise IntegrationError(f"the reference solution {failure_status(failure)}") from None
+        errors = [self.errors(solution) for solution in measured]
+        least = {
+            f: min((e.get(f, np.inf) for e in errors), default=np.inf) for f in self.uncertainty
+        }
+        bounds = np.maximum(np.array([*least.values()]) / _AMPLE_MARGIN, _LEAST_SHARE * sizes)
+        if (bounds < [*self.uncertainty.values()]).any():
+            with contextlib.suppress(IntegrationError):
+                run = self._within(bounds, options | {"max_steps": _MAX_STEPS})
+        return run
 
-        Return the last run. The first two must succeed, and a later failure ends the tightening.
-        """
-        done: list[Solution] = []
-        for rtol in rtols:
-            budget: Options = {"max_steps": _MAX_STEPS} if len(done) > 1 else {}
-            chosen = self.tolerances.fill({**self.options, **budget, **options}, rtol)
-            run = runs.attempt(self.problem, self.method, chosen, notes_least=True)
-            if not run.solution:
-                if budget:
-                    break
-                raise IntegrationError(f"the reference solution {run.status}")
-            done.append(run.solution)
-            computed = saved_fields(run.solution, self.norm.times)
-            self.values, self.label = self.exact or computed, f"{self.method} at rtol = {rtol:g}"
-            if len(done) > 1:
-                self.uncertainty = self.errors(done[-2], computed)
-                errors = (item for solution in measured for item in self.errors(solution).items())
-                if all(error >= _AMPLE_MARGIN * self.uncertainty[field] for field, error in errors):
-                    break
-        return done[-1]
+    def _within(self, bounds: Array, options: Options) -> Solution:
+        given = self.options | {"error": bounds.min(), **options}
+        with np.errstate(all="ignore"):
+            plan = Plan(self.problem, *chosen_method(self.problem, self.method, given), 0.0)
+            plan.notes_least = True
+            run, errors, _ = in_time.within(plan, bounds, lambda _: None)
+        self.uncertainty = dict(zip(self.tolerances.sizes, errors.tolist(), strict=True))
+        self.values = self.exact or saved_fields(run, self.norm.times)
+        self.label = f"{self.method} at rtol = {run.options['rtol']:.1g}"
+        return runs.keep(run)
+
+
+class TrueValues:
+    """The solution of the PDE in the cells of any run: the exact one, or an extrapolated one."""
+
+    def __init__(self, problem: Problem, norm: ErrorNorm, exact: Exact | None) -> None:
+        self.exact = (problem.snapshot().exact or None) if exact is None else exact
+        self.norm, self.fields, self.label = (
+            norm,
+            list(unknowns_of(problem.model)),
+            "the exact solution",
+        )
+        self._averages = functools.cache(
+            lambda mesh, *t: exact_averages(
+                problem.replace(mesh=mesh), self.exact or {}, np.array(t)
+            )
+        )
+        if self.exact is not None:  # bad input is refused before any run
+            self.fields = list(self._averages(lowered(problem).mesh, norm.times[-1]))
+
+    def compute(self, solutions: Sequence[Solution]) -> str:
+        """Find values that are good enough for some runs, and describe them."""
+        if self.exact or not solutions:
+            return "the exact solution's cell averages" if self.exact else "the PDE's solution"
+        self._pde = PDEReference(solutions, len(self.norm.times), self.norm)
+        try:
+            self._pde.compute()
+        except IntegrationError as failure:
+            raise IntegrationError(f"the reference solution {failure_status(failure)}") from None
+        self.label, finest = "the PDE's solution", self._pde.levels[-1].run.mesh
+        assert finest
+        worst = max(self.uncertainty(run, field) for run in solutions for field in self.fields)
+        return f"{self.label}, from meshes of up to {size_of(finest)} cells and good to {worst:.1e}"
+
+    def difference(self, run: Solution, field: str) -> Array:
+        rows = slice(-len(self.norm.times), None)
+        if self.exact:
+            times = self.norm.times if run.method == STEADY.name else run.t[rows]
+            return run[field][rows] - self._averages(run.mesh, *times)[field]
+        return run[field][rows] - self._pde.values(run, field)
+
+    def error(self, run: Solution, field: str) -> float:
+        return self.norm(self.difference(run, field), run.mesh)
+
+    def uncertainty(self, run: Solution, field: str) -> float:
+        return 0.0 if self.exact else self._pde.uncertainty(run, field)
+
+    def status(self, run: Solution, field: str, floors: dict[str, float]) -> str:
+        """Say if an error is too small to measure, beside the reference or the other `floors`."""
+        own = {
+            "round-off": round_off(run[field]),
+            "reference": MARGIN * self.uncertainty(run, field),
+        }
+        return floor_status(self.error(run, field), own | floors)

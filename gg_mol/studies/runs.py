@@ -12,8 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gg_mol import checks
-from gg_mol.description.jumps import with_cells
-from gg_mol.description.mesh import Grid
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.schemes import ADVECTIONS, MEANS, checked_implicit
 from gg_mol.discretization.finite_volumes import discretize
@@ -25,13 +23,13 @@ from gg_mol.integration.options import Options
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import as_integrator
 from gg_mol.progress import Progress, tracking
-from gg_mol.refinement.driver import chosen_method, solve, solved
+from gg_mol.refinement.driver import chosen_method, solved
+from gg_mol.refinement.ladder import Ladder
 from gg_mol.results.solution import Solution
 from gg_mol.systems.system import System
 
 Methods = Sequence[MethodLike | tuple[MethodLike, Options]]  # each alone or with its options
 
-_USUAL_GRID = 256  # cells along x, beyond which a study goes only if it is asked to
 _finished: ContextVar[list[Solution]] = ContextVar("finished")  # the runs of the present study
 
 
@@ -58,12 +56,13 @@ def method_variants(methods: object) -> list[MethodVariant]:
 
 def methods_for(problem: Problem | System, methods: Methods, usual: tuple[str, ...]) -> Methods:
     """Return the `methods`, but replace a study's `usual` ones if there is a storage or a mass."""
+    checks.instance(problem, Problem | System, "problem")
     if methods is not usual:
         return methods
     system = discretize(problem) if isinstance(problem, Problem) else problem
-    if getattr(system, "has_storage", False):
+    if system.has_storage:
         return ["tr-bdf2", "sdirk4"]
-    if getattr(system, "mass", None) is None:
+    if system.mass is None:
         return usual
     able = [name for name in usual if as_integrator(name).takes_mass]
     return list(dict.fromkeys(["rodas4p", "rodas5p", *able]))
@@ -85,26 +84,19 @@ def distinct(values: object, what: str) -> list[float]:
     return sorted(numbers, reverse=True)
 
 
-def doubled_cells(problem: Problem, count: int = 4) -> list[int]:
-    """Return the default meshes of a study, by their cells along x: each twice the one before.
-
-    They begin with the problem's own. On a grid they end with it, unless it is small.
-    """
-    own, times = problem.mesh.shape[0], 2 ** (count - 1)
-    if isinstance(problem.mesh, Grid) and own * times > _USUAL_GRID:
-        finest = own * 2 ** max(int(math.log2(_USUAL_GRID / own)), 0)
-        return [max(round(finest / times), 1) * 2**k for k in range(count)]
-    return [own * 2**k for k in range(count)]
+def with_own_cells(problem: Problem | System) -> tuple[Problem | System, list[str]]:
+    """Return a problem that has cells, and a note if they had to be chosen."""
+    if not rules.is_on_domain(problem):
+        return problem, []
+    return (ladder := Ladder(problem)).first, ladder.notes()
 
 
-def resized(problem: Problem, cells: object, least: int) -> list[Problem]:
-    if not isinstance(problem, Problem):
-        raise InputError("refining in space needs a Problem, which has a mesh")
-    cells = doubled_cells(problem) if cells is None else cells
+def cell_counts(ladder: Ladder, cells: object, least: int) -> list[int]:
+    cells = ladder.doubled() if cells is None else cells
     counts = [checks.count(number, "each of cells") for number in distinct(cells, "cells")[::-1]]
     if len(counts) < least:
         raise InputError(f"cells needs at least {least} values here, not {len(counts)}")
-    return [with_cells(problem, number) for number in counts]
+    return counts
 
 
 def unique_label(label: str, taken: Sequence[str]) -> str:
@@ -203,7 +195,7 @@ def warm_up(problem: Problem | System, method: MethodLike, options: Options) -> 
         brief["max_step"] = math.inf
     with collected_warnings():
         try:
-            solve(problem, method, **brief)
+            solved(problem, method, brief)
         except InputError:
             raise
         except Exception:  # running out of steps, or a failure that the real run will report
@@ -232,17 +224,3 @@ class Tolerances:
         if isinstance(given := filled.get("atol"), Mapping):
             filled["atol"] = {**atols, **given}
         return filled
-
-
-def scaled(options: Options, factor: float) -> dict[str, Any]:
-    """Return options with the step, or else every tolerance, times a factor."""
-
-    def times(value: Any) -> Any:
-        if isinstance(value, Mapping):
-            return {field: factor * item for field, item in value.items()}
-        return np.multiply(factor, value).tolist()
-
-    changed = {name: times(options[name]) for name in rules.ACCURACIES if name in options}
-    if "rtol" in changed:
-        changed["rtol"] = min(max(checks.number(changed["rtol"], "rtol"), rules.TIGHTEST_RTOL), 0.5)
-    return {**options, **changed}

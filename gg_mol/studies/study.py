@@ -23,9 +23,16 @@ if TYPE_CHECKING:
 Row = dict[str, Any]  # of a table: a value for each column
 Fields = str | Sequence[str] | None
 
+IN_TIME = "in time alone"
+
 
 def rows_of(table: pd.DataFrame, fields: list[str]) -> pd.DataFrame:
     return table[table.field.isin(fields)].reset_index(drop=True)
+
+
+def is_in_time(study: Study) -> bool:
+    """Say whether the errors of a study leave out those of the mesh."""
+    return str(study.settings.get("errors")).startswith(IN_TIME)
 
 
 def failure_notes(table: pd.DataFrame) -> list[str]:

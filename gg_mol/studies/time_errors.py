@@ -4,32 +4,31 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.problem import Problem
 from gg_mol.discretization.finite_volumes import discretize
 from gg_mol.errors import InputError, Unavailable
 from gg_mol.integration.breakpoints import restarts_in
 from gg_mol.integration.options import STEADY
-from gg_mol.progress import Progress
-from gg_mol.results.solution import Solution, origin_of
+from gg_mol.refinement.references import MARGIN
+from gg_mol.results.solution import Solution, layout_of, origin_of
 from gg_mol.studies import runs
 from gg_mol.studies.convergence.observed_order import AGREEMENT, ErrorSeries, add_orders
-from gg_mol.studies.reference import MARGIN, At, Exact, Norm, Reference, floor_status, round_off
+from gg_mol.studies.reference import At, Exact, Norm, Reference, TrueValues, floor_status, round_off
 from gg_mol.studies.runs import Methods, MethodVariant
-from gg_mol.studies.study import Row
+from gg_mol.studies.study import IN_TIME, Row
 from gg_mol.systems.system import System
 
 _DEFAULT_STEPS = (2000, 4000, 8000, 16000)
-_DEFAULT_RTOLS = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 _LOOSER_RTOLS, _MAX_SHORTENINGS = (1e-3, 1e-2, 1e-1), 3
 _OVERLAP, _MAX_WORK = 2, 3e8  # a ratio of errors; steps times unknowns
-_REFERENCE_RTOLS = (1e-9, 1e-11, 1e-12, 1e-13)
+_REFERENCE_SHARE = 1e-8  # of each field's scale
 _AGREEMENT_IF_ADAPTIVE = 0.4  # of slopes, as a part of the order
+_SMALL_BESIDE = 0.2
 _CONSERVED = 1e-10  # relative; what a reference may drift
 _NEVER_NEGATIVE = 1e-9  # of a field's scale; how far a reference may undershoot
 
@@ -96,6 +95,8 @@ class TimeErrors:
     costs: a method that can adapt then always does, and takes `dts` only if no other would.
     """
 
+    usual_rtols: tuple[float, ...] = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
+
     def __init__(
         self,
         problem: Problem | System,
@@ -105,25 +106,32 @@ class TimeErrors:
         norm: Norm,
         at: At,
         exact: Exact | None,
-        progress: Progress,
         repeats: int = 0,
     ) -> None:
-        checks.instance(problem, Problem | System, "problem")
         variants, restarts = checked_variants(methods)
         self.reference = Reference(problem, norm, at, restarts, exact)
         self.span, self.repeats = problem.t_span[1] - problem.t_span[0], repeats
         self.given = {"dt": dts, "rtol": rtols}
         self.plan = self._plan(variants)
-        unavailable = self._warm_up()
-        with runs.tracked(progress, "methods") as report:
-            pending = [(one, setting) for one in self.plan for setting in self.plan[one]]
-            for done, (one, setting) in enumerate(pending, 1):
-                one.runs[setting] = one.quickest_of(repeats, setting)
-                report(done / (len(pending) + 1))
-            self.findings = [self._compute_reference(), *unavailable]
-            if repeats:
-                self._extend_until_overlap()
-            report(1.0)
+        self.findings = self._warm_up()
+        self.uncertainties: dict[str, dict[str, float]] = {}  # by cause and field
+        self.accurate: Solution | None = None
+
+    def measure(self, report: Callable[[float], object]) -> None:
+        """Make the runs, within `runs.tracked`, and measure them on their own mesh."""
+        pending = [(one, setting) for one in self.plan for setting in self.plan[one]]
+        for done, (one, setting) in enumerate(pending, 1):
+            one.runs[setting] = one.quickest_of(self.repeats, setting)
+            report(done / (len(pending) + 1))
+        self.findings.insert(0, self._compute_reference())
+        if self.repeats:
+            self._extend_until_overlap()
+        report(1.0)
+        self.tabulate()
+        if not self.reference.exact or isinstance(self.reference.problem, System):
+            self.settings["errors"] = IN_TIME
+
+    def tabulate(self) -> None:
         fields = self.reference.fields
         self.series = [self._series(one, field) for one in self.plan for field in fields]
         self.rows = [row for series in self.series for row in series.rows]
@@ -144,7 +152,7 @@ class TimeErrors:
         dts, rtols = self.given["dt"], self.given["rtol"]
         usual_steps = [self.span / count for count in _DEFAULT_STEPS]
         steps = runs.distinct(usual_steps if dts is None else dts, "dts")
-        tolerances = runs.distinct(_DEFAULT_RTOLS if rtols is None else rtols, "rtols")
+        tolerances = runs.distinct(self.usual_rtols if rtols is None else rtols, "rtols")
         all_adapt = all(variant.method.is_adaptive for variant in variants)
         all_get_dts = dts is not None and (all_adapt or not self.repeats)
         plan = {}
@@ -169,18 +177,21 @@ class TimeErrors:
                     raise
         return list(dict.fromkeys(missing))
 
+    def run_accurately(self, measured: Sequence[Solution] = ()) -> Solution:
+        self.accurate = run = self.reference.compute(_REFERENCE_SHARE, measured)
+        self.invariants = Invariants(self.reference.problem, run.t, run.y, origin_of(run).least)
+        return run
+
     def _compute_reference(self) -> str:
         """Find the true values, their uncertainty and their invariants, and describe them."""
         reference, problem = self.reference, self.reference.problem
-        self.uncertainties: dict[str, dict[str, float]] = {}  # by cause and field
         if reference.exact and isinstance(problem, System):
             self.invariants = Invariants(problem, reference.norm.times, reference.exact["y"])
             return "Errors are against the exact solution."
         measured = [run.solution for one in self.plan for run in one.runs.values() if run.solution]
         if not measured:
             return "No run succeeded, so no reference was needed."
-        accurate = reference.compute(_REFERENCE_RTOLS, measured)
-        self.invariants = Invariants(problem, accurate.t, accurate.y, origin_of(accurate).least)
+        accurate = self.run_accurately(measured)
         if reference.exact:
             self.uncertainties["error in space"] = in_space = reference.errors(accurate)
             return (
@@ -189,8 +200,8 @@ class TimeErrors:
             )
         self.uncertainties["reference"] = reference.uncertainty
         return (
-            f"Errors are against {reference.label} on the same mesh, which differs from a looser "
-            f"run by at most {max(reference.uncertainty.values()):.1e}."
+            f"Errors are {IN_TIME}: against {reference.label} on the same mesh, which differs from "
+            f"a looser run by at most {max(reference.uncertainty.values()):.1e}."
         )
 
     def _extend_until_overlap(self) -> None:
@@ -221,7 +232,7 @@ class TimeErrors:
     def _series(self, one: MethodRuns, field: str) -> ErrorSeries:
         rows = [self._row(one, setting, field) for setting in sorted(one.runs, reverse=True)]
         agreement = AGREEMENT if one.option == "dt" or self.repeats else _AGREEMENT_IF_ADAPTIVE
-        return add_orders(rows, [row["dt"] for row in rows], None, rows[0]["design"], agreement)
+        return add_orders(rows, [row["dt"] for row in rows], rows[0]["design"], agreement)
 
     def _row(self, one: MethodRuns, setting: float, field: str) -> Row:
         """Return a run's row for one field. It lacks the columns that the run has no value for."""
@@ -250,6 +261,36 @@ class TimeErrors:
             row["round-off"] = MARGIN * math.ulp(np.abs(true).max()) * steps  # if it all adds up
             row |= dataclasses.asdict(solution.stats) | self.invariants.of(solution, field)
         return row
+
+
+class WholeErrors(TimeErrors):
+    """The same runs, measured against the solution of the PDE. They need the `accurate` one first."""
+
+    usual_rtols = (1e-3, *TimeErrors.usual_rtols)
+
+    def measure_against(self, true: TrueValues) -> None:
+        """Make the runs. A default list ends where the error in time is small beside the mesh's."""
+        assert self.accurate
+        self.true, self.reference.fields = true, true.fields
+        in_space = max(true.error(self.accurate, field) for field in true.fields)
+        for one, settings in self.plan.items():
+            for setting in settings:
+                one.runs[setting] = one.quickest_of(self.repeats, setting)
+                in_time = min(one.worst_errors(), default=math.inf)
+                if self.given[one.option] is None and in_time < _SMALL_BESIDE * in_space:
+                    break
+        self.tabulate()
+        self.settings["errors"] = "whole, in space and time"
+
+    def _row(self, one: MethodRuns, setting: float, field: str) -> Row:
+        assert self.accurate
+        row = super()._row(one, setting, field)
+        if run := one.runs[setting].solution:
+            row |= {
+                "error": self.true.error(run, field),
+                "status": self.true.status(run, field, {}),
+            }
+        return row | {"cells": layout_of(self.accurate).shape[0]}
 
 
 class Invariants:

@@ -13,9 +13,7 @@ from typing import Any, Self, Unpack
 import pandas as pd
 
 from gg_mol import checks
-from gg_mol.description.jumps import lost_faces
-from gg_mol.description.mesh import Grid, size_of
-from gg_mol.description.model import unknowns_of
+from gg_mol.description.mesh import is_planar
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.schemes import ADVECTIONS
 from gg_mol.errors import InputError, warn
@@ -23,6 +21,7 @@ from gg_mol.integration.contract import Integrator, MethodLike
 from gg_mol.integration.options import RunOptions, default_method
 from gg_mol.progress import Progress
 from gg_mol.refinement.driver import chosen_method
+from gg_mol.refinement.ladder import Ladder, scaled
 from gg_mol.studies import runs
 from gg_mol.studies.convergence.observed_order import (
     ErrorSeries,
@@ -31,9 +30,9 @@ from gg_mol.studies.convergence.observed_order import (
     rough_order,
 )
 from gg_mol.studies.convergence.space_errors import MeshFamily, likely_cause
-from gg_mol.studies.reference import At, ErrorNorm, Exact, Norm, exact_averages
+from gg_mol.studies.reference import At, ErrorNorm, Exact, Norm, TrueValues
 from gg_mol.studies.runs import Methods
-from gg_mol.studies.study import Row, Study, failure_notes, rows_of
+from gg_mol.studies.study import Row, Study, failure_notes, is_in_time, rows_of
 from gg_mol.studies.time_errors import TimeErrors
 from gg_mol.systems.system import System
 
@@ -47,7 +46,7 @@ _CAUSES = {
 }
 # These words mark the findings that are caveats.
 _SLOPES, _MOVED = " the slopes ", " has moved off "
-_OTHER_LIMIT = "the meshes agree with each other, but not with the exact solution"
+_OTHER_LIMIT = "the meshes agree with each other, but not with"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -76,6 +75,7 @@ class OrderStudy(Study):
             orders = (f"{order} in {field}" for field, order in by_field.items())
             lines.append(f"{_series_name(key)}: {kind} {', '.join(orders)}.".removeprefix(": "))
         caveats = [f for f in self.findings if _OTHER_LIMIT in f or _SLOPES in f or _MOVED in f]
+        lines += ["These errors are in time alone."] * is_in_time(self)
         return lines + failure_notes(self.table) + caveats
 
     def _only(self, fields: list[str]) -> Self:
@@ -151,6 +151,7 @@ def time_order(
     Parameters
     ----------
     problem : Problem or System
+        On a `Domain`, the mesh is the fitted and graded one from which `solve` begins to refine.
     methods : list
         Names or integrators, each alone or as a pair (method, options). With algebraic fields or
         a mass matrix, the default is the Rosenbrock methods and "ida".
@@ -188,14 +189,18 @@ def time_order(
     >>> study.fits.order.round(1).tolist()
     [1.0, 2.0]
     """
-    methods = runs.methods_for(problem, methods, _METHODS)
-    errors = TimeErrors(problem, methods, dts, rtols, norm, at, exact, progress)
+    on_cells, notes = runs.with_own_cells(problem)
+    errors = TimeErrors(
+        on_cells, runs.methods_for(on_cells, methods, _METHODS), dts, rtols, norm, at, exact
+    )
+    with runs.tracked(progress, "methods") as report:
+        errors.measure(report)
     study = _order_study(
         errors.series,
         "method field kind",
         "method mean field dt rtol steps error order kind seconds least drift status warning",
         lambda key: _CAUSES[key["kind"]],
-        errors.findings,
+        errors.findings + notes,
         name="time_order",
         title="Convergence in time",
         problem=problem,
@@ -223,13 +228,14 @@ def space_order(
 ) -> OrderStudy:
     """Measure the order of convergence in space.
 
-    Without an exact solution, the error on each mesh is its difference from the next finer one, so
-    the finest mesh has no row. Each mesh is solved a second time at another accuracy in time, and
-    an error that this changes by a tenth is flagged.
+    Without an exact solution, errors are against the solution of the PDE, which is extrapolated as
+    on a `Domain`. Each mesh is solved a second time at another accuracy in time. An error is flagged
+    if that, or the error of the reference, is a tenth of it.
 
     Parameters
     ----------
     problem : Problem
+        On a `Domain`, the first mesh is the fitted and graded one from which `solve` refines.
     cells : list of int, optional
         The numbers of cells, in any ratio; by default 1, 2, 4 and 8 times the problem's. Each mesh
         keeps the grading. On a Grid these are the cells along x, and y keeps its ratio; the default
@@ -258,9 +264,10 @@ def space_order(
     >>> gg.studies.space_order(problem, [20, 40, 80, 160]).fits.order.round(1).tolist()
     [2.0]
     """
-    meshes = runs.resized(problem, cells, least=2)
-    all_means = [problem.mean] if means is None else checks.listed(means, "means")
-    schemes = [problem.advection] if advections is None else checks.listed(advections, "advections")
+    ladder = Ladder(problem, method, options)
+    meshes, first = [*map(ladder.on, runs.cell_counts(ladder, cells, least=2))], ladder.first
+    all_means = [first.mean] if means is None else checks.listed(means, "means")
+    schemes = [first.advection] if advections is None else checks.listed(advections, "advections")
     variants = [
         [p.replace(mean=mean, advection=scheme) for p in meshes]
         for mean, scheme in itertools.product(all_means, schemes)
@@ -269,13 +276,15 @@ def space_order(
         runs.check_advections(problem, schemes, "advections need")
     chosen: Row = {**options}
     if options.get("dt") is None:
-        rtol = _GRID_RTOL if isinstance(problem.mesh, Grid) else _SPACE_RTOL
+        rtol = _GRID_RTOL if is_planar(problem.mesh) else _SPACE_RTOL
         chosen = runs.Tolerances(meshes[0], options).fill(options, rtol)
     usual = "steady" if checks.folded(problem.method or "") == "steady" else default_method(problem)
-    integrator, chosen = chosen_method(problem, method or usual, chosen)
-    other = runs.scaled(chosen, 0.5 if "dt" in chosen else 10)  # shows the error in time
-    plans, error_norm = [[chosen, other]] * len(meshes), ErrorNorm(problem, norm, at)
-    study = _on_meshes(problem, variants, integrator, plans, error_norm, exact, progress)
+    integrator, chosen = chosen_method(first, method or usual, chosen)
+    other = scaled(chosen, 0.5 if "dt" in chosen else 10)  # shows the error in time
+    true = TrueValues(problem, ErrorNorm(problem, norm, at), exact)
+    study = _on_meshes(
+        ladder, variants, integrator, [[chosen, other]] * len(meshes), true, progress
+    )
     study.settings.update(chosen)
     return study
 
@@ -307,19 +316,21 @@ def joint_order(
     method, **options
         As for `solve`. The method must take fixed steps.
     """
-    meshes, (start, end) = runs.resized(problem, cells, least=2), problem.t_span
+    ladder = Ladder(problem, method, options)
+    counts, (start, end) = runs.cell_counts(ladder, cells, least=2), problem.t_span
     if dts is not None and options.get("dt") is not None:
         raise InputError("give dts, or the first of them as dt, not both")
     first = options.get("dt") or problem.options.get("dt", (end - start) / _JOINT_STEPS)
-    integrator, chosen = chosen_method(problem, method, {**options, "dt": first})
+    integrator, chosen = chosen_method(ladder.first, method, {**options, "dt": first})
     del chosen["dt"]
-    counts = [p.mesh.shape[0] for p in meshes]
+    meshes = [*map(ladder.on, counts)]
     if dts is None:
         dts = [checks.positive(first, "dt") * counts[0] / count for count in counts]
     if len(steps := runs.distinct(dts, "dts")) != len(meshes):
         raise InputError(f"dts has {len(steps)} values for {len(meshes)} meshes; give one for each")
-    plans, error_norm = [[chosen | {"dt": dt}] for dt in steps], ErrorNorm(problem, norm, at)
-    study = _on_meshes(problem, [meshes], integrator, plans, error_norm, exact, progress)
+    plans = [[chosen | {"dt": dt}] for dt in steps]
+    true = TrueValues(problem, ErrorNorm(problem, norm, at), exact)
+    study = _on_meshes(ladder, [meshes], integrator, plans, true, progress)
     table, by_cells = study.table, dict(zip(counts, steps, strict=True))
     table.insert(table.columns.get_loc("cells") + 1, "dt", table.cells.map(by_cells))
     power = fitted_order([lowered(p).layout.spacing for p in meshes], steps)
@@ -335,60 +346,62 @@ def _design_order(problem: Problem) -> int:
 
 
 def _on_meshes(
-    problem: Problem,
+    ladder: Ladder,
     variants: list[list[Problem]],
     method: Integrator,
     plans: list[list[Row]],
-    norm: ErrorNorm,
-    exact: Exact | None,
+    true: TrueValues,
     progress: Progress,
 ) -> OrderStudy:
     """Study each variant of a problem. For each mesh, `plans` has the options of its runs."""
-    meshes = variants[0]
-    if len(norm.times) > 1 and plans[0][0].keys() & {"t_eval", "events"}:
+    meshes, times = variants[0], true.norm.times
+    if len(times) > 1 and plans[0][0].keys() & {"t_eval", "events"}:
         raise InputError("with at='all' the study itself sets t_eval, and takes no events")
     runs.warm_up(meshes[0], method, plans[0][0])
-    exact = (problem.snapshot().exact or None) if exact is None else exact
-    true = [] if exact is None else [exact_averages(p, exact, norm.times) for p in meshes]
     families: list[MeshFamily] = []
     with runs.tracked(progress, "meshes") as report:
         for problems in variants:
             done = []
             for p, plan in zip(problems, plans, strict=True):
-                done.append([runs.attempt(p, method, {"t_eval": norm.times} | o) for o in plan])
-                report((len(families) * len(meshes) + len(done)) / (len(variants) * len(meshes)))
-            families.append(MeshFamily(problems, done, true, norm))
-    fields = list(true[0] if true else unknowns_of(problem.model))
+                done.append([runs.attempt(p, method, {"t_eval": times} | o) for o in plan])
+                report(
+                    (len(families) * len(meshes) + len(done)) / (len(variants) * len(meshes) + 1)
+                )
+            families.append(MeshFamily(problems, done, true))
+        solutions = [one for f in families for k in range(len(meshes)) for one in f.solutions(k)]
+        findings = [f"Errors are against {true.compute(solutions)}.", *ladder.notes()]
+        report(1.0)
     sizes = [lowered(p).layout.spacing for p in meshes]
     has_schemes = any(lowered(first).structure.advections for first, *_ in variants)
-    series: list[ErrorSeries] = []
+    series, astray = list[ErrorSeries](), list[str]()
     for family in families:
         first = family.problems[0]
         labels = {"advection": runs.advection_label(first)} if has_schemes else {}
         taken = [rows[0]["mean"] for rows, *_ in series if labels.items() <= rows[0].items()]
         labels = {"mean": runs.unique_label(runs.mean_label(first), taken), **labels}
         shared = {"method": method.name, "design": _design_order(first), **labels}
-        for field in fields:
-            rows = [shared | family.row(k, field) for k in range(len(true or meshes[1:]))]
-            series.append(add_orders(rows, sizes, None if true else sizes[1:]))
-    against = "the exact solution's cell averages" if true else "the next finer mesh"
-    findings = [f"Errors are against {against}. The finest has {size_of(meshes[-1].mesh)} cells."]
+        for field in true.fields:
+            rows = [shared | family.row(k, field) for k in range(len(meshes))]
+            series.append(add_orders(rows, sizes))
+        if wrong := ", ".join(filter(family.converges_elsewhere, true.fields)):
+            where = f"With {_series_name(labels)}, in" if families[1:] else "In"
+            cause = "it does not solve this problem, as after a change of parameters"
+            astray.append(
+                f"{where} {wrong} {_OTHER_LIMIT} {true.label}. Either "
+                f"{cause if true.exact else 'they all miss a feature'}, or the scheme does not "
+                "converge to it."
+            )
+    if len(astray) == len(families):
+        warn(astray[0])
     keys = " ".join([*labels, "field"])
-    study = _order_study(
+    return _order_study(
         series,
         keys,
         f"method {keys} cells error order seconds status warning",
         lambda _: likely_cause(meshes),
-        findings + lost_faces(problem, [p.mesh for p in meshes]),
+        findings + astray,
         name="space_order",
         title="Convergence in space",
-        problem=problem,
-        settings=norm.settings,
+        problem=ladder.problem,
+        settings=true.norm.settings,
     )
-    if wrong := [f for f in fields if all(family.converges_elsewhere(f) for family in families)]:
-        study.findings.append(
-            f"In {', '.join(wrong)} {_OTHER_LIMIT}. Either it does not solve this problem, as "
-            "after a change of parameters, or the scheme does not converge to it."
-        )
-        warn(study.findings[-1])
-    return study

@@ -12,16 +12,23 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.description.mesh import size_of
-from gg_mol.description.problem import Problem
+from gg_mol.description.problem import Problem, lowered
 from gg_mol.errors import InputError, IntegrationError
 from gg_mol.integration.contract import Integrator, MethodLike
-from gg_mol.integration.options import RunOptions
+from gg_mol.integration.options import Options, RunOptions, is_on_domain
 from gg_mol.progress import Progress
+from gg_mol.refinement.ladder import Ladder
+from gg_mol.refinement.values import Measurement, Refiner
 from gg_mol.results.solution import Solution
 from gg_mol.studies import runs
-from gg_mol.studies.convergence.error_bars import ErrorEstimate, Measurement, Refiner
-from gg_mol.studies.convergence.measures import Measure, MeasureLike, Perturbations
-from gg_mol.studies.study import Row
+from gg_mol.studies.convergence.error_bars import ErrorEstimate, estimated, refiner_for
+from gg_mol.studies.convergence.measures import (
+    Measure,
+    MeasureLike,
+    Perturbations,
+    in_title,
+    measures_in,
+)
 
 _PRECISION = 1e-8  # of the search, relative; refining needs the changes between meshes to 1%
 _FIRST_REACH, _WIDENING = 1e-3, 8  # of the search around the last crossing
@@ -73,12 +80,22 @@ def threshold(
     """
     checks.instance(problem, Problem, "problem")
     parameter = checks.choice(parameter, problem.model.parameters, "parameter")
-    ends, named = checks.interval(bracket, "bracket"), Measure(measure)
-    search = _ThresholdSearch(parameter, ends, named)
-    start = problem.replace(parameters={parameter: ends[0]})
-    refiner = Refiner(start, search.find, cells, target, max_cells, method, options)
-    title = named.in_title(f"Threshold of {parameter}")
-    estimate = refiner.study("threshold", title, parameter, progress)
+    ends, (named, *others) = checks.interval(bracket, "bracket"), measures_in(measure)
+    if others:
+        raise InputError("a threshold is that of one measure; give the others a call of their own")
+
+    def refiner_at(value: float) -> Refiner:
+        ladder = Ladder(problem.replace(parameters={parameter: value}), method, options)
+        return refiner_for(ladder, (parameter,), cells, target, max_cells, method, options)
+
+    search, refiner = _ThresholdSearch(parameter, ends, named), refiner_at(ends[0])
+    if is_on_domain(problem):  # the cells should suit the threshold, not an end of the bracket
+        (rough,) = search.find(
+            refiner.ladder.on(refiner.counts[-1]), refiner.method, refiner.options(0), False
+        )
+        refiner = refiner_at(rough.value)
+    title = in_title(f"Threshold of {parameter}", [named])
+    estimate = estimated(refiner, search.find, (parameter,), "threshold", title, progress)
     estimate.settings["varied"] = parameter
     below, above = (side.verdict for side in search.sides)
     estimate.findings.insert(1, f"Below that, {named.name} is {below}, and above it {above}.")
@@ -106,8 +123,8 @@ class _ThresholdSearch:
         self.last: float | None = None
 
     def find(
-        self, problem: Problem, method: Integrator, options: Row, is_finest: bool
-    ) -> Measurement:
+        self, problem: Problem, method: Integrator, options: Options, is_finest: bool
+    ) -> list[Measurement]:
         self.problem, self.method, self.options = problem, method, options
         self.at = functools.cache(self._read)
         try:
@@ -118,12 +135,12 @@ class _ThresholdSearch:
         except _NoCrossing as stop:
             if self.last is None:
                 raise stop.args[0] from None
-            return Measurement(f"failed: {stop.args[0]}")
+            return [Measurement(f"failed: {stop.args[0]}")]
         warning = " ".join(dict.fromkeys(side.warning for side in self.sides if side.warning))
-        return Measurement("ok", warning, value, _PRECISION * self._scale(value), **errors)
+        return [Measurement("ok", warning, value, _PRECISION * self._scale(value), **errors)]
 
     def _place(self, value: float) -> str:
-        return f"{self.parameter} = {value:.8g} with {size_of(self.problem.mesh)} cells"
+        return f"{self.parameter} = {value:.8g} with {size_of(lowered(self.problem).mesh)} cells"
 
     def _scale(self, value: float) -> float:
         """Return the size of a value of the parameter; near 0, a small part of the bracket."""

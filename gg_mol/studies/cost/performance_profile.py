@@ -14,11 +14,13 @@ from gg_mol import checks
 from gg_mol.description.problem import Problem
 from gg_mol.discretization.finite_volumes import discretize
 from gg_mol.errors import InputError, IntegrationError
+from gg_mol.integration.options import is_on_domain
 from gg_mol.integration.output import DEFAULT_TIMES
 from gg_mol.progress import Progress
+from gg_mol.refinement.references import MARGIN
 from gg_mol.studies import runs
 from gg_mol.studies.cost.work_precision import WRAPPER_NOTE
-from gg_mol.studies.reference import MARGIN, At, Norm, Reference, saved_fields
+from gg_mol.studies.reference import At, Norm, Reference, saved_fields
 from gg_mol.studies.runs import Methods, MethodVariant
 from gg_mol.studies.study import Row, Study
 from gg_mol.studies.time_errors import MethodRuns, checked_variants
@@ -29,7 +31,7 @@ _FAMILIES = ("dopri5", "rkc", "ark436", "strang", "sbdf3", "etdrk4", "sdirk4", "
 _TIGHTER, _LOOSER = 10.0 ** -np.arange(6, 13), 10.0 ** -np.arange(5, 0, -1)
 _STEPS = 2 ** np.arange(2, 27)
 _BISECTIONS = 3  # leave the step within 9%, and the tolerance within a third
-_REFERENCE_RTOLS = (1e-11, 1e-12)
+_REFERENCE_SHARE = 1e-10  # of each field's scale
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -105,7 +107,7 @@ def performance_profile(
             throughout = np.linspace(*problem.t_span, DEFAULT_TIMES)
             try:
                 reference = Reference(system, norm, at, [*restarts, *own_restarts])
-                accurate = reference.compute(_REFERENCE_RTOLS, t_eval=throughout)
+                accurate = reference.compute(_REFERENCE_SHARE, t_eval=throughout)
             except IntegrationError as failure:
                 omissions.append(f"{name} is left out: {failure}")
                 continue
@@ -139,7 +141,7 @@ def performance_profile(
         cases=cases,
         settings={
             "norm": reference.norm.name,
-            "errors": "relative to each field's largest magnitude",
+            "errors": "in time alone, and relative to each field's largest magnitude",
             "measured at": "the end" if len(reference.norm.times) == 1 else "the worst saved time",
             "timing": f"best of {repeats}, after compiling and discretizing",
         },
@@ -158,6 +160,10 @@ def _cases(
         checks.instance(problem, Problem | System, "each of problems")
         name = getattr(problem, "name", "") if listed is problems else str(list(problems)[index])
         name = runs.unique_label(name or f"case {index + 1}", list(cases))
+        if is_on_domain(problem):
+            raise InputError(
+                f"{name}: a profile ranks methods on given cells, and a Domain has none"
+            )
         if isinstance(problem, Problem):
             problem = problem.replace(name=name).snapshot()
         cases[name] = problem
@@ -268,11 +274,11 @@ def _timed_rows(searches: list[_SettingSearch], targets: list[float], repeats: i
 def _ranking(table: pd.DataFrame, winners: pd.DataFrame) -> list[str]:
     pairs = len(table.groupby(["case", "target"]))
     counts = ", ".join(f"{name} in {n}" for name, n in winners.method.value_counts().items())
-    findings = [f"Of {pairs} pairs of case and error, the quickest is {counts or 'none'}."]
+    findings = [f"Of {pairs} pairs of case and error in time, the quickest is {counts or 'none'}."]
     for case, rows in winners.groupby("case", sort=False):
         each = (
             f"{r.method} to {r.target:g} in {1e3 * r.seconds:.3g} ms" for r in rows.itertuples()
         )
-        findings.append(f"{case}: {', '.join(each)}.")
+        findings.append(f"{case}, by the error in time: {', '.join(each)}.")
     findings.append("The table has each method's time divided by that of the quickest.")
     return findings + [WRAPPER_NOTE] * bool(table.wrapped.any())

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 import pandas as pd
 
 from gg_mol import checks
 from gg_mol.description.problem import Problem
-from gg_mol.errors import InputError
+from gg_mol.errors import InputError, IntegrationError
 from gg_mol.progress import Progress
+from gg_mol.refinement.ladder import Ladder
 from gg_mol.studies import runs
-from gg_mol.studies.reference import At, Exact, Norm
+from gg_mol.studies.reference import At, Exact, Norm, TrueValues
 from gg_mol.studies.runs import Methods
-from gg_mol.studies.study import Study, failure_notes, rows_of
-from gg_mol.studies.time_errors import TimeErrors
+from gg_mol.studies.study import Row, Study, failure_notes, is_in_time, rows_of
+from gg_mol.studies.time_errors import TimeErrors, WholeErrors
 from gg_mol.systems.system import System
 
 _METHODS = ("paper-imex", "rodas5p", "bdf", "radau", "ida")
@@ -32,9 +34,10 @@ class WorkPrecision(Study):
     Attributes
     ----------
     runs : pandas.DataFrame
-        A row for each run, with the error of its worst field. ``least`` is the lowest value and
-        ``drift`` the largest change in mass of any field. ``wrapped`` marks the solvers of other
-        libraries, whose times include the cost of calling them.
+        A row for each run, with the error of its worst field. ``in_space`` is the mesh's own error,
+        ``least`` the lowest value and ``drift`` the largest change in mass of any field.
+        ``wrapped`` marks the solvers of other libraries, whose times include the cost of calling
+        them.
     """
 
     runs: pd.DataFrame
@@ -42,34 +45,37 @@ class WorkPrecision(Study):
     @property
     def conclusions(self) -> list[str]:
         """The cheapest run to each of a few errors, and the methods that failed or warned."""
-        return (_cheapest_runs(self.runs) or self.findings) + failure_notes(self.runs)
+        return (_verdicts(self) or self.findings) + failure_notes(self.runs)
 
     def cheapest(self, error: float) -> str:
-        """Name the method of the quickest run whose error was at most `error` in every field."""
+        """Name the method of the quickest run whose error was at most `error` in every field.
+
+        With `cells`, it also names the run's mean, its cells, and its step or tolerance.
+        """
         best = _quickest(self.runs, checks.positive(error, "error"))
         if best is None:
             raise InputError(
                 f"no run reached an error of {error:g}; the best was {self.runs.error.min():.2g}. "
-                "Add smaller dts or rtols"
+                f"Add {'more cells, or ' * ('cells' in self.runs)}smaller dts or rtols"
             )
-        return str(best["method"])
+        return _described(best)
 
     def _only(self, fields: list[str]) -> Self:
         runs = _worst_rows(table := rows_of(self.table, fields))
-        others = [finding for finding in self.findings if finding not in _cheapest_runs(self.runs)]
-        return dataclasses.replace(
-            self, table=table, runs=runs, findings=others + _cheapest_runs(runs)
-        )
+        others = [finding for finding in self.findings if finding not in _verdicts(self)]
+        study = dataclasses.replace(self, table=table, runs=runs, findings=others)
+        others += _verdicts(study)
+        return study
 
 
 def _worst_rows(table: pd.DataFrame) -> pd.DataFrame:
     """Return a row for each run, with the worst values among its fields."""
-    places = table.groupby(["method", "stepping", "field"]).cumcount()
-    runs = table.assign(error=table.error.fillna(0)).groupby(
-        ["method", "stepping", places], sort=False
-    )
+    keys = [key for key in ("method", "mean", "stepping", "cells") if key in table]
+    places = table.groupby([*keys, "field"]).cumcount()
+    runs = table.assign(error=table.error.fillna(0)).groupby([*keys, places], sort=False)
     worst = table.loc[runs.error.idxmax()].reset_index(drop=True)
-    return worst.assign(least=runs.least.min().to_numpy(), drift=runs.drift.max().to_numpy())
+    extremes = runs.agg({"in_space": "max", "least": "min", "drift": "max"})
+    return worst.assign(**extremes.reset_index(drop=True))
 
 
 def _quickest(runs: pd.DataFrame, error: float) -> pd.Series | None:
@@ -77,13 +83,29 @@ def _quickest(runs: pd.DataFrame, error: float) -> pd.Series | None:
     return enough.loc[enough.seconds.idxmin()] if len(enough) else None
 
 
-def _cheapest_runs(runs: pd.DataFrame) -> list[str]:
-    return [
-        f"Cheapest run with an error under {error:.0e}: {best['method']}, in "
-        f"{1e3 * best['seconds']:.3g} ms."
-        for error in (1e-3, 1e-5, 1e-7)
+def _described(run: pd.Series) -> str:
+    if "cells" not in run:
+        return str(run["method"])
+    option = "dt" if run["stepping"] == "fixed" else "rtol"
+    mean = f", {run['mean']} mean" * bool(run["mean"])
+    return f"{run['method']}{mean}, {run['cells']} cells, {option} = {run[option]:g}"
+
+
+def _verdicts(study: WorkPrecision) -> list[str]:
+    """Name the cheapest run to a few errors. Beside errors in time, give that of the mesh."""
+    runs, errors = study.runs, [1e-3, 1e-5, 1e-7]
+    if "cells" in runs and (least := runs.error[runs.error > 0].min()) > 0:
+        errors = (10 ** (np.ceil(np.log10(least)) + np.arange(2, -1, -1))).tolist()
+    kind = "an error in time" if is_in_time(study) else "a whole error"
+    lines = [
+        f"Cheapest run with {kind} under {error:.0e}: {_described(best)}, in "
+        f"{1e3 * best['seconds']:,.{int(best['seconds'] < 0.1)}f} ms."
+        for error in errors
         if (best := _quickest(runs, error)) is not None
     ]
+    if is_in_time(study) and (in_space := runs.in_space.max()) >= 0:
+        lines.append(f"The mesh's own error is {in_space:.2g}, and comes on top of these.")
+    return lines
 
 
 def work_precision(
@@ -92,6 +114,8 @@ def work_precision(
     dts: Sequence[float] | None = None,
     rtols: Sequence[float] | None = None,
     *,
+    cells: Sequence[int] | None = None,
+    means: Sequence[str | Mapping[str, str]] | None = None,
     norm: Norm = "max",
     at: At = "end",
     exact: Exact | None = None,
@@ -100,37 +124,95 @@ def work_precision(
 ) -> WorkPrecision:
     """Measure the error against wall time and counts of work.
 
+    With `cells` or `means` it is the whole error, against the solution of the PDE. Otherwise it is
+    the error in time alone, and the mesh's own error is given beside it.
+
     Parameters
     ----------
     problem, methods, norm, at, exact, progress
         As for `time_order`.
     dts, rtols : list of float, optional
         A method that can choose its steps gets `rtols`, and any other gets `dts`. If all can
-        choose, given `dts` make a second series for those that can take them. The default
-        lists are extended until the methods have a range of errors in common.
+        choose, given `dts` make a second series for those that can take them. The default lists
+        are extended until the methods have a range of errors in common. For the whole error, they
+        end on each mesh where the error in time is small beside that in space.
+    cells, means : list, optional
+        The meshes and the interface means to compare, as for `space_order`.
     repeats : int
         Each time is the best of so many whole `solve` calls, made after compiling.
     """
-    repeats = checks.count(repeats, "repeats")
-    methods = runs.methods_for(problem, methods, _METHODS)
-    errors = TimeErrors(problem, methods, dts, rtols, norm, at, exact, progress, repeats)
-    columns = ["method", "mean", "field", "stepping", "dt", "rtol", "error", "order", "seconds"]
-    columns += [*_COUNTS, "least", "drift", "status", "warning", "wrapped"]
-    table = pd.DataFrame(errors.rows, columns=columns)
+    repeats, is_whole = checks.count(repeats, "repeats"), cells is not None or means is not None
+    if is_whole:
+        ladder = Ladder(problem)
+        meshes = [*map(ladder.on, runs.cell_counts(ladder, cells, least=1))]
+        all_means = [ladder.first.mean] if means is None else checks.listed(means, "means")
+        problems, notes = [p.replace(mean=m) for m in all_means for p in meshes], ladder.notes()
+        methods = runs.methods_for(ladder.first, methods, _METHODS)
+        wholes = [WholeErrors(p, methods, dts, rtols, norm, at, None, repeats) for p in problems]
+        errors: TimeErrors = wholes[0]
+        true = TrueValues(ladder.problem, errors.reference.norm, exact)
+        rows, against = _whole_errors(wholes, len(meshes), true, progress)
+        notes.insert(0, f"Errors are against {against}.")
+    else:
+        on_cells, notes = runs.with_own_cells(problem)
+        methods = runs.methods_for(on_cells, methods, _METHODS)
+        errors = TimeErrors(on_cells, methods, dts, rtols, norm, at, exact, repeats)
+        with runs.tracked(progress, "methods") as report:
+            errors.measure(report)
+            notes += _add_error_of_mesh(errors, problem, exact)
+        rows = errors.rows
+    columns = ["method", "mean", *["cells"] * is_whole, "field", "stepping", "dt", "rtol", "error"]
+    columns += ["in_space", "order", "seconds", *_COUNTS, "least", "drift", "status", "warning"]
+    table = pd.DataFrame(rows, columns=[*columns, "wrapped"])
     worst = _worst_rows(table := table.astype(dict.fromkeys(_COUNTS, "Int64")))
-    findings = errors.findings + [WRAPPER_NOTE] * bool(worst.wrapped.any())
+    findings = errors.findings + notes + [WRAPPER_NOTE] * bool(worst.wrapped.any())
     reached = worst.dropna(subset="error").groupby("method").error
-    if reached.min().max() > reached.max().min():
+    if reached.min().max() > reached.max().min() and not is_whole:
         findings.append(
             f"{reached.min().idxmax()} is never as accurate as {reached.max().idxmin()} here, so "
             "their costs cannot be compared. Other dts or rtols may give them an error in common."
         )
-    return WorkPrecision(
+    study = WorkPrecision(
         name="work_precision",
         title="Work and precision",
         problem=problem,
         settings=errors.settings | {"timing": f"best of {repeats}, after compiling"},
         table=table,
-        findings=findings + _cheapest_runs(worst),
+        findings=findings,
         runs=worst,
     )
+    findings += _verdicts(study)
+    return study
+
+
+def _whole_errors(
+    wholes: list[WholeErrors], meshes: int, true: TrueValues, progress: Progress
+) -> tuple[list[Row], str]:
+    """Measure so many meshes for each mean. Return the rows, and what they are measured against."""
+    rows, labels = list[Row](), list[str]()
+    with runs.tracked(progress, "meshes") as report:
+        accurate = [one.run_accurately() for one in wholes]
+        against = true.compute(accurate)
+        for done, (one, run) in enumerate(zip(wholes, accurate, strict=True)):
+            if done % meshes == 0:
+                labels.append(runs.unique_label(runs.mean_label(one.reference.problem), labels))
+            one.measure_against(true)
+            in_space = {field: true.error(run, field) for field in true.fields}
+            rows += [r | {"mean": labels[-1], "in_space": in_space[r["field"]]} for r in one.rows]
+            report((done + 1) / len(wholes))
+    return rows, against
+
+
+def _add_error_of_mesh(errors: TimeErrors, problem: object, exact: Exact | None) -> list[str]:
+    """Give each row the error of the accurate run, and say what that is measured against."""
+    if not (errors.accurate and isinstance(problem, Problem)):
+        return []
+    true = TrueValues(problem, errors.reference.norm, exact)
+    try:
+        against = true.compute([errors.accurate])
+    except (InputError, IntegrationError) as failure:
+        return [f"The mesh's own error is unknown: {failure}"]
+    in_space = {field: true.error(errors.accurate, field) for field in true.fields}
+    for row in errors.rows:
+        row["in_space"] = in_space.get(row["field"], np.nan)
+    return [f"The error in space is against {against}."]

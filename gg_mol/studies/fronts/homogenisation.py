@@ -11,7 +11,7 @@ import pandas as pd
 from gg_mol import checks
 from gg_mol.description.functions.profiles import Constant
 from gg_mol.description.functions.shapes import effective_diffusivity
-from gg_mol.description.mesh import Mesh
+from gg_mol.description.mesh import is_planar
 from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, located
 from gg_mol.integration.contract import MethodLike
@@ -77,15 +77,15 @@ def homogenisation(
         As for `solve`.
     """
     checks.instance(problem, Problem, "problem")
-    if not isinstance(problem.mesh, Mesh):
+    if is_planar(problem.mesh):
         raise InputError(
-            "the harmonic mean is the effective diffusivity only on a Mesh, not a Grid"
+            "the harmonic mean is the effective diffusivity only on a line, not a Grid"
         )
     if options.get("t_eval") is not None:
         raise InputError("the study itself sets t_eval; give a window")
     profiles, threshold = problem.parameter_profiles, checks.positive(threshold, "threshold")
     medium = profiles[checks.choice(parameter, profiles, "parameter")]
-    (left, right), (start, end) = problem.mesh.span, problem.t_span
+    (left, right), (start, end) = problem.mesh.axes[0].span, problem.t_span
     with located(f"parameters.{parameter}"):
         if isinstance(medium, Constant):
             raise InputError("it is uniform already")

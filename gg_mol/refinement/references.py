@@ -1,0 +1,112 @@
+"""The solution of a PDE as a reference for some runs: only as accurate as their errors need."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from gg_mol.checks import Array
+from gg_mol.description.mesh import MeshOrGrid, is_planar
+from gg_mol.description.problem import Problem
+from gg_mol.errors import InputError
+from gg_mol.integration import options as rules
+from gg_mol.integration.contract import Integrator, MethodLike
+from gg_mol.integration.registry import as_integrator
+from gg_mol.refinement.coarseness import on_domain
+from gg_mol.refinement.grading import work_of
+from gg_mol.refinement.in_space import Refinement
+from gg_mol.results.solution import Solution, layout_of
+
+MARGIN = 10  # an error counts only if it is so many times its own uncertainty
+_AMPLE = 200  # times its uncertainty: such an error gives an order to 0.01
+_SHARE, _LEAST_SHARE, _LEAST_SHARE_IN_PLANE = 1e-3, 1e-9, 1e-7  # of a field's range
+_LEAST_WORK, _MOST_TIMES = 1e7, 4  # of the last run but one; and over that of the costliest given
+_SAFETY = 2  # errors may fall more slowly than at first order
+
+
+def usual_run(
+    problem: Problem, method: MethodLike | None, options: rules.Options
+) -> tuple[Integrator, dict[str, object]]:
+    """Return the default method, or "steady", with the options that belong to the PDE itself."""
+    integrator = as_integrator(method or problem.method or rules.DEFAULT_METHOD)
+    given = rules.merged(problem.options, options)
+    kept = {name: given[name] for name in ("restarts", "max_step", "t_eval") if name in given}
+    if integrator is rules.STEADY:
+        return integrator, {name: kept[name] for name in kept.keys() & {"restarts"}}
+    return as_integrator(rules.default_method(problem)), kept
+
+
+class PDEReference(Refinement):
+    """Refines until the errors of some runs are far above its own, or until that gets costly.
+
+    The runs are of one PDE, on any meshes. `norm` measures a field at their `last` saved times.
+    """
+
+    def __init__(
+        self, given: Sequence[Solution], last: int, norm: Callable[[Array, MeshOrGrid], float]
+    ) -> None:
+        self.measured, self.rows, self.norm = given, slice(-last, None), norm
+        self.times = np.unique([run.t[self.rows] for run in given])  # events end them differently
+        first, is_steady = given[0], given[0].method == rules.STEADY.name
+        assert first.problem
+        problem = on_domain(first, first.problem.t_span[1] if is_steady else self.times[-1])
+        method = rules.STEADY if is_steady else rules.DEFAULT_METHOD
+        options = {**first.options, "t_eval": self.times}
+        super().__init__(problem, *usual_run(problem, method, options))
+        cells = max(layout_of(run).shape[0] for run in given)  # a smooth field errs by 1/cells^2
+        least = _LEAST_SHARE_IN_PLANE if is_planar(problem.mesh) else _LEAST_SHARE
+        self.share = max(_SHARE / cells**2, least)
+        self._estimates: list[Solution] = []
+        self._carried: dict[tuple[int, MeshOrGrid], Solution] = {}
+
+    def compute(self) -> None:
+        with np.errstate(all="ignore"):
+            try:
+                self.solution(lambda _: None)
+            except InputError:  # finer cells fit neither in memory nor in double precision
+                if not self.best:
+                    raise
+        self._note_estimate()
+
+    def _note_estimate(self) -> None:
+        assert self.best
+        if not self._estimates or self._estimates[-1].y is not self.best.y:
+            self._estimates = [*self._estimates[-1:], self._solution("finished")]
+            self._carried.clear()
+
+    def values(self, run: Solution, field: str, estimate: int = -1) -> Array:
+        """Return a field's true values in the cells of a run, at its last times."""
+        assert run.mesh
+        if (key := (estimate, run.mesh)) not in self._carried:
+            self._carried[key] = self._estimates[estimate].on(run.mesh)
+        rows = [-1] if self.runs.is_steady else self.times.searchsorted(run.t[self.rows])
+        return self._carried[key][field][rows]
+
+    def uncertainty(self, run: Solution, field: str) -> float:
+        """Return the error of those values.
+
+        The estimate is of the largest error, which at a shock is far above that in another norm,
+        or in coarser cells. So the change from the last estimate counts, if that is less.
+        """
+        assert self.best and run.mesh
+        largest = float(self.best.errors[self.runs.layout.names.index(field)])
+        change = self.values(run, field) - self.values(run, field, 0)
+        changed = _SAFETY * self.norm(change, run.mesh) if self._estimates[1:] else np.inf
+        return min(largest, changed)
+
+    def _obstacle(self, *_: object) -> str | None:
+        self._note_estimate()
+        if not self._estimates[1:]:
+            return None
+        work, most = work_of(self._estimates[-1]), max(map(work_of, self.measured))
+        if work > max(_LEAST_WORK, _MOST_TIMES * most):
+            return "It would take long."
+        margin, bounds = _AMPLE if work < most else MARGIN, self.bounds(self.levels[-1].run)
+        for run in self.measured:
+            for field, bound in zip(self.runs.layout.names, bounds, strict=True):
+                assert run.mesh
+                error = self.norm(run[field][self.rows] - self.values(run, field), run.mesh)
+                if self.uncertainty(run, field) > max(error / margin, bound):
+                    return None
+        return "It is accurate enough."
