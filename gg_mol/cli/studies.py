@@ -77,8 +77,8 @@ def converge(
     counts = [checks.count(number, "--cells") for number in common.numbers(cells, "--cells") or ()]
     ladder = Ladder(problem := common.load_problem(case, sets, None, end))
     if len(counts) < 2:
-        own = Ladder(ladder.on(counts[0])) if counts else ladder
-        counts = own.doubled(5 if len(problem.mesh.axes) == 1 else 4)
+        start = Ladder(ladder.on(counts[0])) if counts else ladder
+        counts = start.doubled(5 if len(problem.mesh.axes) == 1 else 4)
     first = ladder.on(cell_counts(ladder, counts, least=2)[0])
     problem = problem if isinstance(problem.mesh, gg.Domain) else first
     compared = [common.choice_of(text, "--mean") for text in common.items(means)]
@@ -103,7 +103,9 @@ def converge(
         variants: dict[str, Any] = {"means": compared or None, "advections": schemes or None}
         planned.append(partial(gg.studies.space_order, problem, counts, **variants, **shared))
     if cost:
-        whole = {} if only == "time" else {"cells": counts, "means": compared or None}
+        whole: dict[str, Any] = (
+            {} if only == "time" else {"cells": counts, "means": compared or None}
+        )
         base = problem.replace(advection=schemes[0]) if schemes else problem
         planned.append(
             partial(gg.studies.work_precision, base if whole else in_time, **stepping, **whole)

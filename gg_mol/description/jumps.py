@@ -9,7 +9,7 @@ import numpy as np
 
 from gg_mol.checks import Array, Indices, Mask
 from gg_mol.description.functions.profiles import CellValues, Parsed, Pixels, Profile, swapped
-from gg_mol.description.mesh import Axis, Mesh, MeshOrGrid, axes_of, with_axes
+from gg_mol.description.mesh import Axis, Mesh, MeshOrGrid, axes_of, stand_in, with_axes
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.terms import Role, texts_of
 from gg_mol.expressions.trees import JUMPING, nodes_of
@@ -30,7 +30,7 @@ class Jumps(NamedTuple):
 
 def jumps_of(problem: Problem) -> list[Jumps]:
     """Return the jumps inside the domain. A position is listed under its first name only."""
-    meshes, axes, found = problem.mesh.axes, axes_of(problem.mesh), list[Jumps]()
+    meshes, axes, found = problem.mesh.axes, axes_of(stand_in(problem.mesh)), list[Jumps]()
     for name, profile in _profiles(problem):
         for axis in axes:
             at = _positions(profile.transposed(axis.number), *swapped(meshes, axis.number))
@@ -77,9 +77,12 @@ def _faces_at(mesh: Mesh, positions: Array) -> Indices:
 
 
 def with_cells(problem: Problem, cells: Any) -> Problem:
-    """Return a problem on a resized mesh. Unless that is uniform, it keeps its faces on jumps."""
-    domain = problem.mesh.resized(cells)
-    if domain.shape == problem.mesh.shape or all(mesh.is_uniform for mesh in problem.mesh.axes):
+    """Return a problem on a resized mesh. Unless that is uniform, it keeps its faces on jumps.
+
+    A Domain gets equal cells.
+    """
+    domain = (own := stand_in(problem.mesh)).resized(cells)
+    if domain.shape == own.shape or all(mesh.is_uniform for mesh in own.axes):
         return problem.replace(mesh=domain)
     meshes, jumps = list(domain.axes), jumps_of(problem)
     for number, old in enumerate(problem.mesh.axes):
@@ -94,7 +97,8 @@ def lost_faces(problem: Problem, domains: Sequence[MeshOrGrid]) -> list[str]:
     """Describe each jump that is on a face of a problem's mesh, but not of all the `domains`."""
     notes = []
     for jumps in jumps_of(problem):
-        lost = jumps.are_on_faces(problem.mesh) & ~np.array([*map(jumps.are_on_faces, domains)])
+        kept = np.array([*map(jumps.are_on_faces, domains)])
+        lost = jumps.are_on_faces(stand_in(problem.mesh)) & ~kept
         if lost.any():
             first = lost.any(0).argmax()
             counts = [str(domains[k].shape[0]) for k in np.flatnonzero(lost[:, first]).tolist()]

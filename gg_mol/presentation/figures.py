@@ -200,9 +200,9 @@ class Canvas:
             if any(left.overlaps(right) for left, right in itertools.pairwise(boxes)):
                 plt.setp(labels, rotation=45, ha="right", rotation_mode="anchor")
 
-    def tick_counts(self, counts: Iterable[int]) -> None:
+    def tick_counts(self, counts: Iterable[int], panels: Iterable[Axes] = ()) -> None:
         """Put the ticks of each logarithmic x axis at some counts, as many as fit."""
-        for axes in self.panels:
+        for axes in panels or self.panels:
             inches = axes.get_position().width * self.figure.get_figwidth()
             share = (len(str(max(counts))) + 1) * plt.rcParams["font.size"] / 110 / inches
             spacing, ticks = share * np.ptp(np.log(axes.get_xlim())), [min(counts)]

@@ -254,7 +254,9 @@ def _setup_sentences(result: Study | Solution) -> list[str]:
         return []
     varied = [*filter(None, str(result.settings.get("varied", "")).split(", "))]
     counts = [] if isinstance(result, SweepStudy) else sorted({*result.table.get("cells", ())})
-    meshes = [] if is_on_domain(problem) else [with_cells(problem, int(n)).mesh for n in counts]
+    meshes = (
+        [] if is_on_domain(problem) else [lowered(with_cells(problem, int(n))).mesh for n in counts]
+    )
     end = result.settings.get("last saved time", problem.t_span[1])
     event = ", or to an event," if "events" in result.settings else ""
     when = _time_span(problem, tables.is_steady(result), end) + event

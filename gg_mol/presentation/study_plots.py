@@ -241,16 +241,18 @@ def _performance_profile(study: PerformanceProfile, canvas: Canvas) -> None:
 
 @_draw.register
 def _error_estimate(study: ErrorEstimate, canvas: Canvas) -> None:
-    cells, entries = study.settings["cells"], Entries()
-    for axes, (name, bar) in zip(canvas.make_panels(len(study._bars)), study._bars.items()):
+    cells, entries, panels = (
+        study.settings["cells"],
+        Entries(),
+        canvas.make_panels(len(study._bars)),
+    )
+    for axes, (name, bar) in zip(panels, study._bars.items(), strict=True):
         axes.set_ylabel(literal(name))
         axes.ticklabel_format(axis="y", useOffset=False)
         if np.ndim(bar.value):
             (entries["value"],) = axes.plot(values := bar.value.ravel(), color=colour(0))
-            ends = map(np.ravel, bar.interval)
-            entries["error bars"] = axes.fill_between(
-                range(len(values)), *ends, fc=colour(1), alpha=0.5
-            )
+            x, (low, high) = range(len(values)), np.reshape(bar.interval, (2, -1))
+            entries["error bars"] = axes.fill_between(x, low, high, color=colour(1), alpha=0.5)
             axes.set_xlabel(f"index (bars of up to {largest(bar.gci):.2g})")
             continue
         values = np.array([run.value for run in bar.in_space])

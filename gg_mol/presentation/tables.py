@@ -153,7 +153,7 @@ def error_name(study: Study) -> str:
 
 
 def shown_runs(study: WorkPrecision) -> pd.DataFrame:
-    """Return the runs. Over several meshes, leave out those that a quicker one of their kind beats."""
+    """Return the runs; over several meshes, not those that a quicker one of their kind beats."""
     if "cells" not in (runs := study.runs):
         return runs
     series = runs.groupby(["method", "mean", "stepping"], sort=False).ngroup()

@@ -29,7 +29,10 @@ class Ladder:
     """
 
     def __init__(
-        self, problem: Problem, method: MethodLike | None = None, options: rules.Options = {}
+        self,
+        problem: object,
+        method: MethodLike | None = None,
+        options: rules.Options | None = None,
     ) -> None:
         if not isinstance(problem, Problem):
             raise InputError("refining in space needs a Problem, which has a mesh")
@@ -37,7 +40,7 @@ class Ladder:
         self._made: dict[int, Problem] = {}
         if isinstance(problem.mesh, Domain):
             with np.errstate(all="ignore"):
-                refinement = Refinement(problem, *usual_run(problem, method, options))
+                refinement = Refinement(problem, *usual_run(problem, method, options or {}))
                 self._control = refinement.control_mesh()
             self.first = self.on(self._control.shape[0])
 

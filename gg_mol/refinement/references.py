@@ -18,11 +18,11 @@ from gg_mol.refinement.grading import work_of
 from gg_mol.refinement.in_space import Refinement
 from gg_mol.results.solution import Solution, layout_of
 
-MARGIN = 10  # an error counts only if it is so many times its own uncertainty
+ENOUGH = 5  # times the uncertainty of the reference: the least error that counts
 _AMPLE = 200  # times its uncertainty: such an error gives an order to 0.01
 _SHARE, _LEAST_SHARE, _LEAST_SHARE_IN_PLANE = 1e-3, 1e-9, 1e-7  # of a field's range
 _LEAST_WORK, _MOST_TIMES = 1e7, 4  # of the last run but one; and over that of the costliest given
-_SAFETY = 2  # errors may fall more slowly than at first order
+_SLOWEST, _FASTEST = 1.5, 4  # the factor by which a doubling is trusted to divide an error
 
 
 def usual_run(
@@ -31,10 +31,13 @@ def usual_run(
     """Return the default method, or "steady", with the options that belong to the PDE itself."""
     integrator = as_integrator(method or problem.method or rules.DEFAULT_METHOD)
     given = rules.merged(problem.options, options)
-    kept = {name: given[name] for name in ("restarts", "max_step", "t_eval") if name in given}
-    if integrator is rules.STEADY:
-        return integrator, {name: kept[name] for name in kept.keys() & {"restarts"}}
-    return as_integrator(rules.default_method(problem)), kept
+    names = {"restarts"}
+    if integrator is not rules.STEADY:
+        integrator, names = (
+            as_integrator(rules.default_method(problem)),
+            {*names, "max_step", "t_eval"},
+        )
+    return integrator, {name: given[name] for name in given.keys() & names}
 
 
 class PDEReference(Refinement):
@@ -54,11 +57,21 @@ class PDEReference(Refinement):
         method = rules.STEADY if is_steady else rules.DEFAULT_METHOD
         options = {**first.options, "t_eval": self.times}
         super().__init__(problem, *usual_run(problem, method, options))
-        cells = max(layout_of(run).shape[0] for run in given)  # a smooth field errs by 1/cells^2
-        least = _LEAST_SHARE_IN_PLANE if is_planar(problem.mesh) else _LEAST_SHARE
-        self.share = max(_SHARE / cells**2, least)
-        self._estimates: list[Solution] = []
+        self._estimates: list[Solution] = []  # the last three
         self._carried: dict[tuple[int, MeshOrGrid], Solution] = {}
+
+    def control_mesh(self) -> MeshOrGrid:
+        control = super().control_mesh()  # as for the default error, which crowds the cells less
+        cells = max(layout_of(run).shape[0] for run in self.measured)
+        least = _LEAST_SHARE_IN_PLANE if is_planar(control) else _LEAST_SHARE
+        self.share = max(_SHARE / cells**2, least)  # even a smooth field errs by 1/cells^2
+        return control
+
+    def bounds(self, run: Solution) -> Array:
+        """Spare short steps where a feature stays unresolved, and its error in space is large."""
+        if self.best and not self.pilot.is_resolved:
+            return np.maximum(super().bounds(run), self.best.in_space / _AMPLE)
+        return super().bounds(run)
 
     def compute(self) -> None:
         with np.errstate(all="ignore"):
@@ -72,7 +85,8 @@ class PDEReference(Refinement):
     def _note_estimate(self) -> None:
         assert self.best
         if not self._estimates or self._estimates[-1].y is not self.best.y:
-            self._estimates = [*self._estimates[-1:], self._solution("finished")]
+            self._estimates = [*self._estimates[-2:], self._solution("finished")]
+            self._least = super().bounds(self.levels[-1].run)
             self._carried.clear()
 
     def values(self, run: Solution, field: str, estimate: int = -1) -> Array:
@@ -87,13 +101,18 @@ class PDEReference(Refinement):
         """Return the error of those values.
 
         The estimate is of the largest error, which at a shock is far above that in another norm,
-        or in coarser cells. So the change from the last estimate counts, if that is less.
+        or in coarser cells. So the changes still to come count instead, if they are less.
         """
         assert self.best and run.mesh
-        largest = float(self.best.errors[self.runs.layout.names.index(field)])
-        change = self.values(run, field) - self.values(run, field, 0)
-        changed = _SAFETY * self.norm(change, run.mesh) if self._estimates[1:] else np.inf
-        return min(largest, changed)
+        number = self.runs.layout.names.index(field)
+        if len(self._estimates) < 3:
+            return float(self.best.errors[number])
+        values = [self.values(run, field, estimate) for estimate in (-3, -2, -1)]
+        before, last = (self.norm(change, run.mesh) for change in np.diff(values, axis=0))
+        rate = np.clip(before / last, _SLOWEST, _FASTEST) if last else _FASTEST
+        to_come = max(last, before / _FASTEST**2) / (rate - 1)
+        in_time = min(self.best.in_time[number], self._least[number])  # which they may all share
+        return float(min(self.best.errors[number], to_come + in_time))
 
     def _obstacle(self, *_: object) -> str | None:
         self._note_estimate()
@@ -102,9 +121,9 @@ class PDEReference(Refinement):
         work, most = work_of(self._estimates[-1]), max(map(work_of, self.measured))
         if work > max(_LEAST_WORK, _MOST_TIMES * most):
             return "It would take long."
-        margin, bounds = _AMPLE if work < most else MARGIN, self.bounds(self.levels[-1].run)
+        margin = _AMPLE if work < most else ENOUGH
         for run in self.measured:
-            for field, bound in zip(self.runs.layout.names, bounds, strict=True):
+            for field, bound in zip(self.runs.layout.names, self._least, strict=True):
                 assert run.mesh
                 error = self.norm(run[field][self.rows] - self.values(run, field), run.mesh)
                 if self.uncertainty(run, field) > max(error / margin, bound):

@@ -81,7 +81,9 @@ def of_curve(sizes: ArrayLike, curves: Array, design: float, noise: Any, least: 
     """
     shape, flat = curves.shape[1:], curves.reshape(len(curves), -1)
     noises, leasts = (np.broadcast_to(one, shape).ravel().tolist() for one in (noise, least))
-    each = [richardson(sizes, v, design, a, b) for v, a, b in zip(flat.T, noises, leasts)]
+    each = [
+        richardson(sizes, v, design, a, b) for v, a, b in zip(flat.T, noises, leasts, strict=True)
+    ]
     if not shape:
         return each[0]
     largest = np.fmax.reduce(np.abs(np.diff(flat, axis=0)), axis=1)

@@ -76,9 +76,9 @@ def largest(values: Any) -> float:
 class Refiner:
     """Refines until the bar of each measure is trustworthy and within its target, which may be inf.
 
-    It begins with the `counts` of cells, and may double them up to `max_cells`; with None it makes
-    no further runs. A run is known by its cells and its *level*: how often the step has been halved,
-    or the tolerances tightened.
+    It begins with the `counts` of cells, and may double them up to `max_cells`; with None it
+    makes no further runs. A run is known by its cells and its *level*: how often the step has been
+    halved, or the tolerances tightened.
     """
 
     def __init__(
@@ -124,8 +124,8 @@ class Refiner:
         every, finest = [*series[0], *series[1]], series[0][-1]
         if len(shapes := {np.shape(one.value) for one in every if one.status == "ok"}) > 1:
             raise InputError(
-                f"the measure gives the shape {min(shapes)} in one run and {max(shapes)} in another. "
-                "Read it at fixed places and times, as with solution.at or solution.on"
+                f"the measure gives the shape {min(shapes)} in one run and {max(shapes)} in "
+                "another. Read it at fixed places and times, as with solution.at or solution.on"
             )
         values = np.array(np.broadcast_arrays(*(one.value for one in every)))
         (in_space, in_time), noise = np.split(values, [len(self.counts)]), finest.noise

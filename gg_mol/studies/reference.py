@@ -23,7 +23,7 @@ from gg_mol.integration.output import DEFAULT_TIMES
 from gg_mol.integration.plan import Plan
 from gg_mol.refinement import in_time
 from gg_mol.refinement.driver import chosen_method
-from gg_mol.refinement.references import MARGIN, PDEReference
+from gg_mol.refinement.references import ENOUGH, PDEReference
 from gg_mol.results.solution import Solution, layout_of
 from gg_mol.studies import runs
 from gg_mol.systems.system import System
@@ -33,10 +33,11 @@ At = Literal["end", "all"]
 Exact = Mapping[str, object] | Callable[[float], ArrayLike]  # expressions; for a System, its state
 FieldValues = dict[str, Array]  # each of shape (times, cells)
 
+MARGIN = 10  # an error counts only if it is so many times its own uncertainty
 _ROUND_OFF = 1e-13  # relative: what some thousand steps of double precision can be trusted to
 _MAX_STEPS = 100_000  # of a run that only improves on a reference
 _AMPLE_MARGIN = 1000  # tighten a reference until every error is so many times its uncertainty
-_LEAST_SHARE = 4e-12  # of a field's scale: the least error in time to ask for
+_LEAST_SHARE = 1e-13  # of a field's scale: the least error in time to ask for
 
 
 class ErrorNorm:
@@ -124,7 +125,7 @@ class Reference:
         }
 
     def compute(self, share: float, measured: Sequence[Solution] = (), **options: Any) -> Solution:
-        """Return a run that errs by a `share` of each scale, and far less than the `measured` ones."""
+        """Return a run that errs by a `share` of each scale, and far less than any `measured`."""
         sizes = np.array([*self.tolerances.sizes.values()])
         try:
             run = self._within(share * sizes, options)
@@ -201,6 +202,6 @@ class TrueValues:
         """Say if an error is too small to measure, beside the reference or the other `floors`."""
         own = {
             "round-off": round_off(run[field]),
-            "reference": MARGIN * self.uncertainty(run, field),
+            "reference": ENOUGH * self.uncertainty(run, field),
         }
         return floor_status(self.error(run, field), own | floors)

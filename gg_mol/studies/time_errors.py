@@ -264,7 +264,7 @@ class TimeErrors:
 
 
 class WholeErrors(TimeErrors):
-    """The same runs, measured against the solution of the PDE. They need the `accurate` one first."""
+    """The same runs, measured against the PDE's solution. They need the `accurate` one first."""
 
     usual_rtols = (1e-3, *TimeErrors.usual_rtols)
 

@@ -8,8 +8,8 @@ import pytest
 from PIL import Image
 
 import gg_mol as gg
+from gg_mol.description.functions.reconstruction import averages_on
 from gg_mol.profiles import Point, RandomField, Raster
-from gg_mol.studies.convergence.space_errors import restrict
 from tests.plane.support import grid, plate
 
 LINE = gg.Mesh.uniform(0, 1, 4)
@@ -51,7 +51,7 @@ def test_averages_in_a_cylinder_are_by_volume():
 )
 def test_every_grid_sees_one_medium(medium):
     coarse, fine = grid(6, 4), grid(48, 20)
-    expected = restrict(medium.averages(fine), fine, coarse)
+    expected = averages_on(coarse, medium.averages(fine), fine, False)
     assert medium.averages(coarse) == pytest.approx(expected, rel=1e-5)
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import simpson
 
 import gg_mol as gg
-from gg_mol.studies.convergence.observed_order import richardson
+from gg_mol.refinement.richardson import richardson
 from validation.trust import bars
 
 HEAT = gg.Problem(

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import gg_mol as gg
-from gg_mol.studies.convergence.space_errors import restrict
 
 EXACT = {"u": "0.5 + 0.3*cos(2*x + t)", "v": "0.5 + 0.4*sin(3*x)*exp(-t)", "w": "cos(t)*exp(-x)"}
 ENDS = {
@@ -97,17 +96,6 @@ def test_self_convergence_at_uneven_ratios_on_a_graded_mesh():
     assert study.table.cells.tolist() == [40, 55, 130]
     assert study.table.order[1:].to_numpy() == pytest.approx(2, abs=0.05)
     assert study.table.error[2] < 1e-4
-
-
-@pytest.mark.parametrize("geometry", ["slab", "sphere"])
-def test_restriction_keeps_the_integral_and_the_order(geometry):
-    fine, coarse = gg.Mesh.graded(0, 1, 130, 3, geometry), gg.Mesh.uniform(0, 1, 47, geometry)
-    wave = gg.profiles.Sinusoid(1, 2, 3)
-    restricted = restrict(wave.averages(fine), fine, coarse)
-    assert restricted @ coarse.volumes == pytest.approx(
-        wave.averages(fine) @ fine.volumes, rel=1e-14
-    )
-    assert restricted[3:] == pytest.approx(wave.averages(coarse)[3:], abs=1e-6)
 
 
 def test_barenblatt_converges_with_the_arithmetic_mean_and_locks_with_the_harmonic():

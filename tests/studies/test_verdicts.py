@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import gg_mol as gg
+from gg_mol.refinement.richardson import Trend
 from gg_mol.studies.convergence.error_bars import _verdict
-from gg_mol.studies.convergence.observed_order import Refinement, add_orders
+from gg_mol.studies.convergence.observed_order import add_orders
 from tests.support import rod, slopes
 
 CASE = gg.load_case("single-jump-ramp")
@@ -102,9 +103,9 @@ def test_round_off_that_adds_up_over_the_steps_is_a_floor():
     ],
 )
 def test_an_estimate_is_rounded_to_its_bar(value, bar, text):
-    parts = {"space": Refinement(2, 0, bar, True), "time": Refinement(2, 0, 0, True)}
+    parts = {"space": Trend(2, 0, bar, True), "time": Trend(2, 0, 0, True)}
     assert _verdict(
-        SimpleNamespace(quantity="q", value=value, extrapolate=value, gci=bar, **parts)
+        "q", SimpleNamespace(value=value, extrapolate=value, gci=bar, **parts)
     ).startswith(f"q = {text}")
 
 

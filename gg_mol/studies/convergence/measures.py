@@ -13,7 +13,7 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.description.mesh import Axis, axes_of, piece_ends
+from gg_mol.description.mesh import Axis, axes_of
 from gg_mol.errors import InputError, collected_warnings
 from gg_mol.refinement.values import Measurement
 from gg_mol.results.solution import Solution, layout_of
@@ -28,6 +28,8 @@ _UNCHANGED, _ROUND_OFF = 1e-3, 1e-12
 
 
 class Measure(NamedTuple):
+    """A `function` of a solution, and the `name` that it is shown by."""
+
     name: str
     function: Callable[[Solution], Any]
 
@@ -57,7 +59,7 @@ def measures_in(given: object) -> list[Measure]:
     """Return the measures in a dict by name, or one callable under its own name."""
     own = getattr(given.func if isinstance(given, functools.partial) else given, "__name__", "")
     usual = own.replace("_", " ").strip() if own.isidentifier() else _UNNAMED
-    named = given if isinstance(given, Mapping) else {usual: given}
+    named: Mapping[Any, Any] = given if isinstance(given, Mapping) else {usual: given}
     if not (named and all(map(callable, named.values()))):
         raise InputError(
             "measure must be a callable of a Solution, or a dict of them by name, not "
@@ -79,10 +81,12 @@ class Perturbations:
     solution: Solution
     value: Any  # a number or an array, as is each result here
 
-    def _change(self, **altered: Any) -> Any:
+    def _change(self, keeps_fluxes: bool = False, /, **altered: Any) -> Any:
         """Return how far the measure moves on an altered copy; NaN if it refuses that."""
         with collected_warnings(), contextlib.suppress(Exception):
-            found = self.measure.function(dataclasses.replace(self.solution, **altered))
+            copy = dataclasses.replace(self.solution, **altered)
+            vars(copy).update({"flux": self.solution.flux} if keeps_fluxes else {})
+            found = self.measure.function(copy)
             return np.abs(np.reshape(found, np.shape(self.value)) - self.value)
         return math.nan * self.value
 
@@ -108,6 +112,7 @@ class Perturbations:
 
         Close to a face, part of that error is the same on every mesh, so refining does not show it.
         An integral hardly moves if the errors change sign every two cells, so it gets no bar.
+        Nor does the flux through a face, which is the scheme's own and is not interpolated.
         """
         assert self.solution.mesh
         return sum(self._along(axis) for axis in axes_of(self.solution.mesh) if axis.mesh.cells > 4)
@@ -122,11 +127,9 @@ class Perturbations:
         near = [halves[:, :-2], halves[:, 1:-1], halves[:, 2:]]
         minmod = np.clip(0, np.fmin.reduce(near), np.fmax.reduce(near))  # 0 at a kink
         errors = np.pad(minmod, ((0, 0), (2, 2), (0, 0)), "edge") * widths**2 / 4
-        ends = piece_ends(axis.mesh)  # a flux there would take the end of the errors for a slope
-        errors[:, ends[:-1]] = errors[:, ends[1:] - 1] = 0
         alternating = [(-1) ** ((np.arange(len(x))[:, None] + shift) // 2) for shift in (0, 1)]
         uniform, *others = (
-            self._change(y=np.c_[(y + signs * errors).reshape(fields.shape), lumped])
+            self._change(True, y=np.c_[(y + signs * errors).reshape(fields.shape), lumped])
             for signs in (1, *alternating)
         )
         return np.nan_to_num(np.minimum(uniform, np.max(others, axis=0)))

@@ -229,8 +229,8 @@ def space_order(
     """Measure the order of convergence in space.
 
     Without an exact solution, errors are against the solution of the PDE, which is extrapolated as
-    on a `Domain`. Each mesh is solved a second time at another accuracy in time. An error is flagged
-    if that, or the error of the reference, is a tenth of it.
+    on a `Domain`. Each mesh is solved a second time at another accuracy in time. An error is
+    flagged if that, or the error of the reference, is a tenth of it.
 
     Parameters
     ----------

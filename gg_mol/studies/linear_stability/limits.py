@@ -22,7 +22,7 @@ from gg_mol.integration.methods.multistep import LinearMultistep
 from gg_mol.integration.methods.splitting import PaperIMEX
 from gg_mol.integration.methods.stability import amplification_of, stability_limit
 from gg_mol.integration.options import as_taken_by
-from gg_mol.refinement.driver import solve
+from gg_mol.refinement.driver import solved
 from gg_mol.studies import runs
 from gg_mol.studies.runs import Methods
 from gg_mol.studies.study import Study
@@ -138,8 +138,8 @@ def _states(
     if times is not None:
         times = checks.listed(times, "times")
         is_at_start = times == [system.t_span[0]] and system.mass is None
-        return times, [system.y0] if is_at_start else solve(system, t_eval=times).y
-    solution = solve(system)
+        return times, [system.y0] if is_at_start else solved(system, None, {"t_eval": times}).y
+    solution = solved(system, None, {})
     rows = {0, len(solution.t) - 1}
     for piece in (system, *(system.parts or ())[:1]):
         jacobians = map(piece.jacobian, solution.t, solution.y)
