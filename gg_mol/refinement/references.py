@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -9,19 +10,20 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.description.mesh import MeshOrGrid, is_planar
 from gg_mol.description.problem import Problem
-from gg_mol.errors import InputError
+from gg_mol.errors import InputError, IntegrationError
 from gg_mol.integration import options as rules
 from gg_mol.integration.contract import Integrator, MethodLike
 from gg_mol.integration.registry import as_integrator
 from gg_mol.refinement.coarseness import on_domain
-from gg_mol.refinement.grading import work_of
+from gg_mol.refinement.grading import nested, work_of
 from gg_mol.refinement.in_space import Refinement
 from gg_mol.results.solution import Solution, layout_of
 
 ENOUGH = 5  # times the uncertainty of the reference: the least error that counts
 _AMPLE = 200  # times its uncertainty: such an error gives an order to 0.01
-_SHARE, _LEAST_SHARE, _LEAST_SHARE_IN_PLANE = 1e-3, 1e-9, 1e-7  # of a field's range
-_LEAST_WORK, _MOST_TIMES = 1e7, 4  # of the last run but one; and over that of the costliest given
+_SHARE, _LEAST_SHARE, _LEAST_SHARE_IN_PLANE = 3e-3, 1e-8, 1e-7  # of a field's range
+_LARGE, _ROUND_OFF = 40, 1e-12  # cells in a piece of a mesh; and a part of a field
+_LEAST_WORK, _MOST_TIMES = 5e6, 2  # of the last run but one; and over that of the costliest given
 _SLOWEST, _FASTEST = 1.5, 4  # the factor by which a doubling is trusted to divide an error
 
 
@@ -60,34 +62,33 @@ class PDEReference(Refinement):
         self._estimates: list[Solution] = []  # the last three
         self._carried: dict[tuple[int, MeshOrGrid], Solution] = {}
 
-    def control_mesh(self) -> MeshOrGrid:
-        control = super().control_mesh()  # as for the default error, which crowds the cells less
+    def compute(self) -> None:
+        """Refine, from coarser cells than `solve` does: each estimate helps to judge the next."""
+        control = self.control_mesh()  # for the default error, which crowds the cells less
         cells = max(layout_of(run).shape[0] for run in self.measured)
         least = _LEAST_SHARE_IN_PLANE if is_planar(control) else _LEAST_SHARE
-        self.share = max(_SHARE / cells**2, least)  # even a smooth field errs by 1/cells^2
-        return control
+        self.share = max(_SHARE / cells**2, least)  # of time; in space, cells err by 1/cells^2
+        if is_large := all(one.cells > _LARGE * (len(one.pinned) + 1) for one in control.axes):
+            control = nested(control, 0).resized(control.shape[0] // 4)
+        for level in itertools.count():
+            try:
+                self._add(nested(control, level), lambda _: None)
+            except (InputError, IntegrationError):  # too coarse to run, or too fine to hold
+                if level > 2 + 2 * is_large and not self.best:
+                    raise
+                if self.best:
+                    return
+                self.levels, self._estimates = [], []
+                continue
+            latest = self._solution("finished") if self.best else self.levels[-1].run
+            self._estimates, self._carried = [*self._estimates[-2:], latest], {}
+            if self._estimates[2:] and self._is_enough():
+                return
 
     def bounds(self, run: Solution) -> Array:
-        """Spare short steps where a feature stays unresolved, and its error in space is large."""
-        if self.best and not self.pilot.is_resolved:
-            return np.maximum(super().bounds(run), self.best.in_space / _AMPLE)
-        return super().bounds(run)
-
-    def compute(self) -> None:
-        with np.errstate(all="ignore"):
-            try:
-                self.solution(lambda _: None)
-            except InputError:  # finer cells fit neither in memory nor in double precision
-                if not self.best:
-                    raise
-        self._note_estimate()
-
-    def _note_estimate(self) -> None:
-        assert self.best
-        if not self._estimates or self._estimates[-1].y is not self.best.y:
-            self._estimates = [*self._estimates[-2:], self._solution("finished")]
-            self._least = super().bounds(self.levels[-1].run)
-            self._carried.clear()
+        """Spare short steps where a feature stays unresolved, and so has a large error anyway."""
+        in_space = self.best.in_space if self.best and not self.pilot.is_resolved else 0
+        return np.maximum(super().bounds(run), in_space / _AMPLE)
 
     def values(self, run: Solution, field: str, estimate: int = -1) -> Array:
         """Return a field's true values in the cells of a run, at its last times."""
@@ -111,21 +112,21 @@ class PDEReference(Refinement):
         before, last = (self.norm(change, run.mesh) for change in np.diff(values, axis=0))
         rate = np.clip(before / last, _SLOWEST, _FASTEST) if last else _FASTEST
         to_come = max(last, before / _FASTEST**2) / (rate - 1)
-        in_time = min(self.best.in_time[number], self._least[number])  # which they may all share
-        return float(min(self.best.errors[number], to_come + in_time))
+        return float(min(self.best.errors[number], to_come + self._in_time(field)))
 
-    def _obstacle(self, *_: object) -> str | None:
-        self._note_estimate()
-        if not self._estimates[1:]:
-            return None
+    def _in_time(self, field: str) -> float:
+        """Return the error in time that all estimates may share, which finer cells would keep."""
+        assert self.best
+        errors = np.minimum(self.best.in_time, super().bounds(self.levels[-1].run))
+        return float(errors[self.runs.layout.names.index(field)])
+
+    def _is_enough(self) -> bool:
         work, most = work_of(self._estimates[-1]), max(map(work_of, self.measured))
-        if work > max(_LEAST_WORK, _MOST_TIMES * most):
-            return "It would take long."
-        margin = _AMPLE if work < most else ENOUGH
-        for run in self.measured:
-            for field, bound in zip(self.runs.layout.names, self._least, strict=True):
-                assert run.mesh
-                error = self.norm(run[field][self.rows] - self.values(run, field), run.mesh)
-                if self.uncertainty(run, field) > max(error / margin, bound):
-                    return None
-        return "It is accurate enough."
+        margin = _AMPLE if work < most / 2 else ENOUGH
+        for run, field in itertools.product(self.measured, self.runs.layout.names):
+            assert run.mesh
+            error = self.norm(run[field][self.rows] - (true := self.values(run, field)), run.mesh)
+            floor = 2 * self._in_time(field) + _ROUND_OFF * np.abs(true).max()
+            if self.uncertainty(run, field) > max(error / margin, floor):
+                return work > max(_LEAST_WORK, _MOST_TIMES * most)
+        return True

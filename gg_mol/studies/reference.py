@@ -175,11 +175,12 @@ class TrueValues:
         """Find values that are good enough for some runs, and describe them."""
         if self.exact or not solutions:
             return "the exact solution's cell averages" if self.exact else "the PDE's solution"
-        self._pde = PDEReference(solutions, len(self.norm.times), self.norm)
-        try:
-            self._pde.compute()
-        except IntegrationError as failure:
-            raise IntegrationError(f"the reference solution {failure_status(failure)}") from None
+        with np.errstate(all="ignore"), located("the reference solution"):
+            self._pde = PDEReference(solutions, len(self.norm.times), self.norm)
+            try:
+                self._pde.compute()
+            except IntegrationError as failure:
+                raise IntegrationError(f"the reference solution failed: {failure}") from None
         self.label, finest = "the PDE's solution", self._pde.levels[-1].run.mesh
         assert finest
         worst = max(self.uncertainty(run, field) for run in solutions for field in self.fields)

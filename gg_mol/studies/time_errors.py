@@ -14,11 +14,19 @@ from gg_mol.discretization.finite_volumes import discretize
 from gg_mol.errors import InputError, Unavailable
 from gg_mol.integration.breakpoints import restarts_in
 from gg_mol.integration.options import STEADY
-from gg_mol.refinement.references import MARGIN
 from gg_mol.results.solution import Solution, layout_of, origin_of
 from gg_mol.studies import runs
 from gg_mol.studies.convergence.observed_order import AGREEMENT, ErrorSeries, add_orders
-from gg_mol.studies.reference import At, Exact, Norm, Reference, TrueValues, floor_status, round_off
+from gg_mol.studies.reference import (
+    MARGIN,
+    At,
+    Exact,
+    Norm,
+    Reference,
+    TrueValues,
+    floor_status,
+    round_off,
+)
 from gg_mol.studies.runs import Methods, MethodVariant
 from gg_mol.studies.study import IN_TIME, Row
 from gg_mol.systems.system import System

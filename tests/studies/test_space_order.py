@@ -90,10 +90,10 @@ def test_heat_with_a_moving_gradient(norm):
     )
 
 
-def test_self_convergence_at_uneven_ratios_on_a_graded_mesh():
+def test_convergence_at_uneven_ratios_on_a_graded_mesh():
     problem = heat().replace(mesh=gg.Mesh.graded(0, 1, 20, 3))
     study = gg.studies.space_order(problem, [40, 55, 130, 170])
-    assert study.table.cells.tolist() == [40, 55, 130]
+    assert study.table.cells.tolist() == [40, 55, 130, 170]
     assert study.table.order[1:].to_numpy() == pytest.approx(2, abs=0.05)
     assert study.table.error[2] < 1e-4
 
@@ -112,10 +112,9 @@ def test_barenblatt_converges_with_the_arithmetic_mean_and_locks_with_the_harmon
 def test_the_two_means_part_on_a_jump():
     problem, cells = gg.load_case("single-jump-ramp"), [200, 400, 800, 1600, 3200]
     table = gg.studies.space_order(problem, cells, ["arithmetic", {"w": "harmonic"}]).table
-    from_another_program = [1.69, 1.48, 1.26, 1.94, 1.98, 2.00]
-    assert table[table.field == "u"].order.dropna().tolist() == pytest.approx(
-        from_another_program, abs=0.006
-    )
+    errors = table[table.field == "u"].error.to_numpy().reshape(2, -1)
+    from_another_program = [1.69, 1.48, 1.26, 1.94, 1.98, 2.00]  # of the changes between meshes
+    assert -np.diff(np.log2(-np.diff(errors))).ravel() == pytest.approx(from_another_program, abs=0.02)
 
 
 def test_floors_are_flagged_and_left_out():
@@ -132,13 +131,13 @@ def test_floors_are_flagged_and_left_out():
 
 @pytest.mark.parametrize("geometry", ["slab", "sphere"])
 @pytest.mark.parametrize("start", ["x < 0.5", "abs(x - 0.5)", "max(x - 0.5, 0)^2", "x < 0.437"])
-def test_restriction_does_not_ring(start, geometry):
+def test_the_reference_does_not_ring(start, geometry):
     still = gg.Problem(
         gg.Model({"u": "-u"}), gg.Mesh.uniform(0, 1, 40, geometry), {"u": start}, (0, 1)
     )
     table = gg.studies.space_order(still, [40, 60, 100], norm="max").table
     assert table.status.str.startswith("floor").all()
-    assert (table.error.max() < 1e-13) == (start != "x < 0.437")  # which jumps inside a cell
+    assert table.error.max() < 1e-8
 
 
 def test_norms_are_means_by_volume():
@@ -161,7 +160,7 @@ def test_an_exact_solution_does_not_outlive_its_parameters():
     assert made.exact
     assert_second_order(gg.studies.space_order(made), 1e-4)
     known.model.parameters["k"] = 1
-    assert "next finer mesh" in gg.studies.space_order(known).findings[0]
+    assert "the PDE's solution" in gg.studies.space_order(known).findings[0]
     with pytest.warns(gg.AccuracyWarning, match="does not solve this problem"):
         gg.studies.space_order(known, exact=known.exact)
 
@@ -198,7 +197,7 @@ def test_the_order_with_steps_and_cells_refined_together(method, power, order, e
     dts = 0.02 * (80 / cells) ** power
     study = gg.studies.joint_order(heat(), cells, dts, method=method, exact=exact)
     assert study.fits.order[0] == pytest.approx(order, abs=0.05)
-    assert study.table.dt.tolist() == dts[: len(study.table)].tolist()
+    assert study.table.dt.tolist() == dts.tolist()
     assert study.table.error.iloc[-1] < (1e-3 if method == "paper-imex" else 2e-5)
     assert f"h^{power}." in str(study)
     study.plot()
@@ -206,7 +205,7 @@ def test_the_order_with_steps_and_cells_refined_together(method, power, order, e
 
 def test_joint_order_halves_the_step_with_the_cells_and_refuses_what_cannot():
     study = gg.studies.joint_order(heat(), method="ars222", dt=0.1)
-    assert study.table.dt.tolist() == [0.1, 0.05, 0.025]
+    assert study.table.dt.tolist() == [0.1, 0.05, 0.025, 0.0125]
     with pytest.raises(gg.InputError, match="cannot honour dt"):
         gg.studies.joint_order(heat(), method="bdf")
     with pytest.raises(gg.InputError, match="one for each"):

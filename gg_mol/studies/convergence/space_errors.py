@@ -9,9 +9,8 @@ from gg_mol.description.functions.reconstruction import averages_on
 from gg_mol.description.jumps import jumps_of
 from gg_mol.description.mesh import size_of
 from gg_mol.description.problem import Problem, lowered
-from gg_mol.refinement.references import MARGIN
 from gg_mol.results.solution import Solution
-from gg_mol.studies.reference import TrueValues
+from gg_mol.studies.reference import MARGIN, TrueValues
 from gg_mol.studies.runs import Attempt
 from gg_mol.studies.study import Row
 

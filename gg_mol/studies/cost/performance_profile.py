@@ -17,10 +17,9 @@ from gg_mol.errors import InputError, IntegrationError
 from gg_mol.integration.options import is_on_domain
 from gg_mol.integration.output import DEFAULT_TIMES
 from gg_mol.progress import Progress
-from gg_mol.refinement.references import MARGIN
 from gg_mol.studies import runs
 from gg_mol.studies.cost.work_precision import WRAPPER_NOTE
-from gg_mol.studies.reference import At, Norm, Reference, saved_fields
+from gg_mol.studies.reference import MARGIN, At, Norm, Reference, saved_fields
 from gg_mol.studies.runs import Methods, MethodVariant
 from gg_mol.studies.study import Row, Study
 from gg_mol.studies.time_errors import MethodRuns, checked_variants
