@@ -96,13 +96,17 @@ def _centroids(left: Array, right: Array, power: int) -> Array:
 
 
 def _limited_lines(values: Array, axis: Axis) -> tuple[Array, Array]:
-    """Return the centroids of the cells, and the lesser of the two slopes beside each."""
+    """Return the centroids of the cells, and the lesser of two slopes beside each, in its piece."""
     centroids = _centroids(axis.mesh.edges[:-1], axis.mesh.edges[1:], axis.mesh.power)
     if axis.mesh.cells == 1:
         return centroids, 0 * values
     slopes = np.diff(values, axis=axis.position) / axis.spread(np.diff(centroids))
-    slopes = slopes.take(np.pad(range(axis.mesh.cells - 1), 1, "reflect"), axis.position)
-    before, after = slopes[axis.part(slice(-1))], slopes[axis.part(slice(1, None))]
+    first, count = piece_of_cells(axis.mesh)
+    faces = np.maximum(np.minimum(np.arange(axis.mesh.cells) - 1, first + count - 3), first)
+    before, after = (
+        slopes.take(faces + step, axis.position, mode="clip") * axis.spread(count > 1)
+        for step in (0, count > 2)
+    )
     return centroids, np.clip(0, np.minimum(before, after), np.maximum(before, after))
 
 
