@@ -104,7 +104,7 @@ def converge(
         planned.append(partial(gg.studies.space_order, problem, counts, **variants, **shared))
     if cost:
         whole: dict[str, Any] = (
-            {} if only == "time" else {"cells": counts, "means": compared or None}
+            {} if only == "time" else {"cells": counts, "means": compared or None, "repeats": 2}
         )
         base = problem.replace(advection=schemes[0]) if schemes else problem
         planned.append(

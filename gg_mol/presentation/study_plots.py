@@ -33,7 +33,7 @@ _STABLE_COLOUR = "#cfe3f1"
 _MAX_NAMED_PROFILES = 9
 _SHARED_AXIS_RATIO = 100  # errors within this factor share an axis
 _SLOPE_GAP = 0.06  # between a series and its reference slope, as a share of the height
-_NORMS = {"max": "maximum", "l1": "L1", "l2": "L2"}
+_NORMS = {"max": "max", "l1": "L1", "l2": "L2"}
 
 
 def draw(study: Study, ax: AxesLike, style: str) -> Figure:
@@ -189,20 +189,20 @@ def _label_slopes(canvas: Canvas, slopes: dict[Line2D, int]) -> None:
 def _work_precision(study: WorkPrecision, canvas: Canvas) -> None:
     runs, is_whole = starred(shown_runs(study)), "cells" in study.runs
     costs = {"seconds": "wall time (s)", "steps": "steps", "rhs": "right-hand sides"}
-    kinds, means = runs.groupby("method").stepping.transform("nunique"), runs["mean"].nunique()
-    details = [
-        [mean] * (means > 1) + [stepping] * (count > 1)
-        for mean, stepping, count in zip(runs["mean"], runs.stepping, kinds, strict=True)
-    ]
-    labels = runs.method + [f" ({', '.join(words)})" if words else "" for words in details]
-    series = dict(list(runs.groupby(labels, sort=False)))
-    properties = figures.method_properties(list(series))
+    kinds, means = runs.groupby("method").stepping.transform("nunique"), runs["mean"].unique()
+    runs["label"] = runs.method + (" (" + runs.stepping + ")").where(kinds > 1, "")
+    labels = runs.label.unique().tolist()
     count = 1 if canvas.is_single_axes or is_whole else len(costs)
     canvas.make_panels(count, (7.5, 4.5) if is_whole else (3.7, 3.5), sharey=True)
     entries, notes = Entries(), Entries()
     for axes, (cost, name) in zip(canvas.panels, costs.items(), strict=False):
-        for (label, rows), own in zip(series.items(), properties, strict=True):
-            entries[label] = _error_curve(axes, rows, cost, own, notes)
+        for label, own in zip(labels, figures.method_properties(labels), strict=True):
+            for index, mean in enumerate(means):
+                rows, style = runs[(runs.label == label) & (runs["mean"] == mean)], {}
+                if len(means) > 1:
+                    style = {"linestyle": dashes(index)}
+                    notes[f"{mean} mean"] = Line2D([], [], color=GREY, **style)
+                entries.setdefault(label, _error_curve(axes, rows, cost, own | style, notes))
         if not is_whole and runs.in_space.max() > runs.error.min():
             notes["the mesh's own error"] = axes.axhline(runs.in_space.max(), c=GREY, ls="--")
         axes.set_xlabel(name)
@@ -250,18 +250,24 @@ def _error_estimate(study: ErrorEstimate, canvas: Canvas) -> None:
         axes.set_ylabel(literal(name))
         axes.ticklabel_format(axis="y", useOffset=False)
         if np.ndim(bar.value):
-            (entries["value"],) = axes.plot(values := bar.value.ravel(), color=colour(0))
-            x, (low, high) = range(len(values)), np.reshape(bar.interval, (2, -1))
-            entries["error bars"] = axes.fill_between(x, low, high, color=colour(1), alpha=0.5)
+            x, values, last = np.arange(bar.value.size), bar.value.ravel(), slice(None)
             axes.set_xlabel(f"index (bars of up to {largest(bar.gci):.2g})")
-            continue
-        values = np.array([run.value for run in bar.in_space])
-        (entries["value"],) = axes.plot(cells, values, **figures.markers(0))
-        drawn = axes.errorbar(cells[-1], bar.value, bar.gci, color=colour(1), capsize=5)
+            axes.locator_params("x", integer=True)
+        else:
+            x, values, last = (
+                np.array(cells),
+                np.array([run.value for run in bar.in_space]),
+                slice(-1, None),
+            )
+            axes.set(xscale="log", xlabel="cells")
+            entries["extrapolated"] = axes.axhline(bar.extrapolate, color=GREY, linestyle="--")
+        (entries["value"],) = axes.plot(x, values, **figures.markers(0), markersize=3)
+        drawn = axes.errorbar(
+            x[last], values[last], np.ravel(bar.gci), ls="", c=colour(1), capsize=3
+        )
         entries["error bar"] = cast(Artist, drawn)
-        entries["extrapolated"] = axes.axhline(bar.extrapolate, color=GREY, linestyle="--")
-        axes.set(xscale="log", xlabel="cells")
-        canvas.tick_counts(cells, [axes])
+        if not np.ndim(bar.value):
+            canvas.tick_counts(cells, [axes])
     canvas.legend(entries)
 
 

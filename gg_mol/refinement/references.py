@@ -17,6 +17,7 @@ from gg_mol.integration.registry import as_integrator
 from gg_mol.refinement.coarseness import on_domain
 from gg_mol.refinement.grading import nested, work_of
 from gg_mol.refinement.in_space import Refinement
+from gg_mol.refinement.romberg import Table
 from gg_mol.results.solution import Solution, layout_of
 
 ENOUGH = 5  # times the uncertainty of the reference: the least error that counts
@@ -70,17 +71,21 @@ class PDEReference(Refinement):
         self.share = max(_SHARE / cells**2, least)  # of time; in space, cells err by 1/cells^2
         if is_large := all(one.cells > _LARGE * (len(one.pinned) + 1) for one in control.axes):
             control = nested(control, 0).resized(control.shape[0] // 4)
-        for level in itertools.count():
+        table = Table(self.runs.problem)
+        for number in itertools.count():
             try:
-                self._add(nested(control, level), lambda _: None)
-            except (InputError, IntegrationError):  # too coarse to run, or too fine to hold
-                if level > 2 + 2 * is_large and not self.best:
-                    raise
+                table.add(self._level(table, nested(control, number), lambda _: None))
+            except (InputError, IntegrationError):  # too fine to hold, or too coarse to run
                 if self.best:
                     return
-                self.levels, self._estimates = [], []
+                if number > 1 + 2 * is_large:
+                    raise
+                table, self._estimates = Table(self.runs.problem), []
                 continue
-            latest = self._solution("finished") if self.best else self.levels[-1].run
+            latest = table.levels[-1].run
+            if table.levels[1:]:
+                self.best = table.estimate(self.bounds(latest))
+                latest = self._solution("finished")
             self._estimates, self._carried = [*self._estimates[-2:], latest], {}
             if self._estimates[2:] and self._is_enough():
                 return
@@ -117,7 +122,7 @@ class PDEReference(Refinement):
     def _in_time(self, field: str) -> float:
         """Return the error in time that all estimates may share, which finer cells would keep."""
         assert self.best
-        errors = np.minimum(self.best.in_time, super().bounds(self.levels[-1].run))
+        errors = np.minimum(self.best.in_time, super().bounds(self.best.run))
         return float(errors[self.runs.layout.names.index(field)])
 
     def _is_enough(self) -> bool:

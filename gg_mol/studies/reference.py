@@ -181,8 +181,8 @@ class TrueValues:
                 self._pde.compute()
             except IntegrationError as failure:
                 raise IntegrationError(f"the reference solution failed: {failure}") from None
-        self.label, finest = "the PDE's solution", self._pde.levels[-1].run.mesh
-        assert finest
+        assert self._pde.best
+        self.label, finest = "the PDE's solution", self._pde.best.mesh
         worst = max(self.uncertainty(run, field) for run in solutions for field in self.fields)
         return f"{self.label}, from meshes of up to {size_of(finest)} cells and good to {worst:.1e}"
 

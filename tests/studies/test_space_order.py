@@ -114,7 +114,9 @@ def test_the_two_means_part_on_a_jump():
     table = gg.studies.space_order(problem, cells, ["arithmetic", {"w": "harmonic"}]).table
     errors = table[table.field == "u"].error.to_numpy().reshape(2, -1)
     from_another_program = [1.69, 1.48, 1.26, 1.94, 1.98, 2.00]  # of the changes between meshes
-    assert -np.diff(np.log2(-np.diff(errors))).ravel() == pytest.approx(from_another_program, abs=0.02)
+    assert -np.diff(np.log2(-np.diff(errors))).ravel() == pytest.approx(
+        from_another_program, abs=0.02
+    )
 
 
 def test_floors_are_flagged_and_left_out():

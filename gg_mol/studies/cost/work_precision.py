@@ -23,6 +23,7 @@ from gg_mol.studies.time_errors import TimeErrors, WholeErrors
 from gg_mol.systems.system import System
 
 _METHODS = ("paper-imex", "rodas5p", "bdf", "radau", "ida")
+_CANCELLING = 0.5  # of the error in space
 _COUNTS = ("steps", "rejected", "rhs", "jacobians", "factorizations")
 WRAPPER_NOTE = "A star marks another library's solver. Its times include the cost of our wrapper."
 
@@ -100,6 +101,8 @@ def _verdicts(study: WorkPrecision) -> list[str]:
     lines = [
         f"Cheapest run with {kind} under {error:.0e}: {_described(best)}, in "
         f"{1e3 * best['seconds']:,.{int(best['seconds'] < 0.1)}f} ms."
+        + " Its errors in space and time partly cancel."
+        * bool("cells" in runs and best["error"] < _CANCELLING * best["in_space"])
         for error in errors
         if (best := _quickest(runs, error)) is not None
     ]
