@@ -22,7 +22,7 @@ from gg_mol.integration.methods.multistep import LinearMultistep
 from gg_mol.integration.methods.splitting import PaperIMEX
 from gg_mol.integration.methods.stability import amplification_of, stability_limit
 from gg_mol.integration.options import as_taken_by
-from gg_mol.refinement.driver import solved
+from gg_mol.refinement.driver import solve, solved
 from gg_mol.studies import runs
 from gg_mol.studies.runs import Methods
 from gg_mol.studies.study import Study
