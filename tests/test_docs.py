@@ -103,7 +103,7 @@ def test_the_notebook_runs_and_its_objects_show_themselves(tmp_path, monkeypatch
 
 def test_the_case_file_examples_run(tmp_path):
     texts = blocks(DOCS / "reference" / "files.md", "toml")
-    for text, method in zip(texts, ("ark436", "rodas5p"), strict=True):
+    for text, method in zip(texts, ("ark436", "rodas5p", "rodas5p"), strict=True):
         (tmp_path / "case.toml").write_text(text)
         assert gg.solve(gg.load_case(tmp_path / "case.toml")).method == method
 
