@@ -58,4 +58,5 @@ def final_range(solution: Solution, field: str) -> tuple[float, float]:
         lines = (np.linspace(a, b, 301 if last.ndim == 1 else 31) for a, b in ends)
         points.append(np.reshape(np.meshgrid(*lines), (last.ndim, -1)).T)
     values = solution.at(field, np.squeeze(np.concatenate(points)))[-1]
+    values[np.abs(values) < 1e-15 * np.abs(values).max()] = 0  # round-off
     return values.min(), values.max()

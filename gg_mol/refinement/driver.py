@@ -12,7 +12,7 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.functions.profiles import ProfileLike
 from gg_mol.description.functions.reconstruction import Reconstruction
-from gg_mol.description.mesh import Domain, is_planar, is_same, is_same_region
+from gg_mol.description.mesh import Domain, MeshOrGrid, is_planar, is_same, is_same_region
 from gg_mol.description.model import unknowns_of
 from gg_mol.description.problem import Problem
 from gg_mol.discretization.finite_volumes import discretize
@@ -241,8 +241,7 @@ def resume(
         _refuse_what_would_be_ignored(problem, solution, earlier)
     last: dict[str, ProfileLike] = {name: solution[name][-1] for name in layout_of(solution).names}
     if isinstance(problem.mesh, Domain) and solution.mesh:
-        mesh, smooth = solution.mesh, is_smooth(solution)
-        last |= {name: Reconstruction(solution[name][-1], mesh, smooth) for name in solution.fields}
+        last |= {name: _last_state(solution, solution.mesh, name) for name in solution.fields}
     rest = problem.replace(
         initial=last,
         t_span=(float(solution.t[-1]), until),
@@ -253,6 +252,15 @@ def resume(
     result = solve(rest, integrator, **options)
     origin_of(result).earlier = tuple(earlier[:1])
     return result
+
+
+def _last_state(solution: Solution, mesh: MeshOrGrid, field: str) -> Reconstruction:
+    """Return a field for any cells. Beside a free boundary, its error must not make it negative."""
+    values, error = solution[field][-1], solution.error or 0.0
+    error = error[field] if isinstance(error, dict) else error
+    slack = min(error, 1e-3 * values.max())
+    slack *= values.min() > -slack
+    return Reconstruction(values, mesh, is_smooth(solution), slack=max(float(slack), 0.0))
 
 
 def _refuse_what_would_be_ignored(

@@ -33,9 +33,11 @@ CASE_FORMAT = 3
 Data = dict[str, Any]  # a table of a TOML or a JSON file, which may hold anything
 
 
-def _reconstruction(values: Any, mesh: object, is_smooth: bool, source: str) -> Reconstruction:
-    cells = mesh_from(checks.mapping(mesh, "mesh"), {})
-    return Reconstruction(values, cells, checks.flag(is_smooth, "is_smooth"), str(source))
+def _reconstruction(
+    values: Any, mesh: object, is_smooth: bool, source: str, slack: float
+) -> Reconstruction:
+    cells, slack = mesh_from(checks.mapping(mesh, "mesh"), {}), checks.number(slack, "slack")
+    return Reconstruction(values, cells, checks.flag(is_smooth, "is_smooth"), str(source), slack)
 
 
 _SHAPES: Data = {

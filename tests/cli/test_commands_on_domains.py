@@ -1,5 +1,6 @@
 """The command line on a Domain."""
 
+import contextlib
 import re
 from pathlib import Path
 
@@ -8,7 +9,6 @@ import pandas as pd
 import pytest
 
 import gg_mol as gg
-from gg_mol.refinement import in_space
 
 PELLET = """
 t_span = [0, 1]
@@ -55,16 +55,19 @@ def test_options_of_a_scheme_are_refused(command, pellet, options, words):
     assert words in messages
 
 
+def test_a_domain_can_be_given_cells(command, pellet):
+    status, printed, _ = command("run pellet.toml --cells 300 --error 1e-4 --out mesh.nc")
+    assert (status, gg.load("mesh.nc").problem.mesh.cells) == (0, 300)
+    assert "estimated error in time" in printed
+
+
 def test_ctrl_c_keeps_the_best_result(command, pellet, monkeypatch):
-    add = in_space.Refinement._add
-
-    def interrupted(self, *arguments):
-        if self.best:
+    def bar(fraction):
+        if fraction > 0.7:
             raise KeyboardInterrupt
-        add(self, *arguments)
 
-    monkeypatch.setattr(in_space.Refinement, "_add", interrupted)
-    status, _, messages = command("run pellet.toml --method steady --error 1e-10")
+    monkeypatch.setattr("gg_mol.progress._bar", lambda title: contextlib.nullcontext(bar))
+    status, _, messages = command("run pellet.toml --error 1e-9")
     kept = gg.load("out/solution-partial.nc")
     assert (status, kept.status) == (130, "interrupted")
     assert f"estimated whole error: {kept.error:.1e}" in messages

@@ -135,3 +135,14 @@ def test_resuming_follows_the_closed_form(tmp_path, is_planar, is_loaded):
     assert "the state of an earlier run" in second.problem._repr_html_()
     with pytest.raises(gg.InputError, match="new initial condition"):
         first.resume(1, problem=problem.replace(initial={"u": "x"}))
+
+
+def test_resuming_at_a_free_boundary(tmp_path):
+    def barenblatt(t):
+        return f"max(0, 1 - x^2/(6*{t}^(2/3)))/{t}^(1/3)"
+
+    model = gg.Model(diffusivity={"u": "u"})
+    problem = gg.Problem(model, gg.Domain((0, 4)), {"u": barenblatt(1)}, (1, 1.2))
+    loaded = reloaded(gg.solve(problem, error=1e-3, t_eval=[1.2]), tmp_path)
+    resumed = reloaded(loaded.resume(1.5, t_eval=[1.5]), tmp_path)
+    assert np.abs(resumed.at(f"u - {barenblatt(1.5)}", np.linspace(0, 4, 400))).max() < 2e-3

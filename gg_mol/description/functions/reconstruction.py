@@ -167,6 +167,7 @@ class Reconstruction(Profile):
     mesh: MeshOrGrid
     is_smooth: bool
     source: str = "the state of an earlier run"
+    slack: float = 0.0  # an average that is negative by less counts as 0
 
     def __post_init__(self) -> None:
         as_array = checks.matrix if self.mesh.axes[1:] else checks.vector
@@ -205,7 +206,8 @@ class Reconstruction(Profile):
             raise InputError(f"it is a state on {self.mesh.domain}, and fits no other domain")
 
     def averages(self, mesh: MeshOrGrid) -> Array:
-        return averages_on(mesh, self.values, self.mesh, self.is_smooth)
+        found = averages_on(mesh, self.values, self.mesh, self.is_smooth)
+        return np.where((-self.slack < found) & (found < 0), 0, found)
 
     def __repr__(self) -> str:
         return self.source
