@@ -5,9 +5,8 @@ import pytest
 
 import gg_mol as gg
 from gg_mol.linear.arrays import aggregation
+from gg_mol.refinement import driver
 from tests.plane.support import BUMP, plate
-
-pytestmark = pytest.mark.filterwarnings("ignore::gg_mol.AccuracyWarning")
 
 CORNER = {"left": gg.Dirichlet(1), "top": gg.Dirichlet(0)}
 DISC = "where((x - 0.5)^2 + (y - 0.5)^2 < 0.04, 1e6, 1)"
@@ -38,7 +37,8 @@ def one_step(problem, **options):
 
 
 @pytest.fixture(autouse=True)
-def no_fallback(monkeypatch):
+def no_fallback_and_no_check_of_the_mesh(monkeypatch):
+    monkeypatch.setattr(driver, "coarseness", lambda _: None)
     monkeypatch.setattr(aggregation, "factorize", lambda *_: pytest.fail("it fell back"))
 
 
