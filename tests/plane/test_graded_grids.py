@@ -8,6 +8,7 @@ from gg_mol.linear.arrays import aggregation
 from gg_mol.refinement import driver
 from tests.plane.support import BUMP, plate
 
+AGGREGATION = aggregation.factorize
 CORNER = {"left": gg.Dirichlet(1), "top": gg.Dirichlet(0)}
 DISC = "where((x - 0.5)^2 + (y - 0.5)^2 < 0.04, 1e6, 1)"
 
@@ -76,3 +77,13 @@ def test_the_iterations_are_those_of_a_uniform_grid_at_any_size(ratios):
     )
     assert fine < 1.3 * coarse
     assert fine < 1.3 * uniform
+
+
+def test_the_fallback_catches_islands_that_defeat_the_cycle(monkeypatch):
+    calls = []
+    monkeypatch.setattr(aggregation, "factorize", lambda *a: calls.append(0) or AGGREGATION(*a))
+    medium = {"A": 1e6 ** (np.random.default_rng(0).random((48, 53)) < 0.4)}
+    problem = plate(BUMP, 1, graded(48), CORNER, "harmonic", diffusivity="A", parameters=medium)
+    found, direct = (one_step(problem, linear_solver=s) for s in ("multigrid", "superlu"))
+    assert calls
+    assert found.y == pytest.approx(direct.y, abs=1e-7)
