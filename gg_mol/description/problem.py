@@ -24,6 +24,7 @@ from gg_mol.description.functions.profiles import (
     ProfileLike,
     as_profile,
 )
+from gg_mol.description.lowering.equations import Transport
 from gg_mol.description.lowering.lowered import Lowered, lower
 from gg_mol.description.mesh import Domain, MeshOrGrid, is_planar, stand_in
 from gg_mol.description.model import Model, definitions_of, names_of_the_plane, unknowns_of
@@ -408,17 +409,25 @@ def lowered(problem: Problem) -> Lowered:
     return problem._current()._lowered
 
 
+def unlimited_velocities(problem: Problem) -> dict[str, Transport]:
+    """Return the transport of each field that a velocity carries without a limiter."""
+    structure, fields = lowered(problem).structure, problem.model.fields
+    found = {fields[one.field]: one for one in structure.equations.transports}
+    return {f: found[f] for f, name in structure.advections.items() if name in schemes.UNLIMITED}
+
+
 def on_cells(problem: Problem, mesh: MeshOrGrid) -> Problem:
     """Return a problem's PDE on a mesh, with the schemes that are most accurate once it is fine.
 
     Exponential fitting is of first order until the cells resolve D/v, however smooth the solution.
+    It is kept only for a diffusivity that changes, and so may vanish.
     """
-    structure, advections = lowered(problem).structure, {}
-    for one in structure.equations.transports:
-        if structure.advections.get(field := problem.model.fields[one.field]) in schemes.UNLIMITED:
-            can_vanish = one.diffusivity is not None
-            scheme = "exponential" if can_vanish else "central"
-            advections[field] = scheme if one.diffuses else "koren"
+    advections = {}
+    for field, one in unlimited_velocities(problem).items():
+        if one.diffuses:
+            advections[field] = "central" if one.diffusivity is None else "exponential"
+        else:  # of third order, and it damps the sawtooth that an outflow leaves in central ones
+            advections[field] = "(2 + r)/3"
     changes = {"advection": advections} if advections else {}
     return problem.replace(mesh=mesh, mean=schemes.DEFAULT_MEAN, exact=None, **changes)
 

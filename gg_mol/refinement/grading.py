@@ -39,6 +39,7 @@ _GROWTH, _MARGIN = 0.3, 30  # from cell to cell; and over N cells, so that a fro
 _FEWEST, _FEWEST_IN_PLANE = 16, 8  # cells along an axis
 _IN_A_PIECE, _IN_A_PILOTS_PIECE = 2, 6  # cells, at least
 _PILOT_DENSITY, _MOST_PILOTS, _MOST_GROWTH = 1.5, 14, 3
+_CORNER = 30  # times what is negligible: the second difference that a corner of a grid may have
 _NARROWEST = 1e-10  # of the coordinates; finer meshes must stay clear of round-off
 _PARTS = 8  # of a cell, in which the wanted width counts as constant
 _MOST_FAILURES = 4
@@ -147,6 +148,14 @@ class _Bends:
         is_continuous = np.isin(range(len(run.fields)), [one.field for one in diffusing])
         return 2 * np.nan_to_num(np.abs(others - own)) * _by_field(is_continuous, own)
 
+    @property
+    def open_sides(self) -> list[int]:
+        """The sides along the other axis of a grid that have a boundary condition."""
+        assert self._run.problem
+        transports = lowered(self._run.problem).structure.equations.transports
+        across = [one for one in transports if one.axis != self._axis.number]
+        return [side for side in (0, 1) if any(one.ends[side] for one in across)]
+
     def are_open(self, field: int) -> Mask:
         """Say where anything crosses the faces of the `mismatches`, as nothing does at a wall."""
         fluxes, axis = self._run.flux(self._run.fields[field]), self._axis
@@ -184,14 +193,20 @@ def _factors(bends: _Bends, negligible: Array) -> Array:
 
     by_shape = np.where(ratios > _UNRESOLVED, _SHRINK, np.sqrt(_RATIO / ratios))
     by_height = np.where(heights > 1, 1 / np.sqrt(heights), 1 / np.sqrt(np.sqrt(heights)))
-    return np.fmax(by_shape, by_height).reshape(-1, ratios.shape[-1]).min(axis=0)
+    factors = np.fmax(by_shape, by_height)
+    for side in bends.open_sides:  # where two conditions meet, the error in h^2 is no smooth term
+        at = np.s_[:, :, -side, bends.beside]
+        is_open = mismatches[:, :, -side] > 0
+        factors[at] = np.fmin(factors[at], np.sqrt(_CORNER / (heights[at] * is_open)))
+    return factors.reshape(-1, ratios.shape[-1]).min(axis=0)
 
 
 def work_of(run: Solution) -> float:
     """Return the cost of a run, in steps of one unknown on a line. It does not vary as times do."""
     assert run.mesh
-    unknowns = run.y.shape[1] * (8 if run.mesh.axes[1:] else 1)  # multigrid costs so much more
-    return (run.stats.steps + (run.stats.rejected or 0)) * (unknowns + 100)
+    steps, unknowns = run.stats.steps + (run.stats.rejected or 0), run.y.shape[1]
+    on_grid = max(run.stats.iterations / 2, 8 * steps) if run.mesh.axes[1:] else 0
+    return (steps + on_grid) * unknowns + 100 * steps
 
 
 class Pilot(NamedTuple):

@@ -59,7 +59,7 @@ class Refinement:
             ranges = self.runs.ranges(run)
             parts = np.clip(self.bounds(run) / ranges, 1e-8, 1e-3)
             # The more is asked, the more levels there are, which resolve small features too.
-            return ranges * (parts if earliest < 1 else np.sqrt(parts * self.share))
+            return ranges * (parts if earliest < 1 else np.minimum(30 * parts, self.share))
 
         self.pilot = self.runs.last_pilot(negligible, 1e-4, PILOT_WORK, earliest)
         return self.pilot.control
@@ -146,19 +146,20 @@ class Refinement:
         last = table.levels[-1].run if table.levels else self.pilot.run
         bounds, ranges = self.bounds(last), self.runs.ranges(last)
         is_alike = all((one.largest() <= _ALIKE * ranges).all() for one in table.differences[-1:])
-        if table.levels and is_alike and (table.levels[-1].in_time <= bounds / 2).all():
+        is_usual = self.runs.method is self.runs.usual  # another's error may grow with the cells
+        if table.levels and is_usual and is_alike and (table.levels[-1].in_time <= bounds / 2).all():
             return Level(self.runs.on(mesh, self.accuracy, report), table.levels[-1].in_time)
         if not (self.pilot.is_resolved or (self.best and self.best.order > _SERIES)):
             in_space = self.best.in_space if self.best else ranges / 10
             bounds = np.maximum(bounds, in_space / 30)  # no series will remove that at a stroke
-        plan, enough = self.runs.plan(mesh, {}), self.accuracy.get("rtol")
-        found = in_time.within(plan, _CHECKED / 2 * bounds, report, enough)
+        # Another method is compared with the default one, which gives its error with no margin.
+        # That error may also be rough, and then it counts several times in the estimate in space.
+        asked, margin = (bounds * _CHECKED / 2, _CHECKED) if is_usual else (bounds / 20, 1)
+        found = in_time.within(self.runs.plan(mesh, {}), asked, report, self.accuracy.get("rtol"))
         chosen = found.solution.options
-        self.accuracy = {
-            name: chosen[name] for name in chosen.keys() & {"rtol", "atol", "max_step"}
-        }
-        self.is_at_floor = found.excess(_CHECKED / 2 * bounds) > 1
-        return Level(found.solution, found.errors / (1 if self.is_at_floor else _CHECKED))
+        self.accuracy = {name: chosen[name] for name in chosen.keys() & {"rtol", "atol", "max_step"}}
+        self.is_at_floor = found.excess(asked) > 1
+        return Level(found.solution, found.errors / (1 if self.is_at_floor else margin))
 
     def _shortfall(self) -> str:
         """Name the field that is furthest from its bound, its estimated error, and the place."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
 from collections.abc import Callable
 
@@ -9,7 +10,8 @@ import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.description.mesh import MeshOrGrid, is_planar
-from gg_mol.description.problem import Problem, on_cells
+from gg_mol.description.problem import Problem, on_cells, unlimited_velocities
+from gg_mol.errors import IntegrationError
 from gg_mol.integration import options as rules
 from gg_mol.integration.contract import Integrator
 from gg_mol.integration.execution import carry_out, find_sizes
@@ -86,7 +88,15 @@ class Runs:
             errors = np.minimum(negligible(run), loosest * self.ranges(run))
             return run
 
-        return grading.last_pilot(self.first, run_on, negligible, most_work, self.may_coarsen)
+        search = self.first, run_on, negligible, most_work, self.may_coarsen
+        if carried := unlimited_velocities(self.problem):
+            if self.may_coarsen or all(one.diffuses for one in carried.values()):
+                with contextlib.suppress(IntegrationError):
+                    if (pilot := grading.last_pilot(*search)).is_resolved:
+                        return pilot
+            # Central differences would oscillate where the cells cannot follow the solution.
+            self.problem = self.problem.replace(advection=dict.fromkeys(carried, "koren"))
+        return grading.last_pilot(*search)
 
     def loosely(self, problem: Problem, errors: Array, times: Array) -> Solution:
         """Run the default method, with steps that may each err by about the `errors`."""
