@@ -31,7 +31,7 @@ _MOST_SAVED = 3e7  # numbers in one run
 _CHECKED = 3  # a run's error in time is at most its difference from a looser one over this
 _ALIKE = 0.02  # of its range: on meshes that agree so well, a field has the same error in time
 _SERIES = 1.5  # the least observed order at which the error may be a series in h^2
-_MOST_FAILURES = 3
+_MOST_FAILURES, _IDLE = 3, 4  # levels that fail, and that do not halve the error
 
 
 class Refinement:
@@ -89,7 +89,7 @@ class Refinement:
         self, control: MeshOrGrid, report: Report, may_stall: bool
     ) -> str | _Stalled | None:
         """Add levels until the bounds are met. Return what stands in the way, if anything does."""
-        table, failures, excess = Table(self.runs.problem), 0, math.inf
+        table, failures, excesses = Table(self.runs.problem), 0, list[float]()
         for number in itertools.count():
             mesh, left = grading.nested(control, number), 0.6**number
             try:
@@ -106,29 +106,33 @@ class Refinement:
                 continue
             bounds = self.bounds(table.levels[-1].run)
             self.best = best = table.estimate(bounds)
-            before, excess = excess, float((best.errors / bounds).max())
+            excesses.append(excess := float((best.errors / bounds).max()))
             if excess <= 1 and len(table.levels) > 2:
                 break
-            if obstacle := self._obstacle(table, excess, before / excess if excess else 1):
+            if obstacle := self._obstacle(table, excesses):
                 return obstacle if excess > 1 else None
             is_slow = len(table.levels) > 3 and best.order < _SERIES and excess > 4
             if may_stall and is_slow and self.pilot.is_resolved:
                 return _Stalled(excess)
         return None
 
-    def _obstacle(self, table: Table, excess: float, gain: float) -> str | None:
-        """Say why there should be no finer mesh, given the factor that the last has gained."""
+    def _obstacle(self, table: Table, excesses: list[float]) -> str | None:
+        """Say why there should be no finer mesh, given each level's error over its bound."""
         assert self.best
         (before, _), (run, _) = table.levels[-2:]
         axes, work, cells = self.best.mesh.axes, work_of(run), size_of(self.best.mesh)
+        *_, earlier, excess = math.inf, *excesses
+        if len(excesses) > _IDLE and excess > excesses[-1 - _IDLE] / 2:
+            return "Finer cells do not reduce it, so the solution may jump or be infinite there."
         if self.is_at_floor and (self.best.in_time / self.bounds(run)).max() > excess / 10:
             return "Round-off, or the problem's own sensitivity, allows no smaller error in time."
         if any(mesh.widths.min() < 1e3 * np.spacing(np.abs(mesh.span).max()) for mesh in axes):
             return "Finer cells would be lost in round-off."
         growth = np.clip(work / work_of(before), 2 ** len(axes), 2 ** (len(axes) + 1))
         left = math.log((_USUAL_WORK if self.given is None else _MOST_WORK) / work, growth) // 1
+        gain = max(earlier / excess, 2) if excess else 2  # the next levels may gain its square
         patience = _USUAL_WORK if self.pilot.is_resolved else _USUAL_WORK / 10
-        if left < 1 or (work * growth > patience and excess > max(gain, 2) ** (2 * left)):
+        if left < 1 or (work * growth > patience and excess > gain ** (2 * left)):
             cause = " The error falls slowly, as at a shock, a free boundary or a singular corner."
             remedy = " Give error= to accept this, or to allow more work."
             return (
@@ -147,7 +151,12 @@ class Refinement:
         bounds, ranges = self.bounds(last), self.runs.ranges(last)
         is_alike = all((one.largest() <= _ALIKE * ranges).all() for one in table.differences[-1:])
         is_usual = self.runs.method is self.runs.usual  # another's error may grow with the cells
-        if table.levels and is_usual and is_alike and (table.levels[-1].in_time <= bounds / 2).all():
+        if (
+            table.levels
+            and is_usual
+            and is_alike
+            and (table.levels[-1].in_time <= bounds / 2).all()
+        ):
             return Level(self.runs.on(mesh, self.accuracy, report), table.levels[-1].in_time)
         if not (self.pilot.is_resolved or (self.best and self.best.order > _SERIES)):
             in_space = self.best.in_space if self.best else ranges / 10
@@ -157,7 +166,9 @@ class Refinement:
         asked, margin = (bounds * _CHECKED / 2, _CHECKED) if is_usual else (bounds / 20, 1)
         found = in_time.within(self.runs.plan(mesh, {}), asked, report, self.accuracy.get("rtol"))
         chosen = found.solution.options
-        self.accuracy = {name: chosen[name] for name in chosen.keys() & {"rtol", "atol", "max_step"}}
+        self.accuracy = {
+            name: chosen[name] for name in chosen.keys() & {"rtol", "atol", "max_step"}
+        }
         self.is_at_floor = found.excess(asked) > 1
         return Level(found.solution, found.errors / (1 if self.is_at_floor else margin))
 
