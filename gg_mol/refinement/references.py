@@ -47,16 +47,22 @@ class PDEReference(Refinement):
     """Refines until the errors of some runs are far above its own, or until that gets costly.
 
     The runs are of one PDE, on any meshes. `norm` measures a field at their `last` saved times.
+    They may differ in their schemes, so the reference is given its own `advection`.
     """
 
     def __init__(
-        self, given: Sequence[Solution], last: int, norm: Callable[[Array, MeshOrGrid], float]
+        self,
+        advection: object,
+        given: Sequence[Solution],
+        last: int,
+        norm: Callable[[Array, MeshOrGrid], float],
     ) -> None:
         self.measured, self.rows, self.norm = given, slice(-last, None), norm
         self.times = np.unique([run.t[self.rows] for run in given])  # events end them differently
         first, is_steady = given[0], given[0].method == rules.STEADY.name
         assert first.problem
         problem = on_domain(first, first.problem.t_span[1] if is_steady else self.times[-1])
+        problem = problem.replace(advection=advection)
         method = rules.STEADY if is_steady else rules.DEFAULT_METHOD
         options = {**first.options, "t_eval": self.times}
         super().__init__(problem, *usual_run(problem, method, options))

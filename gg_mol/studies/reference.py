@@ -163,6 +163,7 @@ class TrueValues:
             list(unknowns_of(problem.model)),
             "the exact solution",
         )
+        self._advection = problem.advection
         self._averages = functools.cache(
             lambda mesh, *t: exact_averages(
                 problem.replace(mesh=mesh), self.exact or {}, np.array(t)
@@ -176,7 +177,7 @@ class TrueValues:
         if self.exact or not solutions:
             return "the exact solution's cell averages" if self.exact else "the PDE's solution"
         with np.errstate(all="ignore"), located("the reference solution"):
-            self._pde = PDEReference(solutions, len(self.norm.times), self.norm)
+            self._pde = PDEReference(self._advection, solutions, len(self.norm.times), self.norm)
             try:
                 self._pde.compute()
             except IntegrationError as failure:

@@ -298,7 +298,8 @@ class WholeErrors(TimeErrors):
                 "error": self.true.error(run, field),
                 "status": self.true.status(run, field, {}),
             }
-        return row | {"cells": layout_of(self.accurate).shape[0]}
+        in_space = self.true.error(self.accurate, field)
+        return row | {"cells": layout_of(self.accurate).shape[0], "in_space": in_space}
 
 
 class Invariants:

@@ -56,7 +56,7 @@ def test_studies_label_what_they_vary(case):
     assert limits[0] > 1.2 * limits[1]
     burgers = law("sin(2*pi*x)", 0.05, flux="u^2/2")
     table = gg.studies.space_order(burgers, [40, 80], advections=["central", "mc", "0"]).table
-    assert list(table.advection) == ["central", "mc", "0"]
+    assert list(table.advection[::2]) == ["central", "mc", "0"]
 
 
 def test_a_sweep_varies_them_and_its_store_tells_them_apart(case, tmp_path):

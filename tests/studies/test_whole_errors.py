@@ -175,3 +175,10 @@ def test_means_are_compared_by_their_whole_error():
     assert in_space["arithmetic"][40] / in_space["arithmetic"][160] < 5
     assert "harmonic mean, 160 cells" in study.cheapest(2 * in_space["harmonic"][160])
     assert study.runs.rtol.min() > 1e-8  # which no mesh here is worth
+
+
+def test_a_corner_of_the_reference_is_carried_to_cells_that_cut_its_own():
+    still = gg.Problem(gg.Model({"u": "-u"}), DOMAIN, {"u": "abs(x - 0.5)"}, (0, 1))
+    mesh = gg.Mesh.uniform(0, 1, 1000)
+    expected = np.abs(mesh.centres - 0.5) / math.e
+    assert gg.solve(still).on(mesh)["u"][-1] == pytest.approx(expected, abs=1e-5)

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
+
+import numpy as np
 
 import gg_mol as gg
 from validation.pages import table
@@ -75,10 +78,21 @@ def orders() -> str:
         ("jump, step, arithmetic, zero flux", step, "arithmetic", False),
         ("jump, step, harmonic, zero flux", step, "harmonic", False),
     ):
-        cells = [200 * 2**k for k in range(7)]
-        options = {"method": "paper-imex", "dt": 0.0025, "copy_ends": copy_ends}
-        study = gg.studies.space_order(lab.problem(experiment), cells, [{"w": mean}], **options)
-        add(f"Space; {what}", study)
+        problem = lab.problem(experiment).replace(mean={"w": mean})
+        runs = [
+            gg.solve(
+                problem.replace(mesh=problem.mesh.resized(200 * 2**k)),
+                "paper-imex",
+                dt=0.0025,
+                t_eval=[20],
+                copy_ends=copy_ends,
+            )
+            for k in range(7)
+        ]
+        # The error in time is far larger than the last of these, but it is the same on each mesh.
+        changes = [np.abs(a["u"] - b.on(a.mesh)["u"]).mean() for a, b in itertools.pairwise(runs)]
+        slopes = ", ".join(f"{p:.2f}" for p in -np.diff(np.log2(changes)))
+        rows.append([f"Space; {what}", slopes, f"{changes[-1]:.1e}"])
     cells = [200, 400, 800, 1600, 3200]
     for power in (1, 2):
         dts = [0.01 * (200 / number) ** power for number in cells]

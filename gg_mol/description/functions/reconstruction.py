@@ -104,8 +104,8 @@ def _limited_lines(values: Array, axis: Axis) -> tuple[Array, Array]:
     first, count = piece_of_cells(axis.mesh)
     faces = np.maximum(np.minimum(np.arange(axis.mesh.cells) - 1, first + count - 3), first)
     before, after = (
-        slopes.take(faces + step, axis.position, mode="clip") * axis.spread(1.0 * (count > 1))
-        for step in (0 * count, 1 * (count > 2))
+        slopes.take(one, axis.position, mode="clip") * axis.spread(np.where(count > 1, 1.0, 0.0))
+        for one in (faces, faces + (count > 2))
     )
     return centroids, np.clip(0, np.minimum(before, after), np.maximum(before, after))
 

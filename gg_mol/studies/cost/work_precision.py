@@ -149,13 +149,13 @@ def work_precision(
         ladder = Ladder(problem)
         meshes = [*map(ladder.on, runs.cell_counts(ladder, cells, least=1))]
         all_means = [ladder.first.mean] if means is None else checks.listed(means, "means")
-        problems, notes = [p.replace(mean=m) for m in all_means for p in meshes], ladder.notes()
+        problems = [p.replace(mean=mean) for mean in all_means for p in meshes]
         methods = runs.methods_for(ladder.first, methods, _METHODS)
         wholes = [WholeErrors(p, methods, dts, rtols, norm, at, None, repeats) for p in problems]
-        errors: TimeErrors = wholes[0]
-        true = TrueValues(ladder.problem, errors.reference.norm, exact)
-        rows, against = _whole_errors(wholes, len(meshes), true, progress)
-        notes.insert(0, f"Errors are against {against}.")
+        true = TrueValues(ladder.problem, wholes[0].reference.norm, exact)
+        rows, notes = _whole_errors(wholes, len(meshes), true, progress)
+        errors: TimeErrors = next(one for one in wholes if one.accurate)
+        notes += ladder.notes()
     else:
         on_cells, notes = runs.with_own_cells(problem)
         methods = runs.methods_for(on_cells, methods, _METHODS)
@@ -190,20 +190,26 @@ def work_precision(
 
 def _whole_errors(
     wholes: list[WholeErrors], meshes: int, true: TrueValues, progress: Progress
-) -> tuple[list[Row], str]:
-    """Measure so many meshes for each mean. Return the rows, and what they are measured against."""
-    rows, labels = list[Row](), list[str]()
+) -> tuple[list[Row], list[str]]:
+    """Measure so many meshes for each mean. Return the rows, and notes on the reference."""
+    rows, labels, notes = list[Row](), list[str](), list[str]()
     with runs.tracked(progress, "meshes") as report:
-        accurate = [one.run_accurately() for one in wholes]
-        against = true.compute(accurate)
-        for done, (one, run) in enumerate(zip(wholes, accurate, strict=True)):
-            if done % meshes == 0:
+        for number, one in enumerate(wholes):
+            if number % meshes == 0:
                 labels.append(runs.unique_label(runs.mean_label(one.reference.problem), labels))
-            one.measure_against(true)
-            in_space = {field: true.error(run, field) for field in true.fields}
-            rows += [r | {"mean": labels[-1], "in_space": in_space[r["field"]]} for r in one.rows]
-            report((done + 1) / len(wholes))
-    return rows, against
+            try:
+                one.run_accurately()
+            except IntegrationError as failure:
+                notes.append(f"Mesh {number % meshes + 1} ({labels[-1]}) is left out: {failure}")
+        if len(notes) == len(wholes):
+            raise IntegrationError(f"no mesh could be measured. {notes[-1]}")
+        against = true.compute([one.accurate for one in wholes if one.accurate])
+        for number, one in enumerate(wholes):
+            if one.accurate:
+                one.measure_against(true)
+                rows += [row | {"mean": labels[number // meshes]} for row in one.rows]
+            report((number + 1) / len(wholes))
+    return rows, [f"Errors are against {against}.", *notes]
 
 
 def _add_error_of_mesh(errors: TimeErrors, problem: object, exact: Exact | None) -> list[str]:
