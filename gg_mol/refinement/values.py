@@ -16,6 +16,7 @@ from gg_mol.integration.options import Options
 from gg_mol.integration.run import Report
 from gg_mol.refinement.ladder import Ladder, scaled
 from gg_mol.refinement.richardson import NO_EVIDENCE, Trend, of_curve
+from gg_mol.results.solution import Solution
 
 _TIGHTER, _MAX_TIGHTENINGS = 100, 3
 _MAX_HALVINGS, _MAX_HALVINGS_FOR_TARGET = 6, 10  # of dt
@@ -32,6 +33,7 @@ class Measurement(NamedTuple):
     sensitivity: Any = math.nan  # to the solution; this and the rest are for the finest run only
     interpolation: Any = math.nan  # what it may miss between the cells
     sampling: Any = math.nan  # and between the saved times
+    run: Solution | None = None
 
 
 # Takes a problem, a method, its options, and whether this is the finest run so far.

@@ -182,3 +182,9 @@ def test_a_corner_of_the_reference_is_carried_to_cells_that_cut_its_own():
     mesh = gg.Mesh.uniform(0, 1, 1000)
     expected = np.abs(mesh.centres - 0.5) / math.e
     assert gg.solve(still).on(mesh)["u"][-1] == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_front_that_every_mesh_pins_is_no_proof_of_a_speed_of_zero():
+    pinned = rod("x < 0.2", 1e4, 100, reaction="u*(1 - u)*(u - 0.25)", diffusivity=1e-8)
+    with pytest.warns(gg.AccuracyWarning, match="values are equal, but .* too coarse"):
+        gg.studies.error_estimate(pinned, lambda s: gg.fronts.speed(s, "u")[-1])

@@ -19,6 +19,7 @@ from gg_mol.errors import InputError, warn
 from gg_mol.integration.contract import Integrator, MethodLike
 from gg_mol.integration.options import Options, RunOptions
 from gg_mol.progress import Progress
+from gg_mol.refinement.coarseness import coarseness
 from gg_mol.refinement.driver import chosen_method
 from gg_mol.refinement.in_time import bounds_in
 from gg_mol.refinement.ladder import Ladder
@@ -244,6 +245,12 @@ def _caveats(refiner: Refiner, bar: Bar, target: float) -> Iterator[str]:
     if not bar.space.is_asymptotic:
         remedy = f"Allow more than max_cells={most}" if most else "Give finer cells"
         yield _why_not_asymptotic("space", bar.space, bar.in_space[-3:], remedy)
+    elif math.isnan(bar.space.order) and (run := bar.in_space[-1].run):
+        # Equal values prove nothing if every mesh pins a front.
+        with np.errstate(all="ignore"):
+            warning = coarseness(run)
+        if warning:
+            yield f"The values are equal, but even at the finest, {warning}"
     if not bar.time.is_asymptotic:
         yield _why_not_asymptotic("time", bar.time, bar.in_time[-3:], "Start from a smaller dt")
     if not largest(bar.gci) > target:

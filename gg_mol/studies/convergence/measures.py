@@ -52,7 +52,7 @@ class Measure(NamedTuple):
             return Measurement("ok", warning, value)
         probe = Perturbations(self, solution, value)
         noise = _ROUND_OFF * np.fmax(abs(value), sensitivity := probe.sensitivity())
-        return Measurement("ok", warning, value, noise, sensitivity, **probe.errors())
+        return Measurement("ok", warning, value, noise, sensitivity, **probe.errors(), run=solution)
 
 
 def measures_in(given: object) -> list[Measure]:

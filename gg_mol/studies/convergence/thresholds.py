@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
@@ -203,7 +203,7 @@ class _ThresholdSearch:
             )
         )
 
-    def _unrefined_errors(self, value: float) -> dict[str, float]:
+    def _unrefined_errors(self, value: float) -> dict[str, Any]:
         """Convert the errors of interpolation and sampling in the measure to the parameter."""
         step = _SLOPE_STEP * self._scale(value)
         low, high = np.clip([value - step, value + step], *self.bracket).tolist()
