@@ -110,7 +110,7 @@ def test_converge_and_compare(command, tmp_path):
     shown = command(
         "compare periodic --cells 20 --method paper-imex --method rodas5p --error 1e-6"
     )[1]
-    assert shown.endswith("Cheapest to an error of 1e-06: rodas5p\n")
+    assert shown.endswith("Cheapest to an error in time of 1e-06: rodas5p\n")
 
 
 def test_compare_several_cases(command, tmp_path):
