@@ -43,6 +43,7 @@ class Refinement:
         self.fixed = None if self.given is None else in_time.bounds_in(self.given, names)
         self.share = _DEFAULT_IN_PLANE if is_planar(problem.mesh) else _DEFAULT
         self.best: Estimate | None = None
+        self._work_left = (0.75**count for count in itertools.count())  # a guess, for the progress
         self.accuracy: rules.Options = {}  # that the last check in time has found to be enough
         self.is_at_floor = False  # whether that check could not meet its bounds
 
@@ -91,10 +92,10 @@ class Refinement:
         """Add levels until the bounds are met. Return what stands in the way, if anything does."""
         table, failures, excesses = Table(self.runs.problem), 0, list[float]()
         for number in itertools.count():
-            mesh, left = grading.nested(control, number), 0.6**number
+            mesh, left = grading.nested(control, number), next(self._work_left)
             try:
                 table.add(
-                    self._level(table, mesh, lambda done: report(1 - left * (1 - 0.4 * done)))
+                    self._level(table, mesh, lambda done: report(1 - left * (1 - 0.25 * done)))
                 )
             except IntegrationError as error:
                 if len(table.levels) > 1:
