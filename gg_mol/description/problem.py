@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from gg_mol import checks
 from gg_mol.description import schemes
 from gg_mol.description.boundary import (
@@ -23,7 +25,9 @@ from gg_mol.description.functions.profiles import (
     Profile,
     ProfileLike,
     as_profile,
+    is_users_code,
 )
+from gg_mol.description.functions.sampled import Located
 from gg_mol.description.lowering.equations import Transport
 from gg_mol.description.lowering.lowered import Lowered, lower
 from gg_mol.description.mesh import Domain, MeshOrGrid, is_planar, stand_in
@@ -428,7 +432,13 @@ def on_cells(problem: Problem, mesh: MeshOrGrid) -> Problem:
             advections[field] = "central" if one.diffusivity is None else "exponential"
         else:  # of third order, and it damps the sawtooth that an outflow leaves in central ones
             advections[field] = "(2 + r)/3"
-    changes = {"advection": advections} if advections else {}
+    changes: dict[str, object] = {"advection": advections} if advections else {}
+    jumps, given = [np.array(along.pinned) for along in mesh.axes], problem.model.parameters
+    changes["parameters"] = {
+        name: Located(one, jumps)
+        for name, one in given.items()
+        if isinstance(one, Profile) and is_users_code(one)
+    }
     return problem.replace(mesh=mesh, mean=schemes.DEFAULT_MEAN, exact=None, **changes)
 
 

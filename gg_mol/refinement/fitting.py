@@ -94,34 +94,51 @@ def hidden_features(
         hidden = [np.zeros(cells, bool) for cells in found.mesh.shape]
         for one in varying:
             if not isinstance(one, Parsed | CellValues | Reconstruction):
-                _mark(hidden, found.mesh, one.coordinates, *_sampled_range(one, found.mesh))
+                _mark(hidden, found.mesh, one.coordinates, _sampled_range(one, found.mesh))
         return hidden
 
     inputs = with_start, len(varying), *varying
     hidden = [*map(np.copy, found.reused("hidden in profiles", inputs, in_other_profiles))]
     for part in found.reused("terms in x", inputs, in_formulas):
-        cells: dict[Tree, Enclosure] = {
-            axis.name: Enclosure(*map(axis.spread, (x.centres, x.edges[:-1], x.edges[1:])))
-            for axis, x in zip(axes_of(found.mesh), found.mesh.axes, strict=True)
-        }
         values = found.fixed_values() | found.changing_values(part, times, states)
         # A flux or an integral counts as 1: any factor shows what the rest hides.
-        known = {name: values.get(name, 1.0) for name in names_of(part) - cells.keys()}
-        _mark(hidden, found.mesh, names_of(part), *Bounds(cells, known).of(part))
+        known = {name: values.get(name, 1.0) for name in names_of(part) - found.centres.keys()}
+        samples, low, high = Bounds(_cells_of(found.mesh), known).of(part)
+        _mark(hidden, found.mesh, names_of(part), samples, low, high)
     return hidden
 
 
-def _mark(
-    hidden: list[Mask], mesh: MeshOrGrid, names: Set[str], seen: Array, low: Array, high: Array
-) -> None:
-    """Mark the cells whose range, `low` to `high`, exceeds what the centres have `seen`."""
-    least = most = seen = seen + np.zeros(mesh.shape)
+def _cells_of(mesh: MeshOrGrid) -> dict[Tree, Enclosure]:
+    """Return the range of each coordinate in each cell, with the centre and some more points."""
+    cells: dict[Tree, Enclosure] = {}
     for axis in axes_of(mesh):
-        around = (np.arange(axis.mesh.cells)[:, None] + [-1, 0, 1]).clip(0, axis.mesh.cells - 1)
-        least = least.take(around, axis.position).min(axis.position)
-        most = most.take(around, axis.position).max(axis.position)
-    excess, finite = np.fmax(high - most, least - low), seen[np.isfinite(seen)]
-    excess[~np.isfinite(excess)] = 0
+        left, right = axis.spread(axis.mesh.edges[:-1]), axis.spread(axis.mesh.edges[1:])
+        parts = np.append(0.5, _IRREGULAR).reshape(-1, 1, *[1] * len(mesh.axes))  # before the times
+        cells[axis.name] = Enclosure(left + parts * (right - left), left, right)
+    return cells
+
+
+def _mark(
+    hidden: list[Mask], mesh: MeshOrGrid, names: Set[str], samples: Array, *bounds: Array
+) -> None:
+    """Mark the cells whose `samples` or `bounds` reach beyond the first samples, at the centres."""
+    least = most = seen = (samples := samples + np.zeros(mesh.shape))[0]
+    for axis in axes_of(mesh):
+        least, most = (
+            _around(least, axis).min(axis.position),
+            _around(most, axis).max(axis.position),
+        )
+    excess = np.fmax(np.fmax.reduce(samples) - most, least - np.fmin.reduce(samples))
+    if bounds:
+        # Where x occurs twice, as in sin(x)/x, bounds are too wide by similar amounts in cells side
+        # by side. A feature that hides stands out from those on one side at least.
+        beyond = np.nan_to_num(np.fmax(bounds[1] - most, least - bounds[0]), posinf=0).clip(0)
+        widths = np.nan_to_num(bounds[1] - bounds[0], posinf=np.inf) + np.zeros(seen.shape)
+        beside = np.min(
+            [_around(widths, axis).min(axis.position) for axis in axes_of(mesh)], axis=0
+        )
+        excess = np.fmax(excess, beyond * (beyond > 2 * beside))
+    excess, finite = np.nan_to_num(excess, posinf=0), seen[np.isfinite(seen)]
     spread = np.ptp(finite) + 1e-9 * np.abs(finite).max() if finite.size else np.inf
     is_hidden = excess > _HIDDEN * max(spread, excess.max())
     for axis in (axis for axis in axes_of(mesh) if axis.name in names):
@@ -129,7 +146,13 @@ def _mark(
         hidden[axis.number] |= lines.reshape(-1, axis.mesh.cells).any(axis=0)
 
 
-def _sampled_range(profile: Profile, mesh: MeshOrGrid) -> tuple[Array, Array, Array]:
+def _around(values: Array, axis: Axis) -> Array:
+    """Return the values in each cell and its two neighbours, along a new axis after its own."""
+    cells = (np.arange(axis.mesh.cells)[:, None] + [-1, 0, 1]).clip(0, axis.mesh.cells - 1)
+    return values.take(cells, axis.position)
+
+
+def _sampled_range(profile: Profile, mesh: MeshOrGrid) -> Array:
     """Return a profile that has no formula at the centres, and its extremes at some more points."""
     axes, points, firsts = axes_of(mesh), [], []
     for axis in axes:
@@ -141,4 +164,4 @@ def _sampled_range(profile: Profile, mesh: MeshOrGrid) -> tuple[Array, Array, Ar
     low = high = profile(*map(Axis.spread, axes, points))
     for number, first in enumerate(firsts):
         low, high = np.fmin.reduceat(low, first, number), np.fmax.reduceat(high, first, number)
-    return profile(*centres_of(mesh).values()), low, high
+    return np.array([profile(*centres_of(mesh).values()), low, high])

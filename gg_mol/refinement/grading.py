@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array, Indices, Mask
+from gg_mol.description.boundary import has_centre
 from gg_mol.description.functions.reconstruction import cells_at
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.mesh import (
@@ -39,7 +40,7 @@ _GROWTH, _MARGIN = 0.3, 30  # from cell to cell; and over N cells, so that a fro
 _FEWEST, _FEWEST_IN_PLANE = 16, 8  # cells along an axis
 _IN_A_PIECE, _IN_A_PILOTS_PIECE = 2, 6  # cells, at least
 _PILOT_DENSITY, _MOST_PILOTS, _MOST_GROWTH = 1.5, 14, 3
-_CORNER = 30  # times what is negligible: the second difference that a corner of a grid may have
+_CORNER = 30  # times what is negligible: the second difference at a corner or a centre
 _NARROWEST = 1e-10  # of the coordinates; finer meshes must stay clear of round-off
 _PARTS = 8  # of a cell, in which the wanted width counts as constant
 _MOST_FAILURES = 4
@@ -122,7 +123,7 @@ class _Bends:
         assert run.mesh and run.problem
         self._run, self._rows, self._axis, self.ends = run, rows, axis, piece_ends(axis.mesh)
         self.values = fields_of(run.y[rows], run.mesh, len(run.fields)).swapaxes(axis.position, -1)
-        self.inner = np.zeros(self.values.shape)
+        self.has_centre, self.inner = has_centre(axis.mesh), np.zeros(self.values.shape)
         self.inner[..., 1:-1] = np.diff(self.values, 2)
         self.beside = np.stack([self.ends[:-1], self.ends[1:] - 1], axis=1).ravel()
         self.inner[..., self.beside] = 0
@@ -198,6 +199,8 @@ def _factors(bends: _Bends, negligible: Array) -> Array:
         at = np.s_[:, :, -side, bends.beside]
         is_open = mismatches[:, :, -side] > 0
         factors[at] = np.fmin(factors[at], np.sqrt(_CORNER / (heights[at] * is_open)))
+    if bends.has_centre:  # nor is it where the area vanishes
+        factors[..., 0] = np.fmin(factors[..., 0], np.sqrt(_CORNER / heights[..., 0]))
     return factors.reshape(-1, ratios.shape[-1]).min(axis=0)
 
 
@@ -215,6 +218,7 @@ class Pilot(NamedTuple):
     run: Solution
     control: MeshOrGrid
     is_resolved: bool
+    has_front: bool  # whether one has run into coarse cells, so that its width is known
 
 
 def fitted_mesh(problem: Problem, finer_than: MeshOrGrid | None) -> MeshOrGrid:
@@ -296,4 +300,4 @@ def last_pilot(
         one.spread(limit, 1, _IN_A_PIECE, share * one.mesh.cells)
         for one, limit in zip(wanted, usual if is_resolved else widest, strict=True)
     ]
-    return Pilot(run, with_axes(mesh, control), is_resolved)
+    return Pilot(run, with_axes(mesh, control), is_resolved, has_front)

@@ -21,7 +21,7 @@ from gg_mol.integration.execution import with_solution
 from gg_mol.integration.run import Report
 from gg_mol.refinement import grading, in_time
 from gg_mol.refinement.grading import work_of
-from gg_mol.refinement.romberg import Estimate, Level, Table
+from gg_mol.refinement.romberg import CheckedRun, Estimate, RombergTable
 from gg_mol.refinement.runs import PILOT_WORK, Runs
 from gg_mol.results.solution import Solution, origin_of
 
@@ -90,7 +90,7 @@ class Refinement:
         self, control: MeshOrGrid, report: Report, may_stall: bool
     ) -> str | _Stalled | None:
         """Add levels until the bounds are met. Return what stands in the way, if anything does."""
-        table, failures, excesses = Table(self.runs.problem), 0, list[float]()
+        table, failures, excesses = RombergTable(self.runs.problem), 0, list[float]()
         for number in itertools.count():
             mesh, left = grading.nested(control, number), next(self._work_left)
             try:
@@ -102,7 +102,7 @@ class Refinement:
                     return f"On {size_of(mesh)} cells, {error}"
                 if (failures := failures + 1) == _MOST_FAILURES:
                     raise
-                table = Table(self.runs.problem)  # its mesh was coarser than the pilot's
+                table = RombergTable(self.runs.problem)  # its mesh was coarser than the pilot's
             if len(table.levels) < 2:
                 continue
             bounds = self.bounds(table.levels[-1].run)
@@ -117,7 +117,7 @@ class Refinement:
                 return _Stalled(excess)
         return None
 
-    def _obstacle(self, table: Table, excesses: list[float]) -> str | None:
+    def _obstacle(self, table: RombergTable, excesses: list[float]) -> str | None:
         """Say why there should be no finer mesh, given each level's error over its bound."""
         assert self.best
         (before, _), (run, _) = table.levels[-2:]
@@ -131,8 +131,9 @@ class Refinement:
             return "Finer cells would be lost in round-off."
         growth = np.clip(work / work_of(before), 2 ** len(axes), 2 ** (len(axes) + 1))
         left = math.log((_USUAL_WORK if self.given is None else _MOST_WORK) / work, growth) // 1
-        gain = max(earlier / excess, 2) if excess else 2  # the next levels may gain its square
-        patience = _USUAL_WORK if self.pilot.is_resolved else _USUAL_WORK / 10
+        gain, patience = earlier / excess if excess else 1, _USUAL_WORK / 10
+        if self.pilot.is_resolved or self.pilot.has_front:  # the series may yet begin to hold
+            gain, patience = max(gain, 2), _USUAL_WORK
         if left < 1 or (work * growth > patience and excess > gain ** (2 * left)):
             cause = " The error falls slowly, as at a shock, a free boundary or a singular corner."
             remedy = " Give error= to accept this, or to allow more work."
@@ -144,10 +145,10 @@ class Refinement:
             return f"More than {cells} cells need fewer saved times in t_eval."
         return None
 
-    def _level(self, table: Table, mesh: MeshOrGrid, report: Report) -> Level:
+    def _level(self, table: RombergTable, mesh: MeshOrGrid, report: Report) -> CheckedRun:
         """Run on a mesh. Check its error in time, unless that of a similar mesh holds for it."""
         if self.runs.is_steady:
-            return Level(self.runs.on(mesh, {}, report), 0 * self.runs.sizes)
+            return CheckedRun(self.runs.on(mesh, {}, report), 0 * self.runs.sizes)
         last = table.levels[-1].run if table.levels else self.pilot.run
         bounds, ranges = self.bounds(last), self.runs.ranges(last)
         is_alike = all((one.largest() <= _ALIKE * ranges).all() for one in table.differences[-1:])
@@ -158,7 +159,7 @@ class Refinement:
             and is_alike
             and (table.levels[-1].in_time <= bounds / 2).all()
         ):
-            return Level(self.runs.on(mesh, self.accuracy, report), table.levels[-1].in_time)
+            return CheckedRun(self.runs.on(mesh, self.accuracy, report), table.levels[-1].in_time)
         if not (self.pilot.is_resolved or (self.best and self.best.order > _SERIES)):
             in_space = self.best.in_space if self.best else ranges / 10
             bounds = np.maximum(bounds, in_space / 30)  # no series will remove that at a stroke
@@ -171,7 +172,7 @@ class Refinement:
             name: chosen[name] for name in chosen.keys() & {"rtol", "atol", "max_step"}
         }
         self.is_at_floor = found.excess(asked) > 1
-        return Level(found.solution, found.errors / (1 if self.is_at_floor else margin))
+        return CheckedRun(found.solution, found.errors / (1 if self.is_at_floor else margin))
 
     def _shortfall(self) -> str:
         """Name the field that is furthest from its bound, its estimated error, and the place."""

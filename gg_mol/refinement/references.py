@@ -17,7 +17,7 @@ from gg_mol.integration.registry import as_integrator
 from gg_mol.refinement.coarseness import on_domain
 from gg_mol.refinement.grading import nested, work_of
 from gg_mol.refinement.in_space import Refinement
-from gg_mol.refinement.romberg import Table
+from gg_mol.refinement.romberg import RombergTable
 from gg_mol.results.solution import Solution, layout_of
 
 ENOUGH = 5  # times the uncertainty of the reference: the least error that counts
@@ -77,7 +77,7 @@ class PDEReference(Refinement):
         self.share = max(_SHARE / cells**2, least)  # of time; in space, cells err by 1/cells^2
         if is_large := all(one.cells > _LARGE * (len(one.pinned) + 1) for one in control.axes):
             control = nested(control, 0).resized(control.shape[0] // 4)
-        table = Table(self.runs.problem)
+        table = RombergTable(self.runs.problem)
         for number in itertools.count():
             try:
                 table.add(self._level(table, nested(control, number), lambda _: None))
@@ -86,7 +86,7 @@ class PDEReference(Refinement):
                     return
                 if number > 1 + 2 * is_large:
                     raise
-                table, self._estimates = Table(self.runs.problem), []
+                table, self._estimates = RombergTable(self.runs.problem), []
                 continue
             latest = table.levels[-1].run
             if table.levels[1:]:

@@ -26,7 +26,7 @@ _UNCONFIRMED = 30  # the most by which a column with one difference may improve 
 _NEAR = 0.6  # between an observed order and a whole one
 
 
-class Level(NamedTuple):
+class CheckedRun(NamedTuple):
     """A run, and the error in time of each field."""
 
     run: Solution
@@ -70,12 +70,12 @@ class Estimate(NamedTuple):
         return f", near {place_of_cell(mesh, cell, 4)} at t = {self.run.t[row]:.4g}"
 
 
-class Table:
+class RombergTable:
     """The last `levels` of a problem, and their `differences` on the last mesh but one."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.levels: list[Level] = []
+        self.levels: list[CheckedRun] = []
         self.differences: list[Deviation] = []
 
     def _given(self, run: Solution) -> tuple[slice, list[int]]:
@@ -84,7 +84,7 @@ class Table:
         rows = slice(int(run.t[0] == self.problem.t_span[0]))
         return rows, [field for field in range(len(run.fields)) if field not in algebraic]
 
-    def add(self, level: Level) -> None:
+    def add(self, level: CheckedRun) -> None:
         """Add a run whose mesh halves the cells of the last."""
         self.levels = [*self.levels[1 - _MOST_RUNS :], level]
         if len(self.levels) < 2:
@@ -185,6 +185,14 @@ def _misfits(fields: Array, mesh: MeshOrGrid) -> Array:
         for k, (order, inside, at_ends) in enumerate([(STENCIL, 1 / 32, 1 / 8), (2, 1 / 3, 1 / 3)]):
             room = (count - places - 1 - order)[:-order]
             weights = np.where((room == 0) | (places[:-order] == 0), at_ends, inside) * (room >= 0)
-            sizes = np.abs(np.diff(fields, order, axis.position)) * axis.spread(weights)
-            misfits[k][axis.part(slice(order // 2, order // 2 - order))] += sizes
+            cells = axis.part(slice(order // 2, order // 2 - order))
+            if (
+                axis.mesh.power == 2 and order == STENCIL
+            ):  # near the centre, only amounts are smooth
+                areas = axis.mesh.volumes / axis.mesh.widths
+                sizes = np.diff(fields * areas, order) - fields[cells] * np.diff(areas, order)
+                sizes /= areas[cells]
+            else:
+                sizes = np.diff(fields, order, axis.position)
+            misfits[k][cells] += np.abs(sizes) * axis.spread(weights)
     return misfits

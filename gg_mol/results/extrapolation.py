@@ -5,7 +5,6 @@ Only the differences between the runs are interpolated. They are small, and so i
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -76,36 +75,30 @@ def prolonged(
     for axis, mesh in zip(axes_of(coarse), fine.axes, strict=True):
         if axis.number == faces:
             changes = np.diff(values, axis=axis.position) / axis.spread(axis.mesh.widths)
-            changes = _halved(changes, axis, mesh.widths) * axis.spread(mesh.widths)
+            changes = _halved(changes, axis, Mesh(mesh.edges)) * axis.spread(mesh.widths)
             values = values.repeat(2, axis.position)[axis.part(slice(-1))]
             values[axis.part(slice(1, None, 2))] += changes[axis.part(slice(None, None, 2))]
         else:
-            values = _halved(values, axis, mesh.volumes)
+            values = _halved(values, axis, mesh)
     return values
 
 
-def _halved(values: Array, axis: Axis, volumes: Array) -> Array:
-    """Share what each cell holds between its halves, which have these `volumes`.
+def _halved(values: Array, axis: Axis, fine: Mesh) -> Array:
+    """Share what each cell holds between its halves, by a polynomial through the running totals.
 
-    The running total is a smooth function of the cells' numbers, so the weights are few.
+    This is quicker than `averages_on`, and two orders lower in a sphere, which a correction allows.
     """
-    cells, halves = np.arange(axis.mesh.cells), volumes.reshape(-1, 2)
+    cells, halves = np.arange(axis.mesh.cells), fine.volumes.reshape(-1, 2)
     (stencils, counts), wholes = stencils_of(axis.mesh, cells), halves.sum(axis=1)
-    first = _first_half()[counts - 1, own := cells - stencils[:, 0]] * wholes[stencils]
+    own, places = cells - stencils[:, 0], np.arange(STENCIL + 1)[:, None]
+    nodes = axis.mesh.edges[stencils[:, 0] + np.minimum(places, counts)] - fine.edges[1::2]
+    lagrange = 1.0 * (places <= counts)
+    for k, node in enumerate(nodes):
+        is_factor = (nodes != node) & (k <= counts)
+        lagrange *= np.divide(node, node - nodes, out=np.ones(nodes.shape), where=is_factor)
+    first = (lagrange[:0:-1].cumsum(axis=0)[::-1] - (places[:-1] < own)).T * wholes[stencils]
     first[cells, own] += halves[:, 0] - first.sum(axis=1)  # so that a constant stays one
     second = -first
     second[cells, own] += wholes
-    weights = np.stack([first, second], axis=1).reshape(-1, STENCIL) / volumes[:, None]
-    return along(axis, weights, np.arange(len(volumes))[:, None], stencils.repeat(2, 0), values)
-
-
-@functools.cache
-def _first_half() -> Array:
-    """Return the weights of equal cells in half of one, by their count and its place among them."""
-    table = np.zeros((STENCIL, STENCIL, STENCIL))
-    for count in range(1, STENCIL + 1):
-        edges = np.arange(count + 1) - count / 2
-        totals = np.vander(edges[:-1] + 0.5, count + 1) @ np.linalg.inv(np.vander(edges))
-        totals -= np.eye(count, count + 1)
-        table[count - 1, :count, :count] = totals @ np.tri(count + 1, count, -1)
-    return table
+    weights = np.stack([first, second], axis=1).reshape(-1, STENCIL) / fine.volumes[:, None]
+    return along(axis, weights, np.arange(fine.cells)[:, None], stencils.repeat(2, 0), values)

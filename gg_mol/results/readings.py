@@ -17,7 +17,6 @@ from numpy.typing import ArrayLike
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.functions import reconstruction
-from gg_mol.description.functions.profiles import Point
 from gg_mol.description.functions.reconstruction import Reconstruction, averages_on
 from gg_mol.description.lowering.layout import Layout
 from gg_mol.description.mesh import Mesh, MeshOrGrid, axes_of, is_same_region
@@ -94,8 +93,7 @@ def _known_at_start(solution: Solution) -> list[str]:
     if not (solution._extrapolation and problem and solution.t[0] == problem.t_span[0]):
         return []
     algebraic = lowered(problem).structure.equations.algebraic
-    given = (name for k, name in enumerate(solution.fields) if k not in algebraic)
-    return [name for name in given if not isinstance(problem.initial[name], Point)]
+    return [name for k, name in enumerate(solution.fields) if k not in algebraic]
 
 
 def at(solution: Solution, expression: object, x: ArrayLike) -> Array:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.special import spherical_jn
 
 import gg_mol as gg
 
@@ -22,7 +23,7 @@ def solution():
 
 
 def slope(r):
-    return (np.cos(np.pi * r) - np.sinc(r)) / np.maximum(r, 1e-300)
+    return -np.pi * spherical_jn(1, np.pi * r)
 
 
 READINGS = {

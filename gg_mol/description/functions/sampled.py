@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -47,6 +48,34 @@ def reconstructed(profile: Profile, region: MeshOrGrid | Domain) -> Reconstructi
     lines, smooth = both = [Reconstruction(values, fine, kind, source) for kind in (False, True)]
     errors = [np.abs(one(*points) - profile(*points)).max() for one in both]
     return smooth if errors[1] < errors[0] / 4 else lines  # at a curved jump, polynomials ring
+
+
+@dataclass(frozen=True, eq=False)
+class Located(Profile):
+    """A callable with the `places` along each axis between which it is smooth.
+
+    Steps would be an error that no refining shows. This is integrated as a formula is.
+    """
+
+    original: Profile
+    places: Sequence[Array]
+
+    @property
+    def coordinates(self) -> frozenset[str]:
+        return self.original.coordinates
+
+    def at_points(self, x: Array, *others: Array) -> Array:
+        return self.original.at_points(x, *others)
+
+    def transposed(self, axis: int = 1) -> Profile:
+        return Located(self.original.transposed(axis), swapped(self.places, axis))
+
+    def breaks(self, start: float, stop: float) -> Array:
+        return self.places[0]
+
+    def knots(self, start: float, stop: float) -> Array:
+        count = _STEPS_IN_PLANE if self.places[1:] else _STEPS
+        return np.append(self.places[0], np.linspace(start, stop, count // 4 + 1))
 
 
 def lines_across(meshes: Sequence[Mesh], axis: int) -> list[Array]:
