@@ -57,7 +57,7 @@ def test_tables_and_figures_compile_as_they_are(space, packages, tmp_path):
         "error θ",
         f"fitted {orders}",
         "norm, at t = 20",
-        "the next finer mesh",
+        "from meshes of up to",
         "continued",
     ):
         assert words in text

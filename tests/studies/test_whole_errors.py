@@ -188,3 +188,10 @@ def test_a_front_that_every_mesh_pins_is_no_proof_of_a_speed_of_zero():
     pinned = rod("x < 0.2", 1e4, 100, reaction="u*(1 - u)*(u - 0.25)", diffusivity=1e-8)
     with pytest.warns(gg.AccuracyWarning, match="values are equal, but .* too coarse"):
         gg.studies.error_estimate(pinned, lambda s: gg.fronts.speed(s, "u")[-1])
+
+
+def test_the_command_and_its_report_give_the_error_of_the_mesh(command, tmp_path):
+    shown = command("compare single-jump-ramp --method rodas5p --rtol 1e-8 --repeats 1")[1]
+    for text in (shown, (tmp_path / "out" / "report.html").read_text()):
+        assert "Cheapest run with an error in time under 1e-07" in text
+        assert "own error is 0.05," in text
