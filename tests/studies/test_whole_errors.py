@@ -161,8 +161,9 @@ def test_the_whole_error_against_cost():
         solution = gg.solve(HEAT.replace(mesh=HEAT.mesh.resized(run.cells)), "ars222", dt=run.dt)
         true = np.diff(np.sin(np.pi * solution.mesh.edges)) * run.cells / np.pi / math.e
         assert run.error == pytest.approx(np.abs(solution["u"][-1] - true).max(), rel=0.005)
+    assert (study.runs.error < 3e-4).sum() == 1  # so that no timing decides
     assert study.cheapest(3e-4) == "ars222, arithmetic mean, 40 cells, dt = 0.01"
-    assert "a whole error under 1e-03: ars222, arithmetic mean, 40 cells" in str(study)
+    assert "a whole error under 1e-03: ars222, arithmetic mean, " in str(study)
     with pytest.raises(gg.InputError, match="Add more cells"):
         study.cheapest(1e-6)
 
