@@ -54,6 +54,14 @@ def browser():
         yield opened
 
 
+def pytest_collection_modifyitems(items):
+    """A test that is marked `coarse` may be told so, but gets no other warning."""
+    ignored = pytest.mark.filterwarnings("ignore:.*the mesh is too coarse:gg_mol.AccuracyWarning")
+    for item in items:
+        if item.get_closest_marker("coarse"):
+            item.add_marker(ignored)
+
+
 def pytest_collection_finish():
     gc.freeze()  # so that the collector does not walk all tests again and again
     gc.set_threshold(20_000)  # and seldom walks the caches that they fill

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from typing import cast
 
 import numpy as np
 
@@ -17,13 +16,14 @@ from gg_mol.description.functions.profiles import CellValues, Profile
 from gg_mol.description.functions.reconstruction import Reconstruction
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.mesh import axes_of, place_of_cell, size_of
-from gg_mol.description.problem import Problem, lowered
+from gg_mol.description.problem import Problem, lowered, unlimited_velocities
 from gg_mol.description.schemes import DEFAULT_MEAN
-from gg_mol.errors import InputError, IntegrationError, collected_warnings
+from gg_mol.description.terms import Role
+from gg_mol.errors import IntegrationError, collected_warnings
 from gg_mol.integration import options as rules
 from gg_mol.refinement.fitting import hidden_features
 from gg_mol.refinement.grading import boundary_values, work_of
-from gg_mol.refinement.runs import FLAT, PILOT_WORK, Runs
+from gg_mol.refinement.runs import FLAT, Runs
 from gg_mol.results.extrapolation import fields_of
 from gg_mol.results.solution import Solution
 
@@ -34,9 +34,10 @@ _NARROW = 0.15  # of a field's range: the second difference of a front that is a
 _SMEARED, _DISPLACED = 0.1, 3
 _FAR_OFF = 0.12  # of a field's range
 _NEGLIGIBLE, _LOOSE = 0.01, 1e-3  # of a field's range: a feature, and the error of a step
-_SHOCK = (
-    5  # cells, over which a field that does not diffuse is compared: no mesh resolves its jumps
-)
+# A field that does not diffuse is compared over so many cells, as no mesh resolves its jumps.
+_SHOCK = 5
+_LEAST_WORK, _TIMES_THE_RUN = 4e6, 4  # their sum is what a check may cost; see `work_of`
+_SETTING_UP, _STEP_IN_PLANE, _FEWEST_STEPS = 5e5, 9, 10  # the work of a run; of an unknown's step
 
 
 def coarseness(run: Solution) -> str | None:
@@ -45,11 +46,10 @@ def coarseness(run: Solution) -> str | None:
     found, last = lowered(run.problem), len(run.t) - 1
     first = int(run.t[0] == found.t_span[0])
     rows = sorted({first + int(part * (last - first)) for part in _WHEN})
-    if last < first or not _is_suspect(found, run, rows):
-        return None
-    # The run has succeeded, so a failure to check it must not lose it.
-    with contextlib.suppress(InputError, IntegrationError), collected_warnings():
-        return _measured(run, rows)
+    # The run has succeeded, and must not be lost if memory or a user's function fails on new cells.
+    with contextlib.suppress(Exception), collected_warnings():
+        if last >= first and _is_suspect(found, run, rows):
+            return _measured(run, rows)
     return None
 
 
@@ -96,42 +96,81 @@ def on_domain(run: Solution, until: float) -> Problem:
     )
 
 
+class _Spent(Exception):
+    """The check has done as much work as it may."""
+
+
+class _RationedRuns(Runs):
+    """Makes runs as long as the `work` that is left allows, and keeps the `last` that finished."""
+
+    work: float
+    last: Solution | None = None
+
+    def loosely(self, problem: Problem, errors: Array, times: Array, **_: int) -> Solution:
+        layout = lowered(problem).layout
+        steps = int(self.work / (layout.size * (_STEP_IN_PLANE if layout.shape[1:] else 1) + 100))
+        steps *= 1 if self.last else 2  # without one run, all is in vain
+        if steps < _FEWEST_STEPS:
+            raise _Spent
+        try:
+            self.last = super().loosely(problem, errors, times, max_steps=steps)
+        except IntegrationError as error:
+            self.work -= _SETTING_UP + (work_of(error.solution) if error.solution else 0)
+            raise
+        self.work -= _SETTING_UP + work_of(self.last)
+        if self.work < work_of(self.last):  # the next would cost more
+            raise _Spent
+        return self.last
+
+
 def _measured(run: Solution, rows: list[int]) -> str | None:
     assert run.problem and run.mesh
     mesh, count, times = run.mesh, len(run.fields), run.t[rows]
     is_steady = run.method == rules.STEADY.name
     problem = on_domain(run, run.problem.t_span[1] if is_steady else times[-1])
+    if carried := unlimited_velocities(problem):
+        # Of third order: it hardly oscillates on coarse cells, and needs fewer steps than koren.
+        problem = problem.replace(advection=dict.fromkeys(carried, "(2 + r)/3"))
     options = {name: run.options[name] for name in run.options.keys() & {"restarts"}}
     options |= {} if is_steady else {"t_eval": times}
-    runs = Runs(problem, rules.STEADY if is_steady else None, options, finer_than=mesh)
-    transports = lowered(problem).structure.equations.transports
-    diffuses = np.isin(range(runs.layout.groups), [one.field for one in transports if one.diffuses])
+    runs = _RationedRuns(problem, rules.STEADY if is_steady else None, options, finer_than=mesh)
+    structure = lowered(problem).structure
+    diffuses = np.zeros(runs.layout.groups, bool)
+    for (role, field, _), term in structure.terms.items():
+        diffuses[field] |= role is Role.DIFFUSIVITY and not structure.zeros.get(term.tree)
 
     def negligible(pilot: Solution) -> Array:
         return np.where(diffuses, _NEGLIGIBLE, np.inf) * runs.ranges(pilot)
 
-    pilot = runs.last_pilot(negligible, _LOOSE, PILOT_WORK + work_of(run))
-    finer = pilot.run.on(mesh).y[[-1] if is_steady else pilot.run.t.searchsorted(times)]
-    own = run.y[rows]
-    if (
-        "dt" in run.options or cast(float, run.options.get("rtol", 0)) > _LOOSE
-    ):  # its steps may be to blame
-        again = run.problem.replace(t_span=problem.t_span)
-        own = runs.loosely(again, _LOOSE * runs.ranges(run), times).y
-    changes = fields_of(own - finer, mesh, count)
-    for field in np.flatnonzero(~diffuses[:count]):
-        changes[:, field] = _blurred(changes[:, field])
-    seen = dataclasses.replace(run, t=np.tile(times, 2), y=np.vstack([own, finer]))
-    parts = np.abs(changes).reshape(len(times), count, -1) / runs.ranges(seen)[:count, None]
-    row, field, cell = np.unravel_index(parts.argmax(), parts.shape)
+    runs.work = allowed = _LEAST_WORK + _TIMES_THE_RUN * work_of(run)
+    with contextlib.suppress(IntegrationError, _Spent):
+        runs.last_pilot(negligible, _LOOSE, allowed)
+    if not (pilot := runs.last):
+        return None
+    finer = pilot.on(mesh).y[[-1] if is_steady else pilot.t.searchsorted(times)]
+
+    def differences(own: Array) -> tuple[Array, Array]:
+        changes = fields_of(own - finer, mesh, count)
+        for field in np.flatnonzero(~diffuses[:count]):
+            changes[:, field] = _blurred(changes[:, field])
+        seen = dataclasses.replace(run, t=np.tile(times, 2), y=np.vstack([own, finer]))
+        changes = np.abs(changes).reshape(len(times), count, -1)
+        return changes, changes / runs.ranges(seen)[:count, None]
+
+    changes, parts = differences(run.y[rows])
+    if parts.max() > _FAR_OFF and not is_steady:  # the method or its steps may be to blame
+        again, errors = run.problem.replace(t_span=problem.t_span), _LOOSE * runs.ranges(pilot)
+        steps = 1000 + 10 * pilot.stats.steps
+        changes, parts = differences(Runs.loosely(runs, again, errors, times, max_steps=steps).y)
     if not parts.max() > _FAR_OFF:
         return None
+    worst = row, field, cell = np.unravel_index(parts.argmax(), parts.shape)
     name, mean = run.fields[field], run.problem.mean.get(run.fields[field], DEFAULT_MEAN)
     other_mean = f' The {mean} mean may be to blame; try "{DEFAULT_MEAN}".' * (mean != DEFAULT_MEAN)
-    change, place = np.abs(changes[row, field]).max(), place_of_cell(mesh, int(cell), 4)
+    place = place_of_cell(mesh, int(cell), 4) + f" at t = {times[row]:.4g}" * (not is_steady)
     return (
-        f"the mesh is too coarse: on {size_of(pilot.run.mesh or mesh)} cells, {name!r} changes by "
-        f"{change:.2g}, or {parts.max():.0%} of its range, near {place} at t = {times[row]:.4g}. "
+        f"the mesh is too coarse: on {size_of(pilot.mesh or mesh)} cells, {name!r} changes by "
+        f"{changes[worst]:.2g}, or {parts[worst]:.0%} of its range, near {place}. "
         f"Refine the mesh, or give the problem a Domain in its place.{other_mean}"
     )
 

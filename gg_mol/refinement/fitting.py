@@ -22,6 +22,7 @@ from gg_mol.description.functions.profiles import (
 from gg_mol.description.functions.reconstruction import Reconstruction
 from gg_mol.description.functions.sampled import jumps_in, lines_across
 from gg_mol.description.lowering.lowered import Lowered
+from gg_mol.description.lowering.switching import switching_functions
 from gg_mol.description.mesh import Axis, MeshOrGrid, axes_of, centres_of, distinct_knots
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.terms import Role
@@ -80,7 +81,7 @@ def hidden_features(
 ) -> list[Mask]:
     """Say along each axis which cells hide a feature of the data, at any of some states.
 
-    A cell hides one if a term in it reaches well beyond its values at the centres around.
+    A cell hides one if a term in it reaches well beyond its values at the centres beside it.
     """
     starts = found.initial.values() if with_start else ()
     varying = [one for one in (*found.profiles.values(), *starts) if type(one) is not Constant]
@@ -105,6 +106,16 @@ def hidden_features(
         known = {name: values.get(name, 1.0) for name in names_of(part) - found.centres.keys()}
         samples, low, high = Bounds(_cells_of(found.mesh), known).of(part)
         _mark(hidden, found.mesh, names_of(part), samples, low, high)
+    for one in found.structure.equations.transports:  # a peak in its field may lie between cells
+        sudden, axis = switching_functions(one.diffusivity), axes_of(found.mesh)[one.axis]
+        if sudden and (sudden.switches or sudden.transitions):
+            tree = found.structure.terms[Role.DIFFUSIVITY, one.field, one.axis].tree
+            values = found.fixed_values() | found.changing_values(tree, times, states)
+            known = {name: values.get(name, 1.0) for name in names_of(tree)}
+            own = np.asarray(values[field := found.layout.fields[one.field]])
+            faces = [(own + f(_around(own, axis), axis.position)) / 2 for f in (np.min, np.max)]
+            spanned = Enclosure(own[None], np.minimum(own, faces[0]), np.maximum(own, faces[1]))
+            _mark(hidden, found.mesh, {axis.name}, *Bounds({field: spanned}, known).of(tree))
     return hidden
 
 
@@ -147,8 +158,8 @@ def _mark(
 
 
 def _around(values: Array, axis: Axis) -> Array:
-    """Return the values in each cell and its two neighbours, along a new axis after its own."""
-    cells = (np.arange(axis.mesh.cells)[:, None] + [-1, 0, 1]).clip(0, axis.mesh.cells - 1)
+    """Return the values in the two neighbours of each cell, along a new axis after its own."""
+    cells = (np.arange(axis.mesh.cells)[:, None] + [-1, 1]).clip(0, axis.mesh.cells - 1)
     return values.take(cells, axis.position)
 
 

@@ -90,22 +90,21 @@ class Runs:
 
         search = self.first, run_on, negligible, most_work, self.may_coarsen
         if carried := unlimited_velocities(self.problem):
-            if self.may_coarsen or all(one.diffuses for one in carried.values()):
-                with contextlib.suppress(IntegrationError):
-                    if (pilot := grading.last_pilot(*search)).is_resolved:
-                        return pilot
+            with contextlib.suppress(IntegrationError):
+                if (pilot := grading.last_pilot(*search)).is_resolved:
+                    return pilot
             # Central differences would oscillate where the cells cannot follow the solution.
             self.problem = self.problem.replace(advection=dict.fromkeys(carried, "koren"))
         return grading.last_pilot(*search)
 
-    def loosely(self, problem: Problem, errors: Array, times: Array) -> Solution:
+    def loosely(self, problem: Problem, errors: Array, times: Array, **limits: int) -> Solution:
         """Run the default method, with steps that may each err by about the `errors`."""
         if self.is_steady:
-            return steady_state(problem, self.options, self.started, lambda _: None)
+            return steady_state(problem, self.options | limits, self.started, lambda _: None)
         rtol = float(np.clip((errors / self.sizes).min(), rules.TIGHTEST_RTOL, 1e-3))
         options = {name: self.options[name] for name in self.options.keys() & {"restarts"}}
         options |= {"rtol": rtol, "atol": rules.atol_for(rtol, 1e-3) * self.sizes, "t_eval": times}
-        return carry_out(Plan(problem, self.usual, options, self.started), lambda _: None)
+        return carry_out(Plan(problem, self.usual, options | limits, self.started), lambda _: None)
 
     def on(self, mesh: MeshOrGrid, accuracy: rules.Options, report: Report) -> Solution:
         if self.is_steady:

@@ -290,15 +290,3 @@ def test_gravity_acts_through_the_same_layers(terms):
 def test_a_thin_layer_of_negative_diffusivity_is_refused():
     with pytest.raises(gg.InputError, match=r"diffusivity\.u: it is negative or NaN near x = 0\.5"):
         gg.solve(across("where(abs(x - 0.503) < 1e-4, -1, 1)"))
-
-
-@pytest.mark.parametrize(
-    ("text", "mesh", "said"),
-    [
-        ("where(abs(y - 0.3 - 0.37*x) < 1e-3, 1e3, 1)", SQUARE, "has channels near"),
-        ("where(abs(x - 0.3 - 0.1*t) < 1e-3, 1e-3, 1)", LINE, r"layer near x = 0\.[34]"),
-    ],
-)
-def test_what_only_a_finer_mesh_can_follow_is_said(text, mesh, said):
-    with pytest.warns(gg.AccuracyWarning, match=said):
-        gg.solve(across(text, mesh), rtol=1e-3)

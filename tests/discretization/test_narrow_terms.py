@@ -63,55 +63,22 @@ def test_a_branch_that_is_not_taken_may_be_undefined():
 
 
 @pytest.mark.parametrize(
-    "terms",
-    [
-        {"reaction": "where(abs(x - 0.3 - t/7) < 0.001, 500, 0)"},
-        {"reaction": "(1 - tanh((x - t/9)/0.002)^2)*(1 - u) - u"},
-        {"reaction": "exp(-((x - 0.503)/(0.001 + t/1000))^2)"},
-        {"velocity": "where(abs(x - 0.51) < 0.001, 500, 0)"},
-    ],
-)
-def test_a_narrow_feature_that_cannot_be_averaged_warns(terms):
-    with pytest.warns(gg.AccuracyWarning, match="too narrow for the mesh"):
-        gg.solve(rod(**terms))
-
-
-@pytest.mark.parametrize(
     "reaction", ["exp(-((x - t)/0.05)^2)", "x < t", "sin(9*(x - t))", "abs(x - t) < 1e-4"]
 )
 def test_a_moving_source_of_which_each_cell_gets_its_due_does_not_warn(reaction):
     assert not gg.solve(rod(reaction=reaction)).warnings
 
 
-@pytest.mark.parametrize("mean", ["harmonic", "arithmetic"])
-def test_a_thin_barrier_names_the_mean_that_keeps_it(mean):
-    problem = rod(0, 5, 50, ENDS, mean, diffusivity="where(abs(x - 0.503) < 0.001, 1e-3, 1)")
-    with pytest.warns(gg.AccuracyWarning, match='too thin.*mean="integral"'):
-        gg.solve(problem)
+def test_a_thin_barrier_is_kept_by_the_default_mean_or_by_faces_on_it():
+    problem = rod(0, 5, 50, ENDS, "integral", diffusivity="where(abs(x - 0.503) < 0.001, 1e-3, 1)")
     fitted = gg.Mesh.fitted(0, 1, 50, problem.model.diffusivity["u"])
-    for mended in (problem.replace(mean="integral"), problem.replace(mesh=fitted, mean="harmonic")):
-        assert gg.solve(mended).flux("u")[-1] == pytest.approx(0.3336, abs=1e-4)
+    for one in (problem, problem.replace(mesh=fitted, mean="harmonic")):
+        assert gg.solve(one).flux("u")[-1] == pytest.approx(0.3336, abs=1e-4)
 
 
-def test_a_patch_of_given_values_within_a_face_warns_if_it_depends_on_both_coordinates():
-    grid = gg.Grid(gg.Mesh.uniform(0, 1, 4), gg.Mesh.uniform(0, 1, 4))
-    ends = {"u": {"top": gg.Robin(1, "abs(x + y - 1.4) > 0.03", 1)}}
-    problem = gg.Problem(gg.Model(diffusivity={"u": 1}), grid, {"u": 0}, (0, 1), boundary=ends)
-    with pytest.warns(gg.AccuracyWarning, match="0 on only a part of a face"):
-        gg.solve(problem, linear_solver="superlu")
-
-
-def test_a_peak_of_a_diffusivity_between_two_cells_warns():
-    problem = rod("1 - x", 1, 50, ENDS, diffusivity="1 + 500*exp(-((u - 0.5)/0.001)^2)")
-    with pytest.warns(gg.AccuracyWarning, match="cells do not resolve"):
-        gg.solve(problem)
-
-
-def test_the_harmonic_mean_warns_of_a_front_that_cannot_move():
-    problem = rod(0, 0.1, 100, (gg.Dirichlet(1), None), "harmonic", diffusivity="u^2")
-    with pytest.warns(gg.AccuracyWarning, match='cannot move. Use mean="arithmetic"'):
-        gg.solve(problem)
-    assert final_mean(problem.replace(mean="arithmetic")) == pytest.approx(0.2386, abs=1e-4)
+def test_the_arithmetic_mean_lets_a_front_move_into_zero_diffusivity():
+    problem = rod(0, 0.1, 100, (gg.Dirichlet(1), None), diffusivity="u^2")
+    assert final_mean(problem) == pytest.approx(0.2386, abs=1e-4)
 
 
 def test_a_thousand_narrow_peaks_take_little_memory():

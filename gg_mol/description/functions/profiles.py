@@ -101,9 +101,7 @@ class Profile:
         return averages_of(self, mesh, strict=True)
 
 
-def averages_of(
-    profile: Profile, mesh: MeshOrGrid, strict: bool, tolerance: float = quadrature.TOLERANCE
-) -> Array:
+def averages_of(profile: Profile, mesh: MeshOrGrid, strict: bool) -> Array:
     """Return the cell averages by quadrature, along one axis if the profile varies along no more.
 
     An average along one axis that does not converge is an error if `strict`, and otherwise NaN.
@@ -115,7 +113,7 @@ def averages_of(
         edges = [along.edges for along in meshes]
         cuts = [profile.transposed(k).knots(*along.span) for k, along in enumerate(meshes)]
         return quadrature.box_averages(
-            profile.at_points, edges, cuts, meshes[0].power, profile.enclosure(), tolerance
+            profile.at_points, edges, cuts, meshes[0].power, profile.enclosure()
         )
     line, along = profile.transposed(axis), meshes[axis]
     knots, is_linear = line.knots(*along.span), line.piecewise_linear

@@ -134,7 +134,6 @@ def box_averages(
     breaks: Sequence[Array],
     power: int,
     enclosing: Enclosing | None,
-    tolerance: float,
 ) -> Array:
     """Average `function`, with weight ``x**power``, over the boxes between each axis's `edges`.
 
@@ -154,7 +153,7 @@ def box_averages(
             if level == 0:
                 whole, size = (np.bincount(cell, v, count) for v in (volume, abs(integral)))
                 largest = (size / whole).max(initial=0, where=np.isfinite(size))
-                allowed = tolerance * (size + _SMALL * largest * whole)
+                allowed = TOLERANCE * (size + _SMALL * largest * whole)
                 usual_width = np.median(width)
             # Bounds are too wide by similar amounts everywhere. A hidden peak stands out from that.
             may_hide = width > _HIDDEN * (spread + usual_width / 2**level)
