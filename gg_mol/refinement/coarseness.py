@@ -36,8 +36,12 @@ _FAR_OFF = 0.12  # of a field's range
 _NEGLIGIBLE, _LOOSE = 0.01, 1e-3  # of a field's range: a feature, and the error of a step
 # A field that does not diffuse is compared over so many cells, as no mesh resolves its jumps.
 _SHOCK = 5
-_LEAST_WORK, _TIMES_THE_RUN = 4e6, 4  # their sum is what a check may cost; see `work_of`
+_LEAST_WORK, _LEAST_STEPS = 4e6, 3000  # that a check may take after any run; see `work_of`
 _SETTING_UP, _STEP_IN_PLANE, _FEWEST_STEPS = 5e5, 9, 10  # the work of a run; of an unknown's step
+_UNMEASURED = (
+    "the mesh is too coarse: its cells hide a narrow feature of a term. The error is unknown, "
+    "since a run on finer cells stalls. Refine the mesh to see why."
+)
 
 
 def coarseness(run: Solution) -> str | None:
@@ -100,22 +104,39 @@ class _Spent(Exception):
     """The check has done as much work as it may."""
 
 
-class _RationedRuns(Runs):
-    """Makes runs as long as the `work` that is left allows, and keeps the `last` that finished."""
+class _FinerRuns(Runs):
+    """Runs on finer cells than a given one, until they have cost a few times as much.
 
-    work: float
-    last: Solution | None = None
+    `last` is the last that finished. One `has_stalled` if plenty of steps got it nowhere.
+    """
+
+    def __init__(self, run: Solution, times: Array) -> None:
+        assert run.problem
+        is_steady = run.method == rules.STEADY.name
+        problem = on_domain(run, run.problem.t_span[1] if is_steady else times[-1])
+        # Of third order: it hardly oscillates on coarse cells, and needs fewer steps than koren.
+        if advections := dict.fromkeys(unlimited_velocities(problem), "(2 + r)/3"):
+            problem = problem.replace(advection=advections)
+        options = {name: run.options[name] for name in run.options.keys() & {"restarts"}}
+        options |= {} if is_steady else {"t_eval": times}
+        super().__init__(problem, rules.STEADY if is_steady else None, options, run.mesh)
+        self.work, self.plenty = _LEAST_WORK + 4 * work_of(run), _LEAST_STEPS + 10 * run.stats.steps
+        self.last, self.has_stalled = run, False
 
     def loosely(self, problem: Problem, errors: Array, times: Array, **_: int) -> Solution:
-        layout = lowered(problem).layout
-        steps = int(self.work / (layout.size * (_STEP_IN_PLANE if layout.shape[1:] else 1) + 100))
-        steps *= 1 if self.last else 2  # without one run, all is in vain
-        if steps < _FEWEST_STEPS:
+        layout, (start, end) = lowered(problem).layout, problem.t_span
+        step = layout.size * (_STEP_IN_PLANE if layout.shape[1:] else 1) + 100
+        is_first = layout.shape == self.first.shape  # without this one, all is in vain
+        if (steps := min(int((1 + is_first) * self.work / step), self.plenty)) < _FEWEST_STEPS:
             raise _Spent
         try:
             self.last = super().loosely(problem, errors, times, max_steps=steps)
         except IntegrationError as error:
-            self.work -= _SETTING_UP + (work_of(error.solution) if error.solution else 0)
+            if error.solution:
+                self.work -= _SETTING_UP + work_of(error.solution)
+                is_stuck = error.solution.t[-1] - start < 0.1 * (end - start)
+                had_enough = steps == self.plenty or error.solution.stats.steps < steps / 2
+                self.has_stalled |= is_stuck and had_enough
             raise
         self.work -= _SETTING_UP + work_of(self.last)
         if self.work < work_of(self.last):  # the next would cost more
@@ -125,53 +146,48 @@ class _RationedRuns(Runs):
 
 def _measured(run: Solution, rows: list[int]) -> str | None:
     assert run.problem and run.mesh
-    mesh, count, times = run.mesh, len(run.fields), run.t[rows]
-    is_steady = run.method == rules.STEADY.name
-    problem = on_domain(run, run.problem.t_span[1] if is_steady else times[-1])
-    if carried := unlimited_velocities(problem):
-        # Of third order: it hardly oscillates on coarse cells, and needs fewer steps than koren.
-        problem = problem.replace(advection=dict.fromkeys(carried, "(2 + r)/3"))
-    options = {name: run.options[name] for name in run.options.keys() & {"restarts"}}
-    options |= {} if is_steady else {"t_eval": times}
-    runs = _RationedRuns(problem, rules.STEADY if is_steady else None, options, finer_than=mesh)
-    structure = lowered(problem).structure
-    diffuses = np.zeros(runs.layout.groups, bool)
+    runs = _FinerRuns(run, times := run.t[rows])
+    mesh, count, structure = run.mesh, len(run.fields), lowered(run.problem).structure
+    diffuses, is_central = np.zeros((2, runs.layout.groups), bool)
     for (role, field, _), term in structure.terms.items():
         diffuses[field] |= role is Role.DIFFUSIVITY and not structure.zeros.get(term.tree)
-
-    def negligible(pilot: Solution) -> Array:
-        return np.where(diffuses, _NEGLIGIBLE, np.inf) * runs.ranges(pilot)
-
-    runs.work = allowed = _LEAST_WORK + _TIMES_THE_RUN * work_of(run)
+    for one in structure.equations.transports:
+        diffuses[one.field] |= one.has_sloped_flux
+        has_flux = one.flux is not None and not one.has_sloped_flux
+        is_central[one.field] |= one.limiter is None and (has_flux or one.advection == "central")
+    negligible = np.where(diffuses, _NEGLIGIBLE, np.inf)
     with contextlib.suppress(IntegrationError, _Spent):
-        runs.last_pilot(negligible, _LOOSE, allowed)
-    if not (pilot := runs.last):
-        return None
-    finer = pilot.on(mesh).y[[-1] if is_steady else pilot.t.searchsorted(times)]
+        runs.last_pilot(lambda pilot: negligible * runs.ranges(pilot), _LOOSE, runs.work)
+    pilot = runs.last
+    rows_there = [-1] if runs.is_steady else pilot.t.searchsorted(times)
+    finer = pilot.on(mesh).y[rows_there]
 
     def differences(own: Array) -> tuple[Array, Array]:
         changes = fields_of(own - finer, mesh, count)
-        for field in np.flatnonzero(~diffuses[:count]):
+        for field in np.flatnonzero(~(diffuses | is_central)[:count]):
             changes[:, field] = _blurred(changes[:, field])
         seen = dataclasses.replace(run, t=np.tile(times, 2), y=np.vstack([own, finer]))
         changes = np.abs(changes).reshape(len(times), count, -1)
         return changes, changes / runs.ranges(seen)[:count, None]
 
     changes, parts = differences(run.y[rows])
-    if parts.max() > _FAR_OFF and not is_steady:  # the method or its steps may be to blame
-        again, errors = run.problem.replace(t_span=problem.t_span), _LOOSE * runs.ranges(pilot)
-        steps = 1000 + 10 * pilot.stats.steps
-        changes, parts = differences(Runs.loosely(runs, again, errors, times, max_steps=steps).y)
+    if parts.max() > _FAR_OFF and not runs.is_steady:  # the method or its steps may be to blame
+        again, errors = run.problem.replace(t_span=runs.problem.t_span), _LOOSE * runs.ranges(pilot)
+        own = Runs.loosely(runs, again, errors, times, max_steps=runs.plenty)
+        changes, parts = differences(own.y)
     if not parts.max() > _FAR_OFF:
-        return None
+        seen = lowered(pilot.problem or run.problem), times, pilot.y[rows_there]
+        is_lost = runs.has_stalled and any(map(np.any, hidden_features(*seen)))
+        return _UNMEASURED if is_lost else None
     worst = row, field, cell = np.unravel_index(parts.argmax(), parts.shape)
     name, mean = run.fields[field], run.problem.mean.get(run.fields[field], DEFAULT_MEAN)
-    other_mean = f' The {mean} mean may be to blame; try "{DEFAULT_MEAN}".' * (mean != DEFAULT_MEAN)
-    place = place_of_cell(mesh, int(cell), 4) + f" at t = {times[row]:.4g}" * (not is_steady)
+    blame = f' The {mean} mean may be to blame; try "{DEFAULT_MEAN}".' * (mean != DEFAULT_MEAN)
+    blame += ' Central differences may oscillate; try advection="koren".' * int(is_central[field])
+    place = place_of_cell(mesh, int(cell), 4) + f" at t = {times[row]:.4g}" * (not runs.is_steady)
     return (
         f"the mesh is too coarse: on {size_of(pilot.mesh or mesh)} cells, {name!r} changes by "
         f"{changes[worst]:.2g}, or {parts[worst]:.0%} of its range, near {place}. "
-        f"Refine the mesh, or give the problem a Domain in its place.{other_mean}"
+        f"Refine the mesh, or give the problem a Domain in its place.{blame}"
     )
 
 

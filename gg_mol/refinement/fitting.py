@@ -27,7 +27,7 @@ from gg_mol.description.mesh import Axis, MeshOrGrid, axes_of, centres_of, disti
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.terms import Role
 from gg_mol.expressions.intervals import Bounds, Enclosure
-from gg_mol.expressions.trees import Node, Tree, names_of, quotient, renamed, summands
+from gg_mol.expressions.trees import Node, Tree, names_of, node_of, quotient, renamed, summands
 
 _MOST_BREAKS, _MOST_BREAKS_IN_PLANE = 10_000, 40  # along an axis; more are not fitted
 _HIDDEN = 0.25  # of a term's range
@@ -88,8 +88,9 @@ def hidden_features(
 
     def in_formulas() -> list[Tree]:
         trees = [*_trees(found), *(one.written_out for one in starts if isinstance(one, Parsed))]
-        parts = dict.fromkeys(part for tree in trees for part in summands(tree))
-        return [part for part in parts if names_of(part) & found.centres.keys()]
+        groups = [[p for p in summands(t) if names_of(p) & found.centres.keys()] for t in trees]
+        sums = [node_of("sum", *parts) for parts in groups if parts[1:]]  # two steps make a slit
+        return [*dict.fromkeys(part for parts in (*groups, sums) for part in parts)]
 
     def in_other_profiles() -> list[Mask]:
         hidden = [np.zeros(cells, bool) for cells in found.mesh.shape]

@@ -96,7 +96,7 @@ def taxis(mesh, boundary, capacity=1, reaction=0, **options):
     return gg.Problem(model, mesh, start, (0, 1), boundary=boundary, **options)
 
 
-@pytest.mark.filterwarnings("ignore:.*Peclet")
+@pytest.mark.coarse
 @pytest.mark.parametrize("capacity", [1, 0])
 @pytest.mark.parametrize("boundary", ["periodic", {"n": gg.Flux("c - n^2")}], ids=["ring", "open"])
 @pytest.mark.slow
@@ -184,18 +184,9 @@ def test_the_default_scheme_stays_non_negative(diffusivity, boundary):
     assert solution.y[20].max() > 0.5
 
 
-def test_central_differences_warn_past_a_cell_peclet_number_of_two():
-    gg.solve(boundary_layer(0.04, advection="central"))
-    with pytest.warns(gg.AccuracyWarning, match="Peclet number of 6.79"):
+def test_central_differences_oscillate_past_a_cell_peclet_number_of_two():
+    with pytest.warns(gg.AccuracyWarning, match="too coarse.*Central differences"):
         assert gg.solve(boundary_layer(0.01, advection="central")).y.min() < -0.01
-
-
-def test_a_central_flux_with_no_diffusion_warns_once_a_shock_forms():
-    mesh, start = gg.Mesh.uniform(0, 1, 200), {"u": "2 + sin(2*pi*x)"}
-    smooth = gg.Problem(gg.Model(flux={"u": "u^2/2"}), mesh, start, (0, 0.1), boundary="periodic")
-    gg.solve(smooth := smooth.replace(advection="central"))
-    with pytest.warns(gg.AccuracyWarning, match="Add a diffusivity"):
-        gg.solve(smooth.replace(t_span=(0, 0.2)))  # past 1/(2 pi)
 
 
 def test_a_zero_gradient_lets_a_drifting_field_out_and_a_closed_end_does_not():

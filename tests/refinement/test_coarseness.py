@@ -119,10 +119,11 @@ def test_the_warning_has_the_size_of_the_error(name):
         lambda: line(reaction="exp(-((x - 0.503)/(0.001 + t/1000))^2)"),
         lambda: line(0, 1, 50, ACROSS, diffusivity="where(abs(x - 0.3 - t/10) < 1e-3, 1e-3, 1)"),
         lambda: line(0, 2, 20, ACROSS, velocity=1, diffusivity=1e-3).replace(advection="central"),
+        lambda: line(reaction="(heaviside(x - 0.3 - t/1e3) - heaviside(x - 0.301 - t/1e3))*1e3"),
         pytest.param(patch, marks=pytest.mark.slow),
         lambda: gg.load_case("fast-growth"),
     ],
-    ids=["moving sink", "widening source", "moving barrier", "oscillations", "patch", "tumour"],
+    ids=["moving sink", "source", "moving barrier", "wiggles", "steps", "patch", "tumour"],
 )
 def test_whatever_the_cells_lose_is_said(problem):
     measured(problem())
@@ -134,6 +135,19 @@ def test_whatever_the_cells_lose_is_said(problem):
 def test_a_mean_that_loses_a_barrier_or_blocks_a_front_is_named(diffusivity, mean):
     solution, _ = measured(rod(0, 1, 50, ACROSS, mean, diffusivity=diffusivity))
     assert f'The {mean} mean may be to blame; try "integral"' in solution.warnings[0]
+
+
+def test_central_differences_are_named_once_a_shock_forms():
+    smooth = line("2 + sin(2*pi*x)", 0.1, 200, diffusivity=0, flux="u^2/2")
+    gg.solve(smooth := smooth.replace(advection="central", boundary="periodic"))
+    solution, _ = measured(smooth.replace(t_span=(0, 0.2)))  # past 1/(2 pi)
+    assert 'try advection="koren"' in solution.warnings[0]
+
+
+def test_a_hidden_feature_that_stalls_finer_runs_is_said():
+    problem = line("1 - x", 1, 20, ACROSS, diffusivity="1 + 5e3*(abs(u - 0.4533) < 1e-4)")
+    with pytest.warns(gg.AccuracyWarning, match="hide a narrow feature .* error is unknown"):
+        assert gg.solve(problem).flux("u")[-1] == pytest.approx(1)  # and not 2
 
 
 def test_a_steady_flux_that_the_default_mean_gets_right_needs_no_warning():
