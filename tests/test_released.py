@@ -36,6 +36,7 @@ def changed_pages():
             page = DOCS.parent / name
             if not page.exists() or examples_in(page).strip() != code.strip():
                 marks = [] if name in QUICK else [pytest.mark.slow]
+                marks += [pytest.mark.coarse] * ('"fast-growth"' in code)  # on the paper's cells
                 yield pytest.param(name, code, id=f"{path.stem}-{page.name}", marks=marks)
 
 

@@ -62,7 +62,8 @@ def fast_growth() -> str:
             solution = gg.solve(problem, method, **options)
         except gg.IntegrationError:
             return "`IntegrationError`"
-        return f"{np.abs(solution.y - truth).max():.0e}" + ", warns" * bool(solution.warnings)
+        warns = any("the mesh is too coarse" not in said for said in solution.warnings)
+        return f"{np.abs(solution.y - truth).max():.0e}" + ", warns" * warns
 
     methods = ("rodas5p", "ark436", "bdf", "radau", "lsoda", "ida", "cvode")
     rows = [[f"`{m}`", *(outcome(m, options) for options in settings.values())] for m in methods]

@@ -68,6 +68,7 @@ def test_conditions_that_contradict_each_other_or_do_nothing():
         gg.solve(string(10, {"u": gg.Neumann(0), "v": (FIXED, None)}))
 
 
+@pytest.mark.coarse
 def test_advection_in_a_reaction_points_to_velocity():
     ends, mesh = {"u": (gg.Dirichlet(1), gg.Neumann(0))}, gg.Mesh.uniform(0, 1, 50)
     with pytest.raises(gg.InputError, match=r"velocity=\{'u': c\}"):

@@ -112,6 +112,7 @@ def test_a_degenerate_diffusivity_drains_through_a_dirichlet_end():
     assert gg.solve(problem)["u"][-1].max() < 0.5
 
 
+@pytest.mark.coarse
 def test_one_cell():
     ends = {"u": (gg.Dirichlet(0), gg.Neumann(0))}
     problem = gg.Problem(

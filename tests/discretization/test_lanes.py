@@ -77,6 +77,7 @@ def test_the_jacobian_equals_differences_with_every_kind_of_end(width, left, rig
     ("method", "options"),
     [("rodas5p", {"dt": 0.02}), ("ars443", {"dt": 0.02}), ("ark436", {"atol": 1e-9})],
 )
+@pytest.mark.coarse
 def test_a_method_gives_the_same_compiled_and_in_python(width, method, options):
     for cells in counts(width)[1::2]:
         system = gg.discretize(problem := mixed(cells))
@@ -99,6 +100,7 @@ def test_a_method_gives_the_same_compiled_and_in_python(width, method, options):
 
 @needs("sksparse")
 @pytest.mark.parametrize("copy_ends", [False, True])
+@pytest.mark.coarse
 def test_the_papers_scheme_agrees_with_cholmod(width, copy_ends):
     for cells in counts(width)[1:]:
         problem = mixed(max(cells, 3), *[gg.Neumann(0)] * 2 * copy_ends)

@@ -61,6 +61,7 @@ def given_as(kind, edges, values):
     return f"piecewise({', '.join(branches)}, ({values[-1]}, True))"
 
 
+@pytest.mark.coarse
 def test_stacks_of_layers_have_the_exact_flux():
     for seed in range(36):  # each geometry with each kind of profile, three times
         mesh, edges, values = stack(seed)
@@ -73,6 +74,7 @@ def test_stacks_of_layers_have_the_exact_flux():
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.coarse
 def test_point_values_and_a_robin_boundary_are_exact_in_layers(seed):
     mesh, edges, values = stack(seed)
     inside, area = resistance(edges, values, mesh.power), edges[-1] ** mesh.power
@@ -109,6 +111,7 @@ def test_layers_conduct_in_series(medium, mesh, exact, form, gain):
     ["where(x < 0.8, 1, 0)", "abs(x - 0.503) > 1e-6", "x > 0.001"],
 )
 @pytest.mark.parametrize("form", ["K", "K*(1 + u)", "K + K*u^2"])
+@pytest.mark.coarse
 def test_nothing_crosses_a_wall(wall, form):
     solution = gg.solve(across(form, K=wall))
     assert not solution["u"][:, 41:].any()
@@ -116,6 +119,7 @@ def test_nothing_crosses_a_wall(wall, form):
 
 
 @pytest.mark.parametrize("wall", ["(x - 0.503)^2", "abs(x - 0.5)"])
+@pytest.mark.coarse
 def test_nothing_crosses_a_point_of_infinite_resistance(wall):
     assert outflow(across(wall)) == 0
 
@@ -135,6 +139,7 @@ RING = "abs(sqrt((x - 1)^2 + (y - 0.5)^2) - 0.6)"
     ],
 )
 @pytest.mark.parametrize("form", ["K", pytest.param("K + K*u^2", marks=pytest.mark.slow)])
+@pytest.mark.coarse
 def test_nothing_crosses_a_wall_in_the_plane(wall, form):
     grid = gg.Grid(gg.Mesh.uniform(0, 1.7, 17), gg.Mesh.uniform(0, 0.7, 9))
     problem = across(form, SQUARE if isinstance(wall, str) else grid, K=wall)
@@ -145,6 +150,7 @@ def test_nothing_crosses_a_wall_in_the_plane(wall, form):
 
 @pytest.mark.parametrize(("axis", "kind"), [(0, "text"), (1, "callable"), (1, "raster")])
 @pytest.mark.parametrize(("form", "gain"), [("K", 1), ("K + K*u", 1.5)])
+@pytest.mark.coarse
 def test_layers_in_the_plane_are_in_series_along_the_flux_and_in_parallel_across(
     axis, kind, form, gain
 ):
@@ -194,6 +200,7 @@ def test_layers_that_do_not_factor_out(text, layers, slack):
 
 
 @pytest.mark.parametrize("text", ["where(F, 1e-9, 1)*exp(3*u)", "where(F, 1e-9*exp(3*u), 1)"])
+@pytest.mark.coarse
 def test_a_film_inside_a_cell_may_depend_on_its_field(text):
     problem = across(text.replace("F", "abs(x - 0.503) < 1e-3"))
     assert outflow(problem) == pytest.approx(1e-9 * np.expm1(3) / 3 / 2e-3, rel=1e-3)
@@ -207,6 +214,7 @@ def test_many_layers_in_a_cell_that_do_not_factor_out():
     assert gg.solve(slow).flux("u")[-1, -1] == pytest.approx(exact, rel=2e-3)
 
 
+@pytest.mark.coarse
 def test_a_gate_that_closes_in_time_is_a_wall_from_then_on():
     solution = gg.solve(across("where(abs(x - 0.503) < 1e-4 and t > 0.5, 0, 1)"), t_eval=[0.5, 1])
     behind = solution.flux("u")[:, 25]

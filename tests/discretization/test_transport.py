@@ -167,6 +167,7 @@ def boundary_layer(diffusivity, **options):
 
 
 @pytest.mark.parametrize("diffusivity", [1, 0.03, 3e-3, 1e-4, 1e-12])
+@pytest.mark.coarse
 def test_the_default_scheme_is_exact_on_a_steady_boundary_layer(diffusivity):
     solution = gg.solve(boundary_layer(diffusivity), atol=1e-14)
     x = solution.mesh.centres
@@ -176,6 +177,7 @@ def test_the_default_scheme_is_exact_on_a_steady_boundary_layer(diffusivity):
 
 @pytest.mark.parametrize("diffusivity", [{}, {"u": 1e-9}, {"u": 1e-3}, {"u": "u/1000"}])
 @pytest.mark.parametrize("boundary", [None, "periodic", gg.Neumann(0), gg.Dirichlet(0)], ids=repr)
+@pytest.mark.coarse
 def test_the_default_scheme_stays_non_negative(diffusivity, boundary):
     model = gg.Model({"u": 0}, diffusivity, velocity={"u": "0.3 + sin(2*pi*x + t)"})
     problem = gg.Problem(model, gg.Mesh.uniform(0, 1, 40), {"u": "0.3 < x < 0.6"}, (0, 2))

@@ -31,6 +31,7 @@ def test_a_case_file_of_format_2_gives_the_solution_that_was_stored():
     assert stored.stats.iterations > 0
 
 
+@pytest.mark.coarse
 def test_a_solution_has_both_coordinates_in_files_and_tables(invasion, tmp_path):
     with xr.open_dataset(path := invasion.save(tmp_path / "a.nc")) as plain:
         assert plain.v.dims == ("t", "y", "x")
@@ -86,6 +87,7 @@ def test_two_tumours_have_no_single_front():
         gg.fronts.position(gg.solve(plate("abs(x - 0.5) > 0.3", 1e-3)), "u")
 
 
+@pytest.mark.coarse
 def test_maps_are_in_true_aspect_with_colour_bars(invasion, tmp_path):
     for times, bars in ((None, 3), ([0, 20], 3)):
         panels = invasion.plot(times).axes
@@ -100,6 +102,7 @@ def test_maps_are_in_true_aspect_with_colour_bars(invasion, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.coarse
 def test_the_commands_end_in_reports(command, tmp_path):
     def reported(line):
         status, said, messages = command(f"{line} --out .")

@@ -61,6 +61,7 @@ def test_the_food_web_of_sundials_against_a_direct_solve():
     ("mean", "smooth", "checkerboard"),
     [("arithmetic", 1.001075, 1.494), ("harmonic", 0.998926, 0.657), ("geometric", 1, 1.027)],
 )
+@pytest.mark.coarse
 def test_the_duality_of_keller_and_dykhne(mean, smooth, checkerboard):
     """Both media conduct 1. The figures are those of a separate five-point code."""
     wave = np.cos(np.pi * grid(32, 32).x.centres)

@@ -13,9 +13,7 @@ from tests.plane.support import grid, plate
 )
 def test_a_narrow_flux_that_moves_is_not_lost_silently(side, spot):
     flux = gg.Flux(spot.replace("(s ", "(x " if side == "top" else "(y "))
-    with pytest.warns(
-        gg.AccuracyWarning, match=f"boundary.u.{side} has a feature that is too narrow"
-    ):
+    with pytest.warns(gg.AccuracyWarning, match="the mesh is too coarse"):
         gg.solve(plate(0, mesh=grid(10, 10), boundary={side: flux}))
 
 
@@ -25,10 +23,11 @@ def test_a_wide_flux_that_moves_brings_its_mass_with_no_warning():
     assert solution.integral("u")[-1] == pytest.approx(0.1 * np.pi**0.5, rel=1e-5)
 
 
+@pytest.mark.coarse  # ten rows are too few for the field beside the patch
 def test_a_patch_with_a_given_value_needs_faces_on_its_ends():
     on = "abs(x - 0.52) < 0.01"
     sides = {"top": gg.Robin(on, f"not ({on})", on), "bottom": gg.Dirichlet(0)}
-    with pytest.warns(gg.AccuracyWarning, match="loses 100% of the patch"):
+    with pytest.warns(gg.AccuracyWarning, match="the mesh is too coarse"):
         gg.solve(plate(0, mesh=grid(10, 10), boundary=sides))
     assert gg.solve(plate(0, mesh=grid(100, 10), boundary=sides)).y.max() > 0.3
 

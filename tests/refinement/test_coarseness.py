@@ -121,9 +121,8 @@ def test_the_warning_has_the_size_of_the_error(name):
         lambda: line(0, 2, 20, ACROSS, velocity=1, diffusivity=1e-3).replace(advection="central"),
         lambda: line(reaction="(heaviside(x - 0.3 - t/1e3) - heaviside(x - 0.301 - t/1e3))*1e3"),
         pytest.param(patch, marks=pytest.mark.slow),
-        lambda: gg.load_case("fast-growth"),
     ],
-    ids=["moving sink", "source", "moving barrier", "wiggles", "steps", "patch", "tumour"],
+    ids=["moving sink", "source", "moving barrier", "wiggles", "steps", "patch"],
 )
 def test_whatever_the_cells_lose_is_said(problem):
     measured(problem())

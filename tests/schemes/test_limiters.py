@@ -105,6 +105,7 @@ def test_the_shock_of_buckley_and_leverett_stands_where_it_should(limiter):
     assert solution.at("u", 0.4)[-1] == pytest.approx(behind, abs=0.002)
 
 
+@pytest.mark.coarse
 def test_a_given_value_does_not_act_where_the_waves_leave():
     solution = gg.solve(law(1, 1, 20, boundary=(gg.Dirichlet(1), gg.Dirichlet(0.5)), flux="u^2/2"))
     assert abs(solution["u"][-1, :-3] - 1).max() < 1e-3
@@ -157,6 +158,7 @@ MESHES = {
     ],
 )
 @pytest.mark.slow
+@pytest.mark.coarse
 def test_the_jacobian_is_exact_and_the_compiled_solver_agrees_with_lapack(size, boundary):
     system, random = gg.discretize(coupled(MESHES[size], boundary)), np.random.default_rng(1)
     y, step = random.uniform(0.5, 1.5, system.size), 1e-7 * random.normal(size=system.size)

@@ -93,4 +93,4 @@ def test_a_mean_that_turns_negative_is_refused():
 @pytest.mark.parametrize(("mean", "warns"), [("2*a1*a2/(a1 + a2)", True), ("max(a1, a2)", False)])
 def test_only_a_mean_that_closes_a_face_warns_of_a_blocked_front(mean, warns, recwarn):
     solution = gg.solve(rod("x < 0.3", 0.1, diffusivity="u", mean=mean))
-    assert any("lets nothing through" in text for text in solution.warnings) == warns
+    assert any("mean may be to blame" in text for text in solution.warnings) == warns

@@ -80,6 +80,7 @@ def test_each_split_keeps_the_order(method, order, split):
 
 
 @pytest.mark.parametrize(("method", "order"), [("ars222", 2), ("ars443", 3), ("sbdf2", 2)])
+@pytest.mark.coarse
 def test_adsorption_takes_steps_near_the_limit_of_its_advection(method, order):
     problem, dts = adsorption(implicit=("reaction",)), np.array([0.005, 0.0025])
     truth = gg.solve(problem, rtol=1e-9).y[-1]
@@ -90,6 +91,7 @@ def test_adsorption_takes_steps_near_the_limit_of_its_advection(method, order):
 
 @pytest.mark.parametrize("boundary", ["periodic", {"u": (gg.Dirichlet("sin(9*t)"), gg.Neumann(0))}])
 @pytest.mark.parametrize(("method", "limit"), [("euler", 1), ("ssprk3", 1.25), ("rk4", 1.39)])
+@pytest.mark.coarse
 def test_steps_past_the_courant_limit_are_refused(method, limit, boundary):
     model, mesh = gg.Model(velocity={"u": 1}), gg.Mesh.uniform(0, 1, 100)
     problem = gg.Problem(model, mesh, {"u": "1 + x"}, (0, 1), boundary=boundary)

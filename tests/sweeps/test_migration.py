@@ -36,7 +36,7 @@ LAYERS = gg.Problem(
 KEPT = LAYERS.replace(mean={"u": "arithmetic", "w": "slab-integral"}, advection="central")
 
 
-@pytest.mark.filterwarnings("ignore:.*Peclet")
+@pytest.mark.coarse
 def test_a_stored_solution_goes_on_as_it_began():
     stored = gg.load(DATA / "solution-c4a2853.nc")
     assert stored.y[-1] == pytest.approx(gg.solve(KEPT).y[-1], abs=1e-9)

@@ -38,6 +38,8 @@ def main() -> int:
     # a front at a wall, would spoil a measure.
     warnings.simplefilter("error", gg.AccuracyWarning)
     warnings.filterwarnings("ignore", r".*field 'u'.*dt smaller", gg.AccuracyWarning)
+    # Its cells are too few at r = 10. Each verdict measures that, on 8 and 16 times as many.
+    warnings.filterwarnings("ignore", "the mesh is too coarse", gg.AccuracyWarning)
     coarse, fine, check = papers(), converged(), converged(1600)
     rows = []
     for claim in CLAIMS:

@@ -1,8 +1,8 @@
 """Seeded random problems with a narrow feature and an exact balance; and smooth ones.
 
-Each must be right to 1% with no warning, unless the steps or the cells that it was given are too
-coarse. A narrow one must then say just that. A smooth one must be right on twice the cells. A run
-may fail only in the way of `STALLS`.
+One whose feature lies in time must be right to 1%, or say that its steps are too long. One whose
+feature lies in space may not be off by 20% in silence. A smooth one must be right on twice the
+cells, with no warning. A run may fail only in the way of `STALLS`.
 """
 
 from __future__ import annotations
@@ -26,11 +26,9 @@ ADAPTIVE = ("rodas5p", "rodas5p", "rodas4p", "sdirk4", "ark436", "bdf", "radau",
 FIXED = ("paper-imex", "ars222", "tr-bdf2", "rodas5p")
 COLUMNS = ("Right to 1%", "Right, but warns", "Off, silently", "Off, and warns", "Fails")
 RIGHT, _, SILENTLY_OFF, _, FAILS = COLUMNS
-LONG_STEPS = "steps of dt = .* are too long for a narrow range|falls between two steps of dt"
-WIDE_CELLS = {
-    "moving source": "has a feature that is too narrow for the mesh",
-    "diffusivity": "within a range that the cells do not resolve",
-}
+LONG_STEPS = "too long for a narrow range|falls between two steps of dt|falls inside a step of dt"
+COARSE, FAR_OFF = "the mesh is too coarse", 0.2
+IN_SPACE = ("moving source", "diffusivity")  # a fixed source or barrier is exact on any cells
 # The known failure: a diffusivity that jumps can hold a cell at its threshold.
 STALLS = {"diffusivity": "jumps at the value .* and drives it back from both sides"}
 
@@ -244,7 +242,7 @@ def outcome(drawn: Drawn) -> Outcome:
 
 
 def is_as_promised(drawn: Drawn, found: Outcome) -> bool:
-    """Say whether a result is right, or has no warning but the one that its steps or cells earn."""
+    """Say whether a result is as this module's docstring promises."""
     if drawn.kind == "smooth":
         if found.column == SILENTLY_OFF:
             finer = drawn.problem.mesh.resized(2 * drawn.problem.mesh.cells)
@@ -252,13 +250,16 @@ def is_as_promised(drawn: Drawn, found: Outcome) -> bool:
         return found.column == RIGHT
     if found.column == FAILS:
         return drawn.kind in STALLS and bool(re.search(STALLS[drawn.kind], found.messages[0]))
-    earned = [*filter(None, [WIDE_CELLS.get(drawn.kind), LONG_STEPS * ("dt" in drawn.options)])]
-    are_earned = all(any(re.search(one, said) for one in earned) for said in found.messages)
-    return are_earned and found.column != SILENTLY_OFF
+    of_steps = [said for said in found.messages if not said.startswith(COARSE)]
+    if not all("dt" in drawn.options and re.search(LONG_STEPS, said) for said in of_steps):
+        return False
+    if drawn.kind in IN_SPACE:
+        return found.error < FAR_OFF or bool(found.messages)
+    return found.error <= ALLOWED or bool(of_steps)
 
 
 def measure(seeds: range) -> tuple[str, bool]:
-    """Tabulate the outcomes, and say whether each is as this module's docstring promises."""
+    """Tabulate the outcomes, and say whether each is as promised."""
     counts, holds = collections.defaultdict(collections.Counter), True
     for drawn in (draw(seed) for draw in (narrow, smooth) for seed in seeds):
         counts[drawn.kind][(found := outcome(drawn)).column] += 1

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import timeit
+import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -66,6 +67,8 @@ def _costs(problem: gg.Problem, truth: Array, errors: list[float]) -> list[float
 
 def measure(methods: Sequence[str]) -> tuple[str, bool]:
     """Tabulate the errors and costs, and say whether every bound held."""
+    # These errors are in time alone, and `fast-growth` keeps the paper's cells.
+    warnings.filterwarnings("ignore", "the mesh is too coarse", gg.AccuracyWarning)
     rows, all_costs, holds = [], [], True
     for name, problem in problems().items():
         truth, shares, refused = reference(problem), {}, {}
