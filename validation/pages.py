@@ -62,6 +62,9 @@ def arguments(description: str | None, out: str, parts: Sequence[str] = ()) -> a
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--out", type=Path, default=Path("out") / out)
     parser.add_argument("--update-docs", action="store_true", help="write the results into docs/")
+    parser.add_argument(
+        "--brief", action="store_true", help="take few of the problems that take long"
+    )
     if parts:
         parser.add_argument(
             "--parts", nargs="+", choices=parts, default=parts, help="run only these"

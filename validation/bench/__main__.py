@@ -3,10 +3,11 @@
 import shutil
 
 from validation import pages
-from validation.bench import costs, coupled, races, release, schemes
+from validation.bench import costs, coupled, races, release, schemes, whole
 from validation.bench.plane import races as plane
 
 PARTS = {
+    "whole": whole.race,
     "adaptive": races.adaptive,
     "fixed": races.fixed,
     "release": release.race,

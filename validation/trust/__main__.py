@@ -1,21 +1,28 @@
-"""Check that error bars, errors on request, and the answers to narrow features hold."""
+"""Check that estimates, error bars, errors on request, and the warnings hold."""
 
 import sys
 import warnings
 
 import gg_mol as gg
 from validation import pages
-from validation.trust import bars, features, requests
+from validation.trust import bars, features, requests, whole
 
 
 def main() -> int:
     """Return 1 if a promise is broken."""
-    options = pages.arguments(__doc__, "trust", parts=["error bars", "requests", "narrow features"])
+    options = pages.arguments(
+        __doc__,
+        "trust",
+        parts=["error bars", "requests", "narrow features", "whole errors", "coarse meshes"],
+    )
     warnings.simplefilter("error", gg.AccuracyWarning)
     # All methods and all seeds take long, so they run only for the docs.
     seeds = bars.SEEDS[: None if options.update_docs else 525]
     stiff = [n for n, m in gg.methods().items() if m.is_adaptive and m.stability != "explicit"]
+    drawn = whole.SEEDS[: 60 if options.brief else None]
     parts = {
+        ("numerics/domains.md", "whole errors"): lambda: whole.requests(drawn),
+        ("numerics/automatic.md", "coarse meshes"): lambda: whole.coarse_meshes(drawn),
         ("numerics/errors.md", "error bars"): lambda: bars.measure(seeds),
         ("numerics/automatic.md", "narrow features"): lambda: features.measure(features.SEEDS),
         ("numerics/errors.md", "requests"): lambda: requests.measure(
