@@ -40,7 +40,7 @@ _GROWTH, _MARGIN = 0.3, 30  # from cell to cell; and over N cells, so that a fro
 _FEWEST, _FEWEST_IN_PLANE = 16, 8  # cells along an axis
 _IN_A_PIECE, _IN_A_PILOTS_PIECE = 2, 6  # cells, at least
 _PILOT_DENSITY, _MOST_PILOTS, _MOST_GROWTH = 1.5, 14, 3
-_CORNER = 30  # times what is negligible: the second difference at a corner or a centre
+_CORNER, _CENTRE = 30, 4  # times what is negligible: the second difference at such a place
 _NARROWEST = 1e-10  # of the coordinates; finer meshes must stay clear of round-off
 _PARTS = 8  # of a cell, in which the wanted width counts as constant
 _MOST_FAILURES = 4
@@ -200,7 +200,7 @@ def _factors(bends: _Bends, negligible: Array) -> Array:
         is_open = mismatches[:, :, -side] > 0
         factors[at] = np.fmin(factors[at], np.sqrt(_CORNER / (heights[at] * is_open)))
     if bends.has_centre:  # nor is it where the area vanishes
-        factors[..., 0] = np.fmin(factors[..., 0], np.sqrt(_CORNER / heights[..., 0]))
+        factors[..., 0] = np.fmin(factors[..., 0], np.sqrt(_CENTRE / heights[..., 0]))
     return factors.reshape(-1, ratios.shape[-1]).min(axis=0)
 
 

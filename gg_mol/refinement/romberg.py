@@ -7,12 +7,12 @@ fall at the rate of this power. The powers are 2, and then each next even or odd
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from gg_mol.checks import Array
+from gg_mol.description.boundary import has_centre
 from gg_mol.description.functions.reconstruction import STENCIL
 from gg_mol.description.mesh import MeshOrGrid, axes_of, piece_of_cells, place_of_cell
 from gg_mol.description.problem import Problem, lowered
@@ -23,6 +23,10 @@ _MOST_RUNS = 5
 _SAFETY, _SLOWEST = 2.5, 2**0.5  # and the least factor by which a doubling divides an error
 _FASTEST = 11  # a faster fall may hide a small error of low order
 _UNCONFIRMED = 30  # the most by which a column with one difference may improve on the one before
+_SLIGHT = 0.01  # of the bounds: a misfit that is no reason to give up polynomials
+# The mean of r^2 in a sphere's first cell is 1/15 h^2 under the series that the others follow. So
+# that cell errs by 1/30 of its second difference, and extrapolation may add as much again.
+_AT_CENTRE = 1 / 15
 _NEAR = 0.6  # between an observed order and a whole one
 
 
@@ -43,6 +47,12 @@ class Deviation(NamedTuple):
     def largest(self) -> Array:
         in_cells = np.abs(self.fields).max(axis=0).reshape(self.fields.shape[1], -1).max(axis=1)
         return np.append(in_cells, np.abs(self.lumped).max(axis=0))
+
+    def beyond(self, coarser: Deviation, share: float) -> Deviation:
+        """Return this one plus a share of its change from one on the next coarser mesh."""
+        change = self.fields - prolonged(coarser.fields, coarser.mesh, self.mesh)
+        lumped = self.lumped + share * (self.lumped - coarser.lumped)
+        return Deviation(self.fields + share * change, lumped, self.mesh)
 
 
 class Estimate(NamedTuple):
@@ -71,7 +81,7 @@ class Estimate(NamedTuple):
 
 
 class RombergTable:
-    """The last `levels` of a problem, and their `differences` on the last mesh but one."""
+    """The last `levels` of a problem, and the `differences` of each two on the coarser's mesh."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -91,15 +101,14 @@ class RombergTable:
             return
         coarse, fine, count = self.levels[-2].run, level.run, len(level.run.fields)
         assert coarse.mesh and fine.mesh
-        self.differences = [
-            Deviation(prolonged(fields, mesh, coarse.mesh), lumped, coarse.mesh)
-            for fields, lumped, mesh in self.differences[2 - _MOST_RUNS :]
-        ]
         fields = restricted(fields_of(fine.y, fine.mesh, count), fine.mesh)
         fields -= fields_of(coarse.y, coarse.mesh, count)
         fields[self._given(fine)] = 0
         lumped = fine.y[:, count * fine.mesh.cells :] - coarse.y[:, count * coarse.mesh.cells :]
-        self.differences.append(Deviation(fields, lumped, coarse.mesh))
+        self.differences = [
+            *self.differences[2 - _MOST_RUNS :],
+            Deviation(fields, lumped, coarse.mesh),
+        ]
 
     def estimate(self, bounds: Array) -> Estimate:
         """Extrapolate as far as the runs bear out. The `bounds` weigh the fields."""
@@ -116,7 +125,7 @@ class RombergTable:
         fields = fields_of(y, run.mesh, layout.count).copy()
         fields[given] = 0
         both = [Deviation(one, 0 * source.lumped, run.mesh) for one in _misfits(fields, run.mesh)]
-        misfit = min(both, key=lambda one: (one.largest() / bounds).max())
+        misfit = min(both, key=lambda one: max((one.largest() / bounds).max(), _SLIGHT))
         extrapolation = extrapolation._replace(is_smooth=misfit is both[0])
         in_space = errors + misfit.largest()
         in_time = np.maximum(self.levels[-1].in_time, self.levels[-2].in_time)
@@ -153,16 +162,14 @@ def _limit(differences: list[Deviation], bounds: Array) -> _Limit:
         if not (is_odd or expected - _NEAR < observed < expected + (np.inf if power else _NEAR)):
             return best
         power = expected - is_odd
-        entries = _without(power, entries)
+        share = 1 / (2**power - 1)
+        entries = [fine + share * (fine - coarse) for coarse, fine in itertools.pairwise(entries)]
         best = best._replace(weights=entries[-1])
         if not orders.size:
             return best
-        fields, lumped, meshes = zip(*differences, strict=True)
-        differences = [*map(Deviation, _without(power, fields), _without(power, lumped), meshes)]
-
-
-def _without(power: int, column: Sequence[Array]) -> list[Array]:
-    return [fine + (fine - coarse) / (2**power - 1) for coarse, fine in itertools.pairwise(column)]
+        differences = [
+            fine.beyond(coarse, share) for coarse, fine in itertools.pairwise(differences)
+        ]
 
 
 def _bar(sizes: Array, orders: Array, design: int) -> Array:
@@ -185,14 +192,8 @@ def _misfits(fields: Array, mesh: MeshOrGrid) -> Array:
         for k, (order, inside, at_ends) in enumerate([(STENCIL, 1 / 32, 1 / 8), (2, 1 / 3, 1 / 3)]):
             room = (count - places - 1 - order)[:-order]
             weights = np.where((room == 0) | (places[:-order] == 0), at_ends, inside) * (room >= 0)
-            cells = axis.part(slice(order // 2, order // 2 - order))
-            if (
-                axis.mesh.power == 2 and order == STENCIL
-            ):  # near the centre, only amounts are smooth
-                areas = axis.mesh.volumes / axis.mesh.widths
-                sizes = np.diff(fields * areas, order) - fields[cells] * np.diff(areas, order)
-                sizes /= areas[cells]
-            else:
-                sizes = np.diff(fields, order, axis.position)
-            misfits[k][cells] += np.abs(sizes) * axis.spread(weights)
+            sizes = np.abs(np.diff(fields, order, axis.position)) * axis.spread(weights)
+            misfits[k][axis.part(slice(order // 2, order // 2 - order))] += sizes
+    if mesh.geometry == "sphere" and has_centre(mesh.axes[0]):
+        misfits[..., 0] += _AT_CENTRE * np.abs(np.diff(fields[..., :3], 2)[..., 0])
     return misfits

@@ -128,6 +128,8 @@ def _of_a_field(solution: Solution, run: Solution, name: str, points: Array) -> 
     if name in solution.fields:
         if is_smooth(solution):
             values = reconstruction.values_at(points, solution[name], mesh)
+        elif solution._extrapolation:
+            values = _by_lines(solution[name], mesh, points)
         else:
             values = point_values.values_at(run, name, points)
         if name in _known_at_start(solution):
@@ -137,8 +139,7 @@ def _of_a_field(solution: Solution, run: Solution, name: str, points: Array) -> 
         for axis in (axis for axis in axes_of(mesh) if name == slope_of(field, axis.number)):
             if is_smooth(solution):
                 return reconstruction.values_at(points, solution[field], mesh, axis.number)
-            rows = (Reconstruction(row, mesh, False) for row in axis.slopes(solution[field]))
-            return np.array([row(*points) for row in rows])
+            return _by_lines(axis.slopes(solution[field]), mesh, points)
     (field,) = (field for field in solution.fields if name == flux_of(field))
     if not isinstance(mesh, Mesh):
         raise InputError(f"in the plane, {name} is what crosses a face. Write it with dx and dy")
@@ -147,6 +148,10 @@ def _of_a_field(solution: Solution, run: Solution, name: str, points: Array) -> 
     slopes = averages_on(finer, np.diff(on_faces) / mesh.widths, line, is_smooth(solution))
     running = np.cumsum(np.c_[on_faces[:, 0], slopes * finer.widths], axis=1)
     return running[:, finer.edges.searchsorted(points[0])]
+
+
+def _by_lines(rows: Array, mesh: MeshOrGrid, points: Array) -> Array:
+    return np.array([Reconstruction(row, mesh, is_smooth=False)(*points) for row in rows])
 
 
 def on(solution: Solution, mesh: MeshOrGrid) -> Solution:

@@ -37,7 +37,8 @@ READINGS = {
 
 @pytest.mark.parametrize("expression", READINGS)
 def test_any_expression_at_any_point(solution, expression):
-    errors = solution.at(expression, R) - READINGS[expression](solution.t[:, None], R)
+    r = R[1:] if "dx" in expression else R  # in the tiny cell at the centre, a slope loses digits
+    errors = solution.at(expression, r) - READINGS[expression](solution.t[:, None], r)
     assert np.abs(errors[1:]).max() < 5 * ERROR
 
 
@@ -81,6 +82,15 @@ def test_the_start_is_read_from_the_initial_condition():
     model = gg.Model(diffusivity={"u": 1})
     solution = gg.solve(gg.Problem(model, gg.Domain((0, 1)), {"u": "sqrt(x)"}, (0, 1)))
     assert solution.at("u", R / 2)[0] == pytest.approx(np.sqrt(R / 2), abs=1e-15)
+
+
+@pytest.mark.parametrize("start", ["abs(x - 0.5)", "x > 0.5"])
+@pytest.mark.parametrize("is_smooth", [True, False])
+def test_nothing_is_interpolated_across_a_break(start, is_smooth):
+    problem = gg.Problem(gg.Model({"u": "-u"}), gg.Domain((0, 1)), {"u": start}, (0, 1))
+    solution, x = gg.solve(problem), np.array([0.499, 0.5001])
+    vars(solution)["_extrapolation"] = solution._extrapolation._replace(is_smooth=is_smooth)
+    assert solution.at("u", x)[-1] == pytest.approx(problem.initial["u"](x) / np.e, abs=1e-5)
 
 
 def test_readings_in_the_plane():
