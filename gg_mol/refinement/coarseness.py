@@ -37,7 +37,7 @@ _NEGLIGIBLE, _LOOSE = 0.01, 1e-3  # of a field's range: a feature, and the error
 # A field that does not diffuse is compared over so many cells, as no mesh resolves its jumps.
 _SHOCK = 5
 _LEAST_WORK, _LEAST_STEPS = 4e6, 3000  # that a check may take after any run; see `work_of`
-_SETTING_UP, _STEP_IN_PLANE, _FEWEST_STEPS = 5e5, 9, 10  # the work of a run; of an unknown's step
+_SETTING_UP, _FEWEST_STEPS = 5e5, 10  # the work of any run; and the steps that are worth it
 _UNMEASURED = (
     "the mesh is too coarse: its cells hide a narrow feature of a term. The error is unknown, "
     "since a run on finer cells stalls. Refine the mesh to see why."
@@ -124,8 +124,9 @@ class _FinerRuns(Runs):
         self.last, self.has_stalled = run, False
 
     def loosely(self, problem: Problem, errors: Array, times: Array, **_: int) -> Solution:
-        layout, (start, end) = lowered(problem).layout, problem.t_span
-        step = layout.size * (_STEP_IN_PLANE if layout.shape[1:] else 1) + 100
+        layout, (start, end), stats = lowered(problem).layout, problem.t_span, self.last.stats
+        step = work_of(self.last) / max(stats.steps + (stats.rejected or 0), 1)
+        step = max(step, 1) * layout.size / self.last.y.shape[1]
         is_first = layout.shape == self.first.shape  # without this one, all is in vain
         if (steps := min(int((1 + is_first) * self.work / step), self.plenty)) < _FEWEST_STEPS:
             raise _Spent

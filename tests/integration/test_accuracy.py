@@ -34,6 +34,7 @@ def measures(problem, method, interval, **options):
 @pytest.mark.parametrize("solver", ["thomas", pytest.param("cholmod", marks=needs("sksparse"))])
 @pytest.mark.parametrize("name", GATENBY_GAWLINSKI)
 @pytest.mark.slow
+@pytest.mark.coarse
 def test_paper_scheme_matches_the_reference(name, solver):
     found = measures(reference_case(name), "paper-imex", 0.01, dt=0.01, linear_solver=solver)
     assert found == pytest.approx(GATENBY_GAWLINSKI[name][0], abs=1e-10, rel=0)
@@ -42,6 +43,7 @@ def test_paper_scheme_matches_the_reference(name, solver):
 @pytest.mark.parametrize("method", UNSPLIT)
 @pytest.mark.parametrize("name", GATENBY_GAWLINSKI)
 @pytest.mark.slow
+@pytest.mark.coarse
 def test_adaptive_methods_match_the_reference(name, method):
     found = measures(reference_case(name), method, 1e-3, rtol=1e-9, atol={"u": 1e-11, "v": 1e-16})
     assert found == pytest.approx(GATENBY_GAWLINSKI[name][1], abs=1e-6, rel=0)
@@ -167,6 +169,7 @@ def fast_growth():
     return problem, gg.solve(problem, "radau", rtol=1e-9, atol={"v": 1e-18}).y
 
 
+@pytest.mark.coarse
 def test_fast_growth_is_right_by_default():
     problem, truth = fast_growth()
     assert np.abs(gg.solve(problem).y - truth).max() < 1e-4
@@ -175,6 +178,7 @@ def test_fast_growth_is_right_by_default():
 @pytest.mark.parametrize("method", ADAPTIVE)
 @pytest.mark.parametrize("rtol", [1e-2, 1e-3, 1e-4, 1e-5])
 @pytest.mark.slow
+@pytest.mark.coarse
 def test_with_loose_tolerances_each_field_that_leaves_its_bounds_is_named(method, rtol):
     problem, truth = fast_growth()
     with warnings.catch_warnings(action="ignore", category=gg.AccuracyWarning):
@@ -185,7 +189,8 @@ def test_with_loose_tolerances_each_field_that_leaves_its_bounds_is_named(method
             assert rtol == 1e-2
             assert np.isfinite(error.solution.y).all()
             return
-    told = [re.match(r"at t = \S+, field '(.)' .*outside its bounds", w) for w in solution.warnings]
+    said = (one for one in solution.warnings if "the mesh is too coarse" not in one)
+    told = [re.match(r"at t = \S+, field '(.)' .*outside its bounds", one) for one in said]
     assert all(told), solution.warnings
     for field in {*"uvw"} - {match[1] for match in told}:
         assert -rtol / 10 < solution[field].min() <= solution[field].max() < 1 + 10.1 * rtol

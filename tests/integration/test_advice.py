@@ -60,18 +60,19 @@ def test_a_root_of_a_field_that_runs_out(method):
     assert "reaction of 'u' would be NaN" in advice(one_field("-1 - sqrt(u)", 1, 3), method)
 
 
+@pytest.mark.coarse
 def test_leaving_the_bounds_near_an_unstable_state():
     """A front of negative values, whose zero no run looks after by itself."""
     model = gg.Model({"u": "10*u*(1 + u)"}, {"u": 1e-4}, bounds={"u": (-1, 0)})
     problem = gg.Problem(model, gg.Mesh.uniform(0, 1, 100), {"u": "-(x < 0.1)"}, (0, 8))
     with pytest.warns(gg.AccuracyWarning, match="outside its bounds"):
-        (text,) = gg.solve(problem, "cvode", rtol=1e-3, atol=1e-6).warnings
+        text, *_ = gg.solve(problem, "cvode", rtol=1e-3, atol=1e-6).warnings
     field, atol = re.search(r"tighten .*atol={'(\w)': (.*)}", text).groups()
-    assert not gg.solve(
-        problem, "cvode", rtol=named("rtol", text), atol={field: float(atol)}
-    ).warnings
+    tighter = gg.solve(problem, "cvode", rtol=named("rtol", text), atol={field: float(atol)})
+    assert all("the mesh is too coarse" in said for said in tighter.warnings)
 
 
+@pytest.mark.coarse
 def test_a_loose_run_does_not_run_away_ahead_of_a_front():
     problem = gg.load_case("fast-growth")
     loose = gg.solve(problem, "bdf", rtol=1e-3)

@@ -115,6 +115,7 @@ def test_a_diffusivity_that_is_on_for_a_moment(method):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.coarse
 def test_a_source_that_reaches_each_cell_at_its_own_time(method, reaction, amount):
     problem = gg.Problem(gg.Model({"u": reaction}), gg.Mesh.uniform(0, 1, 5), {"u": 0}, (0, 10))
     assert gg.solve(problem, method).y[-1] == pytest.approx(amount, rel=1e-4)
@@ -166,6 +167,7 @@ def test_an_absent_species_stays_absent(method):
 
 
 @pytest.mark.parametrize("cells", [4, 20, 70])
+@pytest.mark.coarse
 def test_a_closed_off_part_stays_empty(cells):
     reaction = {"a": "a*(1 - a)", "b": "10*(a + 1 - b)"}
     model = gg.Model(reaction, {"a": "D*b", "b": 1}, {"D": "where(0.25 < x < 0.5, 0, 0.01)"})
@@ -201,6 +203,7 @@ def test_the_bounds_are_watched_in_any_units(unit):
     assert not gg.solve(problem.replace(t_span=(0, 1))).warnings
 
 
+@pytest.mark.coarse
 def test_leaving_the_bounds_is_blamed_on_the_mesh_or_on_the_steps_as_is_due():
     terms = {"velocity": {"n": "60*(1 - n)*dx(c)"}, "capacity": {"c": 0}}
     model = gg.Model({"c": "n - c"}, {"n": 1, "c": 1}, bounds={"n": (0, 1)}, **terms)

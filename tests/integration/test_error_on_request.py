@@ -32,6 +32,7 @@ def test_a_system_of_callables_that_runs_for_many_periods(method):
 
 
 @pytest.mark.parametrize("name", ["`fast-growth`", "`quasi-steady`", "Turing pattern"])
+@pytest.mark.coarse
 def test_against_another_solver(name):
     problem = requests.problems()[name]
     truth = gg.solve(problem, "ida", rtol=1e-12, atol=1e-16).y

@@ -69,6 +69,7 @@ def test_a_last_state_whose_rate_overflows():
     assert named_step(problem, "euler", 0.1) <= 2 / 300
 
 
+@pytest.mark.coarse
 def test_advection_past_the_limit():
     model = gg.Model(diffusivity={"u": 0.011}, velocity={"u": 3})
     problem = gg.Problem(model, MESH, {"u": "x < 0.3"}, (0, 0.3), boundary="periodic")

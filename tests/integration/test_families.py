@@ -363,6 +363,7 @@ def test_what_cannot_be_split_is_refused(arguments, words):
 
 
 @pytest.mark.parametrize("dt", [1e-6, 1e-3, 0.1, 100])
+@pytest.mark.coarse
 def test_etdrk4_is_exact_for_linear_diffusion_at_any_step(dt):
     model = gg.Model({"u": "x"}, {"u": "where(x < 0.5, 1, 10)"})
     mesh, ends = gg.Mesh.graded(0, 1, 60, 0.3, "sphere"), {"u": (None, gg.Dirichlet(2))}
@@ -395,6 +396,7 @@ def test_etdrk4_is_the_method_of_cox_and_matthews():
     assert found == pytest.approx(expected, abs=1e-11)
 
 
+@pytest.mark.coarse
 def test_etdrk4_refuses_what_it_cannot_do_well():
     with pytest.raises(gg.InputError, match=r"linear diffusion.*'v'"):
         gg.solve(gg.load_case("periodic"), "etdrk4", dt=0.01)

@@ -45,6 +45,7 @@ def in_own_units(solution, sizes):
 @pytest.mark.parametrize("method", ADAPTIVE)
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.slow
+@pytest.mark.coarse
 def test_units_do_not_matter(method, seed):
     plain = gg.solve(random_problem(seed), method)
     truth = in_own_units(
@@ -61,6 +62,7 @@ def test_units_do_not_matter(method, seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.coarse
 def test_the_default_method_takes_the_same_steps_in_any_units(seed):
     *sizes, length, duration = 10.0 ** np.random.default_rng(seed).uniform(-15, 25, 5)
     plain, scaled = (gg.solve(random_problem(seed, *u)) for u in ((), (sizes, length, duration)))
@@ -71,6 +73,7 @@ def test_the_default_method_takes_the_same_steps_in_any_units(seed):
 @pytest.mark.parametrize("method", ADAPTIVE)
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.slow
+@pytest.mark.coarse
 def test_the_origin_of_time_does_not_matter(method, seed):
     origin = (-1) ** seed * float(np.round(10 ** np.random.default_rng(seed).uniform(2, 9)))
     plain, moved = (

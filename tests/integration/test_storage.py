@@ -64,6 +64,7 @@ def test_energy_is_conserved_however_narrow_the_step(width, melts, method, dt):
 
 
 @pytest.mark.slow
+@pytest.mark.coarse
 def test_ponded_infiltration_converges_and_conserves_water():
     gains = []
     for cells in (50, 100, 200):

@@ -48,6 +48,7 @@ def directly(system, method, band):
 
 @pytest.mark.parametrize("method", ["cvode", "ida"])
 @pytest.mark.parametrize("case", ["periodic", "brusselator", "fisher-wave"])
+@pytest.mark.coarse
 def test_counts_are_those_of_a_direct_banded_run(case, method):
     problem = gg.load_case(case)
     system = gg.discretize(problem.replace(mesh=problem.mesh.resized(100)))

@@ -35,6 +35,7 @@ def test_the_gap_is_finer_than_a_cell():
     assert gg.fronts.gap(solution, threshold=0.1)[0] == pytest.approx(0.547)
 
 
+@pytest.mark.coarse
 def test_a_front_at_the_wall_warns():
     solution = gg.solve(gg.load_case("fast-growth").replace(t_span=(0, 20)))
     with pytest.warns(gg.AccuracyWarning, match="boundary at x = 1"):
