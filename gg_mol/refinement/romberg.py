@@ -25,8 +25,8 @@ _FASTEST = 11  # a faster fall may hide a small error of low order
 _UNCONFIRMED = 30  # the most by which a column with one difference may improve on the one before
 _SLIGHT = 0.01  # of the bounds: a misfit that is no reason to give up polynomials
 # The mean of r^2 in a sphere's first cell is 1/15 h^2 under the series that the others follow. So
-# that cell errs by 1/30 of its second difference, and extrapolation may add as much again.
-_AT_CENTRE = 1 / 15
+# that cell errs by 1/30 of its second difference, and the coarser runs add over ten times that.
+_AT_CENTRE = 0.5
 _NEAR = 0.6  # between an observed order and a whole one
 
 
