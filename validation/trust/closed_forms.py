@@ -244,23 +244,23 @@ def spot(rng: Random) -> Form:
 
 def plane_layer(rng: Random) -> Form:
     """Draw a steady layer along one side of a square, whose height varies along it."""
-    p, m = _between(rng, 3, 1e3), rng.uniform(1, 2.5)
+    p, m = _between(rng, 10, 1e4), np.pi * rng.integers(1, 3)
     exact = lambda s, x, y: np.exp(-p * x) * np.cos(m * y)  # noqa: E731
     numbers = {"p": p, "m": m, "d": 1 / (p * p - m * m)}
-    return Form(exact, 0, numbers, "-U", held="exp(-p*X)*cos(m*Y)", is_steady=True)
+    return Form(exact, 0, numbers, "-U", held=("cos(m*Y)", "exp(-p)*cos(m*Y)"), is_steady=True)
 
 
 def plane_layers(rng: Random) -> Form:
     """Draw a mode of two layers, side by side in a square."""
     exact, text, numbers = _mode(rng)
-    text, medium = f"{text}*cos(2*Y)", "where(X < a, d, e)"
+    text, medium = f"{text}*cos(pi*Y)", "where(X < a, d, e)"
     return Form(
-        lambda s, x, y: exact(s, x) * np.cos(2 * y),
+        lambda s, x, y: exact(s, x) * np.cos(np.pi * y),
         text,
         numbers,
-        f"4*{medium}*exp(-c*S)*{text}",
+        f"pi^2*{medium}*exp(-c*S)*{text}",
         medium,
-        f"exp(-c*S)*{text}",
+        (None, f"exp(-c*S)*{text}"),
         places=[numbers["a"]],
     )
 
@@ -331,7 +331,7 @@ def draw(seed: int) -> Drawn:
         gg.Domain(*[(0, length)] * (1 + is_planar), geometry=form.geometry),
         {"u": text("V", form.start)},
         (0, duration),
-        boundary={"u": tuple(held) if held[1:] else held[0]},
+        boundary={"u": ({"x": tuple(held)} if is_planar else tuple(held)) if held[1:] else held[0]},
         method="steady" if form.is_steady else None,
         options={} if form.is_steady else {"t_eval": duration * np.array([0.1, 0.4, 0.7, 1])},
     )
