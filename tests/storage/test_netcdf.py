@@ -53,6 +53,7 @@ def test_a_loaded_run_goes_on(tmp_path, A):
 
 
 @pytest.mark.parametrize("cells", [(20,), (6, 5)])
+@pytest.mark.coarse
 def test_a_callable_diffusivity_is_stored_with_its_layers(tmp_path, cells):
     def medium(x, y=0):
         return np.where(np.abs(x - 0.3 - 0.2 * y) < 0.01, 1e-3, np.exp(x))
