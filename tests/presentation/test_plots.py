@@ -11,6 +11,7 @@ from PIL import Image
 import gg_mol as gg
 from tests.support import pellet
 
+pytestmark = pytest.mark.coarse  # the figures are what counts here
 SMALL = gg.load_case("periodic").replace(mesh=gg.Mesh.uniform(0, 1, 20), t_span=(0, 1))
 STEPS = [0.004, 0.002, 0.001]
 
