@@ -17,6 +17,7 @@ from validation.pages import DOCS, code_blocks
 
 DATA = Path(__file__).parent / "data"
 QUICK = ("README.md", "docs/tutorial.md", "docs/how-to/meshes.md")
+TOO_COARSE = ("solving.md", "examples.md", "own-schemes.md")  # in one example each
 # For each page whose examples no longer run, the words of docs/changelog.md that say so.
 BROKEN_ON_PURPOSE = {}
 
@@ -36,7 +37,7 @@ def changed_pages():
             page = DOCS.parent / name
             if not page.exists() or examples_in(page).strip() != code.strip():
                 marks = [] if name in QUICK else [pytest.mark.slow]
-                marks += [pytest.mark.coarse] * ('"fast-growth"' in code)  # on the paper's cells
+                marks += [pytest.mark.coarse] * (page.name in TOO_COARSE)
                 yield pytest.param(name, code, id=f"{path.stem}-{page.name}", marks=marks)
 
 
