@@ -226,6 +226,7 @@ def test_run_writes_csv(command, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.coarse
 def test_an_earlier_result_cannot_pass_for_a_new_one(command, tmp_path):
     (out := tmp_path / "out").mkdir()
     (out / "speed.png").write_text("a user's own")

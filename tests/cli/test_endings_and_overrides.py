@@ -98,6 +98,7 @@ def test_ctrl_c_in_a_sweep_keeps_the_members_that_ended(command, monkeypatch):
         ),
     ],
 )
+@pytest.mark.coarse
 def test_a_scheduler_ends_a_command_as_ctrl_c_does(
     command, monkeypatch, line, target, call, kept, number
 ):
@@ -109,6 +110,7 @@ def test_a_scheduler_ends_a_command_as_ctrl_c_does(
     assert signal.getsignal(number) is signal.SIG_DFL
 
 
+@pytest.mark.coarse
 def test_nohup_is_respected(command, monkeypatch):
     signal_at(monkeypatch, STEP, 1, signal.SIGHUP)
     before = signal.signal(signal.SIGHUP, signal.SIG_IGN)
