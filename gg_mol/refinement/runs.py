@@ -40,23 +40,23 @@ class Runs:
         self.usual, self.started = as_integrator(rules.default_method(problem)), time.perf_counter()
         self.problem, self.method, self.may_coarsen = problem, method or self.usual, not finer_than
         self.options = {name: options[name] for name in options.keys() - {"error", "progress"}}
-        self.is_steady, self.first = (
-            method is rules.STEADY,
-            grading.fitted_mesh(problem, finer_than),
-        )
-        first = on_cells(problem, self.first)
-        plan = Plan(
-            first, self.usual if self.is_steady else self.method, self.options, self.started
-        )
+        self.is_steady = method is rules.STEADY
+        self.first = grading.fitted_mesh(problem, finer_than)
+        stepping = self.usual if self.is_steady else self.method
+        plan = Plan(on_cells(problem, self.first), stepping, self.options, self.started)
         find_sizes(plan)
         assert plan.sizes
-        self.sizes, self.times = np.array(plan.sizes.values), plan.times
+        self._sizes, self.times = plan.sizes, plan.times
         self.layout, y0 = plan.system.layout, plan.system.y0
         volumes = self.first.volumes.ravel() / self.first.volumes.sum()
         fields, lumped = self.layout.by_field(y0), y0[self.layout.in_cells :]
         mean = np.append(fields @ volumes, lumped)  # a spike at the start must not set the range
         spread = np.append(np.abs(fields - mean[: len(fields), None]) @ volumes, 0 * lumped)
         self._at_start = [mean - spread, mean + spread]
+
+    @property
+    def sizes(self) -> Array:
+        return np.array(self._sizes.values)
 
     def ranges(self, run: Solution) -> Array:
         """Return the range of each field over a run's saved states."""
@@ -85,6 +85,9 @@ class Runs:
         def run_on(mesh: MeshOrGrid) -> Solution:
             nonlocal errors
             run = self.loosely(on_cells(self.problem, mesh), errors, np.unique(times))
+            self._sizes.corrected(
+                layout_of(run).largest(run.y)
+            )  # the first mesh may have seen none
             errors = np.minimum(negligible(run), loosest * self.ranges(run))
             return run
 

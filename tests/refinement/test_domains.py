@@ -85,6 +85,14 @@ def test_a_narrow_source_that_moves_is_found():
     assert solution.integral("u")[-1] == pytest.approx(1, abs=solution.error)
 
 
+@pytest.mark.parametrize("bounds", [None, {"u": (0, 1)}])
+def test_a_faint_source_that_the_first_mesh_misses_sets_the_default_error(bounds):
+    source = "1e-15*exp(-((x - 0.3 - 0.001*t)/2e-4)^2)/(2e-4*sqrt(pi))"
+    model = gg.Model({"u": source}, {"u": 0.01}, bounds=bounds)
+    solution = gg.solve(gg.Problem(model, UNIT, {"u": 0}, (0, 1)))
+    assert solution.integral("u")[-1] / 1e-15 == pytest.approx(1, rel=1e-4)
+
+
 def test_a_source_whose_averages_vanish_on_the_first_meshes_is_found():
     model = gg.Model({"u": "sin(2*pi*192*x)"})
     solution = gg.solve(gg.Problem(model, UNIT, {"u": 0}, (0, 1)), t_eval=[1])
