@@ -333,6 +333,8 @@ class Domain(Changeable):
         geometry: str = "slab",
         periodic: str | Sequence[str] | None = None,
     ) -> None:
+        if np.isscalar(x) or np.isscalar(y):
+            raise InputError('give each range as a pair, as in Domain((0, 1), geometry="sphere")')
         self.x = checks.interval(x, "a Domain's x")
         self.y = None if y is None else checks.interval(y, "a Domain's y")
         if periodic and y is None:

@@ -90,6 +90,15 @@ def nodes_of(tree: Tree) -> Iterator[Node]:
         yield tree
 
 
+def parts_in(tree: Tree, names: Set[str]) -> Iterator[Tree]:
+    """Yield the largest parts of a tree that use some of these names, and no others."""
+    if names_of(tree) <= names:
+        yield from [tree] * bool(names_of(tree))
+    elif isinstance(tree, Node):
+        for operand in tree.operands:
+            yield from parts_in(operand, names)
+
+
 def rewritten(tree: Tree, change: Callable[[Node], Tree]) -> Tree:
     """Return a tree in which `change` has replaced each operation, the innermost first."""
     return change(tree.mapped(rewritten, change)) if isinstance(tree, Node) else tree

@@ -27,7 +27,7 @@ from gg_mol.description.mesh import Axis, MeshOrGrid, axes_of, centres_of, disti
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.terms import Role
 from gg_mol.expressions.intervals import Bounds, Enclosure
-from gg_mol.expressions.trees import Node, Tree, names_of, node_of, quotient, renamed, summands
+from gg_mol.expressions.trees import Tree, names_of, node_of, parts_in, quotient, renamed, summands
 
 _MOST_BREAKS, _MOST_BREAKS_IN_PLANE = 10_000, 40  # along an axis; more are not fitted
 _HIDDEN = 0.25  # of a term's range
@@ -45,21 +45,13 @@ def _trees(found: Lowered) -> Iterator[Tree]:
         yield renamed(term.tree, formulas)
 
 
-def _fixed_parts(tree: Tree, fixed: set[str]) -> Iterator[Tree]:
-    if names_of(tree) <= fixed:
-        yield tree
-    elif isinstance(tree, Node):
-        for operand in tree.operands:
-            yield from _fixed_parts(operand, fixed)
-
-
 def breaks_of(problem: Problem) -> list[list[float]]:
     """Return along each axis the ends, and between them the jumps, corners and point sources."""
     found, given = lowered(problem), [*problem.model.parameters.values(), *problem.initial.values()]
     points = {name for name, one in problem.model.parameters.items() if isinstance(one, Point)}
     fixed = {*found.centres, *found.profiles} - points
-    parts = dict.fromkeys(part for tree in _trees(found) for part in _fixed_parts(tree, fixed))
-    profiles: list[Profile] = [Parsed(part, found.profiles) for part in parts if names_of(part)]
+    parts = dict.fromkeys(part for tree in _trees(found) for part in parts_in(tree, fixed))
+    profiles: list[Profile] = [Parsed(part, found.profiles) for part in parts]
     starts = (name for name, one in problem.initial.items() if not isinstance(one, Point))
     profiles += map(found.initial.__getitem__, starts)
     breaks = []

@@ -166,7 +166,7 @@ class Refinement:
         # Another method is compared with the default one, which gives its error with no margin.
         # That error may also be rough, and then it counts several times in the estimate in space.
         asked, margin = (bounds * _CHECKED / 2, _CHECKED) if is_usual else (bounds / 20, 1)
-        found = in_time.within(self.runs.plan(mesh, {}), asked, report, self.accuracy.get("rtol"))
+        found = in_time.within(self.runs.plan(mesh, {}), asked, report, last)
         chosen = found.solution.options
         self.accuracy = {
             name: chosen[name] for name in chosen.keys() & {"rtol", "atol", "max_step"}

@@ -7,7 +7,7 @@ import dataclasses
 import math
 import time
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from gg_mol.integration.options import TIGHTEST_RTOL, default_method
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import as_integrator
 from gg_mol.integration.run import Report
-from gg_mol.results.solution import Solution, origin_of
+from gg_mol.results.solution import Solution, layout_of, origin_of
 
 _LOOSEST_RTOL = 1e-3
 _APART = 10  # the ratio of the tolerances of a run and of its check
@@ -45,12 +45,12 @@ class Estimated(NamedTuple):
         return float(np.fmax.reduce(self.errors / bounds))
 
 
-def within(plan: Plan, bounds: Array, report: Report, rtol: float | None = None) -> Estimated:
+def within(plan: Plan, bounds: Array, report: Report, like: Solution | None = None) -> Estimated:
     """Return the first run whose error in time is within the `bounds`, or else the nearest.
 
-    `rtol` is one that was enough for a similar problem.
+    A run `like` it, on another mesh, shows the fields' sizes and the loosest rtol worth trying.
     """
-    runs, reference = _Runs(plan, report, rtol), None
+    runs, reference = _Runs(plan, report, like), None
     default = as_integrator(default_method(plan.system))
     if plan.system.pde and plan.method is not default:
         # It is the quickest, and shares no fault with the method. Where it fails, this one may not.
@@ -98,10 +98,13 @@ def bounds_in(given: object, fields: tuple[str, ...], what: str = "error") -> Ar
 class _Runs:
     """Runs one problem at ever tighter tolerances."""
 
-    def __init__(self, plan: Plan, report: Report, enough: float | None) -> None:
+    def __init__(self, plan: Plan, report: Report, like: Solution | None) -> None:
         find_sizes(plan)
         assert plan.sizes
-        self.plan, self.report, self.count, self.enough = plan, report, 0, enough or 1.0
+        self.plan, self.report, self.count = plan, report, 0
+        self.enough = cast(float, like.options["rtol"]) if like else 1.0
+        if like:
+            plan.sizes.corrected(layout_of(like).largest(like.y))
         self.sizes = np.array(plan.sizes.values)  # an atol keeps its default ratio to rtol*size
         plan.sizes = None
         self.failed_at: dict[str, float] = {}

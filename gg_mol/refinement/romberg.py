@@ -27,7 +27,7 @@ _SLIGHT = 0.01  # of the bounds: a misfit that is no reason to give up polynomia
 # The mean of r^2 in a sphere's first cell is 1/15 h^2 under the series that the others follow. So
 # that cell errs by 1/30 of its second difference, and the coarser runs add over ten times that.
 _AT_CENTRE = 0.5
-_NEAR = 0.6  # between an observed order and a whole one
+_NEAR = 0.4  # between an observed order and a whole one
 
 
 class CheckedRun(NamedTuple):

@@ -47,6 +47,7 @@ class Runs:
         find_sizes(plan)
         assert plan.sizes
         self._sizes, self.times = plan.sizes, plan.times
+        self._breakpoints = np.array([segment.span[0] for segment in plan.segments])
         self.layout, y0 = plan.system.layout, plan.system.y0
         volumes = self.first.volumes.ravel() / self.first.volumes.sum()
         fields, lumped = self.layout.by_field(y0), y0[self.layout.in_cells :]
@@ -79,8 +80,12 @@ class Runs:
         (start, end), errors = self.problem.t_span, loosest * self.sizes
         count = _PILOT_TIMES_IN_PLANE if is_planar(self.first) else _PILOT_TIMES
         saved = self.times[self.times > start]
+        ages = saved - self._breakpoints[self._breakpoints.searchsorted(saved) - 1]
+        saved = np.append(
+            saved[:: len(saved) // 8 + 1], saved[ages.argsort()[:4]]
+        )  # thinnest layers
         parts = np.r_[np.linspace(0, 1, count + 1), np.geomspace(earliest, 1, 12)]
-        times = np.r_[np.minimum(start + (end - start) * parts, end), saved[:: len(saved) // 8 + 1]]
+        times = np.r_[np.minimum(start + (end - start) * parts, end), saved]
 
         def run_on(mesh: MeshOrGrid) -> Solution:
             nonlocal errors

@@ -36,7 +36,7 @@ from gg_mol.expressions.trees import Tree, evaluate, names_of
 if TYPE_CHECKING:
     from gg_mol.results.solution import Solution
 
-_ROUNDED_TO_ZERO = 1e-3  # how far below 0 a field under a root may be, relative to its size
+ROUNDED_TO_ZERO = 1e-3  # how far below 0 a field under a root may be, relative to its size
 _BATCH = 1_000_000  # unknowns times saved times
 
 
@@ -90,15 +90,18 @@ def integral(solution: Solution, expression: object) -> Array:
         values = known | lowered.changing_values(tree, times, states)
         found = evaluate(tree, values) + np.zeros((len(times), *mesh.shape))
         if np.isnan(found).any():  # as in the run, a root takes 0 for a field just below 0
-            for field, slack in zip(fields, _ROUNDED_TO_ZERO * sizes, strict=False):
+            for field, slack in zip(fields, ROUNDED_TO_ZERO * sizes, strict=False):
                 values[field] = np.where(((y := values[field]) < 0) & (y > -slack), 0, y)
             found = np.where(np.isnan(found), evaluate(tree, values), found)
         return found.reshape(len(times), -1) @ mesh.volumes.ravel()
 
     if np.isnan(result := _by_batch(solution, totals)).any():
-        text, first = checks.quoted(expression), solution.t[np.isnan(result).argmax()]
-        warn(f"{text} is NaN in a cell at t = {first:g}, so it has no integral.")
+        warn(without_integral(expression, solution.t[np.isnan(result).argmax()]))
     return result
+
+
+def without_integral(expression: object, t: float) -> str:
+    return f"{checks.quoted(expression)} is NaN in a cell at t = {t:g}, so it has no integral."
 
 
 def reduced(solution: Solution, reduction: str) -> Array:

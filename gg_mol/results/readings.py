@@ -1,14 +1,14 @@
-"""Reading a solution: any expression at points, its fluxes and integrals, and its other averages.
+"""Reading a solution: any expression at points, its fluxes, and its averages on other cells.
 
-On a mesh, a reading is the scheme's own. On a Domain it is as accurate as the cells: a flux or an
-integral is taken on each run and extrapolated, and values come from polynomials of high degree.
+On a mesh, a reading is the scheme's own. On a Domain it is as accurate as the cells: a flux is
+taken on each run and extrapolated, and values come from polynomials of high degree.
 """
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -23,7 +23,7 @@ from gg_mol.description.mesh import Mesh, MeshOrGrid, axes_of, is_same_region
 from gg_mol.description.problem import lowered, on_cells
 from gg_mol.errors import InputError, collected_warnings
 from gg_mol.expressions.parser import COORDINATES, flux_of, reduction_in, slope_of
-from gg_mol.expressions.trees import evaluate, names_of
+from gg_mol.expressions.trees import Tree, evaluate, names_of
 from gg_mol.results import point_values
 from gg_mol.results.solution import Solution, layout_of, origin_of
 
@@ -67,14 +67,6 @@ def extrapolated(solution: Solution, read: Callable[[Solution], Array]) -> Array
     return np.tensordot(solution._extrapolation.weights, of_runs(solution, read), 1)
 
 
-def integral(solution: Solution, expression: str) -> Array:
-    if solution.mesh is None:
-        raise InputError("an integral needs the Solution of a Problem, which has a mesh")
-    if expression in solution.fields:
-        return solution[expression].reshape(len(solution.t), -1) @ solution.mesh.volumes.ravel()
-    return extrapolated(solution, lambda run: point_values.integral(run, expression))
-
-
 def fluxes(solution: Solution, field: str) -> Array | tuple[Array, ...]:
     if not (solution._extrapolation and solution.mesh):
         found = point_values.fluxes(solution, field)
@@ -97,31 +89,40 @@ def _known_at_start(solution: Solution) -> list[str]:
 
 
 def at(solution: Solution, expression: object, x: ArrayLike) -> Array:
-    run = as_run(solution)
-    found = lowered(problem := point_values.problem_of(run))
-    points = point_values.checked_points(x, found.mesh)
-    tree = point_values.checked_tree(problem, expression, "at")
-    values: dict[str, Array] = {
-        "t": solution.t[:, None],
-    }
-    values |= zip(COORDINATES, points, strict=False)
+    problem = point_values.problem_of(solution)
+    points = point_values.checked_points(x, lowered(problem).mesh)
+    result = values_of(solution, point_values.checked_tree(problem, expression, "at"), list(points))
+    return result if np.ndim(x) == len(points) or np.ndim(x) > 1 else result[:, 0]
+
+
+@np.errstate(all="ignore")
+def values_of(solution: Solution, tree: Tree, points: Sequence[Array]) -> Array:
+    """Return an expression by saved time and point. On a Domain the points may be from `np.ix_`."""
+    found = lowered(point_values.problem_of(run := as_run(solution)))
+    t = solution.t.reshape(-1, *[1] * points[0].ndim)
+    values: dict[str, Array] = dict(zip(COORDINATES, points, strict=False), t=t)
     for name in names_of(tree) - values.keys():
         if name in found.profiles:
             values[name] = found.profiles[name](*points)
         elif name in found.series:
-            values[name] = found.series[name](values["t"])
+            values[name] = found.series[name](t)
         elif name in solution.lumped:
-            values[name] = solution[name][:, None]
+            values[name] = solution[name].reshape(t.shape)
         elif reduction_in(name):
-            values[name] = extrapolated(solution, lambda r: point_values.reduced(r, name))[:, None]
+            totals = extrapolated(solution, lambda one: point_values.reduced(one, name))
+            values[name] = totals.reshape(t.shape)
         else:
             values[name] = _of_a_field(solution, run, name, points)
-    with np.errstate(all="ignore"):
-        result = evaluate(tree, values) + np.zeros((len(solution.t), points.shape[1]))
-    return result if np.ndim(x) == len(points) or np.ndim(x) > 1 else result[:, 0]
+    result = evaluate(tree, values) + np.zeros(np.broadcast(t, *points).shape)
+    if np.isnan(result).any():  # as in the run, a root takes 0 for a field just below 0
+        for field in values.keys() & solution.fields:
+            slack = point_values.ROUNDED_TO_ZERO * np.abs(solution[field]).max()
+            values[field] = np.where(((y := values[field]) < 0) & (y > -slack), 0, y)
+        result = np.where(np.isnan(result), evaluate(tree, values), result)
+    return result
 
 
-def _of_a_field(solution: Solution, run: Solution, name: str, points: Array) -> Array:
+def _of_a_field(solution: Solution, run: Solution, name: str, points: Sequence[Array]) -> Array:
     """Return at some points what a name stands for: a field, its slope, or its flux."""
     assert run.mesh and run.problem
     mesh = run.mesh
@@ -131,7 +132,7 @@ def _of_a_field(solution: Solution, run: Solution, name: str, points: Array) -> 
         elif solution._extrapolation:
             values = _by_lines(solution[name], mesh, points)
         else:
-            values = point_values.values_at(run, name, points)
+            values = point_values.values_at(run, name, np.array(points))
         if name in _known_at_start(solution):
             values[0] = lowered(run.problem).initial[name](*points)
         return values
@@ -150,7 +151,7 @@ def _of_a_field(solution: Solution, run: Solution, name: str, points: Array) -> 
     return running[:, finer.edges.searchsorted(points[0])]
 
 
-def _by_lines(rows: Array, mesh: MeshOrGrid, points: Array) -> Array:
+def _by_lines(rows: Array, mesh: MeshOrGrid, points: Sequence[Array]) -> Array:
     return np.array([Reconstruction(row, mesh, is_smooth=False)(*points) for row in rows])
 
 

@@ -188,7 +188,7 @@ class Solution:
         `field` may also be an expression in the fields, such as the model's storage. The integral
         leaves out the factor 2 pi of a cylinder and 4 pi of a sphere.
         """
-        from gg_mol.results.readings import integral
+        from gg_mol.results.integrals import integral
 
         return integral(self, field)
 

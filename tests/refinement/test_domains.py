@@ -123,7 +123,7 @@ def test_a_front_that_coarse_cells_would_pin_moves():
 
 @pytest.mark.slow
 def test_a_front_that_goes_thousands_of_widths_has_its_speed_and_says_what_it_lacks():
-    with pytest.warns(gg.AccuracyWarning, match="estimated error of .* near x = 0.[45]"):
+    with pytest.warns(gg.AccuracyWarning, match=r"estimated error of .* near x = 0.[45]"):
         assert speed_of(gg.solve(nagumo(1e4))) == pytest.approx(3.5355e-5, rel=2e-3)
 
 
@@ -160,6 +160,20 @@ def test_a_sudden_start_with_a_nonlinear_diffusivity_has_its_similarity_solution
     problem = gg.Problem(model, UNIT, {"u": 0}, (0, 1 / 625), boundary=FED)
     solution = gg.solve(problem, error=1e-6, t_eval=[1 / 625])
     assert np.abs(solution.at("u", X)[0] - similar(25 * X)[0]).max() < solution.error
+
+
+def test_a_time_that_is_saved_just_after_a_switch_is_resolved():
+    held = {"u": (gg.Dirichlet("t > 0.29999"), None)}
+    solution, x = gg.solve(gg.Problem(HEAT, UNIT, {"u": 0}, (0, 1), boundary=held)), X / 50
+    found = solution.at("u", x)[solution.t.searchsorted(0.299995)]
+    assert found == pytest.approx(1 - erf(x / np.sqrt(4e-5)), abs=solution.error)
+
+
+def test_a_steep_double_layer_is_not_extrapolated_too_soon():
+    model, held = gg.Model({"u": "-sinh(u)"}, {"u": 1}), (gg.Dirichlet(8), gg.Dirichlet(0))
+    problem = gg.Problem(model, gg.Domain((0, 1000)), {"u": 0}, (0, 1), boundary={"u": held})
+    solution, exact = gg.solve(problem, "steady", error=2e-4), np.tanh(2) * np.exp(-X)
+    assert solution.at("u", X)[0] == pytest.approx(4 * np.arctanh(exact), abs=solution.error)
 
 
 def test_a_step_at_a_degenerate_diffusivity_is_reached_by_grading_anew():
@@ -258,7 +272,7 @@ def test_at_a_shock_the_default_returns_its_best_with_the_estimate_and_the_place
 
 
 def test_an_error_that_is_out_of_reach_raises_with_the_best_result():
-    with pytest.raises(gg.IntegrationError, match="out of reach.*Round-off") as caught:
+    with pytest.raises(gg.IntegrationError, match=r"out of reach.*Round-off") as caught:
         gg.solve(mode(), error=1e-17, t_eval=[0.1])
     assert off_the_mode(caught.value.solution) < 1e-11
 
@@ -297,6 +311,7 @@ def test_a_domain_may_be_changed_in_place_and_pickled():
     ("call", "message"),
     [
         (lambda: gg.Domain((1, 0)), "a Domain's x"),
+        (lambda: gg.Domain(0, 1), "each range as a pair"),
         (lambda: gg.Domain((0, 1), periodic="x"), 'boundary="periodic"'),
         (lambda: gg.Domain((0, 1), (0, 1), geometry="sphere"), "slab or a cylinder"),
         (lambda: mode().replace(initial={"u": [0.0] * 16}), "initial.u .* a Domain has no cells"),

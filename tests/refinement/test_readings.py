@@ -78,6 +78,34 @@ def test_a_run_on_a_mesh_is_carried_over_with_its_amount_and_no_new_extremum():
     assert -1e-12 < other.y.min() < other.y.max() < 1 + 1e-12
 
 
+def steady(model, span, held=None):
+    problem = gg.Problem(model, gg.Domain(span), {"u": 0}, (0, 1), boundary={"u": held})
+    return gg.solve(problem, "steady", error=1e-9)
+
+
+def test_an_integral_of_slopes_in_layers():
+    model = gg.Model(diffusivity={"u": "k"}, parameters={"k": "where(x < 0.4, 1, 0.01)"})
+    solution = steady(model, (0, 1), (gg.Dirichlet(1), gg.Dirichlet(0)))
+    assert solution.integral("k*dx(u)^2") == pytest.approx(1 / 60.4, rel=1e-8)
+
+
+def test_integrals_around_a_point_source():
+    model = gg.Model({"u": "q - 25*u"}, {"u": 1}, {"q": gg.profiles.Point(0, 2), "r": "3*q"})
+    solution = steady(model, (-4, 4))
+    assert solution.integral("r*u + 1") == pytest.approx(9.2, rel=1e-8)
+    assert solution.integral("dx(u)^2") == pytest.approx(0.2, rel=1e-7)
+
+
+def test_an_integral_with_a_weight_that_is_finer_than_the_cells():
+    model = gg.Model(diffusivity={"u": 1})
+    solution = gg.solve(gg.Problem(model, gg.Domain((0, 1)), {"u": "cos(pi*x)"}, (0, 0.1)))
+    height = np.exp(-(np.pi**2) * solution.t)
+    sensor = solution.integral("u*exp(-((x - 0.3)/1e-5)^2)/(1e-5*sqrt(pi))")
+    assert sensor == pytest.approx(height * np.cos(0.3 * np.pi), abs=solution.error)
+    wave = 200 * (1 + np.cos(200)) / (200**2 - np.pi**2)
+    assert solution.integral("u*sin(200*x)") == pytest.approx(height * wave, rel=1e-4)
+
+
 def test_the_start_is_read_from_the_initial_condition():
     model = gg.Model(diffusivity={"u": 1})
     solution = gg.solve(gg.Problem(model, gg.Domain((0, 1)), {"u": "sqrt(x)"}, (0, 1)))
@@ -100,6 +128,7 @@ def test_readings_in_the_plane():
     x, y = np.random.default_rng(0).random((2, 50)) * [[1], [2]]
     exact = height * np.cos(np.pi * x) * np.sin(np.pi * y)
     assert solution.at("u", np.c_[x, y])[0] == pytest.approx(exact, abs=1e-7)
+    assert solution.integral("dy(u)^2") == pytest.approx((np.pi * height) ** 2 / 2, abs=1e-7)
     along_x, along_y = solution.mesh.axes
     across = -np.diff(np.cos(np.pi * along_y.edges)) / along_y.widths
     exact = 0.1 * height * np.outer(np.sin(np.pi * along_x.edges), across)

@@ -145,12 +145,17 @@ def values_at(
     """Return a smooth function at some points, or its `slope` along an axis.
 
     There is a row of `points` for each axis. The last axes of the `values` are those of the cells.
+    Points from `np.ix_` are all the pairs of theirs, and far quicker.
     """
     indices, weights = [], []
     for axis, at in zip(axes_of(mesh), points, strict=True):
-        polynomials = Polynomials(axis.mesh, cells_at(axis.mesh, at))
+        polynomials = Polynomials(axis.mesh, cells_at(axis.mesh, at.ravel()))
         indices.append(polynomials.stencils)
-        weights.append(polynomials.for_values(at, slope == axis.number))
+        weights.append(polynomials.for_values(at.ravel(), slope == axis.number))
+        if at.ndim > 1:
+            values = along(axis, weights[-1], np.arange(at.size)[:, None], indices[-1], values)
+    if points[0].ndim > 1:
+        return values
     total = np.zeros((*values.shape[: -len(indices)], len(points[0])))
     for places in np.ndindex(*[STENCIL] * len(indices)):
         weight = np.prod([one[:, k] for one, k in zip(weights, places, strict=True)], axis=0)
