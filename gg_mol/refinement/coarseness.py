@@ -180,14 +180,14 @@ def _measured(run: Solution, rows: list[int]) -> str | None:
         seen = lowered(pilot.problem or run.problem), times, pilot.y[rows_there]
         is_lost = runs.has_stalled and any(map(np.any, hidden_features(*seen)))
         return _UNMEASURED if is_lost else None
-    worst = row, field, cell = np.unravel_index(parts.argmax(), parts.shape)
+    row, field, cell = map(int, np.unravel_index(parts.argmax(), parts.shape))
     name, mean = run.fields[field], run.problem.mean.get(run.fields[field], DEFAULT_MEAN)
     blame = f' The {mean} mean may be to blame; try "{DEFAULT_MEAN}".' * (mean != DEFAULT_MEAN)
     blame += ' Central differences may oscillate; try advection="koren".' * int(is_central[field])
-    place = place_of_cell(mesh, int(cell), 4) + f" at t = {times[row]:.4g}" * (not runs.is_steady)
+    place = place_of_cell(mesh, cell, 4) + f" at t = {times[row]:.4g}" * (not runs.is_steady)
     return (
         f"the mesh is too coarse: on {size_of(pilot.mesh or mesh)} cells, {name!r} changes by "
-        f"{changes[worst]:.2g}, or {parts[worst]:.0%} of its range, near {place}. "
+        f"{changes[row, field, cell]:.2g}, or {parts.max():.0%} of its range, near {place}. "
         f"Refine the mesh, or give the problem a Domain in its place.{blame}"
     )
 

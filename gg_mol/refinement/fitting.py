@@ -81,8 +81,8 @@ def hidden_features(
     def in_formulas() -> list[Tree]:
         trees = [*_trees(found), *(one.written_out for one in starts if isinstance(one, Parsed))]
         groups = [[p for p in summands(t) if names_of(p) & found.centres.keys()] for t in trees]
-        sums = [node_of("sum", *parts) for parts in groups if parts[1:]]  # two steps make a slit
-        return [*dict.fromkeys(part for parts in (*groups, sums) for part in parts)]
+        groups += [[node_of("sum", *one)] for one in groups if one[1:]]  # two steps make a slit
+        return [*dict.fromkeys(part for parts in groups for part in parts)]
 
     def in_other_profiles() -> list[Mask]:
         hidden = [np.zeros(cells, bool) for cells in found.mesh.shape]

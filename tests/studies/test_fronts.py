@@ -46,6 +46,7 @@ def test_a_front_at_the_wall_warns():
     ("d", "regime"), [(0.5, "heterogeneous"), (2.5, "hybrid"), (12.5, "homogeneous")]
 )
 @pytest.mark.parametrize("case", ["homogeneous", "single-jump"])
+@pytest.mark.coarse
 def test_regimes(case, d, regime):
     problem = gg.load_case(case).replace(parameters={"d": d, "A": 1})
     assert gg.fronts.regime(gg.solve(problem)) == regime
@@ -53,6 +54,7 @@ def test_regimes(case, d, regime):
 
 
 @pytest.mark.parametrize(("mean", "difference"), [("arithmetic", 0.086), ("harmonic", 0.007)])
+@pytest.mark.coarse
 def test_homogenisation_agrees_with_another_program(mean, difference):
     medium = {"d": 1.5, "A": gg.profiles.SquareWave(0.01, 1, 0.02)}
     problem = gg.load_case("periodic").replace(parameters=medium, mean={"w": mean})
