@@ -68,6 +68,7 @@ def test_the_iterations_of_a_solve_do_not_grow_with_the_grid():
     assert fine < 1.5 * coarse < 25
 
 
+@pytest.mark.coarse
 def test_no_noise_is_seeded_ahead_of_the_tumour():
     """There v = 0 is unstable, and grows by e^20."""
     found = gg.solve(tumour(64), rtol=1e-3, t_eval=[20])
@@ -76,6 +77,7 @@ def test_no_noise_is_seeded_ahead_of_the_tumour():
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (9, 1), (2, 2), (3, 17), (5, 16)])
 @pytest.mark.parametrize("boundary", [gg.Dirichlet("x + y"), "periodic"], ids=["walls", "periodic"])
+@pytest.mark.coarse
 def test_small_grids_against_the_exponential_of_their_matrix(shape, boundary):
     from scipy.linalg import expm
 

@@ -47,6 +47,7 @@ def test_upwind_advection_has_the_limit_of_courant_and_not_that_of_its_eigenvalu
 
 
 @pytest.mark.parametrize("boundary", [None, "periodic"])
+@pytest.mark.coarse
 def test_the_papers_scheme_is_judged_with_its_lagged_diffusivity(boundary):
     model = gg.Model({"u": "60*cos(2*pi*x)", "g": "20*(u - g)"}, {"u": "exp(3*u - g)"})
     problem = gg.Problem(

@@ -84,6 +84,7 @@ def test_the_least_value_and_the_drift_in_mass():
     assert -1e-6 < cost.runs.least[0] <= 0
 
 
+@pytest.mark.coarse
 def test_an_estimate_that_is_blind_to_one_part_cannot_choose_steps():
     a = [[0, 0], [1, 0]]
     blind = gg.IMEXTableau(a, [0.5, 0.5], [[0, 0], [0, 1]], [0, 1], 1, [0, 1], 1)
