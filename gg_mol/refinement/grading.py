@@ -43,7 +43,7 @@ _PILOT_DENSITY, _MOST_PILOTS, _MOST_GROWTH = 1.5, 14, 3
 _CORNER, _CENTRE = 5, 1  # times what is negligible: the second difference at such a place
 _NARROWEST = 1e-10  # of the coordinates; finer meshes must stay clear of round-off
 _PARTS = 8  # of a cell, in which the wanted width counts as constant
-_MOST_FAILURES = 4
+_MOST_FAILURES, _LARGE = 4, 2000  # pilots; and cells
 
 
 def nested(control: MeshOrGrid, level: int) -> MeshOrGrid:
@@ -296,8 +296,12 @@ def last_pilot(
         mesh = nested(with_axes(mesh, axes), 0)
     is_resolved = bool(are_met.all())
     share = 1 if is_resolved or has_front else 1 / 2  # to leave room for the levels
-    control = [
-        one.spread(limit, 1, _IN_A_PIECE, share * one.mesh.cells)
-        for one, limit in zip(wanted, usual if is_resolved else widest, strict=True)
-    ]
-    return Pilot(run, with_axes(mesh, control), is_resolved, has_front)
+    limits = usual if is_resolved else widest
+    for density in (1, 1 / 2, 1 / 4):  # below a large mesh, levels cost little and add columns
+        axes = [
+            one.spread(limit, density, _IN_A_PIECE, share * one.mesh.cells)
+            for one, limit in zip(wanted, limits, strict=True)
+        ]
+        if (control := with_axes(mesh, axes)).cells < _LARGE or not is_resolved:
+            break
+    return Pilot(run, control, is_resolved, has_front)
