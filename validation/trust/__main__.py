@@ -19,7 +19,7 @@ def main() -> int:
     # All methods and all seeds take long, so they run only for the docs.
     seeds = bars.SEEDS[: None if options.update_docs else 525]
     stiff = [n for n, m in gg.methods().items() if m.is_adaptive and m.stability != "explicit"]
-    drawn = whole.SEEDS[: 60 if options.brief else None]
+    drawn = whole.SEEDS[-40 if options.brief else 0 :]
     parts = {
         ("numerics/domains.md", "whole errors"): lambda: whole.requests(drawn),
         ("numerics/automatic.md", "coarse meshes"): lambda: whole.coarse_meshes(drawn),
