@@ -118,7 +118,8 @@ def _cells_of(mesh: MeshOrGrid) -> dict[Tree, Enclosure]:
     for axis in axes_of(mesh):
         left, right = axis.spread(axis.mesh.edges[:-1]), axis.spread(axis.mesh.edges[1:])
         parts = np.append(0.5, _IRREGULAR).reshape(-1, 1, *[1] * len(mesh.axes))  # before the times
-        cells[axis.name] = Enclosure(left + parts * (right - left), left, right)
+        hair = 64 * np.spacing(np.abs(axis.mesh.span).max())  # a jump on a face hides nothing
+        cells[axis.name] = Enclosure(left + parts * (right - left), left + hair, right - hair)
     return cells
 
 
@@ -128,10 +129,8 @@ def _mark(
     """Mark the cells whose `samples` or `bounds` reach beyond the first samples, at the centres."""
     least = most = seen = (samples := samples + np.zeros(mesh.shape))[0]
     for axis in axes_of(mesh):
-        least, most = (
-            _around(least, axis).min(axis.position),
-            _around(most, axis).max(axis.position),
-        )
+        least = _around(least, axis).min(axis.position)
+        most = _around(most, axis).max(axis.position)
     excess = np.fmax(np.fmax.reduce(samples) - most, least - np.fmin.reduce(samples))
     if bounds:
         # Where x occurs twice, as in sin(x)/x, bounds are too wide by similar amounts in cells side

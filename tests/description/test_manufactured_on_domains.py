@@ -11,4 +11,5 @@ def test_a_manufactured_solution_is_reached_across_a_jump():
     made = gg.manufacture(problem, {"u": "t*cos(x - 0.3)"})
     solution, x = gg.solve(made, error=1e-8, t_eval=[1]), np.linspace(0, 1, 41)
     assert isinstance(made.mesh, gg.Domain)
+    assert solution.mesh.widths.min() > 1e-5  # the sources of the two pieces meet on a face
     assert np.abs(solution.at("u", x)[-1] - np.cos(x - 0.3)).max() < 1e-8

@@ -47,6 +47,7 @@ def test_a_wave_has_order_2_between_fixed_and_shaken_boundaries(boundary, exact)
     assert study.table.error.iloc[-1] < 2e-4
 
 
+@pytest.mark.coarse
 def test_a_shaken_string_is_stored_resumed_and_manufactured(tmp_path):
     kick = gg.Series([0, 0.2, 0.2, 2], [1, 1, 0, 0])
     solution = gg.solve(string(50, {"v": (gg.Dirichlet(kick), None)}, span=0.5))
