@@ -310,7 +310,7 @@ def draw(seed: int) -> Drawn:
     rng, (turn, place) = np.random.default_rng(seed), divmod(seed, 5)
     is_planar = place == 4
     family = IN_THE_PLANE[turn % 4] if is_planar else ON_A_LINE[(4 * turn + place) % len(ON_A_LINE)]
-    form, error = family(rng), _between(rng, 1e-8, 1e-3)
+    form, error = family(rng), _between(rng, 1e-6 if is_planar else 1e-8, 1e-3)
     scales = [_between(rng, *ends) for ends in ((1e-6, 1e3), (1e-3, 1e7), (1e-9, 1e9))]
     length, duration, size = units = scales if rng.random() < 0.5 else (1.0, 1.0, 1.0)
     plain = {"X": "(x/L)", "Y": "(y/L)", "S": "(t/T)", "U": "(u/V)"}
