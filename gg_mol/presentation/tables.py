@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import json
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
@@ -66,6 +68,16 @@ class FormattedTable(NamedTuple):
         return "\n".join([*lines, *self.notes])
 
 
+def _merged(warnings: list[str]) -> list[str]:
+    """Give one note to three or more warnings that differ only in their numbers."""
+    kinds = collections.defaultdict(list)
+    for text in dict.fromkeys(warnings):
+        kinds[re.sub(r"-?[\d.]*\d(e[-+]?\d+)?", "", text)].append(text)
+    many = (alike for alike in kinds.values() if alike[2:])
+    notes = {text: f"In the first such row, {alike[0]}" for alike in many for text in alike}
+    return [notes.get(text, text) for text in warnings]
+
+
 def formatted(table: pd.DataFrame, formats: Mapping[str, str] = _FORMATS) -> FormattedTable:
     """Format a table, by the first word of each column's name. Empty columns are left out."""
     table, numbers = table.copy(), dict[str, int]()
@@ -87,7 +99,7 @@ def formatted(table: pd.DataFrame, formats: Mapping[str, str] = _FORMATS) -> For
 
     if "status" in table:
         warnings = table.pop("warning") if "warning" in table else [""] * len(table)
-        table["status"] = list(map(short_status, table["status"], warnings))
+        table["status"] = list(map(short_status, table["status"], _merged(list(warnings))))
     cells = {str(name): [cell(str(name), value) for value in table[name]] for name in table}
     cells = {name: column for name, column in cells.items() if any(column)}
     if set(cells.get("status", ())) == {"ok"}:

@@ -297,11 +297,11 @@ def last_pilot(
     is_resolved = bool(are_met.all())
     share = 1 if is_resolved or has_front else 1 / 2  # to leave room for the levels
     limits = usual if is_resolved else widest
-    for density in (1, 1 / 2, 1 / 4):  # below a large mesh, levels cost little and add columns
+    for density in (1, 1 / 2, 1 / 4):  # below a large grid, levels cost little and add columns
         axes = [
             one.spread(limit, density, _IN_A_PIECE, share * one.mesh.cells)
             for one, limit in zip(wanted, limits, strict=True)
         ]
-        if (control := with_axes(mesh, axes)).cells < _LARGE or not is_resolved:
+        if (control := with_axes(mesh, axes)).cells < _LARGE or not (is_resolved and axes[1:]):
             break
     return Pilot(run, control, is_resolved, has_front)

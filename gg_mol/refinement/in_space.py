@@ -42,6 +42,7 @@ class Refinement:
         self.given, names = options.get("error"), self.runs.layout.names
         self.fixed = None if self.given is None else in_time.bounds_in(self.given, names)
         self.share = _DEFAULT_IN_PLANE if is_planar(problem.mesh) else _DEFAULT
+        self.most_work = _USUAL_WORK if self.given is None else _MOST_WORK
         self.best: Estimate | None = None
         self._work_left = (0.75**count for count in itertools.count())  # a guess, for the progress
         self.accuracy: rules.Options = {}  # that the last check in time has found to be enough
@@ -130,7 +131,8 @@ class Refinement:
         if any(mesh.widths.min() < 1e3 * np.spacing(np.abs(mesh.span).max()) for mesh in axes):
             return "Finer cells would be lost in round-off."
         growth = np.clip(work / work_of(before), 2 ** len(axes), 2 ** (len(axes) + 1))
-        left = math.log((_USUAL_WORK if self.given is None else _MOST_WORK) / work, growth) // 1
+        most = self.most_work * (1 if table.levels[2:] else 2)  # it takes three to show an order
+        left = math.log(most / work, growth) // 1
         gain, patience = earlier / excess if excess else 1, _USUAL_WORK / 10
         if self.pilot.is_resolved or self.pilot.has_front:  # the series may yet begin to hold
             gain, patience = max(gain, 2), _USUAL_WORK
@@ -160,7 +162,8 @@ class Refinement:
             and (table.levels[-1].in_time <= bounds / 2).all()
         ):
             return CheckedRun(self.runs.on(mesh, self.accuracy, report), table.levels[-1].in_time)
-        if not (self.pilot.is_resolved or (self.best and self.best.order > _SERIES)):
+        has_series = self.pilot.is_resolved and work_of(self.pilot.run) < self.most_work / 10
+        if not (has_series or (self.best and self.best.order > _SERIES)):
             in_space = self.best.in_space if self.best else ranges / 10
             bounds = np.maximum(bounds, in_space / 30)  # no series will remove that at a stroke
         # Another method is compared with the default one, which gives its error with no margin.

@@ -3,10 +3,12 @@
 import re
 import subprocess
 
+import pandas as pd
 import pytest
 
 import gg_mol as gg
 from gg_mol.presentation.latex import escaped
+from gg_mol.presentation.tables import formatted
 from tests.support import Heun, needs, needs_program, pellet
 from validation.pages import DOCS, code_blocks
 
@@ -121,3 +123,10 @@ def test_the_report_in_a_browser(space, browser, tmp_path):
     over, under = (part.rect for part in found("mfrac > *")[:2])
     assert over["y"] + over["height"] <= under["y"] + 1
     assert f"{space.table.error[0]:.2e}" in [cell.text for cell in found("td")]
+
+
+def test_warnings_that_differ_only_in_their_numbers_share_a_note():
+    warnings = [*(f"u is off by {size}" for size in (0.1, 2e-5, -30)), "", "v fell", "v rose"]
+    table = formatted(pd.DataFrame({"status": "ok", "warning": warnings}))
+    assert [row[0] for row in table.rows] == [*["ok [1]"] * 3, "ok", "ok [2]", "ok [3]"]
+    assert table.notes[0] == "[1] In the first such row, u is off by 0.1"

@@ -13,7 +13,7 @@ from typing import Any, Self, Unpack
 import pandas as pd
 
 from gg_mol import checks
-from gg_mol.description.mesh import is_planar
+from gg_mol.description.mesh import is_planar, size_of
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.schemes import ADVECTIONS
 from gg_mol.errors import InputError, warn
@@ -371,6 +371,8 @@ def _on_meshes(
         solutions = [one for f in families for k in range(len(meshes)) for one in f.solutions(k)]
         findings = [f"Errors are against {true.compute(solutions)}.", *ladder.notes()]
         report(1.0)
+    if is_planar(finest := lowered(meshes[-1]).mesh):  # the table has only the cells along x
+        findings.append(f"The finest grid has {size_of(finest)} cells.")
     sizes = [lowered(p).layout.spacing for p in meshes]
     has_schemes = any(lowered(first).structure.advections for first, *_ in variants)
     series, astray = list[ErrorSeries](), list[str]()
