@@ -32,6 +32,7 @@ _NARROW = 0.15  # of a field's range: the second difference of a front that is a
 # The same times the cells that a front has crossed, at which upwinding may have taken a tenth of
 # its height, or a scheme of second order have moved it as far.
 _SMEARED, _DISPLACED = 0.1, 3
+_LEAKED = 0.02  # of its range: a layer that shows less in its cell cannot put that cell far off
 _FAR_OFF = 0.12  # of a field's range
 _NEGLIGIBLE, _LOOSE = 0.01, 1e-3  # of a field's range: a feature, and the error of a step
 # A field that does not diffuse is compared over so many cells, as no mesh resolves its jumps.
@@ -75,6 +76,8 @@ def _is_suspect(found: Lowered, run: Solution, rows: list[int]) -> bool:
             most = _SMEARED if is_upwind else _DISPLACED
             if bends[one.field] * crossed[one.field] > most * ranges[one.field]:
                 return True
+        if not (bends > _LEAKED * ranges).any():
+            continue
         for (f, side), there in boundary_values(found, run, rows, axis).items():
             expected = 1.5 * axis.at(side, later[f]) - 0.5 * axis.at(side, later[f], 1)
             if np.abs(there - expected).max() > _NARROW * ranges[f]:
