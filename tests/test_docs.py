@@ -149,6 +149,11 @@ def test_the_readme_repeats_the_measured_figures():
     total = pages.block("numerics/errors.md", "error bars").splitlines()[-1]
     _, count, share, *_ = total.split(" | ")
     assert re.search(rf"On {int(count):,} seeded problems.* hold in {share}", readme)
+    *_, drawn, reached, within, _, _ = pages.block("numerics/domains.md", "whole errors").split(
+        " | "
+    )
+    assert re.search(rf"Of {int(drawn):,} seeded.* {reached} .* and {within} of those", readme)
+    assert f"about {ratios('whole', '`periodic`')[0]:.0f} times as fast as on the best" in readme
     assert f"{len(gg.methods())} time integrators" in readme
 
 

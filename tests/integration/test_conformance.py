@@ -1,5 +1,6 @@
 """What every integrator must do, a user's own included."""
 
+import gc
 import math
 import os
 import signal
@@ -229,7 +230,9 @@ def test_exceptions_from_callbacks_are_passed_on(method):
 def heeding_ctrl_c():
     """A process that a shell starts in the background inherits an ignored SIGINT."""
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    gc.disable()  # Hypothesis has a callback there, in which Python would drop the interrupt
     yield
+    gc.enable()
     signal.signal(signal.SIGINT, before)
 
 

@@ -17,7 +17,7 @@ _SPACE_SHARES = (0.9, 0.7, 0.5)  # of the error, to try
 
 
 def _brusselator() -> gg.Problem:
-    start = {"u": "1 + 0.5*cos(pi*x)*cos(pi*y)", "v": "3 + cos(2*pi*x)/2"}
+    start = {"u": "1 + 0.5*cos(pi*x)*cos(pi*y)", "v": 3}
     return gg.Problem(gg.models.brusselator(), gg.Domain((0, 1), (0, 1)), start, (0, 3))
 
 
@@ -28,7 +28,7 @@ def _uniform(domain: gg.Domain, cells: int) -> gg.Mesh | gg.Grid:
 
 def _row(name: str, problem: gg.Problem, target: float, trial_cells: int) -> list[str]:
     solve = functools.partial(gg.solve, t_eval=[problem.t_span[1]])
-    truth = solve(problem, error=target / 100)
+    truth = solve(problem, error=target / 30)
 
     def error_of(solution: gg.Solution) -> float:
         return float(np.abs(solution.y - truth.on(solution.mesh).y).max())
