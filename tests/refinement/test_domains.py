@@ -45,6 +45,11 @@ def test_burgers_front_is_within_the_estimate_at_every_point_and_time(e, error):
     assert np.abs(solution.at("u", X) - exact).max() < solution.error <= error
 
 
+def test_four_more_digits_take_far_fewer_cells_than_at_second_order():
+    few, many = (gg.solve(burgers(1e-2), error=error).mesh.cells for error in (1e-4, 1e-8))
+    assert many < 10 * few  # and not 100 times
+
+
 def test_the_pellet_takes_up_what_theory_says():
     model, sphere = gg.Model({"c": "-1000*c"}, {"c": 1e-9}), gg.Domain((0, 3e-3), geometry="sphere")
     solution = gg.solve(gg.Problem(model, sphere, {"c": 0}, (0, 1), boundary=gg.Dirichlet(40)))
