@@ -76,7 +76,7 @@ def _is_suspect(found: Lowered, run: Solution, rows: list[int]) -> bool:
             most = _SMEARED if is_upwind else _DISPLACED
             if bends[one.field] * crossed[one.field] > most * ranges[one.field]:
                 return True
-        if (bends < _LEAKED * ranges).all():
+        if axis.mesh.cells > 2 and (bends < _LEAKED * ranges).all():
             continue
         for (f, side), there in boundary_values(found, run, rows, axis).items():
             expected = 1.5 * axis.at(side, later[f]) - 0.5 * axis.at(side, later[f], 1)

@@ -118,8 +118,9 @@ def _cells_of(mesh: MeshOrGrid) -> dict[Tree, Enclosure]:
     for axis in axes_of(mesh):
         left, right = axis.spread(axis.mesh.edges[:-1]), axis.spread(axis.mesh.edges[1:])
         parts = np.append(0.5, _IRREGULAR).reshape(-1, 1, *[1] * len(mesh.axes))  # before the times
-        hair = 64 * np.spacing(np.abs(axis.mesh.span).max())  # a jump on a face hides nothing
-        cells[axis.name] = Enclosure(left + parts * (right - left), left + hair, right - hair)
+        hair = 64 * np.spacing(np.abs(axis.mesh.span).max())  # a jump between cells hides nothing
+        low, high = left + hair * (left > left.min()), right - hair * (right < right.max())
+        cells[axis.name] = Enclosure(left + parts * (right - left), low, high)
     return cells
 
 
