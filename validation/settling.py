@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import sys
-import warnings
 
 import numpy as np
 
 import gg_mol as gg
+from gg_mol.refinement.driver import solved
 from validation import pages
 
 LONG = 1e4  # a thousand times the slowest time scale of diffusion
@@ -87,9 +87,10 @@ def hard_problem(seed: int) -> gg.Problem:
 
 def distance(problem: gg.Problem) -> float:
     """Return how far "steady" ends from a long run; infinity if it fails."""
-    run = gg.solve(problem, t_eval=problem.t_span[1:]).y
+    # Both are on the same coarse mesh, and `solve` would spend most of its time on saying so.
+    run = solved(problem, None, {"t_eval": problem.t_span[1:]}).y
     try:
-        state = gg.solve(problem, "steady").y
+        state = solved(problem, "steady", {}).y
     except gg.IntegrationError:
         return np.inf
     return float(np.abs(state - run).max() / max(np.abs(run).max(), 1))
@@ -98,11 +99,11 @@ def distance(problem: gg.Problem) -> float:
 def main() -> int:
     """Return 1 if the two disagree on any problem."""
     options = pages.arguments(__doc__, "settling")
-    warnings.simplefilter("ignore", gg.AccuracyWarning)  # both solve the same coarse mesh
-    distances = np.array([distance(hard_problem(seed)) for seed in SEEDS])
+    seeds = SEEDS[: 100 if options.brief else None]
+    distances = np.array([distance(hard_problem(seed)) for seed in seeds])
     wrong = np.flatnonzero(~(distances <= AGREEMENT))
     text = (
-        f"The two agree to {AGREEMENT:g} on {len(SEEDS) - len(wrong)} of the {len(SEEDS)} "
+        f"The two agree to {AGREEMENT:g} on {len(seeds) - len(wrong)} of the {len(seeds)} "
         f"problems. The largest difference is {distances.max():.0e}."
     )
     pages.write(options.out, {"settling": text})
