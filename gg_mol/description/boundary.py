@@ -10,6 +10,7 @@ import copy
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from gg_mol import checks
 from gg_mol.description.functions.series import Series
@@ -21,7 +22,7 @@ from gg_mol.expressions.parser import COORDINATES, SIDES, parse, slope_names, sl
 from gg_mol.expressions.text import as_text, is_zero, names_in
 from gg_mol.expressions.trees import evaluate, names_of
 
-PERIODIC = "periodic"
+PERIODIC, WALL = "periodic", "wall"
 
 Coefficient = float | str | Series  # a SymPy expression is taken too, and kept as text
 
@@ -47,7 +48,8 @@ class Robin:
 
     The derivative is along x on both boundaries, not along the outward normal. So a boundary that
     loses heat or matter has `a` and `b` of equal sign on the right, and of opposite sign on the
-    left. At the bottom and the top of a `Grid`, the derivative is along y.
+    left. At the bottom and the top of a `Grid`, the derivative is along y. Only on the wall of an
+    outline is it along the outward normal.
 
     Parameters
     ----------
@@ -172,7 +174,8 @@ class Flux:
 Condition = Robin | Flux
 Pair = tuple[Condition, Condition]
 Ends = dict[str, Pair]  # along one axis, by field
-Boundary = Ends | dict[str, dict[str, Pair]] | str  # on a Grid, by field and then by coordinate
+# On a Grid, by field and then by coordinate. An open wall has its one condition in place of a pair.
+Boundary = Ends | dict[str, dict[str, Any]] | str
 PairLike = Condition | Sequence[Condition | None] | None
 BoundaryLike = str | Condition | Mapping[str, PairLike | Mapping[str, PairLike]] | None
 
@@ -205,6 +208,8 @@ def checked_boundary(boundary: object, model: Model, mesh: MeshOrGrid) -> Bounda
         checks.word(boundary, [PERIODIC], "boundary")
         if mesh.axes[0].power:
             raise InputError(f"periodic boundaries need a slab, not a {mesh.geometry}")
+        if isinstance(mesh, Grid) and mesh.inside and mesh.periodic != COORDINATES:
+            raise InputError('with an outline, give periodic=("x", "y") beside inside')
         return PERIODIC
     mobile = transported(terms_of(model))
     if isinstance(boundary, Condition):
@@ -216,17 +221,24 @@ def checked_boundary(boundary: object, model: Model, mesh: MeshOrGrid) -> Bounda
     return {field: _checked_sides(given.get(field), field, model, mesh) for field in fields}
 
 
-def _checked_sides(given: object, field: str, model: Model, grid: Grid) -> dict[str, Pair]:
+def _checked_sides(given: object, field: str, model: Model, grid: Grid) -> dict[str, Any]:
     """Read one condition for all sides, or a dict by the names of axes or of sides."""
     what, bounded = f"boundary.{field}", [x for x in COORDINATES if x not in grid.periodic]
     if isinstance(given, Condition):
-        given = dict.fromkeys(bounded or COORDINATES, given)
+        given = dict.fromkeys(bounded + [WALL] * bool(grid.inside) or COORDINATES, given)
     if not isinstance(given, Mapping | None):
         raise InputError(
             f"{what}: on a Grid, give one condition for all sides, or a dict such as "
             f"{{'x': (left, right), 'y': (bottom, top)}}, not {checks.quoted(given)}"
         )
-    table, pairs = checks.mapping(given, what, [*itertools.chain(COORDINATES, *SIDES)]), {}
+    table = checks.mapping(given, what, [*itertools.chain(COORDINATES, *SIDES), WALL])
+    pairs: dict[str, Any] = {}
+    if not is_default(wall := table.get(WALL)):
+        checks.instance(wall, Condition, f"{what}.{WALL}")
+        if not grid.inside or field not in transported(terms_of(model)):
+            cause = f"{field!r} does not move" if grid.inside else "no inside is given"
+            raise InputError(f"{what}.{WALL} has no effect, since {cause}")
+        pairs[WALL] = _checked_end(wall, model, field, WALL, None)
     for axis, (name, mesh) in enumerate(zip(COORDINATES, grid.axes, strict=True)):
         pair = table.get(name)
         if table.keys() & SIDES[axis]:
@@ -259,6 +271,9 @@ def conditions_in(boundary: Boundary) -> Iterator[tuple[str, str, Condition]]:
     for axis, sides in enumerate(SIDES):
         for field, pair in ends_along(boundary, axis).items():
             yield from ((field, side, end) for side, end in zip(sides, pair, strict=True))
+    for field, given in () if isinstance(boundary, str) else boundary.items():
+        if isinstance(given, dict) and WALL in given:
+            yield field, WALL, given[WALL]
 
 
 def drivers_of(model: Model, field: str) -> list[str]:
@@ -328,13 +343,15 @@ def _checked_pair(given: object, field: str, model: Model, mesh: Mesh, axis: int
     return left, right
 
 
-def _checked_end(end: Condition, model: Model, field: str, side: str, axis: int) -> Condition:
+def _checked_end(
+    end: Condition, model: Model, field: str, side: str, axis: int | None
+) -> Condition:
     """Return a condition whose expressions spell their names as the model does."""
     texts = {name: text for name, text in coefficients_of(end).items() if isinstance(text, str)}
     with located(f"boundary.{field}.{side}"):
         checked = {name: checked_term(model, text) for name, text in texts.items()}
         trees = map(definitions_of(model).expanded, checked.values())
-        if any(slope_of(field, axis) in names_of(tree) for tree in trees):
+        if axis is not None and any(slope_of(field, axis) in names_of(tree) for tree in trees):
             raise InputError(
                 f"a boundary condition may use d{COORDINATES[axis]} of the other fields, but not "
                 f"{slope_of(field, axis)}. For that, use Neumann, or the b of Robin"

@@ -6,7 +6,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from types import EllipsisType
+from types import EllipsisType, SimpleNamespace
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -15,8 +15,17 @@ from numpy.typing import ArrayLike
 from gg_mol import checks, limits
 from gg_mol.checks import Array, Indices
 from gg_mol.description.changes import Changeable
-from gg_mol.description.functions.profiles import Profile, ProfileLike, as_profile
-from gg_mol.errors import InputError
+from gg_mol.description.functions.profiles import (
+    CellValues,
+    Point,
+    Profile,
+    ProfileLike,
+    as_profile,
+    is_users_code,
+    placed,
+)
+from gg_mol.description.outline import Outline
+from gg_mol.errors import InputError, located
 from gg_mol.expressions.parser import COORDINATES
 
 GEOMETRIES = ("slab", "cylinder", "sphere")
@@ -217,17 +226,30 @@ class Grid(Changeable):
         and y runs along the axis. `y` must be a slab.
     periodic : {"x", "y"} or a list of both, optional
         The axes that have periodic boundary conditions.
+    inside : str, profile or array, optional
+        The part of the rectangle in which the equations hold: a condition in x and y, or a profile
+        such as a `Raster` that is not 0 there. Its outline is the boundary "wall".
 
     Examples
     --------
     >>> grid = gg.Grid(gg.Mesh.uniform(0, 2, 40), gg.Mesh.uniform(0, 1, 20), periodic="y")
     >>> grid.shape, grid.resized(80).shape
     ((40, 20), (80, 40))
+    >>> side = gg.Mesh.uniform(-1, 1, 20)
+    >>> print(gg.Grid(side, side, inside="x^2 + y^2 < 1").volumes.sum().round(4))
+    3.1416
     """
 
     _parts = ("x", "y")
 
-    def __init__(self, x: Mesh, y: Mesh, periodic: str | Sequence[str] | None = None) -> None:
+    def __init__(
+        self,
+        x: Mesh,
+        y: Mesh,
+        periodic: str | Sequence[str] | None = None,
+        *,
+        inside: ProfileLike | None = None,
+    ) -> None:
         self.x = checks.instance(x, Mesh, "a Grid's x").snapshot()
         self.y = checks.instance(y, Mesh, "a Grid's y").snapshot()
         if self.x.geometry == "sphere" or self.y.power:
@@ -240,10 +262,22 @@ class Grid(Changeable):
         if "x" in joined and self.x.power:
             raise InputError("the radius of a cylinder cannot be periodic")
         self.periodic = tuple(sorted(joined))
+        with located("inside"):
+            self.inside = None if inside is None else self._checked_inside(inside)
+        self._traced = SimpleNamespace(outline=None)  # shared with copies; see `outline_of`
         self._checked = self._contents()
 
+    def _checked_inside(self, given: object) -> Profile:
+        inside = as_profile(given, COORDINATES)
+        if isinstance(inside, float | Point) or is_users_code(inside):
+            raise InputError(
+                "give a condition as text, such as 'x^2 + y^2 < 1', or a Raster or an array that "
+                f"is not 0 inside, not {checks.quoted(given)}"
+            )
+        return placed(inside, self, {})
+
     def _rebuilt(self) -> Grid:
-        return Grid(self.x, self.y, self.periodic)
+        return Grid(self.x, self.y, self.periodic, inside=self.inside)
 
     @property
     def axes(self) -> tuple[Mesh, ...]:
@@ -268,7 +302,8 @@ class Grid(Changeable):
     @property
     def domain(self) -> Domain:
         """The same rectangle without cells."""
-        return Domain(self.x.span, self.y.span, geometry=self.geometry, periodic=self.periodic)
+        spans, inside = (self.x.span, self.y.span), self.inside
+        return Domain(*spans, geometry=self.geometry, periodic=self.periodic, inside=inside)
 
     @property
     def centres(self) -> tuple[Array, ...]:
@@ -277,8 +312,12 @@ class Grid(Changeable):
 
     @property
     def volumes(self) -> Array:
-        """The cell volumes, with shape (nx, ny). In a cylinder they leave out the factor 2 pi."""
-        return functools.reduce(np.multiply.outer, (mesh.volumes for mesh in self.axes))
+        """The cell volumes, with shape (nx, ny). In a cylinder they leave out the factor 2 pi.
+
+        They count only what is `inside`, and a sliver has borrowed some from its neighbours.
+        """
+        whole = functools.reduce(np.multiply.outer, (mesh.volumes for mesh in self.axes))
+        return whole * outline.shares if (outline := outline_of(self)) else whole
 
     def resized(self, cells: int | Sequence[int]) -> Grid:
         """Return a grid with the same gradings and other numbers of cells.
@@ -290,7 +329,7 @@ class Grid(Changeable):
             raise InputError(f"a Grid takes one or two numbers of cells, not {len(counts)}")
         counts += [max(round(counts[0] * n / self.x.cells), 1) for n in self.shape[len(counts) :]]
         x, y = map(Mesh.resized, self.axes, counts)
-        return Grid(x, y, self.periodic)
+        return Grid(x, y, self.periodic, inside=self.inside)
 
     def __repr__(self) -> str:
         return f"Grid({size_of(self)} cells on {_region_of(self)})"
@@ -316,6 +355,8 @@ class Domain(Changeable):
     periodic : {"x", "y"} or a list of both, optional
         The axes of a rectangle that have periodic boundary conditions. For an interval, give the
         problem ``boundary="periodic"``.
+    inside : str or profile, optional
+        The part of a rectangle in which the equations hold, as for a `Grid`.
 
     Examples
     --------
@@ -332,6 +373,7 @@ class Domain(Changeable):
         *,
         geometry: str = "slab",
         periodic: str | Sequence[str] | None = None,
+        inside: ProfileLike | None = None,
     ) -> None:
         if np.isscalar(x) or np.isscalar(y):
             raise InputError('give each range as a pair, as in Domain((0, 1), geometry="sphere")')
@@ -339,14 +381,20 @@ class Domain(Changeable):
         self.y = None if y is None else checks.interval(y, "a Domain's y")
         if periodic and y is None:
             raise InputError('for a periodic interval, give the problem boundary="periodic"')
+        if inside is not None and (y is None or isinstance(as_profile(inside), CellValues)):
+            raise InputError("inside needs a rectangle, and on a Domain a condition or a Raster")
         line = Mesh.uniform(*self.x, _STAND_IN_CELLS, geometry)
-        grid = self.y and Grid(line, Mesh.uniform(*self.y, _STAND_IN_CELLS), periodic)
+        grid = self.y and Grid(
+            line, Mesh.uniform(*self.y, _STAND_IN_CELLS), periodic, inside=inside
+        )
+        self.inside = grid.inside if grid else None
         self.geometry, self.periodic = line.geometry, grid.periodic if grid else ()
         self._stand_in = grid or line
         self._checked = self._contents()
 
     def _rebuilt(self) -> Domain:
-        return Domain(self.x, self.y, geometry=self.geometry, periodic=self.periodic)
+        spans, inside = (self.x, self.y), self.inside
+        return Domain(*spans, geometry=self.geometry, periodic=self.periodic, inside=inside)
 
     @property
     def axes(self) -> tuple[Mesh, ...]:
@@ -368,8 +416,39 @@ def stand_in(region: MeshOrGrid | Domain) -> MeshOrGrid:
 
 
 def with_axes(region: MeshOrGrid | Domain, axes: Sequence[Mesh]) -> MeshOrGrid:
-    """Return the mesh or the grid that has these `axes`, and is periodic as the `region` is."""
-    return Grid(axes[0], axes[1], getattr(region, "periodic", ())) if axes[1:] else axes[0]
+    """Return the mesh or the grid that has these `axes`, and is otherwise as the `region` is."""
+    periodic, inside = getattr(region, "periodic", ()), inside_of(region)
+    return Grid(axes[0], axes[1], periodic, inside=inside) if axes[1:] else axes[0]
+
+
+def inside_of(region: MeshOrGrid | Domain | None) -> Profile | None:
+    return getattr(region, "inside", None)
+
+
+def outline_of(grid: MeshOrGrid | None) -> Outline | None:
+    """Return the geometry of a grid's outline, if it has one. It is traced at the first call."""
+    if not isinstance(grid, Grid) or grid.inside is None:
+        return None
+    grid = grid._current()
+    if grid.inside and not grid._traced.outline:
+        periodic = [name in grid.periodic for name in COORDINATES]
+        grid._traced.outline = Outline(grid.inside, grid.axes, periodic)
+    return grid._traced.outline
+
+
+def averages_inside(profile: Profile, mesh: MeshOrGrid, whole: Array | None = None) -> Array:
+    """Return the averages over what is inside any outline. Those over `whole` cells may be known."""
+    whole = profile.averages(mesh) if whole is None else whole
+    outline = outline_of(mesh)
+    return outline.averages(profile, whole) if outline and profile.coordinates else whole
+
+
+def same_inside(a: MeshOrGrid | Domain, b: MeshOrGrid | Domain) -> bool:
+    """Say whether two regions have no outline, or outlines that agree at many points."""
+    if (first := inside_of(a)) is (second := inside_of(b)):
+        return True
+    points = np.ix_(*(np.linspace(*mesh.span, 1001)[1::2] for mesh in a.axes))
+    return bool(first and second and np.array_equal(first(*points) != 0, second(*points) != 0))
 
 
 def is_same_region(a: MeshOrGrid | Domain, b: MeshOrGrid | Domain) -> bool:
@@ -387,7 +466,7 @@ def is_planar(region: MeshOrGrid | Domain) -> bool:
 def _region_of(region: Grid | Domain) -> str:
     spans = " x ".join("[{:g}, {:g}]".format(*mesh.span) for mesh in region.axes)
     joined = f", periodic in {' and '.join(region.periodic)}" * bool(region.periodic)
-    return f"{spans}, {region.geometry}{joined}"
+    return f"{spans}, {region.geometry}{joined}" + f", inside {region.inside}" * bool(region.inside)
 
 
 def piece_ends(mesh: Mesh) -> Indices:
@@ -415,7 +494,8 @@ def place_of_cell(domain: MeshOrGrid, cell: int, digits: int = 6) -> str:
 def is_same(a: MeshOrGrid, b: MeshOrGrid) -> bool:
     """Say whether two meshes or grids have the same cells."""
     pairs = zip(a.axes, b.axes, strict=False)
-    return a.shape == b.shape and all(np.array_equal(p.edges, q.edges) for p, q in pairs)
+    has_edges = a.shape == b.shape and all(np.array_equal(p.edges, q.edges) for p, q in pairs)
+    return has_edges and same_inside(a, b)
 
 
 class Axis(NamedTuple):

@@ -21,7 +21,7 @@ import numpy as np
 
 from gg_mol.compiler.duals import Dual
 from gg_mol.compiler.memory import Row
-from gg_mol.compiler.operands import Number, mapped
+from gg_mol.compiler.operands import Number, is_exactly, mapped
 from gg_mol.description.lowering.equations import Equations
 from gg_mol.description.lowering.symbols import Quantity, Symbol, flux, slope, value
 from gg_mol.discretization.boundary import BoundaryFace
@@ -33,6 +33,7 @@ from gg_mol.discretization.fluxes import (
     per_capacity,
     reaction,
 )
+from gg_mol.discretization.walls import wall_gains
 from gg_mol.linear.block_algebra import Sparse
 from gg_mol.linear.orderings.ordering import Offset
 
@@ -56,11 +57,19 @@ class Balance(NamedTuple):
     def rates(self, equations: Equations) -> Row:
         """Return the time derivative of each field."""
         numbers, state, gains = self
-        return Row(
-            (reaction(equations, f, numbers, state) + gains.get(f, 0))
-            * per_capacity(equations, f, numbers, state)
-            for f in range(len(state))
-        )
+
+        def rate(f: int) -> Number:
+            found = reaction(equations, f, numbers, state) + gains.get(f, 0)
+            found = found * per_capacity(equations, f, numbers, state)
+            if "inside" not in numbers or is_exactly(found, 0):
+                return found
+            # Outside an outline, every field keeps its first value.
+            outside = numbers[f"start{f}"] - state[f] if f in equations.algebraic else 0.0
+            return np.where(
+                numbers["inside"] > 0, found, state[f] if equations.are_amounts else outside
+            )
+
+        return Row(map(rate, range(len(state))))
 
     def storages(self, equations: Equations) -> Row:
         """Return each field's storage, or the field itself if it has none."""
@@ -145,7 +154,7 @@ class Cell(ABC):
         slopes: dict[str, Number] = {}
         for other in {*range(len(self.along))} - {axis}:
             for f in self.along[axis].tangential_slopes:
-                numbers, centre = self.numbers(axis, self.own), self.neighbour(axis, by)
+                numbers = self.numbers(axis, centre := self.neighbour(axis, by))
                 before, here, after = (self.state(shifted(centre, other, k))[f] for k in (-1, 0, 1))
                 behind, ahead = numbers[f"behind{other}"], numbers[f"ahead{other}"]
                 backward = np.where(behind > 0, here - before, 0.0)
@@ -222,8 +231,19 @@ class Cell(ABC):
                     numbers[symbol] = (first + last) / 2
                 else:
                     numbers[slope(symbol.number, axis)] = (last - first) * table["per_width"]
-            net = {
-                f: (before.fluxes[f] - out) * table["per_volume"] for f, out in after.fluxes.items()
-            }
+            entering, leaving = _opened(before, table, 0), _opened(after, table, 1)
+            net = {f: (entering[f] - out) * table["per_volume"] for f, out in leaving.items()}
             gains = mapped(operator.add, gains, net) if gains else net
-        return Balance(numbers, self.state(self.own), gains)
+        state = self.state(self.own)
+        if gains and self.along[0].walls:
+            on_wall = {**numbers, **self._cross_slopes(0, 0), **self._cross_slopes(1, 0)}
+            new = [self._new_value(f, 0, 0) for f in range(len(state))] if self.lagged else state
+            gains = wall_gains(self.along[0], gains, on_wall, state, new)
+        return Balance(numbers, state, gains)
+
+
+def _opened(face: FaceFluxes, table: Numbers, side: int) -> dict[int, Number]:
+    """Return the fluxes through the part of a face that any outline leaves open."""
+    if (opening := table.get(f"opening{side}")) is None:
+        return face.fluxes
+    return {f: np.where(opening > 0, opening * one, 0.0) for f, one in face.fluxes.items()}

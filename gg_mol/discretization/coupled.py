@@ -115,14 +115,15 @@ def _contributions(cells: Cells, reduction: Reduction) -> Iterator[tuple[Place, 
         for cell, (numbers, state, _) in Sweep(cells).balances():
             volume = math.prod(cell.numbers(k, cell.own)["volume"] for k in axes)
             term = volume * reaction(equations, 0, numbers, state)
+            if "inside" in numbers:
+                term = np.where(numbers["inside"] > 0, numbers["inside"] * term, 0.0)
             yield cell.place, np.where(ordering.has_cell(cell.place[-1]), term, 0.0)
         return
     for place, lanes in ordering.along(axis, side):
-        cell = cells.at(place)
-        face, tables = cell.boundary_face(axis, side), [cell.numbers(k, cell.own) for k in axes]
-        weight = math.prod(tables[k]["volume"] / tables[k]["extent"] for k in axes if k != axis)
+        face = cells.at(place).boundary_face(axis, side)
+        weight = face.numbers["weight"]
         term = weight * expression(equations.on_boundary or 0, face.numbers, face.state)
-        yield place, np.where(lanes, term, 0.0)
+        yield place, np.where(lanes, np.where(weight > 0, term, 0.0), 0.0)
 
 
 @Kernel

@@ -35,6 +35,8 @@ def floating_fields(pde: DiscretePDE) -> list[int]:
         return any(a is not None and np.any(numbers.get(str(a), 1)) for a, numbers in factors)
 
     fixed = {one.field for one in pde.equations.moving if fixes(one)}
+    numbers = pde.tables[0].inside
+    fixed |= {w.field for w in pde.equations.walls if np.any(numbers.get(str(w.condition.a), 0))}
     return [field for field in pde.equations.pure_neumann_fields if field not in fixed]
 
 
@@ -49,9 +51,10 @@ class MeanConstraint:
         stiffness = np.abs(plain.derivative(plain.t_span[0], pde.y0).diagonal())
         columns = np.array([np.arange(layout.size)[layout.unknowns(field)] for field in fields])
         # So weak a penalty is never taken as a pivot, which would fill the factors.
-        weights = np.where(stiffness[fields] > 0, stiffness[fields], 1) / layout.cells
+        rows = columns[:, (volumes > 0).argmax()]  # of the first cell inside any outline
+        weights = np.where(stiffness[rows] > 0, stiffness[rows], 1) / layout.cells
         entries = -np.outer(weights, volumes / volumes.sum()).ravel()
-        places = np.repeat(fields, layout.cells), columns.ravel()
+        places = np.repeat(rows, layout.cells), columns.ravel()
         self._matrix = sparse.coo_array((entries, places), (layout.size,) * 2)
 
     def penalty(self, y: Array) -> Array:

@@ -107,7 +107,8 @@ class DiscretePDE:
         places, equations = [], self.equations
         for along, (inside, at_ends, _) in zip(equations.along, self.tables, strict=True):
             lumped = equations.lumped.expressions if equations.lumped else []
-            places.append(([*along.expressions, *lumped, *equations.reduced_at(0, None)], inside))
+            shared = [*lumped, *equations.reduced_at(0, None), *equations.wall_trees]
+            places.append(([*along.expressions, *shared], inside))
             for side, numbers in enumerate(at_ends):
                 ends = ((one, one.ends[side]) for one in along.transports)
                 trees = [tree for one, end in ends if end for tree in one.trees + end.trees]
@@ -179,18 +180,27 @@ class DiscretePDE:
         search = self.switch_detector(system, margins).on_arrays(2)
         return search(float(t), float(t), (y, y_new)).pole
 
-    def row_weights(self) -> Array:
+    def _masses(self, volumes: Array) -> Array:
         """Return for each cell and field its volume, times any capacity that stays the same."""
-        layout, volumes = self.lowered.layout, self.lowered.mesh.volumes
+        layout = self.lowered.layout
         capacities = (Symbol(Quantity.CAPACITY, f) for f in range(layout.count))
         weights = layout.joined([volumes * self.tables[0].inside.get(c, 1.0) for c in capacities])
         return weights.reshape(layout.cells, layout.count)
+
+    def row_weights(self) -> Array:
+        """Return by cell and field the positive weights that make diffusion symmetric."""
+        volumes = self.lowered.mesh.volumes
+        weights = self._masses(np.where(volumes > 0, volumes, 1e-12 * volumes.max()))
+        for wall in (wall for wall in self.equations.walls if wall.is_held):
+            weights[:, wall.field] /= np.ravel(self.tables[0].inside["pace"])
+        return weights
 
     def mass_weights(self) -> Array:
         """Return what a unit of each unknown adds to the mass of its field."""
         layout = self.lowered.layout
         is_stored = np.isin(range(layout.groups), self.equations.all_algebraic, invert=True)
-        return np.append(self.row_weights(), [1] * len(layout.lumped)) * layout.repeated(is_stored)
+        masses = self._masses(self.lowered.mesh.volumes)
+        return np.append(masses, [1] * len(layout.lumped)) * layout.repeated(is_stored)
 
     def lagged_step(
         self, system: SystemView, copy_ends: bool, linear_solver: object

@@ -17,7 +17,7 @@ from gg_mol.compiler.operands import Number, mapped
 from gg_mol.description.lowering.equations import Equations
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.lowering.symbols import TIME, flux, slope, slopes_in
-from gg_mol.description.mesh import axes_of
+from gg_mol.description.mesh import axes_of, outline_of
 from gg_mol.discretization.boundary import BoundaryFace
 from gg_mol.discretization.cell import Cell
 from gg_mol.discretization.fluxes import CellData, Face, Numbers, expression, interpolated, reaction
@@ -37,7 +37,7 @@ class Samples:
         self, equations: Equations, lowered: Lowered, table: AxisTable, times: Array, states: Array
     ) -> None:
         self.equations, self.ends, layout = equations, table.ends, lowered.layout
-        self.axes = axes_of(lowered.mesh)
+        self.axes, self._outline = axes_of(lowered.mesh), outline_of(lowered.mesh)
         self.axis, self.shape = self.axes[equations.axis], (len(times), *layout.shape)
         self.state = [layout.values(states, field) for field in range(layout.count)]
         times = times.reshape(-1, *[1] * len(layout.shape))
@@ -85,15 +85,20 @@ class Samples:
         return values
 
     def fluxes(self, field: int) -> Array:
-        """Return F on every face along the axis."""
+        """Return F on every face along the axis; with an outline, its mean over the whole face."""
         if not (transport := next((m for m in self.equations.moving if m.field == field), None)):
             return self._with_ends(0.0, lambda _: 0.0)
         mesh = self.axis.mesh
         inner = self._faces.flux(transport) / self.axis.spread(mesh.edges[1:] ** mesh.power)
-        return self._with_ends(
+        found = self._with_ends(
             inner,
             lambda s: self.boundary_face(s).flux_density(transport) if transport.ends[s] else 0,
         )
+        if not self._outline:
+            return found
+        before, after = self._outline.openings[self.axis.number]
+        openings = np.concatenate([self.axis.at(0, before), after], self.axis.position)
+        return np.where(openings > 0, openings * found, 0)
 
     def on_faces(self, field: int, share: Array) -> Array:
         """Return a field on every face, where it has made a `share` of its step between cells."""

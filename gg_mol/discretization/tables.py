@@ -59,14 +59,16 @@ class AxisTable(NamedTuple):
         - For a user's own mean: the sum of the two ``widths``.
         - For a limiter: ``reach0`` and ``reach1``, half the cell's width over the distance to each
           neighbour.
-        - For reductions: each cell's ``volume`` along the axis, and the sum of those, ``extent``.
+        - For reductions: each cell's ``volume`` along the axis.
+        - With an outline: the cell's share that is ``inside``; ``opening0`` and ``opening1``, the
+          open parts of its two faces over that share; and the numbers of `walls.wall_entries`.
         - For a layered diffusivity that changes: the numbers of `fluxes.layer_name`, here and on
           the boundaries.
     ends : pair of dict
         The coefficients and the ``area`` on the boundary itself; ``half`` the width of its cell;
         ``reach``, that over the distance between the first two centres; and of a diffusivity that
         depends on position alone, ``inner{f}`` across the half cell and ``outer{f}`` on the
-        boundary.
+        boundary. For reductions, each face's ``weight`` in the mean over the side.
     series : dict of Symbol to (Series or Spline)
     """
 

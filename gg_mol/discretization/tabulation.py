@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -22,13 +23,14 @@ from gg_mol.description.lowering.averaging import (
 from gg_mol.description.lowering.equations import Transport
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.lowering.symbols import Quantity, Symbol, symbols_in
-from gg_mol.description.mesh import Axis, axes_of, place_of_cell
+from gg_mol.description.mesh import Axis, averages_inside, axes_of, outline_of, place_of_cell
 from gg_mol.description.schemes import IN_SERIES, MEANS
 from gg_mol.description.terms import Role
 from gg_mol.discretization.boundary_ode import with_driven_ends
-from gg_mol.discretization.fluxes import interpolated, layer_name, mean_of
+from gg_mol.discretization.fluxes import harmonic_mean, interpolated, layer_name, mean_of
 from gg_mol.discretization.layers import Spans
 from gg_mol.discretization.tables import AxisTable, Entries, Spline
+from gg_mol.discretization.walls import cut_geometry, linked_faces, wall_entries
 from gg_mol.errors import InputError, located
 from gg_mol.expressions.parser import SIDES, reduction_in
 from gg_mol.expressions.trees import Node, Tree, evaluate, is_linear, names_of, nodes_of
@@ -82,7 +84,7 @@ def _geometry(lowered: Lowered, axis: Axis) -> tuple[Entries, list[Entries], Arr
     if not (equations.is_reaction_diffusion and equations.has_constant_transport):
         inside["share"] = share
     if equations.reductions:
-        inside |= {"volume": axis.spread(mesh.volumes), "extent": mesh.volumes.sum()}
+        inside["volume"] = axis.spread(mesh.volumes)
     if any(one.drifts for one in equations.transports) or any(one.used_fluxes for one in parts):
         inside["area"] = area if mesh.power else 1.0
     if any(mean not in (*MEANS, *IN_SERIES) for mean in lowered.structure.means.values()):
@@ -100,11 +102,18 @@ def _geometry(lowered: Lowered, axis: Axis) -> tuple[Entries, list[Entries], Arr
         for other in axes_of(lowered.mesh):
             if other.number != axis.number:
                 inside |= _slope_weights(other, equations.periodic[other.number])
+    if outline := outline_of(lowered.mesh):
+        inside |= cut_geometry(outline, axis, inside)
     ends: list[Entries] = []
     for side in (0, 1):
         half = mesh.widths[-side] / 2
         reach = half / distances.flat[-2 * side] if mesh.cells > 1 else 0.0
         ends.append({"half": half, "area": mesh.edges[-side] ** mesh.power, "reach": reach})
+        if equations.reductions:
+            others = (a.spread(a.mesh.volumes) for a in axes_of(lowered.mesh) if a != axis)
+            areas = math.prod(others, start=np.float64(1))
+            areas = areas * (axis.at(side, outline.openings[axis.number, side]) if outline else 1)
+            ends[side]["weight"] = areas / areas.sum()
     return inside, ends, share, conductance
 
 
@@ -122,6 +131,8 @@ class _CellEntries:
                 is_static = isinstance(capacity, Symbol) and capacity.is_static
                 in_cells = self.checked(Role.CAPACITY, field, 0, is_static)
                 self.numbers |= {str(capacity): in_cells} if is_static else {}
+        if outline := outline_of(lowered.mesh):
+            self.numbers |= wall_entries(lowered, outline, y0)
 
     def _coefficient(self, symbol: Symbol, tree: Tree) -> Array:
         if not any(node.operation in MARKS for node in nodes_of(tree)):
@@ -146,9 +157,11 @@ class _CellEntries:
                     start = np.array(lowered.t_span[:1]), self.y0[None]
                     values = evaluate(tree, self.values | lowered.changing_values(tree, *start))
                 elif is_curved or not names_of(tree).isdisjoint(self.coordinates):
-                    values = Formula(text, lowered.profiles).averages(lowered.mesh)
+                    values = averages_inside(Formula(text, lowered.profiles), lowered.mesh)
                 else:
                     values = evaluate(tree, self.values)
+                if np.ndim(values) and (outline := outline_of(lowered.mesh)):
+                    values = outline.filled(values)
                 self._checked[role, text] = self._with_right_sign(role, text, values)
         return self._checked[role, text]
 
@@ -175,6 +188,7 @@ class _TableBuilder:
         self.cells, self.axis, self.lowered = cells, axis, cells.lowered
         self.structure, self.fields = cells.structure, cells.lowered.layout.fields
         self.equations = self.structure.equations.along[axis.number]
+        self.outline = outline_of(self.lowered.mesh)
         geometry = functools.partial(_geometry, self.lowered, axis)
         found = self.lowered.reused(f"geometry {axis.number}", (), geometry)
         inside, self.end_geometry, self.share, self.unit_conductance = found
@@ -189,6 +203,9 @@ class _TableBuilder:
             if transport.diffuses:
                 self.table[f"conductance{transport.field}"] = self._conductance(transport)
         self.table |= {name: self._after_cells(spans) for name, spans in self.layers.items()}
+        for name in (f"conductance{wall.field}" for wall in self.equations.walls if wall.is_held):
+            if self.outline and name in self.table:
+                self.table[name] = self.table[name] * linked_faces(self.outline, axis.number)
 
     def _averaged(self, tree: Tree, values: Entries, side: int | None = None) -> Array:
         return on_faces(tree, values, self.lowered.profiles, self.lowered.mesh, self.axis, side)
@@ -242,7 +259,19 @@ class _TableBuilder:
 
         def make() -> Array:
             medium = self.lowered.medium(field, self.axis, {}, tree)
-            return Spans(medium, self.equations.is_periodic).diffusivities(is_signed)
+            spans = Spans(medium, self.equations.is_periodic)
+            if not self.outline:
+                return spans.diffusivities(is_signed)
+            # The medium may mean nothing outside, so beside the wall the cells' averages count.
+            profile, axis = medium.profile.transposed(self.axis.number), self.axis
+            is_whole = self.outline.has_cell & ~self.outline.is_cut
+            cells = averages_inside(profile, self.lowered.mesh)
+            mode: Any = "wrap" if self.equations.is_periodic else "clip"
+            pairs = np.arange(axis.mesh.cells + 1) - np.array([[1], [0]])
+            left, right = (cells.take(one, axis.number, mode=mode) for one in pairs)
+            first, second = (is_whole.take(one, axis.number, mode=mode) for one in pairs)
+            beside = np.sign(left) * harmonic_mean(np.abs(left), np.abs(right), 0.5)
+            return np.where(first & second, spans.diffusivities(is_signed=True), beside)
 
         name = f"spans {field, self.axis.number, tree}"
         return self.lowered.reused(name, self.lowered.profiles_in(tree), make)

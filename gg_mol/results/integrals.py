@@ -11,13 +11,13 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.description.functions.profiles import Parsed, Point
 from gg_mol.description.lowering.lowered import Lowered
-from gg_mol.description.mesh import Axis, axes_of
+from gg_mol.description.mesh import Axis, axes_of, inside_of
 from gg_mol.description.problem import lowered
 from gg_mol.errors import InputError, warn
 from gg_mol.expressions.trees import Tree, difference, names_of, parts_in, renamed
 from gg_mol.results import point_values
 from gg_mol.results.readings import as_run, values_of
-from gg_mol.results.solution import Solution
+from gg_mol.results.solution import Solution, cell_values
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _PARTS, _PARTS_IN_PLANE = 1024, 64  # of an axis, at least: a weight may be finer than the fields
@@ -27,8 +27,10 @@ _AT_ONCE = 2_000_000  # values
 def integral(solution: Solution, expression: object) -> Array:
     if solution.mesh is None:
         raise InputError("an integral needs the Solution of a Problem, which has a mesh")
+    volumes = solution.mesh.volumes.ravel()
+    solution = as_run(solution) if inside_of(solution.mesh) else solution
     if isinstance(expression, str) and expression in solution.fields:
-        return solution[expression].reshape(len(solution.t), -1) @ solution.mesh.volumes.ravel()
+        return cell_values(solution, expression).reshape(len(solution.t), -1) @ volumes
     if not solution._extrapolation:
         return point_values.integral(solution, expression)
     found = lowered(problem := point_values.problem_of(as_run(solution)))

@@ -13,6 +13,7 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.lowering.layout import Layout
+from gg_mol.description.mesh import outline_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -75,14 +76,16 @@ class Solution:
     """The result of `solve`: the state at each saved time.
 
     ``solution["u"]`` gives the cell averages of the field u, with shape (times, cells), or on a
-    `Grid` (times, nx, ny). A lumped unknown has the shape (times,).
+    `Grid` (times, nx, ny). A cell outside an outline reads NaN. A lumped unknown has the shape
+    (times,).
 
     Attributes
     ----------
     t : ndarray
         The saved times. A run that ended early has its last state as a further row.
     y : ndarray
-        All unknowns, with shape (times, unknowns): cell by cell, and then the lumped ones.
+        All unknowns, with shape (times, unknowns): cell by cell, and then the lumped ones. Here
+        a cell outside an outline repeats the nearest one inside.
     stats : Stats
         The counts of steps and other work. Of several runs, they are those of the last.
     method : str
@@ -137,6 +140,13 @@ class Solution:
     lumped: tuple[str, ...] = ()
     _extrapolation: Extrapolation | None = None  # if the problem is on a Domain
 
+    def __post_init__(self) -> None:
+        if outline := outline_of(self.mesh):  # so that no range or norm sees what is outside
+            layout = layout_of(self)
+            values = [layout.values(self.y, k) for k in range(layout.groups)]
+            values[: layout.count] = map(outline.filled, values[: layout.count])
+            vars(self).update(y=layout.joined(values))
+
     @property
     def x(self) -> Array | None:
         """The centres of the cells along x."""
@@ -148,15 +158,16 @@ class Solution:
         return self.mesh.centres if self.mesh else None
 
     def __getitem__(self, name: str) -> Array:
-        names = (layout := layout_of(self)).names
-        return layout.values(self.y, names.index(checks.choice(name, names, "field")))
+        values, outline = cell_values(self, name), outline_of(self.mesh)
+        return np.where(outline.has_cell, values, np.nan) if outline and values.ndim > 1 else values
 
     def at(self, field: str, x: ArrayLike) -> Array:
         """Return a field, or any expression in the fields, at the points `x`.
 
         The shape is (times, points), or (times,) for a single point. In the plane, each point is a
         pair (x, y). On a `Domain` the values are as accurate as the cell averages. On a mesh they
-        are of second order, and on the boundary they are those that its condition uses.
+        are of second order, and on the boundary they are those that its condition uses. Outside an
+        outline they are NaN.
         """
         from gg_mol.results.readings import at
 
@@ -165,7 +176,8 @@ class Solution:
     def on(self, mesh: MeshOrGrid) -> Solution:
         """Return a solution with the averages over the cells of another mesh of the same domain.
 
-        Integrals stay the same. The result is read as any run on that mesh is, to second order.
+        Integrals stay the same; with an outline, to second order. The result is read as any run on
+        that mesh is, to second order.
         """
         from gg_mol.results.readings import on
 
@@ -176,7 +188,7 @@ class Solution:
 
         It is per unit area, and positive along x. The first and the last face are the boundaries.
         On a Grid it is a pair: along x with shape (times, nx + 1, ny), and along y with shape
-        (times, nx, ny + 1).
+        (times, nx, ny + 1). Where an outline closes some of a face, that part counts as 0.
         """
         from gg_mol.results.readings import fluxes
 
@@ -272,6 +284,12 @@ def layout_of(solution: Solution) -> Layout:
     cells = solution.y.shape[1] // (len(solution.fields) or 1)
     shape = solution.mesh.shape if solution.mesh else [cells]
     return Layout(solution.fields, *shape, lumped=solution.lumped)
+
+
+def cell_values(solution: Solution, name: str) -> Array:
+    """Return an unknown as it is in `y`: with no NaN outside an outline."""
+    names = (layout := layout_of(solution)).names
+    return layout.values(solution.y, names.index(checks.choice(name, names, "field")))
 
 
 def origin_of(solution: Solution) -> Origin:

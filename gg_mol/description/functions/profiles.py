@@ -281,7 +281,15 @@ class Point(Profile):
             raise InputError("a Point is at one number on a Mesh, and at a pair (x, y) on a Grid")
         along = zip(COORDINATES, np.ravel(self.at), domain.axes, periodic, strict=False)
         shares = functools.reduce(np.multiply.outer, (shares_of(*one) for one in along))
-        return self.amount * shares / domain.volumes
+        return self.shared_out(shares, domain)
+
+    def shared_out(self, shares: Array, domain: MeshOrGrid) -> Array:
+        """Return the densities that give it to the cells by their shares; none to those outside."""
+        if not (is_inside := (volumes := domain.volumes) > 0).all():
+            if not (total := shares[is_inside].sum()):
+                raise InputError(f"the Point at {self.at} is not inside the outline")
+            shares = shares * is_inside / total
+        return self.amount * shares / np.where(is_inside, volumes, 1)
 
 
 def shares_of(name: str, at: float, mesh: Mesh, is_periodic: bool) -> Array:

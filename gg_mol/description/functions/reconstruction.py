@@ -95,9 +95,13 @@ def _centroids(left: Array, right: Array, power: int) -> Array:
     return np.average(points, axis=1, weights=_WEIGHTS * points**power)
 
 
-def _limited_lines(values: Array, axis: Axis) -> tuple[Array, Array]:
+def centroids_of(mesh: Mesh) -> Array:
+    return _centroids(mesh.edges[:-1], mesh.edges[1:], mesh.power)
+
+
+def limited_lines(values: Array, axis: Axis) -> tuple[Array, Array]:
     """Return the centroids of the cells, and the lesser of two slopes beside each, in its piece."""
-    centroids = _centroids(axis.mesh.edges[:-1], axis.mesh.edges[1:], axis.mesh.power)
+    centroids = centroids_of(axis.mesh)
     if axis.mesh.cells == 1:
         return centroids, 0 * values
     slopes = np.diff(values, axis=axis.position) / axis.spread(np.diff(centroids))
@@ -131,7 +135,7 @@ def averages_on(target: MeshOrGrid, values: Array, source: MeshOrGrid, is_smooth
             columns[parts] = cut.stencils
             amounts = along(axis, weights, rows[:, None], columns, values)
         else:
-            centroids, slopes = _limited_lines(values, axis)
+            centroids, slopes = limited_lines(values, axis)
             moments = volumes * (middles - centroids[cells])
             amounts = along(axis, volumes, rows, cells, values)
             amounts += along(axis, moments, rows, cells, slopes)
@@ -193,7 +197,7 @@ class Reconstruction(Profile):
         cells = tuple(map(cells_at, self.mesh.axes, points))
         found = self.values[cells]
         for axis, at, cell in zip(axes_of(self.mesh), points, cells, strict=True):
-            centroids, slopes = _limited_lines(self.values, axis)
+            centroids, slopes = limited_lines(self.values, axis)
             found = found + slopes[cells] * (at - centroids[cell])
         return found.reshape(given[0].shape)
 

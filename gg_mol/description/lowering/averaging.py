@@ -28,7 +28,15 @@ from gg_mol.description.functions.profiles import (
     averages_of,
     of_cells,
 )
-from gg_mol.description.mesh import Axis, Grid, Mesh, MeshOrGrid, axes_of, centres_of
+from gg_mol.description.mesh import (
+    Axis,
+    Grid,
+    Mesh,
+    MeshOrGrid,
+    averages_inside,
+    axes_of,
+    centres_of,
+)
 from gg_mol.expressions.switches import Values
 from gg_mol.expressions.trees import (
     Node,
@@ -253,7 +261,7 @@ def _average(tree: Tree, given: Profiles, mesh: MeshOrGrid) -> Array:
     if len(parts := summands(tree)) > MANY_SUMMANDS:
         return np.sum([_average(part, given, mesh) for part in parts], axis=0)
     profile = _MarkedPart(tree, given)
-    found = averages_of(profile, mesh, strict=False)
+    found = averages_inside(profile, mesh, averages_of(profile, mesh, strict=False))
     return np.where(np.isfinite(found), found, profile(*centres_of(mesh).values()))
 
 

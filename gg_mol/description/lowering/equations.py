@@ -162,6 +162,25 @@ class Transport:
 
 
 @dataclass(frozen=True)
+class Wall:
+    """A field's condition on an outline, and its transport there, with a term for each axis."""
+
+    field: int
+    condition: Condition
+    diffusivities: tuple[Tree, ...]  # a tensor's mixed one comes last
+    velocities: tuple[Tree, ...]
+    fluxes: tuple[Tree, ...]
+
+    @property
+    def is_held(self) -> bool:
+        return self.condition.kind == "value"
+
+    @property
+    def trees(self) -> list[Tree | None]:
+        return [*self.condition.trees, *self.diffusivities, *self.velocities, *self.fluxes]
+
+
+@dataclass(frozen=True)
 class Reduction:
     """The integral of a `tree`; or given a `side` of an `axis`, its mean over that side."""
 
@@ -192,6 +211,8 @@ class Equations:
     lumped: Equations | None = None  # with the lumped unknowns as the fields of one more cell
     reductions: tuple[Reduction, ...] = ()  # each after those inside it
     on_boundary: Tree | None = None  # a further expression, which is wanted on the boundaries
+    walls: tuple[Wall, ...] = ()  # those that are open
+    are_amounts: bool = False  # whether the reactions stand for storages
 
     @cached_property
     def along(self) -> list[Equations]:
@@ -301,6 +322,7 @@ class Equations:
         fixed = [one for one in movers if one.velocity is not None or not one.diffuses]
         fixed += [one for one in movers if any(end and end.kind == "value" for end in one.ends)]
         free = {one.field for one in movers} - {one.field for one in fixed}
+        trees += [t for wall in self.walls if wall.field in self.algebraic for t in wall.trees]
         return [field for field in sorted(free) if value(field) not in symbols_in(trees)]
 
     @cached_property
@@ -311,17 +333,22 @@ class Equations:
         lumped = self.lumped and self.lumped.amounts
         none = (None,) * self.fields
         own = Equations(terms, none, none, (), (), self.periodic, self.series, lumped=lumped)
-        return own.shared()
+        return own.replace(are_amounts=True)
 
     @cached_property
     def conditions(self) -> list[Condition]:
-        return [end for transport in self.transports for end in transport.ends if end]
+        ends = [end for transport in self.transports for end in transport.ends if end]
+        return ends + [wall.condition for wall in self.walls]
+
+    @property
+    def wall_trees(self) -> list[Tree | None]:
+        return [tree for wall in self.walls for tree in wall.trees]
 
     @property
     def local_trees(self) -> list[Tree]:
         """The expressions in the equations of the fields, and in their boundary conditions."""
         trees = [*self.expressions, *(tree for end in self.conditions for tree in end.trees)]
-        return [tree for tree in (*trees, self.on_boundary) if tree is not None]
+        return [tree for tree in (*trees, *self.wall_trees, self.on_boundary) if tree is not None]
 
     @property
     def _all_trees(self) -> list[Tree]:
@@ -409,7 +436,7 @@ class Equations:
     def tangential_slopes(self) -> list[int]:
         """The fields whose slope along the other axis is used on a face or in a condition."""
         trees = [tree for one in self.transports for tree in one.all_trees]
-        return sorted(slopes_in([*trees, self.on_boundary], 1 - self.axis))
+        return sorted(slopes_in([*trees, *self.wall_trees, self.on_boundary], 1 - self.axis))
 
     @cached_property
     def slopes_in_reactions(self) -> list[int]:
@@ -484,7 +511,7 @@ def _without_guards(part: Any) -> Any:
         return rewritten(part, lambda n: n.operands[0] if n.operation == "radicand" else n)
     if isinstance(part, tuple):
         return tuple(map(_without_guards, part))
-    if not isinstance(part, Equations | Transport | Condition | Reduction):
+    if not isinstance(part, Equations | Transport | Condition | Wall | Reduction):
         return part
     new = type(part)(*(_without_guards(getattr(part, f.name)) for f in dataclasses.fields(part)))
     return new.shared() if isinstance(new, Equations) else new

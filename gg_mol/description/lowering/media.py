@@ -350,4 +350,4 @@ def shared_by_conductance(
         columns, shares = shares, np.zeros(domain.shape)
         for cell in np.flatnonzero(columns):
             shares[cell] = columns[cell] * along(1, domain.axes[0].centres[cell])
-    return of_cells(point.amount * shares / domain.volumes, domain)
+    return of_cells(point.shared_out(shares, domain), domain)
