@@ -14,6 +14,7 @@ from .description.mesh import Grid as Grid
 from .description.mesh import Mesh as Mesh
 from .description.model import Model as Model
 from .description.problem import Problem as Problem
+from .description.state_jumps import Jump as Jump
 from .discretization.finite_volumes import discretize as discretize
 from .errors import AccuracyWarning as AccuracyWarning
 from .errors import InputError as InputError

@@ -32,6 +32,7 @@ from gg_mol.description.lowering.equations import Transport
 from gg_mol.description.lowering.lowered import Lowered, lower
 from gg_mol.description.mesh import Domain, MeshOrGrid, is_planar, stand_in
 from gg_mol.description.model import Model, definitions_of, names_of_the_plane, unknowns_of
+from gg_mol.description.state_jumps import Jump, checked_jumps
 from gg_mol.description.terms import (
     KINDS,
     ON_FACES,
@@ -49,7 +50,7 @@ from gg_mol.expressions.trees import names_of
 
 _ARGUMENTS = (
     *("model", "mesh", "initial", "t_span", "mean", "boundary"),
-    *("advection", "implicit", "exact", "name", "method", "options"),
+    *("jumps", "advection", "implicit", "exact", "name", "method", "options"),
 )
 
 
@@ -80,6 +81,8 @@ class Problem(Changeable):
         or `Flux`, or one of these for the whole boundary. None, or a field left out, means no flux.
         On a `Grid`, give a dict such as ``{"x": (left, right), "top": top}`` in place of a pair. A
         single condition in place of the whole dict applies to every field with transport.
+    jumps : list of Jump, optional
+        Sudden changes of the state, such as doses.
     advection : str or dict of str to str
         The scheme for a velocity: "exponential", "central" or "upwind". It may also be a limiter,
         which applies to the model's ``flux`` too: "minmod", "van-leer", "mc", "koren", "superbee",
@@ -129,6 +132,7 @@ class Problem(Changeable):
         mean: str | Mapping[str, str] = schemes.DEFAULT_MEAN,
         boundary: BoundaryLike = None,
         *,
+        jumps: Sequence[Jump] = (),
         advection: str | Mapping[str, str] = schemes.DEFAULT_ADVECTION,
         implicit: str | Sequence[str] = schemes.USUAL_IMPLICIT,
         exact: Mapping[str, Expression] | None = None,
@@ -147,6 +151,7 @@ class Problem(Changeable):
         self._check_dimensions()
         self.initial = self._checked_initial(initial)
         self._refuse_cell_values()
+        self.jumps = checked_jumps(jumps, self.model)
         self.mean = self._checked_means(mean)
         self.advection = self._checked_advection(advection)
         self.implicit = schemes.checked_implicit(implicit)
@@ -309,7 +314,7 @@ class Problem(Changeable):
             return Problem(**arguments)
         arguments["exact"] = None
         result = Problem(**arguments)
-        may_hold = changes.keys().isdisjoint({"model", "initial", "boundary"})
+        may_hold = changes.keys().isdisjoint({"model", "initial", "boundary", "jumps"})
         return self._pass_exact(result) if may_hold else result
 
     def _merged_by_field(self, changes: dict[str, Any], model: Model) -> dict[str, Any]:
@@ -387,7 +392,7 @@ class KnownSolution(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> KnownSolution:
         mesh, model = problem.mesh.snapshot(), problem.model.snapshot()
-        equations = [terms_by_kind(model), problem.initial, problem.boundary]
+        equations = [terms_by_kind(model), problem.initial, problem.boundary, problem.jumps]
         domain = [along.span for along in mesh.axes], mesh.geometry, getattr(mesh, "periodic", ())
         setting = detached([*equations, problem.t_span[0], domain])
         return cls(dict(problem.exact), setting, dict(model.parameters))

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from gg_mol import checks, limits
 from gg_mol.errors import InputError
 from gg_mol.expressions import messages
-from gg_mol.expressions.trees import UNARY, Node, Tree, constant_of
+from gg_mol.expressions.trees import UNARY, Node, Tree, constant_of, is_node
 
 _FUNCTIONS = (*UNARY, "mod", "min", "max", "where", "piecewise")
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
@@ -108,6 +108,11 @@ def reduction_in(name: str) -> tuple[str, str] | None:
 def reduction_mark(function: str) -> str:
     """Return what stands for any use of one of the `REDUCTIONS` among the names of a text."""
     return f"{function}(...)"
+
+
+def condition_in(tree: Tree) -> Tree | None:
+    """Return the condition that an expression consists of, if it does. It has the value 1 or 0."""
+    return tree.operands[1] if is_node(tree, "piecewise") and tree.operands[::2] == (1, 0) else None
 
 
 def check_power(exponent: float) -> None:

@@ -14,9 +14,17 @@ from numpy.polynomial import chebyshev
 
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.errors import InputError
+from gg_mol.description.state_jumps import tree_of
+from gg_mol.errors import InputError, located
+from gg_mol.expressions.parser import condition_in, parse
+from gg_mol.expressions.trees import COMPARISONS, Node, Tree, difference, node_of
 from gg_mol.integration.contract import Stepper
+from gg_mol.results.state_functions import StateFunction
+from gg_mol.systems.system import System
 
+Function = Callable[[float, Array], float]
+
+_TINY = 1e-300
 _MOST_HALVINGS = 8  # of a step in which an event is not like a polynomial
 
 
@@ -26,41 +34,80 @@ class Event:
 
     Parameters
     ----------
-    function : callable
-        ``function(t, y)`` returns a number. ``y`` holds all unknowns, cell by cell, like a row of
-        `Solution.y`. Zeros between two steps are found too; one at the initial time does not count.
+    function : str or callable
+        An expression in t, lumped unknowns, integrals and boundary values, such as
+        ``"integral(u) - 1"``; or a condition in them, which counts when it turns true. Or else
+        ``function(t, y)``, where ``y`` holds all unknowns, like a row of `Solution.y`. Zeros
+        between two steps are found too; one at the initial time does not count.
     terminal : bool
         Whether the run ends at the first zero.
     direction : {0, 1, -1}
         Count all zeros, only those where the function rises, or only those where it falls.
     """
 
-    function: Callable[[float, Array], float]
+    function: str | Function
     terminal: bool = False
     direction: int = 0
 
     def __post_init__(self) -> None:
-        if not callable(self.function):
-            raise InputError(f"an event must be a callable, not {checks.quoted(self.function)}")
+        if not (callable(self.function) or isinstance(self.function, str)):
+            shown = checks.quoted(self.function)
+            raise InputError(f"an event must be a callable or an expression, not {shown}")
         if self.direction not in (-1, 0, 1) or self.terminal not in (False, True):
             raise InputError("an event's direction must be -1, 0 or 1, and terminal True or False")
 
     def __call__(self, t: float, y: Array) -> float:
+        if isinstance(self.function, str):
+            raise InputError("an event that is an expression has a value only within solve")
         value = np.squeeze(self.function(t, seen := y.copy()))
         if seen.tobytes() != y.tobytes():
             raise InputError(
                 "an event changed its argument y, but it can only watch the state. To change that, "
-                "stop at a terminal event, and solve again from a new initial condition"
+                "give the Problem a Jump"
             )
         return checks.number(value, f"the value of an event at t = {t:g}")
 
 
-EventLike = Event | Callable[[float, Array], float]
+EventLike = Event | Function | str
 
 
 def events_in(given: object) -> list[Event]:
     listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
     return [*map(_as_event, listed)]
+
+
+def bound_to(event: Event, system: System) -> Event:
+    """Return an event with a callable in place of any expression."""
+    if not isinstance(text := event.function, str):
+        return event
+    with located("events"):
+        direction = event.direction or int(bool(condition_in(parse(text))))
+        return Event(function_of(text, system), event.terminal, direction)
+
+
+def function_of(text: str, system: System) -> Function:
+    """Return an expression as a function. That of a condition is positive if true, and never 0."""
+    if not (pde := system.pde):
+        raise InputError("an expression needs a Problem. For a System, give a function of (t, y)")
+    tree = tree_of(text, pde.problem.model, pde.lowered, is_number=True)
+    condition = condition_in(tree)
+    function = StateFunction(pde.lowered, pde.problem, _margin(condition) if condition else tree)
+    what = checks.quoted(text)
+    return lambda t, y: checks.number(float(function.at(t, y)), f"{what} at t = {t:g}")
+
+
+def _margin(condition: Tree) -> Tree:
+    """Return by how much a condition holds. Unlike its truth, that can be followed in a step."""
+    assert isinstance(condition, Node)
+    if (operation := condition.operation) not in COMPARISONS:
+        parts = [*map(_margin, condition.operands)] or [1.0]
+        return node_of({"or": "max", "not": "negative"}.get(operation, "min"), *parts)
+    gap = difference(*condition.operands[:: 1 if ">" in operation else -1])
+    return node_of("sum", gap, _TINY if "=" in operation else -_TINY)
+
+
+def states_in_step(stepper: Stepper, end: tuple[float, Array]) -> Callable[[float], Array]:
+    return functools.lru_cache(16)(lambda t: end[1] if t == end[0] else stepper.interpolate(t))
 
 
 class EventLog:
@@ -79,11 +126,10 @@ class EventLog:
 
         The times are on the stepper's clock, which counts from `origin`.
         """
-        until, y = end
-        state = functools.lru_cache(16)(lambda t: y if t == until else stepper.interpolate(t))
+        until, state = end[0], states_in_step(stepper, end)
         crossings, stop = [], None
         for index, event in enumerate(self.events):
-            curve = _EventFunction(lambda t, event=event: event(origin + t, state(t)), self.degree)
+            curve = EventFunction(event, state, origin, self.degree)
             curve.known[since] = self.values[index]  # an interpolant may round to the other sign
             for t, direction in curve.crossings(since, until):
                 is_at_start = origin - self.start + t < 16 * math.ulp(self.start)
@@ -99,17 +145,35 @@ class EventLog:
                 stop = t, self.states[index][-1]
         return stop
 
+    def note_jump(self, t: float, y: Array) -> bool:
+        """Record the events that a jump to `y` has passed. Return whether one is terminal."""
+        is_over = False
+        for index, event in enumerate(self.events):
+            before, self.values[index] = self.values[index], event(t, y)
+            direction = _direction(before, self.values[index])
+            if direction and event.direction in (0, direction) and t > self.start:
+                self.times[index].append(t)
+                self.states[index].append(y)
+                is_over |= event.terminal
+        return is_over
 
-class _EventFunction:
+
+def _direction(before: float, after: float) -> int:
+    return (before < 0 <= after) - (before > 0 >= after)
+
+
+class EventFunction:
     """An event as a function of time within one step. It remembers its values."""
 
-    def __init__(self, function: Callable[..., float], degree: int) -> None:
-        self.function, self.degree = function, degree
+    def __init__(
+        self, function: Function, state: Callable[[float], Array], origin: float, degree: int
+    ) -> None:
+        self.function, self.state, self.origin, self.degree = function, state, origin, degree
         self.known: dict[float, float] = {}
 
     def __call__(self, t: float) -> float:
         if t not in self.known:
-            self.known[t] = self.function(t)
+            self.known[t] = self.function(self.origin + t, self.state(t))
         return self.known[t]
 
     def crossings(self, start: float, end: float) -> list[tuple[float, int]]:
@@ -117,7 +181,7 @@ class _EventFunction:
         self._explore(start, end, _MOST_HALVINGS)
         found = []
         for (a, before), (b, after) in itertools.pairwise(sorted(self.known.items())):
-            if direction := (before < 0 <= after) - (before > 0 >= after):
+            if direction := _direction(before, after):
                 found.append((self._just_past(a, b, direction), direction))
         return found
 
@@ -158,7 +222,10 @@ def _chebyshev(degree: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _as_event(event: Any) -> Event:
-    """Accept SciPy's form too, a function with attributes."""
+    """Accept SciPy's form too, a function with attributes; and a table of a case file."""
+    if isinstance(event, dict):
+        keys = checks.mapping(event, "an event", ("function", "terminal", "direction"))
+        return Event(**{"function": None} | keys)
     if isinstance(event, Event):
         return event
     return Event(event, getattr(event, "terminal", False), getattr(event, "direction", 0))

@@ -18,6 +18,7 @@ from gg_mol.integration.contract import Settings, StepFailure, Stepper
 from gg_mol.integration.guards import bounds, diagnosis, fixed_steps
 from gg_mol.integration.guards.record import OutOfSteps, RunRecord
 from gg_mol.integration.guards.switches import APPROACH, SwitchGuard
+from gg_mol.integration.jumps import JumpFailure
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.tolerances import FEWEST_TOLERANCES, Tightening
 from gg_mol.systems.constraints import has_constraints
@@ -143,6 +144,8 @@ class Monitor:
         self.warnings.extend(filter(None, found))
 
     def advice(self, failure: StepFailure, run: RunRecord, rough: fixed_steps.RoughRun) -> str:
+        if isinstance(failure, JumpFailure):
+            return ""
         if isinstance(failure, OutOfSteps):
             cause = diagnosis.chatter(run) or fixed_steps.stiffness(run)
             return cause or diagnosis.steps_needed(run)

@@ -18,7 +18,7 @@ from gg_mol.description.problem import Problem
 from gg_mol.description.schemes import USUAL_IMPLICIT, checked_implicit
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import Integrator
-from gg_mol.integration.events import EventLike
+from gg_mol.integration.events import EventLike, events_in
 from gg_mol.systems.system import System
 
 Options = Mapping[str, Any]  # as a user gave them
@@ -65,7 +65,6 @@ _TAKEN_BY = {
 _NOT_ON_DOMAIN = {
     "dt": "fixed steps have no estimate of their error",
     **dict.fromkeys(TOLERANCES, "the tolerances follow from error="),
-    "events": "an event's function needs to know the cells",
 }
 TIGHTEST_RTOL = 3e-14  # that gg_mol chooses by itself
 _SMALLEST_RTOL = 100 * sys.float_info.epsilon
@@ -177,6 +176,11 @@ def _check_for_domain(method: Integrator, options: Options) -> None:
         raise InputError(
             f"{method.name} takes fixed steps, which have no estimate of their error. On a Domain "
             f"use an adaptive method, {remedy}"
+        )
+    if any(callable(event.function) for event in events_in(options.get("events"))):
+        raise InputError(
+            "on a Domain, events must be expressions, since a function of y needs to know the "
+            f"cells. Write one such as 'integral(u) - 1', {remedy}"
         )
     for name in filter(options.__contains__, _NOT_ON_DOMAIN):
         raise InputError(

@@ -11,6 +11,7 @@ import numpy as np
 from gg_mol import checks, limits
 from gg_mol.checks import Array
 from gg_mol.description.lowering.layout import Layout
+from gg_mol.description.state_jumps import round_off
 from gg_mol.errors import InputError
 from gg_mol.integration.contract import StepFailure, Stepper
 from gg_mol.integration.options import Options
@@ -23,6 +24,7 @@ DEFAULT_TIMES = 101
 _USUAL_BYTES, _STEPS_OF_TIMES = 160 * 10**6, (1, 2, 5, 10, 20, 25, 50)  # of the saved states
 _BRIEF = 0.05  # of the span: a stretch between breakpoints that the even times do not show
 _TIMES_A_BREAKPOINT, _MOST_PARTS = 10, 50
+_COINCIDENT = 1e-12  # of the time so far: round-off adds up in the times that conditions give
 
 
 class Output:
@@ -49,9 +51,9 @@ class Output:
         stop = min(self.times.searchsorted(span[1], "right") + 1, len(self.times))
         rows = slice(self.saved, stop)
         times = self.times[rows] - origin
-        round_off = 8 * np.spacing(np.maximum(np.abs(times), abs(span[0] - origin)))
+        margin = 8 * np.spacing(np.maximum(np.abs(times), abs(span[0] - origin)))
         earliest, wanted, latest = self.schedule[rows].T
-        earliest[:], wanted[:], latest[:] = times - round_off, times, times + round_off
+        earliest[:], wanted[:], latest[:] = times - margin, times, times + margin
 
     def save_until(self, t: float, y: Array, stepper: Stepper | None) -> float:
         """Save all that is due by `t`, where the state is `y`. Return when the next is due."""
@@ -63,6 +65,11 @@ class Output:
             self.states[self.saved] = state
             self.saved += 1
         return float(self.schedule[self.saved, 0])
+
+    def amend(self, t: float, y: Array) -> None:
+        """Put the state after a jump in place of any that was saved at its time."""
+        margin = round_off(t) + _COINCIDENT * (t - self.times[0])
+        self.states[self.times.searchsorted(t - margin) : self.saved] = y
 
     def result(
         self, last: tuple[float, Array] | None, with_probes: bool = False
@@ -108,10 +115,10 @@ def with_breakpoints(times: Array, breakpoints: Array, layout: Layout) -> Array:
     if not breakpoints.size:
         return times
     start, end = times[0], times[-1]
-    round_off = 16 * math.ulp(max(abs(start), abs(end)))
-    is_inside = (breakpoints > start + round_off) & (breakpoints < end - round_off)
+    margin = round_off(max(abs(start), abs(end)))
+    is_inside = (breakpoints > start + margin) & (breakpoints < end - margin)
     inside = np.sort(breakpoints[is_inside])
-    inside = inside[np.diff(inside, prepend=start) > round_off]
+    inside = inside[np.diff(inside, prepend=start) > margin]
     most = _USUAL_BYTES // (8 * layout.size) - len(inside)
     if np.diff([start, *inside, end]).min() >= _BRIEF * (end - start) or most < len(times):
         return times
@@ -120,7 +127,7 @@ def with_breakpoints(times: Array, breakpoints: Array, layout: Layout) -> Array:
     parts = min(wanted, _MOST_PARTS, most // len(times))
     even = np.linspace(start, end, parts * steps + 1)
     nearest = even[np.rint((inside - start) / (even[1] - start)).astype(int).clip(0, len(even) - 1)]
-    return np.union1d(even, inside[np.abs(inside - nearest) > round_off])
+    return np.union1d(even, inside[np.abs(inside - nearest) > margin])
 
 
 def output_times(options: Options, t_span: tuple[float, float], layout: Layout) -> Array:

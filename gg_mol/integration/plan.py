@@ -18,7 +18,8 @@ from gg_mol.expressions.switches import Features
 from gg_mol.integration import breakpoints, output
 from gg_mol.integration import options as rules
 from gg_mol.integration.contract import Integrator, StepFailure
-from gg_mol.integration.events import events_in
+from gg_mol.integration.events import bound_to, events_in
+from gg_mol.integration.jumps import JumpSchedule
 from gg_mol.integration.registry import methods
 from gg_mol.integration.tolerances import FieldSizes, Tightening
 from gg_mol.systems.constraints import consistent
@@ -96,8 +97,15 @@ class Plan:
         _refuse_unsupported(method, system)
         self.rtol, self.given_atol = rules.tolerances(options, system)
         self.counts, self.tightening = new_counts(), None if self.dt else Tightening(system)
+        self.events = [bound_to(event, system) for event in self.events]
+        has_jumps = system.pde and system.pde.lowered.structure.jumps
+        self.jumps = JumpSchedule(system) if has_jumps else None
         if held_at is None:
-            self._plan_segments(restarts)
+            self._plan_segments(restarts + (self.jumps.breakpoints if self.jumps else []))
+        elif self.jumps:
+            raise InputError(
+                "steady cannot honour jumps. Leave them out, or solve over a long span"
+            )
         else:
             self.holds_time = not system.is_autonomous
             window = (held_at, held_at)

@@ -20,6 +20,7 @@ from gg_mol.integration.contract import StepFailure, Stepper
 from gg_mol.integration.events import EventLog
 from gg_mol.integration.guards import diagnosis
 from gg_mol.integration.guards.record import OutOfSteps, RunRecord
+from gg_mol.integration.jumps import Jumper
 from gg_mol.integration.monitor import Monitor
 from gg_mol.integration.options import has_our_stepper
 from gg_mol.integration.output import Output
@@ -56,15 +57,18 @@ class Run:
         self.at_chatter_check = (self.system.t_span[0], 0)  # the time, and the steps by then
         degree = min(2 * (self.method.order or 4), 8) if plan.dt else 8
         self.log = EventLog(plan.events, *self.last, degree)
+        self.jumper = Jumper(plan.jumps, degree) if plan.jumps else None
+        self.has_ended = False  # before the end of the span
         self.history = History() if plan.keeps_history and not plan.is_trial else None
         self.output = Output(plan.times, self.system.size, self.monitor.bounds.allowed, plan.probes)
 
     def integrate(self, report: Report) -> str:
         """Cross the segments, and return the status at the end."""
-        status, previous, switches = "finished", None, self.monitor.switches
-        for segment in self.plan.segments:
-            view, span, y = self._view_of(segment), segment.span, self.last[1]
-            start = span[0] - view.context.origin
+        previous, switches = None, self.monitor.switches
+        segments = self.plan.segments[::-1]
+        while segments and not self.has_ended:
+            view, span = self._view_of(segment := segments.pop()), segment.span
+            start, y = span[0] - view.context.origin, self.last[1]
             self.output.enter(span, view.context.origin)
             if switches:
                 self.output.detector, self.output.samples = switches.enter(view), switches.samples
@@ -76,13 +80,24 @@ class Run:
                     amounts = previous.stored(span[0] - previous.context.origin, y)
                     y = state_with_amounts(view, start, y, amounts, 1e-12 * (span[1] - span[0]))
                 y = y if view.mass is None else consistent(view, start, y)
-            previous = view
-            if self._cross_segment(view, span, y, report):
-                status = "event"
-                break
+            previous, y = view, self._jump(view, y)
+            is_cut = not self.has_ended and self._cross_segment(view, span, y, report)
+            if is_cut and self.last[0] < span[1]:  # by an event, or by the condition of a jump
+                segments.append(segment._replace(span=(self.last[0], span[1])))
+        self._jump(view, self.last[1])
         if not self.plan.is_trial:
             self.monitor.review(self.record(view))
-        return status
+        return "event" if self.has_ended else "finished"
+
+    def _jump(self, view: SystemView, y: Array) -> Array:
+        """Apply the jumps that are due at the `last` time, where the state is `y`."""
+        if not self.jumper or (new := self.jumper.apply(view, t := self.last[0], y)) is y:
+            return y
+        self.last = t, new
+        self.output.amend(t, new)
+        self.monitor.bounds.check_jump(t, new)
+        self.has_ended |= self.log.note_jump(t, new)
+        return new
 
     def _view_of(self, segment: breakpoints.TimeSegment) -> SystemView:
         # Counted from the segment's start, a step can be shorter than round-off in t. Fixed
@@ -99,7 +114,7 @@ class Run:
     def _cross_segment(
         self, view: SystemView, span: tuple[float, float], y: Array, report: Report
     ) -> bool:
-        """Step to the end of a segment. Return True if a terminal event came first."""
+        """Step to the end of a segment. Return True if an event or a jump came first."""
         t = span[0] - view.context.origin
         stepper_end = end = span[1] - view.context.origin
         while t < end:
@@ -127,7 +142,7 @@ class Run:
     ) -> tuple[float, Array, float] | None:
         """Take steps in a segment that ends at the problem's time `segment_end`.
 
-        Return the first time, first state and last time of the next stepper; None if the run ends.
+        Return the first time, first state and last time of the next stepper; None at a stop.
         """
         (start, end), output, events = self.system.t_span, self.output, self.log.events
         origin = view.context.origin
@@ -138,7 +153,8 @@ class Run:
             if isinstance(stepper, ControlledStepper):  # only it knows its rejected steps
                 stepper.history, history = history, None
         has_batches = type(stepper).advance_batch is not Stepper.advance_batch
-        can_batch = has_batches and not (events or self.is_over)
+        jumper = self.jumper if self.jumper and self.jumper.margins else None
+        can_batch = has_batches and not (events or jumper or self.is_over)
         may_jump = bool(self.system.pde and self.system.pde.equations.may_jump) and not self.plan.dt
         may_stall = may_jump and has_batches
         longest = _BATCH // self.system.size + 1
@@ -168,10 +184,12 @@ class Run:
                     if idle > _MOST_IDLE_STEPS:
                         raise StepFailure("the step size fell to the level of round-off")
                 t, y_new = past_jump or (stepper.t, stepper.y)
-                if events:
-                    stop = self.log.scan(stepper, before, (t, y_new), origin)
+                if jumper:
+                    stop = jumper.next_stop(stepper, before, (t, y_new), origin)
+                if events and (last := self.log.scan(stepper, before, stop or (t, y_new), origin)):
+                    stop, self.has_ended = last, True
                 elif self.is_over and t > before and self.is_over(t - before, y, y_new):
-                    stop = t, y_new
+                    stop, self.has_ended = (t, y_new), True
             t, y = stop or past_jump or (stepper.t, stepper.y)
             if t >= due:
                 due = output.save_until(t, y, stepper)

@@ -14,7 +14,8 @@ from gg_mol.description.functions.profiles import ProfileLike
 from gg_mol.description.functions.reconstruction import Reconstruction
 from gg_mol.description.mesh import Domain, MeshOrGrid, is_planar, is_same, is_same_region
 from gg_mol.description.model import unknowns_of
-from gg_mol.description.problem import Problem
+from gg_mol.description.problem import Problem, lowered
+from gg_mol.description.state_jumps import jumps_after
 from gg_mol.discretization.finite_volumes import discretize
 from gg_mol.errors import InputError, Interrupted, warn
 from gg_mol.integration import options as rules
@@ -87,7 +88,7 @@ def solve(
         fit in 160 MB. If breakpoints lie close together, they are saved too, and more times
         between them. Saved times never change the steps.
     events : Event or list of Event, optional
-        Functions whose zeros are recorded, or end the run.
+        Expressions or functions whose zeros are recorded, or end the run.
     restarts : array_like, optional
         Breakpoints: times at which the method stops and starts afresh. Adaptive methods find the
         jumps and pulses in a Problem's expressions by themselves, but not those in a System.
@@ -244,7 +245,8 @@ def resume(
         last |= {name: _last_state(solution, solution.mesh, name) for name in solution.fields}
     rest = problem.replace(
         initial=last,
-        t_span=(float(solution.t[-1]), until),
+        t_span=(start := float(solution.t[-1]), until),
+        jumps=jumps_after(start, lowered(problem), solution.problem and lowered(solution.problem)),
         method=integrator.name,
         options=kept,
         exact=problem.exact if given is None else None,

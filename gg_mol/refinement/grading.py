@@ -287,7 +287,7 @@ def last_pilot(
             # A front has run into coarse cells. Its width is known, so a few more pilots will do.
             widest, has_front = np.where(is_held, widest / _MOST_GROWTH, widest), True
         is_costly = number >= _MOST_PILOTS or work_of(run) > most_work * (10 if has_front else 1)
-        if run.status == "finished" and (are_met.all() or is_costly):
+        if run.status != "failed" and (are_met.all() or is_costly):
             break
         axes = [
             one.spread(limit, _PILOT_DENSITY, _IN_A_PILOTS_PIECE, _MOST_GROWTH * one.mesh.cells)

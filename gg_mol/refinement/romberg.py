@@ -16,6 +16,7 @@ from gg_mol.description.boundary import has_centre
 from gg_mol.description.functions.reconstruction import STENCIL
 from gg_mol.description.mesh import MeshOrGrid, axes_of, piece_of_cells, place_of_cell
 from gg_mol.description.problem import Problem, lowered
+from gg_mol.refinement.events import with_extrapolated_events, with_rows
 from gg_mol.results.extrapolation import Extrapolation, fields_of, prolonged, restricted
 from gg_mol.results.solution import Solution, layout_of
 
@@ -90,12 +91,15 @@ class RombergTable:
 
     def _given(self, run: Solution) -> tuple[slice, list[int]]:
         """Return the index of the fields at the start, whose cell averages have no error."""
-        algebraic = lowered(self.problem).structure.equations.algebraic
         rows = slice(int(run.t[0] == self.problem.t_span[0]))
-        return rows, [field for field in range(len(run.fields)) if field not in algebraic]
+        return rows, lowered(self.problem).given_at_start()
 
     def add(self, level: CheckedRun) -> None:
         """Add a run whose mesh halves the cells of the last."""
+        if self.levels and len(self.levels[-1].run.t) != len(level.run.t):
+            earlier, self.levels, self.differences = self.levels, [], []
+            for one in earlier:
+                self.add(one._replace(run=with_rows(one.run, len(level.run.t))))
         self.levels = [*self.levels[1 - _MOST_RUNS :], level]
         if len(self.levels) < 2:
             return
@@ -129,7 +133,10 @@ class RombergTable:
         extrapolation = extrapolation._replace(is_smooth=misfit is both[0])
         in_space = errors + misfit.largest()
         in_time = np.maximum(self.levels[-1].in_time, self.levels[-2].in_time)
-        return Estimate(run, run.mesh, extrapolation, y, in_space, in_time, order, (source, misfit))
+        ended = with_extrapolated_events([one.run for one in self.levels[-used:]], extrapolation)
+        return Estimate(
+            ended, run.mesh, extrapolation, y, in_space, in_time, order, (source, misfit)
+        )
 
 
 class _Limit(NamedTuple):

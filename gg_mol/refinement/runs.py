@@ -110,7 +110,9 @@ class Runs:
         if self.is_steady:
             return steady_state(problem, self.options | limits, self.started, lambda _: None)
         rtol = float(np.clip((errors / self.sizes).min(), rules.TIGHTEST_RTOL, 1e-3))
-        options = {name: self.options[name] for name in self.options.keys() & {"restarts"}}
+        options = {
+            name: self.options[name] for name in self.options.keys() & {"restarts", "events"}
+        }
         options |= {"rtol": rtol, "atol": rules.atol_for(rtol, 1e-3) * self.sizes, "t_eval": times}
         return carry_out(Plan(problem, self.usual, options | limits, self.started), lambda _: None)
 

@@ -11,32 +11,25 @@ from numpy.typing import ArrayLike
 from gg_mol import checks
 from gg_mol.checks import Array, Indices
 from gg_mol.description.functions.profiles import Formula
-from gg_mol.description.lowering.averaging import averaged, compute_averages, varying_in_cells
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.lowering.media import Medium, fraction_of
 from gg_mol.description.mesh import Axis, MeshOrGrid, axes_of
-from gg_mol.description.model import (
-    Model,
-    checked_term,
-    names_of_the_plane,
-    unknowns_of,
-    unused_name,
-)
+from gg_mol.description.model import checked_term, names_of_the_plane
 from gg_mol.description.problem import Problem, lowered_snapshot
 from gg_mol.description.problem import lowered as lowered_of
 from gg_mol.description.schemes import IN_SERIES
-from gg_mol.description.terms import Role, terms_by_kind
+from gg_mol.description.terms import Role
 from gg_mol.discretization.fluxes import mean_of
 from gg_mol.discretization.pde import DiscretePDE
 from gg_mol.discretization.sampling import Samples
 from gg_mol.errors import InputError, located, warn
 from gg_mol.expressions.parser import flux_of, parse, reduction_in
-from gg_mol.expressions.trees import Tree, evaluate, names_of
+from gg_mol.expressions.trees import Tree, names_of
+from gg_mol.results.state_functions import Reductions, StateFunction
 
 if TYPE_CHECKING:
     from gg_mol.results.solution import Solution
 
-ROUNDED_TO_ZERO = 1e-3  # how far below 0 a field under a root may be, relative to its size
 _BATCH = 1_000_000  # unknowns times saved times
 
 
@@ -80,19 +73,11 @@ def integral(solution: Solution, expression: object) -> Array:
     tree = checked_tree(problem, expression, "integral")
     if any(reduction_in(name) or name in map(flux_of, fields) for name in names_of(tree)):
         return reduced(solution, f"integral({checked_term(problem.model, expression)})")
-    mesh, fixed, coordinates = lowered.mesh, lowered.fixed_values(), lowered.centres.keys()
-    profiles = varying_in_cells(lowered.profiles, mesh, coordinates)
-    tree = averaged(tree, lambda part: names_of(part) <= {*fixed}, coordinates, profiles)
-    tree, known = compute_averages(tree, fixed, mesh, profiles)
+    function, mesh = StateFunction(lowered, problem, tree), lowered.mesh
     sizes = lowered.layout.largest(solution.y)
 
     def totals(times: Array, states: Array) -> Array:
-        values = known | lowered.changing_values(tree, times, states)
-        found = evaluate(tree, values) + np.zeros((len(times), *mesh.shape))
-        if np.isnan(found).any():  # as in the run, a root takes 0 for a field just below 0
-            for field, slack in zip(fields, ROUNDED_TO_ZERO * sizes, strict=False):
-                values[field] = np.where(((y := values[field]) < 0) & (y > -slack), 0, y)
-            found = np.where(np.isnan(found), evaluate(tree, values), found)
+        found = function(times, states, sizes) + np.zeros((len(times), *mesh.shape))
         return found.reshape(len(times), -1) @ mesh.volumes.ravel()
 
     if np.isnan(result := _by_batch(solution, totals)).any():
@@ -105,17 +90,8 @@ def without_integral(expression: object, t: float) -> str:
 
 
 def reduced(solution: Solution, reduction: str) -> Array:
-    """Return a reduction at each saved time, as the rate of one more lumped unknown."""
-    model = (problem := problem_of(solution)).model
-    name = unused_name("total", unknowns_of(model), model.parameters)
-    terms = terms_by_kind(model) | {"lumped": model.lumped | {name: reduction}}
-    extended = problem.replace(
-        model=Model(**terms, parameters=model.parameters, bounds=None), initial={name: 0}
-    )
-    pde = DiscretePDE.of(*lowered_snapshot(extended))
-    scalars = pde.with_reductions(solution.t, np.pad(solution.y, ((0, 0), (0, 1))))
-    place = [*pde.lowered.structure.scalars].index(str(parse(reduction)))
-    return scalars[:, pde.lowered.layout.in_cells + place]
+    """Return a reduction at each saved time."""
+    return Reductions(problem_of(solution), [str(parse(reduction))])(solution.t, solution.y)[0]
 
 
 def fluxes(solution: Solution, field: str) -> list[Array]:

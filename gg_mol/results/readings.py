@@ -26,6 +26,7 @@ from gg_mol.expressions.parser import COORDINATES, flux_of, reduction_in, slope_
 from gg_mol.expressions.trees import Tree, evaluate, names_of
 from gg_mol.results import point_values
 from gg_mol.results.solution import Solution, layout_of, origin_of
+from gg_mol.results.state_functions import ROUNDED_TO_ZERO
 
 T = TypeVar("T")
 
@@ -84,8 +85,7 @@ def _known_at_start(solution: Solution) -> list[str]:
     problem = solution.problem
     if not (solution._extrapolation and problem and solution.t[0] == problem.t_span[0]):
         return []
-    algebraic = lowered(problem).structure.equations.algebraic
-    return [name for k, name in enumerate(solution.fields) if k not in algebraic]
+    return [solution.fields[field] for field in lowered(problem).given_at_start()]
 
 
 def at(solution: Solution, expression: object, x: ArrayLike) -> Array:
@@ -116,7 +116,7 @@ def values_of(solution: Solution, tree: Tree, points: Sequence[Array]) -> Array:
     result = evaluate(tree, values) + np.zeros(np.broadcast(t, *points).shape)
     if np.isnan(result).any():  # as in the run, a root takes 0 for a field just below 0
         for field in values.keys() & solution.fields:
-            slack = point_values.ROUNDED_TO_ZERO * np.abs(solution[field]).max()
+            slack = ROUNDED_TO_ZERO * np.abs(solution[field]).max()
             values[field] = np.where(((y := values[field]) < 0) & (y > -slack), 0, y)
         result = np.where(np.isnan(result), evaluate(tree, values), result)
     return result

@@ -22,6 +22,7 @@ from gg_mol.description.mesh import Domain, Grid, Mesh, MeshOrGrid, is_planar
 from gg_mol.description.model import Model
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.schemes import DEFAULT_ADVECTION
+from gg_mol.description.state_jumps import Jump
 from gg_mol.description.terms import KINDS, terms_by_kind
 from gg_mol.errors import InputError, located
 from gg_mol.expressions.parser import COORDINATES, SIDES
@@ -60,7 +61,7 @@ _CONDITIONS = {"dirichlet": Dirichlet, "neumann": Neumann, "robin": Robin, "flux
 _MODELS = ("gatenby_gawlinski", "fisher_kpp", "porous_medium", "brusselator")
 _KEYS = (
     *("format", "name", "description", "t_span", "model", "parameters", "domain", "mesh"),
-    *("initial", "mean", "advection", "implicit", "boundary", "exact", "solve"),
+    *("initial", "mean", "advection", "implicit", "boundary", "jumps", "exact", "solve"),
 )
 _TEXTS = ("kind", "path", "columns", "decimal", "sheet", "source", "geometry", "fit", "periodic")
 _NUMERIC_OPTIONS = {
@@ -103,6 +104,7 @@ def problem_from(data: Data, folder: Path = Path(), name: str = "") -> Problem:
         t_span = numbers_in(data["t_span"])
     given: Data = {"name": name, "method": options.pop("method", None)}
     given |= {k: data[k] for k in ("name", "mean", "advection", "implicit", "exact") if k in data}
+    given["jumps"] = _records(data.get("jumps"), Jump, "jumps")
     if "mean" in given and version < 3:
         given["mean"] = upgraded_means(given["mean"], mesh)
     return Problem(model, mesh, initial, t_span, boundary=conditions, options=options, **given)
@@ -140,6 +142,13 @@ def _call_with_keys(function: Callable[..., Any], arguments: Data) -> Any:
         if parameter.default is parameter.empty and key not in arguments:
             raise InputError(f"the key {key!r} is missing")
     return function(**arguments)
+
+
+def _records(tables: object, kind: Callable[..., Any], what: str) -> list[Any]:
+    """Read one table or a list of them, each with the arguments of a `kind`."""
+    with located(what):
+        listed = checks.listed(tables, "it") if tables else []
+        return [_call_with_keys(kind, checks.mapping(table, "each")) for table in listed]
 
 
 def _of_kind(table: Data, kinds: Data) -> Any:
@@ -264,6 +273,7 @@ def problem_data(problem: Problem, with_default_conditions: bool = False) -> Dat
         **({} if advection == DEFAULT_ADVECTION else {"advection": advection}),
         **({} if is_usual_split else {"implicit": list(problem.implicit)}),
         "boundary": conditions,
+        **({"jumps": plain(problem.jumps)} if problem.jumps else {}),
         "exact": problem.exact,
         "solve": ({"method": problem.method} if problem.method else {}) | plain(problem.options),
     }
@@ -328,6 +338,8 @@ def _condition_data(end: Condition, mesh: MeshOrGrid | Domain) -> Data:
 
 def plain(value: object) -> Any:
     """Return `value` in the types of JSON. Any other object becomes the name of its class."""
+    if isinstance(value, Jump):
+        return {name: plain(item) for name, item in vars(value).items() if item}
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):

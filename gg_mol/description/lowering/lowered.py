@@ -16,6 +16,7 @@ from gg_mol.description.functions.profiles import (
     Formula,
     Point,
     Profile,
+    constants_in,
     is_users_code,
     placed,
 )
@@ -28,6 +29,7 @@ from gg_mol.description.lowering.structure import Structure, structure_of
 from gg_mol.description.mesh import Axis, MeshOrGrid, axes_of, centres_of, place_of_cell, stand_in
 from gg_mol.description.model import definitions_of
 from gg_mol.description.schemes import BY_RESISTANCE, DEFAULT_MEAN
+from gg_mol.description.state_jumps import check_trees, is_timed_at
 from gg_mol.description.terms import Role
 from gg_mol.errors import InputError, located
 from gg_mol.expressions.parser import slope_of
@@ -110,6 +112,14 @@ class Lowered(NamedTuple):
                 given[name] = Formula(text, given)
         return given
 
+    def number(self, value: float | str) -> float:
+        """Return the value of an expression in the parameters that are numbers."""
+        if not isinstance(value, str):
+            return value
+        if others := names_in(value) - constants_in(self.profiles).keys():
+            raise InputError(f"{checks.quoted(value)} must be a number, but {min(others)!r} varies")
+        return cast(Constant, placed(Formula(value), self.mesh, self.profiles)).value
+
     def fixed_values(self) -> dict[str, Array | float]:
         """Return the centres, and the cell averages of the `profiles`. A number stays one."""
         values: dict[str, Array | float] = {**self.centres}
@@ -188,6 +198,13 @@ class Lowered(NamedTuple):
 
         return self.reused("initial", (self.initial,), make)
 
+    def given_at_start(self) -> list[int]:
+        """Return the fields that have their initial condition in the state saved at the start."""
+        jumps = [jump for jump in self.structure.jumps if is_timed_at(jump, self, self.t_span[0])]
+        jumps += [jump for jump in self.structure.jumps if jumps and jump.when]  # may be set off
+        changed = {self.layout.names.index(name) for jump in jumps for name in jump.changes}
+        return sorted({*range(self.layout.count)} - {*self.structure.equations.algebraic, *changed})
+
     def _averages(self, place: str, profile: Profile) -> Array:
         def make() -> Array:
             with located(place):
@@ -224,6 +241,7 @@ def lower(problem: Problem) -> Lowered:
     may_cache = layout.size <= _MOST_CACHED and not any(map(is_users_code, given))
     parts = structure_of(problem, profiles, series), mesh, layout, problem.t_span, model.bounds
     found = Lowered(*parts, profiles, series, initial={}, cache={} if may_cache else None)
+    check_trees(model, found)
     if points := found.structure.points.items():
         shared = {
             alias: found._shared_point(cast(Point, model.parameters[name]), field)

@@ -40,6 +40,7 @@ from gg_mol.description.lowering.symbols import (
 from gg_mol.description.mesh import stand_in
 from gg_mol.description.model import definitions_of, unknowns_of
 from gg_mol.description.schemes import BY_RESISTANCE, DEFAULT_MEAN, IN_SERIES, Default, limiter_of
+from gg_mol.description.state_jumps import Jump
 from gg_mol.description.terms import ON_FACES, TRANSPORT, Role, drifts, terms_of, transported
 from gg_mol.errors import InputError
 from gg_mol.expressions import messages
@@ -84,6 +85,7 @@ class Structure:
     means: dict[str, str]  # for each field with a diffusivity
     advections: dict[str, str]  # for each field with a velocity or a limited flux
     implicit: tuple[str, ...]  # the terms that a method in two parts solves for
+    jumps: tuple[Jump, ...]
     splits: dict[tuple[int, int], Split]  # the diffusivities that vary in space, by field and axis
     media: dict[str, SharedMedium]  # see `share_media`
     points: dict[str, tuple[str, int]]  # see `share_points`
@@ -130,7 +132,7 @@ class _StructureBuilder:
         self.coordinates = frozenset(COORDINATES[: len(self.axes)])
         self.result = result = Structure()
         result.definitions, result.implicit = definitions_of(model), problem.implicit
-        result.means = dict(problem.mean)
+        result.means, result.jumps = dict(problem.mean), problem.jumps
         result.conditions, result.driven_ends, result.zeros = {}, {}, {}
         result.terms = {
             (role, names.index(field), axis): Term(text, result.definitions.expanded(text))

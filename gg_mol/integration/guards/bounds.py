@@ -62,7 +62,7 @@ class BoundsGuard:
         self.allowed = Range(self.low.copy(), self.high, self.peaks, least, int(notes_peaks))
         self.warnings: list[str] = []
         self.warned: set[str] = set()
-        self.is_blown_up = False
+        self.is_blown_up, self.jumped_at = False, math.nan
         for field, (low, high) in self.bounds.items():
             index = self.layout.names.index(field)
             if dt:
@@ -96,6 +96,13 @@ class BoundsGuard:
         is_plain = not self.bounds or (y.min() >= low.max() and y.max() <= high.min())
         if (notes_peaks or not is_plain) and self.allowed.count_outside(ArraySpace(self.layout), y):
             self.floors[self.layout.each(np.minimum, y) < self.floors] = -math.inf
+            self.accept(t, y)
+
+    def check_jump(self, t: float, y: Array) -> None:
+        """Do the same after a jump, which may well make a field negative."""
+        if self.is_outside(y):
+            self.floors[self.layout.each(np.minimum, y) < self.floors] = -math.inf
+            self.jumped_at = t
             self.accept(t, y)
 
     def is_outside(self, y: Array) -> bool:
@@ -170,6 +177,8 @@ class BoundsGuard:
         return bool(reach / (y[unknown] - inside[unknown]) > 0.5)
 
     def _remedy(self, t: float, y: Array, index: int, cell: int) -> str:
+        if t == self.jumped_at:
+            return "Check the jumps and the bounds."
         if t == self.system.t_span[0]:
             return "Check the initial values and the bounds."
         if self._is_driven_out(t, y, index, cell):

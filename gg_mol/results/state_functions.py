@@ -1,0 +1,76 @@
+"""Any expression in the unknowns, as a function of some states. It is evaluated as a term is."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gg_mol.checks import Array
+from gg_mol.description.lowering.averaging import averaged, compute_averages, varying_in_cells
+from gg_mol.description.lowering.lowered import Lowered
+from gg_mol.description.model import Model, unknowns_of, unused_name
+from gg_mol.description.problem import Problem, lowered_snapshot
+from gg_mol.description.terms import terms_by_kind
+from gg_mol.discretization.coupled import scalars_at
+from gg_mol.discretization.pde import DiscretePDE
+from gg_mol.expressions.parser import reduction_in
+from gg_mol.expressions.trees import Tree, evaluate, names_of
+
+ROUNDED_TO_ZERO = 1e-3  # how far below 0 a field under a root may be, relative to its size
+
+
+class Reductions:
+    """Integrals and boundary values, by the kernels: as the rate of one more lumped unknown."""
+
+    def __init__(self, problem: Problem, names: list[str]) -> None:
+        model = problem.model
+        total = unused_name("total", unknowns_of(model), model.parameters)
+        terms = terms_by_kind(model) | {"lumped": model.lumped | {total: " + ".join(names)}}
+        model = Model(**terms, parameters=model.parameters, bounds=None)
+        pde = DiscretePDE.of(*lowered_snapshot(problem.replace(model=model, initial={total: 0})))
+        scalars = [*pde.lowered.structure.scalars]
+        self._places = [*map(scalars.index, names)]
+        self._state, self._scalars = np.zeros(len(pde.y0)), np.empty(len(scalars))
+        self._fill = scalars_at.bound(pde.discrete, pde.discrete.space.new(1))
+
+    def __call__(self, times: Array, states: Array) -> Array:
+        """Return a row for each name, and a column for each time."""
+        found = np.empty((len(self._places), len(times)))
+        for row, t in enumerate(times.tolist()):
+            self._state[:-1] = states[row]
+            self._fill.on_vectors(t, self._state, self._scalars)
+            found[:, row] = self._scalars[self._places]
+        return found
+
+
+class StateFunction:
+    """An expression in the cells, with the parts that depend on position averaged over them."""
+
+    def __init__(self, lowered: Lowered, problem: Problem, tree: Tree) -> None:
+        mesh, fixed, coordinates = lowered.mesh, lowered.fixed_values(), lowered.centres.keys()
+        profiles = varying_in_cells(lowered.profiles, mesh, coordinates)
+        tree = averaged(tree, lambda part: names_of(part) <= {*fixed}, coordinates, profiles)
+        self._lowered = lowered
+        self._tree, self._known = compute_averages(tree, fixed, mesh, profiles)
+        self._names = sorted(filter(reduction_in, names_of(tree)))
+        self._reductions = Reductions(problem, self._names) if self._names else None
+
+    def __call__(self, times: Array, states: Array, sizes: Array | None = None) -> Array:
+        """Return values that broadcast to (times, cells). The fields' `sizes` say what is small."""
+        values = self._known | self._lowered.changing_values(self._tree, times, states)
+        if self._reductions:
+            rows = self._reductions(times, states).reshape(-1, *np.shape(values["t"]))
+            values |= zip(self._names, rows, strict=True)
+        if np.isnan(found := evaluate(self._tree, values)).any():
+            layout = self._lowered.layout  # as in the run, a root takes 0 for a field just below 0
+            slacks = ROUNDED_TO_ZERO * (layout.largest(states) if sizes is None else sizes)
+            for field, slack in zip(layout.fields, slacks, strict=False):
+                values[field] = np.where(((y := values[field]) < 0) & (y > -slack), 0, y)
+            found = np.where(np.isnan(found), evaluate(self._tree, values), found)
+        return found
+
+    def at(self, t: float, y: Array) -> Array:
+        """Return the values at one state, flat; or one number if they do not vary in space."""
+        found = self(np.array([t]), y[None])
+        if np.size(found) == 1:
+            return np.ravel(found)[0]
+        return np.broadcast_to(found, (1, *self._lowered.layout.shape)).ravel()
