@@ -13,6 +13,7 @@ from gg_mol.compiler.kernels import Kernel, Registers
 from gg_mol.compiler.operands import Number, Truth, where
 from gg_mol.integration.contract import Settings, StepFailure, StepperTask
 from gg_mol.integration.stepping.control import Tolerance
+from gg_mol.linear.solver import Accuracy
 from gg_mol.systems.arrays import ArrayBackend, ArrayOperator
 from gg_mol.systems.operators import Backend, FailureCode, Operator, Outcome, Stage, State, States
 from gg_mol.systems.view import SystemView
@@ -31,6 +32,8 @@ _ROUND_OFF = 4 * float(np.finfo(float).eps)
 
 _STORAGE_FIXED_STEP_RTOL = 1e-9  # of the last correction; what remains is about its square
 _STORAGE_ADAPTIVE_ITERATIONS, _STORAGE_FIXED_ITERATIONS = 25, 2000  # a front gains a cell in each
+_SMALL, _SMALL_REST = 0.1, 0.03  # tolerances; see `_has_converged`
+_LEAK = 3e-5  # tolerances: the error that an iterative solve may leave in a stage's amounts
 _HALVINGS = 70
 _CLOSE_ENOUGH = 0.1  # of an unknown's move
 _IMBALANCE = 1e-3  # of the tolerance: what a step may lose or gain, relative to what it moves
@@ -304,7 +307,7 @@ class StorageNewton(NamedTuple):
             return_if(operator.factor(0.0), Outcome.failed(FailureCode.NEEDS_ARRAYS))
             for row in space.each_row():
                 load[row] = change[row]
-            for row in operator.solve(change, self.of_fields.linear):
+            for row in operator.solve(change, self._forcing(earlier.value)):
                 start[row], moved[row] = y[row], y[row] + change[row]
             operator.stored(t, y, change, self.amounts)
             self._rescale(moved)
@@ -315,13 +318,19 @@ class StorageNewton(NamedTuple):
             size = np.maximum(size, self.of_amounts.norm(moved, self.before, self.amounts))
             return_if(np.logical_not(size < math.inf), _FAILED)
             rate, earlier.value = size / earlier.value, size
-            is_small = _has_converged(size, rate, 0.1, 0.03)
+            is_small = _has_converged(size, rate, _SMALL, _SMALL_REST)
             # Corrections that do not shrink are circling a kink, or a root's infinite slope.
             eased = damping.value * where(rate > 1, 0.5, 1.3)
             damping.value = where(eased < 0.01, 1.0, np.minimum(eased, 1.0))
             self._move(t, shift, where(is_small, 1.0, damping.value), y)
             return_if(is_small & (self._count_unbalanced(y, is_last, rate) == 0), Outcome())
         return _FAILED
+
+    def _forcing(self, earlier: float) -> Accuracy:
+        """Return the accuracy that a correction needs if it is the last; the next mends others."""
+        largest = _SMALL + where(earlier < math.inf, np.sqrt(_SMALL_REST * earlier), 0.0)
+        leak = np.minimum(_LEAK, self.of_fields.linear.relative / self.of_fields.rtol)
+        return Accuracy(np.maximum(leak / largest, self.of_fields.linear.relative))
 
     def _is_singular(self, shift: float, y: State, y_new: State, load: State) -> Truth:
         """Say whether the correction is round-off, as with a flat storage and no given value."""
