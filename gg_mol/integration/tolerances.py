@@ -87,6 +87,11 @@ class FieldSizes:
         found = [max(map(abs, pair)) for pair in bounds]
         if math.inf not in itertools.compress(found, from_rest):
             return found
+        dosed = {name for jump in pde.lowered.structure.jumps for name in jump.changes}
+        names = enumerate(system.layout.names)
+        zeros = pde.equations.staying_zero({k for k, n in names if not (start[k] or n in dosed)})
+        if not (from_rest := from_rest & ~np.isin(range(len(start)), [*zeros])).any():
+            return [0.0] * len(start)
         # Ignoring these fields' errors is quick, but cannot follow an instability, and makes one
         # if they drive any transport.
         first = trial(np.where(from_rest, 0, start))

@@ -58,6 +58,15 @@ def may_jump(tree: Tree | None) -> bool:
     return any(node.operation in JUMPING and uses_state(node) for node in nodes_of(tree or 0))
 
 
+def _vanishes(tree: Tree | None, zeros: set[Symbol]) -> bool:
+    """Say whether each term of a tree has one of the `zeros` as a factor."""
+    if not isinstance(tree, Node):
+        return tree is None or tree in zeros
+    if tree.operation == "product":
+        return any(_vanishes(factor, zeros) for factor, divides in tree.chain if not divides)
+    return tree.operation in ("sum", "negative") and all(_vanishes(t, zeros) for t in tree.operands)
+
+
 def _is_pointwise(tree: Tree | None) -> bool:
     return not (slopes_in([tree]) or fluxes_in([tree]))
 
@@ -324,6 +333,17 @@ class Equations:
         free = {one.field for one in movers} - {one.field for one in fixed}
         trees += [t for wall in self.walls if wall.field in self.algebraic for t in wall.trees]
         return [field for field in sorted(free) if value(field) not in symbols_in(trees)]
+
+    def staying_zero(self, zeros: set[int]) -> set[int]:
+        """Return those of the fields and lumped unknowns that start at 0 and cannot leave it."""
+        fed = {one.field for one in self.transports if one.flux is not None or any(one.ends)}
+        fed |= {*self.all_algebraic, *self.stored, *(wall.field for wall in self.walls)}
+        rates = self.reaction + (self.lumped.reaction if self.lumped else ())
+        unknowns = [*map(value, range(self.fields)), *self.scalars]
+        symbols = {unknowns[k] for k in zeros}
+        symbols |= {one.symbol for one in self.reductions if _vanishes(one.tree, symbols)}
+        kept = {k for k in zeros - fed if _vanishes(rates[k], symbols)}
+        return kept if kept == zeros else self.staying_zero(kept)
 
     @cached_property
     def amounts(self) -> Equations:
