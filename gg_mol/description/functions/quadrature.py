@@ -168,7 +168,7 @@ def box_averages(
             volumes += np.bincount(cell, volume, count)
             if not rough.size:
                 break
-            cell, boxes = np.tile(cell[rough], 2 ** len(shape)), _halved(boxes.take(rough, -1))
+            cell, boxes = cell[rough].repeat(2 ** len(shape)), _halved(boxes.take(rough, -1))
     return (totals / volumes).reshape(shape)
 
 
@@ -181,10 +181,11 @@ def _first_boxes(edges: Sequence[Array], breaks: Sequence[Array]) -> tuple[Indic
 
 
 def _halved(boxes: Array) -> Array:
+    """Keep the parts of a box together, so that a batch lies in one region."""
     for axis in reversed(range(len(boxes))):
         lower, upper = boxes.copy(), boxes.copy()
         lower[axis, 1] = upper[axis, 0] = boxes[axis].mean(0)
-        boxes = np.concatenate([lower, upper], axis=-1)
+        boxes = np.stack([lower, upper], axis=-1).reshape(len(boxes), 2, -1)
     return boxes
 
 

@@ -20,6 +20,7 @@ from gg_mol.errors import InputError
 
 _POINTS_PER_LENGTH = 3  # of the lattice on which a random field is drawn
 _FILTER_RADIUS = 9  # lattice points, beyond which the weights are under 1e-4
+_TILE, _MARGIN = 256, _FILTER_RADIUS + 2  # lattice points; the spline reaches two
 
 
 class _Shape(Profile):
@@ -311,21 +312,34 @@ class RandomField(_Shape):
         from scipy import ndimage
 
         (y,) = others or [np.zeros(())]
-        places = np.stack(np.broadcast_arrays(x, y)) * (_POINTS_PER_LENGTH / self.length)
+        places = np.array(np.broadcast_arrays(x, y), order="C") * (_POINTS_PER_LENGTH / self.length)
         flat = places.reshape(2, -1)
         if not flat.size:
             return places[0]
-        margin = 2 + _FILTER_RADIUS
-        first, last = np.floor(flat.min(1)) - margin, np.ceil(flat.max(1)) + margin
-        if not (last - first + 1).prod() <= limits.RANDOM_POINTS:
+        if not (np.ptp(flat, axis=1) + 2 * _MARGIN).prod() <= limits.RANDOM_POINTS:
             raise InputError(
                 f"RandomField's length of {self.length:g} is too short for so large a domain"
             )
-        lattice = _noise(self.seed, *map(np.arange, first.astype(int), last.astype(int) + 1))
-        for axis in (0, 1):
-            lattice = ndimage.correlate1d(lattice, _filter(), axis)
-        normal = ndimage.map_coordinates(lattice, flat - first[:, None], order=3, prefilter=False)
+        shape = (_TILE, _TILE) if others else (16 * _TILE, 1)
+        rows, columns = (np.floor(flat[k] / shape[k]).astype(int) for k in (0, 1))
+        tiles = (rows * (np.ptp(columns) + 1) + columns).astype(np.uint16)  # short keys sort fast
+        order, normal = tiles.argsort(kind="stable"), np.empty(len(tiles))
+        for points in np.split(order, np.flatnonzero(np.diff(tiles[order])) + 1):
+            corner = np.multiply(shape, (rows[points[0]], columns[points[0]]))
+            lattice, within = _tile(self.seed, *corner, shape), flat.take(points, 1)
+            within -= corner[:, None] - _MARGIN
+            normal[points] = ndimage.map_coordinates(lattice, within, prefilter=False)
         return self.median * np.exp(self.sigma * normal.reshape(places.shape[1:]))
+
+
+@functools.lru_cache(maxsize=256)  # 160 MB at most; a quadrature returns to a tile many times
+def _tile(seed: int, row: int, column: int, shape: tuple[int, int]) -> Array:
+    """Return the filtered noise on a part of the lattice, from a corner on, with a margin."""
+    from scipy.ndimage import correlate1d
+
+    rows, columns = (np.arange(-_MARGIN, count + _MARGIN) for count in shape)
+    noise = _noise(seed, row + rows, column + columns)
+    return correlate1d(correlate1d(noise, _filter(), 0), _filter(), 1)
 
 
 @functools.cache
