@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 
 import gg_mol as gg
 from gg_mol import cli
-from gg_mol.compiler import kernels
+from gg_mol.compiler import kernels, machine
 from gg_mol.integration.guards import diagnosis
 from gg_mol.integration.wrappers import scipy_methods
 from gg_mol.studies.study import Study
@@ -97,7 +97,7 @@ def test_an_interrupt_waits_for_a_save(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("owner", "name", "reaction"),
-    [(kernels, "MachineCode", "atan(u)^3 - sinh(u)"), (diagnosis, "likely_cause", "10*u^2")],
+    [(machine, "optimized", "atan(u)^3 - sinh(u)"), (diagnosis, "likely_cause", "10*u^2")],
 )
 def test_an_interrupt_in_a_compile_or_a_diagnosis(owner, name, reaction, monkeypatch):
     interrupting(monkeypatch, owner, name)

@@ -28,7 +28,6 @@ from gg_mol.compiler.flow import Return, set_result
 from gg_mol.compiler.machine import MachineCode, gateway
 from gg_mol.compiler.memory import Memory, Vectors, address_of
 from gg_mol.compiler.values import FLOAT, INTEGER, POINTER, SINGLE, Trace, Value, active, as_value
-from gg_mol.errors import deferred_interrupts
 
 Form = tuple[object, ...]
 P = ParamSpec("P")
@@ -218,7 +217,6 @@ class Kernel(Generic[P, R]):
         """Return the compiled function of the other arguments. It compiles at its first call."""
         return Bound(self.compiled, leading)
 
-    @deferred_interrupts()  # LLVM's callbacks and finalizers would swallow one
     def _compile(self, form: Form) -> _Compiled:
         trace = Trace(self.function.__name__)
         block, places = Value(trace.function.args[0], 0), itertools.count()
@@ -229,7 +227,8 @@ class Kernel(Generic[P, R]):
             trace.words = next(places)
             with np.errstate(all="ignore"):
                 set_result(cast("Callable[..., float]", self.function)(*arguments))
-            return _Compiled(MachineCode(trace.finish(), trace.callees), trace.record)
+            code = MachineCode(trace.finish(), trace.callees, trace.longest)
+            return _Compiled(code, trace.record)
         finally:
             active.reset(token)
             if was_collecting:

@@ -5,15 +5,19 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import functools
+import math
 import weakref
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 from llvmlite import binding as llvm
 from llvmlite import ir
 
 from gg_mol.compiler.values import FLOAT, POINTER, SIGNATURE
+from gg_mol.errors import deferred_interrupts
 
 _FLUSH_SUBNORMALS = 0x8040  # the bits FTZ and DAZ of x86's register MXCSR
+_QUICK = 10_000  # instructions, which take LLVM under half a second
 
 # Python drops a Ctrl-C that arrives within a finalizer, and the collector may run one at any time.
 # So an engine outlives its `MachineCode`, until the next compilation, which defers interrupts.
@@ -39,19 +43,19 @@ def floats_per_vector() -> int:
 
 
 @functools.cache
-def _generator(triple: str, cpu: str, features: str) -> llvm.TargetMachine:
+def _generator(triple: str, cpu: str, features: str, effort: int) -> llvm.TargetMachine:
     """Return the one code generator for a processor: each takes half a megabyte once it is used."""
-    return llvm.Target.from_triple(triple).create_target_machine(cpu, features, opt=2, jit=True)
+    return llvm.Target.from_triple(triple).create_target_machine(cpu, features, effort, jit=True)
 
 
 def optimized(
-    source: str, triple: str, cpu: str, features: str = ""
+    source: str, triple: str, cpu: str, features: str = "", effort: int = 2
 ) -> tuple[llvm.ModuleRef, llvm.TargetMachine]:
     """Return the optimized module, and the target machine that generates its code.
 
     Tracing has already shared and hoisted what it can, so two quick passes are enough.
     """
-    target = _generator(triple, cpu, features)
+    target = _generator(triple, cpu, features, effort)
     module = llvm.parse_assembly(source, llvm.create_context())  # a context never shrinks
     module.triple, module.data_layout = triple, str(target.target_data)
     module.verify()
@@ -63,13 +67,33 @@ def optimized(
 
 
 class MachineCode:
-    """A compiled function. Its `address` is valid, and its callees live, as long as this does."""
+    """A compiled function. Its `address` is valid, and its callees live, as long as this does.
 
-    def __init__(self, source: ir.Module, callees: object = None) -> None:
+    LLVM's time grows with the square of a block's instructions. If a block is over the `longest`,
+    the code is not optimized: the time is then in proportion, and the code about 1.6 times as long.
+    """
+
+    def __init__(
+        self, source: ir.Module, callees: object = None, longest: float = math.inf
+    ) -> None:
+        sizes = [len(block.instructions) for one in source.functions for block in one.blocks]
+        effort, self.callees = 2 if max(sizes) <= longest else 0, callees
+        link = functools.partial(self._linked, str(source), source.name, effort)
+        if sum(sizes) <= _QUICK:
+            with deferred_interrupts():  # LLVM's callbacks and finalizers would swallow one
+                self.address = link()
+        else:  # LLVM cannot be interrupted, but the wait for it can
+            worker = ThreadPoolExecutor(1)
+            try:
+                self.address = worker.submit(link).result()
+            finally:
+                worker.shutdown(wait=False)
+
+    def _linked(self, text: str, name: str, effort: int) -> int:
         with contextlib.suppress(IndexError):  # another thread may take the last one
             while _UNUSED:
                 _ENGINES.pop(_UNUSED.pop()).close()
-        module, target = optimized(str(source), *_host())
+        module, target = optimized(text, *_host(), effort)
         with module:
             code = target.emit_object(module)
         # An engine that only links is small. It owns its target machine, so it gets a spare one.
@@ -77,7 +101,7 @@ class MachineCode:
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), spare)
         _ENGINES[weakref.ref(self, _UNUSED.append)] = engine
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-        self.address, self.callees = engine.get_function_address(source.name), callees
+        return engine.get_function_address(name)
 
 
 def gateway_module(triple: str) -> ir.Module:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ctypes
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -87,6 +87,7 @@ class Memory:
     strides: tuple[int, ...] = (1,)  # in numbers, for each axis that is indexed
     items: int = 1  # with `width`, the last two axes of `Vectors`
     width: int = 0
+    picked: Sequence[int] = ()  # if any, the only items that a Row is read with
 
     def __getitem__(self, index: int | tuple[int, int]) -> Any:  # as in NumPy, the axes decide
         if isinstance(index, tuple):
@@ -94,7 +95,7 @@ class Memory:
         rest = self._at(index)
         if rest.strides:
             return rest
-        return Row(map(rest.read, range(self.items))) if self.width else rest.read(0)
+        return Row(map(rest.read, self.picked or range(self.items))) if self.width else rest.read(0)
 
     def __setitem__(self, index: int, value: Number | list[Number]) -> None:
         rest = self._at(index)

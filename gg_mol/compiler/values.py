@@ -61,6 +61,7 @@ class Trace:
         self.result = self.entry.alloca(FLOAT)
         self.flags: tuple[str, ...] = ("contract",)  # lets a product be fused into a sum
         self.callees: list[object] = []  # compiled kernels, which must live as long as this one
+        self.longest = 50_000  # instructions in a block that is still worth optimizing
         self.words = 0  # that the arguments take
         self.record: type[NamedTuple] | None = None  # the type of the result, unless it is a float
         self._scopes = [_Scope(ir.IRBuilder(self._body.block), False, [])]

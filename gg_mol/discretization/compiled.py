@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 
-from gg_mol.checks import Array
+from gg_mol.checks import Array, Indices
 from gg_mol.compiler.flow import Variable, loop, return_if, when, whole
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Repeated, Row, Vectors
@@ -219,6 +219,7 @@ class BorderedSolver(NamedTuple):
     local: BlockSolver  # of the cells
     border: Border
     responses: States  # the solutions of the cells' system for the columns of the border
+    places: Indices  # of those columns among the scalars
     inverse: Array  # of the Schur complement; one more row is workspace
     amplification: Array  # holds by how much that inverse magnifies the errors of the local solves
 
@@ -226,8 +227,9 @@ class BorderedSolver(NamedTuple):
     def new(cls, discrete: DiscreteEquations, local: BlockSolver) -> BorderedSolver:
         (equations, ordering, _), count = discrete, len(discrete.equations.scalars)
         border = Border.new(equations, ordering, None)
-        responses = ordering.new(len(coupling_scalars(equations)))
-        return cls(discrete, local, border, responses, np.zeros((count + 1, count)), np.ones(1))
+        places = np.array(coupling_scalars(equations), np.int64)
+        inverse = np.zeros((count + 1, count))
+        return cls(discrete, local, border, ordering.new(len(places)), places, inverse, np.ones(1))
 
     @property
     def matrix(self) -> Border:
@@ -249,10 +251,10 @@ class BorderedSolver(NamedTuple):
             for k, place in enumerate(coupling_scalars(self.discrete.equations)):
                 out[row] += _abs_if(columns[k][row], absolute) * scalars[place]
         if lumped := self.discrete.lumped:
-            out[LUMPED] = Row(
-                sum(_abs_if(corner[k, j], absolute) * one for j, one in enumerate(scalars))
-                for k in range(lumped)
-            )
+            sums = self.inverse[len(scalars)]
+            for k in loop(lumped):
+                sums[k] = sum(_abs_if(corner[k, j], absolute) * z for j, z in enumerate(scalars))
+            out[LUMPED] = Row(sums[k] for k in range(lumped))
 
     def factor(self, shift: float) -> float:
         failures = Variable(self.local.factor(shift))
@@ -271,18 +273,17 @@ class BorderedSolver(NamedTuple):
         equations, lumped = self.discrete.equations, self.discrete.lumped
         space, schur = self.discrete.ordering, self.inverse
         coupling = coupling_scalars(equations)
-        for k in loop(len(coupling)) if coupling else ():
-            for row in space.each_row():
-                self.responses[k][row] = self.border.columns[k][row]
-            list(self.local.solve(self.responses[k], None, Accuracy(TO_ROUND_OFF), None))
         for i in range(count := len(equations.scalars)):
             for j in loop(count):
                 schur[i][j] = -self.border.corner[i, j] if i < lumped else 0.0
             if i >= lumped or equations.fields + i not in equations.all_algebraic:
                 schur[i][i] += shift if i < lumped else 1.0
-        for k, place in enumerate(coupling):
+        for k in loop(len(coupling)) if coupling else ():
+            for row in space.each_row():
+                self.responses[k][row] = self.border.columns[k][row]
+            list(self.local.solve(self.responses[k], None, Accuracy(TO_ROUND_OFF), None))
             for i, change in enumerate(self._scalars(self.responses[k]), lumped):
-                schur[i][place] -= change
+                schur[i][self.places[k]] -= change
         return Outcome()
 
     def solve(

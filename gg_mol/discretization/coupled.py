@@ -22,7 +22,7 @@ from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.operands import Number
 from gg_mol.compiler.values import across, as_value
 from gg_mol.description.lowering.equations import Reduction, dependencies, reduction_order
-from gg_mol.description.lowering.symbols import Symbol
+from gg_mol.description.lowering.symbols import Symbol, symbols_in
 from gg_mol.discretization.fluxes import expression, reaction
 from gg_mol.discretization.matrices import Border
 from gg_mol.discretization.roots import root_of
@@ -81,6 +81,10 @@ def _reduced(
     equations, ordering, _ = discrete
     own = equations.of_reductions[symbol.number]
     local = discrete.with_equations(own.without_transport if is_guess else own)
+    if not own.transports:  # or each of many integrals would load the numbers of them all
+        used = symbols_in(own.local_trees)
+        local = local._replace(table=local.table.only(used))
+        known = {scalar: number for scalar, number in known.items() if scalar in used}
     local = local.given(dict.fromkeys(equations.scalars, np.float64(0)) | known)
     keys = dict.fromkeys(key for n in (t, *known.values()) for key in Dual.of(n).partials)
     sums = {key: Variable[Number](0.0, ordering.width) for key in (None, *keys)}

@@ -15,6 +15,7 @@ import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.compiler.duals import Dual
+from gg_mol.compiler.flow import loop
 from gg_mol.compiler.kernels import Kernel
 from gg_mol.compiler.memory import Row
 from gg_mol.compiler.operands import Number, mapped
@@ -109,9 +110,12 @@ class Border(NamedTuple):
         """Write the slopes of a row's rates by the scalars."""
         symbols, slopes = equations.scalars, [Dual.of(rate).partials for rate in rates]
         if row is LUMPED:
+            for k in loop(len(slopes)):
+                for place in loop(len(symbols)):
+                    self.corner[k][place] = 0.0
             for k, own in enumerate(slopes):
-                for place, symbol in enumerate(symbols):
-                    self.corner[k][place] = own.get(symbol, 0.0)
+                for place in (place for place, symbol in enumerate(symbols) if symbol in own):
+                    self.corner[k][place] = own[symbols[place]]
         else:
             for k, place in enumerate(coupling_scalars(equations)):
                 self.columns[k][row] = Row(own.get(symbols[place], 0.0) for own in slopes)

@@ -21,7 +21,7 @@ import numpy as np
 from gg_mol.compiler.flow import Variable, repeat
 from gg_mol.compiler.memory import Row
 from gg_mol.compiler.operands import Number, Truth, where
-from gg_mol.compiler.values import across
+from gg_mol.compiler.values import across, current
 from gg_mol.description.lowering.equations import may_jump
 from gg_mol.description.lowering.switching import SwitchingFunctions, name_linear_parts
 from gg_mol.description.lowering.symbols import (
@@ -35,13 +35,14 @@ from gg_mol.description.lowering.symbols import (
 )
 from gg_mol.discretization.fluxes import Numbers, expression
 from gg_mol.expressions.intervals import Bounds, Enclosure
-from gg_mol.expressions.trees import Tree
+from gg_mol.expressions.trees import Tree, names_of
 from gg_mol.systems.pde import MAX_JUMP_ERROR, Crossings, Margins
 
 _SHORTEST, _MOST_INTERVALS = 1e-13, 3000
 _PEAK = 0.02  # of a term's size: by so much a peak or a dip leaves the range of the two ends
 _POLE = 8.0  # times a term's size, which it exceeds beside a pole
 _SMOOTH = 25.0  # a smooth peak needs so many times fewer steps than a range between two jumps
+_LONGEST_BLOCK = 8000  # that is optimized; some 20 sines, which take longer to compile than to run
 _DERIVED = (Quantity.SERIES, Quantity.REDUCED)  # these have no atol
 
 Bracket = tuple[Number, Number]  # two thetas with a switch between them
@@ -154,6 +155,7 @@ class SwitchSearch:
 
     def run(self, number: int) -> list[float]:
         """Return the fields of `Crossings`; an undefined term is reported by its `number`."""
+        current().longest = _LONGEST_BLOCK
         found = Crossings(*self._all_switches()) if any(self.groups) else Crossings()
         is_undefined = self._has_negative_radicand() | (found.pole < math.inf)
         return list(found._replace(undefined=where(is_undefined, float(number), math.inf)))
@@ -185,7 +187,8 @@ class SwitchSearch:
         return [list(map(bounds.of, group)) for group in self.groups]
 
     def _value(self, tree: Tree, theta: Number) -> Number:
-        parts = {name: p.at(theta) for name, p in self.polynomials.items()}
+        used = names_of(tree)
+        parts = {name: p.at(theta) for name, p in self.polynomials.items() if name in used}
         return expression(tree, {**self.stop, **parts})
 
     def _variable(self, initial: Number) -> Variable[Number]:

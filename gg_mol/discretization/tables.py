@@ -119,6 +119,7 @@ class PackedEntries(NamedTuple):
     names: EntryNames
     numbers: Array
     arrays: Coefficients
+    unused: frozenset[str] = frozenset()  # these are not read
 
     @classmethod
     def of(cls, entries: Entries, ordering: Ordering, shared: dict[int, Vectors]) -> PackedEntries:
@@ -132,12 +133,16 @@ class PackedEntries(NamedTuple):
 
     def uniform(self) -> dict[str, Number]:
         """Read the entries that are the same in all cells."""
-        return {name: self.numbers[k] for k, name in enumerate(self.names.uniform)}
+        return {name: self.numbers[k] for k, name in self._used(self.names.uniform).items()}
 
     def varying(self, ordering: Ordering, place: Place, offset: Offset) -> dict[str, Number]:
         """Read the other entries, for the cells at an offset from a place."""
-        values = ordering.coefficients(self.arrays, place, offset) if self.names.varying else ()
-        return dict(zip(self.names.varying, values, strict=True))
+        used = self._used(self.names.varying)
+        values = ordering.coefficients(self.arrays, [*used], place, offset) if used else ()
+        return dict(zip(used.values(), values, strict=True))
+
+    def _used(self, names: tuple[str, ...]) -> dict[int, str]:
+        return {k: name for k, name in enumerate(names) if name not in self.unused}
 
 
 @flattened_once
@@ -161,6 +166,13 @@ class PackedTable(NamedTuple):
     @property
     def names(self) -> tuple[EntryNames, ...]:
         return tuple([entries.names for entries in self.inside + self.ends])
+
+    def only(self, used: set[Symbol]) -> PackedTable:
+        """Return a table that reads no coefficients in the cells but those that are `used`."""
+        first, *others = self.inside
+        names = first.names.uniform + first.names.varying
+        unused = {n for n in names if getattr(n, "quantity", None) is Quantity.COEFFICIENT} - used
+        return self._replace(inside=(first._replace(unused=frozenset(unused)), *others))
 
     def uniform(self, t: Number) -> list[dict[str, Number]]:
         """Read for each axis the numbers that hold in all cells, with t, series and scalars."""

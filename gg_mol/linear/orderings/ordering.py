@@ -73,8 +73,8 @@ class Ordering:
         """Store arrays that broadcast to the cells. `shared` may keep them by id, for reuse."""
 
     @abstractmethod
-    def coefficients(self, stored: Coefficients, place: Place, offset: Offset) -> Row:
-        """Read what `lay_out` has stored, for the cells at an offset from a place."""
+    def coefficients(self, stored: Coefficients, items: list[int], place: Place, at: Offset) -> Row:
+        """Read some items that `lay_out` has stored, for the cells at an offset from a place."""
 
     @abstractmethod
     def places(self, *carried: Variable) -> Iterator[Place]:

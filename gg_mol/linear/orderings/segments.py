@@ -7,6 +7,7 @@ are short: their row 0 is padding, and what is computed there reaches no other r
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
@@ -129,8 +130,8 @@ class Segments(_SegmentSizes, Ordering):
         first_lane_to_begin = where(row > 0, where(row > 1, self.width, self.full), 0)
         return where(lane_numbers(self.width) >= first_lane_to_begin, self.first(state, -1), inner)
 
-    def coefficients(self, stored: State, place: Place, offset: Offset) -> Row:
-        return self.neighbours(stored, place, offset)
+    def coefficients(self, stored: Memory, items: list[int], place: Place, at: Offset) -> Row:
+        return self.neighbours(dataclasses.replace(stored, picked=items), place, at)
 
     def cell_at(self, place: Place, offset: Offset) -> Number:
         starts = self._start(cast(int, lane_numbers(self.width)))

@@ -127,9 +127,11 @@ class Strips(_StripSizes, Ordering):
         found = row_of(state, self.row(line, index - self.rows * where(is_beyond, by, 0)))
         return where(is_beyond, from_lane(by, found), found)
 
-    def coefficients(self, stored: tuple[Vectors, ...], place: Place, offset: Offset) -> Row:
-        line, index = place[0] + offset[0], place[1] + offset[1]
-        return Row(one[line + 1][index + 1][0][0] for one in stored)
+    def coefficients(
+        self, stored: list[Vectors], items: list[int], place: Place, at: Offset
+    ) -> Row:
+        line, index = place[0] + at[0], place[1] + at[1]
+        return Row(stored[item][line + 1][index + 1][0][0] for item in items)
 
     def cell_at(self, place: Place, offset: Offset) -> Number:
         along_y = wrapped(lane_numbers(self.width) * self.rows + place[1] + offset[1], self.length)
