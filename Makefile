@@ -25,6 +25,7 @@ validate: $(VENV)/.base
 	$(BIN)/python -m validation.paper $(ARGS)
 	$(BIN)/python -m validation.trust $(ARGS)
 	$(BIN)/python -m validation.settling $(ARGS)
+	$(BIN)/python -m validation.fits $(ARGS)
 
 bench: $(VENV)/.bench $(if $(shell command -v micromamba),$(VENV)/petsc)
 	PETSC_PYTHON=$$(command -v $(VENV)/petsc/bin/python) $(BIN)/python -m validation.bench $(ARGS)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from gg_mol.results.solution import Solution
+    from gg_mol.studies.study import Study
 
 
 class InputError(ValueError):
@@ -45,13 +46,14 @@ class Interrupted(KeyboardInterrupt):
     ----------
     solution : Solution or None
         For a run, all that was computed, ending with the last state.
-    result : xarray.Dataset, list of Solution, or None
+    result : xarray.Dataset, list of Solution, Study or None
         For a sweep, its result, in which unfinished members count as failed. For a study, the runs
-        that had finished. Any other exception from a study has this attribute too.
+        that had finished. Any other exception from a study has this attribute too. For a fit, the
+        best fit so far.
     """
 
     solution: Solution | None = None
-    result: xr.Dataset | list[Solution] | None = None
+    result: xr.Dataset | list[Solution] | Study | None = None
 
 
 class StepFailure(Exception):

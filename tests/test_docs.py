@@ -5,6 +5,7 @@ import inspect
 import pkgutil
 import re
 import shlex
+import shutil
 
 import pytest
 
@@ -32,6 +33,8 @@ MOST_USED += ("load_case", "discretize", "Flux", "Neumann", "sweep")
 @pytest.mark.parametrize("page", WITH_CODE)
 def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    for data in page.parent.glob("*.csv"):
+        shutil.copy(data, tmp_path)
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "example"})
     assert "failed [" not in capsys.readouterr().out
 

@@ -83,6 +83,7 @@ def quasi_steady() -> str:
 def draw_examples(folder: Path) -> dict[str, Any]:
     """Run the pages whose examples save their own pictures. Return what the last defines."""
     style = {"figure.figsize": (6.5, 2.9), "figure.constrained_layout.use": True, "savefig.dpi": 90}
+    shutil.copy(pages.DOCS / "how-to/release.csv", folder)
     with contextlib.chdir(folder), plt.rc_context(style):
         for page in ("../README.md", "tutorial.md", "how-to/into-a-paper.md", "how-to/examples.md"):
             code = "\n".join(pages.code_blocks(pages.DOCS / page, "python"))

@@ -55,6 +55,7 @@ EXAMPLES: dict[Callable[..., None], str] = {
     run.run: "run periodic --set d=30 --cells 400 --pdf",
     studies.converge: "converge single-jump-ramp --method ars222 --cells 200,400,800",
     studies.compare: "compare burgers --method rkc,rodas5p --error 1e-4",
+    studies.fit: "fit coating.toml release.csv --vary D1=1e-18:1e-10 --vary D2=1e-18:1e-10",
     sweep.sweep: "sweep periodic --vary d=0.1:10:9:log --measure speed",
     methods: "methods",
     cases: "cases periodic > mine.toml",

@@ -14,7 +14,7 @@ import gg_mol as gg
 from gg_mol.cli import common
 from gg_mol.cli.common import Texts
 from gg_mol.errors import InputError, deferred_interrupts, located
-from gg_mol.storage.files import check_writable
+from gg_mol.storage.files import as_csv, check_writable, write_atomically
 
 Dts = Annotated[Texts, Option("--dt", help="Fixed steps, as 0.01,0.005.")]
 Rtols = Annotated[Texts, Option("--rtol", help="Tolerances, as 1e-4,1e-6.")]
@@ -31,7 +31,7 @@ At = Annotated[
     ),
 ]
 
-_STUDIES = {"time_order", "space_order", "work_precision", "performance_profile"}
+_STUDIES = {"time_order", "space_order", "work_precision", "performance_profile", "fit"}
 
 
 def converge(
@@ -161,6 +161,31 @@ def compare(
         print(f"Cheapest to an error in time of {error:g}: {study.cheapest(error)}")
 
 
+def fit(
+    case: common.Case,
+    data: Annotated[Path, Argument(help="A CSV file or a workbook of measurements.")],
+    vary: Annotated[
+        list[str], Option(metavar="NAME=LOW:HIGH", help="A parameter to fit, and its bounds.")
+    ],
+    sets: common.Sets = None,
+    cells: common.Cells = None,
+    method: common.Method = None,
+    extra: common.OptionFlags = None,
+    sheet: Annotated[str | None, Option(help="The name of a workbook's sheet.")] = None,
+    decimal: Annotated[str | None, Option(help="The decimal mark, if it is ambiguous.")] = None,
+    max_iterations: Annotated[int, Option(help="The limit on the search's steps.")] = 200,
+    out: common.Out = common.DEFAULT_OUT,
+) -> None:
+    """Fit parameters to measurements, from the case's values or --set, and write a report."""
+    problem, ranges = common.load_problem(case, sets, cells, None), common.pairs(vary, "--vary")
+    bounds: Any = {name: common.numbers(ranges[name].split(":"), "--vary") for name in ranges}
+    options = common.solve_options(problem, method, extra)
+    options |= {"sheet": sheet, "decimal": decimal, "max_iterations": max_iterations}
+    fitting = partial(gg.studies.fit, problem, data, bounds, method=method, progress=True)
+    if not _run_studies([partial(fitting, **options)], out)[0].converged:
+        raise Exit(1)
+
+
 def _stepping(methods: Texts, dts: Texts, rtols: Texts, **compared: Texts) -> dict[str, Any]:
     """Return the arguments of a study. A method gets each value of the options that it takes."""
     from gg_mol.integration.options import own_names
@@ -185,6 +210,9 @@ def _run_studies(planned: list[Callable[[], gg.studies.Study]], folder: Path) ->
 
     def save_unfinished(error: BaseException) -> list[str]:
         finished, runs = getattr(error, "result", None) or [], folder / "runs"
+        if isinstance(finished, gg.studies.Study):
+            write_atomically(path := folder / "fit-partial.csv", as_csv(finished.table))
+            return [f"the best values so far in {path}"]
         for number, solution in enumerate(finished, 1):
             solution.save(runs / f"run-{number}.nc")
         return [f"the unfinished study's runs 1 to {number} in {runs}"] if finished else []
@@ -203,6 +231,6 @@ def _run_studies(planned: list[Callable[[], gg.studies.Study]], folder: Path) ->
         report = gg.report(done, folder / "report.html")
         print(f"Tables and plots are in {folder}. Report: {report}")
     common.print_leftovers(folder, _STUDIES - {study.name for study in done})
-    if all(not study.table.status.str.match("ok|floor").any() for study in done):
+    if all("status" in s.table and not s.table.status.str.match("ok|floor").any() for s in done):
         raise Exit(1)
     return done

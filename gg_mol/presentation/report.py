@@ -28,6 +28,8 @@ from gg_mol.presentation.pages import Section, Summary
 from gg_mol.refinement.driver import solve
 from gg_mol.results.solution import Solution
 from gg_mol.storage.files import as_csv, write_atomically
+from gg_mol.studies.calibration.fits import Fit
+from gg_mol.studies.calibration.sensitivities import Sensitivity
 from gg_mol.studies.fronts.measures import is_invasion
 from gg_mol.studies.study import Study
 from gg_mol.systems.system import System
@@ -41,6 +43,7 @@ Plot = Callable[..., Figure]  # which takes a style
 
 _TIMES, _TIMES_ON_A_GRID = 5, 3  # in the figure of a solution
 _MAX_STEPS = 20_000  # of a run that is made only for its figure
+_RESULTS = tables.SweepStudy, Fit, Sensitivity  # studies of the model, and not of the numerics
 _SCHEME_HEADINGS = {"Cells", "Means", "Advection"}
 
 
@@ -87,6 +90,7 @@ def save_study(study: Study, folder: Path, name: str) -> list[Path]:
     case = getattr(study.problem, "name", "") if len(study.problems) == 1 else ""
     return [
         write("csv", as_csv(study.table)),
+        *[write("residuals.csv", as_csv(one.residuals)) for one in [study] if isinstance(one, Fit)],
         write("tex", latex.table_floats(study, name, case).encode()),
         write("png", png := rendered(study.plot(), "png")),
         write("pdf", rendered(study.plot(style="print"), "pdf")),
@@ -256,7 +260,7 @@ def page(
             else:
                 section["findings"] = [*study.findings, caption]
         sections.append(pages.study_section(study) | section)
-    is_verification = not solutions and any(not isinstance(s, tables.SweepStudy) for s in studies)
+    is_verification = not solutions and any(not isinstance(s, _RESULTS) for s in studies)
     names = ", ".join(dict.fromkeys(str(one["name"]) for one in problems if one["name"]))
     usual = ("Verification report" if is_verification else "Report") + f": {names}" * bool(names)
     parts = {"runs": runs, "problems": problems, "studies": sections, "versions": versions()}

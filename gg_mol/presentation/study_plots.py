@@ -21,6 +21,8 @@ from gg_mol.presentation import figures, sweep_plots
 from gg_mol.presentation.figures import GREY, AxesLike, Canvas, Entries, colour, dashes, literal
 from gg_mol.presentation.tables import SweepStudy, error_name, heading, shown_runs, starred
 from gg_mol.refinement.values import largest
+from gg_mol.studies.calibration.fits import Fit
+from gg_mol.studies.calibration.observations import keys_of
 from gg_mol.studies.convergence.error_bars import ErrorEstimate
 from gg_mol.studies.convergence.orders import OrderStudy
 from gg_mol.studies.cost.performance_profile import PerformanceProfile
@@ -30,7 +32,7 @@ from gg_mol.studies.linear_stability.limits import Stability
 from gg_mol.studies.study import Study
 
 _STABLE_COLOUR = "#cfe3f1"
-_MAX_NAMED_PROFILES = 9
+_MAX_NAMED_PROFILES, _MAX_FITTED_CURVES = 9, 7
 _SHARED_AXIS_RATIO = 100  # errors within this factor share an axis
 _SLOPE_GAP = 0.06  # between a series and its reference slope, as a share of the height
 _NORMS = {"max": "max", "l1": "L1", "l2": "L2"}
@@ -269,6 +271,43 @@ def _error_estimate(study: ErrorEstimate, canvas: Canvas) -> None:
         if not np.ndim(bar.value):
             canvas.tick_counts(cells, [axes])
     canvas.legend(entries)
+
+
+@_draw.register
+def _fit(study: Fit, canvas: Canvas) -> None:
+    quantities, entries = study.residuals.groupby("quantity", sort=False), Entries()
+    count = 1 if canvas.is_single_axes else 2 * len(quantities)
+    panels = canvas.make_panels(count, (4.2, 3.2), columns=2)
+    for k, (name, rows) in enumerate(quantities):
+        axes, of_residuals = panels[2 * k % count], panels[2 * k + 1 : 2 * k + 2]
+        counts = rows[keys_of(rows)].nunique()
+        x, *others = [*counts[counts > 1].sort_values(ascending=False).index] or ["fitted"]
+        if others and rows.groupby(others).ngroups > _MAX_FITTED_CURVES:
+            x, others = "fitted", []
+        for key, own in rows.groupby(others) if others else [((), rows)]:
+            parts = [f"{n} = {value:.4g}" for n, value in zip(others, key, strict=True)]
+            label = ", ".join([name] * (count < len(quantities)) + parts)
+            style = figures.markers(list({**entries, label: None}).index(label))
+            (entries[label],) = axes.plot(own[x], own.measured, ls="", mfc="none", **style)
+            line = own.sort_values(x)
+            if x in (
+                "t",
+                *"xy"[: len(study.problem.mesh.axes)],
+            ):  # a parameter costs a solve a point
+                line = own.iloc[[0] * 200].assign(
+                    **{x: np.linspace(own[x].min(), own[x].max(), 200)}
+                )
+                line = line.assign(fitted=study._predict(line))
+            axes.plot(line[x], line.fitted, color=style["color"])
+            for beside in of_residuals:
+                beside.plot(own[x], own.residual / own.sd, ls="", mfc="none", **style)
+        axes.set(xlabel=literal(x), ylabel=literal(name) if count >= len(quantities) else "")
+        for beside in of_residuals:
+            beside.axhline(0, color=GREY, linewidth=0.8)
+            beside.set(xlabel=literal(x), ylabel="residual / standard deviation")
+    for axes in panels:
+        axes.ticklabel_format(scilimits=(-3, 4))
+    canvas.legend({label: line for label, line in entries.items() if label})
 
 
 @_draw.register

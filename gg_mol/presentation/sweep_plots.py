@@ -26,7 +26,7 @@ from gg_mol.presentation.labels import distinct_labels
 from gg_mol.presentation.maps import CellImage
 from gg_mol.presentation.tables import problem_of
 from gg_mol.sweeps import ensembles
-from gg_mol.sweeps.ensembles import WHOLE_ERROR, Outcomes, Spread
+from gg_mol.sweeps.ensembles import SAMPLE, WHOLE_ERROR, Outcomes, Spread
 from gg_mol.sweeps.members import shared_cells
 
 if TYPE_CHECKING:
@@ -167,6 +167,15 @@ def _norm(outcomes: Outcomes, varied: list[str]) -> Normalize:
 def _panels(outcomes: Outcomes, over: list[str], norm: Normalize) -> list[_Panel]:
     values = outcomes.values
     dims = [str(dim) for dim in values.dims if dim not in over]
+    if (
+        dims == [SAMPLE]
+        and outcomes.kind == "number"
+        and (names := ensembles.sampled_names(values))
+    ):
+        return [
+            _Panel(outcomes._replace(values=values.swap_dims(sample=n)), "", [n], norm)
+            for n in names
+        ]
     dims.sort(key=lambda dim: (not _is_numeric(values, dim), -values.sizes[dim]))
     count = 1 if over and outcomes.kind == "category" else 2  # the categories are the curves
     shown, others = dims[:count], dims[count:]
@@ -268,13 +277,14 @@ def _draw_curves(
     """Draw each series along the first of `dims`. Without `numbering`, the legend names none."""
     x, edges = _set_up_axis(axes.xaxis, series[0].middle, dims[0] if dims else None)
     is_joined, entries = len(x) > 1 and _is_numeric(series[0].middle, dims[0]), Entries()
+    is_scatter = SAMPLE in series[0].middle.coords.keys() - dims and series[0].middle[SAMPLE].ndim
     for k, (name, *arrays) in enumerate(series):
         middle, low, high = map(np.ravel, arrays)
         index = 0 if numbering is None else numbering[name]
         at = x if is_joined else x + 0.4 * (k - (len(series) - 1) / 2) / len(series)
         (line,) = axes.plot(at, middle, **markers(index))
-        line.set_linestyle(figures.dashes(index) if is_joined else "")
-        if is_joined and len(x) > _MAX_MARKERS:
+        line.set_linestyle(figures.dashes(index) if is_joined and not is_scatter else "")
+        if is_joined and not is_scatter and len(x) > _MAX_MARKERS:
             line.set_marker("")
         if numbering is not None:
             entries[name] = line

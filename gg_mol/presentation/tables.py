@@ -18,6 +18,7 @@ from gg_mol.description.problem import Problem
 from gg_mol.errors import InputError, collected_warnings
 from gg_mol.presentation.labels import distinct_labels, with_name
 from gg_mol.storage.case_data import problem_from
+from gg_mol.studies.calibration.fits import Fit, interval_texts
 from gg_mol.studies.convergence.error_bars import ErrorEstimate
 from gg_mol.studies.convergence.orders import OrderStudy, fits_in_words
 from gg_mol.studies.cost.performance_profile import PerformanceProfile
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
 _FORMATS = {"error": ".2e", "time": ".2e", "whole": ".2e", "order": ".2f", "seconds": ".3g"}
 _FORMATS |= {"rtol": ".2g", "gci": ".1e", "least": ".2g", "drift": ".1e", "to": "g", "on": ",.1f"}
+_FORMATS |= {"corr.": "z.2f"}
 _MAX_FIELDS_IN_COLUMNS, _MAX_ROWS = 4, 500
 
 
@@ -146,6 +148,13 @@ def main_table(study: Study) -> pd.DataFrame:
         return study.table
     if isinstance(study, ErrorEstimate):
         return _values_in_full(study)
+    if isinstance(study, Fit):
+        texts = [
+            map(NumericCell, interval_texts(study.values[n], study.intervals[n]))
+            for n in study.values
+        ]
+        table = pd.DataFrame(texts, study.correlations.index, ["value", "95% from", "95% to"])
+        return table.join(study.correlations.add_prefix("corr. ")).reset_index(names="parameter")
     table = starred(shown_runs(study) if isinstance(study, WorkPrecision) else study.table)
     if isinstance(study, PerformanceProfile):
         return _cases_in_columns(table)
@@ -256,6 +265,7 @@ def sweep_study(result: xr.Dataset, over: object) -> SweepStudy:
         if (has_value := _has_value(one, axes)).any() != has_value.all():
             columns[f"members with {one.name}"] = has_value.sum(over)
     if not over:
+        columns = {name: result[name] for name in ensembles.sampled_names(result)} | columns
         columns |= {note: result[note] for note in NOTES if note in result}
     table = _flattened(result, kept, columns)
     if len(table) > _MAX_ROWS:

@@ -1,6 +1,6 @@
 """Profiles and series from tables of measurements, as people and spreadsheets save them.
 
-This finds the rows of data in a sheet, and the two columns to take. It never guesses: a table that
+This finds the rows of data in a sheet, and the columns to take. It never guesses: a table that
 can be read in two ways is refused.
 """
 
@@ -147,6 +147,23 @@ def read_table(
             f"{along} {rows[0].line} to {along} {rows[-1].line})"
         )
         return kind(x[::order], values[::order], steps, source, extend)
+
+
+def read_columns(
+    path: str | os.PathLike[str], sheet: object, decimal: str | None
+) -> tuple[list[str], list[int], checks.Array]:
+    """Return the headings of a table, the numbers of its rows, and its values. A hole is NaN."""
+    cells = sheets.read_sheet(path, sheet, decimal)
+    if not (header := _Columns(cells, TIMES, ()).headings).cells:
+        raise InputError("no row above the numbers has a name for each column")
+    rows = [row for row in cells.rows if row.line > header.line]
+    if cells.separator == " ":
+        _check_widths(rows, 0)
+    filled = sorted({column for row in rows for column in row.filled})
+    if _INDEX_HEADING.fullmatch(header.cell(filled[0])) and filled[2:]:
+        del filled[0]
+    values = sheets.numbers_of(rows, filled, cells.separator, decimal, allows_holes=True)
+    return [*map(header.cell, filled)], [row.line for row in rows], values
 
 
 def _check_headings(

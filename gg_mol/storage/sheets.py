@@ -101,13 +101,17 @@ def refuse_uncomputed_formulas(row: SheetRow) -> None:
 
 
 def numbers_of(
-    rows: list[SheetRow], columns: Sequence[int], separator: str | None, decimal: str | None
+    rows: list[SheetRow],
+    columns: Sequence[int],
+    separator: str | None,
+    decimal: str | None,
+    allows_holes: bool = False,
 ) -> checks.Array:
-    """Return the numbers in some columns, which must have no holes and share a decimal mark."""
+    """Return the numbers in some columns, which must share a decimal mark. A hole is NaN."""
     mark = decimal or _shared_mark(rows, columns, separator)
     values = np.empty((len(rows), len(columns)))
     for k, row in enumerate(rows):
-        values[k] = [_value(row, column, mark) for column in columns]
+        values[k] = [_value(row, column, mark, allows_holes) for column in columns]
     return values
 
 
@@ -127,11 +131,13 @@ def _shared_mark(rows: list[SheetRow], columns: Sequence[int], separator: str | 
     return "."
 
 
-def _value(row: SheetRow, column: int, mark: str) -> float:
+def _value(row: SheetRow, column: int, mark: str, allows_holes: bool) -> float:
     value: float | None
     if _SIMPLE[mark].fullmatch(cell := row.cell(column)):  # a matrix may have millions
         value = float(cell.replace(",", "."))
     elif not cell or MISSING.fullmatch(cell):
+        if allows_holes:
+            return math.nan
         raise InputError(
             f"row {row.line} has a hole: the value in column {column + 1} is missing"
             f"{f' ({cell})' if cell else ''}. Fill it in or remove the row"

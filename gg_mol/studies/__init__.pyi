@@ -1,3 +1,5 @@
+from .calibration.fits import fit as fit
+from .calibration.sensitivities import sensitivity as sensitivity
 from .convergence.error_bars import error_estimate as error_estimate
 from .convergence.orders import joint_order as joint_order
 from .convergence.orders import space_order as space_order

@@ -38,16 +38,23 @@ class SweepAxis(NamedTuple):
     identities: list[object]  # what tells the values apart in a store
 
 
-def read_axes(problem: Problem, vary: Mapping[str, object]) -> list[SweepAxis]:
-    """Read `vary`. A dict of values gives their labels too."""
+def read_axes(problem: Problem, vary: Any, is_table: bool = False) -> list[SweepAxis]:
+    """Read `vary`. A dict of values gives their labels too. In a table, values may repeat."""
     axes = []
-    vary = checks.mapping(_within_limit(vary), "vary", (*problem.model.parameters, *SETTINGS))
+    if is_table:
+        checks.count(len(vary), "the number of samples", 1, limits.SWEEP_MEMBERS)
+        if vary.columns.has_duplicates:
+            raise InputError("the table of samples has a column twice")
+    vary = vary.to_dict("list") if is_table else _within_limit(vary)
+    vary = checks.mapping(vary, "vary", (*problem.model.parameters, *SETTINGS))
     for name, given in vary.items():
         kind = "parameter" if name in problem.model.parameters else name
         values = checks.listed(
             given.values() if isinstance(given, Mapping) else given, f"vary.{name}"
         )
-        if kind == "method":
+        if kind == "method" and is_table:
+            values = [runs.method_variants([value])[0] for value in values]
+        elif kind == "method":
             values = runs.method_variants(values)
         elif kind == "advection":
             runs.check_advections(problem, values, "vary.advection needs")
@@ -57,7 +64,7 @@ def read_axes(problem: Problem, vary: Mapping[str, object]) -> list[SweepAxis]:
         elif kind in ("implicit", "controller"):
             for value in values:
                 (checked_implicit if kind == "implicit" else checked_controller)(value)
-        labels = list(given) if isinstance(given, Mapping) else _labels(values, name)
+        labels = list(given) if isinstance(given, Mapping) else _labels(values, name, is_table)
         identities = [_identity(problem, kind, value, values) for value in values]
         axes.append(SweepAxis(name, values, labels, identities))
     if not axes:
@@ -104,9 +111,9 @@ def _names_among(value: object, known: Collection[str]) -> set[str]:
     return set()
 
 
-def _labels(values: list[object], name: str) -> Sequence[object]:
+def _labels(values: list[object], name: str, may_repeat: bool) -> Sequence[object]:
     if all(isinstance(value, numbers.Real) for value in values):
-        if len(set(values)) < len(values):
+        if len(set(values)) < len(values) and not may_repeat:
             raise InputError(f"vary.{name} has a value twice")
         return values
     labels: list[str] = []
@@ -120,7 +127,7 @@ def _labels(values: list[object], name: str) -> Sequence[object]:
         else:
             is_profile = callable(value) or (name != "cells" and np.asarray(value, object).ndim)
             label = str(as_parameter(value) if is_profile else value)
-        labels.append(runs.unique_label(label, labels))
+        labels.append(label if may_repeat else runs.unique_label(label, labels))
     return labels
 
 

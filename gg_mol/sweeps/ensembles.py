@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 NOTES = ("status", "warning")
-WHOLE_ERROR = "whole_error"
+WHOLE_ERROR, SAMPLE = "whole_error", "sample"
 BOOLEAN_ATTRIBUTES = {"flag_meanings": "no yes"}  # of a measure of truth values, as in CF
 BAND = "band from the 10th to the 90th percentile"
 INTERVAL = "95% confidence interval, after Wilson"
@@ -66,6 +66,11 @@ def _outcomes(result: xr.Dataset, name: str) -> Outcomes:
 def varied_axes(result: xr.Dataset) -> list[str]:
     """Return the dimensions of a sweep, without those inside a measure that is an array."""
     return [str(name) for name in result.get("status", result).sizes]
+
+
+def sampled_names(result: xr.Dataset | xr.DataArray) -> list[str]:
+    """Return the columns of the table of samples that a sweep was made from, if it was."""
+    return [str(n) for n, one in result.coords.items() if one.dims == (SAMPLE,) and n != SAMPLE]
 
 
 def checked_over(result: xr.Dataset, over: object) -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import json
 import os
 from collections.abc import Mapping
@@ -10,6 +11,7 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
+import pandas as pd
 
 from gg_mol import checks
 from gg_mol.description.mesh import Domain
@@ -20,7 +22,7 @@ from gg_mol.integration.contract import MethodLike
 from gg_mol.integration.options import RunOptions, merged
 from gg_mol.progress import Progress, tracking
 from gg_mol.sweeps.axes import SweepAxis, read_axes, unused_parameters
-from gg_mol.sweeps.ensembles import BOOLEAN_ATTRIBUTES, NOTES, WHOLE_ERROR
+from gg_mol.sweeps.ensembles import BOOLEAN_ATTRIBUTES, NOTES, SAMPLE, WHOLE_ERROR
 from gg_mol.sweeps.members import Index, Job, Measure, Record, run_members
 from gg_mol.sweeps.store import Store
 
@@ -33,7 +35,7 @@ _NOT_REACHED = Record("failed: the sweep was interrupted", "", {}, {}, is_final=
 
 def sweep(
     problem: Problem,
-    vary: Mapping[str, object],
+    vary: Mapping[str, object] | pd.DataFrame,
     measure: Mapping[str, Measure] | None = None,
     *,
     method: MethodLike | None = None,
@@ -50,10 +52,11 @@ def sweep(
     Parameters
     ----------
     problem : Problem
-    vary : dict of str to list
+    vary : dict of str to list, or pandas.DataFrame
         The values to try, for parameters or for "mean", "advection", "cells", "mesh", "method",
         "implicit", "controller", "dt", "rtol", "atol" or "error". A method may be a pair
-        (method, options). A dict in place of a list gives each value a label.
+        (method, options). A dict in place of a list gives each value a label. A DataFrame
+        gives one member for each row, and the result then has the one dimension ``sample``.
     measure : dict of str to callable, optional
         Each takes a `Solution` and returns a number, a truth value, an array or a string. By
         default the result has the final state of each field, on a grid over (cell_y, cell_x). On
@@ -103,7 +106,8 @@ def sweep(
     problem, workers = problem.snapshot(), checks.count(workers, "workers")
     if client is not None and (workers > 1 or not hasattr(client, "scheduler_info")):
         raise InputError("client must be a distributed.Client, and cannot be given with workers")
-    axes, folder = read_axes(problem, vary), None if store is None else Store(store)
+    is_table = isinstance(vary, pd.DataFrame)
+    axes, folder = read_axes(problem, vary, is_table), None if store is None else Store(store)
     if not folder or folder.is_new:  # a store must be given the arguments that it was made with
         _refuse_overrides(problem, axes, {"method": method, **options})
     asked, problem = problem, folder.with_stored_choices(problem) if folder else problem
@@ -111,11 +115,12 @@ def sweep(
     regions = varied.get("mesh", [] if "cells" in varied else [problem.mesh])
     if (has_domain := any(isinstance(one, Domain) for one in regions)) and "mean" in varied:
         raise InputError("vary.mean needs a Mesh or a Grid, since a mean has no effect on a Domain")
-    taken = [axis.name for axis in axes] + [WHOLE_ERROR] * has_domain
+    taken = [axis.name for axis in axes] + [WHOLE_ERROR] * has_domain + [SAMPLE] * is_table
     job = Job(problem, method, options, _checked_measures(measure, problem, taken), has_domain)
+    ranges = [range(len(axis.values)) for axis in axes]
     members = {
         index: {axis.name: axis.values[k] for axis, k in zip(axes, index, strict=True)}
-        for index in np.ndindex(*(len(axis.values) for axis in axes))
+        for index in (zip(*ranges, strict=True) if is_table else itertools.product(*ranges))
     }
     samples = {id(changes.get("method")): changes for changes in members.values()}
     code = {key: job.code_of(changes) for key, changes in samples.items()}
@@ -155,16 +160,16 @@ def sweep(
     except KeyboardInterrupt:
         records |= {index: _NOT_REACHED.merged_with(records.get(index)) for index in missing}
         stop = Interrupted(f"{len(members) - len(missing)} of {len(members)} members had finished")
-        stop.result = _dataset(job, axes, [records[index] for index in members])
+        stop.result = _dataset(job, axes, [records[index] for index in members], is_table)
         raise stop from None
     ordered = [records[index] for index in members]
-    result = _dataset(job, axes, ordered)
+    result = _dataset(job, axes, ordered, is_table)
     result.encoding["reused"] = reused  # not in attrs: a resumed result equals an unbroken one
     if all(record.status != "ok" for record in ordered):
         warn(f"no member of the sweep succeeded; the first {ordered[0].status}")
         return result
     for name in unused_parameters(problem, axes):
-        if _is_same_along(result, name):  # a measure may read what the problem does not
+        if not is_table and _is_same_along(result, name):  # a measure may read the parameter
             warn(f"the problem makes no use of the parameter {name!r}; its values gave one result")
     return result
 
@@ -212,10 +217,13 @@ def _checked_measures(
     return measures
 
 
-def _dataset(job: Job, axes: list[SweepAxis], records: list[Record]) -> xr.Dataset:
+def _dataset(job: Job, axes: list[SweepAxis], records: list[Record], is_table: bool) -> xr.Dataset:
     import xarray as xr
 
     dims, shape = [axis.name for axis in axes], [len(axis.values) for axis in axes]
+    coordinates = {axis.name: (SAMPLE if is_table else axis.name, axis.labels) for axis in axes}
+    if is_table:
+        dims, shape, coordinates[SAMPLE] = [SAMPLE], shape[:1], (SAMPLE, range(shape[0]))
     variables: dict[str, object] = {}
     for name in job.measures:
         values = _stacked(found := [record.values.get(name) for record in records])
@@ -236,8 +244,8 @@ def _dataset(job: Job, axes: list[SweepAxis], records: list[Record]) -> xr.Datas
         variables[note] = dims, np.array(text, object).reshape(shape)
     described = job.identity() | {"measures": sorted(job.measure or ())}
     attributes = {key: json.dumps(value) for key, value in described.items()}
-    attributes |= {"name": job.problem.name, "varied": json.dumps(dims)}
-    return xr.Dataset(variables, {axis.name: axis.labels for axis in axes}, attributes)
+    attributes |= {"name": job.problem.name, "varied": json.dumps([axis.name for axis in axes])}
+    return xr.Dataset(variables, coordinates, attributes)
 
 
 def _stacked(values: list[object]) -> np.ndarray:

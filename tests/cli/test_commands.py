@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +12,7 @@ import xarray as xr
 import gg_mol as gg
 from gg_mol.cli import EXAMPLES
 from tests.support import needs
+from validation.pages import DOCS
 
 
 @pytest.mark.slow
@@ -202,6 +204,8 @@ def test_a_folder_that_cannot_be_written_is_found_before_the_work(command, monke
 def test_each_help_page_has_an_example_that_runs(command, example):
     status, page, _ = command(f"{example.split()[0]} -h")
     assert (status, f"gg-mol {example}" in " ".join(page.split())) == (0, True)
+    for name in ("coating.toml", "release.csv"):
+        shutil.copy(DOCS / "how-to" / name, ".")
     status, _, message = command(example.partition(">")[0])
     assert (status, message) == (0, "")
 

@@ -3,7 +3,7 @@
 import shutil
 
 from validation import pages
-from validation.bench import costs, coupled, races, release, schemes, whole
+from validation.bench import costs, coupled, fitting, races, release, schemes, whole
 from validation.bench.plane import races as plane
 
 PARTS = {
@@ -18,6 +18,7 @@ PARTS = {
     "subnormals": costs.subnormals,
     "first solve": costs.first_solve,
     "sweep": costs.sweep,
+    "fit": fitting.race,
     "typed": schemes.typed,
     "limited": schemes.limited,
     "lumped": coupled.lumped,

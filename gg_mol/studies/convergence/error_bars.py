@@ -278,12 +278,12 @@ def _verdict(name: str, bar: Bar) -> str:
     if math.isnan(gci):
         return f"{name} = {bar.value:.6g}, with no error bar."
     return (
-        f"{name} = {_rounded(bar.value, gci)} \u00b1 {_brief(gci)} ({shares}); "
-        f"extrapolated, {_rounded(bar.extrapolate, gci)}."
+        f"{name} = {rounded(bar.value, gci)} \u00b1 {_brief(gci)} ({shares}); "
+        f"extrapolated, {rounded(bar.extrapolate, gci)}."
     )
 
 
-def _rounded(value: float, bar: float) -> str:
+def rounded(value: float, bar: float) -> str:
     """Return a value down to the second digit of its error bar."""
     if not (0 < bar < math.inf and math.isfinite(value)):
         return f"{value:.6g}"
@@ -296,7 +296,7 @@ def _rounded(value: float, bar: float) -> str:
 
 
 def _brief(bar: float) -> str:
-    return _rounded(bar, bar)
+    return rounded(bar, bar)
 
 
 def _why_not_asymptotic(what: str, part: Trend, last: list[Measurement], remedy: str) -> str:

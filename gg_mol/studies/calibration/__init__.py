@@ -1,0 +1,1 @@
+"""Fitting parameters to measurements, and the derivatives of results by parameters."""

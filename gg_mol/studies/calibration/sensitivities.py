@@ -1,0 +1,141 @@
+"""The derivatives of a measure by parameters, with error bars."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Unpack
+
+import numpy as np
+
+from gg_mol import checks
+from gg_mol.description.mesh import is_planar
+from gg_mol.description.problem import Problem
+from gg_mol.errors import InputError, collected_warnings, warn
+from gg_mol.integration.contract import MethodLike
+from gg_mol.integration.options import Options, RunOptions, is_on_domain
+from gg_mol.progress import Progress
+from gg_mol.refinement.driver import solved
+from gg_mol.refinement.ladder import Ladder
+from gg_mol.refinement.moving_faces import MovingFaces, value_of
+from gg_mol.refinement.values import Measurement, largest
+from gg_mol.results.extrapolation import Extrapolation
+from gg_mol.studies.convergence.error_bars import ErrorEstimate, estimated, refiner_for
+from gg_mol.studies.convergence.measures import MeasureLike, in_title, measures_in
+
+_STEPS = 1e-3 / 4 ** np.arange(8)  # of a parameter; a late dose or a thin shell needs the shorter
+_TRUNCATION, _TARGET, _TARGET_IN_PLANE = 1e-4, 1e-3, 1e-2  # of a derivative
+_SLIGHT, _ROUND_OFF = 1e-3, 1e-14  # the least that a relative sensitivity counts as; and of a run
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Sensitivity(ErrorEstimate):
+    """The derivatives of a measure m, in dicts by parameter p. For a curve they are arrays.
+
+    Attributes
+    ----------
+    values, errors : dict
+        dm/dp, and the half-width of its error bar.
+    relative : dict
+        (p/m) dm/dp: the percentage by which m changes for 1% in p.
+    """
+
+    values: dict[str, Any]
+    errors: dict[str, Any]
+    relative: dict[str, Any]
+
+
+def sensitivity(
+    problem: Problem,
+    measure: MeasureLike,
+    parameters: str | Sequence[str],
+    *,
+    max_cells: int | None = None,
+    method: MethodLike | None = None,
+    progress: Progress = None,
+    **options: Unpack[RunOptions],
+) -> Sensitivity:
+    """Compute the derivatives of a number or a curve by some parameters, each with an error bar.
+
+    They are central differences, in which a face follows each jump that a parameter moves. They are
+    refined as by `error_estimate`, until the bars are 0.1%, or 1% in the plane.
+
+    Parameters
+    ----------
+    problem : Problem
+    measure : callable, or dict of one name to a callable
+        Takes a Solution, and returns a number, or an array whose shape is the same on any mesh.
+    parameters : str or list of str
+    max_cells, method, progress, **options
+        As for `error_estimate`, which also gives the same warnings.
+    """
+    checks.instance(problem, Problem, "problem")
+    given = {name: value_of(problem, name) for name in checks.listed(parameters, "parameters")}
+    named, *others = measures_in(measure)
+    if others:
+        raise InputError("give one measure, which may return an array of several numbers")
+    if MovingFaces(problem, given).any_move:  # the runs converge well only on fitted cells
+        problem = problem.replace(mesh=problem.mesh.domain)
+    labels = tuple(f"d {named.name}/d {name}" for name in given)
+    ladder, relative = Ladder(problem, method, options), dict[str, Any]()
+    refiner = refiner_for(ladder, labels, None, None, max_cells, method, options)
+
+    def central(cells: MovingFaces, options: Options, name: str, step: float) -> tuple[Any, Any]:
+        """Return the slope of the measure, and its value, from a step to either side."""
+        found = []
+        for value in (given[name] + step, given[name] - step):
+            run = solved(cells.at({name: value}), refiner.method, options)
+            for warning in run.warnings:
+                warn(warning)
+            if is_on_domain(problem):  # lines between the cells would give a slope of first order
+                run = dataclasses.replace(run, _extrapolation=Extrapolation((run.y,), (1.0,), True))
+            found.append(named.measurement(run, "", is_finest=False).value)
+        return (found[0] - found[1]) / (2 * step), (found[0] + found[1]) / 2
+
+    def slopes(meshed: Problem, _: object, options: Options, is_finest: bool) -> list[Measurement]:
+        cells, found = MovingFaces(meshed, given), []
+        for name, (step, truncation, _) in chosen.items():
+            with collected_warnings() as warnings:
+                slope, level = central(cells, options, name, step)
+            if np.shape(slope) != np.shape(truncation):
+                raise InputError("the measure's shape depends on the cells. Use solution.at or .on")
+            noise = truncation + _ROUND_OFF * abs(level) / step
+            found.append(Measurement("ok", "".join(warnings[:1]), slope, noise))
+            if is_finest:
+                relative[name] = given[name] * slope / np.where(level, level, np.nan)
+        return found
+
+    first = functools.partial(central, MovingFaces(ladder.first, given), refiner.options(1))
+    with collected_warnings():  # only those of the finest runs count
+        chosen = {n: _chosen_step(functools.partial(first, n), abs(given[n]) or 1.0) for n in given}
+    share = _TARGET_IN_PLANE if is_planar(problem.mesh) else _TARGET
+    refiner.targets = [share * size for *_, size in chosen.values()]
+    title = in_title("Sensitivity", [named])
+    study = estimated(refiner, slopes, labels, "sensitivity", title, progress)
+    if "measure" in study.table:
+        study.table["relative"] = np.concatenate([*map(np.ravel, relative.values())])
+    else:
+        study.findings.insert(1, "The relative sensitivity is {:.4g}.".format(*relative.values()))
+    bars = dict(zip(given, study._bars.values(), strict=True))
+    values, errors = ({n: getattr(bars[n], key) for n in given} for key in ("value", "gci"))
+    return Sensitivity(**vars(study), values=values, errors=errors, relative=relative)
+
+
+def _chosen_step(central: Callable[[float], Any], scale: float) -> tuple[float, Any, float]:
+    """Shorten the step until the slope stays the same. Return it, the last change, and a size."""
+    (before, level), tried = central(scale * _STEPS[0]), []
+    if np.isnan(before).all():
+        raise InputError("the measure is NaN, so it has no derivative")
+    for step in scale * _STEPS[1:]:
+        slope, _ = central(step)
+        sizes = np.abs(slope) + (slight := _SLIGHT * (largest(np.abs(level)) or 1.0) / scale)
+        # Long steps may agree on 0 by leaping over the effect, so any real slope is preferred.
+        least = _TRUNCATION if largest(np.abs(slope)) > slight / 100 else 100 * _TRUNCATION
+        parts = np.nan_to_num(np.abs(slope - before) / sizes).clip(least, 1)
+        tried.append((np.log(parts).mean(), -step, np.abs(slope - before), largest(sizes)))
+        if parts.max() <= _TRUNCATION:
+            break
+        before = slope
+    _, step, change, size = min(tried)
+    return -step, change, size

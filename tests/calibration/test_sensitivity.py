@@ -1,0 +1,62 @@
+"""Sensitivities, against the derivatives of closed forms."""
+
+import numpy as np
+import pytest
+
+import gg_mol as gg
+from validation import fits as seeded
+
+
+def assert_agrees(study, name, exact):
+    error = np.abs(study.values[name] - exact)
+    assert (error <= study.errors[name]).all()
+    assert np.max(study.errors[name]) <= 1.01e-3 * np.abs(exact).max()
+
+
+def test_a_curve_in_si_units():
+    problem, *_ = seeded.two_modes(length := 1e-5, time := 1e4, 1e-9)
+    t, (D, k, A, q) = time * np.array([0.3, 1]), map(problem.model.parameters.get, "DkAq")
+    study = gg.studies.sensitivity(problem, lambda s: s.at("c", length / 2), ["D", "k"], t_eval=t)
+    c = A * np.exp(-(k + D * q**2) * t)
+    assert_agrees(study, "D", -(q**2) * t * c)
+    assert_agrees(study, "k", -t * c)
+    assert study.relative["k"] == pytest.approx(-k * t, rel=1e-3)
+    assert study.table.relative.tolist() == [*study.relative["D"], *study.relative["k"]]
+
+
+@pytest.mark.parametrize("mesh", [gg.Domain((0, 1)), gg.Mesh.uniform(0, 1, 20)])
+def test_the_thickness_of_a_layer(mesh):
+    """Only the outer layer consumes, so c is a line and then a cosh."""
+    model = gg.Model({"c": "-9*c*(x > L)"}, {"c": "where(x < L, 0.1, 1)"}, {"L": 0.33})
+    wall = gg.Problem(model, mesh, {"c": 0}, (0, 1), boundary={"c": (gg.Dirichlet(1), None)})
+
+    def exact(L):
+        return np.cosh(3 * 0.29) / (np.cosh(3 * (1 - L)) + 30 * L * np.sinh(3 * (1 - L)))
+
+    study = gg.studies.sensitivity(wall, lambda s: s.at("c", 0.71), "L", method="steady")
+    assert_agrees(study, "L", exact(0.33 + 1e-20j).imag * 1e20)
+    assert "The relative sensitivity is" in repr(study)
+
+
+@pytest.mark.parametrize("start", [0, 5000])
+def test_the_time_of_a_dose(start):
+    """A dose decays as one mode. If it comes late, the usual step of 0.1% would be far too long."""
+    model, dose = gg.Model({}, {"c": 0.3}, {"T": start + 0.5}), gg.Jump({"c": "c + cos(pi*x)"}, "T")
+    problem = gg.Problem(model, gg.Domain((0, 1)), {"c": 1}, (start, start + 1), jumps=[dose])
+    t, rate = np.array([0.25, 0.75, 1]), 0.3 * np.pi**2
+    study = gg.studies.sensitivity(problem, lambda s: s.at("c", 0.0), "T", t_eval=start + t)
+    assert study.values["T"][0] == pytest.approx(0, abs=1e-9)
+    assert_agrees(study, "T", (t > 0.5) * rate * np.exp(-rate * (t - 0.5)))
+
+
+def test_a_parameter_without_effect_and_bad_input():
+    model = gg.Model({"c": "-k*a*c"}, {}, {"k": 0, "a": 1})
+    problem = gg.Problem(model, gg.Mesh.uniform(0, 1, 1), {"c": 1}, (0, 2))
+    study = gg.studies.sensitivity(problem, lambda s: s.integral("c")[-1], ["k", "a"])
+    assert study.values == pytest.approx({"k": -2, "a": 0}, rel=1e-5)
+    with pytest.raises(gg.InputError, match="the measure is NaN"):
+        gg.studies.sensitivity(problem, lambda s: np.nan, "k")
+    with pytest.raises(gg.InputError, match="depends on the cells"):
+        gg.studies.sensitivity(problem, lambda s: s["c"][-1], "k")
+    with pytest.raises(gg.InputError, match="give one measure"):
+        gg.studies.sensitivity(problem, {"a": len, "b": len}, "k")
