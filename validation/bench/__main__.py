@@ -3,7 +3,7 @@
 import shutil
 
 from validation import pages
-from validation.bench import costs, coupled, fitting, races, release, schemes, whole
+from validation.bench import costs, coupled, fitting, races, release, schemes, strains, whole
 from validation.bench.plane import races as plane
 
 PARTS = {
@@ -17,6 +17,7 @@ PARTS = {
     "scaling": costs.scaling,
     "subnormals": costs.subnormals,
     "first solve": costs.first_solve,
+    "strains": strains.strains,
     "sweep": costs.sweep,
     "fit": fitting.race,
     "typed": schemes.typed,
