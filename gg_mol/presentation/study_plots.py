@@ -304,7 +304,7 @@ def _fit(study: Fit, canvas: Canvas) -> None:
         axes.set(xlabel=literal(x), ylabel=literal(name) if count >= len(quantities) else "")
         for beside in of_residuals:
             beside.axhline(0, color=GREY, linewidth=0.8)
-            beside.set(xlabel=literal(x), ylabel="residual / standard deviation")
+            beside.set(xlabel=literal(x), ylabel="residual / sd")
     for axes in panels:
         axes.ticklabel_format(scilimits=(-3, 4))
     canvas.legend({label: line for label, line in entries.items() if label})

@@ -38,6 +38,12 @@ def test_the_thickness_of_a_layer(mesh):
     assert "The relative sensitivity is" in repr(study)
 
 
+def test_round_off_gives_no_warning_where_the_scheme_is_exact():
+    problem, *_ = seeded.layers(1e-4, 1e3, 1e-6)
+    study = gg.studies.sensitivity(problem, lambda s: s.at("c", 0.0)[-1], "L")
+    assert_agrees(study, "L", 9 * 1e-6 / 1e-4)
+
+
 @pytest.mark.parametrize("start", [0, 5000])
 def test_the_time_of_a_dose(start):
     """A dose decays as one mode. If it comes late, the usual step of 0.1% would be far too long."""

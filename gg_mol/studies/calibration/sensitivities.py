@@ -26,7 +26,7 @@ from gg_mol.studies.convergence.measures import MeasureLike, in_title, measures_
 
 _STEPS = 1e-3 / 4 ** np.arange(8)  # of a parameter; a late dose or a thin shell needs the shorter
 _TRUNCATION, _TARGET, _TARGET_IN_PLANE = 1e-4, 1e-3, 1e-2  # of a derivative
-_SLIGHT, _ROUND_OFF = 1e-3, 1e-14  # the least that a relative sensitivity counts as; and of a run
+_SLIGHT, _NOISE = 1e-3, 1e-5  # the least that a relative sensitivity counts as; and of a derivative
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -95,13 +95,14 @@ def sensitivity(
 
     def slopes(meshed: Problem, _: object, options: Options, is_finest: bool) -> list[Measurement]:
         cells, found = MovingFaces(meshed, given), []
-        for name, (step, truncation, _) in chosen.items():
+        for name, (step, truncation, size) in chosen.items():
             with collected_warnings() as warnings:
                 slope, level = central(cells, options, name, step)
             if np.shape(slope) != np.shape(truncation):
                 raise InputError("the measure's shape depends on the cells. Use solution.at or .on")
-            noise = truncation + _ROUND_OFF * abs(level) / step
-            found.append(Measurement("ok", "".join(warnings[:1]), slope, noise))
+            found.append(
+                Measurement("ok", "".join(warnings[:1]), slope, truncation + _NOISE * size)
+            )
             if is_finest:
                 relative[name] = given[name] * slope / np.where(level, level, np.nan)
         return found
