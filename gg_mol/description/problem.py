@@ -32,7 +32,7 @@ from gg_mol.description.lowering.equations import Transport
 from gg_mol.description.lowering.lowered import Lowered, lower
 from gg_mol.description.mesh import Domain, MeshOrGrid, is_planar, stand_in
 from gg_mol.description.model import Model, definitions_of, names_of_the_plane, unknowns_of
-from gg_mol.description.state_jumps import Jump, checked_jumps
+from gg_mol.description.state_jumps import Jump, checked_jumps, jumps_after
 from gg_mol.description.terms import (
     KINDS,
     ON_FACES,
@@ -445,6 +445,25 @@ def on_cells(problem: Problem, mesh: MeshOrGrid) -> Problem:
         if isinstance(one, Profile) and is_users_code(one)
     }
     return problem.replace(mesh=mesh, mean=schemes.DEFAULT_MEAN, exact=None, **changes)
+
+
+def moved(
+    problem: Problem,
+    mesh: MeshOrGrid,
+    t_span: tuple[float, float] | None = None,
+    initial: Mapping[str, Profile | float] | None = None,
+) -> Problem:
+    """Return a result of `on_cells` on another mesh with the same breaks, quickly.
+
+    It may go on over a later `t_span`, from the `initial` state that a run has reached.
+    """
+    found, changes = problem._lowered, dict[str, Any](mesh=mesh, t_span=t_span or problem.t_span)
+    changes |= {"initial": initial} if initial else {}
+    if initial and problem.jumps:
+        changes["jumps"] = jumps_after(changes["t_span"][0], found)
+    elif shared := found.on(mesh, changes["t_span"], initial):
+        return problem._copy(**changes, _lowered=shared)
+    return problem.replace(**changes)
 
 
 def lowered_snapshot(problem: Problem) -> tuple[Lowered, Problem]:

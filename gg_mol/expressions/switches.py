@@ -46,12 +46,23 @@ class Features(NamedTuple):
     rises: Array = np.empty((0, 3))  # rows (start, middle, end): where a rise has made 25, 50, 75%
     cuts: Array = np.empty(0)  # the ends of the pieces that had to be short to resolve a curve
     is_complete: bool = True  # False if there were too many switches to find
+    is_by_cell: bool = False  # whether they were found in cells, and so depend on the mesh
 
     @classmethod
     def joined(cls, found: Iterable[Features]) -> Features:
-        *arrays, complete = zip(cls(), *found, strict=True)
+        if len(found := [one for one in found if one is not NO_FEATURES]) < 2:
+            return found[0] if found else NO_FEATURES
+        *arrays, complete, by_cell = zip(*found, strict=True)
         switches, rises, cuts = map(np.concatenate, arrays)
-        return cls(switches, rises, cuts, all(complete))
+        return cls(switches, rises, cuts, all(complete), any(by_cell))
+
+    def within(self, span: Span) -> Features:
+        """Return the switches in a part of the span, and all rises."""
+        first, last = self.switches.T
+        return self._replace(switches=self.switches[(last >= span[0]) & (first <= span[1])])
+
+
+NO_FEATURES = Features()
 
 
 def switch_points(tree: Tree, constants: Mapping[str, float]) -> list[float]:
@@ -89,7 +100,8 @@ def features_of(
         if not (names := names_of(part) - {variable}) <= values.keys():
             continue
         if any(np.ndim(values[name]) for name in names):
-            found.append(_in_cells(part, variable, span, {n: values[n] for n in sorted(names)}))
+            in_cells = _in_cells(part, variable, span, {n: values[n] for n in sorted(names)})
+            found.append(in_cells._replace(is_by_cell=True))
         else:
             numbers = tuple((name, float(values[name])) for name in sorted(names))
             found.append(_cached_search(part, variable, span, numbers))

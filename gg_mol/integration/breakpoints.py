@@ -16,6 +16,7 @@ from gg_mol.integration.stepping.control import SLIVER
 from gg_mol.systems.system import System
 
 _MARGIN = 16  # ulps; NumPy's functions found a switch, and the C library's may put it this far off
+_SLOW = 0.01  # of the span
 
 Span = tuple[float, float]
 
@@ -61,6 +62,14 @@ def segments(t_span: Span, restarts: list[float], found: Features) -> list[TimeS
             longest = min(result[index].max_first_step, (last - first) / 4)
             result[index] = result[index]._replace(max_first_step=longest)
     return result
+
+
+def without_slow_rises(found: Features, t_span: Span) -> tuple[Features, list[float]]:
+    """Take out the rises that need no fresh start, and return times in them for steps to end on."""
+    is_slow = found.rises[:, 2] - found.rises[:, 0] > _SLOW * (t_span[1] - t_span[0])
+    slow = found.rises[is_slow]
+    marks = [*_within(_with_feet(slow), []), *slow[:, 2].tolist()]
+    return found._replace(rises=found.rises[~is_slow]), [t for t in marks if t < t_span[1]]
 
 
 def on_edges(t_span: Span, restarts: list[float], dt: float, switches: Array) -> Features:

@@ -52,6 +52,7 @@ class SolveOptions(RunOptions, total=False):
 
 DEFAULT_METHOD = "rodas5p"
 DEFAULT_RTOL, DEFAULT_ATOL = 1e-6, 1e-9
+SMALL = 1e-3  # of a field's size: under this, the atol counts for more than the rtol
 TOLERANCES = ("rtol", "atol")
 ACCURACIES = ("dt", *TOLERANCES, "error")
 ADAPTIVE = (*TOLERANCES, "error", "max_step", "controller")
@@ -214,7 +215,7 @@ def tolerances(options: Options, system: System) -> tuple[float, Array]:
 
 def atol_for(rtol: float, size: float) -> float:
     """Return the atol that goes with an rtol for a field of this size, as in the defaults."""
-    return 1e-3 * rtol * size
+    return SMALL * rtol * size
 
 
 def for_each_unknown(atol: Array, layout: Layout) -> Array:

@@ -56,6 +56,7 @@ class Plan:
     """The checked options of a call to `solve`, and what follows from them for its runs.
 
     For a steady state, t in the equations is `held_at` one time; `holds_time` if they use it.
+    The `features` of the equations in t may be known from another plan, whose span holds this one.
     """
 
     times: Array
@@ -74,6 +75,7 @@ class Plan:
         options: rules.Options,
         started: float,
         held_at: float | None = None,
+        features: Features | None = None,
     ) -> None:
         self.method, self.options, self.started = method, options, started
         self.dt = checks.positive(options["dt"], "dt") if "dt" in options else None
@@ -101,6 +103,9 @@ class Plan:
         has_jumps = system.pde and system.pde.lowered.structure.jumps
         self.jumps = JumpSchedule(system) if has_jumps else None
         if held_at is None:
+            self.features = (
+                features.within(system.t_span) if features else system.features_in_time()
+            )
             self._plan_segments(restarts + (self.jumps.breakpoints if self.jumps else []))
         elif self.jumps:
             raise InputError(
@@ -125,8 +130,7 @@ class Plan:
         self.system = self.system.replace(y0=y0)
 
     def _plan_segments(self, restarts: list[float]) -> None:
-        system, method, options = self.system, self.method, self.options
-        self.features = stops = system.features_in_time()
+        system, method, options, stops = self.system, self.method, self.options, self.features
         if not stops.is_complete:
             raise InputError(
                 "the equations switch in t too often for all their switches to be found, which "
@@ -141,6 +145,9 @@ class Plan:
             switches = np.vstack([stops.switches, jumps])
             stops = breakpoints.on_edges(system.t_span, restarts, self.dt, switches)
         self.corners = np.empty(0) if self.dt else system.corners()
+        if stops.rises.size and rules.has_our_control(method):
+            stops, marks = breakpoints.without_slow_rises(stops, system.t_span)
+            self.corners = np.union1d(self.corners, marks)
         if "max_steps" not in options:
             self.budget += _STEPS_A_CORNER * len(self.corners)
         if not rules.has_our_control(method):

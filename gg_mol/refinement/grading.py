@@ -19,6 +19,7 @@ from gg_mol.description.functions.reconstruction import cells_at
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.mesh import (
     Axis,
+    Domain,
     Mesh,
     MeshOrGrid,
     axes_of,
@@ -31,15 +32,15 @@ from gg_mol.discretization.pde import DiscretePDE
 from gg_mol.errors import IntegrationError
 from gg_mol.refinement.fitting import breaks_of, hidden_features
 from gg_mol.results.extrapolation import fields_of
-from gg_mol.results.solution import Solution
+from gg_mol.results.solution import Solution, origin_of
 
-_SMOOTHING, _REACH = 1.5, 12  # cells: the deviation of a Gaussian, and where it is cut off
+_SMOOTHING, _OFFSETS = 1.5, np.arange(-12, 13)  # cells: a Gaussian's deviation, and its reach
 _RATIO = 0.5  # of fourth to second differences on the coarsest mesh; about (h/width of a feature)^2
 _UNRESOLVED, _SHRINK = 1.0, 1 / 6  # from this ratio on the width of a feature is unknown
 _GROWTH, _MARGIN = 0.3, 30  # from cell to cell; and over N cells, so that a front has room to spare
 _FEWEST, _FEWEST_IN_PLANE = 16, 8  # cells along an axis
 _IN_A_PIECE, _IN_A_PILOTS_PIECE = 2, 6  # cells, at least
-_PILOT_DENSITY, _MOST_PILOTS, _MOST_GROWTH = 1.5, 14, 3
+PILOT_DENSITY, MOST_PILOTS, _MOST_GROWTH = 1.5, 14, 3
 _CORNER, _CENTRE = 5, 1  # times what is negligible: the second difference at such a place
 _NARROWEST = 1e-10  # of the coordinates; finer meshes must stay clear of round-off
 _PARTS = 8  # of a cell, in which the wanted width counts as constant
@@ -48,44 +49,67 @@ _MOST_FAILURES, _LARGE = 4, 2000  # pilots; and cells
 
 def nested(control: MeshOrGrid, level: int) -> MeshOrGrid:
     """Return a smoothed copy of a mesh, with each cell halved `level` times."""
-    return with_axes(control, [_smoothed(mesh, 2**level) for mesh in control.axes])
+    return with_axes(control, [smoothed(mesh, 2**level) for mesh in control.axes])
 
 
-def _smoothed(mesh: Mesh, parts: int) -> Mesh:
+def smoothed(mesh: Mesh, parts: int) -> Mesh:
     """Spread each width over its neighbours by a Gaussian, and cut the cells into parts.
 
     The widths are mirrored at the ends of each piece, which keeps the scheme symmetric there.
     """
-    from scipy.special import ndtr
-
-    (first, count), offsets = piece_of_cells(mesh), np.arange(-_REACH, _REACH + 1)
-    places = ((np.arange(mesh.cells) - first)[:, None] + offsets) % (2 * count[:, None])
+    first, count = piece_of_cells(mesh)
+    places = ((np.arange(mesh.cells) - first)[:, None] + _OFFSETS) % (2 * count[:, None])
     neighbours = first[:, None] + np.minimum(places, 2 * count[:, None] - 1 - places)
-    shares = np.diff(ndtr((np.linspace(-0.5, 0.5, parts + 1) - offsets[:, None]) / _SMOOTHING))
-    totals = np.append(0, np.cumsum(mesh.widths[neighbours] @ shares))
+    totals = np.append(0, np.cumsum(mesh.widths[neighbours] @ _shares(parts)))
     ends = piece_ends(mesh)
     edges = np.interp(totals, totals[parts * ends], mesh.edges[ends])  # removes only round-off
     return Mesh(edges, mesh.geometry, mesh.pinned)
 
 
-class _Widths(NamedTuple):
-    """The widths that are `wanted` in the cells of a `mesh`, whose pinned faces are the breaks."""
+@functools.lru_cache(maxsize=16)
+def _shares(parts: int) -> Array:
+    """Return how much of each neighbour's width goes to each part of a cell."""
+    from scipy.special import ndtr
+
+    return np.diff(ndtr((np.linspace(-0.5, 0.5, parts + 1) - _OFFSETS[:, None]) / _SMOOTHING))
+
+
+class Widths(NamedTuple):
+    """The widths that are `wanted` in the cells of a `mesh`, whose pinned faces are the breaks.
+
+    From `wanted_by_time` there is a row of them for each saved time.
+    """
 
     mesh: Mesh
     wanted: Array
 
     @property
-    def are_met(self) -> bool:
-        return bool((self.mesh.widths < np.sqrt(_UNRESOLVED / _RATIO) * self.wanted).all())
+    def are_met(self) -> Mask:
+        return (self.mesh.widths < np.sqrt(_UNRESOLVED / _RATIO) * self.wanted).all(axis=-1)
 
-    def spread(self, widest: float, density: float, least: int, most: float) -> Mesh:
-        """Return a mesh with `density` cells for each wanted one, but at most about `most`."""
+    @property
+    def cells(self) -> Array:
+        return (self.mesh.widths / self.wanted).sum(axis=-1)
+
+    def during(self, rows: slice | Indices) -> Widths:
+        return Widths(self.mesh, self.wanted[rows].min(axis=0))
+
+    def joined(self, other: Widths) -> Widths:
+        """Return the lesser of two wishes, everywhere."""
+        edges = np.union1d(self.mesh.edges, other.mesh.edges)
+        both = (one.wanted[cells_at(one.mesh, edges[:-1])] for one in (self, other))
+        return Widths(Mesh(edges, self.mesh.geometry, self.mesh.pinned), np.minimum(*both))
+
+    def _spread(self, density: float, least: int, most: float, growth: float | None) -> Mesh:
+        """Return a mesh with `density` cells for each wanted one, but at most about `most`.
+
+        Each piece has at `least` so many. By default, the more cells the slower their `growth`.
+        """
         mesh, numbers = self.mesh, np.arange(_PARTS * self.mesh.cells + 1) / _PARTS
-        edges = np.interp(numbers, range(mesh.cells + 1), mesh.edges)
+        edges = np.interp(numbers, np.arange(mesh.cells + 1), mesh.edges)
         x = (edges[1:] + edges[:-1]) / 2 - edges[0]
-        wanted = np.minimum(self.wanted, widest)
-        growth = min(_GROWTH, _MARGIN / (mesh.widths / wanted).sum())
-        wanted = wanted.repeat(_PARTS)
+        growth = growth or min(_GROWTH, _MARGIN / float(self.cells))
+        wanted = self.wanted.repeat(_PARTS)
         from_left = np.minimum.accumulate(wanted - growth * x) + growth * x
         from_right = np.minimum.accumulate((wanted + growth * x)[::-1])[::-1] - growth * x
         totals = np.append(0, np.cumsum(np.diff(edges) / np.minimum(from_left, from_right)))
@@ -94,6 +118,17 @@ class _Widths(NamedTuple):
         faces = np.append(0, np.cumsum(np.maximum(np.rint(np.diff(ends)), least)))
         shares = np.interp(np.arange(faces[-1] + 1), faces, ends)
         return Mesh(np.interp(shares, totals, edges), mesh.geometry, mesh.pinned)
+
+    def at_most(self, widest: Array | float) -> Widths:
+        return Widths(self.mesh, np.minimum(self.wanted, widest))
+
+    def for_pilot(self, most: float = np.inf, growth: float | None = None) -> Mesh:
+        return self._spread(PILOT_DENSITY, _IN_A_PILOTS_PIECE, most, growth)
+
+    def for_levels(
+        self, density: float = 1, most: float = np.inf, growth: float | None = None
+    ) -> Mesh:
+        return self._spread(density, _IN_A_PIECE, most, growth)
 
 
 def boundary_values(
@@ -169,7 +204,7 @@ def _by_field(numbers: Array | Mask, like: Array) -> Array:
 
 
 def _factors(bends: _Bends, negligible: Array) -> Array:
-    """Return the factor by which the width of each cell should change.
+    """Return the factor by which the width of each cell should change, by saved time.
 
     A feature is resolved if its fourth differences are small beside its second ones, whatever its
     height. One that is `negligible` may stay unresolved.
@@ -201,12 +236,14 @@ def _factors(bends: _Bends, negligible: Array) -> Array:
         factors[at] = np.fmin(factors[at], np.sqrt(_CORNER / (heights[at] * is_open)))
     if bends.has_centre:  # nor is it where the area vanishes
         factors[..., 0] = np.fmin(factors[..., 0], np.sqrt(_CENTRE / heights[..., 0]))
-    return factors.reshape(-1, ratios.shape[-1]).min(axis=0)
+    return factors.reshape(len(factors), -1, factors.shape[-1]).min(axis=1)
 
 
 def work_of(run: Solution) -> float:
     """Return the cost of a run, in steps of one unknown on a line. It does not vary as times do."""
     assert run.mesh
+    if work := origin_of(run).work:
+        return work
     steps, unknowns = run.stats.steps + (run.stats.rejected or 0), run.y.shape[1]
     on_grid = max(run.stats.iterations / 2, 8 * steps) if run.mesh.axes[1:] else 0
     return (steps + on_grid) * unknowns + 100 * steps
@@ -219,6 +256,7 @@ class Pilot(NamedTuple):
     control: MeshOrGrid
     is_resolved: bool
     has_front: bool  # whether one has run into coarse cells, so that its width is known
+    is_cut_short: bool = False
 
 
 def fitted_mesh(problem: Problem, finer_than: MeshOrGrid | None) -> MeshOrGrid:
@@ -229,19 +267,18 @@ def fitted_mesh(problem: Problem, finer_than: MeshOrGrid | None) -> MeshOrGrid:
         edges = np.union1d(breaks, like.edges if finer_than else ())
         mesh = Mesh(edges, like.geometry, breaks[1:-1])
         wanted = like.widths[cells_at(like, mesh.centres)] * (0.75 if finer_than else np.inf)
-        widest = np.ptp(breaks) / _fewest(problem.mesh.axes)
-        axes.append(
-            _Widths(mesh, wanted).spread(widest, _PILOT_DENSITY, _IN_A_PILOTS_PIECE, np.inf)
-        )
+        axes.append(Widths(mesh, wanted).at_most(widest_of(problem.mesh)[number]).for_pilot())
     return with_axes(problem.mesh, axes)
 
 
-def _fewest(axes: tuple[Mesh, ...]) -> int:
-    return _FEWEST_IN_PLANE if axes[1:] else _FEWEST
+def widest_of(region: MeshOrGrid | Domain) -> Array:
+    """Return the width that no cell should exceed, along each axis."""
+    lengths = np.array([along.span[1] - along.span[0] for along in region.axes])
+    return lengths / (_FEWEST_IN_PLANE if len(lengths) > 1 else _FEWEST)
 
 
-def _wanted(run: Solution, negligible: Array, largest_factor: float) -> list[_Widths]:
-    """Return the widths that a run and its problem's data ask for, along each axis."""
+def wanted_by_time(run: Solution, negligible: Array, largest_factor: float) -> list[Widths]:
+    """Return along each axis the widths that a run and its data ask for, after its start."""
     assert run.problem
     found, wanted = lowered(run.problem), []
     rows = np.flatnonzero(run.t > found.t_span[0]).tolist() or [0]
@@ -251,7 +288,7 @@ def _wanted(run: Solution, negligible: Array, largest_factor: float) -> list[_Wi
         factors = _factors(_Bends(run, rows, axis), negligible)
         factors = np.minimum(factors, np.where(is_hidden, 2 * _SHRINK, largest_factor))
         least = _NARROWEST * np.abs(axis.mesh.span).max()
-        wanted.append(_Widths(axis.mesh, np.maximum(factors * axis.mesh.widths, least)))
+        wanted.append(Widths(axis.mesh, np.maximum(factors * axis.mesh.widths, least)))
     return wanted
 
 
@@ -261,12 +298,14 @@ def last_pilot(
     negligible: Callable[[Solution], Array],
     most_work: float,
     may_coarsen: bool,
+    most_cells: int | None = None,
 ) -> Pilot:
     """Run pilots, each on the cells that the last asked for, until one is resolved or too costly.
 
-    `negligible` gives for each field of a run the height of a feature that does not matter.
+    `negligible` gives for each field of a run the height of a feature that does not matter. With
+    `most_cells`, they also end, unresolved, once more are wanted or a front is found.
     """
-    usual = np.array([np.ptp(along.span) / _fewest(mesh.axes) for along in mesh.axes])
+    usual = widest_of(mesh)
     widest, narrowest, failures, has_front = usual, np.inf * usual, 0, False
     for number in itertools.count(1):
         try:
@@ -280,17 +319,20 @@ def last_pilot(
             ):
                 raise
             run, widest = error.solution, widest / 2
-        wanted = _wanted(run, negligible(run), np.inf if may_coarsen else _PILOT_DENSITY)
+        by_time = wanted_by_time(run, negligible(run), np.inf if may_coarsen else PILOT_DENSITY)
+        wanted = [one.during(slice(None)) for one in by_time]
         are_met = np.array([one.are_met for one in wanted])
         before, narrowest = narrowest, np.array([one.wanted.min() for one in wanted])
         if (is_held := ~are_met & (narrowest > before / 2)).any():
             # A front has run into coarse cells. Its width is known, so a few more pilots will do.
             widest, has_front = np.where(is_held, widest / _MOST_GROWTH, widest), True
-        is_costly = number >= _MOST_PILOTS or work_of(run) > most_work * (10 if has_front else 1)
+        is_costly = number >= MOST_PILOTS or work_of(run) > most_work * (10 if has_front else 1)
+        if most_cells and not are_met.all() and (has_front or wanted[0].cells > most_cells):
+            return Pilot(run, mesh, False, has_front, is_cut_short=True)
         if run.status != "failed" and (are_met.all() or is_costly):
             break
         axes = [
-            one.spread(limit, _PILOT_DENSITY, _IN_A_PILOTS_PIECE, _MOST_GROWTH * one.mesh.cells)
+            one.at_most(limit).for_pilot(_MOST_GROWTH * one.mesh.cells)
             for one, limit in zip(wanted, widest, strict=True)
         ]
         mesh = nested(with_axes(mesh, axes), 0)
@@ -299,7 +341,7 @@ def last_pilot(
     limits = usual if is_resolved else widest
     for density in (1, 1 / 2, 1 / 4):  # below a large grid, levels cost little and add columns
         axes = [
-            one.spread(limit, density, _IN_A_PIECE, share * one.mesh.cells)
+            one.at_most(limit).for_levels(density, share * one.mesh.cells)
             for one, limit in zip(wanted, limits, strict=True)
         ]
         if (control := with_axes(mesh, axes)).cells < _LARGE or not (is_resolved and axes[1:]):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
 import math
 import time
@@ -20,10 +21,12 @@ from gg_mol.integration.contract import Integrator
 from gg_mol.integration.execution import with_solution
 from gg_mol.integration.run import Report
 from gg_mol.refinement import grading, in_time
-from gg_mol.refinement.grading import work_of
+from gg_mol.refinement.following import TRAVEL, Follower
+from gg_mol.refinement.grading import Pilot, work_of
 from gg_mol.refinement.romberg import CheckedRun, Estimate, RombergTable
-from gg_mol.refinement.runs import PILOT_WORK, Runs
-from gg_mol.results.solution import Solution, origin_of
+from gg_mol.refinement.runs import PILOT_ERROR, PILOT_WORK, Runs
+from gg_mol.refinement.windows import NoWindows, Strayed, Windows
+from gg_mol.results.solution import Solution, layout_of, origin_of
 
 _DEFAULT, _DEFAULT_IN_PLANE = 1e-4, 1e-3  # of a field's range
 _USUAL_WORK, _MOST_WORK = 1.5e8, 2e9  # of one run, by default and for a given error; see `work_of`
@@ -32,6 +35,8 @@ _CHECKED = 3  # a run's error in time is at most its difference from a looser on
 _ALIKE = 0.02  # of its range: on meshes that agree so well, a field has the same error in time
 _SERIES = 1.5  # the least observed order at which the error may be a series in h^2
 _MOST_FAILURES, _IDLE = 3, 4  # levels that fail, and that do not halve the error
+_ROUGH = 0.01  # of a field's range: for such a bound, three levels from fewer cells will do
+_MOST_PARTS = 16  # of a cell; fronts that stray even then will not keep to windows
 
 
 class Refinement:
@@ -44,6 +49,9 @@ class Refinement:
         self.share = _DEFAULT_IN_PLANE if is_planar(problem.mesh) else _DEFAULT
         self.most_work = _USUAL_WORK if self.given is None else _MOST_WORK
         self.best: Estimate | None = None
+        self.windows: Windows | None = None
+        self.may_follow = self.runs.may_have_windows
+        self.parts = 1  # into which their runs cut each cell
         self._work_left = (0.75**count for count in itertools.count())  # a guess, for the progress
         self.accuracy: rules.Options = {}  # that the last check in time has found to be enough
         self.is_at_floor = False  # whether that check could not meet its bounds
@@ -51,28 +59,50 @@ class Refinement:
     def bounds(self, run: Solution) -> Array:
         return self.share * self.runs.ranges(run) if self.fixed is None else self.fixed
 
-    def control_mesh(self, earliest: float = 1.0) -> MeshOrGrid:
-        """Run the pilots, and return the mesh that the last of them asks for.
+    def _negligible(self, earliest: float, run: Solution) -> Array:
+        ranges = self.runs.ranges(run)
+        parts = np.clip(self.bounds(run) / ranges, 1e-8, 1e-3)
+        # The more is asked, the more levels there are, which resolve small features too.
+        return ranges * (parts if earliest < 1 else np.minimum(30 * parts, self.share))
+
+    def control_mesh(self, earliest: float = 1.0, most_cells: int | None = None) -> MeshOrGrid:
+        """Run the pilots, and return the one mesh for all times that the last of them asks for.
 
         They look closely at the start, down to the `earliest` part of the span, if that is small.
         """
-
-        def negligible(run: Solution) -> Array:
-            ranges = self.runs.ranges(run)
-            parts = np.clip(self.bounds(run) / ranges, 1e-8, 1e-3)
-            # The more is asked, the more levels there are, which resolve small features too.
-            return ranges * (parts if earliest < 1 else np.minimum(30 * parts, self.share))
-
-        self.pilot = self.runs.last_pilot(negligible, 1e-4, PILOT_WORK, earliest)
+        negligible, self.windows = functools.partial(self._negligible, earliest), None
+        self.pilot = self.runs.last_pilot(negligible, PILOT_ERROR, PILOT_WORK, earliest, most_cells)
         return self.pilot.control
+
+    def _follow(self, earliest: float) -> None:
+        """Run the pilots, and choose windows if a front needs them."""
+        self.control_mesh(earliest, TRAVEL if self.may_follow else None)
+        if not self.pilot.is_cut_short:
+            return
+        first, negligible = self.pilot.run, functools.partial(self._negligible, earliest)
+        is_rough = (self.bounds(first) >= _ROUGH * self.runs.ranges(first)).all()
+        follower = Follower(self.runs, first, negligible, self.parts, earliest)
+        self.windows = follower.windows(0.7 if is_rough else 1, self.most_work)
+        self.pilot = Pilot(follower.tallest, self.windows.output, True, has_front=True)
+
+    def _attempt(self, report: Report, earliest: float = 1.0) -> str | _Stalled | None:
+        """Choose the cells, and refine them. Begin again if fronts do not keep to their windows."""
+        while True:
+            try:
+                self._follow(earliest)
+                return self._refine(report, may_stall=earliest == 1)
+            except Strayed as strayed:  # the error in their speed is in h^2
+                self.parts *= 2 ** max(math.ceil(-math.log(strayed.part, 4)), 1)
+                self.may_follow = self.parts <= _MOST_PARTS
+            except NoWindows:
+                self.may_follow = False
 
     def solution(self, report: Report) -> Solution:
         """Return the PDE's solution. If a given error is out of reach, raise with the best."""
         try:
-            obstacle = self._refine(self.control_mesh(), report, may_stall=True)
+            obstacle = self._attempt(report)
             if isinstance(obstacle, _Stalled):  # as after a sudden start, which only grading mends
-                control = self.control_mesh(max(1e-3 / obstacle.excess**2, 1e-14))
-                obstacle = self._refine(control, report, may_stall=False)
+                obstacle = self._attempt(report, max(1e-3 / obstacle.excess**2, 1e-14))
         except KeyboardInterrupt as interrupt:
             if not self.best:
                 raise
@@ -87,20 +117,20 @@ class Refinement:
         failure = IntegrationError(f"{message} The best result is in .solution.")
         raise with_solution(failure, self._solution("finished"))
 
-    def _refine(
-        self, control: MeshOrGrid, report: Report, may_stall: bool
-    ) -> str | _Stalled | None:
+    def _refine(self, report: Report, may_stall: bool) -> str | _Stalled | None:
         """Add levels until the bounds are met. Return what stands in the way, if anything does."""
         table, failures, excesses = RombergTable(self.runs.problem), 0, list[float]()
         for number in itertools.count():
-            mesh, left = grading.nested(control, number), next(self._work_left)
+            left = next(self._work_left)
             try:
                 table.add(
-                    self._level(table, mesh, lambda done: report(1 - left * (1 - 0.25 * done)))
+                    self._level(table, number, lambda done: report(1 - left * (1 - done / 4)))
                 )
             except IntegrationError as error:
                 if len(table.levels) > 1:
-                    return f"On {size_of(mesh)} cells, {error}"
+                    return (
+                        f"On {size_of(grading.nested(self.pilot.control, number))} cells, {error}"
+                    )
                 if (failures := failures + 1) == _MOST_FAILURES:
                     raise
                 table = RombergTable(self.runs.problem)  # its mesh was coarser than the pilot's
@@ -147,13 +177,14 @@ class Refinement:
             return f"More than {cells} cells need fewer saved times in t_eval."
         return None
 
-    def _level(self, table: RombergTable, mesh: MeshOrGrid, report: Report) -> CheckedRun:
-        """Run on a mesh. Check its error in time, unless that of a similar mesh holds for it."""
+    def _level(self, table: RombergTable, number: int, report: Report) -> CheckedRun:
+        """Run a level. Check its error in time, unless that of a similar mesh holds for it."""
         if self.runs.is_steady:
-            return CheckedRun(self.runs.on(mesh, {}, report), 0 * self.runs.sizes)
+            return CheckedRun(self._run(number, report), 0 * self.runs.sizes)
         last = table.levels[-1].run if table.levels else self.pilot.run
         bounds, ranges = self.bounds(last), self.runs.ranges(last)
         is_alike = all((one.largest() <= _ALIKE * ranges).all() for one in table.differences[-1:])
+        is_alike |= bool(self.windows)  # or else their fronts would have strayed
         is_usual = self.runs.method is self.runs.usual  # another's error may grow with the cells
         if (
             table.levels
@@ -161,7 +192,7 @@ class Refinement:
             and is_alike
             and (table.levels[-1].in_time <= bounds / 2).all()
         ):
-            return CheckedRun(self.runs.on(mesh, self.accuracy, report), table.levels[-1].in_time)
+            return CheckedRun(self._run(number, report), table.levels[-1].in_time)
         has_series = self.pilot.is_resolved and work_of(self.pilot.run) < self.most_work / 10
         if not (has_series or (self.best and self.best.order > _SERIES)):
             in_space = self.best.in_space if self.best else ranges / 10
@@ -169,13 +200,24 @@ class Refinement:
         # Another method is compared with the default one, which gives its error with no margin.
         # That error may also be rough, and then it counts several times in the estimate in space.
         asked, margin = (bounds * _CHECKED / 2, _CHECKED) if is_usual else (bounds / 20, 1)
-        found = in_time.within(self.runs.plan(mesh, {}), asked, report, last)
+        if self.windows:
+            mesh, runner = self.runs.first, self.windows.runner(number)
+        else:
+            mesh, runner = grading.nested(self.pilot.control, number), None
+        found = in_time.within(self.runs.plan(mesh, {}), asked, report, last, runner)
         chosen = found.solution.options
         self.accuracy = {
             name: chosen[name] for name in chosen.keys() & {"rtol", "atol", "max_step"}
         }
         self.is_at_floor = found.excess(asked) > 1
         return CheckedRun(found.solution, found.errors / (1 if self.is_at_floor else margin))
+
+    def _run(self, number: int, report: Report) -> Solution:
+        """Run a level with the tolerances that were last found to be enough."""
+        if self.windows:
+            options = self.runs.options | self.accuracy
+            return self.windows.run(number, self.runs.method, options, report)
+        return self.runs.on(grading.nested(self.pilot.control, number), self.accuracy, report)
 
     def _shortfall(self) -> str:
         """Name the field that is furthest from its bound, its estimated error, and the place."""
@@ -191,6 +233,9 @@ class Refinement:
         assert self.best
         run, left_out = self.best.run, ("t_eval", "progress")
         errors = dict(zip(self.runs.layout.names, self.best.errors.tolist(), strict=True))
+        extrapolation = self.best.extrapolation
+        if self.windows and self.windows.windows[1:]:
+            extrapolation = extrapolation.without_runs(self.best.y, layout_of(run), self.best.mesh)
         solution = dataclasses.replace(
             run,
             y=self.best.y,
@@ -200,7 +245,7 @@ class Refinement:
             warnings=(*run.warnings, *warnings),
             status=status,
             error=errors if isinstance(self.given, Mapping) else max(errors.values()),
-            _extrapolation=self.best.extrapolation,
+            _extrapolation=extrapolation,
         )
         vars(origin_of(solution)).update(vars(origin_of(run)))
         return solution

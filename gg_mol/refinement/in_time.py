@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -45,12 +45,26 @@ class Estimated(NamedTuple):
         return float(np.fmax.reduce(self.errors / bounds))
 
 
-def within(plan: Plan, bounds: Array, report: Report, like: Solution | None = None) -> Estimated:
+class Runner(NamedTuple):
+    """Another way to `run` a plan's problem, at an rtol up to the `loosest`."""
+
+    run: Callable[[Integrator, rules.Options, Report], Solution]
+    loosest: float
+    small: Array  # the atol of each field, over the rtol
+
+
+def within(
+    plan: Plan,
+    bounds: Array,
+    report: Report,
+    like: Solution | None = None,
+    runner: Runner | None = None,
+) -> Estimated:
     """Return the first run whose error in time is within the `bounds`, or else the nearest.
 
     A run `like` it, on another mesh, shows the fields' sizes and the loosest rtol worth trying.
     """
-    runs, reference = _Runs(plan, report, like), None
+    runs, reference = _Runs(plan, report, like, runner), None
     default = as_integrator(default_method(plan.system))
     if plan.system.pde and plan.method is not default:
         # It is the quickest, and shares no fault with the method. Where it fails, this one may not.
@@ -98,7 +112,9 @@ def bounds_in(given: object, fields: tuple[str, ...], what: str = "error") -> Ar
 class _Runs:
     """Runs one problem at ever tighter tolerances."""
 
-    def __init__(self, plan: Plan, report: Report, like: Solution | None) -> None:
+    def __init__(
+        self, plan: Plan, report: Report, like: Solution | None, runner: Runner | None
+    ) -> None:
         find_sizes(plan)
         assert plan.sizes
         self.plan, self.report, self.count = plan, report, 0
@@ -106,12 +122,19 @@ class _Runs:
         if like:
             plan.sizes.corrected(layout_of(like).largest(like.y))
         self.sizes = np.array(plan.sizes.values)  # an atol keeps its default ratio to rtol*size
-        plan.sizes = None
+        usual = Runner(self._carry_out, _LOOSEST_RTOL, rules.SMALL * self.sizes)
+        (self.run, self.loosest, self.small), plan.sizes = runner or usual, None
         self.failed_at: dict[str, float] = {}
 
     def first_rtol(self, bounds: Array) -> float:
-        rtol = min(float((bounds / self.sizes).min()) / 4, _APART * self.enough)
-        return min(max(rtol, _APART * TIGHTEST_RTOL), _LOOSEST_RTOL)
+        rtol = min(float((bounds / self.sizes).min()) / 4, _APART * self.enough, self.loosest)
+        return max(rtol, _APART * TIGHTEST_RTOL)
+
+    def _carry_out(self, method: Integrator, options: rules.Options, report: Report) -> Solution:
+        plan = self.plan
+        own = Plan(plan.system, method, options, plan.started, features=plan.features)
+        own.notes_least = plan.notes_least
+        return carry_out(own, report)
 
     def at(self, method: Integrator, rtol: float, steps: int = 0) -> Solution | None:
         """Run in at least `steps` steps. Return None if a tighter run may yet succeed."""
@@ -119,14 +142,15 @@ class _Runs:
         options = {name: value for name, value in plan.options.items() if name != "error"}
         if method is not plan.method:
             options = {n: options[n] for n in ("t_eval", "events", "restarts") if n in options}
-        options |= {"rtol": rtol, "atol": [rules.atol_for(rtol, size) for size in self.sizes]}
+        options |= {"rtol": rtol, "atol": (rtol * self.small).tolist()}
         if steps:
             steps = min(steps, plan.budget // 2 + 1)
             options["max_step"] = min(plan.max_step, (end - start) / steps)
-        own, self.count = Plan(plan.system, method, options, plan.started), self.count + 1
-        own.notes_least = plan.notes_least
+        self.count += 1
         try:
-            return carry_out(own, lambda done: self.report(1 - 0.5**self.count * (2 - done)))
+            return self.run(
+                method, options, lambda done: self.report(1 - 0.5**self.count * (2 - done))
+            )
         except IntegrationError as error:
             reached = float(error.solution.t[-1]) if error.solution else start
             before, self.failed_at[method.name] = self.failed_at.get(method.name), reached
@@ -137,7 +161,7 @@ class _Runs:
 
     def difference(self, a: Solution, b: Solution) -> Array:
         """Return the largest difference in each field. After an event, compare the ends."""
-        layout, rows = self.plan.system.layout, min(len(a.t), len(b.t))
+        layout, rows = layout_of(b), min(len(a.t), len(b.t))
         if a.status != b.status:
             return np.full(layout.groups, math.inf)
         size = layout.largest(b.y[-1])
@@ -150,6 +174,8 @@ class _Runs:
     def movement(self, solution: Solution) -> float:
         """Return the most that any field has changed, relative to its size."""
         y0, y = self.plan.system.y0, solution.y
+        if y.shape[1] != y0.size:  # it has come through windows, so a front has moved
+            return 1.0
         change = np.maximum(y.max(axis=0) - y0, y0 - y.min(axis=0))
         return float((self.plan.system.layout.largest(change) / self.sizes).max())
 

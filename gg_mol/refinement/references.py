@@ -76,11 +76,12 @@ class PDEReference(Refinement):
         least = _LEAST_SHARE_IN_PLANE if is_planar(control) else _LEAST_SHARE
         self.share = max(_SHARE / cells**2, least)  # of time; in space, cells err by 1/cells^2
         if is_large := all(one.cells > _LARGE * (len(one.pinned) + 1) for one in control.axes):
-            control = nested(control, 0).resized(control.shape[0] // 4)
+            coarser = nested(control, 0).resized(control.shape[0] // 4)
+            self.pilot = self.pilot._replace(control=coarser)
         table = RombergTable(self.runs.problem)
         for number in itertools.count():
             try:
-                table.add(self._level(table, nested(control, number), lambda _: None))
+                table.add(self._level(table, number, lambda _: None))
             except (InputError, IntegrationError):  # too fine to hold, or too coarse to run
                 if self.best:
                     return

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.description.functions.reconstruction import STENCIL, along, stencils_of
 from gg_mol.description.lowering.layout import Layout
-from gg_mol.description.mesh import Axis, Mesh, MeshOrGrid, axes_of, with_axes
+from gg_mol.description.mesh import Mesh, MeshOrGrid, axes_of, with_axes
+from gg_mol.results.remapping import remapped
 
 
 class Extrapolation(NamedTuple):
@@ -23,6 +23,20 @@ class Extrapolation(NamedTuple):
     states: tuple[Array, ...]  # of each run, at the saved times
     weights: tuple[float, ...]
     is_smooth: bool  # whether polynomials of high degree fit the cells better than lines do
+
+    def without_runs(self, y: Array, layout: Layout, finest: MeshOrGrid) -> Extrapolation:
+        """Return in place of the runs the averages of their result `y`, on the same meshes.
+
+        That suits runs that were made on other cells. Across half a cell, as at a boundary, their
+        error in h^2 would give a flux one in h. So these weights remove every power of h.
+        """
+        fields, lumped, states = fields_of(y, finest, layout.count), y[:, layout.in_cells :], [y]
+        for mesh in self.meshes(finest)[:0:-1]:
+            fields = restricted(fields, mesh)
+            states.insert(0, np.hstack([np.moveaxis(fields, 1, -1).reshape(len(y), -1), lumped]))
+        widths = 0.5 ** np.arange(len(states))
+        weights = np.linalg.inv(np.vander(widths))[-1]
+        return self._replace(states=tuple(states), weights=tuple(weights.tolist()))
 
     def meshes(self, finest: MeshOrGrid) -> list[MeshOrGrid]:
         found = [finest]
@@ -74,31 +88,12 @@ def prolonged(
     """Return values on the next finer mesh, which `restricted` would turn back into them."""
     for axis, mesh in zip(axes_of(coarse), fine.axes, strict=True):
         if axis.number == faces:
-            changes = np.diff(values, axis=axis.position) / axis.spread(axis.mesh.widths)
-            changes = _halved(changes, axis, Mesh(mesh.edges)) * axis.spread(mesh.widths)
+            line = Mesh(axis.mesh.edges, pinned=axis.mesh.pinned)
+            changes = np.diff(values, axis=axis.position) / axis.spread(line.widths)
+            changes = remapped(changes, line, Mesh(mesh.edges), axis.position)
+            changes *= axis.spread(mesh.widths)
             values = values.repeat(2, axis.position)[axis.part(slice(-1))]
             values[axis.part(slice(1, None, 2))] += changes[axis.part(slice(None, None, 2))]
         else:
-            values = _halved(values, axis, mesh)
+            values = remapped(values, axis.mesh, mesh, axis.position)
     return values
-
-
-def _halved(values: Array, axis: Axis, fine: Mesh) -> Array:
-    """Share what each cell holds between its halves, by a polynomial through the running totals.
-
-    This is quicker than `averages_on`, and two orders lower in a sphere, which a correction allows.
-    """
-    cells, halves = np.arange(axis.mesh.cells), fine.volumes.reshape(-1, 2)
-    (stencils, counts), wholes = stencils_of(axis.mesh, cells), halves.sum(axis=1)
-    own, places = cells - stencils[:, 0], np.arange(STENCIL + 1)[:, None]
-    nodes = axis.mesh.edges[stencils[:, 0] + np.minimum(places, counts)] - fine.edges[1::2]
-    lagrange = 1.0 * (places <= counts)
-    for k, node in enumerate(nodes):
-        is_factor = (nodes != node) & (k <= counts)
-        lagrange *= np.divide(node, node - nodes, out=np.ones(nodes.shape), where=is_factor)
-    first = (lagrange[:0:-1].cumsum(axis=0)[::-1] - (places[:-1] < own)).T * wholes[stencils]
-    first[cells, own] += halves[:, 0] - first.sum(axis=1)  # so that a constant stays one
-    second = -first
-    second[cells, own] += wholes
-    weights = np.stack([first, second], axis=1).reshape(-1, STENCIL) / fine.volumes[:, None]
-    return along(axis, weights, np.arange(fine.cells)[:, None], stencils.repeat(2, 0), values)

@@ -66,6 +66,7 @@ class Origin:
     is_users_method: bool = False  # a file keeps this, since it has only the method's name
     earlier: tuple[Problem, ...] = ()  # the problem of the first run, if this one was resumed
     least: Array | None = None  # each field's minimum over all steps, if a study asked for it
+    work: float = 0.0  # of a run through windows, which its mesh does not show
 
     def __reduce__(self) -> tuple[type[Origin], tuple[()]]:
         return Origin, ()

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import erf, erfc, erfcx, i0e
+from scipy.special import erf, erfc, erfcx, i0e, softmax
 
 import gg_mol as gg
 from gg_mol.checks import Array
@@ -30,7 +30,7 @@ class Form(NamedTuple):
     reaction: str = "0"
     diffusivity: str = "d"
     held: Any = None  # the value on all sides, or a pair for left and right
-    more: dict[str, str] | None = None  # a velocity, a flux or a storage
+    more: dict[str, str] | None = None  # a velocity, a flux, a capacity or a storage
     geometry: str = "slab"
     places: Sequence[float] = (0, 1)  # near which the solution may be steep, along x
     is_steady: bool = False
@@ -93,6 +93,52 @@ def _front(rng: Random, thinnest: float, angle: float | None = None) -> Form:
 def fronts(rng: Random) -> Form:
     """Draw Nagumo's front, Ablowitz and Zeppetella's wave of Fisher's equation, or Burgers'."""
     return _front(rng, 0.003)
+
+
+def colliding_fronts(rng: Random) -> Form:
+    """Draw two thin fronts of Burgers' equation that merge, after Cole and Hopf."""
+    d, a, b = _between(rng, 3e-5, 1e-3), rng.uniform(0.1, 0.2), rng.uniform(0.35, 0.5)
+    m, c = (
+        rng.uniform(0.3, 0.7),
+        rng.uniform(0.8, 1.2),
+    )  # the middle state, and the left one's speed
+
+    def exact(s: Array, x: Array) -> Array:
+        left = (1 - m) * (a - x) + m * (b - x) + c * s / 2
+        powers = c / (2 * d) * np.array([left, m * (b - x) + m * m * c * s / 2, 0 * x])
+        return np.tensordot([1, m, 0], softmax(powers, axis=0), 1)
+
+    start = "(1 - (1 - m)*tanh(c*(1 - m)*(X - a)/(4*d)) - m*tanh(c*m*(X - b)/(4*d)))/2"
+    numbers, more = {"d": d, "a": a, "b": b, "m": m, "c": c}, {"flux": "c*U^2/2"}
+    return Form(exact, start, numbers, held=("1", "0"), more=more)
+
+
+def late_front(rng: Random) -> Form:
+    """Draw a thin front of Nagumo or Burgers that enters through the boundary after a while."""
+    w, a, c = _between(rng, 3e-4, 3e-3), -rng.uniform(0.02, 0.3), rng.uniform(0.5, 1)
+    text = "1/2 - tanh((X - a - c*S)/(2*w))/2"
+    exact = lambda s, x: 0.5 - np.tanh((x - a - c * s) / (2 * w)) / 2  # noqa: E731
+    form = Form(exact, text.replace(" - c*S", ""), {"w": w, "a": a, "c": c}, held=text)
+    if rng.random() < 0.5:
+        numbers = form.numbers | {"k": 4 * c / w, "d": 2 * c * w}
+        return form._replace(numbers=numbers, reaction="k*U*(1 - U)*(U - 1/4)")
+    return form._replace(numbers=form.numbers | {"d": c * w}, more={"flux": "c*U^2"})
+
+
+def front_across_layers(rng: Random) -> Form:
+    """Draw Burgers' front, in a place that is stretched by another factor in a middle layer."""
+    w, a, b = _between(rng, 1e-4, 2e-3), rng.uniform(0.2, 0.35), rng.uniform(0.4, 0.55)
+    r, c = _between(rng, 0.3, 10), rng.uniform(0.05, 0.3)
+    c += a + r * (b - a) - 0.1  # so that it comes out on the other side
+
+    def exact(s: Array, x: Array) -> Array:
+        stretched = x + (r - 1) * (x.clip(a, b) - a)
+        return 0.5 - np.tanh((stretched - 0.1 - c * s) / (2 * w)) / 2
+
+    numbers, stretch = {"w": w, "a": a, "b": b, "r": r, "c": c}, "where(a < X < b, r, 1)"
+    start, more = "1/2 - tanh((X - 0.1)/(2*w))/2", {"flux": "c*U^2", "capacity": stretch}
+    diffusivity = f"c*w/{stretch}"
+    return Form(exact, start, numbers, "0", diffusivity, ("1", "0"), more, places=[a, b])
 
 
 def carried_pulse(rng: Random) -> Form:
@@ -270,6 +316,7 @@ ON_A_LINE = (
     *(narrow_source, sudden_layer, fronts, contact, narrow_source, nonlinear_sphere, fronts),
     *(two_layers, free_boundary),
 )
+THIN, THIN_FROM = (colliding_fronts, late_front, front_across_layers), 20_000
 IN_THE_PLANE = (oblique_front, spot, plane_layer, plane_layers)
 
 
@@ -306,11 +353,16 @@ class Drawn(NamedTuple):
 
 
 def draw(seed: int) -> Drawn:
-    """Return a problem. Every fifth is in the plane, and the families take turns."""
+    """Return a problem. Every fifth is in the plane, and the families take turns.
+
+    From the seed `THIN_FROM` on, all have thin fronts.
+    """
     rng, (turn, place) = np.random.default_rng(seed), divmod(seed, 5)
     is_planar = place == 4
     family = IN_THE_PLANE[turn % 4] if is_planar else ON_A_LINE[(4 * turn + place) % len(ON_A_LINE)]
-    form, error = family(rng), _between(rng, 1e-6 if is_planar else 1e-8, 1e-3)
+    if is_thin := seed >= THIN_FROM:
+        is_planar, family = False, THIN[seed % len(THIN)]
+    form, error = family(rng), _between(rng, 1e-6 if is_planar or is_thin else 1e-8, 1e-3)
     scales = [_between(rng, *ends) for ends in ((1e-6, 1e3), (1e-3, 1e7), (1e-9, 1e9))]
     length, duration, size = units = scales if rng.random() < 0.5 else (1.0, 1.0, 1.0)
     plain = {"X": "(x/L)", "Y": "(y/L)", "S": "(t/T)", "U": "(u/V)"}
@@ -321,7 +373,7 @@ def draw(seed: int) -> Drawn:
     numbers: dict[str, Any] = form.numbers | {"L": length, "T": duration, "V": size}
     if "point" in form.reaction:
         numbers["point"] = gg.profiles.Point(length * numbers["a"], length)
-    factors = {"velocity": "L/T", "flux": "V*L/T", "storage": "V"}
+    factors = {"velocity": "L/T", "flux": "V*L/T", "storage": "V", "capacity": "1"}
     more = {kind: {"u": text(factors[kind], term)} for kind, term in (form.more or {}).items()}
     reaction, diffusivity = text("V/T", form.reaction), text("L^2/T", form.diffusivity)
     model = gg.Model({"u": reaction}, {"u": diffusivity}, numbers, **more)

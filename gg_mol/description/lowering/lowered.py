@@ -12,8 +12,10 @@ from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description import boundary
 from gg_mol.description.functions.profiles import (
+    CellValues,
     Constant,
     Formula,
+    Pixels,
     Point,
     Profile,
     constants_in,
@@ -76,6 +78,26 @@ class Lowered(NamedTuple):
             or (isinstance(start, Formula) and not changed.isdisjoint(names_in(start.text)))
         }
         return result._with_initial(stale) if stale else result
+
+    def on(
+        self,
+        mesh: MeshOrGrid,
+        t_span: tuple[float, float],
+        initial: Mapping[str, Profile | float] | None,
+    ) -> Lowered | None:
+        """Return a copy on other cells of the same region, or None if it is tied to its own."""
+        used = (*self.profiles.values(), *(initial or self.initial).values())
+        if any(isinstance(one, CellValues | Pixels) for one in used):
+            return None
+        layout = Layout(self.layout.fields, *mesh.shape, lumped=self.layout.lumped)
+        may_cache = self.cache is not None and layout.size <= _MOST_CACHED
+        result = self._replace(
+            mesh=mesh, layout=layout, t_span=t_span, cache={} if may_cache else None
+        )
+        starts = {
+            n: p if isinstance(p, Profile) else Constant(p) for n, p in (initial or {}).items()
+        }
+        return result._replace(initial=starts) if initial else result
 
     def _with_profiles(self, new: dict[str, Profile]) -> tuple[Lowered, set[str]]:
         """Replace some parameters, and those defined by them. Also return the names of both."""
