@@ -146,8 +146,8 @@ class Plan:
             stops = breakpoints.on_edges(system.t_span, restarts, self.dt, switches)
         self.corners = np.empty(0) if self.dt else system.corners()
         if stops.rises.size and rules.has_our_control(method):
-            stops, marks = breakpoints.without_slow_rises(stops, system.t_span)
-            self.corners = np.union1d(self.corners, marks)
+            stops, in_rises = breakpoints.without_slow_rises(stops, system.t_span)
+            self.corners = np.union1d(self.corners, in_rises)
         if "max_steps" not in options:
             self.budget += _STEPS_A_CORNER * len(self.corners)
         if not rules.has_our_control(method):

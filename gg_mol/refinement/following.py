@@ -148,11 +148,11 @@ class Follower:
             so_far = Widths(mesh, np.minimum.accumulate(wanted))
             at_once = np.maximum.accumulate(widths.cells)
             travel, usual = so_far.cells - at_once, max(self.travel, at_once[-1])
-            if rows := np.count_nonzero(so_far.are_met & (travel < 2 * usual)):
+            if rows := int((so_far.are_met & (travel < 2 * usual)).sum()):
                 most_cells = at_once[rows - 1] + _REACH * usual
                 kept = _up_to(run, rows), _up_to(seen, rows), Widths(mesh, wanted[:rows])
                 return _Stretch(*kept, travel[rows - 1], most_cells)
-            rows = max(np.count_nonzero(travel < usual), 1)
+            rows = max(int((travel < usual).sum()), 1)
             needed, length = widths.during(slice(rows)), run.t[rows] - start
             last, narrowest = narrowest, wanted[0].min()
             if is_held := narrowest > last / 2:  # a front may have left the fine cells at once
@@ -201,7 +201,7 @@ class Follower:
         drift = np.convolve((drift / self.ranges[: last.shape[1]] ** 2).sum(1), np.ones(9), "same")
         padded = np.concatenate([[np.inf], wanted, [np.inf]])
         is_least = (wanted < padded[:-2]) & (wanted <= padded[2:]) & (wanted < self.widest)
-        cells, reach = np.flatnonzero(is_least), _REACH * max(self.travel, widths.cells)
+        cells, reach = np.flatnonzero(is_least), _REACH * max(self.travel, float(widths.cells))
         is_periodic = lowered(run.problem).structure.equations.periodic[0]
         while cells.size:
             cell = cells[wanted[cells].argmin()]

@@ -21,6 +21,7 @@ from gg_mol.integration.contract import Integrator
 from gg_mol.integration.execution import with_solution
 from gg_mol.integration.run import Report
 from gg_mol.refinement import grading, in_time
+from gg_mol.refinement.background import BackgroundRun, has_spare_core
 from gg_mol.refinement.following import TRAVEL, Follower
 from gg_mol.refinement.grading import Pilot, work_of
 from gg_mol.refinement.romberg import CheckedRun, Estimate, RombergTable
@@ -36,6 +37,7 @@ _ALIKE = 0.02  # of its range: on meshes that agree so well, a field has the sam
 _SERIES = 1.5  # the least observed order at which the error may be a series in h^2
 _MOST_FAILURES, _IDLE = 3, 4  # levels that fail, and that do not halve the error
 _ROUGH = 0.01  # of a field's range: for such a bound, three levels from fewer cells will do
+_LARGE_WORK, _FAR = 5e5, 100  # past this work and excess of a level, the next two run side by side
 _MOST_PARTS = 16  # of a cell; fronts that stray even then will not keep to windows
 
 
@@ -50,7 +52,8 @@ class Refinement:
         self.most_work = _USUAL_WORK if self.given is None else _MOST_WORK
         self.best: Estimate | None = None
         self.windows: Windows | None = None
-        self.may_follow = self.runs.may_have_windows
+        self._ahead: dict[int, BackgroundRun] = {}  # by level
+        self.may_follow, self.may_run_ahead = self.runs.may_have_windows, self.runs.is_thread_safe
         self.parts = 1  # into which their runs cut each cell
         self._work_left = (0.75**count for count in itertools.count())  # a guess, for the progress
         self.accuracy: rules.Options = {}  # that the last check in time has found to be enough
@@ -96,6 +99,8 @@ class Refinement:
                 self.may_follow = self.parts <= _MOST_PARTS
             except NoWindows:
                 self.may_follow = False
+            finally:
+                self._drop_runs_ahead()
 
     def solution(self, report: Report) -> Solution:
         """Return the PDE's solution. If a given error is out of reach, raise with the best."""
@@ -180,7 +185,7 @@ class Refinement:
     def _level(self, table: RombergTable, number: int, report: Report) -> CheckedRun:
         """Run a level. Check its error in time, unless that of a similar mesh holds for it."""
         if self.runs.is_steady:
-            return CheckedRun(self._run(number, report), 0 * self.runs.sizes)
+            return CheckedRun(self._run(number, {}, report), 0 * self.runs.sizes)
         last = table.levels[-1].run if table.levels else self.pilot.run
         bounds, ranges = self.bounds(last), self.runs.ranges(last)
         is_alike = all((one.largest() <= _ALIKE * ranges).all() for one in table.differences[-1:])
@@ -192,7 +197,8 @@ class Refinement:
             and is_alike
             and (table.levels[-1].in_time <= bounds / 2).all()
         ):
-            return CheckedRun(self._run(number, report), table.levels[-1].in_time)
+            return CheckedRun(self._unchecked(table, number, report), table.levels[-1].in_time)
+        self._drop_runs_ahead()  # their tolerances may not be enough
         has_series = self.pilot.is_resolved and work_of(self.pilot.run) < self.most_work / 10
         if not (has_series or (self.best and self.best.order > _SERIES)):
             in_space = self.best.in_space if self.best else ranges / 10
@@ -212,12 +218,34 @@ class Refinement:
         self.is_at_floor = found.excess(asked) > 1
         return CheckedRun(found.solution, found.errors / (1 if self.is_at_floor else margin))
 
-    def _run(self, number: int, report: Report) -> Solution:
-        """Run a level with the tolerances that were last found to be enough."""
+    def _run(self, number: int, accuracy: rules.Options, report: Report) -> Solution:
         if self.windows:
-            options = self.runs.options | self.accuracy
+            options = {**self.runs.options, **accuracy}
             return self.windows.run(number, self.runs.method, options, report)
-        return self.runs.on(grading.nested(self.pilot.control, number), self.accuracy, report)
+        return self.runs.on(grading.nested(self.pilot.control, number), accuracy, report)
+
+    def _unchecked(self, table: RombergTable, number: int, report: Report) -> Solution:
+        """Run a level with the tolerances that were last enough, and perhaps the next beside it."""
+        if ahead := self._ahead.get(number):
+            return ahead.result(report)
+        last, growth = table.levels[-1].run, 4 ** len(self.pilot.control.axes)
+        excess = (
+            (self.best.errors / self.bounds(last)).max()
+            if table.levels[1:] and self.best
+            else math.inf
+        )
+        is_affordable = (
+            work_of(last) * growth < self.most_work and last.y.size * growth < _MOST_SAVED
+        )
+        is_worthwhile = work_of(last) > _LARGE_WORK and excess > _FAR and is_affordable
+        if is_worthwhile and self.may_run_ahead and has_spare_core():
+            run = functools.partial(self._run, number + 1, self.accuracy)
+            self._ahead[number + 1] = BackgroundRun(run)
+        return self._run(number, self.accuracy, report)
+
+    def _drop_runs_ahead(self) -> None:
+        while self._ahead:
+            self._ahead.popitem()[1].close()
 
     def _shortfall(self) -> str:
         """Name the field that is furthest from its bound, its estimated error, and the place."""

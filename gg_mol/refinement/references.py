@@ -66,6 +66,7 @@ class PDEReference(Refinement):
         method = rules.STEADY if is_steady else rules.DEFAULT_METHOD
         options = {**first.options, "t_eval": self.times}
         super().__init__(problem, *usual_run(problem, method, options))
+        self.may_run_ahead = False  # it stops by another rule
         self._estimates: list[Solution] = []  # the last three
         self._carried: dict[tuple[int, MeshOrGrid], Solution] = {}
 

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gg_mol.checks import Array
+from gg_mol.description.functions.profiles import Profile, is_users_code
 from gg_mol.description.mesh import Mesh, MeshOrGrid, is_planar
 from gg_mol.description.problem import Problem, moved, on_cells, unlimited_velocities
 from gg_mol.errors import IntegrationError
@@ -70,6 +71,13 @@ class Runs:
         spanning = {"events", "history", "max_steps"} & self.options.keys()
         has_conditions = any(jump.when for jump in self.problem.jumps)
         return not (is_planar(self.first) or self.is_steady or spanning or has_conditions)
+
+    @property
+    def is_thread_safe(self) -> bool:
+        """Whether a run calls no code of the user's."""
+        given = *self.problem.model.parameters.values(), *self.problem.initial.values()
+        has_callables = any(isinstance(one, Profile) and is_users_code(one) for one in given)
+        return not (has_callables or "events" in self.options)
 
     def on_cells(self, mesh: MeshOrGrid) -> Problem:
         return self._on_first if mesh is self.first else moved(self._on_first, mesh)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -122,7 +122,7 @@ class _Joined:
             self.rows = rows.stop
 
     def solution(self) -> Solution:
-        counts = {}
+        counts: dict[str, Any] = {}
         for name in ("steps", "rejected", "rhs", "jacobians", "factorizations"):
             each = [getattr(stats, name) for stats in self.stats]
             counts[name] = None if None in each else sum(each)
