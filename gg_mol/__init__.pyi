@@ -9,6 +9,7 @@ from .description.boundary import Neumann as Neumann
 from .description.boundary import Robin as Robin
 from .description.functions.series import Series as Series
 from .description.manufactured import manufacture as manufacture
+from .description.membranes import Membrane as Membrane
 from .description.mesh import Domain as Domain
 from .description.mesh import Grid as Grid
 from .description.mesh import Mesh as Mesh

@@ -48,6 +48,8 @@ def _profiles(problem: Problem) -> Iterator[tuple[str, Profile]]:
             for node in nodes_of(found.structure.definitions.expanded(text)):
                 if node.operation in JUMPING and node.names <= {*found.centres, *found.profiles}:
                     yield f"the {role.name.lower()} of {field}", Parsed(node, found.profiles)
+    for field, step in found.membrane_steps():
+        yield f"the field {field}", Parsed(step, {})
     for field, profile in found.initial.items():
         if not isinstance(profile, CellValues | Pixels):  # the state of an earlier run
             yield f"the initial {field}", profile

@@ -70,6 +70,10 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
     """
     problem = problem.snapshot()
     texts, model = problem.checked_exact(exact), problem.model
+    if problem.jumps or lowered(problem).structure.discontinuous:
+        raise InputError(
+            "manufacture takes no jumps, partition or membranes: they break a solution"
+        )
     if missing := [field for field in unknowns_of(model) if field not in texts]:
         raise InputError(f"exact must give every field, but has no {missing[0]!r}")
     solution = {field: _written_out(model, text) for field, text in texts.items()}

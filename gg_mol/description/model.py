@@ -81,6 +81,9 @@ class Model(Changeable):
     lumped : dict of str to expression, optional
         The time derivative of each unknown that does not vary in space, such as the concentration
         in a stirred bath. Any expression may use such an unknown, and it may have a `capacity`.
+    partition : dict of str to expression, optional
+        The solubility K of a field c that diffuses: a positive function of position. The diffusive
+        flux is then ``-diffusivity K grad(c/K)``, so c/K is continuous, and c jumps where K does.
 
     Attributes
     ----------
@@ -116,6 +119,7 @@ class Model(Changeable):
     capacity: dict[str, str]
     storage: dict[str, str]
     lumped: dict[str, str]
+    partition: dict[str, str]
 
     def __init__(
         self,
@@ -129,6 +133,7 @@ class Model(Changeable):
         capacity: Terms = None,
         storage: Terms = None,
         lumped: Terms = None,
+        partition: Terms = None,
     ) -> None:
         given = locals()  # there is an argument for each kind
         terms = {kind.name: checks.mapping(given[kind.name], kind.name) for kind in KINDS}
@@ -247,10 +252,12 @@ class Model(Changeable):
             line = f"({terms[Role.CAPACITY][field]})*" if field in terms[Role.CAPACITY] else ""
             line += f"({terms[Role.STORAGE][field]})" if field in terms[Role.STORAGE] else field
             line += f"_t = {rates[field]}"
+            partition = terms[Role.PARTITION].get(field)
+            diffusing = f"({partition})*({field}/({partition}))" if partition else field
             for role, (sign, times) in TRANSPORT.items():
                 for along, x, area in axes if field in terms[role] else ():
                     flux = f"({along[role][field]})"
-                    flux += {"y_x": f"*{field}_{x}", "y": f"*{field}", "1": ""}[times]
+                    flux += {"y_x": f"*{diffusing}_{x}", "y": f"*{field}", "1": ""}[times]
                     inside = f"({area}*{flux})" if area else flux if times == "1" else f"({flux})"
                     line += f" {'-' if sign > 0 else '+'} {inside}_{x}" + f"/{area}" * bool(area)
             lines.append(line)

@@ -30,6 +30,7 @@ from gg_mol.description.functions.profiles import (
 from gg_mol.description.functions.sampled import Located
 from gg_mol.description.lowering.equations import Transport
 from gg_mol.description.lowering.lowered import Lowered, lower
+from gg_mol.description.membranes import Membrane, checked_membranes
 from gg_mol.description.mesh import Domain, MeshOrGrid, is_planar, stand_in
 from gg_mol.description.model import Model, definitions_of, names_of_the_plane, unknowns_of
 from gg_mol.description.state_jumps import Jump, checked_jumps, jumps_after
@@ -50,7 +51,7 @@ from gg_mol.expressions.trees import names_of
 
 _ARGUMENTS = (
     *("model", "mesh", "initial", "t_span", "mean", "boundary"),
-    *("jumps", "advection", "implicit", "exact", "name", "method", "options"),
+    *("membranes", "jumps", "advection", "implicit", "exact", "name", "method", "options"),
 )
 
 
@@ -81,6 +82,8 @@ class Problem(Changeable):
         or `Flux`, or one of these for the whole boundary. None, or a field left out, means no flux.
         On a `Grid`, give a dict such as ``{"x": (left, right), "top": top}`` in place of a pair. A
         single condition in place of the whole dict applies to every field with transport.
+    membranes : dict of str to list of Membrane, optional
+        Thin barriers to the fields that diffuse.
     jumps : list of Jump, optional
         Sudden changes of the state, such as doses.
     advection : str or dict of str to str
@@ -132,6 +135,7 @@ class Problem(Changeable):
         mean: str | Mapping[str, str] = schemes.DEFAULT_MEAN,
         boundary: BoundaryLike = None,
         *,
+        membranes: Mapping[str, Membrane | Sequence[Membrane]] | None = None,
         jumps: Sequence[Jump] = (),
         advection: str | Mapping[str, str] = schemes.DEFAULT_ADVECTION,
         implicit: str | Sequence[str] = schemes.USUAL_IMPLICIT,
@@ -151,6 +155,7 @@ class Problem(Changeable):
         self._check_dimensions()
         self.initial = self._checked_initial(initial)
         self._refuse_cell_values()
+        self.membranes = checked_membranes(membranes, self.model)
         self.jumps = checked_jumps(jumps, self.model)
         self.mean = self._checked_means(mean)
         self.advection = self._checked_advection(advection)
@@ -314,7 +319,7 @@ class Problem(Changeable):
             return Problem(**arguments)
         arguments["exact"] = None
         result = Problem(**arguments)
-        may_hold = changes.keys().isdisjoint({"model", "initial", "boundary", "jumps"})
+        may_hold = changes.keys().isdisjoint({"model", "initial", "boundary", "membranes", "jumps"})
         return self._pass_exact(result) if may_hold else result
 
     def _merged_by_field(self, changes: dict[str, Any], model: Model) -> dict[str, Any]:
@@ -392,7 +397,8 @@ class KnownSolution(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> KnownSolution:
         mesh, model = problem.mesh.snapshot(), problem.model.snapshot()
-        equations = [terms_by_kind(model), problem.initial, problem.boundary, problem.jumps]
+        equations = [terms_by_kind(model), problem.initial, problem.boundary]
+        equations += [problem.membranes, problem.jumps]
         domain = [along.span for along in mesh.axes], mesh.geometry, getattr(mesh, "periodic", ())
         setting = detached([*equations, problem.t_span[0], domain])
         return cls(dict(problem.exact), setting, dict(model.parameters))

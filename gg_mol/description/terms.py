@@ -5,6 +5,7 @@ Each field y has the equation::
     capacity y_t = reaction - div F,      F = -diffusivity grad y + velocity y + flux
 
 With a storage S, the left side is S_t. A term of F may be a pair, of one expression for each axis.
+With a partition K, ``K grad(y/K)`` takes the place of ``grad y``.
 A lumped unknown z does not vary in space, and has the equation ``capacity z_t = lumped``.
 
 A kind of term adds to one of these roles. The role decides where it acts and how it is
@@ -33,6 +34,7 @@ class Role(StrEnum):
     CAPACITY = "capacity"
     STORAGE = "storage"
     LUMPED = "lumped"
+    PARTITION = "partition"
 
 
 IN_TIME = (Role.CAPACITY, Role.STORAGE)  # the left side, which may use no slope
@@ -57,6 +59,7 @@ KINDS = (
     Kind("capacity", Role.CAPACITY),
     Kind("storage", Role.STORAGE),
     Kind("lumped", Role.LUMPED),
+    Kind("partition", Role.PARTITION),
 )
 
 Terms = dict[Role, dict[str, str]]  # the text of each field's term in each role

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import functools
 import math
+import operator
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -87,6 +88,9 @@ class BoundaryFace:
         next_cell: list[Number],
         wanted: Iterable[int] = (),
     ) -> None:
+        # With a partition, the cell's value counts as what it would be on the boundary.
+        self._scales = [numbers.get(f"partition{f}", 1) for f in range(len(cell.state))]
+        cell = cell._replace(state=[*map(operator.mul, cell.state, self._scales)])
         self._equations, self._side, self._cell, self._outward = equations, side, cell, 2 * side - 1
         self._transports = {transport.field: transport for transport in equations.transports}
         self._half = numbers["half"]
@@ -110,7 +114,9 @@ class BoundaryFace:
         """Return F, per unit area. A lagged step passes the `value` that diffuses."""
         f, end = transport.field, self._condition(transport)
         if end.kind != "flux":
-            delta = self._deltas[f] if value is None else self._explicit_delta(transport, value)
+            delta = self._deltas[f]
+            if value is not None:
+                delta = self._explicit_delta(transport, value * self._scales[f])
             half_cell = transport, delta, self.state, self.numbers
             diffusive = functools.partial(self._diffusive_inflow, *half_cell)
             total = functools.partial(self._inflow, *half_cell)

@@ -354,7 +354,8 @@ class Face:
         if not equations.is_reaction_diffusion:
             self.state = [interpolated(*pair, numbers["share"]) for pair in pairs]
         for one in equations.used_fluxes:
-            self.numbers[flux(one.field)] = self._total(one, *pairs[one.field]) / numbers["area"]
+            total = self._through(self._total, one, *pairs[one.field])
+            self.numbers[flux(one.field)] = total / numbers["area"]
 
     def conductance(self, transport: Transport) -> Number:
         """Return what diffuses across for a difference of 1 between the cells."""
@@ -375,9 +376,22 @@ class Face:
         """Return a field's flux. A lagged step passes `values` to use in place of the cells'."""
         left, right = values or (cell.state[transport.field] for cell in (self.left, self.right))
         parts = (
-            functools.partial(f, transport, left, right) for f in (self._diffusive, self._total)
+            functools.partial(self._through, part, transport, left, right)
+            for part in (self._diffusive, self._total)
         )
         return acting_part(self._equations, *parts)
+
+    def transmission(self, transport: Transport) -> Number:
+        """Return the factor by which a membrane, in series with the two cells, lowers the flux."""
+        resistance = self.numbers.get(f"membrane{transport.field}")
+        return 1 if resistance is None else 1 / (1 + resistance * self.conductance(transport))
+
+    def _through(
+        self, part: Callable[..., Number], transport: Transport, left: Number, right: Number
+    ) -> Number:
+        """Return a `part` of the flux, with each value as it would be in the face's partition."""
+        scales = [self.numbers.get(f"{side}{transport.field}", 1) for side in ("left", "right")]
+        return part(transport, left * scales[0], right * scales[1]) * self.transmission(transport)
 
     def _times_area(self, term: Tree) -> Number:
         return self.numbers["area"] * expression(term, self.numbers, self.state)

@@ -100,10 +100,23 @@ class Samples:
         openings = np.concatenate([self.axis.at(0, before), after], self.axis.position)
         return np.where(openings > 0, openings * found, 0)
 
-    def on_faces(self, field: int, share: Array) -> Array:
-        """Return a field on every face, where it has made a `share` of its step between cells."""
-        inner = interpolated(self.state[field], self.axis.following(self.state[field]), share)
-        return self._with_ends(inner, lambda side: self.boundary_face(side, field).state[field])
+    def on_faces(self, field: int, share: Array, partition: Array | float) -> Array:
+        """Return a field on every face, where it has made a `share` of its step between cells.
+
+        It is divided by its `partition`, which is given in the cells.
+        """
+
+        def at_end(side: int) -> Number:
+            there = self.axis.at(side, partition) * self.ends[side].get(f"partition{field}", 1)
+            return self.boundary_face(side, field).state[field] / there
+
+        state = self.state[field] / partition
+        return self._with_ends(interpolated(state, self.axis.following(state), share), at_end)
+
+    def transmissions(self, field: int) -> Array:
+        """Return on every face the part of a field's step that no membrane takes."""
+        transport = next((m for m in self.equations.transports if m.field == field), None)
+        return self._with_ends(self._faces.transmission(transport) if transport else 1, lambda _: 1)
 
 
 class _ArrayCell(Cell):

@@ -33,10 +33,20 @@ from gg_mol.discretization.tables import AxisTable, Entries, Spline
 from gg_mol.discretization.walls import cut_geometry, linked_faces, wall_entries
 from gg_mol.errors import InputError, located
 from gg_mol.expressions.parser import SIDES, reduction_in
-from gg_mol.expressions.trees import Node, Tree, evaluate, is_linear, names_of, nodes_of
+from gg_mol.expressions.trees import (
+    Node,
+    Tree,
+    evaluate,
+    is_linear,
+    names_of,
+    node_of,
+    nodes_of,
+    renamed,
+)
 
 _ALLOWED = {
     Role.DIFFUSIVITY: "zero or more",
+    Role.PARTITION: "positive",
     Role.CAPACITY: "positive, or else the number 0 for a field that is algebraic everywhere",
 }
 
@@ -146,13 +156,15 @@ class _CellEntries:
         return varying_in_cells(self.lowered.profiles, self.lowered.mesh, self.coordinates)
 
     def checked(self, role: Role, field: int, axis: int, is_static: bool) -> Array | float:
-        """Return a diffusivity or a capacity in the cells at the start, if its sign is right."""
+        """Return a term of the `_ALLOWED` in the cells at the start, if its sign is right."""
         lowered, (text, tree) = self.lowered, self.structure.terms[role, field, axis]
         if any(map(reduction_in, names_of(tree))):
             return 1.0  # only the run can check it
         if (role, text) not in self._checked:
             with located(f"{role}.{lowered.layout.fields[field]}"):
-                is_curved = role is Role.CAPACITY and not is_linear(tree, self._varying.keys())
+                is_curved = role is not Role.DIFFUSIVITY and not is_linear(
+                    tree, self._varying.keys()
+                )
                 if not is_static:
                     start = np.array(lowered.t_span[:1]), self.y0[None]
                     values = evaluate(tree, self.values | lowered.changing_values(tree, *start))
@@ -167,7 +179,7 @@ class _CellEntries:
 
     def _with_right_sign(self, role: Role, text: str, values: Array) -> Array | float:
         least, largest = (values.min(), values.max()) if values.ndim else (float(values),) * 2
-        is_allowed = least > 0 if role == Role.CAPACITY else least >= -1e-12 * largest
+        is_allowed = least >= -1e-12 * largest if role is Role.DIFFUSIVITY else least > 0
         if is_allowed and largest < math.inf:
             return values if least >= 0 else np.maximum(values, 0)
         values = (values + np.zeros(self.lowered.mesh.shape)).ravel()
@@ -203,6 +215,9 @@ class _TableBuilder:
             if transport.diffuses:
                 self.table[f"conductance{transport.field}"] = self._conductance(transport)
         self.table |= {name: self._after_cells(spans) for name, spans in self.layers.items()}
+        self.partitions: dict[int, tuple[Tree, Array | float, Array]] = {}  # in cells, on spans
+        for field in self.structure.discontinuous:
+            self._add_interfaces(field)
         for name in (f"conductance{wall.field}" for wall in self.equations.walls if wall.is_held):
             if self.outline and name in self.table:
                 self.table[name] = self.table[name] * linked_faces(self.outline, axis.number)
@@ -278,14 +293,42 @@ class _TableBuilder:
 
     def _add_layers(self, field: int) -> None:
         """Work out the numbers of a layered diffusivity that changes."""
-        split, layout = self.structure.splits[field, self.axis.number], self.lowered.layout
+        split = self.structure.splits[field, self.axis.number]
         if split.is_product:
             self.layers |= {layer_name(field, 0): 1.0, layer_name(field, 0, 0): 1.0}
             self.layers[layer_name(field, 0, 0, 0)] = self._on_spans(split.parts[0], field)
         else:
-            sizes = zip(layout.names, layout.largest(self.cells.y0), strict=True)
-            medium = self.lowered.medium(field, self.axis, {n: size or 1.0 for n, size in sizes})
+            medium = self.lowered.medium(field, self.axis, self._sizes)
             self.layers |= Spans(medium, self.equations.is_periodic).layers(field, split.parts)
+
+    def _add_interfaces(self, field: int) -> None:
+        """Work out the numbers of a field's partition K and its membranes.
+
+        A face has the K with which its diffusivity D conducts as the product D K does in series.
+        """
+        axis, lowered, on_faces = self.axis, self.lowered, np.ones(())
+        if term := self.structure.terms.get((Role.PARTITION, field, 0)):
+            in_cells = self.cells.checked(Role.PARTITION, field, 0, is_static=True)
+            medium = renamed(lowered.layered_part(field, axis), self._sizes)
+            spans = self._on_spans(node_of("product", medium, term.tree), field)
+            spans = np.nan_to_num(spans / self._on_spans(medium, field), nan=1.0)  # 0/0 at a wall
+            self.partitions[field] = term.tree, in_cells, spans
+            on_faces, cells = self._after_cells(spans), in_cells + 0 * self.share
+            self.table[f"left{field}"] = on_faces / cells
+            self.table[f"right{field}"] = on_faces / axis.following(cells)
+        if axis.number == 0 and (membranes := lowered.membranes(self.fields[field])):
+            if (mesh := axis.mesh).cells == 1:
+                raise InputError("a membrane lies between two cells, but the mesh has only one")
+            resistances = np.zeros(mesh.cells)
+            for at, resistance in membranes:
+                resistances[mesh.centres[1:-1].searchsorted(at)] += resistance / at**mesh.power
+            self.table[f"membrane{field}"] = axis.spread(resistances) * on_faces
+
+    @property
+    def _sizes(self) -> dict[str, float]:
+        """A typical value of each unknown."""
+        sizes = self.lowered.layout.largest(self.cells.y0).tolist()
+        return {n: size or 1.0 for n, size in zip(self.lowered.layout.names, sizes, strict=True)}
 
     def ends(self, even_if_closed: bool) -> tuple[Entries, Entries]:
         """Return the numbers of the two boundaries, if any are needed."""
@@ -319,12 +362,18 @@ class _TableBuilder:
         for symbol, tree in self.structure.coefficients.items():
             if symbol in used and not isinstance(self.table.get(symbol), float):  # if it varies
                 numbers[symbol] = there(tree, values)
+        factors = {}  # of the diffusivity across the half cell
+        for field, (tree, in_cells, spans) in self.partitions.items():
+            outermost = there(Node("average", (tree,)), just_inside)
+            numbers[f"partition{field}"] = outermost / self._at(side, in_cells)
+            factors[field] = self._at(side, spans) / outermost
         for transport in self.equations.open_ends(side):
             field, inner, outer = transport.field, np.zeros(()), np.zeros(())
             if transport.diffusivity is None:
                 if transport.diffuses:
                     tree = self.structure.terms[Role.DIFFUSIVITY, field, axis.number].tree
-                    inner = np.asarray(self._at(side, self.diffusivities[field]))
+                    inner = self._at(side, self.diffusivities[field]) * factors.get(field, 1)
+                    inner = np.asarray(inner)
                     outer = np.asarray(there(Node("average", (tree,)), just_inside))
                 numbers[f"inner{field}"], numbers[f"outer{field}"] = inner[()], outer[()]
             self._check_robin(transport, side, numbers, np.where(inner > 0, outer / inner, 1))

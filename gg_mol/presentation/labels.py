@@ -3,6 +3,10 @@
 from __future__ import annotations
 
 import re
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from gg_mol.description.problem import Problem
 
 
 def with_name(title: str, problem: object) -> str:
@@ -26,3 +30,19 @@ def distinct_labels(values: list[object]) -> list[str]:
         return [*map(str, values)]
     shared = set.intersection(*map(set, arguments))
     return [", ".join(one for one in own if one not in shared) for own in arguments]
+
+
+def membrane_lines(problem: Problem) -> list[str]:
+    pairs = ((field, one) for field, own in problem.membranes.items() for one in own)
+    return [f"{field} at x = {one.at}, of resistance {one.resistance}" for field, one in pairs]
+
+
+def jump_lines(problem: Problem) -> list[str]:
+    lines = []
+    for jump in problem.jumps:
+        times = [t if isinstance(t, str) else f"{t:g}" for t in jump.at]
+        times[3:] = ["...", f"{times[-1]} ({len(times):,} times)"] if times[6:] else times[3:]
+        cause = f"when {jump.when}" if jump.when else f"at t = {', '.join(times)}"
+        changes = (f"{name} becomes {new}" for name, new in jump.changes.items())
+        lines.append(f"{cause}: {', '.join(changes)}")
+    return lines

@@ -19,6 +19,7 @@ from gg_mol.expressions.text import names_in
 from gg_mol.integration.options import is_on_domain
 from gg_mol.presentation import tables
 from gg_mol.presentation.accuracy import cells_text, error_text
+from gg_mol.presentation.labels import jump_lines, membrane_lines
 from gg_mol.presentation.tables import NumericCell, SweepStudy
 from gg_mol.results.solution import Solution
 from gg_mol.studies.convergence.error_bars import ErrorEstimate
@@ -339,14 +340,16 @@ def _grading(mesh: Mesh) -> str:
 
 def _parameter_sentences(problem: Problem, varied: Collection[str]) -> list[str]:
     given = {name: one for name, one in problem.model.parameters.items() if name not in varied}
+    others = [f"Membrane for {line}." for line in membrane_lines(problem)]
+    others += [f"Jump {line}." for line in jump_lines(problem)]
     if len(given) > _MAX_PARAMETERS:
-        return []
+        return others
     texts = {name: _formula(value) for name, value in given.items()}
     each = [f"{name} = {text}" for name, text in texts.items() if text]
     profiles = [
         f"{name} is {_profile_text(given[name])}." for name, text in texts.items() if not text
     ]
-    return [f"Parameters: {', '.join(each)}."] * bool(each) + profiles
+    return [f"Parameters: {', '.join(each)}."] * bool(each) + profiles + others
 
 
 def _formula(value: object) -> str:

@@ -20,7 +20,7 @@ from gg_mol.description.model import Model
 from gg_mol.description.terms import TRANSPORT, Role, terms_of
 from gg_mol.expressions.parser import parse, reduction_in
 from gg_mol.expressions.text import is_zero
-from gg_mol.expressions.trees import Node, Tree
+from gg_mol.expressions.trees import Node, Tree, quotient
 
 _OR, _AND, _SUM, _PRODUCT, _POWER, _ATOM = range(6)  # precedences
 _GREEK = {
@@ -187,12 +187,18 @@ def equations(model: Model, geometry: str, dimensions: int) -> list[Markup]:
         outside = f"<mfrac><mn>1</mn>{area}</mfrac>{_THIN_SPACE}" * bool(area)
         return outside + _derivative("", x) + _bracketed(inside)
 
+    def gradient(field: str, x: str) -> str:
+        if not (partition := terms[Role.PARTITION].get(field)):
+            return _derivative(_name(field), x)
+        ratio = _typeset(quotient(field, parse(partition))).code
+        return _times(partition, _row(_derivative("", x), _bracketed(ratio))).code
+
     terms, lines = terms_of(model), []
     for field, rate in (terms[Role.REACTION] | terms[Role.LUMPED]).items():
         y, capacity, right = _name(field), terms[Role.CAPACITY].get(field, "1"), []
         for (role, (sign, times)), (along, x, area) in itertools.product(TRANSPORT.items(), axes):
             if text := along[role].get(field):
-                factor = {"y_x": _derivative(y, x), "y": y}.get(times)
+                factor = {"y_x": gradient(field, x), "y": y}.get(times)
                 flux = _times(text, factor) if factor else _typeset(parse(text))
                 right += [_MINUS if sign > 0 else _PLUS, divergence(flux, x, area)]
         if not is_zero(reaction := parse(rate)) or not right:

@@ -18,7 +18,7 @@ from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.schemes import USUAL_IMPLICIT
 from gg_mol.presentation import mathml
 from gg_mol.presentation.accuracy import cells_text, error_text, final_range
-from gg_mol.presentation.labels import with_name
+from gg_mol.presentation.labels import jump_lines, membrane_lines, with_name
 from gg_mol.results.solution import Solution
 from gg_mol.systems.system import System
 
@@ -156,6 +156,8 @@ def problem_summary(problem: Problem | System) -> Summary:
         **span,
         "Initial conditions": _definitions(problem.initial),
         "Boundary conditions": _boundary_conditions(problem),
+        "Membranes": membrane_lines(problem),
+        "Jumps": jump_lines(problem),
         "Means": [_setting(means)] if means else [],
         "Advection": [_setting(advections)] if advections else [],
         "Implicit": [", ".join(problem.implicit) or "none"] * (problem.implicit != USUAL_IMPLICIT),

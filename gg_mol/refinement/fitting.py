@@ -41,6 +41,7 @@ def _trees(found: Lowered) -> Iterator[Tree]:
         yield (tree := renamed(term.tree, formulas))
         if role is Role.DIFFUSIVITY:  # a thin barrier stands out in the resistance
             yield quotient(1, tree)
+    yield from (step for _, step in found.membrane_steps())
     for text in (text for jump in found.structure.jumps for text in jump.changes.values()):
         yield renamed(found.structure.definitions.expanded(text), formulas)
     for term in found.structure.conditions.values() if found.mesh.axes[1:] else ():

@@ -176,6 +176,7 @@ class _Bends:
         own = 1.5 * self.values[..., self.beside] - 0.5 * self.values[..., self.inwards(1)]
         order = (np.arange(count := len(self.beside)) + np.tile([-1, 1], count // 2)) % count
         others = own[..., order]  # what the cells on the other side make of each face
+        others[:, found.structure.discontinuous] = own[:, found.structure.discontinuous]
         if not equations.is_periodic:
             others[..., [0, -1]] = own[..., [0, -1]]
         for (f, side), there in boundary_values(found, run, self._rows, axis).items():

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from gg_mol import checks
 from gg_mol.checks import Array, Indices
-from gg_mol.description.functions.profiles import Formula
+from gg_mol.description.functions.profiles import Formula, Parsed
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.lowering.media import Medium, fraction_of
-from gg_mol.description.mesh import Axis, MeshOrGrid, axes_of
+from gg_mol.description.mesh import Axis, MeshOrGrid, averages_inside, axes_of
 from gg_mol.description.model import checked_term, names_of_the_plane
 from gg_mol.description.problem import Problem, lowered_snapshot
 from gg_mol.description.problem import lowered as lowered_of
@@ -180,14 +180,18 @@ def _face_weights_by_resistance(medium: Medium, lines: Array) -> Array:
 def values_at(solution: Solution, field: str, points: Array) -> Array:
     """Interpolate linearly between the centres and the faces, along each axis.
 
-    In layers the interpolant is linear in the resistance, as a steady state is.
+    In layers the interpolant is linear in the resistance, as a steady state is. With a partition K
+    it is that of the field over K.
     """
     pde, index = _discretized(solution, field)
     lowered, axes = pde.lowered, axes_of(pde.lowered.mesh)
-    shares = {}
+    shares, partition = {}, lowered.structure.terms.get((Role.PARTITION, index, 0))
+    profile = Parsed(partition.tree if partition else 1.0, lowered.profiles)
+    in_cells = averages_inside(profile, lowered.mesh) if partition else 1.0
     cells, faces, parts = map(list, zip(*map(_locate, points, axes), strict=True))
     for k, axis in enumerate(axes):
-        if (index, k) in lowered.structure.splits and lowered.structure.means[field] in IN_SERIES:
+        is_layered = partition or (index, k) in lowered.structure.splits
+        if is_layered and lowered.structure.means[field] in IN_SERIES:
             usual = {name: solution[name].mean(axis=0) for name in lowered.layout.names}
             medium, other = lowered.medium(index, axis, usual), axes[-1 - k]  # on a mesh, unused
             lines = other.mesh.centres
@@ -199,15 +203,17 @@ def values_at(solution: Solution, field: str, points: Array) -> Array:
         if axes[0].mesh.power and not moves:  # without diffusion, it may be a cone at the centre
             own = lowered.layout.values(states := states.copy(), index)
             own[:] = _at_centres(own, axes[0])
-        values = (1 - sum(parts)) * lowered.layout.values(states, index)[:, *cells]
+        values = own = (lowered.layout.values(states, index) / in_cells)[:, *cells]
         for axis, part in enumerate(parts):
             samples = pde.samples(times, states, axis)
             if (share := shares.get(axis)) is None:
                 share = _face_weights_by_mean(lowered, samples, index)
-            on_faces = samples.on_faces(index, share)
-            there = on_faces[:, *cells[:axis], faces[axis], *cells[axis + 1 :]]
-            values += np.where(part > 0, part * there, 0)
-        return values
+            nearest = np.s_[:, *cells[:axis], faces[axis], *cells[axis + 1 :]]
+            step = samples.on_faces(index, share, in_cells)[nearest] - own
+            if field in lowered.structure.membranes:
+                step *= samples.transmissions(index)[nearest]
+            values = values + np.where(part > 0, part * step, 0)
+        return values * profile(*points)
 
     values = _by_batch(solution, interpolated)
     if np.isnan(values).any():

@@ -18,6 +18,7 @@ from gg_mol.description.functions.reconstruction import Reconstruction
 from gg_mol.description.functions.sampled import reconstructed
 from gg_mol.description.functions.series import Series
 from gg_mol.description.lowering.media import is_hollow
+from gg_mol.description.membranes import Membrane
 from gg_mol.description.mesh import Domain, Grid, Mesh, MeshOrGrid, is_planar
 from gg_mol.description.model import Model
 from gg_mol.description.problem import Problem, lowered
@@ -61,7 +62,17 @@ _CONDITIONS = {"dirichlet": Dirichlet, "neumann": Neumann, "robin": Robin, "flux
 _MODELS = ("gatenby_gawlinski", "fisher_kpp", "porous_medium", "brusselator")
 _KEYS = (
     *("format", "name", "description", "t_span", "model", "parameters", "domain", "mesh"),
-    *("initial", "mean", "advection", "implicit", "boundary", "jumps", "exact", "solve"),
+    *(
+        "initial",
+        "mean",
+        "advection",
+        "implicit",
+        "boundary",
+        "membranes",
+        "jumps",
+        "exact",
+        "solve",
+    ),
 )
 _TEXTS = ("kind", "path", "columns", "decimal", "sheet", "source", "geometry", "fit", "periodic")
 _NUMERIC_OPTIONS = {
@@ -104,6 +115,10 @@ def problem_from(data: Data, folder: Path = Path(), name: str = "") -> Problem:
         t_span = numbers_in(data["t_span"])
     given: Data = {"name": name, "method": options.pop("method", None)}
     given |= {k: data[k] for k in ("name", "mean", "advection", "implicit", "exact") if k in data}
+    given["membranes"] = {
+        field: _records(tables, Membrane, f"membranes.{field}")
+        for field, tables in checks.mapping(data.get("membranes"), "membranes").items()
+    }
     given["jumps"] = _records(data.get("jumps"), Jump, "jumps")
     if "mean" in given and version < 3:
         given["mean"] = upgraded_means(given["mean"], mesh)
@@ -273,7 +288,7 @@ def problem_data(problem: Problem, with_default_conditions: bool = False) -> Dat
         **({} if advection == DEFAULT_ADVECTION else {"advection": advection}),
         **({} if is_usual_split else {"implicit": list(problem.implicit)}),
         "boundary": conditions,
-        **({"jumps": plain(problem.jumps)} if problem.jumps else {}),
+        **{key: plain(own) for key in ("membranes", "jumps") if (own := getattr(problem, key))},
         "exact": problem.exact,
         "solve": ({"method": problem.method} if problem.method else {}) | plain(problem.options),
     }
@@ -338,8 +353,8 @@ def _condition_data(end: Condition, mesh: MeshOrGrid | Domain) -> Data:
 
 def plain(value: object) -> Any:
     """Return `value` in the types of JSON. Any other object becomes the name of its class."""
-    if isinstance(value, Jump):
-        return {name: plain(item) for name, item in vars(value).items() if item}
+    if isinstance(value, Jump | Membrane):
+        return {name: plain(item) for name, item in vars(value).items() if item not in (None, ())}
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):

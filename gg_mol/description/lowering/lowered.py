@@ -37,7 +37,7 @@ from gg_mol.errors import InputError, located
 from gg_mol.expressions.parser import slope_of
 from gg_mol.expressions.switches import Values
 from gg_mol.expressions.text import names_in
-from gg_mol.expressions.trees import Tree, names_of
+from gg_mol.expressions.trees import Tree, names_of, node_of
 
 if TYPE_CHECKING:
     from gg_mol.description.problem import Problem
@@ -171,16 +171,40 @@ class Lowered(NamedTuple):
     def profiles_in(self, tree: Tree) -> tuple[Profile, ...]:
         return tuple(self.profiles[name] for name in sorted(names_of(tree) & self.profiles.keys()))
 
-    def medium(self, field: int, axis: Axis, near: Values, tree: Tree | None = None) -> Medium:
-        """Return the medium of a field's diffusivity along an axis, or else another `tree` as one.
+    def layered_part(self, field: int, axis: Axis) -> Tree:
+        """Return the factor of a diffusivity that depends on position, which may be all of it."""
+        if not (split := self.structure.splits.get((field, axis.number))):
+            return 1.0
+        whole = self.structure.terms[Role.DIFFUSIVITY, field, axis.number].tree
+        return split.parts[0] if split.is_product else whole
 
-        If position does not factor out, the medium is the whole diffusivity at the initial time.
-        Its unknowns then have the values `near`, or else 1.
+    def membranes(self, field: str) -> list[tuple[float, float]]:
+        """Return the place and the resistance of each membrane of a field."""
+        found, (start, stop) = [], self.mesh.axes[0].span
+        with located(f"membranes.{field}"):
+            for one in self.structure.membranes.get(field, ()):
+                at, resistance = self.number(one.at), self.number(one.resistance)
+                if not start < at < stop:
+                    raise InputError(f"x = {at:g} is not inside the domain; at an end, use Robin")
+                if resistance < 0:
+                    raise InputError(f"a resistance must be zero or more, not {resistance:g}")
+                found.append((at, resistance))
+        return found
+
+    def membrane_steps(self) -> list[tuple[str, Tree]]:
+        """Return for each membrane its field, and a function of position that jumps there."""
+        places = ((f, at) for f in self.structure.membranes for at, _ in self.membranes(f))
+        return [(field, node_of("<", "x", at)) for field, at in places]
+
+    def medium(self, field: int, axis: Axis, near: Values, tree: Tree | None = None) -> Medium:
+        """Return the medium that a field diffuses in along an axis, or else another `tree` as one.
+
+        It is taken at the initial time. Any unknowns in it have the values `near`, or else 1.
         """
         if tree is None:
-            split = self.structure.splits[field, axis.number]
-            whole = self.structure.terms[Role.DIFFUSIVITY, field, axis.number].tree
-            tree = split.parts[0] if split.is_product else whole
+            tree = self.layered_part(field, axis)
+            if term := self.structure.terms.get((Role.PARTITION, field, 0)):
+                tree = node_of("product", tree, term.tree)
         given = self.profiles_at(self.t_span[0])
         for name in names_of(tree) - {*given, *self.centres}:
             given |= as_profiles(name, {name: 1.0, **near}, self.mesh)
@@ -264,6 +288,7 @@ def lower(problem: Problem) -> Lowered:
     parts = structure_of(problem, profiles, series), mesh, layout, problem.t_span, model.bounds
     found = Lowered(*parts, profiles, series, initial={}, cache={} if may_cache else None)
     check_trees(model, found)
+    found.membrane_steps()  # which checks them
     if points := found.structure.points.items():
         shared = {
             alias: found._shared_point(cast(Point, model.parameters[name]), field)

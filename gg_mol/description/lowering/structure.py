@@ -37,6 +37,7 @@ from gg_mol.description.lowering.symbols import (
     scalars_in,
     slopes_in,
 )
+from gg_mol.description.membranes import Membrane
 from gg_mol.description.mesh import stand_in
 from gg_mol.description.model import definitions_of, unknowns_of
 from gg_mol.description.schemes import BY_RESISTANCE, DEFAULT_MEAN, IN_SERIES, Default, limiter_of
@@ -86,6 +87,8 @@ class Structure:
     advections: dict[str, str]  # for each field with a velocity or a limited flux
     implicit: tuple[str, ...]  # the terms that a method in two parts solves for
     jumps: tuple[Jump, ...]
+    membranes: dict[str, tuple[Membrane, ...]]
+    discontinuous: list[int]  # the fields that have a partition or a membrane
     splits: dict[tuple[int, int], Split]  # the diffusivities that vary in space, by field and axis
     media: dict[str, SharedMedium]  # see `share_media`
     points: dict[str, tuple[str, int]]  # see `share_points`
@@ -116,6 +119,7 @@ def structure_of(problem: Problem, profiles: Profiles, series: Iterable[str]) ->
     builder.choose_advections()
     builder.hoist_equations()
     _check_fluxes(builder.result.equations, problem.model.fields)
+    builder.find_interfaces()
     return builder.result
 
 
@@ -268,6 +272,24 @@ class _StructureBuilder:
             lumped=lumped,
             reductions=reductions,
         ).shared()
+
+    def find_interfaces(self) -> None:
+        """Note the fields that may jump in space, and refuse what has no meaning for them."""
+        result, partitions = self.result, self.texts[Role.PARTITION]
+        result.membranes = dict(self.problem.membranes)
+        result.discontinuous = sorted(map(self.fields.index, {*partitions, *result.membranes}))
+        for f in result.discontinuous:
+            name, parts = self.fields[f], [result.equations, *result.equations.of_reductions]
+            what = f"{'partition' if name in partitions else 'membranes'}.{name}"
+            if name not in self.texts[Role.DIFFUSIVITY]:
+                raise InputError(f"{what}: this acts on diffusion, but {name!r} has no diffusivity")
+            if not self.hoister.is_static(self.trees.get((Role.PARTITION, f, 0), 1)):
+                raise InputError(f"{what} may depend on position, but not on t or the unknowns")
+            if f in slopes_in(tree for one in parts for tree in one.local_trees):
+                raise InputError(
+                    f"{what}: {name!r} may jump in space, so no term or tensor can use its slope. "
+                    f"Use flux({name})"
+                )
 
     def _averaged(self, tree: Tree, axis: int | None) -> Tree:
         """Mark the averages in a tree: over the faces of an axis, or else over the cells."""
