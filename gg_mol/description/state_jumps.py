@@ -9,7 +9,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from gg_mol import checks
 from gg_mol.description.functions.profiles import constants_in
@@ -64,20 +64,14 @@ class Jump:
     ) -> None:
         if (at is None) == (when is None):
             raise InputError("a Jump needs either times, as at=, or a condition, as when=")
-        if when is not None and not (isinstance(when, str) and condition_in(parse(when))):
-            raise InputError(
-                f"when must be a comparison such as 'z < 1', not {checks.quoted(when)}"
-            )
+        if not (when is None or (isinstance(when, str) and condition_in(parse(when)))):
+            raise InputError(f"when must be a comparison, as 'z < 1' is, not {checks.quoted(when)}")
         texts = {name: as_text(new) for name, new in checks.mapping(changes, "changes").items()}
-        listed = checks.listed(at, "at") if when is None else ()
-        vars(self).update(
-            changes=texts, at=tuple(number_or_text(t, "at") for t in listed), when=when
+        times = tuple(
+            as_text(t) if isinstance(t, str) or is_symbolic(t) else checks.number(t, "at")
+            for t in (() if when else checks.listed(at, "at"))
         )
-
-
-def number_or_text(value: Any, what: str) -> float | str:
-    is_text = isinstance(value, str) or is_symbolic(value)
-    return as_text(value) if is_text else checks.number(value, what)
+        vars(self).update(changes=texts, at=times, when=when)
 
 
 def checked_jumps(given: object, model: Model) -> tuple[Jump, ...]:

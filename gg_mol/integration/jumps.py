@@ -5,6 +5,7 @@ A run starts a new segment at each. `description.state_jumps` says what happens 
 
 from __future__ import annotations
 
+import bisect
 import math
 
 import numpy as np
@@ -76,10 +77,8 @@ class Jumper:
 
     def apply(self, view: SystemView, t: float, y: Array) -> Array:
         """Return the state after all that is due at `t`; `y` itself if nothing is."""
-        timed, due = self.jumps.timed, []
-        while self.done < len(timed) and timed[self.done][0] <= t + round_off(t):
-            due.append(timed[self.done][1])
-            self.done += 1
+        done = bisect.bisect(self.jumps.timed, (t + round_off(t), math.inf))
+        due = [k for _, k in self.jumps.timed[self.done : done]]
         while due := sorted(due + self._turned_true(view, t, y)):  # one may set off another
             for k in due:
                 old, y = y, y.copy()
@@ -91,6 +90,7 @@ class Jumper:
                     raise JumpFailure(f"jumps[{k}] gives {label} no finite value")
                 y = consistent(view, t - view.context.origin, y)
             due = []
+        self.done = done
         return y
 
     def _turned_true(self, view: SystemView, t: float, y: Array) -> list[int]:

@@ -6,6 +6,7 @@ A stepper accepts a step by its error estimate. `Run._step_to_end` then shows th
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 import time
@@ -15,6 +16,7 @@ import numpy as np
 
 from gg_mol.checks import Array
 from gg_mol.description.mesh import stand_in
+from gg_mol.errors import InputError
 from gg_mol.integration import breakpoints
 from gg_mol.integration.contract import StepFailure, Stepper
 from gg_mol.integration.events import EventLog
@@ -236,6 +238,11 @@ class Run:
         return RunRecord(self.plan, view, settings, steps, self.recent_step, *self.last, saved)
 
     def solution(self, status: str) -> Solution:
+        if self.jumper and status in ("failed", "interrupted"):  # or `resume` could lose a jump
+            times, states = self.output.result(self.last)
+            self.last = float(times[-1]), states[-1].copy()
+            with contextlib.suppress(StepFailure, InputError), np.errstate(all="ignore"):
+                self._jump(self.system.uncounted(self.system.t_span), self.last[1])
         times, states = self.output.result(None if status == "finished" else self.last)
         problem = self.system.pde.problem if self.system.pde else None
         solution = Solution(

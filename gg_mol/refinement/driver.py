@@ -233,6 +233,7 @@ def resume(
         )
     integrator = as_integrator(method or solution.method)
     kept = options_for(integrator, solution.options, is_planar(problem.mesh))
+    kept.pop("events", None)
     if "events" in problem.options:
         kept["events"] = problem.options["events"]
     if restarts := {t for o in (kept, problem.options) for t in restarts_in(o.get("restarts", ()))}:

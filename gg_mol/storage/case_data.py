@@ -352,8 +352,11 @@ def _condition_data(end: Condition, mesh: MeshOrGrid | Domain) -> Data:
 
 
 def plain(value: object) -> Any:
-    """Return `value` in the types of JSON. Any other object becomes the name of its class."""
-    if isinstance(value, Jump | Membrane):
+    """Return `value` in the types of JSON. Any other object becomes the name of its class.
+
+    An event that is an expression is kept too.
+    """
+    if isinstance(value, Jump | Membrane) or isinstance(getattr(value, "function", None), str):
         return {name: plain(item) for name, item in vars(value).items() if item not in (None, ())}
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}

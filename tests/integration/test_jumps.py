@@ -62,9 +62,13 @@ def test_fixed_steps_keep_their_order_across_jumps_between_them(method, order):
     true = solve_ivp(rates, (hit, 4), [0.1], **exactly).y[0, -1]
     jumps = [gg.Jump({"u": "u/2"}, at=1 / 3), gg.Jump({"u": 0.1}, when="integral(u) > 14")]
     problem = one_field("u*(1 - u)", 0.4, 4).replace(mesh=gg.Mesh.uniform(0, 20, 4))
-    steps = 1 / np.array([4.3, 34.4] if order > 3 else [17.2, 137.6])
-    runs = (gg.solve(problem.replace(jumps=jumps), method, dt=dt) for dt in steps)
-    assert slopes(steps, [abs(run["u"][-1, 0] - true) for run in runs])[0] > order - 0.35
+
+    def error(dt):  # its constant depends on where in a step each jump falls
+        runs = (gg.solve(problem.replace(jumps=jumps), method, dt=dt * k) for k in (1, 0.93, 1.08))
+        return max(abs(run["u"][-1, 0] - true) for run in runs)
+
+    steps = 1 / np.array([4.3, 34.4] if order > 3 else [8.6, 137.6])
+    assert slopes(steps, [*map(error, steps)])[0] > order - 0.35
 
 
 @pytest.mark.parametrize(("s", "limit"), [(0.6, (0.6 * math.e - 1) / (math.e - 1)), (0.25, 0)])
@@ -101,6 +105,18 @@ def test_resume_applies_no_jump_twice_and_loses_none(mesh, pause, tmp_path):
     rest = gg.load(first.save(tmp_path / "first.nc")).resume(5)
     for part in (first, rest, gg.solve(rest.problem)):
         np.testing.assert_allclose(part.at("u", 0.5), after_doses(part.t), rtol=1e-4)
+
+
+def test_a_run_that_is_interrupted_just_before_a_jump_does_not_lose_it():
+    def stop_at_two(fraction):
+        if fraction == 0.4:
+            raise KeyboardInterrupt
+
+    with pytest.raises(gg.Interrupted) as stop:
+        gg.solve(decay(DOSES), progress=stop_at_two)
+    rest = stop.value.solution.resume(5)
+    assert rest.t[0] == 2
+    np.testing.assert_allclose(rest["u"][:, 0], after_doses(rest.t), rtol=1e-5)
 
 
 def test_resume_applies_a_new_jump_at_its_start():
