@@ -207,6 +207,7 @@ def test_on_a_domain_events_are_extrapolated(terminal):
     event = gg.Event("integral(u^2) - 0.5*exp(-2*0.7*1.0002)", terminal)
     solution = gg.solve(cosine(), events=event, error=1e-6)
     assert solution.t_events[0] == pytest.approx([1.0002], abs=2e-6)
+    assert solution.status == ("event" if terminal else "finished")
     assert solution.t[-1] == pytest.approx(1.0002 if terminal else 5, abs=2e-6)
     assert np.abs(solution.at("u", 0) - np.exp(-K * solution.t)).max() < 1e-6
     assert solution.y_events[0][0, 0] == pytest.approx(math.exp(-K * 1.0002), abs=1e-3)
