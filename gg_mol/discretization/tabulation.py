@@ -306,7 +306,8 @@ class _TableBuilder:
 
         A face has the K with which its diffusivity D conducts as the product D K does in series.
         """
-        axis, lowered, on_faces = self.axis, self.lowered, np.ones(())
+        axis, lowered = self.axis, self.lowered
+        on_faces: Array | float = 1.0
         if term := self.structure.terms.get((Role.PARTITION, field, 0)):
             in_cells = self.cells.checked(Role.PARTITION, field, 0, is_static=True)
             medium = renamed(lowered.layered_part(field, axis), self._sizes)
@@ -372,8 +373,8 @@ class _TableBuilder:
             if transport.diffusivity is None:
                 if transport.diffuses:
                     tree = self.structure.terms[Role.DIFFUSIVITY, field, axis.number].tree
-                    inner = self._at(side, self.diffusivities[field]) * factors.get(field, 1)
-                    inner = np.asarray(inner)
+                    across = self._at(side, self.diffusivities[field]) * factors.get(field, 1)
+                    inner = np.asarray(across)
                     outer = np.asarray(there(Node("average", (tree,)), just_inside))
                 numbers[f"inner{field}"], numbers[f"outer{field}"] = inner[()], outer[()]
             self._check_robin(transport, side, numbers, np.where(inner > 0, outer / inner, 1))

@@ -225,7 +225,7 @@ def _as_event(event: Any) -> Event:
     """Accept SciPy's form too, a function with attributes; and a table of a case file."""
     if isinstance(event, dict):
         keys = checks.mapping(event, "an event", ("function", "terminal", "direction"))
-        return Event(**{"function": None} | keys)
+        return Event(keys.pop("function", None), **keys)
     if isinstance(event, Event):
         return event
     return Event(event, getattr(event, "terminal", False), getattr(event, "direction", 0))

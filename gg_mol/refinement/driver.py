@@ -247,7 +247,7 @@ def resume(
     rest = problem.replace(
         initial=last,
         t_span=(start := float(solution.t[-1]), until),
-        jumps=jumps_after(start, lowered(problem), solution.problem and lowered(solution.problem)),
+        jumps=jumps_after(start, lowered(problem), lowered(solution.problem or problem)),
         method=integrator.name,
         options=kept,
         exact=problem.exact if given is None else None,

@@ -28,6 +28,7 @@ from gg_mol.description.mesh import (
     with_axes,
 )
 from gg_mol.description.problem import Problem, lowered
+from gg_mol.description.state_jumps import are_on_cuts
 from gg_mol.discretization.pde import DiscretePDE
 from gg_mol.errors import IntegrationError
 from gg_mol.refinement.fitting import breaks_of, hidden_features
@@ -282,7 +283,7 @@ def wanted_by_time(run: Solution, negligible: Array, largest_factor: float) -> l
     """Return along each axis the widths that a run and its data ask for, after its start."""
     assert run.problem
     found, wanted = lowered(run.problem), []
-    rows = np.flatnonzero(run.t > found.t_span[0]).tolist() or [0]
+    rows = np.flatnonzero((run.t > found.t_span[0]) & ~are_on_cuts(run.t, found)).tolist() or [0]
     some = rows[:: len(rows) // 8 + 1]
     hidden = hidden_features(found, run.t[some], run.y[some], with_start=True)
     for axis, is_hidden in zip(axes_of(found.mesh), hidden, strict=True):

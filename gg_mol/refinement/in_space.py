@@ -271,7 +271,7 @@ class Refinement:
             options={name: value for name, value in self.options.items() if name not in left_out},
             problem=self.runs.problem,
             warnings=(*run.warnings, *warnings),
-            status=status,
+            status=run.status if status == "finished" else status,
             error=errors if isinstance(self.given, Mapping) else max(errors.values()),
             _extrapolation=extrapolation,
         )

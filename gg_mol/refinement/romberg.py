@@ -16,6 +16,7 @@ from gg_mol.description.boundary import has_centre
 from gg_mol.description.functions.reconstruction import STENCIL
 from gg_mol.description.mesh import MeshOrGrid, axes_of, piece_of_cells, place_of_cell
 from gg_mol.description.problem import Problem, lowered
+from gg_mol.description.state_jumps import are_on_cuts
 from gg_mol.refinement.events import with_extrapolated_events, with_rows
 from gg_mol.results.extrapolation import Extrapolation, fields_of, prolonged, restricted
 from gg_mol.results.solution import Solution, layout_of
@@ -127,7 +128,7 @@ class RombergTable:
         y = extrapolation.state(layout, run.mesh)
         layout.by_field(y)[given] = layout.by_field(run.y)[given]
         fields = fields_of(y, run.mesh, layout.count).copy()
-        fields[given] = 0
+        fields[given] = fields[are_on_cuts(run.t, lowered(self.problem))] = 0
         both = [Deviation(one, 0 * source.lumped, run.mesh) for one in _misfits(fields, run.mesh)]
         misfit = min(both, key=lambda one: max((one.largest() / bounds).max(), _SLIGHT))
         extrapolation = extrapolation._replace(is_smooth=misfit is both[0])

@@ -223,6 +223,13 @@ def test_on_a_domain_a_resection_gets_a_face_and_a_jump_at_the_start_is_read():
     np.testing.assert_allclose(solution.at("u", 0)[1:], 0.7 + modes.sum(axis=0), atol=1e-4)
 
 
+def test_on_a_domain_a_saved_time_on_a_resection_asks_for_no_tiny_cells():
+    solution = gg.solve(cosine(gg.Jump({"u": "u*(x > 0.3)"}, at=2.5)), t_eval=[2.5, 5])
+    expected = [0, math.exp(-2.5 * K) * math.cos(0.301 * math.pi)]
+    np.testing.assert_allclose(solution.at("u", [0.299, 0.301])[0], expected, atol=1e-4)
+    assert solution.mesh.widths.min() > 1e-4
+
+
 def test_jumps_survive_a_pickle_and_drop_an_exact_solution():
     problem = decay(start=1).replace(exact={"u": "exp(-k*t)"})
     assert not problem.replace(jumps=[DOSES]).exact
