@@ -1,6 +1,7 @@
 """Jumps, partitions and membranes in case files, stored runs, studies, sweeps and reports."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import gg_mol as gg
@@ -76,3 +77,13 @@ def test_reports_name_them(problem, tmp_path):
         assert "at t = 0, T: c becomes c + (x" in text
         assert "(x < L)" not in text
     assert "(c/(where(x < L, 1, 3)))_x" in problem.model.equations()[0]
+
+
+def test_a_fit_moves_a_dose_and_a_membrane(problem):
+    problem = problem.replace(mesh=gg.Domain((0, 1)), jumps=problem.jumps[:1], options={})
+    times, probes = np.array([0.2, 0.5, 1.5, 1.8]), [0.1, 0.9]
+    true = gg.solve(problem, t_eval=times, error=1e-7).at("c", probes)
+    data = pd.DataFrame({"t": times.repeat(2), "x": probes * 4, "c": true.ravel()})
+    start = problem.replace(parameters={"L": 0.47, "T": 1.2})
+    fit = gg.studies.fit(start, data, {"L": (0.2, 0.8), "T": (0.6, 1.4)})
+    assert [fit.values["L"], fit.values["T"]] == pytest.approx([0.4, 1], abs=1e-3)
