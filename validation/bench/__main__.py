@@ -3,7 +3,7 @@
 import shutil
 
 from validation import pages
-from validation.bench import costs, coupled, fitting, races, release, schemes, strains, whole
+from validation.bench import costs, coupled, doses, fitting, races, release, schemes, strains, whole
 from validation.bench.plane import races as plane
 
 PARTS = {
@@ -19,6 +19,7 @@ PARTS = {
     "first solve": costs.first_solve,
     "strains": strains.strains,
     "sweep": costs.sweep,
+    "doses": doses.race,
     "fit": fitting.race,
     "typed": schemes.typed,
     "limited": schemes.limited,
