@@ -132,4 +132,5 @@ def _was_omitted(thing: object, name: str, value: object) -> bool:
         return name in ("follows_split", "takes_storage")  # they were properties
     if isinstance(thing, Model):
         return name not in _FIRST_TERMS and value == {}
-    return isinstance(thing, Problem) and name == "implicit" and value == USUAL_IMPLICIT
+    defaults = {"implicit": USUAL_IMPLICIT, "membranes": {}, "jumps": ()}
+    return isinstance(thing, Problem) and name in defaults and value == defaults[name]
