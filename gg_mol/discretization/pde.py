@@ -27,7 +27,7 @@ from gg_mol.discretization.sweep import DiscreteEquations
 from gg_mol.discretization.tables import AxisTable, Entries, PackedTable, Spline
 from gg_mol.discretization.tabulation import tabulate
 from gg_mol.expressions.switches import Features, features_of
-from gg_mol.expressions.trees import Tree, names_of
+from gg_mol.expressions.trees import Tree, evaluate, names_of, quotient
 from gg_mol.linear.orderings.ordering import widest
 from gg_mol.systems.memory import check_memory
 from gg_mol.systems.operators import RunContext, new_counts
@@ -102,8 +102,8 @@ class DiscretePDE:
     def series(self) -> dict[Symbol, Series | Spline]:
         return self.tables[0].series
 
-    def terms(self) -> list[tuple[Tree, Entries]]:
-        """Return every term and boundary condition, with the numbers that it uses, all flat."""
+    def terms(self, using: str | None = None) -> list[tuple[Tree, Entries]]:
+        """Return every term and condition, or those `using` a symbol, with their numbers, flat."""
         places, equations = [], self.equations
         for along, (inside, at_ends, _) in zip(equations.along, self.tables, strict=True):
             lumped = equations.lumped.expressions if equations.lumped else []
@@ -113,23 +113,40 @@ class DiscretePDE:
                 ends = ((one, one.ends[side]) for one in along.transports)
                 trees = [tree for one, end in ends if end for tree in one.trees + end.trees]
                 places.append(([*trees, *equations.reduced_at(along.axis, side)], inside | numbers))
-        return [(t, _flat(t, known)) for trees, known in places for t in trees if t]
+        found = ((tree, known) for trees, known in places for tree in trees if tree)
+        return [(t, _flat(t, known)) for t, known in found if not using or using in names_of(t)]
 
     def features_in_time(self, t_span: tuple[float, float]) -> Features:
         """Search every term and boundary condition for switches and sudden rises in t."""
-        if (equations := self.equations).is_autonomous:
-            return Features()
-        terms, layout = self.terms(), self.lowered.layout
-        sloped, axes = symbols.slopes_in(tree for tree, _ in terms), range(len(self.tables))
+        terms = [] if self.equations.is_autonomous else self.terms(TIME)
+        has_unknowns = any(names_of(tree) - known.keys() != {TIME} for tree, known in terms)
+        typical = self._typical([tree for tree, _ in terms]) if has_unknowns else {}
+        return Features.joined(
+            features_of(tree, TIME, t_span, known, typical) for tree, known in terms
+        )
+
+    def _typical(self, trees: list[Tree]) -> dict[str, float]:
+        """Return a number to stand for each symbol of some trees that changes in a run."""
+        sloped, axes, layout = symbols.slopes_in(trees), range(len(self.tables)), self.lowered.layout
         typical: dict[str, float] = {symbols.slope(f, axis): 0.0 for f in sloped for axis in axes}
         for field, mean in enumerate(layout.by_field(self.y0).mean(axis=1)):
             typical |= {symbols.value(field): mean, symbols.flux(field): 0.0}
         start = self.with_reductions(np.array(self.lowered.t_span[:1]), self.y0[None])
-        typical |= zip(equations.scalars, start[0, layout.in_cells :], strict=False)
-        typical |= {symbol: series.values.mean() for symbol, series in self.series.items()}
-        return Features.joined(
-            features_of(tree, TIME, t_span, known, typical) for tree, known in terms
-        )
+        typical |= zip(self.equations.scalars, start[0, layout.in_cells :], strict=False)
+        return typical | {symbol: series.values.mean() for symbol, series in self.series.items()}
+
+    def held_sizes(self, times: Array) -> Array:
+        """Return by field and time the largest size at which a boundary holds it, or else 0."""
+        sizes = np.zeros((self.lowered.layout.groups, len(times)))
+        for one in self.equations.transports:
+            inside, at_ends, _ = self.tables[one.axis]
+            for end, numbers in zip(one.ends, at_ends, strict=True):
+                if end and end.kind == "value":
+                    known = inside | numbers | {TIME: times[:, None]}
+                    if names_of(value := quotient(end.g, end.a or 1)) <= known.keys():
+                        held = np.abs(evaluate(value, known | _flat(value, inside | numbers)))
+                        sizes[one.field] = np.fmax(sizes[one.field], np.atleast_2d(held).max(1))
+        return sizes
 
     def corners(self, only_jumps: bool) -> Array:
         """Return the times in order at which a Series bends or jumps."""
@@ -224,5 +241,7 @@ class DiscretePDE:
 def _flat(tree: Tree, known: Entries) -> Entries:
     """Return the numbers that a tree uses, with all arrays flat and of one length."""
     used = {name: known[name] for name in names_of(tree) & known.keys()}
+    if not any(isinstance(value, np.ndarray) for value in used.values()):
+        return used
     shape = np.broadcast_shapes(*map(np.shape, used.values()))
     return {n: np.broadcast_to(v, shape).ravel() if np.ndim(v) else v for n, v in used.items()}

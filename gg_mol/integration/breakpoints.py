@@ -83,6 +83,8 @@ def on_edges(t_span: Span, restarts: list[float], dt: float, switches: Array) ->
 
 def sudden_changes(system: System, found: Features, spacing: float) -> Array:
     """Return the times at which the equations switch, or change within less than `spacing`."""
+    if not (found.switches.size or found.rises.size or system.corners().size):
+        return np.empty(0)
     rises = found.rises[found.rises[:, 2] - found.rises[:, 0] < spacing]
     tails = rises[:, 2:] + (rises[:, 2:] - rises[:, :1]) * [2, 6]  # by then a pulse has acted
     gaps = np.diff(corners := system.corners())

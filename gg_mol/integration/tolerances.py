@@ -25,6 +25,7 @@ _ROUND_OFF = 1e-14  # of the terms that feed a field; no atol is set below it
 _UNSTABLE = 3  # e-folds by which a disturbance may grow and still be ignored
 _EARLY = 0.01  # of the span: a trial that stops before it has not seen the fields' sizes
 _FIRST_GROWTH = 1e6  # at most, by instability, before a field's first sample
+_TENTHS = np.arange(1, 11) / 10
 
 FEWEST_TOLERANCES = 1000  # across a narrow range, for an error of about 1%
 _MOST_TOLERANCES = 1e5  # across a range, that are asked for
@@ -47,10 +48,10 @@ TrialRun = Callable[[Array | None], Trial]
 class FieldSizes:
     """Estimates the sizes of the fields before a run, and checks them after it.
 
-    A field's scale is its largest initial value. For one that starts from nothing it is its bound,
-    or else its largest value in a rough run, less what an instability added: that would magnify the
-    early errors too. The unknowns of a System from callables count as one field, of size 1 at most:
-    they may be of unlike sizes, and then the small ones matter.
+    A field's scale is its largest initial value. For one that starts from nothing it is its value
+    on a boundary, its bound, or else its largest value in a rough run, less what an instability
+    added: that would magnify the early errors too. The unknowns of a System from callables count as
+    one field, of size 1 at most: they may be of unlike sizes, and then the small ones matter.
 
     `wanted` marks the fields that have no atol of their own. ``trial(sizes)`` makes a rough run
     whose errors count against the `sizes`: not at all for 0, and against its peaks for None.
@@ -66,11 +67,11 @@ class FieldSizes:
         if not system.pde:
             sizes = np.minimum(np.fmax(start, reach), 1).tolist()
         else:
-            sizes = start.tolist()
+            sizes = (start if start.all() else _with_boundaries(system, start)).tolist()
             by_field = zip(wanted.tolist(), sizes, reach.tolist(), self.least, strict=True)
             from_rest = [w and s <= max(_NEGLIGIBLE * r, least) for w, s, r, least in by_field]
             if any(from_rest):
-                found = self._sizes_from_rest(system, start, np.array(from_rest), trial)
+                found = self._sizes_from_rest(system, np.array(sizes), np.array(from_rest), trial)
                 for field in itertools.compress(range(len(sizes)), from_rest):
                     sizes[field] = max(found[field], self.least[field])
         self.is_unknown = [size == 0 for size in sizes]  # nothing shows a size, so 1 stands in
@@ -116,6 +117,17 @@ class FieldSizes:
                 if self.values[field] > _TOO_LARGE * size:
                     self.values[field], was_wrong = size, True
         return was_wrong
+
+
+def _with_boundaries(system: SystemView, start: Array) -> Array:
+    """Give a field that starts from zero the size of a boundary value that soon takes effect."""
+    assert system.pde
+    (first, last), equations = system.t_span, system.pde.equations
+    if not any(end and end.kind == "value" for one in equations.transports for end in one.ends):
+        return start
+    held = system.pde.held_sizes(first + (last - first) * _TENTHS)
+    largest = held.max(axis=1)
+    return np.where((start == 0) & (held[:, 0] > largest / _TOO_LARGE), largest, start)
 
 
 class _ReactionAnalysis:
