@@ -1,12 +1,27 @@
 """Time gg_mol against its peers. Takes about 40 minutes, on an otherwise idle machine."""
 
+import os
 import shutil
 
 from validation import pages
-from validation.bench import costs, coupled, doses, fitting, races, release, schemes, strains, whole
+from validation.bench import (
+    costs,
+    coupled,
+    doses,
+    fitting,
+    fronts,
+    races,
+    release,
+    schemes,
+    strains,
+    whole,
+)
 from validation.bench.plane import races as plane
 
 PARTS = {
+    "fronts": fronts.race,
+    "thinner fronts": fronts.thinner,
+    "flame and small solves": fronts.others,
     "whole": whole.race,
     "adaptive": races.adaptive,
     "fixed": races.fixed,
@@ -35,8 +50,10 @@ def main() -> None:
     """Run the parts, and write the tables and the plot."""
     options = pages.arguments(__doc__, "bench", parts=[*PARTS, "plot"])
     blocks, plot = {"hardware": pages.hardware("numba")}, options.out / "benchmark.png"
+    cores = os.sched_getaffinity(0)  # only the sweep may use a second
     for name in options.parts:
         print(f"Timing: {name}", flush=True)
+        os.sched_setaffinity(0, cores if name == "sweep" else {min(cores)})
         if name == "plot":
             races.draw_work_precision(plot)
         else:

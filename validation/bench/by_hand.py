@@ -117,3 +117,23 @@ def chemotaxis(cells: int, chi: float) -> Case:
     """Return the chemotaxis model, with Scharfetter and Gummel's flux."""
     name, problem = f"Chemotaxis, chi = {chi:g}", problems.chemotaxis(cells, chi)
     return Case(name, problem, lambda t, y, out: _chemotaxis(y, out, chi), 2, 3)
+
+
+@numba.njit(fastmath={"contract"})
+def _burgers(t: float, u: Array, out: Array, e: float) -> None:
+    cells = len(u)
+    left = 0.5 - 0.5 * np.tanh((-t / 2 - 0.25) / (4 * e))
+    right = 0.5 - 0.5 * np.tanh((0.75 - t / 2) / (4 * e))
+    into = left**2 / 2 - 2 * e * cells * (u[0] - left)
+    for i in range(cells):
+        if i + 1 < cells:
+            flux = (u[i] + u[i + 1]) ** 2 / 8 - e * cells * (u[i + 1] - u[i])
+        else:
+            flux = right**2 / 2 - 2 * e * cells * (right - u[i])
+        out[i], into = cells * (into - flux), flux
+
+
+def burgers(viscosity: float, cells: int) -> Case:
+    """Return Burgers' front on equal cells."""
+    problem = problems.burgers(viscosity, gg.Mesh.uniform(0, 1, cells))
+    return Case("Burgers", problem, lambda t, y, out: _burgers(t, y, out, viscosity), 1, 1)

@@ -18,6 +18,7 @@ from validation.bench.by_hand import Array, Case, acid_conductances
 Run = Callable[[float], Array]
 
 ATOL_PER_RTOL = 1e-3  # as in the defaults of SciPy and of gg_mol
+_MOST_STEPS = 200_000
 
 
 def ours(case: Case, method: str | None = None) -> Run:
@@ -49,7 +50,7 @@ def scipy_ivp(case: Case, method: str) -> Run:
     return run
 
 
-def lsoda(case: Case) -> Run:
+def lsoda(case: Case, atol_per_rtol: float = ATOL_PER_RTOL) -> Run:
     """Call banded LSODA through `odeint`, which has no Python between its steps."""
     y0 = gg.discretize(case.problem).y0
     out = np.empty_like(y0)
@@ -59,7 +60,7 @@ def lsoda(case: Case) -> Run:
         return out
 
     def run(rtol: float) -> Array:
-        options = {"rtol": rtol, "atol": ATOL_PER_RTOL * rtol, "mxstep": 20_000}
+        options = {"rtol": rtol, "atol": atol_per_rtol * rtol, "mxstep": _MOST_STEPS}
         return odeint(rhs, y0.copy(), case.problem.t_span, ml=case.lower, mu=case.upper, **options)[
             -1
         ]
@@ -67,12 +68,12 @@ def lsoda(case: Case) -> Run:
     return run
 
 
-def cvode(case: Case) -> Run:
+def cvode(case: Case, atol_per_rtol: float = ATOL_PER_RTOL) -> Run:
     """Call CVODE with its band solver, in one call to the end."""
     y0 = gg.discretize(case.problem).y0
 
     def run(rtol: float) -> Array:
-        options = {"rtol": rtol, "atol": ATOL_PER_RTOL * rtol, "max_num_steps": 20_000}
+        options = {"rtol": rtol, "atol": atol_per_rtol * rtol, "max_num_steps": _MOST_STEPS}
         band = {"linsolver": "band", "lband": case.lower, "uband": case.upper}
         solver = CVODE(case.rhs, **options, **band)
         solver.init_step(0.0, y0.copy())

@@ -10,6 +10,43 @@ import gg_mol as gg
 
 FIRST_SOLVE = "import gg_mol as gg; gg.solve(gg.load_case('periodic'))"
 
+# By viscosity: the true error to reach, and the cells and tolerance with which a release does.
+BURGERS = {1e-2: (1e-5, 3000, 1e-6), 1e-3: (3e-5, 30_000, 1e-5), 1e-4: (1e-3, 30_000, 1e-4)}
+FLAME_SPEED, FLAME_TIMES = 0.588294, (0.005, 0.01)  # by shooting; and when it is measured
+
+
+def burgers(viscosity: float, mesh: gg.Mesh | gg.Domain) -> gg.Problem:
+    """Return Burgers' front, which goes from x = 1/4 to 3/4."""
+    front = "0.5 - 0.5*tanh((x - t/2 - 0.25)/(4*e))"
+    model = gg.Model(diffusivity={"u": "e"}, flux={"u": "u^2/2"}, parameters={"e": viscosity})
+    start = {"u": front.replace(" - t/2", "")}
+    return gg.Problem(model, mesh, start, (0, 1), boundary=gg.Dirichlet(front))
+
+
+def burgers_error(viscosity: float, mesh: gg.Mesh, u: np.ndarray) -> float:
+    """Return the largest error of the cell averages of that front at t = 1."""
+    beyond = 2 * viscosity * np.logaddexp(0, (0.75 - mesh.edges) / (2 * viscosity))
+    return float(np.abs(u + np.diff(beyond) / mesh.widths).max())
+
+
+def flame(mesh: gg.Mesh | gg.Domain) -> gg.Problem:
+    """Return a flame in SI units."""
+    model = gg.Model({"T": "1e10*(2100 - T)*exp(-20000/T)"}, {"T": 2e-5})
+    return gg.Problem(model, mesh, {"T": "where(x < 0.001, 2100, 300)"}, (0, 0.01))
+
+
+def flame_speed(solution: gg.Solution) -> float:
+    """Return that flame's speed, from the heat that it has made between two times."""
+    heat = np.interp(FLAME_TIMES, solution.t, solution.integral("T"))
+    return float(np.diff(heat)[0] / np.diff(FLAME_TIMES)[0] / 1800)
+
+
+def driven_heat(start: str) -> gg.Problem:
+    """Return a small problem with a boundary value that depends on t."""
+    model = gg.Model({"u": "-u"}, {"u": "k"}, parameters={"k": 1})
+    mesh, ends = gg.Mesh.uniform(0, 1, 50), (gg.Dirichlet("sin(3*t)"), None)
+    return gg.Problem(model, mesh, {"u": start}, (0, 1), boundary={"u": ends})
+
 
 def heat() -> gg.Problem:
     """Return a small problem, whose solve is nearly all set-up."""

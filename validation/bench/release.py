@@ -71,6 +71,36 @@ def _bytes_a_cell(**options: Any) -> float:
     return peak / problem.mesh.cells
 
 
+def _burgers_error(problem: gg.Problem, viscosity: float, tolerance: float) -> float:
+    solution = gg.solve(problem, rtol=tolerance, atol=tolerance, t_eval=[1])
+    return problems.burgers_error(viscosity, problem.mesh, solution.y[0])
+
+
+def _flame_speed() -> float:
+    flame = problems.flame(gg.Mesh.uniform(0, 0.01, 100))
+    return gg.studies.error_estimate(flame, problems.flame_speed, target=5e-5).value
+
+
+def _on_given_meshes() -> dict[str, Callable[[], float]]:
+    """Return the tasks that only the release runs, since it has no Domain."""
+    tasks = {"Flame": _flame_speed}
+    for viscosity, (_, cells, tolerance) in problems.BURGERS.items():
+        problem = problems.burgers(viscosity, gg.Mesh.uniform(0, 1, cells))
+        tasks[f"Burgers {viscosity}"] = partial(_burgers_error, problem, viscosity, tolerance)
+    return tasks
+
+
+def small_solves() -> dict[str, Callable[[], float]]:
+    """Return tasks that each give the time of `replace` and `solve`."""
+    starts = {"`replace` and `solve` on 50 cells, from rest": "0", "The same, from u = x": "x"}
+    return {
+        name: partial(
+            _best_time, partial(_with_new_value, problems.driven_heat(u), itertools.count())
+        )
+        for name, u in starts.items()
+    }
+
+
 def _tasks() -> dict[str, Callable[[], float]]:
     tumour, paper = partial(problems.tumour, "periodic"), {"method": "paper-imex", "dt": 0.01}
     plane = partial(problems.round_tumour, end=1)
@@ -133,23 +163,36 @@ def _in_new_process(task: str, package: Path) -> float:
         return _ask(process, task)
 
 
+@contextmanager
+def _release_folder() -> Iterator[Path]:
+    archive = subprocess.run(
+        ["git", "archive", RELEASE, "gg_mol"], cwd=ROOT, capture_output=True, check=True
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
+        yield Path(folder)
+
+
+@contextmanager
+def released() -> Iterator[Callable[[str], float]]:
+    """Yield a function that has the release do a task, and returns its answer."""
+    with _release_folder() as folder, _process(_WORKER, folder) as process:
+        yield partial(_ask, process)
+
+
 def race() -> str:
     """Measure each task with this checkout and with the release, from git."""
     from validation.bench.timing import shown
 
-    archive = subprocess.run(
-        ["git", "archive", RELEASE, "gg_mol"], cwd=ROOT, capture_output=True, check=True
-    )
     found = defaultdict(list)
-    with tempfile.TemporaryDirectory() as folder:
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(folder, filter="data")
+    with _release_folder() as folder:
         for _ in range(_PROCESSES):
-            with _process(_WORKER, ROOT) as now, _process(_WORKER, Path(folder)) as then:
+            with _process(_WORKER, ROOT) as now, _process(_WORKER, folder) as then:
                 for task in _tasks():
                     turns = range(2 if task.startswith("Bytes") else _TURNS)
                     found[task] += [(_ask(now, task), _ask(then, task)) for _ in turns]
-        places = ROOT, Path(folder)
+        places = ROOT, folder
         found[_CHAIN] = [[_in_new_process(_CHAIN, place) for place in places] for _ in range(7)]
         found["The very first solve, a whole process"] = [
             [process_seconds(problems.FIRST_SOLVE, place) for place in places] for _ in range(7)
@@ -164,6 +207,6 @@ def race() -> str:
 
 if __name__ == "__main__":
     chain = partial(_first_time, lambda _: problems.chain(200, 30), itertools.count())
-    known = _tasks() | {_CHAIN: chain}
+    known = _tasks() | _on_given_meshes() | small_solves() | {_CHAIN: chain}
     for line in sys.stdin:
         print(known[line.strip()](), flush=True)

@@ -13,15 +13,24 @@ def main() -> int:
     options = pages.arguments(
         __doc__,
         "trust",
-        parts=["error bars", "requests", "narrow features", "whole errors", "coarse meshes"],
+        parts=[
+            "error bars",
+            "requests",
+            "narrow features",
+            "whole errors",
+            "thin fronts",
+            "coarse meshes",
+        ],
     )
     warnings.simplefilter("error", gg.AccuracyWarning)
     # All methods and all seeds take long, so they run only for the docs.
     seeds = bars.SEEDS[: None if options.update_docs else 525]
     stiff = [n for n, m in gg.methods().items() if m.is_adaptive and m.stability != "explicit"]
     drawn = whole.SEEDS[-40 if options.brief else 0 :]
+    thin = whole.THIN_SEEDS[: 3 if options.brief else None]
     parts = {
         ("numerics/domains.md", "whole errors"): lambda: whole.requests(drawn),
+        ("numerics/domains.md", "thin fronts"): lambda: whole.requests(thin),
         ("numerics/automatic.md", "coarse meshes"): lambda: whole.coarse_meshes(drawn),
         ("numerics/errors.md", "error bars"): lambda: bars.measure(seeds),
         ("numerics/automatic.md", "narrow features"): lambda: features.measure(features.SEEDS),
