@@ -233,7 +233,7 @@ def _checked_sides(given: object, field: str, model: Model, grid: Grid) -> dict[
         )
     table = checks.mapping(given, what, [*itertools.chain(COORDINATES, *SIDES), WALL])
     pairs: dict[str, Any] = {}
-    if not is_default(wall := table.get(WALL)):
+    if not is_default(wall := table.get(WALL, _NO_FLUX)):
         checks.instance(wall, Condition, f"{what}.{WALL}")
         if not grid.inside or field not in transported(terms_of(model)):
             cause = f"{field!r} does not move" if grid.inside else "no inside is given"
@@ -328,7 +328,8 @@ def _checked_pair(given: object, field: str, model: Model, mesh: Mesh, axis: int
             f"({', '.join(SIDES[axis])}) of them with None for no flux, not "
             f"{checks.quoted(given)}{hint}"
         )
-    closed = Flux(0) if drifts(terms := terms_of(model), field) else _NO_FLUX
+    terms = terms_of(model)
+    closed = Flux(0) if drifts(terms, field) or field in terms[Role.MIXED] else _NO_FLUX
     left, right = (
         closed if is_default(end) else _checked_end(end, model, field, side, axis)
         for side, end in zip(SIDES[axis], pair, strict=True)

@@ -23,7 +23,7 @@ from gg_mol.description.functions.profiles import (
 )
 from gg_mol.description.functions.series import Series
 from gg_mol.description.functions.shapes import Ramp, Sinusoid
-from gg_mol.description.mesh import distinct_knots, stand_in
+from gg_mol.description.mesh import distinct_knots, inside_of, stand_in
 from gg_mol.description.model import Model, definitions_of, unknowns_of, unused_name
 from gg_mol.description.problem import ForAllParameters, Problem, lowered
 from gg_mol.description.terms import TRANSPORT, Role, terms_by_kind, terms_of, texts_of, transported
@@ -70,6 +70,10 @@ def manufacture(problem: Problem, exact: Mapping[str, Expression]) -> Problem:
     """
     problem = problem.snapshot()
     texts, model = problem.checked_exact(exact), problem.model
+    if inside_of(problem.mesh):
+        raise InputError(
+            "manufacture needs a whole rectangle. With inside, give the problem exact="
+        )
     if problem.jumps or lowered(problem).structure.discontinuous:
         raise InputError(
             "manufacture takes no jumps, partition or membranes: they break a solution"
@@ -195,6 +199,7 @@ class _Piece:
     def _flux(self, field: str, axis: int) -> sp.Expr:
         value, flux, model = self.solution[field], sp.S.Zero, self.problem.model
         factors = {"y_x": derivative(value, self.axes[axis]), "y": value, "1": 1}
+        factors["y_across"] = derivative(value, _AXES[1 - axis])
         for role, (sign, times) in TRANSPORT.items():
             term = self._smooth(_written_out(model, terms_of(model, axis)[role].get(field, "0")))
             for jump in term.atoms(sp.Rel, sp.sign, sp.Heaviside, sp.floor):

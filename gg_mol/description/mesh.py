@@ -437,7 +437,7 @@ def outline_of(grid: MeshOrGrid | None) -> Outline | None:
 
 
 def averages_inside(profile: Profile, mesh: MeshOrGrid, whole: Array | None = None) -> Array:
-    """Return the averages over what is inside any outline. Those over `whole` cells may be known."""
+    """Return the averages over what is inside any outline, given any over `whole` cells."""
     whole = profile.averages(mesh) if whole is None else whole
     outline = outline_of(mesh)
     return outline.averages(profile, whole) if outline and profile.coordinates else whole

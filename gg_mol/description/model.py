@@ -41,7 +41,7 @@ from gg_mol.expressions.text import Definitions, Expression, checked_name, check
 from gg_mol.expressions.trees import names_of
 
 Terms = Mapping[str, Expression] | None
-TransportTerms = Mapping[str, "Expression | Sequence[Expression]"] | None
+TransportTerms = Mapping[str, "Expression | Sequence[Expression | Sequence[Expression]]"] | None
 
 _MARKS = tuple(map(reduction_mark, REDUCTIONS))
 
@@ -62,7 +62,8 @@ class Model(Changeable):
     reaction : dict of str to expression, optional
         The source of each field, per unit volume and time.
     diffusivity : dict of str to expression, optional
-        On a `Grid`, it is one expression for both axes or a pair (along x, along y).
+        On a `Grid`, it is one expression for both axes, a pair (along x, along y), or a tensor
+        ``[[Dxx, Dxy], [Dxy, Dyy]]``, which must be symmetric and positive semidefinite.
     parameters : dict, optional
         The value of each other name in the expressions: a number, a function of position (see
         `profiles`), a `Series` in time, or another expression.
@@ -206,7 +207,12 @@ class Model(Changeable):
         texts: dict[str, ByAxis] = {}
         for field in filter(terms.__contains__, (*self.fields, *lumped)):
             with located(f"{kind.name}.{field}"):
-                match terms[field]:
+                match getattr(terms[field], "tolist", lambda: terms[field])():  # of a matrix
+                    case [[*first], [*second]] if kind.role is Role.DIFFUSIVITY:
+                        if not len(first) == len(second) == len(COORDINATES):
+                            raise InputError("a tensor has two rows of two entries")
+                        rows = first, second
+                        texts[field] = tuple(tuple(checked(t, field) for t in row) for row in rows)
                     case [*by_axis] if kind.role in TRANSPORT and len(by_axis) == len(COORDINATES):
                         texts[field] = tuple(checked(term, field) for term in by_axis)
                     case term:
@@ -257,7 +263,8 @@ class Model(Changeable):
             for role, (sign, times) in TRANSPORT.items():
                 for along, x, area in axes if field in terms[role] else ():
                     flux = f"({along[role][field]})"
-                    flux += {"y_x": f"*{diffusing}_{x}", "y": f"*{field}", "1": ""}[times]
+                    slopes = {"y_x": f"*{diffusing}_{x}", "y_across": f"*{field}_{'xy'[x == 'x']}"}
+                    flux += {**slopes, "y": f"*{field}", "1": ""}[times]
                     inside = f"({area}*{flux})" if area else flux if times == "1" else f"({flux})"
                     line += f" {'-' if sign > 0 else '+'} {inside}_{x}" + f"/{area}" * bool(area)
             lines.append(line)

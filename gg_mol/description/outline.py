@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from gg_mol.description.mesh import Mesh
 
 _LATTICE = 1024  # steps along an axis, at least
-_HAIR = 1e-7  # of a cell; a thinner sliver counts as outside
+_HAIR = 1e-8  # of a cell; a thinner sliver counts as outside
 _BISECTIONS = 36
 _CORNERS = np.array([[0, 1, 1, 0], [0, 0, 1, 1]])[..., None]  # of a square, anticlockwise
 
@@ -36,7 +36,7 @@ class Points(NamedTuple):
     weight: Array
 
     def totals(self, values: Array | float, shape: tuple[int, ...]) -> Array:
-        return np.bincount(self.cell, self.weight * values, np.prod(shape)).reshape(shape)
+        return 1.0 * np.bincount(self.cell, self.weight * values, np.prod(shape)).reshape(shape)
 
     def means(self, values: Array, otherwise: Array) -> Array:
         """Return the mean of some values in each cell that has points."""
@@ -70,6 +70,8 @@ class Outline:
         The part of each cell's volume that lies inside.
     openings : ndarray
         By axis and side, the part of each cell's face that is open.
+    middles : ndarray
+        By axis, the other coordinate of the middle of what is open of the face after each cell.
     clearances : ndarray
         By axis and side, the distance from a centre to the wall; infinite if a centre comes first.
     interior, wall : Points
@@ -147,16 +149,19 @@ class Outline:
         places = np.where(self.contains(*centroids), centroids, first)
         self.interior = Points(cells[0, used], places[:, used], volumes[used])
 
-        self.openings = np.empty((2, 2, *self.shape))
+        self.openings, self.middles = np.empty((2, 2, *self.shape)), np.empty((2, *self.shape))
         for axis, edges in enumerate([(3, 1), (0, 2)]):
             is_face = np.diff(owners[axis], prepend=-1, append=-1) != 0
             for side, k in enumerate(edges):
-                lengths = (
+                inside, whole = (
                     np.abs(q - p)[1 - axis, k] * ((p + q)[0, k] / 2) ** power
                     for p, q in ((starts, stops), (corners, nexts))
                 )
                 outermost = is_own & is_face[(i, j)[axis][0] + 2 * side]
-                self.openings[axis, side] = parts(outermost, *lengths)
+                self.openings[axis, side] = parts(outermost, inside, whole)
+            rule = Points(cells[0, outermost], centroids, inside[outermost])
+            middles = (starts + stops)[1 - axis, k, outermost] / 2
+            self.middles[axis] = rule.means(middles, self.centres[1 - axis])
             self.openings[axis] = self.on_both_sides(axis, *self.openings[axis])
 
         along = (starts - stops).sum(axis=1)[:, square]  # the wall closes the polygon
@@ -195,12 +200,14 @@ class Outline:
         With a quarter of the sum of its openings, it exchanges no faster than a whole cell does.
         """
         own, openings = self.fractions, self.openings.sum(axis=(0, 1))
-        wanted, found = np.maximum(1 / 4 - own / (openings + 1e-300), 0), own.copy()
+        volumes = np.outer(*(mesh.volumes for mesh in self.axes))
+        wanted, found = np.maximum(1 / 4 - own / (openings + 1e-300), 0) * volumes, own.copy()
         for axis, side in np.ndindex(2, 2):
             spare = np.maximum(np.roll(own, by := 1 - 2 * side, axis) - own, 0) / 4
+            spare *= np.roll(volumes, by, axis)
             spare.swapaxes(0, axis)[-side] *= self.periodic[axis]
             taken = np.minimum(wanted * self.openings[axis, side], spare)
-            found += taken - np.roll(taken, -by, axis)
+            found += (taken - np.roll(taken, -by, axis)) / volumes
         return found
 
     @functools.cached_property
@@ -214,7 +221,7 @@ class Outline:
     def filled(self, values: Array) -> Array:
         """Give each cell outside the value of the nearest one inside. The cells come last."""
         values = np.broadcast_to(values, np.broadcast_shapes(np.shape(values), self.shape))
-        return values.reshape(*values.shape[:-2], -1)[..., self.nearest]
+        return values.reshape(*values.shape[:-2], self.nearest.size)[..., self.nearest]
 
     def averages(self, function: Callable[[Array, Array], Array], whole: Array) -> Array:
         """Return a function's averages over what is inside, given those over `whole` cells."""
@@ -224,4 +231,10 @@ class Outline:
     def hides_wall(self) -> Mask:
         """Whether a cell holds walls that face each other, as around a slit or a small hole."""
         net = np.hypot(*(self.wall.totals(normal, self.shape) for normal in self.normals))
-        return self.is_cut & (net < self.wall.totals(0.5, self.shape))
+        least = max(np.ptp(mesh.edges) for mesh in self.axes) * 4 / _LATTICE  # a cusp has no end
+        lengths = self.wall.totals(1.0, self.shape)
+        return (
+            self.is_cut
+            & (net < lengths / 2)
+            & (lengths > least * self.centres[0] ** self.axes[0].power)
+        )

@@ -31,7 +31,7 @@ from gg_mol.description.functions.sampled import Located
 from gg_mol.description.lowering.equations import Transport
 from gg_mol.description.lowering.lowered import Lowered, lower
 from gg_mol.description.membranes import Membrane, checked_membranes
-from gg_mol.description.mesh import Domain, MeshOrGrid, is_planar, stand_in
+from gg_mol.description.mesh import Domain, MeshOrGrid, inside_of, is_planar, stand_in
 from gg_mol.description.model import Model, definitions_of, names_of_the_plane, unknowns_of
 from gg_mol.description.state_jumps import Jump, checked_jumps, jumps_after
 from gg_mol.description.terms import (
@@ -400,7 +400,7 @@ class KnownSolution(NamedTuple):
         equations = [terms_by_kind(model), problem.initial, problem.boundary]
         equations += [problem.membranes, problem.jumps]
         domain = [along.span for along in mesh.axes], mesh.geometry, getattr(mesh, "periodic", ())
-        setting = detached([*equations, problem.t_span[0], domain])
+        setting = detached([*equations, problem.t_span[0], domain, inside_of(mesh)])
         return cls(dict(problem.exact), setting, dict(model.parameters))
 
     def holds_for(self, other: Problem) -> bool:

@@ -6,6 +6,7 @@ Each field y has the equation::
 
 With a storage S, the left side is S_t. A term of F may be a pair, of one expression for each axis.
 With a partition K, ``K grad(y/K)`` takes the place of ``grad y``.
+A diffusivity may also be a tensor, whose entries off the diagonal have the role "mixed".
 A lumped unknown z does not vary in space, and has the equation ``capacity z_t = lumped``.
 
 A kind of term adds to one of these roles. The role decides where it acts and how it is
@@ -16,7 +17,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from enum import StrEnum
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from gg_mol.expressions.parser import COORDINATES
 
@@ -29,6 +30,7 @@ class Role(StrEnum):
 
     REACTION = "reaction"
     DIFFUSIVITY = "diffusivity"
+    MIXED = "mixed diffusivity"
     VELOCITY = "velocity"
     FLUX = "flux"
     CAPACITY = "capacity"
@@ -40,7 +42,12 @@ class Role(StrEnum):
 IN_TIME = (Role.CAPACITY, Role.STORAGE)  # the left side, which may use no slope
 ON_FACES = (Role.VELOCITY, Role.FLUX)  # the others are worked out in cells
 # Each of these roles adds to F the product of a sign, its term, and a factor.
-TRANSPORT = {Role.DIFFUSIVITY: (-1, "y_x"), Role.VELOCITY: (1, "y"), Role.FLUX: (1, "1")}
+TRANSPORT = {
+    Role.DIFFUSIVITY: (-1, "y_x"),
+    Role.MIXED: (-1, "y_across"),
+    Role.VELOCITY: (1, "y"),
+    Role.FLUX: (1, "1"),
+}
 
 
 class Kind(NamedTuple):
@@ -63,7 +70,7 @@ KINDS = (
 )
 
 Terms = dict[Role, dict[str, str]]  # the text of each field's term in each role
-ByAxis = str | tuple[str, ...]  # one text, or one for each axis
+ByAxis: TypeAlias = "str | tuple[ByAxis, ...]"  # one text, or one or a row for each axis
 
 
 def terms_by_kind(model: Model) -> dict[str, dict[str, Any]]:
@@ -75,7 +82,9 @@ def terms_of(model: Model, axis: int = 0) -> Terms:
     terms: Terms = {role: {} for role in Role}
     for name, role, form in KINDS:
         for field, text in getattr(model, name).items():
-            text = form.format(term=text if isinstance(text, str) else text[axis], y=field)
+            if not isinstance(text := text if isinstance(text, str) else text[axis], str):
+                terms[Role.MIXED][field], text = text[1 - axis], text[axis]
+            text = form.format(term=text, y=field)
             earlier = terms[role].get(field)
             terms[role][field] = text if earlier is None else f"{earlier} + ({text})"
     return terms

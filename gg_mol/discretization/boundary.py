@@ -246,19 +246,28 @@ class BoundaryFace:
         inflow = self._diffusivities(transport, state, numbers)[0] / self._half * delta
         if transport.has_sloped_flux:
             inflow = inflow - self._outward * self._flux_term(transport, state, numbers)
-        return inflow
+        return inflow + self._mixed_inflow(transport, state, numbers)
+
+    def _mixed_inflow(self, transport: Transport, state: list[Number], numbers: Numbers) -> Number:
+        if not transport.mixed:
+            return 0
+        along_side = numbers[slope(transport.field, 1 - transport.axis)]
+        return self._outward * expression(transport.mixed, numbers, state) * along_side
 
     def _inflow(
         self, transport: Transport, delta: Number, state: list[Number], numbers: Numbers
     ) -> Number:
         """Return what enters through the half cell."""
         inner = self._diffusivities(transport, state, numbers)[0]
-        value = self._cell.state[transport.field]
+        value, mixed = (
+            self._cell.state[transport.field],
+            self._mixed_inflow(transport, state, numbers),
+        )
         if self._solves_riemann(transport):  # a given value then acts only where a wave enters
             sides = (self._cell.state, state) if self._side else (state, self._cell.state)
             arguments = self._equations, transport.field, numbers, state
             carried = limited_flux(*arguments, lambda f, side: sides[side][f])
-            return inner / self._half * delta - self._outward * carried
+            return inner / self._half * delta - self._outward * carried + mixed
         if transport.velocity is None:
             inflow = inner / self._half * delta
         else:
@@ -266,7 +275,7 @@ class BoundaryFace:
             inflow = self._scheme_inflow(transport, inner, velocity, value + delta, value)
         if transport.flux is not None:
             inflow = inflow - self._outward * self._flux_term(transport, state, numbers)
-        return inflow
+        return inflow + mixed
 
     def _solves_riemann(self, transport: Transport) -> bool:
         if transport.limiter is None or self._condition(transport).kind != "value":

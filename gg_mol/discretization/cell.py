@@ -12,9 +12,10 @@ through the methods of a subclass, so the same code serves three purposes:
 from __future__ import annotations
 
 import collections
+import functools
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -22,17 +23,19 @@ import numpy as np
 from gg_mol.compiler.duals import Dual
 from gg_mol.compiler.memory import Row
 from gg_mol.compiler.operands import Number, is_exactly, mapped
-from gg_mol.description.lowering.equations import Equations
+from gg_mol.description.lowering.equations import Equations, Transport
 from gg_mol.description.lowering.symbols import Quantity, Symbol, flux, slope, value
 from gg_mol.discretization.boundary import BoundaryFace
 from gg_mol.discretization.fluxes import (
     CellData,
     Face,
     Numbers,
+    expression,
     interpolated,
     per_capacity,
     reaction,
 )
+from gg_mol.discretization.tensors import mixed_flux, on_side
 from gg_mol.discretization.walls import wall_gains
 from gg_mol.linear.block_algebra import Sparse
 from gg_mol.linear.orderings.ordering import Offset
@@ -155,11 +158,8 @@ class Cell(ABC):
         for other in {*range(len(self.along))} - {axis}:
             for f in self.along[axis].tangential_slopes:
                 numbers = self.numbers(axis, centre := self.neighbour(axis, by))
-                before, here, after = (self.state(shifted(centre, other, k))[f] for k in (-1, 0, 1))
-                behind, ahead = numbers[f"behind{other}"], numbers[f"ahead{other}"]
-                backward = np.where(behind > 0, here - before, 0.0)
-                forward = np.where(ahead > 0, after - here, 0.0)
-                slopes[slope(f, other)] = behind * backward + ahead * forward
+                values = (self.state(shifted(centre, other, k))[f] for k in (-1, 0, 1))
+                slopes[slope(f, other)] = _central(numbers, other, *values)
         return slopes
 
     def _cross_slopes_between(self, axis: int, first: int, second: int, share: Number) -> Numbers:
@@ -176,13 +176,36 @@ class Cell(ABC):
     def face(self, axis: int, side: int, cells: Sequence[CellData] = ()) -> Face:
         """Return the face on a side as an inner face, between these `cells` if they are given."""
         left, right = cells or (self.data(axis, side - 1), self.data(axis, side))
-        return Face(self.along[axis], left, right, self.face_numbers(axis, side))
+        mixed = functools.partial(self._mixed_flux, side)
+        return Face(self.along[axis], left, right, self.face_numbers(axis, side), mixed)
+
+    def _mixed_flux(self, side: int, face: Face, transport: Transport) -> Number:
+        if not transport.mixed:
+            return 0
+        axis, other = transport.axis, self.along[1 - transport.axis]
+        (across,) = (one for one in other.transports if one.field == transport.field)
+        columns = [
+            (self.numbers(axis, at), lambda by, at=at: self.state(shifted(at, 1 - axis, by)))
+            for at in (self.neighbour(axis, side - 1), self.neighbour(axis, side))
+        ]
+        return mixed_flux(face, transport, across, other.is_periodic, columns)
+
+    def _given_slopes(self, axis: int, side: int) -> Iterator[tuple[str, Number]]:
+        """Yield the slope along a side of each field that has a tensor and a given value there."""
+        numbers, other = self.numbers(axis, self.own), 1 - axis
+        for one in (one for one in self.along[axis].transports if one.mixed):
+            if (end := one.ends[side]) and end.kind == "value" and end.is_explicit:
+                cells = (self.numbers(axis, self.neighbour(other, by)) for by in (-1, 0, 1))
+                given = [{**numbers, **on_side(cell, axis, side)} for cell in cells]
+                values = [expression(end.g, at) / expression(end.a or 1, at) for at in given]
+                yield slope(one.field, other), _central(numbers, other, *values)
 
     def boundary_face(self, axis: int, side: int, wanted: Iterable[int] = ()) -> BoundaryFace:
         """Return the face on a side as a boundary face, which also finds the `wanted` fields."""
         inward = 1 - 2 * side
         numbers = {**self.numbers(axis, self.own), **self.boundary_numbers(axis, side)}
         numbers |= self._cross_slopes_between(axis, 0, inward, -numbers["reach"])
+        numbers |= self._given_slopes(axis, side)
         cells = self.data(axis), self.state(self.neighbour(axis, inward))
         own, next_state = self._boundary_part(side, cells)
         return BoundaryFace(self.along[axis], side, numbers, own, next_state, wanted)
@@ -240,6 +263,13 @@ class Cell(ABC):
             new = [self._new_value(f, 0, 0) for f in range(len(state))] if self.lagged else state
             gains = wall_gains(self.along[0], gains, on_wall, state, new)
         return Balance(numbers, state, gains)
+
+
+def _central(numbers: Numbers, axis: int, *values: Number) -> Number:
+    """Return the slope in the middle one of three cells. It is one-sided at a boundary."""
+    (before, here, after), behind, ahead = values, numbers[f"behind{axis}"], numbers[f"ahead{axis}"]
+    backward = np.where(behind > 0, here - before, 0.0)
+    return behind * backward + ahead * np.where(ahead > 0, after - here, 0.0)
 
 
 def _opened(face: FaceFluxes, table: Numbers, side: int) -> dict[int, Number]:

@@ -339,11 +339,20 @@ def acting_part(
 
 
 class Face:
-    """The face between two cells, with the fields' values, slopes and fluxes on it."""
+    """The face between two cells, with the fields' values, slopes and fluxes on it.
+
+    `mixed` gives the flux of a tensor's mixed term, which needs the cells around the face.
+    """
 
     def __init__(
-        self, equations: Equations, left: CellData, right: CellData, numbers: Numbers
+        self,
+        equations: Equations,
+        left: CellData,
+        right: CellData,
+        numbers: Numbers,
+        mixed: Callable[[Face, Transport], Number],
     ) -> None:
+        self._mixed = mixed
         self._equations, self.left, self.right, self.state = equations, left, right, list[Number]()
         pairs = list(zip(left.state, right.state, strict=True))
         slopes: Numbers = {
@@ -398,9 +407,12 @@ class Face:
 
     def _diffusive(self, transport: Transport, left: Number, right: Number) -> Number:
         by_flux = self._times_area(transport.flux or 0) if transport.has_sloped_flux else 0
-        return self.conductance(transport) * (left - right) + by_flux
+        return self.conductance(transport) * (left - right) + by_flux + self._mixed(self, transport)
 
     def _total(self, transport: Transport, left: Number, right: Number) -> Number:
+        return self._along_axis(transport, left, right) + self._mixed(self, transport)
+
+    def _along_axis(self, transport: Transport, left: Number, right: Number) -> Number:
         numbers, conductance = self.numbers, self.conductance(transport)
         result = conductance * (left - right)
         if transport.limiter is not None:

@@ -39,6 +39,8 @@ class Samples:
         self.equations, self.ends, layout = equations, table.ends, lowered.layout
         self.axes, self._outline = axes_of(lowered.mesh), outline_of(lowered.mesh)
         self.axis, self.shape = self.axes[equations.axis], (len(times), *layout.shape)
+        self.along = [*lowered.structure.equations.along]
+        self.along[equations.axis] = equations
         self.state = [layout.values(states, field) for field in range(layout.count)]
         times = times.reshape(-1, *[1] * len(layout.shape))
         self.numbers: dict[str, Number] = {**table.inside, TIME: times}
@@ -124,7 +126,7 @@ class _ArrayCell(Cell):
 
     def __init__(self, samples: Samples, side: int | None) -> None:
         super().__init__(samples.equations)
-        self._samples, self._side = samples, side
+        self.along, self._samples, self._side = samples.along, samples, side
 
     def _select(self, values: Any, offset: Offset) -> Number:
         for axis, by in zip(self._samples.axes, offset, strict=True):

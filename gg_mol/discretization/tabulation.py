@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array
-from gg_mol.description.functions.profiles import Constant, Formula, Parsed
+from gg_mol.description.functions.profiles import Constant, Formula, Parsed, swapped
 from gg_mol.description.functions.series import Series
 from gg_mol.description.lowering.averaging import (
     MARKS,
@@ -30,6 +31,7 @@ from gg_mol.discretization.boundary_ode import with_driven_ends
 from gg_mol.discretization.fluxes import harmonic_mean, interpolated, layer_name, mean_of
 from gg_mol.discretization.layers import Spans
 from gg_mol.discretization.tables import AxisTable, Entries, Spline
+from gg_mol.discretization.tensors import Corners, add_side_entries
 from gg_mol.discretization.walls import cut_geometry, linked_faces, wall_entries
 from gg_mol.errors import InputError, located
 from gg_mol.expressions.parser import SIDES, reduction_in
@@ -42,6 +44,7 @@ from gg_mol.expressions.trees import (
     node_of,
     nodes_of,
     renamed,
+    sum_of,
 )
 
 _ALLOWED = {
@@ -61,9 +64,44 @@ def tabulate(lowered: Lowered, with_ends: bool) -> tuple[tuple[AxisTable, ...], 
     }
     with np.errstate(all="ignore"):
         cells = _CellEntries(lowered, values, y0)
-        builders = (_TableBuilder(cells, axis) for axis in axes_of(lowered.mesh))
+        builders = [_TableBuilder(cells, axis) for axis in axes_of(lowered.mesh)]
         tables = tuple(AxisTable(one.table, one.ends(with_ends), series) for one in builders)
+        if tensors := lowered.structure.equations.tensors:
+            add_side_entries(lowered, tables)
+        for field in tensors:
+            _add_tensor(field, builders, tables)
         return with_driven_ends(lowered, tables) if lowered.structure.driven_ends else tables, y0
+
+
+def _add_tensor(field: int, builders: list[_TableBuilder], tables: tuple[AxisTable, ...]) -> None:
+    """Add the weight of each half of a face in the mixed term: Dxy, or a factor if that changes."""
+    (lowered, outline), axes = (builders[0].lowered, builders[0].outline), range(len(tables))
+    builders[0].cells.check_tensor(field)
+    grid, equations = lowered.mesh, lowered.structure.equations
+    own = [one for one in equations.transports if one.field == field]
+    is_held = any(wall.is_held for wall in equations.walls if wall.field == field)
+    if is_static := own[0].skew is None:
+        places = (Role.DIFFUSIVITY, field, 0), (Role.DIFFUSIVITY, field, 1), (Role.MIXED, field, 0)
+        entries = (Parsed(lowered.structure.terms[at].tree, lowered.profiles) for at in places)
+        tensor = np.array([averages_inside(entry, grid) for entry in entries])
+        faces = [one.conductances[field] / one.unit_conductance + 0 * tensor[0] for one in builders]
+        aspect = grid.axes[1].widths / grid.axes[0].widths[:, None]
+    for axis, half in itertools.product(axes_of(grid), (0, 1)):
+        k, corners = axis.number, Corners(axis.number, half, equations.periodic)
+        found: Array | float = 1.0
+        if is_static:
+            side = (tables[1 - k].inside | tables[1 - k].ends[half])[str(own[1 - k].mixed)]
+            found = corners.mixed(tensor, aspect, faces, side)
+        elif (field, k) in lowered.structure.splits:
+            medium = lowered.medium(field, axis, {}).profile.transposed(k)
+            found = corners.in_series(np.abs(averages_inside(medium, grid)))
+        if outline:  # a corner is as open as the least open of its faces
+            after = outline.openings[:, 1]
+            used = after * [linked_faces(outline, n) for n in axes] if is_held else after.copy()
+            for n in (n for n in axes if not equations.periodic[n]):
+                used[n].swapaxes(0, n)[-1] = np.nan
+            found = found * np.nan_to_num(np.fmin(*corners.least([*used])) / after[k], posinf=0)
+        tables[k].inside[f"mixed{field}.{half}"] = found
 
 
 def _distances(axis: Axis) -> Array:
@@ -95,7 +133,8 @@ def _geometry(lowered: Lowered, axis: Axis) -> tuple[Entries, list[Entries], Arr
         inside["share"] = share
     if equations.reductions:
         inside["volume"] = axis.spread(mesh.volumes)
-    if any(one.drifts for one in equations.transports) or any(one.used_fluxes for one in parts):
+    has_drifts = any(one.drifts or one.mixed for one in equations.transports)
+    if has_drifts or any(one.used_fluxes for one in parts):
         inside["area"] = area if mesh.power else 1.0
     if any(mean not in (*MEANS, *IN_SERIES) for mean in lowered.structure.means.values()):
         inside["widths"] = 2 * distances
@@ -173,9 +212,34 @@ class _CellEntries:
                 else:
                     values = evaluate(tree, self.values)
                 if np.ndim(values) and (outline := outline_of(lowered.mesh)):
-                    values = outline.filled(values)
+                    values = (
+                        outline.filled(values)
+                        if is_static
+                        else np.where(outline.has_centre, values, 1)
+                    )
                 self._checked[role, text] = self._with_right_sign(role, text, values)
         return self._checked[role, text]
+
+    def check_tensor(self, field: int) -> None:
+        """Refuse one that is not symmetric and positive semidefinite in the cells at the start."""
+        lowered, places = self.lowered, itertools.product((Role.DIFFUSIVITY, Role.MIXED), (0, 1))
+        trees = [self.structure.terms[role, field, axis].tree for role, axis in places]
+        if any(map(reduction_in, names_of(whole := sum_of(trees)))):
+            return  # only the run can check it
+        start = np.array(lowered.t_span[:1]), self.y0[None]
+        values = self.values | lowered.changing_values(whole, *start)
+        xx, yy, xy, yx = (evaluate(tree, values) for tree in trees)
+        is_inside = outline.has_centre if (outline := outline_of(lowered.mesh)) else np.True_
+        for what, holds in {
+            "symmetric": np.abs(xy - yx) <= 1e-9 * (xx + yy),
+            "positive semidefinite": xy * yx <= 1.0001 * xx * yy,  # averages have small errors
+        }.items():
+            if (fails := np.broadcast_to(is_inside & ~holds, (1, *lowered.mesh.shape))).any():
+                raise InputError(
+                    f"diffusivity.{lowered.layout.fields[field]}: the tensor is not {what} near "
+                    f"{place_of_cell(lowered.mesh, int(fails.argmax()))} at the initial time. It "
+                    "needs Dxy = Dyx, and Dxy^2 at most Dxx*Dyy"
+                )
 
     def _with_right_sign(self, role: Role, text: str, values: Array) -> Array | float:
         least, largest = (values.min(), values.max()) if values.ndim else (float(values),) * 2
@@ -207,13 +271,15 @@ class _TableBuilder:
         self.table = inside | cells.numbers
         self.diffusivities: dict[int, Array | float] = {}  # in the cells, or on the spans
         self.layers: Entries = {}
+        self.conductances: dict[int, Array] = {}  # as if there were no outline
         media = ((name, m) for name, m in self.structure.media.items() if m.axis == axis.number)
         self.media = {name: self._on_spans(one.tree, one.field) for name, one in media}
         for symbol, tree in self.structure.on_faces[axis.number].items():
-            self.table[symbol] = self._averaged(tree, self._on_faces)
+            self.table[symbol] = self._on_open_parts(tree, self._averaged(tree, self._on_faces))
         for transport in self.equations.transports:
             if transport.diffuses:
-                self.table[f"conductance{transport.field}"] = self._conductance(transport)
+                self.conductances[transport.field] = self._conductance(transport)
+        self.table |= {f"conductance{field}": one for field, one in self.conductances.items()}
         self.table |= {name: self._after_cells(spans) for name, spans in self.layers.items()}
         self.partitions: dict[int, tuple[Tree, Array | float, Array]] = {}  # in cells, on spans
         for field in self.structure.discontinuous:
@@ -224,6 +290,16 @@ class _TableBuilder:
 
     def _averaged(self, tree: Tree, values: Entries, side: int | None = None) -> Array:
         return on_faces(tree, values, self.lowered.profiles, self.lowered.mesh, self.axis, side)
+
+    def _on_open_parts(self, tree: Tree, whole: Array) -> Array:
+        """Take a term where an outline leaves each face open, so that a flow does not pile up."""
+        axis, profiles = self.axis, self.lowered.profiles
+        is_known = names_of(tree) <= {*profiles, *self.cells.coordinates}
+        if not (self.outline and np.ndim(whole) and is_known):
+            return whole
+        points = axis.spread(axis.mesh.edges[1:]), self.outline.middles[axis.number]
+        there = Parsed(tree, profiles)(*swapped(points, axis.number))
+        return np.where(self.outline.openings[axis.number, 1] < 1, there, whole)
 
     @functools.cached_property
     def _on_faces(self) -> Entries:

@@ -69,7 +69,7 @@ def _links(outline: Outline) -> tuple[Entries, Points]:
     """Return the conductances to a given value, and the points at which that is taken."""
     cells, places, weights = [outline.wall.cell], [outline.wall.place], [outline.wall.weight]
     weights[0] = 1e-9 * weights[0] / outline.wall.totals(1.0, outline.shape).flat[cells[0]]
-    found, total, usual = Entries(), 0.0, 0.0
+    found, total, usual = Entries(), np.zeros(()), np.zeros(())
     for axis, mesh in enumerate(outline.axes):
         widths = np.expand_dims(mesh.widths, 1 - axis)
         links = 2.0 * (outline.has_cell & ~outline.has_centre)
@@ -86,7 +86,7 @@ def _links(outline: Outline) -> tuple[Entries, Points]:
     # A centre close to the wall has nearly its value. To follow it more slowly adds an error of
     # second order, and spares short steps.
     found["pace"] = usual / np.maximum(total, usual)
-    return found, Points(*map(np.hstack, (cells, places, weights)))
+    return found, Points(np.hstack(cells), np.hstack(places), np.hstack(weights))
 
 
 def wall_entries(lowered: Lowered, outline: Outline, y0: Array) -> Entries:
@@ -154,7 +154,7 @@ def wall_gains(
     gains: dict[int, Number],
     numbers: Numbers,
     state: list[Number],
-    diffusing: list[Number],
+    diffusing: Sequence[Number],
 ) -> dict[int, Number]:
     """Add to a cell's `gains` what enters by the wall. A lagged step has its own `diffusing`."""
     on_wall, slopes, gains = list(diffusing), {}, dict(gains)

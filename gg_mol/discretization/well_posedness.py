@@ -76,7 +76,9 @@ def _unmet_condition(pde: DiscretePDE, t: float, y: Array) -> str | None:
 
 @functools.lru_cache(maxsize=256)
 def may_diffuse_backwards(equations: Equations) -> bool:
-    """Say whether a flux uses a slope, or a drift uses the slope or the flux of what drifts."""
+    """Say whether a tensor changes, a flux uses a slope, or a drift follows what drifts."""
+    if any(one.skew is not None for one in equations.transports):
+        return True
     drifting = [one for one in equations.transports if one.drifts]
     drifts = [tree for one in drifting for tree in (one.velocity, one.flux)]
     followed = {*slopes_in(drifts), *fluxes_in(drifts)}
@@ -136,6 +138,7 @@ def _written_out(lowered: Lowered, tree: Tree, axis: int) -> Tree:
     for f, name in enumerate(lowered.layout.fields):
         if flux_of(name) in names_of(tree):
             factors: dict[str, Tree] = {"y_x": slope_of(name, axis), "y": name, "1": 1}
+            factors["y_across"] = slope_of(name, 1 - axis)
             whole = sum_of(
                 node_of("product", sign, terms[role, f, axis].tree, factors[times])
                 for role, (sign, times) in TRANSPORT.items()
@@ -172,8 +175,8 @@ def _frozen_coefficients(pde: DiscretePDE, times: Array, states: Array) -> tuple
         if role in (Role.CAPACITY, Role.STORAGE):
             masses[f] = term.value if role is Role.CAPACITY else term.partials.get((0, f), 0.0)
             continue
-        if role is Role.DIFFUSIVITY:
-            term = -term.value * known[slope_of(fields[f], axis)]
+        if role in (Role.DIFFUSIVITY, Role.MIXED):
+            term = -term.value * known[slope_of(fields[f], axis ^ (role is Role.MIXED))]
         elif role is Role.VELOCITY:
             term = term * known[fields[f]]
         row, found = 0 if role is Role.REACTION else 1 + axis, Dual.of(term).partials

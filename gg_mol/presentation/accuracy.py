@@ -6,8 +6,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from gg_mol.description.mesh import Mesh, size_of, with_axes
-from gg_mol.results.solution import Solution
+from gg_mol.description.mesh import Mesh, inside_of, size_of, with_axes
+from gg_mol.results.solution import Solution, cell_values
 
 _DRAWN, _DRAWN_IN_PLANE = 2000, 200  # cells along an axis, at least
 _MOST_DRAWN = 2e7  # numbers
@@ -48,8 +48,8 @@ def as_drawn(solution: Solution) -> Solution:
 
 def final_range(solution: Solution, field: str) -> tuple[float, float]:
     """Return a field's last extremes: those of its cells, or on a Domain those at any point."""
-    last = solution[field][-1]
-    if not (solution._extrapolation and solution.mesh):
+    last = cell_values(solution, field)[-1]
+    if not (solution._extrapolation and solution.mesh) or inside_of(solution.mesh):
         return last.min(), last.max()
     points = []
     for cell in (last.argmin(), last.argmax()):

@@ -13,11 +13,12 @@ from matplotlib.image import PcolorImage
 from matplotlib.transforms import IdentityTransform
 
 from gg_mol.checks import Array
-from gg_mol.description.mesh import Grid
+from gg_mol.description.mesh import Grid, outline_of
 from gg_mol.presentation.figures import Canvas, literal, new_canvas
 
 _TIE = 0.1  # of the range in a pixel. At a step both sides tie, and round-off would fray its edge
 _MAX_ASPECT = 30  # a domain that is longer than so many widths would be a line in true aspect
+_OUTLINE_POINTS = 800  # along an axis
 _LOG_CONTRAST = 20  # from which a medium gets a logarithmic scale
 
 
@@ -89,6 +90,12 @@ def _aspect(grid: Grid) -> float:
 
 def _draw_map(axes: Axes, grid: Grid, values: Array, norm: Normalize) -> CellImage:
     image = CellImage(axes, grid.x.edges, grid.y.edges, values.T, norm=norm)
+    if outline := outline_of(grid):  # blank out the rest of the cut cells too
+        x, y = (np.linspace(*mesh.span, _OUTLINE_POINTS) for mesh in grid.axes)
+        flags = 1.0 * outline.contains(x, y[:, None])
+        if 0 < flags.mean() < 1:
+            axes.contourf(x, y, flags, [-1, 0.5], colors=[axes.get_facecolor()])
+            axes.contour(x, y, flags, [0.5], colors="0.2", linewidths=0.8)
     if axes.get_xscale() == axes.get_yscale() == "linear":
         axes.locator_params(nbins=5)
         if 1 / _MAX_ASPECT <= _aspect(grid) <= _MAX_ASPECT:
@@ -119,7 +126,7 @@ def draw_maps(
     canvas.has_fixed_aspect = True
     canvas.make_panels(len(fields) * times, size, columns, sharex=True, sharey=True)
     for index, (name, values) in enumerate(fields.items()):
-        low, high = values.min(), values.max()
+        low, high = np.nanmin(values), np.nanmax(values)
         norm = (LogNorm if may_be_log and 0 < _LOG_CONTRAST * low < high else Normalize)(low, high)
         for axes, state in zip(canvas.panels[index * times :], values[:times], strict=False):
             image = _draw_map(axes, grid, state, norm)

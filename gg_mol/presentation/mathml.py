@@ -198,7 +198,8 @@ def equations(model: Model, geometry: str, dimensions: int) -> list[Markup]:
         y, capacity, right = _name(field), terms[Role.CAPACITY].get(field, "1"), []
         for (role, (sign, times)), (along, x, area) in itertools.product(TRANSPORT.items(), axes):
             if text := along[role].get(field):
-                factor = {"y_x": gradient(field, x), "y": y}.get(times)
+                across = _derivative(y, "y" if x == "x" else "x")
+                factor = {"y_x": gradient(field, x), "y_across": across, "y": y}.get(times)
                 flux = _times(text, factor) if factor else _typeset(parse(text))
                 right += [_MINUS if sign > 0 else _PLUS, divergence(flux, x, area)]
         if not is_zero(reaction := parse(rate)) or not right:

@@ -10,7 +10,7 @@ import jinja2
 import numpy as np
 from markupsafe import Markup
 
-from gg_mol.description.boundary import ends_along, is_free
+from gg_mol.description.boundary import WALL, conditions_in, ends_along, is_free
 from gg_mol.description.functions.profiles import Formula
 from gg_mol.description.mesh import Domain, Grid, Mesh, MeshOrGrid, axes_of, size_of, stand_in
 from gg_mol.description.model import Model, is_planar
@@ -107,6 +107,7 @@ def _mesh_summary(region: MeshOrGrid | Domain) -> Summary:
     if isinstance(mesh, Grid):
         shape = "cylinder" if radius else "rectangle"
         periodic = f"; periodic in {' and '.join(mesh.periodic)}" if mesh.periodic else ""
+        periodic += f"; inside {mesh.inside!r}" if mesh.inside else ""
     cells = ["chosen by solve"] if isinstance(region, Domain) else _cells(mesh)
     return {"Domain": [f"a {shape}, with {radius}{spans}{periodic}"], "Cells": cells}
 
@@ -130,7 +131,8 @@ def _cells(mesh: MeshOrGrid) -> list[str]:
 def _boundary_conditions(problem: Problem) -> list[str]:
     if isinstance(problem.boundary, str):
         return [problem.boundary]
-    return [
+    given = conditions_in(problem.boundary)
+    return [f"{field} on the wall: {end}" for field, side, end in given if side == WALL] + [
         Markup(", &emsp;").join(
             mathml.condition(field, end, axis.name, x) or f"{field} at {axis.name} = {x:g}: {end}"
             for side, (end, x) in enumerate(zip(pair, axis.mesh.span, strict=True))

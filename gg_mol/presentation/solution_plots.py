@@ -17,7 +17,7 @@ from matplotlib.lines import Line2D
 from gg_mol import checks, fronts
 from gg_mol.checks import Array
 from gg_mol.description.functions.profiles import Constant
-from gg_mol.description.mesh import Grid, Mesh, size_of
+from gg_mol.description.mesh import Grid, Mesh, averages_inside, size_of
 from gg_mol.description.terms import Role, texts_of
 from gg_mol.errors import InputError
 from gg_mol.expressions.text import names_in
@@ -110,7 +110,9 @@ def animation(
         with mpl.rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
             canvas.figure.set_layout_engine(None)  # with "none", each frame is still drawn twice
     rows = np.linspace(0, len(solution.t) - 1, _MAX_FRAMES).round().astype(int)
-    peaks = [of(solution[f]) // solution[f][0].size for f in names for of in (np.argmin, np.argmax)]
+    peaks = [
+        of(solution[f]) // solution[f][0].size for f in names for of in (np.nanargmin, np.nanargmax)
+    ]
     return _Animation(canvas.figure, show, list(np.union1d(rows, peaks)))
 
 
@@ -335,7 +337,9 @@ def media_of(solution: Solution) -> dict[str, Array]:
     names = sorted(set().union(*map(names_in, texts)))
     found = {name: problem.parameter_profiles.get(name) for name in names}
     return {
-        n: p.averages(solution.mesh) for n, p in found.items() if not isinstance(p, Constant | None)
+        n: averages_inside(p, solution.mesh)
+        for n, p in found.items()
+        if not isinstance(p, Constant | None)
     }
 
 

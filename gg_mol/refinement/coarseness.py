@@ -176,11 +176,11 @@ def _measured(run: Solution, rows: list[int]) -> str | None:
         changes = np.abs(changes).reshape(len(times), count, -1)
         return changes, changes / runs.ranges(seen)[:count, None]
 
-    changes, parts = differences(run.y[rows])
+    changes, parts = differences(run.on(mesh).y[rows])
     if parts.max() > _FAR_OFF and not runs.is_steady:  # the method or its steps may be to blame
         again, errors = run.problem.replace(t_span=runs.problem.t_span), _LOOSE * runs.ranges(pilot)
         own = Runs.loosely(runs, again, errors, times, max_steps=runs.plenty)
-        changes, parts = differences(own.y)
+        changes, parts = differences(own.on(mesh).y)
     if not parts.max() > _FAR_OFF:
         seen = lowered(pilot.problem or run.problem), times, pilot.y[rows_there]
         is_lost = runs.has_stalled and any(map(np.any, hidden_features(*seen)))

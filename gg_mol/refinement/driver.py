@@ -31,7 +31,7 @@ from gg_mol.refinement.coarseness import coarseness
 from gg_mol.refinement.in_space import Refinement
 from gg_mol.refinement.in_time import within_error
 from gg_mol.results.readings import is_smooth
-from gg_mol.results.solution import Solution, layout_of, origin_of
+from gg_mol.results.solution import Solution, cell_values, layout_of, origin_of
 from gg_mol.systems.system import System
 
 
@@ -241,7 +241,9 @@ def resume(
     earlier = [*origin_of(solution).earlier, *([solution.problem] if solution.problem else [])]
     if given:
         _refuse_what_would_be_ignored(problem, solution, earlier)
-    last: dict[str, ProfileLike] = {name: solution[name][-1] for name in layout_of(solution).names}
+    last: dict[str, ProfileLike] = {
+        name: cell_values(solution, name)[-1] for name in layout_of(solution).names
+    }
     if isinstance(problem.mesh, Domain) and solution.mesh:
         last |= {name: _last_state(solution, solution.mesh, name) for name in solution.fields}
     rest = problem.replace(
@@ -259,7 +261,7 @@ def resume(
 
 def _last_state(solution: Solution, mesh: MeshOrGrid, field: str) -> Reconstruction:
     """Return a field for any cells. Beside a free boundary, its error must not make it negative."""
-    values, error = solution[field][-1], solution.error or 0.0
+    values, error = cell_values(solution, field)[-1], solution.error or 0.0
     error = error[field] if isinstance(error, dict) else error
     slack = min(error, 1e-3 * values.max())
     slack *= values.min() > -slack

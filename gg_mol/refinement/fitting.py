@@ -23,7 +23,14 @@ from gg_mol.description.functions.reconstruction import Reconstruction
 from gg_mol.description.functions.sampled import jumps_in, lines_across
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.lowering.switching import switching_functions
-from gg_mol.description.mesh import Axis, MeshOrGrid, axes_of, centres_of, distinct_knots
+from gg_mol.description.mesh import (
+    Axis,
+    MeshOrGrid,
+    axes_of,
+    centres_of,
+    distinct_knots,
+    outline_of,
+)
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.terms import Role
 from gg_mol.expressions.intervals import Bounds, Enclosure
@@ -112,6 +119,8 @@ def hidden_features(
             faces = [(own + f(_around(own, axis), axis.position)) / 2 for f in (np.min, np.max)]
             spanned = Enclosure(own[None], np.minimum(own, faces[0]), np.maximum(own, faces[1]))
             _mark(hidden, found.mesh, {axis.name}, *Bounds({field: spanned}, known).of(tree))
+    if outline := outline_of(found.mesh):
+        hidden = [one | outline.hides_wall.any(axis=1 - k) for k, one in enumerate(hidden)]
     return hidden
 
 
@@ -145,6 +154,9 @@ def _mark(
             [_around(widths, axis).min(axis.position) for axis in axes_of(mesh)], axis=0
         )
         excess = np.fmax(excess, beyond * (beyond > 2 * beside))
+    if outline := outline_of(mesh):  # what lies outside does not matter
+        seen = np.where(outline.has_centre, seen, np.nan)
+        excess = np.where(outline.has_centre & ~outline.is_cut, excess, 0)
     excess, finite = np.nan_to_num(excess, posinf=0), seen[np.isfinite(seen)]
     spread = np.ptp(finite) + 1e-9 * np.abs(finite).max() if finite.size else np.inf
     is_hidden = excess > _HIDDEN * max(spread, excess.max())

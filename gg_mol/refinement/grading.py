@@ -32,6 +32,7 @@ from gg_mol.description.state_jumps import are_on_cuts
 from gg_mol.discretization.pde import DiscretePDE
 from gg_mol.errors import IntegrationError
 from gg_mol.refinement.fitting import breaks_of, hidden_features
+from gg_mol.results.cut_cells import on_centres_inside
 from gg_mol.results.extrapolation import fields_of
 from gg_mol.results.solution import Solution, origin_of
 
@@ -158,7 +159,8 @@ class _Bends:
     def __init__(self, run: Solution, rows: list[int], axis: Axis) -> None:
         assert run.mesh and run.problem
         self._run, self._rows, self._axis, self.ends = run, rows, axis, piece_ends(axis.mesh)
-        self.values = fields_of(run.y[rows], run.mesh, len(run.fields)).swapaxes(axis.position, -1)
+        values = on_centres_inside(fields_of(run.y[rows], run.mesh, len(run.fields)), run.mesh)
+        self.values = values.swapaxes(axis.position, -1)
         self.has_centre, self.inner = has_centre(axis.mesh), np.zeros(self.values.shape)
         self.inner[..., 1:-1] = np.diff(self.values, 2)
         self.beside = np.stack([self.ends[:-1], self.ends[1:] - 1], axis=1).ravel()
@@ -216,8 +218,8 @@ def _factors(bends: _Bends, negligible: Array) -> Array:
     fourth[..., bends.beside] = fourth[..., bends.inwards(1)] = 0
     around = sizes.copy()  # wide enough that a flat stretch of a smooth curve does not count
     for shift in (1, 2):
-        around[..., shift:] = np.maximum(around[..., shift:], around[..., :-shift])
-        around[..., :-shift] = np.maximum(around[..., :-shift], around[..., shift:])
+        around[..., shift:] = np.fmax(around[..., shift:], around[..., :-shift])
+        around[..., :-shift] = np.fmax(around[..., :-shift], around[..., shift:])
     ratios, heights = fourth / around, fourth / (8 * _by_field(negligible, fourth))
 
     further = np.max([sizes[..., bends.inwards(depth)] for depth in (2, 3, 4)], axis=0)
@@ -238,7 +240,8 @@ def _factors(bends: _Bends, negligible: Array) -> Array:
         factors[at] = np.fmin(factors[at], np.sqrt(_CORNER / (heights[at] * is_open)))
     if bends.has_centre:  # nor is it where the area vanishes
         factors[..., 0] = np.fmin(factors[..., 0], np.sqrt(_CENTRE / heights[..., 0]))
-    return factors.reshape(len(factors), -1, factors.shape[-1]).min(axis=1)
+    factors = factors.reshape(len(factors), -1, factors.shape[-1])
+    return np.fmin.reduce(factors, 1, initial=np.inf)  # NaN is outside an outline
 
 
 def work_of(run: Solution) -> float:

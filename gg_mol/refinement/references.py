@@ -18,7 +18,8 @@ from gg_mol.refinement.coarseness import on_domain
 from gg_mol.refinement.grading import nested, work_of
 from gg_mol.refinement.in_space import Refinement
 from gg_mol.refinement.romberg import RombergTable
-from gg_mol.results.solution import Solution, layout_of
+from gg_mol.results.readings import averages_of
+from gg_mol.results.solution import Solution, cell_values, layout_of
 
 ENOUGH = 5  # times the uncertainty of the reference: the least error that counts
 _AMPLE = 200  # times its uncertainty: such an error gives an order to 0.01
@@ -109,7 +110,7 @@ class PDEReference(Refinement):
         if (key := (estimate, run.mesh)) not in self._carried:
             self._carried[key] = self._estimates[estimate].on(run.mesh)
         rows = [-1] if self.runs.is_steady else self.times.searchsorted(run.t[self.rows])
-        return self._carried[key][field][rows]
+        return cell_values(self._carried[key], field)[rows]
 
     def uncertainty(self, run: Solution, field: str) -> float:
         """Return the error of those values.
@@ -138,7 +139,8 @@ class PDEReference(Refinement):
         margin = _AMPLE if work < most / 2 else ENOUGH
         for run, field in itertools.product(self.measured, self.runs.layout.names):
             assert run.mesh
-            error = self.norm(run[field][self.rows] - (true := self.values(run, field)), run.mesh)
+            true = self.values(run, field)
+            error = self.norm(averages_of(run, field)[self.rows] - true, run.mesh)
             floor = 2 * self._in_time(field) + _ROUND_OFF * np.abs(true).max()
             if self.uncertainty(run, field) > max(error / margin, floor):
                 return work > max(_LEAST_WORK, _MOST_TIMES * most)

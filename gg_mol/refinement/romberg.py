@@ -2,6 +2,7 @@
 
 Each column removes a power of h from the one before. It is used only if the differences in that one
 fall at the rate of this power. The powers are 2, and then each next even or odd one that shows.
+An outline cuts each mesh in another way, so there is no series, and only the first column is used.
 """
 
 from __future__ import annotations
@@ -14,10 +15,11 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.description.boundary import has_centre
 from gg_mol.description.functions.reconstruction import STENCIL
-from gg_mol.description.mesh import MeshOrGrid, axes_of, piece_of_cells, place_of_cell
+from gg_mol.description.mesh import MeshOrGrid, axes_of, inside_of, piece_of_cells, place_of_cell
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.state_jumps import are_on_cuts
 from gg_mol.refinement.events import with_extrapolated_events, with_rows
+from gg_mol.results.cut_cells import carried, on_centres_inside
 from gg_mol.results.extrapolation import Extrapolation, fields_of, prolonged, restricted
 from gg_mol.results.solution import Solution, layout_of
 
@@ -106,8 +108,11 @@ class RombergTable:
             return
         coarse, fine, count = self.levels[-2].run, level.run, len(level.run.fields)
         assert coarse.mesh and fine.mesh
-        fields = restricted(fields_of(fine.y, fine.mesh, count), fine.mesh)
-        fields -= fields_of(coarse.y, coarse.mesh, count)
+        new, old = fields_of(fine.y, fine.mesh, count), fields_of(coarse.y, coarse.mesh, count)
+        if inside_of(fine.mesh):
+            fields = carried(new, fine.mesh, coarse.mesh) - carried(old, coarse.mesh, coarse.mesh)
+        else:
+            fields = restricted(new, fine.mesh) - old
         fields[self._given(fine)] = 0
         lumped = fine.y[:, count * fine.mesh.cells :] - coarse.y[:, count * coarse.mesh.cells :]
         self.differences = [
@@ -126,11 +131,16 @@ class RombergTable:
         states = tuple(level.run.y for level in self.levels[-used:])
         extrapolation = Extrapolation(states, tuple(weights[-used:].tolist()), is_smooth=True)
         y = extrapolation.state(layout, run.mesh)
+        fields = on_centres_inside(fields_of(y, run.mesh, layout.count), run.mesh)
+        if has_outline := bool(inside_of(run.mesh)):
+            own = fields_of(y, run.mesh, layout.count)
+            own[:] = carried(own, run.mesh, run.mesh)
         layout.by_field(y)[given] = layout.by_field(run.y)[given]
-        fields = fields_of(y, run.mesh, layout.count).copy()
         fields[given] = fields[are_on_cuts(run.t, lowered(self.problem))] = 0
         both = [Deviation(one, 0 * source.lumped, run.mesh) for one in _misfits(fields, run.mesh)]
-        misfit = min(both, key=lambda one: max((one.largest() / bounds).max(), _SLIGHT))
+        misfit = min(
+            both[has_outline:], key=lambda one: max((one.largest() / bounds).max(), _SLIGHT)
+        )
         extrapolation = extrapolation._replace(is_smooth=misfit is both[0])
         in_space = errors + misfit.largest()
         in_time = np.maximum(self.levels[-1].in_time, self.levels[-2].in_time)
@@ -167,7 +177,8 @@ def _limit(differences: list[Deviation], bounds: Array) -> _Limit:
             return best
         observed = orders[-1] if orders.size else expected
         is_odd = power > 0 and abs(observed - (expected - 1)) < 0.5
-        if not (is_odd or expected - _NEAR < observed < expected + (np.inf if power else _NEAR)):
+        is_even = expected - _NEAR < observed < expected + (np.inf if power else _NEAR)
+        if inside_of(differences[-1].mesh) or not (is_odd or is_even):
             return best
         power = expected - is_odd
         share = 1 / (2**power - 1)
@@ -201,7 +212,7 @@ def _misfits(fields: Array, mesh: MeshOrGrid) -> Array:
             room = (count - places - 1 - order)[:-order]
             weights = np.where((room == 0) | (places[:-order] == 0), at_ends, inside) * (room >= 0)
             sizes = np.abs(np.diff(fields, order, axis.position)) * axis.spread(weights)
-            misfits[k][axis.part(slice(order // 2, order // 2 - order))] += sizes
+            misfits[k][axis.part(slice(order // 2, order // 2 - order))] += np.nan_to_num(sizes)
     if mesh.geometry == "sphere" and has_centre(mesh.axes[0]):
         misfits[..., 0] += _AT_CENTRE * np.abs(np.diff(fields[..., :3], 2)[..., 0])
     return misfits

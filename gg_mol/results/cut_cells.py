@@ -14,7 +14,15 @@ import numpy as np
 
 from gg_mol.checks import Array, Indices
 from gg_mol.description.functions.reconstruction import along, cells_at, centroids_of, limited_lines
-from gg_mol.description.mesh import Mesh, MeshOrGrid, axes_of, is_same, outline_of, with_axes
+from gg_mol.description.mesh import (
+    Mesh,
+    MeshOrGrid,
+    axes_of,
+    is_same,
+    outline_of,
+    piece_ends,
+    with_axes,
+)
 from gg_mol.description.outline import Outline
 
 if TYPE_CHECKING:
@@ -38,7 +46,8 @@ def _fits(outline: Outline) -> tuple[Indices, list[sparse.csr_array]]:
     steps = sparse.eye_array(size, format="csr")
     for axis, side in np.ndindex(2, 2):
         is_open = outline.openings[axis, side] > 0
-        is_open.swapaxes(0, axis)[-side] = False
+        ends = piece_ends(outline.axes[axis])  # a field may jump or bend at a pinned face
+        is_open.swapaxes(0, axis)[ends[1:] - 1 if side else ends[:-1]] = False
         pairs = numbers[is_open], np.roll(numbers, 1 - 2 * side, axis)[is_open]
         steps += sparse.csr_array((np.ones(len(pairs[0])), pairs), (size, size))
     is_whole = (outline.openings == 1).all(axis=(0, 1)) & ~outline.is_cut
@@ -89,6 +98,12 @@ def beside_wall(
     moves = _ON_THE_WALL * [np.ptp(mesh.span) for mesh in grid.axes]
     is_inside = np.any([outline.contains(points[0] + x, points[1] + y) for x, y in moves], axis=0)
     return np.where(is_inside, found, np.nan)
+
+
+def on_centres_inside(values: Array, grid: MeshOrGrid) -> Array:
+    """Return a copy with NaN at the centres outside any outline. The rest is smooth."""
+    outline = outline_of(grid)
+    return np.where(outline.has_centre if outline else True, values, np.nan)
 
 
 def carried(values: Array, source: MeshOrGrid, target: MeshOrGrid) -> Array:

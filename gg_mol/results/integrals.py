@@ -52,7 +52,7 @@ def _by_quadrature(solution: Solution, tree: Tree, found: Lowered) -> Array:
     nodes, weights = zip(*(_rule(tree, found, axis) for axis in axes_of(found.mesh)), strict=True)
     count, totals = _AT_ONCE // math.prod(map(len, nodes)) + 1, []
     for first in range(0, len(solution.t), count):
-        values = values_of(_rows_of(solution, slice(first, first + count)), tree, np.ix_(*nodes))
+        values = values_of(rows_of(solution, slice(first, first + count)), tree, np.ix_(*nodes))
         totals.append(functools.reduce(np.matmul, weights[::-1], values))
     return np.concatenate(totals)
 
@@ -72,7 +72,7 @@ def _rule(tree: Tree, found: Lowered, axis: Axis) -> tuple[Array, Array]:
     return nodes.ravel(), (halves * _WEIGHTS * nodes**mesh.power).ravel()
 
 
-def _rows_of(solution: Solution, rows: slice) -> Solution:
+def rows_of(solution: Solution, rows: slice) -> Solution:
     runs = solution._extrapolation
     assert runs
     runs = runs._replace(states=tuple(y[rows] for y in runs.states))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +12,7 @@ from gg_mol.checks import Array, Indices
 from gg_mol.description.functions.profiles import Formula, Parsed
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.lowering.media import Medium, fraction_of
-from gg_mol.description.mesh import Axis, MeshOrGrid, averages_inside, axes_of
+from gg_mol.description.mesh import Axis, MeshOrGrid, averages_inside, axes_of, inside_of
 from gg_mol.description.model import checked_term, names_of_the_plane
 from gg_mol.description.problem import Problem, lowered_snapshot
 from gg_mol.description.problem import lowered as lowered_of
@@ -25,10 +24,8 @@ from gg_mol.discretization.sampling import Samples
 from gg_mol.errors import InputError, located, warn
 from gg_mol.expressions.parser import flux_of, parse, reduction_in
 from gg_mol.expressions.trees import Tree, names_of
+from gg_mol.results.solution import Solution, cell_values
 from gg_mol.results.state_functions import Reductions, StateFunction
-
-if TYPE_CHECKING:
-    from gg_mol.results.solution import Solution
 
 _BATCH = 1_000_000  # unknowns times saved times
 
@@ -78,7 +75,7 @@ def integral(solution: Solution, expression: object) -> Array:
 
     def totals(times: Array, states: Array) -> Array:
         found = function(times, states, sizes) + np.zeros((len(times), *mesh.shape))
-        return found.reshape(len(times), -1) @ mesh.volumes.ravel()
+        return np.where(mesh.volumes > 0, found, 0).reshape(len(times), -1) @ mesh.volumes.ravel()
 
     if np.isnan(result := _by_batch(solution, totals)).any():
         warn(without_integral(expression, solution.t[np.isnan(result).argmax()]))
@@ -192,7 +189,7 @@ def values_at(solution: Solution, field: str, points: Array) -> Array:
     for k, axis in enumerate(axes):
         is_layered = partition or (index, k) in lowered.structure.splits
         if is_layered and lowered.structure.means[field] in IN_SERIES:
-            usual = {name: solution[name].mean(axis=0) for name in lowered.layout.names}
+            usual = {n: cell_values(solution, n).mean(axis=0) for n in lowered.layout.names}
             medium, other = lowered.medium(index, axis, usual), axes[-1 - k]  # on a mesh, unused
             lines = other.mesh.centres
             shares[k] = _face_weights_by_resistance(medium, other.spread(lines))
@@ -216,7 +213,7 @@ def values_at(solution: Solution, field: str, points: Array) -> Array:
         return values * profile(*points)
 
     values = _by_batch(solution, interpolated)
-    if np.isnan(values).any():
+    if np.isnan(values).any() and not inside_of(lowered.mesh):
         warn(
             f"at t = {solution.t[np.isnan(values).any(axis=1)][0]:g} no value of {field!r} meets "
             "the boundary conditions, so it is NaN there. Refine the mesh at that boundary."

@@ -19,13 +19,21 @@ from gg_mol.checks import Array
 from gg_mol.description.functions import reconstruction
 from gg_mol.description.functions.reconstruction import Reconstruction, averages_on
 from gg_mol.description.lowering.layout import Layout
-from gg_mol.description.mesh import Mesh, MeshOrGrid, axes_of, is_same_region
+from gg_mol.description.mesh import (
+    Grid,
+    Mesh,
+    MeshOrGrid,
+    axes_of,
+    inside_of,
+    is_same_region,
+    same_inside,
+)
 from gg_mol.description.problem import lowered, on_cells
 from gg_mol.errors import InputError, collected_warnings
 from gg_mol.expressions.parser import COORDINATES, flux_of, reduction_in, slope_of
 from gg_mol.expressions.trees import Tree, evaluate, names_of
-from gg_mol.results import point_values
-from gg_mol.results.solution import Solution, layout_of, origin_of
+from gg_mol.results import cut_cells, point_values
+from gg_mol.results.solution import Solution, cell_values, layout_of, origin_of
 from gg_mol.results.state_functions import ROUNDED_TO_ZERO
 
 T = TypeVar("T")
@@ -45,8 +53,20 @@ def _on_cells(solution: Solution, mesh: MeshOrGrid | None, y: Array) -> Solution
 
 
 def as_run(solution: Solution) -> Solution:
-    """Return a solution whose problem is on its own mesh."""
-    return _on_cells(solution, solution.mesh, solution.y)
+    """Return a solution whose problem is on its own mesh. With an outline it is the last run."""
+    runs = solution._extrapolation
+    y = runs.states[-1] if runs and inside_of(solution.mesh) else solution.y
+    return _on_cells(solution, solution.mesh, y)
+
+
+def averages_of(solution: Solution, name: str, mesh: MeshOrGrid | None = None) -> Array:
+    """Return an unknown's averages, by default in its own cells. In cut ones a run has others."""
+    values, source = cell_values(solution, name), solution.mesh
+    if not source or name in solution.lumped:
+        return values
+    if inside_of(source):
+        return cut_cells.carried(cell_values(as_run(solution), name), source, mesh or source)
+    return averages_on(mesh or source, values, source, is_smooth(solution))
 
 
 def of_runs(solution: Solution, read: Callable[[Solution], T]) -> list[T]:
@@ -116,7 +136,7 @@ def values_of(solution: Solution, tree: Tree, points: Sequence[Array]) -> Array:
     result = evaluate(tree, values) + np.zeros(np.broadcast(t, *points).shape)
     if np.isnan(result).any():  # as in the run, a root takes 0 for a field just below 0
         for field in values.keys() & solution.fields:
-            slack = ROUNDED_TO_ZERO * np.abs(solution[field]).max()
+            slack = ROUNDED_TO_ZERO * np.abs(cell_values(solution, field)).max()
             values[field] = np.where(((y := values[field]) < 0) & (y > -slack), 0, y)
         result = np.where(np.isnan(result), evaluate(tree, values), result)
     return result
@@ -129,18 +149,21 @@ def _of_a_field(solution: Solution, run: Solution, name: str, points: Sequence[A
     if name in solution.fields:
         if is_smooth(solution):
             values = reconstruction.values_at(points, solution[name], mesh)
-        elif solution._extrapolation:
+        elif solution._extrapolation and not inside_of(mesh):
             values = _by_lines(solution[name], mesh, points)
         else:
             values = point_values.values_at(run, name, np.array(points))
+            values = cut_cells.beside_wall(values, cell_values(run, name), mesh, points)
         if name in _known_at_start(solution):
-            values[0] = lowered(run.problem).initial[name](*points)
+            values[0] = lowered(run.problem).initial[name](*points) + 0 * values[0]
         return values
     for field in solution.fields:
         for axis in (axis for axis in axes_of(mesh) if name == slope_of(field, axis.number)):
             if is_smooth(solution):
                 return reconstruction.values_at(points, solution[field], mesh, axis.number)
-            return _by_lines(axis.slopes(solution[field]), mesh, points)
+            own = cell_values(run, field)
+            slopes = _by_lines(axis.slopes(own), mesh, points)
+            return cut_cells.beside_wall(slopes, own, mesh, points, axis.number)
     (field,) = (field for field in solution.fields if name == flux_of(field))
     if not isinstance(mesh, Mesh):
         raise InputError(f"in the plane, {name} is what crosses a face. Write it with dx and dy")
@@ -159,7 +182,9 @@ def on(solution: Solution, mesh: MeshOrGrid) -> Solution:
     if solution.mesh is None:
         raise InputError("other cells need the Solution of a Problem, which has a mesh")
     mesh = checks.instance(mesh, MeshOrGrid, "mesh").snapshot()
-    if not is_same_region(mesh, solution.mesh):
+    if isinstance(mesh, Grid) and not mesh.inside and inside_of(solution.mesh):
+        mesh = Grid(mesh.x, mesh.y, mesh.periodic, inside=inside_of(solution.mesh))
+    if not (is_same_region(mesh, solution.mesh) and same_inside(mesh, solution.mesh)):
         raise InputError(f"the mesh must cover {solution.mesh.domain}, but covers {mesh.domain}")
     source, old, problem = solution.mesh, layout_of(solution), None
     layout = Layout(solution.fields, *mesh.shape, lumped=solution.lumped)
@@ -167,11 +192,14 @@ def on(solution: Solution, mesh: MeshOrGrid) -> Solution:
     def carried(states: Array) -> Array:
         values = [old.values(states, k) for k in range(old.groups)]
         fields = (
-            averages_on(mesh, one, source, is_smooth(solution)) for one in values[: old.count]
+            cut_cells.carried(one, source, mesh)
+            if inside_of(source)
+            else averages_on(mesh, one, source, is_smooth(solution))
+            for one in values[: old.count]
         )
         return layout.joined([*fields, *values[old.count :]])
 
-    y = carried(solution.y)
+    y = carried((as_run(solution) if inside_of(source) else solution).y)
     with contextlib.suppress(InputError):  # an array of cell values fits only the old mesh
         problem = solution.problem and solution.problem.replace(mesh=mesh)
     start = lowered(problem).initial_state()[0] if problem and solution._extrapolation else {}

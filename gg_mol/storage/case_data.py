@@ -19,7 +19,15 @@ from gg_mol.description.functions.sampled import reconstructed
 from gg_mol.description.functions.series import Series
 from gg_mol.description.lowering.media import is_hollow
 from gg_mol.description.membranes import Membrane
-from gg_mol.description.mesh import Domain, Grid, Mesh, MeshOrGrid, is_planar
+from gg_mol.description.mesh import (
+    Domain,
+    Grid,
+    Mesh,
+    MeshOrGrid,
+    averages_inside,
+    inside_of,
+    is_planar,
+)
 from gg_mol.description.model import Model
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.schemes import DEFAULT_ADVECTION
@@ -74,7 +82,18 @@ _KEYS = (
         "solve",
     ),
 )
-_TEXTS = ("kind", "path", "columns", "decimal", "sheet", "source", "geometry", "fit", "periodic")
+_TEXTS = (
+    "kind",
+    "path",
+    "columns",
+    "decimal",
+    "sheet",
+    "source",
+    "geometry",
+    "fit",
+    "periodic",
+    "inside",
+)
 _NUMERIC_OPTIONS = {
     *("dt", "rtol", "atol", "error", "max_step", "max_steps", "max_order", "t_eval", "restarts")
 }
@@ -101,6 +120,8 @@ def problem_from(data: Data, folder: Path = Path(), name: str = "") -> Problem:
     with located(region):
         table = numbers_in(checks.mapping(data[region], region))
         named = {**model.parameters, **initial}
+        if isinstance(inside := table.get("inside"), str | Mapping):  # it may name a parameter
+            table["inside"] = named.get(str(inside)) or profile_from(inside, folder)
         mesh = mesh_from(table, named) if region == "mesh" else _call_with_keys(Domain, table)
     if not isinstance(conditions := data.get("boundary"), str):
         conditions = {
@@ -207,7 +228,9 @@ def _model(given: object, parameters: Data) -> Model:
 def mesh_from(table: Data, named: Data) -> MeshOrGrid:
     if table.keys().isdisjoint(COORDINATES):
         return _mesh(table, named)
-    checks.mapping(table, "the mesh of a grid", (*COORDINATES, "periodic"))
+    checks.mapping(table, "the mesh of a grid", (*COORDINATES, "periodic", "inside"))
+    if "inside" in table:
+        table["inside"] = profile_from(table["inside"])
     for name in table.keys() & COORDINATES:
         with located(name):
             table[name] = _mesh(checks.mapping(table[name], "an axis"), named, name)
@@ -238,7 +261,7 @@ def _conditions(given: object, what: str, folder: Path, mesh: MeshOrGrid | Domai
         return given  # for Problem to explain
     if "kind" in checks.mapping(given, what):
         return _condition(given, what, folder)
-    known = (*SIDES[0], *SIDES[1], *COORDINATES) if is_planar(mesh) else SIDES[0]
+    known = (*SIDES[0], *SIDES[1], *COORDINATES, boundary.WALL) if is_planar(mesh) else SIDES[0]
     table = checks.mapping(given, what, known)
     ends = {side: _condition(end, f"{what}.{side}", folder) for side, end in table.items()}
     return ends if is_planar(mesh) else [ends.get(side) for side in SIDES[0]]
@@ -311,11 +334,13 @@ def upgraded_means(means: Any, mesh: MeshOrGrid | Domain) -> Any:
 
 
 def mesh_data(mesh: MeshOrGrid | Domain) -> Data:
+    outline = {"inside": profile_data(inside, mesh)} if (inside := inside_of(mesh)) else {}
     if isinstance(mesh, Domain):
         plane = {"y": list(mesh.y), "periodic": list(mesh.periodic)} if mesh.y else {}
-        return {"x": list(mesh.x), "geometry": mesh.geometry} | plane
+        return {"x": list(mesh.x), "geometry": mesh.geometry} | plane | outline
     if isinstance(mesh, Grid):
-        return {"x": mesh_data(mesh.x), "y": mesh_data(mesh.y), "periodic": list(mesh.periodic)}
+        axes = {"x": mesh_data(mesh.x), "y": mesh_data(mesh.y)}
+        return axes | {"periodic": list(mesh.periodic)} | outline
     start, stop = mesh.span
     layout: Data = {"start": start, "stop": stop, "cells": mesh.cells}
     if mesh.pinned or not np.array_equal(mesh.edges, np.linspace(start, stop, mesh.cells + 1)):
@@ -337,7 +362,7 @@ def profile_data(profile: object, mesh: MeshOrGrid | Domain) -> Any:
         return profile
     if isinstance(mesh, Domain):
         return profile_data(reconstructed(profile, mesh), mesh)
-    return profile.averages(mesh).tolist()
+    return averages_inside(profile, mesh).tolist()
 
 
 def _condition_data(end: Condition, mesh: MeshOrGrid | Domain) -> Data:

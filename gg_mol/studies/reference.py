@@ -24,7 +24,8 @@ from gg_mol.integration.plan import Plan
 from gg_mol.refinement import in_time
 from gg_mol.refinement.driver import chosen_method
 from gg_mol.refinement.references import ENOUGH, PDEReference
-from gg_mol.results.solution import Solution, layout_of
+from gg_mol.results.readings import averages_of
+from gg_mol.results.solution import Solution, cell_values, layout_of
 from gg_mol.studies import runs
 from gg_mol.systems.system import System
 
@@ -74,7 +75,8 @@ def floor_status(error: float, floors: dict[str, float]) -> str:
 
 def saved_fields(solution: Solution, times: Array) -> FieldValues:
     """Return each unknown at the last saved times; a System of callables has the one field "y"."""
-    fields = {name: solution[name] for name in layout_of(solution).names} or {"y": solution.y}
+    fields = {name: cell_values(solution, name) for name in layout_of(solution).names}
+    fields = fields or {"y": solution.y}
     return {name: values[-len(times) :] for name, values in fields.items()}
 
 
@@ -191,8 +193,8 @@ class TrueValues:
         rows = slice(-len(self.norm.times), None)
         if self.exact:
             times = self.norm.times if run.method == STEADY.name else run.t[rows]
-            return run[field][rows] - self._averages(run.mesh, *times)[field]
-        return run[field][rows] - self._pde.values(run, field)
+            return averages_of(run, field)[rows] - self._averages(run.mesh, *times)[field]
+        return averages_of(run, field)[rows] - self._pde.values(run, field)
 
     def error(self, run: Solution, field: str) -> float:
         return self.norm(self.difference(run, field), run.mesh)
@@ -203,7 +205,7 @@ class TrueValues:
     def status(self, run: Solution, field: str, floors: dict[str, float]) -> str:
         """Say if an error is too small to measure, beside the reference or the other `floors`."""
         own = {
-            "round-off": round_off(run[field]),
+            "round-off": round_off(cell_values(run, field)),
             "reference": ENOUGH * self.uncertainty(run, field),
         }
         return floor_status(self.error(run, field), own | floors)

@@ -15,7 +15,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from gg_mol.description.functions.reconstruction import averages_on
 from gg_mol.description.jumps import with_cells
 from gg_mol.description.mesh import Domain, Mesh, MeshOrGrid, with_axes
 from gg_mol.description.model import unknowns_of
@@ -27,7 +26,7 @@ from gg_mol.integration.methods.tableaux import IMEXTableau
 from gg_mol.integration.options import ACCURACIES, Options, default_method, is_on_domain, merged
 from gg_mol.integration.registry import as_integrator, is_built_in
 from gg_mol.refinement.driver import chosen_method, solve
-from gg_mol.results.readings import is_smooth
+from gg_mol.results.integrals import rows_of
 from gg_mol.results.solution import Solution
 from gg_mol.storage.case_data import plain, problem_data
 from gg_mol.studies.runs import MethodVariant
@@ -98,11 +97,9 @@ class FinalState:
     field: str
 
     def __call__(self, solution: Solution) -> object:
-        last = solution[self.field][-1]
         if solution._extrapolation and solution.mesh and self.field in solution.fields:
-            cells = shared_cells(solution.mesh.domain)
-            return averages_on(cells, last, solution.mesh, is_smooth(solution))
-        return last
+            solution = rows_of(solution, slice(-1, None)).on(shared_cells(solution.mesh.domain))
+        return solution[self.field][-1]
 
 
 @dataclass(frozen=True)

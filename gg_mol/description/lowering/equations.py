@@ -91,6 +91,11 @@ class Condition:
     def trees(self) -> list[Tree | None]:
         return [self.a, self.b, self.g]
 
+    @property
+    def is_closed(self) -> bool:
+        """Whether it is the default of no flux. Only that of a tensor is written so."""
+        return self.kind == "flux" and self.g == 0
+
     @cached_property
     def is_explicit(self) -> bool:
         """Whether only g changes, and not with the fields at the boundary."""
@@ -112,10 +117,12 @@ class Transport:
     flux: Tree | None
     limiter: Tree | None  # an expression in r
     ends: tuple[Condition | None, Condition | None]  # None where flux and slope are both zero
+    mixed: Tree | None = None  # a tensor's entry off the diagonal, on the faces
+    skew: Tree | None = None  # that over the diffusivity; None if the table has a static tensor
 
     @property
     def trees(self) -> list[Tree | None]:
-        return [self.diffusivity, self.velocity, self.flux]
+        return [self.diffusivity, self.velocity, self.flux, self.mixed]
 
     @property
     def all_trees(self) -> list[Tree | None]:
@@ -398,7 +405,7 @@ class Equations:
         # A velocity that does not act still shapes a gradient on a boundary.
         has_gradients = any(end.kind == "mixed" for end in self.conditions)
         moving, advects = self.moving, "advection" in self.acting
-        trees = [*self.capacity, *(one.diffusivity for one in moving)]
+        trees = [*self.capacity, *(t for one in moving for t in (one.diffusivity, one.skew))]
         trees += [one.velocity for one in moving if advects or has_gradients]
         return (
             not (any(map(_changes, trees)) or self.limiters)
@@ -425,7 +432,7 @@ class Equations:
         return (
             all(map(_is_pointwise, self.local_trees))
             and not self.scalars
-            and not any(transport.drifts for transport in self.transports)
+            and not any(one.drifts or one.mixed for one in self.transports)
             and all(term is None for term in (*self.capacity, *self.storage))
             and all(end.is_explicit for end in self.conditions)
         )
@@ -433,7 +440,12 @@ class Equations:
     @cached_property
     def sloped(self) -> list[int]:
         """The fields whose slope along its axis is used."""
-        return sorted(slopes_in(self.local_trees, self.axis))
+        return sorted(slopes_in(self.local_trees, self.axis) | self.tensors)
+
+    @cached_property
+    def tensors(self) -> set[int]:
+        """The fields whose diffusivity is one."""
+        return {one.field for one in self.transports if one.mixed}
 
     @cached_property
     def used_fluxes(self) -> list[Transport]:
@@ -456,7 +468,9 @@ class Equations:
     def tangential_slopes(self) -> list[int]:
         """The fields whose slope along the other axis is used on a face or in a condition."""
         trees = [tree for one in self.transports for tree in one.all_trees]
-        return sorted(slopes_in([*trees, *self.wall_trees, self.on_boundary], 1 - self.axis))
+        return sorted(
+            slopes_in([*trees, *self.wall_trees, self.on_boundary], 1 - self.axis) | self.tensors
+        )
 
     @cached_property
     def slopes_in_reactions(self) -> list[int]:

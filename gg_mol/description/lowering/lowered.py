@@ -28,7 +28,15 @@ from gg_mol.description.lowering.averaging import as_profiles
 from gg_mol.description.lowering.layout import Layout
 from gg_mol.description.lowering.media import Medium, shared_by_conductance
 from gg_mol.description.lowering.structure import Structure, structure_of
-from gg_mol.description.mesh import Axis, MeshOrGrid, axes_of, centres_of, place_of_cell, stand_in
+from gg_mol.description.mesh import (
+    Axis,
+    MeshOrGrid,
+    averages_inside,
+    axes_of,
+    centres_of,
+    place_of_cell,
+    stand_in,
+)
 from gg_mol.description.model import definitions_of
 from gg_mol.description.schemes import BY_RESISTANCE, DEFAULT_MEAN
 from gg_mol.description.state_jumps import check_trees, is_timed_at
@@ -260,7 +268,7 @@ class Lowered(NamedTuple):
 
 
 def finite_averages(profile: Profile, mesh: MeshOrGrid) -> Array:
-    values = profile.averages(mesh)
+    values = averages_inside(profile, mesh)
     if not np.isfinite(values).all():
         cell = int(np.argmin(np.isfinite(values)))
         shown = checks.non_finite(values.flat[cell])

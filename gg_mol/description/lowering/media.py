@@ -269,6 +269,7 @@ def share_media(
             if (Role.DIFFUSIVITY, f, axis) in trees
         }
         followed = {f for f in diffusivities if (f, axis) in layered} - {f for _, f, _ in places}
+        followed -= {f for role, f, _ in trees if role is Role.MIXED}
         if flux_of(fields[field]) in in_conditions:  # the two fluxes could depend on each other
             followed = set()
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import graphlib
 import itertools
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from gg_mol.description import boundary
@@ -16,6 +16,7 @@ from gg_mol.description.lowering.equations import (
     Equations,
     Reduction,
     Transport,
+    Wall,
     reachable,
 )
 from gg_mol.description.lowering.media import (
@@ -54,7 +55,15 @@ from gg_mol.expressions.parser import (
     reduction_in,
 )
 from gg_mol.expressions.text import Definitions, is_zero
-from gg_mol.expressions.trees import Tree, evaluate, is_linear, names_of, node_of, summands
+from gg_mol.expressions.trees import (
+    Tree,
+    evaluate,
+    is_linear,
+    names_of,
+    node_of,
+    quotient,
+    summands,
+)
 
 if TYPE_CHECKING:
     from gg_mol.description.problem import Problem
@@ -231,9 +240,11 @@ class _StructureBuilder:
                 hoister.declare({part_name(k): Symbol(Quantity.PART, k) for k in range(len(parts))})
                 layered[f, axis] = self._hoisted(tree)
         result.in_cells, result.on_faces, velocities, fluxes = hoister.close_place(), [], [], []
+        tensors: dict[tuple[int, int], dict[str, Tree]] = {}
         for axis in self.axes:
             velocities.append(self._terms(Role.VELOCITY, indices, axis))
             fluxes.append(self._terms(Role.FLUX, indices, axis))
+            tensors |= {(f, axis): self._tensor(f, axis) for f in indices}
             result.on_faces.append(hoister.close_place())
 
         ends = [[[self._condition(f, a, s) for s in (0, 1)] for f in indices] for a in self.axes]
@@ -261,9 +272,12 @@ class _StructureBuilder:
                     flux=fluxes[axis][f],
                     limiter=limiter,
                     ends=(ends[axis][f][0], ends[axis][f][1]),
+                    **tensors[f, axis],
                 )
                 transports.append(transport)
         reductions = tuple(integrals.get(name) or self._reduction(name) for name in self.reductions)
+        given = boundary.conditions_in(self.problem.boundary)
+        walls = tuple(self._wall(name, end) for name, side, end in given if side == boundary.WALL)
         result.coefficients, result.series = hoister.coefficients, tuple(hoister.series)
         algebraic = tuple(f for f in self.algebraic if f in indices)
         result.equations = Equations(
@@ -271,6 +285,7 @@ class _StructureBuilder:
             series=len(result.series),
             lumped=lumped,
             reductions=reductions,
+            walls=walls,
         ).shared()
 
     def find_interfaces(self) -> None:
@@ -316,6 +331,16 @@ class _StructureBuilder:
             return self._hoisted(averaged(tree, is_static, self.coordinates, {}))
         return self._hoisted(self._averaged(tree, axis if role in ON_FACES else None))
 
+    def _tensor(self, field: int, axis: int) -> dict[str, Tree]:
+        """Return what a `Transport` has of a tensor, if the field's diffusivity is one."""
+        if (mixed := self.trees.get((Role.MIXED, field, axis))) is None:
+            return {}
+        found, own = {"mixed": mixed}, self.trees[Role.DIFFUSIVITY, field, axis]
+        entries = (mixed, *(self.trees[Role.DIFFUSIVITY, field, k] for k in self.axes))
+        if not all(map(self.hoister.is_static, entries)):
+            found["skew"] = node_of("piecewise", quotient(mixed, own), node_of(">", own, 0.0), 0.0)
+        return {name: self._hoisted(self._averaged(tree, axis)) for name, tree in found.items()}
+
     def _lumped_equations(self) -> Equations:
         first, count = len(self.fields), len(self.problem.model.lumped)
         indices = range(first, first + count)
@@ -339,7 +364,10 @@ class _StructureBuilder:
         if boundary.is_free(problem.model, given, name, side):
             return Condition("free", 0.0) if name in self.movers else None
         end = given[name][side]
-        if end.is_closed and name in self.movers and not drifts(self.texts, name):
+        if name in self.texts[Role.MIXED]:  # no slope is not the same as no flux
+            if boundary.is_default(end):
+                return Condition("flux", 0.0)
+        elif end.is_closed and name in self.movers and not drifts(self.texts, name):
             return None
 
         def hoisted(coefficient: str) -> Tree:
@@ -350,6 +378,36 @@ class _StructureBuilder:
             tree = self._averaged(tree, axis)
             return hoister.new_coefficient(tree) if hoister.is_static(tree) else self._hoisted(tree)
 
+        return self._of_kind(end, hoisted)
+
+    def _wall(self, name: str, end: boundary.Condition) -> Wall:
+        """Write a condition on an outline in symbols of its own, which are taken on the wall."""
+        result, field = self.result, self.fields.index(name)
+        self.hoister.close_place()
+
+        def hoisted(coefficient: str) -> Tree:
+            if isinstance(value := getattr(end, coefficient), Series):
+                value = boundary.place_of(name, boundary.WALL, coefficient)
+            elif isinstance(value, str):
+                value = result.definitions.expanded(value)
+            is_static = self.hoister.is_static(value)
+            return self.hoister.new_coefficient(value) if is_static else self._hoisted(value)
+
+        def terms(role: Role) -> tuple[Tree, ...]:
+            found = (result.terms.get((role, field, axis)) for axis in self.axes)
+            return tuple(self._hoisted(term.tree) for term in found if term)
+
+        condition = self._of_kind(end, hoisted)
+        diffusivities = terms(Role.DIFFUSIVITY) + terms(Role.MIXED)[:1]
+        drifts = [() if condition.kind == "flux" else terms(role) for role in ON_FACES]
+        if fluxes_in((wall := Wall(field, condition, diffusivities, *drifts)).trees):
+            raise InputError(
+                f"boundary.{name}.wall: flux(...) is what crosses a face, so neither this "
+                f"condition nor the transport of {name!r} can use it. Write it with dx and dy"
+            )
+        return wall
+
+    def _of_kind(self, end: boundary.Condition, hoisted: Callable[[str], Tree]) -> Condition:
         if isinstance(end, boundary.Flux):
             return Condition("flux", hoisted("value"))
         if self._vanishes(end.b):

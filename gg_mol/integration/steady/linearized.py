@@ -109,6 +109,7 @@ class Linearized:
         equations, layout, y = pde.equations, self.layout, self.y
         slopes = np.abs(pde.reaction_slopes(np.zeros(1), y[None], slice(None))[0]).max(axis=0)
         is_open = {one.field for one in equations.transports if any(one.ends)}
+        is_open |= {wall.field for wall in equations.walls}
         for field in sorted({one.field for one in equations.transports} - is_open):
             is_slow = equations.reaction[field] is not None and slopes[field, field] < self.neutral
             if is_slow and equations.capacity[field] is None:

@@ -146,7 +146,7 @@ def _coarsen(
         for a, b in _CHILDREN:
             row = fine.row(first[0] + a * has_two[0], first[1] + b * has_two[1])
             own = cast(Row, weights[row] * ((has_two[0] if a else 1) * (has_two[1] if b else 1)))
-            blocks = {at: _rows_scaled(block, own) for at, block in matrix.load(row).items()}
+            blocks = {at: _rows_scaled(block, own) for at, block in matrix.five_points(row).items()}
             children[a, b] = _Child(row, own, blocks)
 
         total = cast(Row, sum(child.weights for child in children.values()))
@@ -157,7 +157,9 @@ def _coarsen(
             if at[axis] + side[axis] in (0, 1):
                 is_inner = is_inner | (has_two[axis] > 0)
             beside = child.row + side[0] * fine.stride + side[1]
-            back = _rows_scaled(matrix.load(beside)[-side[0], -side[1]], row_of(weights, beside))
+            back = _rows_scaled(
+                matrix.five_points(beside)[-side[0], -side[1]], row_of(weights, beside)
+            )
             cut = 0.5 * merges[axis]
             kept = mapped(lambda a, b: where(is_inner, 0.0, a - cut * _minmod(a, b)), block, back)
             merged[side] = merged[side] + kept if side in merged else kept
@@ -201,7 +203,11 @@ def _condition(children: dict[Offset, _Child], f: int, shift: float) -> Number:
 
 def _share(matrix: Stencil, weights: State, row: int, side: Offset) -> Number:
     """Return the part of the equation of the black cell at a `side` that goes to a red one."""
-    red, black, fields = matrix.load(row), matrix.load(row + side[1]), range(matrix.pattern.size)
+    red, black, fields = (
+        matrix.five_points(row),
+        matrix.five_points(row + side[1]),
+        range(matrix.pattern.size),
+    )
     sizes = (mapped(np.abs, block) for block in (red[side], black[0, -side[1]], black[side]))
     near, back, onward = (block.times(Row(1 for _ in fields)) for block in sizes)
     excess = sum_of(red[at] - black[at] for at in _FIVE)  # beside a wall, what leaks into it
@@ -218,11 +224,11 @@ def _drop_black_lines(level: Level, matrix: Stencil, weights: State, *_: object)
     is_last = (coarse.rows == 1) & (level.next_gathers == 0)
     for line, place in coarse.places():
         total = row_of(weights, row := fine.row(line, 2 * place))
-        merged = {at: _rows_scaled(block, total) for at, block in matrix.load(row).items()}
+        merged = {at: _rows_scaled(block, total) for at, block in matrix.five_points(row).items()}
         own = sum_of(merged[at] for at in _FIVE)  # the sides come off at the end
         has_black = (place > 0) | (fine.rows == 2 * coarse.rows), 2 * place + 1 < fine.rows
         for side, is_black in zip(_ALONG_Y, has_black, strict=True):
-            black, weight = matrix.load(row + side[1]), is_black * weights[row + side[1]]
+            black, weight = matrix.five_points(row + side[1]), is_black * weights[row + side[1]]
             part = weight * _share(matrix, weights, row, side)
             total, own = total + part, own + _rows_scaled(sum_of(black[at] for at in _FIVE), part)
             kept = mapped(lambda a: where(is_black | is_last, 0.0, a), merged[side])
@@ -250,7 +256,7 @@ def _eliminated(
             shape.variable(start, grid.width) for start in (zero, one, one, zero)
         )
         for line in loop(grid.lines - wraps):
-            blocks = matrix.load(row := grid.row(line, place))
+            blocks = matrix.five_points(row := grid.row(line, place))
             inverse = invert(row, blocks[_WEST] @ following.value)
             following.value = inverse @ blocks[_EAST]
             if wraps:
@@ -258,7 +264,7 @@ def _eliminated(
                 around.value += through.value @ last.value
                 through.value @= following.value
         if wraps:
-            blocks = matrix.load(row := grid.row(grid.lines - 1, place))
+            blocks = matrix.five_points(row := grid.row(grid.lines - 1, place))
             west, east = following.value + last.value, through.value + around.value
             invert(row, blocks[_WEST] @ west + blocks[_EAST] @ east)
 
@@ -369,7 +375,7 @@ class Multigrid(NamedTuple):
         reach: Variable = Variable(Row([0.0] * size), grid.width)
 
         def invert(row: int, gain: Block) -> Block:
-            blocks, is_cell = self.matrix.load(row), row_of(self.weights, row)[0] > 0
+            blocks, is_cell = self.matrix.five_points(row), row_of(self.weights, row)[0] > 0
             shifted, identity = mass - blocks[OWN], Sparse.diagonal(size, 1.0)
             own: Block = mapped(functools.partial(where, is_cell), shifted, identity) - gain
             if pattern.inverse.entries is None:

@@ -105,6 +105,19 @@ class Stencil(NamedTuple):
                 blocks[offset] = Sparse(self.pattern.size, {e: next(numbers) for e in entries})
         return blocks
 
+    def five_points(self, row: int) -> dict[Offset, Sparse]:
+        """Read a row without its corners, each extrapolated from the cell and two sides.
+
+        That leaves out just the mixed derivative, however it is discretized.
+        """
+        blocks = self.load(row)
+        for at in CORNERS:
+            for entry, number in blocks.pop(at).entries.items():
+                if entry in self.pattern.entries[1]:
+                    for offset, sign in (((at[0], 0), 1), ((0, at[1]), 1), (OWN, -1)):
+                        blocks[offset].entries[entry] += sign * number
+        return blocks
+
     def store(self, row: int, blocks: Mapping[Offset, Sparse]) -> None:
         """Write the blocks of a row; zeros for any that are missing."""
         for offsets, entries, storage in self.parts():

@@ -398,6 +398,8 @@ def _rays(solution: Solution, *fields: str) -> list[Solution]:
 
     grid, start = solution.mesh, _initial(solution, fields[-1])
     assert isinstance(grid, Grid)
+    if grid.inside:
+        raise InputError("a front is followed along rays across a rectangle, not in an outline")
     origins, directions, mesh = _ray_geometry(grid, start, fields[-1], is_smooth(solution))
 
     def sample(distances: Array) -> Array:
