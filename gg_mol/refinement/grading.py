@@ -39,6 +39,7 @@ from gg_mol.results.solution import Solution, origin_of
 _SMOOTHING, _OFFSETS = 1.5, np.arange(-12, 13)  # cells: a Gaussian's deviation, and its reach
 _RATIO = 0.5  # of fourth to second differences on the coarsest mesh; about (h/width of a feature)^2
 _UNRESOLVED, _SHRINK = 1.0, 1 / 6  # from this ratio on the width of a feature is unknown
+_STUCK = 1 / 4  # of a cell: only a front that has run into it asks for less at the end
 _GROWTH, _MARGIN = 0.3, 30  # from cell to cell; and over N cells, so that a front has room to spare
 _FEWEST, _FEWEST_IN_PLANE = 16, 8  # cells along an axis
 _IN_A_PIECE, _IN_A_PILOTS_PIECE = 2, 6  # cells, at least
@@ -332,7 +333,8 @@ def last_pilot(
             # A front has run into coarse cells. Its width is known, so a few more pilots will do.
             widest, has_front = np.where(is_held, widest / _MOST_GROWTH, widest), True
         is_costly = number >= MOST_PILOTS or work_of(run) > most_work * (10 if has_front else 1)
-        if most_cells and not are_met.all() and (has_front or wanted[0].cells > most_cells):
+        is_stuck = has_front and (by_time[0].wanted[-1] < _STUCK * wanted[0].mesh.widths).any()
+        if most_cells and not are_met.all() and (is_stuck or wanted[0].cells > most_cells):
             return Pilot(run, mesh, False, has_front, is_cut_short=True)
         if run.status != "failed" and (are_met.all() or is_costly):
             break

@@ -20,13 +20,13 @@ from gg_mol.integration import options as rules
 from gg_mol.integration.contract import Integrator
 from gg_mol.integration.execution import with_solution
 from gg_mol.integration.run import Report
-from gg_mol.refinement import grading, in_time
-from gg_mol.refinement.background import BackgroundRun, has_spare_core
+from gg_mol.refinement import in_time
 from gg_mol.refinement.following import TRAVEL, Follower
 from gg_mol.refinement.grading import Pilot, work_of
+from gg_mol.refinement.levels import Levels
 from gg_mol.refinement.romberg import CheckedRun, Estimate, RombergTable
 from gg_mol.refinement.runs import PILOT_ERROR, PILOT_WORK, Runs
-from gg_mol.refinement.windows import NoWindows, Strayed, Windows
+from gg_mol.refinement.windows import NoWindows, Strayed
 from gg_mol.results.solution import Solution, layout_of, origin_of
 
 _DEFAULT, _DEFAULT_IN_PLANE = 1e-4, 1e-3  # of a field's range
@@ -36,8 +36,8 @@ _CHECKED = 3  # a run's error in time is at most its difference from a looser on
 _ALIKE = 0.02  # of its range: on meshes that agree so well, a field has the same error in time
 _SERIES = 1.5  # the least observed order at which the error may be a series in h^2
 _MOST_FAILURES, _IDLE = 3, 4  # levels that fail, and that do not halve the error
-_ROUGH = 0.01  # of a field's range: for such a bound, three levels from fewer cells will do
-_LARGE_WORK, _FAR = 5e5, 100  # past this work and excess of a level, the next two run side by side
+_ROUGH, _ROUGH_DENSITY = 0.01, 0.7  # for such a part of a field's range, fewer cells will do
+_LARGE_WORK, _FAR = 5e5, 100  # of a level; and its error over the bound
 _MOST_PARTS = 16  # of a cell; fronts that stray even then will not keep to windows
 
 
@@ -51,13 +51,11 @@ class Refinement:
         self.share = _DEFAULT_IN_PLANE if is_planar(problem.mesh) else _DEFAULT
         self.most_work = _USUAL_WORK if self.given is None else _MOST_WORK
         self.best: Estimate | None = None
-        self.windows: Windows | None = None
-        self._ahead: dict[int, BackgroundRun] = {}  # by level
-        self.may_follow, self.may_run_ahead = self.runs.may_have_windows, self.runs.is_thread_safe
-        self.parts = 1  # into which their runs cut each cell
+        self.is_remapped = False  # as the levels of that estimate are
+        self.may_follow = self.runs.may_have_windows
+        self.parts = 1  # into which the runs in windows cut each cell
         self._work_left = (0.75**count for count in itertools.count())  # a guess, for the progress
-        self.accuracy: rules.Options = {}  # that the last check in time has found to be enough
-        self.is_at_floor = False  # whether that check could not meet its bounds
+        self.is_at_floor = False  # whether the last check in time could not meet its bounds
 
     def bounds(self, run: Solution) -> Array:
         return self.share * self.runs.ranges(run) if self.fixed is None else self.fixed
@@ -73,34 +71,33 @@ class Refinement:
 
         They look closely at the start, down to the `earliest` part of the span, if that is small.
         """
-        negligible, self.windows = functools.partial(self._negligible, earliest), None
+        negligible = functools.partial(self._negligible, earliest)
         self.pilot = self.runs.last_pilot(negligible, PILOT_ERROR, PILOT_WORK, earliest, most_cells)
         return self.pilot.control
 
-    def _follow(self, earliest: float) -> None:
+    def _levels(self, earliest: float) -> Levels:
         """Run the pilots, and choose windows if a front needs them."""
-        self.control_mesh(earliest, TRAVEL if self.may_follow else None)
+        control = self.control_mesh(earliest, TRAVEL if self.may_follow else None)
         if not self.pilot.is_cut_short:
-            return
+            return Levels(self.runs, control)
         first, negligible = self.pilot.run, functools.partial(self._negligible, earliest)
         is_rough = (self.bounds(first) >= _ROUGH * self.runs.ranges(first)).all()
         follower = Follower(self.runs, first, negligible, self.parts, earliest)
-        self.windows = follower.windows(0.7 if is_rough else 1, self.most_work)
-        self.pilot = Pilot(follower.tallest, self.windows.output, True, has_front=True)
+        windows = follower.windows(_ROUGH_DENSITY if is_rough else 1, self.most_work)
+        self.pilot = Pilot(follower.tallest, windows.output, is_resolved=True, has_front=True)
+        return Levels(self.runs, windows.output, windows)
 
     def _attempt(self, report: Report, earliest: float = 1.0) -> str | _Stalled | None:
         """Choose the cells, and refine them. Begin again if fronts do not keep to their windows."""
         while True:
             try:
-                self._follow(earliest)
-                return self._refine(report, may_stall=earliest == 1)
+                with self._levels(earliest) as levels:
+                    return self._refine(levels, report, may_stall=earliest == 1)
             except Strayed as strayed:  # the error in their speed is in h^2
                 self.parts *= 2 ** max(math.ceil(-math.log(strayed.part, 4)), 1)
                 self.may_follow = self.parts <= _MOST_PARTS
             except NoWindows:
                 self.may_follow = False
-            finally:
-                self._drop_runs_ahead()
 
     def solution(self, report: Report) -> Solution:
         """Return the PDE's solution. If a given error is out of reach, raise with the best."""
@@ -122,27 +119,25 @@ class Refinement:
         failure = IntegrationError(f"{message} The best result is in .solution.")
         raise with_solution(failure, self._solution("finished"))
 
-    def _refine(self, report: Report, may_stall: bool) -> str | _Stalled | None:
+    def _refine(self, levels: Levels, report: Report, may_stall: bool) -> str | _Stalled | None:
         """Add levels until the bounds are met. Return what stands in the way, if anything does."""
         table, failures, excesses = RombergTable(self.runs.problem), 0, list[float]()
         for number in itertools.count():
             left = next(self._work_left)
             try:
-                table.add(
-                    self._level(table, number, lambda done: report(1 - left * (1 - done / 4)))
-                )
+                level = self._level(levels, table, number, lambda x: report(1 - left * (1 - x / 4)))
+                table.add(level)
             except IntegrationError as error:
                 if len(table.levels) > 1:
-                    return (
-                        f"On {size_of(grading.nested(self.pilot.control, number))} cells, {error}"
-                    )
+                    return f"On {size_of(levels.mesh_of(number))} cells, {error}"
                 if (failures := failures + 1) == _MOST_FAILURES:
                     raise
                 table = RombergTable(self.runs.problem)  # its mesh was coarser than the pilot's
             if len(table.levels) < 2:
                 continue
             bounds = self.bounds(table.levels[-1].run)
-            self.best = best = table.estimate(bounds)
+            best = table.estimate(bounds)
+            self.best, self.is_remapped = best, levels.are_remapped
             excesses.append(excess := float((best.errors / bounds).max()))
             if excess <= 1 and len(table.levels) > 2:
                 break
@@ -182,14 +177,16 @@ class Refinement:
             return f"More than {cells} cells need fewer saved times in t_eval."
         return None
 
-    def _level(self, table: RombergTable, number: int, report: Report) -> CheckedRun:
+    def _level(
+        self, levels: Levels, table: RombergTable, number: int, report: Report
+    ) -> CheckedRun:
         """Run a level. Check its error in time, unless that of a similar mesh holds for it."""
         if self.runs.is_steady:
-            return CheckedRun(self._run(number, {}, report), 0 * self.runs.sizes)
+            return CheckedRun(levels.unchecked(number, report), 0 * self.runs.sizes)
         last = table.levels[-1].run if table.levels else self.pilot.run
         bounds, ranges = self.bounds(last), self.runs.ranges(last)
         is_alike = all((one.largest() <= _ALIKE * ranges).all() for one in table.differences[-1:])
-        is_alike |= bool(self.windows)  # or else their fronts would have strayed
+        is_alike |= bool(levels.windows)  # or else their fronts would have strayed
         is_usual = self.runs.method is self.runs.usual  # another's error may grow with the cells
         if (
             table.levels
@@ -197,8 +194,9 @@ class Refinement:
             and is_alike
             and (table.levels[-1].in_time <= bounds / 2).all()
         ):
-            return CheckedRun(self._unchecked(table, number, report), table.levels[-1].in_time)
-        self._drop_runs_ahead()  # their tolerances may not be enough
+            if self._needs_two_more(table):
+                levels.start(number + 1)
+            return CheckedRun(levels.unchecked(number, report), table.levels[-1].in_time)
         has_series = self.pilot.is_resolved and work_of(self.pilot.run) < self.most_work / 10
         if not (has_series or (self.best and self.best.order > _SERIES)):
             in_space = self.best.in_space if self.best else ranges / 10
@@ -206,46 +204,17 @@ class Refinement:
         # Another method is compared with the default one, which gives its error with no margin.
         # That error may also be rough, and then it counts several times in the estimate in space.
         asked, margin = (bounds * _CHECKED / 2, _CHECKED) if is_usual else (bounds / 20, 1)
-        if self.windows:
-            mesh, runner = self.runs.first, self.windows.runner(number)
-        else:
-            mesh, runner = grading.nested(self.pilot.control, number), None
-        found = in_time.within(self.runs.plan(mesh, {}), asked, report, last, runner)
-        chosen = found.solution.options
-        self.accuracy = {
-            name: chosen[name] for name in chosen.keys() & {"rtol", "atol", "max_step"}
-        }
+        found = levels.checked(number, asked, report, last)
         self.is_at_floor = found.excess(asked) > 1
         return CheckedRun(found.solution, found.errors / (1 if self.is_at_floor else margin))
 
-    def _run(self, number: int, accuracy: rules.Options, report: Report) -> Solution:
-        if self.windows:
-            options = {**self.runs.options, **accuracy}
-            return self.windows.run(number, self.runs.method, options, report)
-        return self.runs.on(grading.nested(self.pilot.control, number), accuracy, report)
-
-    def _unchecked(self, table: RombergTable, number: int, report: Report) -> Solution:
-        """Run a level with the tolerances that were last enough, and perhaps the next beside it."""
-        if ahead := self._ahead.get(number):
-            return ahead.result(report)
+    def _needs_two_more(self, table: RombergTable) -> bool:
+        """Say whether two more levels are likely, and large enough to run side by side."""
         last, growth = table.levels[-1].run, 4 ** len(self.pilot.control.axes)
-        excess = (
-            (self.best.errors / self.bounds(last)).max()
-            if table.levels[1:] and self.best
-            else math.inf
-        )
-        is_affordable = (
-            work_of(last) * growth < self.most_work and last.y.size * growth < _MOST_SAVED
-        )
-        is_worthwhile = work_of(last) > _LARGE_WORK and excess > _FAR and is_affordable
-        if is_worthwhile and self.may_run_ahead and has_spare_core():
-            run = functools.partial(self._run, number + 1, self.accuracy)
-            self._ahead[number + 1] = BackgroundRun(run)
-        return self._run(number, self.accuracy, report)
-
-    def _drop_runs_ahead(self) -> None:
-        while self._ahead:
-            self._ahead.popitem()[1].close()
+        if table.levels[1:] and self.best and (self.best.errors < _FAR * self.bounds(last)).all():
+            return False
+        fits = last.y.size * growth < _MOST_SAVED
+        return fits and _LARGE_WORK < work_of(last) < self.most_work / growth
 
     def _shortfall(self) -> str:
         """Name the field that is furthest from its bound, its estimated error, and the place."""
@@ -262,7 +231,7 @@ class Refinement:
         run, left_out = self.best.run, ("t_eval", "progress")
         errors = dict(zip(self.runs.layout.names, self.best.errors.tolist(), strict=True))
         extrapolation = self.best.extrapolation
-        if self.windows and self.windows.windows[1:]:
+        if self.is_remapped:
             extrapolation = extrapolation.without_runs(self.best.y, layout_of(run), self.best.mesh)
         solution = dataclasses.replace(
             run,

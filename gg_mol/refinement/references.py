@@ -17,6 +17,7 @@ from gg_mol.integration.registry import as_integrator
 from gg_mol.refinement.coarseness import on_domain
 from gg_mol.refinement.grading import nested, work_of
 from gg_mol.refinement.in_space import Refinement
+from gg_mol.refinement.levels import Levels
 from gg_mol.refinement.romberg import RombergTable
 from gg_mol.results.readings import averages_of
 from gg_mol.results.solution import Solution, cell_values, layout_of
@@ -67,7 +68,6 @@ class PDEReference(Refinement):
         method = rules.STEADY if is_steady else rules.DEFAULT_METHOD
         options = {**first.options, "t_eval": self.times}
         super().__init__(problem, *usual_run(problem, method, options))
-        self.may_run_ahead = False  # it stops by another rule
         self._estimates: list[Solution] = []  # the last three
         self._carried: dict[tuple[int, MeshOrGrid], Solution] = {}
 
@@ -78,12 +78,11 @@ class PDEReference(Refinement):
         least = _LEAST_SHARE_IN_PLANE if is_planar(control) else _LEAST_SHARE
         self.share = max(_SHARE / cells**2, least)  # of time; in space, cells err by 1/cells^2
         if is_large := all(one.cells > _LARGE * (len(one.pinned) + 1) for one in control.axes):
-            coarser = nested(control, 0).resized(control.shape[0] // 4)
-            self.pilot = self.pilot._replace(control=coarser)
-        table = RombergTable(self.runs.problem)
+            control = nested(control, 0).resized(control.shape[0] // 4)
+        table, levels = RombergTable(self.runs.problem), Levels(self.runs, control)
         for number in itertools.count():
             try:
-                table.add(self._level(table, number, lambda _: None))
+                table.add(self._level(levels, table, number, lambda _: None))
             except (InputError, IntegrationError):  # too fine to hold, or too coarse to run
                 if self.best:
                     return
@@ -98,6 +97,9 @@ class PDEReference(Refinement):
             self._estimates, self._carried = [*self._estimates[-2:], latest], {}
             if self._estimates[2:] and self._is_enough():
                 return
+
+    def _needs_two_more(self, table: RombergTable) -> bool:
+        return False  # it stops by another rule
 
     def bounds(self, run: Solution) -> Array:
         """Spare short steps where a feature stays unresolved, and so has a large error anyway."""

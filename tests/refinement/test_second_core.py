@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import gg_mol as gg
-from gg_mol.refinement import background, in_space
+from gg_mol.refinement import background, levels
 from tests.refinement.test_windows import burgers
 
 OPTIONS = {"error": 1e-4, "t_eval": [1]}
@@ -22,7 +22,7 @@ def started(monkeypatch):
         return runs[-1]
 
     monkeypatch.setattr(background.os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
-    monkeypatch.setattr(in_space, "BackgroundRun", start)
+    monkeypatch.setattr(levels, "BackgroundRun", start)
     return runs
 
 

@@ -8,7 +8,7 @@ from scipy.special import erfc
 
 import gg_mol as gg
 from gg_mol.description.functions.profiles import Formula
-from gg_mol.refinement import in_space, windows
+from gg_mol.refinement import levels, windows
 from gg_mol.refinement.grading import work_of
 from gg_mol.results.remapping import remapped
 from validation.trust import closed_forms, whole
@@ -41,7 +41,7 @@ def in_windows(monkeypatch):
         runs[:] = [*runs, run] if self.stats else [run]
         add(self, run, count)
 
-    monkeypatch.setattr(in_space, "has_spare_core", lambda: False)
+    monkeypatch.setattr(levels, "has_spare_core", lambda: False)
     monkeypatch.setattr(windows._Joined, "add", noted)
     return runs
 
