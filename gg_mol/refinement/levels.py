@@ -1,4 +1,4 @@
-"""The runs of the levels: on one graded mesh or through windows, and two at once where that pays."""
+"""The runs of the levels: on one graded mesh or through windows, and perhaps two at once."""
 
 from __future__ import annotations
 
