@@ -11,6 +11,7 @@ import typer
 import typer.core
 
 import gg_mol as gg
+from gg_mol import checks
 from gg_mol.cli import run, studies, sweep
 from gg_mol.errors import InputError, IntegrationError, termination_as_interrupt
 
@@ -40,7 +41,6 @@ def cases(
     name: Annotated[str | None, typer.Argument(help="Print this case's file, to copy.")] = None,
 ) -> None:
     """List the built-in cases, or print one."""
-    from gg_mol import checks
     from gg_mol.storage.case_files import case_path, read_toml
 
     texts = {case: case_path(case).read_text(encoding="utf-8") for case in gg.case_names()}

@@ -12,6 +12,7 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option
 
 import gg_mol as gg
+from gg_mol import checks
 from gg_mol.errors import InputError, deferred_interrupts, located
 
 Texts = list[str] | None  # the values of an option that may be repeated
@@ -149,7 +150,6 @@ def solve_options(
     problem: gg.Problem, method: str | None, extra: Texts, **given: float | None
 ) -> dict[str, Any]:
     """Gather the options of `solve`. A method that needs a step and has none gets 2,000 steps."""
-    from gg_mol import checks
     from gg_mol.integration.options import check_name, default_method, names_for
     from gg_mol.integration.registry import as_integrator
 

@@ -14,7 +14,7 @@ from typer import Option
 import gg_mol as gg
 from gg_mol.cli import common
 from gg_mol.errors import InputError, collected_warnings, deferred_interrupts
-from gg_mol.storage.files import check_writable, write_atomically
+from gg_mol.storage.files import as_csv, check_writable, write_atomically
 
 _SHEET_ROWS = 1_048_575  # below its header, a spreadsheet shows no more
 _PLOTS = ("profiles", "space_time", "speed", "history", "lumped")
@@ -105,13 +105,12 @@ def _is_on_grid(solution: gg.Solution) -> bool:
 
 def _write_csv(solution: gg.Solution, file: Path, is_only_copy: bool = True) -> Path:
     from gg_mol.results.solution import to_dataframe
-    from gg_mol.storage import files
 
     rows, count = slice(None), solution.y.size // len(solution.fields)
     if count > _SHEET_ROWS and len(solution.t) > 1 and not is_only_copy:
         rows = slice(-1, None)
         print(f"{file.name} has the last time alone; --out FILE.csv writes all {count:,} rows.")
-    return write_atomically(file, files.as_csv(to_dataframe(solution, rows)))
+    return write_atomically(file, as_csv(to_dataframe(solution, rows)))
 
 
 def _print_run(solution: gg.Solution) -> None:

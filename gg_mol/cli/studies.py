@@ -11,6 +11,7 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option
 
 import gg_mol as gg
+from gg_mol import checks
 from gg_mol.cli import common
 from gg_mol.cli.common import Texts
 from gg_mol.errors import InputError, deferred_interrupts, located
@@ -65,7 +66,6 @@ def converge(
     The study in time uses the coarsest mesh, and the first mean and scheme. That of cost uses all
     meshes and means, except with --only time.
     """
-    from gg_mol import checks
     from gg_mol.description.problem import lowered
     from gg_mol.refinement.ladder import Ladder
     from gg_mol.studies.runs import cell_counts
@@ -141,8 +141,6 @@ def compare(
 
     Several cases, or --method all, give a performance profile, in which errors are relative.
     """
-    from gg_mol import checks
-
     problems, schemes = [], {"mean": means, "advection": advections}
     for name in case:
         with located(name) if len(case) > 1 else contextlib.nullcontext():

@@ -8,13 +8,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+import numpy as np
 from typer import Exit, Option
 
 import gg_mol as gg
+from gg_mol import checks, limits
 from gg_mol.cli import common
 from gg_mol.cli.common import Texts
 from gg_mol.errors import InputError, Interrupted, deferred_interrupts, located
-from gg_mol.storage.files import check_writable, write_atomically
+from gg_mol.storage.files import as_csv, check_writable, write_atomically
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,7 +63,6 @@ def sweep(
     ] = None,
 ) -> None:
     """Solve a case for every combination of some values, and report the final measures."""
-    from gg_mol import checks
     from gg_mol.presentation import tables
 
     schemes = {"mean": means, "advection": advections}
@@ -160,10 +161,6 @@ def _values(name: str, text: str) -> list[Any]:
 
 def _range(name: str, text: str) -> list[float]:
     """Read start:stop:count. Print the result, since MATLAB users may mean start:step:stop."""
-    import numpy as np
-
-    from gg_mol import checks, limits
-
     parts = [part.strip() for part in text.split(":")]
     is_log = parts[-1].lower() == "log"
     if len(parts) != 3 + is_log:
@@ -194,7 +191,6 @@ def _table(result: xr.Dataset) -> pd.DataFrame:
 
 def _save(result: xr.Dataset, stem: Path) -> str:
     from gg_mol.storage import netcdf
-    from gg_mol.storage.files import as_csv
 
     whole = netcdf.write_dataset(result, stem.with_suffix(".nc"))
     table = as_csv(_table(result))
@@ -229,7 +225,6 @@ def _extreme(solution: gg.Solution, field: str, side: int) -> float:
 
 
 def _measure(problem: gg.Problem, text: str) -> Callable[[gg.Solution], object]:
-    from gg_mol import checks
 
     kind, _, field = text.partition(":")
     measures: dict[str, Callable[[gg.Solution], object]] = {

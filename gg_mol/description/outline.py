@@ -233,8 +233,5 @@ class Outline:
         net = np.hypot(*(self.wall.totals(normal, self.shape) for normal in self.normals))
         least = max(np.ptp(mesh.edges) for mesh in self.axes) * 4 / _LATTICE  # a cusp has no end
         lengths = self.wall.totals(1.0, self.shape)
-        return (
-            self.is_cut
-            & (net < lengths / 2)
-            & (lengths > least * self.centres[0] ** self.axes[0].power)
-        )
+        is_long = lengths > least * self.centres[0] ** self.axes[0].power
+        return self.is_cut & (net < lengths / 2) & is_long

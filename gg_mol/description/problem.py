@@ -341,10 +341,8 @@ class Problem(Changeable):
                 if not isinstance(old, Mapping):
                     old = _by_field(old, terms) if name == "advection" else {}
                 kept = {f: value for f, value in old.items() if f in fields}
-                if (
-                    name == "boundary"
-                    and len(getattr(changes.get("mesh", self.mesh), "axes", ())) > 1
-                ):
+                axes = getattr(changes.get("mesh", self.mesh), "axes", ())
+                if name == "boundary" and len(axes) > 1:
                     kept = {f: {"x": v} if type(v) is tuple else v for f, v in kept.items()}
                 merged[name] = {**kept, **changes.get(name, {})}
         return merged

@@ -15,12 +15,12 @@ import numpy as np
 
 from gg_mol import checks
 from gg_mol.checks import Array, Mask
-from gg_mol.description.functions.profiles import Parsed, constants_in
+from gg_mol.description.functions.profiles import constants_in
 from gg_mol.description.model import Model, checked_term, names_of_the_plane, unknowns_of
 from gg_mol.errors import InputError, located
 from gg_mol.expressions.parser import condition_in, flux_of, parse, reduction_in
 from gg_mol.expressions.text import Expression, as_text, checked_text, is_symbolic, names_in
-from gg_mol.expressions.trees import JUMPING, Tree, names_of, nodes_of, renamed
+from gg_mol.expressions.trees import JUMPING, Tree, names_of, nodes_of
 
 if TYPE_CHECKING:
     from gg_mol.description.lowering.lowered import Lowered
@@ -129,11 +129,10 @@ def is_timed_at(jump: Jump, found: Lowered, t: float) -> bool:
 
 def are_on_cuts(times: Array, found: Lowered) -> Mask:
     """Say at which times a jump may leave a step in a field, which no mesh could resolve."""
-    formulas = {n: p.written_out for n, p in found.profiles.items() if isinstance(p, Parsed)}
     varying, cuts = found.profiles.keys() - constants_in(found.profiles), np.zeros(len(times), bool)
     for jump in found.structure.jumps:
         for text in (text for name, text in jump.changes.items() if name in found.layout.fields):
-            tree = renamed(found.structure.definitions.expanded(text), formulas)
+            tree = found.written_out(found.structure.definitions.expanded(text))
             if names_of(tree) & varying or any(n.operation in JUMPING for n in nodes_of(tree)):
                 for t in map(found.number, jump.at):
                     cuts |= np.abs(times - t) <= round_off(t)

@@ -83,8 +83,7 @@ def discretize(problem: Problem) -> System:
            [ 1., -2.,  1.],
            [ 0.,  1., -1.]])
     """
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem must be a Problem, not {checks.quoted(problem)}")
+    checks.instance(problem, Problem, "problem")
     if isinstance(problem.mesh, Domain):
         raise InputError(
             "this needs cells, and a Domain has none. Give the problem a Mesh or a Grid"

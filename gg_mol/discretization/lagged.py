@@ -10,7 +10,7 @@ from Python. On one axis, `FusedLaggedStep` can instead eliminate each row as it
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
@@ -51,6 +51,7 @@ from gg_mol.systems.operators import (
 if TYPE_CHECKING:
     from scipy import sparse
 
+    from gg_mol.discretization.pde import DiscretePDE
     from gg_mol.systems.pde import LaggedStep
     from gg_mol.systems.view import SystemView
 
@@ -59,15 +60,10 @@ Finish = Callable[[float, Array], bool]  # of (dt, y_new), as `DiscretePDE.lagge
 
 
 def lagged_step(
-    discrete: DiscreteEquations,
-    lowered: Lowered,
-    tables: Sequence[AxisTable],
-    system: SystemView,
-    copy_ends: bool,
-    linear_solver: object,
+    pde: DiscretePDE, system: SystemView, copy_ends: bool, linear_solver: object
 ) -> tuple[LaggedStep, Finish | None]:
     """Choose the linear solver, and return what `DiscretePDE.lagged_step` does."""
-    context = system.context
+    discrete, lowered, context = pde.discrete, pde.lowered, system.context
     if chosen := system.solver:  # only a grid has one
         if copy_ends:
             raise InputError(
@@ -90,7 +86,7 @@ def lagged_step(
     name = "thomas" if linear_solver is None else linear_solver
     name = checks.word(name, ("thomas", "cholmod"), "linear_solver")
     if copy_ends:
-        discrete = _with_closed_end_cells(discrete, tables[0], lowered.layout.cells)
+        discrete = _with_closed_end_cells(discrete, pde.tables[0], lowered.layout.cells)
     if name == "thomas":
         return FusedLaggedStep.new(discrete, context, copy_ends), None
     if discrete.equations.is_periodic:

@@ -61,11 +61,8 @@ class DiscretePDE:
         def numbers() -> tuple[tuple[AxisTable, ...], DiscreteEquations, Array]:
             tables, y0 = tabulate(lowered, with_ends)
             ordering = ordering_for(equations, layout.shape)
-            return (
-                tables,
-                DiscreteEquations(equations, ordering, PackedTable.of(tables, ordering)),
-                y0,
-            )
+            packed = PackedTable.of(tables, ordering)
+            return tables, DiscreteEquations(equations, ordering, packed), y0
 
         inputs = lowered.profiles, widest(), with_ends
         tables, discrete, y0 = lowered.reused("numbers", inputs, numbers)
@@ -127,7 +124,8 @@ class DiscretePDE:
 
     def _typical(self, trees: list[Tree]) -> dict[str, float]:
         """Return a number to stand for each symbol of some trees that changes in a run."""
-        sloped, axes, layout = symbols.slopes_in(trees), range(len(self.tables)), self.lowered.layout
+        sloped, axes = symbols.slopes_in(trees), range(len(self.tables))
+        layout = self.lowered.layout
         typical: dict[str, float] = {symbols.slope(f, axis): 0.0 for f in sloped for axis in axes}
         for field, mean in enumerate(layout.by_field(self.y0).mean(axis=1)):
             typical |= {symbols.value(field): mean, symbols.flux(field): 0.0}
@@ -226,9 +224,7 @@ class DiscretePDE:
 
         That function runs in Python, for a solver that kernels cannot call. It says if it failed.
         """
-        return lagged.lagged_step(
-            self.discrete, self.lowered, self.tables, system, copy_ends, linear_solver
-        )
+        return lagged.lagged_step(self, system, copy_ends, linear_solver)
 
     def lagged_matrix(self, t: float, y: Array) -> tuple[sparse.csr_array, Mask]:
         """Return the matrix that the paper's step takes implicitly, and which unknowns it lags."""

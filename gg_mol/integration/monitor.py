@@ -25,9 +25,8 @@ from gg_mol.systems.constraints import has_constraints
 from gg_mol.systems.view import SystemView
 
 _HEADWAY = 1e-6  # of the time: a stepper that fails so soon after its start gets no other
-_HIGH = (
-    10  # times the depth of its floor: from above that, a field approaches zero in several steps
-)
+# Times the depth of its floor: from above that, a field approaches zero in several steps.
+_HIGH = 10
 
 
 class Monitor:

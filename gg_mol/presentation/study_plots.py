@@ -243,11 +243,8 @@ def _performance_profile(study: PerformanceProfile, canvas: Canvas) -> None:
 
 @_draw.register
 def _error_estimate(study: ErrorEstimate, canvas: Canvas) -> None:
-    cells, entries, panels = (
-        study.settings["cells"],
-        Entries(),
-        canvas.make_panels(len(study._bars)),
-    )
+    cells, entries = study.settings["cells"], Entries()
+    panels = canvas.make_panels(len(study._bars))
     for axes, (name, bar) in zip(panels, study._bars.items(), strict=True):
         axes.set_ylabel(literal(name))
         axes.ticklabel_format(axis="y", useOffset=False)
@@ -256,11 +253,8 @@ def _error_estimate(study: ErrorEstimate, canvas: Canvas) -> None:
             axes.set_xlabel(f"index (bars of up to {largest(bar.gci):.2g})")
             axes.locator_params("x", integer=True)
         else:
-            x, values, last = (
-                np.array(cells),
-                np.array([run.value for run in bar.in_space]),
-                slice(-1, None),
-            )
+            values = np.array([run.value for run in bar.in_space])
+            x, last = np.array(cells), slice(-1, None)
             axes.set(xscale="log", xlabel="cells")
             entries["extrapolated"] = axes.axhline(bar.extrapolate, color=GREY, linestyle="--")
         (entries["value"],) = axes.plot(x, values, **figures.markers(0), markersize=3)
@@ -290,13 +284,9 @@ def _fit(study: Fit, canvas: Canvas) -> None:
             style = figures.markers(list({**entries, label: None}).index(label))
             (entries[label],) = axes.plot(own[x], own.measured, ls="", mfc="none", **style)
             line = own.sort_values(x)
-            if x in (
-                "t",
-                *"xy"[: len(study.problem.mesh.axes)],
-            ):  # a parameter costs a solve a point
-                line = own.iloc[[0] * 200].assign(
-                    **{x: np.linspace(own[x].min(), own[x].max(), 200)}
-                )
+            if x in ("t", *"xy"[: len(study.problem.mesh.axes)]):  # a parameter costs a solve each
+                points = np.linspace(own[x].min(), own[x].max(), 200)
+                line = own.iloc[[0] * len(points)].assign(**{x: points})
                 line = line.assign(fitted=study._predict(line))
             axes.plot(line[x], line.fitted, color=style["color"])
             for beside in of_residuals:

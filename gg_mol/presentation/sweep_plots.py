@@ -167,15 +167,10 @@ def _norm(outcomes: Outcomes, varied: list[str]) -> Normalize:
 def _panels(outcomes: Outcomes, over: list[str], norm: Normalize) -> list[_Panel]:
     values = outcomes.values
     dims = [str(dim) for dim in values.dims if dim not in over]
-    if (
-        dims == [SAMPLE]
-        and outcomes.kind == "number"
-        and (names := ensembles.sampled_names(values))
-    ):
-        return [
-            _Panel(outcomes._replace(values=values.swap_dims(sample=n)), "", [n], norm)
-            for n in names
-        ]
+    is_table = dims == [SAMPLE] and outcomes.kind == "number"
+    if is_table and (names := ensembles.sampled_names(values)):
+        by_name = {name: outcomes._replace(values=values.swap_dims(sample=name)) for name in names}
+        return [_Panel(one, "", [name], norm) for name, one in by_name.items()]
     dims.sort(key=lambda dim: (not _is_numeric(values, dim), -values.sizes[dim]))
     count = 1 if over and outcomes.kind == "category" else 2  # the categories are the curves
     shown, others = dims[:count], dims[count:]

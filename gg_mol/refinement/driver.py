@@ -161,8 +161,7 @@ def solved(
     With `notes_least`, the solution's `Origin` has the least value of each field at any step.
     """
     started = time.perf_counter()
-    if not isinstance(problem, Problem | System):
-        raise InputError(f"problem must be a Problem or a System, not {checks.quoted(problem)}")
+    checks.instance(problem, Problem | System, "problem")
     integrator, options = chosen_method(problem, method, options)
     with tracking(options.get("progress"), integrator.name) as report, np.errstate(all="ignore"):
         if rules.is_on_domain(problem):
@@ -216,9 +215,9 @@ def resume(
     options: rules.Options,
 ) -> Solution:
     """Do the work of `Solution.resume`."""
-    if not isinstance(given, Problem | None):
-        raise InputError(f"problem must be a Problem, not {checks.quoted(given)}")
-    problem = given.snapshot() if given else solution.problem
+    problem = solution.problem
+    if given is not None:
+        problem = checks.instance(given, Problem, "problem").snapshot()
     if problem is None:
         raise InputError(
             "this solution does not hold its problem, which needs Python callables. Pass it "

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gg_mol.results.extrapolation import Extrapolation
-from gg_mol.results.solution import Solution, layout_of, origin_of
+from gg_mol.results.solution import Solution, amended, layout_of
 
 
 def with_rows(run: Solution, count: int) -> Solution:
@@ -31,6 +31,4 @@ def with_extrapolated_events(runs: Sequence[Solution], extrapolation: Extrapolat
             )
     if finest.status == "event":
         t[-1] = max([weights @ [run.t[-1] for run in runs], *np.nextafter(t[-2:-1], np.inf)])
-    result = dataclasses.replace(finest, t=t, t_events=t_events, y_events=y_events)
-    vars(origin_of(result)).update(vars(origin_of(finest)))
-    return result
+    return amended(finest, t=t, t_events=t_events, y_events=y_events)

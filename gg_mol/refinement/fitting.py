@@ -34,7 +34,7 @@ from gg_mol.description.mesh import (
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.terms import Role
 from gg_mol.expressions.intervals import Bounds, Enclosure
-from gg_mol.expressions.trees import Tree, names_of, node_of, parts_in, quotient, renamed, summands
+from gg_mol.expressions.trees import Tree, names_of, node_of, parts_in, quotient, summands
 
 _MOST_BREAKS, _MOST_BREAKS_IN_PLANE = 10_000, 40  # along an axis; more are not fitted
 _HIDDEN = 0.25  # of a term's range
@@ -43,16 +43,15 @@ _IRREGULAR = np.array([0.17, 0.45, 0.79])  # places in a cell that keep time wit
 
 def _trees(found: Lowered) -> Iterator[Tree]:
     """Yield what may vary in space among the terms and conditions, with parameters written out."""
-    formulas = {name: p.written_out for name, p in found.profiles.items() if isinstance(p, Parsed)}
     for (role, *_), term in found.structure.terms.items():
-        yield (tree := renamed(term.tree, formulas))
+        yield (tree := found.written_out(term.tree))
         if role is Role.DIFFUSIVITY:  # a thin barrier stands out in the resistance
             yield quotient(1, tree)
     yield from (step for _, step in found.membrane_steps())
     for text in (text for jump in found.structure.jumps for text in jump.changes.values()):
-        yield renamed(found.structure.definitions.expanded(text), formulas)
+        yield found.written_out(found.structure.definitions.expanded(text))
     for term in found.structure.conditions.values() if found.mesh.axes[1:] else ():
-        yield renamed(term.tree, formulas)
+        yield found.written_out(term.tree)
 
 
 def breaks_of(problem: Problem) -> list[list[float]]:

@@ -318,11 +318,8 @@ def last_pilot(
             run = run_on(mesh)
         except IntegrationError as error:  # its cells may be to blame
             failures += 1
-            if (
-                failures == _MOST_FAILURES
-                or not error.solution
-                or work_of(error.solution) > most_work
-            ):
+            is_last = failures == _MOST_FAILURES
+            if is_last or not error.solution or work_of(error.solution) > most_work:
                 raise
             run, widest = error.solution, widest / 2
         by_time = wanted_by_time(run, negligible(run), np.inf if may_coarsen else PILOT_DENSITY)

@@ -27,7 +27,7 @@ from gg_mol.refinement.levels import Levels
 from gg_mol.refinement.romberg import CheckedRun, Estimate, RombergTable
 from gg_mol.refinement.runs import PILOT_ERROR, PILOT_WORK, Runs
 from gg_mol.refinement.windows import NoWindows, Strayed
-from gg_mol.results.solution import Solution, layout_of, origin_of
+from gg_mol.results.solution import Solution, amended, layout_of
 
 _DEFAULT, _DEFAULT_IN_PLANE = 1e-4, 1e-3  # of a field's range
 _USUAL_WORK, _MOST_WORK = 1.5e8, 2e9  # of one run, by default and for a given error; see `work_of`
@@ -188,12 +188,8 @@ class Refinement:
         is_alike = all((one.largest() <= _ALIKE * ranges).all() for one in table.differences[-1:])
         is_alike |= bool(levels.windows)  # or else their fronts would have strayed
         is_usual = self.runs.method is self.runs.usual  # another's error may grow with the cells
-        if (
-            table.levels
-            and is_usual
-            and is_alike
-            and (table.levels[-1].in_time <= bounds / 2).all()
-        ):
+        is_accurate = table.levels and (table.levels[-1].in_time <= bounds / 2).all()
+        if is_usual and is_alike and is_accurate:
             if self._needs_two_more(table):
                 levels.start(number + 1)
             return CheckedRun(levels.unchecked(number, report), table.levels[-1].in_time)
@@ -233,7 +229,7 @@ class Refinement:
         extrapolation = self.best.extrapolation
         if self.is_remapped:
             extrapolation = extrapolation.without_runs(self.best.y, layout_of(run), self.best.mesh)
-        solution = dataclasses.replace(
+        return amended(
             run,
             y=self.best.y,
             stats=dataclasses.replace(run.stats, seconds=time.perf_counter() - self.runs.started),
@@ -244,8 +240,6 @@ class Refinement:
             error=errors if isinstance(self.given, Mapping) else max(errors.values()),
             _extrapolation=extrapolation,
         )
-        vars(origin_of(solution)).update(vars(origin_of(run)))
-        return solution
 
 
 class _Stalled(NamedTuple):

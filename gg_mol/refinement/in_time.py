@@ -21,7 +21,7 @@ from gg_mol.integration.options import TIGHTEST_RTOL, default_method
 from gg_mol.integration.plan import Plan
 from gg_mol.integration.registry import as_integrator
 from gg_mol.integration.run import Report
-from gg_mol.results.solution import Solution, layout_of, origin_of
+from gg_mol.results.solution import Solution, amended, layout_of
 
 _LOOSEST_RTOL = 1e-3
 _APART = 10  # the ratio of the tolerances of a run and of its check
@@ -80,13 +80,12 @@ def within_error(plan: Plan, report: Report) -> Solution:
     given, fields = plan.options["error"], plan.system.layout.names
     best = within(plan, bounds := bounds_in(given, fields), report)
     errors = dict(zip(fields, best.errors.tolist(), strict=False))
-    solution = dataclasses.replace(
+    solution = amended(
         best.solution,
         options=plan.recorded_options(),
         stats=dataclasses.replace(best.solution.stats, seconds=time.perf_counter() - plan.started),
         error=errors if isinstance(given, Mapping) else float(best.errors.max()),
     )
-    vars(origin_of(solution)).update(vars(origin_of(best.solution)))
     if best.excess(bounds) > 1:
         worst = int(np.argmax(best.errors / bounds))
         failure = IntegrationError(

@@ -38,10 +38,8 @@ def usual_run(
     given = rules.merged(problem.options, options)
     names = {"restarts"}
     if integrator is not rules.STEADY:
-        integrator, names = (
-            as_integrator(rules.default_method(problem)),
-            {*names, "max_step", "t_eval"},
-        )
+        integrator = as_integrator(rules.default_method(problem))
+        names |= {"max_step", "t_eval"}
     return integrator, {name: given[name] for name in given.keys() & names}
 
 

@@ -115,17 +115,13 @@ class RombergTable:
             fields = restricted(new, fine.mesh) - old
         fields[self._given(fine)] = 0
         lumped = fine.y[:, count * fine.mesh.cells :] - coarse.y[:, count * coarse.mesh.cells :]
-        self.differences = [
-            *self.differences[2 - _MOST_RUNS :],
-            Deviation(fields, lumped, coarse.mesh),
-        ]
+        self.differences.append(Deviation(fields, lumped, coarse.mesh))
+        del self.differences[: 1 - _MOST_RUNS]
 
     def estimate(self, bounds: Array) -> Estimate:
         """Extrapolate as far as the runs bear out. The `bounds` weigh the fields."""
-        run, (weights, errors, order, source) = (
-            self.levels[-1].run,
-            _limit(self.differences, bounds),
-        )
+        run = self.levels[-1].run
+        weights, errors, order, source = _limit(self.differences, bounds)
         assert run.mesh
         layout, given, used = layout_of(run), self._given(run), np.count_nonzero(weights)
         states = tuple(level.run.y for level in self.levels[-used:])

@@ -25,7 +25,7 @@ from gg_mol.refinement.handover import fields_at_end, states_on
 from gg_mol.refinement.in_time import Runner
 from gg_mol.refinement.runs import Runs
 from gg_mol.results.remapping import remapped
-from gg_mol.results.solution import Solution, Stats, origin_of
+from gg_mol.results.solution import Solution, Stats, amended, origin_of
 
 _STRAYED = 0.4  # of a field's range
 # Of a field's size. Nothing grows ahead of these fronts, so less needs no relative accuracy.
@@ -126,7 +126,7 @@ class _Joined:
         for name in ("steps", "rejected", "rhs", "jacobians", "factorizations"):
             each = [getattr(stats, name) for stats in self.stats]
             counts[name] = None if None in each else sum(each)
-        result = dataclasses.replace(
+        result = amended(
             self.last,
             t=self.t[: self.rows],
             y=self.y[: self.rows],
@@ -135,5 +135,5 @@ class _Joined:
             problem=self.problem,
             warnings=self.warnings,
         )
-        vars(origin_of(result)).update(vars(origin_of(self.last)), work=self.work)
+        origin_of(result).work = self.work
         return result

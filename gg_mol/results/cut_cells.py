@@ -72,10 +72,8 @@ def _on_lines(
     """Return the linear functions at some points, or their `slope` along an axis."""
     outline, flat = _outline(grid), values.reshape(-1, grid.cells)
     centroids, slopes = zip(*(limited_lines(values, axis) for axis in axes_of(grid)), strict=True)
-    lines, (beside, fits) = (
-        [one.reshape(flat.shape) for one in (flat.copy(), *slopes)],
-        _fits(outline),
-    )
+    lines = [one.reshape(flat.shape) for one in (flat.copy(), *slopes)]
+    beside, fits = _fits(outline)
     for line, fit in zip(lines, fits, strict=True):
         line[:, beside] = flat @ fit.T
     cells = outline.nearest[*map(cells_at, grid.axes, points)]

@@ -34,9 +34,8 @@ def integral(solution: Solution, expression: object) -> Array:
     if not solution._extrapolation:
         return point_values.integral(solution, expression)
     found = lowered(problem := point_values.problem_of(as_run(solution)))
-    tree = point_values.checked_tree(problem, expression, "integral")
-    formulas = {n: p.written_out for n, p in found.profiles.items() if isinstance(p, Parsed)}
-    tree, given = renamed(tree, formulas), problem.model.parameters.items()
+    tree = found.written_out(point_values.checked_tree(problem, expression, "integral"))
+    given = problem.model.parameters.items()
     points = {n: p for n, p in given if isinstance(p, Point) and n in names_of(tree)}
     without = renamed(tree, zeros := dict[str, Tree].fromkeys(points, 0.0))
     total = _by_quadrature(solution, without, found)
@@ -60,10 +59,8 @@ def _by_quadrature(solution: Solution, tree: Tree, found: Lowered) -> Array:
 def _rule(tree: Tree, found: Lowered, axis: Axis) -> tuple[Array, Array]:
     """Return Gauss's nodes and weights on the cells, cut at the knots of an expression."""
     mesh, fixed = axis.mesh, {*found.centres, *found.profiles}
-    cuts = [
-        mesh.edges,
-        np.linspace(*mesh.span, (_PARTS_IN_PLANE if found.mesh.axes[1:] else _PARTS) + 1),
-    ]
+    parts = _PARTS_IN_PLANE if found.mesh.axes[1:] else _PARTS
+    cuts = [mesh.edges, np.linspace(*mesh.span, parts + 1)]
     for part in parts_in(tree, fixed):
         cuts.append(Parsed(part, found.profiles).transposed(axis.number).knots(*mesh.span))
     ends = np.unique(np.concatenate(cuts).clip(*mesh.span))

@@ -33,7 +33,7 @@ from gg_mol.errors import InputError, collected_warnings
 from gg_mol.expressions.parser import COORDINATES, flux_of, reduction_in, slope_of
 from gg_mol.expressions.trees import Tree, evaluate, names_of
 from gg_mol.results import cut_cells, point_values
-from gg_mol.results.solution import Solution, cell_values, layout_of, origin_of
+from gg_mol.results.solution import Solution, amended, cell_values, layout_of
 from gg_mol.results.state_functions import ROUNDED_TO_ZERO
 
 T = TypeVar("T")
@@ -206,8 +206,6 @@ def on(solution: Solution, mesh: MeshOrGrid) -> Solution:
     for field in start.keys() & _known_at_start(solution):
         layout.values(y, layout.names.index(field))[0] = start[field]
     events = [carried(states) if len(states) else y[:0] for states in solution.y_events]
-    result = dataclasses.replace(
+    return amended(
         solution, y=y, y_events=events, mesh=mesh, problem=problem, error=None, _extrapolation=None
     )
-    vars(origin_of(result)).update(vars(origin_of(solution)))
-    return result

@@ -4,24 +4,23 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.lowering.layout import Layout
-from gg_mol.description.mesh import outline_of
+from gg_mol.description.mesh import MeshOrGrid, outline_of
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
     from matplotlib.figure import Figure
-    from numpy.typing import ArrayLike
 
-    from gg_mol.description.mesh import MeshOrGrid
     from gg_mol.description.problem import Problem
     from gg_mol.integration.contract import Integrator, MethodLike
     from gg_mol.integration.options import SolveOptions
@@ -279,6 +278,12 @@ def to_dataframe(solution: Solution, rows: slice = slice(None)) -> pd.DataFrame:
     columns = {name: solution[name][rows].ravel() for name in solution.fields}
     columns |= {name: solution[name][rows].repeat(solution.mesh.cells) for name in solution.lumped}
     return pd.DataFrame(places | columns)
+
+
+def amended(solution: Solution, **changes: Any) -> Solution:
+    """Return a copy with some changes, which keeps the `Origin`."""
+    vars(origin_of(result := replace(solution, **changes))).update(vars(origin_of(solution)))
+    return result
 
 
 def layout_of(solution: Solution) -> Layout:

@@ -70,30 +70,11 @@ _CONDITIONS = {"dirichlet": Dirichlet, "neumann": Neumann, "robin": Robin, "flux
 _MODELS = ("gatenby_gawlinski", "fisher_kpp", "porous_medium", "brusselator")
 _KEYS = (
     *("format", "name", "description", "t_span", "model", "parameters", "domain", "mesh"),
-    *(
-        "initial",
-        "mean",
-        "advection",
-        "implicit",
-        "boundary",
-        "membranes",
-        "jumps",
-        "exact",
-        "solve",
-    ),
+    *("initial", "mean", "advection", "implicit", "boundary", "membranes", "jumps"),
+    *("exact", "solve"),
 )
-_TEXTS = (
-    "kind",
-    "path",
-    "columns",
-    "decimal",
-    "sheet",
-    "source",
-    "geometry",
-    "fit",
-    "periodic",
-    "inside",
-)
+_TEXTS = {"kind", "path", "columns", "decimal", "sheet", "source"}  # of a profile
+_TEXTS |= {"geometry", "fit", "periodic", "inside"}  # of a mesh
 _NUMERIC_OPTIONS = {
     *("dt", "rtol", "atol", "error", "max_step", "max_steps", "max_order", "t_eval", "restarts")
 }

@@ -27,6 +27,7 @@ from gg_mol.description.functions.sampled import reconstructed, sampled
 from gg_mol.description.lowering.layout import Layout
 from gg_mol.description.mesh import Domain, Grid, Mesh, MeshOrGrid, stand_in
 from gg_mol.description.problem import ForAllParameters, Problem, lowered_snapshot
+from gg_mol.discretization.pde import DiscretePDE
 from gg_mol.discretization.tables import Entries
 from gg_mol.errors import InputError, deferred_interrupts, warn
 from gg_mol.expressions.parser import COORDINATES
@@ -113,8 +114,6 @@ def _callables(given: Mapping[str, object]) -> list[tuple[str, Profile]]:
 
 def _without_callables(problem: Problem, mesh: MeshOrGrid) -> Problem:
     """Replace each callable for which cell averages will not do, as on a Domain they never will."""
-    from gg_mol.discretization.pde import DiscretePDE
-
     if isinstance(problem.mesh, Domain):
         parameters, initial = (
             {name: reconstructed(one, mesh) for name, one in _callables(given)}

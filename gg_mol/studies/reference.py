@@ -160,11 +160,8 @@ class TrueValues:
 
     def __init__(self, problem: Problem, norm: ErrorNorm, exact: Exact | None) -> None:
         self.exact = (problem.snapshot().exact or None) if exact is None else exact
-        self.norm, self.fields, self.label = (
-            norm,
-            list(unknowns_of(problem.model)),
-            "the exact solution",
-        )
+        self.norm, self.fields = norm, list(unknowns_of(problem.model))
+        self.label = "the exact solution"
         self._advection = problem.advection
         self._averages = functools.cache(
             lambda mesh, *t: exact_averages(

@@ -294,10 +294,8 @@ class WholeErrors(TimeErrors):
         assert self.accurate
         row = super()._row(one, setting, field)
         if run := one.runs[setting].solution:
-            row |= {
-                "error": self.true.error(run, field),
-                "status": self.true.status(run, field, {}),
-            }
+            row["error"] = self.true.error(run, field)
+            row["status"] = self.true.status(run, field, {})
         in_space = self.true.error(self.accurate, field)
         return row | {"cells": layout_of(self.accurate).shape[0], "in_space": in_space}
 

@@ -7,6 +7,7 @@ that an upgrade changes no fingerprint.
 
 from __future__ import annotations
 
+import contextlib
 import dis
 import functools
 import hashlib
@@ -141,10 +142,8 @@ def _describe_function(function: FunctionType) -> Description:
 def closure_of(function: FunctionType) -> dict[str, object]:
     values = {}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        try:
+        with contextlib.suppress(ValueError):  # not yet assigned
             values[name] = cell.cell_contents
-        except ValueError:  # not yet assigned
-            continue
     return values
 
 

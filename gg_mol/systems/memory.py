@@ -39,10 +39,8 @@ def _free_bytes() -> Iterator[tuple[int, str]]:
     for limit in _cgroup_limits():
         yield limit - used.rss, "the limit of its container or job (cgroup)"
     if psutil.LINUX:  # elsewhere these are missing, or not enforced
-        for kind, taken, flag in (
-            (psutil.RLIMIT_AS, used.vms, "-v"),
-            (psutil.RLIMIT_DATA, used.data, "-d"),
-        ):
+        kinds = (psutil.RLIMIT_AS, used.vms, "-v"), (psutil.RLIMIT_DATA, used.data, "-d")
+        for kind, taken, flag in kinds:
             if (limit := psutil.Process().rlimit(kind)[0]) != psutil.RLIM_INFINITY:
                 yield limit - taken, f"ulimit {flag}"
 

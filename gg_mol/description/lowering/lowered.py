@@ -15,6 +15,7 @@ from gg_mol.description.functions.profiles import (
     CellValues,
     Constant,
     Formula,
+    Parsed,
     Pixels,
     Point,
     Profile,
@@ -45,7 +46,7 @@ from gg_mol.errors import InputError, located
 from gg_mol.expressions.parser import slope_of
 from gg_mol.expressions.switches import Values
 from gg_mol.expressions.text import names_in
-from gg_mol.expressions.trees import Tree, names_of, node_of
+from gg_mol.expressions.trees import Tree, names_of, node_of, renamed
 
 if TYPE_CHECKING:
     from gg_mol.description.problem import Problem
@@ -175,6 +176,11 @@ class Lowered(NamedTuple):
                 if (slope := slope_of(name, axis)) in names_of(tree):
                     values[slope] = axes_of(self.mesh)[axis].slopes(rows)
         return values | {"t": t}
+
+    def written_out(self, tree: Tree) -> Tree:
+        """Return a tree with the formulas of its parameters in place of their names."""
+        used = ((name, self.profiles.get(name)) for name in names_of(tree))
+        return renamed(tree, {name: p.written_out for name, p in used if isinstance(p, Parsed)})
 
     def profiles_in(self, tree: Tree) -> tuple[Profile, ...]:
         return tuple(self.profiles[name] for name in sorted(names_of(tree) & self.profiles.keys()))

@@ -65,10 +65,7 @@ class Rosenbrock(Integrator):
         self.b = np.append(self.a[-1, :-1], 1)
         self.tableau = _TransformedStages.of(gamma, self.a, self.coupling, np.array(c), np.array(d))
         self.dense = np.diff([-self.b, *h, 0 * self.b], axis=0).T.copy()  # by powers of theta
-
-    @property
-    def _transformed(self) -> _Transformed:
-        return _Transformed(self.tableau, None, self.dense)
+        self._transformed = _Transformed(self.tableau, None, self.dense)
 
     def amplification(self, z: Rate) -> Rate:
         k: list[Rate] = []

@@ -203,11 +203,8 @@ def _condition(children: dict[Offset, _Child], f: int, shift: float) -> Number:
 
 def _share(matrix: Stencil, weights: State, row: int, side: Offset) -> Number:
     """Return the part of the equation of the black cell at a `side` that goes to a red one."""
-    red, black, fields = (
-        matrix.five_points(row),
-        matrix.five_points(row + side[1]),
-        range(matrix.pattern.size),
-    )
+    red, black = matrix.five_points(row), matrix.five_points(row + side[1])
+    fields = range(matrix.pattern.size)
     sizes = (mapped(np.abs, block) for block in (red[side], black[0, -side[1]], black[side]))
     near, back, onward = (block.times(Row(1 for _ in fields)) for block in sizes)
     excess = sum_of(red[at] - black[at] for at in _FIVE)  # beside a wall, what leaks into it

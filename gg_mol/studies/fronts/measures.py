@@ -17,10 +17,13 @@ from gg_mol.description.mesh import Domain, Grid, Mesh
 from gg_mol.description.models import gatenby_gawlinski
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.terms import TRANSPORT, Role, terms_of
+from gg_mol.discretization.finite_volumes import discretize
 from gg_mol.errors import InputError, collected_warnings, warn
 from gg_mol.results.extrapolation import Extrapolation
 from gg_mol.results.readings import extrapolated, is_smooth
 from gg_mol.results.solution import Solution
+from gg_mol.systems.constraints import slope
+from gg_mol.systems.view import SystemView
 
 T = TypeVar("T")
 
@@ -250,10 +253,6 @@ def _shifting_ends(values: Array, is_flat: Mask) -> Mask:
 
 def _rates(solution: Solution, field: str) -> Array:
     """Return how fast a field changes: its integral along x, and its first and its last cell."""
-    from gg_mol.discretization.finite_volumes import discretize
-    from gg_mol.systems.constraints import slope
-    from gg_mol.systems.view import SystemView
-
     assert solution.problem
     system = SystemView.of(discretize(solution.problem))
     rates = np.array([slope(system, t, y) for t, y in zip(solution.t, solution.y, strict=True)])
