@@ -126,9 +126,7 @@ class _FinerRuns(Runs):
         self.work, self.plenty = _LEAST_WORK + 4 * work_of(run), _LEAST_STEPS + 10 * run.stats.steps
         self.last, self.has_stalled = run, False
 
-    def loosely(
-        self, problem: Problem, errors: Array, times: Array, *_: float, **__: int
-    ) -> Solution:
+    def loosely(self, problem: Problem, errors: Array, times: Array, **_: float) -> Solution:
         layout, (start, end), stats = lowered(problem).layout, problem.t_span, self.last.stats
         step = work_of(self.last) / max(stats.steps + (stats.rejected or 0), 1)
         step = max(step, 1) * layout.size / self.last.y.shape[1]

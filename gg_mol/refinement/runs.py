@@ -142,7 +142,7 @@ class Runs:
         return grading.last_pilot(*search)
 
     def loosely(
-        self, problem: Problem, errors: Array, times: Array, small: float = 1e-6, **limits: int
+        self, problem: Problem, errors: Array, times: Array, *, small: float = 1e-6, **limits: int
     ) -> Solution:
         """Run the default method, with steps that may each err by about the `errors`."""
         if self.is_steady:
