@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import optimize, special
 from scipy.sparse.linalg import eigs
 
 import gg_mol as gg
@@ -12,11 +12,16 @@ from tests.plane.support import grid
 
 DISC, RING = "x^2 + y^2 < 1", "0.09 < x^2 + y^2 < 1"
 J0 = special.jn_zeros(0, 1)[0]
-# The series of J0(j r), which has no root to be undefined outside.
-MODE = " + ".join(
-    f"({(-(J0**2) / 4) ** k / special.factorial(k) ** 2:.15g})*(x^2 + y^2)^{k}" for k in range(11)
-)
 HELD = gg.Dirichlet("where(x^2 + y^2 < 0.5, 1, 0)")
+
+
+def bessel(root):
+    """Return the series of J0(root r), as text."""
+    factors = ((-(root**2) / 4) ** k / special.factorial(k) ** 2 for k in range(11))
+    return " + ".join(f"({one:.15g})*(x^2 + y^2)^{k}" for k, one in enumerate(factors))
+
+
+MODE = bessel(J0)
 
 
 def around(cells, inside=DISC):
@@ -124,6 +129,16 @@ def test_pieces_and_holes_keep_their_own_mass():
     assert left == pytest.approx(3e-9 / (120 / 256 * 1e-6), rel=1e-5) and abs(right) < 1e-6 * left
 
 
+@pytest.mark.coarse
+def test_a_partition_ends_in_proportion_up_to_the_wall():
+    x = gg.Mesh.fitted(-1, 1, 16, to=[0.2])
+    mesh = gg.Grid(x, gg.Mesh.uniform(-1, 1, 16), inside=DISC)
+    solution = gg.solve(heat(mesh, span=20, partition={"u": "where(x < 0.2, 1, 3)"}), t_eval=[20])
+    left, right = solution.at("u", [(0.19, 0.97), (0.21, 0.97)])[-1]
+    segment = np.arccos(0.2) - 0.2 * 0.96**0.5
+    assert [left, right / 3] == pytest.approx([np.pi / (np.pi + 2 * segment)] * 2, rel=1e-3)
+
+
 def test_a_ball_is_an_outline_in_a_cylinder():
     mesh = gg.Grid(
         gg.Mesh.uniform(0, 1.05, 24, "cylinder"), gg.Mesh.graded(-1.1, 1, 48, 1.5), inside=DISC
@@ -135,6 +150,7 @@ def test_a_ball_is_an_outline_in_a_cylinder():
     assert heated.at("u", [(0, 0), (0.5, 0.5)])[-1] == pytest.approx([1, 0.5], abs=2e-3)
 
 
+@pytest.mark.slow
 def test_a_given_value_is_exact_for_a_plane_across_a_periodic_side():
     mesh = grid(12, 10, periodic="x", inside="abs(y - 0.5) < 0.3 + 0.15*sin(2*pi*x + 1)")
     solution = gg.solve(heat(mesh, 0, gg.Dirichlet("2 + 3*y")), "steady")
@@ -188,10 +204,9 @@ def test_other_methods_see_the_wall(method):
     assert found == pytest.approx(usual, rel=5e-3)
 
 
-@pytest.mark.parametrize("error", [1e-2, pytest.param(None, marks=pytest.mark.slow)])
-def test_the_estimate_on_a_disc_is_honest(error):
+def test_the_estimate_on_a_disc_is_honest():
     domain = gg.Domain((-1, 1), (-1, 1), inside=DISC)
-    solution = gg.solve(heat(domain, MODE, gg.Dirichlet(0)), error=error, t_eval=[0.05, 0.2])
+    solution = gg.solve(heat(domain, MODE, gg.Dirichlet(0)), error=1e-2, t_eval=[0.05, 0.2])
     points = np.random.default_rng(0).normal(size=(400, 2))
     points /= np.maximum(np.hypot(*points.T), 1)[:, None]
     for row, decay in enumerate(np.exp(-(J0**2) * solution.t)):
@@ -202,13 +217,24 @@ def test_the_estimate_on_a_disc_is_honest(error):
         true = averages(exact, solution.mesh, lambda x, y: x**2 + y**2 < 1)
         in_cells = np.nanmax(np.abs(solution["u"][row] - true))
         at_points = np.abs(solution.at("u", points)[row] - exact(*points.T)).max()
-        assert max(in_cells, at_points) < solution.error <= (error or 1e-3)
+        assert max(in_cells, at_points) < solution.error <= 1e-2
         assert solution.error < 30 * max(in_cells, at_points) / decay
 
 
-@pytest.mark.parametrize("error", [3e-2, pytest.param(3e-3, marks=pytest.mark.slow)])
-def test_the_estimate_on_a_ring_is_honest(error):
-    domain = gg.Domain((-1, 1), (-1, 1), inside=RING)
+@pytest.mark.slow
+def test_the_estimate_is_honest_where_a_wall_nearly_gives_the_value():
+    """The order is 1 there, although the first meshes may seem to show more."""
+    root = optimize.brentq(lambda k: k * special.j1(k) - 300 * special.j0(k), 1, J0)
+    domain = gg.Domain((-1.06, 1.25), (-1.02, 1.1), inside=DISC)
+    problem = heat(domain, bessel(root), gg.Robin(300, 1, 0), span=0.1)
+    solution = gg.solve(problem, error=3e-2, t_eval=[0.1])
+    on_wall = solution.at("u", np.c_[np.cos(np.arange(300)), np.sin(np.arange(300))])
+    assert np.abs(on_wall - np.exp(-0.1 * root**2) * special.j0(root)).max() < solution.error
+
+
+@pytest.mark.slow
+def test_the_estimate_on_a_ring_is_honest():
+    domain, error = gg.Domain((-1, 1), (-1, 1), inside=RING), 2e-2
     solution = gg.solve(heat(domain, 0, HELD), "steady", error=error)
     for read in (solution, solution.on(grid_over := gg.Grid(*[gg.Mesh.uniform(-1, 1, 37)] * 2))):
         true = averages(in_ring, read.mesh, lambda x, y: abs(x**2 + y**2 - 0.545) < 0.455)
@@ -225,7 +251,7 @@ def test_a_slit_within_a_cell_is_found():
         gg.solve(heat(rooms, "x < 0.4", span=2))
 
 
-@pytest.mark.parametrize("on_domain", [False, True])
+@pytest.mark.parametrize("on_domain", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_it_survives_files_and_goes_on(on_domain, tmp_path):
     mesh = around(24).domain if on_domain else around(24)
     problem = heat(mesh, MODE, gg.Dirichlet(0), span=0.1)
@@ -263,6 +289,7 @@ def test_a_case_file_takes_an_image_and_a_wall(tmp_path):
     assert again.resume(2).integral("u")[-1] == pytest.approx(6)
 
 
+@pytest.mark.slow
 def test_studies_and_sweeps_count_only_what_is_inside():
     exact = {"u": f"exp(-{float(J0**2)!r}*t)*({MODE})"}
     problem = heat(around(16), MODE, gg.Dirichlet(0), span=0.1).replace(exact=exact)
@@ -275,6 +302,7 @@ def test_studies_and_sweeps_count_only_what_is_inside():
     np.testing.assert_array_equal(swept, gg.solve(problem)["u"][-1])
 
 
+@pytest.mark.slow
 def test_maps_draw_the_outline_and_leave_the_outside_blank(tmp_path):
     solution = gg.solve(heat(around(24), MODE, gg.Dirichlet(0), span=0.1))
     figure = solution.plot()

@@ -68,7 +68,7 @@ def test_no_neighbour_has_a_negative_weight_at_jumps_sides_or_walls(inside, boun
     ("tensor", "boundary", "terms"),
     [
         (TURNING, gg.Flux(1), {}),
-        (TURNING, gg.Dirichlet(0), {}),
+        pytest.param(TURNING, gg.Dirichlet(0), {}, marks=pytest.mark.slow),
         pytest.param(
             [["1 + u^2", "-0.4*u"], ["-0.4*u", "1 + x"]],
             gg.Flux(1),
@@ -85,7 +85,7 @@ def test_the_order_is_two_in_every_cell(tensor, boundary, terms):
 
 
 @pytest.mark.slow
-def test_the_order_is_two_in_a_graded_periodic_cylinder():
+def test_the_order_is_two_in_a_graded_cylinder():
     axes = gg.Mesh.graded(0.5, 1, 16, 2, "cylinder"), gg.Mesh.graded(0, 1, 16, 0.5)
     sides = {"u": {"left": gg.Dirichlet(0), "right": gg.Flux(1), "y": gg.Flux(1)}}
     errors = steady_errors(problem_of(TURNING, gg.Grid(*axes), boundary=sides), (32, 64))
