@@ -225,7 +225,7 @@ def test_the_estimate_on_a_disc_is_honest():
 def test_the_estimate_is_honest_where_a_wall_nearly_gives_the_value():
     """The order is 1 there, although the first meshes may seem to show more."""
     root = optimize.brentq(lambda k: k * special.j1(k) - 300 * special.j0(k), 1, J0)
-    domain = gg.Domain((-1.06, 1.25), (-1.02, 1.1), inside=DISC)
+    domain = gg.Domain((-1.00827, 1.01285), (-1.18916, 1.23252), inside=DISC)
     problem = heat(domain, bessel(root), gg.Robin(300, 1, 0), span=0.1)
     solution = gg.solve(problem, error=3e-2, t_eval=[0.1])
     on_wall = solution.at("u", np.c_[np.cos(np.arange(300)), np.sin(np.arange(300))])

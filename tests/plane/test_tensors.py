@@ -67,7 +67,7 @@ def test_no_neighbour_has_a_negative_weight_at_jumps_sides_or_walls(inside, boun
 @pytest.mark.parametrize(
     ("tensor", "boundary", "terms"),
     [
-        (TURNING, gg.Flux(1), {}),
+        ([[1, 0.6], [0.6, 1.3]], gg.Flux(1), {}),
         pytest.param(TURNING, gg.Dirichlet(0), {}, marks=pytest.mark.slow),
         pytest.param(
             [["1 + u^2", "-0.4*u"], ["-0.4*u", "1 + x"]],
