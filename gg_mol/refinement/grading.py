@@ -160,7 +160,8 @@ class _Bends:
     def __init__(self, run: Solution, rows: list[int], axis: Axis) -> None:
         assert run.mesh and run.problem
         self._run, self._rows, self._axis, self.ends = run, rows, axis, piece_ends(axis.mesh)
-        values = on_centres_inside(fields_of(run.y[rows], run.mesh, len(run.fields)), run.mesh)
+        values = fields_of(run.y[rows], run.mesh, len(run.fields))
+        values = on_centres_inside(values, run.mesh, is_smooth=True)
         self.values = values.swapaxes(axis.position, -1)
         self.has_centre, self.inner = has_centre(axis.mesh), np.zeros(self.values.shape)
         self.inner[..., 1:-1] = np.diff(self.values, 2)

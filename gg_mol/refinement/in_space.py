@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.description.mesh import MeshOrGrid, is_planar, size_of
+from gg_mol.description.mesh import MeshOrGrid, inside_of, is_planar, size_of
 from gg_mol.description.problem import Problem
 from gg_mol.errors import IntegrationError, Interrupted
 from gg_mol.integration import options as rules
@@ -92,7 +92,9 @@ class Refinement:
         while True:
             try:
                 with self._levels(earliest) as levels:
-                    return self._refine(levels, report, may_stall=earliest == 1)
+                    # No grading can follow a layer along an outline.
+                    may_stall = earliest == 1 and not inside_of(self.runs.problem.mesh)
+                    return self._refine(levels, report, may_stall)
             except Strayed as strayed:  # the error in their speed is in h^2
                 self.parts *= 2 ** max(math.ceil(-math.log(strayed.part, 4)), 1)
                 self.may_follow = self.parts <= _MOST_PARTS

@@ -31,6 +31,7 @@ _SLIGHT = 0.01  # of the bounds: a misfit that is no reason to give up polynomia
 # The mean of r^2 in a sphere's first cell is 1/15 h^2 under the series that the others follow. So
 # that cell errs by 1/30 of its second difference, and the coarser runs add over ten times that.
 _AT_CENTRE = 0.5
+_IN_OUTLINE = 1.5  # the highest order to count on there, since a part of order 1 may hide at first
 _NEAR = 0.4  # between an observed order and a whole one
 
 
@@ -156,11 +157,12 @@ class _Limit(NamedTuple):
 def _limit(differences: list[Deviation], bounds: Array) -> _Limit:
     """Go from column to column. The error is that of the best, and the weights go one further."""
     entries, power, best = list(np.eye(len(differences) + 1)), 0, None
+    has_outline = inside_of(differences[-1].mesh)
     while True:
         sizes = np.array([difference.largest() for difference in differences[-3:]])
         orders, expected = -np.diff(np.log2((sizes / bounds).max(axis=1))), power + 2
         if orders.size:
-            errors = _bar(sizes, orders, expected)
+            errors = _bar(sizes, orders, _IN_OUTLINE if has_outline else expected)
         elif best:  # one difference bounds the error, or twice that after two columns have held
             errors = np.maximum(sizes[0] / (2 if power > 2 else 1), best.errors / _UNCONFIRMED)
         else:
@@ -174,7 +176,7 @@ def _limit(differences: list[Deviation], bounds: Array) -> _Limit:
         observed = orders[-1] if orders.size else expected
         is_odd = power > 0 and abs(observed - (expected - 1)) < 0.5
         is_even = expected - _NEAR < observed < expected + (np.inf if power else _NEAR)
-        if inside_of(differences[-1].mesh) or not (is_odd or is_even):
+        if has_outline or not (is_odd or is_even):
             return best
         power = expected - is_odd
         share = 1 / (2**power - 1)
@@ -187,7 +189,7 @@ def _limit(differences: list[Deviation], bounds: Array) -> _Limit:
         ]
 
 
-def _bar(sizes: Array, orders: Array, design: int) -> Array:
+def _bar(sizes: Array, orders: Array, design: float) -> Array:
     """Return the sum of the differences still to come, if they fall as slowly as the last have."""
     rate = np.clip(2 ** np.fmin.reduce(orders[-2:], initial=design), _SLOWEST, 2.0**design)
     last = np.maximum(sizes[-1], sizes[-2] / rate)  # the very last may be small by chance

@@ -98,10 +98,13 @@ def beside_wall(
     return np.where(is_inside, found, np.nan)
 
 
-def on_centres_inside(values: Array, grid: MeshOrGrid) -> Array:
-    """Return a copy with NaN at the centres outside any outline. The rest is smooth."""
-    outline = outline_of(grid)
-    return np.where(outline.has_centre if outline else True, values, np.nan)
+def on_centres_inside(values: Array, grid: MeshOrGrid, is_smooth: bool = False) -> Array:
+    """Return a copy with NaN outside any outline; if it `is_smooth`, beside the wall too."""
+    if not (outline := outline_of(grid)):
+        return values.copy()
+    is_kept = outline.has_centre.copy()
+    is_kept.flat[_fits(outline)[0]] &= not is_smooth
+    return np.where(is_kept, values, np.nan)
 
 
 def carried(values: Array, source: MeshOrGrid, target: MeshOrGrid) -> Array:
