@@ -29,7 +29,9 @@ class Membrane:
     resistance: Expression
 
     def __post_init__(self) -> None:
-        vars(self).update(at=as_text(self.at), resistance=as_text(self.resistance))
+        for name in ("at", "resistance"):
+            with located(f"a Membrane's {name}"):
+                vars(self)[name] = as_text(getattr(self, name))
 
 
 def checked_membranes(given: object, model: Model) -> dict[str, tuple[Membrane, ...]]:

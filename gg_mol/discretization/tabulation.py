@@ -444,6 +444,12 @@ class _TableBuilder:
             outermost = there(Node("average", (tree,)), just_inside)
             numbers[f"partition{field}"] = outermost / self._at(side, in_cells)
             factors[field] = self._at(side, spans) / outermost
+            is_open = any(one.field == field for one in self.equations.open_ends(side))
+            if is_open and np.min(numbers[f"partition{field}"]) < 1e-11:  # 0, read just inside
+                place = f"partition.{self.fields[field]}"
+                raise InputError(
+                    f"{place}: it must be positive on the {SIDES[axis.number][side]} too"
+                )
         for transport in self.equations.open_ends(side):
             field, inner, outer = transport.field, np.zeros(()), np.zeros(())
             if transport.diffusivity is None:

@@ -38,7 +38,7 @@ _GROWTH = 0.15  # of the widths, from cell to cell
 _TIMES = 32  # that a pilot saves
 _SHORTER, _LONGER = 8, 4  # the most by which the span changes from one pilot to the next
 _SETTING_UP, _LEVELS = 3e5, 3  # the work of any pilot; and that of the third level over its own
-_UNSTABLE = 5  # e-folds, over the span
+_UNSTABLE = 12  # e-folds, over the span
 
 
 class _Stretch(NamedTuple):
@@ -100,15 +100,17 @@ class Follower:
                 wanted, _ = both, windows.pop()
             control, latest = wanted.for_levels(density, growth=_GROWTH), wanted
             state = remapped(fields_at_end(run), widths.mesh, control)
-            windows.append(Window(float(run.t[-1]), control, state))
+            # A level may meet a terminal event a little later than the pilot.
+            end = self.runs.problem.t_span[1] if run.status == "event" else float(run.t[-1])
+            windows.append(Window(end, control, state))
             saved += self._for_output(run, widths)
         output = functools.reduce(Widths.joined, saved).for_levels(density, growth=_GROWTH)
         return Windows(self.runs, windows, output, self.parts, self.ranges, self.errors)
 
     def _for_output(self, run: Solution, widths: Widths) -> list[Widths]:
-        """Return the widths that the user's saved times within a run need, if there are any."""
-        times = self.runs.times[(self.runs.times >= run.t[0]) & (self.runs.times <= run.t[-1])]
-        if not times.size:
+        """Return the widths that the user's saved times and events within a run need, if any."""
+        times = np.concatenate([self.runs.times, *run.t_events])
+        if not (times := times[(times >= run.t[0]) & (times <= run.t[-1])]).size:
             return []
         around = np.append(run.t.searchsorted(times), run.t.searchsorted(times, "right") - 1)
         mesh = widths.during(np.maximum(around - 1, 0)).for_levels(growth=_GROWTH)
@@ -120,9 +122,10 @@ class Follower:
         while t < end:
             stretch = self._resolved(before, t, self._end_of(t, length))
             before, seen, widths, travel, _ = stretch
-            length, t = before.t[-1] - t, float(before.t[-1])
+            length, t = before.t[-1] - t, end if before.status == "event" else float(before.t[-1])
             to_come = (_SETTING_UP + _LEVELS * work_of(before)) * (end - t) / length
-            if self.work + to_come * (travel > self.travel / 2) > 2 * most_work:
+            is_foreseen = travel > self.travel / 2 and not self.runs.options.get("events")
+            if self.work + to_come * is_foreseen > 2 * most_work:
                 raise NoWindows
             yield stretch
             if t < end:
@@ -178,7 +181,7 @@ class Follower:
         if self.parts == 1:
             return run, run
         whole = Mesh(mesh.edges[:: self.parts], mesh.geometry, mesh.pinned)
-        problem, y = self.runs.continued(before, whole, until), states_on(whole, run)
+        problem, y = self.runs.continued(before, whole, until), states_on(whole, run, run.y)
         return run, dataclasses.replace(run, y=y, mesh=whole, problem=problem)
 
     def _wanted(self, run: Solution) -> Widths:
@@ -234,4 +237,5 @@ class Follower:
 
 
 def _up_to(run: Solution, row: int) -> Solution:
-    return dataclasses.replace(run, t=run.t[: row + 1], y=run.y[: row + 1])
+    status = run.status if row + 1 == len(run.t) else "finished"
+    return dataclasses.replace(run, t=run.t[: row + 1], y=run.y[: row + 1], status=status)

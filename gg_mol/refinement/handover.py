@@ -27,12 +27,13 @@ def fields_at_end(run: Solution) -> Array:
     return layout_of(run).by_field(run.y[-1]).T
 
 
-def states_on(mesh: Mesh, run: Solution, rows: slice = slice(None)) -> Array:
-    """Return some saved states of a run, with the averages over other cells."""
+def states_on(mesh: Mesh, run: Solution, states: Array) -> Array:
+    """Return some states of a run, with the averages over other cells."""
     assert isinstance(run.mesh, Mesh)
-    states, layout = run.y[rows], layout_of(run)
+    layout = layout_of(run)
     fields = remapped(layout.by_field(states), run.mesh, mesh, -1).swapaxes(1, 2)
-    return np.hstack([fields.reshape(len(states), -1), states[:, layout.in_cells :]])
+    in_cells = fields.reshape(len(states), mesh.cells * layout.count)
+    return np.hstack([in_cells, states[:, layout.in_cells :]])
 
 
 def carried_over(run: Solution, move: Mover, mesh: Mesh, until: float) -> Problem:

@@ -170,6 +170,8 @@ class Refinement:
             gain, patience = max(gain, 2), _USUAL_WORK
         if left < 1 or (work * growth > patience and excess > gain ** (2 * left)):
             cause = " The error falls slowly, as at a shock, a free boundary or a singular corner."
+            if self.pilot.has_front and not self.may_follow and not axes[1:]:
+                cause += " It may also be a thin front that the fine cells cannot follow."
             remedy = " Give error= to accept this, or to allow more work."
             return (
                 f"More than {cells} cells would take long.{cause * (self.best.order < _SERIES)}"

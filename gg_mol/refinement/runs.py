@@ -68,9 +68,8 @@ class Runs:
     @property
     def may_have_windows(self) -> bool:
         """Whether a run may be cut into parts: on a line, and with nothing that spans them."""
-        spanning = {"events", "history", "max_steps"} & self.options.keys()
-        has_conditions = any(jump.when for jump in self.problem.jumps)
-        return not (is_planar(self.first) or self.is_steady or spanning or has_conditions)
+        spans_them = self.options.get("history") or "max_steps" in self.options
+        return not (is_planar(self.first) or self.is_steady or spans_them)
 
     @property
     def is_thread_safe(self) -> bool:

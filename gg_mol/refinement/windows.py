@@ -93,7 +93,9 @@ class Windows(NamedTuple):
                     joined.add(error.solution, len(error.solution.t))
                     error.solution = joined.solution()
                 raise
-            joined.add(run, len(saved))
+            joined.add(run, len(run.t) if run.status == "event" else len(saved))
+            if run.status == "event":
+                break
             change = remapped(fields_at_end(run), mesh, control) - expected
             if (np.abs(change) > _STRAYED * self.ranges[: change.shape[1]]).any():
                 raise Strayed((until - start) / (end - start))
@@ -110,15 +112,18 @@ class _Joined:
         self.t = np.empty(len(runs.times) + 1)  # one spare, for a run that ends early
         self.y = np.empty((len(self.t), lowered(self.problem).layout.size))
         self.warnings: tuple[str, ...] = ()
+        self.events: list[list[tuple[Array, Array]]] = []  # times and states, by window and event
 
     def add(self, run: Solution, count: int) -> None:
         """Add a run, and keep its first `count` states."""
         self.last, self.work = run, self.work + work_of(run)
         self.stats.append(run.stats)
         self.warnings = self.warnings or run.warnings  # later windows would repeat them
+        states = (states_on(self.mesh, run, y) for y in run.y_events)
+        self.events.append([*zip(run.t_events, states, strict=True)])
         if count:
             rows = slice(self.rows, self.rows + count)
-            self.t[rows], self.y[rows] = run.t[:count], states_on(self.mesh, run, slice(count))
+            self.t[rows], self.y[rows] = run.t[:count], states_on(self.mesh, run, run.y[:count])
             self.rows = rows.stop
 
     def solution(self) -> Solution:
@@ -126,11 +131,14 @@ class _Joined:
         for name in ("steps", "rejected", "rhs", "jacobians", "factorizations"):
             each = [getattr(stats, name) for stats in self.stats]
             counts[name] = None if None in each else sum(each)
+        by_event = [[*zip(*one, strict=True)] for one in zip(*self.events, strict=True)]
         result = amended(
             self.last,
             t=self.t[: self.rows],
             y=self.y[: self.rows],
             stats=dataclasses.replace(self.last.stats, **counts),
+            t_events=[np.concatenate(times) for times, _ in by_event],
+            y_events=[np.concatenate(states) for _, states in by_event],
             mesh=self.mesh,
             problem=self.problem,
             warnings=self.warnings,

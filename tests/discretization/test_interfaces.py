@@ -202,3 +202,12 @@ def test_the_jacobian_is_that_of_the_rates():
 def test_bad_input_is_refused(make, message):
     with pytest.raises(gg.InputError, match=message):
         make()
+
+
+def test_a_partition_that_vanishes_on_an_open_boundary_is_refused():
+    model = gg.Model(diffusivity={"c": 1}, partition={"c": "x"})
+    problem = gg.Problem(
+        model, gg.Mesh.uniform(0, 1, 8), {"c": 0}, (0, 1), boundary=gg.Dirichlet(1)
+    )
+    with pytest.raises(gg.InputError, match=r"partition\.c: it must be positive on the left"):
+        gg.solve(problem)

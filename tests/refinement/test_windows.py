@@ -178,3 +178,18 @@ def test_ctrl_c_in_a_later_window_keeps_the_earlier_ones():
     assert solution.t[0] == 0
     assert 0.4 < solution.t[-1] < 1
     assert solution.integral("u") == pytest.approx(0.25 + solution.t / 2, abs=1e-5)
+
+
+def test_events_and_conditions_are_met_in_the_windows(in_windows):
+    problem = burgers(2e-4, lumped={"z": 0})
+    problem = problem.replace(jumps=[gg.Jump({"z": "t"}, when="integral(u) > 0.4")])
+    events = ["integral(u) - 0.35", "t > 2", gg.Event("integral(u) > 0.6", terminal=True)]
+    solution = gg.solve(problem, error=1e-3, t_eval=[0.1, 0.5, 1], events=events)
+    assert len(in_windows) > 2
+    assert solution.status == "event"
+    assert np.concatenate(solution.t_events) == pytest.approx([0.2, 0.7], abs=1e-7)
+    assert solution.t == pytest.approx([0.1, 0.5, 0.7], abs=1e-7)
+    assert solution["z"] == pytest.approx([0, 0.3, 0.3], abs=1e-7)
+    assert error_of(solution, 2e-4) < solution.error
+    exact = Formula("0.5 - 0.5*tanh((x - 0.35)/8e-4)").averages(solution.mesh)
+    assert solution.y_events[0][0, :-1] == pytest.approx(exact, abs=1e-3)

@@ -113,8 +113,10 @@ def fit(
             raise InputError(f"{name} is to be fitted, so the data cannot have a column for it")
         if not low <= value <= high:
             raise InputError(f"the problem has {name} = {value:g}, which is outside its bounds")
-    if len(table) <= len(start) or "t_eval" in options:
-        raise InputError("a fit needs more measured values than parameters, and takes no t_eval")
+    if len(table) <= len(start):
+        raise InputError("a fit needs more measured values than parameters")
+    if "t_eval" in options:
+        raise InputError("a fit takes its times from the data, and no t_eval")
     parts = [rows for _, rows in table.groupby(varied)] if varied else [table]
     experiments = [Experiment(problem, rows, method, options) for rows in parts]
     steps, on_domain = checks.count(max_iterations, "max_iterations"), is_on_domain(problem)

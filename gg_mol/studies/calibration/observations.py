@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.functions.profiles import Constant
 from gg_mol.description.problem import Problem, lowered
@@ -31,6 +33,8 @@ def observations(
     if isinstance(data, pd.DataFrame):
         with located("data"):
             return _long(problem, data.reset_index(drop=not any(data.index.names)), is_steady)
+    if not isinstance(data, str | os.PathLike):
+        raise InputError(f"data must be a DataFrame or a path, not {checks.quoted(data)}")
     with reading(data):
         headings, lines, values = read_columns(data, sheet, decimal)
         return _long(problem, pd.DataFrame(values, lines, headings), is_steady)
