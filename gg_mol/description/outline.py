@@ -36,7 +36,8 @@ class Points(NamedTuple):
     weight: Array
 
     def totals(self, values: Array | float, shape: tuple[int, ...]) -> Array:
-        return 1.0 * np.bincount(self.cell, self.weight * values, np.prod(shape)).reshape(shape)
+        sums = np.bincount(self.cell, self.weight * values, np.prod(shape))
+        return sums.astype(float).reshape(shape)
 
     def means(self, values: Array, otherwise: Array) -> Array:
         """Return the mean of some values in each cell that has points."""
