@@ -10,6 +10,7 @@ from validation.bench import (
     doses,
     fitting,
     fronts,
+    outlines,
     races,
     release,
     schemes,
@@ -42,6 +43,7 @@ PARTS = {
     "steady": coupled.steady,
     "plane": plane.adaptive,
     "plane frameworks": plane.other_frameworks,
+    "outlines": outlines.race,
     "plane scaling": plane.scaling,
 }
 
