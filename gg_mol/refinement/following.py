@@ -25,7 +25,7 @@ from gg_mol.integration.contract import StepFailure
 from gg_mol.refinement import grading
 from gg_mol.refinement.grading import MOST_PILOTS, PILOT_DENSITY, Widths, work_of
 from gg_mol.refinement.handover import fields_at_end, states_on
-from gg_mol.refinement.runs import PILOT_ERROR, Runs
+from gg_mol.refinement.runs import PILOT_ERROR, PILOT_WORK, Runs
 from gg_mol.refinement.windows import SMALL, NoWindows, Window, Windows
 from gg_mol.results.remapping import remapped
 from gg_mol.results.solution import Solution, layout_of
@@ -143,7 +143,7 @@ class Follower:
 
     def _resolved(self, before: Solution | None, start: float, until: float) -> _Stretch:
         """Refine the cells and shorten the span until a pilot begins resolved."""
-        narrowest, was_held = math.inf, False
+        narrowest, was_held, in_vain = math.inf, False, 0.0
         for _ in range(MOST_PILOTS):
             (run, seen), self.unread = self.unread or self._pilot(before, until), None
             self.work += _SETTING_UP + _LEVELS * work_of(run)
@@ -155,6 +155,8 @@ class Follower:
                 most_cells = at_once[rows - 1] + _REACH * usual
                 kept = _up_to(run, rows), _up_to(seen, rows), Widths(mesh, wanted[:rows])
                 return _Stretch(*kept, travel[rows - 1], most_cells)
+            if (in_vain := in_vain + work_of(run)) > PILOT_WORK * self.parts**2:
+                break  # a front with a jump or a corner takes ever more steps
             rows = max(int((travel < usual).sum()), 1)
             needed, length = widths.during(slice(rows)), run.t[rows] - start
             last, narrowest = narrowest, wanted[0].min()
