@@ -25,7 +25,7 @@ from gg_mol.integration.contract import StepFailure
 from gg_mol.refinement import grading
 from gg_mol.refinement.grading import MOST_PILOTS, PILOT_DENSITY, Widths, work_of
 from gg_mol.refinement.handover import fields_at_end, states_on
-from gg_mol.refinement.runs import PILOT_ERROR, PILOT_WORK, Runs
+from gg_mol.refinement.runs import PILOT_ERROR, Runs
 from gg_mol.refinement.windows import SMALL, NoWindows, Window, Windows
 from gg_mol.results.remapping import remapped
 from gg_mol.results.solution import Solution, layout_of
@@ -35,7 +35,7 @@ TRAVEL = 250
 _REACH = 1.25  # times that: the fine cells ahead of a front
 _SPARE = 8  # fine cells of a pilot on each side of a front's way
 _GROWTH = 0.15  # of the widths, from cell to cell
-_TIMES = 32  # that a pilot saves
+_TIMES, _MOST_STEPS = 32, 600  # of a pilot; an unresolved one would take far more steps, in vain
 _SHORTER, _LONGER = 8, 4  # the most by which the span changes from one pilot to the next
 _SETTING_UP, _LEVELS = 3e5, 3  # the work of any pilot; and that of the third level over its own
 _UNSTABLE = 12  # e-folds, over the span
@@ -143,7 +143,7 @@ class Follower:
 
     def _resolved(self, before: Solution | None, start: float, until: float) -> _Stretch:
         """Refine the cells and shorten the span until a pilot begins resolved."""
-        narrowest, was_held, in_vain = math.inf, False, 0.0
+        narrowest, was_held = math.inf, False
         for _ in range(MOST_PILOTS):
             (run, seen), self.unread = self.unread or self._pilot(before, until), None
             self.work += _SETTING_UP + _LEVELS * work_of(run)
@@ -155,8 +155,6 @@ class Follower:
                 most_cells = at_once[rows - 1] + _REACH * usual
                 kept = _up_to(run, rows), _up_to(seen, rows), Widths(mesh, wanted[:rows])
                 return _Stretch(*kept, travel[rows - 1], most_cells)
-            if (in_vain := in_vain + work_of(run)) > PILOT_WORK * self.parts**2:
-                break  # a front with a jump or a corner takes ever more steps
             rows = max(int((travel < usual).sum()), 1)
             needed, length = widths.during(slice(rows)), run.t[rows] - start
             last, narrowest = narrowest, wanted[0].min()
@@ -173,10 +171,11 @@ class Follower:
         try:
             problem = self.runs.continued(before, mesh, until)
             times = self.runs.pilot_times(problem.t_span, _TIMES, self.earliest)
-            run = self.runs.loosely(problem, self.errors, times, small=SMALL)
+            steps = _MOST_STEPS * self.parts
+            run = self.runs.loosely(problem, self.errors, times, small=SMALL, max_steps=steps)
         except (InputError, StepFailure):
             raise NoWindows from None
-        except IntegrationError as error:  # its cells may be to blame
+        except IntegrationError as error:  # it is out of steps, or its cells may be to blame
             if not error.solution:
                 raise NoWindows from None
             run = error.solution
