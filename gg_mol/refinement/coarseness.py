@@ -14,12 +14,14 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.description.functions.profiles import CellValues, Profile
 from gg_mol.description.functions.reconstruction import Reconstruction
+from gg_mol.description.lowering.equations import Transport
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.mesh import axes_of, place_of_cell, size_of
 from gg_mol.description.problem import Problem, lowered, unlimited_velocities
 from gg_mol.description.schemes import DEFAULT_MEAN
 from gg_mol.description.terms import Role
 from gg_mol.errors import IntegrationError, collected_warnings
+from gg_mol.expressions.trees import evaluate, names_of, quotient
 from gg_mol.integration import options as rules
 from gg_mol.refinement.fitting import hidden_features
 from gg_mol.refinement.grading import boundary_values, work_of
@@ -72,9 +74,10 @@ def _is_suspect(found: Lowered, run: Solution, rows: list[int]) -> bool:
         if (bends > _NARROW * ranges).any():
             return True
         for one in found.structure.equations.along[axis.number].transports:
-            is_upwind = one.advection in ("exponential", "upwind") and one.limiter is None
-            most = _SMEARED if is_upwind else _DISPLACED
-            if bends[one.field] * crossed[one.field] > most * ranges[one.field]:
+            loss = bends[one.field] * crossed[one.field] / ranges[one.field]
+            if loss > _DISPLACED or (
+                loss > _SMEARED and loss * _upwinding(found, one, times, states) > _SMEARED
+            ):
                 return True
         if axis.mesh.cells > 2 and (bends < _LEAKED * ranges).all():
             continue
@@ -83,6 +86,22 @@ def _is_suspect(found: Lowered, run: Solution, rows: list[int]) -> bool:
             if np.abs(there - expected).max() > _NARROW * ranges[f]:
                 return True
     return any(map(np.any, hidden_features(found, times, states)))
+
+
+def _upwinding(found: Lowered, one: Transport, times: Array, states: Array) -> float:
+    """Return the most that a scheme smears, as a part of what upwinding does."""
+    if one.velocity is None or one.limiter is not None or one.advection == "central":
+        return 0
+    if one.advection == "upwind" or not one.diffuses:
+        return 1
+    terms, roles = found.structure.terms, (Role.VELOCITY, Role.DIFFUSIVITY)
+    rate = quotient(*(terms[role, one.field, one.axis].tree for role in roles))
+    values = found.fixed_values() | found.changing_values(rate, times, states)
+    if not names_of(rate) <= values.keys():
+        return 1
+    axis = axes_of(found.mesh)[one.axis]
+    peclet = np.abs(evaluate(rate, values) * axis.spread(axis.mesh.widths)).max()
+    return np.fmin(peclet / 6, 1)  # fitting adds D Pe^2/12 to the diffusivity, and upwinding D Pe/2
 
 
 def on_domain(run: Solution, until: float) -> Problem:

@@ -7,7 +7,8 @@ import gg_mol as gg
 from gg_mol.description.lowering import lowered
 from gg_mol.discretization.pde import DiscretePDE
 from gg_mol.integration import execution
-from validation.bench.problems import burgers, driven_heat
+from gg_mol.refinement import coarseness
+from validation.bench.problems import burgers, chemotaxis, driven_heat
 
 
 def calls_of(monkeypatch, owner, name):
@@ -42,3 +43,9 @@ def test_a_boundary_value_gives_the_scale_unless_it_comes_late(monkeypatch, valu
     assert bool(trials) == has_trial
     true = gg.solve(problem, "radau", rtol=1e-9, atol=1e-10 * found.max(), max_step=0.01)["u"]
     assert np.abs(found - true).max() < 1e-5 * true.max()
+
+
+def test_a_drift_that_the_cells_resolve_needs_no_run_on_finer_ones(monkeypatch):
+    runs = calls_of(monkeypatch, coarseness, "_measured")
+    gg.solve(chemotaxis(200, 5.0))
+    assert not runs
