@@ -38,6 +38,7 @@ _GROWTH = 0.15  # of the widths, from cell to cell
 _TIMES, _MOST_STEPS = 32, 600  # of a pilot; an unresolved one would take far more steps, in vain
 _SHORTER, _LONGER = 8, 4  # the most by which the span changes from one pilot to the next
 _SETTING_UP, _LEVELS = 3e5, 3  # the work of any pilot; and that of the third level over its own
+_CRAWL = 1.5e8  # work still to come, if pilots run out of steps, as they do at a melting front
 _UNSTABLE = 12  # e-folds, over the span
 
 
@@ -80,7 +81,6 @@ class Follower:
         assert isinstance(first.mesh, Mesh)
         self.runs, self.mesh, self.parts, self.earliest = runs, first.mesh, parts, earliest
         self.negligible, self.least, self.ranges = negligible, negligible(first), runs.ranges(first)
-        runs.raise_sizes(first)
         self.tallest = first  # the last pilot to widen a range; a front may be stuck in the first
         self.widest, self.work = float(grading.widest_of(first.mesh)[0]), 0.0
         self.travel = TRAVEL / math.sqrt(parts * len(first.fields))
@@ -125,7 +125,8 @@ class Follower:
             length, t = before.t[-1] - t, end if before.status == "event" else float(before.t[-1])
             to_come = (_SETTING_UP + _LEVELS * work_of(before)) * (end - t) / length
             is_foreseen = travel > self.travel / 2 and not self.runs.options.get("events")
-            if self.work + to_come * is_foreseen > 2 * most_work:
+            is_crawling = before.stats.steps >= _MOST_STEPS * self.parts and to_come > _CRAWL
+            if is_crawling or self.work + to_come * is_foreseen > 2 * most_work:
                 raise NoWindows
             yield stretch
             if t < end:
@@ -191,9 +192,9 @@ class Follower:
         if ((ranges := self.runs.ranges(run)) > 2 * self.ranges).any():
             self.tallest, self.ranges = run, np.maximum(self.ranges, ranges)
             self.least = np.maximum(self.least, self.negligible(run))
-        self.runs.raise_sizes(run)
         if self._is_unstable(_up_to(run, 1)):
             raise NoWindows
+        self.runs.raise_sizes(run)
         return grading.wanted_by_time(run, self.least, np.inf)[0].at_most(self.widest)
 
     def _ahead(self, run: Solution, widths: Widths) -> Widths:

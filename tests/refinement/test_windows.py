@@ -8,7 +8,7 @@ from scipy.special import erfc
 
 import gg_mol as gg
 from gg_mol.description.functions.profiles import Formula
-from gg_mol.refinement import levels, windows
+from gg_mol.refinement import following, in_space, levels, windows
 from gg_mol.refinement.grading import work_of
 from gg_mol.results.remapping import remapped
 from validation.trust import closed_forms, whole
@@ -193,3 +193,26 @@ def test_events_and_conditions_are_met_in_the_windows(in_windows):
     assert error_of(solution, 2e-4) < solution.error
     exact = Formula("0.5 - 0.5*tanh((x - 0.35)/8e-4)").averages(solution.mesh)
     assert solution.y_events[0][0, :-1] == pytest.approx(exact, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_pilots_do_not_crawl_after_a_melting_front(monkeypatch):
+    class GivenUp(Exception):
+        pass
+
+    def counted(*given):
+        pilots.append(given)
+        assert len(pilots) < 40
+        return pilot(*given)
+
+    def one_mesh(self, earliest, most_cells):
+        if most_cells is None:
+            raise GivenUp
+        return control_mesh(self, earliest, most_cells)
+
+    pilots, pilot, control_mesh = [], following.Follower._pilot, in_space.Refinement.control_mesh
+    monkeypatch.setattr(following.Follower, "_pilot", counted)
+    monkeypatch.setattr(in_space.Refinement, "control_mesh", one_mesh)
+    drawn = closed_forms.draw(10558)
+    with pytest.raises(GivenUp):
+        gg.solve(drawn.problem, error=drawn.error)
