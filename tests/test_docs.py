@@ -157,6 +157,10 @@ def test_the_readme_repeats_the_measured_figures():
     )
     assert re.search(rf"Of {int(drawn):,} seeded.* {reached} .* and {within} of those", readme)
     assert f"about {ratios('whole', '`periodic`')[0]:.0f} times as fast as on the best" in readme
+    for viscosity in (2, 3, 4):
+        release, *peers = ratios("fronts", f"1e-0{viscosity} |")
+        shown = (f"{ratio:.{int(ratio < 10)}f}" for ratio in (*peers, release))
+        assert re.search(rf"\| 1e-{viscosity} \| \S+ \| " + r" \| ".join(shown), readme)
     assert f"{len(gg.methods())} time integrators" in readme
 
 

@@ -13,7 +13,7 @@ from validation import pages
 from validation.trust.closed_forms import Drawn, draw
 
 SEEDS = range(10_000, 11_000)  # the rules were settled on seeds below 2,000
-THIN_SEEDS = range(30_000, 30_060)  # and those of windows on seeds from 20,000 to 20,020
+THIN_SEEDS = range(30_000, 30_060)  # and those of windows on seeds from 20,000 to 20,050
 FAR_OFF, CLOSE = 0.2, 0.02  # of the range
 
 
