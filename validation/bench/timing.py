@@ -7,11 +7,13 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from validation.bench.by_hand import Array
-from validation.bench.peers import Run
+if TYPE_CHECKING:  # these need Numba, which the tests that share a benchmark's problems lack
+    from validation.bench.by_hand import Array
+    from validation.bench.peers import Run
 
 TARGET = 1e-5
 _RUNGS_A_DECADE = 8
