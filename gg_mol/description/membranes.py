@@ -6,8 +6,8 @@ import dataclasses
 
 from gg_mol import checks
 from gg_mol.description.model import Model
-from gg_mol.errors import located
-from gg_mol.expressions.text import Expression, as_text, checked_text
+from gg_mol.errors import InputError, located
+from gg_mol.expressions.text import Expression, as_text, checked_text, names_in
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +39,8 @@ def checked_membranes(given: object, model: Model) -> dict[str, tuple[Membrane, 
 
     def checked(one: object) -> Membrane:
         texts = vars(checks.instance(one, Membrane, "each")).values()
+        for name in sorted({*model.fields, *model.lumped, "t"} & names_in(" + ".join(texts))):
+            raise InputError(f"a Membrane stays the same during a run, so it cannot use {name}")
         return Membrane(*(checked_text(text, model.parameters) for text in texts))
 
     membranes = {}

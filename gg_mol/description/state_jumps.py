@@ -69,7 +69,8 @@ class Jump:
             raise InputError("a Jump needs either times, as at=, or a condition, as when=")
         if not (when is None or (isinstance(when, str) and condition_in(parse(when)))):
             raise InputError(f"when must be a comparison, as 'z < 1' is, not {checks.quoted(when)}")
-        texts = {name: as_text(new) for name, new in checks.mapping(changes, "changes").items()}
+        with located("a Jump's changes"):
+            texts = {name: as_text(new) for name, new in checks.mapping(changes, "they").items()}
         times = tuple(
             as_text(t) if isinstance(t, str) or is_symbolic(t) else checks.number(t, "at")
             for t in (() if when else checks.listed(at, "at"))

@@ -41,6 +41,11 @@ def as_text(expression: object) -> str:
         from gg_mol.expressions.symbolic import printed
 
         expression = printed(expression)
+    elif callable(expression):
+        raise InputError(
+            "an expression cannot be a function or a profile. If that depends on position alone, "
+            "make it one of the model's parameters, and write its name here"
+        )
     elif not isinstance(expression, str):
         expression = repr(checks.number(expression, "an expression that is not text"))
     parse(expression)

@@ -189,7 +189,7 @@ def test_ctrl_c_keeps_the_best_so_far(interrupted):
         (decay().assign(x=2), {}, "x = 2 is outside"),
         (decay().assign(t=np.where(TIMES > 1.95, np.nan, TIMES)), {}, "row 19 .* t is nan"),
         (decay().assign(c_sd=0), {}, "c_sd is 0"),
-        (decay().assign(c="high"), {}, "must hold numbers"),
+        (decay().assign(c="high"), {}, "the column 'c' must hold numbers"),
         (decay().assign(k=1), {}, "k is to be fitted"),
         (decay().assign(sd=1), {}, "such as c or c_sd"),
         (decay()[:2], {}, "more measured values than parameters"),

@@ -193,6 +193,7 @@ def test_the_jacobian_is_that_of_the_rates():
         (lambda: stack().replace(membranes={"c": [gg.Membrane(1, 1)]}), "not inside"),
         (lambda: stack().replace(membranes={"c": [gg.Membrane(0.5, -1)]}), "zero or more"),
         (lambda: stack().replace(membranes={"c": [gg.Membrane(0.5, "D")]}), "must be a number"),
+        (lambda: stack().replace(membranes={"c": [gg.Membrane(0.5, "1 + t")]}), "cannot use t"),
         (lambda: stack().replace(membranes={"c": [0.5]}), "must be a Membrane"),
         (lambda: stack().replace(membranes={"u": []}), "unknown key in membranes"),
         (lambda: gg.solve(stack(gg.Mesh.uniform(0, 1, 1))), "only one"),

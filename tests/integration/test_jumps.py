@@ -242,6 +242,10 @@ def test_jumps_survive_a_pickle_and_drop_an_exact_solution():
         (lambda: gg.Jump({"u": 1}), "either times"),
         (lambda: gg.Jump({"u": 1}, at=1, when="t > 1"), "either times"),
         (lambda: gg.Jump({"u": 1}, when="t - 1"), "must be a comparison"),
+        (
+            lambda: gg.Jump({"u": np.sin}, at=1),
+            "Jump.s changes: .* of the model.s parameters",
+        ),
         (lambda: gg.Jump({"u": 1}, at=[math.nan]), "finite"),
         (lambda: decay({"u": 1}), r"jumps\[0\].*must be a Jump"),
         (lambda: decay(gg.Jump({"k": 0}, at=1)), "lumped unknown of rate 0"),

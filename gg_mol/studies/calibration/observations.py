@@ -51,10 +51,12 @@ def _long(problem: Problem, data: pd.DataFrame, is_steady: bool) -> pd.DataFrame
         raise InputError(
             f"each column needs a name of its own, such as c or c_sd, but they are {[*data]}"
         )
-    try:
-        data = data.set_axis(names, axis=1).astype(float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"every column must hold numbers: {error}") from None
+    data = data.set_axis(names, axis=1)
+    for name in names:
+        try:
+            data[name] = data[name].astype(float)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"the column {name!r} must hold numbers: {error}") from None
     axes, times = COORDINATES[: len(problem.mesh.axes)], ["t"] * (not is_steady)
     numbers = [name for name in names if isinstance(problem.model.parameters.get(name), float)]
     keys, parts = [*numbers, *(axis for axis in axes if axis in names), *times], []
