@@ -33,6 +33,9 @@ _DEFAULT, _DEFAULT_IN_PLANE = 1e-4, 1e-3  # of a field's range
 _USUAL_WORK, _MOST_WORK = 1.5e8, 2e9  # of one run, by default and for a given error; see `work_of`
 _MOST_SAVED = 3e7  # numbers in one run
 _CHECKED = 3  # a run's error in time is at most its difference from a looser one over this
+# Another method is compared with the default one, which gives its error with no margin. That error
+# may alternate from cell to cell, and a reading on the boundary then magnifies it so many times.
+_SAWTOOTH = 10
 _ALIKE = 0.02  # of its range: on meshes that agree so well, a field has the same error in time
 _SERIES = 1.5  # the least observed order at which the error may be a series in h^2
 _MOST_FAILURES, _IDLE = 3, 4  # levels that fail, and that do not halve the error
@@ -201,10 +204,8 @@ class Refinement:
         if not (has_series or (self.best and self.best.order > _SERIES)):
             in_space = self.best.in_space if self.best else ranges / 10
             bounds = np.maximum(bounds, in_space / 30)  # no series will remove that at a stroke
-        # Another method is compared with the default one, which gives its error with no margin.
-        # That error may also be rough, and then it counts several times in the estimate in space.
-        asked, margin = (bounds * _CHECKED / 2, _CHECKED) if is_usual else (bounds / 20, 1)
-        found = levels.checked(number, asked, report, last)
+        margin = _CHECKED if is_usual else 1 / _SAWTOOTH
+        found = levels.checked(number, asked := bounds * margin / 2, report, last)
         self.is_at_floor = found.excess(asked) > 1
         return CheckedRun(found.solution, found.errors / (1 if self.is_at_floor else margin))
 
