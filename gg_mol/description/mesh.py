@@ -263,6 +263,7 @@ class Grid(Changeable):
             raise InputError("the radius of a cylinder cannot be periodic")
         self.periodic = tuple(sorted(joined))
         with located("inside"):
+            self.inside = None  # the whole rectangle, while that is checked
             self.inside = None if inside is None else self._checked_inside(inside)
         self._traced = SimpleNamespace(outline=None)  # shared with copies; see `outline_of`
         self._checked = self._contents()
@@ -478,6 +479,11 @@ def piece_of_cells(mesh: Mesh) -> tuple[Indices, Indices]:
     """Return for each cell the first cell of its piece, and how many cells that has."""
     counts = np.diff(ends := piece_ends(mesh))
     return ends[:-1].repeat(counts), counts.repeat(counts)
+
+
+def face_nearest(mesh: Mesh, x: float) -> int:
+    """Return the number of the face between two cells that is nearest to a place."""
+    return 1 + int(mesh.centres[1:-1].searchsorted(x))
 
 
 def size_of(domain: MeshOrGrid) -> str:

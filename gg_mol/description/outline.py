@@ -97,10 +97,18 @@ class Outline:
             for f in (np.logical_or, np.logical_and)
         )
         self.is_cut, self.has_centre = self.has_cell & ~is_full, self.contains(*self.centres)
+        for k, mesh in enumerate(axes):
+            if periodic[k] and mesh.cells > 1:  # the wall may lie where the two ends are joined
+                lines[k] = np.append(lines[k], lines[k][0] + np.ptp(mesh.edges))
+                flags = np.append(flags, flags.take([0], k), k)
         self._trace(lines, flags)
 
+    def _wrapped(self, axis: int, at: Array) -> Array:
+        start, stop = self.axes[axis].span
+        return np.where(at > stop, at - (stop - start), at) if self.periodic[axis] else at
+
     def contains(self, x: Array, y: Array) -> Mask:
-        values = self._inside.at_points(x, y)
+        values = self._inside.at_points(self._wrapped(0, x), self._wrapped(1, y))
         if isinstance(self._inside, Formula) and (values < 0).any():
             raise InputError(f"inside must be a condition, such as '{self._inside!r} < 0'")
         return np.broadcast_to(np.abs(values) > 0, np.broadcast(x, y).shape)
@@ -114,7 +122,7 @@ class Outline:
 
     def _trace(self, lines: list[Array], flags: Mask) -> None:
         """Measure the squares in cut cells or on the wall. Arrays go by axis, corner and square."""
-        owners = [m.edges[1:-1].searchsorted(at) for m, at in zip(self.axes, lines, strict=True)]
+        owners = [self.axes[k].edges[1:-1].searchsorted(self._wrapped(k, lines[k])) for k in (0, 1)]
         chosen = self.is_cut[owners[0][:-1]][:, owners[1][:-1]]
         for other in (flags[1:, :-1], flags[1:, 1:], flags[:-1, 1:]):
             chosen |= other != flags[:-1, :-1]
@@ -169,6 +177,7 @@ class Outline:
         lengths = np.hypot(*along) + 1e-300
         self.normals = np.array([along[1], -along[0]]) / lengths
         owner = np.where(is_in, cells, np.roll(cells, -1, 0))[crosses]
+        crossings = np.array([self._wrapped(k, crossings[k]) for k in (0, 1)])
         self.wall = Points(owner, crossings, lengths / counts[square] * crossings[0] ** power)
         self.clearances = np.array([self._clearances(k, crossings, outer - inner) for k in (0, 1)])
 

@@ -36,7 +36,7 @@ from gg_mol.discretization.fluxes import (
     reaction,
 )
 from gg_mol.discretization.tensors import mixed_flux, on_side
-from gg_mol.discretization.walls import wall_gains
+from gg_mol.discretization.walls import fitted_slopes, wall_gains
 from gg_mol.linear.block_algebra import Sparse
 from gg_mol.linear.orderings.ordering import Offset
 
@@ -44,7 +44,10 @@ T = TypeVar("T")
 
 
 class FaceFluxes(NamedTuple):
-    """What a face hands to its two cells: each field's flux, and `values` that reactions need."""
+    """What a face hands to its two cells: each field's flux, and `values` that reactions need.
+
+    For a field f that a wall carries off, the flux ``~f`` is its velocity times the area.
+    """
 
     values: dict[Symbol, Number]
     fluxes: dict[int, Number]
@@ -215,6 +218,7 @@ class Cell(ABC):
         for transport in self.along[axis].moving:
             new = [self._new_value(transport.field, axis, by) for by in (side - 1, side)]
             fluxes[transport.field] = face.flux(transport, new if self.lagged else ())
+            fluxes |= self._flow(transport, face)
         return FaceFluxes(self._for_reactions(axis, face), fluxes)
 
     def boundary_fluxes(self, axis: int, side: int) -> FaceFluxes:
@@ -224,7 +228,14 @@ class Cell(ABC):
         for transport in self.along[axis].open_ends(side):
             new = self._new_value(transport.field, axis, 0) if self.lagged else None
             fluxes[transport.field] = face.numbers["area"] * face.flux_density(transport, new)
+            fluxes |= self._flow(transport, face)
         return FaceFluxes(self._for_reactions(axis, face), fluxes)
+
+    def _flow(self, transport: Transport, face: Face | BoundaryFace) -> dict[int, Number]:
+        if transport.field not in self.along[0].carried_off:
+            return {}
+        velocity = expression(transport.velocity or 0, face.numbers, face.state)
+        return {~transport.field: face.numbers["area"] * velocity}
 
     def _new_value(self, field: int, axis: int, by: int) -> Dual:
         """Return what diffuses in a lagged step."""
@@ -258,9 +269,12 @@ class Cell(ABC):
             net = {f: (entering[f] - out) * table["per_volume"] for f, out in leaving.items()}
             gains = mapped(operator.add, gains, net) if gains else net
         state = self.state(self.own)
+        fitted = fitted_slopes(self.along[0].fitted, numbers, self.state)
+        for name in (name for name in fitted if name in numbers):
+            numbers[name] = np.where(numbers["touches"] > 0, fitted[name], numbers[name])
         if gains and self.along[0].walls:
-            on_wall = {**numbers, **self._cross_slopes(0, 0), **self._cross_slopes(1, 0)}
-            new = [self._new_value(f, 0, 0) for f in range(len(state))] if self.lagged else state
+            on_wall = {**numbers, **self._cross_slopes(0, 0), **self._cross_slopes(1, 0), **fitted}
+            new = [self._new_value(f, 0, 0) for f in range(len(state))] if self.lagged else None
             gains = wall_gains(self.along[0], gains, on_wall, state, new)
         return Balance(numbers, state, gains)
 

@@ -87,6 +87,9 @@ class MeanConstraint:
                 fluxes = self.pde.samples(times, states, axis.number).fluxes(field)
                 breadth = volumes.sum() / axis.mesh.volumes.sum()
                 size += breadth * max(np.abs(axis.at(side, fluxes)).max() for side in (0, 1))
+            if self.pde.equations.walls:  # a flat field gains only by its sources and inflows
+                (flat := states[-1].copy())[layout.unknowns(field)] = 0
+                size += np.abs(self.plain.rhs(times[-1], flat)[layout.unknowns(field)]) @ volumes
             noise = _ROUND_OFF * terms[layout.unknowns(field)] @ volumes
             if (is_off := np.abs(gains[:, field]) > _BALANCED * size + noise).any():
                 row = int(is_off.argmax())

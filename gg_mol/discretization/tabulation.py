@@ -24,7 +24,14 @@ from gg_mol.description.lowering.averaging import (
 from gg_mol.description.lowering.equations import Transport
 from gg_mol.description.lowering.lowered import Lowered
 from gg_mol.description.lowering.symbols import Quantity, Symbol, symbols_in
-from gg_mol.description.mesh import Axis, averages_inside, axes_of, outline_of, place_of_cell
+from gg_mol.description.mesh import (
+    Axis,
+    averages_inside,
+    axes_of,
+    face_nearest,
+    outline_of,
+    place_of_cell,
+)
 from gg_mol.description.schemes import IN_SERIES, MEANS
 from gg_mol.description.terms import Role
 from gg_mol.discretization.boundary_ode import with_driven_ends
@@ -398,7 +405,7 @@ class _TableBuilder:
                 raise InputError("a membrane lies between two cells, but the mesh has only one")
             resistances = np.zeros(mesh.cells)
             for at, resistance in membranes:
-                resistances[mesh.centres[1:-1].searchsorted(at)] += resistance / at**mesh.power
+                resistances[face_nearest(mesh, at) - 1] += resistance / at**mesh.power
             self.table[f"membrane{field}"] = axis.spread(resistances) * on_faces
 
     @property

@@ -190,7 +190,7 @@ def _measured(run: Solution, rows: list[int]) -> str | None:
         for field in np.flatnonzero(~(diffuses | is_central)[:count]):
             changes[:, field] = _blurred(changes[:, field])
         seen = dataclasses.replace(run, t=np.tile(times, 2), y=np.vstack([own, finer]))
-        changes = np.abs(changes).reshape(len(times), count, -1)
+        changes = np.abs(changes * (mesh.volumes > 0)).reshape(len(times), count, -1)
         return changes, changes / runs.ranges(seen)[:count, None]
 
     changes, parts = differences(run.on(mesh).y[rows])

@@ -159,7 +159,8 @@ class Refinement:
         (before, _), (run, _) = table.levels[-2:]
         axes, work, cells = self.best.mesh.axes, work_of(run), size_of(self.best.mesh)
         *_, earlier, excess = math.inf, *excesses
-        if len(excesses) > _IDLE and excess > excesses[-1 - _IDLE] / 2:
+        # Of two early ones, since cells that do not resolve a layer may agree by chance.
+        if len(excesses) > _IDLE and excess > max(excesses[-1 - _IDLE : 1 - _IDLE]) / 2:
             return "Finer cells do not reduce it, so the solution may jump or be infinite there."
         if self.is_at_floor and (self.best.in_time / self.bounds(run)).max() > excess / 10:
             return "Round-off, or the problem's own sensitivity, allows no smaller error in time."
@@ -175,6 +176,8 @@ class Refinement:
             cause = " The error falls slowly, as at a shock, a free boundary or a singular corner."
             if self.pilot.has_front and not self.may_follow and not axes[1:]:
                 cause += " It may also be a thin front that the fine cells cannot follow."
+            if inside_of(self.best.mesh):
+                cause = " Beside an outline the error falls slowly, and its estimate is cautious."
             remedy = " Give error= to accept this, or to allow more work."
             return (
                 f"More than {cells} cells would take long.{cause * (self.best.order < _SERIES)}"

@@ -112,6 +112,7 @@ class RombergTable:
         new, old = fields_of(fine.y, fine.mesh, count), fields_of(coarse.y, coarse.mesh, count)
         if inside_of(fine.mesh):
             fields = carried(new, fine.mesh, coarse.mesh) - carried(old, coarse.mesh, coarse.mesh)
+            fields *= coarse.mesh.volumes > 0  # so that no message names a place outside
         else:
             fields = restricted(new, fine.mesh) - old
         fields[self._given(fine)] = 0

@@ -13,17 +13,23 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gg_mol.checks import Array, Indices
+from gg_mol.description.functions.profiles import Parsed
 from gg_mol.description.functions.reconstruction import along, cells_at, centroids_of, limited_lines
 from gg_mol.description.mesh import (
     Mesh,
     MeshOrGrid,
+    averages_inside,
     axes_of,
+    face_nearest,
     is_same,
     outline_of,
     piece_ends,
     with_axes,
 )
 from gg_mol.description.outline import Outline
+from gg_mol.description.problem import lowered
+from gg_mol.description.terms import Role
+from gg_mol.results.solution import Solution, cell_values
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -38,15 +44,18 @@ def _outline(grid: MeshOrGrid) -> Outline:
 
 
 @functools.lru_cache(maxsize=4)
-def _fits(outline: Outline) -> tuple[Indices, list[sparse.csr_array]]:
-    """Return the cells beside the wall, and the matrices that give their values and two slopes."""
+def _fits(outline: Outline, *membranes: int) -> tuple[Indices, list[sparse.csr_array]]:
+    """Return the cells beside the wall, and the matrices that give their values and two slopes.
+
+    A field may jump or bend at a pinned face, and at those along x that have `membranes`.
+    """
     from scipy import sparse
 
     numbers = np.arange(size := outline.has_cell.size).reshape(outline.shape)
     steps = sparse.eye_array(size, format="csr")
     for axis, side in np.ndindex(2, 2):
         is_open = outline.openings[axis, side] > 0
-        ends = piece_ends(outline.axes[axis])  # a field may jump or bend at a pinned face
+        ends = np.unique([*piece_ends(outline.axes[axis]), *(() if axis else membranes)])
         is_open.swapaxes(0, axis)[ends[1:] - 1 if side else ends[:-1]] = False
         pairs = numbers[is_open], np.roll(numbers, 1 - 2 * side, axis)[is_open]
         steps += sparse.csr_array((np.ones(len(pairs[0])), pairs), (size, size))
@@ -67,13 +76,17 @@ def _fits(outline: Outline) -> tuple[Indices, list[sparse.csr_array]]:
 
 
 def _on_lines(
-    values: Array, grid: MeshOrGrid, points: Sequence[Array], slope: int | None = None
+    values: Array,
+    grid: MeshOrGrid,
+    points: Sequence[Array],
+    slope: int | None = None,
+    membranes: Sequence[int] = (),
 ) -> Array:
     """Return the linear functions at some points, or their `slope` along an axis."""
     outline, flat = _outline(grid), values.reshape(-1, grid.cells)
     centroids, slopes = zip(*(limited_lines(values, axis) for axis in axes_of(grid)), strict=True)
     lines = [one.reshape(flat.shape) for one in (flat.copy(), *slopes)]
-    beside, fits = _fits(outline)
+    beside, fits = _fits(outline, *membranes)
     for line, fit in zip(lines, fits, strict=True):
         line[:, beside] = flat @ fit.T
     cells = outline.nearest[*map(cells_at, grid.axes, points)]
@@ -84,15 +97,22 @@ def _on_lines(
 
 
 def beside_wall(
-    found: Array, values: Array, grid: MeshOrGrid, points: Sequence[Array], slope: int | None = None
+    found: Array, run: Solution, field: str, points: Sequence[Array], slope: int | None = None
 ) -> Array:
     """Correct what is `found` at some points without regard to any outline. Outside it is NaN."""
-    if not (outline := outline_of(grid)):
+    assert run.problem and run.mesh
+    if not (outline := outline_of(grid := run.mesh)):
         return found
-    cells = outline.nearest[*map(cells_at, grid.axes, points)]
-    found = np.where(
-        np.isin(cells, _fits(outline)[0]), _on_lines(values, grid, points, slope), found
+    values, own, there = cell_values(run, field), lowered(run.problem), np.ones(())
+    term = own.structure.terms.get((Role.PARTITION, run.fields.index(field), 0))
+    if term and slope is None:  # it is the field over its partition that is smooth
+        partition = Parsed(term.tree, own.profiles)
+        values, there = values / averages_inside(partition, grid), partition(*points)
+    membranes = [face_nearest(grid.axes[0], at) for at, _ in own.membranes(field)]
+    is_beside = np.isin(
+        outline.nearest[*map(cells_at, grid.axes, points)], _fits(outline, *membranes)[0]
     )
+    found = np.where(is_beside, there * _on_lines(values, grid, points, slope, membranes), found)
     moves = _ON_THE_WALL * [np.ptp(mesh.span) for mesh in grid.axes]
     is_inside = np.any([outline.contains(points[0] + x, points[1] + y) for x, y in moves], axis=0)
     return np.where(is_inside, found, np.nan)

@@ -153,7 +153,7 @@ def _of_a_field(solution: Solution, run: Solution, name: str, points: Sequence[A
             values = _by_lines(solution[name], mesh, points)
         else:
             values = point_values.values_at(run, name, np.array(points))
-            values = cut_cells.beside_wall(values, cell_values(run, name), mesh, points)
+            values = cut_cells.beside_wall(values, run, name, points)
         if name in _known_at_start(solution):
             values[0] = lowered(run.problem).initial[name](*points) + 0 * values[0]
         return values
@@ -161,9 +161,8 @@ def _of_a_field(solution: Solution, run: Solution, name: str, points: Sequence[A
         for axis in (axis for axis in axes_of(mesh) if name == slope_of(field, axis.number)):
             if is_smooth(solution):
                 return reconstruction.values_at(points, solution[field], mesh, axis.number)
-            own = cell_values(run, field)
-            slopes = _by_lines(axis.slopes(own), mesh, points)
-            return cut_cells.beside_wall(slopes, own, mesh, points, axis.number)
+            slopes = _by_lines(axis.slopes(cell_values(run, field)), mesh, points)
+            return cut_cells.beside_wall(slopes, run, field, points, axis.number)
     (field,) = (field for field in solution.fields if name == flux_of(field))
     if not isinstance(mesh, Mesh):
         raise InputError(f"in the plane, {name} is what crosses a face. Write it with dx and dy")

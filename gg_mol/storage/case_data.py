@@ -343,6 +343,8 @@ def profile_data(profile: object, mesh: MeshOrGrid | Domain) -> Any:
         return profile
     if isinstance(mesh, Domain):
         return profile_data(reconstructed(profile, mesh), mesh)
+    if isinstance(profile, profiles.CellValues):
+        return profile.filled(mesh).tolist()
     return averages_inside(profile, mesh).tolist()
 
 

@@ -170,6 +170,121 @@ def test_a_flow_crosses_a_wall_that_has_a_value():
     assert order(errors) > 1.7 and errors[-1] < 1e-2
 
 
+@pytest.mark.parametrize(
+    ("pressure", "solute"),
+    [
+        (gg.Dirichlet(0), gg.Neumann(0)),
+        (gg.Flux(-1), gg.Neumann(0)),
+        pytest.param(gg.Dirichlet(2), gg.Dirichlet(1), marks=pytest.mark.slow),
+        pytest.param(None, gg.Neumann(0), marks=pytest.mark.slow),
+    ],
+    ids=repr,
+)
+def test_a_well_leaves_a_uniform_solute_as_it_is(pressure, solute):
+    velocity = {"c": ("-2*dx(p)", "-2*dy(p)")}
+    model = gg.Model({}, {"p": 2, "c": 1e-3}, velocity=velocity, capacity={"p": 0})
+    boundary = {
+        name: {"x": gg.Dirichlet(far), "y": gg.Dirichlet(far), "wall": wall}
+        for name, far, wall in (("p", "1 + x/4", pressure), ("c", 1, solute))
+    }
+    mesh = around(20, "x^2 + y^2 > 0.16")
+    solution = gg.solve(gg.Problem(model, mesh, {"p": 0, "c": 1}, (0, 1), boundary=boundary))
+    assert np.nanmax(np.abs(solution["c"] - 1)) < 1e-5
+
+
+@pytest.mark.slow
+def test_a_well_draws_a_solute_as_in_a_cylinder():
+    def left(mesh, velocity, r, walls):
+        model = gg.Model({}, {"p": 1, "c": 0.02}, velocity={"c": velocity}, capacity={"p": 0})
+        start = {"p": 0, "c": f"exp(-20*({r} - 0.6)^2)"}
+        problem = gg.Problem(model, mesh, start, (0, 0.2), boundary=walls)
+        return gg.solve(problem, t_eval=[0.2]).integral("c")[-1]
+
+    walls = {"p": (gg.Dirichlet(1), gg.Dirichlet(2)), "c": gg.Neumann(0)}
+    true = 2 * np.pi * left(gg.Domain((0.3, 1), geometry="cylinder"), "-dx(p)", "x", walls)
+    walls = {"p": {"wall": gg.Dirichlet("where(x^2 + y^2 < 0.5, 1, 2)")}, "c": gg.Neumann(0)}
+    flow = ("-dx(p)", "-dy(p)"), "sqrt(x^2 + y^2)", walls
+    errors = [left(around(cells, RING), *flow) / true - 1 for cells in (32, 64, 128)]
+    assert order(errors) > 1.5 and abs(errors[-1]) < 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.coarse
+def test_no_slope_on_the_wall_keeps_chemotaxis_inside():
+    model = gg.Model({"s": "u - s"}, {"u": 1, "s": 1}, velocity={"u": ("3*dx(s)", "3*dy(s)")})
+    start = {"u": "1 + x", "s": "x*y"}
+    problem = gg.Problem(model, around(16), start, (0, 0.3))
+    assert np.ptp(gg.solve(problem.replace(boundary=gg.Neumann(0))).integral("u")) < 1e-6
+
+
+def test_a_reaction_has_the_slopes_of_a_plane_up_to_a_given_value():
+    model, plane = gg.Model({"w": "dx(u) + 10*dy(u)"}, {"u": 1}), "2*x - y"
+    walls = {"u": {"wall": gg.Dirichlet(plane)}}
+    problem = gg.Problem(model, around(16, RING), {"u": plane, "w": 0}, (0, 2), boundary=walls)
+    before, after = gg.solve(problem, t_eval=[1, 2])["w"]
+    assert np.nanmax(np.abs(after - before + 8)) < 1e-3
+
+
+@pytest.mark.coarse
+@pytest.mark.parametrize("wall", [gg.Dirichlet("K"), gg.Robin(1, 1, "K")], ids=repr)
+def test_a_partition_is_in_equilibrium_with_the_wall(wall):
+    terms = {"partition": {"u": "K"}, "parameters": {"K": "exp(2*x)*where(y < 0.9, 1, 10)"}}
+    solution = gg.solve(heat(around(16), 0, wall, **terms), "steady")
+    x, y = np.transpose(points := [(0, 0), (0.99, 0), (0.1, 0.89), (0.1, 0.91)])
+    assert solution.at("u", points)[-1] == pytest.approx(np.exp(2 * x) * (1 + 9 * (y > 0.9)), 1e-3)
+
+
+@pytest.mark.slow
+def test_a_flux_across_a_partition_to_the_wall_is_of_second_order():
+    """With K = exp(x), u/K = exp(-x) carries a uniform flux, so u = 1."""
+    problems = (
+        heat(around(n), 0, gg.Dirichlet(1), partition={"u": "exp(x)"}) for n in (16, 32, 64)
+    )
+    assert order([gg.solve(one, "steady").integral("abs(u - 1)")[-1] for one in problems]) > 1.7
+
+
+@pytest.mark.coarse
+def test_a_membrane_shows_its_jump_up_to_the_wall():
+    problem = heat(grid(16, 16, inside="y < 0.9 - x/5"), "x < 0.5", span=1)
+    solution = gg.solve(problem.replace(membranes={"u": gg.Membrane(0.5, 1e9)}))
+    assert solution.at("u", [(0.499, 0.79), (0.501, 0.79)])[-1] == pytest.approx([1, 0], abs=1e-6)
+
+
+@pytest.mark.parametrize(("inside", "middle"), [("x < 0.75", 0.375), ("x > 0.25", 0.625)])
+@pytest.mark.parametrize(
+    ("wall", "value"), [(gg.Dirichlet(0), 0), (gg.Flux("-u"), 0.375)], ids=repr
+)
+def test_a_wall_may_lie_where_the_ends_are_joined(inside, middle, wall, value):
+    problem = heat(grid(40, 3, periodic="x", inside=inside), 0, wall, reaction={"u": 1})
+    found = gg.solve(problem, "steady").at("u", (middle, 0.5))[-1]
+    assert found == pytest.approx(value + 0.375**2 / 2, abs=2e-4)
+
+
+def test_poissons_equation_takes_inflows_that_sum_to_nothing():
+    solution = gg.solve(heat(around(24), 0, gg.Flux("x"), capacity={"u": 0}))
+    assert solution.at("u", [(0.5, 0), (-0.3, 0.4)])[-1] == pytest.approx([0.5, -0.3], abs=1e-3)
+    with pytest.raises(gg.InputError, match="must sum to 0"):
+        gg.solve(heat(around(24), 0, gg.Flux("x + 0.001"), capacity={"u": 0}))
+
+
+def test_a_result_is_a_start_that_can_be_stored(tmp_path):
+    first = gg.solve(problem := heat(around(16), "x"))
+    for second in (first.resume(0.4), gg.solve(problem.replace(initial={"u": first["u"][-1]}))):
+        again = gg.solve(gg.load(second.save(tmp_path / "second.nc")).problem)
+        assert again["u"][0] == pytest.approx(first["u"][-1], nan_ok=True)
+        assert again["u"][-1] == pytest.approx(second["u"][-1], nan_ok=True)
+    with pytest.raises(gg.InputError, match=r"entry \[0, 0\] is NaN"):
+        heat(around(16, None), first["u"][-1])
+
+
+def test_a_function_need_not_be_defined_outside():
+    def run(medium):
+        return gg.solve(heat(around(16), "x", diffusivity="A", parameters={"A": medium}))["u"][-1]
+
+    found = run(lambda x, y: 1 + np.sqrt(1 - x**2 - y**2))
+    assert found == pytest.approx(run("1 + sqrt(1 - x^2 - y^2)"), abs=1e-3, nan_ok=True)
+
+
 def test_a_flow_along_the_wall_piles_nothing_up():
     system = gg.discretize(heat(around(20), velocity={"u": ("-y", "x")}))
     assert np.abs(system.rhs(0, system.y0)).max() < 1e-3
@@ -330,6 +445,7 @@ def test_maps_draw_the_outline_and_leave_the_outside_blank(tmp_path):
         (lambda: heat(grid(), wall=gg.Dirichlet(0)), "no inside is given"),
         (lambda: gg.solve(heat(grid(inside="x < 2"), wall=gg.Flux(1))), "whole rectangle"),
         (lambda: heat(around(16), wall=gg.Flux("flux(u)")), "what crosses a face"),
+        (lambda: heat(around(16), wall=HELD, flux={"u": ("-dx(u)", 0)}), "as a diffusivity"),
         (lambda: heat(around(16), gg.profiles.Point((1, 1))), "not inside the outline"),
         (lambda: gg.manufacture(heat(around(16)), {"u": "x"}), "whole rectangle"),
         (lambda: gg.solve(heat(around(16))).on(around(16, RING)), "must cover"),

@@ -192,6 +192,14 @@ class CellValues(Profile):
     def averages(self, mesh: MeshOrGrid) -> Array:
         return self.values
 
+    def filled(self, mesh: MeshOrGrid) -> Array:
+        """Return the values, with a number in place of the NaN that a result has outside a wall."""
+        if not (is_missing := np.isnan(self.values)).any():
+            return self.values
+        for cell in np.argwhere(is_missing & (mesh.volumes > 0)).tolist():
+            raise InputError(f"the cell values must be finite, but entry {cell} is NaN")
+        return np.where(is_missing, np.nanmean(self.values), self.values)
+
     def __repr__(self) -> str:
         return f"{' x '.join(map(str, self.values.shape))} cell values"
 
@@ -485,6 +493,9 @@ def as_profile(value: object, names: Collection[str] = ()) -> Profile | float:
     if callable(value):
         return Function(value)
     if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
+        if isinstance(value, np.ndarray) and value.ndim == 2 and value.dtype == float:
+            checks.matrix(np.where(np.isnan(value), 0, value), "the cell values")  # see `filled`
+            return CellValues(np.broadcast_to(value.copy(), value.shape))
         has_rows = any(np.ndim(row) for row in cast("Sequence[ArrayLike]", value)[:1])
         return CellValues((checks.matrix if has_rows else checks.vector)(value, "the cell values"))
     return checks.number(value, "the value")
@@ -528,7 +539,7 @@ def placed(
                 f"{' x '.join(map(str, mesh.shape))} cells. Give one value a cell, or a profile "
                 "that suits any mesh"
             )
-        return of_cells(value.values, mesh)
+        return of_cells(value.filled(mesh), mesh)
     if len(mesh.axes) < len(value.coordinates):  # most such profiles then refuse to give a value
         value.at_points(*(along.centres[:1] for along in mesh.axes))
     value.check_cover(mesh)

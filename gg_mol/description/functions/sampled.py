@@ -11,7 +11,15 @@ from gg_mol.checks import Array
 from gg_mol.description.functions.profiles import Formula, Pixels, Profile, is_users_code, swapped
 from gg_mol.description.functions.reconstruction import Reconstruction
 from gg_mol.description.functions.shapes import Table
-from gg_mol.description.mesh import Domain, Mesh, MeshOrGrid, centres_of, size_of, with_axes
+from gg_mol.description.mesh import (
+    Domain,
+    Mesh,
+    MeshOrGrid,
+    centres_of,
+    inside_of,
+    size_of,
+    with_axes,
+)
 from gg_mol.expressions.parser import parse
 from gg_mol.expressions.trees import Tree, names_of
 
@@ -29,6 +37,10 @@ def sampled(profile: Profile, domain: MeshOrGrid) -> Profile:
     values = profile(*np.ix_(*((along[:-1] + along[1:]) / 2 for along in edges)))
     if len(meshes) == 1:
         return Table(edges[0], np.append(values, values[-1]), steps=True)
+    if inside_of(domain) and (is_undefined := np.isnan(values)).any():  # as it may be outside
+        from scipy.ndimage import distance_transform_edt
+
+        values = values[*distance_transform_edt(is_undefined, return_indices=True)[1]]
     return Pixels(values, *edges)
 
 

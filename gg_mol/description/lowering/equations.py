@@ -371,6 +371,32 @@ class Equations:
     def wall_trees(self) -> list[Tree | None]:
         return [tree for wall in self.walls for tree in wall.trees]
 
+    @cached_property
+    def fitted(self) -> list[int]:
+        """The fields with a given value on the wall, whose slopes beside it are used."""
+        used = slopes_in([*self.reaction, *self.wall_trees])
+        return [wall.field for wall in self.walls if wall.is_held and wall.field in used]
+
+    @cached_property
+    def sloped_walls(self) -> list[Wall]:
+        """The conditions that give a field's outward slope, where the walls use its slopes."""
+        drifting = {one.field for one in self.transports if one.drifts}
+        return [
+            wall
+            for wall in self.walls
+            if wall.field in slopes_in(self.wall_trees) and wall.diffusivities and not wall.is_held
+            if wall.condition.kind == "mixed" or wall.field not in drifting
+        ]
+
+    @cached_property
+    def carried_off(self) -> set[int]:
+        """The fields whose velocity uses a `fitted` slope.
+
+        No such slope balances the flows through a cell's faces, so the wall takes what they leave.
+        """
+        walls = self.walls if "advection" in self.acting else ()
+        return {w.field for w in walls if slopes_in(w.velocities).intersection(self.fitted)}
+
     @property
     def local_trees(self) -> list[Tree]:
         """The expressions in the equations of the fields, and in their boundary conditions."""
@@ -468,9 +494,8 @@ class Equations:
     def tangential_slopes(self) -> list[int]:
         """The fields whose slope along the other axis is used on a face or in a condition."""
         trees = [tree for one in self.transports for tree in one.all_trees]
-        return sorted(
-            slopes_in([*trees, *self.wall_trees, self.on_boundary], 1 - self.axis) | self.tensors
-        )
+        on_faces = slopes_in([*trees, self.on_boundary], 1 - self.axis)
+        return sorted(on_faces | slopes_in(self.wall_trees) | self.tensors)
 
     @cached_property
     def slopes_in_reactions(self) -> list[int]:

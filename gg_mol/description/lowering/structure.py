@@ -278,6 +278,10 @@ class _StructureBuilder:
         reductions = tuple(integrals.get(name) or self._reduction(name) for name in self.reductions)
         given = boundary.conditions_in(self.problem.boundary)
         walls = tuple(self._wall(name, end) for name, side, end in given if side == boundary.WALL)
+        sloped = slopes_in([tree for wall in walls for tree in wall.trees])
+        sloped &= {one.field for one in transports if one.diffuses and not one.drifts}
+        for f in sorted(sloped - {wall.field for wall in walls}):  # a closed wall gives a slope too
+            walls += (self._wall(self.fields[f], boundary.Flux(0)),)
         result.coefficients, result.series = hoister.coefficients, tuple(hoister.series)
         algebraic = tuple(f for f in self.algebraic if f in indices)
         result.equations = Equations(
@@ -404,6 +408,11 @@ class _StructureBuilder:
             raise InputError(
                 f"boundary.{name}.wall: flux(...) is what crosses a face, so neither this "
                 f"condition nor the transport of {name!r} can use it. Write it with dx and dy"
+            )
+        if field in slopes_in(wall.fluxes) and (wall.is_held or not diffusivities):
+            raise InputError(
+                f"boundary.{name}.wall: this condition needs the diffusion of {name!r} as a "
+                "diffusivity, and not as a flux that uses its own slope"
             )
         return wall
 
