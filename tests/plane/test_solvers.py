@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.sparse import linalg
 
 import gg_mol as gg
@@ -196,3 +197,12 @@ def test_poissons_equation_between_closed_walls_keeps_the_mean_of_its_guess():
     assert gg.solve(problem, dt=1)["u"][-1] == pytest.approx(3 + np.outer(x, y), abs=1e-3)
     with pytest.raises(gg.InputError, match="must sum to 0"):
         gg.solve(plate(3, capacity=0, reaction="x"))
+
+
+@pytest.mark.parametrize("rows", [slice(1), slice(100, 900), slice(-5, None)])
+def test_aggregation_reports_a_matrix_with_empty_rows(rows):
+    matrix = sparse.diags_array([-1, 2.1, -1], offsets=[-1, 0, 1], shape=(3000, 3000)).tolil()
+    matrix[rows] = 0
+    with np.errstate(all="ignore"):
+        solve = aggregation.factorize(matrix.tocsc(), np.ones((3000, 1)), lambda _: None)
+        assert np.isnan(solve(np.ones(3000)).x).all()

@@ -29,6 +29,7 @@ from gg_mol.linear.solver import TO_ROUND_OFF, Solved, Solver, direct
 _COARSEST = 800  # cells, which are solved for directly
 _STRONG = 0.2  # the least coupling of a pair; on a uniform grid it is 0.5
 _PASSES, _BEST_PASS = 4, 1e-8  # of refinement, and the most by which one can cut a residual
+_TINY = 1e-300
 _GMRES = {"m": 20, "k": 5, "maxiter": 12}
 
 
@@ -152,7 +153,10 @@ def _relative(
     own, inverse = (
         sparse.bsr_array((b, cells[:-1], cells)).tocsr() for b in (blocks, np.linalg.inv(blocks))
     )
-    return own, inverse, sparse.csr_array(inverse @ matrix).tobsr((fields, fields))
+    # The kernels need the whole diagonal to be stored, even where a singular matrix has zeros.
+    relative = sparse.csr_array(inverse @ matrix + _TINY * sparse.eye_array(matrix.shape[0]))
+    relative.data[relative.data == _TINY] = 0
+    return own, inverse, relative.tobsr((fields, fields))
 
 
 def _reach(relative: sparse.bsr_array) -> Array:
@@ -220,7 +224,6 @@ class _IncompleteLU(NamedTuple):
 
     @classmethod
     def of(cls, matrix: sparse.csr_array) -> _IncompleteLU:
-        """Factor a matrix that stores its whole diagonal."""
         matrix.sort_indices()
         starts, columns = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
         size = matrix.shape[0]
