@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import gg_mol as gg
 from gg_mol.errors import collected_warnings
@@ -271,3 +271,22 @@ def test_the_command_keeps_the_best_values_at_ctrl_c(command, files, interrupted
     status, _, message = command(LINE)
     assert status == 130 and "fit-partial.csv" in message
     assert pd.read_csv("out/fit-partial.csv").value[1] < 20
+
+
+@pytest.mark.parametrize("reading", [0, 1])
+def test_a_value_where_the_start_meets_the_boundary_is_left_out(reading):
+    t, x = (one.ravel() for one in np.meshgrid([0, 2, 5, 10], [0, 0.05, 0.1, 0.2]))
+    c = special.erfc(x / np.sqrt(4e-3 * t + 1e-300)) + np.random.default_rng(0).normal(0, 3e-3, 16)
+    c[0] = reading
+    model, ends = gg.Model({}, {"c": "D"}, {"D": 0.01, "s": 2}), {"c": (gg.Dirichlet("s"), None)}
+    problem = gg.Problem(model, gg.Domain((0, 1)), {"c": 0}, (0, 10), boundary=ends)
+    data = pd.DataFrame({"t": t, "x": x, "c": c})
+    fit = gg.studies.fit(problem, data, {"D": (1e-5, 1), "s": (0.1, 10)})
+    assert fit.values == pytest.approx({"D": 1e-3, "s": 1}, rel=0.02)
+    assert len(fit.residuals) == 15 and "left out" in " ".join(fit.findings)
+
+
+def test_a_prediction_that_is_not_finite_is_named():
+    data = decay().rename(columns={"c": "log(t - 0.1)"})
+    with pytest.raises(gg.IntegrationError, match=r"log\(t - 0.1\) is not finite at t = 0.1"):
+        gg.studies.fit(DECAY, data, BOUNDS)

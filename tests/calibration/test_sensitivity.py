@@ -1,7 +1,9 @@
 """Sensitivities, against the derivatives of closed forms."""
 
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import special
 
 import gg_mol as gg
 from validation import fits as seeded
@@ -53,6 +55,46 @@ def test_the_time_of_a_dose(start):
     study = gg.studies.sensitivity(problem, lambda s: s.at("c", 0.0), "T", t_eval=start + t)
     assert study.values["T"][0] == pytest.approx(0, abs=1e-9)
     assert_agrees(study, "T", (t > 0.5) * rate * np.exp(-rate * (t - 0.5)))
+
+
+def test_a_parameter_of_zero_finds_its_own_scale():
+    model, spot = gg.Model({}, {"c": 1e-12}, {"x0": 0}), {"c": "exp(-((x - x0)/1e-6)^2)"}
+    problem = gg.Problem(model, gg.Domain((-6e-6, 6e-6)), spot, (0, 0.25))
+    study = gg.studies.sensitivity(problem, lambda s: s.at("c", 1e-6)[-1], "x0")
+    assert_agrees(study, "x0", 1e6 * np.exp(-0.5) / 2**0.5)
+
+
+@pytest.mark.parametrize(
+    ("reaction", "start", "end", "exact"),
+    [("q - 1e-9*c/(1e-9 + c)", 0, 10, 1 - np.exp(-10)), ("-q*c", 1, 1e6, -1e6), ("q", 1e9, 1, 1)],
+)
+def test_a_rate_of_zero_in_any_units(reaction, start, end, exact):
+    model = gg.Model({"c": reaction}, {}, {"q": 0})
+    problem = gg.Problem(model, gg.Mesh.uniform(0, 1, 1), {"c": start}, (0, end))
+    assert_agrees(gg.studies.sensitivity(problem, lambda s: s.integral("c")[-1], "q"), "q", exact)
+
+
+def test_a_resistance_of_zero_is_not_made_negative():
+    model, ends = gg.Model({}, {"c": 1}, {"R": 0}), {"c": (gg.Dirichlet(1), gg.Dirichlet(0))}
+    skin = {"c": gg.Membrane(0.4, "R")}
+    wall = gg.Problem(model, gg.Domain((0, 1)), {"c": 0}, (0, 1), boundary=ends, membranes=skin)
+    study = gg.studies.sensitivity(wall, lambda s: s.flux("c")[-1, -1], "R", method="steady")
+    assert_agrees(study, "R", -1)
+
+
+@pytest.mark.slow
+def test_a_point_and_a_fit_inside_an_outline():
+    """The steady state is I0(r sqrt(k))/I0(sqrt(k))."""
+    disc = gg.Domain((-1, 1), (-1, 1), inside="x^2 + y^2 < 1")
+    model = gg.Model({"c": "-k*c"}, {"c": 1}, {"k": 1})
+    problem = gg.Problem(model, disc, {"c": 0}, (0, 1), boundary=gg.Dirichlet(1))
+    study = gg.studies.sensitivity(problem, lambda s: s.at("c", (0, 0))[-1], "k", method="steady")
+    assert abs(study.values["k"] + special.i1(1) / special.i0(1) ** 2 / 2) < study.errors["k"]
+    x = np.linspace(0, 0.8, 12)
+    c = special.i0(2 * x) / special.i0(2) + np.random.default_rng(0).normal(0, 0.02, 12)
+    data = pd.DataFrame({"x": x, "y": 0, "c": c})
+    fit = gg.studies.fit(problem, data, {"k": (0.01, 100)}, method="steady", error=0.05)
+    assert 3.5 < fit.intervals["k"][0] < 4 < fit.intervals["k"][1] < 4.5
 
 
 def test_a_parameter_without_effect_and_bad_input():

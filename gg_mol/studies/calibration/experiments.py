@@ -17,7 +17,7 @@ from gg_mol.refinement.driver import chosen_method, solved, with_mesh_checked
 from gg_mol.refinement.ladder import Ladder, scaled
 from gg_mol.refinement.moving_faces import MovingFaces
 from gg_mol.refinement.runs import FLAT
-from gg_mol.results.solution import Solution, layout_of
+from gg_mol.results.solution import Solution, cell_values, layout_of
 from gg_mol.studies.calibration.observations import keys_of, reader
 
 Values = Mapping[str, float]
@@ -91,7 +91,8 @@ class Experiment:
 def _tighter(run: Solution) -> dict[str, float]:
     """Return bounds that a run does not meet, as the same share of each field's range."""
     names, errors = layout_of(run).names, run.error or 0.0
-    ranges = np.array([np.ptp(run[f]) + FLAT * (np.abs(run[f]).max() or 1) for f in names])
+    values = (cell_values(run, name) for name in names)  # with no NaN outside an outline
+    ranges = np.array([np.ptp(one) + FLAT * (np.abs(one).max() or 1) for one in values])
     shares = [*errors.values()] / ranges if isinstance(errors, dict) else errors / ranges.max()
     return dict(zip(names, ranges * max(np.max(shares) / _TIGHTER, _LEAST_SHARE), strict=True))
 

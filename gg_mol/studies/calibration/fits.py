@@ -21,7 +21,7 @@ from gg_mol.progress import Progress, tracking
 from gg_mol.refinement.driver import chosen_method
 from gg_mol.refinement.moving_faces import value_of
 from gg_mol.studies.calibration.experiments import Experiment, curve
-from gg_mol.studies.calibration.observations import keys_of, observations
+from gg_mol.studies.calibration.observations import are_ambiguous, keys_of, observations
 from gg_mol.studies.calibration.search import Search
 from gg_mol.studies.convergence.error_bars import rounded
 from gg_mol.studies.study import Study
@@ -113,6 +113,8 @@ def fit(
             raise InputError(f"{name} is to be fitted, so the data cannot have a column for it")
         if not low <= value <= high:
             raise InputError(f"the problem has {name} = {value:g}, which is outside its bounds")
+    left_out = are_ambiguous(problem, table)
+    table = table[~left_out].reset_index(drop=True)
     if len(table) <= len(start):
         raise InputError("a fit needs more measured values than parameters")
     if "t_eval" in options:
@@ -170,6 +172,11 @@ def fit(
         caveats.append(f"{name} sits on a bound, so the intervals are rough. Widen its range.")
     caveats += [*dict.fromkeys(_undetermined(search)), *_misfits(search)]
     caveats += dict.fromkeys(text for one in experiments for text in one.warnings)
+    if left_out.any():
+        notes.append(
+            "Values at the initial time on a boundary with a given value were left out, since the "
+            "initial condition may differ from that."
+        )
     if failures := search.failures:
         notes.append(
             f"The search went round {len(failures)} failed solves. The first {failures[0]}"

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from gg_mol import checks
-from gg_mol.checks import Array
+from gg_mol.checks import Array, Mask
 from gg_mol.description.functions.profiles import Constant
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.errors import InputError, IntegrationError, located
@@ -38,6 +38,16 @@ def observations(
     with reading(data):
         headings, lines, values = read_columns(data, sheet, decimal)
         return _long(problem, pd.DataFrame(values, lines, headings), is_steady)
+
+
+def are_ambiguous(problem: Problem, table: pd.DataFrame) -> Mask:
+    """Say which rows lie where the initial condition meets a given value, which may differ."""
+    on_side, places = np.zeros(len(table), bool), table.reindex(columns=[*COORDINATES, "t"])
+    for one in lowered(problem).structure.equations.transports:
+        for end, at in zip(one.ends, problem.mesh.axes[one.axis].span, strict=True):
+            if end and end.kind == "value":
+                on_side |= places[COORDINATES[one.axis]].to_numpy() == at
+    return on_side & (places.t.to_numpy() == problem.t_span[0])
 
 
 def keys_of(table: pd.DataFrame) -> list[str]:
@@ -105,8 +115,12 @@ def reader(problem: Problem, table: pd.DataFrame) -> Callable[[Solution], Array]
         values = np.full(len(table), np.nan)
         for name, own, points, columns in groups if len(solution.t) > rows.max() else ():
             values[own] = solution.at(name, points)[rows[own], columns]
-        if solution.status == "event" or not np.isfinite(values).all():
-            raise IntegrationError("the run ended at an event, or a measured quantity is NaN in it")
+        if solution.status == "event":
+            raise IntegrationError("the run ended at an event")
+        for row in table[~np.isfinite(values)][[*keys_of(table), "quantity"]].to_dict("records"):
+            name = row.pop("quantity")
+            place = ", ".join(f"{key} = {at:g}" for key, at in row.items() if at == at)
+            raise IntegrationError(f"the model's {name} is not finite at {place or 'the end'}")
         return values
 
     return read

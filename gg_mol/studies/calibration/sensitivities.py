@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -10,9 +11,9 @@ from typing import Any, Unpack
 import numpy as np
 
 from gg_mol import checks
-from gg_mol.description.mesh import is_planar
+from gg_mol.description.mesh import inside_of, is_planar
 from gg_mol.description.problem import Problem
-from gg_mol.errors import InputError, collected_warnings, warn
+from gg_mol.errors import InputError, IntegrationError, collected_warnings, warn
 from gg_mol.integration.contract import MethodLike
 from gg_mol.integration.options import Options, RunOptions, is_on_domain
 from gg_mol.progress import Progress
@@ -21,12 +22,16 @@ from gg_mol.refinement.ladder import Ladder
 from gg_mol.refinement.moving_faces import MovingFaces, value_of
 from gg_mol.refinement.values import Measurement, largest
 from gg_mol.results.extrapolation import Extrapolation
+from gg_mol.results.solution import Solution, layout_of
 from gg_mol.studies.convergence.error_bars import ErrorEstimate, estimated, refiner_for
 from gg_mol.studies.convergence.measures import MeasureLike, in_title, measures_in
 
 _STEPS = 1e-3 / 4 ** np.arange(8)  # of a parameter; a late dose or a thin shell needs the shorter
 _TRUNCATION, _TARGET, _TARGET_IN_PLANE = 1e-4, 1e-3, 1e-2  # of a derivative
 _SLIGHT, _NOISE = 1e-3, 1e-5  # the least that a relative sensitivity counts as; and of a derivative
+_SCALES, _NOTABLE = np.logspace(-30, 30, 31), 1e-4  # tried for a parameter of 0; and of a size
+
+Reading = tuple[Any, Solution]  # a measure, and its run
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -59,7 +64,8 @@ def sensitivity(
     """Compute the derivatives of a number or a curve by some parameters, each with an error bar.
 
     They are central differences, in which a face follows each jump that a parameter moves. They are
-    refined as by `error_estimate`, until the bars are 0.1%, or 1% in the plane.
+    refined as by `error_estimate`, until the bars are 0.1%, or 1% in the plane. A parameter that
+    is 0 is only raised, since it may not be negative.
 
     Parameters
     ----------
@@ -78,26 +84,34 @@ def sensitivity(
     if MovingFaces(problem, given).any_move:  # the runs converge well only on fitted cells
         problem = problem.replace(mesh=problem.mesh.domain)
     labels = tuple(f"d {named.name}/d {name}" for name in given)
+    has_atol = options.get("atol") is not None
     ladder, relative = Ladder(problem, method, options), dict[str, Any]()
     refiner = refiner_for(ladder, labels, None, None, max_cells, method, options)
 
-    def central(cells: MovingFaces, options: Options, name: str, step: float) -> tuple[Any, Any]:
-        """Return the slope of the measure, and its value, from a step to either side."""
-        found = []
-        for value in (given[name] + step, given[name] - step):
-            run = solved(cells.at({name: value}), refiner.method, options)
-            for warning in run.warnings:
-                warn(warning)
-            if is_on_domain(problem):  # lines between the cells would give a slope of first order
-                run = dataclasses.replace(run, _extrapolation=Extrapolation((run.y,), (1.0,), True))
-            found.append(named.measurement(run, "", is_finest=False).value)
-        return (found[0] - found[1]) / (2 * step), (found[0] + found[1]) / 2
+    def measured(cells: MovingFaces, options: Options, name: str, step: float) -> Reading:
+        if not (given[name] or has_atol):  # a field that it stirs from rest needs a smaller one
+            options = {**options, "atol": None}
+        run = solved(cells.at({name: given[name] + step}), refiner.method, options)
+        for warning in run.warnings:
+            warn(warning)
+        if is_on_domain(problem) and not inside_of(problem.mesh):
+            # Lines between the cells would give a slope of first order.
+            run = dataclasses.replace(run, _extrapolation=Extrapolation((run.y,), (1.0,), True))
+        return named.measurement(run, "", is_finest=False).value, run
+
+    def difference(cells: MovingFaces, options: Options, name: str, step: float) -> tuple[Any, Any]:
+        """Return the slope of the measure, and its value. A parameter of 0 is only raised."""
+        if given[name]:
+            above, below = (measured(cells, options, name, by)[0] for by in (step, -step))
+            return (above - below) / (2 * step), (above + below) / 2
+        here, above, beyond = (measured(cells, options, name, k * step)[0] for k in range(3))
+        return (4 * (above - here) - (beyond - here)) / (2 * step), above
 
     def slopes(meshed: Problem, _: object, options: Options, is_finest: bool) -> list[Measurement]:
         cells, found = MovingFaces(meshed, given), []
         for name, (step, truncation, size) in chosen.items():
             with collected_warnings() as warnings:
-                slope, level = central(cells, options, name, step)
+                slope, level = difference(cells, options, name, step)
             if np.shape(slope) != np.shape(truncation):
                 raise InputError("the measure's shape depends on the cells. Use solution.at or .on")
             found.append(
@@ -107,9 +121,11 @@ def sensitivity(
                 relative[name] = given[name] * slope / np.where(level, level, np.nan)
         return found
 
-    first = functools.partial(central, MovingFaces(ladder.first, given), refiner.options(1))
+    first, chosen = (MovingFaces(ladder.first, given), refiner.options(1)), {}
     with collected_warnings():  # only those of the finest runs count
-        chosen = {n: _chosen_step(functools.partial(first, n), abs(given[n]) or 1.0) for n in given}
+        for name, value in given.items():
+            scale = abs(value) or _scale_from_zero(functools.partial(measured, *first, name))
+            chosen[name] = _chosen_step(functools.partial(difference, *first, name), scale)
     share = _TARGET_IN_PLANE if is_planar(problem.mesh) else _TARGET
     refiner.targets = [share * size for *_, size in chosen.values()]
     title = in_title("Sensitivity", [named])
@@ -123,13 +139,31 @@ def sensitivity(
     return Sensitivity(**vars(study), values=values, errors=errors, relative=relative)
 
 
-def _chosen_step(central: Callable[[float], Any], scale: float) -> tuple[float, Any, float]:
+def _scale_from_zero(measured: Callable[[float], Reading]) -> float:
+    """Return about the least value that changes a field by its own size.
+
+    One that is otherwise at rest has no size, so then the measure must change by its own.
+    """
+    level, start = measured(0.0)
+    sizes = layout_of(start).largest(start.y)
+    with contextlib.suppress(InputError, IntegrationError), np.errstate(all="ignore"):
+        for value in _SCALES.tolist():
+            measure, run = measured(value)
+            rows = min(len(run.t), len(start.t))
+            parts = layout_of(run).largest(run.y[:rows] - start.y[:rows]) / sizes
+            parts[np.isinf(parts)] = np.divide(largest(abs(measure - level)), largest(abs(level)))
+            if (part := np.fmax.reduce(parts)) > _NOTABLE:
+                return value / min(part, 1)
+    return 1.0
+
+
+def _chosen_step(difference: Callable[[float], Any], scale: float) -> tuple[float, Any, float]:
     """Shorten the step until the slope stays the same. Return it, the last change, and a size."""
-    (before, level), tried = central(scale * _STEPS[0]), []
+    (before, level), tried = difference(scale * _STEPS[0]), []
     if np.isnan(before).all():
         raise InputError("the measure is NaN, so it has no derivative")
     for step in scale * _STEPS[1:]:
-        slope, _ = central(step)
+        slope, _ = difference(step)
         sizes = np.abs(slope) + (slight := _SLIGHT * (largest(np.abs(level)) or 1.0) / scale)
         # Long steps may agree on 0 by leaping over the effect, so any real slope is preferred.
         least = _TRUNCATION if largest(np.abs(slope)) > slight / 100 else 100 * _TRUNCATION
