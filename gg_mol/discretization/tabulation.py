@@ -449,6 +449,9 @@ class _TableBuilder:
         factors = {}  # of the diffusivity across the half cell
         for field, (tree, in_cells, spans) in self.partitions.items():
             outermost = there(Node("average", (tree,)), just_inside)
+            if self.outline:  # it may mean nothing outside
+                is_whole = self._at(side, self.outline.openings[axis.number, side]) == 1
+                outermost = np.where(is_whole, outermost, self._at(side, in_cells))
             numbers[f"partition{field}"] = outermost / self._at(side, in_cells)
             factors[field] = self._at(side, spans) / outermost
             is_open = any(one.field == field for one in self.equations.open_ends(side))

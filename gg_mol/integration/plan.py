@@ -10,6 +10,7 @@ import numpy as np
 from gg_mol import checks
 from gg_mol.checks import Array
 from gg_mol.description.changes import detached
+from gg_mol.description.functions.series import pieces_of
 from gg_mol.description.lowering.layout import Layout
 from gg_mol.description.problem import Problem, lowered_snapshot
 from gg_mol.discretization.finite_volumes import system_of
@@ -145,6 +146,9 @@ class Plan:
             switches = np.vstack([stops.switches, jumps])
             stops = breakpoints.on_edges(system.t_span, restarts, self.dt, switches)
         self.corners = np.empty(0) if self.dt else system.corners()
+        if system.pde and not self.dt and (self.events or (self.jumps and self.jumps.conditions)):
+            for series in system.pde.lowered.series.values():  # these may watch one of their own
+                self.corners = np.union1d(self.corners, pieces_of(series)[0, 1:])
         if stops.rises.size and rules.has_our_control(method):
             stops, in_rises = breakpoints.without_slow_rises(stops, system.t_span)
             self.corners = np.union1d(self.corners, in_rises)

@@ -15,7 +15,14 @@ import numpy as np
 from gg_mol.checks import Array
 from gg_mol.description.boundary import has_centre
 from gg_mol.description.functions.reconstruction import STENCIL
-from gg_mol.description.mesh import MeshOrGrid, axes_of, inside_of, piece_of_cells, place_of_cell
+from gg_mol.description.mesh import (
+    MeshOrGrid,
+    axes_of,
+    inside_of,
+    outline_of,
+    piece_of_cells,
+    place_of_cell,
+)
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.state_jumps import are_on_cuts
 from gg_mol.refinement.events import with_extrapolated_events, with_rows
@@ -98,6 +105,10 @@ class RombergTable:
         rows = slice(int(run.t[0] == self.problem.t_span[0]))
         return rows, lowered(self.problem).given_at_start()
 
+    def _carried(self, fields: Array, source: MeshOrGrid, target: MeshOrGrid) -> Array:
+        each = enumerate(fields.swapaxes(0, 1))
+        return np.stack([carried(one, source, target, self.problem, f) for f, one in each], 1)
+
     def add(self, level: CheckedRun) -> None:
         """Add a run whose mesh halves the cells of the last."""
         if self.levels and len(self.levels[-1].run.t) != len(level.run.t):
@@ -111,7 +122,8 @@ class RombergTable:
         assert coarse.mesh and fine.mesh
         new, old = fields_of(fine.y, fine.mesh, count), fields_of(coarse.y, coarse.mesh, count)
         if inside_of(fine.mesh):
-            fields = carried(new, fine.mesh, coarse.mesh) - carried(old, coarse.mesh, coarse.mesh)
+            fields = self._carried(new, fine.mesh, coarse.mesh)
+            fields -= self._carried(old, coarse.mesh, coarse.mesh)
             fields *= coarse.mesh.volumes > 0  # so that no message names a place outside
         else:
             fields = restricted(new, fine.mesh) - old
@@ -130,14 +142,16 @@ class RombergTable:
         extrapolation = Extrapolation(states, tuple(weights[-used:].tolist()), is_smooth=True)
         y = extrapolation.state(layout, run.mesh)
         fields = on_centres_inside(fields_of(y, run.mesh, layout.count), run.mesh)
-        if has_outline := bool(inside_of(run.mesh)):
+        if outline := outline_of(run.mesh):
             own = fields_of(y, run.mesh, layout.count)
-            own[:] = carried(own, run.mesh, run.mesh)
+            own[:] = self._carried(own, run.mesh, run.mesh)
+            for field in lowered(self.problem).structure.discontinuous:
+                fields[:, field, outline.is_cut] = np.nan  # with the partition of a part of a cell
         layout.by_field(y)[given] = layout.by_field(run.y)[given]
         fields[given] = fields[are_on_cuts(run.t, lowered(self.problem))] = 0
         both = [Deviation(one, 0 * source.lumped, run.mesh) for one in _misfits(fields, run.mesh)]
         misfit = min(
-            both[has_outline:], key=lambda one: max((one.largest() / bounds).max(), _SLIGHT)
+            both[bool(outline) :], key=lambda one: max((one.largest() / bounds).max(), _SLIGHT)
         )
         extrapolation = extrapolation._replace(is_smooth=misfit is both[0])
         in_space = errors + misfit.largest()

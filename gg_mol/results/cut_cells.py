@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gg_mol.checks import Array, Indices
-from gg_mol.description.functions.profiles import Parsed
+from gg_mol.description.functions.profiles import Constant, Parsed, Profile
 from gg_mol.description.functions.reconstruction import along, cells_at, centroids_of, limited_lines
 from gg_mol.description.mesh import (
     Mesh,
@@ -27,7 +27,7 @@ from gg_mol.description.mesh import (
     with_axes,
 )
 from gg_mol.description.outline import Outline
-from gg_mol.description.problem import lowered
+from gg_mol.description.problem import Problem, lowered
 from gg_mol.description.terms import Role
 from gg_mol.results.solution import Solution, cell_values
 
@@ -75,6 +75,16 @@ def _fits(outline: Outline, *membranes: int) -> tuple[Indices, list[sparse.csr_a
     return cells, [sparse.csr_array((one, (row, other)), (len(cells), size)) for one in entries]
 
 
+def _interfaces(problem: Problem | None, field: int, grid: MeshOrGrid) -> tuple[Profile, list[int]]:
+    """Return a field's partition, over which it is smooth, and the faces of its membranes."""
+    if not problem:
+        return Constant(1.0), []
+    term = (found := lowered(problem)).structure.terms.get((Role.PARTITION, field, 0))
+    places = found.membranes(found.layout.fields[field])
+    partition = Parsed(term.tree, found.profiles) if term else Constant(1.0)
+    return partition, [face_nearest(grid.axes[0], at) for at, _ in places]
+
+
 def _on_lines(
     values: Array,
     grid: MeshOrGrid,
@@ -103,12 +113,10 @@ def beside_wall(
     assert run.problem and run.mesh
     if not (outline := outline_of(grid := run.mesh)):
         return found
-    values, own, there = cell_values(run, field), lowered(run.problem), np.ones(())
-    term = own.structure.terms.get((Role.PARTITION, run.fields.index(field), 0))
-    if term and slope is None:  # it is the field over its partition that is smooth
-        partition = Parsed(term.tree, own.profiles)
+    partition, membranes = _interfaces(run.problem, run.fields.index(field), grid)
+    values, there = cell_values(run, field), np.ones(())
+    if slope is None:
         values, there = values / averages_inside(partition, grid), partition(*points)
-    membranes = [face_nearest(grid.axes[0], at) for at, _ in own.membranes(field)]
     is_beside = np.isin(
         outline.nearest[*map(cells_at, grid.axes, points)], _fits(outline, *membranes)[0]
     )
@@ -127,9 +135,11 @@ def on_centres_inside(values: Array, grid: MeshOrGrid, is_smooth: bool = False) 
     return np.where(is_kept, values, np.nan)
 
 
-def carried(values: Array, source: MeshOrGrid, target: MeshOrGrid) -> Array:
-    """Return the averages over what is inside each `target` cell, given a run's unknowns."""
-    axes = []
+def carried(
+    values: Array, source: MeshOrGrid, target: MeshOrGrid, problem: Problem | None, field: int
+) -> Array:
+    """Return a field's averages over what is inside each `target` cell, given a run's unknowns."""
+    axes, (partition, membranes) = [], _interfaces(problem, field, source)
     for own, other in zip(source.axes, target.axes, strict=True):
         cells = cells_at(own, other.edges)
         is_new = np.abs(other.edges - own.centres[cells]) < 0.4999 * own.widths[cells]
@@ -139,7 +149,8 @@ def carried(values: Array, source: MeshOrGrid, target: MeshOrGrid) -> Array:
     outline, whole = _outline(both), np.meshgrid(*map(centroids_of, axes), indexing="ij")
     points = [*map(outline.interior.means, outline.interior.place, whole)]
     volumes = np.outer(*(mesh.volumes for mesh in axes)) * (outline.fractions + 1e-30)
-    amounts = volumes * _on_lines(values, source, points)
+    smooth = _on_lines(values / averages_inside(partition, source), source, points, None, membranes)
+    amounts = volumes * smooth * averages_inside(partition, both)
     for axis, mesh in zip(axes_of(both), target.axes, strict=True):
         # A target cell may be too thin to have a piece of its own.
         rows = np.r_[cells_at(mesh, axis.mesh.centres), range(mesh.cells)]

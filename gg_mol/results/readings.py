@@ -65,7 +65,8 @@ def averages_of(solution: Solution, name: str, mesh: MeshOrGrid | None = None) -
     if not source or name in solution.lumped:
         return values
     if inside_of(source):
-        return cut_cells.carried(cell_values(as_run(solution), name), source, mesh or source)
+        values, field = cell_values(as_run(solution), name), solution.fields.index(name)
+        return cut_cells.carried(values, source, mesh or source, solution.problem, field)
     return averages_on(mesh or source, values, source, is_smooth(solution))
 
 
@@ -191,10 +192,10 @@ def on(solution: Solution, mesh: MeshOrGrid) -> Solution:
     def carried(states: Array) -> Array:
         values = [old.values(states, k) for k in range(old.groups)]
         fields = (
-            cut_cells.carried(one, source, mesh)
+            cut_cells.carried(one, source, mesh, solution.problem, field)
             if inside_of(source)
             else averages_on(mesh, one, source, is_smooth(solution))
-            for one in values[: old.count]
+            for field, one in enumerate(values[: old.count])
         )
         return layout.joined([*fields, *values[old.count :]])
 

@@ -5,15 +5,18 @@ from __future__ import annotations
 import numpy as np
 
 from gg_mol.checks import Array
+from gg_mol.description.functions.profiles import Parsed
+from gg_mol.description.functions.reconstruction import Reconstruction
 from gg_mol.description.lowering.averaging import averaged, compute_averages, varying_in_cells
 from gg_mol.description.lowering.lowered import Lowered
+from gg_mol.description.mesh import averages_inside
 from gg_mol.description.model import Model, unknowns_of, unused_name
 from gg_mol.description.problem import Problem, lowered_snapshot
 from gg_mol.description.terms import terms_by_kind
 from gg_mol.discretization.coupled import scalars_at
 from gg_mol.discretization.pde import DiscretePDE
 from gg_mol.expressions.parser import reduction_in
-from gg_mol.expressions.trees import Tree, evaluate, names_of
+from gg_mol.expressions.trees import JUMPING, Tree, evaluate, names_of, nodes_of
 
 ROUNDED_TO_ZERO = 1e-3  # how far below 0 a field under a root may be, relative to its size
 
@@ -47,6 +50,9 @@ class StateFunction:
 
     def __init__(self, lowered: Lowered, problem: Problem, tree: Tree) -> None:
         mesh, fixed, coordinates = lowered.mesh, lowered.fixed_values(), lowered.centres.keys()
+        switches = (node for node in nodes_of(tree) if node.operation in JUMPING)
+        has_threshold = any(names_of(node) & {*lowered.layout.fields} for node in switches)
+        self._with_threshold = tree if has_threshold else None
         profiles = varying_in_cells(lowered.profiles, mesh, coordinates)
         tree = averaged(tree, lambda part: names_of(part) <= {*fixed}, coordinates, profiles)
         self._lowered = lowered
@@ -54,12 +60,16 @@ class StateFunction:
         self._names = sorted(filter(reduction_in, names_of(tree)))
         self._reductions = Reductions(problem, self._names) if self._names else None
 
-    def __call__(self, times: Array, states: Array, sizes: Array | None = None) -> Array:
-        """Return values that broadcast to (times, cells). The fields' `sizes` say what is small."""
+    def _values(self, times: Array, states: Array) -> dict[str, Array | float]:
         values = self._known | self._lowered.changing_values(self._tree, times, states)
         if self._reductions:
             rows = self._reductions(times, states).reshape(-1, *np.shape(values["t"]))
             values |= zip(self._names, rows, strict=True)
+        return values
+
+    def __call__(self, times: Array, states: Array, sizes: Array | None = None) -> Array:
+        """Return values that broadcast to (times, cells). The fields' `sizes` say what is small."""
+        values = self._values(times, states)
         if np.isnan(found := evaluate(self._tree, values)).any():
             layout = self._lowered.layout  # as in the run, a root takes 0 for a field just below 0
             slacks = ROUNDED_TO_ZERO * (layout.largest(states) if sizes is None else sizes)
@@ -71,6 +81,21 @@ class StateFunction:
     def at(self, t: float, y: Array) -> Array:
         """Return the values at one state, flat; or one number if they do not vary in space."""
         found = self(np.array([t]), y[None])
+        if self._with_threshold:
+            found = self._across_cells(self._with_threshold, t, y, found)
         if np.size(found) == 1:
             return np.ravel(found)[0]
         return np.broadcast_to(found, (1, *self._lowered.layout.shape)).ravel()
+
+    def _across_cells(self, tree: Tree, t: float, y: Array, plain: Array) -> Array:
+        """Average a tree with each field as a line, so that a threshold may lie within a cell.
+
+        On the cells' averages it would snap to a face, and nested meshes would agree on that one.
+        """
+        found, values = self._lowered, self._values(np.array([t]), y[None])
+        given = found.profiles_at(t)
+        for name in names_of(tree) - {*given, *found.centres}:
+            own = np.broadcast_to(values[name], (1, *found.mesh.shape))[0]
+            given[name] = Reconstruction(own, found.mesh, is_smooth=False)
+        averages = averages_inside(Parsed(tree, given), found.mesh)
+        return np.where(np.isnan(averages), plain, averages)

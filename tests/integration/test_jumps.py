@@ -266,3 +266,24 @@ def test_bad_input_is_refused(make, message):
 def test_a_jump_to_no_finite_value_is_named():
     with pytest.raises(gg.IntegrationError, match=r"t = 1: jumps\[0\] gives field 'u'"):
         gg.solve(decay(gg.Jump({"u": "1/u"}, at=1)))
+
+
+@pytest.mark.parametrize("method", ["rodas5p", "bdf"])
+def test_a_condition_sees_the_pulses_of_a_series_that_no_term_uses(method):
+    pulses = gg.Series([0, 3, 3.01, 3.02, 7, 7.01, 7.02, 10], [0, 0, 1, 0, 0, 1, 0, 0])
+    problem = decay(gg.Jump({"u": "u + 1"}, when="S > 0.5"), span=10, S=pulses)
+    assert gg.solve(problem, method)["u"][-1] == pytest.approx(
+        after_doses(10, [3.005, 7.005]), 1e-4
+    )
+    (times,) = gg.solve(problem.replace(jumps=[]), method, events="S > 0.5").t_events
+    assert times == pytest.approx([3.005, 7.005])
+
+
+@pytest.mark.parametrize("threshold", [0.1, 0.15, 0.2])
+def test_a_threshold_in_a_field_is_located_within_the_cells(threshold):
+    """At the jump, n is a Gaussian. What is left of it is the tail."""
+    model, cut = gg.Model({}, {"n": 0.01}), gg.Jump({"n": f"where(n > {threshold}, 0, n)"}, at=0.5)
+    problem = gg.Problem(model, gg.Domain((0, 1)), {"n": "exp(-(x/0.1)^2)"}, (0, 1), jumps=[cut])
+    tail = 0.05 * math.sqrt(math.pi) * math.erfc(math.log(0.1 / 0.03**0.5 / threshold) ** 0.5)
+    solution = gg.solve(problem, t_eval=[1])
+    assert abs(solution.integral("n")[-1] - tail) < solution.error

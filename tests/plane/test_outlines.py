@@ -243,11 +243,20 @@ def test_a_flux_across_a_partition_to_the_wall_is_of_second_order():
     assert order([gg.solve(one, "steady").integral("abs(u - 1)")[-1] for one in problems]) > 1.7
 
 
-@pytest.mark.coarse
 def test_a_membrane_shows_its_jump_up_to_the_wall():
     problem = heat(grid(16, 16, inside="y < 0.9 - x/5"), "x < 0.5", span=1)
     solution = gg.solve(problem.replace(membranes={"u": gg.Membrane(0.5, 1e9)}))
     assert solution.at("u", [(0.499, 0.79), (0.501, 0.79)])[-1] == pytest.approx([1, 0], abs=1e-6)
+    assert solution.on(solution.mesh)["u"] == pytest.approx(solution["u"], abs=1e-6, nan_ok=True)
+
+
+@pytest.mark.slow
+def test_a_domain_knows_a_partition_that_is_zero_outside():
+    terms = {"partition": {"u": "K"}, "parameters": {"K": f"exp(x)*({DISC})"}}
+    problem = heat(around(8).domain, "K", **terms).replace(boundary=gg.Dirichlet("K"))
+    solution = gg.solve(problem, error=5e-3, t_eval=[0.2])
+    true = averages(lambda x, y: np.exp(x) + 0 * y, solution.mesh, lambda x, y: x**2 + y**2 < 1)
+    assert np.nanmax(np.abs(solution["u"][-1] - true)) < 5e-3 and solution.mesh.cells < 200**2
 
 
 @pytest.mark.parametrize(("inside", "middle"), [("x < 0.75", 0.375), ("x > 0.25", 0.625)])

@@ -163,3 +163,12 @@ def test_it_is_stored_and_printed(tmp_path):
 def test_a_wrong_tensor_is_refused(tensor, mesh, message):
     with pytest.raises((gg.InputError, gg.IntegrationError), match=message):
         gg.solve(problem_of(tensor, mesh, "cos(pi*x)*y"))
+
+
+@pytest.mark.parametrize(
+    ("partition", "membranes"), [({"c": "exp(x)"}, {}), ({}, {"c": gg.Membrane(0.5, 1)})]
+)
+def test_a_tensor_cannot_cross_a_partition_or_a_membrane(partition, membranes):
+    model = gg.Model({}, {"c": [[1, 0.6], [0.6, 0.5]]}, partition=partition)
+    with pytest.raises(gg.InputError, match="no term or tensor can use its slope"):
+        gg.Problem(model, gg.Domain((0, 1), (0, 1)), {"c": 1}, (0, 1), membranes=membranes)

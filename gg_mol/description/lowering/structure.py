@@ -304,7 +304,8 @@ class _StructureBuilder:
                 raise InputError(f"{what}: this acts on diffusion, but {name!r} has no diffusivity")
             if not self.hoister.is_static(self.trees.get((Role.PARTITION, f, 0), 1)):
                 raise InputError(f"{what} may depend on position, but not on t or the unknowns")
-            if f in slopes_in(tree for one in parts for tree in one.local_trees):
+            trees = (tree for one in parts for tree in one.local_trees)
+            if f in slopes_in(trees) | result.equations.tensors:
                 raise InputError(
                     f"{what}: {name!r} may jump in space, so no term or tensor can use its slope. "
                     f"Use flux({name})"
