@@ -159,11 +159,6 @@ def wall_entries(lowered: Lowered, outline: Outline, y0: Array) -> Entries:
     links, at_links = _links(outline)
     for wall in structure.equations.walls:
         points = at_links if wall.is_held else rule
-        if term := structure.terms.get((Role.PARTITION, wall.field, 0)):
-            profile = Parsed(term.tree, lowered.profiles)
-            in_cells = averages_inside(profile, lowered.mesh)
-            there = points.means(profile(*points.place), in_cells)
-            found[f"to_wall{wall.field}"] = there / in_cells
         for symbol in symbols_in(wall.trees) & structure.coefficients.keys():
             profile = Parsed(structure.coefficients[symbol], lowered.profiles)
             values, varies = profile(*points.place), bool(profile.coordinates)
@@ -171,6 +166,15 @@ def wall_entries(lowered: Lowered, outline: Outline, y0: Array) -> Entries:
                 name = lowered.layout.fields[wall.field]
                 raise InputError(f"boundary.{name}.wall: a term is not finite on the wall")
             found[symbol] = points.means(values, zeros + values[0]) if varies else values[0]
+    held = {wall.field for wall in structure.equations.walls if wall.is_held}
+    for (role, field, _), term in structure.terms.items():
+        if role is Role.PARTITION:
+            profile, points = (
+                Parsed(term.tree, lowered.profiles),
+                at_links if field in held else rule,
+            )
+            in_cells = averages_inside(profile, lowered.mesh)
+            found[f"to_wall{field}"] = points.means(profile(*points.place), in_cells) / in_cells
     found |= _fit_weights(outline, offsets) if structure.equations.fitted else {}
     return found | links | {"touches": found["wall"] + links["link0"] + links["link1"]}
 

@@ -14,7 +14,7 @@ from gg_mol.checks import Array
 from gg_mol.description.state_jumps import round_off, tree_of
 from gg_mol.integration.contract import StepFailure, Stepper
 from gg_mol.integration.events import EventFunction, function_of, states_in_step
-from gg_mol.results.state_functions import StateFunction
+from gg_mol.results.state_functions import NewValue
 from gg_mol.systems.constraints import consistent
 from gg_mol.systems.view import SystemView
 
@@ -35,13 +35,13 @@ class JumpSchedule:
         assert system.pde
         found, problem, (start, end) = system.pde.lowered, system.pde.problem, system.t_span
         self.is_inside = found.mesh.volumes.ravel() > 0  # any outline
-        self.changes: list[dict[int, StateFunction]] = []
+        self.changes: list[dict[int, NewValue]] = []
         for jump in (jumps := found.structure.jumps):
             trees = {
                 n: tree_of(new, problem.model, found, False) for n, new in jump.changes.items()
             }
             index = found.layout.names.index
-            self.changes.append({index(n): StateFunction(found, problem, trees[n]) for n in trees})
+            self.changes.append({index(n): NewValue(found, problem, trees[n]) for n in trees})
         self.conditions = {k: function_of(j.when, system) for k, j in enumerate(jumps) if j.when}
         first = start + round_off(start) * (1 if start > found.t_span[0] else -1)
         timed = ((found.number(t), k) for k, jump in enumerate(jumps) for t in jump.at)

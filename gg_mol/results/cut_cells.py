@@ -114,16 +114,15 @@ def beside_wall(
     if not (outline := outline_of(grid := run.mesh)):
         return found
     partition, membranes = _interfaces(run.problem, run.fields.index(field), grid)
-    values, there = cell_values(run, field), np.ones(())
-    if slope is None:
-        values, there = values / averages_inside(partition, grid), partition(*points)
-    is_beside = np.isin(
-        outline.nearest[*map(cells_at, grid.axes, points)], _fits(outline, *membranes)[0]
-    )
-    found = np.where(is_beside, there * _on_lines(values, grid, points, slope, membranes), found)
-    moves = _ON_THE_WALL * [np.ptp(mesh.span) for mesh in grid.axes]
-    is_inside = np.any([outline.contains(points[0] + x, points[1] + y) for x, y in moves], axis=0)
-    return np.where(is_inside, found, np.nan)
+    partition = partition if slope is None else Constant(1.0)
+    values = cell_values(run, field) / averages_inside(partition, grid)
+    there = np.array(np.nan)  # a point on the wall takes the partition from just inside
+    for x, y in _ON_THE_WALL[::-1] * [np.ptp(mesh.span) for mesh in grid.axes]:
+        near = points[0] + x, points[1] + y
+        there = np.where(outline.contains(*near), partition(*near), there)
+    cells = outline.nearest[*map(cells_at, grid.axes, points)]
+    is_beside = np.isin(cells, _fits(outline, *membranes)[0]) | np.isnan(there)
+    return np.where(is_beside, there * _on_lines(values, grid, points, slope, membranes), found)
 
 
 def on_centres_inside(values: Array, grid: MeshOrGrid, is_smooth: bool = False) -> Array:

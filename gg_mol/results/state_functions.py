@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gg_mol.checks import Array
-from gg_mol.description.functions.profiles import Parsed
+from gg_mol.description.functions.profiles import Parsed, of_cells
 from gg_mol.description.functions.reconstruction import Reconstruction
 from gg_mol.description.lowering.averaging import averaged, compute_averages, varying_in_cells
 from gg_mol.description.lowering.lowered import Lowered
@@ -15,8 +15,8 @@ from gg_mol.description.problem import Problem, lowered_snapshot
 from gg_mol.description.terms import terms_by_kind
 from gg_mol.discretization.coupled import scalars_at
 from gg_mol.discretization.pde import DiscretePDE
-from gg_mol.expressions.parser import reduction_in
-from gg_mol.expressions.trees import JUMPING, Tree, evaluate, names_of, nodes_of
+from gg_mol.expressions.parser import flux_of, reduction_in
+from gg_mol.expressions.trees import JUMPING, Tree, evaluate, names_of, renamed, rewritten
 
 ROUNDED_TO_ZERO = 1e-3  # how far below 0 a field under a root may be, relative to its size
 
@@ -50,9 +50,6 @@ class StateFunction:
 
     def __init__(self, lowered: Lowered, problem: Problem, tree: Tree) -> None:
         mesh, fixed, coordinates = lowered.mesh, lowered.fixed_values(), lowered.centres.keys()
-        switches = (node for node in nodes_of(tree) if node.operation in JUMPING)
-        has_threshold = any(names_of(node) & {*lowered.layout.fields} for node in switches)
-        self._with_threshold = tree if has_threshold else None
         profiles = varying_in_cells(lowered.profiles, mesh, coordinates)
         tree = averaged(tree, lambda part: names_of(part) <= {*fixed}, coordinates, profiles)
         self._lowered = lowered
@@ -81,21 +78,47 @@ class StateFunction:
     def at(self, t: float, y: Array) -> Array:
         """Return the values at one state, flat; or one number if they do not vary in space."""
         found = self(np.array([t]), y[None])
-        if self._with_threshold:
-            found = self._across_cells(self._with_threshold, t, y, found)
         if np.size(found) == 1:
             return np.ravel(found)[0]
         return np.broadcast_to(found, (1, *self._lowered.layout.shape)).ravel()
 
-    def _across_cells(self, tree: Tree, t: float, y: Array, plain: Array) -> Array:
-        """Average a tree with each field as a line, so that a threshold may lie within a cell.
 
-        On the cells' averages it would snap to a face, and nested meshes would agree on that one.
-        """
-        found, values = self._lowered, self._values(np.array([t]), y[None])
-        given = found.profiles_at(t)
-        for name in names_of(tree) - {*given, *found.centres}:
-            own = np.broadcast_to(values[name], (1, *found.mesh.shape))[0]
-            given[name] = Reconstruction(own, found.mesh, is_smooth=False)
-        averages = averages_inside(Parsed(tree, given), found.mesh)
+class NewValue(StateFunction):
+    """What a jump gives an unknown, from one state. A threshold in a field may lie within a cell.
+
+    On the cells' averages it would snap to a face, and nested meshes would agree on that one. So
+    within a switch, and only there, each field is a line across its cell.
+    """
+
+    def __init__(self, lowered: Lowered, problem: Problem, tree: Tree) -> None:
+        super().__init__(lowered, problem, tree)
+        fields = lowered.layout.fields
+        lines: dict[str, Tree] = {name: f"line of {name}" for name in fields}
+        self._switched = rewritten(
+            tree, lambda n: renamed(n, lines) if n.operation in JUMPING else n
+        )
+        self._lines = {str(v): k for k, v in lines.items() if v in names_of(self._switched)}
+        self._integrals: dict[str, NewValue] = {}  # which must agree on what a threshold removes
+        for name, (kind, text) in ((n, found) for n in self._names if (found := reduction_in(n))):
+            inner = lowered.structure.definitions.expanded(text)
+            if kind == "integral" and names_of(inner).isdisjoint(map(flux_of, fields)):
+                one = NewValue(lowered, problem, inner)
+                self._integrals |= {name: one} if one._lines else {}
+
+    def _values(self, times: Array, states: Array) -> dict[str, Array | float]:
+        values, volumes = super()._values(times, states), self._lowered.mesh.volumes.ravel()
+        for name, one in self._integrals.items():
+            values[name] = np.where(volumes > 0, one.at(times[0], states[0]), 0) @ volumes
+        return values
+
+    def at(self, t: float, y: Array) -> Array:
+        plain, mesh = super().at(t, y), self._lowered.mesh
+        if not self._lines:
+            return plain
+        values, given = self._values(np.array([t]), y[None]), self._lowered.profiles_at(t)
+        for name in names_of(self._switched) - {*given, *self._lowered.centres}:
+            own = np.broadcast_to(values[self._lines.get(name, name)], (1, *mesh.shape))[0]
+            is_line = name in self._lines
+            given[name] = Reconstruction(own, mesh, False) if is_line else of_cells(own, mesh)
+        averages = averages_inside(Parsed(self._switched, given), mesh).ravel()
         return np.where(np.isnan(averages), plain, averages)

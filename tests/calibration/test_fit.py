@@ -286,6 +286,16 @@ def test_a_value_where_the_start_meets_the_boundary_is_left_out(reading):
     assert len(fit.residuals) == 15 and "left out" in " ".join(fit.findings)
 
 
+def test_another_field_keeps_its_values_at_that_place():
+    model = gg.Model({"b": "-k*b"}, {"c": 1}, {"k": 1, "A": 1})
+    ends, mesh = {"c": gg.Dirichlet(0)}, gg.Mesh.uniform(0, 1, 4)
+    problem = gg.Problem(model, mesh, {"b": "A", "c": 0}, (0, 1), boundary=ends)
+    data = pd.DataFrame({"t": [0, 0, 1, 1], "x": 0, "b": [2.01, 1.99, 0.99, 1.01]})
+    assert gg.studies.fit(problem, data, BOUNDS).values == pytest.approx(
+        {"k": np.log(2), "A": 2}, 1e-3
+    )
+
+
 def test_a_prediction_that_is_not_finite_is_named():
     data = decay().rename(columns={"c": "log(t - 0.1)"})
     with pytest.raises(gg.IntegrationError, match=r"log\(t - 0.1\) is not finite at t = 0.1"):

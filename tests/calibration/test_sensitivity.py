@@ -74,6 +74,19 @@ def test_a_rate_of_zero_in_any_units(reaction, start, end, exact):
     assert_agrees(gg.studies.sensitivity(problem, lambda s: s.integral("c")[-1], "q"), "q", exact)
 
 
+def test_a_trace_field_or_a_dose_at_the_start_does_not_set_the_scale():
+    model, dose = (
+        gg.Model({"a": "-a - q*a", "b": "q*a"}, {}, {"q": 0, "T": 0}),
+        gg.Jump({"a": "a + 1"}, "T"),
+    )
+    problem = gg.Problem(
+        model, gg.Mesh.uniform(0, 1, 1), {"a": 1, "b": 1e-12}, (0, 1), jumps=[dose]
+    )
+    study = gg.studies.sensitivity(problem, lambda s: s.integral("a")[-1], ["q", "T"])
+    assert_agrees(study, "q", -2 / np.e)
+    assert_agrees(study, "T", 1 / np.e)
+
+
 def test_a_resistance_of_zero_is_not_made_negative():
     model, ends = gg.Model({}, {"c": 1}, {"R": 0}), {"c": (gg.Dirichlet(1), gg.Dirichlet(0))}
     skin = {"c": gg.Membrane(0.4, "R")}

@@ -287,3 +287,16 @@ def test_a_threshold_in_a_field_is_located_within_the_cells(threshold):
     tail = 0.05 * math.sqrt(math.pi) * math.erfc(math.log(0.1 / 0.03**0.5 / threshold) ** 0.5)
     solution = gg.solve(problem, t_eval=[1])
     assert abs(solution.integral("n")[-1] - tail) < solution.error
+
+
+@pytest.mark.coarse
+def test_a_threshold_keeps_a_field_in_range_and_its_tally_exact():
+    cut = gg.Jump({"n": "where(n > 0.01, 0, n)", "R": "R + integral(n*(n > 0.01))"}, at=0.1)
+    model, start = (
+        gg.Model({}, {"n": 1e-4}, lumped={"R": 0}),
+        {"n": "exp(-200*(x - 0.2)^2)", "R": 0},
+    )
+    problem = gg.Problem(model, gg.Mesh.uniform(0, 1, 20), start, (0, 0.1), jumps=[cut])
+    solution = gg.solve(problem, t_eval=[0, 0.1])
+    assert solution["n"][-1].min() >= 0 and solution["R"][-1] > 0.1
+    assert np.ptp(solution.integral("n") + solution["R"]) < 1e-12

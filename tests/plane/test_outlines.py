@@ -286,6 +286,26 @@ def test_a_result_is_a_start_that_can_be_stored(tmp_path):
         heat(around(16, None), first["u"][-1])
 
 
+def test_a_labelled_state_keeps_its_axes():
+    first = gg.solve(problem := heat(around(16), "x"))
+    second = gg.solve(problem.replace(initial={"u": first.to_xarray()["u"][-1]}))
+    assert second["u"][0] == pytest.approx(first["u"][-1], nan_ok=True)
+
+
+def test_a_threshold_that_is_never_reached_changes_nothing():
+    problem = heat(around(16), "exp(x)", diffusivity=0)
+    solution = gg.solve(problem.replace(jumps=[gg.Jump({"u": "where(u > 9, 0, u)"}, at=0.1)]))
+    assert solution["u"][-1] == pytest.approx(solution["u"][0], nan_ok=True)
+
+
+def test_the_wall_sees_a_closed_field_in_its_own_partition():
+    model = gg.Model({}, {"u": 1, "v": 1}, {"K": f"exp(2*x)*({DISC})"}, partition={"v": "K"})
+    walls = {"u": {"wall": gg.Flux("v")}}
+    solution = gg.solve(gg.Problem(model, around(16), {"u": 0, "v": "K"}, (0, 1), boundary=walls))
+    assert solution.integral("u")[-1] == pytest.approx(2 * np.pi * special.i0(2), rel=1e-5)
+    assert solution.at("v", [(0, 1), (1, 0)])[-1] == pytest.approx([1, np.exp(2)], rel=1e-5)
+
+
 def test_a_function_need_not_be_defined_outside():
     def run(medium):
         return gg.solve(heat(around(16), "x", diffusivity="A", parameters={"A": medium}))["u"][-1]

@@ -493,9 +493,11 @@ def as_profile(value: object, names: Collection[str] = ()) -> Profile | float:
     if callable(value):
         return Function(value)
     if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
-        if isinstance(value, np.ndarray) and value.ndim == 2 and value.dtype == float:
-            checks.matrix(np.where(np.isnan(value), 0, value), "the cell values")  # see `filled`
-            return CellValues(np.broadcast_to(value.copy(), value.shape))
+        if getattr(value, "dims", None) in (("y", "x"), ("cell_y", "cell_x")):  # as results have
+            value = np.asarray(value).T
+        if getattr(value, "ndim", 0) == 2 and (array := np.asarray(value)).dtype.kind == "f":
+            checks.matrix(np.where(np.isnan(array), 0, array), "the cell values")  # see `filled`
+            return CellValues(np.broadcast_to(array.astype(float, "C"), array.shape))
         has_rows = any(np.ndim(row) for row in cast("Sequence[ArrayLike]", value)[:1])
         return CellValues((checks.matrix if has_rows else checks.vector)(value, "the cell values"))
     return checks.number(value, "the value")

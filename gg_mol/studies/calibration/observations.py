@@ -15,7 +15,7 @@ from gg_mol.checks import Array, Mask
 from gg_mol.description.functions.profiles import Constant
 from gg_mol.description.problem import Problem, lowered
 from gg_mol.errors import InputError, IntegrationError, located
-from gg_mol.expressions.parser import COORDINATES, reduction_in
+from gg_mol.expressions.parser import COORDINATES, flux_of, reduction_in, slope_of
 from gg_mol.expressions.trees import names_of
 from gg_mol.integration.output import times_within
 from gg_mol.results.point_values import checked_tree
@@ -42,12 +42,16 @@ def observations(
 
 def are_ambiguous(problem: Problem, table: pd.DataFrame) -> Mask:
     """Say which rows lie where the initial condition meets a given value, which may differ."""
-    on_side, places = np.zeros(len(table), bool), table.reindex(columns=[*COORDINATES, "t"])
+    found, places = np.zeros(len(table), bool), table.reindex(columns=[*COORDINATES, "t"])
+    used = {name: names_of(checked_tree(problem, name, name)) for name in set(table.quantity)}
     for one in lowered(problem).structure.equations.transports:
+        field = problem.model.fields[one.field]
+        own = {field, flux_of(field), slope_of(field, one.axis)}
+        uses_it = table.quantity.isin([name for name in used if used[name] & own])
         for end, at in zip(one.ends, problem.mesh.axes[one.axis].span, strict=True):
             if end and end.kind == "value":
-                on_side |= places[COORDINATES[one.axis]].to_numpy() == at
-    return on_side & (places.t.to_numpy() == problem.t_span[0])
+                found |= (uses_it & (places[COORDINATES[one.axis]] == at)).to_numpy()
+    return found & (places.t.to_numpy() == problem.t_span[0])
 
 
 def keys_of(table: pd.DataFrame) -> list[str]:

@@ -30,6 +30,7 @@ _STEPS = 1e-3 / 4 ** np.arange(8)  # of a parameter; a late dose or a thin shell
 _TRUNCATION, _TARGET, _TARGET_IN_PLANE = 1e-4, 1e-3, 1e-2  # of a derivative
 _SLIGHT, _NOISE = 1e-3, 1e-5  # the least that a relative sensitivity counts as; and of a derivative
 _SCALES, _NOTABLE = np.logspace(-30, 30, 31), 1e-4  # tried for a parameter of 0; and of a size
+_SPARE_STEPS = 2000
 
 Reading = tuple[Any, Solution]  # a measure, and its run
 
@@ -88,10 +89,12 @@ def sensitivity(
     ladder, relative = Ladder(problem, method, options), dict[str, Any]()
     refiner = refiner_for(ladder, labels, None, None, max_cells, method, options)
 
-    def measured(cells: MovingFaces, options: Options, name: str, step: float) -> Reading:
+    def measured(
+        cells: MovingFaces, options: Options, name: str, step: float, **limits: int
+    ) -> Reading:
         if not (given[name] or has_atol):  # a field that it stirs from rest needs a smaller one
             options = {**options, "atol": None}
-        run = solved(cells.at({name: given[name] + step}), refiner.method, options)
+        run = solved(cells.at({name: given[name] + step}), refiner.method, {**options, **limits})
         for warning in run.warnings:
             warn(warning)
         if is_on_domain(problem) and not inside_of(problem.mesh):
@@ -139,22 +142,24 @@ def sensitivity(
     return Sensitivity(**vars(study), values=values, errors=errors, relative=relative)
 
 
-def _scale_from_zero(measured: Callable[[float], Reading]) -> float:
-    """Return about the least value that changes a field by its own size.
+def _scale_from_zero(measured: Callable[..., Reading]) -> float:
+    """Return about the least value that changes both a measure and some field by their own size.
 
-    One that is otherwise at rest has no size, so then the measure must change by its own.
+    A measure alone may be mere round-off. If it never changes, the field decides.
     """
-    level, start = measured(0.0)
-    sizes = layout_of(start).largest(start.y)
+    (level, start), scale = measured(0.0), 0.0
+    sizes, most = layout_of(start).largest(start.y), 10 * start.stats.steps + _SPARE_STEPS
     with contextlib.suppress(InputError, IntegrationError), np.errstate(all="ignore"):
         for value in _SCALES.tolist():
-            measure, run = measured(value)
+            measure, run = measured(value, max_steps=most)
             rows = min(len(run.t), len(start.t))
-            parts = layout_of(run).largest(run.y[:rows] - start.y[:rows]) / sizes
-            parts[np.isinf(parts)] = np.divide(largest(abs(measure - level)), largest(abs(level)))
-            if (part := np.fmax.reduce(parts)) > _NOTABLE:
-                return value / min(part, 1)
-    return 1.0
+            moved = np.fmax.reduce(layout_of(run).largest(run.y[:rows] - start.y[:rows]) / sizes)
+            if not scale and moved > _NOTABLE:
+                scale = value / min(moved, 1)
+            part = np.divide(largest(np.abs(measure - level)), largest(np.abs(level)))
+            if scale and part > _NOTABLE:
+                return max(scale, value / min(part, 1))
+    return scale or 1.0
 
 
 def _chosen_step(difference: Callable[[float], Any], scale: float) -> tuple[float, Any, float]:
