@@ -169,10 +169,8 @@ def wall_entries(lowered: Lowered, outline: Outline, y0: Array) -> Entries:
     held = {wall.field for wall in structure.equations.walls if wall.is_held}
     for (role, field, _), term in structure.terms.items():
         if role is Role.PARTITION:
-            profile, points = (
-                Parsed(term.tree, lowered.profiles),
-                at_links if field in held else rule,
-            )
+            profile = Parsed(term.tree, lowered.profiles)
+            points = at_links if field in held else rule
             in_cells = averages_inside(profile, lowered.mesh)
             found[f"to_wall{field}"] = points.means(profile(*points.place), in_cells) / in_cells
     found |= _fit_weights(outline, offsets) if structure.equations.fitted else {}

@@ -16,7 +16,7 @@ from gg_mol.description.terms import terms_by_kind
 from gg_mol.discretization.coupled import scalars_at
 from gg_mol.discretization.pde import DiscretePDE
 from gg_mol.expressions.parser import flux_of, reduction_in
-from gg_mol.expressions.trees import JUMPING, Tree, evaluate, names_of, renamed, rewritten
+from gg_mol.expressions.trees import JUMPING, Node, Tree, evaluate, names_of, renamed, rewritten
 
 ROUNDED_TO_ZERO = 1e-3  # how far below 0 a field under a root may be, relative to its size
 
@@ -94,9 +94,11 @@ class NewValue(StateFunction):
         super().__init__(lowered, problem, tree)
         fields = lowered.layout.fields
         lines: dict[str, Tree] = {name: f"line of {name}" for name in fields}
-        self._switched = rewritten(
-            tree, lambda n: renamed(n, lines) if n.operation in JUMPING else n
-        )
+
+        def with_lines(node: Node) -> Tree:
+            return renamed(node, lines) if node.operation in JUMPING else node
+
+        self._switched = rewritten(tree, with_lines)
         self._lines = {str(v): k for k, v in lines.items() if v in names_of(self._switched)}
         self._integrals: dict[str, NewValue] = {}  # which must agree on what a threshold removes
         for name, (kind, text) in ((n, found) for n in self._names if (found := reduction_in(n))):
