@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+from typing import cast
 
 import numpy as np
 
@@ -197,6 +198,11 @@ def _measured(run: Solution, rows: list[int]) -> str | None:
     if parts.max() > _FAR_OFF and not runs.is_steady:  # the method or its steps may be to blame
         again, errors = run.problem.replace(t_span=runs.problem.t_span), _LOOSE * runs.ranges(pilot)
         own = Runs.loosely(runs, again, errors, times, max_steps=runs.plenty)
+        # So may the pilot's, in a field whose range is a small part of its size.
+        if pilot.problem and cast(float, pilot.options.get("rtol", 0)) > 30 * runs.rtol_for(errors):
+            with contextlib.suppress(IntegrationError):
+                tight = Runs.loosely(runs, pilot.problem, errors, times, max_steps=runs.plenty)
+                finer = tight.on(mesh).y
         changes, parts = differences(own.on(mesh).y)
     if not parts.max() > _FAR_OFF:
         seen = lowered(pilot.problem or run.problem), times, pilot.y[rows_there]

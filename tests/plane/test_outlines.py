@@ -320,6 +320,14 @@ def test_a_flow_along_the_wall_piles_nothing_up():
 
 
 @pytest.mark.slow
+def test_the_check_of_a_mesh_does_not_report_its_own_loose_steps():
+    side = gg.Mesh.uniform(-1, 1, 48)
+    disc = gg.Grid(side, side, inside="x^2 + y^2 < 0.81")
+    solution = gg.solve(heat(disc, span=2, diffusivity=0.01, velocity={"u": ("-y", "x")}))
+    assert np.nanmax(np.abs(solution["u"] - 1)) < 1e-6 and not solution.warnings
+
+
+@pytest.mark.slow
 def test_a_reaction_on_the_wall_conserves_what_a_bath_and_two_fields_hold():
     model = gg.Model(
         reaction={"p": "a - p"},
