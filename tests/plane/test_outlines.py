@@ -356,9 +356,10 @@ def test_other_methods_see_the_wall(method):
     assert found == pytest.approx(usual, rel=5e-3)
 
 
-def test_the_estimate_on_a_disc_is_honest():
+@pytest.mark.parametrize("error", [1e-2, pytest.param(None, marks=pytest.mark.slow)])
+def test_the_estimate_on_a_disc_is_honest(error):
     domain = gg.Domain((-1, 1), (-1, 1), inside=DISC)
-    solution = gg.solve(heat(domain, MODE, gg.Dirichlet(0)), error=1e-2, t_eval=[0.05, 0.2])
+    solution = gg.solve(heat(domain, MODE, gg.Dirichlet(0)), error=error, t_eval=[0.05, 0.2])
     points = np.random.default_rng(0).normal(size=(400, 2))
     points /= np.maximum(np.hypot(*points.T), 1)[:, None]
     for row, decay in enumerate(np.exp(-(J0**2) * solution.t)):
@@ -369,7 +370,7 @@ def test_the_estimate_on_a_disc_is_honest():
         true = averages(exact, solution.mesh, lambda x, y: x**2 + y**2 < 1)
         in_cells = np.nanmax(np.abs(solution["u"][row] - true))
         at_points = np.abs(solution.at("u", points)[row] - exact(*points.T)).max()
-        assert max(in_cells, at_points) < solution.error <= 1e-2
+        assert max(in_cells, at_points) < solution.error <= (error or 1e-3)
         assert solution.error < 30 * max(in_cells, at_points) / decay
 
 
@@ -385,8 +386,9 @@ def test_the_estimate_is_honest_where_a_wall_nearly_gives_the_value():
 
 
 @pytest.mark.slow
-def test_the_estimate_on_a_ring_is_honest():
-    domain, error = gg.Domain((-1, 1), (-1, 1), inside=RING), 2e-2
+@pytest.mark.parametrize("error", [3e-2, 2e-2, 3e-3])
+def test_the_estimate_on_a_ring_is_honest(error):
+    domain = gg.Domain((-1, 1), (-1, 1), inside=RING)
     solution = gg.solve(heat(domain, 0, HELD), "steady", error=error)
     for read in (solution, solution.on(grid_over := gg.Grid(*[gg.Mesh.uniform(-1, 1, 37)] * 2))):
         true = averages(in_ring, read.mesh, lambda x, y: abs(x**2 + y**2 - 0.545) < 0.455)

@@ -68,6 +68,7 @@ def test_no_neighbour_has_a_negative_weight_at_jumps_sides_or_walls(inside, boun
     ("tensor", "boundary", "terms"),
     [
         ([[1, 0.6], [0.6, 1.3]], gg.Flux(1), {}),
+        pytest.param(TURNING, gg.Flux(1), {}, marks=pytest.mark.slow),
         pytest.param(TURNING, gg.Dirichlet(0), {}, marks=pytest.mark.slow),
         pytest.param(
             [["1 + u^2", "-0.4*u"], ["-0.4*u", "1 + x"]],
@@ -76,7 +77,7 @@ def test_no_neighbour_has_a_negative_weight_at_jumps_sides_or_walls(inside, boun
             marks=pytest.mark.slow,
         ),
     ],
-    ids=["flux", "value", "nonlinear"],
+    ids=["uniform", "flux", "value", "nonlinear"],
 )
 def test_the_order_is_two_in_every_cell(tensor, boundary, terms):
     problem = problem_of(tensor, grid(), boundary=boundary, reaction={"u": "-3*u"}, **terms)
