@@ -114,13 +114,15 @@ class NewValue(StateFunction):
         return values
 
     def at(self, t: float, y: Array) -> Array:
-        plain, mesh = super().at(t, y), self._lowered.mesh
         if not self._lines:
-            return plain
+            return super().at(t, y)
+        mesh = self._lowered.mesh
         values, given = self._values(np.array([t]), y[None]), self._lowered.profiles_at(t)
         for name in names_of(self._switched) - {*given, *self._lowered.centres}:
             own = np.broadcast_to(values[self._lines.get(name, name)], (1, *mesh.shape))[0]
             is_line = name in self._lines
             given[name] = Reconstruction(own, mesh, False) if is_line else of_cells(own, mesh)
         averages = averages_inside(Parsed(self._switched, given), mesh).ravel()
-        return np.where(np.isnan(averages), plain, averages)
+        if (is_undefined := np.isnan(averages)).any():  # as is the root of a field just below 0
+            return np.where(is_undefined, super().at(t, y), averages)
+        return averages

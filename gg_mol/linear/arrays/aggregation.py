@@ -224,6 +224,7 @@ class _IncompleteLU(NamedTuple):
 
     @classmethod
     def of(cls, matrix: sparse.csr_array) -> _IncompleteLU:
+        """Factor a matrix that stores its whole diagonal."""
         matrix.sort_indices()
         starts, columns = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
         size = matrix.shape[0]

@@ -121,10 +121,11 @@ def reader(problem: Problem, table: pd.DataFrame) -> Callable[[Solution], Array]
             values[own] = solution.at(name, points)[rows[own], columns]
         if solution.status == "event":
             raise IntegrationError("the run ended at an event")
-        for row in table[~np.isfinite(values)][[*keys_of(table), "quantity"]].to_dict("records"):
-            name = row.pop("quantity")
-            place = ", ".join(f"{key} = {at:g}" for key, at in row.items() if at == at)
-            raise IntegrationError(f"the model's {name} is not finite at {place or 'the end'}")
+        if not (is_finite := np.isfinite(values)).all():
+            row = table.iloc[is_finite.argmin()]
+            place = ", ".join(f"{key} = {at:g}" for key, at in row[keys_of(table)].dropna().items())
+            place = place or "the end"
+            raise IntegrationError(f"the model's {row.quantity} is not finite at {place}")
         return values
 
     return read
